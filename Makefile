@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+.PHONY: demo test lint bench studies
+
+demo: $(VENV)/.core
+	$(BIN)/python examples/paper.py
+
+test: $(VENV)/.dev
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+studies: $(VENV)/.studies
+	for name in simulation1 simulation2 simulation3 nonnormal; do \
+	  $(BIN)/torchsem study configs/$$name.yaml || exit 1; \
+	done
+
+# torch goes in first and alone, so that no other package picks a different build of it.
+$(VENV)/.core: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) torch
+	$(INSTALL) -e .
+	touch $@
+
+$(VENV)/.dev $(VENV)/.bench $(VENV)/.studies: $(VENV)/.%: $(VENV)/.core
+	$(INSTALL) -e '.[$*]'
+	touch $@

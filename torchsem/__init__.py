@@ -1,0 +1,2 @@
+from torchsem._linalg.bures import bw_squared
+from torchsem.errors import *

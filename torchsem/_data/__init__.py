@@ -1,0 +1,1 @@
+"""Named observations, turned into sample moments and each row's influence on them."""

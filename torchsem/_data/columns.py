@@ -1,0 +1,188 @@
+"""The user's table or tensor as float64 columns in the model's order."""
+
+import re
+import sys
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchsem._notes import listing, suggestion
+from torchsem.errors import DataError
+
+
+def as_frame(data: Any) -> Any:
+    """The data as a pandas DataFrame if its columns have names, or else None."""
+    pandas = sys.modules.get("pandas")
+    if pandas is not None and isinstance(data, pandas.DataFrame):
+        return data
+    if isinstance(data, Mapping):
+        labels = list(data)
+    elif getattr(getattr(data, "dtype", None), "names", None):
+        labels = data.dtype.names
+    elif hasattr(data, "columns"):
+        labels = list(getattr(data, "column_names", data.columns))
+    else:
+        return None
+    import pandas as pd
+
+    try:
+        return pd.DataFrame({label: _series(data[label]) for label in labels})
+    except ValueError as error:
+        raise DataError(f"The columns do not form a table: {error}") from None
+
+
+def _series(column: Any) -> Any:
+    if isinstance(column, Tensor):
+        return column.detach().cpu().numpy()
+    return column if hasattr(column, "iloc") else np.asarray(column)
+
+
+def _canonical(label: object) -> str:
+    return unicodedata.normalize("NFKC", str(label)).strip()
+
+
+def locate(labels: Sequence[object], names: Sequence[str], what: str = "column") -> list[int]:
+    """Where each name is among the labels. Unicode spelling and padding are a second resort."""
+    exact: dict[object, list[int]] = {}
+    for position, label in enumerate(labels):
+        exact.setdefault(label, []).append(position)
+    found = [exact.get(name, []) for name in names]
+    if not all(found):
+        loose: dict[str, list[int]] = {}
+        for position, label in enumerate(labels):
+            loose.setdefault(_canonical(label), []).append(position)
+        found = [hit or loose.get(_canonical(n), []) for hit, n in zip(found, names, strict=True)]
+    if absent := [name for name, hit in zip(names, found, strict=True) if not hit]:
+        hint = suggestion(absent[0], [label for label in labels if label not in names])
+        hint = hint or f" The {what}s are {listing(labels)}."
+        raise DataError(f"The data have no {what} {listing(map(repr, absent))}.{hint}")
+    if repeated := [name for name, hit in zip(names, found, strict=True) if len(hit) > 1]:
+        raise DataError(f"The {what} name {listing(map(repr, repeated))} appears more than once.")
+    return [hit[0] for hit in found]
+
+
+def frame_values(frame: Any, names: Sequence[str], ordered: Sequence[str] = ()) -> NDArray[Any]:
+    positions = locate(frame.columns.tolist(), names)
+    dtypes = frame.dtypes.tolist()
+    if all(isinstance(dtypes[j], np.dtype) and dtypes[j].kind in "biuf" for j in positions):
+        return frame.take(positions, axis=1).to_numpy(np.float64)
+    pairs = zip(positions, names, strict=True)
+    return np.column_stack([_numbers(frame.iloc[:, j], n, n in ordered) for j, n in pairs])
+
+
+def _numbers(column: Any, name: str, is_ordered: bool) -> NDArray[Any]:
+    if column.dtype.name == "category":
+        if is_ordered and column.cat.ordered:
+            return np.where(column.isna(), np.nan, column.cat.codes)
+        if not is_ordered:
+            raise DataError(
+                f"The column {name!r} is categorical. List it in ordered=, or code it as numbers."
+            )
+        column = column.astype(object)
+    if column.dtype.kind not in "biuf":
+        present = column.dropna()
+        odd = [
+            v
+            for v in present
+            if isinstance(v, str | bytes | complex) or not hasattr(v, "__float__")
+        ]
+        if odd:
+            words = [v for v in odd if not re.fullmatch(r"\s*[-+]?[\d.]+\s*", str(v))]
+            advice = " Make it an ordered Categorical." if is_ordered else ""
+            raise DataError(
+                f"The column {name!r} holds {(words or odd)[0]!r}, which is not a number.{advice}"
+            )
+    return column.to_numpy(np.float64, na_value=np.nan)
+
+
+def as_tensor(data: Any, device: torch.device, what: str = "data") -> Tensor:
+    """Unnamed numbers as a detached float64 tensor, which may share memory with `data`."""
+    if isinstance(data, list | tuple) and data and all(isinstance(x, Tensor) for x in data):
+        data = [x.detach().cpu().double().numpy() for x in data]
+    if not isinstance(data, Tensor):
+        if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
+            raise DataError(f"{what} is a path. Read the file first, with torchsem.io.read_table.")
+        try:
+            array = np.asanyarray(data)
+            if array.dtype.kind not in "biufO":
+                raise TypeError(f"its type is {array.dtype}")
+            array = np.ma.filled(array.astype(np.float64, copy=False), np.nan)
+        except (TypeError, ValueError) as error:
+            raise DataError(f"{what} must be an array of real numbers: {error}.") from None
+        usable = array.flags.writeable and min(array.strides, default=0) >= 0
+        data = torch.from_numpy(np.asarray(array) if usable else np.array(array))
+    if data.is_complex():
+        raise DataError(f"{what} must hold real numbers, not {data.dtype}.")
+    return data.detach().to(device, torch.float64)
+
+
+def read_columns(
+    data: Any, names: Sequence[str], device: torch.device, ordered: Sequence[str] = ()
+) -> Tensor:
+    """An (n, p) tensor, with NaN where a value is missing."""
+    frame = as_frame(data)
+    values = as_tensor(data if frame is None else frame_values(frame, names, ordered), device)
+    if values.ndim != 2 or values.shape[1] != len(names):
+        batch = " For several data sets, use fit_batch." if values.ndim == 3 else ""
+        raise DataError(
+            f"The data must have shape (n, {len(names)}), with the columns {listing(names)}; "
+            f"they have shape {tuple(values.shape)}.{batch}"
+        )
+    if not values.sum().isfinite() and (infinite := values.isinf().any(0)).any():
+        raise DataError(f"The column {named(names, infinite)} has an infinite value.")
+    return values
+
+
+def named(names: Sequence[str], flags: Tensor) -> str:
+    return listing(repr(name) for name, flag in zip(names, flags.tolist(), strict=True) if flag)
+
+
+def order_is_doubtful(names: Sequence[str]) -> bool:
+    """Whether numbered names such as x1, x3, x2 are out of their numerical order."""
+    latest: dict[str, tuple[int, ...]] = {}
+    for name in names:
+        stem = re.sub(r"[0-9]+", "#", name)
+        numbers = tuple(int(digits[:18]) for digits in re.findall(r"[0-9]+", name))
+        # With several numbers, as in t1_x2, either may be the one that runs fastest.
+        before = latest.get(stem, numbers)
+        if numbers < before and numbers[::-1] < before[::-1]:
+            return True
+        latest[stem] = numbers
+    return False
+
+
+def read_groups(
+    data: Any, group: Any, labels: Sequence[object], rows: int, device: torch.device
+) -> Tensor | None:
+    """Each row's group as a position in `labels`, or -1 where the label is missing."""
+    if not labels:
+        if group is not None:
+            raise DataError("group= needs a model with groups: SEMModule(spec, groups=[labels]).")
+        return None
+    if group is None:
+        raise DataError("The model has groups, so group= must say which each row belongs to.")
+    import pandas as pd
+
+    frame = as_frame(data)
+    if isinstance(group, str):
+        if frame is None:
+            raise DataError("group= names a column, but the data have no names; pass a vector.")
+        group = frame.iloc[:, locate(frame.columns.tolist(), [group])[0]]
+    elif frame is not None and isinstance(group, pd.Series) and not group.index.equals(frame.index):
+        raise DataError("The index of group= differs from that of the data.")
+    vector = np.asarray(_series(group) if not isinstance(group, list) else group, dtype=object)
+    if vector.shape != (rows,):
+        raise DataError(f"group= must have one label for each of {rows} rows, not {vector.shape}.")
+    codes, seen = pd.factorize(vector)
+    position = {label: g for g, label in enumerate(labels)}
+    if unknown := [label for label in seen if label not in position]:
+        raise DataError(
+            f"The group label {listing(map(repr, unknown))} is not in groups={list(labels)!r}."
+        )
+    lookup = np.array([*(position[label] for label in seen), -1])
+    return torch.as_tensor(lookup[codes], device=device)

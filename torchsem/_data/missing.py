@@ -1,0 +1,194 @@
+"""Rows with missing values: the normal likelihood by pattern, and saturated moments by EM."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsem._data import checks
+from torchsem._data.influence import HeldRows, rows_with_covariance
+from torchsem._data.sample import Moments, Sample
+from torchsem._linalg.matrices import (
+    diagonal,
+    eye_like,
+    inverse_and_logdet,
+    matvec,
+    outer,
+    unvech,
+    vech,
+    vech_indices,
+    whitener,
+)
+from torchsem._notes import Note, listing
+from torchsem._runtime import require_memory
+from torchsem.errors import ConvergenceWarning, DataError
+
+_EM_STEPS = 10_000
+_EM_TOLERANCE = 1e-10
+
+
+class _Terms(NamedTuple):
+    logdet: Tensor  # of each pattern's block of Σ
+    precision: Tensor  # that block's inverse, padded with zeros
+    scatter: Tensor  # second moments about μ
+    pull: Tensor  # precision times (pattern mean − μ)
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """One group's rows, with summaries for each of its K patterns of observed values."""
+
+    values: Tensor  # (n, p), NaN where missing
+    pattern_of: Tensor  # (n,)
+    seen: Tensor  # (K, p)
+    shares: Tensor  # (K,)
+    means: Tensor  # (K, p)
+    covs: Tensor  # (K, p, p)
+
+    @staticmethod
+    def of(values: Tensor) -> "Patterns":
+        n, p = values.shape
+        seen, pattern_of, counts = find_patterns(values)
+        require_memory(
+            8 * len(seen) * p * p + 2 * p**4 + 2 * n * p * p,
+            f"Missing data on {p} variables in {len(seen)} patterns",
+            'Use fewer variables, or missing="listwise".',
+        )
+        filled = values.nan_to_num()
+        means = filled.new_zeros(len(seen), p).index_add_(0, pattern_of, filled) / counts[:, None]
+        centred, covs = filled - means[pattern_of], filled.new_zeros(len(seen), p, p)
+        step = max(1, 2**20 // p**2)
+        for rows, index in zip(centred.split(step), pattern_of.split(step), strict=True):
+            covs.index_add_(0, index, outer(rows))
+        shares = counts.to(values.dtype) / n
+        return Patterns(values, pattern_of, seen, shares, means, covs / counts[:, None, None])
+
+    def _terms(self, cov: Tensor, mean: Tensor) -> _Terms:
+        pairs = outer(self.seen)
+        inverse, logdet = inverse_and_logdet(torch.where(pairs, cov, eye_like(cov)))
+        precision, gap = inverse * pairs, (self.means - mean) * self.seen
+        return _Terms(logdet, precision, self.covs + outer(gap), matvec(precision, gap))
+
+    def _average(self, terms: Tensor) -> Tensor:
+        return torch.tensordot(self.shares, terms, 1)
+
+    def deviance(self, cov: Tensor, mean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """−2 log-likelihood a row, less its constant, and the gradients in Σ and μ."""
+        logdet, precision, scatter, pull = self._terms(cov, mean)
+        product = precision @ scatter
+        value = self._average(logdet + diagonal(product).sum(-1))
+        return value, self._average(precision - product @ precision), -2 * self._average(pull)
+
+    def information(self, cov: Tensor, mean: Tensor) -> Tensor:
+        """Half the Hessian of the deviance in the flat moments: the observed information."""
+        _, precision, scatter, pull = self._terms(cov, mean)
+        p = len(mean)
+        weighted = precision * self.shares[:, None, None]
+        # Σ over patterns of tr(P E₁ N E₂), where N = P M P − P/2 and E is a unit direction.
+        products = vech(weighted).mT @ vech(precision @ scatter @ precision - precision / 2)
+        i, j = vech_indices(p, cov.device)
+        slot = unvech(torch.arange(len(i), device=cov.device), p)
+        half = torch.where(i == j, 0.5, 1.0).to(cov.dtype)
+        block = torch.zeros_like(products)
+        for a, b in ((i, j), (j, i)):
+            for c, d in ((i, j), (j, i)):
+                block += products[slot[a][:, c], slot[b][:, d]]
+        block = (block + block.mT) * outer(half) / 2
+        mixed = torch.tensordot(weighted, pull, ([0], [0]))
+        mixed = (mixed[:, i, j] + mixed[:, j, i]) * half
+        return torch.cat(
+            [torch.cat([block, mixed.mT], 1), torch.cat([mixed, weighted.sum(0)], 1)], 0
+        )
+
+    def row_scores(self, cov: Tensor, mean: Tensor) -> Tensor:
+        """Each row's log-likelihood gradient in the flat moments, (n, ·)."""
+        precision = self._terms(cov, mean).precision[self.pattern_of]
+        pull = matvec(precision, (self.values - mean).nan_to_num())
+        return Moments((outer(pull) - precision) / 2, pull).flat(dual=True)
+
+
+def find_patterns(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The distinct masks of observed values, each row's mask, and how many rows have each."""
+    seen = ~values.isnan()
+    pattern_of = torch.zeros(len(seen), dtype=torch.long, device=seen.device)
+    # Sorting integers that pack 24 columns each is far faster than sorting the rows.
+    for block in seen.split(24, 1):
+        bits = (block << torch.arange(block.shape[1], device=seen.device)).sum(1)
+        _, pattern_of, counts = ((pattern_of << 24) + bits).unique(
+            return_inverse=True, return_counts=True
+        )
+    masks = seen.new_zeros(len(counts), seen.shape[1])
+    masks[pattern_of] = seen
+    return masks, pattern_of, counts
+
+
+def _check_coverage(values: Tensor, names: Sequence[str], where: str) -> None:
+    seen = (~values.isnan()).to(values.dtype)
+    together = seen.mT @ seen
+    if (empty := diagonal(together) == 0).any():
+        raise DataError(f"The column {names[int(empty.nonzero()[0])]!r} has no values{where}.")
+    if apart := (together == 0).triu().nonzero().tolist():
+        pairs = listing(f"{names[i]} and {names[j]}" for i, j in apart)
+        raise DataError(
+            f"{pairs} are never observed together{where}, so their covariance is unknown."
+        )
+    spread = values.nan_to_num(-torch.inf).amax(0) - values.nan_to_num(torch.inf).amin(0)
+    checks.check_variances(spread, names, where)
+
+
+def _expectation_maximisation(patterns: Patterns) -> tuple[Tensor, Tensor, bool]:
+    mean = patterns.values.nanmean(0)
+    cov = torch.diag_embed((patterns.values - mean).square().nanmean(0))
+    deviations = diagonal(cov).sqrt()
+    for _ in range(_EM_STEPS):
+        value, in_cov, in_mean = patterns.deviance(cov, mean)
+        if not value.isfinite():
+            break
+        # The E and M steps together are a gradient step scaled by Σ on both sides.
+        shift = -cov @ in_mean / 2
+        change = cov @ in_cov @ cov + outer(shift)
+        mean, cov = mean + shift, cov - (change + change.mT) / 2
+        if float((change / outer(deviations)).abs().max()) < _EM_TOLERANCE:
+            return cov, mean, True
+    return cov, mean, False
+
+
+def saturated_sample(
+    parts: Sequence[Tensor], names: tuple[str, ...], means: bool, places: Sequence[str]
+) -> Sample:
+    """The maximum-likelihood mean and covariance of each group, with their influence values."""
+    patterns, moments, robust, normal, notes = [], [], [], [], []
+    for values, where in zip(parts, places, strict=True):
+        _check_coverage(values, names, where)
+        pattern = Patterns.of(values)
+        cov, mean, converged = _expectation_maximisation(pattern)
+        root = whitener(pattern.information(cov, mean))
+        if not checks.eigenvalues_exceed(cov, 1e-8) or root.isnan().any():
+            involved = checks.dependent_columns(cov.nan_to_num().unsqueeze(0), names)
+            raise DataError(
+                f"The covariance matrix cannot be estimated from these incomplete rows{where}: "
+                f"there are too few rows, or columns are linearly dependent ({listing(involved or names)})."
+            )
+        if not converged:
+            message = f"EM for the missing values{where} did not converge in {_EM_STEPS:,} steps."
+            notes.append(Note(message, "em_not_converged", ConvergenceWarning))
+        kept = root if means else root[: -len(names)]
+        robust.append(HeldRows((pattern.row_scores(cov, mean) @ (root @ kept.mT))[None], False))
+        normal.append(rows_with_covariance(kept[None]))
+        patterns.append(pattern)
+        moments.append((cov, mean))
+    cov, mean = (torch.stack(each) for each in zip(*moments, strict=True))
+    incomplete = sum(int(part.isnan().any(1).sum()) for part in parts)
+    notes.append(Note(f"{incomplete} rows have missing values and were kept."))
+    return Sample(
+        names,
+        Moments(cov[None], mean[None] if means else None),
+        tuple(len(part) for part in parts),
+        influence=tuple(robust),
+        normal_influence=tuple(normal),
+        patterns=tuple(patterns),
+        center=mean,
+        notes=tuple(notes),
+    )

@@ -1,0 +1,100 @@
+"""Sample moments: all that solvers and inference know of the data."""
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsem._linalg.matrices import unvech, vech
+from torchsem._notes import Note
+
+if TYPE_CHECKING:
+    from torchsem._data.influence import Influence
+    from torchsem._data.missing import Patterns
+
+
+class Moments(NamedTuple):
+    """Covariances (..., p, p) and, with a mean structure, means then thresholds (..., m)."""
+
+    cov: Tensor
+    mean: Tensor | None = None
+
+    def flat(self, dual: bool = False) -> Tensor:
+        """One vector. The product of a `dual` vector and a plain one is tr(AB) + aᵀb."""
+        entries = vech(self.cov, dual)
+        return entries if self.mean is None else torch.cat([entries, self.mean], -1)
+
+    @staticmethod
+    def from_flat(flat: Tensor, side: int, dual: bool = False) -> "Moments":
+        count = side * (side + 1) // 2
+        cov = unvech(flat[..., :count], side)
+        if dual:
+            cov = (cov + torch.diag_embed(cov.diagonal(dim1=-2, dim2=-1))) / 2
+        return Moments(cov, flat[..., count:] if flat.shape[-1] > count else None)
+
+    def minus(self, other: "Moments") -> "Moments":
+        mean = None if self.mean is None or other.mean is None else self.mean - other.mean
+        return Moments(self.cov - other.cov, mean)
+
+    def select(self, *index: Tensor | slice | int | None) -> "Moments":
+        return Moments(self.cov[index], None if self.mean is None else self.mean[index])
+
+    def tensors(self) -> tuple[Tensor, ...]:
+        return (self.cov,) if self.mean is None else (self.cov, self.mean)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The moments of B independent problems with G groups each; `moments.cov` is (B, G, p, p).
+
+    Attributes:
+        counts: Rows in each group.
+        ddof: The covariances were divided by n − ddof.
+        influence: For each group, each row's effect on the moments; None without raw data.
+        normal_influence: The same under normal theory, where the usual formula does not hold.
+        score_influence: For ordered items, the form of `influence` that WLSMV is defined with.
+        patterns: For each group, the data by pattern of missing values.
+        thresholds: How many thresholds each ordered item has.
+        dependent: Names of columns that are linearly dependent, if any are.
+        center, scale: How rows map to the fitted units: (x − center) / scale. (G, p) and (p,).
+    """
+
+    names: tuple[str, ...]
+    moments: Moments
+    counts: tuple[int, ...]
+    ddof: int = 0
+    influence: "tuple[Influence, ...] | None" = None
+    normal_influence: "tuple[Influence, ...] | None" = None
+    score_influence: "tuple[Influence, ...] | None" = None
+    patterns: "tuple[Patterns, ...] | None" = None
+    thresholds: dict[str, int] = field(default_factory=dict)
+    dependent: tuple[str, ...] = ()
+    center: Tensor | None = None
+    scale: Tensor | None = None
+    notes: tuple[Note, ...] = ()
+
+    @property
+    def n(self) -> int:
+        return sum(self.counts)
+
+    @property
+    def effective_n(self) -> int:
+        """What multiplies the loss to give a test statistic."""
+        return self.n - self.ddof * len(self.counts)
+
+    @property
+    def shares(self) -> Tensor:
+        """Each group's weight in the loss, (G,)."""
+        return self.moments.cov.new_tensor(
+            [(n - self.ddof) / self.effective_n for n in self.counts]
+        )
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the moments are the ordinary ones of complete, continuous data."""
+        return self.patterns is None and not self.thresholds
+
+    def select(self, members: Tensor | slice) -> "Sample":
+        """Some of the problems, for a solver: their moments alone."""
+        return replace(self, moments=self.moments.select(members), influence=None)

@@ -1,0 +1,119 @@
+"""Small operations on batches of symmetric matrices."""
+
+import torch
+from torch import Tensor
+
+EPS = torch.finfo(torch.float64).eps
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def outer(u: Tensor, v: Tensor | None = None) -> Tensor:
+    return u.unsqueeze(-1) * (u if v is None else v).unsqueeze(-2)
+
+
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (vector.unsqueeze(-2) @ matrix.mT).squeeze(-2)
+
+
+def eye_like(matrix: Tensor) -> Tensor:
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def correlation(cov: Tensor) -> Tensor:
+    return cov * outer(diagonal(cov).rsqrt())
+
+
+def vech_indices(side: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    rows, columns = torch.triu_indices(side, side, device=device)
+    return rows, columns
+
+
+def vech(matrix: Tensor, dual: bool = False) -> Tensor:
+    """The distinct entries. With `dual`, off-diagonal ones count twice, as in tr(AB)."""
+    side = matrix.shape[-1]
+    rows, columns = vech_indices(side, matrix.device)
+    entries = matrix.flatten(-2)[..., rows * side + columns]
+    return entries * (1 + (rows != columns)) if dual else entries
+
+
+def unvech(entries: Tensor, side: int) -> Tensor:
+    rows, columns = vech_indices(side, entries.device)
+    index = rows.new_empty(side, side)
+    index[rows, columns] = index[columns, rows] = torch.arange(len(rows), device=rows.device)
+    return entries[..., index]
+
+
+def finite_or_identity(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Swap out non-finite members, which would make a batched factorisation raise."""
+    finite = matrix.sum((-2, -1)).isfinite()
+    return torch.where(finite[..., None, None], matrix, eye_like(matrix)), finite
+
+
+def safe_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """`eigh`, with NaN eigenvalues for a non-finite member and no harm to the others."""
+    total = matrix.sum((-2, -1))
+    if total.sum().isfinite():
+        return torch.linalg.eigh(matrix)
+    matrix, finite = finite_or_identity(matrix)
+    values, vectors = torch.linalg.eigh(matrix)
+    return values.masked_fill(~finite.unsqueeze(-1), torch.nan), vectors
+
+
+def inverse_and_logdet(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Both from one Cholesky factor. The log determinant is NaN unless positive definite."""
+    root, failed = torch.linalg.cholesky_ex(matrix)
+    whitener = torch.linalg.solve_triangular(root, eye_like(root), upper=False)
+    logdet = 2 * diagonal(root).log().sum(-1)
+    return whitener.mT @ whitener, logdet.masked_fill(failed != 0, torch.nan)
+
+
+def whitener(matrix: Tensor) -> Tensor:
+    """P with PᵀMP = I, so that PPᵀ = M⁻¹; NaN unless M is positive definite."""
+    root, failed = torch.linalg.cholesky_ex(matrix)
+    inverse = torch.linalg.solve_triangular(root, eye_like(root), upper=False)
+    return inverse.mT.masked_fill(failed[..., None, None] != 0, torch.nan)
+
+
+def psd_root(matrix: Tensor, eps: float = EPS) -> tuple[Tensor, Tensor]:
+    """R with RRᵀ = M, and M's smallest eigenvalue over its largest where that is negative.
+
+    Cholesky keeps small variables accurate beside large ones, so it is used where it is
+    safe. Otherwise eigenvalues at the level of rounding, `eps`, are set to exactly zero:
+    their square roots would turn 1e-16 into 1e-8.
+    """
+    root, failed = torch.linalg.cholesky_ex(matrix)
+    sound = (failed == 0) & (diagonal(root).square() > eps**0.6 * diagonal(matrix)).all(-1)
+    if not matrix.is_meta and sound.all():
+        return root, matrix.new_zeros(sound.shape)
+    values, vectors = torch.linalg.eigh(matrix)
+    largest = values.abs().amax(-1, keepdim=True)
+    noise = max(matrix.shape[-1] * EPS, 2 * eps) * largest
+    spectral = vectors * torch.where(values > noise, values, 0).sqrt().unsqueeze(-2)
+    negative = (values[..., :1] / largest).nan_to_num().squeeze(-1).clamp(max=0)
+    return torch.where(sound[..., None, None], root, spectral), negative
+
+
+def kernel_factors(kernel: Tensor, tolerance: float) -> list[Tensor]:
+    """Vectors cₘ with Σₘ cₘcₘᵀ equal to a positive kernel, entry by entry within `tolerance`.
+
+    This is a pivoted Cholesky factorisation. It stops after a few terms for kernels such
+    as 1/(eᵢ + eⱼ), whose rank grows only with the logarithm of the spread of e.
+    """
+    scale = diagonal(kernel).sqrt()
+    unit = (kernel / outer(scale)).nan_to_num(1.0)
+    goal = max(tolerance * float(unit.min()), 16 * EPS)
+    left = torch.ones_like(scale)
+    terms = unit[..., :0, :]
+    for _ in range(kernel.shape[-1]):
+        size, pivot = left.max(-1, keepdim=True)
+        if float(size.max()) <= goal:
+            break
+        pivot = pivot.unsqueeze(-1)
+        column = unit.take_along_dim(pivot, -2) - terms.take_along_dim(pivot, -1).mT @ terms
+        column = column * torch.where(size > goal, size.rsqrt(), 0).unsqueeze(-1)
+        terms = torch.cat([terms, column], -2)
+        left = left - column.squeeze(-2).square()
+    return list((terms * scale.unsqueeze(-2)).unbind(-2))

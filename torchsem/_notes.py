@@ -1,0 +1,59 @@
+"""Remarks that travel with a result, and the wording that messages share."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from torchsem.errors import OptionError, SEMWarning
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class Note(NamedTuple):
+    """A line for the summary. `flag` also goes in the status; `category` also warns."""
+
+    message: str
+    flag: str | None = None
+    category: type[SEMWarning] | None = None
+
+
+def warn(message: str, category: type[SEMWarning]) -> None:
+    """Warn, pointing at the first caller outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def announce(notes: Iterable[Note]) -> None:
+    for note in notes:
+        if note.category is not None:
+            warn(note.message, note.category)
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """Join names with commas, shortening a long list."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def suggestion(word: object, known: Iterable[object]) -> str:
+    """A sentence naming the closest known word, or nothing."""
+    folded = {str(name).strip().casefold(): name for name in known}
+    close = difflib.get_close_matches(str(word).strip().casefold(), folded, n=1, cutoff=0.7)
+    return f" Did you mean {folded[close[0]]!r}?" if close else ""
+
+
+def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    if not any(type(value) is type(choice) and value == choice for choice in choices):
+        allowed = ", ".join(repr(choice) for choice in choices)
+        raise OptionError(f"{name}={value!r} is not one of {allowed}.{suggestion(value, choices)}")
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
+        raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")

@@ -1,0 +1,116 @@
+"""Threads, gradient modes and memory: what a computation borrows from the process."""
+
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import torch
+
+from torchsem.errors import SizeError
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+# Below this many variables a second thread gains nothing, and when another process
+# holds a core the threads' waiting for each other slows a factorisation many times over.
+_THREADED_FROM = 200
+
+
+class _Threads:
+    """The caller's thread count, remembered while any computation has lowered it."""
+
+    lock = threading.Lock()
+    users = 0
+    original = 1
+
+
+@contextlib.contextmanager
+def single_thread() -> Iterator[None]:
+    """Run torch on one thread, then put the caller's setting back."""
+    with _Threads.lock:
+        current = torch.get_num_threads()
+        if _Threads.users == 0:
+            _Threads.original = current
+        _Threads.users += 1
+        if current != 1:
+            torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        with _Threads.lock:
+            _Threads.users -= 1
+            last = _Threads.users == 0
+            if current != 1 or (last and _Threads.original != 1):
+                torch.set_num_threads(_Threads.original if last else current)
+
+
+@contextlib.contextmanager
+def computing(variables: int, device: torch.device) -> Iterator[None]:
+    """Shield a fit from the caller's inference mode, gradient mode and autocast."""
+    with contextlib.ExitStack() as stack:
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.no_grad())
+        stack.enter_context(full_precision(device))
+        if variables < _THREADED_FROM:
+            stack.enter_context(single_thread())
+        yield
+
+
+def full_precision(device: torch.device) -> contextlib.AbstractContextManager[object]:
+    """Switch autocast off on `device`."""
+    if device.type != "meta" and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return contextlib.nullcontext()
+
+
+def worker_count(device: torch.device) -> int:
+    """How many independent chunks may run at once: the caller's own thread count."""
+    if device.type != "cpu":
+        return 1
+    return _Threads.original if _Threads.users else torch.get_num_threads()
+
+
+def parallel_map(
+    function: Callable[[Item], Answer], items: Sequence[Item], workers: int
+) -> list[Answer]:
+    """Map over chunks with one thread each, since LAPACK walks a batch on a single core."""
+    if workers <= 1 or len(items) <= 1:
+        return [function(item) for item in items]
+
+    def task(item: Item) -> Answer:
+        torch.set_num_threads(1)
+        with torch.no_grad():
+            return function(item)
+
+    with single_thread():
+        pool = ThreadPoolExecutor(min(workers, len(items)))
+        try:
+            return list(pool.map(task, items))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+@functools.cache
+def _host_memory() -> float:
+    limit = float("inf")
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError), open(path, encoding="ascii") as file:
+            limit = min(limit, int(file.read()))
+    return limit
+
+
+def require_memory(numbers: float, job: str, advice: str) -> None:
+    """Refuse a job that needs more float64 `numbers` than the machine has room for."""
+    needed, available = 8 * numbers, _host_memory()
+    if needed > available:
+        raise SizeError(
+            f"{job} needs about {needed / 2**30:,.1f} GiB of memory, and this machine has "
+            f"{available / 2**30:,.1f} GiB. {advice}"
+        )

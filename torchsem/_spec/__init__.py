@@ -1,0 +1,1 @@
+"""Model text or masks, turned into an immutable parameter table. No torch."""

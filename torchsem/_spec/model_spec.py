@@ -1,0 +1,176 @@
+"""`ModelSpec`: a model's description, from text or from masks."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchsem._notes import listing
+from torchsem._spec.lexer import Tokens
+from torchsem._spec.meaning import Fault, interpret
+from torchsem._spec.parser import read_statements
+from torchsem._spec.statements import Formula, Modifier, Statement, Term
+from torchsem.errors import SpecError
+
+_ZERO = (Modifier("set", (0.0,)),)
+
+
+class ModelSpec:
+    """An immutable description of a model. Build one with `parse` or `from_masks`.
+
+    `str(spec)` is model text that parses back to an equal spec.
+
+    >>> spec = ModelSpec.parse("f =~ x1 + a*x2 + a*x3  # two equal loadings")
+    >>> spec.observed, spec.factors
+    (('x1', 'x2', 'x3'), ('f',))
+    >>> print(spec)
+    f =~ x1 + a*x2 + a*x3
+    """
+
+    __slots__ = ("_meaning", "_order_given", "_statements")
+
+    def __init__(self, text: str) -> None:
+        tokens = Tokens(text)
+        self._adopt(read_statements(tokens), tokens.error, order_given=False)
+
+    def _adopt(self, statements: tuple[Statement, ...], fault: Fault, order_given: bool) -> None:
+        self._statements = statements
+        self._meaning = interpret(statements, fault)
+        self._order_given = order_given
+
+    @classmethod
+    def parse(cls, text: str) -> "ModelSpec":
+        """Read lavaan model text. A fault raises `ModelSyntaxError` with its position."""
+        return cls(text)
+
+    @classmethod
+    def from_masks(
+        cls,
+        loadings: Any,
+        paths: Any = None,
+        covariances: Any = None,
+        *,
+        residual_covariances: Any = None,
+        observed: Sequence[str] | None = None,
+        factors: Sequence[str] | None = None,
+    ) -> "ModelSpec":
+        """Describe a model by which entries are free (true or 1) and which are zero.
+
+        Args:
+            loadings: (p, r), for Λ.
+            paths: (r, r), for B. `paths[i, j]` is the effect of factor i on factor j.
+            covariances: (r, r), for Ω off its diagonal; one triangle is enough. By default
+                exogenous factors covary, and so do the disturbances of pure outcomes.
+            residual_covariances: (p, p), for Ψ off its diagonal.
+            observed: Names of the rows of `loadings`; x1, x2, ... by default.
+            factors: Names of its columns; f1, f2, ... by default.
+
+        >>> print(ModelSpec.from_masks([[1, 0], [1, 0], [0, 1], [0, 1]], [[0, 1], [0, 0]]))
+        f1 =~ x1 + x2
+        f2 =~ x3 + x4
+        f2 ~ f1
+        """
+        pattern = _mask("loadings", loadings)
+        p, r = pattern.shape
+        items, latents = _names("observed", observed, "x", p), _names("factors", factors, "f", r)
+        if shared := set(items) & set(latents):
+            raise SpecError(f"{listing(sorted(shared))} is both observed and a factor.")
+        effects = np.zeros((r, r), bool) if paths is None else _mask("paths", paths, r)
+
+        def terms(names: Sequence[str], flags: NDArray[np.bool_]) -> tuple[Term, ...]:
+            return tuple(Term(names[i]) for i in np.flatnonzero(flags))
+
+        formulas = []
+        for j, factor in enumerate(latents):
+            indicators = terms(items, pattern[:, j])
+            if not indicators:  # A higher-order factor is measured by the factors it affects.
+                indicators = terms(latents, effects[j])
+                effects[j] = False
+            if not indicators:
+                raise SpecError(f"The factor {factor} has no loading and affects no other factor.")
+            formulas.append(Formula((factor,), "=~", indicators))
+        formulas += [
+            Formula((f,), "~", terms(latents, effects[:, j])) for j, f in enumerate(latents)
+        ]
+        if covariances is not None:
+            free = _mask("covariances", covariances, r)
+            free |= free.T
+            for i, factor in enumerate(latents):
+                later = (Term(latents[j], () if free[i, j] else _ZERO) for j in range(i + 1, r))
+                formulas.append(Formula((factor,), "~~", tuple(later)))
+        if residual_covariances is not None:
+            free = _mask("residual_covariances", residual_covariances, p)
+            free = np.triu(free | free.T, 1)
+            formulas += [Formula((x,), "~~", terms(items, free[i])) for i, x in enumerate(items)]
+        if list(dict.fromkeys(np.nonzero(pattern.T)[1].tolist())) != list(range(p)):
+            # Naming the variances first makes the order of appearance that of the rows.
+            formulas[:0] = [
+                Formula((x,), "~~", (Term(x, _ZERO if _sole(pattern, i) else ()),))
+                for i, x in enumerate(items)
+            ]
+        spec = cls.__new__(cls)
+        statements = tuple(formula for formula in formulas if formula.rhs)
+        spec._adopt(statements, lambda message, _: SpecError(message), order_given=True)
+        return spec
+
+    @property
+    def observed(self) -> tuple[str, ...]:
+        """The observed variables, in order of first appearance."""
+        return self._meaning.observed
+
+    @property
+    def factors(self) -> tuple[str, ...]:
+        """The latent variables, in order of definition."""
+        return self._meaning.factors
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self._statements))
+
+    def __repr__(self) -> str:
+        return f"ModelSpec.parse({str(self)!r})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ModelSpec) and self._statements == other._statements
+
+    def __hash__(self) -> int:
+        return hash(self._statements)
+
+    def __reduce__(self) -> tuple[Callable[[str], "ModelSpec"], tuple[str], dict[str, bool]]:
+        # Stored as text, so that a pickle does not depend on the classes behind it.
+        return ModelSpec, (str(self),), {"order_given": self._order_given}
+
+    def __setstate__(self, state: dict[str, bool]) -> None:
+        self._order_given = state["order_given"]
+
+
+def _sole(pattern: NDArray[np.bool_], item: int) -> bool:
+    """Whether an item is the only indicator of its only factor."""
+    return bool(pattern[:, pattern[item]].sum() == 1)
+
+
+def _mask(name: str, value: Any, side: int | None = None) -> NDArray[np.bool_]:
+    try:
+        array = np.array(value.tolist() if hasattr(value, "tolist") else value, dtype=float)
+    except (TypeError, ValueError):
+        raise SpecError(f"{name} must be a matrix of true and false, or 1 and 0.") from None
+    if array.ndim != 2 or not array.size or (side is not None and array.shape != (side, side)):
+        wanted = "(variables, factors)" if side is None else (side, side)
+        raise SpecError(f"{name} must have shape {wanted}, not {array.shape}.")
+    if not np.isin(array, (0, 1)).all():
+        raise SpecError(
+            f"{name} must hold only true and false, or 1 and 0. Use model text for fixed values."
+        )
+    return array.astype(bool)
+
+
+def _names(name: str, given: Sequence[str] | None, prefix: str, count: int) -> list[str]:
+    if given is None:
+        return [f"{prefix}{i + 1}" for i in range(count)]
+    names = list(given)
+    usable = all(isinstance(n, str) and n and not set(n) & set("`\n\r") for n in names)
+    if not usable or len(names) != count or len(set(names)) != count:
+        raise SpecError(
+            f"{name} must be {count} different names, without backticks or line breaks."
+        )
+    return names

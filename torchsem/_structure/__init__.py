@@ -1,0 +1,1 @@
+"""From the parameter table to implied moments, their derivatives and start values."""

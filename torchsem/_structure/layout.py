@@ -1,0 +1,120 @@
+"""Where each row of the table goes in the model's matrices."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchsem._spec.table import DERIVED, FIXED, ParameterTable
+
+Array = NDArray[Any]
+
+# The kinds of row. A path runs from its `second` variable to its `first`.
+LOADING, REGRESSION, COVARIANCE, INTERCEPT, THRESHOLD = range(5)
+_KINDS = {"=~": LOADING, "~": REGRESSION, "~~": COVARIANCE, "~1": INTERCEPT, "|": THRESHOLD}
+
+
+def stand_ins(table: ParameterTable) -> list[str]:
+    """Observed variables that need a factor of their own, with loading 1 and no error.
+
+    These take part in a regression, or covary with a factor or with another such variable.
+    """
+    partners = defaultdict(list)
+    waiting = list(table.factors)
+    for row in table.rows:
+        if row.op == "~":
+            waiting += (row.lhs, row.rhs)
+        elif row.op == "~~" and row.lhs != row.rhs:
+            partners[row.lhs].append(row.rhs)
+            partners[row.rhs].append(row.lhs)
+    found = set()
+    while waiting:
+        if (name := waiting.pop()) not in found:
+            found.add(name)
+            waiting += partners[name]
+    return [name for name in table.observed if name in found]
+
+
+class Layout:
+    """The table as arrays.
+
+    Variables are numbered with the p observed ones first, then the factors. The r
+    structural variables are the factors, then the stand-ins. One group's matrices lie end
+    to end in a flat vector: Λ, B, Ω, ψ, residual covariances, ν, α and thresholds.
+
+    Each row's derivative is ∂Σ = weight · (uvᵀ + vuᵀ), where u and v are the columns `left`
+    and `right` of [I, Λ(I − B)⁻ᵀ, ΛΦ, 0].
+    """
+
+    def __init__(self, table: ParameterTable) -> None:
+        self.table = table
+        self.names = (*table.observed, *table.factors)
+        self.structural = (*table.factors, *stand_ins(table))
+        p, r = self.p, self.r = len(table.observed), len(self.structural)
+        number = {name: i for i, name in enumerate(self.names)}
+        inner = {name: j for j, name in enumerate(self.structural)}
+        pairs: dict[tuple[int, int], int] = {}
+        for row in table.rows:
+            if row.op == "~~" and row.lhs != row.rhs and row.lhs not in inner:
+                pairs.setdefault((number[row.lhs], number[row.rhs]), len(pairs))
+        cuts = [number[row.lhs] for row in table.rows if row.op == "|"]
+        means = (p, r) if table.means else (0, 0)
+        self.sizes = (p * r, r * r, r * r, p, len(pairs), *means, len(cuts))
+        _, paths, omega, psi, residual, nu, alpha, cut, self.width = np.cumsum(
+            (0, *self.sizes)
+        ).tolist()
+        nothing = p + 2 * r
+
+        cells = []
+        for lhs, op, rhs, group, index, *_ in table.rows:
+            to, source = (rhs, lhs) if op == "=~" else (lhs, rhs)
+            kind, a, i = _KINDS[op], number[to], inner.get(to)
+            b, j = (number[source], inner.get(source, -1)) if kind <= COVARIANCE else (a, -1)
+            left = a if i is None else p + i
+            if kind <= REGRESSION:
+                slot = mirror = a * r + j if i is None else paths + j * r + i
+                right = p + r + j
+            elif kind == COVARIANCE and i is not None:
+                slot, mirror, right = omega + i * r + j, omega + j * r + i, p + j
+            elif kind == COVARIANCE:
+                slot = mirror = psi + a if a == b else residual + pairs[a, b]
+                right = b
+            elif kind == INTERCEPT:
+                slot = mirror = nu + a if i is None else alpha + i
+                right = nothing
+            else:
+                slot = mirror = cut
+                left, right, cut = nothing, nothing, cut + 1
+            cells.append((kind, a, b, group, index, slot, mirror, left, right))
+        columns = np.array(cells, dtype=np.int64).T.copy()
+        self.kind, self.first, self.second, self.group, self.index = columns[:5]
+        self.slot, self.mirror, self.left, self.right = columns[5:]
+        self.value = np.array([row.value for row in table.rows])
+        self.leaders = np.array(table.leaders, dtype=np.int64)
+        self.is_variance = (self.kind == COVARIANCE) & (self.first == self.second)
+        self.is_zero = (self.index == FIXED) & (self.value == 0)
+        self.is_derived = self.index == DERIVED
+        self.residual_pairs = np.array(list(pairs), dtype=np.int64).reshape(-1, 2)
+        self.stand_ins = np.array(
+            [number[n] for n in self.structural[len(table.factors) :]], np.int64
+        )
+        self.ordered = np.array([number[name] for name in table.ordered], dtype=np.int64)
+        self.cut_items = np.array(cuts, dtype=np.int64)
+        # Each variable's variance row, (G, p + factors).
+        self.variance_row = np.zeros((table.group_count, len(self.names)), dtype=np.int64)
+        variances = np.flatnonzero(self.is_variance)
+        self.variance_row[self.group[variances], self.first[variances]] = variances
+
+    def levels(self) -> list[Array]:
+        """Factor numbers in rounds: each factor comes after the factors that measure it."""
+        higher = (self.kind == LOADING) & (self.first >= self.p)
+        lower, upper = self.first[higher] - self.p, self.second[higher] - self.p
+        waiting, rounds = np.ones(len(self.table.factors), bool), []
+        while waiting.any():
+            ready = waiting.copy()
+            ready[upper[waiting[lower]]] = False
+            ready = ready if ready.any() else waiting.copy()  # factors that measure each other
+            rounds.append(np.flatnonzero(ready))
+            waiting &= ~ready
+        return rounds

@@ -1,0 +1,192 @@
+"""Start values from the sample moments.
+
+They follow the data's units and signs and do not depend on the order of the items. Each
+factor is first estimated from its own indicators, on the correlation scale. Paths are then
+regressions on those estimates, and last the factors are put in the units the model gives them.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsem._data.sample import Moments
+from torchsem._linalg.matrices import diagonal
+from torchsem._spec.table import FIXED
+from torchsem._structure.admissibility import pulled_inside
+from torchsem._structure.layout import COVARIANCE, INTERCEPT, LOADING, REGRESSION, Array, Layout
+from torchsem._structure.structure import Structure
+
+
+def start_values(structure: Structure, moments: Moments) -> Tensor:
+    """(B, q) from moments of shape (B, G, ...)."""
+    layout = structure.layout
+    cov = moments.cov.detach().cpu().numpy()
+    with np.errstate(all="ignore"):
+        values = _row_values(layout, cov)
+    theta = structure.tensor(_average_ties(layout, values))
+    if moments.mean is not None:
+        theta = _fit_locations(structure, theta, moments)
+    return pulled_inside(structure, _with_stated(structure, theta))
+
+
+def neutral_values(structure: Structure) -> Tensor:
+    """(q,) for a model that has seen no data: unit-variance items that share half of it."""
+    layout = structure.layout
+    variance = np.where(layout.first < layout.p, 0.5, 1.0)
+    values = np.where(layout.kind == LOADING, 0.5**0.5, np.where(layout.is_variance, variance, 0.0))
+    theta = _with_stated(structure, structure.tensor(values[layout.leaders]))
+    plain = not structure.chart.folds and all(row.start is None for row in layout.table.rows)
+    return theta if plain else pulled_inside(structure, theta)
+
+
+def _with_stated(structure: Structure, theta: Tensor) -> Tensor:
+    for row in structure.table.rows:
+        if row.start is not None and row.index >= 0:
+            theta[..., row.index] = row.start
+    return theta
+
+
+def _average_ties(layout: Layout, values: Array) -> Array:
+    free = np.flatnonzero(layout.index >= 0)
+    if len(free) == len(layout.leaders):
+        return values[:, layout.leaders]
+    total = np.zeros((len(values), len(layout.leaders)))
+    np.add.at(total, (slice(None), layout.index[free]), values[:, free])
+    return total / np.bincount(layout.index[free])
+
+
+def _row_values(layout: Layout, cov: Array) -> Array:
+    p, count = layout.p, len(layout.names)
+    deviations = np.ones((*cov.shape[:2], count))
+    deviations[..., :p] = np.sqrt(np.diagonal(cov, axis1=2, axis2=3))
+    corr = np.zeros((*cov.shape[:2], count, count))
+    corr[..., :p, :p] = cov / (deviations[..., :p, None] * deviations[..., None, :p])
+    every = np.arange(count)
+    corr[..., every, every] = 0
+    levels = layout.levels()
+    for level in levels:
+        _add_factors(layout, corr, level + p)
+    corr[..., every, every] = 1
+    g, a, b = layout.group, layout.first, layout.second
+    is_path = (layout.kind <= REGRESSION) & ~layout.is_zero
+    slopes, shares = _regressions(layout, corr, is_path)
+    for level in levels:
+        _set_units(layout, level + p, slopes, shares, deviations)
+    values = slopes * deviations[:, g, a] / deviations[:, g, b]
+    rows = np.flatnonzero(layout.kind == COVARIANCE)
+    g, a, b = g[rows], a[rows], b[rows]
+    exogenous = np.ones((layout.table.group_count, count), bool)
+    exogenous[layout.group[is_path], layout.first[is_path]] = False
+    standard = np.where(
+        a == b, shares[:, g, a], corr[:, g, a, b] * (exogenous[g, a] & exogenous[g, b])
+    )
+    values[:, rows] = standard * deviations[:, g, a] * deviations[:, g, b]
+    return values
+
+
+def _add_factors(layout: Layout, corr: Array, factors: Array) -> None:
+    """Fill in these factors' correlations with every variable. The diagonal of `corr` is 0."""
+    rows = (layout.kind == LOADING) & ~layout.is_zero
+    mask = np.zeros((*corr.shape[1:3], len(layout.table.factors)))
+    mask[layout.group[rows], layout.first[rows], layout.second[rows] - layout.p] = 1
+    mask = mask[..., factors - layout.p]
+    # Begin at the best-connected indicator, whose correlations give the others' signs.
+    best = (((corr * corr) @ mask + 1) * mask).argmax(-2)[..., None, :]
+    column = np.take_along_axis(corr, best, -1) * mask
+    np.put_along_axis(column, best, np.abs(column).max(-2, keepdims=True), -2)
+    loadings = np.sign(column) * np.sqrt(np.abs(column))
+    for _ in range(6):  # Damped least squares on the off-diagonal correlations.
+        squares = loadings * loadings
+        others = np.maximum(squares.sum(-2, keepdims=True) - squares, 0.02)
+        loadings = np.clip((loadings + corr @ loadings / others * mask) / 2, -0.95, 0.95)
+    loadings = np.where(mask.sum(-2, keepdims=True) == 1, 0.95, loadings)
+    loadings = np.copysign(np.maximum(np.abs(loadings), 0.1), loadings) * mask
+    first = np.take_along_axis(loadings[:, :1], mask[None, :1].argmax(-2)[..., None, :], -2)
+    loadings *= np.copysign(1, first * (loadings * loadings[:, :1]).sum(-2, keepdims=True))
+    weights = loadings / np.maximum((loadings * loadings).sum(-2, keepdims=True), 0.1)
+    cross = corr @ weights
+    among = np.clip(weights.swapaxes(-1, -2) @ cross, -0.9, 0.9)
+    cross = np.where(mask > 0, loadings, np.clip(cross, -0.9, 0.9))
+    cross[..., factors, :] = among * (1 - np.eye(len(factors)))
+    corr[..., factors], corr[..., factors, :] = cross, cross.swapaxes(-1, -2)
+
+
+def _regressions(layout: Layout, corr: Array, is_path: Array) -> tuple[Array, Array]:
+    """Standardised slopes for every row, and each variable's unexplained share of variance."""
+    g, a, b = layout.group, layout.first, layout.second
+    slopes = corr[:, g, a, b] * is_path
+    parents = np.zeros(corr.shape[1:3], int)
+    np.add.at(parents, (g[is_path], a[is_path]), 1)
+    observed_only = np.broadcast_to(np.arange(len(layout.names)) < layout.p, parents.shape).copy()
+    latent_parent = is_path & (b >= layout.p)
+    observed_only[g[latent_parent], a[latent_parent]] = False
+    shares = np.ones(corr.shape[:3])
+    if parents.max() > 1:
+        uncorrelated = (layout.kind == COVARIANCE) & layout.is_zero & (a != b)
+        uncorrelated &= (parents[g, a] == 0) & (parents[g, b] == 0)
+        corr[:, g[uncorrelated], a[uncorrelated], b[uncorrelated]] = 0
+        corr[:, g[uncorrelated], b[uncorrelated], a[uncorrelated]] = 0
+    for count in np.unique(parents[parents > 0]):
+        rows = np.flatnonzero(is_path & (parents[g, a] == count))
+        rows = rows[np.lexsort((a[rows], g[rows]))].reshape(-1, count)
+        group, outcome, marginal = g[rows[:, 0]], a[rows[:, 0]], slopes[:, rows]
+        exact = observed_only[group, outcome]
+        partial = marginal
+        if count > 1:
+            among = corr[:, group[:, None, None], b[rows][:, :, None], b[rows][:, None, :]]
+            values, vectors = np.linalg.eigh(among)
+            values = np.maximum(values, np.where(exact, 1e-6, 0.2)[:, None])
+            partial = (
+                vectors @ ((marginal[..., None, :] @ vectors)[..., 0, :] / values)[..., None]
+            )[..., 0]
+        explained, most = (partial * marginal).sum(-1), np.where(exact, 0.9999, 0.905)
+        slopes[:, rows] = partial * np.sqrt(most / np.maximum(explained, most))[..., None]
+        shares[:, group, outcome] = 1 - np.minimum(explained, most)
+    return slopes, shares
+
+
+def _set_units(
+    layout: Layout, factors: Array, slopes: Array, shares: Array, deviations: Array
+) -> None:
+    """Each factor's standard deviation, signed so that its fixed loadings come out right."""
+    variance = layout.value[layout.variance_row[:, factors]]
+    size = np.where(variance > 0, np.sqrt(variance / shares[..., factors]), 1)
+    rows = np.flatnonzero((layout.kind == LOADING) & (layout.index == FIXED) & ~layout.is_zero)
+    if len(rows):
+        fixed, where = layout.value[rows], (slice(None), layout.group[rows], layout.second[rows])
+        indicator = deviations[:, layout.group[rows], layout.first[rows]]
+        agreement, scale, weight = np.zeros((3, *deviations.shape))
+        np.add.at(agreement, where, fixed * slopes[:, rows] * indicator)
+        np.add.at(scale, where, np.abs(fixed * indicator))
+        np.add.at(weight, where, fixed * fixed)
+        implied = (np.maximum(np.abs(agreement), 0.1 * scale) / weight)[..., factors]
+        size = np.where((variance > 0) | (weight[..., factors] == 0), size, implied)
+        size = np.copysign(size, agreement.sum(1, keepdims=True)[..., factors])
+    deviations[..., factors] = size
+
+
+def _fit_locations(structure: Structure, theta: Tensor, moments: Moments) -> Tensor:
+    """Intercepts and thresholds by least squares; the implied means are linear in them."""
+    layout = structure.layout
+    which = structure.tensor(np.flatnonzero(layout.kind[layout.leaders] >= INTERCEPT))
+    m = structure.matrices(theta)
+    tangent = structure.tangent(m)
+    gap = moments.minus(structure.moments(m)).mean
+    if gap is None or tangent.location is None or not len(which):
+        return theta
+    deviations = location_deviations(structure, diagonal(moments.cov).sqrt())
+    design = tangent.location / deviations.unsqueeze(-2)
+    normal = tangent.collapse_matrix(design @ design.mT)[:, which][:, :, which]
+    right = tangent.collapse((design * (gap / deviations).unsqueeze(-2)).sum(-1))[:, which]
+    diagonal(normal).mul_(1 + 1e-13).add_(1e-300)
+    step = torch.linalg.solve_ex(normal, right.unsqueeze(-1))[0].squeeze(-1)
+    return theta.index_add(-1, which, step.nan_to_num(0.0, 0.0, 0.0))
+
+
+def location_deviations(structure: Structure, deviations: Tensor) -> Tensor:
+    """The standard deviation behind each mean and threshold, from those of the variables."""
+    if not structure.has_ordered:
+        return deviations
+    layout = structure.layout
+    owners = np.concatenate([np.setdiff1d(np.arange(layout.p), layout.ordered), layout.cut_items])
+    return deviations[..., structure.tensor(owners)]

@@ -1,0 +1,234 @@
+"""The pure function from θ to the implied moments, and its derivatives.
+
+    Φ = (I − B)⁻ᵀ Ω (I − B)⁻¹        Σ = Λ Φ Λᵀ + Ψ        μ = ν + Λ (I − B)⁻ᵀ α
+
+Everything broadcasts over the leading dimensions of θ and has a group dimension after them.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsem._data.sample import Moments
+from torchsem._linalg.matrices import diagonal, matvec, outer
+from torchsem._spec.table import FIXED, ParameterTable
+from torchsem._structure.chart import Chart
+from torchsem._structure.layout import COVARIANCE, THRESHOLD, Array, Layout
+from torchsem._structure.tangent import Entries, Tangent
+
+
+class Matrices(NamedTuple):
+    """The model's matrices at one θ, stand-ins included."""
+
+    flat: Tensor
+    loadings: Tensor  # Λ
+    paths: Tensor  # B
+    disturbance_cov: Tensor  # Ω
+    uniqueness: Tensor  # ψ
+    residual_covs: Tensor  # Ψ off its diagonal, one value for each pair
+    intercepts: Tensor  # ν
+    factor_intercepts: Tensor  # α
+    thresholds: Tensor
+    effects: Tensor | None  # (I − B)⁻¹; None if there are no paths
+    reach: Tensor  # Λ (I − B)⁻ᵀ
+    spread: Tensor  # Λ (I − B)⁻ᵀ Ω
+
+    @property
+    def factor_cov(self) -> Tensor:
+        """Φ."""
+        if self.effects is None:
+            return self.disturbance_cov
+        return self.effects.mT @ self.disturbance_cov @ self.effects
+
+    @property
+    def cross_cov(self) -> Tensor:
+        """ΛΦ, the covariances of the observed variables with the factors."""
+        return self.spread if self.effects is None else self.spread @ self.effects
+
+    @property
+    def factor_means(self) -> Tensor:
+        if self.effects is None:
+            return self.factor_intercepts
+        return matvec(self.effects.mT, self.factor_intercepts)
+
+    @property
+    def variances(self) -> Tensor:
+        """The diagonal of Σ."""
+        return (self.spread * self.reach).sum(-1) + self.uniqueness
+
+    @property
+    def means(self) -> Tensor:
+        return self.intercepts + matvec(self.reach, self.factor_intercepts)
+
+
+class Structure:
+    """A parameter table's index maps on one device."""
+
+    def __init__(self, table: ParameterTable, device: torch.device) -> None:
+        self.table, self.device = table, device
+        layout = self.layout = Layout(table)
+        self.p, self.r, self.size = layout.p, layout.r, table.size
+        self.sizes, self.has_means = layout.sizes, table.means
+        self.has_ordered, self.has_pairs = bool(table.ordered), bool(len(layout.residual_pairs))
+        # Every matrix entry is looked up in θ followed by the constants 0, 1 and the fixed values.
+        fixed = (layout.index == FIXED) & ~layout.is_zero
+        constants = np.concatenate([[0.0, 1.0], layout.value[fixed]])
+        source = np.where(layout.index >= 0, layout.index, self.size)
+        source[fixed] = self.size + 2 + np.arange(fixed.sum())
+        lookup = np.full((table.group_count, layout.width), self.size)
+        stand_in_columns = len(table.factors) + np.arange(len(layout.stand_ins))
+        lookup[:, layout.stand_ins * self.r + stand_in_columns] = self.size + 1
+        lookup[layout.group, layout.slot] = lookup[layout.group, layout.mirror] = source
+        self.has_paths = bool(
+            (lookup[:, layout.sizes[0] : sum(layout.sizes[:2])] != self.size).any()
+        )
+        with torch.inference_mode(False):
+            self._constants, self._lookup = self.tensor(constants), self.tensor(lookup)
+            self._identity = self.tensor(np.eye(self.r))
+            self.pair_rows, self.pair_columns = map(self.tensor, layout.residual_pairs.T.copy())
+            self._pair_slots = self.tensor(
+                (layout.residual_pairs @ [[self.p, 1], [1, self.p]]).T.flatten()
+            )
+            self.entries = Entries.of(layout, device)
+            if table.ordered:
+                self._index_ordered_items()
+
+    def _index_ordered_items(self) -> None:
+        layout = self.layout
+        derived = np.flatnonzero(layout.is_derived)
+        self._items, self._derived_slots = (
+            self.tensor(layout.first[derived]),
+            self.tensor(layout.slot[derived]),
+        )
+        self._derived_columns = self.tensor(layout.left[derived])
+        # The sample has means of the continuous variables, then thresholds less their item's mean.
+        continuous = np.setdiff1d(np.arange(self.p), layout.ordered)
+        identity = np.eye(self.p)
+        self._location = self.tensor(
+            np.concatenate([identity[continuous], -identity[layout.cut_items]])
+        )
+        self._continuous_count = len(continuous)
+
+    def tensor(self, array: Array) -> Tensor:
+        return torch.as_tensor(array, device=self.device)
+
+    @cached_property
+    def chart(self) -> Chart:
+        with torch.inference_mode(False):
+            return Chart(self.layout, self.device)
+
+    def matrices(self, theta: Tensor) -> Matrices:
+        constants = self._constants.to(theta.dtype).expand(*theta.shape[:-1], -1)
+        flat = torch.cat([theta, constants], -1)[..., self._lookup]
+        matrices = self._unpack(flat)
+        if not self.has_ordered:
+            return matrices
+        # Total variances are linear in the derived ones, so one solve makes them all 1.
+        columns = self._basis(matrices)[..., self._items, :][..., self._derived_columns]
+        gap = 1 - matrices.variances[..., self._items]
+        derived = torch.linalg.solve_ex(columns.square(), gap.unsqueeze(-1))[0].squeeze(-1)
+        return self._unpack(flat.index_add(-1, self._derived_slots, derived))
+
+    def _unpack(self, flat: Tensor) -> Matrices:
+        p, r, lead = self.p, self.r, flat.shape[:-1]
+        loadings, paths, omega, *rest = flat.split_with_sizes(self.sizes, -1)
+        loadings, paths, omega = (
+            loadings.view(*lead, p, r),
+            paths.view(*lead, r, r),
+            omega.view(*lead, r, r),
+        )
+        effects, reach = None, loadings
+        if self.has_paths:
+            effects = torch.linalg.inv_ex(self._identity.to(flat.dtype) - paths)[0]
+            reach = loadings @ effects.mT
+        psi, pairs, nu, alpha, cuts = rest
+        return Matrices(
+            flat, loadings, paths, omega, psi, pairs, nu, alpha, cuts, effects, reach, reach @ omega
+        )
+
+    def with_residuals(self, common: Tensor, m: Matrices) -> Tensor:
+        """Add Ψ to a fresh (..., p, p) matrix, in place."""
+        diagonal(common).add_(m.uniqueness)
+        if not self.has_pairs:
+            return common
+        both = torch.cat([m.residual_covs, m.residual_covs], -1)
+        return common.flatten(-2).index_add(-1, self._pair_slots, both).view_as(common)
+
+    def moments(self, m: Matrices) -> Moments:
+        cov = self.with_residuals(m.spread @ m.reach.mT, m)
+        if not self.has_ordered:
+            return Moments(cov, m.means if self.has_means else None)
+        cuts = torch.nn.functional.pad(m.thresholds, (self._continuous_count, 0))
+        return Moments(cov, m.means @ self._location.to(cov.dtype).mT + cuts)
+
+    def implied(self, theta: Tensor) -> Moments:
+        return self.moments(self.matrices(theta))
+
+    def row_values(self, m: Matrices) -> Tensor:
+        """The value of every row of the table."""
+        layout = self.layout
+        return m.flat.flatten(-2)[..., self.tensor(layout.group * layout.width + layout.slot)]
+
+    def total_variances(self, m: Matrices) -> Tensor:
+        """Of the observed variables, then the factors: (..., G, p + factors)."""
+        return torch.cat([m.variances, diagonal(m.factor_cov)[..., : len(self.table.factors)]], -1)
+
+    def pullback(self, m: Matrices, slope: Moments) -> Tensor:
+        """The gradient in θ of a function whose gradient in the moments is `slope`."""
+        through = slope.cov @ m.reach
+        in_omega = m.reach.mT @ through
+        carried = m.disturbance_cov if m.effects is None else m.disturbance_cov @ m.effects
+        in_loadings = through @ carried
+        in_paths = carried.mT @ in_omega if self.has_paths or self.entries.has_paths else in_omega
+        tail = [diagonal(slope.cov)]
+        if self.has_pairs:
+            tail.append(slope.cov[..., self.pair_rows, self.pair_columns])
+        if slope.mean is not None:
+            in_means = slope.mean @ self._location if self.has_ordered else slope.mean
+            in_alpha, half = matvec(m.reach.mT, in_means), m.factor_means / 2
+            in_loadings, in_paths = (
+                in_loadings + outer(in_means, half),
+                in_paths + outer(half, in_alpha),
+            )
+            tail += [in_means, in_alpha]
+            if self.has_ordered:
+                tail.append(slope.mean[..., self._continuous_count :])
+        flat = torch.cat(
+            [in_loadings.flatten(-2), in_paths.flatten(-2), in_omega.flatten(-2), *tail], -1
+        )
+        values = flat.index_select(-1, self.entries.slot) * self.entries.multiplier
+        extension = self._extension(self._basis(m)) if self.has_ordered else None
+        return self.entries.collapse(values, extension)
+
+    def _basis(self, m: Matrices) -> Tensor:
+        """[I, Λ(I − B)⁻ᵀ, ΛΦ, 0], whose columns make up every derivative of Σ."""
+        identity = torch.diag_embed(torch.ones_like(m.uniqueness))
+        return torch.cat([identity, m.reach, m.cross_cov, torch.zeros_like(identity[..., :1])], -1)
+
+    def _extension(self, basis: Tensor) -> Tensor:
+        """How the derived variances move with θ, (..., items, q)."""
+        e, rows = self.entries, basis[..., 0, self._items, :]
+        change = e.scatter((2 * e.weight * rows[..., e.left] * rows[..., e.right]).unsqueeze(-2))
+        return -torch.linalg.solve_ex(change[..., self.size :], change[..., : self.size])[0]
+
+    def tangent(self, m: Matrices) -> Tangent:
+        basis, e, location = self._basis(m), self.entries, None
+        if self.has_means:
+            levels = torch.nn.functional.pad(m.factor_means, (self.p + self.r, 0))
+            levels = torch.nn.functional.pad(levels, (0, 1), value=1.0)
+            location = (basis[..., e.left] * levels[..., None, e.right]).mT
+            if self.has_ordered:
+                location = location @ self._location.mT
+                cuts = self.tensor(np.flatnonzero(e.kind == THRESHOLD))
+                diagonal_cells = (
+                    torch.arange(len(cuts), device=self.device) + self._continuous_count
+                )
+                location[..., cuts, diagonal_cells] = 1.0
+        return Tangent(e, basis, location, self._extension(basis) if self.has_ordered else None)
+
+    def is_covariance(self) -> Tensor:
+        """Which elements of θ are variances or covariances."""
+        return self.tensor(self.layout.kind[self.layout.leaders] == COVARIANCE)

@@ -1,0 +1,138 @@
+"""Δ, the Jacobian of the implied moments, held as two vectors for each parameter.
+
+Derivatives are taken entry by entry: one for each matrix cell that is free in some group.
+`collapse` then adds up the groups and the ties, which gives derivatives in θ.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsem._data.sample import Moments
+from torchsem._spec.table import FIXED
+from torchsem._structure.layout import COVARIANCE, Array, Layout
+
+
+@dataclass(frozen=True)
+class Entries:
+    """The E cells that vary, and the element of θ behind each in each group."""
+
+    kind: Array
+    slot: Tensor
+    left: Tensor
+    right: Tensor
+    weight: Tensor
+    multiplier: Tensor  # what `Structure.pullback` multiplies its terms by
+    target: Tensor  # (G, E): in θ, then among the derived variances, then one past the end
+    size: int
+    extended_size: int
+    is_theta: bool  # the entries are θ itself, in order
+    has_paths: bool
+
+    @staticmethod
+    def of(layout: Layout, device: torch.device) -> "Entries":
+        size, varying = len(layout.leaders), np.flatnonzero(layout.index != FIXED)
+        extended_size = size + int(layout.is_derived.sum())
+        index = np.where(layout.is_derived, size - 1 + layout.is_derived.cumsum(), layout.index)
+        varying = varying[np.argsort(index[varying], kind="stable")]
+        rows = varying[np.sort(np.unique(layout.slot[varying], return_index=True)[1])]
+        entry_of = np.zeros(layout.width, dtype=np.int64)
+        entry_of[layout.slot[rows]] = np.arange(len(rows))
+        target = np.full((layout.table.group_count, len(rows)), extended_size)
+        target[layout.group[varying], entry_of[layout.slot[varying]]] = index[varying]
+        kind, weight = layout.kind[rows], np.where(layout.is_variance[rows], 0.5, 1.0)
+        multiplier = np.where(kind <= COVARIANCE, 2 * weight, 1.0)
+        arrays = (
+            layout.slot[rows],
+            layout.left[rows],
+            layout.right[rows],
+            weight,
+            multiplier,
+            target,
+        )
+        slot, left, right, weights, multipliers, targets = (
+            torch.as_tensor(a, device=device) for a in arrays
+        )
+        is_theta = target.shape == (1, size) and size == extended_size
+        in_paths = (layout.slot[rows] >= layout.sizes[0]) & (
+            layout.slot[rows] < sum(layout.sizes[:2])
+        )
+        return Entries(
+            kind,
+            slot,
+            left,
+            right,
+            weights,
+            multipliers,
+            targets,
+            size,
+            extended_size,
+            is_theta,
+            bool(in_paths.any()),
+        )
+
+    def scatter(self, values: Tensor) -> Tensor:
+        """(..., G, E) summed into θ and the derived variances."""
+        total = values.new_zeros(*values.shape[:-2], self.extended_size + 1)
+        return total.index_add(-1, self.target.flatten(), values.flatten(-2))[..., :-1]
+
+    def collapse(self, values: Tensor, extension: Tensor | None) -> Tensor:
+        """(B, ..., G, E) to (B, ..., q)."""
+        if self.is_theta:
+            return values.squeeze(-2)
+        total = self.scatter(values)
+        if extension is None:
+            return total
+        derived = total[..., self.size :].reshape(len(total), -1, extension.shape[-2])
+        return total[..., : self.size] + (derived @ extension).view(*total.shape[:-1], self.size)
+
+
+@dataclass(frozen=True)
+class Tangent:
+    entries: Entries
+    basis: Tensor  # (B, G, p, ·): entry e has ∂Σ = weight · (uvᵀ + vuᵀ) for two of its columns
+    location: Tensor | None  # (B, G, E, m): derivatives of the means and thresholds
+    extension: Tensor | None  # (B, items, q): derivatives of the derived variances
+
+    def vectors(self, basis: Tensor) -> tuple[Tensor, Tensor]:
+        """Each entry's u (with its weight) and v as rows, (..., E, p), from a transformed basis."""
+        e, rows = self.entries, basis.mT
+        return rows.index_select(-2, e.left) * e.weight.unsqueeze(-1), rows.index_select(
+            -2, e.right
+        )
+
+    def dense(self) -> Moments:
+        """Every entry's derivative in full: (B, G, E, p, p) and (B, G, E, m)."""
+        u, v = self.vectors(self.basis)
+        half = u.unsqueeze(-1) * v.unsqueeze(-2)
+        return Moments(half + half.mT, self.location)
+
+    def collapse(self, values: Tensor) -> Tensor:
+        return self.entries.collapse(values, self.extension)
+
+    def collapse_matrix(self, blocks: Tensor) -> Tensor:
+        """Each group's (B, G, E, E) block, added into one (B, q, q) matrix."""
+        e = self.entries
+        if e.is_theta:
+            return blocks.squeeze(1)
+        side = e.extended_size + 1
+        cells = (e.target.unsqueeze(-1) * side + e.target.unsqueeze(-2)).flatten()
+        total = blocks.new_zeros(len(blocks), side * side).index_add_(1, cells, blocks.flatten(1))
+        total = total.view(-1, side, side)[:, :-1, :-1]
+        if self.extension is None:
+            return total
+        total = total[..., : e.size] + total[..., e.size :] @ self.extension
+        return total[:, : e.size] + self.extension.mT @ total[:, e.size :]
+
+    def units(self, deviations: Tensor, location_deviations: Tensor | None) -> Tensor:
+        """For each parameter, the change that moves the standardised moments by about 1."""
+        e = self.entries
+        lengths = (self.basis / deviations.unsqueeze(-1)).square().sum(-2)
+        effect = lengths.index_select(-1, e.left) * lengths.index_select(-1, e.right)
+        if self.location is not None and location_deviations is not None:
+            moved = (self.location / location_deviations.unsqueeze(-2)).square().sum(-1)
+            effect = torch.where(effect > 0, effect, moved)
+        total = effect.squeeze(-2) if e.is_theta else e.scatter(effect)[..., : e.size]
+        return torch.where(total > 0, total, 1).rsqrt()
