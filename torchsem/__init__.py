@@ -1,2 +1,71 @@
+"""Structural equation modelling as a differentiable PyTorch layer."""
+
+import importlib
+from types import ModuleType
+
+from torchsem import mdsem
+from torchsem._data.streaming import RunningMoments
+from torchsem._inference.tests import ChiSquareTest
 from torchsem._linalg.bures import bw_squared
-from torchsem.errors import *
+from torchsem._module.loss import BWLoss
+from torchsem._module.sem import SEMModule
+from torchsem._module.workflows import Invariance, compare_solvers, measurement_invariance
+from torchsem._results.batch import BatchResult
+from torchsem._results.comparison import compare
+from torchsem._results.diagram import Diagram
+from torchsem._results.result import SEMResult
+from torchsem._spec.model_spec import ModelSpec
+from torchsem._version import __version__
+from torchsem.errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    IdentificationWarning,
+    ModelSyntaxError,
+    OptionError,
+    SEMError,
+    SEMWarning,
+    SizeError,
+    SpecError,
+)
+
+__all__ = [
+    "BWLoss",
+    "BatchResult",
+    "BoundaryWarning",
+    "ChiSquareTest",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "Diagram",
+    "IdentificationWarning",
+    "Invariance",
+    "ModelSpec",
+    "ModelSyntaxError",
+    "OptionError",
+    "RunningMoments",
+    "SEMError",
+    "SEMModule",
+    "SEMResult",
+    "SEMWarning",
+    "SizeError",
+    "SpecError",
+    "__version__",
+    "bw_squared",
+    "compare",
+    "compare_solvers",
+    "mdsem",
+    "measurement_invariance",
+]
+
+# Pickles then name these by their public path, which outlives any move between files.
+for _stored in (BWLoss, ModelSpec, RunningMoments, SEMModule):
+    _stored.__module__ = __name__
+
+
+def __getattr__(name: str) -> ModuleType:
+    """The modules with heavy imports load on first use."""
+    if name in ("datasets", "io", "lightning", "studies"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,10 +1,12 @@
 """Remarks that travel with a result, and the wording that messages share."""
 
 import difflib
+import importlib
 import os
 import sys
 import warnings
 from collections.abc import Iterable, Sequence
+from types import ModuleType
 from typing import NamedTuple
 
 from torchsem.errors import OptionError, SEMWarning
@@ -57,3 +59,14 @@ def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
 def check_count(name: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def optional(module: str, extra: str) -> ModuleType:
+    """Import a package that one of torchsem's extras installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.split('.')[0]}. Install it, or torchsem's extra '{extra}': "
+            f'pip install ".[{extra}]" in a clone.'
+        ) from error

@@ -75,6 +75,16 @@ def worker_count(device: torch.device) -> int:
     return _Threads.original if _Threads.users else torch.get_num_threads()
 
 
+def chunk_slices(count: int, at_once: int, workers: int) -> list[slice]:
+    """Even chunks of `count` members, of which the workers together hold at most `at_once`."""
+    largest = max(1, at_once // workers)
+    chunks = -(-count // largest)
+    if count >= 32 * workers:  # Fewer are not worth a thread.
+        chunks = -(-chunks // workers) * workers
+    size = -(-count // chunks)
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
 def parallel_map(
     function: Callable[[Item], Answer], items: Sequence[Item], workers: int
 ) -> list[Answer]:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import vech_indices
+from torchsem.errors import DataError
 
 
 class Rows(NamedTuple):
@@ -56,3 +57,22 @@ def rows_with_covariance(root: Tensor) -> HeldRows:
     """Stand-in rows whose mean is zero and whose covariance is `root @ root.T`."""
     rows = torch.cat([root.mT, -root.mT], -2) * root.shape[-1] ** 0.5
     return HeldRows(rows, is_data=False)
+
+
+class SpentRows:
+    """Stands for a loader's rows in a result, which keeps no hold on the loader."""
+
+    def blocks(self, size: int) -> Iterator[Rows]:
+        raise DataError(
+            "This needs another pass over the rows, and a result does not keep its loader. "
+            "Fit the rows themselves, or their covariance with cov= for normal theory."
+        )
+
+    def total(self, partial: Tensor) -> Tensor:
+        return partial
+
+
+def flat_rows(influence: Influence, means: bool) -> Tensor:
+    """All the influence values at once, centred: (B, n, ·)."""
+    flat = torch.cat([rows.flat(means) for rows in influence.blocks(2**30)], -2)
+    return flat - flat.mean(-2, keepdim=True)

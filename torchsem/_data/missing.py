@@ -189,6 +189,7 @@ def saturated_sample(
         influence=tuple(robust),
         normal_influence=tuple(normal),
         patterns=tuple(patterns),
+        saturated=Moments(cov[None], mean[None]),
         center=mean,
         notes=tuple(notes),
     )

@@ -86,7 +86,7 @@ def sample_from_rows(parts: Sequence[Tensor], recipe: Recipe, checked: bool = Tr
     if table.ordered:
         from torchsem._data.ordinal import ordinal_sample
 
-        sample = ordinal_sample(parts[0], table.observed, table.ordered)
+        sample = replace(ordinal_sample(parts[0], table.observed, table.ordered), ddof=recipe.ddof)
     elif recipe.keep_incomplete:
         places = [recipe.where(g) for g in range(len(parts))]
         sample = saturated_sample(parts, table.observed, table.means, places)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import unvech, vech
+from torchsem._linalg.matrices import diagonal, unvech, vech
 from torchsem._notes import Note
 
 if TYPE_CHECKING:
@@ -50,11 +50,12 @@ class Sample:
 
     Attributes:
         counts: Rows in each group.
-        ddof: The covariances were divided by n − ddof.
+        ddof: Tests and errors use n − ddof, and plain covariances were divided by it.
         influence: For each group, each row's effect on the moments; None without raw data.
         normal_influence: The same under normal theory, where the usual formula does not hold.
         score_influence: For ordered items, the form of `influence` that WLSMV is defined with.
         patterns: For each group, the data by pattern of missing values.
+        saturated: With `patterns`, the moments including means, even if the model has none.
         thresholds: How many thresholds each ordered item has.
         dependent: Names of columns that are linearly dependent, if any are.
         center, scale: How rows map to the fitted units: (x − center) / scale. (G, p) and (p,).
@@ -68,6 +69,7 @@ class Sample:
     normal_influence: "tuple[Influence, ...] | None" = None
     score_influence: "tuple[Influence, ...] | None" = None
     patterns: "tuple[Patterns, ...] | None" = None
+    saturated: Moments | None = None
     thresholds: dict[str, int] = field(default_factory=dict)
     dependent: tuple[str, ...] = ()
     center: Tensor | None = None
@@ -95,6 +97,15 @@ class Sample:
         """Whether the moments are the ordinary ones of complete, continuous data."""
         return self.patterns is None and not self.thresholds
 
-    def select(self, members: Tensor | slice) -> "Sample":
-        """Some of the problems, for a solver: their moments alone."""
+    def location_deviations(self, cov: Tensor | None = None) -> Tensor:
+        """The standard deviation behind each mean and threshold."""
+        deviations = diagonal(self.moments.cov if cov is None else cov).sqrt()
+        if not self.thresholds:
+            return deviations
+        continuous = [j for j, name in enumerate(self.names) if name not in self.thresholds]
+        padding = (0, sum(self.thresholds.values()))
+        return torch.nn.functional.pad(deviations[..., continuous], padding, value=1.0)
+
+    def select(self, members: Tensor) -> "Sample":
+        """Some of the problems' moments, without their rows."""
         return replace(self, moments=self.moments.select(members), influence=None)

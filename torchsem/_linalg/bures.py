@@ -111,7 +111,7 @@ def _differentiable_gradients(saved: tuple[Tensor, ...]) -> tuple[Tensor, Tensor
 
 
 def _backward(ctx: Any, upstream: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-    a, b, p, q, s = saved = ctx.saved_tensors
+    _a, b, p, q, s = saved = ctx.saved_tensors
     upstream = upstream[..., None, None]
     if torch.is_grad_enabled() or _transforming() or forward_ad._current_level >= 0:
         in_a, in_b = _differentiable_gradients(saved)

@@ -313,3 +313,23 @@ def _scales_are_arbitrary(marker: ParameterTable, meaning: Meaning) -> bool:
             if not same:
                 return False
     return True
+
+
+def independence_table(table: ParameterTable) -> ParameterTable:
+    """The baseline of the incremental fit indices: only exogenous predictors covary."""
+    caused = {row.key[0] for row in table.rows if row.key[1] == "~"}
+    predictors = {row.rhs for row in table.rows if row.op == "~"}
+    exogenous = [name for name in table.observed if name in predictors - caused]
+    cells = [(name, "~~", name) for name in table.observed]
+    cells += [(a, "~~", b) for a, b in combinations(exogenous, 2)]
+    cells += [(name, "~1", "") for name in table.observed if table.means]
+    cells += [(row.lhs, row.op, row.rhs) for row in table.rows if row.op == "|"]
+    rows, size = [], 0
+    for group in range(table.group_count):
+        for lhs, op, rhs in cells:
+            if lhs in table.ordered and op != "|" and rhs in (lhs, ""):
+                index = DERIVED if rhs else FIXED
+            else:
+                index, size = size, size + 1
+            rows.append(Row(lhs, op, rhs, group, index))
+    return replace(table, factors=(), rows=tuple(rows), definitions=())

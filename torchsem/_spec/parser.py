@@ -1,6 +1,6 @@
 """The grammar of model text."""
 
-from torchsem._spec.expression import read_constant, read_expression, read_number
+from torchsem._spec.expression import Expression, read_constant, read_expression, read_number
 from torchsem._spec.lexer import Tokens
 from torchsem._spec.statements import (
     Definition,
@@ -46,6 +46,22 @@ def read_statements(tokens: Tokens) -> tuple[Statement, ...]:
         size += len(statement.lhs) * len(statement.rhs) if isinstance(statement, Formula) else 1
         check_size(size)
     return tuple(statements)
+
+
+def read_constraints(text: str) -> list[tuple[Expression, Expression]]:
+    """Lines of the form `expression == expression`, for a Wald test."""
+    tokens, found = Tokens(text), []
+    while (kind := tokens.peek().kind) != "end" or not found:
+        if kind in ("newline", ";"):
+            tokens.take()
+            continue
+        left = read_expression(tokens)
+        if not tokens.accept("=="):
+            raise _stray(tokens, "'=='")
+        found.append((left, read_expression(tokens)))
+        if tokens.peek().kind not in _ENDS:
+            raise _stray(tokens, "an operator")
+    return found
 
 
 def check_size(parameters: int) -> None:

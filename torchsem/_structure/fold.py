@@ -93,8 +93,8 @@ def find_anchor(index: Array, fixed: Array) -> Array | None:
 
 def semidefinite_cholesky(matrix: Tensor) -> Tensor:
     """A lower triangular factor of a matrix that may be singular, exact to 1e-13."""
-    deviations = diagonal(matrix).clamp(min=0).sqrt()
-    safe = torch.where(deviations > 0, deviations, 1)
+    positive = diagonal(matrix) > 0
+    safe = torch.where(positive, diagonal(matrix), 1).sqrt()
     unit = matrix / (safe.unsqueeze(-1) * safe.unsqueeze(-2))
     diagonal(unit).fill_(1 + 1e-13)
-    return torch.linalg.cholesky_ex(unit)[0] * deviations.unsqueeze(-1)
+    return torch.linalg.cholesky_ex(unit)[0] * (safe * positive).unsqueeze(-1)

@@ -1,10 +1,13 @@
 """Every row of the table, and every `:=`, on a reporting scale. Differentiable in θ."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsem._notes import check_choice
+from torchsem._spec.expression import Expression
 from torchsem._spec.table import ParameterTable
 from torchsem._structure.rescale import multipliers
 from torchsem._structure.structure import Matrices, Structure
@@ -20,6 +23,10 @@ def stretches(structure: Structure, variances: Tensor, scale: str) -> tuple[Tens
     check_choice("scale", scale, SCALES)
     start = {"raw": variances.shape[-1], "latent": structure.p, "all": 0}[scale]
     wanted = structure.tensor(np.arange(variances.shape[-1]) >= start)
+    return _unit_variance(variances, wanted)
+
+
+def _unit_variance(variances: Tensor, wanted: Tensor | bool) -> tuple[Tensor, Tensor]:
     usable = wanted & (variances > 0)
     undefined = torch.ones_like(variances).masked_fill(wanted & ~usable, torch.nan)
     return torch.where(usable, variances, 1).rsqrt(), undefined
@@ -38,16 +45,20 @@ def reported_rows(structure: Structure, m: Matrices, scale: str) -> Tensor:
     return values * multipliers(structure, total, residual) + undefined
 
 
+def evaluate(expression: Expression, labels: Mapping[str, Tensor], like: Tensor) -> Tensor:
+    return expression.evaluate(
+        labels,
+        lambda number: torch.full_like(like, number),
+        lambda name, x: getattr(torch, name)(x),
+    )
+
+
 def defined(table: ParameterTable, rows: Tensor) -> list[Tensor]:
     """The value of each `:=`, from the rows' values."""
     used = {label for d in table.definitions for label in d.expression.labels}
     known = {label: rows[..., i] for label, i in table.labels.items() if label in used}
     for definition in table.definitions:
-        known[definition.name] = definition.expression.evaluate(
-            known,
-            lambda number: torch.full_like(rows[..., 0], number),
-            lambda name, x: getattr(torch, name)(x),
-        )
+        known[definition.name] = evaluate(definition.expression, known, rows[..., 0])
     return [known[definition.name] for definition in table.definitions]
 
 
@@ -55,3 +66,27 @@ def reported(structure: Structure, theta: Tensor, scale: str) -> Tensor:
     """(..., rows + definitions)."""
     rows = reported_rows(structure, structure.matrices(theta), scale)
     return torch.cat([rows, *(value.unsqueeze(-1) for value in defined(structure.table, rows))], -1)
+
+
+def factor_correlations(structure: Structure, theta: Tensor) -> Tensor:
+    """(..., G, pairs), for the pairs of factors i < j."""
+    count = len(structure.table.factors)
+    i, j = torch.triu_indices(count, count, 1, device=theta.device)
+    cov = structure.matrices(theta).factor_cov
+    stretch, undefined = _unit_variance(cov.diagonal(dim1=-2, dim2=-1), True)
+    return cov[..., i, j] * stretch[..., i] * stretch[..., j] + (
+        undefined[..., i] - undefined[..., j]
+    )
+
+
+def effects(structure: Structure, theta: Tensor, scale: str) -> tuple[Tensor, Tensor]:
+    """Direct and indirect effects among the structural variables, (..., G, from, to)."""
+    m, layout = structure.matrices(theta), structure.layout
+    variables = [layout.names.index(name) for name in layout.structural]
+    stretch, undefined = (
+        x[..., variables] for x in stretches(structure, structure.total_variances(m), scale)
+    )
+    ratio = stretch.unsqueeze(-2) / stretch.unsqueeze(-1)
+    blank = undefined.unsqueeze(-2) - undefined.unsqueeze(-1)
+    indirect = 0 * m.paths if m.effects is None else m.paths @ m.paths @ m.effects
+    return m.paths * ratio + blank, indirect * ratio + blank

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._data.sample import Moments
+from torchsem._data.sample import Sample
 from torchsem._linalg.matrices import diagonal
 from torchsem._spec.table import FIXED
 from torchsem._structure.admissibility import pulled_inside
@@ -17,15 +17,15 @@ from torchsem._structure.layout import COVARIANCE, INTERCEPT, LOADING, REGRESSIO
 from torchsem._structure.structure import Structure
 
 
-def start_values(structure: Structure, moments: Moments) -> Tensor:
-    """(B, q) from moments of shape (B, G, ...)."""
+def start_values(structure: Structure, sample: Sample) -> Tensor:
+    """(B, q), for the B problems of the sample."""
     layout = structure.layout
-    cov = moments.cov.detach().cpu().numpy()
+    cov = sample.moments.cov.detach().cpu().numpy()
     with np.errstate(all="ignore"):
         values = _row_values(layout, cov)
     theta = structure.tensor(_average_ties(layout, values))
-    if moments.mean is not None:
-        theta = _fit_locations(structure, theta, moments)
+    if structure.has_means:
+        theta = _fit_locations(structure, theta, sample)
     return pulled_inside(structure, _with_stated(structure, theta))
 
 
@@ -165,28 +165,19 @@ def _set_units(
     deviations[..., factors] = size
 
 
-def _fit_locations(structure: Structure, theta: Tensor, moments: Moments) -> Tensor:
+def _fit_locations(structure: Structure, theta: Tensor, sample: Sample) -> Tensor:
     """Intercepts and thresholds by least squares; the implied means are linear in them."""
     layout = structure.layout
     which = structure.tensor(np.flatnonzero(layout.kind[layout.leaders] >= INTERCEPT))
     m = structure.matrices(theta)
     tangent = structure.tangent(m)
-    gap = moments.minus(structure.moments(m)).mean
+    gap = sample.moments.minus(structure.moments(m)).mean
     if gap is None or tangent.location is None or not len(which):
         return theta
-    deviations = location_deviations(structure, diagonal(moments.cov).sqrt())
+    deviations = sample.location_deviations()
     design = tangent.location / deviations.unsqueeze(-2)
     normal = tangent.collapse_matrix(design @ design.mT)[:, which][:, :, which]
     right = tangent.collapse((design * (gap / deviations).unsqueeze(-2)).sum(-1))[:, which]
     diagonal(normal).mul_(1 + 1e-13).add_(1e-300)
     step = torch.linalg.solve_ex(normal, right.unsqueeze(-1))[0].squeeze(-1)
     return theta.index_add(-1, which, step.nan_to_num(0.0, 0.0, 0.0))
-
-
-def location_deviations(structure: Structure, deviations: Tensor) -> Tensor:
-    """The standard deviation behind each mean and threshold, from those of the variables."""
-    if not structure.has_ordered:
-        return deviations
-    layout = structure.layout
-    owners = np.concatenate([np.setdiff1d(np.arange(layout.p), layout.ordered), layout.cut_items])
-    return deviations[..., structure.tensor(owners)]

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._data.sample import Moments
+from torchsem._linalg.matrices import vech_indices
+from torchsem._runtime import require_memory
 from torchsem._spec.table import FIXED
 from torchsem._structure.layout import COVARIANCE, Array, Layout
 
@@ -103,11 +104,18 @@ class Tangent:
             -2, e.right
         )
 
-    def dense(self) -> Moments:
-        """Every entry's derivative in full: (B, G, E, p, p) and (B, G, E, m)."""
-        u, v = self.vectors(self.basis)
-        half = u.unsqueeze(-1) * v.unsqueeze(-2)
-        return Moments(half + half.mT, self.location)
+    def flat(self) -> Tensor:
+        """Every entry's derivative in full, ordered as `Moments.flat`: (B, G, E, ·)."""
+        u, v = (x.mT.contiguous() for x in self.vectors(self.basis))
+        i, j = vech_indices(u.shape[-2], u.device)
+        require_memory(
+            4 * u[..., 0, :].numel() * len(i),
+            f"The Jacobian of {len(i):,} moments in {u.shape[-1]:,} parameters",
+            "BW, ML and GLS with their default standard errors and test do without it.",
+        )
+        cov = u.index_select(-2, i).mul_(v.index_select(-2, j))
+        cov = cov.addcmul_(u.index_select(-2, j), v.index_select(-2, i)).mT
+        return cov if self.location is None else torch.cat([cov, self.location], -1)
 
     def collapse(self, values: Tensor) -> Tensor:
         return self.entries.collapse(values, self.extension)

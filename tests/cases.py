@@ -1,0 +1,87 @@
+"""The stored reference cases, and models that several test files use."""
+
+import json
+from functools import cache
+from pathlib import Path
+
+import pandas as pd
+import torch
+
+from torchsem import SEMModule
+from torchsem.datasets import holzinger_swineford
+
+HERE = Path(__file__).parent
+ITEMS = [f"x{i}" for i in range(1, 10)]
+THREE = "f1 =~ x1 + x2 + x3\nf2 =~ x4 + x5 + x6\nf3 =~ x7 + x8 + x9"
+COVARIANCE_CASES = [
+    "paper",
+    "cfa",
+    "cross_loading",
+    "second_order",
+    "mimic",
+    "democracy",
+    "mediation",
+]
+
+
+def read_data(name):
+    return holzinger_swineford() if name == "holzinger.csv" else pd.read_csv(HERE / "data" / name)
+
+
+@cache
+def reference(name):
+    return json.loads((HERE / "reference" / f"{name}.json").read_text())
+
+
+def fit_case(name, estimator="bw", identification="marker", **options):
+    case = reference(name)
+    model = SEMModule(
+        case["model"],
+        identification=identification,
+        groups=case["group_labels"],
+        group_equal=case["group_equal"] or (),
+        ordered=case["ordered"] or (),
+        dtype=torch.float64,
+    )
+    options = {"missing": "fiml" if case["missing"] == "ml" else "listwise", **options}
+    data = read_data(case["data"])
+    result = model.fit(
+        data, estimator=estimator, standardize=case["standardize"], group=case["group"], **options
+    )
+    return model, result
+
+
+def key(lhs, op, rhs, group):
+    if op == ":=":
+        return (lhs, op)
+    return (*(sorted((lhs, rhs)) if op == "~~" else (lhs, rhs)), op, group)
+
+
+def by_key(table):
+    return {key(row.lhs, row.op, row.rhs, row.group): row for row in table.itertuples()}
+
+
+def row(table, text, group=1):
+    lhs, op, *rhs = text.split()
+    return by_key(table)[key(lhs, op, "".join(rhs), group)]
+
+
+def largest_gaps(table, expected):
+    """The largest differences in estimates and in standard errors from a stored table."""
+    found = by_key(table)
+    pairs = [(found[key(r["lhs"], r["op"], r["rhs"], r["group"])], r) for r in expected]
+    gaps = torch.tensor([[a.est - b["est"], a.se - b["se"]] for a, b in pairs])
+    return gaps.abs().amax(0).tolist()
+
+
+def generator(seed):
+    return torch.Generator().manual_seed(seed)
+
+
+def randn(*shape, seed=0):
+    return torch.randn(*shape, dtype=torch.float64, generator=generator(seed))
+
+
+def covariance(x):
+    centred = x - x.mean(-2, keepdim=True)
+    return centred.mT @ centred / x.shape[-2]

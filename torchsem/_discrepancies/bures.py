@@ -1,0 +1,97 @@
+"""The squared Bures-Wasserstein distance as an estimator, with S factorised once.
+
+With S = RRᵀ, RᵀΣR = Q diag(s²) Qᵀ and P = RQ diag(s)^(−1/2),
+
+    d² = tr S + tr Σ − 2 Σ s        ∂d²/∂Σ = I − PPᵀ
+
+and half the Hessian in Σ is the spectral weight with basis P and kernel 1 / 2(sᵢ + sⱼ).
+Means add ‖m − μ‖², which makes it the squared 2-Wasserstein distance between Gaussians.
+"""
+
+import torch
+from torch import Tensor
+
+from torchsem._data.sample import Moments, Sample
+from torchsem._discrepancies.base import Discrepancy, Evaluation
+from torchsem._discrepancies.spectral import SpectralWeight
+from torchsem._discrepancies.weights import Weight
+from torchsem._linalg.bures import distance
+from torchsem._linalg.fixed_target import FixedTarget
+from torchsem._linalg.matrices import diagonal, outer, safe_eigh
+from torchsem._linalg.transport import gradient
+
+# The relative error of the kernel in a preconditioner. Each further term costs about as
+# much as it saves in iterations.
+_ROUGH = 0.5
+
+
+class BuresWasserstein(Discrepancy):
+    name = "bw"
+    has_own_indices = False
+    depends_on_units = True
+    needs_semidefinite = True
+    takes_ordered = True
+    _batched = ("_target", "_scale", "_mean_weight")
+
+    def __init__(self, sample: Sample) -> None:
+        super().__init__(sample)
+        cov, mean = sample.moments
+        self._scale, self._mean_weight = self._scales(sample.moments)
+        self._target = FixedTarget.of(cov if self._scale is None else cov * outer(self._scale))
+        if mean is not None and self._mean_weight is None:
+            self._mean_weight = torch.ones_like(mean)
+
+    def _scales(self, sample: Moments) -> tuple[Tensor | None, Tensor | None]:
+        """What multiplies each variable, and each mean's squared gap."""
+        return None, None
+
+    def _weight(self, basis: Tensor, roots: Tensor, tolerance: float = 1e-10) -> Weight:
+        if self._scale is not None:
+            basis = basis * self._scale.unsqueeze(-1)
+        kernel = 0.5 / (roots.unsqueeze(-1) + roots.unsqueeze(-2))
+        return SpectralWeight(basis, kernel, self._mean_weight, tolerance)
+
+    def _scaled(self, cov: Tensor) -> Tensor:
+        return cov if self._scale is None else cov * outer(self._scale)
+
+    def evaluate(self, implied: Moments) -> Evaluation:
+        value, basis, roots = self._target.factorise(self._scaled(implied.cov))
+        in_mean, gap = None, implied.mean
+        if gap is not None and self._mean_weight is not None:
+            gap = gap - self.sample.moments.mean
+            in_mean = 2 * gap * self._mean_weight
+            value = value + (gap * in_mean).sum(-1) / 2
+        slope = Moments(self._scaled(gradient(basis)), in_mean)
+        return Evaluation(value, slope, lambda: self._weight(basis, roots, _ROUGH))
+
+    def loss(self, sample: Moments, implied: Moments) -> Tensor:
+        scale, mean_weight = self._scales(sample)
+        units = 1.0 if scale is None else outer(scale)
+        value = distance(sample.cov * units, implied.cov * units)
+        if sample.mean is None or implied.mean is None:
+            return value
+        squares = (sample.mean - implied.mean).square()
+        return value + (squares if mean_weight is None else squares * mean_weight).sum(-1)
+
+    def weight(self, at: Moments) -> Weight:
+        cov = self._scaled(at.cov)
+        smallest, largest = diagonal(cov).aminmax(dim=-1)
+        if (largest > 1e6 * smallest).any():  # `eigh` would lose the small variables.
+            return self._weight(*FixedTarget.of(cov).factorise(cov)[1:])
+        values, vectors = safe_eigh(cov)
+        # W is infinite along a singular direction; this keeps its limit.
+        return self._weight(vectors, torch.maximum(values, 1e-9 * smallest.unsqueeze(-1)))
+
+    def curvature(self, implied: Moments) -> Weight:
+        return self._weight(*self._target.factorise(self._scaled(implied.cov))[1:])
+
+
+class ScaledBuresWasserstein(BuresWasserstein):
+    """d²(D⁻¹SD⁻¹, D⁻¹ΣD⁻¹), with D each group's sample standard deviations."""
+
+    name = "bw_scaled"
+    depends_on_units = False
+
+    def _scales(self, sample: Moments) -> tuple[Tensor | None, Tensor | None]:
+        deviations = self.sample.location_deviations(sample.cov)
+        return diagonal(sample.cov).rsqrt(), None if sample.mean is None else deviations**-2

@@ -1,0 +1,114 @@
+"""Normal-theory maximum likelihood, for complete rows and for rows with gaps."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsem._data.influence import HeldRows, Influence
+from torchsem._data.sample import Moments, Sample
+from torchsem._discrepancies.base import Discrepancy, Evaluation
+from torchsem._discrepancies.spectral import SpectralWeight
+from torchsem._discrepancies.weights import DenseWeight, DiagonalWeight, Weight
+from torchsem._linalg.matrices import diagonal, inverse_and_logdet, matvec, outer, whitener
+
+
+def normal_weight(at: Moments) -> SpectralWeight:
+    """Γ⁻¹ for normal data with these moments."""
+    basis = whitener(at.cov)
+    return SpectralWeight(basis, 0.5, None if at.mean is None else basis @ basis.mT)
+
+
+class MaximumLikelihood(Discrepancy):
+    """log |Σ| − log |S| + tr SΣ⁻¹ − p + (m − μ)ᵀ Σ⁻¹ (m − μ)."""
+
+    name = "ml"
+    normal_theory = True
+    _batched = ("_saturated",)
+
+    def __init__(self, sample: Sample) -> None:
+        super().__init__(sample)
+        self._saturated = self._saturated_deviance()
+
+    def _saturated_deviance(self) -> Tensor:
+        cov = self.sample.moments.cov
+        return inverse_and_logdet(cov)[1] + cov.shape[-1]
+
+    def _counts(self) -> list[float]:
+        """Observed values a row, in each group."""
+        return [len(self.sample.names)] * len(self.sample.counts)
+
+    def log_likelihood(self, value: Tensor) -> Tensor:
+        """From the loss, (B,)."""
+        deviance = self._saturated + math.log(2 * math.pi) * value.new_tensor(self._counts())
+        return -self.sample.n * (value + deviance @ self.sample.shares) / 2
+
+    def evaluate(self, implied: Moments) -> Evaluation:
+        inverse, logdet = inverse_and_logdet(implied.cov)
+        scatter, gap = self.sample.moments.cov, self.sample.moments.minus(implied).mean
+        product = inverse @ (scatter if gap is None else scatter + outer(gap))
+        slope = Moments(
+            inverse - product @ inverse, None if gap is None else -2 * matvec(inverse, gap)
+        )
+        value = logdet + diagonal(product).sum(-1) - self._saturated
+        return Evaluation(value, slope, lambda: normal_weight(implied))
+
+    def loss(self, sample: Moments, implied: Moments) -> Tensor:
+        inverse, logdet = inverse_and_logdet(implied.cov)
+        gap = sample.minus(implied).mean
+        scatter = sample.cov if gap is None else sample.cov + outer(gap)
+        saturated = inverse_and_logdet(sample.cov)[1] + sample.cov.shape[-1]
+        return logdet + (inverse * scatter).sum((-2, -1)) - saturated
+
+    def weight(self, at: Moments) -> Weight:
+        return normal_weight(at)
+
+
+class FullInformation(MaximumLikelihood):
+    """The likelihood ratio against the saturated model, each row with the values it has.
+
+    It holds one problem. Without a mean structure the means stay at the saturated ones.
+    """
+
+    observed_information = True
+
+    def __init__(self, sample: Sample) -> None:
+        assert sample.patterns is not None and sample.saturated is not None
+        self._patterns, self._moments = sample.patterns, sample.saturated
+        super().__init__(sample)
+
+    @property
+    def is_efficient(self) -> bool:
+        return True
+
+    def _each(self, method: str, at: Moments) -> list:
+        means = self._moments.mean if at.mean is None else at.mean
+        assert means is not None
+        groups = zip(self._patterns, at.cov[0], means[0], strict=True)
+        return [getattr(patterns, method)(cov, mean) for patterns, cov, mean in groups]
+
+    def _deviance(self, at: Moments) -> list[Tensor]:
+        return [torch.stack(part)[None] for part in zip(*self._each("deviance", at), strict=True)]
+
+    def _saturated_deviance(self) -> Tensor:
+        return self._deviance(self._moments)[0]
+
+    def _counts(self) -> list[float]:
+        return [float((each.shares * each.seen.sum(1)).sum()) for each in self._patterns]
+
+    def evaluate(self, implied: Moments) -> Evaluation:
+        value, in_cov, in_mean = self._deviance(implied)
+        slope = Moments(in_cov, None if implied.mean is None else in_mean)
+        return Evaluation(value - self._saturated, slope, lambda: normal_weight(implied))
+
+    def weight(self, at: Moments) -> Weight:
+        # Only at the saturated moments is the observed information sure to be positive.
+        return self.curvature(self.sample.moments)
+
+    def curvature(self, implied: Moments) -> Weight:
+        size = implied.flat().shape[-1]
+        return DenseWeight(torch.stack(self._each("information", implied))[None, :, :size, :size])
+
+    def sensitivity(self, implied: Moments) -> tuple[Weight, tuple[Influence, ...]]:
+        rows = (HeldRows(scores[None], False) for scores in self._each("row_scores", implied))
+        return DiagonalWeight(torch.ones_like(implied.flat())), tuple(rows)

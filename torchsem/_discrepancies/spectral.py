@@ -1,0 +1,140 @@
+"""A weight that is diagonal in some basis P: δᵀWδ = Σᵢⱼ kᵢⱼ (PᵀδP)ᵢⱼ², plus a term in the means.
+
+BW, ML and GLS all have this form. With k = Σₘ cₘcₘᵀ and Kₘ = P diag(cₘ) Pᵀ, and with each
+derivative of Σ equal to uvᵀ + vuᵀ,
+
+    (ΔᵀWΔ)ₖₗ = 2 Σₘ (uₖᵀKₘuₗ)(vₖᵀKₘvₗ) + (uₖᵀKₘvₗ)(vₖᵀKₘuₗ)
+    (ΔᵀW xxᵀ)ₖ = 2 Σₘ (uₖᵀKₘx)(vₖᵀKₘx)
+"""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchsem._data.influence import Rows
+from torchsem._data.sample import Moments
+from torchsem._discrepancies.weights import ALL, Projector, Weight
+from torchsem._linalg.matrices import diagonal, kernel_factors, outer
+from torchsem._structure.tangent import Tangent
+
+# Up to this many variables, writing each derivative out is faster than the sum over m.
+_FEW = 24
+
+
+class SpectralWeight(Weight):
+    """
+    Args:
+        basis: P, (B, G, p, k).
+        kernel: (B, G, k, k), or a number if it is constant.
+        mean_weight: The block of W for the means, (B, G, m, m) or its diagonal.
+        tolerance: The relative error allowed in each entry of the kernel.
+    """
+
+    def __init__(
+        self,
+        basis: Tensor,
+        kernel: Tensor | float,
+        mean_weight: Tensor | None,
+        tolerance: float = 1e-10,
+    ) -> None:
+        self.basis, self.kernel, self.tolerance = basis, kernel, tolerance
+        is_diagonal = mean_weight is not None and mean_weight.ndim == 3
+        self.mean_weight = torch.diag_embed(mean_weight) if is_diagonal else mean_weight  # type: ignore[arg-type]
+
+    @cached_property
+    def terms(self) -> list[Tensor]:
+        if isinstance(self.kernel, Tensor):
+            return kernel_factors(self.kernel, self.tolerance)
+        return [torch.full_like(self.basis[..., 0, :], self.kernel**0.5)]
+
+    def _kernel(self, *index: slice | int | None) -> Tensor | float:
+        return self.kernel[index] if isinstance(self.kernel, Tensor) else self.kernel
+
+    def apply(self, change: Tensor, groups: slice = ALL) -> Tensor:
+        basis = self.basis[:, groups, None]
+        cov, mean = Moments.from_flat(change, basis.shape[-2])
+        core = basis.mT @ cov @ basis * self._kernel(ALL, groups, None)
+        if mean is not None and self.mean_weight is not None:
+            mean = mean @ self.mean_weight[:, groups]
+        return Moments(basis @ core @ basis.mT, mean).flat(dual=True)
+
+    def _rotated(self, tangent: Tangent) -> Tensor:
+        """Pᵀ times the tangent's columns, whose first p are the identity."""
+        rest = tangent.basis[..., self.basis.shape[-2] :]
+        return torch.cat([self.basis.mT, self.basis.mT @ rest], -1)
+
+    def information(self, tangent: Tangent) -> Tensor:
+        rotated = self._rotated(tangent)
+        if rotated.shape[-2] <= _FEW:
+            u, v = tangent.vectors(rotated)
+            half = outer(u, v)
+            weighted = (half + half.mT).mul_(2 * self._kernel(ALL, ALL, None))
+            total = weighted.flatten(-2) @ half.flatten(-2).mT
+        else:
+            total = self._summed(tangent, rotated)
+        if tangent.location is not None and self.mean_weight is not None:
+            total += tangent.location @ self.mean_weight @ tangent.location.mT
+        return total
+
+    def _summed(self, tangent: Tangent, rotated: Tensor) -> Tensor:
+        left, right, weight = tangent.entries.left, tangent.entries.right, tangent.entries.weight
+        total = rotated.new_zeros(*rotated.shape[:2], len(left), len(left))
+        first, second = torch.empty_like(total), torch.empty_like(total)
+
+        def rows(source: Tensor, index: Tensor, out: Tensor) -> Tensor:
+            return torch.index_select(source, -2, index, out=out)
+
+        for term in self.terms:
+            gram = (rotated * term.unsqueeze(-1)).mT @ rotated
+            # Copying whole rows is several times faster than picking columns.
+            u, v = (gram.index_select(-2, side).mT.contiguous() for side in (left, right))
+            total.addcmul_(rows(u, left, first), rows(v, right, second))
+            total.addcmul_(rows(v, left, first), rows(u, right, second))
+        return total.mul_(2 * weight).mul_(weight.unsqueeze(-1))
+
+    def projector(self, tangent: Tangent) -> Projector:
+        p, e = self.basis.shape[-2], tangent.entries
+        if p <= _FEW:
+            return super().projector(tangent)
+        rotated, location = self._rotated(tangent), tangent.location
+
+        def project(rows: Rows, g: int) -> Tensor:
+            if not rows.is_data:
+                return Weight.projector(self, tangent).project(rows, g)
+            turned = self.basis[:, g].mT @ rows.values.mT
+            total = turned.new_zeros(len(turned), len(e.left), turned.shape[-1])
+            for term in self.terms:
+                images = (rotated[:, g] * term[:, g, :, None]).mT @ turned
+                total.addcmul_(images.index_select(1, e.left), images.index_select(1, e.right))
+            total *= 2 * e.weight.unsqueeze(-1)
+            if location is not None and self.mean_weight is not None:
+                total += location[:, g] @ self.mean_weight[:, g] @ rows.values.mT
+            return total.mT
+
+        return Projector(project, 2 * p + 3 * len(e.left))
+
+    def squares(self, rows: Rows, group: int, means: bool) -> Tensor:
+        if not rows.is_data:
+            return super().squares(rows, group, means)
+        turned = (rows.values @ self.basis[:, group]).square_()
+        total = (turned.mT @ turned * self._kernel(ALL, group)).sum((1, 2))
+        if means and self.mean_weight is not None:
+            total += (rows.values @ self.mean_weight[:, group] * rows.values).sum((1, 2))
+        return total
+
+    def _variances(self, cov: Tensor) -> Tensor:
+        """The diagonal of PᵀΣP. The normal-theory formulas take the rest of it to be zero."""
+        return (cov @ self.basis * self.basis).sum(-2).clamp(min=1e-300)
+
+    def normal_meat(self, tangent: Tangent, cov: Tensor) -> Tensor:
+        kernel = 2 * outer(self._variances(cov)) * self.kernel**2
+        means = None if self.mean_weight is None else self.mean_weight @ cov @ self.mean_weight
+        return SpectralWeight(self.basis, kernel, means).information(tangent)
+
+    def normal_trace(self, cov: Tensor, means: bool) -> Tensor:
+        products = outer(self._variances(cov)) * self.kernel
+        total = products.sum((-2, -1)) + diagonal(products).sum(-1)
+        if means and self.mean_weight is not None:
+            total += (self.mean_weight * cov).sum((-2, -1))
+        return total

@@ -1,0 +1,115 @@
+"""W, half the Hessian of a discrepancy in the moments, so that F ≈ δᵀWδ for a small gap δ.
+
+`Weight` needs only products with W, and works for any discrepancy. `SpectralWeight` is the
+fast path, which builds nothing of size p⁴. Everything has leading dimensions (B, G).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsem._data.influence import Rows
+from torchsem._data.sample import Moments
+from torchsem._structure.tangent import Tangent
+
+ALL = slice(None)
+Loss = Callable[[Moments, Moments], Tensor]
+
+
+class Projector(NamedTuple):
+    """Maps a block of one group's rows to ΔᵀWz, (B, n, E), using `width` numbers a row."""
+
+    project: Callable[[Rows, int], Tensor]
+    width: int
+
+
+class Weight:
+    def apply(self, change: Tensor, groups: slice = ALL) -> Tensor:
+        """W times K flat changes of the moments, (B, G, K, ·)."""
+        raise NotImplementedError
+
+    def information(self, tangent: Tangent) -> Tensor:
+        """ΔᵀWΔ, (B, G, E, E)."""
+        jacobian = tangent.flat()
+        return jacobian @ self.apply(jacobian).mT
+
+    def projector(self, tangent: Tangent) -> Projector:
+        dual, means = self.apply(tangent.flat()), tangent.location is not None
+        return Projector(lambda rows, g: rows.flat(means) @ dual[:, g].mT, 3 * dual.shape[-1])
+
+    def squares(self, rows: Rows, group: int, means: bool) -> Tensor:
+        """The sum over the rows of zᵀWz, (B,)."""
+        flat = rows.flat(means).unsqueeze(1)
+        return (flat * self.apply(flat, slice(group, group + 1))).sum((1, 2, 3))
+
+    def quadratic(self, change: Moments) -> Tensor:
+        """δᵀWδ, (B, G)."""
+        flat = change.flat().unsqueeze(-2)
+        return (flat * self.apply(flat)).sum((-2, -1))
+
+    def normal_meat(self, tangent: Tangent, cov: Tensor) -> Tensor:
+        """ΔᵀWΓWΔ for normal data with this covariance, (B, G, E, E)."""
+        dual = Moments.from_flat(self.apply(tangent.flat()), cov.shape[-1], dual=True)
+        product = dual.cov @ cov.unsqueeze(-3)
+        meat = 2 * product.flatten(-2) @ product.mT.flatten(-2).mT
+        return meat if dual.mean is None else meat + dual.mean @ cov @ dual.mean.mT
+
+    def normal_trace(self, cov: Tensor, means: bool) -> Tensor:
+        """tr WΓ for normal data, (B, G): the sum of δᵀWδ over the columns δ of a root of Γ."""
+        values, vectors = torch.linalg.eigh(cov)
+        axes = (vectors * values.clamp(min=0).sqrt().unsqueeze(-2)).mT
+        total = torch.zeros_like(values[..., 0])
+        for i in range(cov.shape[-1]):
+            half = axes[..., i : i + 1, :, None] * axes[..., i:, None, :]
+            change = half + half.mT
+            change[..., 0, :, :] *= 0.5**0.5
+            flat = Moments(change, torch.zeros_like(axes[..., i:, :]) if means else None).flat()
+            total += (flat * self.apply(flat)).sum((-2, -1))
+        if means:
+            flat = torch.nn.functional.pad(axes, (flat.shape[-1] - cov.shape[-1], 0))
+            total += (flat * self.apply(flat)).sum((-2, -1))
+        return total
+
+
+class DiagonalWeight(Weight):
+    def __init__(self, weights: Tensor) -> None:
+        self.weights = weights
+
+    def apply(self, change: Tensor, groups: slice = ALL) -> Tensor:
+        return change * self.weights[:, groups, None]
+
+
+class DenseWeight(Weight):
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix = matrix
+
+    def apply(self, change: Tensor, groups: slice = ALL) -> Tensor:
+        return change @ self.matrix[:, groups]
+
+
+class AutodiffWeight(Weight):
+    """Half a second derivative of `loss(sample, implied)`, by `torch.func`.
+
+    It is the one in the implied moments; or, if `mixed`, minus the one in both arguments,
+    which maps a change of the implied moments to a gradient in the sample moments.
+    """
+
+    def __init__(self, loss: Loss, sample: Moments, implied: Moments, mixed: bool = False) -> None:
+        self.loss, self.mixed, self.side = loss, mixed, implied.cov.shape[-1]
+        self.sample, self.implied = sample.flat(), implied.flat()
+
+    def _total(self, sample: Tensor, implied: Tensor) -> Tensor:
+        return self.loss(*(Moments.from_flat(x, self.side) for x in (sample, implied))).sum()
+
+    def apply(self, change: Tensor, groups: slice = ALL) -> Tensor:
+        slope = torch.func.grad(self._total, 1)
+        if self.mixed:
+            pull = torch.func.vjp(lambda sample: slope(sample, self.implied), self.sample)[1]
+        else:
+            pull = torch.func.vjp(lambda implied: slope(self.sample, implied), self.implied)[1]
+        change = change.expand(*self.implied.shape[:2], -1, -1)
+        chunk = max(1, 2**20 // self.implied.numel())
+        product = torch.func.vmap(pull, 2, 2, chunk_size=chunk)(change)[0]
+        return product[:, groups] * (-0.5 if self.mixed else 0.5)

@@ -1,0 +1,1 @@
+"""Standard errors, tests, fit indices, identification and factor scores."""

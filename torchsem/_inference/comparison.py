@@ -1,0 +1,141 @@
+"""Tests of restrictions: between two nested fits, and Wald tests within one."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsem._data.influence import SpentRows
+from torchsem._data.sample import Sample
+from torchsem._discrepancies.least_squares import UnweightedLeastSquares
+from torchsem._inference.fitted import Fitted
+from torchsem._inference.identification import null_space
+from torchsem._inference.standard_errors import Uncertainty
+from torchsem._inference.tests import ChiSquareTest, residual_trace
+from torchsem._linalg.matrices import correlation, diagonal, outer, whitener
+from torchsem._solvers.batched import bfgs_round
+from torchsem._solvers.minimise import minimise
+from torchsem._solvers.objective import Objective
+from torchsem._solvers.solution import Settings
+from torchsem._spec.expression import Expression
+from torchsem._structure.report import evaluate, reported
+from torchsem._structure.start import start_values
+from torchsem._structure.structure import Structure
+from torchsem.errors import DataError, OptionError
+
+
+def _check_same_data(a: Sample, b: Sample) -> None:
+    def refuse(what: str) -> DataError:
+        return DataError(f"The two fits are to different data: their {what} differ.")
+
+    if set(a.names) != set(b.names) or a.thresholds != b.thresholds:
+        raise refuse("variables")
+    if a.counts != b.counts:
+        raise refuse(f"numbers of rows ({a.counts} and {b.counts})")
+    if (a.moments.mean is None) != (b.moments.mean is None):
+        raise OptionError("Only one of the two models has means. Build both with means=True.")
+    order = [b.names.index(name) for name in a.names]
+    deviations = diagonal(a.moments.cov).sqrt()
+    gap = a.moments.cov - b.moments.cov[..., order, :][..., order].to(deviations)
+    if (gap / outer(deviations)).abs().max() > 1e-7:
+        raise refuse("covariances")
+    if a.moments.mean is not None and b.moments.mean is not None and not a.thresholds:
+        gap = a.moments.mean - b.moments.mean[..., order].to(deviations)
+        if (gap / deviations).abs().max() > 1e-6:
+            raise refuse("means")
+
+
+class _Standardised(UnweightedLeastSquares):
+    """Least squares on the correlation scale, which any moments can be fitted by."""
+
+    def _diagonal(self) -> Tensor:
+        cov, mean = self.sample.moments
+        variances = None if mean is None else self.sample.location_deviations().square()
+        return 1 / self.sample.moments._replace(cov=outer(diagonal(cov)), mean=variances).flat()
+
+    _metric = UnweightedLeastSquares.weight  # type: ignore[assignment]
+
+
+def _at_restricted_solution(larger: Fitted, restricted: Fitted) -> Fitted:
+    """The larger model where it reproduces the restricted one's moments."""
+    table, own = larger.structure.table, restricted.structure.table
+    rows = tuple(row for row in table.rows if row.op != "|")
+    table = replace(table, rows=rows, observed=own.observed, ordered=own.ordered)
+    structure = Structure(
+        table.with_thresholds(restricted.sample.thresholds), restricted.theta.device
+    )
+    target = replace(restricted.sample, moments=restricted.implied)
+    objective, settings = Objective(structure, _Standardised(target)), Settings(False, 1e-8)
+    for start in (start_values(structure, target), larger.theta.to(restricted.theta)):
+        found = minimise(objective, start, bfgs_round, settings)
+        if found.value < 1e-9:
+            null = null_space(objective, found.theta, found.weak)
+            return Fitted(Objective(structure, restricted.discrepancy), found.theta, null)
+    raise OptionError(
+        "The models are not nested: the one with more parameters cannot reproduce the other's "
+        "implied moments."
+    )
+
+
+def difference_test(a: Fitted, b: Fitted, scaled: bool | None) -> ChiSquareTest:
+    """Satorra's (2000) mean-scaled difference, with both models at the restricted solution."""
+    kinds = [(type(f.discrepancy), getattr(f.discrepancy, "_function", None)) for f in (a, b)]
+    if kinds[0] != kinds[1]:
+        raise OptionError("The two fits use different estimators or treatments of missing values.")
+    _check_same_data(a.sample, b.sample)
+    larger, restricted = sorted((a, b), key=lambda fit: fit.structure.table.df)
+    df = restricted.structure.table.df - larger.structure.table.df
+    if not df:
+        raise OptionError(
+            "The models have the same degrees of freedom, so neither restricts the other."
+        )
+    if scaled is False and not a.discrepancy.is_efficient:
+        raise OptionError("Only ML, FIML and GLS have an unscaled difference test.")
+    twin = _at_restricted_solution(larger, restricted)
+    difference = float(restricted.statistic) - float(larger.statistic)
+    rounding = 1e-10 * larger.sample.n * float((larger.weight.quadratic(larger.implied)).sum())
+    if difference < -1e-6 * float(larger.statistic) - rounding:
+        raise OptionError(
+            "The model with more parameters fits worse than the restricted one. It has stopped at "
+            "a local minimum, or only one of the two has bounds."
+        )
+    if a.discrepancy.is_efficient and not scaled:
+        return ChiSquareTest._of(max(difference, 0), df, "difference")
+    if any(isinstance(rows, SpentRows) for rows in restricted.sample.influence or ()):
+        trace = residual_trace(restricted) - residual_trace(larger)  # Each at its own solution.
+    else:
+        shares = [(fit.bread * fit.variation().meat).sum() for fit in (twin, restricted)]
+        trace = shares[0] - shares[1]
+    if twin.null is not None:
+        raise OptionError(
+            "The larger model is not identified under the restriction, so the difference has no "
+            "chi-square distribution."
+        )
+    return ChiSquareTest._of(max(difference, 0), df, "scaled_difference", float(trace) / df)
+
+
+def wald_test(
+    structure: Structure,
+    uncertainty: Uncertainty,
+    constraints: list[tuple[Expression, Expression]],
+    scale: str,
+) -> ChiSquareTest:
+    if uncertainty.matrix is None:
+        raise OptionError("A Wald test needs a fit with standard errors.")
+    names = {name for pair in constraints for side in pair for name in side.labels}
+    positions = {name: structure.table.position(name) for name in names}
+
+    def gaps(theta: Tensor) -> Tensor:
+        values = reported(structure, theta, scale)
+        known = {name: values[..., position] for name, position in positions.items()}
+        sides = [[evaluate(side, known, values[..., 0]) for side in pair] for pair in constraints]
+        return torch.stack([left - right for left, right in sides], -1)
+
+    slopes, is_open = uncertainty.linearised(gaps, structure.layout.width)
+    cov = (slopes @ uncertainty.matrix @ slopes.mT)[0]
+    if is_open.any() or not cov.isfinite().all():
+        return ChiSquareTest._of(float("nan"), len(constraints), "wald")
+    if not (diagonal(cov) > 0).all() or torch.linalg.eigvalsh(correlation(cov))[0] < 1e-10:
+        raise OptionError("A constraint repeats the others, or holds by the model's definition.")
+    statistic = (gaps(uncertainty.theta) @ whitener(cov)).square().sum()
+    return ChiSquareTest._of(float(statistic), len(constraints), "wald")

@@ -1,0 +1,103 @@
+"""What is doubtful about a solution. Convergence and admissibility are kept apart."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsem._inference.identification import NullSpace, null_space
+from torchsem._notes import Note, listing
+from torchsem._solvers.objective import Objective
+from torchsem._solvers.solution import Settings, Solution
+from torchsem._spec.table import FIXED
+from torchsem._structure.admissibility import EDGE, margin_names, margins
+from torchsem._structure.structure import Matrices, Structure
+from torchsem.errors import BoundaryWarning, ConvergenceWarning, IdentificationWarning
+
+FLAGS = ("not_converged", "not_identified", "boundary", "improper")
+
+
+class Diagnosis(NamedTuple):
+    """For each of B problems."""
+
+    flags: Tensor  # (B, 4), in the order of FLAGS
+    margins: Tensor
+    vanished: Tensor  # (B, G, factors): a fixed disturbance variance is no share of the total
+    null: NullSpace | None
+
+    @property
+    def converged(self) -> Tensor:
+        return ~self.flags[:, 0]
+
+
+def _vanished(structure: Structure, m: Matrices) -> Tensor:
+    layout = structure.layout
+    rows = layout.variance_row[:, layout.p :]
+    fixed = structure.tensor(np.where(layout.index[rows] == FIXED, layout.value[rows], 0))
+    totals = m.factor_cov.diagonal(dim1=-2, dim2=-1)[..., : rows.shape[1]]
+    return (fixed > 0) & (fixed < EDGE * totals)
+
+
+def diagnose(objective: Objective, solution: Solution, settings: Settings) -> Diagnosis:
+    structure = objective.structure
+    m = structure.matrices(solution.theta)
+    room, vanished = margins(structure, m), _vanished(structure, m)
+    converged, runaway = solution.size <= settings.tolerance, vanished.flatten(1).any(1)
+    null = null_space(objective, solution.theta, solution.weak & solution.value.isfinite())
+    # Raw estimates are open at a vanished disturbance too, but that is a boundary solution.
+    is_open = converged & False if null is None else null.involved.any(1) & ~runaway
+    on_edge, outside = (room.abs() <= EDGE).any(1) | runaway, (room < -EDGE).any(1)
+    return Diagnosis(torch.stack([~converged, is_open, on_edge, outside], 1), room, vanished, null)
+
+
+def solution_notes(
+    structure: Structure, solution: Solution, found: Diagnosis, settings: Settings
+) -> list[Note]:
+    """For one problem."""
+    table, notes = structure.table, []
+    failed, is_open, on_edge, outside = found.flags[0].tolist()
+    if failed:
+        advice = "Check the model, or raise max_iterations."
+        if not settings.bounds:
+            advice = "Without bounds there may be no minimum; try bounds=True"
+            negative = table.identification == "variance" and table.factors
+            advice += ', or identification="marker".' if negative else "."
+        message = (
+            f"The fit did not converge in {int(solution.iterations)} iterations: the next step "
+            f"would be {float(solution.size):.2g}, and the tolerance is {settings.tolerance:.2g}. "
+            f"The estimates are not a solution and have no standard errors. {advice}"
+        )
+        notes.append(Note(message, "not_converged", ConvergenceWarning))
+    if is_open and found.null is not None:
+        names = _chosen(table.parameter_names, found.null.involved[0])
+        count = f" It has {table.size} parameters and {table.moment_count} moments." * (
+            table.df < 0
+        )
+        message = (
+            f"The model is not identified: other values of {names} fit equally well, so these "
+            f"have no standard errors.{count}"
+        )
+        notes.append(Note(message, "not_identified", IdentificationWarning))
+    if on_edge:
+        notes.append(Note(_boundary_message(structure, found), "boundary", BoundaryWarning))
+    if outside:
+        names = _chosen(margin_names(structure), found.margins[0] < -EDGE)
+        notes.append(Note(f"Improper solution: {names} is negative.", "improper", BoundaryWarning))
+    return notes
+
+
+def _chosen(names: tuple[str, ...] | list[str], flags: Tensor) -> str:
+    return listing(name for name, flag in zip(names, flags.tolist(), strict=True) if flag)
+
+
+def _boundary_message(structure: Structure, found: Diagnosis) -> str:
+    message = "Boundary solution:"
+    if names := _chosen(margin_names(structure), found.margins[0].abs() <= EDGE):
+        message += f" {names} is zero."
+    if names := _chosen(structure.table.factors, found.vanished[0].any(0)):
+        message += (
+            f" the disturbance of {names} is no share of its variance, so its raw paths and "
+            'loadings are arbitrary; read scale="latent".'
+        )
+    return message + " Standard errors and tests assume a solution inside the bounds."

@@ -1,0 +1,132 @@
+"""A solution with the pieces that standard errors and tests share, each computed on demand."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsem._data.influence import Influence
+from torchsem._data.sample import Moments
+from torchsem._discrepancies.weights import Weight
+from torchsem._inference.identification import NullSpace, generalised_inverse
+from torchsem._solvers.objective import Objective
+from torchsem._structure.structure import Matrices
+from torchsem._structure.tangent import Tangent
+
+_BLOCK = 2**22  # Numbers held at once in a pass over the rows.
+
+
+class Variation(NamedTuple):
+    """What the sampling variation of the moments, Γ, contributes."""
+
+    meat: Tensor  # ΔᵀWΓWΔ, (B, q, q)
+    trace: Tensor | None  # tr WΓ, (B,)
+
+
+class Fitted:
+    def __init__(self, objective: Objective, theta: Tensor, null: NullSpace | None = None) -> None:
+        self.objective, self.theta, self.null = objective, theta, null
+        self.structure, self.discrepancy = objective.structure, objective.discrepancy
+        self.sample = objective.sample
+        self._variation: Variation | None = None
+
+    @cached_property
+    def matrices(self) -> Matrices:
+        return self.structure.matrices(self.theta)
+
+    @cached_property
+    def implied(self) -> Moments:
+        cov, mean = self.structure.moments(self.matrices)
+        return Moments((cov + cov.mT) / 2, mean)
+
+    @cached_property
+    def tangent(self) -> Tangent:
+        return self.structure.tangent(self.matrices)
+
+    @cached_property
+    def weight(self) -> Weight:
+        return self.discrepancy.weight(self.implied)
+
+    @cached_property
+    def bread(self) -> Tensor:
+        """(ΔᵀWΔ)⁻¹."""
+        return self.inverse(self.objective.information(self.weight, self.tangent))
+
+    def inverse(self, matrix: Tensor) -> Tensor:
+        return generalised_inverse(matrix, self.null)
+
+    @cached_property
+    def statistic(self) -> Tensor:
+        """n times the discrepancy."""
+        value = self.objective.evaluate(self.theta).value - self.discrepancy.floor
+        return self.sample.effective_n * value.clamp(min=0)
+
+    def variation(self, with_trace: bool = False) -> Variation:
+        """From the rows if there are any, and otherwise from normal theory."""
+        if self._variation is None or (with_trace and self._variation.trace is None):
+            influence = self.discrepancy.influence
+            self._variation = (
+                self.normal_variation(with_trace)
+                if influence is None
+                else self.from_rows(self.weight, influence, with_trace)
+            )
+        return self._variation
+
+    def normal_variation(self, with_trace: bool = False) -> Variation:
+        if self.sample.normal_influence is not None:
+            return self.from_rows(self.weight, self.sample.normal_influence, with_trace)
+        cov = self.discrepancy.normal_cov(self.implied)
+        meat = self.objective.weighted(self.weight.normal_meat(self.tangent, cov))
+        trace = self.weight.normal_trace(cov, self.structure.has_means) if with_trace else None
+        return Variation(
+            self.tangent.collapse_matrix(meat), None if trace is None else trace.sum(1)
+        )
+
+    def from_rows(
+        self, weight: Weight, influence: Sequence[Influence], with_trace: bool = False
+    ) -> Variation:
+        """One pass over the rows. Γ itself is never built."""
+        sample, means = self.sample, self.structure.has_means
+        project, width = weight.projector(self.tangent)
+        if with_trace and not sample.is_plain:
+            width = max(width, 4 * len(sample.names) ** 2)
+        members, entries = len(self.theta), len(self.structure.entries.left)
+        blocks, trace, is_data = [], self.theta.new_zeros(members), False
+        for g, (rows_of, n) in enumerate(zip(influence, sample.counts, strict=True)):
+            products = self.theta.new_zeros(members, entries, entries)
+            sums, squares, count = self.theta.new_zeros(members, entries), 0 * trace, 0
+            for rows in rows_of.blocks(max(64, _BLOCK // (members * width))):
+                scores, is_data = project(rows, g), rows.is_data
+                products.baddbmm_(scores.mT, scores)
+                sums += scores.sum(1)
+                count += scores.shape[1]
+                if with_trace:
+                    squares += weight.squares(rows, g, means)
+            # Stand-in rows for normal theory need not be as many as the real ones.
+            count = n if is_data or not count else count
+            products, sums, squares = (rows_of.total(x) / count for x in (products, sums, squares))
+            blocks.append(products.baddbmm_(sums.unsqueeze(-1), sums.unsqueeze(-2), alpha=-1))
+            trace = trace + squares
+        if with_trace and sample.is_plain:  # The rows' xxᵀ were not centred on S.
+            cov, mean = sample.moments
+            divisors = cov.new_tensor([1 - sample.ddof / n for n in sample.counts])
+            centre = Moments(cov * divisors[:, None, None], None if mean is None else 0 * mean)
+            trace = trace - weight.quadratic(centre).sum(1)
+        meat = self.objective.weighted(torch.stack(blocks, 1))
+        return Variation(self.tangent.collapse_matrix(meat), trace if with_trace else None)
+
+    def row_effects(self) -> Tensor | None:
+        """Each row's first-order effect on θ̂, (n, q), for one problem."""
+        if self.discrepancy.influence is None:
+            return None
+        project, width = self.weight.projector(self.tangent)
+        found, groups = [], len(self.sample.counts)
+        for g, rows_of in enumerate(self.discrepancy.influence):
+            blocks = rows_of.blocks(max(64, _BLOCK // width))
+            scores = torch.cat([project(rows, g) for rows in blocks], 1)
+            scores = (scores - scores.mean(1, keepdim=True)).unsqueeze(-2)
+            padded = torch.nn.functional.pad(scores, (0, 0, g, groups - 1 - g))
+            found.append(self.tangent.collapse(padded)[0])
+        return torch.cat(found) @ self.bread[0] / self.sample.effective_n

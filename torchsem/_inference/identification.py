@@ -1,0 +1,71 @@
+"""Directions in θ that leave the implied moments unchanged."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsem._data.checks import eigenvalues_exceed
+from torchsem._discrepancies.spectral import SpectralWeight
+from torchsem._linalg.matrices import diagonal, outer, safe_eigh, whitener
+from torchsem._solvers.objective import Objective
+
+# An eigenvalue of the information matrix, scaled to unit diagonal, below which it is singular.
+_SINGULAR = 1e-10
+
+
+class NullSpace(NamedTuple):
+    """Direction k is `scale * vectors[..., k]`. Members with fewer have columns of zeros."""
+
+    vectors: Tensor  # (B, q, k), orthonormal
+    scale: Tensor  # (B, q)
+
+    @property
+    def involved(self) -> Tensor:
+        """Which parameters the data leave open, (B, q)."""
+        return self.vectors.square().sum(-1) > 1e-8
+
+    def spoils(self, jacobian: Tensor) -> Tensor:
+        """Which functions of θ, with this (B, K, q) Jacobian, the data leave open."""
+        scaled = jacobian * self.scale.unsqueeze(-2)
+        return (scaled @ self.vectors).square().sum(-1) > 1e-8 * scaled.square().sum(-1)
+
+
+def null_space(objective: Objective, theta: Tensor, suspect: Tensor) -> NullSpace | None:
+    """The null space of Δ for the `suspect` members, in a metric that ignores units."""
+    if not suspect.any():
+        return None
+    part, structure = objective.select(suspect), objective.structure
+    matrices = structure.matrices(theta[suspect])
+    cov, variances = structure.moments(matrices).cov, diagonal(part.sample.moments.cov)
+    regular = eigenvalues_exceed(cov, 1e-9)[..., None, None]
+    basis = torch.where(regular, whitener(cov), torch.diag_embed(variances.rsqrt()))
+    means = part.sample.location_deviations() ** -2 if structure.has_means else None
+    information = part.information(SpectralWeight(basis, 0.5, means), structure.tangent(matrices))
+    size = diagonal(information)
+    scale = torch.where(size > 0, size, 1).rsqrt()
+    unit = information * outer(scale)
+    if eigenvalues_exceed(unit, _SINGULAR).all():
+        return None
+    values, vectors = safe_eigh(unit)
+    flat = values < _SINGULAR
+    count = int(flat.sum(-1).max())
+    if not count:
+        return None
+    found = NullSpace(theta.new_zeros(*theta.shape, count), torch.ones_like(theta))
+    found.vectors[suspect] = (vectors * flat.unsqueeze(-2))[..., :count]
+    found.scale[suspect] = scale
+    return found
+
+
+def generalised_inverse(matrix: Tensor, null: NullSpace | None) -> Tensor:
+    """An inverse that is right for everything identified; NaN unless positive definite."""
+    size = diagonal(matrix)
+    scale = torch.where(size > 0, size, 1).rsqrt()
+    unit = matrix * outer(scale)
+    if null is not None:
+        directions = null.vectors * (null.scale / scale).unsqueeze(-1)
+        directions = torch.nn.functional.normalize(directions, dim=-2, eps=1e-300)
+        unit += directions @ directions.mT
+    half = whitener(unit) * scale.unsqueeze(-1)
+    return half @ half.mT

@@ -1,0 +1,172 @@
+"""Tests of a model's fit.
+
+Under a correct model nF tends to a weighted sum of χ²₁ variables. The weights are the
+eigenvalues of UΓ, where U = W − WΔ(ΔᵀWΔ)⁻¹ΔᵀW.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsem._data.checks import SINGULAR, eigenvalues_exceed
+from torchsem._data.influence import flat_rows
+from torchsem._discrepancies.least_squares import GeneralisedLeastSquares
+from torchsem._inference.fitted import Fitted
+from torchsem._linalg.matrices import diagonal, matvec, whitener
+from torchsem._notes import check_choice
+from torchsem._runtime import require_memory
+from torchsem._solvers.objective import Objective
+from torchsem.errors import DataError, OptionError
+
+TITLES = {
+    "chisq": "Chi-square test",
+    "scaled": "Mean-scaled (Satorra-Bentler) test",
+    "scaled_shifted": "Scaled and shifted test",
+    "browne": "Browne's residual test, normal theory",
+    "browne_adf": "Browne's residual test, distribution-free",
+    "difference": "Chi-square difference test",
+    "scaled_difference": "Scaled difference test",
+    "wald": "Wald test",
+}
+_METHODS = ("auto", "chisq", "scaled", "satorra_bentler", "scaled_shifted", "browne", "browne_adf")
+
+
+def chi_square_tail(statistic: Tensor, df: int) -> Tensor:
+    if df <= 0:
+        return torch.full_like(statistic, torch.nan)
+    half = statistic.clamp(min=0).cpu() / 2
+    return torch.special.gammaincc(torch.full_like(half, df / 2), half).to(statistic.device)
+
+
+@dataclass(frozen=True)
+class ChiSquareTest:
+    """A statistic that is referred to χ² with `df` degrees of freedom.
+
+    Attributes:
+        statistic: The unscaled statistic divided by `scaling`, plus `shift`.
+        pvalue: NaN if there are no degrees of freedom, or if the fit does not support a test.
+        method: Which test this is.
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+    method: str
+    scaling: float = 1.0
+    shift: float = 0.0
+
+    @staticmethod
+    def _of(
+        unscaled: float, df: int, method: str, scaling: float = 1.0, shift: float = 0.0
+    ) -> "ChiSquareTest":
+        statistic = unscaled / scaling + shift if scaling > 0 else math.nan
+        pvalue = float(
+            chi_square_tail(torch.tensor(statistic, dtype=torch.float64, device="cpu"), df)
+        )
+        return ChiSquareTest(statistic, df, pvalue, method, scaling, shift)
+
+    def __str__(self) -> str:
+        p = "< 0.001" if self.pvalue < 0.0005 else f"= {self.pvalue:.3f}"
+        return f"{TITLES[self.method]}: {self.statistic:.3f} on {self.df} df, p {p}"
+
+
+def chosen_test(fit: Fitted, method: str) -> str:
+    check_choice("method", method, _METHODS)
+    efficient = fit.discrepancy.is_efficient
+    if method == "chisq" and not efficient:
+        raise OptionError(
+            'Only ML and GLS on complete data, and FIML, have a plain chi-square test. Use "scaled".'
+        )
+    if method == "auto":
+        return "chisq" if efficient else fit.discrepancy.robust_test
+    return "scaled" if method == "satorra_bentler" else method
+
+
+def residual_trace(fit: Fitted) -> Tensor:
+    """tr UΓ, (B,)."""
+    meat, trace = fit.variation(with_trace=True)
+    assert trace is not None
+    return trace - (fit.bread * meat).sum((-2, -1))
+
+
+def statistics(fit: Fitted, method: str) -> tuple[Tensor, Tensor, Tensor]:
+    """For each member: the unscaled statistic, its divisor and its shift."""
+    df, one = fit.structure.table.df, torch.ones_like(fit.statistic)
+    if method == "chisq" or df <= 0:
+        return fit.statistic, one, 0 * one
+    if method == "scaled":
+        return fit.statistic, residual_trace(fit) / df, 0 * one
+    if method == "scaled_shifted":
+        first, second = _two_traces(fit)
+        divisor = (second / df).sqrt()
+        return fit.statistic, divisor, df - first / divisor
+    plain = method == "browne" and fit.sample.is_plain
+    return _browne_normal(fit) if plain else _browne_dense(fit, method), one, 0 * one
+
+
+def test_of_fit(fit: Fitted, method: str) -> ChiSquareTest:
+    method = chosen_test(fit, method)
+    unscaled, scaling, shift = map(float, statistics(fit, method))
+    return ChiSquareTest._of(unscaled, fit.structure.table.df, method, scaling, shift)
+
+
+def _gammas(fit: Fitted, normal: bool = False) -> list[Tensor]:
+    """Each group's Γ in full."""
+    influence = fit.sample.normal_influence if normal else fit.discrepancy.influence
+    if influence is None:
+        raise OptionError("This test needs the rows of data, or is not defined for ordered items.")
+    size = fit.structure.table.moment_count
+    require_memory(
+        len(fit.theta) * size * (6 * size + 2 * fit.sample.n),
+        f"This test on {size:,} moments",
+        'test("scaled") needs no matrix of that size.',
+    )
+    rows = (flat_rows(each, fit.structure.has_means) for each in influence)
+    return [z.mT @ z / z.shape[-2] for z in rows]
+
+
+def _two_traces(fit: Fitted) -> tuple[Tensor, Tensor]:
+    """tr UΓ and tr (UΓ)², from the blocks of the groups."""
+    gamma = torch.stack(_gammas(fit), 1)
+    dual, weighted = fit.weight.apply(fit.tangent.flat()), fit.weight.apply(gamma)
+
+    def pooled(blocks: Tensor) -> Tensor:
+        return fit.bread @ fit.tangent.collapse_matrix(fit.objective.weighted(blocks))
+
+    pulled = dual @ gamma
+    model, mixed = pooled(pulled @ dual.mT), pooled(dual @ weighted @ pulled.mT)
+    first = diagonal(weighted).sum((1, 2)) - diagonal(model).sum(1)
+    second = (weighted * weighted.mT).sum((1, 2, 3)) + (model * model.mT).sum((1, 2))
+    return first, second - 2 * diagonal(mixed).sum(1)
+
+
+def _browne_normal(fit: Fitted) -> Tensor:
+    """n times what one GLS step from θ̂ would leave of the GLS discrepancy."""
+    if fit.sample.dependent:
+        raise DataError("Browne's test needs a sample covariance matrix that has an inverse.")
+    gls = Fitted(Objective(fit.structure, GeneralisedLeastSquares(fit.sample)), fit.theta, fit.null)
+    point = gls.objective.evaluate(fit.theta)
+    gain = (point.gradient * matvec(gls.bread, point.gradient)).sum(-1) / 4
+    return fit.sample.effective_n * (point.value - gain)
+
+
+def _browne_dense(fit: Fitted, method: str) -> Tensor:
+    """The same with W = Γ⁻¹ in full."""
+    gamma = torch.stack(_gammas(fit, normal=method == "browne"), 1)
+    varies = diagonal(gamma).flatten(0, 1).amax(0) > 0  # An ordered item's variance does not.
+    gamma = gamma[..., varies, :][..., varies]
+    if not eigenvalues_exceed(gamma, SINGULAR).all():
+        raise DataError(
+            f"Browne's distribution-free test needs more rows than moments ({gamma.shape[-1]} a "
+            "group), and no moment that the others determine."
+        )
+    basis = whitener(gamma)
+    design = fit.tangent.flat()[..., varies] @ basis
+    residual = matvec(basis.mT, fit.sample.moments.minus(fit.implied).flat()[..., varies])
+    weighted = fit.objective.weighted
+    pull = fit.tangent.collapse(weighted(matvec(design, residual)))
+    bread = fit.inverse(fit.tangent.collapse_matrix(weighted(design @ design.mT)))
+    value = weighted(residual.square()).sum((1, 2)) - (pull * matvec(bread, pull)).sum(-1)
+    return fit.sample.effective_n * value

@@ -1,0 +1,83 @@
+"""The distance from one matrix S to many others, with S factorised once. Not for autograd."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsem._linalg.matrices import diagonal, finite_or_identity, psd_root, safe_eigh
+
+# RᵀΣR squares the condition number. Below this ratio of its extreme eigenvalues the
+# gradient would keep fewer than nine digits, and singular values take over.
+_EIGH_RATIO = 1e-7
+
+
+def graded_root(matrix: Tensor, order: Tensor) -> tuple[Tensor, Tensor]:
+    """`psd_root` on the correlation scale, with the variables taken in this order.
+
+    With the largest first, the SVD of a product of two such roots keeps even its smallest
+    values accurate.
+    """
+    deviations = diagonal(matrix).abs().sqrt()
+    deviations = torch.where(deviations > 0, deviations, 1).unsqueeze(-1)
+    unit, rows = matrix / (deviations * deviations.mT), order.unsqueeze(-1)
+    root, negative = psd_root(unit.take_along_dim(rows, -2).take_along_dim(rows.mT, -1))
+    return root.take_along_dim(rows.argsort(-2), -2) * deviations, negative
+
+
+@dataclass(frozen=True)
+class FixedTarget:
+    root: Tensor  # R, (..., p, k)
+    variances: Tensor  # the diagonal of S
+    padding: Tensor | None  # for a singular S, 1 where a column of R is zero
+
+    @staticmethod
+    def of(cov: Tensor) -> "FixedTarget":
+        variances = diagonal(cov)
+        smallest, largest = variances.aminmax(dim=-1)
+        if (largest > 100 * smallest).any():
+            root = graded_root(cov, variances.argsort(descending=True))[0]
+        else:
+            root = psd_root(cov)[0]
+        unused = ~root.any(-2)
+        if not unused.any():
+            return FixedTarget(root, variances, None)
+        needed = ~unused.flatten(0, -2).all(0)
+        return FixedTarget(root[..., needed], variances, unused[..., needed].to(cov.dtype))
+
+    def __getitem__(self, members: Tensor) -> "FixedTarget":
+        padding = None if self.padding is None else self.padding[members]
+        return FixedTarget(self.root[members], self.variances[members], padding)
+
+    def factorise(self, cov: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """d², P and s, as in `transport`. d² is NaN where `cov` is indefinite."""
+        product, traces = self.root.mT @ cov @ self.root, (self.variances + diagonal(cov)).sum(-1)
+        if self.padding is not None:
+            filler = diagonal(product).mean(-1, keepdim=True) * self.padding
+            diagonal(product).add_(filler)
+            traces = traces + 2 * filler.sqrt().sum(-1)
+        squares, vectors = safe_eigh(product)
+        roots = squares.sqrt()
+        value = traces.sub_(roots.sum(-1), alpha=2)
+        basis = (self.root @ vectors).mul_(roots.rsqrt().unsqueeze(-2))
+        doubtful = squares[..., 0].abs() < _EIGH_RATIO * squares[..., -1]
+        if self.padding is not None:  # RᵀΣR sees only part of Σ.
+            doubtful |= torch.linalg.cholesky_ex(cov)[1] != 0
+        if doubtful.any():
+            careful = self[doubtful]._by_singular_values(cov[doubtful])
+            value[doubtful], basis[doubtful], roots[doubtful] = careful
+        return value, basis, roots
+
+    def _by_singular_values(self, cov: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        cov, finite = finite_or_identity(cov)
+        other, negative = graded_root(cov, self.variances.argsort(descending=True))
+        u, s, vh = torch.linalg.svd(self.root.mT @ other)
+        left, right = self.root @ u, other @ vh.mT
+        right[..., : s.shape[-1]] -= left
+        value = right.square().sum((-2, -1)).masked_fill((negative < -1e-12) | ~finite, torch.nan)
+        if self.padding is not None:
+            rank = s.shape[-1] - self.padding.sum(-1, keepdim=True)
+            s = torch.where(torch.arange(s.shape[-1], device=s.device) < rank, s, s[..., :1])
+        # Where Σ is singular and S is not, the slope is infinite; this leaves it very steep.
+        s = torch.maximum(s, 1e-15 * self.variances.amin(-1, keepdim=True))
+        return value, left * s.rsqrt().unsqueeze(-2), s

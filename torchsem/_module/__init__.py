@@ -1,0 +1,1 @@
+"""`SEMModule` and `BWLoss`: the front that assembles the other layers."""

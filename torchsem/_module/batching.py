@@ -1,0 +1,268 @@
+"""Many independent fits, in chunks that share the cores and stay within a memory budget."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsem._data import checks, prepare
+from torchsem._data.columns import as_frame, as_tensor, read_columns, read_groups
+from torchsem._data.sample import Sample
+from torchsem._inference.diagnosis import FLAGS, diagnose
+from torchsem._inference.fitted import Fitted
+from torchsem._inference.identification import NullSpace
+from torchsem._inference.standard_errors import Uncertainty, chosen_method, covariance
+from torchsem._linalg.matrices import diagonal
+from torchsem._module.fitting import Request, check_source, conclude, starting_point
+from torchsem._notes import listing, warn
+from torchsem._results.batch import BatchResult
+from torchsem._results.result import SEMResult, status_of
+from torchsem._runtime import chunk_slices, computing, parallel_map, require_memory, worker_count
+from torchsem._solvers.batched import bfgs_round, member_cost
+from torchsem._solvers.minimise import minimise
+from torchsem._solvers.objective import Objective
+from torchsem._solvers.solution import Solution
+from torchsem._structure.rescale import orient
+from torchsem._structure.structure import Structure
+from torchsem.errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    IdentificationWarning,
+    OptionError,
+)
+
+_CATEGORIES = {
+    **dict(
+        zip(FLAGS, (ConvergenceWarning, IdentificationWarning, *[BoundaryWarning] * 2), strict=True)
+    ),
+    "singular_data": DataWarning,
+    "uneven_units": DataWarning,
+    "no_standard_errors": ConvergenceWarning,
+    "invalid_data": DataWarning,
+}
+
+
+@dataclass(frozen=True)
+class Source:
+    """A batch as the user gave it: rows (B, n, p), or covariances with means and n."""
+
+    values: Tensor
+    membership: Tensor | None = None
+    mean: Tensor | None = None
+    n: Any = None
+    is_rows: bool = True
+
+    @staticmethod
+    def read(structure: Structure, data: Any, cov: Any, mean: Any, n: Any, group: Any) -> "Source":
+        check_source(data, cov, mean, n, group)
+        table, device = structure.table, structure.device
+        if table.ordered:
+            raise OptionError(
+                "Ordered items cannot be fitted in a batch; call fit on each data set."
+            )
+        if cov is not None:
+            vector = None if mean is None else prepare.read_mean(mean, table.observed, device)
+            source = Source(
+                prepare.read_covariance(cov, table.observed, device), None, vector, n, False
+            )
+        else:
+            if isinstance(data, list | tuple) and data and as_frame(data[0]) is not None:
+                data = [read_columns(frame, table.observed, device) for frame in data]
+            values = as_tensor(data, device)
+            if values.ndim != 3 or values.shape[2] != structure.p:
+                raise DataError(
+                    f"data must have shape (B, n, {structure.p}), not {tuple(values.shape)}."
+                )
+            source = Source(values, read_groups(None, group, table.groups, values.shape[1], device))
+            if source.membership is not None and (source.membership < 0).any():
+                raise DataError("group= has missing labels.")
+            if min(part.shape[1] for part in source._parts(slice(0), table.group_count)) < 2:
+                raise DataError("A covariance needs two rows, in every group.")
+        if source.values.ndim < 3 or not len(source.values):
+            raise DataError(
+                f"A batch needs at least one member; its shape is {tuple(source.values.shape)}."
+            )
+        if source.mean is not None and source.mean.shape != source.values.shape[:-1]:
+            raise DataError(f"mean must have shape {tuple(source.values.shape[:-1])}.")
+        return source
+
+    def _parts(self, members: slice | Tensor, groups: int) -> list[Tensor]:
+        rows = self.values[members]
+        return (
+            [rows]
+            if self.membership is None
+            else [rows[:, self.membership == g] for g in range(groups)]
+        )
+
+    def sample(self, members: slice | Tensor, recipe: prepare.Recipe) -> Sample:
+        if self.is_rows:
+            return prepare.sample_from_rows(
+                self._parts(members, recipe.table.group_count), recipe, checked=False
+            )
+        mean = None if self.mean is None else self.mean[members]
+        return prepare.sample_from_moments(self.values[members], mean, self.n, recipe, batched=True)
+
+
+class Solved(NamedTuple):
+    """Some members' fits. `members` are those whose data could be used."""
+
+    members: Tensor
+    fit: Fitted
+    solution: Solution
+    flags: Tensor  # (members, ·), in the order of _CATEGORIES
+    matrix: Tensor | None
+
+
+def solve_members(
+    structure: Structure, source: Source, chunk: slice, request: Request, own: Tensor | None = None
+) -> Solved | None:
+    kind, members = (
+        request.estimator.kind,
+        torch.arange(chunk.start, chunk.stop, device=structure.device),
+    )
+    sample = source.sample(chunk, request.recipe)
+    valid = sample.moments.flat().isfinite().flatten(1).all(1)
+    if not source.is_rows:
+        sample, asymmetric = prepare.symmetrised(sample)
+        valid &= ~asymmetric
+    cov = sample.moments.cov
+    valid &= (diagonal(cov) < 1e150).flatten(1).all(1)
+    regular = checks.eigenvalues_exceed(cov, checks.SINGULAR).all(1)
+    if not regular.all():
+        valid &= (
+            regular
+            if kind.normal_theory
+            else checks.eigenvalues_exceed(cov, checks.INDEFINITE).all(1)
+        )
+    if not valid.any():
+        return None
+    if not valid.all():
+        members, regular = members[valid], regular[valid]
+        sample = source.sample(members, request.recipe) if source.is_rows else sample.select(valid)
+    objective = Objective(structure, request.estimator(sample))
+    solution = minimise(objective, starting_point(objective, own), bfgs_round, request.settings)
+    solution = solution._replace(theta=solution.theta * orient(structure, solution.theta))
+    found = diagnose(objective, solution, request.settings)
+    fit, matrix = Fitted(objective, solution.theta, found.null), None
+    lacking = torch.zeros_like(regular)
+    if method := chosen_method(request.se, objective.discrepancy):
+        matrix = covariance(fit, method).masked_fill_(~found.converged[:, None, None], torch.nan)
+        lacking = found.converged & ~diagonal(matrix).isfinite().all(1)
+    uneven = checks.uneven_units(sample.moments.cov) & kind.depends_on_units
+    flags = torch.cat(
+        [found.flags, torch.stack([~regular, uneven, lacking, lacking & False], 1)], 1
+    )
+    return Solved(members, fit, solution, flags, matrix)
+
+
+def statuses(flags: Tensor) -> list[str]:
+    codes = (flags << torch.arange(flags.shape[1], device=flags.device)).sum(1).tolist()
+    names = {
+        code: status_of([f for k, f in enumerate(_CATEGORIES) if code >> k & 1])
+        for code in set(codes)
+    }
+    return [names[code] for code in codes]
+
+
+def invalid_flags(count: int, device: torch.device) -> Tensor:
+    flags = torch.zeros(count, len(_CATEGORIES), dtype=torch.bool, device=device)
+    flags[:, -1] = True
+    return flags
+
+
+def fit_batch(
+    structure: Structure,
+    source: Source,
+    request: Request,
+    own: Tensor | None,
+    memory: int,
+    quiet: bool = False,
+) -> BatchResult:
+    count, q, device = len(source.values), structure.size, structure.device
+    with_errors = request.se is not None
+    require_memory(
+        count * q * (4 + q * with_errors),
+        f"The result of {count:,} fits of {q:,} parameters",
+        "Pass se=None, or fit fewer at a time.",
+    )
+    whole = Solution.unknown(source.values.new_full((count, q), torch.nan))
+    whole.value.fill_(torch.nan)
+    flags, prints = invalid_flags(count, device), source.values.new_zeros(count)
+    matrix = whole.theta.new_full((count, q, q), torch.nan) if with_errors else None
+    nulls: list[tuple[Tensor, NullSpace]] = []
+
+    def run(chunk: slice) -> None:
+        if solved := solve_members(structure, source, chunk, request, own):
+            for target, part in zip(whole, solved.solution, strict=True):
+                target[solved.members] = part
+            flags[solved.members], prints[solved.members] = (
+                solved.flags,
+                _fingerprint(solved.fit.sample),
+            )
+            if matrix is not None and solved.matrix is not None:
+                matrix[solved.members] = solved.matrix
+            if solved.fit.null is not None:
+                nulls.append((solved.members, solved.fit.null))
+
+    cost = member_cost(structure) * (1 + with_errors)
+    if source.is_rows:
+        cost += source.values.shape[1] * request.estimator.kind.row_cost(structure.p)
+    # A user's function need not be safe to call from two threads.
+    workers = 1 if request.estimator.function else worker_count(device)
+    workers = max(1, min(workers, memory // (8 * cost)))
+    parallel_map(run, chunk_slices(count, memory // (8 * cost), workers), workers)
+    for (flag, category), column in zip(_CATEGORIES.items(), flags.mT, strict=True):
+        if not quiet and (members := column.nonzero().flatten().tolist()):
+            which = f"{len(members)} of {count} fits have the status {flag!r}"
+            warn(f"{which} (members {listing(members, 5)}). batch[i] gives the reason.", category)
+    return BatchResult(
+        whole.theta.clone(),
+        whole.value.clone(),
+        whole.size <= request.settings.tolerance,
+        whole.iterations.clone(),
+        tuple(statuses(flags)),
+        structure,
+        Uncertainty(whole.theta, matrix, _joined(nulls, whole.theta)),
+        functools.partial(_member, structure, source, request, whole, prints),
+    )
+
+
+def _joined(parts: list[tuple[Tensor, NullSpace]], theta: Tensor) -> NullSpace | None:
+    if not parts:
+        return None
+    most = max(null.vectors.shape[-1] for _, null in parts)
+    whole = NullSpace(theta.new_zeros(*theta.shape, most), torch.ones_like(theta))
+    for members, (vectors, scale) in parts:
+        whole.vectors[members, :, : vectors.shape[-1]], whole.scale[members] = vectors, scale
+    return whole
+
+
+def _fingerprint(sample: Sample) -> Tensor:
+    return sample.moments.cov.abs().sum((1, 2, 3))
+
+
+def _member(
+    structure: Structure,
+    source: Source,
+    request: Request,
+    whole: Solution,
+    prints: Tensor,
+    index: int,
+) -> SEMResult:
+    """The batch holds no copy of the data, so this reads the member's again."""
+    recipe, chunk = request.recipe, slice(index, index + 1)
+    with computing(structure.p, structure.device):
+        if source.is_rows and not source.values[index].isfinite().all():
+            raise DataError(
+                f"Member {index} has a missing or infinite value; fit can drop such rows."
+            )
+        sample = prepare.inspected_moments(source.sample(chunk, recipe), recipe)
+        sample = request.estimator.suited(sample)
+        if not torch.allclose(_fingerprint(sample), prints[chunk], 1e-9, 0):
+            raise DataError(f"The data of member {index} have changed since fit_batch.")
+        objective = Objective(structure, request.estimator(sample))
+        return conclude(objective, whole.select(chunk), None, request)

@@ -1,0 +1,250 @@
+"""The module's state: masked raw Parameters, and the constrained matrices that they stand for.
+
+Each raw Parameter has the shape of its matrix, behind a group dimension. Its mask marks
+the cells that are free; a tied parameter lives in its first cell. No other cell is ever
+read, so no optimiser can move a fixed value or break a tie.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchsem._data.columns import as_tensor
+from torchsem._linalg.bures import answer_dtype, working_dtype
+from torchsem._linalg.matrices import diagonal
+from torchsem._runtime import computing, full_precision
+from torchsem._spec.table import ParameterTable
+from torchsem._structure.admissibility import EDGE, margin_names, margins
+from torchsem._structure.start import neutral_values
+from torchsem._structure.structure import Matrices, Structure
+from torchsem.errors import OptionError, SpecError
+
+FORMAT = 1  # Of the state dict.
+
+_NAMES = (
+    "loadings",
+    "paths",
+    "disturbances",
+    "uniqueness",
+    "residual_covs",
+    "intercepts",
+    "factor_intercepts",
+)
+
+
+class ModelParameters(nn.Module):
+    raw_uniqueness: nn.Parameter
+    _format: Tensor
+    _center: Tensor
+    _scale: Tensor
+    _thresholds: Tensor
+
+    def __init__(
+        self,
+        table: ParameterTable,
+        bounds: bool,
+        device: torch.device | str | None,
+        dtype: torch.dtype | None,
+    ) -> None:
+        super().__init__()
+        if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
+            raise OptionError(f"dtype must be a floating-point torch.dtype, not {dtype!r}.")
+        like = torch.empty(0, device=device, dtype=dtype)
+        self._adopt(table, bounds, torch.device("cpu"))
+        structure, layout = self._structure, self._structure.layout
+        groups, p, r = table.group_count, layout.p, layout.r
+        with computing(p, structure.device):
+            theta = neutral_values(structure)
+            if bounds:
+                self._check_bounds()
+            raw = structure.chart.encode(theta) if bounds else theta
+        values, mask = np.zeros((2, groups * layout.width))
+        values[self._cells.numpy()], mask[self._cells.numpy()] = raw.numpy(), 1
+        ends = np.cumsum(layout.sizes)[:-1]
+        parts = (np.split(x.reshape(groups, -1), ends, 1) for x in (values, mask))
+        shapes = ((p, r), (r, r), (r, r), *[(-1,)] * 4)
+        for name, shape, part, free in zip(_NAMES, shapes, *parts, strict=False):
+            if part.size:
+                part, free = (np.ascontiguousarray(x.reshape(groups, *shape)) for x in (part, free))
+                self.register_parameter(f"raw_{name}", nn.Parameter(like.new_tensor(part)))
+                self.register_buffer(f"{name}_mask", like.new_tensor(free, dtype=torch.bool))
+        self.register_buffer("_format", like.new_tensor([FORMAT, bounds], dtype=torch.int64))
+        # The centre is a sum of two numbers, so that float32 can hold a large offset exactly enough.
+        self.register_buffer("_center", like.new_zeros(2, groups, p))
+        self.register_buffer("_scale", like.new_ones(p))
+        self.register_buffer("_thresholds", like.new_zeros(len(table.ordered), 0))
+        self._follow_device()
+
+    def _adopt(self, table: ParameterTable, bounds: bool, device: torch.device) -> None:
+        self._table, self._bounds = table, bounds
+        structure = self._structure = Structure(table, device)
+        layout, _ = structure.layout, structure.chart
+        self._names = [name for name, size in zip(_NAMES, layout.sizes, strict=False) if size]
+        with torch.inference_mode(False):
+            self._cells = structure.tensor(
+                (layout.group * layout.width + layout.slot)[layout.leaders]
+            )
+            self._stand_ins = structure.tensor(layout.stand_ins)
+
+    def _follow_device(self) -> None:
+        if self.raw_uniqueness.device != self._structure.device:
+            self._adopt(self._table, self._bounds, self.raw_uniqueness.device)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        center = None if self._center.is_meta else self._center.cpu().double().sum(0)
+        dtype = self._center.dtype
+        super()._apply(fn, recurse)
+        if center is not None and self._center.dtype != dtype:
+            self._set_center(center)
+        self._follow_device()
+        return self
+
+    def _check_bounds(self) -> None:
+        for position, row in enumerate(self._table.rows):
+            if row.is_variance and min(row.value, row.start or 0) < 0:
+                name = self._table.name(position)
+                raise SpecError(
+                    f"The variance '{name}' is set below zero, which needs bounds=False."
+                )
+
+    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *rest: Any) -> None:
+        errors: list[str] = rest[-1]
+        stored, count = state_dict.get(f"{prefix}_format"), len(errors)
+        if stored is not None and int(stored[0]) != FORMAT:
+            errors.append(f"The state has format {int(stored[0])}, from a later torchsem.")
+        elif stored is not None and bool(stored[1]) != self._bounds:
+            errors.append(f"The state is of a model with bounds={bool(stored[1])}.")
+        layout = self._structure.layout
+        own = np.zeros(self._table.group_count * layout.width, bool)
+        own[(layout.group * layout.width + layout.slot)[layout.leaders]] = True
+        masks = [state_dict.get(f"{prefix}{name}_mask") for name in self._names]
+        if all(mask is not None for mask in masks):
+            theirs = np.concatenate([mask.flatten(1).cpu().numpy() for mask in masks], 1)
+            if not np.array_equal(theirs.flatten(), own):
+                errors.append("The state is of a model with other free parameters.")
+        if len(errors) > count:
+            return
+        if (thresholds := state_dict.get(f"{prefix}_thresholds")) is not None:
+            self._thresholds = self._thresholds.new_empty(
+                len(self._thresholds), thresholds.shape[1]
+            )
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+        self._follow_device()
+
+    def _theta(self) -> Tensor:
+        """θ in the working dtype."""
+        parts = [getattr(self, f"raw_{name}").flatten(1) for name in self._names]
+        work = working_dtype(parts[0].device)
+        raw = torch.cat([part.to(work) for part in parts], 1).flatten().index_select(0, self._cells)
+        return self._structure.chart.decode(raw) if self._bounds else raw
+
+    def _matrices(self) -> Matrices:
+        with full_precision(self._structure.device):
+            return self._structure.matrices(self._theta())
+
+    def _shown(self, by_group: Tensor) -> Tensor:
+        return (by_group if self._table.groups else by_group[0]).to(
+            answer_dtype(self.raw_uniqueness)
+        )
+
+    def _store(self, theta: Tensor) -> None:
+        layout = self._structure.layout
+        flat = theta.new_zeros(self._table.group_count * layout.width)
+        flat[self._cells] = self._structure.chart.encode(theta) if self._bounds else theta
+        parts = flat.view(-1, layout.width).split([size for size in layout.sizes if size], 1)
+        for name, part in zip(self._names, parts, strict=True):
+            parameter = getattr(self, f"raw_{name}")
+            with torch.inference_mode(parameter.is_inference()), torch.no_grad():
+                parameter.copy_(part.reshape(parameter.shape))
+
+    def _set_center(self, center: Tensor) -> None:
+        high = center.to(self._center.dtype)
+        self._center = torch.stack([high, (center - high).to(high.dtype)]).to(self._center.device)
+
+    def set_theta(self, theta: Any) -> None:
+        """Set the free parameters, ordered as `parameter_names`."""
+        structure = self._structure
+        with computing(structure.p, structure.device):
+            theta = as_tensor(theta, structure.device, "theta")
+            if theta.shape != (structure.size,) or not theta.isfinite().all():
+                raise OptionError(f"theta must hold {structure.size} finite numbers.")
+            room = margins(structure, structure.matrices(theta))
+            if self._bounds and (room < -EDGE).any():
+                name = margin_names(structure)[int(room.argmin())]
+                raise OptionError(f"In this theta {name} is negative, which needs bounds=False.")
+            self._store(theta)
+
+    def forward(self) -> Tensor:
+        """Σ(θ): (p, p), or (G, p, p) with groups."""
+        with full_precision(self._structure.device):
+            cov = self._structure.moments(self._matrices()).cov
+            return self._shown((cov + cov.mT) / 2)
+
+    @property
+    def observed(self) -> list[str]:
+        """Names, in the order of Σ's rows and of a tensor's columns."""
+        return list(self._table.observed)
+
+    @property
+    def factors(self) -> list[str]:
+        """Names, in the order of Λ's columns."""
+        return list(self._table.factors)
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """The names of θ's elements."""
+        return self._table.parameter_names
+
+    @property
+    def theta(self) -> Tensor:
+        """The free parameters, (q,)."""
+        return self._theta().to(answer_dtype(self.raw_uniqueness))
+
+    @property
+    def loadings(self) -> Tensor:
+        """Λ, (p, r): the direct effect of each factor on each observed variable."""
+        m, count = self._matrices(), len(self._table.factors)
+        through_paths = m.paths[..., :count, count:].mT
+        return self._shown(m.loadings[..., :count].index_add(-2, self._stand_ins, through_paths))
+
+    def _among_factors(self, matrix: Tensor) -> Tensor:
+        count = len(self._table.factors)
+        return self._shown(matrix[..., :count, :count])
+
+    @property
+    def paths(self) -> Tensor:
+        """B, (r, r): `paths[i, j]` is the effect of factor i on factor j."""
+        return self._among_factors(self._matrices().paths)
+
+    @property
+    def disturbance_cov(self) -> Tensor:
+        """Ω, (r, r)."""
+        return self._among_factors(self._matrices().disturbance_cov)
+
+    @property
+    def factor_cov(self) -> Tensor:
+        """Φ, (r, r)."""
+        return self._among_factors(self._matrices().factor_cov)
+
+    @property
+    def uniqueness(self) -> Tensor:
+        """ψ, (p,): each observed variable's residual variance."""
+        m, count = self._matrices(), len(self._table.factors)
+        own = diagonal(m.disturbance_cov)[..., count:]
+        return self._shown(m.uniqueness.index_add(-1, self._stand_ins, own))
+
+    @property
+    def residual_cov(self) -> Tensor:
+        """Ψ, (p, p), which has `uniqueness` on its diagonal."""
+        m, count = self._matrices(), len(self._table.factors)
+        own = m.loadings[..., count:]
+        among = own @ m.disturbance_cov[..., count:, count:] @ own.mT
+        return self._shown(self._structure.with_residuals(among, m))
+
+    @property
+    def implied_mean(self) -> Tensor | None:
+        """μ(θ), (p,), or None without a mean structure."""
+        return self._shown(self._matrices().means) if self._table.means else None

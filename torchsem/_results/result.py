@@ -1,0 +1,278 @@
+"""`SEMResult`: one fit. It cannot be changed, and computes its extras when they are asked for."""
+
+import contextlib
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from torchsem._inference.comparison import wald_test
+from torchsem._inference.fitted import Fitted
+from torchsem._inference.indices import fit_indices
+from torchsem._inference.modification import modification_indices
+from torchsem._inference.standard_errors import Uncertainty
+from torchsem._inference.tests import ChiSquareTest, test_of_fit
+from torchsem._notes import Note, check_choice
+from torchsem._results import summary, tables
+from torchsem._results.diagram import Diagram
+from torchsem._results.plots import residual_heat_map
+from torchsem._runtime import computing
+from torchsem._solvers.solution import History
+from torchsem._spec.parser import read_constraints
+from torchsem._spec.table import ParameterTable
+from torchsem.errors import OptionError
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+def status_of(flags: list[str]) -> str:
+    return ", ".join(dict.fromkeys(flags)) or "converged"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SEMResult:
+    """What `SEMModule.fit` returns. Its tensors are float64.
+
+    Attributes:
+        loss: The estimator's discrepancy at the solution; d² for BW.
+        converged: Whether the gradient test passed.
+        iterations: Evaluations of the loss for L-BFGS; passes for the alternating solver.
+        estimator, solver, se_method: What was used.
+    """
+
+    loss: float
+    converged: bool
+    iterations: int
+    estimator: str
+    solver: str
+    se_method: str | None
+    _fit: Fitted
+    _uncertainty: Uncertainty
+    _notes: tuple[Note, ...]
+    _history: History | None = None
+    _resamples: int = 0
+    _score_matrix: Tensor | None = None
+    _has_theory: bool = True
+
+    @property
+    def _table(self) -> ParameterTable:
+        return self._fit.structure.table
+
+    def _computing(self) -> contextlib.AbstractContextManager[None]:
+        return computing(self._fit.structure.p, self._fit.theta.device)
+
+    def _by_group(self, tensor: Tensor) -> Tensor:
+        return (tensor[0] if self._table.groups else tensor[0, 0]).clone()
+
+    @property
+    def status(self) -> str:
+        """Either "converged", or the doubts about the result, joined by commas."""
+        return status_of([note.flag for note in self._notes if note.flag])
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The warnings and remarks that the summary prints."""
+        return tuple(note.message for note in self._notes)
+
+    @property
+    def n(self) -> int:
+        """The number of rows used."""
+        return self._fit.sample.n
+
+    @property
+    def df(self) -> int:
+        """Moments less free parameters."""
+        return self._table.df
+
+    @property
+    def observed(self) -> tuple[str, ...]:
+        """The names of Σ's rows."""
+        return self._table.observed
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """The names of θ's elements."""
+        return self._table.parameter_names
+
+    @property
+    def theta(self) -> Tensor:
+        """The free parameters, (q,). Variances are variances here, not their roots."""
+        return self._fit.theta[0].clone()
+
+    @property
+    def vcov(self) -> Tensor | None:
+        """The covariance of `theta`, (q, q); None with `se=None`, NaN where there is none."""
+        vcov = self._uncertainty.vcov
+        return None if vcov is None else vcov[0].clone()
+
+    @property
+    def se(self) -> Tensor:
+        """The standard errors of `theta`, (q,)."""
+        return self._uncertainty.se[0]
+
+    @property
+    def implied_cov(self) -> Tensor:
+        """Σ(θ̂): (p, p), or (G, p, p) with groups."""
+        return self._by_group(self._fit.implied.cov)
+
+    @property
+    def implied_mean(self) -> Tensor | None:
+        """μ(θ̂), or None without a mean structure."""
+        return self._by_group(self._fit.matrices.means) if self._table.means else None
+
+    @property
+    def sample_cov(self) -> Tensor:
+        """The matrix that was fitted: after any standardising, EM or polychoric step."""
+        return self._by_group(self._fit.sample.moments.cov)
+
+    @property
+    def history(self) -> "DataFrame":
+        """The loss and the seconds elapsed after each accepted step."""
+        history = self._history or History()
+        steps = range(len(history.losses))
+        return tables.frame(
+            {"iteration": steps, "loss": history.losses, "seconds": history.seconds}
+        )
+
+    @property
+    def score_matrix(self) -> Tensor | None:
+        """Z, (n, r + p), from a fit with `scores=True`."""
+        return None if self._score_matrix is None else self._score_matrix.clone()
+
+    @property
+    def bootstrap_draws(self) -> Tensor | None:
+        """θ̂ of each resample that converged, with signs aligned to `theta`."""
+        draws = self._uncertainty.draws
+        return None if draws is None else draws.clone()
+
+    @property
+    def bootstrap_failures(self) -> int:
+        """How many resamples were left out."""
+        draws = self._uncertainty.draws
+        return 0 if draws is None else self._resamples - len(draws)
+
+    def estimates(
+        self, scale: str = "raw", *, level: float = 0.95, ci: str = "auto"
+    ) -> "DataFrame":
+        """A row for every parameter, fixed ones and `:=` included. Groups count from 1.
+
+        Args:
+            scale: "raw"; "latent", with factor variances 1; or "all", with every variance 1.
+            level: The intervals' coverage.
+            ci: "normal", or after a bootstrap "percentile" (its default) or "bca".
+        """
+        with self._computing():
+            return tables.estimates(self._fit.structure, self._uncertainty, scale, level, ci)
+
+    def _point_estimates(self, scale: str) -> Any:
+        bare = Uncertainty(self._fit.theta, None)
+        return tables.estimates(self._fit.structure, bare, scale, 0.95, "auto").est
+
+    def factor_correlations(self, *, level: float = 0.95, ci: str = "auto") -> "DataFrame":
+        """The model-implied correlation of every pair of factors."""
+        with self._computing():
+            return tables.factor_correlations(self._fit.structure, self._uncertainty, level, ci)
+
+    def effects(self, scale: str = "raw", *, level: float = 0.95, ci: str = "auto") -> "DataFrame":
+        """Direct, indirect and total effects of `rhs` on `lhs`, for every pair that paths link."""
+        with self._computing():
+            return tables.effects(self._fit.structure, self._uncertainty, scale, level, ci)
+
+    def _group(self, label: object) -> int:
+        groups = self._table.groups
+        if label is None and len(groups) <= 1:
+            return 0
+        if label not in groups:
+            raise OptionError(f"group= must be one of the model's groups, {list(groups)!r}.")
+        return groups.index(label)
+
+    def residuals(self, kind: str = "correlation", *, group: object = None) -> "DataFrame":
+        """Sample less implied correlations, or with `kind="covariance"` covariances."""
+        check_choice("kind", kind, ("correlation", "covariance"))
+        return tables.residuals(self._fit, kind, self._group(group))
+
+    def r_squared(self) -> "DataFrame":
+        """One less the residual's share of variance, for each indicator and outcome."""
+        return tables.r_squared(self._fit)
+
+    def _require_theory(self, what: str) -> None:
+        if not self._has_theory:
+            raise OptionError(f"{self.estimator} has no asymptotic theory, so it has no {what}.")
+
+    @property
+    def _is_regular(self) -> bool:
+        return self.converged and all(note.flag != "not_identified" for note in self._notes)
+
+    def _require_regular(self, what: str) -> None:
+        self._require_theory(what)
+        if not self._is_regular:
+            raise OptionError(f"A fit with the status {self.status!r} has no {what}.")
+
+    def test(self, method: str = "auto") -> ChiSquareTest:
+        """A test of exact fit. It has no p-value unless the fit converged and is identified.
+
+        Args:
+            method: "chisq"; "scaled" (also "satorra_bentler"); "scaled_shifted"; "browne"
+                (normal theory) or "browne_adf". "auto" is "chisq" for ML, FIML and GLS,
+                "scaled_shifted" for DWLS, and otherwise "scaled".
+        """
+        self._require_theory("test of fit")
+        with self._computing():
+            found = test_of_fit(self._fit, method)
+        return found if self._is_regular else replace(found, pvalue=math.nan)
+
+    @cached_property
+    def _indices(self) -> dict[str, float]:
+        with self._computing():
+            found = fit_indices(self._fit)
+        return found | {"pvalue": math.nan} if "pvalue" in found and not self._is_regular else found
+
+    def fit_indices(self) -> dict[str, float]:
+        """chisq, cfi, tli, rmsea with its 90% interval, srmr, gfi, agfi and others.
+
+        For BW they are the ML formulas at the BW estimate. That chisq is descriptive;
+        `test` is the calibrated one.
+        """
+        return dict(self._indices)
+
+    def wald(self, constraints: str, scale: str = "raw") -> ChiSquareTest:
+        """A joint test of equations such as "a == b; c == 0".
+
+        They may use labels, `:=` names, and parameters in backticks, such as `f3 ~ f1`.
+        """
+        self._require_regular("Wald test")
+        with self._computing():
+            return wald_test(
+                self._fit.structure, self._uncertainty, read_constraints(constraints), scale
+            )
+
+    def modification_indices(self) -> "DataFrame":
+        """Score tests (`mi`) and expected changes (`epc`) of parameters left out, largest first."""
+        self._require_regular("modification indices")
+        with self._computing():
+            return tables.modification_indices(modification_indices(self._fit))
+
+    def diagram(self, scale: str = "all", *, group: object = None, digits: int = 2) -> Diagram:
+        """A path diagram with the estimates. Notebooks show it; `save` writes it."""
+        rows = self.estimates(scale)
+        return Diagram._of(self._table, rows[rows.group == self._group(group) + 1], digits)
+
+    def plot_residuals(self, *, group: object = None, ax: Any = None) -> Any:
+        """A heat map of the residual correlations. Returns the matplotlib Figure."""
+        return residual_heat_map(self.residuals(group=group), ax)
+
+    def summary(self, scale: str = "raw") -> str:
+        """The fit, its doubts and its estimates as text."""
+        return summary.as_text(self, scale)
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def __repr__(self) -> str:
+        return f"<SEMResult {self.estimator}: {self.status}, loss {self.loss:.6g}, n {self.n}, df {self.df}>"
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self)

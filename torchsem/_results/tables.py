@@ -1,0 +1,152 @@
+"""A fit's numbers as DataFrames. pandas is imported only when one is asked for."""
+
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsem._inference.fitted import Fitted
+from torchsem._inference.modification import Modification
+from torchsem._inference.standard_errors import Inferred, Uncertainty
+from torchsem._inference.tests import chi_square_tail
+from torchsem._linalg.matrices import correlation
+from torchsem._structure import report
+from torchsem._structure.layout import REGRESSION
+from torchsem._structure.structure import Structure
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+def frame(columns: Mapping[str, Any]) -> "DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(
+        {
+            name: values.cpu().numpy().flatten() if isinstance(values, Tensor) else values
+            for name, values in columns.items()
+        }
+    )
+
+
+def _with_inference(
+    names: Sequence[str], keys: Sequence[Sequence[object]], found: Inferred
+) -> "DataFrame":
+    """One row for each key, repeated for each member of a batch."""
+    estimate, se, lower, upper = found
+    constant = se <= 1e-11 * estimate.abs()  # Such as a standardised variance, but for rounding.
+    z = (estimate / se).masked_fill(constant, torch.nan)
+    columns = {name: [key[i] for key in keys] * len(estimate) for i, name in enumerate(names)}
+    return frame(
+        {
+            **columns,
+            "est": estimate,
+            "se": se.masked_fill(constant, 0),
+            "z": z,
+            "pvalue": 2 * torch.special.ndtr(-z.abs()),
+            "ci_lower": torch.where(constant, estimate, lower),
+            "ci_upper": torch.where(constant, estimate, upper),
+        }
+    )
+
+
+def estimates(
+    structure: Structure, uncertainty: Uncertainty, scale: str, level: float, ci: str
+) -> "DataFrame":
+    table, layout = structure.table, structure.layout
+    keys = [(row.lhs, row.op, row.rhs, row.group + 1, row.label) for row in table.rows]
+    keys += [(d.name, ":=", d.expression.text, 0, d.name) for d in table.definitions]
+    keys += [(name, "~*~", name, 1, "") for name in table.ordered]
+    derived = structure.tensor(np.pad(layout.is_derived, (0, len(keys) - len(table.rows))))
+
+    def values(theta: Tensor) -> Tensor:
+        found = report.reported(structure, theta, scale)
+        return torch.nn.functional.pad(found, (0, len(table.ordered)), value=1.0)
+
+    found = uncertainty.infer(values, level, ci, table.group_count * layout.width)
+    if table.ordered and scale == "raw":  # As in lavaan, these do not count as parameters.
+        found = found._replace(se=torch.where(derived, 0 * found.se, found.se))
+    return _with_inference(("lhs", "op", "rhs", "group", "label"), keys, found)
+
+
+def factor_correlations(
+    structure: Structure, uncertainty: Uncertainty, level: float, ci: str
+) -> "DataFrame":
+    table = structure.table
+    pairs = list(combinations(table.factors, 2))
+    keys = [(a, "~~", b, g + 1) for g in range(table.group_count) for a, b in pairs]
+    found = uncertainty.infer(
+        lambda theta: report.factor_correlations(structure, theta).flatten(1),
+        level,
+        ci,
+        table.group_count * structure.layout.width,
+    )
+    return _with_inference(("lhs", "op", "rhs", "group"), keys, found)
+
+
+def effects(
+    structure: Structure, uncertainty: Uncertainty, scale: str, level: float, ci: str
+) -> "DataFrame":
+    layout, groups = structure.layout, structure.table.group_count
+    names, kinds = layout.structural, ("direct", "indirect", "total")
+    linked = np.zeros((groups, layout.r**2), bool)
+    cells = layout.slot - layout.sizes[0]
+    paths = (layout.kind <= REGRESSION) & ~layout.is_zero & (cells >= 0)
+    linked[layout.group[paths], cells[paths]] = True
+    linked = linked.reshape(groups, layout.r, layout.r)
+    for _ in range(layout.r.bit_length()):
+        linked = linked | (linked @ linked)
+    g, j, i = np.nonzero(linked.swapaxes(1, 2))
+    has_route = structure.tensor((linked @ linked)[g, i, j])
+    keys = [
+        (names[b], "~", names[a], int(k) + 1, kind)
+        for k, a, b in zip(g, i, j, strict=True)
+        for kind in kinds
+    ]
+
+    def values(theta: Tensor) -> Tensor:
+        direct, indirect = (x[:, g, i, j] for x in report.effects(structure, theta, scale))
+        indirect = indirect * has_route
+        return torch.stack([direct, indirect, direct + indirect], -1).flatten(1)
+
+    found = uncertainty.infer(values, level, ci, groups * layout.width)
+    return _with_inference(("lhs", "op", "rhs", "group", "effect"), keys, found)
+
+
+def modification_indices(found: Sequence[Modification]) -> "DataFrame":
+    index = torch.tensor([each.mi for each in found], dtype=torch.float64, device="cpu")
+    return frame(
+        {
+            "lhs": [each.row.lhs for each in found],
+            "op": [each.row.op for each in found],
+            "rhs": [each.row.rhs for each in found],
+            "group": [each.row.group + 1 for each in found],
+            "mi": index,
+            "pvalue": chi_square_tail(index, 1),
+            "epc": [each.change for each in found],
+            "sepc_all": [each.standardised_change for each in found],
+        }
+    )
+
+
+def residuals(fit: Fitted, kind: str, group: int) -> "DataFrame":
+    import pandas as pd
+
+    sample, implied = fit.sample.moments.cov[0, group], fit.implied.cov[0, group]
+    gap = sample - implied if kind == "covariance" else correlation(sample) - correlation(implied)
+    names = list(fit.sample.names)
+    return pd.DataFrame(gap.cpu().numpy(), names, names)
+
+
+def r_squared(fit: Fitted) -> "DataFrame":
+    structure, layout = fit.structure, fit.structure.layout
+    explained = np.zeros_like(layout.variance_row, dtype=bool)
+    paths = (layout.kind <= REGRESSION) & ~layout.is_zero
+    explained[layout.group[paths], layout.first[paths]] = True
+    g, j = np.nonzero(explained)
+    unexplained = structure.row_values(fit.matrices)[0, layout.variance_row[g, j]]
+    share = unexplained / structure.total_variances(fit.matrices)[0, g, j]
+    return frame({"variable": [layout.names[k] for k in j], "group": g + 1, "r2": 1 - share})

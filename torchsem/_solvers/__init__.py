@@ -1,0 +1,1 @@
+"""Minimisers of a discrepancy. Each returns a `Solution` with its own convergence test."""

@@ -1,0 +1,74 @@
+"""One round of BFGS on many problems at once. Each has its own step and leaves when done."""
+
+import torch
+from torch import Tensor
+
+from torchsem._linalg.matrices import eye_like, matvec
+from torchsem._solvers.solution import Settings
+from torchsem._solvers.spaces import Natural, Survey
+from torchsem._structure.structure import Structure
+
+_LONGEST_STEP = 1.0  # in units
+
+
+def member_cost(structure: Structure) -> int:
+    """About how many numbers one problem takes while it is solved."""
+    p, entries = structure.p, len(structure.entries.left)
+    each_group = 12 * p * p + 4 * entries**2 + 3 * entries * min(p, 24) ** 2
+    return structure.table.group_count * each_group + 3 * structure.size**2
+
+
+def _dot(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum(-1, keepdim=True)
+
+
+def bfgs_round(
+    space: Natural, x: Tensor, survey: Survey, settings: Settings, budget: int
+) -> tuple[Tensor, Tensor | int]:
+    """The points reached in at most `budget` evaluations, and how many each one took.
+
+    Every pass evaluates one trial step for each member, which accepts it or shortens it.
+    """
+    half = torch.linalg.solve_triangular(survey.root, eye_like(survey.root), upper=False)
+    half *= survey.scale.unsqueeze(-2)
+    inverse, gradient, units = half.mT @ half, survey.gradient, survey.units
+    value, noise = survey.value.unsqueeze(-1), survey.noise.unsqueeze(-1)
+    members, length = torch.arange(len(x), device=x.device), torch.ones_like(value)
+    found, counts = x.clone(), torch.zeros_like(members)
+    for _ in range(budget):
+        direction = -matvec(inverse, gradient)
+        size = (direction / units).abs_().amax(-1, keepdim=True)
+        going = (size > settings.aim) & (length > 1e-10)
+        remaining = int(going.sum())
+        if not remaining:
+            break
+        if remaining < 0.85 * len(x):
+            found[members] = x
+            keep = going.squeeze(-1).nonzero().squeeze(-1)
+            state = (members, x, value, gradient, inverse, units, noise, length, direction, size)
+            members, x, value, gradient, inverse, units, noise, length, direction, size = (
+                each.index_select(0, keep) for each in state
+            )
+            space, going = space.select(keep), going[keep]
+        counts[members] += going.squeeze(-1)
+        length = torch.minimum(length, _LONGEST_STEP / size)
+        step = direction * length
+        trial, new_gradient = space.evaluate(x + step)
+        before, after = _dot(gradient, step), _dot(new_gradient, step)
+        change = trial.unsqueeze(-1) - value
+        # Below the noise, the gradients know the change better than the values do.
+        change = torch.where(change.abs() <= noise, (before + after) / 2, change)
+        accept = going & (change <= 1e-4 * before) & after.isfinite()
+        shorter = (before / (2 * (before - change))).nan_to_num(0.3).clamp(0.1, 0.5)
+        longer = torch.where(after < 0.9 * before, 3 * length, 1)
+        length = torch.where(accept, longer, length * shorter)
+        step = torch.where(accept, step, 0)
+        turn = torch.where(accept, new_gradient - gradient, 0)
+        x, gradient = x + step, torch.where(accept, new_gradient, gradient)
+        value = torch.where(accept, trial.unsqueeze(-1), value)
+        rho = torch.where(accept & (after - before > -1e-3 * before), 1 / (after - before), 0)
+        image = matvec(inverse, turn)
+        other = rho * ((1 + rho * _dot(turn, image)) / 2 * step - image)
+        inverse.baddbmm_(torch.stack([step, other], -1), torch.stack([other, step], -2))
+    found[members] = x
+    return found, counts

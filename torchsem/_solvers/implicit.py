@@ -1,0 +1,59 @@
+"""The derivative of a minimiser in the sample moments, by the implicit function theorem.
+
+At the solution the gradient g(θ̂, s) is zero, so dθ̂ = −H⁻¹ (∂g/∂s) ds with H the full
+Hessian. On a bound the same holds in the chart's coordinates, where the bound is an
+ordinary minimum as long as the gradient presses against it.
+"""
+
+import torch
+from torch import Tensor
+
+from torchsem._data.sample import Moments
+from torchsem._linalg.matrices import diagonal, eye_like, finite_or_identity, matvec, outer
+from torchsem._solvers.objective import Objective
+from torchsem._solvers.spaces import Bounded
+
+_SINGULAR = 1e-9  # For the Hessian on the scale of the information matrix.
+_PRESSURE = 1e-7  # Below this on that scale, a gradient does not hold a parameter on its bound.
+
+
+def _response(objective: Objective, theta: Tensor, upstream: Tensor, on_bound: bool) -> Tensor:
+    """H⁻¹ upstream within the directions that the bounds allow; NaN where there is none."""
+    structure, point = objective.structure, objective.evaluate(theta)
+    hessian, tangent = 2 * objective.half_hessian(theta), structure.tangent(point.matrices)
+    typical, least = 2 * diagonal(objective.information(point.metric(), tangent)), _SINGULAR
+    if on_bound:
+        space, natural = Bounded(objective), objective.units(tangent)
+        which, slopes, bend = space.derivatives(space.encode(theta), point.gradient)
+        hessian = space.pulled_back(hessian, which, slopes, bend)
+        upstream = upstream.index_copy(1, which, matvec(slopes.mT, upstream[:, which]))
+        typical, least = typical * (natural / structure.chart.units(natural)).square(), _PRESSURE
+    scale = typical.rsqrt()
+    unit, finite = finite_or_identity(hessian * outer(scale))
+    regular = finite & (torch.linalg.cholesky_ex(unit - least * eye_like(unit))[1] == 0)
+    answer = torch.linalg.solve_ex(unit, (upstream * scale).unsqueeze(-1))[0].squeeze(-1) * scale
+    if on_bound:
+        answer = answer.index_copy(1, which, matvec(slopes, answer[:, which]))
+    return answer.masked_fill(~regular.unsqueeze(-1), torch.nan)
+
+
+def moment_gradients(
+    objective: Objective, theta: Tensor, on_bound: Tensor, upstream: Tensor
+) -> tuple[list[Tensor], Tensor]:
+    """The gradients of upstreamᵀθ̂ in the sample moments, and which members have none."""
+    response = torch.empty_like(theta)
+    for bounded, members in ((False, ~on_bound), (True, on_bound)):
+        if members.any():
+            part = objective.select(members)
+            response[members] = _response(part, theta[members], upstream[members], bounded)
+    lost = ~response.isfinite().all(-1)
+    with torch.enable_grad():
+        moments = [x.detach().requires_grad_() for x in objective.sample.moments.tensors()]
+        theta = theta.detach().requires_grad_()
+        value = objective.loss(Moments(*moments), theta).sum()
+        slope = torch.autograd.grad(value, theta, create_graph=True)[0]
+        found = list(torch.autograd.grad(slope, moments, -response.masked_fill(lost[:, None], 0)))
+    found[0] = (found[0] + found[0].mT) / 2
+    for gradient in found:
+        gradient[lost] = torch.nan
+    return found, lost

@@ -1,0 +1,86 @@
+"""One round of `torch.optim.LBFGS` on one problem, in preconditioned coordinates."""
+
+import contextlib
+import math
+
+import torch
+from torch import Tensor
+
+from torchsem._solvers.solution import Settings
+from torchsem._solvers.spaces import Natural, Survey
+
+# The optimiser's thresholds are absolute: it ignores curvature below 1e-10. So the loss is
+# scaled until the first gradient has this length.
+_GAIN = 1e14
+
+
+class _Finished(Exception):
+    """Leaves the optimiser as soon as an evaluation is good enough."""
+
+
+class _Round:
+    """x = start + length · scale · root⁻ᵀ y, which makes the first step a scoring step."""
+
+    def __init__(self, space: Natural, x: Tensor, survey: Survey, settings: Settings) -> None:
+        self.space, self.start, self.history = space, x, settings.history
+        self.root, self.scale, self.noise = survey.root[0], survey.scale, float(survey.noise)
+        white = self._whiten(survey.gradient)
+        # The optimiser's first step has 1-norm 1; a far scoring step is cut to one unit.
+        length = float(white.abs().sum())
+        self.length = length / max(1.0, float(survey.size))
+        self.gain = _GAIN / (length * self.length)
+        self.goal = float(white.norm()) * settings.aim / float(survey.size)
+        self.y = torch.zeros_like(white)
+        self.evaluations, self.best_x = -1, x
+        # At the best point so far: y, the value, the loss shown to the optimiser, its gradient.
+        self.best = (self.y.clone(), float(survey.value), 0.0, white * (self.gain * self.length))
+
+    def _whiten(self, gradient: Tensor) -> Tensor:
+        scaled = (gradient * self.scale).mT
+        return torch.linalg.solve_triangular(self.root, scaled, upper=False).view(-1)
+
+    @torch.no_grad()
+    def closure(self) -> float:
+        self.evaluations += 1
+        best_y, best_value, best_loss, best_slope = self.best
+        if not self.evaluations:
+            self.y.grad = best_slope
+            return best_loss
+        step = torch.linalg.solve_triangular(self.root.mT, self.y.unsqueeze(-1), upper=True)
+        x = torch.addcmul(self.start, step.mT, self.scale, value=self.length)
+        tensor, gradient = self.space.evaluate(x)
+        white = self._whiten(gradient)
+        value, norm = float(tensor), float(white.norm())
+        if not math.isfinite(value + norm):
+            # A wall that slopes back, so that the line search shortens its step.
+            self.y.grad = -best_slope
+            return best_loss + abs(float(best_slope @ (self.y - best_y))) / 4 + 1e-9 * _GAIN
+        slope = self.y.grad = white * (self.gain * self.length)
+        change = (value - best_value) * self.gain
+        if abs(value - best_value) <= self.noise:  # The gradients know better than the values.
+            change = float((slope + best_slope) @ (self.y - best_y)) / 2
+        if change <= 0:
+            self.best, self.best_x = (self.y.clone(), value, best_loss + change, slope), x
+            if self.history is not None:
+                self.history.record(value)
+            if norm <= self.goal:
+                raise _Finished
+        return best_loss + change
+
+
+def lbfgs_round(
+    space: Natural, x: Tensor, survey: Survey, settings: Settings, budget: int
+) -> tuple[Tensor, Tensor | int]:
+    """The best point found in about `budget` evaluations, and how many were made."""
+    state = _Round(space, x, survey, settings)
+    optimiser = torch.optim.LBFGS(
+        [state.y],
+        max_iter=budget,
+        max_eval=budget + 1,
+        tolerance_grad=0,
+        tolerance_change=0,
+        line_search_fn="strong_wolfe",
+    )
+    with contextlib.suppress(_Finished):
+        optimiser.step(state.closure)
+    return state.best_x, state.evaluations

@@ -1,0 +1,116 @@
+"""The strategy around the inner solvers: rounds, bounds and second attempts.
+
+Most minima are inside the bounds, and θ itself is the best-conditioned place to look for
+them, so the first attempt goes there. A problem that leaves the bounds, stalls or looks
+unidentified starts again in the chart's coordinates, with its factors' scales left free.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsem._solvers.objective import Objective
+from torchsem._solvers.solution import Settings, Solution
+from torchsem._solvers.spaces import Bounded, Natural, Survey, scattered
+from torchsem._structure.admissibility import smallest_margin
+from torchsem._structure.rescale import Relaxation
+
+Round = Callable[[Natural, Tensor, Survey, Settings, int], tuple[Tensor, Tensor | int]]
+
+_ROUND = 30  # Evaluations before the preconditioner is renewed.
+_FIRST_ATTEMPT = 150
+
+
+def minimise(objective: Objective, start: Tensor, inner: Round, settings: Settings) -> Solution:
+    if not objective.structure.size:
+        value = objective.evaluate(start).value
+        return Solution.unknown(start)._replace(value=value, size=0 * value)
+    budget = min(_FIRST_ATTEMPT, settings.max_iterations)
+    best = _descend(Natural(objective), start, inner, settings, budget, watch=settings.bounds)
+    unsolved = ~(best.size <= settings.tolerance)
+    # A start with symmetries can lead to a saddle, which looks like a lack of identification.
+    redo, shake = unsolved | best.weak, 0.1 * best.weak
+    for _ in range(2):
+        if not redo.any():
+            break
+        members = redo.nonzero().squeeze(-1)
+        part = objective.select(members)
+        second = _relaxed(part, _shaken(part, start[members], shake[members]), inner, settings)
+        _keep_better(best, second, members, settings)
+        redo, shake = ~(best.size <= settings.tolerance), torch.full_like(shake, 0.3)
+    return best
+
+
+def _descend(
+    space: Natural, theta: Tensor, inner: Round, settings: Settings, budget: int, watch: bool
+) -> Solution:
+    """Rounds until each member is done. If `watch`, one that leaves the bounds is given up."""
+    x = space.encode(theta)
+    members = torch.arange(len(x), device=x.device)
+    found = Solution.unknown(theta)
+    stalls = 0 * members
+    while True:
+        survey, theta = space.survey(x), space.decode(x)
+        value, size = survey.value, survey.size
+        if settings.history is not None and not settings.history.losses:
+            settings.history.record(float(value))
+        progress = (value < found.value[members] - survey.noise) | (size < found.size[members] / 2)
+        stalls = (stalls + 1) * ~progress
+        going = (size > 10 * settings.aim) & (stalls < 3) & (found.iterations[members] < budget)
+        if watch and (found.iterations.any() or not going.all()):
+            structure = space.objective.structure
+            outside = ~(smallest_margin(structure, structure.matrices(theta)) >= 0)
+            value, size = (each.masked_fill(outside, torch.inf) for each in (value, size))
+            going &= ~outside
+        found.theta[members], found.weak[members] = theta, survey.weak
+        found.value[members], found.size[members] = value, size
+        found.noise[members] = survey.noise
+        if not going.any():
+            return found
+        if not going.all():
+            keep = going.nonzero().squeeze(-1)
+            space, survey = space.select(keep), survey.select(keep)
+            members, x, stalls = members[keep], x[keep], stalls[keep]
+        if survey.escape.any():
+            x = x + survey.escape
+            survey = space.survey(x)
+        x, used = inner(space, x, survey, settings, min(_ROUND, budget))
+        found.iterations[members] += used
+
+
+def _shaken(objective: Objective, theta: Tensor, amount: Tensor) -> Tensor:
+    if not amount.any():
+        return theta
+    structure = objective.structure
+    units = objective.units(structure.tangent(structure.matrices(theta)))
+    pattern = scattered(structure.size, 1, theta).mT * ~structure.is_covariance()
+    return theta + amount.unsqueeze(-1) * units * pattern
+
+
+def _relaxed(objective: Objective, theta: Tensor, inner: Round, settings: Settings) -> Solution:
+    relaxation = Relaxation(objective.structure)
+    relaxed = Objective(relaxation.structure, objective.discrepancy)
+    space = Bounded(relaxed) if settings.bounds else Natural(relaxed)
+    theta = relaxation.release(theta)
+    found = _descend(space, theta, inner, settings, settings.max_iterations, watch=False)
+    return restored(relaxation, found)
+
+
+def restored(relaxation: Relaxation, found: Solution) -> Solution:
+    """A relaxed model's solution in the original identification, where it has one."""
+    theta = relaxation.restore(found.theta)
+    lost = ~theta.isfinite().all(-1)
+    value, size = (each.masked_fill(lost, torch.nan) for each in (found.value, found.size))
+    return found._replace(theta=theta, value=value, size=size, weak=torch.ones_like(lost))
+
+
+def _keep_better(best: Solution, second: Solution, members: Tensor, settings: Settings) -> None:
+    """The lower loss wins; between equal ones the second, if it converged."""
+    first = best.select(members)
+    gain = first.value.nan_to_num(torch.inf, torch.inf) - second.value
+    slack = 1e-8 * second.value.abs() + 100 * second.noise
+    better = gain > torch.where(second.size <= settings.tolerance, -slack, slack)
+    best.iterations[members] += second.iterations
+    for name in ("theta", "value", "size", "weak"):
+        getattr(best, name)[members[better]] = getattr(second, name)[better]

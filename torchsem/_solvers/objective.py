@@ -1,0 +1,92 @@
+"""A discrepancy as a function of θ: value, gradient and Hessians."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsem._data.sample import Moments
+from torchsem._discrepancies.base import Discrepancy
+from torchsem._discrepancies.weights import Weight
+from torchsem._linalg.matrices import diagonal
+from torchsem._structure.structure import Matrices, Structure
+from torchsem._structure.tangent import Tangent
+
+
+class Point(NamedTuple):
+    value: Tensor  # (B,)
+    gradient: Tensor  # (B, q)
+    matrices: Matrices
+    slope: Moments
+    metric: Callable[[], Weight]
+
+
+def jacobian(function: Callable[[Tensor], Tensor], x: Tensor, cost: int = 1) -> Tensor:
+    """(B, K, q) for a function from (B, q) to (B, K) that treats its members apart.
+
+    `cost` is about how many numbers one member's evaluation holds.
+    """
+    value, pull = torch.func.vjp(function, x)[:2]
+    if not value.shape[1]:
+        return x.new_zeros(len(x), 0, x.shape[1])
+    directions = torch.eye(value.shape[1], dtype=x.dtype, device=x.device)
+    directions = directions.unsqueeze(1).expand(-1, len(x), -1)
+    chunk = max(1, 2**21 // (len(x) * cost))
+    return torch.func.vmap(pull, 0, 1, chunk_size=chunk)(directions)[0]
+
+
+class Objective:
+    """The sum over groups, weighted by their shares, for each of B problems."""
+
+    def __init__(self, structure: Structure, discrepancy: Discrepancy) -> None:
+        self.structure, self.discrepancy = structure, discrepancy
+        self.sample = discrepancy.sample
+        self._shares = self.sample.shares if len(self.sample.counts) > 1 else None
+
+    def select(self, members: Tensor) -> "Objective":
+        return Objective(self.structure, self.discrepancy.select(members))
+
+    def weighted(self, by_group: Tensor) -> Tensor:
+        """(B, G, ...) times each group's share."""
+        if self._shares is None:
+            return by_group
+        return by_group * self._shares.view(-1, *[1] * (by_group.ndim - 2))
+
+    def evaluate(self, theta: Tensor) -> Point:
+        matrices = self.structure.matrices(theta)
+        value, slope, metric = self.discrepancy.evaluate(self.structure.moments(matrices))
+        if self._shares is not None:
+            value, slope = self.weighted(value), Moments(*map(self.weighted, slope.tensors()))
+        gradient = self.structure.pullback(matrices, slope)
+        return Point(value.sum(1), gradient, matrices, slope, metric)
+
+    def loss(self, sample: Moments, theta: Tensor) -> Tensor:
+        """The value again, for autograd."""
+        return self.weighted(self.discrepancy.loss(sample, self.structure.implied(theta))).sum(1)
+
+    def information(self, weight: Weight, tangent: Tangent) -> Tensor:
+        """ΔᵀWΔ, (B, q, q)."""
+        return tangent.collapse_matrix(self.weighted(weight.information(tangent)))
+
+    def half_hessian(self, theta: Tensor) -> Tensor:
+        """Half the full Hessian in θ: ΔᵀWΔ with the exact W, and the bend of the model."""
+        structure, point = self.structure, self.evaluate(theta)
+        weight = self.discrepancy.curvature(structure.moments(point.matrices))
+
+        def moments_along_slope(x: Tensor) -> Tensor:
+            pairs = zip(structure.implied(x).tensors(), point.slope.tensors(), strict=True)
+            return torch.stack([(a * b).sum() for a, b in pairs]).sum()
+
+        bend = jacobian(torch.func.grad(moments_along_slope), theta, point.slope.cov[0].numel())
+        total = self.information(weight, structure.tangent(point.matrices)) + bend / 2
+        return (total + total.mT) / 2
+
+    @cached_property
+    def _deviations(self) -> tuple[Tensor, Tensor | None]:
+        located = self.sample.location_deviations() if self.structure.has_means else None
+        return diagonal(self.sample.moments.cov).sqrt(), located
+
+    def units(self, tangent: Tangent) -> Tensor:
+        return tangent.units(*self._deviations)

@@ -1,0 +1,67 @@
+"""The score-matrix form of the model, X ≈ ZΞᵀ. It does not use the Bures-Wasserstein code.
+
+The paper's central result is that the least `reconstruction_loss` is n · d²(S, Σ):
+
+>>> import torchsem
+>>> model = torchsem.SEMModule("f =~ x1 + x2 + x3", dtype=torch.float64)
+>>> x = torch.rand(50, 3, dtype=torch.float64)
+>>> xi = block_matrix(model)
+>>> torch.isclose(reconstruction_loss(x, best_scores(x, xi), xi), 50 * model.loss(x))
+tensor(True)
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsem._data.columns import as_tensor
+from torchsem._data.prepare import centre
+from torchsem._linalg.procrustes import optimal_scores
+from torchsem._module.rows import admissible_matrices
+from torchsem._module.sem import SEMModule
+from torchsem._notes import check_count
+from torchsem._structure import roots
+from torchsem.errors import DataError
+
+__all__ = ["best_scores", "block_matrix", "reconstruction_loss"]
+
+
+def block_matrix(model: SEMModule) -> Tensor:
+    """Ξ = [Λ(I − B)⁻ᵀTᵀ, Ψ^½] in float64, so that ΞΞᵀ = Σ. It is differentiable in θ.
+
+    It is (p, r + p), behind any group dimension. Here r also counts the observed variables
+    that take part in a regression.
+    """
+    block = roots.block_matrix(model._structure, admissible_matrices(model))
+    return block if model._table.groups else block[0]
+
+
+def _centred(x: Any, xi: Tensor) -> Tensor:
+    rows = x.double() if isinstance(x, Tensor) else as_tensor(x, xi.device)
+    if xi.ndim != 2 or rows.ndim != 2 or rows.shape[1] != len(xi) or not len(rows):
+        raise DataError(
+            f"x must be (n, p) and xi (p, k), not {tuple(rows.shape)} and {tuple(xi.shape)}."
+        )
+    if not (rows.isfinite().all() and xi.isfinite().all()):
+        raise DataError("x or xi has a missing or infinite value.")
+    return centre(rows)[0]
+
+
+def best_scores(x: Any, xi: Tensor, seed: int = 0) -> Tensor:
+    """The centred Z, (n, k), with ZᵀZ = nI that minimises `reconstruction_loss`.
+
+    The data determine only p of its k dimensions; `seed` draws the rest. It needs n > k rows.
+    The columns of `x` are taken in order, whatever their names.
+    """
+    check_count("seed", seed, 0)
+    generator = torch.Generator().manual_seed(seed)
+    return optimal_scores(_centred(x, xi).detach(), xi.detach().double(), generator)
+
+
+def reconstruction_loss(x: Any, z: Tensor, xi: Tensor) -> Tensor:
+    """‖X − ZΞᵀ‖², where X is `x` with its columns centred."""
+    centred = _centred(x, xi)
+    if z.shape != (len(centred), xi.shape[1]):
+        raise DataError(f"z must have shape {(len(centred), xi.shape[1])}, not {tuple(z.shape)}.")
+    return (centred - z.double() @ xi.double().mT).square().sum()
