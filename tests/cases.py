@@ -85,3 +85,28 @@ def randn(*shape, seed=0):
 def covariance(x):
     centred = x - x.mean(-2, keepdim=True)
     return centred.mT @ centred / x.shape[-2]
+
+
+def factor_text(items, factors):
+    """A simple structure with `items` indicators for each factor."""
+    return "\n".join(
+        f"f{k + 1} =~ " + " + ".join(f"x{k * items + j + 1}" for j in range(items))
+        for k in range(factors)
+    )
+
+
+def factor_cov(items, factors, correlation=0.3):
+    """Its covariance, with loadings from 0.5 to 0.8 and unit variances."""
+    column = torch.linspace(0.5, 0.8, items, dtype=torch.float64)[:, None]
+    loadings = torch.block_diag(*[column] * factors)
+    phi = torch.full((factors, factors), correlation, dtype=torch.float64).fill_diagonal_(1)
+    return (loadings @ phi @ loadings.T).fill_diagonal_(1)
+
+
+def draw(cov, *shape, seed=0):
+    return randn(*shape, len(cov), seed=seed) @ torch.linalg.cholesky(cov).T
+
+
+def close(a, b, tolerance):
+    a, b = (torch.as_tensor(x, dtype=torch.float64).detach() for x in (a, b))
+    torch.testing.assert_close(a, b.expand_as(a), atol=tolerance, rtol=0)

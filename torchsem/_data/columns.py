@@ -156,6 +156,12 @@ def order_is_doubtful(names: Sequence[str]) -> bool:
     return False
 
 
+def group_column(data: Any, name: str) -> Any:
+    if (frame := as_frame(data)) is None:
+        raise DataError("group= names a column, but the data have no names; pass a vector.")
+    return frame.iloc[:, locate(frame.columns.tolist(), [name])[0]]
+
+
 def read_groups(
     data: Any, group: Any, labels: Sequence[object], rows: int, device: torch.device
 ) -> Tensor | None:
@@ -170,9 +176,7 @@ def read_groups(
 
     frame = as_frame(data)
     if isinstance(group, str):
-        if frame is None:
-            raise DataError("group= names a column, but the data have no names; pass a vector.")
-        group = frame.iloc[:, locate(frame.columns.tolist(), [group])[0]]
+        group = group_column(data, group)
     elif frame is not None and isinstance(group, pd.Series) and not group.index.equals(frame.index):
         raise DataError("The index of group= differs from that of the data.")
     vector = np.asarray(_series(group) if not isinstance(group, list) else group, dtype=object)

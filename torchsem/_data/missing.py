@@ -108,6 +108,25 @@ class Patterns:
         pull = matvec(precision, (self.values - mean).nan_to_num())
         return Moments((outer(pull) - precision) / 2, pull).flat(dual=True)
 
+    def goodness_of_fit(self, cov: Tensor, mean: Tensor) -> Tensor:
+        """lavaan's GFI for FIML: the pairwise moments, weighted by the expected information."""
+        precision, available = self._terms(cov, mean).precision, self.values.nanmean(0)
+        seen, rows = (
+            self.seen[self.pattern_of].to(cov.dtype),
+            (self.values - available).nan_to_num(),
+        )
+        counts, sums = seen.mT @ seen, rows.mT @ seen
+        pairwise = (rows.mT @ rows - sums * sums.mT / counts) / (counts - 1).clamp(min=1)
+        pairwise *= 1 - 1 / len(rows)
+
+        def length(matrix: Tensor, vector: Tensor) -> Tensor:
+            product = precision @ matrix
+            return self._average(
+                (product * product.mT).sum((1, 2)) / 2 + precision @ vector @ vector
+            )
+
+        return 1 - length(pairwise - cov, available - mean) / length(pairwise, available)
+
 
 def find_patterns(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The distinct masks of observed values, each row's mask, and how many rows have each."""

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsem._data.influence import Influence, SpentRows
 from torchsem._linalg.matrices import diagonal, unvech, vech
 from torchsem._notes import Note
 
 if TYPE_CHECKING:
-    from torchsem._data.influence import Influence
     from torchsem._data.missing import Patterns
 
 
@@ -65,9 +65,9 @@ class Sample:
     moments: Moments
     counts: tuple[int, ...]
     ddof: int = 0
-    influence: "tuple[Influence, ...] | None" = None
-    normal_influence: "tuple[Influence, ...] | None" = None
-    score_influence: "tuple[Influence, ...] | None" = None
+    influence: tuple[Influence, ...] | None = None
+    normal_influence: tuple[Influence, ...] | None = None
+    score_influence: tuple[Influence, ...] | None = None
     patterns: "tuple[Patterns, ...] | None" = None
     saturated: Moments | None = None
     thresholds: dict[str, int] = field(default_factory=dict)
@@ -96,6 +96,11 @@ class Sample:
     def is_plain(self) -> bool:
         """Whether the moments are the ordinary ones of complete, continuous data."""
         return self.patterns is None and not self.thresholds
+
+    @property
+    def rows_are_spent(self) -> bool:
+        """Whether the rows came from a loader that is no longer held."""
+        return self.influence is not None and isinstance(self.influence[0], SpentRows)
 
     def location_deviations(self, cov: Tensor | None = None) -> Tensor:
         """The standard deviation behind each mean and threshold."""

@@ -77,7 +77,7 @@ class BuresWasserstein(Discrepancy):
         cov = self._scaled(at.cov)
         smallest, largest = diagonal(cov).aminmax(dim=-1)
         if (largest > 1e6 * smallest).any():  # `eigh` would lose the small variables.
-            return self._weight(*FixedTarget.of(cov).factorise(cov)[1:])
+            return self._weight(*FixedTarget.of(cov).factorise(cov)[1:], tolerance=0.0)
         values, vectors = safe_eigh(cov)
         # W is infinite along a singular direction; this keeps its limit.
         return self._weight(vectors, torch.maximum(values, 1e-9 * smallest.unsqueeze(-1)))

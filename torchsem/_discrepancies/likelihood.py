@@ -112,3 +112,7 @@ class FullInformation(MaximumLikelihood):
     def sensitivity(self, implied: Moments) -> tuple[Weight, tuple[Influence, ...]]:
         rows = (HeldRows(scores[None], False) for scores in self._each("row_scores", implied))
         return DiagonalWeight(torch.ones_like(implied.flat())), tuple(rows)
+
+    def goodness_of_fit(self, implied: Moments) -> Tensor:
+        """Each group's GFI, (1, G)."""
+        return torch.stack(self._each("goodness_of_fit", implied))[None]

@@ -16,7 +16,7 @@ from torchsem._data.influence import Rows
 from torchsem._data.sample import Moments
 from torchsem._discrepancies.weights import ALL, Projector, Weight
 from torchsem._linalg.matrices import diagonal, kernel_factors, outer
-from torchsem._structure.tangent import Tangent
+from torchsem._structure.tangent import Combined, Tangent
 
 # Up to this many variables, writing each derivative out is faster than the sum over m.
 _FEW = 24
@@ -95,7 +95,7 @@ class SpectralWeight(Weight):
 
     def projector(self, tangent: Tangent) -> Projector:
         p, e = self.basis.shape[-2], tangent.entries
-        if p <= _FEW:
+        if p <= _FEW or isinstance(tangent, Combined):
             return super().projector(tangent)
         rotated, location = self._rotated(tangent), tangent.location
 
@@ -128,6 +128,8 @@ class SpectralWeight(Weight):
         return (cov @ self.basis * self.basis).sum(-2).clamp(min=1e-300)
 
     def normal_meat(self, tangent: Tangent, cov: Tensor) -> Tensor:
+        if isinstance(tangent, Combined):
+            return super().normal_meat(tangent, cov)
         kernel = 2 * outer(self._variances(cov)) * self.kernel**2
         means = None if self.mean_weight is None else self.mean_weight @ cov @ self.mean_weight
         return SpectralWeight(self.basis, kernel, means).information(tangent)

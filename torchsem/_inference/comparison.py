@@ -5,7 +5,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsem._data.influence import SpentRows
 from torchsem._data.sample import Sample
 from torchsem._discrepancies.least_squares import UnweightedLeastSquares
 from torchsem._inference.fitted import Fitted
@@ -101,7 +100,7 @@ def difference_test(a: Fitted, b: Fitted, scaled: bool | None) -> ChiSquareTest:
         )
     if a.discrepancy.is_efficient and not scaled:
         return ChiSquareTest._of(max(difference, 0), df, "difference")
-    if any(isinstance(rows, SpentRows) for rows in restricted.sample.influence or ()):
+    if restricted.sample.rows_are_spent:
         trace = residual_trace(restricted) - residual_trace(larger)  # Each at its own solution.
     else:
         shares = [(fit.bread * fit.variation().meat).sum() for fit in (twin, restricted)]

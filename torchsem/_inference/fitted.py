@@ -13,7 +13,7 @@ from torchsem._discrepancies.weights import Weight
 from torchsem._inference.identification import NullSpace, generalised_inverse
 from torchsem._solvers.objective import Objective
 from torchsem._structure.structure import Matrices
-from torchsem._structure.tangent import Tangent
+from torchsem._structure.tangent import Combined, Tangent
 
 _BLOCK = 2**22  # Numbers held at once in a pass over the rows.
 
@@ -74,25 +74,33 @@ class Fitted:
             )
         return self._variation
 
-    def normal_variation(self, with_trace: bool = False) -> Variation:
+    def normal_variation(
+        self, with_trace: bool = False, tangent: Tangent | None = None
+    ) -> Variation:
         if self.sample.normal_influence is not None:
-            return self.from_rows(self.weight, self.sample.normal_influence, with_trace)
-        cov = self.discrepancy.normal_cov(self.implied)
-        meat = self.objective.weighted(self.weight.normal_meat(self.tangent, cov))
-        trace = self.weight.normal_trace(cov, self.structure.has_means) if with_trace else None
-        return Variation(
-            self.tangent.collapse_matrix(meat), None if trace is None else trace.sum(1)
+            return self.from_rows(self.weight, self.sample.normal_influence, with_trace, tangent)
+        cov, tangent = self.discrepancy.normal_cov(self.implied), tangent or self.tangent
+        meat = tangent.collapse_matrix(
+            self.objective.weighted(self.weight.normal_meat(tangent, cov))
         )
+        trace = self.weight.normal_trace(cov, self.structure.has_means) if with_trace else None
+        return Variation(meat, None if trace is None else trace.sum(1))
 
     def from_rows(
-        self, weight: Weight, influence: Sequence[Influence], with_trace: bool = False
+        self,
+        weight: Weight,
+        influence: Sequence[Influence],
+        with_trace: bool = False,
+        tangent: Tangent | None = None,
     ) -> Variation:
         """One pass over the rows. Γ itself is never built."""
         sample, means = self.sample, self.structure.has_means
-        project, width = weight.projector(self.tangent)
+        tangent = tangent or self.tangent
+        project, width = weight.projector(tangent)
         if with_trace and not sample.is_plain:
             width = max(width, 4 * len(sample.names) ** 2)
-        members, entries = len(self.theta), len(self.structure.entries.left)
+        members, entries = self.theta.shape
+        entries = entries if isinstance(tangent, Combined) else len(tangent.entries.left)
         blocks, trace, is_data = [], self.theta.new_zeros(members), False
         for g, (rows_of, n) in enumerate(zip(influence, sample.counts, strict=True)):
             products = self.theta.new_zeros(members, entries, entries)
@@ -115,7 +123,7 @@ class Fitted:
             centre = Moments(cov * divisors[:, None, None], None if mean is None else 0 * mean)
             trace = trace - weight.quadratic(centre).sum(1)
         meat = self.objective.weighted(torch.stack(blocks, 1))
-        return Variation(self.tangent.collapse_matrix(meat), trace if with_trace else None)
+        return Variation(tangent.collapse_matrix(meat), trace if with_trace else None)
 
     def row_effects(self) -> Tensor | None:
         """Each row's first-order effect on θ̂, (n, q), for one problem."""

@@ -5,13 +5,12 @@ the data (ML, FIML or DWLS), evaluated at its estimates.
 """
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchsem._discrepancies.estimators import conventional
-from torchsem._discrepancies.likelihood import MaximumLikelihood
+from torchsem._discrepancies.likelihood import FullInformation, MaximumLikelihood
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.tests import ChiSquareTest, test_of_fit
 from torchsem._linalg.matrices import diagonal, outer, vech
@@ -24,13 +23,11 @@ from torchsem._structure.start import start_values
 from torchsem._structure.structure import Structure
 
 
-def fit_indices(fit: Fitted) -> dict[str, float]:
+def fit_indices(fit: Fitted, robust: bool) -> dict[str, float]:
+    """`robust` adds the scaled indices for an efficient estimator too."""
     table, sample = fit.structure.table, fit.sample
-    if not fit.discrepancy.has_own_indices:
+    if descriptive := not fit.discrepancy.has_own_indices:
         fit = Fitted(Objective(fit.structure, conventional(sample)), fit.theta)
-        descriptive = True
-    else:
-        descriptive = False
     defined = not (sample.dependent and fit.discrepancy.normal_theory)
     baseline = _baseline(fit) if defined else None
     chisq = float(fit.statistic) if defined else math.nan
@@ -53,8 +50,11 @@ def fit_indices(fit: Fitted) -> dict[str, float]:
         return found
     if fit.discrepancy.is_efficient:
         found["pvalue"] = ChiSquareTest._of(chisq, table.df, "chisq").pvalue
-    elif baseline is not None:
-        own, other = (test_of_fit(each, "auto").statistic for each in (fit, baseline))
+    if baseline is not None and (robust or not fit.discrepancy.is_efficient):
+        method = fit.discrepancy.robust_test
+        own, other = test_of_fit(fit, method).statistic, math.nan
+        if not sample.rows_are_spent:
+            other = test_of_fit(baseline, method).statistic
         scaled = {"chisq": own, **_incremental(own, table.df, other, baseline_df)}
         scaled |= _rmsea(own, table.df, fit)
         found |= {f"{name}_scaled": value for name, value in scaled.items()}
@@ -111,8 +111,8 @@ def _srmr(fit: Fitted) -> float:
 
 
 def _gfi(fit: Fitted) -> float:
+    if isinstance(fit.discrepancy, FullInformation):
+        return _group_mean(fit, fit.discrepancy.goodness_of_fit(fit.implied))
     moments, weight = fit.sample.moments, fit.weight
-    if isinstance(fit.discrepancy, MaximumLikelihood):
-        weight = MaximumLikelihood(replace(fit.sample)).weight(fit.implied)
     unexplained = weight.quadratic(moments.minus(fit.implied)) / weight.quadratic(moments)
     return _group_mean(fit, 1 - unexplained)

@@ -15,9 +15,10 @@ from torch import Tensor
 from torchsem._discrepancies.base import Discrepancy
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.identification import NullSpace
-from torchsem._linalg.matrices import diagonal, outer
+from torchsem._linalg.matrices import diagonal, matvec, outer
 from torchsem._notes import check_choice
 from torchsem._solvers.objective import jacobian
+from torchsem._structure.tangent import Combined, Tangent
 from torchsem.errors import OptionError
 
 METHODS = ("auto", "sandwich", "sandwich_sample", "huber_white", "normal", "bootstrap", None)
@@ -44,19 +45,32 @@ def covariance(fit: Fitted, method: str) -> Tensor:
         return fit.inverse(objective.half_hessian(fit.theta)) / n
     if method == "normal" and discrepancy.is_efficient:
         return fit.bread / n
-    if method == "normal":
-        bread, meat = fit.bread, fit.normal_variation().meat
-    elif method == "sandwich":
-        bread, meat = fit.bread, fit.variation().meat
-    elif method == "sandwich_sample":
+    weight, influence = fit.weight, discrepancy.influence
+    if method == "sandwich_sample":
         weight = discrepancy.weight(fit.sample.moments)
         bread = fit.inverse(objective.information(weight, fit.tangent))
-        meat = fit.from_rows(weight, discrepancy.influence or ()).meat
-    else:
+    elif method == "huber_white":
         weight, influence = discrepancy.sensitivity(fit.implied)
         bread = fit.inverse(objective.half_hessian(fit.theta))
-        meat = fit.from_rows(weight, influence or ()).meat
+    else:
+        bread = fit.bread
+
+    def filling(tangent: Tangent) -> Tensor:
+        if method == "normal" or influence is None:
+            return fit.normal_variation(False, tangent).meat
+        return fit.from_rows(weight, influence, False, tangent).meat
+
+    meat = fit.variation().meat if method == "sandwich" else filling(fit.tangent)
     product = bread @ meat @ bread
+    # Very uneven units make this product cancel. Applying the bread to each row's score
+    # before squaring loses only half as many digits; past that there is no answer.
+    gross = matvec(bread.abs(), diagonal(meat).abs().sqrt()).square()
+    if (gross > 1e9 * diagonal(product)).any():
+        t = fit.tangent
+        product = filling(Combined(t.entries, t.basis, t.location, t.extension, bread))
+        typical = diagonal(product) / objective.units(t).square()
+        lost = gross / objective.units(t).square() > 1e24 * typical.amax(-1, keepdim=True)
+        product = product.masked_fill(lost.any(-1)[:, None, None], torch.nan)
     return (product + product.mT) / (2 * n)
 
 

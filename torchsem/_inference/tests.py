@@ -88,7 +88,8 @@ def residual_trace(fit: Fitted) -> Tensor:
     """tr UΓ, (B,)."""
     meat, trace = fit.variation(with_trace=True)
     assert trace is not None
-    return trace - (fit.bread * meat).sum((-2, -1))
+    left = trace - (fit.bread * meat).sum((-2, -1))
+    return left.masked_fill(left < 1e-12 * trace, torch.nan)  # Rounding is all that is left.
 
 
 def statistics(fit: Fitted, method: str) -> tuple[Tensor, Tensor, Tensor]:

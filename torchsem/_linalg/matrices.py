@@ -19,7 +19,7 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
 
 
 def eye_like(matrix: Tensor) -> Tensor:
-    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    return torch.eye(matrix.shape[-2], dtype=matrix.dtype, device=matrix.device)
 
 
 def correlation(cov: Tensor) -> Tensor:

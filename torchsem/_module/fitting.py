@@ -242,7 +242,7 @@ def conclude(
         and uncertainty.matrix is not None
         and not diagonal(uncertainty.matrix).isfinite().all()
     ):
-        message = f"There are no standard errors: the matrix that se={method!r} inverts is not positive definite here."
+        message = f"There are no standard errors: the matrix that se={method!r} inverts is singular or indefinite here."
         notes.append(Note(message, "no_standard_errors", ConvergenceWarning))
     if streamed:
         spent = replace(sample, influence=(SpentRows(),))

@@ -180,6 +180,7 @@ class BWLoss(nn.Module):
         distributed: Use the covariance of all the processes' batches together. By default
             that is so in training mode, once `torch.distributed` is initialised.
 
+    >>> import torch
     >>> from torchsem import SEMModule
     >>> criterion = BWLoss(SEMModule("f =~ x1 + x2 + x3"), standardize=True)
     >>> x = torch.rand(32, 3, requires_grad=True)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from torchsem._data.columns import as_frame, locate
+from torchsem._data.columns import group_column
 from torchsem._linalg.bures import bw_squared
 from torchsem._linalg.procrustes import optimal_scores
 from torchsem._module.sem import SEMModule
@@ -95,8 +95,7 @@ def labels_in(data: Any, group: Any) -> list[Any]:
     """The group labels in order of first appearance, as lavaan takes them."""
     import pandas as pd
 
-    if isinstance(group, str) and (table := as_frame(data)) is not None:
-        group = table.iloc[:, locate(table.columns.tolist(), [group])[0]]
+    group = group_column(data, group) if isinstance(group, str) else group
     return (
         pd.Series(group.tolist() if hasattr(group, "tolist") else group).dropna().unique().tolist()
     )

@@ -23,7 +23,7 @@ def compare(a: SEMResult, b: SEMResult, *, scaled: bool | None = None) -> ChiSqu
         if not isinstance(result, SEMResult):
             raise OptionError(f"compare takes two results of fit, not {type(result).__name__}.")
         result._require_regular("difference test")
-    if scaled is None and {a.se_method, b.se_method} - {"normal", None}:
+    if scaled is None and (a._is_robust or b._is_robust):
         scaled = True
     with a._computing():
         test = difference_test(a._fit, b._fit, scaled)

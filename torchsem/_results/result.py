@@ -206,6 +206,10 @@ class SEMResult:
     def _is_regular(self) -> bool:
         return self.converged and all(note.flag != "not_identified" for note in self._notes)
 
+    @property
+    def _is_robust(self) -> bool:
+        return self.se_method not in ("normal", None)
+
     def _require_regular(self, what: str) -> None:
         self._require_theory(what)
         if not self._is_regular:
@@ -227,7 +231,7 @@ class SEMResult:
     @cached_property
     def _indices(self) -> dict[str, float]:
         with self._computing():
-            found = fit_indices(self._fit)
+            found = fit_indices(self._fit, self._is_robust)
         return found | {"pvalue": math.nan} if "pvalue" in found and not self._is_regular else found
 
     def fit_indices(self) -> dict[str, float]:

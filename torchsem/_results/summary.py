@@ -56,7 +56,7 @@ def _overview(result: Any) -> Section:
 
 
 def _tests(result: Any) -> Iterator[Section]:
-    robust = result._fit.discrepancy.is_efficient and result.se_method not in ("normal", None)
+    robust = result._fit.discrepancy.is_efficient and result._is_robust
     for method in ("auto", "scaled")[: 1 + robust] if result._has_theory else ():
         try:
             test = result.test(method)

@@ -6,6 +6,7 @@ shortened until that sum falls. Neither step can raise the loss.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -65,8 +66,9 @@ class _LeastSquares:
     def loss(self, root: Root, block: Tensor, cross: Tensor) -> float:
         """With the best Z, ‖C‖² is tr S, so the whole loss is ‖C − Ξ‖²."""
         total = (cross - block).square().sum((-2, -1))
-        gap = self.sample.moments.minus(self.structure.moments(root.matrices)).mean
-        return float((total if gap is None else total + gap.square().sum(-1)) @ self.sample.shares)
+        if (mean := self.sample.moments.mean) is not None:
+            total += (mean - self.structure.moments(root.matrices).mean).square().sum(-1)
+        return float(total @ self.weights.square())
 
     def inverse_metric(self, x: Tensor, units: Tensor, damping: Tensor) -> Tensor:
         """(JᵀJ)⁻¹. It only sets the direction, so differences are accurate enough."""
@@ -77,7 +79,7 @@ class _LeastSquares:
         metric = slopes @ slopes.mT
         scale = (diagonal(metric) + damping[0]).rsqrt()
         metric = metric * scale * scale.unsqueeze(-1)
-        diagonal(metric).add_(1e-6)
+        diagonal(metric).add_(0.02)  # The factors' scales are free, so it is singular.
         return torch.linalg.inv(metric) * scale * scale.unsqueeze(-1)
 
 
@@ -96,35 +98,50 @@ def alternate(
         ):
             break
         inverse = problem.inverse_metric(x, survey.units, 1e-6 * survey.scale**-2)
-        moved = False
+        moved, here = False, _tracked(problem, x)
         for _ in range(min(_RENEW, settings.max_iterations - iterations)):
-            new = _iteration(problem, x, inverse, procrustes, settings)
             iterations += 1
-            if new is None:
+            if (new := _iteration(problem, here, inverse, procrustes, settings)) is None:
                 break
-            x, moved = new, True
+            here, x, moved = new, new.x.detach(), True
     found = Solution.unknown(space.decode(x))
     found.iterations.fill_(iterations)
     return restored(relaxation, found._replace(value=survey.value, size=survey.size))
 
 
+class _Iterate(NamedTuple):
+    x: Tensor
+    root: Root
+    fitted: Tensor
+
+
+@torch.enable_grad()
+def _tracked(problem: _LeastSquares, x: Tensor) -> _Iterate:
+    x = x.detach().requires_grad_()
+    root = problem.roots(x)
+    return _Iterate(x, root, problem.fitted(root))
+
+
 def _iteration(
-    problem: _LeastSquares, x: Tensor, inverse: Tensor, procrustes: Procrustes, settings: Settings
-) -> Tensor | None:
-    with torch.enable_grad():
-        tracked = x.detach().requires_grad_()
-        root = problem.roots(tracked)
-        fitted = problem.fitted(root)
+    problem: _LeastSquares,
+    here: _Iterate,
+    inverse: Tensor,
+    procrustes: Procrustes,
+    settings: Settings,
+) -> _Iterate | None:
+    x, root, fitted = here
     block = problem.roots.block_matrix(root)
     cross = procrustes(block)
     if settings.history is not None:
         settings.history.record(problem.loss(root, block, cross))
-    gap = fitted.detach() - problem.target(cross)
-    step = -torch.autograd.grad(fitted, tracked, gap)[0] @ inverse
+    gap = fitted - problem.target(cross)
+    step = -torch.autograd.grad(fitted, x, gap)[0] @ inverse
+    rounding = 1e-15 * (gap * fitted).abs().sum()
     for _ in range(20):
-        change = problem.fitted(problem.roots(x + step)) - fitted
+        trial = _tracked(problem, x + step)
+        change = trial.fitted - fitted
         # The change in the sum of squares, in a form that does not cancel.
-        if (change * (2 * gap + change)).sum() < 1e-15 * (gap * fitted).abs().sum():
-            return x + step
+        if (change * (2 * gap + change)).sum() < rounding:
+            return trial
         step = step / 2
     return None

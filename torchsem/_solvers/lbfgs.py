@@ -72,6 +72,8 @@ def lbfgs_round(
     space: Natural, x: Tensor, survey: Survey, settings: Settings, budget: int
 ) -> tuple[Tensor, Tensor | int]:
     """The best point found in about `budget` evaluations, and how many were made."""
+    if not survey.size > settings.aim:
+        return x, 1
     state = _Round(space, x, survey, settings)
     optimiser = torch.optim.LBFGS(
         [state.y],

@@ -30,7 +30,8 @@ def minimise(objective: Objective, start: Tensor, inner: Round, settings: Settin
     best = _descend(Natural(objective), start, inner, settings, budget, watch=settings.bounds)
     unsolved = ~(best.size <= settings.tolerance)
     # A start with symmetries can lead to a saddle, which looks like a lack of identification.
-    redo, shake = unsolved | best.weak, 0.1 * best.weak
+    suspect = best.weak & ~best.stiff
+    redo, shake = unsolved | suspect, 0.1 * suspect
     for _ in range(2):
         if not redo.any():
             break
@@ -65,18 +66,46 @@ def _descend(
             going &= ~outside
         found.theta[members], found.weak[members] = theta, survey.weak
         found.value[members], found.size[members] = value, size
-        found.noise[members] = survey.noise
+        found.noise[members], found.stiff[members] = survey.noise, survey.stiff
         if not going.any():
             return found
         if not going.all():
             keep = going.nonzero().squeeze(-1)
             space, survey = space.select(keep), survey.select(keep)
             members, x, stalls = members[keep], x[keep], stalls[keep]
-        if survey.escape.any():
-            x = x + survey.escape
+        if survey.escape.any() or survey.stiff.any():
+            x, used = _hopped(space, x + survey.escape, survey, settings)
+            found.iterations[members] += used
             survey = space.survey(x)
-        x, used = inner(space, x, survey, settings, min(_ROUND, budget))
-        found.iterations[members] += used
+        x, spent = inner(space, x, survey, settings, min(_ROUND, budget))
+        found.iterations[members] += spent
+
+
+def _hopped(space: Natural, x: Tensor, survey: Survey, settings: Settings) -> tuple[Tensor, Tensor]:
+    """Plain scoring steps for the stiff members, kept where they end up lower.
+
+    Very uneven units make a narrow, curved valley. A line search creeps along it, whereas
+    full steps may climb its wall because the next one comes straight back down.
+    """
+    used = torch.zeros_like(survey.stiff, dtype=torch.long)
+    if not survey.stiff.any():
+        return x, used
+    part = space.select(survey.stiff)
+    best = point = x[survey.stiff]
+    here = part.survey(point)
+    value, size, idle = here.value, here.size, used[survey.stiff]
+    for _ in range(min(_ROUND, settings.max_iterations)):
+        if not (going := (size > settings.aim) & (idle < 8)).any():
+            break
+        point = point - here.step * (0.3 / here.size).clamp(max=1).unsqueeze(-1)
+        here = part.survey(point)
+        closer = (here.value < value + here.noise) & (here.size < size / 1.1)
+        better = going & ((here.value < value) | closer)
+        best = torch.where(better.unsqueeze(-1), point, best)
+        value, size = torch.where(better, here.value, value), torch.where(better, here.size, size)
+        idle = (idle + 1) * ~better
+        used[survey.stiff] += going
+    return x.index_put((survey.stiff,), best), used
 
 
 def _shaken(objective: Objective, theta: Tensor, amount: Tensor) -> Tensor:

@@ -44,12 +44,15 @@ class Solution(NamedTuple):
     iterations: Tensor
     weak: Tensor  # identification needs a closer look
     noise: Tensor  # differences in the value below this are rounding
+    stiff: Tensor  # the variables weigh very unevenly in the loss
 
     @staticmethod
     def unknown(theta: Tensor) -> "Solution":
         zeros = theta.new_zeros(len(theta))
         far = zeros + torch.inf
-        return Solution(theta.clone(), far, far.clone(), zeros.long(), zeros.bool(), zeros)
+        return Solution(
+            theta.clone(), far, far.clone(), zeros.long(), zeros.bool(), zeros, zeros.bool()
+        )
 
     def select(self, members: Tensor | slice) -> "Solution":
         return Solution(*(each[members] for each in self))

@@ -16,6 +16,7 @@ from torchsem._solvers.objective import Objective, Point, jacobian
 # The least ridge on the scaled metric. Rounding in the gradient along a direction that is
 # not identified then gives a step of about 1e-8, which passes the test.
 _RIDGE = 1e-7
+_STIFF = 1e5
 
 
 class Survey(NamedTuple):
@@ -26,9 +27,11 @@ class Survey(NamedTuple):
     scale: Tensor  # (B, q): the metric is (root rootᵀ) / (scale scaleᵀ)
     root: Tensor  # (B, q, q)
     units: Tensor  # (B, q)
-    size: Tensor  # (B,): the longest scoring step, in units
+    step: Tensor  # (B, q): minus the scoring step
+    size: Tensor  # (B,): its longest element, in units
     noise: Tensor  # (B,): changes of the value below this are rounding
     weak: Tensor  # (B,): the metric may be singular
+    stiff: Tensor  # (B,): some parameters weigh far more in the loss than others
     escape: Tensor  # (B, q): a step off a boundary that is not a minimum, or zero
 
     def select(self, members: Tensor) -> "Survey":
@@ -49,6 +52,10 @@ def _survey(
     scaled = gradient * scale
     # Far from a solution the ridge grows, as in Levenberg-Marquardt.
     ridge = (0.03 * (scaled * scale / units).abs().amax(-1, keepdim=True)).clamp(_RIDGE, 0.1)
+    # It is measured against the least of the curvatures, since uneven units spread them widely.
+    effects = typical * units.square()
+    least, most = effects.aminmax(dim=-1, keepdim=True)
+    ridge = (ridge * (100 * least / effects).clamp(max=1)).clamp(min=1e-14)
     metric = metric.mul_(scale.unsqueeze(-1)).mul_(scale.unsqueeze(-2))
     diagonal(metric).add_(ridge)
     root, failed = torch.linalg.cholesky_ex(metric)
@@ -56,11 +63,15 @@ def _survey(
         identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
         root = torch.where((failed != 0)[:, None, None], identity, root)
     probes = scattered(scale.shape[-1], 3, scale).expand(len(scale), -1, -1)
-    solved = torch.cholesky_solve(torch.cat([scaled.unsqueeze(-1), probes], -1), root).abs_()
-    size = (solved[..., 0] * scale / units).amax(-1) + 0 * value
-    weak = (solved[..., 1:].amax((-2, -1)) > 1e4) | (failed != 0)
-    noise = 1e-13 * ((typical * units.square()).sum(-1) + value.abs())
-    return Survey(value, gradient, scale, root, units, size, noise, weak, torch.zeros_like(scale))
+    solved = torch.cholesky_solve(torch.cat([scaled.unsqueeze(-1), probes], -1), root)
+    step = solved[..., 0] * scale
+    size = (step / units).abs().amax(-1) + 0 * value
+    weak = (solved[..., 1:].abs().amax((-2, -1)) > 1e4) | (failed != 0)
+    noise = 1e-13 * (effects.sum(-1) + value.abs())
+    stiff = (most > _STIFF * least).squeeze(-1)
+    return Survey(
+        value, gradient, scale, root, units, step, size, noise, weak, stiff, torch.zeros_like(scale)
+    )
 
 
 class Natural:

@@ -1,17 +1,21 @@
 """Which factors have an arbitrary scale, and the one fixed parameter that pins it."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 
 from torchsem._spec.table import FIXED, ParameterTable
 
 
 def scale_constraints(table: ParameterTable) -> dict[tuple[int, str], list[int]]:
     """For each (group, factor), the tied or fixed nonzero rows that change with its scale."""
-    uses = Counter(row.index for row in table.rows)
     factors = set(table.factors)
+    # A tie constrains no scale if all its rows change alike, as one factor's loadings do.
+    ways = defaultdict(set)
+    for row in table.rows:
+        lhs, op, rhs = row.key
+        ways[row.index].add((row.group, lhs in factors and lhs, op, rhs in factors and rhs))
     found: dict[tuple[int, str], list[int]] = defaultdict(list)
     for position, row in enumerate(table.rows):
-        if (row.index == FIXED and row.value != 0) or (row.index >= 0 and uses[row.index] > 1):
+        if (row.index == FIXED and row.value != 0) or (row.index >= 0 and len(ways[row.index]) > 1):
             for name in factors.intersection((row.lhs, row.rhs)):
                 found[row.group, name].append(position)
     return found

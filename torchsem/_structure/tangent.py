@@ -144,3 +144,19 @@ class Tangent:
             effect = torch.where(effect > 0, effect, moved)
         total = effect.squeeze(-2) if e.is_theta else e.scatter(effect)[..., : e.size]
         return torch.where(total > 0, total, 1).rsqrt()
+
+
+@dataclass(frozen=True)
+class Combined(Tangent):
+    """Δ times a (B, q, q) matrix, written out in full."""
+
+    mixing: Tensor
+
+    def flat(self) -> Tensor:
+        jacobian, groups = super().flat().mT.unsqueeze(-2), self.basis.shape[1]
+        own_group = torch.eye(groups, dtype=jacobian.dtype, device=jacobian.device)
+        in_theta = self.collapse(jacobian * own_group[:, None, :, None])
+        return (in_theta @ self.mixing.unsqueeze(1)).mT
+
+    def collapse_matrix(self, blocks: Tensor) -> Tensor:
+        return blocks.sum(1)

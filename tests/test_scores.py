@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+import torch
+from cases import ITEMS, THREE, close, covariance, fit_case, read_data, reference
+
+from torchsem import DataError, DataWarning, OptionError, SEMModule
+
+LAVAAN = reference("lavaan")["extras"]
+
+
+def values(frame):
+    return frame.to_numpy(copy=True)
+
+
+@pytest.mark.parametrize("method", ["regression", "bartlett"])
+def test_scores_match_lavaan(holzinger, method):
+    rows = holzinger[:40].set_index(np.arange(40)[::-1] * 3)
+    scores = fit_case("cfa", "ml")[0].scores(rows, method)
+    assert scores.index.equals(rows.index) and list(scores) == ["f1", "f2", "f3"]
+    close(values(scores), LAVAAN[f"{method}_scores"], 1e-5)
+
+
+def test_scores_use_whatever_a_row_has():
+    model, data = fit_case("missing", "ml")[0], read_data("holzinger_missing.csv")[:40]
+    close(values(model.scores(data)), LAVAAN["fiml_scores"], 1e-5)
+    data = data.copy()
+    data.loc[0, ITEMS], data.loc[1, ITEMS[:3]] = np.nan, np.nan
+    assert model.scores(data).isna().sum().tolist() == [1, 1, 1]
+    assert model.scores(data, "bartlett").isna().sum().tolist() == [2, 1, 1]
+    with pytest.raises(DataError, match="complete"):
+        model.scores(data, "mdsem")
+
+
+def test_scores_in_groups(holzinger):
+    scores = fit_case("groups_scalar", "ml")[0].scores(holzinger, group="school")
+    close(
+        values(scores[holzinger.school == "Grant-White"][:40]), LAVAAN["second_group_scores"], 1e-5
+    )
+
+
+@pytest.mark.parametrize("means", [False, True])
+def test_new_rows_get_the_centring_and_scaling_of_the_fit(holzinger, means):
+    x = holzinger[ITEMS]
+    raw, plain = SEMModule(THREE, means=means), SEMModule(THREE)
+    raw.fit(3 * x + 1e8, standardize=True)
+    z = (x - x.mean()) / x.std(ddof=0)
+    plain.fit(z)
+    close(values(raw.scores(3 * x[:2] + 1e8)), values(plain.scores(z[:2])), 1e-5)
+
+
+@pytest.mark.parametrize("method", ["regression", "bartlett"])
+def test_scores_are_differentiable(holzinger, method):
+    model, _ = fit_case("cfa")
+    x = torch.tensor(holzinger[ITEMS].to_numpy()[:3], requires_grad=True)
+    assert torch.autograd.gradcheck(
+        lambda x, *_: model.scores(x, method), (x, model.raw_loadings, model.raw_uniqueness)
+    )
+    gappy = x.detach().clone()
+    gappy[0, 0] = torch.nan
+    model.scores(gappy, method).sum().backward()
+    assert model.raw_loadings.grad.isfinite().all() and model.raw_loadings.grad.any()
+
+
+def test_decomposition_scores_have_the_factors_covariance(holzinger):
+    model, _ = fit_case("paper")
+    close(
+        covariance(torch.tensor(values(model.scores(holzinger, "mdsem")))), model.factor_cov, 1e-10
+    )
+
+
+def test_factors_that_cannot_be_scored(holzinger):
+    with pytest.warns(DataWarning, match="no indicators"):
+        scores = fit_case("second_order")[0].scores(holzinger, "bartlett")
+    assert scores.isna().all().tolist() == [False, False, False, True]
+    with pytest.raises(OptionError, match="no factors"):
+        fit_case("mediation")[0].scores(holzinger)

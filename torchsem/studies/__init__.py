@@ -1,0 +1,197 @@
+"""Monte Carlo studies from a config. They resume after a kill, and share work under torchrun."""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from datetime import timedelta
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+import torch.distributed as dist
+
+from torchsem._data.streaming import has_peers
+from torchsem._notes import optional
+from torchsem._runtime import computing, parallel_map, require_memory, worker_count
+from torchsem._solvers.batched import member_cost
+from torchsem.errors import OptionError
+from torchsem.io._writing import replacing, write_csv
+from torchsem.studies import _figures
+from torchsem.studies._config import Config, Distribution, read_config
+from torchsem.studies._replicate import Arrays, Experiment
+from torchsem.studies._tables import TABLES, tabulate
+
+__all__ = ["Study", "load_study", "run_study"]
+
+_FORMAT = 1  # Of study.json and the parts.
+_BLOCK = 250  # Replications in a part, at most.
+
+
+@dataclass(frozen=True)
+class Study:
+    """A finished study's tables, each with the columns distribution, n and procedure.
+
+    Attributes:
+        summary: Shares of failed, boundary and improper fits, and of rejections by the test.
+        blocks: Squared bias, variance, coverage and RMSE for each block of parameters.
+        parameters: Bias, variance, coverage and power for each parameter.
+        fits: Each replication's status, loss and test.
+    """
+
+    folder: Path
+    summary: pd.DataFrame
+    blocks: pd.DataFrame
+    parameters: pd.DataFrame
+    fits: pd.DataFrame
+
+
+class _Part(NamedTuple):
+    distribution: Distribution
+    n: int
+    replications: range
+
+    def path(self, folder: Path) -> Path:
+        first, stop = self.replications.start, self.replications.stop
+        return folder / "parts" / f"{self.distribution}-n{self.n}-{first}-{stop}.npz"
+
+
+def _parts(experiment: Experiment) -> Iterator[_Part]:
+    """They depend on the config alone, so any number of processes gives the same numbers."""
+    config, structure = experiment.config, experiment.structure
+    for distribution in config.distribution:
+        for n in config.sample_sizes:
+            cost = 2 * member_cost(structure) + 6 * n * len(experiment.population.observed)
+            require_memory(cost, f"One replication with n = {n:,}", "Use a smaller n.")
+            size = max(1, min(_BLOCK, 2**26 // cost))
+            for first in range(0, config.replications, size):
+                yield _Part(distribution, n, range(first, min(first + size, config.replications)))
+
+
+def _manifest(folder: Path) -> dict[str, Any]:
+    try:
+        stored = json.loads((folder / "study.json").read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        raise OptionError(f"{folder} holds no readable study.json.") from None
+    if stored.get("format") != _FORMAT:
+        raise OptionError(
+            f"The study in {folder} has format {stored.get('format')}, from a later torchsem."
+        )
+    return stored
+
+
+def _claim(folder: Path, config: Config) -> None:
+    """Refuse a folder that holds another study's replications."""
+    design = config.design()
+    if any((folder / "parts").glob("[!.]*.npz")):
+        stored = _manifest(folder)["design"]
+        if changed := [key for key in design if design[key] != stored.get(key)]:
+            raise OptionError(
+                f"{folder} holds a study whose {changed[0]!r} differs. Choose another output folder."
+            )
+    (folder / "parts").mkdir(parents=True, exist_ok=True)
+    with replacing(folder / "study.json") as draft:
+        draft.write_text(
+            json.dumps({"format": _FORMAT, "design": design}, indent=1), encoding="utf-8"
+        )
+
+
+@contextlib.contextmanager
+def _processes() -> Iterator[tuple[int, int]]:
+    """This process's rank and their number, joining torchrun's group if there is one."""
+    join = int(os.environ.get("WORLD_SIZE", "1")) > 1 and not dist.is_initialized()
+    if join:
+        dist.init_process_group("gloo", timeout=timedelta(days=7))
+    try:
+        yield (dist.get_rank(), dist.get_world_size()) if has_peers() else (0, 1)
+    finally:
+        if join:
+            dist.destroy_process_group()
+
+
+def _gathered(parts: list[_Part], folder: Path) -> dict[tuple[str, int], Arrays]:
+    cells: dict[tuple[str, int], list[Arrays]] = {}
+    for part in parts:
+        with np.load(part.path(folder)) as stored:
+            cells.setdefault((str(part.distribution), part.n), []).append(dict(stored))
+    return {
+        key: {name: np.concatenate([x[name] for x in own], 1) for name in own[0]}
+        for key, own in cells.items()
+    }
+
+
+def run_study(
+    config: str | os.PathLike[str] | Mapping[str, Any],
+    output: str | os.PathLike[str] | None = None,
+    *,
+    replications: int | None = None,
+    progress: bool = True,
+) -> Study | None:
+    """Run the replications that `output` still lacks, then write the tables and figures.
+
+    Args:
+        config: A YAML file, or its contents as a mapping.
+        output: A folder; by default the config's `output`, or results/ and the file's name.
+        replications: In place of the config's number.
+
+    Returns:
+        The tables; or None in every process but the first under torchrun.
+    """
+    checked = read_config(
+        config, **({} if replications is None else {"replications": replications})
+    )
+    name = "study" if isinstance(config, Mapping) else Path(config).stem
+    folder, cpu = Path(output or checked.output or Path("results") / name), torch.device("cpu")
+    if checked.figures:
+        optional("matplotlib", "studies")
+    with computing(0, cpu), _processes() as (rank, size):
+        experiment = Experiment(checked)
+        parts = list(_parts(experiment))
+        _claim(folder, checked)
+        own = parts[rank::size]
+        waiting = [part for part in own if not part.path(folder).exists()]
+        total, left = (sum(len(part.replications) for part in each) for each in (own, waiting))
+        bar = optional("tqdm", "studies").tqdm(
+            total=total,
+            initial=total - left,
+            unit=" replications",
+            disable=not progress or rank > 0,
+        )
+
+        def run(part: _Part) -> None:
+            arrays = experiment.run(*part)
+            with replacing(part.path(folder)) as draft:
+                np.savez_compressed(draft, **arrays)  # type: ignore[arg-type]
+            bar.update(len(part.replications))
+
+        with bar:
+            parallel_map(run, waiting, worker_count(cpu))
+        if size > 1:
+            dist.barrier()
+    if rank:
+        return None
+    tables = tabulate(experiment, _gathered(parts, folder))
+    for title, table in tables.items():
+        write_csv(table, folder / f"{title}.csv")
+    _figures.draw(tables, checked, folder)
+    return Study(folder, **tables)
+
+
+def load_study(folder: str | os.PathLike[str]) -> Study:
+    """The tables that a finished study wrote."""
+    _manifest(Path(folder))
+    paths = {name: Path(folder) / f"{name}.csv" for name in TABLES}
+    if not all(path.exists() for path in paths.values()):
+        raise OptionError(f"The study in {folder} has not finished. Run it again to resume.")
+    options = {
+        "dtype": {"procedure": str, "parameter": str},
+        "keep_default_na": False,
+        "na_values": [""],
+        "float_precision": "round_trip",
+    }
+    return Study(
+        Path(folder), **{name: pd.read_csv(path, **options) for name, path in paths.items()}
+    )

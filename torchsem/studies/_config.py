@@ -1,0 +1,161 @@
+"""A study's configuration, read and checked."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from torchsem._discrepancies.estimators import KINDS
+from torchsem._inference.standard_errors import METHODS, normal_quantile
+from torchsem._notes import check_choice, check_count, listing, optional, suggestion
+from torchsem._structure.report import SCALES
+from torchsem.errors import OptionError
+from torchsem.io._formats import decode, read_bytes
+
+Section = TypeVar("Section")
+
+FIGURES = ("bias_variance", "coverage", "stability", "condition", "rejection", "power")
+
+
+def _section(kind: type[Section], given: Any, where: str) -> Section:
+    if not isinstance(given, Mapping):
+        raise OptionError(f"{where} must be a mapping of keys to values, not {given!r}.")
+    fields = {field.name: field for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
+    for key in given:
+        if key not in fields:
+            hint = suggestion(key, fields) or f" The keys are {listing(fields, 20)}."
+            raise OptionError(f"Unknown key {key!r} in {where}.{hint}")
+    for name, field in fields.items():
+        if name not in given and field.default is dataclasses.MISSING:
+            raise OptionError(f"The key {name!r} is missing from {where}.")
+    return kind(**given)
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """`t` is multivariate t. `skewed` mixes independent χ² variables through a root of Σ."""
+
+    name: str
+    df: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("distribution", self.name, ("normal", "t", "skewed"))
+        least = 2 if self.name == "t" else 0
+        if self.name == "normal" and self.df is not None:
+            raise OptionError("The normal distribution takes no 'df'.")
+        if self.name != "normal" and not (isinstance(self.df, float | int) and self.df > least):
+            raise OptionError(f"The distribution {self.name!r} needs 'df' above {least}.")
+
+    def __str__(self) -> str:
+        return self.name if self.df is None else f"{self.name}({self.df:g})"
+
+
+@dataclass(frozen=True)
+class Procedure:
+    """One way to fit each data set."""
+
+    estimator: str = "bw"
+    name: str = ""
+    bounds: bool = True
+    se: str | None = "auto"
+    standardize: bool = False
+    test: str | None = "auto"
+
+    def __post_init__(self) -> None:
+        check_choice("estimator", self.estimator, tuple(KINDS))
+        check_choice("se", self.se, [method for method in METHODS if method != "bootstrap"])
+        check_choice("test", self.test, ("auto", "chisq", "scaled", "scaled_shifted", None))
+        for flag in ("bounds", "standardize"):
+            check_choice(flag, getattr(self, flag), (True, False))
+        object.__setattr__(self, "name", str(self.name or self.estimator))
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+@dataclass(frozen=True)
+class Config:
+    population: str
+    model: str
+    sample_sizes: Any
+    replications: int
+    procedures: Any = "bw"
+    distribution: Any = "normal"
+    seed: int = 0
+    scale: str = "latent"
+    identification: str = "auto"
+    level: float = 0.95
+    condition_numbers: bool = False
+    figures: Any = ("bias_variance", "coverage")
+    output: str | None = None
+
+    def __post_init__(self) -> None:
+        def sections(kind: type, name: str, shorthand: str) -> list[Any]:
+            entries = (
+                {shorthand: x} if isinstance(x, str) else x for x in _listed(getattr(self, name))
+            )
+            return [_section(kind, entry, repr(name)) for entry in entries]
+
+        for key in ("population", "model", "output"):
+            if not isinstance(getattr(self, key), str | None if key == "output" else str):
+                raise OptionError(f"The key {key!r} must be text.")
+        lists = {
+            "sample_sizes": _listed(self.sample_sizes),
+            "procedures": sections(Procedure, "procedures", "estimator"),
+            "distribution": sections(Distribution, "distribution", "name"),
+        }
+        for name, values in lists.items():
+            labels = [x.name if isinstance(x, Procedure) else str(x) for x in values]
+            if not labels or len(set(labels)) < len(labels):
+                raise OptionError(f"The key {name!r} must list different entries, not {labels}.")
+        for name, values in {**lists, "figures": _listed(self.figures)}.items():
+            object.__setattr__(self, name, tuple(values))
+        for n in self.sample_sizes:
+            check_count("sample_sizes", n, 2)
+        for figure in self.figures:
+            check_choice("figures", figure, FIGURES)
+        check_count("replications", self.replications)
+        check_count("seed", self.seed, 0)
+        check_choice("scale", self.scale, SCALES)
+        check_choice("condition_numbers", self.condition_numbers, (True, False))
+        normal_quantile(self.level)
+        if "condition" in self.figures and not self.condition_numbers:
+            raise OptionError("The figure 'condition' needs condition_numbers: true.")
+
+    def design(self) -> dict[str, Any]:
+        """What decides a replication's numbers. The rest may change between runs."""
+        free = ("sample_sizes", "replications", "distribution", "figures", "output", "level")
+        found = {k: v for k, v in dataclasses.asdict(self).items() if k not in free}
+        return found | {"procedures": list(found["procedures"])}
+
+
+def read_config(source: str | os.PathLike[str] | Mapping[str, Any], **changes: Any) -> Config:
+    given: Any = source
+    if not isinstance(source, Mapping):
+        yaml = optional("yaml", "studies")
+        text = decode(read_bytes(source), None, ())
+        try:
+            given = yaml.safe_load(text)
+            _refuse_repeats(yaml.compose(text, yaml.SafeLoader), set())
+        except (yaml.YAMLError, RecursionError) as error:
+            raise OptionError(
+                f"{Path(source).name} is not valid YAML: {' '.join(str(error).split())}"
+            ) from None
+    return _section(
+        Config, {**given, **changes} if isinstance(given, Mapping) else given, "the config"
+    )
+
+
+def _refuse_repeats(node: Any, visited: set[int]) -> None:
+    """YAML would keep the last of two equal keys without a word."""
+    if node is None or node.id == "scalar" or id(node) in visited:
+        return
+    visited.add(id(node))
+    keys = [key.value for key, _ in node.value] if node.id == "mapping" else []
+    if repeated := [key for key in keys if keys.count(key) > 1]:
+        raise OptionError(f"The key {repeated[0]!r} appears twice in the config.")
+    for child in node.value:
+        _refuse_repeats(child[1] if node.id == "mapping" else child, visited)

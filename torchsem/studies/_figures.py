@@ -1,0 +1,161 @@
+"""A study's figures. Each is a grid of panels with a line for each procedure."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchsem._notes import optional
+from torchsem._results.summary import printable
+from torchsem.studies._config import Config
+
+_COLOURS = ("#111111", "#0072B2", "#D55E00", "#56B4E9", "#E69F00", "#009E73", "#CC79A7")
+_MARKERS = "osD^vPX"
+
+
+class Panel(NamedTuple):
+    title: str
+    label: str
+    rows: pd.DataFrame
+    column: str
+    log: bool = False
+    target: float | None = None
+
+
+def _plain(text: object) -> str:
+    return printable(str(text)).replace("$", r"\$")
+
+
+def _canvas(rows: int, columns: int) -> tuple[Any, Any]:
+    size = (max(3.0 * columns, 6), 2.5 * rows + 0.5)
+    figure = optional("matplotlib.figure", "plot").Figure(size, layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False)
+    for ax in axes.flat:
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def _lines(grid: Sequence[Sequence[Panel]], procedures: Sequence[str]) -> Any:
+    figure, axes = _canvas(len(grid), max(map(len, grid)))
+    for panels, row in zip(grid, axes, strict=True):
+        for ax in row[len(panels) :]:
+            ax.set_axis_off()
+        for panel, ax in zip(panels, row, strict=False):
+            for k, name in enumerate(procedures):
+                own = panel.rows[panel.rows.procedure == name].sort_values("n")
+                style = {
+                    "color": _COLOURS[k % 7],
+                    "marker": _MARKERS[k % 7],
+                    "zorder": 2 + (k == 0),
+                }
+                ax.plot(own.n, own[panel.column], markersize=3.5, linewidth=1.1, **style)
+            if panel.target is not None:
+                ax.axhline(panel.target, color="grey", linewidth=0.8, linestyle=":")
+            is_log = panel.log and (panel.rows[panel.column] > 0).any()
+            ax.set(xlabel="n", ylabel=panel.label, yscale="log" if is_log else "linear")
+            ax.set_title(_plain(panel.title), fontsize=10)
+    handles = axes[0, 0].lines[: len(procedures)]
+    figure.legend(
+        handles,
+        list(map(_plain, procedures)),
+        loc="outside upper center",
+        ncols=min(len(procedures), 5),
+        frameon=False,
+    )
+    return figure
+
+
+def _conditions(fits: pd.DataFrame, procedures: Sequence[str]) -> Any:
+    """Box plots over all the fits, failed ones included."""
+    cells = list(fits.groupby(["distribution", "n"], sort=False))
+    columns = min(len(cells), 4)
+    figure, axes = _canvas(-(-len(cells) // columns), columns)
+    for ax in axes.flat[len(cells) :]:
+        ax.set_axis_off()
+    for ((distribution, n), cell), ax in zip(cells, axes.flat, strict=False):
+        values = [
+            np.log10(cell.condition[cell.procedure == name].dropna().clip(upper=1e20))
+            for name in procedures
+        ]
+        ax.boxplot(
+            values, whis=(5, 95), flierprops={"markersize": 2}, medianprops={"color": _COLOURS[2]}
+        )
+        ax.set_xticks(
+            range(1, len(procedures) + 1), list(map(_plain, procedures)), rotation=30, ha="right"
+        )
+        ax.set(ylabel="log10 condition number", ylim=(0, 20.5))
+        ax.set_title(f"{distribution}, n = {n}", fontsize=10)
+    return figure
+
+
+def _grid(kind: str, tables: Mapping[str, pd.DataFrame], config: Config) -> list[list[Panel]]:
+    grid = []
+    for distribution in map(str, config.distribution):
+        summary, blocks, parameters = (
+            tables[name][tables[name].distribution == distribution]
+            for name in ("summary", "blocks", "parameters")
+        )
+        suffix = f", {distribution}" * (len(config.distribution) > 1)
+        by_block = [
+            (f"{block}{suffix}", rows)
+            for block, rows in blocks.groupby("block", sort=False)
+            if block != "disturbances"
+        ]
+        if kind == "bias_variance":
+            grid += [
+                [Panel(title, label, rows, column, True) for title, rows in by_block]
+                for label, column in (("squared bias", "squared_bias"), ("variance", "variance"))
+            ]
+        elif kind == "coverage":
+            grid.append(
+                [
+                    Panel(title, "coverage", rows, "coverage", target=config.level)
+                    for title, rows in by_block
+                ]
+            )
+        elif kind == "stability":
+            grid.append(
+                [
+                    Panel(flag + suffix, "share of fits", summary, flag)
+                    for flag in ("failed", "boundary", "improper")
+                ]
+            )
+            grid.append(
+                [
+                    Panel(title, "95th percentile of RMSE", rows, "rmse_95", True)
+                    for title, rows in by_block
+                ]
+            )
+        elif kind == "rejection":
+            grid = grid or [[]]
+            grid[0].append(
+                Panel(
+                    distribution,
+                    "share of tests that reject",
+                    summary,
+                    "rejection",
+                    target=1 - config.level,
+                )
+            )
+        else:
+            structural = parameters[parameters.block.isin(["paths", "defined"])]
+            shown = (structural if len(structural) else parameters).groupby("parameter", sort=False)
+            panels = [
+                Panel(f"{name}{suffix}", "power", rows, "power", target=0.8) for name, rows in shown
+            ][:12]
+            grid += [panels[k : k + 4] for k in range(0, len(panels), 4)]
+    return grid
+
+
+def draw(tables: Mapping[str, pd.DataFrame], config: Config, folder: Path) -> None:
+    procedures = [procedure.name for procedure in config.procedures]
+    for kind in config.figures:
+        is_boxes = kind == "condition"
+        figure = (
+            _conditions(tables["fits"], procedures)
+            if is_boxes
+            else _lines(_grid(kind, tables, config), procedures)
+        )
+        figure.savefig(folder / f"{kind}.png", dpi=110)

@@ -1,0 +1,135 @@
+"""One block of replications: every procedure on the same data sets."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchsem._inference.fitted import Fitted
+from torchsem._inference.standard_errors import Uncertainty
+from torchsem._inference.tests import chi_square_tail, chosen_test, statistics
+from torchsem._linalg.matrices import finite_or_identity
+from torchsem._module import batching
+from torchsem._module.sem import SEMModule
+from torchsem._notes import listing
+from torchsem._spec.table import FIXED
+from torchsem._structure.layout import LOADING
+from torchsem._structure.report import factor_correlations, reported
+from torchsem._structure.rescale import orient
+from torchsem.errors import SpecError
+from torchsem.studies._config import Config, Distribution, Procedure
+from torchsem.studies._population import Population
+
+Arrays = dict[str, NDArray[Any]]
+MEASURES = ("loss", "iterations", "statistic", "pvalue", "condition")
+
+
+def _block(op: str, lhs: str, rhs: str, factors: tuple[str, ...]) -> str:
+    if op == "~~":
+        return "disturbances" if lhs in factors or rhs in factors else "uniquenesses"
+    return {"=~": "loadings", "~": "paths", "~1": "intercepts"}[op]
+
+
+class Experiment:
+    """A config made ready to run. `names`, `blocks` and `truth` describe the quantities tracked:
+    the free parameters on the config's scale, the `:=` ones, and the factor correlations."""
+
+    def __init__(self, config: Config) -> None:
+        self.config, self.population = config, Population(config.population)
+        self._models = {
+            bounds: SEMModule(
+                config.model, identification=config.identification, bounds=bounds, device="cpu"
+            )
+            for bounds in {procedure.bounds for procedure in config.procedures}
+        }
+        self.structure = next(iter(self._models.values()))._structure
+        table, observed = self.structure.table, self.population.observed
+        if absent := [name for name in table.observed if name not in observed]:
+            raise SpecError(f"The model uses {listing(absent)}, which the population lacks.")
+        self._columns = [observed.index(name) for name in table.observed]
+        truth = self.population.truth(table, config.scale)
+        explained = {row.key[0] for row in table.rows if row.key[1] == "~"}
+
+        def varies(row: Any) -> bool:
+            """Standardising frees a marker, and fixes the variance of what nothing explains."""
+            standardised = config.scale == "all" or (
+                config.scale == "latent" and row.lhs in table.factors
+            )
+            if row.is_variance and standardised:
+                return row.lhs in explained and not row.is_zero
+            return row.index != FIXED or (config.scale != "raw" and not row.is_zero)
+
+        self._rows = [i for i, row in enumerate(table.rows) if varies(row)]
+        self.names = [table.name(i) for i in self._rows] + [d.name for d in table.definitions]
+        self.blocks = [
+            _block(r.op, r.lhs, r.rhs, table.factors) for r in (table.rows[i] for i in self._rows)
+        ]
+        self.blocks += ["defined"] * len(table.definitions)
+        self._rows += range(len(table.rows), len(truth))
+        pairs = self.population.correlations(table.factors)
+        self.names += [f"cor({a}, {b})" for a, b in pairs]
+        self.blocks += ["correlations"] * len(pairs)
+        self.truth = np.array([*truth[self._rows].tolist(), *pairs.values()])
+        leaders = self.structure.layout.leaders
+        self._direction = (
+            truth[leaders] * self.structure.tensor(self.structure.layout.kind[leaders] == LOADING)
+        ).nan_to_num()
+
+    def _quantities(self, theta: Tensor) -> Tensor:
+        rows = reported(self.structure, theta, self.config.scale)[:, self._rows]
+        return torch.cat([rows, factor_correlations(self.structure, theta)[:, 0]], 1)
+
+    def run(self, distribution: Distribution, n: int, replications: range) -> Arrays:
+        """Arrays with leading dimensions (procedures, replications)."""
+        rows = self.population.draw(distribution, n, replications, self.config.seed)[
+            ..., self._columns
+        ]
+        parts = [self._apply(procedure, rows) for procedure in self.config.procedures]
+        return {name: np.stack([part[name] for part in parts]) for name in parts[0]}
+
+    def _apply(self, procedure: Procedure, rows: Tensor) -> Arrays:
+        model, count = self._models[procedure.bounds], len(rows)
+        request = model._request(
+            procedure.estimator, procedure.standardize, procedure.se, 1e-6, 1000
+        )
+        found = {name: np.full(count, np.nan) for name in MEASURES}
+        found |= {name: np.full((count, len(self.names)), np.nan) for name in ("est", "se")}
+        flags = batching.invalid_flags(count, rows.device)
+        if solved := batching.solve_members(
+            self.structure, batching.Source(rows), slice(0, count), request
+        ):
+            flags[solved.members] = solved.flags
+            for name, values in self._measure(procedure, solved).items():
+                found[name][solved.members.numpy()] = values.numpy()
+        return found | {"status": np.array(batching.statuses(flags))}
+
+    def _measure(self, procedure: Procedure, solved: batching.Solved) -> dict[str, Tensor]:
+        fit, failed = solved.fit, solved.flags[:, :2].any(1)
+        # A factor's sign is arbitrary, so each is turned to agree with the population's.
+        signs = orient(self.structure, fit.theta, self._direction[None])
+        uncertainty = Uncertainty(fit.theta, solved.matrix, fit.null)
+        inferred = uncertainty.infer(
+            lambda x: self._quantities(x * signs), cost=self.structure.layout.width
+        )
+        found = {
+            "est": inferred.estimate,
+            "se": inferred.se,
+            "loss": solved.solution.value,
+            "iterations": solved.solution.iterations,
+        }
+        if procedure.test is not None:
+            unscaled, divisor, shift = statistics(fit, chosen_test(fit, procedure.test))
+            found["statistic"] = (unscaled / divisor + shift).masked_fill(failed, torch.nan)
+            found["pvalue"] = chi_square_tail(found["statistic"], self.structure.table.df)
+        if self.config.condition_numbers:
+            found["condition"] = _condition(fit)
+        return found
+
+
+def _condition(fit: Fitted) -> Tensor:
+    """Of the full Hessian in θ: its largest eigenvalue over its smallest, in absolute value."""
+    hessian, finite = finite_or_identity(fit.objective.half_hessian(fit.theta))
+    smallest, largest = torch.linalg.eigvalsh(hessian).abs().aminmax(dim=-1)
+    return (largest / smallest).masked_fill(~finite, torch.nan)

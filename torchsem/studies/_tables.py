@@ -1,0 +1,83 @@
+"""A study's replications as tidy tables.
+
+A fit has failed if it did not converge, is not identified, or could not use its data.
+Boundary and improper solutions are counted apart, and stay in the other tables.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchsem._inference.standard_errors import normal_quantile
+from torchsem.studies._replicate import MEASURES, Arrays, Experiment
+
+TABLES = ("summary", "blocks", "parameters", "fits")
+
+
+def _cell(experiment: Experiment, found: Arrays) -> dict[str, pd.DataFrame]:
+    """The tables of one procedure, distribution and sample size."""
+    level, status = experiment.config.level, pd.Series(found["status"])
+    failed = status.str.contains("not_converged|not_identified|invalid_data")
+    fits = pd.DataFrame({"replication": status.index, "status": status, "failed": failed})
+    fits = fits.assign(**{name: found[name] for name in MEASURES})
+    kept = ~failed.to_numpy()
+    estimates, se = (pd.DataFrame(found[name][kept]) for name in ("est", "se"))
+    errors, margin = estimates - experiment.truth, normal_quantile(level) * se
+    parameters = pd.DataFrame(
+        {
+            "parameter": experiment.names,
+            "block": experiment.blocks,
+            "truth": experiment.truth,
+            "count": estimates.count(),
+            "bias": errors.mean(),
+            "variance": estimates.var(ddof=0),
+            "mean_se": se.mean(),
+            # An interval that could not be computed neither covers nor counts.
+            "coverage": (errors.abs() <= margin).astype(float).where((errors + se).notna()).mean(),
+            "power": (estimates.abs() > margin)
+            .astype(float)
+            .where((estimates + se).notna())
+            .mean(),
+        }
+    )
+    blocks = []
+    for block, own in parameters.groupby("block", sort=False):
+        rmse = np.sqrt((errors[own.index] ** 2).mean(axis=1))
+        means = {
+            "squared_bias": (own.bias**2).mean(),
+            "variance": own.variance.mean(),
+            "coverage": own.coverage.mean(),
+        }
+        blocks.append({"block": block, **means, "rmse_95": rmse.quantile(0.95)})
+    summary: dict[str, Any] = {"replications": len(fits), "failed": failed.mean()}
+    summary |= {
+        flag: (status.str.contains(flag) & ~failed).mean() for flag in ("boundary", "improper")
+    }
+    summary["rejection"] = (fits.pvalue.dropna() < 1 - level).mean()
+    summary["median_condition"] = fits.condition[kept].dropna().median()
+    return {
+        "summary": pd.DataFrame([summary]),
+        "blocks": pd.DataFrame(blocks),
+        "parameters": parameters,
+        "fits": fits,
+    }
+
+
+def tabulate(
+    experiment: Experiment, results: Mapping[tuple[str, int], Arrays]
+) -> dict[str, pd.DataFrame]:
+    cells = {
+        (distribution, n, procedure.name): _cell(
+            experiment, {name: x[k] for name, x in arrays.items()}
+        )
+        for (distribution, n), arrays in results.items()
+        for k, procedure in enumerate(experiment.config.procedures)
+    }
+    keys = ["distribution", "n", "procedure"]
+    joined = {
+        name: pd.concat({key: cell[name] for key, cell in cells.items()}, names=keys)
+        for name in TABLES
+    }
+    return {name: table.reset_index(keys).reset_index(drop=True) for name, table in joined.items()}
