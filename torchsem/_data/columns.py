@@ -68,9 +68,9 @@ def locate(labels: Sequence[object], names: Sequence[str], what: str = "column")
 
 def frame_values(frame: Any, names: Sequence[str], ordered: Sequence[str] = ()) -> NDArray[Any]:
     positions = locate(frame.columns.tolist(), names)
-    dtypes = frame.dtypes.tolist()
-    if all(isinstance(dtypes[j], np.dtype) and dtypes[j].kind in "biuf" for j in positions):
-        return frame.take(positions, axis=1).to_numpy(np.float64)
+    chosen = frame if positions == list(range(frame.shape[1])) else frame.take(positions, axis=1)
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in chosen.dtypes):
+        return chosen.to_numpy(np.float64)
     pairs = zip(positions, names, strict=True)
     return np.column_stack([_numbers(frame.iloc[:, j], n, n in ordered) for j, n in pairs])
 

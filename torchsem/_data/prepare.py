@@ -13,6 +13,7 @@ from torchsem._data.influence import HeldRows
 from torchsem._data.missing import saturated_sample
 from torchsem._data.sample import Moments, Sample
 from torchsem._linalg.matrices import diagonal, outer
+from torchsem._linalg.products import gram
 from torchsem._notes import Note, check_count
 from torchsem._spec.table import ParameterTable
 from torchsem.errors import DataError, DataWarning
@@ -36,7 +37,7 @@ def centre(values: Tensor) -> tuple[Tensor, Tensor]:
     first = values[..., :1, :]
     shifted = values - first
     offset = shifted.mean(-2, keepdim=True)
-    return shifted - offset, (first + offset).squeeze(-2)
+    return shifted.sub_(offset), (first + offset).squeeze(-2)
 
 
 def usable_rows(
@@ -118,7 +119,7 @@ def _standardisation(
 
 def _complete_sample(parts: Sequence[Tensor], recipe: Recipe) -> Sample:
     rows, means = zip(*(centre(x if x.ndim == 3 else x.unsqueeze(0)) for x in parts), strict=True)
-    cov = torch.stack([x.mT @ x / (x.shape[1] - recipe.ddof) for x in rows], 1)
+    cov = torch.stack([gram(x.mT) / (x.shape[1] - recipe.ddof) for x in rows], 1)
     mean = torch.stack(means, 1)
     return Sample(
         recipe.table.observed,

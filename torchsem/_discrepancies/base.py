@@ -14,7 +14,9 @@ from torchsem._discrepancies.weights import AutodiffWeight, Weight
 class Evaluation(NamedTuple):
     value: Tensor  # (B, G); NaN where the implied moments are outside the domain
     slope: Moments  # the gradient in the implied moments
-    metric: Callable[[], Weight]  # positive, and near enough to the curvature to precondition
+    # A positive weight near the curvature, to precondition with; or, if asked for a rough one,
+    # near enough to test convergence with.
+    metric: Callable[[bool], Weight]
 
 
 class Discrepancy:
@@ -28,6 +30,7 @@ class Discrepancy:
     robust_test: ClassVar[str] = "scaled"
     depends_on_units: ClassVar[bool] = False
     needs_semidefinite: ClassVar[bool] = False
+    uses_autograd: ClassVar[bool] = False  # in `evaluate`
     takes_ordered: ClassVar[bool] = False
     _batched: ClassVar[tuple[str, ...]] = ()  # Attributes with a leading B.
 

@@ -8,6 +8,8 @@ and half the Hessian in Σ is the spectral weight with basis P and kernel 1 / 2(
 Means add ‖m − μ‖², which makes it the squared 2-Wasserstein distance between Gaussians.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -18,7 +20,7 @@ from torchsem._discrepancies.weights import Weight
 from torchsem._linalg.bures import distance
 from torchsem._linalg.fixed_target import FixedTarget
 from torchsem._linalg.matrices import diagonal, outer, safe_eigh
-from torchsem._linalg.transport import gradient
+from torchsem._linalg.transport import scaled_gradient
 
 # The relative error of the kernel in a preconditioner. Each further term costs about as
 # much as it saves in iterations.
@@ -61,8 +63,10 @@ class BuresWasserstein(Discrepancy):
             gap = gap - self.sample.moments.mean
             in_mean = 2 * gap * self._mean_weight
             value = value + (gap * in_mean).sum(-1) / 2
-        slope = Moments(self._scaled(gradient(basis)), in_mean)
-        return Evaluation(value, slope, lambda: self._weight(basis, roots, _ROUGH))
+        slope = Moments(self._scaled(scaled_gradient(basis)), in_mean)
+        return Evaluation(
+            value, slope, lambda rough: self._weight(basis, roots, math.inf if rough else _ROUGH)
+        )
 
     def loss(self, sample: Moments, implied: Moments) -> Tensor:
         scale, mean_weight = self._scales(sample)

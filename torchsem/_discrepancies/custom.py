@@ -17,6 +17,7 @@ Function = Callable[[Tensor, Tensor], Tensor]
 class Custom(Discrepancy):
     name = "custom"
     has_own_indices = False
+    uses_autograd = True
 
     def __init__(self, sample: Sample, function: Function) -> None:
         if sample.moments.mean is not None:
@@ -56,7 +57,7 @@ class Custom(Discrepancy):
                 )
             slope = torch.autograd.grad(value.sum(), cov)[0]
         return Evaluation(
-            value.detach(), Moments((slope + slope.mT) / 2), lambda: self._metric(implied)
+            value.detach(), Moments((slope + slope.mT) / 2), lambda _: self._metric(implied)
         )
 
     def _metric(self, implied: Moments) -> Weight:

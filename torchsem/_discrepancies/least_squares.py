@@ -36,7 +36,7 @@ class GeneralisedLeastSquares(Discrepancy):
 
     def evaluate(self, implied: Moments) -> Evaluation:
         value, slope = _generalised(self._inverse, implied.minus(self.sample.moments))
-        return Evaluation(value, slope, lambda: self.weight(implied))
+        return Evaluation(value, slope, lambda _: self.weight(implied))
 
     def loss(self, sample: Moments, implied: Moments) -> Tensor:
         return _generalised(inverse_and_logdet(sample.cov)[0], implied.minus(sample))[0]
@@ -75,7 +75,7 @@ class UnweightedLeastSquares(Discrepancy):
         gap = implied.minus(self.sample.moments).flat()
         pulled = gap * self._weights
         slope = Moments.from_flat(2 * pulled, implied.cov.shape[-1], dual=True)
-        return Evaluation((gap * pulled).sum(-1), slope, lambda: self._metric(implied))
+        return Evaluation((gap * pulled).sum(-1), slope, lambda _: self._metric(implied))
 
     def loss(self, sample: Moments, implied: Moments) -> Tensor:
         return (implied.minus(sample).flat().square() * self._weights).sum(-1)

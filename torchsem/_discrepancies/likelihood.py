@@ -51,7 +51,7 @@ class MaximumLikelihood(Discrepancy):
             inverse - product @ inverse, None if gap is None else -2 * matvec(inverse, gap)
         )
         value = logdet + diagonal(product).sum(-1) - self._saturated
-        return Evaluation(value, slope, lambda: normal_weight(implied))
+        return Evaluation(value, slope, lambda _: normal_weight(implied))
 
     def loss(self, sample: Moments, implied: Moments) -> Tensor:
         inverse, logdet = inverse_and_logdet(implied.cov)
@@ -99,7 +99,7 @@ class FullInformation(MaximumLikelihood):
     def evaluate(self, implied: Moments) -> Evaluation:
         value, in_cov, in_mean = self._deviance(implied)
         slope = Moments(in_cov, None if implied.mean is None else in_mean)
-        return Evaluation(value - self._saturated, slope, lambda: normal_weight(implied))
+        return Evaluation(value - self._saturated, slope, lambda _: normal_weight(implied))
 
     def weight(self, at: Moments) -> Weight:
         # Only at the saturated moments is the observed information sure to be positive.

@@ -7,6 +7,7 @@ derivative of Σ equal to uvᵀ + vuᵀ,
     (ΔᵀW xxᵀ)ₖ = 2 Σₘ (uₖᵀKₘx)(vₖᵀKₘx)
 """
 
+import math
 from functools import cached_property
 
 import torch
@@ -20,6 +21,7 @@ from torchsem._structure.tangent import Combined, Tangent
 
 # Up to this many variables, writing each derivative out is faster than the sum over m.
 _FEW = 24
+_FEW_NUMBERS = 2**16  # The same for ΔᵀWΔ, in numbers over the whole batch.
 
 
 class SpectralWeight(Weight):
@@ -28,7 +30,8 @@ class SpectralWeight(Weight):
         basis: P, (B, G, p, k).
         kernel: (B, G, k, k), or a number if it is constant.
         mean_weight: The block of W for the means, (B, G, m, m) or its diagonal.
-        tolerance: The relative error allowed in each entry of the kernel.
+        tolerance: The relative error allowed in each entry of the kernel. If it is infinite,
+            one term is used wherever that is right within a factor of 20.
     """
 
     def __init__(
@@ -44,9 +47,13 @@ class SpectralWeight(Weight):
 
     @cached_property
     def terms(self) -> list[Tensor]:
-        if isinstance(self.kernel, Tensor):
-            return kernel_factors(self.kernel, self.tolerance)
-        return [torch.full_like(self.basis[..., 0, :], self.kernel**0.5)]
+        if not isinstance(self.kernel, Tensor):
+            return [torch.full_like(self.basis[..., 0, :], self.kernel**0.5)]
+        if self.tolerance == math.inf:
+            single = diagonal(self.kernel).sqrt()
+            if not (outer(single) > 20 * self.kernel).any():
+                return [single]
+        return kernel_factors(self.kernel, min(self.tolerance, 0.5))
 
     def _kernel(self, *index: slice | int | None) -> Tensor | float:
         return self.kernel[index] if isinstance(self.kernel, Tensor) else self.kernel
@@ -66,7 +73,8 @@ class SpectralWeight(Weight):
 
     def information(self, tangent: Tangent) -> Tensor:
         rotated = self._rotated(tangent)
-        if rotated.shape[-2] <= _FEW:
+        written_out = rotated[..., 0].numel() * rotated.shape[-2] * len(tangent.entries.left)
+        if written_out <= _FEW_NUMBERS:
             u, v = tangent.vectors(rotated)
             half = outer(u, v)
             weighted = (half + half.mT).mul_(2 * self._kernel(ALL, ALL, None))

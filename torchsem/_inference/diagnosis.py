@@ -11,7 +11,7 @@ from torchsem._notes import Note, listing
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Settings, Solution
 from torchsem._spec.table import FIXED
-from torchsem._structure.admissibility import EDGE, margin_names, margins
+from torchsem._structure.admissibility import EDGE, margin_names, quick_margins
 from torchsem._structure.structure import Matrices, Structure
 from torchsem.errors import BoundaryWarning, ConvergenceWarning, IdentificationWarning
 
@@ -42,7 +42,7 @@ def _vanished(structure: Structure, m: Matrices) -> Tensor:
 def diagnose(objective: Objective, solution: Solution, settings: Settings) -> Diagnosis:
     structure = objective.structure
     m = structure.matrices(solution.theta)
-    room, vanished = margins(structure, m), _vanished(structure, m)
+    room, vanished = quick_margins(structure, m), _vanished(structure, m)
     converged, runaway = solution.size <= settings.tolerance, vanished.flatten(1).any(1)
     null = null_space(objective, solution.theta, solution.weak & solution.value.isfinite())
     # Raw estimates are open at a vanished disturbance too, but that is a boundary solution.
@@ -93,8 +93,8 @@ def _chosen(names: tuple[str, ...] | list[str], flags: Tensor) -> str:
 
 def _boundary_message(structure: Structure, found: Diagnosis) -> str:
     message = "Boundary solution:"
-    if names := _chosen(margin_names(structure), found.margins[0].abs() <= EDGE):
-        message += f" {names} is zero."
+    if (zero := found.margins[0].abs() <= EDGE).any():
+        message += f" {_chosen(margin_names(structure), zero)} is zero."
     if names := _chosen(structure.table.factors, found.vanished[0].any(0)):
         message += (
             f" the disturbance of {names} is no share of its variance, so its raw paths and "

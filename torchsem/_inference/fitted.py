@@ -11,6 +11,7 @@ from torchsem._data.influence import Influence
 from torchsem._data.sample import Moments
 from torchsem._discrepancies.weights import Weight
 from torchsem._inference.identification import NullSpace, generalised_inverse
+from torchsem._linalg.products import gram
 from torchsem._solvers.objective import Objective
 from torchsem._structure.structure import Matrices
 from torchsem._structure.tangent import Combined, Tangent
@@ -107,7 +108,7 @@ class Fitted:
             sums, squares, count = self.theta.new_zeros(members, entries), 0 * trace, 0
             for rows in rows_of.blocks(max(64, _BLOCK // (members * width))):
                 scores, is_data = project(rows, g), rows.is_data
-                products.baddbmm_(scores.mT, scores)
+                products += gram(scores.mT)
                 sums += scores.sum(1)
                 count += scores.shape[1]
                 if with_trace:

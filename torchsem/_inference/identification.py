@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsem._data.checks import eigenvalues_exceed
 from torchsem._discrepancies.spectral import SpectralWeight
 from torchsem._linalg.matrices import diagonal, outer, safe_eigh, whitener
+from torchsem._linalg.products import gram
 from torchsem._solvers.objective import Objective
 
 # An eigenvalue of the information matrix, scaled to unit diagonal, below which it is singular.
@@ -67,5 +68,4 @@ def generalised_inverse(matrix: Tensor, null: NullSpace | None) -> Tensor:
         directions = null.vectors * (null.scale / scale).unsqueeze(-1)
         directions = torch.nn.functional.normalize(directions, dim=-2, eps=1e-300)
         unit += directions @ directions.mT
-    half = whitener(unit) * scale.unsqueeze(-1)
-    return half @ half.mT
+    return gram(whitener(unit).mul_(scale.unsqueeze(-1)))

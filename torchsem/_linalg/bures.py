@@ -7,7 +7,14 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchsem._linalg.matrices import diagonal, eye_like
-from torchsem._linalg.transport import Factors, curvature, factorise, gradient, other_basis
+from torchsem._linalg.transport import (
+    Factors,
+    curvature,
+    factorise,
+    gradient,
+    other_basis,
+    scaled_gradient,
+)
 from torchsem._runtime import full_precision
 from torchsem.errors import DataError
 
@@ -112,14 +119,14 @@ def _differentiable_gradients(saved: tuple[Tensor, ...]) -> tuple[Tensor, Tensor
 
 def _backward(ctx: Any, upstream: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
     _a, b, p, q, s = saved = ctx.saved_tensors
-    upstream = upstream[..., None, None]
     if torch.is_grad_enabled() or _transforming() or forward_ad._current_level >= 0:
         in_a, in_b = _differentiable_gradients(saved)
+        upstream = upstream[..., None, None]
         return upstream * in_a, upstream * in_b, None, None
     need_a, need_b = ctx.needs_input_grad[:2]
     return (
-        upstream * gradient(other_basis(b, p, q, s)) if need_a else None,
-        upstream * gradient(p) if need_b else None,
+        scaled_gradient(other_basis(b, p, q, s), upstream) if need_a else None,
+        scaled_gradient(p, upstream) if need_b else None,
         None,
         None,
     )

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import diagonal, finite_or_identity, psd_root, safe_eigh
+from torchsem._linalg.products import congruence, lower_times
 
 # RᵀΣR squares the condition number. Below this ratio of its extreme eigenvalues the
 # gradient would keep fewer than nine digits, and singular values take over.
@@ -30,6 +31,7 @@ class FixedTarget:
     root: Tensor  # R, (..., p, k)
     variances: Tensor  # the diagonal of S
     padding: Tensor | None  # for a singular S, 1 where a column of R is zero
+    is_lower: bool = False  # R is triangular
 
     @staticmethod
     def of(cov: Tensor) -> "FixedTarget":
@@ -41,17 +43,18 @@ class FixedTarget:
             root = psd_root(cov)[0]
         unused = ~root.any(-2)
         if not unused.any():
-            return FixedTarget(root, variances, None)
+            return FixedTarget(root, variances, None, not root.triu(1).any())
         needed = ~unused.flatten(0, -2).all(0)
         return FixedTarget(root[..., needed], variances, unused[..., needed].to(cov.dtype))
 
     def __getitem__(self, members: Tensor) -> "FixedTarget":
         padding = None if self.padding is None else self.padding[members]
-        return FixedTarget(self.root[members], self.variances[members], padding)
+        return FixedTarget(self.root[members], self.variances[members], padding, self.is_lower)
 
     def factorise(self, cov: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """d², P and s, as in `transport`. d² is NaN where `cov` is indefinite."""
-        product, traces = self.root.mT @ cov @ self.root, (self.variances + diagonal(cov)).sum(-1)
+        product = congruence(self.root, cov) if self.is_lower else self.root.mT @ cov @ self.root
+        traces = (self.variances + diagonal(cov)).sum(-1)
         if self.padding is not None:
             filler = diagonal(product).mean(-1, keepdim=True) * self.padding
             diagonal(product).add_(filler)
@@ -59,7 +62,11 @@ class FixedTarget:
         squares, vectors = safe_eigh(product)
         roots = squares.sqrt()
         value = traces.sub_(roots.sum(-1), alpha=2)
-        basis = (self.root @ vectors).mul_(roots.rsqrt().unsqueeze(-2))
+        basis = lower_times(self.root, vectors) if self.is_lower else self.root @ vectors
+        basis *= roots.rsqrt().unsqueeze(-2)
+        least, most = squares.aminmax()
+        if self.padding is None and least.item() > _EIGH_RATIO * most.item():
+            return value, basis, roots
         doubtful = squares[..., 0].abs() < _EIGH_RATIO * squares[..., -1]
         if self.padding is not None:  # RᵀΣR sees only part of Σ.
             doubtful |= torch.linalg.cholesky_ex(cov)[1] != 0

@@ -1,5 +1,7 @@
 """Small operations on batches of symmetric matrices."""
 
+import contextlib
+
 import torch
 from torch import Tensor
 
@@ -26,6 +28,11 @@ def correlation(cov: Tensor) -> Tensor:
     return cov * outer(diagonal(cov).rsqrt())
 
 
+def pick(tensor: Tensor, index: Tensor) -> Tensor:
+    """`tensor[..., index]` for a vector of indices; on a batch, several times faster."""
+    return tensor.gather(-1, index.expand(*tensor.shape[:-1], -1))
+
+
 def vech_indices(side: int, device: torch.device) -> tuple[Tensor, Tensor]:
     rows, columns = torch.triu_indices(side, side, device=device)
     return rows, columns
@@ -35,7 +42,7 @@ def vech(matrix: Tensor, dual: bool = False) -> Tensor:
     """The distinct entries. With `dual`, off-diagonal ones count twice, as in tr(AB)."""
     side = matrix.shape[-1]
     rows, columns = vech_indices(side, matrix.device)
-    entries = matrix.flatten(-2)[..., rows * side + columns]
+    entries = pick(matrix.flatten(-2), rows * side + columns)
     return entries * (1 + (rows != columns)) if dual else entries
 
 
@@ -43,7 +50,7 @@ def unvech(entries: Tensor, side: int) -> Tensor:
     rows, columns = vech_indices(side, entries.device)
     index = rows.new_empty(side, side)
     index[rows, columns] = index[columns, rows] = torch.arange(len(rows), device=rows.device)
-    return entries[..., index]
+    return pick(entries, index.flatten()).unflatten(-1, (side, side))
 
 
 def finite_or_identity(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -54,8 +61,7 @@ def finite_or_identity(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 def safe_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """`eigh`, with NaN eigenvalues for a non-finite member and no harm to the others."""
-    total = matrix.sum((-2, -1))
-    if total.sum().isfinite():
+    with contextlib.suppress(torch.linalg.LinAlgError):
         return torch.linalg.eigh(matrix)
     matrix, finite = finite_or_identity(matrix)
     values, vectors = torch.linalg.eigh(matrix)

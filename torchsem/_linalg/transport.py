@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import EPS, diagonal, eye_like, finite_or_identity, psd_root
+from torchsem._linalg.products import congruence, gram, lower_times
 from torchsem.errors import DataError
 
 Factors = tuple[Tensor, Tensor, Tensor, Tensor]  # d², P, Q, s
@@ -75,19 +76,25 @@ def _asymmetry(matrix: Tensor) -> Tensor | None:
 
 def _by_eigenvalues(a: Tensor, b: Tensor) -> Factors | None:
     """One Cholesky factor and one `eigh`; None unless every member is well conditioned."""
-    root, failed = torch.linalg.cholesky_ex(a)
-    if failed.any():
-        return None
     try:
-        squares, vectors = torch.linalg.eigh(root.mT @ b @ root)
+        root = torch.linalg.cholesky(a)
+        squares, vectors = torch.linalg.eigh(congruence(root, b))
     except torch.linalg.LinAlgError:
         return None
     ratio = _EIGH_RATIO if a.dtype == torch.float64 else 1e-3
-    if not (squares[..., 0] > ratio * squares[..., -1]).all():
-        return None
-    s = squares.sqrt_()
-    value = (diagonal(a) + diagonal(b)).sub_(s, alpha=2).sum(-1).clamp_(min=0)
-    return value, (root @ vectors).mul_(s.rsqrt().unsqueeze(-2)), a.new_empty((*s.shape, 0)), s
+    if a.ndim == 2:
+        listed = squares.tolist()
+        if not (listed[0] > ratio * listed[-1] and math.isfinite(sum(listed))):
+            return None
+        s = squares.sqrt_()
+        value = (a.trace() + b.trace()).sub_(s.sum(), alpha=2)
+    else:
+        if not (squares[..., 0] > ratio * squares.sum(-1)).all():
+            return None
+        s = squares.sqrt_()
+        value = (diagonal(a) + diagonal(b)).sub_(s, alpha=2).sum(-1)
+    basis = lower_times(root, vectors).mul_(s.rsqrt().unsqueeze(-2))
+    return value.clamp_(min=0), basis, a.new_empty((*s.shape, 0)), s
 
 
 def by_singular_values(root_a: Tensor, root_b: Tensor) -> Factors:
@@ -107,6 +114,13 @@ def other_basis(b: Tensor, p: Tensor, q: Tensor, s: Tensor) -> Tensor:
 def gradient(basis: Tensor) -> Tensor:
     """I − PPᵀ, the gradient in B; or from Q, the gradient in A."""
     return eye_like(basis) - basis @ basis.mT
+
+
+def scaled_gradient(basis: Tensor, factor: Tensor | None = None) -> Tensor:
+    """`gradient` times a factor for each member. It works in place, so not under autograd."""
+    product = gram(basis).neg_()
+    diagonal(product).add_(1)
+    return product if factor is None else product * factor[..., None, None]
 
 
 def curvature(

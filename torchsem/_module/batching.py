@@ -208,7 +208,7 @@ def fit_batch(
             if solved.fit.null is not None:
                 nulls.append((solved.members, solved.fit.null))
 
-    cost = member_cost(structure) * (1 + with_errors)
+    cost = member_cost(structure) + with_errors * 4 * q * min(structure.p, 24) ** 2
     if source.is_rows:
         cost += source.values.shape[1] * request.estimator.kind.row_cost(structure.p)
     # A user's function need not be safe to call from two threads.

@@ -87,7 +87,6 @@ class ModelParameters(nn.Module):
             self._cells = structure.tensor(
                 (layout.group * layout.width + layout.slot)[layout.leaders]
             )
-            self._stand_ins = structure.tensor(layout.stand_ins)
 
     def _follow_device(self) -> None:
         if self.raw_uniqueness.device != self._structure.device:
@@ -208,7 +207,9 @@ class ModelParameters(nn.Module):
         """Λ, (p, r): the direct effect of each factor on each observed variable."""
         m, count = self._matrices(), len(self._table.factors)
         through_paths = m.paths[..., :count, count:].mT
-        return self._shown(m.loadings[..., :count].index_add(-2, self._stand_ins, through_paths))
+        return self._shown(
+            m.loadings[..., :count].index_add(-2, self._structure.stand_ins, through_paths)
+        )
 
     def _among_factors(self, matrix: Tensor) -> Tensor:
         count = len(self._table.factors)
@@ -234,7 +235,7 @@ class ModelParameters(nn.Module):
         """ψ, (p,): each observed variable's residual variance."""
         m, count = self._matrices(), len(self._table.factors)
         own = diagonal(m.disturbance_cov)[..., count:]
-        return self._shown(m.uniqueness.index_add(-1, self._stand_ins, own))
+        return self._shown(m.uniqueness.index_add(-1, self._structure.stand_ins, own))
 
     @property
     def residual_cov(self) -> Tensor:

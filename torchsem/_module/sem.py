@@ -93,7 +93,7 @@ class SEMModule(ModelParameters):
 
     def __getstate__(self) -> dict[str, Any]:
         # The index maps are rebuilt from the text, so a pickle does not depend on them.
-        derived = ("_table", "_structure", "_cells", "_stand_ins", "_names")
+        derived = ("_table", "_structure", "_cells", "_names")
         return {name: x for name, x in super().__getstate__().items() if name not in derived}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -14,7 +14,7 @@ _LONGEST_STEP = 1.0  # in units
 def member_cost(structure: Structure) -> int:
     """About how many numbers one problem takes while it is solved."""
     p, entries = structure.p, len(structure.entries.left)
-    each_group = 12 * p * p + 4 * entries**2 + 3 * entries * min(p, 24) ** 2
+    each_group = 16 * p * p + 4 * entries**2
     return structure.table.group_count * each_group + 3 * structure.size**2
 
 

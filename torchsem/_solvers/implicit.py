@@ -21,7 +21,7 @@ def _response(objective: Objective, theta: Tensor, upstream: Tensor, on_bound: b
     """H⁻¹ upstream within the directions that the bounds allow; NaN where there is none."""
     structure, point = objective.structure, objective.evaluate(theta)
     hessian, tangent = 2 * objective.half_hessian(theta), structure.tangent(point.matrices)
-    typical, least = 2 * diagonal(objective.information(point.metric(), tangent)), _SINGULAR
+    typical, least = 2 * diagonal(objective.information(point.metric(False), tangent)), _SINGULAR
     if on_bound:
         space, natural = Bounded(objective), objective.units(tangent)
         which, slopes, bend = space.derivatives(space.encode(theta), point.gradient)

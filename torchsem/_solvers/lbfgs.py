@@ -6,6 +6,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchsem._linalg.matrices import eye_like
 from torchsem._solvers.solution import Settings
 from torchsem._solvers.spaces import Natural, Survey
 
@@ -23,40 +24,37 @@ class _Round:
 
     def __init__(self, space: Natural, x: Tensor, survey: Survey, settings: Settings) -> None:
         self.space, self.start, self.history = space, x, settings.history
-        self.root, self.scale, self.noise = survey.root[0], survey.scale, float(survey.noise)
-        white = self._whiten(survey.gradient)
+        self.noise, size = float(survey.noise), float(survey.size)
+        identity = eye_like(survey.root[0])
+        whitener = torch.linalg.solve_triangular(survey.root[0], identity, upper=False)
+        self.whitener = whitener.mul_(survey.scale)
+        white = self.whitener @ survey.gradient[0]
         # The optimiser's first step has 1-norm 1; a far scoring step is cut to one unit.
         length = float(white.abs().sum())
-        self.length = length / max(1.0, float(survey.size))
+        self.length = length / max(1.0, size)
         self.gain = _GAIN / (length * self.length)
-        self.goal = float(white.norm()) * settings.aim / float(survey.size)
+        slope = white * (self.gain * self.length)
+        self.goal = float(slope.dot(slope)) * (settings.aim / size) ** 2
         self.y = torch.zeros_like(white)
         self.evaluations, self.best_x = -1, x
         # At the best point so far: y, the value, the loss shown to the optimiser, its gradient.
-        self.best = (self.y.clone(), float(survey.value), 0.0, white * (self.gain * self.length))
+        self.best = (self.y.clone(), float(survey.value), 0.0, slope)
 
-    def _whiten(self, gradient: Tensor) -> Tensor:
-        scaled = (gradient * self.scale).mT
-        return torch.linalg.solve_triangular(self.root, scaled, upper=False).view(-1)
-
-    @torch.no_grad()
     def closure(self) -> float:
         self.evaluations += 1
         best_y, best_value, best_loss, best_slope = self.best
         if not self.evaluations:
             self.y.grad = best_slope
             return best_loss
-        step = torch.linalg.solve_triangular(self.root.mT, self.y.unsqueeze(-1), upper=True)
-        x = torch.addcmul(self.start, step.mT, self.scale, value=self.length)
+        x = torch.addmm(self.start, self.y[None], self.whitener, alpha=self.length)
         tensor, gradient = self.space.evaluate(x)
-        white = self._whiten(gradient)
-        value, norm = float(tensor), float(white.norm())
+        slope = self.whitener.mv(gradient[0]).mul_(self.gain * self.length)
+        value, norm = tensor.item(), slope.dot(slope).item()
         if not math.isfinite(value + norm):
             # A wall that slopes back, so that the line search shortens its step.
             self.y.grad = -best_slope
             return best_loss + abs(float(best_slope @ (self.y - best_y))) / 4 + 1e-9 * _GAIN
-        slope = self.y.grad = white * (self.gain * self.length)
-        change = (value - best_value) * self.gain
+        self.y.grad, change = slope, (value - best_value) * self.gain
         if abs(value - best_value) <= self.noise:  # The gradients know better than the values.
             change = float((slope + best_slope) @ (self.y - best_y)) / 2
         if change <= 0:

@@ -27,7 +27,10 @@ def minimise(objective: Objective, start: Tensor, inner: Round, settings: Settin
         value = objective.evaluate(start).value
         return Solution.unknown(start)._replace(value=value, size=0 * value)
     budget = min(_FIRST_ATTEMPT, settings.max_iterations)
-    best = _descend(Natural(objective), start, inner, settings, budget, watch=settings.bounds)
+    # Without autograd's bookkeeping, each small operation is a fifth cheaper.
+    with torch.inference_mode(not objective.discrepancy.uses_autograd), torch.no_grad():
+        best = _descend(Natural(objective), start, inner, settings, budget, watch=settings.bounds)
+    best = Solution(*(each.clone() for each in best))
     unsolved = ~(best.size <= settings.tolerance)
     # A start with symmetries can lead to a saddle, which looks like a lack of identification.
     suspect = best.weak & ~best.stiff
@@ -50,35 +53,44 @@ def _descend(
     x = space.encode(theta)
     members = torch.arange(len(x), device=x.device)
     found = Solution.unknown(theta)
-    stalls = 0 * members
+    stalls, is_first = 0 * members, True
     while True:
-        survey, theta = space.survey(x), space.decode(x)
+        survey, theta = space.survey(x, rough=not is_first), space.decode(x)
         value, size = survey.value, survey.size
-        if settings.history is not None and not settings.history.losses:
+        going = size > 5 * settings.aim
+        if is_first and settings.history is not None and not settings.history.losses:
             settings.history.record(float(value))
-        progress = (value < found.value[members] - survey.noise) | (size < found.size[members] / 2)
-        stalls = (stalls + 1) * ~progress
-        going = (size > 10 * settings.aim) & (stalls < 3) & (found.iterations[members] < budget)
-        if watch and (found.iterations.any() or not going.all()):
-            structure = space.objective.structure
-            outside = ~(smallest_margin(structure, structure.matrices(theta)) >= 0)
+        if going.any() and not (is_first and budget):
+            progress = (value < found.value[members] - survey.noise) | (
+                size < found.size[members] / 2
+            )
+            stalls = (stalls + 1) * ~progress
+            going &= (stalls < 3) & (found.iterations[members] < budget)
+        all_going = bool(going.all())
+        if watch and not (is_first and all_going):
+            margin = smallest_margin(space.objective.structure, space.point(theta).matrices)
+            outside = ~(margin >= 0) & ~(going & is_first)
             value, size = (each.masked_fill(outside, torch.inf) for each in (value, size))
             going &= ~outside
-        found.theta[members], found.weak[members] = theta, survey.weak
+            all_going = bool(going.all())
         found.value[members], found.size[members] = value, size
-        found.noise[members], found.stiff[members] = survey.noise, survey.stiff
-        if not going.any():
-            return found
-        if not going.all():
+        if not all_going:
+            found.theta[members], found.weak[members] = theta, survey.weak
+            found.noise[members], found.stiff[members] = survey.noise, survey.stiff
+            if not going.any():
+                return found
             keep = going.nonzero().squeeze(-1)
             space, survey = space.select(keep), survey.select(keep)
             members, x, stalls = members[keep], x[keep], stalls[keep]
-        if survey.escape.any() or survey.stiff.any():
+        if survey.stiff.any() or survey.escape.any():
             x, used = _hopped(space, x + survey.escape, survey, settings)
             found.iterations[members] += used
             survey = space.survey(x)
+        elif not is_first and type(space) is Natural:
+            survey = space.survey(x)
         x, spent = inner(space, x, survey, settings, min(_ROUND, budget))
         found.iterations[members] += spent
+        is_first = False
 
 
 def _hopped(space: Natural, x: Tensor, survey: Survey, settings: Settings) -> tuple[Tensor, Tensor]:

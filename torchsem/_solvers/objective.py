@@ -20,7 +20,7 @@ class Point(NamedTuple):
     gradient: Tensor  # (B, q)
     matrices: Matrices
     slope: Moments
-    metric: Callable[[], Weight]
+    metric: Callable[[bool], Weight]
 
 
 def jacobian(function: Callable[[Tensor], Tensor], x: Tensor, cost: int = 1) -> Tensor:

@@ -79,6 +79,7 @@ class Natural:
 
     def __init__(self, objective: Objective) -> None:
         self.objective = objective
+        self._latest: tuple[Tensor, Point] | None = None
 
     def select(self, members: Tensor) -> Self:
         return type(self)(self.objective.select(members))
@@ -90,17 +91,19 @@ class Natural:
         return x
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        point = self.objective.evaluate(x)
-        self._latest = x, point
+        point = self.point(x)
         return point.value, point.gradient
 
-    _latest: tuple[Tensor, Point] | None = None
+    def point(self, theta: Tensor) -> Point:
+        """A round's last evaluation is also the first of the test that follows it."""
+        if self._latest is None or self._latest[0] is not theta:
+            self._latest = theta, self.objective.evaluate(theta)
+        return self._latest[1]
 
-    def _local(self, theta: Tensor) -> tuple[Point, Tensor, Tensor, Tensor]:
-        objective, latest = self.objective, self._latest
-        point = latest[1] if latest and latest[0] is theta else objective.evaluate(theta)
+    def _local(self, theta: Tensor, rough: bool) -> tuple[Point, Tensor, Tensor, Tensor]:
+        objective, point = self.objective, self.point(theta)
         tangent = objective.structure.tangent(point.matrices)
-        metric = objective.information(point.metric(), tangent).mul_(2)
+        metric = objective.information(point.metric(rough), tangent).mul_(2)
         units = objective.units(tangent)
         typical = diagonal(metric).clone()
         if not (typical > 0).all():  # A parameter that has no effect at this point.
@@ -108,8 +111,8 @@ class Natural:
             typical = torch.where(typical > 0, typical, usual / units.square())
         return point, metric, typical, units
 
-    def survey(self, x: Tensor) -> Survey:
-        point, metric, typical, units = self._local(x)
+    def survey(self, x: Tensor, rough: bool = False) -> Survey:
+        point, metric, typical, units = self._local(x, rough)
         return _survey(point.value, point.gradient, metric, typical, units)
 
 
@@ -149,8 +152,8 @@ class Bounded(Natural):
         matrix[:, which.unsqueeze(-1), which] += bend
         return matrix
 
-    def survey(self, x: Tensor) -> Survey:
-        point, metric, typical, natural = self._local(self.decode(x))
+    def survey(self, x: Tensor, rough: bool = False) -> Survey:
+        point, metric, typical, natural = self._local(self.decode(x), False)
         units = self.objective.structure.chart.units(natural)
         typical = typical * (natural / units).square()
         which, slopes, bend = self.derivatives(x, point.gradient)

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import outer
+from torchsem._linalg.matrices import diagonal, outer
 from torchsem._notes import listing
 from torchsem._spec.table import FIXED
 from torchsem._structure.blocks import padded
@@ -12,6 +12,7 @@ from torchsem._structure.structure import Matrices, Structure
 
 # A share of variance within this of zero is on the boundary; below it, it is improper.
 EDGE = 1e-7
+_ROOM = 1e-3
 
 
 def margins(structure: Structure, m: Matrices) -> Tensor:
@@ -59,15 +60,37 @@ def margin_names(structure: Structure) -> list[str]:
     return names
 
 
+def _is_well_inside(structure: Structure, m: Matrices) -> bool:
+    """A quick sufficient test that every margin of every member is above `_ROOM`."""
+    if structure.has_pairs or not structure.r:
+        return False
+    variances, factors = m.variances.abs(), diagonal(m.factor_cov).abs()
+    presence = (m.reach.square() / variances.unsqueeze(-1)).amax(-2) * factors
+    least = torch.cat(
+        [(m.uniqueness / variances).index_fill(-1, structure.stand_ins, 1), presence], -1
+    ).min()
+    shifted = m.disturbance_cov - torch.diag_embed(_ROOM * factors)
+    return least.item() > _ROOM and not torch.linalg.cholesky_ex(shifted)[1].any()
+
+
+def quick_margins(structure: Structure, m: Matrices) -> Tensor:
+    """`margins`, or none at all where they are all comfortable."""
+    return (
+        m.flat.new_zeros(*m.flat.shape[:-2], 0)
+        if _is_well_inside(structure, m)
+        else margins(structure, m)
+    )
+
+
 def smallest_margin(structure: Structure, m: Matrices) -> Tensor:
-    return torch.nn.functional.pad(margins(structure, m), (0, 1), value=1.0).amin(-1)
+    return torch.nn.functional.pad(quick_margins(structure, m), (0, 1), value=1.0).amin(-1)
 
 
-def pulled_inside(structure: Structure, theta: Tensor, room: float = 1e-3) -> Tensor:
+def pulled_inside(structure: Structure, theta: Tensor) -> Tensor:
     """θ with its covariances shrunk until every block is clear of the boundary."""
     count = len(structure.chart.blocks)
     for _ in range(30 if count else 0):
-        tight = margins(structure, structure.matrices(theta))[..., -count:].amin(-1) < room
+        tight = (quick_margins(structure, structure.matrices(theta))[..., -count:] < _ROOM).any(-1)
         if not tight.any():
             break
         theta = torch.where(

@@ -84,6 +84,11 @@ def _row_values(layout: Layout, cov: Array) -> Array:
     return values
 
 
+def _product(a: Array, b: Array) -> Array:
+    """A large product in NumPy leaves its threads spinning, which would halve torch's speed."""
+    return a @ b if a.shape[-1] < 64 else (torch.from_numpy(a) @ torch.from_numpy(b)).numpy()
+
+
 def _add_factors(layout: Layout, corr: Array, factors: Array) -> None:
     """Fill in these factors' correlations with every variable. The diagonal of `corr` is 0."""
     rows = (layout.kind == LOADING) & ~layout.is_zero
@@ -91,20 +96,20 @@ def _add_factors(layout: Layout, corr: Array, factors: Array) -> None:
     mask[layout.group[rows], layout.first[rows], layout.second[rows] - layout.p] = 1
     mask = mask[..., factors - layout.p]
     # Begin at the best-connected indicator, whose correlations give the others' signs.
-    best = (((corr * corr) @ mask + 1) * mask).argmax(-2)[..., None, :]
+    best = ((_product(corr * corr, mask) + 1) * mask).argmax(-2)[..., None, :]
     column = np.take_along_axis(corr, best, -1) * mask
     np.put_along_axis(column, best, np.abs(column).max(-2, keepdims=True), -2)
     loadings = np.sign(column) * np.sqrt(np.abs(column))
     for _ in range(6):  # Damped least squares on the off-diagonal correlations.
         squares = loadings * loadings
         others = np.maximum(squares.sum(-2, keepdims=True) - squares, 0.02)
-        loadings = np.clip((loadings + corr @ loadings / others * mask) / 2, -0.95, 0.95)
+        loadings = np.clip((loadings + _product(corr, loadings) / others * mask) / 2, -0.95, 0.95)
     loadings = np.where(mask.sum(-2, keepdims=True) == 1, 0.95, loadings)
     loadings = np.copysign(np.maximum(np.abs(loadings), 0.1), loadings) * mask
     first = np.take_along_axis(loadings[:, :1], mask[None, :1].argmax(-2)[..., None, :], -2)
     loadings *= np.copysign(1, first * (loadings * loadings[:, :1]).sum(-2, keepdims=True))
     weights = loadings / np.maximum((loadings * loadings).sum(-2, keepdims=True), 0.1)
-    cross = corr @ weights
+    cross = _product(corr, weights)
     among = np.clip(weights.swapaxes(-1, -2) @ cross, -0.9, 0.9)
     cross = np.where(mask > 0, loadings, np.clip(cross, -0.9, 0.9))
     cross[..., factors, :] = among * (1 - np.eye(len(factors)))

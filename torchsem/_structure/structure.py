@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsem._data.sample import Moments
-from torchsem._linalg.matrices import diagonal, matvec, outer
+from torchsem._linalg.matrices import diagonal, matvec, outer, pick
 from torchsem._spec.table import FIXED, ParameterTable
 from torchsem._structure.chart import Chart
 from torchsem._structure.layout import COVARIANCE, THRESHOLD, Array, Layout
@@ -64,6 +64,15 @@ class Matrices(NamedTuple):
         return self.intercepts + matvec(self.reach, self.factor_intercepts)
 
 
+def _depth(linked: Array) -> int | None:
+    """The length of the longest chain of paths; None if it is long or has a loop."""
+    chains = linked
+    for depth in range(1, 4):
+        if not (chains := chains @ linked).any():
+            return depth
+    return None
+
+
 class Structure:
     """A parameter table's index maps on one device."""
 
@@ -82,11 +91,12 @@ class Structure:
         stand_in_columns = len(table.factors) + np.arange(len(layout.stand_ins))
         lookup[:, layout.stand_ins * self.r + stand_in_columns] = self.size + 1
         lookup[layout.group, layout.slot] = lookup[layout.group, layout.mirror] = source
-        self.has_paths = bool(
-            (lookup[:, layout.sizes[0] : sum(layout.sizes[:2])] != self.size).any()
-        )
+        linked = (lookup[:, layout.sizes[0] : sum(layout.sizes[:2])] != self.size).any(0)
+        self.has_paths, self._depth = bool(linked.any()), _depth(linked.reshape(self.r, self.r))
         with torch.inference_mode(False):
-            self._constants, self._lookup = self.tensor(constants), self.tensor(lookup)
+            self._constants, self._lookup = self.tensor(constants), self.tensor(lookup.flatten())
+            self.row_cells = self.tensor(layout.group * layout.width + layout.slot)
+            self.stand_ins = self.tensor(layout.stand_ins)
             self._identity = self.tensor(np.eye(self.r))
             self.pair_rows, self.pair_columns = map(self.tensor, layout.residual_pairs.T.copy())
             self._pair_slots = self.tensor(
@@ -122,7 +132,8 @@ class Structure:
 
     def matrices(self, theta: Tensor) -> Matrices:
         constants = self._constants.to(theta.dtype).expand(*theta.shape[:-1], -1)
-        flat = torch.cat([theta, constants], -1)[..., self._lookup]
+        flat = pick(torch.cat([theta, constants], -1), self._lookup)
+        flat = flat.view(*theta.shape[:-1], self.table.group_count, self.layout.width)
         matrices = self._unpack(flat)
         if not self.has_ordered:
             return matrices
@@ -142,7 +153,13 @@ class Structure:
         )
         effects, reach = None, loadings
         if self.has_paths:
-            effects = torch.linalg.inv_ex(self._identity.to(flat.dtype) - paths)[0]
+            identity = self._identity.to(flat.dtype)
+            if self._depth is None:
+                effects = torch.linalg.inv_ex(identity - paths)[0]
+            else:  # I + B + B² + ..., which ends at the longest chain.
+                effects = identity + paths
+                for _ in range(self._depth - 1):
+                    effects = identity + paths @ effects
             reach = loadings @ effects.mT
         psi, pairs, nu, alpha, cuts = rest
         return Matrices(
@@ -169,8 +186,7 @@ class Structure:
 
     def row_values(self, m: Matrices) -> Tensor:
         """The value of every row of the table."""
-        layout = self.layout
-        return m.flat.flatten(-2)[..., self.tensor(layout.group * layout.width + layout.slot)]
+        return pick(m.flat.flatten(-2), self.row_cells)
 
     def total_variances(self, m: Matrices) -> Tensor:
         """Of the observed variables, then the factors: (..., G, p + factors)."""
@@ -182,7 +198,7 @@ class Structure:
         in_omega = m.reach.mT @ through
         carried = m.disturbance_cov if m.effects is None else m.disturbance_cov @ m.effects
         in_loadings = through @ carried
-        in_paths = carried.mT @ in_omega if self.has_paths or self.entries.has_paths else in_omega
+        in_paths = carried.mT @ in_omega if self.has_paths else in_omega
         tail = [diagonal(slope.cov)]
         if self.has_pairs:
             tail.append(slope.cov[..., self.pair_rows, self.pair_columns])
@@ -199,7 +215,7 @@ class Structure:
         flat = torch.cat(
             [in_loadings.flatten(-2), in_paths.flatten(-2), in_omega.flatten(-2), *tail], -1
         )
-        values = flat.index_select(-1, self.entries.slot) * self.entries.multiplier
+        values = pick(flat, self.entries.slot) * self.entries.multiplier
         extension = self._extension(self._basis(m)) if self.has_ordered else None
         return self.entries.collapse(values, extension)
 

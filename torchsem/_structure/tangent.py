@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import vech_indices
+from torchsem._linalg.matrices import pick, vech_indices
 from torchsem._runtime import require_memory
 from torchsem._spec.table import FIXED
 from torchsem._structure.layout import COVARIANCE, Array, Layout
@@ -30,7 +30,6 @@ class Entries:
     size: int
     extended_size: int
     is_theta: bool  # the entries are θ itself, in order
-    has_paths: bool
 
     @staticmethod
     def of(layout: Layout, device: torch.device) -> "Entries":
@@ -57,21 +56,8 @@ class Entries:
             torch.as_tensor(a, device=device) for a in arrays
         )
         is_theta = target.shape == (1, size) and size == extended_size
-        in_paths = (layout.slot[rows] >= layout.sizes[0]) & (
-            layout.slot[rows] < sum(layout.sizes[:2])
-        )
         return Entries(
-            kind,
-            slot,
-            left,
-            right,
-            weights,
-            multipliers,
-            targets,
-            size,
-            extended_size,
-            is_theta,
-            bool(in_paths.any()),
+            kind, slot, left, right, weights, multipliers, targets, size, extended_size, is_theta
         )
 
     def scatter(self, values: Tensor) -> Tensor:
@@ -138,7 +124,7 @@ class Tangent:
         """For each parameter, the change that moves the standardised moments by about 1."""
         e = self.entries
         lengths = (self.basis / deviations.unsqueeze(-1)).square().sum(-2)
-        effect = lengths.index_select(-1, e.left) * lengths.index_select(-1, e.right)
+        effect = pick(lengths, e.left) * pick(lengths, e.right)
         if self.location is not None and location_deviations is not None:
             moved = (self.location / location_deviations.unsqueeze(-2)).square().sum(-1)
             effect = torch.where(effect > 0, effect, moved)

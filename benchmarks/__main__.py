@@ -1,0 +1,38 @@
+"""python -m benchmarks [workload ...]"""
+
+import shutil
+import sys
+import warnings
+
+from benchmarks.workloads import WORKLOADS
+
+
+def main(names: list[str]) -> None:
+    if unknown := set(names) - set(WORKLOADS):
+        raise SystemExit(f"Unknown workload {unknown.pop()!r}; choose from {', '.join(WORKLOADS)}.")
+    if not shutil.which("Rscript") and set(names or WORKLOADS) & {
+        "small",
+        "medium",
+        "large",
+        "refits",
+        "survey",
+    }:
+        raise SystemExit(
+            "The peers need R. On Debian: apt-get install r-cran-lavaan r-cran-openmx "
+            "r-cran-jsonlite r-cran-psych libopenblas0-pthread"
+        )
+    warnings.simplefilter("ignore")
+    print(f"{'workload':<32}{'torchsem':>12}  {'peer':<24}{'its time':>12}{'ratio':>9}")
+    for name in names or WORKLOADS:
+        for label, own, peer, seconds in WORKLOADS[name]():
+            times = f"{1000 * own:>9.5g} ms  {peer:<24}{1000 * seconds:>9.5g} ms"
+            ratio = (
+                f"{seconds / own:>9.2f} times faster"
+                if seconds > own
+                else f"{own / seconds:>9.2f} times as long"
+            )
+            print(f"{label:<32}{times}{ratio}", flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,42 @@
+"""Matrix products that skip the blocks of a triangular factor or a symmetric answer.
+
+torch has no such kernels. For large matrices these take about half the work of `@`.
+"""
+
+import torch
+from torch import Tensor
+
+_LARGE, _BLOCKS = 200, 4
+
+
+def _cuts(matrix: Tensor) -> list[tuple[int, int]]:
+    side = matrix.shape[-2]
+    return [(k * side // _BLOCKS, (k + 1) * side // _BLOCKS) for k in range(_BLOCKS)]
+
+
+def congruence(lower: Tensor, symmetric: Tensor) -> Tensor:
+    """LᵀML. Only its lower triangle is sure to be filled, which is all that `eigh` reads."""
+    if lower.shape[-1] < _LARGE:
+        return lower.mT @ symmetric @ lower
+    half, whole = torch.empty_like(symmetric), torch.zeros_like(symmetric)
+    for a, b in _cuts(lower):
+        half[..., a:, a:b] = symmetric[..., a:, a:] @ lower[..., a:, a:b]
+        whole[..., a:b, :b] = lower[..., a:, a:b].mT @ half[..., a:, :b]
+    return whole
+
+
+def lower_times(lower: Tensor, matrix: Tensor) -> Tensor:
+    if lower.shape[-1] < _LARGE:
+        return lower @ matrix
+    return torch.cat([lower[..., a:b, :b] @ matrix[..., :b, :] for a, b in _cuts(lower)], -2)
+
+
+def gram(rows: Tensor) -> Tensor:
+    """`rows @ rows.T`, outside autograd."""
+    if rows.shape[-2] < _LARGE:
+        return rows @ rows.mT
+    whole = rows.new_empty(*rows.shape[:-1], rows.shape[-2])
+    for a, b in _cuts(rows):
+        strip = rows[..., a:b, :] @ rows[..., :b, :].mT
+        whole[..., :b, a:b], whole[..., a:b, :b] = strip.mT, strip
+    return whole
