@@ -101,7 +101,8 @@ def refits() -> Rows:
 
     def own() -> object:
         picks = torch.randint(500, (1000, 500), generator=torch.Generator().manual_seed(0))
-        return SEMModule(config.model).fit_batch(x[picks], se=None), picks
+        rows = x.index_select(0, picks.flatten()).view(1000, 500, -1)
+        return SEMModule(config.model).fit_batch(rows, se=None), picks
 
     batch, picks = own()
     check("refits, share converged", batch.converged.double().mean(), 1, 0)

@@ -77,6 +77,7 @@ def test_dependent_columns(holzinger):
     assert result.converged and "singular_data" in result.status and "Warning" in result.summary()
 
 
+@pytest.mark.filterwarnings("ignore::torchsem.BoundaryWarning")
 def test_fewer_rows_than_variables():
     x = draw(factor_cov(15, 2), 20)
     model = SEMModule(factor_text(15, 2), dtype=torch.float64)

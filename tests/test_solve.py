@@ -69,6 +69,7 @@ def test_groups_and_means():
     check_derivative(lambda s, m: model.solve(s, m, n=counts), *moments)
 
 
+@pytest.mark.filterwarnings("ignore::torchsem.BoundaryWarning")
 def test_a_singular_covariance():
     model = SEMModule("f =~ a*x1 + a*x2 + a*x3 + a*x4 + a*x5 + a*x6", identification="variance")
     x = (randn(5, 6) + 2 * randn(5, 1, seed=1)).requires_grad_()

@@ -1,5 +1,7 @@
 """Groups, missing values and ordered items, beyond the reference cases."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -167,6 +169,21 @@ def test_empty_cells_and_an_indefinite_matrix_are_reported():
             result.status.split(", ")
         )
         assert "indefinite" in result.summary()
+
+
+@pytest.mark.parametrize("estimator", ["bw", "dwls"])
+def test_an_ordered_items_residual_variance_is_bounded(estimator):
+    cov = torch.tensor([[1, 0.8, 0.7], [0.8, 1, 0.4], [0.7, 0.4, 1]], dtype=torch.float64)
+    x, text = cut(draw(cov, 2000), -0.5, 0.5), "f =~ x1 + x2 + x3"
+    with pytest.warns(SEMWarning, match="x1 ~~ x1 is zero"):
+        bounded = SEMModule(text, ordered=True).fit(x, estimator=estimator)
+    with warnings.catch_warnings(action="ignore"):  # The same bound, written into the model.
+        pinned = SEMModule(text + "; f ~~ 1*f", None, "marker", False, ordered=True).fit(
+            x, estimator=estimator
+        )
+    assert bounded.status == "boundary"
+    close(bounded.implied_cov, pinned.implied_cov, 1e-6)
+    close(bounded.loss, pinned.loss, 1e-8)
 
 
 def test_combinations_that_are_not_supported():

@@ -69,8 +69,8 @@ def locate(labels: Sequence[object], names: Sequence[str], what: str = "column")
 def frame_values(frame: Any, names: Sequence[str], ordered: Sequence[str] = ()) -> NDArray[Any]:
     positions = locate(frame.columns.tolist(), names)
     chosen = frame if positions == list(range(frame.shape[1])) else frame.take(positions, axis=1)
-    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in chosen.dtypes):
-        return chosen.to_numpy(np.float64)
+    if not ordered and (values := chosen.to_numpy()).dtype.kind in "biuf":
+        return values
     pairs = zip(positions, names, strict=True)
     return np.column_stack([_numbers(frame.iloc[:, j], n, n in ordered) for j, n in pairs])
 
@@ -79,10 +79,6 @@ def _numbers(column: Any, name: str, is_ordered: bool) -> NDArray[Any]:
     if column.dtype.name == "category":
         if is_ordered and column.cat.ordered:
             return np.where(column.isna(), np.nan, column.cat.codes)
-        if not is_ordered:
-            raise DataError(
-                f"The column {name!r} is categorical. List it in ordered=, or code it as numbers."
-            )
         column = column.astype(object)
     if column.dtype.kind not in "biuf":
         present = column.dropna()
@@ -93,7 +89,7 @@ def _numbers(column: Any, name: str, is_ordered: bool) -> NDArray[Any]:
         ]
         if odd:
             words = [v for v in odd if not re.fullmatch(r"\s*[-+]?[\d.]+\s*", str(v))]
-            advice = " Make it an ordered Categorical." if is_ordered else ""
+            advice = " Make it an ordered Categorical." if is_ordered else " Code it as numbers."
             raise DataError(
                 f"The column {name!r} holds {(words or odd)[0]!r}, which is not a number.{advice}"
             )

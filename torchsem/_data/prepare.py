@@ -27,6 +27,7 @@ class Recipe:
     standardize: bool = False
     keep_incomplete: bool = False
     ddof: int = 0
+    keep_rows: bool = True  # Standard errors and tests need them; estimates alone do not.
 
     def where(self, group: int) -> str:
         return f" in the group {self.table.groups[group]!r}" if self.table.groups else ""
@@ -118,17 +119,27 @@ def _standardisation(
 
 
 def _complete_sample(parts: Sequence[Tensor], recipe: Recipe) -> Sample:
-    rows, means = zip(*(centre(x if x.ndim == 3 else x.unsqueeze(0)) for x in parts), strict=True)
-    cov = torch.stack([gram(x.mT) / (x.shape[1] - recipe.ddof) for x in rows], 1)
+    batches = [x if x.ndim == 3 else x.unsqueeze(0) for x in parts]
+    rows, covs, means = zip(*(_summarised(x, recipe) for x in batches), strict=True)
     mean = torch.stack(means, 1)
     return Sample(
         recipe.table.observed,
-        Moments(cov, mean if recipe.table.means else None),
-        tuple(x.shape[1] for x in rows),
+        Moments(torch.stack(covs, 1), mean if recipe.table.means else None),
+        tuple(x.shape[1] for x in batches),
         recipe.ddof,
-        tuple(HeldRows(x, is_data=True) for x in rows),
+        tuple(HeldRows(x, is_data=True) for x in rows) if recipe.keep_rows else None,
         center=mean[0],
     )
+
+
+def _summarised(batch: Tensor, recipe: Recipe) -> tuple[Tensor, Tensor, Tensor]:
+    """Centred rows, covariances and means. Rows that are not kept go by cache-sized pieces."""
+    covs, means = [], []
+    for piece in [batch] if recipe.keep_rows else batch.split(max(1, 2**17 // batch[0].numel())):
+        centred, mean = centre(piece)
+        covs.append(gram(centred.mT) / (batch.shape[1] - recipe.ddof))
+        means.append(mean)
+    return centred, torch.cat(covs), torch.cat(means)
 
 
 def inspected(sample: Sample, recipe: Recipe) -> Sample:

@@ -1,6 +1,8 @@
 """What solvers and inference ask of an estimator."""
 
 import copy
+import enum
+import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
 
@@ -11,12 +13,18 @@ from torchsem._data.sample import Moments, Sample
 from torchsem._discrepancies.weights import AutodiffWeight, Weight
 
 
+class Detail(enum.Enum):
+    """How near a metric must be to the curvature. The value is the relative error allowed."""
+
+    TEST = math.inf  # to test convergence with
+    START = 0.5  # to precondition the first steps
+    FINISH = 0.03  # to take Newton's steps with
+
+
 class Evaluation(NamedTuple):
     value: Tensor  # (B, G); NaN where the implied moments are outside the domain
     slope: Moments  # the gradient in the implied moments
-    # A positive weight near the curvature, to precondition with; or, if asked for a rough one,
-    # near enough to test convergence with.
-    metric: Callable[[bool], Weight]
+    metric: Callable[[Detail], Weight]  # a positive weight near the curvature here
 
 
 class Discrepancy:
@@ -30,17 +38,13 @@ class Discrepancy:
     robust_test: ClassVar[str] = "scaled"
     depends_on_units: ClassVar[bool] = False
     needs_semidefinite: ClassVar[bool] = False
+    needs_rows: ClassVar[bool] = False  # to define the loss
     uses_autograd: ClassVar[bool] = False  # in `evaluate`
     takes_ordered: ClassVar[bool] = False
     _batched: ClassVar[tuple[str, ...]] = ()  # Attributes with a leading B.
 
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
-
-    @staticmethod
-    def row_cost(variables: int) -> int:
-        """About how many numbers each row of data takes while the discrepancy is set up."""
-        return 3 * variables
 
     @property
     def is_efficient(self) -> bool:

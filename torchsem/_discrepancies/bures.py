@@ -8,8 +8,6 @@ and half the Hessian in Σ is the spectral weight with basis P and kernel 1 / 2(
 Means add ‖m − μ‖², which makes it the squared 2-Wasserstein distance between Gaussians.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -21,10 +19,6 @@ from torchsem._linalg.bures import distance
 from torchsem._linalg.fixed_target import FixedTarget
 from torchsem._linalg.matrices import diagonal, outer, safe_eigh
 from torchsem._linalg.transport import scaled_gradient
-
-# The relative error of the kernel in a preconditioner. Each further term costs about as
-# much as it saves in iterations.
-_ROUGH = 0.5
 
 
 class BuresWasserstein(Discrepancy):
@@ -64,9 +58,7 @@ class BuresWasserstein(Discrepancy):
             in_mean = 2 * gap * self._mean_weight
             value = value + (gap * in_mean).sum(-1) / 2
         slope = Moments(self._scaled(scaled_gradient(basis)), in_mean)
-        return Evaluation(
-            value, slope, lambda rough: self._weight(basis, roots, math.inf if rough else _ROUGH)
-        )
+        return Evaluation(value, slope, lambda detail: self._weight(basis, roots, detail.value))
 
     def loss(self, sample: Moments, implied: Moments) -> Tensor:
         scale, mean_weight = self._scales(sample)

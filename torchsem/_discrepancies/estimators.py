@@ -64,6 +64,10 @@ class Estimator:
     def __call__(self, sample: Sample) -> Discrepancy:
         return self.kind(sample) if self.function is None else Custom(sample, self.function)
 
+    def row_cost(self, variables: int) -> int:
+        """About how many numbers each row of data takes while the discrepancy is set up."""
+        return variables * (3 + 2 * variables * self.kind.needs_rows)
+
     def suited(self, sample: Sample) -> Sample:
         """One problem's sample, with notes on what makes this estimator doubtful for it."""
         notes, cov = list(sample.notes), sample.moments.cov

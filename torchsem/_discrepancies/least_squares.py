@@ -91,11 +91,8 @@ class DiagonallyWeightedLeastSquares(UnweightedLeastSquares):
 
     name = "dwls"
     robust_test = "scaled_shifted"
+    needs_rows = True
     depends_on_units = False
-
-    @staticmethod
-    def row_cost(variables: int) -> int:
-        return 2 * variables * (variables + 3)
 
     @property
     def influence(self) -> tuple[Influence, ...] | None:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsem._data.influence import HeldRows, Influence
 from torchsem._data.sample import Moments, Sample
-from torchsem._discrepancies.base import Discrepancy, Evaluation
+from torchsem._discrepancies.base import Detail, Discrepancy, Evaluation
 from torchsem._discrepancies.spectral import SpectralWeight
 from torchsem._discrepancies.weights import DenseWeight, DiagonalWeight, Weight
 from torchsem._linalg.matrices import diagonal, inverse_and_logdet, matvec, outer, whitener
@@ -51,7 +51,15 @@ class MaximumLikelihood(Discrepancy):
             inverse - product @ inverse, None if gap is None else -2 * matvec(inverse, gap)
         )
         value = logdet + diagonal(product).sum(-1) - self._saturated
-        return Evaluation(value, slope, lambda _: normal_weight(implied))
+
+        def metric(detail: Detail) -> Weight:
+            if detail is not Detail.FINISH:
+                return normal_weight(implied)
+            # Σ⁻¹SΣ⁻¹ in place of Σ⁻¹ gives the curvature to first order in S − Σ.
+            basis = inverse @ torch.linalg.cholesky_ex(scatter)[0]
+            return SpectralWeight(basis, 0.5, None if gap is None else inverse)
+
+        return Evaluation(value, slope, metric)
 
     def loss(self, sample: Moments, implied: Moments) -> Tensor:
         inverse, logdet = inverse_and_logdet(implied.cov)

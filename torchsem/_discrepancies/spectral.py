@@ -80,26 +80,11 @@ class SpectralWeight(Weight):
             weighted = (half + half.mT).mul_(2 * self._kernel(ALL, ALL, None))
             total = weighted.flatten(-2) @ half.flatten(-2).mT
         else:
-            total = self._summed(tangent, rotated)
+            grams = ((rotated * (2**0.5 * c).unsqueeze(-1)).mT @ rotated for c in self.terms)
+            total = tangent.entries.paired((gram, gram) for gram in grams)
         if tangent.location is not None and self.mean_weight is not None:
             total += tangent.location @ self.mean_weight @ tangent.location.mT
         return total
-
-    def _summed(self, tangent: Tangent, rotated: Tensor) -> Tensor:
-        left, right, weight = tangent.entries.left, tangent.entries.right, tangent.entries.weight
-        total = rotated.new_zeros(*rotated.shape[:2], len(left), len(left))
-        first, second = torch.empty_like(total), torch.empty_like(total)
-
-        def rows(source: Tensor, index: Tensor, out: Tensor) -> Tensor:
-            return torch.index_select(source, -2, index, out=out)
-
-        for term in self.terms:
-            gram = (rotated * term.unsqueeze(-1)).mT @ rotated
-            # Copying whole rows is several times faster than picking columns.
-            u, v = (gram.index_select(-2, side).mT.contiguous() for side in (left, right))
-            total.addcmul_(rows(u, left, first), rows(v, right, second))
-            total.addcmul_(rows(v, left, first), rows(u, right, second))
-        return total.mul_(2 * weight).mul_(weight.unsqueeze(-1))
 
     def projector(self, tangent: Tangent) -> Projector:
         p, e = self.basis.shape[-2], tangent.entries

@@ -1,6 +1,7 @@
 """Refits to rows drawn with replacement, within each group."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -50,7 +51,8 @@ def bootstrap(
 ) -> tuple[Tensor, Note]:
     """The estimates from the resamples that converged, and a note that counts the others."""
     structure, original = fit.structure, fit.sample
-    settings = Settings(settings.bounds, settings.tolerance, settings.max_iterations)
+    settings = replace(settings, history=None)
+    recipe = replace(recipe, keep_rows=estimator.kind.needs_rows)
     generator = torch.Generator().manual_seed(seed)
     seeds = torch.randint(2**62, (count,), generator=generator, device="cpu").tolist()
     # Near the original estimates is the best start, unless they lie on a bound.
@@ -82,7 +84,7 @@ def bootstrap(
         return found.theta[found.size <= settings.tolerance]
 
     workers = worker_count(fit.theta.device) if original.is_plain else 1
-    cost = member_cost(structure) + original.n * estimator.kind.row_cost(structure.p)
+    cost = member_cost(structure) + original.n * estimator.row_cost(structure.p)
     chunks = chunk_slices(count, _BUDGET // cost if original.is_plain else 1, workers)
     draws = torch.cat(parallel_map(refit, chunks, workers))
     draws = draws * orient(structure, draws, fit.theta)

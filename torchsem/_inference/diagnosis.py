@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsem._inference.fitted import Fitted
 from torchsem._inference.identification import NullSpace, null_space
 from torchsem._notes import Note, listing
-from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Settings, Solution
 from torchsem._spec.table import FIXED
 from torchsem._structure.admissibility import EDGE, margin_names, quick_margins
@@ -39,9 +39,8 @@ def _vanished(structure: Structure, m: Matrices) -> Tensor:
     return (fixed > 0) & (fixed < EDGE * totals)
 
 
-def diagnose(objective: Objective, solution: Solution, settings: Settings) -> Diagnosis:
-    structure = objective.structure
-    m = structure.matrices(solution.theta)
+def diagnose(fit: Fitted, solution: Solution, settings: Settings) -> Diagnosis:
+    objective, structure, m = fit.objective, fit.structure, fit.matrices
     room, vanished = quick_margins(structure, m), _vanished(structure, m)
     converged, runaway = solution.size <= settings.tolerance, vanished.flatten(1).any(1)
     null = null_space(objective, solution.theta, solution.weak & solution.value.isfinite())
@@ -82,8 +81,8 @@ def solution_notes(
     if on_edge:
         notes.append(Note(_boundary_message(structure, found), "boundary", BoundaryWarning))
     if outside:
-        names = _chosen(margin_names(structure), found.margins[0] < -EDGE)
-        notes.append(Note(f"Improper solution: {names} is negative.", "improper", BoundaryWarning))
+        subject = _subject(structure, found.margins[0] < -EDGE)
+        notes.append(Note(f"Improper solution: {subject} negative.", "improper", BoundaryWarning))
     return notes
 
 
@@ -91,10 +90,14 @@ def _chosen(names: tuple[str, ...] | list[str], flags: Tensor) -> str:
     return listing(name for name, flag in zip(names, flags.tolist(), strict=True) if flag)
 
 
+def _subject(structure: Structure, flags: Tensor) -> str:
+    return f"{_chosen(margin_names(structure), flags)} {'is' if flags.sum() == 1 else 'are'}"
+
+
 def _boundary_message(structure: Structure, found: Diagnosis) -> str:
     message = "Boundary solution:"
     if (zero := found.margins[0].abs() <= EDGE).any():
-        message += f" {_chosen(margin_names(structure), zero)} is zero."
+        message += f" {_subject(structure, zero)} zero."
     if names := _chosen(structure.table.factors, found.vanished[0].any(0)):
         message += (
             f" the disturbance of {names} is no share of its variance, so its raw paths and "

@@ -1,7 +1,10 @@
 """Small operations on batches of symmetric matrices."""
 
 import contextlib
+import functools
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,24 +36,40 @@ def pick(tensor: Tensor, index: Tensor) -> Tensor:
     return tensor.gather(-1, index.expand(*tensor.shape[:-1], -1))
 
 
+class _Triangle(NamedTuple):
+    rows: Tensor
+    columns: Tensor
+    cells: Tensor  # each distinct entry's place in the flattened matrix
+    entries: Tensor  # each cell's place among the distinct entries
+    counts: Tensor  # how many cells each entry fills
+
+
+@functools.lru_cache(8)
+def _triangle(side: int, device: torch.device) -> _Triangle:
+    rows, columns = np.triu_indices(side)
+    entries = np.empty((side, side), np.int64)
+    entries[rows, columns] = entries[columns, rows] = np.arange(len(rows))
+    arrays = (rows, columns, rows * side + columns, entries.flatten(), 1 + (rows != columns))
+    # Kept for later calls, so they must belong to no mode or transform of this one.
+    with torch.inference_mode(False), torch._C._DisableFuncTorch():
+        return _Triangle(*(torch.as_tensor(array, device=device) for array in arrays))
+
+
 def vech_indices(side: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    rows, columns = torch.triu_indices(side, side, device=device)
-    return rows, columns
+    return _triangle(side, device)[:2]
 
 
 def vech(matrix: Tensor, dual: bool = False) -> Tensor:
     """The distinct entries. With `dual`, off-diagonal ones count twice, as in tr(AB)."""
-    side = matrix.shape[-1]
-    rows, columns = vech_indices(side, matrix.device)
-    entries = pick(matrix.flatten(-2), rows * side + columns)
-    return entries * (1 + (rows != columns)) if dual else entries
+    triangle = _triangle(matrix.shape[-1], matrix.device)
+    entries = pick(matrix.flatten(-2), triangle.cells)
+    return entries * triangle.counts if dual else entries
 
 
 def unvech(entries: Tensor, side: int) -> Tensor:
-    rows, columns = vech_indices(side, entries.device)
-    index = rows.new_empty(side, side)
-    index[rows, columns] = index[columns, rows] = torch.arange(len(rows), device=rows.device)
-    return pick(entries, index.flatten()).unflatten(-1, (side, side))
+    return pick(entries, _triangle(side, entries.device).entries).view(
+        *entries.shape[:-1], side, side
+    )
 
 
 def finite_or_identity(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -25,12 +25,13 @@ def optimal_scores(centred: Tensor, block: Tensor, generator: torch.Generator) -
     check_rows(n, columns)
     u, s, vh = torch.linalg.svd(centred @ block, full_matrices=False)
     rank = int((s > columns * EPS * s[0]).sum())
-    noise = torch.randn(
-        n, columns - rank, dtype=u.dtype, device=generator.device, generator=generator
-    )
-    q, r = torch.linalg.qr(torch.cat([u.new_ones(n, 1), u[:, :rank], noise.to(u.device)], 1))
-    signs = torch.where(r.diagonal() < 0, -1, 1)
-    return n**0.5 * (q * signs)[:, 1:] @ vh
+    noise = torch.randn(n, columns, dtype=u.dtype, device=generator.device, generator=generator)
+    free = noise.to(u.device) @ vh[rank:].mT
+    q, r = torch.linalg.qr(torch.cat([u.new_ones(n, 1), u[:, :rank], free], 1))
+    # The nearest orthogonal matrix, unlike Q alone, does not depend on the basis in `vh`.
+    left, _, right = torch.linalg.svd(r[rank + 1 :, rank + 1 :])
+    turn = torch.block_diag(torch.diag(r.diagonal()[1 : rank + 1].sign()), left @ right)
+    return n**0.5 * q[:, 1:] @ (turn @ vh)
 
 
 def cross_covariance(root: Tensor, block: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Many independent fits, in chunks that share the cores and stay within a memory budget."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -146,8 +146,9 @@ def solve_members(
     objective = Objective(structure, request.estimator(sample))
     solution = minimise(objective, starting_point(objective, own), bfgs_round, request.settings)
     solution = solution._replace(theta=solution.theta * orient(structure, solution.theta))
-    found = diagnose(objective, solution, request.settings)
-    fit, matrix = Fitted(objective, solution.theta, found.null), None
+    fit, matrix = Fitted(objective, solution.theta), None
+    found = diagnose(fit, solution, request.settings)
+    fit.null = found.null
     lacking = torch.zeros_like(regular)
     if method := chosen_method(request.se, objective.discrepancy):
         matrix = covariance(fit, method).masked_fill_(~found.converged[:, None, None], torch.nan)
@@ -180,7 +181,6 @@ def fit_batch(
     request: Request,
     own: Tensor | None,
     memory: int,
-    quiet: bool = False,
 ) -> BatchResult:
     count, q, device = len(source.values), structure.size, structure.device
     with_errors = request.se is not None
@@ -193,10 +193,12 @@ def fit_batch(
     whole.value.fill_(torch.nan)
     flags, prints = invalid_flags(count, device), source.values.new_zeros(count)
     matrix = whole.theta.new_full((count, q, q), torch.nan) if with_errors else None
+    keep_rows = with_errors or request.estimator.kind.needs_rows
+    lean = replace(request, recipe=replace(request.recipe, keep_rows=keep_rows))
     nulls: list[tuple[Tensor, NullSpace]] = []
 
     def run(chunk: slice) -> None:
-        if solved := solve_members(structure, source, chunk, request, own):
+        if solved := solve_members(structure, source, chunk, lean, own):
             for target, part in zip(whole, solved.solution, strict=True):
                 target[solved.members] = part
             flags[solved.members], prints[solved.members] = (
@@ -210,13 +212,13 @@ def fit_batch(
 
     cost = member_cost(structure) + with_errors * 4 * q * min(structure.p, 24) ** 2
     if source.is_rows:
-        cost += source.values.shape[1] * request.estimator.kind.row_cost(structure.p)
+        cost += source.values.shape[1] * request.estimator.row_cost(structure.p)
     # A user's function need not be safe to call from two threads.
     workers = 1 if request.estimator.function else worker_count(device)
     workers = max(1, min(workers, memory // (8 * cost)))
     parallel_map(run, chunk_slices(count, memory // (8 * cost), workers), workers)
     for (flag, category), column in zip(_CATEGORIES.items(), flags.mT, strict=True):
-        if not quiet and (members := column.nonzero().flatten().tolist()):
+        if members := column.nonzero().flatten().tolist():
             which = f"{len(members)} of {count} fits have the status {flag!r}"
             warn(f"{which} (members {listing(members, 5)}). batch[i] gives the reason.", category)
     return BatchResult(

@@ -138,7 +138,9 @@ def check_memory(structure: Structure) -> None:
 
 def starting_point(objective: Objective, own: Tensor | None) -> Tensor:
     """From the data, except for the leading parameters that the module holds."""
-    start = start_values(objective.structure, objective.sample)
+    with torch.inference_mode():
+        start = start_values(objective.structure, objective.sample)
+    start = start.clone()
     if own is not None:
         if not own.isfinite().all():
             raise OptionError("warm_start=True needs finite parameters, and the module has others.")
@@ -207,7 +209,9 @@ def _fit_by_decomposition(
     if centred is None:
         return result
     block = block_matrix(result._fit.structure, result._fit.matrices)[0, 0]
-    return replace(result, _score_matrix=optimal_scores(centred, block, generator))
+    return replace(
+        result, _score_matrix=optimal_scores(centred, block, generator.manual_seed(request.seed))
+    )
 
 
 def conclude(
@@ -216,9 +220,12 @@ def conclude(
     """One problem's result from its solution."""
     structure, sample, settings = objective.structure, objective.sample, request.settings
     solution = solution._replace(theta=solution.theta * orient(structure, solution.theta))
-    found = diagnose(objective, solution, settings)
+    fit = Fitted(objective, solution.theta)
+    with torch.inference_mode():
+        found = diagnose(fit, solution, settings)
+    fit.null = found.null
     notes = [*solution_notes(structure, solution, found, settings), *sample.notes]
-    fit, converged = Fitted(objective, solution.theta, found.null), bool(found.converged)
+    converged = bool(found.converged)
     method = chosen_method(request.se, objective.discrepancy)
     streamed = sample.influence is not None and isinstance(sample.influence[0], StreamedRows)
     if streamed and method in ("sandwich", "sandwich_sample", "huber_white"):
@@ -236,7 +243,9 @@ def conclude(
         uncertainty = Uncertainty(fit.theta, matrix[None], found.null, draws, fit.row_effects())
         notes.append(note)
     elif method is not None:
-        uncertainty = replace(uncertainty, matrix=covariance(fit, method))
+        by_autograd = method == "huber_white" or objective.discrepancy.uses_autograd
+        with torch.inference_mode(not (by_autograd or streamed)), torch.no_grad():
+            uncertainty = replace(uncertainty, matrix=covariance(fit, method))
     if (
         converged
         and uncertainty.matrix is not None

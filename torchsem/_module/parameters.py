@@ -18,6 +18,7 @@ from torchsem._linalg.matrices import diagonal
 from torchsem._runtime import computing, full_precision
 from torchsem._spec.table import ParameterTable
 from torchsem._structure.admissibility import EDGE, margin_names, margins
+from torchsem._structure.layout import Array
 from torchsem._structure.start import neutral_values
 from torchsem._structure.structure import Matrices, Structure
 from torchsem.errors import OptionError, SpecError
@@ -56,21 +57,21 @@ class ModelParameters(nn.Module):
         self._adopt(table, bounds, torch.device("cpu"))
         structure, layout = self._structure, self._structure.layout
         groups, p, r = table.group_count, layout.p, layout.r
-        with computing(p, structure.device):
-            theta = neutral_values(structure)
-            if bounds:
-                self._check_bounds()
-            raw = structure.chart.encode(theta) if bounds else theta
-        values, mask = np.zeros((2, groups * layout.width))
-        values[self._cells.numpy()], mask[self._cells.numpy()] = raw.numpy(), 1
-        ends = np.cumsum(layout.sizes)[:-1]
-        parts = (np.split(x.reshape(groups, -1), ends, 1) for x in (values, mask))
-        shapes = ((p, r), (r, r), (r, r), *[(-1,)] * 4)
-        for name, shape, part, free in zip(_NAMES, shapes, *parts, strict=False):
-            if part.size:
-                part, free = (np.ascontiguousarray(x.reshape(groups, *shape)) for x in (part, free))
-                self.register_parameter(f"raw_{name}", nn.Parameter(like.new_tensor(part)))
-                self.register_buffer(f"{name}_mask", like.new_tensor(free, dtype=torch.bool))
+        if bounds:
+            self._check_bounds()
+        raw = neutral_values(structure, raw=bounds)
+        values, mask = np.zeros((groups, layout.width)), self._mask().reshape(groups, -1)
+        values.flat[self._cells.numpy()] = raw.numpy()
+        start, shapes = 0, ((p, r), (r, r), (r, r), *[(-1,)] * 4)
+        for name, shape, size in zip(_NAMES, shapes, layout.sizes, strict=False):
+            if size:
+                part, free = (
+                    torch.from_numpy(x[:, start : start + size].copy().reshape(groups, *shape))
+                    for x in (values, mask)
+                )
+                self.register_parameter(f"raw_{name}", nn.Parameter(part.to(like)))
+                self.register_buffer(f"{name}_mask", free.to(like.device))
+            start += size
         self.register_buffer("_format", like.new_tensor([FORMAT, bounds], dtype=torch.int64))
         # The centre is a sum of two numbers, so that float32 can hold a large offset exactly enough.
         self.register_buffer("_center", like.new_zeros(2, groups, p))
@@ -87,6 +88,12 @@ class ModelParameters(nn.Module):
             self._cells = structure.tensor(
                 (layout.group * layout.width + layout.slot)[layout.leaders]
             )
+
+    def _mask(self) -> Array:
+        layout = self._structure.layout
+        mask = np.zeros(self._table.group_count * layout.width, bool)
+        mask[(layout.group * layout.width + layout.slot)[layout.leaders]] = True
+        return mask
 
     def _follow_device(self) -> None:
         if self.raw_uniqueness.device != self._structure.device:
@@ -116,13 +123,10 @@ class ModelParameters(nn.Module):
             errors.append(f"The state has format {int(stored[0])}, from a later torchsem.")
         elif stored is not None and bool(stored[1]) != self._bounds:
             errors.append(f"The state is of a model with bounds={bool(stored[1])}.")
-        layout = self._structure.layout
-        own = np.zeros(self._table.group_count * layout.width, bool)
-        own[(layout.group * layout.width + layout.slot)[layout.leaders]] = True
         masks = [state_dict.get(f"{prefix}{name}_mask") for name in self._names]
         if all(mask is not None for mask in masks):
             theirs = np.concatenate([mask.flatten(1).cpu().numpy() for mask in masks], 1)
-            if not np.array_equal(theirs.flatten(), own):
+            if not np.array_equal(theirs.flatten(), self._mask()):
                 errors.append("The state is of a model with other free parameters.")
         if len(errors) > count:
             return
@@ -154,9 +158,9 @@ class ModelParameters(nn.Module):
         flat = theta.new_zeros(self._table.group_count * layout.width)
         flat[self._cells] = self._structure.chart.encode(theta) if self._bounds else theta
         parts = flat.view(-1, layout.width).split([size for size in layout.sizes if size], 1)
-        for name, part in zip(self._names, parts, strict=True):
-            parameter = getattr(self, f"raw_{name}")
-            with torch.inference_mode(parameter.is_inference()), torch.no_grad():
+        with torch.inference_mode(self.raw_uniqueness.is_inference()), torch.no_grad():
+            for name, part in zip(self._names, parts, strict=True):
+                parameter = getattr(self, f"raw_{name}")
                 parameter.copy_(part.reshape(parameter.shape))
 
     def _set_center(self, center: Tensor) -> None:

@@ -88,7 +88,7 @@ def alternate(
 ) -> Solution:
     """For one problem. `objective` serves only for the test of convergence."""
     relaxation = Relaxation(objective.structure)
-    space = Bounded(Objective(relaxation.structure, objective.discrepancy))
+    space = Bounded(objective.on(relaxation.structure))
     problem, x = _LeastSquares(space.objective), space.encode(relaxation.release(start))
     iterations, moved = 0, True
     while True:

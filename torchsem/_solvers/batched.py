@@ -5,10 +5,10 @@ from torch import Tensor
 
 from torchsem._linalg.matrices import eye_like, matvec
 from torchsem._solvers.solution import Settings
-from torchsem._solvers.spaces import Natural, Survey
+from torchsem._solvers.spaces import Natural, Reached, Survey
 from torchsem._structure.structure import Structure
 
-_LONGEST_STEP = 1.0  # in units
+_LONGEST_STEP, _SAFE_STEP = 1.0, 0.03  # in units
 
 
 def member_cost(structure: Structure) -> int:
@@ -24,7 +24,7 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
 
 def bfgs_round(
     space: Natural, x: Tensor, survey: Survey, settings: Settings, budget: int
-) -> tuple[Tensor, Tensor | int]:
+) -> Reached:
     """The points reached in at most `budget` evaluations, and how many each one took.
 
     Every pass evaluates one trial step for each member, which accepts it or shortens it.
@@ -34,16 +34,24 @@ def bfgs_round(
     inverse, gradient, units = half.mT @ half, survey.gradient, survey.units
     value, noise = survey.value.unsqueeze(-1), survey.noise.unsqueeze(-1)
     members, length = torch.arange(len(x), device=x.device), torch.ones_like(value)
-    found, counts = x.clone(), torch.zeros_like(members)
-    for _ in range(budget):
-        direction = -matvec(inverse, gradient)
+    found = Reached(
+        x.clone(), survey.value.clone(), gradient.clone(), counts := 0 * members, x.clone()
+    )
+
+    def record() -> None:
+        found.x[members], found.gradient[members] = x, gradient
+        found.value[members] = value.squeeze(-1)
+        found.ahead[members] = torch.where((size < _SAFE_STEP) & (length == 1), x + direction, x)
+
+    for passes in range(budget + 1):
+        direction = matvec(inverse.mT, gradient).neg_()
         size = (direction / units).abs_().amax(-1, keepdim=True)
         going = (size > settings.aim) & (length > 1e-10)
         remaining = int(going.sum())
-        if not remaining:
+        if not remaining or passes == budget:
             break
         if remaining < 0.85 * len(x):
-            found[members] = x
+            record()
             keep = going.squeeze(-1).nonzero().squeeze(-1)
             state = (members, x, value, gradient, inverse, units, noise, length, direction, size)
             members, x, value, gradient, inverse, units, noise, length, direction, size = (
@@ -53,7 +61,7 @@ def bfgs_round(
         counts[members] += going.squeeze(-1)
         length = torch.minimum(length, _LONGEST_STEP / size)
         step = direction * length
-        trial, new_gradient = space.evaluate(x + step)
+        trial, new_gradient = space.evaluate(moved := x + step)
         before, after = _dot(gradient, step), _dot(new_gradient, step)
         change = trial.unsqueeze(-1) - value
         # Below the noise, the gradients know the change better than the values do.
@@ -62,13 +70,20 @@ def bfgs_round(
         shorter = (before / (2 * (before - change))).nan_to_num(0.3).clamp(0.1, 0.5)
         longer = torch.where(after < 0.9 * before, 3 * length, 1)
         length = torch.where(accept, longer, length * shorter)
-        step = torch.where(accept, step, 0)
-        turn = torch.where(accept, new_gradient - gradient, 0)
-        x, gradient = x + step, torch.where(accept, new_gradient, gradient)
-        value = torch.where(accept, trial.unsqueeze(-1), value)
+        if accept.all():
+            x, value, gradient, turn = (
+                moved,
+                trial.unsqueeze(-1),
+                new_gradient,
+                new_gradient - gradient,
+            )
+        else:
+            step, turn = (torch.where(accept, each, 0) for each in (step, new_gradient - gradient))
+            x, gradient = x + step, torch.where(accept, new_gradient, gradient)
+            value = torch.where(accept, trial.unsqueeze(-1), value)
         rho = torch.where(accept & (after - before > -1e-3 * before), 1 / (after - before), 0)
-        image = matvec(inverse, turn)
+        image = matvec(inverse.mT, turn)
         other = rho * ((1 + rho * _dot(turn, image)) / 2 * step - image)
         inverse.baddbmm_(torch.stack([step, other], -1), torch.stack([other, step], -2))
-    found[members] = x
-    return found, counts
+    record()
+    return found

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsem._data.sample import Moments
+from torchsem._discrepancies.base import Detail
 from torchsem._linalg.matrices import diagonal, eye_like, finite_or_identity, matvec, outer
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.spaces import Bounded
@@ -21,7 +22,10 @@ def _response(objective: Objective, theta: Tensor, upstream: Tensor, on_bound: b
     """H⁻¹ upstream within the directions that the bounds allow; NaN where there is none."""
     structure, point = objective.structure, objective.evaluate(theta)
     hessian, tangent = 2 * objective.half_hessian(theta), structure.tangent(point.matrices)
-    typical, least = 2 * diagonal(objective.information(point.metric(False), tangent)), _SINGULAR
+    typical, least = (
+        2 * diagonal(objective.information(point.metric(Detail.START), tangent)),
+        _SINGULAR,
+    )
     if on_bound:
         space, natural = Bounded(objective), objective.units(tangent)
         which, slopes, bend = space.derivatives(space.encode(theta), point.gradient)

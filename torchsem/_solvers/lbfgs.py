@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsem._linalg.matrices import eye_like
 from torchsem._solvers.solution import Settings
-from torchsem._solvers.spaces import Natural, Survey
+from torchsem._solvers.spaces import Natural, Reached, Survey
 
 # The optimiser's thresholds are absolute: it ignores curvature below 1e-10. So the loss is
 # scaled until the first gradient has this length.
@@ -36,7 +36,7 @@ class _Round:
         slope = white * (self.gain * self.length)
         self.goal = float(slope.dot(slope)) * (settings.aim / size) ** 2
         self.y = torch.zeros_like(white)
-        self.evaluations, self.best_x = -1, x
+        self.evaluations, self.reached = -1, (x, survey.value, survey.gradient)
         # At the best point so far: y, the value, the loss shown to the optimiser, its gradient.
         self.best = (self.y.clone(), float(survey.value), 0.0, slope)
 
@@ -58,7 +58,8 @@ class _Round:
         if abs(value - best_value) <= self.noise:  # The gradients know better than the values.
             change = float((slope + best_slope) @ (self.y - best_y)) / 2
         if change <= 0:
-            self.best, self.best_x = (self.y.clone(), value, best_loss + change, slope), x
+            self.best = (self.y.clone(), value, best_loss + change, slope)
+            self.reached = (x, tensor, gradient)
             if self.history is not None:
                 self.history.record(value)
             if norm <= self.goal:
@@ -68,10 +69,10 @@ class _Round:
 
 def lbfgs_round(
     space: Natural, x: Tensor, survey: Survey, settings: Settings, budget: int
-) -> tuple[Tensor, Tensor | int]:
-    """The best point found in about `budget` evaluations, and how many were made."""
+) -> Reached:
+    """The best point found in about `budget` evaluations."""
     if not survey.size > settings.aim:
-        return x, 1
+        return Reached(x, survey.value, survey.gradient, 1, x)
     state = _Round(space, x, survey, settings)
     optimiser = torch.optim.LBFGS(
         [state.y],
@@ -83,4 +84,4 @@ def lbfgs_round(
     )
     with contextlib.suppress(_Finished):
         optimiser.step(state.closure)
-    return state.best_x, state.evaluations
+    return Reached(*state.reached, state.evaluations, state.reached[0])

@@ -10,19 +10,31 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchsem._discrepancies.base import Detail
+from torchsem._solvers.derived import with_bounded_variances
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Settings, Solution
-from torchsem._solvers.spaces import Bounded, Natural, Survey, scattered
+from torchsem._solvers.spaces import Bounded, Natural, Reached, Survey, scattered
 from torchsem._structure.admissibility import smallest_margin
 from torchsem._structure.rescale import Relaxation
 
-Round = Callable[[Natural, Tensor, Survey, Settings, int], tuple[Tensor, Tensor | int]]
+Round = Callable[[Natural, Tensor, Survey, Settings, int], Reached]
 
 _ROUND = 30  # Evaluations before the preconditioner is renewed.
 _FIRST_ATTEMPT = 150
+_OPENING, _FEW = 3, 40
 
 
 def minimise(objective: Objective, start: Tensor, inner: Round, settings: Settings) -> Solution:
+    def solve(objective: Objective, start: Tensor, settings: Settings) -> Solution:
+        return _attempts(objective, start, inner, settings)
+
+    if settings.bounds and objective.structure.has_ordered:
+        return with_bounded_variances(solve, objective, start, settings)
+    return solve(objective, start, settings)
+
+
+def _attempts(objective: Objective, start: Tensor, inner: Round, settings: Settings) -> Solution:
     if not objective.structure.size:
         value = objective.evaluate(start).value
         return Solution.unknown(start)._replace(value=value, size=0 * value)
@@ -32,6 +44,8 @@ def minimise(objective: Objective, start: Tensor, inner: Round, settings: Settin
         best = _descend(Natural(objective), start, inner, settings, budget, watch=settings.bounds)
     best = Solution(*(each.clone() for each in best))
     unsolved = ~(best.size <= settings.tolerance)
+    if not (unsolved | best.weak).any():
+        return best
     # A start with symmetries can lead to a saddle, which looks like a lack of identification.
     suspect = best.weak & ~best.stiff
     redo, shake = unsolved | suspect, 0.1 * suspect
@@ -53,28 +67,36 @@ def _descend(
     x = space.encode(theta)
     members = torch.arange(len(x), device=x.device)
     found = Solution.unknown(theta)
-    stalls, is_first = 0 * members, True
+    stalls, detail = torch.zeros_like(members), Detail.START
+    # With few variables the full Hessian is cheap. A few steps bring it into play.
+    is_plain = type(space) is Natural
+    opening = _OPENING if is_plain and space.objective.structure.p <= _FEW else _ROUND
+    survey = space.survey(x, Detail.TEST if opening < _ROUND else detail)
     while True:
-        survey, theta = space.survey(x, rough=not is_first), space.decode(x)
+        theta = space.decode(x)
+        is_first = detail is Detail.START
         value, size = survey.value, survey.size
-        going = size > 5 * settings.aim
+        going = size > 4 * settings.aim
         if is_first and settings.history is not None and not settings.history.losses:
             settings.history.record(float(value))
-        if going.any() and not (is_first and budget):
+        if (detail is Detail.TEST or budget <= _OPENING) and going.any():
             progress = (value < found.value[members] - survey.noise) | (
                 size < found.size[members] / 2
             )
             stalls = (stalls + 1) * ~progress
             going &= (stalls < 3) & (found.iterations[members] < budget)
         all_going = bool(going.all())
-        if watch and not (is_first and all_going):
+        if watch and (detail is Detail.TEST or not all_going):
             margin = smallest_margin(space.objective.structure, space.point(theta).matrices)
-            outside = ~(margin >= 0) & ~(going & is_first)
+            outside = ~(margin >= 0) & ~(going & (detail is not Detail.TEST))
             value, size = (each.masked_fill(outside, torch.inf) for each in (value, size))
             going &= ~outside
             all_going = bool(going.all())
         found.value[members], found.size[members] = value, size
         if not all_going:
+            # The step that passed the test is a Newton step, which gains a digit or two for free.
+            polish = ((survey.reach > 0) & (size <= 4 * settings.aim)).unsqueeze(-1)
+            theta = torch.where(polish, theta - survey.step, theta)
             found.theta[members], found.weak[members] = theta, survey.weak
             found.noise[members], found.stiff[members] = survey.noise, survey.stiff
             if not going.any():
@@ -86,11 +108,17 @@ def _descend(
             x, used = _hopped(space, x + survey.escape, survey, settings)
             found.iterations[members] += used
             survey = space.survey(x)
-        elif not is_first and type(space) is Natural:
-            survey = space.survey(x)
-        x, spent = inner(space, x, survey, settings, min(_ROUND, budget))
-        found.iterations[members] += spent
-        is_first = False
+        elif detail is Detail.TEST and is_plain:
+            survey = space.survey(x, Detail.FINISH)
+        origin = x
+        x, value, gradient, used, ahead = inner(
+            space, x, survey, settings, min(opening if is_first else _ROUND, budget)
+        )
+        found.iterations[members] += used
+        if is_first and opening < _ROUND:
+            survey = space.survey(x := ahead, detail := Detail.FINISH)
+        else:
+            survey, detail = space.test(x, value, gradient, origin, survey), Detail.TEST
 
 
 def _hopped(space: Natural, x: Tensor, survey: Survey, settings: Settings) -> tuple[Tensor, Tensor]:
@@ -125,13 +153,13 @@ def _shaken(objective: Objective, theta: Tensor, amount: Tensor) -> Tensor:
         return theta
     structure = objective.structure
     units = objective.units(structure.tangent(structure.matrices(theta)))
-    pattern = scattered(structure.size, 1, theta).mT * ~structure.is_covariance()
+    pattern = scattered(structure.size, 1, theta.device).mT * ~structure.is_covariance()
     return theta + amount.unsqueeze(-1) * units * pattern
 
 
 def _relaxed(objective: Objective, theta: Tensor, inner: Round, settings: Settings) -> Solution:
     relaxation = Relaxation(objective.structure)
-    relaxed = Objective(relaxation.structure, objective.discrepancy)
+    relaxed = objective.on(relaxation.structure)
     space = Bounded(relaxed) if settings.bounds else Natural(relaxed)
     theta = relaxation.release(theta)
     found = _descend(space, theta, inner, settings, settings.max_iterations, watch=False)

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torchsem._data.sample import Moments
-from torchsem._discrepancies.base import Discrepancy
+from torchsem._discrepancies.base import Detail, Discrepancy
 from torchsem._discrepancies.weights import Weight
 from torchsem._linalg.matrices import diagonal
+from torchsem._structure.bend import half_bend
 from torchsem._structure.structure import Matrices, Structure
 from torchsem._structure.tangent import Tangent
 
@@ -20,7 +21,7 @@ class Point(NamedTuple):
     gradient: Tensor  # (B, q)
     matrices: Matrices
     slope: Moments
-    metric: Callable[[bool], Weight]
+    metric: Callable[[Detail], Weight]
 
 
 def jacobian(function: Callable[[Tensor], Tensor], x: Tensor, cost: int = 1) -> Tensor:
@@ -48,6 +49,9 @@ class Objective:
     def select(self, members: Tensor) -> "Objective":
         return Objective(self.structure, self.discrepancy.select(members))
 
+    def on(self, structure: Structure) -> "Objective":
+        return Objective(structure, self.discrepancy)
+
     def weighted(self, by_group: Tensor) -> Tensor:
         """(B, G, ...) times each group's share."""
         if self._shares is None:
@@ -74,13 +78,9 @@ class Objective:
         """Half the full Hessian in θ: ΔᵀWΔ with the exact W, and the bend of the model."""
         structure, point = self.structure, self.evaluate(theta)
         weight = self.discrepancy.curvature(structure.moments(point.matrices))
-
-        def moments_along_slope(x: Tensor) -> Tensor:
-            pairs = zip(structure.implied(x).tensors(), point.slope.tensors(), strict=True)
-            return torch.stack([(a * b).sum() for a, b in pairs]).sum()
-
-        bend = jacobian(torch.func.grad(moments_along_slope), theta, point.slope.cov[0].numel())
-        total = self.information(weight, structure.tangent(point.matrices)) + bend / 2
+        tangent = structure.tangent(point.matrices)
+        total = self.information(weight, tangent)
+        total += half_bend(structure, point.matrices, point.slope, tangent)
         return (total + total.mT) / 2
 
     @cached_property

@@ -27,7 +27,7 @@ class Settings:
     tolerance: float = 1e-6
     max_iterations: int = 1000
     history: History | None = None
-    margin: float = 10.0
+    margin: float = 4.0
 
     @property
     def aim(self) -> float:

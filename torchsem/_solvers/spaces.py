@@ -5,13 +5,17 @@ parameter's step by its effect on the standardised moments. So it does not depen
 units of the data or on the scale of the loss.
 """
 
+import functools
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import diagonal, outer, safe_eigh
+from torchsem._discrepancies.base import Detail
+from torchsem._linalg.matrices import diagonal, eye_like, outer, safe_eigh
 from torchsem._solvers.objective import Objective, Point, jacobian
+from torchsem._structure.bend import half_bend
+from torchsem._structure.tangent import Tangent
 
 # The least ridge on the scaled metric. Rounding in the gradient along a direction that is
 # not identified then gives a step of about 1e-8, which passes the test.
@@ -31,47 +35,83 @@ class Survey(NamedTuple):
     size: Tensor  # (B,): its longest element, in units
     noise: Tensor  # (B,): changes of the value below this are rounding
     weak: Tensor  # (B,): the metric may be singular
+    reach: Tensor  # (B,): within this many units the metric still serves; 0 if that is unknown
     stiff: Tensor  # (B,): some parameters weigh far more in the loss than others
     escape: Tensor  # (B, q): a step off a boundary that is not a minimum, or zero
 
     def select(self, members: Tensor) -> "Survey":
         return Survey(*(field[members] for field in self))
 
+    def updated(self, members: Tensor, part: "Survey") -> "Survey":
+        pairs = zip(self, part, strict=True)
+        return Survey(*(whole.index_put((members,), new) for whole, new in pairs))
 
-def scattered(size: int, count: int, like: Tensor) -> Tensor:
+
+class Reached(NamedTuple):
+    """Where a round ended."""
+
+    x: Tensor
+    value: Tensor
+    gradient: Tensor
+    evaluations: Tensor | int
+    ahead: Tensor  # x, or a short step further that has not been evaluated
+
+
+@functools.lru_cache(8)
+def scattered(size: int, count: int, device: torch.device) -> Tensor:
     """(size, count) numbers in [−1, 1] without a pattern, the same on every call."""
-    index = torch.arange(1, size * count + 1, dtype=like.dtype, device=like.device)
-    return index.square().sin().view(size, count)
+    with torch.inference_mode(False):
+        index = torch.arange(1, size * count + 1, dtype=torch.float64, device=device)
+        return index.square().sin().view(size, count)
 
 
 def _survey(
     value: Tensor, gradient: Tensor, metric: Tensor, typical: Tensor, units: Tensor
 ) -> Survey:
     """`typical` is the curvature that each coordinate's ridge is measured against."""
-    scale = typical.rsqrt()
-    scaled = gradient * scale
-    # Far from a solution the ridge grows, as in Levenberg-Marquardt.
-    ridge = (0.03 * (scaled * scale / units).abs().amax(-1, keepdim=True)).clamp(_RIDGE, 0.1)
-    # It is measured against the least of the curvatures, since uneven units spread them widely.
-    effects = typical * units.square()
+    scale, push = typical.rsqrt(), typical * units
+    effects = push * units
     least, most = effects.aminmax(dim=-1, keepdim=True)
-    ridge = (ridge * (100 * least / effects).clamp(max=1)).clamp(min=1e-14)
+    # Far from a solution the ridge grows, as in Levenberg-Marquardt. It is measured against
+    # the least of the curvatures, since uneven units spread them widely.
+    ridge = (gradient / push).abs_().amax(-1, keepdim=True).mul_(0.03).clamp_(_RIDGE, 0.1)
+    ridge = (least / effects).mul_(100).clamp_(max=1).mul_(ridge).clamp_(min=1e-14)
     metric = metric.mul_(scale.unsqueeze(-1)).mul_(scale.unsqueeze(-2))
     diagonal(metric).add_(ridge)
     root, failed = torch.linalg.cholesky_ex(metric)
-    if failed.any():
-        identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
-        root = torch.where((failed != 0)[:, None, None], identity, root)
-    probes = scattered(scale.shape[-1], 3, scale).expand(len(scale), -1, -1)
-    solved = torch.cholesky_solve(torch.cat([scaled.unsqueeze(-1), probes], -1), root)
+    if (broken := failed.bool()).any():
+        root = torch.where(broken[:, None, None], eye_like(root), root)
+    # A singular direction shows as a large answer to an arbitrary right-hand side.
+    sides = scattered(scale.shape[-1], 4, scale.device).repeat(len(scale), 1, 1)
+    sides[..., 0] = gradient * scale
+    solved = torch.cholesky_solve(sides, root)
     step = solved[..., 0] * scale
-    size = (step / units).abs().amax(-1) + 0 * value
-    weak = (solved[..., 1:].abs().amax((-2, -1)) > 1e4) | (failed != 0)
-    noise = 1e-13 * (effects.sum(-1) + value.abs())
+    size = (step / units).abs_().amax(-1).add_(0 * value)
+    weak = (solved[..., 1:].abs().amax((-2, -1)) > 1e4) | broken
+    noise = effects.sum(-1).add_(value.abs()).mul_(1e-13)
     stiff = (most > _STIFF * least).squeeze(-1)
     return Survey(
-        value, gradient, scale, root, units, step, size, noise, weak, stiff, torch.zeros_like(scale)
+        value,
+        gradient,
+        scale,
+        root,
+        units,
+        step,
+        size,
+        noise,
+        weak,
+        torch.zeros_like(size),
+        stiff,
+        torch.zeros_like(scale),
     )
+
+
+class _Local(NamedTuple):
+    point: Point
+    tangent: Tangent
+    metric: Tensor
+    typical: Tensor
+    units: Tensor
 
 
 class Natural:
@@ -100,20 +140,47 @@ class Natural:
             self._latest = theta, self.objective.evaluate(theta)
         return self._latest[1]
 
-    def _local(self, theta: Tensor, rough: bool) -> tuple[Point, Tensor, Tensor, Tensor]:
+    def _local(self, theta: Tensor, detail: Detail) -> _Local:
         objective, point = self.objective, self.point(theta)
         tangent = objective.structure.tangent(point.matrices)
-        metric = objective.information(point.metric(rough), tangent).mul_(2)
+        metric = objective.information(point.metric(detail), tangent).mul_(2)
         units = objective.units(tangent)
         typical = diagonal(metric).clone()
-        if not (typical > 0).all():  # A parameter that has no effect at this point.
+        if not typical.min().item() > 0:  # A parameter that has no effect at this point.
             usual = (typical * units.square()).mean(-1, keepdim=True).clamp(min=1e-300)
             typical = torch.where(typical > 0, typical, usual / units.square())
-        return point, metric, typical, units
+        return _Local(point, tangent, metric, typical, units)
 
-    def survey(self, x: Tensor, rough: bool = False) -> Survey:
-        point, metric, typical, units = self._local(x, rough)
-        return _survey(point.value, point.gradient, metric, typical, units)
+    def survey(self, x: Tensor, detail: Detail = Detail.START) -> Survey:
+        point, tangent, metric, typical, units = self._local(x, detail)
+        if detail is not Detail.FINISH:
+            return _survey(point.value, point.gradient, metric, typical, units)
+        hessian = half_bend(self.objective.structure, point.matrices, point.slope, tangent)
+        hessian.mul_(2).add_(metric)
+        survey = _survey(point.value, point.gradient, hessian, typical, units)
+        if (weak := survey.weak).any():  # Far from a minimum the Hessian may be indefinite.
+            parts = (point.value, point.gradient, metric, typical, units)
+            survey = survey.updated(weak, _survey(*(each[weak] for each in parts)))
+        # At a distance d from a point that is not identified, the scaled information has an
+        # eigenvalue of about d². With none that small, the solution is identified too.
+        reach = (2 * survey.size).clamp_(0.03, 1)
+        diagonal(metric).mul_(1 - reach.square().unsqueeze(-1))
+        return survey._replace(
+            reach=reach.masked_fill_(torch.linalg.cholesky_ex(metric)[1] != 0, 0)
+        )
+
+    def test(
+        self, x: Tensor, value: Tensor, gradient: Tensor, origin: Tensor, old: Survey
+    ) -> Survey:
+        """The survey after a round from `origin`, with the old metric where that still holds."""
+        if not old.reach.any():
+            return self.survey(x, Detail.TEST)
+        step = torch.cholesky_solve((gradient * old.scale).unsqueeze(-1), old.root).squeeze(-1)
+        size = (step.mul_(old.scale) / old.units).abs_().amax(-1)
+        survey = old._replace(value=value, gradient=gradient, step=step, size=size)
+        if (holds := ((x - origin) / old.units).abs_().amax(-1) < old.reach).all():
+            return survey
+        return survey.updated(~holds, self.select(~holds).survey(x[~holds], Detail.TEST))
 
 
 class Bounded(Natural):
@@ -152,8 +219,8 @@ class Bounded(Natural):
         matrix[:, which.unsqueeze(-1), which] += bend
         return matrix
 
-    def survey(self, x: Tensor, rough: bool = False) -> Survey:
-        point, metric, typical, natural = self._local(self.decode(x), False)
+    def survey(self, x: Tensor, detail: Detail = Detail.START) -> Survey:
+        point, _, metric, typical, natural = self._local(self.decode(x), Detail.START)
         units = self.objective.structure.chart.units(natural)
         typical = typical * (natural / units).square()
         which, slopes, bend = self.derivatives(x, point.gradient)

@@ -29,14 +29,21 @@ def start_values(structure: Structure, sample: Sample) -> Tensor:
     return pulled_inside(structure, _with_stated(structure, theta))
 
 
-def neutral_values(structure: Structure) -> Tensor:
-    """(q,) for a model that has seen no data: unit-variance items that share half of it."""
+def neutral_values(structure: Structure, raw: bool = False) -> Tensor:
+    """(q,) for a model that has seen no data: unit-variance items that share half of it.
+
+    With `raw`, in the chart's coordinates.
+    """
     layout = structure.layout
-    variance = np.where(layout.first < layout.p, 0.5, 1.0)
-    values = np.where(layout.kind == LOADING, 0.5**0.5, np.where(layout.is_variance, variance, 0.0))
-    theta = _with_stated(structure, structure.tensor(values[layout.leaders]))
     plain = not structure.chart.folds and all(row.start is None for row in layout.table.rows)
-    return theta if plain else pulled_inside(structure, theta)
+    # Without covariances, the chart's coordinates are just the roots of the variances.
+    variance = np.where(layout.first < layout.p, 0.5**0.5 if raw and plain else 0.5, 1.0)
+    values = np.where(layout.kind == LOADING, 0.5**0.5, np.where(layout.is_variance, variance, 0.0))
+    theta = structure.tensor(values[layout.leaders])
+    if plain:
+        return theta
+    theta = pulled_inside(structure, _with_stated(structure, theta))
+    return structure.chart.encode(theta) if raw else theta
 
 
 def _with_stated(structure: Structure, theta: Tensor) -> Tensor:
@@ -89,6 +96,10 @@ def _product(a: Array, b: Array) -> Array:
     return a @ b if a.shape[-1] < 64 else (torch.from_numpy(a) @ torch.from_numpy(b)).numpy()
 
 
+def _within(values: Array, limit: float) -> Array:
+    return np.minimum(np.maximum(values, -limit), limit)
+
+
 def _add_factors(layout: Layout, corr: Array, factors: Array) -> None:
     """Fill in these factors' correlations with every variable. The diagonal of `corr` is 0."""
     rows = (layout.kind == LOADING) & ~layout.is_zero
@@ -103,15 +114,15 @@ def _add_factors(layout: Layout, corr: Array, factors: Array) -> None:
     for _ in range(6):  # Damped least squares on the off-diagonal correlations.
         squares = loadings * loadings
         others = np.maximum(squares.sum(-2, keepdims=True) - squares, 0.02)
-        loadings = np.clip((loadings + _product(corr, loadings) / others * mask) / 2, -0.95, 0.95)
+        loadings = _within((loadings + _product(corr, loadings) / others * mask) / 2, 0.95)
     loadings = np.where(mask.sum(-2, keepdims=True) == 1, 0.95, loadings)
     loadings = np.copysign(np.maximum(np.abs(loadings), 0.1), loadings) * mask
     first = np.take_along_axis(loadings[:, :1], mask[None, :1].argmax(-2)[..., None, :], -2)
     loadings *= np.copysign(1, first * (loadings * loadings[:, :1]).sum(-2, keepdims=True))
     weights = loadings / np.maximum((loadings * loadings).sum(-2, keepdims=True), 0.1)
     cross = _product(corr, weights)
-    among = np.clip(weights.swapaxes(-1, -2) @ cross, -0.9, 0.9)
-    cross = np.where(mask > 0, loadings, np.clip(cross, -0.9, 0.9))
+    among = _within(weights.swapaxes(-1, -2) @ cross, 0.9)
+    cross = np.where(mask > 0, loadings, _within(cross, 0.9))
     cross[..., factors, :] = among * (1 - np.eye(len(factors)))
     corr[..., factors], corr[..., factors, :] = cross, cross.swapaxes(-1, -2)
 

@@ -203,7 +203,7 @@ class Structure:
         if self.has_pairs:
             tail.append(slope.cov[..., self.pair_rows, self.pair_columns])
         if slope.mean is not None:
-            in_means = slope.mean @ self._location if self.has_ordered else slope.mean
+            in_means = self.in_means(slope.mean)
             in_alpha, half = matvec(m.reach.mT, in_means), m.factor_means / 2
             in_loadings, in_paths = (
                 in_loadings + outer(in_means, half),
@@ -219,6 +219,31 @@ class Structure:
         extension = self._extension(self._basis(m)) if self.has_ordered else None
         return self.entries.collapse(values, extension)
 
+    def in_means(self, slope: Tensor) -> Tensor:
+        """A gradient in the sample's means and thresholds, as one in μ."""
+        return slope @ self._location if self.has_ordered else slope
+
+    def levels(self, m: Matrices) -> Tensor:
+        """For each column v of the basis, what an entry's u is multiplied by to give ∂μ."""
+        levels = torch.nn.functional.pad(m.factor_means, (self.p + self.r, 0))
+        return torch.nn.functional.pad(levels, (0, 1), value=1.0)
+
+    def with_multipliers(self, slope: Tensor, basis: Tensor) -> Tensor:
+        """A gradient in Σ that has no component along the derived variances.
+
+        Ordered items' variances are constant, so their diagonal entries may be anything.
+        """
+        if not self.has_ordered:
+            return slope
+        columns = basis[..., self._derived_columns]
+        along = (slope @ columns * columns).sum(-2)
+        shift = torch.linalg.solve_ex(
+            columns[..., self._items, :].square().mT, along.unsqueeze(-1)
+        )[0]
+        return slope - torch.diag_embed(
+            torch.zeros_like(slope[..., 0]).index_copy(-1, self._items, shift.squeeze(-1))
+        )
+
     def _basis(self, m: Matrices) -> Tensor:
         """[I, Λ(I − B)⁻ᵀ, ΛΦ, 0], whose columns make up every derivative of Σ."""
         identity = torch.diag_embed(torch.ones_like(m.uniqueness))
@@ -233,9 +258,7 @@ class Structure:
     def tangent(self, m: Matrices) -> Tangent:
         basis, e, location = self._basis(m), self.entries, None
         if self.has_means:
-            levels = torch.nn.functional.pad(m.factor_means, (self.p + self.r, 0))
-            levels = torch.nn.functional.pad(levels, (0, 1), value=1.0)
-            location = (basis[..., e.left] * levels[..., None, e.right]).mT
+            location = (basis[..., e.left] * self.levels(m)[..., None, e.right]).mT
             if self.has_ordered:
                 location = location @ self._location.mT
                 cuts = self.tensor(np.flatnonzero(e.kind == THRESHOLD))

@@ -4,16 +4,20 @@ Derivatives are taken entry by entry: one for each matrix cell that is free in s
 `collapse` then adds up the groups and the ties, which gives derivatives in θ.
 """
 
+import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import pick, vech_indices
+from torchsem._linalg.matrices import outer, pick, unvech, vech_indices
 from torchsem._runtime import require_memory
 from torchsem._spec.table import FIXED
 from torchsem._structure.layout import COVARIANCE, Array, Layout
+
+_FEW = 100
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,35 @@ class Entries:
         return Entries(
             kind, slot, left, right, weights, multipliers, targets, size, extended_size, is_theta
         )
+
+    def paired(self, products: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
+        """The sum of A[uₖ, uₗ] B[vₖ, vₗ] + A[uₖ, vₗ] B[vₖ, uₗ] over pairs (A, B), with weights.
+
+        A and B are symmetric matrices over the columns of the basis. The answer, (..., E, E),
+        must be symmetric too.
+        """
+        left, right, count = self.left, self.right, len(self.left)
+        a, b = next(products := iter(products))
+        pairs = itertools.chain([(a, b)], products)
+        if count <= _FEW:  # One triangle, picked cell by cell.
+            (i, j), side = vech_indices(count, left.device), a.shape[-1]
+            in_a = torch.cat([left[j], right[j]]) + side * left[i].repeat(2)
+            in_b = torch.cat([right[j], left[j]]) + side * right[i].repeat(2)
+            total = a.new_zeros(*a.shape[:-2], len(in_a))
+            for a, b in pairs:
+                total.addcmul_(pick(a.flatten(-2), in_a), pick(b.flatten(-2), in_b))
+            return unvech(total[..., : len(i)] + total[..., len(i) :], count).mul_(
+                outer(self.weight)
+            )
+        total, first, second = (a.new_zeros(*a.shape[:-2], count, count) for _ in range(3))
+        for a, b in pairs:  # Copying whole rows is faster when they are long.
+            u, v = (x.index_select(-2, k).mT.contiguous() for x, k in ((a, left), (b, right)))
+            for i, j in ((left, right), (right, left)):
+                total.addcmul_(
+                    torch.index_select(u, -2, i, out=first),
+                    torch.index_select(v, -2, j, out=second),
+                )
+        return total.mul_(self.weight).mul_(self.weight.unsqueeze(-1))
 
     def scatter(self, values: Tensor) -> Tensor:
         """(..., G, E) summed into θ and the derived variances."""
