@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 
 from torchsem.datasets import holzinger_swineford
@@ -6,3 +8,10 @@ from torchsem.datasets import holzinger_swineford
 @pytest.fixture
 def holzinger():
     return holzinger_swineford()
+
+
+@pytest.fixture(autouse=True)
+def loopback(monkeypatch):
+    """Processes that a test starts talk over loopback, and draw without a screen."""
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    monkeypatch.setenv("MPLBACKEND", "Agg")

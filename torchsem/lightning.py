@@ -114,6 +114,11 @@ class SEMLightningModule(pl.LightningModule):
     def on_validation_epoch_end(self) -> None:
         self._report("val")
 
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # Lightning loads weights before it applies `precision`, which would round float64 ones.
+        if checkpoint["state_dict"]["criterion.model.raw_uniqueness"].dtype == torch.float64:
+            self.double()
+
     def configure_optimizers(self) -> torch.optim.Optimizer:
         lr = self.hparams["lr"]
         if self.hparams["optimizer"] == "adam":

@@ -23,6 +23,7 @@ from torchsem.errors import DataError, OptionError
 TITLES = {
     "chisq": "Chi-square test",
     "scaled": "Mean-scaled (Satorra-Bentler) test",
+    "scaled_normal": "Mean-scaled test, normal theory",
     "scaled_shifted": "Scaled and shifted test",
     "browne": "Browne's residual test, normal theory",
     "browne_adf": "Browne's residual test, distribution-free",
@@ -80,8 +81,13 @@ def chosen_test(fit: Fitted, method: str) -> str:
             'Only ML and GLS on complete data, and FIML, have a plain chi-square test. Use "scaled".'
         )
     if method == "auto":
-        return "chisq" if efficient else fit.discrepancy.robust_test
-    return "scaled" if method == "satorra_bentler" else method
+        method = "chisq" if efficient else fit.discrepancy.robust_test
+    method = "scaled" if method == "satorra_bentler" else method
+    if method == "scaled" and fit.sample.influence is None:
+        if efficient:
+            raise OptionError("The Satorra-Bentler test needs the rows of data.")
+        return "scaled_normal"
+    return method
 
 
 def residual_trace(fit: Fitted) -> Tensor:
@@ -97,7 +103,7 @@ def statistics(fit: Fitted, method: str) -> tuple[Tensor, Tensor, Tensor]:
     df, one = fit.structure.table.df, torch.ones_like(fit.statistic)
     if method == "chisq" or df <= 0:
         return fit.statistic, one, 0 * one
-    if method == "scaled":
+    if method in ("scaled", "scaled_normal"):
         return fit.statistic, residual_trace(fit) / df, 0 * one
     if method == "scaled_shifted":
         first, second = _two_traces(fit)

@@ -228,7 +228,7 @@ def conclude(
     converged = bool(found.converged)
     method = chosen_method(request.se, objective.discrepancy)
     streamed = sample.influence is not None and isinstance(sample.influence[0], StreamedRows)
-    if streamed and method in ("sandwich", "sandwich_sample", "huber_white"):
+    if second_pass := streamed and method not in ("normal", None):
         fit.variation(with_trace=True)  # The test shares the pass that the errors need.
     uncertainty = Uncertainty(fit.theta, None, found.null)
     if method is not None and not converged:
@@ -254,7 +254,7 @@ def conclude(
         message = f"There are no standard errors: the matrix that se={method!r} inverts is singular or indefinite here."
         notes.append(Note(message, "no_standard_errors", ConvergenceWarning))
     if streamed:
-        spent = replace(sample, influence=(SpentRows(),))
+        spent = replace(sample, influence=(SpentRows(),) if second_pass else None)
         fit.sample = objective.sample = objective.discrepancy.sample = spent
     return SEMResult(
         float(solution.value),

@@ -139,9 +139,9 @@ class ModelParameters(nn.Module):
 
     def _theta(self) -> Tensor:
         """θ in the working dtype."""
-        parts = [getattr(self, f"raw_{name}").flatten(1) for name in self._names]
-        work = working_dtype(parts[0].device)
-        raw = torch.cat([part.to(work) for part in parts], 1).flatten().index_select(0, self._cells)
+        work, start = working_dtype(self._structure.device), int(self._table.group_count > 1)
+        parts = [getattr(self, f"raw_{name}").flatten(start).to(work) for name in self._names]
+        raw = torch.cat(parts, -1).flatten().index_select(0, self._cells)
         return self._structure.chart.decode(raw) if self._bounds else raw
 
     def _matrices(self) -> Matrices:

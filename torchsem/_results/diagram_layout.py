@@ -124,11 +124,15 @@ def _bent(start: Array, end: Array, bulge: Array) -> Array:
     return start + (end - start) * t + 4 * t * (1 - t) * bulge
 
 
+def _outer_arc(a: Shape, b: Shape, lane: int) -> Array:
+    """Half an ellipse beyond the residuals' numbers. Each arc has a lane of its own."""
+    angle = np.linspace(0, np.pi, 161)
+    x = a.centre[0] + a.side * (a.half[0] + _STUB + 28 + (22 + 19 * lane) * np.sin(angle))
+    return np.stack([x, a.centre[1] + (b.centre - a.centre)[1] * (1 - np.cos(angle)) / 2], 1)
+
+
 def _route(link: Link, shapes: dict[str, Shape], bends: Sequence[float]) -> Array:
     a, b = shapes[link.source], shapes[link.target]
-    if link.op == "~~" and a.side and a.side == b.side:  # Beyond the residuals' numbers.
-        start, end = (s.centre + np.array([s.side * (s.half[0] + _STUB + 32), 0]) for s in (a, b))
-        return _bent(start, end, np.array([a.side * (12 + 0.3 * abs(end - start)[1]), 0]))
     start, end = (
         s.centre - np.array([s.side * s.half[0], 0]) * (s.side * (s.centre - o.centre)[0] > 0)
         for s, o in ((a, b), (b, a))
@@ -153,8 +157,7 @@ def _bends(link: Link, shapes: dict[str, Shape], pairs: set[tuple[str, str]]) ->
     sign = -leftward if has_left_items else leftward
     curved = [sign * size for size in (0.2, 0.3, 0.4)] + [-sign * size for size in (0.2, 0.3, 0.4)]
     if link.op == "~~":
-        span = float(np.hypot(*(b.centre - a.centre)))
-        return [bend * min(1.0, (150 / max(span, 1)) ** 0.2) for bend in curved]
+        return curved[1:]
     return [0.12, 0.25] if (link.target, link.source) in pairs else [0.0, *curved]
 
 
@@ -203,8 +206,15 @@ def lay_out(observed: Sequence[str], factors: Sequence[str], links: Sequence[Lin
     _place(shapes, paths)
     scene, pairs = Scene(list(shapes.values()), [], []), {(k.source, k.target) for k in paths}
     between = [link for link in links if link.source != link.target]
+    ends = {link: (shapes[link.source], shapes[link.target]) for link in between}
+    outer = [k for k, (a, b) in ends.items() if k.op == "~~" and a.side and a.side == b.side]
+    outer.sort(key=lambda k: abs(ends[k][0].centre[1] - ends[k][1].centre[1]))
     for link in between:
-        points = _route(link, shapes, _bends(link, shapes, pairs))
+        if link in outer:
+            lane = sum(ends[k][0].side == ends[link][0].side for k in outer[: outer.index(link)])
+            points = _outer_arc(*ends[link], lane)
+        else:
+            points = _route(link, shapes, _bends(link, shapes, pairs))
         scene.curves.append(Curve(points, 1 + (link.op == "~~"), link.is_fixed))
     lines = np.vstack([np.empty((0, 2)), *(curve.points[::2] for curve in scene.curves)])
     owners = np.repeat(np.arange(len(between)), [len(curve.points[::2]) for curve in scene.curves])

@@ -28,6 +28,7 @@ _MARKS = (
 )
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257")
 _OTHER_PAGES = ("cp932", "gb18030", "cp949", "cp950", "mac_roman", "cp850", "latin-1")
+_END = "\ufdd0"
 HEAD = 100  # The header is among this many rows.
 
 
@@ -82,15 +83,23 @@ def decode(content: bytes, encoding: str | None, names: Sequence[str]) -> str:
 def _split(text: str, delimiter: str, limit: int | None = None) -> Cells:
     if delimiter == " ":
         text = "\n".join(line.strip() for line in text.splitlines())
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    # A last line of its own shows whether a quote was left open, which would swallow it.
+    reader = csv.reader(
+        io.StringIO(f"{text}\n{_END}", newline=""), delimiter=delimiter, skipinitialspace=True
+    )
     try:
-        return list(
+        rows = list(
             islice(((reader.line_num, row) for row in reader if any(map(str.strip, row))), limit)
         )
     except csv.Error as error:
         raise DataError(
             f"Line {reader.line_num} cannot be read: {error}. Is a quote left open?"
         ) from None
+    if rows[-1][1] == [_END]:
+        return rows[:-1]
+    if limit is None:
+        raise DataError(f"A quote is left open after line {rows[-2][0] if len(rows) > 1 else 0}.")
+    return rows
 
 
 def matches(cells: Cells, names: Sequence[str]) -> list[int]:
