@@ -163,15 +163,21 @@ def _fit(args: argparse.Namespace) -> list[SEMResult]:
         raise OptionError("--groups, --group-equal and --invariance need --group COLUMN.")
     group = None if args.group is None else [_label(x) for x in group_column(data, args.group)]
     groups = None if group is None else args.groups or labels_in(data, group)
+    if groups == []:
+        raise OptionError(f"The column {args.group!r} holds no group labels.")
     names = ("estimator", "solver", "alpha", "standardize", "missing", "seed")
-    options = {name: getattr(args, name) for name in names} | {
+    options: dict[str, Any] = {name: getattr(args, name) for name in names} | {
         "se": None if args.se == "none" else args.se
     }
     if args.bootstrap is not None:
         if args.se not in ("auto", "bootstrap"):
             raise OptionError(f"--bootstrap contradicts --se {args.se}.")
         options |= {"se": "bootstrap", "bootstrap": args.bootstrap}
-    shared = {"groups": groups, "group_partial": args.group_partial, "bounds": not args.no_bounds}
+    shared: dict[str, Any] = {
+        "groups": groups,
+        "group_partial": args.group_partial,
+        "bounds": not args.no_bounds,
+    }
     if args.invariance:
         if args.group_equal or args.ordered or args.means is False:
             raise OptionError(

@@ -188,7 +188,8 @@ def saturated_sample(
             involved = checks.dependent_columns(cov.nan_to_num().unsqueeze(0), names)
             raise DataError(
                 f"The covariance matrix cannot be estimated from these incomplete rows{where}: "
-                f"there are too few rows, or columns are linearly dependent ({listing(involved or names)})."
+                "there are too few rows, or columns are linearly dependent "
+                f"({listing(involved or names)})."
             )
         if not converged:
             message = f"EM for the missing values{where} did not converge in {_EM_STEPS:,} steps."

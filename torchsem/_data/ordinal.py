@@ -40,9 +40,9 @@ def _margins(items: Array, z: Array, names: Sequence[str]) -> _Margins:
     codes = np.array([np.unique(item, return_inverse=True)[1] for item in items])
     sizes = codes.max(1) + 1
     if (many := sizes > _MAX_CATEGORIES).any():
-        j = int(many.argmax())
+        k = int(many.argmax())
         raise DataError(
-            f"The ordered item {names[j]!r} has {sizes[j]} different values; the limit is "
+            f"The ordered item {names[k]!r} has {sizes[k]} different values; the limit is "
             f"{_MAX_CATEGORIES}. Treat it as continuous."
         )
     levels = np.arange(sizes.max())
@@ -63,7 +63,9 @@ def _item_pairs(m: _Margins, names: Sequence[str], notes: list[Note]) -> tuple[A
     indicators = (m.codes[:, None] == np.arange(width)[:, None]).reshape(-1, n).astype(float)
     counts = (indicators @ indicators.T).reshape(k, width, k, width)[i, :, j]
     empty = m.sizes[i] * m.sizes[j] - (counts > 0).sum((1, 2))
-    pair_names = np.array([f"{names[a]} with {names[b]}" for a, b in zip(i, j, strict=True)])
+    pair_names = np.array(
+        [f"{names[a]} with {names[b]}" for a, b in zip(i.tolist(), j.tolist(), strict=True)]
+    )
     # An empty cell sends a 2 × 2 table's estimate to ±1. Moving half a row into it, with
     # the margins kept, is the usual repair.
     repaired = (m.sizes[i] == 2) & (m.sizes[j] == 2) & (empty > 0)

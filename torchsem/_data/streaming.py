@@ -157,7 +157,7 @@ def sample_from_stream(
         if not shared:
             raise
         failure = error  # Raised below, once the other processes have been told.
-    whole, notes = own, []
+    whole = own
     if shared:
         tally = torch.tensor([offered, failure is not None], device=device)
         dist.all_reduce(tally)
@@ -165,7 +165,7 @@ def sample_from_stream(
             raise failure or DataError("Another process found a fault in its rows.")
         offered, whole = int(tally[0]), own.all_reduce()
         _check_shards(own, whole)
-    notes += _loader_notes(loader)
+    notes = list(_loader_notes(loader))
     if offered > whole.n:
         notes.append(dropped_note(offered - whole.n, offered, "missing values"))
     cov, mean, scale = whole.cov(recipe.ddof), whole.mean, torch.ones_like(whole.mean)

@@ -52,9 +52,9 @@ class BuresWasserstein(Discrepancy):
 
     def evaluate(self, implied: Moments) -> Evaluation:
         value, basis, roots = self._target.factorise(self._scaled(implied.cov))
-        in_mean, gap = None, implied.mean
-        if gap is not None and self._mean_weight is not None:
-            gap = gap - self.sample.moments.mean
+        in_mean, target = None, self.sample.moments.mean
+        if implied.mean is not None and target is not None and self._mean_weight is not None:
+            gap = implied.mean - target
             in_mean = 2 * gap * self._mean_weight
             value = value + (gap * in_mean).sum(-1) / 2
         slope = Moments(self._scaled(scaled_gradient(basis)), in_mean)

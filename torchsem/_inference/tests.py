@@ -78,7 +78,7 @@ def chosen_test(fit: Fitted, method: str) -> str:
     efficient = fit.discrepancy.is_efficient
     if method == "chisq" and not efficient:
         raise OptionError(
-            'Only ML and GLS on complete data, and FIML, have a plain chi-square test. Use "scaled".'
+            'Only ML and GLS on complete data, and FIML, have a plain test. Use "scaled".'
         )
     if method == "auto":
         method = "chisq" if efficient else fit.discrepancy.robust_test

@@ -138,7 +138,7 @@ def _jvp(ctx: Any, da: Tensor, db: Tensor, *_: None) -> Tensor:
 
 
 class _EagerDistance(torch.autograd.Function):
-    """`_Distance` without `setup_context`, whose argument binding costs as much as a small `eigh`."""
+    """`_Distance` without `setup_context`, whose argument binding costs a small `eigh`."""
 
     @staticmethod
     def forward(ctx: Any, a: Tensor, b: Tensor, eps: float, strict: bool) -> Tensor:
@@ -202,8 +202,9 @@ class _Gradients(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, da: Tensor, db: Tensor, *_: Tensor) -> tuple[Tensor, Tensor]:
-        a, b, *bases = ctx.saved_tensors
-        return curvature(*_LastOrder.apply(a, b), *bases, da, db)
+        a, b, p, q, s = ctx.saved_tensors
+        a, b = _LastOrder.apply(a, b)
+        return curvature(a, b, p, q, s, da, db)
 
     @staticmethod
     def backward(ctx: Any, da: Tensor, db: Tensor) -> tuple[Tensor | None, ...]:
@@ -211,7 +212,7 @@ class _Gradients(torch.autograd.Function):
 
 
 class _LastOrder(torch.autograd.Function):
-    """The identity, with a backward that raises: a third derivative would miss the bases' change."""
+    """The identity, with a backward that raises: a third derivative would be wrong."""
 
     generate_vmap_rule = True
 

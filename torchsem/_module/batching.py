@@ -1,21 +1,23 @@
 """Many independent fits, in chunks that share the cores and stay within a memory budget."""
 
 import functools
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsem._data import checks, prepare
-from torchsem._data.columns import as_frame, as_tensor, read_columns, read_groups
 from torchsem._data.sample import Sample
 from torchsem._inference.diagnosis import FLAGS, diagnose
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.identification import NullSpace
 from torchsem._inference.standard_errors import Uncertainty, chosen_method, covariance
 from torchsem._linalg.matrices import diagonal
-from torchsem._module.fitting import Request, check_source, conclude, starting_point
+from torchsem._module.conclusion import conclude
+from torchsem._module.fitting import starting_point
+from torchsem._module.request import Request
+from torchsem._module.sources import Source
 from torchsem._notes import listing, warn
 from torchsem._results.batch import BatchResult
 from torchsem._results.result import SEMResult, status_of
@@ -32,7 +34,6 @@ from torchsem.errors import (
     DataError,
     DataWarning,
     IdentificationWarning,
-    OptionError,
 )
 
 _CATEGORIES = {
@@ -44,67 +45,6 @@ _CATEGORIES = {
     "no_standard_errors": ConvergenceWarning,
     "invalid_data": DataWarning,
 }
-
-
-@dataclass(frozen=True)
-class Source:
-    """A batch as the user gave it: rows (B, n, p), or covariances with means and n."""
-
-    values: Tensor
-    membership: Tensor | None = None
-    mean: Tensor | None = None
-    n: Any = None
-    is_rows: bool = True
-
-    @staticmethod
-    def read(structure: Structure, data: Any, cov: Any, mean: Any, n: Any, group: Any) -> "Source":
-        check_source(data, cov, mean, n, group)
-        table, device = structure.table, structure.device
-        if table.ordered:
-            raise OptionError(
-                "Ordered items cannot be fitted in a batch; call fit on each data set."
-            )
-        if cov is not None:
-            vector = None if mean is None else prepare.read_mean(mean, table.observed, device)
-            source = Source(
-                prepare.read_covariance(cov, table.observed, device), None, vector, n, False
-            )
-        else:
-            if isinstance(data, list | tuple) and data and as_frame(data[0]) is not None:
-                data = [read_columns(frame, table.observed, device) for frame in data]
-            values = as_tensor(data, device)
-            if values.ndim != 3 or values.shape[2] != structure.p:
-                raise DataError(
-                    f"data must have shape (B, n, {structure.p}), not {tuple(values.shape)}."
-                )
-            source = Source(values, read_groups(None, group, table.groups, values.shape[1], device))
-            if source.membership is not None and (source.membership < 0).any():
-                raise DataError("group= has missing labels.")
-            if min(part.shape[1] for part in source._parts(slice(0), table.group_count)) < 2:
-                raise DataError("A covariance needs two rows, in every group.")
-        if source.values.ndim < 3 or not len(source.values):
-            raise DataError(
-                f"A batch needs at least one member; its shape is {tuple(source.values.shape)}."
-            )
-        if source.mean is not None and source.mean.shape != source.values.shape[:-1]:
-            raise DataError(f"mean must have shape {tuple(source.values.shape[:-1])}.")
-        return source
-
-    def _parts(self, members: slice | Tensor, groups: int) -> list[Tensor]:
-        rows = self.values[members]
-        return (
-            [rows]
-            if self.membership is None
-            else [rows[:, self.membership == g] for g in range(groups)]
-        )
-
-    def sample(self, members: slice | Tensor, recipe: prepare.Recipe) -> Sample:
-        if self.is_rows:
-            return prepare.sample_from_rows(
-                self._parts(members, recipe.table.group_count), recipe, checked=False
-            )
-        mean = None if self.mean is None else self.mean[members]
-        return prepare.sample_from_moments(self.values[members], mean, self.n, recipe, batched=True)
 
 
 class Solved(NamedTuple):

@@ -73,7 +73,7 @@ class ModelParameters(nn.Module):
                 self.register_buffer(f"{name}_mask", free.to(like.device))
             start += size
         self.register_buffer("_format", like.new_tensor([FORMAT, bounds], dtype=torch.int64))
-        # The centre is a sum of two numbers, so that float32 can hold a large offset exactly enough.
+        # The centre is a sum of two numbers, so that float32 can hold a large offset.
         self.register_buffer("_center", like.new_zeros(2, groups, p))
         self.register_buffer("_scale", like.new_ones(p))
         self.register_buffer("_thresholds", like.new_zeros(len(table.ordered), 0))
@@ -123,9 +123,9 @@ class ModelParameters(nn.Module):
             errors.append(f"The state has format {int(stored[0])}, from a later torchsem.")
         elif stored is not None and bool(stored[1]) != self._bounds:
             errors.append(f"The state is of a model with bounds={bool(stored[1])}.")
-        masks = [state_dict.get(f"{prefix}{name}_mask") for name in self._names]
-        if all(mask is not None for mask in masks):
-            theirs = np.concatenate([mask.flatten(1).cpu().numpy() for mask in masks], 1)
+        keys = [f"{prefix}{name}_mask" for name in self._names]
+        if all(key in state_dict for key in keys):
+            theirs = np.concatenate([state_dict[key].flatten(1).cpu().numpy() for key in keys], 1)
             if not np.array_equal(theirs.flatten(), self._mask()):
                 errors.append("The state is of a model with other free parameters.")
         if len(errors) > count:

@@ -14,10 +14,17 @@ from torchsem._discrepancies.estimators import Estimator
 from torchsem._inference.standard_errors import METHODS
 from torchsem._linalg.bures import answer_dtype
 from torchsem._module import batching, fitting, rows
-from torchsem._module.fitting import ORIGINAL, Request
 from torchsem._module.loss import batch_loss
 from torchsem._module.parameters import ModelParameters
+from torchsem._module.request import (
+    ORIGINAL,
+    Request,
+    check_memory,
+    check_request,
+    checked_settings,
+)
 from torchsem._module.solve import differentiable_fit
+from torchsem._module.sources import Source, read_sample
 from torchsem._notes import announce, check_choice, check_count, listing
 from torchsem._results.batch import BatchResult
 from torchsem._results.result import SEMResult
@@ -121,10 +128,11 @@ class SEMModule(ModelParameters):
         check_choice("standardize", standardize, (True, False))
         chosen, table = Estimator.of(estimator, missing, bool(self._table.ordered)), self._table
         if missing == "fiml" and self._options["means"] is None and not table.means:
-            table = build_table(self.spec, **self._options | {"means": True})
+            options: dict[str, Any] = {**self._options, "means": True}
+            table = build_table(self.spec, **options)
         keep = missing != "listwise"
         recipe = Recipe(table, standardize, keep, 0 if keep else chosen.kind.ddof)
-        settings = fitting.checked_settings(self._bounds, tolerance, max_iterations)
+        settings = checked_settings(self._bounds, tolerance, max_iterations)
         return Request(chosen.kind.name, chosen, recipe, settings, se)
 
     def fit(
@@ -190,11 +198,11 @@ class SEMModule(ModelParameters):
             resamples=bootstrap,
             seed=seed,
         )
-        fitting.check_request(request)
+        check_request(request)
         structure = self._structure
-        fitting.check_memory(structure)
+        check_memory(structure)
         with computing(structure.p, structure.device):
-            sample, parts = fitting.read_sample(
+            sample, parts = read_sample(
                 request.recipe,
                 structure.device,
                 self._ordered(data),
@@ -281,11 +289,9 @@ class SEMModule(ModelParameters):
             self._request(estimator, standardize, se, tolerance, max_iterations),
             self._structure,
         )
-        fitting.check_memory(structure)
+        check_memory(structure)
         with computing(structure.p, structure.device):
-            source = batching.Source.read(
-                structure, self._ordered(data), self._ordered(cov), mean, n, group
-            )
+            source = Source.read(structure, self._ordered(data), self._ordered(cov), mean, n, group)
             return batching.fit_batch(
                 structure, source, request, self._theta() if warm_start else None, memory
             )

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsem._module.batching import Solved, Source, solve_members
-from torchsem._module.fitting import Request
+from torchsem._module.batching import Solved, solve_members
+from torchsem._module.request import Request
+from torchsem._module.sources import Source
 from torchsem._notes import check_choice, warn
 from torchsem._runtime import chunk_slices, computing, parallel_map, worker_count
 from torchsem._solvers.batched import member_cost
@@ -98,7 +99,7 @@ class _ImplicitSolution(torch.autograd.Function):
                     for whole, some in zip(gradients, found, strict=True):
                         whole[members] = some
                     kinks += int((lost & upstream[members].isfinite().all(1)).sum())
-        message = "have a singular Hessian or only just touch a bound. They have no derivative, and give NaN."
+        message = "have a singular Hessian or barely touch a bound, so they have no derivative."
         _warn_of(kinks, count, message, BoundaryWarning)
         for gradient in gradients:  # A member that the loss leaves out must not spoil the rest.
             gradient[~wanted] = 0

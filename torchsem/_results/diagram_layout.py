@@ -142,7 +142,7 @@ def _route(link: Link, shapes: dict[str, Shape], bends: Sequence[float]) -> Arra
     options = [_bent(start, end, bend * normal) for bend in bends]
     hits = []
     for points in options:
-        hits.append(sum(shape.holds(points, 3).any() for shape in others))
+        hits.append(sum(bool(shape.holds(points, 3).any()) for shape in others))
         if not hits[-1]:
             break
     points = options[int(np.argmin(hits))]
@@ -169,7 +169,7 @@ def _spot(text: str, points: Array, scene: Scene, others: Array, first: float) -
     def clutter(label: Label) -> int:
         boxes: list[Shape | Label] = [*scene.labels, *scene.shapes]
         covered = sum((abs(x.centre - label.centre) < x.half + label.half).all() for x in boxes)
-        return 100 * covered + int((np.abs(others - label.centre) < label.half).all(1).any())
+        return 100 * int(covered) + int((np.abs(others - label.centre) < label.half).all(1).any())
 
     return min(options, key=clutter)
 

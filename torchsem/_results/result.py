@@ -276,7 +276,8 @@ class SEMResult:
         return self.summary()
 
     def __repr__(self) -> str:
-        return f"<SEMResult {self.estimator}: {self.status}, loss {self.loss:.6g}, n {self.n}, df {self.df}>"
+        numbers = f"loss {self.loss:.6g}, n {self.n}, df {self.df}"
+        return f"<SEMResult {self.estimator}: {self.status}, {numbers}>"
 
     def _repr_html_(self) -> str:
         return summary.as_html(self)

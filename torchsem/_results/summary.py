@@ -4,7 +4,7 @@ import html
 import math
 import textwrap
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from torchsem._inference.tests import TITLES
@@ -25,7 +25,7 @@ _COLUMNS = ("Estimate", "Std.Err", "z-value", "P(>|z|)", "Std.lv", "Std.all")
 
 class Section(NamedTuple):
     title: str
-    rows: list[tuple[str, ...]]  # a name, then its values
+    rows: Sequence[tuple[str, ...]]  # a name, then its values
     columns: tuple[str, ...] = ()
 
 

@@ -92,11 +92,10 @@ def effects(
 ) -> "DataFrame":
     layout, groups = structure.layout, structure.table.group_count
     names, kinds = layout.structural, ("direct", "indirect", "total")
-    linked = np.zeros((groups, layout.r**2), bool)
+    linked = np.zeros((groups, layout.r, layout.r), bool)
     cells = layout.slot - layout.sizes[0]
     paths = (layout.kind <= REGRESSION) & ~layout.is_zero & (cells >= 0)
-    linked[layout.group[paths], cells[paths]] = True
-    linked = linked.reshape(groups, layout.r, layout.r)
+    linked[layout.group[paths], cells[paths] // layout.r, cells[paths] % layout.r] = True
     for _ in range(layout.r.bit_length()):
         linked = linked | (linked @ linked)
     g, j, i = np.nonzero(linked.swapaxes(1, 2))

@@ -66,8 +66,9 @@ class _LeastSquares:
     def loss(self, root: Root, block: Tensor, cross: Tensor) -> float:
         """With the best Z, ‖C‖² is tr S, so the whole loss is ‖C − Ξ‖²."""
         total = (cross - block).square().sum((-2, -1))
-        if (mean := self.sample.moments.mean) is not None:
-            total += (mean - self.structure.moments(root.matrices).mean).square().sum(-1)
+        if self.structure.has_means:
+            gap = self.sample.moments.minus(self.structure.moments(root.matrices)).mean
+            total += 0 if gap is None else gap.square().sum(-1)
         return float(total @ self.weights.square())
 
     def inverse_metric(self, x: Tensor, units: Tensor, damping: Tensor) -> Tensor:

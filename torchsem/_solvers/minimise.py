@@ -105,8 +105,8 @@ def _descend(
             space, survey = space.select(keep), survey.select(keep)
             members, x, stalls = members[keep], x[keep], stalls[keep]
         if survey.stiff.any() or survey.escape.any():
-            x, used = _hopped(space, x + survey.escape, survey, settings)
-            found.iterations[members] += used
+            x, hops = _hopped(space, x + survey.escape, survey, settings)
+            found.iterations[members] += hops
             survey = space.survey(x)
         elif detail is Detail.TEST and is_plain:
             survey = space.survey(x, Detail.FINISH)

@@ -79,7 +79,7 @@ class ModelSpec:
         effects = np.zeros((r, r), bool) if paths is None else _mask("paths", paths, r)
 
         def terms(names: Sequence[str], flags: NDArray[np.bool_]) -> tuple[Term, ...]:
-            return tuple(Term(names[i]) for i in np.flatnonzero(flags))
+            return tuple(Term(names[i]) for i in np.flatnonzero(flags).tolist())
 
         formulas = []
         for j, factor in enumerate(latents):

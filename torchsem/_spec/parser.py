@@ -50,7 +50,8 @@ def read_statements(tokens: Tokens) -> tuple[Statement, ...]:
 
 def read_constraints(text: str) -> list[tuple[Expression, Expression]]:
     """Lines of the form `expression == expression`, for a Wald test."""
-    tokens, found = Tokens(text), []
+    tokens = Tokens(text)
+    found: list[tuple[Expression, Expression]] = []
     while (kind := tokens.peek().kind) != "end" or not found:
         if kind in ("newline", ";"):
             tokens.take()

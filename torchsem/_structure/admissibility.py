@@ -52,7 +52,7 @@ def _presence(structure: Structure, m: Matrices) -> Tensor:
 def margin_names(structure: Structure) -> list[str]:
     layout, table = structure.layout, structure.table
     rows = np.flatnonzero(layout.is_variance & (layout.index != FIXED))
-    names = [f"the variance {table.name(row)}" for row in rows]
+    names = [f"the variance {table.name(row)}" for row in rows.tolist()]
     for block in structure.chart.blocks:
         group = f" [{table.groups[block.group]}]" if len(table.groups) > 1 else ""
         members = listing(layout.names[v] for v in block.variables)

@@ -170,7 +170,7 @@ class Chart:
         """A point inside the cone that differs from θ only in the blocks."""
         layout = self.layout
         covariances = np.concatenate(
-            [self._index[b.rows].flatten() for b in self.blocks] or [[FIXED]]
+            [self._index[b.rows].flatten() for b in self.blocks] or [np.array([FIXED])]
         )
         covariances = np.setdiff1d(covariances[covariances >= 0], layout.index[layout.is_variance])
         inside = theta.index_fill(-1, self._tensor(covariances), 0.0)

@@ -5,6 +5,8 @@ factor is first estimated from its own indicators, on the correlation scale. Pat
 regressions on those estimates, and last the factors are put in the units the model gives them.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -58,7 +60,7 @@ def _average_ties(layout: Layout, values: Array) -> Array:
     if len(free) == len(layout.leaders):
         return values[:, layout.leaders]
     total = np.zeros((len(values), len(layout.leaders)))
-    np.add.at(total, (slice(None), layout.index[free]), values[:, free])
+    np.add.at(total.T, layout.index[free], values[:, free].T)
     return total / np.bincount(layout.index[free])
 
 
@@ -143,8 +145,8 @@ def _regressions(layout: Layout, corr: Array, is_path: Array) -> tuple[Array, Ar
         corr[:, g[uncorrelated], a[uncorrelated], b[uncorrelated]] = 0
         corr[:, g[uncorrelated], b[uncorrelated], a[uncorrelated]] = 0
     for count in np.unique(parents[parents > 0]):
-        rows = np.flatnonzero(is_path & (parents[g, a] == count))
-        rows = rows[np.lexsort((a[rows], g[rows]))].reshape(-1, count)
+        paths = np.flatnonzero(is_path & (parents[g, a] == count))
+        rows = paths[np.lexsort((a[paths], g[paths]))].reshape(-1, count)
         group, outcome, marginal = g[rows[:, 0]], a[rows[:, 0]], slopes[:, rows]
         exact = observed_only[group, outcome]
         partial = marginal
@@ -169,7 +171,8 @@ def _set_units(
     size = np.where(variance > 0, np.sqrt(variance / shares[..., factors]), 1)
     rows = np.flatnonzero((layout.kind == LOADING) & (layout.index == FIXED) & ~layout.is_zero)
     if len(rows):
-        fixed, where = layout.value[rows], (slice(None), layout.group[rows], layout.second[rows])
+        fixed = layout.value[rows]
+        where: Any = (slice(None), layout.group[rows], layout.second[rows])
         indicator = deviations[:, layout.group[rows], layout.first[rows]]
         agreement, scale, weight = np.zeros((3, *deviations.shape))
         np.add.at(agreement, where, fixed * slopes[:, rows] * indicator)

@@ -16,6 +16,7 @@ from torchsem.io._formats import HEAD, Cells, matches, tidy
 
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "none", "nil", "missing", "<na>", "\\n"}
 _MISSING |= {".", "..", "-", "--", "\u2013", "\u2014", "?", "#n/a", "#na", "#null!"}
+_LABELS = {"none", "nil"}  # Among words, these may well name a group.
 _USUAL_CODES = (-99999, -9999, -999, -99, -9, 99, 999, 9999, 99999)
 _NUMBERS = {
     mark: re.compile(
@@ -87,7 +88,8 @@ def _decimal_mark(texts: dict[str, int], separator: str | None) -> str:
         )
     if not only and either is not None and ("," in either or separator == ";"):
         raise DataError(
-            f"{either!r} on line {texts[either]} could have a decimal mark or a thousands mark. Say which is the decimal mark."
+            f"{either!r} on line {texts[either]} could have a decimal mark or a thousands mark. "
+            "Say which is the decimal mark."
         )
     return next(iter(only), ".")
 
@@ -143,9 +145,23 @@ def table_from_cells(
                 "a number. If it stands for a missing value, give it as a missing code."
             )
         else:
-            words = {c: None if t.casefold() in absent else tidy(c) for c, t in texts[j].items()}
+            words = {
+                c: None if t.casefold() in absent - _LABELS else tidy(c)
+                for c, t in texts[j].items()
+            }
             found.append(pd.Series([words.get(cell, cell) for cell in column]))
+    _check_for_totals([found[j].to_numpy() for j in required or numeric], rows[-1])
     return pd.concat(found, axis=1, keys=header)
+
+
+def _check_for_totals(columns: Sequence[Any], last: tuple[int, list[Any]]) -> None:
+    """A spreadsheet's last row may sum up the others, and would pass for an observation."""
+    named = any(
+        tidy(cell).casefold().rstrip(":") in ("total", "sum", "average") for cell in last[1]
+    )
+    floats = [x for x in columns if x.dtype.kind == "f" and len(x) > 10 and np.nansum(x[:-1])]
+    if named or (floats and all(np.isclose(x[-1], np.nansum(x[:-1]), 1e-3) for x in floats)):
+        warn(f"Line {last[0]} looks like a total, and was read as an observation.", DataWarning)
 
 
 def without_codes(
@@ -163,7 +179,9 @@ def without_codes(
                 and (rest - code).abs().min() > rest.max() - rest.min()
                 and not rest.min() < code < rest.max()
             ):
-                message = f"The column {table.columns[position]!r} holds {code:g}, far from its other values."
+                message = (
+                    f"The column {table.columns[position]!r} holds {code:g}, far from the rest."
+                )
                 warn(
                     f"{message} If it stands for a missing value, give it as a missing code.",
                     DataWarning,

@@ -69,10 +69,11 @@ def decode(content: bytes, encoding: str | None, names: Sequence[str]) -> str:
         page, text = next(
             ((p, t) for p, t in readings if t and all(n in t for n in wanted)), ("latin-1", None)
         )
-        text = text or content.decode(page)
-        if not wanted:
+        guessed, text = not (text and wanted), text or content.decode(page)
+        if guessed:
             warn(
-                f"The file is not UTF-8 and was read as {page}. If its words look wrong, give its encoding.",
+                f"The file is not UTF-8 and was read as {page}. "
+                "If its words look wrong, give its encoding.",
                 DataWarning,
             )
     if "\x00" in text.rstrip("\x00"):

@@ -90,7 +90,7 @@ def _claim(folder: Path, config: Config) -> None:
         stored = _manifest(folder)["design"]
         if changed := [key for key in design if design[key] != stored.get(key)]:
             raise OptionError(
-                f"{folder} holds a study whose {changed[0]!r} differs. Choose another output folder."
+                f"{folder} holds a study whose {changed[0]!r} differs. Choose another folder."
             )
     (folder / "parts").mkdir(parents=True, exist_ok=True)
     with replacing(folder / "study.json") as draft:

@@ -56,7 +56,8 @@ class Population:
                 n for n, value in zip(table.parameter_names, theta, strict=True) if not value >= 0
             ]
             raise SpecError(
-                f"In the population, {listing(names)} would have to be negative for a total variance of 1."
+                f"In the population, {listing(names)} would have to be negative "
+                "for a total variance of 1."
             )
         self._matrices = structure.matrices(theta)
         cov, self.mean = (None if x is None else x[0] for x in structure.moments(self._matrices))

@@ -13,6 +13,7 @@ from torchsem._inference.tests import chi_square_tail, chosen_test, statistics
 from torchsem._linalg.matrices import finite_or_identity
 from torchsem._module import batching
 from torchsem._module.sem import SEMModule
+from torchsem._module.sources import Source
 from torchsem._notes import listing
 from torchsem._spec.table import FIXED
 from torchsem._structure.layout import LOADING
@@ -97,9 +98,7 @@ class Experiment:
         found = {name: np.full(count, np.nan) for name in MEASURES}
         found |= {name: np.full((count, len(self.names)), np.nan) for name in ("est", "se")}
         flags = batching.invalid_flags(count, rows.device)
-        if solved := batching.solve_members(
-            self.structure, batching.Source(rows), slice(0, count), request
-        ):
+        if solved := batching.solve_members(self.structure, Source(rows), slice(0, count), request):
             flags[solved.members] = solved.flags
             for name, values in self._measure(procedure, solved).items():
                 found[name][solved.members.numpy()] = values.numpy()
