@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint bench studies
+.PHONY: demo test lint installed bench studies
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/paper.py
@@ -17,11 +17,17 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The demo again, from a wheel installed outside the checkout.
+installed: $(VENV)/.core
+	target=$$(mktemp -d) && trap 'rm -rf "$$target"' EXIT && \
+	  $(INSTALL) --no-deps --target "$$target" . && cp examples/paper.py "$$target" && \
+	  $(BIN)/python "$$target/paper.py" > /dev/null
+
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
 studies: $(VENV)/.studies
-	for name in simulation1 simulation2 simulation3 nonnormal; do \
+	for name in simulation1 simulation2 simulation3 nonnormal test_size; do \
 	  $(BIN)/torchsem study configs/$$name.yaml || exit 1; \
 	done
 

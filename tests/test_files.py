@@ -102,7 +102,7 @@ def test_missing_codes(tmp_path):
 
 def test_a_row_of_totals_and_a_group_called_none(tmp_path):
     with pytest.warns(DataWarning, match="Line 22 looks like a total"):
-        table = read(tmp_path, "a,drug\n" + "2,None\n" * 20 + "40,\n", columns=["a"])
+        table = read(tmp_path, "a,drug\n" + "2,None\n2,Low\n" * 10 + "40,\n", columns=["a"])
     assert table.drug[0] == "None" and table.drug.isna().sum() == 1
 
 

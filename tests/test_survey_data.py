@@ -21,6 +21,7 @@ from cases import (
 )
 from scipy import stats
 
+from benchmarks.validation import simulate
 from torchsem import (
     DataError,
     DataWarning,
@@ -196,3 +197,10 @@ def test_combinations_that_are_not_supported():
             call(data)
     with pytest.raises(OptionError, match="groups"):
         SEMModule("f =~ u1 + u2 + u3", ordered=True, groups=[1, 2])
+
+
+def test_a_small_run_of_the_coverage_simulations():
+    with warnings.catch_warnings(action="ignore"):
+        found = simulate(60, (800,)).set_index("design")
+    listwise = found.loc["missing, listwise"]
+    assert found.drop(listwise.name).coverage.between(0.92, 0.98).all() and listwise.coverage < 0.7

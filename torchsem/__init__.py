@@ -59,10 +59,6 @@ __all__ = [
     "measurement_invariance",
 ]
 
-# Pickles then name these by their public path, which outlives any move between files.
-for _stored in (BWLoss, ModelSpec, RunningMoments, SEMModule):
-    _stored.__module__ = __name__
-
 
 def __getattr__(name: str) -> ModuleType:
     """The modules with heavy imports load on first use."""

@@ -84,7 +84,8 @@ def _descend(
                 size < found.size[members] / 2
             )
             stalls = (stalls + 1) * ~progress
-            going &= (stalls < 3) & (found.iterations[members] < budget)
+            patience = torch.where(size <= settings.tolerance / 100, 0, 3)
+            going &= (stalls < patience) & (found.iterations[members] < budget)
         all_going = bool(going.all())
         if watch and (detail is Detail.TEST or not all_going):
             margin = smallest_margin(space.objective.structure, space.point(theta).matrices)

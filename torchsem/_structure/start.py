@@ -84,10 +84,16 @@ def _row_values(layout: Layout, cov: Array) -> Array:
     values = slopes * deviations[:, g, a] / deviations[:, g, b]
     rows = np.flatnonzero(layout.kind == COVARIANCE)
     g, a, b = g[rows], a[rows], b[rows]
-    exogenous = np.ones((layout.table.group_count, count), bool)
-    exogenous[layout.group[is_path], layout.first[is_path]] = False
+    left = corr[:, g, a, b]
+    if ((shares[:, g, a] * shares[:, g, b] < 1) & (a != b)).any():  # Residuals that covary.
+        unexplained = np.broadcast_to(np.eye(count), corr.shape).copy()
+        cells = (layout.group[is_path], layout.first[is_path], layout.second[is_path])
+        unexplained[:, *cells] = -slopes[:, is_path]
+        left = _product(_product(unexplained, corr), unexplained.swapaxes(-1, -2))[:, g, a, b]
+    # Only what nothing explains has a correlation that is known well enough to be large.
+    both = shares[:, g, a] * shares[:, g, b]
     standard = np.where(
-        a == b, shares[:, g, a], corr[:, g, a, b] * (exogenous[g, a] & exogenous[g, b])
+        a == b, shares[:, g, a], _within(left, np.where(both < 1, 0.7, 1) * both**0.5)
     )
     values[:, rows] = standard * deviations[:, g, a] * deviations[:, g, b]
     return values
@@ -98,7 +104,7 @@ def _product(a: Array, b: Array) -> Array:
     return a @ b if a.shape[-1] < 64 else (torch.from_numpy(a) @ torch.from_numpy(b)).numpy()
 
 
-def _within(values: Array, limit: float) -> Array:
+def _within(values: Array, limit: Array | float) -> Array:
     return np.minimum(np.maximum(values, -limit), limit)
 
 

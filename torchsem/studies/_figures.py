@@ -53,7 +53,8 @@ def _lines(grid: Sequence[Sequence[Panel]], procedures: Sequence[str]) -> Any:
                 ax.plot(own.n, own[panel.column], markersize=3.5, linewidth=1.1, **style)
             if panel.target is not None:
                 ax.axhline(panel.target, color="grey", linewidth=0.8, linestyle=":")
-            is_log = panel.log and (panel.rows[panel.column] > 0).any()
+            values = panel.rows[panel.column]
+            is_log = panel.log and values.max() > 10 * values.min() > 0
             ax.set(xlabel="n", ylabel=panel.label, yscale="log" if is_log else "linear")
             ax.set_title(_plain(panel.title), fontsize=10)
     handles = axes[0, 0].lines[: len(procedures)]
@@ -70,22 +71,19 @@ def _lines(grid: Sequence[Sequence[Panel]], procedures: Sequence[str]) -> Any:
 def _conditions(fits: pd.DataFrame, procedures: Sequence[str]) -> Any:
     """Box plots over all the fits, failed ones included."""
     cells = list(fits.groupby(["distribution", "n"], sort=False))
-    columns = min(len(cells), 4)
+    columns, logs = min(len(cells), 4), np.log10(fits.condition.clip(upper=1e20))
     figure, axes = _canvas(-(-len(cells) // columns), columns)
     for ax in axes.flat[len(cells) :]:
         ax.set_axis_off()
     for ((distribution, n), cell), ax in zip(cells, axes.flat, strict=False):
-        values = [
-            np.log10(cell.condition[cell.procedure == name].dropna().clip(upper=1e20))
-            for name in procedures
-        ]
+        values = [logs[cell.index[cell.procedure == name]].dropna() for name in procedures]
         ax.boxplot(
             values, whis=(5, 95), flierprops={"markersize": 2}, medianprops={"color": _COLOURS[2]}
         )
         ax.set_xticks(
             range(1, len(procedures) + 1), list(map(_plain, procedures)), rotation=30, ha="right"
         )
-        ax.set(ylabel="log10 condition number", ylim=(0, 20.5))
+        ax.set(ylabel="log10 condition number", ylim=(0, logs.max() + 0.5))
         ax.set_title(f"{distribution}, n = {n}", fontsize=10)
     return figure
 

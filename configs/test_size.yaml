@@ -1,0 +1,24 @@
+# How often the BW test rejects a true model at the 5% level.
+population: |
+  f1 =~ 0.6*x1 + 0.7*x2 + 0.6*x3 + 0.7*x4
+  f2 =~ -0.6*x5 + -0.7*x6 + -0.6*x7 + -0.7*x8
+  f3 =~ 0.3*x9 + 0.4*x10 + 0.3*x11 + 0.4*x12
+  f4 =~ 0.6*x13 + 0.7*x14 + 0.6*x15 + 0.7*x16
+  f1 ~ 0.4*f4
+  f2 ~ -0.4*f4
+  f3 ~ 0.4*f4
+  f1 ~~ 1*f1 + 0.4*f2 + 0.4*f3
+  f2 ~~ 1*f2 + 0.4*f3
+  f3 ~~ 1*f3
+model: |
+  f1 =~ x1 + x2 + x3 + x4
+  f2 =~ x5 + x6 + x7 + x8
+  f3 =~ x9 + x10 + x11 + x12
+  f4 =~ x13 + x14 + x15 + x16
+  f1 + f2 + f3 ~ f4
+sample_sizes: [500]
+replications: 10000
+distribution: [normal, {name: t, df: 8}, {name: skewed, df: 2}]
+procedures: [bw]
+seed: 5
+figures: []

@@ -1,0 +1,90 @@
+"""Every snippet in the manual, and every example, runs."""
+
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+
+import pytest
+import torch
+import yaml
+from cases import HERE
+
+from torchsem import SEMModule
+from torchsem._cli import main
+from torchsem.lightning import main as lightning_main
+from torchsem.studies import run_study
+
+ROOT = HERE.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    """A scratch folder that has the checkout's files at the same relative paths."""
+    for name in ("configs", "examples", "torchsem"):
+        (tmp_path / name).symlink_to(ROOT / name)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", ["torchsem"])
+    with torch.random.fork_rng():
+        yield
+
+
+def run_command(words):
+    if words[0] == "torchrun":  # test_studies.py runs the launcher itself.
+        words = words[words.index("torchsem") :]
+    if words[0] == "torchsem":
+        assert main(words[1:] + ["--replications=2", "--quiet"] * (words[1] == "study")) == 0
+    elif words[:3] == ["python", "-m", "torchsem.lightning"]:
+        lightning_main([*words[3:], "--trainer.max_epochs=1"])
+    else:  # .ci/run installs the package and calls make.
+        assert words[0] in ("make", "pip")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_snippets_run_and_links_lead_somewhere(page):
+    text, names = page.read_text(encoding="utf-8"), {}
+    assert text.startswith("# ")
+    for link in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+    for language, code in re.findall(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        elif language == "lavaan":
+            SEMModule(code)
+        elif language == "yaml":
+            run_study(yaml.safe_load(code), replications=5, progress=False)
+        else:
+            assert language == "sh"
+            for line in code.splitlines():
+                run_command(shlex.split(line, comments=True))
+
+
+def test_the_api_reference_is_current():
+    script = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
+    assert script["TARGET"].read_text(encoding="utf-8") == script["render"]()
+
+
+@pytest.mark.parametrize(
+    ("name", "printed"),
+    [
+        ("paper", r"f3 ~ f1 +0.44 +0.09 +0.43 +0.09 +0.60 +0.12"),
+        ("two_routes", r"alternating +0.094112 +True"),
+        ("training_loop", r"16 +0\.6\d\d +(0\.9|1\.0)"),
+        ("structured_encoder", r"accuracy"),
+        ("lasso", r"penalty 0.1: .*f1 =~ x9 0.2"),
+        ("through_the_fit", r"after: +path 0\.4[5-7]"),
+    ],
+)
+def test_example(name, printed, capsys, monkeypatch):
+    monkeypatch.setattr("sys.argv", [name] if name == "two_routes" else [name, "--short"])
+    runpy.run_path(f"examples/{name}.py", run_name="__main__")
+    assert re.search(printed, capsys.readouterr().out)
+
+
+def test_the_lightning_example_on_two_processes():
+    printed = subprocess.check_output(
+        [sys.executable, "examples/lightning_ddp.py"], text=True, timeout=200
+    )
+    assert re.findall(r"0\.\d{6}", printed) == ["0.094112"] * 2
