@@ -398,3 +398,16 @@ def test_a_job_too_large_is_refused_first(monkeypatch, holzinger):
     monkeypatch.setattr("torchsem._runtime._host_memory", lambda: 1000)
     with pytest.raises(torchsem.SizeError, match="GiB"):
         SEMModule(THREE).fit(holzinger)
+
+
+@pytest.mark.parametrize("identification", ["variance", "marker"])
+def test_a_factor_that_explains_nothing_is_flagged(identification):
+    with pytest.warns(torchsem.SEMWarning):
+        result = SEMModule(THREE, identification=identification).fit(cov=torch.eye(9), n=100)
+    assert "boundary" in result.status and "improper" not in result.status
+
+
+def test_an_offset_does_not_matter_with_groups_and_means(holzinger):
+    model = SEMModule(THREE, groups=[1, 2], group_equal=["loadings", "intercepts"])
+    plain, shifted = (model.fit(holzinger[ITEMS] + c, group=holzinger.sex) for c in (0, 1e8))
+    close(shifted.implied_cov, plain.implied_cov, 1e-5)

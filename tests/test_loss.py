@@ -122,6 +122,20 @@ def test_transforms_give_eagers_gradients(rows, transform):
     close(gradients(function(x).sum(), x, model), gradients(criterion(x).sum(), x, model), 1e-10)
 
 
+def test_momentum_under_a_compiler_that_recomputes():
+    def gradient(wrap):
+        torch.compiler.reset()
+        criterion, x = wrap(BWLoss(double(), momentum=0.1)), randn(2, 30, 6).requires_grad_()
+        return torch.autograd.grad(criterion(x[0]) + criterion(x[1]), x)[0]
+
+    backend = "aot_eager_decomp_partition"  # Inductor's partitioner, without its C++ build.
+    close(
+        gradient(lambda f: torch.compile(f, backend=backend, fullgraph=True)),
+        gradient(lambda f: f),
+        1e-10,
+    )
+
+
 def test_momentum_pools_batches_and_follows_the_mode():
     model, x = double(), randn(40, 6) + torch.arange(40)[:, None] / 10
     criterion = BWLoss(model, momentum=0.01)

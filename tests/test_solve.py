@@ -107,3 +107,18 @@ def test_members_without_a_solution_give_nan_and_spare_the_others(cov):
         assert SEMModule(THREE).solve(cov, max_iterations=1).isnan().all()
     with pytest.warns(IdentificationWarning):
         assert SEMModule("f =~ x1 + x2").solve(cov[:2, :2]).isnan().all()
+
+
+def test_under_torch_func(cov):
+    model, batch = SEMModule(ONE), torch.stack([cov[:3, :3], cov[3:6, 3:6]])
+    expected = torch.stack(
+        [torch.autograd.functional.jacobian(model.solve, each) for each in batch]
+    )
+    close(torch.vmap(model.solve)(batch), model.solve(batch), 1e-12)
+    close(torch.func.jacrev(model.solve)(batch[0]), expected[0], 1e-9)
+    close(torch.vmap(torch.func.grad(lambda s: model.solve(s)[0]))(batch), expected[:, 0], 1e-9)
+    (first,) = torch.autograd.grad(
+        model.solve(batch.requires_grad_()).sum(), batch, create_graph=True
+    )
+    with pytest.raises(NotImplementedError, match="first derivatives only"):
+        first.sum().backward()

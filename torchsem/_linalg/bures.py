@@ -177,10 +177,10 @@ class _Distance(torch.autograd.Function):
     def vmap(
         info: Any, in_dims: tuple[Any, ...], a: Tensor, b: Tensor, eps: float, strict: bool
     ) -> tuple[Factors, tuple[int, ...]]:
-        return _Distance.apply(*_batch_first(info, in_dims, a, b), eps, False), (0, 0, 0, 0)
+        return _Distance.apply(*batch_first(info, in_dims, a, b), eps, False), (0, 0, 0, 0)
 
 
-def _batch_first(info: Any, in_dims: tuple[Any, ...], *matrices: Tensor) -> list[Tensor]:
+def batch_first(info: Any, in_dims: tuple[Any, ...], *matrices: Tensor) -> list[Tensor]:
     return [
         matrix.expand(info.batch_size, *matrix.shape) if dim is None else matrix.movedim(dim, 0)
         for matrix, dim in zip(matrices, in_dims, strict=False)
@@ -246,7 +246,7 @@ def _(a: Tensor, b: Tensor, eps: float) -> Factors:
 
 @_opaque_factors.register_vmap
 def _(info: Any, in_dims: tuple[Any, ...], a: Tensor, b: Tensor, eps: float) -> Any:
-    return _opaque_factors(*_batch_first(info, in_dims, a, b), eps), (0, 0, 0, 0)
+    return _opaque_factors(*batch_first(info, in_dims, a, b), eps), (0, 0, 0, 0)
 
 
 def _traceable(a: Tensor, b: Tensor, eps: float) -> Tensor:

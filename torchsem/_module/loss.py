@@ -221,18 +221,17 @@ class BWLoss(nn.Module):
         """The moments of the mixture of the past and this batch, which become the new past."""
         if batch.cov is None or batch.cov.ndim != 2 or self.momentum is None:
             raise DataError("With momentum, x must be one batch, (rows, p).")
-        past_mean, past_cov = (
-            x.to(batch.cov.dtype, copy=True) for x in (self.running_mean, self.running_cov)
-        )
+        past_mean, past_cov = (x.to(batch.cov.dtype) for x in (self.running_mean, self.running_cov))
         weight = (1 / (self.num_batches_tracked + 1).to(past_cov.dtype)).clamp(min=self.momentum)
         gap = batch.mean - past_mean
         mean = past_mean + weight * gap
         cov = (1 - weight) * (past_cov + weight * outer(gap)) + weight * batch.cov
-        with torch.no_grad():  # A batch with a NaN leaves no trace.
-            finite = cov.to(self.running_cov.dtype).isfinite().all()
-            self.running_mean.copy_(torch.where(finite, mean, past_mean))
-            self.running_cov.copy_(torch.where(finite, cov, past_cov))
-            self.num_batches_tracked.add_(finite)
+        # A batch with a NaN leaves no trace. The buffers are replaced, not changed in place:
+        # a compiled backward may read the old ones again.
+        finite = cov.detach().to(self.running_cov.dtype).isfinite().all()
+        self.running_mean = torch.where(finite, mean.detach(), past_mean).to(self.running_mean)
+        self.running_cov = torch.where(finite, cov.detach(), past_cov).to(self.running_cov)
+        self.num_batches_tracked = self.num_batches_tracked + finite
         return _Batch(1.0, mean, cov)
 
     def forward(self, x: Tensor, group: Any = None) -> Tensor:

@@ -1,12 +1,13 @@
 """The fit as a differentiable function of the sample moments."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchsem._linalg.bures import batch_first
 from torchsem._module.batching import Solved, solve_members
 from torchsem._module.request import Request
 from torchsem._module.sources import Source
@@ -33,78 +34,113 @@ def _warn_of(count: int, total: int, what: str, category: Any) -> None:
         warn(f"solve: {count} of {total} problems {what}", category)
 
 
-class _ImplicitSolution(torch.autograd.Function):
-    """θ̂ (B, q) from covariances and means. Only the solution is saved, not the iterations."""
+@dataclass
+class _Job:
+    """A call's settings, and after the forward its solutions. No iteration is kept."""
 
-    @staticmethod
-    def forward(
-        cov: Tensor,
-        mean: Tensor | None,
-        n: Any,
-        structure: Structure,
-        request: Request,
-        own: Tensor | None,
-        solved: list[Solved],
-    ) -> Tensor:
-        source = Source(
-            cov.detach(), None, None if mean is None else mean.detach(), n, is_rows=False
+    structure: Structure
+    request: Request
+    n: Any
+    start: Tensor | None
+    solved: list[Solved] = field(default_factory=list)
+
+    def solve(self, moments: Tensor) -> Tensor:
+        """θ̂ (B, q) from (B, G, p, p), with any means as a last column."""
+        structure, count, p = self.structure, len(moments), self.structure.p
+        shape = (count, *[len(structure.table.groups)] * bool(structure.table.groups), p)
+        mean = moments[..., p].reshape(shape) if moments.shape[-1] > p else None
+        source = Source(moments[..., :p].reshape(*shape, p), None, mean, self.n, is_rows=False)
+        workers = 1 if self.request.estimator.function else worker_count(moments.device)
+        parts = parallel_map(
+            lambda chunk: solve_members(structure, source, chunk, self.request, self.start),
+            chunk_slices(count, _BUDGET // member_cost(structure), workers),
+            workers,
         )
-        theta = cov.new_full((len(cov), structure.size), torch.nan)
-        with computing(structure.p, cov.device):
-            workers = 1 if request.estimator.function else worker_count(cov.device)
-            chunks = chunk_slices(len(cov), _BUDGET // member_cost(structure), workers)
-            parts = parallel_map(
-                lambda chunk: solve_members(structure, source, chunk, request, own), chunks, workers
-            )
-        solved += [part for part in parts if part is not None]
-        flags = torch.cat([theta.new_zeros(0, 3), *(part.flags[:, :3] for part in solved)])
-        for part in solved:
-            theta[part.members] = part.solution.theta.masked_fill(
-                part.flags[:, :2].any(1, keepdim=True), torch.nan
-            )
-        failed, is_open, on_bound = map(int, flags.sum(0))
+        self.solved = [part for part in parts if part is not None]
+        theta = moments.new_full((count, structure.size), torch.nan)
+        for part in self.solved:
+            failed = part.flags[:, :2].any(1, keepdim=True)
+            theta[part.members] = part.solution.theta.masked_fill(failed, torch.nan)
+        flags = torch.cat([theta.new_zeros(0, 3), *(part.flags[:, :3] for part in self.solved)])
+        failures, is_open, on_bound = map(int, flags.sum(0))
         _warn_of(
-            len(cov) - len(flags),
-            len(cov),
-            "have a matrix that this estimator cannot use, and give NaN.",
+            count - len(flags),
+            count,
+            "have a matrix that cannot be used, and give NaN.",
             DataWarning,
         )
-        _warn_of(failed, len(cov), "did not converge, and give NaN.", ConvergenceWarning)
-        _warn_of(is_open, len(cov), "are not identified, and give NaN.", IdentificationWarning)
+        _warn_of(failures, count, "did not converge, and give NaN.", ConvergenceWarning)
+        _warn_of(is_open, count, "are not identified, and give NaN.", IdentificationWarning)
         _warn_of(
-            on_bound, len(cov), "are on a bound; the derivative keeps them there.", BoundaryWarning
+            on_bound, count, "are on a bound; the derivative keeps them there.", BoundaryWarning
         )
         return theta
 
+    def pull_back(self, upstream: Tensor, moments: Tensor) -> Tensor:
+        # A member that the loss leaves out gets zero, so that it cannot spoil the rest.
+        wanted, kinks = (upstream != 0).any(1), 0
+        gradient = torch.zeros_like(moments).masked_fill_(wanted[:, None, None, None], torch.nan)
+        for part in self.solved:
+            if (usable := ~part.flags[:, :2].any(1) & wanted[part.members]).any():
+                members, objective = part.members[usable], part.fit.objective.select(usable)
+                theta, on_bound = part.fit.theta[usable], part.flags[usable, 2]
+                found, lost = moment_gradients(objective, theta, on_bound, upstream[members])
+                gradient[members] = _joined(*found)
+                kinks += int((lost & upstream[members].isfinite().all(1)).sum())
+        message = "have a singular Hessian or barely touch a bound, so they have no derivative."
+        _warn_of(kinks, len(upstream), message, BoundaryWarning)
+        return gradient
+
+
+def _joined(cov: Tensor, mean: Tensor | None = None) -> Tensor:
+    return cov if mean is None else torch.cat([cov, mean.unsqueeze(-1)], -1)
+
+
+class _Solution(torch.autograd.Function):
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        cov, mean, _, ctx.structure, _, _, ctx.solved = inputs
-        ctx.shapes = [x.shape for x in (cov, mean) if x is not None]
+    def forward(moments: Tensor, job: _Job) -> Tensor:
+        with computing(job.structure.p, moments.device):
+            return job.solve(moments.detach())
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        count, groups, p = len(upstream), ctx.structure.table.group_count, ctx.structure.p
-        shapes = ((count, groups, p, p), (count, groups, p))[: len(ctx.shapes)]
-        gradients = [upstream.new_full(shape, torch.nan) for shape in shapes]
-        wanted, kinks = (upstream != 0).any(1), 0
-        with computing(p, upstream.device):
-            for part in ctx.solved:
-                usable = ~part.flags[:, :2].any(1) & wanted[part.members]
-                if usable.any():
-                    members, objective = part.members[usable], part.fit.objective.select(usable)
-                    found, lost = moment_gradients(
-                        objective, part.fit.theta[usable], part.flags[usable, 2], upstream[members]
-                    )
-                    for whole, some in zip(gradients, found, strict=True):
-                        whole[members] = some
-                    kinks += int((lost & upstream[members].isfinite().all(1)).sum())
-        message = "have a singular Hessian or barely touch a bound, so they have no derivative."
-        _warn_of(kinks, count, message, BoundaryWarning)
-        for gradient in gradients:  # A member that the loss leaves out must not spoil the rest.
-            gradient[~wanted] = 0
-        shaped = [x.view(shape) for x, shape in zip(gradients, ctx.shapes, strict=True)]
-        return *shaped, *[None] * (7 - len(shaped))
+    def setup_context(ctx: Any, inputs: tuple[Tensor, _Job], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[0])
+        ctx.job = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
+        return _Gradient.apply(upstream, *ctx.saved_tensors, ctx.job), None
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[Any, ...], moments: Tensor, job: _Job) -> tuple[Tensor, int]:
+        theta = _Solution.apply(moments.movedim(in_dims[0], 0).flatten(0, 1), job)
+        return theta.unflatten(0, (info.batch_size, -1)), 0
+
+
+class _Gradient(torch.autograd.Function):
+    """The backward as a function of its own, so that `torch.func` can map over it."""
+
+    @staticmethod
+    def forward(upstream: Tensor, moments: Tensor, job: _Job) -> Tensor:
+        with computing(job.structure.p, moments.device):
+            return job.pull_back(upstream.detach(), moments.detach())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: object, output: Tensor) -> None:
+        """Nothing needs saving."""
+
+    @staticmethod
+    def backward(ctx: Any, *_: Tensor) -> None:
+        raise NotImplementedError("solve has first derivatives only.")
+
+    @staticmethod
+    def vmap(
+        info: Any, in_dims: tuple[Any, ...], upstream: Tensor, moments: Tensor, job: _Job
+    ) -> tuple[Tensor, int]:
+        upstream, mapped = batch_first(info, in_dims, upstream, moments)
+        if in_dims[1] is None:  # Several gradients of the same problems, as in jacrev.
+            return torch.stack([_Gradient.apply(each, moments, job) for each in upstream]), 0
+        return _Gradient.apply(upstream.flatten(0, 1), mapped.flatten(0, 1), job).view_as(mapped), 0
 
 
 def differentiable_fit(
@@ -133,11 +169,9 @@ def differentiable_fit(
         raise DataError("With groups, solve needs n=, their sizes.")
     # Finite differences of the answer are only as good as the solution is.
     request = replace(request, settings=replace(request.settings, margin=1e5))
-    moments = (
-        cov.double().reshape(-1, *shape),
-        None if mean is None else mean.double().reshape(-1, *shape[:-1]),
-    )
-    theta = _ImplicitSolution.apply(*moments, 2 if n is None else n, structure, request, own, [])
+    moments = _joined(cov.double(), None if mean is None else mean.double())
+    moments = moments.reshape(-1, table.group_count, *moments.shape[-2:])
+    theta = _Solution.apply(moments, _Job(structure, request, 2 if n is None else n, own))
     if names is not None or scale != "raw":
         # Standing in for a failed member keeps NaN out of its gradient if the loss omits it.
         failed = theta.isnan().any(1, keepdim=True)

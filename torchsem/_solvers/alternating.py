@@ -91,20 +91,26 @@ def alternate(
     relaxation = Relaxation(objective.structure)
     space = Bounded(objective.on(relaxation.structure))
     problem, x = _LeastSquares(space.objective), space.encode(relaxation.release(start))
-    iterations, moved = 0, True
+    iterations, lowest, idle = 0, (torch.inf, torch.inf), 0
     while True:
         survey = space.survey(x)
+        value, size = float(survey.value), float(survey.size)
+        progress = value < lowest[0] - float(survey.noise) or size < 0.99 * lowest[1]
+        lowest, idle = (min(value, lowest[0]), min(size, lowest[1])), 0 if progress else idle + 1
         if not (
-            survey.size > settings.tolerance / 2 and moved and iterations < settings.max_iterations
+            size > settings.tolerance / 2 and idle < 8 and iterations < settings.max_iterations
         ):
             break
+        # Neither step can move a κ that is exactly zero, even where that is no minimum.
+        shifted = (x + survey.escape / 2**k for k in range(12 if survey.escape.any() else 0))
+        x = next((point for point in shifted if space.evaluate(point)[0] < value), x)
         inverse = problem.inverse_metric(x, survey.units, 1e-6 * survey.scale**-2)
-        moved, here = False, _tracked(problem, x)
+        here = _tracked(problem, x)
         for _ in range(min(_RENEW, settings.max_iterations - iterations)):
             iterations += 1
             if (new := _iteration(problem, here, inverse, procrustes, settings)) is None:
                 break
-            here, x, moved = new, new.x.detach(), True
+            here, x = new, new.x.detach()
     found = Solution.unknown(space.decode(x))
     found.iterations.fill_(iterations)
     return restored(relaxation, found._replace(value=survey.value, size=survey.size))

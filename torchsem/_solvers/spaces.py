@@ -65,7 +65,7 @@ def scattered(size: int, count: int, device: torch.device) -> Tensor:
         return index.square().sin().view(size, count)
 
 
-def _survey(
+def _surveyed(
     value: Tensor, gradient: Tensor, metric: Tensor, typical: Tensor, units: Tensor
 ) -> Survey:
     """`typical` is the curvature that each coordinate's ridge is measured against."""
@@ -152,15 +152,22 @@ class Natural:
         return _Local(point, tangent, metric, typical, units)
 
     def survey(self, x: Tensor, detail: Detail = Detail.START) -> Survey:
+        survey, mean = self._survey(x, detail), self.objective.sample.moments.mean
+        if mean is not None:  # Large means round coarsely, whatever their spread.
+            size = (mean / self.objective.sample.location_deviations()).abs().amax((1, 2))
+            survey.noise.mul_(1 + size / 100)
+        return survey
+
+    def _survey(self, x: Tensor, detail: Detail) -> Survey:
         point, tangent, metric, typical, units = self._local(x, detail)
         if detail is not Detail.FINISH:
-            return _survey(point.value, point.gradient, metric, typical, units)
+            return _surveyed(point.value, point.gradient, metric, typical, units)
         hessian = half_bend(self.objective.structure, point.matrices, point.slope, tangent)
         hessian.mul_(2).add_(metric)
-        survey = _survey(point.value, point.gradient, hessian, typical, units)
+        survey = _surveyed(point.value, point.gradient, hessian, typical, units)
         if (weak := survey.weak).any():  # Far from a minimum the Hessian may be indefinite.
             parts = (point.value, point.gradient, metric, typical, units)
-            survey = survey.updated(weak, _survey(*(each[weak] for each in parts)))
+            survey = survey.updated(weak, _surveyed(*(each[weak] for each in parts)))
         # At a distance d from a point that is not identified, the scaled information has an
         # eigenvalue of about d². With none that small, the solution is identified too.
         reach = (2 * survey.size).clamp_(0.03, 1)
@@ -219,13 +226,13 @@ class Bounded(Natural):
         matrix[:, which.unsqueeze(-1), which] += bend
         return matrix
 
-    def survey(self, x: Tensor, detail: Detail = Detail.START) -> Survey:
+    def _survey(self, x: Tensor, detail: Detail) -> Survey:
         point, _, metric, typical, natural = self._local(self.decode(x), Detail.START)
         units = self.objective.structure.chart.units(natural)
         typical = typical * (natural / units).square()
         which, slopes, bend = self.derivatives(x, point.gradient)
         if not len(which):
-            return _survey(point.value, point.gradient, metric, typical, units)
+            return _surveyed(point.value, point.gradient, metric, typical, units)
         gradient = point.gradient.clone()
         gradient[:, which] = (gradient[:, None, which] @ slopes).squeeze(1)
         # At a bounded minimum the chart's own curvature is positive semidefinite: for
@@ -234,7 +241,7 @@ class Bounded(Natural):
         values, vectors = safe_eigh(bend / outer(root))
         absolute = vectors * values.abs().unsqueeze(-2) @ vectors.mT * outer(root)
         metric = self.pulled_back(metric, which, slopes, absolute)
-        survey = _survey(point.value, gradient, metric, typical, units)
+        survey = _surveyed(point.value, gradient, metric, typical, units)
         violation = (-values[:, 0] / 2).clamp(min=0)
         stuck = violation > 100 * survey.size
         length = (violation.sqrt().clamp(max=0.3) * stuck).unsqueeze(-1)

@@ -8,34 +8,41 @@ from torchsem._linalg.matrices import diagonal, outer
 from torchsem._notes import listing
 from torchsem._spec.table import FIXED
 from torchsem._structure.blocks import padded
+from torchsem._structure.layout import Array, Layout
 from torchsem._structure.structure import Matrices, Structure
 
 # A share of variance within this of zero is on the boundary; below it, it is improper.
 EDGE = 1e-7
-_ROOM = 1e-3
+_ROOM, _FAINT = 1e-3, 1e-5
+
+
+def _watched(layout: Layout) -> Array:
+    """The variance rows that can reach a bound: free ones, and any of a factor but a fixed zero."""
+    is_factor = (layout.first >= layout.p) & ~layout.is_zero
+    return np.flatnonzero(layout.is_variance & ((layout.index != FIXED) | is_factor))
 
 
 def margins(structure: Structure, m: Matrices) -> Tensor:
-    """Each free variance as a share of its variable's total, then each block's smallest
+    """Each watched variance as a share of its variable's total, then each block's smallest
     eigenvalue on the same scale: (B, ·), in the order of `margin_names`."""
     layout, blocks = structure.layout, structure.chart.blocks
     values, totals = structure.row_values(m), structure.total_variances(m).flatten(-2).abs()
-    rows = np.flatnonzero(layout.is_variance & (layout.index != FIXED))
-    node = layout.group * len(layout.names) + layout.first
-    # A factor with no variance at all is as good as zero beside its indicators' variances.
-    shares = values[..., structure.tensor(rows)] / totals[..., structure.tensor(node[rows])]
+    # A factor that explains next to nothing is as good as zero, whatever its own variance.
+    scales = torch.where(_presence(structure, m) > _FAINT, totals.rsqrt(), 0)
+    rows, node = _watched(layout), layout.group * len(layout.names) + layout.first
+    shares = (
+        values[..., structure.tensor(rows)] * scales[..., structure.tensor(node[rows])].square()
+    )
     found = [
-        torch.minimum(
-            shares.nan_to_num(0.0), _presence(structure, m)[..., structure.tensor(node[rows])]
+        shares.nan_to_num(0.0).masked_fill(
+            structure.tensor(layout.index[rows] == FIXED) & (shares > 0), 1
         )
     ]
     if blocks:
         cells = padded([block.rows for block in blocks], -1, -2)
         nodes = np.append(node, [-1, -1])[np.diagonal(cells, axis1=1, axis2=2)]
         values = torch.nn.functional.pad(torch.nn.functional.pad(values, (0, 1), value=1.0), (0, 1))
-        scale = torch.nn.functional.pad(totals, (0, 1), value=1.0).rsqrt()[
-            ..., structure.tensor(nodes)
-        ]
+        scale = torch.nn.functional.pad(scales, (0, 1), value=1.0)[..., structure.tensor(nodes)]
         scaled = (values[..., structure.tensor(cells)] * outer(scale)).nan_to_num(0.0, 0.0, 0.0)
         found.append(torch.linalg.eigvalsh(scaled)[..., 0])
     return torch.cat(found, -1)
@@ -44,19 +51,26 @@ def margins(structure: Structure, m: Matrices) -> Tensor:
 def _presence(structure: Structure, m: Matrices) -> Tensor:
     """For each variable, the largest share of an observed variance that it could explain."""
     count = len(structure.table.factors)
-    variances = m.factor_cov.diagonal(dim1=-2, dim2=-1)[..., :count].abs()
+    variances = diagonal(m.factor_cov)[..., :count].abs()
     effect = (m.reach[..., :count].square() / m.variances.abs().unsqueeze(-1)).amax(-2) * variances
     return torch.nn.functional.pad(effect.nan_to_num(0.0), (structure.p, 0), value=1.0).flatten(-2)
 
 
 def margin_names(structure: Structure) -> list[str]:
-    layout, table = structure.layout, structure.table
-    rows = np.flatnonzero(layout.is_variance & (layout.index != FIXED))
-    names = [f"the variance {table.name(row)}" for row in rows.tolist()]
+    layout, table, names = structure.layout, structure.table, []
+
+    def where(group: int) -> str:
+        return f" [{table.groups[group]}]" if len(table.groups) > 1 else ""
+
+    for position in _watched(layout).tolist():
+        row = table.rows[position]
+        fixed = f"the variance that {row.lhs}{where(row.group)} explains"
+        names.append(fixed if row.index == FIXED else f"the variance {table.name(position)}")
     for block in structure.chart.blocks:
-        group = f" [{table.groups[block.group]}]" if len(table.groups) > 1 else ""
         members = listing(layout.names[v] for v in block.variables)
-        names.append(f"the smallest eigenvalue of the covariances among {members}{group}")
+        names.append(
+            f"the smallest eigenvalue of the covariances among {members}{where(block.group)}"
+        )
     return names
 
 
