@@ -56,7 +56,8 @@ def in_r(peer: str, model: str, data: pd.DataFrame, **job: Any) -> tuple[float, 
 
 
 def check(what: str, found: Any, expected: Any, tolerance: float) -> None:
-    gap = float((torch.as_tensor(found).detach() - torch.as_tensor(expected).detach()).abs().max())
+    found, expected = (torch.as_tensor(x, dtype=torch.float64).detach() for x in (found, expected))
+    gap = float((found - expected).abs().max())
     if not gap <= tolerance:
         raise SystemExit(f"Wrong answer in {what}: off by {gap:.3g}, and {tolerance:g} is allowed.")
 

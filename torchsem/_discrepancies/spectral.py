@@ -7,8 +7,8 @@ derivative of Σ equal to uvᵀ + vuᵀ,
     (ΔᵀW xxᵀ)ₖ = 2 Σₘ (uₖᵀKₘx)(vₖᵀKₘx)
 """
 
+import functools
 import math
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -45,7 +45,7 @@ class SpectralWeight(Weight):
         is_diagonal = mean_weight is not None and mean_weight.ndim == 3
         self.mean_weight = torch.diag_embed(mean_weight) if is_diagonal else mean_weight  # type: ignore[arg-type]
 
-    @cached_property
+    @functools.cached_property
     def terms(self) -> list[Tensor]:
         if not isinstance(self.kernel, Tensor):
             return [torch.full_like(self.basis[..., 0, :], self.kernel**0.5)]
@@ -71,14 +71,16 @@ class SpectralWeight(Weight):
         rest = tangent.basis[..., self.basis.shape[-2] :]
         return torch.cat([self.basis.mT, self.basis.mT @ rest], -1)
 
+    def _written_out(self, tangent: Tangent, rotated: Tensor) -> tuple[Tensor, Tensor]:
+        """Each entry's uvᵀ, and W times its derivative, in the basis: (B, G, E, k²) each."""
+        half = outer(*tangent.vectors(rotated))
+        return half.flatten(-2), (half + half.mT).mul_(self._kernel(ALL, ALL, None)).flatten(-2)
+
     def information(self, tangent: Tangent) -> Tensor:
         rotated = self._rotated(tangent)
-        written_out = rotated[..., 0].numel() * rotated.shape[-2] * len(tangent.entries.left)
-        if written_out <= _FEW_NUMBERS:
-            u, v = tangent.vectors(rotated)
-            half = outer(u, v)
-            weighted = (half + half.mT).mul_(2 * self._kernel(ALL, ALL, None))
-            total = weighted.flatten(-2) @ half.flatten(-2).mT
+        if self.basis.numel() * len(tangent.entries.left) <= _FEW_NUMBERS:
+            half, weighted = self._written_out(tangent, rotated)
+            total = (weighted @ half.mT).mul_(2)
         else:
             grams = ((rotated * (2**0.5 * c).unsqueeze(-1)).mT @ rotated for c in self.terms)
             total = tangent.entries.paired((gram, gram) for gram in grams)
@@ -87,25 +89,30 @@ class SpectralWeight(Weight):
         return total
 
     def projector(self, tangent: Tangent) -> Projector:
-        p, e = self.basis.shape[-2], tangent.entries
-        if p <= _FEW or isinstance(tangent, Combined):
+        if isinstance(tangent, Combined):
             return super().projector(tangent)
-        rotated, location = self._rotated(tangent), tangent.location
+        p, e, location = self.basis.shape[-2], tangent.entries, tangent.location
+        rotated = self._rotated(tangent)
+        weighted = self._written_out(tangent, rotated)[1] if p <= _FEW else None
+        general = functools.cache(lambda: Weight.projector(self, tangent))
 
         def project(rows: Rows, g: int) -> Tensor:
             if not rows.is_data:
-                return Weight.projector(self, tangent).project(rows, g)
+                return general().project(rows, g)
             turned = self.basis[:, g].mT @ rows.values.mT
-            total = turned.new_zeros(len(turned), len(e.left), turned.shape[-1])
-            for term in self.terms:
-                images = (rotated[:, g] * term[:, g, :, None]).mT @ turned
-                total.addcmul_(images.index_select(1, e.left), images.index_select(1, e.right))
-            total *= 2 * e.weight.unsqueeze(-1)
+            if weighted is not None:
+                total = weighted[:, g] @ (turned.unsqueeze(1) * turned.unsqueeze(2)).flatten(1, 2)
+            else:
+                total = turned.new_zeros(len(turned), len(e.left), turned.shape[-1])
+                for term in self.terms:
+                    images = (rotated[:, g] * term[:, g, :, None]).mT @ turned
+                    total.addcmul_(images.index_select(1, e.left), images.index_select(1, e.right))
+                total *= 2 * e.weight.unsqueeze(-1)
             if location is not None and self.mean_weight is not None:
                 total += location[:, g] @ self.mean_weight[:, g] @ rows.values.mT
             return total.mT
 
-        return Projector(project, 2 * p + 3 * len(e.left))
+        return Projector(project, (2 * p if weighted is None else p * p) + 3 * len(e.left))
 
     def squares(self, rows: Rows, group: int, means: bool) -> Tensor:
         if not rows.is_data:
