@@ -13,6 +13,7 @@ from typing import Any
 import pandas as pd
 import torch
 
+_PATIENCE = 180.0  # Seconds before a peer is stopped.
 ESTIMATES_ONLY = {"se": "none", "test": "none", "baseline": False, "h1": False}
 
 
@@ -32,7 +33,19 @@ def timed(*jobs: Callable[[], object], seconds: float = 3.0, least: int = 3) -> 
     return [statistics.median(own) for own in times]
 
 
-def in_r(peer: str, model: str, data: pd.DataFrame, **job: Any) -> tuple[float, torch.Tensor]:
+def around_r(
+    own: Callable[[], object], peer: str, model: str, data: pd.DataFrame, **job: Any
+) -> tuple[float, float, torch.Tensor | None]:
+    """Our seconds, from just before and just after the peer's run; then the peer's answer."""
+    (before,) = timed(own)
+    try:
+        seconds, implied = _in_r(peer, model, data, **job)
+    except subprocess.TimeoutExpired:
+        seconds, implied = _PATIENCE, None
+    return (before + timed(own)[0]) / 2, seconds, implied
+
+
+def _in_r(peer: str, model: str, data: pd.DataFrame, **job: Any) -> tuple[float, torch.Tensor]:
     """A peer's median seconds, and its implied covariance."""
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder, "data.csv"), index=False)
@@ -49,7 +62,7 @@ def in_r(peer: str, model: str, data: pd.DataFrame, **job: Any) -> tuple[float, 
         # The forked workers of a bootstrap each have a core, so their BLAS gets one thread.
         env = os.environ | ({"OPENBLAS_NUM_THREADS": "1"} if peer == "bootstrapLavaan" else {})
         printed = subprocess.check_output(
-            ["Rscript", script, Path(folder, "job.json")], text=True, env=env
+            ["Rscript", script, Path(folder, "job.json")], text=True, env=env, timeout=_PATIENCE
         )
     answer = json.loads(printed)
     return answer["seconds"], torch.tensor(answer["implied"], dtype=torch.float64)

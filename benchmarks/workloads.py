@@ -10,8 +10,8 @@ import pandas as pd
 import torch
 
 from benchmarks.scaling import isolated
-from benchmarks.tools import ESTIMATES_ONLY, as_frame, check, draw, factor_model, in_r, timed
-from torchsem import SEMModule, bw_squared
+from benchmarks.tools import ESTIMATES_ONLY, around_r, as_frame, check, draw, factor_model, timed
+from torchsem import SEMModule, SEMResult, bw_squared
 from torchsem.datasets import PAPER_MODEL, holzinger_swineford
 from torchsem.studies._config import Distribution, read_config
 from torchsem.studies._population import Population
@@ -31,7 +31,6 @@ def _check_minimum(name: str, text: str, data: pd.DataFrame) -> None:
 
 def _against_r(name: str, text: str, data: pd.DataFrame, errors: bool) -> Rows:
     _check_minimum(name, text, data)
-    (own,) = timed(lambda: SEMModule(text).fit(data, se="auto" if errors else None))
     ml = SEMModule(text).fit(data, estimator="ml", se=None).implied_cov
     peers = {
         "lavaan": ("lavaan", {"options": {"se": "robust.sem"} if errors else ESTIMATES_ONLY}),
@@ -41,9 +40,16 @@ def _against_r(name: str, text: str, data: pd.DataFrame, errors: bool) -> Rows:
     for label, (peer, job) in peers.items():
         if label == "lavaan, default errors" and not errors:
             continue  # At this size it needs a weight matrix of 16 GB.
-        seconds, implied = in_r(peer, text, data, **job)
-        check(f"{name} against {label}", ml, implied, 5e-3 if peer == "OpenMx" else 1e-4)
-        yield name, own, label, seconds
+        own, seconds, implied = around_r(
+            lambda: SEMModule(text).fit(data, se="auto" if errors else None),
+            peer,
+            text,
+            data,
+            **job,
+        )
+        if implied is not None:
+            check(f"{name} against {label}", ml, implied, 5e-3 if peer == "OpenMx" else 1e-4)
+        yield name, own, label + ", stopped at" * (implied is None), seconds
 
 
 def small() -> Rows:
@@ -90,7 +96,7 @@ def huge() -> Rows:
     yield "huge", own, "one eigh", unit
 
 
-def _loading_scores(result: object, items: int) -> torch.Tensor:
+def _loading_scores(result: SEMResult, items: int) -> torch.Tensor:
     truth = torch.linspace(0.5, 0.8, items).repeat(1000 // items)
     return (result.theta[:1000] - truth) / result.se[:1000]
 
@@ -107,13 +113,22 @@ def refits() -> Rows:
     batch, picks = own()
     check("refits, share converged", batch.converged.double().mean(), 1, 0)
     check("refits", batch.theta[7], SEMModule(config.model).fit(x[picks[7]]).theta, 1e-5)
-    times = timed(own, lambda: SEMModule(config.model).fit(x, se="bootstrap"), seconds=8)
-    seconds, implied = in_r(
-        "bootstrapLavaan", config.model, as_frame(x), options=ESTIMATES_ONLY, resamples=1000
-    )
-    check("refits", SEMModule(config.model).fit(x, estimator="ml").implied_cov, implied, 1e-4)
-    yield "refits, fit_batch", times[0], "bootstrapLavaan", seconds
-    yield "refits, se='bootstrap'", times[1], "bootstrapLavaan", seconds
+    ml = SEMModule(config.model).fit(x, estimator="ml").implied_cov
+    jobs = {
+        "fit_batch": own,
+        "se='bootstrap'": lambda: SEMModule(config.model).fit(x, se="bootstrap"),
+    }
+    for name, job in jobs.items():
+        ours, seconds, implied = around_r(
+            job,
+            "bootstrapLavaan",
+            config.model,
+            as_frame(x),
+            options=ESTIMATES_ONLY,
+            resamples=1000,
+        )
+        check("refits", ml, implied, 1e-4)
+        yield f"refits, {name}", ours, "bootstrapLavaan", seconds
 
 
 def _loss_at(p: int) -> Rows:
@@ -176,10 +191,10 @@ def survey() -> Rows:
             result = SEMModule(text, ordered=ordered).fit(rows, **options)
             return result.test(), result.fit_indices()
 
-        seconds, implied = in_r("lavaan", text, rows, options=theirs)
+        ours, seconds, implied = around_r(own, "lavaan", text, rows, options=theirs)
         same = SEMModule(text, ordered=ordered).fit(rows, **{"estimator": "ml", **options})
         check(name, same.implied_cov, implied, 1e-4)
-        yield f"survey, {name}", timed(own)[0], "lavaan", seconds
+        yield f"survey, {name}", ours, "lavaan", seconds
 
 
 def startup() -> Rows:

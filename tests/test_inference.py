@@ -230,3 +230,20 @@ def test_bw_scaled_on_z_scores_is_bw(holzinger):
     close(plain.loss, scaled.loss, 1e-12)
     close(*(r.estimates("all")[["est", "se"]].to_numpy(copy=True) for r in (plain, scaled)), 1e-6)
     close(plain.test().statistic, scaled.test().statistic, 1e-4)
+
+
+def test_sharing_the_rows_between_threads_changes_nothing():
+    x, model, threads = (
+        draw(factor_cov(10, 3), 3000),
+        SEMModule(factor_text(10, 3)),
+        torch.get_num_threads(),
+    )
+    try:
+        found = []
+        for count in (1, 2):
+            torch.set_num_threads(count)
+            result = model.fit(x)
+            found.append(torch.cat([result.se, result.se.new_tensor([result.test().statistic])]))
+    finally:
+        torch.set_num_threads(threads)
+    close(*found, 1e-9)

@@ -105,7 +105,7 @@ class SpectralWeight(Weight):
             else:
                 total = turned.new_zeros(len(turned), len(e.left), turned.shape[-1])
                 for term in self.terms:
-                    images = (rotated[:, g] * term[:, g, :, None]).mT @ turned
+                    images = rotated[:, g].mT @ (turned * term[:, g, :, None])
                     total.addcmul_(images.index_select(1, e.left), images.index_select(1, e.right))
                 total *= 2 * e.weight.unsqueeze(-1)
             if location is not None and self.mean_weight is not None:

@@ -1,22 +1,26 @@
 """A solution with the pieces that standard errors and tests share, each computed on demand."""
 
-from collections.abc import Sequence
+import functools
+import itertools
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsem._data.influence import Influence
+from torchsem._data.influence import HeldRows, Influence, Rows
 from torchsem._data.sample import Moments
+from torchsem._discrepancies.spectral import SpectralWeight
 from torchsem._discrepancies.weights import Weight
 from torchsem._inference.identification import NullSpace, generalised_inverse
 from torchsem._linalg.products import gram
+from torchsem._runtime import parallel_map, worker_count
 from torchsem._solvers.objective import Objective
 from torchsem._structure.structure import Matrices
 from torchsem._structure.tangent import Combined, Tangent
 
-_BLOCK = 2**22  # Numbers held at once in a pass over the rows.
+_CACHE, _BLOCK = 2**17, 2**22  # Numbers held at once in a pass over the rows.
 
 
 class Variation(NamedTuple):
@@ -102,20 +106,38 @@ class Fitted:
             width = max(width, 4 * len(sample.names) ** 2)
         members, entries = self.theta.shape
         entries = entries if isinstance(tangent, Combined) else len(tangent.entries.left)
-        blocks, trace, is_data = [], self.theta.new_zeros(members), False
-        for g, (rows_of, n) in enumerate(zip(influence, sample.counts, strict=True)):
-            products = self.theta.new_zeros(members, entries, entries)
-            sums, squares, count = self.theta.new_zeros(members, entries), 0 * trace, 0
-            for rows in rows_of.blocks(max(64, _BLOCK // (members * width))):
-                scores, is_data = project(rows, g), rows.is_data
+        # Blocks that stay in the cache, unless the matrices themselves do not.
+        size = max(
+            _CACHE // (members * width), min(2 * self.structure.p, _BLOCK // (members * width)), 64
+        )
+        # One large problem that has been lowered to one thread shares out its blocks instead.
+        is_large = members == 1 and sample.n * width > 4 * _CACHE and torch.get_num_threads() == 1
+        workers = worker_count(self.theta.device) if is_large else 1
+
+        def summed(g: int, blocks: Iterable[Rows]) -> list[Tensor]:
+            shapes = ((), (members, entries, entries), (members, entries), (members,))
+            count, products, sums, squares = totals = [
+                self.theta.new_zeros(shape) for shape in shapes
+            ]
+            for rows in blocks:
+                scores = project(rows, g)
+                count += scores.shape[1]
                 products += gram(scores.mT)
                 sums += scores.sum(1)
-                count += scores.shape[1]
                 if with_trace:
                     squares += weight.squares(rows, g, means)
-            # Stand-in rows for normal theory need not be as many as the real ones.
-            count = n if is_data or not count else count
-            products, sums, squares = (rows_of.total(x) / count for x in (products, sums, squares))
+            return totals
+
+        blocks, trace = [], self.theta.new_zeros(members)
+        for g, rows_of in enumerate(influence):
+            shares: list[Iterable[Rows]] = [rows_of.blocks(size)]
+            if workers > 1 and isinstance(rows_of, HeldRows) and isinstance(weight, SpectralWeight):
+                shares = [
+                    itertools.islice(rows_of.blocks(size), k, None, workers) for k in range(workers)
+                ]
+            parts = zip(*parallel_map(functools.partial(summed, g), shares, workers), strict=True)
+            count, *totals = (rows_of.total(functools.reduce(torch.add, each)) for each in parts)
+            products, sums, squares = (total / count for total in totals)
             blocks.append(products.baddbmm_(sums.unsqueeze(-1), sums.unsqueeze(-2), alpha=-1))
             trace = trace + squares
         if with_trace and sample.is_plain:  # The rows' xxᵀ were not centred on S.

@@ -8,7 +8,7 @@ from torchsem._solvers.solution import Settings
 from torchsem._solvers.spaces import Natural, Reached, Survey
 from torchsem._structure.structure import Structure
 
-_LONGEST_STEP, _SAFE_STEP = 1.0, 0.03  # in units
+_LONGEST_STEP = 1.0  # in units
 
 
 def member_cost(structure: Structure) -> int:
@@ -34,21 +34,18 @@ def bfgs_round(
     inverse, gradient, units = half.mT @ half, survey.gradient, survey.units
     value, noise = survey.value.unsqueeze(-1), survey.noise.unsqueeze(-1)
     members, length = torch.arange(len(x), device=x.device), torch.ones_like(value)
-    found = Reached(
-        x.clone(), survey.value.clone(), gradient.clone(), counts := 0 * members, x.clone()
-    )
+    found = Reached(x.clone(), survey.value.clone(), gradient.clone(), counts := 0 * members)
 
     def record() -> None:
         found.x[members], found.gradient[members] = x, gradient
         found.value[members] = value.squeeze(-1)
-        found.ahead[members] = torch.where((size < _SAFE_STEP) & (length == 1), x + direction, x)
 
-    for passes in range(budget + 1):
+    for _ in range(budget):
         direction = matvec(inverse.mT, gradient).neg_()
         size = (direction / units).abs_().amax(-1, keepdim=True)
         going = (size > settings.aim) & (length > 1e-10)
         remaining = int(going.sum())
-        if not remaining or passes == budget:
+        if not remaining:
             break
         if remaining < 0.85 * len(x):
             record()

@@ -72,7 +72,7 @@ def lbfgs_round(
 ) -> Reached:
     """The best point found in about `budget` evaluations."""
     if not survey.size > settings.aim:
-        return Reached(x, survey.value, survey.gradient, 1, x)
+        return Reached(x, survey.value, survey.gradient, 1)
     state = _Round(space, x, survey, settings)
     optimiser = torch.optim.LBFGS(
         [state.y],
@@ -84,4 +84,4 @@ def lbfgs_round(
     )
     with contextlib.suppress(_Finished):
         optimiser.step(state.closure)
-    return Reached(*state.reached, state.evaluations, state.reached[0])
+    return Reached(*state.reached, state.evaluations)

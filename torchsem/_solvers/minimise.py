@@ -22,7 +22,7 @@ Round = Callable[[Natural, Tensor, Survey, Settings, int], Reached]
 
 _ROUND = 30  # Evaluations before the preconditioner is renewed.
 _FIRST_ATTEMPT = 150
-_OPENING, _FEW = 3, 40
+_OPENING, _FEW = 2, 40
 
 
 def minimise(objective: Objective, start: Tensor, inner: Round, settings: Settings) -> Solution:
@@ -67,29 +67,27 @@ def _descend(
     x = space.encode(theta)
     members = torch.arange(len(x), device=x.device)
     found = Solution.unknown(theta)
-    stalls, detail = torch.zeros_like(members), Detail.START
-    # With few variables the full Hessian is cheap. A few steps bring it into play.
-    is_plain = type(space) is Natural
-    opening = _OPENING if is_plain and space.objective.structure.p <= _FEW else _ROUND
-    survey = space.survey(x, Detail.TEST if opening < _ROUND else detail)
+    stalls, is_first, is_plain = torch.zeros_like(members), True, type(space) is Natural
+    if is_plain and space.objective.structure.p <= _FEW and budget > _OPENING:
+        x = _opening(space, x, settings)
+        found.iterations.add_(_OPENING)
+        survey = space.survey(x, Detail.FINISH)
+    else:
+        survey = space.survey(x)
     while True:
-        theta = space.decode(x)
-        is_first = detail is Detail.START
-        value, size = survey.value, survey.size
+        theta, value, size = space.decode(x), survey.value, survey.size
         going = size > 4 * settings.aim
         if is_first and settings.history is not None and not settings.history.losses:
             settings.history.record(float(value))
-        if (detail is Detail.TEST or budget <= _OPENING) and going.any():
-            progress = (value < found.value[members] - survey.noise) | (
-                size < found.size[members] / 2
-            )
-            stalls = (stalls + 1) * ~progress
+        if not (is_first and budget) and going.any():
+            lower = value < found.value[members] - survey.noise
+            stalls = (stalls + 1) * ~(lower | (size < found.size[members] / 2))
             patience = torch.where(size <= settings.tolerance / 100, 0, 3)
             going &= (stalls < patience) & (found.iterations[members] < budget)
         all_going = bool(going.all())
-        if watch and (detail is Detail.TEST or not all_going):
+        if watch and not (is_first and all_going):
             margin = smallest_margin(space.objective.structure, space.point(theta).matrices)
-            outside = ~(margin >= 0) & ~(going & (detail is not Detail.TEST))
+            outside = ~(margin >= 0) & ~(going & is_first)
             value, size = (each.masked_fill(outside, torch.inf) for each in (value, size))
             going &= ~outside
             all_going = bool(going.all())
@@ -97,9 +95,9 @@ def _descend(
         if not all_going:
             # The step that passed the test is a Newton step, which gains a digit or two for free.
             polish = ((survey.reach > 0) & (size <= 4 * settings.aim)).unsqueeze(-1)
-            theta = torch.where(polish, theta - survey.step, theta)
-            found.theta[members], found.weak[members] = theta, survey.weak
-            found.noise[members], found.stiff[members] = survey.noise, survey.stiff
+            found.theta[members] = torch.where(polish, theta - survey.step, theta)
+            found.weak[members], found.stiff[members] = survey.weak, survey.stiff
+            found.noise[members] = survey.noise
             if not going.any():
                 return found
             keep = going.nonzero().squeeze(-1)
@@ -109,17 +107,42 @@ def _descend(
             x, hops = _hopped(space, x + survey.escape, survey, settings)
             found.iterations[members] += hops
             survey = space.survey(x)
-        elif detail is Detail.TEST and is_plain:
+        elif is_plain and not is_first:
             survey = space.survey(x, Detail.FINISH)
-        origin = x
-        x, value, gradient, used, ahead = inner(
-            space, x, survey, settings, min(opening if is_first else _ROUND, budget)
-        )
-        found.iterations[members] += used
-        if is_first and opening < _ROUND:
-            survey = space.survey(x := ahead, detail := Detail.FINISH)
-        else:
-            survey, detail = space.test(x, value, gradient, origin, survey), Detail.TEST
+        reached = inner(space, x, survey, settings, min(_ROUND, budget))
+        found.iterations[members] += reached.evaluations
+        survey, x, is_first = space.test(reached, x, survey), reached.x, False
+
+
+def _opening(space: Natural, x: Tensor, settings: Settings) -> Tensor:
+    """A few scoring steps, to where the full Hessian is a good preconditioner.
+
+    Each is a multiple of the step that the first metric calls for. The multiple is the
+    secant estimate of the best one; a step that does not lower the loss is taken back.
+    """
+    survey = space.survey(x, Detail.TEST)
+    value, gradient, step = survey.value.unsqueeze(-1), survey.gradient, survey.step
+    length = (0.5 / survey.size).clamp_(max=1).unsqueeze(-1)
+    for k in range(_OPENING):
+        if settings.history is not None:
+            settings.history.record(float(value))
+        trial = torch.addcmul(x, step, length, value=-1)
+        new_value, new_gradient = space.evaluate(trial)
+        lower = new_value.unsqueeze(-1) <= value
+        if k == _OPENING - 1:
+            break
+        new_step = survey.solve(new_gradient)
+        turn = new_gradient - gradient
+        secant = torch.linalg.vecdot(step, turn) / torch.linalg.vecdot(step - new_step, turn)
+        new_length = (length * secant.unsqueeze(-1)).nan_to_num_(1).clamp_(0.2, 2)
+        new = [trial, new_value.unsqueeze(-1), new_gradient, new_step, new_length]
+        if not lower.all():
+            old = (x, value, gradient, step, length / 4)
+            new = [torch.where(lower, a, b) for a, b in zip(new, old, strict=True)]
+        x, value, gradient, step, length = new
+    if settings.history is not None:
+        settings.history.record(float(new_value if lower else value))
+    return trial if lower.all() else torch.where(lower, trial, x)
 
 
 def _hopped(space: Natural, x: Tensor, survey: Survey, settings: Settings) -> tuple[Tensor, Tensor]:

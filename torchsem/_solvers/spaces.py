@@ -42,6 +42,11 @@ class Survey(NamedTuple):
     def select(self, members: Tensor) -> "Survey":
         return Survey(*(field[members] for field in self))
 
+    def solve(self, gradient: Tensor) -> Tensor:
+        """Minus the scoring step for another gradient."""
+        scaled = (gradient * self.scale).unsqueeze(-1)
+        return torch.cholesky_solve(scaled, self.root).squeeze(-1).mul_(self.scale)
+
     def updated(self, members: Tensor, part: "Survey") -> "Survey":
         pairs = zip(self, part, strict=True)
         return Survey(*(whole.index_put((members,), new) for whole, new in pairs))
@@ -54,7 +59,6 @@ class Reached(NamedTuple):
     value: Tensor
     gradient: Tensor
     evaluations: Tensor | int
-    ahead: Tensor  # x, or a short step further that has not been evaluated
 
 
 @functools.lru_cache(8)
@@ -176,14 +180,13 @@ class Natural:
             reach=reach.masked_fill_(torch.linalg.cholesky_ex(metric)[1] != 0, 0)
         )
 
-    def test(
-        self, x: Tensor, value: Tensor, gradient: Tensor, origin: Tensor, old: Survey
-    ) -> Survey:
+    def test(self, reached: Reached, origin: Tensor, old: Survey) -> Survey:
         """The survey after a round from `origin`, with the old metric where that still holds."""
+        x, value, gradient, _ = reached
         if not old.reach.any():
             return self.survey(x, Detail.TEST)
-        step = torch.cholesky_solve((gradient * old.scale).unsqueeze(-1), old.root).squeeze(-1)
-        size = (step.mul_(old.scale) / old.units).abs_().amax(-1)
+        step = old.solve(gradient)
+        size = (step / old.units).abs_().amax(-1)
         survey = old._replace(value=value, gradient=gradient, step=step, size=size)
         if (holds := ((x - origin) / old.units).abs_().amax(-1) < old.reach).all():
             return survey
