@@ -190,8 +190,9 @@ def load_study(folder: str | os.PathLike[str]) -> Study:
         "dtype": {"procedure": str, "parameter": str},
         "keep_default_na": False,
         "na_values": [""],
-        "float_precision": "round_trip",
     }
+    if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):  # From then on it is the default.
+        options["float_precision"] = "round_trip"
     return Study(
         Path(folder), **{name: pd.read_csv(path, **options) for name, path in paths.items()}
     )
