@@ -10,13 +10,8 @@ from benchmarks.workloads import WORKLOADS
 def main(names: list[str]) -> None:
     if unknown := set(names) - set(WORKLOADS):
         raise SystemExit(f"Unknown workload {unknown.pop()!r}; choose from {', '.join(WORKLOADS)}.")
-    if not shutil.which("Rscript") and set(names or WORKLOADS) & {
-        "small",
-        "medium",
-        "large",
-        "refits",
-        "survey",
-    }:
+    with_r = {"small", "medium", "large", "refits", "survey"}
+    if not shutil.which("Rscript") and with_r.intersection(names or WORKLOADS):
         raise SystemExit(
             "The peers need R. On Debian: apt-get install r-cran-lavaan r-cran-openmx "
             "r-cran-jsonlite r-cran-psych libopenblas0-pthread"

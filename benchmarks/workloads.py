@@ -1,5 +1,6 @@
 """Each workload yields (name, torchsem's seconds, peer, the peer's seconds), after checking."""
 
+import compileall
 import io
 import subprocess
 import sys
@@ -17,6 +18,18 @@ from torchsem.studies._config import Distribution, read_config
 from torchsem.studies._population import Population
 
 Rows = Iterator[tuple[str, float, str, float]]
+
+
+def paper_data() -> pd.DataFrame:
+    raw = holzinger_swineford().filter(regex="^x")
+    return (raw - raw.mean()) / raw.std(ddof=0)
+
+
+def simulation_sample() -> tuple[str, torch.Tensor]:
+    """Simulation 1's model, and 500 rows from its population."""
+    config = read_config(Path(__file__).parents[1] / "configs" / "simulation1.yaml")
+    rows = Population(config.population).draw(Distribution("normal"), 500, range(1), 0)
+    return config.model, rows[0]
 
 
 def _check_minimum(name: str, text: str, data: pd.DataFrame) -> None:
@@ -55,8 +68,7 @@ def _against_r(name: str, text: str, data: pd.DataFrame, errors: bool) -> Rows:
 def small() -> Rows:
     import semopy
 
-    raw = holzinger_swineford().filter(regex="^x")
-    data = (raw - raw.mean()) / raw.std(ddof=0)
+    data = paper_data()
     check("small", SEMModule(PAPER_MODEL).fit(data).loss, 0.0941123905, 1e-8)
     yield from _against_r("small", PAPER_MODEL, data, errors=True)
 
@@ -102,27 +114,26 @@ def _loading_scores(result: SEMResult, items: int) -> torch.Tensor:
 
 
 def refits() -> Rows:
-    config = read_config(Path(__file__).parents[1] / "configs" / "simulation1.yaml")
-    x = Population(config.population).draw(Distribution("normal"), 500, range(1), 0)[0]
+    text, x = simulation_sample()
 
     def own() -> object:
         picks = torch.randint(500, (1000, 500), generator=torch.Generator().manual_seed(0))
         rows = x.index_select(0, picks.flatten()).view(1000, 500, -1)
-        return SEMModule(config.model).fit_batch(rows, se=None), picks
+        return SEMModule(text).fit_batch(rows, se=None), picks
 
     batch, picks = own()
     check("refits, share converged", batch.converged.double().mean(), 1, 0)
-    check("refits", batch.theta[7], SEMModule(config.model).fit(x[picks[7]]).theta, 1e-5)
-    ml = SEMModule(config.model).fit(x, estimator="ml").implied_cov
+    check("refits", batch.theta[7], SEMModule(text).fit(x[picks[7]]).theta, 1e-5)
+    ml = SEMModule(text).fit(x, estimator="ml").implied_cov
     jobs = {
         "fit_batch": own,
-        "se='bootstrap'": lambda: SEMModule(config.model).fit(x, se="bootstrap"),
+        "se='bootstrap'": lambda: SEMModule(text).fit(x, se="bootstrap"),
     }
     for name, job in jobs.items():
         ours, seconds, implied = around_r(
             job,
             "bootstrapLavaan",
-            config.model,
+            text,
             as_frame(x),
             options=ESTIMATES_ONLY,
             resamples=1000,
@@ -198,6 +209,8 @@ def survey() -> Rows:
 
 
 def startup() -> Rows:
+    # pip compiles what it installs, torch included; a checkout has no bytecode yet.
+    compileall.compile_dir(Path(__file__).parents[1] / "torchsem", quiet=1)
     own, unit = timed(
         *(
             lambda name=name: subprocess.check_call([sys.executable, "-c", f"import {name}"])
