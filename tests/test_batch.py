@@ -1,5 +1,7 @@
 """Batched fits and the bootstrap."""
 
+import threading
+
 import numpy as np
 import pytest
 import torch
@@ -149,3 +151,20 @@ def test_the_bootstrap_with_other_kinds_of_data(name, estimator):
     )
     close((boot.se / plain.se).median(), 1, 0.15)
     assert boot.estimates("all", ci="bca").ci_lower.notna().all()
+
+
+def test_the_bootstrap_calls_a_users_function_from_one_thread(holzinger):
+    callers, threads = set(), torch.get_num_threads()
+
+    def squares(sample, implied):
+        callers.add(threading.get_ident())
+        return (sample - implied).square().sum()
+
+    torch.set_num_threads(2)
+    try:
+        SEMModule("f =~ x4 + x5 + x6").fit(
+            holzinger, estimator=squares, se="bootstrap", bootstrap=64
+        )
+    finally:
+        torch.set_num_threads(threads)
+    assert callers == {threading.get_ident()}

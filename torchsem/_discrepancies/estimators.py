@@ -18,6 +18,7 @@ from torchsem._discrepancies.least_squares import (
 from torchsem._discrepancies.likelihood import FullInformation, MaximumLikelihood
 from torchsem._linalg.matrices import correlation, diagonal, outer
 from torchsem._notes import Note, check_choice
+from torchsem._runtime import worker_count
 from torchsem.errors import DataError, DataWarning, OptionError
 
 KINDS: dict[str, type[Discrepancy]] = {
@@ -63,6 +64,10 @@ class Estimator:
 
     def __call__(self, sample: Sample) -> Discrepancy:
         return self.kind(sample) if self.function is None else Custom(sample, self.function)
+
+    def workers(self, device: torch.device) -> int:
+        """How many chunks may be fitted at once. A user's function need not be thread-safe."""
+        return worker_count(device) if self.function is None else 1
 
     def row_cost(self, variables: int) -> int:
         """About how many numbers each row of data takes while the discrepancy is set up."""

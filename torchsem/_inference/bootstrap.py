@@ -12,7 +12,7 @@ from torchsem._data.sample import Sample
 from torchsem._discrepancies.estimators import Estimator
 from torchsem._inference.fitted import Fitted
 from torchsem._notes import Note
-from torchsem._runtime import chunk_slices, parallel_map, worker_count
+from torchsem._runtime import chunk_slices, parallel_map
 from torchsem._solvers.batched import bfgs_round, member_cost
 from torchsem._solvers.minimise import minimise
 from torchsem._solvers.objective import Objective
@@ -83,7 +83,7 @@ def bootstrap(
         found = minimise(objective, start, bfgs_round, settings)
         return found.theta[found.size <= settings.tolerance]
 
-    workers = worker_count(fit.theta.device) if original.is_plain else 1
+    workers = estimator.workers(fit.theta.device) if original.is_plain else 1
     cost = member_cost(structure) + original.n * estimator.row_cost(structure.p)
     chunks = chunk_slices(count, _BUDGET // cost if original.is_plain else 1, workers)
     draws = torch.cat(parallel_map(refit, chunks, workers))

@@ -21,7 +21,7 @@ from torchsem._module.sources import Source
 from torchsem._notes import listing, warn
 from torchsem._results.batch import BatchResult
 from torchsem._results.result import SEMResult, status_of
-from torchsem._runtime import chunk_slices, computing, parallel_map, require_memory, worker_count
+from torchsem._runtime import chunk_slices, computing, parallel_map, require_memory
 from torchsem._solvers.batched import bfgs_round, member_cost
 from torchsem._solvers.minimise import minimise
 from torchsem._solvers.objective import Objective
@@ -153,9 +153,7 @@ def fit_batch(
     cost = member_cost(structure) + with_errors * 4 * q * min(structure.p, 24) ** 2
     if source.is_rows:
         cost += source.values.shape[1] * request.estimator.row_cost(structure.p)
-    # A user's function need not be safe to call from two threads.
-    workers = 1 if request.estimator.function else worker_count(device)
-    workers = max(1, min(workers, memory // (8 * cost)))
+    workers = max(1, min(request.estimator.workers(device), memory // (8 * cost)))
     parallel_map(run, chunk_slices(count, memory // (8 * cost), workers), workers)
     for (flag, category), column in zip(_CATEGORIES.items(), flags.mT, strict=True):
         if members := column.nonzero().flatten().tolist():

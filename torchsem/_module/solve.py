@@ -12,7 +12,7 @@ from torchsem._module.batching import Solved, solve_members
 from torchsem._module.request import Request
 from torchsem._module.sources import Source
 from torchsem._notes import check_choice, warn
-from torchsem._runtime import chunk_slices, computing, parallel_map, worker_count
+from torchsem._runtime import chunk_slices, computing, parallel_map
 from torchsem._solvers.batched import member_cost
 from torchsem._solvers.implicit import moment_gradients
 from torchsem._structure.report import SCALES, reported
@@ -50,7 +50,7 @@ class _Job:
         shape = (count, *[len(structure.table.groups)] * bool(structure.table.groups), p)
         mean = moments[..., p].reshape(shape) if moments.shape[-1] > p else None
         source = Source(moments[..., :p].reshape(*shape, p), None, mean, self.n, is_rows=False)
-        workers = 1 if self.request.estimator.function else worker_count(moments.device)
+        workers = self.request.estimator.workers(moments.device)
         parts = parallel_map(
             lambda chunk: solve_members(structure, source, chunk, self.request, self.start),
             chunk_slices(count, _BUDGET // member_cost(structure), workers),
