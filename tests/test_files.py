@@ -106,6 +106,11 @@ def test_a_row_of_totals_and_a_group_called_none(tmp_path):
     assert table.drug[0] == "None" and table.drug.isna().sum() == 1
 
 
+def test_a_given_code_is_missing_among_words_too(tmp_path):
+    table = read(tmp_path, "a,drug\n1,None\n2,Low\n", columns=["a"], missing=["none"])
+    assert table.drug.isna().tolist() == [True, False]
+
+
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys, holzinger):
     monkeypatch.chdir(tmp_path)

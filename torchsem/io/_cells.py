@@ -107,7 +107,8 @@ def table_from_cells(
     if not rows:
         raise DataError("The file has a header and no rows.")
     required, lines = set(locate(header, names)), [line for line, _ in rows]
-    absent = _MISSING | {tidy(code).casefold() for code in codes}
+    given = {tidy(code).casefold() for code in codes}
+    absent, absent_words = _MISSING | given, (_MISSING - _LABELS) | given
     columns = list(zip(*(row for _, row in rows), strict=True))
     # Each distinct text is tidied and parsed once.
     texts = [
@@ -146,8 +147,7 @@ def table_from_cells(
             )
         else:
             words = {
-                c: None if t.casefold() in absent - _LABELS else tidy(c)
-                for c, t in texts[j].items()
+                c: None if t.casefold() in absent_words else tidy(c) for c, t in texts[j].items()
             }
             found.append(pd.Series([words.get(cell, cell) for cell in column]))
     _check_for_totals([found[j].to_numpy() for j in required or numeric], rows[-1])
