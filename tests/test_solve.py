@@ -73,9 +73,7 @@ def test_groups_and_means():
 def test_a_singular_covariance():
     model = SEMModule("f =~ a*x1 + a*x2 + a*x3 + a*x4 + a*x5 + a*x6", identification="variance")
     x = (randn(5, 6) + 2 * randn(5, 1, seed=1)).requires_grad_()
-    assert torch.autograd.gradcheck(
-        lambda x: model.solve(covariance(x), select="a"), x, eps=1e-5, fast_mode=True
-    )
+    assert torch.autograd.gradcheck(lambda x: model.solve(covariance(x), select="a"), x, eps=1e-5)
 
 
 def test_on_a_bound():
