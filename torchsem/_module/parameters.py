@@ -85,14 +85,12 @@ class ModelParameters(nn.Module):
         layout, _ = structure.layout, structure.chart
         self._names = [name for name, size in zip(_NAMES, layout.sizes, strict=False) if size]
         with torch.inference_mode(False):
-            self._cells = structure.tensor(
-                (layout.group * layout.width + layout.slot)[layout.leaders]
-            )
+            self._cells = structure.tensor(layout.cell[layout.leaders])
 
     def _mask(self) -> Array:
         layout = self._structure.layout
         mask = np.zeros(self._table.group_count * layout.width, bool)
-        mask[(layout.group * layout.width + layout.slot)[layout.leaders]] = True
+        mask[layout.cell[layout.leaders]] = True
         return mask
 
     def _follow_device(self) -> None:

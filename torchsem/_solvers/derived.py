@@ -7,7 +7,6 @@ multipliers does: it adds max(0, λ − ρψ)² / 2ρ for each, solves, and move
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,12 +20,6 @@ from torchsem._structure.structure import Matrices, Structure
 from torchsem._structure.tangent import Tangent
 
 _RHO = 100.0
-
-
-def derived_variances(structure: Structure, m: Matrices) -> Tensor:
-    return structure.row_values(m)[
-        ..., structure.tensor(np.flatnonzero(structure.layout.is_derived))
-    ]
 
 
 class _Penalised(Objective):
@@ -43,7 +36,7 @@ class _Penalised(Objective):
         return self
 
     def force(self, m: Matrices) -> Tensor:
-        return (self.multipliers - _RHO * derived_variances(self.structure, m)).clamp(min=0)
+        return (self.multipliers - _RHO * self.structure.derived_variances(m)).clamp(min=0)
 
     def evaluate(self, theta: Tensor) -> Point:
         point = super().evaluate(theta)
@@ -66,7 +59,7 @@ def with_bounded_variances(
     settings: Settings,
 ) -> Solution:
     structure, found = objective.structure, solve(objective, start, settings)
-    variances = derived_variances(structure, structure.matrices(found.theta))
+    variances = structure.derived_variances(structure.matrices(found.theta))
     if (variances >= 0).all():
         return found
     # Multipliers that start high approach the bound from inside, where Σ is sure to be valid.

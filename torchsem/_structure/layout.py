@@ -90,6 +90,7 @@ class Layout:
         columns = np.array(cells, dtype=np.int64).T.copy()
         self.kind, self.first, self.second, self.group, self.index = columns[:5]
         self.slot, self.mirror, self.left, self.right = columns[5:]
+        self.cell = self.group * self.width + self.slot  # The slot among all groups' slots.
         self.value = np.array([row.value for row in table.rows])
         self.leaders = np.array(table.leaders, dtype=np.int64)
         self.is_variance = (self.kind == COVARIANCE) & (self.first == self.second)

@@ -84,14 +84,13 @@ def _row_values(layout: Layout, cov: Array) -> Array:
     values = slopes * deviations[:, g, a] / deviations[:, g, b]
     rows = np.flatnonzero(layout.kind == COVARIANCE)
     g, a, b = g[rows], a[rows], b[rows]
-    left = corr[:, g, a, b]
-    if ((shares[:, g, a] * shares[:, g, b] < 1) & (a != b)).any():  # Residuals that covary.
+    left, both = corr[:, g, a, b], shares[:, g, a] * shares[:, g, b]
+    if ((both < 1) & (a != b)).any():  # Residuals that covary.
         unexplained = np.broadcast_to(np.eye(count), corr.shape).copy()
         cells = (layout.group[is_path], layout.first[is_path], layout.second[is_path])
         unexplained[:, *cells] = -slopes[:, is_path]
         left = _product(_product(unexplained, corr), unexplained.swapaxes(-1, -2))[:, g, a, b]
     # Only what nothing explains has a correlation that is known well enough to be large.
-    both = shares[:, g, a] * shares[:, g, b]
     standard = np.where(
         a == b, shares[:, g, a], _within(left, np.where(both < 1, 0.7, 1) * both**0.5)
     )
@@ -105,6 +104,7 @@ def _product(a: Array, b: Array) -> Array:
 
 
 def _within(values: Array, limit: Array | float) -> Array:
+    """`np.clip` without its overhead, which shows in a small fit."""
     return np.minimum(np.maximum(values, -limit), limit)
 
 

@@ -95,7 +95,7 @@ class Structure:
         self.has_paths, self._depth = bool(linked.any()), _depth(linked.reshape(self.r, self.r))
         with torch.inference_mode(False):
             self._constants, self._lookup = self.tensor(constants), self.tensor(lookup.flatten())
-            self.row_cells = self.tensor(layout.group * layout.width + layout.slot)
+            self.row_cells = self.tensor(layout.cell)
             self.stand_ins = self.tensor(layout.stand_ins)
             self._identity = self.tensor(np.eye(self.r))
             self.pair_rows, self.pair_columns = map(self.tensor, layout.residual_pairs.T.copy())
@@ -187,6 +187,10 @@ class Structure:
     def row_values(self, m: Matrices) -> Tensor:
         """The value of every row of the table."""
         return pick(m.flat.flatten(-2), self.row_cells)
+
+    def derived_variances(self, m: Matrices) -> Tensor:
+        """The ordered items' residual variances, which θ determines."""
+        return m.flat[..., 0, self._derived_slots]
 
     def total_variances(self, m: Matrices) -> Tensor:
         """Of the observed variables, then the factors: (..., G, p + factors)."""
