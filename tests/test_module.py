@@ -105,6 +105,19 @@ def test_stored_files_of_format_1_open(holzinger):
         close(model.scores(x), stored["scores"], 1e-10)
 
 
+@pytest.mark.parametrize("which", range(2))
+def test_format_1_opens_where_group_equal_now_ties_otherwise(which, holzinger):
+    stored = torch.load(HERE / "data" / "format1_groups.pt", weights_only=False)[which]
+    loaded = SEMModule(stored["text"], **stored["options"], dtype=torch.float64)
+    loaded.load_state_dict(stored["state"])
+    assert stored["state"]["_format"][0] == 1
+    for model in (loaded, stored["module"], copy.deepcopy(stored["module"])):
+        close(model(), stored["cov"], 1e-10)
+        close(model.implied_mean, stored["mean"], 1e-10)
+        loaded.load_state_dict(model.state_dict())
+    assert stored["module"].fit(holzinger, group="school").status == "converged"
+
+
 def test_results_pickle(holzinger):
     result = SEMModule(THREE).fit(holzinger)
     assert pickle.loads(pickle.dumps(result)).summary() == result.summary()

@@ -23,7 +23,7 @@ from torchsem._structure.start import neutral_values
 from torchsem._structure.structure import Matrices, Structure
 from torchsem.errors import OptionError, SpecError
 
-FORMAT = 1  # Of the state dict.
+FORMAT = 2  # Of the state dict.
 
 _NAMES = (
     "loadings",

@@ -15,6 +15,7 @@ from torchsem._inference.standard_errors import METHODS
 from torchsem._linalg.bures import answer_dtype
 from torchsem._module import batching, fitting, rows
 from torchsem._module.loss import batch_loss
+from torchsem._module.migration import upgraded
 from torchsem._module.parameters import ModelParameters
 from torchsem._module.request import (
     ORIGINAL,
@@ -108,6 +109,16 @@ class SEMModule(ModelParameters):
         self._adopt(
             build_table(self.spec, **self._options), self._bounds, self.raw_uniqueness.device
         )
+        own = self.state_dict()
+        with torch.inference_mode(self.raw_uniqueness.is_inference()):
+            for name, value in upgraded(own, self.spec, self._options).items():
+                own[name].copy_(value)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        own = {k.removeprefix(prefix): x for k, x in state_dict.items() if k.startswith(prefix)}
+        for name, value in upgraded(own, self.spec, self._options).items():
+            state_dict[prefix + name] = value
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def extra_repr(self) -> str:
         table = self._table

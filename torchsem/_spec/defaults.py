@@ -6,24 +6,14 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 
 from torchsem._notes import check_choice, listing, suggestion
-from torchsem._spec.meaning import Key, Meaning, Mention, describe, key_of
+from torchsem._spec.groups import GroupTies, group_labels
+from torchsem._spec.meaning import Meaning, Mention, describe, key_of
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.parser import check_size
 from torchsem._spec.scaling import scale_constraints, scale_pins
 from torchsem._spec.statements import Free
 from torchsem._spec.table import DERIVED, FIXED, ParameterTable, Row
 from torchsem.errors import OptionError, SpecError
-
-GROUP_EQUAL = (
-    "loadings",
-    "intercepts",
-    "means",
-    "regressions",
-    "residuals",
-    "residual.covariances",
-    "lv.variances",
-    "lv.covariances",
-)
 
 
 @dataclass(slots=True)
@@ -54,11 +44,12 @@ def build_table(
     group_partial: Sequence[str] = (),
     ordered: Sequence[str] = (),
     means: bool | None = None,
+    ties: type[GroupTies] = GroupTies,
 ) -> ParameterTable:
     meaning = spec._meaning
     check_choice("identification", identification, ("auto", "variance", "marker"))
     check_choice("means", means, (None, True, False))
-    labels = _group_labels(groups, group_equal, group_partial)
+    labels = group_labels(groups, group_equal, group_partial)
     order = _column_order(meaning, observed)
     ordinal = _ordinal(order, ordered, labels)
     asks_for_means = any(mention.op == "~1" for mention in meaning.mentions.values())
@@ -69,14 +60,18 @@ def build_table(
     mentions = _with_defaults(meaning, means)
     check_size(len(mentions) * (len(labels) or 1))
     frame = ParameterTable(order, meaning.factors, (), meaning.definitions, labels, ordinal, means)
-    exempt = _exempt(group_partial, mentions)
+    frame = replace(frame, exogenous=meaning.exogenous)
+    shared = ties(meaning, mentions, group_equal, group_partial)
 
     def table(rule: str) -> ParameterTable:
         drafts = [
             _draft(m, g, frame.group_count) for g in range(frame.group_count) for m in mentions
         ]
-        _fix_defaults(drafts, meaning, rule, group_equal, ordinal)
-        _tie_groups(drafts, meaning, group_equal, exempt)
+        _fix_defaults(drafts, meaning, rule, shared, ordinal)
+        for draft in drafts if group_equal else ():
+            # A label replaces the automatic tie, as in lavaan: c(a, b)* keeps the groups apart.
+            if draft.value is None and not draft.label:
+                draft.tie = shared.tie(draft.lhs, draft.op, draft.rhs)
         return replace(frame, rows=_resolve(drafts, meaning, ordinal), identification=rule)
 
     if identification != "auto":
@@ -87,20 +82,6 @@ def build_table(
         return table("variance")
     marker = table("marker")
     return table("variance") if _scales_are_arbitrary(marker, meaning) else marker
-
-
-def _group_labels(
-    groups: Sequence[object] | None, group_equal: Sequence[str], group_partial: Sequence[str]
-) -> tuple[object, ...]:
-    for word in group_equal:
-        check_choice("group_equal", word, GROUP_EQUAL)
-    if groups is None:
-        if group_equal or group_partial:
-            raise OptionError("group_equal and group_partial need groups=, the group labels.")
-        return ()
-    if not groups or len(set(groups)) != len(groups):
-        raise OptionError(f"groups must list different labels, not {list(groups)!r}.")
-    return tuple(groups)
 
 
 def _column_order(meaning: Meaning, observed: Sequence[str] | None) -> tuple[str, ...]:
@@ -135,15 +116,13 @@ def _with_defaults(meaning: Meaning, means: bool) -> list[Mention]:
     indicators = {m.rhs for m in said if m.op == "=~"}
     outcomes = {m.lhs for m in said if m.op == "~"}
     predictors = {m.rhs for m in said if m.op == "~"}
-    # lavaan stops treating a predictor as exogenous once the text gives it a moment of its own.
-    modelled = {name for m in said if m.op in ("~~", "~1") for name in (m.lhs, m.rhs)}
     caused = indicators | outcomes
     names = (*meaning.observed, *meaning.factors)
-    pure_outcomes, exogenous = outcomes - predictors - indicators, predictors - caused - modelled
+    pure_outcomes = outcomes - predictors - indicators
     covarying = (
         [f for f in meaning.factors if f not in caused],
         [v for v in (*meaning.factors, *meaning.observed) if v in pure_outcomes],
-        [x for x in meaning.observed if x in exogenous],
+        meaning.exogenous,
     )
     check_size(sum(len(block) * (len(block) - 1) // 2 for block in covarying))
     understood = [(name, "~~", name) for name in names]
@@ -189,12 +168,10 @@ def _fix_defaults(
     drafts: Iterable[_Draft],
     meaning: Meaning,
     rule: str,
-    group_equal: Sequence[str],
+    shared: GroupTies,
     ordinal: Sequence[str],
 ) -> None:
     factors, sole = set(meaning.factors), _sole_indicators(meaning)
-    free_means = "intercepts" in group_equal and "means" not in group_equal
-    free_variances = "loadings" in group_equal and "lv.variances" not in group_equal
     marked: set[tuple[int, str]] = set()
     for draft in drafts:
         default = None
@@ -206,45 +183,14 @@ def _fix_defaults(
             if draft.lhs in sole and draft.lhs not in ordinal:
                 default = 0.0
             elif rule == "variance" and draft.lhs in factors:
-                default = None if draft.group and free_variances else 1.0
+                default = None if draft.group and shared.frees_variances else 1.0
         elif draft.op == "~1" and (draft.lhs, "~1", "") not in meaning.mentions:
             if draft.lhs in factors:
-                default = None if draft.group and free_means else 0.0
+                default = None if draft.group and shared.frees_mean(draft.lhs) else 0.0
             elif draft.lhs in ordinal:
                 default = 0.0
         if not draft.stated:
             draft.value = default
-
-
-def _exempt(group_partial: Sequence[str], mentions: Sequence[Mention]) -> set[Key]:
-    exempt = {key for text in group_partial for key in ModelSpec(text)._meaning.mentions}
-    if exempt and (unknown := exempt - {key_of(m.lhs, m.op, m.rhs) for m in mentions}):
-        names = listing(sorted(describe(*key) for key in unknown))
-        raise SpecError(f"group_partial names {names}, which the model does not have.")
-    return exempt
-
-
-def _tie_groups(
-    drafts: Iterable[_Draft], meaning: Meaning, group_equal: Sequence[str], exempt: set[Key]
-) -> None:
-    if not group_equal:
-        return
-    for draft in drafts:
-        latent = draft.lhs in meaning.factors
-        if draft.op == "~1":
-            word = "means" if latent else "intercepts"
-        elif draft.op != "~~":
-            word = "loadings" if draft.op == "=~" else "regressions"
-        elif draft.lhs == draft.rhs:
-            word = "lv.variances" if latent else "residuals"
-        elif latent == (draft.rhs in meaning.factors):
-            word = "lv.covariances" if latent else "residual.covariances"
-        else:
-            continue
-        key = key_of(draft.lhs, draft.op, draft.rhs)
-        # A label replaces the automatic tie, as in lavaan: c(a, b)* keeps the groups apart.
-        if word in group_equal and key not in exempt and draft.value is None and not draft.label:
-            draft.tie = key
 
 
 def _resolve(drafts: Sequence[_Draft], meaning: Meaning, ordinal: Sequence[str]) -> tuple[Row, ...]:
@@ -317,11 +263,8 @@ def _scales_are_arbitrary(marker: ParameterTable, meaning: Meaning) -> bool:
 
 def independence_table(table: ParameterTable) -> ParameterTable:
     """The baseline of the incremental fit indices: only exogenous predictors covary."""
-    caused = {row.key[0] for row in table.rows if row.key[1] == "~"}
-    predictors = {row.rhs for row in table.rows if row.op == "~"}
-    exogenous = [name for name in table.observed if name in predictors - caused]
     cells = [(name, "~~", name) for name in table.observed]
-    cells += [(a, "~~", b) for a, b in combinations(exogenous, 2)]
+    cells += [(a, "~~", b) for a, b in combinations(table.exogenous, 2)]
     cells += [(name, "~1", "") for name in table.observed if table.means]
     cells += [(row.lhs, row.op, row.rhs) for row in table.rows if row.op == "|"]
     rows, size = [], 0

@@ -43,6 +43,19 @@ class Meaning:
     definitions: tuple[Definition, ...]  # each after those it uses
     equalities: tuple[Equality, ...]
 
+    @property
+    def exogenous(self) -> tuple[str, ...]:
+        """The observed predictors that nothing explains.
+
+        As in lavaan, one stops counting once the text gives it a moment of its own.
+        """
+        said = self.mentions.values()
+        predictors = {m.rhs for m in said if m.op == "~"}
+        explained = {key[0] for key in self.mentions if key[1] == "~"}
+        modelled = {name for m in said if m.op in ("~~", "~1") for name in (m.lhs, m.rhs)}
+        chosen = predictors - explained - modelled
+        return tuple(name for name in self.observed if name in chosen)
+
 
 def interpret(statements: Sequence[Statement], fault: Fault) -> Meaning:
     formulas = [s for s in statements if isinstance(s, Formula)]

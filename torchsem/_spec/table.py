@@ -49,6 +49,7 @@ class ParameterTable:
     ordered: tuple[str, ...] = ()
     means: bool = False
     identification: str = "variance"
+    exogenous: tuple[str, ...] = ()  # observed predictors whose moments the model leaves alone
 
     @property
     def group_count(self) -> int:

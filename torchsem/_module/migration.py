@@ -1,0 +1,71 @@
+"""Opening stored states of an earlier format.
+
+In format 1, `group_equal` also tied the moments of observed predictors, and equal intercepts
+freed the mean of every factor. Such a state becomes today's with the same implied moments.
+"""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsem._linalg.matrices import matvec
+from torchsem._module.parameters import FORMAT, ModelParameters
+from torchsem._spec.defaults import build_table
+from torchsem._spec.groups import GroupTies
+from torchsem._spec.model_spec import ModelSpec
+from torchsem._spec.table import FIXED
+from torchsem._structure.layout import INTERCEPT
+from torchsem._structure.structure import Structure
+
+
+class _Format1Ties(GroupTies):
+    @cached_property
+    def never_tied(self) -> set[str]:
+        return set()
+
+    @cached_property
+    def zero_means(self) -> set[str]:
+        return set()
+
+
+def upgraded(
+    state: Mapping[str, Tensor], spec: ModelSpec, options: Mapping[str, Any]
+) -> dict[str, Tensor]:
+    """The entries of a module's state that today's format has otherwise."""
+    stored = state.get("_format")
+    if stored is None or stored.is_meta or int(stored[0]) != 1:
+        return {}
+    bounds = bool(stored[1])
+    changed = {"_format": stored.new_tensor([FORMAT, bounds])}
+    if not options["group_equal"]:
+        return changed
+    tables = build_table(spec, **options, ties=_Format1Ties), build_table(spec, **options)
+    if tables[0] == tables[1]:
+        return changed
+    old, new = (ModelParameters(table, bounds, "cpu", torch.float64) for table in tables)
+    try:
+        old.load_state_dict({**state, **changed})
+    except RuntimeError:  # It is another model's state, which loading it as it is will say.
+        return changed
+    with torch.no_grad():
+        new._store(_same_moments(old._structure, old._theta(), new._structure))
+    for name, value in new.state_dict().items():
+        if not name.startswith("_"):
+            changed[name] = value.to(state[name])
+    return changed
+
+
+def _same_moments(old: Structure, theta: Tensor, new: Structure) -> Tensor:
+    """θ for the new table. A mean that is now zero moves to the factors that it affected."""
+    m, layout = old.matrices(theta), new.layout
+    zeroed = np.zeros((new.table.group_count, layout.r), bool)
+    rows = (layout.kind == INTERCEPT) & (layout.index == FIXED) & (old.layout.index >= 0)
+    zeroed[layout.group[rows], layout.first[rows] - layout.p] = True
+    for _ in range(int(zeroed.sum(1).max())):
+        moved = m.factor_intercepts * new.tensor(zeroed)
+        m.factor_intercepts.add_(matvec(m.paths.mT, moved) - moved)
+    return old.row_values(m)[new.tensor(layout.leaders)]
