@@ -195,6 +195,23 @@ def test_a_correlation_beyond_one_stops_at_one():
         close(row(result.estimates("latent"), "g ~ f").est, 1, 1e-6)
 
 
+@pytest.mark.parametrize("estimator", ["bw", "ml"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "f =~ NA*x1 + x2 + x3; g =~ NA*x4 + x5 + x6; f ~~ 1*f + 1*g; g ~~ 1*g",
+        "f =~ NA*x1 + x2 + x3; g =~ NA*x4 + x5 + x6; f ~~ 4*f + -6*g; g ~~ 9*g",
+        "f =~ x1 + x2 + x3; g =~ NA*x4 + x5 + x6; f ~~ v*f + v*g; g ~~ v*g",
+        "f =~ x1 + x2 + x3; g =~ x4 + x5 + x6; g ~ f; g ~~ 1e-12*g",
+    ],
+)
+def test_what_the_user_fixed_is_no_boundary(holzinger, text, estimator):
+    result = SEMModule(text).fit(holzinger, estimator=estimator)
+    one = SEMModule("f =~ x1 + x2 + x3 + x4 + x5 + x6").fit(holzinger, estimator=estimator)
+    assert result.status == "converged"
+    close(result.loss, one.loss, 1e-9)
+
+
 @pytest.mark.parametrize(
     ("text", "involved", "clear"),
     [

@@ -10,6 +10,7 @@ from torchsem._inference.fitted import Fitted
 from torchsem._inference.identification import NullSpace, null_space
 from torchsem._notes import Note, listing
 from torchsem._solvers.solution import Settings, Solution
+from torchsem._spec.scaling import scale_pins
 from torchsem._spec.table import FIXED
 from torchsem._structure.admissibility import EDGE, margin_names, quick_margins
 from torchsem._structure.structure import Matrices, Structure
@@ -36,7 +37,10 @@ def _vanished(structure: Structure, m: Matrices) -> Tensor:
     rows = layout.variance_row[:, layout.p :]
     fixed = structure.tensor(np.where(layout.index[rows] == FIXED, layout.value[rows], 0))
     totals = m.factor_cov.diagonal(dim1=-2, dim2=-1)[..., : rows.shape[1]]
-    return (fixed > 0) & (fixed < EDGE * totals)
+    vanished = (fixed > 0) & (fixed < EDGE * totals)
+    if vanished.any():  # A small variance that sets no unit is the user's own choice.
+        vanished &= structure.tensor(np.isin(rows, list(scale_pins(structure.table).values())))
+    return vanished
 
 
 def diagnose(fit: Fitted, solution: Solution, settings: Settings) -> Diagnosis:

@@ -7,7 +7,7 @@ from torch import Tensor
 from torchsem._linalg.matrices import diagonal, outer
 from torchsem._notes import listing
 from torchsem._spec.table import FIXED
-from torchsem._structure.blocks import padded
+from torchsem._structure.blocks import forced_nullity, padded
 from torchsem._structure.layout import Array, Layout
 from torchsem._structure.structure import Matrices, Structure
 
@@ -24,7 +24,10 @@ def _watched(layout: Layout) -> Array:
 
 def margins(structure: Structure, m: Matrices) -> Tensor:
     """Each watched variance as a share of its variable's total, then each block's smallest
-    eigenvalue on the same scale: (B, ·), in the order of `margin_names`."""
+    eigenvalue on the same scale: (B, ·), in the order of `margin_names`.
+
+    An eigenvalue that the model fixes at zero is no boundary, and is passed over.
+    """
     layout, blocks = structure.layout, structure.chart.blocks
     values, totals = structure.row_values(m), structure.total_variances(m).flatten(-2).abs()
     # A factor that explains next to nothing is as good as zero, whatever its own variance.
@@ -44,7 +47,10 @@ def margins(structure: Structure, m: Matrices) -> Tensor:
         values = torch.nn.functional.pad(torch.nn.functional.pad(values, (0, 1), value=1.0), (0, 1))
         scale = torch.nn.functional.pad(scales, (0, 1), value=1.0)[..., structure.tensor(nodes)]
         scaled = (values[..., structure.tensor(cells)] * outer(scale)).nan_to_num(0.0, 0.0, 0.0)
-        found.append(torch.linalg.eigvalsh(scaled)[..., 0])
+        eigenvalues = torch.linalg.eigvalsh(scaled)
+        forced = np.array([forced_nullity(layout, block) for block in blocks])
+        least_free = eigenvalues[..., np.arange(len(blocks)), forced]
+        found.append(torch.where(eigenvalues[..., 0] < -EDGE, eigenvalues[..., 0], least_free))
     return torch.cat(found, -1)
 
 

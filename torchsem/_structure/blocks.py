@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from torchsem._spec.table import DERIVED, FIXED
 from torchsem._structure.layout import COVARIANCE, Array, Layout
 
 Node = TypeVar("Node", bound=Hashable)
@@ -52,6 +53,17 @@ def find_blocks(layout: Layout) -> list[Block]:
             np.fill_diagonal(cells, layout.variance_row[group, variables])
             blocks.append(Block(group, variables, cells))
     return blocks
+
+
+def forced_nullity(layout: Layout, block: Block) -> int:
+    """How many eigenvalues the model itself sets to zero, as with a correlation fixed at 1."""
+    index = layout.index[block.rows]
+    index = np.where(index == DERIVED, len(layout.index) + block.rows, index)
+    # Arbitrary values for the free cells show what holds for all values.
+    cells = np.where(index == FIXED, layout.value[block.rows], 2 + np.sin(1.0 + index**2))
+    cells[block.rows == ABSENT] = 0
+    deviations = np.sqrt(np.where(cells.diagonal() > 0, cells.diagonal(), 1))
+    return int((np.abs(np.linalg.eigvalsh(cells / np.outer(deviations, deviations))) < 1e-10).sum())
 
 
 def elimination_order(block: Block) -> list[int] | None:
