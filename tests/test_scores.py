@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from cases import ITEMS, THREE, close, covariance, fit_case, read_data, reference
+from cases import ITEMS, THREE, close, covariance, fit_case, read_data, reference, row
 
 from torchsem import DataError, DataWarning, OptionError, SEMModule
 
@@ -74,3 +74,25 @@ def test_factors_that_cannot_be_scored(holzinger):
     assert scores.isna().all().tolist() == [False, False, False, True]
     with pytest.raises(OptionError, match="no factors"):
         fit_case("mediation")[0].scores(holzinger)
+
+
+def test_bartlett_scores_use_an_item_that_a_covariate_affects(holzinger):
+    model = SEMModule(THREE + "\nx3 ~ sex; f1 ~ sex", identification="marker", means=True)
+    model.fit(holzinger, estimator="ml")
+    close(model.scores(holzinger, "bartlett").f1[0], -1.478, 1e-3)  # From lavaan 0.6-14.
+
+
+def test_bartlett_scores_of_a_growth_curve_with_time_varying_covariates():
+    """With free residual variances, they are each row's weighted regression on time."""
+    text = reference("growth")["model"] + "\nt1 ~ c1; t2 ~ c2; t3 ~ c3; t4 ~ c4; i + s ~ x1"
+    model, data = SEMModule(text, dtype=torch.float64), read_data("growth.csv")
+    table = model.fit(data, estimator="ml").estimates()
+    times = range(1, 5)
+    slopes = np.array([row(table, f"t{k} ~ c{k}").est for k in times])
+    roots = np.array([row(table, f"t{k} ~~ t{k}").est for k in times]) ** -0.5
+    adjusted = (
+        values(data[[f"t{k}" for k in times]]) - values(data[[f"c{k}" for k in times]]) * slopes
+    )
+    design = np.vander(np.arange(4), 2, increasing=True) * roots[:, None]
+    expected = np.linalg.lstsq(design, (adjusted * roots).T)[0].T
+    close(values(model.scores(data, "bartlett")), expected, 1e-9)

@@ -1,5 +1,7 @@
 """Regression and Bartlett factor scores, from whatever values each row has."""
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -19,15 +21,32 @@ def _solve(matrix: Tensor, right: Tensor) -> Tensor:
     return torch.cholesky_solve(right, root) * scale.unsqueeze(-1)
 
 
-def _weights(
-    cov: Tensor, loadings: Tensor, cross: Tensor, seen: Tensor, method: str
-) -> tuple[Tensor, Tensor]:
+def _measurement(structure: Structure, m: Matrices, group: int) -> tuple[Tensor, Tensor]:
+    """The observed variables' loadings and residual covariance when the factors are held fixed.
+
+    Paths into the factors are cut, and what observed variables pass on to each other is kept.
+    """
+    count = len(structure.table.factors)
+    loadings, paths = m.loadings[group], m.paths[group]
+    among = paths[count:, count:]
+    through = loadings[:, count:] @ torch.linalg.inv_ex(eye_like(among) - among)[0].mT
+    own = through @ m.disturbance_cov[..., count:, count:] @ through.mT
+    residuals = structure.with_residuals(own, m)[group]
+    return loadings[:, :count] + through @ paths[:count, count:].mT, residuals
+
+
+def _regression_weights(cov: Tensor, cross: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
     """For K patterns, the (K, p, r) weights and which factors they cannot score."""
     cov = torch.where(outer(seen), cov, eye_like(cov))
-    if method == "regression":
-        return _solve(cov, cross * seen.unsqueeze(-1)), ~seen.any(-1, keepdim=True)
-    # Σ⁻¹ in place of Ψ⁻¹ gives the same scores, and allows a uniqueness of zero.
-    loadings = loadings * seen.unsqueeze(-1)
+    return _solve(cov, cross * seen.unsqueeze(-1)), ~seen.any(-1, keepdim=True)
+
+
+def _bartlett_weights(cov: Tensor, loadings: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+    """The same for generalised least squares, where `cov` is Ψ + ΛDΛᵀ for any positive D.
+
+    That gives the scores that Ψ does, and allows a uniqueness of zero.
+    """
+    cov, loadings = torch.where(outer(seen), cov, eye_like(cov)), loadings * seen.unsqueeze(-1)
     pulled = _solve(cov, loadings)
     weights = _solve(loadings.mT @ pulled, pulled.mT).mT
     return weights, (diagonal(weights.mT @ loadings) - 1).abs() > 1e-6
@@ -37,19 +56,23 @@ def factor_scores(
     structure: Structure, m: Matrices, group: int, rows: Tensor, method: str
 ) -> Tensor:
     """(n, factors) from one group's rows, which are centred if the model has no means."""
-    count, cov = len(structure.table.factors), structure.moments(m).cov[group]
+    count = len(structure.table.factors)
     if structure.has_means:
         rows = rows - m.means[group]
-    pieces = (cov, m.loadings[group], m.cross_cov[group])
+    if method == "regression":
+        cov, cross = structure.moments(m).cov[group], m.cross_cov[group, :, :count]
+        weights_for = functools.partial(_regression_weights, cov, cross)
+    else:
+        loadings, residuals = _measurement(structure, m, group)
+        common = loadings * diagonal(m.factor_cov[group])[:count].abs() @ loadings.mT
+        weights_for = functools.partial(_bartlett_weights, residuals + common, loadings)
     if rows.is_meta or not rows.isnan().any():
-        weights, unknown = _weights(
-            *pieces, rows.new_ones(1, structure.p, dtype=torch.bool), method
-        )
+        weights, unknown = weights_for(rows.new_ones(1, structure.p, dtype=torch.bool))
         scores = (rows @ weights[0]).masked_fill(unknown, torch.nan)
     else:
         patterns, pattern_of, _ = find_patterns(rows)
         blocks = patterns.split(max(1, 2**22 // structure.p**2))
-        solved = zip(*(_weights(*pieces, seen, method) for seen in blocks), strict=True)
+        solved = zip(*map(weights_for, blocks), strict=True)
         weights, unknown = (torch.cat(each) for each in solved)
         step = max(1, 2**22 // weights[0].numel())
         pairs = zip(
@@ -57,4 +80,4 @@ def factor_scores(
         )
         scores = torch.cat([(x.unsqueeze(1) @ weights[which]).squeeze(1) for x, which in pairs])
         scores = scores.masked_fill(unknown[pattern_of], torch.nan)
-    return (scores + m.factor_means[group] if structure.has_means else scores)[:, :count]
+    return scores + m.factor_means[group, :count] if structure.has_means else scores
