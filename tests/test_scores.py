@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from cases import ITEMS, THREE, close, covariance, fit_case, read_data, reference, row
+from cases import ITEMS, THREE, close, covariance, fit_case, randn, read_data, reference, row
 
 from torchsem import DataError, DataWarning, OptionError, SEMModule
 
@@ -86,6 +86,9 @@ def test_bartlett_scores_of_a_growth_curve_with_time_varying_covariates():
     """With free residual variances, they are each row's weighted regression on time."""
     text = reference("growth")["model"] + "\nt1 ~ c1; t2 ~ c2; t3 ~ c3; t4 ~ c4; i + s ~ x1"
     model, data = SEMModule(text, dtype=torch.float64), read_data("growth.csv")
+    covariates = randn(400, 5).numpy()
+    data[["c1", "c2", "c3", "c4", "x1"]] = covariates + 0.1 * values(data[["t1"]])
+    data[["t1", "t2", "t3", "t4"]] += 0.4 * covariates[:, :4]
     table = model.fit(data, estimator="ml").estimates()
     times = range(1, 5)
     slopes = np.array([row(table, f"t{k} ~ c{k}").est for k in times])
