@@ -185,7 +185,9 @@ def _set_units(
         np.add.at(scale, where, np.abs(fixed * indicator))
         np.add.at(weight, where, fixed * fixed)
         implied = (np.maximum(np.abs(agreement), 0.1 * scale) / weight)[..., factors]
-        size = np.where((variance > 0) | (weight[..., factors] == 0), size, implied)
+        # A fixed disturbance variance says little about the total, so a marker overrules it.
+        is_total = (variance > 0) & (shares[..., factors] == 1)
+        size = np.where(is_total | (weight[..., factors] == 0), size, implied)
         size = np.copysign(size, agreement.sum(1, keepdims=True)[..., factors])
     deviations[..., factors] = size
 
