@@ -204,3 +204,16 @@ def test_a_small_run_of_the_coverage_simulations():
         found = simulate(60, (800,)).set_index("design")
     listwise = found.loc["missing, listwise"]
     assert found.drop(listwise.name).coverage.between(0.92, 0.98).all() and listwise.coverage < 0.7
+
+
+@pytest.mark.parametrize("se", ["normal", "huber_white"])
+def test_fiml_without_a_mean_structure_still_estimates_the_means(holzinger, se):
+    holzinger.loc[holzinger.x4 > 3, ["x5", "x6"]] = np.nan
+    without, with_means = (
+        SEMModule(THREE, means=means).fit(holzinger, estimator="ml", missing="fiml", se=se)
+        for means in (False, True)
+    )
+    count = len(without.theta)
+    close(without.test("chisq").statistic, with_means.test("chisq").statistic, 1e-6)
+    close(without.fit_indices()["cfi"], with_means.fit_indices()["cfi"], 1e-8)
+    close(without.vcov, with_means.vcov[:count, :count], 1e-7)

@@ -81,6 +81,12 @@ class Patterns:
         value = self._average(logdet + diagonal(product).sum(-1))
         return value, self._average(precision - product @ precision), -2 * self._average(pull)
 
+    def best_mean(self, cov: Tensor) -> Tensor:
+        """The μ that maximises the likelihood for this Σ."""
+        origin = self.values.nanmean(0)
+        _, precision, _, pull = self._terms(cov, origin)
+        return origin + torch.linalg.solve_ex(self._average(precision), self._average(pull))[0]
+
     def information(self, cov: Tensor, mean: Tensor) -> Tensor:
         """Half the Hessian of the deviance in the flat moments: the observed information."""
         _, precision, scatter, pull = self._terms(cov, mean)

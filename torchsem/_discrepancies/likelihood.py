@@ -1,11 +1,12 @@
 """Normal-theory maximum likelihood, for complete rows and for rows with gaps."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from torchsem._data.influence import HeldRows, Influence
+from torchsem._data.influence import Influence
 from torchsem._data.sample import Moments, Sample
 from torchsem._discrepancies.base import Detail, Discrepancy, Evaluation
 from torchsem._discrepancies.spectral import SpectralWeight
@@ -72,10 +73,18 @@ class MaximumLikelihood(Discrepancy):
         return normal_weight(at)
 
 
+def _net_of_means(slopes: Tensor, information: Tensor, size: int) -> Tensor:
+    """Derivatives in the first `size` moments, when the others follow to their best values."""
+    if size == information.shape[-1]:
+        return slopes
+    following = torch.linalg.solve(information[..., size:, size:], information[..., size:, :size])
+    return slopes[..., :size] - slopes[..., size:] @ following
+
+
 class FullInformation(MaximumLikelihood):
     """The likelihood ratio against the saturated model, each row with the values it has.
 
-    It holds one problem. Without a mean structure the means stay at the saturated ones.
+    It holds one problem. Without a mean structure the means are the best ones for each Σ.
     """
 
     observed_information = True
@@ -90,8 +99,10 @@ class FullInformation(MaximumLikelihood):
         return True
 
     def _each(self, method: str, at: Moments) -> list:
-        means = self._moments.mean if at.mean is None else at.mean
-        assert means is not None
+        means = at.mean
+        if means is None:
+            pairs = zip(self._patterns, at.cov[0], strict=True)
+            means = torch.stack([patterns.best_mean(cov) for patterns, cov in pairs])[None]
         groups = zip(self._patterns, at.cov[0], means[0], strict=True)
         return [getattr(patterns, method)(cov, mean) for patterns, cov, mean in groups]
 
@@ -113,12 +124,24 @@ class FullInformation(MaximumLikelihood):
         # Only at the saturated moments is the observed information sure to be positive.
         return self.curvature(self.sample.moments)
 
+    def normal_cov(self, at: Moments) -> Tensor:
+        return self.sample.moments.cov
+
     def curvature(self, implied: Moments) -> Weight:
+        information = torch.stack(self._each("information", implied))
         size = implied.flat().shape[-1]
-        return DenseWeight(torch.stack(self._each("information", implied))[None, :, :size, :size])
+        return DenseWeight(_net_of_means(information[:, :size], information, size)[None])
 
     def sensitivity(self, implied: Moments) -> tuple[Weight, tuple[Influence, ...]]:
-        rows = (HeldRows(scores[None], False) for scores in self._each("row_scores", implied))
+        scores = self._each("row_scores", implied)
+        if implied.mean is None:
+            pairs = zip(scores, self._each("information", implied), strict=True)
+            scores = [_net_of_means(*pair, implied.flat().shape[-1]) for pair in pairs]
+        assert self.sample.influence is not None
+        rows = (
+            replace(own, values=values[None])  # type: ignore[type-var]
+            for own, values in zip(self.sample.influence, scores, strict=True)
+        )
         return DiagonalWeight(torch.ones_like(implied.flat())), tuple(rows)
 
     def goodness_of_fit(self, implied: Moments) -> Tensor:
