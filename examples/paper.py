@@ -5,10 +5,12 @@ import pandas as pd
 from torchsem import SEMModule
 from torchsem.datasets import PAPER_MODEL, holzinger_swineford
 
-data = holzinger_swineford()
+# The paper treats z-scores as data. standardize=True gives the same estimates, with standard
+# errors that also allow for the estimated deviations.
+scores = holzinger_swineford().filter(regex="^x")
+data = (scores - scores.mean()) / scores.std(ddof=0)
 results = {
-    name.upper(): SEMModule(PAPER_MODEL).fit(data, estimator=name, standardize=True)
-    for name in ("bw", "ml", "gls")
+    name.upper(): SEMModule(PAPER_MODEL).fit(data, estimator=name) for name in ("bw", "ml", "gls")
 }
 print(results["BW"].summary(scale="latent"))
 

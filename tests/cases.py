@@ -45,10 +45,13 @@ def fit_case(name, estimator="bw", identification="marker", **options):
     )
     options = {"missing": "fiml" if case["missing"] == "ml" else "listwise", **options}
     data = read_data(case["data"])
-    result = model.fit(
-        data, estimator=estimator, standardize=case["standardize"], group=case["group"], **options
-    )
-    return model, result
+    if case["standardize"]:  # These answers treat the z-scores as data.
+        data = z_scores(data[model.observed])
+    return model, model.fit(data, estimator=estimator, group=case["group"], **options)
+
+
+def z_scores(frame):
+    return (frame - frame.mean()) / frame.std(ddof=0)
 
 
 def key(lhs, op, rhs, group):

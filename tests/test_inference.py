@@ -21,6 +21,7 @@ from cases import (
 import torchsem
 from torchsem import DataError, OptionError, SEMModule, bw_squared, compare
 from torchsem._discrepancies.weights import AutodiffWeight
+from torchsem._inference.variation import RowSums, from_rows
 from torchsem._linalg.matrices import unvech, vech
 
 LAVAAN = reference("lavaan")["extras"]
@@ -75,7 +76,8 @@ def test_the_fast_path_equals_the_general_route(estimator):
     fast, general = fit.discrepancy.weight(at), AutodiffWeight(fit.discrepancy.loss, at, at)
 
     def everything(weight):
-        rows = fit.from_rows(weight, fit.sample.influence, with_trace=True)
+        job = RowSums(fit.objective, weight, fit.tangent, with_trace=True)
+        rows = from_rows([job], fit.sample.influence)[0][:2]
         normal = weight.normal_meat(fit.tangent, at.cov), weight.normal_trace(at.cov, True)
         return weight.information(fit.tangent), *rows, *normal
 

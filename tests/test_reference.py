@@ -1,7 +1,16 @@
 """Agreement with the paper, with lavaan, and with an independent BW implementation."""
 
 import pytest
-from cases import COVARIANCE_CASES, fit_case, largest_gaps, read_data, reference, row
+from cases import (
+    COVARIANCE_CASES,
+    ITEMS,
+    fit_case,
+    largest_gaps,
+    read_data,
+    reference,
+    row,
+    z_scores,
+)
 
 from torchsem import SEMModule
 from torchsem.datasets import PAPER_MODEL
@@ -68,7 +77,7 @@ PAPER = {
 
 @pytest.mark.parametrize(("estimator", "tolerance"), [("bw", 0.006), ("ml", 0.008), ("gls", 0.008)])
 def test_the_papers_tables(holzinger, estimator, tolerance):
-    result = SEMModule(PAPER_MODEL).fit(holzinger, estimator=estimator, standardize=True)
+    result = SEMModule(PAPER_MODEL).fit(z_scores(holzinger[ITEMS]), estimator=estimator)
     table = result.estimates("latent")
     names = [n for j in range(9) for n in (f"f{j // 3 + 1} =~ x{j + 1}", f"x{j + 1} ~~ x{j + 1}")]
     rows = [row(table, name) for name in (*names, "f3 ~ f1", "f3 ~ f2")]

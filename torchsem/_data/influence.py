@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import vech_indices
-from torchsem.errors import DataError
 
 
 class Rows(NamedTuple):
@@ -16,10 +15,12 @@ class Rows(NamedTuple):
 
     If `is_data`, these are centred observations, whose influence is xxᵀ − S and x. That
     is never built unless `flat` is called. Otherwise they are flat influence values.
+    After standardising, `scaling` holds what `standardise.scaling_influence` gives.
     """
 
     values: Tensor
     is_data: bool
+    scaling: Tensor | None = None
 
     def flat(self, means: bool) -> Tensor:
         """Influence values up to a constant, ordered as `Moments.flat`."""
@@ -45,9 +46,13 @@ class HeldRows:
 
     values: Tensor
     is_data: bool
+    scaling: Tensor | None = None
 
     def blocks(self, size: int) -> Iterator[Rows]:
-        return (Rows(block, self.is_data) for block in self.values.split(size, -2))
+        for start in range(0, self.values.shape[1], size):
+            block = slice(start, start + size)
+            scaling = None if self.scaling is None else self.scaling[:, block]
+            yield Rows(self.values[:, block], self.is_data, scaling)
 
     def total(self, partial: Tensor) -> Tensor:
         return partial
@@ -57,19 +62,6 @@ def rows_with_covariance(root: Tensor) -> HeldRows:
     """Stand-in rows whose mean is zero and whose covariance is `root @ root.T`."""
     rows = torch.cat([root.mT, -root.mT], -2) * root.shape[-1] ** 0.5
     return HeldRows(rows, is_data=False)
-
-
-class SpentRows:
-    """Stands for a loader's rows in a result, which keeps no hold on the loader."""
-
-    def blocks(self, size: int) -> Iterator[Rows]:
-        raise DataError(
-            "This needs another pass over the rows, and a result does not keep its loader. "
-            "Fit the rows themselves, or their covariance with cov= for normal theory."
-        )
-
-    def total(self, partial: Tensor) -> Tensor:
-        return partial
 
 
 def flat_rows(influence: Influence, means: bool) -> Tensor:

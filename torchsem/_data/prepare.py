@@ -12,6 +12,7 @@ from torchsem._data.columns import as_frame, as_tensor, frame_values, locate, na
 from torchsem._data.influence import HeldRows
 from torchsem._data.missing import saturated_sample
 from torchsem._data.sample import Moments, Sample
+from torchsem._data.standardise import marked_as_standardised
 from torchsem._linalg.matrices import diagonal, outer
 from torchsem._linalg.products import gram
 from torchsem._notes import Note, check_count
@@ -94,6 +95,8 @@ def sample_from_rows(parts: Sequence[Tensor], recipe: Recipe, checked: bool = Tr
         sample = saturated_sample(parts, table.observed, table.means, places)
     else:
         sample = _complete_sample(parts, recipe)
+    if recipe.standardize:
+        sample = marked_as_standardised(sample, parts)
     if not checked:
         return sample
     if shift is not None and scale is not None and sample.center is not None:
@@ -198,7 +201,7 @@ def sample_from_moments(
     cov = cov.reshape(-1, table.group_count, p, p)
     mean = None if mean is None else mean.reshape(cov.shape[:-1])
     center = None if mean is None else mean[0].clone()
-    scale = None
+    scale = z_means = None
     if recipe.standardize:
         shares = cov.new_tensor(counts).unsqueeze(-1) / sum(counts)
         spread = diagonal(cov)
@@ -209,8 +212,11 @@ def sample_from_moments(
         deviations = torch.where(deviations > 0, deviations, 1)
         cov, mean = cov / outer(deviations), None if mean is None else mean / deviations
         scale = deviations[0, 0]
+        z_means = torch.zeros_like(cov[..., 0]) if mean is None else mean
     moments = Moments(cov.clone(), None if mean is None else mean.clone())
-    return Sample(table.observed, moments, counts, recipe.ddof, center=center, scale=scale)
+    return Sample(
+        table.observed, moments, counts, recipe.ddof, center=center, scale=scale, z_means=z_means
+    )
 
 
 def _counts(n: Any, groups: int) -> tuple[int, ...]:

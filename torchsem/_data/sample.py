@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsem._data.influence import Influence, SpentRows
+from torchsem._data.influence import Influence
 from torchsem._linalg.matrices import diagonal, unvech, vech
 from torchsem._notes import Note
 
@@ -59,6 +59,7 @@ class Sample:
         thresholds: How many thresholds each ordered item has.
         dependent: Names of columns that are linearly dependent, if any are.
         center, scale: How rows map to the fitted units: (x − center) / scale. (G, p) and (p,).
+        z_means: If the data were standardised, each group's mean z-scores, (B, G, p).
     """
 
     names: tuple[str, ...]
@@ -74,6 +75,7 @@ class Sample:
     dependent: tuple[str, ...] = ()
     center: Tensor | None = None
     scale: Tensor | None = None
+    z_means: Tensor | None = None
     notes: tuple[Note, ...] = ()
 
     @property
@@ -100,7 +102,7 @@ class Sample:
     @property
     def rows_are_spent(self) -> bool:
         """Whether the rows came from a loader that is no longer held."""
-        return self.influence is not None and isinstance(self.influence[0], SpentRows)
+        return self.influence is not None and getattr(self.influence[0], "is_spent", False)
 
     def location_deviations(self, cov: Tensor | None = None) -> Tensor:
         """The standard deviation behind each mean and threshold."""
@@ -113,4 +115,5 @@ class Sample:
 
     def select(self, members: Tensor) -> "Sample":
         """Some of the problems' moments, without their rows."""
-        return replace(self, moments=self.moments.select(members), influence=None)
+        z_means = None if self.z_means is None else self.z_means[members]
+        return replace(self, moments=self.moments.select(members), influence=None, z_means=z_means)

@@ -12,6 +12,7 @@ from torchsem._data.columns import as_frame, as_tensor, read_columns
 from torchsem._data.influence import Rows
 from torchsem._data.prepare import Recipe, centre, dropped_note, inspected
 from torchsem._data.sample import Moments, Sample
+from torchsem._data.standardise import scaling_influence
 from torchsem._linalg.matrices import diagonal, outer
 from torchsem._notes import Note
 from torchsem.errors import DataError, DataWarning, OptionError, SEMError
@@ -109,23 +110,40 @@ def _complete_batches(
         yield rows[~rows.isnan().any(1)], len(rows)
 
 
-@dataclass(frozen=True)
+@dataclass
 class StreamedRows:
     """Influence values from another pass over a loader."""
 
-    loader: Iterable[Any]
-    names: tuple[str, ...]
+    loader: Iterable[Any] | None
+    recipe: Recipe
     first_pass: RunningMoments  # this process's own rows
     center: Tensor
     scale: Tensor
     shared: bool
 
+    @property
+    def is_spent(self) -> bool:
+        return self.loader is None
+
+    def release(self) -> None:
+        """Let go of the loader, which a result must not keep."""
+        self.loader = None
+
     def blocks(self, size: int) -> Iterator[Rows]:
+        if self.loader is None:
+            raise DataError(
+                "This needs another pass over the rows, and a result does not keep its loader. "
+                "Fit the rows themselves, or their covariance with cov= for normal theory."
+            )
+        table = self.recipe.table
         first, n, drift = self.first_pass, 0, torch.zeros_like(self.center)
-        for rows, _ in _complete_batches(self.loader, self.names, self.center.device):
+        for rows, _ in _complete_batches(self.loader, table.observed, self.center.device):
             n, drift = n + len(rows), drift + (rows - first.mean).sum(0)
-            for block in ((rows - self.center) / self.scale).split(size) if len(rows) else ():
-                yield Rows(block[None], is_data=True)
+            for block in (
+                ((rows - self.center) / self.scale)[None].split(size, 1) if len(rows) else ()
+            ):
+                scaling = scaling_influence(block, table.means) if self.recipe.standardize else None
+                yield Rows(block, True, scaling)
         allowed = 1e-6 * (n * diagonal(first._scatter)).sqrt() + 1e-13 * n * first.mean.abs()
         changed = n != first.n or bool((drift.abs() > allowed).any())
         if self.total(drift.new_tensor([changed])).item():
@@ -178,8 +196,9 @@ def sample_from_stream(
         Moments(cov[None, None], mean[None, None] if table.means else None),
         (whole.n,),
         recipe.ddof,
-        (StreamedRows(loader, table.observed, own, whole.mean, scale, shared),),
+        (StreamedRows(loader, recipe, own, whole.mean, scale, shared),),
         center=whole.mean[None],
+        z_means=mean[None, None] if recipe.standardize else None,
         notes=tuple(notes),
     )
     return inspected(replace(sample, scale=scale), recipe)

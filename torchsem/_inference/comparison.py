@@ -103,7 +103,7 @@ def difference_test(a: Fitted, b: Fitted, scaled: bool | None) -> ChiSquareTest:
     if restricted.sample.rows_are_spent:
         trace = residual_trace(restricted) - residual_trace(larger)  # Each at its own solution.
     else:
-        shares = [(fit.bread * fit.variation().meat).sum() for fit in (twin, restricted)]
+        shares = [(fit.bread * fit.meat()).sum() for fit in (twin, restricted)]
         trace = shares[0] - shares[1]
     if twin.null is not None:
         raise OptionError(

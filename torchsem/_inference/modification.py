@@ -70,7 +70,7 @@ def _score_tests(fit: Fitted, rows: list[Row]) -> tuple[Tensor, Tensor, Tensor]:
     directions = torch.cat([-fit.bread[0] @ information[:q, q:], identity])
     curvature = variance = (information @ directions * directions).sum(0)
     if not fit.discrepancy.is_efficient:
-        variance = (wide.variation().meat[0] @ directions * directions).sum(0)
+        variance = (wide.meat()[0] @ directions * directions).sum(0)
     slope = wide.objective.evaluate(theta).gradient[0] @ directions / 2
     identified = curvature > 1e-9 * diagonal(information)[q:]
     index = (fit.sample.effective_n * slope.square() / variance).masked_fill(~identified, torch.nan)

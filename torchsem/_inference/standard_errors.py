@@ -13,8 +13,10 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.base import Discrepancy
+from torchsem._inference import standardising
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.identification import NullSpace
+from torchsem._inference.variation import Variation
 from torchsem._linalg.matrices import diagonal, matvec, outer
 from torchsem._notes import check_choice
 from torchsem._solvers.objective import jacobian
@@ -40,38 +42,81 @@ def chosen_method(se: str | None, discrepancy: Discrepancy) -> str | None:
 
 def covariance(fit: Fitted, method: str) -> Tensor:
     """(B, q, q). It is meaningful only for what is identified."""
-    discrepancy, objective, n = fit.discrepancy, fit.objective, fit.sample.effective_n
-    if method == "normal" and discrepancy.observed_information:
-        return fit.inverse(objective.half_hessian(fit.theta)) / n
-    if method == "normal" and discrepancy.is_efficient:
-        return fit.bread / n
+    discrepancy, objective = fit.discrepancy, fit.objective
     weight, influence = fit.weight, discrepancy.influence
     if method == "sandwich_sample":
         weight = discrepancy.weight(fit.sample.moments)
         bread = fit.inverse(objective.information(weight, fit.tangent))
-    elif method == "huber_white":
-        weight, influence = discrepancy.sensitivity(fit.implied)
+    elif method == "huber_white" or (method == "normal" and discrepancy.observed_information):
         bread = fit.inverse(objective.half_hessian(fit.theta))
     else:
         bread = fit.bread
+    if method == "huber_white":
+        weight, influence = discrepancy.sensitivity(fit.implied)
 
-    def filling(tangent: Tangent) -> Tensor:
+    def variation(tangent: Tangent | None = None) -> Variation:
         if method == "normal" or influence is None:
-            return fit.normal_variation(False, tangent).meat
-        return fit.from_rows(weight, influence, False, tangent).meat
+            return fit.normal_variation(False, tangent)
+        if method == "sandwich" and tangent is None:
+            return fit.variation()
+        return fit.from_rows(weight, influence, tangent)
 
-    meat = fit.variation().meat if method == "sandwich" else filling(fit.tangent)
+    scaling = None
+    if method == "normal" and discrepancy.is_efficient:
+        product = bread
+        if fit.sample.z_means is not None and fit.sample.is_plain:
+            scaling = variation().scaling
+    else:
+        meat, _, scaling = variation()
+        product = _sandwich(fit, bread, meat, lambda tangent: variation(tangent).meat)
+    if fit.sample.z_means is not None:
+        if scaling is None:
+            scaling = _scaling_from_rows(fit, product)
+        else:
+            scaling = scaling._replace(with_scores=bread @ scaling.with_scores)
+        if method == "sandwich_sample" or (
+            method == "huber_white" and not discrepancy.observed_information
+        ):
+            at = fit.sample.moments if method == "huber_white" else fit.implied
+            follows = bread @ standardising.response(objective, weight, fit.tangent, at).of_scores
+        else:
+            follows = fit.bread @ fit.response.of_scores
+        product = _allowing_for_scaling(product, scaling, follows)
+    return (product + product.mT) / (2 * fit.sample.effective_n)
+
+
+def _sandwich(
+    fit: Fitted, bread: Tensor, meat: Tensor, meat_of: Callable[[Tangent], Tensor]
+) -> Tensor:
     product = bread @ meat @ bread
     # Very uneven units make this product cancel. Applying the bread to each row's score
     # before squaring loses only half as many digits; past that there is no answer.
     gross = matvec(bread.abs(), diagonal(meat).abs().sqrt()).square()
     if (gross > 1e9 * diagonal(product)).any():
         t = fit.tangent
-        product = filling(Combined(t.entries, t.basis, t.location, t.extension, bread))
-        typical = diagonal(product) / objective.units(t).square()
-        lost = gross / objective.units(t).square() > 1e24 * typical.amax(-1, keepdim=True)
+        product = meat_of(Combined(t.entries, t.basis, t.location, t.extension, bread))
+        squared_units = fit.objective.units(t).square()
+        typical = diagonal(product) / squared_units
+        lost = gross / squared_units > 1e24 * typical.amax(-1, keepdim=True)
         product = product.masked_fill(lost.any(-1)[:, None, None], torch.nan)
-    return (product + product.mT) / (2 * n)
+    return product
+
+
+def _scaling_from_rows(fit: Fitted, product: Tensor) -> standardising.ScalingVariation:
+    """How the deviations vary with estimates whose own covariance is `product`."""
+    meat, _, scaling = fit.variation()
+    assert scaling is not None
+    scaling = scaling._replace(with_scores=fit.bread @ scaling.with_scores)
+    return standardising.transferred(scaling, fit.bread @ meat @ fit.bread, product)
+
+
+def _allowing_for_scaling(
+    product: Tensor, scaling: standardising.ScalingVariation, follows: Tensor
+) -> Tensor:
+    corrected = standardising.corrected_meat(product, scaling, follows)
+    # Standardising fixes some estimates, such as a predictor's variance. Rounding is all they keep.
+    constant = diagonal(corrected) < 1e-10 * diagonal(product)
+    return corrected * outer(~constant)
 
 
 class Inferred(NamedTuple):

@@ -92,9 +92,8 @@ def chosen_test(fit: Fitted, method: str) -> str:
 
 def residual_trace(fit: Fitted) -> Tensor:
     """tr UΓ, (B,)."""
-    meat, trace = fit.variation(with_trace=True)
-    assert trace is not None
-    left = trace - (fit.bread * meat).sum((-2, -1))
+    trace = fit.trace()
+    left = trace - (fit.bread * fit.meat()).sum((-2, -1))
     return left.masked_fill(left < 1e-12 * trace, torch.nan)  # Rounding is all that is left.
 
 

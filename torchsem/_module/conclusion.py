@@ -6,7 +6,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsem._data.influence import SpentRows
 from torchsem._data.streaming import StreamedRows
 from torchsem._inference.bootstrap import bootstrap
 from torchsem._inference.diagnosis import diagnose, solution_notes
@@ -35,7 +34,8 @@ def conclude(
     notes = [*solution_notes(structure, solution, found, settings), *sample.notes]
     converged = bool(found.converged)
     method = chosen_method(request.se, objective.discrepancy)
-    streamed = sample.influence is not None and isinstance(sample.influence[0], StreamedRows)
+    stream = None if sample.influence is None else sample.influence[0]
+    streamed = isinstance(stream, StreamedRows)
     if second_pass := streamed and method not in ("normal", None):
         fit.variation(with_trace=True)  # The test shares the pass that the errors need.
     uncertainty = Uncertainty(fit.theta, None, found.null)
@@ -61,9 +61,11 @@ def conclude(
     ):
         message = f"There are no {method} standard errors: a matrix is singular or indefinite here."
         notes.append(Note(message, "no_standard_errors", ConvergenceWarning))
-    if streamed:
-        spent = replace(sample, influence=(SpentRows(),) if second_pass else None)
-        fit.sample = objective.sample = objective.discrepancy.sample = spent
+    if isinstance(stream, StreamedRows):
+        stream.release()
+        if not second_pass:
+            unknown = replace(sample, influence=None)
+            fit.sample = objective.sample = objective.discrepancy.sample = unknown
     return SEMResult(
         float(solution.value),
         converged,

@@ -6,7 +6,7 @@ Derivatives are taken entry by entry: one for each matrix cell that is free in s
 
 import itertools
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -135,6 +135,31 @@ class Tangent:
         cov = u.index_select(-2, i).mul_(v.index_select(-2, j))
         cov = cov.addcmul_(u.index_select(-2, j), v.index_select(-2, i)).mT
         return cov if self.location is None else torch.cat([cov, self.location], -1)
+
+    def widened(
+        self, columns: Tensor, left: Tensor, right: Tensor, weight: Tensor, location: Tensor | None
+    ) -> "Tangent":
+        """Δ with k further directions after θ, which all groups share.
+
+        `columns` go at the end of the basis. The others describe the new entries.
+        """
+        e, count = self.entries, len(left)
+        added = (e.size + torch.arange(count, device=left.device)).expand(len(e.target), -1)
+        entries = replace(
+            e,
+            left=torch.cat([e.left, left]),
+            right=torch.cat([e.right, right]),
+            weight=torch.cat([e.weight, weight]),
+            target=torch.cat([e.target + count * (e.target >= e.size), added], 1),
+            size=e.size + count,
+            extended_size=e.extended_size + count,
+        )
+        if location is not None and self.location is not None:
+            location = torch.cat([self.location, location], -2)
+        extension = self.extension
+        if extension is not None:
+            extension = torch.nn.functional.pad(extension, (0, count))
+        return Tangent(entries, torch.cat([self.basis, columns], -1), location, extension)
 
     def collapse(self, values: Tensor) -> Tensor:
         return self.entries.collapse(values, self.extension)

@@ -1,0 +1,135 @@
+"""Standardising as part of the estimator.
+
+Z-scores are made with estimated deviations and means. With c a row's influence on the log
+variances and the means, and A the moments' derivative in those, a row's influence on the
+standardised moments is z − Ac, where z is what it would be if they were known. So each
+row's score ΔᵀWz becomes ΔᵀWz − ΔᵀWA c.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsem._data.sample import Moments, Sample
+from torchsem._discrepancies.spectral import SpectralWeight
+from torchsem._discrepancies.weights import Weight
+from torchsem._inference.identification import NullSpace, generalised_inverse
+from torchsem._linalg.matrices import diagonal, outer
+from torchsem._solvers.objective import Objective
+from torchsem._structure.tangent import Tangent
+
+# The share of a change of units that the model may fail to absorb, and still count as absorbing.
+_ROUNDING = 1e-8
+
+
+class ScalingVariation(NamedTuple):
+    """How c varies from sample to sample, alone and together with the scores."""
+
+    cov: Tensor  # Cov(c), (B, k, k)
+    with_scores: Tensor  # Cov(ΔᵀWz, c), (B, q, k)
+    with_own_scores: Tensor  # tr Cov(AᵀWz, c), (B,)
+
+
+class Response(NamedTuple):
+    """What a change of the variables' units and origins does to the loss."""
+
+    of_scores: Tensor  # ΔᵀWA, (B, q, k)
+    length: Tensor  # AᵀWA, (B, k, k)
+
+
+def with_unit_changes(tangent: Tangent, sample: Sample, at: Moments) -> Tangent:
+    """[Δ, A]. Ordered items have no units, so their columns of A are zero."""
+    p, start = len(sample.names), tangent.basis.shape[-1]
+    variable = torch.arange(p, device=at.cov.device)
+    continuous = at.cov.new_tensor([name not in sample.thresholds for name in sample.names])
+    if at.mean is None:
+        return tangent.widened(at.cov, variable, start + variable, continuous / 2, None)
+    own_mean = at.cov.new_zeros(p, at.mean.shape[-1])
+    own_mean[continuous > 0, torch.arange(int(continuous.sum()), device=at.cov.device)] = 1
+    location = torch.cat(
+        [own_mean * at.mean.unsqueeze(-2) / 2, own_mean.expand(*at.cov.shape[:2], -1, -1)], -2
+    )
+    weight = torch.cat([continuous / 2, 0 * continuous])
+    return tangent.widened(at.cov, variable.repeat(2), start + variable.repeat(2), weight, location)
+
+
+def response(objective: Objective, weight: Weight, tangent: Tangent, at: Moments) -> Response:
+    q = objective.structure.size
+    blocks = objective.information(weight, with_unit_changes(tangent, objective.sample, at))
+    # The lower block is the right one also for a W that is not symmetric.
+    return Response(blocks[:, q:, :q].mT, blocks[:, q:, q:])
+
+
+def corrected_meat(meat: Tensor, scaling: ScalingVariation, of_scores: Tensor) -> Tensor:
+    """Cov(ΔᵀWz − ΔᵀWA c), from `meat`, the covariance of its first term."""
+    half = (scaling.with_scores - of_scores @ scaling.cov / 2) @ of_scores.mT
+    return meat - half - half.mT
+
+
+def corrected_trace(trace: Tensor, scaling: ScalingVariation, length: Tensor) -> Tensor:
+    """tr W Cov(z − Ac), from tr W Cov(z)."""
+    return trace - 2 * scaling.with_own_scores + (length * scaling.cov).sum((-2, -1))
+
+
+def normal_scaling_variation(
+    objective: Objective, weight: Weight, tangent: Tangent, at: Moments, cov: Tensor
+) -> ScalingVariation:
+    """For complete normal data with covariance `cov`.
+
+    With σ its column j and m the group's mean z-score, variable j's pooled variance covaries
+    with S by 2σσᵀ and with the means by 2mσ, and its pooled mean with the means by σ.
+    """
+    sample, q, means = objective.sample, objective.structure.size, at.mean is not None
+    assert sample.z_means is not None
+    p, m = len(sample.names), sample.z_means
+    wide = with_unit_changes(tangent, sample, at)
+    column = wide.basis.shape[-1] + torch.arange(p, device=cov.device)
+    among = 2 * cov.square() + 4 * outer(m) * cov
+    divisor = objective.weighted(diagonal(cov) + m.square()).sum(1)
+    weights, location = torch.ones_like(cov[0, 0, 0]), None
+    if means:
+        mixed = 2 * m.unsqueeze(-1) * cov
+        location, column = torch.cat([mixed, cov], -2), column.repeat(2)
+        among = torch.cat([torch.cat([among, mixed], -1), torch.cat([mixed.mT, cov], -1)], -2)
+        weights = torch.cat([weights, 0 * weights])
+        divisor = torch.nn.functional.pad(divisor, (0, p), value=1.0)
+    count = len(column)
+    blocks = objective.information(weight, wide.widened(cov, column, column, weights, location))
+    together = blocks[:, : q + count, q + count :] / divisor.unsqueeze(-2)
+    return ScalingVariation(
+        objective.weighted(among).sum(1) / outer(divisor),
+        together[:, :q],
+        diagonal(together[:, q:]).sum(-1),
+    )
+
+
+def transferred(scaling: ScalingVariation, observed_meat: Tensor, meat: Tensor) -> ScalingVariation:
+    """The rows' `scaling` for scores whose covariance is `meat`, not `observed_meat`.
+
+    Incomplete rows have no normal theory for c, so its regression on the scores is kept.
+    """
+    size = diagonal(observed_meat)
+    scale = outer(torch.where(size > 0, size, 1).rsqrt())
+    inverse = torch.linalg.pinv((observed_meat * scale).nan_to_num(), rtol=1e-10, hermitian=True)
+    slopes = inverse * scale @ scaling.with_scores
+    cov = scaling.cov + slopes.mT @ (meat - observed_meat) @ slopes
+    return scaling._replace(cov=cov, with_scores=meat @ slopes)
+
+
+def depends_on_scaling(
+    objective: Objective, tangent: Tangent, implied: Moments, null: NullSpace | None
+) -> Tensor:
+    """Whether standardising changes the model, (B,): no change of θ follows some change of units.
+
+    That is so with ties between variables, and with fixed values that do more than set a
+    factor's unit.
+    """
+    sample, q = objective.sample, objective.structure.size
+    basis = torch.diag_embed(diagonal(sample.moments.cov).rsqrt())
+    means = None if implied.mean is None else sample.location_deviations() ** -2
+    wide = with_unit_changes(tangent, sample, implied)
+    blocks = objective.information(SpectralWeight(basis, 0.5, means), wide)
+    followed = generalised_inverse(blocks[:, :q, :q], null) @ blocks[:, :q, q:]
+    whole = diagonal(blocks)[:, q:]
+    return (whole - (followed * blocks[:, :q, q:]).sum(1) > _ROUNDING * whole).any(1)
