@@ -317,7 +317,7 @@ def test_a_callable_goes_through_the_same_machinery(holzinger, function, estimat
     )
     close(own.theta, named.theta, 1e-6)
     close(own.vcov, named.vcov, 1e-7)
-    close(own.test().statistic, named.test("scaled").statistic, 1e-3)
+    close(own.test("scaled").statistic, named.test("scaled").statistic, 1e-3)
 
 
 def test_recovery_from_a_non_finite_trial(holzinger):

@@ -50,7 +50,7 @@ def test_sandwiches_are_the_papers_formula_built_by_torch_func(holzinger):
         close(model.fit(x, se=se).vcov, effect @ gamma @ effect.T / 301, 1e-10)
         if se == "sandwich":
             scaling = torch.trace((weight - weight @ delta @ effect) @ gamma) / result.df
-            close(result.test().statistic, 301 * result.loss / scaling, 1e-7)
+            close(result.test("scaled").statistic, 301 * result.loss / scaling, 1e-7)
             squares = torch.trace(((weight - weight @ delta @ effect) @ gamma).matrix_power(2))
             close(result.test("scaled_shifted").scaling, (squares / result.df).sqrt(), 1e-9)
 

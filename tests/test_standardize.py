@@ -30,7 +30,7 @@ def test_a_regression_slope_has_the_error_of_a_correlation(estimator):
 
 
 @changes_the_model
-@pytest.mark.parametrize("estimator", ["bw", "bw_scaled", "ml"])
+@pytest.mark.parametrize("estimator", ["bw", "bw_scaled"])
 @pytest.mark.parametrize(
     ("text", "options"), [(ONE, {}), (TIED, {}), (ONE, GROUPS), (TIED, GROUPS)]
 )

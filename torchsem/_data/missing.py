@@ -87,9 +87,14 @@ class Patterns:
         _, precision, _, pull = self._terms(cov, origin)
         return origin + torch.linalg.solve_ex(self._average(precision), self._average(pull))[0]
 
-    def information(self, cov: Tensor, mean: Tensor) -> Tensor:
-        """Half the Hessian of the deviance in the flat moments: the observed information."""
+    def information(self, cov: Tensor, mean: Tensor, expected: bool = False) -> Tensor:
+        """Half the Hessian of the deviance in the flat moments: the observed information.
+
+        The `expected` one takes each pattern to have these moments.
+        """
         _, precision, scatter, pull = self._terms(cov, mean)
+        if expected:
+            scatter, pull = cov, torch.zeros_like(pull)
         p = len(mean)
         weighted = precision * self.shares[:, None, None]
         # Σ over patterns of tr(P E₁ N E₂), where N = P M P − P/2 and E is a unit direction.
@@ -114,7 +119,7 @@ class Patterns:
         pull = matvec(precision, (self.values - mean).nan_to_num())
         return Moments((outer(pull) - precision) / 2, pull).flat(dual=True)
 
-    def goodness_of_fit(self, cov: Tensor, mean: Tensor) -> Tensor:
+    def goodness_of_fit(self, cov: Tensor, mean: Tensor, with_means: bool) -> Tensor:
         """lavaan's GFI for FIML: the pairwise moments, weighted by the expected information."""
         precision, available = self._terms(cov, mean).precision, self.values.nanmean(0)
         seen, rows = (
@@ -128,7 +133,7 @@ class Patterns:
         def length(matrix: Tensor, vector: Tensor) -> Tensor:
             product = precision @ matrix
             return self._average(
-                (product * product.mT).sum((1, 2)) / 2 + precision @ vector @ vector
+                (product * product.mT).sum((1, 2)) / 2 + with_means * (precision @ vector @ vector)
             )
 
         return 1 - length(pairwise - cov, available - mean) / length(pairwise, available)

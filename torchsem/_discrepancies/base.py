@@ -35,7 +35,7 @@ class Discrepancy:
     normal_theory: ClassVar[bool] = False  # W is Γ⁻¹ for complete normal data.
     observed_information: ClassVar[bool] = False  # se="normal" inverts the full Hessian.
     has_own_indices: ClassVar[bool] = True  # Fit indices are defined from its own minimum.
-    robust_test: ClassVar[str] = "scaled"
+    robust_test: ClassVar[str] = "residual"
     depends_on_units: ClassVar[bool] = False
     needs_semidefinite: ClassVar[bool] = False
     needs_rows: ClassVar[bool] = False  # to define the loss

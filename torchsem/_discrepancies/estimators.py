@@ -102,10 +102,3 @@ def _semidefinite(cov: Tensor) -> Tensor:
     values, vectors = torch.linalg.eigh(correlation(cov))
     repaired = vectors * values.clamp(min=0).unsqueeze(-2) @ vectors.mT
     return correlation(repaired + repaired.mT) * outer(diagonal(cov).sqrt())
-
-
-def conventional(sample: Sample) -> Discrepancy:
-    """The usual estimator for this kind of data, whose formulas define the fit indices."""
-    if sample.thresholds:
-        return DiagonallyWeightedLeastSquares(sample)
-    return MaximumLikelihood(sample) if sample.patterns is None else FullInformation(sample)

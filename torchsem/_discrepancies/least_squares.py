@@ -8,9 +8,12 @@ from torchsem._data.sample import Moments, Sample
 from torchsem._discrepancies.base import Discrepancy, Evaluation
 from torchsem._discrepancies.likelihood import normal_weight
 from torchsem._discrepancies.spectral import SpectralWeight
-from torchsem._discrepancies.weights import DiagonalWeight, Weight
-from torchsem._linalg.matrices import diagonal, eye_like, inverse_and_logdet, matvec, vech
-from torchsem.errors import DataError, OptionError
+from torchsem._discrepancies.weights import DenseWeight, DiagonalWeight, Weight
+from torchsem._linalg.matrices import diagonal, eye_like, inverse_and_logdet, matvec, outer
+from torchsem.errors import OptionError
+
+# A moment with less than this share of its usual sampling variance would swamp the others.
+_CONSTANT = 1e-4
 
 
 def _generalised(inverse: Tensor, gap: Moments) -> tuple[Tensor, Moments]:
@@ -28,6 +31,7 @@ class GeneralisedLeastSquares(Discrepancy):
     name = "gls"
     ddof = 1
     normal_theory = True
+    robust_test = "scaled"
     _batched = ("_inverse",)
 
     def __init__(self, sample: Sample) -> None:
@@ -64,7 +68,11 @@ class UnweightedLeastSquares(Discrepancy):
         self._weights = self._diagonal()
 
     def _diagonal(self) -> Tensor:
-        return torch.ones_like(self.sample.moments.flat())
+        """An ordered item's variance is 1 by definition, and is not a moment to fit."""
+        cov, mean = self.sample.moments
+        is_item = cov.new_tensor([name in self.sample.thresholds for name in self.sample.names])
+        ones = None if mean is None else torch.ones_like(mean)
+        return Moments((1 - torch.diag(is_item)).expand_as(cov), ones).flat()
 
     def _metric(self, implied: Moments) -> Weight:
         """W with half its weight on the variances, which needs no dense Jacobian."""
@@ -104,19 +112,31 @@ class DiagonallyWeightedLeastSquares(UnweightedLeastSquares):
             raise OptionError('estimator="dwls" takes its weights from the rows, so it needs data.')
         means = sample.moments.mean is not None
         variances = torch.stack([flat_rows(x, means).square().mean(-2) for x in self.influence], 1)
-        # An ordered item's variance is 1 by definition, and is not a moment to fit.
-        is_item = variances.new_tensor([name in sample.thresholds for name in sample.names])
-        known = torch.zeros_like(variances[0, 0], dtype=torch.bool)
-        known[: len(is_item) * (len(is_item) + 1) // 2] = vech(torch.diag(is_item)) > 0
-        spread = diagonal(sample.moments.cov)
-        size = vech(spread.unsqueeze(-1) * spread.unsqueeze(-2))
-        exact = (variances[..., : size.shape[-1]] < 1e-14 * size) & ~known[: size.shape[-1]]
-        if len(variances) == 1 and exact.any():
-            raise DataError(
-                "A sample moment has no sampling variance, so DWLS cannot weight it. A variable "
-                "with two equally common values does this; list it in ordered=."
-            )
-        return torch.where(known, 0, 1 / variances)
+        # The variance of a variable with two equally common values does not vary to first order.
+        # Any positive weight gives a valid fit, so such a moment gets that of uncorrelated data.
+        spread = sample.location_deviations().square() if means else None
+        usual = Moments(outer(diagonal(sample.moments.cov)), spread).flat()
+        return super()._diagonal() / torch.where(variances < _CONSTANT * usual, usual, variances)
 
     def _metric(self, implied: Moments) -> Weight:
         return self.weight(implied)
+
+
+class PatternWeightedLeastSquares(UnweightedLeastSquares):
+    """For moments from incomplete rows: δᵀWδ, with W their expected information at `at`."""
+
+    def __init__(self, sample: Sample, at: Moments) -> None:
+        assert sample.patterns is not None and sample.center is not None
+        self.sample, size = sample, at.flat().shape[-1]
+        groups = zip(sample.patterns, at.cov[0], sample.center, strict=True)
+        blocks = [patterns.information(cov, mean, expected=True) for patterns, cov, mean in groups]
+        self._weight = DenseWeight(torch.stack(blocks)[None, :, :size, :size])
+
+    def evaluate(self, implied: Moments) -> Evaluation:
+        gap = implied.minus(self.sample.moments).flat()
+        pulled = self._weight.apply(gap.unsqueeze(-2)).squeeze(-2)
+        slope = Moments.from_flat(2 * pulled, implied.cov.shape[-1], dual=True)
+        return Evaluation((gap * pulled).sum(-1), slope, lambda _: self._weight)
+
+    def weight(self, at: Moments) -> Weight:
+        return self._weight

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchsem._data.checks import SINGULAR, eigenvalues_exceed
 from torchsem._data.influence import Influence
 from torchsem._data.sample import Moments, Sample
 from torchsem._discrepancies.base import Detail, Discrepancy, Evaluation
@@ -25,6 +26,7 @@ class MaximumLikelihood(Discrepancy):
 
     name = "ml"
     normal_theory = True
+    robust_test = "scaled"
     _batched = ("_saturated",)
 
     def __init__(self, sample: Sample) -> None:
@@ -73,6 +75,39 @@ class MaximumLikelihood(Discrepancy):
         return normal_weight(at)
 
 
+class QuasiLikelihood(MaximumLikelihood):
+    """The normal likelihood as a way to weigh any moments, whatever gave them.
+
+    It also takes a singular S, where its value is off by a constant, and ordered items, whose
+    thresholds it fits by least squares.
+    """
+
+    def _saturated_deviance(self) -> Tensor:
+        cov = self.sample.moments.cov
+        regular = eigenvalues_exceed(cov, SINGULAR)
+        self._is_regular = bool(regular.all())
+        independent = diagonal(cov).log().sum(-1) + cov.shape[-1]
+        return torch.where(regular, super()._saturated_deviance(), independent)
+
+    def evaluate(self, implied: Moments) -> Evaluation:
+        if not self.sample.thresholds:
+            found = super().evaluate(implied)
+            return (
+                found if self._is_regular else found._replace(metric=lambda _: self.weight(implied))
+            )
+        value, slope, _ = super().evaluate(Moments(implied.cov))
+        gap = implied.minus(self.sample.moments).mean
+        assert gap is not None
+        in_mean = 2 * gap / self.sample.location_deviations().square()
+        value = value + (gap * in_mean).sum(-1) / 2
+        return Evaluation(value, Moments(slope.cov, in_mean), lambda _: self.weight(implied))
+
+    def weight(self, at: Moments) -> Weight:
+        if not self.sample.thresholds:
+            return normal_weight(at)
+        return SpectralWeight(whitener(at.cov), 0.5, self.sample.location_deviations() ** -2)
+
+
 def _net_of_means(slopes: Tensor, information: Tensor, size: int) -> Tensor:
     """Derivatives in the first `size` moments, when the others follow to their best values."""
     if size == information.shape[-1]:
@@ -98,13 +133,13 @@ class FullInformation(MaximumLikelihood):
     def is_efficient(self) -> bool:
         return True
 
-    def _each(self, method: str, at: Moments) -> list:
+    def _each(self, method: str, at: Moments, *more: bool) -> list:
         means = at.mean
         if means is None:
             pairs = zip(self._patterns, at.cov[0], strict=True)
             means = torch.stack([patterns.best_mean(cov) for patterns, cov in pairs])[None]
         groups = zip(self._patterns, at.cov[0], means[0], strict=True)
-        return [getattr(patterns, method)(cov, mean) for patterns, cov, mean in groups]
+        return [getattr(patterns, method)(cov, mean, *more) for patterns, cov, mean in groups]
 
     def _deviance(self, at: Moments) -> list[Tensor]:
         return [torch.stack(part)[None] for part in zip(*self._each("deviance", at), strict=True)]
@@ -146,4 +181,4 @@ class FullInformation(MaximumLikelihood):
 
     def goodness_of_fit(self, implied: Moments) -> Tensor:
         """Each group's GFI, (1, G)."""
-        return torch.stack(self._each("goodness_of_fit", implied))[None]
+        return torch.stack(self._each("goodness_of_fit", implied, implied.mean is not None))[None]

@@ -10,7 +10,7 @@ from torchsem._discrepancies.least_squares import UnweightedLeastSquares
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.identification import null_space
 from torchsem._inference.standard_errors import Uncertainty
-from torchsem._inference.tests import ChiSquareTest, residual_trace
+from torchsem._inference.tests import ChiSquareTest, absorbed, residual_trace, small_sample_factor
 from torchsem._linalg.matrices import correlation, diagonal, outer, whitener
 from torchsem._solvers.batched import bfgs_round
 from torchsem._solvers.minimise import minimise
@@ -76,8 +76,8 @@ def _at_restricted_solution(larger: Fitted, restricted: Fitted) -> Fitted:
     )
 
 
-def difference_test(a: Fitted, b: Fitted, scaled: bool | None) -> ChiSquareTest:
-    """Satorra's (2000) mean-scaled difference, with both models at the restricted solution."""
+def _nested(a: Fitted, b: Fitted) -> tuple[Fitted, Fitted, int]:
+    """The larger and the restricted model, and the number of restrictions."""
     kinds = [(type(f.discrepancy), getattr(f.discrepancy, "_function", None)) for f in (a, b)]
     if kinds[0] != kinds[1]:
         raise OptionError("The two fits use different estimators or treatments of missing values.")
@@ -88,7 +88,42 @@ def difference_test(a: Fitted, b: Fitted, scaled: bool | None) -> ChiSquareTest:
         raise OptionError(
             "The models have the same degrees of freedom, so neither restricts the other."
         )
-    if scaled is False and not a.discrepancy.is_efficient:
+    return larger, restricted, df
+
+
+def _trace_of_restrictions(larger: Fitted, twin: Fitted, restricted: Fitted) -> float:
+    """tr (U₀ − U₁)Γ, where `twin` is the larger model at the restricted solution."""
+    if twin.null is not None:
+        raise OptionError(
+            "The larger model is not identified under the restriction, so the difference has no "
+            "chi-square distribution."
+        )
+    if restricted.sample.rows_are_spent:  # Each at its own solution.
+        own = residual_trace(larger) if larger.structure.table.df else 0
+        return float(residual_trace(restricted) - own)
+    shares = [(fit.bread * fit.meat()).sum() for fit in (twin, restricted)]
+    return float(shares[0] - shares[1])
+
+
+def residual_difference_test(a: Fitted, b: Fitted) -> ChiSquareTest:
+    """The part of the restricted model's residual test that the larger model could remove."""
+    larger, restricted, df = _nested(a, b)
+    if restricted.sample.rows_are_spent:
+        larger = larger.efficient
+    restricted = restricted.efficient
+    twin = _at_restricted_solution(larger, restricted)
+    trace = _trace_of_restrictions(larger, twin, restricted) * small_sample_factor(a.sample)
+    difference = float(absorbed(twin) - absorbed(restricted))
+    return ChiSquareTest._of(max(difference, 0), df, "residual_difference", trace / df)
+
+
+def difference_test(a: Fitted, b: Fitted, scaled: bool) -> ChiSquareTest:
+    """The difference in the estimator's own statistic.
+
+    Satorra's (2000) scaling takes both models at the restricted solution.
+    """
+    larger, restricted, df = _nested(a, b)
+    if not scaled and not a.discrepancy.is_efficient:
         raise OptionError("Only ML, FIML and GLS have an unscaled difference test.")
     twin = _at_restricted_solution(larger, restricted)
     difference = float(restricted.statistic) - float(larger.statistic)
@@ -98,19 +133,10 @@ def difference_test(a: Fitted, b: Fitted, scaled: bool | None) -> ChiSquareTest:
             "The model with more parameters fits worse than the restricted one. It has stopped at "
             "a local minimum, or only one of the two has bounds."
         )
-    if a.discrepancy.is_efficient and not scaled:
+    if not scaled:
         return ChiSquareTest._of(max(difference, 0), df, "difference")
-    if restricted.sample.rows_are_spent:
-        trace = residual_trace(restricted) - residual_trace(larger)  # Each at its own solution.
-    else:
-        shares = [(fit.bread * fit.meat()).sum() for fit in (twin, restricted)]
-        trace = shares[0] - shares[1]
-    if twin.null is not None:
-        raise OptionError(
-            "The larger model is not identified under the restriction, so the difference has no "
-            "chi-square distribution."
-        )
-    return ChiSquareTest._of(max(difference, 0), df, "scaled_difference", float(trace) / df)
+    trace = _trace_of_restrictions(larger, twin, restricted)
+    return ChiSquareTest._of(max(difference, 0), df, "scaled_difference", trace / df)
 
 
 def wald_test(

@@ -8,18 +8,32 @@ from torch import Tensor
 
 from torchsem._data.influence import Influence
 from torchsem._data.sample import Moments
+from torchsem._discrepancies.least_squares import PatternWeightedLeastSquares
+from torchsem._discrepancies.likelihood import MaximumLikelihood
 from torchsem._discrepancies.weights import Weight
 from torchsem._inference import standardising
+from torchsem._inference.efficient import efficient_solution, normal_objective
 from torchsem._inference.identification import NullSpace, generalised_inverse
 from torchsem._inference.variation import BLOCK_NUMBERS, RowSums, Variation, from_rows
+from torchsem._solvers.batched import bfgs_round
+from torchsem._solvers.minimise import minimise
 from torchsem._solvers.objective import Objective
-from torchsem._structure.structure import Matrices
+from torchsem._solvers.solution import Settings
+from torchsem._spec.defaults import independence_table
+from torchsem._structure.start import start_values
+from torchsem._structure.structure import Matrices, Structure
 from torchsem._structure.tangent import Combined, Tangent
 
 
 class Fitted:
-    def __init__(self, objective: Objective, theta: Tensor, null: NullSpace | None = None) -> None:
-        self.objective, self.theta, self.null = objective, theta, null
+    def __init__(
+        self,
+        objective: Objective,
+        theta: Tensor,
+        null: NullSpace | None = None,
+        bounds: bool = True,
+    ) -> None:
+        self.objective, self.theta, self.null, self.bounds = objective, theta, null, bounds
         self.structure, self.discrepancy = objective.structure, objective.discrepancy
         self.sample = objective.sample
         self._variation: Variation | None = None
@@ -54,6 +68,35 @@ class Fitted:
         """n times the discrepancy."""
         value = self.objective.evaluate(self.theta).value - self.discrepancy.floor
         return self.sample.effective_n * value.clamp(min=0)
+
+    @property
+    def normal(self) -> "Fitted":
+        """The same model and sample at the minimum of the normal likelihood."""
+        return self if type(self.discrepancy) is MaximumLikelihood else self._refitted
+
+    @cached_property
+    def _refitted(self) -> "Fitted":
+        objective = normal_objective(self.structure, self.sample)
+        return Fitted(objective, *efficient_solution(objective, self.theta, self.bounds))
+
+    @property
+    def efficient(self) -> "Fitted":
+        """`normal`, with the weight that is efficient for normal data with these gaps."""
+        return self.normal if self.sample.patterns is None else self._weighted_by_pattern
+
+    @cached_property
+    def _weighted_by_pattern(self) -> "Fitted":
+        normal = self.normal
+        discrepancy = PatternWeightedLeastSquares(normal.sample, normal.implied)
+        return Fitted(Objective(self.structure, discrepancy), normal.theta, normal.null)
+
+    @cached_property
+    def baseline(self) -> "Fitted | None":
+        """The independence model under the same discrepancy, if that converges."""
+        structure = Structure(independence_table(self.structure.table), self.theta.device)
+        objective, settings = Objective(structure, self.discrepancy), Settings(bounds=False)
+        found = minimise(objective, start_values(structure, self.sample), bfgs_round, settings)
+        return Fitted(objective, found.theta) if found.size <= settings.tolerance else None
 
     @cached_property
     def response(self) -> standardising.Response:

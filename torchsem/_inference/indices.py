@@ -1,98 +1,182 @@
 """Fit indices, by lavaan's definitions.
 
-An estimator without indices of its own, such as BW, gets those of the usual estimator for
-the data (ML, FIML or DWLS), evaluated at its estimates.
+An estimator without indices of its own, such as BW, gets those of the likelihood, evaluated at
+its estimates. The robust indices estimate one population value whatever the estimator and the
+data: that of the ML discrepancy between the complete, continuous covariances and the model.
 """
 
 import math
+from dataclasses import replace
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._discrepancies.estimators import conventional
+from torchsem._data.checks import SINGULAR, eigenvalues_exceed
+from torchsem._data.sample import Moments
 from torchsem._discrepancies.likelihood import FullInformation, MaximumLikelihood
+from torchsem._inference.efficient import normal_objective
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.tests import ChiSquareTest, test_of_fit
+from torchsem._inference.tests import ChiSquareTest, residual_trace, test_of_fit
+from torchsem._inference.variation import RowSums, from_rows
 from torchsem._linalg.matrices import diagonal, outer, vech
-from torchsem._solvers.batched import bfgs_round
-from torchsem._solvers.minimise import minimise
 from torchsem._solvers.objective import Objective
-from torchsem._solvers.solution import Settings
 from torchsem._spec.defaults import independence_table
-from torchsem._structure.start import start_values
+from torchsem._structure.layout import INTERCEPT
 from torchsem._structure.structure import Structure
 
+_CORRECTED = ("cfi", "tli", "rmsea", "rmsea_ci_lower", "rmsea_ci_upper")
 
-def fit_indices(fit: Fitted, robust: bool) -> dict[str, float]:
-    """`robust` adds the scaled indices for an efficient estimator too."""
-    table, sample = fit.structure.table, fit.sample
-    if descriptive := not fit.discrepancy.has_own_indices:
-        fit = Fitted(Objective(fit.structure, conventional(sample)), fit.theta)
-    defined = not (sample.dependent and fit.discrepancy.normal_theory)
-    baseline = _baseline(fit) if defined else None
-    chisq = float(fit.statistic) if defined else math.nan
-    baseline_chisq = math.nan if baseline is None else float(baseline.statistic)
-    baseline_df = independence_table(table).df
+
+class _Misfit(NamedTuple):
+    """A statistic, and its mean if the model is right: df times a scaling factor."""
+
+    statistic: float
+    df: int
+    scaling: float = 1.0
+
+    @property
+    def excess(self) -> float:
+        return self.statistic - self.df * self.scaling
+
+
+def fit_indices(fit: Fitted, scaled: bool) -> dict[str, float]:
+    """`scaled` adds the indices of the scaled test for an efficient estimator too."""
+    found = plain_indices(fit)
+    if fit.discrepancy.has_own_indices and (scaled or not fit.discrepancy.is_efficient):
+        found |= {f"{name}_scaled": value for name, value in _scaled_indices(fit).items()}
+    robust = _robust_indices(fit)
+    if fit.sample.thresholds and not fit.discrepancy.has_own_indices:
+        found |= robust  # Uncorrected, they would count the polychorics' noise as misfit.
+    return found | {f"{name}_robust": value for name, value in robust.items()}
+
+
+def plain_indices(fit: Fitted) -> dict[str, float]:
+    """Those that need nothing but the moments and θ."""
+    table, sample, own = fit.structure.table, fit.sample, fit.discrepancy.has_own_indices
+    if not own:
+        fit = _under_likelihood(fit)
+    defined = not fit.discrepancy.normal_theory or _is_regular(fit)
+    baseline = fit.baseline if defined else None
+    model = _Misfit(float(fit.statistic) if defined else math.nan, table.df)
+    null = _Misfit(
+        math.nan if baseline is None else float(baseline.statistic), independence_table(table).df
+    )
     gfi = _gfi(fit) if defined else math.nan
     found = {
         "npar": table.size,
-        "chisq": chisq,
+        "chisq": model.statistic,
         "df": table.df,
-        "baseline_chisq": baseline_chisq,
-        "baseline_df": baseline_df,
-        **_incremental(chisq, table.df, baseline_chisq, baseline_df),
-        **_rmsea(chisq, table.df, fit),
+        "baseline_chisq": null.statistic,
+        "baseline_df": null.df,
+        **_incremental(model, null),
+        **_rmsea(model, fit),
         "srmr": _srmr(fit),
         "gfi": gfi,
-        "agfi": 1 - table.moment_count / table.df * (1 - gfi) if table.df > 0 else 1.0,
+        "agfi": 1 - fit.structure.table.moment_count / table.df * (1 - gfi)
+        if table.df > 0
+        else 1.0,
     }
-    if descriptive:
-        return found
-    if fit.discrepancy.is_efficient:
-        found["pvalue"] = ChiSquareTest._of(chisq, table.df, "chisq").pvalue
-    if baseline is not None and (robust or not fit.discrepancy.is_efficient):
-        method = fit.discrepancy.robust_test
-        own, other = test_of_fit(fit, method).statistic, math.nan
-        if not sample.rows_are_spent:
-            other = test_of_fit(baseline, method).statistic
-        scaled = {"chisq": own, **_incremental(own, table.df, other, baseline_df)}
-        scaled |= _rmsea(own, table.df, fit)
-        found |= {f"{name}_scaled": value for name, value in scaled.items()}
-    if isinstance(fit.discrepancy, MaximumLikelihood) and fit.discrepancy.is_efficient:
-        logl = float(fit.discrepancy.log_likelihood(fit.statistic / sample.n))
-        found["logl"], found["aic"] = logl, 2 * (table.size - logl)
-        found["bic"] = table.size * math.log(sample.n) - 2 * logl
+    if own and fit.discrepancy.is_efficient:
+        found["pvalue"] = ChiSquareTest._of(model.statistic, table.df, "chisq").pvalue
+        if isinstance(fit.discrepancy, MaximumLikelihood):
+            logl = float(fit.discrepancy.log_likelihood(fit.statistic / sample.n))
+            found["logl"], found["aic"] = logl, 2 * (table.size - logl)
+            found["bic"] = table.size * math.log(sample.n) - 2 * logl
     return found
 
 
-def _baseline(fit: Fitted) -> Fitted | None:
-    structure = Structure(independence_table(fit.structure.table), fit.theta.device)
-    objective, settings = Objective(structure, fit.discrepancy), Settings(bounds=False)
-    found = minimise(objective, start_values(structure, fit.sample), bfgs_round, settings)
-    return Fitted(objective, found.theta) if found.size <= settings.tolerance else None
+def _is_regular(fit: Fitted) -> bool:
+    return bool(eigenvalues_exceed(fit.sample.moments.cov, SINGULAR).all())
 
 
-def _incremental(chisq: float, df: int, baseline: float, baseline_df: int) -> dict[str, float]:
-    if math.isnan(chisq + baseline) or df < 0:
-        return {"cfi": math.nan, "tli": math.nan}
-    excess, baseline_excess = chisq - df, baseline - baseline_df
-    worst = max(excess, baseline_excess, 0)
+def _under_likelihood(fit: Fitted) -> Fitted:
+    """The estimates under ML or FIML. Means that the model leaves free are left out."""
+    structure, sample, theta = fit.structure, fit.sample, fit.theta
+    layout = structure.layout
+    is_mean = ~np.isin(np.arange(structure.size), layout.index[layout.kind != INTERCEPT])
+    if not sample.thresholds and is_mean.sum() >= len(sample.counts) * structure.p:
+        structure = Structure(structure.table.without_means(), structure.device)
+        sample = replace(sample, moments=Moments(sample.moments.cov))
+        theta = theta[:, structure.tensor(~is_mean)]
+    if sample.patterns is None:
+        return Fitted(normal_objective(structure, sample), theta)
+    return Fitted(Objective(structure, FullInformation(sample)), theta)
+
+
+def _scaled_indices(fit: Fitted) -> dict[str, float]:
+    if fit.baseline is None:
+        return {}
+    method = "scaled_shifted" if fit.discrepancy.robust_test == "scaled_shifted" else "scaled"
+    test, df = test_of_fit(fit, method), fit.baseline.structure.table.df
+    other = math.nan if fit.sample.rows_are_spent else test_of_fit(fit.baseline, method).statistic
+    model = _Misfit(test.statistic, test.df)
+    # lavaan's interval refers a mean-scaled test's unscaled statistic to tr UΓ degrees of freedom.
+    stretch = 1.0 if method == "scaled_shifted" else test.scaling
     return {
-        "cfi": 1 - max(excess, 0) / worst if worst > 1e-8 else 1.0,
-        "tli": 1 - excess * baseline_df / (baseline_excess * df) if df and baseline_df else 1.0,
+        "chisq": test.statistic,
+        **_incremental(model, _Misfit(other, df)),
+        **_rmsea(model, fit, stretch),
     }
 
 
-def _rmsea(chisq: float, df: int, fit: Fitted) -> dict[str, float]:
-    """With its 90% interval, from the noncentral χ² distribution."""
+def _robust_indices(fit: Fitted) -> dict[str, float]:
+    """Brosseau-Liard and Savalei's: the ML statistic, less its mean under a correct model."""
+    if not _is_regular(fit):
+        return dict.fromkeys(_CORRECTED, math.nan)
+    # For FIML and wholly ordered data, lavaan stays at the estimator's own solution.
+    stays = isinstance(fit.discrepancy, FullInformation) or (
+        fit.discrepancy.has_own_indices and len(fit.sample.thresholds) == fit.structure.p
+    )
+    source, misfit_of = (fit, _misfit_at_estimates) if stays else (fit.normal, _misfit_at_minimum)
+    model = misfit_of(source)
+    null = _Misfit(math.nan, 0) if source.baseline is None else misfit_of(source.baseline)
+    return _incremental(model, null) | _rmsea(model, source)
+
+
+def _misfit_at_minimum(fit: Fitted) -> _Misfit:
+    df = fit.structure.table.df
+    return _Misfit(float(fit.statistic), df, float(residual_trace(fit)) / df if df > 0 else 1.0)
+
+
+def _misfit_at_estimates(fit: Fitted) -> _Misfit:
+    """With V the ML weight, the mean is tr VPΓPᵀ, where P = I − Δ(ΔᵀWΔ)⁻¹ΔᵀW."""
+    df, objective = fit.structure.table.df, normal_objective(fit.structure, fit.sample)
+    statistic = fit.sample.effective_n * max(float(objective.evaluate(fit.theta).value), 0)
+    if df <= 0 or fit.discrepancy.influence is None:
+        return _Misfit(statistic, df)
+    at = fit.implied._replace(cov=fit.discrepancy.normal_cov(fit.implied))
+    weight = objective.discrepancy.weight(at)
+    sums = RowSums(objective, weight, fit.tangent, with_trace=True)
+    trace = from_rows([sums], fit.discrepancy.influence)[0].trace
+    effects = fit.row_scores(fit.weight) @ fit.bread[0]
+    pulled = effects @ objective.information(weight, fit.tangent)[0] - 2 * fit.row_scores(weight)
+    return _Misfit(statistic, df, float(trace + (pulled * effects).sum() / fit.sample.n) / df)
+
+
+def _incremental(model: _Misfit, null: _Misfit) -> dict[str, float]:
+    if math.isnan(model.excess + null.excess) or model.df < 0:
+        return {"cfi": math.nan, "tli": math.nan}
+    worst = max(model.excess, null.excess, 0)
+    has_df = model.df and null.df
+    return {
+        "cfi": 1 - max(model.excess, 0) / worst if worst > 1e-8 else 1.0,
+        "tli": 1 - model.excess * null.df / (null.excess * model.df) if has_df else 1.0,
+    }
+
+
+def _rmsea(model: _Misfit, fit: Fitted, stretch: float = 1.0) -> dict[str, float]:
+    """With its 90% interval, from the noncentral χ² distribution on `stretch` times the df."""
     from scipy import special
 
-    names = ("rmsea", "rmsea_ci_lower", "rmsea_ci_upper")
-    if df <= 0 or math.isnan(chisq):
-        return dict.fromkeys(names, 0.0 if df == 0 and chisq >= 0 else math.nan)
+    names = _CORRECTED[2:]
+    if model.df <= 0 or math.isnan(model.excess):
+        return dict.fromkeys(names, 0.0 if model.df == 0 and model.statistic >= 0 else math.nan)
+    chisq, df = stretch * model.statistic / model.scaling, stretch * model.df
     central = special.chdtr(df, chisq)
     limits = [special.chndtrinc(chisq, df, tail) if central > tail else 0 for tail in (0.95, 0.05)]
-    divisor = df * fit.sample.effective_n / len(fit.sample.counts)
+    divisor = df * fit.sample.effective_n / len(fit.sample.counts) / model.scaling
     excesses = (max(chisq - df, 0), *limits)
     return {name: math.sqrt(x / divisor) for name, x in zip(names, excesses, strict=True)}
 

@@ -12,7 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsem._data.sample import Moments
 from torchsem._discrepancies.base import Discrepancy
+from torchsem._discrepancies.likelihood import MaximumLikelihood
 from torchsem._inference import standardising
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.identification import NullSpace
@@ -69,6 +71,8 @@ def covariance(fit: Fitted, method: str) -> Tensor:
     else:
         meat, _, scaling = variation()
         product = _sandwich(fit, bread, meat, lambda tangent: variation(tangent).meat)
+    if method == "huber_white" and isinstance(discrepancy, MaximumLikelihood):
+        product = product + bread @ _between_groups(fit) @ bread
     if fit.sample.z_means is not None:
         if scaling is None:
             scaling = _scaling_from_rows(fit, product)
@@ -100,6 +104,20 @@ def _sandwich(
         lost = gross / squared_units > 1e24 * typical.amax(-1, keepdim=True)
         product = product.masked_fill(lost.any(-1)[:, None, None], torch.nan)
     return product
+
+
+def _between_groups(fit: Fitted) -> Tensor:
+    """The covariance of the groups' mean scores, which ties keep from zero.
+
+    lavaan counts it, as is right if the groups' sizes are random too.
+    """
+    slope, shares = fit.objective.evaluate(fit.theta).slope, fit.sample.shares
+    own_group = torch.eye(len(shares), dtype=shares.dtype, device=shares.device)
+    total = torch.zeros_like(fit.bread)
+    for chosen, share in zip(own_group, shares, strict=True) if len(shares) > 1 else ():
+        part = Moments(*(x * chosen.view(-1, *[1] * (x.ndim - 2)) for x in slope.tensors()))
+        total = total + outer(fit.structure.pullback(fit.matrices, part) / 2) / share
+    return total
 
 
 def _scaling_from_rows(fit: Fitted, product: Tensor) -> standardising.ScalingVariation:

@@ -1,7 +1,8 @@
 """Tests of a model's fit.
 
 Under a correct model nF tends to a weighted sum of χ²₁ variables. The weights are the
-eigenvalues of UΓ, where U = W − WΔ(ΔᵀWΔ)⁻¹ΔᵀW.
+eigenvalues of UΓ, where U = W − WΔ(ΔᵀWΔ)⁻¹ΔᵀW. The residual test is n rᵀUr over their mean,
+with r the residual moments and W the normal-theory weight, both at `Fitted.efficient`.
 """
 
 import math
@@ -12,16 +13,20 @@ from torch import Tensor
 
 from torchsem._data.checks import SINGULAR, eigenvalues_exceed
 from torchsem._data.influence import flat_rows
+from torchsem._data.sample import Moments, Sample
 from torchsem._discrepancies.least_squares import GeneralisedLeastSquares
 from torchsem._inference.fitted import Fitted
-from torchsem._linalg.matrices import diagonal, matvec, whitener
-from torchsem._notes import check_choice
+from torchsem._linalg.matrices import diagonal, matvec, outer, whitener
+from torchsem._notes import check_choice, warn
 from torchsem._runtime import require_memory
 from torchsem._solvers.objective import Objective
-from torchsem.errors import DataError, OptionError
+from torchsem.errors import DataError, DataWarning, OptionError
 
 TITLES = {
     "chisq": "Chi-square test",
+    "residual": "Robust residual test",
+    "residual_normal": "Residual test, normal theory",
+    "residual_difference": "Residual test of the difference",
     "scaled": "Mean-scaled (Satorra-Bentler) test",
     "scaled_normal": "Mean-scaled test, normal theory",
     "scaled_shifted": "Scaled and shifted test",
@@ -31,7 +36,16 @@ TITLES = {
     "scaled_difference": "Scaled difference test",
     "wald": "Wald test",
 }
-_METHODS = ("auto", "chisq", "scaled", "satorra_bentler", "scaled_shifted", "browne", "browne_adf")
+_METHODS = (
+    "auto",
+    "residual",
+    "chisq",
+    "scaled",
+    "satorra_bentler",
+    "scaled_shifted",
+    "browne",
+    "browne_adf",
+)
 
 
 def chi_square_tail(statistic: Tensor, df: int) -> Tensor:
@@ -73,15 +87,31 @@ class ChiSquareTest:
         return f"{TITLES[self.method]}: {self.statistic:.3f} on {self.df} df, p {p}"
 
 
-def chosen_test(fit: Fitted, method: str) -> str:
+def default_test(fit: Fitted, se: str | None) -> str:
+    """The test that goes with the estimator and its standard errors.
+
+    Comparisons and score tests follow it too.
+    """
+    if fit.changed_by_standardising:  # The others take the deviations as known.
+        return "residual"
+    is_robust = se not in ("normal", None) and fit.sample.influence is not None
+    return (
+        "chisq" if fit.discrepancy.is_efficient and not is_robust else fit.discrepancy.robust_test
+    )
+
+
+def chosen_test(fit: Fitted, method: str, se: str | None) -> str:
     check_choice("method", method, _METHODS)
     efficient = fit.discrepancy.is_efficient
     if method == "chisq" and not efficient:
         raise OptionError(
-            'Only ML and GLS on complete data, and FIML, have a plain test. Use "scaled".'
+            "Only ML and GLS on complete data, and FIML, have a plain test. Use the default, "
+            'or "scaled".'
         )
     if method == "auto":
-        method = "chisq" if efficient else fit.discrepancy.robust_test
+        method = default_test(fit, se)
+    if method == "residual" and fit.sample.influence is None:
+        return "residual_normal"
     method = "scaled" if method == "satorra_bentler" else method
     if method == "scaled" and fit.sample.influence is None:
         if efficient:
@@ -97,9 +127,39 @@ def residual_trace(fit: Fitted) -> Tensor:
     return left.masked_fill(left < 1e-12 * trace, torch.nan)  # Rounding is all that is left.
 
 
+def small_sample_factor(sample: Sample) -> float:
+    """What tr UΓ is multiplied by, so that it estimates the mean of n rᵀUr in small samples too.
+
+    For independent variables, a correlation's n r² has mean n / (n − 1), whatever their
+    distribution, and the rows' estimate of it has mean (n − 2) / (n − 1).
+    """
+    lost = 1 if sample.influence is None else 2
+    factors = [n / (n - lost) if n > lost else math.nan for n in sample.counts]
+    return sum(factors) / len(factors)
+
+
+def absorbed(fit: Fitted) -> Tensor:
+    """n rᵀWΔ(ΔᵀWΔ)⁻¹ΔᵀWr: what one scoring step from θ would take off the statistic."""
+    gradient = fit.objective.evaluate(fit.theta).gradient
+    return fit.sample.effective_n * (gradient * matvec(fit.bread, gradient)).sum(-1) / 4
+
+
+def _residual_statistic(fit: Fitted) -> Tensor:
+    """n rᵀUr."""
+    cov, mean = fit.sample.moments.minus(fit.implied)
+    if mean is not None and fit.sample.is_plain:  # The likelihood takes S about the implied means.
+        cov = cov + outer(mean)
+    length = fit.objective.weighted(fit.weight.quadratic(Moments(cov, mean))).sum(1)
+    whole = fit.sample.effective_n * length
+    return (whole - absorbed(fit)).clamp(min=0)
+
+
 def statistics(fit: Fitted, method: str) -> tuple[Tensor, Tensor, Tensor]:
     """For each member: the unscaled statistic, its divisor and its shift."""
     df, one = fit.structure.table.df, torch.ones_like(fit.statistic)
+    if method in ("residual", "residual_normal") and df > 0:
+        scaling = residual_trace(fit.efficient) * small_sample_factor(fit.sample) / df
+        return _residual_statistic(fit.efficient), scaling, 0 * one
     if method == "chisq" or df <= 0:
         return fit.statistic, one, 0 * one
     if method in ("scaled", "scaled_normal"):
@@ -112,9 +172,16 @@ def statistics(fit: Fitted, method: str) -> tuple[Tensor, Tensor, Tensor]:
     return _browne_normal(fit) if plain else _browne_dense(fit, method), one, 0 * one
 
 
-def test_of_fit(fit: Fitted, method: str) -> ChiSquareTest:
-    method = chosen_test(fit, method)
+def test_of_fit(fit: Fitted, method: str, se: str | None = None) -> ChiSquareTest:
+    method = chosen_test(fit, method, se)
     unscaled, scaling, shift = map(float, statistics(fit, method))
+    if (
+        method.startswith("residual")
+        and math.isnan(unscaled + scaling)
+        and fit.theta.isfinite().all()
+    ):
+        reason = "The residual test cannot weigh the residuals here: the implied covariance "
+        warn(reason + "matrix is singular, or there are too few rows.", DataWarning)
     return ChiSquareTest._of(unscaled, fit.structure.table.df, method, scaling, shift)
 
 
@@ -153,9 +220,7 @@ def _browne_normal(fit: Fitted) -> Tensor:
     if fit.sample.dependent:
         raise DataError("Browne's test needs a sample covariance matrix that has an inverse.")
     gls = Fitted(Objective(fit.structure, GeneralisedLeastSquares(fit.sample)), fit.theta, fit.null)
-    point = gls.objective.evaluate(fit.theta)
-    gain = (point.gradient * matvec(gls.bread, point.gradient)).sum(-1) / 4
-    return fit.sample.effective_n * (point.value - gain)
+    return fit.sample.effective_n * gls.objective.evaluate(fit.theta).value - absorbed(gls)
 
 
 def _browne_dense(fit: Fitted, method: str) -> Tensor:

@@ -86,7 +86,7 @@ def solve_members(
     objective = Objective(structure, request.estimator(sample))
     solution = minimise(objective, starting_point(objective, own), bfgs_round, request.settings)
     solution = solution._replace(theta=solution.theta * orient(structure, solution.theta))
-    fit, matrix = Fitted(objective, solution.theta), None
+    fit, matrix = Fitted(objective, solution.theta, bounds=request.settings.bounds), None
     found = diagnose(fit, solution, request.settings)
     fit.null = found.null
     lacking = torch.zeros_like(regular)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsem._data.streaming import StreamedRows
 from torchsem._inference.bootstrap import bootstrap
 from torchsem._inference.diagnosis import diagnose, solution_notes
-from torchsem._inference.fitted import Fitted
+from torchsem._inference.fitted import Fitted, share_pass
 from torchsem._inference.standard_errors import Uncertainty, chosen_method, covariance
 from torchsem._linalg.matrices import diagonal
 from torchsem._module.request import Request
@@ -27,7 +27,7 @@ def conclude(
     """One problem's result from its solution."""
     structure, sample, settings = objective.structure, objective.sample, request.settings
     solution = solution._replace(theta=solution.theta * orient(structure, solution.theta))
-    fit = Fitted(objective, solution.theta)
+    fit = Fitted(objective, solution.theta, bounds=settings.bounds)
     with torch.inference_mode():
         found = diagnose(fit, solution, settings)
     fit.null = found.null
@@ -37,7 +37,9 @@ def conclude(
     stream = None if sample.influence is None else sample.influence[0]
     streamed = isinstance(stream, StreamedRows)
     if second_pass := streamed and method not in ("normal", None):
-        fit.variation(with_trace=True)  # The test shares the pass that the errors need.
+        # The tests and indices share the pass that the errors need.
+        sharing = dict.fromkeys((fit, fit.normal, fit.normal.baseline))
+        share_pass([each for each in sharing if each is not None], with_trace=True)
     uncertainty = Uncertainty(fit.theta, None, found.null)
     if method is not None and not converged:
         blank = fit.theta.new_full((1, structure.size, structure.size), torch.nan)

@@ -6,7 +6,7 @@ from torchsem._data.prepare import Recipe, inspected, sample_from_moments
 from torchsem._data.streaming import RunningMoments
 from torchsem._discrepancies.bures import BuresWasserstein
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.indices import fit_indices
+from torchsem._inference.indices import plain_indices
 from torchsem._linalg.matrices import diagonal
 from torchsem._module.parameters import ModelParameters
 from torchsem._runtime import computing
@@ -29,6 +29,6 @@ def monitored(
             structure, BuresWasserstein(inspected(sample, recipe) if varies else sample)
         )
         if varies:
-            indices = fit_indices(Fitted(objective, theta), robust=False)
+            indices = plain_indices(Fitted(objective, theta))
             found = {name: indices[name] for name in _INDICES}
         return {"loss": float(objective.loss(sample.moments, theta)), **found}

@@ -1,6 +1,6 @@
 """`compare`: a test between two results."""
 
-from torchsem._inference.comparison import difference_test
+from torchsem._inference.comparison import difference_test, residual_difference_test
 from torchsem._inference.tests import ChiSquareTest
 from torchsem._notes import check_choice, warn
 from torchsem._results.result import SEMResult
@@ -11,8 +11,9 @@ def compare(a: SEMResult, b: SEMResult, *, scaled: bool | None = None) -> ChiSqu
     """Test the more restricted of two nested fits against the other, in either order.
 
     Args:
-        scaled: Whether to scale the difference so that it is χ² on average. By default it is
-            scaled, except for ML, FIML and GLS fits with normal-theory standard errors.
+        scaled: By default the test is of the same kind as `test()`: the residual test for BW,
+            and for ML a difference that is scaled if the standard errors are robust. True or
+            False asks for the difference in the estimator's own statistic, scaled or not.
 
     Raises:
         DataError: The fits are to different data.
@@ -23,10 +24,14 @@ def compare(a: SEMResult, b: SEMResult, *, scaled: bool | None = None) -> ChiSqu
         if not isinstance(result, SEMResult):
             raise OptionError(f"compare takes two results of fit, not {type(result).__name__}.")
         result._require_regular("difference test")
-    if scaled is None and (a._is_robust or b._is_robust):
-        scaled = True
     with a._computing():
-        test = difference_test(a._fit, b._fit, scaled)
+        defaults = {a._default_test, b._default_test}
+        if scaled is None and "residual" in defaults:
+            test = residual_difference_test(a._fit, b._fit)
+        else:
+            test = difference_test(
+                a._fit, b._fit, defaults != {"chisq"} if scaled is None else scaled
+            )
     if any(note.flag == "boundary" for result in (a, b) for note in result._notes):
         warn("A solution is on a bound, so the difference may not be chi-square.", BoundaryWarning)
     return test

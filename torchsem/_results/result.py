@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torchsem._inference.comparison import wald_test
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.indices import fit_indices
-from torchsem._inference.modification import modification_indices
+from torchsem._inference.indices import fit_indices, plain_indices
+from torchsem._inference.score_tests import modification_indices, tests_of_ties
 from torchsem._inference.standard_errors import Uncertainty
-from torchsem._inference.tests import ChiSquareTest, test_of_fit
+from torchsem._inference.tests import ChiSquareTest, default_test, test_of_fit
 from torchsem._notes import Note, check_choice
 from torchsem._results import summary, tables
 from torchsem._results.diagram import Diagram
@@ -190,8 +190,13 @@ class SEMResult:
         return groups.index(label)
 
     def residuals(self, kind: str = "correlation", *, group: object = None) -> "DataFrame":
-        """Sample less implied correlations, or with `kind="covariance"` covariances."""
-        check_choice("kind", kind, ("correlation", "covariance"))
+        """Sample less implied correlations, or with `kind` "covariance" or "mean" those.
+
+        The means' residuals also come `standardized`, in sample standard deviations.
+        """
+        check_choice("kind", kind, ("correlation", "covariance", "mean"))
+        if kind == "mean":
+            return tables.mean_residuals(self._fit, self._group(group))
         return tables.residuals(self._fit, kind, self._group(group))
 
     def r_squared(self) -> "DataFrame":
@@ -210,6 +215,10 @@ class SEMResult:
     def _is_robust(self) -> bool:
         return self.se_method not in ("normal", None)
 
+    @property
+    def _default_test(self) -> str:
+        return default_test(self._fit, self.se_method)
+
     def _require_regular(self, what: str) -> None:
         self._require_theory(what)
         if not self._is_regular:
@@ -219,26 +228,29 @@ class SEMResult:
         """A test of exact fit. It has no p-value unless the fit converged and is identified.
 
         Args:
-            method: "chisq"; "scaled" (also "satorra_bentler"); "scaled_shifted"; "browne"
-                (normal theory) or "browne_adf". "auto" is "chisq" for ML, FIML and GLS,
-                "scaled_shifted" for DWLS, and otherwise "scaled".
+            method: "residual", which is robust and does not depend on units; "chisq"; "scaled"
+                (also "satorra_bentler"); "scaled_shifted"; "browne" (normal theory) or
+                "browne_adf". "auto" is "chisq" for ML, FIML and GLS, or "scaled" if their
+                standard errors are robust; "scaled_shifted" for DWLS; and otherwise "residual".
         """
         self._require_theory("test of fit")
         with self._computing():
-            found = test_of_fit(self._fit, method)
+            found = test_of_fit(self._fit, method, self.se_method)
         return found if self._is_regular else replace(found, pvalue=math.nan)
 
     @cached_property
     def _indices(self) -> dict[str, float]:
         with self._computing():
-            found = fit_indices(self._fit, self._is_robust)
+            fit = self._fit
+            found = fit_indices(fit, self._is_robust) if self._has_theory else plain_indices(fit)
         return found | {"pvalue": math.nan} if "pvalue" in found and not self._is_regular else found
 
     def fit_indices(self) -> dict[str, float]:
         """chisq, cfi, tli, rmsea with its 90% interval, srmr, gfi, agfi and others.
 
-        For BW they are the ML formulas at the BW estimate. That chisq is descriptive;
-        `test` is the calibrated one.
+        Report those that end in `_robust`, which mean the same for every estimator and kind
+        of data. For BW the others are the ML formulas at the BW estimate. That chisq is
+        descriptive; `test` is the calibrated one.
         """
         return dict(self._indices)
 
@@ -257,7 +269,16 @@ class SEMResult:
         """Score tests (`mi`) and expected changes (`epc`) of parameters left out, largest first."""
         self._require_regular("modification indices")
         with self._computing():
-            return tables.modification_indices(modification_indices(self._fit))
+            return tables.modification_indices(modification_indices(self._fit, self._default_test))
+
+    def score_tests(self) -> "DataFrame":
+        """For each tied parameter, the score test of releasing it alone, largest first.
+
+        `tied_to` says what it is held equal to, and `epc` how far it would move.
+        """
+        self._require_regular("score tests")
+        with self._computing():
+            return tables.score_tests(self._table, tests_of_ties(self._fit, self._default_test))
 
     def diagram(self, scale: str = "all", *, group: object = None, digits: int = 2) -> Diagram:
         """A path diagram with the estimates. Notebooks show it; `save` writes it."""

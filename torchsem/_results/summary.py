@@ -56,8 +56,8 @@ def _overview(result: Any) -> Section:
 
 
 def _tests(result: Any) -> Iterator[Section]:
-    robust = result._fit.discrepancy.is_efficient and result._is_robust
-    for method in ("auto", "scaled")[: 1 + robust] if result._has_theory else ():
+    both = result._fit.discrepancy.is_efficient and result._default_test == "scaled"
+    for method in ("chisq", "auto")[not both :] if result._has_theory else ():
         try:
             test = result.test(method)
         except SEMError as error:
@@ -70,31 +70,35 @@ def _tests(result: Any) -> Iterator[Section]:
         yield Section(TITLES[test.method], rows)
 
 
-def _indices(result: Any) -> Section:
+def _index_rows(found: dict[str, float], suffix: str, remark: str) -> list[tuple[str, ...]]:
+    if f"cfi{suffix}" not in found:
+        return []
+    value, low, high = (_fixed(found[f"rmsea{x}{suffix}"]) for x in ("", "_ci_lower", "_ci_upper"))
+    return [
+        *((name.upper() + remark, _fixed(found[name + suffix])) for name in ("cfi", "tli")),
+        (f"RMSEA{remark} [90% interval]", f"{value} [{low}, {high}]"),
+    ]
+
+
+def _indices(result: Any) -> Iterator[Section]:
     try:
         found = result.fit_indices()
     except SEMError as error:
-        return Section("Fit indices", [(str(error), "")])
-    rows = []
-    own = result._fit.discrepancy.has_own_indices
+        yield Section("Fit indices", [(str(error), "")])
+        return
+    sample, own = result._fit.sample, result._fit.discrepancy.has_own_indices
+    remark = ", normal theory" if sample.influence is None else ", robust"
+    main = [*_index_rows(found, "_robust", remark), ("SRMR", _fixed(found["srmr"]))]
+    if sample.dependent or "indefinite_data" in result.status:
+        main.append(("NA: these need a sample covariance with an inverse", ""))
+    yield Section("Fit indices to report", main)
+    rows: list[tuple[str, ...]] = []
     if not own:
         rows.append(("Chi-square (descriptive)", _fixed(found["chisq"])))
-    for suffix, remark in (("", ""), ("_scaled", ", scaled")):
-        if f"cfi{suffix}" in found:
-            rows += [
-                (name.upper() + remark, _fixed(found[name + suffix])) for name in ("cfi", "tli")
-            ]
-            value, low, high = (
-                _fixed(found[f"rmsea{x}{suffix}"]) for x in ("", "_ci_lower", "_ci_upper")
-            )
-            rows.append((f"RMSEA{remark} [90% interval]", f"{value} [{low}, {high}]"))
-    rows += [
-        (k.upper(), _fixed(found[k])) for k in ("srmr", "gfi", "agfi", "aic", "bic") if k in found
-    ]
-    usual = "DWLS" if result._table.ordered else "ML"
-    return Section(
-        "Fit indices" if own else f"Fit indices ({usual} formulas at these estimates)", rows
-    )
+    if own or not sample.thresholds:
+        rows += _index_rows(found, "", "") + _index_rows(found, "_scaled", ", scaled")
+    rows += [(k.upper(), _fixed(found[k])) for k in ("gfi", "agfi", "aic", "bic") if k in found]
+    yield Section("Other fit indices" + " (ML formulas at these estimates)" * (not own), rows)
 
 
 def _estimates(result: Any, scale: str) -> Iterator[Section]:
@@ -134,7 +138,7 @@ def _estimates(result: Any, scale: str) -> Iterator[Section]:
 
 
 def _sections(result: Any, scale: str) -> list[Section]:
-    return [_overview(result), *_tests(result), _indices(result), *_estimates(result, scale)]
+    return [_overview(result), *_tests(result), *_indices(result), *_estimates(result, scale)]
 
 
 def _remarks(result: Any) -> list[str]:

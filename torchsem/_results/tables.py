@@ -9,13 +9,15 @@ import torch
 from torch import Tensor
 
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.modification import Modification
+from torchsem._inference.score_tests import ScoreTest, ties
 from torchsem._inference.standard_errors import Inferred, Uncertainty
 from torchsem._inference.tests import chi_square_tail
 from torchsem._linalg.matrices import correlation
+from torchsem._spec.table import ParameterTable
 from torchsem._structure import report
 from torchsem._structure.layout import REGRESSION
 from torchsem._structure.structure import Structure
+from torchsem.errors import OptionError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -115,19 +117,40 @@ def effects(
     return _with_inference(("lhs", "op", "rhs", "group", "effect"), keys, found)
 
 
-def modification_indices(found: Sequence[Modification]) -> "DataFrame":
-    index = torch.tensor([each.mi for each in found], dtype=torch.float64, device="cpu")
-    return frame(
-        {
-            "lhs": [each.row.lhs for each in found],
-            "op": [each.row.op for each in found],
-            "rhs": [each.row.rhs for each in found],
-            "group": [each.row.group + 1 for each in found],
-            "mi": index,
-            "pvalue": chi_square_tail(index, 1),
-            "epc": [each.change for each in found],
-            "sepc_all": [each.standardised_change for each in found],
-        }
+def _score_columns(found: Sequence[ScoreTest]) -> dict[str, Any]:
+    statistics = torch.tensor([each.statistic for each in found], dtype=torch.float64, device="cpu")
+    return {
+        "lhs": [each.row.lhs for each in found],
+        "op": [each.row.op for each in found],
+        "rhs": [each.row.rhs for each in found],
+        "group": [each.row.group + 1 for each in found],
+        "statistic": statistics,
+        "pvalue": chi_square_tail(statistics, 1),
+        "epc": [each.change for each in found],
+    }
+
+
+def modification_indices(found: Sequence[ScoreTest]) -> "DataFrame":
+    columns = _score_columns(found) | {"sepc_all": [each.standardised_change for each in found]}
+    return frame(columns).rename(columns={"statistic": "mi"})
+
+
+def score_tests(table: ParameterTable, found: Sequence[ScoreTest]) -> "DataFrame":
+    rows, tied_to = frame(_score_columns(found)), ties(table)
+    rows.insert(4, "tied_to", [tied_to[each.row] for each in found])
+    rows.insert(6, "df", 1)
+    return rows
+
+
+def mean_residuals(fit: Fitted, group: int) -> "DataFrame":
+    sample, gap = fit.sample, fit.sample.moments.minus(fit.implied).mean
+    if gap is None:
+        raise OptionError("The model has no means. Build it with means=True.")
+    names = [name for name in sample.names if name not in sample.thresholds]
+    names += [f"{name} | t{k + 1}" for name, n in sample.thresholds.items() for k in range(n)]
+    standardised = gap / sample.location_deviations()
+    return frame({"residual": gap[0, group], "standardized": standardised[0, group]}).set_axis(
+        names
     )
 
 

@@ -128,6 +128,13 @@ class ParameterTable:
         rows = tuple(row._replace(index=self.size + i) for i, row in enumerate(extra))
         return replace(self, rows=self.rows + rows)
 
+    def without_means(self) -> "ParameterTable":
+        """The covariance structure alone. The parameters that remain keep their order."""
+        rows = [row for row in self.rows if row.op != "~1"]
+        kept = {old: new for new, old in enumerate(sorted({r.index for r in rows if r.index >= 0}))}
+        renumbered = tuple(row._replace(index=kept.get(row.index, row.index)) for row in rows)
+        return replace(self, rows=renumbered, definitions=(), means=False)
+
     def with_thresholds(self, counts: Mapping[str, int]) -> "ParameterTable":
         """The table with the thresholds that the data's categories call for."""
         if not counts:

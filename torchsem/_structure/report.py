@@ -32,17 +32,23 @@ def _unit_variance(variances: Tensor, wanted: Tensor | bool) -> tuple[Tensor, Te
     return torch.where(usable, variances, 1).rsqrt(), undefined
 
 
+def standardising_factors(structure: Structure, m: Matrices, scale: str) -> tuple[Tensor, Tensor]:
+    """What puts each row on a scale, and a marker that is NaN where nothing can."""
+    total, bad_total = stretches(structure, structure.total_variances(m), scale)
+    # As in lavaan, a covariance becomes the correlation of the two residuals.
+    residuals = structure.row_values(m)[..., structure.tensor(structure.layout.variance_row)]
+    residual, bad_residual = stretches(structure, residuals, scale)
+    return multipliers(structure, total, residual), multipliers(structure, bad_total, bad_residual)
+
+
 def reported_rows(structure: Structure, m: Matrices, scale: str) -> Tensor:
     values = structure.row_values(m)
     if scale == "raw":
         return values
-    total, bad_total = stretches(structure, structure.total_variances(m), scale)
-    # As in lavaan, a covariance becomes the correlation of the two residuals.
-    residuals = values[..., structure.tensor(structure.layout.variance_row)]
-    residual, bad_residual = stretches(structure, residuals, scale)
-    undefined = multipliers(structure, bad_total, bad_residual) - 1
-    undefined = undefined.masked_fill(structure.tensor(structure.layout.is_zero), 0)
-    return values * multipliers(structure, total, residual) + undefined
+    factors, marker = standardising_factors(structure, m, scale)
+    return values * factors + (marker - 1).masked_fill(
+        structure.tensor(structure.layout.is_zero), 0
+    )
 
 
 def evaluate(expression: Expression, labels: Mapping[str, Tensor], like: Tensor) -> Tensor:

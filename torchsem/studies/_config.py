@@ -66,7 +66,9 @@ class Procedure:
     def __post_init__(self) -> None:
         check_choice("estimator", self.estimator, tuple(KINDS))
         check_choice("se", self.se, [method for method in METHODS if method != "bootstrap"])
-        check_choice("test", self.test, ("auto", "chisq", "scaled", "scaled_shifted", None))
+        check_choice(
+            "test", self.test, ("auto", "residual", "chisq", "scaled", "scaled_shifted", None)
+        )
         for flag in ("bounds", "standardize"):
             check_choice(flag, getattr(self, flag), (True, False))
         object.__setattr__(self, "name", str(self.name or self.estimator))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.standard_errors import Uncertainty
+from torchsem._inference.standard_errors import Uncertainty, chosen_method
 from torchsem._inference.tests import chi_square_tail, chosen_test, statistics
 from torchsem._linalg.matrices import finite_or_identity
 from torchsem._module import batching
@@ -119,7 +119,8 @@ class Experiment:
             "iterations": solved.solution.iterations,
         }
         if procedure.test is not None:
-            unscaled, divisor, shift = statistics(fit, chosen_test(fit, procedure.test))
+            se = chosen_method(procedure.se, fit.discrepancy)
+            unscaled, divisor, shift = statistics(fit, chosen_test(fit, procedure.test, se))
             found["statistic"] = (unscaled / divisor + shift).masked_fill(failed, torch.nan)
             found["pvalue"] = chi_square_tail(found["statistic"], self.structure.table.df)
         if self.config.condition_numbers:

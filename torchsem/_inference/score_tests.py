@@ -1,0 +1,166 @@
+"""Score tests: of each parameter left out (modification indices), and of each tie.
+
+They follow the fit's default test: its weight, and the sandwich variance if it is robust. So each
+is χ²₁ under a correct model. The expected changes are those of the estimator's own estimates.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import combinations, permutations
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsem._inference.fitted import Fitted
+from torchsem._inference.tests import residual_trace, small_sample_factor
+from torchsem._linalg.matrices import diagonal
+from torchsem._notes import listing
+from torchsem._spec.table import FIXED, ParameterTable, Row
+from torchsem._structure.report import standardising_factors
+from torchsem._structure.structure import Structure
+
+_CHUNK = 400  # Candidates tested at once; the work for each grows with this number.
+
+
+class ScoreTest(NamedTuple):
+    row: Row
+    statistic: float
+    change: float
+    standardised_change: float
+
+
+class _Release(NamedTuple):
+    """A model with more parameters, and how its θ follows from the fitted one's."""
+
+    structure: Structure
+    source: list[int]  # for each parameter, its place in the fitted θ, or FIXED
+    tested: list[int]  # rows, each with a parameter of its own
+
+
+def _released(fit: Fitted, rows: Sequence[Row]) -> _Release:
+    """Give each of these rows a parameter of its own."""
+    table, chosen = fit.structure.table, set(rows)
+    kept = [row for row in table.rows if row not in chosen]
+    source, held, freed = list(range(table.size)), {row.index for row in kept}, []
+    for row in rows:
+        if row.index == FIXED or row.index in held:
+            source.append(row.index)
+            row = row._replace(index=len(source) - 1)
+        held.add(row.index)
+        freed.append(row)
+    structure = Structure(replace(table, rows=(*kept, *freed)), fit.theta.device)
+    return _Release(structure, source, list(range(len(kept), len(kept) + len(freed))))
+
+
+class _Scores(NamedTuple):
+    """For each tested row, along its direction less what the other parameters can absorb."""
+
+    wide: Fitted
+    directions: Tensor
+    slope: Tensor
+    curvature: Tensor  # NaN where the parameter would not be identified
+
+
+def _scores(fit: Fitted, release: _Release) -> _Scores:
+    structure, layout = release.structure, release.structure.layout
+    source = torch.tensor(release.source, device=fit.theta.device)
+    tested = structure.tensor(layout.index[release.tested])
+    fixed = structure.tensor(layout.value[layout.leaders])
+    padded = torch.nn.functional.pad(fit.theta, (0, 1))  # FIXED points at the padding.
+    wide = Fitted(
+        fit.objective.on(structure), torch.where(source == FIXED, fixed, padded[:, source])
+    )
+    wide.weight = fit.weight
+    information = wide.objective.information(wide.weight, wide.tangent)[0]
+    pooled = information.new_zeros(padded.shape[1], len(tested))
+    pooled.index_add_(0, source % len(pooled), information[:, tested])
+    directions = torch.nn.functional.pad(-fit.bread[0] @ pooled[:-1], (0, 0, 0, 1))[source]
+    directions[tested, torch.arange(len(tested), device=source.device)] += 1
+    curvature = (information @ directions * directions).sum(0)
+    identified = curvature > 1e-9 * diagonal(information)[tested]
+    slope = wide.objective.evaluate(wide.theta).gradient[0] @ directions / 2
+    return _Scores(wide, directions, slope, curvature.masked_fill(~identified, torch.nan))
+
+
+def _statistics(fit: Fitted, found: _Scores, test: str) -> Tensor:
+    variance = found.curvature
+    if test == "scaled" and fit.sample.rows_are_spent:  # The model's own factor has to serve.
+        variance = variance * residual_trace(fit) / fit.structure.table.df
+    elif test != "chisq":
+        variance = (found.wide.meat()[0] @ found.directions * found.directions).sum(
+            0
+        ) + 0 * variance
+    if test == "residual":
+        variance = variance * small_sample_factor(fit.sample)
+    return fit.sample.effective_n * found.slope.square() / variance
+
+
+def _tests_of(fit: Fitted, rows: Sequence[Row], test: str) -> Iterator[ScoreTest]:
+    """For the rows that would be identified."""
+    release = _released(fit, rows)
+    own, layout = _scores(fit, release), release.structure.layout
+    source = fit.efficient if test == "residual" else fit
+    statistics = _statistics(source, own if source is fit else _scores(source, release), test)
+    steps = diagonal(own.directions[release.structure.tensor(layout.index[release.tested])])
+    changes = -own.slope / own.curvature * steps
+    factors = standardising_factors(release.structure, own.wide.matrices, "all")
+    standardised = changes * (factors[0] * factors[1])[0, release.tested]
+    columns = (values.tolist() for values in (statistics, changes, standardised))
+    return (ScoreTest(*each) for each in zip(rows, *columns, strict=True) if each[1] >= 0)
+
+
+def _ranked(fit: Fitted, rows: Sequence[Row], test: str) -> list[ScoreTest]:
+    size = max(_CHUNK, fit.structure.size)
+    chunks = (rows[start : start + size] for start in range(0, len(rows), size))
+    found = [each for chunk in chunks for each in _tests_of(fit, chunk, test)]
+    return sorted(found, key=lambda each: -each.statistic)
+
+
+def _left_out(structure: Structure) -> Iterator[Row]:
+    """Every fixed row, then the loadings, paths and covariances that the model could have."""
+    table, structural = structure.table, structure.layout.structural
+    indicators = {row.rhs for row in table.rows if row.op == "=~"}
+    items = [name for name in table.observed if name in indicators]
+    regressed = {name for row in table.rows if row.op == "~" for name in (row.lhs, row.rhs)}
+    predictors = {row.rhs for row in table.rows if row.op == "~"} - indicators
+    cells = [(f, "=~", x) for f in table.factors for x in items]
+    cells += [(a, "~", b) for a, b in permutations(structural, 2) if {a, b} <= regressed]
+    cells += [(x, "~", z) for z in table.observed if z in predictors for x in items]
+    cells += [(a, "~~", b) for a, b in combinations(structural, 2)]
+    cells += [
+        (a, "~~", b) for a, b in combinations(table.observed, 2) if not {a, b} & {*table.exogenous}
+    ]
+    yield from (row for row in table.rows if row.index == FIXED)
+    seen = {(row.key, row.group) for row in table.rows}
+    for group in range(table.group_count):
+        for cell in cells:
+            if ((row := Row(*cell, group, FIXED)).key, group) not in seen:
+                seen.add((row.key, group))
+                yield row
+
+
+def modification_indices(fit: Fitted, test: str) -> list[ScoreTest]:
+    """Largest first. `test` is the fit's default test."""
+    return _ranked(fit, list(_left_out(fit.structure)), test)
+
+
+def ties(table: ParameterTable) -> dict[Row, str]:
+    """The rows that can leave a tie or a labelled fixed value, and what holds each."""
+    members = defaultdict(list)
+    for position, row in enumerate(table.rows):
+        members[row.index].append(position)
+    found = {row: f"{row.value:g}" for row in table.rows if row.index == FIXED and row.label}
+    for index, positions in members.items():
+        if index >= 0 and len(positions) > 1:
+            # Between two there is one test. Among more, the first may be the odd one out.
+            for position in positions[len(positions) == 2 :]:
+                others = (table.name(other) for other in positions if other != position)
+                found[table.rows[position]] = listing(others, 3)
+    return found
+
+
+def tests_of_ties(fit: Fitted, test: str) -> list[ScoreTest]:
+    """Largest first. Each releases one row and keeps every other tie."""
+    return _ranked(fit, list(ties(fit.structure.table)), test)
