@@ -10,7 +10,7 @@ import yaml
 from cases import HERE, close, covariance, factor_cov
 from scipy import stats
 
-from torchsem import OptionError, SEMError
+from torchsem import OptionError, OptionWarning, SEMError
 from torchsem._cli import main
 from torchsem.studies import load_study, run_study
 from torchsem.studies._config import Distribution, read_config
@@ -154,6 +154,21 @@ def test_a_stored_study_of_format_1_opens_and_resumes(tmp_path):
     shutil.copytree(stored, tmp_path / "study")
     again = run_study(stored / "config.yaml", tmp_path / "study", progress=False)
     pd.testing.assert_frame_equal(again.parameters, load_study(stored).parameters)
+
+
+def test_a_study_of_format_1_goes_on_with_its_own_test(tmp_path):
+    config = {**SMALL, "procedures": ["bw"], "figures": []}
+    run_study(config, tmp_path / "old", progress=False)
+    manifest = tmp_path / "old" / "study.json"
+    manifest.write_text(manifest.read_text().replace('"format": 2', '"format": 1'))
+    for part in sorted((tmp_path / "old" / "parts").iterdir())[1:]:
+        part.unlink()
+    with pytest.warns(OptionWarning, match="as it began"):
+        resumed = run_study(config, tmp_path / "old", progress=False).fits
+    scaled = run_study(
+        {**config, "procedures": [{"test": "scaled"}]}, tmp_path, progress=False
+    ).fits
+    assert (resumed.statistic == scaled.statistic).mean() > 0.5
 
 
 @pytest.mark.parametrize(

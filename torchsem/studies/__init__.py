@@ -15,10 +15,10 @@ import torch
 import torch.distributed as dist
 
 from torchsem._data.streaming import has_peers
-from torchsem._notes import optional
+from torchsem._notes import optional, warn
 from torchsem._runtime import computing, parallel_map, require_memory, worker_count
 from torchsem._solvers.batched import member_cost
-from torchsem.errors import OptionError
+from torchsem.errors import OptionError, OptionWarning
 from torchsem.io._writing import replacing, write_csv
 from torchsem.studies import _figures
 from torchsem.studies._config import Config, Distribution, read_config
@@ -27,7 +27,7 @@ from torchsem.studies._tables import TABLES, tabulate
 
 __all__ = ["Study", "load_study", "run_study"]
 
-_FORMAT = 1  # Of study.json and the parts.
+_FORMAT = 2  # Of study.json and the parts. `Experiment` says how format 1 differs.
 _BLOCK = 250  # Replications in a part, at most.
 
 
@@ -76,18 +76,19 @@ def _manifest(folder: Path) -> dict[str, Any]:
         stored = json.loads((folder / "study.json").read_text(encoding="utf-8"))
     except (OSError, ValueError):
         raise OptionError(f"{folder} holds no readable study.json.") from None
-    if stored.get("format") != _FORMAT:
+    if stored.get("format") not in (1, _FORMAT):
         raise OptionError(
             f"The study in {folder} has format {stored.get('format')}, from a later torchsem."
         )
     return stored
 
 
-def _claim(folder: Path, config: Config) -> None:
-    """Refuse a folder that holds another study's replications."""
-    design = config.design()
+def _claim(folder: Path, config: Config) -> int:
+    """The folder's format. One that holds another study's replications is refused."""
+    design, version = config.design(), _FORMAT
     if any((folder / "parts").glob("[!.]*.npz")):
-        stored = _manifest(folder)["design"]
+        manifest = _manifest(folder)
+        stored, version = manifest["design"], manifest["format"]
         if changed := [key for key in design if design[key] != stored.get(key)]:
             raise OptionError(
                 f"{folder} holds a study whose {changed[0]!r} differs. Choose another folder."
@@ -95,8 +96,9 @@ def _claim(folder: Path, config: Config) -> None:
     (folder / "parts").mkdir(parents=True, exist_ok=True)
     with replacing(folder / "study.json") as draft:
         draft.write_text(
-            json.dumps({"format": _FORMAT, "design": design}, indent=1), encoding="utf-8"
+            json.dumps({"format": version, "design": design}, indent=1), encoding="utf-8"
         )
+    return version
 
 
 @contextlib.contextmanager
@@ -150,9 +152,15 @@ def run_study(
     with computing(0, cpu), _processes() as (rank, size):
         experiment = Experiment(checked)
         parts = list(_parts(experiment))
-        _claim(folder, checked)
+        experiment.is_format_1 = _claim(folder, checked) == 1
         own = parts[rank::size]
         waiting = [part for part in own if not part.path(folder).exists()]
+        if waiting and experiment.is_format_1:
+            warn(
+                f"The study in {folder} goes on as it began: its default test is the scaled one, "
+                "and standardize treats z-scores as data. A new folder gets today's.",
+                OptionWarning,
+            )
         total, left = (sum(len(part.replications) for part in each) for each in (own, waiting))
         bar = optional("tqdm", "studies").tqdm(
             total=total,

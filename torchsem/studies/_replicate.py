@@ -1,5 +1,6 @@
 """One block of replications: every procedure on the same data sets."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,13 @@ def _block(op: str, lhs: str, rhs: str, factors: tuple[str, ...]) -> str:
 
 class Experiment:
     """A config made ready to run. `names`, `blocks` and `truth` describe the quantities tracked:
-    the free parameters on the config's scale, the `:=` ones, and the factor correlations."""
+    the free parameters on the config's scale, the `:=` ones, and the factor correlations.
+
+    A study that began in format 1 must not mix two methods. It keeps that format's default
+    tests, and treats z-scores as data.
+    """
+
+    is_format_1 = False
 
     def __init__(self, config: Config) -> None:
         self.config, self.population = config, Population(config.population)
@@ -92,6 +99,12 @@ class Experiment:
 
     def _apply(self, procedure: Procedure, rows: Tensor) -> Arrays:
         model, count = self._models[procedure.bounds], len(rows)
+        if self.is_format_1 and procedure.standardize:
+            rows = (rows - rows.mean(1, keepdim=True)) / rows.std(1, correction=0, keepdim=True)
+            procedure = replace(procedure, standardize=False)
+        if self.is_format_1 and procedure.test == "auto":
+            earlier = {"ml": "chisq", "gls": "chisq", "dwls": "scaled_shifted"}
+            procedure = replace(procedure, test=earlier.get(procedure.estimator, "scaled"))
         request = model._request(
             procedure.estimator, procedure.standardize, procedure.se, 1e-6, 1000
         )
