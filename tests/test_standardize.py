@@ -9,7 +9,7 @@ from torchsem import SEMModule
 ONE = "f =~ x1 + x2 + x3 + x4"
 TIED = "f =~ NA*x1 + a*x2 + a*x3 + x4; f ~~ 1*f; x1 ~~ 0.6*x1"
 GROUPS = {"groups": [0, 1], "group_equal": ["loadings", "intercepts"]}
-changes_the_model = pytest.mark.filterwarnings("ignore:Standardising changes")
+changes_the_model = pytest.mark.filterwarnings("ignore::torchsem.OptionWarning")
 
 
 def two_groups(n, seed=0):
@@ -60,7 +60,6 @@ def test_huber_white_is_the_infinitesimal_jackknife_of_the_whole_procedure(
     close(found.vcov, effects.T @ effects, 1e-6)
 
 
-@changes_the_model
 @pytest.mark.parametrize("estimator", ["bw", "ml", "gls", "uls"])
 @pytest.mark.parametrize("options", [{}, GROUPS, {"groups": [0, 1], "means": False}])
 def test_normal_theory_is_the_limit_of_the_sandwich(estimator, options):

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from types import ModuleType
 from typing import NamedTuple
 
-from torchsem.errors import OptionError, SEMWarning
+from torchsem.errors import OptionError, OptionWarning, SEMWarning
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -28,6 +28,10 @@ def warn(message: str, category: type[SEMWarning]) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_unused(option: str, reason: str) -> None:
+    warn(f"{option} has no effect: {reason}.", OptionWarning)
 
 
 def announce(notes: Iterable[Note]) -> None:

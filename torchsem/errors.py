@@ -46,3 +46,7 @@ class IdentificationWarning(SEMWarning):
 
 class DataWarning(SEMWarning):
     """Rows were dropped, or something in the data makes the result doubtful."""
+
+
+class OptionWarning(SEMWarning):
+    """An option has no effect here, or changes what the model means."""

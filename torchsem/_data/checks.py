@@ -6,15 +6,14 @@ import torch
 from torch import Tensor
 
 from torchsem._data.columns import named
-from torchsem._linalg.matrices import correlation, diagonal, eye_like, finite_or_identity
-from torchsem._notes import Note, listing
-from torchsem.errors import DataError, DataWarning
+from torchsem._linalg.matrices import correlation, eye_like, finite_or_identity
+from torchsem._notes import listing
+from torchsem.errors import DataError
 
 # An eigenvalue of the correlation matrix below this counts as an exact linear dependence.
 SINGULAR = 1e-11
 # Further below zero than this, it is more than rounding, even of a float32 matrix.
 INDEFINITE = -1e-5
-UNEVEN_VARIANCES = 1000
 
 
 def eigenvalues_exceed(cov: Tensor, level: float) -> Tensor:
@@ -58,22 +57,3 @@ def check_not_a_covariance(values: Tensor) -> None:
             "The data are square and symmetric, like a covariance matrix. If they are one, "
             "pass it as fit(cov=..., n=...)."
         )
-
-
-def uneven_units(cov: Tensor) -> Tensor:
-    """For each problem in (B, G, p, p), whether a few variables would dominate the loss."""
-    smallest, largest = diagonal(cov).aminmax(dim=-1)
-    return (largest > UNEVEN_VARIANCES * smallest).any(-1)
-
-
-def units_note(cov: Tensor, names: Sequence[str]) -> Note:
-    variances = diagonal(cov).flatten(0, -2)
-    variances = variances[(variances.amax(-1) / variances.amin(-1)).argmax()]
-    big, small = names[int(variances.argmax())], names[int(variances.argmin())]
-    return Note(
-        f"The variance of {big} is {float(variances.max() / variances.min()):,.0f} times that of "
-        f"{small}. This estimator depends on the variables' units, so the largest dominate the "
-        'fit. Use standardize=True or estimator="bw_scaled".',
-        "uneven_units",
-        DataWarning,
-    )

@@ -85,8 +85,6 @@ class Estimator:
                 )
             message = f"{cause[0].upper()}{cause[1:]}. Tests and standard errors may be unreliable."
             notes.append(Note(message, "singular_data", DataWarning))
-        if self.kind.depends_on_units and checks.uneven_units(cov).any():
-            notes.append(checks.units_note(cov, sample.names))
         if sample.thresholds and not checks.eigenvalues_exceed(cov, 0).all():
             least = float(torch.linalg.eigvalsh(correlation(cov)).min())
             message = f"The polychoric matrix is indefinite (smallest eigenvalue {least:.3g}); "

@@ -143,7 +143,7 @@ def _misfit_at_minimum(fit: Fitted) -> _Misfit:
 def _misfit_at_estimates(fit: Fitted) -> _Misfit:
     """With V the ML weight, the mean is tr VPΓPᵀ, where P = I − Δ(ΔᵀWΔ)⁻¹ΔᵀW."""
     df, objective = fit.structure.table.df, normal_objective(fit.structure, fit.sample)
-    statistic = fit.sample.effective_n * max(float(objective.evaluate(fit.theta).value), 0)
+    statistic = fit.sample.n * max(float(objective.evaluate(fit.theta).value), 0)
     if df <= 0 or fit.discrepancy.influence is None:
         return _Misfit(statistic, df)
     at = fit.implied._replace(cov=fit.discrepancy.normal_cov(fit.implied))
@@ -188,7 +188,8 @@ def _group_mean(fit: Fitted, values: Tensor) -> float:
 def _srmr(fit: Fitted) -> float:
     sample = fit.sample
     gap = sample.moments.minus(fit.implied)
-    terms = vech(gap.cov * outer(diagonal(sample.moments.cov).rsqrt()))
+    standardised = gap.cov * outer(diagonal(sample.moments.cov).rsqrt())
+    terms = vech(standardised.triu(1) if sample.thresholds else standardised)
     if gap.mean is not None and not sample.thresholds:
         terms = torch.cat([terms, gap.mean / sample.location_deviations()], -1)
     return _group_mean(fit, terms.square().mean(-1).sqrt())

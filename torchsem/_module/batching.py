@@ -13,6 +13,7 @@ from torchsem._inference.diagnosis import FLAGS, diagnose
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.identification import NullSpace
 from torchsem._inference.standard_errors import Uncertainty, chosen_method, covariance
+from torchsem._inference.units import harmed_by_units
 from torchsem._linalg.matrices import diagonal
 from torchsem._module.conclusion import conclude
 from torchsem._module.fitting import starting_point
@@ -34,6 +35,7 @@ from torchsem.errors import (
     DataError,
     DataWarning,
     IdentificationWarning,
+    OptionWarning,
 )
 
 _CATEGORIES = {
@@ -42,6 +44,7 @@ _CATEGORIES = {
     ),
     "singular_data": DataWarning,
     "uneven_units": DataWarning,
+    "standardized_constraints": OptionWarning,
     "no_standard_errors": ConvergenceWarning,
     "invalid_data": DataWarning,
 }
@@ -93,10 +96,12 @@ def solve_members(
     if method := chosen_method(request.se, objective.discrepancy):
         matrix = covariance(fit, method).masked_fill_(~found.converged[:, None, None], torch.nan)
         lacking = found.converged & ~diagonal(matrix).isfinite().all(1)
-    uneven = checks.uneven_units(sample.moments.cov) & kind.depends_on_units
-    flags = torch.cat(
-        [found.flags, torch.stack([~regular, uneven, lacking, lacking & False], 1)], 1
-    )
+    uneven = changed = never = torch.zeros_like(regular)
+    if request.check_units:
+        uneven = harmed_by_units(fit)
+        changed = fit.depends_on_scaling if request.recipe.standardize else never
+    doubts = torch.stack([~regular, uneven, changed, lacking, never], 1)
+    flags = torch.cat([found.flags, doubts], 1)
     return Solved(members, fit, solution, flags, matrix)
 
 

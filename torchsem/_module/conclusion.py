@@ -11,12 +11,14 @@ from torchsem._inference.bootstrap import bootstrap
 from torchsem._inference.diagnosis import diagnose, solution_notes
 from torchsem._inference.fitted import Fitted, share_pass
 from torchsem._inference.standard_errors import Uncertainty, chosen_method, covariance
+from torchsem._inference.units import unit_notes
 from torchsem._linalg.matrices import diagonal
 from torchsem._module.request import Request
 from torchsem._notes import Note
 from torchsem._results.result import SEMResult
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Solution
+from torchsem._spec.groups import group_remarks
 from torchsem._structure.rescale import orient
 from torchsem.errors import ConvergenceWarning
 
@@ -32,6 +34,7 @@ def conclude(
         found = diagnose(fit, solution, settings)
     fit.null = found.null
     notes = [*solution_notes(structure, solution, found, settings), *sample.notes]
+    notes += map(Note, group_remarks(structure.table))
     converged = bool(found.converged)
     method = chosen_method(request.se, objective.discrepancy)
     stream = None if sample.influence is None else sample.influence[0]
@@ -63,6 +66,7 @@ def conclude(
     ):
         message = f"There are no {method} standard errors: a matrix is singular or indefinite here."
         notes.append(Note(message, "no_standard_errors", ConvergenceWarning))
+    notes += unit_notes(fit)
     if isinstance(stream, StreamedRows):
         stream.release()
         if not second_pass:

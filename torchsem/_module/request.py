@@ -30,6 +30,7 @@ class Request:
     scores: bool = False
     resamples: int = 0
     seed: int = 0
+    check_units: bool = True
 
 
 def checked_settings(bounds: bool, tolerance: float, max_iterations: int) -> Settings:

@@ -11,7 +11,7 @@ from torchsem._linalg.bures import batch_first
 from torchsem._module.batching import Solved, solve_members
 from torchsem._module.request import Request
 from torchsem._module.sources import Source
-from torchsem._notes import check_choice, warn
+from torchsem._notes import check_choice, warn, warn_unused
 from torchsem._runtime import chunk_slices, computing, parallel_map
 from torchsem._solvers.batched import member_cost
 from torchsem._solvers.implicit import moment_gradients
@@ -167,8 +167,10 @@ def differentiable_fit(
         raise DataError(f"cov is on {cov.device} and the model is on {structure.device}.")
     if n is None and table.group_count > 1:
         raise DataError("With groups, solve needs n=, their sizes.")
+    if n is not None and not table.groups:
+        warn_unused("n", "in solve it only weights groups")
     # Finite differences of the answer are only as good as the solution is.
-    request = replace(request, settings=replace(request.settings, margin=1e5))
+    request = replace(request, settings=replace(request.settings, margin=1e5), check_units=False)
     moments = _joined(cov.double(), None if mean is None else mean.double())
     moments = moments.reshape(-1, table.group_count, *moments.shape[-2:])
     theta = _Solution.apply(moments, _Job(structure, request, 2 if n is None else n, own))

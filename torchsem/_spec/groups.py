@@ -1,11 +1,12 @@
 """What `group_equal` and `group_partial` do to each parameter."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 
 from torchsem._notes import check_choice, listing
 from torchsem._spec.meaning import Key, Meaning, Mention, describe, key_of
 from torchsem._spec.model_spec import ModelSpec
+from torchsem._spec.table import FIXED, ParameterTable
 from torchsem.errors import OptionError, SpecError
 
 GROUP_EQUAL = (
@@ -101,3 +102,65 @@ class GroupTies:
         """Equal intercepts carry each factor's origin over from the first group."""
         carried = "intercepts" in self.words and "means" not in self.words
         return carried and factor not in self.zero_means
+
+
+def unused_options(
+    table: ParameterTable, group_equal: Sequence[str], group_partial: Sequence[str]
+) -> Iterator[tuple[str, str]]:
+    """Each entry of `group_equal` and `group_partial` that changes nothing, with the reason."""
+    if not group_equal and not group_partial:
+        return
+    rows = [row for row in table.rows if row.group == table.group_count - 1]
+    words = {
+        row.key: equality_word(row.lhs, row.op, row.rhs, table.factors)
+        for row in rows
+        if row.lhs not in table.exogenous
+    }
+    for word in group_equal:
+        if table.group_count == 1:
+            yield f"group_equal={word!r}", "there is only one group"
+        elif word not in words.values():
+            yield f"group_equal={word!r}", "the model has no such parameter to tie"
+    exempt = named_parameters(group_partial)
+    for row in (row for row in rows if row.key in exempt):
+        option = f"group_partial={describe(row.lhs, row.op, row.rhs)!r}"
+        if words.get(row.key) not in group_equal:
+            yield option, "group_equal does not tie it"
+        elif row.label:
+            yield option, "its label decides what it is tied to"
+        elif row.index == FIXED:
+            advice = ". To free a marker, list another indicator first" * (row.op == "=~")
+            yield option, f"it is fixed{advice}"
+
+
+def group_remarks(table: ParameterTable) -> Iterator[str]:
+    """What a reader of a fit to several groups might not expect."""
+    if table.group_count < 2:
+        return
+    later = [row for row in table.rows if row.group == 1]
+    means = {row.lhs: row for row in later if row.op == "~1" and row.lhs in table.factors}
+    freed = {row.lhs for row in table.rows if row.op == "~1" and row.index == FIXED} & {
+        name for name, row in means.items() if row.index != FIXED
+    }
+    higher = {row.lhs for row in later if row.op == "=~" and row.rhs in freed}
+    if held := [name for name, row in means.items() if name in higher and row.is_zero]:
+        yield (
+            f"The mean of {listing(held)} is 0 in every group. The intercepts of the factors below "
+            "it carry the groups' differences."
+        )
+    first = {row.index for row in table.rows if row.group == 0}
+    shared = {row.key for row in later if row.index >= 0 and row.index in first}
+    slopes = (row.key for row in later if row.key[1] == "~" and row.index >= 0)
+    uneven = {key[0]: None for key in slopes if key[2] in freed and key not in shared}
+    if names := [name for name in uneven if (name, "~1", "") in shared]:
+        yield (
+            f"The groups share the intercept of {listing(names)} but not its slope on a factor, so "
+            "the fit depends on which group comes first and sets that factor's origin."
+        )
+    predictors = {row.rhs for row in later if row.op == "~"} - {*table.factors}
+    predictors -= {row.key[0] for row in later if row.key[1] == "~"}
+    if tied := [name for name in table.observed if name in predictors & {k[0] for k in shared}]:
+        yield (
+            f"The groups share moments of the predictor {listing(tied)}, because the text models "
+            "them. Leave them out of the text to let the groups differ."
+        )
