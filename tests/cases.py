@@ -4,6 +4,7 @@ import json
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import torch
 
@@ -108,6 +109,12 @@ def factor_cov(items, factors, correlation=0.3):
 
 def draw(cov, *shape, seed=0):
     return randn(*shape, len(cov), seed=seed) @ torch.linalg.cholesky(cov).T
+
+
+def heavy_tailed(cov, *shape, df=6, seed=0):
+    """Multivariate t with this covariance."""
+    spread = (df - 2) / np.random.default_rng(seed).chisquare(df, (*shape, 1))
+    return draw(cov, *shape, seed=seed) * torch.from_numpy(spread).sqrt()
 
 
 def close(a, b, tolerance):

@@ -197,6 +197,41 @@ def test_modification_indices_exist_for_every_kind_of_model(name):
     assert len(table) and table.mi.is_monotonic_decreasing and table.epc.notna().all()
 
 
+def test_standardised_changes_of_covariances_are_correlations():
+    table = fit_case("cfa", "ml")[1].modification_indices()
+    close(row(table, "x7 ~~ x8").sepc_all, 0.859, 1e-3)  # From lavaan 0.6-14.
+
+
+def test_a_covariates_direct_effect_is_listed(holzinger):
+    small, large = (
+        SEMModule(THREE + "\nf1 + f2 + f3 ~ sex" + x).fit(holzinger) for x in ("", "; x3 ~ sex")
+    )
+    close(row(small.modification_indices(), "x3 ~ sex").mi, compare(small, large).statistic, 1e-4)
+
+
+def test_the_residual_test_is_its_formula(holzinger):
+    x = torch.tensor(holzinger[ITEMS].to_numpy())
+    model = SEMModule(THREE, dtype=torch.float64)
+    found, ml, centred = model.fit(x).test(), model.fit(x, estimator="ml"), x - x.mean(0)
+    delta = torch.func.jacrev(lambda t: model._structure.implied(t).cov[0].flatten())(ml.theta)
+    inverse = torch.linalg.inv(ml.implied_cov).contiguous()
+    weight = torch.kron(inverse, inverse) / 2
+    u = weight - weight @ delta @ torch.linalg.solve(delta.T @ weight @ delta, delta.T @ weight)
+    gamma = covariance((centred[:, :, None] * centred[:, None]).flatten(1))
+    residual = (covariance(x) - ml.implied_cov).flatten()
+    close(found.statistic, 299 * residual @ u @ residual * 24 / torch.trace(u @ gamma), 1e-4)
+    assert found.method == "residual"
+
+
+@pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
+def test_the_residual_test_with_fewer_rows_than_variables():
+    model, cov = SEMModule(factor_text(12, 2)), factor_cov(12, 2)
+    tests = [model.fit(x, se=None).test() for x in draw(cov, 20, 22)]
+    close(np.mean([test.statistic / test.df for test in tests]), 1, 0.07)
+    with pytest.warns(torchsem.DataWarning, match="too few rows"):
+        assert np.isnan(SEMModule("f =~ x1 + x2 + x3 + x4").fit(draw(cov, 2)[:, :4]).test().pvalue)
+
+
 def test_residuals_and_r_squared():
     result = fit_case("cfa", "ml")[1]
     close(result.residuals().to_numpy(copy=True), LAVAAN["residuals"], 1e-5)
