@@ -147,7 +147,8 @@ def test_failed_resamples_are_counted(holzinger):
 )
 def test_the_bootstrap_with_other_kinds_of_data(name, estimator):
     boot, plain = (
-        fit_case(name, estimator, se=se, bootstrap=40)[1] for se in ("bootstrap", "huber_white")
+        fit_case(name, estimator, **options)[1]
+        for options in ({"se": "bootstrap", "bootstrap": 40}, {"se": "huber_white"})
     )
     close((boot.se / plain.se).median(), 1, 0.15)
     assert boot.estimates("all", ci="bca").ci_lower.notna().all()

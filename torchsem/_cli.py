@@ -17,7 +17,7 @@ from torchsem._discrepancies.estimators import KINDS
 from torchsem._inference.standard_errors import METHODS
 from torchsem._module.sem import SEMModule
 from torchsem._module.workflows import labels_in, measurement_invariance
-from torchsem._notes import check_choice, optional
+from torchsem._notes import check_choice, optional, warn_unused
 from torchsem._results.diagram import DIAGRAM_TYPES
 from torchsem._results.result import SEMResult
 from torchsem._results.summary import printable
@@ -165,7 +165,7 @@ def _fit(args: argparse.Namespace) -> list[SEMResult]:
     groups = None if group is None else args.groups or labels_in(data, group)
     if groups == []:
         raise OptionError(f"The column {args.group!r} holds no group labels.")
-    names = ("estimator", "solver", "alpha", "standardize", "missing", "seed")
+    names = ("estimator", "solver", "alpha", "standardize", "missing")
     options: dict[str, Any] = {name: getattr(args, name) for name in names} | {
         "se": None if args.se == "none" else args.se
     }
@@ -173,6 +173,13 @@ def _fit(args: argparse.Namespace) -> list[SEMResult]:
         if args.se not in ("auto", "bootstrap"):
             raise OptionError(f"--bootstrap contradicts --se {args.se}.")
         options |= {"se": "bootstrap", "bootstrap": args.bootstrap}
+    seeds_scores = args.scores is not None and args.score_method == "mdsem"
+    options["seed"] = 0 if seeds_scores and options["se"] != "bootstrap" else args.seed
+    if args.score_method != "regression" and args.scores is None:
+        warn_unused("--score-method", "it needs --scores FILE")
+    if args.invariance and (args.scale or args.identification == "variance"):
+        unused = "--scale" if args.scale else "--identification"
+        warn_unused(unused, "--invariance uses markers and prints no estimates")
     shared: dict[str, Any] = {
         "groups": groups,
         "group_partial": args.group_partial,
@@ -205,7 +212,8 @@ def _fit(args: argparse.Namespace) -> list[SEMResult]:
         path = args.diagram.with_stem(f"{args.diagram.stem}-{k + 1}") if groups else args.diagram
         result.diagram(args.scale or "all", group=label).save(path)
     if args.scores:
-        _write(model.scores(data, args.score_method, group=group, seed=args.seed), args.scores)
+        seed = args.seed if seeds_scores else 0
+        _write(model.scores(data, args.score_method, group=group, seed=seed), args.scores)
     return [result]
 
 

@@ -13,7 +13,7 @@ from torchsem._linalg.matrices import psd_root
 from torchsem._linalg.procrustes import optimal_scores
 from torchsem._module.loss import features
 from torchsem._module.parameters import ModelParameters
-from torchsem._notes import check_choice, check_count, listing, warn
+from torchsem._notes import check_choice, check_count, listing, warn, warn_unused
 from torchsem._runtime import computing, full_precision
 from torchsem._structure.admissibility import EDGE, smallest_margin
 from torchsem._structure.fold import semidefinite_cholesky
@@ -55,6 +55,8 @@ def scores(model: ModelParameters, data: Any, method: str, group: Any, seed: int
         raise OptionError("The model has no factors to score.")
     if table.ordered:
         raise OptionError("Factor scores are not supported for ordered items.")
+    if seed and method != "mdsem":
+        warn_unused(f"seed={seed}", 'only method="mdsem" draws random numbers')
     x = features(model, data)
     rows = x.flatten(0, -2).to(working_dtype(x.device))
     membership = read_groups(data, group, table.groups, len(rows), x.device)

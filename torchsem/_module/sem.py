@@ -26,12 +26,13 @@ from torchsem._module.request import (
 )
 from torchsem._module.solve import differentiable_fit
 from torchsem._module.sources import Source, read_sample
-from torchsem._notes import announce, check_choice, check_count, listing
+from torchsem._notes import announce, check_choice, check_count, listing, warn_unused
 from torchsem._results.batch import BatchResult
 from torchsem._results.result import SEMResult
 from torchsem._runtime import computing
 from torchsem._solvers.solution import History
 from torchsem._spec.defaults import build_table
+from torchsem._spec.groups import unused_options
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._structure.structure import Structure
 from torchsem.errors import DataError, OptionError
@@ -98,6 +99,8 @@ class SEMModule(ModelParameters):
         }
         super().__init__(build_table(spec, **options), bounds, device, dtype)
         self.spec, self._options = spec, options
+        for unused in unused_options(self._table, options["group_equal"], options["group_partial"]):
+            warn_unused(*unused)
 
     def __getstate__(self) -> dict[str, Any]:
         # The index maps are rebuilt from the text, so a pickle does not depend on them.
@@ -162,7 +165,7 @@ class SEMModule(ModelParameters):
         warm_start: bool = False,
         alpha: float | None = None,
         scores: bool = False,
-        bootstrap: int = 1000,
+        bootstrap: int | None = None,
         seed: int = 0,
         tolerance: float = 1e-6,
         max_iterations: int | None = None,
@@ -185,7 +188,8 @@ class SEMModule(ModelParameters):
             warm_start: Start from the module's values, not from the data.
             alpha: The weight of the structural term in "mdsem_alpha".
             scores: Make the alternating solver work on the rows, and keep `score_matrix`.
-            bootstrap, seed: The number of resamples; the seed for them and for the score matrix.
+            bootstrap: The number of resamples for se="bootstrap"; 1,000 by default.
+            seed: For the resamples and for the score matrix.
             tolerance: The longest step that still counts as converged, measured by its effect
                 on the standardised moments.
             max_iterations: For each of up to three attempts: 1,000, or 20,000 if alternating.
@@ -206,10 +210,18 @@ class SEMModule(ModelParameters):
             solver=solver,
             alpha=alpha,
             scores=scores,
-            resamples=bootstrap,
+            resamples=1000 if bootstrap is None else bootstrap,
             seed=seed,
         )
         check_request(request)
+        if bootstrap is not None and se != "bootstrap":
+            warn_unused(f"bootstrap={bootstrap}", 'it needs se="bootstrap"')
+        if seed and se != "bootstrap" and not scores:
+            warn_unused(f"seed={seed}", 'only se="bootstrap" and scores=True draw random numbers')
+        if distributed and cov is not None:
+            warn_unused("distributed=True", "it pools rows, and cov= has none")
+        if standardize and len(self._table.ordered) == len(self._table.observed):
+            warn_unused("standardize=True", "ordered items have no units")
         structure = self._structure
         check_memory(structure)
         with computing(structure.p, structure.device):

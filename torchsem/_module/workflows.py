@@ -1,5 +1,6 @@
 """Several fits that answer one question: do the solvers agree, and do the groups?"""
 
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,6 +16,10 @@ from torchsem._results.comparison import compare
 from torchsem._results.plots import convergence_plot
 from torchsem._results.result import SEMResult
 from torchsem._results.tables import frame
+from torchsem._spec.defaults import build_table
+from torchsem._spec.groups import equality_word, named_parameters
+from torchsem._spec.lexer import quote
+from torchsem._spec.meaning import describe
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._structure.roots import block_matrix
 from torchsem.errors import OptionError
@@ -107,6 +112,8 @@ class Invariance:
 
     Attributes:
         table: A row for each model, with its test of fit and its test against the one before.
+            The indices are robust if the tests are. Where a step fails at the 5% level,
+            `suspect` names its new tie with the largest score test.
         results: Each model's `SEMResult`, by name.
     """
 
@@ -141,42 +148,58 @@ def measurement_invariance(
     groups = labels_in(data, group) if groups is None else groups
     if len(groups) < 2:
         raise OptionError(f"Invariance needs at least two groups, and there is only {groups!r}.")
+    spec = spec if isinstance(spec, ModelSpec) else ModelSpec(spec)
+    group_partial = [group_partial] if isinstance(group_partial, str) else group_partial
     results: dict[str, SEMResult] = {}
-    rows, previous, nan = [], None, float("nan")
+    rows, previous = [], None
     for name, equal in _LEVELS.items():
-        model = SEMModule(
-            spec, observed, "marker", bounds, groups, equal, group_partial=group_partial
-        )
+        # The last level takes every exemption, and warns of those that no level can use.
+        partial = group_partial if name == "strict" else _usable(spec, groups, equal, group_partial)
+        model = SEMModule(spec, observed, "marker", bounds, groups, equal, group_partial=partial)
         result = results[name] = model.fit(data, group=group, **options)
-        test, indices = result.test(), result.fit_indices()
-        step = (nan, nan, nan)
-        if previous and previous._is_regular and result._is_regular and previous.df != result.df:
-            difference = compare(previous, result)
-            step = (difference.statistic, difference.df, difference.pvalue)
-        rows.append(
-            (
-                name,
-                test.statistic,
-                result.df,
-                test.pvalue,
-                indices["cfi"],
-                indices["rmsea"],
-                *step,
-                result.status,
-            )
-        )
+        rows.append(_invariance_row(name, result, previous))
         previous = result
-    names = (
-        "model",
-        "statistic",
-        "df",
-        "pvalue",
-        "cfi",
-        "rmsea",
-        "diff",
-        "diff_df",
-        "diff_pvalue",
-        "status",
-    )
-    table = frame(dict(zip(names, zip(*rows, strict=True), strict=True)))
-    return Invariance(table, results)
+    return Invariance(frame({name: [row[name] for row in rows] for name in rows[0]}), results)
+
+
+def _usable(
+    spec: ModelSpec, groups: Sequence[Any], equal: Sequence[str], exempt: Sequence[str]
+) -> list[str]:
+    """The exempt parameters that this level would tie."""
+    rows = build_table(spec, None, "marker", groups, equal).rows
+    first, keys = {row.index for row in rows if row.group == 0}, named_parameters(exempt)
+    tied = (row for row in rows if row.group == 1 and row.index >= 0 and row.index in first)
+    return [
+        describe(quote(row.lhs), row.op, quote(row.rhs))
+        for row in tied
+        if row.key in keys and not row.label
+    ]
+
+
+def _invariance_row(name: str, result: SEMResult, previous: SEMResult | None) -> dict[str, Any]:
+    test, indices, step, suspect = result.test(), result.fit_indices(), (math.nan,) * 3, ""
+    suffix = "" if test.method == "chisq" else "_robust"
+    if previous and previous._is_regular and result._is_regular and previous.df != result.df:
+        difference = compare(previous, result)
+        step = (difference.statistic, difference.df, difference.pvalue)
+        suspect = _worst_new_tie(result, _LEVELS[name][-1]) if difference.pvalue < 0.05 else ""
+    return {
+        "model": name,
+        "statistic": test.statistic,
+        "df": result.df,
+        "pvalue": test.pvalue,
+        "cfi": indices["cfi" + suffix],
+        "rmsea": indices["rmsea" + suffix],
+        **dict(zip(("diff", "diff_df", "diff_pvalue"), step, strict=True)),
+        "status": result.status,
+        "suspect": suspect,
+    }
+
+
+def _worst_new_tie(result: SEMResult, word: str) -> str:
+    table = result._table
+    for tie in result.score_tests().itertuples():
+        if equality_word(tie.lhs, tie.op, tie.rhs, table.factors) == word:
+            where = f" [{table.groups[tie.group - 1]}]" * (table.group_count > 2)
+            return describe(tie.lhs, tie.op, tie.rhs) + where
+    return ""

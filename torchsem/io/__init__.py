@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
+from torchsem._notes import warn_unused
 from torchsem._spec.model_spec import ModelSpec
 from torchsem.io._cells import table_from_cells, without_codes
 from torchsem.io._formats import decode, delimited_cells, excel_cells, read_bytes, spss_table
@@ -15,6 +16,12 @@ __all__ = ["read_model", "read_table"]
 def read_model(path: str | os.PathLike[str], *, encoding: str | None = None) -> ModelSpec:
     """The model in a text file."""
     return ModelSpec(decode(read_bytes(path), encoding, ()))
+
+
+def _unused(kind: str, **options: str | None) -> None:
+    for name, value in options.items():
+        if value is not None:
+            warn_unused(f"{name}={value!r}", f"this is {kind}")
 
 
 def read_table(
@@ -44,10 +51,13 @@ def read_table(
     content = read_bytes(path)
     codes = [missing] if isinstance(missing, str | float | int) else list(missing)
     if content[:4] in (b"$FL2", b"$FL3"):
+        _unused("an SPSS file", delimiter=delimiter, decimal=decimal, sheet=sheet)
         return without_codes(spss_table(path, encoding), codes, columns)
     if content[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+        _unused("an Excel file", delimiter=delimiter, encoding=encoding)
         cells, separator = excel_cells(content, sheet, columns), None
     else:
+        _unused("a text file", sheet=sheet)
         cells, separator = delimited_cells(decode(content, encoding, columns), delimiter, columns)
     return without_codes(
         table_from_cells(cells, columns, codes, decimal, separator), codes, columns
