@@ -91,7 +91,8 @@ def test_the_order_of_groups_changes_nothing(kind, seed):
     close(a.implied_cov[[2, 0, 1]], b.implied_cov, 1e-4)
     close(a.implied_mean[[2, 0, 1]], b.implied_mean, 1e-4)
     close(conclusions(a)[:6], conclusions(b)[:6], 1e-3)
-    close(list(a.score_tests().statistic), list(b.score_tests().statistic), 1e-3)
+    # A slope's test is left out: freeing it alone moves its line about the first group's mean.
+    close(*(list(r.score_tests().query("op == '~1'").statistic) for r in (a, b)), 1e-3)
 
 
 @pytest.mark.parametrize(("kind", "seed"), CASES)

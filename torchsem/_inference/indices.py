@@ -150,6 +150,7 @@ def _misfit_at_estimates(fit: Fitted) -> _Misfit:
     weight = objective.discrepancy.weight(at)
     sums = RowSums(objective, weight, fit.tangent, with_trace=True)
     trace = from_rows([sums], fit.discrepancy.influence)[0].trace
+    assert trace is not None
     effects = fit.row_scores(fit.weight) @ fit.bread[0]
     pulled = effects @ objective.information(weight, fit.tangent)[0] - 2 * fit.row_scores(weight)
     return _Misfit(statistic, df, float(trace + (pulled * effects).sum() / fit.sample.n) / df)

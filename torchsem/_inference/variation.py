@@ -108,7 +108,9 @@ class RowSums:
 
 
 def _added(total: dict[str, Tensor], part: dict[str, Tensor]) -> dict[str, Tensor]:
-    return {name: total[name].add_(value) for name, value in part.items()} if total else part
+    if not (total and part):
+        return total or part
+    return {name: total[name].add_(value) for name, value in part.items()}
 
 
 def from_rows(jobs: Sequence[RowSums], influence: Sequence[Influence]) -> list[Variation]:
@@ -138,6 +140,6 @@ def from_rows(jobs: Sequence[RowSums], influence: Sequence[Influence]) -> list[V
         shares = [itertools.islice(rows.blocks(size), k, None, count) for k in range(count)]
         parts = zip(*parallel_map(functools.partial(summed, group), shares, count), strict=True)
         for job, found, own in zip(jobs, by_job, parts, strict=True):
-            sums = functools.reduce(_added, filter(None, own), {}) or job.zeros(cov)
+            sums = functools.reduce(_added, own) or job.zeros(cov)
             found.append({name: rows.total(value) for name, value in sums.items()})
     return [job.variation(found) for job, found in zip(jobs, by_job, strict=True)]
