@@ -76,10 +76,10 @@ def test_the_fast_path_equals_the_general_route(estimator):
     fast, general = fit.discrepancy.weight(at), AutodiffWeight(fit.discrepancy.loss, at, at)
 
     def everything(weight):
-        job = RowSums(fit.objective, weight, fit.tangent, with_trace=True)
+        job = RowSums(fit.objective, weight, fit.jacobian, with_trace=True)
         rows = from_rows([job], fit.sample.influence)[0][:2]
-        normal = weight.normal_meat(fit.tangent, at.cov), weight.normal_trace(at.cov, True)
-        return weight.information(fit.tangent), *rows, *normal
+        normal = weight.normal_meat(fit.jacobian, at.cov), weight.normal_trace(at.cov, True)
+        return weight.information(fit.jacobian), *rows, *normal
 
     for a, b in zip(everything(fast), everything(general), strict=True):
         close(a, b, 1e-9 * float(b.abs().max()))

@@ -21,7 +21,7 @@ from torchsem._linalg.procrustes import optimal_scores
 from torchsem._module.rows import admissible_matrices
 from torchsem._module.sem import SEMModule
 from torchsem._notes import check_count
-from torchsem._structure import roots
+from torchsem._structure import square_roots
 from torchsem.errors import DataError
 
 __all__ = ["best_scores", "block_matrix", "reconstruction_loss"]
@@ -33,7 +33,7 @@ def block_matrix(model: SEMModule) -> Tensor:
     It is (p, r + p), behind any group dimension. Here r also counts the observed variables
     that take part in a regression.
     """
-    block = roots.block_matrix(model._structure, admissible_matrices(model))
+    block = square_roots.block_matrix(model._structure, admissible_matrices(model))
     return block if model._table.groups else block[0]
 
 

@@ -68,8 +68,10 @@ class Patterns:
     def _terms(self, cov: Tensor, mean: Tensor) -> _Terms:
         pairs = outer(self.seen)
         inverse, logdet = inverse_and_logdet(torch.where(pairs, cov, eye_like(cov)))
-        precision, gap = inverse * pairs, (self.means - mean) * self.seen
-        return _Terms(logdet, precision, self.covs + outer(gap), matvec(precision, gap))
+        precision, difference = inverse * pairs, (self.means - mean) * self.seen
+        return _Terms(
+            logdet, precision, self.covs + outer(difference), matvec(precision, difference)
+        )
 
     def _average(self, terms: Tensor) -> Tensor:
         return torch.tensordot(self.shares, terms, 1)

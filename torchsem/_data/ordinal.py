@@ -16,7 +16,14 @@ from torch import Tensor
 
 from torchsem._data import checks
 from torchsem._data.influence import HeldRows
-from torchsem._data.polychoric import EDGE, LIMIT, Array, density, polychoric, polyserial
+from torchsem._data.polychoric import (
+    INFINITE_THRESHOLD,
+    MAX_CORRELATION,
+    Array,
+    density,
+    polychoric,
+    polyserial,
+)
 from torchsem._data.sample import Moments, Sample
 from torchsem._notes import Note, listing
 from torchsem._runtime import require_memory
@@ -49,7 +56,7 @@ def _margins(items: Array, z: Array, names: Sequence[str]) -> _Margins:
     below = (
         np.array([np.bincount(c, minlength=len(levels)).cumsum() for c in codes]) / codes.shape[1]
     )
-    cuts = ndtri(np.pad(below, ((0, 0), (1, 0)))).clip(-EDGE, EDGE)
+    cuts = ndtri(np.pad(below, ((0, 0), (1, 0)))).clip(-INFINITE_THRESHOLD, INFINITE_THRESHOLD)
     real = levels[:-1] < sizes[:, None] - 1
     slope = np.where(real, 1 / density(cuts[:, 1:-1]), 0)
     effect = ((levels[:, None] <= levels[:-1]) - below[:, None, :-1]) * slope[:, None]
@@ -173,11 +180,16 @@ def ordinal_sample(values: Tensor, names: tuple[str, ...], ordered: Sequence[str
                 m, position, effects
             )
         forms *= (deviation[i] * deviation[j])[:, None]
-    if (extreme := (i < j) & (np.abs(unit) > LIMIT - 1e-6) & (is_item[i] | is_item[j])).any():
+    if (
+        extreme := (i < j) & (np.abs(unit) > MAX_CORRELATION - 1e-6) & (is_item[i] | is_item[j])
+    ).any():
         pairs = listing(
             f"{names[a]} with {names[b]}" for a, b in zip(i[extreme], j[extreme], strict=True)
         )
-        message = f"The correlation of {pairs} reached ±{LIMIT}; standard errors are unreliable."
+        message = (
+            f"The correlation of {pairs} reached ±{MAX_CORRELATION}; "
+            "standard errors are unreliable."
+        )
         notes.append(Note(message, "perfect_correlation", DataWarning))
     cuts = [m.cuts[k, 1:size] for k, size in enumerate(m.sizes)]
     cut_effects = [m.effect[k, m.codes[k], : size - 1].T for k, size in enumerate(m.sizes)]

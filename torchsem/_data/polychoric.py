@@ -1,7 +1,7 @@
 """Correlations of the normal variables behind ordered items, for all pairs at once.
 
 Each is the two-step estimate: thresholds from the margins, then the correlation by maximum
-likelihood. Thresholds come as `cuts`, one row an item, padded with ±EDGE for infinity.
+likelihood. Thresholds come as `cuts`, one row an item, padded with ±INFINITE_THRESHOLD.
 """
 
 from collections.abc import Callable
@@ -13,8 +13,8 @@ from scipy.special import ndtr, owens_t
 
 Array = NDArray[Any]
 
-EDGE = 30.0
-LIMIT = 0.999  # Correlations are sought within ±LIMIT.
+INFINITE_THRESHOLD = 30.0  # Finite, so that it times its density of 0 is 0.
+MAX_CORRELATION = 0.999  # Correlations are sought within ±MAX_CORRELATION.
 
 
 def density(x: Array) -> Array:
@@ -32,7 +32,7 @@ def bivariate_cdf(h: Array, k: Array, rho: Array) -> Array:
 def _find_roots(score: Callable[[Array], tuple[Array, Array]], start: Array) -> Array:
     """Zeros of decreasing scores: a scoring step, then secant steps inside a shrinking bracket."""
     rho = np.clip(start, -0.9, 0.9)
-    low, high = np.full_like(rho, -LIMIT), np.full_like(rho, LIMIT)
+    low, high = np.full_like(rho, -MAX_CORRELATION), np.full_like(rho, MAX_CORRELATION)
     value, slope = score(rho)
     for _ in range(100):
         low, high = np.where(value >= 0, rho, low), np.where(value < 0, rho, high)

@@ -63,9 +63,9 @@ class RunningMoments:
 
     def _absorb(self, n: int, mean: Tensor, scatter: Tensor) -> None:
         if n:
-            gap, share = mean - self.mean, n / (self.n + n)
-            self._scatter = self._scatter + scatter + outer(gap * self.n * share, gap)
-            self.mean = self.mean + gap * share
+            difference, share = mean - self.mean, n / (self.n + n)
+            self._scatter = self._scatter + scatter + outer(difference * self.n * share, difference)
+            self.mean = self.mean + difference * share
             self.n += n
 
     def all_reduce(self) -> "RunningMoments":

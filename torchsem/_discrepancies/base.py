@@ -13,18 +13,18 @@ from torchsem._data.sample import Moments, Sample
 from torchsem._discrepancies.weights import AutodiffWeight, Weight
 
 
-class Detail(enum.Enum):
+class Accuracy(enum.Enum):
     """How near a metric must be to the curvature. The value is the relative error allowed."""
 
-    TEST = math.inf  # to test convergence with
-    START = 0.5  # to precondition the first steps
-    FINISH = 0.03  # to take Newton's steps with
+    ROUGH = math.inf  # to test convergence with
+    PRECONDITIONER = 0.5  # to precondition the first steps
+    NEWTON = 0.03  # to take Newton's steps with
 
 
 class Evaluation(NamedTuple):
     value: Tensor  # (B, G); NaN where the implied moments are outside the domain
-    slope: Moments  # the gradient in the implied moments
-    metric: Callable[[Detail], Weight]  # a positive weight near the curvature here
+    gradient: Moments  # in the implied moments
+    metric: Callable[[Accuracy], Weight]  # a positive weight near the curvature here
 
 
 class Discrepancy:

@@ -38,7 +38,7 @@ class BuresWasserstein(Discrepancy):
             self._mean_weight = torch.ones_like(mean)
 
     def _scales(self, sample: Moments) -> tuple[Tensor | None, Tensor | None]:
-        """What multiplies each variable, and each mean's squared gap."""
+        """What multiplies each variable, and each mean's squared difference."""
         return None, None
 
     def _weight(self, basis: Tensor, roots: Tensor, tolerance: float = 1e-10) -> Weight:
@@ -54,11 +54,13 @@ class BuresWasserstein(Discrepancy):
         value, basis, roots = self._target.factorise(self._scaled(implied.cov))
         in_mean, target = None, self.sample.moments.mean
         if implied.mean is not None and target is not None and self._mean_weight is not None:
-            gap = implied.mean - target
-            in_mean = 2 * gap * self._mean_weight
-            value = value + (gap * in_mean).sum(-1) / 2
-        slope = Moments(self._scaled(scaled_gradient(basis)), in_mean)
-        return Evaluation(value, slope, lambda detail: self._weight(basis, roots, detail.value))
+            difference = implied.mean - target
+            in_mean = 2 * difference * self._mean_weight
+            value = value + (difference * in_mean).sum(-1) / 2
+        gradient = Moments(self._scaled(scaled_gradient(basis)), in_mean)
+        return Evaluation(
+            value, gradient, lambda accuracy: self._weight(basis, roots, accuracy.value)
+        )
 
     def loss(self, sample: Moments, implied: Moments) -> Tensor:
         scale, mean_weight = self._scales(sample)

@@ -55,9 +55,9 @@ class Custom(Discrepancy):
                     "The estimator's value has no gradient in the implied covariance. Write it "
                     "with torch operations."
                 )
-            slope = torch.autograd.grad(value.sum(), cov)[0]
+            gradient = torch.autograd.grad(value.sum(), cov)[0]
         return Evaluation(
-            value.detach(), Moments((slope + slope.mT) / 2), lambda _: self._metric(implied)
+            value.detach(), Moments((gradient + gradient.mT) / 2), lambda _: self._metric(implied)
         )
 
     def _metric(self, implied: Moments) -> Weight:

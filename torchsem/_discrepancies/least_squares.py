@@ -16,13 +16,13 @@ from torchsem.errors import OptionError
 _CONSTANT = 1e-4
 
 
-def _generalised(inverse: Tensor, gap: Moments) -> tuple[Tensor, Moments]:
-    pulled = inverse @ gap.cov @ inverse
-    value = (pulled * gap.cov).sum((-2, -1)) / 2
-    if gap.mean is None:
+def _generalised(inverse: Tensor, difference: Moments) -> tuple[Tensor, Moments]:
+    pulled = inverse @ difference.cov @ inverse
+    value = (pulled * difference.cov).sum((-2, -1)) / 2
+    if difference.mean is None:
         return value, Moments(pulled)
-    in_mean = matvec(inverse, gap.mean)
-    return value + (in_mean * gap.mean).sum(-1), Moments(pulled, 2 * in_mean)
+    in_mean = matvec(inverse, difference.mean)
+    return value + (in_mean * difference.mean).sum(-1), Moments(pulled, 2 * in_mean)
 
 
 class GeneralisedLeastSquares(Discrepancy):
@@ -39,8 +39,8 @@ class GeneralisedLeastSquares(Discrepancy):
         self._inverse = inverse_and_logdet(sample.moments.cov)[0]
 
     def evaluate(self, implied: Moments) -> Evaluation:
-        value, slope = _generalised(self._inverse, implied.minus(self.sample.moments))
-        return Evaluation(value, slope, lambda _: self.weight(implied))
+        value, gradient = _generalised(self._inverse, implied.minus(self.sample.moments))
+        return Evaluation(value, gradient, lambda _: self.weight(implied))
 
     def loss(self, sample: Moments, implied: Moments) -> Tensor:
         return _generalised(inverse_and_logdet(sample.cov)[0], implied.minus(sample))[0]
@@ -80,10 +80,10 @@ class UnweightedLeastSquares(Discrepancy):
         return SpectralWeight(eye_like(implied.cov).expand_as(implied.cov), 0.5, means)
 
     def evaluate(self, implied: Moments) -> Evaluation:
-        gap = implied.minus(self.sample.moments).flat()
-        pulled = gap * self._weights
-        slope = Moments.from_flat(2 * pulled, implied.cov.shape[-1], dual=True)
-        return Evaluation((gap * pulled).sum(-1), slope, lambda _: self._metric(implied))
+        difference = implied.minus(self.sample.moments).flat()
+        pulled = difference * self._weights
+        gradient = Moments.from_flat(2 * pulled, implied.cov.shape[-1], dual=True)
+        return Evaluation((difference * pulled).sum(-1), gradient, lambda _: self._metric(implied))
 
     def loss(self, sample: Moments, implied: Moments) -> Tensor:
         return (implied.minus(sample).flat().square() * self._weights).sum(-1)
@@ -133,10 +133,10 @@ class PatternWeightedLeastSquares(UnweightedLeastSquares):
         self._weight = DenseWeight(torch.stack(blocks)[None, :, :size, :size])
 
     def evaluate(self, implied: Moments) -> Evaluation:
-        gap = implied.minus(self.sample.moments).flat()
-        pulled = self._weight.apply(gap.unsqueeze(-2)).squeeze(-2)
-        slope = Moments.from_flat(2 * pulled, implied.cov.shape[-1], dual=True)
-        return Evaluation((gap * pulled).sum(-1), slope, lambda _: self._weight)
+        difference = implied.minus(self.sample.moments).flat()
+        pulled = self._weight.apply(difference.unsqueeze(-2)).squeeze(-2)
+        gradient = Moments.from_flat(2 * pulled, implied.cov.shape[-1], dual=True)
+        return Evaluation((difference * pulled).sum(-1), gradient, lambda _: self._weight)
 
     def weight(self, at: Moments) -> Weight:
         return self._weight

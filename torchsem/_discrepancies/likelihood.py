@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsem._data.checks import SINGULAR, eigenvalues_exceed
 from torchsem._data.influence import Influence
 from torchsem._data.sample import Moments, Sample
-from torchsem._discrepancies.base import Detail, Discrepancy, Evaluation
+from torchsem._discrepancies.base import Accuracy, Discrepancy, Evaluation
 from torchsem._discrepancies.spectral import SpectralWeight
 from torchsem._discrepancies.weights import DenseWeight, DiagonalWeight, Weight
 from torchsem._linalg.matrices import diagonal, inverse_and_logdet, matvec, outer, whitener
@@ -48,26 +48,27 @@ class MaximumLikelihood(Discrepancy):
 
     def evaluate(self, implied: Moments) -> Evaluation:
         inverse, logdet = inverse_and_logdet(implied.cov)
-        scatter, gap = self.sample.moments.cov, self.sample.moments.minus(implied).mean
-        product = inverse @ (scatter if gap is None else scatter + outer(gap))
-        slope = Moments(
-            inverse - product @ inverse, None if gap is None else -2 * matvec(inverse, gap)
+        scatter, difference = self.sample.moments.cov, self.sample.moments.minus(implied).mean
+        product = inverse @ (scatter if difference is None else scatter + outer(difference))
+        gradient = Moments(
+            inverse - product @ inverse,
+            None if difference is None else -2 * matvec(inverse, difference),
         )
         value = logdet + diagonal(product).sum(-1) - self._saturated
 
-        def metric(detail: Detail) -> Weight:
-            if detail is not Detail.FINISH:
+        def metric(accuracy: Accuracy) -> Weight:
+            if accuracy is not Accuracy.NEWTON:
                 return normal_weight(implied)
             # Σ⁻¹SΣ⁻¹ in place of Σ⁻¹ gives the curvature to first order in S − Σ.
             basis = inverse @ torch.linalg.cholesky_ex(scatter)[0]
-            return SpectralWeight(basis, 0.5, None if gap is None else inverse)
+            return SpectralWeight(basis, 0.5, None if difference is None else inverse)
 
-        return Evaluation(value, slope, metric)
+        return Evaluation(value, gradient, metric)
 
     def loss(self, sample: Moments, implied: Moments) -> Tensor:
         inverse, logdet = inverse_and_logdet(implied.cov)
-        gap = sample.minus(implied).mean
-        scatter = sample.cov if gap is None else sample.cov + outer(gap)
+        difference = sample.minus(implied).mean
+        scatter = sample.cov if difference is None else sample.cov + outer(difference)
         saturated = inverse_and_logdet(sample.cov)[1] + sample.cov.shape[-1]
         return logdet + (inverse * scatter).sum((-2, -1)) - saturated
 
@@ -95,12 +96,12 @@ class QuasiLikelihood(MaximumLikelihood):
             return (
                 found if self._is_regular else found._replace(metric=lambda _: self.weight(implied))
             )
-        value, slope, _ = super().evaluate(Moments(implied.cov))
-        gap = implied.minus(self.sample.moments).mean
-        assert gap is not None
-        in_mean = 2 * gap / self.sample.location_deviations().square()
-        value = value + (gap * in_mean).sum(-1) / 2
-        return Evaluation(value, Moments(slope.cov, in_mean), lambda _: self.weight(implied))
+        value, gradient, _ = super().evaluate(Moments(implied.cov))
+        difference = implied.minus(self.sample.moments).mean
+        assert difference is not None
+        in_mean = 2 * difference / self.sample.location_deviations().square()
+        value = value + (difference * in_mean).sum(-1) / 2
+        return Evaluation(value, Moments(gradient.cov, in_mean), lambda _: self.weight(implied))
 
     def weight(self, at: Moments) -> Weight:
         if not self.sample.thresholds:
@@ -152,8 +153,8 @@ class FullInformation(MaximumLikelihood):
 
     def evaluate(self, implied: Moments) -> Evaluation:
         value, in_cov, in_mean = self._deviance(implied)
-        slope = Moments(in_cov, None if implied.mean is None else in_mean)
-        return Evaluation(value - self._saturated, slope, lambda _: normal_weight(implied))
+        gradient = Moments(in_cov, None if implied.mean is None else in_mean)
+        return Evaluation(value - self._saturated, gradient, lambda _: normal_weight(implied))
 
     def weight(self, at: Moments) -> Weight:
         # Only at the saturated moments is the observed information sure to be positive.

@@ -17,11 +17,11 @@ from torchsem._data.influence import Rows
 from torchsem._data.sample import Moments
 from torchsem._discrepancies.weights import ALL, Projector, Weight
 from torchsem._linalg.matrices import diagonal, kernel_factors, outer
-from torchsem._structure.tangent import Combined, Tangent
+from torchsem._structure.jacobian import Jacobian, TransformedJacobian
 
 # Up to this many variables, writing each derivative out is faster than the sum over m.
-_FEW = 24
-_FEW_NUMBERS = 2**16  # The same for ΔᵀWΔ, in numbers over the whole batch.
+_WRITTEN_OUT_MAX_VARIABLES = 24
+_WRITTEN_OUT_MAX_NUMBERS = 2**16  # The same for ΔᵀWΔ, in numbers over the whole batch.
 
 
 class SpectralWeight(Weight):
@@ -66,35 +66,37 @@ class SpectralWeight(Weight):
             mean = mean @ self.mean_weight[:, groups]
         return Moments(basis @ core @ basis.mT, mean).flat(dual=True)
 
-    def _rotated(self, tangent: Tangent) -> Tensor:
-        """Pᵀ times the tangent's columns, whose first p are the identity."""
-        rest = tangent.basis[..., self.basis.shape[-2] :]
+    def _rotated(self, jacobian: Jacobian) -> Tensor:
+        """Pᵀ times the jacobian's columns, whose first p are the identity."""
+        rest = jacobian.basis[..., self.basis.shape[-2] :]
         return torch.cat([self.basis.mT, self.basis.mT @ rest], -1)
 
-    def _written_out(self, tangent: Tangent, rotated: Tensor) -> tuple[Tensor, Tensor]:
+    def _written_out(self, jacobian: Jacobian, rotated: Tensor) -> tuple[Tensor, Tensor]:
         """Each entry's uvᵀ, and W times its derivative, in the basis: (B, G, E, k²) each."""
-        half = outer(*tangent.vectors(rotated))
+        half = outer(*jacobian.vectors(rotated))
         return half.flatten(-2), (half + half.mT).mul_(self._kernel(ALL, ALL, None)).flatten(-2)
 
-    def information(self, tangent: Tangent) -> Tensor:
-        rotated = self._rotated(tangent)
-        if self.basis.numel() * len(tangent.entries.left) <= _FEW_NUMBERS:
-            half, weighted = self._written_out(tangent, rotated)
+    def information(self, jacobian: Jacobian) -> Tensor:
+        rotated = self._rotated(jacobian)
+        if self.basis.numel() * len(jacobian.entries.left) <= _WRITTEN_OUT_MAX_NUMBERS:
+            half, weighted = self._written_out(jacobian, rotated)
             total = (weighted @ half.mT).mul_(2)
         else:
             grams = ((rotated * (2**0.5 * c).unsqueeze(-1)).mT @ rotated for c in self.terms)
-            total = tangent.entries.paired((gram, gram) for gram in grams)
-        if tangent.location is not None and self.mean_weight is not None:
-            total += tangent.location @ self.mean_weight @ tangent.location.mT
+            total = jacobian.entries.paired((gram, gram) for gram in grams)
+        if jacobian.location is not None and self.mean_weight is not None:
+            total += jacobian.location @ self.mean_weight @ jacobian.location.mT
         return total
 
-    def projector(self, tangent: Tangent) -> Projector:
-        if isinstance(tangent, Combined):
-            return super().projector(tangent)
-        p, e, location = self.basis.shape[-2], tangent.entries, tangent.location
-        rotated = self._rotated(tangent)
-        weighted = self._written_out(tangent, rotated)[1] if p <= _FEW else None
-        general = functools.cache(lambda: Weight.projector(self, tangent))
+    def projector(self, jacobian: Jacobian) -> Projector:
+        if isinstance(jacobian, TransformedJacobian):
+            return super().projector(jacobian)
+        p, e, location = self.basis.shape[-2], jacobian.entries, jacobian.location
+        rotated = self._rotated(jacobian)
+        weighted = (
+            self._written_out(jacobian, rotated)[1] if p <= _WRITTEN_OUT_MAX_VARIABLES else None
+        )
+        general = functools.cache(lambda: Weight.projector(self, jacobian))
 
         def project(rows: Rows, g: int) -> Tensor:
             if not rows.is_data:
@@ -127,12 +129,12 @@ class SpectralWeight(Weight):
         """The diagonal of PᵀΣP. The normal-theory formulas take the rest of it to be zero."""
         return (cov @ self.basis * self.basis).sum(-2).clamp(min=1e-300)
 
-    def normal_meat(self, tangent: Tangent, cov: Tensor) -> Tensor:
-        if isinstance(tangent, Combined):
-            return super().normal_meat(tangent, cov)
+    def normal_meat(self, jacobian: Jacobian, cov: Tensor) -> Tensor:
+        if isinstance(jacobian, TransformedJacobian):
+            return super().normal_meat(jacobian, cov)
         kernel = 2 * outer(self._variances(cov)) * self.kernel**2
         means = None if self.mean_weight is None else self.mean_weight @ cov @ self.mean_weight
-        return SpectralWeight(self.basis, kernel, means).information(tangent)
+        return SpectralWeight(self.basis, kernel, means).information(jacobian)
 
     def normal_trace(self, cov: Tensor, means: bool) -> Tensor:
         products = outer(self._variances(cov)) * self.kernel

@@ -1,4 +1,4 @@
-"""W, half the Hessian of a discrepancy in the moments, so that F ≈ δᵀWδ for a small gap δ.
+"""W, half the Hessian of a discrepancy in the moments, so that F ≈ δᵀWδ for a small difference δ.
 
 `Weight` needs only products with W, and works for any discrepancy. `SpectralWeight` is the
 fast path, which builds nothing of size p⁴. Everything has leading dimensions (B, G).
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsem._data.influence import Rows
 from torchsem._data.sample import Moments
-from torchsem._structure.tangent import Tangent
+from torchsem._structure.jacobian import Jacobian
 
 ALL = slice(None)
 Loss = Callable[[Moments, Moments], Tensor]
@@ -30,13 +30,13 @@ class Weight:
         """W times K flat changes of the moments, (B, G, K, ·)."""
         raise NotImplementedError
 
-    def information(self, tangent: Tangent) -> Tensor:
+    def information(self, jacobian: Jacobian) -> Tensor:
         """ΔᵀWΔ, (B, G, E, E)."""
-        jacobian = tangent.flat()
-        return jacobian @ self.apply(jacobian).mT
+        dense = jacobian.flat()
+        return dense @ self.apply(dense).mT
 
-    def projector(self, tangent: Tangent) -> Projector:
-        dual, means = self.apply(tangent.flat()), tangent.location is not None
+    def projector(self, jacobian: Jacobian) -> Projector:
+        dual, means = self.apply(jacobian.flat()), jacobian.location is not None
         return Projector(lambda rows, g: rows.flat(means) @ dual[:, g].mT, 3 * dual.shape[-1])
 
     def squares(self, rows: Rows, group: int, means: bool) -> Tensor:
@@ -49,9 +49,9 @@ class Weight:
         flat = change.flat().unsqueeze(-2)
         return (flat * self.apply(flat)).sum((-2, -1))
 
-    def normal_meat(self, tangent: Tangent, cov: Tensor) -> Tensor:
+    def normal_meat(self, jacobian: Jacobian, cov: Tensor) -> Tensor:
         """ΔᵀWΓWΔ for normal data with this covariance, (B, G, E, E)."""
-        dual = Moments.from_flat(self.apply(tangent.flat()), cov.shape[-1], dual=True)
+        dual = Moments.from_flat(self.apply(jacobian.flat()), cov.shape[-1], dual=True)
         product = dual.cov @ cov.unsqueeze(-3)
         meat = 2 * product.flatten(-2) @ product.mT.flatten(-2).mT
         return meat if dual.mean is None else meat + dual.mean @ cov @ dual.mean.mT

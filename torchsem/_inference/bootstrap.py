@@ -13,12 +13,11 @@ from torchsem._discrepancies.estimators import Estimator
 from torchsem._inference.fitted import Fitted
 from torchsem._notes import Note
 from torchsem._runtime import chunk_slices, parallel_map
-from torchsem._solvers.batched import bfgs_round, member_cost
 from torchsem._solvers.minimise import minimise
-from torchsem._solvers.objective import Objective
+from torchsem._solvers.objective import Objective, numbers_per_problem
 from torchsem._solvers.solution import Settings
-from torchsem._structure.admissibility import EDGE, smallest_margin
-from torchsem._structure.rescale import orient
+from torchsem._structure.admissibility import BOUNDARY, smallest_margin
+from torchsem._structure.factor_scales import orient
 from torchsem._structure.start import start_values
 from torchsem.errors import ConvergenceWarning, DataError
 
@@ -80,16 +79,16 @@ def bootstrap(
             return fit.theta[:0]
         start = fit.theta.repeat(len(objective.sample.moments.cov), 1)
         start = start if inside else start_values(structure, objective.sample)
-        found = minimise(objective, start, bfgs_round, settings)
-        return found.theta[found.size <= settings.tolerance]
+        found = minimise(objective, start, settings)
+        return found.theta[found.step_size <= settings.tolerance]
 
     workers = estimator.workers(fit.theta.device) if original.is_plain else 1
-    cost = member_cost(structure) + original.n * estimator.row_cost(structure.p)
+    cost = numbers_per_problem(structure) + original.n * estimator.row_cost(structure.p)
     chunks = chunk_slices(count, _BUDGET // cost if original.is_plain else 1, workers)
     draws = torch.cat(parallel_map(refit, chunks, workers))
     draws = draws * orient(structure, draws, fit.theta)
     edge = (
-        int((smallest_margin(structure, structure.matrices(draws)) <= EDGE).sum())
+        int((smallest_margin(structure, structure.matrices(draws)) <= BOUNDARY).sum())
         if len(draws)
         else 0
     )

@@ -12,7 +12,6 @@ from torchsem._inference.identification import null_space
 from torchsem._inference.standard_errors import Uncertainty
 from torchsem._inference.tests import ChiSquareTest, absorbed, residual_trace, small_sample_factor
 from torchsem._linalg.matrices import correlation, diagonal, outer, whitener
-from torchsem._solvers.batched import bfgs_round
 from torchsem._solvers.minimise import minimise
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Settings
@@ -35,12 +34,12 @@ def _check_same_data(a: Sample, b: Sample) -> None:
         raise OptionError("Only one of the two models has means. Build both with means=True.")
     order = [b.names.index(name) for name in a.names]
     deviations = diagonal(a.moments.cov).sqrt()
-    gap = a.moments.cov - b.moments.cov[..., order, :][..., order].to(deviations)
-    if (gap / outer(deviations)).abs().max() > 1e-7:
+    difference = a.moments.cov - b.moments.cov[..., order, :][..., order].to(deviations)
+    if (difference / outer(deviations)).abs().max() > 1e-7:
         raise refuse("covariances")
     if a.moments.mean is not None and b.moments.mean is not None and not a.thresholds:
-        gap = a.moments.mean - b.moments.mean[..., order].to(deviations)
-        if (gap / deviations).abs().max() > 1e-6:
+        difference = a.moments.mean - b.moments.mean[..., order].to(deviations)
+        if (difference / deviations).abs().max() > 1e-6:
             raise refuse("means")
 
 
@@ -66,9 +65,9 @@ def _at_restricted_solution(larger: Fitted, restricted: Fitted) -> Fitted:
     target = replace(restricted.sample, moments=restricted.implied)
     objective, settings = Objective(structure, _Standardised(target)), Settings(False, 1e-8)
     for start in (start_values(structure, target), larger.theta.to(restricted.theta)):
-        found = minimise(objective, start, bfgs_round, settings)
+        found = minimise(objective, start, settings)
         if found.value < 1e-9:
-            null = null_space(objective, found.theta, found.weak)
+            null = null_space(objective, found.theta, found.near_singular)
             return Fitted(Objective(structure, restricted.discrepancy), found.theta, null)
     raise OptionError(
         "The models are not nested: the one with more parameters cannot reproduce the other's "
@@ -150,17 +149,17 @@ def wald_test(
     names = {name for pair in constraints for side in pair for name in side.labels}
     positions = {name: structure.table.position(name) for name in names}
 
-    def gaps(theta: Tensor) -> Tensor:
+    def differences(theta: Tensor) -> Tensor:
         values = reported(structure, theta, scale)
         known = {name: values[..., position] for name, position in positions.items()}
         sides = [[evaluate(side, known, values[..., 0]) for side in pair] for pair in constraints]
         return torch.stack([left - right for left, right in sides], -1)
 
-    slopes, is_open = uncertainty.linearised(gaps, structure.layout.width)
+    slopes, is_open = uncertainty.linearised(differences, structure.layout.width)
     cov = (slopes @ uncertainty.matrix @ slopes.mT)[0]
     if is_open.any() or not cov.isfinite().all():
         return ChiSquareTest._of(float("nan"), len(constraints), "wald")
     if not (diagonal(cov) > 0).all() or torch.linalg.eigvalsh(correlation(cov))[0] < 1e-10:
         raise OptionError("A constraint repeats the others, or holds by the model's definition.")
-    statistic = (gaps(uncertainty.theta) @ whitener(cov)).square().sum()
+    statistic = (differences(uncertainty.theta) @ whitener(cov)).square().sum()
     return ChiSquareTest._of(float(statistic), len(constraints), "wald")

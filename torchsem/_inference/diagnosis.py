@@ -10,9 +10,9 @@ from torchsem._inference.fitted import Fitted
 from torchsem._inference.identification import NullSpace, null_space
 from torchsem._notes import Note, listing
 from torchsem._solvers.solution import Settings, Solution
-from torchsem._spec.scaling import scale_pins
+from torchsem._spec.scaling import unit_setting_rows
 from torchsem._spec.table import FIXED
-from torchsem._structure.admissibility import EDGE, margin_names, quick_margins
+from torchsem._structure.admissibility import BOUNDARY, margin_names, quick_margins
 from torchsem._structure.structure import Matrices, Structure
 from torchsem.errors import BoundaryWarning, ConvergenceWarning, IdentificationWarning
 
@@ -37,21 +37,28 @@ def _vanished(structure: Structure, m: Matrices) -> Tensor:
     rows = layout.variance_row[:, layout.p :]
     fixed = structure.tensor(np.where(layout.index[rows] == FIXED, layout.value[rows], 0))
     totals = m.factor_cov.diagonal(dim1=-2, dim2=-1)[..., : rows.shape[1]]
-    vanished = (fixed > 0) & (fixed < EDGE * totals)
+    vanished = (fixed > 0) & (fixed < BOUNDARY * totals)
     if vanished.any():  # A small variance that sets no unit is the user's own choice.
-        vanished &= structure.tensor(np.isin(rows, list(scale_pins(structure.table).values())))
+        vanished &= structure.tensor(
+            np.isin(rows, list(unit_setting_rows(structure.table).values()))
+        )
     return vanished
 
 
 def diagnose(fit: Fitted, solution: Solution, settings: Settings) -> Diagnosis:
     objective, structure, m = fit.objective, fit.structure, fit.matrices
-    room, vanished = quick_margins(structure, m), _vanished(structure, m)
-    converged, runaway = solution.size <= settings.tolerance, vanished.flatten(1).any(1)
-    null = null_space(objective, solution.theta, solution.weak & solution.value.isfinite())
+    distances, vanished = quick_margins(structure, m), _vanished(structure, m)
+    converged, runaway = solution.step_size <= settings.tolerance, vanished.flatten(1).any(1)
+    null = null_space(objective, solution.theta, solution.near_singular & solution.value.isfinite())
     # Raw estimates are open at a vanished disturbance too, but that is a boundary solution.
     is_open = converged & False if null is None else null.involved.any(1) & ~runaway
-    on_edge, outside = (room.abs() <= EDGE).any(1) | runaway, (room < -EDGE).any(1)
-    return Diagnosis(torch.stack([~converged, is_open, on_edge, outside], 1), room, vanished, null)
+    on_edge, outside = (
+        (distances.abs() <= BOUNDARY).any(1) | runaway,
+        (distances < -BOUNDARY).any(1),
+    )
+    return Diagnosis(
+        torch.stack([~converged, is_open, on_edge, outside], 1), distances, vanished, null
+    )
 
 
 def solution_notes(
@@ -68,8 +75,9 @@ def solution_notes(
             advice += ', or identification="marker".' if negative else "."
         message = (
             f"The fit did not converge in {int(solution.iterations)} iterations: the next step "
-            f"would be {float(solution.size):.2g}, and the tolerance is {settings.tolerance:.2g}. "
-            f"The estimates are not a solution and have no standard errors. {advice}"
+            f"would be {float(solution.step_size):.2g}, and the tolerance is "
+            f"{settings.tolerance:.2g}. The estimates are not a solution and have no standard "
+            f"errors. {advice}"
         )
         notes.append(Note(message, "not_converged", ConvergenceWarning))
     if is_open and found.null is not None:
@@ -85,7 +93,7 @@ def solution_notes(
     if on_edge:
         notes.append(Note(_boundary_message(structure, found), "boundary", BoundaryWarning))
     if outside:
-        subject = _subject(structure, found.margins[0] < -EDGE)
+        subject = _subject(structure, found.margins[0] < -BOUNDARY)
         notes.append(Note(f"Improper solution: {subject} negative.", "improper", BoundaryWarning))
     return notes
 
@@ -100,7 +108,7 @@ def _subject(structure: Structure, flags: Tensor) -> str:
 
 def _boundary_message(structure: Structure, found: Diagnosis) -> str:
     message = "Boundary solution:"
-    if (zero := found.margins[0].abs() <= EDGE).any():
+    if (zero := found.margins[0].abs() <= BOUNDARY).any():
         message += f" {_subject(structure, zero)} zero."
     if names := _chosen(structure.table.factors, found.vanished[0].any(0)):
         message += (

@@ -13,7 +13,6 @@ from torch import Tensor
 from torchsem._data.sample import Sample
 from torchsem._discrepancies.likelihood import QuasiLikelihood
 from torchsem._inference.identification import NullSpace, null_space
-from torchsem._solvers.batched import bfgs_round
 from torchsem._solvers.minimise import minimise
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Settings
@@ -35,15 +34,13 @@ def efficient_solution(
 ) -> tuple[Tensor, NullSpace | None]:
     """The minimum of a `normal_objective`, or the estimator's `own` θ̂ where there is none."""
     settings = Settings(bounds)
-    found = minimise(
-        objective, start_values(objective.structure, objective.sample), bfgs_round, settings
-    )
-    is_worse = objective.evaluate(own).value < found.value - found.noise
-    failed = ~(found.size <= settings.tolerance) | is_worse
+    found = minimise(objective, start_values(objective.structure, objective.sample), settings)
+    is_worse = objective.evaluate(own).value < found.value - found.rounding_error
+    failed = ~(found.step_size <= settings.tolerance) | is_worse
     if failed.any():  # The data's start values led astray, so begin at the estimates.
         members = failed.nonzero().squeeze(-1)
-        again = minimise(objective.select(members), own[members], bfgs_round, settings)
-        converged = (again.size <= settings.tolerance).unsqueeze(-1)
+        again = minimise(objective.select(members), own[members], settings)
+        converged = (again.step_size <= settings.tolerance).unsqueeze(-1)
         found.theta[members] = torch.where(converged, again.theta, own[members])
-    suspect = (found.weak | failed) & objective.evaluate(found.theta).value.isfinite()
+    suspect = (found.near_singular | failed) & objective.evaluate(found.theta).value.isfinite()
     return found.theta, null_space(objective, found.theta, suspect)

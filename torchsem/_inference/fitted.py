@@ -15,14 +15,13 @@ from torchsem._inference import standardising
 from torchsem._inference.efficient import efficient_solution, normal_objective
 from torchsem._inference.identification import NullSpace, generalised_inverse
 from torchsem._inference.variation import BLOCK_NUMBERS, RowSums, Variation, from_rows
-from torchsem._solvers.batched import bfgs_round
 from torchsem._solvers.minimise import minimise
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Settings
 from torchsem._spec.defaults import independence_table
+from torchsem._structure.jacobian import Jacobian, TransformedJacobian
 from torchsem._structure.start import start_values
 from torchsem._structure.structure import Matrices, Structure
-from torchsem._structure.tangent import Combined, Tangent
 
 
 class Fitted:
@@ -48,8 +47,8 @@ class Fitted:
         return Moments((cov + cov.mT) / 2, mean)
 
     @cached_property
-    def tangent(self) -> Tangent:
-        return self.structure.tangent(self.matrices)
+    def jacobian(self) -> Jacobian:
+        return self.structure.jacobian(self.matrices)
 
     @cached_property
     def weight(self) -> Weight:
@@ -58,7 +57,7 @@ class Fitted:
     @cached_property
     def bread(self) -> Tensor:
         """(ΔᵀWΔ)⁻¹."""
-        return self.inverse(self.objective.information(self.weight, self.tangent))
+        return self.inverse(self.objective.information(self.weight, self.jacobian))
 
     def inverse(self, matrix: Tensor) -> Tensor:
         return generalised_inverse(matrix, self.null)
@@ -95,18 +94,18 @@ class Fitted:
         """The independence model under the same discrepancy, if that converges."""
         structure = Structure(independence_table(self.structure.table), self.theta.device)
         objective, settings = Objective(structure, self.discrepancy), Settings(bounds=False)
-        found = minimise(objective, start_values(structure, self.sample), bfgs_round, settings)
-        return Fitted(objective, found.theta) if found.size <= settings.tolerance else None
+        found = minimise(objective, start_values(structure, self.sample), settings)
+        return Fitted(objective, found.theta) if found.step_size <= settings.tolerance else None
 
     @cached_property
     def response(self) -> standardising.Response:
-        return standardising.response(self.objective, self.weight, self.tangent, self.implied)
+        return standardising.response(self.objective, self.weight, self.jacobian, self.implied)
 
     @cached_property
     def depends_on_scaling(self) -> Tensor:
         """Whether standardising changes the model, (B,)."""
         return standardising.depends_on_scaling(
-            self.objective, self.tangent, self.implied, self.null
+            self.objective, self.jacobian, self.implied, self.null
         )
 
     @property
@@ -139,39 +138,39 @@ class Fitted:
         return standardising.corrected_trace(trace, scaling, self.response.length)
 
     def normal_variation(
-        self, with_trace: bool = False, tangent: Tangent | None = None
+        self, with_trace: bool = False, jacobian: Jacobian | None = None
     ) -> Variation:
         if self.sample.normal_influence is not None:
-            return self.from_rows(self.weight, self.sample.normal_influence, tangent)
-        cov, tangent = self.discrepancy.normal_cov(self.implied), tangent or self.tangent
-        meat = self.objective.weighted(self.weight.normal_meat(tangent, cov))
+            return self.from_rows(self.weight, self.sample.normal_influence, jacobian)
+        cov, jacobian = self.discrepancy.normal_cov(self.implied), jacobian or self.jacobian
+        meat = self.objective.weighted(self.weight.normal_meat(jacobian, cov))
         trace = scaling = None
         if with_trace:
             trace = self.weight.normal_trace(cov, self.structure.has_means).sum(1)
-        if self.sample.z_means is not None and not isinstance(tangent, Combined):
+        if self.sample.z_means is not None and not isinstance(jacobian, TransformedJacobian):
             scaling = standardising.normal_scaling_variation(
-                self.objective, self.weight, tangent, self.implied, cov
+                self.objective, self.weight, jacobian, self.implied, cov
             )
-        return Variation(tangent.collapse_matrix(meat), trace, scaling)
+        return Variation(jacobian.matrix_to_theta(meat), trace, scaling)
 
     def from_rows(
-        self, weight: Weight, influence: Sequence[Influence], tangent: Tangent | None = None
+        self, weight: Weight, influence: Sequence[Influence], jacobian: Jacobian | None = None
     ) -> Variation:
-        """With another weight, other rows or another tangent than the fit's own."""
-        job = RowSums(self.objective, weight, tangent or self.tangent, with_trace=False)
+        """With another weight, other rows or another jacobian than the fit's own."""
+        job = RowSums(self.objective, weight, jacobian or self.jacobian, with_trace=False)
         return from_rows([job], influence)[0]
 
     def row_scores(self, weight: Weight) -> Tensor:
         """ΔᵀWz for every row of one problem, (n, q), with z centred in its group."""
         assert self.discrepancy.influence is not None
-        project, width = weight.projector(self.tangent)
+        project, width = weight.projector(self.jacobian)
         found, groups = [], len(self.sample.counts)
         for g, rows_of in enumerate(self.discrepancy.influence):
             blocks = rows_of.blocks(max(64, BLOCK_NUMBERS // width))
             scores = torch.cat([project(rows, g) for rows in blocks], 1)
             scores = (scores - scores.mean(1, keepdim=True)).unsqueeze(-2)
             padded = torch.nn.functional.pad(scores, (0, 0, g, groups - 1 - g))
-            found.append(self.tangent.collapse(padded)[0])
+            found.append(self.jacobian.to_theta(padded)[0])
         return torch.cat(found)
 
     def row_effects(self) -> Tensor | None:
@@ -191,8 +190,8 @@ def share_pass(fits: Sequence[Fitted], with_trace: bool) -> None:
     for fit in fits:
         wide = None
         if with_trace and fit.sample.z_means is not None:
-            wide = standardising.with_unit_changes(fit.tangent, fit.sample, fit.implied)
-        jobs.append(RowSums(fit.objective, fit.weight, fit.tangent, with_trace, wide))
+            wide = standardising.with_unit_changes(fit.jacobian, fit.sample, fit.implied)
+        jobs.append(RowSums(fit.objective, fit.weight, fit.jacobian, with_trace, wide))
     influence = fits[0].discrepancy.influence
     assert influence is not None
     for fit, variation in zip(fits, from_rows(jobs, influence), strict=True):

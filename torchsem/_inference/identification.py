@@ -26,9 +26,9 @@ class NullSpace(NamedTuple):
         """Which parameters the data leave open, (B, q)."""
         return self.vectors.square().sum(-1) > 1e-8
 
-    def spoils(self, jacobian: Tensor) -> Tensor:
+    def spoils(self, slopes: Tensor) -> Tensor:
         """Which functions of θ, with this (B, K, q) Jacobian, the data leave open."""
-        scaled = jacobian * self.scale.unsqueeze(-2)
+        scaled = slopes * self.scale.unsqueeze(-2)
         return (scaled @ self.vectors).square().sum(-1) > 1e-8 * scaled.square().sum(-1)
 
 
@@ -42,7 +42,7 @@ def null_space(objective: Objective, theta: Tensor, suspect: Tensor) -> NullSpac
     regular = eigenvalues_exceed(cov, 1e-9)[..., None, None]
     basis = torch.where(regular, whitener(cov), torch.diag_embed(variances.rsqrt()))
     means = part.sample.location_deviations() ** -2 if structure.has_means else None
-    information = part.information(SpectralWeight(basis, 0.5, means), structure.tangent(matrices))
+    information = part.information(SpectralWeight(basis, 0.5, means), structure.jacobian(matrices))
     size = diagonal(information)
     scale = torch.where(size > 0, size, 1).rsqrt()
     unit = information * outer(scale)

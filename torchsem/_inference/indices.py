@@ -148,11 +148,11 @@ def _misfit_at_estimates(fit: Fitted) -> _Misfit:
         return _Misfit(statistic, df)
     at = fit.implied._replace(cov=fit.discrepancy.normal_cov(fit.implied))
     weight = objective.discrepancy.weight(at)
-    sums = RowSums(objective, weight, fit.tangent, with_trace=True)
+    sums = RowSums(objective, weight, fit.jacobian, with_trace=True)
     trace = from_rows([sums], fit.discrepancy.influence)[0].trace
     assert trace is not None
     effects = fit.row_scores(fit.weight) @ fit.bread[0]
-    pulled = effects @ objective.information(weight, fit.tangent)[0] - 2 * fit.row_scores(weight)
+    pulled = effects @ objective.information(weight, fit.jacobian)[0] - 2 * fit.row_scores(weight)
     return _Misfit(statistic, df, float(trace + (pulled * effects).sum() / fit.sample.n) / df)
 
 
@@ -188,11 +188,11 @@ def _group_mean(fit: Fitted, values: Tensor) -> float:
 
 def _srmr(fit: Fitted) -> float:
     sample = fit.sample
-    gap = sample.moments.minus(fit.implied)
-    standardised = gap.cov * outer(diagonal(sample.moments.cov).rsqrt())
+    difference = sample.moments.minus(fit.implied)
+    standardised = difference.cov * outer(diagonal(sample.moments.cov).rsqrt())
     terms = vech(standardised.triu(1) if sample.thresholds else standardised)
-    if gap.mean is not None and not sample.thresholds:
-        terms = torch.cat([terms, gap.mean / sample.location_deviations()], -1)
+    if difference.mean is not None and not sample.thresholds:
+        terms = torch.cat([terms, difference.mean / sample.location_deviations()], -1)
     return _group_mean(fit, terms.square().mean(-1).sqrt())
 
 

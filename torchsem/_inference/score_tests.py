@@ -67,13 +67,13 @@ def _scores(fit: Fitted, release: _Release) -> _Scores:
     structure, layout = release.structure, release.structure.layout
     source = torch.tensor(release.source, device=fit.theta.device)
     tested = structure.tensor(layout.index[release.tested])
-    fixed = structure.tensor(layout.value[layout.leaders])
+    fixed = structure.tensor(layout.value[layout.first_rows])
     padded = torch.nn.functional.pad(fit.theta, (0, 1))  # FIXED points at the padding.
     wide = Fitted(
         fit.objective.on(structure), torch.where(source == FIXED, fixed, padded[:, source])
     )
     wide.weight = fit.weight
-    information = wide.objective.information(wide.weight, wide.tangent)[0]
+    information = wide.objective.information(wide.weight, wide.jacobian)[0]
     pooled = information.new_zeros(padded.shape[1], len(tested))
     pooled.index_add_(0, source % len(pooled), information[:, tested])
     directions = torch.nn.functional.pad(-fit.bread[0] @ pooled[:-1], (0, 0, 0, 1))[source]

@@ -21,8 +21,8 @@ from torchsem._inference.identification import NullSpace
 from torchsem._inference.variation import Variation
 from torchsem._linalg.matrices import diagonal, matvec, outer
 from torchsem._notes import check_choice
-from torchsem._solvers.objective import jacobian
-from torchsem._structure.tangent import Combined, Tangent
+from torchsem._solvers.objective import autodiff_jacobian
+from torchsem._structure.jacobian import Jacobian, TransformedJacobian
 from torchsem.errors import OptionError
 
 METHODS = ("auto", "sandwich", "sandwich_sample", "huber_white", "normal", "bootstrap", None)
@@ -48,7 +48,7 @@ def covariance(fit: Fitted, method: str) -> Tensor:
     weight, influence = fit.weight, discrepancy.influence
     if method == "sandwich_sample":
         weight = discrepancy.weight(fit.sample.moments)
-        bread = fit.inverse(objective.information(weight, fit.tangent))
+        bread = fit.inverse(objective.information(weight, fit.jacobian))
     elif method == "huber_white" or (method == "normal" and discrepancy.observed_information):
         bread = fit.inverse(objective.half_hessian(fit.theta))
     else:
@@ -56,12 +56,12 @@ def covariance(fit: Fitted, method: str) -> Tensor:
     if method == "huber_white":
         weight, influence = discrepancy.sensitivity(fit.implied)
 
-    def variation(tangent: Tangent | None = None) -> Variation:
+    def variation(jacobian: Jacobian | None = None) -> Variation:
         if method == "normal" or influence is None:
-            return fit.normal_variation(False, tangent)
-        if method == "sandwich" and tangent is None:
+            return fit.normal_variation(False, jacobian)
+        if method == "sandwich" and jacobian is None:
             return fit.variation()
-        return fit.from_rows(weight, influence, tangent)
+        return fit.from_rows(weight, influence, jacobian)
 
     scaling = None
     if method == "normal" and discrepancy.is_efficient:
@@ -70,7 +70,7 @@ def covariance(fit: Fitted, method: str) -> Tensor:
             scaling = variation().scaling
     else:
         meat, _, scaling = variation()
-        product = _sandwich(fit, bread, meat, lambda tangent: variation(tangent).meat)
+        product = _sandwich(fit, bread, meat, lambda jacobian: variation(jacobian).meat)
     if method == "huber_white" and isinstance(discrepancy, MaximumLikelihood):
         product = product + bread @ _between_groups(fit) @ bread
     if fit.sample.z_means is not None:
@@ -82,7 +82,7 @@ def covariance(fit: Fitted, method: str) -> Tensor:
             method == "huber_white" and not discrepancy.observed_information
         ):
             at = fit.sample.moments if method == "huber_white" else fit.implied
-            follows = bread @ standardising.response(objective, weight, fit.tangent, at).of_scores
+            follows = bread @ standardising.response(objective, weight, fit.jacobian, at).of_scores
         else:
             follows = fit.bread @ fit.response.of_scores
         product = _allowing_for_scaling(product, scaling, follows)
@@ -90,15 +90,17 @@ def covariance(fit: Fitted, method: str) -> Tensor:
 
 
 def _sandwich(
-    fit: Fitted, bread: Tensor, meat: Tensor, meat_of: Callable[[Tangent], Tensor]
+    fit: Fitted, bread: Tensor, meat: Tensor, meat_of: Callable[[Jacobian], Tensor]
 ) -> Tensor:
     product = bread @ meat @ bread
     # Very uneven units make this product cancel. Applying the bread to each row's score
     # before squaring loses only half as many digits; past that there is no answer.
     gross = matvec(bread.abs(), diagonal(meat).abs().sqrt()).square()
     if (gross > 1e9 * diagonal(product)).any():
-        t = fit.tangent
-        product = meat_of(Combined(t.entries, t.basis, t.location, t.extension, bread))
+        t = fit.jacobian
+        product = meat_of(
+            TransformedJacobian(t.entries, t.basis, t.location, t.derived_jacobian, bread)
+        )
         squared_units = fit.objective.units(t).square()
         typical = diagonal(product) / squared_units
         lost = gross / squared_units > 1e24 * typical.amax(-1, keepdim=True)
@@ -111,7 +113,7 @@ def _between_groups(fit: Fitted) -> Tensor:
 
     lavaan counts it, as is right if the groups' sizes are random too.
     """
-    slope, shares = fit.objective.evaluate(fit.theta).slope, fit.sample.shares
+    slope, shares = fit.objective.evaluate(fit.theta).moment_gradient, fit.sample.shares
     own_group = torch.eye(len(shares), dtype=shares.dtype, device=shares.device)
     total = torch.zeros_like(fit.bread)
     for chosen, share in zip(own_group, shares, strict=True) if len(shares) > 1 else ():
@@ -174,7 +176,7 @@ class Uncertainty:
 
     def linearised(self, function: Function, cost: int) -> tuple[Tensor, Tensor]:
         """The Jacobian (B, K, q) of a function of θ, and which of its values are left open."""
-        slopes = jacobian(function, self.theta, cost)
+        slopes = autodiff_jacobian(function, self.theta, cost)
         if self.null is None:
             return slopes, torch.zeros_like(slopes.sum(-1), dtype=torch.bool)
         return slopes, self.null.spoils(slopes)

@@ -17,7 +17,7 @@ from torchsem._discrepancies.weights import Weight
 from torchsem._inference.identification import NullSpace, generalised_inverse
 from torchsem._linalg.matrices import diagonal, outer
 from torchsem._solvers.objective import Objective
-from torchsem._structure.tangent import Tangent
+from torchsem._structure.jacobian import Jacobian
 
 # The share of a change of units that the model may fail to absorb, and still count as absorbing.
 _ROUNDING = 1e-8
@@ -38,25 +38,27 @@ class Response(NamedTuple):
     length: Tensor  # AᵀWA, (B, k, k)
 
 
-def with_unit_changes(tangent: Tangent, sample: Sample, at: Moments) -> Tangent:
+def with_unit_changes(jacobian: Jacobian, sample: Sample, at: Moments) -> Jacobian:
     """[Δ, A]. Ordered items have no units, so their columns of A are zero."""
-    p, start = len(sample.names), tangent.basis.shape[-1]
+    p, start = len(sample.names), jacobian.basis.shape[-1]
     variable = torch.arange(p, device=at.cov.device)
     continuous = at.cov.new_tensor([name not in sample.thresholds for name in sample.names])
     if at.mean is None:
-        return tangent.widened(at.cov, variable, start + variable, continuous / 2, None)
+        return jacobian.widened(at.cov, variable, start + variable, continuous / 2, None)
     own_mean = at.cov.new_zeros(p, at.mean.shape[-1])
     own_mean[continuous > 0, torch.arange(int(continuous.sum()), device=at.cov.device)] = 1
     location = torch.cat(
         [own_mean * at.mean.unsqueeze(-2) / 2, own_mean.expand(*at.cov.shape[:2], -1, -1)], -2
     )
     weight = torch.cat([continuous / 2, 0 * continuous])
-    return tangent.widened(at.cov, variable.repeat(2), start + variable.repeat(2), weight, location)
+    return jacobian.widened(
+        at.cov, variable.repeat(2), start + variable.repeat(2), weight, location
+    )
 
 
-def response(objective: Objective, weight: Weight, tangent: Tangent, at: Moments) -> Response:
+def response(objective: Objective, weight: Weight, jacobian: Jacobian, at: Moments) -> Response:
     q = objective.structure.size
-    blocks = objective.information(weight, with_unit_changes(tangent, objective.sample, at))
+    blocks = objective.information(weight, with_unit_changes(jacobian, objective.sample, at))
     # The lower block is the right one also for a W that is not symmetric.
     return Response(blocks[:, q:, :q].mT, blocks[:, q:, q:])
 
@@ -73,7 +75,7 @@ def corrected_trace(trace: Tensor, scaling: ScalingVariation, length: Tensor) ->
 
 
 def normal_scaling_variation(
-    objective: Objective, weight: Weight, tangent: Tangent, at: Moments, cov: Tensor
+    objective: Objective, weight: Weight, jacobian: Jacobian, at: Moments, cov: Tensor
 ) -> ScalingVariation:
     """For complete normal data with covariance `cov`.
 
@@ -83,7 +85,7 @@ def normal_scaling_variation(
     sample, q, means = objective.sample, objective.structure.size, at.mean is not None
     assert sample.z_means is not None
     p, m = len(sample.names), sample.z_means
-    wide = with_unit_changes(tangent, sample, at)
+    wide = with_unit_changes(jacobian, sample, at)
     column = wide.basis.shape[-1] + torch.arange(p, device=cov.device)
     among = 2 * cov.square() + 4 * outer(m) * cov
     divisor = objective.weighted(diagonal(cov) + m.square()).sum(1)
@@ -118,7 +120,7 @@ def transferred(scaling: ScalingVariation, observed_meat: Tensor, meat: Tensor) 
 
 
 def depends_on_scaling(
-    objective: Objective, tangent: Tangent, implied: Moments, null: NullSpace | None
+    objective: Objective, jacobian: Jacobian, implied: Moments, null: NullSpace | None
 ) -> Tensor:
     """Whether standardising changes the model, (B,): no change of θ follows some change of units.
 
@@ -128,7 +130,7 @@ def depends_on_scaling(
     sample, q = objective.sample, objective.structure.size
     basis = torch.diag_embed(diagonal(sample.moments.cov).rsqrt())
     means = None if implied.mean is None else sample.location_deviations() ** -2
-    wide = with_unit_changes(tangent, sample, implied)
+    wide = with_unit_changes(jacobian, sample, implied)
     blocks = objective.information(SpectralWeight(basis, 0.5, means), wide)
     followed = generalised_inverse(blocks[:, :q, :q], null) @ blocks[:, :q, q:]
     whole = diagonal(blocks)[:, q:]

@@ -203,10 +203,10 @@ def _gammas(fit: Fitted, normal: bool = False) -> list[Tensor]:
 def _two_traces(fit: Fitted) -> tuple[Tensor, Tensor]:
     """tr UΓ and tr (UΓ)², from the blocks of the groups."""
     gamma = torch.stack(_gammas(fit), 1)
-    dual, weighted = fit.weight.apply(fit.tangent.flat()), fit.weight.apply(gamma)
+    dual, weighted = fit.weight.apply(fit.jacobian.flat()), fit.weight.apply(gamma)
 
     def pooled(blocks: Tensor) -> Tensor:
-        return fit.bread @ fit.tangent.collapse_matrix(fit.objective.weighted(blocks))
+        return fit.bread @ fit.jacobian.matrix_to_theta(fit.objective.weighted(blocks))
 
     pulled = dual @ gamma
     model, mixed = pooled(pulled @ dual.mT), pooled(dual @ weighted @ pulled.mT)
@@ -234,10 +234,10 @@ def _browne_dense(fit: Fitted, method: str) -> Tensor:
             "group), and no moment that the others determine."
         )
     basis = whitener(gamma)
-    design = fit.tangent.flat()[..., varies] @ basis
+    design = fit.jacobian.flat()[..., varies] @ basis
     residual = matvec(basis.mT, fit.sample.moments.minus(fit.implied).flat()[..., varies])
     weighted = fit.objective.weighted
-    pull = fit.tangent.collapse(weighted(matvec(design, residual)))
-    bread = fit.inverse(fit.tangent.collapse_matrix(weighted(design @ design.mT)))
+    pull = fit.jacobian.to_theta(weighted(matvec(design, residual)))
+    bread = fit.inverse(fit.jacobian.matrix_to_theta(weighted(design @ design.mT)))
     value = weighted(residual.square()).sum((1, 2)) - (pull * matvec(bread, pull)).sum(-1)
     return fit.sample.effective_n * value

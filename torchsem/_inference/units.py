@@ -53,7 +53,7 @@ def _cost(fit: Fitted) -> Cost:
     # The fit's own step is not zero on a bound, and that part is no matter of units.
     steps = [matvec(x.bread, x.objective.evaluate(x.theta).gradient) / 2 for x in (fit, scaled)]
     table = fit.structure.table  # The predictors' own moments are of no interest.
-    of_predictors = own.new_tensor([table.rows[i].lhs in table.exogenous for i in table.leaders])
+    of_predictors = own.new_tensor([table.rows[i].lhs in table.exogenous for i in table.first_rows])
     aside = (own == 0) | (other == 0) | of_predictors.bool()
     aside = aside if fit.null is None else aside | fit.null.involved
     shift = (steps[1] - steps[0]).abs() / other.sqrt()

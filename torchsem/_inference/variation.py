@@ -20,7 +20,7 @@ from torchsem._linalg.matrices import diagonal, outer
 from torchsem._linalg.products import gram
 from torchsem._runtime import parallel_map, worker_count
 from torchsem._solvers.objective import Objective
-from torchsem._structure.tangent import Combined, Tangent
+from torchsem._structure.jacobian import Jacobian, TransformedJacobian
 
 CACHE_NUMBERS = 2**17  # A block of rows this large stays in the processor's cache.
 BLOCK_NUMBERS = 2**22  # The most that a block may hold when the matrices outgrow the cache.
@@ -37,24 +37,24 @@ class Variation(NamedTuple):
 class RowSums:
     """The sums over the rows that give one `Variation`.
 
-    `wide` is the tangent with A after it, which the trace needs if the data were standardised.
+    `wide` is the jacobian with A after it, which the trace needs if the data were standardised.
     """
 
     def __init__(
         self,
         objective: Objective,
         weight: Weight,
-        tangent: Tangent,
+        jacobian: Jacobian,
         with_trace: bool,
-        wide: Tangent | None = None,
+        wide: Jacobian | None = None,
     ) -> None:
-        self.objective, self.weight, self.tangent = objective, weight, tangent
+        self.objective, self.weight, self.jacobian = objective, weight, jacobian
         self.with_trace, self.sample = with_trace, objective.sample
-        self.project, self.width = weight.projector(wide or tangent)
+        self.project, self.width = weight.projector(wide or jacobian)
         if with_trace and not self.sample.is_plain:
             self.width = max(self.width, 4 * len(self.sample.names) ** 2)
-        self.entries = len(tangent.entries.left)
-        if isinstance(tangent, Combined):
+        self.entries = len(jacobian.entries.left)
+        if isinstance(jacobian, TransformedJacobian):
             self.entries = objective.structure.size
 
     def of(self, rows: Rows, group: int) -> dict[str, Tensor]:
@@ -79,14 +79,14 @@ class RowSums:
         return self.of(Rows(like.new_zeros(members, 0, p), True, scaling), 0)
 
     def variation(self, by_group: Sequence[dict[str, Tensor]]) -> Variation:
-        objective, tangent, sample = self.objective, self.tangent, self.sample
+        objective, jacobian, sample = self.objective, self.jacobian, self.sample
         mean = {
             name: torch.stack([sums[name] / sums["count"] for sums in by_group], 1)
             for name in by_group[0]
             if name != "count"
         }
         blocks = mean["products"].sub_(outer(mean["scores"][..., : self.entries]))
-        meat, trace = tangent.collapse_matrix(objective.weighted(blocks)), None
+        meat, trace = jacobian.matrix_to_theta(objective.weighted(blocks)), None
         if self.with_trace:
             trace = mean["squares"].sum(1)
             if sample.is_plain:  # The rows' xxᵀ were not centred on S.
@@ -96,12 +96,12 @@ class RowSums:
                     cov * divisors[:, None, None], None if means is None else 0 * means
                 )
                 trace = trace - self.weight.quadratic(centre).sum(1)
-        if "scaling" not in mean or isinstance(tangent, Combined):
+        if "scaling" not in mean or isinstance(jacobian, TransformedJacobian):
             return Variation(meat, trace)
         mixed = objective.weighted(mean["mixed"] - outer(mean["scaling"], mean["scores"]))
         scaling = ScalingVariation(
             objective.weighted(mean["scaling_products"] - outer(mean["scaling"])).sum(1),
-            tangent.collapse(mixed[..., : self.entries].transpose(1, 2)).mT,
+            jacobian.to_theta(mixed[..., : self.entries].transpose(1, 2)).mT,
             diagonal(mixed[..., self.entries :]).sum((1, 2)),
         )
         return Variation(meat, trace, scaling)

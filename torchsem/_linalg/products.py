@@ -6,7 +6,8 @@ torch has no such kernels. For large matrices these take about half the work of 
 import torch
 from torch import Tensor
 
-_LARGE, _BLOCKS = 200, 4
+_LARGE = 200  # Below this side, one plain product is faster.
+_BLOCKS = 4  # More would skip more of the triangle, but each product would run less efficiently.
 
 
 def _cuts(matrix: Tensor) -> list[tuple[int, int]]:

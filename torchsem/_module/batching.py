@@ -23,11 +23,10 @@ from torchsem._notes import listing, warn
 from torchsem._results.batch import BatchResult
 from torchsem._results.result import SEMResult, status_of
 from torchsem._runtime import chunk_slices, computing, parallel_map, require_memory
-from torchsem._solvers.batched import bfgs_round, member_cost
 from torchsem._solvers.minimise import minimise
-from torchsem._solvers.objective import Objective
+from torchsem._solvers.objective import Objective, numbers_per_problem
 from torchsem._solvers.solution import Solution
-from torchsem._structure.rescale import orient
+from torchsem._structure.factor_scales import orient
 from torchsem._structure.structure import Structure
 from torchsem.errors import (
     BoundaryWarning,
@@ -87,7 +86,7 @@ def solve_members(
         members, regular = members[valid], regular[valid]
         sample = source.sample(members, request.recipe) if source.is_rows else sample.select(valid)
     objective = Objective(structure, request.estimator(sample))
-    solution = minimise(objective, starting_point(objective, own), bfgs_round, request.settings)
+    solution = minimise(objective, starting_point(objective, own), request.settings)
     solution = solution._replace(theta=solution.theta * orient(structure, solution.theta))
     fit, matrix = Fitted(objective, solution.theta, bounds=request.settings.bounds), None
     found = diagnose(fit, solution, request.settings)
@@ -155,7 +154,7 @@ def fit_batch(
             if solved.fit.null is not None:
                 nulls.append((solved.members, solved.fit.null))
 
-    cost = member_cost(structure) + with_errors * 4 * q * min(structure.p, 24) ** 2
+    cost = numbers_per_problem(structure) + with_errors * 4 * q * min(structure.p, 24) ** 2
     if source.is_rows:
         cost += source.values.shape[1] * request.estimator.row_cost(structure.p)
     workers = max(1, min(request.estimator.workers(device), memory // (8 * cost)))
@@ -167,7 +166,7 @@ def fit_batch(
     return BatchResult(
         whole.theta.clone(),
         whole.value.clone(),
-        whole.size <= request.settings.tolerance,
+        whole.step_size <= request.settings.tolerance,
         whole.iterations.clone(),
         tuple(statuses(flags)),
         structure,

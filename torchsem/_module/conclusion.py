@@ -19,7 +19,7 @@ from torchsem._results.result import SEMResult
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Solution
 from torchsem._spec.groups import group_remarks
-from torchsem._structure.rescale import orient
+from torchsem._structure.factor_scales import orient
 from torchsem.errors import ConvergenceWarning
 
 

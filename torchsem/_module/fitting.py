@@ -12,11 +12,10 @@ from torchsem._module.conclusion import conclude
 from torchsem._module.request import Request
 from torchsem._notes import Note
 from torchsem._results.result import SEMResult
-from torchsem._solvers import alternating, penalised
-from torchsem._solvers.lbfgs import lbfgs_round
+from torchsem._solvers import alternating, original_mdsem
 from torchsem._solvers.minimise import minimise
 from torchsem._solvers.objective import Objective
-from torchsem._structure.roots import block_matrix
+from torchsem._structure.square_roots import block_matrix
 from torchsem._structure.start import start_values
 from torchsem._structure.structure import Structure
 from torchsem.errors import DataError, OptionError
@@ -48,7 +47,7 @@ def fit_sample(
     start = starting_point(objective, own)
     if request.solver == "alternating":
         return _fit_by_decomposition(objective, start, parts, request)
-    solution = minimise(objective, start, lbfgs_round, request.settings)
+    solution = minimise(objective, start, request.settings, lbfgs=True)
     if not solution.value.isfinite():
         raise DataError(
             "The loss is not finite at the start values or near them. Check the model's fixed "
@@ -76,11 +75,11 @@ def _fit_by_decomposition(
             objective, alternating.alternate(objective, start, procrustes, settings), parts, request
         )
     else:
-        penalised.check_expressible(structure)
-        blocks, solution = penalised.decompose(
+        original_mdsem.check_expressible(structure)
+        blocks, solution = original_mdsem.decompose(
             structure, start, procrustes, request.alpha, settings
         )
-        structure, theta = penalised.as_parameters(structure, blocks)
+        structure, theta = original_mdsem.as_parameters(structure, blocks)
         remark = (
             f"The original MDSEM, with alpha = {request.alpha:g}, has no asymptotic theory and so "
             "no standard errors or test."

@@ -99,7 +99,7 @@ def _standardised(batches: Sequence[_Batch]) -> list[_Batch]:
 
 def _distance(structure: Structure, m: Matrices, group: int, batch: _Batch) -> Tensor:
     if (rows := batch.rows) is not None:  # Σ is never formed.
-        product = (rows @ m.spread[group]) @ (rows @ m.reach[group]).mT
+        product = (rows @ m.disturbance_cross_cov[group]) @ (rows @ m.total_loadings[group]).mT
         product = product + (rows * m.uniqueness[group]) @ rows.mT
         if structure.has_pairs:
             half = (rows[..., structure.pair_rows] * m.residual_covs[group]) @ rows[
@@ -223,9 +223,9 @@ class BWLoss(nn.Module):
             raise DataError("With momentum, x must be one batch, (rows, p).")
         past_mean, past_cov = (x.to(batch.cov.dtype) for x in (self.running_mean, self.running_cov))
         weight = (1 / (self.num_batches_tracked + 1).to(past_cov.dtype)).clamp(min=self.momentum)
-        gap = batch.mean - past_mean
-        mean = past_mean + weight * gap
-        cov = (1 - weight) * (past_cov + weight * outer(gap)) + weight * batch.cov
+        difference = batch.mean - past_mean
+        mean = past_mean + weight * difference
+        cov = (1 - weight) * (past_cov + weight * outer(difference)) + weight * batch.cov
         # A batch with a NaN leaves no trace. The buffers are replaced, not changed in place:
         # a compiled backward may read the old ones again.
         finite = cov.detach().to(self.running_cov.dtype).isfinite().all()

@@ -68,4 +68,4 @@ def _same_moments(old: Structure, theta: Tensor, new: Structure) -> Tensor:
     for _ in range(int(zeroed.sum(1).max())):
         moved = m.factor_intercepts * new.tensor(zeroed)
         m.factor_intercepts.add_(matvec(m.paths.mT, moved) - moved)
-    return old.row_values(m)[new.tensor(layout.leaders)]
+    return old.row_values(m)[new.tensor(layout.first_rows)]

@@ -17,7 +17,7 @@ from torchsem._linalg.bures import answer_dtype, working_dtype
 from torchsem._linalg.matrices import diagonal
 from torchsem._runtime import computing, full_precision
 from torchsem._spec.table import ParameterTable
-from torchsem._structure.admissibility import EDGE, margin_names, margins
+from torchsem._structure.admissibility import BOUNDARY, margin_names, margins
 from torchsem._structure.layout import Array
 from torchsem._structure.start import neutral_values
 from torchsem._structure.structure import Matrices, Structure
@@ -82,15 +82,15 @@ class ModelParameters(nn.Module):
     def _adopt(self, table: ParameterTable, bounds: bool, device: torch.device) -> None:
         self._table, self._bounds = table, bounds
         structure = self._structure = Structure(table, device)
-        layout, _ = structure.layout, structure.chart
+        layout, _ = structure.layout, structure.reparameterisation
         self._names = [name for name, size in zip(_NAMES, layout.sizes, strict=False) if size]
         with torch.inference_mode(False):
-            self._cells = structure.tensor(layout.cell[layout.leaders])
+            self._cells = structure.tensor(layout.cell[layout.first_rows])
 
     def _mask(self) -> Array:
         layout = self._structure.layout
         mask = np.zeros(self._table.group_count * layout.width, bool)
-        mask[layout.cell[layout.leaders]] = True
+        mask[layout.cell[layout.first_rows]] = True
         return mask
 
     def _follow_device(self) -> None:
@@ -140,7 +140,7 @@ class ModelParameters(nn.Module):
         work, start = working_dtype(self._structure.device), int(self._table.group_count > 1)
         parts = [getattr(self, f"raw_{name}").flatten(start).to(work) for name in self._names]
         raw = torch.cat(parts, -1).flatten().index_select(0, self._cells)
-        return self._structure.chart.decode(raw) if self._bounds else raw
+        return self._structure.reparameterisation.constrain(raw) if self._bounds else raw
 
     def _matrices(self) -> Matrices:
         with full_precision(self._structure.device):
@@ -154,7 +154,9 @@ class ModelParameters(nn.Module):
     def _store(self, theta: Tensor) -> None:
         layout = self._structure.layout
         flat = theta.new_zeros(self._table.group_count * layout.width)
-        flat[self._cells] = self._structure.chart.encode(theta) if self._bounds else theta
+        flat[self._cells] = (
+            self._structure.reparameterisation.unconstrain(theta) if self._bounds else theta
+        )
         parts = flat.view(-1, layout.width).split([size for size in layout.sizes if size], 1)
         with torch.inference_mode(self.raw_uniqueness.is_inference()), torch.no_grad():
             for name, part in zip(self._names, parts, strict=True):
@@ -172,9 +174,9 @@ class ModelParameters(nn.Module):
             theta = as_tensor(theta, structure.device, "theta")
             if theta.shape != (structure.size,) or not theta.isfinite().all():
                 raise OptionError(f"theta must hold {structure.size} finite numbers.")
-            room = margins(structure, structure.matrices(theta))
-            if self._bounds and (room < -EDGE).any():
-                name = margin_names(structure)[int(room.argmin())]
+            distances = margins(structure, structure.matrices(theta))
+            if self._bounds and (distances < -BOUNDARY).any():
+                name = margin_names(structure)[int(distances.argmin())]
                 raise OptionError(f"In this theta {name} is negative, which needs bounds=False.")
             self._store(theta)
 
@@ -210,7 +212,7 @@ class ModelParameters(nn.Module):
         m, count = self._matrices(), len(self._table.factors)
         through_paths = m.paths[..., :count, count:].mT
         return self._shown(
-            m.loadings[..., :count].index_add(-2, self._structure.stand_ins, through_paths)
+            m.loadings[..., :count].index_add(-2, self._structure.dummy_factors, through_paths)
         )
 
     def _among_factors(self, matrix: Tensor) -> Tensor:
@@ -237,7 +239,7 @@ class ModelParameters(nn.Module):
         """ψ, (p,): each observed variable's residual variance."""
         m, count = self._matrices(), len(self._table.factors)
         own = diagonal(m.disturbance_cov)[..., count:]
-        return self._shown(m.uniqueness.index_add(-1, self._structure.stand_ins, own))
+        return self._shown(m.uniqueness.index_add(-1, self._structure.dummy_factors, own))
 
     @property
     def residual_cov(self) -> Tensor:

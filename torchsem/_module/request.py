@@ -8,7 +8,7 @@ from torchsem._discrepancies.estimators import Estimator
 from torchsem._inference.standard_errors import METHODS
 from torchsem._notes import check_choice, check_count
 from torchsem._runtime import require_memory
-from torchsem._solvers.batched import member_cost
+from torchsem._solvers.objective import numbers_per_problem
 from torchsem._solvers.solution import Settings
 from torchsem._structure.structure import Structure
 from torchsem.errors import OptionError
@@ -69,7 +69,7 @@ def check_request(request: Request) -> None:
 
 def check_memory(structure: Structure) -> None:
     require_memory(
-        member_cost(structure) + 4 * structure.size**2,
+        numbers_per_problem(structure) + 4 * structure.size**2,
         f"A fit of {structure.p:,} variables and {structure.size:,} parameters",
         "Train on model.loss, which needs no matrix of that size.",
     )

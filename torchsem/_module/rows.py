@@ -15,9 +15,9 @@ from torchsem._module.loss import features
 from torchsem._module.parameters import ModelParameters
 from torchsem._notes import check_choice, check_count, listing, warn, warn_unused
 from torchsem._runtime import computing, full_precision
-from torchsem._structure.admissibility import EDGE, smallest_margin
-from torchsem._structure.fold import semidefinite_cholesky
-from torchsem._structure.roots import block_matrix
+from torchsem._structure.admissibility import BOUNDARY, smallest_margin
+from torchsem._structure.radial_map import semidefinite_cholesky
+from torchsem._structure.square_roots import block_matrix
 from torchsem._structure.structure import Matrices
 from torchsem.errors import DataError, DataWarning, OptionError
 
@@ -26,7 +26,7 @@ SCORE_METHODS = ("regression", "bartlett", "mdsem")
 
 def admissible_matrices(model: ModelParameters) -> Matrices:
     m = model._matrices()
-    if not smallest_margin(model._structure, m) >= -EDGE:
+    if not smallest_margin(model._structure, m) >= -BOUNDARY:
         raise OptionError("The model has a negative variance, so it has no matrix decomposition.")
     return m
 

@@ -246,7 +246,7 @@ class SEMModule(ModelParameters):
 
     def _ordered(self, data: Any) -> Any:
         """The data, unless they are unnamed and their order is in doubt."""
-        if data is None or self._options["observed"] is not None or self.spec._order_given:
+        if data is None or self._options["observed"] is not None or self.spec.order_given:
             return data
         first = data[0] if isinstance(data, list | tuple) and data else data
         if order_is_doubtful(self._table.observed) and as_frame(first) is None:
@@ -364,7 +364,7 @@ class SEMModule(ModelParameters):
     def loss(self, x: Tensor, group: Any = None) -> Tensor:
         """d²(cov(x), Σ(θ)), plus ‖mean(x) − μ(θ)‖² if the model has means.
 
-        `x` is (rows, p); leading dimensions are separate batches. Gradients reach x and θ.
+        `x` is (rows, p); leading dimensions are separate batches. Gradients total_loadings x and θ.
         The rows are this process's own; `BWLoss` can pool those of all processes.
         """
         return batch_loss(self, x, group)

@@ -13,8 +13,8 @@ from torchsem._module.request import Request
 from torchsem._module.sources import Source
 from torchsem._notes import check_choice, warn, warn_unused
 from torchsem._runtime import chunk_slices, computing, parallel_map
-from torchsem._solvers.batched import member_cost
 from torchsem._solvers.implicit import moment_gradients
+from torchsem._solvers.objective import numbers_per_problem
 from torchsem._structure.report import SCALES, reported
 from torchsem._structure.start import neutral_values
 from torchsem._structure.structure import Structure
@@ -53,7 +53,7 @@ class _Job:
         workers = self.request.estimator.workers(moments.device)
         parts = parallel_map(
             lambda chunk: solve_members(structure, source, chunk, self.request, self.start),
-            chunk_slices(count, _BUDGET // member_cost(structure), workers),
+            chunk_slices(count, _BUDGET // numbers_per_problem(structure), workers),
             workers,
         )
         self.solved = [part for part in parts if part is not None]
@@ -156,7 +156,9 @@ def differentiable_fit(
     table = structure.table
     check_choice("scale", scale, SCALES)
     names = [select] if isinstance(select, str) else select
-    positions = list(table.leaders) if names is None else [table.position(name) for name in names]
+    positions = (
+        list(table.first_rows) if names is None else [table.position(name) for name in names]
+    )
     shape = (*[len(table.groups)] * bool(table.groups), structure.p, structure.p)
     lead = cov.shape[: max(cov.ndim - len(shape), 0)]
     if cov.shape[len(lead) :] != shape or cov.is_complex() or not cov.numel():
@@ -170,7 +172,9 @@ def differentiable_fit(
     if n is not None and not table.groups:
         warn_unused("n", "in solve it only weights groups")
     # Finite differences of the answer are only as good as the solution is.
-    request = replace(request, settings=replace(request.settings, margin=1e5), check_units=False)
+    request = replace(
+        request, settings=replace(request.settings, safety_factor=1e5), check_units=False
+    )
     moments = _joined(cov.double(), None if mean is None else mean.double())
     moments = moments.reshape(-1, table.group_count, *moments.shape[-2:])
     theta = _Solution.apply(moments, _Job(structure, request, 2 if n is None else n, own))

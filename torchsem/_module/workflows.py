@@ -19,9 +19,9 @@ from torchsem._results.tables import frame
 from torchsem._spec.defaults import build_table
 from torchsem._spec.groups import equality_word, named_parameters
 from torchsem._spec.lexer import quote
-from torchsem._spec.meaning import describe
 from torchsem._spec.model_spec import ModelSpec
-from torchsem._structure.roots import block_matrix
+from torchsem._spec.parsed import describe
+from torchsem._structure.square_roots import block_matrix
 from torchsem.errors import OptionError
 
 if TYPE_CHECKING:

@@ -143,24 +143,26 @@ def score_tests(table: ParameterTable, found: Sequence[ScoreTest]) -> "DataFrame
 
 
 def mean_residuals(fit: Fitted, group: int) -> "DataFrame":
-    sample, gap = fit.sample, fit.sample.moments.minus(fit.implied).mean
-    if gap is None:
+    sample, difference = fit.sample, fit.sample.moments.minus(fit.implied).mean
+    if difference is None:
         raise OptionError("The model has no means. Build it with means=True.")
     names = [name for name in sample.names if name not in sample.thresholds]
     names += [f"{name} | t{k + 1}" for name, n in sample.thresholds.items() for k in range(n)]
-    standardised = gap / sample.location_deviations()
-    return frame({"residual": gap[0, group], "standardized": standardised[0, group]}).set_axis(
-        names
-    )
+    standardised = difference / sample.location_deviations()
+    return frame(
+        {"residual": difference[0, group], "standardized": standardised[0, group]}
+    ).set_axis(names)
 
 
 def residuals(fit: Fitted, kind: str, group: int) -> "DataFrame":
     import pandas as pd
 
     sample, implied = fit.sample.moments.cov[0, group], fit.implied.cov[0, group]
-    gap = sample - implied if kind == "covariance" else correlation(sample) - correlation(implied)
+    difference = (
+        sample - implied if kind == "covariance" else correlation(sample) - correlation(implied)
+    )
     names = list(fit.sample.names)
-    return pd.DataFrame(gap.cpu().numpy(), names, names)
+    return pd.DataFrame(difference.cpu().numpy(), names, names)
 
 
 def r_squared(fit: Fitted) -> "DataFrame":

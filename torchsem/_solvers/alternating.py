@@ -17,8 +17,8 @@ from torchsem._solvers.minimise import restored
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Settings, Solution
 from torchsem._solvers.spaces import Bounded
-from torchsem._structure.rescale import Relaxation
-from torchsem._structure.roots import Root, Roots
+from torchsem._structure.factor_scales import FreeScales
+from torchsem._structure.square_roots import Root, Roots
 
 Procrustes = Callable[[Tensor], Tensor]  # Ξ to C, each (1, G, p, r + p)
 
@@ -67,8 +67,8 @@ class _LeastSquares:
         """With the best Z, ‖C‖² is tr S, so the whole loss is ‖C − Ξ‖²."""
         total = (cross - block).square().sum((-2, -1))
         if self.structure.has_means:
-            gap = self.sample.moments.minus(self.structure.moments(root.matrices)).mean
-            total += 0 if gap is None else gap.square().sum(-1)
+            difference = self.sample.moments.minus(self.structure.moments(root.matrices)).mean
+            total += 0 if difference is None else difference.square().sum(-1)
         return float(total @ self.weights.square())
 
     def inverse_metric(self, x: Tensor, units: Tensor, damping: Tensor) -> Tensor:
@@ -88,14 +88,14 @@ def alternate(
     objective: Objective, start: Tensor, procrustes: Procrustes, settings: Settings
 ) -> Solution:
     """For one problem. `objective` serves only for the test of convergence."""
-    relaxation = Relaxation(objective.structure)
-    space = Bounded(objective.on(relaxation.structure))
-    problem, x = _LeastSquares(space.objective), space.encode(relaxation.release(start))
+    free_scales = FreeScales(objective.structure)
+    space = Bounded(objective.on(free_scales.structure))
+    problem, x = _LeastSquares(space.objective), space.unconstrain(free_scales.release(start))
     iterations, lowest, idle = 0, (torch.inf, torch.inf), 0
     while True:
         survey = space.survey(x)
         value, size = float(survey.value), float(survey.size)
-        progress = value < lowest[0] - float(survey.noise) or size < 0.99 * lowest[1]
+        progress = value < lowest[0] - float(survey.rounding_error) or size < 0.99 * lowest[1]
         lowest, idle = (min(value, lowest[0]), min(size, lowest[1])), 0 if progress else idle + 1
         if not (
             size > settings.tolerance / 2 and idle < 8 and iterations < settings.max_iterations
@@ -111,9 +111,9 @@ def alternate(
             if (new := _iteration(problem, here, inverse, procrustes, settings)) is None:
                 break
             here, x = new, new.x.detach()
-    found = Solution.unknown(space.decode(x))
+    found = Solution.unknown(space.constrain(x))
     found.iterations.fill_(iterations)
-    return restored(relaxation, found._replace(value=survey.value, size=survey.size))
+    return restored(free_scales, found._replace(value=survey.value, step_size=survey.size))
 
 
 class _Iterate(NamedTuple):
@@ -141,14 +141,14 @@ def _iteration(
     cross = procrustes(block)
     if settings.history is not None:
         settings.history.record(problem.loss(root, block, cross))
-    gap = fitted - problem.target(cross)
-    step = -torch.autograd.grad(fitted, x, gap)[0] @ inverse
-    rounding = 1e-15 * (gap * fitted).abs().sum()
+    difference = fitted - problem.target(cross)
+    step = -torch.autograd.grad(fitted, x, difference)[0] @ inverse
+    rounding = 1e-15 * (difference * fitted).abs().sum()
     for _ in range(20):
         trial = _tracked(problem, x + step)
         change = trial.fitted - fitted
         # The change in the sum of squares, in a form that does not cancel.
-        if (change * (2 * gap + change)).sum() < rounding:
+        if (change * (2 * difference + change)).sum() < rounding:
             return trial
         step = step / 2
     return None

@@ -6,16 +6,8 @@ from torch import Tensor
 from torchsem._linalg.matrices import eye_like, matvec
 from torchsem._solvers.solution import Settings
 from torchsem._solvers.spaces import Natural, Reached, Survey
-from torchsem._structure.structure import Structure
 
 _LONGEST_STEP = 1.0  # in units
-
-
-def member_cost(structure: Structure) -> int:
-    """About how many numbers one problem takes while it is solved."""
-    p, entries = structure.p, len(structure.entries.left)
-    each_group = 16 * p * p + 4 * entries**2
-    return structure.table.group_count * each_group + 3 * structure.size**2
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
@@ -32,7 +24,7 @@ def bfgs_round(
     half = torch.linalg.solve_triangular(survey.root, eye_like(survey.root), upper=False)
     half *= survey.scale.unsqueeze(-2)
     inverse, gradient, units = half.mT @ half, survey.gradient, survey.units
-    value, noise = survey.value.unsqueeze(-1), survey.noise.unsqueeze(-1)
+    value, rounding_error = survey.value.unsqueeze(-1), survey.rounding_error.unsqueeze(-1)
     members, length = torch.arange(len(x), device=x.device), torch.ones_like(value)
     found = Reached(x.clone(), survey.value.clone(), gradient.clone(), counts := 0 * members)
 
@@ -50,8 +42,19 @@ def bfgs_round(
         if remaining < 0.85 * len(x):
             record()
             keep = going.squeeze(-1).nonzero().squeeze(-1)
-            state = (members, x, value, gradient, inverse, units, noise, length, direction, size)
-            members, x, value, gradient, inverse, units, noise, length, direction, size = (
+            state = (
+                members,
+                x,
+                value,
+                gradient,
+                inverse,
+                units,
+                rounding_error,
+                length,
+                direction,
+                size,
+            )
+            members, x, value, gradient, inverse, units, rounding_error, length, direction, size = (
                 each.index_select(0, keep) for each in state
             )
             space, going = space.select(keep), going[keep]
@@ -61,8 +64,8 @@ def bfgs_round(
         trial, new_gradient = space.evaluate(moved := x + step)
         before, after = _dot(gradient, step), _dot(new_gradient, step)
         change = trial.unsqueeze(-1) - value
-        # Below the noise, the gradients know the change better than the values do.
-        change = torch.where(change.abs() <= noise, (before + after) / 2, change)
+        # Below the rounding error, the gradients know the change better than the values do.
+        change = torch.where(change.abs() <= rounding_error, (before + after) / 2, change)
         accept = going & (change <= 1e-4 * before) & after.isfinite()
         shorter = (before / (2 * (before - change))).nan_to_num(0.3).clamp(0.1, 0.5)
         longer = torch.where(after < 0.9 * before, 3 * length, 1)

@@ -1,6 +1,6 @@
 """Keeping ordered items' residual variances at or above zero.
 
-They are functions of θ, not elements of it, so no chart can bound them. The method of
+They are functions of θ, not elements of it, so no reparameterisation can bound them. The method of
 multipliers does: it adds max(0, λ − ρψ)² / 2ρ for each, solves, and moves λ to λ − ρψ.
 """
 
@@ -15,9 +15,9 @@ from torchsem._discrepancies.weights import Weight
 from torchsem._linalg.matrices import matvec
 from torchsem._solvers.objective import Objective, Point
 from torchsem._solvers.solution import Settings, Solution
-from torchsem._structure.admissibility import EDGE
+from torchsem._structure.admissibility import BOUNDARY
+from torchsem._structure.jacobian import Jacobian
 from torchsem._structure.structure import Matrices, Structure
-from torchsem._structure.tangent import Tangent
 
 _RHO = 100.0
 
@@ -41,15 +41,15 @@ class _Penalised(Objective):
     def evaluate(self, theta: Tensor) -> Point:
         point = super().evaluate(theta)
         force = self._force = self.force(point.matrices)
-        slopes = self.structure.tangent(point.matrices).extension
+        slopes = self.structure.jacobian(point.matrices).derived_jacobian
         assert slopes is not None
         value = point.value + force.square().sum(-1) / (2 * _RHO)
         return point._replace(value=value, gradient=point.gradient - matvec(slopes.mT, force))
 
-    def information(self, weight: Weight, tangent: Tangent) -> Tensor:
-        assert tangent.extension is not None
-        active = tangent.extension * (self._force > 0).unsqueeze(-1)
-        return super().information(weight, tangent) + _RHO / 2 * active.mT @ active
+    def information(self, weight: Weight, jacobian: Jacobian) -> Tensor:
+        assert jacobian.derived_jacobian is not None
+        active = jacobian.derived_jacobian * (self._force > 0).unsqueeze(-1)
+        return super().information(weight, jacobian) + _RHO / 2 * active.mT @ active
 
 
 def with_bounded_variances(
@@ -66,14 +66,17 @@ def with_bounded_variances(
     multipliers, iterations = torch.full_like(variances, _RHO / 20), found.iterations
     for _ in range(20):
         penalised = _Penalised(structure, objective.discrepancy, multipliers)
-        found = solve(penalised, start, replace(settings, margin=1000))
+        found = solve(penalised, start, replace(settings, safety_factor=1000))
         iterations = iterations + found.iterations
         moved = penalised.force(structure.matrices(found.theta))
-        gap = (moved - multipliers).abs().amax(-1) / _RHO
-        if not (gap > EDGE / 20 and found.size <= settings.tolerance):
+        difference = (moved - multipliers).abs().amax(-1) / _RHO
+        if not (difference > BOUNDARY / 20 and found.step_size <= settings.tolerance):
             break
         multipliers, start = moved, found.theta
-    value, size = objective.evaluate(found.theta).value, torch.maximum(found.size, gap)
+    value, size = objective.evaluate(found.theta).value, torch.maximum(found.step_size, difference)
     return found._replace(
-        value=value, size=size, iterations=iterations, weak=torch.ones_like(found.weak)
+        value=value,
+        step_size=size,
+        iterations=iterations,
+        near_singular=torch.ones_like(found.near_singular),
     )

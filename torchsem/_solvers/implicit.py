@@ -1,7 +1,7 @@
 """The derivative of a minimiser in the sample moments, by the implicit function theorem.
 
 At the solution the gradient g(θ̂, s) is zero, so dθ̂ = −H⁻¹ (∂g/∂s) ds with H the full
-Hessian. On a bound the same holds in the chart's coordinates, where the bound is an
+Hessian. On a bound the same holds in unconstrained coordinates, where the bound is an
 ordinary minimum as long as the gradient presses against it.
 """
 
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsem._data.sample import Moments
-from torchsem._discrepancies.base import Detail
+from torchsem._discrepancies.base import Accuracy
 from torchsem._linalg.matrices import diagonal, eye_like, finite_or_identity, matvec, outer
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.spaces import Bounded
@@ -21,17 +21,20 @@ _PRESSURE = 1e-7  # Below this on that scale, a gradient does not hold a paramet
 def _response(objective: Objective, theta: Tensor, upstream: Tensor, on_bound: bool) -> Tensor:
     """H⁻¹ upstream within the directions that the bounds allow; NaN where there is none."""
     structure, point = objective.structure, objective.evaluate(theta)
-    hessian, tangent = 2 * objective.half_hessian(theta), structure.tangent(point.matrices)
+    hessian, jacobian = 2 * objective.half_hessian(theta), structure.jacobian(point.matrices)
     typical, least = (
-        2 * diagonal(objective.information(point.metric(Detail.START), tangent)),
+        2 * diagonal(objective.information(point.metric(Accuracy.PRECONDITIONER), jacobian)),
         _SINGULAR,
     )
     if on_bound:
-        space, natural = Bounded(objective), objective.units(tangent)
-        which, slopes, bend = space.derivatives(space.encode(theta), point.gradient)
-        hessian = space.pulled_back(hessian, which, slopes, bend)
+        space, natural = Bounded(objective), objective.units(jacobian)
+        which, slopes, curvature = space.derivatives(space.unconstrain(theta), point.gradient)
+        hessian = space.pulled_back(hessian, which, slopes, curvature)
         upstream = upstream.index_copy(1, which, matvec(slopes.mT, upstream[:, which]))
-        typical, least = typical * (natural / structure.chart.units(natural)).square(), _PRESSURE
+        typical, least = (
+            typical * (natural / structure.reparameterisation.units(natural)).square(),
+            _PRESSURE,
+        )
     scale = typical.rsqrt()
     unit, finite = finite_or_identity(hessian * outer(scale))
     regular = finite & (torch.linalg.cholesky_ex(unit - least * eye_like(unit))[1] == 0)

@@ -24,7 +24,7 @@ class _Round:
 
     def __init__(self, space: Natural, x: Tensor, survey: Survey, settings: Settings) -> None:
         self.space, self.start, self.history = space, x, settings.history
-        self.noise, size = float(survey.noise), float(survey.size)
+        self.rounding_error, size = float(survey.rounding_error), float(survey.size)
         identity = eye_like(survey.root[0])
         whitener = torch.linalg.solve_triangular(survey.root[0], identity, upper=False)
         self.whitener = whitener.mul_(survey.scale)
@@ -55,7 +55,9 @@ class _Round:
             self.y.grad = -best_slope
             return best_loss + abs(float(best_slope @ (self.y - best_y))) / 4 + 1e-9 * _GAIN
         self.y.grad, change = slope, (value - best_value) * self.gain
-        if abs(value - best_value) <= self.noise:  # The gradients know better than the values.
+        if (
+            abs(value - best_value) <= self.rounding_error
+        ):  # The gradients know better than the values.
             change = float((slope + best_slope) @ (self.y - best_y)) / 2
         if change <= 0:
             self.best = (self.y.clone(), value, best_loss + change, slope)

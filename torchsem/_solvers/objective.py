@@ -8,23 +8,23 @@ import torch
 from torch import Tensor
 
 from torchsem._data.sample import Moments
-from torchsem._discrepancies.base import Detail, Discrepancy
+from torchsem._discrepancies.base import Accuracy, Discrepancy
 from torchsem._discrepancies.weights import Weight
 from torchsem._linalg.matrices import diagonal
-from torchsem._structure.bend import half_bend
+from torchsem._structure.curvature import half_model_curvature
+from torchsem._structure.jacobian import Jacobian
 from torchsem._structure.structure import Matrices, Structure
-from torchsem._structure.tangent import Tangent
 
 
 class Point(NamedTuple):
     value: Tensor  # (B,)
     gradient: Tensor  # (B, q)
     matrices: Matrices
-    slope: Moments
-    metric: Callable[[Detail], Weight]
+    moment_gradient: Moments
+    metric: Callable[[Accuracy], Weight]
 
 
-def jacobian(function: Callable[[Tensor], Tensor], x: Tensor, cost: int = 1) -> Tensor:
+def autodiff_jacobian(function: Callable[[Tensor], Tensor], x: Tensor, cost: int = 1) -> Tensor:
     """(B, K, q) for a function from (B, q) to (B, K) that treats its members apart.
 
     `cost` is about how many numbers one member's evaluation holds.
@@ -36,6 +36,13 @@ def jacobian(function: Callable[[Tensor], Tensor], x: Tensor, cost: int = 1) -> 
     directions = directions.unsqueeze(1).expand(-1, len(x), -1)
     chunk = max(1, 2**21 // (len(x) * cost))
     return torch.func.vmap(pull, 0, 1, chunk_size=chunk)(directions)[0]
+
+
+def numbers_per_problem(structure: Structure) -> int:
+    """About how many numbers one problem takes while it is solved."""
+    p, entries = structure.p, len(structure.entries.left)
+    each_group = 16 * p * p + 4 * entries**2
+    return structure.table.group_count * each_group + 3 * structure.size**2
 
 
 class Objective:
@@ -70,17 +77,17 @@ class Objective:
         """The value again, for autograd."""
         return self.weighted(self.discrepancy.loss(sample, self.structure.implied(theta))).sum(1)
 
-    def information(self, weight: Weight, tangent: Tangent) -> Tensor:
+    def information(self, weight: Weight, jacobian: Jacobian) -> Tensor:
         """ΔᵀWΔ, (B, q, q)."""
-        return tangent.collapse_matrix(self.weighted(weight.information(tangent)))
+        return jacobian.matrix_to_theta(self.weighted(weight.information(jacobian)))
 
     def half_hessian(self, theta: Tensor) -> Tensor:
-        """Half the full Hessian in θ: ΔᵀWΔ with the exact W, and the bend of the model."""
+        """Half the full Hessian in θ: ΔᵀWΔ with the exact W, and the curvature of the model."""
         structure, point = self.structure, self.evaluate(theta)
         weight = self.discrepancy.curvature(structure.moments(point.matrices))
-        tangent = structure.tangent(point.matrices)
-        total = self.information(weight, tangent)
-        total += half_bend(structure, point.matrices, point.slope, tangent)
+        jacobian = structure.jacobian(point.matrices)
+        total = self.information(weight, jacobian)
+        total += half_model_curvature(structure, point.matrices, point.moment_gradient, jacobian)
         return (total + total.mT) / 2
 
     @cached_property
@@ -88,5 +95,5 @@ class Objective:
         located = self.sample.location_deviations() if self.structure.has_means else None
         return diagonal(self.sample.moments.cov).sqrt(), located
 
-    def units(self, tangent: Tangent) -> Tensor:
-        return tangent.units(*self._deviations)
+    def units(self, jacobian: Jacobian) -> Tensor:
+        return jacobian.units(*self._deviations)

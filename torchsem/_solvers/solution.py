@@ -27,12 +27,12 @@ class Settings:
     tolerance: float = 1e-6
     max_iterations: int = 1000
     history: History | None = None
-    margin: float = 4.0
+    safety_factor: float = 4.0
 
     @property
     def aim(self) -> float:
         """Solvers go on well past the test, so that it is not passed narrowly."""
-        return self.tolerance / self.margin
+        return self.tolerance / self.safety_factor
 
 
 class Solution(NamedTuple):
@@ -40,11 +40,11 @@ class Solution(NamedTuple):
 
     theta: Tensor
     value: Tensor
-    size: Tensor  # what the convergence test compares with the tolerance
+    step_size: Tensor  # what the convergence test compares with the tolerance
     iterations: Tensor
-    weak: Tensor  # identification needs a closer look
-    noise: Tensor  # differences in the value below this are rounding
-    stiff: Tensor  # the variables weigh very unevenly in the loss
+    near_singular: Tensor  # identification needs a closer look
+    rounding_error: Tensor  # differences in the value below this are rounding
+    ill_conditioned: Tensor  # the variables weigh very unevenly in the loss
 
     @staticmethod
     def unknown(theta: Tensor) -> "Solution":

@@ -11,11 +11,11 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchsem._discrepancies.base import Detail
+from torchsem._discrepancies.base import Accuracy
 from torchsem._linalg.matrices import diagonal, eye_like, outer, safe_eigh
-from torchsem._solvers.objective import Objective, Point, jacobian
-from torchsem._structure.bend import half_bend
-from torchsem._structure.tangent import Tangent
+from torchsem._solvers.objective import Objective, Point, autodiff_jacobian
+from torchsem._structure.curvature import half_model_curvature
+from torchsem._structure.jacobian import Jacobian
 
 # The least ridge on the scaled metric. Rounding in the gradient along a direction that is
 # not identified then gives a step of about 1e-8, which passes the test.
@@ -33,10 +33,10 @@ class Survey(NamedTuple):
     units: Tensor  # (B, q)
     step: Tensor  # (B, q): minus the scoring step
     size: Tensor  # (B,): its longest element, in units
-    noise: Tensor  # (B,): changes of the value below this are rounding
-    weak: Tensor  # (B,): the metric may be singular
+    rounding_error: Tensor  # (B,): changes of the value below this are rounding
+    near_singular: Tensor  # (B,): the metric may be singular
     reach: Tensor  # (B,): within this many units the metric still serves; 0 if that is unknown
-    stiff: Tensor  # (B,): some parameters weigh far more in the loss than others
+    ill_conditioned: Tensor  # (B,): some parameters weigh far more in the loss than others
     escape: Tensor  # (B, q): a step off a boundary that is not a minimum, or zero
 
     def select(self, members: Tensor) -> "Survey":
@@ -91,9 +91,9 @@ def _surveyed(
     solved = torch.cholesky_solve(sides, root)
     step = solved[..., 0] * scale
     size = (step / units).abs_().amax(-1).add_(0 * value)
-    weak = (solved[..., 1:].abs().amax((-2, -1)) > 1e4) | broken
-    noise = effects.sum(-1).add_(value.abs()).mul_(1e-13)
-    stiff = (most > _STIFF * least).squeeze(-1)
+    near_singular = (solved[..., 1:].abs().amax((-2, -1)) > 1e4) | broken
+    rounding_error = effects.sum(-1).add_(value.abs()).mul_(1e-13)
+    ill_conditioned = (most > _STIFF * least).squeeze(-1)
     return Survey(
         value,
         gradient,
@@ -102,17 +102,17 @@ def _surveyed(
         units,
         step,
         size,
-        noise,
-        weak,
+        rounding_error,
+        near_singular,
         torch.zeros_like(size),
-        stiff,
+        ill_conditioned,
         torch.zeros_like(scale),
     )
 
 
 class _Local(NamedTuple):
     point: Point
-    tangent: Tangent
+    jacobian: Jacobian
     metric: Tensor
     typical: Tensor
     units: Tensor
@@ -128,10 +128,10 @@ class Natural:
     def select(self, members: Tensor) -> Self:
         return type(self)(self.objective.select(members))
 
-    def encode(self, theta: Tensor) -> Tensor:
+    def unconstrain(self, theta: Tensor) -> Tensor:
         return theta
 
-    def decode(self, x: Tensor) -> Tensor:
+    def constrain(self, x: Tensor) -> Tensor:
         return x
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -144,34 +144,40 @@ class Natural:
             self._latest = theta, self.objective.evaluate(theta)
         return self._latest[1]
 
-    def _local(self, theta: Tensor, detail: Detail) -> _Local:
+    def _local(self, theta: Tensor, accuracy: Accuracy) -> _Local:
         objective, point = self.objective, self.point(theta)
-        tangent = objective.structure.tangent(point.matrices)
-        metric = objective.information(point.metric(detail), tangent).mul_(2)
-        units = objective.units(tangent)
+        jacobian = objective.structure.jacobian(point.matrices)
+        metric = objective.information(point.metric(accuracy), jacobian).mul_(2)
+        units = objective.units(jacobian)
         typical = diagonal(metric).clone()
         if not typical.min().item() > 0:  # A parameter that has no effect at this point.
             usual = (typical * units.square()).mean(-1, keepdim=True).clamp(min=1e-300)
             typical = torch.where(typical > 0, typical, usual / units.square())
-        return _Local(point, tangent, metric, typical, units)
+        return _Local(point, jacobian, metric, typical, units)
 
-    def survey(self, x: Tensor, detail: Detail = Detail.START) -> Survey:
-        survey, mean = self._survey(x, detail), self.objective.sample.moments.mean
+    def survey(self, x: Tensor, accuracy: Accuracy = Accuracy.PRECONDITIONER) -> Survey:
+        survey, mean = self._survey(x, accuracy), self.objective.sample.moments.mean
         if mean is not None:  # Large means round coarsely, whatever their spread.
             size = (mean / self.objective.sample.location_deviations()).abs().amax((1, 2))
-            survey.noise.mul_(1 + size / 100)
+            survey.rounding_error.mul_(1 + size / 100)
         return survey
 
-    def _survey(self, x: Tensor, detail: Detail) -> Survey:
-        point, tangent, metric, typical, units = self._local(x, detail)
-        if detail is not Detail.FINISH:
+    def _survey(self, x: Tensor, accuracy: Accuracy) -> Survey:
+        point, jacobian, metric, typical, units = self._local(x, accuracy)
+        if accuracy is not Accuracy.NEWTON:
             return _surveyed(point.value, point.gradient, metric, typical, units)
-        hessian = half_bend(self.objective.structure, point.matrices, point.slope, tangent)
+        hessian = half_model_curvature(
+            self.objective.structure, point.matrices, point.moment_gradient, jacobian
+        )
         hessian.mul_(2).add_(metric)
         survey = _surveyed(point.value, point.gradient, hessian, typical, units)
-        if (weak := survey.weak).any():  # Far from a minimum the Hessian may be indefinite.
+        if (
+            near_singular := survey.near_singular
+        ).any():  # Far from a minimum the Hessian may be indefinite.
             parts = (point.value, point.gradient, metric, typical, units)
-            survey = survey.updated(weak, _surveyed(*(each[weak] for each in parts)))
+            survey = survey.updated(
+                near_singular, _surveyed(*(each[near_singular] for each in parts))
+            )
         # At a distance d from a point that is not identified, the scaled information has an
         # eigenvalue of about d². With none that small, the solution is identified too.
         reach = (2 * survey.size).clamp_(0.03, 1)
@@ -184,64 +190,64 @@ class Natural:
         """The survey after a round from `origin`, with the old metric where that still holds."""
         x, value, gradient, _ = reached
         if not old.reach.any():
-            return self.survey(x, Detail.TEST)
+            return self.survey(x, Accuracy.ROUGH)
         step = old.solve(gradient)
         size = (step / old.units).abs_().amax(-1)
         survey = old._replace(value=value, gradient=gradient, step=step, size=size)
         if (holds := ((x - origin) / old.units).abs_().amax(-1) < old.reach).all():
             return survey
-        return survey.updated(~holds, self.select(~holds).survey(x[~holds], Detail.TEST))
+        return survey.updated(~holds, self.select(~holds).survey(x[~holds], Accuracy.ROUGH))
 
 
 class Bounded(Natural):
-    """The chart's coordinates, in which Ω and Ψ are positive semidefinite."""
+    """The reparameterisation's coordinates, in which Ω and Ψ are positive semidefinite."""
 
-    def encode(self, theta: Tensor) -> Tensor:
-        return self.objective.structure.chart.encode(theta)
+    def unconstrain(self, theta: Tensor) -> Tensor:
+        return self.objective.structure.reparameterisation.unconstrain(theta)
 
-    def decode(self, x: Tensor) -> Tensor:
-        return self.objective.structure.chart.decode(x)
+    def constrain(self, x: Tensor) -> Tensor:
+        return self.objective.structure.reparameterisation.constrain(x)
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             x = x.detach().requires_grad_()
-            theta = self.decode(x)
+            theta = self.constrain(x)
         point = self.objective.evaluate(theta.detach())
         return point.value, torch.autograd.grad(theta, x, point.gradient)[0]
 
     def derivatives(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Which coordinates are bounded; among them ∂θ/∂x, and the Hessian of gradientᵀθ."""
         structure = self.objective.structure
-        which = structure.tensor(structure.chart.bounded)
+        which = structure.tensor(structure.reparameterisation.bounded)
 
         def decoded(part: Tensor) -> Tensor:
-            return self.decode(x.index_copy(-1, which, part))[:, which]
+            return self.constrain(x.index_copy(-1, which, part))[:, which]
 
         along = torch.func.grad(lambda part: (decoded(part) * gradient[:, which]).sum())
         part, cost = x[:, which], 4 * x.shape[1]
-        return which, jacobian(decoded, part, cost), jacobian(along, part, cost)
+        return which, autodiff_jacobian(decoded, part, cost), autodiff_jacobian(along, part, cost)
 
     @staticmethod
-    def pulled_back(matrix: Tensor, which: Tensor, slopes: Tensor, bend: Tensor) -> Tensor:
-        """A Hessian in θ, changed in place to one in the chart's coordinates."""
+    def pulled_back(matrix: Tensor, which: Tensor, slopes: Tensor, curvature: Tensor) -> Tensor:
+        """A Hessian in θ, changed in place to one in unconstrained coordinates."""
         matrix[:, which] = slopes.mT @ matrix[:, which]
         matrix[:, :, which] = matrix[:, :, which] @ slopes
-        matrix[:, which.unsqueeze(-1), which] += bend
+        matrix[:, which.unsqueeze(-1), which] += curvature
         return matrix
 
-    def _survey(self, x: Tensor, detail: Detail) -> Survey:
-        point, _, metric, typical, natural = self._local(self.decode(x), Detail.START)
-        units = self.objective.structure.chart.units(natural)
+    def _survey(self, x: Tensor, accuracy: Accuracy) -> Survey:
+        point, _, metric, typical, natural = self._local(self.constrain(x), Accuracy.PRECONDITIONER)
+        units = self.objective.structure.reparameterisation.units(natural)
         typical = typical * (natural / units).square()
-        which, slopes, bend = self.derivatives(x, point.gradient)
+        which, slopes, curvature = self.derivatives(x, point.gradient)
         if not len(which):
             return _surveyed(point.value, point.gradient, metric, typical, units)
         gradient = point.gradient.clone()
         gradient[:, which] = (gradient[:, None, which] @ slopes).squeeze(1)
-        # At a bounded minimum the chart's own curvature is positive semidefinite: for
+        # At a bounded minimum the reparameterisation's own curvature is positive semidefinite: for
         # ψ = κ² that says ∂F/∂ψ ≥ 0. Otherwise the point is a saddle, however small its gradient.
         root = typical[:, which].sqrt()
-        values, vectors = safe_eigh(bend / outer(root))
+        values, vectors = safe_eigh(curvature / outer(root))
         absolute = vectors * values.abs().unsqueeze(-2) @ vectors.mT * outer(root)
         metric = self.pulled_back(metric, which, slopes, absolute)
         survey = _surveyed(point.value, gradient, metric, typical, units)

@@ -7,10 +7,10 @@ from itertools import combinations
 
 from torchsem._notes import check_choice, listing, suggestion
 from torchsem._spec.groups import GroupTies, group_labels
-from torchsem._spec.meaning import Meaning, Mention, describe, key_of
 from torchsem._spec.model_spec import ModelSpec
+from torchsem._spec.parsed import ParsedModel, StatedParameter, describe, key_of
 from torchsem._spec.parser import check_size
-from torchsem._spec.scaling import scale_constraints, scale_pins
+from torchsem._spec.scaling import scale_constraints, unit_setting_rows
 from torchsem._spec.statements import Free
 from torchsem._spec.table import DERIVED, FIXED, ParameterTable, Row
 from torchsem.errors import OptionError, SpecError
@@ -46,51 +46,51 @@ def build_table(
     means: bool | None = None,
     ties: type[GroupTies] = GroupTies,
 ) -> ParameterTable:
-    meaning = spec._meaning
+    parsed = spec.parsed
     check_choice("identification", identification, ("auto", "variance", "marker"))
     check_choice("means", means, (None, True, False))
     labels = group_labels(groups, group_equal, group_partial)
-    order = _column_order(meaning, observed)
+    order = _column_order(parsed, observed)
     ordinal = _ordinal(order, ordered, labels)
-    asks_for_means = any(mention.op == "~1" for mention in meaning.mentions.values())
+    asks_for_means = any(parameter.op == "~1" for parameter in parsed.parameters.values())
     needs_means = asks_for_means or bool(ordinal or {"intercepts", "means"} & set(group_equal))
     if means is False and needs_means:
         raise OptionError("means=False contradicts '~ 1', ordered items or equal intercepts.")
     means = needs_means or bool(labels) if means is None else means
-    mentions = _with_defaults(meaning, means)
-    check_size(len(mentions) * (len(labels) or 1))
-    frame = ParameterTable(order, meaning.factors, (), meaning.definitions, labels, ordinal, means)
-    frame = replace(frame, exogenous=meaning.exogenous)
-    shared = ties(meaning, mentions, group_equal, group_partial)
+    parameters = _with_defaults(parsed, means)
+    check_size(len(parameters) * (len(labels) or 1))
+    frame = ParameterTable(order, parsed.factors, (), parsed.definitions, labels, ordinal, means)
+    frame = replace(frame, exogenous=parsed.exogenous)
+    shared = ties(parsed, parameters, group_equal, group_partial)
 
     def table(rule: str) -> ParameterTable:
         drafts = [
-            _draft(m, g, frame.group_count) for g in range(frame.group_count) for m in mentions
+            _draft(m, g, frame.group_count) for g in range(frame.group_count) for m in parameters
         ]
-        _fix_defaults(drafts, meaning, rule, shared, ordinal)
+        _fix_defaults(drafts, parsed, rule, shared, ordinal)
         for draft in drafts if group_equal else ():
             # A label replaces the automatic tie, as in lavaan: c(a, b)* keeps the groups apart.
             if draft.value is None and not draft.label:
                 draft.tie = shared.tie(draft.lhs, draft.op, draft.rhs)
-        return replace(frame, rows=_resolve(drafts, meaning, ordinal), identification=rule)
+        return replace(frame, rows=_resolve(drafts, parsed, ordinal), identification=rule)
 
     if identification != "auto":
         return table(identification)
     # Without modifiers or ties between groups, no constraint can depend on a factor's scale.
-    plain = not group_equal and not any(mention.modifiers for mention in mentions)
-    if plain and not _sole_indicators(meaning).intersection(meaning.factors):
+    plain = not group_equal and not any(parameter.modifiers for parameter in parameters)
+    if plain and not _sole_indicators(parsed).intersection(parsed.factors):
         return table("variance")
     marker = table("marker")
-    return table("variance") if _scales_are_arbitrary(marker, meaning) else marker
+    return table("variance") if _scales_are_arbitrary(marker, parsed) else marker
 
 
-def _column_order(meaning: Meaning, observed: Sequence[str] | None) -> tuple[str, ...]:
+def _column_order(parsed: ParsedModel, observed: Sequence[str] | None) -> tuple[str, ...]:
     if observed is None:
-        return meaning.observed
-    given, known = Counter(observed), set(meaning.observed)
+        return parsed.observed
+    given, known = Counter(observed), set(parsed.observed)
     if repeated := [name for name, count in given.items() if count > 1]:
         raise SpecError(f"observed repeats {listing(repeated)}.")
-    if absent := [name for name in meaning.observed if name not in given]:
+    if absent := [name for name in parsed.observed if name not in given]:
         hint = suggestion(absent[0], given.keys() - known)
         raise SpecError(f"The model uses {listing(absent)}, which observed lacks.{hint}")
     if unused := [name for name in given if name not in known]:
@@ -110,30 +110,32 @@ def _ordinal(
     return tuple(name for name in observed if name in ordered) if ordered else ()
 
 
-def _with_defaults(meaning: Meaning, means: bool) -> list[Mention]:
+def _with_defaults(parsed: ParsedModel, means: bool) -> list[StatedParameter]:
     """The parameters that the text names, then those that it leaves understood."""
-    said = list(meaning.mentions.values())
+    said = list(parsed.parameters.values())
     indicators = {m.rhs for m in said if m.op == "=~"}
     outcomes = {m.lhs for m in said if m.op == "~"}
     predictors = {m.rhs for m in said if m.op == "~"}
     caused = indicators | outcomes
-    names = (*meaning.observed, *meaning.factors)
+    names = (*parsed.observed, *parsed.factors)
     pure_outcomes = outcomes - predictors - indicators
     covarying = (
-        [f for f in meaning.factors if f not in caused],
-        [v for v in (*meaning.factors, *meaning.observed) if v in pure_outcomes],
-        meaning.exogenous,
+        [f for f in parsed.factors if f not in caused],
+        [v for v in (*parsed.factors, *parsed.observed) if v in pure_outcomes],
+        parsed.exogenous,
     )
     check_size(sum(len(block) * (len(block) - 1) // 2 for block in covarying))
     understood = [(name, "~~", name) for name in names]
     understood += [(a, "~~", b) for block in covarying for a, b in combinations(block, 2)]
     understood += [(name, "~1", "") for name in names if means]
-    return said + [Mention(*row) for row in understood if key_of(*row) not in meaning.mentions]
+    return said + [
+        StatedParameter(*row) for row in understood if key_of(*row) not in parsed.parameters
+    ]
 
 
-def _draft(mention: Mention, group: int, group_count: int) -> _Draft:
-    draft = _Draft(mention.lhs, mention.op, mention.rhs, group)
-    for modifier in mention.modifiers:
+def _draft(parameter: StatedParameter, group: int, group_count: int) -> _Draft:
+    draft = _Draft(parameter.lhs, parameter.op, parameter.rhs, group)
+    for modifier in parameter.modifiers:
         if len(modifier.values) not in (1, group_count):
             raise SpecError(
                 f"{modifier} in '{draft.name}' has {len(modifier.values)} values, and the model "
@@ -151,27 +153,27 @@ def _draft(mention: Mention, group: int, group_count: int) -> _Draft:
             clash = draft.stated and draft.value != value
             draft.value, draft.stated = value, True
         if clash:
-            given = " and ".join(map(str, mention.modifiers))
+            given = " and ".join(map(str, parameter.modifiers))
             raise SpecError(f"'{draft.name}' has modifiers that contradict each other: {given}.")
     return draft
 
 
-def _sole_indicators(meaning: Meaning) -> set[str]:
+def _sole_indicators(parsed: ParsedModel) -> set[str]:
     """Variables that are the only indicator of their only factor, with no variance written."""
-    loadings = [m for m in meaning.mentions.values() if m.op == "=~"]
+    loadings = [m for m in parsed.parameters.values() if m.op == "=~"]
     per_factor, per_item = Counter(m.lhs for m in loadings), Counter(m.rhs for m in loadings)
     sole = {m.rhs for m in loadings if per_factor[m.lhs] == per_item[m.rhs] == 1}
-    return {name for name in sole if (name, "~~", name) not in meaning.mentions}
+    return {name for name in sole if (name, "~~", name) not in parsed.parameters}
 
 
 def _fix_defaults(
     drafts: Iterable[_Draft],
-    meaning: Meaning,
+    parsed: ParsedModel,
     rule: str,
     shared: GroupTies,
     ordinal: Sequence[str],
 ) -> None:
-    factors, sole = set(meaning.factors), _sole_indicators(meaning)
+    factors, sole = set(parsed.factors), _sole_indicators(parsed)
     marked: set[tuple[int, str]] = set()
     for draft in drafts:
         default = None
@@ -184,7 +186,7 @@ def _fix_defaults(
                 default = 0.0
             elif rule == "variance" and draft.lhs in factors:
                 default = None if draft.group and shared.frees_variances else 1.0
-        elif draft.op == "~1" and (draft.lhs, "~1", "") not in meaning.mentions:
+        elif draft.op == "~1" and (draft.lhs, "~1", "") not in parsed.parameters:
             if draft.lhs in factors:
                 default = None if draft.group and shared.frees_mean(draft.lhs) else 0.0
             elif draft.lhs in ordinal:
@@ -193,7 +195,9 @@ def _fix_defaults(
             draft.value = default
 
 
-def _resolve(drafts: Sequence[_Draft], meaning: Meaning, ordinal: Sequence[str]) -> tuple[Row, ...]:
+def _resolve(
+    drafts: Sequence[_Draft], parsed: ParsedModel, ordinal: Sequence[str]
+) -> tuple[Row, ...]:
     """Number the free parameters. A row tied to a fixed one is fixed at the same value."""
     same: dict[str, str] = {}
 
@@ -203,11 +207,11 @@ def _resolve(drafts: Sequence[_Draft], meaning: Meaning, ordinal: Sequence[str])
             label = same[label]
         return label
 
-    for equality in meaning.equalities:
+    for equality in parsed.equalities:
         if isinstance(equality.other, str) and root(equality.label) != root(equality.other):
             same[root(equality.label)] = root(equality.other)
     pinned = [(d.label, d.value) for d in drafts if d.label and d.value is not None]
-    pinned += [(e.label, e.other) for e in meaning.equalities if isinstance(e.other, float)]
+    pinned += [(e.label, e.other) for e in parsed.equalities if isinstance(e.other, float)]
     values: dict[object, float] = {}
     for label, number in pinned:
         if values.setdefault(root(label), number) != number:
@@ -233,20 +237,20 @@ def _resolve(drafts: Sequence[_Draft], meaning: Meaning, ordinal: Sequence[str])
     return tuple(rows)
 
 
-def _scales_are_arbitrary(marker: ParameterTable, meaning: Meaning) -> bool:
+def _scales_are_arbitrary(marker: ParameterTable, parsed: ParsedModel) -> bool:
     """Whether unit disturbance variances give the model that `marker` does."""
-    pins, constraints = scale_pins(marker), scale_constraints(marker)
+    unit_rows, constraints = unit_setting_rows(marker), scale_constraints(marker)
     variances = {(row.group, row.lhs): row for row in marker.rows if row.is_variance}
     labels = Counter(row.label for row in marker.rows if row.label)
-    labels.update(str(side) for e in meaning.equalities for side in (e.label, e.other))
-    first: dict[str, Mention] = {}
-    for mention in meaning.mentions.values():
-        if mention.op == "=~":
-            first.setdefault(mention.lhs, mention)
+    labels.update(str(side) for e in parsed.equalities for side in (e.label, e.other))
+    first: dict[str, StatedParameter] = {}
+    for parameter in parsed.parameters.values():
+        if parameter.op == "=~":
+            first.setdefault(parameter.lhs, parameter)
     for group in range(marker.group_count):
         for factor in marker.factors:
             loading = _draft(first[factor], group, marker.group_count)
-            written = meaning.mentions.get((factor, "~~", factor))
+            written = parsed.parameters.get((factor, "~~", factor))
             variance = variances[group, factor]
             if loading.stated:  # There is no automatic marker to give up.
                 unscaled = (group, factor) not in constraints and variance.index >= 0
@@ -255,7 +259,7 @@ def _scales_are_arbitrary(marker: ParameterTable, meaning: Meaning) -> bool:
             else:
                 untouched = not (written and written.modifiers) and variance.index >= 0
                 alone = loading.start is None and labels[loading.label] <= 1
-                same = (group, factor) in pins and untouched and alone
+                same = (group, factor) in unit_rows and untouched and alone
             if not same:
                 return False
     return True

@@ -4,8 +4,8 @@ from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 
 from torchsem._notes import check_choice, listing
-from torchsem._spec.meaning import Key, Meaning, Mention, describe, key_of
 from torchsem._spec.model_spec import ModelSpec
+from torchsem._spec.parsed import Key, ParsedModel, StatedParameter, describe, key_of
 from torchsem._spec.table import FIXED, ParameterTable
 from torchsem.errors import OptionError, SpecError
 
@@ -51,7 +51,7 @@ def equality_word(lhs: str, op: str, rhs: str, factors: Collection[str]) -> str 
 
 def named_parameters(texts: Sequence[str]) -> set[Key]:
     """The parameters in texts such as "x3 ~ 1"."""
-    return {key for text in texts for key in ModelSpec(text)._meaning.mentions}
+    return {key for text in texts for key in ModelSpec(text).parsed.parameters}
 
 
 class GroupTies:
@@ -59,15 +59,15 @@ class GroupTies:
 
     def __init__(
         self,
-        meaning: Meaning,
-        mentions: Sequence[Mention],
+        parsed: ParsedModel,
+        parameters: Sequence[StatedParameter],
         group_equal: Sequence[str],
         group_partial: Sequence[str],
     ) -> None:
-        self.meaning, self.words = meaning, set(group_equal)
+        self.parsed, self.words = parsed, set(group_equal)
         self.exempt = named_parameters(group_partial)
         if self.exempt and (
-            unknown := self.exempt - {key_of(m.lhs, m.op, m.rhs) for m in mentions}
+            unknown := self.exempt - {key_of(m.lhs, m.op, m.rhs) for m in parameters}
         ):
             names = listing(sorted(describe(*key) for key in unknown))
             raise SpecError(f"group_partial names {names}, which the model does not have.")
@@ -75,15 +75,15 @@ class GroupTies:
     @cached_property
     def never_tied(self) -> set[str]:
         """Groups may differ in their covariates without differing in the model."""
-        return set(self.meaning.exogenous)
+        return set(self.parsed.exogenous)
 
     @cached_property
     def zero_means(self) -> set[str]:
         """Factors that affect only factors, whose free intercepts would absorb their means."""
-        mentions, factors = self.meaning.mentions, self.meaning.factors
-        unstated = {name for name in factors if (name, "~1", "") not in mentions}
+        parameters, factors = self.parsed.parameters, self.parsed.factors
+        unstated = {name for name in factors if (name, "~1", "") not in parameters}
         return unstated - {
-            source for target, op, source in mentions if op == "~" and target not in unstated
+            source for target, op, source in parameters if op == "~" and target not in unstated
         }
 
     def tie(self, lhs: str, op: str, rhs: str) -> Key | None:
@@ -91,7 +91,7 @@ class GroupTies:
         key = key_of(lhs, op, rhs)
         if key in self.exempt or lhs in self.never_tied:
             return None
-        return key if equality_word(lhs, op, rhs, self.meaning.factors) in self.words else None
+        return key if equality_word(lhs, op, rhs, self.parsed.factors) in self.words else None
 
     @property
     def frees_variances(self) -> bool:

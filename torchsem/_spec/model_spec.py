@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from torchsem._notes import listing
 from torchsem._spec.lexer import Tokens
-from torchsem._spec.meaning import Fault, interpret
+from torchsem._spec.parsed import Fault, interpret
 from torchsem._spec.parser import read_statements
 from torchsem._spec.statements import Formula, Modifier, Statement, Term
 from torchsem.errors import SpecError
@@ -28,7 +28,7 @@ class ModelSpec:
     f =~ x1 + a*x2 + a*x3
     """
 
-    __slots__ = ("_meaning", "_order_given", "_statements")
+    __slots__ = ("_statements", "order_given", "parsed")
 
     def __init__(self, text: str) -> None:
         tokens = Tokens(text)
@@ -36,8 +36,8 @@ class ModelSpec:
 
     def _adopt(self, statements: tuple[Statement, ...], fault: Fault, order_given: bool) -> None:
         self._statements = statements
-        self._meaning = interpret(statements, fault)
-        self._order_given = order_given
+        self.parsed = interpret(statements, fault)
+        self.order_given = order_given
 
     @classmethod
     def parse(cls, text: str) -> "ModelSpec":
@@ -117,12 +117,12 @@ class ModelSpec:
     @property
     def observed(self) -> tuple[str, ...]:
         """The observed variables, in order of first appearance."""
-        return self._meaning.observed
+        return self.parsed.observed
 
     @property
     def factors(self) -> tuple[str, ...]:
         """The latent variables, in order of definition."""
-        return self._meaning.factors
+        return self.parsed.factors
 
     def __str__(self) -> str:
         return "\n".join(map(str, self._statements))
@@ -138,10 +138,10 @@ class ModelSpec:
 
     def __reduce__(self) -> tuple[Callable[[str], "ModelSpec"], tuple[str], dict[str, bool]]:
         # Stored as text, so that a pickle does not depend on the classes behind it.
-        return ModelSpec, (str(self),), {"order_given": self._order_given}
+        return ModelSpec, (str(self),), {"order_given": self.order_given}
 
     def __setstate__(self, state: dict[str, bool]) -> None:
-        self._order_given = state["order_given"]
+        self.order_given = state["order_given"]
 
 
 def _sole(pattern: NDArray[np.bool_], item: int) -> bool:

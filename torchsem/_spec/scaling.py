@@ -1,4 +1,4 @@
-"""Which factors have an arbitrary scale, and the one fixed parameter that pins it."""
+"""Which factors have an arbitrary scale, and the one fixed parameter that sets it."""
 
 from collections import defaultdict
 
@@ -21,32 +21,32 @@ def scale_constraints(table: ParameterTable) -> dict[tuple[int, str], list[int]]
     return found
 
 
-def scale_pins(table: ParameterTable) -> dict[tuple[int, str], int]:
+def unit_setting_rows(table: ParameterTable) -> dict[tuple[int, str], int]:
     """The row that does nothing but choose a factor's unit, for each factor that has one.
 
     Such a row is a fixed variance or one fixed loading. Freeing it leaves the set of
     implied moments as it was. A factor comes before any factor that it is the marker of.
     """
     constraints = scale_constraints(table)
-    pins: dict[tuple[int, str], int] = {}
+    unit_rows: dict[tuple[int, str], int] = {}
     for (group, factor), positions in constraints.items():
         own = [i for i in positions if table.rows[i].lhs == factor]
         row = table.rows[own[0]] if len(own) == 1 else None
         if row and row.index == FIXED and (row.op == "=~" or (row.is_variance and row.value > 0)):
-            pins[group, factor] = own[0]
+            unit_rows[group, factor] = own[0]
     # A loading on a higher factor constrains the lower one unless it is the higher one's pin.
     while True:
-        rows = set(pins.values())
-        kept = {key: pin for key, pin in pins.items() if rows.issuperset(constraints[key])}
-        if len(kept) == len(pins):
+        rows = set(unit_rows.values())
+        kept = {key: pin for key, pin in unit_rows.items() if rows.issuperset(constraints[key])}
+        if len(kept) == len(unit_rows):
             break
-        pins = kept
+        unit_rows = kept
     ordered: dict[tuple[int, str], int] = {}
     while ready := {
         key: pin
-        for key, pin in pins.items()
-        if table.rows[pin].is_variance or (key[0], table.rows[pin].rhs) not in pins
+        for key, pin in unit_rows.items()
+        if table.rows[pin].is_variance or (key[0], table.rows[pin].rhs) not in unit_rows
     }:
         ordered.update(ready)
-        pins = {key: pin for key, pin in pins.items() if key not in ready}
+        unit_rows = {key: pin for key, pin in unit_rows.items() if key not in ready}
     return ordered

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from torchsem._notes import suggestion
-from torchsem._spec.meaning import Key, describe, key_of
+from torchsem._spec.parsed import Key, describe, key_of
 from torchsem._spec.statements import Definition
 from torchsem.errors import OptionError
 
@@ -56,7 +56,7 @@ class ParameterTable:
         return len(self.groups) or 1
 
     @cached_property
-    def leaders(self) -> tuple[int, ...]:
+    def first_rows(self) -> tuple[int, ...]:
         """For each element of θ, the first row that it fills."""
         first = {row.index: i for i, row in reversed(list(enumerate(self.rows))) if row.index >= 0}
         return tuple(first[k] for k in range(len(first)))
@@ -64,7 +64,7 @@ class ParameterTable:
     @property
     def size(self) -> int:
         """The length of θ."""
-        return len(self.leaders)
+        return len(self.first_rows)
 
     @cached_property
     def moment_count(self) -> int:
@@ -84,7 +84,7 @@ class ParameterTable:
 
     @cached_property
     def parameter_names(self) -> tuple[str, ...]:
-        return tuple(self.name(position) for position in self.leaders)
+        return tuple(self.name(position) for position in self.first_rows)
 
     @cached_property
     def labels(self) -> dict[str, int]:

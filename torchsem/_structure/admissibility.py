@@ -12,27 +12,30 @@ from torchsem._structure.layout import Array, Layout
 from torchsem._structure.structure import Matrices, Structure
 
 # A share of variance within this of zero is on the boundary; below it, it is improper.
-EDGE = 1e-7
-_ROOM, _FAINT = 1e-3, 1e-5
+BOUNDARY = 1e-7
+# A start value this far inside is safe, and a solution this far inside needs no closer look.
+_WELL_INSIDE = 1e-3
+# A factor that explains less than this share of every observed variance is as good as absent.
+_NEGLIGIBLE_SHARE = 1e-5
 
 
-def _watched(layout: Layout) -> Array:
+def _bounded_variances(layout: Layout) -> Array:
     """The variance rows that can reach a bound: free ones, and any of a factor but a fixed zero."""
     is_factor = (layout.first >= layout.p) & ~layout.is_zero
     return np.flatnonzero(layout.is_variance & ((layout.index != FIXED) | is_factor))
 
 
 def margins(structure: Structure, m: Matrices) -> Tensor:
-    """Each watched variance as a share of its variable's total, then each block's smallest
+    """Each of `_bounded_variances` as a share of its variable's total, then each block's smallest
     eigenvalue on the same scale: (B, ·), in the order of `margin_names`.
 
     An eigenvalue that the model fixes at zero is no boundary, and is passed over.
     """
-    layout, blocks = structure.layout, structure.chart.blocks
+    layout, blocks = structure.layout, structure.reparameterisation.blocks
     values, totals = structure.row_values(m), structure.total_variances(m).flatten(-2).abs()
     # A factor that explains next to nothing is as good as zero, whatever its own variance.
-    scales = torch.where(_presence(structure, m) > _FAINT, totals.rsqrt(), 0)
-    rows, node = _watched(layout), layout.group * len(layout.names) + layout.first
+    scales = torch.where(_explained_shares(structure, m) > _NEGLIGIBLE_SHARE, totals.rsqrt(), 0)
+    rows, node = _bounded_variances(layout), layout.group * len(layout.names) + layout.first
     shares = (
         values[..., structure.tensor(rows)] * scales[..., structure.tensor(node[rows])].square()
     )
@@ -50,15 +53,17 @@ def margins(structure: Structure, m: Matrices) -> Tensor:
         eigenvalues = torch.linalg.eigvalsh(scaled)
         forced = np.array([forced_nullity(layout, block) for block in blocks])
         least_free = eigenvalues[..., np.arange(len(blocks)), forced]
-        found.append(torch.where(eigenvalues[..., 0] < -EDGE, eigenvalues[..., 0], least_free))
+        found.append(torch.where(eigenvalues[..., 0] < -BOUNDARY, eigenvalues[..., 0], least_free))
     return torch.cat(found, -1)
 
 
-def _presence(structure: Structure, m: Matrices) -> Tensor:
+def _explained_shares(structure: Structure, m: Matrices) -> Tensor:
     """For each variable, the largest share of an observed variance that it could explain."""
     count = len(structure.table.factors)
     variances = diagonal(m.factor_cov)[..., :count].abs()
-    effect = (m.reach[..., :count].square() / m.variances.abs().unsqueeze(-1)).amax(-2) * variances
+    effect = (m.total_loadings[..., :count].square() / m.variances.abs().unsqueeze(-1)).amax(
+        -2
+    ) * variances
     return torch.nn.functional.pad(effect.nan_to_num(0.0), (structure.p, 0), value=1.0).flatten(-2)
 
 
@@ -68,11 +73,11 @@ def margin_names(structure: Structure) -> list[str]:
     def where(group: int) -> str:
         return f" [{table.groups[group]}]" if len(table.groups) > 1 else ""
 
-    for position in _watched(layout).tolist():
+    for position in _bounded_variances(layout).tolist():
         row = table.rows[position]
         fixed = f"the variance that {row.lhs}{where(row.group)} explains"
         names.append(fixed if row.index == FIXED else f"the variance {table.name(position)}")
-    for block in structure.chart.blocks:
+    for block in structure.reparameterisation.blocks:
         members = listing(layout.names[v] for v in block.variables)
         names.append(
             f"the smallest eigenvalue of the covariances among {members}{where(block.group)}"
@@ -81,16 +86,16 @@ def margin_names(structure: Structure) -> list[str]:
 
 
 def _is_well_inside(structure: Structure, m: Matrices) -> bool:
-    """A quick sufficient test that every margin of every member is above `_ROOM`."""
+    """A quick sufficient test that every margin of every member is above `_WELL_INSIDE`."""
     if structure.has_pairs or not structure.r:
         return False
     variances, factors = m.variances.abs(), diagonal(m.factor_cov).abs()
-    presence = (m.reach.square() / variances.unsqueeze(-1)).amax(-2) * factors
+    explained = (m.total_loadings.square() / variances.unsqueeze(-1)).amax(-2) * factors
     least = torch.cat(
-        [(m.uniqueness / variances).index_fill(-1, structure.stand_ins, 1), presence], -1
+        [(m.uniqueness / variances).index_fill(-1, structure.dummy_factors, 1), explained], -1
     ).min()
-    shifted = m.disturbance_cov - torch.diag_embed(_ROOM * factors)
-    return least.item() > _ROOM and not torch.linalg.cholesky_ex(shifted)[1].any()
+    shifted = m.disturbance_cov - torch.diag_embed(_WELL_INSIDE * factors)
+    return least.item() > _WELL_INSIDE and not torch.linalg.cholesky_ex(shifted)[1].any()
 
 
 def quick_margins(structure: Structure, m: Matrices) -> Tensor:
@@ -108,12 +113,16 @@ def smallest_margin(structure: Structure, m: Matrices) -> Tensor:
 
 def pulled_inside(structure: Structure, theta: Tensor) -> Tensor:
     """θ with its covariances shrunk until every block is clear of the boundary."""
-    count = len(structure.chart.blocks)
+    count = len(structure.reparameterisation.blocks)
     for _ in range(30 if count else 0):
-        tight = (quick_margins(structure, structure.matrices(theta))[..., -count:] < _ROOM).any(-1)
+        tight = (
+            quick_margins(structure, structure.matrices(theta))[..., -count:] < _WELL_INSIDE
+        ).any(-1)
         if not tight.any():
             break
         theta = torch.where(
-            tight.unsqueeze(-1), theta.lerp(structure.chart.interior(theta), 0.3), theta
+            tight.unsqueeze(-1),
+            theta.lerp(structure.reparameterisation.interior(theta), 0.3),
+            theta,
         )
     return theta

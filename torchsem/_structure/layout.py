@@ -15,7 +15,7 @@ LOADING, REGRESSION, COVARIANCE, INTERCEPT, THRESHOLD = range(5)
 _KINDS = {"=~": LOADING, "~": REGRESSION, "~~": COVARIANCE, "~1": INTERCEPT, "|": THRESHOLD}
 
 
-def stand_ins(table: ParameterTable) -> list[str]:
+def dummy_factors(table: ParameterTable) -> list[str]:
     """Observed variables that need a factor of their own, with loading 1 and no error.
 
     These take part in a regression, or covary with a factor or with another such variable.
@@ -40,7 +40,7 @@ class Layout:
     """The table as arrays.
 
     Variables are numbered with the p observed ones first, then the factors. The r
-    structural variables are the factors, then the stand-ins. One group's matrices lie end
+    structural variables are the factors, then the dummy factors. One group's matrices lie end
     to end in a flat vector: Λ, B, Ω, ψ, residual covariances, ν, α and thresholds.
 
     Each row's derivative is ∂Σ = weight · (uvᵀ + vuᵀ), where u and v are the columns `left`
@@ -50,7 +50,7 @@ class Layout:
     def __init__(self, table: ParameterTable) -> None:
         self.table = table
         self.names = (*table.observed, *table.factors)
-        self.structural = (*table.factors, *stand_ins(table))
+        self.structural = (*table.factors, *dummy_factors(table))
         p, r = self.p, self.r = len(table.observed), len(self.structural)
         number = {name: i for i, name in enumerate(self.names)}
         inner = {name: j for j, name in enumerate(self.structural)}
@@ -92,12 +92,12 @@ class Layout:
         self.slot, self.mirror, self.left, self.right = columns[5:]
         self.cell = self.group * self.width + self.slot  # The slot among all groups' slots.
         self.value = np.array([row.value for row in table.rows])
-        self.leaders = np.array(table.leaders, dtype=np.int64)
+        self.first_rows = np.array(table.first_rows, dtype=np.int64)
         self.is_variance = (self.kind == COVARIANCE) & (self.first == self.second)
         self.is_zero = (self.index == FIXED) & (self.value == 0)
         self.is_derived = self.index == DERIVED
         self.residual_pairs = np.array(list(pairs), dtype=np.int64).reshape(-1, 2)
-        self.stand_ins = np.array(
+        self.dummy_factors = np.array(
             [number[n] for n in self.structural[len(table.factors) :]], np.int64
         )
         self.ordered = np.array([number[name] for name in table.ordered], dtype=np.int64)
@@ -107,7 +107,7 @@ class Layout:
         variances = np.flatnonzero(self.is_variance)
         self.variance_row[self.group[variances], self.first[variances]] = variances
 
-    def levels(self) -> list[Array]:
+    def measurement_order(self) -> list[Array]:
         """Factor numbers in rounds: each factor comes after the factors that measure it."""
         higher = (self.kind == LOADING) & (self.first >= self.p)
         lower, upper = self.first[higher] - self.p, self.second[higher] - self.p

@@ -9,13 +9,15 @@ from torch import Tensor
 from torchsem._notes import check_choice
 from torchsem._spec.expression import Expression
 from torchsem._spec.table import ParameterTable
-from torchsem._structure.rescale import multipliers
+from torchsem._structure.factor_scales import multipliers
 from torchsem._structure.structure import Matrices, Structure
 
 SCALES = ("raw", "latent", "all")
 
 
-def stretches(structure: Structure, variances: Tensor, scale: str) -> tuple[Tensor, Tensor]:
+def standardising_scales(
+    structure: Structure, variances: Tensor, scale: str
+) -> tuple[Tensor, Tensor]:
     """What standardises each variable, and a marker that is NaN where nothing can.
 
     The two are kept apart so that an undefined row cannot spoil another row's derivative.
@@ -34,10 +36,10 @@ def _unit_variance(variances: Tensor, wanted: Tensor | bool) -> tuple[Tensor, Te
 
 def standardising_factors(structure: Structure, m: Matrices, scale: str) -> tuple[Tensor, Tensor]:
     """What puts each row on a scale, and a marker that is NaN where nothing can."""
-    total, bad_total = stretches(structure, structure.total_variances(m), scale)
+    total, bad_total = standardising_scales(structure, structure.total_variances(m), scale)
     # As in lavaan, a covariance becomes the correlation of the two residuals.
     residuals = structure.row_values(m)[..., structure.tensor(structure.layout.variance_row)]
-    residual, bad_residual = stretches(structure, residuals, scale)
+    residual, bad_residual = standardising_scales(structure, residuals, scale)
     return multipliers(structure, total, residual), multipliers(structure, bad_total, bad_residual)
 
 
@@ -79,8 +81,8 @@ def factor_correlations(structure: Structure, theta: Tensor) -> Tensor:
     count = len(structure.table.factors)
     i, j = torch.triu_indices(count, count, 1, device=theta.device)
     cov = structure.matrices(theta).factor_cov
-    stretch, undefined = _unit_variance(cov.diagonal(dim1=-2, dim2=-1), True)
-    return cov[..., i, j] * stretch[..., i] * stretch[..., j] + (
+    scaling, undefined = _unit_variance(cov.diagonal(dim1=-2, dim2=-1), True)
+    return cov[..., i, j] * scaling[..., i] * scaling[..., j] + (
         undefined[..., i] - undefined[..., j]
     )
 
@@ -89,10 +91,11 @@ def effects(structure: Structure, theta: Tensor, scale: str) -> tuple[Tensor, Te
     """Direct and indirect effects among the structural variables, (..., G, from, to)."""
     m, layout = structure.matrices(theta), structure.layout
     variables = [layout.names.index(name) for name in layout.structural]
-    stretch, undefined = (
-        x[..., variables] for x in stretches(structure, structure.total_variances(m), scale)
+    scaling, undefined = (
+        x[..., variables]
+        for x in standardising_scales(structure, structure.total_variances(m), scale)
     )
-    ratio = stretch.unsqueeze(-2) / stretch.unsqueeze(-1)
+    ratio = scaling.unsqueeze(-2) / scaling.unsqueeze(-1)
     blank = undefined.unsqueeze(-2) - undefined.unsqueeze(-1)
     indirect = 0 * m.paths if m.effects is None else m.paths @ m.paths @ m.effects
     return m.paths * ratio + blank, indirect * ratio + blank

@@ -34,18 +34,20 @@ def start_values(structure: Structure, sample: Sample) -> Tensor:
 def neutral_values(structure: Structure, raw: bool = False) -> Tensor:
     """(q,) for a model that has seen no data: unit-variance items that share half of it.
 
-    With `raw`, in the chart's coordinates.
+    With `raw`, in unconstrained coordinates.
     """
     layout = structure.layout
-    plain = not structure.chart.folds and all(row.start is None for row in layout.table.rows)
-    # Without covariances, the chart's coordinates are just the roots of the variances.
+    plain = not structure.reparameterisation.radial_maps and all(
+        row.start is None for row in layout.table.rows
+    )
+    # Without covariances, unconstrained coordinates are just the roots of the variances.
     variance = np.where(layout.first < layout.p, 0.5**0.5 if raw and plain else 0.5, 1.0)
     values = np.where(layout.kind == LOADING, 0.5**0.5, np.where(layout.is_variance, variance, 0.0))
-    theta = structure.tensor(values[layout.leaders])
+    theta = structure.tensor(values[layout.first_rows])
     if plain:
         return theta
     theta = pulled_inside(structure, _with_stated(structure, theta))
-    return structure.chart.encode(theta) if raw else theta
+    return structure.reparameterisation.unconstrain(theta) if raw else theta
 
 
 def _with_stated(structure: Structure, theta: Tensor) -> Tensor:
@@ -57,9 +59,9 @@ def _with_stated(structure: Structure, theta: Tensor) -> Tensor:
 
 def _average_ties(layout: Layout, values: Array) -> Array:
     free = np.flatnonzero(layout.index >= 0)
-    if len(free) == len(layout.leaders):
-        return values[:, layout.leaders]
-    total = np.zeros((len(values), len(layout.leaders)))
+    if len(free) == len(layout.first_rows):
+        return values[:, layout.first_rows]
+    total = np.zeros((len(values), len(layout.first_rows)))
     np.add.at(total.T, layout.index[free], values[:, free].T)
     return total / np.bincount(layout.index[free])
 
@@ -72,7 +74,7 @@ def _row_values(layout: Layout, cov: Array) -> Array:
     corr[..., :p, :p] = cov / (deviations[..., :p, None] * deviations[..., None, :p])
     every = np.arange(count)
     corr[..., every, every] = 0
-    levels = layout.levels()
+    levels = layout.measurement_order()
     for level in levels:
         _add_factors(layout, corr, level + p)
     corr[..., every, every] = 1
@@ -195,16 +197,16 @@ def _set_units(
 def _fit_locations(structure: Structure, theta: Tensor, sample: Sample) -> Tensor:
     """Intercepts and thresholds by least squares; the implied means are linear in them."""
     layout = structure.layout
-    which = structure.tensor(np.flatnonzero(layout.kind[layout.leaders] >= INTERCEPT))
+    which = structure.tensor(np.flatnonzero(layout.kind[layout.first_rows] >= INTERCEPT))
     m = structure.matrices(theta)
-    tangent = structure.tangent(m)
-    gap = sample.moments.minus(structure.moments(m)).mean
-    if gap is None or tangent.location is None or not len(which):
+    jacobian = structure.jacobian(m)
+    difference = sample.moments.minus(structure.moments(m)).mean
+    if difference is None or jacobian.location is None or not len(which):
         return theta
     deviations = sample.location_deviations()
-    design = tangent.location / deviations.unsqueeze(-2)
-    normal = tangent.collapse_matrix(design @ design.mT)[:, which][:, :, which]
-    right = tangent.collapse((design * (gap / deviations).unsqueeze(-2)).sum(-1))[:, which]
+    design = jacobian.location / deviations.unsqueeze(-2)
+    normal = jacobian.matrix_to_theta(design @ design.mT)[:, which][:, :, which]
+    right = jacobian.to_theta((design * (difference / deviations).unsqueeze(-2)).sum(-1))[:, which]
     diagonal(normal).mul_(1 + 1e-13).add_(1e-300)
     step = torch.linalg.solve_ex(normal, right.unsqueeze(-1))[0].squeeze(-1)
     return theta.index_add(-1, which, step.nan_to_num(0.0, 0.0, 0.0))

@@ -15,13 +15,13 @@ from torch import Tensor
 from torchsem._data.sample import Moments
 from torchsem._linalg.matrices import diagonal, matvec, outer, pick
 from torchsem._spec.table import FIXED, ParameterTable
-from torchsem._structure.chart import Chart
+from torchsem._structure.jacobian import Entries, Jacobian
 from torchsem._structure.layout import COVARIANCE, THRESHOLD, Array, Layout
-from torchsem._structure.tangent import Entries, Tangent
+from torchsem._structure.reparameterisation import Reparameterisation
 
 
 class Matrices(NamedTuple):
-    """The model's matrices at one θ, stand-ins included."""
+    """The model's matrices at one θ, dummy factors included."""
 
     flat: Tensor
     loadings: Tensor  # Λ
@@ -33,8 +33,8 @@ class Matrices(NamedTuple):
     factor_intercepts: Tensor  # α
     thresholds: Tensor
     effects: Tensor | None  # (I − B)⁻¹; None if there are no paths
-    reach: Tensor  # Λ (I − B)⁻ᵀ
-    spread: Tensor  # Λ (I − B)⁻ᵀ Ω
+    total_loadings: Tensor  # Λ (I − B)⁻ᵀ
+    disturbance_cross_cov: Tensor  # Λ (I − B)⁻ᵀ Ω
 
     @property
     def factor_cov(self) -> Tensor:
@@ -46,7 +46,11 @@ class Matrices(NamedTuple):
     @property
     def cross_cov(self) -> Tensor:
         """ΛΦ, the covariances of the observed variables with the factors."""
-        return self.spread if self.effects is None else self.spread @ self.effects
+        return (
+            self.disturbance_cross_cov
+            if self.effects is None
+            else self.disturbance_cross_cov @ self.effects
+        )
 
     @property
     def factor_means(self) -> Tensor:
@@ -57,11 +61,11 @@ class Matrices(NamedTuple):
     @property
     def variances(self) -> Tensor:
         """The diagonal of Σ."""
-        return (self.spread * self.reach).sum(-1) + self.uniqueness
+        return (self.disturbance_cross_cov * self.total_loadings).sum(-1) + self.uniqueness
 
     @property
     def means(self) -> Tensor:
-        return self.intercepts + matvec(self.reach, self.factor_intercepts)
+        return self.intercepts + matvec(self.total_loadings, self.factor_intercepts)
 
 
 def _depth(linked: Array) -> int | None:
@@ -88,15 +92,15 @@ class Structure:
         source = np.where(layout.index >= 0, layout.index, self.size)
         source[fixed] = self.size + 2 + np.arange(fixed.sum())
         lookup = np.full((table.group_count, layout.width), self.size)
-        stand_in_columns = len(table.factors) + np.arange(len(layout.stand_ins))
-        lookup[:, layout.stand_ins * self.r + stand_in_columns] = self.size + 1
+        dummy_columns = len(table.factors) + np.arange(len(layout.dummy_factors))
+        lookup[:, layout.dummy_factors * self.r + dummy_columns] = self.size + 1
         lookup[layout.group, layout.slot] = lookup[layout.group, layout.mirror] = source
         linked = (lookup[:, layout.sizes[0] : sum(layout.sizes[:2])] != self.size).any(0)
         self.has_paths, self._depth = bool(linked.any()), _depth(linked.reshape(self.r, self.r))
         with torch.inference_mode(False):
             self._constants, self._lookup = self.tensor(constants), self.tensor(lookup.flatten())
             self.row_cells = self.tensor(layout.cell)
-            self.stand_ins = self.tensor(layout.stand_ins)
+            self.dummy_factors = self.tensor(layout.dummy_factors)
             self._identity = self.tensor(np.eye(self.r))
             self.pair_rows, self.pair_columns = map(self.tensor, layout.residual_pairs.T.copy())
             self._pair_slots = self.tensor(
@@ -126,9 +130,9 @@ class Structure:
         return torch.as_tensor(array, device=self.device)
 
     @cached_property
-    def chart(self) -> Chart:
+    def reparameterisation(self) -> Reparameterisation:
         with torch.inference_mode(False):
-            return Chart(self.layout, self.device)
+            return Reparameterisation(self.layout, self.device)
 
     def matrices(self, theta: Tensor) -> Matrices:
         constants = self._constants.to(theta.dtype).expand(*theta.shape[:-1], -1)
@@ -139,8 +143,8 @@ class Structure:
             return matrices
         # Total variances are linear in the derived ones, so one solve makes them all 1.
         columns = self._basis(matrices)[..., self._items, :][..., self._derived_columns]
-        gap = 1 - matrices.variances[..., self._items]
-        derived = torch.linalg.solve_ex(columns.square(), gap.unsqueeze(-1))[0].squeeze(-1)
+        difference = 1 - matrices.variances[..., self._items]
+        derived = torch.linalg.solve_ex(columns.square(), difference.unsqueeze(-1))[0].squeeze(-1)
         return self._unpack(flat.index_add(-1, self._derived_slots, derived))
 
     def _unpack(self, flat: Tensor) -> Matrices:
@@ -151,7 +155,7 @@ class Structure:
             paths.view(*lead, r, r),
             omega.view(*lead, r, r),
         )
-        effects, reach = None, loadings
+        effects, total_loadings = None, loadings
         if self.has_paths:
             identity = self._identity.to(flat.dtype)
             if self._depth is None:
@@ -160,10 +164,21 @@ class Structure:
                 effects = identity + paths
                 for _ in range(self._depth - 1):
                     effects = identity + paths @ effects
-            reach = loadings @ effects.mT
+            total_loadings = loadings @ effects.mT
         psi, pairs, nu, alpha, cuts = rest
         return Matrices(
-            flat, loadings, paths, omega, psi, pairs, nu, alpha, cuts, effects, reach, reach @ omega
+            flat,
+            loadings,
+            paths,
+            omega,
+            psi,
+            pairs,
+            nu,
+            alpha,
+            cuts,
+            effects,
+            total_loadings,
+            total_loadings @ omega,
         )
 
     def with_residuals(self, common: Tensor, m: Matrices) -> Tensor:
@@ -175,7 +190,7 @@ class Structure:
         return common.flatten(-2).index_add(-1, self._pair_slots, both).view_as(common)
 
     def moments(self, m: Matrices) -> Moments:
-        cov = self.with_residuals(m.spread @ m.reach.mT, m)
+        cov = self.with_residuals(m.disturbance_cross_cov @ m.total_loadings.mT, m)
         if not self.has_ordered:
             return Moments(cov, m.means if self.has_means else None)
         cuts = torch.nn.functional.pad(m.thresholds, (self._continuous_count, 0))
@@ -196,73 +211,75 @@ class Structure:
         """Of the observed variables, then the factors: (..., G, p + factors)."""
         return torch.cat([m.variances, diagonal(m.factor_cov)[..., : len(self.table.factors)]], -1)
 
-    def pullback(self, m: Matrices, slope: Moments) -> Tensor:
-        """The gradient in θ of a function whose gradient in the moments is `slope`."""
-        through = slope.cov @ m.reach
-        in_omega = m.reach.mT @ through
+    def pullback(self, m: Matrices, gradient: Moments) -> Tensor:
+        """The gradient in θ of a function whose gradient in the moments is `gradient`."""
+        through = gradient.cov @ m.total_loadings
+        in_omega = m.total_loadings.mT @ through
         carried = m.disturbance_cov if m.effects is None else m.disturbance_cov @ m.effects
         in_loadings = through @ carried
         in_paths = carried.mT @ in_omega if self.has_paths else in_omega
-        tail = [diagonal(slope.cov)]
+        tail = [diagonal(gradient.cov)]
         if self.has_pairs:
-            tail.append(slope.cov[..., self.pair_rows, self.pair_columns])
-        if slope.mean is not None:
-            in_means = self.in_means(slope.mean)
-            in_alpha, half = matvec(m.reach.mT, in_means), m.factor_means / 2
+            tail.append(gradient.cov[..., self.pair_rows, self.pair_columns])
+        if gradient.mean is not None:
+            in_means = self.in_means(gradient.mean)
+            in_alpha, half = matvec(m.total_loadings.mT, in_means), m.factor_means / 2
             in_loadings, in_paths = (
                 in_loadings + outer(in_means, half),
                 in_paths + outer(half, in_alpha),
             )
             tail += [in_means, in_alpha]
             if self.has_ordered:
-                tail.append(slope.mean[..., self._continuous_count :])
+                tail.append(gradient.mean[..., self._continuous_count :])
         flat = torch.cat(
             [in_loadings.flatten(-2), in_paths.flatten(-2), in_omega.flatten(-2), *tail], -1
         )
         values = pick(flat, self.entries.slot) * self.entries.multiplier
-        extension = self._extension(self._basis(m)) if self.has_ordered else None
-        return self.entries.collapse(values, extension)
+        derived_jacobian = self._derived_jacobian(self._basis(m)) if self.has_ordered else None
+        return self.entries.to_theta(values, derived_jacobian)
 
-    def in_means(self, slope: Tensor) -> Tensor:
+    def in_means(self, gradient: Tensor) -> Tensor:
         """A gradient in the sample's means and thresholds, as one in μ."""
-        return slope @ self._location if self.has_ordered else slope
+        return gradient @ self._location if self.has_ordered else gradient
 
-    def levels(self, m: Matrices) -> Tensor:
+    def basis_means(self, m: Matrices) -> Tensor:
         """For each column v of the basis, what an entry's u is multiplied by to give ∂μ."""
         levels = torch.nn.functional.pad(m.factor_means, (self.p + self.r, 0))
         return torch.nn.functional.pad(levels, (0, 1), value=1.0)
 
-    def with_multipliers(self, slope: Tensor, basis: Tensor) -> Tensor:
+    def with_multipliers(self, gradient: Tensor, basis: Tensor) -> Tensor:
         """A gradient in Σ that has no component along the derived variances.
 
         Ordered items' variances are constant, so their diagonal entries may be anything.
         """
         if not self.has_ordered:
-            return slope
+            return gradient
         columns = basis[..., self._derived_columns]
-        along = (slope @ columns * columns).sum(-2)
+        along = (gradient @ columns * columns).sum(-2)
         shift = torch.linalg.solve_ex(
             columns[..., self._items, :].square().mT, along.unsqueeze(-1)
         )[0]
-        return slope - torch.diag_embed(
-            torch.zeros_like(slope[..., 0]).index_copy(-1, self._items, shift.squeeze(-1))
+        return gradient - torch.diag_embed(
+            torch.zeros_like(gradient[..., 0]).index_copy(-1, self._items, shift.squeeze(-1))
         )
 
     def _basis(self, m: Matrices) -> Tensor:
         """[I, Λ(I − B)⁻ᵀ, ΛΦ, 0], whose columns make up every derivative of Σ."""
         identity = torch.diag_embed(torch.ones_like(m.uniqueness))
-        return torch.cat([identity, m.reach, m.cross_cov, torch.zeros_like(identity[..., :1])], -1)
+        return torch.cat(
+            [identity, m.total_loadings, m.cross_cov, torch.zeros_like(identity[..., :1])], -1
+        )
 
-    def _extension(self, basis: Tensor) -> Tensor:
+    def _derived_jacobian(self, basis: Tensor) -> Tensor:
         """How the derived variances move with θ, (..., items, q)."""
         e, rows = self.entries, basis[..., 0, self._items, :]
         change = e.scatter((2 * e.weight * rows[..., e.left] * rows[..., e.right]).unsqueeze(-2))
         return -torch.linalg.solve_ex(change[..., self.size :], change[..., : self.size])[0]
 
-    def tangent(self, m: Matrices) -> Tangent:
+    def jacobian(self, m: Matrices) -> Jacobian:
         basis, e, location = self._basis(m), self.entries, None
         if self.has_means:
-            location = (basis[..., e.left] * self.levels(m)[..., None, e.right]).mT
+            location = (basis[..., e.left] * self.basis_means(m)[..., None, e.right]).mT
             if self.has_ordered:
                 location = location @ self._location.mT
                 cuts = self.tensor(np.flatnonzero(e.kind == THRESHOLD))
@@ -270,8 +287,10 @@ class Structure:
                     torch.arange(len(cuts), device=self.device) + self._continuous_count
                 )
                 location[..., cuts, diagonal_cells] = 1.0
-        return Tangent(e, basis, location, self._extension(basis) if self.has_ordered else None)
+        return Jacobian(
+            e, basis, location, self._derived_jacobian(basis) if self.has_ordered else None
+        )
 
     def is_covariance(self) -> Tensor:
         """Which elements of θ are variances or covariances."""
-        return self.tensor(self.layout.kind[self.layout.leaders] == COVARIANCE)
+        return self.tensor(self.layout.kind[self.layout.first_rows] == COVARIANCE)

@@ -17,7 +17,7 @@ import torch.distributed as dist
 from torchsem._data.streaming import has_peers
 from torchsem._notes import optional, warn
 from torchsem._runtime import computing, parallel_map, require_memory, worker_count
-from torchsem._solvers.batched import member_cost
+from torchsem._solvers.objective import numbers_per_problem
 from torchsem.errors import OptionError, OptionWarning
 from torchsem.io._writing import replacing, write_csv
 from torchsem.studies import _figures
@@ -64,7 +64,7 @@ def _parts(experiment: Experiment) -> Iterator[_Part]:
     config, structure = experiment.config, experiment.structure
     for distribution in config.distribution:
         for n in config.sample_sizes:
-            cost = 2 * member_cost(structure) + 6 * n * len(experiment.population.observed)
+            cost = 2 * numbers_per_problem(structure) + 6 * n * len(experiment.population.observed)
             require_memory(cost, f"One replication with n = {n:,}", "Use a smaller n.")
             size = max(1, min(_BLOCK, 2**26 // cost))
             for first in range(0, config.replications, size):

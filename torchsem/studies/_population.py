@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsem._linalg.matrices import correlation
 from torchsem._notes import listing
-from torchsem._solvers.objective import jacobian
+from torchsem._solvers.objective import autodiff_jacobian
 from torchsem._spec.defaults import build_table
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.table import ParameterTable
@@ -30,7 +30,7 @@ class Population:
 
     def __init__(self, text: str) -> None:
         spec = ModelSpec(text)
-        said = spec._meaning.mentions
+        said = spec.parsed.parameters
         table = build_table(spec, identification="variance")
         if vague := [
             table.name(i) for i, row in enumerate(table.rows) if row.key in said and row.index >= 0
@@ -50,7 +50,7 @@ class Population:
             return structure.total_variances(structure.matrices(theta))[:, 0, variables]
 
         zero = structure.tensor(np.zeros((1, table.size)))
-        theta = torch.linalg.solve_ex(jacobian(totals, zero)[0], 1 - totals(zero)[0])[0]
+        theta = torch.linalg.solve_ex(autodiff_jacobian(totals, zero)[0], 1 - totals(zero)[0])[0]
         if not (theta >= 0).all():
             names = [
                 n for n, value in zip(table.parameter_names, theta, strict=True) if not value >= 0

@@ -17,9 +17,9 @@ from torchsem._module.sem import SEMModule
 from torchsem._module.sources import Source
 from torchsem._notes import listing
 from torchsem._spec.table import FIXED
+from torchsem._structure.factor_scales import orient
 from torchsem._structure.layout import LOADING
 from torchsem._structure.report import factor_correlations, reported
-from torchsem._structure.rescale import orient
 from torchsem.errors import SpecError
 from torchsem.studies._config import Config, Distribution, Procedure
 from torchsem.studies._population import Population
@@ -80,9 +80,10 @@ class Experiment:
         self.names += [f"cor({a}, {b})" for a, b in pairs]
         self.blocks += ["correlations"] * len(pairs)
         self.truth = np.array([*truth[self._rows].tolist(), *pairs.values()])
-        leaders = self.structure.layout.leaders
+        first_rows = self.structure.layout.first_rows
         self._direction = (
-            truth[leaders] * self.structure.tensor(self.structure.layout.kind[leaders] == LOADING)
+            truth[first_rows]
+            * self.structure.tensor(self.structure.layout.kind[first_rows] == LOADING)
         ).nan_to_num()
 
     def _quantities(self, theta: Tensor) -> Tensor:

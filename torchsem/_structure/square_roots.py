@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._structure.fold import semidefinite_cholesky
+from torchsem._structure.radial_map import semidefinite_cholesky
 from torchsem._structure.structure import Matrices, Structure
 
 
 def block_matrix(structure: Structure, m: Matrices) -> Tensor:
     """Ξ, (..., G, p, r + p), with the Cholesky factors of Ω and Ψ as Tᵀ and Ψ^½."""
     residual = structure.with_residuals(torch.diag_embed(0 * m.uniqueness), m)
-    common = m.reach @ semidefinite_cholesky(m.disturbance_cov)
+    common = m.total_loadings @ semidefinite_cholesky(m.disturbance_cov)
     return torch.cat([common, semidefinite_cholesky(residual)], -1)
 
 
@@ -24,24 +24,34 @@ class Root(NamedTuple):
 
     @property
     def common(self) -> Tensor:
-        return self.matrices.reach @ self.disturbances
+        return self.matrices.total_loadings @ self.disturbances
 
 
 class Roots:
-    """Square roots of Ω and Ψ as functions of the chart's coordinates."""
+    """Square roots of Ω and Ψ as functions of unconstrained coordinates."""
 
     def __init__(self, structure: Structure) -> None:
-        self.structure, layout, chart = structure, structure.layout, structure.chart
+        self.structure, layout, reparameterisation = (
+            structure,
+            structure.layout,
+            structure.reparameterisation,
+        )
         inner = np.full(len(layout.names), -1)
         inner[[layout.names.index(name) for name in layout.structural]] = np.arange(layout.r)
         alone = np.ones_like(layout.variance_row, dtype=bool)
-        for block in chart.blocks:
+        for block in reparameterisation.blocks:
             alone[block.group, block.variables] = False
-        factored = {(block.group, frozenset(block.variables)) for block in chart.factored}
-        others = [b for b in chart.blocks if (b.group, frozenset(b.variables)) not in factored]
+        factored = {
+            (block.group, frozenset(block.variables)) for block in reparameterisation.factored
+        }
+        others = [
+            b
+            for b in reparameterisation.blocks
+            if (b.group, frozenset(b.variables)) not in factored
+        ]
         group, variable = np.nonzero(alone)
         cells = [np.stack([group, variable, variable])]
-        for block in (*chart.factored, *others):
+        for block in (*reparameterisation.factored, *others):
             i, j = np.indices(block.rows.shape).reshape(2, -1)
             cells.append(np.stack([0 * i + block.group, block.variables[i], block.variables[j]]))
         group, first, second = np.concatenate(cells, 1)
@@ -60,13 +70,15 @@ class Roots:
         self.residual_groups = tensor(group[~structural])
 
     def __call__(self, raw: Tensor) -> Root:
-        structure, chart = self.structure, self.structure.chart
-        m = structure.matrices(chart.decode(raw))
+        structure, reparameterisation = self.structure, self.structure.reparameterisation
+        m = structure.matrices(reparameterisation.constrain(raw))
         values = torch.nn.functional.pad(structure.row_values(m), (0, 1))
         variances = values[..., self._alone]
         cells = [torch.where(variances > 0, variances, 1).sqrt() * (variances > 0)]
-        if chart.factored:
-            factors = zip(chart.factors(raw).unbind(-3), chart.factored, strict=True)
+        if reparameterisation.factored:
+            factors = zip(
+                reparameterisation.factors(raw).unbind(-3), reparameterisation.factored, strict=True
+            )
             cells += [x[..., : len(b.rows), : len(b.rows)].flatten(-2) for x, b in factors]
         cells += [semidefinite_cholesky(values[..., rows]).flatten(-2) for rows in self._others]
         flat, omega = torch.cat(cells, -1), m.disturbance_cov

@@ -1,7 +1,7 @@
 """Δ, the Jacobian of the implied moments, held as two vectors for each parameter.
 
 Derivatives are taken entry by entry: one for each matrix cell that is free in some group.
-`collapse` then adds up the groups and the ties, which gives derivatives in θ.
+`to_theta` then adds up the groups and the ties, which gives derivatives in θ.
 """
 
 import itertools
@@ -17,7 +17,8 @@ from torchsem._runtime import require_memory
 from torchsem._spec.table import FIXED
 from torchsem._structure.layout import COVARIANCE, Array, Layout
 
-_FEW = 100
+# Up to this many entries, picking one triangle cell by cell beats copying whole rows.
+_CELLWISE_MAX_ENTRIES = 100
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Entries:
 
     @staticmethod
     def of(layout: Layout, device: torch.device) -> "Entries":
-        size, varying = len(layout.leaders), np.flatnonzero(layout.index != FIXED)
+        size, varying = len(layout.first_rows), np.flatnonzero(layout.index != FIXED)
         extended_size = size + int(layout.is_derived.sum())
         index = np.where(layout.is_derived, size - 1 + layout.is_derived.cumsum(), layout.index)
         varying = varying[np.argsort(index[varying], kind="stable")]
@@ -73,7 +74,7 @@ class Entries:
         left, right, count = self.left, self.right, len(self.left)
         a, b = next(products := iter(products))
         pairs = itertools.chain([(a, b)], products)
-        if count <= _FEW:  # One triangle, picked cell by cell.
+        if count <= _CELLWISE_MAX_ENTRIES:  # One triangle, picked cell by cell.
             (i, j), side = vech_indices(count, left.device), a.shape[-1]
             in_a = torch.cat([left[j], right[j]]) + side * left[i].repeat(2)
             in_b = torch.cat([right[j], left[j]]) + side * right[i].repeat(2)
@@ -98,23 +99,25 @@ class Entries:
         total = values.new_zeros(*values.shape[:-2], self.extended_size + 1)
         return total.index_add(-1, self.target.flatten(), values.flatten(-2))[..., :-1]
 
-    def collapse(self, values: Tensor, extension: Tensor | None) -> Tensor:
+    def to_theta(self, values: Tensor, derived_jacobian: Tensor | None) -> Tensor:
         """(B, ..., G, E) to (B, ..., q)."""
         if self.is_theta:
             return values.squeeze(-2)
         total = self.scatter(values)
-        if extension is None:
+        if derived_jacobian is None:
             return total
-        derived = total[..., self.size :].reshape(len(total), -1, extension.shape[-2])
-        return total[..., : self.size] + (derived @ extension).view(*total.shape[:-1], self.size)
+        derived = total[..., self.size :].reshape(len(total), -1, derived_jacobian.shape[-2])
+        return total[..., : self.size] + (derived @ derived_jacobian).view(
+            *total.shape[:-1], self.size
+        )
 
 
 @dataclass(frozen=True)
-class Tangent:
+class Jacobian:
     entries: Entries
     basis: Tensor  # (B, G, p, ·): entry e has ∂Σ = weight · (uvᵀ + vuᵀ) for two of its columns
     location: Tensor | None  # (B, G, E, m): derivatives of the means and thresholds
-    extension: Tensor | None  # (B, items, q): derivatives of the derived variances
+    derived_jacobian: Tensor | None  # (B, items, q): derivatives of the derived variances
 
     def vectors(self, basis: Tensor) -> tuple[Tensor, Tensor]:
         """Each entry's u (with its weight) and v as rows, (..., E, p), from a transformed basis."""
@@ -138,7 +141,7 @@ class Tangent:
 
     def widened(
         self, columns: Tensor, left: Tensor, right: Tensor, weight: Tensor, location: Tensor | None
-    ) -> "Tangent":
+    ) -> "Jacobian":
         """Δ with k further directions after θ, which all groups share.
 
         `columns` go at the end of the basis. The others describe the new entries.
@@ -156,15 +159,15 @@ class Tangent:
         )
         if location is not None and self.location is not None:
             location = torch.cat([self.location, location], -2)
-        extension = self.extension
-        if extension is not None:
-            extension = torch.nn.functional.pad(extension, (0, count))
-        return Tangent(entries, torch.cat([self.basis, columns], -1), location, extension)
+        derived_jacobian = self.derived_jacobian
+        if derived_jacobian is not None:
+            derived_jacobian = torch.nn.functional.pad(derived_jacobian, (0, count))
+        return Jacobian(entries, torch.cat([self.basis, columns], -1), location, derived_jacobian)
 
-    def collapse(self, values: Tensor) -> Tensor:
-        return self.entries.collapse(values, self.extension)
+    def to_theta(self, values: Tensor) -> Tensor:
+        return self.entries.to_theta(values, self.derived_jacobian)
 
-    def collapse_matrix(self, blocks: Tensor) -> Tensor:
+    def matrix_to_theta(self, blocks: Tensor) -> Tensor:
         """Each group's (B, G, E, E) block, added into one (B, q, q) matrix."""
         e = self.entries
         if e.is_theta:
@@ -173,10 +176,10 @@ class Tangent:
         cells = (e.target.unsqueeze(-1) * side + e.target.unsqueeze(-2)).flatten()
         total = blocks.new_zeros(len(blocks), side * side).index_add_(1, cells, blocks.flatten(1))
         total = total.view(-1, side, side)[:, :-1, :-1]
-        if self.extension is None:
+        if self.derived_jacobian is None:
             return total
-        total = total[..., : e.size] + total[..., e.size :] @ self.extension
-        return total[:, : e.size] + self.extension.mT @ total[:, e.size :]
+        total = total[..., : e.size] + total[..., e.size :] @ self.derived_jacobian
+        return total[:, : e.size] + self.derived_jacobian.mT @ total[:, e.size :]
 
     def units(self, deviations: Tensor, location_deviations: Tensor | None) -> Tensor:
         """For each parameter, the change that moves the standardised moments by about 1."""
@@ -191,16 +194,16 @@ class Tangent:
 
 
 @dataclass(frozen=True)
-class Combined(Tangent):
+class TransformedJacobian(Jacobian):
     """Δ times a (B, q, q) matrix, written out in full."""
 
-    mixing: Tensor
+    transform: Tensor
 
     def flat(self) -> Tensor:
-        jacobian, groups = super().flat().mT.unsqueeze(-2), self.basis.shape[1]
-        own_group = torch.eye(groups, dtype=jacobian.dtype, device=jacobian.device)
-        in_theta = self.collapse(jacobian * own_group[:, None, :, None])
-        return (in_theta @ self.mixing.unsqueeze(1)).mT
+        dense, groups = super().flat().mT.unsqueeze(-2), self.basis.shape[1]
+        own_group = torch.eye(groups, dtype=dense.dtype, device=dense.device)
+        in_theta = self.to_theta(dense * own_group[:, None, :, None])
+        return (in_theta @ self.transform.unsqueeze(1)).mT
 
-    def collapse_matrix(self, blocks: Tensor) -> Tensor:
+    def matrix_to_theta(self, blocks: Tensor) -> Tensor:
         return blocks.sum(1)

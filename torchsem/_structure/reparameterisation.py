@@ -2,7 +2,7 @@
 
 There is one raw number for each element of θ. A variance that stands alone is κ². A block
 is LLᵀ, with L the paper's Tᵀ: a row of L is free if its variance is, and otherwise lies on
-a sphere, in stereographic coordinates. Blocks that no such L fits are left to `Fold`.
+a sphere, in stereographic coordinates. Blocks that no such L fits are left to `RadialMap`.
 Every map reaches the boundary at a finite point and passes through it smoothly.
 """
 
@@ -22,17 +22,17 @@ from torchsem._structure.blocks import (
     find_blocks,
     padded,
 )
-from torchsem._structure.fold import Fold, find_anchor, semidefinite_cholesky
 from torchsem._structure.layout import Array, Layout
+from torchsem._structure.radial_map import RadialMap, find_centre, semidefinite_cholesky
 
 
-class Chart:
+class Reparameterisation:
     def __init__(self, layout: Layout, device: torch.device) -> None:
-        self.layout, self.device, self.size = layout, device, len(layout.leaders)
+        self.layout, self.device, self.size = layout, device, len(layout.first_rows)
         self.blocks = find_blocks(layout)
         # Indexing these by a block's rows gives a zero constant at ABSENT.
         self._index, self._value = np.append(layout.index, FIXED), np.append(layout.value, 0.0)
-        self.folds: list[Fold] = []
+        self.radial_maps: list[RadialMap] = []
         factored = self._classify()
         self._index_factors(factored)
 
@@ -40,7 +40,7 @@ class Chart:
         return torch.as_tensor(array, device=self.device)
 
     def _classify(self) -> list[Block]:
-        """The blocks that a Cholesky factor fits; the others go to `folds` if they can."""
+        """The blocks that a Cholesky factor fits; the others go to `radial_maps` if they can."""
         distinct: dict[bytes, Block] = {}
         repeated = np.zeros(len(self._index), bool)
         for block in self.blocks:  # Groups may hold a whole block equal.
@@ -66,14 +66,14 @@ class Chart:
             if all(orders):
                 factored += [b.reordered(o) for b, o in zip(family, orders, strict=True) if o]
             else:
-                self._add_fold(family)
+                self._add_radial_map(family)
         return factored
 
     def _is_untied(self, block: Block) -> bool:
         off = block.rows[(block.rows != ABSENT) & ~np.eye(len(block.rows), dtype=bool)]
         return bool((self._index[off] >= 0).all() and (self._uses[self._index[off]] == 1).all())
 
-    def _add_fold(self, family: Sequence[Block]) -> None:
+    def _add_radial_map(self, family: Sequence[Block]) -> None:
         side = sum(len(block.rows) for block in family)
         rows, at = np.full((side, side), ABSENT), 0
         for block in family:
@@ -85,9 +85,9 @@ class Chart:
         if not (index >= 0).any():
             return
         if not fixed[off].any() and not np.isin(index[off & (index >= 0)], variances).any():
-            self.folds.append(Fold(index, fixed, None, self.device))
-        elif (anchor := find_anchor(index, fixed)) is not None:
-            self.folds.append(Fold(index, fixed, anchor, self.device))
+            self.radial_maps.append(RadialMap(index, fixed, None, self.device))
+        elif (centre := find_centre(index, fixed)) is not None:
+            self.radial_maps.append(RadialMap(index, fixed, centre, self.device))
         # Otherwise the fixed values leave no room inside the cone, and the block stays
         # unconstrained; a fit reports it if it ends up indefinite.
 
@@ -100,15 +100,15 @@ class Chart:
         on_sphere = (variance < 0) | (self._uses[variance] > 1)
         lower = np.tri(side, dtype=bool) & ~(np.eye(side, dtype=bool) & on_sphere[..., None])
         in_factor = lower & (index >= 0)
-        # decode looks each element of θ up in [raw, raw², the products LLᵀ, the folds].
+        # constrain looks each element of θ up in [raw, raw², the products LLᵀ, the radial_maps].
         source = np.arange(q)
         roots = layout.index[layout.is_variance & (layout.index >= 0)]
         source[roots] = q + roots
         source[index[in_factor]] = 2 * q + np.flatnonzero(in_factor)
         offset = 2 * q + index.size
-        for fold in self.folds:
-            source[fold.parameters] = offset + np.arange(len(fold.parameters))
-            offset += len(fold.parameters)
+        for radial_map in self.radial_maps:
+            source[radial_map.parameters] = offset + np.arange(len(radial_map.parameters))
+            offset += len(radial_map.parameters)
         self.bounded = np.flatnonzero(source >= q)
         is_root = (source >= q) & (source < 2 * q)
         # A root's unit is the square root of a variance's; a direction on a sphere has none.
@@ -136,16 +136,16 @@ class Chart:
         last = torch.diag_embed((stretch - radius) * self._on_sphere)
         return torch.addcmul(last, free, torch.where(self._on_sphere, stretch, 1).unsqueeze(-1))
 
-    def decode(self, raw: Tensor) -> Tensor:
+    def constrain(self, raw: Tensor) -> Tensor:
         """θ from raw coordinates."""
         parts = [raw, raw.square()]
         if self.factored:
             factors = self.factors(raw)
             parts.append((factors @ factors.mT).flatten(-3))
-        parts += [fold.decode(raw) for fold in self.folds]
+        parts += [radial_map.constrain(raw) for radial_map in self.radial_maps]
         return torch.cat(parts, -1).index_select(-1, self._source)
 
-    def encode(self, theta: Tensor) -> Tensor:
+    def unconstrain(self, theta: Tensor) -> Tensor:
         """Raw coordinates of an admissible θ."""
         raw = torch.where(self._is_root, theta.clamp(min=0).sqrt(), theta)
         if self.factored:
@@ -158,8 +158,8 @@ class Chart:
                 -1
             )
             raw[..., self._cells[self._in_factor]] = factors[..., self._in_factor]
-        for fold in self.folds:
-            raw[..., fold.targets] = fold.encode(theta)
+        for radial_map in self.radial_maps:
+            raw[..., radial_map.targets] = radial_map.unconstrain(theta)
         return raw
 
     def units(self, natural: Tensor) -> Tensor:
@@ -174,6 +174,6 @@ class Chart:
         )
         covariances = np.setdiff1d(covariances[covariances >= 0], layout.index[layout.is_variance])
         inside = theta.index_fill(-1, self._tensor(covariances), 0.0)
-        for fold in self.folds:
-            inside[..., fold.targets] = fold.anchor
+        for radial_map in self.radial_maps:
+            inside[..., radial_map.targets] = radial_map.centre
         return inside

@@ -26,7 +26,7 @@ def describe(lhs: str, op: str, rhs: str) -> str:
 
 
 @dataclass
-class Mention:
+class StatedParameter:
     """A parameter that the text names, with all the modifiers it is given."""
 
     lhs: str
@@ -36,10 +36,10 @@ class Mention:
 
 
 @dataclass(frozen=True)
-class Meaning:
+class ParsedModel:
     observed: tuple[str, ...]
     factors: tuple[str, ...]
-    mentions: dict[Key, Mention]
+    parameters: dict[Key, StatedParameter]
     definitions: tuple[Definition, ...]  # each after those it uses
     equalities: tuple[Equality, ...]
 
@@ -49,21 +49,21 @@ class Meaning:
 
         As in lavaan, one stops counting once the text gives it a moment of its own.
         """
-        said = self.mentions.values()
+        said = self.parameters.values()
         predictors = {m.rhs for m in said if m.op == "~"}
-        explained = {key[0] for key in self.mentions if key[1] == "~"}
+        explained = {key[0] for key in self.parameters if key[1] == "~"}
         modelled = {name for m in said if m.op in ("~~", "~1") for name in (m.lhs, m.rhs)}
         chosen = predictors - explained - modelled
         return tuple(name for name in self.observed if name in chosen)
 
 
-def interpret(statements: Sequence[Statement], fault: Fault) -> Meaning:
+def interpret(statements: Sequence[Statement], fault: Fault) -> ParsedModel:
     formulas = [s for s in statements if isinstance(s, Formula)]
     if not formulas:
         raise fault("The model has no statement with =~, ~ or ~~.", 0)
     names: dict[str, None] = {}
     factors: dict[str, None] = {}
-    mentions: dict[Key, Mention] = {}
+    parameters: dict[Key, StatedParameter] = {}
     labels: set[str] = set()
     for formula in formulas:
         names.update(dict.fromkeys(formula.lhs))
@@ -81,14 +81,14 @@ def interpret(statements: Sequence[Statement], fault: Fault) -> Meaning:
                 if lhs == term.name and op != "~~":
                     role = "an indicator of" if op == "=~" else "regressed on"
                     raise fault(f"{lhs} cannot be {role} itself.", formula.position)
-                mention = mentions.setdefault(
-                    key_of(lhs, op, term.name), Mention(lhs, op, term.name)
+                parameter = parameters.setdefault(
+                    key_of(lhs, op, term.name), StatedParameter(lhs, op, term.name)
                 )
-                if mention.op != op:
-                    first = describe(mention.lhs, mention.op, mention.rhs)
+                if parameter.op != op:
+                    first = describe(parameter.lhs, parameter.op, parameter.rhs)
                     message = f"'{describe(lhs, op, term.name)}' is the same path as '{first}'."
                     raise fault(message, formula.position)
-                mention.modifiers.extend(term.modifiers)
+                parameter.modifiers.extend(term.modifiers)
     observed = tuple(name for name in names if name not in factors)
     if not observed:
         raise fault("The model has no observed variable.", 0)
@@ -99,8 +99,8 @@ def interpret(statements: Sequence[Statement], fault: Fault) -> Meaning:
                 message = f"{label!r} in '{equality}' is not a parameter's label."
                 raise fault(message + suggestion(label, labels), equality.position)
     definitions = [s for s in statements if isinstance(s, Definition)]
-    return Meaning(
-        observed, tuple(factors), mentions, _in_order(definitions, labels, fault), equalities
+    return ParsedModel(
+        observed, tuple(factors), parameters, _in_order(definitions, labels, fault), equalities
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._spec.scaling import scale_pins
+from torchsem._spec.scaling import unit_setting_rows
 from torchsem._spec.table import FIXED
 from torchsem._structure.blocks import components
 from torchsem._structure.layout import COVARIANCE, LOADING, REGRESSION, Array, Layout
@@ -16,10 +16,10 @@ from torchsem._structure.structure import Structure
 _LEAST_SHARE = 1e-10
 
 
-def multipliers(structure: Structure, stretch: Tensor, cov_stretch: Tensor | None = None) -> Tensor:
-    """What each row is multiplied by when each variable is, by `stretch` (..., G, variables).
+def multipliers(structure: Structure, scaling: Tensor, cov_scaling: Tensor | None = None) -> Tensor:
+    """What each row is multiplied by when each variable is, by `scaling` (..., G, variables).
 
-    `cov_stretch` replaces `stretch` for the covariances between two different variables.
+    `cov_scaling` replaces `scaling` for the covariances between two different variables.
     """
     layout = structure.layout
     count = layout.table.group_count * len(layout.names)
@@ -27,8 +27,8 @@ def multipliers(structure: Structure, stretch: Tensor, cov_stretch: Tensor | Non
     other = np.where((layout.kind == COVARIANCE) & ~layout.is_variance, 2 * count, 0)
     second = base + layout.second + np.where(layout.kind <= REGRESSION, count, other)
     second[layout.kind > COVARIANCE] = 3 * count
-    flat = stretch.flatten(-2)
-    for_covs = flat if cov_stretch is None else cov_stretch.flatten(-2)
+    flat = scaling.flatten(-2)
+    for_covs = flat if cov_scaling is None else cov_scaling.flatten(-2)
     options = torch.cat([flat, 1 / flat, for_covs, torch.ones_like(flat[..., :1])], -1)
     return (
         options[..., structure.tensor(base + layout.first + other)]
@@ -36,42 +36,44 @@ def multipliers(structure: Structure, stretch: Tensor, cov_stretch: Tensor | Non
     )
 
 
-class Relaxation:
+class FreeScales:
     """The same model with every arbitrary factor scale left free.
 
     A fixed marker or variance puts some solutions at infinity: a marker that turns out not
-    to load, or a disturbance that vanishes. Without the pins these are ordinary points.
+    to load, or a disturbance that vanishes. Without the unit_rows these are ordinary points.
     """
 
     def __init__(self, structure: Structure) -> None:
         self.original = structure
-        self.pins = scale_pins(structure.table)
+        self.unit_rows = unit_setting_rows(structure.table)
 
     @cached_property
     def structure(self) -> Structure:
-        if not self.pins:
+        if not self.unit_rows:
             return self.original
-        return Structure(self.original.table.freed(list(self.pins.values())), self.original.device)
+        return Structure(
+            self.original.table.freed(list(self.unit_rows.values())), self.original.device
+        )
 
     def release(self, theta: Tensor) -> Tensor:
-        pinned = theta.new_tensor(self.original.layout.value[list(self.pins.values())])
+        pinned = theta.new_tensor(self.original.layout.value[list(self.unit_rows.values())])
         return torch.cat([theta, pinned.expand(len(theta), -1)], -1)
 
     def restore(self, theta: Tensor) -> Tensor:
         """θ in the original identification; NaN where a negative variance has no such form."""
         layout, m = self.original.layout, self.structure.matrices(theta)
         values, totals = self.structure.row_values(m), self.structure.total_variances(m)
-        stretch = torch.ones_like(totals)
-        for row in self.pins.values():
+        scaling = torch.ones_like(totals)
+        for row in self.unit_rows.values():
             g, factor, value = layout.group[row], layout.second[row], values[:, row]
             if layout.is_variance[row]:
                 least = _LEAST_SHARE * totals[:, g, factor]
                 value.copy_(torch.where(value.abs() < least, least, value))
-                stretch[:, g, factor] = (layout.value[row] / value).sqrt()
+                scaling[:, g, factor] = (layout.value[row] / value).sqrt()
             else:
-                stretch[:, g, factor] = value * stretch[:, g, layout.first[row]] / layout.value[row]
-        return (values * multipliers(self.original, stretch))[
-            :, self.original.tensor(layout.leaders)
+                scaling[:, g, factor] = value * scaling[:, g, layout.first[row]] / layout.value[row]
+        return (values * multipliers(self.original, scaling))[
+            :, self.original.tensor(layout.first_rows)
         ]
 
 
@@ -83,7 +85,7 @@ def _reflections(layout: Layout) -> list[tuple[Array, Array]]:
         layout.group * len(layout.names) + side for side in (layout.first, layout.second)
     )
     rank = np.zeros(len(layout.names), int)
-    for depth, level in enumerate(layout.levels()):
+    for depth, level in enumerate(layout.measurement_order()):
         rank[level + layout.p] = depth
     free, pinned = layout.index >= 0, (layout.index == FIXED) & ~layout.is_zero
     links = [(int(second[i]), ~int(layout.index[i])) for i in loadings[free[loadings]]]
@@ -92,7 +94,7 @@ def _reflections(layout: Layout) -> list[tuple[Array, Array]]:
         flipped = np.zeros(layout.table.group_count * len(layout.names), bool)
         flipped[[node for node in members if node >= 0]] = True
         changes = flipped[first] ^ (flipped[second] & (layout.kind <= COVARIANCE))
-        in_theta = changes[layout.leaders]
+        in_theta = changes[layout.first_rows]
         if not changes[pinned].any() and (changes[free] == in_theta[layout.index[free]]).all():
             own = loadings[flipped[second[loadings]] & changes[loadings]]
             if len(own):
@@ -104,7 +106,7 @@ def orient(structure: Structure, theta: Tensor, like: Tensor | None = None) -> T
     """Signs (B, q) that make each first loading positive, or the loadings agree with `like`."""
     layout, values = structure.layout, theta.detach().cpu().numpy()
     signs = np.ones_like(values)
-    loadings = layout.kind[layout.leaders] == LOADING
+    loadings = layout.kind[layout.first_rows] == LOADING
     target = None if like is None else like.cpu().numpy()
     agreement = values if target is None else values * target
     if (agreement[:, loadings] < 0).any():

@@ -22,11 +22,11 @@ from torch import Tensor
 from torchsem._linalg.matrices import correlation, diagonal, eye_like, outer
 from torchsem._solvers.alternating import Procrustes
 from torchsem._solvers.solution import Settings, Solution
-from torchsem._spec.meaning import key_of
-from torchsem._spec.scaling import scale_pins
+from torchsem._spec.parsed import key_of
+from torchsem._spec.scaling import unit_setting_rows
 from torchsem._spec.table import FIXED, ParameterTable, Row
-from torchsem._structure.fold import semidefinite_cholesky
-from torchsem._structure.rescale import Relaxation
+from torchsem._structure.factor_scales import FreeScales
+from torchsem._structure.radial_map import semidefinite_cholesky
 from torchsem._structure.structure import Structure
 from torchsem.errors import OptionError
 
@@ -44,24 +44,24 @@ class Decomposition(NamedTuple):
 
 def check_expressible(structure: Structure) -> None:
     table, layout = structure.table, structure.layout
-    pins = set(scale_pins(table).values())
+    unit_rows = set(unit_setting_rows(table).values())
     fixed = [
         table.name(i)
         for i, row in enumerate(table.rows)
-        if row.index == FIXED and i not in pins and (row.value or row.op == "~~")
+        if row.index == FIXED and i not in unit_rows and (row.value or row.op == "~~")
     ]
     measured = {
         r.lhs for r in table.rows if r.op == "=~" and r.rhs in table.observed and not r.is_zero
     }
     faults = {
         "means, groups or ordered items": table.means or table.groups,
-        "a regression or a covariance with an observed variable": len(layout.stand_ins)
+        "a regression or a covariance with an observed variable": len(layout.dummy_factors)
         or not table.factors,
         "residual covariances": structure.has_pairs,
         "a factor without observed indicators": len(measured) < len(table.factors),
         "tied parameters": (layout.index >= 0).sum() > table.size,
         f"the fixed value of {fixed[0] if fixed else ''}": fixed,
-        "a factor without a scale": len(pins) < len(table.factors),
+        "a factor without a scale": len(unit_rows) < len(table.factors),
     }
     for fault, present in faults.items():
         if present:
@@ -121,7 +121,7 @@ def decompose(
         )
         if settings.history is not None:
             settings.history.record(float(found.value))
-        if found.size <= settings.tolerance or iteration == settings.max_iterations:
+        if found.step_size <= settings.tolerance or iteration == settings.max_iterations:
             break
         before, now = now, _update(now, cross, free, alpha)
         moves = (
@@ -132,7 +132,7 @@ def decompose(
         steps.append(max(float(move.abs().max()) for move in moves))
         # Convergence is linear, so the distance left is the step over one minus the rate.
         rate = (steps[-1] / steps[-11]) ** 0.1 if len(steps) > 11 and steps[-1] > 1e-14 else 0
-        found.size[0] = (
+        found.step_size[0] = (
             steps[-1] / max(1 - rate, 1e-6) if len(steps) > 11 or steps[-1] < 1e-14 else np.inf
         )
     return now, found
@@ -149,7 +149,9 @@ def as_parameters(structure: Structure, blocks: Decomposition) -> tuple[Structur
         if key_of(a, "~~", b) not in listed and abs(omega[i, j]) > 1e-9
     ]
     structure = Structure(table.extended(extra), structure.device) if extra else structure
-    relaxation = Relaxation(structure)
+    free_scales = FreeScales(structure)
     parts = (blocks.loadings, blocks.paths, omega, blocks.kappa.square())
-    flat, layout = torch.cat([part.flatten() for part in parts]), relaxation.structure.layout
-    return structure, relaxation.restore(flat[structure.tensor(layout.slot[layout.leaders])][None])
+    flat, layout = torch.cat([part.flatten() for part in parts]), free_scales.structure.layout
+    return structure, free_scales.restore(
+        flat[structure.tensor(layout.slot[layout.first_rows])][None]
+    )
