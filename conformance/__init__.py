@@ -1,0 +1,1 @@
+"""A seeded comparison of torchsem with lavaan. docs/conformance.md describes it."""
