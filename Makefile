@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint installed bench studies
+.PHONY: demo test lint installed bench studies conformance
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/paper.py
@@ -25,6 +25,10 @@ installed: $(VENV)/.core
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# Needs R with lavaan and jsonlite.
+conformance: $(VENV)/.core
+	OMP_NUM_THREADS=1 $(BIN)/python -m conformance $(ARGS)
 
 studies: $(VENV)/.studies
 	for name in simulation1 simulation2 simulation3 nonnormal test_size; do \

@@ -1,0 +1,124 @@
+"""Where torchsem differs from lavaan on purpose, and lavaan cannot be asked to match.
+
+A rule says whether it explains one differing number, and its docstring gives the reason. Each has
+a row in docs/conformance.md.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from conformance.expected import Expected
+from conformance.tolerance import is_close
+from conformance.torchsem_answers import Fit
+
+CHANGES = ("epc", "sepc_all", "score_test_epc")
+SCORE_STATISTICS = ("mi", "score_tests")
+
+
+class Difference(NamedTuple):
+    """`ours` is None if torchsem lacks the key, and `theirs` if lavaan lacks it or gives NA."""
+
+    output: str
+    key: str
+    ours: float | None
+    theirs: float | None
+
+
+def _group_sizes(fit: Fit) -> list[int]:
+    complete = fit.case.data.dropna()
+    return list(complete.groupby("g").size()) if fit.case.groups else [len(complete)]
+
+
+def _share_gap(fit: Fit) -> float:
+    """The largest relative gap between a group's share of n and its share of n − G."""
+    sizes = _group_sizes(fit)
+    n = sum(sizes)
+    return max(abs(size / n * (n - len(sizes)) / (size - 1) - 1) for size in sizes)
+
+
+def least_squares_divisor(found: Difference, fit: Fit, lavaan: Expected) -> bool:
+    """lavaan weights a least-squares gradient by n − 1 and its information by n.
+
+    That shrinks its score statistics and expected changes by (n − G)/n.
+    """
+    if not fit.case.has("gls", "dwls") or found.output not in CHANGES + SCORE_STATISTICS:
+        return False
+    if found.ours is None or found.theirs is None:
+        return False
+    sizes = _group_sizes(fit)
+    shrunk = found.ours * (1 - len(sizes) / sum(sizes))
+    return is_close(shrunk, found.theirs, slack=_share_gap(fit))
+
+
+def group_shares(found: Difference, fit: Fit, lavaan: Expected) -> bool:
+    """A least-squares loss weights the groups by n − 1, but lavaan's errors and scaling use n."""
+    if not fit.case.has("gls", "uls", "dwls") or found.ours is None or found.theirs is None:
+        return False
+    gap = _share_gap(fit)
+    if found.output == "scaled_indices":  # They follow from the scaled statistic.
+        ours, theirs = fit.indices["chisq_scaled"], lavaan["scaled_indices"]["chisq_scaled"]
+        moved = theirs is not None and is_close(ours, theirs, slack=gap)
+        return gap > 0 and moved and abs(found.ours - found.theirs) <= gap * max(1, found.theirs)
+    is_scaled_test = found.output == "tests" and found.key.startswith("scaled")
+    affected = is_scaled_test or found.output.endswith("errors")
+    return affected and is_close(found.ours, found.theirs, slack=gap)
+
+
+def uls_with_continuous_variables(found: Difference, fit: Fit, lavaan: Expected) -> bool:
+    """Beside ordered items, ULS uses a Γ that does not take continuous variables to be normal."""
+    uses_gamma = ("errors", "standardized_errors", "tests", "scaled_indices")
+    return fit.case.has("uls") and fit.case.has("some_ordered") and found.output in uses_gamma
+
+
+def singular_gamma(found: Difference, fit: Fit, lavaan: Expected) -> bool:
+    """A binary variable's mean determines its variance, so Browne's Γ has no inverse.
+
+    torchsem refuses the test. lavaan takes a generalised inverse and keeps the degrees of freedom.
+    """
+    refused = (found.output, found.key, found.ours) == ("tests", "browne_adf", None)
+    return refused and bool(fit.case.model.binary) and fit.result.implied_mean is not None
+
+
+def unmeasured_factor(found: Difference, fit: Fit, lavaan: Expected) -> bool:
+    """A factor of factors has no Bartlett score. lavaan gives every row the factor's mean."""
+    if found.output != "bartlett_scores" or found.ours is None:
+        return False
+    factors = fit.case.model.factors
+    name = found.key.split(":")[1].split("@")[0]
+    return math.isnan(found.ours) and set(factors[name]) <= set(factors)
+
+
+def missing_covariate(found: Difference, fit: Fit, lavaan: Expected) -> bool:
+    """Where a row lacks a covariate that acts on an item, torchsem counts its effect as error.
+
+    lavaan scores the covariate as one more factor, and takes the shortest of many solutions.
+    """
+    if found.output != "bartlett_scores" or found.ours is None:
+        return False
+    model, row = fit.case.model, fit.case.data.loc[int(found.key.split(":")[0])]
+    direct = {x for item, x in model.paths if item in model.items and x in model.predictors}
+    return bool(row[list(direct)].isna().any())
+
+
+def standardized_variance_change(found: Difference, fit: Fit, lavaan: Expected) -> bool:
+    """For a fixed variance, lavaan's `sepc.all` standardises the variance and not its change."""
+    lhs, op, rhs = found.key.split("@")[0].partition("~~")
+    return found.output == "sepc_all" and bool(op) and lhs == rhs and found.ours is not None
+
+
+def scale_factors(found: Difference, fit: Fit, lavaan: Expected) -> bool:
+    """Model text cannot free an ordered item's scale (`~*~`), so it is not a candidate."""
+    return found.output in ("mi", "epc", "sepc_all") and "~*~" in found.key and found.ours is None
+
+
+RULES: tuple[Callable[[Difference, Fit, Expected], bool], ...] = (
+    least_squares_divisor,
+    group_shares,
+    uls_with_continuous_variables,
+    singular_gamma,
+    unmeasured_factor,
+    missing_covariate,
+    standardized_variance_change,
+    scale_factors,
+)
