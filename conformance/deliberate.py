@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from conformance.expected import Expected
 from conformance.tolerance import is_close
-from conformance.torchsem_answers import Fit
+from conformance.torchsem_answers import OUTPUTS, Fit
 
 CHANGES = ("epc", "sepc_all", "score_test_epc")
 SCORE_STATISTICS = ("mi", "score_tests")
@@ -101,6 +101,25 @@ def missing_covariate(found: Difference, fit: Fit, lavaan: Expected) -> bool:
     return bool(row[list(direct)].isna().any())
 
 
+def outcome_mean(found: Difference, fit: Fit, lavaan: Expected) -> bool:
+    """Without means or predictors, lavaan centres an observed outcome at twice its mean.
+
+    That shifts a factor's scores by the same amount in every row.
+    """
+    model = fit.case.model
+    if found.output not in ("regression_scores", "bartlett_scores"):
+        return False
+    if not model.outcomes or model.predictors or fit.result.implied_mean is not None:
+        return False
+    ours, factor = OUTPUTS[found.output](fit), found.key.split(":")[1]
+    shifts = [
+        ours[key] - value
+        for key, value in lavaan[found.output].items()
+        if key.endswith(factor) and value is not None
+    ]
+    return all(is_close(shift, shifts[0]) for shift in shifts)
+
+
 def standardized_variance_change(found: Difference, fit: Fit, lavaan: Expected) -> bool:
     """For a fixed variance, lavaan's `sepc.all` standardises the variance and not its change."""
     lhs, op, rhs = found.key.split("@")[0].partition("~~")
@@ -119,6 +138,7 @@ RULES: tuple[Callable[[Difference, Fit, Expected], bool], ...] = (
     singular_gamma,
     unmeasured_factor,
     missing_covariate,
+    outcome_mean,
     standardized_variance_change,
     scale_factors,
 )

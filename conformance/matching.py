@@ -13,7 +13,9 @@ OUTLIER_DEVIATIONS = 3  # within this, a row's likelihood stays above lavaan's f
 
 def free_predictors(case: Case) -> None:
     """`group_equal` leaves observed predictors alone; with `fixed.x = FALSE` lavaan ties them."""
-    names = case.model.predictors
+    # In both programs, a predictor whose covariance the text names is modelled like any variable.
+    named = {word for line in case.model.lines if "~~" in line for word in line.split()}
+    names = [name for name in case.model.predictors if name not in named]
     if "group.equal" in case.lavaan and names:
         moments = [f"{x} ~ 1" for x in names] + [f"{a} ~~ {b}" for a, b in product(names, names)]
         case.lavaan["group.partial"] = case.lavaan.get("group.partial", []) + moments
