@@ -131,6 +131,15 @@ def scale_factors(found: Difference, fit: Fit, lavaan: Expected) -> bool:
     return found.output in ("mi", "epc", "sepc_all") and "~*~" in found.key and found.ours is None
 
 
+def negative_residual_variance(found: Difference, fit: Fit, lavaan: Expected) -> bool:
+    """A negative residual variance makes R² exceed 1. torchsem gives it, and lavaan gives NA."""
+    if found.output != "r_squared" or found.ours is None or found.theirs is not None:
+        return False
+    name, group = found.key.split("@")
+    share = lavaan["standardized_estimates"].get(f"{name}~~{name}@{group}")
+    return share is not None and share < 0 and is_close(found.ours, 1 - share)
+
+
 RULES: tuple[Callable[[Difference, Fit, Expected], bool], ...] = (
     least_squares_divisor,
     group_shares,
@@ -141,4 +150,5 @@ RULES: tuple[Callable[[Difference, Fit, Expected], bool], ...] = (
     outcome_mean,
     standardized_variance_change,
     scale_factors,
+    negative_residual_variance,
 )
