@@ -101,15 +101,10 @@ def missing_covariate(found: Difference, fit: Fit, lavaan: Expected) -> bool:
     return bool(row[list(direct)].isna().any())
 
 
-def outcome_mean(found: Difference, fit: Fit, lavaan: Expected) -> bool:
-    """Without means or predictors, lavaan centres an observed outcome at twice its mean.
-
-    That shifts a factor's scores by the same amount in every row.
-    """
-    model = fit.case.model
-    if found.output not in ("regression_scores", "bartlett_scores"):
-        return False
-    if not model.outcomes or model.predictors or fit.result.implied_mean is not None:
+def _only_the_origin_differs(found: Difference, fit: Fit, lavaan: Expected) -> bool:
+    """Whether a module without means has scores that differ by the same amount in every row."""
+    is_score = found.output in ("regression_scores", "bartlett_scores")
+    if not is_score or fit.module.implied_mean is not None:
         return False
     ours, factor = OUTPUTS[found.output](fit), found.key.split(":")[1]
     shifts = [
@@ -118,6 +113,21 @@ def outcome_mean(found: Difference, fit: Fit, lavaan: Expected) -> bool:
         if key.endswith(factor) and value is not None
     ]
     return all(is_close(shift, shifts[0]) for shift in shifts)
+
+
+def centred_scores(found: Difference, fit: Fit, lavaan: Expected) -> bool:
+    """Without means a factor's origin is arbitrary, and torchsem centres its scores.
+
+    lavaan adds the mean that the predictors pass on to the factor.
+    """
+    return bool(fit.case.model.predictors) and _only_the_origin_differs(found, fit, lavaan)
+
+
+def outcome_mean(found: Difference, fit: Fit, lavaan: Expected) -> bool:
+    """Without means or predictors, lavaan centres an observed outcome at twice its mean."""
+    model = fit.case.model
+    affected = bool(model.outcomes) and not model.predictors
+    return affected and _only_the_origin_differs(found, fit, lavaan)
 
 
 def standardized_variance_change(found: Difference, fit: Fit, lavaan: Expected) -> bool:
@@ -147,6 +157,7 @@ RULES: tuple[Callable[[Difference, Fit, Expected], bool], ...] = (
     singular_gamma,
     unmeasured_factor,
     missing_covariate,
+    centred_scores,
     outcome_mean,
     standardized_variance_change,
     scale_factors,
