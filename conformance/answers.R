@@ -8,6 +8,15 @@ SCORING_STEPS <- 1000
 SINGULAR <- 1e-7  # not identified: the scaled information has an eigenvalue below this
 SCORED_ROWS <- 8  # in each group; scores are linear in a row, so a few show any difference
 
+# For FIML's robust indices lavaan builds a second model, which forgets `fixed.x = FALSE` and so
+# gives the predictors' moments no weight. In this process alone, that model gets the argument too.
+local({
+  corrected <- lavaan:::lav_fit_fiml_corrected
+  with_free_predictors <- function(...) do.call(lavaan::lavaan, list(..., fixed.x = FALSE))
+  environment(corrected) <- list2env(list(lavaan = with_free_predictors), parent = asNamespace("lavaan"))
+  assignInNamespace("lav_fit_fiml_corrected", corrected, "lavaan")
+})
+
 parameter_keys <- function(rows) {
   group <- if (is.null(rows$group)) rep(1, nrow(rows)) else rows$group
   swap <- rows$op == "~~" & rows$lhs > rows$rhs
