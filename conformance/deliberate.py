@@ -40,7 +40,8 @@ def _share_gap(fit: Fit) -> float:
 def least_squares_divisor(found: Difference, fit: Fit, lavaan: Expected) -> bool:
     """lavaan weights a least-squares gradient by n − 1 and its information by n.
 
-    That shrinks its score statistics and expected changes by (n − G)/n.
+    That shrinks its score statistics and expected changes by (n − G)/n. For these estimators
+    `lavTestScore` also gives a change the opposite sign to the one that a refit shows.
     """
     if not fit.case.has("gls", "dwls") or found.output not in CHANGES + SCORE_STATISTICS:
         return False
@@ -48,7 +49,8 @@ def least_squares_divisor(found: Difference, fit: Fit, lavaan: Expected) -> bool
         return False
     sizes = _group_sizes(fit)
     shrunk = found.ours * (1 - len(sizes) / sum(sizes))
-    return is_close(shrunk, found.theirs, slack=_share_gap(fit))
+    sign = -1 if found.output == "score_test_epc" else 1
+    return is_close(sign * shrunk, found.theirs, slack=_share_gap(fit))
 
 
 def group_shares(found: Difference, fit: Fit, lavaan: Expected) -> bool:
@@ -150,6 +152,20 @@ def negative_residual_variance(found: Difference, fit: Fit, lavaan: Expected) ->
     return share is not None and share < 0 and is_close(found.ours, 1 - share)
 
 
+def ordered_item_means(found: Difference, fit: Fit, lavaan: Expected) -> bool:
+    """An ordered item has thresholds and no sample mean, so it has no mean residual."""
+    is_ordered = found.key.split("@")[0] in fit.case.build.get("ordered", ())
+    return found.output.endswith("mean_residuals") and is_ordered and found.ours is None
+
+
+def interval_below_one_df(found: Difference, fit: Fit, lavaan: Expected) -> bool:
+    """Where tr UΓ is below 1, lavaan gives up on the scaled RMSEA's interval and reports 0."""
+    if found.output != "scaled_indices" or "rmsea_ci" not in found.key or found.theirs != 0:
+        return False
+    test = fit.result.test("scaled")
+    return found.ours is not None and not fit.case.has("dwls") and test.scaling * test.df < 1
+
+
 RULES: tuple[Callable[[Difference, Fit, Expected], bool], ...] = (
     least_squares_divisor,
     group_shares,
@@ -162,4 +178,6 @@ RULES: tuple[Callable[[Difference, Fit, Expected], bool], ...] = (
     standardized_variance_change,
     scale_factors,
     negative_residual_variance,
+    ordered_item_means,
+    interval_below_one_df,
 )
