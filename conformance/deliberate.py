@@ -152,6 +152,15 @@ def negative_residual_variance(found: Difference, fit: Fit, lavaan: Expected) ->
     return share is not None and share < 0 and is_close(found.ours, 1 - share)
 
 
+def undefined_correlation(found: Difference, fit: Fit, lavaan: Expected) -> bool:
+    """A residual of negative variance has no correlation. lavaan takes the variance's size."""
+    cell, _, group = found.key.partition("@")
+    if found.output != "sepc_all" or "~~" not in cell or found.ours is None:
+        return False
+    variances = (lavaan["estimates"][f"{name}~~{name}@{group}"] for name in cell.split("~~"))
+    return math.isnan(found.ours) and any(value is not None and value < 0 for value in variances)
+
+
 def ordered_item_means(found: Difference, fit: Fit, lavaan: Expected) -> bool:
     """An ordered item has thresholds and no sample mean, so it has no mean residual."""
     is_ordered = found.key.split("@")[0] in fit.case.build.get("ordered", ())
@@ -178,6 +187,7 @@ RULES: tuple[Callable[[Difference, Fit, Expected], bool], ...] = (
     standardized_variance_change,
     scale_factors,
     negative_residual_variance,
+    undefined_correlation,
     ordered_item_means,
     interval_below_one_df,
 )
