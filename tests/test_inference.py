@@ -35,7 +35,7 @@ def test_sandwiches_are_the_papers_formula_built_by_torch_func(holzinger):
     theta, sample = result.theta, vech(covariance(x))
 
     def moments(theta):
-        return vech(model._structure.implied(theta).cov[0])
+        return vech(model.structure.implied(theta).cov[0])
 
     def distance(s, sigma):
         return bw_squared(unvech(s, 9), unvech(sigma, 9))
@@ -71,7 +71,7 @@ def test_the_fast_path_equals_the_general_route(estimator):
     x = draw(factor_cov(9, 3), 300) * torch.linspace(1, 4, 27) + 1
     text = factor_text(9, 3) + "\nf3 ~ f1\nx1 ~~ x12"
     model = SEMModule(text, groups=[0, 1], group_equal=["loadings", "intercepts"])
-    fit = model.fit(x, estimator=estimator, group=np.arange(300) % 2, se=None)._fit
+    fit = model.fit(x, estimator=estimator, group=np.arange(300) % 2, se=None).fitted
     at = fit.implied if estimator in ("bw", "ml") else fit.sample.moments
     fast, general = fit.discrepancy.weight(at), AutodiffWeight(fit.discrepancy.loss, at, at)
 
@@ -87,7 +87,7 @@ def test_the_fast_path_equals_the_general_route(estimator):
 
 @pytest.mark.parametrize("name", ["democracy", "mimic", "growth", "groups_scalar", "ordinal"])
 def test_hand_written_derivatives_equal_autograd(name):
-    fit = fit_case(name, se=None)[1]._fit
+    fit = fit_case(name, se=None)[1].fitted
     theta, objective = fit.theta * 1.02, fit.objective
 
     def loss(x):
@@ -213,7 +213,7 @@ def test_the_residual_test_is_its_formula(holzinger):
     x = torch.tensor(holzinger[ITEMS].to_numpy())
     model = SEMModule(THREE, dtype=torch.float64)
     found, ml, centred = model.fit(x).test(), model.fit(x, estimator="ml"), x - x.mean(0)
-    delta = torch.func.jacrev(lambda t: model._structure.implied(t).cov[0].flatten())(ml.theta)
+    delta = torch.func.jacrev(lambda t: model.structure.implied(t).cov[0].flatten())(ml.theta)
     inverse = torch.linalg.inv(ml.implied_cov).contiguous()
     weight = torch.kron(inverse, inverse) / 2
     u = weight - weight @ delta @ torch.linalg.solve(delta.T @ weight @ delta, delta.T @ weight)

@@ -192,11 +192,9 @@ def test_combinations_that_are_not_supported():
     for options in ({"estimator": "ml"}, {"missing": "two_stage"}, {"se": "normal"}):
         with pytest.raises(OptionError):
             model.fit(data, **options)
-    for call in (model.loss, model.scores, lambda d: model.fit_batch([d])):
+    for call in (model.loss, model.scores):
         with pytest.raises(OptionError, match=r"[Oo]rdered"):
             call(data)
-    with pytest.raises(OptionError, match="groups"):
-        SEMModule("f =~ u1 + u2 + u3", ordered=True, groups=[1, 2])
 
 
 def test_a_small_run_of_the_coverage_simulations():

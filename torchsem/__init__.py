@@ -4,18 +4,19 @@ import importlib
 from types import ModuleType
 
 from torchsem import mdsem
-from torchsem._data.streaming import RunningMoments
 from torchsem._inference.tests import ChiSquareTest
 from torchsem._linalg.bures import bw_squared
 from torchsem._module.loss import BWLoss
 from torchsem._module.sem import SEMModule
-from torchsem._module.workflows import Invariance, compare_solvers, measurement_invariance
+from torchsem._moments.running import RunningMoments
 from torchsem._results.batch import BatchResult
 from torchsem._results.comparison import compare
 from torchsem._results.diagram import Diagram
 from torchsem._results.result import SEMResult
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._version import __version__
+from torchsem._workflows.compare_solvers import compare_solvers
+from torchsem._workflows.invariance import Invariance, measurement_invariance
 from torchsem.errors import (
     BoundaryWarning,
     ConvergenceWarning,

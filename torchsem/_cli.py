@@ -12,17 +12,17 @@ from typing import Any, NoReturn
 
 import torch
 
-from torchsem._data.columns import group_column
-from torchsem._discrepancies.estimators import KINDS
+from torchsem._data.groups import group_column, labels_in
+from torchsem._discrepancies.estimators import named_estimators
 from torchsem._inference.standard_errors import METHODS
 from torchsem._module.sem import SEMModule
-from torchsem._module.workflows import labels_in, measurement_invariance
 from torchsem._notes import check_choice, optional, warn_unused
 from torchsem._results.diagram import DIAGRAM_TYPES
 from torchsem._results.result import SEMResult
 from torchsem._results.summary import printable
 from torchsem._structure.report import SCALES
 from torchsem._version import __version__
+from torchsem._workflows.invariance import measurement_invariance
 from torchsem.errors import OptionError, SEMError, SEMWarning
 
 _EXITS = "exit status: 0 done; 1 bad input; 2 bad arguments; 3 not converged or not identified"
@@ -60,7 +60,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--invariance", action="store_true", help="compare configural to strict invariance")
 
     add = fit.add_argument_group("estimation").add_argument
-    add("--estimator", choices=(*KINDS, "mdsem_alpha"), default="bw", type=str.lower)
+    add("--estimator", choices=(*named_estimators(), "mdsem_alpha"), default="bw", type=str.lower)
     add("--solver", choices=("lbfgs", "alternating"), default="lbfgs")
     add("--alpha", type=float, help="the weight in mdsem_alpha")
     add("--standardize", action="store_true", help="fit z-scores")
@@ -247,4 +247,4 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 1
         except KeyboardInterrupt:
             return 130
-    return 0 if all(result._is_regular for result in results) else 3
+    return 0 if all(result.is_regular for result in results) else 3

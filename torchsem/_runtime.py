@@ -1,4 +1,4 @@
-"""Threads, gradient modes and memory: what a computation borrows from the process."""
+"""What a computation borrows from the process: threads, gradient modes, memory and peers."""
 
 import contextlib
 import functools
@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import torch
+import torch.distributed as dist
 
 from torchsem.errors import SizeError
 
@@ -18,6 +19,8 @@ Answer = TypeVar("Answer")
 # Below this many variables a second thread gains nothing, and when another process
 # holds a core the threads' waiting for each other slows a factorisation many times over.
 _THREADED_FROM = 200
+CACHE_NUMBERS = 2**17  # So many float64 numbers stay in the processor's cache.
+BLOCK_NUMBERS = 2**22  # The most to hold at once in a pass over the rows.
 
 
 class _Threads:
@@ -124,3 +127,8 @@ def require_memory(numbers: float, job: str, advice: str) -> None:
             f"{job} needs about {needed / 2**30:,.1f} GiB of memory, and this machine has "
             f"{available / 2**30:,.1f} GiB. {advice}"
         )
+
+
+def has_peers() -> bool:
+    """Whether this process is one of several in a `torch.distributed` group."""
+    return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1

@@ -10,14 +10,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsem._data.checks import check_variances
 from torchsem._data.columns import as_frame, read_columns
-from torchsem._data.prepare import centre, dropped_note
-from torchsem._data.streaming import RunningMoments, has_peers
+from torchsem._data.rows import dropped_note
+from torchsem._fitting.monitor import monitored
+from torchsem._linalg.matrices import centre
 from torchsem._module.loss import BWLoss
-from torchsem._module.monitor import monitored
 from torchsem._module.sem import SEMModule
+from torchsem._moments.checks import check_variances
+from torchsem._moments.running import RunningMoments
 from torchsem._notes import check_choice, check_count, optional, warn
+from torchsem._runtime import has_peers
 from torchsem._spec.model_spec import ModelSpec
 from torchsem.errors import DataError, DataWarning, OptionError
 
@@ -103,7 +105,12 @@ class SEMLightningModule(pl.LightningModule):
         empty = RunningMoments(len(self.model.observed), self.device)
         moments = self._seen.pop(stage, empty).all_reduce()
         if moments.n > 1:
-            found = monitored(self.model, moments, self.criterion.standardize)
+            found = monitored(
+                self.model.structure,
+                self.model.working_theta(),
+                moments,
+                self.criterion.standardize,
+            )
             self.log_dict(
                 {f"{stage}_{name}": x for name, x in found.items()}, sync_dist=has_peers()
             )
@@ -196,7 +203,8 @@ class TableDataModule(pl.LightningDataModule):
             and isinstance(module, SEMLightningModule)
             and isinstance(module.encoder, nn.Identity)
         ):
-            names, data = module.model.observed, module.model._ordered(data)
+            module.model.check_column_order(data)
+            names = module.model.observed
         if names is None:
             frame = as_frame(data)
             names = [f"column {j}" for j in range(len(data[0]))] if frame is None else list(frame)

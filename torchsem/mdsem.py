@@ -16,9 +16,8 @@ import torch
 from torch import Tensor
 
 from torchsem._data.columns import as_tensor
-from torchsem._data.prepare import centre
+from torchsem._linalg.matrices import centre
 from torchsem._linalg.procrustes import optimal_scores
-from torchsem._module.rows import admissible_matrices
 from torchsem._module.sem import SEMModule
 from torchsem._notes import check_count
 from torchsem._structure import square_roots
@@ -33,8 +32,9 @@ def block_matrix(model: SEMModule) -> Tensor:
     It is (p, r + p), behind any group dimension. Here r also counts the observed variables
     that take part in a regression.
     """
-    block = square_roots.block_matrix(model._structure, admissible_matrices(model))
-    return block if model._table.groups else block[0]
+    square_roots.check_decomposable(model.structure, matrices := model.matrices())
+    block = square_roots.block_matrix(model.structure, matrices)
+    return block if model.structure.table.groups else block[0]
 
 
 def _centred(x: Any, xi: Tensor) -> Tensor:

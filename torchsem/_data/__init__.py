@@ -1,1 +1,1 @@
-"""Named observations, turned into sample moments and each row's influence on them."""
+"""What a user passes, as named and checked rows or moments. `sources` is the way in."""

@@ -1,1 +1,1 @@
-"""One small object for each estimator: its value, its gradient and its local weight W."""
+"""The estimators, one to a file. `base.Discrepancy` says how to add one."""

@@ -6,11 +6,15 @@ import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
 
+import torch
 from torch import Tensor
 
-from torchsem._data.influence import Influence
-from torchsem._data.sample import Moments, Sample
+from torchsem._discrepancies.spectral import normal_weight
 from torchsem._discrepancies.weights import AutodiffWeight, Weight
+from torchsem._linalg.fixed_target import FixedTarget
+from torchsem._moments.influence import Influence
+from torchsem._moments.moments import Moments
+from torchsem._moments.sample import Sample
 
 
 class Accuracy(enum.Enum):
@@ -27,68 +31,135 @@ class Evaluation(NamedTuple):
     metric: Callable[[Accuracy], Weight]  # a positive weight near the curvature here
 
 
+class Sensitivity(NamedTuple):
+    """`weight` takes `influence` to each row's exact effect on the gradient."""
+
+    weight: Weight
+    influence: tuple[Influence, ...] | None
+    acts_on_moments: bool = True  # False if `influence` already holds gradients
+    groups_are_random: bool = False  # Their sizes count as drawn, as in lavaan's likelihoods.
+
+
 class Discrepancy:
-    """A function F(sample moments, implied moments), bound to one `Sample`."""
+    """A function F(sample moments, implied moments), bound to one `Sample`.
+
+    To add an estimator, put a subclass with a `name` and a `loss` in a file of this package.
+    Autograd then gives all the rest. Override other methods for speed, or for a convention.
+    """
 
     name: ClassVar[str]
     ddof: ClassVar[int] = 0  # The sample covariance divides by n − ddof.
-    normal_theory: ClassVar[bool] = False  # W is Γ⁻¹ for complete normal data.
-    observed_information: ClassVar[bool] = False  # se="normal" inverts the full Hessian.
-    has_own_indices: ClassVar[bool] = True  # Fit indices are defined from its own minimum.
-    robust_test: ClassVar[str] = "residual"
-    depends_on_units: ClassVar[bool] = False
-    needs_semidefinite: ClassVar[bool] = False
-    needs_rows: ClassVar[bool] = False  # to define the loss
-    uses_autograd: ClassVar[bool] = False  # in `evaluate`
-    takes_ordered: ClassVar[bool] = False
-    _batched: ClassVar[tuple[str, ...]] = ()  # Attributes with a leading B.
+    uses_autograd = False
 
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
 
+    def loss(self, sample: Moments, implied: Moments) -> Tensor:
+        """F for each problem and group, (B, G): least where the moments are equal, and twice
+        differentiable in both. If there are means, it must count them."""
+        raise NotImplementedError
+
+    # Derivatives.
+
+    def evaluate(self, implied: Moments) -> Evaluation:
+        with torch.inference_mode(False), torch.enable_grad():
+            leaves = [x.clone().detach().requires_grad_() for x in implied.tensors()]
+            sample = Moments(*(x.clone() for x in self.sample.moments.tensors()))
+            value = self.loss(sample, Moments(*leaves))
+            in_cov, *in_mean = torch.autograd.grad(value.sum(), leaves)
+        gradient = Moments((in_cov + in_cov.mT) / 2, *in_mean)
+        return Evaluation(value.detach(), gradient, lambda _: self._metric(implied))
+
+    def _metric(self, implied: Moments) -> Weight:
+        """The loss's own W; or ML's, if it has none, as with a sum of absolute values."""
+        own = self.weight(implied)
+        try:
+            usable = bool((own.quadratic(self.sample.moments) > 0).all())
+        except RuntimeError:
+            usable = False
+        return own if usable else normal_weight(implied)
+
     @property
-    def is_efficient(self) -> bool:
-        """Whether nF is χ², and (ΔᵀWΔ)⁻¹ the covariance of the estimates, for normal data."""
-        return self.normal_theory and self.sample.is_plain
+    def floor(self) -> Tensor:
+        """The value at a perfect fit, (B,)."""
+        return self.loss(self.sample.moments, self.sample.moments) @ self.sample.shares
+
+    def weight(self, at: Moments) -> Weight:
+        """W, half the Hessian in the implied moments, where the model fits perfectly at these."""
+        return AutodiffWeight(self.loss, at, at)
+
+    def curvature(self, implied: Moments) -> Weight:
+        """Half the exact Hessian in the implied moments."""
+        return AutodiffWeight(self.loss, self.sample.moments, implied)
+
+    def sensitivity(self, implied: Moments) -> Sensitivity:
+        exact = AutodiffWeight(self.loss, self.sample.moments, implied, mixed=True)
+        return Sensitivity(exact, self.sample.influence)
+
+    # The samples that it takes.
+
+    @classmethod
+    def accepts(cls, sample: Sample) -> Tensor:
+        """Which of a batch's usable problems it can fit, (B,)."""
+        return torch.ones_like(sample.is_singular)
+
+    @classmethod
+    def prepared(cls, sample: Sample) -> Sample:
+        """One problem's sample, after any repair. If it cannot be fitted, this raises why."""
+        return sample
+
+    # Its statistical theory.
 
     @property
     def influence(self) -> tuple[Influence, ...] | None:
         return self.sample.influence
 
     @property
-    def floor(self) -> Tensor | float:
-        """The value at a perfect fit."""
-        return 0.0
+    def is_efficient(self) -> bool:
+        """Whether nF is χ², and the inverse information the estimates' covariance, if normal."""
+        return False
 
-    def evaluate(self, implied: Moments) -> Evaluation:
-        raise NotImplementedError
+    @property
+    def uses_observed_information(self) -> bool:
+        """Whether that information must be the full Hessian, since ΔᵀWΔ would not do."""
+        return False
 
-    def loss(self, sample: Moments, implied: Moments) -> Tensor:
-        """The same value, (B, G), twice differentiable in both arguments."""
-        raise NotImplementedError
+    @property
+    def depends_on_units(self) -> bool:
+        """Whether to warn when the variables' units cost precision."""
+        return True
 
-    def weight(self, at: Moments) -> Weight:
-        """W where the model fits perfectly at these moments."""
-        return AutodiffWeight(self.loss, at, at)
+    @property
+    def defines_indices(self) -> bool:
+        """Whether the plain fit indices come from its own minimum, and not the likelihood's."""
+        return False
+
+    def default_errors(self) -> str:
+        return "normal" if self.sample.influence is None else "sandwich"
+
+    def default_test(self, robust: bool) -> str:
+        """`robust` says that the standard errors are."""
+        return "residual"
 
     def normal_cov(self, at: Moments) -> Tensor:
         """The covariance matrix that normal theory takes Γ from, beside `weight(at)`."""
         return at.cov
 
-    def curvature(self, implied: Moments) -> Weight:
-        """Half the exact Hessian in the implied moments."""
-        return AutodiffWeight(self.loss, self.sample.moments, implied)
-
-    def sensitivity(self, implied: Moments) -> tuple[Weight, tuple[Influence, ...] | None]:
-        """A map, and the rows that it takes to their exact effect on the gradient."""
-        exact = AutodiffWeight(self.loss, self.sample.moments, implied, mixed=True)
-        return exact, self.sample.influence
-
     def select(self, members: Tensor) -> Self:
-        """Some of the problems, for a solver."""
+        """Some of the problems. Every tensor that a subclass holds has B as its first dimension."""
+        if len(self.sample.moments.cov) == 1:
+            return self
         part = copy.copy(self)
         part.sample = self.sample.select(members)
-        for name in self._batched:
-            if (tensor := getattr(self, name)) is not None:
-                setattr(part, name, tensor[members])
+        for name, held in vars(self).items():
+            if isinstance(held, Tensor | FixedTarget):
+                setattr(part, name, held[members])
         return part
+
+
+class ZeroAtFit(Discrepancy):
+    """A discrepancy that is known to be 0 at a perfect fit."""
+
+    @property
+    def floor(self) -> Tensor:
+        return self.sample.moments.cov.new_zeros(1)

@@ -8,26 +8,35 @@ and half the Hessian in Σ is the spectral weight with basis P and kernel 1 / 2(
 Means add ‖m − μ‖², which makes it the squared 2-Wasserstein distance between Gaussians.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
-from torchsem._data.sample import Moments, Sample
-from torchsem._discrepancies.base import Discrepancy, Evaluation
+from torchsem._discrepancies.base import Evaluation, ZeroAtFit
 from torchsem._discrepancies.spectral import SpectralWeight
 from torchsem._discrepancies.weights import Weight
 from torchsem._linalg.bures import distance
 from torchsem._linalg.fixed_target import FixedTarget
-from torchsem._linalg.matrices import diagonal, outer, safe_eigh
+from torchsem._linalg.matrices import correlation, diagonal, eigenvalues_exceed, outer, safe_eigh
 from torchsem._linalg.transport import scaled_gradient
+from torchsem._moments.moments import Moments
+from torchsem._moments.sample import Sample
 
 
-class BuresWasserstein(Discrepancy):
+class BuresWasserstein(ZeroAtFit):
     name = "bw"
-    has_own_indices = False
-    depends_on_units = True
-    needs_semidefinite = True
-    takes_ordered = True
-    _batched = ("_target", "_scale", "_mean_weight")
+
+    @classmethod
+    def prepared(cls, sample: Sample) -> Sample:
+        """The distance needs S to be semidefinite, which polychoric correlations may not be."""
+        cov, mean = sample.moments
+        if sample.is_complete or eigenvalues_exceed(cov, 0).all():
+            return sample
+        values, vectors = torch.linalg.eigh(correlation(cov))
+        repaired = vectors * values.clamp(min=0).unsqueeze(-2) @ vectors.mT
+        cov = correlation(repaired + repaired.mT) * outer(diagonal(cov).sqrt())
+        return replace(sample, moments=Moments(cov, mean))
 
     def __init__(self, sample: Sample) -> None:
         super().__init__(sample)

@@ -13,14 +13,14 @@ import math
 import torch
 from torch import Tensor
 
-from torchsem._data.influence import Rows
-from torchsem._data.sample import Moments
 from torchsem._discrepancies.weights import ALL, Projector, Weight
-from torchsem._linalg.matrices import diagonal, kernel_factors, outer
+from torchsem._linalg.matrices import diagonal, kernel_factors, outer, whitener
+from torchsem._moments.influence import Block
+from torchsem._moments.moments import Moments
 from torchsem._structure.jacobian import Jacobian, TransformedJacobian
 
 # Up to this many variables, writing each derivative out is faster than the sum over m.
-_WRITTEN_OUT_MAX_VARIABLES = 24
+WRITTEN_OUT_MAX_VARIABLES = 24
 _WRITTEN_OUT_MAX_NUMBERS = 2**16  # The same for ΔᵀWΔ, in numbers over the whole batch.
 
 
@@ -94,14 +94,14 @@ class SpectralWeight(Weight):
         p, e, location = self.basis.shape[-2], jacobian.entries, jacobian.location
         rotated = self._rotated(jacobian)
         weighted = (
-            self._written_out(jacobian, rotated)[1] if p <= _WRITTEN_OUT_MAX_VARIABLES else None
+            self._written_out(jacobian, rotated)[1] if p <= WRITTEN_OUT_MAX_VARIABLES else None
         )
         general = functools.cache(lambda: Weight.projector(self, jacobian))
 
-        def project(rows: Rows, g: int) -> Tensor:
-            if not rows.is_data:
-                return general().project(rows, g)
-            turned = self.basis[:, g].mT @ rows.values.mT
+        def project(block: Block, g: int) -> Tensor:
+            if block.values is not None:
+                return general().project(block, g)
+            turned = self.basis[:, g].mT @ block.rows.mT
             if weighted is not None:
                 total = weighted[:, g] @ (turned.unsqueeze(1) * turned.unsqueeze(2)).flatten(1, 2)
             else:
@@ -111,18 +111,18 @@ class SpectralWeight(Weight):
                     total.addcmul_(images.index_select(1, e.left), images.index_select(1, e.right))
                 total *= 2 * e.weight.unsqueeze(-1)
             if location is not None and self.mean_weight is not None:
-                total += location[:, g] @ self.mean_weight[:, g] @ rows.values.mT
+                total += location[:, g] @ self.mean_weight[:, g] @ block.rows.mT
             return total.mT
 
         return Projector(project, (2 * p if weighted is None else p * p) + 3 * len(e.left))
 
-    def squares(self, rows: Rows, group: int, means: bool) -> Tensor:
-        if not rows.is_data:
-            return super().squares(rows, group, means)
-        turned = (rows.values @ self.basis[:, group]).square_()
+    def squares(self, block: Block, group: int, means: bool) -> Tensor:
+        if block.values is not None:
+            return super().squares(block, group, means)
+        turned = (block.rows @ self.basis[:, group]).square_()
         total = (turned.mT @ turned * self._kernel(ALL, group)).sum((1, 2))
         if means and self.mean_weight is not None:
-            total += (rows.values @ self.mean_weight[:, group] * rows.values).sum((1, 2))
+            total += (block.rows @ self.mean_weight[:, group] * block.rows).sum((1, 2))
         return total
 
     def _variances(self, cov: Tensor) -> Tensor:
@@ -142,3 +142,9 @@ class SpectralWeight(Weight):
         if means and self.mean_weight is not None:
             total += (self.mean_weight * cov).sum((-2, -1))
         return total
+
+
+def normal_weight(at: Moments) -> SpectralWeight:
+    """Γ⁻¹ for normal data with these moments."""
+    basis = whitener(at.cov)
+    return SpectralWeight(basis, 0.5, None if at.mean is None else basis @ basis.mT)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsem._data.influence import Rows
-from torchsem._data.sample import Moments
+from torchsem._moments.influence import Block
+from torchsem._moments.moments import Moments
 from torchsem._structure.jacobian import Jacobian
 
 ALL = slice(None)
@@ -21,7 +21,7 @@ Loss = Callable[[Moments, Moments], Tensor]
 class Projector(NamedTuple):
     """Maps a block of one group's rows to ΔᵀWz, (B, n, E), using `width` numbers a row."""
 
-    project: Callable[[Rows, int], Tensor]
+    project: Callable[[Block, int], Tensor]
     width: int
 
 
@@ -37,11 +37,11 @@ class Weight:
 
     def projector(self, jacobian: Jacobian) -> Projector:
         dual, means = self.apply(jacobian.flat()), jacobian.location is not None
-        return Projector(lambda rows, g: rows.flat(means) @ dual[:, g].mT, 3 * dual.shape[-1])
+        return Projector(lambda block, g: block.flat(means) @ dual[:, g].mT, 3 * dual.shape[-1])
 
-    def squares(self, rows: Rows, group: int, means: bool) -> Tensor:
+    def squares(self, block: Block, group: int, means: bool) -> Tensor:
         """The sum over the rows of zᵀWz, (B,)."""
-        flat = rows.flat(means).unsqueeze(1)
+        flat = block.flat(means).unsqueeze(1)
         return (flat * self.apply(flat, slice(group, group + 1))).sum((1, 2, 3))
 
     def quadratic(self, change: Moments) -> Tensor:
@@ -98,18 +98,21 @@ class AutodiffWeight(Weight):
 
     def __init__(self, loss: Loss, sample: Moments, implied: Moments, mixed: bool = False) -> None:
         self.loss, self.mixed, self.side = loss, mixed, implied.cov.shape[-1]
-        self.sample, self.implied = sample.flat(), implied.flat()
+        with torch.inference_mode(False):
+            self.sample, self.implied = sample.flat(), implied.flat()
 
     def _total(self, sample: Tensor, implied: Tensor) -> Tensor:
         return self.loss(*(Moments.from_flat(x, self.side) for x in (sample, implied))).sum()
 
+    @torch.inference_mode(False)
+    @torch.no_grad()
     def apply(self, change: Tensor, groups: slice = ALL) -> Tensor:
-        slope = torch.func.grad(self._total, 1)
+        gradient = torch.func.grad(self._total, 1)
         if self.mixed:
-            pull = torch.func.vjp(lambda sample: slope(sample, self.implied), self.sample)[1]
+            pull = torch.func.vjp(lambda sample: gradient(sample, self.implied), self.sample)[1]
         else:
-            pull = torch.func.vjp(lambda implied: slope(self.sample, implied), self.implied)[1]
-        change = change.expand(*self.implied.shape[:2], -1, -1)
+            pull = torch.func.vjp(lambda implied: gradient(self.sample, implied), self.implied)[1]
+        change = change.clone().expand(*self.implied.shape[:2], -1, -1)
         chunk = max(1, 2**20 // self.implied.numel())
         product = torch.func.vmap(pull, 2, 2, chunk_size=chunk)(change)[0]
         return product[:, groups] * (-0.5 if self.mixed else 0.5)

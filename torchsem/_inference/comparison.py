@@ -5,13 +5,21 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsem._data.sample import Sample
-from torchsem._discrepancies.least_squares import UnweightedLeastSquares
+from torchsem._discrepancies.uls import UnweightedLeastSquares
+from torchsem._discrepancies.weights import Weight
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.identification import null_space
-from torchsem._inference.standard_errors import Uncertainty
-from torchsem._inference.tests import ChiSquareTest, absorbed, residual_trace, small_sample_factor
+from torchsem._inference.tests import (
+    ChiSquareTest,
+    absorbed,
+    chi_square_test,
+    residual_trace,
+    small_sample_factor,
+)
+from torchsem._inference.uncertainty import Uncertainty
 from torchsem._linalg.matrices import correlation, diagonal, outer, whitener
+from torchsem._moments.moments import Moments
+from torchsem._moments.sample import Sample
 from torchsem._solvers.minimise import minimise
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Settings
@@ -51,7 +59,8 @@ class _Standardised(UnweightedLeastSquares):
         variances = None if mean is None else self.sample.location_deviations().square()
         return 1 / self.sample.moments._replace(cov=outer(diagonal(cov)), mean=variances).flat()
 
-    _metric = UnweightedLeastSquares.weight  # type: ignore[assignment]
+    def _metric(self, implied: Moments) -> Weight:
+        return self.weight(implied)
 
 
 def _at_restricted_solution(larger: Fitted, restricted: Fitted) -> Fitted:
@@ -77,7 +86,7 @@ def _at_restricted_solution(larger: Fitted, restricted: Fitted) -> Fitted:
 
 def _nested(a: Fitted, b: Fitted) -> tuple[Fitted, Fitted, int]:
     """The larger and the restricted model, and the number of restrictions."""
-    kinds = [(type(f.discrepancy), getattr(f.discrepancy, "_function", None)) for f in (a, b)]
+    kinds = [(type(f.discrepancy), getattr(f.discrepancy, "function", None)) for f in (a, b)]
     if kinds[0] != kinds[1]:
         raise OptionError("The two fits use different estimators or treatments of missing values.")
     _check_same_data(a.sample, b.sample)
@@ -97,7 +106,7 @@ def _trace_of_restrictions(larger: Fitted, twin: Fitted, restricted: Fitted) -> 
             "The larger model is not identified under the restriction, so the difference has no "
             "chi-square distribution."
         )
-    if restricted.sample.rows_are_spent:  # Each at its own solution.
+    if restricted.sample.is_streamed:  # Each at its own solution.
         own = residual_trace(larger) if larger.structure.table.df else 0
         return float(residual_trace(restricted) - own)
     shares = [(fit.bread * fit.meat()).sum() for fit in (twin, restricted)]
@@ -107,13 +116,13 @@ def _trace_of_restrictions(larger: Fitted, twin: Fitted, restricted: Fitted) -> 
 def residual_difference_test(a: Fitted, b: Fitted) -> ChiSquareTest:
     """The part of the restricted model's residual test that the larger model could remove."""
     larger, restricted, df = _nested(a, b)
-    if restricted.sample.rows_are_spent:
+    if restricted.sample.is_streamed:
         larger = larger.efficient
     restricted = restricted.efficient
     twin = _at_restricted_solution(larger, restricted)
     trace = _trace_of_restrictions(larger, twin, restricted) * small_sample_factor(a.sample)
     difference = float(absorbed(twin) - absorbed(restricted))
-    return ChiSquareTest._of(max(difference, 0), df, "residual_difference", trace / df)
+    return chi_square_test(max(difference, 0), df, "residual_difference", trace / df)
 
 
 def difference_test(a: Fitted, b: Fitted, scaled: bool) -> ChiSquareTest:
@@ -133,9 +142,9 @@ def difference_test(a: Fitted, b: Fitted, scaled: bool) -> ChiSquareTest:
             "a local minimum, or only one of the two has bounds."
         )
     if not scaled:
-        return ChiSquareTest._of(max(difference, 0), df, "difference")
+        return chi_square_test(max(difference, 0), df, "difference")
     trace = _trace_of_restrictions(larger, twin, restricted)
-    return ChiSquareTest._of(max(difference, 0), df, "scaled_difference", trace / df)
+    return chi_square_test(max(difference, 0), df, "scaled_difference", trace / df)
 
 
 def wald_test(
@@ -158,8 +167,8 @@ def wald_test(
     slopes, is_open = uncertainty.linearised(differences, structure.layout.width)
     cov = (slopes @ uncertainty.matrix @ slopes.mT)[0]
     if is_open.any() or not cov.isfinite().all():
-        return ChiSquareTest._of(float("nan"), len(constraints), "wald")
+        return chi_square_test(float("nan"), len(constraints), "wald")
     if not (diagonal(cov) > 0).all() or torch.linalg.eigvalsh(correlation(cov))[0] < 1e-10:
         raise OptionError("A constraint repeats the others, or holds by the model's definition.")
     statistic = (differences(uncertainty.theta) @ whitener(cov)).square().sum()
-    return ChiSquareTest._of(float(statistic), len(constraints), "wald")
+    return chi_square_test(float(statistic), len(constraints), "wald")

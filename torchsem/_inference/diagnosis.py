@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.identification import NullSpace, null_space
 from torchsem._notes import Note, listing
 from torchsem._solvers.solution import Settings, Solution
 from torchsem._spec.scaling import unit_setting_rows
@@ -16,20 +15,13 @@ from torchsem._structure.admissibility import BOUNDARY, margin_names, quick_marg
 from torchsem._structure.structure import Matrices, Structure
 from torchsem.errors import BoundaryWarning, ConvergenceWarning, IdentificationWarning
 
-FLAGS = ("not_converged", "not_identified", "boundary", "improper")
-
 
 class Diagnosis(NamedTuple):
     """For each of B problems."""
 
-    flags: Tensor  # (B, 4), in the order of FLAGS
+    flags: dict[str, Tensor]  # not_converged, not_identified, boundary and improper
     margins: Tensor
     vanished: Tensor  # (B, G, factors): a fixed disturbance variance is no share of the total
-    null: NullSpace | None
-
-    @property
-    def converged(self) -> Tensor:
-        return ~self.flags[:, 0]
 
 
 def _vanished(structure: Structure, m: Matrices) -> Tensor:
@@ -45,28 +37,27 @@ def _vanished(structure: Structure, m: Matrices) -> Tensor:
     return vanished
 
 
-def diagnose(fit: Fitted, solution: Solution, settings: Settings) -> Diagnosis:
-    objective, structure, m = fit.objective, fit.structure, fit.matrices
-    distances, vanished = quick_margins(structure, m), _vanished(structure, m)
-    converged, runaway = solution.step_size <= settings.tolerance, vanished.flatten(1).any(1)
-    null = null_space(objective, solution.theta, solution.near_singular & solution.value.isfinite())
-    # Raw estimates are open at a vanished disturbance too, but that is a boundary solution.
-    is_open = converged & False if null is None else null.involved.any(1) & ~runaway
-    on_edge, outside = (
-        (distances.abs() <= BOUNDARY).any(1) | runaway,
-        (distances < -BOUNDARY).any(1),
-    )
-    return Diagnosis(
-        torch.stack([~converged, is_open, on_edge, outside], 1), distances, vanished, null
-    )
+def diagnose(fit: Fitted, converged: Tensor) -> Diagnosis:
+    distances = quick_margins(fit.structure, fit.matrices)
+    vanished = _vanished(fit.structure, fit.matrices)
+    any_vanished = vanished.flatten(1).any(1)
+    is_open = torch.zeros_like(converged) if fit.null is None else fit.null.involved.any(1)
+    flags = {
+        "not_converged": ~converged,
+        # Raw estimates are open at a vanished disturbance too, but that is a boundary solution.
+        "not_identified": is_open & ~any_vanished,
+        "boundary": (distances.abs() <= BOUNDARY).any(1) | any_vanished,
+        "improper": (distances < -BOUNDARY).any(1),
+    }
+    return Diagnosis(flags, distances, vanished)
 
 
 def solution_notes(
-    structure: Structure, solution: Solution, found: Diagnosis, settings: Settings
+    fit: Fitted, solution: Solution, found: Diagnosis, settings: Settings
 ) -> list[Note]:
     """For one problem."""
-    table, notes = structure.table, []
-    failed, is_open, on_edge, outside = found.flags[0].tolist()
+    structure, table, notes = fit.structure, fit.structure.table, []
+    failed, is_open, on_edge, outside = map(bool, found.flags.values())
     if failed:
         advice = "Check the model, or raise max_iterations."
         if not settings.bounds:
@@ -80,8 +71,8 @@ def solution_notes(
             f"errors. {advice}"
         )
         notes.append(Note(message, "not_converged", ConvergenceWarning))
-    if is_open and found.null is not None:
-        names = _chosen(table.parameter_names, found.null.involved[0])
+    if is_open and fit.null is not None:
+        names = _chosen(table.parameter_names, fit.null.involved[0])
         count = f" It has {table.size} parameters and {table.moment_count} moments." * (
             table.df < 0
         )

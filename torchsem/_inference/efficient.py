@@ -5,14 +5,12 @@ units. The normal-theory weight does not. One step under that weight would do as
 going on to its minimum makes the tests the same in any units, also for a model that is wrong.
 """
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
-from torchsem._data.sample import Sample
-from torchsem._discrepancies.likelihood import QuasiLikelihood
+from torchsem._discrepancies.ml import QuasiLikelihood
 from torchsem._inference.identification import NullSpace, null_space
+from torchsem._moments.sample import Sample
 from torchsem._solvers.minimise import minimise
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Settings
@@ -22,11 +20,7 @@ from torchsem._structure.structure import Structure
 
 def normal_objective(structure: Structure, sample: Sample) -> Objective:
     """The normal likelihood of these moments, with divisor n."""
-    if sample.ddof and sample.is_plain and sample.influence is not None:
-        cov = sample.moments.cov
-        divisors = cov.new_tensor([1 - sample.ddof / n for n in sample.counts])
-        sample = replace(sample, moments=sample.moments._replace(cov=cov * divisors[:, None, None]))
-    return Objective(structure, QuasiLikelihood(replace(sample, ddof=0)))
+    return Objective(structure, QuasiLikelihood(sample.with_ddof(0)))
 
 
 def efficient_solution(

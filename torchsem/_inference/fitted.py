@@ -6,15 +6,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsem._data.influence import Influence
-from torchsem._data.sample import Moments
-from torchsem._discrepancies.least_squares import PatternWeightedLeastSquares
-from torchsem._discrepancies.likelihood import MaximumLikelihood
+from torchsem._discrepancies.fiml import PatternWeighted, incomplete_stages
+from torchsem._discrepancies.ml import MaximumLikelihood
 from torchsem._discrepancies.weights import Weight
 from torchsem._inference import standardising
 from torchsem._inference.efficient import efficient_solution, normal_objective
 from torchsem._inference.identification import NullSpace, generalised_inverse
-from torchsem._inference.variation import BLOCK_NUMBERS, RowSums, Variation, from_rows
+from torchsem._inference.variation import RowSums, Variation, from_rows
+from torchsem._moments.influence import Influence
+from torchsem._moments.moments import Moments
+from torchsem._runtime import BLOCK_NUMBERS
 from torchsem._solvers.minimise import minimise
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Settings
@@ -25,6 +26,8 @@ from torchsem._structure.structure import Matrices, Structure
 
 
 class Fitted:
+    """B solutions, with `null` the directions in θ that the data leave open, if there are any."""
+
     def __init__(
         self,
         objective: Objective,
@@ -35,7 +38,7 @@ class Fitted:
         self.objective, self.theta, self.null, self.bounds = objective, theta, null, bounds
         self.structure, self.discrepancy = objective.structure, objective.discrepancy
         self.sample = objective.sample
-        self._variation: Variation | None = None
+        self.known_variation: Variation | None = None  # A shared pass may fill it in.
 
     @cached_property
     def matrices(self) -> Matrices:
@@ -81,12 +84,12 @@ class Fitted:
     @property
     def efficient(self) -> "Fitted":
         """`normal`, with the weight that is efficient for normal data with these gaps."""
-        return self.normal if self.sample.patterns is None else self._weighted_by_pattern
+        return self._weighted_by_pattern if incomplete_stages(self.sample) else self.normal
 
     @cached_property
     def _weighted_by_pattern(self) -> "Fitted":
         normal = self.normal
-        discrepancy = PatternWeightedLeastSquares(normal.sample, normal.implied)
+        discrepancy = PatternWeighted(normal.sample, normal.implied)
         return Fitted(Objective(self.structure, discrepancy), normal.theta, normal.null)
 
     @cached_property
@@ -99,7 +102,10 @@ class Fitted:
 
     @cached_property
     def response(self) -> standardising.Response:
-        return standardising.response(self.objective, self.weight, self.jacobian, self.implied)
+        return self.response_under(self.weight, self.implied)
+
+    def response_under(self, weight: Weight, at: Moments) -> standardising.Response:
+        return standardising.response(self.objective, weight, self.jacobian, at)
 
     @cached_property
     def depends_on_scaling(self) -> Tensor:
@@ -110,17 +116,17 @@ class Fitted:
 
     @property
     def changed_by_standardising(self) -> bool:
-        return self.sample.z_means is not None and bool(self.depends_on_scaling.any())
+        return self.sample.units is not None and bool(self.depends_on_scaling.any())
 
     def variation(self, with_trace: bool = False) -> Variation:
         """From the rows if there are any, and otherwise from normal theory."""
-        if self._variation is None or (with_trace and self._variation.trace is None):
+        if self.known_variation is None or (with_trace and self.known_variation.trace is None):
             if self.discrepancy.influence is None:
-                self._variation = self.normal_variation(with_trace)
+                self.known_variation = self.normal_variation(with_trace)
             else:
                 share_pass([self], with_trace)
-        assert self._variation is not None
-        return self._variation
+        assert self.known_variation is not None
+        return self.known_variation
 
     def meat(self) -> Tensor:
         """ΔᵀWΓWΔ, where Γ allows for any standardising."""
@@ -140,23 +146,27 @@ class Fitted:
     def normal_variation(
         self, with_trace: bool = False, jacobian: Jacobian | None = None
     ) -> Variation:
-        if self.sample.normal_influence is not None:
-            return self.from_rows(self.weight, self.sample.normal_influence, jacobian)
+        if (influence := self.sample.normal_influence) is not None:
+            return self.from_rows(self.weight, influence, jacobian)
         cov, jacobian = self.discrepancy.normal_cov(self.implied), jacobian or self.jacobian
         meat = self.objective.weighted(self.weight.normal_meat(jacobian, cov))
         trace = scaling = None
         if with_trace:
             trace = self.weight.normal_trace(cov, self.structure.has_means).sum(1)
-        if self.sample.z_means is not None and not isinstance(jacobian, TransformedJacobian):
+        if self.sample.units is not None and not isinstance(jacobian, TransformedJacobian):
             scaling = standardising.normal_scaling_variation(
                 self.objective, self.weight, jacobian, self.implied, cov
             )
         return Variation(jacobian.matrix_to_theta(meat), trace, scaling)
 
     def from_rows(
-        self, weight: Weight, influence: Sequence[Influence], jacobian: Jacobian | None = None
+        self,
+        weight: Weight,
+        influence: Sequence[Influence] | None,
+        jacobian: Jacobian | None = None,
     ) -> Variation:
         """With another weight, other rows or another jacobian than the fit's own."""
+        assert influence is not None
         job = RowSums(self.objective, weight, jacobian or self.jacobian, with_trace=False)
         return from_rows([job], influence)[0]
 
@@ -189,10 +199,10 @@ def share_pass(fits: Sequence[Fitted], with_trace: bool) -> None:
     jobs = []
     for fit in fits:
         wide = None
-        if with_trace and fit.sample.z_means is not None:
+        if with_trace and fit.sample.units is not None:
             wide = standardising.with_unit_changes(fit.jacobian, fit.sample, fit.implied)
         jobs.append(RowSums(fit.objective, fit.weight, fit.jacobian, with_trace, wide))
     influence = fits[0].discrepancy.influence
     assert influence is not None
     for fit, variation in zip(fits, from_rows(jobs, influence), strict=True):
-        fit._variation = variation
+        fit.known_variation = variation

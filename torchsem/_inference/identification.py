@@ -5,9 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsem._data.checks import eigenvalues_exceed
 from torchsem._discrepancies.spectral import SpectralWeight
-from torchsem._linalg.matrices import diagonal, outer, safe_eigh, whitener
+from torchsem._linalg.matrices import diagonal, eigenvalues_exceed, outer, safe_eigh, whitener
 from torchsem._linalg.products import gram
 from torchsem._solvers.objective import Objective
 

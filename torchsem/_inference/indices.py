@@ -13,14 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._data.checks import SINGULAR, eigenvalues_exceed
-from torchsem._data.sample import Moments
-from torchsem._discrepancies.likelihood import FullInformation, MaximumLikelihood
+from torchsem._discrepancies.fiml import FullInformation, incomplete_stages
+from torchsem._discrepancies.ml import MaximumLikelihood
 from torchsem._inference.efficient import normal_objective
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.tests import ChiSquareTest, residual_trace, test_of_fit
+from torchsem._inference.tests import chi_square_test, residual_trace, test_of_fit
 from torchsem._inference.variation import RowSums, from_rows
 from torchsem._linalg.matrices import diagonal, outer, vech
+from torchsem._moments.moments import Moments
 from torchsem._solvers.objective import Objective
 from torchsem._spec.defaults import independence_table
 from torchsem._structure.layout import INTERCEPT
@@ -44,20 +44,20 @@ class _Misfit(NamedTuple):
 def fit_indices(fit: Fitted, scaled: bool) -> dict[str, float]:
     """`scaled` adds the indices of the scaled test for an efficient estimator too."""
     found = plain_indices(fit)
-    if fit.discrepancy.has_own_indices and (scaled or not fit.discrepancy.is_efficient):
+    if fit.discrepancy.defines_indices and (scaled or not fit.discrepancy.is_efficient):
         found |= {f"{name}_scaled": value for name, value in _scaled_indices(fit).items()}
     robust = _robust_indices(fit)
-    if fit.sample.thresholds and not fit.discrepancy.has_own_indices:
+    if fit.sample.thresholds and not fit.discrepancy.defines_indices:
         found |= robust  # Uncorrected, they would count the polychorics' noise as misfit.
     return found | {f"{name}_robust": value for name, value in robust.items()}
 
 
 def plain_indices(fit: Fitted) -> dict[str, float]:
     """Those that need nothing but the moments and θ."""
-    table, sample, own = fit.structure.table, fit.sample, fit.discrepancy.has_own_indices
+    table, sample, own = fit.structure.table, fit.sample, fit.discrepancy.defines_indices
     if not own:
         fit = _under_likelihood(fit)
-    defined = not fit.discrepancy.normal_theory or _is_regular(fit)
+    defined = bool(fit.discrepancy.accepts(fit.sample))
     baseline = fit.baseline if defined else None
     model = _Misfit(float(fit.statistic) if defined else math.nan, table.df)
     null = _Misfit(
@@ -79,16 +79,12 @@ def plain_indices(fit: Fitted) -> dict[str, float]:
         else 1.0,
     }
     if own and fit.discrepancy.is_efficient:
-        found["pvalue"] = ChiSquareTest._of(model.statistic, table.df, "chisq").pvalue
+        found["pvalue"] = chi_square_test(model.statistic, table.df, "chisq").pvalue
         if isinstance(fit.discrepancy, MaximumLikelihood):
             logl = float(fit.discrepancy.log_likelihood(fit.statistic / sample.n))
             found["logl"], found["aic"] = logl, 2 * (table.size - logl)
             found["bic"] = table.size * math.log(sample.n) - 2 * logl
     return found
-
-
-def _is_regular(fit: Fitted) -> bool:
-    return bool(eigenvalues_exceed(fit.sample.moments.cov, SINGULAR).all())
 
 
 def _under_likelihood(fit: Fitted) -> Fitted:
@@ -100,7 +96,7 @@ def _under_likelihood(fit: Fitted) -> Fitted:
         structure = Structure(structure.table.without_means(), structure.device)
         sample = replace(sample, moments=Moments(sample.moments.cov))
         theta = theta[:, structure.tensor(~is_mean)]
-    if sample.patterns is None:
+    if not incomplete_stages(sample):
         return Fitted(normal_objective(structure, sample), theta)
     return Fitted(Objective(structure, FullInformation(sample)), theta)
 
@@ -108,9 +104,11 @@ def _under_likelihood(fit: Fitted) -> Fitted:
 def _scaled_indices(fit: Fitted) -> dict[str, float]:
     if fit.baseline is None:
         return {}
-    method = "scaled_shifted" if fit.discrepancy.robust_test == "scaled_shifted" else "scaled"
+    method = (
+        "scaled_shifted" if fit.discrepancy.default_test(True) == "scaled_shifted" else "scaled"
+    )
     test, df = test_of_fit(fit, method), fit.baseline.structure.table.df
-    other = math.nan if fit.sample.rows_are_spent else test_of_fit(fit.baseline, method).statistic
+    other = math.nan if fit.sample.is_streamed else test_of_fit(fit.baseline, method).statistic
     model = _Misfit(test.statistic, test.df)
     # lavaan's interval refers a mean-scaled test's unscaled statistic to tr UΓ degrees of freedom.
     stretch = 1.0 if method == "scaled_shifted" else test.scaling
@@ -123,11 +121,11 @@ def _scaled_indices(fit: Fitted) -> dict[str, float]:
 
 def _robust_indices(fit: Fitted) -> dict[str, float]:
     """Brosseau-Liard and Savalei's: the ML statistic, less its mean under a correct model."""
-    if not _is_regular(fit):
+    if fit.sample.is_singular:
         return dict.fromkeys(_CORRECTED, math.nan)
     # For FIML and wholly ordered data, lavaan stays at the estimator's own solution.
     stays = isinstance(fit.discrepancy, FullInformation) or (
-        fit.discrepancy.has_own_indices and len(fit.sample.thresholds) == fit.structure.p
+        fit.discrepancy.defines_indices and len(fit.sample.thresholds) == fit.structure.p
     )
     source, misfit_of = (fit, _misfit_at_estimates) if stays else (fit.normal, _misfit_at_minimum)
     model = misfit_of(source)

@@ -86,7 +86,7 @@ def _scores(fit: Fitted, release: _Release) -> _Scores:
 
 def _statistics(fit: Fitted, found: _Scores, test: str) -> Tensor:
     variance = found.curvature
-    if test == "scaled" and fit.sample.rows_are_spent:  # The model's own factor has to serve.
+    if test == "scaled" and fit.sample.is_streamed:  # The model's own factor has to serve.
         variance = variance * residual_trace(fit) / fit.structure.table.df
     elif test != "chisq":
         variance = (found.wide.meat()[0] @ found.directions * found.directions).sum(

@@ -11,11 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsem._data.sample import Moments, Sample
 from torchsem._discrepancies.spectral import SpectralWeight
 from torchsem._discrepancies.weights import Weight
 from torchsem._inference.identification import NullSpace, generalised_inverse
 from torchsem._linalg.matrices import diagonal, outer
+from torchsem._moments.moments import Moments
+from torchsem._moments.sample import Sample
 from torchsem._solvers.objective import Objective
 from torchsem._structure.jacobian import Jacobian
 
@@ -29,6 +30,9 @@ class ScalingVariation(NamedTuple):
     cov: Tensor  # Cov(c), (B, k, k)
     with_scores: Tensor  # Cov(ΔᵀWz, c), (B, q, k)
     with_own_scores: Tensor  # tr Cov(AᵀWz, c), (B,)
+
+    def of_estimates(self, bread: Tensor) -> "ScalingVariation":
+        return self._replace(with_scores=bread @ self.with_scores)
 
 
 class Response(NamedTuple):
@@ -83,8 +87,8 @@ def normal_scaling_variation(
     with S by 2σσᵀ and with the means by 2mσ, and its pooled mean with the means by σ.
     """
     sample, q, means = objective.sample, objective.structure.size, at.mean is not None
-    assert sample.z_means is not None
-    p, m = len(sample.names), sample.z_means
+    assert sample.units is not None
+    p, m = len(sample.names), sample.units.group_means
     wide = with_unit_changes(jacobian, sample, at)
     column = wide.basis.shape[-1] + torch.arange(p, device=cov.device)
     among = 2 * cov.square() + 4 * outer(m) * cov

@@ -11,12 +11,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsem._data.checks import SINGULAR, eigenvalues_exceed
-from torchsem._data.influence import flat_rows
-from torchsem._data.sample import Moments, Sample
-from torchsem._discrepancies.least_squares import GeneralisedLeastSquares
+from torchsem._discrepancies.gls import GeneralisedLeastSquares
+from torchsem._discrepancies.ml import MaximumLikelihood
 from torchsem._inference.fitted import Fitted
-from torchsem._linalg.matrices import diagonal, matvec, outer, whitener
+from torchsem._linalg.matrices import (
+    SINGULAR,
+    diagonal,
+    eigenvalues_exceed,
+    matvec,
+    whitener,
+)
+from torchsem._moments.influence import centred_values
+from torchsem._moments.sample import Sample
 from torchsem._notes import check_choice, warn
 from torchsem._runtime import require_memory
 from torchsem._solvers.objective import Objective
@@ -72,19 +78,17 @@ class ChiSquareTest:
     scaling: float = 1.0
     shift: float = 0.0
 
-    @staticmethod
-    def _of(
-        unscaled: float, df: int, method: str, scaling: float = 1.0, shift: float = 0.0
-    ) -> "ChiSquareTest":
-        statistic = unscaled / scaling + shift if scaling > 0 else math.nan
-        pvalue = float(
-            chi_square_tail(torch.tensor(statistic, dtype=torch.float64, device="cpu"), df)
-        )
-        return ChiSquareTest(statistic, df, pvalue, method, scaling, shift)
-
     def __str__(self) -> str:
         p = "< 0.001" if self.pvalue < 0.0005 else f"= {self.pvalue:.3f}"
         return f"{TITLES[self.method]}: {self.statistic:.3f} on {self.df} df, p {p}"
+
+
+def chi_square_test(
+    unscaled: float, df: int, method: str, scaling: float = 1.0, shift: float = 0.0
+) -> ChiSquareTest:
+    statistic = unscaled / scaling + shift if scaling > 0 else math.nan
+    pvalue = chi_square_tail(torch.tensor(statistic, dtype=torch.float64, device="cpu"), df)
+    return ChiSquareTest(statistic, df, float(pvalue), method, scaling, shift)
 
 
 def default_test(fit: Fitted, se: str | None) -> str:
@@ -94,10 +98,7 @@ def default_test(fit: Fitted, se: str | None) -> str:
     """
     if fit.changed_by_standardising:  # The others take the deviations as known.
         return "residual"
-    is_robust = se not in ("normal", None) and fit.sample.influence is not None
-    return (
-        "chisq" if fit.discrepancy.is_efficient and not is_robust else fit.discrepancy.robust_test
-    )
+    return fit.discrepancy.default_test(se not in ("normal", None))
 
 
 def chosen_test(fit: Fitted, method: str, se: str | None) -> str:
@@ -146,10 +147,10 @@ def absorbed(fit: Fitted) -> Tensor:
 
 def _residual_statistic(fit: Fitted) -> Tensor:
     """n rᵀUr."""
-    cov, mean = fit.sample.moments.minus(fit.implied)
-    if mean is not None and fit.sample.is_plain:  # The likelihood takes S about the implied means.
-        cov = cov + outer(mean)
-    length = fit.objective.weighted(fit.weight.quadratic(Moments(cov, mean))).sum(1)
+    assert isinstance(fit.discrepancy, MaximumLikelihood)
+    length = fit.objective.weighted(
+        fit.weight.quadratic(fit.discrepancy.residual(fit.implied))
+    ).sum(1)
     whole = fit.sample.effective_n * length
     return (whole - absorbed(fit)).clamp(min=0)
 
@@ -168,7 +169,7 @@ def statistics(fit: Fitted, method: str) -> tuple[Tensor, Tensor, Tensor]:
         first, second = _two_traces(fit)
         divisor = (second / df).sqrt()
         return fit.statistic, divisor, df - first / divisor
-    plain = method == "browne" and fit.sample.is_plain
+    plain = method == "browne" and fit.sample.is_complete
     return _browne_normal(fit) if plain else _browne_dense(fit, method), one, 0 * one
 
 
@@ -182,7 +183,7 @@ def test_of_fit(fit: Fitted, method: str, se: str | None = None) -> ChiSquareTes
     ):
         reason = "The residual test cannot weigh the residuals here: the implied covariance "
         warn(reason + "matrix is singular, or there are too few rows.", DataWarning)
-    return ChiSquareTest._of(unscaled, fit.structure.table.df, method, scaling, shift)
+    return chi_square_test(unscaled, fit.structure.table.df, method, scaling, shift)
 
 
 def _gammas(fit: Fitted, normal: bool = False) -> list[Tensor]:
@@ -196,7 +197,7 @@ def _gammas(fit: Fitted, normal: bool = False) -> list[Tensor]:
         f"This test on {size:,} moments",
         'test("scaled") needs no matrix of that size.',
     )
-    rows = (flat_rows(each, fit.structure.has_means) for each in influence)
+    rows = (centred_values(each, fit.structure.has_means) for each in influence)
     return [z.mT @ z / z.shape[-2] for z in rows]
 
 
@@ -217,7 +218,7 @@ def _two_traces(fit: Fitted) -> tuple[Tensor, Tensor]:
 
 def _browne_normal(fit: Fitted) -> Tensor:
     """n times what one GLS step from θ̂ would leave of the GLS discrepancy."""
-    if fit.sample.dependent:
+    if fit.sample.is_singular.any():
         raise DataError("Browne's test needs a sample covariance matrix that has an inverse.")
     gls = Fitted(Objective(fit.structure, GeneralisedLeastSquares(fit.sample)), fit.theta, fit.null)
     return fit.sample.effective_n * gls.objective.evaluate(fit.theta).value - absorbed(gls)

@@ -48,7 +48,7 @@ def _cost(fit: Fitted) -> Cost:
     scaled = Fitted(
         Objective(fit.structure, ScaledBuresWasserstein(fit.sample)), fit.theta, fit.null
     )
-    method = "sandwich" if fit.sample.thresholds else "normal"
+    method = "normal" if fit.sample.has_normal_theory else "sandwich"
     own, other = (diagonal(covariance(each, method)) for each in (fit, scaled))
     # The fit's own step is not zero on a bound, and that part is no matter of units.
     steps = [matvec(x.bread, x.objective.evaluate(x.theta).gradient) / 2 for x in (fit, scaled)]
@@ -68,7 +68,7 @@ def _may_be_harmed(fit: Fitted) -> Tensor:
 
 
 def harmed_by_units(fit: Fitted) -> Tensor:
-    """(B,), for complete, continuous data."""
+    """(B,)."""
     found = _may_be_harmed(fit)
     if found.any():
         members = found.nonzero().squeeze(-1)
@@ -103,7 +103,7 @@ def _harm_note(fit: Fitted, cost: Cost) -> Note:
     if shift.max() > _LARGEST_SHIFT:
         moved = parameters[int(shift.argmax())]
         message += f"They move {moved} by about {float(shift.max()):.1f} standard errors. "
-    would_help = fit.sample.z_means is None and len(fit.sample.counts) == 1
+    would_help = fit.sample.units is None and len(fit.sample.counts) == 1
     keeps_model = would_help and not fit.depends_on_scaling.any()
     advice = "standardize=True or " * keeps_model + 'estimator="bw_scaled"'
     message += f"Use {advice}. The default tests and robust indices are not affected."
@@ -123,7 +123,7 @@ def unit_notes(fit: Fitted) -> list[Note]:
         )
         notes.append(Note(message, "standardized_constraints", OptionWarning))
     variances = diagonal(fit.sample.moments.cov)
-    if fit.sample.influence is None and fit.sample.z_means is None and (variances == 1).all():
+    if fit.sample.influence is None and fit.sample.units is None and (variances == 1).all():
         message = (
             "The matrix was fitted as a covariance matrix. If it holds correlations, pass "
             "standardize=True, so that the standard errors allow for that."

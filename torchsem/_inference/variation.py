@@ -11,19 +11,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsem._data.influence import HeldRows, Influence, Rows
-from torchsem._data.sample import Moments
 from torchsem._discrepancies.spectral import SpectralWeight
 from torchsem._discrepancies.weights import Weight
 from torchsem._inference.standardising import ScalingVariation
 from torchsem._linalg.matrices import diagonal, outer
 from torchsem._linalg.products import gram
-from torchsem._runtime import parallel_map, worker_count
+from torchsem._moments.influence import Block, Influence
+from torchsem._moments.moments import Moments
+from torchsem._runtime import BLOCK_NUMBERS, CACHE_NUMBERS, parallel_map, worker_count
 from torchsem._solvers.objective import Objective
 from torchsem._structure.jacobian import Jacobian, TransformedJacobian
-
-CACHE_NUMBERS = 2**17  # A block of rows this large stays in the processor's cache.
-BLOCK_NUMBERS = 2**22  # The most that a block may hold when the matrices outgrow the cache.
 
 
 class Variation(NamedTuple):
@@ -51,13 +48,13 @@ class RowSums:
         self.objective, self.weight, self.jacobian = objective, weight, jacobian
         self.with_trace, self.sample = with_trace, objective.sample
         self.project, self.width = weight.projector(wide or jacobian)
-        if with_trace and not self.sample.is_plain:
+        if with_trace and not self.sample.is_complete:  # W then acts on each value as a matrix.
             self.width = max(self.width, 4 * len(self.sample.names) ** 2)
         self.entries = len(jacobian.entries.left)
         if isinstance(jacobian, TransformedJacobian):
             self.entries = objective.structure.size
 
-    def of(self, rows: Rows, group: int) -> dict[str, Tensor]:
+    def of(self, rows: Block, group: int) -> dict[str, Tensor]:
         scores = self.project(rows, group)
         sums = {
             "count": scores.new_tensor(scores.shape[1]),
@@ -71,13 +68,6 @@ class RowSums:
             sums["mixed"] = rows.scaling.mT @ scores
         return sums
 
-    def zeros(self, like: Tensor) -> dict[str, Tensor]:
-        """The sums over no rows, for a process that has none."""
-        members, _, p, _ = like.shape
-        width = p * (1 + self.objective.structure.has_means)
-        scaling = None if self.sample.z_means is None else like.new_zeros(members, 0, width)
-        return self.of(Rows(like.new_zeros(members, 0, p), True, scaling), 0)
-
     def variation(self, by_group: Sequence[dict[str, Tensor]]) -> Variation:
         objective, jacobian, sample = self.objective, self.jacobian, self.sample
         mean = {
@@ -88,14 +78,9 @@ class RowSums:
         blocks = mean["products"].sub_(outer(mean["scores"][..., : self.entries]))
         meat, trace = jacobian.matrix_to_theta(objective.weighted(blocks)), None
         if self.with_trace:
-            trace = mean["squares"].sum(1)
-            if sample.is_plain:  # The rows' xxᵀ were not centred on S.
-                cov, means = sample.moments
-                divisors = cov.new_tensor([1 - sample.ddof / n for n in sample.counts])
-                centre = Moments(
-                    cov * divisors[:, None, None], None if means is None else 0 * means
-                )
-                trace = trace - self.weight.quadratic(centre).sum(1)
+            offset = torch.stack([stage.influence_offset for stage in sample.stages], 1)
+            means = None if sample.moments.mean is None else torch.zeros_like(sample.moments.mean)
+            trace = (mean["squares"] - self.weight.quadratic(Moments(offset, means))).sum(1)
         if "scaling" not in mean or isinstance(jacobian, TransformedJacobian):
             return Variation(meat, trace)
         mixed = objective.weighted(mean["mixed"] - outer(mean["scaling"], mean["scores"]))
@@ -126,9 +111,9 @@ def from_rows(jobs: Sequence[RowSums], influence: Sequence[Influence]) -> list[V
         members == 1 and sample.n * width > 4 * CACHE_NUMBERS and torch.get_num_threads() == 1
     )
     thread_safe = all(isinstance(job.weight, SpectralWeight) for job in jobs)
-    workers = worker_count(cov.device) if is_large and thread_safe else 1
+    workers = worker_count(cov.device) if is_large and thread_safe and not sample.is_streamed else 1
 
-    def summed(group: int, blocks: Iterable[Rows]) -> list[dict[str, Tensor]]:
+    def summed(group: int, blocks: Iterable[Block]) -> list[dict[str, Tensor]]:
         totals: list[dict[str, Tensor]] = [{} for _ in jobs]
         for rows in blocks:
             totals = [_added(t, job.of(rows, group)) for t, job in zip(totals, jobs, strict=True)]
@@ -136,10 +121,9 @@ def from_rows(jobs: Sequence[RowSums], influence: Sequence[Influence]) -> list[V
 
     by_job: list[list[dict[str, Tensor]]] = [[] for _ in jobs]
     for group, rows in enumerate(influence):
-        count = workers if isinstance(rows, HeldRows) else 1
-        shares = [itertools.islice(rows.blocks(size), k, None, count) for k in range(count)]
-        parts = zip(*parallel_map(functools.partial(summed, group), shares, count), strict=True)
-        for job, found, own in zip(jobs, by_job, parts, strict=True):
-            sums = functools.reduce(_added, own) or job.zeros(cov)
+        shares = [itertools.islice(rows.blocks(size), k, None, workers) for k in range(workers)]
+        parts = zip(*parallel_map(functools.partial(summed, group), shares, workers), strict=True)
+        for found, own in zip(by_job, parts, strict=True):
+            sums = functools.reduce(_added, own)
             found.append({name: rows.total(value) for name, value in sums.items()})
     return [job.variation(found) for job, found in zip(jobs, by_job, strict=True)]

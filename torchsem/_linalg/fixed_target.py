@@ -71,11 +71,11 @@ class FixedTarget:
         if self.padding is not None:  # RᵀΣR sees only part of Σ.
             doubtful |= torch.linalg.cholesky_ex(cov)[1] != 0
         if doubtful.any():
-            careful = self[doubtful]._by_singular_values(cov[doubtful])
+            careful = self[doubtful].by_singular_values(cov[doubtful])
             value[doubtful], basis[doubtful], roots[doubtful] = careful
         return value, basis, roots
 
-    def _by_singular_values(self, cov: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def by_singular_values(self, cov: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         cov, finite = finite_or_identity(cov)
         other, negative = graded_root(cov, self.variances.argsort(descending=True))
         u, s, vh = torch.linalg.svd(self.root.mT @ other)

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 EPS = torch.finfo(torch.float64).eps
+# An eigenvalue of a correlation matrix below this counts as an exact linear dependence.
+SINGULAR = 1e-11
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -142,3 +144,17 @@ def kernel_factors(kernel: Tensor, tolerance: float) -> list[Tensor]:
         terms = torch.cat([terms, column], -2)
         left = left - column.squeeze(-2).square()
     return list((terms * scale.unsqueeze(-2)).unbind(-2))
+
+
+def centre(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Centred rows and their mean. Going by way of the first row makes a constant exactly 0."""
+    first = values[..., :1, :]
+    shifted = values - first
+    offset = shifted.mean(-2, keepdim=True)
+    return shifted.sub_(offset), (first + offset).squeeze(-2)
+
+
+def eigenvalues_exceed(cov: Tensor, level: float) -> Tensor:
+    """Whether every eigenvalue of the correlation matrix is above `level`."""
+    unit, finite = finite_or_identity(correlation(cov))
+    return finite & (torch.linalg.cholesky_ex(unit - level * eye_like(unit))[1] == 0)

@@ -1,1 +1,1 @@
-"""`SEMModule` and `BWLoss`: the front that assembles the other layers."""
+"""`SEMModule` and `BWLoss`. Stored pickles name `sem` and `loss`, so those files must stay."""

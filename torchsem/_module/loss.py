@@ -1,19 +1,18 @@
 """The BW loss of a batch of features, for training loops. It computes in float64 inside."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torchsem._data.columns import as_frame, read_columns, read_groups
-from torchsem._data.prepare import centre
-from torchsem._data.streaming import has_peers
+from torchsem._data.columns import as_frame, read_columns
+from torchsem._data.groups import read_groups
 from torchsem._linalg.bures import answer_dtype, distance, trace_sqrt, working_dtype
-from torchsem._linalg.matrices import diagonal, outer
+from torchsem._linalg.matrices import centre, diagonal, outer
 from torchsem._module.parameters import ModelParameters
-from torchsem._runtime import full_precision
+from torchsem._runtime import full_precision, has_peers
 from torchsem._structure.structure import Matrices, Structure
 from torchsem.errors import DataError, OptionError
 
@@ -118,7 +117,7 @@ def _distance(structure: Structure, m: Matrices, group: int, batch: _Batch) -> T
 
 def features(model: ModelParameters, x: Any) -> Tensor:
     """A tensor (..., rows, p) on the model's device, with any gradient kept."""
-    structure = model._structure
+    structure = model.structure
     if not isinstance(x, Tensor) or as_frame(x) is not None:
         return read_columns(x, structure.table.observed, structure.device)
     if x.ndim < 2 or x.shape[-1] != structure.p or x.is_complex():
@@ -131,7 +130,7 @@ def features(model: ModelParameters, x: Any) -> Tensor:
 def _batches(
     model: ModelParameters, data: Any, x: Tensor, group: Any, full: bool, shared: bool
 ) -> list[_Batch]:
-    table = model._table
+    table = model.structure.table
     if table.ordered:
         raise OptionError("The loss takes continuous features, and this model has ordered items.")
     membership = read_groups(data, group, table.groups, x.shape[-2], x.device)
@@ -151,19 +150,19 @@ def batch_loss(
     group: Any,
     standardize: bool = False,
     shared: bool = False,
-    running: "BWLoss | None" = None,
+    blend: Callable[[_Batch], _Batch] | None = None,
 ) -> Tensor:
     x = features(model, data)
     with full_precision(x.device):
         batches = _batches(
-            model, data, x.to(working_dtype(x.device)), group, running is not None, shared
+            model, data, x.to(working_dtype(x.device)), group, blend is not None, shared
         )
-        if running is not None:
-            batches = [running._blend(batches[0])]
+        if blend is not None:
+            batches = [blend(batches[0])]
         if standardize:
             batches = _standardised(batches)
-        m = model._matrices()
-        terms = [b.share * _distance(model._structure, m, g, b) for g, b in enumerate(batches)]
+        m = model.matrices()
+        terms = [b.share * _distance(model.structure, m, g, b) for g, b in enumerate(batches)]
         return sum(terms[1:], terms[0]).to(answer_dtype(x, model.raw_uniqueness))
 
 
@@ -210,9 +209,9 @@ class BWLoss(nn.Module):
             return
         if not (isinstance(momentum, float | int) and 0 < momentum <= 1):
             raise OptionError(f"momentum must be above 0 and at most 1, not {momentum!r}.")
-        if model._table.groups:
+        if model.structure.table.groups:
             raise OptionError("momentum cannot be combined with groups.")
-        like, p = model.raw_uniqueness, model._structure.p
+        like, p = model.raw_uniqueness, model.structure.p
         self.register_buffer("running_mean", like.new_zeros(p, dtype=answer_dtype(like)))
         self.register_buffer("running_cov", like.new_zeros(p, p, dtype=answer_dtype(like)))
         self.register_buffer("num_batches_tracked", like.new_zeros((), dtype=torch.int64))
@@ -237,8 +236,8 @@ class BWLoss(nn.Module):
     def forward(self, x: Tensor, group: Any = None) -> Tensor:
         """The loss of a batch (rows, p); leading dimensions are separate batches."""
         shared = (self.training if self.distributed is None else self.distributed) and has_peers()
-        running = self if self.training and self.momentum is not None else None
-        return batch_loss(self.model, x, group, self.standardize, shared, running)
+        blend = self._blend if self.training and self.momentum is not None else None
+        return batch_loss(self.model, x, group, self.standardize, shared, blend)
 
     def extra_repr(self) -> str:
         return f"standardize={self.standardize}, momentum={self.momentum}"

@@ -52,7 +52,7 @@ def upgraded(
     except RuntimeError:  # It is another model's state, which loading it as it is will say.
         return changed
     with torch.no_grad():
-        new._store(_same_moments(old._structure, old._theta(), new._structure))
+        new.store_theta(_same_moments(old.structure, old.working_theta(), new.structure))
     for name, value in new.state_dict().items():
         if not name.startswith("_"):
             changed[name] = value.to(state[name])

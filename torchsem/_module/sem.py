@@ -1,40 +1,35 @@
 """`SEMModule`: the front door."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsem._data.columns import as_frame, order_is_doubtful
-from torchsem._data.prepare import Recipe, read_covariance, read_mean
+from torchsem._data.matrices import read_covariance, read_mean
+from torchsem._data.sources import DataArguments, read_many, read_one
 from torchsem._discrepancies.custom import Function
-from torchsem._discrepancies.estimators import Estimator
+from torchsem._fitting.batch import fit_batch
+from torchsem._fitting.differentiable import differentiable_fit
+from torchsem._fitting.options import checked_options
+from torchsem._fitting.pipeline import check_memory
+from torchsem._fitting.single import fit_one
 from torchsem._inference.standard_errors import METHODS
 from torchsem._linalg.bures import answer_dtype
-from torchsem._module import batching, fitting, rows
 from torchsem._module.loss import batch_loss
 from torchsem._module.migration import upgraded
 from torchsem._module.parameters import ModelParameters
-from torchsem._module.request import (
-    ORIGINAL,
-    Request,
-    check_memory,
-    check_request,
-    checked_settings,
-)
-from torchsem._module.solve import differentiable_fit
-from torchsem._module.sources import Source, read_sample
+from torchsem._module.sampling import draw_rows
+from torchsem._module.scores import score_rows
 from torchsem._notes import announce, check_choice, check_count, listing, warn_unused
 from torchsem._results.batch import BatchResult
 from torchsem._results.result import SEMResult
 from torchsem._runtime import computing
-from torchsem._solvers.solution import History
 from torchsem._spec.defaults import build_table
 from torchsem._spec.groups import unused_options
 from torchsem._spec.model_spec import ModelSpec
-from torchsem._structure.structure import Structure
+from torchsem._spec.table import ParameterTable
 from torchsem.errors import DataError, OptionError
 
 
@@ -99,12 +94,14 @@ class SEMModule(ModelParameters):
         }
         super().__init__(build_table(spec, **options), bounds, device, dtype)
         self.spec, self._options = spec, options
-        for unused in unused_options(self._table, options["group_equal"], options["group_partial"]):
+        for unused in unused_options(
+            self.structure.table, options["group_equal"], options["group_partial"]
+        ):
             warn_unused(*unused)
 
     def __getstate__(self) -> dict[str, Any]:
         # The index maps are rebuilt from the text, so a pickle does not depend on them.
-        derived = ("_table", "_structure", "_cells", "_names")
+        derived = ("structure", "_cells", "_names")
         return {name: x for name, x in super().__getstate__().items() if name not in derived}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -124,30 +121,36 @@ class SEMModule(ModelParameters):
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def extra_repr(self) -> str:
-        table = self._table
+        table = self.structure.table
         return (
             f"{len(table.observed)} observed, {len(table.factors)} factors, {table.size} free "
             f"parameters, identification={table.identification!r}, bounds={self._bounds}"
         )
 
-    def _request(
-        self,
-        estimator: str | Function,
-        standardize: bool,
-        se: str | None,
-        tolerance: float,
-        max_iterations: int,
-        missing: str = "listwise",
-    ) -> Request:
-        check_choice("standardize", standardize, (True, False))
-        chosen, table = Estimator.of(estimator, missing, bool(self._table.ordered)), self._table
-        if missing == "fiml" and self._options["means"] is None and not table.means:
+    def _table_for(self, missing: str) -> ParameterTable:
+        """FIML estimates means unless the user has said that the model has none."""
+        if missing == "fiml" and self._options["means"] is None and not self.structure.has_means:
             options: dict[str, Any] = {**self._options, "means": True}
-            table = build_table(self.spec, **options)
-        keep = missing != "listwise"
-        recipe = Recipe(table, standardize, keep, 0 if keep else chosen.kind.ddof)
-        settings = checked_settings(self._bounds, tolerance, max_iterations)
-        return Request(chosen.kind.name, chosen, recipe, settings, se)
+            return build_table(self.spec, **options)
+        return self.structure.table
+
+    def _start(self, warm_start: bool) -> Tensor | None:
+        return self.working_theta().detach() if warm_start else None
+
+    def check_column_order(self, *arguments: Any) -> None:
+        # Unnamed data are refused if the model's own order is in doubt.
+        observed = self.structure.table.observed
+        if self._options["observed"] is not None or self.spec.order_given:
+            return
+        given = (
+            x[0] if isinstance(x, list | tuple) and x else x for x in arguments if x is not None
+        )
+        if order_is_doubtful(observed) and any(as_frame(x) is None for x in given):
+            raise DataError(
+                "The data have no column names, and the model's variables appear out of their "
+                f"numerical order ({listing(observed)}). Say which column is which with "
+                "SEMModule(spec, observed=[...]), or pass a DataFrame."
+            )
 
     def fit(
         self,
@@ -196,88 +199,34 @@ class SEMModule(ModelParameters):
             distributed: Pool the rows of all processes. By default a loader's rows are pooled
                 once `torch.distributed` is initialised, and a table's are not.
         """
-        original = estimator == ORIGINAL
-        solver = "alternating" if original and solver == "lbfgs" else solver
-        if max_iterations is None:
-            max_iterations = 20_000 if solver == "alternating" else 1000
-        request = self._request(
-            "bw" if original else estimator, standardize, se, tolerance, max_iterations, missing
-        )
-        request = replace(
-            request,
-            name=ORIGINAL if original else request.name,
-            settings=replace(request.settings, history=History()),
+        check_choice("solver", solver, ("lbfgs", "alternating"))
+        structure, table = self.structure, self._table_for(missing)
+        options = checked_options(
+            table,
+            self._bounds,
+            estimator,
             solver=solver,
+            standardize=standardize,
+            missing=missing,
+            se=se,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
             alpha=alpha,
             scores=scores,
-            resamples=1000 if bootstrap is None else bootstrap,
+            bootstrap=bootstrap,
             seed=seed,
         )
-        check_request(request)
-        if bootstrap is not None and se != "bootstrap":
-            warn_unused(f"bootstrap={bootstrap}", 'it needs se="bootstrap"')
-        if seed and se != "bootstrap" and not scores:
-            warn_unused(f"seed={seed}", 'only se="bootstrap" and scores=True draw random numbers')
         if distributed and cov is not None:
             warn_unused("distributed=True", "it pools rows, and cov= has none")
-        if standardize and len(self._table.ordered) == len(self._table.observed):
-            warn_unused("standardize=True", "ordered items have no units")
-        structure = self._structure
         check_memory(structure)
+        self.check_column_order(data, cov)
         with computing(structure.p, structure.device):
-            sample, parts = read_sample(
-                request.recipe,
-                structure.device,
-                self._ordered(data),
-                self._ordered(cov),
-                mean,
-                n,
-                group,
-                distributed,
-            )
-            table = request.recipe.table.with_thresholds(sample.thresholds)
-            structure = structure if table is self._table else Structure(table, structure.device)
-            result = fitting.fit_sample(
-                structure, sample, parts, request, self._theta() if warm_start else None
-            )
-            announce(result._notes)  # First, in case warnings are errors.
-            self._keep(result)
+            given = DataArguments(data, cov, mean, n, group)
+            source = read_one(given, table, structure.device, options.keep_incomplete, distributed)
+            result = fit_one(structure, source, options, self._start(warm_start))
+            announce(result.remarks)  # First, in case warnings are errors.
+            self.keep(result.fitted)
         return result
-
-    def _ordered(self, data: Any) -> Any:
-        """The data, unless they are unnamed and their order is in doubt."""
-        if data is None or self._options["observed"] is not None or self.spec.order_given:
-            return data
-        first = data[0] if isinstance(data, list | tuple) and data else data
-        if order_is_doubtful(self._table.observed) and as_frame(first) is None:
-            raise DataError(
-                "The data have no column names, and the model's variables appear out of their "
-                f"numerical order ({listing(self._table.observed)}). Say which column is which "
-                "with SEMModule(spec, observed=[...]), or pass a DataFrame."
-            )
-        return data
-
-    def _keep(self, result: SEMResult) -> None:
-        fit, sample = result._fit, result._fit.sample
-        self._store(fit.theta[0, : self._table.size])
-        scale = (
-            torch.ones_like(sample.moments.cov[0, 0, 0]) if sample.scale is None else sample.scale
-        )
-        center = (
-            torch.zeros_like(sample.moments.cov[0, :, 0])
-            if sample.center is None
-            else sample.center
-        )
-        if sample.moments.mean is not None and not sample.thresholds:
-            center = center - sample.moments.mean[0] * scale
-            if not self._table.means:  # FIML's means, which the module has no parameters for.
-                center = center + fit.matrices.means[0] * scale
-        self._set_center(center)
-        self._scale = scale.to(self._scale, copy=True)
-        if sample.thresholds:
-            cuts = fit.matrices.thresholds[0, 0].split(list(sample.thresholds.values()))
-            padded = torch.nn.utils.rnn.pad_sequence(list(cuts), True, torch.inf)
-            self._thresholds = padded.to(self._thresholds)
 
     def fit_batch(
         self,
@@ -294,6 +243,7 @@ class SEMModule(ModelParameters):
         tolerance: float = 1e-6,
         max_iterations: int = 1000,
         memory: int = 2**28,
+        missing: str = "listwise",
     ) -> BatchResult:
         """Fit B independent problems at once. The module does not change.
 
@@ -303,21 +253,28 @@ class SEMModule(ModelParameters):
             data: (B, n, p), or a list of tables with the same number of rows.
             cov, n, mean: (B, p, p) with one sample size, in place of data.
             memory: About how many bytes of working memory to use at a time.
+            missing: As in `fit`, except that "listwise" drops no row: such a member is unusable.
 
         The other arguments are those of `fit`.
         """
         check_choice("se", se, [method for method in METHODS if method != "bootstrap"])
         check_count("memory", memory)
-        request, structure = (
-            self._request(estimator, standardize, se, tolerance, max_iterations),
-            self._structure,
+        structure, table = self.structure, self._table_for(missing)
+        options = checked_options(
+            table,
+            self._bounds,
+            estimator,
+            standardize=standardize,
+            missing=missing,
+            se=se,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
         )
         check_memory(structure)
+        self.check_column_order(data, cov)
         with computing(structure.p, structure.device):
-            source = Source.read(structure, self._ordered(data), self._ordered(cov), mean, n, group)
-            return batching.fit_batch(
-                structure, source, request, self._theta() if warm_start else None, memory
-            )
+            batch = read_many(DataArguments(data, cov, mean, n, group), table, structure.device)
+            return fit_batch(structure, batch, options, self._start(warm_start), memory)
 
     def solve(
         self,
@@ -351,14 +308,16 @@ class SEMModule(ModelParameters):
         >>> round(slope.item(), 4), round(cov.grad[1, 1].item(), 4)
         (0.25, -0.0625)
         """
-        structure, names = self._structure, self._table.observed
-        request = self._request(estimator, False, None, 1e-6, max_iterations)
-        self._ordered(cov)
+        structure, names = self.structure, self.structure.table.observed
+        options = checked_options(
+            structure.table, self._bounds, estimator, max_iterations=max_iterations
+        )
+        self.check_column_order(cov)
         cov = cov if isinstance(cov, Tensor) else read_covariance(cov, names, structure.device)
         if mean is not None and not isinstance(mean, Tensor):
             mean = read_mean(mean, names, structure.device)
-        own = self._theta().detach() if warm_start else None
-        found = differentiable_fit(structure, cov, mean, n, request, own, select, scale)
+        start = self._start(warm_start)
+        found = differentiable_fit(structure, cov, mean, n, options, start, select, scale)
         return found.to(answer_dtype(cov, cov if mean is None else mean))
 
     def loss(self, x: Tensor, group: Any = None) -> Tensor:
@@ -380,11 +339,16 @@ class SEMModule(ModelParameters):
                 values a row has; or "mdsem", the matrix-decomposition scores of these rows.
             seed: For the part of the "mdsem" scores that the data leave open.
         """
-        return rows.scores(self, self._ordered(x), method, group, seed)
+        self.check_column_order(x)
+        return score_rows(self, self._center, self._scale, x, method, group, seed)
 
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
         """Normal rows with the model's moments: (n, p), or (G, n, p) with groups.
 
         Ordered items come as category numbers from 0.
         """
-        return rows.sample(self, n, generator)
+        check_count("n", n, 0)
+        with computing(self.structure.p, self.structure.device):
+            return self._shown(
+                draw_rows(self.structure, self.matrices(), self._thresholds, n, generator)
+            )

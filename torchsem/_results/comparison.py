@@ -4,6 +4,7 @@ from torchsem._inference.comparison import difference_test, residual_difference_
 from torchsem._inference.tests import ChiSquareTest
 from torchsem._notes import check_choice, warn
 from torchsem._results.result import SEMResult
+from torchsem._runtime import computing
 from torchsem.errors import BoundaryWarning, OptionError
 
 
@@ -23,15 +24,15 @@ def compare(a: SEMResult, b: SEMResult, *, scaled: bool | None = None) -> ChiSqu
     for result in (a, b):
         if not isinstance(result, SEMResult):
             raise OptionError(f"compare takes two results of fit, not {type(result).__name__}.")
-        result._require_regular("difference test")
-    with a._computing():
-        defaults = {a._default_test, b._default_test}
+        result.require_regular("difference test")
+    with computing(a.fitted.structure.p, a.fitted.theta.device):
+        defaults = {a.default_test, b.default_test}
         if scaled is None and "residual" in defaults:
-            test = residual_difference_test(a._fit, b._fit)
+            test = residual_difference_test(a.fitted, b.fitted)
         else:
             test = difference_test(
-                a._fit, b._fit, defaults != {"chisq"} if scaled is None else scaled
+                a.fitted, b.fitted, defaults != {"chisq"} if scaled is None else scaled
             )
-    if any(note.flag == "boundary" for result in (a, b) for note in result._notes):
+    if any(note.flag == "boundary" for result in (a, b) for note in result.remarks):
         warn("A solution is on a bound, so the difference may not be chi-square.", BoundaryWarning)
     return test

@@ -46,23 +46,6 @@ class Diagram:
     ) -> None:
         self._observed, self._factors, self._links = observed, factors, links
 
-    @staticmethod
-    def _of(table: ParameterTable, estimates: Any, digits: int) -> "Diagram":
-        check_count("digits", digits, 0)
-        rows = [(table.rows[i], est) for i, est in estimates.est.items() if i < len(table.rows)]
-        explained = {row.key[0] for row, _ in rows if row.key[1] == "~" and not row.is_zero}
-        links = []
-        for row, est in rows:
-            if row.is_zero or row.op not in ("=~", "~", "~~"):
-                continue
-            if row.is_variance and row.lhs not in explained and abs(est - 1) < 1e-9:
-                continue
-            source, target = (row.rhs, row.lhs) if row.op == "~" else (row.lhs, row.rhs)
-            text = f"{round(est, digits) + 0.0:.{digits}f}"
-            marked = row.index == FIXED and not row.is_variance
-            links.append(Link(source, target, row.op, text, est, marked))
-        return Diagram(table.observed, table.factors, links)
-
     @cached_property
     def _scene(self) -> Scene:
         return lay_out(self._observed, self._factors, self._links)
@@ -174,3 +157,20 @@ class Diagram:
 
     def _repr_svg_(self) -> str:
         return self.svg
+
+
+def diagram_of(table: ParameterTable, estimates: Any, digits: int) -> Diagram:
+    check_count("digits", digits, 0)
+    rows = [(table.rows[i], est) for i, est in estimates.est.items() if i < len(table.rows)]
+    explained = {row.key[0] for row, _ in rows if row.key[1] == "~" and not row.is_zero}
+    links = []
+    for row, est in rows:
+        if row.is_zero or row.op not in ("=~", "~", "~~"):
+            continue
+        if row.is_variance and row.lhs not in explained and abs(est - 1) < 1e-9:
+            continue
+        source, target = (row.rhs, row.lhs) if row.op == "~" else (row.lhs, row.rhs)
+        text = f"{round(est, digits) + 0.0:.{digits}f}"
+        marked = row.index == FIXED and not row.is_variance
+        links.append(Link(source, target, row.op, text, est, marked))
+    return Diagram(table.observed, table.factors, links)

@@ -12,11 +12,11 @@ from torchsem._inference.comparison import wald_test
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.indices import fit_indices, plain_indices
 from torchsem._inference.score_tests import modification_indices, tests_of_ties
-from torchsem._inference.standard_errors import Uncertainty
 from torchsem._inference.tests import ChiSquareTest, default_test, test_of_fit
+from torchsem._inference.uncertainty import Uncertainty
 from torchsem._notes import Note, check_choice
 from torchsem._results import summary, tables
-from torchsem._results.diagram import Diagram
+from torchsem._results.diagram import Diagram, diagram_of
 from torchsem._results.plots import residual_heat_map
 from torchsem._runtime import computing
 from torchsem._solvers.solution import History
@@ -49,20 +49,21 @@ class SEMResult:
     estimator: str
     solver: str
     se_method: str | None
-    _fit: Fitted
+    # What the rest of the package reads. Only the documented attributes are stable.
+    fitted: Fitted
+    remarks: tuple[Note, ...]
+    has_theory: bool
     _uncertainty: Uncertainty
-    _notes: tuple[Note, ...]
     _history: History | None = None
     _resamples: int = 0
     _score_matrix: Tensor | None = None
-    _has_theory: bool = True
 
     @property
     def _table(self) -> ParameterTable:
-        return self._fit.structure.table
+        return self.fitted.structure.table
 
     def _computing(self) -> contextlib.AbstractContextManager[None]:
-        return computing(self._fit.structure.p, self._fit.theta.device)
+        return computing(self.fitted.structure.p, self.fitted.theta.device)
 
     def _by_group(self, tensor: Tensor) -> Tensor:
         return (tensor[0] if self._table.groups else tensor[0, 0]).clone()
@@ -70,17 +71,17 @@ class SEMResult:
     @property
     def status(self) -> str:
         """Either "converged", or the doubts about the result, joined by commas."""
-        return status_of([note.flag for note in self._notes if note.flag])
+        return status_of([note.flag for note in self.remarks if note.flag])
 
     @property
     def notes(self) -> tuple[str, ...]:
         """The warnings and remarks that the summary prints."""
-        return tuple(note.message for note in self._notes)
+        return tuple(note.message for note in self.remarks)
 
     @property
     def n(self) -> int:
         """The number of rows used."""
-        return self._fit.sample.n
+        return self.fitted.sample.n
 
     @property
     def df(self) -> int:
@@ -100,7 +101,7 @@ class SEMResult:
     @property
     def theta(self) -> Tensor:
         """The free parameters, (q,). Variances are variances here, not their roots."""
-        return self._fit.theta[0].clone()
+        return self.fitted.theta[0].clone()
 
     @property
     def vcov(self) -> Tensor | None:
@@ -116,17 +117,17 @@ class SEMResult:
     @property
     def implied_cov(self) -> Tensor:
         """Σ(θ̂): (p, p), or (G, p, p) with groups."""
-        return self._by_group(self._fit.implied.cov)
+        return self._by_group(self.fitted.implied.cov)
 
     @property
     def implied_mean(self) -> Tensor | None:
         """μ(θ̂), or None without a mean structure."""
-        return self._by_group(self._fit.matrices.means) if self._table.means else None
+        return self._by_group(self.fitted.matrices.means) if self._table.means else None
 
     @property
     def sample_cov(self) -> Tensor:
         """The matrix that was fitted: after any standardising, EM or polychoric step."""
-        return self._by_group(self._fit.sample.moments.cov)
+        return self._by_group(self.fitted.sample.moments.cov)
 
     @property
     def history(self) -> "DataFrame":
@@ -165,21 +166,17 @@ class SEMResult:
             ci: "normal", or after a bootstrap "percentile" (its default) or "bca".
         """
         with self._computing():
-            return tables.estimates(self._fit.structure, self._uncertainty, scale, level, ci)
-
-    def _point_estimates(self, scale: str) -> Any:
-        bare = Uncertainty(self._fit.theta, None)
-        return tables.estimates(self._fit.structure, bare, scale, 0.95, "auto").est
+            return tables.estimates(self.fitted.structure, self._uncertainty, scale, level, ci)
 
     def factor_correlations(self, *, level: float = 0.95, ci: str = "auto") -> "DataFrame":
         """The model-implied correlation of every pair of factors."""
         with self._computing():
-            return tables.factor_correlations(self._fit.structure, self._uncertainty, level, ci)
+            return tables.factor_correlations(self.fitted.structure, self._uncertainty, level, ci)
 
     def effects(self, scale: str = "raw", *, level: float = 0.95, ci: str = "auto") -> "DataFrame":
         """Direct, indirect and total effects of `rhs` on `lhs`, for every pair that paths link."""
         with self._computing():
-            return tables.effects(self._fit.structure, self._uncertainty, scale, level, ci)
+            return tables.effects(self.fitted.structure, self._uncertainty, scale, level, ci)
 
     def _group(self, label: object) -> int:
         groups = self._table.groups
@@ -196,32 +193,33 @@ class SEMResult:
         """
         check_choice("kind", kind, ("correlation", "covariance", "mean"))
         if kind == "mean":
-            return tables.mean_residuals(self._fit, self._group(group))
-        return tables.residuals(self._fit, kind, self._group(group))
+            return tables.mean_residuals(self.fitted, self._group(group))
+        return tables.residuals(self.fitted, kind, self._group(group))
 
     def r_squared(self) -> "DataFrame":
         """One less the residual's share of variance, for each indicator and outcome."""
-        return tables.r_squared(self._fit)
+        return tables.r_squared(self.fitted)
 
     def _require_theory(self, what: str) -> None:
-        if not self._has_theory:
+        if not self.has_theory:
             raise OptionError(f"{self.estimator} has no asymptotic theory, so it has no {what}.")
 
     @property
-    def _is_regular(self) -> bool:
-        return self.converged and all(note.flag != "not_identified" for note in self._notes)
+    def is_regular(self) -> bool:
+        """Whether the fit converged and is identified, as tests need."""
+        return self.converged and all(note.flag != "not_identified" for note in self.remarks)
 
     @property
     def _is_robust(self) -> bool:
         return self.se_method not in ("normal", None)
 
     @property
-    def _default_test(self) -> str:
-        return default_test(self._fit, self.se_method)
+    def default_test(self) -> str:
+        return default_test(self.fitted, self.se_method)
 
-    def _require_regular(self, what: str) -> None:
+    def require_regular(self, what: str) -> None:
         self._require_theory(what)
-        if not self._is_regular:
+        if not self.is_regular:
             raise OptionError(f"A fit with the status {self.status!r} has no {what}.")
 
     def test(self, method: str = "auto") -> ChiSquareTest:
@@ -235,15 +233,15 @@ class SEMResult:
         """
         self._require_theory("test of fit")
         with self._computing():
-            found = test_of_fit(self._fit, method, self.se_method)
-        return found if self._is_regular else replace(found, pvalue=math.nan)
+            found = test_of_fit(self.fitted, method, self.se_method)
+        return found if self.is_regular else replace(found, pvalue=math.nan)
 
     @cached_property
     def _indices(self) -> dict[str, float]:
         with self._computing():
-            fit = self._fit
-            found = fit_indices(fit, self._is_robust) if self._has_theory else plain_indices(fit)
-        return found | {"pvalue": math.nan} if "pvalue" in found and not self._is_regular else found
+            fit = self.fitted
+            found = fit_indices(fit, self._is_robust) if self.has_theory else plain_indices(fit)
+        return found | {"pvalue": math.nan} if "pvalue" in found and not self.is_regular else found
 
     def fit_indices(self) -> dict[str, float]:
         """chisq, cfi, tli, rmsea with its 90% interval, srmr, gfi, agfi and others.
@@ -259,31 +257,31 @@ class SEMResult:
 
         They may use labels, `:=` names, and parameters in backticks, such as `f3 ~ f1`.
         """
-        self._require_regular("Wald test")
+        self.require_regular("Wald test")
         with self._computing():
             return wald_test(
-                self._fit.structure, self._uncertainty, read_constraints(constraints), scale
+                self.fitted.structure, self._uncertainty, read_constraints(constraints), scale
             )
 
     def modification_indices(self) -> "DataFrame":
         """Score tests (`mi`) and expected changes (`epc`) of parameters left out, largest first."""
-        self._require_regular("modification indices")
+        self.require_regular("modification indices")
         with self._computing():
-            return tables.modification_indices(modification_indices(self._fit, self._default_test))
+            return tables.modification_indices(modification_indices(self.fitted, self.default_test))
 
     def score_tests(self) -> "DataFrame":
         """For each tied parameter, the score test of releasing it alone, largest first.
 
         `tied_to` says what it is held equal to, and `epc` how far it would move.
         """
-        self._require_regular("score tests")
+        self.require_regular("score tests")
         with self._computing():
-            return tables.score_tests(self._table, tests_of_ties(self._fit, self._default_test))
+            return tables.score_tests(self._table, tests_of_ties(self.fitted, self.default_test))
 
     def diagram(self, scale: str = "all", *, group: object = None, digits: int = 2) -> Diagram:
         """A path diagram with the estimates. Notebooks show it; `save` writes it."""
         rows = self.estimates(scale)
-        return Diagram._of(self._table, rows[rows.group == self._group(group) + 1], digits)
+        return diagram_of(self._table, rows[rows.group == self._group(group) + 1], digits)
 
     def plot_residuals(self, *, group: object = None, ax: Any = None) -> Any:
         """A heat map of the residual correlations. Returns the matplotlib Figure."""

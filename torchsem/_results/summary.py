@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from torchsem._inference.tests import TITLES
+from torchsem._results import tables
 from torchsem.errors import SEMError
 
 _SECTIONS = {
@@ -41,7 +42,7 @@ def _fixed(value: float) -> str:
 
 
 def _overview(result: Any) -> Section:
-    table, counts = result._table, result._fit.sample.counts
+    table, counts = result.fitted.structure.table, result.fitted.sample.counts
     rows = [
         ("Status", result.status),
         ("Estimator", result.estimator.upper()),
@@ -56,8 +57,8 @@ def _overview(result: Any) -> Section:
 
 
 def _tests(result: Any) -> Iterator[Section]:
-    both = result._fit.discrepancy.is_efficient and result._default_test == "scaled"
-    for method in ("chisq", "auto")[not both :] if result._has_theory else ():
+    both = result.fitted.discrepancy.is_efficient and result.default_test == "scaled"
+    for method in ("chisq", "auto")[not both :] if result.has_theory else ():
         try:
             test = result.test(method)
         except SEMError as error:
@@ -86,10 +87,10 @@ def _indices(result: Any) -> Iterator[Section]:
     except SEMError as error:
         yield Section("Fit indices", [(str(error), "")])
         return
-    sample, own = result._fit.sample, result._fit.discrepancy.has_own_indices
+    sample, own = result.fitted.sample, result.fitted.discrepancy.defines_indices
     remark = ", normal theory" if sample.influence is None else ", robust"
     main = [*_index_rows(found, "_robust", remark), ("SRMR", _fixed(found["srmr"]))]
-    if sample.dependent or "indefinite_data" in result.status:
+    if sample.is_singular:
         main.append(("NA: these need a sample covariance with an inverse", ""))
     yield Section("Fit indices to report", main)
     rows: list[tuple[str, ...]] = []
@@ -102,8 +103,9 @@ def _indices(result: Any) -> Iterator[Section]:
 
 
 def _estimates(result: Any, scale: str) -> Iterator[Section]:
-    table, frame = result._table, result.estimates(scale)
-    frame["latent"], frame["complete"] = (result._point_estimates(s) for s in ("latent", "all"))
+    table, frame = result.fitted.structure.table, result.estimates(scale)
+    for column, other in (("latent", "latent"), ("complete", "all")):
+        frame[column] = tables.point_estimates(result.fitted, other)
     explained = {
         (row.group + 1, row.key[0]) for row in table.rows if row.key[1] == "~" and not row.is_zero
     }
@@ -142,7 +144,7 @@ def _sections(result: Any, scale: str) -> list[Section]:
 
 
 def _remarks(result: Any) -> list[str]:
-    return [f"{'Warning' if n.category else 'Note'}: {n.message}" for n in result._notes]
+    return [f"{'Warning' if n.category else 'Note'}: {n.message}" for n in result.remarks]
 
 
 def printable(text: str) -> str:

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.score_tests import ScoreTest, ties
-from torchsem._inference.standard_errors import Inferred, Uncertainty
 from torchsem._inference.tests import chi_square_tail
+from torchsem._inference.uncertainty import Inferred, Uncertainty
 from torchsem._linalg.matrices import correlation
+from torchsem._runtime import computing
 from torchsem._spec.table import ParameterTable
 from torchsem._structure import report
 from torchsem._structure.layout import REGRESSION
@@ -61,17 +62,23 @@ def estimates(
     table, layout = structure.table, structure.layout
     keys = [(row.lhs, row.op, row.rhs, row.group + 1, row.label) for row in table.rows]
     keys += [(d.name, ":=", d.expression.text, 0, d.name) for d in table.definitions]
-    keys += [(name, "~*~", name, 1, "") for name in table.ordered]
+    scales = [(x, "~*~", x, g + 1, "") for g in range(table.group_count) for x in table.ordered]
+    keys += scales
     derived = structure.tensor(np.pad(layout.is_derived, (0, len(keys) - len(table.rows))))
 
     def values(theta: Tensor) -> Tensor:
         found = report.reported(structure, theta, scale)
-        return torch.nn.functional.pad(found, (0, len(table.ordered)), value=1.0)
+        return torch.nn.functional.pad(found, (0, len(scales)), value=1.0)
 
     found = uncertainty.infer(values, level, ci, table.group_count * layout.width)
     if table.ordered and scale == "raw":  # As in lavaan, these do not count as parameters.
         found = found._replace(se=torch.where(derived, 0 * found.se, found.se))
     return _with_inference(("lhs", "op", "rhs", "group", "label"), keys, found)
+
+
+def point_estimates(fit: Fitted, scale: str) -> Any:
+    with computing(fit.structure.p, fit.theta.device):
+        return estimates(fit.structure, Uncertainty(fit.theta, None), scale, 0.95, "auto").est
 
 
 def factor_correlations(

@@ -8,9 +8,9 @@ ordinary minimum as long as the gradient presses against it.
 import torch
 from torch import Tensor
 
-from torchsem._data.sample import Moments
 from torchsem._discrepancies.base import Accuracy
 from torchsem._linalg.matrices import diagonal, eye_like, finite_or_identity, matvec, outer
+from torchsem._moments.moments import Moments
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.spaces import Bounded
 

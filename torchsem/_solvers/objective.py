@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsem._data.sample import Moments
 from torchsem._discrepancies.base import Accuracy, Discrepancy
 from torchsem._discrepancies.weights import Weight
 from torchsem._linalg.matrices import diagonal
+from torchsem._moments.moments import Moments
 from torchsem._structure.curvature import half_model_curvature
 from torchsem._structure.jacobian import Jacobian
 from torchsem._structure.structure import Matrices, Structure

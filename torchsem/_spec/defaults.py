@@ -51,7 +51,7 @@ def build_table(
     check_choice("means", means, (None, True, False))
     labels = group_labels(groups, group_equal, group_partial)
     order = _column_order(parsed, observed)
-    ordinal = _ordinal(order, ordered, labels)
+    ordinal = _ordinal(order, ordered)
     asks_for_means = any(parameter.op == "~1" for parameter in parsed.parameters.values())
     needs_means = asks_for_means or bool(ordinal or {"intercepts", "means"} & set(group_equal))
     if means is False and needs_means:
@@ -98,15 +98,11 @@ def _column_order(parsed: ParsedModel, observed: Sequence[str] | None) -> tuple[
     return tuple(observed)
 
 
-def _ordinal(
-    observed: Sequence[str], ordered: Sequence[str], groups: Sequence[object]
-) -> tuple[str, ...]:
+def _ordinal(observed: Sequence[str], ordered: Sequence[str]) -> tuple[str, ...]:
     for name in ordered:
         if name not in observed:
             hint = suggestion(name, observed)
             raise SpecError(f"ordered lists {name!r}, which the model does not observe.{hint}")
-    if ordered and groups:
-        raise OptionError("Ordered items cannot be combined with groups.")
     return tuple(name for name in observed if name in ordered) if ordered else ()
 
 
@@ -270,7 +266,7 @@ def independence_table(table: ParameterTable) -> ParameterTable:
     cells = [(name, "~~", name) for name in table.observed]
     cells += [(a, "~~", b) for a, b in combinations(table.exogenous, 2)]
     cells += [(name, "~1", "") for name in table.observed if table.means]
-    cells += [(row.lhs, row.op, row.rhs) for row in table.rows if row.op == "|"]
+    cells += [(row.lhs, row.op, row.rhs) for row in table.rows if row.op == "|" and not row.group]
     rows, size = [], 0
     for group in range(table.group_count):
         for lhs, op, rhs in cells:

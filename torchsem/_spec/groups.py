@@ -6,7 +6,7 @@ from functools import cached_property
 from torchsem._notes import check_choice, listing
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.parsed import Key, ParsedModel, StatedParameter, describe, key_of
-from torchsem._spec.table import FIXED, ParameterTable
+from torchsem._spec.table import DERIVED, FIXED, ParameterTable
 from torchsem.errors import OptionError, SpecError
 
 GROUP_EQUAL = (
@@ -114,7 +114,7 @@ def unused_options(
     words = {
         row.key: equality_word(row.lhs, row.op, row.rhs, table.factors)
         for row in rows
-        if row.lhs not in table.exogenous
+        if row.lhs not in table.exogenous and row.index != DERIVED
     }
     for word in group_equal:
         if table.group_count == 1:

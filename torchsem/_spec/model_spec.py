@@ -111,7 +111,7 @@ class ModelSpec:
             ]
         spec = cls.__new__(cls)
         statements = tuple(formula for formula in formulas if formula.rhs)
-        spec._adopt(statements, lambda message, _: SpecError(message), order_given=True)
+        cls._adopt(spec, statements, lambda message, _: SpecError(message), order_given=True)
         return spec
 
     @property

@@ -77,6 +77,10 @@ class ParameterTable:
     def df(self) -> int:
         return self.moment_count - self.size
 
+    def in_group(self, group: int) -> str:
+        """Words that place a message in a group, if there are groups."""
+        return f" in the group {self.groups[group]!r}" if self.groups else ""
+
     def name(self, position: int) -> str:
         row = self.rows[position]
         text = describe(row.lhs, row.op, row.rhs)
@@ -140,7 +144,8 @@ class ParameterTable:
         if not counts:
             return self
         return self.extended(
-            Row(name, "|", f"t{k + 1}", 0, FIXED)
+            Row(name, "|", f"t{k + 1}", group, FIXED)
+            for group in range(self.group_count)
             for name, count in counts.items()
             for k in range(count)
         )

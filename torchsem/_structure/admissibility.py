@@ -14,7 +14,7 @@ from torchsem._structure.structure import Matrices, Structure
 # A share of variance within this of zero is on the boundary; below it, it is improper.
 BOUNDARY = 1e-7
 # A start value this far inside is safe, and a solution this far inside needs no closer look.
-_WELL_INSIDE = 1e-3
+WELL_INSIDE = 1e-3
 # A factor that explains less than this share of every observed variance is as good as absent.
 _NEGLIGIBLE_SHARE = 1e-5
 
@@ -86,7 +86,7 @@ def margin_names(structure: Structure) -> list[str]:
 
 
 def _is_well_inside(structure: Structure, m: Matrices) -> bool:
-    """A quick sufficient test that every margin of every member is above `_WELL_INSIDE`."""
+    """A quick sufficient test that every margin of every member is above `WELL_INSIDE`."""
     if structure.has_pairs or not structure.r:
         return False
     variances, factors = m.variances.abs(), diagonal(m.factor_cov).abs()
@@ -94,8 +94,8 @@ def _is_well_inside(structure: Structure, m: Matrices) -> bool:
     least = torch.cat(
         [(m.uniqueness / variances).index_fill(-1, structure.dummy_factors, 1), explained], -1
     ).min()
-    shifted = m.disturbance_cov - torch.diag_embed(_WELL_INSIDE * factors)
-    return least.item() > _WELL_INSIDE and not torch.linalg.cholesky_ex(shifted)[1].any()
+    shifted = m.disturbance_cov - torch.diag_embed(WELL_INSIDE * factors)
+    return least.item() > WELL_INSIDE and not torch.linalg.cholesky_ex(shifted)[1].any()
 
 
 def quick_margins(structure: Structure, m: Matrices) -> Tensor:
@@ -116,7 +116,7 @@ def pulled_inside(structure: Structure, theta: Tensor) -> Tensor:
     count = len(structure.reparameterisation.blocks)
     for _ in range(30 if count else 0):
         tight = (
-            quick_margins(structure, structure.matrices(theta))[..., -count:] < _WELL_INSIDE
+            quick_margins(structure, structure.matrices(theta))[..., -count:] < WELL_INSIDE
         ).any(-1)
         if not tight.any():
             break

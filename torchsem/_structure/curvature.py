@@ -9,8 +9,8 @@ It is the part of a Hessian that ΔᵀWΔ leaves out. With each entry's two colu
 import torch
 from torch import Tensor
 
-from torchsem._data.sample import Moments
 from torchsem._linalg.matrices import eye_like, matvec, outer
+from torchsem._moments.moments import Moments
 from torchsem._structure.jacobian import Jacobian
 from torchsem._structure.structure import Matrices, Structure
 

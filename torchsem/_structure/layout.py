@@ -58,7 +58,8 @@ class Layout:
         for row in table.rows:
             if row.op == "~~" and row.lhs != row.rhs and row.lhs not in inner:
                 pairs.setdefault((number[row.lhs], number[row.rhs]), len(pairs))
-        cuts = [number[row.lhs] for row in table.rows if row.op == "|"]
+        cuts = {row[:3]: None for row in table.rows if row.op == "|"}
+        cut_number = {key: k for k, key in enumerate(cuts)}
         means = (p, r) if table.means else (0, 0)
         self.sizes = (p * r, r * r, r * r, p, len(pairs), *means, len(cuts))
         _, paths, omega, psi, residual, nu, alpha, cut, self.width = np.cumsum(
@@ -84,8 +85,8 @@ class Layout:
                 slot = mirror = nu + a if i is None else alpha + i
                 right = nothing
             else:
-                slot = mirror = cut
-                left, right, cut = nothing, nothing, cut + 1
+                slot = mirror = cut + cut_number[lhs, op, rhs]
+                left = right = nothing
             cells.append((kind, a, b, group, index, slot, mirror, left, right))
         columns = np.array(cells, dtype=np.int64).T.copy()
         self.kind, self.first, self.second, self.group, self.index = columns[:5]
@@ -101,7 +102,7 @@ class Layout:
             [number[n] for n in self.structural[len(table.factors) :]], np.int64
         )
         self.ordered = np.array([number[name] for name in table.ordered], dtype=np.int64)
-        self.cut_items = np.array(cuts, dtype=np.int64)
+        self.cut_items = np.array([number[item] for item, _, _ in cuts], dtype=np.int64)
         # Each variable's variance row, (G, p + factors).
         self.variance_row = np.zeros((table.group_count, len(self.names)), dtype=np.int64)
         variances = np.flatnonzero(self.is_variance)

@@ -6,8 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsem._structure.admissibility import BOUNDARY, smallest_margin
 from torchsem._structure.radial_map import semidefinite_cholesky
 from torchsem._structure.structure import Matrices, Structure
+from torchsem.errors import OptionError
+
+
+def check_decomposable(structure: Structure, m: Matrices) -> None:
+    if not smallest_margin(structure, m) >= -BOUNDARY:
+        raise OptionError("The model has a negative variance, so it has no matrix decomposition.")
 
 
 def block_matrix(structure: Structure, m: Matrices) -> Tensor:

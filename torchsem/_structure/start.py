@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._data.sample import Sample
 from torchsem._linalg.matrices import diagonal
+from torchsem._moments.sample import Sample
 from torchsem._spec.table import FIXED
 from torchsem._structure.admissibility import pulled_inside
 from torchsem._structure.layout import COVARIANCE, INTERCEPT, LOADING, REGRESSION, Array, Layout

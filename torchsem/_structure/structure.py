@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._data.sample import Moments
 from torchsem._linalg.matrices import diagonal, matvec, outer, pick
+from torchsem._moments.moments import Moments
 from torchsem._spec.table import FIXED, ParameterTable
 from torchsem._structure.jacobian import Entries, Jacobian
 from torchsem._structure.layout import COVARIANCE, THRESHOLD, Array, Layout
@@ -112,7 +112,7 @@ class Structure:
 
     def _index_ordered_items(self) -> None:
         layout = self.layout
-        derived = np.flatnonzero(layout.is_derived)
+        derived = np.flatnonzero(layout.is_derived & (layout.group == 0))
         self._items, self._derived_slots = (
             self.tensor(layout.first[derived]),
             self.tensor(layout.slot[derived]),
@@ -205,7 +205,7 @@ class Structure:
 
     def derived_variances(self, m: Matrices) -> Tensor:
         """The ordered items' residual variances, which θ determines."""
-        return m.flat[..., 0, self._derived_slots]
+        return m.flat[..., self._derived_slots].flatten(-2)
 
     def total_variances(self, m: Matrices) -> Tensor:
         """Of the observed variables, then the factors: (..., G, p + factors)."""
@@ -271,9 +271,11 @@ class Structure:
         )
 
     def _derived_jacobian(self, basis: Tensor) -> Tensor:
-        """How the derived variances move with θ, (..., items, q)."""
-        e, rows = self.entries, basis[..., 0, self._items, :]
-        change = e.scatter((2 * e.weight * rows[..., e.left] * rows[..., e.right]).unsqueeze(-2))
+        """How the derived variances move with θ, (..., G · items, q)."""
+        e, rows = self.entries, basis[..., self._items, :]
+        in_entries = 2 * e.weight * rows[..., e.left] * rows[..., e.right]
+        own_group = torch.eye(self.table.group_count, dtype=rows.dtype, device=self.device)
+        change = e.scatter(in_entries.unsqueeze(-2) * own_group[:, None, :, None]).flatten(-3, -2)
         return -torch.linalg.solve_ex(change[..., self.size :], change[..., : self.size])[0]
 
     def jacobian(self, m: Matrices) -> Jacobian:

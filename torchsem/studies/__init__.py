@@ -14,9 +14,8 @@ import pandas as pd
 import torch
 import torch.distributed as dist
 
-from torchsem._data.streaming import has_peers
 from torchsem._notes import optional, warn
-from torchsem._runtime import computing, parallel_map, require_memory, worker_count
+from torchsem._runtime import computing, has_peers, parallel_map, require_memory, worker_count
 from torchsem._solvers.objective import numbers_per_problem
 from torchsem.errors import OptionError, OptionWarning
 from torchsem.io._writing import replacing, write_csv

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from torchsem._discrepancies.estimators import KINDS
-from torchsem._inference.standard_errors import METHODS, normal_quantile
+from torchsem._discrepancies.estimators import named_estimators
+from torchsem._inference.standard_errors import METHODS
+from torchsem._inference.uncertainty import normal_quantile
 from torchsem._notes import check_choice, check_count, listing, optional, suggestion
 from torchsem._structure.report import SCALES
 from torchsem.errors import OptionError
@@ -64,7 +65,7 @@ class Procedure:
     test: str | None = "auto"
 
     def __post_init__(self) -> None:
-        check_choice("estimator", self.estimator, tuple(KINDS))
+        check_choice("estimator", self.estimator, tuple(named_estimators()))
         check_choice("se", self.se, [method for method in METHODS if method != "bootstrap"])
         check_choice(
             "test", self.test, ("auto", "residual", "chisq", "scaled", "scaled_shifted", None)

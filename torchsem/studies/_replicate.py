@@ -8,18 +8,23 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchsem._data.rows import Rows
+from torchsem._fitting.batch import INVALID, errors_and_statuses
+from torchsem._fitting.options import checked_options
+from torchsem._fitting.pipeline import Solved, solve_usable
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.standard_errors import Uncertainty, chosen_method
+from torchsem._inference.standard_errors import chosen_method
 from torchsem._inference.tests import chi_square_tail, chosen_test, statistics
+from torchsem._inference.uncertainty import Uncertainty
 from torchsem._linalg.matrices import finite_or_identity
-from torchsem._module import batching
-from torchsem._module.sem import SEMModule
-from torchsem._module.sources import Source
 from torchsem._notes import listing
+from torchsem._spec.defaults import build_table
+from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.table import FIXED
 from torchsem._structure.factor_scales import orient
 from torchsem._structure.layout import LOADING
 from torchsem._structure.report import factor_correlations, reported
+from torchsem._structure.structure import Structure
 from torchsem.errors import SpecError
 from torchsem.studies._config import Config, Distribution, Procedure
 from torchsem.studies._population import Population
@@ -46,14 +51,9 @@ class Experiment:
 
     def __init__(self, config: Config) -> None:
         self.config, self.population = config, Population(config.population)
-        self._models = {
-            bounds: SEMModule(
-                config.model, identification=config.identification, bounds=bounds, device="cpu"
-            )
-            for bounds in {procedure.bounds for procedure in config.procedures}
-        }
-        self.structure = next(iter(self._models.values()))._structure
-        table, observed = self.structure.table, self.population.observed
+        table = build_table(ModelSpec(config.model), identification=config.identification)
+        self.structure = Structure(table, torch.device("cpu"))
+        observed = self.population.observed
         if absent := [name for name in table.observed if name not in observed]:
             raise SpecError(f"The model uses {listing(absent)}, which the population lacks.")
         self._columns = [observed.index(name) for name in table.observed]
@@ -99,30 +99,37 @@ class Experiment:
         return {name: np.stack([part[name] for part in parts]) for name in parts[0]}
 
     def _apply(self, procedure: Procedure, rows: Tensor) -> Arrays:
-        model, count = self._models[procedure.bounds], len(rows)
+        table, count = self.structure.table, len(rows)
         if self.is_format_1 and procedure.standardize:
             rows = (rows - rows.mean(1, keepdim=True)) / rows.std(1, correction=0, keepdim=True)
             procedure = replace(procedure, standardize=False)
         if self.is_format_1 and procedure.test == "auto":
             earlier = {"ml": "chisq", "gls": "chisq", "dwls": "scaled_shifted"}
             procedure = replace(procedure, test=earlier.get(procedure.estimator, "scaled"))
-        request = model._request(
-            procedure.estimator, procedure.standardize, procedure.se, 1e-6, 1000
+        options = checked_options(
+            table,
+            procedure.bounds,
+            procedure.estimator,
+            standardize=procedure.standardize,
+            se=procedure.se,
         )
         found = {name: np.full(count, np.nan) for name in MEASURES}
         found |= {name: np.full((count, len(self.names)), np.nan) for name in ("est", "se")}
-        flags = batching.invalid_flags(count, rows.device)
-        if solved := batching.solve_members(self.structure, Source(rows), slice(0, count), request):
-            flags[solved.members] = solved.flags
-            for name, values in self._measure(procedure, solved).items():
-                found[name][solved.members.numpy()] = values.numpy()
-        return found | {"status": np.array(batching.statuses(flags))}
+        statuses = np.full(count, INVALID, dtype=object)
+        if usable := solve_usable(self.structure, Rows(table, rows), options):
+            members, solved = usable[0].numpy(), usable[1]
+            matrix, statuses[members] = errors_and_statuses(solved, procedure.se)
+            for name, values in self._measure(procedure, solved, matrix).items():
+                found[name][members] = values.numpy()
+        return found | {"status": statuses.astype(str)}
 
-    def _measure(self, procedure: Procedure, solved: batching.Solved) -> dict[str, Tensor]:
-        fit, failed = solved.fit, solved.flags[:, :2].any(1)
+    def _measure(
+        self, procedure: Procedure, solved: Solved, matrix: Tensor | None
+    ) -> dict[str, Tensor]:
+        fit, failed = solved.fit, solved.failed
         # A factor's sign is arbitrary, so each is turned to agree with the population's.
         signs = orient(self.structure, fit.theta, self._direction[None])
-        uncertainty = Uncertainty(fit.theta, solved.matrix, fit.null)
+        uncertainty = Uncertainty(fit.theta, matrix, fit.null)
         inferred = uncertainty.infer(
             lambda x: self._quantities(x * signs), cost=self.structure.layout.width
         )

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchsem._inference.standard_errors import normal_quantile
+from torchsem._inference.uncertainty import normal_quantile
 from torchsem.studies._replicate import MEASURES, Arrays, Experiment
 
 TABLES = ("summary", "blocks", "parameters", "fits")

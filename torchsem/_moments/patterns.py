@@ -1,15 +1,11 @@
-"""Rows with missing values: the normal likelihood by pattern, and saturated moments by EM."""
+"""Rows with missing values: their normal likelihood, pattern by pattern."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsem._data import checks
-from torchsem._data.influence import HeldRows, rows_with_covariance
-from torchsem._data.sample import Moments, Sample
 from torchsem._linalg.matrices import (
     diagonal,
     eye_like,
@@ -19,21 +15,16 @@ from torchsem._linalg.matrices import (
     unvech,
     vech,
     vech_indices,
-    whitener,
 )
-from torchsem._notes import Note, listing
+from torchsem._moments.moments import Moments
 from torchsem._runtime import require_memory
-from torchsem.errors import ConvergenceWarning, DataError
-
-_EM_STEPS = 10_000
-_EM_TOLERANCE = 1e-10
 
 
 class _Terms(NamedTuple):
     logdet: Tensor  # of each pattern's block of Σ
     precision: Tensor  # that block's inverse, padded with zeros
     scatter: Tensor  # second moments about μ
-    pull: Tensor  # precision times (pattern mean − μ)
+    mean_score: Tensor  # precision times (pattern mean − μ)
 
 
 @dataclass(frozen=True)
@@ -78,25 +69,27 @@ class Patterns:
 
     def deviance(self, cov: Tensor, mean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """−2 log-likelihood a row, less its constant, and the gradients in Σ and μ."""
-        logdet, precision, scatter, pull = self._terms(cov, mean)
+        logdet, precision, scatter, mean_score = self._terms(cov, mean)
         product = precision @ scatter
         value = self._average(logdet + diagonal(product).sum(-1))
-        return value, self._average(precision - product @ precision), -2 * self._average(pull)
+        return value, self._average(precision - product @ precision), -2 * self._average(mean_score)
 
     def best_mean(self, cov: Tensor) -> Tensor:
         """The μ that maximises the likelihood for this Σ."""
         origin = self.values.nanmean(0)
-        _, precision, _, pull = self._terms(cov, origin)
-        return origin + torch.linalg.solve_ex(self._average(precision), self._average(pull))[0]
+        _, precision, _, mean_score = self._terms(cov, origin)
+        return (
+            origin + torch.linalg.solve_ex(self._average(precision), self._average(mean_score))[0]
+        )
 
     def information(self, cov: Tensor, mean: Tensor, expected: bool = False) -> Tensor:
         """Half the Hessian of the deviance in the flat moments: the observed information.
 
         The `expected` one takes each pattern to have these moments.
         """
-        _, precision, scatter, pull = self._terms(cov, mean)
+        _, precision, scatter, mean_score = self._terms(cov, mean)
         if expected:
-            scatter, pull = cov, torch.zeros_like(pull)
+            scatter, mean_score = cov, torch.zeros_like(mean_score)
         p = len(mean)
         weighted = precision * self.shares[:, None, None]
         # Σ over patterns of tr(P E₁ N E₂), where N = P M P − P/2 and E is a unit direction.
@@ -109,7 +102,7 @@ class Patterns:
             for c, d in ((i, j), (j, i)):
                 block += products[slot[a][:, c], slot[b][:, d]]
         block = (block + block.mT) * outer(half) / 2
-        mixed = torch.tensordot(weighted, pull, ([0], [0]))
+        mixed = torch.tensordot(weighted, mean_score, ([0], [0]))
         mixed = (mixed[:, i, j] + mixed[:, j, i]) * half
         return torch.cat(
             [torch.cat([block, mixed.mT], 1), torch.cat([mixed, weighted.sum(0)], 1)], 0
@@ -118,8 +111,8 @@ class Patterns:
     def row_scores(self, cov: Tensor, mean: Tensor) -> Tensor:
         """Each row's log-likelihood gradient in the flat moments, (n, ·)."""
         precision = self._terms(cov, mean).precision[self.pattern_of]
-        pull = matvec(precision, (self.values - mean).nan_to_num())
-        return Moments((outer(pull) - precision) / 2, pull).flat(dual=True)
+        mean_score = matvec(precision, (self.values - mean).nan_to_num())
+        return Moments((outer(mean_score) - precision) / 2, mean_score).flat(dual=True)
 
     def goodness_of_fit(self, cov: Tensor, mean: Tensor, with_means: bool) -> Tensor:
         """lavaan's GFI for FIML: the pairwise moments, weighted by the expected information."""
@@ -154,75 +147,3 @@ def find_patterns(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     masks = seen.new_zeros(len(counts), seen.shape[1])
     masks[pattern_of] = seen
     return masks, pattern_of, counts
-
-
-def _check_coverage(values: Tensor, names: Sequence[str], where: str) -> None:
-    seen = (~values.isnan()).to(values.dtype)
-    together = seen.mT @ seen
-    if (empty := diagonal(together) == 0).any():
-        raise DataError(f"The column {names[int(empty.nonzero()[0])]!r} has no values{where}.")
-    if apart := (together == 0).triu().nonzero().tolist():
-        pairs = listing(f"{names[i]} and {names[j]}" for i, j in apart)
-        raise DataError(
-            f"{pairs} are never observed together{where}, so their covariance is unknown."
-        )
-    spread = values.nan_to_num(-torch.inf).amax(0) - values.nan_to_num(torch.inf).amin(0)
-    checks.check_variances(spread, names, where)
-
-
-def _expectation_maximisation(patterns: Patterns) -> tuple[Tensor, Tensor, bool]:
-    mean = patterns.values.nanmean(0)
-    cov = torch.diag_embed((patterns.values - mean).square().nanmean(0))
-    deviations = diagonal(cov).sqrt()
-    for _ in range(_EM_STEPS):
-        value, in_cov, in_mean = patterns.deviance(cov, mean)
-        if not value.isfinite():
-            break
-        # The E and M steps together are a gradient step scaled by Σ on both sides.
-        shift = -cov @ in_mean / 2
-        change = cov @ in_cov @ cov + outer(shift)
-        mean, cov = mean + shift, cov - (change + change.mT) / 2
-        if float((change / outer(deviations)).abs().max()) < _EM_TOLERANCE:
-            return cov, mean, True
-    return cov, mean, False
-
-
-def saturated_sample(
-    parts: Sequence[Tensor], names: tuple[str, ...], means: bool, places: Sequence[str]
-) -> Sample:
-    """The maximum-likelihood mean and covariance of each group, with their influence values."""
-    patterns, moments, robust, normal, notes = [], [], [], [], []
-    for values, where in zip(parts, places, strict=True):
-        _check_coverage(values, names, where)
-        pattern = Patterns.of(values)
-        cov, mean, converged = _expectation_maximisation(pattern)
-        root = whitener(pattern.information(cov, mean))
-        if not checks.eigenvalues_exceed(cov, 1e-8) or root.isnan().any():
-            involved = checks.dependent_columns(cov.nan_to_num().unsqueeze(0), names)
-            raise DataError(
-                f"The covariance matrix cannot be estimated from these incomplete rows{where}: "
-                "there are too few rows, or columns are linearly dependent "
-                f"({listing(involved or names)})."
-            )
-        if not converged:
-            message = f"EM for the missing values{where} did not converge in {_EM_STEPS:,} steps."
-            notes.append(Note(message, "em_not_converged", ConvergenceWarning))
-        kept = root if means else root[: -len(names)]
-        robust.append(HeldRows((pattern.row_scores(cov, mean) @ (root @ kept.mT))[None], False))
-        normal.append(rows_with_covariance(kept[None]))
-        patterns.append(pattern)
-        moments.append((cov, mean))
-    cov, mean = (torch.stack(each) for each in zip(*moments, strict=True))
-    incomplete = sum(int(part.isnan().any(1).sum()) for part in parts)
-    notes.append(Note(f"{incomplete} rows have missing values and were kept."))
-    return Sample(
-        names,
-        Moments(cov[None], mean[None] if means else None),
-        tuple(len(part) for part in parts),
-        influence=tuple(robust),
-        normal_influence=tuple(normal),
-        patterns=tuple(patterns),
-        saturated=Moments(cov[None], mean[None]),
-        center=mean,
-        notes=tuple(notes),
-    )

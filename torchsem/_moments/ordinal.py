@@ -1,4 +1,4 @@
-"""Ordered items, alone or beside continuous ones: their moments and influence values.
+"""The first stage for ordered items, alone or beside continuous variables.
 
 A correlation's influence is its own score, less what the margins' errors pass on to it,
 over its information. Two forms are kept. The plain one is exact for the continuous
@@ -6,7 +6,7 @@ variables whatever their distribution. The score form replaces every derivative 
 product of normal-theory scores; it defines WLSMV. With ordered items alone they are equal.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,9 +14,12 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
-from torchsem._data import checks
-from torchsem._data.influence import HeldRows
-from torchsem._data.polychoric import (
+from torchsem._linalg.matrices import unvech
+from torchsem._moments.checks import check_variances
+from torchsem._moments.first_stage import FirstStage
+from torchsem._moments.influence import HeldInfluence, Influence
+from torchsem._moments.moments import Moments
+from torchsem._moments.polychoric import (
     INFINITE_THRESHOLD,
     MAX_CORRELATION,
     Array,
@@ -24,12 +27,9 @@ from torchsem._data.polychoric import (
     polychoric,
     polyserial,
 )
-from torchsem._data.sample import Moments, Sample
 from torchsem._notes import Note, listing
 from torchsem._runtime import require_memory
 from torchsem.errors import DataError, DataWarning
-
-_MAX_CATEGORIES = 30
 
 
 @dataclass
@@ -43,15 +43,12 @@ class _Margins:
     z: Array  # (c, n)
 
 
-def _margins(items: Array, z: Array, names: Sequence[str]) -> _Margins:
+def _margins(items: Array, z: Array, categories: Mapping[str, Tensor]) -> _Margins:
+    for item, (name, wanted) in zip(items, categories.items(), strict=True):
+        if len(absent := np.setdiff1d(wanted.cpu().numpy(), item)):
+            raise DataError(f"No row has the category {absent[0]:g} of the ordered item {name!r}.")
     codes = np.array([np.unique(item, return_inverse=True)[1] for item in items])
     sizes = codes.max(1) + 1
-    if (many := sizes > _MAX_CATEGORIES).any():
-        k = int(many.argmax())
-        raise DataError(
-            f"The ordered item {names[k]!r} has {sizes[k]} different values; the limit is "
-            f"{_MAX_CATEGORIES}. Treat it as continuous."
-        )
     levels = np.arange(sizes.max())
     below = (
         np.array([np.bincount(c, minlength=len(levels)).cumsum() for c in codes]) / codes.shape[1]
@@ -148,67 +145,83 @@ def _continuous_pairs(z: Array, effect: Array) -> tuple[Array, list[Array]]:
     return r[:, 0], [products - r, by_scores + r * (effect[i, 1] + effect[j, 1]) / 2]
 
 
-def ordinal_sample(values: Tensor, names: tuple[str, ...], ordered: Sequence[str]) -> Sample:
-    n, p = values.shape
-    require_memory(
-        5 * n * p * p, f"Polychoric moments of {p} variables", "Use fewer items or rows."
-    )
-    checks.check_variances(values.amax(0) - values.amin(0), names)
-    columns = values.cpu().numpy().T
-    is_item = np.array([name in ordered for name in names])
-    items, others = np.flatnonzero(is_item), np.flatnonzero(~is_item)
-    mean, deviation = columns.mean(1), np.where(is_item, 1, columns.std(1))
-    m = _margins(columns[items], ((columns - mean[:, None]) / deviation[:, None])[others], ordered)
-    notes: list[Note] = []
+def _correlations(
+    m: _Margins, is_item: Array, names: Sequence[str], effects: Sequence[Array], notes: list[Note]
+) -> tuple[Array, Array]:
+    """Of all pairs i ≤ j: the estimates, and their influence values in each form."""
+    p, items, others = len(is_item), np.flatnonzero(is_item), np.flatnonzero(~is_item)
     i, j = np.triu_indices(p)
     slot = np.zeros((p, p), int)
     slot[i, j] = slot[j, i] = np.arange(len(i))
-    unit = (i == j).astype(float)
-    forms = np.zeros((2 if len(others) else 1, len(i), n))
-    effects = [_continuous_effect(m.z, by_scores) for by_scores in (False, True)[: len(forms)]]
+    values, forms = (i == j).astype(float), np.zeros((len(effects), len(i), m.codes.shape[1]))
 
     def among(variables: Array) -> Array:
         return slot[np.ix_(variables, variables)][np.triu_indices(len(variables), 1)]
 
     if len(items) > 1:
-        unit[among(items)], forms[:, among(items)] = _item_pairs(m, ordered, notes)
+        values[among(items)], forms[:, among(items)] = _item_pairs(
+            m, [names[k] for k in items.tolist()], notes
+        )
     if len(others):
         forms[:, slot[others, others]] = [effect[:, 1] for effect in effects]
-        unit[among(others)], forms[:, among(others)] = _continuous_pairs(m.z, effects[1])
-        for position, item in enumerate(items):
-            unit[slot[item, others]], forms[:, slot[item, others]] = _mixed_pairs(
-                m, position, effects
+        values[among(others)], forms[:, among(others)] = _continuous_pairs(m.z, effects[1])
+        for position, pairs in enumerate(slot[np.ix_(items, others)]):
+            values[pairs], forms[:, pairs] = _mixed_pairs(m, position, effects)
+    at_limit = (i < j) & (np.abs(values) > MAX_CORRELATION - 1e-6) & (is_item[i] | is_item[j])
+    if at_limit.any():
+        named = listing(f"{names[a]} with {names[b]}" for a, b in np.stack([i, j], 1)[at_limit])
+        message = f"The correlation of {named} reached ±{MAX_CORRELATION}; "
+        notes.append(
+            Note(message + "standard errors are unreliable.", "perfect_correlation", DataWarning)
+        )
+    return values, forms
+
+
+class Ordinal(FirstStage):
+    """From one data set, (1, n, p). Its means are the continuous variables', then thresholds."""
+
+    def __init__(
+        self, rows: Tensor, names: Sequence[str], categories: Mapping[str, Tensor]
+    ) -> None:
+        self.count, p = rows.shape[1:]
+        require_memory(
+            5 * self.count * p * p,
+            f"Polychoric moments of {p} variables",
+            "Use fewer items or rows.",
+        )
+        check_variances(rows[0].amax(0) - rows[0].amin(0), names)
+        columns, is_item = rows[0].cpu().numpy().T, np.isin(names, list(categories))
+        mean, deviation = columns.mean(1), np.where(is_item, 1, columns.std(1))
+        z = ((columns - mean[:, None]) / deviation[:, None])[~is_item]
+        m, notes = _margins(columns[is_item], z, categories), list[Note]()
+        effects = [
+            _continuous_effect(z, by_scores) for by_scores in (False, True)[: 1 + bool(len(z))]
+        ]
+        correlations, forms = _correlations(m, is_item, names, effects, notes)
+        units = np.outer(deviation, deviation)[np.triu_indices(p)]
+        forms *= units[:, None]
+        cuts = [m.cuts[k, 1:size] for k, size in enumerate(m.sizes)]
+        cut_effects = [m.effect[k, m.codes[k], : size - 1].T for k, size in enumerate(m.sizes)]
+
+        def tensor(*parts: Array) -> Tensor:
+            return torch.as_tensor(np.concatenate(parts).T, device=rows.device)[None]
+
+        self.moments = Moments(
+            unvech(tensor(correlations * units), p), tensor(mean[~is_item], *cuts)
+        )
+        self.center, self.notes = tensor(mean), tuple(notes)
+        self._forms = [
+            HeldInfluence(
+                rows - self.center,
+                tensor(form, effect[:, 0] * deviation[~is_item, None], *cut_effects),
             )
-        forms *= (deviation[i] * deviation[j])[:, None]
-    if (
-        extreme := (i < j) & (np.abs(unit) > MAX_CORRELATION - 1e-6) & (is_item[i] | is_item[j])
-    ).any():
-        pairs = listing(
-            f"{names[a]} with {names[b]}" for a, b in zip(i[extreme], j[extreme], strict=True)
-        )
-        message = (
-            f"The correlation of {pairs} reached ±{MAX_CORRELATION}; "
-            "standard errors are unreliable."
-        )
-        notes.append(Note(message, "perfect_correlation", DataWarning))
-    cuts = [m.cuts[k, 1:size] for k, size in enumerate(m.sizes)]
-    cut_effects = [m.effect[k, m.codes[k], : size - 1].T for k, size in enumerate(m.sizes)]
-    influence = [
-        np.concatenate([form, effect[:, 0] * deviation[others, None], *cut_effects]).T
-        for form, effect in zip(forms, effects, strict=True)
-    ]
+            for form, effect in zip(forms, effects, strict=True)
+        ]
 
-    def tensor(array: Array) -> Tensor:
-        return torch.as_tensor(array, device=values.device)[None]
+    @property
+    def influence(self) -> Influence:
+        return self._forms[0]
 
-    cov = (unit * deviation[i] * deviation[j])[slot]
-    return Sample(
-        names,
-        Moments(tensor(cov[None]), tensor(np.concatenate([mean[others], *cuts])[None])),
-        (n,),
-        influence=(HeldRows(tensor(influence[0]), is_data=False),),
-        score_influence=(HeldRows(tensor(influence[-1]), is_data=False),),
-        thresholds={name: int(size) - 1 for name, size in zip(ordered, m.sizes, strict=True)},
-        center=tensor(mean),
-        notes=tuple(notes),
-    )
+    @property
+    def score_influence(self) -> Influence:
+        return self._forms[-1]

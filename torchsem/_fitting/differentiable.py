@@ -1,5 +1,6 @@
 """The fit as a differentiable function of the sample moments."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -7,14 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsem._data.matrices import given_moments
+from torchsem._fitting.options import FitOptions
+from torchsem._fitting.pipeline import Solved, in_chunks, solve_usable
 from torchsem._linalg.bures import batch_first
-from torchsem._module.batching import Solved, solve_members
-from torchsem._module.request import Request
-from torchsem._module.sources import Source
 from torchsem._notes import check_choice, warn, warn_unused
-from torchsem._runtime import chunk_slices, computing, parallel_map
+from torchsem._runtime import computing
 from torchsem._solvers.implicit import moment_gradients
-from torchsem._solvers.objective import numbers_per_problem
 from torchsem._structure.report import SCALES, reported
 from torchsem._structure.start import neutral_values
 from torchsem._structure.structure import Structure
@@ -26,7 +26,14 @@ from torchsem.errors import (
     IdentificationWarning,
 )
 
-_BUDGET = 2**25  # Numbers held at once.
+# Finite differences of the answer are only as good as the solution is.
+_SAFETY_FACTOR = 1e5
+_CONSEQUENCES = {
+    "unusable": ("have a matrix that cannot be used, and give NaN.", DataWarning),
+    "not_converged": ("did not converge, and give NaN.", ConvergenceWarning),
+    "not_identified": ("are not identified, and give NaN.", IdentificationWarning),
+    "boundary": ("are on a bound; the derivative keeps them there.", BoundaryWarning),
+}
 
 
 def _warn_of(count: int, total: int, what: str, category: Any) -> None:
@@ -39,51 +46,42 @@ class _Job:
     """A call's settings, and after the forward its solutions. No iteration is kept."""
 
     structure: Structure
-    request: Request
+    options: FitOptions
     n: Any
     start: Tensor | None
-    solved: list[Solved] = field(default_factory=list)
+    solved: list[tuple[Tensor, Solved]] = field(default_factory=list)
 
     def solve(self, moments: Tensor) -> Tensor:
         """θ̂ (B, q) from (B, G, p, p), with any means as a last column."""
         structure, count, p = self.structure, len(moments), self.structure.p
         shape = (count, *[len(structure.table.groups)] * bool(structure.table.groups), p)
         mean = moments[..., p].reshape(shape) if moments.shape[-1] > p else None
-        source = Source(moments[..., :p].reshape(*shape, p), None, mean, self.n, is_rows=False)
-        workers = self.request.estimator.workers(moments.device)
-        parts = parallel_map(
-            lambda chunk: solve_members(structure, source, chunk, self.request, self.start),
-            chunk_slices(count, _BUDGET // numbers_per_problem(structure), workers),
-            workers,
+        batch = given_moments(
+            moments[..., :p].reshape(*shape, p), mean, self.n, structure.table, True
         )
-        self.solved = [part for part in parts if part is not None]
-        theta = moments.new_full((count, structure.size), torch.nan)
-        for part in self.solved:
-            failed = part.flags[:, :2].any(1, keepdim=True)
-            theta[part.members] = part.solution.theta.masked_fill(failed, torch.nan)
-        flags = torch.cat([theta.new_zeros(0, 3), *(part.flags[:, :3] for part in self.solved)])
-        failures, is_open, on_bound = map(int, flags.sum(0))
-        _warn_of(
-            count - len(flags),
-            count,
-            "have a matrix that cannot be used, and give NaN.",
-            DataWarning,
-        )
-        _warn_of(failures, count, "did not converge, and give NaN.", ConvergenceWarning)
-        _warn_of(is_open, count, "are not identified, and give NaN.", IdentificationWarning)
-        _warn_of(
-            on_bound, count, "are on a bound; the derivative keeps them there.", BoundaryWarning
-        )
+
+        def run(chunk: slice) -> tuple[Tensor, Solved] | None:
+            found = solve_usable(structure, batch.select(chunk), self.options, self.start)
+            return found and (found[0] + chunk.start, found[1])
+
+        self.solved = list(filter(None, in_chunks(run, count, structure, batch, self.options)))
+        theta, tally = moments.new_full((count, structure.size), torch.nan), Counter(unusable=count)
+        for members, part in self.solved:
+            theta[members] = part.fit.theta.masked_fill(part.failed.unsqueeze(1), torch.nan)
+            tally.update({flag: int(x.sum()) for flag, x in part.diagnosis.flags.items()})
+            tally["unusable"] -= len(members)
+        for flag, (what, category) in _CONSEQUENCES.items():
+            _warn_of(tally[flag], count, what, category)
         return theta
 
     def pull_back(self, upstream: Tensor, moments: Tensor) -> Tensor:
         # A member that the loss leaves out gets zero, so that it cannot spoil the rest.
         wanted, kinks = (upstream != 0).any(1), 0
         gradient = torch.zeros_like(moments).masked_fill_(wanted[:, None, None, None], torch.nan)
-        for part in self.solved:
-            if (usable := ~part.flags[:, :2].any(1) & wanted[part.members]).any():
-                members, objective = part.members[usable], part.fit.objective.select(usable)
-                theta, on_bound = part.fit.theta[usable], part.flags[usable, 2]
+        for members, part in self.solved:
+            if (usable := ~part.failed & wanted[members]).any():
+                members, objective = members[usable], part.fit.objective.select(usable)
+                theta, on_bound = part.fit.theta[usable], part.diagnosis.flags["boundary"][usable]
                 found, lost = moment_gradients(objective, theta, on_bound, upstream[members])
                 gradient[members] = _joined(*found)
                 kinks += int((lost & upstream[members].isfinite().all(1)).sum())
@@ -148,8 +146,8 @@ def differentiable_fit(
     cov: Tensor,
     mean: Tensor | None,
     n: Sequence[int] | None,
-    request: Request,
-    own: Tensor | None,
+    options: FitOptions,
+    start: Tensor | None,
     select: str | Sequence[str] | None,
     scale: str,
 ) -> Tensor:
@@ -171,18 +169,15 @@ def differentiable_fit(
         raise DataError("With groups, solve needs n=, their sizes.")
     if n is not None and not table.groups:
         warn_unused("n", "in solve it only weights groups")
-    # Finite differences of the answer are only as good as the solution is.
-    request = replace(
-        request, settings=replace(request.settings, safety_factor=1e5), check_units=False
-    )
+    options = replace(options, settings=replace(options.settings, safety_factor=_SAFETY_FACTOR))
     moments = _joined(cov.double(), None if mean is None else mean.double())
     moments = moments.reshape(-1, table.group_count, *moments.shape[-2:])
-    theta = _Solution.apply(moments, _Job(structure, request, 2 if n is None else n, own))
+    theta = _Solution.apply(moments, _Job(structure, options, 2 if n is None else n, start))
     if names is not None or scale != "raw":
         # Standing in for a failed member keeps NaN out of its gradient if the loss omits it.
         failed = theta.isnan().any(1, keepdim=True)
-        stand_in = theta.masked_fill(failed, 0) + failed * neutral_values(structure)
-        theta = reported(structure, stand_in, scale)[:, positions] + theta[:, :1].masked_fill(
+        placeholder = theta.masked_fill(failed, 0) + failed * neutral_values(structure)
+        theta = reported(structure, placeholder, scale)[:, positions] + theta[:, :1].masked_fill(
             ~failed, 0
         )
     return theta.reshape(lead) if isinstance(select, str) else theta.reshape(*lead, len(positions))

@@ -1,40 +1,34 @@
-"""What the module does with single rows: score them, and draw new ones."""
+"""Factor scores for rows in the data's units."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsem._data.columns import as_frame, read_groups
-from torchsem._data.prepare import centre
-from torchsem._inference.scores import factor_scores
+from torchsem._data.columns import as_frame
+from torchsem._data.groups import read_groups
+from torchsem._inference.factor_scores import factor_scores
 from torchsem._linalg.bures import answer_dtype, working_dtype
-from torchsem._linalg.matrices import psd_root
+from torchsem._linalg.matrices import centre
 from torchsem._linalg.procrustes import optimal_scores
 from torchsem._module.loss import features
 from torchsem._module.parameters import ModelParameters
-from torchsem._notes import check_choice, check_count, listing, warn, warn_unused
-from torchsem._runtime import computing, full_precision
-from torchsem._structure.admissibility import BOUNDARY, smallest_margin
+from torchsem._notes import check_choice, listing, warn, warn_unused
+from torchsem._runtime import full_precision
 from torchsem._structure.radial_map import semidefinite_cholesky
-from torchsem._structure.square_roots import block_matrix
-from torchsem._structure.structure import Matrices
+from torchsem._structure.square_roots import block_matrix, check_decomposable
+from torchsem._structure.structure import Matrices, Structure
 from torchsem.errors import DataError, DataWarning, OptionError
 
 SCORE_METHODS = ("regression", "bartlett", "mdsem")
 
 
-def admissible_matrices(model: ModelParameters) -> Matrices:
-    m = model._matrices()
-    if not smallest_margin(model._structure, m) >= -BOUNDARY:
-        raise OptionError("The model has a negative variance, so it has no matrix decomposition.")
-    return m
-
-
 @torch.no_grad()
-def _decomposition_scores(model: ModelParameters, group: int, rows: Tensor, seed: int) -> Tensor:
+def _decomposition_scores(
+    structure: Structure, m: Matrices, group: int, rows: Tensor, seed: int
+) -> Tensor:
     """F = F̃T(I − B)⁻¹, from the best score matrix Z = [F̃, U] of these rows."""
-    structure, m = model._structure, admissible_matrices(model)
+    check_decomposable(structure, m)
     if rows.isnan().any():
         raise DataError(
             'Matrix-decomposition scores need complete rows; "regression" scores do not.'
@@ -44,13 +38,22 @@ def _decomposition_scores(model: ModelParameters, group: int, rows: Tensor, seed
     scores = whitened @ semidefinite_cholesky(m.disturbance_cov[group]).mT
     scores = scores if m.effects is None else scores @ m.effects[group]
     return (scores + m.factor_means[group] if structure.has_means else scores)[
-        :, : len(model.factors)
+        :, : len(structure.table.factors)
     ]
 
 
-def scores(model: ModelParameters, data: Any, method: str, group: Any, seed: int) -> Any:
+def score_rows(
+    model: ModelParameters,
+    center: Tensor,
+    scale: Tensor,
+    data: Any,
+    method: str,
+    group: Any,
+    seed: int,
+) -> Any:
+    """The rows enter as (x − center) / scale, with `center` the sum over its first dimension."""
     check_choice("method", method, SCORE_METHODS)
-    table, structure = model._table, model._structure
+    table, structure = model.structure.table, model.structure
     if not table.factors:
         raise OptionError("The model has no factors to score.")
     if table.ordered:
@@ -60,13 +63,13 @@ def scores(model: ModelParameters, data: Any, method: str, group: Any, seed: int
     x = features(model, data)
     rows = x.flatten(0, -2).to(working_dtype(x.device))
     membership = read_groups(data, group, table.groups, len(rows), x.device)
-    center, scale = model._center.to(rows.dtype).sum(0), model._scale.to(rows.dtype)
+    center, scale = center.to(rows.dtype).sum(0), scale.to(rows.dtype)
 
     def of_group(g: int, part: Tensor) -> Tensor:
         part = (part - center[g]) / scale
         if method == "mdsem":
-            return _decomposition_scores(model, g, part, seed)
-        return factor_scores(structure, model._matrices(), g, part, method)
+            return _decomposition_scores(structure, model.matrices(), g, part, seed)
+        return factor_scores(structure, model.matrices(), g, part, method)
 
     with full_precision(x.device):
         if membership is None:
@@ -95,29 +98,3 @@ def scores(model: ModelParameters, data: Any, method: str, group: Any, seed: int
     import pandas as pd
 
     return pd.DataFrame(found.detach().cpu().numpy(), frame.index, model.factors)
-
-
-def sample(model: ModelParameters, n: int, generator: torch.Generator | None) -> Tensor:
-    check_count("n", n, 0)
-    structure, table = model._structure, model._table
-    if table.ordered and not model._thresholds.shape[1]:
-        raise OptionError(
-            "Ordered items have no thresholds to draw from until the model is fitted."
-        )
-    with computing(structure.p, structure.device):
-        m = model._matrices()
-        root, negative = psd_root(structure.moments(m).cov)
-        if not root.is_meta and (negative < -1e-7).any():
-            raise OptionError(
-                "The implied covariance is indefinite, so nothing can be drawn from it."
-            )
-        where = structure.device if generator is None else generator.device
-        noise = torch.randn(
-            len(root), n, structure.p, dtype=root.dtype, device=where, generator=generator
-        )
-        rows = noise.to(root.device) @ root.mT
-        if table.means:
-            rows += m.means.unsqueeze(-2)
-        for item, cuts in zip(structure.layout.ordered, model._thresholds, strict=True):
-            rows[..., item] = (rows[..., item, None] > cuts).sum(-1)
-        return model._shown(rows)

@@ -5,8 +5,8 @@ import functools
 import torch
 from torch import Tensor
 
-from torchsem._data.missing import find_patterns
 from torchsem._linalg.matrices import diagonal, eye_like, outer
+from torchsem._moments.patterns import find_patterns
 from torchsem._structure.structure import Matrices, Structure
 
 

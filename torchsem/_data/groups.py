@@ -1,0 +1,58 @@
+"""Which group each row belongs to."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsem._data.columns import as_column, as_frame, locate
+from torchsem._notes import listing
+from torchsem.errors import DataError
+
+
+def group_column(data: Any, name: str) -> Any:
+    if (frame := as_frame(data)) is None:
+        raise DataError("group= names a column, but the data have no names; pass a vector.")
+    return frame.iloc[:, locate(frame.columns.tolist(), [name])[0]]
+
+
+def read_groups(
+    data: Any, group: Any, labels: Sequence[object], rows: int, device: torch.device
+) -> Tensor | None:
+    """Each row's group as a position in `labels`, or -1 where the label is missing."""
+    if not labels:
+        if group is not None:
+            raise DataError("group= needs a model with groups: SEMModule(spec, groups=[labels]).")
+        return None
+    if group is None:
+        raise DataError("The model has groups, so group= must say which each row belongs to.")
+    import pandas as pd
+
+    frame = as_frame(data)
+    if isinstance(group, str):
+        group = group_column(data, group)
+    elif frame is not None and isinstance(group, pd.Series) and not group.index.equals(frame.index):
+        raise DataError("The index of group= differs from that of the data.")
+    vector = np.asarray(as_column(group) if not isinstance(group, list) else group, dtype=object)
+    if vector.shape != (rows,):
+        raise DataError(f"group= must have one label for each of {rows} rows, not {vector.shape}.")
+    codes, seen = pd.factorize(vector)
+    position = {label: g for g, label in enumerate(labels)}
+    if unknown := [label for label in seen if label not in position]:
+        raise DataError(
+            f"The group label {listing(map(repr, unknown))} is not in groups={list(labels)!r}."
+        )
+    lookup = np.array([*(position[label] for label in seen), -1])
+    return torch.as_tensor(lookup[codes], device=device)
+
+
+def labels_in(data: Any, group: Any) -> list[Any]:
+    """The group labels in order of first appearance, as lavaan takes them."""
+    import pandas as pd
+
+    group = group_column(data, group) if isinstance(group, str) else group
+    return (
+        pd.Series(group.tolist() if hasattr(group, "tolist") else group).dropna().unique().tolist()
+    )

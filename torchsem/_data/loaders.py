@@ -1,0 +1,104 @@
+"""Rows that arrive in batches, possibly in several processes."""
+
+import contextlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchsem._data.columns import as_frame
+from torchsem._data.rows import Rows, read_rows
+from torchsem._notes import Note
+from torchsem._spec.table import ParameterTable
+from torchsem.errors import DataError, DataWarning, SEMError
+
+_END = object()
+SAME_SHARDS = (
+    "Every process read the same rows, so they would be counted more than once. Give each "
+    "process its own shard, or pass distributed=False."
+)
+
+
+def is_stream(data: Any) -> bool:
+    """Whether `data` is a source of batches, such as a DataLoader, and not the rows themselves."""
+    if isinstance(data, Tensor | list | tuple | str | bytes) or hasattr(data, "__array__"):
+        return False
+    return isinstance(data, Iterable) and as_frame(data) is None
+
+
+@dataclass(frozen=True)
+class Loader:
+    """One data set. If it is `shared`, each process has a part of it."""
+
+    table: ParameterTable
+    batches: Iterable[Any]
+    group: Any
+    device: torch.device
+    shared: bool
+
+    def __iter__(self) -> Iterator[Rows]:
+        # The user's code runs here, and must not be left holding inference tensors.
+        with torch.inference_mode(False), torch.no_grad():
+            batches = iter(self.batches)
+        while True:
+            with torch.inference_mode(False), torch.no_grad():
+                batch = next(batches, _END)
+            if batch is _END:
+                return
+            data = batch[0] if isinstance(batch, list | tuple) else batch
+            yield read_rows(data, self.group, self.table, self.device)
+
+    @contextlib.contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """Raise a fault in every process, so that none is left waiting for the others."""
+        failure = None
+        try:
+            yield
+        except SEMError as error:
+            failure = error
+        if summed(torch.tensor([int(failure is not None)], device=self.device), self.shared):
+            raise failure or DataError("Another process found a fault in its rows.")
+
+    def collected(self) -> Rows:
+        """All the rows of all the processes, for a first stage that needs them at once."""
+        with self.failing_together():
+            parts = [(rows.values, rows.membership) for rows in self]
+        if self.shared:
+            shards: list[Any] = [None] * dist.get_world_size()
+            dist.all_gather_object(shards, parts)
+            sums = {sum(float(x.nansum()) for x, _ in shard) for shard in shards}
+            if len(sums) == 1:
+                raise DataError(SAME_SHARDS)
+            parts = [part for shard in shards for part in shard]
+        if not parts:
+            raise DataError("The loader gave no rows.")
+        values = torch.cat([x.to(self.device) for x, _ in parts], 1)
+        labels = [membership.to(self.device) for _, membership in parts if membership is not None]
+        return Rows(self.table, values, torch.cat(labels) if labels else None, self.notes)
+
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        return tuple(_loader_notes(self.batches))
+
+
+def summed(partial: Tensor, shared: bool) -> Tensor:
+    """A sum over this process's rows, extended to every process's if they are `shared`."""
+    if shared:
+        partial = partial.contiguous()
+        dist.all_reduce(partial)
+    return partial
+
+
+def _loader_notes(loader: Any) -> Iterator[Note]:
+    """Rows that a DataLoader repeats or leaves out without a word."""
+    sampler = getattr(loader, "sampler", None)
+    if isinstance(sampler, torch.utils.data.DistributedSampler):
+        rows = len(sampler.dataset)  # type: ignore[arg-type]
+        if sampler.total_size != rows:
+            message = f"DistributedSampler gives {sampler.total_size} rows for a data set of {rows}"
+            yield Note(f"{message}; shard with Subset to use each row once.", None, DataWarning)
+    if getattr(loader, "drop_last", False):
+        yield Note("The loader has drop_last=True, so it may leave out rows.", None, DataWarning)

@@ -1,0 +1,86 @@
+"""Covariance matrices and means that a user gives in place of rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsem._data.columns import as_frame, as_tensor, frame_values, locate
+from torchsem._notes import check_count
+from torchsem._spec.table import ParameterTable
+from torchsem.errors import DataError
+
+
+@dataclass(frozen=True)
+class GivenMoments:
+    """The moments of B data sets with G groups. Only their shapes have been checked."""
+
+    table: ParameterTable
+    cov: Tensor  # (B, G, p, p)
+    mean: Tensor | None  # (B, G, p)
+    counts: tuple[int, ...]
+
+    def __len__(self) -> int:
+        return len(self.cov)
+
+    def select(self, members: Tensor | slice) -> "GivenMoments":
+        mean = None if self.mean is None else self.mean[members]
+        return replace(self, cov=self.cov[members], mean=mean)
+
+
+def read_covariance(cov: Any, names: Sequence[str], device: torch.device) -> Tensor:
+    """A tensor (..., p, p). Labelled matrices are put in the model's order."""
+    if isinstance(cov, list | tuple) and cov and as_frame(cov[0]) is not None:
+        return torch.stack([read_covariance(one, names, device) for one in cov])
+    if (frame := as_frame(cov)) is not None:
+        numbered = frame.index.dtype.kind in "iu" and len(frame) == frame.shape[1]
+        labels = (frame.columns if numbered else frame.index).tolist()
+        cov = frame_values(frame.iloc[locate(labels, names, "row")], names)
+    return as_tensor(cov, device, "cov")
+
+
+def read_mean(mean: Any, names: Sequence[str], device: torch.device) -> Tensor:
+    if isinstance(mean, list | tuple) and mean and hasattr(mean[0], "iloc"):
+        return torch.stack([read_mean(one, names, device) for one in mean])
+    if hasattr(mean, "iloc"):
+        is_table = mean.ndim == 2
+        mean = frame_values(mean, names) if is_table else mean.iloc[locate(list(mean.index), names)]
+    return as_tensor(mean, device, "mean")
+
+
+def given_moments(
+    cov: Tensor, mean: Tensor | None, n: Any, table: ParameterTable, batched: bool
+) -> GivenMoments:
+    if table.ordered:
+        raise DataError("Ordered items need the rows of data, not cov=.")
+    p, groups = len(table.observed), (len(table.groups),) if table.groups else ()
+    wanted = (*cov.shape[:batched], *groups, p, p)
+    if cov.shape != wanted:
+        shown = ("B",) * batched + (*groups, p, p)
+        raise DataError(f"cov must have shape {shown}, not {tuple(cov.shape)}.".replace("'", ""))
+    if (mean is None) == table.means:
+        raise DataError(
+            "The model has means, so cov= needs mean= beside it; or build it with means=False."
+            if table.means
+            else "The model has no mean structure to fit mean= to; build it with means=True."
+        )
+    if mean is not None and mean.shape != wanted[:-1]:
+        raise DataError(f"mean must have shape {wanted[:-1]}, not {tuple(mean.shape)}.")
+    cov = cov.reshape(-1, table.group_count, p, p)
+    mean = None if mean is None else mean.reshape(cov.shape[:-1])
+    return GivenMoments(table, cov, mean, _counts(n, table.group_count))
+
+
+def _counts(n: Any, groups: int) -> tuple[int, ...]:
+    if n is None:
+        raise DataError("cov= needs n=, the number of rows it was computed from.")
+    given = n.tolist() if hasattr(n, "tolist") else n
+    counts = list(given) if isinstance(given, list | tuple) else [given]
+    counts = [int(c) if isinstance(c, float) and c.is_integer() else c for c in counts]
+    if len(counts) != groups:
+        raise DataError(f"n must give one count for each of the model's {groups} group(s).")
+    for count in counts:
+        check_count("n", count, 2)
+    return tuple(counts)

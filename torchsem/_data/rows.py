@@ -1,0 +1,126 @@
+"""Rows of data: read, checked, and rid of those that cannot be used."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsem._data.columns import as_frame, as_tensor, named, read_columns
+from torchsem._data.groups import read_groups
+from torchsem._notes import Note
+from torchsem._spec.table import ParameterTable
+from torchsem.errors import DataError, DataWarning
+
+_MAX_CATEGORIES = 30  # An item with more is as good as continuous, and its tables are mostly empty.
+
+
+@dataclass(frozen=True)
+class Rows:
+    """B data sets with the same groups. A single fit has B = 1."""
+
+    table: ParameterTable
+    values: Tensor  # (B, n, p), with NaN where a value is missing
+    membership: Tensor | None = None  # (n,): each row's group, or -1 if it has no label
+    notes: tuple[Note, ...] = ()
+    categories: dict[str, Tensor] = field(default_factory=dict)  # of each ordered item
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def select(self, members: Tensor | slice) -> "Rows":
+        return replace(self, values=self.values[members])
+
+    @property
+    def threshold_counts(self) -> dict[str, int]:
+        return {name: len(values) - 1 for name, values in self.categories.items()}
+
+    def by_group(self) -> list[Tensor]:
+        if self.membership is None:
+            return [self.values]
+        return [self.values[:, self.membership == g] for g in range(self.table.group_count)]
+
+    def where(self, kept: Tensor, note: Note | None = None) -> "Rows":
+        """The rows that `kept` marks."""
+        membership = None if self.membership is None else self.membership[kept]
+        notes = self.notes if note is None else (*self.notes, note)
+        return replace(self, values=self.values[:, kept], membership=membership, notes=notes)
+
+
+def dropped_note(count: int, total: int, reason: str) -> Note:
+    return Note(f"Dropped {count} of {total} rows, which have {reason}.", None, DataWarning)
+
+
+def read_rows(data: Any, group: Any, table: ParameterTable, device: torch.device) -> Rows:
+    """One data set, as it is."""
+    values = read_columns(data, table.observed, device, table.ordered)
+    return Rows(table, values[None], read_groups(data, group, table.groups, len(values), device))
+
+
+def read_batch(data: Any, group: Any, table: ParameterTable, device: torch.device) -> Rows:
+    """Several data sets. A fault in the values of one is left for its own fit to report."""
+    if isinstance(data, list | tuple) and data and as_frame(data[0]) is not None:
+        data = [read_columns(frame, table.observed, device, table.ordered) for frame in data]
+    values, p = as_tensor(data, device), len(table.observed)
+    if values.ndim != 3 or values.shape[2] != p:
+        raise DataError(f"data must have shape (B, n, {p}), not {tuple(values.shape)}.")
+    rows = Rows(table, values, read_groups(None, group, table.groups, values.shape[1], device))
+    if rows.membership is not None and (rows.membership < 0).any():
+        raise DataError("group= has missing labels.")
+    check_counts([part.shape[1] for part in rows.select(slice(0)).by_group()], table)
+    return _with_categories(rows)
+
+
+def usable_rows(rows: Rows, keep_incomplete: bool) -> Rows:
+    """One data set without the rows that lack a label or values, and with a note on those."""
+    table, total = rows.table, rows.values.shape[1]
+    _check_not_a_covariance(rows.values[0])
+    if rows.membership is not None and (unlabelled := rows.membership < 0).any():
+        rows = rows.where(~unlabelled, dropped_note(int(unlabelled.sum()), total, "no group label"))
+    if rows.values.sum().isnan():
+        gaps = rows.values[0].isnan()
+        if (empty := gaps.all(0)).any():
+            raise DataError(f"The column {named(table.observed, empty)} has no values.")
+        reason = f"missing values in {named(table.observed, gaps.any(0))}"
+        reason += '; missing="two_stage" or "fiml" would keep them' * (not table.ordered)
+        unusable, reason = (gaps.all(1), "no values") if keep_incomplete else (gaps.any(1), reason)
+        if unusable.any():
+            rows = rows.where(~unusable, dropped_note(int(unusable.sum()), total, reason))
+    check_counts([part.shape[1] for part in rows.select(slice(0)).by_group()], table, rows.notes)
+    if keep_incomplete:
+        kept = Note(
+            f"{int(rows.values.isnan().any(2).sum())} rows have missing values and were kept."
+        )
+        rows = replace(rows, notes=(*rows.notes, kept))
+    return _with_categories(rows)
+
+
+def check_counts(counts: list[int], table: ParameterTable, notes: tuple[Note, ...] = ()) -> None:
+    for group, count in enumerate(counts):
+        if count < 2:
+            why = f" {notes[-1].message}" if notes else ""
+            raise DataError(
+                f"Too few rows{table.in_group(group)}: {count}, and a covariance needs two.{why}"
+            )
+
+
+def _check_not_a_covariance(values: Tensor) -> None:
+    is_square = values.shape[0] == values.shape[1] > 1
+    if is_square and (values.diagonal() > 0).all() and torch.allclose(values, values.mT, 1e-4, 0):
+        raise DataError(
+            "The data are square and symmetric, like a covariance matrix. If they are one, "
+            "pass it as fit(cov=..., n=...)."
+        )
+
+
+def _with_categories(rows: Rows) -> Rows:
+    categories = {}
+    for name in rows.table.ordered:
+        column = rows.values[..., rows.table.observed.index(name)]
+        categories[name] = found = column[column.isfinite()].unique()
+        if len(found) > _MAX_CATEGORIES:
+            raise DataError(
+                f"The ordered item {name!r} has {len(found)} different values; the limit is "
+                f"{_MAX_CATEGORIES}. Treat it as continuous."
+            )
+    return replace(rows, categories=categories)

@@ -1,0 +1,79 @@
+"""The arguments that hold a fit's data, as one of three kinds of source."""
+
+from typing import Any, NamedTuple
+
+import torch
+
+from torchsem._data.loaders import Loader, is_stream
+from torchsem._data.matrices import GivenMoments, given_moments, read_covariance, read_mean
+from torchsem._data.rows import Rows, read_batch, read_rows, usable_rows
+from torchsem._runtime import has_peers
+from torchsem._spec.table import ParameterTable
+from torchsem.errors import DataError
+
+Source = Rows | GivenMoments | Loader
+
+
+class DataArguments(NamedTuple):
+    """As `fit` and `fit_batch` take them."""
+
+    data: Any
+    cov: Any
+    mean: Any
+    n: Any
+    group: Any
+
+
+def read_one(
+    given: DataArguments,
+    table: ParameterTable,
+    device: torch.device,
+    keep_incomplete: bool,
+    distributed: bool | None,
+) -> Source:
+    _check(given)
+    if given.cov is not None:
+        return _read_moments(given, table, device, batched=False)
+    streams = is_stream(given.data)
+    if not (streams or distributed):
+        return usable_rows(read_rows(given.data, given.group, table, device), keep_incomplete)
+    if streams and not isinstance(given.group, str | None):
+        raise DataError("With a loader, group= must name a column of its batches.")
+    shared = has_peers() and distributed is not False
+    loader = Loader(table, given.data if streams else [given.data], given.group, device, shared)
+    if keep_incomplete or table.ordered:  # Their first stages have no running form.
+        return usable_rows(loader.collected(), keep_incomplete)
+    return loader
+
+
+def read_many(
+    given: DataArguments, table: ParameterTable, device: torch.device
+) -> Rows | GivenMoments:
+    _check(given)
+    source: Rows | GivenMoments
+    if given.cov is None:
+        source = read_batch(given.data, given.group, table, device)
+    else:
+        source = _read_moments(given, table, device, batched=True)
+    if not len(source):
+        raise DataError("A batch needs at least one member.")
+    return source
+
+
+def _check(given: DataArguments) -> None:
+    if (given.data is None) == (given.cov is None):
+        raise DataError("Give either the rows of data, or cov= and n=.")
+    if given.cov is None and (given.n is not None or given.mean is not None):
+        raise DataError("n= and mean= go with cov=; with data they come from the rows.")
+    if given.cov is not None and given.group is not None:
+        raise DataError(
+            "group= goes with data; with cov=, give one matrix and one n for each group."
+        )
+
+
+def _read_moments(
+    given: DataArguments, table: ParameterTable, device: torch.device, batched: bool
+) -> GivenMoments:
+    cov = read_covariance(given.cov, table.observed, device)
+    mean = None if given.mean is None else read_mean(given.mean, table.observed, device)
+    return given_moments(cov, mean, given.n, table, batched)

@@ -1,0 +1,111 @@
+"""The likelihood of rows with missing values, and a weight that is efficient for them."""
+
+import torch
+from torch import Tensor
+
+from torchsem._discrepancies.base import Evaluation, Sensitivity
+from torchsem._discrepancies.ml import MaximumLikelihood, QuasiLikelihood
+from torchsem._discrepancies.spectral import normal_weight
+from torchsem._discrepancies.weights import DenseWeight, DiagonalWeight, Weight
+from torchsem._moments.incomplete import Incomplete
+from torchsem._moments.influence import HeldInfluence
+from torchsem._moments.moments import Moments
+from torchsem._moments.sample import Sample
+
+
+def incomplete_stages(sample: Sample) -> list[Incomplete]:
+    """Each group's first stage if the rows have gaps, and otherwise nothing."""
+    return [stage for stage in sample.stages if isinstance(stage, Incomplete)]
+
+
+def _net_of_means(slopes: Tensor, information: Tensor, size: int) -> Tensor:
+    """Derivatives in the first `size` moments, when the others follow to their best values."""
+    if size == information.shape[-1]:
+        return slopes
+    following = torch.linalg.solve(information[..., size:, size:], information[..., size:, :size])
+    return slopes[..., :size] - slopes[..., size:] @ following
+
+
+class FullInformation(MaximumLikelihood):
+    """The likelihood ratio against the saturated model, each row with the values it has.
+
+    It holds one problem. Without a mean structure the means are the best ones for each Σ.
+    """
+
+    is_efficient = uses_observed_information = True
+
+    def __init__(self, sample: Sample) -> None:
+        self._stages = incomplete_stages(sample)
+        self._patterns = [stage.patterns for stage in self._stages]
+        super().__init__(sample)
+
+    def _each(self, method: str, at: Moments, *more: bool) -> list:
+        means = at.mean
+        if means is None:
+            pairs = zip(self._patterns, at.cov[0], strict=True)
+            means = torch.stack([patterns.best_mean(cov) for patterns, cov in pairs])[None]
+        groups = zip(self._patterns, at.cov[0], means[0], strict=True)
+        return [getattr(patterns, method)(cov, mean, *more) for patterns, cov, mean in groups]
+
+    def _deviance(self, at: Moments) -> list[Tensor]:
+        return [torch.stack(part)[None] for part in zip(*self._each("deviance", at), strict=True)]
+
+    def _saturated_deviance(self) -> Tensor:
+        means = torch.stack([stage.center for stage in self._stages], 1)
+        return self._deviance(Moments(self.sample.moments.cov, means))[0]
+
+    def _counts(self) -> list[float]:
+        return [float((each.shares * each.seen.sum(1)).sum()) for each in self._patterns]
+
+    def evaluate(self, implied: Moments) -> Evaluation:
+        value, in_cov, in_mean = self._deviance(implied)
+        gradient = Moments(in_cov, None if implied.mean is None else in_mean)
+        return Evaluation(value - self._saturated, gradient, lambda _: normal_weight(implied))
+
+    def weight(self, at: Moments) -> Weight:
+        # Only at the saturated moments is the observed information sure to be positive.
+        return self.curvature(self.sample.moments)
+
+    def normal_cov(self, at: Moments) -> Tensor:
+        return self.sample.moments.cov
+
+    def curvature(self, implied: Moments) -> Weight:
+        information = torch.stack(self._each("information", implied))
+        size = implied.flat().shape[-1]
+        return DenseWeight(_net_of_means(information[:, :size], information, size)[None])
+
+    def sensitivity(self, implied: Moments) -> Sensitivity:
+        scores = self._each("row_scores", implied)
+        if implied.mean is None:
+            pairs = zip(scores, self._each("information", implied), strict=True)
+            scores = [_net_of_means(*pair, implied.flat().shape[-1]) for pair in pairs]
+        by_group = zip(self._stages, scores, strict=True)
+        rows = self.sample.allowing_for_units(HeldInfluence(s.rows, x[None]) for s, x in by_group)
+        identity = DiagonalWeight(torch.ones_like(implied.flat()))
+        return Sensitivity(identity, rows, acts_on_moments=False, groups_are_random=True)
+
+    def goodness_of_fit(self, implied: Moments) -> Tensor:
+        """Each group's GFI, (1, G)."""
+        return torch.stack(self._each("goodness_of_fit", implied, implied.mean is not None))[None]
+
+
+class PatternWeighted(QuasiLikelihood):
+    """δᵀWδ for moments from incomplete rows, with W their expected information at `at`."""
+
+    def __init__(self, sample: Sample, at: Moments) -> None:
+        self.sample, size = sample, at.flat().shape[-1]
+        groups = zip(incomplete_stages(sample), at.cov[0], strict=True)
+        blocks = [s.patterns.information(cov, s.center[0], expected=True) for s, cov in groups]
+        self._weight = DenseWeight(torch.stack(blocks)[None, :, :size, :size])
+
+    def residual(self, implied: Moments) -> Moments:
+        return self.sample.moments.minus(implied)
+
+    def evaluate(self, implied: Moments) -> Evaluation:
+        residual = self.residual(implied).flat()
+        weighted = self._weight.apply(residual.unsqueeze(-2)).squeeze(-2)
+        gradient = Moments.from_flat(-2 * weighted, implied.cov.shape[-1], dual=True)
+        return Evaluation((residual * weighted).sum(-1), gradient, lambda _: self._weight)
+
+    def weight(self, at: Moments) -> Weight:
+        return self._weight

@@ -1,0 +1,46 @@
+"""Generalised least squares, by lavaan's definition."""
+
+from torch import Tensor
+
+from torchsem._discrepancies.base import Evaluation
+from torchsem._discrepancies.normal_theory import NormalTheory
+from torchsem._discrepancies.spectral import normal_weight
+from torchsem._discrepancies.weights import Weight
+from torchsem._linalg.matrices import inverse_and_logdet, matvec
+from torchsem._moments.moments import Moments
+from torchsem._moments.sample import Sample
+
+
+def _generalised(inverse: Tensor, difference: Moments) -> tuple[Tensor, Moments]:
+    weighted = inverse @ difference.cov @ inverse
+    value = (weighted * difference.cov).sum((-2, -1)) / 2
+    if difference.mean is None:
+        return value, Moments(weighted)
+    in_mean = matvec(inverse, difference.mean)
+    return value + (in_mean * difference.mean).sum(-1), Moments(weighted, 2 * in_mean)
+
+
+class GeneralisedLeastSquares(NormalTheory):
+    """½ tr (S⁻¹(S − Σ))² + (m − μ)ᵀ S⁻¹ (m − μ)."""
+
+    name = "gls"
+    ddof = 1
+
+    def __init__(self, sample: Sample) -> None:
+        super().__init__(sample)
+        self._inverse = inverse_and_logdet(sample.moments.cov)[0]
+
+    def evaluate(self, implied: Moments) -> Evaluation:
+        value, gradient = _generalised(self._inverse, implied.minus(self.sample.moments))
+        return Evaluation(value, gradient, lambda _: self.weight(implied))
+
+    def loss(self, sample: Moments, implied: Moments) -> Tensor:
+        return _generalised(inverse_and_logdet(sample.cov)[0], implied.minus(sample))[0]
+
+    def weight(self, at: Moments) -> Weight:
+        return normal_weight(self.sample.moments)
+
+    curvature = weight  # type: ignore[assignment]
+
+    def normal_cov(self, at: Moments) -> Tensor:
+        return self.sample.moments.cov

@@ -1,0 +1,115 @@
+"""Maximum likelihood for normal data."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsem._discrepancies.base import Accuracy, Evaluation, Sensitivity
+from torchsem._discrepancies.normal_theory import NormalTheory
+from torchsem._discrepancies.spectral import SpectralWeight, normal_weight
+from torchsem._discrepancies.weights import Weight
+from torchsem._linalg.matrices import diagonal, inverse_and_logdet, matvec, outer, whitener
+from torchsem._moments.moments import Moments
+from torchsem._moments.sample import Sample
+
+
+class MaximumLikelihood(NormalTheory):
+    """log |Σ| − log |S| + tr SΣ⁻¹ − p + (m − μ)ᵀ Σ⁻¹ (m − μ)."""
+
+    name = "ml"
+
+    def __init__(self, sample: Sample) -> None:
+        super().__init__(sample)
+        self._saturated = self._saturated_deviance()
+
+    def _saturated_deviance(self) -> Tensor:
+        cov = self.sample.moments.cov
+        return inverse_and_logdet(cov)[1] + cov.shape[-1]
+
+    def _counts(self) -> list[float]:
+        """Observed values a row, in each group."""
+        return [len(self.sample.names)] * len(self.sample.counts)
+
+    def log_likelihood(self, value: Tensor) -> Tensor:
+        """From the loss, (B,)."""
+        deviance = self._saturated + math.log(2 * math.pi) * value.new_tensor(self._counts())
+        return -self.sample.n * (value + deviance @ self.sample.shares) / 2
+
+    def evaluate(self, implied: Moments) -> Evaluation:
+        inverse, logdet = inverse_and_logdet(implied.cov)
+        scatter, difference = self.sample.moments.cov, self.sample.moments.minus(implied).mean
+        product = inverse @ (scatter if difference is None else scatter + outer(difference))
+        gradient = Moments(
+            inverse - product @ inverse,
+            None if difference is None else -2 * matvec(inverse, difference),
+        )
+        value = logdet + diagonal(product).sum(-1) - self._saturated
+
+        def metric(accuracy: Accuracy) -> Weight:
+            if accuracy is not Accuracy.NEWTON:
+                return normal_weight(implied)
+            # Σ⁻¹SΣ⁻¹ in place of Σ⁻¹ gives the curvature to first order in S − Σ.
+            basis = inverse @ torch.linalg.cholesky_ex(scatter)[0]
+            return SpectralWeight(basis, 0.5, None if difference is None else inverse)
+
+        return Evaluation(value, gradient, metric)
+
+    def loss(self, sample: Moments, implied: Moments) -> Tensor:
+        inverse, logdet = inverse_and_logdet(implied.cov)
+        difference = sample.minus(implied).mean
+        scatter = sample.cov if difference is None else sample.cov + outer(difference)
+        saturated = inverse_and_logdet(sample.cov)[1] + sample.cov.shape[-1]
+        return logdet + (inverse * scatter).sum((-2, -1)) - saturated
+
+    def weight(self, at: Moments) -> Weight:
+        return normal_weight(at)
+
+    def sensitivity(self, implied: Moments) -> Sensitivity:
+        return super().sensitivity(implied)._replace(groups_are_random=True)
+
+    def residual(self, implied: Moments) -> Moments:
+        """r, such that the gradient is −2Wr. It takes S about the implied means."""
+        cov, mean = self.sample.moments.minus(implied)
+        return Moments(cov if mean is None else cov + outer(mean), mean)
+
+
+class QuasiLikelihood(MaximumLikelihood):
+    """The normal likelihood as a way to weigh any moments, whatever gave them.
+
+    It also takes a singular S, where its value is off by a constant, and ordered items, whose
+    thresholds it fits by least squares.
+    """
+
+    def _saturated_deviance(self) -> Tensor:
+        cov = self.sample.moments.cov
+        self._is_regular = not self.sample.is_singular.any()
+        independent = diagonal(cov).log().sum(-1) + cov.shape[-1]
+        return torch.where(
+            self.sample.is_singular[:, None], independent, super()._saturated_deviance()
+        )
+
+    def evaluate(self, implied: Moments) -> Evaluation:
+        if not self.sample.thresholds:
+            found = super().evaluate(implied)
+            return (
+                found if self._is_regular else found._replace(metric=lambda _: self.weight(implied))
+            )
+        value, gradient, _ = super().evaluate(Moments(implied.cov))
+        difference = implied.minus(self.sample.moments).mean
+        assert difference is not None
+        in_mean = 2 * difference / self.sample.location_deviations().square()
+        value = value + (difference * in_mean).sum(-1) / 2
+        return Evaluation(value, Moments(gradient.cov, in_mean), lambda _: self.weight(implied))
+
+    def weight(self, at: Moments) -> Weight:
+        if not self.sample.thresholds:
+            return normal_weight(at)
+        return SpectralWeight(whitener(at.cov), 0.5, self.sample.location_deviations() ** -2)
+
+    def residual(self, implied: Moments) -> Moments:
+        return (
+            self.sample.moments.minus(implied)
+            if self.sample.thresholds
+            else super().residual(implied)
+        )

@@ -1,0 +1,51 @@
+"""Unweighted least squares, by lavaan's definition."""
+
+import torch
+from torch import Tensor
+
+from torchsem._discrepancies.base import Evaluation, ZeroAtFit
+from torchsem._discrepancies.spectral import SpectralWeight
+from torchsem._discrepancies.weights import DiagonalWeight, Weight
+from torchsem._linalg.matrices import eye_like
+from torchsem._moments.moments import Moments
+from torchsem._moments.sample import Sample
+
+
+class UnweightedLeastSquares(ZeroAtFit):
+    """The sum of squares of the distinct residual moments."""
+
+    name = "uls"
+    ddof = 1
+    defines_indices = True
+
+    def __init__(self, sample: Sample) -> None:
+        super().__init__(sample)
+        self._weights = self._diagonal()
+
+    def _diagonal(self) -> Tensor:
+        """An ordered item's variance is 1 by definition, and is not a moment to fit."""
+        cov, mean = self.sample.moments
+        is_item = cov.new_tensor([name in self.sample.thresholds for name in self.sample.names])
+        ones = None if mean is None else torch.ones_like(mean)
+        return Moments((1 - torch.diag(is_item)).expand_as(cov), ones).flat()
+
+    def _metric(self, implied: Moments) -> Weight:
+        """W with half its weight on the variances, which needs no dense Jacobian."""
+        means = None if implied.mean is None else torch.ones_like(implied.mean)
+        return SpectralWeight(eye_like(implied.cov).expand_as(implied.cov), 0.5, means)
+
+    def evaluate(self, implied: Moments) -> Evaluation:
+        difference = implied.minus(self.sample.moments).flat()
+        weighted = difference * self._weights
+        gradient = Moments.from_flat(2 * weighted, implied.cov.shape[-1], dual=True)
+        return Evaluation(
+            (difference * weighted).sum(-1), gradient, lambda _: self._metric(implied)
+        )
+
+    def loss(self, sample: Moments, implied: Moments) -> Tensor:
+        return (implied.minus(sample).flat().square() * self._weights).sum(-1)
+
+    def weight(self, at: Moments) -> Weight:
+        return DiagonalWeight(self._weights)
+
+    curvature = weight  # type: ignore[assignment]

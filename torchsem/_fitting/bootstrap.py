@@ -1,0 +1,77 @@
+"""Refits to rows drawn with replacement, within each group."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsem._data.rows import Rows
+from torchsem._fitting.options import FitOptions
+from torchsem._fitting.pipeline import in_chunks, solve_usable
+from torchsem._inference.fitted import Fitted
+from torchsem._inference.uncertainty import Uncertainty
+from torchsem._notes import Note
+from torchsem._structure.admissibility import BOUNDARY, WELL_INSIDE, smallest_margin
+from torchsem._structure.factor_scales import orient
+from torchsem.errors import ConvergenceWarning
+
+
+def _resampled(rows: Rows, seeds: Sequence[int]) -> Rows:
+    """A seed for each resample makes it independent of the chunks."""
+    values, generator, picks = rows.values[0], torch.Generator(), []
+    labels = (
+        torch.zeros(len(values), dtype=torch.long, device="cpu")
+        if rows.membership is None
+        else rows.membership.cpu()
+    )
+    labels, order = labels.sort(stable=True)
+    groups = order.split(labels.bincount().tolist())
+    for seed in seeds:
+        generator.manual_seed(seed)
+        picks += [
+            x[torch.randint(len(x), (len(x),), generator=generator, device="cpu")] for x in groups
+        ]
+    drawn = values.index_select(0, torch.cat(picks).to(values.device)).view(
+        len(seeds), *values.shape
+    )
+    membership = None if rows.membership is None else labels.to(values.device)
+    return replace(rows, values=drawn, membership=membership)
+
+
+def bootstrap(fit: Fitted, rows: Rows, options: FitOptions) -> tuple[Uncertainty, Note]:
+    """From the resamples that converged, with a note that counts the others."""
+    structure, count = fit.structure, options.resamples
+    generator = torch.Generator().manual_seed(options.seed)
+    seeds = torch.randint(2**62, (count,), generator=generator, device="cpu").tolist()
+    options = replace(
+        options, solver="batched", se=None, settings=replace(options.settings, history=None)
+    )
+    # The original estimates are the best start, unless they lie on a bound.
+    is_inside = smallest_margin(structure, fit.matrices) > WELL_INSIDE and fit.null is None
+    start = fit.theta[0] if is_inside else None
+
+    def refit(chunk: slice) -> Tensor:
+        found = solve_usable(structure, _resampled(rows, seeds[chunk]), options, start)
+        if found is None or any(
+            x.category is ConvergenceWarning for x in found[1].fit.sample.notes
+        ):
+            return fit.theta[:0]
+        return found[1].fit.theta[found[1].converged]
+
+    draws = torch.cat(in_chunks(refit, count, structure, rows, options))
+    draws = draws * orient(structure, draws, fit.theta)
+    margins = smallest_margin(structure, structure.matrices(draws)) if len(draws) else draws[:, :0]
+    message = (
+        f"Bootstrap: {count - len(draws)} of {count} resamples failed and were left out; "
+        f"{int((margins <= BOUNDARY).sum())} boundary or improper solutions were kept."
+    )
+    note = (
+        Note(message)
+        if len(draws) == count
+        else Note(message, "bootstrap_failures", ConvergenceWarning)
+    )
+    centred = draws - draws.mean(0)
+    matrix = centred.mT @ centred / (len(draws) - 1 if len(draws) > 1 else math.nan)
+    return Uncertainty(fit.theta, matrix[None], fit.null, draws, fit.row_effects()), note

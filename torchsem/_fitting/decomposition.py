@@ -1,0 +1,65 @@
+"""One fit by matrix decomposition, in place of `pipeline.solve`."""
+
+import torch
+from torch import Tensor
+
+from torchsem._fitting.options import FitOptions
+from torchsem._fitting.pipeline import Solved, concluded, starting_point
+from torchsem._inference.fitted import Fitted
+from torchsem._linalg.procrustes import check_rows, optimal_scores
+from torchsem._moments.sample import Sample
+from torchsem._notes import Note
+from torchsem._solvers import alternating, original_mdsem
+from torchsem._solvers.objective import Objective
+from torchsem._structure.square_roots import block_matrix
+from torchsem._structure.structure import Structure
+from torchsem.errors import OptionError
+
+
+def centred_rows(sample: Sample) -> Tensor:
+    """X, (n, p)."""
+    if (
+        sample.influence is None
+        or sample.is_streamed
+        or not sample.is_complete
+        or len(sample.counts) > 1
+    ):
+        raise OptionError("scores=True needs complete, continuous rows in memory, in one group.")
+    return next(sample.influence[0].blocks(sample.n)).rows[0]
+
+
+def score_matrix(fit: Fitted, seed: int) -> Tensor:
+    """The best Z at these estimates."""
+    block = block_matrix(fit.structure, fit.matrices)[0, 0]
+    return optimal_scores(centred_rows(fit.sample), block, torch.Generator().manual_seed(seed))
+
+
+def decompose(
+    structure: Structure, sample: Sample, options: FitOptions, start: Tensor | None
+) -> Solved:
+    objective, settings = Objective(structure, options.estimator(sample)), options.settings
+    start, procrustes = (
+        starting_point(objective, start),
+        alternating.on_covariance(sample.moments.cov),
+    )
+    if options.scores:
+        rows = centred_rows(sample)
+        check_rows(sample.n, structure.p + structure.r)
+        procrustes = alternating.on_rows(rows, torch.Generator().manual_seed(options.seed))
+    if options.alpha is None:
+        return concluded(
+            objective, alternating.alternate(objective, start, procrustes, settings), settings
+        )
+    original_mdsem.check_expressible(structure)
+    blocks, solution = original_mdsem.decompose(
+        structure, start, procrustes, options.alpha, settings
+    )
+    widened, theta = original_mdsem.as_parameters(structure, blocks)
+    remark = (
+        f"The original MDSEM, with alpha = {options.alpha:g}, has no asymptotic theory and so no "
+        "standard errors or test."
+    )
+    if widened.size > structure.size:
+        remark += " Its disturbances all covary; the module keeps only those in its model."
+    objective = Objective(widened, options.estimator(sample.with_notes(Note(remark))))
+    return concluded(objective, solution._replace(theta=theta), settings)

@@ -1,0 +1,33 @@
+"""How well given parameters fit some moments, for logging during training."""
+
+import math
+
+from torch import Tensor
+
+from torchsem._data.matrices import given_moments
+from torchsem._discrepancies.bures import BuresWasserstein
+from torchsem._inference.fitted import Fitted
+from torchsem._inference.indices import plain_indices
+from torchsem._moments.checks import is_usable
+from torchsem._moments.running import RunningMoments
+from torchsem._moments.summarise import summarise
+from torchsem._runtime import computing
+from torchsem._solvers.objective import Objective
+from torchsem._structure.structure import Structure
+
+_INDICES = ("srmr", "cfi", "tli", "rmsea")
+
+
+def monitored(
+    structure: Structure, theta: Tensor, moments: RunningMoments, standardize: bool
+) -> dict[str, float]:
+    """The BW loss and the fit indices, which are NaN if a feature is constant."""
+    with computing(structure.p, structure.device):
+        mean, theta = moments.mean if structure.has_means else None, theta.detach()[None]
+        given = given_moments(moments.cov(), mean, moments.n, structure.table, batched=False)
+        sample, indices = summarise(given, standardize), dict.fromkeys(_INDICES, math.nan)
+        objective = Objective(structure, BuresWasserstein(sample))
+        if is_usable(sample) and theta.isfinite().all():
+            indices = plain_indices(Fitted(objective, theta))
+        loss = float(objective.loss(sample.moments, theta))
+        return {"loss": loss, **{name: indices[name] for name in _INDICES}}

@@ -1,0 +1,191 @@
+"""The steps that `fit`, `fit_batch`, `solve`, the bootstrap and studies all take.
+
+    source → `sample_of` → `solve` → `Solved`
+
+`solve_usable` runs them on a batch, and `in_chunks` shares a batch between the cores.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from torchsem._data.matrices import GivenMoments
+from torchsem._data.rows import Rows, usable_rows
+from torchsem._data.sources import Source
+from torchsem._discrepancies.spectral import WRITTEN_OUT_MAX_VARIABLES
+from torchsem._fitting.options import FitOptions
+from torchsem._inference.diagnosis import Diagnosis, diagnose
+from torchsem._inference.fitted import Fitted
+from torchsem._inference.identification import null_space
+from torchsem._inference.standard_errors import covariance
+from torchsem._moments.checks import check_sample, is_usable
+from torchsem._moments.sample import Sample
+from torchsem._moments.summarise import summarise
+from torchsem._runtime import chunk_slices, parallel_map, require_memory, worker_count
+from torchsem._solvers.minimise import minimise
+from torchsem._solvers.objective import Objective, numbers_per_problem
+from torchsem._solvers.solution import Settings, Solution
+from torchsem._structure.factor_scales import orient
+from torchsem._structure.start import start_values
+from torchsem._structure.structure import Structure
+from torchsem.errors import DataError, OptionError
+
+Batch = Rows | GivenMoments
+Answer = TypeVar("Answer")
+WORKING_NUMBERS = 2**25  # What all the workers hold at once, unless the user says otherwise.
+
+
+@dataclass
+class Solved:
+    """B solutions. What is doubtful about them is worked out when it is asked for."""
+
+    fit: Fitted
+    solution: Solution
+    converged: Tensor
+
+    @cached_property
+    def diagnosis(self) -> Diagnosis:
+        with torch.inference_mode():
+            return diagnose(self.fit, self.converged)
+
+    @property
+    def failed(self) -> Tensor:
+        return self.diagnosis.flags["not_converged"] | self.diagnosis.flags["not_identified"]
+
+    def covariance(self, method: str) -> Tensor:
+        """The estimates', (B, q, q); NaN for a problem that did not converge."""
+        if not self.converged.any():
+            return self.fit.theta.new_full(
+                (*self.fit.theta.shape, self.fit.structure.size), torch.nan
+            )
+        with torch.inference_mode():
+            found = covariance(self.fit, method)
+        return found.masked_fill(~self.converged[:, None, None], torch.nan)
+
+
+def structure_for(structure: Structure, source: Source) -> Structure:
+    """The model with the thresholds that the data call for."""
+    table = source.table
+    if isinstance(source, Rows):
+        table = table.with_thresholds(source.threshold_counts)
+    return structure if table is structure.table else Structure(table, structure.device)
+
+
+def check_memory(structure: Structure) -> None:
+    require_memory(
+        numbers_per_problem(structure) + 4 * structure.size**2,
+        f"A fit of {structure.p:,} variables and {structure.size:,} parameters",
+        "Train on model.loss, which needs no matrix of that size.",
+    )
+
+
+def _summarised(source: Source, options: FitOptions) -> Sample:
+    sample = summarise(source, options.standardize, options.keep_incomplete)
+    return sample.with_ddof(0 if options.keep_incomplete else options.estimator.kind.ddof)
+
+
+def sample_of(source: Source, options: FitOptions) -> Sample:
+    """One problem's sample. If it cannot be fitted, this raises the reason."""
+    sample = _summarised(source, options)
+    check_sample(sample, source.table)
+    return options.estimator.prepared(sample)
+
+
+def starting_point(objective: Objective, given: Tensor | None) -> Tensor:
+    """From the data, except for the leading parameters that are `given`."""
+    if given is not None and not given.isfinite().all():
+        raise OptionError("warm_start=True needs finite parameters, and the module has others.")
+    if given is not None and len(given) == objective.structure.size:
+        return given.repeat(len(objective.sample.moments.cov), 1)
+    with torch.inference_mode():
+        start = start_values(objective.structure, objective.sample)
+    start = start.clone()
+    if given is not None:
+        start[:, : len(given)] = given
+    return start
+
+
+def solve(
+    structure: Structure, sample: Sample, options: FitOptions, start: Tensor | None
+) -> Solved:
+    objective = Objective(structure, options.estimator(sample))
+    start, lbfgs = starting_point(objective, start), options.solver == "lbfgs"
+    return concluded(
+        objective, minimise(objective, start, options.settings, lbfgs), options.settings
+    )
+
+
+def concluded(objective: Objective, solution: Solution, settings: Settings) -> Solved:
+    """A solver's answer, with the factors' signs set and its identification checked."""
+    solution = solution._replace(theta=solution.theta * orient(objective.structure, solution.theta))
+    with torch.inference_mode():
+        null = null_space(
+            objective, solution.theta, solution.near_singular & solution.value.isfinite()
+        )
+    fit = Fitted(objective, solution.theta, null, settings.bounds)
+    return Solved(fit, solution, solution.step_size <= settings.tolerance)
+
+
+def is_vectorised(batch: Batch, options: FitOptions) -> bool:
+    """Whether the first stage takes many data sets at once."""
+    return not (options.keep_incomplete or batch.table.ordered)
+
+
+def member_sample(batch: Batch, index: int, options: FitOptions) -> Sample:
+    """`sample_of` for one member of a batch, which loses no rows without a word."""
+    member = batch.select(slice(index, index + 1))
+    if isinstance(member, Rows):
+        if member.values.isinf().any() or (
+            member.values.isnan().any() and not options.keep_incomplete
+        ):
+            raise DataError(
+                f"Member {index} has a missing or infinite value; fit can drop such rows."
+            )
+        member = usable_rows(member, True) if options.keep_incomplete else member
+    return sample_of(member, options)
+
+
+def solve_usable(
+    structure: Structure, batch: Batch, options: FitOptions, start: Tensor | None = None
+) -> tuple[Tensor, Solved] | None:
+    """The members whose data can be used, and their solutions; None if there are none."""
+    members = torch.arange(len(batch), device=structure.device)
+    if not is_vectorised(batch, options):
+        try:
+            sample = member_sample(batch, 0, options)
+        except DataError:
+            return None
+        return members, solve(structure, sample, options, start)
+    sample = _summarised(batch, options)
+    usable = is_usable(sample) & options.estimator.kind.accepts(sample)
+    if not usable.any():
+        return None
+    if not usable.all():
+        sample = _summarised(batch.select(usable), options)
+    return members[usable], solve(structure, sample, options, start)
+
+
+def in_chunks(
+    function: Callable[[slice], Answer],
+    count: int,
+    structure: Structure,
+    batch: Batch,
+    options: FitOptions,
+    budget: int = WORKING_NUMBERS,
+) -> list[Answer]:
+    """Map over `count` members like those of `batch`, holding about `budget` numbers at once."""
+    if not is_vectorised(batch, options):
+        return [function(slice(k, k + 1)) for k in range(count)]
+    cost = numbers_per_problem(structure)
+    if options.se is not None:  # Each parameter's derivative, written out for a small model.
+        cost += 4 * structure.size * min(structure.p, WRITTEN_OUT_MAX_VARIABLES) ** 2
+    if isinstance(batch, Rows):  # The rows, their z-scores and their centred copy.
+        cost += 3 * batch.values[0].numel()
+    # A user's function need not be thread-safe.
+    workers = worker_count(structure.device) if options.estimator.function is None else 1
+    workers = max(1, min(workers, budget // cost))
+    return parallel_map(function, chunk_slices(count, budget // cost, workers), workers)

@@ -1,0 +1,97 @@
+"""One fit, from its source to its result."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from torchsem._data.rows import Rows
+from torchsem._data.sources import Source
+from torchsem._fitting.bootstrap import bootstrap
+from torchsem._fitting.decomposition import decompose, score_matrix
+from torchsem._fitting.options import ORIGINAL_MDSEM, FitOptions
+from torchsem._fitting.pipeline import Solved, sample_of, solve, structure_for
+from torchsem._inference.diagnosis import solution_notes
+from torchsem._inference.fitted import share_pass
+from torchsem._inference.standard_errors import chosen_method
+from torchsem._inference.uncertainty import Uncertainty
+from torchsem._inference.units import unit_notes
+from torchsem._linalg.matrices import diagonal
+from torchsem._notes import Note
+from torchsem._results.result import SEMResult
+from torchsem._solvers.solution import History
+from torchsem._spec.groups import group_remarks
+from torchsem._structure.structure import Structure
+from torchsem.errors import ConvergenceWarning, DataError, OptionError
+
+
+def fit_one(
+    structure: Structure, source: Source, options: FitOptions, start: Tensor | None
+) -> SEMResult:
+    structure, sample = structure_for(structure, source), sample_of(source, options)
+    if options.se == "bootstrap" and sample.is_streamed:
+        raise OptionError('se="bootstrap" needs the rows in memory, not a loader.')
+    options = replace(options, settings=replace(options.settings, history=History()))
+    solver = decompose if options.solver == "alternating" else solve
+    solved = solver(structure, sample, options, start)
+    if options.solver == "lbfgs" and not solved.solution.value.isfinite():
+        raise DataError(
+            "The loss is not finite at the start values or near them. Check the model's fixed "
+            "values and start(), and any estimator of your own."
+        )
+    result = result_of(solved, source, options)
+    for stage in sample.stages:
+        stage.release()
+    return result
+
+
+def result_of(solved: Solved, source: Source, options: FitOptions) -> SEMResult:
+    fit, solution, has_theory = solved.fit, solved.solution, options.alpha is None
+    method = chosen_method(options.se, fit.discrepancy) if has_theory else None
+    uncertainty, error_notes = _uncertainty(solved, source, options, method)
+    notes = (
+        *solution_notes(fit, solution, solved.diagnosis, options.settings),
+        *fit.sample.notes,
+        *map(Note, group_remarks(fit.structure.table)),
+        *error_notes,
+        *unit_notes(fit),
+    )
+    return SEMResult(
+        float(solution.value),
+        bool(solved.converged),
+        int(solution.iterations),
+        options.estimator.name if has_theory else ORIGINAL_MDSEM,
+        options.solver,
+        method,
+        fit,
+        notes,
+        has_theory,
+        uncertainty,
+        options.settings.history,
+        options.resamples,
+        score_matrix(fit, options.seed) if options.scores else None,
+    )
+
+
+def _uncertainty(
+    solved: Solved, source: Source, options: FitOptions, method: str | None
+) -> tuple[Uncertainty, list[Note]]:
+    fit, notes = solved.fit, []
+    if method is None:
+        return Uncertainty(fit.theta, None, fit.null), []
+    if fit.sample.is_streamed and method != "normal":
+        # The loader will be gone, so the tests and indices share the pass that the errors need.
+        sharing = dict.fromkeys((fit, fit.normal, fit.normal.baseline))
+        share_pass([each for each in sharing if each is not None], with_trace=True)
+    if method == "bootstrap" and solved.converged and isinstance(source, Rows):
+        found, note = bootstrap(fit, source, options)
+        notes.append(note)
+    else:
+        found = Uncertainty(fit.theta, solved.covariance(method), fit.null)
+    if (
+        solved.converged
+        and found.matrix is not None
+        and not diagonal(found.matrix).isfinite().all()
+    ):
+        message = f"There are no {method} standard errors: a matrix is singular or indefinite here."
+        notes.append(Note(message, "no_standard_errors", ConvergenceWarning))
+    return found, notes

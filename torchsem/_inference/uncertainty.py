@@ -1,0 +1,105 @@
+"""From the estimates' covariance, or bootstrap draws, to errors and intervals of any function."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsem._inference.identification import NullSpace
+from torchsem._linalg.matrices import diagonal, outer
+from torchsem._notes import check_choice
+from torchsem._solvers.objective import autodiff_jacobian
+from torchsem.errors import OptionError
+
+Function = Callable[[Tensor], Tensor]
+
+
+class Inferred(NamedTuple):
+    estimate: Tensor
+    se: Tensor
+    lower: Tensor
+    upper: Tensor
+
+
+def normal_quantile(level: float) -> float:
+    if not (isinstance(level, float | int) and 0 < level < 1):
+        raise OptionError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Estimates (B, q) with their covariance, and for one problem any bootstrap draws."""
+
+    theta: Tensor
+    matrix: Tensor | None
+    null: NullSpace | None = None
+    draws: Tensor | None = None  # (R, q)
+    row_effects: Tensor | None = None  # (n, q), for BCa's acceleration
+
+    @property
+    def vcov(self) -> Tensor | None:
+        """`matrix`, with NaN for the parameters that are not identified."""
+        if self.matrix is None or self.null is None:
+            return self.matrix
+        return self.matrix.masked_fill(~outer(~self.null.involved), torch.nan)
+
+    @property
+    def se(self) -> Tensor:
+        vcov = self.vcov
+        return torch.full_like(self.theta, torch.nan) if vcov is None else diagonal(vcov).sqrt()
+
+    def linearised(self, function: Function, cost: int) -> tuple[Tensor, Tensor]:
+        """The Jacobian (B, K, q) of a function of θ, and which of its values are left open."""
+        slopes = autodiff_jacobian(function, self.theta, cost)
+        if self.null is None:
+            return slopes, torch.zeros_like(slopes.sum(-1), dtype=torch.bool)
+        return slopes, self.null.spoils(slopes)
+
+    def infer(
+        self, function: Function, level: float = 0.95, ci: str = "auto", cost: int = 1000
+    ) -> Inferred:
+        """Values, standard errors and intervals for a function from (·, q) to (·, K)."""
+        check_choice("ci", ci, ("auto", "normal", "percentile", "bca"))
+        if ci in ("percentile", "bca") and self.draws is None:
+            raise OptionError(f'ci={ci!r} needs a fit with se="bootstrap".')
+        z, estimate = normal_quantile(level), function(self.theta)
+        if self.matrix is None:
+            unknown = torch.full_like(estimate, torch.nan)
+            return Inferred(estimate, unknown, unknown, unknown)
+        slopes, is_open = self.linearised(function, cost)
+        blank = (0 * estimate).masked_fill(is_open, torch.nan)
+        if self.draws is None or len(self.draws) < 2:
+            se = (slopes @ self.matrix * slopes).sum(-1).clamp(min=0).sqrt() + blank
+            return Inferred(estimate, se, estimate - z * se, estimate + z * se)
+        values = torch.cat([function(part) for part in self.draws.split(max(1, 2**22 // cost))])
+        counts = values.isfinite().sum(0)
+        se = ((values - values.nanmean(0)).square().nansum(0) / (counts - 1)).sqrt() + blank
+        if ci == "normal":
+            return Inferred(estimate, se, estimate - z * se, estimate + z * se)
+        tails = values.new_tensor([[-z], [z]]).expand(-1, values.shape[1])
+        if ci == "bca" and self.row_effects is not None:
+            tails = _corrected(tails, values, estimate[0], self.row_effects @ slopes[0].mT)
+        lower, upper = _quantiles(values, counts, torch.special.ndtr(tails))
+        return Inferred(estimate, se, lower + blank, upper + blank)
+
+
+def _corrected(tails: Tensor, values: Tensor, estimate: Tensor, effects: Tensor) -> Tensor:
+    """Efron's bias-corrected and accelerated normal quantiles."""
+    counts = values.isfinite().sum(0)
+    below = ((values < estimate).sum(0) + (values == estimate).sum(0) / 2) / counts
+    bias = torch.special.ndtri(below.clamp(0.5 / counts, 1 - 0.5 / counts).to(values.dtype))
+    acceleration = (effects.pow(3).sum(0) / (6 * effects.square().sum(0) ** 1.5)).nan_to_num()
+    return bias + (bias + tails) / (1 - acceleration * (bias + tails)).clamp(min=1e-6)
+
+
+def _quantiles(values: Tensor, counts: Tensor, chances: Tensor) -> Tensor:
+    """Each column's own quantiles, interpolated between order statistics."""
+    ordered = values.nan_to_num(math.inf).sort(0).values
+    position = chances.nan_to_num(0.5) * (counts - 1).clamp(min=0)
+    low, high = (ordered.gather(0, x.long()) for x in (position.floor(), position.ceil()))
+    return low.lerp(high, position.frac())

@@ -1,0 +1,1 @@
+"""Sample moments, and each row's influence on them. `summarise` is the way in."""

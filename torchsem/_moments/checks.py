@@ -1,0 +1,78 @@
+"""Moments that are legal arrays but cannot give an honest fit."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchsem._data.columns import named
+from torchsem._linalg.matrices import SINGULAR, correlation, diagonal, eigenvalues_exceed
+from torchsem._moments.complete import Given
+from torchsem._moments.sample import Sample
+from torchsem._notes import listing
+from torchsem._spec.table import ParameterTable
+from torchsem.errors import DataError
+
+_INDEFINITE = -1e-5  # An eigenvalue below this is more than rounding, even of a float32 matrix.
+_MAX_VARIANCE = 1e150  # The product of two such variances is still finite.
+
+
+def is_usable(sample: Sample) -> Tensor:
+    """Which of the problems `check_sample` would pass, (B,)."""
+    cov = sample.moments.cov
+    usable = sample.moments.flat().isfinite().flatten(1).all(1) & ~_is_asymmetric(sample)
+    usable &= ((diagonal(cov) > 0) & (diagonal(cov) < _MAX_VARIANCE)).flatten(1).all(1)
+    if sample.is_complete and sample.is_singular.any():
+        usable &= eigenvalues_exceed(cov, _INDEFINITE).all(1)
+    return usable
+
+
+def check_sample(sample: Sample, table: ParameterTable) -> None:
+    """Refuse one problem's moments, with the reason, if they cannot be fitted."""
+    if is_usable(sample):
+        return
+    for what, tensor in zip(("cov", "mean"), sample.moments.tensors(), strict=False):
+        if sample.influence is None and (broken := ~tensor.isfinite().flatten(0, -2).all(0)).any():
+            raise DataError(
+                f"{what} has a missing or infinite value for {named(sample.names, broken)}."
+            )
+    for group, variances in enumerate(diagonal(sample.moments.cov[0])):
+        check_variances(variances, sample.names, table.in_group(group))
+    if _is_asymmetric(sample):
+        raise DataError("cov is not symmetric. Give the full matrix, not one triangle.")
+    raise DataError(
+        "cov is not positive semidefinite, so no data have it as their covariance. Pairwise "
+        'deletion can cause this; missing="two_stage" on the rows does not.'
+    )
+
+
+def _is_asymmetric(sample: Sample) -> Tensor:
+    found = torch.zeros_like(sample.is_singular)
+    for stage in sample.stages:
+        if isinstance(stage, Given):
+            found |= stage.is_asymmetric
+    return found
+
+
+def check_variances(variances: Tensor, names: Sequence[str], where: str = "") -> None:
+    if (constant := variances == 0).any():
+        raise DataError(f"The column {named(names, constant)} is constant{where}.")
+    if (extreme := ~((variances > 0) & (variances < _MAX_VARIANCE))).any():
+        raise DataError(
+            f"The variance of {named(names, extreme)} is negative or out of range{where}."
+        )
+
+
+def dependent_columns(cov: Tensor, names: Sequence[str]) -> tuple[str, ...]:
+    """The columns that take part in a linear dependence, in any of the (G, p, p) matrices."""
+    values, vectors = torch.linalg.eigh(correlation(cov).nan_to_num())
+    weight = (vectors.square() * (values < 2 * SINGULAR).unsqueeze(-2)).sum(-1).amax(0)
+    return tuple(name for name, w in zip(names, weight.tolist(), strict=True) if w > 1e-10)
+
+
+def why_singular(sample: Sample) -> str:
+    fewest, p = min(sample.counts), len(sample.names)
+    if fewest <= p:
+        return f"{fewest} rows are too few for {p} variables, so their covariance is singular"
+    names = dependent_columns(sample.moments.cov[0], sample.names)
+    return f"the columns {listing(names)} are linearly dependent"

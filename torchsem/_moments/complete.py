@@ -1,0 +1,60 @@
+"""The first stage for complete, continuous data: ordinary means and covariances."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchsem._linalg.matrices import centre, diagonal, outer
+from torchsem._linalg.products import gram
+from torchsem._moments.first_stage import FirstStage
+from torchsem._moments.influence import HeldInfluence, Influence
+from torchsem._moments.moments import Moments
+from torchsem._runtime import CACHE_NUMBERS
+
+# More asymmetry than this, on the correlation scale, is not the rounding of a printed matrix.
+_ASYMMETRY = 1e-4
+
+
+class Complete(FirstStage):
+    """From rows in memory, (B, n, p)."""
+
+    is_complete = True
+
+    def __init__(self, rows: Tensor) -> None:
+        self.count, covs, means = rows.shape[1], [], []
+        for piece in rows.split(max(1, CACHE_NUMBERS // rows[0].numel())):
+            centred, mean = centre(piece)
+            covs.append(gram(centred.mT) / self.count)
+            means.append(mean)
+        self.center = torch.cat(means)
+        self.moments = Moments(torch.cat(covs), self.center)
+        # A large batch is centred again only if its influence is wanted.
+        self._is_centred = len(covs) == 1
+        self._rows = centred if self._is_centred else rows
+
+    @cached_property
+    def influence(self) -> Influence | None:
+        return HeldInfluence(self._rows if self._is_centred else centre(self._rows)[0])
+
+    @property
+    def influence_offset(self) -> Tensor:
+        return self.moments.cov
+
+    def divisor_ratio(self, ddof: int) -> float:
+        return self.count / (self.count - ddof)
+
+
+class Given(FirstStage):
+    """Moments that the user computed, which are taken as they are."""
+
+    is_complete = True
+
+    def __init__(self, cov: Tensor, mean: Tensor, count: int) -> None:
+        asymmetry = ((cov - cov.mT) / outer(diagonal(cov).abs().sqrt())).abs().amax((-2, -1))
+        self.count, self.center, self.is_asymmetric = count, mean.clone(), asymmetry > _ASYMMETRY
+        self.moments = Moments((cov + cov.mT) / 2, self.center)
+
+    @property
+    def influence(self) -> Influence | None:
+        return None

@@ -1,0 +1,59 @@
+"""The interface of a first stage: from one group's data to its moments."""
+
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchsem._moments.influence import Influence
+from torchsem._moments.moments import Moments
+from torchsem._notes import Note
+
+
+class FirstStage:
+    """One group's moments in each of B data sets. It knows nothing of other groups or of units.
+
+    Attributes:
+        count: The number of rows.
+        moments: (B, p, p) and (B, m). They include the means even if the model has none.
+        center: The variables' means, (B, p).
+    """
+
+    # Ordinary covariances have a closed form for Γ, and only they come in batches of B > 1.
+    is_complete: ClassVar[bool] = False
+    count: int
+    moments: Moments
+    center: Tensor
+    notes: tuple[Note, ...] = ()
+
+    @property
+    def influence(self) -> Influence | None:
+        """None if the rows are not known."""
+        raise NotImplementedError
+
+    @property
+    def normal_influence(self) -> Influence | None:
+        """Values with the Γ of normal data, where that has no closed form but does exist."""
+        return None
+
+    @property
+    def score_influence(self) -> Influence | None:
+        """The form of `influence` that lavaan's WLSMV is defined with."""
+        return self.influence
+
+    @property
+    def influence_offset(self) -> Tensor:
+        """What `influence` leaves in its covariance part, since its blocks are not centred."""
+        return torch.zeros_like(self.moments.cov)
+
+    def divisor_ratio(self, ddof: int) -> float:
+        """What multiplies the covariances to give them the divisor n − ddof, if they have one."""
+        return 1.0
+
+    @property
+    def is_streamed(self) -> bool:
+        """Whether `influence` reads a loader again, which it can only until `release`."""
+        return False
+
+    def release(self) -> None:
+        """Let go of anything that a result must not keep."""

@@ -1,0 +1,63 @@
+"""Each row's influence on the sample moments. Its covariance over the rows is Γ."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchsem._linalg.matrices import vech_indices
+
+
+class Block(NamedTuple):
+    """Some rows of one group, each tensor (B, n, ·)."""
+
+    rows: Tensor  # the observations, less their group's mean
+    values: Tensor | None = None  # their influence; None if that is xxᵀ − S and x
+    scaling: Tensor | None = None  # after standardising, their influence on the units
+
+    def flat(self, means: bool) -> Tensor:
+        """Influence values up to a constant, ordered as `Moments.flat`."""
+        if self.values is not None:
+            return self.values
+        columns = self.rows.mT.contiguous()
+        i, j = vech_indices(columns.shape[-2], columns.device)
+        products = columns.index_select(-2, i).mul_(columns.index_select(-2, j))
+        return (torch.cat([products, columns], -2) if means else products).mT
+
+
+class Influence(Protocol):
+    def blocks(self, size: int) -> Iterator[Block]:
+        """All the rows held by this process, at most `size` at a time."""
+
+    def total(self, partial: Tensor) -> Tensor:
+        """A sum over this process's rows, extended to every process's rows."""
+
+
+@dataclass(frozen=True)
+class HeldInfluence:
+    """Of rows that are in memory."""
+
+    rows: Tensor
+    values: Tensor | None = None
+
+    def blocks(self, size: int) -> Iterator[Block]:
+        for start in range(0, self.rows.shape[1], size):
+            part = slice(start, start + size)
+            yield Block(self.rows[:, part], None if self.values is None else self.values[:, part])
+
+    def total(self, partial: Tensor) -> Tensor:
+        return partial
+
+
+def with_covariance(root: Tensor) -> HeldInfluence:
+    """Values of no real rows, whose mean is zero and whose covariance is `root @ root.T`."""
+    values = torch.cat([root.mT, -root.mT], -2) * root.shape[-1] ** 0.5
+    return HeldInfluence(values[..., :0], values)
+
+
+def centred_values(influence: Influence, means: bool) -> Tensor:
+    """All the influence values at once: (B, n, ·)."""
+    flat = torch.cat([block.flat(means) for block in influence.blocks(2**30)], -2)
+    return flat - flat.mean(-2, keepdim=True)

@@ -1,0 +1,38 @@
+"""Covariances with means: what a sample gives and what a model implies."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsem._linalg.matrices import unvech, vech
+
+
+class Moments(NamedTuple):
+    """Covariances (..., p, p) and, with a mean structure, means then thresholds (..., m)."""
+
+    cov: Tensor
+    mean: Tensor | None = None
+
+    def flat(self, dual: bool = False) -> Tensor:
+        """One vector. The product of a `dual` vector and a plain one is tr(AB) + aᵀb."""
+        entries = vech(self.cov, dual)
+        return entries if self.mean is None else torch.cat([entries, self.mean], -1)
+
+    @staticmethod
+    def from_flat(flat: Tensor, side: int, dual: bool = False) -> "Moments":
+        count = side * (side + 1) // 2
+        cov = unvech(flat[..., :count], side)
+        if dual:
+            cov = (cov + torch.diag_embed(cov.diagonal(dim1=-2, dim2=-1))) / 2
+        return Moments(cov, flat[..., count:] if flat.shape[-1] > count else None)
+
+    def minus(self, other: "Moments") -> "Moments":
+        mean = None if self.mean is None or other.mean is None else self.mean - other.mean
+        return Moments(self.cov - other.cov, mean)
+
+    def select(self, *index: Tensor | slice | int | None) -> "Moments":
+        return Moments(self.cov[index], None if self.mean is None else self.mean[index])
+
+    def tensors(self) -> tuple[Tensor, ...]:
+        return (self.cov,) if self.mean is None else (self.cov, self.mean)

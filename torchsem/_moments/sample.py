@@ -1,0 +1,120 @@
+"""`Sample`: all that solvers and inference know of the data."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchsem._linalg.matrices import SINGULAR, diagonal, eigenvalues_exceed
+from torchsem._moments.first_stage import FirstStage
+from torchsem._moments.influence import Influence
+from torchsem._moments.moments import Moments
+from torchsem._moments.standardise import Units, WithScaling
+from torchsem._notes import Note
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The moments of B independent problems with G groups each; `moments.cov` is (B, G, p, p).
+
+    Attributes:
+        stages: Each group's first stage.
+        units: How the data were standardised, if they were.
+        thresholds: How many thresholds each ordered item has.
+        ddof: Tests and errors use n − ddof, and covariances of rows were divided by it.
+    """
+
+    names: tuple[str, ...]
+    moments: Moments
+    counts: tuple[int, ...]
+    stages: tuple[FirstStage, ...] = ()
+    units: Units | None = None
+    thresholds: dict[str, int] = field(default_factory=dict)
+    notes: tuple[Note, ...] = ()
+    ddof: int = 0
+
+    @property
+    def n(self) -> int:
+        return sum(self.counts)
+
+    @property
+    def effective_n(self) -> int:
+        """What multiplies the loss to give a test statistic."""
+        return self.n - self.ddof * len(self.counts)
+
+    @property
+    def shares(self) -> Tensor:
+        """Each group's weight in the loss, (G,)."""
+        return self.moments.cov.new_tensor(
+            [(n - self.ddof) / self.effective_n for n in self.counts]
+        )
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the moments are the ordinary ones of complete, continuous data."""
+        return all(stage.is_complete for stage in self.stages)
+
+    @cached_property
+    def is_singular(self) -> Tensor:
+        """Whether some group's covariance matrix has no inverse, (B,)."""
+        return ~eigenvalues_exceed(self.moments.cov, SINGULAR).all(1)
+
+    @property
+    def influence(self) -> tuple[Influence, ...] | None:
+        """For each group, each row's effect on the moments; None without the rows."""
+        return self.allowing_for_units(stage.influence for stage in self.stages)
+
+    @property
+    def normal_influence(self) -> tuple[Influence, ...] | None:
+        return tuple(filter(None, (stage.normal_influence for stage in self.stages))) or None
+
+    @property
+    def has_normal_theory(self) -> bool:
+        return self.is_complete or self.normal_influence is not None
+
+    @property
+    def is_streamed(self) -> bool:
+        """Whether the influence takes a pass over a loader, which is gone once a fit returns."""
+        return any(stage.is_streamed for stage in self.stages) and self.influence is not None
+
+    def allowing_for_units(
+        self, by_group: Iterable[Influence | None]
+    ) -> tuple[Influence, ...] | None:
+        """Each group's influence, with that on the units if the data were standardised."""
+        known = tuple(filter(None, by_group))
+        if not known or self.units is None:
+            return known or None
+        share, means = self.units.observed / self.n, self.moments.mean is not None
+        pairs = zip(known, self.stages, strict=True)
+        return tuple(WithScaling(rows, stage.center, share, means) for rows, stage in pairs)
+
+    def location_deviations(self, cov: Tensor | None = None) -> Tensor:
+        """The standard deviation behind each mean and threshold."""
+        deviations = diagonal(self.moments.cov if cov is None else cov).sqrt()
+        if not self.thresholds:
+            return deviations
+        continuous = [j for j, name in enumerate(self.names) if name not in self.thresholds]
+        padding = (0, sum(self.thresholds.values()))
+        return torch.nn.functional.pad(deviations[..., continuous], padding, value=1.0)
+
+    def with_ddof(self, ddof: int) -> "Sample":
+        if ddof == self.ddof:
+            return self
+        cov, mean = self.moments
+        ratios = [
+            stage.divisor_ratio(ddof) / stage.divisor_ratio(self.ddof) for stage in self.stages
+        ]
+        cov = cov * cov.new_tensor(ratios)[:, None, None]
+        return replace(self, moments=Moments(cov, mean), ddof=ddof)
+
+    def with_notes(self, *notes: Note) -> "Sample":
+        return replace(self, notes=(*self.notes, *notes))
+
+    def select(self, members: Tensor) -> "Sample":
+        """Some of the problems' moments. Those of a batch lose their rows."""
+        if len(self.moments.cov) == 1:
+            return self
+        units = None if self.units is None else Units(*(x[members] for x in self.units))
+        return replace(self, moments=self.moments.select(members), stages=(), units=units)

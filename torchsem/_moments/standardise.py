@@ -1,0 +1,58 @@
+"""Z-scores: the units that they are made with, and each row's influence on those."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsem._moments.influence import Block, Influence
+
+
+class Units(NamedTuple):
+    """z = (x − shift) / scale, the same in all groups so that their differences survive."""
+
+    shift: Tensor  # (B, p)
+    scale: Tensor  # (B, p)
+    group_means: Tensor  # (B, G, p), of the z-scores
+    observed: Tensor  # (B, p): how many rows have each variable
+
+
+def pooled_units(
+    counts: Tensor, means: Tensor, variances: Tensor, exempt: Tensor | bool = False
+) -> Units:
+    """From each group's values, (B, G, p). A constant keeps its scale, and is refused later."""
+    shares = counts / counts.sum(1, keepdim=True)
+    shift = (shares * means).nansum(1)
+    total = (shares * (variances + (means - shift.unsqueeze(1)).square())).nansum(1)
+    kept = ~((total > 0) & total.isfinite()) | exempt
+    shift, scale = shift.masked_fill(kept, 0), total.sqrt().masked_fill(kept, 1)
+    return Units(shift, scale, (means - shift.unsqueeze(1)) / scale.unsqueeze(1), counts.sum(1))
+
+
+def units_of_rows(groups: Sequence[Tensor], exempt: Tensor) -> Units:
+    """From whatever values each column has, in each group's rows (B, n, p)."""
+    counts = torch.stack([(~rows.isnan()).sum(1) for rows in groups], 1).to(groups[0].dtype)
+    means = [rows.nanmean(1, keepdim=True) for rows in groups]
+    variances = [(rows - m).square().nanmean(1) for rows, m in zip(groups, means, strict=True)]
+    return pooled_units(counts, torch.cat(means, 1), torch.stack(variances, 1), exempt)
+
+
+@dataclass(frozen=True)
+class WithScaling:
+    """An influence whose blocks also say how each row moves the pooled log variances and means."""
+
+    influence: Influence
+    center: Tensor  # (B, p), which its rows were centred on
+    observed_share: Tensor  # (B, p)
+    means: bool
+
+    def blocks(self, size: int) -> Iterator[Block]:
+        for block in self.influence.blocks(size):
+            z, share = block.rows + self.center.unsqueeze(1), self.observed_share.unsqueeze(1)
+            parts = [z.square() - 1, z] if self.means else [z.square() - 1]
+            yield block._replace(scaling=torch.cat([x.nan_to_num() / share for x in parts], -1))
+
+    def total(self, partial: Tensor) -> Tensor:
+        return self.influence.total(partial)

@@ -1,0 +1,75 @@
+"""Do direct BW and alternating MDSEM agree?"""
+
+import time
+from typing import TYPE_CHECKING, Any
+
+from torchsem._fitting.decomposition import centred_rows, score_matrix
+from torchsem._linalg.bures import bw_squared
+from torchsem._module.sem import SEMModule
+from torchsem._results.plots import convergence_plot
+from torchsem._results.result import SEMResult
+from torchsem._results.tables import frame
+from torchsem._spec.model_spec import ModelSpec
+from torchsem._structure.square_roots import block_matrix
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+def _equivalence_gap(result: SEMResult) -> float:
+    """‖X − ZΞᵀ‖² / n at the best Z, less d²(S, Σ), in absolute value."""
+    fit = result.fitted
+    centred, scores = centred_rows(fit.sample), score_matrix(fit, seed=0)
+    block = block_matrix(fit.structure, fit.matrices)[0, 0]
+    decomposition = (centred - scores @ block.mT).square().sum() / result.n
+    return float((decomposition - bw_squared(result.sample_cov, result.implied_cov)).abs())
+
+
+def compare_solvers(
+    spec: str | ModelSpec,
+    data: Any,
+    *,
+    standardize: bool = False,
+    plot: Any = False,
+    **options: Any,
+) -> "DataFrame":
+    """Fit by direct BW and by both forms of alternating MDSEM, and tabulate how they differ.
+
+    Args:
+        plot: True draws loss against iterations and time on a new pyplot figure. A pair of
+            matplotlib Axes draws it there.
+        options: Further arguments of `SEMModule`.
+
+    Returns:
+        A row for each solver: `loss`, `converged`, `iterations`, `seconds`,
+        `max_parameter_difference` from L-BFGS, and `equivalence_gap`, the distance of
+        min over Z of ‖X − ZΞᵀ‖² / n from d²(S, Σ) at that solver's estimates.
+    """
+    model = SEMModule(spec, **options)
+    model.fit(data, standardize=standardize, se=None)  # The first fit pays for imports.
+    routes: dict[str, dict[str, Any]] = {
+        "lbfgs": {},
+        "alternating": {"solver": "alternating"},
+        "alternating_scores": {"solver": "alternating", "scores": True},
+    }
+    results, seconds = {}, []
+    for name, route in routes.items():
+        started = time.perf_counter()
+        results[name] = model.fit(data, standardize=standardize, se=None, **route)
+        seconds.append(time.perf_counter() - started)
+    if plot is not False:
+        histories = {name: result.history for name, result in results.items()}
+        convergence_plot(histories, None if plot is True else plot)
+    fits, direct = list(results.values()), results["lbfgs"].theta
+    return frame(
+        {
+            "solver": list(results),
+            **{
+                name: [getattr(fit, name) for fit in fits]
+                for name in ("loss", "converged", "iterations")
+            },
+            "seconds": seconds,
+            "max_parameter_difference": [float((fit.theta - direct).abs().max()) for fit in fits],
+            "equivalence_gap": [_equivalence_gap(fit) for fit in fits],
+        }
+    )
