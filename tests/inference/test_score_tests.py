@@ -1,0 +1,95 @@
+"""Modification indices, and score tests of ties."""
+
+import pytest
+import torch
+from cases import (
+    THREE,
+    by_key,
+    close,
+    draw,
+    factor_cov,
+    factor_text,
+    fit_case,
+    key,
+    reference,
+    row,
+)
+
+from torchsem import SEMModule, compare
+
+LAVAAN = reference("lavaan")["extras"]
+SCHOOLS = ["Pasteur", "Grant-White"]
+SCALAR = {"groups": SCHOOLS, "group_equal": ["loadings", "intercepts"]}
+
+
+def test_modification_indices_match_lavaan():
+    table = fit_case("cfa", "ml")[1].modification_indices()
+    assert tuple(table.iloc[0, :3]) == ("f1", "=~", "x9")
+    close([table.mi[0], table.epc[0]], [36.411, 0.577], 1e-3)
+    found = by_key(table)
+    assert len(found) == len(LAVAAN["modification"])
+    for each in LAVAAN["modification"]:
+        own = found[key(each["lhs"], each["op"], each["rhs"], 1)]
+        close([own.mi, own.epc], [each["mi"], each["epc"]], 1e-3)
+
+
+def test_a_bw_modification_index_is_the_scaled_difference_near_the_null():
+    cov = factor_cov(4, 2)
+    cov[0, 5] = cov[5, 0] = cov[0, 5] + 0.01
+    x = draw(cov, 100_000) * torch.linspace(1, 2, 8)
+    small, large = (SEMModule(factor_text(4, 2) + extra).fit(x) for extra in ("", "\nx1 ~~ x6"))
+    found = row(small.modification_indices(), "x1 ~~ x6")
+    close(found.mi / compare(small, large).statistic, 1, 0.01)
+    close(found.epc / row(large.estimates(), "x1 ~~ x6").est, 1, 0.01)
+
+
+@pytest.mark.parametrize(
+    "name", ["democracy", "mimic", "mediation", "groups_scalar", "ordinal", "growth"]
+)
+def test_modification_indices_exist_for_every_kind_of_model(name):
+    table = fit_case(name)[1].modification_indices()
+    assert len(table) and table.mi.is_monotonic_decreasing and table.epc.notna().all()
+
+
+def test_standardised_changes_of_covariances_are_correlations():
+    table = fit_case("cfa", "ml")[1].modification_indices()
+    close(row(table, "x7 ~~ x8").sepc_all, 0.859, 1e-3)  # From lavaan 0.6-14.
+
+
+def test_a_covariates_direct_effect_is_listed(holzinger):
+    small, large = (
+        SEMModule(THREE + "\nf1 + f2 + f3 ~ sex" + x).fit(holzinger) for x in ("", "; x3 ~ sex")
+    )
+    close(row(small.modification_indices(), "x3 ~ sex").mi, compare(small, large).statistic, 1e-4)
+
+
+def test_score_tests_name_the_intercepts_that_differ(holzinger):
+    result = SEMModule(THREE, identification="marker", **SCALAR).fit(
+        holzinger, group="school", estimator="ml"
+    )
+    table = result.score_tests()
+    assert len(table) == 15 and list(table.lhs[:2]) == ["x3", "x7"]
+    assert table.tied_to[0] == "x3 ~ 1 [Pasteur]" and set(table.df) == {1}
+    close(list(table.statistic[:2]), [19.193, 15.021], 1e-3)  # From lavaan 0.6-14.
+    gaps = result.residuals("mean", group="Grant-White")
+    rows = holzinger[holzinger.school == "Grant-White"]
+    close(gaps.residual["x3"], rows.x3.mean() - result.implied_mean[1, 2], 1e-10)
+    assert gaps.standardized.abs().idxmax() == "x3"
+
+
+def test_a_score_test_is_the_comparison_with_that_tie_released(holzinger):
+    tied, released = (
+        SEMModule(THREE, **SCALAR, group_partial=exempt).fit(holzinger, group="school")
+        for exempt in ((), ["x3 ~ 1"])
+    )
+    found = row(tied.score_tests(), "x3 ~1", 2)
+    close(found.statistic, compare(tied, released).statistic, 1e-4)
+    before, after = (row(r.estimates(), "x3 ~1", 2).est for r in (tied, released))
+    close(found.epc / (after - before), 1, 0.15)
+
+
+def test_labels_and_equalities_have_score_tests(holzinger):
+    text = "f =~ x4 + a*x5 + a*x6; f ~ b*x1; b == 0.2"
+    table = SEMModule(text).fit(holzinger).score_tests()
+    assert set(table.tied_to) == {"f =~ x5", "0.2"}
+    assert SEMModule(THREE).fit(holzinger).score_tests().empty

@@ -1,0 +1,93 @@
+"""Ordered items."""
+
+import warnings
+
+import pandas as pd
+import pytest
+import torch
+from cases import (
+    close,
+    draw,
+    factor_cov,
+    factor_text,
+    generator,
+    read_data,
+)
+from scipy import stats
+
+from torchsem import (
+    OptionError,
+    SEMModule,
+    SEMWarning,
+)
+
+TEXT, COV = factor_text(3, 2), factor_cov(3, 2)
+
+
+def cut(x, *thresholds):
+    return torch.bucketize(x.contiguous(), torch.tensor(thresholds, dtype=x.dtype)).double()
+
+
+@pytest.mark.parametrize("estimator", ["bw", "bw_scaled", "dwls", "uls"])
+def test_binary_ordinal_and_continuous_items_together(estimator):
+    x = draw(COV, 60_000)
+    x[:, :2], x[:, 3:5] = cut(x[:, :2], 0.4), cut(x[:, 3:5], -1, 0, 1.5)
+    model = SEMModule(TEXT, ordered=["x1", "x2", "x4", "x5"])
+    result = model.fit(x, estimator=estimator)
+    close(result.implied_cov, COV, 0.03)
+    table = result.estimates()
+    close(list(table.est[table.op == "|"]), [0.4, 0.4, -1, 0, 1.5, -1, 0, 1.5], 0.03)
+    assert result.test().pvalue > 0.001 and "Thresholds" in result.summary()
+    close(model.sample(60_000, generator(1)).mean(0), x.mean(0), 0.02)
+
+
+def test_a_tetrachoric_correlation_reproduces_its_table():
+    x = cut(draw(COV, 500)[:, :2], 0.3)
+    result = SEMModule("x1 ~~ x2", ordered=True).fit(x, estimator="dwls")
+    chance = stats.multivariate_normal(cov=result.implied_cov.numpy()).cdf(result.theta[1:].numpy())
+    close(chance, (x.sum(1) == 0).double().mean(), 1e-5)
+
+
+def test_ordered_categoricals_are_read_in_their_order():
+    data, words = read_data("likert.csv"), ["never", "rarely", "at times", "often", "always"]
+    labelled = data.assign(
+        u1=pd.Categorical.from_codes(data.u1 - data.u1.min(), words, ordered=True)
+    )
+    model = SEMModule("f =~ u1 + u2 + u3", ordered=True)
+    close(model.fit(labelled).theta, model.fit(data).theta, 1e-12)
+
+
+def test_empty_cells_and_an_indefinite_matrix_are_reported():
+    x = cut(draw(factor_cov(6, 2, 0.6), 30), 0.6)
+    for estimator in ("bw", "dwls"):
+        with pytest.warns(SEMWarning):
+            result = SEMModule(factor_text(6, 2), ordered=True).fit(x, estimator=estimator)
+        assert result.converged and {"empty_cell", "indefinite_data"} <= set(
+            result.status.split(", ")
+        )
+        assert "indefinite" in result.summary()
+
+
+@pytest.mark.parametrize("estimator", ["bw", "dwls"])
+def test_an_ordered_items_residual_variance_is_bounded(estimator):
+    cov = torch.tensor([[1, 0.8, 0.7], [0.8, 1, 0.4], [0.7, 0.4, 1]], dtype=torch.float64)
+    x, text = cut(draw(cov, 2000), -0.5, 0.5), "f =~ x1 + x2 + x3"
+    with pytest.warns(SEMWarning, match="x1 ~~ x1 is zero"):
+        bounded = SEMModule(text, ordered=True).fit(x, estimator=estimator)
+    with warnings.catch_warnings(action="ignore"):  # The same bound, written into the model.
+        pinned = SEMModule(text + "; f ~~ 1*f", None, "marker", False, ordered=True).fit(
+            x, estimator=estimator
+        )
+    assert bounded.status == "boundary"
+    close(bounded.implied_cov, pinned.implied_cov, 1e-6)
+    close(bounded.loss, pinned.loss, 1e-8)
+
+
+def test_combinations_that_are_not_supported():
+    model, data = SEMModule("f =~ u1 + u2 + u3", ordered=True), read_data("likert.csv")
+    for options in ({"estimator": "ml"}, {"missing": "two_stage"}, {"se": "normal"}):
+        with pytest.raises(OptionError):
+            model.fit(data, **options)
+    for call in (model.loss, model.scores):
+        with pytest.raises(OptionError, match=r"[Oo]rdered"):
+            call(data)
