@@ -61,6 +61,18 @@ def test_snippets_run_and_links_lead_somewhere(page):
                 run_command(shlex.split(line, comments=True))
 
 
+def test_the_map_of_the_code_names_what_exists():
+    lines = (ROOT / "docs" / "layers.md").read_text(encoding="utf-8").splitlines()
+    rows = [line.split("|") for line in lines if line.startswith("|") and ".py`" in line]
+    assert len(rows) > 20
+    for cells in rows:
+        at = next(k for k, cell in enumerate(cells) if ".py`" in cell)
+        files, names = (re.findall(r"`([\w./]+\w)`", cell) for cell in cells[at : at + 2])
+        source = "".join((ROOT / "torchsem" / name).read_text(encoding="utf-8") for name in files)
+        for name in ".".join(names).split("."):
+            assert re.search(rf"(def|class) {name}\b", source), name
+
+
 def test_the_api_reference_is_current():
     script = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
     assert script["TARGET"].read_text(encoding="utf-8") == script["render"]()
