@@ -1,5 +1,8 @@
 """The estimators, their weights, and the samples that they take."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -132,3 +135,35 @@ def test_a_new_estimator_works_in_batches_and_under_autograd(holzinger):
     # The variances are homogeneous of degree 1 in the covariance.
     variance = found[model.parameter_names.index("x1 ~~ x1")]
     close((torch.autograd.grad(variance, cov)[0] * cov).sum(), variance, 1e-6)
+
+
+class Stein(Discrepancy):
+    """Its factorisations raise outside the cone, and it ignores means."""
+
+    name = "stein"
+
+    def loss(self, sample, implied):
+        roots = [torch.linalg.cholesky(x.cov) for x in (sample, implied)]
+        ratio = torch.linalg.solve_triangular(*roots, upper=False)
+        return ratio.square().sum((-2, -1)) - 2 * ratio.diagonal(0, -2, -1).log().sum(-1)
+
+
+@pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
+def test_a_new_estimator_may_raise_outside_its_domain(holzinger):
+    x, model = torch.tensor(holzinger[ITEMS].to_numpy())[:300].reshape(3, 100, 9), SEMModule(THREE)
+    x[1, :, 0] = 2 * x[1, :, 1]
+    x[1, :, 2] = x[1, :, 0] - x[1, :, 1]
+    batch = model.fit_batch(x, estimator="stein", se=None, max_iterations=200)
+    assert batch.converged.tolist() == [True, False, True]
+    close(batch.loss[2], model.fit(x[2], estimator="stein").loss, 1e-8)
+    with pytest.raises(torchsem.OptionError, match="ignores them"):
+        SEMModule(THREE, means=True).fit(x[0], estimator="stein")
+
+
+def test_an_estimator_cannot_take_another_ones_name():
+    code = "from torchsem._discrepancies.base import Discrepancy as D\nclass Mine(D): name = 'bw'"
+    code += "\nimport torchsem; torchsem.SEMModule('y ~ x').fit(cov=[[1, 0], [0, 1]], n=9)"
+    assert (
+        "the same name"
+        in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
+    )

@@ -15,6 +15,7 @@ from torchsem._linalg.fixed_target import FixedTarget
 from torchsem._moments.influence import Influence
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
+from torchsem.errors import OptionError
 
 
 class Accuracy(enum.Enum):
@@ -56,7 +57,7 @@ class Discrepancy:
 
     def loss(self, sample: Moments, implied: Moments) -> Tensor:
         """F for each problem and group, (B, G): least where the moments are equal, and twice
-        differentiable in both. If there are means, it must count them."""
+        differentiable in both. Outside its domain it gives NaN or raises `LinAlgError`."""
         raise NotImplementedError
 
     # Derivatives.
@@ -64,11 +65,27 @@ class Discrepancy:
     def evaluate(self, implied: Moments) -> Evaluation:
         with torch.inference_mode(False), torch.enable_grad():
             leaves = [x.clone().detach().requires_grad_() for x in implied.tensors()]
-            sample = Moments(*(x.clone() for x in self.sample.moments.tensors()))
-            value = self.loss(sample, Moments(*leaves))
-            in_cov, *in_mean = torch.autograd.grad(value.sum(), leaves)
+            value = self._loss_or_nan(Moments(*leaves))
+            in_cov, *in_mean = torch.autograd.grad(value.sum(), leaves, allow_unused=True)
+        if in_mean and in_mean[0] is None:
+            raise OptionError("The model has means or thresholds, and this estimator ignores them.")
         gradient = Moments((in_cov + in_cov.mT) / 2, *in_mean)
         return Evaluation(value.detach(), gradient, lambda _: self._metric(implied))
+
+    def _loss_or_nan(self, implied: Moments) -> Tensor:
+        """A factorisation that fails raises for the whole batch, so then each goes alone."""
+        sample = Moments(*(x.clone() for x in self.sample.moments.tensors()))
+        try:
+            return self.loss(sample, implied)
+        except torch.linalg.LinAlgError:
+            if len(sample.cov) == 1:
+                return (
+                    torch.stack([x.flatten(2).sum(2) for x in implied.tensors()]).sum(0) * torch.nan
+                )
+        members = torch.arange(len(sample.cov), device=sample.cov.device).split(1)
+        return torch.cat(
+            [Discrepancy._loss_or_nan(self.select(k), implied.select(k)) for k in members]
+        )
 
     def _metric(self, implied: Moments) -> Weight:
         """The loss's own W; or ML's, if it has none, as with a sum of absolute values."""

@@ -28,10 +28,7 @@ class Custom(Discrepancy):
         self.function = function
 
     def _one(self, sample: Tensor, implied: Tensor) -> Tensor:
-        try:
-            value = self.function(sample, implied)
-        except torch.linalg.LinAlgError:  # A trial step has left the function's domain.
-            return implied.sum() * torch.nan
+        value = self.function(sample, implied)
         if not isinstance(value, Tensor) or value.numel() != 1:
             found = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
             raise OptionError(f"The estimator must return a tensor with one element, not {found}.")

@@ -34,7 +34,12 @@ def _import_all() -> None:
 def named_estimators() -> dict[str, type[Discrepancy]]:
     """Every discrepancy with a name of its own."""
     _import_all()
-    found = {kind.name: kind for kind in _subclasses(Discrepancy) if "name" in vars(kind)}
+    found: dict[str, type[Discrepancy]] = {}
+    for kind in (kind for kind in _subclasses(Discrepancy) if "name" in vars(kind)):
+        # A class defined again in one place, as in a notebook, replaces its earlier self.
+        if kind.name in found and repr(found[kind.name]) != repr(kind):
+            raise TypeError(f"{found[kind.name]} and {kind} have the same name, {kind.name!r}.")
+        found[kind.name] = kind
     return dict(sorted(found.items()))
 
 

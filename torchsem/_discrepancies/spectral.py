@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchsem._discrepancies.weights import ALL, Projector, Weight
 from torchsem._linalg.matrices import diagonal, kernel_factors, outer, whitener
-from torchsem._moments.influence import Block
+from torchsem._moments.influence import RowChunk
 from torchsem._moments.moments import Moments
 from torchsem._structure.jacobian import Jacobian, TransformedJacobian
 
@@ -98,7 +98,7 @@ class SpectralWeight(Weight):
         )
         general = functools.cache(lambda: Weight.projector(self, jacobian))
 
-        def project(block: Block, g: int) -> Tensor:
+        def project(block: RowChunk, g: int) -> Tensor:
             if block.values is not None:
                 return general().project(block, g)
             turned = self.basis[:, g].mT @ block.rows.mT
@@ -116,7 +116,7 @@ class SpectralWeight(Weight):
 
         return Projector(project, (2 * p if weighted is None else p * p) + 3 * len(e.left))
 
-    def squares(self, block: Block, group: int, means: bool) -> Tensor:
+    def squares(self, block: RowChunk, group: int, means: bool) -> Tensor:
         if block.values is not None:
             return super().squares(block, group, means)
         turned = (block.rows @ self.basis[:, group]).square_()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsem._moments.influence import Block
+from torchsem._moments.influence import RowChunk
 from torchsem._moments.moments import Moments
 from torchsem._structure.jacobian import Jacobian
 
@@ -21,7 +21,7 @@ Loss = Callable[[Moments, Moments], Tensor]
 class Projector(NamedTuple):
     """Maps a block of one group's rows to ΔᵀWz, (B, n, E), using `width` numbers a row."""
 
-    project: Callable[[Block, int], Tensor]
+    project: Callable[[RowChunk, int], Tensor]
     width: int
 
 
@@ -39,7 +39,7 @@ class Weight:
         dual, means = self.apply(jacobian.flat()), jacobian.location is not None
         return Projector(lambda block, g: block.flat(means) @ dual[:, g].mT, 3 * dual.shape[-1])
 
-    def squares(self, block: Block, group: int, means: bool) -> Tensor:
+    def squares(self, block: RowChunk, group: int, means: bool) -> Tensor:
         """The sum over the rows of zᵀWz, (B,)."""
         flat = block.flat(means).unsqueeze(1)
         return (flat * self.apply(flat, slice(group, group + 1))).sum((1, 2, 3))

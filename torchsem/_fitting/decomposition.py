@@ -1,4 +1,4 @@
-"""One fit by matrix decomposition, in place of `pipeline.solve`."""
+"""One fit by matrix decomposition, in place of `pipeline.estimate`."""
 
 import torch
 from torch import Tensor

@@ -1,6 +1,6 @@
 """The steps that `fit`, `fit_batch`, `solve`, the bootstrap and studies all take.
 
-    source → `sample_of` → `solve` → `Solved`
+    source → `sample_of` → `estimate` → `Solved`
 
 `solve_usable` runs them on a batch, and `in_chunks` shares a batch between the cores.
 """
@@ -109,7 +109,7 @@ def starting_point(objective: Objective, given: Tensor | None) -> Tensor:
     return start
 
 
-def solve(
+def estimate(
     structure: Structure, sample: Sample, options: FitOptions, start: Tensor | None
 ) -> Solved:
     objective = Objective(structure, options.estimator(sample))
@@ -159,14 +159,14 @@ def solve_usable(
             sample = member_sample(batch, 0, options)
         except DataError:
             return None
-        return members, solve(structure, sample, options, start)
+        return members, estimate(structure, sample, options, start)
     sample = _summarised(batch, options)
     usable = is_usable(sample) & options.estimator.kind.accepts(sample)
     if not usable.any():
         return None
     if not usable.all():
         sample = _summarised(batch.select(usable), options)
-    return members[usable], solve(structure, sample, options, start)
+    return members[usable], estimate(structure, sample, options, start)
 
 
 def in_chunks(

@@ -9,7 +9,7 @@ from torchsem._data.sources import Source
 from torchsem._fitting.bootstrap import bootstrap
 from torchsem._fitting.decomposition import decompose, score_matrix
 from torchsem._fitting.options import ORIGINAL_MDSEM, FitOptions
-from torchsem._fitting.pipeline import Solved, sample_of, solve, structure_for
+from torchsem._fitting.pipeline import Solved, estimate, sample_of, structure_for
 from torchsem._inference.diagnosis import solution_notes
 from torchsem._inference.fitted import share_pass
 from torchsem._inference.standard_errors import chosen_method
@@ -31,7 +31,7 @@ def fit_one(
     if options.se == "bootstrap" and sample.is_streamed:
         raise OptionError('se="bootstrap" needs the rows in memory, not a loader.')
     options = replace(options, settings=replace(options.settings, history=History()))
-    solver = decompose if options.solver == "alternating" else solve
+    solver = decompose if options.solver == "alternating" else estimate
     solved = solver(structure, sample, options, start)
     if options.solver == "lbfgs" and not solved.solution.value.isfinite():
         raise DataError(
@@ -80,7 +80,7 @@ def _uncertainty(
         return Uncertainty(fit.theta, None, fit.null), []
     if fit.sample.is_streamed and method != "normal":
         # The loader will be gone, so the tests and indices share the pass that the errors need.
-        sharing = dict.fromkeys((fit, fit.normal, fit.normal.baseline))
+        sharing = dict.fromkeys((fit, fit.ml_refit, fit.ml_refit.baseline))
         share_pass([each for each in sharing if each is not None], with_trace=True)
     if method == "bootstrap" and solved.converged and isinstance(source, Rows):
         found, note = bootstrap(fit, source, options)
@@ -92,6 +92,6 @@ def _uncertainty(
         and found.matrix is not None
         and not diagonal(found.matrix).isfinite().all()
     ):
-        message = f"There are no {method} standard errors: a matrix is singular or indefinite here."
+        message = f"There are no {method} standard errors: a matrix is singular, indefinite or NaN."
         notes.append(Note(message, "no_standard_errors", ConvergenceWarning))
     return found, notes

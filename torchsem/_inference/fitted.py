@@ -72,7 +72,7 @@ class Fitted:
         return self.sample.effective_n * value.clamp(min=0)
 
     @property
-    def normal(self) -> "Fitted":
+    def ml_refit(self) -> "Fitted":
         """The same model and sample at the minimum of the normal likelihood."""
         return self if type(self.discrepancy) is MaximumLikelihood else self._refitted
 
@@ -83,12 +83,12 @@ class Fitted:
 
     @property
     def efficient(self) -> "Fitted":
-        """`normal`, with the weight that is efficient for normal data with these gaps."""
-        return self._weighted_by_pattern if incomplete_stages(self.sample) else self.normal
+        """`ml_refit`, with the weight that is efficient for normal data with these gaps."""
+        return self._weighted_by_pattern if incomplete_stages(self.sample) else self.ml_refit
 
     @cached_property
     def _weighted_by_pattern(self) -> "Fitted":
-        normal = self.normal
+        normal = self.ml_refit
         discrepancy = PatternWeighted(normal.sample, normal.implied)
         return Fitted(Objective(self.structure, discrepancy), normal.theta, normal.null)
 

@@ -127,7 +127,7 @@ def _robust_indices(fit: Fitted) -> dict[str, float]:
     stays = isinstance(fit.discrepancy, FullInformation) or (
         fit.discrepancy.defines_indices and len(fit.sample.thresholds) == fit.structure.p
     )
-    source, misfit_of = (fit, _misfit_at_estimates) if stays else (fit.normal, _misfit_at_minimum)
+    source, misfit_of = (fit, _misfit_at_estimates) if stays else (fit.ml_refit, _misfit_at_minimum)
     model = misfit_of(source)
     null = _Misfit(math.nan, 0) if source.baseline is None else misfit_of(source.baseline)
     return _incremental(model, null) | _rmsea(model, source)

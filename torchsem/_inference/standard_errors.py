@@ -55,7 +55,7 @@ def covariance(fit: Fitted, method: str) -> Tensor:
 
 
 def _sandwich(fit: Fitted) -> _KnownUnits:
-    """The paper's, with W at the implied moments."""
+    """With W at the implied moments, which gives the paper's tables. Its text takes W at S."""
     again = functools.partial(fit.from_rows, fit.weight, fit.discrepancy.influence)
     return _assembled(fit, fit.bread, again, fit.variation())
 

@@ -60,10 +60,11 @@ class Uncertainty:
             return slopes, torch.zeros_like(slopes.sum(-1), dtype=torch.bool)
         return slopes, self.null.spoils(slopes)
 
-    def infer(
-        self, function: Function, level: float = 0.95, ci: str = "auto", cost: int = 1000
-    ) -> Inferred:
-        """Values, standard errors and intervals for a function from (·, q) to (·, K)."""
+    def infer(self, function: Function, level: float, ci: str, cost: int) -> Inferred:
+        """Values, standard errors and intervals for a function from (·, q) to (·, K).
+
+        `cost` is about how many numbers one evaluation holds, which sizes the chunks.
+        """
         check_choice("ci", ci, ("auto", "normal", "percentile", "bca"))
         if ci in ("percentile", "bca") and self.draws is None:
             raise OptionError(f'ci={ci!r} needs a fit with se="bootstrap".')

@@ -16,7 +16,7 @@ from torchsem._discrepancies.weights import Weight
 from torchsem._inference.standardising import ScalingVariation
 from torchsem._linalg.matrices import diagonal, outer
 from torchsem._linalg.products import gram
-from torchsem._moments.influence import Block, Influence
+from torchsem._moments.influence import Influence, RowChunk
 from torchsem._moments.moments import Moments
 from torchsem._runtime import BLOCK_NUMBERS, CACHE_NUMBERS, parallel_map, worker_count
 from torchsem._solvers.objective import Objective
@@ -54,7 +54,7 @@ class RowSums:
         if isinstance(jacobian, TransformedJacobian):
             self.entries = objective.structure.size
 
-    def of(self, rows: Block, group: int) -> dict[str, Tensor]:
+    def of(self, rows: RowChunk, group: int) -> dict[str, Tensor]:
         scores = self.project(rows, group)
         sums = {
             "count": scores.new_tensor(scores.shape[1]),
@@ -113,7 +113,7 @@ def from_rows(jobs: Sequence[RowSums], influence: Sequence[Influence]) -> list[V
     thread_safe = all(isinstance(job.weight, SpectralWeight) for job in jobs)
     workers = worker_count(cov.device) if is_large and thread_safe and not sample.is_streamed else 1
 
-    def summed(group: int, blocks: Iterable[Block]) -> list[dict[str, Tensor]]:
+    def summed(group: int, blocks: Iterable[RowChunk]) -> list[dict[str, Tensor]]:
         totals: list[dict[str, Tensor]] = [{} for _ in jobs]
         for rows in blocks:
             totals = [_added(t, job.of(rows, group)) for t, job in zip(totals, jobs, strict=True)]

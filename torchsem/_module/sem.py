@@ -323,7 +323,7 @@ class SEMModule(ModelParameters):
     def loss(self, x: Tensor, group: Any = None) -> Tensor:
         """d²(cov(x), Σ(θ)), plus ‖mean(x) − μ(θ)‖² if the model has means.
 
-        `x` is (rows, p); leading dimensions are separate batches. Gradients total_loadings x and θ.
+        `x` is (rows, p); leading dimensions are separate batches. Gradients reach x and θ.
         The rows are this process's own; `BWLoss` can pool those of all processes.
         """
         return batch_loss(self, x, group)

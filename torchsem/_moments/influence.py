@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsem._linalg.matrices import vech_indices
 
 
-class Block(NamedTuple):
+class RowChunk(NamedTuple):
     """Some rows of one group, each tensor (B, n, ·)."""
 
     rows: Tensor  # the observations, less their group's mean
@@ -28,7 +28,7 @@ class Block(NamedTuple):
 
 
 class Influence(Protocol):
-    def blocks(self, size: int) -> Iterator[Block]:
+    def blocks(self, size: int) -> Iterator[RowChunk]:
         """All the rows held by this process, at most `size` at a time."""
 
     def total(self, partial: Tensor) -> Tensor:
@@ -42,10 +42,12 @@ class HeldInfluence:
     rows: Tensor
     values: Tensor | None = None
 
-    def blocks(self, size: int) -> Iterator[Block]:
+    def blocks(self, size: int) -> Iterator[RowChunk]:
         for start in range(0, self.rows.shape[1], size):
             part = slice(start, start + size)
-            yield Block(self.rows[:, part], None if self.values is None else self.values[:, part])
+            yield RowChunk(
+                self.rows[:, part], None if self.values is None else self.values[:, part]
+            )
 
     def total(self, partial: Tensor) -> Tensor:
         return partial

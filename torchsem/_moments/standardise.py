@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsem._moments.influence import Block, Influence
+from torchsem._moments.influence import Influence, RowChunk
 
 
 class Units(NamedTuple):
@@ -48,7 +48,7 @@ class WithScaling:
     observed_share: Tensor  # (B, p)
     means: bool
 
-    def blocks(self, size: int) -> Iterator[Block]:
+    def blocks(self, size: int) -> Iterator[RowChunk]:
         for block in self.influence.blocks(size):
             z, share = block.rows + self.center.unsqueeze(1), self.observed_share.unsqueeze(1)
             parts = [z.square() - 1, z] if self.means else [z.square() - 1]

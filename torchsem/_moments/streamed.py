@@ -10,7 +10,7 @@ from torchsem._data.loaders import SAME_SHARDS, Loader, summed
 from torchsem._data.rows import Rows, check_counts, dropped_note
 from torchsem._linalg.matrices import diagonal, outer
 from torchsem._moments.complete import Complete
-from torchsem._moments.influence import Block, Influence
+from torchsem._moments.influence import Influence, RowChunk
 from torchsem._moments.moments import Moments
 from torchsem._moments.running import RunningMoments
 from torchsem._notes import Note
@@ -83,7 +83,7 @@ class Streamed(Complete):
     def total(self, partial: Tensor) -> Tensor:
         return summed(partial, self._shared)
 
-    def blocks(self, size: int) -> Iterator[Block]:
+    def blocks(self, size: int) -> Iterator[RowChunk]:
         if self._loader is None:
             raise DataError(
                 "This needs another pass over the rows, and a result does not keep its loader. "
@@ -95,9 +95,9 @@ class Streamed(Complete):
             rows = _complete_by_group(batch)[self._group]
             n, drift = n + len(rows), drift + (rows - first.mean).sum(0)
             for part in rows.split(size) if len(rows) else ():
-                yield Block((part[None] - self._mean) / self._scale)
+                yield RowChunk((part[None] - self._mean) / self._scale)
         if not n:  # A process without rows still takes part in the sums.
-            yield Block(drift.new_zeros(1, 0, len(drift)))
+            yield RowChunk(drift.new_zeros(1, 0, len(drift)))
         rounding = 1e-6 * (n * diagonal(first.scatter)).sqrt() + 1e-13 * n * first.mean.abs()
         changed = n != first.n or bool((drift.abs() > rounding).any())
         if self.total(drift.new_tensor([changed])).item():

@@ -26,16 +26,16 @@ def components(links: Iterable[Sequence[Node]]) -> list[list[Node]]:
     return list({id(members): members for members in home.values()}.values())
 
 
-class Block(NamedTuple):
+class CovarianceBlock(NamedTuple):
     group: int
     variables: Array  # (k,)
     rows: Array  # (k, k): the table row of each cell, or ABSENT for a zero
 
-    def reordered(self, order: Sequence[int]) -> "Block":
-        return Block(self.group, self.variables[order], self.rows[np.ix_(order, order)])
+    def reordered(self, order: Sequence[int]) -> "CovarianceBlock":
+        return CovarianceBlock(self.group, self.variables[order], self.rows[np.ix_(order, order)])
 
 
-def find_blocks(layout: Layout) -> list[Block]:
+def find_blocks(layout: Layout) -> list[CovarianceBlock]:
     """Every block of two or more variables."""
     linked = (layout.kind == COVARIANCE) & ~layout.is_variance & ~layout.is_zero
     blocks = []
@@ -51,11 +51,11 @@ def find_blocks(layout: Layout) -> list[Block]:
             cells = np.full((len(variables), len(variables)), ABSENT)
             cells[i, j] = cells[j, i] = rows[inside]
             np.fill_diagonal(cells, layout.variance_row[group, variables])
-            blocks.append(Block(group, variables, cells))
+            blocks.append(CovarianceBlock(group, variables, cells))
     return blocks
 
 
-def forced_nullity(layout: Layout, block: Block) -> int:
+def forced_nullity(layout: Layout, block: CovarianceBlock) -> int:
     """How many eigenvalues the model itself sets to zero, as with a correlation fixed at 1."""
     index = layout.index[block.rows]
     index = np.where(index == DERIVED, len(layout.index) + block.rows, index)
@@ -66,7 +66,7 @@ def forced_nullity(layout: Layout, block: Block) -> int:
     return int((np.abs(np.linalg.eigvalsh(cells / np.outer(deviations, deviations))) < 1e-10).sum())
 
 
-def elimination_order(block: Block) -> list[int] | None:
+def elimination_order(block: CovarianceBlock) -> list[int] | None:
     """An order in which the Cholesky factor has the block's own zeros, if there is one."""
     linked = block.rows != ABSENT
     if linked.all():

@@ -19,6 +19,7 @@ _LEAST_SHARE = 1e-10
 def multipliers(structure: Structure, scaling: Tensor, cov_scaling: Tensor | None = None) -> Tensor:
     """What each row is multiplied by when each variable is, by `scaling` (..., G, variables).
 
+    A path from b to a gets sₐ / s_b, as in ΛD and DBD⁻¹; a covariance gets sₐ s_b; a mean sₐ.
     `cov_scaling` replaces `scaling` for the covariances between two different variables.
     """
     layout = structure.layout
@@ -40,7 +41,7 @@ class FreeScales:
     """The same model with every arbitrary factor scale left free.
 
     A fixed marker or variance puts some solutions at infinity: a marker that turns out not
-    to load, or a disturbance that vanishes. Without the unit_rows these are ordinary points.
+    to load, or a disturbance that vanishes. Without those constraints these are ordinary points.
     """
 
     def __init__(self, structure: Structure) -> None:

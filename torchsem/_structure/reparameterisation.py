@@ -16,7 +16,7 @@ from torchsem._linalg.matrices import diagonal
 from torchsem._spec.table import FIXED
 from torchsem._structure.blocks import (
     ABSENT,
-    Block,
+    CovarianceBlock,
     components,
     elimination_order,
     find_blocks,
@@ -39,9 +39,9 @@ class Reparameterisation:
     def _tensor(self, array: Array) -> Tensor:
         return torch.as_tensor(array, device=self.device)
 
-    def _classify(self) -> list[Block]:
+    def _classify(self) -> list[CovarianceBlock]:
         """The blocks that a Cholesky factor fits; the others go to `radial_maps` if they can."""
-        distinct: dict[bytes, Block] = {}
+        distinct: dict[bytes, CovarianceBlock] = {}
         repeated = np.zeros(len(self._index), bool)
         for block in self.blocks:  # Groups may hold a whole block equal.
             signature = self._index[block.rows].tobytes() + self._value[block.rows].tobytes()
@@ -69,11 +69,11 @@ class Reparameterisation:
                 self._add_radial_map(family)
         return factored
 
-    def _is_untied(self, block: Block) -> bool:
+    def _is_untied(self, block: CovarianceBlock) -> bool:
         off = block.rows[(block.rows != ABSENT) & ~np.eye(len(block.rows), dtype=bool)]
         return bool((self._index[off] >= 0).all() and (self._uses[self._index[off]] == 1).all())
 
-    def _add_radial_map(self, family: Sequence[Block]) -> None:
+    def _add_radial_map(self, family: Sequence[CovarianceBlock]) -> None:
         side = sum(len(block.rows) for block in family)
         rows, at = np.full((side, side), ABSENT), 0
         for block in family:
@@ -91,7 +91,7 @@ class Reparameterisation:
         # Otherwise the fixed values leave no room inside the cone, and the block stays
         # unconstrained; a fit reports it if it ends up indefinite.
 
-    def _index_factors(self, blocks: Sequence[Block]) -> None:
+    def _index_factors(self, blocks: Sequence[CovarianceBlock]) -> None:
         q, layout = self.size, self.layout
         self.factored = list(blocks)
         rows = padded([block.rows for block in blocks], ABSENT, ABSENT)

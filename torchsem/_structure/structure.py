@@ -212,12 +212,18 @@ class Structure:
         return torch.cat([m.variances, diagonal(m.factor_cov)[..., : len(self.table.factors)]], -1)
 
     def pullback(self, m: Matrices, gradient: Moments) -> Tensor:
-        """The gradient in θ of a function whose gradient in the moments is `gradient`."""
-        through = gradient.cov @ m.total_loadings
-        in_omega = m.total_loadings.mT @ through
-        carried = m.disturbance_cov if m.effects is None else m.disturbance_cov @ m.effects
-        in_loadings = through @ carried
-        in_paths = carried.mT @ in_omega if self.has_paths else in_omega
+        """The gradient in θ of a function whose gradient in the moments is `gradient`.
+
+        With G the gradient in Σ, E = (I − B)⁻¹ and L = ΛEᵀ, that in Ω is LᵀGL, in Λ 2GLΩE, in
+        B 2EᵀΩLᵀGL and in Ψ G. The factors 2 are in `Entries.multiplier`.
+        """
+        in_total_loadings = gradient.cov @ m.total_loadings
+        in_omega = m.total_loadings.mT @ in_total_loadings
+        disturbance_factor_cov = (
+            m.disturbance_cov if m.effects is None else m.disturbance_cov @ m.effects
+        )
+        in_loadings = in_total_loadings @ disturbance_factor_cov
+        in_paths = disturbance_factor_cov.mT @ in_omega if self.has_paths else in_omega
         tail = [diagonal(gradient.cov)]
         if self.has_pairs:
             tail.append(gradient.cov[..., self.pair_rows, self.pair_columns])

@@ -131,7 +131,10 @@ class Experiment:
         signs = orient(self.structure, fit.theta, self._direction[None])
         uncertainty = Uncertainty(fit.theta, matrix, fit.null)
         inferred = uncertainty.infer(
-            lambda x: self._quantities(x * signs), cost=self.structure.layout.width
+            lambda x: self._quantities(x * signs),
+            self.config.level,
+            "auto",
+            self.structure.layout.width,
         )
         found = {
             "est": inferred.estimate,
