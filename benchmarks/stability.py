@@ -39,6 +39,7 @@ class Problems(NamedTuple):
     singles: int = 6  # how many of the sets `fit` takes
     group: Tensor | None = None
     batched: bool = True
+    tolerance: float = 1e-6
 
 
 Family = Iterator[Problems]
@@ -80,6 +81,13 @@ def uneven_units() -> Family:
     yield Problems(_model(THREE, 9), rows[:9] * one_column, "bw")
 
 
+def extreme_units() -> Family:
+    rows = draw(THREE_COV, 40, 150)
+    yield Problems(_model(THREE, 9), rows * 10 ** _uniform(-3, 3, 40, 1, 9), "bw", singles=10)
+    rows = rows[:20] * 10 ** _uniform(-1.5, 1.5, 20, 1, 9)
+    yield Problems(_model(THREE, 9), rows, "uls", singles=4)
+
+
 def on_a_bound() -> Family:
     """Heywood cases, and two factors that are really one."""
     for estimator in ("bw", "ml"):
@@ -103,7 +111,6 @@ def weak_markers() -> Family:
 
 
 def unidentified() -> Family:
-    """The first model's start treats its factors alike, which leads to a saddle."""
     texts = (
         "f + g =~ x1 + x2 + x3 + x4 + x5 + x6; f ~~ 0*g",
         "f =~ x1 + x2 + x3 + x4; g =~ x5 + x6; f ~~ 0*g",
@@ -112,6 +119,26 @@ def unidentified() -> Family:
     for text in texts:
         for estimator in ("bw", "ml"):
             yield Problems(_model(text, 6), draw(TWO_COV, 8, 300), estimator, singles=2)
+
+
+def symmetric_starts() -> Family:
+    """Starts that treat two factors alike, or give one no effect, lead to a saddle."""
+    alike = " + ".join(f"start(0.4)*x{j}" for j in range(2, 7))
+    texts = (
+        f"f + g =~ start(0.4)*x1 + {alike}; f ~~ 0*g",
+        "f =~ x1 + x2 + x3; g =~ start(0)*x4 + start(0)*x5 + start(0)*x6; f ~~ start(0)*g",
+    )
+    for text in texts:
+        for estimator in ("bw", "ml"):
+            model = _model(text, 6, identification="variance")
+            yield Problems(model, draw(TWO_COV, 8, 300), estimator, singles=2)
+
+
+def very_far_starts() -> Family:
+    for start in ("start(-40)*x2 + start(90)*x3", "start(20)*x2 + start(-20)*x3"):
+        for estimator in ("bw", "ml"):
+            model = _model(f"{TWO}\nf1 =~ {start}; x4 ~~ start(1e-4)*x4", 6)
+            yield Problems(model, draw(TWO_COV, 6, 300), estimator, singles=2)
 
 
 def far_starts() -> Family:
@@ -153,6 +180,13 @@ def ordered_on_a_bound() -> Family:
         yield Problems(model, rows, estimator, singles=4, batched=False)
 
 
+def tight_tolerance() -> Family:
+    """As for `solve`. The last is beyond float64, so the question is how soon it is given up."""
+    text, rows = _simulation3(40, 20)
+    for estimator, tolerance in (("bw", 1e-10), ("ml", 1e-10), ("bw", 1e-17)):
+        yield Problems(SEMModule(text), rows, estimator, singles=3, tolerance=tolerance)
+
+
 def small() -> Family:
     rows = torch.tensor(paper_data().to_numpy())[None]
     for estimator in ("bw", "ml"):
@@ -176,15 +210,19 @@ FAMILIES: dict[str, Callable[[], Family]] = {
         small_samples,
         small_samples_unbounded,
         uneven_units,
+        extreme_units,
         on_a_bound,
         vanishing_disturbances,
         weak_markers,
         unidentified,
+        symmetric_starts,
+        very_far_starts,
         far_starts,
         fewer_rows_than_variables,
         groups_with_ties,
         large_means,
         ordered_on_a_bound,
+        tight_tolerance,
         small,
         medium,
         refits,
@@ -195,6 +233,7 @@ FAMILIES: dict[str, Callable[[], Family]] = {
 def _outcomes(problems: Problems, route: str) -> Iterator[tuple[bool, float, int]]:
     """For each data set: whether it converged, its loss, and its evaluations."""
     options = {"estimator": problems.estimator, "group": problems.group, "se": None}
+    options["tolerance"] = problems.tolerance
     if route == "fit":
         for rows in problems.data[: problems.singles]:
             try:
