@@ -12,10 +12,10 @@ The second term is free of Z, so Z is a Procrustes solution. With [C, D] = XᵀZ
     tⱼ ∝ (CᵀΛ)ⱼ − Σₖ≠ⱼ Aₖⱼ tₖ        A = ΛᵀΛ + α (I − B)(I − B)ᵀ
 """
 
+import math
 from itertools import combinations
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,6 +29,11 @@ from torchsem._structure.factor_scales import FreeScales
 from torchsem._structure.radial_map import semidefinite_cholesky
 from torchsem._structure.structure import Structure
 from torchsem.errors import OptionError
+
+_RATE_WINDOW = 10  # Iterations that the rate of convergence is averaged over, to steady it.
+_SLOWEST_RATE = 1 - 1e-6  # Steps that do not shrink would put the limit infinitely far away.
+_ROUNDING = 1e-14  # Steps and ridges are on a standardised scale, where this is rounding error.
+_ZERO_COVARIANCE = 1e-9  # Below this, a disturbance covariance is zero but for rounding.
 
 
 class Decomposition(NamedTuple):
@@ -73,7 +78,7 @@ def check_expressible(structure: Structure) -> None:
 
 def _masked_regressions(gram: Tensor, products: Tensor, free: Tensor) -> Tensor:
     """Each row's least-squares coefficients on its `free` predictors."""
-    systems = torch.where(outer(free), gram + 1e-14 * eye_like(gram), eye_like(gram))
+    systems = torch.where(outer(free), gram + _ROUNDING * eye_like(gram), eye_like(gram))
     return torch.linalg.solve(systems, (products * free).unsqueeze(-1)).squeeze(-1)
 
 
@@ -83,16 +88,27 @@ def _update(
     count = len(now.root)
     common, root = cross[:, :count], now.root.clone()
     loadings = _masked_regressions(root.mT @ root, common @ root, free[0])
-    rest = eye_like(root) - now.paths
-    coupling, pull = loadings.mT @ loadings + alpha * rest @ rest.mT, common.mT @ loadings
+    i_minus_b = eye_like(root) - now.paths
+    coupling = loadings.mT @ loadings + alpha * i_minus_b @ i_minus_b.mT  # A
+    targets = common.mT @ loadings
     diagonal(coupling).zero_()
     for j in range(count):
-        column = pull[:, j] - root @ coupling[:, j]
+        column = targets[:, j] - root @ coupling[:, j]
         if (length := column.norm()) > 0:
             root[:, j] = column / length
     phi = root.mT @ root
     paths = _masked_regressions(phi, phi, free[1].mT).mT
     return Decomposition(loadings, paths, root, diagonal(cross[:, count:]))
+
+
+def _distance_to_limit(steps: list[float]) -> float:
+    """Convergence is linear, so the distance left is the last step over one minus the rate."""
+    if steps[-1] < _ROUNDING:
+        return steps[-1]
+    if len(steps) <= _RATE_WINDOW:
+        return math.inf
+    rate = (steps[-1] / steps[-1 - _RATE_WINDOW]) ** (1 / _RATE_WINDOW)
+    return steps[-1] / (1 - min(rate, _SLOWEST_RATE))
 
 
 def decompose(
@@ -110,31 +126,22 @@ def decompose(
         m.uniqueness[0].sqrt(),
     )
     units, found = m.variances[0].sqrt().unsqueeze(-1), Solution.unknown(start)
-    steps = [np.inf]
+    steps: list[float] = []
     for iteration in range(settings.max_iterations + 1):
         block = now.block_matrix
         cross = procrustes(block[None, None])[0, 0]
         penalty = (now.root - now.root @ now.paths).square().sum()
-        found.value[0], found.iterations[0] = (
-            (cross - block).square().sum() + alpha * penalty,
-            iteration,
-        )
+        found.value[0] = (cross - block).square().sum() + alpha * penalty
+        found.iterations[0] = iteration
         if settings.history is not None:
             settings.history.record(float(found.value))
         if found.step_size <= settings.tolerance or iteration == settings.max_iterations:
             break
         before, now = now, _update(now, cross, free, alpha)
-        moves = (
-            (now.block_matrix - block) / units,
-            now.paths - before.paths,
-            now.root - before.root,
-        )
+        block_move = (now.block_matrix - block) / units
+        moves = (block_move, now.paths - before.paths, now.root - before.root)
         steps.append(max(float(move.abs().max()) for move in moves))
-        # Convergence is linear, so the distance left is the step over one minus the rate.
-        rate = (steps[-1] / steps[-11]) ** 0.1 if len(steps) > 11 and steps[-1] > 1e-14 else 0
-        found.step_size[0] = (
-            steps[-1] / max(1 - rate, 1e-6) if len(steps) > 11 or steps[-1] < 1e-14 else np.inf
-        )
+        found.step_size[0] = _distance_to_limit(steps)
     return now, found
 
 
@@ -146,12 +153,11 @@ def as_parameters(structure: Structure, blocks: Decomposition) -> tuple[Structur
     extra = [
         Row(a, "~~", b, 0, FIXED)
         for (i, a), (j, b) in combinations(enumerate(table.factors), 2)
-        if key_of(a, "~~", b) not in listed and abs(omega[i, j]) > 1e-9
+        if key_of(a, "~~", b) not in listed and abs(omega[i, j]) > _ZERO_COVARIANCE
     ]
     structure = Structure(table.extended(extra), structure.device) if extra else structure
     free_scales = FreeScales(structure)
     parts = (blocks.loadings, blocks.paths, omega, blocks.kappa.square())
     flat, layout = torch.cat([part.flatten() for part in parts]), free_scales.structure.layout
-    return structure, free_scales.restore(
-        flat[structure.tensor(layout.slot[layout.first_rows])][None]
-    )
+    theta = flat[structure.tensor(layout.slot[layout.first_rows])]
+    return structure, free_scales.restore(theta[None])
