@@ -7,8 +7,6 @@ from torchsem._linalg.matrices import eye_like, matvec
 from torchsem._solvers.solution import Settings
 from torchsem._solvers.spaces import Natural, Reached, Survey
 
-_LONGEST_STEP = 1.0  # in units
-
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(-1, keepdim=True)
@@ -35,11 +33,11 @@ def bfgs_round(
     for _ in range(budget):
         direction = matvec(inverse.mT, gradient).neg_()
         size = (direction / units).abs_().amax(-1, keepdim=True)
-        going = (size > settings.aim) & (length > 1e-10)
+        going = size > settings.aim
         remaining = int(going.sum())
         if not remaining:
             break
-        if remaining < 0.85 * len(x):
+        if remaining < len(x):
             record()
             keep = going.squeeze(-1).nonzero().squeeze(-1)
             state = (
@@ -59,7 +57,6 @@ def bfgs_round(
             )
             space, going = space.select(keep), going[keep]
         counts[members] += going.squeeze(-1)
-        length = torch.minimum(length, _LONGEST_STEP / size)
         step = direction * length
         trial, new_gradient = space.evaluate(moved := x + step)
         before, after = _dot(gradient, step), _dot(new_gradient, step)
@@ -68,8 +65,7 @@ def bfgs_round(
         change = torch.where(change.abs() <= rounding_error, (before + after) / 2, change)
         accept = going & (change <= 1e-4 * before) & after.isfinite()
         shorter = (before / (2 * (before - change))).nan_to_num(0.3).clamp(0.1, 0.5)
-        longer = torch.where(after < 0.9 * before, 3 * length, 1)
-        length = torch.where(accept, longer, length * shorter)
+        length = torch.where(accept, 1, length * shorter)
         if accept.all():
             x, value, gradient, turn = (
                 moved,
@@ -81,7 +77,7 @@ def bfgs_round(
             step, turn = (torch.where(accept, each, 0) for each in (step, new_gradient - gradient))
             x, gradient = x + step, torch.where(accept, new_gradient, gradient)
             value = torch.where(accept, trial.unsqueeze(-1), value)
-        rho = torch.where(accept & (after - before > -1e-3 * before), 1 / (after - before), 0)
+        rho = torch.where(accept & (after > before), 1 / (after - before), 0)
         image = matvec(inverse.mT, turn)
         other = rho * ((1 + rho * _dot(turn, image)) / 2 * step - image)
         inverse.baddbmm_(torch.stack([step, other], -1), torch.stack([other, step], -2))

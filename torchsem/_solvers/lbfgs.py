@@ -29,9 +29,9 @@ class _Round:
         whitener = torch.linalg.solve_triangular(survey.root[0], identity, upper=False)
         self.whitener = whitener.mul_(survey.scale)
         white = self.whitener @ survey.gradient[0]
-        # The optimiser's first step has 1-norm 1; a far scoring step is cut to one unit.
+        # The optimiser's first step has 1-norm 1.
         length = float(white.abs().sum())
-        self.length = length / max(1.0, size)
+        self.length = length
         self.gain = _GAIN / (length * self.length)
         slope = white * (self.gain * self.length)
         self.goal = float(slope.dot(slope)) * (settings.aim / size) ** 2

@@ -171,7 +171,7 @@ def _hopped(space: Natural, x: Tensor, survey: Survey, settings: Settings) -> tu
     for _ in range(min(_ROUND, settings.max_iterations)):
         if not (going := (size > settings.aim) & (idle < 8)).any():
             break
-        point = point - here.step * (0.3 / here.size).clamp(max=1).unsqueeze(-1)
+        point = point - here.step
         here = part.survey(point)
         closer = (here.value < value + here.rounding_error) & (here.size < size / 1.1)
         better = going & ((here.value < value) | closer)
