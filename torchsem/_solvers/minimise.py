@@ -55,7 +55,7 @@ def _attempts(objective: Objective, start: Tensor, inner: Round, settings: Setti
         return best
     # A start with symmetries can lead to a saddle, which looks like a lack of identification.
     suspect = best.near_singular & ~best.ill_conditioned
-    redo, shake = unsolved | suspect, 0.1 * suspect
+    redo, shake = unsolved | suspect, 0.3 * suspect
     for _ in range(2):
         if not redo.any():
             break
@@ -92,9 +92,9 @@ def _descend(
             patience = torch.where(size <= settings.tolerance / 100, 0, 3)
             going &= (stalls < patience) & (found.iterations[members] < budget)
         all_going = bool(going.all())
-        if watch and not (is_first and all_going):
+        if watch:
             margin = smallest_margin(space.objective.structure, space.point(theta).matrices)
-            outside = ~(margin >= 0) & ~(going & is_first)
+            outside = ~(margin >= 0)
             value, size = (each.masked_fill(outside, torch.inf) for each in (value, size))
             going &= ~outside
             all_going = bool(going.all())
@@ -117,8 +117,6 @@ def _descend(
             x, hops = _hopped(space, x + survey.escape, survey, settings)
             found.iterations[members] += hops
             survey = space.survey(x)
-        elif is_plain and not is_first:
-            survey = space.survey(x, Accuracy.NEWTON)
         reached = inner(space, x, survey, settings, min(_ROUND, budget))
         found.iterations[members] += reached.evaluations
         survey, x, is_first = space.test(reached, x, survey), reached.x, False
@@ -127,8 +125,7 @@ def _descend(
 def _opening(space: Natural, x: Tensor, settings: Settings) -> Tensor:
     """A few scoring steps, to where the full Hessian is a good preconditioner.
 
-    Each is a multiple of the step that the first metric calls for. The multiple is the
-    secant estimate of the best one; a step that does not lower the loss is taken back.
+    All use the first metric. A step that does not lower the loss is taken back.
     """
     survey = space.survey(x, Accuracy.ROUGH)
     value, gradient, step = survey.value.unsqueeze(-1), survey.gradient, survey.step
@@ -142,9 +139,7 @@ def _opening(space: Natural, x: Tensor, settings: Settings) -> Tensor:
         if k == _OPENING - 1:
             break
         new_step = survey.solve(new_gradient)
-        turn = new_gradient - gradient
-        secant = torch.linalg.vecdot(step, turn) / torch.linalg.vecdot(step - new_step, turn)
-        new_length = (length * secant.unsqueeze(-1)).nan_to_num_(1).clamp_(0.2, 2)
+        new_length = torch.ones_like(length)
         new = [trial, new_value.unsqueeze(-1), new_gradient, new_step, new_length]
         if not lower.all():
             old = (x, value, gradient, step, length / 4)
@@ -187,7 +182,7 @@ def _shaken(objective: Objective, theta: Tensor, amount: Tensor) -> Tensor:
         return theta
     structure = objective.structure
     units = objective.units(structure.jacobian(structure.matrices(theta)))
-    pattern = scattered(structure.size, 1, theta.device).mT * ~structure.is_covariance()
+    pattern = scattered(structure.size, 1, theta.device).mT
     return theta + amount.unsqueeze(-1) * units * pattern
 
 

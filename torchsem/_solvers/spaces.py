@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.base import Accuracy
-from torchsem._linalg.matrices import diagonal, eye_like, outer, safe_eigh
+from torchsem._linalg.matrices import diagonal, outer, safe_eigh
 from torchsem._solvers.objective import Objective, Point, autodiff_jacobian
 from torchsem._structure.curvature import half_model_curvature
 from torchsem._structure.jacobian import Jacobian
@@ -83,8 +83,7 @@ def _surveyed(
     metric = metric.mul_(scale.unsqueeze(-1)).mul_(scale.unsqueeze(-2))
     diagonal(metric).add_(ridge)
     root, failed = torch.linalg.cholesky_ex(metric)
-    if (broken := failed.bool()).any():
-        root = torch.where(broken[:, None, None], eye_like(root), root)
+    broken = failed.bool()
     # A singular direction shows as a large answer to an arbitrary right-hand side.
     sides = scattered(scale.shape[-1], 4, scale.device).repeat(len(scale), 1, 1)
     sides[..., 0] = gradient * scale
