@@ -11,18 +11,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import diagonal, psd_root
+from torchsem._linalg.matrices import diagonal, eye_like, outer, psd_root
 from torchsem._linalg.procrustes import cross_covariance, optimal_scores
-from torchsem._solvers.minimise import restored
+from torchsem._solvers.coordinates import BoundedCoordinates
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Settings, Solution
-from torchsem._solvers.spaces import Bounded
 from torchsem._structure.factor_scales import FreeScales
 from torchsem._structure.square_roots import Root, Roots
 
 Procrustes = Callable[[Tensor], Tensor]  # Ξ to C, each (1, G, p, r + p)
 
-_RENEW = 25  # Iterations between tests of convergence and renewals of the Gauss-Newton matrix.
+_CYCLE_LENGTH = 25  # Iterations between tests of convergence and new Gauss-Newton matrices.
+_MAX_STALLS, _MIN_PROGRESS = 8, 0.99  # Convergence is linear, so a 1% shorter step is progress.
+_DIFFERENCE_STEP, _DIFFERENCES_AT_ONCE = 1e-6, 64  # In units; and a limit on the memory.
+_DAMPING = 0.02  # The factors' scales are free, so JᵀJ is singular.
+_MIN_DIAGONAL = 1e-6  # Of the information's, for a parameter that has no effect on Ξ.
+_SADDLE_HALVINGS, _STEP_HALVINGS = 12, 20  # A shorter step would gain next to nothing.
+_RELATIVE_ROUNDING = 1e-15  # Of a sum of products in float64.
 
 
 def on_covariance(cov: Tensor) -> Procrustes:
@@ -38,6 +43,12 @@ def on_rows(centred: Tensor, generator: torch.Generator) -> Procrustes:
     return step
 
 
+class _Iterate(NamedTuple):
+    x: Tensor
+    root: Root
+    fitted: Tensor  # with its graph back to x
+
+
 class _LeastSquares:
     """The cells of Ξ that θ moves, and the means, as one vector with the groups' weights."""
 
@@ -46,10 +57,8 @@ class _LeastSquares:
         self.roots, self.weights = Roots(self.structure), self.sample.shares.sqrt()
 
     def _vector(self, common: Tensor, residuals: Tensor, mean: Tensor | None) -> Tensor:
-        parts = [
-            (common * self.weights[:, None, None]).flatten(1),
-            residuals * self.weights[self.roots.residual_groups],
-        ]
+        parts = [(common * self.weights[:, None, None]).flatten(1)]
+        parts.append(residuals * self.weights[self.roots.residual_groups])
         if mean is not None:
             parts.append((mean * self.weights[:, None]).flatten(1))
         return torch.cat(parts, 1)
@@ -63,25 +72,40 @@ class _LeastSquares:
         residuals = unique.flatten(1)[:, self.roots.residual_slots]
         return self._vector(common, residuals, self.sample.moments.mean)
 
-    def loss(self, root: Root, block: Tensor, cross: Tensor) -> float:
+    def loss(self, root: Root, block: Tensor, cross: Tensor) -> Tensor:
         """With the best Z, ‖C‖² is tr S, so the whole loss is ‖C − Ξ‖²."""
         total = (cross - block).square().sum((-2, -1))
         if self.structure.has_means:
             difference = self.sample.moments.minus(self.structure.moments(root.matrices)).mean
             total += 0 if difference is None else difference.square().sum(-1)
-        return float(total @ self.weights.square())
+        return (total @ self.weights.square()).detach()
 
-    def inverse_metric(self, x: Tensor, units: Tensor, damping: Tensor) -> Tensor:
+    def inverse_metric(self, x: Tensor, units: Tensor, floor: Tensor) -> Tensor:
         """(JᵀJ)⁻¹. It only sets the direction, so differences are accurate enough."""
-        steps = torch.diag(1e-6 * units[0])
+        steps = torch.diag(_DIFFERENCE_STEP * units[0])
         here = self.fitted(self.roots(x))
-        slopes = torch.cat([self.fitted(self.roots(x + part)) - here for part in steps.split(64)])
-        slopes /= 1e-6 * units.mT
+        moved = [self.fitted(self.roots(x + part)) for part in steps.split(_DIFFERENCES_AT_ONCE)]
+        slopes = torch.cat(moved).sub_(here).div_(_DIFFERENCE_STEP * units.mT)
         metric = slopes @ slopes.mT
-        scale = (diagonal(metric) + damping[0]).rsqrt()
-        metric = metric * scale * scale.unsqueeze(-1)
-        diagonal(metric).add_(0.02)  # The factors' scales are free, so it is singular.
-        return torch.linalg.inv(metric) * scale * scale.unsqueeze(-1)
+        scaling = outer((diagonal(metric) + floor[0]).rsqrt())
+        return torch.linalg.inv(metric * scaling + _DAMPING * eye_like(metric)) * scaling
+
+    @torch.enable_grad()
+    def at(self, x: Tensor) -> _Iterate:
+        root = self.roots(x := x.detach().requires_grad_())
+        return _Iterate(x, root, self.fitted(root))
+
+    def gauss_newton_step(self, here: _Iterate, cross: Tensor, inverse: Tensor) -> _Iterate | None:
+        difference = here.fitted - self.target(cross)
+        step = -torch.autograd.grad(here.fitted, here.x, difference)[0] @ inverse
+        rounding = _RELATIVE_ROUNDING * (difference * here.fitted).abs().sum()
+        for halvings in range(_STEP_HALVINGS):
+            trial = self.at(here.x + step / 2**halvings)
+            change = trial.fitted - here.fitted
+            # The change in the sum of squares, in a form that does not cancel.
+            if (change * (2 * difference + change)).sum() < rounding:
+                return trial
+        return None
 
 
 def alternate(
@@ -89,66 +113,31 @@ def alternate(
 ) -> Solution:
     """For one problem. `objective` serves only for the test of convergence."""
     free_scales = FreeScales(objective.structure)
-    space = Bounded(objective.on(free_scales.structure))
-    problem, x = _LeastSquares(space.objective), space.unconstrain(free_scales.release(start))
-    iterations, lowest, idle = 0, (torch.inf, torch.inf), 0
+    bounded = BoundedCoordinates(objective.on(free_scales.structure))
+    problem, x = _LeastSquares(bounded.objective), bounded.unconstrain(free_scales.release(start))
+    iterations, stalls, least_value, least = 0, 0, torch.inf, torch.inf
     while True:
-        survey = space.survey(x)
-        value, size = float(survey.value), float(survey.size)
-        progress = value < lowest[0] - float(survey.rounding_error) or size < 0.99 * lowest[1]
-        lowest, idle = (min(value, lowest[0]), min(size, lowest[1])), 0 if progress else idle + 1
-        if not (
-            size > settings.tolerance / 2 and idle < 8 and iterations < settings.max_iterations
-        ):
+        model = bounded.quadratic_model(x)
+        value, size = float(model.value), float(model.step_size)
+        progress = value < least_value - float(model.rounding_error) or size < _MIN_PROGRESS * least
+        least_value, least = min(value, least_value), min(size, least)
+        stalls = 0 if progress else stalls + 1
+        exhausted = stalls >= _MAX_STALLS or iterations >= settings.max_iterations
+        if exhausted or not size > settings.tolerance / 2:  # Half, so as not to pass narrowly.
             break
         # Neither step can move a κ that is exactly zero, even where that is no minimum.
-        shifted = (x + survey.escape / 2**k for k in range(12 if survey.escape.any() else 0))
-        x = next((point for point in shifted if space.evaluate(point)[0] < value), x)
-        inverse = problem.inverse_metric(x, survey.units, 1e-6 * survey.scale**-2)
-        here = _tracked(problem, x)
-        for _ in range(min(_RENEW, settings.max_iterations - iterations)):
+        if model.saddle_step.any():
+            shifted = (x + model.saddle_step / 2**k for k in range(_SADDLE_HALVINGS))
+            x = next((point for point in shifted if bounded.evaluate(point).value < value), x)
+        inverse = problem.inverse_metric(x, model.units, _MIN_DIAGONAL * model.scale**-2)
+        here = problem.at(x)
+        for _ in range(min(_CYCLE_LENGTH, settings.max_iterations - iterations)):
             iterations += 1
-            if (new := _iteration(problem, here, inverse, procrustes, settings)) is None:
+            cross = procrustes(block := problem.roots.block_matrix(here.root))
+            settings.record(problem.loss(here.root, block, cross))
+            if (new := problem.gauss_newton_step(here, cross, inverse)) is None:
                 break
             here, x = new, new.x.detach()
-    found = Solution.unknown(space.constrain(x))
-    found.iterations.fill_(iterations)
-    return restored(free_scales, found._replace(value=survey.value, step_size=survey.size))
-
-
-class _Iterate(NamedTuple):
-    x: Tensor
-    root: Root
-    fitted: Tensor
-
-
-@torch.enable_grad()
-def _tracked(problem: _LeastSquares, x: Tensor) -> _Iterate:
-    x = x.detach().requires_grad_()
-    root = problem.roots(x)
-    return _Iterate(x, root, problem.fitted(root))
-
-
-def _iteration(
-    problem: _LeastSquares,
-    here: _Iterate,
-    inverse: Tensor,
-    procrustes: Procrustes,
-    settings: Settings,
-) -> _Iterate | None:
-    x, root, fitted = here
-    block = problem.roots.block_matrix(root)
-    cross = procrustes(block)
-    if settings.history is not None:
-        settings.history.record(problem.loss(root, block, cross))
-    difference = fitted - problem.target(cross)
-    step = -torch.autograd.grad(fitted, x, difference)[0] @ inverse
-    rounding = 1e-15 * (difference * fitted).abs().sum()
-    for _ in range(20):
-        trial = _tracked(problem, x + step)
-        change = trial.fitted - fitted
-        # The change in the sum of squares, in a form that does not cancel.
-        if (change * (2 * difference + change)).sum() < rounding:
-            return trial
-        step = step / 2
-    return None
+    found = Solution.unknown(bounded.constrain(x))
+    found.value[:], found.step_size[:], found.iterations[:] = value, size, iterations
+    return found.with_fixed_scales(free_scales)

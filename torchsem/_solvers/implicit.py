@@ -11,34 +11,28 @@ from torch import Tensor
 from torchsem._discrepancies.base import Accuracy
 from torchsem._linalg.matrices import diagonal, eye_like, finite_or_identity, matvec, outer
 from torchsem._moments.moments import Moments
+from torchsem._solvers.coordinates import BoundedCoordinates
 from torchsem._solvers.objective import Objective
-from torchsem._solvers.spaces import Bounded
 
-_SINGULAR = 1e-9  # For the Hessian on the scale of the information matrix.
-_PRESSURE = 1e-7  # Below this on that scale, a gradient does not hold a parameter on its bound.
+_MIN_EIGENVALUE = 1e-9  # On the information's scale. Below it the Hessian counts as singular.
+_MIN_MULTIPLIER = 1e-7  # On that scale, a smaller gradient does not hold a parameter on its bound.
 
 
-def _response(objective: Objective, theta: Tensor, upstream: Tensor, on_bound: bool) -> Tensor:
+def _solve_hessian(objective: Objective, theta: Tensor, upstream: Tensor, on_bound: bool) -> Tensor:
     """H⁻¹ upstream within the directions that the bounds allow; NaN where there is none."""
     structure, point = objective.structure, objective.evaluate(theta)
     hessian, jacobian = 2 * objective.half_hessian(theta), structure.jacobian(point.matrices)
-    typical, least = (
-        2 * diagonal(objective.information(point.metric(Accuracy.PRECONDITIONER), jacobian)),
-        _SINGULAR,
-    )
+    typical = 2 * diagonal(objective.information(point.metric(Accuracy.PRECONDITIONER), jacobian))
     if on_bound:
-        space, natural = Bounded(objective), objective.units(jacobian)
-        which, slopes, curvature = space.derivatives(space.unconstrain(theta), point.gradient)
-        hessian = space.pulled_back(hessian, which, slopes, curvature)
+        bounded, units = BoundedCoordinates(objective), objective.units(jacobian)
+        which, slopes, curvature = bounded.derivatives(bounded.unconstrain(theta), point.gradient)
+        hessian = bounded.pulled_back(hessian, which, slopes, curvature)
         upstream = upstream.index_copy(1, which, matvec(slopes.mT, upstream[:, which]))
-        typical, least = (
-            typical * (natural / structure.reparameterisation.units(natural)).square(),
-            _PRESSURE,
-        )
-    scale = typical.rsqrt()
-    unit, finite = finite_or_identity(hessian * outer(scale))
-    regular = finite & (torch.linalg.cholesky_ex(unit - least * eye_like(unit))[1] == 0)
-    answer = torch.linalg.solve_ex(unit, (upstream * scale).unsqueeze(-1))[0].squeeze(-1) * scale
+        typical = typical * (units / structure.reparameterisation.units(units)).square()
+    scale, least = typical.rsqrt(), _MIN_MULTIPLIER if on_bound else _MIN_EIGENVALUE
+    scaled, finite = finite_or_identity(hessian * outer(scale))
+    regular = finite & (torch.linalg.cholesky_ex(scaled - least * eye_like(scaled))[1] == 0)
+    answer = torch.linalg.solve_ex(scaled, (upstream * scale).unsqueeze(-1))[0].squeeze(-1) * scale
     if on_bound:
         answer = answer.index_copy(1, which, matvec(slopes, answer[:, which]))
     return answer.masked_fill(~regular.unsqueeze(-1), torch.nan)
@@ -52,7 +46,7 @@ def moment_gradients(
     for bounded, members in ((False, ~on_bound), (True, on_bound)):
         if members.any():
             part = objective.select(members)
-            response[members] = _response(part, theta[members], upstream[members], bounded)
+            response[members] = _solve_hessian(part, theta[members], upstream[members], bounded)
     lost = ~response.isfinite().all(-1)
     with torch.enable_grad():
         moments = [x.detach().requires_grad_() for x in objective.sample.moments.tensors()]

@@ -1,89 +1,77 @@
-"""One round of `torch.optim.LBFGS` on one problem, in preconditioned coordinates."""
+"""One cycle of `torch.optim.LBFGS` on one problem, in preconditioned coordinates."""
 
 import contextlib
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
+from torch.optim import LBFGS
 
-from torchsem._linalg.matrices import eye_like
-from torchsem._solvers.solution import Settings
-from torchsem._solvers.spaces import Natural, Reached, Survey
+from torchsem._solvers.coordinates import Coordinates
+from torchsem._solvers.quadratic import QuadraticModel
+from torchsem._solvers.solution import Iterate, Settings
 
+_LBFGS = partial(LBFGS, tolerance_grad=0, tolerance_change=0, line_search_fn="strong_wolfe")
 # The optimiser's thresholds are absolute: it ignores curvature below 1e-10. So the loss is
-# scaled until the first gradient has this length.
-_GAIN = 1e14
+# scaled until the first gradient has this 1-norm.
+_FIRST_GRADIENT = 1e14
+# A non-finite loss is shown as a rise: this share of the predicted fall, and never a tie.
+_RISE_SHARE, _MIN_RISE = 0.25, 1e-9 * _FIRST_GRADIENT
 
 
-class _Finished(Exception):
+class _Converged(Exception):
     """Leaves the optimiser as soon as an evaluation is good enough."""
 
 
-class _Round:
-    """x = start + length · scale · root⁻ᵀ y, which makes the first step a scoring step."""
+class _PreconditionedLoss:
+    """The loss in y, for x = start + Mᵀy. M makes the optimiser's first step the model's."""
 
-    def __init__(self, space: Natural, x: Tensor, survey: Survey, settings: Settings) -> None:
-        self.space, self.start, self.history = space, x, settings.history
-        self.rounding_error, size = float(survey.rounding_error), float(survey.size)
-        identity = eye_like(survey.root[0])
-        whitener = torch.linalg.solve_triangular(survey.root[0], identity, upper=False)
-        self.whitener = whitener.mul_(survey.scale)
-        white = self.whitener @ survey.gradient[0]
-        # The optimiser's first step has 1-norm 1.
-        length = float(white.abs().sum())
-        self.length = length
-        self.gain = _GAIN / (length * self.length)
-        slope = white * (self.gain * self.length)
-        self.goal = float(slope.dot(slope)) * (settings.aim / size) ** 2
-        self.y = torch.zeros_like(white)
-        self.evaluations, self.reached = -1, (x, survey.value, survey.gradient)
-        # At the best point so far: y, the value, the loss shown to the optimiser, its gradient.
-        self.best = (self.y.clone(), float(survey.value), 0.0, slope)
+    def __init__(
+        self, coordinates: Coordinates, x: Tensor, model: QuadraticModel, settings: Settings
+    ) -> None:
+        self.coordinates, self.start, self.settings = coordinates, x, settings
+        self.rounding_error, whitener = float(model.rounding_error), model.whitener()[0]
+        whitened = whitener @ model.gradient[0]
+        length = float(whitened.abs().sum())  # The optimiser's first step has 1-norm 1.
+        self.whitener, self.gain = whitener.mul_(length), _FIRST_GRADIENT / length**2
+        slope, reduction = whitened * (self.gain * length), settings.cycle_target / model.step_size
+        self.squared_target = float(slope.dot(slope) * reduction**2)
+        self.y, self.evaluations = torch.zeros_like(slope), -1
+        self.best = Iterate(x, model.value, model.gradient)
+        self.best_as_shown = (self.y.clone(), 0.0, slope)  # its y, loss and gradient
 
-    def closure(self) -> float:
+    def __call__(self) -> float:
         self.evaluations += 1
-        best_y, best_value, best_loss, best_slope = self.best
+        best_y, best_loss, best_slope = self.best_as_shown
         if not self.evaluations:
             self.y.grad = best_slope
             return best_loss
-        x = torch.addmm(self.start, self.y[None], self.whitener, alpha=self.length)
-        tensor, gradient = self.space.evaluate(x)
-        slope = self.whitener.mv(gradient[0]).mul_(self.gain * self.length)
-        value, norm = tensor.item(), slope.dot(slope).item()
-        if not math.isfinite(value + norm):
-            # A wall that slopes back, so that the line search shortens its step.
-            self.y.grad = -best_slope
-            return best_loss + abs(float(best_slope @ (self.y - best_y))) / 4 + 1e-9 * _GAIN
-        self.y.grad, change = slope, (value - best_value) * self.gain
-        if (
-            abs(value - best_value) <= self.rounding_error
-        ):  # The gradients know better than the values.
-            change = float((slope + best_slope) @ (self.y - best_y)) / 2
+        trial = self.coordinates.evaluate(torch.addmm(self.start, self.y[None], self.whitener))
+        slope, step = self.whitener.mv(trial.gradient[0]).mul_(self.gain), self.y - best_y
+        difference, squared_norm = float(trial.value - self.best.value), float(slope.dot(slope))
+        if not math.isfinite(difference + squared_norm):
+            self.y.grad = -best_slope  # With the rise, this makes the line search turn back.
+            return best_loss + _RISE_SHARE * abs(float(best_slope @ step)) + _MIN_RISE
+        self.y.grad, change = slope, difference * self.gain
+        if abs(difference) <= self.rounding_error:  # The trapezoid rule knows the change better.
+            change = float((slope + best_slope) @ step) / 2
         if change <= 0:
-            self.best = (self.y.clone(), value, best_loss + change, slope)
-            self.reached = (x, tensor, gradient)
-            if self.history is not None:
-                self.history.record(value)
-            if norm <= self.goal:
-                raise _Finished
+            self.best, self.best_as_shown = trial, (self.y.clone(), best_loss + change, slope)
+            self.settings.record(trial.value)
+            if squared_norm <= self.squared_target:
+                raise _Converged
         return best_loss + change
 
 
-def lbfgs_round(
-    space: Natural, x: Tensor, survey: Survey, settings: Settings, budget: int
-) -> Reached:
-    """The best point found in about `budget` evaluations."""
-    if not survey.size > settings.aim:
-        return Reached(x, survey.value, survey.gradient, 1)
-    state = _Round(space, x, survey, settings)
-    optimiser = torch.optim.LBFGS(
-        [state.y],
-        max_iter=budget,
-        max_eval=budget + 1,
-        tolerance_grad=0,
-        tolerance_change=0,
-        line_search_fn="strong_wolfe",
-    )
-    with contextlib.suppress(_Finished):
-        optimiser.step(state.closure)
-    return Reached(*state.reached, state.evaluations)
+def lbfgs_cycle(
+    coordinates: Coordinates, x: Tensor, model: QuadraticModel, settings: Settings
+) -> tuple[Iterate, int]:
+    """The best point found, and the evaluations that it took."""
+    if not model.step_size > settings.cycle_target:
+        return Iterate(x, model.value, model.gradient), 1
+    loss = _PreconditionedLoss(coordinates, x, model, settings)
+    optimiser = _LBFGS([loss.y], max_iter=settings.cycle_length, max_eval=settings.cycle_length + 1)
+    with contextlib.suppress(_Converged):
+        optimiser.step(loss)
+    return loss.best, loss.evaluations

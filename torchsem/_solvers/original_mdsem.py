@@ -55,9 +55,8 @@ def check_expressible(structure: Structure) -> None:
         for i, row in enumerate(table.rows)
         if row.index == FIXED and i not in unit_rows and (row.value or row.op == "~~")
     ]
-    measured = {
-        r.lhs for r in table.rows if r.op == "=~" and r.rhs in table.observed and not r.is_zero
-    }
+    loadings = [row for row in table.rows if row.op == "=~" and not row.is_zero]
+    measured = {row.lhs for row in loadings if row.rhs in table.observed}
     faults = {
         "means, groups or ordered items": table.means or table.groups,
         "a regression or a covariance with an observed variable": len(layout.dummy_factors)
@@ -119,12 +118,8 @@ def decompose(
     deviations, phi = diagonal(m.factor_cov[0]).sqrt(), correlation(m.factor_cov[0])
     present = structure.matrices(torch.ones_like(start[0]))
     free = (present.loadings[0] != 0, present.paths[0] != 0)
-    now = Decomposition(
-        m.loadings[0] * deviations,
-        _masked_regressions(phi, phi, free[1].mT).mT,
-        semidefinite_cholesky(phi).mT,
-        m.uniqueness[0].sqrt(),
-    )
+    paths, root = _masked_regressions(phi, phi, free[1].mT).mT, semidefinite_cholesky(phi).mT
+    now = Decomposition(m.loadings[0] * deviations, paths, root, m.uniqueness[0].sqrt())
     units, found = m.variances[0].sqrt().unsqueeze(-1), Solution.unknown(start)
     steps: list[float] = []
     for iteration in range(settings.max_iterations + 1):
@@ -133,8 +128,7 @@ def decompose(
         penalty = (now.root - now.root @ now.paths).square().sum()
         found.value[0] = (cross - block).square().sum() + alpha * penalty
         found.iterations[0] = iteration
-        if settings.history is not None:
-            settings.history.record(float(found.value))
+        settings.record(found.value)
         if found.step_size <= settings.tolerance or iteration == settings.max_iterations:
             break
         before, now = now, _update(now, cross, free, alpha)

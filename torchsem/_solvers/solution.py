@@ -7,6 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsem._structure.factor_scales import FreeScales
+
+_CYCLE_LENGTH = 30  # Evaluations before the preconditioner is renewed, as it ages with each step.
+_CYCLE_MARGIN = 4  # A cycle only estimates the step size, so it goes this far past the test.
+
 
 @dataclass
 class History:
@@ -27,12 +32,36 @@ class Settings:
     tolerance: float = 1e-6
     max_iterations: int = 1000
     history: History | None = None
-    safety_factor: float = 4.0
+    safety_factor: float = _CYCLE_MARGIN  # A larger one asks for more than `tolerance` does.
 
     @property
-    def aim(self) -> float:
-        """Solvers go on well past the test, so that it is not passed narrowly."""
+    def cycle_target(self) -> float:
         return self.tolerance / self.safety_factor
+
+    @property
+    def target(self) -> float:
+        return self.cycle_target * _CYCLE_MARGIN
+
+    @property
+    def cycle_length(self) -> int:
+        return min(_CYCLE_LENGTH, self.max_iterations)
+
+    def record(self, loss: Tensor) -> None:
+        if self.history is not None:
+            self.history.record(float(loss))
+
+
+class Iterate(NamedTuple):
+    x: Tensor  # (B, q)
+    value: Tensor  # (B,)
+    gradient: Tensor  # (B, q)
+
+    def replaced(self, which: Tensor, other: "Iterate") -> "Iterate":
+        if which.all():
+            return other
+        rows = which.unsqueeze(-1)
+        x, gradient = other.x.where(rows, self.x), other.gradient.where(rows, self.gradient)
+        return Iterate(x, other.value.where(which, self.value), gradient)
 
 
 class Solution(NamedTuple):
@@ -49,10 +78,16 @@ class Solution(NamedTuple):
     @staticmethod
     def unknown(theta: Tensor) -> "Solution":
         zeros = theta.new_zeros(len(theta))
-        far = zeros + torch.inf
-        return Solution(
-            theta.clone(), far, far.clone(), zeros.long(), zeros.bool(), zeros, zeros.bool()
-        )
+        far, no = zeros + torch.inf, zeros.bool()
+        return Solution(theta.clone(), far, far.clone(), zeros.long(), no, zeros, no.clone())
 
     def select(self, members: Tensor | slice) -> "Solution":
         return Solution(*(each[members] for each in self))
+
+    def with_fixed_scales(self, free_scales: FreeScales) -> "Solution":
+        """From the model with free scales to the original identification, where it has one."""
+        theta = free_scales.restore(self.theta)
+        lost = ~theta.isfinite().all(-1)
+        value, size = (each.masked_fill(lost, torch.nan) for each in (self.value, self.step_size))
+        unchecked = torch.ones_like(lost)
+        return self._replace(theta=theta, value=value, step_size=size, near_singular=unchecked)
