@@ -50,7 +50,6 @@ class Discrepancy:
 
     name: ClassVar[str]
     ddof: ClassVar[int] = 0  # The sample covariance divides by n − ddof.
-    uses_autograd = False
 
     def __init__(self, sample: Sample) -> None:
         self.sample = sample

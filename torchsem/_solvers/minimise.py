@@ -45,7 +45,7 @@ def _with_restarts(
         return Solution.unknown(start)._replace(value=value, step_size=0 * value)
     brief = replace(settings, max_iterations=min(_FIRST_ATTEMPT_LENGTH, settings.max_iterations))
     # Without autograd's bookkeeping, each small operation is a fifth cheaper.
-    with torch.inference_mode(not objective.discrepancy.uses_autograd), torch.no_grad():
+    with torch.inference_mode():
         best = descend(Coordinates(objective), start, cycle, brief, check_bounds=settings.bounds)
     best = Solution(*(each.clone() for each in best))
     # A symmetric start can lead to a saddle, where the information is singular. Uneven units

@@ -16,7 +16,7 @@ from torchsem._linalg.matrices import diagonal, matvec, outer, pick
 from torchsem._moments.moments import Moments
 from torchsem._spec.table import FIXED, ParameterTable
 from torchsem._structure.jacobian import Entries, Jacobian
-from torchsem._structure.layout import COVARIANCE, THRESHOLD, Array, Layout
+from torchsem._structure.layout import THRESHOLD, Array, Layout
 from torchsem._structure.reparameterisation import Reparameterisation
 
 
@@ -298,7 +298,3 @@ class Structure:
         return Jacobian(
             e, basis, location, self._derived_jacobian(basis) if self.has_ordered else None
         )
-
-    def is_covariance(self) -> Tensor:
-        """Which elements of θ are variances or covariances."""
-        return self.tensor(self.layout.kind[self.layout.first_rows] == COVARIANCE)
