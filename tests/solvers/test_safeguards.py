@@ -2,6 +2,7 @@
 
 from collections import Counter
 from functools import cache
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -11,6 +12,8 @@ from benchmarks import stability
 from torchsem import SEMModule
 from torchsem._discrepancies.spectral import SpectralWeight
 from torchsem._solvers.objective import Objective
+from torchsem._solvers.quadratic import damped_model
+from torchsem._solvers.scoring import watchdog_steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
 
@@ -123,8 +126,29 @@ def test_the_watchdog_breaks_ties_by_the_step_size():
     assert found.converged.all() and found.iterations.double().mean() < 35
 
 
-def test_the_watchdog_gives_up_and_the_ridge_outlasts_rounding():
-    assert all(result.converged for result in fits("extreme_units", 1))
+def test_the_watchdog_gives_up_on_steps_that_only_climb():
+    class Overshooting:
+        """x², with a quarter of its curvature, so that each full step triples x."""
+
+        def select(self, which):
+            return self
+
+        def quadratic_model(self, x):
+            curvature = torch.full_like(x, 0.5)
+            return damped_model(x.square().sum(-1), 2 * x, curvature.diag_embed(), curvature, start)
+
+    start, settings = torch.ones(1, 1).double(), SimpleNamespace(cycle_length=30, cycle_target=1e-6)
+    best, steps = watchdog_steps(Overshooting(), start, torch.tensor([True]), settings)
+    assert best.equal(start) and steps == 8
+
+
+def test_the_ridge_outlasts_rounding():
+    """Two parameters have one effect, which is 1e10 times that of the third."""
+    jacobian = torch.tensor([[[1.0, 0, 0], [0, 1e10, 1e10]]], dtype=torch.float64)
+    hessian, units = jacobian.mT @ jacobian, torch.ones(1, 3).double()
+    typical, gradient = hessian.diagonal(0, -2, -1).clone(), hessian.sum(-1) * 1e-3
+    step = damped_model(units[:, 0], gradient, hessian, typical, units).step
+    close(step[0, 1:].sum(), -2e-3, 1e-9)
 
 
 def test_a_minimum_on_a_bound_has_curvature():
