@@ -6,10 +6,12 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
+from numpy.typing import NDArray
+from torch import Tensor
 
 from torchsem.errors import SizeError
 
@@ -19,6 +21,7 @@ Answer = TypeVar("Answer")
 # Below this many variables a second thread gains nothing, and when another process
 # holds a core the threads' waiting for each other slows a factorisation many times over.
 _THREADED_FROM = 200
+_WITHOUT_FLOAT64 = ("mps",)  # Apple GPUs.
 CACHE_NUMBERS = 2**17  # So many float64 numbers stay in the processor's cache.
 BLOCK_NUMBERS = 2**22  # The most to hold at once in a pass over the rows.
 
@@ -132,3 +135,23 @@ def require_memory(numbers: float, job: str, advice: str) -> None:
 def has_peers() -> bool:
     """Whether this process is one of several in a `torch.distributed` group."""
     return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+
+
+def working_dtype(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
+
+
+def constant(array: NDArray[Any], device: torch.device) -> Tensor:
+    """An array on a device, in a floating-point type that the device has."""
+    dtype = working_dtype(device) if array.dtype.kind == "f" else None
+    return torch.as_tensor(array, dtype=dtype, device=device)
+
+
+def is_transforming() -> bool:
+    """Whether this runs under a `torch.func` transform."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def is_traced() -> bool:
+    """Whether code here must not branch on a tensor's values."""
+    return torch.compiler.is_compiling() or is_transforming()

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchsem._notes import listing, suggestion
+from torchsem._runtime import working_dtype
 from torchsem.errors import DataError
 
 
@@ -114,7 +115,7 @@ def as_tensor(data: Any, device: torch.device, what: str = "data") -> Tensor:
         data = torch.from_numpy(np.asarray(array) if usable else np.array(array))
     if data.is_complex():
         raise DataError(f"{what} must hold real numbers, not {data.dtype}.")
-    return data.detach().to(device, torch.float64)
+    return data.detach().to(working_dtype(device)).to(device)
 
 
 def read_columns(

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import outer, pick, unvech, vech_indices
-from torchsem._runtime import require_memory
+from torchsem._runtime import constant, require_memory
 from torchsem._spec.table import FIXED
 from torchsem._structure.layout import COVARIANCE, Array, Layout
 
@@ -57,9 +57,7 @@ class Entries:
             multiplier,
             target,
         )
-        slot, left, right, weights, multipliers, targets = (
-            torch.as_tensor(a, device=device) for a in arrays
-        )
+        slot, left, right, weights, multipliers, targets = (constant(a, device) for a in arrays)
         is_theta = target.shape == (1, size) and size == extended_size
         return Entries(
             kind, slot, left, right, weights, multipliers, targets, size, extended_size, is_theta

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import diagonal, eye_like
+from torchsem._runtime import constant
 from torchsem._structure.layout import Array
 
 
@@ -34,7 +35,7 @@ class RadialMap:
         place = np.searchsorted(self.parameters, index).clip(max=max(len(self.parameters) - 1, 0))
 
         def tensor(array: Array) -> Tensor:
-            return torch.as_tensor(array, device=device)
+            return constant(array, device)
 
         self.targets, self.centre = tensor(self.parameters), tensor(centre)
         self._index, self._folded = tensor(index.clip(min=0)), tensor(folded)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import diagonal
+from torchsem._runtime import constant
 from torchsem._spec.table import FIXED
 from torchsem._structure.blocks import (
     ABSENT,
@@ -37,7 +38,7 @@ class Reparameterisation:
         self._index_factors(factored)
 
     def _tensor(self, array: Array) -> Tensor:
-        return torch.as_tensor(array, device=self.device)
+        return constant(array, self.device)
 
     def _classify(self) -> list[CovarianceBlock]:
         """The blocks that a Cholesky factor fits; the others go to `radial_maps` if they can."""
@@ -149,9 +150,9 @@ class Reparameterisation:
         """Raw coordinates of an admissible θ."""
         raw = torch.where(self._is_root, theta.clamp(min=0).sqrt(), theta)
         if self.factored:
-            constant = torch.diag_embed(self._fixed_radius.square())
+            fixed = torch.diag_embed(self._fixed_radius.square())
             factors = semidefinite_cholesky(
-                torch.where(self._is_free, theta[..., self._cells], constant)
+                torch.where(self._is_free, theta[..., self._cells], fixed)
             )
             lengths = torch.linalg.vector_norm(factors, dim=-1) + diagonal(factors)
             factors = factors / torch.where(self._on_sphere & (lengths > 0), lengths, 1).unsqueeze(

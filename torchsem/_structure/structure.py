@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchsem._linalg.matrices import diagonal, matvec, outer, pick
 from torchsem._moments.moments import Moments
+from torchsem._runtime import constant
 from torchsem._spec.table import FIXED, ParameterTable
 from torchsem._structure.jacobian import Entries, Jacobian
 from torchsem._structure.layout import THRESHOLD, Array, Layout
@@ -127,7 +128,7 @@ class Structure:
         self._continuous_count = len(continuous)
 
     def tensor(self, array: Array) -> Tensor:
-        return torch.as_tensor(array, device=self.device)
+        return constant(np.asarray(array), self.device)
 
     @cached_property
     def reparameterisation(self) -> Reparameterisation:
