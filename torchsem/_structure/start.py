@@ -5,6 +5,7 @@ factor is first estimated from its own indicators, on the correlation scale. Pat
 regressions on those estimates, and last the factors are put in the units the model gives them.
 """
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -43,11 +44,29 @@ def neutral_values(structure: Structure, raw: bool = False) -> Tensor:
     # Without covariances, unconstrained coordinates are just the roots of the variances.
     variance = np.where(layout.first < layout.p, 0.5**0.5 if raw and plain else 0.5, 1.0)
     values = np.where(layout.kind == LOADING, 0.5**0.5, np.where(layout.is_variance, variance, 0.0))
-    theta = structure.tensor(values[layout.first_rows])
+    theta = structure.tensor((values * _symmetry_breaking(layout))[layout.first_rows])
     if plain:
         return theta
     theta = pulled_inside(structure, _with_stated(structure, theta))
     return structure.reparameterisation.unconstrain(theta) if raw else theta
+
+
+def _symmetry_breaking(layout: Layout) -> Array:
+    """A multiplier for each row that sets apart factors with the same indicators.
+
+    If they started equal, their gradients would be equal too, and they would stay so.
+    """
+    rows = np.flatnonzero((layout.kind == LOADING) & ~layout.is_zero)
+    indicators: dict[tuple[int, int], set[int]] = {}
+    for row in rows:
+        indicators.setdefault((layout.group[row], layout.second[row]), set()).add(layout.first[row])
+    twins = Counter((group, frozenset(own)) for (group, _), own in indicators.items())
+    multipliers = np.ones(len(layout.kind))
+    for (group, factor), own in indicators.items():
+        if (count := twins[group, frozenset(own)]) > 1:
+            chosen = rows[(layout.group[rows] == group) & (layout.second[rows] == factor)]
+            multipliers[chosen] = (1 + np.sin(chosen**2.0) / 2) / count**0.5
+    return multipliers
 
 
 def _with_stated(structure: Structure, theta: Tensor) -> Tensor:
