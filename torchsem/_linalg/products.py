@@ -32,12 +32,16 @@ def lower_times(lower: Tensor, matrix: Tensor) -> Tensor:
     return torch.cat([lower[..., a:b, :b] @ matrix[..., :b, :] for a, b in _cuts(lower)], -2)
 
 
-def gram(rows: Tensor) -> Tensor:
-    """`rows @ rows.T`, outside autograd."""
-    if rows.shape[-2] < _LARGE:
-        return rows @ rows.mT
-    whole = rows.new_empty(*rows.shape[:-1], rows.shape[-2])
-    for a, b in _cuts(rows):
-        strip = rows[..., a:b, :] @ rows[..., :b, :].mT
+def symmetric_product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right` where that is known to be symmetric, outside autograd."""
+    if left.shape[-2] < _LARGE:
+        return left @ right
+    whole = left.new_empty(*left.shape[:-1], left.shape[-2])
+    for a, b in _cuts(left):
+        strip = left[..., a:b, :] @ right[..., :b]
         whole[..., :b, a:b], whole[..., a:b, :b] = strip.mT, strip
     return whole
+
+
+def gram(rows: Tensor) -> Tensor:
+    return symmetric_product(rows, rows.mT)
