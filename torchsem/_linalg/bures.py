@@ -15,7 +15,7 @@ from torchsem._linalg.transport import (
     other_basis,
     scaled_gradient,
 )
-from torchsem._runtime import full_precision
+from torchsem._runtime import full_precision, is_transforming, working_dtype
 from torchsem.errors import DataError
 
 
@@ -58,11 +58,6 @@ def bw_squared(a: Tensor, b: Tensor) -> Tensor:
     return distance(a.to(work), b.to(work), eps, strict=True).to(answer_dtype(a, b))
 
 
-def working_dtype(device: torch.device) -> torch.dtype:
-    """float64, except on Apple GPUs, which lack it."""
-    return torch.float32 if device.type == "mps" else torch.float64
-
-
 def answer_dtype(*tensors: Tensor) -> torch.dtype:
     dtype = torch.float32
     for tensor in tensors:
@@ -85,7 +80,7 @@ def distance(
 def _dispatch(a: Tensor, b: Tensor, eps: float, strict: bool) -> Tensor:
     if torch.compiler.is_compiling():
         return _traceable(a, b, eps)
-    if _transforming():
+    if is_transforming():
         return _Distance.apply(a, b, eps, strict)[0]
     return _EagerDistance.apply(a, b, eps, strict)
 
@@ -97,10 +92,6 @@ def trace_sqrt(matrix: Tensor) -> Tensor:
     unit = matrix / size[..., None, None]
     total = matrix.shape[-1] + diagonal(unit).sum(-1) - distance(eye_like(unit), unit)
     return size.sqrt() * total / 2
-
-
-def _transforming() -> bool:
-    return torch._C._are_functorch_transforms_active()
 
 
 def _inner(x: Tensor, y: Tensor) -> Tensor:
@@ -119,7 +110,7 @@ def _differentiable_gradients(saved: tuple[Tensor, ...]) -> tuple[Tensor, Tensor
 
 def _backward(ctx: Any, upstream: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
     _a, b, p, q, s = saved = ctx.saved_tensors
-    if torch.is_grad_enabled() or _transforming() or forward_ad._current_level >= 0:
+    if torch.is_grad_enabled() or is_transforming() or forward_ad._current_level >= 0:
         in_a, in_b = _differentiable_gradients(saved)
         upstream = upstream[..., None, None]
         return upstream * in_a, upstream * in_b, None, None
@@ -255,7 +246,7 @@ def _traceable(a: Tensor, b: Tensor, eps: float) -> Tensor:
     value, p, q, s = _opaque_factors(a0, b0, eps)
     da, db = a - a0, b - b0
     value = value + _inner(gradient(q), da) + _inner(gradient(p), db)
-    if _transforming():  # Only torch.func can ask compiled code for a second derivative.
+    if is_transforming():  # Only torch.func can ask compiled code for a second derivative.
         in_a, in_b = curvature(a0, b0, p, q, s, da, db)
         value = value + (_inner(in_a, da) + _inner(in_b, db)) / 2
     return value
