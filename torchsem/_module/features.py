@@ -1,0 +1,79 @@
+"""Features and group labels as a training step passes them, with any gradient kept."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsem._data.columns import as_tensor, locate, read_columns
+from torchsem._data.groups import read_groups
+from torchsem._runtime import is_traced
+from torchsem._structure.structure import Structure
+from torchsem.errors import DataError
+
+
+def holds_tensors(value: Any) -> bool:
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        return any(holds_tensors(item) for item in value)
+    return isinstance(value, Tensor)
+
+
+def stacked(value: Any, device: torch.device, what: str) -> Tensor:
+    """Nested lists of tensors and numbers as one tensor, still in their graph."""
+    if isinstance(value, Tensor):
+        return value
+    if not holds_tensors(value):
+        return as_tensor(value, device, what)
+    parts = [stacked(item, device, what) for item in value]
+    if any(part.shape != parts[0].shape for part in parts):
+        raise DataError(
+            f"The parts of {what} differ in shape: {[tuple(x.shape) for x in parts][:5]}."
+        )
+    return torch.stack(parts)
+
+
+def features(structure: Structure, data: Any) -> Tensor:
+    """(..., rows, p) on the model's device, from a tensor, a table, named columns or rows."""
+    names, x = structure.table.observed, data
+    if isinstance(data, Tensor):
+        pass
+    elif not holds_tensors(data):
+        return read_columns(data, names, structure.device)
+    elif isinstance(data, Mapping):
+        labels = list(data)
+        keys = (
+            names
+            if all(name in data for name in names)
+            else [labels[k] for k in locate(labels, names)]
+        )
+        x = stacked([data[key] for key in keys], structure.device, "x").movedim(0, -1)
+    else:
+        x = stacked(data, structure.device, "x")
+    if x.ndim < 2 or x.shape[-1] != structure.p or x.is_complex():
+        raise DataError(f"x must be real, with shape (rows, {structure.p}), not {tuple(x.shape)}.")
+    if x.device != structure.device:
+        raise DataError(f"x is on {x.device} and the model is on {structure.device}.")
+    return x
+
+
+def membership_of(
+    data: Any, group: Any, labels: Sequence[object], rows: int, device: torch.device
+) -> Tensor | None:
+    """Each row's group, or -1. Numbers in a tensor are matched where they are, without a read."""
+    if isinstance(group, str) and isinstance(data, Mapping) and group in data:
+        group, data = data[group], None
+    numbers = [label for label in labels if isinstance(label, int | float)]
+    on_device = isinstance(group, Tensor) and (is_traced() or group.device.type != "cpu")
+    if not (on_device and labels and len(numbers) == len(labels)):
+        return read_groups(None if holds_tensors(data) else data, group, labels, rows, device)
+    if group.shape != (rows,):
+        raise DataError(
+            f"group= must have one label for each of {rows} rows, not {tuple(group.shape)}."
+        )
+    found = torch.full_like(group, -1, dtype=torch.long)
+    for position, label in enumerate(numbers):
+        found = found.masked_fill(group == label, position)
+    return found.to(device)

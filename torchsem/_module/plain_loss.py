@@ -1,0 +1,59 @@
+"""The loss by ordinary differentiable operations. It takes any model, batch and transform."""
+
+import torch
+from torch import Tensor
+
+from torchsem._linalg.bures import distance, trace_sqrt
+from torchsem._linalg.matrices import diagonal
+from torchsem._module.batch_moments import BatchMoments
+from torchsem._structure.structure import Matrices, Structure
+
+
+def _from_product(rows: Tensor, product: Tensor, trace: Tensor) -> Tensor:
+    """d² from RΣRᵀ and tr Σ, where S = RᵀR."""
+    traces = rows.square().sum((-2, -1)) + trace
+    return (traces - 2 * trace_sqrt((product + product.mT) / 2)).clamp(min=0)
+
+
+def _distance_to_dense(sample: Tensor | None, rows: Tensor | None, cov: Tensor) -> Tensor:
+    if rows is not None:
+        return _from_product(rows, rows @ cov @ rows.mT, diagonal(cov).sum())
+    assert sample is not None
+    return distance(sample, cov)
+
+
+def distance_to_low_rank(
+    sample: Tensor | None,
+    rows: Tensor | None,
+    left: Tensor,
+    right: Tensor,
+    psi: Tensor,
+    *pairs: Tensor,
+) -> Tensor:
+    """To Σ = left rightᵀ + diag(ψ). From `rows` it is not formed, and `pairs` are further cells."""
+    if rows is None:
+        return _distance_to_dense(sample, None, left @ right.mT + psi.diag())
+    product = (rows @ left) @ (rows @ right).mT + (rows * psi) @ rows.mT
+    if pairs:
+        first, second, values = pairs
+        product = product + 2 * (rows[..., first] * values) @ rows[..., second].mT
+    return _from_product(rows, product, (left * right).sum() + psi.sum())
+
+
+def plain_loss(
+    structure: Structure, m: Matrices, batch: BatchMoments, implied: Tensor | None = None
+) -> Tensor:
+    """d² for each group, (..., G). `implied` stands in for the Σ of `m`."""
+    if implied is None and batch.rows is None:
+        implied = structure.moments(m).cov
+    terms = []
+    for g in range(structure.table.group_count):
+        if implied is not None:
+            terms.append(_distance_to_dense(*batch.of_group(g), implied[g]))
+            continue
+        cov = (m.total_loadings[g], m.disturbance_cross_cov[g], m.uniqueness[g])
+        pairs = (structure.pair_rows, structure.pair_columns, m.residual_covs[g])
+        terms.append(
+            distance_to_low_rank(*batch.of_group(g), *cov, *pairs[: 3 * structure.has_pairs])
+        )
+    return torch.stack(terms, -1)
