@@ -1,0 +1,117 @@
+"""Σ = FFᵀ + diag(ψ) straight from the raw Parameters, with the gradient written out.
+
+F = Λ(I − B)⁻ᵀL with Ω = LLᵀ, as in `Reparameterisation`. For a small model, autograd through the
+general route costs more than the distance does.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsem._linalg.low_rank import LowRank, Pass
+from torchsem._structure.structure import Structure
+
+
+class _Constants(NamedTuple):
+    """Each matrix is its raw Parameter times `free`, plus `fixed`."""
+
+    free_loadings: Tensor
+    fixed_loadings: Tensor
+    free_paths: Tensor
+    fixed_rest: Tensor  # I − B where B is fixed
+    free_root: Tensor
+    poles: Tensor  # 1 on the diagonal where a row of L lies on a sphere
+    diameters: Tensor  # (r, 1), of those spheres
+    off_sphere: Tensor  # (r, 1)
+    centres: Tensor  # minus their radii, on the diagonal
+    free_uniqueness: Tensor
+    fixed_uniqueness: Tensor
+
+
+class Intermediates(NamedTuple):
+    cov: LowRank
+    loadings: Tensor
+    effects: Tensor | None  # (I − B)⁻¹
+    factor_root: Tensor  # (I − B)⁻ᵀL
+    directions: Tensor  # L's rows before they are put on their spheres
+    radial_rate: Tensor  # minus the derivative of `stretch` in a direction's squared length
+    stretch: Tensor
+    kappa: Tensor
+
+
+def has_factor_map(structure: Structure) -> bool:
+    """For one group with factors, and no means, ties or residual covariances."""
+    blocks = structure.reparameterisation
+    simple = not (structure.has_means or structure.has_pairs or structure.table.groups)
+    untied = int((structure.layout.index >= 0).sum()) == structure.size
+    return simple and untied and structure.r > 0 and len(blocks.factored) == len(blocks.blocks)
+
+
+class FactorMap:
+    """The raw Parameters are those of the loadings, paths, disturbances and uniqueness."""
+
+    def __init__(self, structure: Structure, masks: Mapping[str, Tensor]) -> None:
+        layout, r = structure.layout, structure.r
+        self.has_paths = structure.has_paths
+        fixed = structure.matrices(structure.tensor(np.zeros(structure.size)))
+        # A covariance is stored in either triangle, and L takes it below the block's diagonal.
+        inner = {layout.names.index(name): k for k, name in enumerate(layout.structural)}
+        stored, cells = masks["disturbances"][0].cpu().numpy(), np.arange(r * r).reshape(r, r)
+        for block in structure.reparameterisation.factored:
+            order = np.array([inner[variable] for variable in block.variables])
+            i, j = (order[side] for side in np.tril_indices(len(order), -1))
+            i, j = i[stored[j, i]], j[stored[j, i]]
+            cells[i, j], cells[j, i] = cells[j, i], cells[i, j]
+        self._cells = structure.tensor(cells)
+        self._stored_cells = self._cells[None]
+        on_sphere = structure.tensor(1.0 - stored.diagonal())
+        radii = fixed.disturbance_cov[0].diagonal().sqrt()
+        parts = (
+            masks["loadings"],
+            fixed.loadings,
+            masks["paths"],
+            structure.tensor(np.eye(r)) - fixed.paths,
+            masks["disturbances"].take(self._cells),
+            on_sphere.diag(),
+            2 * radii.unsqueeze(1),
+            1 - on_sphere.unsqueeze(1),
+            -radii.diag(),
+            masks["uniqueness"],
+            fixed.uniqueness,
+        )
+        dtypes = (torch.float32, torch.float64)
+        self._constants = {dtype: _Constants(*(x.to(dtype) for x in parts)) for dtype in dtypes}
+
+    def forward(self, raw: tuple[Tensor, ...], dtype: torch.dtype) -> Intermediates:
+        c = self._constants[dtype]
+        loadings = torch.addcmul(c.fixed_loadings, raw[0], c.free_loadings)[0]
+        directions = torch.addcmul(c.poles, raw[2].take(self._cells), c.free_root)
+        lengths = (directions * directions).sum(1, keepdim=True)
+        on_sphere = c.diameters / lengths
+        stretch = on_sphere + c.off_sphere
+        root, effects = torch.addcmul(c.centres, directions, stretch), None
+        if self.has_paths:
+            rest = torch.addcmul(c.fixed_rest, raw[1], c.free_paths, value=-1)[0]
+            effects = torch.linalg.inv_ex(rest)[0]
+            root = effects.mT @ root
+        kappa = raw[3] * c.free_uniqueness
+        cov = LowRank(loadings @ root, torch.addcmul(c.fixed_uniqueness, kappa, kappa)[0])
+        return Intermediates(
+            cov, loadings, effects, root, directions, on_sphere / lengths, stretch, kappa
+        )
+
+    def half_gradients(self, at: Intermediates, found: Pass) -> tuple[Tensor, ...]:
+        """In each raw Parameter."""
+        c, in_common = self._constants[at.kappa.dtype], found.times_common.to(at.kappa.dtype)
+        in_loadings = (in_common @ at.factor_root.mT) * c.free_loadings
+        in_root, in_paths = at.loadings.mT @ in_common, c.free_paths
+        if at.effects is not None:
+            in_root = at.effects @ in_root
+            in_paths = (at.factor_root @ in_root.mT) * c.free_paths
+        radial = (in_root * at.directions).sum(1, keepdim=True).mul_(at.radial_rate)
+        in_directions = in_root.mul_(at.stretch).addcmul_(at.directions, radial, value=-2)
+        in_disturbances = in_directions.mul_(c.free_root).take(self._stored_cells)
+        return in_loadings, in_paths, in_disturbances, found.in_diagonal * at.kappa
