@@ -103,7 +103,17 @@ class _Solution(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, _Job], output: Tensor) -> None:
         ctx.save_for_backward(inputs[0])
+        ctx.save_for_forward(inputs[0])
         ctx.job = inputs[1]
+
+    @staticmethod
+    def jvp(ctx: Any, change: Tensor, _: None) -> Tensor:
+        (moments,), size = ctx.saved_tensors, ctx.job.structure.size
+        axes = torch.eye(size, dtype=moments.dtype, device=moments.device).expand(
+            len(moments), -1, -1
+        )
+        rows = [_Gradient.apply(axis, moments, ctx.job) for axis in axes.unbind(1)]
+        return (torch.stack(rows, 1) * change.unsqueeze(1)).flatten(2).sum(2)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
@@ -130,6 +140,8 @@ class _Gradient(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *_: Tensor) -> None:
         raise NotImplementedError("solve has first derivatives only.")
+
+    jvp = backward
 
     @staticmethod
     def vmap(
@@ -163,8 +175,6 @@ def differentiable_fit(
         raise DataError(f"cov must be real and end in the shape {shape}, not {tuple(cov.shape)}.")
     if mean is not None and mean.shape != cov.shape[:-1]:
         raise DataError(f"mean must have shape {tuple(cov.shape[:-1])}, not {tuple(mean.shape)}.")
-    if cov.device != structure.device:
-        raise DataError(f"cov is on {cov.device} and the model is on {structure.device}.")
     if n is None and table.group_count > 1:
         raise DataError("With groups, solve needs n=, their sizes.")
     if n is not None and not table.groups:
