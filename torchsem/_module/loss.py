@@ -1,173 +1,31 @@
-"""The BW loss of a batch of features, for training loops. It computes in float64 inside."""
+"""`BWLoss`: the loss as a module, with its running statistics."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
-import torch.distributed as dist
 from torch import Tensor, nn
 
-from torchsem._data.columns import as_frame, read_columns
-from torchsem._data.groups import read_groups
-from torchsem._linalg.bures import answer_dtype, distance, trace_sqrt, working_dtype
-from torchsem._linalg.matrices import centre, diagonal, outer
+from torchsem._linalg.bures import answer_dtype
+from torchsem._module.batch_moments import BatchMoments
+from torchsem._module.modes import is_recomputing, keep_precision, may_be_recomputed, updating
+from torchsem._module.momentum import Replay, Running, as_batch, blended
 from torchsem._module.parameters import ModelParameters
-from torchsem._runtime import full_precision, has_peers
-from torchsem._structure.structure import Matrices, Structure
-from torchsem.errors import DataError, OptionError
+from torchsem._module.pooling import JoinWatch, sum_over
+from torchsem._module.step import StepOptions, batch_loss
+from torchsem._notes import check_choice, warn
+from torchsem._runtime import has_peers
+from torchsem.errors import DataError, OptionError, OptionWarning
 
-
-class _Batch(NamedTuple):
-    """One group's moments. With few rows the covariance is held as `rows`ᵀ`rows`."""
-
-    share: float
-    mean: Tensor
-    cov: Tensor | None
-    rows: Tensor | None = None
-
-    @property
-    def variances(self) -> Tensor:
-        if self.rows is not None:
-            return self.rows.square().sum(-2)
-        assert self.cov is not None
-        return diagonal(self.cov)
-
-
-def _check_rows(count: int) -> None:
-    if count < 2:
-        raise DataError(f"A covariance needs two rows, and the batch has {count}.")
-
-
-def _moments(x: Tensor, share: float, full: bool) -> _Batch:
-    count = x.shape[-2]
-    _check_rows(count)
-    centred, mean = centre(x)
-    if full or count > x.shape[-1]:
-        return _Batch(share, mean, centred.mT @ centred / count)
-    # A reflection that takes the constant vector to the first axis leaves b − 1 rows with
-    # the same products, and so no eigenvalue that is zero but for rounding.
-    rows = centred[..., 1:, :] - centred[..., :1, :] / (1 + count**0.5)
-    return _Batch(share, mean, None, rows / count**0.5)
-
-
-class _SumOverProcesses(torch.autograd.Function):
-    """Its backward sums too, which cancels DDP's averaging of the parameters' gradients."""
-
-    @staticmethod
-    def forward(ctx: Any, tensor: Tensor) -> Tensor:
-        total = tensor.clone(memory_format=torch.contiguous_format)
-        dist.all_reduce(total)
-        return total
-
-    @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> Tensor:
-        return _SumOverProcesses.apply(upstream)
-
-
-def _global_moments(x: Tensor) -> _Batch:
-    """Of all the processes' rows together, however unequal their shares."""
-    totals = _SumOverProcesses.apply(nn.functional.pad(x, (0, 1), value=1.0).sum(-2))
-    count = totals[..., -1:].detach()
-    if x.shape[-2] < 2:
-        _check_rows(int(count.min()))
-    mean = totals[..., :-1] / count
-    centred = x - mean.unsqueeze(-2)
-    cov = _SumOverProcesses.apply(centred.mT @ centred) / count.unsqueeze(-1)
-    # What the rounding of the mean leaves of a constant feature is not variance.
-    varies = diagonal(cov).detach() > (4 * torch.finfo(x.dtype).eps * mean.detach()).square()
-    return _Batch(1.0, mean, cov * outer(varies))
-
-
-def _standardised(batches: Sequence[_Batch]) -> list[_Batch]:
-    """One scaling for all groups. A constant feature stays zero."""
-    mean = sum(batch.share * batch.mean for batch in batches)
-    spread = torch.stack([b.share * (b.variances + (b.mean - mean).square()) for b in batches]).sum(
-        0
-    )
-    scale = torch.where(spread > 0, spread, 1).rsqrt()
-    return [
-        _Batch(
-            share,
-            (own - mean) * scale,
-            None if cov is None else cov * outer(scale),
-            None if rows is None else rows * scale.unsqueeze(-2),
-        )
-        for share, own, cov, rows in batches
-    ]
-
-
-def _distance(structure: Structure, m: Matrices, group: int, batch: _Batch) -> Tensor:
-    if (rows := batch.rows) is not None:  # Σ is never formed.
-        product = (rows @ m.disturbance_cross_cov[group]) @ (rows @ m.total_loadings[group]).mT
-        product = product + (rows * m.uniqueness[group]) @ rows.mT
-        if structure.has_pairs:
-            half = (rows[..., structure.pair_rows] * m.residual_covs[group]) @ rows[
-                ..., structure.pair_columns
-            ].mT
-            product = product + half + half.mT
-        traces = batch.variances.sum(-1) + m.variances[group].sum()
-        value = (traces - 2 * trace_sqrt((product + product.mT) / 2)).clamp(min=0)
-    else:
-        assert batch.cov is not None
-        value = distance(batch.cov, structure.moments(m).cov[group])
-    if structure.has_means:
-        value = value + (batch.mean - m.means[group]).square().sum(-1)
-    return value
-
-
-def features(model: ModelParameters, x: Any) -> Tensor:
-    """A tensor (..., rows, p) on the model's device, with any gradient kept."""
-    structure = model.structure
-    if not isinstance(x, Tensor) or as_frame(x) is not None:
-        return read_columns(x, structure.table.observed, structure.device)
-    if x.ndim < 2 or x.shape[-1] != structure.p or x.is_complex():
-        raise DataError(f"x must be real, with shape (rows, {structure.p}), not {tuple(x.shape)}.")
-    if x.device != structure.device:
-        raise DataError(f"x is on {x.device} and the model is on {structure.device}.")
-    return x
-
-
-def _batches(
-    model: ModelParameters, data: Any, x: Tensor, group: Any, full: bool, shared: bool
-) -> list[_Batch]:
-    table = model.structure.table
-    if table.ordered:
-        raise OptionError("The loss takes continuous features, and this model has ordered items.")
-    membership = read_groups(data, group, table.groups, x.shape[-2], x.device)
-    if membership is None:
-        return [_global_moments(x) if shared else _moments(x, 1.0, full)]
-    if shared:
-        raise OptionError("The loss over all processes cannot be combined with groups.")
-    if (membership < 0).any():
-        raise DataError("group= has missing labels.")
-    parts = [x[..., membership == g, :] for g in range(table.group_count)]
-    return [_moments(part, part.shape[-2] / x.shape[-2], full) for part in parts]
-
-
-def batch_loss(
-    model: ModelParameters,
-    data: Any,
-    group: Any,
-    standardize: bool = False,
-    shared: bool = False,
-    blend: Callable[[_Batch], _Batch] | None = None,
-) -> Tensor:
-    x = features(model, data)
-    with full_precision(x.device):
-        batches = _batches(
-            model, data, x.to(working_dtype(x.device)), group, blend is not None, shared
-        )
-        if blend is not None:
-            batches = [blend(batches[0])]
-        if standardize:
-            batches = _standardised(batches)
-        m = model.matrices()
-        terms = [b.share * _distance(model.structure, m, g, b) for g, b in enumerate(batches)]
-        return sum(terms[1:], terms[0]).to(answer_dtype(x, model.raw_uniqueness))
+_BUFFERS = ("running_mean", "running_cov", "running_activity", "num_batches_tracked")
 
 
 class BWLoss(nn.Module):
     """d²(cov(x), Σ(θ)) as a module. It holds the model, so its parameters include θ.
+
+    In training mode the model follows the features' means and scales, so that its `scores`
+    take features as they are.
 
     Args:
         model: An `SEMModule`.
@@ -178,6 +36,7 @@ class BWLoss(nn.Module):
             In eval mode the batch stands alone and the buffers stay as they are.
         distributed: Use the covariance of all the processes' batches together. By default
             that is so in training mode, once `torch.distributed` is initialised.
+        process_group: The processes to pool; all of them by default.
 
     >>> import torch
     >>> from torchsem import SEMModule
@@ -190,6 +49,7 @@ class BWLoss(nn.Module):
 
     running_mean: Tensor
     running_cov: Tensor
+    running_activity: Tensor
     num_batches_tracked: Tensor
 
     def __init__(
@@ -199,45 +59,103 @@ class BWLoss(nn.Module):
         momentum: float | None = None,
         *,
         distributed: bool | None = None,
+        process_group: Any = None,
     ) -> None:
         super().__init__()
         if not isinstance(model, ModelParameters):
             raise OptionError(f"model must be an SEMModule, not {type(model).__name__}.")
-        self.model, self.standardize = model, standardize
-        self.momentum, self.distributed = momentum, distributed
+        if process_group is not None:
+            check_choice("distributed, beside a process_group,", distributed, (None, True))
+        self.model, self.standardize, self.momentum = model, standardize, momentum
+        self.distributed, self.process_group = distributed, process_group
+        self._replay, self._join = Replay(), JoinWatch()
         if momentum is None:
             return
         if not (isinstance(momentum, float | int) and 0 < momentum <= 1):
             raise OptionError(f"momentum must be above 0 and at most 1, not {momentum!r}.")
-        if model.structure.table.groups:
-            raise OptionError("momentum cannot be combined with groups.")
-        like, p = model.raw_uniqueness, model.structure.p
-        self.register_buffer("running_mean", like.new_zeros(p, dtype=answer_dtype(like)))
-        self.register_buffer("running_cov", like.new_zeros(p, p, dtype=answer_dtype(like)))
-        self.register_buffer("num_batches_tracked", like.new_zeros((), dtype=torch.int64))
+        like, table, p = model.raw_uniqueness, model.structure.table, model.structure.p
+        groups = (len(table.groups),) if table.groups else ()
+        for name, shape in zip(_BUFFERS, ((p,), (p, p), (p,), ()), strict=True):
+            dtype = answer_dtype(like) if shape else torch.int64
+            self.register_buffer(
+                name, torch.empty((*groups, *shape), dtype=dtype, device=like.device)
+            )
+        self.reset_running_stats()
 
-    def _blend(self, batch: _Batch) -> _Batch:
-        """The moments of the mixture of the past and this batch, which become the new past."""
-        if batch.cov is None or batch.cov.ndim != 2 or self.momentum is None:
+    def reset_running_stats(self) -> None:
+        """Forget the batches seen so far."""
+        for name, buffer in self.named_buffers(recurse=False):
+            buffer.fill_(name == "running_activity")
+
+    def reset_parameters(self) -> None:
+        """The same. As with any module, the model inside has its own `reset_parameters`."""
+        self.reset_running_stats()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        before = dict(self.named_buffers(recurse=False))
+        super()._apply(fn, recurse)
+        keep_precision(self, before)
+        return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(
+            {"process_group": None, "_replay": Replay(), "_join": JoinWatch(), **state}
+        )
+        if self.momentum is not None and "running_activity" not in self._buffers:  # Format 1.
+            self.register_buffer("running_activity", torch.ones_like(self.running_mean))
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        if (mean := state_dict.get(f"{prefix}running_mean")) is not None and self.momentum:
+            state_dict.setdefault(f"{prefix}running_activity", torch.ones_like(mean))  # Format 1.
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def _blend(self, batch: BatchMoments) -> tuple[BatchMoments, Tensor]:
+        if batch.cov is None or batch.cov.ndim != 3 or self.momentum is None:
             raise DataError("With momentum, x must be one batch, (rows, p).")
-        past_mean, past_cov = (x.to(batch.cov.dtype) for x in (self.running_mean, self.running_cov))
-        weight = (1 / (self.num_batches_tracked + 1).to(past_cov.dtype)).clamp(min=self.momentum)
-        difference = batch.mean - past_mean
-        mean = past_mean + weight * difference
-        cov = (1 - weight) * (past_cov + weight * outer(difference)) + weight * batch.cov
-        # A batch with a NaN leaves no trace. The buffers are replaced, not changed in place:
-        # a compiled backward may read the old ones again.
-        finite = cov.detach().to(self.running_cov.dtype).isfinite().all()
-        self.running_mean = torch.where(finite, mean.detach(), past_mean).to(self.running_mean)
-        self.running_cov = torch.where(finite, cov.detach(), past_cov).to(self.running_cov)
-        self.num_batches_tracked = self.num_batches_tracked + finite
-        return _Batch(1.0, mean, cov)
+        if is_recomputing() and (past := self._replay.find(batch)) is not None:
+            return as_batch(blended(past, batch, self.momentum), batch)
+        buffers = [getattr(self, name) for name in _BUFFERS]
+        by_group = buffers if self.model.structure.table.groups else [x[None] for x in buffers]
+        past = Running(*(x.to(batch.cov.dtype, copy=True) for x in by_group))
+        if not torch.compiler.is_compiling():
+            self._replay.forget_used()
+        if may_be_recomputed():
+            self._replay.record(batch, past)
+        now = blended(past, batch, self.momentum)
+        with updating(*now, *buffers) as values:
+            if values is None:
+                raise OptionError("momentum updates buffers, which vmap cannot. Use eval mode.")
+            # A batch with a NaN leaves no trace.
+            finite = values[1].to(self.running_cov.dtype).sum().isfinite()
+            for name, value, buffer in zip(_BUFFERS, values[:4], values[4:], strict=True):
+                value = torch.where(finite, value.view_as(buffer).to(buffer.dtype), buffer)
+                if torch.compiler.is_compiling():  # A compiled backward may read the old one again.
+                    setattr(self, name, value)
+                else:
+                    buffer.copy_(value)
+        return as_batch(now, batch)
+
+    def _is_pooled(self) -> bool:
+        if not ((self.training if self.distributed is None else self.distributed) and has_peers()):
+            return False
+        if torch.compiler.is_compiling() or not self._join.is_active():
+            return True
+        cause = "Under DDP's join() a process that has run out of batches cannot pool its rows"
+        if self.distributed:
+            raise OptionError(f"{cause}. Give each as many batches, or pass distributed=False.")
+        warn(f"{cause}, so each uses its own. distributed=False silences this.", OptionWarning)
+        return False
 
     def forward(self, x: Tensor, group: Any = None) -> Tensor:
-        """The loss of a batch (rows, p); leading dimensions are separate batches."""
-        shared = (self.training if self.distributed is None else self.distributed) and has_peers()
+        """The loss of a batch (rows, p); leading dimensions are separate batches.
+
+        `x` may also be a dict of named columns, or a list of rows. A group with fewer than two
+        rows in the batch adds nothing, unless momentum has seen it before.
+        """
+        total = functools.partial(sum_over, self.process_group) if self._is_pooled() else None
         blend = self._blend if self.training and self.momentum is not None else None
-        return batch_loss(self.model, x, group, self.standardize, shared, blend)
+        options = StepOptions(self.standardize, self.training, True, total, blend)
+        return batch_loss(self.model, x, group, options)
 
     def extra_repr(self) -> str:
         return f"standardize={self.standardize}, momentum={self.momentum}"

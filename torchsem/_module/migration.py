@@ -2,6 +2,7 @@
 
 In format 1, `group_equal` also tied the moments of observed predictors, and equal intercepts
 freed the mean of every factor. Such a state becomes today's with the same implied moments.
+It also lacked the order of its variables, and the weight of the next batch in its units.
 """
 
 from collections.abc import Mapping
@@ -13,7 +14,8 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import matvec
-from torchsem._module.parameters import FORMAT, ModelParameters
+from torchsem._module.parameters import WEIGHT_AFTER_FIT, ModelParameters
+from torchsem._module.stored import FORMAT
 from torchsem._spec.defaults import build_table
 from torchsem._spec.groups import GroupTies
 from torchsem._spec.model_spec import ModelSpec
@@ -41,6 +43,10 @@ def upgraded(
         return {}
     bounds = bool(stored[1])
     changed = {"_format": stored.new_tensor([FORMAT, bounds])}
+    if (center := state.get("_center")) is not None:  # Only a fit set the units.
+        changed["_units_weight"] = torch.where(
+            center.any() | (state["_scale"] != 1).any(), -WEIGHT_AFTER_FIT, center.new_ones(1)
+        )
     if not options["group_equal"]:
         return changed
     tables = build_table(spec, **options, ties=_Format1Ties), build_table(spec, **options)

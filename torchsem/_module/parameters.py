@@ -1,48 +1,54 @@
 """The module's state: masked raw Parameters, and the constrained matrices that they stand for.
 
 Each raw Parameter has the shape of its matrix, behind a group dimension. Its mask marks
-the cells that are free; a tied parameter lives in its first cell. No other cell is ever
-read, so no optimiser can move a fixed value or break a tie.
+the cells that are free; a tied parameter lives in its first cell. No other cell has any
+effect, so no optimiser can move a fixed value or break a tie.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
 from torchsem._data.columns import as_tensor
 from torchsem._inference.fitted import Fitted
-from torchsem._linalg.bures import answer_dtype, working_dtype
+from torchsem._linalg.bures import answer_dtype
 from torchsem._linalg.matrices import diagonal
-from torchsem._runtime import computing, full_precision
+from torchsem._module.factor_map import FactorMap, has_factor_map
+from torchsem._module.modes import has_hooks, keep_precision
+from torchsem._module.stored import NAMES, by_matrix, description, mismatches
+from torchsem._runtime import computing, full_precision, working_dtype
 from torchsem._spec.table import ParameterTable
 from torchsem._structure.admissibility import BOUNDARY, margin_names, margins
-from torchsem._structure.layout import Array
 from torchsem._structure.start import neutral_values
 from torchsem._structure.structure import Matrices, Structure
 from torchsem.errors import OptionError, SpecError
 
-FORMAT = 2  # Of the state dict.
+_CPU = torch.device("cpu")
+# In training the units are a running average. A batch's weight in it falls from 1 at this rate
+# to this floor, so it forgets an encoder's early features and then settles.
+_UNITS_WEIGHT_DECAY, _LEAST_UNITS_WEIGHT = 0.02, 0.01
+WEIGHT_AFTER_FIT = 0.1  # BatchNorm's, so that one call does not undo what a fit found.
 
-_NAMES = (
-    "loadings",
-    "paths",
-    "disturbances",
-    "uniqueness",
-    "residual_covs",
-    "intercepts",
-    "factor_intercepts",
-)
+
+class _Call:
+    """Carries θ out of a call of the module, whose output is Σ alone."""
+
+    theta: Tensor
+    implied: Tensor
 
 
 class ModelParameters(nn.Module):
     structure: Structure
+    factor_map: FactorMap | None
     raw_uniqueness: nn.Parameter
-    _format: Tensor
+    # Rows enter as (x − center) / scale. The centre is the sum of two numbers, so that float32
+    # can hold a large offset.
     _center: Tensor
     _scale: Tensor
+    _units_weight: Tensor  # of the next batch in those; negative while they are a fit's
     _thresholds: Tensor
 
     def __init__(
@@ -55,80 +61,87 @@ class ModelParameters(nn.Module):
         super().__init__()
         if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
             raise OptionError(f"dtype must be a floating-point torch.dtype, not {dtype!r}.")
-        like = torch.empty(0, device=device, dtype=dtype)
-        self._adopt(table, bounds, torch.device("cpu"))
-        structure, layout = self.structure, self.structure.layout
-        groups, p, r = table.group_count, layout.p, layout.r
-        if bounds:
-            self._check_bounds()
-        raw = neutral_values(structure, raw=bounds)
-        values, mask = np.zeros((groups, layout.width)), self._mask().reshape(groups, -1)
-        values.flat[self._cells.numpy()] = raw.numpy()
-        start, shapes = 0, ((p, r), (r, r), (r, r), *[(-1,)] * 4)
-        for name, shape, size in zip(_NAMES, shapes, layout.sizes, strict=False):
-            if size:
-                part, free = (
-                    torch.from_numpy(x[:, start : start + size].copy().reshape(groups, *shape))
-                    for x in (values, mask)
-                )
-                self.register_parameter(f"raw_{name}", nn.Parameter(part.to(like)))
-                self.register_buffer(f"{name}_mask", free.to(like.device))
-            start += size
-        self.register_buffer("_format", like.new_tensor([FORMAT, bounds], dtype=torch.int64))
-        # The centre is a sum of two numbers, so that float32 can hold a large offset.
-        self.register_buffer("_center", like.new_zeros(2, groups, p))
-        self.register_buffer("_scale", like.new_ones(p))
-        self.register_buffer("_thresholds", like.new_zeros(groups * len(table.ordered), 0))
-        self._follow_device()
-
-    def _adopt(self, table: ParameterTable, bounds: bool, device: torch.device) -> None:
-        self._bounds = bounds
-        structure = self.structure = Structure(table, device)
-        layout, _ = structure.layout, structure.reparameterisation
-        self._names = [name for name, size in zip(_NAMES, layout.sizes, strict=False) if size]
-        with torch.inference_mode(False):
-            self._cells = structure.tensor(layout.cell[layout.first_rows])
-
-    def _mask(self) -> Array:
-        layout = self.structure.layout
-        mask = np.zeros(self.structure.table.group_count * layout.width, bool)
-        mask[layout.cell[layout.first_rows]] = True
-        return mask
-
-    def _follow_device(self) -> None:
-        if self.raw_uniqueness.device != self.structure.device:
-            self._adopt(self.structure.table, self._bounds, self.raw_uniqueness.device)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        center = None if self._center.is_meta else self._center.cpu().double().sum(0)
-        dtype = self._center.dtype
-        super()._apply(fn, recurse)
-        if center is not None and self._center.dtype != dtype:
-            self._set_center(center)
-        self._follow_device()
-        return self
-
-    def _check_bounds(self) -> None:
-        for position, row in enumerate(self.structure.table.rows):
+        for position, row in enumerate(table.rows if bounds else ()):
             if row.is_variance and min(row.value, row.start or 0) < 0:
-                name = self.structure.table.name(position)
+                name = table.name(position)
                 raise SpecError(
                     f"The variance '{name}' is set below zero, which needs bounds=False."
                 )
+        like, self._bounds = torch.empty(0, device=device, dtype=dtype), bounds
+        self._adopt(table, like.device)
+        for name in self._names:
+            shape = self._description[f"{name}_mask"].shape
+            self.register_parameter(f"raw_{name}", nn.Parameter(like.new_empty(shape)))
+        groups, p, statistic = table.group_count, len(table.observed), like.to(answer_dtype(like))
+        self.register_buffer("_center", statistic.new_empty(2, groups, p))
+        self.register_buffer("_scale", statistic.new_empty(p))
+        self.register_buffer("_units_weight", statistic.new_empty(1))
+        self.register_buffer("_thresholds", statistic.new_empty(groups * len(table.ordered), 0))
+        self.reset_parameters()
 
-    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *rest: Any) -> None:
-        errors: list[str] = rest[-1]
-        stored, count = state_dict.get(f"{prefix}_format"), len(errors)
-        if stored is not None and int(stored[0]) != FORMAT:
-            errors.append(f"The state has format {int(stored[0])}, from a later torchsem.")
-        elif stored is not None and bool(stored[1]) != self._bounds:
-            errors.append(f"The state is of a model with bounds={bool(stored[1])}.")
-        keys = [f"{prefix}{name}_mask" for name in self._names]
-        if all(key in state_dict for key in keys):
-            theirs = np.concatenate([state_dict[key].flatten(1).cpu().numpy() for key in keys], 1)
-            if not np.array_equal(theirs.flatten(), self._mask()):
-                errors.append("The state is of a model with other free parameters.")
-        if len(errors) > count:
+    def reset_parameters(self) -> None:
+        """Go back to the start values, which are the same every time, and forget any units."""
+        with torch.no_grad():
+            self._store_raw(neutral_values(self.structure_on(_CPU), raw=self._bounds))
+            self._center.zero_()
+            self._scale.fill_(1)
+            self._units_weight.fill_(1)
+            self._thresholds = self._thresholds[:, :0]
+
+    # The index maps, which follow from the model's text and are never stored.
+
+    DERIVED = ("structure", "factor_map", "_cells", "_description", "_names")
+
+    def _adopt(self, table: ParameterTable, device: torch.device) -> None:
+        with torch.inference_mode(False):
+            structure = self.structure = Structure(table, device)
+            layout, _ = structure.layout, structure.reparameterisation
+            self._cells = structure.tensor(layout.cell[layout.first_rows])
+            self._description = description(structure, self._bounds)
+        self._names = [name for name in NAMES if f"{name}_mask" in self._description]
+        self.__dict__.pop("factor_map", None)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self.__dict__.get("_description", ()):
+            return self._description[name].to(self.structure.device)
+        if name == "factor_map":  # Built at the first training step.
+            with torch.inference_mode(False), torch.no_grad():
+                usable = self._bounds and has_factor_map(self.structure)
+                masks = {x: getattr(self, f"{x}_mask") for x in self._names}
+                self.factor_map = FactorMap(self.structure, masks) if usable else None
+            return self.factor_map
+        return super().__getattr__(name)
+
+    def structure_on(self, device: torch.device) -> Structure:
+        own = self.structure
+        return own if own.device == device else Structure(own.table, device)
+
+    def _follow_device(self) -> None:
+        if self._scale.device != self.structure.device:
+            self._adopt(self.structure.table, self._scale.device)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        before = {
+            name: getattr(self, name)
+            for name in ("_center", "_scale", "_units_weight", "_thresholds")
+        }
+        super()._apply(fn, recurse)
+        keep_precision(self, before)
+        if self._center.dtype != before["_center"].dtype and not before["_center"].is_meta:
+            self._set_center(before["_center"].cpu().double().sum(0))
+        self._follow_device()
+        return self
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name, value in self._description.items():
+            destination[prefix + name] = value.to(self.structure.device, copy=True)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        present = [name for name in self._description if prefix + name in state_dict]
+        stored = {name: state_dict.pop(prefix + name) for name in present}
+        if faults := list(mismatches(self._description, stored)):
+            rest[-1].extend(faults)
             return
         if (thresholds := state_dict.get(f"{prefix}_thresholds")) is not None:
             self._thresholds = self._thresholds.new_empty(
@@ -137,13 +150,17 @@ class ModelParameters(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *rest)
         self._follow_device()
 
+    # From the raw Parameters to θ and the matrices.
+
+    def raw_parameters(self) -> tuple[Tensor, ...]:
+        own = self._parameters  # Faster than the module's own lookup, which is the fallback.
+        names = ["raw_" + name for name in self._names]
+        return tuple([own[name] if name in own else getattr(self, name) for name in names])  # type: ignore[misc]
+
     def working_theta(self) -> Tensor:
         # θ in the working dtype, which `theta` rounds to the module's.
-        work, start = (
-            working_dtype(self.structure.device),
-            int(self.structure.table.group_count > 1),
-        )
-        parts = [getattr(self, f"raw_{name}").flatten(start).to(work) for name in self._names]
+        work = working_dtype(self.structure.device)
+        parts = [x.flatten(1).to(work) for x in self.raw_parameters()]
         raw = torch.cat(parts, -1).flatten().index_select(0, self._cells)
         return self.structure.reparameterisation.constrain(raw) if self._bounds else raw
 
@@ -151,22 +168,89 @@ class ModelParameters(nn.Module):
         with full_precision(self.structure.device):
             return self.structure.matrices(self.working_theta())
 
+    def forward(self, _call: _Call | None = None) -> Tensor:
+        """Σ(θ): (p, p), or (G, p, p) with groups."""
+        with full_precision(self.structure.device):
+            theta = self.working_theta()
+            cov = self.structure.implied(theta).cov
+            implied = self._shown((cov + cov.mT) / 2)
+        if _call is not None:
+            _call.theta, _call.implied = theta, implied.detach().clone()
+        return implied
+
+    def called(self) -> tuple[Matrices, Tensor | None]:
+        # The matrices as a call of the module gives them, and Σ if its hooks may have changed it.
+        if not has_hooks(self):
+            return self.matrices(), None
+        call = _Call()
+        if type(self).forward is ModelParameters.forward:
+            output = self(_call=call)
+        else:  # A subclass's own forward cannot carry θ out.
+            output = self()
+            ModelParameters.forward(self, call)
+        # All of Σ's gradient goes through the output, where backward hooks expect it. Its value
+        # keeps the digits that the output's dtype lacks.
+        with full_precision(self.structure.device):
+            change = output.to(call.theta.dtype) - call.implied.to(call.theta.dtype)
+            m = self.structure.matrices(call.theta + 0 * change.sum())
+            return m, self.structure.moments(m).cov.detach() + change
+
     def _shown(self, by_group: Tensor) -> Tensor:
-        return (by_group if self.structure.table.groups else by_group[0]).to(
-            answer_dtype(self.raw_uniqueness)
-        )
+        shown = by_group if self.structure.table.groups else by_group[0]
+        return shown.to(answer_dtype(self.raw_uniqueness))
+
+    # Setting the state.
+
+    def obstacles_to_fit(self) -> list[str]:
+        # What a fit, which estimates every free parameter, would override.
+        found = []
+        for name in (name for name in self._names if self._description[f"{name}_mask"].any()):
+            name, raw = f"raw_{name}", self._parameters.get(f"raw_{name}")
+            if hasattr(raw, "device_mesh"):
+                raise OptionError("A sharded module cannot be fitted. Fit it before sharding it.")
+            if raw is None or not raw.requires_grad:
+                found.append(f"{name} is {'pruned or parametrized' if raw is None else 'frozen'}")
+        return found
+
+    def _store_raw(self, raw: Tensor) -> None:
+        layout = self.structure.layout
+        flat = raw.new_zeros(self.structure.table.group_count * layout.width)
+        flat[torch.from_numpy(layout.cell[layout.first_rows]).to(raw.device)] = raw
+        for name, value in by_matrix(self.structure, flat).items():
+            target = getattr(self, f"raw_{name}_orig", None)  # Where pruning keeps it.
+            target = getattr(self, f"raw_{name}") if target is None else target
+            value = value.to(target.dtype).to(target.device)
+            if hasattr(target, "device_mesh"):
+                from torch.distributed.tensor import distribute_tensor
+
+                value = distribute_tensor(value, target.device_mesh, target.placements)
+            with torch.inference_mode(target.is_inference()), torch.no_grad():
+                if not parametrize.is_parametrized(self, f"raw_{name}"):
+                    target.copy_(value)
+                elif all(hasattr(x, "right_inverse") for x in self._chain(name)):
+                    setattr(self, f"raw_{name}", value)
+                else:  # As torch does when it registers one that has no inverse.
+                    self._chain(name).original.copy_(value)
+
+    def _chain(self, name: str) -> Any:
+        return self.get_submodule(f"parametrizations.raw_{name}")
 
     def store_theta(self, theta: Tensor) -> None:
-        layout = self.structure.layout
-        flat = theta.new_zeros(self.structure.table.group_count * layout.width)
-        flat[self._cells] = (
-            self.structure.reparameterisation.unconstrain(theta) if self._bounds else theta
-        )
-        parts = flat.view(-1, layout.width).split([size for size in layout.sizes if size], 1)
-        with torch.inference_mode(self.raw_uniqueness.is_inference()), torch.no_grad():
-            for name, part in zip(self._names, parts, strict=True):
-                parameter = getattr(self, f"raw_{name}")
-                parameter.copy_(part.reshape(parameter.shape))
+        coordinates = self.structure_on(theta.device).reparameterisation
+        self._store_raw(coordinates.unconstrain(theta) if self._bounds else theta)
+
+    def set_theta(self, theta: Any) -> None:
+        """Set the free parameters, ordered as `parameter_names`."""
+        structure = self.structure_on(_CPU)
+        with computing(structure.p, _CPU):
+            theta = as_tensor(theta, _CPU, "theta")
+            if theta.shape != (structure.size,) or not theta.isfinite().all():
+                raise OptionError(f"theta must hold {structure.size} finite numbers.")
+            distances = margins(structure, structure.matrices(theta))
+            if self._bounds and (distances < -BOUNDARY).any():
+                name = margin_names(structure)[int(distances.argmin())]
+                raise OptionError(f"In this theta {name} is negative, which needs bounds=False.")
+            self.store_theta(theta)
 
     def _set_center(self, center: Tensor) -> None:
         high = center.to(self._center.dtype)
@@ -174,7 +258,7 @@ class ModelParameters(nn.Module):
 
     def keep(self, fit: Fitted) -> None:
         # A fit's estimates, with the units and thresholds that its rows were measured in.
-        sample, means = fit.sample, self.structure.has_means
+        sample, means, like = fit.sample, self.structure.has_means, self._scale
         self.store_theta(fit.theta[0, : self.structure.size])
         center = torch.cat([stage.center for stage in sample.stages])
         if fit.structure.has_means and not sample.thresholds:
@@ -184,32 +268,36 @@ class ModelParameters(nn.Module):
         if sample.units is not None:
             shift, scale = sample.units.shift[0], sample.units.scale[0]
         self._set_center(shift + center * scale)
-        self._scale = scale.to(self._scale, copy=True)
+        self._scale = scale.to(like.dtype, copy=True).to(like.device)
+        self._units_weight = like.new_full((1,), -WEIGHT_AFTER_FIT)
         if sample.thresholds:
             counts = list(sample.thresholds.values()) * len(sample.counts)
-            cuts = fit.matrices.thresholds.flatten().split(counts)
-            self._thresholds = nn.utils.rnn.pad_sequence(list(cuts), True, torch.inf).to(
-                self._thresholds
+            cuts = list(fit.matrices.thresholds.flatten().to(like.dtype).split(counts))
+            self._thresholds = nn.utils.rnn.pad_sequence(cuts, True, torch.inf).to(like.device)
+
+    def follow_units(
+        self,
+        center: Tensor,
+        variances: Tensor | None,
+        after_fit: bool,
+        present: Tensor | None = None,
+    ) -> None:
+        # Move the units towards a batch's. `present` marks the groups that it has, (G, 1).
+        weight, scale, stored = self._units_weight, self._scale, self._center
+        step = weight.abs_() if after_fit else weight.clamp(min=0)
+        if present is not None:
+            step, center = step * present.any(), torch.where(present, center, stored.sum(0))
+        if variances is None:
+            scale.lerp_(scale.new_ones(()), step)
+        else:  # The variance of the mixture, which also counts how the batches' means differ.
+            between = (center - stored.sum(0)).square().mean(0).to(scale.dtype)
+            mixed = torch.addcmul(scale.square(), between, step).lerp(
+                variances.to(scale.dtype), step
             )
-
-    def set_theta(self, theta: Any) -> None:
-        """Set the free parameters, ordered as `parameter_names`."""
-        structure = self.structure
-        with computing(structure.p, structure.device):
-            theta = as_tensor(theta, structure.device, "theta")
-            if theta.shape != (structure.size,) or not theta.isfinite().all():
-                raise OptionError(f"theta must hold {structure.size} finite numbers.")
-            distances = margins(structure, structure.matrices(theta))
-            if self._bounds and (distances < -BOUNDARY).any():
-                name = margin_names(structure)[int(distances.argmin())]
-                raise OptionError(f"In this theta {name} is negative, which needs bounds=False.")
-            self.store_theta(theta)
-
-    def forward(self) -> Tensor:
-        """Σ(θ): (p, p), or (G, p, p) with groups."""
-        with full_precision(self.structure.device):
-            cov = self.structure.moments(self.matrices()).cov
-            return self._shown((cov + cov.mT) / 2)
+            scale.copy_(torch.where((mixed > 0) & (step > 0), mixed.sqrt(), scale))
+        stored.addcmul_(stored, step, value=-1)[0].addcmul_(center, step)
+        excess = step - _LEAST_UNITS_WEIGHT
+        weight.sub_(excess if after_fit else excess.relu(), alpha=_UNITS_WEIGHT_DECAY)
 
     @property
     def observed(self) -> list[str]:

@@ -6,15 +6,14 @@ import torch
 from torch import Tensor
 
 from torchsem._data.columns import as_frame
-from torchsem._data.groups import read_groups
 from torchsem._inference.factor_scores import factor_scores
-from torchsem._linalg.bures import answer_dtype, working_dtype
+from torchsem._linalg.bures import answer_dtype
 from torchsem._linalg.matrices import centre
 from torchsem._linalg.procrustes import optimal_scores
-from torchsem._module.loss import features
+from torchsem._module.features import features, membership_of
 from torchsem._module.parameters import ModelParameters
 from torchsem._notes import check_choice, listing, warn, warn_unused
-from torchsem._runtime import full_precision
+from torchsem._runtime import full_precision, is_traced, working_dtype
 from torchsem._structure.radial_map import semidefinite_cholesky
 from torchsem._structure.square_roots import block_matrix, check_decomposable
 from torchsem._structure.structure import Matrices, Structure
@@ -60,30 +59,33 @@ def score_rows(
         raise OptionError("Factor scores are not supported for ordered items.")
     if seed and method != "mdsem":
         warn_unused(f"seed={seed}", 'only method="mdsem" draws random numbers')
-    x = features(model, data)
+    x, traced = features(structure, data), is_traced() or structure.device.type == "meta"
     rows = x.flatten(0, -2).to(working_dtype(x.device))
-    membership = read_groups(data, group, table.groups, len(rows), x.device)
-    center, scale = center.to(rows.dtype).sum(0), scale.to(rows.dtype)
+    membership = membership_of(data, group, table.groups, len(rows), x.device)
+    # Copies, since training changes the buffers in place.
+    center, scale, m = (
+        center.to(rows.dtype).sum(0),
+        scale.to(rows.dtype, copy=True),
+        model.called()[0],
+    )
 
     def of_group(g: int, part: Tensor) -> Tensor:
         part = (part - center[g]) / scale
         if method == "mdsem":
-            return _decomposition_scores(structure, model.matrices(), g, part, seed)
-        return factor_scores(structure, model.matrices(), g, part, method)
+            return _decomposition_scores(structure, m, g, part, seed)
+        return factor_scores(structure, m, g, part, method, traced)
 
     with full_precision(x.device):
         if membership is None:
             found = of_group(0, rows)
         else:
             found = rows.new_full((len(rows), len(table.factors)), torch.nan)
-            for g in membership[membership >= 0].unique().tolist():
-                found[membership == g] = of_group(g, rows[membership == g])
-    if (
-        method == "bartlett"
-        and len(found)
-        and not found.is_meta
-        and (blank := found.isnan().all(0)).any()
-    ):
+            for g in range(table.group_count):
+                if traced:
+                    found = torch.where((membership == g).unsqueeze(1), of_group(g, rows), found)
+                elif (chosen := membership == g).any():
+                    found[chosen] = of_group(g, rows[chosen])
+    if method == "bartlett" and not traced and len(found) and (blank := found.isnan().all(0)).any():
         names = listing(
             name for name, flag in zip(table.factors, blank.tolist(), strict=True) if flag
         )
@@ -91,7 +93,8 @@ def score_rows(
             f"{names} has no indicators of its own here, so its Bartlett scores are NaN.",
             DataWarning,
         )
-    if (frame := as_frame(data)) is None:
+    # A table cannot carry a gradient, so columns that need one get a tensor.
+    if traced or x.requires_grad or (frame := as_frame(data)) is None:
         return found.view(*x.shape[:-1], len(table.factors)).to(
             answer_dtype(x, model.raw_uniqueness)
         )

@@ -1,6 +1,7 @@
 """`SEMModule`: the front door."""
 
-from collections.abc import Iterable, Sequence
+import json
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -11,26 +12,29 @@ from torchsem._data.matrices import read_covariance, read_mean
 from torchsem._data.sources import DataArguments, read_many, read_one
 from torchsem._discrepancies.custom import Function
 from torchsem._fitting.batch import fit_batch
+from torchsem._fitting.compiled import call_text, solve_operator
 from torchsem._fitting.differentiable import differentiable_fit
 from torchsem._fitting.options import checked_options
 from torchsem._fitting.pipeline import check_memory
 from torchsem._fitting.single import fit_one
 from torchsem._inference.standard_errors import METHODS
 from torchsem._linalg.bures import answer_dtype
-from torchsem._module.loss import batch_loss
+from torchsem._module.features import holds_tensors, stacked
 from torchsem._module.migration import upgraded
 from torchsem._module.parameters import ModelParameters
 from torchsem._module.sampling import draw_rows
 from torchsem._module.scores import score_rows
-from torchsem._notes import announce, check_choice, check_count, listing, warn_unused
+from torchsem._module.step import StepOptions, batch_loss
+from torchsem._notes import announce, check_choice, check_count, listing, warn, warn_unused
 from torchsem._results.batch import BatchResult
 from torchsem._results.result import SEMResult
-from torchsem._runtime import computing
+from torchsem._runtime import computing, working_dtype
 from torchsem._spec.defaults import build_table
 from torchsem._spec.groups import unused_options
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.table import ParameterTable
-from torchsem.errors import DataError, OptionError
+from torchsem._structure.structure import Structure
+from torchsem.errors import DataError, OptionError, OptionWarning
 
 
 def _names(argument: str, value: Any) -> tuple[Any, ...]:
@@ -94,25 +98,38 @@ class SEMModule(ModelParameters):
         }
         super().__init__(build_table(spec, **options), bounds, device, dtype)
         self.spec, self._options = spec, options
+        self._describe()
         for unused in unused_options(
             self.structure.table, options["group_equal"], options["group_partial"]
         ):
             warn_unused(*unused)
 
+    def _describe(self) -> None:
+        """Settle now what a compiler could not trace later."""
+        is_given = self._options["observed"] is not None or self.spec.order_given
+        self._order_is_doubtful = not is_given and order_is_doubtful(self.structure.table.observed)
+        self._as_text = json.dumps((str(self.spec), self._options, self._bounds), default=str)
+
     def __getstate__(self) -> dict[str, Any]:
-        # The index maps are rebuilt from the text, so a pickle does not depend on them.
-        derived = ("structure", "_cells", "_names")
-        return {name: x for name, x in super().__getstate__().items() if name not in derived}
+        return {name: x for name, x in super().__getstate__().items() if name not in self.DERIVED}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._adopt(
-            build_table(self.spec, **self._options), self._bounds, self.raw_uniqueness.device
-        )
-        own = self.state_dict()
-        with torch.inference_mode(self.raw_uniqueness.is_inference()):
-            for name, value in upgraded(own, self.spec, self._options).items():
-                own[name].copy_(value)
+        self._adopt(build_table(self.spec, **self._options), self._scale.device)
+        self._describe()
+        if "_format" in self._buffers:  # Format 1 kept its description in buffers.
+            stored = {
+                name: x.detach()
+                for name, x in (self._parameters | self._buffers).items()
+                if x is not None
+            }
+            for name in self._description:
+                self._buffers.pop(name, None)
+            self.register_buffer("_units_weight", self._scale.new_ones(1))
+            with torch.inference_mode(self._scale.is_inference()), torch.no_grad():
+                for name, value in upgraded(stored, self.spec, self._options).items():
+                    if name not in self._description:
+                        getattr(self, name).copy_(value)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
         own = {k.removeprefix(prefix): x for k, x in state_dict.items() if k.startswith(prefix)}
@@ -134,21 +151,27 @@ class SEMModule(ModelParameters):
             return build_table(self.spec, **options)
         return self.structure.table
 
+    def _in_float64(self) -> Structure:
+        """Fits need float64, so they run on the CPU if the module's device lacks it."""
+        has_it = working_dtype(self.structure.device) == torch.float64
+        return self.structure if has_it else self.structure_on(torch.device("cpu"))
+
     def _start(self, warm_start: bool) -> Tensor | None:
-        return self.working_theta().detach() if warm_start else None
+        if not warm_start:
+            return None
+        return self.working_theta().detach().to(self._in_float64().device).double()
 
     def check_column_order(self, *arguments: Any) -> None:
         # Unnamed data are refused if the model's own order is in doubt.
-        observed = self.structure.table.observed
-        if self._options["observed"] is not None or self.spec.order_given:
+        if not self._order_is_doubtful:
             return
         given = (
             x[0] if isinstance(x, list | tuple) and x else x for x in arguments if x is not None
         )
-        if order_is_doubtful(observed) and any(as_frame(x) is None for x in given):
+        if any(as_frame(x) is None for x in given):
             raise DataError(
                 "The data have no column names, and the model's variables appear out of their "
-                f"numerical order ({listing(observed)}). Say which column is which with "
+                f"numerical order ({listing(self.observed)}). Say which column is which with "
                 "SEMModule(spec, observed=[...]), or pass a DataFrame."
             )
 
@@ -200,7 +223,7 @@ class SEMModule(ModelParameters):
                 once `torch.distributed` is initialised, and a table's are not.
         """
         check_choice("solver", solver, ("lbfgs", "alternating"))
-        structure, table = self.structure, self._table_for(missing)
+        structure, table = self._in_float64(), self._table_for(missing)
         options = checked_options(
             table,
             self._bounds,
@@ -216,6 +239,12 @@ class SEMModule(ModelParameters):
             bootstrap=bootstrap,
             seed=seed,
         )
+        if obstacles := self.obstacles_to_fit():
+            warn(
+                f"{listing(obstacles)}, but fit estimates every free parameter and stores it. To "
+                "hold a value, fix it in the model text.",
+                OptionWarning,
+            )
         if distributed and cov is not None:
             warn_unused("distributed=True", "it pools rows, and cov= has none")
         check_memory(structure)
@@ -259,7 +288,7 @@ class SEMModule(ModelParameters):
         """
         check_choice("se", se, [method for method in METHODS if method != "bootstrap"])
         check_count("memory", memory)
-        structure, table = self.structure, self._table_for(missing)
+        structure, table = self._in_float64(), self._table_for(missing)
         options = checked_options(
             table,
             self._bounds,
@@ -308,25 +337,49 @@ class SEMModule(ModelParameters):
         >>> round(slope.item(), 4), round(cov.grad[1, 1].item(), 4)
         (0.25, -0.0625)
         """
-        structure, names = self.structure, self.structure.table.observed
-        options = checked_options(
-            structure.table, self._bounds, estimator, max_iterations=max_iterations
-        )
         self.check_column_order(cov)
-        cov = cov if isinstance(cov, Tensor) else read_covariance(cov, names, structure.device)
-        if mean is not None and not isinstance(mean, Tensor):
-            mean = read_mean(mean, names, structure.device)
-        start = self._start(warm_start)
-        found = differentiable_fit(structure, cov, mean, n, options, start, select, scale)
-        return found.to(answer_dtype(cov, cov if mean is None else mean))
+        structure, start = self._in_float64(), self._start(warm_start)
+        cov = self._tensor_of(cov, read_covariance, "cov")
+        mean = None if mean is None else self._tensor_of(mean, read_mean, "mean")
+        dtype = answer_dtype(cov, cov if mean is None else mean)
+        cov, mean = cov.to(structure.device), None if mean is None else mean.to(structure.device)
+        if torch.compiler.is_compiling() and isinstance(estimator, str):
+            last = (
+                []
+                if isinstance(select, str)
+                else [structure.size if select is None else len(select)]
+            )
+            shape = [*cov.shape[: -3 if structure.table.groups else -2], *last]
+            call = call_text(estimator, max_iterations, n, select, scale)
+            found = solve_operator(cov, mean, start, self._as_text, call, shape)
+        else:
+            options = checked_options(
+                structure.table, self._bounds, estimator, max_iterations=max_iterations
+            )
+            solve = differentiable_fit
+            if torch.compiler.is_compiling():  # A user's function cannot go into an operator.
+                solve = torch.compiler.disable(solve)
+            found = solve(structure, cov, mean, n, options, start, select, scale)
+        return found.to(dtype).to(self.structure.device)
+
+    def _tensor_of(self, given: Any, read: Callable[..., Tensor], what: str) -> Tensor:
+        """Tensors, and lists of them, stay in their graph."""
+        device = self.structure.device
+        if isinstance(given, Mapping) or not holds_tensors(given):
+            return read(given, self.structure.table.observed, device)
+        if (found := stacked(given, device, what)).device != device:
+            raise DataError(f"{what} is on {found.device} and the model is on {device}.")
+        return found
 
     def loss(self, x: Tensor, group: Any = None) -> Tensor:
         """d²(cov(x), Σ(θ)), plus ‖mean(x) − μ(θ)‖² if the model has means.
 
         `x` is (rows, p); leading dimensions are separate batches. Gradients reach x and θ.
+        `x` may also be a dict of named columns, or a list of rows. In training mode, a module
+        that has not been fitted follows the features' means, which `scores` then removes.
         The rows are this process's own; `BWLoss` can pool those of all processes.
         """
-        return batch_loss(self, x, group)
+        return batch_loss(self, x, group, StepOptions(training=self.training))
 
     def scores(
         self, x: Any, method: str = "regression", *, group: Any = None, seed: int = 0
@@ -334,7 +387,8 @@ class SEMModule(ModelParameters):
         """Factor scores, (n, r). A DataFrame in gives a DataFrame out, on the same index.
 
         Args:
-            x: Rows in the data's units; the centring and scaling of the last fit are applied.
+            x: Rows in the data's units; the centring and scaling of the last fit, or of
+                training, are applied.
             method: "regression" or "bartlett", which are differentiable and use whatever
                 values a row has; or "mdsem", the matrix-decomposition scores of these rows.
             seed: For the part of the "mdsem" scores that the data leave open.
@@ -350,5 +404,5 @@ class SEMModule(ModelParameters):
         check_count("n", n, 0)
         with computing(self.structure.p, self.structure.device):
             return self._shown(
-                draw_rows(self.structure, self.matrices(), self._thresholds, n, generator)
+                draw_rows(self.structure, self.called()[0], self._thresholds, n, generator)
             )

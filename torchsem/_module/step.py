@@ -1,0 +1,142 @@
+"""The loss of one batch: read it, take its moments, and measure their distance from the model."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsem._linalg.bures import answer_dtype
+from torchsem._linalg.low_rank import Rows
+from torchsem._module.batch_moments import (
+    BatchMoments,
+    batch_moments,
+    check_rows,
+    pooled_moments,
+    standardised,
+)
+from torchsem._module.fast_loss import fast_loss, is_ordinary
+from torchsem._module.features import features, membership_of
+from torchsem._module.modes import has_hooks, is_recomputing, may_be_recomputed, updating
+from torchsem._module.parameters import ModelParameters
+from torchsem._module.plain_loss import plain_loss
+from torchsem._runtime import full_precision, is_traced, working_dtype
+from torchsem._structure.structure import Matrices
+from torchsem.errors import DataError, OptionError
+
+
+class StepOptions(NamedTuple):
+    standardize: bool = False
+    training: bool = False  # The module follows the features' units.
+    after_fit: bool = False  # It does so even if a fit has set them.
+    total: Callable[[Tensor], Tensor] | None = None  # a sum over the processes
+    blend: Callable[[BatchMoments], tuple[BatchMoments, Tensor]] | None = None
+
+
+def batch_loss(model: ModelParameters, data: Any, group: Any, options: StepOptions) -> Tensor:
+    structure, table = model.structure, model.structure.table
+    if table.ordered:
+        raise OptionError("The loss takes continuous features, and this model has ordered items.")
+    x, membership = features(structure, data), None
+    if table.groups or group is not None:
+        membership = membership_of(data, group, table.groups, x.shape[-2], x.device)
+        if not is_traced() and x.is_cpu and membership is not None and (membership < 0).any():
+            raise DataError("group= has missing labels.")
+    dtype, can_be_fast = answer_dtype(x, model.raw_uniqueness), _can_be_fast(model, x)
+    follows = (
+        options.training
+        and (torch.is_grad_enabled() or may_be_recomputed())
+        and not is_recomputing()
+    )
+    with full_precision(x.device):
+        from_rows = can_be_fast and not (options.total or options.blend or table.means)
+        if from_rows and (found := _from_rows(model, x, options, dtype, follows)) is not None:
+            return found
+        batch = _moments(model, x.to(working_dtype(x.device)), membership, options, follows)
+        m, implied = model.called()
+        fast = _from_moments(model, m, batch, dtype) if can_be_fast and not from_rows else None
+        distances = plain_loss(structure, m, batch, implied) if fast is None else fast
+        if table.means:
+            distances = distances + (batch.mean - m.means).square().sum(-1)
+        return (distances * (batch.shares * batch.has_cov)).sum(-1).to(dtype)
+
+
+def _can_be_fast(model: ModelParameters, x: Tensor) -> bool:
+    simple = not (model.structure.has_pairs or model.structure.table.groups)
+    return simple and is_ordinary(x) and not has_hooks(model)
+
+
+def _general(m: Matrices) -> tuple[Tensor, ...]:
+    """F and ψ. If Ω is singular, F is NaN, and the plain loss takes over."""
+    root, failed = torch.linalg.cholesky_ex(m.disturbance_cov[0])
+    return m.total_loadings[0] @ root / (failed == 0), m.uniqueness[0]
+
+
+def _from_rows(
+    model: ModelParameters, x: Tensor, options: StepOptions, dtype: torch.dtype, follows: bool
+) -> Tensor | None:
+    def follow(rows: Rows) -> None:
+        variances = None if rows.norms is None else rows.norms.square() / len(x)
+        model.follow_units(rows.mean, variances, options.after_fit)
+
+    check_rows(len(x))
+    parameters = model.raw_parameters() if model.factor_map else _general(model.matrices())
+    return fast_loss(
+        x,
+        True,
+        options.standardize,
+        parameters,
+        model.factor_map,
+        dtype,
+        follow if follows else None,
+    )
+
+
+def _from_moments(
+    model: ModelParameters, m: Matrices, batch: BatchMoments, dtype: torch.dtype
+) -> Tensor | None:
+    if batch.cov is None:
+        return None
+    parameters = model.raw_parameters() if model.factor_map else _general(m)
+    return fast_loss(batch.cov[0], False, False, parameters, model.factor_map, dtype)
+
+
+def _moments(
+    model: ModelParameters,
+    x: Tensor,
+    membership: Tensor | None,
+    options: StepOptions,
+    follows: bool,
+) -> BatchMoments:
+    groups, size = model.structure.table.group_count, None
+    if options.total:
+        batch = pooled_moments(x, membership, groups, options.total)
+    else:
+        batch = batch_moments(x, membership, groups, dense=options.blend is not None)
+    if options.blend:
+        batch, size = options.blend(batch)
+    found, mean, variances = (
+        standardised(batch, size) if options.standardize else (batch, None, None)
+    )
+    if follows and x.ndim == 2 and not x.is_meta:
+        units = [x for x in (mean, variances) if x is not None]
+        with updating(batch.mean, batch.shares, *units) as values:
+            if values is not None:
+                _follow(model, options.after_fit, *values)
+    return found
+
+
+def _follow(
+    model: ModelParameters,
+    after_fit: bool,
+    group_means: Tensor,
+    shares: Tensor,
+    mean: Tensor | None = None,
+    variances: Tensor | None = None,
+) -> None:
+    """`mean` and `variances` are what the batch was standardised by, if it was."""
+    center = group_means
+    if model.structure.has_means:  # The model has the groups' own means.
+        center = torch.zeros_like(center) if mean is None else mean.expand_as(center)
+    is_finite = (group_means if variances is None else group_means + variances).isfinite().all()
+    model.follow_units(center, variances, after_fit, ((shares > 0) & is_finite).unsqueeze(1))
