@@ -2,27 +2,31 @@
 
 import sys
 
+import pytest
 import torch
 import torch.distributed as dist
-from cases import draw, factor_cov, factor_text, generator
+from cases import close, draw, factor_cov, factor_text, generator
 from torch.utils.data import DataLoader
 
-from torchsem import BWLoss, DataError, SEMModule
+from torchsem import BWLoss, DataError, OptionError, OptionWarning, SEMModule
 
 TEXT = factor_text(3, 2)
 ROWS = draw(factor_cov(3, 2), 200) + 3
 
 
 class Network(torch.nn.Module):
-    def __init__(self, **options):
+    def __init__(self, groups=None, **options):
         super().__init__()
         self.mixing = torch.nn.Parameter(
             torch.eye(6).double() + torch.rand(6, 6, generator=generator(0)) / 9
         )
-        self.criterion = BWLoss(SEMModule(TEXT, means=True, dtype=torch.float64), **options)
+        self.criterion = BWLoss(
+            SEMModule(TEXT, means=True, groups=groups, dtype=torch.float64), **options
+        )
 
     def forward(self, x):
-        return self.criterion(x @ self.mixing)
+        group = (x[:, 0] > 3.3).long() if self.criterion.model.structure.table.groups else None
+        return self.criterion(x @ self.mixing, group)
 
 
 def compute(rows, wrap):
@@ -36,7 +40,12 @@ def compute(rows, wrap):
             result.test().statistic,
             list(result.history.loss),
         )
-    for name, options in {"plain": {}, "running": {"standardize": True, "momentum": 0.5}}.items():
+    running = {"standardize": True, "momentum": 0.5}
+    for name, options in {
+        "plain": {},
+        "running": running,
+        "groups": {"groups": [0, 1], **running},
+    }.items():
         network = wrap(Network(**options))
         for _ in range(2):
             (loss := network(rows)).backward()
@@ -55,6 +64,43 @@ def compute(rows, wrap):
     return found
 
 
+def other_uses(rank):
+    """Each asserts for itself, on both processes."""
+    from torch.distributed.fsdp import fully_shard
+
+    rows = ROWS[rank::2].clone().requires_grad_()
+    expected = torch.autograd.grad(Network()(rows), rows)[0]
+    close(torch.func.grad(Network())(rows), expected, 1e-10)
+    close(torch.func.jacrev(Network())(rows), expected, 1e-10)
+    compiled = torch.compile(Network(), backend="aot_eager", fullgraph=True)
+    close(torch.autograd.grad(compiled(rows), rows)[0], expected, 1e-10)
+
+    whole, sharded = Network(distributed=False), Network()
+    fully_shard(sharded.criterion.model, mesh=dist.init_device_mesh("cpu", (2,)))
+    for network, x in ((whole, ROWS), (sharded, rows)):
+        network(x).backward()
+    close(
+        sharded.criterion.model.raw_loadings.grad.full_tensor(),
+        whole.criterion.model.raw_loadings.grad,
+        1e-10,
+    )
+
+    alone = [dist.new_group([k]) for k in range(2)][rank]
+    close(Network(process_group=alone)(rows), Network(distributed=False)(rows), 1e-10)
+
+    gappy = ROWS.clone()
+    gappy[::7, 2] = torch.nan
+    pooled = SEMModule(TEXT).fit(gappy[rank::2], missing="two_stage", distributed=True)
+    close(pooled.vcov, SEMModule(TEXT).fit(gappy, missing="two_stage").vcov, 1e-8)
+
+    network = torch.nn.parallel.DistributedDataParallel(Network(momentum=0.5))
+    with pytest.warns(OptionWarning, match="join"), network.join():
+        for _ in range(1 + 2 * rank):
+            network(rows.detach()).backward()
+    with pytest.raises(OptionError, match="join"):
+        Network(distributed=True)(rows)
+
+
 if __name__ == "__main__":
     rank, folder = int(sys.argv[1]), sys.argv[2]
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
@@ -66,5 +112,7 @@ if __name__ == "__main__":
             SEMModule(TEXT).fit(DataLoader(rows, batch_size=50))
         except DataError as error:
             saved["errors"].append(str(error))
+    other_uses(rank)
     torch.save(saved, f"{folder}/{rank}.pt")
+    dist.barrier()
     dist.destroy_process_group()

@@ -1,0 +1,250 @@
+"""Every differentiable entry point, put through what users do to modules.
+
+Each treatment must give the value and the gradients of a plain eager call.
+"""
+
+import copy
+import io
+
+import pytest
+import torch
+import torch.distributed as dist
+from cases import close, draw, factor_cov
+from torch import nn
+from torch.func import functional_call
+from torch.nn.utils import parametrize, prune
+from torch.optim import swa_utils
+from torch.utils.checkpoint import checkpoint
+
+from torchsem import BWLoss, OptionError, SEMModule, bw_squared
+
+TEXT = "f =~ x1 + x2 + x3; g =~ x4 + x5 + x6; g ~ f"
+GROUP = torch.arange(40) % 2
+GROUPS = {"groups": [0, 1], "group_equal": ["loadings", "intercepts"]}
+# For each: the model's options, the loss's, and the call.
+ENTRIES = {
+    "forward": ({}, {}, lambda c, x: (c.model() @ x.T).square().mean()),
+    "bw_squared": ({}, {}, lambda c, x: bw_squared(x.T @ x / 40, c.model())),
+    "model.loss": ({"means": True}, {}, lambda c, x: c.model.loss(x)),
+    "BWLoss": ({}, {}, lambda c, x: c(x)),
+    "few rows": ({}, {"standardize": True}, lambda c, x: c(x[:5])),
+    "momentum": ({}, {"standardize": True, "momentum": 0.3}, lambda c, x: c(x)),
+    "groups": (GROUPS, {"standardize": True}, lambda c, x: c(x, GROUP)),
+    "groups, momentum": (GROUPS, {"momentum": 0.3}, lambda c, x: c(x, GROUP)),
+    "regression": ({}, {}, lambda c, x: c.model.scores(x).pow(3).mean()),
+    "bartlett": (GROUPS, {}, lambda c, x: c.model.scores(x, "bartlett", group=GROUP).pow(3).mean()),
+    "solve": (
+        {},
+        {},
+        lambda c, x: c.model.solve(x.T @ x / 40, select="g ~ f", scale="all") * c.model().sum(),
+    ),
+}
+ROWS = draw(factor_cov(3, 2, 0.5), 3, 40, seed=3) / 3 + draw(factor_cov(3, 2, 0.5), 40, seed=1)
+pytestmark = pytest.mark.filterwarnings("ignore::torchsem.BoundaryWarning")
+
+
+class Network(nn.Module):
+    def __init__(self, entry):
+        super().__init__()
+        build, options, _ = ENTRIES[entry]
+        self.entry, self.encoder = entry, nn.Linear(6, 6, bias=False, dtype=torch.float64)
+        self.criterion = BWLoss(SEMModule(TEXT, dtype=torch.float64, **build), **options)
+        nn.init.eye_(self.encoder.weight)
+
+    def forward(self, x):
+        with torch.autocast("cpu", enabled=False):
+            features = self.encoder(x)
+        if self.entry in ("forward", "bw_squared", "solve"):  # Their own products must stay exact.
+            with torch.autocast("cpu", enabled=False):
+                return ENTRIES[self.entry][2](self.criterion, features)
+        return ENTRIES[self.entry][2](self.criterion, features)
+
+
+def warmed_up(entry):
+    network = Network(entry)
+    network(ROWS[0]), network(ROWS[1])
+    return network
+
+
+def outcome(network, call=None, x=ROWS[2]):
+    """The value, the gradients in x and in Λ, and the buffers."""
+    x, model = x.clone().requires_grad_(), network.criterion.model
+    (value := (network if call is None else call)(x)).backward()
+    loadings = next(p.grad for name, p in model.named_parameters() if "raw_loadings" in name)
+    loadings = loadings.full_tensor() if hasattr(loadings, "full_tensor") else loadings
+    return [value, x.grad, loadings, *network.buffers()]
+
+
+def hooks(network):
+    model, calls = network.criterion.model, []
+    model.register_forward_pre_hook(lambda *_: calls.append("before"))
+    model.register_forward_hook(lambda _, inputs, cov: calls.append(cov.shape[-1]))
+    model.register_full_backward_pre_hook(lambda *_: calls.append("backward"))
+    found = outcome(network)
+    assert calls == ["before", 6, "backward"]
+    return found
+
+
+class Doubled(nn.Module):
+    def forward(self, x):
+        return 2 * x
+
+    def right_inverse(self, x):
+        return x / 2
+
+
+def parametrization(network):
+    parametrize.register_parametrization(network.criterion.model, "raw_loadings", Doubled())
+    value, in_x, in_loadings, *buffers = outcome(network)
+    return [value, in_x, in_loadings / 2, *buffers]
+
+
+def pruning(network):
+    model = prune.identity(network.criterion.model, "raw_loadings")
+    with torch.no_grad():  # What is pruned is out of date until the module's hook runs.
+        model.raw_loadings = 0 * model.raw_loadings
+    return outcome(network)[:3]
+
+
+def freezing(network):
+    network.criterion.model.raw_uniqueness.requires_grad_(False)
+    found = outcome(network)
+    assert network.criterion.model.raw_uniqueness.grad is None
+    return found
+
+
+def averaging(network, **options):
+    average = swa_utils.AveragedModel(network, use_buffers=True, **options)
+    for _ in range(3):
+        average.update_parameters(network)
+    network.load_state_dict(average.module.state_dict())
+    return outcome(network)[:3]
+
+
+def autocast(network):
+    with torch.autocast("cpu", torch.bfloat16):
+        return outcome(network)
+
+
+def dtype_moves(network):
+    state = copy.deepcopy(network.state_dict())
+    assert network.bfloat16().criterion.model().dtype == torch.float32
+    assert all(x.dtype in (torch.float32, torch.int64) for x in network.buffers())
+    network.double().load_state_dict(state)
+    return outcome(network)
+
+
+def meta(network):
+    with torch.device("meta"):
+        empty = Network(network.entry)
+    empty.to_empty(device="cpu").load_state_dict(network.state_dict())
+    return outcome(empty)
+
+
+def saving(network):
+    torch.save(network, stored := io.BytesIO())
+    stored.seek(0)
+    return outcome(torch.load(stored, weights_only=False))
+
+
+def after_inference_mode(network):
+    state = copy.deepcopy(network.state_dict())
+    with torch.inference_mode():
+        network(ROWS[0])
+    network.load_state_dict(state)
+    return outcome(network)
+
+
+def func_grad(network):
+    def call(parameters, x):
+        return functional_call(network, parameters, (x,))
+
+    (in_parameters, in_x), value = torch.func.grad_and_value(call, (0, 1))(
+        dict(network.named_parameters()), ROWS[2]
+    )
+    return [value, in_x, in_parameters["criterion.model.raw_loadings"], *network.buffers()]
+
+
+def func_jacfwd(network):
+    in_x, value = torch.func.jacfwd(lambda x: (y := network(x), y), has_aux=True)(ROWS[2])
+    return [value, in_x]
+
+
+def func_vmap(network):
+    if network.criterion.momentum:  # As with BatchNorm.
+        with pytest.raises(OptionError, match="eval mode"):
+            torch.vmap(network)(ROWS)
+        return outcome(network)
+    return outcome(network, lambda x: torch.vmap(network)(torch.stack([x, ROWS[0]]))[0])[:3]
+
+
+def compiled(network):
+    torch.compiler.reset()
+    return outcome(network, torch.compile(network, backend="aot_eager", fullgraph=True))
+
+
+def exported(network):
+    program = torch.export.export(network, (ROWS[0],)).module()
+    x = ROWS[2].clone().requires_grad_()
+    return [value := program(x), torch.autograd.grad(value, x)[0]]
+
+
+def ddp(network):
+    return outcome(network, nn.parallel.DistributedDataParallel(network))
+
+
+def fsdp2(network):
+    from torch.distributed.fsdp import fully_shard
+
+    fully_shard(
+        network.criterion.model, mesh=dist.init_device_mesh("cpu", (1,)), reshard_after_forward=True
+    )
+    return outcome(network)
+
+
+TREATMENTS = {
+    **{
+        f.__name__: f
+        for f in (hooks, parametrization, pruning, freezing, averaging, autocast, dtype_moves, meta)
+    },
+    **{
+        f.__name__: f
+        for f in (
+            saving,
+            after_inference_mode,
+            func_grad,
+            func_jacfwd,
+            func_vmap,
+            compiled,
+            exported,
+        )
+    },
+    "ema": lambda network: averaging(network, multi_avg_fn=swa_utils.get_ema_multi_avg_fn(0.5)),
+    "checkpoint": lambda network: outcome(
+        network, lambda x: checkpoint(network, x, use_reentrant=False)
+    ),
+    "reentrant": lambda network: outcome(
+        network, lambda x: checkpoint(network, x, use_reentrant=True)
+    ),
+    "ddp": ddp,
+    "fsdp2": fsdp2,
+}
+
+
+@pytest.fixture
+def one_process(tmp_path):
+    """`tests/moments/test_streams.py` runs two."""
+    dist.init_process_group("gloo", f"file://{tmp_path}/store", rank=0, world_size=1)
+    yield
+    dist.destroy_process_group()
+
+
+@pytest.mark.parametrize("treatment", TREATMENTS)
+@pytest.mark.parametrize("entry", ENTRIES)
+def test_it_changes_nothing(entry, treatment, request):
+    if treatment in ("ddp", "fsdp2"):
+        request.getfixturevalue("one_process")
+    expected, found = outcome(warmed_up(entry)), TREATMENTS[treatment](warmed_up(entry))
+    assert len(found) >= 2
+    for a, b in zip(found, expected, strict=False):
+        close(a, b, 1e-7)
