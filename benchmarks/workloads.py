@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 
 from benchmarks.scaling import isolated
+from benchmarks.step import step
 from benchmarks.tools import ESTIMATES_ONLY, around_r, as_frame, check, draw, factor_model, timed
 from torchsem import SEMModule, SEMResult, bw_squared
 from torchsem.datasets import PAPER_MODEL, holzinger_swineford
@@ -234,5 +235,5 @@ def contended() -> Rows:
 
 WORKLOADS = {
     job.__name__: job
-    for job in (small, medium, large, huge, refits, loss, survey, startup, contended)
+    for job in (small, medium, large, huge, refits, loss, step, survey, startup, contended)
 }
