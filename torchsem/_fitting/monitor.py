@@ -16,18 +16,24 @@ from torchsem._solvers.objective import Objective
 from torchsem._structure.structure import Structure
 
 _INDICES = ("srmr", "cfi", "tli", "rmsea")
+MONITORED = ("loss", *_INDICES)
 
 
 def monitored(
     structure: Structure, theta: Tensor, moments: RunningMoments, standardize: bool
 ) -> dict[str, float]:
-    """The BW loss and the fit indices, which are NaN if a feature is constant."""
+    """The BW loss and the fit indices.
+
+    All are NaN if a parameter or a moment is not finite, and the indices if a feature is constant.
+    """
+    if not all(x.isfinite().all() for x in (theta, moments.mean, moments.scatter)):
+        return dict.fromkeys(MONITORED, math.nan)
     with computing(structure.p, structure.device):
         mean, theta = moments.mean if structure.has_means else None, theta.detach()[None]
         given = given_moments(moments.cov(), mean, moments.n, structure.table, batched=False)
         sample, indices = summarise(given, standardize), dict.fromkeys(_INDICES, math.nan)
         objective = Objective(structure, BuresWasserstein(sample))
-        if is_usable(sample) and theta.isfinite().all():
+        if is_usable(sample):
             indices = plain_indices(Fitted(objective, theta))
         loss = float(objective.loss(sample.moments, theta))
         return {"loss": loss, **{name: indices[name] for name in _INDICES}}
