@@ -242,7 +242,3 @@ def main(args: list[str] | None = None) -> None:
     from pytorch_lightning.cli import LightningCLI
 
     LightningCLI(SEMLightningModule, TableDataModule, args=args, auto_configure_optimizers=False)
-
-
-if __name__ == "__main__":
-    main()
