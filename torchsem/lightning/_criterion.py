@@ -1,0 +1,29 @@
+"""The BW loss for batches whose size a DataLoader decides."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchsem._module.loss import BWLoss
+from torchsem._notes import warn
+from torchsem.errors import DataError, DataWarning
+
+
+class AnyBatchLoss(BWLoss):
+    """`BWLoss`, but a batch of one row gives a warning and a loss of zero."""
+
+    def forward(self, x: Tensor, group: Any = None) -> Tensor:
+        # The loss is asked first, since it alone counts the rows of the other processes.
+        try:
+            return super().forward(x, group)
+        except DataError:
+            p = self.model.structure.p
+            if not (isinstance(x, Tensor) and x.shape in ((0, p), (1, p))):
+                raise
+        warn(
+            "A batch of one row has no covariance, so its BW loss is taken as zero. The row "
+            "still counts in the epoch's metrics. Another batch size avoids this.",
+            DataWarning,
+        )
+        # DDP waits for a gradient of every parameter, and a NaN must stay visible.
+        return sum(((0 * tensor).sum() for tensor in self.parameters()), (0 * x).sum())
