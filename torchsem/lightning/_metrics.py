@@ -1,0 +1,71 @@
+"""The loss and the fit indices of all the features that one loader gave in one epoch."""
+
+import math
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torchmetrics import Metric
+
+from torchsem._fitting.monitor import MONITORED, monitored
+from torchsem._moments.running import RunningMoments
+from torchsem._notes import warn
+from torchsem._runtime import has_peers
+from torchsem.errors import DataError, DataWarning
+
+
+class EpochFit:
+    """Collects features, then says how well the criterion's model fits those of all processes."""
+
+    def __init__(self, criterion: Any) -> None:
+        self._criterion = criterion
+        structure = criterion.model.structure
+        self._moments = RunningMoments(structure.p, structure.device)
+        self._has_diverged = False
+        self._values: dict[str, float] | None = None
+
+    def add(self, features: Tensor) -> None:
+        self._values = None
+        try:
+            self._moments.update(features)
+        except DataError:  # The shape is right, so a value is not finite.
+            self._has_diverged = True
+
+    def value(self, name: str) -> Tensor:
+        """One of `MONITORED`. Every process must ask."""
+        if self._values is None:
+            self._values = self._evaluate()
+        like = self._criterion.model.raw_uniqueness
+        dtype = torch.promote_types(like.dtype, torch.float32)
+        return torch.tensor(self._values[name], dtype=dtype, device=like.device)
+
+    def _evaluate(self) -> dict[str, float]:
+        moments = self._moments.all_reduce()
+        diverged = moments.mean.new_tensor([self._has_diverged])
+        if has_peers():
+            dist.all_reduce(diverged)
+        if diverged:
+            return dict.fromkeys(MONITORED, math.nan)
+        if moments.n < 2:
+            warn(f"The epoch's metrics are NaN: they need two rows, not {moments.n}.", DataWarning)
+            return dict.fromkeys(MONITORED, math.nan)
+        model = self._criterion.model
+        with torch.no_grad():
+            theta = model.working_theta()
+        return monitored(model.structure, theta, moments, self._criterion.standardize)
+
+
+class EpochMetric(Metric):
+    """One value of an `EpochFit`. Lightning computes a logged `Metric` when its loader ends."""
+
+    def __init__(self, fit: EpochFit, name: str) -> None:
+        super().__init__(sync_on_compute=False, compute_with_cache=False)
+        self.fit, self.name = fit, name
+        self.update()  # Without an update, torchmetrics warns that there is nothing to compute.
+
+    def update(self) -> None:
+        """The features go to the `EpochFit`, which several metrics share."""
+
+    def compute(self) -> Tensor:
+        return self.fit.value(self.name)

@@ -1,0 +1,95 @@
+"""Logs the epoch's metrics from a callback, which no override in a subclass can switch off."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torchsem._fitting.monitor import MONITORED
+from torchsem.lightning._features import FeatureWatch
+from torchsem.lightning._metrics import EpochFit, EpochMetric
+from torchsem.lightning._packages import Callback
+
+
+class FitReporter(Callback):
+    """Watches each batch of one `SEMLightningModule`, and logs the fit for each loader."""
+
+    def __init__(self, module: Any) -> None:
+        self.module = module
+        self._fits: dict[str, dict[int, EpochFit]] = {"train": {}, "val": {}, "test": {}}
+        self._watch: FeatureWatch | None = None
+        self._taken: set[str] = set()
+
+    def leave_to_user(self, name: str) -> None:
+        """Log nothing under this name."""
+        self._taken.add(name)
+
+    def _begin_batch(self, trainer: Any, pl_module: Any, *_: Any, **__: Any) -> None:
+        self._stop_watching()
+        if pl_module is self.module:  # The Trainer may have gone on to another module.
+            self._watch = FeatureWatch(pl_module)
+
+    on_train_batch_start = on_validation_batch_start = on_test_batch_start = _begin_batch
+
+    def _stop_watching(self) -> list[Tensor]:
+        watch, self._watch = self._watch, None
+        return [] if watch is None else watch.close()
+
+    def _end_batch(self, stage: str, loader: int) -> None:
+        fits = self._fits[stage]
+        for features in self._stop_watching():
+            if loader not in fits:
+                fits[loader] = EpochFit(self.module.criterion)
+                self._log(stage, fits[loader])
+            fits[loader].add(features)
+
+    def _log(self, stage: str, fit: EpochFit) -> None:
+        for name in MONITORED:
+            if (key := f"{stage}_{name}") not in self._taken:
+                # Without `metric_attribute`, Lightning looks for the metric among the submodules.
+                metric = EpochMetric(fit, name)
+                self.module.log(key, metric, on_step=False, on_epoch=True, metric_attribute=key)
+
+    def on_before_backward(self, *_: Any) -> None:
+        if self._watch is not None:
+            self._watch.begin_backward()
+
+    def on_after_backward(self, *_: Any) -> None:
+        if self._watch is not None:
+            self._watch.end_backward()
+
+    def on_exception(self, *_: Any) -> None:
+        self._stop_watching()
+
+    def on_train_epoch_start(self, *_: Any) -> None:
+        self._fits["train"].clear()
+
+    def on_validation_epoch_start(self, *_: Any) -> None:
+        self._fits["val"].clear()
+
+    def on_test_epoch_start(self, *_: Any) -> None:
+        self._fits["test"].clear()
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        self._end_batch("train", 0)
+
+    def on_validation_batch_end(
+        self,
+        trainer: Any,
+        pl_module: Any,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        self._end_batch("val", dataloader_idx)
+
+    def on_test_batch_end(
+        self,
+        trainer: Any,
+        pl_module: Any,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        self._end_batch("test", dataloader_idx)
