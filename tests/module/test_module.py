@@ -158,6 +158,7 @@ def test_importing_loads_nothing_heavy():
         "matplotlib",
         "pytorch_lightning",
         "yaml",
+        "lightning",
         "torch._dynamo",
         "torchsem.io",
     )
