@@ -84,6 +84,7 @@ def test_the_api_reference_is_current():
         ("paper", r"f3 ~ f1 +0.44 +0.09 +0.43 +0.09 +0.60 +0.12"),
         ("two_routes", r"alternating +0.094112 +True"),
         ("training_loop", r"16 +0\.6\d\d +(0\.9|1\.0)"),
+        ("training_settings", r"untrained 1\.\d+"),
         ("structured_encoder", r"accuracy"),
         ("lasso", r"penalty 0.1: .*f1 =~ x9 0.2"),
         ("through_the_fit", r"after: +path 0\.4[5-7]"),
