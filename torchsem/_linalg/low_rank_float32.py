@@ -43,13 +43,15 @@ def _by_rows(data: Rows, cov: LowRank, with_data: bool) -> Pass | None:
     """
     root, common, diagonal = data.values, cov.common.float(), cov.diagonal.float()
     unique, projected = gram(root * diagonal.sqrt()), root @ common
+    # Centring leaves a zero eigenvalue along the constant vector. R has no part there, so
+    # raising it to a typical one changes only the value, and spares a special case.
+    typical = unique.diagonal().mean()
+    unique.add_(typical / len(root))
     squares, vectors = torch.linalg.eigh(torch.addmm(unique, projected, projected.mT))
-    # Centring leaves one eigenvalue that is zero, along the constant vector.
-    squares, vectors = squares[1:], vectors[:, 1:] - vectors[:, 1:].mean(0)
     s, turned = squares.sqrt(), vectors.mT @ projected
     relative = symmetric_product(vectors.mT, unique @ vectors).addmm_(turned, turned.mT)
     relative.div_(s).div_(s[:, None]).diagonal().sub_(1)
-    inverse_root = (relative / (s + s[:, None])).neg_()
+    inverse_root = relative / (-s - s[:, None])
     inverse_root.diagonal().add_(1 / s)
     half = vectors @ inverse_root
     weighted, along = symmetric_product(half, vectors.mT) @ root, half @ turned
@@ -58,17 +60,17 @@ def _by_rows(data: Rows, cov: LowRank, with_data: bool) -> Pass | None:
         + cov.common.square().sum()
         + cov.diagonal.sum()
     )
-    value = traces - s.double() @ (2 + relative.diagonal().double())
+    value = traces + 2 * typical.double().sqrt() - s.double() @ (2 + relative.diagonal().double())
     times_common = torch.addmm(common, root.mT, along, alpha=-1)
     in_diagonal, gradient = 1 - torch.linalg.vecdot(weighted, root, dim=0), None
     # What is left is of second order in E, or the rounding of the products.
     squared = relative @ relative[:, ::_STRIDE]
     second_order = torch.linalg.vector_norm(squared) / squared.shape[1] ** 0.5 / 2
-    error = second_order + FLOAT32_EPS * (4 + (unique.diagonal().mean() / squares).norm())
+    error = second_order + FLOAT32_EPS * (4 + (typical / squares).norm())
     shares = [(error / len(s) ** 0.5 + 2 * FLOAT32_EPS) * traces / value]
     if with_data:
-        half = torch.addcmul(root, weighted, diagonal, value=-1).addmm_(along, common.mT, alpha=-1)
-        gradient = data.pulled_back(half)
+        torch.addcmul(root, weighted, diagonal, value=-1, out=weighted)
+        gradient = data.pulled_back(weighted.addmm_(along, common.mT, alpha=-1))
         shares.append(error * _share_of_rows(data, gradient))
     return _vouched_for(Pass(value, gradient, times_common, in_diagonal), cov, error, *shares)
 
