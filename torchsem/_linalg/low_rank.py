@@ -93,7 +93,7 @@ def direct_pass(data: Rows | Tensor, cov: LowRank, with_data: bool) -> Pass | No
         return None
     if few is not None:  # Centring leaves one eigenvalue that is zero but for rounding.
         squares, vectors = squares[1:], vectors[:, 1:]
-    s = squares.sqrt()
+    s = squares.sqrt_()
     turn = vectors.mul_(s.rsqrt()).mT
     basis, along, gradient = turn @ root, turn @ projected, None
     if with_data and few is not None:

@@ -94,7 +94,7 @@ def fast_loss(
         return distance_to_low_rank(cov, rows, common, common, diagonal)
 
     with_data, attempts = data.requires_grad and torch.is_grad_enabled(), [_IN_FLOAT64]
-    if dtype == torch.float32 and _is_full_precision():
+    if dtype == torch.float32 and _is_full_precision(data):
         attempts.insert(0, _IN_FLOAT32 if min(data.shape) <= _DIRECT_MAX_SIDE else _MIXED)
     with torch._C._InferenceMode(True):  # It makes each small operation a fifth cheaper.
         for one_pass, of_rows, of_model in attempts:
@@ -115,8 +115,7 @@ def fast_loss(
     return _Precomputed.apply(known, data, *parameters)
 
 
-def _is_full_precision() -> bool:
+def _is_full_precision(x: Tensor) -> bool:
     """The error estimates do not hold if float32 products may use TF32 or bfloat16."""
-    backends = (torch.backends.cuda, torch.backends.mkldnn)
-    chosen = (getattr(getattr(x, "matmul", None), "fp32_precision", "none") for x in backends)
-    return all(precision in ("none", "ieee") for precision in chosen)
+    backend = torch.backends.cuda if x.is_cuda else torch.backends.mkldnn
+    return getattr(getattr(backend, "matmul", None), "fp32_precision", "none") in ("none", "ieee")

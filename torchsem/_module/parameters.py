@@ -283,7 +283,8 @@ class ModelParameters(nn.Module):
         present: Tensor | None = None,
     ) -> None:
         # Move the units towards a batch's. `present` marks the groups that it has, (G, 1).
-        weight, scale, stored = self._units_weight, self._scale, self._center
+        own: Any = self._buffers  # Faster than the module's own lookup.
+        weight, scale, stored = own["_units_weight"], own["_scale"], own["_center"]
         step = weight.abs_() if after_fit else weight.clamp(min=0)
         if present is not None:
             step, center = step * present.any(), torch.where(present, center, stored.sum(0))
