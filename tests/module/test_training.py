@@ -225,3 +225,10 @@ def test_a_device_without_float64_gets_none(extra, monkeypatch):
             total = criterion.to("meta")(x) + model.loss(x) + model().sum() + model.scores(x).sum()
             total.backward()
         assert model.sample(3).is_meta and x.grad.is_meta
+
+
+@pytest.mark.parametrize("extra", ["", "x1 ~~ x4", "x2 ~ 1"])
+def test_gradients_have_the_strides_that_ddp_expects(extra):
+    model = SEMModule(f"{TEXT}\n{extra}")
+    model.loss(draw(COV, 40).float()).backward()
+    assert all(raw.grad.stride() == raw.stride() for raw in model.parameters())

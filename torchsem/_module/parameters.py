@@ -160,7 +160,8 @@ class ModelParameters(nn.Module):
     def working_theta(self) -> Tensor:
         # θ in the working dtype, which `theta` rounds to the module's.
         work = working_dtype(self.structure.device)
-        parts = [x.flatten(1).to(work) for x in self.raw_parameters()]
+        # By way of a flat vector, each gradient gets its Parameter's strides, as DDP expects.
+        parts = [x.flatten().view(len(x), -1).to(work) for x in self.raw_parameters()]
         raw = torch.cat(parts, -1).flatten().index_select(0, self._cells)
         return self.structure.reparameterisation.constrain(raw) if self._bounds else raw
 
