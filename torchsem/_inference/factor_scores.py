@@ -5,11 +5,9 @@ import functools
 import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import diagonal, eye_like, outer
+from torchsem._linalg.matrices import SINGULAR, diagonal, eye_like, outer
 from torchsem._moments.patterns import find_patterns
 from torchsem._structure.structure import Matrices, Structure
-
-_SINGULAR = 1e-11  # A smaller eigenvalue of a correlation matrix, beside the largest, is rounding.
 
 
 def _solve(matrix: Tensor, right: Tensor, traced: bool) -> Tensor:
@@ -22,7 +20,7 @@ def _solve(matrix: Tensor, right: Tensor, traced: bool) -> Tensor:
         if not failed.any() and (diagonal(root) > 1e-6).all():
             return torch.cholesky_solve(right, root) * scale.unsqueeze(-1)
     # The tolerances are tensors because torch would make them float64, which some devices lack.
-    rtol = unit.new_full((), max(_SINGULAR, unit.shape[-1] * torch.finfo(unit.dtype).eps))
+    rtol = unit.new_full((), max(SINGULAR, unit.shape[-1] * torch.finfo(unit.dtype).eps))
     inverse = torch.linalg.pinv(unit, atol=unit.new_zeros(()), rtol=rtol, hermitian=True)
     return inverse @ right * scale.unsqueeze(-1)
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from torchsem._fitting.monitor import MONITORED, monitored
+from torchsem._linalg.bures import answer_dtype
 from torchsem._moments.running import RunningMoments
 from torchsem._notes import warn
 from torchsem._runtime import has_peers
@@ -37,8 +38,7 @@ class EpochFit:
         if self._values is None:
             self._values = self._evaluate()
         like = self._criterion.model.raw_uniqueness
-        dtype = torch.promote_types(like.dtype, torch.float32)
-        return torch.tensor(self._values[name], dtype=dtype, device=like.device)
+        return torch.tensor(self._values[name], dtype=answer_dtype(like), device=like.device)
 
     def _evaluate(self) -> dict[str, float]:
         moments = self._moments.all_reduce()
