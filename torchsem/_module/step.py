@@ -53,8 +53,15 @@ def batch_loss(model: ModelParameters, data: Any, group: Any, options: StepOptio
         if from_rows and (found := _from_rows(model, x, options, dtype, follows)) is not None:
             return found
         batch = _moments(model, x.to(working_dtype(x.device)), membership, options, follows)
+        cov = batch.cov[0] if can_be_fast and not from_rows and batch.cov is not None else None
+        if cov is not None and model.factor_map:  # This path needs none of the model's matrices.
+            found = fast_loss(cov, False, False, model.raw_parameters(), model.factor_map, dtype)
+            if found is not None:
+                return found
         m, implied = model.called()
-        fast = _from_moments(model, m, batch, dtype) if can_be_fast and not from_rows else None
+        fast = None
+        if cov is not None and not model.factor_map:
+            fast = fast_loss(cov, False, False, _general(m), None, dtype)
         distances = plain_loss(structure, m, batch, implied) if fast is None else fast
         if table.means:
             distances = distances + (batch.mean - m.means).square().sum(-1)
@@ -90,15 +97,6 @@ def _from_rows(
         dtype,
         follow if follows else None,
     )
-
-
-def _from_moments(
-    model: ModelParameters, m: Matrices, batch: BatchMoments, dtype: torch.dtype
-) -> Tensor | None:
-    if batch.cov is None:
-        return None
-    parameters = model.raw_parameters() if model.factor_map else _general(m)
-    return fast_loss(batch.cov[0], False, False, parameters, model.factor_map, dtype)
 
 
 def _moments(
