@@ -81,7 +81,9 @@ def ill_conditioned(kind, rows, p, condition, seed):
     return model, x.float()
 
 
-@pytest.mark.parametrize("shape", [(64, 16), (16, 64), (200, 64), (120, 160), (300, 128)])
+@pytest.mark.parametrize(
+    "shape", [(64, 16), (16, 64), (200, 64), (120, 160), (300, 128), (208, 256), (600, 208)]
+)
 @pytest.mark.parametrize(
     "kind", ["rotated data", "strong factors", "units", "opposite units", "data's units"]
 )

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsem._linalg import products
 from torchsem._linalg.matrices import centre
-from torchsem._linalg.products import gram
 
 # In float64, this ratio of M's extreme eigenvalues leaves the gradient eight digits.
 _LEAST_RATIO = 1e-8
@@ -23,6 +23,7 @@ _LEAST_RATIO = 1e-8
 TOLERANCE = 1e-3
 FLOAT32_EPS = torch.finfo(torch.float32).eps
 _TINY = 1e-25  # Below this, float32 products are near underflow.
+_FUSED_MAX_SIDE = 128  # Below this, the number of operations counts more than their speed.
 _norm = torch.linalg.vector_norm
 
 
@@ -69,9 +70,11 @@ class Rows(NamedTuple):
 
 def in_data(data: Rows | Tensor, transport: Tensor) -> Tensor:
     """The gradient in the rows or in S, where ∂d²/∂S = I − transport."""
-    if isinstance(data, Rows):
+    if isinstance(data, Rows) and len(transport) < _FUSED_MAX_SIDE:
         return data.pulled_back(torch.addmm(data.values, data.values, transport, alpha=-1))
     transport.neg_().diagonal().add_(1)
+    if isinstance(data, Rows):
+        return data.pulled_back(products.product(data.values, transport))
     return transport
 
 
@@ -83,7 +86,7 @@ def direct_pass(data: Rows | Tensor, cov: LowRank, with_data: bool) -> Pass | No
         if few is not None:
             root = few.values
         else:
-            sample = gram(data.values.mT) if isinstance(data, Rows) else data
+            sample = products.gram(data.values.mT) if isinstance(data, Rows) else data
             lower, failed = torch.linalg.cholesky_ex(sample)
             root = lower.mT
         projected = root @ common
@@ -100,7 +103,9 @@ def direct_pass(data: Rows | Tensor, cov: LowRank, with_data: bool) -> Pass | No
         image = (basis * diagonal).addmm_(along, common.mT)  # PΣ
         gradient = few.pulled_back(torch.addmm(root, vectors, image, alpha=-1))
     elif with_data:
-        gradient = in_data(data, gram(torch.linalg.solve_triangular(root, vectors * s, upper=True)))
+        gradient = in_data(
+            data, products.gram(torch.linalg.solve_triangular(root, vectors * s, upper=True))
+        )
     times_common = torch.addmm(common, basis.mT, along, alpha=-1)
     in_diagonal = torch.rsub(basis.square_().sum(0), 1)
     sizes = [

@@ -1,6 +1,6 @@
-"""Matrix products that skip the blocks of a triangular factor or a symmetric answer.
+"""Large matrix products, faster than `@`. None of them is for autograd.
 
-torch has no such kernels. For large matrices these take about half the work of `@`.
+Some skip the blocks of a triangular factor or a symmetric answer, for which torch has no kernels.
 """
 
 import torch
@@ -8,6 +8,26 @@ from torch import Tensor
 
 _LARGE = 200  # Below this side, one plain product is faster.
 _BLOCKS = 4  # More would skip more of the triangle, but each product would run less efficiently.
+
+# From this many multiplications, oneDNN's speed outweighs the cost of calling it.
+_ONEDNN_MIN_WORK, _ONEDNN_MIN_SIDE = 2**23, 64
+_ONEDNN_LARGE = 768  # `_LARGE` for its faster products.
+_onednn_linear = getattr(torch.ops.mkldnn, "_linear_pointwise", None)
+
+
+def _suits_onednn(left: Tensor, right: Tensor) -> bool:
+    if left.dtype != torch.float32 or left.numel() * right.shape[-1] < _ONEDNN_MIN_WORK:
+        return False
+    is_plain = left.is_cpu and left.ndim == right.ndim == 2
+    available = _onednn_linear is not None and bool(torch.backends.mkldnn.enabled)
+    return is_plain and available and min(*left.shape, *right.shape) >= _ONEDNN_MIN_SIDE
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`. In float32, torch's own BLAS runs at half of oneDNN's speed on AMD CPUs."""
+    if _onednn_linear is not None and _suits_onednn(left, right):
+        return _onednn_linear.default(left, right.mT, None, "none", [], "")
+    return left @ right
 
 
 def _cuts(matrix: Tensor) -> list[tuple[int, int]]:
@@ -34,11 +54,14 @@ def lower_times(lower: Tensor, matrix: Tensor) -> Tensor:
 
 def symmetric_product(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right` where that is known to be symmetric, outside autograd."""
-    if left.shape[-2] < _LARGE:
+    side = left.shape[-2]
+    if side < _LARGE:
         return left @ right
-    whole = left.new_empty(*left.shape[:-1], left.shape[-2])
+    if side < _ONEDNN_LARGE and _suits_onednn(left, right):
+        return product(left, right)
+    whole = left.new_empty(*left.shape[:-1], side)
     for a, b in _cuts(left):
-        strip = left[..., a:b, :] @ right[..., :b]
+        strip = product(left[..., a:b, :], right[..., :b])
         whole[..., :b, a:b], whole[..., a:b, :b] = strip.mT, strip
     return whole
 
