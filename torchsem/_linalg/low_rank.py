@@ -67,11 +67,18 @@ class Rows(NamedTuple):
         along = (half * self.values).sum(0)
         return half.addcmul_(self.values, along, value=-1).mul_(2 / self.norms)
 
+    def less_product(self, left: Tensor, right: Tensor) -> Tensor:
+        """`pulled_back(values − left right)`."""
+        if self.norms is not None:
+            return self.pulled_back(torch.addmm(self.values, left, right, alpha=-1))
+        factor = 2 * left.shape[0] ** -0.5
+        return torch.addmm(self.values, left, right, beta=factor, alpha=-factor)
+
 
 def in_data(data: Rows | Tensor, transport: Tensor) -> Tensor:
     """The gradient in the rows or in S, where ∂d²/∂S = I − transport."""
-    if isinstance(data, Rows) and len(transport) < _FUSED_MAX_SIDE:
-        return data.pulled_back(torch.addmm(data.values, data.values, transport, alpha=-1))
+    if isinstance(data, Rows) and transport.shape[0] < _FUSED_MAX_SIDE:
+        return data.less_product(data.values, transport)
     transport.neg_().diagonal().add_(1)
     if isinstance(data, Rows):
         return data.pulled_back(products.product(data.values, transport))
@@ -101,7 +108,7 @@ def direct_pass(data: Rows | Tensor, cov: LowRank, with_data: bool) -> Pass | No
     basis, along, gradient = turn @ root, turn @ projected, None
     if with_data and few is not None:
         image = (basis * diagonal).addmm_(along, common.mT)  # PΣ
-        gradient = few.pulled_back(torch.addmm(root, vectors, image, alpha=-1))
+        gradient = few.less_product(vectors, image)
     elif with_data:
         gradient = in_data(
             data, products.gram(torch.linalg.solve_triangular(root, vectors * s, upper=True))
@@ -129,7 +136,7 @@ def direct_pass(data: Rows | Tensor, cov: LowRank, with_data: bool) -> Pass | No
         # Near a fit each result is a small difference, which magnifies that.
         magnified = max(
             error * math.sqrt(sum(traces) / 2 / max(value, _TINY)),
-            error * math.sqrt(len(diagonal) / len(roots)) / max(of_gradient, _TINY),
+            error * math.sqrt(diagonal.shape[0] / len(roots)) / max(of_gradient, _TINY),
             (8 * sum(traces) + 2 * most / roots[0]) / max(value, _TINY),
         )
         if not (FLOAT32_EPS * magnified < TOLERANCE and least > _TINY):

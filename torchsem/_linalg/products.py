@@ -26,7 +26,9 @@ def _suits_onednn(left: Tensor, right: Tensor) -> bool:
 def product(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right`. In float32, torch's own BLAS runs at half of oneDNN's speed on AMD CPUs."""
     if _onednn_linear is not None and _suits_onednn(left, right):
-        return _onednn_linear.default(left, right.mT, None, "none", [], "")
+        # With gaps between its rows or columns, oneDNN would be hundreds of times slower.
+        weight = right.mT if right.is_contiguous() else right.mT.contiguous()
+        return _onednn_linear.default(left, weight, None, "none", [], "")
     return left @ right
 
 

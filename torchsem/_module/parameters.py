@@ -5,6 +5,7 @@ the cells that are free; a tied parameter lives in its first cell. No other cell
 effect, so no optimiser can move a fixed value or break a tie.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -31,6 +32,21 @@ _CPU = torch.device("cpu")
 # to this floor, so it forgets an encoder's early features and then settles.
 _UNITS_WEIGHT_DECAY, _LEAST_UNITS_WEIGHT = 0.02, 0.01
 WEIGHT_AFTER_FIT = 0.1  # BatchNorm's, so that one call does not undo what a fit found.
+
+
+def _new_unit_constants(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    values = (1.0, _LEAST_UNITS_WEIGHT, [[[1.0]], [[0.0]]])
+    return tuple(torch.tensor(value, dtype=dtype, device=device) for value in values)
+
+
+_kept_unit_constants = functools.cache(_new_unit_constants)
+
+
+def _unit_constants(like: Tensor) -> tuple[Tensor, ...]:
+    """1, the least weight, and what picks the centre's first part. Made anew, they slow a step."""
+    is_real = not torch.compiler.is_compiling() and type(like) is Tensor
+    make = _kept_unit_constants if is_real else _new_unit_constants
+    return make(like.dtype, like.device)
 
 
 class _Call:
@@ -286,20 +302,22 @@ class ModelParameters(nn.Module):
         # Move the units towards a batch's. `present` marks the groups that it has, (G, 1).
         own: Any = self._buffers  # Faster than the module's own lookup.
         weight, scale, stored = own["_units_weight"], own["_scale"], own["_center"]
+        one, least_weight, high_part = _unit_constants(weight)
         step = weight.abs_() if after_fit else weight.clamp(min=0)
         if present is not None:
             step, center = step * present.any(), torch.where(present, center, stored.sum(0))
         if variances is None:
-            scale.lerp_(scale.new_ones(()), step)
+            scale.lerp_(one, step)
         else:  # The variance of the mixture, which also counts how the batches' means differ.
             between = (center - stored.sum(0)).square().mean(0).to(scale.dtype)
             mixed = torch.addcmul(scale.square(), between, step).lerp(
                 variances.to(scale.dtype), step
             )
             scale.copy_(torch.where((mixed > 0) & (step > 0), mixed.sqrt(), scale))
-        stored.addcmul_(stored, step, value=-1)[0].addcmul_(center, step)
-        excess = step - _LEAST_UNITS_WEIGHT
-        weight.sub_(excess if after_fit else excess.relu(), alpha=_UNITS_WEIGHT_DECAY)
+        stored.lerp_((center * high_part).to(stored.dtype), step)
+        weight.lerp_(
+            least_weight if after_fit else weight.minimum(least_weight), _UNITS_WEIGHT_DECAY
+        )
 
     @property
     def observed(self) -> list[str]:
