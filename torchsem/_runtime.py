@@ -155,3 +155,8 @@ def is_transforming() -> bool:
 def is_traced() -> bool:
     """Whether code here must not branch on a tensor's values."""
     return torch.compiler.is_compiling() or is_transforming()
+
+
+def is_opaque(x: Tensor) -> bool:
+    """Whether this tensor's values cannot be read."""
+    return is_traced() or x.is_meta
