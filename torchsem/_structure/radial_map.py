@@ -42,7 +42,7 @@ class RadialMap:
         self._carried = tensor((index >= 0) & ~folded)
         self._base = tensor(np.where(folded, centre[place], fixed))
 
-    def _radius(self, variances: Tensor, step: Tensor) -> Tensor:
+    def radius(self, variances: Tensor, step: Tensor) -> Tensor:
         """s: the largest eigenvalue of −D relative to M₀, exact to second order."""
         base = torch.where(self._carried, variances[..., self._index], self._base.to(step.dtype))
         root = torch.linalg.cholesky_ex(base + 1e-30 * eye_like(base))[0]
@@ -57,12 +57,14 @@ class RadialMap:
         return (coupling[..., -1:] + curvature.sum(-1, keepdim=True)).clamp(min=0)
 
     def constrain(self, raw: Tensor) -> Tensor:
-        radius = self._radius(raw.square(), raw)
+        radius = self.radius(raw.square(), raw)
         return self.centre.to(raw.dtype) + 2 * raw[..., self.targets] / (1 + radius.square())
 
     def unconstrain(self, theta: Tensor) -> Tensor:
-        step = theta.index_add(-1, self.targets, -self.centre.expand(*theta.shape[:-1], -1))
-        radius = self._radius(theta, step).clamp(max=1)
+        step = theta.index_add(
+            -1, self.targets, -self.centre.to(theta.dtype).expand(*theta.shape[:-1], -1)
+        )
+        radius = self.radius(theta, step).clamp(max=1)
         return step[..., self.targets] / (1 + (1 - radius.square()).sqrt())
 
 

@@ -126,6 +126,14 @@ class Reparameterisation:
         self._fixed_radius = self._tensor(np.sqrt(fixed.clip(min=0)))
         self._is_free = self._tensor(index >= 0)
 
+        # A scale is a root or the diagonal of an L. A direction is on a sphere or in a radial map.
+        is_scale, is_direction = is_root.copy(), source >= 2 * q + index.size
+        is_scale[variance[~on_sphere]] = True
+        is_direction[index[in_factor & on_sphere[..., None]]] = True
+        self.is_scale, self.is_direction = self._tensor(is_scale), self._tensor(is_direction)
+        self._factor_cells = self._tensor(np.flatnonzero(in_factor))
+        self._factor_targets = self._tensor(index[in_factor])
+
     def factors(self, raw: Tensor) -> Tensor:
         """L for each block in `factored`, (..., K, k, k)."""
         cells = raw[..., self._cells]
@@ -148,9 +156,10 @@ class Reparameterisation:
 
     def unconstrain(self, theta: Tensor) -> Tensor:
         """Raw coordinates of an admissible θ."""
-        raw = torch.where(self._is_root, theta.clamp(min=0).sqrt(), theta)
+        has_root = self._is_root & (theta > 0)
+        raw = torch.where(self._is_root, torch.where(has_root, theta, 1).sqrt() * has_root, theta)
         if self.factored:
-            fixed = torch.diag_embed(self._fixed_radius.square())
+            fixed = torch.diag_embed(self._fixed_radius.square().to(theta.dtype))
             factors = semidefinite_cholesky(
                 torch.where(self._is_free, theta[..., self._cells], fixed)
             )
@@ -158,10 +167,26 @@ class Reparameterisation:
             factors = factors / torch.where(self._on_sphere & (lengths > 0), lengths, 1).unsqueeze(
                 -1
             )
-            raw[..., self._cells[self._in_factor]] = factors[..., self._in_factor]
+            raw = self._with_factor_cells(raw, factors)
         for radial_map in self.radial_maps:
-            raw[..., radial_map.targets] = radial_map.unconstrain(theta)
+            raw = raw.index_copy(-1, radial_map.targets, radial_map.unconstrain(theta))
         return raw
+
+    def _with_factor_cells(self, vector: Tensor, factors: Tensor) -> Tensor:
+        cells = factors.flatten(-3).index_select(-1, self._factor_cells)
+        return vector.index_copy(-1, self._factor_targets, cells)
+
+    def squared_sizes(self, raw: Tensor) -> Tensor:
+        """For each direction, that of the vector it is part of. The bound is at 1."""
+        sizes = torch.zeros_like(raw)
+        if self._any_sphere:
+            squares = (raw[..., self._cells] * self._in_factor).square()
+            sizes = self._with_factor_cells(sizes, squares.sum(-1, True).expand_as(squares))
+        for radial_map in self.radial_maps:
+            size = radial_map.radius(raw.square(), raw).square()
+            size = size.expand(*size.shape[:-1], len(radial_map.targets))
+            sizes = sizes.index_copy(-1, radial_map.targets, size)
+        return sizes
 
     def units(self, natural: Tensor) -> Tensor:
         """A typical size for each raw coordinate, from those of θ."""
