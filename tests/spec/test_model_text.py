@@ -182,11 +182,11 @@ def test_any_text_gives_a_spec_or_an_error_and_specs_print_back():
 @pytest.mark.parametrize(
     ("text", "error"),
     [
-        ("y ~ x\n" * 400_000, SizeError),
+        ("y ~ x\n" * 2_000_000, SizeError),
         ("y ~ a*x; b := " + "(" * 5000 + "a" + ")" * 5000, ModelSyntaxError),
         ("y ~ a*x; b := " + "-" * 5000 + "a", ModelSyntaxError),
         (
-            "+".join(f"y{i}" for i in range(900)) + "~" + "+".join(f"x{i}" for i in range(900)),
+            "+".join(f"y{i}" for i in range(1100)) + "~" + "+".join(f"x{i}" for i in range(1100)),
             SizeError,
         ),
         ("y ~ " + "+".join(f"x{i}" for i in range(5000)), SizeError),

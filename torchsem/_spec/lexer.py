@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torchsem.errors import ModelSyntaxError, SizeError, SpecError
 
-MAX_CHARACTERS = 2_000_000
+MAX_CHARACTERS = 10_000_000
 
 # Look-alikes from PDFs and word processors. One character stands for one, so positions hold.
 _LOOKALIKES = {

@@ -8,7 +8,7 @@ from torchsem._notes import listing, suggestion
 from torchsem._spec.statements import Definition, Equality, Formula, Modifier, Statement
 from torchsem.errors import SEMError, SizeError
 
-MAX_VARIABLES = 20_000
+MAX_VARIABLES = 100_000
 
 Key = tuple[str, str, str]
 Fault = Callable[[str, int], SEMError]

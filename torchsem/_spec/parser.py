@@ -14,7 +14,7 @@ from torchsem._spec.statements import (
 )
 from torchsem.errors import ModelSyntaxError, SizeError
 
-MAX_PARAMETERS = 200_000
+MAX_PARAMETERS = 1_000_000
 
 _NAMES = ("name", "quoted")
 _ENDS = ("newline", ";", "end")
