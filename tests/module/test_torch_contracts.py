@@ -11,6 +11,7 @@ import torch
 import torch.distributed as dist
 from cases import close, draw, factor_cov
 from torch import nn
+from torch.distributions import kl_divergence
 from torch.func import functional_call
 from torch.nn.utils import parametrize, prune
 from torch.optim import swa_utils
@@ -21,6 +22,9 @@ from torchsem import BWLoss, OptionError, SEMModule, bw_squared
 TEXT = "f =~ x1 + x2 + x3; g =~ x4 + x5 + x6; g ~ f"
 GROUP = torch.arange(40) % 2
 GROUPS = {"groups": [0, 1], "group_equal": ["loadings", "intercepts"]}
+GAPS = torch.zeros(40, 6).index_put(
+    (torch.arange(30), torch.arange(30) % 6), torch.tensor(torch.nan)
+)
 # For each: the model's options, the loss's, and the call.
 ENTRIES = {
     "forward": ({}, {}, lambda c, x: (c.model() @ x.T).square().mean()),
@@ -33,6 +37,11 @@ ENTRIES = {
     "groups, momentum": (GROUPS, {"momentum": 0.3}, lambda c, x: c(x, GROUP)),
     "regression": ({}, {}, lambda c, x: c.model.scores(x).pow(3).mean()),
     "bartlett": (GROUPS, {}, lambda c, x: c.model.scores(x, "bartlett", group=GROUP).pow(3).mean()),
+    "log_prob": (GROUPS, {}, lambda c, x: c.model.log_prob(x + GAPS, group=GROUP).mean()),
+    "posterior": ({}, {}, lambda c, x: divergences(c.model, x)),
+    "predict": ({"means": True}, {}, lambda c, x: c.model.predict(x + GAPS).pow(3).mean()),
+    "theta by row": (GROUPS, {}, lambda c, x: moderated(c.model, x)),
+    "intervene": ({}, {}, lambda c, x: c.model.intervene({"f": x[:, 0]}).log_prob(x).mean()),
     "solve": (
         {},
         {},
@@ -41,6 +50,17 @@ ENTRIES = {
 }
 ROWS = draw(factor_cov(3, 2, 0.5), 3, 40, seed=3) / 3 + draw(factor_cov(3, 2, 0.5), 40, seed=1)
 pytestmark = pytest.mark.filterwarnings("ignore::torchsem.BoundaryWarning")
+
+
+def divergences(model, x):
+    return kl_divergence(model.posterior(x + GAPS), model.factor_distribution()).mean()
+
+
+def moderated(model, x):
+    size = len(model.parameter_names)
+    start = model.unconstrain(x.new_full((size,), 0.5)) + model.direct_effects.mean()
+    theta = model.constrain(start + x[:, :1] / 10)
+    return model.log_prob(x, theta, group=GROUP).mean()
 
 
 class Network(nn.Module):
@@ -81,7 +101,8 @@ def hooks(network):
     model.register_forward_hook(lambda _, inputs, cov: calls.append(cov.shape[-1]))
     model.register_full_backward_pre_hook(lambda *_: calls.append("backward"))
     found = outcome(network)
-    assert calls == ["before", 6, "backward"]
+    count = 1 + (network.entry == "posterior")  # That one asks for two distributions.
+    assert calls == ["before", 6] * count + ["backward"] * count
     return found
 
 

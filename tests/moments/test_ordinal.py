@@ -88,6 +88,6 @@ def test_combinations_that_are_not_supported():
     for options in ({"estimator": "ml"}, {"missing": "two_stage"}, {"se": "normal"}):
         with pytest.raises(OptionError):
             model.fit(data, **options)
-    for call in (model.loss, model.scores):
+    for call in (model.loss, model.log_prob):
         with pytest.raises(OptionError, match=r"[Oo]rdered"):
             call(data)

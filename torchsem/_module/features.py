@@ -1,6 +1,6 @@
 """Features and group labels as a training step passes them, with any gradient kept."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any
 
 import torch
@@ -41,7 +41,7 @@ def features(structure: Structure, data: Any) -> Tensor:
     if isinstance(data, Tensor):
         pass
     elif not holds_tensors(data):
-        return read_columns(data, names, structure.device)
+        return read_columns(data, names, structure.device, structure.table.ordered)
     elif isinstance(data, Mapping):
         labels = list(data)
         keys = (
@@ -77,3 +77,36 @@ def membership_of(
     for position, label in enumerate(numbers):
         found = found.masked_fill(group == label, position)
     return found.to(device)
+
+
+def chosen_groups(
+    data: Any,
+    group: Any,
+    labels: Sequence[object],
+    rows: Sequence[int] | None,
+    device: torch.device,
+) -> int | Tensor:
+    """One group from its label, or each row's from a vector or a column. `rows` is their shape."""
+    if group is None and len(labels) <= 1:
+        return 0
+    if not labels:
+        raise DataError("group= needs a model with groups: SEMModule(spec, groups=[labels]).")
+    if group is None:
+        raise DataError(
+            f"The model has groups, so group= must give one of {list(labels)!r} or a vector."
+        )
+    if getattr(group, "ndim", None) == 0:
+        group = group.item()
+    is_column = isinstance(group, str) and group in getattr(
+        data, "columns", data if isinstance(data, Mapping) else ()
+    )
+    if not is_column and (isinstance(group, str) or not isinstance(group, Sized)):
+        if group not in labels:
+            raise DataError(f"group={group!r} is no column, and not in groups={list(labels)!r}.")
+        return labels.index(group)
+    count = rows[-1] if rows else len(group)
+    found = membership_of(data, group, labels, count, device)
+    assert found is not None
+    if not is_traced() and not found.is_meta and (found < 0).any():
+        raise DataError("group= has missing or unknown labels.")
+    return found

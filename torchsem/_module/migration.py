@@ -3,6 +3,7 @@
 In format 1, `group_equal` also tied the moments of observed predictors, and equal intercepts
 freed the mean of every factor. Such a state becomes today's with the same implied moments.
 It also lacked the order of its variables, and the weight of the next batch in its units.
+With ordered items it lacked their codes, and its centre held means that the model has itself.
 """
 
 from collections.abc import Mapping
@@ -47,6 +48,8 @@ def upgraded(
         changed["_units_weight"] = torch.where(
             center.any() | (state["_scale"] != 1).any(), -WEIGHT_AFTER_FIT, center.new_ones(1)
         )
+        if options["ordered"]:
+            changed["_center"] = center * (state["_scale"] != 1)
     if not options["group_equal"]:
         return changed
     tables = build_table(spec, **options, ties=_Format1Ties), build_table(spec, **options)

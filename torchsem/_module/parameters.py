@@ -32,6 +32,7 @@ _CPU = torch.device("cpu")
 # to this floor, so it forgets an encoder's early features and then settles.
 _UNITS_WEIGHT_DECAY, _LEAST_UNITS_WEIGHT = 0.02, 0.01
 WEIGHT_AFTER_FIT = 0.1  # BatchNorm's, so that one call does not undo what a fit found.
+_SIZED_BY_DATA = {"_thresholds", "_categories"}  # These buffers have no columns before a fit.
 
 
 def _new_unit_constants(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
@@ -66,6 +67,7 @@ class ModelParameters(nn.Module):
     _scale: Tensor
     _units_weight: Tensor  # of the next batch in those; negative while they are a fit's
     _thresholds: Tensor
+    _categories: Tensor  # the ordered items' codes in the data, if the model has such items
 
     def __init__(
         self,
@@ -93,6 +95,8 @@ class ModelParameters(nn.Module):
         self.register_buffer("_scale", statistic.new_empty(p))
         self.register_buffer("_units_weight", statistic.new_empty(1))
         self.register_buffer("_thresholds", statistic.new_empty(groups * len(table.ordered), 0))
+        if table.ordered:
+            self.register_buffer("_categories", statistic.new_empty(len(table.ordered), 0))
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
@@ -102,7 +106,8 @@ class ModelParameters(nn.Module):
             self._center.zero_()
             self._scale.fill_(1)
             self._units_weight.fill_(1)
-            self._thresholds = self._thresholds[:, :0]
+            for name in _SIZED_BY_DATA & self._buffers.keys():
+                setattr(self, name, getattr(self, name)[:, :0])
 
     # The index maps, which follow from the model's text and are never stored.
 
@@ -137,10 +142,7 @@ class ModelParameters(nn.Module):
             self._adopt(self.structure.table, self._scale.device)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        before = {
-            name: getattr(self, name)
-            for name in ("_center", "_scale", "_units_weight", "_thresholds")
-        }
+        before = dict(self.named_buffers(recurse=False))
         super()._apply(fn, recurse)
         keep_precision(self, before)
         if self._center.dtype != before["_center"].dtype and not before["_center"].is_meta:
@@ -159,10 +161,14 @@ class ModelParameters(nn.Module):
         if faults := list(mismatches(self._description, stored)):
             rest[-1].extend(faults)
             return
-        if (thresholds := state_dict.get(f"{prefix}_thresholds")) is not None:
-            self._thresholds = self._thresholds.new_empty(
-                len(self._thresholds), thresholds.shape[1]
-            )
+        if (
+            self.structure.has_ordered and f"{prefix}_thresholds" in state_dict
+        ):  # Format 1 lacks it.
+            state_dict.setdefault(f"{prefix}_categories", self._categories[:, :0])
+        for name in _SIZED_BY_DATA & self._buffers.keys():
+            if (sized := state_dict.get(prefix + name)) is not None:
+                own = getattr(self, name)
+                setattr(self, name, own.new_empty(len(own), sized.shape[1]))
         super()._load_from_state_dict(state_dict, prefix, *rest)
         self._follow_device()
 
@@ -278,7 +284,7 @@ class ModelParameters(nn.Module):
         sample, means, like = fit.sample, self.structure.has_means, self._scale
         self.store_theta(fit.theta[0, : self.structure.size])
         center = torch.cat([stage.center for stage in sample.stages])
-        if fit.structure.has_means and not sample.thresholds:
+        if fit.structure.has_means:
             # FIML estimates means even if the module has no parameters for them.
             center = torch.zeros_like(center) if means else fit.matrices.means[0]
         shift, scale = torch.zeros_like(center[0]), torch.ones_like(center[0])
@@ -290,7 +296,10 @@ class ModelParameters(nn.Module):
         if sample.thresholds:
             counts = list(sample.thresholds.values()) * len(sample.counts)
             cuts = list(fit.matrices.thresholds.flatten().to(like.dtype).split(counts))
-            self._thresholds = nn.utils.rnn.pad_sequence(cuts, True, torch.inf).to(like.device)
+            codes = [x.to(like.dtype) for x in sample.categories.values()]
+            self._thresholds, self._categories = (
+                nn.utils.rnn.pad_sequence(x, True, torch.inf).to(like.device) for x in (cuts, codes)
+            )
 
     def follow_units(
         self,

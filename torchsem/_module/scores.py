@@ -11,9 +11,9 @@ from torchsem._linalg.bures import answer_dtype
 from torchsem._linalg.matrices import centre
 from torchsem._linalg.procrustes import optimal_scores
 from torchsem._module.features import features, membership_of
-from torchsem._module.parameters import ModelParameters
+from torchsem._module.probabilistic import ProbabilisticModel
 from torchsem._notes import check_choice, listing, warn, warn_unused
-from torchsem._runtime import full_precision, is_traced, working_dtype
+from torchsem._runtime import full_precision, is_opaque, working_dtype
 from torchsem._structure.radial_map import semidefinite_cholesky
 from torchsem._structure.square_roots import block_matrix, check_decomposable
 from torchsem._structure.structure import Matrices, Structure
@@ -42,7 +42,7 @@ def _decomposition_scores(
 
 
 def score_rows(
-    model: ModelParameters,
+    model: ProbabilisticModel,
     center: Tensor,
     scale: Tensor,
     data: Any,
@@ -55,11 +55,14 @@ def score_rows(
     table, structure = model.structure.table, model.structure
     if not table.factors:
         raise OptionError("The model has no factors to score.")
-    if table.ordered:
-        raise OptionError("Factor scores are not supported for ordered items.")
+    if table.ordered and method != "regression":
+        raise OptionError(f'Ordered items have no {method} scores; use method="regression".')
     if seed and method != "mdsem":
         warn_unused(f"seed={seed}", 'only method="mdsem" draws random numbers')
-    x, traced = features(structure, data), is_traced() or structure.device.type == "meta"
+    x = features(structure, data)
+    traced = is_opaque(x)
+    if table.ordered:
+        return _as_given(model, data, x, model.ordinal_scores(data, group))
     rows = x.flatten(0, -2).to(working_dtype(x.device))
     membership = membership_of(data, group, table.groups, len(rows), x.device)
     # Copies, since training changes the buffers in place.
@@ -93,11 +96,14 @@ def score_rows(
             f"{names} has no indicators of its own here, so its Bartlett scores are NaN.",
             DataWarning,
         )
-    # A table cannot carry a gradient, so columns that need one get a tensor.
-    if traced or x.requires_grad or (frame := as_frame(data)) is None:
-        return found.view(*x.shape[:-1], len(table.factors)).to(
-            answer_dtype(x, model.raw_uniqueness)
-        )
+    return _as_given(model, data, x, found)
+
+
+def _as_given(model: ProbabilisticModel, data: Any, x: Tensor, scores: Tensor) -> Any:
+    """A table for a table. It cannot carry a gradient, so columns that need one get a tensor."""
+    if is_opaque(x) or x.requires_grad or (frame := as_frame(data)) is None:
+        scores = scores.view(*x.shape[:-1], len(model.factors))
+        return scores.to(answer_dtype(x, model.raw_uniqueness))
     import pandas as pd
 
-    return pd.DataFrame(found.detach().cpu().numpy(), frame.index, model.factors)
+    return pd.DataFrame(scores.detach().cpu().numpy(), frame.index, model.factors)

@@ -21,7 +21,7 @@ from torchsem._inference.standard_errors import METHODS
 from torchsem._linalg.bures import answer_dtype
 from torchsem._module.features import holds_tensors, stacked
 from torchsem._module.migration import upgraded
-from torchsem._module.parameters import ModelParameters
+from torchsem._module.probabilistic import ProbabilisticModel
 from torchsem._module.sampling import draw_rows
 from torchsem._module.scores import score_rows
 from torchsem._module.step import StepOptions, batch_loss
@@ -45,7 +45,7 @@ def _names(argument: str, value: Any) -> tuple[Any, ...]:
     return tuple(value.tolist() if hasattr(value, "tolist") else value)
 
 
-class SEMModule(ModelParameters):
+class SEMModule(ProbabilisticModel):
     """A structural equation model as an `nn.Module`. Calling it gives Σ(θ).
 
         Φ = (I − B)⁻ᵀ Ω (I − B)⁻¹        Σ = Λ Φ Λᵀ + Ψ        Ω = TᵀT        ψ = κ²
@@ -117,6 +117,10 @@ class SEMModule(ModelParameters):
         super().__setstate__(state)
         self._adopt(build_table(self.spec, **self._options), self._scale.device)
         self._describe()
+        if self.structure.has_ordered and "_categories" not in self._buffers:  # Format 1.
+            self.register_buffer(
+                "_categories", self._scale.new_empty(len(self.structure.table.ordered), 0)
+            )
         if "_format" in self._buffers:  # Format 1 kept its description in buffers.
             stored = {
                 name: x.detach()
@@ -391,6 +395,7 @@ class SEMModule(ModelParameters):
                 training, are applied.
             method: "regression" or "bartlett", which are differentiable and use whatever
                 values a row has; or "mdsem", the matrix-decomposition scores of these rows.
+                Ordered items have "regression" scores: the factors' mean given the row.
             seed: For the part of the "mdsem" scores that the data leave open.
         """
         self.check_column_order(x)

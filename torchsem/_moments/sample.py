@@ -22,7 +22,7 @@ class Sample:
     Attributes:
         stages: Each group's first stage.
         units: How the data were standardised, if they were.
-        thresholds: How many thresholds each ordered item has.
+        categories: Each ordered item's codes in the data.
         ddof: Tests and errors use n − ddof, and covariances of rows were divided by it.
     """
 
@@ -31,9 +31,14 @@ class Sample:
     counts: tuple[int, ...]
     stages: tuple[FirstStage, ...] = ()
     units: Units | None = None
-    thresholds: dict[str, int] = field(default_factory=dict)
+    categories: dict[str, Tensor] = field(default_factory=dict)
     notes: tuple[Note, ...] = ()
     ddof: int = 0
+
+    @cached_property
+    def thresholds(self) -> dict[str, int]:
+        """How many each ordered item has."""
+        return {name: len(codes) - 1 for name, codes in self.categories.items()}
 
     @property
     def n(self) -> int:

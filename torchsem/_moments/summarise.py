@@ -53,7 +53,7 @@ def _from_rows(rows: Rows, standardize: bool, keep_incomplete: bool) -> Sample:
             stages.append(_first_stage(rows, keep_incomplete)(values))
         except DataError as error:
             raise DataError(_placed(str(error), table, group)) from None
-    return _stacked(table, stages, units, rows.notes, rows.threshold_counts)
+    return _stacked(table, stages, units, rows.notes, rows.categories)
 
 
 def _units_of_moments(cov: Tensor, mean: Tensor, counts: Sequence[int]) -> Units:
@@ -90,10 +90,10 @@ def _stacked(
     stages: Sequence[FirstStage],
     units: Units | None,
     notes: tuple[Note, ...],
-    thresholds: dict[str, int],
+    categories: dict[str, Tensor],
 ) -> Sample:
     cov, mean = (torch.stack(x, 1) for x in zip(*(stage.moments for stage in stages), strict=True))
     for group, stage in enumerate(stages):
         notes += tuple(x._replace(message=_placed(x.message, table, group)) for x in stage.notes)
     moments, counts = Moments(cov, mean if table.means else None), tuple(s.count for s in stages)
-    return Sample(table.observed, moments, counts, tuple(stages), units, thresholds, notes)
+    return Sample(table.observed, moments, counts, tuple(stages), units, categories, notes)

@@ -14,11 +14,13 @@ from torch import Tensor
 
 from torchsem._linalg.matrices import diagonal, matvec, outer, pick
 from torchsem._moments.moments import Moments
-from torchsem._runtime import constant
+from torchsem._runtime import constant, require_memory
 from torchsem._spec.table import FIXED, ParameterTable
 from torchsem._structure.jacobian import Entries, Jacobian
 from torchsem._structure.layout import THRESHOLD, Array, Layout
 from torchsem._structure.reparameterisation import Reparameterisation
+
+_COPIES_OF_MATRICES = 6  # The index maps, the masks, the Parameters and one evaluation.
 
 
 class Matrices(NamedTuple):
@@ -86,6 +88,12 @@ class Structure:
         layout = self.layout = Layout(table)
         self.p, self.r, self.size = layout.p, layout.r, table.size
         self.sizes, self.has_means = layout.sizes, table.means
+        require_memory(
+            _COPIES_OF_MATRICES * table.group_count * layout.width,
+            f"A model of {self.p:,} variables and {self.r:,} factors",
+            "Each observed variable in a regression counts as a factor.",
+        )
+        self.has_derived = bool(layout.is_derived.any())
         self.has_ordered, self.has_pairs = bool(table.ordered), bool(len(layout.residual_pairs))
         # Every matrix entry is looked up in θ followed by the constants 0, 1 and the fixed values.
         fixed = (layout.index == FIXED) & ~layout.is_zero
@@ -102,11 +110,16 @@ class Structure:
             self._constants, self._lookup = self.tensor(constants), self.tensor(lookup.flatten())
             self.row_cells = self.tensor(layout.cell)
             self.dummy_factors = self.tensor(layout.dummy_factors)
+            self.ordered_items = self.tensor(layout.ordered)
             self._identity = self.tensor(np.eye(self.r))
             self.pair_rows, self.pair_columns = map(self.tensor, layout.residual_pairs.T.copy())
             self._pair_slots = self.tensor(
                 (layout.residual_pairs @ [[self.p, 1], [1, self.p]]).T.flatten()
             )
+            paired, places = np.unique(layout.residual_pairs, return_inverse=True)
+            self.paired_variables = self.tensor(paired)
+            # Each pair's cell in the block of Ψ that those variables make.
+            self.pair_places = self.tensor(places.reshape(-1, 2) @ [len(paired), 1])
             self.entries = Entries.of(layout, device)
             if table.ordered:
                 self._index_ordered_items()
@@ -158,13 +171,7 @@ class Structure:
         )
         effects, total_loadings = None, loadings
         if self.has_paths:
-            identity = self._identity.to(flat.dtype)
-            if self._depth is None:
-                effects = torch.linalg.inv_ex(identity - paths)[0]
-            else:  # I + B + B² + ..., which ends at the longest chain.
-                effects = identity + paths
-                for _ in range(self._depth - 1):
-                    effects = identity + paths @ effects
+            effects = self.total_effects(paths)
             total_loadings = loadings @ effects.mT
         psi, pairs, nu, alpha, cuts = rest
         return Matrices(
@@ -181,6 +188,16 @@ class Structure:
             total_loadings,
             total_loadings @ omega,
         )
+
+    def total_effects(self, paths: Tensor) -> Tensor:
+        """(I − B)⁻¹."""
+        identity = self._identity.to(paths.dtype)
+        if self._depth is None:
+            return torch.linalg.inv_ex(identity - paths)[0]
+        effects = identity + paths
+        for _ in range(self._depth - 1):  # I + B + B² + ..., which ends at the longest chain.
+            effects = identity + paths @ effects
+        return effects
 
     def with_residuals(self, common: Tensor, m: Matrices) -> Tensor:
         """Add Ψ to a fresh (..., p, p) matrix, in place."""

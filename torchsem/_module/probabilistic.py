@@ -1,0 +1,311 @@
+"""The model as a distribution, in the data's units, with its own θ or one for each row."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchsem._data.columns import as_frame, locate
+from torchsem._inference.ordinal_scores import factor_mean_within
+from torchsem._linalg.bures import answer_dtype
+from torchsem._linalg.factor_cov import FactorCov, rounding_level, times
+from torchsem._linalg.matrices import diagonal, outer
+from torchsem._module.distributions import FactorNormal
+from torchsem._module.features import chosen_groups, features, stacked
+from torchsem._module.ordered_items import Categories, ThresholdedNormal, refuse
+from torchsem._module.parameters import ModelParameters
+from torchsem._notes import suggestion
+from torchsem._runtime import full_precision, is_opaque, working_dtype
+from torchsem._structure.generative import Generative, Joint, direct_effects, intervened, joint
+from torchsem._structure.open_coordinates import from_reals, to_reals
+from torchsem._structure.structure import Matrices
+from torchsem.errors import DataError, OptionError
+
+Group = int | Tensor  # one for all rows, or each row's
+PerRow = Callable[[Joint, FactorNormal, Tensor, Group], tuple[Tensor, ...]]
+
+
+class ProbabilisticModel(ModelParameters):
+    def check_column_order(self, *arguments: Any) -> None:
+        raise NotImplementedError
+
+    # θ from any real numbers.
+
+    def _vectors(self, given: Any, what: str) -> Tensor:
+        structure = self.structure
+        found = stacked(given, structure.device, what)
+        if found.ndim < 1 or found.shape[-1] != structure.size or found.is_complex():
+            raise OptionError(
+                f"{what} must be real, with shape (..., {structure.size}) and in the order of "
+                f"parameter_names; it has shape {tuple(found.shape)}."
+            )
+        if found.device != structure.device:
+            raise DataError(f"{what} is on {found.device} and the model is on {structure.device}.")
+        return found
+
+    def _mapped(self, function: Callable[..., Tensor], given: Tensor) -> Tensor:
+        if self.structure.has_derived:
+            raise OptionError(
+                "No coordinates keep an ordered item's residual variance positive, since it is "
+                "whatever makes its total variance 1."
+            )
+        if not self._bounds:
+            return given.to(answer_dtype(given))
+        with full_precision(given.device):
+            work = given.to(working_dtype(given.device))
+            return function(self.structure.reparameterisation, work).to(answer_dtype(given))
+
+    def constrain(self, raw: Any) -> Tensor:
+        """θ from any real numbers, (..., q), such as a network's output.
+
+        Variances come out positive, and covariance matrices positive definite. Loadings, paths
+        and intercepts pass through unchanged, as everything does with `bounds=False`.
+        """
+        return self._mapped(from_reals, self._vectors(raw, "raw"))
+
+    def unconstrain(self, theta: Any) -> Tensor:
+        """The inverse of `constrain`. A θ on a bound comes back just inside it."""
+        return self._mapped(to_reals, self._vectors(theta, "theta"))
+
+    # From θ and a group to the distributions.
+
+    def _matrices_at(self, theta: Any) -> tuple[Matrices, torch.dtype]:
+        """With the dtype to answer in."""
+        if theta is None:
+            return self.called()[0], answer_dtype(self.raw_uniqueness)
+        theta = self._vectors(theta, "theta")
+        m = self.structure.matrices(theta.to(working_dtype(theta.device)))
+        return m, answer_dtype(theta, self.raw_uniqueness)
+
+    def _units(self, group: Group) -> tuple[Tensor, Tensor]:
+        """The centre and the scale. They are copies, since training changes them in place."""
+        work = working_dtype(self.structure.device)
+        center = self._center.to(work).sum(0)[group]
+        if isinstance(group, Tensor):  # A traced call cannot refuse an unknown label.
+            center = center.masked_fill(group.unsqueeze(-1) < 0, torch.nan)
+        return center, self._scale.to(work, copy=True)
+
+    def _joint(
+        self, m: Matrices, group: Group, settings: Mapping[str, Tensor] | None = None
+    ) -> Joint:
+        valid = group if isinstance(group, int) else group.clamp(min=0)
+        model = Generative.of(self.structure, m, valid)
+        return joint(self.structure, intervened(self.structure, model, settings or {}))
+
+    def _of_rows(self, found: Joint, group: Group, dtype: torch.dtype) -> FactorNormal:
+        (center, scale), (loadings, core, unique) = self._units(group), found.row_cov
+        cov = FactorCov(loadings * scale.unsqueeze(-1), core, unique * scale.square())
+        return FactorNormal(
+            center + scale * found.row_mean, cov, dtype, self.structure.table.observed
+        )
+
+    def _of_factors(self, mean: Tensor, cov: Tensor, dtype: torch.dtype) -> FactorNormal:
+        if not self.structure.table.factors:
+            raise OptionError("The model has no factors.")
+        return FactorNormal(mean, FactorCov.of_dense(cov), dtype, self.structure.table.factors)
+
+    def categories(self, group: Group) -> Categories:
+        if not self._thresholds.shape[1]:
+            raise OptionError("Ordered items have no thresholds until the model is fitted.")
+        by_group = self._thresholds.unflatten(0, (self.structure.table.group_count, -1))
+        return Categories(self.structure.ordered_items, by_group[group], self._categories)
+
+    def distribution(self, theta: Any = None, *, group: Any = None) -> Distribution:
+        """The distribution of the rows, in the data's units.
+
+        It has `mean`, `variance`, `covariance_matrix`, `rsample`, `log_prob` and `entropy`, and
+        works with `kl_divergence`. With ordered items it has `sample`, `mean` and `variance`.
+
+        Args:
+            theta: (..., q), ordered as `parameter_names`, in place of the module's own. Its
+                leading dimensions are the distribution's batch, and broadcast against any rows.
+            group: With groups, one label, or a vector with each row's.
+        """
+        return self.intervene({}, theta, group=group)
+
+    def intervene(
+        self, values: Mapping[str, Any], theta: Any = None, *, group: Any = None
+    ) -> Distribution:
+        """The rows' distribution once these variables are cut off from their causes and set.
+
+        A variable may be a factor, and a value a tensor that broadcasts like `theta`. An observed
+        one becomes a constant, so `log_prob` needs NaN in its column.
+
+        >>> from torchsem import SEMModule
+        >>> model = SEMModule("m ~ 0.5*x; y ~ 0.4*m + 0.3*x")
+        >>> model.observed, model.intervene({"m": 2.0}).mean.detach()
+        (['m', 'x', 'y'], tensor([2.0000, 0.0000, 0.8000]))
+        """
+        structure, table = self.structure, self.structure.table
+        if not isinstance(values, Mapping):
+            raise OptionError('intervene takes a dict of names and values, such as {"m": 2.0}.')
+        with full_precision(structure.device):
+            m, dtype = self._matrices_at(theta)
+            chosen = chosen_groups(None, group, table.groups, None, structure.device)
+            settings = {name: self._setting(name, x, chosen) for name, x in values.items()}
+            _check_broadcast(
+                m, [x.shape for x in (chosen, *settings.values()) if isinstance(x, Tensor)]
+            )
+            normal = self._of_rows(self._joint(m, chosen, settings), chosen, dtype)
+        return ThresholdedNormal(normal, self.categories(chosen)) if table.ordered else normal
+
+    def _setting(self, name: str, value: Any, group: Group) -> Tensor:
+        """The value in the model's units."""
+        structure, table = self.structure, self.structure.table
+        if name not in structure.layout.names:
+            hint = suggestion(name, structure.layout.names)
+            raise OptionError(f"The model has no variable {name!r}.{hint}")
+        if name in table.ordered:
+            refuse(f"Setting {name}")
+        center, scale = self._units(group)
+        if isinstance(value, int | float):
+            value = scale.new_full((), value)
+        value = stacked(value, structure.device, f"The value of {name}").to(scale)
+        if name in table.factors:
+            return value
+        place = table.observed.index(name)
+        return (value - center[..., place]) / scale[place]
+
+    def factor_distribution(self, theta: Any = None, *, group: Any = None) -> Distribution:
+        """The distribution of the factors, such as a VAE needs for its prior."""
+        structure = self.structure
+        with full_precision(structure.device):
+            m, dtype = self._matrices_at(theta)
+            chosen = chosen_groups(None, group, structure.table.groups, None, structure.device)
+            _check_broadcast(m, [chosen.shape] if isinstance(chosen, Tensor) else [])
+            found = self._joint(m, chosen)
+            mean, cov = found.factor_moments(None, found.row_cov.core)
+            return self._of_factors(mean + 0 * self._units(chosen)[0][..., :1], cov, dtype)
+
+    # Given rows.
+
+    def _for_rows(
+        self, function: PerRow, data: Any, theta: Any, group: Any
+    ) -> tuple[tuple[Tensor, ...], torch.dtype]:
+        """The function's answers for each row, and the dtype to give them in."""
+        structure = self.structure
+        self.check_column_order(data)
+        is_one_row = isinstance(data, Tensor) and data.ndim == 1
+        x = features(structure, data[None])[0] if is_one_row else features(structure, data)
+        chosen = chosen_groups(data, group, structure.table.groups, x.shape[:-1], x.device)
+        with full_precision(x.device):
+            m, dtype = self._matrices_at(theta)
+            _check_broadcast(m, [x.shape[:-1]])
+            dtype, x = torch.promote_types(dtype, x.dtype), x.to(working_dtype(x.device))
+
+            def answer(rows: Tensor, of: Group) -> tuple[Tensor, ...]:
+                found = self._joint(m, of)
+                return function(found, self._of_rows(found, of, x.dtype), rows, of)
+
+            if (
+                isinstance(chosen, int)
+                or is_opaque(x)
+                or m.flat.ndim > 2
+                or x.ndim != 2
+                or not len(x)
+            ):
+                return answer(x, chosen), dtype
+            # A group's rows share their matrices, so each group is done once.
+            labels, order = chosen.sort(stable=True)
+            groups = enumerate(order.split(labels.bincount().tolist()))
+            parts = zip(*(answer(x[own], g) for g, own in groups if len(own)), strict=True)
+            return tuple(torch.cat(part)[order.argsort()] for part in parts), dtype
+
+    def log_prob(self, x: Any, theta: Any = None, *, group: Any = None) -> Tensor:
+        """Each row's log-likelihood, (n,), in the data's units. A NaN cell is marginalised.
+
+        `theta` and `group` are as in `distribution`; `group` may also name a column of `x`.
+
+        Raises:
+            DataError: Σ is singular. Under `torch.func` or `torch.compile` that gives NaN.
+        """
+        if self.structure.has_ordered:
+            refuse("log_prob")
+        (found,), dtype = self._for_rows(_log_prob, x, theta, group)
+        return found.to(dtype)
+
+    def posterior(self, x: Any, theta: Any = None, *, group: Any = None) -> Distribution:
+        """The distribution of the factors given each row. Its mean is the regression score."""
+        if self.structure.has_ordered:
+            refuse("posterior")
+        (mean, cov), dtype = self._for_rows(_posterior, x, theta, group)
+        return self._of_factors(mean, cov, dtype)
+
+    def predict(self, x: Any, theta: Any = None, *, group: Any = None) -> Any:
+        """`x` with each NaN replaced by its mean given the rest of its row.
+
+        A DataFrame comes back as a DataFrame, with its other columns as they were.
+        """
+        if self.structure.has_ordered:
+            refuse("predict")
+        (found,), dtype = self._for_rows(_filled, x, theta, group)
+        if isinstance(x, Tensor | Mapping) or found.ndim > 2 or (frame := as_frame(x)) is None:
+            return found.to(dtype)
+        filled, places = frame.copy(), locate(frame.columns.tolist(), self.observed)
+        for place, column in zip(places, found.detach().cpu().numpy().T, strict=True):
+            if frame.iloc[:, place].isna().any():
+                filled.isetitem(place, column)
+        return filled
+
+    def ordinal_scores(self, x: Any, group: Any) -> Tensor:
+        # The factors' mean given each row.
+        def scores(found: Joint, normal: FactorNormal, rows: Tensor, of: Group) -> tuple[Tensor]:
+            lower, upper = self.categories(of).intervals(rows, self.structure.table.ordered)
+            mean = factor_mean_within(normal.cov, lower - normal.location, upper - normal.location)
+            found_mean = found.factor_moments(mean, normal.cov.core)[0]
+            return (found_mean.masked_fill(rows.isnan().all(-1, keepdim=True), torch.nan),)
+
+        (found,), dtype = self._for_rows(scores, x, None, group)
+        return found.to(dtype)
+
+    # The graph.
+
+    @property
+    def variables(self) -> list[str]:
+        """The factors' names and then the observed variables', as in `direct_effects`."""
+        return self.factors + self.observed
+
+    @property
+    def direct_effects(self) -> Tensor:
+        """`[i, j]` is the effect of variable i on variable j, in the data's units.
+
+        It holds every loading and path, so a penalty for sparsity or against cycles is one line.
+        With groups it has a leading dimension for them.
+        """
+        with full_precision(self.structure.device):
+            effects, scale = direct_effects(self.structure, self.called()[0]), self._units(0)[1]
+            scale = torch.nn.functional.pad(scale, (len(self.factors), 0), value=1.0)
+            return self._shown(effects * outer(1 / scale, scale))
+
+
+def _check_broadcast(m: Matrices, shapes: list[torch.Size]) -> None:
+    shapes = [m.flat.shape[:-2], *shapes]
+    for k in range(1, max(map(len, shapes)) + 1):
+        sizes = [shape[-k] for shape in shapes if len(shape) >= k and shape[-k] != 1]
+        if any(size != sizes[0] for size in sizes):
+            found = " and ".join(str(tuple(shape)) for shape in shapes if len(shape))
+            raise DataError(
+                f"theta, the rows, group= and any values must broadcast, unlike {found}."
+            )
+
+
+def _log_prob(found: Joint, normal: FactorNormal, rows: Tensor, _: Group) -> tuple[Tensor]:
+    return (normal.log_prob(rows),)
+
+
+def _posterior(found: Joint, normal: FactorNormal, rows: Tensor, _: Group) -> tuple[Tensor, Tensor]:
+    residual, _seen, inverse, validity = normal.given(rows)
+    mean, cov = found.factor_moments(inverse.factor_mean(residual), inverse.factor_cov())
+    # What rounding leaves of the variance of a factor that the row determines is not variance.
+    prior = diagonal(found.factor_moments(None, normal.cov.core)[1]).abs()
+    cov = (cov + cov.mT) / 2 * outer(diagonal(cov).abs() > rounding_level(cov) * prior)
+    mean = mean * validity.unsqueeze(-1)
+    return mean, (cov * validity[..., None, None]).expand(*mean.shape, -1)
+
+
+def _filled(found: Joint, normal: FactorNormal, rows: Tensor, _: Group) -> tuple[Tensor]:
+    residual, _seen, inverse, validity = normal.given(rows)
+    expected = normal.location + times(normal.cov.loadings, inverse.factor_mean(residual))
+    return (torch.where(rows.isnan(), expected * validity.unsqueeze(-1), rows),)
