@@ -19,6 +19,8 @@ from torchsem._structure.admissibility import pulled_inside
 from torchsem._structure.layout import COVARIANCE, INTERCEPT, LOADING, REGRESSION, Array, Layout
 from torchsem._structure.structure import Structure
 
+_VARIMAX_STEPS = 20  # A start needs only to be near simple structure.
+
 
 def start_values(structure: Structure, sample: Sample) -> Tensor:
     """(B, q), for the B problems of the sample."""
@@ -146,14 +148,50 @@ def _add_factors(layout: Layout, corr: Array, factors: Array) -> None:
         loadings = _within((loadings + _product(corr, loadings) / others * mask) / 2, 0.95)
     loadings = np.where(mask.sum(-2, keepdims=True) == 1, 0.95, loadings)
     loadings = np.copysign(np.maximum(np.abs(loadings), 0.1), loadings) * mask
+    twins = _twins(layout, factors)
+    for items, own in twins:
+        loadings[..., items[:, None], own] = _rotated_axes(
+            corr[..., items[:, None], items], len(own)
+        )
     first = np.take_along_axis(loadings[:, :1], mask[None, :1].argmax(-2)[..., None, :], -2)
     loadings *= np.copysign(1, first * (loadings * loadings[:, :1]).sum(-2, keepdims=True))
     weights = loadings / np.maximum((loadings * loadings).sum(-2, keepdims=True), 0.1)
     cross = _product(corr, weights)
     among = _within(weights.swapaxes(-1, -2) @ cross, 0.9)
+    for _, own in twins:
+        among[..., own[:, None], own] = 0
     cross = np.where(mask > 0, loadings, _within(cross, 0.9))
     cross[..., factors, :] = among * (1 - np.eye(len(factors)))
     corr[..., factors], corr[..., factors, :] = cross, cross.swapaxes(-1, -2)
+
+
+def _twins(layout: Layout, factors: Array) -> list[tuple[Array, Array]]:
+    """Factors with free loadings on the same items, as in exploratory analysis: items and factors.
+
+    One at a time, they would all get the same start.
+    """
+    by_items: dict[bytes, list[int]] = {}
+    rows = (layout.kind == LOADING) & (layout.group == 0)
+    for place, factor in enumerate(factors if len(factors) > 1 else ()):
+        own = rows & (layout.second == factor)
+        if (layout.index[own] == FIXED).sum() <= 1:
+            by_items.setdefault(np.sort(layout.first[own]).tobytes(), []).append(place)
+    found = ((np.frombuffer(items, np.int64), np.array(own)) for items, own in by_items.items())
+    return [(items, own) for items, own in found if 1 < len(own) < len(items)]
+
+
+def _rotated_axes(corr: Array, count: int) -> Array:
+    """Principal axes turned by varimax, from correlations with a diagonal of 0."""
+    reduced = corr + np.abs(corr).max(-1, keepdims=True) * np.eye(corr.shape[-1])
+    values, vectors = np.linalg.eigh(np.nan_to_num(reduced))
+    axes = vectors[..., -count:] * np.sqrt(values[..., None, -count:].clip(min=0.05))
+    turned = axes
+    for _ in range(_VARIMAX_STEPS):
+        slope = turned * (turned**2 - (turned**2).mean(-2, keepdims=True))
+        left, _, right = np.linalg.svd(axes.swapaxes(-1, -2) @ slope)
+        turned = axes @ left @ right
+    order = (-(turned[:, :1] ** 2).sum(-2, keepdims=True)).argsort(-1)
+    return _within(np.take_along_axis(turned, order, -1), 0.95)
 
 
 def _regressions(layout: Layout, corr: Array, is_path: Array) -> tuple[Array, Array]:
