@@ -25,7 +25,7 @@ def _bounded_variances(layout: Layout) -> Array:
     return np.flatnonzero(layout.is_variance & ((layout.index != FIXED) | is_factor))
 
 
-def margins(structure: Structure, m: Matrices) -> Tensor:
+def margins(structure: Structure, m: Matrices, every_factor: bool = False) -> Tensor:
     """Each of `_bounded_variances` as a share of its variable's total, then each block's smallest
     eigenvalue on the same scale: (B, ·), in the order of `margin_names`.
 
@@ -34,7 +34,8 @@ def margins(structure: Structure, m: Matrices) -> Tensor:
     layout, blocks = structure.layout, structure.reparameterisation.blocks
     values, totals = structure.row_values(m), structure.total_variances(m).flatten(-2).abs()
     # A factor that explains next to nothing is as good as zero, whatever its own variance.
-    scales = torch.where(_explained_shares(structure, m) > _NEGLIGIBLE_SHARE, totals.rsqrt(), 0)
+    counts = totals > 0 if every_factor else _explained_shares(structure, m) > _NEGLIGIBLE_SHARE
+    scales = torch.where(counts, totals, 1).rsqrt() * counts
     rows, node = _bounded_variances(layout), layout.group * len(layout.names) + layout.first
     shares = (
         values[..., structure.tensor(rows)] * scales[..., structure.tensor(node[rows])].square()
