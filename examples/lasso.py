@@ -1,34 +1,26 @@
-"""A lasso on every cross-loading of the Holzinger-Swineford model, by proximal gradient steps."""
+"""A lasso on every cross-loading of the Holzinger-Swineford model.
+
+python examples/lasso.py [FIGURE.png]
+"""
 
 import sys
 
-import torch
-
-from torchsem import ModelSpec, SEMModule
+from torchsem import SEMModule
 from torchsem.datasets import holzinger_swineford
 
-STEPS = 150 if "--short" in sys.argv else 1500
-x = torch.tensor(holzinger_swineford().filter(regex="^x").to_numpy())
-x = (x - x.mean(0)) / x.std(0, correction=0)
+MAIN = ["visual =~ x1 + x2 + x3", "textual =~ x4 + x5 + x6", "speed =~ x7 + x8 + x9"]
+CROSS = [
+    "visual =~ x4 + x5 + x6 + x7 + x8 + x9",
+    "textual =~ x1 + x2 + x3 + x7 + x8 + x9",
+    "speed =~ x1 + x2 + x3 + x4 + x5 + x6",
+]
 
-main = torch.block_diag(*[torch.ones(3, 1)] * 3).bool()
-simple = SEMModule(ModelSpec.from_masks(main), dtype=torch.float64)
-simple.fit(x)
+model = SEMModule("\n".join(MAIN + CROSS))
+path = model.fit_path(holzinger_swineford(), penalize=CROSS)
+print(path.table.iloc[::4].round(3).to_string(index=False), path, sep="\n\n")
 
-for penalty in (0.1, 0.04, 0.01):
-    model = SEMModule(ModelSpec.from_masks(torch.ones(9, 3)), dtype=torch.float64)
-    known = dict(zip(simple.parameter_names, simple.theta.tolist(), strict=True))
-    model.set_theta([known.get(name, 0.0) for name in model.parameter_names])
-    optimiser = torch.optim.SGD(model.parameters(), lr=0.1)
-    for _ in range(STEPS):
-        optimiser.zero_grad()
-        model.loss(x).backward()
-        optimiser.step()
-        with torch.no_grad():  # Soft thresholding gives exact zeros, which a gradient does not.
-            raw = model.raw_loadings[0]
-            raw[~main] = torch.nn.functional.softshrink(raw[~main], 0.1 * penalty)
-    kept = [
-        f"{model.factors[j]} =~ {model.observed[i]} {model.loadings[i, j]:.2f}"
-        for i, j in ((model.loadings != 0) & ~main).nonzero()
-    ]
-    print(f"penalty {penalty}: loss {model.loss(x):.4f}; kept: {', '.join(kept) or 'none'}")
+loadings = path.best.estimates("all").query("op == '=~'")[9:]
+print(loadings.query("est != 0")[["lhs", "op", "rhs", "est"]].round(2).to_string(index=False))
+print(path.best.notes[0])
+if sys.argv[-1].endswith(".png"):
+    path.plot().savefig(sys.argv[-1])

@@ -12,6 +12,7 @@ from torchsem._moments.running import RunningMoments
 from torchsem._results.batch import BatchResult
 from torchsem._results.comparison import compare
 from torchsem._results.diagram import Diagram
+from torchsem._results.path import PathResult
 from torchsem._results.result import SEMResult
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._version import __version__
@@ -47,6 +48,7 @@ __all__ = [
     "ModelSyntaxError",
     "OptionError",
     "OptionWarning",
+    "PathResult",
     "RunningMoments",
     "SEMError",
     "SEMModule",

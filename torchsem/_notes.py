@@ -7,7 +7,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Sequence
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torchsem.errors import OptionError, OptionWarning, SEMWarning
 
@@ -74,3 +74,12 @@ def optional(module: str, extra: str) -> ModuleType:
             f"This needs {module.split('.')[0]}. Install it, or torchsem's extra '{extra}': "
             f'pip install ".[{extra}]" in a clone.'
         ) from error
+
+
+def progress_bar(total: int, unit: str, show: bool | None, **options: Any) -> Any:
+    """A tqdm bar. By default it shows only on a terminal or in a notebook, and after a second."""
+    from tqdm import tqdm
+
+    is_watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    hidden, delay = not (is_watched if show is None else show), 0 if show else 1
+    return tqdm(total=total, unit=unit, disable=hidden, delay=delay, leave=False, **options)

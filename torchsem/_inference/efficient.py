@@ -8,6 +8,7 @@ going on to its minimum makes the tests the same in any units, also for a model 
 import torch
 from torch import Tensor
 
+from torchsem._discrepancies.fiml import FullInformation, incomplete_stages
 from torchsem._discrepancies.ml import QuasiLikelihood
 from torchsem._inference.identification import NullSpace, null_space
 from torchsem._moments.sample import Sample
@@ -21,6 +22,13 @@ from torchsem._structure.structure import Structure
 def normal_objective(structure: Structure, sample: Sample) -> Objective:
     """The normal likelihood of these moments, with divisor n."""
     return Objective(structure, QuasiLikelihood(sample.with_ddof(0)))
+
+
+def likelihood_objective(structure: Structure, sample: Sample) -> Objective:
+    """The same, or that of the rows themselves if they have gaps."""
+    if incomplete_stages(sample):
+        return Objective(structure, FullInformation(sample))
+    return normal_objective(structure, sample)
 
 
 def efficient_solution(

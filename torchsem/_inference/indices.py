@@ -13,15 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._discrepancies.fiml import FullInformation, incomplete_stages
+from torchsem._discrepancies.fiml import FullInformation
 from torchsem._discrepancies.ml import MaximumLikelihood
-from torchsem._inference.efficient import normal_objective
+from torchsem._inference.efficient import likelihood_objective, normal_objective
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.tests import chi_square_test, residual_trace, test_of_fit
 from torchsem._inference.variation import RowSums, from_rows
 from torchsem._linalg.matrices import diagonal, outer, vech
 from torchsem._moments.moments import Moments
-from torchsem._solvers.objective import Objective
 from torchsem._spec.defaults import independence_table
 from torchsem._structure.layout import INTERCEPT
 from torchsem._structure.structure import Structure
@@ -96,9 +95,7 @@ def _under_likelihood(fit: Fitted) -> Fitted:
         structure = Structure(structure.table.without_means(), structure.device)
         sample = replace(sample, moments=Moments(sample.moments.cov))
         theta = theta[:, structure.tensor(~is_mean)]
-    if not incomplete_stages(sample):
-        return Fitted(normal_objective(structure, sample), theta)
-    return Fitted(Objective(structure, FullInformation(sample)), theta)
+    return Fitted(likelihood_objective(structure, sample), theta)
 
 
 def _scaled_indices(fit: Fitted) -> dict[str, float]:

@@ -1,5 +1,6 @@
 """`SEMModule`: the front door."""
 
+import inspect
 import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -9,12 +10,14 @@ from torch import Tensor
 
 from torchsem._data.columns import as_frame, order_is_doubtful
 from torchsem._data.matrices import read_covariance, read_mean
-from torchsem._data.sources import DataArguments, read_many, read_one
+from torchsem._data.sources import DataArguments, Source, read_many, read_one
 from torchsem._discrepancies.custom import Function
 from torchsem._fitting.batch import fit_batch
 from torchsem._fitting.compiled import call_text, solve_operator
 from torchsem._fitting.differentiable import differentiable_fit
-from torchsem._fitting.options import checked_options
+from torchsem._fitting.options import FitOptions, checked_options
+from torchsem._fitting.path import fit_path
+from torchsem._fitting.path_options import PATH_DEFAULTS, checked_path_options
 from torchsem._fitting.pipeline import check_memory
 from torchsem._fitting.single import fit_one
 from torchsem._inference.standard_errors import METHODS
@@ -25,8 +28,17 @@ from torchsem._module.probabilistic import ProbabilisticModel
 from torchsem._module.sampling import draw_rows
 from torchsem._module.scores import score_rows
 from torchsem._module.step import StepOptions, batch_loss
-from torchsem._notes import announce, check_choice, check_count, listing, warn, warn_unused
+from torchsem._notes import (
+    announce,
+    check_choice,
+    check_count,
+    listing,
+    suggestion,
+    warn,
+    warn_unused,
+)
 from torchsem._results.batch import BatchResult
+from torchsem._results.path import PathResult
 from torchsem._results.result import SEMResult
 from torchsem._runtime import computing, working_dtype
 from torchsem._spec.defaults import build_table
@@ -243,23 +255,90 @@ class SEMModule(ProbabilisticModel):
             bootstrap=bootstrap,
             seed=seed,
         )
+        with computing(structure.p, structure.device):
+            source = self._source(
+                DataArguments(data, cov, mean, n, group), table, options, distributed
+            )
+            result = fit_one(structure, source, options, self._start(warm_start))
+            announce(result.remarks)  # First, in case warnings are errors.
+            self.keep(result.fitted)
+        return result
+
+    def _source(
+        self,
+        given: DataArguments,
+        table: ParameterTable,
+        options: FitOptions,
+        distributed: bool | None,
+    ) -> Source:
+        """The data of a fit that the module will keep."""
         if obstacles := self.obstacles_to_fit():
             warn(
                 f"{listing(obstacles)}, but fit estimates every free parameter and stores it. To "
                 "hold a value, fix it in the model text.",
                 OptionWarning,
             )
-        if distributed and cov is not None:
+        if distributed and given.cov is not None:
             warn_unused("distributed=True", "it pools rows, and cov= has none")
-        check_memory(structure)
-        self.check_column_order(data, cov)
+        check_memory(structure := self._in_float64())
+        self.check_column_order(given.data, given.cov)
+        return read_one(given, table, structure.device, options.keep_incomplete, distributed)
+
+    def fit_path(
+        self,
+        data: Any = None,
+        penalize: Sequence[str] = (),
+        penalty: str = "lasso",
+        *,
+        strengths: Any = 40,
+        gamma: float | None = None,
+        cv: int | None = None,
+        refit: bool | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+        **options: Any,
+    ) -> PathResult:
+        """Fit with a penalty at a range of strengths, and leave the best model in the module.
+
+        The penalty is on standardised parameters, so it does not depend on units. **Standard
+        errors and tests after selection are not valid.**
+
+        Args:
+            penalize: Free parameters, as model text such as "f1 =~ x4 + x5" or as labels.
+            penalty: "lasso" or "mcp", which give exact zeros, or "ridge".
+            strengths: How many, or their values. A lasso's strength is about how far it
+                shrinks a standardised parameter.
+            gamma: MCP stops shrinking beyond this many times the strength; 3 by default.
+            cv: Choose by held-out loss in this many folds, and not by BIC.
+            refit: Judge each pattern of zeros, and give `best`, by a fit without the penalty.
+                That is the default for the lasso and MCP.
+            seed: For the folds, and for any resamples.
+            progress: Show a progress bar. By default it shows on a terminal, after a second.
+            options: Further arguments of `fit`, such as `estimator`, `missing` and `group`.
+        """
+        path = checked_path_options(
+            _names("penalize", penalize), penalty, strengths, gamma, cv, refit, seed, progress
+        )
+        known = inspect.signature(SEMModule.fit).parameters.keys() - {"self", "alpha", "scores"}
+        for name in options.keys() - known:
+            raise OptionError(f"fit_path has no option {name}=.{suggestion(name, known)}")
+        given = DataArguments(data, *(options.pop(x, None) for x in DataArguments._fields[1:]))
+        start, distributed = (
+            self._start(options.pop("warm_start", False)),
+            options.pop("distributed", None),
+        )
+        if not path.refit and options.get("se", "auto") not in ("auto", None):
+            warn_unused(f"se={options['se']!r}", "shrunk estimates have no standard errors")
+        structure, table = self._in_float64(), self._table_for(options.get("missing", "listwise"))
+        check_choice("solver", options.setdefault("solver", "lbfgs"), ("lbfgs",))
+        seed = 0 if cv and options.get("se") != "bootstrap" else seed
+        checked = checked_options(table, self._bounds, **{**PATH_DEFAULTS, **options}, seed=seed)
         with computing(structure.p, structure.device):
-            given = DataArguments(data, cov, mean, n, group)
-            source = read_one(given, table, structure.device, options.keep_incomplete, distributed)
-            result = fit_one(structure, source, options, self._start(warm_start))
-            announce(result.remarks)  # First, in case warnings are errors.
-            self.keep(result.fitted)
-        return result
+            source = self._source(given, table, checked, distributed)
+            found, best = fit_path(structure, source, checked, path, start)
+            announce(found.best.remarks)
+            self.keep(best)
+        return found
 
     def fit_batch(
         self,

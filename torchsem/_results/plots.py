@@ -11,10 +11,12 @@ from torchsem._results.summary import printable
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+_MAX_NAMED_CURVES = 10  # As many as matplotlib has colours.
 
-def _axes(size: tuple[float, float], columns: int = 1) -> Any:
+
+def _axes(size: tuple[float, float], columns: int = 1, sharey: bool = True) -> Any:
     pyplot = optional("matplotlib.pyplot", "plot")
-    return pyplot.subplots(1, columns, figsize=size, layout="constrained", sharey=True)[1]
+    return pyplot.subplots(1, columns, figsize=size, layout="constrained", sharey=sharey)[1]
 
 
 def residual_heat_map(residuals: "DataFrame", ax: Any) -> Any:
@@ -50,3 +52,24 @@ def convergence_plot(histories: Mapping[str, "DataFrame"], axes: Any) -> Any:
     axes[1].set(xlabel="Milliseconds")
     axes[1].legend(frameon=False)
     return axes[0].figure
+
+
+def path_plot(table: "DataFrame", curves: Mapping[str, Any], best: int, axes: Any) -> Any:
+    left, right = _axes((10, 3.8), 2, sharey=False) if axes is None else axes
+    ranked = sorted(curves, key=lambda name: -abs(curves[name][best]))
+    named = [name for name in ranked[:_MAX_NAMED_CURVES] if curves[name][best]]
+    for name in ranked[len(named) :]:
+        left.plot(table.strength, curves[name], color="0.75", linewidth=0.8, zorder=1)
+    lines = [left.plot(table.strength, curves[name])[0] for name in named]
+    if named:
+        for text in left.legend(lines, map(printable, named), fontsize=8).get_texts():
+            text.set_parse_math(False)
+    is_validated = "cv_loss" in table
+    errors = table.cv_se if is_validated else None
+    right.errorbar(table.strength, table.cv_loss if is_validated else table.bic, errors, fmt=".-")
+    labels = "Standardised estimate", "Held-out loss" if is_validated else "BIC"
+    for ax, label in zip((left, right), labels, strict=True):
+        ax.set(xlabel="Strength of the penalty", ylabel=label)
+        ax.set_xscale("log" if table.strength.min() > 0 else "linear")
+        ax.axvline(table.strength[best], color="black", linestyle=":", linewidth=1)
+    return left.figure

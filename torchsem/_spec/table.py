@@ -1,6 +1,6 @@
 """The parameter table: the one description of a model that every other layer reads."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -125,6 +125,13 @@ class ParameterTable:
         rows = list(self.rows)
         for offset, position in enumerate(positions):
             rows[position] = rows[position]._replace(index=self.size + offset)
+        return replace(self, rows=tuple(rows))
+
+    def with_zeros(self, indices: Collection[int]) -> "ParameterTable":
+        """The table with these elements of θ fixed at 0. The others keep their order."""
+        kept = (index for index in range(self.size) if index not in indices)
+        new = {old: index for index, old in enumerate(kept)} | dict.fromkeys(indices, FIXED)
+        rows = (row._replace(index=new.get(row.index, row.index)) for row in self.rows)
         return replace(self, rows=tuple(rows))
 
     def extended(self, extra: Iterable[Row]) -> "ParameterTable":

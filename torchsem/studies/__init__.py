@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import torch
 import torch.distributed as dist
+from tqdm import tqdm
 
 from torchsem._notes import optional, warn
 from torchsem._runtime import computing, has_peers, parallel_map, require_memory, worker_count
@@ -161,7 +162,7 @@ def run_study(
                 OptionWarning,
             )
         total, left = (sum(len(part.replications) for part in each) for each in (own, waiting))
-        bar = optional("tqdm", "studies").tqdm(
+        bar = tqdm(
             total=total,
             initial=total - left,
             unit=" replications",
