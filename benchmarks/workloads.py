@@ -10,6 +10,7 @@ from pathlib import Path
 import pandas as pd
 import torch
 
+from benchmarks.probabilistic import moderation, wide
 from benchmarks.scaling import isolated
 from benchmarks.step import step
 from benchmarks.tools import ESTIMATES_ONLY, around_r, as_frame, check, draw, factor_model, timed
@@ -235,5 +236,18 @@ def contended() -> Rows:
 
 WORKLOADS = {
     job.__name__: job
-    for job in (small, medium, large, huge, refits, loss, step, survey, startup, contended)
+    for job in (
+        small,
+        medium,
+        large,
+        huge,
+        refits,
+        loss,
+        step,
+        wide,
+        moderation,
+        survey,
+        startup,
+        contended,
+    )
 }

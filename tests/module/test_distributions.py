@@ -15,6 +15,7 @@ from torch.distributions import (
 )
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from benchmarks.probabilistic import fit_moderated, moderation_data
 from torchsem import DataError, OptionError, SEMModule
 
 WIDE = factor_text(6, 2)
@@ -363,3 +364,11 @@ def test_nothing_of_size_p_squared_is_formed():
     tracemalloc.stop()
     assert max(largest.numbers, in_python) < p * p / 4
     assert model.raw_loadings.grad.isfinite().all()
+
+
+def test_moderated_factor_analysis_equals_openmx():
+    """The answers are from `benchmarks/moderation.R`, under OpenMx 2.21.1."""
+    expected = json.loads((HERE / "reference" / "moderation.json").read_text())
+    deviance, slopes = fit_moderated(moderation_data())
+    close(deviance, expected["deviance"], 1e-4)
+    close(slopes, expected["loading_slopes"] + expected["intercept_slopes"], 1e-3)
