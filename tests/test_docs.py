@@ -86,7 +86,10 @@ def test_the_api_reference_is_current():
         ("training_loop", r"16 +0\.6\d\d +(0\.9|1\.0)"),
         ("training_settings", r"untrained 1\.\d+"),
         ("structured_encoder", r"accuracy"),
-        ("lasso", r"penalty 0.1: .*f1 =~ x9 0.2"),
+        ("lasso", r"visual =~ +x9 +0.3"),
+        ("vae", r"SEM prior +held-out lower bound -\d+"),
+        ("age_moderation", r"loadings and intercepts +held-out log-likelihood -[34]\d"),
+        ("unusual_respondents", r"1500  0.[78]"),
         ("through_the_fit", r"after: +path 0\.4[5-7]"),
     ],
 )
