@@ -85,6 +85,16 @@ def other_uses(rank):
         1e-10,
     )
 
+    # Each process has 4 of a batch's 8 rows. At the truth, the mean gradient in κ is zero.
+    (truth := SEMModule(TEXT, dtype=torch.float64)).fit(cov=factor_cov(3, 2), n=99, se=None)
+    batches, slopes = draw(factor_cov(3, 2), 1500, 4, seed=1 + rank), []
+    for debias in (False, True):
+        criterion = torch.nn.parallel.DistributedDataParallel(BWLoss(truth, True, debias=debias))
+        truth.zero_grad()
+        criterion(batches).mean().backward()
+        slopes.append(truth.raw_uniqueness.grad.mean())
+    assert slopes[0] > 0.1 and slopes[1].abs() < slopes[0] / 10, slopes
+
     alone = [dist.new_group([k]) for k in range(2)][rank]
     close(Network(process_group=alone)(rows), Network(distributed=False)(rows), 1e-10)
 

@@ -160,3 +160,7 @@ def is_traced() -> bool:
 def is_opaque(x: Tensor) -> bool:
     """Whether this tensor's values cannot be read."""
     return is_traced() or x.is_meta
+
+
+def process_rank() -> int:
+    return dist.get_rank() if has_peers() else 0

@@ -35,6 +35,8 @@ ENTRIES = {
     "momentum": ({}, {"standardize": True, "momentum": 0.3}, lambda c, x: c(x)),
     "groups": (GROUPS, {"standardize": True}, lambda c, x: c(x, GROUP)),
     "groups, momentum": (GROUPS, {"momentum": 0.3}, lambda c, x: c(x, GROUP)),
+    "debias": ({}, {"debias": True}, lambda c, x: c(x[:9])),
+    "debias, groups": (GROUPS, {"standardize": True, "debias": True}, lambda c, x: c(x, GROUP)),
     "regression": ({}, {}, lambda c, x: c.model.scores(x).pow(3).mean()),
     "bartlett": (GROUPS, {}, lambda c, x: c.model.scores(x, "bartlett", group=GROUP).pow(3).mean()),
     "log_prob": (GROUPS, {}, lambda c, x: c.model.log_prob(x + GAPS, group=GROUP).mean()),

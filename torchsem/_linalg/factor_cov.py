@@ -62,6 +62,15 @@ class FactorCov(NamedTuple):
         common = self.loadings @ self.core @ self.loadings.mT
         return (common + common.mT) / 2 + torch.diag_embed(self.diagonal)
 
+    def from_noise(self, noise: Tensor) -> Tensor:
+        """Vectors with this covariance from standard normal ones, (..., r + p); NaN if none are."""
+        r, root, unique = self.core.shape[-1], differentiable_root(self.core), self.diagonal
+        if not is_opaque(root) and (root.isnan().any() or (unique < 0).any()):
+            # Σ can be a covariance though a variance behind it is negative.
+            return times(differentiable_root(self.dense()), noise[..., r:])
+        deviations = torch.where(unique == 0, 1, unique).sqrt() * (unique != 0)
+        return times(self.loadings, times(root, noise[..., :r])) + deviations * noise[..., r:]
+
     def with_factors(self, loadings: Tensor, core: Tensor, new_diagonal: Tensor) -> "FactorCov":
         """With further factors, which do not covary with these."""
         r, k, pad = self.core.shape[-1], core.shape[-1], torch.nn.functional.pad

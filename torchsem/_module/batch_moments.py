@@ -29,6 +29,16 @@ class BatchMoments(NamedTuple):
         assert self.cov is not None
         return diagonal(self.cov)
 
+    def detached(self) -> "BatchMoments":
+        cov, rows = (None if x is None else x.detach() for x in (self.cov, self.rows))
+        return self._replace(mean=self.mean.detach(), cov=cov, rows=rows)
+
+    def of_groups(self, first: int, count: int) -> "BatchMoments":
+        own = slice(first, first + count)
+        cov, rows = (None if x is None else x[..., own, :, :] for x in (self.cov, self.rows))
+        shares = self.shares[own] / self.shares[own].sum().clamp(min=1e-30)
+        return BatchMoments(shares, self.has_cov[own], self.mean[..., own, :], cov, rows)
+
     def of_group(self, group: int) -> tuple[Tensor | None, Tensor | None]:
         cov, rows = (None if x is None else x[..., group, :, :] for x in (self.cov, self.rows))
         return cov, rows

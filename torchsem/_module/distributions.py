@@ -20,10 +20,8 @@ from torchsem._data.columns import named
 from torchsem._linalg.factor_cov import (
     FactorCov,
     Inverse,
-    differentiable_root,
     inverse_of,
     rounding_level,
-    times,
 )
 from torchsem._linalg.matrices import eye_like
 from torchsem._runtime import full_precision, is_opaque, working_dtype
@@ -94,20 +92,16 @@ class FactorNormal(Distribution):
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         with full_precision(self.location.device):
             shape = (*sample_shape, *self.batch_shape)
-            return (self.location + self._deviations(shape)).to(self.dtype)
-
-    def _deviations(self, shape: tuple[int, ...]) -> Tensor:
-        loadings, core, unique = self.cov
-        (p, r), root = loadings.shape[-2:], differentiable_root(core)
-        noise = torch.randn((*shape, r + p), dtype=root.dtype, device=root.device)
-        if not is_opaque(root) and (root.isnan().any() or (unique < 0).any()):
-            # Σ can be a covariance though a variance behind it is negative.
-            root = differentiable_root(dense := self.cov.dense())
-            if root.isnan().any() and dense.isfinite().all():
+            like, width = self.location, sum(self.cov.loadings.shape[-2:])
+            noise = torch.randn((*shape, width), dtype=like.dtype, device=like.device)
+            deviations = self.cov.from_noise(noise)
+            if (
+                not is_opaque(like)
+                and deviations.isnan().any()
+                and self.cov.variances().isfinite().all()
+            ):
                 raise DataError("The implied covariance is indefinite, so it has no samples.")
-            return times(root, noise[..., r:])
-        deviations = torch.where(unique == 0, 1, unique).sqrt() * (unique != 0)
-        return times(loadings, times(root, noise[..., :r])) + deviations * noise[..., r:]
+            return (self.location + deviations).to(self.dtype)
 
     def given(self, x: Tensor) -> Given:
         """For rows in which NaN marks a gap. Call it with autocast off."""

@@ -8,14 +8,16 @@ import torch
 from torch import Tensor, nn
 
 from torchsem._linalg.bures import answer_dtype
+from torchsem._linalg.hashed_noise import hashed_normal
 from torchsem._module.batch_moments import BatchMoments
+from torchsem._module.debiased_loss import Noise
 from torchsem._module.modes import is_recomputing, keep_precision, may_be_recomputed, updating
 from torchsem._module.momentum import Replay, Running, as_batch, blended
 from torchsem._module.parameters import ModelParameters
 from torchsem._module.pooling import JoinWatch, sum_over
 from torchsem._module.step import StepOptions, batch_loss
-from torchsem._notes import check_choice, warn
-from torchsem._runtime import has_peers
+from torchsem._notes import check_choice, check_count, warn, warn_unused
+from torchsem._runtime import has_peers, process_rank
 from torchsem.errors import DataError, OptionError, OptionWarning
 
 _BUFFERS = ("running_mean", "running_cov", "running_activity", "num_batches_tracked")
@@ -39,6 +41,10 @@ class BWLoss(nn.Module):
         distributed: Use the covariance of all the processes' batches together. By default
             that is so in training mode, once `torch.distributed` is initialised.
         process_group: The processes to pool; all of them by default.
+        debias: Remove the small-batch bias from the gradients in θ and in the features, by
+            comparing the batch with rows drawn from the model. The value falls to half
+            of what chance leaves of the plain loss. It needs four rows.
+        seed: For those draws, which otherwise depend only on the count of training steps.
 
     >>> import torch
     >>> from torchsem import SEMModule
@@ -62,6 +68,8 @@ class BWLoss(nn.Module):
         *,
         distributed: bool | None = None,
         process_group: Any = None,
+        debias: bool = False,
+        seed: int = 0,
     ) -> None:
         super().__init__()
         if not isinstance(model, ModelParameters):
@@ -70,7 +78,17 @@ class BWLoss(nn.Module):
             check_choice("distributed, beside a process_group,", distributed, (None, True))
         self.model, self.standardize, self.momentum = model, standardize, momentum
         self.distributed, self.process_group = distributed, process_group
-        self._replay, self._join = Replay(), JoinWatch()
+        self._replay, self._join = Replay[Any](), JoinWatch()
+        self.debias, self.seed = debias, seed
+        check_choice("debias", debias, (True, False))
+        check_count("seed", seed, 0)
+        if seed and not debias:
+            warn_unused(f"seed={seed}", "only debias=True draws random numbers")
+        if debias and momentum is not None:
+            raise OptionError("debias=True and momentum are two remedies for one bias; choose one.")
+        if debias:
+            steps = torch.zeros((), dtype=torch.int64, device=model.raw_uniqueness.device)
+            self.register_buffer("num_batches_tracked", steps)
         if momentum is None:
             return
         if not (isinstance(momentum, float | int) and 0 < momentum <= 1):
@@ -101,7 +119,14 @@ class BWLoss(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(
-            {"process_group": None, "_replay": Replay(), "_join": JoinWatch(), **state}
+            {
+                "process_group": None,
+                "_replay": Replay(),
+                "_join": JoinWatch(),
+                "debias": False,
+                "seed": 0,
+                **state,
+            }
         )
         if self.momentum is not None and "running_activity" not in self._buffers:  # Format 1.
             self.register_buffer("running_activity", torch.ones_like(self.running_mean))
@@ -119,10 +144,7 @@ class BWLoss(nn.Module):
         buffers = [getattr(self, name) for name in _BUFFERS]
         by_group = buffers if self.model.structure.table.groups else [x[None] for x in buffers]
         past = Running(*(x.to(batch.cov.dtype, copy=True) for x in by_group))
-        if not torch.compiler.is_compiling():
-            self._replay.forget_used()
-        if may_be_recomputed():
-            self._replay.record(batch, past)
+        self._remember(batch, past)
         now = blended(past, batch, self.momentum)
         with updating(*now, *buffers) as values:
             if values is None:
@@ -136,6 +158,30 @@ class BWLoss(nn.Module):
                 else:
                     buffer.copy_(value)
         return as_batch(now, batch)
+
+    def _noise(self, batch: BatchMoments) -> Noise:
+        """This step's, which is the same again if checkpointing repeats the step."""
+        step = self._replay.find(batch) if self.training and is_recomputing() else None
+        if step is None:
+            step = self.num_batches_tracked.clone()
+            if self.training:
+                self._remember(batch, step)
+                self._count_step()
+        return functools.partial(hashed_normal, step, (self.seed, process_rank()))
+
+    def _remember(self, batch: BatchMoments, past: Any) -> None:
+        if not torch.compiler.is_compiling():
+            self._replay.forget_used()
+        if may_be_recomputed():
+            self._replay.record(batch, past)
+
+    def _count_step(self) -> None:
+        if torch.compiler.is_compiling():
+            self.num_batches_tracked = self.num_batches_tracked + 1
+            return
+        with updating(self.num_batches_tracked) as values:
+            for count in values or ():
+                count.add_(1)
 
     def _is_pooled(self) -> bool:
         if not ((self.training if self.distributed is None else self.distributed) and has_peers()):
@@ -156,8 +202,18 @@ class BWLoss(nn.Module):
         """
         total = functools.partial(sum_over, self.process_group) if self._is_pooled() else None
         blend = self._blend if self.training and self.momentum is not None else None
-        options = StepOptions(self.standardize, self.training, True, total, blend)
+        options = StepOptions(
+            self.standardize,
+            self.training,
+            True,
+            total,
+            blend,
+            self._noise if self.debias else None,
+        )
         return batch_loss(self.model, x, group, options)
 
     def extra_repr(self) -> str:
-        return f"standardize={self.standardize}, momentum={self.momentum}"
+        return (
+            f"standardize={self.standardize}, momentum={self.momentum}"
+            + ", debias=True" * self.debias
+        )

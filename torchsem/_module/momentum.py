@@ -1,6 +1,6 @@
 """A running mean and covariance that the loss of each batch is blended with."""
 
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torchsem._module.batch_moments import BatchMoments
 _LEAST_ACTIVITY = 1e-12
 # Calls that may wait for their backward at once, as the micro-batches of a pipeline do.
 _MAX_WAITING = 256
+Past = TypeVar("Past")
 
 
 class Running(NamedTuple):
@@ -52,11 +53,11 @@ def as_batch(now: Running, batch: BatchMoments) -> tuple[BatchMoments, Tensor]:
     return BatchMoments(batch.shares, has_cov, now.mean, now.cov), size * (size > _LEAST_ACTIVITY)
 
 
-class Replay:
+class Replay(Generic[Past]):
     """The past of each checkpointed call, so that its second run gives what the first did."""
 
     def __init__(self) -> None:
-        self._waiting: list[tuple[Tensor, Running]] = []
+        self._waiting: list[tuple[Tensor, Past]] = []
         self._used: set[int] = set()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -66,10 +67,10 @@ class Replay:
         self._waiting = [call for k, call in enumerate(self._waiting) if k not in self._used]
         self._waiting, self._used = self._waiting[-_MAX_WAITING:], set()
 
-    def record(self, batch: BatchMoments, past: Running) -> None:
+    def record(self, batch: BatchMoments, past: Past) -> None:
         self._waiting.append((_signature(batch), past))
 
-    def find(self, batch: BatchMoments) -> Running | None:
+    def find(self, batch: BatchMoments) -> Past | None:
         """Backward goes from the last call to the first, which settles equal batches."""
         if not self._waiting:
             return None

@@ -57,3 +57,17 @@ def plain_loss(
             distance_to_low_rank(*batch.of_group(g), *cov, *pairs[: 3 * structure.has_pairs])
         )
     return torch.stack(terms, -1)
+
+
+def total_loss(
+    structure: Structure,
+    m: Matrices,
+    batch: BatchMoments,
+    implied: Tensor | None,
+    distances: Tensor | None = None,
+) -> Tensor:
+    """With the means, and over the groups. `distances` are `plain_loss`, if that is known."""
+    distances = plain_loss(structure, m, batch, implied) if distances is None else distances
+    if structure.has_means:
+        distances = distances + (batch.mean - m.means).square().sum(-1)
+    return (distances * (batch.shares * batch.has_cov)).sum(-1)

@@ -15,11 +15,12 @@ from torchsem._module.batch_moments import (
     pooled_moments,
     standardised,
 )
+from torchsem._module.debiased_loss import DebiasedLoss, Noise
 from torchsem._module.fast_loss import fast_loss, is_ordinary
 from torchsem._module.features import features, membership_of
 from torchsem._module.modes import has_hooks, is_recomputing, may_be_recomputed, updating
 from torchsem._module.parameters import ModelParameters
-from torchsem._module.plain_loss import plain_loss
+from torchsem._module.plain_loss import total_loss
 from torchsem._runtime import full_precision, is_traced, working_dtype
 from torchsem._structure.structure import Matrices
 from torchsem.errors import DataError, OptionError
@@ -31,6 +32,7 @@ class StepOptions(NamedTuple):
     after_fit: bool = False  # It does so even if a fit has set them.
     total: Callable[[Tensor], Tensor] | None = None  # a sum over the processes
     blend: Callable[[BatchMoments], tuple[BatchMoments, Tensor]] | None = None
+    noise: Callable[[BatchMoments], Noise] | None = None  # for debiasing this batch
 
 
 def batch_loss(model: ModelParameters, data: Any, group: Any, options: StepOptions) -> Tensor:
@@ -42,7 +44,8 @@ def batch_loss(model: ModelParameters, data: Any, group: Any, options: StepOptio
         membership = membership_of(data, group, table.groups, x.shape[-2], x.device)
         if not is_traced() and x.is_cpu and membership is not None and (membership < 0).any():
             raise DataError("group= has missing labels.")
-    dtype, can_be_fast = answer_dtype(x, model.raw_uniqueness), _can_be_fast(model, x)
+    dtype = answer_dtype(x, model.raw_uniqueness)
+    can_be_fast = options.noise is None and _can_be_fast(model, x)
     follows = (
         options.training
         and (torch.is_grad_enabled() or may_be_recomputed())
@@ -62,10 +65,12 @@ def batch_loss(model: ModelParameters, data: Any, group: Any, options: StepOptio
         fast = None
         if cov is not None and not model.factor_map:
             fast = fast_loss(cov, False, False, _general(m), None, dtype)
-        distances = plain_loss(structure, m, batch, implied) if fast is None else fast
-        if table.means:
-            distances = distances + (batch.mean - m.means).square().sum(-1)
-        return (distances * (batch.shares * batch.has_cov)).sum(-1).to(dtype)
+        if options.noise is not None:
+            debiased = DebiasedLoss(structure, membership, options.standardize, options.total)
+            return debiased(
+                x.to(working_dtype(x.device)), batch, m, implied, options.noise(batch)
+            ).to(dtype)
+        return total_loss(structure, m, batch, implied, fast).to(dtype)
 
 
 def _can_be_fast(model: ModelParameters, x: Tensor) -> bool:

@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchsem._module.debiased_loss import LEAST_ROWS
 from torchsem._module.loss import BWLoss
 from torchsem._notes import warn
 from torchsem.errors import DataError, DataWarning
@@ -17,12 +18,13 @@ class AnyBatchLoss(BWLoss):
         try:
             return super().forward(x, group)
         except DataError:
-            p = self.model.structure.p
-            if not (isinstance(x, Tensor) and x.shape in ((0, p), (1, p))):
+            p, least = self.model.structure.p, LEAST_ROWS if self.debias else 2
+            if not (isinstance(x, Tensor) and x.shape[1:] == (p,) and len(x) < least):
                 raise
         warn(
-            "A batch of one row has no covariance, so its BW loss is taken as zero. The row "
-            "still counts in the epoch's metrics. Another batch size avoids this.",
+            f"A batch of {'one row' if len(x) == 1 else f'{len(x)} rows'} is too small, so its BW "
+            "loss is taken as zero. It still counts in the epoch's metrics. Another batch size "
+            "avoids this.",
             DataWarning,
         )
         # DDP waits for a gradient of every parameter, and a NaN must stay visible.

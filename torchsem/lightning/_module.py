@@ -34,7 +34,7 @@ class SEMLightningModule(LightningModule):
         encoder: Maps a batch to features (rows, p). `load_from_checkpoint` needs it again.
         optimizer: "adam", or "lbfgs", which suits one batch of all the rows.
         lr: By default 0.01 for Adam and 1 for L-BFGS.
-        standardize, momentum: As in `BWLoss`.
+        standardize, momentum, debias: As in `BWLoss`.
         observed, identification, bounds, means: As in `SEMModule`.
     """
 
@@ -52,6 +52,7 @@ class SEMLightningModule(LightningModule):
         identification: str = "auto",
         bounds: bool = True,
         means: bool | None = None,
+        debias: bool = False,
     ) -> None:
         super().__init__()
         if isinstance(spec, ModelSpec) and spec.order_given and observed is None:
@@ -60,13 +61,15 @@ class SEMLightningModule(LightningModule):
             observed = list(observed)
         spec, observed, identification = plain((spec, observed, identification))
         optimizer, lr, momentum = plain((optimizer, lr, momentum))
-        standardize, bounds, means = plain((standardize, bounds, means))
+        standardize, bounds, means, debias = plain((standardize, bounds, means, debias))
         check_choice("optimizer", optimizer, ("adam", "lbfgs"))
-        if optimizer == "lbfgs" and momentum is not None:
-            raise OptionError("L-BFGS evaluates each batch many times, so it cannot use momentum.")
+        if optimizer == "lbfgs" and (momentum is not None or debias):
+            raise OptionError(
+                "L-BFGS evaluates each batch many times, so it cannot use momentum or debias."
+            )
         self.save_hyperparameters(ignore="encoder")
         model = SEMModule(spec, observed, identification, bounds, means=means)
-        self.criterion: BWLoss = AnyBatchLoss(model, standardize, momentum)
+        self.criterion: BWLoss = AnyBatchLoss(model, standardize, momentum, debias=debias)
         self.encoder = nn.Identity() if encoder is None else encoder
 
     @property
