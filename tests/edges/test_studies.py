@@ -153,7 +153,8 @@ def test_a_stored_study_of_format_1_opens_and_resumes(tmp_path):
     stored = HERE / "data" / "study1"
     shutil.copytree(stored, tmp_path / "study")
     again = run_study(stored / "config.yaml", tmp_path / "study", progress=False)
-    pd.testing.assert_frame_equal(again.parameters, load_study(stored).parameters)
+    before = load_study(stored).parameters
+    pd.testing.assert_frame_equal(again.parameters[before.columns], before)
 
 
 def test_a_study_of_format_1_goes_on_with_its_own_test(tmp_path):

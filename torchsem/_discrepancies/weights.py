@@ -44,6 +44,11 @@ class Weight:
         flat = block.flat(means).unsqueeze(1)
         return (flat * self.apply(flat, slice(group, group + 1))).sum((1, 2, 3))
 
+    def times(self, change: Moments) -> Moments:
+        """Wδ, as a gradient in the moments."""
+        weighted = self.apply(change.flat().unsqueeze(-2)).squeeze(-2)
+        return Moments.from_flat(weighted, change.cov.shape[-1], dual=True)
+
     def quadratic(self, change: Moments) -> Tensor:
         """δᵀWδ, (B, G)."""
         flat = change.flat().unsqueeze(-2)

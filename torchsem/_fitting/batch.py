@@ -5,6 +5,7 @@ import functools
 import torch
 from torch import Tensor
 
+from torchsem._data.rows import Rows
 from torchsem._fitting.options import FitOptions
 from torchsem._fitting.pipeline import (
     Batch,
@@ -17,7 +18,8 @@ from torchsem._fitting.pipeline import (
 )
 from torchsem._fitting.single import result_of
 from torchsem._inference.identification import NullSpace
-from torchsem._inference.standard_errors import chosen_method
+from torchsem._inference.small_sample import SmallSample
+from torchsem._inference.standard_errors import SMALL_SAMPLE, chosen_method
 from torchsem._inference.uncertainty import Uncertainty
 from torchsem._inference.units import harmed_by_units
 from torchsem._linalg.matrices import diagonal
@@ -50,15 +52,15 @@ _CATEGORIES = {
 }  # The others are about the data.
 
 
-def errors_and_statuses(solved: Solved, se: str | None) -> tuple[Tensor | None, list[str]]:
-    """The estimates' covariances, and each member's status as `fit` would give it."""
-    fit, flags, matrix = solved.fit, dict(solved.diagnosis.flags), None
+def errors_and_statuses(solved: Solved, se: str | None) -> tuple[Uncertainty, list[str]]:
+    """The estimates' uncertainty, and each member's status as `fit` would give it."""
+    fit, flags = solved.fit, dict(solved.diagnosis.flags)
     flags |= {
         note.flag: torch.ones_like(solved.converged) for note in fit.sample.notes if note.flag
     }
     flags["singular_data"] = fit.sample.is_singular & fit.sample.is_complete
-    if method := chosen_method(se, fit.discrepancy):
-        matrix = solved.covariance(method)
+    uncertainty = solved.uncertainty(chosen_method(se, fit.discrepancy))
+    if (matrix := uncertainty.matrix) is not None:
         flags["no_standard_errors"] = solved.converged & ~diagonal(matrix).isfinite().all(1)
     flags["uneven_units"] = harmed_by_units(fit)
     if fit.sample.units is not None:
@@ -67,7 +69,7 @@ def errors_and_statuses(solved: Solved, se: str | None) -> tuple[Tensor | None, 
     names = {
         row: status_of([f for f, on in zip(flags, row, strict=True) if on]) for row in set(rows)
     }
-    return matrix, [names[row] for row in rows]
+    return uncertainty, [names[row] for row in rows]
 
 
 def fit_batch(
@@ -75,8 +77,11 @@ def fit_batch(
 ) -> BatchResult:
     structure = structure_for(structure, batch)
     count, q = len(batch), structure.size
+    kept_rows = (
+        batch.values.shape[1] if isinstance(batch, Rows) and options.se == SMALL_SAMPLE else 0
+    )
     require_memory(
-        count * q * (4 + q * (options.se is not None)),
+        count * q * (4 + q * (options.se is not None) + kept_rows),
         f"The result of {count:,} fits of {q:,} parameters",
         "Pass se=None, or fit fewer at a time.",
     )
@@ -87,6 +92,8 @@ def fit_batch(
     statuses, fingerprints = [INVALID] * count, whole.value.clone()
     matrix = None if options.se is None else whole.theta.new_full((count, q, q), torch.nan)
     nulls: list[tuple[Tensor, NullSpace]] = []
+    small_samples: list[tuple[Tensor, SmallSample]] = []
+    noise_shares = whole.value.clone()
 
     def run(chunk: slice) -> None:
         if (found := solve_usable(structure, batch.select(chunk), options, start)) is None:
@@ -95,11 +102,15 @@ def fit_batch(
         for target, part in zip(whole, solved.solution, strict=True):
             target[members] = part
         fingerprints[members] = _fingerprint(solved.fit.sample)
-        own_matrix, own_statuses = errors_and_statuses(solved, options.se)
+        own, own_statuses = errors_and_statuses(solved, options.se)
         for member, status in zip(members.tolist(), own_statuses, strict=True):
             statuses[member] = status
-        if matrix is not None and own_matrix is not None:
-            matrix[members] = own_matrix
+        if matrix is not None and own.matrix is not None:
+            matrix[members] = own.matrix
+        if own.small_sample is not None:
+            small_samples.append((members, own.small_sample))
+        if solved.fit.noise_share is not None:
+            noise_shares[members] = solved.fit.noise_share
         if solved.fit.null is not None:
             nulls.append((members, solved.fit.null))
 
@@ -112,8 +123,13 @@ def fit_batch(
         whole.iterations.clone(),
         tuple(statuses),
         structure,
-        Uncertainty(whole.theta, matrix, _joined(nulls, whole.theta)),
-        functools.partial(_member, structure, batch, options, whole, fingerprints),
+        Uncertainty(
+            whole.theta,
+            matrix,
+            _joined(nulls, whole.theta),
+            small_sample=_joined_effects(small_samples, count),
+        ),
+        functools.partial(_member, structure, batch, options, whole, fingerprints, noise_shares),
     )
 
 
@@ -138,6 +154,18 @@ def _joined(parts: list[tuple[Tensor, NullSpace]], theta: Tensor) -> NullSpace |
     return whole
 
 
+def _joined_effects(parts: list[tuple[Tensor, SmallSample]], count: int) -> SmallSample | None:
+    """A member that lost rows is padded with zeros, which leaves its df nearly as they were."""
+    known = [(members, part.effects) for members, part in parts if part.effects is not None]
+    if not known:
+        return parts[0][1] if parts else None
+    rows, like = max(effects.shape[1] for _, effects in known), known[0][1]
+    whole = like.new_zeros(count, rows, like.shape[2])
+    for members, effects in known:
+        whole[members, : effects.shape[1]] = effects
+    return parts[0][1]._replace(effects=whole)
+
+
 def _fingerprint(sample: Sample) -> Tensor:
     return sample.moments.cov.abs().sum((1, 2, 3))
 
@@ -148,6 +176,7 @@ def _member(
     options: FitOptions,
     whole: Solution,
     fingerprints: Tensor,
+    noise_shares: Tensor,
     index: int,
 ) -> SEMResult:
     """The batch holds no copy of the data, so this reads the member's again."""
@@ -156,6 +185,6 @@ def _member(
         if not torch.allclose(_fingerprint(sample), fingerprints[chunk], 1e-9, 0):
             raise DataError(f"The data of member {index} have changed since fit_batch.")
         objective = Objective(structure, options.estimator(sample))
-        return result_of(
-            concluded(objective, whole.select(chunk), options.settings), batch, options
-        )
+        solved = concluded(objective, whole.select(chunk), options.settings)
+        solved.fit.noise_share = noise_shares[chunk] if options.debias else None
+        return result_of(solved, batch, options)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsem._fitting.options import FitOptions
-from torchsem._fitting.pipeline import Solved, concluded, starting_point
+from torchsem._fitting.pipeline import Solved, concluded, corrected, starting_point
 from torchsem._inference.fitted import Fitted
 from torchsem._linalg.procrustes import check_rows, optimal_scores
 from torchsem._moments.sample import Sample
@@ -47,9 +47,8 @@ def decompose(
         check_rows(sample.n, structure.p + structure.r)
         procrustes = alternating.on_rows(rows, torch.Generator().manual_seed(options.seed))
     if options.alpha is None:
-        return concluded(
-            objective, alternating.alternate(objective, start, procrustes, settings), settings
-        )
+        solution = alternating.alternate(objective, start, procrustes, settings)
+        return corrected(concluded(objective, solution, settings), options)
     original_mdsem.check_expressible(structure)
     blocks, solution = original_mdsem.decompose(
         structure, start, procrustes, options.alpha, settings

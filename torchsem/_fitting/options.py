@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torchsem._discrepancies.custom import Function
 from torchsem._discrepancies.estimators import Estimator
-from torchsem._inference.standard_errors import METHODS
+from torchsem._inference.standard_errors import METHODS, SMALL_SAMPLE
 from torchsem._notes import check_choice, check_count, warn_unused
 from torchsem._solvers.solution import Settings
 from torchsem._spec.table import ParameterTable
@@ -29,6 +29,7 @@ class FitOptions:
     scores: bool
     resamples: int
     seed: int
+    debias: bool = False
 
 
 def checked_options(
@@ -46,11 +47,16 @@ def checked_options(
     scores: bool = False,
     bootstrap: int | None = None,
     seed: int = 0,
+    debias: bool = False,
 ) -> FitOptions:
     """The arguments are those of `SEMModule.fit`."""
     check_choice("standardize", standardize, (True, False))
     check_choice("missing", missing, ("listwise", "two_stage", "fiml"))
-    check_choice("se", se, METHODS)
+    check_choice("debias", debias, (True, False))
+    se = SMALL_SAMPLE if debias and se == "auto" else se
+    check_choice("se", se, (*METHODS, *[SMALL_SAMPLE] * debias))
+    if debias and (reason := why_no_debiasing(table, estimator)):
+        raise OptionError(f"debias=True {reason}.")
     check_count("seed", seed, 0)
     if table.ordered and missing != "listwise":
         raise OptionError(
@@ -76,8 +82,19 @@ def checked_options(
         warn_unused("standardize=True", "ordered items have no units")
     settings, keep = Settings(bounds, tolerance, max_iterations), missing != "listwise"
     return FitOptions(
-        chosen, settings, standardize, keep, se, solver, alpha, scores, resamples, seed
+        chosen, settings, standardize, keep, se, solver, alpha, scores, resamples, seed, debias
     )
+
+
+def why_no_debiasing(table: ParameterTable, estimator: str | Function) -> str | None:
+    if estimator not in ("bw", "bw_scaled"):
+        return (
+            "undoes the concavity of BW's square root, which other estimators do not have. Use "
+            'estimator="bw", or "bw_scaled", which like ML does not depend on units'
+        )
+    if table.ordered:
+        return "does not take ordered items: their correlations have a bias of their own"
+    return None
 
 
 def _check_alpha(estimator: str | Function, alpha: float | None, se: str | None) -> None:

@@ -6,7 +6,7 @@
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -17,11 +17,14 @@ from torchsem._data.matrices import GivenMoments
 from torchsem._data.rows import Rows, usable_rows
 from torchsem._data.sources import Source
 from torchsem._discrepancies.spectral import WRITTEN_OUT_MAX_VARIABLES
+from torchsem._fitting.debias import debiased
 from torchsem._fitting.options import FitOptions
 from torchsem._inference.diagnosis import Diagnosis, diagnose
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.identification import null_space
-from torchsem._inference.standard_errors import covariance
+from torchsem._inference.small_sample import SmallSample
+from torchsem._inference.standard_errors import SMALL_SAMPLE, covariance
+from torchsem._inference.uncertainty import Uncertainty
 from torchsem._moments.checks import check_sample, is_usable
 from torchsem._moments.sample import Sample
 from torchsem._moments.summarise import summarise
@@ -65,6 +68,11 @@ class Solved:
         with torch.inference_mode():
             found = covariance(self.fit, method)
         return found.masked_fill(~self.converged[:, None, None], torch.nan)
+
+    def uncertainty(self, method: str | None) -> Uncertainty:
+        fit, matrix = self.fit, None if method is None else self.covariance(method)
+        small = SmallSample.of(fit) if method == SMALL_SAMPLE else None
+        return Uncertainty(fit.theta, matrix, fit.null, small_sample=small)
 
 
 def structure_for(structure: Structure, source: Source) -> Structure:
@@ -114,9 +122,19 @@ def estimate(
 ) -> Solved:
     objective = Objective(structure, options.estimator(sample))
     start, lbfgs = starting_point(objective, start), options.solver == "lbfgs"
-    return concluded(
-        objective, minimise(objective, start, options.settings, lbfgs), options.settings
-    )
+    solution = minimise(objective, start, options.settings, lbfgs)
+    return corrected(concluded(objective, solution, options.settings), options)
+
+
+def corrected(solved: Solved, options: FitOptions) -> Solved:
+    """Without its small-sample bias, if the options ask for that."""
+    if not options.debias:
+        return solved
+    settings, lbfgs = replace(options.settings, history=None), options.solver == "lbfgs"
+    solution, noise_share = debiased(solved.fit, solved.solution, settings, lbfgs)
+    solved = concluded(solved.fit.objective, solution, settings)
+    solved.fit.noise_share = noise_share
+    return solved
 
 
 def concluded(objective: Objective, solution: Solution, settings: Settings) -> Solved:

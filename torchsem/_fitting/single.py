@@ -8,10 +8,10 @@ from torchsem._data.rows import Rows
 from torchsem._data.sources import Source
 from torchsem._fitting.bootstrap import bootstrap
 from torchsem._fitting.decomposition import decompose, score_matrix
-from torchsem._fitting.options import ORIGINAL_MDSEM, FitOptions
+from torchsem._fitting.options import ORIGINAL_MDSEM, FitOptions, why_no_debiasing
 from torchsem._fitting.pipeline import Solved, estimate, sample_of, structure_for
 from torchsem._inference.diagnosis import solution_notes
-from torchsem._inference.fitted import share_pass
+from torchsem._inference.fitted import Fitted, share_pass
 from torchsem._inference.standard_errors import chosen_method
 from torchsem._inference.uncertainty import Uncertainty
 from torchsem._inference.units import unit_notes
@@ -22,6 +22,9 @@ from torchsem._solvers.solution import History
 from torchsem._spec.groups import group_remarks
 from torchsem._structure.structure import Structure
 from torchsem.errors import ConvergenceWarning, DataError, OptionError
+
+# With fewer, or with under p² rows, BW's bias is about a fifth of a standard error or more.
+_ROWS_PER_VARIABLE = 15
 
 
 def fit_one(
@@ -54,6 +57,7 @@ def result_of(solved: Solved, source: Source, options: FitOptions) -> SEMResult:
         *map(Note, group_remarks(fit.structure.table)),
         *error_notes,
         *unit_notes(fit),
+        *_sample_size_notes(fit, options),
     )
     return SEMResult(
         float(solution.value),
@@ -72,6 +76,22 @@ def result_of(solved: Solved, source: Source, options: FitOptions) -> SEMResult:
     )
 
 
+def _sample_size_notes(fit: Fitted, options: FitOptions) -> list[Note]:
+    p, n = fit.structure.p, min(fit.sample.counts)
+    if options.debias:
+        return [Note("The estimates are corrected for small-sample bias.")]
+    applies = options.alpha is None and not why_no_debiasing(
+        fit.structure.table, options.estimator.name
+    )
+    if not applies or n >= max(_ROWS_PER_VARIABLE * p, p * p):
+        return []
+    message = (
+        f"With {n} rows for {p} variables, BW underestimates variances and its intervals are too "
+        "short. debias=True corrects both."
+    )
+    return [Note(message)]
+
+
 def _uncertainty(
     solved: Solved, source: Source, options: FitOptions, method: str | None
 ) -> tuple[Uncertainty, list[Note]]:
@@ -86,7 +106,7 @@ def _uncertainty(
         found, note = bootstrap(fit, source, options)
         notes.append(note)
     else:
-        found = Uncertainty(fit.theta, solved.covariance(method), fit.null)
+        found = solved.uncertainty(method)
     if (
         solved.converged
         and found.matrix is not None

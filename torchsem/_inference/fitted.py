@@ -20,6 +20,7 @@ from torchsem._solvers.minimise import minimise
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Settings
 from torchsem._spec.defaults import independence_table
+from torchsem._structure.curvature import half_model_curvature
 from torchsem._structure.jacobian import Jacobian, TransformedJacobian
 from torchsem._structure.start import start_values
 from torchsem._structure.structure import Matrices, Structure
@@ -39,6 +40,7 @@ class Fitted:
         self.structure, self.discrepancy = objective.structure, objective.discrepancy
         self.sample = objective.sample
         self.known_variation: Variation | None = None  # A shared pass may fill it in.
+        self.noise_share: Tensor | None = None  # After debiasing: of the loss, (B,).
 
     @cached_property
     def matrices(self) -> Matrices:
@@ -58,9 +60,14 @@ class Fitted:
         return self.discrepancy.weight(self.implied)
 
     @cached_property
+    def information(self) -> Tensor:
+        """ΔᵀWΔ."""
+        return self.objective.information(self.weight, self.jacobian)
+
+    @cached_property
     def bread(self) -> Tensor:
         """(ΔᵀWΔ)⁻¹."""
-        return self.inverse(self.objective.information(self.weight, self.jacobian))
+        return self.inverse(self.information)
 
     def inverse(self, matrix: Tensor) -> Tensor:
         return generalised_inverse(matrix, self.null)
@@ -171,27 +178,43 @@ class Fitted:
         return from_rows([job], influence)[0]
 
     def row_scores(self, weight: Weight) -> Tensor:
-        """ΔᵀWz for every row of one problem, (n, q), with z centred in its group."""
+        """ΔᵀWz for every row, (B, n, q), with z centred in its group."""
         assert self.discrepancy.influence is not None
         project, width = weight.projector(self.jacobian)
         found, groups = [], len(self.sample.counts)
         for g, rows_of in enumerate(self.discrepancy.influence):
-            blocks = rows_of.blocks(max(64, BLOCK_NUMBERS // width))
+            blocks = rows_of.blocks(max(64, BLOCK_NUMBERS // (width * len(self.theta))))
             scores = torch.cat([project(rows, g) for rows in blocks], 1)
             scores = (scores - scores.mean(1, keepdim=True)).unsqueeze(-2)
             padded = torch.nn.functional.pad(scores, (0, 0, g, groups - 1 - g))
-            found.append(self.jacobian.to_theta(padded)[0])
-        return torch.cat(found)
+            found.append(self.jacobian.to_theta(padded))
+        return torch.cat(found, 1)
 
-    def row_effects(self) -> Tensor | None:
-        """Each row's first-order effect on θ̂, (n, q), for one problem."""
+    def row_effects(self, bread: Tensor | None = None) -> Tensor | None:
+        """Each row's first-order effect on θ̂, (B, n, q)."""
         if self.discrepancy.influence is None:
             return None
         scores = self.row_scores(self.weight)
         by_group = [next(rows.blocks(self.sample.n)).scaling for rows in self.discrepancy.influence]
-        if centred := [c[0] - c[0].mean(0) for c in by_group if c is not None]:
-            scores = scores - torch.cat(centred) @ self.response.of_scores[0].mT
-        return scores @ self.bread[0] / self.sample.effective_n
+        if centred := [c - c.mean(1, keepdim=True) for c in by_group if c is not None]:
+            scores = scores - torch.cat(centred, 1) @ self.response.of_scores.mT
+        return scores @ (self.bread if bread is None else bread) / self.sample.effective_n
+
+    @cached_property
+    def small_sample_bread(self) -> Tensor:
+        """Halfway between `bread` and the inverse Hessian with the residuals' noise in it.
+
+        The first leaves out that the Hessian varies between samples. The second overstates that.
+        """
+        assert self.noise_share is not None
+        pulled = self.objective.weighted_moments(
+            self.weight.times(self.implied.minus(self.sample.moments))
+        )
+        noise = 2 * half_model_curvature(self.structure, self.matrices, pulled, self.jacobian)
+        observed = self.inverse(
+            self.information + self.noise_share[:, None, None] * (noise + noise.mT) / 2
+        )
+        return torch.where(observed.isnan(), self.bread, (observed + self.bread) / 2)
 
 
 def share_pass(fits: Sequence[Fitted], with_trace: bool) -> None:

@@ -6,6 +6,7 @@ The outer factors are the bread and the middle one the meat. Each method says wh
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from torchsem._structure.jacobian import Jacobian, TransformedJacobian
 from torchsem.errors import OptionError
 
 METHODS = ("auto", "sandwich", "sandwich_sample", "huber_white", "normal", "bootstrap", None)
+SMALL_SAMPLE = "small_sample"  # What "auto" means after debiasing.
 # A product whose terms are this much larger than their sum has lost too many digits.
 _CANCELLED, _CANCELLED_AFTER_REORDERING = 1e9, 1e24
 # A variance that standardising cuts to this share is that of a constant, but for rounding.
@@ -31,6 +33,8 @@ _CONSTANT = 1e-10
 
 
 def chosen_method(se: str | None, discrepancy: Discrepancy) -> str | None:
+    if se == SMALL_SAMPLE:
+        return se
     check_choice("se", se, METHODS)
     if se not in ("auto", "normal", None) and discrepancy.sample.influence is None:
         raise OptionError(f'se={se!r} needs the rows of data. With cov= alone, use se="normal".')
@@ -51,6 +55,7 @@ def covariance(fit: Fitted, method: str) -> Tensor:
     """(B, q, q). It is meaningful only for what is identified."""
     found = _METHODS[method](fit)
     cov = found.cov if fit.sample.units is None else _allowing_for_units(fit, found)
+    cov = cov * _small_sample_inflation(fit) if method == SMALL_SAMPLE else cov
     return (cov + cov.mT) / (2 * fit.sample.effective_n)
 
 
@@ -95,7 +100,29 @@ def _normal(fit: Fitted) -> _KnownUnits:
     return _assembled(fit, fit.bread, functools.partial(fit.normal_variation, False))
 
 
+def _small_sample(fit: Fitted) -> _KnownUnits:
+    bread, rows = fit.small_sample_bread, fit.discrepancy.influence
+    again = functools.partial(fit.from_rows, fit.weight, rows)
+    found = _assembled(
+        fit,
+        bread,
+        again if rows else functools.partial(fit.normal_variation, False),
+        fit.variation(),
+    )
+    return found._replace(response=lambda: bread @ fit.response.of_scores)
+
+
+def _small_sample_inflation(fit: Fitted) -> float:
+    """The covariances have divisor n − 1, and so do their errors. The rows' estimate of Γ is short
+    by `tests.small_sample_factor`."""
+    size = fit.sample.n / len(fit.sample.counts)
+    if fit.sample.influence is None:
+        return size / (size - 1)
+    return (size / (size - 1)) ** 2 * size / (size - 2) if size > 2 else math.nan
+
+
 _METHODS = {
+    SMALL_SAMPLE: _small_sample,
     "sandwich": _sandwich,
     "sandwich_sample": _sandwich_at_sample,
     "huber_white": _huber_white,

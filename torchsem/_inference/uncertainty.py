@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from torchsem._inference.identification import NullSpace
+from torchsem._inference.small_sample import SmallSample, intervals
 from torchsem._linalg.matrices import diagonal, outer
 from torchsem._notes import check_choice
 from torchsem._solvers.objective import autodiff_jacobian
+from torchsem._structure.ranges import Ranges
 from torchsem.errors import OptionError
 
 Function = Callable[[Tensor], Tensor]
@@ -23,6 +25,8 @@ class Inferred(NamedTuple):
     se: Tensor
     lower: Tensor
     upper: Tensor
+    df: Tensor | None = None  # of a small-sample interval
+    pvalue: Tensor | None = None  # if it is not the normal one
 
 
 def normal_quantile(level: float) -> float:
@@ -39,7 +43,8 @@ class Uncertainty:
     matrix: Tensor | None
     null: NullSpace | None = None
     draws: Tensor | None = None  # (R, q)
-    row_effects: Tensor | None = None  # (n, q), for BCa's acceleration
+    row_effects: Tensor | None = None  # (1, n, q), for BCa's acceleration
+    small_sample: SmallSample | None = None
 
     @property
     def vcov(self) -> Tensor | None:
@@ -60,10 +65,18 @@ class Uncertainty:
             return slopes, torch.zeros_like(slopes.sum(-1), dtype=torch.bool)
         return slopes, self.null.spoils(slopes)
 
-    def infer(self, function: Function, level: float, ci: str, cost: int) -> Inferred:
+    def infer(
+        self,
+        function: Function,
+        level: float,
+        ci: str,
+        cost: int,
+        ranges: Callable[[bool], Ranges] | None = None,
+    ) -> Inferred:
         """Values, standard errors and intervals for a function from (·, q) to (·, K).
 
-        `cost` is about how many numbers one evaluation holds, which sizes the chunks.
+        `cost` is about how many numbers one evaluation holds, which sizes the chunks. `ranges`
+        gives the values' own, from whether the data are z-scores.
         """
         check_choice("ci", ci, ("auto", "normal", "percentile", "bca"))
         if ci in ("percentile", "bca") and self.draws is None:
@@ -76,7 +89,13 @@ class Uncertainty:
         blank = (0 * estimate).masked_fill(is_open, torch.nan)
         if self.draws is None or len(self.draws) < 2:
             se = (slopes @ self.matrix * slopes).sum(-1).clamp(min=0).sqrt() + blank
-            return Inferred(estimate, se, estimate - z * se, estimate + z * se)
+            if self.small_sample is None or ci == "normal":
+                return Inferred(estimate, se, estimate - z * se, estimate + z * se)
+            unbounded = Ranges.within(math.inf, se.shape[1], se.device)
+            own = unbounded if ranges is None else ranges(self.small_sample.z_scores)
+            df = self.small_sample.df(slopes)
+            lower, upper, pvalue = intervals(estimate, se, df, own, level)
+            return Inferred(estimate, se, lower, upper, df, pvalue)
         values = torch.cat([function(part) for part in self.draws.split(max(1, 2**22 // cost))])
         counts = values.isfinite().sum(0)
         se = ((values - values.nanmean(0)).square().nansum(0) / (counts - 1)).sqrt() + blank
@@ -84,7 +103,7 @@ class Uncertainty:
             return Inferred(estimate, se, estimate - z * se, estimate + z * se)
         tails = values.new_tensor([[-z], [z]]).expand(-1, values.shape[1])
         if ci == "bca" and self.row_effects is not None:
-            tails = _corrected(tails, values, estimate[0], self.row_effects @ slopes[0].mT)
+            tails = _corrected(tails, values, estimate[0], self.row_effects[0] @ slopes[0].mT)
         lower, upper = _quantiles(values, counts, torch.special.ndtr(tails))
         return Inferred(estimate, se, lower + blank, upper + blank)
 

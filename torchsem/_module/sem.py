@@ -20,7 +20,7 @@ from torchsem._fitting.path import fit_path
 from torchsem._fitting.path_options import PATH_DEFAULTS, checked_path_options
 from torchsem._fitting.pipeline import check_memory
 from torchsem._fitting.single import fit_one
-from torchsem._inference.standard_errors import METHODS
+from torchsem._inference.standard_errors import METHODS, SMALL_SAMPLE
 from torchsem._linalg.bures import answer_dtype
 from torchsem._module.features import holds_tensors, stacked
 from torchsem._module.migration import upgraded
@@ -212,6 +212,7 @@ class SEMModule(ProbabilisticModel):
         tolerance: float = 1e-6,
         max_iterations: int | None = None,
         distributed: bool | None = None,
+        debias: bool = False,
     ) -> SEMResult:
         """Estimate θ in float64, leave it in the module, and return the result.
 
@@ -237,6 +238,8 @@ class SEMModule(ProbabilisticModel):
             max_iterations: For each of up to three attempts: 1,000, or 20,000 if alternating.
             distributed: Pool the rows of all processes. By default a loader's rows are pooled
                 once `torch.distributed` is initialised, and a table's are not.
+            debias: Correct BW's small-sample bias. The default errors and intervals are then
+                those for small samples, which stay inside each parameter's range.
         """
         check_choice("solver", solver, ("lbfgs", "alternating"))
         structure, table = self._in_float64(), self._table_for(missing)
@@ -254,6 +257,7 @@ class SEMModule(ProbabilisticModel):
             scores=scores,
             bootstrap=bootstrap,
             seed=seed,
+            debias=debias,
         )
         with computing(structure.p, structure.device):
             source = self._source(
@@ -327,6 +331,8 @@ class SEMModule(ProbabilisticModel):
             self._start(options.pop("warm_start", False)),
             options.pop("distributed", None),
         )
+        if not path.refit and options.pop("debias", False):
+            warn_unused("debias=True", "it corrects a refit, and these estimates are shrunk")
         if not path.refit and options.get("se", "auto") not in ("auto", None):
             warn_unused(f"se={options['se']!r}", "shrunk estimates have no standard errors")
         structure, table = self._in_float64(), self._table_for(options.get("missing", "listwise"))
@@ -356,6 +362,7 @@ class SEMModule(ProbabilisticModel):
         max_iterations: int = 1000,
         memory: int = 2**28,
         missing: str = "listwise",
+        debias: bool = False,
     ) -> BatchResult:
         """Fit B independent problems at once. The module does not change.
 
@@ -369,7 +376,9 @@ class SEMModule(ProbabilisticModel):
 
         The other arguments are those of `fit`.
         """
-        check_choice("se", se, [method for method in METHODS if method != "bootstrap"])
+        check_choice(
+            "se", se, [method for method in (*METHODS, SMALL_SAMPLE) if method != "bootstrap"]
+        )
         check_count("memory", memory)
         structure, table = self._in_float64(), self._table_for(missing)
         options = checked_options(
@@ -381,6 +390,7 @@ class SEMModule(ProbabilisticModel):
             se=se,
             tolerance=tolerance,
             max_iterations=max_iterations,
+            debias=debias,
         )
         check_memory(structure)
         self.check_column_order(data, cov)

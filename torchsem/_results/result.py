@@ -163,7 +163,8 @@ class SEMResult:
         Args:
             scale: "raw"; "latent", with factor variances 1; or "all", with every variance 1.
             level: The intervals' coverage.
-            ci: "normal", or after a bootstrap "percentile" (its default) or "bca".
+            ci: "normal", or after a bootstrap "percentile" (its default) or "bca". After
+                `debias=True` the default uses Student's t, whose `df` are a further column.
         """
         with self._computing():
             return tables.estimates(self.fitted.structure, self._uncertainty, scale, level, ci)

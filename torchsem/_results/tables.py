@@ -1,5 +1,6 @@
 """A fit's numbers as DataFrames. pandas is imported only when one is asked for."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
@@ -17,6 +18,7 @@ from torchsem._runtime import computing
 from torchsem._spec.table import ParameterTable
 from torchsem._structure import report
 from torchsem._structure.layout import REGRESSION
+from torchsem._structure.ranges import Ranges, reported_ranges
 from torchsem._structure.structure import Structure
 from torchsem.errors import OptionError
 
@@ -39,9 +41,10 @@ def _with_inference(
     names: Sequence[str], keys: Sequence[Sequence[object]], found: Inferred
 ) -> "DataFrame":
     """One row for each key, repeated for each member of a batch."""
-    estimate, se, lower, upper = found
+    estimate, se, lower, upper, df, pvalue = found
     constant = se <= 1e-11 * estimate.abs()  # Such as a standardised variance, but for rounding.
     z = (estimate / se).masked_fill(constant, torch.nan)
+    pvalue = 2 * torch.special.ndtr(-z.abs()) if pvalue is None else pvalue + 0 * z
     columns = {name: [key[i] for key in keys] * len(estimate) for i, name in enumerate(names)}
     return frame(
         {
@@ -49,9 +52,10 @@ def _with_inference(
             "est": estimate,
             "se": se.masked_fill(constant, 0),
             "z": z,
-            "pvalue": 2 * torch.special.ndtr(-z.abs()),
+            "pvalue": pvalue,
             "ci_lower": torch.where(constant, estimate, lower),
             "ci_upper": torch.where(constant, estimate, upper),
+            **({} if df is None else {"df": df + 0 * z}),
         }
     )
 
@@ -70,7 +74,8 @@ def estimates(
         found = report.reported(structure, theta, scale)
         return torch.nn.functional.pad(found, (0, len(scales)), value=1.0)
 
-    found = uncertainty.infer(values, level, ci, table.group_count * layout.width)
+    ranges = functools.partial(reported_ranges, structure, scale)
+    found = uncertainty.infer(values, level, ci, table.group_count * layout.width, ranges)
     if table.ordered and scale == "raw":  # As in lavaan, these do not count as parameters.
         found = found._replace(se=torch.where(derived, 0 * found.se, found.se))
     return _with_inference(("lhs", "op", "rhs", "group", "label"), keys, found)
@@ -92,6 +97,7 @@ def factor_correlations(
         level,
         ci,
         table.group_count * structure.layout.width,
+        lambda _: Ranges.within(1.0, len(keys), structure.device),
     )
     return _with_inference(("lhs", "op", "rhs", "group"), keys, found)
 

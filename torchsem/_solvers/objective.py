@@ -65,11 +65,14 @@ class Objective:
             return by_group
         return by_group * self._shares.view(-1, *[1] * (by_group.ndim - 2))
 
+    def weighted_moments(self, by_group: Moments) -> Moments:
+        return Moments(*map(self.weighted, by_group.tensors()))
+
     def evaluate(self, theta: Tensor) -> Point:
         matrices = self.structure.matrices(theta)
         value, slope, metric = self.discrepancy.evaluate(self.structure.moments(matrices))
         if self._shares is not None:
-            value, slope = self.weighted(value), Moments(*map(self.weighted, slope.tensors()))
+            value, slope = self.weighted(value), self.weighted_moments(slope)
         gradient = self.structure.pullback(matrices, slope)
         return Point(value.sum(1), gradient, matrices, slope, metric)
 

@@ -19,15 +19,43 @@ def half_model_curvature(
     structure: Structure, m: Matrices, gradient: Moments, jacobian: Jacobian
 ) -> Tensor:
     """Half the Hessian in θ of the moments' inner product with `gradient`, (B, q, q)."""
-    p, r, basis = structure.p, structure.r, jacobian.basis
+    basis = jacobian.basis
     gram = basis.mT @ structure.with_multipliers(gradient.cov, basis) @ basis
     if gradient.mean is not None:
         half = (
             outer(matvec(basis.mT, structure.in_means(gradient.mean)), structure.basis_means(m)) / 2
         )
         gram += half + half.mT
-    links, effects = torch.zeros_like(gram), eye_like(m.paths) if m.effects is None else m.effects
+    links = _links(structure, m, gram)
+    return jacobian.matrix_to_theta(jacobian.entries.paired([(gram, links), (links, gram)]))
+
+
+def _links(structure: Structure, m: Matrices, like: Tensor) -> Tensor:
+    """N."""
+    p, r = structure.p, structure.r
+    links, effects = torch.zeros_like(like), eye_like(m.paths) if m.effects is None else m.effects
     shocks, variables = slice(p, p + r), slice(p + r, -1)
     links[..., variables, variables] = m.factor_cov
     links[..., shocks, variables], links[..., variables, shocks] = effects, effects.mT
-    return jacobian.matrix_to_theta(jacobian.entries.paired([(gram, links), (links, gram)]))
+    return links
+
+
+def mean_second_order_change(
+    structure: Structure, m: Matrices, jacobian: Jacobian, cov: Tensor
+) -> Moments:
+    """½ Σₖₗ Vₖₗ ∂²/∂θₖ∂θₗ of the moments: how they move on average if θ has covariance V.
+
+    It is the adjoint of `half_model_curvature`, for a model without ordered items.
+    """
+    e, basis = jacobian.entries, jacobian.basis
+    padded = torch.nn.functional.pad(cov, (0, 1, 0, 1))
+    by_entry = padded[:, e.target.unsqueeze(-1), e.target.unsqueeze(-2)] * outer(e.weight)
+    core = basis.new_zeros(*basis.shape[:2], side := basis.shape[-1], side)
+    links = _links(structure, m, core)
+    for own, other in ((e.left, e.right), (e.right, e.left)):
+        linked = links.index_select(-2, other)
+        by_column = torch.zeros_like(linked).index_add_(-1, e.left, by_entry * linked[..., e.right])
+        core.index_add_(-2, own, by_column.index_add_(-1, e.right, by_entry * linked[..., e.left]))
+    image = basis @ ((core + core.mT) / 2)
+    mean = matvec(image, structure.basis_means(m)) if structure.has_means else None
+    return Moments(image @ basis.mT, mean)

@@ -118,7 +118,9 @@ def _gathered(parts: list[_Part], folder: Path) -> dict[tuple[str, int], Arrays]
     cells: dict[tuple[str, int], list[Arrays]] = {}
     for part in parts:
         with np.load(part.path(folder)) as stored:
-            cells.setdefault((str(part.distribution), part.n), []).append(dict(stored))
+            # Only debiased procedures use df, and a part saved without any may lack it.
+            arrays = {"df": np.full_like(stored["se"], np.nan), **stored}
+        cells.setdefault((str(part.distribution), part.n), []).append(arrays)
     return {
         key: {name: np.concatenate([x[name] for x in own], 1) for name in own[0]}
         for key, own in cells.items()

@@ -63,6 +63,7 @@ class Procedure:
     se: str | None = "auto"
     standardize: bool = False
     test: str | None = "auto"
+    debias: bool = False
 
     def __post_init__(self) -> None:
         check_choice("estimator", self.estimator, tuple(named_estimators()))
@@ -70,9 +71,11 @@ class Procedure:
         check_choice(
             "test", self.test, ("auto", "residual", "chisq", "scaled", "scaled_shifted", None)
         )
-        for flag in ("bounds", "standardize"):
+        for flag in ("bounds", "standardize", "debias"):
             check_choice(flag, getattr(self, flag), (True, False))
-        object.__setattr__(self, "name", str(self.name or self.estimator))
+        object.__setattr__(
+            self, "name", str(self.name or self.estimator + " debiased" * self.debias)
+        )
 
 
 def _listed(value: Any) -> list[Any]:
@@ -132,7 +135,11 @@ class Config:
         """What decides a replication's numbers. The rest may change between runs."""
         free = ("sample_sizes", "replications", "distribution", "figures", "output", "level")
         found = {k: v for k, v in dataclasses.asdict(self).items() if k not in free}
-        return found | {"procedures": list(found["procedures"])}
+        # Without a `debias` that is false, it equals the design that an earlier folder holds.
+        procedures = [
+            {k: v for k, v in x.items() if k != "debias" or v} for x in found["procedures"]
+        ]
+        return found | {"procedures": procedures}
 
 
 def read_config(source: str | os.PathLike[str] | Mapping[str, Any], **changes: Any) -> Config:

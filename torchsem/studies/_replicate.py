@@ -13,9 +13,10 @@ from torchsem._fitting.batch import INVALID, errors_and_statuses
 from torchsem._fitting.options import checked_options
 from torchsem._fitting.pipeline import Solved, solve_usable
 from torchsem._inference.fitted import Fitted
+from torchsem._inference.small_sample import intervals
 from torchsem._inference.standard_errors import chosen_method
 from torchsem._inference.tests import chi_square_tail, chosen_test, statistics
-from torchsem._inference.uncertainty import Uncertainty
+from torchsem._inference.uncertainty import Uncertainty, normal_quantile
 from torchsem._linalg.matrices import finite_or_identity
 from torchsem._notes import listing
 from torchsem._spec.defaults import build_table
@@ -23,6 +24,7 @@ from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.table import FIXED
 from torchsem._structure.factor_scales import orient
 from torchsem._structure.layout import LOADING
+from torchsem._structure.ranges import Ranges, reported_ranges
 from torchsem._structure.report import factor_correlations, reported
 from torchsem._structure.structure import Structure
 from torchsem.errors import SpecError
@@ -90,6 +92,17 @@ class Experiment:
         rows = reported(self.structure, theta, self.config.scale)[:, self._rows]
         return torch.cat([rows, factor_correlations(self.structure, theta)[:, 0]], 1)
 
+    def limits(self, procedure: Procedure, found: Arrays) -> list[NDArray[Any]]:
+        """The intervals, which are not stored because the level may change between runs."""
+        level, estimate, se = self.config.level, found["est"], found["se"]
+        if not (procedure.debias and procedure.se == "auto"):
+            return [estimate + side * normal_quantile(level) * se for side in (-1, 1)]
+        rows = reported_ranges(self.structure, self.config.scale, procedure.standardize)
+        pairs = Ranges.within(1.0, len(self.names) - len(self._rows), self.structure.device)
+        values, errors, df = (torch.from_numpy(found[name]) for name in ("est", "se", "df"))
+        both = intervals(values, errors, df, rows.select(self._rows).joined(pairs), level)
+        return [x.numpy() for x in both[:2]]
+
     def run(self, distribution: Distribution, n: int, replications: range) -> Arrays:
         """Arrays with leading dimensions (procedures, replications)."""
         rows = self.population.draw(distribution, n, replications, self.config.seed)[
@@ -112,24 +125,24 @@ class Experiment:
             procedure.estimator,
             standardize=procedure.standardize,
             se=procedure.se,
+            debias=procedure.debias,
         )
         found = {name: np.full(count, np.nan) for name in MEASURES}
-        found |= {name: np.full((count, len(self.names)), np.nan) for name in ("est", "se")}
+        found |= {name: np.full((count, len(self.names)), np.nan) for name in ("est", "se", "df")}
         statuses = np.full(count, INVALID, dtype=object)
         if usable := solve_usable(self.structure, Rows(table, rows), options):
             members, solved = usable[0].numpy(), usable[1]
-            matrix, statuses[members] = errors_and_statuses(solved, procedure.se)
-            for name, values in self._measure(procedure, solved, matrix).items():
+            uncertainty, statuses[members] = errors_and_statuses(solved, options.se)
+            for name, values in self._measure(procedure, solved, uncertainty).items():
                 found[name][members] = values.numpy()
         return found | {"status": statuses.astype(str)}
 
     def _measure(
-        self, procedure: Procedure, solved: Solved, matrix: Tensor | None
+        self, procedure: Procedure, solved: Solved, uncertainty: Uncertainty
     ) -> dict[str, Tensor]:
         fit, failed = solved.fit, solved.failed
         # A factor's sign is arbitrary, so each is turned to agree with the population's.
         signs = orient(self.structure, fit.theta, self._direction[None])
-        uncertainty = Uncertainty(fit.theta, matrix, fit.null)
         inferred = uncertainty.infer(
             lambda x: self._quantities(x * signs),
             self.config.level,
@@ -142,6 +155,8 @@ class Experiment:
             "loss": solved.solution.value,
             "iterations": solved.solution.iterations,
         }
+        if inferred.df is not None:
+            found["df"] = inferred.df
         if procedure.test is not None:
             se = chosen_method(procedure.se, fit.discrepancy)
             unscaled, divisor, shift = statistics(fit, chosen_test(fit, procedure.test, se))

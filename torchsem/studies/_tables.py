@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchsem._inference.uncertainty import normal_quantile
+from torchsem.studies._config import Procedure
 from torchsem.studies._replicate import MEASURES, Arrays, Experiment
 
 TABLES = ("summary", "blocks", "parameters", "fits")
 
 
-def _cell(experiment: Experiment, found: Arrays) -> dict[str, pd.DataFrame]:
+def _cell(experiment: Experiment, procedure: Procedure, found: Arrays) -> dict[str, pd.DataFrame]:
     """The tables of one procedure, distribution and sample size."""
     level, status = experiment.config.level, pd.Series(found["status"])
     failed = status.str.contains("not_converged|not_identified|invalid_data")
@@ -24,7 +24,8 @@ def _cell(experiment: Experiment, found: Arrays) -> dict[str, pd.DataFrame]:
     fits = fits.assign(**{name: found[name] for name in MEASURES})
     kept = ~failed.to_numpy()
     estimates, se = (pd.DataFrame(found[name][kept]) for name in ("est", "se"))
-    errors, margin = estimates - experiment.truth, normal_quantile(level) * se
+    errors = estimates - experiment.truth
+    lower, upper = (pd.DataFrame(x[kept]) for x in experiment.limits(procedure, found))
     parameters = pd.DataFrame(
         {
             "parameter": experiment.names,
@@ -35,11 +36,15 @@ def _cell(experiment: Experiment, found: Arrays) -> dict[str, pd.DataFrame]:
             "variance": estimates.var(ddof=0),
             "mean_se": se.mean(),
             # An interval that could not be computed neither covers nor counts.
-            "coverage": (errors.abs() <= margin).astype(float).where((errors + se).notna()).mean(),
-            "power": (estimates.abs() > margin)
+            "coverage": ((lower <= experiment.truth) & (upper >= experiment.truth))
+            .astype(float)
+            .where((errors + se).notna())
+            .mean(),
+            "power": ((lower > 0) | (upper < 0))
             .astype(float)
             .where((estimates + se).notna())
             .mean(),
+            "median_error": errors.abs().median(),
         }
     )
     blocks = []
@@ -50,7 +55,8 @@ def _cell(experiment: Experiment, found: Arrays) -> dict[str, pd.DataFrame]:
             "variance": own.variance.mean(),
             "coverage": own.coverage.mean(),
         }
-        blocks.append({"block": block, **means, "rmse_95": rmse.quantile(0.95)})
+        typical = {"rmse_95": rmse.quantile(0.95), "median_error": own.median_error.mean()}
+        blocks.append({"block": block, **means, **typical})
     summary: dict[str, Any] = {"replications": len(fits), "failed": failed.mean()}
     summary |= {
         flag: (status.str.contains(flag) & ~failed).mean() for flag in ("boundary", "improper")
@@ -70,7 +76,7 @@ def tabulate(
 ) -> dict[str, pd.DataFrame]:
     cells = {
         (distribution, n, procedure.name): _cell(
-            experiment, {name: x[k] for name, x in arrays.items()}
+            experiment, procedure, {name: x[k] for name, x in arrays.items()}
         )
         for (distribution, n), arrays in results.items()
         for k, procedure in enumerate(experiment.config.procedures)

@@ -1,0 +1,99 @@
+"""Removing the small-sample bias of a BW fit. docs/method.md derives each step.
+
+BW solves ΔᵀW(S − Σ − K) = 0, where K is the square of the residual and so has a positive mean.
+Without K the equation is linear in S. What then remains is the bias of any least-squares fit.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsem._discrepancies.bures import BuresWasserstein
+from torchsem._discrepancies.linearised import Linearised
+from torchsem._discrepancies.spectral import SpectralWeight
+from torchsem._inference.fitted import Fitted
+from torchsem._inference.standard_errors import covariance
+from torchsem._inference.tests import residual_trace
+from torchsem._linalg.matrices import diagonal, matvec
+from torchsem._moments.sample import Sample
+from torchsem._solvers.minimise import minimise
+from torchsem._solvers.objective import Objective
+from torchsem._solvers.solution import Settings, Solution
+from torchsem._structure.admissibility import BOUNDARY, WELL_INSIDE, smallest_margin
+from torchsem._structure.curvature import mean_second_order_change
+from torchsem._structure.layout import COVARIANCE
+from torchsem._structure.start import start_values
+
+# A loss within this many standard deviations above its mean under a true model is all noise.
+_NOISE_DEVIATIONS = 2.0
+# In standard errors. A larger bias means that its expansion has failed, as near non-identification.
+_MAX_CORRECTION = 2.0
+
+
+def _unbiased_cov(sample: Sample) -> Tensor:
+    """With divisor n − 1. A given matrix is taken to have it, and z-scores keep their variance."""
+    cov = sample.moments.cov
+    if sample.influence is None:
+        return cov
+    pooled = 1 if sample.units is None else (sample.n - 1) / sample.n
+    return cov * cov.new_tensor([pooled * n / (n - 1) for n in sample.counts])[:, None, None]
+
+
+def _noise_share(fit: Fitted) -> Tensor:
+    """How much of the residual's square sampling can explain, (B,). The rest is misfit."""
+    df = max(fit.structure.table.df, 1)
+    most = residual_trace(fit) * (1 + _NOISE_DEVIATIONS * math.sqrt(2 / df))
+    return (most / fit.statistic).nan_to_num(1.0).clamp(0, 1)
+
+
+def _with_unbiased_residuals(fit: Fitted, plain: Fitted) -> Tensor:
+    """θ with Box's second-order bias taken from the observed variables' residual covariances.
+
+    The other parameters' bias depends on how the factors are scaled, and is left.
+    """
+    structure, layout = fit.structure, fit.structure.layout
+    cov = covariance(plain, plain.discrepancy.default_errors()).nan_to_num()
+    change = mean_second_order_change(structure, plain.matrices, plain.jacobian, cov)
+    pull = structure.pullback(
+        plain.matrices, plain.objective.weighted_moments(plain.weight.times(change))
+    )
+    limit = _MAX_CORRECTION * diagonal(cov).clamp(min=0).sqrt()
+    is_residual = (
+        (layout.kind == COVARIANCE) & (layout.first < layout.p) & (layout.second < layout.p)
+    )
+    applies = structure.tensor(is_residual[layout.first_rows]).expand_as(fit.theta)
+    if fit.bounds:  # A variance on its bound stays there.
+        at_zero = fit.theta.abs() <= BOUNDARY * fit.objective.units(plain.jacobian)
+        applies = applies & ~at_zero
+    if plain.null is not None:
+        applies = applies & ~plain.null.involved.any(1, keepdim=True)
+    theta = fit.theta + matvec(plain.bread, pull).nan_to_num().clamp(-limit, limit) * applies
+    leaves_bounds = smallest_margin(structure, structure.matrices(theta)) < -BOUNDARY
+    return torch.where((leaves_bounds & fit.bounds).unsqueeze(1), fit.theta, theta)
+
+
+def debiased(
+    plain: Fitted, solution: Solution, settings: Settings, lbfgs: bool
+) -> tuple[Solution, Tensor]:
+    """The corrected solution, and its `Fitted.noise_share`."""
+    structure, sample, weight = plain.structure, plain.sample, plain.weight
+    assert isinstance(plain.discrepancy, BuresWasserstein) and isinstance(weight, SpectralWeight)
+    share = _noise_share(plain)
+    misfit = (1 - share)[:, None, None, None] * plain.discrepancy.concave_part(plain.implied)
+    linear = Objective(structure, Linearised(sample, weight, _unbiased_cov(sample) - misfit))
+    start, on_bound = plain.theta, ~(smallest_margin(structure, plain.matrices) > WELL_INSIDE)
+    if on_bound.any():
+        start = torch.where(on_bound.unsqueeze(1), start_values(structure, sample), start)
+    found = minimise(linear, start.clone(), settings, lbfgs)
+    # The correction means nothing for a fit that has not converged.
+    failed = ~(solution.step_size <= settings.tolerance)
+    fit = Fitted(linear, found.theta, bounds=settings.bounds)
+    theta = torch.where(failed.unsqueeze(1), plain.theta, _with_unbiased_residuals(fit, plain))
+    found = found._replace(
+        theta=theta,
+        value=plain.objective.evaluate(theta).value,
+        step_size=torch.where(failed, solution.step_size, found.step_size),
+        iterations=found.iterations + solution.iterations,
+    )
+    return found, share
