@@ -385,7 +385,7 @@ def uneven_shares(rank, folder):
     run = trainer(
         2, unified, devices=2, strategy="ddp", plugins=[Started()], use_distributed_sampler=False
     )
-    with pytest.warns(DataWarning, match="one row"):
+    with pytest.warns(DataWarning, match=["one row", "0 rows"][rank]):
         run.fit(module, *(DataLoader(x, batch_size=None) for x in (shares, broken)))
     found = {name: x.item() for name, x in run.callback_metrics.items()}
     (folder / f"{rank}.json").write_text(json.dumps(found | {"expected": loss_of(module)}))
