@@ -166,7 +166,7 @@ def test_numeric_groups_and_codes(run, holzinger):
 @pytest.mark.parametrize(
     ("flags", "options", "words"),
     [
-        ([], {"model": "f =~ x1 + + x2"}, "line 1, column 11"),
+        ([], {"model": "f =~ x1 + * x2"}, "line 1, column 11"),
         ([], {"model": "f =~ X1 + x2 + x3"}, "Did you mean 'x1'"),
         ([], {"data": "absent.csv"}, "Cannot read absent.csv"),
         (["--estimates=data.csv"], {}, "overwrite"),

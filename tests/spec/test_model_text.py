@@ -75,17 +75,17 @@ def test_pasted_text(text):
 @pytest.mark.parametrize(
     ("text", "line", "column", "words"),
     [
-        ("f =~ x1 + + x2", 1, 11, "a name"),
-        ("f =~ x1 + x2\nf <~ x3", 2, 3, "Composites"),
-        ("y ~ a*x\na > 0", 2, 3, "Inequality"),
-        ("u | t1", 1, 3, "Threshold"),
-        ("y ~ x1:x2", 1, 7, "Interactions"),
+        ("f =~ x1 + * x2", 1, 11, "a name"),
+        ("level: 1\nf =~ x1 + x2", 1, 1, "wo-level"),
+        ("f =~ x1 + x2\ny ~ f:x3", 2, 1, "nteraction"),
+        ("y ~ a*x\nb > 0", 2, 1, "not a parameter"),
+        ("u | first", 1, 5, "t1"),
         ("y ~ a*x; b := __import__('os')", 1, 15, "Unknown function"),
         ("y ~ a*x; b := a[0]", 1, 16, "operator"),
         ("y ~ a*x; b := c", 1, 10, "not a label"),
         ("y ~ a*x; b := c; c := b", 1, 10, "depends on itself"),
         ("x1 =~ x1 + x2 + x3", 1, 1, "x1 cannot"),
-        ("f =~ equal('a')*x1", 1, 6, "not supported"),
+        ("f =~ prior('a')*x1", 1, 6, "not supported"),
         ("", 1, 1, "no statement"),
     ],
 )

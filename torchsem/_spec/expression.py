@@ -2,20 +2,42 @@
 
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import TypeVar
 
 from torchsem._spec.lexer import Tokens, quote
 
 MAX_NESTING = 50
-FUNCTIONS = ("abs", "atanh", "cos", "exp", "log", "sin", "sqrt", "tanh")
+_NORMAL = NormalDist()
+# R's names, with each function of one number.
+FUNCTIONS: dict[str, Callable[[float], float]] = {
+    **{name: getattr(math, name) for name in ("exp", "log", "log2", "log10", "sqrt")},
+    **{
+        a + b + c: getattr(math, a + b + c)
+        for a in ("", "a")
+        for b in ("sin", "cos", "tan")
+        for c in ("", "h")
+    },
+    "abs": abs,
+    "dnorm": _NORMAL.pdf,
+    "pnorm": _NORMAL.cdf,
+    "qnorm": _NORMAL.inv_cdf,
+    "plogis": lambda x: 1 / (1 + math.exp(-x)),
+    "qlogis": lambda x: math.log(x / (1 - x)),
+}
+# Functions of several numbers, with the step that joins two.
+REDUCTIONS = {"sum": "+", "mean": "+", "prod": "*", "max": "max", "min": "min"}
+CONSTANTS = {"pi": math.pi}  # unless a label has that name
 _BINARY = {
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
     "/": operator.truediv,
     "^": operator.pow,
+    "max": lambda a, b: (a + b + abs(a - b)) / 2,
+    "min": lambda a, b: (a + b - abs(a - b)) / 2,
 }
 
 Value = TypeVar("Value")
@@ -41,7 +63,7 @@ class Expression:
         stack: list[Value] = []
         for kind, text in self.steps:
             if kind == "label":
-                stack.append(labels[text])
+                stack.append(labels[text] if text in labels else constant(CONSTANTS[text]))
             elif kind == "number":
                 stack.append(constant(float(text)))
             elif kind == "call":
@@ -50,6 +72,24 @@ class Expression:
                 right = stack.pop()
                 stack.append(_BINARY[text](stack.pop(), right))
         return stack[0]
+
+    def value(self, labels: Mapping[str, float]) -> float:
+        """For plain numbers; NaN where it is not defined."""
+        try:
+            return float(
+                self.evaluate(labels, float, lambda f, x: -x if f == "neg" else FUNCTIONS[f](x))
+            )
+        except (ArithmeticError, TypeError, ValueError):
+            return math.nan
+
+    @staticmethod
+    def of_sum(names: Sequence[str]) -> "Expression":
+        steps = [step for name in names for step in (("label", name), ("binary", "+"))]
+        return Expression((steps[0], *steps[2:]), " + ".join(map(quote, names)))
+
+    @staticmethod
+    def of_number(number: float) -> "Expression":
+        return Expression((("number", repr(number)),), f"{number:g}")
 
 
 class _Reader:
@@ -97,17 +137,49 @@ class _Reader:
             self.steps.append(("number", token.text))
             self.text.append(token.text)
         elif token.kind == "name" and self.tokens.peek(1).kind == "(":
-            if token.text not in FUNCTIONS:
-                message = f"Unknown function {token.text!r}; use {', '.join(FUNCTIONS)}."
-                raise self.tokens.error(message, token.start)
+            if token.text not in FUNCTIONS and token.text not in REDUCTIONS:
+                known = ", ".join(sorted([*FUNCTIONS, *REDUCTIONS]))
+                raise self.tokens.error(
+                    f"Unknown function {token.text!r}; use {known}.", token.start
+                )
             self.text.append(self.tokens.take().text)
-            self.bracketed(depth)
-            self.steps.append(("call", token.text))
+            if token.text in FUNCTIONS:
+                self.bracketed(depth)
+                self.steps.append(("call", token.text))
+                return
+            if token.text == "mean" and self.tokens.peek(1)[:2] != ("name", "c"):
+                raise self.tokens.error("As in R, write mean(c(a, b)).", token.start)
+            count = self.listed(REDUCTIONS[token.text], depth)
+            if token.text == "mean":
+                self.steps += [("number", str(count)), ("binary", "/")]
         elif token.kind in ("name", "quoted"):
             self.steps.append(("label", self.tokens.take().text))
             self.text.append(quote(token.text))
         else:
             raise self.tokens.expected("a label, a number or '('")
+
+    def listed(self, join: str, depth: int) -> int:
+        """Arguments in brackets, or in `c()` inside those. Returns how many."""
+        self.tokens.accept("(")
+        self.text.append("(")
+        if (
+            self.tokens.peek()[:2] == ("name", "c")
+            and self.tokens.peek(1).kind == "("
+            and depth < MAX_NESTING
+        ):
+            self.text.append(self.tokens.take().text)
+            count = self.listed(join, depth + 1)
+        else:
+            self.sum(depth + 1)
+            count = 1
+            while self.tokens.accept(","):
+                self.text.append(",")
+                self.sum(depth + 1)
+                self.steps.append(("binary", join))
+                count += 1
+        self.tokens.close()
+        self.text.append(")")
+        return count
 
     def bracketed(self, depth: int) -> None:
         self.tokens.accept("(")
@@ -132,20 +204,11 @@ def read_expression(tokens: Tokens) -> Expression:
     return Expression(tuple(reader.steps), "".join(reader.text))
 
 
-def read_constant(tokens: Tokens) -> float:
-    """The value of arithmetic on numbers alone, such as `1/3`."""
-    start = tokens.peek().start
-    expression = read_expression(tokens)
-    if expression.labels:
-        raise tokens.error("Only numbers can stand here, not labels.", start)
-
-    def call(name: str, x: float) -> float:
-        return -x if name == "neg" else abs(x) if name == "abs" else getattr(math, name)(x)
-
-    try:
-        value = float(expression.evaluate({}, float, call))
-    except (ArithmeticError, TypeError, ValueError):
-        value = math.nan
-    if not math.isfinite(value):
-        raise tokens.error("This does not give a finite number.", start)
-    return value
+def read_operand(tokens: Tokens) -> Expression:
+    """Arithmetic up to the next `*` or `+`, as a modifier has."""
+    reader = _Reader(tokens)
+    reader.signed(0)
+    while tokens.accept("/"):
+        reader.signed(0)
+        reader.steps.append(("binary", "/"))
+    return Expression(tuple(reader.steps), "".join(reader.text))

@@ -13,11 +13,13 @@ GROUP_EQUAL = (
     "loadings",
     "intercepts",
     "means",
+    "thresholds",
     "regressions",
     "residuals",
     "residual.covariances",
     "lv.variances",
     "lv.covariances",
+    "composite.loadings",
 )
 
 
@@ -41,7 +43,7 @@ def equality_word(lhs: str, op: str, rhs: str, factors: Collection[str]) -> str 
     if op == "~1":
         return "means" if latent else "intercepts"
     if op != "~~":
-        return "loadings" if op == "=~" else "regressions"
+        return {"=~": "loadings", "~": "regressions", "|": "thresholds"}.get(op)
     if lhs == rhs:
         return "lv.variances" if latent else "residuals"
     if latent == (rhs in factors):
@@ -63,11 +65,13 @@ class GroupTies:
         parameters: Sequence[StatedParameter],
         group_equal: Sequence[str],
         group_partial: Sequence[str],
+        ordinal: Sequence[str],
     ) -> None:
         self.parsed, self.words = parsed, set(group_equal)
         self.exempt = named_parameters(group_partial)
         if self.exempt and (
-            unknown := self.exempt - {key_of(m.lhs, m.op, m.rhs) for m in parameters}
+            unknown := {key for key in self.exempt if key[1] != "|" or key[0] not in ordinal}
+            - {key_of(m.lhs, m.op, m.rhs) for m in parameters}
         ):
             names = listing(sorted(describe(*key) for key in unknown))
             raise SpecError(f"group_partial names {names}, which the model does not have.")
@@ -89,6 +93,9 @@ class GroupTies:
     def tie(self, lhs: str, op: str, rhs: str) -> Key | None:
         """What this parameter is equal to in every group, or None if the groups may differ."""
         key = key_of(lhs, op, rhs)
+        is_weight = key in self.parsed.parameters and self.parsed.parameters[key].is_weight
+        if is_weight and key not in self.exempt:
+            return key if "composite.loadings" in self.words else None
         if key in self.exempt or lhs in self.never_tied:
             return None
         return key if equality_word(lhs, op, rhs, self.parsed.factors) in self.words else None
@@ -98,9 +105,14 @@ class GroupTies:
         """Equal loadings carry each factor's unit over from the first group."""
         return "loadings" in self.words and "lv.variances" not in self.words
 
+    @property
+    def frees_scales(self) -> bool:
+        """Equal thresholds carry each ordered item's unit over from the first group."""
+        return "thresholds" in self.words
+
     def frees_mean(self, factor: str) -> bool:
         """Equal intercepts carry each factor's origin over from the first group."""
-        carried = "intercepts" in self.words and "means" not in self.words
+        carried = bool(self.words & {"intercepts", "thresholds"}) and "means" not in self.words
         return carried and factor not in self.zero_means
 
 
@@ -116,6 +128,8 @@ def unused_options(
         for row in rows
         if row.lhs not in table.exogenous and row.index != DERIVED
     }
+    words |= dict.fromkeys(table.weights_of_composites, "composite.loadings")
+    words |= {(name, "|", "t1"): "thresholds" for name in table.ordered}
     for word in group_equal:
         if table.group_count == 1:
             yield f"group_equal={word!r}", "there is only one group"

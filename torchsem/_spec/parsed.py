@@ -2,10 +2,20 @@
 
 import graphlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from torchsem._notes import listing, suggestion
-from torchsem._spec.statements import Definition, Equality, Formula, Modifier, Statement
+from torchsem._spec.expression import CONSTANTS
+from torchsem._spec.statements import (
+    Constraint,
+    Definition,
+    Equality,
+    Formula,
+    GroupBlock,
+    Modifier,
+    Statement,
+    Term,
+)
 from torchsem.errors import SEMError, SizeError
 
 MAX_VARIABLES = 100_000
@@ -33,6 +43,8 @@ class StatedParameter:
     op: str
     rhs: str
     modifiers: list[Modifier] = field(default_factory=list)
+    is_weight: bool = False  # of a composite: a regression that was written with `<~`
+    is_written: bool = True  # False for one that the text leaves understood
 
 
 @dataclass(frozen=True)
@@ -42,6 +54,22 @@ class ParsedModel:
     parameters: dict[Key, StatedParameter]
     definitions: tuple[Definition, ...]  # each after those it uses
     equalities: tuple[Equality, ...]
+    constraints: tuple[Constraint, ...] = ()
+    exploratory: dict[str, tuple[str, ...]] = field(
+        default_factory=dict
+    )  # each efa block's factors
+    blocks: dict[str, "ParsedModel"] = field(
+        default_factory=dict
+    )  # each `group:` block's own model
+
+    @property
+    def composites(self) -> set[str]:
+        return {m.lhs for m in self.parameters.values() if m.is_weight}
+
+    @property
+    def thresholded(self) -> set[str]:
+        """The variables that the text itself treats as ordered items."""
+        return {m.lhs for m in self.parameters.values() if m.op == "|"}
 
     @property
     def exogenous(self) -> tuple[str, ...]:
@@ -52,62 +80,139 @@ class ParsedModel:
         said = self.parameters.values()
         predictors = {m.rhs for m in said if m.op == "~"}
         explained = {key[0] for key in self.parameters if key[1] == "~"}
-        modelled = {name for m in said if m.op in ("~~", "~1") for name in (m.lhs, m.rhs)}
+        modelled = {name for m in said if m.op in ("~~", "~1", "|") for name in (m.lhs, m.rhs)}
         chosen = predictors - explained - modelled
         return tuple(name for name in self.observed if name in chosen)
 
 
 def interpret(statements: Sequence[Statement], fault: Fault) -> ParsedModel:
-    formulas = [s for s in statements if isinstance(s, Formula)]
+    model = _of_formulas([s for s in statements if isinstance(s, Formula)], fault)
+    labels = {
+        v
+        for m in model.parameters.values()
+        for each in m.modifiers
+        for v in each.values
+        if isinstance(v, str)
+    }
+    definitions = _in_order([s for s in statements if isinstance(s, Definition)], labels, fault)
+    known, equalities, constraints = labels | {d.name for d in definitions}, [], []
+    for statement in (s for s in statements if isinstance(s, Equality | Constraint)):
+        constraint = statement.as_constraint() if isinstance(statement, Equality) else statement
+        for label in constraint.labels:
+            if label not in known and label not in CONSTANTS:
+                message = f"{label!r} in '{statement}' is not a parameter's label."
+                raise fault(message + suggestion(label, known), statement.position)
+        if isinstance(statement, Equality) and labels.issuperset(constraint.labels):
+            equalities.append(statement)
+        else:
+            constraints.append(constraint)
+    return replace(
+        model,
+        definitions=definitions,
+        equalities=tuple(equalities),
+        constraints=tuple(constraints),
+        blocks=_group_blocks(statements, model, fault),
+    )
+
+
+def _of_formulas(formulas: Sequence[Formula], fault: Fault) -> ParsedModel:
     if not formulas:
         raise fault("The model has no statement with =~, ~ or ~~.", 0)
-    names: dict[str, None] = {}
+    names: dict[str, int] = {}  # with where each first appears
     factors: dict[str, None] = {}
     parameters: dict[Key, StatedParameter] = {}
-    labels: set[str] = set()
+    exploratory: dict[str, tuple[str, ...]] = {}
     for formula in formulas:
-        names.update(dict.fromkeys(formula.lhs))
-        names.update(dict.fromkeys(term.name for term in formula.rhs if term.name))
+        variables = [term.name for term in formula.rhs if term.name and formula.op != "|"]
+        for name in (*formula.lhs, *variables):
+            names.setdefault(name, formula.position)
         if len(names) > MAX_VARIABLES:
             raise SizeError(f"The model has more than {MAX_VARIABLES:,} variables, the limit.")
-        if formula.op == "=~":
+        if formula.op in ("=~", "<~"):
             factors.update(dict.fromkeys(formula.lhs))
+        if formula.efa:
+            exploratory[formula.efa] = tuple(
+                dict.fromkeys(exploratory.get(formula.efa, ()) + formula.lhs)
+            )
         for term in formula.rhs:
-            labels.update(v for m in term.modifiers for v in m.values if isinstance(v, str))
-            if len(term.modifiers) > 8:
-                raise fault(f"{term.name} has more than 8 modifiers.", formula.position)
             for lhs in formula.lhs:
-                op = formula.op if term.name else "~1"
-                if lhs == term.name and op != "~~":
-                    role = "an indicator of" if op == "=~" else "regressed on"
-                    raise fault(f"{lhs} cannot be {role} itself.", formula.position)
-                parameter = parameters.setdefault(
-                    key_of(lhs, op, term.name), StatedParameter(lhs, op, term.name)
-                )
-                if parameter.op != op:
-                    first = describe(parameter.lhs, parameter.op, parameter.rhs)
-                    message = f"'{describe(lhs, op, term.name)}' is the same path as '{first}'."
-                    raise fault(message, formula.position)
-                parameter.modifiers.extend(term.modifiers)
+                _add(parameters, lhs, formula, term, fault)
+    for name, position in names.items():
+        if (
+            ":" in name
+            and (latent := factors.keys() & {name, *name.split(":")})
+            and latent != {name}
+        ):
+            message = f"Interactions with a factor, as in {name}, are not supported."
+            raise fault(message, position)
+    for parameter in parameters.values():
+        if parameter.op in ("|", "~*~") and parameter.lhs in factors:
+            message = f"{parameter.lhs} is a factor, and '{parameter.op}' is for ordered items."
+            raise fault(message, names[parameter.lhs])
     observed = tuple(name for name in names if name not in factors)
     if not observed:
         raise fault("The model has no observed variable.", 0)
-    equalities = tuple(s for s in statements if isinstance(s, Equality))
-    for equality in equalities:
-        for label in (equality.label, equality.other):
-            if isinstance(label, str) and label not in labels:
-                message = f"{label!r} in '{equality}' is not a parameter's label."
-                raise fault(message + suggestion(label, labels), equality.position)
-    definitions = [s for s in statements if isinstance(s, Definition)]
-    return ParsedModel(
-        observed, tuple(factors), parameters, _in_order(definitions, labels, fault), equalities
-    )
+    return ParsedModel(observed, tuple(factors), parameters, (), (), (), exploratory)
+
+
+def _add(
+    parameters: dict[Key, StatedParameter], lhs: str, formula: Formula, term: Term, fault: Fault
+) -> None:
+    op = "~1" if not term.name else "~" if formula.op == "<~" else formula.op
+    if len(term.modifiers) > 8:
+        raise fault(f"{term.name} has more than 8 modifiers.", formula.position)
+    if lhs == term.name and op in ("=~", "~"):
+        role = "an indicator of" if op == "=~" else "regressed on"
+        raise fault(f"{lhs} cannot be {role} itself.", formula.position)
+    if op == "~*~" and lhs != term.name:
+        raise fault(f"A scale factor is written '{lhs} ~*~ {lhs}'.", formula.position)
+    stated = StatedParameter(lhs, op, term.name, is_weight=formula.op == "<~")
+    parameter = parameters.setdefault(key_of(lhs, op, term.name), stated)
+    if parameter.op != op:
+        first = describe(parameter.lhs, parameter.op, parameter.rhs)
+        raise fault(
+            f"'{describe(lhs, op, term.name)}' is the same path as '{first}'.", formula.position
+        )
+    parameter.modifiers.extend(term.modifiers)
+
+
+def _group_blocks(
+    statements: Sequence[Statement], whole: ParsedModel, fault: Fault
+) -> dict[str, ParsedModel]:
+    if not any(isinstance(statement, GroupBlock) for statement in statements):
+        return {}
+    formulas: dict[GroupBlock, list[Formula]] = {}
+    for statement in statements:
+        if isinstance(statement, GroupBlock):
+            if statement in formulas:
+                raise fault(f"There are two blocks for '{statement}'.", statement.position)
+            formulas[statement] = []
+        elif isinstance(statement, Formula):
+            if not formulas:
+                raise fault("With 'group:' blocks, each formula goes in one.", statement.position)
+            formulas[next(reversed(formulas))].append(statement)
+    blocks, names = {}, {*whole.observed, *whole.factors}
+    for block, own in formulas.items():
+        model = _of_formulas(own, fault) if own else None
+        if (
+            model is None
+            or (absent := names - {*model.observed, *model.factors})
+            or (absent := {*whole.factors} - {*model.factors})
+        ):
+            lacks = listing(sorted(absent)) if model else "formulas"
+            message = (
+                f"Every group needs the same variables and factors, and '{block}' lacks {lacks}."
+            )
+            raise fault(message, block.position)
+        blocks[block.label] = model
+    return blocks
 
 
 def _in_order(
     definitions: Sequence[Definition], labels: set[str], fault: Fault
 ) -> tuple[Definition, ...]:
     by_name: dict[str, Definition] = {}
+    definitions = list(dict.fromkeys(definitions))  # Saying one twice changes nothing.
     for definition in definitions:
         if definition.name in by_name or definition.name in labels:
             raise fault(f"The name {definition.name!r} is already in use.", definition.position)
@@ -115,7 +220,7 @@ def _in_order(
     needs: dict[str, list[str]] = {}
     for definition in definitions:
         for label in definition.expression.labels:
-            if label not in labels and label not in by_name:
+            if label not in labels and label not in by_name and label not in CONSTANTS:
                 hint = suggestion(label, [*labels, *by_name])
                 raise fault(f"{label!r} is not a label in this model.{hint}", definition.position)
         needs[definition.name] = [n for n in definition.expression.labels if n in by_name]

@@ -18,18 +18,18 @@ Setting = float | str | type[Free]
 class Modifier(NamedTuple):
     """One `something*` prefix. It has one value for all groups, or one for each."""
 
-    kind: Literal["set", "start"]
+    kind: Literal["set", "start", "lower", "upper"]
     values: tuple[Setting, ...]
 
     def __str__(self) -> str:
         parts = [_setting(value) for value in self.values]
         text = parts[0] if len(parts) == 1 else f"c({', '.join(parts)})"
-        return f"start({text})" if self.kind == "start" else text
+        return text if self.kind == "set" else f"{self.kind}({text})"
 
 
 def _setting(value: Setting) -> str:
     if isinstance(value, str):
-        return quote(value)
+        return quote(value) if value else '""'  # The empty label leaves a group without one.
     return repr(value).removesuffix(".0") if isinstance(value, float) else "NA"
 
 
@@ -45,15 +45,18 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class Formula:
-    """A statement with `=~`, `~` or `~~`."""
+    """A statement with `=~`, `<~`, `~`, `~~`, `|` or `~*~`. Only `=~` can have an `efa` block."""
 
     lhs: tuple[str, ...]
     op: str
     rhs: tuple[Term, ...]
     position: int = field(default=0, compare=False)
+    efa: str = ""
 
     def __str__(self) -> str:
-        return f"{' + '.join(map(quote, self.lhs))} {self.op} {' + '.join(map(str, self.rhs))}"
+        block = f"efa({quote(self.efa)})*" if self.efa else ""
+        left = " + ".join(block + quote(name) for name in self.lhs)
+        return f"{left} {self.op} {' + '.join(map(str, self.rhs)) or 0}"
 
 
 @dataclass(frozen=True)
@@ -76,8 +79,45 @@ class Equality:
     other: str | float
     position: int = field(default=0, compare=False)
 
+    def as_constraint(self) -> "Constraint":
+        is_label = isinstance(self.other, str)
+        other = (
+            Expression.of_sum([str(self.other)])
+            if is_label
+            else Expression.of_number(float(self.other))
+        )
+        return Constraint(Expression.of_sum([self.label]), "==", other, self.position)
+
     def __str__(self) -> str:
         return f"{quote(self.label)} == {_setting(self.other)}"
 
 
-Statement = Formula | Definition | Equality
+@dataclass(frozen=True)
+class Constraint:
+    """Any other `==`, or a `>` or `<`."""
+
+    left: Expression
+    op: str
+    right: Expression
+    position: int = field(default=0, compare=False)
+
+    @property
+    def labels(self) -> list[str]:
+        return self.left.labels + self.right.labels
+
+    def __str__(self) -> str:
+        return f"{self.left.text} {self.op} {self.right.text}"
+
+
+@dataclass(frozen=True)
+class GroupBlock:
+    """`group: label`. The formulas up to the next one are that group's."""
+
+    label: str
+    position: int = field(default=0, compare=False)
+
+    def __str__(self) -> str:
+        return f"group: {quote(self.label)}"
+
+
+Statement = Formula | Definition | Equality | Constraint | GroupBlock

@@ -1,24 +1,27 @@
 """The parameter table: the one description of a model that every other layer reads."""
 
+import itertools
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 from torchsem._notes import suggestion
+from torchsem._spec.conventions import RotationOptions
 from torchsem._spec.parsed import Key, describe, key_of
-from torchsem._spec.statements import Definition
-from torchsem.errors import OptionError
+from torchsem._spec.statements import Constraint, Definition
+from torchsem.errors import DataError, OptionError
 
 FIXED = -1
-DERIVED = -2  # The residual variance of an ordered item: whatever makes its total variance 1.
+# An ordered item's residual variance follows from its scale factor, or the other way round.
+DERIVED = -2
 
 
 class Row(NamedTuple):
     """One parameter in one group. Tied rows have the same `index` into θ."""
 
     lhs: str
-    op: str  # =~, ~, ~~, ~1, or | for a threshold
+    op: str  # =~, ~, ~~, ~1, | for a threshold, or ~*~ for a scale factor
     rhs: str
     group: int
     index: int  # type: ignore[assignment]  # a position in θ, FIXED or DERIVED
@@ -39,6 +42,24 @@ class Row(NamedTuple):
         return self.op == "~~" and self.lhs == self.rhs
 
 
+class Rotation(NamedTuple):
+    """An exploratory block, in the groups that share its loadings."""
+
+    factors: tuple[str, ...]
+    items: tuple[str, ...]
+    groups: tuple[int, ...]
+    criterion: str
+    orthogonal: bool
+    kaiser: bool
+    options: RotationOptions
+    bordered: bool  # As lavaan's, its errors weigh the items as if the factors were uncorrelated.
+
+    @property
+    def equalities(self) -> int:
+        pairs = len(self.factors) * (len(self.factors) - 1)
+        return pairs // 2 if self.orthogonal else pairs
+
+
 @dataclass(frozen=True)
 class ParameterTable:
     observed: tuple[str, ...]
@@ -50,6 +71,49 @@ class ParameterTable:
     means: bool = False
     identification: str = "variance"
     exogenous: tuple[str, ...] = ()  # observed predictors whose moments the model leaves alone
+    fixed_x: bool = False  # Those moments count as known.
+    conditional: bool = False  # The ordered items' moments are given the predictors.
+    constraints: tuple[Constraint, ...] = ()  # the equalities first
+    independent_equalities: int = 0  # among those
+    rotations: tuple[Rotation, ...] = ()
+    weights_of_composites: frozenset[Key] = frozenset()
+    # For thresholds that the text does not name: None if it must name all, and otherwise whether
+    # the groups share them. They do not share the exempt ones.
+    shared_thresholds: bool | None = False
+    exempt_thresholds: frozenset[Key] = frozenset()
+
+    @property
+    def given(self) -> tuple[str, ...]:
+        """The predictors that the moments are conditional on, in the order of `observed`."""
+        return tuple(name for name in self.observed if self.conditional and name in self.exogenous)
+
+    @property
+    def is_constrained(self) -> bool:
+        return bool(self.constraints) or any(each.equalities for each in self.rotations)
+
+    @property
+    def equality_count(self) -> int:
+        return self.independent_equalities + sum(each.equalities for each in self.rotations)
+
+    @cached_property
+    def constrained_rows(self) -> list[int]:
+        """Those that a constraint names, also by way of `:=`."""
+        names = {name for each in self.constraints for name in each.labels}
+        for definition in reversed(self.definitions):
+            if definition.name in names:
+                names = names - {definition.name} | set(definition.expression.labels)
+        return sorted(self._positions[name] for name in names if name in self._positions)
+
+    @cached_property
+    def predictor_indices(self) -> list[int]:
+        """The elements of θ that are the exogenous predictors' own moments."""
+        rows = (self.rows[place] for place in self.first_rows)
+        return [row.index for row in rows if row.lhs in self.exogenous and row.op in ("~~", "~1")]
+
+    @property
+    def parameter_count(self) -> int:
+        """As AIC counts them."""
+        return self.size - self.equality_count - self.fixed_x * len(self.predictor_indices)
 
     @property
     def group_count(self) -> int:
@@ -75,7 +139,10 @@ class ParameterTable:
 
     @property
     def df(self) -> int:
-        return self.moment_count - self.size
+        return self.moment_count - self.size + self.equality_count
+
+    def written_op(self, row: Row) -> str:
+        return "<~" if row.key in self.weights_of_composites else row.op
 
     def in_group(self, group: int) -> str:
         """Words that place a message in a group, if there are groups."""
@@ -144,15 +211,31 @@ class ParameterTable:
         rows = [row for row in self.rows if row.op != "~1"]
         kept = {old: new for new, old in enumerate(sorted({r.index for r in rows if r.index >= 0}))}
         renumbered = tuple(row._replace(index=kept.get(row.index, row.index)) for row in rows)
-        return replace(self, rows=renumbered, definitions=(), means=False)
+        return replace(self, rows=renumbered, definitions=(), constraints=(), means=False)
 
     def with_thresholds(self, counts: Mapping[str, int]) -> "ParameterTable":
         """The table with the thresholds that the data's categories call for."""
         if not counts:
             return self
-        return self.extended(
-            Row(name, "|", f"t{k + 1}", group, FIXED)
-            for group in range(self.group_count)
-            for name, count in counts.items()
-            for k in range(count)
-        )
+        stated = {(row.key, row.group) for row in self.rows if row.op == "|"}
+        for name, _, number in sorted(key for key, _ in stated):
+            if int(number[1:]) > counts[name]:
+                raise DataError(
+                    f"There is no '{name} | {number}': {name} has {counts[name] + 1} categories."
+                )
+        rows, indices = list(self.rows), dict[object, int]()
+        keys = [(name, "|", f"t{k + 1}") for name, count in counts.items() for k in range(count)]
+        for group, key in itertools.product(range(self.group_count), keys):
+            if (key, group) in stated:
+                continue
+            if self.shared_thresholds is None:
+                raise OptionError(
+                    f"The text lacks '{describe(*key)}'. Write it, or pass auto_th=True."
+                )
+            tie = (
+                key
+                if self.shared_thresholds and key not in self.exempt_thresholds
+                else (key, group)
+            )
+            rows.append(Row(*key, group, indices.setdefault(tie, self.size + len(indices))))
+        return replace(self, rows=tuple(rows))

@@ -1,0 +1,97 @@
+"""What a model text leaves unsaid. The names are lavaan's, and the defaults those of `sem()`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from torchsem._notes import check_choice, check_count, suggestion
+from torchsem.errors import OptionError
+
+ROTATIONS = ("geomin", "varimax", "quartimin", "oblimin")
+
+
+@dataclass(frozen=True)
+class RotationOptions:
+    """lavaan's `rotation.args`."""
+
+    orthogonal: bool | None = None  # By default only varimax is.
+    row_weights: str = "default"  # Kaiser's for varimax, and otherwise none.
+    std_ov: bool = True  # Rotate the standardised loadings.
+    geomin_epsilon: float = 0.001
+    rstarts: int = 30
+
+    def __post_init__(self) -> None:
+        check_choice("orthogonal", self.orthogonal, (None, True, False))
+        check_choice("row_weights", self.row_weights, ("default", "none", "kaiser"))
+        check_choice("std_ov", self.std_ov, (True, False))
+        check_count("rstarts", self.rstarts, 0)
+        if not (isinstance(self.geomin_epsilon, float | int) and self.geomin_epsilon > 0):
+            raise OptionError(f"geomin_epsilon must be above 0, not {self.geomin_epsilon!r}.")
+
+
+@dataclass(frozen=True)
+class Conventions:
+    fixed_x: bool = False
+    conditional_x: bool = False
+    parameterization: str = "delta"
+    effect_coding: bool | str | Sequence[str] = False
+    orthogonal: bool = False
+    orthogonal_x: bool = False
+    orthogonal_y: bool = False
+    int_ov_free: bool = True
+    int_lv_free: bool = False
+    auto_fix_first: bool = True
+    auto_fix_single: bool = True
+    auto_var: bool = True
+    auto_cov_lv_x: bool = True
+    auto_cov_y: bool = True
+    auto_th: bool = True
+    auto_delta: bool = True
+    rotation: str = "geomin"
+    rotation_se: str = "delta"
+    rotation_args: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for each in fields(self):
+            if each.type is bool:
+                check_choice(each.name, getattr(self, each.name), (True, False))
+        check_choice("parameterization", self.parameterization, ("delta", "theta"))
+        check_choice("rotation", self.rotation, ROTATIONS)
+        check_choice("rotation_se", self.rotation_se, ("delta", "bordered"))
+        for word in self.effect_coded:
+            check_choice("effect_coding", word, ("loadings", "intercepts"))
+        if self.rotation == "varimax" and self.rotation_options.orthogonal is False:
+            raise OptionError('Varimax is an orthogonal rotation; "geomin" is an oblique one.')
+
+    @property
+    def effect_coded(self) -> tuple[str, ...]:
+        if isinstance(self.effect_coding, bool):
+            return ("loadings", "intercepts") * self.effect_coding
+        return (
+            (self.effect_coding,)
+            if isinstance(self.effect_coding, str)
+            else tuple(self.effect_coding)
+        )
+
+    @property
+    def rotation_options(self) -> RotationOptions:
+        given = {
+            str(name).replace(".", "_"): value for name, value in dict(self.rotation_args).items()
+        }
+        check_names("rotation_args", given, [each.name for each in fields(RotationOptions)])
+        return RotationOptions(**given)
+
+    @property
+    def rotates_orthogonally(self) -> bool:
+        return (
+            self.rotation == "varimax" or self.orthogonal or bool(self.rotation_options.orthogonal)
+        )
+
+
+CONVENTIONS = tuple(each.name for each in fields(Conventions))
+
+
+def check_names(owner: str, given: Mapping[str, Any], known: Sequence[str]) -> None:
+    for name in given:
+        if name not in known:
+            raise OptionError(f"{owner} does not support {name}=.{suggestion(name, known)}")
