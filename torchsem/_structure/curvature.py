@@ -9,6 +9,7 @@ It is the part of a Hessian that ΔᵀWΔ leaves out. With each entry's two colu
 import torch
 from torch import Tensor
 
+from torchsem._linalg.autodiff import autodiff_jacobian
 from torchsem._linalg.matrices import eye_like, matvec, outer
 from torchsem._moments.moments import Moments
 from torchsem._structure.jacobian import Jacobian
@@ -19,6 +20,10 @@ def half_model_curvature(
     structure: Structure, m: Matrices, gradient: Moments, jacobian: Jacobian
 ) -> Tensor:
     """Half the Hessian in θ of the moments' inner product with `gradient`, (B, q, q)."""
+    if structure.is_mapped:
+        slope = torch.func.grad(lambda theta: gradient.inner(structure.implied(theta)))
+        cost = structure.table.group_count * (structure.layout.width + structure.p**2)
+        return autodiff_jacobian(slope, structure.theta_of(m), cost) / 2
     basis = jacobian.basis
     gram = basis.mT @ structure.with_multipliers(gradient.cov, basis) @ basis
     if gradient.mean is not None:

@@ -89,6 +89,10 @@ def _reflections(layout: Layout) -> list[tuple[Array, Array]]:
     for depth, level in enumerate(layout.measurement_order()):
         rank[level + layout.p] = depth
     free, pinned = layout.index >= 0, (layout.index == FIXED) & ~layout.is_zero
+    # A constraint may depend on a sign, and a rotation sets its factors' own.
+    pinned[layout.table.constrained_rows] = True
+    rotated = [layout.names.index(name) for each in layout.table.rotations for name in each.factors]
+    pinned |= (layout.kind == LOADING) & np.isin(layout.second, rotated)
     links = [(int(second[i]), ~int(layout.index[i])) for i in loadings[free[loadings]]]
     found = []
     for members in components(links):

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import outer, pick, unvech, vech_indices
+from torchsem._moments.moments import Moments
 from torchsem._runtime import constant, require_memory
 from torchsem._spec.table import FIXED
 from torchsem._structure.layout import COVARIANCE, Array, Layout
@@ -117,6 +118,18 @@ class Jacobian:
     location: Tensor | None  # (B, G, E, m): derivatives of the means and thresholds
     derived_jacobian: Tensor | None  # (B, items, q): derivatives of the derived variances
 
+    @property
+    def width(self) -> int:
+        """E, the number of derivatives in each group."""
+        return len(self.entries.left)
+
+    def transformed(self, matrix: Tensor) -> "WrittenOutJacobian":
+        """Δ times a (B, q, q) matrix."""
+        dense, groups = self.flat().mT.unsqueeze(-2), self.basis.shape[1]
+        own_group = torch.eye(groups, dtype=dense.dtype, device=dense.device)
+        in_theta = self.to_theta(dense * own_group[:, None, :, None]) @ matrix.unsqueeze(1)
+        return WrittenOutJacobian.of(self.entries, in_theta.mT, self.basis.shape[-2], None)
+
     def vectors(self, basis: Tensor) -> tuple[Tensor, Tensor]:
         """Each entry's u (with its weight) and v as rows, (..., E, p), from a transformed basis."""
         e, rows = self.entries, basis.mT
@@ -192,16 +205,32 @@ class Jacobian:
 
 
 @dataclass(frozen=True)
-class TransformedJacobian(Jacobian):
-    """Δ times a (B, q, q) matrix, written out in full."""
+class WrittenOutJacobian(Jacobian):
+    """Δ in full, with a derivative for each element of θ in each group."""
 
-    transform: Tensor
+    dense: Tensor  # (B, G, q, ·)
+
+    @staticmethod
+    def of(entries: Entries, dense: Tensor, p: int, derived: Tensor | None) -> "WrittenOutJacobian":
+        location, basis = dense[..., p * (p + 1) // 2 :], dense.new_zeros(*dense.shape[:2], p, 0)
+        return WrittenOutJacobian(
+            entries, basis, location if location.shape[-1] else None, derived, dense
+        )
+
+    @property
+    def width(self) -> int:
+        return self.dense.shape[-2]
 
     def flat(self) -> Tensor:
-        dense, groups = super().flat().mT.unsqueeze(-2), self.basis.shape[1]
-        own_group = torch.eye(groups, dtype=dense.dtype, device=dense.device)
-        in_theta = self.to_theta(dense * own_group[:, None, :, None])
-        return (in_theta @ self.transform.unsqueeze(1)).mT
+        return self.dense
+
+    def to_theta(self, values: Tensor) -> Tensor:
+        return values.sum(-2)
 
     def matrix_to_theta(self, blocks: Tensor) -> Tensor:
         return blocks.sum(1)
+
+    def units(self, deviations: Tensor, location_deviations: Tensor | None) -> Tensor:
+        sizes = Moments(outer(deviations), location_deviations).flat()
+        total = (self.dense / sizes.unsqueeze(-2)).square().sum((1, 3))
+        return torch.where(total > 0, total, 1).rsqrt()

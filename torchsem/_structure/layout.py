@@ -11,8 +11,15 @@ from torchsem._spec.table import DERIVED, FIXED, ParameterTable
 Array = NDArray[Any]
 
 # The kinds of row. A path runs from its `second` variable to its `first`.
-LOADING, REGRESSION, COVARIANCE, INTERCEPT, THRESHOLD = range(5)
-_KINDS = {"=~": LOADING, "~": REGRESSION, "~~": COVARIANCE, "~1": INTERCEPT, "|": THRESHOLD}
+LOADING, REGRESSION, COVARIANCE, INTERCEPT, THRESHOLD, SCALE = range(6)
+_KINDS = {
+    "=~": LOADING,
+    "~": REGRESSION,
+    "~~": COVARIANCE,
+    "~1": INTERCEPT,
+    "|": THRESHOLD,
+    "~*~": SCALE,
+}
 
 
 def dummy_factors(table: ParameterTable) -> list[str]:
@@ -41,7 +48,7 @@ class Layout:
 
     Variables are numbered with the p observed ones first, then the factors. The r
     structural variables are the factors, then the dummy factors. One group's matrices lie end
-    to end in a flat vector: Λ, B, Ω, ψ, residual covariances, ν, α and thresholds.
+    to end in a flat vector: Λ, B, Ω, ψ, residual covariances, ν, α, thresholds and scales.
 
     Each row's derivative is ∂Σ = weight · (uvᵀ + vuᵀ), where u and v are the columns `left`
     and `right` of [I, Λ(I − B)⁻ᵀ, ΛΦ, 0].
@@ -58,11 +65,13 @@ class Layout:
         for row in table.rows:
             if row.op == "~~" and row.lhs != row.rhs and row.lhs not in inner:
                 pairs.setdefault((number[row.lhs], number[row.rhs]), len(pairs))
-        cuts = {row[:3]: None for row in table.rows if row.op == "|"}
+        named = {row[:3] for row in table.rows if row.op == "|"}
+        cuts = sorted(named, key=lambda key: (number[key[0]], int(key[2][1:])))
+        scaled = table.ordered if any(row.op == "~*~" for row in table.rows) else ()
         cut_number = {key: k for k, key in enumerate(cuts)}
         means = (p, r) if table.means else (0, 0)
-        self.sizes = (p * r, r * r, r * r, p, len(pairs), *means, len(cuts))
-        _, paths, omega, psi, residual, nu, alpha, cut, self.width = np.cumsum(
+        self.sizes = (p * r, r * r, r * r, p, len(pairs), *means, len(cuts), len(scaled))
+        _, paths, omega, psi, residual, nu, alpha, cut, scale, self.width = np.cumsum(
             (0, *self.sizes)
         ).tolist()
         nothing = p + 2 * r
@@ -85,7 +94,12 @@ class Layout:
                 slot = mirror = nu + a if i is None else alpha + i
                 right = nothing
             else:
-                slot = mirror = cut + cut_number[lhs, op, rhs]
+                own = (
+                    cut + cut_number[lhs, op, rhs]
+                    if kind == THRESHOLD
+                    else scale + scaled.index(lhs)
+                )
+                slot = mirror = own
                 left = right = nothing
             cells.append((kind, a, b, group, index, slot, mirror, left, right))
         columns = np.array(cells, dtype=np.int64).T.copy()

@@ -1,6 +1,7 @@
 """Every row of the table, and every `:=`, on a reporting scale. Differentiable in θ."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import torch
@@ -10,9 +11,18 @@ from torchsem._notes import check_choice
 from torchsem._spec.expression import Expression
 from torchsem._spec.table import ParameterTable
 from torchsem._structure.factor_scales import multipliers
+from torchsem._structure.layout import SCALE
 from torchsem._structure.structure import Matrices, Structure
 
 SCALES = ("raw", "latent", "all")
+# Those of R's functions that torch names otherwise.
+_FUNCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "dnorm": lambda x: (-x * x / 2).exp() / math.sqrt(2 * math.pi),
+    "pnorm": torch.special.ndtr,
+    "qnorm": torch.special.ndtri,
+    "plogis": torch.sigmoid,
+    "qlogis": torch.logit,
+}
 
 
 def standardising_scales(
@@ -48,6 +58,9 @@ def reported_rows(structure: Structure, m: Matrices, scale: str) -> Tensor:
     if scale == "raw":
         return values
     factors, marker = standardising_factors(structure, m, scale)
+    if scale == "all" and structure.sizes[-1]:  # A standardised item has no scale left.
+        is_scale = structure.tensor(structure.layout.kind == SCALE)
+        values, factors = values.masked_fill(is_scale, 1), factors.masked_fill(is_scale, 1)
     return values * factors + (marker - 1).masked_fill(
         structure.tensor(structure.layout.is_zero), 0
     )
@@ -57,7 +70,7 @@ def evaluate(expression: Expression, labels: Mapping[str, Tensor], like: Tensor)
     return expression.evaluate(
         labels,
         lambda number: torch.full_like(like, number),
-        lambda name, x: getattr(torch, name)(x),
+        lambda name, x: (_FUNCTIONS.get(name) or getattr(torch, name))(x),
     )
 
 

@@ -16,16 +16,24 @@ from torchsem._linalg.matrices import diagonal
 from torchsem._moments.sample import Sample
 from torchsem._spec.table import FIXED
 from torchsem._structure.admissibility import pulled_inside
-from torchsem._structure.layout import COVARIANCE, INTERCEPT, LOADING, REGRESSION, Array, Layout
+from torchsem._structure.layout import (
+    COVARIANCE,
+    INTERCEPT,
+    LOADING,
+    REGRESSION,
+    SCALE,
+    THRESHOLD,
+    Array,
+    Layout,
+)
+from torchsem._structure.start_factors import add_factors, product, within
 from torchsem._structure.structure import Structure
-
-_VARIMAX_STEPS = 20  # A start needs only to be near simple structure.
 
 
 def start_values(structure: Structure, sample: Sample) -> Tensor:
     """(B, q), for the B problems of the sample."""
     layout = structure.layout
-    cov = sample.moments.cov.detach().cpu().numpy()
+    cov = sample.joint_cov().detach().cpu().numpy()
     with np.errstate(all="ignore"):
         values = _row_values(layout, cov)
     theta = structure.tensor(_average_ties(layout, values))
@@ -46,6 +54,7 @@ def neutral_values(structure: Structure, raw: bool = False) -> Tensor:
     # Without covariances, unconstrained coordinates are just the roots of the variances.
     variance = np.where(layout.first < layout.p, 0.5**0.5 if raw and plain else 0.5, 1.0)
     values = np.where(layout.kind == LOADING, 0.5**0.5, np.where(layout.is_variance, variance, 0.0))
+    values[layout.kind == SCALE] = 1
     theta = structure.tensor((values * _symmetry_breaking(layout))[layout.first_rows])
     if plain:
         return theta
@@ -97,11 +106,16 @@ def _row_values(layout: Layout, cov: Array) -> Array:
     corr[..., every, every] = 0
     levels = layout.measurement_order()
     for level in levels:
-        _add_factors(layout, corr, level + p)
+        add_factors(layout, corr, level + p)
     corr[..., every, every] = 1
     g, a, b = layout.group, layout.first, layout.second
     is_path = (layout.kind <= REGRESSION) & ~layout.is_zero
     slopes, shares = _regressions(layout, corr, is_path)
+    # Under the theta parameterisation, an item's fixed residual variance sets its unit.
+    residuals = layout.value[layout.variance_row[:, layout.ordered]]
+    deviations[..., layout.ordered] *= (
+        np.where(residuals > 0, residuals / shares[..., layout.ordered], 1) ** 0.5
+    )
     for level in levels:
         _set_units(layout, level + p, slopes, shares, deviations)
     values = slopes * deviations[:, g, a] / deviations[:, g, b]
@@ -112,86 +126,14 @@ def _row_values(layout: Layout, cov: Array) -> Array:
         unexplained = np.broadcast_to(np.eye(count), corr.shape).copy()
         cells = (layout.group[is_path], layout.first[is_path], layout.second[is_path])
         unexplained[:, *cells] = -slopes[:, is_path]
-        left = _product(_product(unexplained, corr), unexplained.swapaxes(-1, -2))[:, g, a, b]
+        left = product(product(unexplained, corr), unexplained.swapaxes(-1, -2))[:, g, a, b]
     # Only what nothing explains has a correlation that is known well enough to be large.
     standard = np.where(
-        a == b, shares[:, g, a], _within(left, np.where(both < 1, 0.7, 1) * both**0.5)
+        a == b, shares[:, g, a], within(left, np.where(both < 1, 0.7, 1) * both**0.5)
     )
     values[:, rows] = standard * deviations[:, g, a] * deviations[:, g, b]
+    values[:, layout.kind == SCALE] = 1
     return values
-
-
-def _product(a: Array, b: Array) -> Array:
-    """A large product in NumPy leaves its threads spinning, which would halve torch's speed."""
-    return a @ b if a.shape[-1] < 64 else (torch.from_numpy(a) @ torch.from_numpy(b)).numpy()
-
-
-def _within(values: Array, limit: Array | float) -> Array:
-    """`np.clip` without its overhead, which shows in a small fit."""
-    return np.minimum(np.maximum(values, -limit), limit)
-
-
-def _add_factors(layout: Layout, corr: Array, factors: Array) -> None:
-    """Fill in these factors' correlations with every variable. The diagonal of `corr` is 0."""
-    rows = (layout.kind == LOADING) & ~layout.is_zero
-    mask = np.zeros((*corr.shape[1:3], len(layout.table.factors)))
-    mask[layout.group[rows], layout.first[rows], layout.second[rows] - layout.p] = 1
-    mask = mask[..., factors - layout.p]
-    # Begin at the best-connected indicator, whose correlations give the others' signs.
-    best = ((_product(corr * corr, mask) + 1) * mask).argmax(-2)[..., None, :]
-    column = np.take_along_axis(corr, best, -1) * mask
-    np.put_along_axis(column, best, np.abs(column).max(-2, keepdims=True), -2)
-    loadings = np.sign(column) * np.sqrt(np.abs(column))
-    for _ in range(6):  # Damped least squares on the off-diagonal correlations.
-        squares = loadings * loadings
-        others = np.maximum(squares.sum(-2, keepdims=True) - squares, 0.02)
-        loadings = _within((loadings + _product(corr, loadings) / others * mask) / 2, 0.95)
-    loadings = np.where(mask.sum(-2, keepdims=True) == 1, 0.95, loadings)
-    loadings = np.copysign(np.maximum(np.abs(loadings), 0.1), loadings) * mask
-    twins = _twins(layout, factors)
-    for items, own in twins:
-        loadings[..., items[:, None], own] = _rotated_axes(
-            corr[..., items[:, None], items], len(own)
-        )
-    first = np.take_along_axis(loadings[:, :1], mask[None, :1].argmax(-2)[..., None, :], -2)
-    loadings *= np.copysign(1, first * (loadings * loadings[:, :1]).sum(-2, keepdims=True))
-    weights = loadings / np.maximum((loadings * loadings).sum(-2, keepdims=True), 0.1)
-    cross = _product(corr, weights)
-    among = _within(weights.swapaxes(-1, -2) @ cross, 0.9)
-    for _, own in twins:
-        among[..., own[:, None], own] = 0
-    cross = np.where(mask > 0, loadings, _within(cross, 0.9))
-    cross[..., factors, :] = among * (1 - np.eye(len(factors)))
-    corr[..., factors], corr[..., factors, :] = cross, cross.swapaxes(-1, -2)
-
-
-def _twins(layout: Layout, factors: Array) -> list[tuple[Array, Array]]:
-    """Factors with free loadings on the same items, as in exploratory analysis: items and factors.
-
-    One at a time, they would all get the same start.
-    """
-    by_items: dict[bytes, list[int]] = {}
-    rows = (layout.kind == LOADING) & (layout.group == 0)
-    for place, factor in enumerate(factors if len(factors) > 1 else ()):
-        own = rows & (layout.second == factor)
-        if (layout.index[own] == FIXED).sum() <= 1:
-            by_items.setdefault(np.sort(layout.first[own]).tobytes(), []).append(place)
-    found = ((np.frombuffer(items, np.int64), np.array(own)) for items, own in by_items.items())
-    return [(items, own) for items, own in found if 1 < len(own) < len(items)]
-
-
-def _rotated_axes(corr: Array, count: int) -> Array:
-    """Principal axes turned by varimax, from correlations with a diagonal of 0."""
-    reduced = corr + np.abs(corr).max(-1, keepdims=True) * np.eye(corr.shape[-1])
-    values, vectors = np.linalg.eigh(np.nan_to_num(reduced))
-    axes = vectors[..., -count:] * np.sqrt(values[..., None, -count:].clip(min=0.05))
-    turned = axes
-    for _ in range(_VARIMAX_STEPS):
-        slope = turned * (turned**2 - (turned**2).mean(-2, keepdims=True))
-        left, _, right = np.linalg.svd(axes.swapaxes(-1, -2) @ slope)
-        turned = axes @ left @ right
-    order = (-(turned[:, :1] ** 2).sum(-2, keepdims=True)).argsort(-1)
-    return _within(np.take_along_axis(turned, order, -1), 0.95)
 
 
 def _regressions(layout: Layout, corr: Array, is_path: Array) -> tuple[Array, Array]:
@@ -249,12 +191,25 @@ def _set_units(
         size = np.where(is_total | (weight[..., factors] == 0), size, implied)
         size = np.copysign(size, agreement.sum(1, keepdims=True)[..., factors])
     deviations[..., factors] = size
+    is_composite = np.isin(layout.first, factors) & ~np.isin(
+        layout.first, layout.second[layout.kind == LOADING]
+    )
+    for row in np.flatnonzero(is_composite & (layout.kind == REGRESSION) & (layout.value != 0)):
+        group, share = (
+            layout.group[row],
+            np.copysign(np.abs(slopes[:, row]).clip(min=0.1), slopes[:, row]),
+        )
+        deviations[:, group, layout.first[row]] = (
+            layout.value[row] * deviations[:, group, layout.second[row]] / share
+        )
 
 
 def _fit_locations(structure: Structure, theta: Tensor, sample: Sample) -> Tensor:
     """Intercepts and thresholds by least squares; the implied means are linear in them."""
     layout = structure.layout
-    which = structure.tensor(np.flatnonzero(layout.kind[layout.first_rows] >= INTERCEPT))
+    which = structure.tensor(
+        np.flatnonzero(np.isin(layout.kind[layout.first_rows], (INTERCEPT, THRESHOLD)))
+    )
     m = structure.matrices(theta)
     jacobian = structure.jacobian(m)
     difference = sample.moments.minus(structure.moments(m)).mean

@@ -12,11 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsem._linalg.autodiff import autodiff_gradient, forward_jacobian
 from torchsem._linalg.matrices import diagonal, matvec, outer, pick
 from torchsem._moments.moments import Moments
 from torchsem._runtime import constant, require_memory
 from torchsem._spec.table import FIXED, ParameterTable
-from torchsem._structure.jacobian import Entries, Jacobian
+from torchsem._structure.jacobian import Entries, Jacobian, WrittenOutJacobian
 from torchsem._structure.layout import THRESHOLD, Array, Layout
 from torchsem._structure.reparameterisation import Reparameterisation
 
@@ -35,6 +36,7 @@ class Matrices(NamedTuple):
     intercepts: Tensor  # ν
     factor_intercepts: Tensor  # α
     thresholds: Tensor
+    scales: Tensor  # the ordered items' scale factors; empty if they are all 1
     effects: Tensor | None  # (I − B)⁻¹; None if there are no paths
     total_loadings: Tensor  # Λ (I − B)⁻ᵀ
     disturbance_cross_cov: Tensor  # Λ (I − B)⁻ᵀ Ω
@@ -93,7 +95,9 @@ class Structure:
             f"A model of {self.p:,} variables and {self.r:,} factors",
             "Each observed variable in a regression counts as a factor.",
         )
-        self.has_derived = bool(layout.is_derived.any())
+        self.has_derived = bool((layout.is_derived & layout.is_variance).any())
+        # Whether the moments are standardised or conditional, and so not linear in Σ and μ.
+        self.is_mapped = table.conditional or bool(layout.sizes[-1])
         self.has_ordered, self.has_pairs = bool(table.ordered), bool(len(layout.residual_pairs))
         # Every matrix entry is looked up in θ followed by the constants 0, 1 and the fixed values.
         fixed = (layout.index == FIXED) & ~layout.is_zero
@@ -132,6 +136,7 @@ class Structure:
             self.tensor(layout.slot[derived]),
         )
         self._derived_columns = self.tensor(layout.left[derived])
+        self._derived_items = self.tensor(np.searchsorted(layout.ordered, layout.first[derived]))
         # The sample has means of the continuous variables, then thresholds less their item's mean.
         continuous = np.setdiff1d(np.arange(self.p), layout.ordered)
         identity = np.eye(self.p)
@@ -139,6 +144,13 @@ class Structure:
             np.concatenate([identity[continuous], -identity[layout.cut_items]])
         )
         self._continuous_count = len(continuous)
+        is_predictor = np.isin(self.table.observed, self.table.given)
+        given = np.isin(layout.structural, self.table.given)
+        self._is_predictor, self._is_given = self.tensor(is_predictor), self.tensor(given)
+        self._outcomes, self._given = (
+            self.tensor(np.flatnonzero(x)) for x in (~is_predictor, given)
+        )
+        self._location_variables = self.tensor(np.concatenate([continuous, layout.cut_items]))
 
     def tensor(self, array: Array) -> Tensor:
         return constant(np.asarray(array), self.device)
@@ -155,11 +167,28 @@ class Structure:
         matrices = self._unpack(flat)
         if not self.has_ordered:
             return matrices
-        # Total variances are linear in the derived ones, so one solve makes them all 1.
+        variances = self._variances_given(matrices)[..., self._items]
+        if not self.has_derived:  # The theta parameterisation derives the scales.
+            return self._unpack(flat.index_add(-1, self._derived_slots, variances.rsqrt()))
+        # Total variances are linear in the derived ones, so one solve gives each its target.
         columns = self._basis(matrices)[..., self._items, :][..., self._derived_columns]
-        difference = 1 - matrices.variances[..., self._items]
+        difference = (
+            matrices.scales[..., self._derived_items] ** -2 if self.sizes[-1] else 1
+        ) - variances
         derived = torch.linalg.solve_ex(columns.square(), difference.unsqueeze(-1))[0].squeeze(-1)
         return self._unpack(flat.index_add(-1, self._derived_slots, derived))
+
+    def _given_predictors(self, m: Matrices) -> Matrices:
+        """The model with any predictors that it is conditional on held at 0."""
+        if not self.table.conditional:
+            return m
+        cross = m.disturbance_cross_cov * ~self._is_given
+        return m._replace(
+            disturbance_cross_cov=cross, factor_intercepts=m.factor_intercepts * ~self._is_given
+        )
+
+    def _variances_given(self, m: Matrices) -> Tensor:
+        return self._given_predictors(m).variances
 
     def _unpack(self, flat: Tensor) -> Matrices:
         p, r, lead = self.p, self.r, flat.shape[:-1]
@@ -173,7 +202,7 @@ class Structure:
         if self.has_paths:
             effects = self.total_effects(paths)
             total_loadings = loadings @ effects.mT
-        psi, pairs, nu, alpha, cuts = rest
+        psi, pairs, nu, alpha, cuts, scales = rest
         return Matrices(
             flat,
             loadings,
@@ -184,6 +213,7 @@ class Structure:
             nu,
             alpha,
             cuts,
+            scales,
             effects,
             total_loadings,
             total_loadings @ omega,
@@ -207,12 +237,33 @@ class Structure:
         both = torch.cat([m.residual_covs, m.residual_covs], -1)
         return common.flatten(-2).index_add(-1, self._pair_slots, both).view_as(common)
 
+    def covariance(self, m: Matrices) -> Tensor:
+        """Σ. For an ordered item it is that of the normal variable behind it."""
+        return self.with_residuals(m.disturbance_cross_cov @ m.total_loadings.mT, m)
+
     def moments(self, m: Matrices) -> Moments:
-        cov = self.with_residuals(m.disturbance_cross_cov @ m.total_loadings.mT, m)
+        """What the sample's moments are compared with."""
         if not self.has_ordered:
-            return Moments(cov, m.means if self.has_means else None)
+            return Moments(self.covariance(m), m.means if self.has_means else None)
+        given = self._given_predictors(m)
+        cov, means = self.covariance(given), given.means
+        if self.table.conditional:  # The predictors' own moments stand beside the others.
+            cov = torch.where(outer(self._is_predictor), self.covariance(m), cov)
+            means = torch.where(self._is_predictor, m.means, means)
         cuts = torch.nn.functional.pad(m.thresholds, (self._continuous_count, 0))
-        return Moments(cov, m.means @ self._location.to(cov.dtype).mT + cuts)
+        location = means @ self._location.to(cov.dtype).mT + cuts
+        if not self.is_mapped:
+            return Moments(cov, location)
+        is_item = torch.zeros_like(self._is_predictor).index_fill(0, self.ordered_items, True)
+        scale = torch.where(is_item, diagonal(cov), 1).rsqrt()
+        slopes = (m.total_loadings[..., self._given] * scale.unsqueeze(-1))[..., self._outcomes, :]
+        location = torch.cat(
+            [location * scale[..., self._location_variables], slopes.flatten(-2)], -1
+        )
+        return Moments(cov * outer(scale), location)
+
+    def theta_of(self, m: Matrices) -> Tensor:
+        return self.row_values(m)[..., self.tensor(self.layout.first_rows)]
 
     def implied(self, theta: Tensor) -> Moments:
         return self.moments(self.matrices(theta))
@@ -235,6 +286,8 @@ class Structure:
         With G the gradient in Σ, E = (I − B)⁻¹ and L = ΛEᵀ, that in Ω is LᵀGL, in Λ 2GLΩE, in
         B 2EᵀΩLᵀGL and in Ψ G. The factors 2 are in `Entries.multiplier`.
         """
+        if self.is_mapped:
+            return autodiff_gradient(lambda x: gradient.inner(self.implied(x)), self.theta_of(m))
         in_total_loadings = gradient.cov @ m.total_loadings
         in_omega = m.total_loadings.mT @ in_total_loadings
         disturbance_factor_cov = (
@@ -303,6 +356,8 @@ class Structure:
         return -torch.linalg.solve_ex(change[..., self.size :], change[..., : self.size])[0]
 
     def jacobian(self, m: Matrices) -> Jacobian:
+        if self.is_mapped:
+            return self._written_out(self.theta_of(m))
         basis, e, location = self._basis(m), self.entries, None
         if self.has_means:
             location = (basis[..., e.left] * self.basis_means(m)[..., None, e.right]).mT
@@ -316,3 +371,13 @@ class Structure:
         return Jacobian(
             e, basis, location, self._derived_jacobian(basis) if self.has_ordered else None
         )
+
+    def _written_out(self, theta: Tensor) -> Jacobian:
+        def outputs(theta: Tensor) -> Tensor:
+            m = self.matrices(theta)
+            return torch.cat([self.moments(m).flat(), m.flat[..., self._derived_slots]], -1)
+
+        cost = self.table.group_count * (self.layout.width + self.p**2)
+        slopes, count = forward_jacobian(outputs, theta, cost).transpose(1, 2), len(self._items)
+        derived = slopes[..., -count:].mT.flatten(1, 2)
+        return WrittenOutJacobian.of(self.entries, slopes[..., :-count], self.p, derived)

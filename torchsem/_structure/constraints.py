@@ -1,0 +1,58 @@
+"""The model's constraints as functions of θ."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchsem._linalg.autodiff import autodiff_jacobian
+from torchsem._spec.expression import CONSTANTS
+from torchsem._spec.table import ParameterTable
+from torchsem._structure.exploratory import stationarity
+from torchsem._structure.report import defined, evaluate
+from torchsem._structure.structure import Structure
+
+_ACTIVE = 1e-7  # An inequality within this many of its own units is at its limit.
+_FLOAT32_SLACK = 1e-5  # Of each parameter: what storing it may move it by, with room to spare.
+
+
+def equality_rows(table: ParameterTable) -> int:
+    """How many of `slack`'s values are equalities, any that repeat others included."""
+    stated = sum(each.op == "==" for each in table.constraints)
+    return stated + sum(each.equalities for each in table.rotations)
+
+
+def slack(structure: Structure, theta: Tensor, for_errors: bool = False) -> Tensor:
+    """(..., K): of the rotations, the equalities, and then the inequalities, which must be ≥ 0."""
+    table, m = structure.table, structure.matrices(theta)
+    rows = structure.row_values(m)
+    known = dict(zip((each.name for each in table.definitions), defined(table, rows), strict=True))
+    names = {name for each in table.constraints for name in each.labels} - known.keys()
+    names -= CONSTANTS.keys() - table.labels.keys()
+    known |= {name: rows[..., table.position(name)] for name in names}
+    found = [stationarity(structure, m, each, for_errors) for each in table.rotations]
+    for each in table.constraints:
+        left, right = (evaluate(side, known, rows[..., 0]) for side in (each.left, each.right))
+        found.append((right - left if each.op == "<" else left - right).unsqueeze(-1))
+    return torch.cat([theta[..., :0], *found], -1)
+
+
+def active_normals(structure: Structure, theta: Tensor, units: Tensor) -> Tensor:
+    """The constraints' gradients, (B, K, q), with zeros for an inequality that has room."""
+    slopes = autodiff_jacobian(
+        partial(slack, structure, for_errors=True), theta, structure.layout.width
+    )
+    slopes = slopes.nan_to_num(0.0, 0.0, 0.0)
+    has_room = slack(structure, theta) > _ACTIVE * (slopes * units.unsqueeze(1)).norm(dim=-1)
+    has_room[:, : equality_rows(structure.table)] = False
+    return slopes * ~has_room.unsqueeze(-1)
+
+
+def are_met(structure: Structure, theta: Tensor) -> bool:
+    """By one θ, up to its rounding in float32."""
+    values = slack(structure, theta)
+    slopes = autodiff_jacobian(partial(slack, structure), theta[None], structure.layout.width)[0]
+    values[: equality_rows(structure.table)].abs_().neg_()
+    return bool(
+        (values >= -_FLOAT32_SLACK * (slopes * theta).nan_to_num().abs().sum(1) - _ACTIVE).all()
+    )
