@@ -50,6 +50,8 @@ class Discrepancy:
 
     name: ClassVar[str]
     ddof: ClassVar[int] = 0  # The sample covariance divides by n − ddof.
+    # Whether `Evaluation.metric` stays far from the curvature, whatever accuracy is asked for.
+    has_rough_metric: ClassVar[bool] = False
 
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
@@ -160,6 +162,10 @@ class Discrepancy:
     def normal_cov(self, at: Moments) -> Tensor:
         """The covariance matrix that normal theory takes Γ from, beside `weight(at)`."""
         return at.cov
+
+    def on(self, sample: Sample) -> "Discrepancy":
+        """The same estimator for another sample."""
+        return type(self)(sample)
 
     def select(self, members: Tensor) -> Self:
         """Some of the problems. Every tensor that a subclass holds has B as its first dimension."""

@@ -44,7 +44,7 @@ class BuresWasserstein(ZeroAtFit):
         self._scale, self._mean_weight = self._scales(sample.moments)
         self._target = FixedTarget.of(cov if self._scale is None else cov * outer(self._scale))
         if mean is not None and self._mean_weight is None:
-            self._mean_weight = torch.ones_like(mean)
+            self._mean_weight = sample.location_weights()
 
     def _scales(self, sample: Moments) -> tuple[Tensor | None, Tensor | None]:
         """What multiplies each variable, and each mean's squared difference."""

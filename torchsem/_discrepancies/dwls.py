@@ -6,9 +6,8 @@ from torch import Tensor
 from torchsem._discrepancies.uls import UnweightedLeastSquares
 from torchsem._discrepancies.weights import Weight
 from torchsem._linalg.matrices import diagonal, outer
-from torchsem._moments.influence import Influence
+from torchsem._moments.influence import Influence, variances_of
 from torchsem._moments.moments import Moments
-from torchsem._runtime import BLOCK_NUMBERS
 from torchsem.errors import OptionError
 
 # A moment with less than this share of its usual sampling variance would swamp the others.
@@ -23,30 +22,19 @@ class DiagonallyWeightedLeastSquares(UnweightedLeastSquares):
 
     @property
     def influence(self) -> tuple[Influence, ...] | None:
-        return self.sample.allowing_for_units(stage.score_influence for stage in self.sample.stages)
+        return self.sample.as_sampled(stage.score_influence for stage in self.sample.stages)
 
     def default_test(self, robust: bool) -> str:
         return "scaled_shifted"
-
-    def _variances(self, influence: Influence) -> Tensor:
-        cov, mean = self.sample.moments
-        count, sums, squares = 0, cov.new_zeros(()), cov.new_zeros(())
-        for block in influence.blocks(max(1, BLOCK_NUMBERS // cov.numel())):
-            values = block.flat(mean is not None)
-            count, sums, squares = (
-                count + values.shape[1],
-                sums + values.sum(1),
-                squares + values.square().sum(1),
-            )
-        total, sums, squares = map(influence.total, (cov.new_tensor(count), sums, squares))
-        return squares / total - (sums / total).square()
 
     def _diagonal(self) -> Tensor:
         sample = self.sample
         if self.influence is None:
             raise OptionError('estimator="dwls" takes its weights from the rows, so it needs data.')
         means = sample.moments.mean is not None
-        variances = torch.stack([self._variances(rows) for rows in self.influence], 1)
+        variances = torch.stack(
+            [variances_of(rows, sample.moments.cov, means) for rows in self.influence], 1
+        )
         # The variance of a variable with two equally common values does not vary to first order.
         # Any positive weight gives a valid fit, so such a moment gets that of uncorrelated data.
         spread = sample.location_deviations().square() if means else None

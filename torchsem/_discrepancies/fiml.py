@@ -80,7 +80,7 @@ class FullInformation(MaximumLikelihood):
             pairs = zip(scores, self._each("information", implied), strict=True)
             scores = [_net_of_means(*pair, implied.flat().shape[-1]) for pair in pairs]
         by_group = zip(self._stages, scores, strict=True)
-        rows = self.sample.allowing_for_units(HeldInfluence(s.rows, x[None]) for s, x in by_group)
+        rows = self.sample.as_sampled(HeldInfluence(s.rows, x[None]) for s, x in by_group)
         identity = DiagonalWeight(torch.ones_like(implied.flat()))
         return Sensitivity(identity, rows, acts_on_moments=False, groups_are_random=True)
 

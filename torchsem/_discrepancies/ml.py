@@ -10,6 +10,7 @@ from torchsem._discrepancies.normal_theory import NormalTheory
 from torchsem._discrepancies.spectral import SpectralWeight, normal_weight
 from torchsem._discrepancies.weights import Weight
 from torchsem._linalg.matrices import diagonal, inverse_and_logdet, matvec, outer, whitener
+from torchsem._moments.influence import Influence
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
 
@@ -31,9 +32,20 @@ class MaximumLikelihood(NormalTheory):
         """Observed values a row, in each group."""
         return [len(self.sample.names)] * len(self.sample.counts)
 
+    @property
+    def influence(self) -> tuple[Influence, ...] | None:
+        return self.sample.influence_given_predictors
+
+    def _predictors_deviance(self) -> Tensor:
+        """Fixed predictors are not modelled, so their own likelihood is left out."""
+        places = [self.sample.names.index(name) for name in self.sample.fixed]
+        cov = self.sample.moments.cov[..., places, :][..., places]
+        return torch.logdet(cov) + len(places) * (1 + math.log(2 * math.pi))
+
     def log_likelihood(self, value: Tensor) -> Tensor:
         """From the loss, (B,)."""
         deviance = self._saturated + math.log(2 * math.pi) * value.new_tensor(self._counts())
+        deviance = deviance - self._predictors_deviance() if self.sample.fixed else deviance
         return -self.sample.n * (value + deviance @ self.sample.shares) / 2
 
     def evaluate(self, implied: Moments) -> Evaluation:

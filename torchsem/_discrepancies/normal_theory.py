@@ -35,7 +35,8 @@ class NormalTheory(ZeroAtFit):
         return self.sample.is_complete
 
     def default_errors(self) -> str:
-        return "normal"
+        return "normal" if self.sample.design is None else "huber_white"
 
     def default_test(self, robust: bool) -> str:
+        robust = robust or self.sample.design is not None
         return "chisq" if self.is_efficient and not robust else "scaled"

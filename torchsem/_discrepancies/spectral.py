@@ -17,7 +17,7 @@ from torchsem._discrepancies.weights import ALL, Projector, Weight
 from torchsem._linalg.matrices import diagonal, kernel_factors, outer, whitener
 from torchsem._moments.influence import RowChunk
 from torchsem._moments.moments import Moments
-from torchsem._structure.jacobian import Jacobian, TransformedJacobian
+from torchsem._structure.jacobian import Jacobian, WrittenOutJacobian
 
 # Up to this many variables, writing each derivative out is faster than the sum over m.
 WRITTEN_OUT_MAX_VARIABLES = 24
@@ -77,6 +77,8 @@ class SpectralWeight(Weight):
         return half.flatten(-2), (half + half.mT).mul_(self._kernel(ALL, ALL, None)).flatten(-2)
 
     def information(self, jacobian: Jacobian) -> Tensor:
+        if isinstance(jacobian, WrittenOutJacobian):
+            return super().information(jacobian)
         rotated = self._rotated(jacobian)
         if self.basis.numel() * len(jacobian.entries.left) <= _WRITTEN_OUT_MAX_NUMBERS:
             half, weighted = self._written_out(jacobian, rotated)
@@ -89,7 +91,7 @@ class SpectralWeight(Weight):
         return total
 
     def projector(self, jacobian: Jacobian) -> Projector:
-        if isinstance(jacobian, TransformedJacobian):
+        if isinstance(jacobian, WrittenOutJacobian):
             return super().projector(jacobian)
         p, e, location = self.basis.shape[-2], jacobian.entries, jacobian.location
         rotated = self._rotated(jacobian)
@@ -130,7 +132,7 @@ class SpectralWeight(Weight):
         return (cov @ self.basis * self.basis).sum(-2).clamp(min=1e-300)
 
     def normal_meat(self, jacobian: Jacobian, cov: Tensor) -> Tensor:
-        if isinstance(jacobian, TransformedJacobian):
+        if isinstance(jacobian, WrittenOutJacobian):
             return super().normal_meat(jacobian, cov)
         kernel = 2 * outer(self._variances(cov)) * self.kernel**2
         means = None if self.mean_weight is None else self.mean_weight @ cov @ self.mean_weight

@@ -17,6 +17,7 @@ class UnweightedLeastSquares(ZeroAtFit):
     name = "uls"
     ddof = 1
     defines_indices = True
+    has_rough_metric = True
 
     def __init__(self, sample: Sample) -> None:
         super().__init__(sample)

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.base import Accuracy
+from torchsem._linalg.autodiff import autodiff_jacobian
 from torchsem._linalg.matrices import diagonal, outer, safe_eigh
-from torchsem._solvers.objective import Objective, Point, autodiff_jacobian
+from torchsem._solvers.objective import Objective, Point
 from torchsem._solvers.quadratic import QuadraticModel, damped_model, size_in_units
 from torchsem._solvers.solution import Iterate
 from torchsem._structure.curvature import half_model_curvature

@@ -8,6 +8,7 @@ unidentified starts again, with the bounds built in and its factors' scales left
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,12 +18,18 @@ from torchsem._solvers.coordinates import BoundedCoordinates, Coordinates
 from torchsem._solvers.descent import Cycle, descend
 from torchsem._solvers.lbfgs import lbfgs_cycle
 from torchsem._solvers.objective import Objective
+from torchsem._solvers.penalties import HeldAtZero
 from torchsem._solvers.quadratic import pseudorandom
+from torchsem._solvers.sequential_quadratic import sequential_quadratic
 from torchsem._solvers.solution import Settings, Solution
+from torchsem._structure.constraints import equality_rows, slack
+from torchsem._structure.exploratory import rotated, rotation_zeros
 from torchsem._structure.factor_scales import FreeScales
+from torchsem._structure.structure import Structure
 
 _FIRST_ATTEMPT_LENGTH = 150  # Evaluations. By then an estimate is probably running off to infinity.
 _PERTURBATION = 0.3  # In units: enough to break a symmetry, and little enough to stay near.
+_NEARLY_HOLDS = 1e-4  # Of a rotation's equalities, at a start that is an earlier solution.
 _RESTARTS = 2  # From the same start, and then from a perturbed one.
 _TIE_ROUNDING_ERRORS = 100  # Two attempts at one minimum may end this far apart in the loss.
 
@@ -31,10 +38,39 @@ def minimise(
     objective: Objective, start: Tensor, settings: Settings, lbfgs: bool = False
 ) -> Solution:
     """By BFGS on all B problems at once, or with `lbfgs` by torch's L-BFGS on one."""
+    if objective.structure.table.is_constrained:
+        members = torch.arange(len(start), device=start.device).split(1)
+        found = [_constrained(objective.select(k), start[k], settings) for k in members]
+        return Solution(*map(torch.cat, zip(*found, strict=True)))
     solve = partial(_with_restarts, lbfgs_cycle if lbfgs else bfgs_cycle)
-    if settings.bounds and objective.structure.has_ordered:
+    if settings.bounds and objective.structure.has_derived:
         return with_bounded_variances(solve, objective, start, settings)
     return solve(objective, start, settings)
+
+
+def _constrained(objective: Objective, start: Tensor, settings: Settings) -> Solution:
+    """One problem. If it fails from `start`, it begins again at the minimum without constraints."""
+    structure, table = objective.structure, objective.structure.table
+    unpenalised = HeldAtZero(torch.zeros_like(start[0], dtype=torch.bool))
+    # A rotation has many stationary points, so only a start that is at one may be kept.
+    first = None
+    if (
+        not table.rotations
+        or (slack(structure, start).abs()[:, : equality_rows(table)] < _NEARLY_HOLDS).all()
+    ):
+        first = sequential_quadratic(objective, start, unpenalised, settings)
+        if first.step_size <= settings.tolerance:
+            return first
+    zeros = rotation_zeros(table)
+    plain = replace(table.with_zeros(zeros), constraints=(), independent_equalities=0, rotations=())
+    kept = structure.tensor(np.array([k not in zeros for k in range(structure.size)]))
+    free = minimise(objective.on(Structure(plain, structure.device)), start[:, kept], settings)
+    theta = torch.zeros_like(start).masked_scatter(kept, free.theta)
+    start = rotated(structure, theta[0])[None] if theta.isfinite().all() else start
+    found = sequential_quadratic(objective, start, unpenalised, settings)
+    return found._replace(
+        iterations=found.iterations + free.iterations + (first.iterations if first else 0)
+    )
 
 
 def _with_restarts(

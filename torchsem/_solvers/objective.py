@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchsem._discrepancies.base import Accuracy, Discrepancy
@@ -22,20 +21,6 @@ class Point(NamedTuple):
     matrices: Matrices
     moment_gradient: Moments
     metric: Callable[[Accuracy], Weight]
-
-
-def autodiff_jacobian(function: Callable[[Tensor], Tensor], x: Tensor, cost: int = 1) -> Tensor:
-    """(B, K, q) for a function from (B, q) to (B, K) that treats its members apart.
-
-    `cost` is about how many numbers one member's evaluation holds.
-    """
-    value, pull = torch.func.vjp(function, x)[:2]
-    if not value.shape[1]:
-        return x.new_zeros(len(x), 0, x.shape[1])
-    directions = torch.eye(value.shape[1], dtype=x.dtype, device=x.device)
-    directions = directions.unsqueeze(1).expand(-1, len(x), -1)
-    chunk = max(1, 2**21 // (len(x) * cost))
-    return torch.func.vmap(pull, 0, 1, chunk_size=chunk)(directions)[0]
 
 
 def numbers_per_problem(structure: Structure) -> int:

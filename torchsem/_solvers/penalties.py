@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsem._linalg.autodiff import autodiff_jacobian
 from torchsem._linalg.matrices import diagonal
-from torchsem._solvers.objective import Objective, autodiff_jacobian
+from torchsem._solvers.objective import Objective
 from torchsem._spec.table import FIXED
 from torchsem._structure.factor_scales import multipliers
 

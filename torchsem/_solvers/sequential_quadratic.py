@@ -13,12 +13,14 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.base import Accuracy
+from torchsem._linalg.autodiff import autodiff_jacobian
 from torchsem._linalg.matrices import diagonal, outer
 from torchsem._solvers.box_quadratic import minimise_in_box
-from torchsem._solvers.objective import Objective, Point, autodiff_jacobian
+from torchsem._solvers.objective import Objective, Point
 from torchsem._solvers.penalties import HeldAtZero, LocalPenalty, Penalty
 from torchsem._solvers.solution import Settings, Solution
 from torchsem._structure.admissibility import BOUNDARY, margins, quick_margins
+from torchsem._structure.constraints import equality_rows, slack
 from torchsem._structure.curvature import half_model_curvature
 
 # On a Hessian with a unit diagonal. A step with more than the trusted damping is short for that
@@ -46,6 +48,7 @@ class _Subproblem(NamedTuple):
     slopes: Tensor  # of the constraints
     units: Tensor
     rounding: float
+    allowed: Tensor  # violations that are only rounding
 
 
 class _Step(NamedTuple):
@@ -56,14 +59,17 @@ class _Step(NamedTuple):
 class _Program:
     def __init__(self, objective: Objective, penalty: Penalty | HeldAtZero, bounds: bool) -> None:
         self.objective, self.structure, self.penalty = objective, objective.structure, penalty
-        self.equalities, self.bounds = 0, bounds
+        self.equalities, self.bounds = equality_rows(self.structure.table), bounds
         self.watches_bounds = False  # They cost time, so they count only once a step has met one.
 
     def slack(self, theta: Tensor) -> Tensor:
         """(1, q) to (1, constraints)."""
-        if not self.watches_bounds:
-            return theta[:, :0]
-        return margins(self.structure, self.structure.matrices(theta), every_factor=True)
+        found = [
+            slack(self.structure, theta) if self.structure.table.is_constrained else theta[:, :0]
+        ]
+        if self.watches_bounds:
+            found.append(margins(self.structure, self.structure.matrices(theta), every_factor=True))
+        return torch.cat(found, 1)
 
     def at(self, theta: Tensor) -> _Iterate:
         point, penalty = (
@@ -90,7 +96,11 @@ class _Program:
     def subproblem(self, here: _Iterate, multipliers: Tensor) -> _Subproblem:
         objective, structure, point = self.objective, self.structure, here.point
         jacobian = structure.jacobian(point.matrices)
-        information = 2 * objective.information(point.metric(Accuracy.NEWTON), jacobian)[0]
+        if objective.discrepancy.has_rough_metric:  # No line search here makes up for it.
+            weight = objective.discrepancy.weight(structure.moments(point.matrices))
+        else:
+            weight = point.metric(Accuracy.NEWTON)
+        information = 2 * objective.information(weight, jacobian)[0]
         bend = (
             2 * half_model_curvature(structure, point.matrices, point.moment_gradient, jacobian)[0]
         )
@@ -114,9 +124,16 @@ class _Program:
         scoring = (information + own.clamp(min=0).diag()) * outer(scale)
         newton = (information + bend) * outer(scale)
         rounding = _RELATIVE_ROUNDING * float(curvatures.sum() + point.value.abs())
+        allowed = _MAX_VIOLATION * (slopes * units).norm(dim=1).clamp(min=_RELATIVE_ROUNDING)
         gradient = (point.gradient[0] + here.penalty.gradient) * scale
         return _Subproblem(
-            scale, gradient, [newton, newton + held, scoring], slopes * scale, units, rounding
+            scale,
+            gradient,
+            [newton, newton + held, scoring],
+            slopes * scale,
+            units,
+            rounding,
+            allowed,
         )
 
     def step(
@@ -168,7 +185,7 @@ def sequential_quadratic(
         if trial is not None:
             size = float(((step.theta - here.theta) / model.units).abs().max())
             size *= max(1.0, damping / _TRUSTED_DAMPING)
-            if size <= settings.target and (program.violations(trial) <= _MAX_VIOLATION).all():
+            if size <= settings.target and (program.violations(trial) <= model.allowed).all():
                 here = trial
                 break
             prices = torch.maximum(prices / 2, _MERIT_MARGIN * step.multipliers.abs())
