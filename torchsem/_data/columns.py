@@ -68,6 +68,10 @@ def locate(labels: Sequence[object], names: Sequence[str], what: str = "column")
 
 
 def frame_values(frame: Any, names: Sequence[str], ordered: Sequence[str] = ()) -> NDArray[Any]:
+    if products := [name for name in names if ":" in name and name not in frame.columns]:
+        frame = frame.copy(deep=False)
+        for name in products:
+            frame[name] = frame_values(frame, name.split(":")).astype(np.float64).prod(1)
     positions = locate(frame.columns.tolist(), names)
     chosen = frame if positions == list(range(frame.shape[1])) else frame.take(positions, axis=1)
     if not ordered and (values := chosen.to_numpy()).dtype.kind in "biuf":

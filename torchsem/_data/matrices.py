@@ -37,6 +37,7 @@ def read_covariance(cov: Any, names: Sequence[str], device: torch.device) -> Ten
     if (frame := as_frame(cov)) is not None:
         numbered = frame.index.dtype.kind in "iu" and len(frame) == frame.shape[1]
         labels = (frame.columns if numbered else frame.index).tolist()
+        locate(frame.columns.tolist(), names)  # A product's moments cannot be made from these.
         cov = frame_values(frame.iloc[locate(labels, names, "row")], names)
     return as_tensor(cov, device, "cov")
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsem._data.columns import as_frame, as_tensor, named, read_columns
+from torchsem._data.design import read_clusters, read_weights
 from torchsem._data.groups import read_groups
 from torchsem._notes import Note
 from torchsem._spec.table import ParameterTable
@@ -24,6 +25,8 @@ class Rows:
     membership: Tensor | None = None  # (n,): each row's group, or -1 if it has no label
     notes: tuple[Note, ...] = ()
     categories: dict[str, Tensor] = field(default_factory=dict)  # of each ordered item
+    weights: Tensor | None = None  # (n,): sampling weights
+    clusters: Tensor | None = None  # (n,): each row's cluster, or -1
 
     def __len__(self) -> int:
         return len(self.values)
@@ -40,11 +43,33 @@ class Rows:
             return [self.values]
         return [self.values[:, self.membership == g] for g in range(self.table.group_count)]
 
+    def split(self, by_row: Tensor) -> list[Tensor]:
+        """A vector with a value for each row, by group."""
+        if self.membership is None:
+            return [by_row]
+        return [by_row[self.membership == g] for g in range(self.table.group_count)]
+
     def where(self, kept: Tensor, note: Note | None = None) -> "Rows":
-        """The rows that `kept` marks."""
-        membership = None if self.membership is None else self.membership[kept]
+        """The rows that `kept` marks, or lists."""
+        vectors = {
+            "membership": self.membership,
+            "weights": self.weights,
+            "clusters": self.clusters,
+        }
+        own: dict[str, Any] = {name: x[kept] for name, x in vectors.items() if x is not None}
         notes = self.notes if note is None else (*self.notes, note)
-        return replace(self, values=self.values[:, kept], membership=membership, notes=notes)
+        return replace(self, values=self.values[:, kept], notes=notes, **own)
+
+    def with_design(self, data: Any, weights: Any, cluster: Any) -> "Rows":
+        count, device = self.values.shape[1], self.values.device
+        own = read_weights(data, weights, count, device)
+        return replace(self, weights=own, clusters=read_clusters(data, cluster, count, device))
+
+    def unplaced(self) -> dict[str, Tensor]:
+        """For each reason, the rows that cannot be used whatever their values."""
+        found = {} if self.membership is None else {"no group label": self.membership < 0}
+        found |= {} if self.clusters is None else {"no cluster label": self.clusters < 0}
+        return found | ({} if self.weights is None else {"no weight above 0": ~(self.weights > 0)})
 
 
 def dropped_note(count: int, total: int, reason: str) -> Note:
@@ -75,14 +100,21 @@ def usable_rows(rows: Rows, keep_incomplete: bool) -> Rows:
     """One data set without the rows that lack a label or values, and with a note on those."""
     table, total = rows.table, rows.values.shape[1]
     _check_not_a_covariance(rows.values[0])
-    if rows.membership is not None and (unlabelled := rows.membership < 0).any():
-        rows = rows.where(~unlabelled, dropped_note(int(unlabelled.sum()), total, "no group label"))
+    for reason in rows.unplaced():
+        if (unusable := rows.unplaced()[reason]).any():
+            rows = rows.where(~unusable, dropped_note(int(unusable.sum()), total, reason))
+    if keep_incomplete and table.fixed_x and table.exogenous:
+        gaps = rows.values[0][:, [table.observed.index(name) for name in table.exogenous]].isnan()
+        if gaps.any():
+            reason = f"no value of the fixed predictor {named(table.exogenous, gaps.any(0))}"
+            rows = rows.where(~gaps.any(1), dropped_note(int(gaps.any(1).sum()), total, reason))
     if rows.values.sum().isnan():
         gaps = rows.values[0].isnan()
         if (empty := gaps.all(0)).any():
             raise DataError(f"The column {named(table.observed, empty)} has no values.")
         reason = f"missing values in {named(table.observed, gaps.any(0))}"
-        reason += '; missing="two_stage" or "fiml" would keep them' * (not table.ordered)
+        methods = '"pairwise"' if table.ordered else '"two_stage" or "fiml"'
+        reason += f"; missing={methods} would keep them"
         unusable, reason = (gaps.all(1), "no values") if keep_incomplete else (gaps.any(1), reason)
         if unusable.any():
             rows = rows.where(~unusable, dropped_note(int(unusable.sum()), total, reason))

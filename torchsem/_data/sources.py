@@ -22,6 +22,12 @@ class DataArguments(NamedTuple):
     mean: Any
     n: Any
     group: Any
+    weights: Any = None
+    cluster: Any = None
+
+    @property
+    def has_design(self) -> bool:
+        return self.weights is not None or self.cluster is not None
 
 
 def read_one(
@@ -36,7 +42,14 @@ def read_one(
         return _read_moments(given, table, device, batched=False)
     streams = is_stream(given.data)
     if not (streams or distributed):
-        return usable_rows(read_rows(given.data, given.group, table, device), keep_incomplete)
+        rows = read_rows(given.data, given.group, table, device)
+        if given.has_design:
+            rows = rows.with_design(given.data, given.weights, given.cluster)
+        return usable_rows(rows, keep_incomplete)
+    if given.has_design:
+        raise DataError(
+            "weights= and cluster= need all the rows in one table, not a loader or shards."
+        )
     if streams and not isinstance(given.group, str | None):
         raise DataError("With a loader, group= must name a column of its batches.")
     shared = has_peers() and distributed is not False
@@ -53,6 +66,9 @@ def read_many(
     source: Rows | GivenMoments
     if given.cov is None:
         source = read_batch(given.data, given.group, table, device)
+        source = source.with_design(None, given.weights, given.cluster)
+        for reason in (reason for reason, rows in source.unplaced().items() if rows.any()):
+            raise DataError(f"Some rows have {reason}, and a batch drops none.")
     else:
         source = _read_moments(given, table, device, batched=True)
     if not len(source):
@@ -65,6 +81,8 @@ def _check(given: DataArguments) -> None:
         raise DataError("Give either the rows of data, or cov= and n=.")
     if given.cov is None and (given.n is not None or given.mean is not None):
         raise DataError("n= and mean= go with cov=; with data they come from the rows.")
+    if given.cov is not None and given.has_design:
+        raise DataError("weights= and cluster= go with data, not with cov=.")
     if given.cov is not None and given.group is not None:
         raise DataError(
             "group= goes with data; with cov=, give one matrix and one n for each group."
