@@ -91,3 +91,24 @@ def test_combinations_that_are_not_supported():
     for call in (model.loss, model.log_prob):
         with pytest.raises(OptionError, match=r"[Oo]rdered"):
             call(data)
+
+
+@pytest.mark.parametrize("ordered", [True, ["u1", "u3", "u6"]])
+@pytest.mark.parametrize("estimator", ["bw", "dwls"])
+def test_the_first_stage_by_row_equals_the_plain_one(ordered, estimator):
+    """Weights take the route by row."""
+    model = SEMModule("f =~ u1 + u2 + u3; g =~ u5 + u6 + u7", ordered=ordered)
+    data = read_data("likert.csv").assign(w=1.0)
+    plain, by_row = (model.fit(data, estimator=estimator, weights=w) for w in (None, "w"))
+    close(by_row.theta, plain.theta, 1e-6)
+    close(by_row.se, plain.se, 1e-6)
+
+
+@pytest.mark.parametrize("build", [{"parameterization": "theta"}, {"conditional_x": True}])
+def test_a_batch_with_theta_or_covariates_equals_its_single_fits(build):
+    model = SEMModule("f =~ u1 + u2 + u3 + u4; f ~ u5", ordered=["u1", "u2", "u3"], **build)
+    x = torch.tensor(read_data("likert.csv")[model.observed].to_numpy()).double().clamp(2, 4)
+    batch = model.fit_batch(x.view(2, 100, 5))
+    single = model.fit(x[100:])
+    close(batch.theta[1], single.theta, 1e-5)
+    close(batch.se[1], single.se, 1e-5)

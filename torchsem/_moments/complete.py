@@ -37,12 +37,23 @@ class Complete(FirstStage):
     def influence(self) -> Influence | None:
         return HeldInfluence(self._rows if self._is_centred else centre(self._rows)[0])
 
-    @property
-    def influence_offset(self) -> Tensor:
-        return self.moments.cov
-
     def divisor_ratio(self, ddof: int) -> float:
         return self.count / (self.count - ddof)
+
+
+class Weighted(Complete):
+    """The same with sampling weights, (n,), whose mean is 1."""
+
+    def __init__(self, rows: Tensor, weights: Tensor) -> None:
+        self.count, (centred, mean) = rows.shape[1], centre(rows)
+        offset = weights @ centred / self.count
+        self._rows, self._is_centred, self.center = (
+            centred - offset.unsqueeze(1),
+            True,
+            mean + offset,
+        )
+        cov = gram((self._rows * weights.sqrt().unsqueeze(1)).mT) / self.count
+        self.moments = Moments(cov, self.center)
 
 
 class Given(FirstStage):

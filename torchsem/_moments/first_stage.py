@@ -2,7 +2,6 @@
 
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
 from torchsem._moments.influence import Influence
@@ -40,11 +39,6 @@ class FirstStage:
     def score_influence(self) -> Influence | None:
         """The form of `influence` that lavaan's WLSMV is defined with."""
         return self.influence
-
-    @property
-    def influence_offset(self) -> Tensor:
-        """What `influence` leaves in its covariance part, since its blocks are not centred."""
-        return torch.zeros_like(self.moments.cov)
 
     def divisor_ratio(self, ddof: int) -> float:
         """What multiplies the covariances to give them the divisor n − ddof, if they have one."""

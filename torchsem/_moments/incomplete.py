@@ -22,9 +22,11 @@ _DEGENERATE = 1e-8  # EM nears a singular matrix slowly, so this much counts as 
 class Incomplete(FirstStage):
     """From one data set, (1, n, p). A row's influence is its score over the information."""
 
-    def __init__(self, rows: Tensor, names: Sequence[str], means: bool) -> None:
-        _check_coverage(rows[0], names)
-        self.count, self.patterns = rows.shape[1], Patterns.of(rows[0].clone())
+    def __init__(
+        self, rows: Tensor, weights: Tensor | None, names: Sequence[str], means: bool
+    ) -> None:
+        check_coverage(rows[0], names)
+        self.count, self.patterns = rows.shape[1], Patterns.of(rows[0].clone(), weights)
         cov, mean, converged = _expectation_maximisation(self.patterns)
         root = whitener(self.patterns.information(cov, mean))
         if not eigenvalues_exceed(cov, _DEGENERATE) or root.isnan().any():
@@ -54,7 +56,7 @@ class Incomplete(FirstStage):
         return with_covariance(self._root)
 
 
-def _check_coverage(values: Tensor, names: Sequence[str]) -> None:
+def check_coverage(values: Tensor, names: Sequence[str]) -> None:
     seen = (~values.isnan()).to(values.dtype)
     together = seen.mT @ seen
     if (empty := diagonal(together) == 0).any():

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import vech_indices
+from torchsem._moments.moments import Moments
+from torchsem._runtime import BLOCK_NUMBERS
 
 
 class RowChunk(NamedTuple):
@@ -59,7 +61,44 @@ def with_covariance(root: Tensor) -> HeldInfluence:
     return HeldInfluence(values[..., :0], values)
 
 
+def variances_of(influence: Influence, like: Tensor, means: bool) -> Tensor:
+    """The diagonal of Γ, (B, ·). `like` is a batch of the covariance matrices."""
+    count, sums, squares = 0, like.new_zeros(()), like.new_zeros(())
+    for block in influence.blocks(max(1, BLOCK_NUMBERS // like.numel())):
+        values = block.flat(means)
+        count, sums, squares = (
+            count + values.shape[1],
+            sums + values.sum(1),
+            squares + values.square().sum(1),
+        )
+    total, sums, squares = map(influence.total, (like.new_tensor(count), sums, squares))
+    return squares / total - (sums / total).square()
+
+
 def centred_values(influence: Influence, means: bool) -> Tensor:
     """All the influence values at once: (B, n, ·)."""
     flat = torch.cat([block.flat(means) for block in influence.blocks(2**30)], -2)
     return flat - flat.mean(-2, keepdim=True)
+
+
+@dataclass(frozen=True)
+class GivenPredictors:
+    """Of complete rows whose predictors are fixed: less that of their prediction from those."""
+
+    influence: Influence
+    cov: Tensor  # (B, p, p)
+    predictors: list[int]
+    means: bool
+
+    def blocks(self, size: int) -> Iterator[RowChunk]:
+        cross = self.cov[:, self.predictors]
+        slopes = torch.linalg.solve_ex(cross[..., self.predictors], cross)[0]
+        left = Moments(self.cov - cross.mT @ slopes, 0 * self.cov[:, 0] if self.means else None)
+        for block in self.influence.blocks(min(size, max(1, BLOCK_NUMBERS // self.cov.numel()))):
+            predicted = RowChunk(block.rows[..., self.predictors] @ slopes).flat(self.means)
+            yield block._replace(
+                values=block.flat(self.means) - predicted - left.flat().unsqueeze(1)
+            )
+
+    def total(self, partial: Tensor) -> Tensor:
+        return self.influence.total(partial)

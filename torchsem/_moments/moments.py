@@ -31,6 +31,11 @@ class Moments(NamedTuple):
         mean = None if self.mean is None or other.mean is None else self.mean - other.mean
         return Moments(self.cov - other.cov, mean)
 
+    def inner(self, other: "Moments") -> Tensor:
+        """The sum of the products of all their entries, over the whole batch too."""
+        pairs = zip(self.tensors(), other.tensors(), strict=True)
+        return torch.stack([(a.clone() * b).sum() for a, b in pairs]).sum()
+
     def select(self, *index: Tensor | slice | int | None) -> "Moments":
         return Moments(self.cov[index], None if self.mean is None else self.mean[index])
 

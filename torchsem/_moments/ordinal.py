@@ -6,7 +6,7 @@ variables whatever their distribution. The score form replaces every derivative 
 product of normal-theory scores; it defines WLSMV. With ordered items alone they are equal.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,6 +60,18 @@ def _margins(items: Array, z: Array, categories: Mapping[str, Tensor]) -> _Margi
     return _Margins(codes, sizes, cuts, effect, z)
 
 
+def empty_cell_note(pairs: Iterable[str]) -> Note:
+    message = (
+        f"The 2 x 2 table of {listing(pairs, 6)} has an empty cell; half a row was moved into it."
+    )
+    return Note(message, "empty_cell", DataWarning)
+
+
+def limit_note(pairs: Iterable[str]) -> Note:
+    message = f"The correlation of {listing(pairs)} reached ±{MAX_CORRELATION}; "
+    return Note(message + "standard errors are unreliable.", "perfect_correlation", DataWarning)
+
+
 def _item_pairs(m: _Margins, names: Sequence[str], notes: list[Note]) -> tuple[Array, Array]:
     """Polychoric correlations (P,) and influence values (P, n), for the pairs i < j."""
     (k, n), width = m.codes.shape, int(m.sizes.max())
@@ -77,8 +89,7 @@ def _item_pairs(m: _Margins, names: Sequence[str], notes: list[Note]) -> tuple[A
     direction = np.where((counts[:, 0, 0] == 0) | (counts[:, 1, 1] == 0), 0.5, -0.5) * repaired
     adjusted[:, :2, :2] += direction[:, None, None] * np.array([[1, -1], [-1, 1]])
     if repaired.any():
-        message = f"The 2 x 2 table of {listing(pair_names[repaired], 6)} has an empty cell; "
-        notes.append(Note(message + "half a row was moved into it.", "empty_cell", DataWarning))
+        notes.append(empty_cell_note(pair_names[repaired]))
     if (sparse := (empty > 0) & ~repaired).any():
         message = f"{sparse.sum()} of {len(i)} tables of two ordered items have an empty cell"
         notes.append(Note(f"{message} ({listing(pair_names[sparse], 3)}); none was changed."))
@@ -169,10 +180,8 @@ def _correlations(
             values[pairs], forms[:, pairs] = _mixed_pairs(m, position, effects)
     at_limit = (i < j) & (np.abs(values) > MAX_CORRELATION - 1e-6) & (is_item[i] | is_item[j])
     if at_limit.any():
-        named = listing(f"{names[a]} with {names[b]}" for a, b in np.stack([i, j], 1)[at_limit])
-        message = f"The correlation of {named} reached ±{MAX_CORRELATION}; "
         notes.append(
-            Note(message + "standard errors are unreliable.", "perfect_correlation", DataWarning)
+            limit_note(f"{names[a]} with {names[b]}" for a, b in np.stack([i, j], 1)[at_limit])
         )
     return values, forms
 

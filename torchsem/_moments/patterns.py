@@ -39,21 +39,25 @@ class Patterns:
     covs: Tensor  # (K, p, p)
 
     @staticmethod
-    def of(values: Tensor) -> "Patterns":
+    def of(values: Tensor, weights: Tensor | None = None) -> "Patterns":
         n, p = values.shape
-        seen, pattern_of, counts = find_patterns(values)
+        seen, pattern_of, _ = find_patterns(values)
         require_memory(
             8 * len(seen) * p * p + 2 * p**4 + 2 * n * p * p,
             f"Missing data on {p} variables in {len(seen)} patterns",
             'Use fewer variables, or missing="listwise".',
         )
-        filled = values.nan_to_num()
-        means = filled.new_zeros(len(seen), p).index_add_(0, pattern_of, filled) / counts[:, None]
-        centred, covs = filled - means[pattern_of], filled.new_zeros(len(seen), p, p)
-        step = max(1, 2**20 // p**2)
+        filled, weights = values.nan_to_num(), values.new_ones(n) if weights is None else weights
+        counts = values.new_zeros(len(seen)).index_add_(0, pattern_of, weights)
+        means = (
+            filled.new_zeros(len(seen), p).index_add_(0, pattern_of, filled * weights[:, None])
+            / counts[:, None]
+        )
+        centred = (filled - means[pattern_of]) * weights[:, None].sqrt()
+        covs, step = filled.new_zeros(len(seen), p, p), max(1, 2**20 // p**2)
         for rows, index in zip(centred.split(step), pattern_of.split(step), strict=True):
             covs.index_add_(0, index, outer(rows))
-        shares = counts.to(values.dtype) / n
+        shares = counts / n
         return Patterns(values, pattern_of, seen, shares, means, covs / counts[:, None, None])
 
     def _terms(self, cov: Tensor, mean: Tensor) -> _Terms:

@@ -29,7 +29,7 @@ def bivariate_cdf(h: Array, k: Array, rho: Array) -> Array:
     return (ndtr(h) + ndtr(k) - (h * k < 0)) / 2 - tails
 
 
-def _find_roots(score: Callable[[Array], tuple[Array, Array]], start: Array) -> Array:
+def find_roots(score: Callable[[Array], tuple[Array, Array]], start: Array) -> Array:
     """Zeros of decreasing scores: a scoring step, then secant steps inside a shrinking bracket."""
     rho = np.clip(start, -0.9, 0.9)
     low, high = np.full_like(rho, -MAX_CORRELATION), np.full_like(rho, MAX_CORRELATION)
@@ -75,7 +75,7 @@ def polychoric(shares: Array, first_cuts: Array, second_cuts: Array, start: Arra
         each = cells(rho)[1]
         return (shares * each).sum((1, 2)), (shares * each**2).sum((1, 2))
 
-    rho = _find_roots(score, start)
+    rho = find_roots(score, start)
     chance, scores = cells(rho)
     r, weight = rho[:, None, None], shares * scores / chance
 
@@ -99,7 +99,9 @@ class Polyserial(NamedTuple):
     value: Array  # in the standardised continuous value
 
 
-def polyserial(z: Array, lower: Array, upper: Array, start: Array) -> Polyserial:
+def polyserial(
+    z: Array, lower: Array, upper: Array, start: Array, weights: Array | float = 1.0
+) -> Polyserial:
     """All (P, n): standardised values, and the thresholds around each row's category."""
 
     def rows(rho: Array) -> Polyserial:
@@ -114,6 +116,6 @@ def polyserial(z: Array, lower: Array, upper: Array, start: Array) -> Polyserial
 
     def score(rho: Array) -> tuple[Array, Array]:
         each = rows(rho).scores
-        return each.mean(1), (each**2).mean(1)
+        return (each * weights).mean(1), (each**2 * weights).mean(1)
 
-    return rows(_find_roots(score, start))
+    return rows(find_roots(score, start))

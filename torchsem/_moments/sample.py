@@ -7,9 +7,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import SINGULAR, diagonal, eigenvalues_exceed
+from torchsem._linalg.matrices import SINGULAR, diagonal, eigenvalues_exceed, eye_like, outer
+from torchsem._moments.design import Design, Surveyed
 from torchsem._moments.first_stage import FirstStage
-from torchsem._moments.influence import Influence
+from torchsem._moments.influence import GivenPredictors, Influence
 from torchsem._moments.moments import Moments
 from torchsem._moments.standardise import Units, WithScaling
 from torchsem._notes import Note
@@ -24,6 +25,9 @@ class Sample:
         units: How the data were standardised, if they were.
         categories: Each ordered item's codes in the data.
         ddof: Tests and errors use n − ddof, and covariances of rows were divided by it.
+        design: Any sampling weights and clusters.
+        fixed: The predictors whose moments count as known.
+        given: Those that the other moments are conditional on. The means then end in slopes.
     """
 
     names: tuple[str, ...]
@@ -34,6 +38,9 @@ class Sample:
     categories: dict[str, Tensor] = field(default_factory=dict)
     notes: tuple[Note, ...] = ()
     ddof: int = 0
+    design: Design | None = None
+    fixed: tuple[str, ...] = ()
+    given: tuple[str, ...] = ()
 
     @cached_property
     def thresholds(self) -> dict[str, int]:
@@ -69,7 +76,7 @@ class Sample:
     @property
     def influence(self) -> tuple[Influence, ...] | None:
         """For each group, each row's effect on the moments; None without the rows."""
-        return self.allowing_for_units(stage.influence for stage in self.stages)
+        return self.as_sampled(stage.influence for stage in self.stages)
 
     @property
     def normal_influence(self) -> tuple[Influence, ...] | None:
@@ -84,25 +91,63 @@ class Sample:
         """Whether the influence takes a pass over a loader, which is gone once a fit returns."""
         return any(stage.is_streamed for stage in self.stages) and self.influence is not None
 
-    def allowing_for_units(
-        self, by_group: Iterable[Influence | None]
-    ) -> tuple[Influence, ...] | None:
-        """Each group's influence, with that on the units if the data were standardised."""
-        known = tuple(filter(None, by_group))
-        if not known or self.units is None:
-            return known or None
-        share, means = self.units.observed / self.n, self.moments.mean is not None
-        pairs = zip(known, self.stages, strict=True)
-        return tuple(WithScaling(rows, stage.center, share, means) for rows, stage in pairs)
+    def as_sampled(self, by_group: Iterable[Influence | None]) -> tuple[Influence, ...] | None:
+        """Each group's influence, allowing for standardising, weights and clusters."""
+        known, means = tuple(filter(None, by_group)), self.moments.mean is not None
+        if known and self.units is not None:
+            share, pairs = self.units.observed / self.n, zip(known, self.stages, strict=True)
+            known = tuple(WithScaling(rows, stage.center, share, means) for rows, stage in pairs)
+        if known and self.design is not None:
+            parts = zip(known, self.design.groups, self.counts, strict=True)
+            known = tuple(Surveyed(*part, len(self.names), means) for part in parts)
+        return known or None
+
+    @property
+    def influence_given_predictors(self) -> tuple[Influence, ...] | None:
+        if not (self.fixed and self.is_complete):
+            return self.influence
+        places, means = [self.names.index(x) for x in self.fixed], self.moments.mean is not None
+        return self.as_sampled(
+            stage.influence and GivenPredictors(stage.influence, stage.moments.cov, places, means)
+            for stage in self.stages
+        )
+
+    def _by_slope(self, by_variable: Tensor) -> tuple[Tensor, Tensor]:
+        """For each slope, its outcome's value and its predictor's."""
+        is_given = by_variable.new_tensor([name in self.given for name in self.names]).bool()
+        both = torch.broadcast_tensors(
+            by_variable[..., ~is_given, None], by_variable[..., None, is_given]
+        )
+        return both[0].flatten(-2), both[1].flatten(-2)
 
     def location_deviations(self, cov: Tensor | None = None) -> Tensor:
-        """The standard deviation behind each mean and threshold."""
+        """The standard deviation behind each mean and threshold, and each slope's unit."""
         deviations = diagonal(self.moments.cov if cov is None else cov).sqrt()
         if not self.thresholds:
             return deviations
         continuous = [j for j, name in enumerate(self.names) if name not in self.thresholds]
         padding = (0, sum(self.thresholds.values()))
-        return torch.nn.functional.pad(deviations[..., continuous], padding, value=1.0)
+        found = torch.nn.functional.pad(deviations[..., continuous], padding, value=1.0)
+        return torch.cat([found, torch.div(*self._by_slope(deviations))], -1)
+
+    def location_weights(self) -> Tensor:
+        """What puts each squared difference in its outcome's squared units: 1, but for a slope."""
+        assert self.moments.mean is not None
+        if not self.given:
+            return torch.ones_like(self.moments.mean)
+        variances = self._by_slope(diagonal(self.moments.cov))[1]
+        padding = (self.moments.mean.shape[-1] - variances.shape[-1], 0)
+        return torch.nn.functional.pad(variances, padding, value=1.0)
+
+    def joint_cov(self) -> Tensor:
+        """The covariances without any conditioning."""
+        cov, mean = self.moments
+        if not self.given or mean is None:
+            return cov
+        is_given = cov.new_tensor([name in self.given for name in self.names]).bool()
+        effects, cells = eye_like(cov).expand_as(cov).clone(), outer(~is_given, is_given)
+        effects[..., cells] = mean[..., -int(cells.sum()) :]
+        return effects @ cov @ effects.mT
 
     def with_ddof(self, ddof: int) -> "Sample":
         if ddof == self.ddof:

@@ -31,12 +31,18 @@ def pooled_units(
     return Units(shift, scale, (means - shift.unsqueeze(1)) / scale.unsqueeze(1), counts.sum(1))
 
 
-def units_of_rows(groups: Sequence[Tensor], exempt: Tensor) -> Units:
+def units_of_rows(
+    groups: Sequence[Tensor], weights: Sequence[Tensor | None], exempt: Tensor
+) -> Units:
     """From whatever values each column has, in each group's rows (B, n, p)."""
-    counts = torch.stack([(~rows.isnan()).sum(1) for rows in groups], 1).to(groups[0].dtype)
-    means = [rows.nanmean(1, keepdim=True) for rows in groups]
-    variances = [(rows - m).square().nanmean(1) for rows, m in zip(groups, means, strict=True)]
-    return pooled_units(counts, torch.cat(means, 1), torch.stack(variances, 1), exempt)
+    parts = []
+    for rows, own in zip(groups, weights, strict=True):
+        seen = (~rows.isnan()).to(rows.dtype) * (1 if own is None else own.unsqueeze(1))
+        count = seen.sum(1)
+        mean = (rows * seen).nansum(1) / count
+        parts.append((count, mean, ((rows - mean.unsqueeze(1)).square() * seen).nansum(1) / count))
+    counts, means, variances = (torch.stack(part, 1) for part in zip(*parts, strict=True))
+    return pooled_units(counts, means, variances, exempt)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """From a source to a `Sample`: standardise, run a first stage on each group, and stack them."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,7 +11,8 @@ from torchsem._data.matrices import GivenMoments
 from torchsem._data.rows import Rows
 from torchsem._data.sources import Source
 from torchsem._linalg.matrices import diagonal, outer
-from torchsem._moments.complete import Complete, Given
+from torchsem._moments.complete import Complete, Given, Weighted
+from torchsem._moments.design import Design
 from torchsem._moments.first_stage import FirstStage
 from torchsem._moments.incomplete import Incomplete
 from torchsem._moments.moments import Moments
@@ -33,27 +34,36 @@ def summarise(source: Source, standardize: bool = False, keep_incomplete: bool =
     return _from_moments(source, standardize)
 
 
-def _first_stage(rows: Rows, keep_incomplete: bool) -> Callable[[Tensor], FirstStage]:
-    names = rows.table.observed
-    if rows.categories:
-        from torchsem._moments.ordinal import Ordinal  # It needs SciPy, which is slow to import.
+def _first_stage(
+    rows: Rows, values: Tensor, weights: Tensor | None, keep_incomplete: bool
+) -> FirstStage:
+    names, given = rows.table.observed, rows.table.given
+    if rows.categories:  # These need SciPy, which is slow to import.
+        from torchsem._moments.ordinal import Ordinal
+        from torchsem._moments.ordinal_by_row import OrdinalByRow
 
-        return partial(Ordinal, names=names, categories=rows.categories)
-    return partial(Incomplete, names=names, means=rows.table.means) if keep_incomplete else Complete
+        if given or weights is not None or values.isnan().any():
+            return OrdinalByRow(values, weights, names, rows.categories, given)
+        return Ordinal(values, names, rows.categories)
+    if keep_incomplete:
+        return Incomplete(values, weights, names, rows.table.means)
+    return Complete(values) if weights is None else Weighted(values, weights)
 
 
 def _from_rows(rows: Rows, standardize: bool, keep_incomplete: bool) -> Sample:
-    table, groups, units, stages = rows.table, rows.by_group(), None, []
+    table, groups, design, units, stages = rows.table, rows.by_group(), Design.of(rows), None, []
+    weights = [each.weights for each in design.groups] if design else [None] * len(groups)
     if standardize:
         is_ordered = rows.values.new_tensor([name in table.ordered for name in table.observed])
-        units = units_of_rows(groups, exempt=is_ordered.bool())
+        units = units_of_rows(groups, weights, exempt=is_ordered.bool())
         groups = [(x - units.shift.unsqueeze(1)) / units.scale.unsqueeze(1) for x in groups]
-    for group, values in enumerate(groups):
+    for group, (values, own) in enumerate(zip(groups, weights, strict=True)):
         try:
-            stages.append(_first_stage(rows, keep_incomplete)(values))
+            stages.append(_first_stage(rows, values, own, keep_incomplete))
         except DataError as error:
             raise DataError(_placed(str(error), table, group)) from None
-    return _stacked(table, stages, units, rows.notes, rows.categories)
+    sample = _stacked(table, stages, units, rows.notes, rows.categories)
+    return sample if design is None else replace(sample, design=design).with_notes(*design.notes)
 
 
 def _units_of_moments(cov: Tensor, mean: Tensor, counts: Sequence[int]) -> Units:
@@ -96,4 +106,15 @@ def _stacked(
     for group, stage in enumerate(stages):
         notes += tuple(x._replace(message=_placed(x.message, table, group)) for x in stage.notes)
     moments, counts = Moments(cov, mean if table.means else None), tuple(s.count for s in stages)
-    return Sample(table.observed, moments, counts, tuple(stages), units, categories, notes)
+    fixed = table.exogenous if table.fixed_x and units is None else ()
+    return Sample(
+        table.observed,
+        moments,
+        counts,
+        tuple(stages),
+        units,
+        categories,
+        notes,
+        fixed=fixed,
+        given=table.given,
+    )

@@ -1,0 +1,139 @@
+"""Sampling weights and clusters, which act on any first stage's influence values.
+
+A row's influence is multiplied by its weight. A cluster's is the sum of its rows'.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsem._data.rows import Rows
+from torchsem._moments.influence import Influence, RowChunk
+from torchsem._notes import Note
+from torchsem._runtime import BLOCK_NUMBERS, require_memory
+from torchsem.errors import DataError, DataWarning
+
+_FEW_CLUSTERS = 30  # Below about this many, cluster-robust intervals are clearly too short.
+
+
+class GroupDesign(NamedTuple):
+    weights: Tensor | None  # (n,), with mean 1
+    clusters: Tensor | None  # (n,), from 0 to `units` − 1
+    units: int  # How many influence values there are. A cluster without rows here has zeros.
+    own_clusters: int
+
+    def effective_count(self, rows: int) -> float:
+        """Of independent units: the clusters, or Kish's number of rows."""
+        if self.clusters is not None:
+            return self.own_clusters
+        return rows if self.weights is None else rows / float(self.weights.square().mean())
+
+    def effect_on_count(self) -> float:
+        """How much the design raises the variance of a group's size, where that is random."""
+        if self.clusters is None:
+            return 1.0 if self.weights is None else float(self.weights.square().mean())
+        sizes = self.clusters.bincount(self.weights).double()
+        return (
+            float(sizes.square().sum() / sizes.sum()) * self.own_clusters / (self.own_clusters - 1)
+        )
+
+
+class Design(NamedTuple):
+    groups: tuple[GroupDesign, ...]
+    spans_groups: bool  # Some cluster has rows in several groups, which then share their units.
+    notes: tuple[Note, ...]
+
+    @staticmethod
+    def of(rows: Rows) -> "Design | None":
+        if rows.weights is None and rows.clusters is None:
+            return None
+        counts = [part.shape[1] for part in rows.select(slice(0)).by_group()]
+        weights = (
+            [None] * len(counts)
+            if rows.weights is None
+            else [w / w.mean() for w in rows.split(rows.weights)]
+        )
+        if rows.clusters is None:
+            return Design(
+                tuple(GroupDesign(w, None, n, n) for w, n in zip(weights, counts, strict=True)),
+                False,
+                (),
+            )
+        labels, shared = rows.clusters.unique(return_inverse=True)
+        own = [part.unique(return_inverse=True) for part in rows.split(shared)]
+        fewest, spans = min(len(x) for x, _ in own), sum(len(x) for x, _ in own) > len(labels)
+        if fewest < 3:
+            raise DataError(f"cluster= needs at least three clusters in each group, not {fewest}.")
+        groups = (
+            GroupDesign(w, x[places], len(labels), len(x))
+            if spans
+            else GroupDesign(w, places, len(x), len(x))
+            for w, (x, places) in zip(weights, own, strict=True)
+        )
+        note = Note(f"Standard errors and tests allow for {len(labels)} clusters.")
+        if fewest < _FEW_CLUSTERS:
+            message = f"With only {fewest} clusters, the standard errors and tests are unreliable."
+            note = Note(message, None, DataWarning)
+        return Design(tuple(groups), spans, (note,))
+
+
+@dataclass(frozen=True)
+class Surveyed:
+    """An influence value for each unit, scaled so that their covariance is n times the moments'."""
+
+    influence: Influence
+    design: GroupDesign
+    rows: int
+    side: int
+    means: bool
+
+    @cached_property
+    def _whole(self) -> tuple[Tensor, int]:
+        """The values with any scaling beside them, and where that begins."""
+        weights, clusters, units, own = self.design
+        require_memory(
+            2 * units * self.side**2,
+            f"The influence of {units:,} weighted rows or clusters",
+            "Use fewer variables.",
+        )
+        total, start, width = None, 0, 0
+        for block in self.influence.blocks(max(1, BLOCK_NUMBERS // self.side**2)):
+            values = block.flat(self.means)
+            width, stop = values.shape[-1], start + values.shape[1]
+            parts = [
+                values,
+                *([] if block.scaling is None else [block.scaling]),
+                torch.ones_like(values[..., :1]),
+            ]
+            values = torch.cat(parts, -1) * (1 if weights is None else weights[start:stop, None])
+            total = (
+                values.new_zeros(len(values), units, values.shape[-1]) if total is None else total
+            )
+            places = (
+                torch.arange(start, stop, device=values.device)
+                if clusters is None
+                else clusters[start:stop]
+            )
+            total, start = total.index_add_(1, places, values), stop
+        assert total is not None
+        centred = (
+            total[..., :-1] - total[..., -1:] * total[..., :-1].sum(1, keepdim=True) / self.rows
+        )
+        for_the_mean = 1 if clusters is None else own / (own - 1)
+        return centred * (units / self.rows * for_the_mean) ** 0.5, width
+
+    def blocks(self, size: int) -> Iterator[RowChunk]:
+        whole, width = self._whole
+        for part in whole.split(size, 1):
+            yield RowChunk(
+                part[..., :0],
+                part[..., :width],
+                part[..., width:] if part.shape[-1] > width else None,
+            )
+
+    def total(self, partial: Tensor) -> Tensor:
+        return partial
