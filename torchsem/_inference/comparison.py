@@ -23,7 +23,7 @@ from torchsem._moments.sample import Sample
 from torchsem._solvers.minimise import minimise
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Settings
-from torchsem._spec.expression import Expression
+from torchsem._spec.expression import CONSTANTS, Expression
 from torchsem._structure.report import evaluate, reported
 from torchsem._structure.start import start_values
 from torchsem._structure.structure import Structure
@@ -66,10 +66,10 @@ class _Standardised(UnweightedLeastSquares):
 def _at_restricted_solution(larger: Fitted, restricted: Fitted) -> Fitted:
     """The larger model where it reproduces the restricted one's moments."""
     table, own = larger.structure.table, restricted.structure.table
-    rows = tuple(row for row in table.rows if row.op != "|")
-    table = replace(table, rows=rows, observed=own.observed, ordered=own.ordered)
+    if table.conditional != own.conditional:
+        raise OptionError("Only one of the two models is conditional on its predictors.")
     structure = Structure(
-        table.with_thresholds(restricted.sample.thresholds), restricted.theta.device
+        replace(table, observed=own.observed, ordered=own.ordered), restricted.theta.device
     )
     target = replace(restricted.sample, moments=restricted.implied)
     objective, settings = Objective(structure, _Standardised(target)), Settings(False, 1e-8)
@@ -156,6 +156,7 @@ def wald_test(
     if uncertainty.matrix is None:
         raise OptionError("A Wald test needs a fit with standard errors.")
     names = {name for pair in constraints for side in pair for name in side.labels}
+    names -= CONSTANTS.keys() - structure.table.labels.keys()
     positions = {name: structure.table.position(name) for name in names}
 
     def differences(theta: Tensor) -> Tensor:

@@ -60,7 +60,9 @@ def solution_notes(
     failed, is_open, on_edge, outside = map(bool, found.flags.values())
     if failed:
         advice = "Check the model, or raise max_iterations."
-        if not settings.bounds:
+        if table.constraints:
+            advice = "Check that the constraints can all hold."
+        elif not settings.bounds:
             advice = "Without bounds there may be no minimum; try bounds=True"
             negative = table.identification == "variance" and table.factors
             advice += ', or identification="marker".' if negative else "."
@@ -81,6 +83,16 @@ def solution_notes(
             f"have no standard errors.{count}"
         )
         notes.append(Note(message, "not_identified", IdentificationWarning))
+    if fit.normals is not None and not failed:
+        held = fit.normals[0, len(fit.normals[0]) - len(table.constraints) :].any(1).tolist()
+        if limits := [
+            x for x, on in zip(table.constraints, held, strict=True) if on and x.op != "=="
+        ]:
+            message = (
+                f"The estimates are at the limit of {listing(limits)}. Standard errors treat that "
+                "as an equality. The df do not count it, so the test of fit may reject too often."
+            )
+            notes.append(Note(message, None, BoundaryWarning))
     if on_edge:
         notes.append(Note(_boundary_message(structure, found), "boundary", BoundaryWarning))
     if outside:

@@ -20,8 +20,9 @@ from torchsem._solvers.minimise import minimise
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Settings
 from torchsem._spec.defaults import independence_table
+from torchsem._structure.constraints import active_normals
 from torchsem._structure.curvature import half_model_curvature
-from torchsem._structure.jacobian import Jacobian, TransformedJacobian
+from torchsem._structure.jacobian import Jacobian, WrittenOutJacobian
 from torchsem._structure.start import start_values
 from torchsem._structure.structure import Matrices, Structure
 
@@ -69,8 +70,15 @@ class Fitted:
         """(ΔᵀWΔ)⁻¹."""
         return self.inverse(self.information)
 
+    @cached_property
+    def normals(self) -> Tensor | None:
+        """The gradients of the constraints that hold with equality."""
+        if not self.structure.table.is_constrained:
+            return None
+        return active_normals(self.structure, self.theta, self.objective.units(self.jacobian))
+
     def inverse(self, matrix: Tensor) -> Tensor:
-        return generalised_inverse(matrix, self.null)
+        return generalised_inverse(matrix, self.null, self.normals)
 
     @cached_property
     def statistic(self) -> Tensor:
@@ -118,8 +126,14 @@ class Fitted:
     def depends_on_scaling(self) -> Tensor:
         """Whether standardising changes the model, (B,)."""
         return standardising.depends_on_scaling(
-            self.objective, self.jacobian, self.implied, self.null
+            self.objective, self.jacobian, self.implied, self.null, self.normals
         )
+
+    @property
+    def holds_predictors(self) -> bool:
+        """Whether the fixed predictors' estimated moments are exactly the sample's."""
+        exact = isinstance(self.discrepancy, MaximumLikelihood) or bool(self.sample.given)
+        return bool(self.sample.fixed) and exact
 
     @property
     def changed_by_standardising(self) -> bool:
@@ -160,7 +174,7 @@ class Fitted:
         trace = scaling = None
         if with_trace:
             trace = self.weight.normal_trace(cov, self.structure.has_means).sum(1)
-        if self.sample.units is not None and not isinstance(jacobian, TransformedJacobian):
+        if self.sample.units is not None and not isinstance(jacobian, WrittenOutJacobian):
             scaling = standardising.normal_scaling_variation(
                 self.objective, self.weight, jacobian, self.implied, cov
             )
@@ -188,16 +202,26 @@ class Fitted:
             scores = (scores - scores.mean(1, keepdim=True)).unsqueeze(-2)
             padded = torch.nn.functional.pad(scores, (0, 0, g, groups - 1 - g))
             found.append(self.jacobian.to_theta(padded))
-        return torch.cat(found, 1)
+        return self._joined(found)
+
+    def _joined(self, by_group: list[Tensor]) -> Tensor:
+        """The groups' values together. A cluster's squares add up as its rows' would."""
+        if (design := self.sample.design) is None:
+            return torch.cat(by_group, 1)
+        scaled = [
+            x * (n / x.shape[1]) ** 0.5 for x, n in zip(by_group, self.sample.counts, strict=True)
+        ]
+        return torch.stack(scaled).sum(0) if design.spans_groups else torch.cat(scaled, 1)
 
     def row_effects(self, bread: Tensor | None = None) -> Tensor | None:
         """Each row's first-order effect on θ̂, (B, n, q)."""
         if self.discrepancy.influence is None:
             return None
         scores = self.row_scores(self.weight)
-        by_group = [next(rows.blocks(self.sample.n)).scaling for rows in self.discrepancy.influence]
+        influence = self.discrepancy.influence if self.sample.units is not None else ()
+        by_group = [next(rows.blocks(self.sample.n)).scaling for rows in influence]
         if centred := [c - c.mean(1, keepdim=True) for c in by_group if c is not None]:
-            scores = scores - torch.cat(centred, 1) @ self.response.of_scores.mT
+            scores = scores - self._joined(centred) @ self.response.of_scores.mT
         return scores @ (self.bread if bread is None else bread) / self.sample.effective_n
 
     @cached_property

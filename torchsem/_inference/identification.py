@@ -6,9 +6,17 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.spectral import SpectralWeight
-from torchsem._linalg.matrices import diagonal, eigenvalues_exceed, outer, safe_eigh, whitener
+from torchsem._linalg.matrices import (
+    diagonal,
+    eigenvalues_exceed,
+    eye_like,
+    outer,
+    safe_eigh,
+    whitener,
+)
 from torchsem._linalg.products import gram
 from torchsem._solvers.objective import Objective
+from torchsem._structure.constraints import active_normals, equality_rows
 
 # An eigenvalue of the information matrix, scaled to unit diagonal, below which it is singular.
 _SINGULAR = 1e-10
@@ -45,6 +53,11 @@ def null_space(objective: Objective, theta: Tensor, suspect: Tensor) -> NullSpac
     size = diagonal(information)
     scale = torch.where(size > 0, size, 1).rsqrt()
     unit = information * outer(scale)
+    if structure.table.is_constrained:  # An equality settles what the data leave open.
+        normals = active_normals(structure, theta[suspect], scale)[
+            :, : equality_rows(structure.table)
+        ]
+        unit = unit + _onto(normals * scale.unsqueeze(-2))
     if eigenvalues_exceed(unit, _SINGULAR).all():
         return None
     values, vectors = safe_eigh(unit)
@@ -58,13 +71,30 @@ def null_space(objective: Objective, theta: Tensor, suspect: Tensor) -> NullSpac
     return found
 
 
-def generalised_inverse(matrix: Tensor, null: NullSpace | None) -> Tensor:
-    """An inverse that is right for everything identified; NaN unless positive definite."""
+def _onto(rows: Tensor) -> Tensor:
+    """The orthogonal projection on the span of these rows."""
+    rows = torch.nn.functional.normalize(rows.nan_to_num(), dim=-1, eps=1e-300)
+    return torch.linalg.pinv(rows, rtol=_SINGULAR**0.5) @ rows
+
+
+def generalised_inverse(
+    matrix: Tensor, null: NullSpace | None, normals: Tensor | None = None
+) -> Tensor:
+    """An inverse that is right for everything identified; NaN unless positive definite.
+
+    With the constraints' `normals`, it is the inverse within the directions that those allow.
+    """
     size = diagonal(matrix)
     scale = torch.where(size > 0, size, 1).rsqrt()
-    unit = matrix * outer(scale)
+    unit, allowed = matrix * outer(scale), None
+    if normals is not None:
+        barred = _onto(normals * scale.unsqueeze(-2))
+        allowed = eye_like(barred) - barred
+        allowed = allowed * outer(diagonal(allowed) > _SINGULAR)  # Some parameters are held whole.
+        unit = allowed @ unit @ allowed + barred
     if null is not None:
         directions = null.vectors * (null.scale / scale).unsqueeze(-1)
         directions = torch.nn.functional.normalize(directions, dim=-2, eps=1e-300)
         unit += directions @ directions.mT
-    return gram(whitener(unit).mul_(scale.unsqueeze(-1)))
+    root = whitener(unit) if allowed is None else allowed @ whitener(unit)
+    return gram(root.mul_(scale.unsqueeze(-1)))

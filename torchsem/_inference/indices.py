@@ -7,6 +7,7 @@ data: that of the ML discrepancy between the complete, continuous covariances an
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from torchsem._discrepancies.fiml import FullInformation
 from torchsem._discrepancies.ml import MaximumLikelihood
 from torchsem._inference.efficient import likelihood_objective, normal_objective
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.tests import chi_square_test, residual_trace, test_of_fit
+from torchsem._inference.tests import YUAN_BENTLER, chi_square_test, residual_trace, test_of_fit
 from torchsem._inference.variation import RowSums, from_rows
 from torchsem._linalg.matrices import diagonal, outer, vech
 from torchsem._moments.moments import Moments
@@ -40,12 +41,15 @@ class _Misfit(NamedTuple):
         return self.statistic - self.df * self.scaling
 
 
-def fit_indices(fit: Fitted, scaled: bool) -> dict[str, float]:
-    """`scaled` adds the indices of the scaled test for an efficient estimator too."""
-    found = plain_indices(fit)
-    if fit.discrepancy.defines_indices and (scaled or not fit.discrepancy.is_efficient):
-        found |= {f"{name}_scaled": value for name, value in _scaled_indices(fit).items()}
-    robust = _robust_indices(fit)
+def fit_indices(fit: Fitted, test: str) -> dict[str, float]:
+    """`test` is the fit's default. A scaled one adds its own indices."""
+    found, is_scaled = plain_indices(fit), test in ("scaled_shifted", *YUAN_BENTLER)
+    if fit.discrepancy.defines_indices and (
+        is_scaled or test == "scaled" or not fit.discrepancy.is_efficient
+    ):
+        scaled = _scaled_indices(fit, test if is_scaled else "scaled")
+        found |= {f"{name}_scaled": value for name, value in scaled.items()}
+    robust = _robust_indices(fit, test)
     if fit.sample.thresholds and not fit.discrepancy.defines_indices:
         found |= robust  # Uncorrected, they would count the polychorics' noise as misfit.
     return found | {f"{name}_robust": value for name, value in robust.items()}
@@ -64,7 +68,7 @@ def plain_indices(fit: Fitted) -> dict[str, float]:
     )
     gfi = _gfi(fit) if defined else math.nan
     found = {
-        "npar": table.size,
+        "npar": table.parameter_count,
         "chisq": model.statistic,
         "df": table.df,
         "baseline_chisq": null.statistic,
@@ -81,8 +85,8 @@ def plain_indices(fit: Fitted) -> dict[str, float]:
         found["pvalue"] = chi_square_test(model.statistic, table.df, "chisq").pvalue
         if isinstance(fit.discrepancy, MaximumLikelihood):
             logl = float(fit.discrepancy.log_likelihood(fit.statistic / sample.n))
-            found["logl"], found["aic"] = logl, 2 * (table.size - logl)
-            found["bic"] = table.size * math.log(sample.n) - 2 * logl
+            found["logl"], found["aic"] = logl, 2 * (table.parameter_count - logl)
+            found["bic"] = table.parameter_count * math.log(sample.n) - 2 * logl
     return found
 
 
@@ -98,12 +102,9 @@ def _under_likelihood(fit: Fitted) -> Fitted:
     return Fitted(likelihood_objective(structure, sample), theta)
 
 
-def _scaled_indices(fit: Fitted) -> dict[str, float]:
+def _scaled_indices(fit: Fitted, method: str) -> dict[str, float]:
     if fit.baseline is None:
         return {}
-    method = (
-        "scaled_shifted" if fit.discrepancy.default_test(True) == "scaled_shifted" else "scaled"
-    )
     test, df = test_of_fit(fit, method), fit.baseline.structure.table.df
     other = math.nan if fit.sample.is_streamed else test_of_fit(fit.baseline, method).statistic
     model = _Misfit(test.statistic, test.df)
@@ -116,7 +117,7 @@ def _scaled_indices(fit: Fitted) -> dict[str, float]:
     }
 
 
-def _robust_indices(fit: Fitted) -> dict[str, float]:
+def _robust_indices(fit: Fitted, test: str) -> dict[str, float]:
     """Brosseau-Liard and Savalei's: the ML statistic, less its mean under a correct model."""
     if fit.sample.is_singular:
         return dict.fromkeys(_CORRECTED, math.nan)
@@ -125,6 +126,8 @@ def _robust_indices(fit: Fitted) -> dict[str, float]:
         fit.discrepancy.defines_indices and len(fit.sample.thresholds) == fit.structure.p
     )
     source, misfit_of = (fit, _misfit_at_estimates) if stays else (fit.ml_refit, _misfit_at_minimum)
+    if test in YUAN_BENTLER and not stays:
+        misfit_of = partial(_misfit_by_test, test)
     model = misfit_of(source)
     null = _Misfit(math.nan, 0) if source.baseline is None else misfit_of(source.baseline)
     return _incremental(model, null) | _rmsea(model, source)
@@ -133,6 +136,10 @@ def _robust_indices(fit: Fitted) -> dict[str, float]:
 def _misfit_at_minimum(fit: Fitted) -> _Misfit:
     df = fit.structure.table.df
     return _Misfit(float(fit.statistic), df, float(residual_trace(fit)) / df if df > 0 else 1.0)
+
+
+def _misfit_by_test(test: str, fit: Fitted) -> _Misfit:
+    return _Misfit(float(fit.statistic), fit.structure.table.df, test_of_fit(fit, test).scaling)
 
 
 def _misfit_at_estimates(fit: Fitted) -> _Misfit:
@@ -187,7 +194,11 @@ def _srmr(fit: Fitted) -> float:
     sample = fit.sample
     difference = sample.moments.minus(fit.implied)
     standardised = difference.cov * outer(diagonal(sample.moments.cov).rsqrt())
+    if sample.given:  # The predictors have no residuals.
+        outcomes = [j for j, name in enumerate(sample.names) if name not in sample.given]
+        standardised = standardised[..., outcomes, :][..., outcomes]
     terms = vech(standardised.triu(1) if sample.thresholds else standardised)
+    terms = torch.nn.functional.pad(terms, (0, len(sample.given)))  # lavaan counts a 0 for each.
     if difference.mean is not None and not sample.thresholds:
         terms = torch.cat([terms, difference.mean / sample.location_deviations()], -1)
     return _group_mean(fit, terms.square().mean(-1).sqrt())

@@ -4,6 +4,7 @@ They follow the fit's default test: its weight, and the sandwich variance if it 
 is χ²₁ under a correct model. The expected changes are those of the estimator's own estimates.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -132,6 +133,12 @@ def _left_out(structure: Structure) -> Iterator[Row]:
     cells += [
         (a, "~~", b) for a, b in combinations(table.observed, 2) if not {a, b} & {*table.exogenous}
     ]
+    if table.fixed_x:  # Nothing may explain a fixed predictor, or covary with it.
+        cells = [
+            c
+            for c in cells
+            if c[0] not in table.exogenous and (c[1] != "~~" or c[2] not in table.exogenous)
+        ]
     yield from (row for row in table.rows if row.index == FIXED)
     seen = {(row.key, row.group) for row in table.rows}
     for group in range(table.group_count):
@@ -164,3 +171,47 @@ def ties(table: ParameterTable) -> dict[Row, str]:
 def tests_of_ties(fit: Fitted, test: str) -> list[ScoreTest]:
     """Largest first. Each releases one row and keeps every other tie."""
     return _ranked(fit, list(ties(fit.structure.table)), test)
+
+
+def _leaving_constraints(fit: Fitted) -> _Scores:
+    """Along the direction that changes one stated constraint by 1, and keeps the others."""
+    assert fit.normals is not None
+    normals, units = fit.normals[0], fit.objective.units(fit.jacobian)[0]
+    first = len(normals) - len(fit.structure.table.constraints)
+    lengths = (normals * units).norm(dim=1, keepdim=True).clamp(min=1e-300)
+    whole = (units[:, None] * torch.linalg.pinv(normals * units / lengths, rtol=1e-6) / lengths.mT)[
+        :, first:
+    ]
+    is_alone = (
+        diagonal(normals[first:] @ whole) - 1
+    ).abs() < 1e-6  # No other constraint implies it.
+    directions = whole - fit.bread[0] @ fit.information[0] @ whole
+    curvature, gross = ((fit.information[0] @ x * x).sum(0) for x in (directions, whole))
+    slope = fit.objective.evaluate(fit.theta).gradient[0] @ directions / 2
+    return _Scores(
+        fit,
+        directions,
+        slope,
+        curvature.masked_fill(~(is_alone & (curvature > 1e-9 * gross)), torch.nan),
+    )
+
+
+def tests_of_constraints(fit: Fitted, test: str) -> list[ScoreTest]:
+    """Of those that restrict the fit. The change is in the left side less the right."""
+    if not (constraints := fit.structure.table.constraints):
+        return []
+    own, source = _leaving_constraints(fit), fit.efficient if test == "residual" else fit
+    statistics = _statistics(source, own if source is fit else _leaving_constraints(source), test)
+    parts = zip(
+        constraints, statistics.tolist(), (-own.slope / own.curvature).tolist(), strict=True
+    )
+    return [
+        ScoreTest(
+            Row(x.left.text, x.op, x.right.text, -1, FIXED),
+            value,
+            -change if x.op == "<" else change,
+            math.nan,
+        )
+        for x, value, change in parts
+        if value >= 0
+    ]

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,10 +22,21 @@ from torchsem._inference.variation import Variation
 from torchsem._linalg.matrices import diagonal, matvec, outer
 from torchsem._moments.moments import Moments
 from torchsem._notes import check_choice
-from torchsem._structure.jacobian import Jacobian, TransformedJacobian
+from torchsem._structure.jacobian import Jacobian
 from torchsem.errors import OptionError
 
-METHODS = ("auto", "sandwich", "sandwich_sample", "huber_white", "normal", "bootstrap", None)
+METHODS = (
+    "auto",
+    "sandwich",
+    "sandwich_sample",
+    "huber_white",
+    "normal",
+    "observed",
+    "naive",
+    "bootstrap",
+    None,
+)
+UNROBUST = ("normal", "observed", "naive")  # These take nothing from the rows.
 SMALL_SAMPLE = "small_sample"  # What "auto" means after debiasing.
 # A product whose terms are this much larger than their sum has lost too many digits.
 _CANCELLED, _CANCELLED_AFTER_REORDERING = 1e9, 1e24
@@ -36,7 +48,11 @@ def chosen_method(se: str | None, discrepancy: Discrepancy) -> str | None:
     if se == SMALL_SAMPLE:
         return se
     check_choice("se", se, METHODS)
-    if se not in ("auto", "normal", None) and discrepancy.sample.influence is None:
+    if se == "observed" and not discrepancy.is_efficient:
+        raise OptionError('se="observed" is for ML, FIML and GLS on continuous data.')
+    if se in UNROBUST and discrepancy.sample.design is not None:
+        raise OptionError(f'se={se!r} would ignore the weights and clusters; use "sandwich".')
+    if se not in ("auto", *UNROBUST, None) and discrepancy.sample.influence is None:
         raise OptionError(f'se={se!r} needs the rows of data. With cov= alone, use se="normal".')
     if se == "normal" and not discrepancy.sample.has_normal_theory:
         raise OptionError('Ordered items have no normal-theory errors; use se="sandwich".')
@@ -56,6 +72,9 @@ def covariance(fit: Fitted, method: str) -> Tensor:
     found = _METHODS[method](fit)
     cov = found.cov if fit.sample.units is None else _allowing_for_units(fit, found)
     cov = cov * _small_sample_inflation(fit) if method == SMALL_SAMPLE else cov
+    if fit.holds_predictors:
+        known = fit.structure.tensor(np.array(fit.structure.table.predictor_indices))
+        cov = cov.index_fill(-1, known, 0).index_fill(-2, known, 0)
     return (cov + cov.mT) / (2 * fit.sample.effective_n)
 
 
@@ -90,9 +109,26 @@ def _huber_white(fit: Fitted) -> _KnownUnits:
     )
 
 
+def observed_trace(fit: Fitted, model_curvature: bool) -> Tensor:
+    """tr H⁻¹B, with H half the Hessian and B the covariance of the rows' exact scores."""
+    hessian = fit.objective.half_hessian(fit.theta)
+    meat = hessian @ _huber_white(fit).cov @ hessian
+    if not model_curvature:
+        table, weight = fit.structure.table, fit.discrepancy.curvature(fit.implied)
+        is_estimated = torch.ones_like(fit.theta[0], dtype=torch.bool)
+        is_estimated[table.predictor_indices] = not table.fixed_x
+        block = is_estimated.unsqueeze(1) & is_estimated
+        hessian = fit.objective.information(weight, fit.jacobian).where(block, hessian)
+    return (fit.inverse(hessian) * meat).sum((-2, -1))
+
+
+def _observed(fit: Fitted) -> _KnownUnits:
+    return _KnownUnits(fit.inverse(fit.objective.half_hessian(fit.theta)), None)
+
+
 def _normal(fit: Fitted) -> _KnownUnits:
     if fit.discrepancy.uses_observed_information:
-        return _KnownUnits(fit.inverse(fit.objective.half_hessian(fit.theta)), None)
+        return _observed(fit)
     if (
         fit.discrepancy.is_efficient and fit.sample.units is None
     ):  # The meat is the bread's inverse.
@@ -127,6 +163,8 @@ _METHODS = {
     "sandwich_sample": _sandwich_at_sample,
     "huber_white": _huber_white,
     "normal": _normal,
+    "observed": _observed,
+    "naive": lambda fit: _KnownUnits(fit.bread, None),
 }
 
 
@@ -143,7 +181,7 @@ def _assembled(
     gross = matvec(bread.abs(), diagonal(meat).abs().sqrt()).square()
     if (gross > _CANCELLED * diagonal(product)).any():
         j = fit.jacobian
-        transformed = TransformedJacobian(j.entries, j.basis, j.location, j.derived_jacobian, bread)
+        transformed = j.transformed(bread)
         product, squared_units = variation_along(transformed).meat, fit.objective.units(j).square()
         typical = (diagonal(product) / squared_units).amax(-1, keepdim=True)
         lost = (gross / squared_units > _CANCELLED_AFTER_REORDERING * typical).any(-1)
@@ -159,9 +197,13 @@ def _between_groups(fit: Fitted) -> Tensor:
     slope, shares = fit.objective.evaluate(fit.theta).moment_gradient, fit.sample.shares
     own_group = torch.eye(len(shares), dtype=shares.dtype, device=shares.device)
     total = torch.zeros_like(fit.bread)
-    for chosen, share in zip(own_group, shares, strict=True) if len(shares) > 1 else ():
+    design = fit.sample.design
+    for g, (chosen, share) in (
+        enumerate(zip(own_group, shares, strict=True)) if len(shares) > 1 else ()
+    ):
         part = Moments(*(x * chosen.view(-1, *[1] * (x.ndim - 2)) for x in slope.tensors()))
-        total = total + outer(fit.structure.pullback(fit.matrices, part) / 2) / share
+        effect = 1 if design is None else design.groups[g].effect_on_count()
+        total = total + outer(fit.structure.pullback(fit.matrices, part) / 2) * effect / share
     return total
 
 

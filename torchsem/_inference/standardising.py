@@ -124,7 +124,11 @@ def transferred(scaling: ScalingVariation, observed_meat: Tensor, meat: Tensor) 
 
 
 def depends_on_scaling(
-    objective: Objective, jacobian: Jacobian, implied: Moments, null: NullSpace | None
+    objective: Objective,
+    jacobian: Jacobian,
+    implied: Moments,
+    null: NullSpace | None,
+    normals: Tensor | None,
 ) -> Tensor:
     """Whether standardising changes the model, (B,): no change of θ follows some change of units.
 
@@ -136,6 +140,6 @@ def depends_on_scaling(
     means = None if implied.mean is None else sample.location_deviations() ** -2
     wide = with_unit_changes(jacobian, sample, implied)
     blocks = objective.information(SpectralWeight(basis, 0.5, means), wide)
-    followed = generalised_inverse(blocks[:, :q, :q], null) @ blocks[:, :q, q:]
+    followed = generalised_inverse(blocks[:, :q, :q], null, normals) @ blocks[:, :q, q:]
     whole = diagonal(blocks)[:, q:]
     return (whole - (followed * blocks[:, :q, q:]).sum(1) > _ROUNDING * whole).any(1)

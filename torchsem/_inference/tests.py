@@ -14,6 +14,8 @@ from torch import Tensor
 from torchsem._discrepancies.gls import GeneralisedLeastSquares
 from torchsem._discrepancies.ml import MaximumLikelihood
 from torchsem._inference.fitted import Fitted
+from torchsem._inference.standard_errors import UNROBUST, observed_trace
+from torchsem._inference.variation import RowSums, from_rows
 from torchsem._linalg.matrices import (
     SINGULAR,
     diagonal,
@@ -36,13 +38,20 @@ TITLES = {
     "scaled": "Mean-scaled (Satorra-Bentler) test",
     "scaled_normal": "Mean-scaled test, normal theory",
     "scaled_shifted": "Scaled and shifted test",
+    "yuan_bentler": "Mean-scaled (Yuan-Bentler) test",
+    "yuan_bentler_h1": "Mean-scaled (Yuan-Bentler) test",
+    "bollen_stine": "Bollen-Stine bootstrap test",
+    "naive": "Unscaled test, which is not valid for this estimator",
     "browne": "Browne's residual test, normal theory",
     "browne_adf": "Browne's residual test, distribution-free",
     "difference": "Chi-square difference test",
     "scaled_difference": "Scaled difference test",
     "wald": "Wald test",
 }
-_METHODS = (
+# The second leaves the model's own curvature out of the Hessian, as lavaan does for clusters.
+YUAN_BENTLER = ("yuan_bentler", "yuan_bentler_h1")
+SCALED = ("scaled", "scaled_shifted", *YUAN_BENTLER)
+TESTS = (
     "auto",
     "residual",
     "chisq",
@@ -51,6 +60,9 @@ _METHODS = (
     "scaled_shifted",
     "browne",
     "browne_adf",
+    *YUAN_BENTLER,
+    "bollen_stine",
+    "naive",
 )
 
 
@@ -98,17 +110,20 @@ def default_test(fit: Fitted, se: str | None) -> str:
     """
     if fit.changed_by_standardising:  # The others take the deviations as known.
         return "residual"
-    return fit.discrepancy.default_test(se not in ("normal", None))
+    return fit.discrepancy.default_test(se not in (*UNROBUST, None))
 
 
 def chosen_test(fit: Fitted, method: str, se: str | None) -> str:
-    check_choice("method", method, _METHODS)
+    check_choice("method", method, TESTS)
     efficient = fit.discrepancy.is_efficient
     if method == "chisq" and not efficient:
         raise OptionError(
             "Only ML and GLS on complete data, and FIML, have a plain test. Use the default, "
             'or "scaled".'
         )
+    is_likelihood = efficient and isinstance(fit.discrepancy, MaximumLikelihood)
+    if method in YUAN_BENTLER and not (is_likelihood and fit.sample.influence):
+        raise OptionError("The Yuan-Bentler test is for ML and FIML, on the rows of data.")
     if method == "auto":
         method = default_test(fit, se)
     if method == "residual" and fit.sample.influence is None:
@@ -135,7 +150,13 @@ def small_sample_factor(sample: Sample) -> float:
     distribution, and the rows' estimate of it has mean (n − 2) / (n − 1).
     """
     lost = 1 if sample.influence is None else 2
-    factors = [n / (n - lost) if n > lost else math.nan for n in sample.counts]
+    factors = []
+    for group, rows in enumerate(sample.counts):
+        design = sample.design and sample.design.groups[group]
+        n = design.effective_count(rows) if design else rows
+        # The clusters' influence values already allow for one.
+        allowed = int(design is not None and design.clusters is not None)
+        factors.append((n - allowed) / (n - lost) if n > lost else math.nan)
     return sum(factors) / len(factors)
 
 
@@ -161,10 +182,12 @@ def statistics(fit: Fitted, method: str) -> tuple[Tensor, Tensor, Tensor]:
     if method in ("residual", "residual_normal") and df > 0:
         scaling = residual_trace(fit.efficient) * small_sample_factor(fit.sample) / df
         return _residual_statistic(fit.efficient), scaling, 0 * one
-    if method == "chisq" or df <= 0:
+    if method in ("chisq", "naive") or df <= 0:
         return fit.statistic, one, 0 * one
     if method in ("scaled", "scaled_normal"):
         return fit.statistic, residual_trace(fit) / df, 0 * one
+    if method in YUAN_BENTLER:
+        return fit.statistic, _yuan_bentler_trace(fit, method == "yuan_bentler") / df, 0 * one
     if method == "scaled_shifted":
         first, second = _two_traces(fit)
         divisor = (second / df).sqrt()
@@ -184,6 +207,17 @@ def test_of_fit(fit: Fitted, method: str, se: str | None = None) -> ChiSquareTes
         reason = "The residual test cannot weigh the residuals here: the implied covariance "
         warn(reason + "matrix is singular, or there are too few rows.", DataWarning)
     return chi_square_test(unscaled, fit.structure.table.df, method, scaling, shift)
+
+
+def _yuan_bentler_trace(fit: Fitted, model_curvature: bool) -> Tensor:
+    """Mplus's estimate of tr UΓ: tr H⁻¹B of the saturated model, less that of this one."""
+    assert fit.sample.influence is not None
+    saturated = RowSums(
+        fit.objective, fit.discrepancy.weight(fit.sample.moments), fit.jacobian, with_trace=True
+    )
+    trace = from_rows([saturated], fit.sample.influence)[0].trace
+    assert trace is not None
+    return trace - observed_trace(fit, model_curvature)
 
 
 def _gammas(fit: Fitted, normal: bool = False) -> list[Tensor]:
@@ -211,6 +245,8 @@ def _two_traces(fit: Fitted) -> tuple[Tensor, Tensor]:
 
     pulled = dual @ gamma
     model, mixed = pooled(pulled @ dual.mT), pooled(dual @ weighted @ pulled.mT)
+    if fit.sample.design is not None and fit.sample.design.spans_groups:
+        raise OptionError('The shifted test needs clusters that lie within groups; use "scaled".')
     first = diagonal(weighted).sum((1, 2)) - diagonal(model).sum(1)
     second = (weighted * weighted.mT).sum((1, 2, 3)) + (model * model.mT).sum((1, 2))
     return first, second - 2 * diagonal(mixed).sum(1)

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchsem._inference.identification import NullSpace
 from torchsem._inference.small_sample import SmallSample, intervals
+from torchsem._linalg.autodiff import autodiff_jacobian
 from torchsem._linalg.matrices import diagonal, outer
 from torchsem._notes import check_choice
-from torchsem._solvers.objective import autodiff_jacobian
 from torchsem._structure.ranges import Ranges
 from torchsem.errors import OptionError
 

@@ -103,7 +103,9 @@ def _harm_note(fit: Fitted, cost: Cost) -> Note:
     if shift.max() > _LARGEST_SHIFT:
         moved = parameters[int(shift.argmax())]
         message += f"They move {moved} by about {float(shift.max()):.1f} standard errors. "
-    would_help = fit.sample.units is None and len(fit.sample.counts) == 1
+    would_help = (
+        fit.sample.units is None and len(fit.sample.counts) == 1 and not fit.structure.is_mapped
+    )
     keeps_model = would_help and not fit.depends_on_scaling.any()
     advice = "standardize=True or " * keeps_model + 'estimator="bw_scaled"'
     message += f"Use {advice}. The default tests and robust indices are not affected."

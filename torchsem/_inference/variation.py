@@ -20,7 +20,7 @@ from torchsem._moments.influence import Influence, RowChunk
 from torchsem._moments.moments import Moments
 from torchsem._runtime import BLOCK_NUMBERS, CACHE_NUMBERS, parallel_map, worker_count
 from torchsem._solvers.objective import Objective
-from torchsem._structure.jacobian import Jacobian, TransformedJacobian
+from torchsem._structure.jacobian import Jacobian, WrittenOutJacobian
 
 
 class Variation(NamedTuple):
@@ -50,9 +50,9 @@ class RowSums:
         self.project, self.width = weight.projector(wide or jacobian)
         if with_trace and not self.sample.is_complete:  # W then acts on each value as a matrix.
             self.width = max(self.width, 4 * len(self.sample.names) ** 2)
-        self.entries = len(jacobian.entries.left)
-        if isinstance(jacobian, TransformedJacobian):
-            self.entries = objective.structure.size
+        self.entries = jacobian.width
+        self.shares_units = self.sample.design is not None and self.sample.design.spans_groups
+        self.kept: list[list[Tensor]] = [[] for _ in self.sample.counts]
 
     def of(self, rows: RowChunk, group: int) -> dict[str, Tensor]:
         scores = self.project(rows, group)
@@ -63,6 +63,10 @@ class RowSums:
         }
         if self.with_trace:
             sums["squares"] = self.weight.squares(rows, group, self.objective.structure.has_means)
+            sums["uncentred"] = sums["count"].expand(len(scores)) * (rows.values is None)
+        if self.shares_units:  # The groups' values are added up, unit by unit, at the end.
+            parts = [scores[..., : self.entries], *([] if rows.scaling is None else [rows.scaling])]
+            self.kept[group].append(torch.cat(parts, -1))
         if rows.scaling is not None:
             sums["scaling"], sums["scaling_products"] = rows.scaling.sum(1), gram(rows.scaling.mT)
             sums["mixed"] = rows.scaling.mT @ scores
@@ -78,10 +82,15 @@ class RowSums:
         blocks = mean["products"].sub_(outer(mean["scores"][..., : self.entries]))
         meat, trace = jacobian.matrix_to_theta(objective.weighted(blocks)), None
         if self.with_trace:
-            offset = torch.stack([stage.influence_offset for stage in sample.stages], 1)
+            offset = torch.stack([stage.moments.cov for stage in sample.stages], 1)
             means = None if sample.moments.mean is None else torch.zeros_like(sample.moments.mean)
-            trace = (mean["squares"] - self.weight.quadratic(Moments(offset, means))).sum(1)
-        if "scaling" not in mean or isinstance(jacobian, TransformedJacobian):
+            trace = (
+                mean["squares"] - mean["uncentred"] * self.weight.quadratic(Moments(offset, means))
+            ).sum(1)
+        if self.shares_units:
+            scores, units = self._summed_over_groups()
+            meat = gram(scores.mT)
+        if "scaling" not in mean or isinstance(jacobian, WrittenOutJacobian):
             return Variation(meat, trace)
         mixed = objective.weighted(mean["mixed"] - outer(mean["scaling"], mean["scores"]))
         scaling = ScalingVariation(
@@ -89,7 +98,17 @@ class RowSums:
             jacobian.to_theta(mixed[..., : self.entries].transpose(1, 2)).mT,
             diagonal(mixed[..., self.entries :]).sum((1, 2)),
         )
+        if self.shares_units:
+            scaling = scaling._replace(cov=gram(units.mT), with_scores=scores.mT @ units)
         return Variation(meat, trace, scaling)
+
+    def _summed_over_groups(self) -> tuple[Tensor, Tensor]:
+        """Each cluster's score in θ, and its effect on the units, over the root of their number."""
+        values = torch.stack([torch.cat(blocks, 1) for blocks in self.kept], 2)
+        values = values * (self.sample.shares.unsqueeze(1) / values.shape[1]).sqrt()
+        return self.jacobian.to_theta(values[..., : self.entries]), values[..., self.entries :].sum(
+            2
+        )
 
 
 def _added(total: dict[str, Tensor], part: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -111,7 +130,11 @@ def from_rows(jobs: Sequence[RowSums], influence: Sequence[Influence]) -> list[V
         members == 1 and sample.n * width > 4 * CACHE_NUMBERS and torch.get_num_threads() == 1
     )
     thread_safe = all(isinstance(job.weight, SpectralWeight) for job in jobs)
-    workers = worker_count(cov.device) if is_large and thread_safe and not sample.is_streamed else 1
+    workers = (
+        worker_count(cov.device)
+        if is_large and thread_safe and not sample.is_streamed and not sample.design
+        else 1
+    )
 
     def summed(group: int, blocks: Iterable[RowChunk]) -> list[dict[str, Tensor]]:
         totals: list[dict[str, Tensor]] = [{} for _ in jobs]

@@ -8,13 +8,19 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
+from torchsem._inference.bollen_stine import bollen_stine
 from torchsem._inference.comparison import wald_test
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.indices import fit_indices, plain_indices
-from torchsem._inference.score_tests import modification_indices, tests_of_ties
-from torchsem._inference.tests import ChiSquareTest, default_test, test_of_fit
+from torchsem._inference.score_tests import (
+    modification_indices,
+    tests_of_constraints,
+    tests_of_ties,
+)
+from torchsem._inference.standard_errors import UNROBUST
+from torchsem._inference.tests import SCALED, ChiSquareTest, default_test, test_of_fit
 from torchsem._inference.uncertainty import Uncertainty
-from torchsem._notes import Note, check_choice
+from torchsem._notes import Note, check_choice, check_count, warn_unused
 from torchsem._results import summary, tables
 from torchsem._results.diagram import Diagram, diagram_of
 from torchsem._results.plots import residual_heat_map
@@ -22,6 +28,7 @@ from torchsem._runtime import computing
 from torchsem._solvers.solution import History
 from torchsem._spec.parser import read_constraints
 from torchsem._spec.table import ParameterTable
+from torchsem._structure.report import SCALES
 from torchsem.errors import OptionError
 
 if TYPE_CHECKING:
@@ -41,6 +48,7 @@ class SEMResult:
         converged: Whether the gradient test passed.
         iterations: Evaluations of the loss for L-BFGS; passes for the alternating solver.
         estimator, solver, se_method: What was used.
+        model: The `SEMModule`, in a result from `torchsem.lavaan`.
     """
 
     loss: float
@@ -57,6 +65,9 @@ class SEMResult:
     _history: History | None = None
     _resamples: int = 0
     _score_matrix: Tensor | None = None
+    chosen_test: str = "auto"
+    _seed: int = 0
+    model: Any = None
 
     @property
     def _table(self) -> ParameterTable:
@@ -190,12 +201,28 @@ class SEMResult:
     def residuals(self, kind: str = "correlation", *, group: object = None) -> "DataFrame":
         """Sample less implied correlations, or with `kind` "covariance" or "mean" those.
 
-        The means' residuals also come `standardized`, in sample standard deviations.
+        "normalized" is each covariance's residual over that covariance's standard error. The
+        means' residuals come so too, and `standardized`, in sample standard deviations.
         """
-        check_choice("kind", kind, ("correlation", "covariance", "mean"))
+        check_choice("kind", kind, ("correlation", "covariance", "normalized", "mean"))
         if kind == "mean":
-            return tables.mean_residuals(self.fitted, self._group(group))
-        return tables.residuals(self.fitted, kind, self._group(group))
+            return tables.mean_residuals(self.fitted, self._group(group), self._is_robust)
+        return tables.residuals(self.fitted, kind, self._group(group), self._is_robust)
+
+    def reliability(self, scale: str = "raw", *, level: float = 0.95) -> "DataFrame":
+        """Each factor's composite reliability (`omega`) and average variance extracted (`ave`).
+
+        Omega is the share of the implied variance of its items' sum that the factor explains.
+        With `scale="all"` the items are standardised first. Ordered items count by their
+        underlying normal variables.
+        """
+        check_choice("scale", scale, SCALES)
+        if not any(row.op == "=~" for row in self._table.rows):
+            raise OptionError("Reliability needs a factor with indicators.")
+        with self._computing():
+            return tables.reliabilities(
+                self.fitted.structure, self._uncertainty, scale == "all", level
+            )
 
     def r_squared(self) -> "DataFrame":
         """One less the residual's share of variance, for each indicator and outcome."""
@@ -212,36 +239,55 @@ class SEMResult:
 
     @property
     def _is_robust(self) -> bool:
-        return self.se_method not in ("normal", None)
+        return self.se_method not in (*UNROBUST, None)
 
     @property
     def default_test(self) -> str:
-        return default_test(self.fitted, self.se_method)
+        # The kind that comparisons and score tests follow.
+        if self.chosen_test in ("residual", "chisq"):
+            return self.chosen_test
+        is_scaled = self.chosen_test in (*SCALED, "satorra_bentler")
+        return default_test(self.fitted, "sandwich" if is_scaled else self.se_method)
 
     def require_regular(self, what: str) -> None:
         self._require_theory(what)
         if not self.is_regular:
             raise OptionError(f"A fit with the status {self.status!r} has no {what}.")
 
-    def test(self, method: str = "auto") -> ChiSquareTest:
+    def test(
+        self, method: str = "auto", *, bootstrap: int | None = None, seed: int | None = None
+    ) -> ChiSquareTest:
         """A test of exact fit. It has no p-value unless the fit converged and is identified.
 
         Args:
             method: "residual", which is robust and does not depend on units; "chisq"; "scaled"
-                (also "satorra_bentler"); "scaled_shifted"; "browne" (normal theory) or
-                "browne_adf". "auto" is "chisq" for ML, FIML and GLS, or "scaled" if their
-                standard errors are robust; "scaled_shifted" for DWLS; and otherwise "residual".
+                (also "satorra_bentler"); "scaled_shifted"; "yuan_bentler", as in MLR; "browne"
+                (normal theory), "browne_adf" or "bollen_stine". "auto" is the fit's `test`. Without
+                one it is "chisq" for ML, FIML and GLS, or "scaled" if their standard errors are
+                robust; "scaled_shifted" for DWLS; and otherwise "residual".
+            bootstrap, seed: For the resamples of "bollen_stine"; by default the fit's.
         """
         self._require_theory("test of fit")
+        method = self.chosen_test if method == "auto" else method
+        if method != "bollen_stine" and (bootstrap, seed) != (None, None):
+            warn_unused("bootstrap= or seed=", 'only "bollen_stine" draws resamples')
         with self._computing():
-            found = test_of_fit(self.fitted, method, self.se_method)
+            if method == "bollen_stine":
+                check_count(
+                    "bootstrap", resamples := self._resamples if bootstrap is None else bootstrap, 2
+                )
+                found = bollen_stine(self.fitted, resamples, self._seed if seed is None else seed)
+            else:
+                found = test_of_fit(self.fitted, method, self.se_method)
         return found if self.is_regular else replace(found, pvalue=math.nan)
 
     @cached_property
     def _indices(self) -> dict[str, float]:
         with self._computing():
             fit = self.fitted
-            found = fit_indices(fit, self._is_robust) if self.has_theory else plain_indices(fit)
+            test = self.chosen_test if self.chosen_test in SCALED else self.default_test
+            test = "scaled" if test in ("chisq", "residual") and self._is_robust else test
+            found = fit_indices(fit, test) if self.has_theory else plain_indices(fit)
         return found | {"pvalue": math.nan} if "pvalue" in found and not self.is_regular else found
 
     def fit_indices(self) -> dict[str, float]:
@@ -271,13 +317,18 @@ class SEMResult:
             return tables.modification_indices(modification_indices(self.fitted, self.default_test))
 
     def score_tests(self) -> "DataFrame":
-        """For each tied parameter, the score test of releasing it alone, largest first.
+        """For each tied parameter and each constraint, the score test of releasing it alone.
 
         `tied_to` says what it is held equal to, and `epc` how far it would move.
         """
         self.require_regular("score tests")
         with self._computing():
-            return tables.score_tests(self._table, tests_of_ties(self.fitted, self.default_test))
+            found = [
+                x
+                for tests in (tests_of_ties, tests_of_constraints)
+                for x in tests(self.fitted, self.default_test)
+            ]
+            return tables.score_tests(self._table, sorted(found, key=lambda each: -each.statistic))
 
     def diagram(self, scale: str = "all", *, group: object = None, digits: int = 2) -> Diagram:
         """A path diagram with the estimates. Notebooks show it; `save` writes it."""

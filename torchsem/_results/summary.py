@@ -13,11 +13,13 @@ from torchsem.errors import SEMError
 
 _SECTIONS = {
     "=~": "Latent variables",
+    "<~": "Composites",
     "~": "Regressions",
     "~~": "Covariances",
     "~1": "Intercepts",
     "|": "Thresholds",
     "variance": "Variances",
+    "~*~": "Scale factors",
     ":=": "Defined parameters",
 }
 _IDENTIFICATION = {"variance": "variance (disturbances 1)", "marker": "marker (first loadings 1)"}
@@ -51,13 +53,15 @@ def _overview(result: Any) -> Section:
     ]
     if table.factors:
         rows.append(("Identification", _IDENTIFICATION[table.identification]))
-    rows += [("Free parameters", str(table.size)), ("Observations", str(result.n))]
+    rows += [("Free parameters", str(table.parameter_count)), ("Observations", str(result.n))]
     rows += [(f"  in {label}", str(n)) for label, n in zip(table.groups, counts, strict=False)]
     return Section("Structural equation model", [*rows, ("Loss", f"{result.loss:.7g}")])
 
 
 def _tests(result: Any) -> Iterator[Section]:
-    both = result.fitted.discrepancy.is_efficient and result.default_test == "scaled"
+    both = result.fitted.discrepancy.is_efficient and (
+        result.default_test == "scaled" or result.chosen_test not in ("auto", "chisq", "residual")
+    )
     for method in ("chisq", "auto")[not both :] if result.has_theory else ():
         try:
             test = result.test(method)
@@ -66,7 +70,7 @@ def _tests(result: Any) -> Iterator[Section]:
             continue
         rows = [("Statistic", _fixed(test.statistic)), ("Degrees of freedom", str(test.df))]
         rows.append(("P-value", _fixed(test.pvalue)))
-        if test.method != "chisq":
+        if test.method not in ("chisq", "bollen_stine", "naive"):
             rows.append(("Scaling factor", _number(test.scaling)))
         yield Section(TITLES[test.method], rows)
 
@@ -112,7 +116,9 @@ def _estimates(result: Any, scale: str) -> Iterator[Section]:
     found: dict[tuple[int, str], dict[str, list[tuple[str, ...]]]] = {}
     for row in frame.itertuples():
         kind = "variance" if row.op == "~~" and row.lhs == row.rhs else row.op
-        alone = kind in ("variance", "~1", ":=")
+        if kind == "~*~" and not result.fitted.structure.sizes[-1]:  # They are all 1.
+            continue
+        alone = kind in ("variance", "~1", "~*~", ":=")
         name = row.lhs if alone else row.rhs
         # As in lavaan, a dot marks the residual of a variable that others explain.
         dot = "." if row.op in ("~~", "~1") and (row.group, name) in explained else " "

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsem._inference.fitted import Fitted
+from torchsem._inference.moment_errors import moment_errors
 from torchsem._inference.score_tests import ScoreTest, ties
 from torchsem._inference.tests import chi_square_tail
 from torchsem._inference.uncertainty import Inferred, Uncertainty
@@ -19,6 +20,7 @@ from torchsem._spec.table import ParameterTable
 from torchsem._structure import report
 from torchsem._structure.layout import REGRESSION
 from torchsem._structure.ranges import Ranges, reported_ranges
+from torchsem._structure.reliability import items_of_factors, reliability
 from torchsem._structure.structure import Structure
 from torchsem.errors import OptionError
 
@@ -64,9 +66,12 @@ def estimates(
     structure: Structure, uncertainty: Uncertainty, scale: str, level: float, ci: str
 ) -> "DataFrame":
     table, layout = structure.table, structure.layout
-    keys = [(row.lhs, row.op, row.rhs, row.group + 1, row.label) for row in table.rows]
+    keys = [
+        (row.lhs, table.written_op(row), row.rhs, row.group + 1, row.label) for row in table.rows
+    ]
     keys += [(d.name, ":=", d.expression.text, 0, d.name) for d in table.definitions]
     scales = [(x, "~*~", x, g + 1, "") for g in range(table.group_count) for x in table.ordered]
+    scales = [] if layout.sizes[-1] else scales  # The table has rows of its own for them.
     keys += scales
     derived = structure.tensor(np.pad(layout.is_derived, (0, len(keys) - len(table.rows))))
 
@@ -130,6 +135,25 @@ def effects(
     return _with_inference(("lhs", "op", "rhs", "group", "effect"), keys, found)
 
 
+def reliabilities(
+    structure: Structure, uncertainty: Uncertainty, standardized: bool, level: float
+) -> "DataFrame":
+    table = structure.table
+    g, k = items_of_factors(structure).any(1).nonzero(as_tuple=True)
+    found = uncertainty.infer(
+        lambda theta: reliability(structure, theta, standardized)[:, g, k].flatten(1),
+        level,
+        "auto",
+        table.group_count * (structure.layout.width + structure.p**2),
+    )
+    columns = {"factor": [table.factors[j] for j in k.tolist()], "group": g + 1}
+    columns |= {"omega": found.estimate[0, ::2], "ave": found.estimate[0, 1::2]}
+    parts = {"se": found.se, "ci_lower": found.lower, "ci_upper": found.upper}
+    for first, name in enumerate(("omega", "ave")):
+        columns |= {f"{name}_{part}": values[0, first::2] for part, values in parts.items()}
+    return frame(columns)
+
+
 def _score_columns(found: Sequence[ScoreTest]) -> dict[str, Any]:
     statistics = torch.tensor([each.statistic for each in found], dtype=torch.float64, device="cpu")
     return {
@@ -150,30 +174,36 @@ def modification_indices(found: Sequence[ScoreTest]) -> "DataFrame":
 
 def score_tests(table: ParameterTable, found: Sequence[ScoreTest]) -> "DataFrame":
     rows, tied_to = frame(_score_columns(found)), ties(table)
-    rows.insert(4, "tied_to", [tied_to[each.row] for each in found])
+    rows.insert(4, "tied_to", [tied_to.get(each.row, "") for each in found])
     rows.insert(6, "df", 1)
     return rows
 
 
-def mean_residuals(fit: Fitted, group: int) -> "DataFrame":
+def mean_residuals(fit: Fitted, group: int, robust: bool) -> "DataFrame":
     sample, difference = fit.sample, fit.sample.moments.minus(fit.implied).mean
     if difference is None:
         raise OptionError("The model has no means. Build it with means=True.")
     names = [name for name in sample.names if name not in sample.thresholds]
     names += [f"{name} | t{k + 1}" for name, n in sample.thresholds.items() for k in range(n)]
+    given = sample.given
+    names += [f"{y} ~ {x}" for y in sample.names if y not in given for x in given]
     standardised = difference / sample.location_deviations()
-    return frame(
-        {"residual": difference[0, group], "standardized": standardised[0, group]}
-    ).set_axis(names)
+    normalised = difference[0, group] / moment_errors(fit, group, robust).tensors()[1]
+    columns = {"residual": difference[0, group], "standardized": standardised[0, group]}
+    return frame(columns | {"normalized": normalised.nan_to_num(0.0, 0.0, 0.0)}).set_axis(names)
 
 
-def residuals(fit: Fitted, kind: str, group: int) -> "DataFrame":
+def residuals(fit: Fitted, kind: str, group: int, robust: bool) -> "DataFrame":
     import pandas as pd
 
     sample, implied = fit.sample.moments.cov[0, group], fit.implied.cov[0, group]
     difference = (
         sample - implied if kind == "covariance" else correlation(sample) - correlation(implied)
     )
+    if kind == "normalized":  # A moment that does not vary has no residual.
+        difference = ((sample - implied) / moment_errors(fit, group, robust).cov).nan_to_num(
+            0.0, 0.0, 0.0
+        )
     names = list(fit.sample.names)
     return pd.DataFrame(difference.cpu().numpy(), names, names)
 

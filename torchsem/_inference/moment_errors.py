@@ -1,0 +1,27 @@
+"""The standard errors of the sample moments, which normalise the residuals."""
+
+import torch
+
+from torchsem._inference.fitted import Fitted
+from torchsem._linalg.matrices import diagonal, outer
+from torchsem._moments.influence import variances_of
+from torchsem._moments.moments import Moments
+
+_CONSTANT = 1e-20  # A variance below this share of its usual size is rounding.
+
+
+def moment_errors(fit: Fitted, group: int, robust: bool) -> Moments:
+    """From the rows if `robust` or if there is no normal theory. They are 0 for a fixed moment."""
+    sample, (cov, mean) = fit.sample, fit.sample.moments.select(0, group)
+    uses_rows = (robust and not sample.is_streamed) or not sample.has_normal_theory
+    influence = fit.discrepancy.influence if uses_rows else sample.normal_influence
+    spread = None if mean is None else sample.location_deviations()[0, group].square()
+    usual = Moments(outer(diagonal(cov)) + cov.square(), spread).flat()
+    if influence is None:
+        variances = usual
+    else:
+        variances = variances_of(influence[group], cov[None], mean is not None)[0]
+    errors = (
+        torch.where(variances > _CONSTANT * usual, variances, 0) / sample.counts[group]
+    ).sqrt()
+    return Moments.from_flat(errors, len(cov))
