@@ -118,5 +118,6 @@ def heavy_tailed(cov, *shape, df=6, seed=0):
 
 
 def close(a, b, tolerance):
+    a, b = (x.copy() if isinstance(x, np.ndarray) else x for x in (a, b))  # pandas' are read-only.
     a, b = (torch.as_tensor(x, dtype=torch.float64).detach() for x in (a, b))
     torch.testing.assert_close(a, b.expand_as(a), atol=tolerance, rtol=0)

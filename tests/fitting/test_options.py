@@ -30,6 +30,10 @@ FIT = {
     "tolerance": 0.01,
     "max_iterations": 2,
     "distributed": True,
+    "debias": True,
+    "weights": "ageyr",
+    "cluster": "ageyr",
+    "test": "browne",
 }
 SETTINGS = {
     "gaps": ({}, {}),
@@ -49,7 +53,7 @@ def outcome(build, options):
         except SEMError as error:
             return str(error)
     said = [str(w.message) for w in caught]
-    return said, result.theta.tolist(), result.se.tolist(), result.iterations
+    return said, result.theta.tolist(), result.se.tolist(), result.iterations, result.chosen_test
 
 
 def test_the_table_has_every_argument_of_fit():

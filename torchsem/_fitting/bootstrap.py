@@ -12,6 +12,7 @@ from torchsem._fitting.options import FitOptions
 from torchsem._fitting.pipeline import in_chunks, solve_usable
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.uncertainty import Uncertainty
+from torchsem._moments.design import Design
 from torchsem._notes import Note
 from torchsem._structure.admissibility import BOUNDARY, WELL_INSIDE, smallest_margin
 from torchsem._structure.factor_scales import orient
@@ -40,6 +41,21 @@ def _resampled(rows: Rows, seeds: Sequence[int]) -> Rows:
     return replace(rows, values=drawn, membership=membership)
 
 
+def _resampled_units(rows: Rows, seed: int) -> Rows:
+    """With weights or clusters: one resample of whole clusters, or of rows with their weights."""
+    n, generator = rows.values.shape[1], torch.Generator().manual_seed(seed)
+    units = torch.arange(n, device=rows.values.device) if rows.clusters is None else rows.clusters
+    design = Design.of(rows)
+    strata = [units] if design is None or design.spans_groups else rows.split(units)
+    pools = [stratum.unique() for stratum in strata]
+    drawn = torch.cat(
+        [x[torch.randint(len(x), (len(x),), generator=generator, device="cpu")] for x in pools]
+    )
+    return rows.where(
+        torch.repeat_interleave(drawn.bincount(minlength=int(units.max()) + 1)[units])
+    )
+
+
 def bootstrap(fit: Fitted, rows: Rows, options: FitOptions) -> tuple[Uncertainty, Note]:
     """From the resamples that converged, with a note that counts the others."""
     structure, count = fit.structure, options.resamples
@@ -53,7 +69,17 @@ def bootstrap(fit: Fitted, rows: Rows, options: FitOptions) -> tuple[Uncertainty
     start = fit.theta[0] if is_inside else None
 
     def refit(chunk: slice) -> Tensor:
-        found = solve_usable(structure, _resampled(rows, seeds[chunk]), options, start)
+        if fit.sample.design is None:
+            return refitted(_resampled(rows, seeds[chunk]))
+        return torch.cat(
+            [
+                refitted(replace(_resampled_units(rows, seed), clusters=None))
+                for seed in seeds[chunk]
+            ]
+        )
+
+    def refitted(resamples: Rows) -> Tensor:
+        found = solve_usable(structure, resamples, options, start)
         if found is None or any(
             x.category is ConvergenceWarning for x in found[1].fit.sample.notes
         ):
@@ -62,6 +88,9 @@ def bootstrap(fit: Fitted, rows: Rows, options: FitOptions) -> tuple[Uncertainty
 
     draws = torch.cat(in_chunks(refit, count, structure, rows, options))
     draws = draws * orient(structure, draws, fit.theta)
+    if fit.holds_predictors:
+        known = structure.table.predictor_indices
+        draws[:, known] = fit.theta[:, known]
     margins = smallest_margin(structure, structure.matrices(draws)) if len(draws) else draws[:, :0]
     message = (
         f"Bootstrap: {count - len(draws)} of {count} resamples failed and were left out; "

@@ -26,6 +26,11 @@ def folds(rows: Rows, count: int, seed: int) -> Iterator[tuple[Rows, Rows]]:
     if rows.membership is not None:
         order = order[rows.membership[order].argsort(stable=True)]
     fold_of = order.argsort() % count
+    if rows.clusters is not None:  # A cluster stays whole, or it would be held out from itself.
+        labels, cluster_of = rows.clusters.unique(return_inverse=True)
+        if len(labels) < 3 * count:
+            raise DataError(f"cv={count} needs at least {3 * count} clusters.")
+        fold_of = order[order < len(labels)][cluster_of] % count
     for fold in range(count):
         yield rows.where(fold_of != fold), rows.where(fold_of == fold)
 
@@ -53,6 +58,9 @@ def held_out_loss(trained: Objective, rows: Rows) -> Callable[[Tensor], float]:
         objective = Objective(structure, type(trained.discrepancy)(fold))
         return lambda theta: float(objective.evaluate(theta).value)
 
+    weights = rows.values.new_ones(rows.values.shape[1]) if rows.weights is None else rows.weights
+    log_two_pi = weights.new_tensor(math.log(2 * math.pi))
+
     def loss(theta: Tensor) -> float:
         m, total = structure.matrices(theta[0]), 0.0
         for group, (values,) in enumerate(rows.by_group()):
@@ -61,7 +69,7 @@ def held_out_loss(trained: Objective, rows: Rows) -> Callable[[Tensor], float]:
             inverse = inverse_of(model.row_cov, None if seen.all() else seen)
             deviance = inverse.quadratic((values - mean).nan_to_num()) + inverse.logdet
             deviance = deviance.masked_fill(~inverse.is_regular, torch.nan)
-            total += float(deviance.sum()) + int(seen.sum()) * math.log(2 * math.pi)
-        return total / rows.values.shape[1] + 2 * log_scale
+            total += float(rows.split(weights)[group] @ (deviance + seen.sum(1) * log_two_pi))
+        return total / float(weights.sum()) + 2 * log_scale
 
     return loss

@@ -21,10 +21,13 @@ def centred_rows(sample: Sample) -> Tensor:
     if (
         sample.influence is None
         or sample.is_streamed
+        or sample.design is not None
         or not sample.is_complete
         or len(sample.counts) > 1
     ):
-        raise OptionError("scores=True needs complete, continuous rows in memory, in one group.")
+        raise OptionError(
+            "scores=True needs complete, continuous rows in memory, in one unweighted group."
+        )
     return next(sample.influence[0].blocks(sample.n)).rows[0]
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from torchsem._discrepancies.custom import Function
 from torchsem._discrepancies.estimators import Estimator
 from torchsem._inference.standard_errors import METHODS, SMALL_SAMPLE
+from torchsem._inference.tests import TESTS
 from torchsem._notes import check_choice, check_count, warn_unused
 from torchsem._solvers.solution import Settings
 from torchsem._spec.table import ParameterTable
@@ -30,6 +31,7 @@ class FitOptions:
     resamples: int
     seed: int
     debias: bool = False
+    test: str = "auto"
 
 
 def checked_options(
@@ -48,19 +50,25 @@ def checked_options(
     bootstrap: int | None = None,
     seed: int = 0,
     debias: bool = False,
+    test: str = "auto",
 ) -> FitOptions:
     """The arguments are those of `SEMModule.fit`."""
     check_choice("standardize", standardize, (True, False))
-    check_choice("missing", missing, ("listwise", "two_stage", "fiml"))
+    check_choice("missing", missing, ("listwise", "two_stage", "fiml", "pairwise"))
+    check_choice("test", test, TESTS)
     check_choice("debias", debias, (True, False))
     se = SMALL_SAMPLE if debias and se == "auto" else se
     check_choice("se", se, (*METHODS, *[SMALL_SAMPLE] * debias))
     if debias and (reason := why_no_debiasing(table, estimator)):
         raise OptionError(f"debias=True {reason}.")
     check_count("seed", seed, 0)
-    if table.ordered and missing != "listwise":
+    if table.ordered and missing in ("two_stage", "fiml"):
         raise OptionError(
-            f"missing={missing!r} assumes normal values, which ordered items are not."
+            f'missing={missing!r} assumes normal values. Ordered items take "pairwise".'
+        )
+    if missing == "pairwise" and not table.ordered:
+        raise OptionError(
+            'missing="pairwise" is for ordered items. Use "two_stage", or "fiml" with ML.'
         )
     if not (isinstance(tolerance, float | int) and 0 < tolerance < 1):
         raise OptionError(f"tolerance must be between 0 and 1, not {tolerance!r}.")
@@ -74,15 +82,37 @@ def checked_options(
     check_count("max_iterations", max_iterations, 0)
     resamples = _RESAMPLES if bootstrap is None else bootstrap
     check_count("bootstrap", resamples, 2)
-    if bootstrap is not None and se != "bootstrap":
+    resamples_rows = se == "bootstrap" or test == "bollen_stine"
+    if bootstrap is not None and not resamples_rows:
         warn_unused(f"bootstrap={bootstrap}", 'it needs se="bootstrap"')
-    if seed and se != "bootstrap" and not scores:
+    if seed and not resamples_rows and not scores:
         warn_unused(f"seed={seed}", 'only se="bootstrap" and scores=True draw random numbers')
     if standardize and len(table.ordered) == len(table.observed):
         warn_unused("standardize=True", "ordered items have no units")
+    has_scales = table.conditional or any(row.op == "~*~" for row in table.rows if table.ordered)
+    if standardize and has_scales and len(table.ordered) < len(table.observed):
+        raise OptionError(
+            'standardize=True cannot go with scale factors or conditional_x; use "bw_scaled".'
+        )
+    if solver == "alternating" and (has_scales or table.is_constrained):
+        raise OptionError(
+            "A matrix decomposition takes no constraints, rotations or scale factors."
+        )
+    standardize = standardize and not has_scales
     settings, keep = Settings(bounds, tolerance, max_iterations), missing != "listwise"
     return FitOptions(
-        chosen, settings, standardize, keep, se, solver, alpha, scores, resamples, seed, debias
+        chosen,
+        settings,
+        standardize,
+        keep,
+        se,
+        solver,
+        alpha,
+        scores,
+        resamples,
+        seed,
+        debias,
+        test,
     )
 
 

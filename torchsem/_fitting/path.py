@@ -150,11 +150,11 @@ class _Problem:
         return float((torch.linalg.pinv(unit + extra, hermitian=True, rtol=1e-10) * unit).sum())
 
     def deviances(self, solutions: Sequence[Solution]) -> list[float]:
-        """−2 log-likelihood under normality. For ordered items, a scaled test statistic."""
+        """−2 log-likelihood under normality. Where there is none, a scaled test statistic."""
         objective = likelihood_objective(self.structure, self.sample)
         assert isinstance(objective.discrepancy, MaximumLikelihood)
         values = torch.cat([objective.evaluate(x).value for x in self.judged(objective, solutions)])
-        if not self.sample.thresholds:
+        if not self.sample.thresholds and self.sample.design is None:
             return (-2 * objective.discrepancy.log_likelihood(values)).tolist()
         fit = self.first_fit[0].efficient
         df = fit.structure.table.df + (0 if fit.null is None else fit.null.vectors.shape[-1])

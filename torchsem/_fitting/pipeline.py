@@ -16,6 +16,7 @@ from torch import Tensor
 from torchsem._data.matrices import GivenMoments
 from torchsem._data.rows import Rows, usable_rows
 from torchsem._data.sources import Source
+from torchsem._discrepancies.fiml import incomplete_stages
 from torchsem._discrepancies.spectral import WRITTEN_OUT_MAX_VARIABLES
 from torchsem._fitting.debias import debiased
 from torchsem._fitting.options import FitOptions
@@ -93,7 +94,7 @@ def check_memory(structure: Structure) -> None:
 
 def _summarised(source: Source, options: FitOptions) -> Sample:
     sample = summarise(source, options.standardize, options.keep_incomplete)
-    return sample.with_ddof(0 if options.keep_incomplete else options.estimator.kind.ddof)
+    return sample.with_ddof(0 if incomplete_stages(sample) else options.estimator.kind.ddof)
 
 
 def sample_of(source: Source, options: FitOptions) -> Sample:
@@ -203,6 +204,10 @@ def in_chunks(
         cost += 4 * structure.size * min(structure.p, WRITTEN_OUT_MAX_VARIABLES) ** 2
     if isinstance(batch, Rows):  # The rows, their z-scores and their centred copy.
         cost += 3 * batch.values[0].numel()
+    if isinstance(batch, Rows) and (
+        batch.weights is not None or batch.clusters is not None or batch.table.fixed_x
+    ):
+        cost += 2 * batch.values[0].numel() * structure.p  # Their influence, written out.
     # A user's function need not be thread-safe.
     workers = worker_count(structure.device) if options.estimator.function is None else 1
     workers = max(1, min(workers, budget // cost))

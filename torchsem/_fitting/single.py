@@ -13,6 +13,7 @@ from torchsem._fitting.pipeline import Solved, estimate, sample_of, structure_fo
 from torchsem._inference.diagnosis import solution_notes
 from torchsem._inference.fitted import Fitted, share_pass
 from torchsem._inference.standard_errors import chosen_method
+from torchsem._inference.tests import chosen_test
 from torchsem._inference.uncertainty import Uncertainty
 from torchsem._inference.units import unit_notes
 from torchsem._linalg.matrices import diagonal
@@ -21,7 +22,7 @@ from torchsem._results.result import SEMResult
 from torchsem._solvers.solution import History
 from torchsem._spec.groups import group_remarks
 from torchsem._structure.structure import Structure
-from torchsem.errors import ConvergenceWarning, DataError, OptionError
+from torchsem.errors import ConvergenceWarning, DataError, OptionError, OptionWarning
 
 # With fewer, or with under p² rows, BW's bias is about a fifth of a standard error or more.
 _ROWS_PER_VARIABLE = 15
@@ -50,6 +51,8 @@ def fit_one(
 def result_of(solved: Solved, source: Source, options: FitOptions) -> SEMResult:
     fit, solution, has_theory = solved.fit, solved.solution, options.alpha is None
     method = chosen_method(options.se, fit.discrepancy) if has_theory else None
+    if has_theory and options.test != "auto":
+        chosen_test(fit, options.test, method)  # One that does not apply is refused now.
     uncertainty, error_notes = _uncertainty(solved, source, options, method)
     notes = (
         *solution_notes(fit, solution, solved.diagnosis, options.settings),
@@ -58,6 +61,7 @@ def result_of(solved: Solved, source: Source, options: FitOptions) -> SEMResult:
         *error_notes,
         *unit_notes(fit),
         *_sample_size_notes(fit, options),
+        *_option_notes(fit, options),
     )
     return SEMResult(
         float(solution.value),
@@ -73,6 +77,8 @@ def result_of(solved: Solved, source: Source, options: FitOptions) -> SEMResult:
         options.settings.history,
         options.resamples,
         score_matrix(fit, options.seed) if options.scores else None,
+        options.test,
+        options.seed,
     )
 
 
@@ -90,6 +96,20 @@ def _sample_size_notes(fit: Fitted, options: FitOptions) -> list[Note]:
         "short. debias=True corrects both."
     )
     return [Note(message)]
+
+
+def _option_notes(fit: Fitted, options: FitOptions) -> list[Note]:
+    notes = []
+    if fit.structure.table.fixed_x and fit.structure.table.exogenous and not fit.holds_predictors:
+        notes.append(
+            Note("The predictors' own moments were estimated; only ML holds them at the sample's.")
+        )
+    if "naive" in (options.se, options.test) and not fit.discrepancy.is_efficient:
+        message = (
+            "Naive standard errors and tests are not valid for this estimator; the robust ones are."
+        )
+        notes.append(Note(message, None, OptionWarning))
+    return notes
 
 
 def _uncertainty(

@@ -43,6 +43,10 @@ def features(structure: Structure, data: Any) -> Tensor:
     elif not holds_tensors(data):
         return read_columns(data, names, structure.device, structure.table.ordered)
     elif isinstance(data, Mapping):
+        data = dict(data)
+        for name in (name for name in names if ":" in name and name not in data):
+            parts = [list(data)[k] for k in locate(list(data), name.split(":"))]
+            data[name] = stacked([data[part] for part in parts], structure.device, "x").prod(0)
         labels = list(data)
         keys = (
             names

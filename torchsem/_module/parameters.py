@@ -195,7 +195,7 @@ class ModelParameters(nn.Module):
         """Σ(θ): (p, p), or (G, p, p) with groups."""
         with full_precision(self.structure.device):
             theta = self.working_theta()
-            cov = self.structure.implied(theta).cov
+            cov = self.structure.covariance(self.structure.matrices(theta))
             implied = self._shown((cov + cov.mT) / 2)
         if _call is not None:
             _call.theta, _call.implied = theta, implied.detach().clone()
@@ -216,11 +216,18 @@ class ModelParameters(nn.Module):
         with full_precision(self.structure.device):
             change = output.to(call.theta.dtype) - call.implied.to(call.theta.dtype)
             m = self.structure.matrices(call.theta + 0 * change.sum())
-            return m, self.structure.moments(m).cov.detach() + change
+            return m, self.structure.covariance(m).detach() + change
 
     def _shown(self, by_group: Tensor) -> Tensor:
         shown = by_group if self.structure.table.groups else by_group[0]
         return shown.to(answer_dtype(self.raw_uniqueness))
+
+    def refuse_constraints(self, what: str) -> None:
+        if self.structure.table.is_constrained:
+            raise OptionError(
+                f"{what} cannot keep this model's constraints or rotation; fit can. Ties by label, "
+                "such as a == b, and fixed values do hold in training."
+            )
 
     # Setting the state.
 

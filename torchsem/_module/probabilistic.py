@@ -18,6 +18,7 @@ from torchsem._module.ordered_items import Categories, ThresholdedNormal, refuse
 from torchsem._module.parameters import ModelParameters
 from torchsem._notes import suggestion
 from torchsem._runtime import full_precision, is_opaque, working_dtype
+from torchsem._structure.constraints import are_met
 from torchsem._structure.generative import Generative, Joint, direct_effects, intervened, joint
 from torchsem._structure.open_coordinates import from_reals, to_reals
 from torchsem._structure.structure import Matrices
@@ -46,6 +47,7 @@ class ProbabilisticModel(ModelParameters):
         return found
 
     def _mapped(self, function: Callable[..., Tensor], given: Tensor) -> Tensor:
+        self.refuse_constraints("constrain")
         if self.structure.has_derived:
             raise OptionError(
                 "No coordinates keep an ordered item's residual variance positive, since it is "
@@ -74,10 +76,21 @@ class ProbabilisticModel(ModelParameters):
     def _matrices_at(self, theta: Any) -> tuple[Matrices, torch.dtype]:
         """With the dtype to answer in."""
         if theta is None:
-            return self.called()[0], answer_dtype(self.raw_uniqueness)
+            return self._within_constraints(self.called()[0]), answer_dtype(self.raw_uniqueness)
         theta = self._vectors(theta, "theta")
         m = self.structure.matrices(theta.to(working_dtype(theta.device)))
         return m, answer_dtype(theta, self.raw_uniqueness)
+
+    def _within_constraints(self, m: Matrices) -> Matrices:
+        """A fit leaves the constraints holding, and training would not."""
+        structure = self.structure
+        if structure.table.is_constrained and is_opaque(m.flat):
+            self.refuse_constraints("A traced call")
+        if structure.table.is_constrained and not are_met(
+            structure, structure.theta_of(m).detach()
+        ):
+            self.refuse_constraints("Training, or a model that has not been fitted,")
+        return m
 
     def _units(self, group: Group) -> tuple[Tensor, Tensor]:
         """The centre and the scale. They are copies, since training changes them in place."""
@@ -157,6 +170,10 @@ class ProbabilisticModel(ModelParameters):
         if name not in structure.layout.names:
             hint = suggestion(name, structure.layout.names)
             raise OptionError(f"The model has no variable {name!r}.{hint}")
+        if products := [x for x in table.observed if x != name and name in x.split(":")]:
+            raise OptionError(
+                f"Setting {name} would change the product {products[0]}, which is not linear."
+            )
         if name in table.ordered:
             refuse(f"Setting {name}")
         center, scale = self._units(group)

@@ -18,7 +18,7 @@ def draw_rows(
         raise OptionError(
             "Ordered items have no thresholds to draw from until the model is fitted."
         )
-    root, negative = psd_root(structure.moments(m).cov)
+    root, negative = psd_root(structure.covariance(m))
     if not root.is_meta and (negative < -_ROUNDING).any():
         raise OptionError("The implied covariance is indefinite, so nothing can be drawn from it.")
     where = structure.device if generator is None else generator.device

@@ -73,6 +73,12 @@ class SEMModule(ProbabilisticModel):
         ordered: The names of ordinal items, or True for all.
         means: Whether to model means. By default, with `~ 1`, groups or FIML.
         group_partial: Parameters exempt from `group_equal`, such as "x3 ~ 1".
+        conventions: What the text leaves unsaid, by lavaan's names: `fixed_x`, `conditional_x`,
+            `parameterization`, `effect_coding`, `orthogonal`, `orthogonal_x`, `orthogonal_y`,
+            `int_ov_free`, `int_lv_free`, `auto_fix_first`, `auto_fix_single`, `auto_var`,
+            `auto_cov_lv_x`, `auto_cov_y`, `auto_th`, `auto_delta`, `rotation`, `rotation_args`
+            and `rotation_se`. The defaults are those of `sem()`, but the first two are False
+            and the last is "delta".
 
     >>> from torchsem.datasets import PAPER_MODEL, holzinger_swineford
     >>> result = SEMModule(PAPER_MODEL).fit(holzinger_swineford(), standardize=True)
@@ -94,6 +100,7 @@ class SEMModule(ProbabilisticModel):
         dtype: torch.dtype | None = None,
         *,
         group_partial: Sequence[str] = (),
+        **conventions: Any,
     ) -> None:
         check_choice("bounds", bounds, (True, False))
         spec = spec if isinstance(spec, ModelSpec) else ModelSpec(spec)
@@ -107,6 +114,7 @@ class SEMModule(ProbabilisticModel):
             "group_partial": _names("group_partial", group_partial),
             "ordered": _names("ordered", ordered),
             "means": means,
+            **conventions,
         }
         super().__init__(build_table(spec, **options), bounds, device, dtype)
         self.spec, self._options = spec, options
@@ -213,6 +221,9 @@ class SEMModule(ProbabilisticModel):
         max_iterations: int | None = None,
         distributed: bool | None = None,
         debias: bool = False,
+        weights: Any = None,
+        cluster: Any = None,
+        test: str = "auto",
     ) -> SEMResult:
         """Estimate θ in float64, leave it in the module, and return the result.
 
@@ -224,9 +235,10 @@ class SEMModule(ProbabilisticModel):
                 function `(sample_cov, implied_cov) -> loss`.
             solver: "lbfgs", or "alternating" over the score matrix.
             standardize: Replace each column by its z-score first.
-            se: "sandwich", "sandwich_sample", "huber_white", "normal", "bootstrap" or None.
-                "auto" is "normal" for ML, GLS or `cov`, and otherwise "sandwich".
-            missing: "listwise", "two_stage", or for ML "fiml".
+            se: "sandwich", "sandwich_sample", "huber_white", "normal", "observed", "naive",
+                "bootstrap" or None. "auto" is "normal" for ML, GLS or `cov`, and otherwise
+                "sandwich". With weights or clusters, ML and GLS get "huber_white".
+            missing: "listwise", "two_stage", for ML "fiml", or for ordered items "pairwise".
             group: The column, or a vector, that assigns rows to the model's groups.
             warm_start: Start from the module's values, not from the data.
             alpha: The weight of the structural term in "mdsem_alpha".
@@ -240,6 +252,9 @@ class SEMModule(ProbabilisticModel):
                 once `torch.distributed` is initialised, and a table's are not.
             debias: Correct BW's small-sample bias. The default errors and intervals are then
                 those for small samples, which stay inside each parameter's range.
+            weights: The column, or a vector, of sampling weights.
+            cluster: The column, or a vector, that says which rows are not independent.
+            test: The result's default test of fit; see `SEMResult.test`.
         """
         check_choice("solver", solver, ("lbfgs", "alternating"))
         structure, table = self._in_float64(), self._table_for(missing)
@@ -258,10 +273,14 @@ class SEMModule(ProbabilisticModel):
             bootstrap=bootstrap,
             seed=seed,
             debias=debias,
+            test=test,
         )
         with computing(structure.p, structure.device):
             source = self._source(
-                DataArguments(data, cov, mean, n, group), table, options, distributed
+                DataArguments(data, cov, mean, n, group, weights, cluster),
+                table,
+                options,
+                distributed,
             )
             result = fit_one(structure, source, options, self._start(warm_start))
             announce(result.remarks)  # First, in case warnings are errors.
@@ -363,6 +382,8 @@ class SEMModule(ProbabilisticModel):
         memory: int = 2**28,
         missing: str = "listwise",
         debias: bool = False,
+        weights: Any = None,
+        cluster: Any = None,
     ) -> BatchResult:
         """Fit B independent problems at once. The module does not change.
 
@@ -395,7 +416,9 @@ class SEMModule(ProbabilisticModel):
         check_memory(structure)
         self.check_column_order(data, cov)
         with computing(structure.p, structure.device):
-            batch = read_many(DataArguments(data, cov, mean, n, group), table, structure.device)
+            batch = read_many(
+                DataArguments(data, cov, mean, n, group, weights, cluster), table, structure.device
+            )
             return fit_batch(structure, batch, options, self._start(warm_start), memory)
 
     def solve(
@@ -430,6 +453,7 @@ class SEMModule(ProbabilisticModel):
         >>> round(slope.item(), 4), round(cov.grad[1, 1].item(), 4)
         (0.25, -0.0625)
         """
+        self.refuse_constraints("solve")
         self.check_column_order(cov)
         structure, start = self._in_float64(), self._start(warm_start)
         cov = self._tensor_of(cov, read_covariance, "cov")

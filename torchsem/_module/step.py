@@ -39,6 +39,7 @@ def batch_loss(model: ModelParameters, data: Any, group: Any, options: StepOptio
     structure, table = model.structure, model.structure.table
     if table.ordered:
         raise OptionError("The loss takes continuous features, and this model has ordered items.")
+    model.refuse_constraints("The loss")
     x, membership = features(structure, data), None
     if table.groups or group is not None:
         membership = membership_of(data, group, table.groups, x.shape[-2], x.device)

@@ -22,6 +22,8 @@ NAMES = (
     "residual_covs",
     "intercepts",
     "factor_intercepts",
+    "thresholds",
+    "scales",
 )
 
 
@@ -29,7 +31,7 @@ def by_matrix(structure: Structure, flat: Tensor) -> dict[str, Tensor]:
     """All groups' cells, split into the shapes of the raw Parameters."""
     p, r = structure.p, structure.r
     parts = flat.view(structure.table.group_count, -1).split(structure.layout.sizes, 1)
-    shapes = ((p, r), (r, r), (r, r), *[(-1,)] * 4)
+    shapes = ((p, r), (r, r), (r, r), *[(-1,)] * 6)
     named = zip(NAMES, parts, shapes, strict=False)
     return {name: x.reshape(len(x), *shape).clone() for name, x, shape in named if x.numel()}
 

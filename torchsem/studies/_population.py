@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsem._linalg.autodiff import autodiff_jacobian
 from torchsem._linalg.matrices import correlation
 from torchsem._notes import listing
-from torchsem._solvers.objective import autodiff_jacobian
 from torchsem._spec.defaults import build_table
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.table import ParameterTable
