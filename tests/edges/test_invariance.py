@@ -1,8 +1,10 @@
 """The invariance table."""
 
+import pandas as pd
 import pytest
 import torch
 from cases import (
+    HERE,
     THREE,
     close,
     draw,
@@ -59,3 +61,24 @@ def test_ml_with_robust_errors_is_robust_throughout():
     for method, column in (("modification_indices", "mi"), ("score_tests", "statistic")):
         a, b = (getattr(found.results["metric"], method)()[column] for found in (normal, robust))
         close(a.sum() / b.sum(), 7 / 5, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("partial", "df"),
+    [
+        ([], [38, 54, 60, 66, 74]),
+        (["u2 ~ 1", "u3 | t2", "f =~ u4", "u5 ~~ u5"], [38, 53, 58, 63, 70]),
+    ],
+)
+def test_ordered_items_have_a_level_of_thresholds(partial, df):
+    data = pd.read_csv(HERE / "reference" / "lavaan_calls" / "data" / "likert.csv")
+    text = "f =~ u1 + u2 + u3 + u4; h =~ u5 + u6 + u7 + u8"
+    options = {"ordered": True, "estimator": "dwls", "group_partial": partial}
+    table = measurement_invariance(text, data, "g", **options).table
+    assert list(table.model) == ["configural", "thresholds", "metric", "scalar", "strict"]
+    assert list(table.df) == df
+    if not partial:
+        lavaans = [40.824, 55.521, 58.572, 70.719, 81.945]
+        assert list(table.statistic) == pytest.approx(lavaans, abs=2e-3)
+        binary = measurement_invariance(text, data.assign(u1=1 * (data.u1 > 3)), "g", **options)
+        assert list(binary.table.model) == ["configural", "scalar", "strict"]

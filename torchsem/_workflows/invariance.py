@@ -26,6 +26,15 @@ _LEVELS = {
     "scalar": ("loadings", "intercepts"),
     "strict": ("loadings", "intercepts", "residuals"),
 }
+# Wu and Estabrook's (2016) order. Equal thresholds fix each item's origin and unit, so until the
+# intercepts are tied the later groups have free intercepts, and factor means of 0.
+_ORDINAL_LEVELS = {
+    "configural": (),
+    "thresholds": ("means", "thresholds"),
+    "metric": ("means", "thresholds", "loadings"),
+    "scalar": ("thresholds", "loadings", "intercepts"),
+    "strict": ("thresholds", "loadings", "intercepts", "residuals"),
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,9 +67,13 @@ def measurement_invariance(
     group_partial: Sequence[str] = (),
     observed: Sequence[str] | None = None,
     bounds: bool = True,
+    ordered: Sequence[str] | bool = (),
     **options: Any,
 ) -> Invariance:
     """Fit the configural, metric, scalar and strict models, and test each against the last.
+
+    With ordered items, equal thresholds come second. One threshold cannot fix both the origin
+    and the unit of a binary item, so with such an item the scalar model comes second.
 
     Args:
         group: The column, or a vector, that assigns rows to groups.
@@ -72,39 +85,78 @@ def measurement_invariance(
         raise OptionError(f"Invariance needs at least two groups, and there is only {groups!r}.")
     spec = spec if isinstance(spec, ModelSpec) else ModelSpec(spec)
     group_partial = [group_partial] if isinstance(group_partial, str) else group_partial
+    items = SEMModule(spec, observed, groups=groups, ordered=ordered).structure.table.ordered
+    build: dict[str, Any] = {"ordered": items, "parameterization": "theta"} if items else {}
     results: dict[str, SEMResult] = {}
-    rows, previous = [], None
-    for name, equal in _LEVELS.items():
+    rows, previous, levels = [], None, _ORDINAL_LEVELS if items else _LEVELS
+    for name, equal in levels.items():
+        if items and name in ("thresholds", "metric") and _has_binary_item(results["configural"]):
+            continue
+        own = _with_item_intercepts(spec, items, len(groups), equal, group_partial)
         # The last level takes every exemption, and warns of those that no level can use.
-        partial = group_partial if name == "strict" else _usable(spec, groups, equal, group_partial)
-        model = SEMModule(spec, observed, "marker", bounds, groups, equal, group_partial=partial)
+        exempt = (
+            group_partial if name == "strict" else _usable(own, groups, equal, group_partial, build)
+        )
+        model = SEMModule(
+            own, observed, "marker", bounds, groups, equal, group_partial=exempt, **build
+        )
         result = results[name] = model.fit(data, group=group, **options)
-        rows.append(_invariance_row(name, result, previous))
+        rows.append(_invariance_row(name, result, previous, levels[name][-1:]))
         previous = result
     return Invariance(frame({name: [row[name] for row in rows] for name in rows[0]}), results)
 
 
+def _has_binary_item(result: SEMResult) -> bool:
+    table = result.fitted.structure.table
+    return bool(set(table.ordered) - {row.lhs for row in table.rows if row.key[1:] == ("|", "t2")})
+
+
+def _with_item_intercepts(
+    spec: ModelSpec, items: Sequence[str], count: int, equal: Sequence[str], exempt: Sequence[str]
+) -> ModelSpec:
+    """An ordered item's intercept is 0 unless the text frees it."""
+    if "thresholds" not in equal:
+        return spec
+    keys, later_free = named_parameters(exempt), ", ".join(["0"] + ["NA"] * (count - 1))
+    untied = [name for name in items if "intercepts" not in equal or (name, "~1", "") in keys]
+    return ModelSpec("\n".join([str(spec), *(f"{quote(x)} ~ c({later_free})*1" for x in untied)]))
+
+
 def _usable(
-    spec: ModelSpec, groups: Sequence[Any], equal: Sequence[str], exempt: Sequence[str]
+    spec: ModelSpec,
+    groups: Sequence[Any],
+    equal: Sequence[str],
+    exempt: Sequence[str],
+    build: dict[str, Any],
 ) -> list[str]:
     """The exempt parameters that this level would tie."""
-    rows = build_table(spec, None, "marker", groups, equal).rows
-    first, keys = {row.index for row in rows if row.group == 0}, named_parameters(exempt)
-    tied = (row for row in rows if row.group == 1 and row.index >= 0 and row.index in first)
-    return [
-        describe(quote(row.lhs), row.op, quote(row.rhs))
-        for row in tied
-        if row.key in keys and not row.label
-    ]
+    table = build_table(spec, None, "marker", groups, equal, **build)
+    first = {row.index for row in table.rows if row.group == 0 and row.index >= 0}
+    tied = {
+        row.key: row[:3]
+        for row in table.rows
+        if row.group == 1 and row.index in first and not row.label
+    }
+    usable = []
+    for key in sorted(named_parameters(exempt)):
+        # No row ties these yet: the data decide the thresholds, and the first intercept is fixed.
+        of_item = key[0] in table.ordered and key[1] in ("|", "~1")
+        of_item = of_item and equality_word(*key, table.factors) in equal
+        if key in tied or of_item:
+            lhs, op, rhs = tied.get(key, key)
+            usable.append(describe(quote(lhs), op, quote(rhs)))
+    return usable
 
 
-def _invariance_row(name: str, result: SEMResult, previous: SEMResult | None) -> dict[str, Any]:
+def _invariance_row(
+    name: str, result: SEMResult, previous: SEMResult | None, newly_tied: Sequence[str]
+) -> dict[str, Any]:
     test, indices, step, suspect = result.test(), result.fit_indices(), (math.nan,) * 3, ""
     suffix = "" if test.method == "chisq" else "_robust"
     if previous and previous.is_regular and result.is_regular and previous.df != result.df:
         difference = compare(previous, result)
         step = (difference.statistic, difference.df, difference.pvalue)
-        suspect = _worst_new_tie(result, _LEVELS[name][-1]) if difference.pvalue < 0.05 else ""
+        suspect = _worst_new_tie(result, newly_tied) if difference.pvalue < 0.05 else ""
     return {
         "model": name,
         "statistic": test.statistic,
@@ -118,10 +170,10 @@ def _invariance_row(name: str, result: SEMResult, previous: SEMResult | None) ->
     }
 
 
-def _worst_new_tie(result: SEMResult, word: str) -> str:
+def _worst_new_tie(result: SEMResult, words: Sequence[str]) -> str:
     table = result.fitted.structure.table
     for tie in result.score_tests().itertuples():
-        if equality_word(tie.lhs, tie.op, tie.rhs, table.factors) == word:
+        if equality_word(tie.lhs, tie.op, tie.rhs, table.factors) in words:
             where = f" [{table.groups[tie.group - 1]}]" * (table.group_count > 2)
             return describe(tie.lhs, tie.op, tie.rhs) + where
     return ""
