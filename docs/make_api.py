@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-MODULES = ("", ".mdsem", ".datasets", ".io", ".studies", ".lightning")
+MODULES = ("", ".lavaan", ".mdsem", ".datasets", ".io", ".studies", ".lightning")
 TARGET = Path(__file__).with_name("api.md")
 
 

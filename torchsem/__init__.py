@@ -67,6 +67,6 @@ __all__ = [
 
 def __getattr__(name: str) -> ModuleType:
     """The modules with heavy imports load on first use."""
-    if name in ("datasets", "io", "lightning", "studies"):
+    if name in ("datasets", "io", "lavaan", "lightning", "studies"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,222 @@
+"""From a lavaan call to the arguments of `SEMModule` and its `fit`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchsem._data.columns import as_frame, frame_values
+from torchsem._data.groups import group_column, labels_in
+from torchsem._data.matrices import read_covariance
+from torchsem._notes import Note, check_choice, listing, warn
+from torchsem._spec.conventions import CONVENTIONS, check_names
+from torchsem._spec.model_spec import ModelSpec
+from torchsem.errors import DataError, OptionError, OptionWarning
+from torchsem.lavaan._estimation import ESTIMATION, estimation
+
+# What `sem()` switches on and `lavaan()` does not.
+AUTOMATIC = ("int_ov_free", *(name for name in CONVENTIONS if name.startswith("auto_")))
+_TO_FIT = {
+    "cluster": "cluster",
+    "sampling_weights": "weights",
+    "bootstrap": "bootstrap",
+    "seed": "seed",
+    "iseed": "seed",
+    "debias": "debias",
+}
+_OTHERS = (
+    *("ordered", "std_lv", "std_ov", "meanstructure", "constraints", "bounds"),
+    *("group", "group_label", "group_equal", "group_partial"),
+    *("sample_cov", "sample_mean", "sample_nobs", "sample_cov_rescale"),
+)
+# These have no other value.
+_ONLY_AS = {"mimic": "lavaan", "likelihood": "normal", "auto_efa": True}
+_BOUNDS = {"none": False, "pos.var": True, False: False, True: True}
+_BORDERED = Note(
+    "As in lavaan, the errors of an oblique rotation are approximate. "
+    'rotation_se="delta" gives the exact ones.'
+)
+
+
+class Call(NamedTuple):
+    spec: ModelSpec
+    build: dict[str, Any]
+    fit: dict[str, Any]
+    notes: list[Note]
+
+
+def is_default(value: Any) -> bool:
+    return value is None or (isinstance(value, str) and value in ("default", ""))
+
+
+def _text(model: Any) -> Any:
+    if isinstance(model, list | tuple):
+        return "\n".join(model)
+    return str(model) if isinstance(model, ModelSpec) else model
+
+
+def translated(function: str, model: Any, data: Any, given: Mapping[str, Any]) -> Call:
+    options = {name.replace(".", "_"): value for name, value in given.items()}
+    check_names(
+        f"{function}()", options, [*CONVENTIONS, *ESTIMATION, *_TO_FIT, *_OTHERS, *_ONLY_AS]
+    )
+    options = {name: value for name, value in options.items() if not is_default(value)}
+    for name in _ONLY_AS.keys() & options.keys():
+        check_choice(name, options[name], (_ONLY_AS[name],))
+    for name in ("std_lv", "std_ov", "meanstructure", "sample_cov_rescale"):
+        check_choice(name, options.get(name, True), (True, False))
+    extra = options.get("constraints")
+    spec = ModelSpec(_text(model) if extra is None else f"{_text(model)}\n{_text(extra)}")
+    ordered = _ordered(spec, data, options.get("ordered", ()))
+    fit, notes = estimation(options, bool(ordered))
+    fit |= {own: options[name] for name, own in _TO_FIT.items() if name in options}
+    check_choice(
+        "bounds", bounds := options.get("bounds", fit["estimator"].startswith("bw")), tuple(_BOUNDS)
+    )
+    fixed_x = options.get("fixed_x", fit["missing"] != "two_stage" or fit["estimator"] != "ml")
+    build = {
+        "identification": "variance" if options.get("std_lv") else "marker",
+        "bounds": _BOUNDS[bounds],
+        "ordered": ordered,
+        "fixed_x": fixed_x,
+        "rotation_se": "bordered",
+        "conditional_x": bool(ordered) and fixed_x,
+        **{
+            name: options[name]
+            for name in (*CONVENTIONS, "group_equal", "group_partial")
+            if name in options
+        },
+    }
+    if ordered and {"intercepts", "thresholds"} & (words := _words(options)):
+        build["group_equal"] = sorted(
+            words | {"intercepts", "thresholds"}
+        )  # Each implies the other.
+    if "sample_cov" in options:
+        if data is not None or options.get("std_ov"):
+            raise OptionError("sample_cov= stands in for the data, and does not take std_ov=.")
+        groups, moments = _moments(spec, options, fit["estimator"])
+        build["groups"], fit = groups, fit | moments
+    else:
+        if data is None or options.keys() & {"sample_mean", "sample_nobs"}:
+            raise DataError("Give either data, or sample_cov= with sample_nobs=.")
+        data, build["groups"] = _grouped(data, options)
+        if options.get("std_ov"):
+            data = _z_scores(spec, data, build, options.get("group"), fit["missing"])
+        fit |= {"data": data, "group": options.get("group")}
+    if "cov" in fit:  # The matrix is now in the text's order of the variables.
+        build["observed"] = spec.observed if _is_labelled(options["sample_cov"]) else None
+    if spec.parsed.exploratory and "rotation_se" not in options:
+        notes.append(_BORDERED)
+    build["means"] = _has_means(spec, options, build, fit)
+    return Call(spec, build, fit, notes)
+
+
+def _words(options: Mapping[str, Any]) -> set[str]:
+    words = options.get("group_equal", ())
+    return {words} if isinstance(words, str) else set(words)
+
+
+def _ordered(spec: ModelSpec, data: Any, given: Any) -> list[str]:
+    """Those named, those with thresholds, and ordered Categoricals; but never a predictor."""
+    frame, predictors = as_frame(data), spec.parsed.exogenous
+    if isinstance(given, bool):
+        given = [name for name in spec.observed if given and name not in predictors]
+    names = {given} if isinstance(given, str) else set(given)
+    if frame is not None:
+        if unknown := names - {*frame.columns, *spec.observed}:
+            raise DataError(f"ordered= names {listing(sorted(unknown))}, which the data lack.")
+        names |= {name for name, kind in frame.dtypes.items() if getattr(kind, "ordered", False)}
+    if numeric := [name for name in predictors if name in names]:
+        warn(
+            f"The ordered predictor {listing(numeric)} is used as a number, as in lavaan.",
+            OptionWarning,
+        )
+    names |= spec.parsed.thresholded
+    return [name for name in spec.observed if name in names and name not in predictors]
+
+
+def _grouped(data: Any, options: Mapping[str, Any]) -> tuple[Any, Sequence[Any] | None]:
+    """As in lavaan, `group_label` orders the groups and may leave some out."""
+    if "group" not in options:
+        if "group_label" in options:
+            raise OptionError("group_label= needs group=.")
+        return data, None
+    if "group_label" not in options:
+        return data, labels_in(data, options["group"])
+    known = {str(label): label for label in labels_in(data, options["group"])}
+    labels = [known.get(str(label), label) for label in options["group_label"]]
+    if not isinstance(options["group"], str):
+        return data, labels
+    column = group_column(data, options["group"])
+    return as_frame(data)[column.isin(labels) | column.isna()], labels
+
+
+def _z_scores(
+    spec: ModelSpec, data: Any, build: Mapping[str, Any], group: Any, missing: str
+) -> Any:
+    """lavaan's `std.ov`: within each group, with divisor n − 1, and not for fixed predictors."""
+    if (frame := as_frame(data)) is None:
+        raise DataError("std_ov=True needs data with column names.")
+    frame, ordered = frame.copy(), build["ordered"]
+    left_alone = {*ordered, *(spec.parsed.exogenous if build["fixed_x"] else ())}
+    names = [name for name in spec.observed if name not in left_alone]
+    values = frame_values(frame, spec.observed, ordered).astype(float)
+    frame[names] = values[:, [spec.observed.index(name) for name in names]]
+    used = frame[names].mask(
+        (values != values).any(1)[:, None].repeat(len(names), 1) & (missing == "listwise")
+    )
+    labels = (
+        [0] * len(frame)
+        if group is None
+        else group_column(frame, group)
+        if isinstance(group, str)
+        else group
+    )
+    by_group = used.groupby(list(labels))
+    frame[names] = (frame[names] - by_group.transform("mean")) / by_group.transform("std")
+    return frame
+
+
+def _is_labelled(cov: Any) -> bool:
+    parts: Any = list(cov.values()) if isinstance(cov, Mapping) else cov
+    return as_frame(parts[0] if isinstance(parts, list | tuple) else parts) is not None
+
+
+def _moments(
+    spec: ModelSpec, options: Mapping[str, Any], estimator: str
+) -> tuple[Sequence[Any] | None, dict[str, Any]]:
+    """Several groups come as a list, or as a dict by label."""
+    cov, mean, n = (options.get(f"sample_{name}") for name in ("cov", "mean", "nobs"))
+    if n is None:
+        raise DataError("sample_cov= needs sample_nobs=.")
+    labels = options.get("group_label", list(cov) if isinstance(cov, Mapping) else None)
+    if isinstance(cov, Mapping):
+        cov, mean, n = (
+            [x[k] for k in cov] if isinstance(x, Mapping) else x for x in (cov, mean, n)
+        )
+    matrices = read_covariance(cov, spec.observed, torch.device("cpu"))
+    if matrices.ndim == 3 and labels is None:
+        labels = [f"Group {k + 1}" for k in range(len(matrices))]
+    # lavaan takes the matrix to have divisor n − 1, and gives the likelihood the divisor n.
+    if options.get("sample_cov_rescale", estimator not in ("gls", "uls", "dwls")):
+        counts = matrices.new_tensor(np.asarray(n))
+        if counts.shape == matrices.shape[:-2] and not options.get("debias"):
+            matrices = matrices * ((counts - 1) / counts)[..., None, None]
+    return labels, {"cov": matrices, "mean": mean, "n": n}
+
+
+def _has_means(
+    spec: ModelSpec, options: Mapping[str, Any], build: Mapping[str, Any], fit: Mapping[str, Any]
+) -> bool:
+    in_text = any(parameter.op == "~1" for parameter in spec.parsed.parameters.values())
+    needed = (
+        in_text
+        or build["ordered"]
+        or fit["missing"] != "listwise"
+        or _words(options) & {"intercepts", "means"}
+    )
+    usual = (
+        fit.get("mean") is not None if "cov" in fit else bool(build["groups"]) or "cluster" in fit
+    )
+    return bool(needed) or options.get("meanstructure", usual)
