@@ -29,6 +29,7 @@ bench: $(VENV)/.bench
 # Needs R with lavaan and jsonlite.
 conformance: $(VENV)/.core
 	OMP_NUM_THREADS=1 $(BIN)/python -m conformance $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m conformance.calls $(ARGS)
 
 studies: $(VENV)/.studies
 	for name in simulation1 simulation2 simulation3 nonnormal test_size; do \

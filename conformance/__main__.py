@@ -14,15 +14,20 @@ DEFAULT_COUNT = 1000
 FAULTS_SHOWN = 2  # for each output of a case; `--case` shows all
 
 
-def main(arguments: list[str] | None = None) -> int:
+def parsed(arguments: list[str] | None, count: int) -> argparse.Namespace:
     parser = argparse.ArgumentParser("conformance", description="Compare torchsem with lavaan.")
-    parser.add_argument("--count", type=int, default=DEFAULT_COUNT, help="how many cases")
+    parser.add_argument("--count", type=int, default=count, help="how many cases")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--case", type=int, help="run this case alone, and show it in full")
     parser.add_argument("--store", action="store_true", help="rewrite the tests' stored sample")
     options = parser.parse_args(arguments)
     if options.count < 1 or options.seed < 0 or (options.case or 0) < 0:
         parser.error("--count must be positive, and --seed and --case not negative")
+    return options
+
+
+def main(arguments: list[str] | None = None) -> int:
+    options = parsed(arguments, DEFAULT_COUNT)
     alone, report = options.case is not None, Report()
     with Lavaan() as lavaan:
         if options.store:

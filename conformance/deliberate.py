@@ -139,7 +139,7 @@ def standardized_variance_change(found: Difference, fit: Fit, lavaan: Expected) 
 
 
 def scale_factors(found: Difference, fit: Fit, lavaan: Expected) -> bool:
-    """Model text cannot free an ordered item's scale (`~*~`), so it is not a candidate."""
+    """An ordered item's scale factor (`~*~`) is not a candidate."""
     return found.output in ("mi", "epc", "sepc_all") and "~*~" in found.key and found.ours is None
 
 

@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
@@ -37,12 +38,13 @@ def request(case: Case) -> str:
 class Lavaan:
     """A context manager. R starts only when an answer is not in the cache."""
 
-    def __init__(self, cache: Path = CACHE) -> None:
-        self._cache, self._script = cache, SCRIPT.read_text(encoding="utf-8")
+    def __init__(self, script: Path = SCRIPT, request: Callable[[Case], str] = request) -> None:
+        self._path, self._script = script, script.read_text(encoding="utf-8")
+        self.request = request
         self._process: subprocess.Popen[str] | None = None
 
     def __enter__(self) -> Self:
-        self._cache.mkdir(parents=True, exist_ok=True)
+        CACHE.mkdir(parents=True, exist_ok=True)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -50,8 +52,8 @@ class Lavaan:
             self._process.communicate()
 
     def answer(self, case: Case) -> Answer:
-        question = request(case)
-        path = self._cache / f"{digest(question, self._script)}.json"
+        question = self.request(case)
+        path = CACHE / f"{digest(question, self._script)}.json"
         if not path.exists():
             partial = path.with_suffix(".part")  # An interrupted run leaves no half answer.
             partial.write_text(self._ask(question), encoding="utf-8")
@@ -61,7 +63,7 @@ class Lavaan:
     def _ask(self, question: str) -> str:
         if self._process is None:
             self._process = subprocess.Popen(
-                ["Rscript", str(SCRIPT)], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+                ["Rscript", self._path], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
             )
         assert self._process.stdin and self._process.stdout
         print(question, file=self._process.stdin, flush=True)

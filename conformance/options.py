@@ -31,7 +31,7 @@ ROWS_IN_A_GROUP = (250, 500)  # enough that nearly every fit converges to a prop
 UNIT_RANGE = (0.4, 4.0)  # variances differ up to 100-fold; beyond that lavaan's ginv loses rank
 
 
-def _pick(rng: Generator, **weights: float) -> str:
+def pick(rng: Generator, **weights: float) -> str:
     shares = np.array(list(weights.values()))
     return str(rng.choice(list(weights), p=shares / shares.sum()))
 
@@ -48,7 +48,7 @@ def misspecification(case: Case, rng: Generator) -> None:
 def design(case: Case, rng: Generator) -> None:
     """One group of continuous variables, several groups, or ordered items."""
     can_cut = not case.model.needs_continuous_items and bool(case.model.items)
-    kind = _pick(rng, one_group=4, groups=3.5, ordinal=3 * can_cut)
+    kind = pick(rng, one_group=4, groups=3.5, ordinal=3 * can_cut)
     case.tags.add(kind)
     if kind == "groups":
         labels = ["a", "b", "c"][: 2 + (rng.random() < 0.3)]
@@ -99,7 +99,7 @@ def gaps(case: Case, rng: Generator) -> None:
     chance = np.where(case.data[cause] > case.data[cause].median(), 0.25, 0.05)
     for name in incomplete:
         case.data.loc[rng.random(len(chance)) < chance, name] = np.nan
-    method = _pick(rng, listwise=1, two_stage=1, fiml=2)
+    method = pick(rng, listwise=1, two_stage=1, fiml=2)
     case.fit["missing"] = method
     case.tags.add(method)
     if method != "listwise":
@@ -115,7 +115,7 @@ def means(case: Case, rng: Generator) -> None:
 
 def identification(case: Case, rng: Generator) -> None:
     free_units = bool(case.model.factors) and not case.model.has_own_units
-    kind = _pick(rng, marker=3, variance=2 * free_units)
+    kind = pick(rng, marker=3, variance=2 * free_units)
     case.build["identification"], case.lavaan["std.lv"] = kind, kind == "variance"
     case.tags.add(kind)
 
@@ -140,11 +140,11 @@ def group_equal(case: Case, rng: Generator) -> None:
 def estimator(case: Case, rng: Generator) -> None:
     if case.has("ordinal"):
         # lavaan's weights for a binary covariate come from inverting a singular matrix.
-        name = "uls" if case.model.binary else _pick(rng, dwls=4, uls=1)
+        name = "uls" if case.model.binary else pick(rng, dwls=4, uls=1)
     elif case.has("fiml", "two_stage"):
         name = "ml"
     else:
-        name = _pick(rng, ml=6, gls=1.5, uls=1.2, dwls=1.2)
+        name = pick(rng, ml=6, gls=1.5, uls=1.2, dwls=1.2)
     case.fit["estimator"], case.lavaan["estimator"] = name, name.upper()
     case.tags.add(name)
 
@@ -156,11 +156,11 @@ def errors(case: Case, rng: Generator) -> None:
     elif case.has("gls"):
         kind = "normal"
     elif case.has("fiml"):
-        kind = _pick(rng, normal=1, huber_white=1)
+        kind = pick(rng, normal=1, huber_white=1)
     elif case.has("two_stage"):
-        kind = _pick(rng, normal=1, sandwich=1)
+        kind = pick(rng, normal=1, sandwich=1)
     else:
-        kind = _pick(rng, normal=2, sandwich=1, huber_white=1)
+        kind = pick(rng, normal=2, sandwich=1, huber_white=1)
     case.fit["se"], case.lavaan["se"] = kind, LAVAAN_ERRORS[kind]
     case.tags.add(f"se_{kind}")
 

@@ -11,6 +11,7 @@ from conformance.generator import generate
 from conformance.lavaan_answers import Lavaan, request
 
 PATH = Path(__file__).parent.parent / "tests" / "reference" / "conformance.json.xz"
+CALLS_PATH = PATH.with_name("calls.json.xz")
 SEED = 0
 SIZE = 60
 CANDIDATES = 320  # the sample is chosen among this many first cases
@@ -25,7 +26,7 @@ def _pairs(case: Case) -> set[tuple[str, str]]:
     return {(a, b) for a in case.tags for b in case.tags if a <= b}
 
 
-def _most_varied(cases: list[Case]) -> list[Case]:
+def most_varied(cases: list[Case]) -> list[Case]:
     """Each next case is the one that adds most pairs of tags not seen together yet."""
     left, chosen, seen = list(cases), [], set()
     while len(chosen) < SIZE:
@@ -44,7 +45,7 @@ def write(lavaan: Lavaan) -> None:
             "fingerprint": fingerprint(case),
             "expected": expected_values(case, lavaan.answer(case)),
         }
-        for case in _most_varied(solved)
+        for case in most_varied(solved)
     }
     PATH.write_bytes(lzma.compress(json.dumps(sample).encode()))
 

@@ -21,7 +21,7 @@ def _key(lhs: str, op: str, rhs: str, group: int) -> str:
     return f"{lhs}{op}{rhs}@{group}"
 
 
-def _column(table: pd.DataFrame, name: str) -> Values:
+def column(table: pd.DataFrame, name: str) -> Values:
     keys = map(_key, table.lhs, table.op, table.rhs, table.group)
     return dict(zip(keys, table[name], strict=True))
 
@@ -70,11 +70,11 @@ class Fit:
                 found[_key(a, "~~", b, group)] = table.at[a, b]
         return found
 
-    def mean_residuals(self, column: str) -> Values:
+    def mean_residuals(self, kind: str) -> Values:
         return {
             f"{name}@{group}": value
             for group, label in self.labels.items()
-            for name, value in self.result.residuals("mean", group=label)[column].items()
+            for name, value in self.result.residuals("mean", group=label)[kind].items()
         }
 
     def r_squared(self) -> Values:
@@ -96,19 +96,19 @@ class Fit:
 
 OUTPUTS: dict[str, Callable[[Fit], Values]] = {
     "df": lambda fit: {"df": fit.result.df, "npar": fit.indices["npar"]},
-    "estimates": lambda fit: _column(fit.raw, "est"),
-    "errors": lambda fit: _column(fit.raw, "se"),
-    "standardized_estimates": lambda fit: _column(fit.standardized, "est"),
-    "standardized_errors": lambda fit: _column(fit.standardized, "se"),
+    "estimates": lambda fit: column(fit.raw, "est"),
+    "errors": lambda fit: column(fit.raw, "se"),
+    "standardized_estimates": lambda fit: column(fit.standardized, "est"),
+    "standardized_errors": lambda fit: column(fit.standardized, "se"),
     "tests": Fit.tests,
     "indices": lambda fit: fit.indices,
     "scaled_indices": lambda fit: fit.indices,
     "robust_indices": lambda fit: fit.indices,
-    "mi": lambda fit: _column(fit.modifications, "mi"),
-    "epc": lambda fit: _column(fit.modifications, "epc"),
-    "sepc_all": lambda fit: _column(fit.modifications, "sepc_all"),
-    "score_tests": lambda fit: _column(fit.score_tests, "statistic"),
-    "score_test_epc": lambda fit: _column(fit.score_tests, "epc"),
+    "mi": lambda fit: column(fit.modifications, "mi"),
+    "epc": lambda fit: column(fit.modifications, "epc"),
+    "sepc_all": lambda fit: column(fit.modifications, "sepc_all"),
+    "score_tests": lambda fit: column(fit.score_tests, "statistic"),
+    "score_test_epc": lambda fit: column(fit.score_tests, "epc"),
     "covariance_residuals": lambda fit: fit.residuals("covariance"),
     "correlation_residuals": lambda fit: fit.residuals("correlation"),
     "mean_residuals": lambda fit: fit.mean_residuals("residual"),

@@ -1,0 +1,102 @@
+"""Call k of a seed, and where torchsem's answer to it differs from lavaan's."""
+
+import json
+import math
+import warnings
+from itertools import combinations_with_replacement
+from pathlib import Path
+from typing import Any
+
+from conformance.calls.families import FAMILIES
+from conformance.calls.options import OPTIONS
+from conformance.case import Case
+from conformance.generator import drawn
+from conformance.matching import polyserial_outliers
+from conformance.tolerance import LIKELIHOOD_KEYS
+from conformance.torchsem_answers import Values, column
+from torchsem import SEMError, SEMResult, SEMWarning, lavaan
+
+SCRIPT = Path(__file__).with_name("answers.R")
+# lavaan's own descent is not finished here, and with constraints it stops about 1e-3 short.
+TOLERANCE = 2e-3
+_INDICES = ("chisq", "cfi", "tli", "rmsea")
+_MEASURES = (
+    *("df", "npar", "srmr", "logl", "aic", "bic", "baseline.df"),
+    *(name + kind for name in _INDICES for kind in ("", ".scaled")),
+)
+
+
+def generate(seed: int, number: int) -> Case:
+    return drawn(seed, number, FAMILIES, OPTIONS, (polyserial_outliers,), lavaan={})
+
+
+def request(case: Case) -> str:
+    plain = case.has("estimator=ML") and not case.has("gaps", "sampling_weights=w", "cluster=c")
+    return json.dumps(
+        {
+            "name": case.lavaan_steps["name"],
+            "model": case.text,
+            "data": case.csv,
+            "arguments": case.lavaan,
+            "from_moments": case.has("moments"),
+            "normalized": plain and not case.model.predictors,
+        }
+    )
+
+
+def _fitted(case: Case) -> SEMResult:
+    arguments = {name.replace(".", "_"): value for name, value in case.lavaan.items()}
+    if case.has("moments"):
+        names = case.model.observed
+        parts = [part[names] for _, part in case.data.groupby(case.data.get("g", lambda _: 0))]
+        moments = {
+            "sample_cov": [part.cov() for part in parts],
+            "sample_nobs": [len(part) for part in parts],
+            **({"sample_mean": [x.mean() for x in parts]} if arguments["meanstructure"] else {}),
+        }
+        arguments |= {name: x if case.groups else x[0] for name, x in moments.items()}
+    else:
+        arguments["data"] = case.data
+    return getattr(lavaan, case.lavaan_steps["name"])(case.text, **arguments)
+
+
+def _answers(result: SEMResult, outputs: dict[str, Any]) -> dict[str, Values]:
+    indices = result.fit_indices()
+    found = {
+        "estimates": column(result.estimates(), "est"),
+        "errors": column(result.estimates(), "se"),
+        "standardized_estimates": column(result.estimates("all"), "est"),
+        "indices": {name.replace("_", "."): value for name, value in indices.items()},
+    }
+    if "normalized_residuals" in outputs:
+        groups = result.fitted.structure.table.groups
+        table = result.residuals("normalized", group=groups[0] if groups else None)
+        pairs = combinations_with_replacement(sorted(table.index), 2)
+        found["normalized_residuals"] = {f"{a}~~{b}": table.at[a, b] for a, b in pairs}
+    return found
+
+
+def _agree(key: str, ours: float | None, theirs: float | None) -> bool:
+    if ours is None or theirs is None or math.isnan(ours):
+        return ours is not None and math.isnan(ours) and abs(theirs or 0) < TOLERANCE
+    size = 1 if key in LIKELIHOOD_KEYS else max(1, abs(theirs))
+    return abs(ours - theirs) <= TOLERANCE * size
+
+
+def faults(case: Case, outputs: dict[str, Any]) -> list[str]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SEMWarning)  # The calls drop rows and tie needlessly.
+        try:
+            found = _answers(_fitted(case), outputs)
+        except SEMError as error:
+            return [f"torchsem raised {error!r}"]
+    measures = {name: x for name, x in outputs["indices"].items() if name in _MEASURES}
+    if case.has("std_ov=True") and case.model.predictors:  # lavaan's depends on their units.
+        measures = {name: x for name, x in measures.items() if name not in LIKELIHOOD_KEYS}
+    extra = found["estimates"].keys() - outputs["estimates"].keys()
+    return [f"lavaan has no {key}" for key in sorted(extra)] + [
+        f"{output} {key}: torchsem {found[output].get(key)}, lavaan {value}"
+        for output, values in (outputs | {"indices": measures}).items()
+        for key, value in values.items()
+        if not _agree(key, found[output].get(key), value)
+    ]
