@@ -1,20 +1,17 @@
-"""Reading files as people save them, and the command line."""
+"""Reading files as people save them."""
 
-import json
-import subprocess
-import sys
 import warnings
 
 import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
-from cases import HERE, ITEMS, THREE, reference
+from cases import ITEMS, THREE
 
 import torchsem
 from torchsem import DataError, DataWarning
-from torchsem._cli import main
-from torchsem.io import read_table
+from torchsem.io import read_cov, read_table
+from torchsem.io._screening import far_values
 
 NAMES = ["größe", "b"]
 EXPECTED = pd.DataFrame(
@@ -111,85 +108,134 @@ def test_a_given_code_is_missing_among_words_too(tmp_path):
     assert table.drug.isna().tolist() == [True, False]
 
 
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys, holzinger):
-    monkeypatch.chdir(tmp_path)
-    holzinger.to_csv("data.csv", index=False)
-
-    def command(*flags, model=THREE, data="data.csv"):
-        (tmp_path / "model.lav").write_text(model, encoding="utf-16")
-        return main(["fit", "model.lav", str(data), *flags]), *capsys.readouterr()
-
-    return command
+def survey(rows=40):
+    rng = np.random.default_rng(0)
+    return pd.DataFrame(rng.integers(1, 6, (rows, 3)), columns=["a", "b", "c"]).astype(float)
 
 
-def test_fit_prints_and_writes(run, tmp_path):
-    code, out, err = run(
-        "--estimator=ml", "--estimates=e.json", "--scores=s.csv", "--diagram=d.svg", "--scale=all"
-    )
-    assert (code, err) == (0, "") and "85.306" in out
-    first = json.loads((tmp_path / "e.json").read_text())[0]
-    assert first["est"] == pytest.approx(reference("cfa")["ml"]["all"][0]["est"], abs=1e-5)
-    assert pd.read_csv("s.csv").shape == (301, 3) and (tmp_path / "d.svg").read_text().startswith(
-        "<svg"
-    )
+@pytest.mark.parametrize("codes", ["98,99", ["98, 99"], [98, "99"]])
+def test_commas_join_missing_codes(tmp_path, codes):
+    table = read(tmp_path, "a,b\n98,1.5\n2,99\n98.99,5\n", missing=codes)
+    assert table.isna().sum().tolist() == [1, 1] and table.a[2] == 98.99
+
+
+def test_a_code_with_a_decimal_comma_is_one_code(tmp_path):
+    assert read(tmp_path, "a;b\n-9,5;5\n2,5;1\n", missing="-9,5").isna().sum().tolist() == [1, 0]
+
+
+@pytest.mark.parametrize("codes", [[-99, -98], [-77], [9], [-99, 99], [97, 98, 99], [5000.5]])
+@pytest.mark.parametrize("each", [1, 6])
+def test_values_far_from_the_rest_warn(tmp_path, codes, each):
+    data = survey()
+    data.loc[: each * len(codes) - 1, "b"] = codes * each
+    shown = ", ".join(f"{code:g}" for code in codes)
+    with pytest.warns(DataWarning, match=f"column 'b' holds {shown}, far"):
+        read(tmp_path, data.to_csv(index=False), columns=["a", "b"])
+
+
+def test_ordinary_columns_seldom_warn():
+    rng = np.random.default_rng(0)
+    draws = [rng.normal, rng.exponential, lambda size: rng.poisson(1, size), rng.uniform]
+    flagged = [bool(far_values(1.0 * draw(size=200))) for draw in draws for _ in range(100)]
+    assert np.mean(flagged) < 0.02
+
+
+@pytest.mark.parametrize("kind", ["csv", "xlsx"])
+def test_closing_statistics(tmp_path, kind):
+    data, path = survey(), tmp_path / f"data.{kind}"
+    closing = pd.DataFrame({"Mean": data.mean(), "SD": data.std()}).T.round(2)
+    write = getattr(pd.concat([data, closing]), {"csv": "to_csv", "xlsx": "to_excel"}[kind])
+    write(path, index_label="id")
+    with pytest.warns(DataWarning, match="Line 42, 43 sums up the rows above, and was left out"):
+        pd.testing.assert_frame_equal(read_table(path, columns=["a", "b", "c"])[[*data]], data)
+    write(path, index=False)
+    with pytest.warns(DataWarning, match="Line 42 looks like a total"):
+        assert len(read_table(path, columns=["a", "b", "c"])) == 42
 
 
 @pytest.mark.parametrize(
-    ("name", "flags"),
+    ("change", "words"),
     [
         (
-            "groups_scalar",
-            ["--estimator=ml", "--group=school", "--group-equal=loadings,intercepts"],
+            lambda x: x[0] + '"How, often?",Why?,When?\n"{""Id"":1}",{2},{3}\n' + "".join(x[1:]),
+            "2, 3",
         ),
-        ("groups_configural", ["--estimator=ml", "--group=school", "--invariance"]),
-        ("missing", ["--estimator=ml", "--missing=fiml"]),
-        ("ordinal", ["--estimator=dwls", "--ordered=all"]),
+        (
+            lambda x: "".join(f'"{k}" ' * (k > 0) + y.replace(",", " ") for k, y in enumerate(x)),
+            "rows' names",
+        ),
+        (lambda x: "".join([x[0].upper(), *x[1:]]), "'A' as 'a'"),
     ],
+    ids=["survey export", "write.table", "upper case"],
 )
-def test_the_flags_for_survey_data(run, name, flags):
-    case = reference(name)
-    data = "data.csv" if case["data"] == "holzinger.csv" else HERE / "data" / case["data"]
-    code, out, _ = run(*flags, model=case["model"], data=data)
-    fit = (case.get("ml") or case["dwls"])["fit"]
-    assert code == 0 and f"{fit.get('chisq.scaled', fit['chisq']):.3f}" in out
+def test_what_was_done_is_said(tmp_path, change, words):
+    content = change(survey().to_csv(index=False, lineterminator="\n").splitlines(True))
+    with pytest.warns(DataWarning, match=words):
+        table = read(tmp_path, content, columns=["a", "b", "c"])
+    pd.testing.assert_frame_equal(table[["a", "b", "c"]], survey())
 
 
-def test_numeric_groups_and_codes(run, holzinger):
-    holzinger.loc[:9, "x1"] = -999
-    holzinger.to_csv("data.csv", index=False)
-    code, out, err = run("--estimator=ml", "--na", "-999")
-    assert code == 0 and "85.615" in out and err.startswith("torchsem: warning: Dropped 10")
-    assert "in 2 " in run("--na=-999", "--group=sex", "--groups=2,1", "--diagram=d.dot")[1]
+def test_a_file_without_a_header(tmp_path):
+    table = read(tmp_path, survey().to_csv(index=False, header=False), names=["a", "b", "c"])
+    pd.testing.assert_frame_equal(table, survey())
+    with pytest.raises(DataError, match="line 1 is one"):
+        read(tmp_path, survey().to_csv(index=False), names=["a", "b", "c"])
+
+
+@pytest.mark.parametrize("kind", ["sav", "dta"])
+def test_value_labels(tmp_path, kind):
+    data, path = pd.DataFrame({"a": [1.5, 2.5], "sex": [2, 1]}), tmp_path / f"data.{kind}"
+    labels = {"sex": {1: "boy", 2: "girl"}}
+    getattr(pyreadstat, f"write_{kind}")(data, str(path), variable_value_labels=labels)
+    assert read_table(path).sex.tolist() == [2, 1]
+    assert read_table(path, columns=["a"], labels=["sex"]).sex.tolist() == ["girl", "boy"]
 
 
 @pytest.mark.parametrize(
-    ("flags", "options", "words"),
+    ("line", "words"),
     [
-        ([], {"model": "f =~ x1 + * x2"}, "line 1, column 11"),
-        ([], {"model": "f =~ X1 + x2 + x3"}, "Did you mean 'x1'"),
-        ([], {"data": "absent.csv"}, "Cannot read absent.csv"),
-        (["--estimates=data.csv"], {}, "overwrite"),
-        (["--diagram=d.gif"], {}, ".svg"),
-        (["--scores=no/s.csv"], {}, "does not exist"),
-        (["--group-equal=loadings"], {}, "need --group"),
+        ("1,2", "Line 302 has 2 cells"),
+        ("1,2,3,4", "Line 302 has 4 cells"),
+        ("1,no,3", "Line 302 has 'no'"),
+        ('1,"2,5",3', "mixes"),
+        ('1,"2,3', "quote"),
     ],
 )
-def test_errors_are_one_line(run, flags, options, words):
-    code, out, err = run(*flags, **options)
-    assert (code, out, err.count("\n")) == (1, "", 1) and words in err
+def test_a_fault_far_down_has_its_line(tmp_path, monkeypatch, line, words):
+    monkeypatch.setattr("torchsem.io._delimited._CHUNK_CELLS", 90)
+    good = "1.5,2,3\n" * 149 + "\n"
+    with pytest.raises(DataError, match=words):
+        read(tmp_path, f"a,b,c\n{good}{good}{line}\n{good}", columns=["a", "b"])
 
 
-def test_exit_codes(run):
-    assert run(model="f =~ x1 + x2")[0] == 3
-    with pytest.raises(SystemExit, match="2"):
-        run("--estimator=best")
-    printed = subprocess.check_output([sys.executable, "-m", "torchsem", "--version"], text=True)
-    assert printed.split() == ["torchsem", torchsem.__version__]
+def test_what_comes_late_in_a_file_counts(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("torchsem.io._tables.SAMPLE_BYTES", 100)
+    content = "a;b;who\n" + "1;2;x\n3;4;x\n" * 100 + ";;\nNA;NA;NA\n2,5;3;\xe9\n"
+    with pytest.warns(DataWarning, match="cp1252"):
+        table = read(tmp_path, content.encode("cp1252"), columns=["a", "b"], progress=True)
+    assert len(table) == 202 and table.iloc[-1].tolist() == [2.5, 3, "é"]
+    assert "Reading" in capsys.readouterr().err
 
 
-def test_names_stay_text_in_spreadsheets(run, holzinger):
-    holzinger[ITEMS].rename(columns={"x1": "=1+1"}).to_csv("data.csv", index=False)
-    assert run("--estimates=e.csv", "--scores=s.csv", model="`@f` =~ `=1+1` + x2 + x3")[0] == 0
-    assert tuple(pd.read_csv("e.csv").iloc[0, :3]) == ("'@f", "=~", "'=1+1")
-    assert list(pd.read_csv("s.csv")) == ["'@f"]
+@pytest.mark.parametrize(
+    ("content", "names"),
+    [
+        (",a,b,c\na,2,.5,.3\nb,.5,1,-.2\nc,.3,-.2,3\n", None),
+        ("a b c\n2\n.5 1\n.3 -.2 3\n", None),
+        ("Table 1\na;2;;\nb;0,5;1;\nc;0,3;-0,2;3\n", None),
+        ("  2\n .5   1\n .3 -.2  3\n", ["a", "b", "c"]),
+        ("2\n.5,1\n.3,-.2,3\n", ["a", "b", "c"]),
+    ],
+)
+def test_a_covariance_matrix(tmp_path, content, names):
+    (path := tmp_path / "cov.txt").write_text(content)
+    whole = pd.DataFrame([[2, 0.5, 0.3], [0.5, 1, -0.2], [0.3, -0.2, 3]], [*"abc"], [*"abc"])
+    pd.testing.assert_frame_equal(read_cov(path, names=names), whole)
+
+
+def test_a_lower_triangle_in_python(holzinger):
+    cov, model = holzinger[ITEMS].cov(), torchsem.SEMModule(THREE)
+    lower, wanted = np.tri(9, dtype=bool), model.fit(cov=cov, n=301).theta.tolist()
+    ragged = [list(row[: k + 1]) for k, row in enumerate(cov.to_numpy())]
+    for given in (ragged, cov.to_numpy() * lower, cov.iloc[::-1, ::-1].where(lower)):
+        assert model.fit(cov=given, n=301).theta.tolist() == pytest.approx(wanted)

@@ -1,9 +1,11 @@
 """Covariance matrices and means that a user gives in place of rows."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,15 +33,31 @@ class GivenMoments:
 
 
 def read_covariance(cov: Any, names: Sequence[str], device: torch.device) -> Tensor:
-    """A tensor (..., p, p). Labelled matrices are put in the model's order."""
+    """A tensor (..., p, p), also from a lower triangle. Labelled ones get the model's order."""
+    if isinstance(cov, list | tuple) and [_length(row) for row in cov] == [*range(1, len(cov) + 1)]:
+        cov = [[*row, *[math.nan] * (len(cov) - len(row))] for row in cov]
     if isinstance(cov, list | tuple) and cov and as_frame(cov[0]) is not None:
         return torch.stack([read_covariance(one, names, device) for one in cov])
     if (frame := as_frame(cov)) is not None:
         numbered = frame.index.dtype.kind in "iu" and len(frame) == frame.shape[1]
         labels = (frame.columns if numbered else frame.index).tolist()
         locate(frame.columns.tolist(), names)  # A product's moments cannot be made from these.
-        cov = frame_values(frame.iloc[locate(labels, names, "row")], names)
-    return as_tensor(cov, device, "cov")
+        in_file_order = [names[k] for k in np.argsort(locate(labels, names, "row"))]
+        cov = frame_values(frame.iloc[locate(labels, in_file_order, "row")], in_file_order)
+        places = locate(in_file_order, names)
+        return _mirrored(as_tensor(cov, device, "cov"))[places][:, places]
+    return _mirrored(as_tensor(cov, device, "cov"))
+
+
+def _length(row: Any) -> int:
+    return len(row) if isinstance(row, list | tuple) else 0
+
+
+def _mirrored(cov: Tensor) -> Tensor:
+    """The whole matrix, if all above its diagonal is NaN or 0."""
+    if cov.ndim < 2 or cov.shape[-1] != cov.shape[-2] or cov.nan_to_num().triu(1).any():
+        return cov
+    return cov.tril() + cov.tril(-1).mT
 
 
 def read_mean(mean: Any, names: Sequence[str], device: torch.device) -> Tensor:

@@ -2,26 +2,38 @@
 
 import os
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import pandas as pd
 
-from torchsem._notes import warn_unused
+from torchsem._data.columns import locate
+from torchsem._notes import check_choice, warn_unused
 from torchsem._spec.model_spec import ModelSpec
-from torchsem.io._cells import table_from_cells, without_codes
-from torchsem.io._formats import decode, delimited_cells, excel_cells, read_bytes, spss_table
+from torchsem.errors import DataError
+from torchsem.io._cells import is_number, tidy
+from torchsem.io._delimited import delimiter_of, records
+from torchsem.io._encoding import read_text
+from torchsem.io._formats import excel_cells, kind_of, labelled_table
+from torchsem.io._layout import with_wanted_names
+from torchsem.io._matrix import matrix_from_cells
+from torchsem.io._screening import check_far_values
+from torchsem.io._tables import Request, Source, Table, sheet_table, text_table
+from torchsem.io._values import without_codes
 
-__all__ = ["read_model", "read_table"]
+__all__ = ["read_cov", "read_model", "read_table"]
 
 
 def read_model(path: str | os.PathLike[str], *, encoding: str | None = None) -> ModelSpec:
     """The model in a text file."""
-    return ModelSpec(decode(read_bytes(path), encoding, ()))
+    return ModelSpec(read_text(path, encoding))
 
 
-def _unused(kind: str, **options: str | None) -> None:
+def _unused(kind: str, **options: Any) -> None:
     for name, value in options.items():
         if value is not None:
-            warn_unused(f"{name}={value!r}", f"this is {kind}")
+            warn_unused(
+                f"{name}={value!r}", f"this is {'an' if kind[0] == 'E' else 'a'} {kind} file"
+            )
 
 
 def read_table(
@@ -33,8 +45,11 @@ def read_table(
     delimiter: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    names: Sequence[str] | None = None,
+    labels: Sequence[str] = (),
+    progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel or SPSS file. Its kind is told from its contents.
+    """Read a CSV, TSV, Excel, SPSS or Stata file. Its kind is told from its contents.
 
     The encoding, the delimiter, the decimal mark and the header row are detected. Empty rows
     are skipped, and the usual spellings of a missing value become NaN.
@@ -43,22 +58,73 @@ def read_table(
         columns: Names that the header must hold, as numbers. They settle which row is the
             header, and a cell in them that is not a number is an error with its line.
         missing: Further codes for a missing value, such as -999.
-        encoding, delimiter, decimal, sheet: For a file that is ambiguous.
+        encoding: For a file that is ambiguous, as are `delimiter`, `decimal` and `sheet`.
+        names: The columns' names, for a file that has no header.
+        labels: Columns of an SPSS or Stata file that are to hold their values' labels. The
+            table's `attrs["value_labels"]` has those of every column.
+        progress: Whether to show a bar. By default, on a terminal once a second has passed.
 
     Raises:
         DataError: The file cannot be read, or could be read in more than one way.
     """
-    content = read_bytes(path)
+    check_choice("decimal", decimal, (None, ".", ","))
     codes = [missing] if isinstance(missing, str | float | int) else list(missing)
-    if content[:4] in (b"$FL2", b"$FL3"):
-        _unused("an SPSS file", delimiter=delimiter, decimal=decimal, sheet=sheet)
-        return without_codes(spss_table(path, encoding), codes, columns)
-    if content[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-        _unused("an Excel file", delimiter=delimiter, encoding=encoding)
-        cells, separator = excel_cells(content, sheet, columns), None
+    source, request = Source(path), Request(columns, codes, names, decimal)
+    kind = kind_of(path, source.start)
+    value_labels: dict[str, dict[Any, str]] = {}
+    if kind == "text":
+        _unused(kind, sheet=sheet, labels=labels or None)
+        found = text_table(source, request, encoding, delimiter, progress)
+    elif kind == "Excel":
+        _unused(kind, delimiter=delimiter, encoding=encoding, labels=labels or None)
+        found = sheet_table(excel_cells(source.whole(), sheet, columns), request)
     else:
-        _unused("a text file", sheet=sheet)
-        cells, separator = delimited_cells(decode(content, encoding, columns), delimiter, columns)
-    return without_codes(
-        table_from_cells(cells, columns, codes, decimal, separator), codes, columns
-    )
+        _unused(kind, delimiter=delimiter, decimal=decimal, sheet=sheet, names=names)
+        values, value_labels = labelled_table(path, kind, encoding)
+        header, needed = with_wanted_names(list(values.columns), columns)
+        found = Table(values.set_axis(header, axis=1), locate(header, needed))
+    table = without_codes(found.values, codes, found.mark)
+    check_far_values(table, found.required)
+    if value_labels:
+        table.attrs["value_labels"] = value_labels
+        for name in table.columns[
+            locate(list(table.columns), [labels] if isinstance(labels, str) else labels)
+        ]:
+            table[name] = table[name].astype(object).replace(value_labels.get(name, {}))
+    return table
+
+
+def read_cov(
+    path: str | os.PathLike[str],
+    *,
+    names: Sequence[str] | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """A covariance matrix in a text or Excel file, whole or as its lower triangle.
+
+    Args:
+        names: The variables, if neither a header nor the first column names them.
+    """
+    check_choice("decimal", decimal, (None, ".", ","))
+    source = Source(path)
+    if (kind := kind_of(path, source.start)) == "Excel":
+        _unused(kind, delimiter=delimiter, encoding=encoding)
+        return matrix_from_cells(excel_cells(source.whole(), sheet, ()), names, decimal, None)
+    if kind != "text":
+        raise DataError(f"A covariance matrix comes in a text or Excel file, not from {kind}.")
+    _unused(kind, sheet=sheet)
+    lines = read_text(path, encoding).splitlines(True)
+    readings = {
+        each: [row for row in records(lines, each) if any(map(tidy, row[1]))]
+        for each in delimiter or next((x for x in "\t;" if x in "".join(lines)), " ,")
+    }
+
+    def is_numeric(each: str) -> bool:  # A triangle's rows differ in length, so that is no guide.
+        last = readings[each][-1][1] if readings[each] else []
+        return len(last) > 1 and all(map(is_number, last[1:])) and not last[0].endswith(",")
+
+    delimiter = max(readings, key=is_numeric)
+    return matrix_from_cells(readings[delimiter], names, decimal, delimiter)

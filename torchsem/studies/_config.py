@@ -13,7 +13,7 @@ from torchsem._inference.uncertainty import normal_quantile
 from torchsem._notes import check_choice, check_count, listing, optional, suggestion
 from torchsem._structure.report import SCALES
 from torchsem.errors import OptionError
-from torchsem.io._formats import decode, read_bytes
+from torchsem.io._encoding import read_text
 
 Section = TypeVar("Section")
 
@@ -66,6 +66,8 @@ class Procedure:
     debias: bool = False
 
     def __post_init__(self) -> None:
+        if isinstance(self.estimator, str):
+            object.__setattr__(self, "estimator", self.estimator.lower())
         check_choice("estimator", self.estimator, tuple(named_estimators()))
         check_choice("se", self.se, [method for method in METHODS if method != "bootstrap"])
         check_choice(
@@ -146,7 +148,7 @@ def read_config(source: str | os.PathLike[str] | Mapping[str, Any], **changes: A
     given: Any = source
     if not isinstance(source, Mapping):
         yaml = optional("yaml", "studies")
-        text = decode(read_bytes(source), None, ())
+        text = read_text(source)
         try:
             given = yaml.safe_load(text)
             _refuse_repeats(yaml.compose(text, yaml.SafeLoader), set())

@@ -1,0 +1,125 @@
+"""The steps from a file of each kind to its table."""
+
+import io
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+import pandas as pd
+
+from torchsem._data.columns import locate
+from torchsem.errors import DataError
+from torchsem.io._cells import Cells, tidy
+from torchsem.io._delimited import SAMPLE_BYTES, DelimitedFile
+from torchsem.io._encoding import encoding_of, read_bytes
+from torchsem.io._layout import layout_of, with_wanted_names
+from torchsem.io._screening import without_closing_statistics
+from torchsem.io._values import LineOf, converted, mark_of, without_repeated_header, word_codes
+
+
+class Request(NamedTuple):
+    columns: Sequence[str]
+    codes: Sequence[str | float]
+    names: Sequence[str] | None
+    decimal: str | None
+
+
+class Table(NamedTuple):
+    values: pd.DataFrame
+    required: list[int]  # the positions of the columns that were asked for
+    mark: str = "."
+
+
+class Source:
+    """A file that can be read again and again. A pipe's contents are kept."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path, self._content = path, None if Path(path).is_file() else read_bytes(path)
+        try:
+            with self.open() as file:
+                self.start = file.read(SAMPLE_BYTES)
+        except OSError:
+            self.start = read_bytes(path)  # It words the error.
+
+    def open(self) -> BinaryIO:
+        return Path(self.path).open("rb") if self._content is None else io.BytesIO(self._content)
+
+    def whole(self) -> bytes:
+        with self.open() as file:
+            return file.read()
+
+
+def _as_frame(cells: Cells, width: int) -> pd.DataFrame:
+    """Indexed by line."""
+    return pd.DataFrame(
+        [row[:width] for _, row in cells], [line for line, _ in cells], dtype=object
+    )
+
+
+def _finished(
+    rows: pd.DataFrame,
+    header: list[str],
+    required: list[int],
+    request: Request,
+    mark: str,
+    line_of: LineOf,
+) -> Table:
+    codes = word_codes(request.codes)
+    columns = {j: converted(rows[j], header[j], j in required, codes, mark, line_of) for j in rows}
+    table = pd.DataFrame(columns, copy=False).set_axis(header, axis=1)
+    table = without_closing_statistics(table, required, line_of)
+    return Table(table.reset_index(drop=True), required, mark)
+
+
+def sheet_table(cells: Cells, request: Request) -> Table:
+    written, skipped = layout_of(cells, request.columns, request.names, None)
+    header, needed = with_wanted_names(written, request.columns)
+    for line, row in cells[skipped:]:
+        if len(row) < len(header) or any(map(tidy, row[len(header) :])):
+            raise DataError(f"Line {line} has {len(row)} cells, and the header has {len(header)}.")
+    rows = without_repeated_header(_as_frame(cells[skipped:], len(header)), written)
+    required = locate(header, needed)
+    mark = request.decimal or mark_of([(rows, int)], required, None)
+    return _finished(rows, header, required, request, mark, int)
+
+
+def _text_table(file: DelimitedFile, request: Request, progress: bool | None) -> Table:
+    written, skipped = layout_of(file.head, request.columns, request.names, file.delimiter)
+    header, needed = with_wanted_names(written, request.columns)
+    required = locate(header, needed)
+    evidence: list[tuple[pd.DataFrame, LineOf]] = [
+        (_as_frame(file.head[skipped:], len(header)), int)
+    ]
+
+    def rows_with(mark: str | None) -> pd.DataFrame:
+        mark = None if mark == file.delimiter else mark  # pandas cannot have them the same.
+        return without_repeated_header(file.rows(skipped, len(header), mark, progress), written)
+
+    try:
+        guess = request.decimal or mark_of(evidence, required, file.delimiter)
+    except DataError:  # Later rows may settle it.
+        guess = None
+    rows = rows_with(guess)
+    mark = request.decimal or mark_of([*evidence, (rows, file.line_of)], required, file.delimiter)
+    rows = rows if guess in (mark, None) else rows_with(mark)
+    return _finished(rows, header, required, request, mark, file.line_of)
+
+
+def text_table(
+    source: Source,
+    request: Request,
+    encoding: str | None,
+    delimiter: str | None,
+    progress: bool | None,
+) -> Table:
+    def table(content: bytes, is_whole: bool) -> Table:
+        found = encoding_of(content, encoding, request.columns, is_whole)
+        return _text_table(
+            DelimitedFile(source.open, found, delimiter, request.columns), request, progress
+        )
+
+    try:
+        return table(source.start, len(source.start) < SAMPLE_BYTES)
+    except UnicodeError:  # The first letter that tells the encoding comes later.
+        return table(source.whole(), True)
