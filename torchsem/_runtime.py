@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -119,6 +120,11 @@ def _host_memory() -> float:
     for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
         with contextlib.suppress(OSError, ValueError), open(path, encoding="ascii") as file:
             limit = min(limit, int(file.read()))
+    if sys.platform != "win32":
+        import resource
+
+        caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+        limit = min([limit, *(cap for cap in caps if cap != resource.RLIM_INFINITY)])
     return limit
 
 
@@ -127,7 +133,7 @@ def require_memory(numbers: float, job: str, advice: str) -> None:
     needed, available = 8 * numbers, _host_memory()
     if needed > available:
         raise SizeError(
-            f"{job} needs about {needed / 2**30:,.1f} GiB of memory, and this machine has "
+            f"{job} needs about {needed / 2**30:,.1f} GiB of memory, and this process may have "
             f"{available / 2**30:,.1f} GiB. {advice}"
         )
 

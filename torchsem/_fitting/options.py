@@ -53,6 +53,7 @@ def checked_options(
     test: str = "auto",
 ) -> FitOptions:
     """The arguments are those of `SEMModule.fit`."""
+    estimator = estimator.lower() if isinstance(estimator, str) else estimator
     check_choice("standardize", standardize, (True, False))
     check_choice("missing", missing, ("listwise", "two_stage", "fiml", "pairwise"))
     check_choice("test", test, TESTS)

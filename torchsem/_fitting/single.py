@@ -64,7 +64,7 @@ def result_of(solved: Solved, source: Source, options: FitOptions) -> SEMResult:
         *_option_notes(fit, options),
     )
     return SEMResult(
-        float(solution.value),
+        0.0 if solution.value.abs() <= solution.rounding_error else float(solution.value),
         bool(solved.converged),
         int(solution.iterations),
         options.estimator.name if has_theory else ORIGINAL_MDSEM,
