@@ -14,6 +14,7 @@ from torchsem._results.comparison import compare
 from torchsem._results.diagram import Diagram
 from torchsem._results.path import PathResult
 from torchsem._results.result import SEMResult
+from torchsem._results.saved import SavedResult, load_result
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._version import __version__
 from torchsem._workflows.compare_solvers import compare_solvers
@@ -54,12 +55,14 @@ __all__ = [
     "SEMModule",
     "SEMResult",
     "SEMWarning",
+    "SavedResult",
     "SizeError",
     "SpecError",
     "__version__",
     "bw_squared",
     "compare",
     "compare_solvers",
+    "load_result",
     "mdsem",
     "measurement_invariance",
 ]

@@ -19,7 +19,7 @@ from torchsem._module.sem import SEMModule
 from torchsem._notes import check_choice, optional, warn_unused
 from torchsem._results.diagram import DIAGRAM_TYPES
 from torchsem._results.result import SEMResult
-from torchsem._results.summary import printable
+from torchsem._results.text import printable
 from torchsem._structure.report import SCALES
 from torchsem._version import __version__
 from torchsem._workflows.invariance import measurement_invariance

@@ -1,229 +1,160 @@
-"""Where a path diagram's boxes, curves and numbers go. Lengths are in points.
+"""A path diagram's curves and numbers. Each takes the option that covers least of the rest."""
 
-Causes stand on the left and outcomes on the right, with each factor's indicators in the
-outer column beside it. A curve bends only to pass a shape that would be in its way.
-"""
-
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
-from torchsem._results.summary import width
+from torchsem._results.diagram_places import place
+from torchsem._results.diagram_scene import FONT, Array, Curve, Label, Link, Scene, Shape
+from torchsem._results.text import width
 
-Array = NDArray[Any]
-
-FONT, SMALL_FONT = 11.0, 9.0
-_ROW, _COLUMN, _FAN, _STUB = 30.0, 150.0, 105.0, 14.0
-
-
-class Link(NamedTuple):
-    """A parameter to draw: a path from `source` to `target`, a covariance or a variance."""
-
-    source: str
-    target: str
-    op: str
-    text: str
-    size: float
-    is_fixed: bool
+_STUB, _MEAN_STUB = 14.0, 46.0  # The arrows of a variance and of a mean.
+_STEPS = np.linspace(0, 1, 401)[:, None]
+_BENDS = (0.2, 0.3, 0.4, 0.12, 0.5, 0.6)  # as shares of a curve's length
+_COVERS_A_SHAPE, _TOUCHES_A_CURVE = 1000, 10  # Costs; a place away from the best costs about 1.
+_CLEARANCE = 14.0  # Nearer than this to another curve, a number might be taken for its own.
 
 
-@dataclass
-class Shape:
-    name: str
-    is_factor: bool
-    centre: Array = field(default_factory=lambda: np.zeros(2))
-    half: Array = field(default_factory=lambda: np.zeros(2))
-    side: int = 0  # −1 or 1 for an indicator in the left or right column
-
-    def holds(self, points: Array, margin: float = 0.0) -> Array:
-        offset = np.abs(points - self.centre) / (self.half + margin)
-        return np.hypot(*offset.T) < 1 if self.is_factor else offset.max(-1) < 1
+def _edge(shape: Shape, towards: Array) -> Array:
+    """Where a path meets a variable: an indicator's are gathered at the middle of one side."""
+    axis = abs(shape.outward)
+    offset = axis @ (towards - shape.centre)
+    return shape.centre + axis * shape.half * np.sign(offset) * (abs(offset) > axis @ shape.half)
 
 
-class Curve(NamedTuple):
-    points: Array
-    heads: int  # 1 at the end, or 2 at both ends
-    dashed: bool
+def _crossings(points: Array, scene: Scene) -> int:
+    coarse = points[::16]
+    near = (np.abs(curve.points[::8, None] - coarse).max(-1).min() < 6 for curve in scene.curves)
+    return sum(near)
 
 
-class Label(NamedTuple):
-    text: str
-    centre: Array
-
-    @property
-    def half(self) -> Array:
-        return np.array([0.29 * SMALL_FONT * len(self.text) + 1.5, 0.6 * SMALL_FONT])
-
-
-class Scene(NamedTuple):
-    shapes: list[Shape]
-    curves: list[Curve]
-    labels: list[Label]
-
-    def bounds(self) -> tuple[Array, Array]:
-        boxes: list[Shape | Label] = [*self.shapes, *self.labels]
-        corners = [box.centre + sign * box.half for box in boxes for sign in (-1, 1)]
-        points = np.vstack([*corners, *(curve.points for curve in self.curves)])
-        return points.min(0) - 8, points.max(0) + 8
-
-
-def _ranks(names: Sequence[str], paths: Iterable[Link]) -> dict[str, int]:
-    """The longest chain of causes behind each variable; a loop is cut where it is met."""
-    causes: dict[str, set[str]] = {name: set() for name in names}
-    for link in paths:
-        if link.source in causes and link.target in causes:
-            causes[link.target].add(link.source)
-    ranks: dict[str, int] = {}
-    while waiting := [name for name in names if name not in ranks]:
-        ready = [name for name in waiting if causes[name] <= ranks.keys()]
-        for name in ready or [max(waiting, key=lambda name: len(causes[name] & ranks.keys()))]:
-            ranks[name] = 1 + max((ranks[c] for c in causes[name] if c in ranks), default=-1)
-    return ranks
-
-
-def _place(shapes: dict[str, Shape], paths: Sequence[Link]) -> None:
-    owner: dict[str, str] = {}
-    for link in sorted(paths, key=lambda link: -abs(link.size)):
-        if link.op == "=~" and not shapes[link.target].is_factor:
-            owner.setdefault(link.target, link.source)
-    inner = [name for name in shapes if name not in owner]
-    items = {name: [x for x in shapes if owner.get(x) == name] for name in inner}
-    ranks = _ranks(inner, paths)
-    is_flat = not any(ranks.values())
-    right = {name for name in inner if items[name] and (ranks[name] or is_flat)}
-    for _ in range(max(ranks.values())):
-        right |= {k.target for k in paths if k.source in right and k.target in ranks}
-    last = 1 + max((ranks[name] for name in inner if name not in right), default=-1)
-    columns: dict[int, list[str]] = {}
-    for name in sorted(inner, key=ranks.__getitem__):
-        columns.setdefault(last if name in right else ranks[name], []).append(name)
-    widest = max(shape.half[0] for shape in shapes.values())
-    for column, names in columns.items():
-        heights = [max(len(items[name]) + 0.6, 2.6) * _ROW for name in names]
-        top = -sum(heights) / 2
-        if (
-            0 < column < max(columns) and len(names) == 1
-        ):  # A lone mediator leaves the direct path clear.
-            top -= 2.4 * _ROW * (-1) ** (column + 1)
-        x, side = column * (_COLUMN + 2 * widest - 50), 1 if column == last else -1
-        half = max((shapes[item].half[0] for name in names for item in items[name]), default=0)
-        for name, height in zip(names, heights, strict=True):
-            shapes[name].centre = np.array([x, top + height / 2])
-            for k, item in enumerate(items[name]):
-                offset = [side * (widest + _FAN + half), (k - (len(items[name]) - 1) / 2) * _ROW]
-                shape = shapes[item]
-                shape.centre, shape.side, shape.half[0] = shapes[name].centre + offset, side, half
-            top += height
-
-
-def _bent(start: Array, end: Array, bulge: Array) -> Array:
-    t = np.linspace(0, 1, 161)[:, None]
-    return start + (end - start) * t + 4 * t * (1 - t) * bulge
-
-
-def _outer_arc(a: Shape, b: Shape, lane: int) -> Array:
-    """Half an ellipse beyond the residuals' numbers. Each arc has a lane of its own."""
-    angle = np.linspace(0, np.pi, 161)
-    x = a.centre[0] + a.side * (a.half[0] + _STUB + 28 + (22 + 19 * lane) * np.sin(angle))
-    return np.stack([x, a.centre[1] + (b.centre - a.centre)[1] * (1 - np.cos(angle)) / 2], 1)
-
-
-def _route(link: Link, shapes: dict[str, Shape], bends: Sequence[float]) -> Array:
-    a, b = shapes[link.source], shapes[link.target]
-    start, end = (
-        s.centre - np.array([s.side * s.half[0], 0]) * (s.side * (s.centre - o.centre)[0] > 0)
-        for s, o in ((a, b), (b, a))
-    )
+def _route(link: Link, a: Shape, b: Shape, scene: Scene, is_mutual: bool) -> Array:
+    start, end = _edge(a, b.centre), _edge(b, a.centre)
     normal = (end - start)[::-1] * np.array([1, -1])
-    others = [shape for shape in shapes.values() if shape is not a and shape is not b]
-    options = [_bent(start, end, bend * normal) for bend in bends]
-    hits = []
-    for points in options:
-        hits.append(sum(bool(shape.holds(points, 3).any()) for shape in others))
-        if not hits[-1]:
+    # A covariance bends away from the middle of the picture, if all else is equal.
+    middle = np.mean([shape.centre for shape in scene.shapes], 0)
+    away = 1 if normal @ (start + end - 2 * middle) >= 0 else -1
+    bends = [sign * size for sign in (away, -away) for size in _BENDS]
+    bends = bends if link.op == "~~" else [0.12, 0.25] if is_mutual else [0.0, *bends]
+    others, options = [x for x in scene.shapes if x is not a and x is not b], []
+    for k, bend in enumerate(bends):
+        points = start + (end - start) * _STEPS + 4 * _STEPS * (1 - _STEPS) * bend * normal
+        points = points[~(a.holds(points) | b.holds(points))]
+        hits = sum(bool(shape.holds(points, 4).any()) for shape in others)
+        if not hits and not bend:
+            return points
+        cost = _COVERS_A_SHAPE * hits + _TOUCHES_A_CURVE * _crossings(points, scene) + k
+        options.append((cost, points))
+    return min(options, key=lambda option: option[0])[1]
+
+
+def _outer_arc(a: Shape, b: Shape, lane: int, longest_text: float) -> Array:
+    """Half an ellipse beyond the residuals' numbers. Each arc has a lane of its own."""
+    angle, axis = np.pi * _STEPS, abs(a.outward)
+    clear = axis @ (a.half + np.array([2 * longest_text, FONT])) + _STUB + 4
+    along = a.centre + (b.centre - a.centre) * (1 - np.cos(angle)) / 2
+    return along + a.outward * (clear + (22 + (15 + 9 * axis[0]) * lane) * np.sin(angle))
+
+
+def _cost(centre: Array, half: Array, scene: Scene, own: Curve | None = None) -> float:
+    """Of putting a box here."""
+    boxes: list[Shape | Label] = [*scene.shapes, *scene.labels]
+    covered = sum((abs(box.centre - centre) < box.half + half + 1).all() for box in boxes)
+    others = (curve.points for curve in scene.curves if curve is not own)
+    gaps = np.array([(np.abs(points - centre) - half).max(1).min() for points in others])
+    nearness = (1 - gaps.clip(0, _CLEARANCE) / _CLEARANCE).sum()
+    return float(_COVERS_A_SHAPE * covered + _TOUCHES_A_CURVE * (gaps < 1.5).sum() + nearness)
+
+
+def _label_on(curve: Curve, text: str, is_loading: bool, scene: Scene) -> Label:
+    best, reluctance = (0.66, 8) if is_loading else (0.5, 2)  # Loadings look best in a line.
+    least, found = np.inf, None
+    for share in sorted(np.arange(0.17, 0.85, 0.03), key=lambda share: abs(share - best)):
+        if (detour := reluctance * abs(share - best)) >= least:
             break
-    points = options[int(np.argmin(hits))]
-    return points[~(a.holds(points) | b.holds(points))]
+        label = Label(text, curve.points[int(share * len(curve.points))])
+        if (cost := detour + _cost(label.centre, label.half, scene, curve)) < least:
+            least, found = cost, label
+    assert found is not None
+    return found
 
 
-def _bends(link: Link, shapes: dict[str, Shape], pairs: set[tuple[str, str]]) -> list[float]:
-    """Bulges to try, as shares of the curve's length."""
-    a, b = shapes[link.source], shapes[link.target]
-    leftward = -1.0 if b.centre[1] > a.centre[1] else 1.0
-    has_left_items = any(s.side < 0 for s in shapes.values()) and a.centre[0] == b.centre[0] == 0
-    sign = -leftward if has_left_items else leftward
-    curved = [sign * size for size in (0.2, 0.3, 0.4)] + [-sign * size for size in (0.2, 0.3, 0.4)]
-    if link.op == "~~":
-        return curved[1:]
-    return [0.12, 0.25] if (link.target, link.source) in pairs else [0.0, *curved]
-
-
-def _spot(text: str, points: Array, scene: Scene, others: Array, first: float) -> Label:
-    """The place along a curve where its number covers least."""
-    shares = [first, *(first + sign * step for step in (0.1, 0.2, 0.3) for sign in (-1, 1))]
-    options = [Label(text, points[int(np.clip(t, 0.12, 0.85) * len(points))]) for t in shares]
-
-    def clutter(label: Label) -> int:
-        boxes: list[Shape | Label] = [*scene.labels, *scene.shapes]
-        covered = sum((abs(x.centre - label.centre) < x.half + label.half).all() for x in boxes)
-        return 100 * int(covered) + int((np.abs(others - label.centre) < label.half).all(1).any())
-
-    return min(options, key=clutter)
-
-
-def _add_variance(link: Link, shape: Shape, scene: Scene, lines: Array) -> None:
-    """A short arrow into the variable, from the side that is freest."""
-    angles = np.radians([-90, 90, -55, 55, -125, 125, 0, 180])
-    ways = (
-        [np.array([float(shape.side), 0.0])]
-        if shape.side
-        else np.stack([np.cos(angles), np.sin(angles)], 1)
+def _stub(link: Link, shape: Shape, scene: Scene) -> Label:
+    """A short arrow into the variable from its freest side: of a variance, or of a mean."""
+    is_mean, options = link.op == "~1", []
+    angles = np.radians(
+        [-90, 90, 180, 0, -135, -45, 135, 45, -112, -68, 112, 68, -158, -22, 158, 22]
     )
-    options = []
-    for way in ways:
+    ways = list(np.stack([np.cos(angles), np.sin(angles)], 1))
+    is_outermost = shape.outward.any() and not shape.has_factors_on_both_sides
+    for way in [shape.outward] if is_outermost and not is_mean else ways:
         ray = shape.centre + np.arange(0, shape.half.sum() + 2, 0.25)[:, None] * way
-        tip = ray[~shape.holds(ray)][0]
-        half = Label(link.text, tip).half
-        label = Label(link.text, tip + way * (_STUB + 1 + abs(way) @ half))
-        crowded = (np.abs(lines - (label.centre + tip) / 2) < half + 8).all(1).any()
-        options.append((bool(crowded), np.stack([tip + way * _STUB, tip]), label))
-    _, points, label = min(options, key=lambda option: option[0])
+        tip, half = ray[~shape.holds(ray)][0], Label(link.text, way).half
+        length = _MEAN_STUB if is_mean else _STUB - 4 * shape.has_factors_on_both_sides
+        points = tip + way * length * _STEPS[::-20]
+        boxes = [(points[0] + way * (2 + abs(way) @ half), half)]
+        if is_mean:
+            boxes = [
+                (points[8], half),
+                (points[0] + 8 * way / abs(way).max(), np.array([12.0, 12.0])),
+            ]
+        cost = sum(_cost(*box, scene) for box in [*boxes, (points[5], np.ones(2))])
+        cost += len(options) / 50  # Between equals, the earlier direction wins.
+        options.append((cost, points, [centre for centre, _ in boxes]))
+        if cost < 0.5:
+            break
+    _, points, centres = min(options, key=lambda option: option[0])
     scene.curves.append(Curve(points, 1, link.is_fixed))
-    scene.labels.append(label)
+    scene.shapes.extend(Shape("1", "constant", np.array([8.0, 8.0]), x) for x in centres[1:])
+    return Label(link.text, centres[0])
 
 
 def lay_out(observed: Sequence[str], factors: Sequence[str], links: Sequence[Link]) -> Scene:
-    shapes = {name: Shape(name, name in factors) for name in (*factors, *observed)}
-    for shape in shapes.values():
-        text = 0.31 * FONT * width(shape.name)
-        shape.half = np.array(
-            [max(text + 12, 27), 18.0] if shape.is_factor else [max(text + 6, 17), 10.0]
-        )
-    paths = [link for link in links if link.op != "~~"]
-    _place(shapes, paths)
+    shapes = {}
+    for name in (*factors, *observed):
+        text = 0.31 * FONT * width(name)
+        half = [max(text + 12, 27), 18.0] if name in factors else [max(text + 6, 17), 10.0]
+        shapes[name] = Shape(name, "factor" if name in factors else "observed", np.array(half))
+    paths = [link for link in links if link.op in ("=~", "~")]
+    place(shapes, paths)
     scene, pairs = Scene(list(shapes.values()), [], []), {(k.source, k.target) for k in paths}
-    between = [link for link in links if link.source != link.target]
-    ends = {link: (shapes[link.source], shapes[link.target]) for link in between}
-    outer = [k for k, (a, b) in ends.items() if k.op == "~~" and a.side and a.side == b.side]
-    outer.sort(key=lambda k: abs(ends[k][0].centre[1] - ends[k][1].centre[1]))
+    own = [link for link in links if link.source == link.target]
+    longest = max((Label(link.text, np.zeros(2)).half[0] for link in own), default=0)
+
+    def length(link: Link) -> float:
+        return float(np.hypot(*shapes[link.source].centre - shapes[link.target].centre))
+
+    covariances = sorted((k for k in links if k.op == "~~" and k.source != k.target), key=length)
+    between = [*paths, *covariances]
+    arcs: list[tuple[int, float, float, Array]] = []  # lane, extent and direction
     for link in between:
-        if link in outer:
-            lane = sum(ends[k][0].side == ends[link][0].side for k in outer[: outer.index(link)])
-            points = _outer_arc(*ends[link], lane)
+        a, b = shapes[link.source], shapes[link.target]
+        in_line = a.outward @ b.outward > 0 and abs(a.outward @ (a.centre - b.centre)) < 1
+        if link.op == "~~" and in_line and not a.has_factors_on_both_sides:
+            low, high = sorted(abs(a.outward[::-1]) @ x.centre for x in (a, b))
+            taken = {k for k, x, y, way in arcs if x < high and low < y and way @ a.outward > 0}
+            arcs.append((min(set(range(len(taken) + 1)) - taken), low, high, a.outward))
+            points = _outer_arc(a, b, arcs[-1][0], longest)
         else:
-            points = _route(link, shapes, _bends(link, shapes, pairs))
+            points = _route(link, a, b, scene, (link.target, link.source) in pairs)
         scene.curves.append(Curve(points, 1 + (link.op == "~~"), link.is_fixed))
-    lines = np.vstack([np.empty((0, 2)), *(curve.points[::2] for curve in scene.curves)])
-    owners = np.repeat(np.arange(len(between)), [len(curve.points[::2]) for curve in scene.curves])
-    for link in links:
-        if link.source == link.target:
-            _add_variance(link, shapes[link.source], scene, lines)
-    for k, link in enumerate(between):
-        first = 0.62 if link.op == "=~" and shapes[link.target].side else 0.5
-        scene.labels.append(
-            _spot(link.text, scene.curves[k].points, scene, lines[owners != k], first)
-        )
-    return scene
+    for link in own:
+        scene.labels.append(_stub(link, shapes[link.source], scene))
+    for link, curve in zip(between, scene.curves, strict=False):
+        is_loading = link.op == "=~" and bool(shapes[link.target].outward.any())
+        scene.labels.append(_label_on(curve, link.text, is_loading, scene))
+    return scene._replace(labels=[*scene.labels[len(own) :], *scene.labels[: len(own)]])
+
+
+def in_panels(panels: Sequence[tuple[str, Scene]], caption: str) -> Scene:
+    """Side by side if they are tall, and otherwise one below the other. Each has its title."""
+    whole, titles = Scene([], [], []), []
+    limits = np.array([scene.bounds() for _, scene in panels])
+    low, size = limits[:, 0].min(0), limits[:, 1].max(0) - limits[:, 0].min(0)
+    step = (size + 3 * FONT) * ([1, 0] if size[1] > size[0] else [0, 1])
+    for k, (title, scene) in enumerate(panels):
+        whole.include(scene, k * step)
+        titles += [Label(title, low + k * step + [size[0] / 2, -FONT / 2], FONT + 1)] * bool(title)
+    low, high = whole.bounds()
+    titles += [Label(caption, np.array([(low + high)[0] / 2, high[1] + FONT / 2]))] * bool(caption)
+    return whole._replace(labels=whole.labels + titles)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torchsem._notes import optional
-from torchsem._results.summary import printable
+from torchsem._results.text import printable
 
 if TYPE_CHECKING:
     from pandas import DataFrame

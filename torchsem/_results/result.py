@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -21,13 +22,15 @@ from torchsem._inference.standard_errors import UNROBUST
 from torchsem._inference.tests import SCALED, ChiSquareTest, default_test, test_of_fit
 from torchsem._inference.uncertainty import Uncertainty
 from torchsem._notes import Note, check_choice, check_count, warn_unused
-from torchsem._results import summary, tables
-from torchsem._results.diagram import Diagram, diagram_of
+from torchsem._results import saved, tables
+from torchsem._results.overview import overview
 from torchsem._results.plots import residual_heat_map
+from torchsem._results.reporting import Outline, Reporting
+from torchsem._results.summary import Section
 from torchsem._runtime import computing
 from torchsem._solvers.solution import History
 from torchsem._spec.parser import read_constraints
-from torchsem._spec.table import ParameterTable
+from torchsem._spec.table import FIXED, ParameterTable
 from torchsem._structure.report import SCALES
 from torchsem.errors import OptionError
 
@@ -40,7 +43,7 @@ def status_of(flags: list[str]) -> str:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SEMResult:
+class SEMResult(Reporting):
     """What `SEMModule.fit` returns. Its tensors are float64.
 
     Attributes:
@@ -171,6 +174,8 @@ class SEMResult:
     ) -> "DataFrame":
         """A row for every parameter, fixed ones and `:=` included. Groups count from 1.
 
+        With groups, this and the other tables end in a column `group_label`.
+
         Args:
             scale: "raw"; "latent", with factor variances 1; or "all", with every variance 1.
             level: The intervals' coverage.
@@ -189,14 +194,6 @@ class SEMResult:
         """Direct, indirect and total effects of `rhs` on `lhs`, for every pair that paths link."""
         with self._computing():
             return tables.effects(self.fitted.structure, self._uncertainty, scale, level, ci)
-
-    def _group(self, label: object) -> int:
-        groups = self._table.groups
-        if label is None and len(groups) <= 1:
-            return 0
-        if label not in groups:
-            raise OptionError(f"group= must be one of the model's groups, {list(groups)!r}.")
-        return groups.index(label)
 
     def residuals(self, kind: str = "correlation", *, group: object = None) -> "DataFrame":
         """Sample less implied correlations, or with `kind` "covariance" or "mean" those.
@@ -314,7 +311,8 @@ class SEMResult:
         """Score tests (`mi`) and expected changes (`epc`) of parameters left out, largest first."""
         self.require_regular("modification indices")
         with self._computing():
-            return tables.modification_indices(modification_indices(self.fitted, self.default_test))
+            found = modification_indices(self.fitted, self.default_test)
+            return tables.modification_indices(self._table, found)
 
     def score_tests(self) -> "DataFrame":
         """For each tied parameter and each constraint, the score test of releasing it alone.
@@ -330,25 +328,31 @@ class SEMResult:
             ]
             return tables.score_tests(self._table, sorted(found, key=lambda each: -each.statistic))
 
-    def diagram(self, scale: str = "all", *, group: object = None, digits: int = 2) -> Diagram:
-        """A path diagram with the estimates. Notebooks show it; `save` writes it."""
-        rows = self.estimates(scale)
-        return diagram_of(self._table, rows[rows.group == self._group(group) + 1], digits)
-
     def plot_residuals(self, *, group: object = None, ax: Any = None) -> Any:
         """A heat map of the residual correlations. Returns the matplotlib Figure."""
         return residual_heat_map(self.residuals(group=group), ax)
 
-    def summary(self, scale: str = "raw") -> str:
-        """The fit, its doubts and its estimates as text."""
-        return summary.as_text(self, scale)
+    @cached_property
+    def _outline(self) -> Outline:
+        table = self._table
+        fixed = [row.index == FIXED for row in table.rows] + [False] * len(table.definitions)
+        fixed += [True] * len(tables.unit_scale_factors(self.fitted.structure))
+        remarks = (f"{'Warning' if n.category else 'Note'}: {n.message}" for n in self.remarks)
+        has_errors = self.se_method is not None
+        return Outline(
+            table.observed, table.factors, table.groups, tuple(fixed), has_errors, tuple(remarks)
+        )
 
-    def __str__(self) -> str:
-        return self.summary()
+    def _overview(self) -> list[Section]:
+        return overview(self)
+
+    def _point_estimates(self, scale: str) -> Any:
+        return tables.point_estimates(self.fitted, scale)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the numbers as JSON, which `load_result` reads in this and every later version."""
+        saved.save(self, self._outline, self._overview(), path)
 
     def __repr__(self) -> str:
         numbers = f"loss {self.loss:.6g}, n {self.n}, df {self.df}"
         return f"<SEMResult {self.estimator}: {self.status}, {numbers}>"
-
-    def _repr_html_(self) -> str:
-        return summary.as_html(self)

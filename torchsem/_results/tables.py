@@ -39,6 +39,21 @@ def frame(columns: Mapping[str, Any]) -> "DataFrame":
     )
 
 
+def _labelled(rows: "DataFrame", table: ParameterTable) -> "DataFrame":
+    """A defined parameter belongs to no group."""
+    if table.groups:
+        labels = (None, *table.groups)
+        rows["group_label"] = np.fromiter((labels[g] for g in rows.group), object, len(rows))
+    return rows
+
+
+def unit_scale_factors(structure: Structure) -> list[tuple[str, str, str, int, str]]:
+    """The ordered items' rows of 1, unless the parameter table has rows of its own for them."""
+    table = structure.table
+    items = () if structure.layout.sizes[-1] else table.ordered
+    return [(x, "~*~", x, g + 1, "") for g in range(table.group_count) for x in items]
+
+
 def _with_inference(
     names: Sequence[str], keys: Sequence[Sequence[object]], found: Inferred
 ) -> "DataFrame":
@@ -70,9 +85,7 @@ def estimates(
         (row.lhs, table.written_op(row), row.rhs, row.group + 1, row.label) for row in table.rows
     ]
     keys += [(d.name, ":=", d.expression.text, 0, d.name) for d in table.definitions]
-    scales = [(x, "~*~", x, g + 1, "") for g in range(table.group_count) for x in table.ordered]
-    scales = [] if layout.sizes[-1] else scales  # The table has rows of its own for them.
-    keys += scales
+    keys += (scales := unit_scale_factors(structure))
     derived = structure.tensor(np.pad(layout.is_derived, (0, len(keys) - len(table.rows))))
 
     def values(theta: Tensor) -> Tensor:
@@ -83,7 +96,9 @@ def estimates(
     found = uncertainty.infer(values, level, ci, table.group_count * layout.width, ranges)
     if table.ordered and scale == "raw":  # As in lavaan, these do not count as parameters.
         found = found._replace(se=torch.where(derived, 0 * found.se, found.se))
-    return _with_inference(("lhs", "op", "rhs", "group", "label"), keys, found)
+    return _labelled(
+        _with_inference(("lhs", "op", "rhs", "group", "label"), keys, found), structure.table
+    )
 
 
 def point_estimates(fit: Fitted, scale: str) -> Any:
@@ -104,7 +119,7 @@ def factor_correlations(
         table.group_count * structure.layout.width,
         lambda _: Ranges.within(1.0, len(keys), structure.device),
     )
-    return _with_inference(("lhs", "op", "rhs", "group"), keys, found)
+    return _labelled(_with_inference(("lhs", "op", "rhs", "group"), keys, found), structure.table)
 
 
 def effects(
@@ -132,7 +147,9 @@ def effects(
         return torch.stack([direct, indirect, direct + indirect], -1).flatten(1)
 
     found = uncertainty.infer(values, level, ci, groups * layout.width)
-    return _with_inference(("lhs", "op", "rhs", "group", "effect"), keys, found)
+    return _labelled(
+        _with_inference(("lhs", "op", "rhs", "group", "effect"), keys, found), structure.table
+    )
 
 
 def reliabilities(
@@ -151,7 +168,7 @@ def reliabilities(
     parts = {"se": found.se, "ci_lower": found.lower, "ci_upper": found.upper}
     for first, name in enumerate(("omega", "ave")):
         columns |= {f"{name}_{part}": values[0, first::2] for part, values in parts.items()}
-    return frame(columns)
+    return _labelled(frame(columns), table)
 
 
 def _score_columns(found: Sequence[ScoreTest]) -> dict[str, Any]:
@@ -167,16 +184,16 @@ def _score_columns(found: Sequence[ScoreTest]) -> dict[str, Any]:
     }
 
 
-def modification_indices(found: Sequence[ScoreTest]) -> "DataFrame":
+def modification_indices(table: ParameterTable, found: Sequence[ScoreTest]) -> "DataFrame":
     columns = _score_columns(found) | {"sepc_all": [each.standardised_change for each in found]}
-    return frame(columns).rename(columns={"statistic": "mi"})
+    return _labelled(frame(columns).rename(columns={"statistic": "mi"}), table)
 
 
 def score_tests(table: ParameterTable, found: Sequence[ScoreTest]) -> "DataFrame":
     rows, tied_to = frame(_score_columns(found)), ties(table)
     rows.insert(4, "tied_to", [tied_to.get(each.row, "") for each in found])
     rows.insert(6, "df", 1)
-    return rows
+    return _labelled(rows, table)
 
 
 def mean_residuals(fit: Fitted, group: int, robust: bool) -> "DataFrame":
@@ -216,4 +233,5 @@ def r_squared(fit: Fitted) -> "DataFrame":
     g, j = np.nonzero(explained)
     unexplained = structure.row_values(fit.matrices)[0, layout.variance_row[g, j]]
     share = unexplained / structure.total_variances(fit.matrices)[0, g, j]
-    return frame({"variable": [layout.names[k] for k in j], "group": g + 1, "r2": 1 - share})
+    rows = frame({"variable": [layout.names[k] for k in j], "group": g + 1, "r2": 1 - share})
+    return _labelled(rows, structure.table)

@@ -11,7 +11,7 @@ from torchsem._notes import check_choice, warn_unused
 from torchsem._spec.model_spec import ModelSpec
 from torchsem.errors import DataError
 from torchsem.io._cells import is_number, tidy
-from torchsem.io._delimited import delimiter_of, records
+from torchsem.io._delimited import records
 from torchsem.io._encoding import read_text
 from torchsem.io._formats import excel_cells, kind_of, labelled_table
 from torchsem.io._layout import with_wanted_names

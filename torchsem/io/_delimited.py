@@ -155,7 +155,9 @@ class DelimitedFile:
             while block := raw.read(SAMPLE_BYTES):
                 if b'"' in block:
                     return False
-                count += np.count_nonzero(np.frombuffer(block, np.uint8) == ord(self.delimiter))
+                count += int(
+                    np.count_nonzero(np.frombuffer(block, np.uint8) == ord(self.delimiter))
+                )
         return count == len(table) * (table.shape[1] - 1)  # No row is longer than the table.
 
     def _check(self, line: int, row: list[str]) -> None:

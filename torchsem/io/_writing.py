@@ -1,22 +1,13 @@
-"""Files that are written whole, and that a spreadsheet opens without running anything."""
+"""Tables as files that a spreadsheet opens without running anything."""
 
-import contextlib
-import uuid
-from collections.abc import Iterator
+import json
+import math
 from pathlib import Path
 
 import pandas as pd
 
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A draft to write, which then takes the file's place, so that a kill leaves no half file."""
-    draft = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
-    try:
-        yield draft
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+from torchsem._files import replacing
+from torchsem._results.reports import write_workbook
 
 
 def _as_text(cell: object) -> object:
@@ -31,3 +22,22 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
         table[name] = table[name].map({cell: _as_text(cell) for cell in table[name].unique()})
     with replacing(path) as draft:
         table.to_csv(draft, index=False)
+
+
+def write_table(table: pd.DataFrame, path: Path, title: str) -> None:
+    """As .csv, .json or .xlsx."""
+    if path.suffix.lower() == ".csv":
+        write_csv(table, path)
+        return
+    with replacing(path) as draft:
+        if path.suffix.lower() == ".xlsx":
+            write_workbook({title: table}, draft)
+            return
+        rows = [
+            {
+                k: None if isinstance(x, float) and not math.isfinite(x) else x
+                for k, x in row.items()
+            }
+            for row in table.to_dict("records")
+        ]
+        draft.write_text(json.dumps(rows, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")

@@ -15,11 +15,12 @@ import torch
 import torch.distributed as dist
 from tqdm import tqdm
 
+from torchsem._files import replacing
 from torchsem._notes import optional, warn
 from torchsem._runtime import computing, has_peers, parallel_map, require_memory, worker_count
 from torchsem._solvers.objective import numbers_per_problem
 from torchsem.errors import OptionError, OptionWarning
-from torchsem.io._writing import replacing, write_csv
+from torchsem.io._writing import write_csv
 from torchsem.studies import _figures
 from torchsem.studies._config import Config, Distribution, read_config
 from torchsem.studies._replicate import Arrays, Experiment

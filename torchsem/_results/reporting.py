@@ -1,0 +1,163 @@
+"""What a fresh result and a loaded one both offer: the summary, the diagram and reports."""
+
+import os
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from torchsem._files import replacing
+from torchsem._notes import check_choice
+from torchsem._results import reports, summary, tables
+from torchsem._results.diagram import Diagram, diagram_of
+from torchsem._results.summary import Section
+from torchsem.errors import OptionError
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_MOST_DRAWN = 80  # A report's diagram of more variables could not be read.
+
+
+class Outline(NamedTuple):
+    """What the tables do not say of a result."""
+
+    observed: tuple[str, ...]
+    factors: tuple[str, ...]
+    groups: tuple[Any, ...]
+    fixed: tuple[bool, ...]  # for each row of the estimates
+    has_errors: bool
+    remarks: tuple[str, ...]
+
+
+class Reporting(ABC):
+    @property
+    @abstractmethod
+    def _outline(self) -> Outline: ...
+
+    @abstractmethod
+    def _overview(self) -> list[Section]: ...
+
+    @abstractmethod
+    def estimates(self, scale: str = "raw", *, level: float = 0.95) -> "DataFrame": ...
+
+    @abstractmethod
+    def r_squared(self) -> "DataFrame": ...
+
+    @abstractmethod
+    def fit_indices(self) -> dict[str, float]: ...
+
+    def _point_estimates(self, scale: str) -> Any:
+        return self.estimates(scale).est
+
+    def _group(self, label: object) -> int:
+        groups = self._outline.groups
+        if label is None and len(groups) <= 1:
+            return 0
+        if label not in groups:
+            raise OptionError(f"group= must be one of the model's groups, {list(groups)!r}.")
+        return groups.index(label)
+
+    def _sections(self, scale: str, ci: bool, level: float, r_squared: bool) -> list[Section]:
+        check_choice("ci", ci, (True, False))
+        check_choice("r_squared", r_squared, (True, False))
+        outline, groups = self._outline, [str(label) for label in self._outline.groups]
+        rows = self.estimates(scale, level=level).assign(
+            fixed=outline.fixed,
+            std_lv=self._point_estimates("latent"),
+            std_all=self._point_estimates("all"),
+        )
+        return [
+            *self._overview(),
+            *summary.estimate_sections(rows, groups, outline.has_errors, level, ci),
+            *(summary.r_squared_sections(self.r_squared(), groups) if r_squared else ()),
+        ]
+
+    def summary(
+        self, scale: str = "raw", *, ci: bool = False, level: float = 0.95, r_squared: bool = False
+    ) -> str:
+        """The fit, its doubts and its estimates as text.
+
+        Args:
+            scale: As in `estimates`.
+            ci: Add confidence intervals, of coverage `level`. Defined parameters always have them.
+            r_squared: Add the share of each indicator's and outcome's variance that is explained.
+        """
+        return summary.as_text(self._sections(scale, ci, level, r_squared), self._outline.remarks)
+
+    def diagram(
+        self, scale: str = "auto", *, group: object = None, digits: int = 2, stars: bool = False
+    ) -> Diagram:
+        """A path diagram with the estimates. Notebooks show it; `save` writes it.
+
+        Args:
+            scale: As in `estimates`. "auto" is "all", but "raw" if a factor's several loadings
+                are all fixed, as in a growth curve.
+            group: One group's label. By default each group has a panel.
+            stars: Mark p-values below 0.05, 0.01 and 0.001.
+        """
+        outline = self._outline
+        if stars and not outline.has_errors:
+            raise OptionError("stars=True needs standard errors, and this fit has none.")
+        scale = self._diagram_scale() if scale == "auto" else scale
+        rows = self.estimates(scale).assign(fixed=outline.fixed)
+        titles = dict(enumerate(map(str, outline.groups))) or {0: ""}
+        shown = titles if group is None else [self._group(group)]
+        panels = [(titles[g], rows[rows.group == g + 1]) for g in shown]
+        return diagram_of(outline.observed, outline.factors, panels, digits, stars)
+
+    def _diagram_scale(self) -> str:
+        rows = self.estimates().assign(fixed=self._outline.fixed)
+        loadings = rows[(rows.op == "=~") & (rows.est != 0)].groupby(["group", "lhs"]).fixed
+        return "raw" if (loadings.all() & (loadings.size() > 1)).any() else "all"
+
+    def write(
+        self,
+        path: str | os.PathLike[str],
+        scale: str = "raw",
+        *,
+        level: float = 0.95,
+        stars: bool = False,
+    ) -> None:
+        """Write a report: an Excel workbook (.xlsx), LaTeX tables (.tex) or a page (.html).
+
+        Each has the fit, the warnings, the estimates with their intervals, and R². The page
+        holds the diagram too, with `stars` if asked, and needs no other file.
+        """
+        path, outline = Path(path), self._outline
+        check_choice("the report's file type", suffix := path.suffix.lower(), reports.REPORT_TYPES)
+        if stars and suffix != ".html":
+            raise OptionError("stars=True is for the diagram, which only an .html report has.")
+        with replacing(path) as draft:
+            if suffix == ".xlsx":
+                reports.write_workbook(self._sheets(scale, level), draft)
+                return
+            sections = self._sections(scale, True, level, True)
+            if suffix == ".tex":
+                text = reports.as_latex(sections, outline.remarks)
+            else:
+                is_drawn = len(outline.observed) + len(outline.factors) <= _MOST_DRAWN
+                svg = self.diagram(stars=stars).svg if is_drawn else None
+                text = reports.as_page(
+                    sections, outline.remarks, svg, self._diagram_scale() == "raw"
+                )
+            draft.write_text(text, encoding="utf-8")
+
+    def _sheets(self, scale: str, level: float) -> dict[str, "DataFrame"]:
+        lines = [(title, *row) for title, rows, _ in self._overview() for row in rows]
+        lines += [("Remarks", remark, "") for remark in self._outline.remarks]
+        indices = self.fit_indices()
+        return {
+            "Estimates": self.estimates(scale, level=level),
+            "Standardised": self.estimates("all", level=level),
+            "R-square": self.r_squared(),
+            "Fit": tables.frame(
+                dict(zip(("section", "name", "value"), zip(*lines, strict=True), strict=True))
+            ),
+            "Fit indices": tables.frame({"name": list(indices), "value": list(indices.values())}),
+        }
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._sections("raw", False, 0.95, False), self._outline.remarks)

@@ -1,0 +1,175 @@
+"""A result as a JSON file. It holds the numbers as they were computed, and no rows of data."""
+
+import json
+import math
+import os
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torchsem._files import replacing
+from torchsem._inference.tests import ChiSquareTest
+from torchsem._notes import check_choice
+from torchsem._results import tables
+from torchsem._results.reporting import Outline, Reporting
+from torchsem._results.summary import Section
+from torchsem._structure.report import SCALES
+from torchsem._version import __version__
+from torchsem.errors import DataError, OptionError, SEMError
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_KIND, _FORMAT = "torchsem result", 1
+_VALUES = (
+    *("status", "notes", "n", "df", "loss", "converged", "iterations", "estimator", "solver"),
+    *("se_method", "observed", "parameter_names"),
+)
+_TENSORS = ("theta", "se", "vcov", "implied_cov", "implied_mean", "sample_cov")
+
+
+def _encoded(value: Any) -> Any:
+    """JSON has no NaN or infinity, so each becomes an object that spells it."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: _encoded(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_encoded(each) for each in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": str(value)}
+    return value if value is None or isinstance(value, str | float | int) else str(value)
+
+
+def _decoded(entry: dict[str, Any]) -> Any:
+    return float(entry["float"]) if entry.keys() == {"float"} else entry
+
+
+def save(
+    result: Any, outline: Outline, overview: list[Section], path: str | os.PathLike[str]
+) -> None:
+    def optional(compute: Any) -> Any:
+        """Or the reason why this fit has none."""
+        try:
+            return compute()
+        except SEMError as error:
+            return str(error)
+
+    found = {f"estimates {scale}": result.estimates(scale) for scale in SCALES}
+    found |= {f"effects {scale}": result.effects(scale) for scale in SCALES}
+    found |= {"r_squared": result.r_squared(), "factor_correlations": result.factor_correlations()}
+    record = {
+        "kind": _KIND,
+        "format": _FORMAT,
+        "written_by": __version__,
+        "values": {name: getattr(result, name) for name in (*_VALUES, *_TENSORS)},
+        "outline": outline._asdict(),
+        "overview": overview,
+        "test": optional(lambda: asdict(result.test())),
+        "fit_indices": optional(result.fit_indices),
+        "tables": {name: table.to_dict("list") for name, table in found.items()},
+    }
+    with replacing(Path(path)) as draft:
+        draft.write_text(json.dumps(_encoded(record), allow_nan=False), encoding="utf-8")
+
+
+class SavedResult(Reporting):
+    """What `load_result` returns: the numbers of an `SEMResult`, under the same names.
+
+    It has that result's status, notes, counts, tensors and tables, with 95% intervals. What
+    needs the data, such as another test or modification indices, needs the fit again.
+    """
+
+    status: str
+    notes: tuple[str, ...]
+    n: int
+    df: int
+    loss: float
+    converged: bool
+    iterations: int
+    estimator: str
+    solver: str
+    se_method: str | None
+    observed: tuple[str, ...]
+    parameter_names: tuple[str, ...]
+    theta: Tensor
+    se: Tensor
+    vcov: Tensor | None
+    implied_cov: Tensor
+    implied_mean: Tensor | None
+    sample_cov: Tensor
+
+    def __init__(self, record: dict[str, Any]) -> None:
+        self._record = record
+        for name in (*_VALUES, *_TENSORS):
+            if isinstance(value := record["values"][name], list):
+                is_tensor = name in _TENSORS
+                value = (
+                    torch.tensor(value, dtype=torch.float64, device="cpu")
+                    if is_tensor
+                    else tuple(value)
+                )
+            setattr(self, name, value)
+
+    @property
+    def _outline(self) -> Outline:
+        stored = self._record["outline"].items()
+        fields: dict[str, Any] = {k: tuple(x) if isinstance(x, list) else x for k, x in stored}
+        return Outline(**fields)
+
+    def _overview(self) -> list[Section]:
+        return [
+            Section(title, list(map(tuple, rows))) for title, rows, _ in self._record["overview"]
+        ]
+
+    def _table(self, name: str, level: float = 0.95) -> "DataFrame":
+        if level != 0.95:
+            raise OptionError("A saved result has only its 95% intervals.")
+        return tables.frame(self._record["tables"][name])
+
+    def _entry(self, name: str) -> Any:
+        if isinstance(entry := self._record[name], str):
+            raise OptionError(entry)
+        return entry
+
+    def estimates(self, scale: str = "raw", *, level: float = 0.95) -> "DataFrame":
+        check_choice("scale", scale, SCALES)
+        return self._table(f"estimates {scale}", level)
+
+    def effects(self, scale: str = "raw") -> "DataFrame":
+        check_choice("scale", scale, SCALES)
+        return self._table(f"effects {scale}")
+
+    def factor_correlations(self) -> "DataFrame":
+        return self._table("factor_correlations")
+
+    def r_squared(self) -> "DataFrame":
+        return self._table("r_squared")
+
+    def test(self) -> ChiSquareTest:
+        return ChiSquareTest(**self._entry("test"))
+
+    def fit_indices(self) -> dict[str, float]:
+        return dict(self._entry("fit_indices"))
+
+    def __repr__(self) -> str:
+        return f"<SavedResult {self.estimator}: {self.status}, n {self.n}, df {self.df}>"
+
+
+def load_result(path: str | os.PathLike[str]) -> SavedResult:
+    """A result that `SEMResult.save` wrote, in this version or an earlier one."""
+    try:
+        record = json.loads(Path(path).read_bytes(), object_hook=_decoded)
+        if record["kind"] != _KIND:
+            raise ValueError
+        if record["format"] != _FORMAT:
+            raise DataError(f"The result has format {record['format']}, from a later torchsem.")
+        return SavedResult(record)
+    except DataError:
+        raise
+    except OSError as error:
+        raise DataError(f"Cannot read {os.fspath(path)}: {error.strerror}.") from None
+    except (ValueError, KeyError, TypeError):
+        raise DataError(f"{os.fspath(path)} does not hold a saved result.") from None

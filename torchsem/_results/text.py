@@ -1,0 +1,26 @@
+"""Names and numbers as they are printed."""
+
+import math
+import unicodedata
+
+
+def printable(text: str) -> str:
+    """Without control characters, which a terminal or an XML parser would act on."""
+    return "".join("\ufffd" if unicodedata.category(c) in ("Cc", "Cs", "Cn") else c for c in text)
+
+
+def width(text: str) -> int:
+    """In terminal cells."""
+    wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
+    return len(text) + wide - sum(unicodedata.combining(c) > 0 for c in text)
+
+
+def number(value: float, digits: int = 3) -> str:
+    if math.isnan(value):
+        return "NA"
+    plain = value == 0 or 10.0**-digits / 2 <= abs(value) < 1e6 or abs(value) < 1e-13
+    return f"{round(value, digits) + 0.0:.{digits}f}" if plain else f"{value:.2e}"
+
+
+def fixed(value: float) -> str:
+    return number(round(value, 3))
