@@ -1,38 +1,51 @@
 """Structural equation modelling as a differentiable PyTorch layer."""
 
 import importlib
+import os
+import sys
 from types import ModuleType
 
-from torchsem import mdsem
-from torchsem._inference.tests import ChiSquareTest
-from torchsem._linalg.bures import bw_squared
-from torchsem._module.loss import BWLoss
-from torchsem._module.sem import SEMModule
-from torchsem._moments.running import RunningMoments
-from torchsem._results.batch import BatchResult
-from torchsem._results.comparison import compare
-from torchsem._results.diagram import Diagram
-from torchsem._results.path import PathResult
-from torchsem._results.result import SEMResult
-from torchsem._results.saved import SavedResult, load_result
-from torchsem._spec.model_spec import ModelSpec
-from torchsem._version import __version__
-from torchsem._workflows.compare_solvers import compare_solvers
-from torchsem._workflows.invariance import Invariance, measurement_invariance
-from torchsem.errors import (
-    BoundaryWarning,
-    ConvergenceWarning,
-    DataError,
-    DataWarning,
-    IdentificationWarning,
-    ModelSyntaxError,
-    OptionError,
-    OptionWarning,
-    SEMError,
-    SEMWarning,
-    SizeError,
-    SpecError,
-)
+
+def _is_the_command() -> bool:
+    """It answers --help without loading torch. Any other program gets all at once, since
+    importing registers the operators that an exported model needs."""
+    if sys.argv[:1] == ["-m"]:  # Python is still looking for the module.
+        return sys.orig_argv[-len(sys.argv)] == "torchsem"
+    script = os.path.basename(getattr(sys.modules.get("__main__"), "__file__", None) or "")
+    return script in ("torchsem", "torchsem-script.py")
+
+
+if not _is_the_command():
+    from torchsem import mdsem
+    from torchsem._inference.tests import ChiSquareTest
+    from torchsem._linalg.bures import bw_squared
+    from torchsem._module.loss import BWLoss
+    from torchsem._module.sem import SEMModule
+    from torchsem._moments.running import RunningMoments
+    from torchsem._results.batch import BatchResult
+    from torchsem._results.comparison import compare
+    from torchsem._results.diagram import Diagram
+    from torchsem._results.path import PathResult
+    from torchsem._results.result import SEMResult
+    from torchsem._results.saved import SavedResult, load_result
+    from torchsem._spec.model_spec import ModelSpec
+    from torchsem._version import __version__
+    from torchsem._workflows.compare_solvers import compare_solvers
+    from torchsem._workflows.invariance import Invariance, measurement_invariance
+    from torchsem.errors import (
+        BoundaryWarning,
+        ConvergenceWarning,
+        DataError,
+        DataWarning,
+        IdentificationWarning,
+        ModelSyntaxError,
+        OptionError,
+        OptionWarning,
+        SEMError,
+        SEMWarning,
+        SizeError,
+        SpecError,
+    )
 
 __all__ = [
     "BWLoss",

@@ -81,7 +81,8 @@ def _label_on(curve: Curve, text: str, is_loading: bool, scene: Scene) -> Label:
 
 def _stub(link: Link, shape: Shape, scene: Scene) -> Label:
     """A short arrow into the variable from its freest side: of a variance, or of a mean."""
-    is_mean, options = link.op == "~1", []
+    is_mean = link.op == "~1"
+    options: list[tuple[float, Array, list[Array]]] = []
     angles = np.radians(
         [-90, 90, 180, 0, -135, -45, 135, 45, -112, -68, 112, 68, -158, -22, 158, 22]
     )

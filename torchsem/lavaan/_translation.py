@@ -56,8 +56,7 @@ def _text(model: Any) -> Any:
     return str(model) if isinstance(model, ModelSpec) else model
 
 
-def translated(function: str, model: Any, data: Any, given: Mapping[str, Any]) -> Call:
-    options = {name.replace(".", "_"): value for name, value in given.items()}
+def translated(function: str, model: Any, data: Any, options: Mapping[str, Any]) -> Call:
     check_names(
         f"{function}()", options, [*CONVENTIONS, *ESTIMATION, *_TO_FIT, *_OTHERS, *_ONLY_AS]
     )

@@ -39,10 +39,14 @@ def _canvas(rows: int, columns: int) -> tuple[Any, Any]:
 
 def _lines(grid: Sequence[Sequence[Panel]], procedures: Sequence[str]) -> Any:
     figure, axes = _canvas(len(grid), max(map(len, grid)))
+    first_of: dict[str, Any] = {}  # Panels of the same measure share their axis.
+    every = [panel for panels in grid for panel in panels]
     for panels, row in zip(grid, axes, strict=True):
         for ax in row[len(panels) :]:
             ax.set_axis_off()
         for panel, ax in zip(panels, row, strict=False):
+            if (first := first_of.setdefault(panel.label, ax)) is not ax:
+                ax.sharey(first)
             for k, name in enumerate(procedures):
                 own = panel.rows[panel.rows.procedure == name].sort_values("n")
                 style = {
@@ -53,9 +57,11 @@ def _lines(grid: Sequence[Sequence[Panel]], procedures: Sequence[str]) -> Any:
                 ax.plot(own.n, own[panel.column], markersize=3.5, linewidth=1.1, **style)
             if panel.target is not None:
                 ax.axhline(panel.target, color="grey", linewidth=0.8, linestyle=":")
-            values = panel.rows[panel.column]
+            values = pd.concat([x.rows[x.column] for x in every if x.label == panel.label])
             is_log = panel.log and values.max() > 10 * values.min() > 0
             ax.set(xlabel="n", ylabel=panel.label, yscale="log" if is_log else "linear")
+            if panel.column == "power":
+                ax.set_ylim(0, 1.02)
             ax.set_title(_plain(panel.title), fontsize=10)
     handles = axes[0, 0].lines[: len(procedures)]
     figure.legend(
@@ -86,6 +92,13 @@ def _conditions(fits: pd.DataFrame, procedures: Sequence[str]) -> Any:
         ax.set(ylabel="log10 condition number", ylim=(0, logs.max() + 0.5))
         ax.set_title(f"{distribution}, n = {n}", fontsize=10)
     return figure
+
+
+def shown_for_power(parameters: pd.DataFrame) -> pd.DataFrame:
+    """The paths and defined parameters if there are any, and at most twelve."""
+    structural = parameters[parameters.block.isin(["paths", "defined"])]
+    rows = structural if len(structural) else parameters
+    return rows[rows.parameter.isin(rows.parameter.unique()[:12])]
 
 
 def _grid(kind: str, tables: Mapping[str, pd.DataFrame], config: Config) -> list[list[Panel]]:
@@ -138,11 +151,10 @@ def _grid(kind: str, tables: Mapping[str, pd.DataFrame], config: Config) -> list
                 )
             )
         else:
-            structural = parameters[parameters.block.isin(["paths", "defined"])]
-            shown = (structural if len(structural) else parameters).groupby("parameter", sort=False)
+            shown = shown_for_power(parameters).groupby("parameter", sort=False)
             panels = [
                 Panel(f"{name}{suffix}", "power", rows, "power", target=0.8) for name, rows in shown
-            ][:12]
+            ]
             grid += [panels[k : k + 4] for k in range(0, len(panels), 4)]
     return grid
 
@@ -156,4 +168,5 @@ def draw(tables: Mapping[str, pd.DataFrame], config: Config, folder: Path) -> No
             if is_boxes
             else _lines(_grid(kind, tables, config), procedures)
         )
-        figure.savefig(folder / f"{kind}.png", dpi=110)
+        for suffix in ("png", "pdf"):
+            figure.savefig(folder / f"{kind}.{suffix}", dpi=110)

@@ -1,0 +1,34 @@
+"""The `torchsem` command. Each subcommand is a module, imported once its arguments are read."""
+
+import importlib
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+
+from torchsem._cli.arguments import parsed
+from torchsem._cli.wording import with_flags
+from torchsem._results.text import printable
+from torchsem.errors import SEMError, SEMWarning
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = parsed(sys.argv[1:] if argv is None else argv)
+
+    def say(kind: str, message: object) -> None:
+        line = printable(str(message).split("\n")[0])
+        line = with_flags(line) if args.command == "fit" else line
+        print(f"torchsem: {kind}: {line}", file=sys.stderr)
+
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A console that lacks a name's letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", SEMWarning)
+        warnings.showwarning = lambda message, *_, **__: say("warning", message)
+        try:
+            return 0 if importlib.import_module(f"{__name__}.{args.command}").run(args) else 3
+        except (SEMError, ImportError, OSError) as error:
+            say("error", error)
+            return 1
+        except KeyboardInterrupt:
+            return 130

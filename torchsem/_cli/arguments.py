@@ -1,0 +1,199 @@
+"""The command's arguments. Nothing here imports torch, so that help and errors come at once."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from torchsem._results.text import printable
+from torchsem._version import __version__
+
+# A test holds these equal to the library's own lists.
+ESTIMATORS = ("bw", "bw_scaled", "dwls", "gls", "ml", "uls", "mdsem_alpha")
+LAVAAN_ESTIMATORS = ("mlm", "mlmv", "mlr", "ulsm", "ulsmv", "wlsm", "wlsmv")
+ERRORS = (
+    "auto",
+    "none",
+    "sandwich",
+    "sandwich_sample",
+    "huber_white",
+    "normal",
+    "observed",
+    "naive",
+    "bootstrap",
+)
+TESTS = (
+    *("auto", "residual", "chisq", "scaled", "satorra_bentler", "scaled_shifted", "browne"),
+    *("browne_adf", "yuan_bentler", "yuan_bentler_h1", "bollen_stine", "naive"),
+)
+_EXITS = "exit status: 0 done; 1 bad input; 2 bad arguments; 3 not converged or not identified"
+_LISTS: dict[str, Any] = {"action": "extend", "default": [], "metavar": "A,B"}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {printable(message)} (see --help)\n")
+
+
+def _words(text: str) -> list[str]:
+    return [word.strip() for word in text.split(",") if word.strip()]
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE")
+    known: dict[str, Any] = {"true": True, "false": False}
+    return re.sub("[.-]", "_", name), known.get(
+        value.lower(), int(value) if value.isdecimal() else value
+    )
+
+
+def _add_model(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("model").add_argument
+    add(
+        "--lavaan",
+        choices=("sem", "cfa", "growth", "lavaan"),
+        help="use that lavaan call's defaults",
+    )
+    add(
+        "--set",
+        type=_setting,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="one of lavaan's switches, such as orthogonal=true; may be repeated",
+    )
+    add("--identification", choices=("auto", "variance", "marker"), default="auto")
+    add("--no-bounds", action="store_true", help="allow negative variances, as lavaan does")
+    add("--means", action=argparse.BooleanOptionalAction, help="model the means")
+    add("--ordered", type=_words, **_LISTS, help="the ordinal items, or 'all'")
+    add("--group", metavar="COLUMN", help="the column that assigns rows to groups")
+    add(
+        "--groups",
+        type=_words,
+        **_LISTS,
+        help="their labels in order (default: as they first appear)",
+    )
+    add(
+        "--group-equal",
+        type=_words,
+        **_LISTS,
+        help="what the groups share: loadings, intercepts, ...",
+    )
+    add(
+        "--group-partial",
+        type=_words,
+        **_LISTS,
+        help="parameters exempt from that, such as 'x3 ~ 1'",
+    )
+
+
+def _add_estimation(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("estimation").add_argument
+    add(
+        "--estimator",
+        choices=ESTIMATORS + LAVAAN_ESTIMATORS,
+        type=str.lower,
+        metavar="NAME",
+        help=f"{', '.join(ESTIMATORS)}; with --lavaan also {', '.join(LAVAAN_ESTIMATORS)}",
+    )
+    add("--solver", choices=("lbfgs", "alternating"), default="lbfgs")
+    add("--alpha", type=float, help="the weight in mdsem_alpha")
+    add("--standardize", action="store_true", help="fit z-scores")
+    add("--debias", action="store_true", help="correct BW's bias in small samples")
+    add(
+        "--missing",
+        choices=("listwise", "two_stage", "fiml", "pairwise"),
+        default="listwise",
+        type=str.lower,
+    )
+    add("--weights", metavar="COLUMN", help="sampling weights")
+    add("--cluster", metavar="COLUMN", help="says which rows are not independent")
+    add("--se", choices=ERRORS, default="auto", metavar="NAME", help=", ".join(ERRORS))
+    add("--test", choices=TESTS, default="auto", metavar="NAME", help=", ".join(TESTS))
+    add("--bootstrap", type=int, metavar="N", help="resamples; implies --se bootstrap")
+    add("--seed", type=int, default=0)
+
+
+def _add_reading(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("reading the data").add_argument
+    add(
+        "--na",
+        action="append",
+        default=[],
+        metavar="A,B",
+        help="missing-value codes, such as -99,-98",
+    )
+    add("--names", type=_words, **_LISTS, help="the columns of a file that has no header")
+    add("--cov", action="store_true", help="the file is a covariance matrix, or its lower triangle")
+    add("--n", type=int, help="the number of rows that it came from")
+    add("--encoding", help="such as cp1251 (default: detected)")
+    add("--delimiter", help="one character, or 'tab' (default: detected)")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ',' (default: detected)")
+    add("--sheet", help="the name of an Excel sheet")
+
+
+def _add_output(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("printed output").add_argument
+    add(
+        "--scale",
+        choices=("raw", "latent", "all"),
+        help="of the estimates (default: raw; all in most diagrams)",
+    )
+    add("--ci", action="store_true", help="add 95%% confidence intervals")
+    add("--r-squared", action="store_true", help="add each outcome's explained variance")
+    add("--modification-indices", action="store_true", help="list the ten largest, and so for ties")
+    add("--compare", metavar="MODEL", help="fit this nested model too, and test the difference")
+    add("--invariance", action="store_true", help="compare configural to strict invariance")
+    add = fit.add_argument_group("files").add_argument
+    file: dict[str, Any] = {"type": Path, "metavar": "FILE"}
+    add("--report", **file, help="write everything as .html, .xlsx or .tex")
+    add("--estimates", **file, help="write them as .csv, .json or .xlsx")
+    add("--scores", **file, help="write factor scores as .csv, .json or .xlsx")
+    add("--score-method", choices=("regression", "bartlett", "mdsem"), default="regression")
+    add("--diagram", **file, help="write .svg, .png, .pdf or .dot; one for each group")
+    add("--stars", action="store_true", help="mark significance in diagrams")
+    add("--save", **file, help="write the result as .json, for torchsem.load_result")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="torchsem", description="Structural equation modelling.", epilog=_EXITS)
+    parser.add_argument("--version", action="version", version=f"torchsem {__version__}")
+    add = parser.add_subparsers(dest="command", required=True).add_parser
+    fit = add(
+        "fit",
+        help="fit a model to a data file",
+        usage="%(prog)s MODEL DATA [options]",
+        epilog=_EXITS,
+        allow_abbrev=False,
+    )
+    fit.add_argument("model", help="a file of lavaan model text")
+    fit.add_argument("data", help="a CSV, TSV, Excel, SPSS or Stata file")
+    for add_group in (_add_model, _add_estimation, _add_reading, _add_output):
+        add_group(fit)
+
+    study = add("study", help="run a Monte Carlo study, or resume it", allow_abbrev=False)
+    study.add_argument("config", help="a YAML file")
+    study.add_argument("--output", metavar="DIR", help="default: the config's, or results/NAME")
+    study.add_argument("--replications", type=int, metavar="N", help="in place of the config's")
+    study.add_argument("--quiet", action="store_true", help="no progress bar")
+
+    examples = add("examples", help="copy an example model, its data and study configs")
+    examples.add_argument("folder", nargs="?", default=".", type=Path, help="default: this one")
+    return parser
+
+
+def parsed(argv: Sequence[str]) -> argparse.Namespace:
+    words: list[str] = []
+    for word in argv:  # argparse would take a value such as -99,-98 for a flag.
+        if words[-1:] == ["--na"] and re.match(r"-[\d.]", word):
+            word = f"{words.pop()}={word}"
+        words.append(word)
+    args = (parser := _parser()).parse_args(words)
+    if args.command == "fit" and args.estimator in LAVAAN_ESTIMATORS and not args.lavaan:
+        parser.error(f"--estimator {args.estimator} is lavaan's, and needs --lavaan sem")
+    if args.command == "fit" and args.cov != (args.n is not None):
+        parser.error("--cov and --n go together")
+    return args

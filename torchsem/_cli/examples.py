@@ -1,0 +1,25 @@
+"""`torchsem examples`."""
+
+import argparse
+from importlib import resources
+
+from torchsem.datasets import PAPER_MODEL
+from torchsem.errors import OptionError
+
+
+def run(args: argparse.Namespace) -> bool:
+    shipped = resources.files("torchsem.datasets")
+    files = {
+        "paper.lav": PAPER_MODEL.encode(),
+        "holzinger.csv": (shipped / "holzinger.csv").read_bytes(),
+        **{f"configs/{x.name}": x.read_bytes() for x in (shipped / "configs").iterdir()},
+    }
+    new = {args.folder / name: content for name, content in files.items()}
+    for path, content in new.items():
+        if path.exists() and path.read_bytes() != content:
+            raise OptionError(f"{path} exists and differs from the example. Name another folder.")
+    for path in (path for path in new if not path.exists()):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(new[path])
+    print(f"paper.lav, holzinger.csv and configs are in {args.folder.resolve()}")
+    return True

@@ -1,0 +1,129 @@
+"""`torchsem fit`."""
+
+import argparse
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from torchsem._cli.inputs import Inputs, read_inputs
+from torchsem._cli.outputs import check_outputs, put_out
+from torchsem._module.sem import SEMModule
+from torchsem._notes import warn_unused
+from torchsem._results.comparison import compare
+from torchsem._results.result import SEMResult
+from torchsem._spec.conventions import CONVENTIONS, check_names
+from torchsem._spec.model_spec import ModelSpec
+from torchsem._workflows.invariance import measurement_invariance
+from torchsem.errors import OptionError
+from torchsem.io import read_model
+from torchsem.lavaan._calls import called
+
+_AS_GIVEN = ("solver", "alpha", "standardize", "missing", "debias", "weights", "cluster", "test")
+
+
+def _inference(args: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `fit` that say how errors and the test are found."""
+    se, is_for_the_test = args.se, args.test == "bollen_stine"
+    if args.bootstrap is not None and not is_for_the_test:
+        if se not in ("auto", "bootstrap"):
+            raise OptionError(f"--bootstrap contradicts --se {se}.")
+        se = "bootstrap"
+    seeds_scores = args.scores is not None and args.score_method == "mdsem"
+    seed = 0 if seeds_scores and se != "bootstrap" and not is_for_the_test else args.seed
+    return {
+        "se": None if se == "none" else se,
+        "test": args.test,
+        "bootstrap": args.bootstrap,
+        "seed": seed,
+    }
+
+
+def _fit_options(args: argparse.Namespace) -> dict[str, Any]:
+    options = {name: getattr(args, name) for name in _AS_GIVEN}
+    return options | _inference(args) | {"estimator": args.estimator or "bw"}
+
+
+def _ordered(args: argparse.Namespace, spec: ModelSpec) -> Any:
+    return True if args.ordered == ["all"] and "all" not in spec.observed else args.ordered
+
+
+def _by_lavaan(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> SEMResult:
+    if args.solver != "lbfgs" or args.alpha is not None:
+        raise OptionError("--lavaan cannot be combined with --solver or --alpha.")
+    options = {
+        "estimator": args.estimator,
+        "missing": args.missing,
+        "ordered": _ordered(args, spec),
+        "meanstructure": args.means,
+        "std_lv": args.identification == "variance",
+        "std_ov": args.standardize,
+        "bounds": False if args.no_bounds else None,
+        "debias": args.debias,
+        "sampling_weights": args.weights,
+        "cluster": args.cluster,
+        "group": inputs.group,
+        "group_label": inputs.groups,
+        "group_equal": args.group_equal,
+        "group_partial": args.group_partial,
+        **({"sample_cov": inputs.data, "sample_nobs": args.n} if args.cov else {}),
+    }
+    asked = {k: x for k, x in _inference(args).items() if x not in ("auto", 0) and (x or k == "se")}
+    return called(
+        args.lavaan, spec, None if args.cov else inputs.data, options | dict(args.set), asked
+    )
+
+
+def _fitted(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> SEMResult:
+    if args.lavaan:
+        return _by_lavaan(args, spec, inputs)
+    build: dict[str, Any] = {
+        "identification": args.identification,
+        "bounds": not args.no_bounds,
+        "groups": inputs.groups,
+        "group_equal": args.group_equal,
+        "group_partial": args.group_partial,
+        "ordered": _ordered(args, spec),
+        "means": args.means,
+    }
+    check_names("--set without --lavaan", dict(args.set), CONVENTIONS)
+    model = SEMModule(spec, dtype=torch.float64, **build, **dict(args.set))
+    source = {"cov": inputs.data, "n": args.n} if args.cov else {"data": inputs.data}
+    return replace(model.fit(**source, group=inputs.group, **_fit_options(args)), model=model)
+
+
+def _invariance(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> list[SEMResult]:
+    if args.group_equal or args.lavaan or args.set or args.means is False:
+        raise OptionError(
+            "--invariance cannot be combined with --group-equal, --lavaan, --set or --no-means."
+        )
+    if args.scale or args.identification == "variance":
+        unused = "--scale" if args.scale else "--identification"
+        warn_unused(unused, "--invariance uses markers and prints no estimates")
+    found = measurement_invariance(
+        spec,
+        inputs.data,
+        inputs.group,
+        groups=inputs.groups,
+        group_partial=args.group_partial,
+        bounds=not args.no_bounds,
+        ordered=_ordered(args, spec),
+        **_fit_options(args),
+    )
+    print(found)
+    return list(found.results.values())
+
+
+def run(args: argparse.Namespace) -> bool:
+    """Whether every fit converged and is identified."""
+    check_outputs(args)
+    specs = [read_model(path) for path in (args.model, args.compare) if path]
+    inputs = read_inputs(args, list(dict.fromkeys(x for spec in specs for x in spec.observed)))
+    if args.invariance:
+        return all(result.is_regular for result in _invariance(args, specs[0], inputs))
+    results = [_fitted(args, spec, inputs) for spec in specs]
+    put_out(args, results[0], inputs)
+    is_regular = all(result.is_regular for result in results)
+    if args.compare and is_regular:
+        print(f"\n{compare(*results)}")
+    return is_regular

@@ -1,0 +1,49 @@
+"""The data that `torchsem fit` reads."""
+
+import argparse
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from torchsem._data.groups import group_column, labels_in
+from torchsem._notes import warn_unused
+from torchsem.errors import OptionError
+from torchsem.io import read_cov, read_table
+
+
+class Inputs(NamedTuple):
+    data: Any  # the rows, or with --cov the matrix
+    group: list[Any] | None = None  # each row's label
+    groups: list[Any] | None = None
+
+
+def _label(value: object) -> object:
+    """A group label as it would be typed: 1, not 1.0."""
+    return (
+        (f"{value:.15g}" if value == value else None) if isinstance(value, float | int) else value
+    )
+
+
+def read_inputs(args: argparse.Namespace, columns: Sequence[str]) -> Inputs:
+    if args.group is None and (args.groups or args.invariance or args.group_equal):
+        raise OptionError("--groups, --group-equal and --invariance need --group COLUMN.")
+    reading = {name: getattr(args, name) for name in ("encoding", "decimal", "sheet")}
+    reading["delimiter"] = "\t" if args.delimiter in ("tab", "\\t") else args.delimiter
+    reading["names"] = args.names or None
+    if args.cov:
+        if needs_rows := [x for x in ("group", "weights", "cluster", "scores") if getattr(args, x)]:
+            raise OptionError(f"--{needs_rows[0]} needs the rows of data, not --cov.")
+        if args.na:
+            warn_unused("--na", "a covariance matrix has no missing values")
+        return Inputs(read_cov(args.data, **reading))
+    data = read_table(args.data, columns=columns, missing=args.na, **reading)
+    if args.group is None:
+        return Inputs(data)
+    column = group_column(data, args.group)
+    given = data.attrs.get("value_labels", {}).get(column.name, {})
+    # Codes that share a label stay apart, under their codes.
+    names = {_label(x): name for x, name in given.items() if [*given.values()].count(name) == 1}
+    group = [names.get(label, label) for label in map(_label, column)]
+    groups = [x if x in group else names.get(x, x) for x in args.groups] or labels_in(data, group)
+    if not groups:
+        raise OptionError(f"The column {args.group!r} holds no group labels.")
+    return Inputs(data, group, groups)

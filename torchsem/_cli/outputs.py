@@ -1,0 +1,88 @@
+"""What `torchsem fit` prints and writes."""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torchsem._cli.inputs import Inputs
+from torchsem._cli.wording import with_flags
+from torchsem._notes import optional, warn_unused
+from torchsem._results.diagram import DIAGRAM_TYPES
+from torchsem._results.reports import REPORT_TYPES
+from torchsem._results.result import SEMResult
+from torchsem._results.text import printable
+from torchsem.errors import OptionError
+from torchsem.io._writing import write_table
+
+_TABLE_TYPES = (".csv", ".json", ".xlsx")
+_FILES = {
+    "estimates": _TABLE_TYPES,
+    "scores": _TABLE_TYPES,
+    "diagram": DIAGRAM_TYPES,
+    "report": REPORT_TYPES,
+    "save": (".json",),
+}
+_LARGEST = 10  # modification indices shown
+
+
+def _is_page(path: Path | None) -> bool:
+    return path is not None and path.suffix.lower() == ".html"
+
+
+def check_outputs(args: argparse.Namespace) -> None:
+    """Before the fit, so that a slow one is not lost to a typing error."""
+    of_one_fit = (*_FILES, "compare", "modification_indices", "ci", "r_squared")
+    if args.invariance and (asked := [name for name in of_one_fit if getattr(args, name)]):
+        flag = asked[0].replace("_", "-")
+        raise OptionError(f"--invariance fits several models, so it cannot give --{flag}.")
+    if args.score_method != "regression" and args.scores is None:
+        warn_unused("--score-method", "it needs --scores FILE")
+    if args.stars and not (args.diagram or _is_page(args.report)):
+        warn_unused("--stars", "it needs --diagram or an .html report")
+    taken = {Path(path).resolve() for path in (args.model, args.data, args.compare) if path}
+    for name, kinds in _FILES.items():
+        if (path := getattr(args, name)) is None:
+            continue
+        if (suffix := path.suffix.lower()) not in kinds:
+            raise OptionError(f"--{name} writes {', '.join(kinds)}, not {suffix!r}.")
+        if not path.parent.is_dir():
+            raise OptionError(f"The folder {path.parent} for --{name} does not exist.")
+        if path.resolve() in taken:
+            raise OptionError(f"--{name} would overwrite {path}, which this command also uses.")
+        if suffix in (".png", ".pdf", ".xlsx"):
+            optional(*(("openpyxl", "files") if suffix == ".xlsx" else ("matplotlib", "plot")))
+        taken.add(path.resolve())
+
+
+def print_table(title: str, table: Any) -> None:
+    text = table.to_string(index=False, float_format="{:.3f}".format, na_rep="")
+    print(f"\n{title}:", *map(printable, text.splitlines()), sep="\n")
+
+
+def put_out(args: argparse.Namespace, result: SEMResult, inputs: Inputs) -> None:
+    remarks = tuple(note._replace(message=with_flags(note.message)) for note in result.remarks)
+    result, scale = replace(result, remarks=remarks), args.scale or "raw"
+    print(result.summary(scale, ci=args.ci, r_squared=args.r_squared))
+    if args.save:
+        result.save(args.save)
+    if args.estimates:
+        write_table(result.estimates(scale), args.estimates, "Estimates")
+    if args.report:
+        result.write(args.report, scale, stars=args.stars and _is_page(args.report))
+    for k, label in enumerate(inputs.groups or [None]) if args.diagram else ():
+        stem = args.diagram.stem + f"-{k + 1}" * bool(inputs.groups)
+        diagram = result.diagram(args.scale or "auto", group=label, stars=args.stars)
+        diagram.save(args.diagram.with_stem(stem))
+    if args.scores:
+        seed = args.seed if args.score_method == "mdsem" else 0
+        scores = result.model.scores(inputs.data, args.score_method, group=inputs.group, seed=seed)
+        write_table(scores, args.scores, "Scores")
+    if args.modification_indices and result.is_regular:
+        found = {
+            "Modification indices": result.modification_indices(),
+            "Score tests of ties": result.score_tests(),
+        }
+        for title, table in found.items():
+            if len(table):
+                print_table(title, table.head(_LARGEST))

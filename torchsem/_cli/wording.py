@@ -1,0 +1,30 @@
+"""The library's messages name Python's arguments. The command's name its flags."""
+
+import re
+
+_VALUED = (
+    *("estimator", "solver", "alpha", "missing", "se", "test", "bootstrap", "seed", "scale"),
+    *("group", "groups", "group_equal", "group_partial", "ordered", "identification", "n"),
+    *("weights", "cluster", "encoding", "delimiter", "decimal", "sheet", "names", "cov"),
+)
+_SWITCHES = {
+    "standardize=True": "--standardize",
+    "debias=True": "--debias",
+    "stars=True": "--stars",
+    "means=True": "--means",
+    "means=False": "--no-means",
+    "bounds=False": "--no-bounds",
+    "bounds=True": "the bounds that --no-bounds lifts",
+    "se=None": "--se none",
+    "as a missing code": "with --na",
+    'rotation_se="delta"': "--set rotation_se=delta",
+}
+_ARGUMENT = re.compile(rf"""(?<![\w'"-])({"|".join(_VALUED)})=(?!=)(?:["']([\w.]+)["']|(\w+))?""")
+
+
+def with_flags(message: str) -> str:
+    for argument, flag in _SWITCHES.items():
+        message = message.replace(argument, flag)
+    return _ARGUMENT.sub(
+        lambda m: f"--{m[1].replace('_', '-')} {m[2] or m[3] or ''}".strip(), message
+    )

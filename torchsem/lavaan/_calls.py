@@ -1,0 +1,32 @@
+"""What the four calls share."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from torchsem._module.sem import SEMModule
+from torchsem._results.result import SEMResult
+from torchsem.lavaan._translation import AUTOMATIC, is_default, translated
+
+_DEFAULTS = {
+    "growth": {"meanstructure": True, "int_ov_free": False, "int_lv_free": True},
+    "lavaan": dict.fromkeys(AUTOMATIC, False),
+}
+
+
+def called(
+    function: str,
+    model: Any,
+    data: Any,
+    options: Mapping[str, Any],
+    to_fit: Mapping[str, Any] | None = None,
+) -> SEMResult:
+    """`to_fit` has arguments of `fit` that replace the translated ones."""
+    given = {name.replace(".", "_"): value for name, value in options.items()}
+    defaults = {k: x for k, x in _DEFAULTS.get(function, {}).items() if is_default(given.get(k))}
+    call = translated(function, model, data, given | defaults)
+    module = SEMModule(call.spec, dtype=torch.float64, **call.build)
+    result = module.fit(**{**call.fit, **(to_fit or {})})
+    return replace(result, model=module, remarks=(*result.remarks, *call.notes))
