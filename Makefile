@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint installed bench studies conformance
+.PHONY: demo test lint installed docs bench studies conformance
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/paper.py
@@ -17,11 +17,17 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# The demo again, from a wheel installed outside the checkout.
+# The demo and the command line, from a wheel installed outside the checkout.
 installed: $(VENV)/.core
 	target=$$(mktemp -d) && trap 'rm -rf "$$target"' EXIT && \
 	  $(INSTALL) --no-deps --target "$$target" . && cp examples/paper.py "$$target" && \
-	  $(BIN)/python "$$target/paper.py" > /dev/null
+	  python=$$(cd $(BIN) && pwd)/python && cd "$$target" && $$python paper.py > /dev/null && \
+	  $$python -m torchsem examples && test -f configs/power.yaml && \
+	  $$python -m torchsem fit paper.lav holzinger.csv --report report.html > /dev/null
+
+# The manual and the API reference, in site/. Once the packages are installed it needs no network.
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict --quiet
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
@@ -43,6 +49,6 @@ $(VENV)/.core: pyproject.toml constraints.txt
 	$(INSTALL) -e .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.bench $(VENV)/.studies: $(VENV)/.%: $(VENV)/.core
+$(VENV)/.dev $(VENV)/.docs $(VENV)/.bench $(VENV)/.studies: $(VENV)/.%: $(VENV)/.core
 	$(INSTALL) -e '.[$*]'
 	touch $@

@@ -5,6 +5,7 @@ import runpy
 import shlex
 import subprocess
 import sys
+from importlib import import_module
 
 import pytest
 import torch
@@ -23,7 +24,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.fixture(autouse=True)
 def elsewhere(tmp_path, monkeypatch):
     """A scratch folder that has the checkout's files at the same relative paths."""
-    for name in ("configs", "examples", "torchsem"):
+    for name in ("configs", "examples"):
         (tmp_path / name).symlink_to(ROOT / name)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.argv", ["torchsem"])
@@ -42,15 +43,26 @@ def run_command(words):
         assert words[0] in ("make", "pip")
 
 
+def check_output(printed, shown):
+    """Another machine may round a last digit the other way."""
+    ours, theirs = (re.split(r"(-?\d+\.\d+)", " ".join(text.split())) for text in (printed, shown))
+    assert ours[::2] == theirs[::2]
+    for found, wanted in zip(ours[1::2], theirs[1::2], strict=True):
+        assert abs(float(found) - float(wanted)) < 1.01 * 0.1 ** len(wanted.split(".")[1]), printed
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_snippets_run_and_links_lead_somewhere(page):
+def test_snippets_print_what_they_show_and_links_lead_somewhere(page, capsys):
     text, names = page.read_text(encoding="utf-8"), {}
     assert text.startswith("# ")
     for link in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / link).exists(), link
     for language, code in re.findall(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         if language == "python":
+            capsys.readouterr()
             exec(compile(code, page.name, "exec"), names)
+            if shown := re.search(r"(^#.*\n)+\Z", code, re.MULTILINE):
+                check_output(capsys.readouterr().out, re.sub(r"(?m)^#", "", shown[0]))
         elif language == "lavaan":
             SEMModule(code)
         elif language == "yaml":
@@ -73,9 +85,15 @@ def test_the_map_of_the_code_names_what_exists():
             assert re.search(rf"(def|class) {name}\b", source), name
 
 
-def test_the_api_reference_is_current():
-    script = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
-    assert script["TARGET"].read_text(encoding="utf-8") == script["render"]()
+def test_the_reference_lists_every_public_name_and_the_site_every_page():
+    listed = set(re.findall(r"::: (\S+)", (ROOT / "docs" / "api.md").read_text(encoding="utf-8")))
+    modules = ["", ".lavaan", ".mdsem", ".datasets", ".io", ".studies", ".lightning"]
+    public = {
+        f"torchsem{x}.{name}" for x in modules for name in import_module(f"torchsem{x}").__all__
+    }
+    assert listed == public - {"torchsem.mdsem", "torchsem.__version__"}
+    pages = re.findall(r"[\w-]+\.md", (ROOT / "mkdocs.yml").read_text(encoding="utf-8"))
+    assert sorted(pages) == sorted(page.name for page in PAGES[1:])
 
 
 @pytest.mark.parametrize(
