@@ -4,12 +4,12 @@ import compileall
 import io
 import subprocess
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 
 import pandas as pd
 import torch
 
+from benchmarks.analyses import Rows, groups, patterns, report
 from benchmarks.probabilistic import moderation, wide
 from benchmarks.scaling import isolated
 from benchmarks.step import step
@@ -18,8 +18,6 @@ from torchsem import SEMModule, SEMResult, bw_squared
 from torchsem.datasets import PAPER_MODEL, holzinger_swineford
 from torchsem.studies._config import Distribution, read_config
 from torchsem.studies._population import Population
-
-Rows = Iterator[tuple[str, float, str, float]]
 
 
 def paper_data() -> pd.DataFrame:
@@ -56,7 +54,11 @@ def _against_r(name: str, text: str, data: pd.DataFrame, errors: bool) -> Rows:
         if label == "lavaan, default errors" and not errors:
             continue  # At this size it needs a weight matrix of 16 GB.
         own, seconds, implied = around_r(
-            lambda: SEMModule(text).fit(data, se="auto" if errors else None),
+            lambda: (
+                SEMModule(text).fit(data).estimates()
+                if errors
+                else SEMModule(text).fit(data, se=None)
+            ),
             peer,
             text,
             data,
@@ -83,7 +85,7 @@ def small() -> Rows:
     check(
         "small against semopy", SEMModule(PAPER_MODEL).fit(data, estimator="ml").loss, peer(), 1e-4
     )
-    own, seconds = timed(lambda: SEMModule(PAPER_MODEL).fit(data), peer)
+    own, seconds = timed(lambda: SEMModule(PAPER_MODEL).fit(data).estimates(), peer)
     yield "small", own, "semopy", seconds
 
 
@@ -103,7 +105,7 @@ def huge() -> Rows:
     result = SEMModule(text).fit(x)
     check("huge", result.implied_cov, cov, 0.1)
     check("huge, spread of the z-scores", _loading_scores(result, 50).std(), 1, 0.3)
-    own, unit = timed(lambda: SEMModule(text).fit(x), lambda: torch.linalg.eigh(cov))
+    own, unit = timed(lambda: SEMModule(text).fit(x).estimates(), lambda: torch.linalg.eigh(cov))
     print(
         f"huge: the process peaks at {isolated(1000, 20, 5000, 0)[1] / 2**30:.2f} GiB", flush=True
     )
@@ -237,6 +239,9 @@ def contended() -> Rows:
 WORKLOADS = {
     job.__name__: job
     for job in (
+        report,
+        groups,
+        patterns,
         small,
         medium,
         large,

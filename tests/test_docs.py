@@ -23,10 +23,10 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 @pytest.fixture(autouse=True)
 def elsewhere(tmp_path, monkeypatch):
-    """A scratch folder that has the checkout's files at the same relative paths."""
-    for name in ("configs", "examples"):
-        (tmp_path / name).symlink_to(ROOT / name)
+    """A scratch folder with the checkout's scripts, and the examples that the package ships."""
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
     monkeypatch.chdir(tmp_path)
+    main(["examples"])
     monkeypatch.setattr("sys.argv", ["torchsem"])
     with torch.random.fork_rng():
         yield

@@ -86,7 +86,7 @@ def test_a_covariance_passed_as_data(holzinger):
     ("cov", "n", "words"),
     [
         ([[1, 0.9, 0.9], [0.9, 1, -0.9], [0.9, -0.9, 1]], 50, "semidefinite"),
-        (np.tril(HEYWOOD), 50, "symmetric"),
+        (HEYWOOD + np.tri(3, k=-1) / 20, 50, "symmetric"),
         (np.eye(4), 50, "shape"),
         (HEYWOOD, None, "needs n"),
         (HEYWOOD, 1, "at least 2"),

@@ -117,7 +117,10 @@ def test_help_and_argument_errors_do_not_load_torch(command, words):
 
 
 def test_the_choices_are_the_librarys():
-    assert set(arguments.ESTIMATORS) == {*named_estimators(), "mdsem_alpha"}
+    own = {
+        name for name, kind in named_estimators().items() if kind.__module__.startswith("torchsem")
+    }
+    assert set(arguments.ESTIMATORS) == own | {"mdsem_alpha"}
     assert {*arguments.ESTIMATORS, *arguments.LAVAAN_ESTIMATORS} >= set(_ESTIMATORS)
     assert set(arguments.ERRORS) == {method or "none" for method in METHODS}
     assert arguments.TESTS == TESTS

@@ -15,7 +15,7 @@ from torchsem import (
 @pytest.mark.parametrize(
     "options",
     [
-        {"estimator": "ML"},
+        {"estimator": "best"},
         {"solver": "adam"},
         {"se": "robust"},
         {"missing": "fiml"},

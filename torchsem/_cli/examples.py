@@ -12,8 +12,9 @@ def run(args: argparse.Namespace) -> bool:
     files = {
         "paper.lav": PAPER_MODEL.encode(),
         "holzinger.csv": (shipped / "holzinger.csv").read_bytes(),
-        **{f"configs/{x.name}": x.read_bytes() for x in (shipped / "configs").iterdir()},
     }
+    for config in (shipped / "configs").iterdir():  # In a checkout, the data are in the package.
+        files[f"configs/{config.name}"] = config.read_bytes().replace(b"torchsem/datasets/", b"")
     new = {args.folder / name: content for name, content in files.items()}
     for path, content in new.items():
         if path.exists() and path.read_bytes() != content:

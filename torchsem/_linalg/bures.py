@@ -37,8 +37,9 @@ def bw_squared(a: Tensor, b: Tensor) -> Tensor:
         DataError: An argument is clearly asymmetric or indefinite. Under `vmap` and
             `torch.compile` that member gives NaN.
 
-    >>> bw_squared(torch.eye(3), 4 * torch.eye(3))
-    tensor(3.)
+    Examples:
+        >>> bw_squared(torch.eye(3), 4 * torch.eye(3))
+        tensor(3.)
     """
     for name, matrix in (("a", a), ("b", b)):
         if not isinstance(matrix, Tensor) or matrix.is_complex():

@@ -46,13 +46,14 @@ class BWLoss(nn.Module):
             of what chance leaves of the plain loss. It needs four rows.
         seed: For those draws, which otherwise depend only on the count of training steps.
 
-    >>> import torch
-    >>> from torchsem import SEMModule
-    >>> criterion = BWLoss(SEMModule("f =~ x1 + x2 + x3"), standardize=True)
-    >>> x = torch.rand(32, 3, requires_grad=True)
-    >>> criterion(x).backward()
-    >>> x.grad.shape
-    torch.Size([32, 3])
+    Examples:
+        >>> import torch
+        >>> from torchsem import SEMModule
+        >>> criterion = BWLoss(SEMModule("f =~ x1 + x2 + x3"), standardize=True)
+        >>> x = torch.rand(32, 3, requires_grad=True)
+        >>> criterion(x).backward()
+        >>> x.grad.shape
+        torch.Size([32, 3])
     """
 
     running_mean: Tensor

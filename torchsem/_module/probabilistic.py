@@ -146,10 +146,11 @@ class ProbabilisticModel(ModelParameters):
         A variable may be a factor, and a value a tensor that broadcasts like `theta`. An observed
         one becomes a constant, so `log_prob` needs NaN in its column.
 
-        >>> from torchsem import SEMModule
-        >>> model = SEMModule("m ~ 0.5*x; y ~ 0.4*m + 0.3*x")
-        >>> model.observed, model.intervene({"m": 2.0}).mean.detach()
-        (['m', 'x', 'y'], tensor([2.0000, 0.0000, 0.8000]))
+        Examples:
+            >>> from torchsem import SEMModule
+            >>> model = SEMModule("m ~ 0.5*x; y ~ 0.4*m + 0.3*x")
+            >>> model.observed, model.intervene({"m": 2.0}).mean.detach()
+            (['m', 'x', 'y'], tensor([2.0000, 0.0000, 0.8000]))
         """
         structure, table = self.structure, self.structure.table
         if not isinstance(values, Mapping):

@@ -80,10 +80,11 @@ class SEMModule(ProbabilisticModel):
             and `rotation_se`. The defaults are those of `sem()`, but the first two are False
             and the last is "delta".
 
-    >>> from torchsem.datasets import PAPER_MODEL, holzinger_swineford
-    >>> result = SEMModule(PAPER_MODEL).fit(holzinger_swineford(), standardize=True)
-    >>> result.status, round(result.loss, 6)
-    ('converged', 0.094112)
+    Examples:
+        >>> from torchsem.datasets import PAPER_MODEL, holzinger_swineford
+        >>> result = SEMModule(PAPER_MODEL).fit(holzinger_swineford(), standardize=True)
+        >>> result.status, round(result.loss, 6)
+        ('converged', 0.094112)
     """
 
     def __init__(
@@ -446,12 +447,13 @@ class SEMModule(ProbabilisticModel):
             scale: "raw", "latent" or "all".
             n: With groups, their sizes, which weight them.
 
-        >>> model = SEMModule("y ~ b*x")
-        >>> cov = torch.tensor([[2.0, 1.0], [1.0, 4.0]], requires_grad=True)
-        >>> slope = model.solve(cov, select="b")
-        >>> slope.backward()
-        >>> round(slope.item(), 4), round(cov.grad[1, 1].item(), 4)
-        (0.25, -0.0625)
+        Examples:
+            >>> model = SEMModule("y ~ b*x")
+            >>> cov = torch.tensor([[2.0, 1.0], [1.0, 4.0]], requires_grad=True)
+            >>> slope = model.solve(cov, select="b")
+            >>> slope.backward()
+            >>> round(slope.item(), 4), round(cov.grad[1, 1].item(), 4)
+            (0.25, -0.0625)
         """
         self.refuse_constraints("solve")
         self.check_column_order(cov)

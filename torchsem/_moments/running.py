@@ -18,12 +18,13 @@ class RunningMoments:
     Each batch is centred on its own mean before it is merged, so a large offset costs no
     accuracy. Everything is held in float64.
 
-    >>> import torch
-    >>> moments = RunningMoments(2)
-    >>> for batch in torch.tensor([[0.0, 1], [2, 1], [4, 7], [6, 7]]).split(3):
-    ...     _ = moments.update(batch)
-    >>> moments.n, moments.cov().tolist()
-    (4, [[5.0, 6.0], [6.0, 9.0]])
+    Examples:
+        >>> import torch
+        >>> moments = RunningMoments(2)
+        >>> for batch in torch.tensor([[0.0, 1], [2, 1], [4, 7], [6, 7]]).split(3):
+        ...     _ = moments.update(batch)
+        >>> moments.n, moments.cov().tolist()
+        (4, [[5.0, 6.0], [6.0, 9.0]])
     """
 
     def __init__(self, variables: int, device: torch.device | str | None = None) -> None:

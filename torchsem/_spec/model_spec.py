@@ -21,11 +21,12 @@ class ModelSpec:
 
     `str(spec)` is model text that parses back to an equal spec.
 
-    >>> spec = ModelSpec.parse("f =~ x1 + a*x2 + a*x3  # two equal loadings")
-    >>> spec.observed, spec.factors
-    (('x1', 'x2', 'x3'), ('f',))
-    >>> print(spec)
-    f =~ x1 + a*x2 + a*x3
+    Examples:
+        >>> spec = ModelSpec.parse("f =~ x1 + a*x2 + a*x3  # two equal loadings")
+        >>> spec.observed, spec.factors
+        (('x1', 'x2', 'x3'), ('f',))
+        >>> print(spec)
+        f =~ x1 + a*x2 + a*x3
     """
 
     __slots__ = ("_statements", "order_given", "parsed")
@@ -66,10 +67,11 @@ class ModelSpec:
             observed: Names of the rows of `loadings`; x1, x2, ... by default.
             factors: Names of its columns; f1, f2, ... by default.
 
-        >>> print(ModelSpec.from_masks([[1, 0], [1, 0], [0, 1], [0, 1]], [[0, 1], [0, 0]]))
-        f1 =~ x1 + x2
-        f2 =~ x3 + x4
-        f2 ~ f1
+        Examples:
+            >>> print(ModelSpec.from_masks([[1, 0], [1, 0], [0, 1], [0, 1]], [[0, 1], [0, 0]]))
+            f1 =~ x1 + x2
+            f2 =~ x3 + x4
+            f2 ~ f1
         """
         pattern = _mask("loadings", loadings)
         p, r = pattern.shape

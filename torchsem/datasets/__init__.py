@@ -21,8 +21,9 @@ def holzinger_swineford() -> pd.DataFrame:
     Collected by K. J. Holzinger and F. Swineford (1939). This is the subset and scaling
     distributed with the R package lavaan as `HolzingerSwineford1939`.
 
-    >>> holzinger_swineford().shape
-    (301, 12)
+    Examples:
+        >>> holzinger_swineford().shape
+        (301, 12)
     """
     with resources.files(__name__).joinpath("holzinger.csv").open("rb") as file:
         return pd.read_csv(file)

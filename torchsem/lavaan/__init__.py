@@ -21,10 +21,11 @@ def sem(model: Any, data: Any = None, **options: Any) -> SEMResult:
             `group`, `group_equal`, `sample_cov`, `se`, `test`, `cluster` and `sampling_weights`.
             One that is not supported is an error.
 
-    >>> from torchsem.datasets import holzinger_swineford
-    >>> result = sem("x5 ~ x4; x6 ~ x5", holzinger_swineford(), estimator="MLR")
-    >>> print(result.test())
-    Mean-scaled (Yuan-Bentler) test: 38.170 on 1 df, p < 0.001
+    Examples:
+        >>> from torchsem.datasets import holzinger_swineford
+        >>> result = sem("x5 ~ x4; x6 ~ x5", holzinger_swineford(), estimator="MLR")
+        >>> print(result.test())
+        Mean-scaled (Yuan-Bentler) test: 38.170 on 1 df, p < 0.001
     """
     return called("sem", model, data, options)
 
