@@ -64,14 +64,16 @@ class FullInformation(MaximumLikelihood):
 
     def weight(self, at: Moments) -> Weight:
         # Only at the saturated moments is the observed information sure to be positive.
-        return self.curvature(self.sample.moments)
+        return self._dense([stage.information for stage in self._stages])
 
     def normal_cov(self, at: Moments) -> Tensor:
         return self.sample.moments.cov
 
     def curvature(self, implied: Moments) -> Weight:
-        information = torch.stack(self._each("information", implied))
-        size = implied.flat().shape[-1]
+        return self._dense(self._each("information", implied))
+
+    def _dense(self, by_group: list[Tensor]) -> Weight:
+        information, size = torch.stack(by_group), self.sample.moments.flat().shape[-1]
         return DenseWeight(_net_of_means(information[:, :size], information, size)[None])
 
     def sensitivity(self, implied: Moments) -> Sensitivity:

@@ -1,6 +1,7 @@
 """The first stage for rows with missing values: the saturated model's ML estimates, by EM."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -28,8 +29,9 @@ class Incomplete(FirstStage):
         check_coverage(rows[0], names)
         self.count, self.patterns = rows.shape[1], Patterns.of(rows[0].clone(), weights)
         cov, mean, converged = _expectation_maximisation(self.patterns)
-        root = whitener(self.patterns.information(cov, mean))
-        if not eigenvalues_exceed(cov, _DEGENERATE) or root.isnan().any():
+        self.information = self.patterns.information(cov, mean)
+        self._cholesky, failed = torch.linalg.cholesky_ex(self.information)
+        if not eigenvalues_exceed(cov, _DEGENERATE) or failed:
             involved = dependent_columns(cov.nan_to_num().unsqueeze(0), names)
             raise DataError(
                 "The covariance matrix cannot be estimated from these incomplete rows: there are "
@@ -43,13 +45,20 @@ class Incomplete(FirstStage):
             mean[None],
             rows - mean,
         )
-        kept = root if means else root[: -len(names)]
-        self._values = (self.patterns.row_scores(cov, mean) @ (root @ kept.mT))[None]
-        self._root = kept[None]
+        self._size = len(self.information) - len(names) * (not means)
+
+    @cached_property
+    def _values(self) -> Tensor:
+        scores = self.patterns.row_scores(self.moments.cov[0], self.center[0])
+        return torch.cholesky_solve(scores.mT, self._cholesky)[: self._size].mT[None]
 
     @property
     def influence(self) -> Influence:
         return HeldInfluence(self.rows, self._values)
+
+    @cached_property
+    def _root(self) -> Tensor:
+        return whitener(self.information)[None, : self._size]
 
     @property
     def normal_influence(self) -> Influence:

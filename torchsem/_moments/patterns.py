@@ -1,6 +1,7 @@
 """Rows with missing values: their normal likelihood, pattern by pattern."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -16,8 +17,11 @@ from torchsem._linalg.matrices import (
     vech,
     vech_indices,
 )
+from torchsem._moments.completion import RowsWithGaps, deviance_by_rows, rows_by_gaps
 from torchsem._moments.moments import Moments
 from torchsem._runtime import require_memory
+
+_FIXED_COST = 100_000  # Of the calls for rows with one number of gaps, in multiplications.
 
 
 class _Terms(NamedTuple):
@@ -37,6 +41,7 @@ class Patterns:
     shares: Tensor  # (K,)
     means: Tensor  # (K, p)
     covs: Tensor  # (K, p, p)
+    row_shares: Tensor  # (n,)
 
     @staticmethod
     def of(values: Tensor, weights: Tensor | None = None) -> "Patterns":
@@ -58,7 +63,9 @@ class Patterns:
         for rows, index in zip(centred.split(step), pattern_of.split(step), strict=True):
             covs.index_add_(0, index, outer(rows))
         shares = counts / n
-        return Patterns(values, pattern_of, seen, shares, means, covs / counts[:, None, None])
+        return Patterns(
+            values, pattern_of, seen, shares, means, covs / counts[:, None, None], weights / n
+        )
 
     def _terms(self, cov: Tensor, mean: Tensor) -> _Terms:
         pairs = outer(self.seen)
@@ -71,8 +78,22 @@ class Patterns:
     def _average(self, terms: Tensor) -> Tensor:
         return torch.tensordot(self.shares, terms, 1)
 
+    @cached_property
+    def _gaps(self) -> list[RowsWithGaps] | None:
+        """None if working pattern by pattern is cheaper."""
+        (n, p), gaps = self.values.shape, rows_by_gaps(self.values)
+        by_rows = n * p * p + sum(x.cells.numel() * x.cells.shape[1] ** 2 for x in gaps)
+        return gaps if by_rows + _FIXED_COST * len(gaps) < len(self.seen) * p**3 else None
+
     def deviance(self, cov: Tensor, mean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """−2 log-likelihood a row, less its constant, and the gradients in Σ and μ."""
+        if self._gaps is not None:
+            found = deviance_by_rows(self.values, self.row_shares, self._gaps, cov, mean)
+            if found[0].isfinite():
+                return found
+        return self.deviance_by_patterns(cov, mean)
+
+    def deviance_by_patterns(self, cov: Tensor, mean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         logdet, precision, scatter, mean_score = self._terms(cov, mean)
         product = precision @ scatter
         value = self._average(logdet + diagonal(product).sum(-1))
@@ -101,11 +122,9 @@ class Patterns:
         i, j = vech_indices(p, cov.device)
         slot = unvech(torch.arange(len(i), device=cov.device), p)
         half = torch.where(i == j, 0.5, 1.0).to(cov.dtype)
-        block = torch.zeros_like(products)
-        for a, b in ((i, j), (j, i)):
-            for c, d in ((i, j), (j, i)):
-                block += products[slot[a][:, c], slot[b][:, d]]
-        block = (block + block.mT) * outer(half) / 2
+        products, first, second = products + products.mT, slot[i], slot[j]
+        block = products[first[:, i], second[:, j]] + products[first[:, j], second[:, i]]
+        block *= outer(half)
         mixed = torch.tensordot(weighted, mean_score, ([0], [0]))
         mixed = (mixed[:, i, j] + mixed[:, j, i]) * half
         return torch.cat(
