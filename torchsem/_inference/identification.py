@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.spectral import SpectralWeight
+from torchsem._linalg.blocks import by_blocks
 from torchsem._linalg.matrices import (
     diagonal,
     eigenvalues_exceed,
@@ -84,6 +85,12 @@ def generalised_inverse(
 
     With the constraints' `normals`, it is the inverse within the directions that those allow.
     """
+    if null is None and normals is None:
+        return by_blocks(lambda block: _inverse_within(block, None, None), matrix)
+    return _inverse_within(matrix, null, normals)
+
+
+def _inverse_within(matrix: Tensor, null: NullSpace | None, normals: Tensor | None) -> Tensor:
     size = diagonal(matrix)
     scale = torch.where(size > 0, size, 1).rsqrt()
     unit, allowed = matrix * outer(scale), None

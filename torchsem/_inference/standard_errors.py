@@ -19,6 +19,7 @@ from torchsem._inference import standardising
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.standardising import ScalingVariation
 from torchsem._inference.variation import Variation
+from torchsem._linalg.blocks import by_blocks
 from torchsem._linalg.matrices import diagonal, matvec, outer
 from torchsem._moments.moments import Moments
 from torchsem._notes import check_choice
@@ -175,7 +176,7 @@ def _assembled(
     variation: Variation | None = None,
 ) -> _KnownUnits:
     meat, _, scaling = variation or variation_along(fit.jacobian)
-    product = bread @ meat @ bread
+    product = by_blocks(lambda outside, inside: outside @ inside @ outside, bread, meat)
     # Very uneven units make this product cancel. Applying the bread to each row's score
     # before squaring loses only half as many digits; past that there is no answer.
     gross = matvec(bread.abs(), diagonal(meat).abs().sqrt()).square()

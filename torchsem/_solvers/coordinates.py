@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.base import Accuracy
+from torchsem._linalg import blocks
 from torchsem._linalg.autodiff import autodiff_jacobian
 from torchsem._linalg.matrices import diagonal, outer, safe_eigh
 from torchsem._solvers.objective import Objective, Point
@@ -98,7 +99,7 @@ def _newton_model(
     # eigenvalue of about d². With none that small, all points within d are identified.
     radius = (2 * model.step_size).clamp_(_MIN_TRUST_RADIUS, _MAX_TRUST_RADIUS)
     diagonal(information).mul_(1 - radius.square().unsqueeze(-1))
-    too_near = torch.linalg.cholesky_ex(information)[1] != 0
+    too_near = blocks.cholesky(information)[1] != 0
     return model._replace(trust_radius=radius.masked_fill_(too_near, 0))
 
 

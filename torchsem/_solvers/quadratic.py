@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsem._linalg import blocks
 from torchsem._linalg.matrices import diagonal, eye_like
 
 # Levenberg-Marquardt damping, on a Hessian with a unit diagonal. At the least, rounding in the
@@ -52,7 +53,10 @@ class QuadraticModel(NamedTuple):
 
     def whitener(self) -> Tensor:
         """A matrix M for which MᵀM is the inverse Hessian."""
-        inverse = torch.linalg.solve_triangular(self.cholesky, eye_like(self.cholesky), upper=False)
+        inverse = blocks.by_blocks(
+            lambda root: torch.linalg.solve_triangular(root, eye_like(root), upper=False),
+            self.cholesky,
+        )
         return inverse.mul_(self.scale.unsqueeze(-2))
 
 
@@ -79,7 +83,7 @@ def damped_model(
     ridge = (least / curvatures).mul_(_DAMPED_SPREAD).clamp_(max=1).mul_(damping)
     hessian.mul_(scale.unsqueeze(-1)).mul_(scale.unsqueeze(-2))
     diagonal(hessian).add_(ridge.clamp_(min=_MIN_RIDGE))
-    cholesky, failed = torch.linalg.cholesky_ex(hessian)
+    cholesky, failed = blocks.cholesky(hessian)
     sides = pseudorandom(scale.shape[-1], 1 + _PROBES, scale.device).repeat(len(scale), 1, 1)
     sides[..., 0] = -gradient * scale
     solved = torch.cholesky_solve(sides, cholesky)
