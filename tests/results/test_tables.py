@@ -1,5 +1,6 @@
 """The tables of a result."""
 
+import pandas as pd
 import pytest
 from cases import (
     close,
@@ -36,3 +37,10 @@ def test_effects_are_the_defined_parameters(scale):
 def test_intervals_follow_the_level():
     found = row(fit_case("cfa")[1].estimates(level=0.9), "f1 =~ x2")
     close((found.ci_upper - found.est) / found.se, 1.6448536, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["democracy", "groups_scalar", "growth"])
+def test_raw_errors_equal_the_delta_methods(name):
+    """Naming the kind of interval takes the route through the Jacobian."""
+    result = fit_case(name)[1]
+    pd.testing.assert_frame_equal(result.estimates(), result.estimates(ci="normal"), rtol=1e-12)

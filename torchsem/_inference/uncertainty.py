@@ -65,6 +65,20 @@ class Uncertainty:
             return slopes, torch.zeros_like(slopes.sum(-1), dtype=torch.bool)
         return slopes, self.null.spoils(slopes)
 
+    def of_elements(self, estimate: Tensor, index: Tensor, level: float) -> Inferred | None:
+        """`infer` for values that are each an element of θ, or fixed where `index` is negative.
+
+        None if that needs the Jacobian after all.
+        """
+        is_plain = self.draws is None and self.small_sample is None and self.null is None
+        if not is_plain or self.matrix is None or not self.theta.numel():
+            return None
+        if not (variances := diagonal(self.matrix)).isfinite().all():
+            return None
+        se = variances[:, index.clamp(min=0)].clamp(min=0).sqrt() * (index >= 0)
+        margin = normal_quantile(level) * se
+        return Inferred(estimate, se, estimate - margin, estimate + margin)
+
     def infer(
         self,
         function: Function,

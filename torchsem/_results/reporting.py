@@ -9,7 +9,7 @@ from torchsem._files import replacing
 from torchsem._notes import check_choice
 from torchsem._results import reports, summary, tables
 from torchsem._results.diagram import Diagram, diagram_of
-from torchsem._results.summary import Section
+from torchsem._results.summary import Estimate, Section
 from torchsem.errors import OptionError
 
 if TYPE_CHECKING:
@@ -46,8 +46,8 @@ class Reporting(ABC):
     @abstractmethod
     def fit_indices(self) -> dict[str, float]: ...
 
-    def _point_estimates(self, scale: str) -> Any:
-        return self.estimates(scale).est
+    def _point_estimates(self, scale: str) -> list[float]:
+        return self.estimates(scale).est.tolist()
 
     def _group(self, label: object) -> int:
         groups = self._outline.groups
@@ -61,11 +61,10 @@ class Reporting(ABC):
         check_choice("ci", ci, (True, False))
         check_choice("r_squared", r_squared, (True, False))
         outline, groups = self._outline, [str(label) for label in self._outline.groups]
-        rows = self.estimates(scale, level=level).assign(
-            fixed=outline.fixed,
-            std_lv=self._point_estimates("latent"),
-            std_all=self._point_estimates("all"),
-        )
+        table = self.estimates(scale, level=level)
+        columns = [table[name].tolist() for name in table if name in Estimate._fields]
+        columns += [outline.fixed, self._point_estimates("latent"), self._point_estimates("all")]
+        rows = [Estimate(*values) for values in zip(*columns, strict=True)]
         return [
             *self._overview(),
             *summary.estimate_sections(rows, groups, outline.has_errors, level, ci),

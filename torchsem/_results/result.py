@@ -346,7 +346,7 @@ class SEMResult(Reporting):
     def _overview(self) -> list[Section]:
         return overview(self)
 
-    def _point_estimates(self, scale: str) -> Any:
+    def _point_estimates(self, scale: str) -> list[float]:
         return tables.point_estimates(self.fitted, scale)
 
     def save(self, path: str | os.PathLike[str]) -> None:

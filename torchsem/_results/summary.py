@@ -26,20 +26,38 @@ class Section(NamedTuple):
     columns: tuple[str, ...] = ()
 
 
+class Estimate(NamedTuple):
+    """A row of the table of estimates, and what the summary adds to it."""
+
+    lhs: str
+    op: str
+    rhs: str
+    group: int
+    label: str
+    est: float
+    se: float
+    z: float
+    pvalue: float
+    ci_lower: float
+    ci_upper: float
+    fixed: bool
+    std_lv: float
+    std_all: float
+
+
 def estimate_sections(
-    rows: Any, groups: Sequence[str], has_errors: bool, level: float, ci: bool
+    rows: Sequence[Estimate], groups: Sequence[str], has_errors: bool, level: float, ci: bool
 ) -> Iterator[Section]:
-    """`rows` are estimates, with the further columns `fixed`, `std_lv` and `std_all`."""
-    paths = rows[rows.op.isin(["=~", "~", "<~"]) & ~(rows.fixed & (rows.est == 0))]
-    explained = set(zip(paths.group, paths.rhs.where(paths.op == "=~", paths.lhs), strict=True))
-    has_scales = (rows.est[rows.op == "~*~"] != 1).any() or not rows.fixed[rows.op == "~*~"].all()
+    paths = (x for x in rows if x.op in ("=~", "~", "<~") and not (x.fixed and x.est == 0))
+    explained = {(x.group, x.rhs if x.op == "=~" else x.lhs) for x in paths}
+    has_scales = any(x.op == "~*~" and (x.est != 1 or not x.fixed) for x in rows)
     limits = tuple(f"{100 * share:g}%" for share in ((1 - level) / 2, (1 + level) / 2))
 
     def has_interval(kind: str) -> bool:
         return has_errors and (ci or kind == ":=")
 
     found: dict[tuple[int, str], dict[str, list[tuple[str, ...]]]] = {}
-    for row in rows.itertuples():
+    for row in rows:
         kind = "variance" if row.op == "~~" and row.lhs == row.rhs else row.op
         if kind == "~*~" and not has_scales:
             continue

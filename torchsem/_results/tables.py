@@ -93,7 +93,11 @@ def estimates(
         return torch.nn.functional.pad(found, (0, len(scales)), value=1.0)
 
     ranges = functools.partial(reported_ranges, structure, scale)
-    found = uncertainty.infer(values, level, ci, table.group_count * layout.width, ranges)
+    found = None
+    if scale == "raw" and ci == "auto" and not (table.definitions or table.ordered):
+        index = structure.tensor(layout.index)
+        found = uncertainty.of_elements(values(uncertainty.theta), index, level)
+    found = found or uncertainty.infer(values, level, ci, table.group_count * layout.width, ranges)
     if table.ordered and scale == "raw":  # As in lavaan, these do not count as parameters.
         found = found._replace(se=torch.where(derived, 0 * found.se, found.se))
     return _labelled(
@@ -101,9 +105,11 @@ def estimates(
     )
 
 
-def point_estimates(fit: Fitted, scale: str) -> Any:
+def point_estimates(fit: Fitted, scale: str) -> list[float]:
+    """The column `est` alone."""
     with computing(fit.structure.p, fit.theta.device):
-        return estimates(fit.structure, Uncertainty(fit.theta, None), scale, 0.95, "auto").est
+        found = report.reported(fit.structure, fit.theta, scale)[0].tolist()
+    return found + [1.0] * len(unit_scale_factors(fit.structure))
 
 
 def factor_correlations(

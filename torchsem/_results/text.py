@@ -6,11 +6,15 @@ import unicodedata
 
 def printable(text: str) -> str:
     """Without control characters, which a terminal or an XML parser would act on."""
+    if text.isprintable():
+        return text
     return "".join("\ufffd" if unicodedata.category(c) in ("Cc", "Cs", "Cn") else c for c in text)
 
 
 def width(text: str) -> int:
     """In terminal cells."""
+    if text.isascii():
+        return len(text)
     wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
     return len(text) + wide - sum(unicodedata.combining(c) > 0 for c in text)
 
