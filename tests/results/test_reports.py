@@ -114,3 +114,9 @@ def test_another_file_is_refused(tmp_path, content, words):
     (tmp_path / "fit.json").write_text(content)
     with pytest.raises(DataError, match=words):
         load_result(tmp_path / "fit.json")
+
+
+@pytest.mark.parametrize("options", [{}, {"estimator": "ML"}, {"solver": "alternating"}])
+def test_a_saturated_model_has_a_loss_of_0(holzinger, options):
+    result = SEMModule("f =~ x4 + x5 + x6").fit(holzinger, **options)
+    assert line_of(result.summary(), "Loss") == ["Loss", "0"]
