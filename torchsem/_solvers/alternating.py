@@ -15,6 +15,7 @@ from torchsem._linalg.matrices import diagonal, eye_like, outer, psd_root
 from torchsem._linalg.procrustes import cross_covariance, optimal_scores
 from torchsem._solvers.coordinates import BoundedCoordinates
 from torchsem._solvers.objective import Objective
+from torchsem._solvers.quadratic import LOSS_ROUNDING
 from torchsem._solvers.solution import Settings, Solution
 from torchsem._structure.factor_scales import FreeScales
 from torchsem._structure.square_roots import Root, Roots
@@ -27,7 +28,6 @@ _DIFFERENCE_STEP, _DIFFERENCES_AT_ONCE = 1e-6, 64  # In units; and a limit on th
 _DAMPING = 0.02  # The factors' scales are free, so JᵀJ is singular.
 _MIN_DIAGONAL = 1e-6  # Of the information's, for a parameter that has no effect on Ξ.
 _SADDLE_HALVINGS, _STEP_HALVINGS = 12, 20  # A shorter step would gain next to nothing.
-_ROUNDING_OF_LOSS = 1e-13  # Of the total variance, which the loss is a difference from.
 _RELATIVE_ROUNDING = 1e-15  # Of a sum of products in float64.
 
 
@@ -141,7 +141,6 @@ def alternate(
             here, x = new, new.x.detach()
     found = Solution.unknown(bounded.constrain(x))
     found.value[:], found.step_size[:], found.iterations[:] = value, size, iterations
-    found.rounding_error[:] = (
-        _ROUNDING_OF_LOSS * objective.sample.moments.cov.diagonal(0, -2, -1).sum()
-    )
+    # The loss is a difference from the total variance.
+    found.rounding_error[:] = LOSS_ROUNDING * objective.sample.moments.cov.diagonal(0, -2, -1).sum()
     return found.with_fixed_scales(free_scales)

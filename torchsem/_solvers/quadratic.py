@@ -21,7 +21,7 @@ _MIN_RIDGE = 1e-14  # Any less would be lost in rounding beside the diagonal.
 _PROBES = 3  # Right-hand sides that look for a singular direction. One alone might miss it.
 _SINGULAR_RESPONSE = 1e4  # Far above a regular model's, and far below 1 / _MIN_DAMPING.
 _ILL_CONDITIONED_SPREAD = 1e5  # Of the curvatures. Beyond it a line search begins to creep.
-_RELATIVE_ROUNDING = 1e-13  # Of a loss: machine precision, after sums and a factorisation.
+LOSS_ROUNDING = 1e-13  # Relative: machine precision, after sums and a factorisation.
 
 
 class QuadraticModel(NamedTuple):
@@ -91,7 +91,7 @@ def damped_model(
     return QuadraticModel(
         *(value, gradient, scale, cholesky, units, step),
         step_size=size_in_units(step, units).add_(0 * value),  # NaN unless the value is finite
-        rounding_error=curvatures.sum(-1).add_(value.abs()).mul_(_RELATIVE_ROUNDING),
+        rounding_error=curvatures.sum(-1).add_(value.abs()).mul_(LOSS_ROUNDING),
         near_singular=(response > _SINGULAR_RESPONSE) | failed.bool(),
         ill_conditioned=(most > _ILL_CONDITIONED_SPREAD * least).squeeze(-1),
         trust_radius=torch.zeros_like(value),

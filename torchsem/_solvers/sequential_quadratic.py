@@ -18,6 +18,7 @@ from torchsem._linalg.matrices import diagonal, outer
 from torchsem._solvers.box_quadratic import minimise_in_box
 from torchsem._solvers.objective import Objective, Point
 from torchsem._solvers.penalties import HeldAtZero, LocalPenalty, Penalty
+from torchsem._solvers.quadratic import LOSS_ROUNDING
 from torchsem._solvers.solution import Settings, Solution
 from torchsem._structure.admissibility import BOUNDARY, margins, quick_margins
 from torchsem._structure.constraints import equality_rows, slack
@@ -27,7 +28,6 @@ from torchsem._structure.curvature import half_model_curvature
 # reason, and does not show convergence.
 _MIN_DAMPING, _FIRST_DAMPING, _TRUSTED_DAMPING, _MAX_DAMPING = 1e-7, 1e-4, 1e-3, 1e8
 _DAMPING_RISE, _DAMPING_FALL = 10.0, 5.0
-_RELATIVE_ROUNDING = 1e-13  # Of a loss, as in `quadratic`.
 _MAX_VIOLATION = BOUNDARY / 20  # Well within what is reported as on the boundary.
 _MERIT_MARGIN = 2.0  # A violation costs this many times its multiplier, so that mending it pays.
 
@@ -123,8 +123,8 @@ class _Program:
         held = torch.diag(at_zero.to(scale.dtype)) + normals.mT @ normals
         scoring = (information + own.clamp(min=0).diag()) * outer(scale)
         newton = (information + bend) * outer(scale)
-        rounding = _RELATIVE_ROUNDING * float(curvatures.sum() + point.value.abs())
-        allowed = _MAX_VIOLATION * (slopes * units).norm(dim=1).clamp(min=_RELATIVE_ROUNDING)
+        rounding = LOSS_ROUNDING * float(curvatures.sum() + point.value.abs())
+        allowed = _MAX_VIOLATION * (slopes * units).norm(dim=1).clamp(min=LOSS_ROUNDING)
         gradient = (point.gradient[0] + here.penalty.gradient) * scale
         return _Subproblem(
             scale,
