@@ -67,6 +67,28 @@ def locate(labels: Sequence[object], names: Sequence[str], what: str = "column")
     return [hit[0] for hit in found]
 
 
+def named_column(data: Any, name: str, option: str) -> Any:
+    if (frame := as_frame(data)) is None:
+        raise DataError(f"{option}= names a column, but the data have no names; pass a vector.")
+    return frame.iloc[:, locate(frame.columns.tolist(), [name])[0]]
+
+
+def one_for_each_row(data: Any, given: Any, rows: int, option: str, what: str) -> Any:
+    """An argument that names a column of the data, or is a vector beside them."""
+    if isinstance(given, str):
+        given = named_column(data, given, option)
+    elif hasattr(given, "iloc"):
+        frame = as_frame(data)
+        if frame is not None and not given.index.equals(frame.index):
+            raise DataError(f"The index of {option}= differs from that of the data.")
+    vector = np.array(given, dtype=object) if isinstance(given, list) else as_column(given)
+    if vector.shape != (rows,):
+        raise DataError(
+            f"{option}= must have one {what} for each of {rows} rows, not {vector.shape}."
+        )
+    return vector
+
+
 def frame_values(frame: Any, names: Sequence[str], ordered: Sequence[str] = ()) -> NDArray[Any]:
     if products := [name for name in names if ":" in name and name not in frame.columns]:
         frame = frame.copy(deep=False)

@@ -7,15 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._data.columns import as_column, as_frame, locate
+from torchsem._data.columns import named_column, one_for_each_row
 from torchsem._notes import listing
 from torchsem.errors import DataError
 
 
 def group_column(data: Any, name: str) -> Any:
-    if (frame := as_frame(data)) is None:
-        raise DataError("group= names a column, but the data have no names; pass a vector.")
-    return frame.iloc[:, locate(frame.columns.tolist(), [name])[0]]
+    return named_column(data, name, "group")
 
 
 def read_groups(
@@ -30,15 +28,8 @@ def read_groups(
         raise DataError("The model has groups, so group= must say which each row belongs to.")
     import pandas as pd
 
-    frame = as_frame(data)
-    if isinstance(group, str):
-        group = group_column(data, group)
-    elif frame is not None and isinstance(group, pd.Series) and not group.index.equals(frame.index):
-        raise DataError("The index of group= differs from that of the data.")
-    vector = np.asarray(as_column(group) if not isinstance(group, list) else group, dtype=object)
-    if vector.shape != (rows,):
-        raise DataError(f"group= must have one label for each of {rows} rows, not {vector.shape}.")
-    codes, seen = pd.factorize(vector)
+    vector = one_for_each_row(data, group, rows, "group", "label")
+    codes, seen = pd.factorize(np.asarray(vector, dtype=object))
     position = {label: g for g, label in enumerate(labels)}
     if unknown := [label for label in seen if label not in position]:
         raise DataError(
