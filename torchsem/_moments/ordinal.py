@@ -186,7 +186,21 @@ def _correlations(
     return values, forms
 
 
-class Ordinal(FirstStage):
+class OrderedStage(FirstStage):
+    """`_forms` has the plain influence, and then the score form if that differs."""
+
+    _forms: list[HeldInfluence]
+
+    @property
+    def influence(self) -> Influence:
+        return self._forms[0]
+
+    @property
+    def score_influence(self) -> Influence:
+        return self._forms[-1]
+
+
+class Ordinal(OrderedStage):
     """From one data set, (1, n, p). Its means are the continuous variables', then thresholds."""
 
     def __init__(
@@ -226,11 +240,3 @@ class Ordinal(FirstStage):
             )
             for form, effect in zip(forms, effects, strict=True)
         ]
-
-    @property
-    def influence(self) -> Influence:
-        return self._forms[0]
-
-    @property
-    def score_influence(self) -> Influence:
-        return self._forms[-1]

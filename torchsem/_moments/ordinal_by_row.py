@@ -16,12 +16,11 @@ from torch import Tensor
 
 from torchsem._linalg.matrices import SINGULAR, eigenvalues_exceed, unvech
 from torchsem._moments.checks import dependent_columns
-from torchsem._moments.first_stage import FirstStage
 from torchsem._moments.incomplete import check_coverage
-from torchsem._moments.influence import HeldInfluence, Influence
+from torchsem._moments.influence import HeldInfluence
 from torchsem._moments.margins import Margin, continuous_margin, ordered_margin
 from torchsem._moments.moments import Moments
-from torchsem._moments.ordinal import empty_cell_note, limit_note
+from torchsem._moments.ordinal import OrderedStage, empty_cell_note, limit_note
 from torchsem._moments.polychoric import (
     INFINITE_THRESHOLD,
     MAX_CORRELATION,
@@ -132,7 +131,7 @@ def _influence(pair: _Pair, a: Margin, b: Margin, weights: Array, by_scores: boo
     return net / max(weights @ scores**2 / n, 1e-300)
 
 
-class OrdinalByRow(FirstStage):
+class OrdinalByRow(OrderedStage):
     """From one data set, (1, n, p). Its means are as `Ordinal`'s, and then the slopes.
 
     The predictors' own moments stand beside the others' conditional ones, and count as known.
@@ -222,14 +221,6 @@ class OrdinalByRow(FirstStage):
             *[limit_note(extreme)] * bool(extreme),
         )
         return effects
-
-    @property
-    def influence(self) -> Influence:
-        return self._forms[0]
-
-    @property
-    def score_influence(self) -> Influence:
-        return self._forms[-1]
 
 
 def _locations(margins: Mapping[int, Margin], center: Array, places: list[int], form: int) -> Array:
