@@ -89,8 +89,7 @@ class _Problem:
         """
         objective, theta = self.objective, self.first_fit[1]
         point, scale = objective.evaluate(theta), standardising_multipliers(objective, theta[0])
-        fit = Fitted(objective, theta)
-        curvature = 2 * diagonal(objective.information(fit.weight, fit.jacobian))[0]
+        curvature = 2 * diagonal(Fitted(objective, theta).information)[0]
         weight = float((curvature / scale.square())[self.chosen].mean())
         if not weight > 0:
             raise OptionError("The penalised parameters have no effect on the implied moments.")
@@ -137,11 +136,8 @@ class _Problem:
         if self.path.penalty != "ridge":
             return self.structure.size - int(self.zeros(solution).sum())
         penalty = Penalty("ridge", self.chosen, strength, self.scales[0], self.path.gamma)
-        fit, added = (
-            Fitted(self.objective, solution.theta),
-            penalty.at(self.objective, solution.theta[0]),
-        )
-        information = 2 * self.objective.information(fit.weight, fit.jacobian)[0]
+        added = penalty.at(self.objective, solution.theta[0])
+        information = 2 * Fitted(self.objective, solution.theta).information[0]
         scale = (diagonal(information) + added.curvature).clamp(min=1e-300).rsqrt()
         unit, extra = (
             information * scale * scale[:, None],

@@ -135,10 +135,9 @@ class Reporting(ABC):
                 text = reports.as_latex(sections, outline.remarks)
             else:
                 is_drawn = len(outline.observed) + len(outline.factors) <= _MOST_DRAWN
-                svg = self.diagram(stars=stars).svg if is_drawn else None
-                text = reports.as_page(
-                    sections, outline.remarks, svg, self._diagram_scale() == "raw"
-                )
+                drawn = self._diagram_scale()
+                svg = self.diagram(drawn, stars=stars).svg if is_drawn else None
+                text = reports.as_page(sections, outline.remarks, svg, drawn == "raw")
             draft.write_text(text, encoding="utf-8")
 
     def _sheets(self, scale: str, level: float) -> dict[str, "DataFrame"]:
