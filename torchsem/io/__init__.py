@@ -10,8 +10,8 @@ from torchsem._data.columns import locate
 from torchsem._notes import check_choice, warn_unused
 from torchsem._spec.model_spec import ModelSpec
 from torchsem.errors import DataError
-from torchsem.io._cells import is_number, tidy
-from torchsem.io._delimited import records
+from torchsem.io._cells import is_number
+from torchsem.io._delimited import filled_records
 from torchsem.io._encoding import read_text
 from torchsem.io._formats import excel_cells, kind_of, labelled_table
 from torchsem.io._layout import with_wanted_names
@@ -118,7 +118,7 @@ def read_cov(
     _unused(kind, sheet=sheet)
     lines = read_text(path, encoding).splitlines(True)
     readings = {
-        each: [row for row in records(lines, each) if any(map(tidy, row[1]))]
+        each: list(filled_records(lines, each))
         for each in delimiter or next((x for x in "\t;" if x in "".join(lines)), " ,")
     }
 

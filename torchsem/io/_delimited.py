@@ -18,7 +18,7 @@ import pandas as pd
 from torchsem._notes import progress_bar
 from torchsem.errors import DataError
 from torchsem.io._cells import MISSING, Cells, is_word, tidy
-from torchsem.io._layout import HEAD, matches
+from torchsem.io._layout import HEAD, check_width, matches
 
 SAMPLE_BYTES = 1_000_000  # What the encoding and the delimiter are told from.
 _CHUNK_CELLS = 1_000_000  # Between two updates of the progress bar.
@@ -44,16 +44,15 @@ def records(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[st
         raise DataError(message) from None
 
 
-def first_rows(lines: Iterable[str], delimiter: str) -> Cells:
-    return list(islice((x for x in records(lines, delimiter) if any(map(tidy, x[1]))), HEAD))
+def filled_records(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    return (record for record in records(lines, delimiter) if any(map(tidy, record[1])))
 
 
 def delimiter_of(text: str, names: Sequence[str]) -> str:
     def merit(candidate: str) -> tuple[int, float]:
         head: Cells = []
         with suppress(DataError):  # The sample may end inside a quote.
-            rows = records(io.StringIO(text), candidate)
-            head.extend(islice((x for x in rows if any(map(tidy, x[1]))), HEAD))
+            head.extend(islice(filled_records(io.StringIO(text), candidate), HEAD))
         width, count = next(iter(Counter(len(row) for _, row in head).most_common(1)), (0, 0))
         return max(matches(head, names), default=0), count / len(head) if width > 1 else 0
 
@@ -77,7 +76,7 @@ class DelimitedFile:
         declared = re.match(r'"?sep=(.)"?[^\S\n]*\n', sample)  # Excel's own hint.
         self.delimiter = delimiter or (declared[1] if declared else delimiter_of(sample, names))
         with self._text() as file:
-            self.head = first_rows(file, self.delimiter)[bool(declared) :]
+            self.head = list(islice(filled_records(file, self.delimiter), bool(declared), HEAD))
         self._start = 0  # The lines before the data.
 
     def _text(self, skipped: int = 0) -> io.TextIOWrapper:
@@ -93,7 +92,7 @@ class DelimitedFile:
         self._start, body = self.head[skipped - 1][0] if skipped else 0, self.head[skipped:]
         self._width, most = width, max(width, *(len(row) for _, row in body))
         for line, row in body:
-            self._check(line, row)
+            check_width(line, row, width)
         words = {j: object for _, row in body for j, cell in enumerate(row) if is_word(cell)}
         words = words if decimal else dict.fromkeys(range(width), object)
         try:
@@ -160,10 +159,6 @@ class DelimitedFile:
                 )
         return count == len(table) * (table.shape[1] - 1)  # No row is longer than the table.
 
-    def _check(self, line: int, row: list[str]) -> None:
-        if len(row) < self._width or any(map(tidy, row[self._width :])):
-            raise DataError(f"Line {line} has {len(row)} cells, and the header has {self._width}.")
-
     @cached_property
     def _scan(self) -> np.ndarray:
         """Each row's line, and below it its number of cells, or 0 if they are all empty."""
@@ -171,7 +166,7 @@ class DelimitedFile:
         with self._text(self._start) as file:
             for line, row in records(file, self.delimiter):
                 if is_filled := any(map(tidy, row)):
-                    self._check(self._start + line, row)
+                    check_width(self._start + line, row, self._width)
                 found.append((self._start + line, len(row) * is_filled))
         return np.array(found).T
 

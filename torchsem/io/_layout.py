@@ -24,6 +24,12 @@ def matches(cells: Cells, names: Sequence[str]) -> list[int]:
     return [len(wanted & {tidy(cell).casefold() for cell in row}) for _, row in cells[:HEAD]]
 
 
+def check_width(line: int, row: Sequence[object], width: int) -> None:
+    """Empty cells may follow the header's."""
+    if len(row) < width or any(map(tidy, row[width:])):
+        raise DataError(f"Line {line} has {len(row)} cells, and the header has {width}.")
+
+
 def _header_row(cells: Cells, names: Sequence[str]) -> int:
     if max(found := matches(cells, names)):
         return found.index(max(found))

@@ -10,10 +10,10 @@ import pandas as pd
 
 from torchsem._data.columns import locate
 from torchsem.errors import DataError
-from torchsem.io._cells import Cells, tidy
+from torchsem.io._cells import Cells
 from torchsem.io._delimited import SAMPLE_BYTES, DelimitedFile
 from torchsem.io._encoding import encoding_of, read_bytes
-from torchsem.io._layout import layout_of, with_wanted_names
+from torchsem.io._layout import check_width, layout_of, with_wanted_names
 from torchsem.io._screening import without_closing_statistics
 from torchsem.io._values import LineOf, converted, mark_of, without_repeated_header, word_codes
 
@@ -76,8 +76,7 @@ def sheet_table(cells: Cells, request: Request) -> Table:
     written, skipped = layout_of(cells, request.columns, request.names, None)
     header, needed = with_wanted_names(written, request.columns)
     for line, row in cells[skipped:]:
-        if len(row) < len(header) or any(map(tidy, row[len(header) :])):
-            raise DataError(f"Line {line} has {len(row)} cells, and the header has {len(header)}.")
+        check_width(line, row, len(header))
     rows = without_repeated_header(_as_frame(cells[skipped:], len(header)), written)
     required = locate(header, needed)
     mark = request.decimal or mark_of([(rows, int)], required, None)
