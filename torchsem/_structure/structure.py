@@ -364,10 +364,10 @@ class Structure:
             if self.has_ordered:
                 location = location @ self._location.mT
                 cuts = self.tensor(np.flatnonzero(e.kind == THRESHOLD))
-                diagonal_cells = (
-                    torch.arange(len(cuts), device=self.device) + self._continuous_count
-                )
-                location[..., cuts, diagonal_cells] = 1.0
+                numbers = e.slot[cuts] - sum(
+                    self.sizes[:-2]
+                )  # The text may name them in any order.
+                location[..., cuts, self._continuous_count + numbers] = 1.0
         return Jacobian(
             e, basis, location, self._derived_jacobian(basis) if self.has_ordered else None
         )
