@@ -46,15 +46,19 @@ class _Lagrangian(Objective):
     def evaluate(self, theta: Tensor) -> Point:
         point = super().evaluate(theta)
         updated = self._latest = self.updated_multipliers(point.matrices)
-        slopes = self.structure.jacobian(point.matrices).derived_jacobian
+        jacobian = self.structure.jacobian(point.matrices)
+        slopes = jacobian.derived_jacobian
         assert slopes is not None
+        pressure = jacobian.entries.to_theta(matvec(slopes.mT, updated.view(slopes.shape[:-1])))
         value = point.value + updated.square().sum(-1) / (2 * _RHO)
-        return point._replace(value=value, gradient=point.gradient - matvec(slopes.mT, updated))
+        return point._replace(value=value, gradient=point.gradient - pressure)
 
     def information(self, weight: Weight, jacobian: Jacobian) -> Tensor:
-        assert jacobian.derived_jacobian is not None
-        active = jacobian.derived_jacobian * (self._latest > 0).unsqueeze(-1)
-        return super().information(weight, jacobian) + _RHO / 2 * active.mT @ active
+        slopes = jacobian.derived_jacobian
+        assert slopes is not None
+        active = slopes * (self._latest > 0).view(*slopes.shape[:-1], 1)
+        penalty = jacobian.entries.matrix_to_theta(_RHO / 2 * active.mT @ active)
+        return super().information(weight, jacobian).add_(penalty)
 
 
 def with_bounded_variances(

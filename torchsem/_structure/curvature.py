@@ -21,9 +21,7 @@ def half_model_curvature(
 ) -> Tensor:
     """Half the Hessian in θ of the moments' inner product with `gradient`, (B, q, q)."""
     if structure.is_mapped:
-        slope = torch.func.grad(lambda theta: gradient.inner(structure.implied(theta)))
-        cost = structure.table.group_count * (structure.layout.width + structure.p**2)
-        return autodiff_jacobian(slope, structure.theta_of(m), cost) / 2
+        return jacobian.matrix_to_theta(_by_autograd(structure, m, gradient) / 2)
     basis = jacobian.basis
     gram = basis.mT @ structure.with_multipliers(gradient.cov, basis) @ basis
     if gradient.mean is not None:
@@ -33,6 +31,22 @@ def half_model_curvature(
         gram += half + half.mT
     links = _links(structure, m, gram)
     return jacobian.matrix_to_theta(jacobian.entries.paired([(gram, links), (links, gram)]))
+
+
+def _by_autograd(structure: Structure, m: Matrices, gradient: Moments) -> Tensor:
+    """Each group's whole Hessian in its entries, (B, G, E, E)."""
+    members, (groups, count) = len(m.flat), structure.entries.target.shape
+
+    def inner(shift: Tensor) -> Tensor:
+        return gradient.inner(
+            structure.moments(structure.shifted(m, shift.view(members, groups, count)))
+        )
+
+    origin, cost = (
+        m.flat.new_zeros(members * groups, count),
+        structure.layout.width + structure.p**2,
+    )
+    return autodiff_jacobian(torch.func.grad(inner), origin, cost).unflatten(0, (members, groups))
 
 
 def _links(structure: Structure, m: Matrices, like: Tensor) -> Tensor:

@@ -17,7 +17,8 @@ from torchsem._linalg.matrices import diagonal, matvec, outer, pick
 from torchsem._moments.moments import Moments
 from torchsem._runtime import constant, require_memory
 from torchsem._spec.table import FIXED, ParameterTable
-from torchsem._structure.jacobian import Entries, Jacobian, WrittenOutJacobian
+from torchsem._structure.entries import Entries
+from torchsem._structure.jacobian import Jacobian, WrittenOutJacobian
 from torchsem._structure.layout import THRESHOLD, Array, Layout
 from torchsem._structure.reparameterisation import Reparameterisation
 
@@ -163,13 +164,23 @@ class Structure:
     def matrices(self, theta: Tensor) -> Matrices:
         constants = self._constants.to(theta.dtype).expand(*theta.shape[:-1], -1)
         flat = pick(torch.cat([theta, constants], -1), self._lookup)
-        flat = flat.view(*theta.shape[:-1], self.table.group_count, self.layout.width)
+        return self._completed(
+            flat.view(*theta.shape[:-1], self.table.group_count, self.layout.width)
+        )
+
+    def shifted(self, m: Matrices, shift: Tensor) -> Matrices:
+        """With each entry moved, (..., G or 1, E). The groups then do not affect each other."""
+        by_slot = torch.nn.functional.pad(shift, (0, 1))[..., self.tensor(self.entries.of_slot)]
+        return self._completed(m.flat.clone() + by_slot)
+
+    def _completed(self, flat: Tensor) -> Matrices:
+        """With the derived entries filled in."""
         matrices = self._unpack(flat)
         if not self.has_ordered:
             return matrices
         variances = self._variances_given(matrices)[..., self._items]
         if not self.has_derived:  # The theta parameterisation derives the scales.
-            return self._unpack(flat.index_add(-1, self._derived_slots, variances.rsqrt()))
+            return self._unpack(flat.index_copy(-1, self._derived_slots, variances.rsqrt()))
         # Total variances are linear in the derived ones, so one solve gives each its target.
         columns = self._basis(matrices)[..., self._items, :][..., self._derived_columns]
         difference = (
@@ -312,8 +323,9 @@ class Structure:
             [in_loadings.flatten(-2), in_paths.flatten(-2), in_omega.flatten(-2), *tail], -1
         )
         values = pick(flat, self.entries.slot) * self.entries.multiplier
-        derived_jacobian = self._derived_jacobian(self._basis(m)) if self.has_ordered else None
-        return self.entries.to_theta(values, derived_jacobian)
+        if self.has_ordered:
+            values = self.entries.through_derived(values, self._derived_jacobian(self._basis(m)))
+        return self.entries.to_theta(values)
 
     def in_means(self, gradient: Tensor) -> Tensor:
         """A gradient in the sample's means and thresholds, as one in μ."""
@@ -348,16 +360,14 @@ class Structure:
         )
 
     def _derived_jacobian(self, basis: Tensor) -> Tensor:
-        """How the derived variances move with θ, (..., G · items, q)."""
+        """How the derived variances move with the entries, (..., G, items, E)."""
         e, rows = self.entries, basis[..., self._items, :]
-        in_entries = 2 * e.weight * rows[..., e.left] * rows[..., e.right]
-        own_group = torch.eye(self.table.group_count, dtype=rows.dtype, device=self.device)
-        change = e.scatter(in_entries.unsqueeze(-2) * own_group[:, None, :, None]).flatten(-3, -2)
-        return -torch.linalg.solve_ex(change[..., self.size :], change[..., : self.size])[0]
+        change = 2 * e.weight * rows[..., e.left] * rows[..., e.right]
+        return -torch.linalg.solve_ex(change[..., e.derived], change)[0]
 
     def jacobian(self, m: Matrices) -> Jacobian:
         if self.is_mapped:
-            return self._written_out(self.theta_of(m))
+            return self._written_out(m)
         basis, e, location = self._basis(m), self.entries, None
         if self.has_means:
             location = (basis[..., e.left] * self.basis_means(m)[..., None, e.right]).mT
@@ -372,12 +382,14 @@ class Structure:
             e, basis, location, self._derived_jacobian(basis) if self.has_ordered else None
         )
 
-    def _written_out(self, theta: Tensor) -> Jacobian:
-        def outputs(theta: Tensor) -> Tensor:
-            m = self.matrices(theta)
-            return torch.cat([self.moments(m).flat(), m.flat[..., self._derived_slots]], -1)
+    def _written_out(self, m: Matrices) -> Jacobian:
+        def outputs(shift: Tensor) -> Tensor:
+            moved = self.shifted(m, shift.unsqueeze(1))
+            return torch.cat([self.moments(moved).flat(), moved.flat[..., self._derived_slots]], -1)
 
+        origin = m.flat.new_zeros(len(m.flat), len(self.entries.left))
         cost = self.table.group_count * (self.layout.width + self.p**2)
-        slopes, count = forward_jacobian(outputs, theta, cost).transpose(1, 2), len(self._items)
-        derived = slopes[..., -count:].mT.flatten(1, 2)
-        return WrittenOutJacobian.of(self.entries, slopes[..., :-count], self.p, derived)
+        slopes, count = forward_jacobian(outputs, origin, cost).transpose(1, 2), len(self._items)
+        return WrittenOutJacobian.of(
+            self.entries, slopes[..., :-count], self.p, slopes[..., -count:].mT
+        )

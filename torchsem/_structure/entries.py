@@ -1,0 +1,116 @@
+"""The matrix cells that vary, and the element of θ behind each in each group.
+
+Derivatives are taken entry by entry and group by group, so their cost is linear in the groups.
+`to_theta` then adds up the groups and the ties.
+"""
+
+import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsem._linalg.matrices import outer, pick, unvech, vech_indices
+from torchsem._runtime import constant
+from torchsem._spec.table import FIXED
+from torchsem._structure.layout import COVARIANCE, Array, Layout
+
+# Up to this many entries, picking one triangle cell by cell beats copying whole rows.
+_CELLWISE_MAX_ENTRIES = 100
+
+
+@dataclass(frozen=True)
+class Entries:
+    """The E cells that are free or derived in some group."""
+
+    kind: Array
+    of_slot: Array  # each slot's entry, or one past the last
+    slot: Tensor
+    left: Tensor
+    right: Tensor
+    weight: Tensor
+    multiplier: Tensor  # what `Structure.pullback` multiplies its terms by
+    target: Tensor  # (G, E): in θ, or one past its end where the cell is fixed or derived
+    derived: Tensor  # the entries that the others determine, one for each ordered item
+    size: int
+    is_theta: bool  # the entries are θ itself, in order
+
+    @staticmethod
+    def of(layout: Layout, device: torch.device) -> "Entries":
+        size, varying = len(layout.first_rows), np.flatnonzero(layout.index != FIXED)
+        index = np.where(layout.is_derived, size, layout.index)
+        varying = varying[np.argsort(index[varying], kind="stable")]
+        rows = varying[np.sort(np.unique(layout.slot[varying], return_index=True)[1])]
+        entry_of = np.full(layout.width, len(rows))
+        entry_of[layout.slot[rows]] = entry_of[layout.mirror[rows]] = np.arange(len(rows))
+        target = np.full((layout.table.group_count, len(rows)), size)
+        target[layout.group[varying], entry_of[layout.slot[varying]]] = index[varying]
+        kind, weight = layout.kind[rows], np.where(layout.is_variance[rows], 0.5, 1.0)
+        return Entries(
+            kind,
+            entry_of,
+            slot=constant(layout.slot[rows], device),
+            left=constant(layout.left[rows], device),
+            right=constant(layout.right[rows], device),
+            weight=constant(weight, device),
+            multiplier=constant(np.where(kind <= COVARIANCE, 2 * weight, 1.0), device),
+            target=constant(target, device),
+            derived=constant(
+                entry_of[layout.slot[layout.is_derived & (layout.group == 0)]], device
+            ),
+            size=size,
+            is_theta=target.shape == (1, size) and not layout.is_derived.any(),
+        )
+
+    def paired(self, products: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
+        """The sum of A[uₖ, uₗ] B[vₖ, vₗ] + A[uₖ, vₗ] B[vₖ, uₗ] over pairs (A, B), with weights.
+
+        A and B are symmetric matrices over the columns of the basis. The answer, (..., E, E),
+        must be symmetric too.
+        """
+        left, right, count = self.left, self.right, len(self.left)
+        a, b = next(products := iter(products))
+        pairs = itertools.chain([(a, b)], products)
+        if count <= _CELLWISE_MAX_ENTRIES:  # One triangle, picked cell by cell.
+            (i, j), side = vech_indices(count, left.device), a.shape[-1]
+            in_a = torch.cat([left[j], right[j]]) + side * left[i].repeat(2)
+            in_b = torch.cat([right[j], left[j]]) + side * right[i].repeat(2)
+            total = a.new_zeros(*a.shape[:-2], len(in_a))
+            for a, b in pairs:
+                total.addcmul_(pick(a.flatten(-2), in_a), pick(b.flatten(-2), in_b))
+            return unvech(total[..., : len(i)] + total[..., len(i) :], count).mul_(
+                outer(self.weight)
+            )
+        total, first, second = (a.new_zeros(*a.shape[:-2], count, count) for _ in range(3))
+        for a, b in pairs:  # Copying whole rows is faster when they are long.
+            u, v = (x.index_select(-2, k).mT.contiguous() for x, k in ((a, left), (b, right)))
+            for i, j in ((left, right), (right, left)):
+                total.addcmul_(
+                    torch.index_select(u, -2, i, out=first),
+                    torch.index_select(v, -2, j, out=second),
+                )
+        return total.mul_(self.weight).mul_(self.weight.unsqueeze(-1))
+
+    def through_derived(self, values: Tensor, derived_jacobian: Tensor) -> Tensor:
+        """(B, ..., G, E), with each derived entry's value passed on to those that determine it."""
+        by_group = values[..., self.derived].reshape(len(values), -1, *derived_jacobian.shape[1:3])
+        passed = by_group.transpose(1, 2) @ derived_jacobian
+        return values + passed.transpose(1, 2).reshape(values.shape)
+
+    def to_theta(self, values: Tensor) -> Tensor:
+        """(..., G, E) summed into (..., q)."""
+        if self.is_theta:
+            return values.squeeze(-2)
+        total = values.new_zeros(*values.shape[:-2], self.size + 1)
+        return total.index_add(-1, self.target.flatten(), values.flatten(-2))[..., :-1]
+
+    def matrix_to_theta(self, blocks: Tensor) -> Tensor:
+        """Each group's (B, G, E, E) block, added into one (B, q, q) matrix."""
+        if self.is_theta:
+            return blocks.squeeze(1)
+        side = self.size + 1
+        cells = (self.target.unsqueeze(-1) * side + self.target.unsqueeze(-2)).flatten()
+        total = blocks.new_zeros(len(blocks), side * side).index_add_(1, cells, blocks.flatten(1))
+        return total.view(-1, side, side)[:, :-1, :-1]
