@@ -11,9 +11,11 @@ from cases import THREE, close, covariance, draw, factor_cov, factor_text
 from benchmarks import stability
 from torchsem import SEMModule
 from torchsem._discrepancies.spectral import SpectralWeight
+from torchsem._solvers.descent import descend
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.quadratic import damped_model
 from torchsem._solvers.scoring import watchdog_steps
+from torchsem._solvers.solution import Iterate, Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
 
@@ -185,7 +187,25 @@ def test_a_problem_that_fails_gets_three_attempts(holzinger):
 
 
 def test_a_shrinking_step_is_progress_where_the_loss_shows_none():
-    assert batch("tight_tolerance", 0).converged.sum() >= 18
+    class Flat:
+        """1 + x², where x² is lost in rounding."""
+
+        objective = SimpleNamespace(structure=SimpleNamespace(p=1000))
+        constrain = unconstrain = staticmethod(lambda x: x)
+
+        def quadratic_model(self, x):
+            two = torch.full_like(x, 2)
+            return damped_model(1 + x.square().sum(-1), 2 * x, two.diag_embed(), two, two / 2)
+
+        def updated_model(self, old, origin, end):
+            return self.quadratic_model(end.x)
+
+    def tenth(coordinates, x, model, settings):
+        return Iterate(x / 10, model.value, model.gradient), 1
+
+    start, settings = torch.full((1, 1), 2e-9).double(), Settings(tolerance=1e-15)
+    found = descend(Flat(), start, tenth, settings, check_bounds=False)
+    assert found.step_size <= 1e-15 and found.iterations == 7
 
 
 def test_an_impossible_tolerance_is_soon_given_up():
