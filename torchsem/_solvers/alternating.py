@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchsem._linalg.matrices import diagonal, eye_like, outer, psd_root
 from torchsem._linalg.procrustes import cross_covariance, optimal_scores
-from torchsem._solvers.coordinates import BoundedCoordinates
+from torchsem._solvers.bounded import BoundedCoordinates
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.quadratic import LOSS_ROUNDING
 from torchsem._solvers.solution import Settings, Solution

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchsem._discrepancies.base import Discrepancy
 from torchsem._discrepancies.weights import Weight
 from torchsem._linalg.matrices import matvec
+from torchsem._linalg.squares import Factorable, add_
 from torchsem._solvers.objective import Objective, Point
 from torchsem._solvers.solution import Settings, Solution
 from torchsem._structure.admissibility import BOUNDARY
@@ -53,12 +54,12 @@ class _Lagrangian(Objective):
         value = point.value + updated.square().sum(-1) / (2 * _RHO)
         return point._replace(value=value, gradient=point.gradient - pressure)
 
-    def information(self, weight: Weight, jacobian: Jacobian) -> Tensor:
+    def information(self, weight: Weight, jacobian: Jacobian) -> Factorable:
         slopes = jacobian.derived_jacobian
         assert slopes is not None
         active = slopes * (self._latest > 0).view(*slopes.shape[:-1], 1)
         penalty = jacobian.entries.matrix_to_theta(_RHO / 2 * active.mT @ active)
-        return super().information(weight, jacobian).add_(penalty)
+        return add_(super().information(weight, jacobian), penalty)
 
 
 def with_bounded_variances(

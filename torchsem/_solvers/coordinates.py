@@ -6,9 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.base import Accuracy
-from torchsem._linalg import blocks
-from torchsem._linalg.autodiff import autodiff_jacobian
-from torchsem._linalg.matrices import diagonal, outer, safe_eigh
+from torchsem._linalg.squares import Factorable, add_, add_to_diagonal_, cholesky, diagonal_of
 from torchsem._solvers.objective import Objective, Point
 from torchsem._solvers.quadratic import QuadraticModel, damped_model, size_in_units
 from torchsem._solvers.solution import Iterate
@@ -16,8 +14,6 @@ from torchsem._structure.curvature import half_model_curvature
 
 _LARGE_MEAN = 100  # In standard deviations. Beyond it, the means' rounding outweighs the rest.
 _MIN_TRUST_RADIUS, _MAX_TRUST_RADIUS = 0.03, 1.0  # In units. Between them it is two Newton steps.
-_SADDLE_RATIO = 100  # Negative curvature this many times the step size is not left to the step.
-_MAX_SADDLE_STEP = 0.3  # In units of a standard deviation: a tenth of the variance.
 
 
 class Coordinates:
@@ -54,7 +50,7 @@ class Coordinates:
         structure, sample = objective.structure, objective.sample
         jacobian = structure.jacobian(point.matrices)
         information = objective.information(point.metric(accuracy), jacobian).mul_(2)
-        units, typical = objective.units(jacobian), diagonal(information).clone()
+        units, typical = objective.units(jacobian), diagonal_of(information).clone()
         if not typical.min().item() > 0:  # A parameter that has no effect at this point.
             usual = (typical * units.square()).mean(-1, keepdim=True).clamp(min=1e-300)  # not 0
             typical = torch.where(typical > 0, typical, usual / units.square())
@@ -69,7 +65,7 @@ class Coordinates:
         return model
 
     def _scoring_model(
-        self, x: Tensor, point: Point, information: Tensor, typical: Tensor, units: Tensor
+        self, x: Tensor, point: Point, information: Factorable, typical: Tensor, units: Tensor
     ) -> QuadraticModel:
         return damped_model(point.value, point.gradient, information, typical, units)
 
@@ -88,75 +84,23 @@ class Coordinates:
 
 
 def _newton_model(
-    point: Point, half_curvature: Tensor, information: Tensor, typical: Tensor, units: Tensor
+    point: Point,
+    half_curvature: Factorable,
+    information: Factorable,
+    typical: Tensor,
+    units: Tensor,
 ) -> QuadraticModel:
-    hessian = half_curvature.mul_(2).add_(information)
+    hessian = add_(half_curvature.mul_(2), information)
     model = damped_model(point.value, point.gradient, hessian, typical, units)
     if (indefinite := model.near_singular).any():  # As it may be, far from a minimum.
-        parts = (point.value, point.gradient, information, typical, units)
-        model = model.replaced(indefinite, damped_model(*(each[indefinite] for each in parts)))
+        value, gradient, typical_part, unit_part = (
+            each[indefinite] for each in (point.value, point.gradient, typical, units)
+        )
+        scoring = damped_model(value, gradient, information[indefinite], typical_part, unit_part)
+        model = model.replaced(indefinite, scoring)
     # At a distance d from a point that is not identified, the scaled information has an
     # eigenvalue of about d². With none that small, all points within d are identified.
     radius = (2 * model.step_size).clamp_(_MIN_TRUST_RADIUS, _MAX_TRUST_RADIUS)
-    diagonal(information).mul_(1 - radius.square().unsqueeze(-1))
-    too_near = blocks.cholesky(information)[1] != 0
+    lowering = diagonal_of(information) * -radius.square().unsqueeze(-1)
+    too_near = cholesky(add_to_diagonal_(information, lowering)).failed
     return model._replace(trust_radius=radius.masked_fill_(too_near, 0))
-
-
-class BoundedCoordinates(Coordinates):
-    """Square roots and Cholesky factors, so that Ω and Ψ are positive semidefinite at every x."""
-
-    def unconstrain(self, theta: Tensor) -> Tensor:
-        return self.objective.structure.reparameterisation.unconstrain(theta)
-
-    def constrain(self, x: Tensor) -> Tensor:
-        return self.objective.structure.reparameterisation.constrain(x)
-
-    def evaluate(self, x: Tensor) -> Iterate:
-        with torch.enable_grad():
-            theta = self.constrain(tracked := x.detach().requires_grad_())
-        point = self.objective.evaluate(theta.detach())
-        return Iterate(x, point.value, torch.autograd.grad(theta, tracked, point.gradient)[0])
-
-    def derivatives(self, x: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Which coordinates are bounded; among them ∂θ/∂x, and the Hessian of gradientᵀθ."""
-        structure = self.objective.structure
-        which = structure.tensor(structure.reparameterisation.bounded)
-
-        def bounded(part: Tensor) -> Tensor:
-            return self.constrain(x.index_copy(-1, which, part))[:, which]
-
-        along = torch.func.grad(lambda part: (bounded(part) * gradient[:, which]).sum())
-        part, cost = x[:, which], 4 * x.shape[1]  # `constrain` holds about four copies of x.
-        return which, autodiff_jacobian(bounded, part, cost), autodiff_jacobian(along, part, cost)
-
-    @staticmethod
-    def pulled_back(matrix: Tensor, which: Tensor, slopes: Tensor, curvature: Tensor) -> Tensor:
-        """A Hessian in θ, changed in place to one in x."""
-        matrix[:, which] = slopes.mT @ matrix[:, which]
-        matrix[:, :, which] = matrix[:, :, which] @ slopes
-        matrix[:, which.unsqueeze(-1), which] += curvature
-        return matrix
-
-    def _scoring_model(
-        self, x: Tensor, point: Point, information: Tensor, typical: Tensor, units: Tensor
-    ) -> QuadraticModel:
-        theta_units, units = units, self.objective.structure.reparameterisation.units(units)
-        typical = typical * (theta_units / units).square()
-        which, slopes, curvature = self.derivatives(x, point.gradient)
-        if not len(which):
-            return damped_model(point.value, point.gradient, information, typical, units)
-        gradient = point.gradient.clone()
-        gradient[:, which] = (gradient[:, None, which] @ slopes).squeeze(1)
-        # At a bounded minimum the reparameterisation's own curvature is positive semidefinite: for
-        # ψ = κ² that says ∂F/∂ψ ≥ 0. Otherwise the point is a saddle, however small its gradient.
-        scaling = outer(typical[:, which].sqrt())
-        values, vectors = safe_eigh(curvature / scaling)
-        absolute = vectors * values.abs().unsqueeze(-2) @ vectors.mT * scaling
-        hessian = self.pulled_back(information, which, slopes, absolute)
-        model = damped_model(point.value, gradient, hessian, typical, units)
-        inward = (-values[:, 0] / 2).clamp(min=0)  # the scoring step in ψ, in units
-        is_saddle = inward > _SADDLE_RATIO * model.step_size
-        length = (inward.sqrt().clamp(max=_MAX_SADDLE_STEP) * is_saddle).unsqueeze(-1)
-        model.saddle_step[:, which] = length * vectors[..., 0] * units[:, which]
-        return model._replace(step_size=torch.where(is_saddle, inward, model.step_size))

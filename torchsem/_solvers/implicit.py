@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.base import Accuracy
-from torchsem._linalg.matrices import diagonal, eye_like, finite_or_identity, matvec, outer
+from torchsem._linalg.matrices import eye_like, finite_or_identity, outer
+from torchsem._linalg.squares import dense, diagonal_of
 from torchsem._moments.moments import Moments
-from torchsem._solvers.coordinates import BoundedCoordinates
+from torchsem._solvers.bounded import BoundedCoordinates
 from torchsem._solvers.objective import Objective
 
 _MIN_EIGENVALUE = 1e-9  # On the information's scale. Below it the Hessian counts as singular.
@@ -21,20 +22,24 @@ _MIN_MULTIPLIER = 1e-7  # On that scale, a smaller gradient does not hold a para
 def _solve_hessian(objective: Objective, theta: Tensor, upstream: Tensor, on_bound: bool) -> Tensor:
     """H⁻¹ upstream within the directions that the bounds allow; NaN where there is none."""
     structure, point = objective.structure, objective.evaluate(theta)
-    hessian, jacobian = 2 * objective.half_hessian(theta), structure.jacobian(point.matrices)
-    typical = 2 * diagonal(objective.information(point.metric(Accuracy.PRECONDITIONER), jacobian))
+    hessian, jacobian = 2 * dense(objective.half_hessian(theta)), structure.jacobian(point.matrices)
+    typical = 2 * diagonal_of(
+        objective.information(point.metric(Accuracy.PRECONDITIONER), jacobian)
+    )
     if on_bound:
         bounded, units = BoundedCoordinates(objective), objective.units(jacobian)
-        which, slopes, curvature = bounded.derivatives(bounded.unconstrain(theta), point.gradient)
-        hessian = bounded.pulled_back(hessian, which, slopes, curvature)
-        upstream = upstream.index_copy(1, which, matvec(slopes.mT, upstream[:, which]))
+        derivatives = bounded.derivatives(bounded.unconstrain(theta), point.gradient)
+        hessian, upstream = (
+            dense(derivatives.hessian_in_x(hessian)),
+            derivatives.gradient_in_x(upstream),
+        )
         typical = typical * (units / structure.reparameterisation.units(units)).square()
     scale, least = typical.rsqrt(), _MIN_MULTIPLIER if on_bound else _MIN_EIGENVALUE
     scaled, finite = finite_or_identity(hessian * outer(scale))
     regular = finite & (torch.linalg.cholesky_ex(scaled - least * eye_like(scaled))[1] == 0)
     answer = torch.linalg.solve_ex(scaled, (upstream * scale).unsqueeze(-1))[0].squeeze(-1) * scale
     if on_bound:
-        answer = answer.index_copy(1, which, matvec(slopes, answer[:, which]))
+        answer = derivatives.step_in_theta(answer)
     return answer.masked_fill(~regular.unsqueeze(-1), torch.nan)
 
 

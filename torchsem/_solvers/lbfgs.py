@@ -25,16 +25,17 @@ class _Converged(Exception):
 
 
 class _PreconditionedLoss:
-    """The loss in y, for x = start + Mᵀy. M makes the optimiser's first step the model's."""
+    """The loss in y, for x = start + scale · L⁻ᵀy, so that the first step is the model's."""
 
     def __init__(
         self, coordinates: Coordinates, x: Tensor, model: QuadraticModel, settings: Settings
     ) -> None:
         self.coordinates, self.start, self.settings = coordinates, x, settings
-        self.rounding_error, whitener = float(model.rounding_error), model.whitener()[0]
-        whitened = whitener @ model.gradient[0]
+        self.rounding_error, self.factor = float(model.rounding_error), model.cholesky
+        whitened = self.factor.forward((model.gradient * model.scale).unsqueeze(-1)).view(-1)
         length = float(whitened.abs().sum())  # The optimiser's first step has 1-norm 1.
-        self.whitener, self.gain = whitener.mul_(length), _FIRST_GRADIENT / length**2
+        self.gain, self.scale = _FIRST_GRADIENT / length**2, model.scale * length
+        self.gradient_scale = self.scale * self.gain
         slope, reduction = whitened * (self.gain * length), settings.cycle_target / model.step_size
         self.squared_target = float(slope.dot(slope) * reduction**2)
         self.y, self.evaluations = torch.zeros_like(slope), -1
@@ -47,8 +48,10 @@ class _PreconditionedLoss:
         if not self.evaluations:
             self.y.grad = best_slope
             return best_loss
-        trial = self.coordinates.evaluate(torch.addmm(self.start, self.y[None], self.whitener))
-        slope, step = self.whitener.mv(trial.gradient[0]).mul_(self.gain), self.y - best_y
+        move = self.factor.backward(self.y.view(1, -1, 1)).squeeze(-1)
+        trial = self.coordinates.evaluate(torch.addcmul(self.start, move, self.scale))
+        slope = self.factor.forward((trial.gradient * self.gradient_scale).unsqueeze(-1)).view(-1)
+        step = self.y - best_y
         difference, squared_norm = float(trial.value - self.best.value), float(slope.dot(slope))
         if not math.isfinite(difference + squared_norm):
             self.y.grad = -best_slope  # With the rise, this makes the line search turn back.

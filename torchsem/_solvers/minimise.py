@@ -14,7 +14,8 @@ from torch import Tensor
 
 from torchsem._solvers.augmented_lagrangian import with_bounded_variances
 from torchsem._solvers.bfgs import bfgs_cycle
-from torchsem._solvers.coordinates import BoundedCoordinates, Coordinates
+from torchsem._solvers.bounded import BoundedCoordinates
+from torchsem._solvers.coordinates import Coordinates
 from torchsem._solvers.descent import Cycle, descend
 from torchsem._solvers.lbfgs import lbfgs_cycle
 from torchsem._solvers.objective import Objective

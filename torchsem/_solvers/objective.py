@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsem._discrepancies.base import Accuracy, Discrepancy
 from torchsem._discrepancies.weights import Weight
 from torchsem._linalg.matrices import diagonal
+from torchsem._linalg.squares import Factorable, add_
 from torchsem._moments.moments import Moments
 from torchsem._structure.curvature import half_model_curvature
 from torchsem._structure.jacobian import Jacobian
@@ -27,7 +28,7 @@ def numbers_per_problem(structure: Structure) -> int:
     """About how many numbers one problem takes while it is solved."""
     p, entries = structure.p, len(structure.entries.left)
     each_group = 16 * p * p + 4 * entries**2
-    return structure.table.group_count * each_group + 3 * structure.size**2
+    return structure.table.group_count * each_group + 3 * structure.entries.matrix_numbers
 
 
 class Objective:
@@ -65,18 +66,18 @@ class Objective:
         """The value again, for autograd."""
         return self.weighted(self.discrepancy.loss(sample, self.structure.implied(theta))).sum(1)
 
-    def information(self, weight: Weight, jacobian: Jacobian) -> Tensor:
+    def information(self, weight: Weight, jacobian: Jacobian) -> Factorable:
         """ΔᵀWΔ, (B, q, q)."""
         return jacobian.matrix_to_theta(self.weighted(weight.information(jacobian)))
 
-    def half_hessian(self, theta: Tensor) -> Tensor:
+    def half_hessian(self, theta: Tensor) -> Factorable:
         """Half the full Hessian in θ: ΔᵀWΔ with the exact W, and the curvature of the model."""
         structure, point = self.structure, self.evaluate(theta)
         weight = self.discrepancy.curvature(structure.moments(point.matrices))
         jacobian = structure.jacobian(point.matrices)
-        total = self.information(weight, jacobian)
-        total += half_model_curvature(structure, point.matrices, point.moment_gradient, jacobian)
-        return (total + total.mT) / 2
+        curvature = half_model_curvature(structure, point.matrices, point.moment_gradient, jacobian)
+        total = add_(self.information(weight, jacobian), curvature)
+        return (total + total.mT) / 2 if isinstance(total, Tensor) else total
 
     @cached_property
     def _deviations(self) -> tuple[Tensor, Tensor | None]:

@@ -5,13 +5,12 @@ measured in units, so the test depends neither on the data's scales nor on that 
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from torchsem._linalg import blocks
-from torchsem._linalg.matrices import diagonal, eye_like
+from torchsem._linalg.squares import Factor, Factorable, add_to_diagonal_, cholesky, scale_
 
 # Levenberg-Marquardt damping, on a Hessian with a unit diagonal. At the least, rounding in the
 # gradient along a direction that is not identified gives a step of 1e-8, which passes the test.
@@ -30,7 +29,7 @@ class QuadraticModel(NamedTuple):
     value: Tensor  # (B,)
     gradient: Tensor  # (B, q)
     scale: Tensor  # (B, q)
-    cholesky: Tensor  # (B, q, q): L
+    cholesky: Factor  # L
     units: Tensor  # (B, q)
     step: Tensor  # (B, q): to the model's minimum
     step_size: Tensor  # (B,): its longest element, in units
@@ -41,23 +40,19 @@ class QuadraticModel(NamedTuple):
     saddle_step: Tensor  # (B, q): off a point on the boundary that is no minimum, or zero
 
     def select(self, members: Tensor) -> "QuadraticModel":
-        return QuadraticModel(*(field[members] for field in self))
+        fields: Any = (x[members] if isinstance(x, Tensor) else x.select(members) for x in self)
+        return QuadraticModel(*fields)
 
     def replaced(self, members: Tensor, part: "QuadraticModel") -> "QuadraticModel":
-        pairs = zip(self, part, strict=True)
-        return QuadraticModel(*(whole.index_put((members,), new) for whole, new in pairs))
+        fields: Any = (
+            x.index_put((members,), new) if isinstance(x, Tensor) else x.replaced(members, new)
+            for x, new in zip(self, cast(Any, part), strict=True)
+        )
+        return QuadraticModel(*fields)
 
     def step_for(self, gradient: Tensor) -> Tensor:
         scaled = (gradient * self.scale).unsqueeze(-1)
-        return torch.cholesky_solve(scaled, self.cholesky).squeeze(-1).mul_(self.scale).neg_()
-
-    def whitener(self) -> Tensor:
-        """A matrix M for which MᵀM is the inverse Hessian."""
-        inverse = blocks.by_blocks(
-            lambda root: torch.linalg.solve_triangular(root, eye_like(root), upper=False),
-            self.cholesky,
-        )
-        return inverse.mul_(self.scale.unsqueeze(-2))
+        return self.cholesky.solve(scaled).squeeze(-1).mul_(self.scale).neg_()
 
 
 def size_in_units(step: Tensor, units: Tensor) -> Tensor:
@@ -73,7 +68,7 @@ def pseudorandom(size: int, count: int, device: torch.device) -> Tensor:
 
 
 def damped_model(
-    value: Tensor, gradient: Tensor, hessian: Tensor, typical: Tensor, units: Tensor
+    value: Tensor, gradient: Tensor, hessian: Factorable, typical: Tensor, units: Tensor
 ) -> QuadraticModel:
     """`typical` is a positive stand-in for the diagonal of `hessian`, which is overwritten."""
     scale, curvatures = typical.rsqrt(), typical * units.square()
@@ -81,18 +76,16 @@ def damped_model(
     damping = size_in_units(gradient / typical, units).mul_(_DAMPING_PER_GRADIENT)
     damping = damping.clamp_(_MIN_DAMPING, _MAX_DAMPING).unsqueeze(-1)
     ridge = (least / curvatures).mul_(_DAMPED_SPREAD).clamp_(max=1).mul_(damping)
-    hessian.mul_(scale.unsqueeze(-1)).mul_(scale.unsqueeze(-2))
-    diagonal(hessian).add_(ridge.clamp_(min=_MIN_RIDGE))
-    cholesky, failed = blocks.cholesky(hessian)
+    factor = cholesky(add_to_diagonal_(scale_(hessian, scale), ridge.clamp_(min=_MIN_RIDGE)))
     sides = pseudorandom(scale.shape[-1], 1 + _PROBES, scale.device).repeat(len(scale), 1, 1)
     sides[..., 0] = -gradient * scale
-    solved = torch.cholesky_solve(sides, cholesky)
+    solved = factor.solve(sides)
     step, response = solved[..., 0] * scale, solved[..., 1:].abs().amax((-2, -1))
     return QuadraticModel(
-        *(value, gradient, scale, cholesky, units, step),
+        *(value, gradient, scale, factor, units, step),
         step_size=size_in_units(step, units).add_(0 * value),  # NaN unless the value is finite
         rounding_error=curvatures.sum(-1).add_(value.abs()).mul_(LOSS_ROUNDING),
-        near_singular=(response > _SINGULAR_RESPONSE) | failed.bool(),
+        near_singular=(response > _SINGULAR_RESPONSE) | factor.failed,
         ill_conditioned=(most > _ILL_CONDITIONED_SPREAD * least).squeeze(-1),
         trust_radius=torch.zeros_like(value),
         saddle_step=torch.zeros_like(step),

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchsem._discrepancies.base import Accuracy
 from torchsem._linalg.autodiff import autodiff_jacobian
 from torchsem._linalg.matrices import diagonal, outer
+from torchsem._linalg.squares import dense
 from torchsem._solvers.box_quadratic import minimise_in_box
 from torchsem._solvers.objective import Objective, Point
 from torchsem._solvers.penalties import HeldAtZero, LocalPenalty, Penalty
@@ -100,9 +101,12 @@ class _Program:
             weight = objective.discrepancy.weight(structure.moments(point.matrices))
         else:
             weight = point.metric(Accuracy.NEWTON)
-        information = 2 * objective.information(weight, jacobian)[0]
+        information = 2 * dense(objective.information(weight, jacobian))[0]
         bend = (
-            2 * half_model_curvature(structure, point.matrices, point.moment_gradient, jacobian)[0]
+            2
+            * dense(
+                half_model_curvature(structure, point.matrices, point.moment_gradient, jacobian)
+            )[0]
         )
         units, typical = objective.units(jacobian)[0], diagonal(information)
         curvatures = typical * units.square()

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchsem._linalg.autodiff import autodiff_jacobian
 from torchsem._linalg.matrices import eye_like, matvec, outer
+from torchsem._linalg.squares import Factorable
 from torchsem._moments.moments import Moments
 from torchsem._structure.jacobian import Jacobian
 from torchsem._structure.structure import Matrices, Structure
@@ -18,7 +19,7 @@ from torchsem._structure.structure import Matrices, Structure
 
 def half_model_curvature(
     structure: Structure, m: Matrices, gradient: Moments, jacobian: Jacobian
-) -> Tensor:
+) -> Factorable:
     """Half the Hessian in θ of the moments' inner product with `gradient`, (B, q, q)."""
     if structure.is_mapped:
         return jacobian.matrix_to_theta(_by_autograd(structure, m, gradient) / 2)

@@ -5,20 +5,26 @@ Derivatives are taken entry by entry and group by group, so their cost is linear
 """
 
 import itertools
+import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsem._linalg.arrowhead import Arrowhead
+from torchsem._linalg.block_low_rank import Partition
 from torchsem._linalg.matrices import outer, pick, unvech, vech_indices
+from torchsem._linalg.squares import Factorable
 from torchsem._runtime import constant
 from torchsem._spec.table import FIXED
 from torchsem._structure.layout import COVARIANCE, Array, Layout
 
 # Up to this many entries, picking one triangle cell by cell beats copying whole rows.
 _CELLWISE_MAX_ENTRIES = 100
+_ARROWHEAD_MIN_SIZE = 200  # A smaller matrix is factorised faster whole.
 
 
 @dataclass(frozen=True)
@@ -106,11 +112,73 @@ class Entries:
         total = values.new_zeros(*values.shape[:-2], self.size + 1)
         return total.index_add(-1, self.target.flatten(), values.flatten(-2))[..., :-1]
 
-    def matrix_to_theta(self, blocks: Tensor) -> Tensor:
+    def restricted(self, entries: Tensor, parameters: Tensor) -> "Entries":
+        """The sums of some entries into some elements of θ."""
+        size = len(parameters)
+        place = self.target.new_full((self.size + 1,), size)
+        place[parameters] = torch.arange(size, device=place.device)
+        return replace(self, target=place[self.target[:, entries]], size=size, is_theta=False)
+
+    @cached_property
+    def partition(self) -> Partition | None:
+        """θ as each group's own parameters and the tied ones; None if that would save little."""
+        groups = len(self.target)
+        if groups == 1 or self.size < _ARROWHEAD_MIN_SIZE:
+            return None
+        target, first = self.target.cpu().numpy(), np.full(self.size + 1, groups)
+        group, last = np.arange(groups).repeat(target.shape[1]), np.zeros_like(first)
+        np.minimum.at(first, target.ravel(), group)
+        np.maximum.at(last, target.ravel(), group)
+        owner = np.where(first == last, first, groups)[:-1]
+        if 2 * (owner == groups).sum() > self.size:
+            return None
+        with torch.inference_mode(False):
+            return Partition.of(owner, groups, self.target.device)
+
+    @property
+    def matrix_numbers(self) -> int:
+        """About how many numbers a matrix in θ holds, or a product of a few."""
+        if self.partition is None:
+            return self.size**2
+        return self.size * (self.partition.own.shape[1] + 4 * len(self.partition.shared))
+
+    @cached_property
+    def _cells(self) -> Tensor:
+        """Where each group's pairs of entries go: in the flat matrix, or the parts end to end."""
+        with torch.inference_mode(False):
+            if (partition := self.partition) is None:
+                return (
+                    self.target.unsqueeze(-1) * (self.size + 1) + self.target.unsqueeze(-2)
+                ).flatten()
+            owned, side, shared = (
+                partition.own.numel(),
+                partition.own.shape[1],
+                len(partition.shared),
+            )
+            place = torch.nn.functional.pad(partition.place, (0, 1), value=-1)[self.target]
+            is_own, is_shared = (place >= 0) & (place < owned), place >= owned
+            row, column = place.unsqueeze(-1), place.unsqueeze(-2)
+            cells = torch.where(
+                outer(is_own), row * side + column % side, owned * side + (owned + shared) * shared
+            )
+            # The border is read from the shared rows, as `squares.last_rows` gives them back.
+            is_beside = outer(is_shared, place >= 0)
+            in_corner = owned * shared + (row - owned) * shared + column - owned
+            beside = torch.where(column < owned, column * shared + row - owned, in_corner)
+            return torch.where(is_beside, owned * side + beside, cells).flatten()
+
+    def matrix_to_theta(self, blocks: Tensor) -> Factorable:
         """Each group's (B, G, E, E) block, added into one (B, q, q) matrix."""
         if self.is_theta:
             return blocks.squeeze(1)
-        side = self.size + 1
-        cells = (self.target.unsqueeze(-1) * side + self.target.unsqueeze(-2)).flatten()
-        total = blocks.new_zeros(len(blocks), side * side).index_add_(1, cells, blocks.flatten(1))
-        return total.view(-1, side, side)[:, :-1, :-1]
+        members, values = len(blocks), blocks.flatten(1)
+        if (partition := self.partition) is None:
+            side = self.size + 1
+            total = blocks.new_zeros(members, side * side).index_add_(1, self._cells, values)
+            return total.view(-1, side, side)[:, :-1, :-1]
+        (groups, side), shared = partition.own.shape, len(partition.shared)
+        shapes = (groups, side, side), (groups, side, shared), (shared, shared)
+        sizes = [math.prod(shape) for shape in shapes]
+        total = blocks.new_zeros(members, sum(sizes) + 1).index_add_(1, self._cells, values)
+        parts = zip(total[:, :-1].split(sizes, 1), shapes, strict=True)
+        return Arrowhead(partition, *(part.view(members, *shape) for part, shape in parts))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import outer, pick, vech_indices
+from torchsem._linalg.squares import Factorable
 from torchsem._moments.moments import Moments
 from torchsem._runtime import require_memory
 from torchsem._structure.entries import Entries
@@ -83,7 +84,7 @@ class Jacobian:
             values = self.entries.through_derived(values, self.derived_jacobian)
         return self.entries.to_theta(values)
 
-    def matrix_to_theta(self, blocks: Tensor) -> Tensor:
+    def matrix_to_theta(self, blocks: Tensor) -> Factorable:
         """Each group's (B, G, E, E) block, added into one (B, q, q) matrix."""
         if (slopes := self.derived_jacobian) is not None:
             blocks = blocks + blocks[..., self.entries.derived] @ slopes

@@ -9,10 +9,10 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import diagonal
+from torchsem._linalg.matrices import matvec
+from torchsem._linalg.squares import add_to_diagonal_, cholesky, diagonal_of
 from torchsem._moments.sample import Sample
 from torchsem._spec.table import FIXED
 from torchsem._structure.admissibility import pulled_inside
@@ -28,6 +28,8 @@ from torchsem._structure.layout import (
 )
 from torchsem._structure.start_factors import add_factors, product, within
 from torchsem._structure.structure import Structure
+
+_RIDGE = 1e-13  # Relative. It lets means that are not identified have some start too.
 
 
 def start_values(structure: Structure, sample: Sample) -> Tensor:
@@ -216,9 +218,13 @@ def _fit_locations(structure: Structure, theta: Tensor, sample: Sample) -> Tenso
     if difference is None or jacobian.location is None or not len(which):
         return theta
     deviations = sample.location_deviations()
-    design = jacobian.location / deviations.unsqueeze(-2)
-    normal = jacobian.matrix_to_theta(design @ design.mT)[:, which][:, :, which]
-    right = jacobian.to_theta((design * (difference / deviations).unsqueeze(-2)).sum(-1))[:, which]
-    diagonal(normal).mul_(1 + 1e-13).add_(1e-300)
-    step = torch.linalg.solve_ex(normal, right.unsqueeze(-1))[0].squeeze(-1)
+    entries = structure.tensor(
+        np.flatnonzero(np.isin(jacobian.entries.kind, (INTERCEPT, THRESHOLD)))
+    )
+    sums = jacobian.entries.restricted(entries, which)
+    design = jacobian.location[:, :, entries] / deviations.unsqueeze(-2)
+    normal = sums.matrix_to_theta(design @ design.mT)
+    right = sums.to_theta(matvec(design, difference / deviations))
+    factor = cholesky(add_to_diagonal_(normal, diagonal_of(normal) * _RIDGE + 1e-300))
+    step = factor.solve(right.unsqueeze(-1)).squeeze(-1).masked_fill(factor.failed[:, None], 0)
     return theta.index_add(-1, which, step.nan_to_num(0.0, 0.0, 0.0))
