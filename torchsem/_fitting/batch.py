@@ -22,7 +22,7 @@ from torchsem._inference.small_sample import SmallSample
 from torchsem._inference.standard_errors import SMALL_SAMPLE, chosen_method
 from torchsem._inference.uncertainty import Uncertainty
 from torchsem._inference.units import harmed_by_units
-from torchsem._linalg.matrices import diagonal
+from torchsem._linalg.squares import dense, diagonal_of
 from torchsem._moments.sample import Sample
 from torchsem._notes import listing, warn
 from torchsem._results.batch import BatchResult
@@ -61,7 +61,7 @@ def errors_and_statuses(solved: Solved, se: str | None) -> tuple[Uncertainty, li
     flags["singular_data"] = fit.sample.is_singular & fit.sample.is_complete
     uncertainty = solved.uncertainty(chosen_method(se, fit.discrepancy))
     if (matrix := uncertainty.matrix) is not None:
-        flags["no_standard_errors"] = solved.converged & ~diagonal(matrix).isfinite().all(1)
+        flags["no_standard_errors"] = solved.converged & ~diagonal_of(matrix).isfinite().all(1)
     flags["uneven_units"] = harmed_by_units(fit)
     if fit.sample.units is not None:
         flags["standardized_constraints"] = fit.depends_on_scaling
@@ -106,7 +106,7 @@ def fit_batch(
         for member, status in zip(members.tolist(), own_statuses, strict=True):
             statuses[member] = status
         if matrix is not None and own.matrix is not None:
-            matrix[members] = own.matrix
+            matrix[members] = dense(own.matrix)
         if own.small_sample is not None:
             small_samples.append((members, own.small_sample))
         if solved.fit.noise_share is not None:

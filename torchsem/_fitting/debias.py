@@ -15,7 +15,8 @@ from torchsem._discrepancies.spectral import SpectralWeight
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.standard_errors import covariance
 from torchsem._inference.tests import residual_trace
-from torchsem._linalg.matrices import diagonal, matvec
+from torchsem._linalg.matrices import diagonal
+from torchsem._linalg.squares import dense, times
 from torchsem._moments.sample import Sample
 from torchsem._solvers.minimise import minimise
 from torchsem._solvers.objective import Objective
@@ -53,7 +54,7 @@ def _with_unbiased_residuals(fit: Fitted, plain: Fitted) -> Tensor:
     The other parameters' bias depends on how the factors are scaled, and is left.
     """
     structure, layout = fit.structure, fit.structure.layout
-    cov = covariance(plain, plain.discrepancy.default_errors()).nan_to_num()
+    cov = dense(covariance(plain, plain.discrepancy.default_errors())).nan_to_num()
     change = mean_second_order_change(structure, plain.matrices, plain.jacobian, cov)
     pull = structure.pullback(
         plain.matrices, plain.objective.weighted_moments(plain.weight.times(change))
@@ -68,7 +69,7 @@ def _with_unbiased_residuals(fit: Fitted, plain: Fitted) -> Tensor:
         applies = applies & ~at_zero
     if plain.null is not None:
         applies = applies & ~plain.null.involved.any(1, keepdim=True)
-    theta = fit.theta + matvec(plain.bread, pull).nan_to_num().clamp(-limit, limit) * applies
+    theta = fit.theta + times(plain.bread, pull).nan_to_num().clamp(-limit, limit) * applies
     leaves_bounds = smallest_margin(structure, structure.matrices(theta)) < -BOUNDARY
     return torch.where((leaves_bounds & fit.bounds).unsqueeze(1), fit.theta, theta)
 

@@ -22,6 +22,7 @@ from torchsem._inference.efficient import likelihood_objective
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.tests import residual_trace
 from torchsem._linalg.matrices import diagonal
+from torchsem._linalg.squares import dense, diagonal_of
 from torchsem._moments.sample import Sample
 from torchsem._notes import Note, progress_bar, warn
 from torchsem._results.path import PathResult, SelectedResult
@@ -89,7 +90,7 @@ class _Problem:
         """
         objective, theta = self.objective, self.first_fit[1]
         point, scale = objective.evaluate(theta), standardising_multipliers(objective, theta[0])
-        curvature = 2 * diagonal(Fitted(objective, theta).information)[0]
+        curvature = 2 * diagonal_of(Fitted(objective, theta).information)[0]
         weight = float((curvature / scale.square())[self.chosen].mean())
         if not weight > 0:
             raise OptionError("The penalised parameters have no effect on the implied moments.")
@@ -137,7 +138,7 @@ class _Problem:
             return self.structure.size - int(self.zeros(solution).sum())
         penalty = Penalty("ridge", self.chosen, strength, self.scales[0], self.path.gamma)
         added = penalty.at(self.objective, solution.theta[0])
-        information = 2 * Fitted(self.objective, solution.theta).information[0]
+        information = 2 * dense(Fitted(self.objective, solution.theta).information)[0]
         scale = (diagonal(information) + added.curvature).clamp(min=1e-300).rsqrt()
         unit, extra = (
             information * scale * scale[:, None],

@@ -26,6 +26,7 @@ from torchsem._inference.identification import null_space
 from torchsem._inference.small_sample import SmallSample
 from torchsem._inference.standard_errors import SMALL_SAMPLE, covariance
 from torchsem._inference.uncertainty import Uncertainty
+from torchsem._linalg.squares import Square, nan_where
 from torchsem._moments.checks import check_sample, is_usable
 from torchsem._moments.sample import Sample
 from torchsem._moments.summarise import summarise
@@ -60,15 +61,14 @@ class Solved:
     def failed(self) -> Tensor:
         return self.diagnosis.flags["not_converged"] | self.diagnosis.flags["not_identified"]
 
-    def covariance(self, method: str) -> Tensor:
+    def covariance(self, method: str) -> Square:
         """The estimates', (B, q, q); NaN for a problem that did not converge."""
         if not self.converged.any():
-            return self.fit.theta.new_full(
-                (*self.fit.theta.shape, self.fit.structure.size), torch.nan
-            )
+            theta = self.fit.theta
+            return theta.new_full((1, 1, 1), torch.nan).expand(*theta.shape, theta.shape[1])
         with torch.inference_mode():
             found = covariance(self.fit, method)
-        return found.masked_fill(~self.converged[:, None, None], torch.nan)
+        return nan_where(~self.converged, found)
 
     def uncertainty(self, method: str | None) -> Uncertainty:
         fit, matrix = self.fit, None if method is None else self.covariance(method)
@@ -86,7 +86,7 @@ def structure_for(structure: Structure, source: Source) -> Structure:
 
 def check_memory(structure: Structure) -> None:
     require_memory(
-        numbers_per_problem(structure) + 4 * structure.size**2,
+        numbers_per_problem(structure) + 4 * structure.entries.matrix_numbers,
         f"A fit of {structure.p:,} variables and {structure.size:,} parameters",
         "Train on model.loss, which needs no matrix of that size.",
     )

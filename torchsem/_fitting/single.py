@@ -16,7 +16,7 @@ from torchsem._inference.standard_errors import chosen_method
 from torchsem._inference.tests import chosen_test
 from torchsem._inference.uncertainty import Uncertainty
 from torchsem._inference.units import unit_notes
-from torchsem._linalg.matrices import diagonal
+from torchsem._linalg.squares import diagonal_of
 from torchsem._notes import Note
 from torchsem._results.result import SEMResult
 from torchsem._solvers.solution import History
@@ -130,7 +130,7 @@ def _uncertainty(
     if (
         solved.converged
         and found.matrix is not None
-        and not diagonal(found.matrix).isfinite().all()
+        and not diagonal_of(found.matrix).isfinite().all()
     ):
         message = f"There are no {method} standard errors: a matrix is singular, indefinite or NaN."
         notes.append(Note(message, "no_standard_errors", ConvergenceWarning))

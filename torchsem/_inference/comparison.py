@@ -18,6 +18,7 @@ from torchsem._inference.tests import (
 )
 from torchsem._inference.uncertainty import Uncertainty
 from torchsem._linalg.matrices import correlation, diagonal, outer, whitener
+from torchsem._linalg.squares import trace_of_product
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
 from torchsem._solvers.minimise import minimise
@@ -109,7 +110,7 @@ def _trace_of_restrictions(larger: Fitted, twin: Fitted, restricted: Fitted) -> 
     if restricted.sample.is_streamed:  # Each at its own solution.
         own = residual_trace(larger) if larger.structure.table.df else 0
         return float(residual_trace(restricted) - own)
-    shares = [(fit.bread * fit.meat()).sum() for fit in (twin, restricted)]
+    shares = [trace_of_product(fit.bread, fit.meat()) for fit in (twin, restricted)]
     return float(shares[0] - shares[1])
 
 

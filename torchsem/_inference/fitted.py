@@ -13,6 +13,7 @@ from torchsem._inference import standardising
 from torchsem._inference.efficient import efficient_solution, normal_objective
 from torchsem._inference.identification import NullSpace, generalised_inverse
 from torchsem._inference.variation import RowSums, Variation, from_rows
+from torchsem._linalg.squares import Factorable, Square, dense
 from torchsem._moments.influence import Influence
 from torchsem._moments.moments import Moments
 from torchsem._runtime import BLOCK_NUMBERS
@@ -61,12 +62,12 @@ class Fitted:
         return self.discrepancy.weight(self.implied)
 
     @cached_property
-    def information(self) -> Tensor:
+    def information(self) -> Factorable:
         """ΔᵀWΔ."""
         return self.objective.information(self.weight, self.jacobian)
 
     @cached_property
-    def bread(self) -> Tensor:
+    def bread(self) -> Square:
         """(ΔᵀWΔ)⁻¹."""
         return self.inverse(self.information)
 
@@ -77,7 +78,7 @@ class Fitted:
             return None
         return active_normals(self.structure, self.theta, self.objective.units(self.jacobian))
 
-    def inverse(self, matrix: Tensor) -> Tensor:
+    def inverse(self, matrix: Factorable) -> Square:
         return generalised_inverse(matrix, self.null, self.normals)
 
     @cached_property
@@ -149,7 +150,7 @@ class Fitted:
         assert self.known_variation is not None
         return self.known_variation
 
-    def meat(self) -> Tensor:
+    def meat(self) -> Square:
         """ΔᵀWΓWΔ, where Γ allows for any standardising."""
         meat, _, scaling = self.variation()
         if scaling is None:
@@ -213,7 +214,7 @@ class Fitted:
         ]
         return torch.stack(scaled).sum(0) if design.spans_groups else torch.cat(scaled, 1)
 
-    def row_effects(self, bread: Tensor | None = None) -> Tensor | None:
+    def row_effects(self, bread: Square | None = None) -> Tensor | None:
         """Each row's first-order effect on θ̂, (B, n, q)."""
         if self.discrepancy.influence is None:
             return None
@@ -234,11 +235,10 @@ class Fitted:
         pulled = self.objective.weighted_moments(
             self.weight.times(self.implied.minus(self.sample.moments))
         )
-        noise = 2 * half_model_curvature(self.structure, self.matrices, pulled, self.jacobian)
-        observed = self.inverse(
-            self.information + self.noise_share[:, None, None] * (noise + noise.mT) / 2
-        )
-        return torch.where(observed.isnan(), self.bread, (observed + self.bread) / 2)
+        noise = dense(half_model_curvature(self.structure, self.matrices, pulled, self.jacobian))
+        hessian = dense(self.information) + self.noise_share[:, None, None] * (noise + noise.mT)
+        observed, expected = dense(self.inverse(hessian)), dense(self.bread)
+        return torch.where(observed.isnan(), expected, (observed + expected) / 2)
 
 
 def share_pass(fits: Sequence[Fitted], with_trace: bool) -> None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.spectral import SpectralWeight
-from torchsem._linalg.blocks import by_blocks
+from torchsem._linalg.arrowhead import Arrowhead
 from torchsem._linalg.matrices import (
     diagonal,
     eigenvalues_exceed,
@@ -16,6 +16,15 @@ from torchsem._linalg.matrices import (
     whitener,
 )
 from torchsem._linalg.products import gram
+from torchsem._linalg.squares import (
+    Factorable,
+    Square,
+    cholesky,
+    dense,
+    diagonal_of,
+    nan_where,
+    scale_,
+)
 from torchsem._solvers.objective import Objective
 from torchsem._structure.constraints import active_normals, equality_rows
 
@@ -51,9 +60,11 @@ def null_space(objective: Objective, theta: Tensor, suspect: Tensor) -> NullSpac
     basis = torch.where(regular, whitener(cov), torch.diag_embed(variances.rsqrt()))
     means = part.sample.location_deviations() ** -2 if structure.has_means else None
     information = part.information(SpectralWeight(basis, 0.5, means), structure.jacobian(matrices))
-    size = diagonal(information)
-    scale = torch.where(size > 0, size, 1).rsqrt()
-    unit = information * outer(scale)
+    scale = _to_unit_diagonal(information)
+    information = scale_(information, scale)
+    if isinstance(information, Arrowhead) and _is_regular(information):
+        return None
+    unit = dense(information)
     if structure.table.is_constrained:  # An equality settles what the data leave open.
         normals = active_normals(structure, theta[suspect], scale)[
             :, : equality_rows(structure.table)
@@ -72,6 +83,17 @@ def null_space(objective: Objective, theta: Tensor, suspect: Tensor) -> NullSpac
     return found
 
 
+def _to_unit_diagonal(matrix: Square) -> Tensor:
+    size = diagonal_of(matrix)
+    return torch.where(size > 0, size, 1).rsqrt()
+
+
+def _is_regular(unit: Arrowhead) -> bool:
+    size = unit.diagonal()
+    lowered = unit.clone().add_to_diagonal_(torch.full_like(size, -_SINGULAR))
+    return bool(size.isfinite().all()) and not lowered.cholesky().failed.any()
+
+
 def _onto(rows: Tensor) -> Tensor:
     """The orthogonal projection on the span of these rows."""
     rows = torch.nn.functional.normalize(rows.nan_to_num(), dim=-1, eps=1e-300)
@@ -79,21 +101,17 @@ def _onto(rows: Tensor) -> Tensor:
 
 
 def generalised_inverse(
-    matrix: Tensor, null: NullSpace | None, normals: Tensor | None = None
-) -> Tensor:
+    matrix: Factorable, null: NullSpace | None, normals: Tensor | None = None
+) -> Square:
     """An inverse that is right for everything identified; NaN unless positive definite.
 
     With the constraints' `normals`, it is the inverse within the directions that those allow.
     """
-    if null is None and normals is None:
-        return by_blocks(lambda block: _inverse_within(block, None, None), matrix)
-    return _inverse_within(matrix, null, normals)
-
-
-def _inverse_within(matrix: Tensor, null: NullSpace | None, normals: Tensor | None) -> Tensor:
-    size = diagonal(matrix)
-    scale = torch.where(size > 0, size, 1).rsqrt()
-    unit, allowed = matrix * outer(scale), None
+    if null is None and normals is None:  # Cholesky's rounding does not depend on the units.
+        factor = cholesky(matrix)
+        return nan_where(factor.failed, factor.inverse())
+    scale = _to_unit_diagonal(matrix)
+    unit, allowed = dense(matrix) * outer(scale), None
     if normals is not None:
         barred = _onto(normals * scale.unsqueeze(-2))
         allowed = eye_like(barred) - barred

@@ -153,10 +153,8 @@ def _misfit_at_estimates(fit: Fitted) -> _Misfit:
     sums = RowSums(objective, weight, fit.jacobian, with_trace=True)
     trace = from_rows([sums], fit.discrepancy.influence)[0].trace
     assert trace is not None
-    effects = fit.row_scores(fit.weight)[0] @ fit.bread[0]
-    pulled = (
-        effects @ objective.information(weight, fit.jacobian)[0] - 2 * fit.row_scores(weight)[0]
-    )
+    effects = fit.row_scores(fit.weight) @ fit.bread
+    pulled = effects @ objective.information(weight, fit.jacobian) - 2 * fit.row_scores(weight)
     return _Misfit(statistic, df, float(trace + (pulled * effects).sum() / fit.sample.n) / df)
 
 

@@ -17,6 +17,7 @@ from torch import Tensor
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.tests import residual_trace, small_sample_factor
 from torchsem._linalg.matrices import diagonal
+from torchsem._linalg.squares import dense
 from torchsem._notes import listing
 from torchsem._spec.table import FIXED, ParameterTable, Row
 from torchsem._structure.report import standardising_factors
@@ -74,10 +75,10 @@ def _scores(fit: Fitted, release: _Release) -> _Scores:
         fit.objective.on(structure), torch.where(source == FIXED, fixed, padded[:, source])
     )
     wide.weight = fit.weight
-    information = wide.objective.information(wide.weight, wide.jacobian)[0]
+    information = dense(wide.information)[0]
     pooled = information.new_zeros(padded.shape[1], len(tested))
     pooled.index_add_(0, source % len(pooled), information[:, tested])
-    directions = torch.nn.functional.pad(-fit.bread[0] @ pooled[:-1], (0, 0, 0, 1))[source]
+    directions = torch.nn.functional.pad(-(fit.bread @ pooled[None, :-1])[0], (0, 0, 0, 1))[source]
     directions[tested, torch.arange(len(tested), device=source.device)] += 1
     curvature = (information @ directions * directions).sum(0)
     identified = curvature > 1e-9 * diagonal(information)[tested]
@@ -90,7 +91,7 @@ def _statistics(fit: Fitted, found: _Scores, test: str) -> Tensor:
     if test == "scaled" and fit.sample.is_streamed:  # The model's own factor has to serve.
         variance = variance * residual_trace(fit) / fit.structure.table.df
     elif test != "chisq":
-        variance = (found.wide.meat()[0] @ found.directions * found.directions).sum(
+        variance = (dense(found.wide.meat())[0] @ found.directions * found.directions).sum(
             0
         ) + 0 * variance
     if test == "residual":
@@ -185,8 +186,9 @@ def _leaving_constraints(fit: Fitted) -> _Scores:
     is_alone = (
         diagonal(normals[first:] @ whole) - 1
     ).abs() < 1e-6  # No other constraint implies it.
-    directions = whole - fit.bread[0] @ fit.information[0] @ whole
-    curvature, gross = ((fit.information[0] @ x * x).sum(0) for x in (directions, whole))
+    information = dense(fit.information)[0]
+    directions = whole - dense(fit.bread)[0] @ information @ whole
+    curvature, gross = ((information @ x * x).sum(0) for x in (directions, whole))
     slope = fit.objective.evaluate(fit.theta).gradient[0] @ directions / 2
     return _Scores(
         fit,

@@ -19,9 +19,19 @@ from torchsem._inference import standardising
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.standardising import ScalingVariation
 from torchsem._inference.variation import Variation
-from torchsem._linalg.blocks import by_blocks
-from torchsem._linalg.matrices import diagonal, matvec, outer
-from torchsem._moments.moments import Moments
+from torchsem._linalg.matrices import matvec, outer
+from torchsem._linalg.squares import (
+    Factorable,
+    Square,
+    added,
+    dense,
+    diagonal_of,
+    nan_where,
+    sandwich,
+    scaled,
+    times,
+    trace_of_product,
+)
 from torchsem._notes import check_choice
 from torchsem._structure.jacobian import Jacobian
 from torchsem.errors import OptionError
@@ -63,20 +73,22 @@ def chosen_method(se: str | None, discrepancy: Discrepancy) -> str | None:
 class _KnownUnits(NamedTuple):
     """n V if the deviations that standardised the data were known, and what corrects for them."""
 
-    cov: Tensor
+    cov: Square
     scaling: ScalingVariation | None  # with θ̂ in place of the scores
     response: Callable[[], Tensor] | None = None  # ∂θ̂/∂c, if the method has its own
 
 
-def covariance(fit: Fitted, method: str) -> Tensor:
+def covariance(fit: Fitted, method: str) -> Square:
     """(B, q, q). It is meaningful only for what is identified."""
     found = _METHODS[method](fit)
     cov = found.cov if fit.sample.units is None else _allowing_for_units(fit, found)
-    cov = cov * _small_sample_inflation(fit) if method == SMALL_SAMPLE else cov
     if fit.holds_predictors:
         known = fit.structure.tensor(np.array(fit.structure.table.predictor_indices))
-        cov = cov.index_fill(-1, known, 0).index_fill(-2, known, 0)
-    return (cov + cov.mT) / (2 * fit.sample.effective_n)
+        cov = scaled(cov, torch.ones_like(fit.theta).index_fill(-1, known, 0))
+    factor = (
+        _small_sample_inflation(fit) if method == SMALL_SAMPLE else 1
+    ) / fit.sample.effective_n
+    return (cov + cov.mT).mul_(factor / 2) if isinstance(cov, Tensor) else cov * factor
 
 
 def _sandwich(fit: Fitted) -> _KnownUnits:
@@ -101,8 +113,8 @@ def _huber_white(fit: Fitted) -> _KnownUnits:
     exact = fit.discrepancy.sensitivity(fit.implied)
     bread = fit.inverse(fit.objective.half_hessian(fit.theta))
     found = _assembled(fit, bread, functools.partial(fit.from_rows, exact.weight, exact.influence))
-    if exact.groups_are_random:
-        found = found._replace(cov=found.cov + bread @ _between_groups(fit) @ bread)
+    if exact.groups_are_random and len(fit.sample.counts) > 1:
+        found = found._replace(cov=added(found.cov, sandwich(bread, _between_groups(fit))))
     if not exact.acts_on_moments:
         return found
     return found._replace(
@@ -113,14 +125,16 @@ def _huber_white(fit: Fitted) -> _KnownUnits:
 def observed_trace(fit: Fitted, model_curvature: bool) -> Tensor:
     """tr H⁻¹B, with H half the Hessian and B the covariance of the rows' exact scores."""
     hessian = fit.objective.half_hessian(fit.theta)
-    meat = hessian @ _huber_white(fit).cov @ hessian
+    meat = sandwich(hessian, _huber_white(fit).cov)
     if not model_curvature:
         table, weight = fit.structure.table, fit.discrepancy.curvature(fit.implied)
         is_estimated = torch.ones_like(fit.theta[0], dtype=torch.bool)
         is_estimated[table.predictor_indices] = not table.fixed_x
         block = is_estimated.unsqueeze(1) & is_estimated
-        hessian = fit.objective.information(weight, fit.jacobian).where(block, hessian)
-    return (fit.inverse(hessian) * meat).sum((-2, -1))
+        hessian = dense(fit.objective.information(weight, fit.jacobian)).where(
+            block, dense(hessian)
+        )
+    return trace_of_product(fit.inverse(hessian), meat)
 
 
 def _observed(fit: Fitted) -> _KnownUnits:
@@ -171,53 +185,49 @@ _METHODS = {
 
 def _assembled(
     fit: Fitted,
-    bread: Tensor,
+    bread: Square,
     variation_along: Callable[[Jacobian], Variation],
     variation: Variation | None = None,
 ) -> _KnownUnits:
     meat, _, scaling = variation or variation_along(fit.jacobian)
-    product = by_blocks(lambda outside, inside: outside @ inside @ outside, bread, meat)
+    product = sandwich(bread, meat)
     # Very uneven units make this product cancel. Applying the bread to each row's score
     # before squaring loses only half as many digits; past that there is no answer.
-    gross = matvec(bread.abs(), diagonal(meat).abs().sqrt()).square()
-    if (gross > _CANCELLED * diagonal(product)).any():
+    gross = times(bread.abs(), diagonal_of(meat).abs().sqrt()).square()
+    if (gross > _CANCELLED * diagonal_of(product)).any():
         j = fit.jacobian
-        transformed = j.transformed(bread)
+        transformed = j.transformed(dense(bread))
         product, squared_units = variation_along(transformed).meat, fit.objective.units(j).square()
-        typical = (diagonal(product) / squared_units).amax(-1, keepdim=True)
+        typical = (diagonal_of(product) / squared_units).amax(-1, keepdim=True)
         lost = (gross / squared_units > _CANCELLED_AFTER_REORDERING * typical).any(-1)
-        product = product.masked_fill(lost[:, None, None], torch.nan)
+        product = nan_where(lost, product)
     return _KnownUnits(product, scaling and scaling.of_estimates(bread))
 
 
-def _between_groups(fit: Fitted) -> Tensor:
+def _between_groups(fit: Fitted) -> Factorable:
     """The covariance of the groups' mean scores, which ties keep from zero.
 
     lavaan counts it, as is right if the groups' sizes are random too.
     """
     slope, shares = fit.objective.evaluate(fit.theta).moment_gradient, fit.sample.shares
-    own_group = torch.eye(len(shares), dtype=shares.dtype, device=shares.device)
-    total = torch.zeros_like(fit.bread)
-    design = fit.sample.design
-    for g, (chosen, share) in (
-        enumerate(zip(own_group, shares, strict=True)) if len(shares) > 1 else ()
-    ):
-        part = Moments(*(x * chosen.view(-1, *[1] * (x.ndim - 2)) for x in slope.tensors()))
-        effect = 1 if design is None else design.groups[g].effect_on_count()
-        total = total + outer(fit.structure.pullback(fit.matrices, part) / 2) * effect / share
-    return total
+    design, scores = fit.sample.design, matvec(fit.jacobian.flat(), slope.flat(dual=True)) / 2
+    effects = [each.effect_on_count() for each in design.groups] if design else 1.0
+    return fit.jacobian.matrix_to_theta(
+        outer(scores) * (shares.new_tensor(effects) / shares)[:, None, None]
+    )
 
 
-def _allowing_for_units(fit: Fitted, found: _KnownUnits) -> Tensor:
+def _allowing_for_units(fit: Fitted, found: _KnownUnits) -> Square:
     scaling = found.scaling
     if scaling is None:  # There is no normal theory for it, so the rows give it.
         meat, _, observed = fit.variation()
         assert observed is not None
-        observed_cov = fit.bread @ meat @ fit.bread
+        observed_cov = dense(sandwich(fit.bread, meat))
         scaling = standardising.transferred(
-            observed.of_estimates(fit.bread), observed_cov, found.cov
+            observed.of_estimates(fit.bread), observed_cov, dense(found.cov)
         )
     response = found.response() if found.response else fit.bread @ fit.response.of_scores
     corrected = standardising.corrected_meat(found.cov, scaling, response)
     # Standardising fixes some estimates, such as a predictor's variance.
-    return corrected * outer(~(diagonal(corrected) < _CONSTANT * diagonal(found.cov)))
+    varies = ~(diagonal_of(corrected) < _CONSTANT * diagonal_of(found.cov))
+    return scaled(corrected, varies.to(fit.theta.dtype))

@@ -15,6 +15,13 @@ from torchsem._discrepancies.spectral import SpectralWeight
 from torchsem._discrepancies.weights import Weight
 from torchsem._inference.identification import NullSpace, generalised_inverse
 from torchsem._linalg.matrices import diagonal, outer
+from torchsem._linalg.squares import (
+    Square,
+    add_to_diagonal_,
+    diagonal_of,
+    last_rows,
+    minus_symmetrised,
+)
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
 from torchsem._solvers.objective import Objective
@@ -22,6 +29,7 @@ from torchsem._structure.jacobian import Jacobian
 
 # The share of a change of units that the model may fail to absorb, and still count as absorbing.
 _ROUNDING = 1e-8
+_RIDGE = 1e-10  # Relative. It keeps a singular information's rounding out of that answer.
 
 
 class ScalingVariation(NamedTuple):
@@ -31,7 +39,7 @@ class ScalingVariation(NamedTuple):
     with_scores: Tensor  # Cov(ΔᵀWz, c), (B, q, k)
     with_own_scores: Tensor  # tr Cov(AᵀWz, c), (B,)
 
-    def of_estimates(self, bread: Tensor) -> "ScalingVariation":
+    def of_estimates(self, bread: Square) -> "ScalingVariation":
         return self._replace(with_scores=bread @ self.with_scores)
 
 
@@ -62,15 +70,15 @@ def with_unit_changes(jacobian: Jacobian, sample: Sample, at: Moments) -> Jacobi
 
 def response(objective: Objective, weight: Weight, jacobian: Jacobian, at: Moments) -> Response:
     q = objective.structure.size
-    blocks = objective.information(weight, with_unit_changes(jacobian, objective.sample, at))
+    wide = with_unit_changes(jacobian, objective.sample, at)
     # The lower block is the right one also for a W that is not symmetric.
-    return Response(blocks[:, q:, :q].mT, blocks[:, q:, q:])
+    rows = last_rows(objective.information(weight, wide), wide.entries.size - q)
+    return Response(rows[..., :q].mT, rows[..., q:])
 
 
-def corrected_meat(meat: Tensor, scaling: ScalingVariation, of_scores: Tensor) -> Tensor:
+def corrected_meat(meat: Square, scaling: ScalingVariation, of_scores: Tensor) -> Square:
     """Cov(ΔᵀWz − ΔᵀWA c), from `meat`, the covariance of its first term."""
-    half = (scaling.with_scores - of_scores @ scaling.cov / 2) @ of_scores.mT
-    return meat - half - half.mT
+    return minus_symmetrised(meat, scaling.with_scores - of_scores @ scaling.cov / 2, of_scores)
 
 
 def corrected_trace(trace: Tensor, scaling: ScalingVariation, length: Tensor) -> Tensor:
@@ -102,7 +110,7 @@ def normal_scaling_variation(
         divisor = torch.nn.functional.pad(divisor, (0, p), value=1.0)
     count = len(column)
     blocks = objective.information(weight, wide.widened(cov, column, column, weights, location))
-    together = blocks[:, : q + count, q + count :] / divisor.unsqueeze(-2)
+    together = last_rows(blocks, count).mT[:, : q + count] / divisor.unsqueeze(-2)
     return ScalingVariation(
         objective.weighted(among).sum(1) / outer(divisor),
         together[:, :q],
@@ -135,11 +143,15 @@ def depends_on_scaling(
     That is so with ties between variables, and with fixed values that do more than set a
     factor's unit.
     """
-    sample, q = objective.sample, objective.structure.size
+    sample = objective.sample
     basis = torch.diag_embed(diagonal(sample.moments.cov).rsqrt())
     means = None if implied.mean is None else sample.location_deviations() ** -2
-    wide = with_unit_changes(jacobian, sample, implied)
-    blocks = objective.information(SpectralWeight(basis, 0.5, means), wide)
-    followed = generalised_inverse(blocks[:, :q, :q], null, normals) @ blocks[:, :q, q:]
-    whole = diagonal(blocks)[:, q:]
-    return (whole - (followed * blocks[:, :q, q:]).sum(1) > _ROUNDING * whole).any(1)
+    weight = SpectralWeight(basis, 0.5, means)
+    of_scores, length = response(objective, weight, jacobian, implied)
+    information, whole = objective.information(weight, jacobian), diagonal(length)
+    ridge = _RIDGE * diagonal_of(information)
+    followed = generalised_inverse(add_to_diagonal_(information, ridge), null, normals) @ of_scores
+    # In this form the inverse's error, which is large near non-identification, counts only squared.
+    left = whole + (followed * (information @ followed - 2 * of_scores)).sum(1)
+    held_back = (followed.square() * ridge.unsqueeze(-1)).sum(1)
+    return (left > _ROUNDING * whole + 2 * held_back).any(1)

@@ -23,6 +23,7 @@ from torchsem._linalg.matrices import (
     matvec,
     whitener,
 )
+from torchsem._linalg.squares import Square, diagonal_of, product, times, trace_of_product
 from torchsem._moments.influence import centred_values
 from torchsem._moments.sample import Sample
 from torchsem._notes import check_choice, warn
@@ -139,7 +140,7 @@ def chosen_test(fit: Fitted, method: str, se: str | None) -> str:
 def residual_trace(fit: Fitted) -> Tensor:
     """tr UΓ, (B,)."""
     trace = fit.trace()
-    left = trace - (fit.bread * fit.meat()).sum((-2, -1))
+    left = trace - trace_of_product(fit.bread, fit.meat())
     return left.masked_fill(left < 1e-12 * trace, torch.nan)  # Rounding is all that is left.
 
 
@@ -163,7 +164,7 @@ def small_sample_factor(sample: Sample) -> float:
 def absorbed(fit: Fitted) -> Tensor:
     """n rᵀWΔ(ΔᵀWΔ)⁻¹ΔᵀWr: what one scoring step from θ would take off the statistic."""
     gradient = fit.objective.evaluate(fit.theta).gradient
-    return fit.sample.effective_n * (gradient * matvec(fit.bread, gradient)).sum(-1) / 4
+    return fit.sample.effective_n * (gradient * times(fit.bread, gradient)).sum(-1) / 4
 
 
 def _residual_statistic(fit: Fitted) -> Tensor:
@@ -240,16 +241,16 @@ def _two_traces(fit: Fitted) -> tuple[Tensor, Tensor]:
     gamma = torch.stack(_gammas(fit), 1)
     dual, weighted = fit.weight.apply(fit.jacobian.flat()), fit.weight.apply(gamma)
 
-    def pooled(blocks: Tensor) -> Tensor:
-        return fit.bread @ fit.jacobian.matrix_to_theta(fit.objective.weighted(blocks))
+    def pooled(blocks: Tensor) -> Square:
+        return product(fit.bread, fit.jacobian.matrix_to_theta(fit.objective.weighted(blocks)))
 
     pulled = dual @ gamma
     model, mixed = pooled(pulled @ dual.mT), pooled(dual @ weighted @ pulled.mT)
     if fit.sample.design is not None and fit.sample.design.spans_groups:
         raise OptionError('The shifted test needs clusters that lie within groups; use "scaled".')
-    first = diagonal(weighted).sum((1, 2)) - diagonal(model).sum(1)
-    second = (weighted * weighted.mT).sum((1, 2, 3)) + (model * model.mT).sum((1, 2))
-    return first, second - 2 * diagonal(mixed).sum(1)
+    first = diagonal(weighted).sum((1, 2)) - diagonal_of(model).sum(1)
+    second = (weighted * weighted.mT).sum((1, 2, 3)) + trace_of_product(model, model)
+    return first, second - 2 * diagonal_of(mixed).sum(1)
 
 
 def _browne_normal(fit: Fitted) -> Tensor:
@@ -276,5 +277,5 @@ def _browne_dense(fit: Fitted, method: str) -> Tensor:
     weighted = fit.objective.weighted
     pull = fit.jacobian.to_theta(weighted(matvec(design, residual)))
     bread = fit.inverse(fit.jacobian.matrix_to_theta(weighted(design @ design.mT)))
-    value = weighted(residual.square()).sum((1, 2)) - (pull * matvec(bread, pull)).sum(-1)
+    value = weighted(residual.square()).sum((1, 2)) - (pull * times(bread, pull)).sum(-1)
     return fit.sample.effective_n * value

@@ -1,7 +1,7 @@
 """From the estimates' covariance, or bootstrap draws, to errors and intervals of any function."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import NamedTuple
@@ -11,8 +11,10 @@ from torch import Tensor
 
 from torchsem._inference.identification import NullSpace
 from torchsem._inference.small_sample import SmallSample, intervals
-from torchsem._linalg.autodiff import autodiff_jacobian
-from torchsem._linalg.matrices import diagonal, outer
+from torchsem._linalg.autodiff import autodiff_jacobian, forward_jacobian
+from torchsem._linalg.block_low_rank import BlockLowRank
+from torchsem._linalg.matrices import outer
+from torchsem._linalg.squares import Square, dense, diagonal_of
 from torchsem._notes import check_choice
 from torchsem._structure.ranges import Ranges
 from torchsem.errors import OptionError
@@ -40,7 +42,7 @@ class Uncertainty:
     """Estimates (B, q) with their covariance, and for one problem any bootstrap draws."""
 
     theta: Tensor
-    matrix: Tensor | None
+    matrix: Square | None
     null: NullSpace | None = None
     draws: Tensor | None = None  # (R, q)
     row_effects: Tensor | None = None  # (1, n, q), for BCa's acceleration
@@ -49,14 +51,26 @@ class Uncertainty:
     @property
     def vcov(self) -> Tensor | None:
         """`matrix`, with NaN for the parameters that are not identified."""
-        if self.matrix is None or self.null is None:
-            return self.matrix
-        return self.matrix.masked_fill(~outer(~self.null.involved), torch.nan)
+        if self.matrix is None:
+            return None
+        whole = dense(self.matrix)
+        whole = whole if whole is self.matrix else (whole + whole.mT).div_(2)
+        return (
+            whole
+            if self.null is None
+            else whole.masked_fill(~outer(~self.null.involved), torch.nan)
+        )
 
     @property
     def se(self) -> Tensor:
-        vcov = self.vcov
-        return torch.full_like(self.theta, torch.nan) if vcov is None else diagonal(vcov).sqrt()
+        if self.matrix is None:
+            return torch.full_like(self.theta, torch.nan)
+        se = diagonal_of(self.matrix).sqrt()
+        return se if self.null is None else se.masked_fill(self.null.involved, torch.nan)
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.draws is None and self.small_sample is None and self.null is None
 
     def linearised(self, function: Function, cost: int) -> tuple[Tensor, Tensor]:
         """The Jacobian (B, K, q) of a function of θ, and which of its values are left open."""
@@ -70,10 +84,9 @@ class Uncertainty:
 
         None if that needs the Jacobian after all.
         """
-        is_plain = self.draws is None and self.small_sample is None and self.null is None
-        if not is_plain or self.matrix is None or not self.theta.numel():
+        if not self._is_plain or self.matrix is None or not self.theta.numel():
             return None
-        if not (variances := diagonal(self.matrix)).isfinite().all():
+        if not (variances := diagonal_of(self.matrix)).isfinite().all():
             return None
         se = variances[:, index.clamp(min=0)].clamp(min=0).sqrt() * (index >= 0)
         margin = normal_quantile(level) * se
@@ -86,11 +99,13 @@ class Uncertainty:
         ci: str,
         cost: int,
         ranges: Callable[[bool], Ranges] | None = None,
+        groups: Sequence[int] | None = None,
     ) -> Inferred:
         """Values, standard errors and intervals for a function from (·, q) to (·, K).
 
         `cost` is about how many numbers one evaluation holds, which sizes the chunks. `ranges`
-        gives the values' own, from whether the data are z-scores.
+        gives the values' own, from whether the data are z-scores. `groups` gives the one that each
+        value depends on, counted from 1, or 0 if it may depend on several.
         """
         check_choice("ci", ci, ("auto", "normal", "percentile", "bca"))
         if ci in ("percentile", "bca") and self.draws is None:
@@ -99,6 +114,11 @@ class Uncertainty:
         if self.matrix is None:
             unknown = torch.full_like(estimate, torch.nan)
             return Inferred(estimate, unknown, unknown, unknown)
+        if groups and self._is_plain and isinstance(self.matrix, BlockLowRank):
+            variances = _variances_by_group(function, self.theta, self.matrix, groups, cost)
+            if variances.isfinite().all():
+                se = variances.clamp(min=0).sqrt() + 0 * estimate
+                return Inferred(estimate, se, estimate - z * se, estimate + z * se)
         slopes, is_open = self.linearised(function, cost)
         blank = (0 * estimate).masked_fill(is_open, torch.nan)
         if self.draws is None or len(self.draws) < 2:
@@ -120,6 +140,27 @@ class Uncertainty:
             tails = _corrected(tails, values, estimate[0], self.row_effects[0] @ slopes[0].mT)
         lower, upper = _quantiles(values, counts, torch.special.ndtr(tails))
         return Inferred(estimate, se, lower + blank, upper + blank)
+
+
+def _variances_by_group(
+    function: Function, theta: Tensor, cov: BlockLowRank, groups: Sequence[int], cost: int
+) -> Tensor:
+    """The delta method in time linear in the groups: one derivative moves a parameter of each."""
+    partition, variances = cov.partition, theta.new_empty(len(theta), len(groups))
+    owned, side = partition.own.numel(), partition.own.shape[1]
+    place, local = partition.place, cov.within_sets()
+    direction = torch.where(place < owned, place % side, place - owned + side)
+    origin = theta.new_zeros(len(theta), local.shape[-1])
+    slopes = forward_jacobian(lambda shift: function(theta + shift[:, direction]), origin, cost)
+    labels, order = torch.tensor(groups, device=theta.device).sort(stable=True)
+    across, *within = order.split(labels.bincount().tolist())
+    for group, values in enumerate(within):
+        own = slopes[..., values]
+        variances[:, values] = (local[:, group] @ own * own).sum(1)
+    if len(across):
+        whole = autodiff_jacobian(lambda x: function(x)[:, across], theta, cost)
+        variances[:, across] = (whole @ cov * whole).sum(-1)
+    return variances
 
 
 def _corrected(tails: Tensor, values: Tensor, estimate: Tensor, effects: Tensor) -> Tensor:

@@ -10,7 +10,8 @@ from torchsem._discrepancies.bures import ScaledBuresWasserstein
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.identification import NullSpace
 from torchsem._inference.standard_errors import covariance
-from torchsem._linalg.matrices import diagonal, matvec
+from torchsem._linalg.matrices import diagonal
+from torchsem._linalg.squares import diagonal_of, times
 from torchsem._notes import Note
 from torchsem._solvers.objective import Objective
 from torchsem.errors import DataWarning, OptionWarning
@@ -49,9 +50,9 @@ def _cost(fit: Fitted) -> Cost:
         Objective(fit.structure, ScaledBuresWasserstein(fit.sample)), fit.theta, fit.null
     )
     method = "normal" if fit.sample.has_normal_theory else "sandwich"
-    own, other = (diagonal(covariance(each, method)) for each in (fit, scaled))
+    own, other = (diagonal_of(covariance(each, method)) for each in (fit, scaled))
     # The fit's own step is not zero on a bound, and that part is no matter of units.
-    steps = [matvec(x.bread, x.objective.evaluate(x.theta).gradient) / 2 for x in (fit, scaled)]
+    steps = [times(x.bread, x.objective.evaluate(x.theta).gradient) / 2 for x in (fit, scaled)]
     table = fit.structure.table  # The predictors' own moments are of no interest.
     of_predictors = own.new_tensor([table.rows[i].lhs in table.exogenous for i in table.first_rows])
     aside = (own == 0) | (other == 0) | of_predictors.bool()

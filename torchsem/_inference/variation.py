@@ -16,6 +16,7 @@ from torchsem._discrepancies.weights import Weight
 from torchsem._inference.standardising import ScalingVariation
 from torchsem._linalg.matrices import diagonal, outer
 from torchsem._linalg.products import gram
+from torchsem._linalg.squares import Square
 from torchsem._moments.influence import Influence, RowChunk
 from torchsem._moments.moments import Moments
 from torchsem._runtime import BLOCK_NUMBERS, CACHE_NUMBERS, parallel_map, worker_count
@@ -26,7 +27,7 @@ from torchsem._structure.jacobian import Jacobian, WrittenOutJacobian
 class Variation(NamedTuple):
     """`meat` and `trace` take any deviations that standardised the data as known."""
 
-    meat: Tensor  # ΔᵀWΓWΔ, (B, q, q)
+    meat: Square  # ΔᵀWΓWΔ, (B, q, q)
     trace: Tensor | None  # tr WΓ, (B,)
     scaling: ScalingVariation | None = None
 
@@ -80,7 +81,8 @@ class RowSums:
             if name != "count"
         }
         blocks = mean["products"].sub_(outer(mean["scores"][..., : self.entries]))
-        meat, trace = jacobian.matrix_to_theta(objective.weighted(blocks)), None
+        meat: Square = jacobian.matrix_to_theta(objective.weighted(blocks))
+        trace = None
         if self.with_trace:
             offset = torch.stack([stage.moments.cov for stage in sample.stages], 1)
             means = None if sample.moments.mean is None else torch.zeros_like(sample.moments.mean)

@@ -54,6 +54,10 @@ def unit_scale_factors(structure: Structure) -> list[tuple[str, str, str, int, s
     return [(x, "~*~", x, g + 1, "") for g in range(table.group_count) for x in items]
 
 
+def _groups_of(keys: Sequence[Sequence[Any]]) -> list[int]:
+    return [key[3] for key in keys]
+
+
 def _with_inference(
     names: Sequence[str], keys: Sequence[Sequence[object]], found: Inferred
 ) -> "DataFrame":
@@ -97,7 +101,9 @@ def estimates(
     if scale == "raw" and ci == "auto" and not (table.definitions or table.ordered):
         index = structure.tensor(layout.index)
         found = uncertainty.of_elements(values(uncertainty.theta), index, level)
-    found = found or uncertainty.infer(values, level, ci, table.group_count * layout.width, ranges)
+    found = found or uncertainty.infer(
+        values, level, ci, table.group_count * layout.width, ranges, _groups_of(keys)
+    )
     if table.ordered and scale == "raw":  # As in lavaan, these do not count as parameters.
         found = found._replace(se=torch.where(derived, 0 * found.se, found.se))
     return _labelled(
@@ -124,6 +130,7 @@ def factor_correlations(
         ci,
         table.group_count * structure.layout.width,
         lambda _: Ranges.within(1.0, len(keys), structure.device),
+        _groups_of(keys),
     )
     return _labelled(_with_inference(("lhs", "op", "rhs", "group"), keys, found), structure.table)
 
@@ -152,7 +159,7 @@ def effects(
         indirect = indirect * has_route
         return torch.stack([direct, indirect, direct + indirect], -1).flatten(1)
 
-    found = uncertainty.infer(values, level, ci, groups * layout.width)
+    found = uncertainty.infer(values, level, ci, groups * layout.width, groups=_groups_of(keys))
     return _labelled(
         _with_inference(("lhs", "op", "rhs", "group", "effect"), keys, found), structure.table
     )
@@ -168,6 +175,7 @@ def reliabilities(
         level,
         "auto",
         table.group_count * (structure.layout.width + structure.p**2),
+        groups=(g + 1).repeat_interleave(2).tolist(),
     )
     columns = {"factor": [table.factors[j] for j in k.tolist()], "group": g + 1}
     columns |= {"omega": found.estimate[0, ::2], "ave": found.estimate[0, 1::2]}

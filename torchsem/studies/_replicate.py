@@ -18,6 +18,7 @@ from torchsem._inference.standard_errors import chosen_method
 from torchsem._inference.tests import chi_square_tail, chosen_test, statistics
 from torchsem._inference.uncertainty import Uncertainty, normal_quantile
 from torchsem._linalg.matrices import finite_or_identity
+from torchsem._linalg.squares import dense
 from torchsem._notes import listing
 from torchsem._spec.defaults import build_table
 from torchsem._spec.model_spec import ModelSpec
@@ -169,6 +170,6 @@ class Experiment:
 
 def _condition(fit: Fitted) -> Tensor:
     """Of the full Hessian in θ: its largest eigenvalue over its smallest, in absolute value."""
-    hessian, finite = finite_or_identity(fit.objective.half_hessian(fit.theta))
+    hessian, finite = finite_or_identity(dense(fit.objective.half_hessian(fit.theta)))
     smallest, largest = torch.linalg.eigvalsh(hessian).abs().aminmax(dim=-1)
     return (largest / smallest).masked_fill(~finite, torch.nan)
