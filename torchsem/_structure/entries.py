@@ -24,6 +24,7 @@ from torchsem._structure.layout import COVARIANCE, Array, Layout
 
 # Up to this many entries, picking one triangle cell by cell beats copying whole rows.
 _CELLWISE_MAX_ENTRIES = 100
+_STRIP_WIDTH = 128  # Narrower strips would skip more of the other triangle, but take more calls.
 _ARROWHEAD_MIN_SIZE = 200  # A smaller matrix is factorised faster whole.
 
 
@@ -89,15 +90,35 @@ class Entries:
             return unvech(total[..., : len(i)] + total[..., len(i) :], count).mul_(
                 outer(self.weight)
             )
-        total, first, second = (a.new_zeros(*a.shape[:-2], count, count) for _ in range(3))
-        for a, b in pairs:  # Copying whole rows is faster when they are long.
-            u, v = (x.index_select(-2, k).mT.contiguous() for x, k in ((a, left), (b, right)))
-            for i, j in ((left, right), (right, left)):
-                total.addcmul_(
-                    torch.index_select(u, -2, i, out=first),
-                    torch.index_select(v, -2, j, out=second),
+        # Copying whole rows is faster when they are long. Strips of columns cover one triangle.
+        starts = range(0, count, _STRIP_WIDTH)
+        strips = [
+            a.new_zeros(*a.shape[:-2], count - k, min(_STRIP_WIDTH, count - k)) for k in starts
+        ]
+        for a, b in pairs:
+            for start, strip in zip(starts, strips, strict=True):
+                u, v = (
+                    x.index_select(-2, k[start : start + _STRIP_WIDTH]).mT.contiguous()
+                    for x, k in ((a, left), (b, right))
                 )
-        return total.mul_(self.weight).mul_(self.weight.unsqueeze(-1))
+                for i, j in ((left, right), (right, left)):
+                    strip.addcmul_(u.index_select(-2, i[start:]), v.index_select(-2, j[start:]))
+        total = a.new_empty(*a.shape[:-2], count, count)
+        for start, strip in zip(starts, strips, strict=True):
+            own = slice(start, start + _STRIP_WIDTH)
+            strip.mul_(self.weight[own]).mul_(self.weight[start:, None])
+            total[..., own, start:], total[..., start:, own] = strip.mT, strip
+        return total
+
+    def products(self, images: Iterable[Tensor]) -> Tensor:
+        """The sum of 2 X[uₖ] X[vₖ] over matrices X with a row for each column of the basis."""
+        first = next(images := iter(images))
+        left, right = first.index_select(-2, self.left), first.index_select(-2, self.right)
+        total = left * right
+        for image in images:
+            torch.index_select(image, -2, self.left, out=left)
+            total.addcmul_(left, torch.index_select(image, -2, self.right, out=right))
+        return total.mul_(2 * self.weight.unsqueeze(-1))
 
     def through_derived(self, values: Tensor, derived_jacobian: Tensor) -> Tensor:
         """(B, ..., G, E), with each derived entry's value passed on to those that determine it."""
