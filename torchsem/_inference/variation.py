@@ -23,6 +23,9 @@ from torchsem._runtime import BLOCK_NUMBERS, CACHE_NUMBERS, parallel_map, worker
 from torchsem._solvers.objective import Objective
 from torchsem._structure.jacobian import Jacobian, WrittenOutJacobian
 
+_EFFICIENT_ROWS = 512  # A block of fewer spends much of its time on calls and on packing matrices.
+_THREADED_NUMBERS = 2**23  # With fewer, starting the threads costs more than they gain.
+
 
 class Variation(NamedTuple):
     """`meat` and `trace` take any deviations that standardised the data as known."""
@@ -123,13 +126,12 @@ def from_rows(jobs: Sequence[RowSums], influence: Sequence[Influence]) -> list[V
     """One pass over the rows, which the jobs share."""
     sample, width = jobs[0].sample, max(job.width for job in jobs)
     cov = sample.moments.cov
-    members, p = len(cov), len(sample.names)
-    size = max(
-        CACHE_NUMBERS // (members * width), min(2 * p, BLOCK_NUMBERS // (members * width)), 64
-    )
+    members = len(cov)
+    per_row = members * width
+    size = max(CACHE_NUMBERS // per_row, min(_EFFICIENT_ROWS, BLOCK_NUMBERS // per_row), 64)
     # One large problem that has been lowered to one thread shares out its blocks instead.
     is_large = (
-        members == 1 and sample.n * width > 4 * CACHE_NUMBERS and torch.get_num_threads() == 1
+        members == 1 and sample.n * width > _THREADED_NUMBERS and torch.get_num_threads() == 1
     )
     thread_safe = all(isinstance(job.weight, SpectralWeight) for job in jobs)
     workers = (
