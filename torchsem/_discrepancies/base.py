@@ -15,6 +15,7 @@ from torchsem._linalg.fixed_target import FixedTarget
 from torchsem._moments.influence import Influence
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
+from torchsem._structure.structure import Matrices, Structure
 from torchsem.errors import OptionError
 
 
@@ -105,6 +106,10 @@ class Discrepancy:
     def weight(self, at: Moments) -> Weight:
         """W, half the Hessian in the implied moments, where the model fits perfectly at these."""
         return AutodiffWeight(self.loss, at, at)
+
+    def weight_of_model(self, structure: Structure, m: Matrices, at: Moments) -> Weight:
+        """`weight` at the moments that these matrices imply, whose form may make it faster."""
+        return self.weight(at)
 
     def curvature(self, implied: Moments) -> Weight:
         """Half the exact Hessian in the implied moments."""

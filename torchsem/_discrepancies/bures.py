@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.base import Evaluation, ZeroAtFit
-from torchsem._discrepancies.spectral import SpectralWeight
+from torchsem._discrepancies.bures_weight import BuresWeight, FactorBuresWeight
+from torchsem._discrepancies.spectral import KERNEL_TOLERANCE
 from torchsem._discrepancies.weights import Weight
 from torchsem._linalg.bures import distance
 from torchsem._linalg.fixed_target import FixedTarget
@@ -22,6 +23,11 @@ from torchsem._linalg.matrices import correlation, diagonal, eigenvalues_exceed,
 from torchsem._linalg.transport import scaled_gradient
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
+from torchsem._structure.structure import Matrices, Structure
+
+# With fewer, one product with the whole basis is faster than several thin ones.
+_FACTOR_FORM_MIN_VARIABLES, _FACTOR_FORM_VARIABLES_PER_FACTOR = 80, 8
+_FACTOR_FORM_MAX_CONDITION = 1e5  # Of Σ. Woodbury's identity loses about as many digits.
 
 
 class BuresWasserstein(ZeroAtFit):
@@ -50,11 +56,12 @@ class BuresWasserstein(ZeroAtFit):
         """What multiplies each variable, and each mean's squared difference."""
         return None, None
 
-    def _weight(self, basis: Tensor, roots: Tensor, tolerance: float = 1e-10) -> Weight:
+    def _weight(
+        self, basis: Tensor, roots: Tensor, tolerance: float = KERNEL_TOLERANCE
+    ) -> BuresWeight:
         if self._scale is not None:
             basis = basis * self._scale.unsqueeze(-1)
-        kernel = 0.5 / (roots.unsqueeze(-1) + roots.unsqueeze(-2))
-        return SpectralWeight(basis, kernel, self._mean_weight, tolerance)
+        return BuresWeight(basis, roots, self._mean_weight, tolerance)
 
     def _scaled(self, cov: Tensor) -> Tensor:
         return cov if self._scale is None else cov * outer(self._scale)
@@ -80,7 +87,7 @@ class BuresWasserstein(ZeroAtFit):
         squares = (sample.mean - implied.mean).square()
         return value + (squares if mean_weight is None else squares * mean_weight).sum(-1)
 
-    def weight(self, at: Moments) -> Weight:
+    def weight(self, at: Moments) -> BuresWeight:
         cov = self._scaled(at.cov)
         smallest, largest = diagonal(cov).aminmax(dim=-1)
         if (largest > 1e6 * smallest).any():  # `eigh` would lose the small variables.
@@ -88,6 +95,21 @@ class BuresWasserstein(ZeroAtFit):
         values, vectors = safe_eigh(cov)
         # W is infinite along a singular direction; this keeps its limit.
         return self._weight(vectors, torch.maximum(values, 1e-9 * smallest.unsqueeze(-1)))
+
+    def weight_of_model(self, structure: Structure, m: Matrices, at: Moments) -> Weight:
+        plain, p = self.weight(at), structure.p
+        is_wide = p >= max(
+            _FACTOR_FORM_MIN_VARIABLES, _FACTOR_FORM_VARIABLES_PER_FACTOR * structure.r
+        )
+        if not is_wide or structure.has_pairs or structure.is_mapped:
+            return plain
+        metric = torch.ones_like(m.uniqueness) if self._scale is None else self._scale**-2
+        least = (m.uniqueness / metric).amin(-1).clamp(max=0) + plain.roots.amin(-1) / 2
+        if not (plain.roots.amax(-1) < _FACTOR_FORM_MAX_CONDITION * least).all():
+            return plain
+        return FactorBuresWeight(
+            plain, (m.total_loadings, m.disturbance_cross_cov), m.uniqueness, metric
+        )
 
     def concave_part(self, implied: Moments) -> Tensor:
         """K = (T − I)Σ(T − I), where T transports Σ to S. The gradient is −2W(S − Σ − K)."""

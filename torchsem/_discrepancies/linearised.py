@@ -1,9 +1,9 @@
-"""Least squares under a fixed spectral weight, towards moments of the caller's choice."""
+"""Least squares under a fixed BW weight, towards moments of the caller's choice."""
 
 from torch import Tensor
 
 from torchsem._discrepancies.base import Evaluation, ZeroAtFit
-from torchsem._discrepancies.spectral import SpectralWeight
+from torchsem._discrepancies.bures_weight import BuresWeight
 from torchsem._linalg.matrices import matvec
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
@@ -12,19 +12,19 @@ from torchsem._moments.sample import Sample
 class Linearised(ZeroAtFit):
     """δᵀWδ, where δ is the implied moments less `cov` and the sample's means."""
 
-    def __init__(self, sample: Sample, weight: SpectralWeight, cov: Tensor) -> None:
+    def __init__(self, sample: Sample, weight: BuresWeight, cov: Tensor) -> None:
         super().__init__(sample)
         self._basis, self._kernel, self._mean_weight = (
             weight.basis,
             weight.kernel,
             weight.mean_weight,
         )
-        self._cov = cov
+        self._roots, self._cov = weight.roots, cov
 
-    def _weight(self, tolerance: float) -> SpectralWeight:
-        return SpectralWeight(self._basis, self._kernel, self._mean_weight, tolerance)
+    def _weight(self, tolerance: float) -> BuresWeight:
+        return BuresWeight(self._basis, self._roots, self._mean_weight, tolerance)
 
-    def weight(self, at: Moments) -> SpectralWeight:
+    def weight(self, at: Moments) -> BuresWeight:
         return self._weight(0.0)
 
     def evaluate(self, implied: Moments) -> Evaluation:

@@ -8,20 +8,24 @@ derivative of Σ equal to uvᵀ + vuᵀ,
 """
 
 import functools
-import math
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from torchsem._discrepancies.weights import ALL, Projector, Weight
 from torchsem._linalg.matrices import diagonal, kernel_factors, outer, whitener
+from torchsem._linalg.products import symmetric_product
 from torchsem._moments.influence import RowChunk
 from torchsem._moments.moments import Moments
 from torchsem._structure.jacobian import Jacobian, WrittenOutJacobian
 
 # Up to this many variables, writing each derivative out is faster than the sum over m.
-WRITTEN_OUT_MAX_VARIABLES = 24
+WRITTEN_OUT_MAX_VARIABLES = 14
 _WRITTEN_OUT_MAX_NUMBERS = 2**16  # The same for ΔᵀWΔ, in numbers over the whole batch.
+KERNEL_TOLERANCE = 1e-10  # The relative error of that sum, in each entry of the kernel.
+# From (B, p, n) columns X and a group to VᵀKₘX for each m, where V is the jacobian's basis.
+Images = Callable[[Tensor, int], Iterator[Tensor]]
 
 
 class SpectralWeight(Weight):
@@ -30,30 +34,19 @@ class SpectralWeight(Weight):
         basis: P, (B, G, p, k).
         kernel: (B, G, k, k), or a number if it is constant.
         mean_weight: The block of W for the means, (B, G, m, m) or its diagonal.
-        tolerance: The relative error allowed in each entry of the kernel. If it is infinite,
-            one term is used wherever that is right within a factor of 20.
     """
 
-    def __init__(
-        self,
-        basis: Tensor,
-        kernel: Tensor | float,
-        mean_weight: Tensor | None,
-        tolerance: float = 1e-10,
-    ) -> None:
-        self.basis, self.kernel, self.tolerance = basis, kernel, tolerance
+    def __init__(self, basis: Tensor, kernel: Tensor | float, mean_weight: Tensor | None) -> None:
+        self.basis, self.kernel = basis, kernel
         is_diagonal = mean_weight is not None and mean_weight.ndim == 3
         self.mean_weight = torch.diag_embed(mean_weight) if is_diagonal else mean_weight  # type: ignore[arg-type]
 
     @functools.cached_property
     def terms(self) -> list[Tensor]:
+        """Each cₘ."""
         if not isinstance(self.kernel, Tensor):
             return [torch.full_like(self.basis[..., 0, :], self.kernel**0.5)]
-        if self.tolerance == math.inf:
-            single = diagonal(self.kernel).sqrt()
-            if not (outer(single) > 20 * self.kernel).any():
-                return [single]
-        return kernel_factors(self.kernel, min(self.tolerance, 0.5))
+        return kernel_factors(self.kernel, KERNEL_TOLERANCE)
 
     def _kernel(self, *index: slice | int | None) -> Tensor | float:
         return self.kernel[index] if isinstance(self.kernel, Tensor) else self.kernel
@@ -71,21 +64,34 @@ class SpectralWeight(Weight):
         rest = jacobian.basis[..., self.basis.shape[-2] :]
         return torch.cat([self.basis.mT, self.basis.mT @ rest], -1)
 
-    def _written_out(self, jacobian: Jacobian, rotated: Tensor) -> tuple[Tensor, Tensor]:
+    def _written_out(self, jacobian: Jacobian) -> tuple[Tensor, Tensor]:
         """Each entry's uvᵀ, and W times its derivative, in the basis: (B, G, E, k²) each."""
-        half = outer(*jacobian.vectors(rotated))
+        half = outer(*jacobian.vectors(self._rotated(jacobian)))
         return half.flatten(-2), (half + half.mT).mul_(self._kernel(ALL, ALL, None)).flatten(-2)
+
+    def _grams(self, jacobian: Jacobian) -> Iterator[Tensor]:
+        """VᵀKₘV for each m, where V is the jacobian's basis."""
+        rotated = self._rotated(jacobian)
+        return (symmetric_product(rotated.mT * c.unsqueeze(-2), rotated) for c in self.terms)
+
+    def _images(self, jacobian: Jacobian) -> Images:
+        rotated = self._rotated(jacobian)
+        scaled = [rotated.mT * c.unsqueeze(-2) for c in self.terms]
+
+        def images(columns: Tensor, group: int) -> Iterator[Tensor]:
+            turned = self.basis[:, group].mT @ columns
+            return (each[:, group] @ turned for each in scaled)
+
+        return images
 
     def information(self, jacobian: Jacobian) -> Tensor:
         if isinstance(jacobian, WrittenOutJacobian):
             return super().information(jacobian)
-        rotated = self._rotated(jacobian)
-        if self.basis.numel() * len(jacobian.entries.left) <= _WRITTEN_OUT_MAX_NUMBERS:
-            half, weighted = self._written_out(jacobian, rotated)
+        if self.basis.numel() * jacobian.width <= _WRITTEN_OUT_MAX_NUMBERS:
+            half, weighted = self._written_out(jacobian)
             total = (weighted @ half.mT).mul_(2)
         else:
-            grams = ((rotated * (2**0.5 * c).unsqueeze(-1)).mT @ rotated for c in self.terms)
-            total = jacobian.entries.paired((gram, gram) for gram in grams)
+            total = jacobian.entries.paired((gram, gram) for gram in self._grams(jacobian)).mul_(2)
         if jacobian.location is not None and self.mean_weight is not None:
             total += jacobian.location @ self.mean_weight @ jacobian.location.mT
         return total
@@ -94,29 +100,25 @@ class SpectralWeight(Weight):
         if isinstance(jacobian, WrittenOutJacobian):
             return super().projector(jacobian)
         p, e, location = self.basis.shape[-2], jacobian.entries, jacobian.location
-        rotated = self._rotated(jacobian)
-        weighted = (
-            self._written_out(jacobian, rotated)[1] if p <= WRITTEN_OUT_MAX_VARIABLES else None
-        )
+        is_small = p <= WRITTEN_OUT_MAX_VARIABLES
+        weighted = functools.cache(lambda: self._written_out(jacobian)[1])
+        images = functools.cache(lambda: self._images(jacobian))
         general = functools.cache(lambda: Weight.projector(self, jacobian))
 
         def project(block: RowChunk, g: int) -> Tensor:
             if block.values is not None:
                 return general().project(block, g)
-            turned = self.basis[:, g].mT @ block.rows.mT
-            if weighted is not None:
-                total = weighted[:, g] @ (turned.unsqueeze(1) * turned.unsqueeze(2)).flatten(1, 2)
+            columns = block.rows.mT
+            if is_small:
+                turned = self.basis[:, g].mT @ columns
+                total = weighted()[:, g] @ (turned.unsqueeze(1) * turned.unsqueeze(2)).flatten(1, 2)
             else:
-                total = turned.new_zeros(len(turned), len(e.left), turned.shape[-1])
-                for term in self.terms:
-                    images = rotated[:, g].mT @ (turned * term[:, g, :, None])
-                    total.addcmul_(images.index_select(1, e.left), images.index_select(1, e.right))
-                total *= 2 * e.weight.unsqueeze(-1)
+                total = e.products(images()(columns, g))
             if location is not None and self.mean_weight is not None:
-                total += location[:, g] @ self.mean_weight[:, g] @ block.rows.mT
+                total.baddbmm_(location[:, g] @ self.mean_weight[:, g], columns)
             return total.mT
 
-        return Projector(project, (2 * p if weighted is None else p * p) + 3 * len(e.left))
+        return Projector(project, (p * p if is_small else 2 * p) + 3 * jacobian.width)
 
     def squares(self, block: RowChunk, group: int, means: bool) -> Tensor:
         if block.values is not None:

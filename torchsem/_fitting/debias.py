@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.bures import BuresWasserstein
+from torchsem._discrepancies.bures_weight import BuresWeight
 from torchsem._discrepancies.linearised import Linearised
-from torchsem._discrepancies.spectral import SpectralWeight
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.standard_errors import covariance
 from torchsem._inference.tests import residual_trace
@@ -79,7 +79,7 @@ def debiased(
 ) -> tuple[Solution, Tensor]:
     """The corrected solution, and its `Fitted.noise_share`."""
     structure, sample, weight = plain.structure, plain.sample, plain.weight
-    assert isinstance(plain.discrepancy, BuresWasserstein) and isinstance(weight, SpectralWeight)
+    assert isinstance(plain.discrepancy, BuresWasserstein) and isinstance(weight, BuresWeight)
     share = _noise_share(plain)
     misfit = (1 - share)[:, None, None, None] * plain.discrepancy.concave_part(plain.implied)
     linear = Objective(structure, Linearised(sample, weight, _unbiased_cov(sample) - misfit))

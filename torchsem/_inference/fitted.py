@@ -59,7 +59,7 @@ class Fitted:
 
     @cached_property
     def weight(self) -> Weight:
-        return self.discrepancy.weight(self.implied)
+        return self.discrepancy.weight_of_model(self.structure, self.matrices, self.implied)
 
     @cached_property
     def information(self) -> Factorable:

@@ -1,0 +1,42 @@
+"""BW's weight as a short sum of terms, against the kernel itself."""
+
+import pytest
+import torch
+from cases import close, draw, factor_cov, factor_text, randn
+
+from torchsem import SEMModule
+from torchsem._discrepancies import bures
+from torchsem._discrepancies.bures_weight import BuresWeight, FactorBuresWeight
+from torchsem._discrepancies.weights import DenseWeight
+from torchsem._inference.standardising import with_unit_changes
+from torchsem._structure import entries
+
+
+@pytest.mark.parametrize("tolerance", [0.5, 0.03, 1e-10])
+@pytest.mark.parametrize("spread", [0, 0.3, 8])
+def test_the_terms_give_each_entry_of_the_kernel_within_the_tolerance(tolerance, spread):
+    roots = (spread * randn(3, 2, 40)).exp()
+    weight = BuresWeight(torch.eye(40), roots, None, tolerance)
+    terms = torch.stack(weight.terms, -1)
+    close(terms @ terms.mT / weight.kernel, 1, tolerance)
+
+
+@pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
+@pytest.mark.parametrize("estimator", ["bw", "bw_scaled"])
+def test_the_factor_form_equals_the_whole_weight(estimator, monkeypatch):
+    monkeypatch.setattr(bures, "_FACTOR_FORM_MIN_VARIABLES", 1)
+    monkeypatch.setattr(bures, "_FACTOR_FORM_VARIABLES_PER_FACTOR", 1)
+    monkeypatch.setattr(entries, "_STRIP_WIDTH", 48)
+    x = draw(factor_cov(10, 3), 2, 300) * torch.linspace(1, 9, 30) + 1
+    model = SEMModule(factor_text(10, 3) + "; f3 ~ f1 + x1; f2 =~ x30", groups=[0, 1])
+    fit = model.fit(x[0], estimator=estimator, group=torch.arange(300) % 2).fitted
+    assert isinstance(fit.weight, FactorBuresWeight)
+    identity = torch.eye(fit.implied.flat().shape[-1]).double().expand(1, 2, -1, -1)
+    whole = DenseWeight(fit.weight.apply(identity))
+    jacobian, rows = with_unit_changes(fit.jacobian, fit.sample, fit.implied), fit.sample.influence
+    found, expected = (
+        (w.information(jacobian), w.projector(jacobian).project(next(rows[1].blocks(99)), 1))
+        for w in (fit.weight, whole)
+    )
+    for a, b in zip(found, expected, strict=True):
+        close(a, b, 1e-9 * float(b.abs().max()))
