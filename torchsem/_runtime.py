@@ -56,6 +56,20 @@ def single_thread() -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def callers_threads(wanted: bool) -> Iterator[None]:
+    """For one long operation inside `single_thread`, go back to the caller's setting."""
+    with _Threads.lock:
+        is_raised = wanted and _Threads.users == 1 and _Threads.original != torch.get_num_threads()
+        if is_raised:
+            torch.set_num_threads(_Threads.original)
+    try:
+        yield
+    finally:
+        if is_raised:
+            torch.set_num_threads(1)
+
+
+@contextlib.contextmanager
 def computing(variables: int, device: torch.device) -> Iterator[None]:
     """Shield a fit from the caller's inference mode, gradient mode and autocast."""
     with contextlib.ExitStack() as stack:
@@ -126,6 +140,10 @@ def _host_memory() -> float:
         caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
         limit = min([limit, *(cap for cap in caps if cap != resource.RLIM_INFINITY)])
     return limit
+
+
+def has_memory(numbers: float) -> bool:
+    return 8 * numbers <= _host_memory()
 
 
 def require_memory(numbers: float, job: str, advice: str) -> None:

@@ -7,7 +7,7 @@ from cases import close, draw, factor_cov, factor_text, randn
 from torchsem import SEMModule
 from torchsem._discrepancies import bures
 from torchsem._discrepancies.bures_weight import BuresWeight, FactorBuresWeight
-from torchsem._discrepancies.weights import DenseWeight
+from torchsem._discrepancies.weights import Weight
 from torchsem._inference.standardising import with_unit_changes
 from torchsem._structure import entries
 
@@ -31,8 +31,8 @@ def test_the_factor_form_equals_the_whole_weight(estimator, monkeypatch):
     model = SEMModule(factor_text(10, 3) + "; f3 ~ f1 + x1; f2 =~ x30", groups=[0, 1])
     fit = model.fit(x[0], estimator=estimator, group=torch.arange(300) % 2).fitted
     assert isinstance(fit.weight, FactorBuresWeight)
-    identity = torch.eye(fit.implied.flat().shape[-1]).double().expand(1, 2, -1, -1)
-    whole = DenseWeight(fit.weight.apply(identity))
+    whole = Weight()
+    whole.apply = fit.weight.apply
     jacobian, rows = with_unit_changes(fit.jacobian, fit.sample, fit.implied), fit.sample.influence
     found, expected = (
         (w.information(jacobian), w.projector(jacobian).project(next(rows[1].blocks(99)), 1))

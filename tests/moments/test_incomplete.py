@@ -9,7 +9,6 @@ from cases import (
     draw,
     factor_cov,
     factor_text,
-    randn,
     read_data,
 )
 
@@ -18,8 +17,6 @@ from torchsem import (
     DataWarning,
     SEMModule,
 )
-from torchsem._moments.completion import deviance_by_rows, rows_by_gaps
-from torchsem._moments.patterns import Patterns
 
 TEXT, COV = factor_text(3, 2), factor_cov(3, 2)
 SCHOOLS = ["Pasteur", "Grant-White"]
@@ -82,18 +79,3 @@ def test_fiml_without_a_mean_structure_still_estimates_the_means(holzinger, se):
     close(without.test("chisq").statistic, with_means.test("chisq").statistic, 1e-6)
     close(without.fit_indices()["cfi"], with_means.fit_indices()["cfi"], 1e-8)
     close(without.vcov, with_means.vcov[:count, :count], 1e-7)
-
-
-@pytest.mark.parametrize("weighted", [False, True])
-def test_the_deviance_by_rows_equals_that_by_patterns(weighted):
-    units = torch.logspace(-3, 3, 12, dtype=torch.float64)
-    cov = factor_cov(4, 3) * units * units[:, None]
-    values = (draw(factor_cov(4, 3), 200) * units).masked_fill(
-        randn(200, 12, seed=1) > 0.8, torch.nan
-    )
-    patterns = Patterns.of(values, randn(200, seed=2).exp() if weighted else None)
-    mean = 0.3 * units
-    found = deviance_by_rows(values, patterns.row_shares, rows_by_gaps(values), cov, mean)
-    scales = (1, units * units[:, None], units)
-    for a, b, scale in zip(found, patterns.deviance_by_patterns(cov, mean), scales, strict=True):
-        close(a * scale, b * scale, 1e-11)

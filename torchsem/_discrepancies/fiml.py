@@ -6,10 +6,11 @@ from torch import Tensor
 from torchsem._discrepancies.base import Evaluation, Sensitivity
 from torchsem._discrepancies.ml import MaximumLikelihood, QuasiLikelihood
 from torchsem._discrepancies.spectral import normal_weight
-from torchsem._discrepancies.weights import DenseWeight, DiagonalWeight, Weight
+from torchsem._discrepancies.weights import ALL, DiagonalWeight, Weight
 from torchsem._moments.incomplete import Incomplete
 from torchsem._moments.influence import HeldInfluence
 from torchsem._moments.moments import Moments
+from torchsem._moments.patterns import Information
 from torchsem._moments.sample import Sample
 
 
@@ -18,12 +19,33 @@ def incomplete_stages(sample: Sample) -> list[Incomplete]:
     return [stage for stage in sample.stages if isinstance(stage, Incomplete)]
 
 
-def _net_of_means(slopes: Tensor, information: Tensor, size: int) -> Tensor:
-    """Derivatives in the first `size` moments, when the others follow to their best values."""
-    if size == information.shape[-1]:
-        return slopes
-    following = torch.linalg.solve(information[..., size:, size:], information[..., size:, :size])
-    return slopes[..., :size] - slopes[..., size:] @ following
+def _net_of_means(slopes: Tensor, information: Information, p: int) -> Tensor:
+    """(K, ·) derivatives in the covariances, when the means follow to their best values."""
+    size = slopes.shape[-1] - p
+    of_means = information(torch.nn.functional.pad(torch.eye(p).to(slopes), (size, 0)))
+    following = torch.linalg.solve(of_means[:, size:], of_means[:, :size])
+    return slopes[:, :size] - slopes[:, size:] @ following
+
+
+class InformationWeight(Weight):
+    """Each group's information in Σ and μ, for one problem.
+
+    Means that the model lacks stay as they are, or with `means_follow` take their best values.
+    """
+
+    def __init__(self, by_group: list[Information], p: int, means_follow: bool) -> None:
+        self.by_group, self.p, self.means_follow = by_group, p, means_follow
+
+    def _applied(self, information: Information, change: Tensor) -> Tensor:
+        p = self.p
+        if change.shape[-1] > p * (p + 1) // 2:
+            return information(change)
+        whole = information(torch.nn.functional.pad(change, (0, p)))
+        return _net_of_means(whole, information, p) if self.means_follow else whole[:, :-p]
+
+    def apply(self, change: Tensor, groups: slice = ALL) -> Tensor:
+        pairs = zip(self.by_group[groups], change[0], strict=True)
+        return torch.stack([self._applied(*pair) for pair in pairs])[None]
 
 
 class FullInformation(MaximumLikelihood):
@@ -55,7 +77,7 @@ class FullInformation(MaximumLikelihood):
         return self._deviance(Moments(self.sample.moments.cov, means))[0]
 
     def _counts(self) -> list[float]:
-        return [float((each.shares * each.seen.sum(1)).sum()) for each in self._patterns]
+        return [each.observed_count for each in self._patterns]
 
     def evaluate(self, implied: Moments) -> Evaluation:
         value, in_cov, in_mean = self._deviance(implied)
@@ -64,23 +86,22 @@ class FullInformation(MaximumLikelihood):
 
     def weight(self, at: Moments) -> Weight:
         # Only at the saturated moments is the observed information sure to be positive.
-        return self._dense([stage.information for stage in self._stages])
+        return self._weight([stage.information for stage in self._stages])
 
     def normal_cov(self, at: Moments) -> Tensor:
         return self.sample.moments.cov
 
     def curvature(self, implied: Moments) -> Weight:
-        return self._dense(self._each("information", implied))
+        return self._weight(self._each("information", implied))
 
-    def _dense(self, by_group: list[Tensor]) -> Weight:
-        information, size = torch.stack(by_group), self.sample.moments.flat().shape[-1]
-        return DenseWeight(_net_of_means(information[:, :size], information, size)[None])
+    def _weight(self, by_group: list[Information]) -> Weight:
+        return InformationWeight(by_group, len(self.sample.names), means_follow=True)
 
     def sensitivity(self, implied: Moments) -> Sensitivity:
         scores = self._each("row_scores", implied)
         if implied.mean is None:
             pairs = zip(scores, self._each("information", implied), strict=True)
-            scores = [_net_of_means(*pair, implied.flat().shape[-1]) for pair in pairs]
+            scores = [_net_of_means(*pair, len(self.sample.names)) for pair in pairs]
         by_group = zip(self._stages, scores, strict=True)
         rows = self.sample.as_sampled(HeldInfluence(s.rows, x[None]) for s, x in by_group)
         identity = DiagonalWeight(torch.ones_like(implied.flat()))
@@ -95,10 +116,10 @@ class PatternWeighted(QuasiLikelihood):
     """δᵀWδ for moments from incomplete rows, with W their expected information at `at`."""
 
     def __init__(self, sample: Sample, at: Moments) -> None:
-        self.sample, size = sample, at.flat().shape[-1]
         groups = zip(incomplete_stages(sample), at.cov[0], strict=True)
-        blocks = [s.patterns.information(cov, s.center[0], expected=True) for s, cov in groups]
-        self._weight = DenseWeight(torch.stack(blocks)[None, :, :size, :size])
+        # The residual test applies it to every row's influence.
+        by_group = [s.patterns.information(cov, s.center[0], True, s.count) for s, cov in groups]
+        self.sample, self._weight = sample, InformationWeight(by_group, len(sample.names), False)
 
     def residual(self, implied: Moments) -> Moments:
         return self.sample.moments.minus(implied)

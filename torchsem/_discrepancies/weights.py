@@ -26,17 +26,24 @@ class Projector(NamedTuple):
 
 
 class Weight:
+    _latest: tuple[Jacobian, Tensor] | None = None
+
     def apply(self, change: Tensor, groups: slice = ALL) -> Tensor:
         """W times K flat changes of the moments, (B, G, K, ·)."""
         raise NotImplementedError
 
+    def _times_jacobian(self, jacobian: Jacobian) -> Tensor:
+        """WΔ. The latest is kept, since the bread and the meat both need it."""
+        if self._latest is None or self._latest[0] is not jacobian:
+            self._latest = jacobian, self.apply(jacobian.flat())
+        return self._latest[1]
+
     def information(self, jacobian: Jacobian) -> Tensor:
         """ΔᵀWΔ, (B, G, E, E)."""
-        dense = jacobian.flat()
-        return dense @ self.apply(dense).mT
+        return jacobian.flat() @ self._times_jacobian(jacobian).mT
 
     def projector(self, jacobian: Jacobian) -> Projector:
-        dual, means = self.apply(jacobian.flat()), jacobian.location is not None
+        dual, means = self._times_jacobian(jacobian), jacobian.location is not None
         return Projector(lambda block, g: block.flat(means) @ dual[:, g].mT, 3 * dual.shape[-1])
 
     def squares(self, block: RowChunk, group: int, means: bool) -> Tensor:
@@ -84,14 +91,6 @@ class DiagonalWeight(Weight):
 
     def apply(self, change: Tensor, groups: slice = ALL) -> Tensor:
         return change * self.weights[:, groups, None]
-
-
-class DenseWeight(Weight):
-    def __init__(self, matrix: Tensor) -> None:
-        self.matrix = matrix
-
-    def apply(self, change: Tensor, groups: slice = ALL) -> Tensor:
-        return change @ self.matrix[:, groups]
 
 
 class AutodiffWeight(Weight):

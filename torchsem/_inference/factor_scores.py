@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import SINGULAR, diagonal, eye_like, outer
-from torchsem._moments.patterns import find_patterns
+from torchsem._moments.gaps import find_patterns
 from torchsem._structure.structure import Matrices, Structure
 
 

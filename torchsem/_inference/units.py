@@ -49,7 +49,7 @@ def _cost(fit: Fitted) -> Cost:
     scaled = Fitted(
         Objective(fit.structure, ScaledBuresWasserstein(fit.sample)), fit.theta, fit.null
     )
-    method = "normal" if fit.sample.has_normal_theory else "sandwich"
+    method = "normal" if all(x.has_quick_normal_theory for x in fit.sample.stages) else "sandwich"
     own, other = (diagonal_of(covariance(each, method)) for each in (fit, scaled))
     # The fit's own step is not zero on a bound, and that part is no matter of units.
     steps = [times(x.bread, x.objective.evaluate(x.theta).gradient) / 2 for x in (fit, scaled)]

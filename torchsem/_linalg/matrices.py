@@ -158,3 +158,11 @@ def eigenvalues_exceed(cov: Tensor, level: float) -> Tensor:
     """Whether every eigenvalue of the correlation matrix is above `level`."""
     unit, finite = finite_or_identity(correlation(cov))
     return finite & (torch.linalg.cholesky_ex(unit - level * eye_like(unit))[1] == 0)
+
+
+@functools.lru_cache(8)
+def pseudorandom(size: int, count: int, device: torch.device) -> Tensor:
+    """(size, count) numbers in [−1, 1] without a pattern, the same on every call."""
+    with torch.inference_mode(False):
+        index = torch.arange(1, size * count + 1, dtype=torch.float64, device=device)
+        return index.square().sin().view(size, count)

@@ -36,6 +36,11 @@ class FirstStage:
         return None
 
     @property
+    def has_quick_normal_theory(self) -> bool:
+        """Whether Γ for normal data exists, and costs no more than the rows' own."""
+        return self.is_complete
+
+    @property
     def score_influence(self) -> Influence | None:
         """The form of `influence` that lavaan's WLSMV is defined with."""
         return self.influence

@@ -6,12 +6,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import diagonal, eigenvalues_exceed, outer, whitener
+from torchsem._linalg.matrices import diagonal, eigenvalues_exceed, outer
 from torchsem._moments.checks import check_variances, dependent_columns
 from torchsem._moments.first_stage import FirstStage
-from torchsem._moments.influence import HeldInfluence, Influence, with_covariance
+from torchsem._moments.influence import Deferred, HeldInfluence, Influence, with_covariance
 from torchsem._moments.moments import Moments
-from torchsem._moments.patterns import Patterns
+from torchsem._moments.patterns import Information, Patterns
+from torchsem._moments.saturated import SaturatedInformation
 from torchsem._notes import Note, listing
 from torchsem.errors import ConvergenceWarning, DataError
 
@@ -29,9 +30,8 @@ class Incomplete(FirstStage):
         check_coverage(rows[0], names)
         self.count, self.patterns = rows.shape[1], Patterns.of(rows[0].clone(), weights)
         cov, mean, converged = _expectation_maximisation(self.patterns)
-        self.information = self.patterns.information(cov, mean)
-        self._cholesky, failed = torch.linalg.cholesky_ex(self.information)
-        if not eigenvalues_exceed(cov, _DEGENERATE) or failed:
+        self.saturated = SaturatedInformation(self.patterns.completion(cov, mean))
+        if not (eigenvalues_exceed(cov, _DEGENERATE) and self.saturated.is_definite()):
             involved = dependent_columns(cov.nan_to_num().unsqueeze(0), names)
             raise DataError(
                 "The covariance matrix cannot be estimated from these incomplete rows: there are "
@@ -45,24 +45,31 @@ class Incomplete(FirstStage):
             mean[None],
             rows - mean,
         )
-        self._size = len(self.information) - len(names) * (not means)
+        self._size = self.saturated.size - len(names) * (not means)
 
     @cached_property
-    def _values(self) -> Tensor:
-        scores = self.patterns.row_scores(self.moments.cov[0], self.center[0])
-        return torch.cholesky_solve(scores.mT, self._cholesky)[: self._size].mT[None]
+    def information(self) -> Information:
+        return self.patterns.information(self.moments.cov[0], self.center[0])
+
+    @cached_property
+    def _influence(self) -> Influence:
+        return HeldInfluence(self.rows, self.saturated.influence()[None, :, : self._size])
 
     @property
     def influence(self) -> Influence:
-        return HeldInfluence(self.rows, self._values)
+        return Deferred(lambda: self._influence)
 
     @cached_property
     def _root(self) -> Tensor:
-        return whitener(self.information)[None, : self._size]
+        return self.saturated.root()[None, : self._size]
 
     @property
     def normal_influence(self) -> Influence:
-        return with_covariance(self._root)
+        return Deferred(lambda: with_covariance(self._root))
+
+    @property
+    def has_quick_normal_theory(self) -> bool:
+        return self.saturated.is_factorised
 
 
 def check_coverage(values: Tensor, names: Sequence[str]) -> None:

@@ -1,6 +1,6 @@
 """Each row's influence on the sample moments. Its covariance over the rows is Γ."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -50,6 +50,19 @@ class HeldInfluence:
             yield RowChunk(
                 self.rows[:, part], None if self.values is None else self.values[:, part]
             )
+
+    def total(self, partial: Tensor) -> Tensor:
+        return partial
+
+
+@dataclass(frozen=True)
+class Deferred:
+    """An influence that is costly, and so is worked out only once its values are read."""
+
+    make: Callable[[], Influence]
+
+    def blocks(self, size: int) -> Iterator[RowChunk]:
+        return self.make().blocks(size)
 
     def total(self, partial: Tensor) -> Tensor:
         return partial

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsem._linalg.matrices import pseudorandom
 from torchsem._solvers.augmented_lagrangian import with_bounded_variances
 from torchsem._solvers.bfgs import bfgs_cycle
 from torchsem._solvers.bounded import BoundedCoordinates
@@ -20,7 +21,6 @@ from torchsem._solvers.descent import Cycle, descend
 from torchsem._solvers.lbfgs import lbfgs_cycle
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.penalties import HeldAtZero
-from torchsem._solvers.quadratic import pseudorandom
 from torchsem._solvers.sequential_quadratic import sequential_quadratic
 from torchsem._solvers.solution import Settings, Solution
 from torchsem._structure.constraints import equality_rows, slack

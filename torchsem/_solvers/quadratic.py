@@ -4,12 +4,12 @@ A parameter's unit is the change in it that moves a standardised moment by about
 measured in units, so the test depends neither on the data's scales nor on that of the loss.
 """
 
-import functools
 from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
+from torchsem._linalg.matrices import pseudorandom
 from torchsem._linalg.squares import Factor, Factorable, add_to_diagonal_, cholesky, scale_
 
 # Levenberg-Marquardt damping, on a Hessian with a unit diagonal. At the least, rounding in the
@@ -57,14 +57,6 @@ class QuadraticModel(NamedTuple):
 
 def size_in_units(step: Tensor, units: Tensor) -> Tensor:
     return (step / units).abs_().amax(-1)
-
-
-@functools.lru_cache(8)
-def pseudorandom(size: int, count: int, device: torch.device) -> Tensor:
-    """(size, count) numbers in [−1, 1] without a pattern, the same on every call."""
-    with torch.inference_mode(False):
-        index = torch.arange(1, size * count + 1, dtype=torch.float64, device=device)
-        return index.square().sin().view(size, count)
 
 
 def damped_model(

@@ -1,0 +1,113 @@
+"""Incomplete rows: the fast forms against the plain one, and that against autograd."""
+
+import pytest
+import torch
+from cases import close, draw, factor_cov, factor_text, randn
+
+from torchsem import DataError, SEMModule
+from torchsem._linalg import kronecker
+from torchsem._moments import gaps, patterns, saturated
+from torchsem._moments.incomplete import Incomplete
+from torchsem._moments.moments import Moments
+from torchsem._moments.patterns import Patterns
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
+UNITS = torch.logspace(-3, 3, 8, dtype=torch.float64)
+FLAT_UNITS = Moments(UNITS * UNITS[:, None], UNITS).flat()
+COV, MEAN = factor_cov(4, 2) * UNITS * UNITS[:, None], 0.3 * UNITS
+
+
+def incomplete_rows(n=200):
+    """The first column is complete, and many patterns repeat."""
+    is_missing = (randn(n, 8, seed=1) > 0.8).index_fill(1, torch.tensor(0), False)
+    return (draw(factor_cov(4, 2), n) * UNITS).masked_fill(is_missing, torch.nan)
+
+
+@pytest.fixture(params=[False, True], ids=["plain", "weighted, in blocks"])
+def rows(request, monkeypatch):
+    if not request.param:
+        return Patterns.of(incomplete_rows())
+    for module, numbers in ((patterns, 1000), (gaps, 100)):
+        monkeypatch.setattr(module, "BLOCK_NUMBERS", numbers)
+    return Patterns.of(incomplete_rows(), randn(200, seed=2).exp())
+
+
+def test_the_plain_form_has_the_derivatives_of_the_density(rows):
+    def log_densities(flat):
+        cov, mean = Moments.from_flat(flat * FLAT_UNITS, 8)
+        pairs = ((x, ~x.isnan()) for x in rows.values)
+        normal = torch.distributions.MultivariateNormal
+        return torch.stack(
+            [normal(mean[k], cov[k][:, k], validate_args=False).log_prob(x[k]) for x, k in pairs]
+        )
+
+    flat = Moments(COV, MEAN).flat() / FLAT_UNITS
+    close(rows.row_scores(COV, MEAN) * FLAT_UNITS, torch.func.jacrev(log_densities)(flat), 1e-10)
+    hessian = torch.func.jacrev(torch.func.grad(lambda x: log_densities(x) @ rows.row_shares))(flat)
+    close(rows.information_matrix(COV, MEAN) * FLAT_UNITS * FLAT_UNITS[:, None], -hessian, 1e-10)
+
+
+def test_the_deviance_by_completion_equals_that_by_patterns(rows):
+    found, expected = rows.completion(COV, MEAN).deviance(), rows.deviance_by_patterns(COV, MEAN)
+    for a, b, scale in zip(found, expected, (1, UNITS * UNITS[:, None], UNITS), strict=True):
+        close(a * scale, b * scale, 1e-11)
+
+
+@pytest.mark.parametrize("expected", [False, True])
+def test_the_information_by_completion_equals_that_by_patterns(rows, expected, monkeypatch):
+    monkeypatch.setattr(patterns, "_MATRIX_MAX_VARIABLES", 0)
+    monkeypatch.setattr(patterns, "_APPLIED_TOGETHER", 30)
+    found = rows.information(COV, MEAN, expected)(torch.diag(FLAT_UNITS))
+    whole = FLAT_UNITS[:, None] * rows.information_matrix(COV, MEAN, expected)
+    close(found * FLAT_UNITS, whole * FLAT_UNITS, 1e-11)
+
+
+@pytest.mark.parametrize("is_factorised", [True, False])
+def test_a_rows_influence_is_its_score_over_the_information(is_factorised, monkeypatch):
+    monkeypatch.setattr(saturated.SaturatedInformation, "is_factorised", is_factorised)
+    stage = Incomplete(
+        incomplete_rows()[None], 0.5 + (torch.arange(200) % 2).double(), "abcdefgh", True
+    )
+    at = stage.moments.cov[0], stage.center[0]
+    inverse = (stage.patterns.information_matrix(*at) * FLAT_UNITS * FLAT_UNITS[:, None]).inverse()
+    expected = stage.patterns.row_scores(*at) * FLAT_UNITS @ inverse
+    close(stage.saturated.influence() / FLAT_UNITS, expected, 1e-7)
+    root = stage.saturated.root() / FLAT_UNITS[:, None]
+    close(root @ root.T, inverse, 1e-9)
+
+
+@pytest.mark.parametrize("at_once", [0, 600])
+def test_a_saddle_of_the_likelihood_is_refused(at_once, monkeypatch):
+    """Murray's (1977) data: EM from no correlation stays there, between maxima at ±½."""
+    monkeypatch.setattr(saturated, "_MAX_FACTORISED_AT_ONCE", at_once)
+    first = [1, 1, -1, -1, 2, 2, -2, -2] + [torch.nan] * 4
+    second = [1, -1, 1, -1] + [torch.nan] * 4 + [2, 2, -2, -2]
+    with pytest.raises(DataError, match="cannot be estimated"):
+        SEMModule("a ~~ b").fit({"a": first, "b": second}, estimator="ml", missing="fiml")
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        ({}, {"estimator": "ml", "missing": "fiml"}),
+        ({"means": False}, {"estimator": "ml", "missing": "fiml", "standardize": True}),
+        ({"groups": [0, 1], "group_equal": ["loadings"]}, {"missing": "two_stage"}),
+        ({}, {"missing": "two_stage", "cluster": torch.arange(400) // 4}),
+    ],
+)
+def test_a_whole_analysis_is_the_same_without_any_large_matrix(model, options, monkeypatch):
+    def answers():
+        group = torch.arange(400) % 2 if "groups" in model else None
+        result = SEMModule(factor_text(4, 2), **model).fit(x, group=group, **options)
+        return result.theta, result.se, [result.test().statistic, *result.fit_indices().values()]
+
+    x = incomplete_rows(400) / UNITS * torch.linspace(1, 3, 8)
+    expected = answers()
+    monkeypatch.setattr(saturated.SaturatedInformation, "is_factorised", False)
+    monkeypatch.setattr(saturated, "_MAX_FACTORISED_AT_ONCE", 0)
+    monkeypatch.setattr(patterns, "_MATRIX_MAX_VARIABLES", 0)
+    monkeypatch.setattr(patterns, "_FIXED_COST", -(10**9))
+    monkeypatch.setattr(patterns, "has_memory", lambda _: False)
+    monkeypatch.delattr(kronecker, "vech_indices")  # `form_matrix` now fails.
+    for a, b in zip(answers(), expected, strict=True):
+        close(a, b, 1e-6)
