@@ -120,9 +120,23 @@ class SpectralWeight(Weight):
 
         return Projector(project, (p * p if is_small else 2 * p) + 3 * jacobian.width)
 
+    def _lengths(self, change: Moments, groups: slice) -> Tensor:
+        """δᵀWδ for K changes, (B, G, K, p, p) and (B, G, K, m)."""
+        basis, (count, p) = self.basis[:, groups], change.cov.shape[2:4]
+        half = (change.cov.flatten(2, 3) @ basis).unflatten(2, (count, p)).mT
+        turned = (half.flatten(2, 3) @ basis).unflatten(2, (count, -1))
+        total = turned.square_().mul_(self._kernel(ALL, groups, None)).sum((-2, -1))
+        if change.mean is not None and self.mean_weight is not None:
+            total += (change.mean @ self.mean_weight[:, groups] * change.mean).sum(-1)
+        return total
+
+    def quadratic(self, change: Moments) -> Tensor:
+        return self._lengths(change.select(ALL, ALL, None), ALL).squeeze(-1)
+
     def squares(self, block: RowChunk, group: int, means: bool) -> Tensor:
         if block.values is not None:
-            return super().squares(block, group, means)
+            change = Moments.from_flat(block.values.unsqueeze(1), self.basis.shape[-2])
+            return self._lengths(change, slice(group, group + 1)).sum((1, 2))
         turned = (block.rows @ self.basis[:, group]).square_()
         total = (turned.mT @ turned * self._kernel(ALL, group)).sum((1, 2))
         if means and self.mean_weight is not None:
