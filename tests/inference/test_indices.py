@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from cases import THREE, close, draw, factor_cov, factor_text, heavy_tailed
+from cases import THREE, close, draw, factor_cov, factor_text, heavy_tailed, read_data
 
 from torchsem import SEMModule
+from torchsem._inference import indices
 
 
 def test_the_baseline_lets_only_unmodelled_predictors_covary(holzinger):
@@ -76,3 +77,29 @@ def test_two_stage_has_one_baseline(holzinger):
     for means in (None, True):
         found = SEMModule(THREE, means=means).fit(holzinger, missing="two_stage").fit_indices()
         close(found["baseline_chisq"], fiml["baseline_chisq"], 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
+@pytest.mark.parametrize(
+    ("extra", "model", "options"),
+    [
+        ("", {}, {}),
+        ("", {"groups": [1, 2], "group_equal": ["intercepts"]}, {"standardize": True}),
+        ("\nf1 ~ ageyr + sex", {}, {"missing": "two_stage"}),
+        ("\nf1 ~ ageyr + sex", {"fixed_x": True}, {"estimator": "ml", "se": "sandwich"}),
+        ("\nf1 ~ ageyr + sex", {"means": True}, {"estimator": "ml", "cluster": "cluster"}),
+        ("", {}, {"weights": "ageyr"}),
+    ],
+)
+def test_the_baseline_in_closed_form_equals_the_minimised_one(extra, model, options, monkeypatch):
+    data = read_data("holzinger_missing.csv" if "missing" in options else "holzinger.csv")
+    data, group = data.assign(cluster=data.index // 5), "sex" if "groups" in model else None
+
+    def found():
+        result = SEMModule(THREE + extra, **model).fit(data, group=group, **options)
+        return result.fit_indices(), "baseline" in vars(result.fitted.ml_refit)
+
+    fast, was_minimised = found()
+    monkeypatch.setattr(indices, "has_closed_form", lambda _: False)
+    plain, is_minimised = found()
+    assert fast == pytest.approx(plain, rel=1e-9) and is_minimised and not was_minimised

@@ -9,7 +9,14 @@ from torchsem._discrepancies.base import Accuracy, Evaluation, Sensitivity
 from torchsem._discrepancies.normal_theory import NormalTheory
 from torchsem._discrepancies.spectral import SpectralWeight, normal_weight
 from torchsem._discrepancies.weights import Weight
-from torchsem._linalg.matrices import diagonal, inverse_and_logdet, matvec, outer, whitener
+from torchsem._linalg.matrices import (
+    diagonal,
+    inverse_and_logdet,
+    log_determinant,
+    matvec,
+    outer,
+    whitener,
+)
 from torchsem._moments.influence import Influence
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
@@ -26,7 +33,7 @@ class MaximumLikelihood(NormalTheory):
 
     def _saturated_deviance(self) -> Tensor:
         cov = self.sample.moments.cov
-        return inverse_and_logdet(cov)[1] + cov.shape[-1]
+        return log_determinant(cov) + cov.shape[-1]
 
     def _counts(self) -> list[float]:
         """Observed values a row, in each group."""
@@ -71,7 +78,7 @@ class MaximumLikelihood(NormalTheory):
         inverse, logdet = inverse_and_logdet(implied.cov)
         difference = sample.minus(implied).mean
         scatter = sample.cov if difference is None else sample.cov + outer(difference)
-        saturated = inverse_and_logdet(sample.cov)[1] + sample.cov.shape[-1]
+        saturated = log_determinant(sample.cov) + sample.cov.shape[-1]
         return logdet + (inverse * scatter).sum((-2, -1)) - saturated
 
     def weight(self, at: Moments) -> Weight:

@@ -6,6 +6,7 @@ data: that of the ML discrepancy between the complete, continuous covariances an
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -18,11 +19,15 @@ from torchsem._discrepancies.fiml import FullInformation
 from torchsem._discrepancies.ml import MaximumLikelihood
 from torchsem._inference.efficient import likelihood_objective, normal_objective
 from torchsem._inference.fitted import Fitted
+from torchsem._inference.independence import (
+    has_closed_form,
+    independence_statistic,
+    independence_trace,
+)
 from torchsem._inference.tests import YUAN_BENTLER, chi_square_test, residual_trace, test_of_fit
-from torchsem._inference.variation import RowSums, from_rows
+from torchsem._inference.variation import weighted_trace
 from torchsem._linalg.matrices import diagonal, outer, vech
 from torchsem._moments.moments import Moments
-from torchsem._spec.defaults import independence_table
 from torchsem._structure.layout import INTERCEPT
 from torchsem._structure.structure import Structure
 
@@ -61,11 +66,8 @@ def plain_indices(fit: Fitted) -> dict[str, float]:
     if not own:
         fit = _under_likelihood(fit)
     defined = bool(fit.discrepancy.accepts(fit.sample))
-    baseline = fit.baseline if defined else None
     model = _Misfit(float(fit.statistic) if defined else math.nan, table.df)
-    null = _Misfit(
-        math.nan if baseline is None else float(baseline.statistic), independence_table(table).df
-    )
+    null = _Misfit(_baseline_statistic(fit) if defined else math.nan, table.independence_df)
     gfi = _gfi(fit) if defined else math.nan
     found = {
         "npar": table.parameter_count,
@@ -90,6 +92,18 @@ def plain_indices(fit: Fitted) -> dict[str, float]:
     return found
 
 
+def _baseline_statistic(fit: Fitted) -> float:
+    if has_closed_form(fit):
+        return float(independence_statistic(fit))
+    return math.nan if fit.baseline is None else float(fit.baseline.statistic)
+
+
+def _baseline_in_closed_form(fit: Fitted) -> _Misfit:
+    df, trace = fit.structure.table.independence_df, independence_trace(fit)
+    scaling = float(trace) / df if trace is not None and df > 0 else 1.0
+    return _Misfit(float(independence_statistic(fit)), df, scaling)
+
+
 def _under_likelihood(fit: Fitted) -> Fitted:
     """The estimates under ML or FIML. Means that the model leaves free are left out."""
     structure, sample, theta = fit.structure, fit.sample, fit.theta
@@ -103,10 +117,14 @@ def _under_likelihood(fit: Fitted) -> Fitted:
 
 
 def _scaled_indices(fit: Fitted, method: str) -> dict[str, float]:
-    if fit.baseline is None:
+    if method == "scaled" and has_closed_form(fit):
+        null = _baseline_in_closed_form(fit)
+        other = null.statistic / null.scaling if null.scaling > 0 else math.nan
+    elif fit.baseline is None:
         return {}
-    test, df = test_of_fit(fit, method), fit.baseline.structure.table.df
-    other = math.nan if fit.sample.is_streamed else test_of_fit(fit.baseline, method).statistic
+    else:
+        other = math.nan if fit.sample.is_streamed else test_of_fit(fit.baseline, method).statistic
+    test, df = test_of_fit(fit, method), fit.structure.table.independence_df
     model = _Misfit(test.statistic, test.df)
     # lavaan's interval refers a mean-scaled test's unscaled statistic to tr UΓ degrees of freedom.
     stretch = 1.0 if method == "scaled_shifted" else test.scaling
@@ -125,11 +143,15 @@ def _robust_indices(fit: Fitted, test: str) -> dict[str, float]:
     stays = isinstance(fit.discrepancy, FullInformation) or (
         fit.discrepancy.defines_indices and len(fit.sample.thresholds) == fit.structure.p
     )
-    source, misfit_of = (fit, _misfit_at_estimates) if stays else (fit.ml_refit, _misfit_at_minimum)
+    source = fit if stays else fit.ml_refit
+    misfit_of: Callable[[Fitted], _Misfit] = _MisfitAtEstimates() if stays else _misfit_at_minimum
     if test in YUAN_BENTLER and not stays:
         misfit_of = partial(_misfit_by_test, test)
     model = misfit_of(source)
-    null = _Misfit(math.nan, 0) if source.baseline is None else misfit_of(source.baseline)
+    if misfit_of is _misfit_at_minimum and has_closed_form(source):
+        null = _baseline_in_closed_form(source)
+    else:
+        null = _Misfit(math.nan, 0) if source.baseline is None else misfit_of(source.baseline)
     return _incremental(model, null) | _rmsea(model, source)
 
 
@@ -142,20 +164,27 @@ def _misfit_by_test(test: str, fit: Fitted) -> _Misfit:
     return _Misfit(float(fit.statistic), fit.structure.table.df, test_of_fit(fit, test).scaling)
 
 
-def _misfit_at_estimates(fit: Fitted) -> _Misfit:
+class _MisfitAtEstimates:
     """With V the ML weight, the mean is tr VPΓPᵀ, where P = I − Δ(ΔᵀWΔ)⁻¹ΔᵀW."""
-    df, objective = fit.structure.table.df, normal_objective(fit.structure, fit.sample)
-    statistic = fit.sample.n * max(float(objective.evaluate(fit.theta).value), 0)
-    if df <= 0 or fit.discrepancy.influence is None:
-        return _Misfit(statistic, df)
-    at = fit.implied._replace(cov=fit.discrepancy.normal_cov(fit.implied))
-    weight = objective.discrepancy.weight(at)
-    sums = RowSums(objective, weight, fit.jacobian, with_trace=True)
-    trace = from_rows([sums], fit.discrepancy.influence)[0].trace
-    assert trace is not None
-    effects = fit.row_scores(fit.weight) @ fit.bread
-    pulled = effects @ objective.information(weight, fit.jacobian) - 2 * fit.row_scores(weight)
-    return _Misfit(statistic, df, float(trace + (pulled * effects).sum() / fit.sample.n) / df)
+
+    def __init__(self) -> None:
+        # Σ, and tr VΓ there. Under FIML the model and its baseline take V at the same Σ.
+        self._known: tuple[Tensor, Tensor] | None = None
+
+    def __call__(self, fit: Fitted) -> _Misfit:
+        df, objective = fit.structure.table.df, normal_objective(fit.structure, fit.sample)
+        statistic = fit.sample.n * max(float(objective.evaluate(fit.theta).value), 0)
+        if df <= 0 or fit.discrepancy.influence is None:
+            return _Misfit(statistic, df)
+        at = fit.implied._replace(cov=fit.discrepancy.normal_cov(fit.implied))
+        weight = objective.discrepancy.weight(at)
+        if self._known is None or self._known[0] is not at.cov:
+            self._known = at.cov, weighted_trace(weight, fit.sample, fit.discrepancy.influence)
+        effects = fit.row_scores(fit.weight) @ fit.bread
+        pulled = effects @ objective.information(weight, fit.jacobian) - 2 * fit.row_scores(weight)
+        return _Misfit(
+            statistic, df, float(self._known[1] + (pulled * effects).sum() / fit.sample.n) / df
+        )
 
 
 def _incremental(model: _Misfit, null: _Misfit) -> dict[str, float]:

@@ -19,6 +19,7 @@ from torchsem._linalg.products import gram
 from torchsem._linalg.squares import Square
 from torchsem._moments.influence import Influence, RowChunk
 from torchsem._moments.moments import Moments
+from torchsem._moments.sample import Sample
 from torchsem._runtime import BLOCK_NUMBERS, CACHE_NUMBERS, parallel_map, worker_count
 from torchsem._solvers.objective import Objective
 from torchsem._structure.jacobian import Jacobian, WrittenOutJacobian
@@ -33,6 +34,28 @@ class Variation(NamedTuple):
     meat: Square  # ΔᵀWΓWΔ, (B, q, q)
     trace: Tensor | None  # tr WΓ, (B,)
     scaling: ScalingVariation | None = None
+
+
+def _mean_square(weight: Weight, sample: Sample) -> Tensor:
+    """What the products xxᵀ have beyond their influence xxᵀ − S, in the mean of zᵀWz: (B, G)."""
+    cov, mean = torch.stack([stage.moments.cov for stage in sample.stages], 1), sample.moments.mean
+    return weight.quadratic(Moments(cov, None if mean is None else torch.zeros_like(mean)))
+
+
+def weighted_trace(weight: Weight, sample: Sample, influence: Sequence[Influence]) -> Tensor:
+    """tr WΓ alone, (B,), for rows that are in memory."""
+    cov, means = sample.moments.cov, sample.moments.mean is not None
+    are_products = sample.is_complete and not (sample.design or sample.fixed)
+    size = max(_EFFICIENT_ROWS if are_products else 1, CACHE_NUMBERS // cov[:, 0].numel())
+    by_group, is_uncentred = [], False
+    for group, rows in enumerate(influence):
+        total, count = 0.0 * cov[:, 0, 0, 0], 0
+        for block in rows.blocks(size):
+            total += weight.squares(block, group, means)
+            count, is_uncentred = count + block.rows.shape[1], block.values is None
+        by_group.append(total / count)
+    traces = torch.stack(by_group, 1)
+    return (traces - _mean_square(weight, sample) if is_uncentred else traces).sum(1)
 
 
 class RowSums:
@@ -87,11 +110,7 @@ class RowSums:
         meat: Square = jacobian.matrix_to_theta(objective.weighted(blocks))
         trace = None
         if self.with_trace:
-            offset = torch.stack([stage.moments.cov for stage in sample.stages], 1)
-            means = None if sample.moments.mean is None else torch.zeros_like(sample.moments.mean)
-            trace = (
-                mean["squares"] - mean["uncentred"] * self.weight.quadratic(Moments(offset, means))
-            ).sum(1)
+            trace = (mean["squares"] - mean["uncentred"] * _mean_square(self.weight, sample)).sum(1)
         if self.shares_units:
             scores, units = self._summed_over_groups()
             meat = gram(scores.mT)

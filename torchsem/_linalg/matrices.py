@@ -89,6 +89,12 @@ def safe_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return values.masked_fill(~finite.unsqueeze(-1), torch.nan), vectors
 
 
+def log_determinant(matrix: Tensor) -> Tensor:
+    """NaN unless positive definite."""
+    root, failed = torch.linalg.cholesky_ex(matrix)
+    return diagonal(root).log().sum(-1).mul(2).masked_fill(failed.bool(), torch.nan)
+
+
 def inverse_and_logdet(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Both from one Cholesky factor. The log determinant is NaN unless positive definite."""
     root, failed = torch.linalg.cholesky_ex(matrix)

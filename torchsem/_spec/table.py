@@ -1,6 +1,7 @@
 """The parameter table: the one description of a model that every other layer reads."""
 
 import itertools
+import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -140,6 +141,13 @@ class ParameterTable:
     @property
     def df(self) -> int:
         return self.moment_count - self.size + self.equality_count
+
+    @property
+    def independence_df(self) -> int:
+        """That of `independence_table`: the pairs that it leaves unrelated."""
+        p, x = len(self.observed), len(self.exogenous)
+        related = math.comb(x, 2) + self.conditional * x * (p - x)
+        return self.group_count * (math.comb(p, 2) - related)
 
     def written_op(self, row: Row) -> str:
         return "<~" if row.key in self.weights_of_composites else row.op
