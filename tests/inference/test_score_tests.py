@@ -1,8 +1,10 @@
 """Modification indices, and score tests of ties."""
 
+import pandas as pd
 import pytest
 import torch
 from cases import (
+    ITEMS,
     THREE,
     by_key,
     close,
@@ -11,11 +13,14 @@ from cases import (
     factor_text,
     fit_case,
     key,
+    read_data,
     reference,
     row,
 )
 
 from torchsem import SEMModule, compare
+from torchsem._inference import left_out, score_tests
+from torchsem._structure import entries
 
 LAVAAN = reference("lavaan")["extras"]
 SCHOOLS = ["Pasteur", "Grant-White"]
@@ -93,3 +98,38 @@ def test_labels_and_equalities_have_score_tests(holzinger):
     table = SEMModule(text).fit(holzinger).score_tests()
     assert set(table.tied_to) == {"f =~ x5", "0.2"}
     assert SEMModule(THREE).fit(holzinger).score_tests().empty
+
+
+@pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
+@pytest.mark.parametrize(
+    ("extra", "model", "options"),
+    [
+        ("", {}, {}),
+        ("; f1 ~ ageyr; f2 ~ f1", {"identification": "marker"}, {"standardize": True}),
+        ("; f1 ~ ageyr", {"fixed_x": True}, {"estimator": "ml", "se": "sandwich"}),
+        ("; x1 ~~ c(NA, 0)*x9", {"groups": [1, 2], "group_equal": ["loadings", "intercepts"]}, {}),
+        ("", {"groups": [1, 2]}, {"estimator": "gls"}),
+        ("", {"means": True}, {"estimator": "uls", "cluster": "cluster"}),
+        ("", {}, {"missing": "two_stage"}),
+        ("", {"groups": [1, 2]}, {"missing": "fiml", "estimator": "ml"}),
+        ("; f1 =~ a*x2 + b*x3; a == 2*b", {}, {"estimator": "bw_scaled"}),
+        ("", {"standardize": True}, {"cov": True}),
+    ],
+)
+def test_separate_tests_equal_those_of_one_wider_model(extra, model, options, monkeypatch):
+    monkeypatch.setattr(entries, "_ARROWHEAD_MIN_SIZE", 1)
+    monkeypatch.setattr(left_out, "BLOCK_NUMBERS", 2000)
+    data = read_data("holzinger_missing.csv" if "missing" in options else "holzinger.csv")
+    data, group = data.assign(cluster=data.index // 5), "sex" if "groups" in model else None
+    if "cov" in options:
+        result = SEMModule(THREE).fit(cov=data[ITEMS].cov(), n=301, **model)
+    else:
+        result = SEMModule(THREE + extra, **model).fit(data, group=group, **options)
+    assert score_tests._are_separable(result.fitted, result.default_test)
+    fast = result.modification_indices()
+    monkeypatch.setattr(score_tests, "_are_separable", lambda *_: False)
+    a, b = (
+        table.set_index(["lhs", "op", "rhs", "group"]).sort_index()
+        for table in (fast, result.modification_indices())
+    )
+    pd.testing.assert_frame_equal(a, b, rtol=1e-7, atol=1e-9)

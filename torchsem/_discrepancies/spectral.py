@@ -14,10 +14,11 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.weights import ALL, Projector, Weight
-from torchsem._linalg.matrices import diagonal, kernel_factors, outer, whitener
+from torchsem._linalg.matrices import diagonal, kernel_factors, outer, pick, whitener
 from torchsem._linalg.products import symmetric_product
 from torchsem._moments.influence import RowChunk
 from torchsem._moments.moments import Moments
+from torchsem._runtime import CACHE_NUMBERS
 from torchsem._structure.jacobian import Jacobian, WrittenOutJacobian
 
 # Up to this many variables, writing each derivative out is faster than the sum over m.
@@ -95,6 +96,29 @@ class SpectralWeight(Weight):
         if jacobian.location is not None and self.mean_weight is not None:
             total += jacobian.location @ self.mean_weight @ jacobian.location.mT
         return total
+
+    def added_information(self, jacobian: Jacobian, added: Jacobian) -> tuple[Tensor, Tensor]:
+        e, u, v = jacobian.entries, added.entries.left, added.entries.right
+        cross = self.basis.new_zeros(*self.basis.shape[:2], added.width, jacobian.width)
+        own, size = (
+            torch.zeros_like(cross[..., 0]),
+            max(1, CACHE_NUMBERS // cross[..., 0, :].numel()),
+        )
+        for gram in self._grams(jacobian):
+            own += gram[..., u, u] * gram[..., v, v] + gram[..., u, v].square()
+            left, right = pick(gram, e.left), pick(gram, e.right)
+            for part, *sides in zip(
+                cross.split(size, -2), u.split(size), v.split(size), strict=True
+            ):
+                for i, j in (sides, sides[::-1]):
+                    part.addcmul_(left.index_select(-2, i), right.index_select(-2, j))
+        cross *= outer(2 * added.entries.weight, e.weight)
+        own *= 2 * added.entries.weight.square()
+        if not (added.location is None or jacobian.location is None or self.mean_weight is None):
+            weighted = added.location @ self.mean_weight
+            cross += weighted @ jacobian.location.mT
+            own += (weighted * added.location).sum(-1)
+        return cross, own
 
     def projector(self, jacobian: Jacobian) -> Projector:
         if isinstance(jacobian, WrittenOutJacobian):

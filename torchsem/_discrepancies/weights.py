@@ -42,6 +42,12 @@ class Weight:
         """ΔᵀWΔ, (B, G, E, E)."""
         return jacobian.flat() @ self._times_jacobian(jacobian).mT
 
+    def added_information(self, jacobian: Jacobian, added: Jacobian) -> tuple[Tensor, Tensor]:
+        """For C more derivatives Z on its basis: ZᵀWΔ, (B, G, C, E), and the diagonal of ZᵀWZ."""
+        dense = added.flat()
+        weighted = self.apply(dense)
+        return weighted @ jacobian.flat().mT, (weighted * dense).sum(-1)
+
     def projector(self, jacobian: Jacobian) -> Projector:
         dual, means = self._times_jacobian(jacobian), jacobian.location is not None
         return Projector(lambda block, g: block.flat(means) @ dual[:, g].mT, 3 * dual.shape[-1])

@@ -14,14 +14,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsem._inference import left_out
 from torchsem._inference.fitted import Fitted
+from torchsem._inference.left_out import LEAST_SHARE
 from torchsem._inference.tests import residual_trace, small_sample_factor
 from torchsem._linalg.matrices import diagonal
 from torchsem._linalg.squares import dense
 from torchsem._notes import listing
 from torchsem._spec.table import FIXED, ParameterTable, Row
 from torchsem._structure.report import standardising_factors
-from torchsem._structure.structure import Structure
+from torchsem._structure.structure import Matrices, Structure
 
 _CHUNK = 400  # Candidates tested at once; the work for each grows with this number.
 
@@ -81,7 +83,7 @@ def _scores(fit: Fitted, release: _Release) -> _Scores:
     directions = torch.nn.functional.pad(-(fit.bread @ pooled[None, :-1])[0], (0, 0, 0, 1))[source]
     directions[tested, torch.arange(len(tested), device=source.device)] += 1
     curvature = (information @ directions * directions).sum(0)
-    identified = curvature > 1e-9 * diagonal(information)[tested]
+    identified = curvature > LEAST_SHARE * diagonal(information)[tested]
     slope = wide.objective.evaluate(wide.theta).gradient[0] @ directions / 2
     return _Scores(wide, directions, slope, curvature.masked_fill(~identified, torch.nan))
 
@@ -106,17 +108,49 @@ def _tests_of(fit: Fitted, rows: Sequence[Row], test: str) -> Iterator[ScoreTest
     source = fit.efficient if test == "residual" else fit
     statistics = _statistics(source, own if source is fit else _scores(source, release), test)
     steps = diagonal(own.directions[release.structure.tensor(layout.index[release.tested])])
-    changes = -own.slope / own.curvature * steps
-    factors = standardising_factors(release.structure, own.wide.matrices, "all")
+    return _identified(
+        rows, release, own.wide.matrices, statistics, -own.slope / own.curvature * steps
+    )
+
+
+def _identified(
+    rows: Sequence[Row], release: _Release, m: Matrices, statistics: Tensor, changes: Tensor
+) -> Iterator[ScoreTest]:
+    factors = standardising_factors(release.structure, m, "all")
     standardised = changes * (factors[0] * factors[1])[0, release.tested]
     columns = (values.tolist() for values in (statistics, changes, standardised))
     return (ScoreTest(*each) for each in zip(rows, *columns, strict=True) if each[1] >= 0)
 
 
+def _are_separable(fit: Fitted, test: str) -> bool:
+    """Whether a fixed row's score is that of its own derivative, from its own group's rows."""
+    sample, design = fit.sample, fit.sample.design
+    if fit.structure.has_ordered or fit.changed_by_standardising or sample.is_streamed:
+        return False
+    return (test != "scaled" or sample.influence is not None) and not (
+        design and design.spans_groups
+    )
+
+
+def _separate_tests_of(fit: Fitted, rows: Sequence[Row], test: str) -> Iterator[ScoreTest]:
+    """`_tests_of` for fixed rows, in time linear in their number."""
+    release, source = _released(fit, rows), fit.efficient if test == "residual" else fit
+    robust = test != "chisq" and fit.sample.influence is not None
+    tested = left_out.directions(source, release.structure, robust)
+    own = tested if source is fit else left_out.directions(fit, release.structure, False)
+    variance = tested.variance * (small_sample_factor(fit.sample) if test == "residual" else 1)
+    statistics = source.sample.effective_n * tested.slope.square() / variance
+    m = release.structure.matrices(left_out.widened_theta(fit, release.structure))
+    return _identified(rows, release, m, statistics, -own.slope / own.curvature)
+
+
 def _ranked(fit: Fitted, rows: Sequence[Row], test: str) -> list[ScoreTest]:
-    size = max(_CHUNK, fit.structure.size)
-    chunks = (rows[start : start + size] for start in range(0, len(rows), size))
-    found = [each for chunk in chunks for each in _tests_of(fit, chunk, test)]
+    if rows and all(row.index == FIXED for row in rows) and _are_separable(fit, test):
+        found = list(_separate_tests_of(fit, rows, test))
+    else:
+        size = max(_CHUNK, fit.structure.size)
+        chunks = (rows[start : start + size] for start in range(0, len(rows), size))
+        found = [each for chunk in chunks for each in _tests_of(fit, chunk, test)]
     return sorted(found, key=lambda each: -each.statistic)
 
 
@@ -194,7 +228,7 @@ def _leaving_constraints(fit: Fitted) -> _Scores:
         fit,
         directions,
         slope,
-        curvature.masked_fill(~(is_alone & (curvature > 1e-9 * gross)), torch.nan),
+        curvature.masked_fill(~(is_alone & (curvature > LEAST_SHARE * gross)), torch.nan),
     )
 
 

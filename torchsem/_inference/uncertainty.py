@@ -146,10 +146,8 @@ def _variances_by_group(
     function: Function, theta: Tensor, cov: BlockLowRank, groups: Sequence[int], cost: int
 ) -> Tensor:
     """The delta method in time linear in the groups: one derivative moves a parameter of each."""
-    partition, variances = cov.partition, theta.new_empty(len(theta), len(groups))
-    owned, side = partition.own.numel(), partition.own.shape[1]
-    place, local = partition.place, cov.within_sets()
-    direction = torch.where(place < owned, place % side, place - owned + side)
+    direction, local = cov.partition.local, cov.within_sets()
+    variances = theta.new_empty(len(theta), len(groups))
     origin = theta.new_zeros(len(theta), local.shape[-1])
     slopes = forward_jacobian(lambda shift: function(theta + shift[:, direction]), origin, cost)
     labels, order = torch.tensor(groups, device=theta.device).sort(stable=True)

@@ -39,6 +39,12 @@ class Partition:
     def size(self) -> int:
         return len(self.place)
 
+    @property
+    def local(self) -> Tensor:
+        """Each coordinate's place among one set's own, followed by the shared ones."""
+        owned, side = self.own.numel(), self.own.shape[1]
+        return torch.where(self.place < owned, self.place % side, self.place - owned + side)
+
     def split(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """(B, q, k) as (B, G, m, k), with zeros for the padding, and (B, c, k)."""
         own = torch.nn.functional.pad(columns, (0, 0, 0, 1)).index_select(1, self.own.flatten())

@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,7 +18,7 @@ from torch import Tensor
 from torchsem._linalg.arrowhead import Arrowhead
 from torchsem._linalg.block_low_rank import Partition
 from torchsem._linalg.matrices import outer, pick, unvech, vech_indices
-from torchsem._linalg.squares import Factorable
+from torchsem._linalg.squares import Factorable, Square
 from torchsem._runtime import constant
 from torchsem._spec.table import FIXED
 from torchsem._structure.layout import COVARIANCE, Array, Layout
@@ -133,12 +134,33 @@ class Entries:
         total = values.new_zeros(*values.shape[:-2], self.size + 1)
         return total.index_add(-1, self.target.flatten(), values.flatten(-2))[..., :-1]
 
-    def restricted(self, entries: Tensor, parameters: Tensor) -> "Entries":
-        """The sums of some entries into some elements of θ."""
+    def subset(self, entries: Tensor) -> "Entries":
+        """Some of them, none of which is derived."""
+        names = ("slot", "left", "right", "weight", "multiplier")
+        own: dict[str, Any] = {name: getattr(self, name)[entries] for name in names}
+        kind = self.kind[entries.cpu().numpy()]
+        return replace(self, kind=kind, target=self.target[:, entries], is_theta=False, **own)
+
+    def restricted(self, parameters: Tensor) -> "Entries":
+        """With only these elements of θ. The others count as fixed."""
         size = len(parameters)
         place = self.target.new_full((self.size + 1,), size)
         place[parameters] = torch.arange(size, device=place.device)
-        return replace(self, target=place[self.target[:, entries]], size=size, is_theta=False)
+        return replace(self, target=place[self.target], size=size, is_theta=False)
+
+    def matrix_in_groups(self, matrix: Square) -> Tensor:
+        """The cells of a matrix in θ for each group's pairs of entries, (B, G, E, E)."""
+        if isinstance(matrix, Tensor):
+            place, whole = self.target, matrix.unsqueeze(1)
+        else:
+            whole = matrix.within_sets()
+            place = torch.nn.functional.pad(matrix.partition.local, (0, 1), value=whole.shape[-1])[
+                self.target
+            ]
+        group = torch.arange(whole.shape[1], device=place.device)[:, None, None]
+        return torch.nn.functional.pad(whole, (0, 1, 0, 1))[
+            :, group, place[..., None], place[:, None]
+        ]
 
     @cached_property
     def partition(self) -> Partition | None:

@@ -34,6 +34,11 @@ class Jacobian:
         entries = replace(e, target=every, is_theta=len(every) == 1)
         return WrittenOutJacobian.of(entries, rows.mT @ dense, self.basis.shape[-2], None)
 
+    def subset(self, entries: Tensor) -> "Jacobian":
+        """Some entries' derivatives, in a model without ordered items."""
+        location = None if self.location is None else self.location[:, :, entries]
+        return Jacobian(self.entries.subset(entries), self.basis, location, None)
+
     def vectors(self, basis: Tensor) -> tuple[Tensor, Tensor]:
         """Each entry's u (with its weight) and v as rows, (..., E, p), from a transformed basis."""
         e, rows = self.entries, basis.mT

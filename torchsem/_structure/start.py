@@ -221,7 +221,7 @@ def _fit_locations(structure: Structure, theta: Tensor, sample: Sample) -> Tenso
     entries = structure.tensor(
         np.flatnonzero(np.isin(jacobian.entries.kind, (INTERCEPT, THRESHOLD)))
     )
-    sums = jacobian.entries.restricted(entries, which)
+    sums = jacobian.entries.subset(entries).restricted(which)
     design = jacobian.location[:, :, entries] / deviations.unsqueeze(-2)
     normal = sums.matrix_to_theta(design @ design.mT)
     right = sums.to_theta(matvec(design, difference / deviations))
