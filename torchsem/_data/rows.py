@@ -38,16 +38,22 @@ class Rows:
     def threshold_counts(self) -> dict[str, int]:
         return {name: len(values) - 1 for name, values in self.categories.items()}
 
-    def by_group(self) -> list[Tensor]:
+    @property
+    def counts(self) -> list[int]:
+        """Of each group's rows."""
         if self.membership is None:
-            return [self.values]
-        return [self.values[:, self.membership == g] for g in range(self.table.group_count)]
+            return [self.values.shape[1]]
+        return (self.membership + 1).bincount(minlength=self.table.group_count + 1)[1:].tolist()
 
-    def split(self, by_row: Tensor) -> list[Tensor]:
-        """A vector with a value for each row, by group."""
+    def by_group(self) -> list[Tensor]:
+        return self.split(self.values, 1)
+
+    def split(self, by_row: Tensor, dim: int = 0) -> list[Tensor]:
+        """Values with one for each row along `dim`, by group."""
         if self.membership is None:
             return [by_row]
-        return [by_row[self.membership == g] for g in range(self.table.group_count)]
+        counts, order = self.counts, self.membership.argsort(stable=True)
+        return list(by_row.index_select(dim, order[len(order) - sum(counts) :]).split(counts, dim))
 
     def where(self, kept: Tensor, note: Note | None = None) -> "Rows":
         """The rows that `kept` marks, or lists."""
@@ -92,7 +98,7 @@ def read_batch(data: Any, group: Any, table: ParameterTable, device: torch.devic
     rows = Rows(table, values, read_groups(None, group, table.groups, values.shape[1], device))
     if rows.membership is not None and (rows.membership < 0).any():
         raise DataError("group= has missing labels.")
-    check_counts([part.shape[1] for part in rows.select(slice(0)).by_group()], table)
+    check_counts(rows.counts, table)
     return _with_categories(rows)
 
 
@@ -118,7 +124,7 @@ def usable_rows(rows: Rows, keep_incomplete: bool) -> Rows:
         unusable, reason = (gaps.all(1), "no values") if keep_incomplete else (gaps.any(1), reason)
         if unusable.any():
             rows = rows.where(~unusable, dropped_note(int(unusable.sum()), total, reason))
-    check_counts([part.shape[1] for part in rows.select(slice(0)).by_group()], table, rows.notes)
+    check_counts(rows.counts, table, rows.notes)
     if keep_incomplete:
         kept = Note(
             f"{int(rows.values.isnan().any(2).sum())} rows have missing values and were kept."

@@ -51,7 +51,7 @@ class Design(NamedTuple):
     def of(rows: Rows) -> "Design | None":
         if rows.weights is None and rows.clusters is None:
             return None
-        counts = [part.shape[1] for part in rows.select(slice(0)).by_group()]
+        counts = rows.counts
         weights = (
             [None] * len(counts)
             if rows.weights is None

@@ -47,7 +47,7 @@ class Sample:
         """How many each ordered item has."""
         return {name: len(codes) - 1 for name, codes in self.categories.items()}
 
-    @property
+    @cached_property
     def n(self) -> int:
         return sum(self.counts)
 
@@ -63,7 +63,7 @@ class Sample:
             [(n - self.ddof) / self.effective_n for n in self.counts]
         )
 
-    @property
+    @cached_property
     def is_complete(self) -> bool:
         """Whether the moments are the ordinary ones of complete, continuous data."""
         return all(stage.is_complete for stage in self.stages)
