@@ -149,15 +149,9 @@ def from_rows(jobs: Sequence[RowSums], influence: Sequence[Influence]) -> list[V
     per_row = members * width
     size = max(CACHE_NUMBERS // per_row, min(_EFFICIENT_ROWS, BLOCK_NUMBERS // per_row), 64)
     # One large problem that has been lowered to one thread shares out its blocks instead.
-    is_large = (
-        members == 1 and sample.n * width > _THREADED_NUMBERS and torch.get_num_threads() == 1
-    )
     thread_safe = all(isinstance(job.weight, SpectralWeight) for job in jobs)
-    workers = (
-        worker_count(cov.device)
-        if is_large and thread_safe and not sample.is_streamed and not sample.design
-        else 1
-    )
+    may_share = members == 1 and thread_safe and not (sample.is_streamed or sample.design)
+    cores = worker_count(cov.device) if may_share and torch.get_num_threads() == 1 else 1
 
     def summed(group: int, blocks: Iterable[RowChunk]) -> list[dict[str, Tensor]]:
         totals: list[dict[str, Tensor]] = [{} for _ in jobs]
@@ -167,6 +161,7 @@ def from_rows(jobs: Sequence[RowSums], influence: Sequence[Influence]) -> list[V
 
     by_job: list[list[dict[str, Tensor]]] = [[] for _ in jobs]
     for group, rows in enumerate(influence):
+        workers = cores if sample.counts[group] * width > _THREADED_NUMBERS else 1
         shares = [itertools.islice(rows.blocks(size), k, None, workers) for k in range(workers)]
         parts = zip(*parallel_map(functools.partial(summed, group), shares, workers), strict=True)
         for found, own in zip(by_job, parts, strict=True):

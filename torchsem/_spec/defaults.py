@@ -61,12 +61,15 @@ def build_table(
         )
     conditional = conventions.conditional_x and bool(exogenous)
     has_scales = _needs_scales(parsed, ordinal, conventions, group_equal)
-    by_group = [
-        (own, with_defaults(own, means, conventions, ordinal if has_scales else ()))
-        for own in _models_of_groups(parsed, labels)
-    ]
+    models = _models_of_groups(parsed, labels)
+    distinct = {id(own): own for own in models}
+    completed = {
+        key: with_defaults(own, means, conventions, ordinal if has_scales else ())
+        for key, own in distinct.items()
+    }
+    by_group = [(own, completed[id(own)]) for own in models]
     check_size(sum(len(parameters) for _, parameters in by_group))
-    every = [parameter for _, parameters in by_group for parameter in parameters]
+    every = [parameter for parameters in completed.values() for parameter in parameters]
     shared = ties(parsed, every, group_equal, group_partial, ordinal)
     frame = ParameterTable(
         *(order, parsed.factors, (), parsed.definitions, labels, ordinal, means),

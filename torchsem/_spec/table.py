@@ -123,7 +123,8 @@ class ParameterTable:
     @cached_property
     def first_rows(self) -> tuple[int, ...]:
         """For each element of θ, the first row that it fills."""
-        first = {row.index: i for i, row in reversed(list(enumerate(self.rows))) if row.index >= 0}
+        rows = self.rows
+        first = {index: i for i in reversed(range(len(rows))) if (index := rows[i].index) >= 0}
         return tuple(first[k] for k in range(len(first)))
 
     @property
@@ -168,7 +169,7 @@ class ParameterTable:
     @cached_property
     def labels(self) -> dict[str, int]:
         """The first row with each label."""
-        return {row.label: i for i, row in reversed(list(enumerate(self.rows))) if row.label}
+        return {label: i for i in reversed(range(len(self.rows))) if (label := self.rows[i].label)}
 
     @cached_property
     def _positions(self) -> dict[str, int]:
