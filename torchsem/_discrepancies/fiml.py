@@ -132,3 +132,8 @@ class PatternWeighted(QuasiLikelihood):
 
     def weight(self, at: Moments) -> Weight:
         return self._weight
+
+
+def likelihood(sample: Sample) -> MaximumLikelihood:
+    """The normal one, with divisor n: of the rows if they have gaps, and else of the moments."""
+    return (FullInformation if incomplete_stages(sample) else QuasiLikelihood)(sample.with_ddof(0))

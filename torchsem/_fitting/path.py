@@ -12,13 +12,13 @@ from torch import Tensor
 
 from torchsem._data.rows import Rows
 from torchsem._data.sources import Source
+from torchsem._discrepancies.fiml import likelihood
 from torchsem._discrepancies.ml import MaximumLikelihood
 from torchsem._fitting.cross_validation import folds, held_out_loss
 from torchsem._fitting.options import FitOptions
 from torchsem._fitting.path_options import PathOptions, chosen_parameters
 from torchsem._fitting.pipeline import concluded, estimate, sample_of, structure_for
 from torchsem._fitting.single import result_of
-from torchsem._inference.efficient import likelihood_objective
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.tests import residual_trace
 from torchsem._linalg.matrices import diagonal
@@ -148,7 +148,7 @@ class _Problem:
 
     def deviances(self, solutions: Sequence[Solution]) -> list[float]:
         """−2 log-likelihood under normality. Where there is none, a scaled test statistic."""
-        objective = likelihood_objective(self.structure, self.sample)
+        objective = Objective(self.structure, likelihood(self.sample))
         assert isinstance(objective.discrepancy, MaximumLikelihood)
         values = torch.cat([objective.evaluate(x).value for x in self.judged(objective, solutions)])
         if not self.sample.thresholds and self.sample.design is None:

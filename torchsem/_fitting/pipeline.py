@@ -122,9 +122,11 @@ def estimate(
     structure: Structure, sample: Sample, options: FitOptions, start: Tensor | None
 ) -> Solved:
     objective = Objective(structure, options.estimator(sample))
-    start, lbfgs = starting_point(objective, start), options.solver == "lbfgs"
-    solution = minimise(objective, start, options.settings, lbfgs)
-    return corrected(concluded(objective, solution, options.settings), options)
+    first, settings = starting_point(objective, start), options.settings
+    solution = minimise(objective, first, settings, options.solver == "lbfgs")
+    return corrected(
+        concluded(objective, solution, settings, first if start is None else None), options
+    )
 
 
 def corrected(solved: Solved, options: FitOptions) -> Solved:
@@ -138,14 +140,16 @@ def corrected(solved: Solved, options: FitOptions) -> Solved:
     return solved
 
 
-def concluded(objective: Objective, solution: Solution, settings: Settings) -> Solved:
+def concluded(
+    objective: Objective, solution: Solution, settings: Settings, start: Tensor | None = None
+) -> Solved:
     """A solver's answer, with the factors' signs set and its identification checked."""
     solution = solution._replace(theta=solution.theta * orient(objective.structure, solution.theta))
     with torch.inference_mode():
         null = null_space(
             objective, solution.theta, solution.near_singular & solution.value.isfinite()
         )
-    fit = Fitted(objective, solution.theta, null, settings.bounds)
+    fit = Fitted(objective, solution.theta, null, settings.bounds, start)
     return Solved(fit, solution, solution.step_size <= settings.tolerance)
 
 

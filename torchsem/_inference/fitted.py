@@ -6,11 +6,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchsem._discrepancies.base import Discrepancy, Evaluation
 from torchsem._discrepancies.fiml import PatternWeighted, incomplete_stages
-from torchsem._discrepancies.ml import MaximumLikelihood
+from torchsem._discrepancies.ml import MaximumLikelihood, QuasiLikelihood
 from torchsem._discrepancies.weights import Weight
 from torchsem._inference import standardising
-from torchsem._inference.efficient import efficient_solution, normal_objective
+from torchsem._inference.efficient import efficient_solution
 from torchsem._inference.identification import NullSpace, generalised_inverse
 from torchsem._inference.variation import RowSums, Variation, from_rows
 from torchsem._linalg.squares import Factorable, Square, dense
@@ -29,7 +30,10 @@ from torchsem._structure.structure import Matrices, Structure
 
 
 class Fitted:
-    """B solutions, with `null` the directions in θ that the data leave open, if there are any."""
+    """B solutions, with `null` the directions in θ that the data leave open, if there are any.
+
+    `start` holds the data's start values, if they have been worked out.
+    """
 
     def __init__(
         self,
@@ -37,10 +41,11 @@ class Fitted:
         theta: Tensor,
         null: NullSpace | None = None,
         bounds: bool = True,
+        start: Tensor | None = None,
     ) -> None:
         self.objective, self.theta, self.null, self.bounds = objective, theta, null, bounds
         self.structure, self.discrepancy = objective.structure, objective.discrepancy
-        self.sample = objective.sample
+        self.sample, self._start = objective.sample, start
         self.known_variation: Variation | None = None  # A shared pass may fill it in.
         self.noise_share: Tensor | None = None  # After debiasing: of the loss, (B,).
 
@@ -82,10 +87,37 @@ class Fitted:
         return generalised_inverse(matrix, self.null, self.normals)
 
     @cached_property
+    def _evaluation(self) -> Evaluation:
+        return self.discrepancy.evaluate(self.implied)
+
+    @cached_property
+    def value(self) -> Tensor:
+        """The loss."""
+        return self.objective.weighted(self._evaluation.value).sum(1)
+
+    @property
+    def moment_gradient(self) -> Moments:
+        return self.objective.weighted_moments(self._evaluation.gradient)
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        return self.structure.pullback(self.matrices, self.moment_gradient)
+
+    @cached_property
     def statistic(self) -> Tensor:
         """n times the discrepancy."""
-        value = self.objective.evaluate(self.theta).value - self.discrepancy.floor
-        return self.sample.effective_n * value.clamp(min=0)
+        return self.sample.effective_n * (self.value - self.discrepancy.floor).clamp(min=0)
+
+    def under(self, discrepancy: Discrepancy) -> "Fitted":
+        """The same estimates, judged by another discrepancy."""
+        other = Fitted(Objective(self.structure, discrepancy), self.theta, self.null)
+        other.matrices, other.implied = self.matrices, self.implied
+        return other
+
+    @cached_property
+    def under_normal_theory(self) -> "Fitted":
+        """Under the normal likelihood of the moments, with divisor n."""
+        return self.under(QuasiLikelihood(self.sample.with_ddof(0)))
 
     @property
     def ml_refit(self) -> "Fitted":
@@ -94,8 +126,10 @@ class Fitted:
 
     @cached_property
     def _refitted(self) -> "Fitted":
-        objective = normal_objective(self.structure, self.sample)
-        return Fitted(objective, *efficient_solution(objective, self.theta, self.bounds))
+        own, start = self.under_normal_theory, self._start
+        start = start_values(self.structure, own.sample) if start is None else start
+        found = efficient_solution(own.objective, start, self.theta, own.value, self.bounds)
+        return Fitted(own.objective, *found)
 
     @property
     def efficient(self) -> "Fitted":
@@ -105,8 +139,7 @@ class Fitted:
     @cached_property
     def _weighted_by_pattern(self) -> "Fitted":
         normal = self.ml_refit
-        discrepancy = PatternWeighted(normal.sample, normal.implied)
-        return Fitted(Objective(self.structure, discrepancy), normal.theta, normal.null)
+        return normal.under(PatternWeighted(normal.sample, normal.implied))
 
     @cached_property
     def baseline(self) -> "Fitted | None":

@@ -15,9 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._discrepancies.fiml import FullInformation
+from torchsem._discrepancies.fiml import FullInformation, incomplete_stages, likelihood
 from torchsem._discrepancies.ml import MaximumLikelihood
-from torchsem._inference.efficient import likelihood_objective, normal_objective
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.independence import (
     has_closed_form,
@@ -28,6 +27,7 @@ from torchsem._inference.tests import YUAN_BENTLER, chi_square_test, residual_tr
 from torchsem._inference.variation import weighted_trace
 from torchsem._linalg.matrices import diagonal, outer, vech
 from torchsem._moments.moments import Moments
+from torchsem._solvers.objective import Objective
 from torchsem._structure.layout import INTERCEPT
 from torchsem._structure.structure import Structure
 
@@ -106,14 +106,16 @@ def _baseline_in_closed_form(fit: Fitted) -> _Misfit:
 
 def _under_likelihood(fit: Fitted) -> Fitted:
     """The estimates under ML or FIML. Means that the model leaves free are left out."""
-    structure, sample, theta = fit.structure, fit.sample, fit.theta
-    layout = structure.layout
-    is_mean = ~np.isin(np.arange(structure.size), layout.index[layout.kind != INTERCEPT])
-    if not sample.thresholds and is_mean.sum() >= len(sample.counts) * structure.p:
-        structure = Structure(structure.table.without_means(), structure.device)
-        sample = replace(sample, moments=Moments(sample.moments.cov))
-        theta = theta[:, structure.tensor(~is_mean)]
-    return Fitted(likelihood_objective(structure, sample), theta)
+    structure, sample, layout = fit.structure, fit.sample, fit.structure.layout
+    if structure.has_means and not sample.thresholds:
+        is_mean = ~np.isin(np.arange(structure.size), layout.index[layout.kind != INTERCEPT])
+        if is_mean.sum() >= len(sample.counts) * structure.p:
+            structure = Structure(structure.table.without_means(), structure.device)
+            discrepancy = likelihood(replace(sample, moments=Moments(sample.moments.cov)))
+            return Fitted(
+                Objective(structure, discrepancy), fit.theta[:, structure.tensor(~is_mean)]
+            )
+    return fit.under(likelihood(sample)) if incomplete_stages(sample) else fit.under_normal_theory
 
 
 def _scaled_indices(fit: Fitted, method: str) -> dict[str, float]:
@@ -172,8 +174,8 @@ class _MisfitAtEstimates:
         self._known: tuple[Tensor, Tensor] | None = None
 
     def __call__(self, fit: Fitted) -> _Misfit:
-        df, objective = fit.structure.table.df, normal_objective(fit.structure, fit.sample)
-        statistic = fit.sample.n * max(float(objective.evaluate(fit.theta).value), 0)
+        df, normal = fit.structure.table.df, fit.under_normal_theory
+        objective, statistic = normal.objective, float(normal.statistic)
         if df <= 0 or fit.discrepancy.influence is None:
             return _Misfit(statistic, df)
         at = fit.implied._replace(cov=fit.discrepancy.normal_cov(fit.implied))

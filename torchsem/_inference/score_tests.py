@@ -84,7 +84,7 @@ def _scores(fit: Fitted, release: _Release) -> _Scores:
     directions[tested, torch.arange(len(tested), device=source.device)] += 1
     curvature = (information @ directions * directions).sum(0)
     identified = curvature > LEAST_SHARE * diagonal(information)[tested]
-    slope = wide.objective.evaluate(wide.theta).gradient[0] @ directions / 2
+    slope = wide.gradient[0] @ directions / 2
     return _Scores(wide, directions, slope, curvature.masked_fill(~identified, torch.nan))
 
 
@@ -223,7 +223,7 @@ def _leaving_constraints(fit: Fitted) -> _Scores:
     information = dense(fit.information)[0]
     directions = whole - dense(fit.bread)[0] @ information @ whole
     curvature, gross = ((information @ x * x).sum(0) for x in (directions, whole))
-    slope = fit.objective.evaluate(fit.theta).gradient[0] @ directions / 2
+    slope = fit.gradient[0] @ directions / 2
     return _Scores(
         fit,
         directions,

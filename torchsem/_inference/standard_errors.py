@@ -209,7 +209,7 @@ def _between_groups(fit: Fitted) -> Factorable:
 
     lavaan counts it, as is right if the groups' sizes are random too.
     """
-    slope, shares = fit.objective.evaluate(fit.theta).moment_gradient, fit.sample.shares
+    slope, shares = fit.moment_gradient, fit.sample.shares
     design, scores = fit.sample.design, matvec(fit.jacobian.flat(), slope.flat(dual=True)) / 2
     effects = [each.effect_on_count() for each in design.groups] if design else 1.0
     return fit.jacobian.matrix_to_theta(

@@ -28,7 +28,6 @@ from torchsem._moments.influence import centred_values
 from torchsem._moments.sample import Sample
 from torchsem._notes import check_choice, warn
 from torchsem._runtime import require_memory
-from torchsem._solvers.objective import Objective
 from torchsem.errors import DataError, DataWarning, OptionError
 
 TITLES = {
@@ -163,8 +162,7 @@ def small_sample_factor(sample: Sample) -> float:
 
 def absorbed(fit: Fitted) -> Tensor:
     """n rᵀWΔ(ΔᵀWΔ)⁻¹ΔᵀWr: what one scoring step from θ would take off the statistic."""
-    gradient = fit.objective.evaluate(fit.theta).gradient
-    return fit.sample.effective_n * (gradient * times(fit.bread, gradient)).sum(-1) / 4
+    return fit.sample.effective_n * (fit.gradient * times(fit.bread, fit.gradient)).sum(-1) / 4
 
 
 def _residual_statistic(fit: Fitted) -> Tensor:
@@ -179,7 +177,7 @@ def _residual_statistic(fit: Fitted) -> Tensor:
 
 def statistics(fit: Fitted, method: str) -> tuple[Tensor, Tensor, Tensor]:
     """For each member: the unscaled statistic, its divisor and its shift."""
-    df, one = fit.structure.table.df, torch.ones_like(fit.statistic)
+    df, one = fit.structure.table.df, fit.theta.new_ones(len(fit.theta))
     if method in ("residual", "residual_normal") and df > 0:
         scaling = residual_trace(fit.efficient) * small_sample_factor(fit.sample) / df
         return _residual_statistic(fit.efficient), scaling, 0 * one
@@ -257,8 +255,8 @@ def _browne_normal(fit: Fitted) -> Tensor:
     """n times what one GLS step from θ̂ would leave of the GLS discrepancy."""
     if fit.sample.is_singular.any():
         raise DataError("Browne's test needs a sample covariance matrix that has an inverse.")
-    gls = Fitted(Objective(fit.structure, GeneralisedLeastSquares(fit.sample)), fit.theta, fit.null)
-    return fit.sample.effective_n * gls.objective.evaluate(fit.theta).value - absorbed(gls)
+    gls = fit.under(GeneralisedLeastSquares(fit.sample))
+    return fit.sample.effective_n * gls.value - absorbed(gls)
 
 
 def _browne_dense(fit: Fitted, method: str) -> Tensor:

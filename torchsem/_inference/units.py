@@ -13,7 +13,6 @@ from torchsem._inference.standard_errors import covariance
 from torchsem._linalg.matrices import diagonal
 from torchsem._linalg.squares import diagonal_of, times
 from torchsem._notes import Note
-from torchsem._solvers.objective import Objective
 from torchsem.errors import DataWarning, OptionWarning
 
 # Variances within this ratio of each other cost under a tenth of any estimate's efficiency.
@@ -46,13 +45,11 @@ def _variance_ratio(fit: Fitted) -> Tensor:
 
 def _cost(fit: Fitted) -> Cost:
     """By normal theory where there is one, and by one scoring step, so nothing is refitted."""
-    scaled = Fitted(
-        Objective(fit.structure, ScaledBuresWasserstein(fit.sample)), fit.theta, fit.null
-    )
+    scaled = fit.under(ScaledBuresWasserstein(fit.sample))
     method = "normal" if all(x.has_quick_normal_theory for x in fit.sample.stages) else "sandwich"
     own, other = (diagonal_of(covariance(each, method)) for each in (fit, scaled))
     # The fit's own step is not zero on a bound, and that part is no matter of units.
-    steps = [times(x.bread, x.objective.evaluate(x.theta).gradient) / 2 for x in (fit, scaled)]
+    steps = [times(x.bread, x.gradient) / 2 for x in (fit, scaled)]
     table = fit.structure.table  # The predictors' own moments are of no interest.
     of_predictors = own.new_tensor([table.rows[i].lhs in table.exogenous for i in table.first_rows])
     aside = (own == 0) | (other == 0) | of_predictors.bool()

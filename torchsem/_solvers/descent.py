@@ -42,11 +42,16 @@ def descend(
     coordinates: Coordinates, theta: Tensor, cycle: Cycle, settings: Settings, check_bounds: bool
 ) -> Solution:
     """With `check_bounds`, a problem that leaves them is given up, and gets an infinite loss."""
-    state, found = _initial_state(coordinates, theta, settings), Solution.unknown(theta)
+    state, found = _initial_state(coordinates, theta, settings), None
     while True:
-        if check_bounds:
+        stop = _should_stop(state, settings)
+        if check_bounds and (state.cycles or stop.any()):  # The start was inside them.
             state = _rejected_outside_bounds(state)
-        if (stop := _should_stop(state, settings)).any():
+            stop |= state.model.value == torch.inf
+        if stop.any():
+            if len(stop) == len(theta) and stop.all():
+                return _solution(state, settings)
+            found = found or Solution.unknown(theta)
             for whole, part in zip(found, _solution(state, settings), strict=True):
                 whole[state.members] = part
             if stop.all():
@@ -88,7 +93,9 @@ def _should_stop(state: _State, settings: Settings) -> Tensor:
 
 def _rejected_outside_bounds(state: _State) -> _State:
     structure, model = state.coordinates.objective.structure, state.model
-    inside = smallest_margin(structure, structure.matrices(state.x)) >= 0
+    inside = smallest_margin(structure, state.coordinates.matrices(state.x)) >= 0
+    if inside.all():
+        return state
     value, size = (torch.where(inside, each, torch.inf) for each in (model.value, model.step_size))
     return state._replace(model=model._replace(value=value, step_size=size))
 
