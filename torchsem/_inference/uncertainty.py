@@ -13,7 +13,7 @@ from torchsem._inference.identification import NullSpace
 from torchsem._inference.small_sample import SmallSample, intervals
 from torchsem._linalg.autodiff import autodiff_jacobian, forward_jacobian
 from torchsem._linalg.block_low_rank import BlockLowRank
-from torchsem._linalg.matrices import outer
+from torchsem._linalg.matrices import outer, pick
 from torchsem._linalg.squares import Square, dense, diagonal_of
 from torchsem._notes import check_choice
 from torchsem._structure.ranges import Ranges
@@ -79,8 +79,8 @@ class Uncertainty:
             return slopes, torch.zeros_like(slopes.sum(-1), dtype=torch.bool)
         return slopes, self.null.spoils(slopes)
 
-    def of_elements(self, estimate: Tensor, index: Tensor, level: float) -> Inferred | None:
-        """`infer` for values that are each an element of θ, or fixed where `index` is negative.
+    def of_elements(self, index: Tensor, fixed: Tensor, level: float) -> Inferred | None:
+        """`infer` for values that are each an element of θ, or `fixed` where `index` is negative.
 
         None if that needs the Jacobian after all.
         """
@@ -88,7 +88,9 @@ class Uncertainty:
             return None
         if not (variances := diagonal_of(self.matrix)).isfinite().all():
             return None
-        se = variances[:, index.clamp(min=0)].clamp(min=0).sqrt() * (index >= 0)
+        is_free, index = index >= 0, index.clamp(min=0)
+        estimate = torch.where(is_free, pick(self.theta, index), fixed)
+        se = pick(variances, index).clamp_(min=0).sqrt_().mul_(is_free)
         margin = normal_quantile(level) * se
         return Inferred(estimate, se, estimate - margin, estimate + margin)
 

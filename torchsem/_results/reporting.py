@@ -15,6 +15,7 @@ from torchsem.errors import OptionError
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+STANDARDISED = (("std_lv", "latent"), ("std_all", "all"))  # A summary's columns, and their scales.
 _MOST_DRAWN = 80  # A report's diagram of more variables could not be read.
 
 
@@ -46,8 +47,11 @@ class Reporting(ABC):
     @abstractmethod
     def fit_indices(self) -> dict[str, float]: ...
 
-    def _point_estimates(self, scale: str) -> list[float]:
-        return self.estimates(scale).est.tolist()
+    def _summary_columns(self, scale: str, level: float) -> dict[str, list[Any]]:
+        """Those of the estimates, with the two standardised ones."""
+        table = self.estimates(scale, level=level)
+        columns = {name: table[name].tolist() for name in table}
+        return columns | {name: self.estimates(own).est.tolist() for name, own in STANDARDISED}
 
     def _group(self, label: object) -> int:
         groups = self._outline.groups
@@ -61,10 +65,8 @@ class Reporting(ABC):
         check_choice("ci", ci, (True, False))
         check_choice("r_squared", r_squared, (True, False))
         outline, groups = self._outline, [str(label) for label in self._outline.groups]
-        table = self.estimates(scale, level=level)
-        columns = [table[name].tolist() for name in table if name in Estimate._fields]
-        columns += [outline.fixed, self._point_estimates("latent"), self._point_estimates("all")]
-        rows = [Estimate(*values) for values in zip(*columns, strict=True)]
+        columns = self._summary_columns(scale, level) | {"fixed": list(outline.fixed)}
+        rows = list(map(Estimate, *(columns[name] for name in Estimate._fields)))
         return [
             *self._overview(),
             *summary.estimate_sections(rows, groups, outline.has_errors, level, ci),

@@ -25,7 +25,7 @@ from torchsem._notes import Note, check_choice, check_count, warn_unused
 from torchsem._results import saved, tables
 from torchsem._results.overview import overview
 from torchsem._results.plots import residual_heat_map
-from torchsem._results.reporting import Outline, Reporting
+from torchsem._results.reporting import STANDARDISED, Outline, Reporting
 from torchsem._results.summary import Section
 from torchsem._runtime import computing
 from torchsem._solvers.solution import History
@@ -346,8 +346,18 @@ class SEMResult(Reporting):
     def _overview(self) -> list[Section]:
         return overview(self)
 
-    def _point_estimates(self, scale: str) -> list[float]:
-        return tables.point_estimates(self.fitted, scale)
+    def _summary_columns(self, scale: str, level: float) -> dict[str, list[Any]]:
+        # Without the DataFrames, and the standardised values' errors, which a summary leaves out.
+        with self._computing():
+            found = tables.estimate_columns(
+                self.fitted.structure, self._uncertainty, scale, level, "auto"
+            )
+            columns = {
+                name: x if isinstance(x, list) else x[0].tolist() for name, x in found.items()
+            }
+            return columns | {
+                name: tables.point_estimates(self.fitted, own) for name, own in STANDARDISED
+            }
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the numbers as JSON, which `load_result` reads in this and every later version."""

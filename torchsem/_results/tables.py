@@ -15,7 +15,6 @@ from torchsem._inference.score_tests import ScoreTest, ties
 from torchsem._inference.tests import chi_square_tail
 from torchsem._inference.uncertainty import Inferred, Uncertainty
 from torchsem._linalg.matrices import correlation
-from torchsem._runtime import computing
 from torchsem._spec.table import ParameterTable
 from torchsem._structure import report
 from torchsem._structure.layout import REGRESSION
@@ -58,64 +57,69 @@ def _groups_of(keys: Sequence[Sequence[Any]]) -> list[int]:
     return [key[3] for key in keys]
 
 
-def _with_inference(
+def _inference_columns(
     names: Sequence[str], keys: Sequence[Sequence[object]], found: Inferred
-) -> "DataFrame":
+) -> dict[str, Any]:
     """One row for each key, repeated for each member of a batch."""
     estimate, se, lower, upper, df, pvalue = found
     constant = se <= 1e-11 * estimate.abs()  # Such as a standardised variance, but for rounding.
     z = (estimate / se).masked_fill(constant, torch.nan)
     pvalue = 2 * torch.special.ndtr(-z.abs()) if pvalue is None else pvalue + 0 * z
-    columns = {name: [key[i] for key in keys] * len(estimate) for i, name in enumerate(names)}
-    return frame(
-        {
-            **columns,
-            "est": estimate,
-            "se": se.masked_fill(constant, 0),
-            "z": z,
-            "pvalue": pvalue,
-            "ci_lower": torch.where(constant, estimate, lower),
-            "ci_upper": torch.where(constant, estimate, upper),
-            **({} if df is None else {"df": df + 0 * z}),
-        }
-    )
+    return {
+        **{name: [key[i] for key in keys] * len(estimate) for i, name in enumerate(names)},
+        "est": estimate,
+        "se": se.masked_fill(constant, 0),
+        "z": z,
+        "pvalue": pvalue,
+        "ci_lower": torch.where(constant, estimate, lower),
+        "ci_upper": torch.where(constant, estimate, upper),
+        **({} if df is None else {"df": df + 0 * z}),
+    }
 
 
-def estimates(
+def estimate_columns(
     structure: Structure, uncertainty: Uncertainty, scale: str, level: float, ci: str
-) -> "DataFrame":
+) -> dict[str, Any]:
     table, layout = structure.table, structure.layout
     keys = [
         (row.lhs, table.written_op(row), row.rhs, row.group + 1, row.label) for row in table.rows
     ]
     keys += [(d.name, ":=", d.expression.text, 0, d.name) for d in table.definitions]
     keys += (scales := unit_scale_factors(structure))
-    derived = structure.tensor(np.pad(layout.is_derived, (0, len(keys) - len(table.rows))))
 
     def values(theta: Tensor) -> Tensor:
         found = report.reported(structure, theta, scale)
         return torch.nn.functional.pad(found, (0, len(scales)), value=1.0)
 
-    ranges = functools.partial(reported_ranges, structure, scale)
     found = None
     if scale == "raw" and ci == "auto" and not (table.definitions or table.ordered):
-        index = structure.tensor(layout.index)
-        found = uncertainty.of_elements(values(uncertainty.theta), index, level)
-    found = found or uncertainty.infer(
-        values, level, ci, table.group_count * layout.width, ranges, _groups_of(keys)
+        found = uncertainty.of_elements(
+            structure.tensor(layout.index), structure.tensor(layout.value), level
+        )
+    ranges, cost = (
+        functools.partial(reported_ranges, structure, scale),
+        table.group_count * layout.width,
     )
+    found = found or uncertainty.infer(values, level, ci, cost, ranges, _groups_of(keys))
     if table.ordered and scale == "raw":  # As in lavaan, these do not count as parameters.
+        derived = structure.tensor(np.pad(layout.is_derived, (0, len(keys) - len(table.rows))))
         found = found._replace(se=torch.where(derived, 0 * found.se, found.se))
+    return _inference_columns(("lhs", "op", "rhs", "group", "label"), keys, found)
+
+
+def estimates(
+    structure: Structure, uncertainty: Uncertainty, scale: str, level: float, ci: str
+) -> "DataFrame":
     return _labelled(
-        _with_inference(("lhs", "op", "rhs", "group", "label"), keys, found), structure.table
+        frame(estimate_columns(structure, uncertainty, scale, level, ci)), structure.table
     )
 
 
 def point_estimates(fit: Fitted, scale: str) -> list[float]:
     """The column `est` alone."""
-    with computing(fit.structure.p, fit.theta.device):
-        found = report.reported(fit.structure, fit.theta, scale)[0].tolist()
-    return found + [1.0] * len(unit_scale_factors(fit.structure))
+    rows = report.reported_rows(fit.structure, fit.matrices, scale)
+    defined = [float(value) for value in report.defined(fit.structure.table, rows)]
+    return rows[0].tolist() + defined + [1.0] * len(unit_scale_factors(fit.structure))
 
 
 def factor_correlations(
@@ -132,7 +136,9 @@ def factor_correlations(
         lambda _: Ranges.within(1.0, len(keys), structure.device),
         _groups_of(keys),
     )
-    return _labelled(_with_inference(("lhs", "op", "rhs", "group"), keys, found), structure.table)
+    return _labelled(
+        frame(_inference_columns(("lhs", "op", "rhs", "group"), keys, found)), structure.table
+    )
 
 
 def effects(
@@ -161,7 +167,8 @@ def effects(
 
     found = uncertainty.infer(values, level, ci, groups * layout.width, groups=_groups_of(keys))
     return _labelled(
-        _with_inference(("lhs", "op", "rhs", "group", "effect"), keys, found), structure.table
+        frame(_inference_columns(("lhs", "op", "rhs", "group", "effect"), keys, found)),
+        structure.table,
     )
 
 

@@ -22,9 +22,10 @@ def width(text: str) -> int:
 def number(value: float, digits: int = 3) -> str:
     if math.isnan(value):
         return "NA"
-    plain = value == 0 or 10.0**-digits / 2 <= abs(value) < 1e6 or abs(value) < 1e-13
-    return f"{round(value, digits) + 0.0:.{digits}f}" if plain else f"{value:.2e}"
+    plain = 10.0**-digits / 2 <= abs(value) < 1e6 or abs(value) < 1e-13
+    return f"{value:z.{digits}f}" if plain else f"{value:.2e}"
 
 
 def fixed(value: float) -> str:
-    return number(round(value, 3))
+    """With three decimals, however small."""
+    return f"{value:z.3f}" if abs(value) < 1e6 else number(value)

@@ -151,7 +151,9 @@ class ParameterTable:
         return self.group_count * (math.comb(p, 2) - related)
 
     def written_op(self, row: Row) -> str:
-        return "<~" if row.key in self.weights_of_composites else row.op
+        return (
+            "<~" if self.weights_of_composites and row.key in self.weights_of_composites else row.op
+        )
 
     def in_group(self, group: int) -> str:
         """Words that place a message in a group, if there are groups."""

@@ -76,6 +76,8 @@ def evaluate(expression: Expression, labels: Mapping[str, Tensor], like: Tensor)
 
 def defined(table: ParameterTable, rows: Tensor) -> list[Tensor]:
     """The value of each `:=`, from the rows' values."""
+    if not table.definitions:
+        return []
     used = {label for d in table.definitions for label in d.expression.labels}
     known = {label: rows[..., i] for label, i in table.labels.items() if label in used}
     for definition in table.definitions:
