@@ -19,6 +19,7 @@ from torchsem._linalg.products import symmetric_product
 from torchsem._moments.influence import RowChunk
 from torchsem._moments.moments import Moments
 from torchsem._runtime import CACHE_NUMBERS
+from torchsem._structure.entry_products import paired, row_products
 from torchsem._structure.jacobian import Jacobian, WrittenOutJacobian
 
 # Up to this many variables, writing each derivative out is faster than the sum over m.
@@ -92,7 +93,8 @@ class SpectralWeight(Weight):
             half, weighted = self._written_out(jacobian)
             total = (weighted @ half.mT).mul_(2)
         else:
-            total = jacobian.entries.paired((gram, gram) for gram in self._grams(jacobian)).mul_(2)
+            pairs = ((gram, gram) for gram in self._grams(jacobian))
+            total = paired(jacobian.entries, pairs, jacobian.entries.in_covariance).mul_(2)
         if jacobian.location is not None and self.mean_weight is not None:
             total += jacobian.location @ self.mean_weight @ jacobian.location.mT
         return total
@@ -137,7 +139,7 @@ class SpectralWeight(Weight):
                 turned = self.basis[:, g].mT @ columns
                 total = weighted()[:, g] @ (turned.unsqueeze(1) * turned.unsqueeze(2)).flatten(1, 2)
             else:
-                total = e.products(images()(columns, g))
+                total = row_products(e, images()(columns, g))
             if location is not None and self.mean_weight is not None:
                 total.baddbmm_(location[:, g] @ self.mean_weight[:, g], columns)
             return total.mT

@@ -13,6 +13,7 @@ from torchsem._linalg.autodiff import autodiff_jacobian
 from torchsem._linalg.matrices import eye_like, matvec, outer
 from torchsem._linalg.squares import Factorable
 from torchsem._moments.moments import Moments
+from torchsem._structure.entry_products import paired
 from torchsem._structure.jacobian import Jacobian
 from torchsem._structure.structure import Matrices, Structure
 
@@ -31,7 +32,9 @@ def half_model_curvature(
         )
         gram += half + half.mT
     links = _links(structure, m, gram)
-    return jacobian.matrix_to_theta(jacobian.entries.paired([(gram, links), (links, gram)]))
+    return jacobian.matrix_to_theta(
+        paired(jacobian.entries, [(gram, links), (links, gram)], jacobian.width)
+    )
 
 
 def _by_autograd(structure: Structure, m: Matrices, gradient: Moments) -> Tensor:

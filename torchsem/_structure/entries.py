@@ -6,7 +6,6 @@ Derivatives are taken entry by entry and group by group, so their cost is linear
 
 import itertools
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,15 +16,13 @@ from torch import Tensor
 
 from torchsem._linalg.arrowhead import Arrowhead
 from torchsem._linalg.block_low_rank import Partition
-from torchsem._linalg.matrices import outer, pick, unvech, vech_indices
+from torchsem._linalg.matrices import outer
 from torchsem._linalg.squares import Factorable, Square
 from torchsem._runtime import constant
 from torchsem._spec.table import FIXED
 from torchsem._structure.layout import COVARIANCE, Array, Layout
 
-# Up to this many entries, picking one triangle cell by cell beats copying whole rows.
-_CELLWISE_MAX_ENTRIES = 100
-_STRIP_WIDTH = 128  # Narrower strips would skip more of the other triangle, but take more calls.
+_RUN_MIN_LENGTH = 48  # A shorter run saves less than the call that it takes.
 _ARROWHEAD_MIN_SIZE = 200  # A smaller matrix is factorised faster whole.
 
 
@@ -51,6 +48,8 @@ class Entries:
         index = np.where(layout.is_derived, size, layout.index)
         varying = varying[np.argsort(index[varying], kind="stable")]
         rows = varying[np.sort(np.unique(layout.slot[varying], return_index=True)[1])]
+        if layout.table.group_count > 1:  # One group's entries stay in the order of θ.
+            rows = rows[np.argsort(layout.kind[rows] > COVARIANCE, kind="stable")]
         entry_of = np.full(layout.width, len(rows))
         entry_of[layout.slot[rows]] = entry_of[layout.mirror[rows]] = np.arange(len(rows))
         target = np.full((layout.table.group_count, len(rows)), size)
@@ -72,54 +71,33 @@ class Entries:
             is_theta=target.shape == (1, size) and not layout.is_derived.any(),
         )
 
-    def paired(self, products: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
-        """The sum of A[uₖ, uₗ] B[vₖ, vₗ] + A[uₖ, vₗ] B[vₖ, uₗ] over pairs (A, B), with weights.
+    @cached_property
+    def in_covariance(self) -> int:
+        """How many of the first entries can move Σ. The rest are intercepts and thresholds."""
+        return int(np.flatnonzero(self.kind <= COVARIANCE).max(initial=-1)) + 1
 
-        A and B are symmetric matrices over the columns of the basis. The answer, (..., E, E),
-        must be symmetric too.
+    @cached_property
+    def runs(self) -> list[tuple[slice, slice | Tensor, slice | Tensor]]:
+        """The entries that move Σ, in runs, with their `left` and `right`.
+
+        Loadings and residual variances usually follow the variables' order. A slice then stands
+        for their indices, which spares a copy.
         """
-        left, right, count = self.left, self.right, len(self.left)
-        a, b = next(products := iter(products))
-        pairs = itertools.chain([(a, b)], products)
-        if count <= _CELLWISE_MAX_ENTRIES:  # One triangle, picked cell by cell.
-            (i, j), side = vech_indices(count, left.device), a.shape[-1]
-            in_a = torch.cat([left[j], right[j]]) + side * left[i].repeat(2)
-            in_b = torch.cat([right[j], left[j]]) + side * right[i].repeat(2)
-            total = a.new_zeros(*a.shape[:-2], len(in_a))
-            for a, b in pairs:
-                total.addcmul_(pick(a.flatten(-2), in_a), pick(b.flatten(-2), in_b))
-            return unvech(total[..., : len(i)] + total[..., len(i) :], count).mul_(
-                outer(self.weight)
-            )
-        # Copying whole rows is faster when they are long. Strips of columns cover one triangle.
-        starts = range(0, count, _STRIP_WIDTH)
-        strips = [
-            a.new_zeros(*a.shape[:-2], count - k, min(_STRIP_WIDTH, count - k)) for k in starts
-        ]
-        for a, b in pairs:
-            for start, strip in zip(starts, strips, strict=True):
-                u, v = (
-                    x.index_select(-2, k[start : start + _STRIP_WIDTH]).mT.contiguous()
-                    for x, k in ((a, left), (b, right))
-                )
-                for i, j in ((left, right), (right, left)):
-                    strip.addcmul_(u.index_select(-2, i[start:]), v.index_select(-2, j[start:]))
-        total = a.new_empty(*a.shape[:-2], count, count)
-        for start, strip in zip(starts, strips, strict=True):
-            own = slice(start, start + _STRIP_WIDTH)
-            strip.mul_(self.weight[own]).mul_(self.weight[start:, None])
-            total[..., own, start:], total[..., start:, own] = strip.mT, strip
-        return total
+        count = self.in_covariance
+        left, right = (x[:count].cpu().numpy() for x in (self.left, self.right))
+        starts = np.flatnonzero(np.diff(left, prepend=-2) != 1)
+        stops = np.append(starts[1:], count)
+        is_long = stops - starts >= max(_RUN_MIN_LENGTH, count / 8)
+        cuts = sorted({0, count, *starts[is_long].tolist(), *stops[is_long].tolist()})
 
-    def products(self, images: Iterable[Tensor]) -> Tensor:
-        """The sum of 2 X[uₖ] X[vₖ] over matrices X with a row for each column of the basis."""
-        first = next(images := iter(images))
-        left, right = first.index_select(-2, self.left), first.index_select(-2, self.right)
-        total = left * right
-        for image in images:
-            torch.index_select(image, -2, self.left, out=left)
-            total.addcmul_(left, torch.index_select(image, -2, self.right, out=right))
-        return total.mul_(2 * self.weight.unsqueeze(-1))
+        def index(whole: Tensor, values: Array, own: slice) -> slice | Tensor:
+            is_range = (np.diff(values[own]) == 1).all()
+            return slice(int(values[own][0]), int(values[own][-1]) + 1) if is_range else whole[own]
+
+        return [
+            (own, index(self.left, left, own), index(self.right, right, own))
+            for own in itertools.starmap(slice, itertools.pairwise(cuts))
+        ]
 
     def through_derived(self, values: Tensor, derived_jacobian: Tensor) -> Tensor:
         """(B, ..., G, E), with each derived entry's value passed on to those that determine it."""

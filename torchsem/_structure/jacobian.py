@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +11,7 @@ from torchsem._linalg.squares import Factorable
 from torchsem._moments.moments import Moments
 from torchsem._runtime import require_memory
 from torchsem._structure.entries import Entries
+from torchsem._structure.layout import COVARIANCE
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,7 @@ class Jacobian:
         added = (e.size + torch.arange(count, device=left.device)).expand(len(e.target), -1)
         entries = replace(
             e,
+            kind=np.append(e.kind, [COVARIANCE] * count),
             left=torch.cat([e.left, left]),
             right=torch.cat([e.right, right]),
             weight=torch.cat([e.weight, weight]),
