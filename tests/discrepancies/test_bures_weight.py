@@ -8,8 +8,7 @@ from torchsem import SEMModule
 from torchsem._discrepancies import bures
 from torchsem._discrepancies.bures_weight import BuresWeight, FactorBuresWeight
 from torchsem._discrepancies.weights import Weight
-from torchsem._inference.standardising import with_unit_changes
-from torchsem._structure import entries
+from torchsem._structure import entries, entry_products
 
 
 @pytest.mark.parametrize("tolerance", [0.5, 0.03, 1e-10])
@@ -26,17 +25,28 @@ def test_the_terms_give_each_entry_of_the_kernel_within_the_tolerance(tolerance,
 def test_the_factor_form_equals_the_whole_weight(estimator, monkeypatch):
     monkeypatch.setattr(bures, "_FACTOR_FORM_MIN_VARIABLES", 1)
     monkeypatch.setattr(bures, "_FACTOR_FORM_VARIABLES_PER_FACTOR", 1)
-    monkeypatch.setattr(entries, "_STRIP_WIDTH", 48)
+    monkeypatch.setattr(entry_products, "_STRIP_WIDTH", 48)
+    monkeypatch.setattr(entry_products, "_CELLWISE_MAX_ENTRIES", 1)
+    monkeypatch.setattr(entries, "_RUN_MIN_LENGTH", 4)
     x = draw(factor_cov(10, 3), 2, 300) * torch.linspace(1, 9, 30) + 1
     model = SEMModule(factor_text(10, 3) + "; f3 ~ f1 + x1; f2 =~ x30", groups=[0, 1])
     fit = model.fit(x[0], estimator=estimator, group=torch.arange(300) % 2).fitted
     assert isinstance(fit.weight, FactorBuresWeight)
     whole = Weight()
     whole.apply = fit.weight.apply
-    jacobian, rows = with_unit_changes(fit.jacobian, fit.sample, fit.implied), fit.sample.influence
+    jacobian, rows = fit.jacobian, fit.sample.influence
     found, expected = (
         (w.information(jacobian), w.projector(jacobian).project(next(rows[1].blocks(99)), 1))
         for w in (fit.weight, whole)
     )
     for a, b in zip(found, expected, strict=True):
         close(a, b, 1e-9 * float(b.abs().max()))
+
+
+def test_many_matrices_side_by_side_equal_each_alone():
+    model = SEMModule(factor_text(6, 3) + "; f3 ~ f1", means=True)
+    own, halves = model.structure.entries, randn(2, 30, 25, 25)
+    a, b = halves + halves.mT
+    together = entry_products.paired(own, [(a, b), (b, a)], 40)
+    for k in range(30):
+        close(together[k], entry_products.paired(own, [(a[k], b[k]), (b[k], a[k])], 40), 1e-12)

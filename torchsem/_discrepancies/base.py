@@ -15,6 +15,7 @@ from torchsem._linalg.fixed_target import FixedTarget
 from torchsem._moments.influence import Influence
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
+from torchsem._structure.jacobian import Jacobian
 from torchsem._structure.structure import Matrices, Structure
 from torchsem.errors import OptionError
 
@@ -107,7 +108,9 @@ class Discrepancy:
         """W, half the Hessian in the implied moments, where the model fits perfectly at these."""
         return AutodiffWeight(self.loss, at, at)
 
-    def weight_of_model(self, structure: Structure, m: Matrices, at: Moments) -> Weight:
+    def weight_of_model(
+        self, structure: Structure, m: Matrices, jacobian: Jacobian, at: Moments
+    ) -> Weight:
         """`weight` at the moments that these matrices imply, whose form may make it faster."""
         return self.weight(at)
 

@@ -23,6 +23,7 @@ from torchsem._linalg.matrices import correlation, diagonal, eigenvalues_exceed,
 from torchsem._linalg.transport import scaled_gradient
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
+from torchsem._structure.jacobian import Jacobian
 from torchsem._structure.structure import Matrices, Structure
 
 # With fewer, one product with the whole basis is faster than several thin ones.
@@ -96,7 +97,9 @@ class BuresWasserstein(ZeroAtFit):
         # W is infinite along a singular direction; this keeps its limit.
         return self._weight(vectors, torch.maximum(values, 1e-9 * smallest.unsqueeze(-1)))
 
-    def weight_of_model(self, structure: Structure, m: Matrices, at: Moments) -> Weight:
+    def weight_of_model(
+        self, structure: Structure, m: Matrices, jacobian: Jacobian, at: Moments
+    ) -> Weight:
         plain, p = self.weight(at), structure.p
         is_wide = p >= max(
             _FACTOR_FORM_MIN_VARIABLES, _FACTOR_FORM_VARIABLES_PER_FACTOR * structure.r
@@ -107,9 +110,7 @@ class BuresWasserstein(ZeroAtFit):
         least = (m.uniqueness / metric).amin(-1).clamp(max=0) + plain.roots.amin(-1) / 2
         if not (plain.roots.amax(-1) < _FACTOR_FORM_MAX_CONDITION * least).all():
             return plain
-        return FactorBuresWeight(
-            plain, (m.total_loadings, m.disturbance_cross_cov), m.uniqueness, metric
-        )
+        return FactorBuresWeight(plain, m, jacobian, metric)
 
     def concave_part(self, implied: Moments) -> Tensor:
         """K = (T − I)Σ(T − I), where T transports Σ to S. The gradient is −2W(S − Σ − K)."""

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.spectral import KERNEL_TOLERANCE, Images, SpectralWeight
-from torchsem._linalg.matrices import EPS, diagonal
+from torchsem._linalg.matrices import EPS, eye_like
 from torchsem._structure.jacobian import Jacobian
+from torchsem._structure.structure import Matrices
 
 _ROUGH_FACTOR = 20  # A single term serves to test convergence if it is right within this.
 
@@ -71,42 +72,44 @@ class FactorBuresWeight(BuresWeight):
     operations a column, where the basis would take 2p². This is the ADI iteration.
 
     Args:
-        common: U and UΩ, (B, G, p, r) each.
+        own: The model's jacobian, whose basis is [I, U, UΩE, 0]. Any other takes the plain form.
         metric: What stands for I, as its diagonal (B, G, p), since the variables may be scaled.
     """
 
-    def __init__(
-        self, plain: BuresWeight, common: tuple[Tensor, Tensor], uniqueness: Tensor, metric: Tensor
-    ) -> None:
+    def __init__(self, plain: BuresWeight, m: Matrices, own: Jacobian, metric: Tensor) -> None:
         super().__init__(plain.basis, plain.roots, plain.mean_weight, plain.tolerance)
-        (self._loadings, cross), shifts = common, torch.stack(self.shifts)
-        self._shifted = (shifts * metric).unsqueeze(-1)
-        self._reciprocal = 1 / (uniqueness.unsqueeze(-1) + self._shifted)
-        scaled = self._reciprocal * cross
-        core = self._loadings.mT @ scaled
-        diagonal(core).add_(1)
-        # (Σ + tI)⁻¹ = (I − correction · Uᵀ) · reciprocal
-        self._correction = torch.linalg.solve_ex(core, scaled, left=False)[0]
-        self._gains = shifts.sqrt().unsqueeze(-1)
+        self._own, self._loadings, shifts = own, m.total_loadings, torch.stack(self.shifts)
+        shifted = (shifts * metric).unsqueeze(-1)
+        reciprocal, gain = 1 / (m.uniqueness.unsqueeze(-1) + shifted), shifts.sqrt().unsqueeze(-1)
+        # With z = reciprocal · x, the solution y has Uᵀy = core⁻¹Uᵀz, and y = z − scaled · Uᵀy.
+        scaled = reciprocal * m.disturbance_cross_cov
+        core = m.total_loadings.mT @ scaled + eye_like(m.paths)
+        inverse = torch.linalg.inv_ex(core)[0]
+        to_factors = m.disturbance_cov if m.effects is None else m.effects.mT @ m.disturbance_cov
+        to_rest = torch.cat(
+            [inverse, to_factors @ inverse, torch.zeros_like(inverse[..., :1, :])], -2
+        )
+        self._steps = gain * reciprocal, scaled @ inverse, to_rest, 2 * shifted / gain
 
-    def _applied(self, jacobian: Jacobian, columns: Tensor, group: int) -> Iterator[Tensor]:
+    def _applied(self, columns: Tensor, group: int) -> Iterator[Tensor]:
         """VᵀKₘX for each m. Each answer is overwritten by the next."""
-        p, rest = columns.shape[-2], jacobian.basis[:, group, :, columns.shape[-2] :].mT
-        image = columns.new_empty(len(columns), p + rest.shape[-2], columns.shape[-1])
+        p, loadings = columns.shape[-2], self._loadings[:, group].mT
+        image = columns.new_empty(len(columns), self._own.basis.shape[-1], columns.shape[-1])
         own, left = image[:, :p], columns.clone(memory_format=torch.contiguous_format)
-        parts = self._gains, self._reciprocal, self._correction, self._shifted
-        for gain, reciprocal, correction, shifted in zip(
-            *(x[:, :, group] for x in parts), strict=True
+        for reciprocal, correction, to_rest, shift in zip(
+            *(x[:, :, group] for x in self._steps), strict=True
         ):
-            torch.mul(left, gain * reciprocal, out=own)
-            own.baddbmm_(correction, self._loadings[:, group].mT @ own, alpha=-1)
-            image[:, p:] = rest @ own
+            common = loadings @ torch.mul(left, reciprocal, out=own)
+            own.baddbmm_(correction, common, alpha=-1)
+            image[:, p:] = to_rest @ common
             yield image
-            left.addcmul_(own, shifted / gain, value=-2)
+            left.addcmul_(own, shift, value=-1)
 
     def _images(self, jacobian: Jacobian) -> Images:
-        return lambda columns, group: self._applied(jacobian, columns, group)
+        return self._applied if jacobian.basis is self._own.basis else super()._images(jacobian)
 
     def _grams(self, jacobian: Jacobian) -> Iterator[Tensor]:
-        by_group = [self._applied(jacobian, x, g) for g, x in enumerate(jacobian.basis.unbind(1))]
+        if jacobian.basis is not self._own.basis:
+            return super()._grams(jacobian)
+        by_group = [self._applied(x, g) for g, x in enumerate(jacobian.basis.unbind(1))]
         return (torch.stack(grams, 1) for grams in zip(*by_group, strict=True))

@@ -64,7 +64,9 @@ class Fitted:
 
     @cached_property
     def weight(self) -> Weight:
-        return self.discrepancy.weight_of_model(self.structure, self.matrices, self.implied)
+        return self.discrepancy.weight_of_model(
+            self.structure, self.matrices, self.jacobian, self.implied
+        )
 
     @cached_property
     def information(self) -> Factorable:
