@@ -1,5 +1,7 @@
 """With many groups the matrices in θ are held by their blocks. No answer may change."""
 
+import pickle
+
 import pytest
 import torch
 from cases import THREE, close, draw, factor_cov, factor_text, read_data
@@ -59,7 +61,9 @@ def test_blocks_equal_whole_matrices(name, holzinger, monkeypatch):
         model = SEMModule(text, groups=[0, 1, 2], **model_options)
         result = model.fit(data, group="part", tolerance=1e-8, **options)
         assert isinstance(result.fitted.information, BlockLowRank) == (smallest == 1)
-        return result.status, numbers(result)
+        found = numbers(result)
+        assert pickle.loads(pickle.dumps(result)).summary() == result.summary()
+        return result.status, found
 
     (status, fast), (plain_status, plain) = fitted(1), fitted(10**9)
     assert status == plain_status and ("boundary" in status or name != "on a bound")

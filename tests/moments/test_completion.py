@@ -1,5 +1,7 @@
 """Incomplete rows: the fast forms against the plain one, and that against autograd."""
 
+import pickle
+
 import pytest
 import torch
 from cases import close, draw, factor_cov, factor_text, randn
@@ -99,6 +101,7 @@ def test_a_whole_analysis_is_the_same_without_any_large_matrix(model, options, m
     def answers():
         group = torch.arange(400) % 2 if "groups" in model else None
         result = SEMModule(factor_text(4, 2), **model).fit(x, group=group, **options)
+        result = pickle.loads(pickle.dumps(result))
         return result.theta, result.se, [result.test().statistic, *result.fit_indices().values()]
 
     x = incomplete_rows(400) / UNITS * torch.linspace(1, 3, 8)

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsem._discrepancies.base import Discrepancy, Evaluation
+from torchsem._discrepancies.base import Discrepancy
 from torchsem._discrepancies.fiml import PatternWeighted, incomplete_stages
 from torchsem._discrepancies.ml import MaximumLikelihood, QuasiLikelihood
 from torchsem._discrepancies.weights import Weight
@@ -89,17 +89,18 @@ class Fitted:
         return generalised_inverse(matrix, self.null, self.normals)
 
     @cached_property
-    def _evaluation(self) -> Evaluation:
-        return self.discrepancy.evaluate(self.implied)
+    def _by_group(self) -> tuple[Tensor, Moments]:
+        """The loss and its gradient. The metric is a closure, which would not pickle."""
+        return self.discrepancy.evaluate(self.implied)[:2]
 
     @cached_property
     def value(self) -> Tensor:
         """The loss."""
-        return self.objective.weighted(self._evaluation.value).sum(1)
+        return self.objective.weighted(self._by_group[0]).sum(1)
 
     @property
     def moment_gradient(self) -> Moments:
-        return self.objective.weighted_moments(self._evaluation.gradient)
+        return self.objective.weighted_moments(self._by_group[1])
 
     @cached_property
     def gradient(self) -> Tensor:
