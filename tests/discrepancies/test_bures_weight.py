@@ -26,7 +26,7 @@ def test_the_factor_form_equals_the_whole_weight(estimator, monkeypatch):
     monkeypatch.setattr(bures, "_FACTOR_FORM_MIN_VARIABLES", 1)
     monkeypatch.setattr(bures, "_FACTOR_FORM_VARIABLES_PER_FACTOR", 1)
     monkeypatch.setattr(entry_products, "_STRIP_WIDTH", 48)
-    monkeypatch.setattr(entry_products, "_CELLWISE_MAX_ENTRIES", 1)
+    monkeypatch.setattr(entry_products, "CELLWISE_MAX_ENTRIES", 1)
     monkeypatch.setattr(entries, "_RUN_MIN_LENGTH", 4)
     x = draw(factor_cov(10, 3), 2, 300) * torch.linspace(1, 9, 30) + 1
     model = SEMModule(factor_text(10, 3) + "; f3 ~ f1 + x1; f2 =~ x30", groups=[0, 1])

@@ -86,9 +86,9 @@ def test_the_last_newton_step_is_taken():
     assert (found - exact).abs().amax(1).median() < 4e-9
 
 
-def test_a_larger_model_needs_one_cycle_and_a_cheap_test(counts):
+def test_a_larger_model_needs_one_hessian_of_a_few_terms(counts):
     assert fits("medium", 0)[0].converged
-    assert counts["evaluations"] <= 8 and counts["informations"] == 2 and counts["terms"] <= 4
+    assert counts["evaluations"] <= 5 and counts["informations"] == 1 and counts["terms"] <= 4
 
 
 def test_an_indefinite_hessian_gives_way_to_the_information(counts):
@@ -193,7 +193,7 @@ def test_a_shrinking_step_is_progress_where_the_loss_shows_none():
         objective = SimpleNamespace(structure=SimpleNamespace(p=1000))
         constrain = unconstrain = staticmethod(lambda x: x)
 
-        def quadratic_model(self, x):
+        def quadratic_model(self, x, accuracy=None):
             two = torch.full_like(x, 2)
             return damped_model(1 + x.square().sum(-1), 2 * x, two.diag_embed(), two, two / 2)
 

@@ -16,7 +16,7 @@ from torchsem._structure.admissibility import smallest_margin
 # A run of quasi-Newton steps from x. It returns where they end, and their evaluations.
 Cycle = Callable[[Coordinates, Tensor, QuadraticModel, Settings], tuple[Iterate, Tensor | int]]
 
-_FULL_HESSIAN_MAX_VARIABLES = 40  # Above this it costs more than it saves.
+_INITIAL_STEPS_MAX_VARIABLES = 40  # With more, the start values are near enough for Newton's.
 _MAX_STALLS = 3  # Cycles in a row without progress. One alone may have had a poor Hessian.
 _MIN_PROGRESS = 0.5  # Near a minimum the loss shows none, but the step still shrinks this much.
 _AMPLE_MARGIN = 100  # This far inside the tolerance, another cycle would mostly chase rounding.
@@ -44,11 +44,9 @@ def descend(
     """With `check_bounds`, a problem that leaves them is given up, and gets an infinite loss."""
     state, found = _initial_state(coordinates, theta, settings), None
     while True:
-        stop = _should_stop(state, settings)
-        if check_bounds and (state.cycles or stop.any()):  # The start was inside them.
+        if check_bounds:
             state = _rejected_outside_bounds(state)
-            stop |= state.model.value == torch.inf
-        if stop.any():
+        if (stop := _should_stop(state, settings)).any():
             if len(stop) == len(theta) and stop.all():
                 return _solution(state, settings)
             found = found or Solution.unknown(theta)
@@ -62,12 +60,15 @@ def descend(
 
 def _initial_state(coordinates: Coordinates, theta: Tensor, settings: Settings) -> _State:
     x, members = coordinates.unconstrain(theta), torch.arange(len(theta), device=theta.device)
-    zeros, is_small = 0 * members, coordinates.objective.structure.p <= _FULL_HESSIAN_MAX_VARIABLES
-    if is_small and type(coordinates) is Coordinates and settings.max_iterations > INITIAL_STEPS:
+    structure, zeros = coordinates.objective.structure, 0 * members
+    is_plain = type(coordinates) is Coordinates and settings.max_iterations > INITIAL_STEPS
+    if is_plain and structure.p <= _INITIAL_STEPS_MAX_VARIABLES:
         x = initial_steps(coordinates, x, settings)
         model = coordinates.quadratic_model(x, Accuracy.NEWTON)
         return _State(coordinates, x, model, members, zeros + INITIAL_STEPS, zeros)
-    model = coordinates.quadratic_model(x)
+    # A mapped model's curvature takes autograd, which at this size costs more than it saves.
+    accuracy = Accuracy.NEWTON if is_plain and not structure.is_mapped else Accuracy.PRECONDITIONER
+    model = coordinates.quadratic_model(x, accuracy)
     settings.record(model.value)
     return _State(coordinates, x, model, members, zeros, zeros)
 

@@ -13,7 +13,7 @@ from torchsem._linalg.autodiff import autodiff_jacobian
 from torchsem._linalg.matrices import eye_like, matvec, outer
 from torchsem._linalg.squares import Factorable
 from torchsem._moments.moments import Moments
-from torchsem._structure.entry_products import paired
+from torchsem._structure.entry_products import CELLWISE_MAX_ENTRIES, paired
 from torchsem._structure.jacobian import Jacobian
 from torchsem._structure.structure import Matrices, Structure
 
@@ -24,17 +24,24 @@ def half_model_curvature(
     """Half the Hessian in θ of the moments' inner product with `gradient`, (B, q, q)."""
     if structure.is_mapped:
         return jacobian.matrix_to_theta(_by_autograd(structure, m, gradient) / 2)
-    basis = jacobian.basis
-    gram = basis.mT @ structure.with_multipliers(gradient.cov, basis) @ basis
+    basis, p = jacobian.basis, structure.p
+    in_cov, rest = structure.with_multipliers(gradient.cov, basis), basis[..., p:].mT
+    columns = torch.cat([in_cov, in_cov @ rest.mT], -1)  # The basis begins with the identity.
+    gram = torch.cat([columns, rest @ columns], -2)
     if gradient.mean is not None:
         half = (
             outer(matvec(basis.mT, structure.in_means(gradient.mean)), structure.basis_means(m)) / 2
         )
         gram += half + half.mT
     links = _links(structure, m, gram)
-    return jacobian.matrix_to_theta(
-        paired(jacobian.entries, [(gram, links), (links, gram)], jacobian.width)
-    )
+    pairs, entries = [(gram, links), (links, gram)], jacobian.entries
+    if len(entries.left) <= CELLWISE_MAX_ENTRIES:
+        return jacobian.matrix_to_theta(paired(entries, pairs, len(entries.left)))
+    # Σ is linear in Ψ, whose entries have two columns of the identity.
+    curved = (entries.right >= p).nonzero()[:, 0]
+    blocks = gram.new_zeros(*gram.shape[:-2], jacobian.width, jacobian.width)
+    blocks[..., curved[:, None], curved] = paired(entries.subset(curved), pairs, len(curved))
+    return jacobian.matrix_to_theta(blocks)
 
 
 def _by_autograd(structure: Structure, m: Matrices, gradient: Moments) -> Tensor:

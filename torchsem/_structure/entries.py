@@ -113,7 +113,7 @@ class Entries:
         return total.index_add(-1, self.target.flatten(), values.flatten(-2))[..., :-1]
 
     def subset(self, entries: Tensor) -> "Entries":
-        """Some of them, none of which is derived."""
+        """Some of them. `derived` and `of_slot` then no longer apply."""
         names = ("slot", "left", "right", "weight", "multiplier")
         own: dict[str, Any] = {name: getattr(self, name)[entries] for name in names}
         kind = self.kind[entries.cpu().numpy()]

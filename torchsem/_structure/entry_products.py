@@ -11,7 +11,7 @@ from torchsem._structure.entries import Entries
 
 Pairs = Iterator[tuple[Tensor, Tensor]]
 # Up to this many entries, picking one triangle cell by cell beats copying whole rows.
-_CELLWISE_MAX_ENTRIES = 100
+CELLWISE_MAX_ENTRIES = 100
 _TRANSPOSED_MIN_MATRICES = 24  # From so many, a cell's values are worth putting side by side.
 _STRIP_WIDTH = 128  # Narrower strips would skip more of the other triangle, but take more calls.
 
@@ -23,7 +23,7 @@ def paired(entries: Entries, products: Iterable[tuple[Tensor, Tensor]], count: i
     must be symmetric too, and is taken to be 0 beyond the first `count` entries.
     """
     first = next(products := iter(products))
-    by = _by_cells if count <= _CELLWISE_MAX_ENTRIES else _by_strips
+    by = _by_cells if count <= CELLWISE_MAX_ENTRIES else _by_strips
     parts = (x[:count] for x in (entries.left, entries.right, entries.weight))
     total, rest = (
         by(itertools.chain([first], products), first[0], *parts),
