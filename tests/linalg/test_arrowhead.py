@@ -8,7 +8,7 @@ from cases import close, randn
 from torchsem._linalg import squares
 from torchsem._linalg.arrowhead import Arrowhead
 from torchsem._linalg.block_low_rank import Partition
-from torchsem._linalg.products import lower_inverse
+from torchsem._linalg.products import lower_gram, lower_inverse
 
 OWNERS = [[0, 3, 1, 0, 2, 2, 3, 0, 1], [1, 0, 0, 1, 2, 2], [3, 1, 1, 3]]  # 3 is shared.
 
@@ -63,6 +63,7 @@ def test_every_operation_equals_the_whole_one(owner):
         close(squares.dense(found), expected, 1e-12)
 
 
-def test_the_inverse_of_a_large_triangle():
+def test_the_inverse_and_the_square_of_a_large_triangle():
     lower = randn(2, 450, 450).tril() + 40 * torch.eye(450)
     close(lower_inverse(lower), lower.inverse(), 1e-15)
+    close(lower_gram(lower), lower.mT @ lower, 1e-10)

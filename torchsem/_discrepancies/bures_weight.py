@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.spectral import KERNEL_TOLERANCE, Images, SpectralWeight
+from torchsem._discrepancies.weights import ALL
 from torchsem._linalg.matrices import EPS, eye_like
 from torchsem._structure.jacobian import Jacobian
 from torchsem._structure.structure import Matrices
@@ -91,25 +92,26 @@ class FactorBuresWeight(BuresWeight):
         )
         self._steps = gain * reciprocal, scaled @ inverse, to_rest, 2 * shifted / gain
 
-    def _applied(self, columns: Tensor, group: int) -> Iterator[Tensor]:
-        """VᵀKₘX for each m. Each answer is overwritten by the next."""
-        p, loadings = columns.shape[-2], self._loadings[:, group].mT
+    def _applied(self, columns: Tensor, groups: slice) -> Iterator[Tensor]:
+        """VᵀKₘX for each m, with X (B · groups, p, n). Each answer is overwritten by the next."""
+        p, loadings = columns.shape[-2], self._loadings[:, groups].flatten(0, 1).mT
         image = columns.new_empty(len(columns), self._own.basis.shape[-1], columns.shape[-1])
-        own, left = image[:, :p], columns.clone(memory_format=torch.contiguous_format)
-        for reciprocal, correction, to_rest, shift in zip(
-            *(x[:, :, group] for x in self._steps), strict=True
-        ):
-            common = loadings @ torch.mul(left, reciprocal, out=own)
+        own, rest = image[:, :p], image[:, p:]
+        left = columns.clone(memory_format=torch.contiguous_format)
+        steps = (x[:, :, groups].flatten(1, 2) for x in self._steps)
+        for reciprocal, correction, to_rest, shift in zip(*steps, strict=True):
+            common = loadings.bmm(torch.mul(left, reciprocal, out=own))
             own.baddbmm_(correction, common, alpha=-1)
-            image[:, p:] = to_rest @ common
+            rest.baddbmm_(to_rest, common, beta=0)
             yield image
             left.addcmul_(own, shift, value=-1)
 
     def _images(self, jacobian: Jacobian) -> Images:
-        return self._applied if jacobian.basis is self._own.basis else super()._images(jacobian)
+        if jacobian.basis is not self._own.basis:
+            return super()._images(jacobian)
+        return lambda columns, group: self._applied(columns, slice(group, group + 1))
 
     def _grams(self, jacobian: Jacobian) -> Iterator[Tensor]:
-        if jacobian.basis is not self._own.basis:
+        if (basis := jacobian.basis) is not self._own.basis:
             return super()._grams(jacobian)
-        by_group = [self._applied(x, g) for g, x in enumerate(jacobian.basis.unbind(1))]
-        return (torch.stack(grams, 1) for grams in zip(*by_group, strict=True))
+        return (x.unflatten(0, basis.shape[:2]) for x in self._applied(basis.flatten(0, 1), ALL))

@@ -82,3 +82,14 @@ def lower_inverse(lower: Tensor) -> Tensor:
     whole[..., cut:, cut:] = second = lower_inverse(lower[..., cut:, cut:])
     whole[..., cut:, :cut] = lower_times(second, lower[..., cut:, :cut] @ first).neg_()
     return whole
+
+
+def lower_gram(lower: Tensor) -> Tensor:
+    """LᵀL."""
+    if lower.shape[-1] < _LARGE:
+        return lower.mT @ lower
+    whole = torch.empty_like(lower)
+    for a, b in _cuts(lower):
+        strip = lower[..., a:, a:b].mT @ lower[..., a:, :b]
+        whole[..., :b, a:b], whole[..., a:b, :b] = strip.mT, strip
+    return whole

@@ -9,7 +9,7 @@ from torch.linalg import solve_triangular
 from torchsem._linalg.arrowhead import Arrowhead, ArrowheadCholesky
 from torchsem._linalg.block_low_rank import BlockLowRank
 from torchsem._linalg.matrices import diagonal, outer
-from torchsem._linalg.products import gram, lower_inverse, symmetric_product
+from torchsem._linalg.products import lower_gram, lower_inverse, symmetric_product
 
 Square = Tensor | BlockLowRank
 Factorable = Tensor | Arrowhead
@@ -39,7 +39,7 @@ class Cholesky(NamedTuple):
         return self.backward(self.forward(columns))
 
     def inverse(self) -> Tensor:
-        return gram(lower_inverse(self.root).mT)
+        return lower_gram(lower_inverse(self.root))
 
 
 Factor = Cholesky | ArrowheadCholesky

@@ -57,13 +57,12 @@ def _by_strips(pairs: Pairs, like: Tensor, left: Tensor, right: Tensor, weight: 
     count, lead = len(left), like.shape[:-2]
     columns = [slice(start, start + _STRIP_WIDTH) for start in range(0, count, _STRIP_WIDTH)]
     strips = [like.new_zeros(*lead, count - own.start, len(left[own])) for own in columns]
+    indices = [(left[own], right[own], left[own.start :], right[own.start :]) for own in columns]
     for a, b in pairs:
-        for own, strip in zip(columns, strips, strict=True):
-            u, v = (x.index_select(-2, k[own]).mT.contiguous() for x, k in ((a, left), (b, right)))
-            for i, j in ((left, right), (right, left)):
-                strip.addcmul_(
-                    u.index_select(-2, i[own.start :]), v.index_select(-2, j[own.start :])
-                )
+        for (own_left, own_right, *below), strip in zip(indices, strips, strict=True):
+            u, v = pick(a, own_left), pick(b, own_right)
+            for i, j in (below, below[::-1]):
+                strip.addcmul_(u.index_select(-2, i), v.index_select(-2, j))
     total = like.new_empty(*lead, count, count)
     for own, strip in zip(columns, strips, strict=True):
         strip.mul_(weight[own]).mul_(weight[own.start :, None])
