@@ -19,7 +19,7 @@ from cases import (
 )
 
 from torchsem import SEMModule, compare
-from torchsem._inference import left_out, score_tests
+from torchsem._inference import score_tests, separate_scores
 from torchsem._structure import entries
 
 LAVAAN = reference("lavaan")["extras"]
@@ -108,7 +108,11 @@ def test_labels_and_equalities_have_score_tests(holzinger):
         ("; f1 ~ ageyr; f2 ~ f1", {"identification": "marker"}, {"standardize": True}),
         ("; f1 ~ ageyr", {"fixed_x": True}, {"estimator": "ml", "se": "sandwich"}),
         ("; x1 ~~ c(NA, 0)*x9", {"groups": [1, 2], "group_equal": ["loadings", "intercepts"]}, {}),
-        ("", {"groups": [1, 2]}, {"estimator": "gls"}),
+        (
+            "; f1 =~ a*x2 + a*x3; f2 =~ a*x5 + b*x6; b == 1",
+            {"groups": [1, 2]},
+            {"estimator": "gls"},
+        ),
         ("", {"means": True}, {"estimator": "uls", "cluster": "cluster"}),
         ("", {}, {"missing": "two_stage"}),
         ("", {"groups": [1, 2]}, {"missing": "fiml", "estimator": "ml"}),
@@ -118,7 +122,7 @@ def test_labels_and_equalities_have_score_tests(holzinger):
 )
 def test_separate_tests_equal_those_of_one_wider_model(extra, model, options, monkeypatch):
     monkeypatch.setattr(entries, "_ARROWHEAD_MIN_SIZE", 1)
-    monkeypatch.setattr(left_out, "BLOCK_NUMBERS", 2000)
+    monkeypatch.setattr(separate_scores, "BLOCK_NUMBERS", 2000)
     data = read_data("holzinger_missing.csv" if "missing" in options else "holzinger.csv")
     data, group = data.assign(cluster=data.index // 5), "sex" if "groups" in model else None
     if "cov" in options:
@@ -126,10 +130,8 @@ def test_separate_tests_equal_those_of_one_wider_model(extra, model, options, mo
     else:
         result = SEMModule(THREE + extra, **model).fit(data, group=group, **options)
     assert score_tests._are_separable(result.fitted, result.default_test)
-    fast = result.modification_indices()
+    fast = result.modification_indices(), result.score_tests()
     monkeypatch.setattr(score_tests, "_are_separable", lambda *_: False)
-    a, b = (
-        table.set_index(["lhs", "op", "rhs", "group"]).sort_index()
-        for table in (fast, result.modification_indices())
-    )
-    pd.testing.assert_frame_equal(a, b, rtol=1e-7, atol=1e-9)
+    for pair in zip(fast, (result.modification_indices(), result.score_tests()), strict=True):
+        a, b = (table.set_index(["lhs", "op", "rhs", "group"]).sort_index() for table in pair)
+        pd.testing.assert_frame_equal(a, b, rtol=1e-7, atol=1e-9)

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsem._inference import left_out
+from torchsem._inference import separate_scores
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.left_out import LEAST_SHARE
+from torchsem._inference.separate_scores import LEAST_SHARE, Release
 from torchsem._inference.tests import residual_trace, small_sample_factor
 from torchsem._linalg.matrices import diagonal
 from torchsem._linalg.squares import dense
@@ -35,15 +35,7 @@ class ScoreTest(NamedTuple):
     standardised_change: float
 
 
-class _Release(NamedTuple):
-    """A model with more parameters, and how its θ follows from the fitted one's."""
-
-    structure: Structure
-    source: list[int]  # for each parameter, its place in the fitted θ, or FIXED
-    tested: list[int]  # rows, each with a parameter of its own
-
-
-def _released(fit: Fitted, rows: Sequence[Row]) -> _Release:
+def _released(fit: Fitted, rows: Sequence[Row]) -> Release:
     """Give each of these rows a parameter of its own."""
     table, chosen = fit.structure.table, set(rows)
     kept = [row for row in table.rows if row not in chosen]
@@ -55,7 +47,7 @@ def _released(fit: Fitted, rows: Sequence[Row]) -> _Release:
         held.add(row.index)
         freed.append(row)
     structure = Structure(replace(table, rows=(*kept, *freed)), fit.theta.device)
-    return _Release(structure, source, list(range(len(kept), len(kept) + len(freed))))
+    return Release(structure, source, list(range(len(kept), len(kept) + len(freed))))
 
 
 class _Scores(NamedTuple):
@@ -67,18 +59,14 @@ class _Scores(NamedTuple):
     curvature: Tensor  # NaN where the parameter would not be identified
 
 
-def _scores(fit: Fitted, release: _Release) -> _Scores:
+def _scores(fit: Fitted, release: Release) -> _Scores:
     structure, layout = release.structure, release.structure.layout
     source = torch.tensor(release.source, device=fit.theta.device)
     tested = structure.tensor(layout.index[release.tested])
-    fixed = structure.tensor(layout.value[layout.first_rows])
-    padded = torch.nn.functional.pad(fit.theta, (0, 1))  # FIXED points at the padding.
-    wide = Fitted(
-        fit.objective.on(structure), torch.where(source == FIXED, fixed, padded[:, source])
-    )
+    wide = Fitted(fit.objective.on(structure), release.theta(fit))
     wide.weight = fit.weight
     information = dense(wide.information)[0]
-    pooled = information.new_zeros(padded.shape[1], len(tested))
+    pooled = information.new_zeros(fit.structure.size + 1, len(tested))
     pooled.index_add_(0, source % len(pooled), information[:, tested])
     directions = torch.nn.functional.pad(-(fit.bread @ pooled[None, :-1])[0], (0, 0, 0, 1))[source]
     directions[tested, torch.arange(len(tested), device=source.device)] += 1
@@ -114,7 +102,7 @@ def _tests_of(fit: Fitted, rows: Sequence[Row], test: str) -> Iterator[ScoreTest
 
 
 def _identified(
-    rows: Sequence[Row], release: _Release, m: Matrices, statistics: Tensor, changes: Tensor
+    rows: Sequence[Row], release: Release, m: Matrices, statistics: Tensor, changes: Tensor
 ) -> Iterator[ScoreTest]:
     factors = standardising_factors(release.structure, m, "all")
     standardised = changes * (factors[0] * factors[1])[0, release.tested]
@@ -123,7 +111,7 @@ def _identified(
 
 
 def _are_separable(fit: Fitted, test: str) -> bool:
-    """Whether a fixed row's score is that of its own derivative, from its own group's rows."""
+    """Whether a row's score is that of its own derivative, from its own group's rows."""
     sample, design = fit.sample, fit.sample.design
     if fit.structure.has_ordered or fit.changed_by_standardising or sample.is_streamed:
         return False
@@ -133,19 +121,19 @@ def _are_separable(fit: Fitted, test: str) -> bool:
 
 
 def _separate_tests_of(fit: Fitted, rows: Sequence[Row], test: str) -> Iterator[ScoreTest]:
-    """`_tests_of` for fixed rows, in time linear in their number."""
+    """`_tests_of` in time linear in their number."""
     release, source = _released(fit, rows), fit.efficient if test == "residual" else fit
     robust = test != "chisq" and fit.sample.influence is not None
-    tested = left_out.directions(source, release.structure, robust)
-    own = tested if source is fit else left_out.directions(fit, release.structure, False)
+    tested = separate_scores.directions(source, release, robust)
+    own = tested if source is fit else separate_scores.directions(fit, release, False)
     variance = tested.variance * (small_sample_factor(fit.sample) if test == "residual" else 1)
     statistics = source.sample.effective_n * tested.slope.square() / variance
-    m = release.structure.matrices(left_out.widened_theta(fit, release.structure))
-    return _identified(rows, release, m, statistics, -own.slope / own.curvature)
+    m = release.structure.matrices(release.theta(fit))
+    return _identified(rows, release, m, statistics, -own.slope / own.curvature * own.own_step)
 
 
 def _ranked(fit: Fitted, rows: Sequence[Row], test: str) -> list[ScoreTest]:
-    if rows and all(row.index == FIXED for row in rows) and _are_separable(fit, test):
+    if rows and _are_separable(fit, test):
         found = list(_separate_tests_of(fit, rows, test))
     else:
         size = max(_CHUNK, fit.structure.size)
@@ -196,9 +184,10 @@ def ties(table: ParameterTable) -> dict[Row, str]:
     found = {row: f"{row.value:g}" for row in table.rows if row.index == FIXED and row.label}
     for index, positions in members.items():
         if index >= 0 and len(positions) > 1:
+            names = {position: table.name(position) for position in positions}
             # Between two there is one test. Among more, the first may be the odd one out.
             for position in positions[len(positions) == 2 :]:
-                others = (table.name(other) for other in positions if other != position)
+                others = (names[other] for other in positions if other != position)
                 found[table.rows[position]] = listing(others, 3)
     return found
 
