@@ -228,18 +228,37 @@ class Fitted:
         job = RowSums(self.objective, weight, jacobian or self.jacobian, with_trace=False)
         return from_rows([job], influence)[0]
 
-    def row_scores(self, weight: Weight) -> Tensor:
-        """ΔᵀWz for every row, (B, n, q), with z centred in its group."""
+    def _entry_scores(self, weight: Weight) -> list[Tensor]:
+        """Each group's rows' ΔᵀWz in the entries, (B, n, E), with z centred."""
         assert self.discrepancy.influence is not None
-        project, width = weight.projector(self.jacobian)
-        found, groups = [], len(self.sample.counts)
+        (project, width), found = weight.projector(self.jacobian), []
         for g, rows_of in enumerate(self.discrepancy.influence):
             blocks = rows_of.blocks(max(64, BLOCK_NUMBERS // (width * len(self.theta))))
             scores = torch.cat([project(rows, g) for rows in blocks], 1)
-            scores = (scores - scores.mean(1, keepdim=True)).unsqueeze(-2)
-            padded = torch.nn.functional.pad(scores, (0, 0, g, groups - 1 - g))
-            found.append(self.jacobian.to_theta(padded))
-        return self._joined(found)
+            found.append(scores.sub_(scores.mean(1, keepdim=True)))
+        return found
+
+    def row_scores(self, weight: Weight) -> Tensor:
+        """ΔᵀWz for every row, (B, n, q)."""
+        by_group = enumerate(self._entry_scores(weight))
+        return self._joined(
+            [self.jacobian.of_group(g).to_theta(x.unsqueeze(-2)) for g, x in by_group]
+        )
+
+    def score_covariances(self, other: Weight) -> tuple[Square, Square]:
+        """ΔᵀWΓWΔ, and the symmetric part of ΔᵀWΓVΔ for another weight V. Units count as known."""
+        if self.sample.design is not None and self.sample.design.spans_groups:
+            own, others = (self.row_scores(w) / self.sample.n**0.5 for w in (self.weight, other))
+            mixed = own.mT @ others
+            return own.mT @ own, (mixed + mixed.mT) / 2
+        pairs = list(zip(self._entry_scores(self.weight), self._entry_scores(other), strict=True))
+        own, mixed = (
+            self.objective.weighted(torch.stack([x[0].mT @ x[k] / x[0].shape[1] for x in pairs], 1))
+            for k in (0, 1)
+        )
+        return self.jacobian.matrix_to_theta(own), self.jacobian.matrix_to_theta(
+            (mixed + mixed.mT) / 2
+        )
 
     def _joined(self, by_group: list[Tensor]) -> Tensor:
         """The groups' values together. A cluster's squares add up as its rows' would."""

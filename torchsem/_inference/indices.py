@@ -26,6 +26,7 @@ from torchsem._inference.independence import (
 from torchsem._inference.tests import YUAN_BENTLER, chi_square_test, residual_trace, test_of_fit
 from torchsem._inference.variation import weighted_trace
 from torchsem._linalg.matrices import diagonal, outer, vech
+from torchsem._linalg.squares import sandwich, trace_of_product
 from torchsem._moments.moments import Moments
 from torchsem._solvers.objective import Objective
 from torchsem._structure.layout import INTERCEPT
@@ -182,11 +183,12 @@ class _MisfitAtEstimates:
         weight = objective.discrepancy.weight(at)
         if self._known is None or self._known[0] is not at.cov:
             self._known = at.cov, weighted_trace(weight, fit.sample, fit.discrepancy.influence)
-        effects = fit.row_scores(fit.weight) @ fit.bread
-        pulled = effects @ objective.information(weight, fit.jacobian) - 2 * fit.row_scores(weight)
-        return _Misfit(
-            statistic, df, float(self._known[1] + (pulled * effects).sum() / fit.sample.n) / df
+        meat, mixed = fit.score_covariances(weight)
+        moved = trace_of_product(
+            sandwich(fit.bread, meat), objective.information(weight, fit.jacobian)
         )
+        trace = self._known[1] + moved - 2 * trace_of_product(fit.bread, mixed)
+        return _Misfit(statistic, df, float(trace) / df)
 
 
 def _incremental(model: _Misfit, null: _Misfit) -> dict[str, float]:

@@ -36,6 +36,14 @@ class Jacobian:
         entries = replace(e, target=every, is_theta=len(every) == 1)
         return WrittenOutJacobian.of(entries, rows.mT @ dense, self.basis.shape[-2], None)
 
+    def of_group(self, group: int) -> "Jacobian":
+        own = slice(group, group + 1)
+        location, derived = (
+            x if x is None else x[:, own] for x in (self.location, self.derived_jacobian)
+        )
+        entries = replace(self.entries, target=self.entries.target[own])
+        return Jacobian(entries, self.basis[:, own], location, derived)
+
     def subset(self, entries: Tensor) -> "Jacobian":
         """Some entries' derivatives, in a model without ordered items."""
         location = None if self.location is None else self.location[:, :, entries]
