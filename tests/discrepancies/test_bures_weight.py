@@ -50,3 +50,11 @@ def test_many_matrices_side_by_side_equal_each_alone():
     together = entry_products.paired(own, [(a, b), (b, a)], 40)
     for k in range(30):
         close(together[k], entry_products.paired(own, [(a[k], b[k]), (b[k], a[k])], 40), 1e-12)
+
+
+def test_a_wide_model_without_factors():
+    """Each variable stands alone, so W is diagonal and a variance's error has a closed form."""
+    x = randn(400, 80)
+    result = SEMModule("\n".join(f"x{j} ~~ x{j}" for j in range(80))).fit(x)
+    assert isinstance(result.fitted.weight, FactorBuresWeight)
+    close(result.se, (x - x.mean(0)).square().std(0, correction=0) / 20, 1e-9)

@@ -87,8 +87,8 @@ class FactorBuresWeight(BuresWeight):
         core = m.total_loadings.mT @ scaled + eye_like(m.paths)
         inverse = torch.linalg.inv_ex(core)[0]
         to_factors = m.disturbance_cov if m.effects is None else m.effects.mT @ m.disturbance_cov
-        to_rest = torch.cat(
-            [inverse, to_factors @ inverse, torch.zeros_like(inverse[..., :1, :])], -2
+        to_rest = torch.nn.functional.pad(
+            torch.cat([inverse, to_factors @ inverse], -2), (0, 0, 0, 1)
         )
         self._steps = gain * reciprocal, scaled @ inverse, to_rest, 2 * shifted / gain
 
