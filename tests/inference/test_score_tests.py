@@ -135,3 +135,10 @@ def test_separate_tests_equal_those_of_one_wider_model(extra, model, options, mo
     for pair in zip(fast, (result.modification_indices(), result.score_tests()), strict=True):
         a, b = (table.set_index(["lhs", "op", "rhs", "group"]).sort_index() for table in pair)
         pd.testing.assert_frame_equal(a, b, rtol=1e-7, atol=1e-9)
+
+
+def test_a_model_without_parameters_has_modification_indices(holzinger):
+    result = SEMModule("x1 ~~ 1*x1; x2 ~~ 1*x2").fit(holzinger, estimator="ml")
+    found = by_key(result.modification_indices())[key("x1", "~~", "x2", 1)]
+    close(found.mi, 301 * result.sample_cov[0, 1] ** 2, 1e-8)
+    assert len(SEMModule("x1 ~~ 1*x1; x2 ~~ 1*x2").fit(holzinger).modification_indices()) == 3

@@ -102,10 +102,8 @@ class SpectralWeight(Weight):
     def added_information(self, jacobian: Jacobian, added: Jacobian) -> tuple[Tensor, Tensor]:
         e, u, v = jacobian.entries, added.entries.left, added.entries.right
         cross = self.basis.new_zeros(*self.basis.shape[:2], added.width, jacobian.width)
-        own, size = (
-            torch.zeros_like(cross[..., 0]),
-            max(1, CACHE_NUMBERS // cross[..., 0, :].numel()),
-        )
+        own = cross.new_zeros(cross.shape[:-1])
+        size = max(1, CACHE_NUMBERS * added.width // max(cross.numel(), 1))
         for gram in self._grams(jacobian):
             own += gram[..., u, u] * gram[..., v, v] + gram[..., u, v].square()
             left, right = pick(gram, e.left), pick(gram, e.right)

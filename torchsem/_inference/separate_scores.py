@@ -57,7 +57,7 @@ def _row_sums(fit: Fitted, both: Jacobian, count: int, absorbed: Tensor) -> Tens
         n, sums, products = (
             0,
             both.basis.new_zeros(both.width),
-            torch.zeros_like(absorbed[0, g, :, 0]),
+            absorbed.new_zeros(absorbed.shape[2]),
         )
         for block in rows.blocks(max(1, BLOCK_NUMBERS // width)):
             scores = project(block, g)[0].mT
