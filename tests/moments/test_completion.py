@@ -9,6 +9,7 @@ from cases import close, draw, factor_cov, factor_text, randn
 from torchsem import DataError, SEMModule
 from torchsem._linalg import kronecker
 from torchsem._moments import gaps, patterns, saturated
+from torchsem._moments.em import saturated_moments
 from torchsem._moments.incomplete import Incomplete
 from torchsem._moments.moments import Moments
 from torchsem._moments.patterns import Patterns
@@ -114,3 +115,22 @@ def test_a_whole_analysis_is_the_same_without_any_large_matrix(model, options, m
     monkeypatch.delattr(kronecker, "vech_indices")  # `form_matrix` now fails.
     for a, b in zip(answers(), expected, strict=True):
         close(a, b, 1e-6)
+
+
+@pytest.mark.parametrize("by_rows", [False, True])
+def test_accelerated_em_ends_where_plain_em_does_in_far_fewer_steps(by_rows, monkeypatch):
+    monkeypatch.setattr(Patterns, "_completion_is_cheaper", by_rows)
+    steps, em_step = [], Patterns.em_step
+    monkeypatch.setattr(Patterns, "em_step", lambda *x, **k: steps.append(1) or em_step(*x, **k))
+    rows = Patterns.of(incomplete_rows().masked_fill(randn(200, 8, seed=3) > 0.4, torch.nan))
+    fast, fast_steps = saturated_moments(rows, True), len(steps)
+    plain = saturated_moments(rows, False)
+    assert fast.converged and plain.converged and 2 * fast_steps < len(steps) - fast_steps
+    close(Moments(*fast[:2]).flat() / FLAT_UNITS, Moments(*plain[:2]).flat() / FLAT_UNITS, 1e-8)
+
+
+def test_em_converges_with_nearly_dependent_columns():
+    x = draw(factor_cov(3, 2), 300)
+    x[:, 1] = x[:, 0] + 1e-3 * x[:, 1]
+    rows = Patterns.of(x.masked_fill(randn(300, 6, seed=1) > 1, torch.nan))
+    assert saturated_moments(rows, True).converged

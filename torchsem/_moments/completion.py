@@ -71,12 +71,15 @@ class Completion:
         self.rows = torch.nn.functional.pad(completed, (0, 1), value=1.0)  # each x, and then 1
         self.scatter, self.unseen = self.rows.mT * shares @ self.rows, unseen.view(p, p)
 
+    @property
+    def value(self) -> Tensor:
+        return self.logdet + (self.precision * self.scatter[:-1, :-1]).sum()
+
     def deviance(self) -> tuple[Tensor, Tensor, Tensor]:
         """As `Patterns.deviance`."""
         precision, scatter = self.precision, self.scatter[:-1, :-1]
         in_cov = precision - precision @ (scatter + self.unseen) @ precision
-        value = self.logdet + (precision * scatter).sum()
-        return value, in_cov, -2 * precision @ self.scatter[-1, :-1]
+        return self.value, in_cov, -2 * precision @ self.scatter[-1, :-1]
 
     @property
     def mean_precision(self) -> Tensor:

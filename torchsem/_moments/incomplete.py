@@ -6,8 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import diagonal, eigenvalues_exceed, outer
+from torchsem._linalg.matrices import diagonal, eigenvalues_exceed
 from torchsem._moments.checks import check_variances, dependent_columns
+from torchsem._moments.em import MAX_STEPS, saturated_moments
 from torchsem._moments.first_stage import FirstStage
 from torchsem._moments.influence import Deferred, HeldInfluence, Influence, with_covariance
 from torchsem._moments.moments import Moments
@@ -16,8 +17,6 @@ from torchsem._moments.saturated import SaturatedInformation
 from torchsem._notes import Note, listing
 from torchsem.errors import ConvergenceWarning, DataError
 
-_EM_STEPS = 10_000  # EM is linear, and needs this many only if almost all is missing.
-_EM_TOLERANCE = 1e-10  # On a correlation's step, far below the second stage's tolerance.
 _DEGENERATE = 1e-8  # EM nears a singular matrix slowly, so this much counts as one.
 
 
@@ -29,16 +28,20 @@ class Incomplete(FirstStage):
     ) -> None:
         check_coverage(rows[0], names)
         self.count, self.patterns = rows.shape[1], Patterns.of(rows[0].clone(), weights)
-        cov, mean, converged = _expectation_maximisation(self.patterns)
-        self.saturated = SaturatedInformation(self.patterns.completion(cov, mean))
-        if not (eigenvalues_exceed(cov, _DEGENERATE) and self.saturated.is_definite()):
+        # Acceleration can end at a saddle that plain EM would pass.
+        for accelerated in (True, False):
+            cov, mean, converged = saturated_moments(self.patterns, accelerated)
+            self.saturated = SaturatedInformation(self.patterns.completion(cov, mean))
+            if eigenvalues_exceed(cov, _DEGENERATE) and self.saturated.is_definite():
+                break
+        else:
             involved = dependent_columns(cov.nan_to_num().unsqueeze(0), names)
             raise DataError(
                 "The covariance matrix cannot be estimated from these incomplete rows: there are "
                 f"too few rows, or columns are linearly dependent ({listing(involved or names)})."
             )
         if not converged:
-            message = f"EM for the missing values did not converge in {_EM_STEPS:,} steps."
+            message = f"EM for the missing values did not converge in {MAX_STEPS:,} steps."
             self.notes = (Note(message, "em_not_converged", ConvergenceWarning),)
         self.moments, self.center, self.rows = (
             Moments(cov[None], mean[None]),
@@ -82,20 +85,3 @@ def check_coverage(values: Tensor, names: Sequence[str]) -> None:
         raise DataError(f"{pairs} are never observed together, so their covariance is unknown.")
     ranges = values.nan_to_num(-torch.inf).amax(0) - values.nan_to_num(torch.inf).amin(0)
     check_variances(ranges, names)
-
-
-def _expectation_maximisation(patterns: Patterns) -> tuple[Tensor, Tensor, bool]:
-    mean = patterns.values.nanmean(0)
-    cov = torch.diag_embed((patterns.values - mean).square().nanmean(0))
-    deviations = diagonal(cov).sqrt()
-    for _ in range(_EM_STEPS):
-        value, in_cov, in_mean = patterns.deviance(cov, mean)
-        if not value.isfinite():
-            break
-        # The E and M steps together are a gradient step scaled by Σ on both sides.
-        shift = -cov @ in_mean / 2
-        change = cov @ in_cov @ cov + outer(shift)
-        mean, cov = mean + shift, cov - (change + change.mT) / 2
-        if float((change / outer(deviations)).abs().max()) < _EM_TOLERANCE:
-            return cov, mean, True
-    return cov, mean, False

@@ -144,6 +144,20 @@ class Patterns:
                 break
         return value, in_cov, in_mean
 
+    def em_step(self, cov: Tensor, mean: Tensor, exact: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """The deviance, and how one step of EM changes Σ and μ.
+
+        With nearly dependent columns, only the `exact` step is accurate enough to converge.
+        """
+        if exact or self._completion_is_cheaper:
+            completion = self.completion(cov, mean)
+            scatter, shift = completion.scatter[:-1, :-1], completion.scatter[-1, :-1]
+            return completion.value, scatter + completion.unseen - outer(shift) - cov, shift
+        # The E and M steps together are a gradient step scaled by Σ on both sides.
+        value, in_cov, in_mean = self.deviance_by_patterns(cov, mean)
+        shift = -cov @ in_mean / 2
+        return value, -cov @ in_cov @ cov - outer(shift), shift
+
     def best_mean(self, cov: Tensor) -> Tensor:
         """The μ that maximises the likelihood for this Σ."""
         origin = self.values.nanmean(0)
