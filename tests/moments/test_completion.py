@@ -8,7 +8,7 @@ from cases import close, draw, factor_cov, factor_text, randn
 
 from torchsem import DataError, SEMModule
 from torchsem._linalg import kronecker
-from torchsem._moments import gaps, patterns, saturated
+from torchsem._moments import completion, gaps, patterns, saturated
 from torchsem._moments.em import saturated_moments
 from torchsem._moments.incomplete import Incomplete
 from torchsem._moments.moments import Moments
@@ -59,7 +59,7 @@ def test_the_deviance_by_completion_equals_that_by_patterns(rows):
 @pytest.mark.parametrize("expected", [False, True])
 def test_the_information_by_completion_equals_that_by_patterns(rows, expected, monkeypatch):
     monkeypatch.setattr(patterns, "_MATRIX_MAX_VARIABLES", 0)
-    monkeypatch.setattr(patterns, "_APPLIED_TOGETHER", 30)
+    monkeypatch.setattr(completion, "_CHANGES_AT_ONCE", 30)
     found = rows.information(COV, MEAN, expected)(torch.diag(FLAT_UNITS))
     whole = FLAT_UNITS[:, None] * rows.information_matrix(COV, MEAN, expected)
     close(found * FLAT_UNITS, whole * FLAT_UNITS, 1e-11)

@@ -21,7 +21,9 @@ from torch import Tensor
 from torchsem._linalg.matrices import inverse_and_logdet, matvec, unvech
 from torchsem._moments.gaps import Gaps
 from torchsem._moments.moments import Moments
-from torchsem._runtime import CACHE_NUMBERS
+from torchsem._runtime import BLOCK_NUMBERS, CACHE_NUMBERS, require_memory
+
+_CHANGES_AT_ONCE = 48  # Fewer would make thin products, and more would leave the cache.
 
 
 def side_by_side(changes: Moments) -> Tensor:
@@ -96,8 +98,22 @@ class Completion:
             whole[like.rows[:, None, None], cells] = conditional[like.pattern_of]
         return whole
 
+    @property
+    def _missing_cells(self) -> int:
+        return sum(map(len, self.gaps.by_column))
+
+    @property
+    def changes_at_once(self) -> int:
+        return max(1, min(_CHANGES_AT_ONCE, BLOCK_NUMBERS // max(self._missing_cells, 1)))
+
     @cached_property
     def _lacking(self) -> list[Tensor]:
+        """For each column, the completed rows that lack it."""
+        require_memory(
+            self._missing_cells * len(self.cov),
+            f"The information of rows with {self._missing_cells:,} missing values",
+            'Use fewer variables or rows, or missing="listwise".',
+        )
         return [self.rows[rows] for rows in self.gaps.by_column]
 
     def _add_conditional_products(self, total: Tensor, natural: Tensor, factor: float) -> None:

@@ -32,7 +32,6 @@ Information = Callable[[Tensor], Tensor]
 _FIXED_COST = 100_000  # Of the calls for rows with one number of gaps, in multiplications.
 _MATRIX_MAX_VARIABLES = 30  # Up to here the whole information is quickly built and applied.
 _COMPLETION_MIN_EIGENVALUE = 1e-4  # Of the correlations. Below it Σ⁻¹ costs too many digits.
-_APPLIED_TOGETHER = 64  # Fewer would make thin products, and more would leave the cache.
 
 
 class _Summaries(NamedTuple):
@@ -237,5 +236,5 @@ def _by_completion(completion: Completion, expected: bool, changes: Tensor) -> T
         )
         return one_by_one(found).flat(dual=True)
 
-    parts = changes.tensor_split(-(-len(changes) // _APPLIED_TOGETHER))
+    parts = changes.split(completion.changes_at_once)
     return torch.cat(parallel_map(applied, parts, worker_count(changes.device)))

@@ -17,6 +17,7 @@ from torchsem._moments.completion import Completion, between, one_by_one, side_b
 from torchsem._moments.influence import RowChunk
 from torchsem._moments.moments import Moments
 from torchsem._runtime import (
+    BLOCK_NUMBERS,
     callers_threads,
     has_memory,
     parallel_map,
@@ -30,7 +31,7 @@ _MAX_FACTORISED_AT_ONCE = 600  # Up to here that is the quickest test of definit
 _THREADED_FROM = 1000  # Moments. A factorisation is then long enough for all the cores.
 _TOLERANCE = 1e-11  # Of conjugate gradients, relative to the first residual.
 _MAX_STEPS = 2000  # Enough where all but 1e-4 of the information is missing, as EM's limit is.
-_SOLVED_TOGETHER = 32  # Fewer would make thin products, and more would leave the cache.
+_CONVERTED_TOGETHER = 32  # Changes, which then stay in the cache.
 
 
 class SaturatedInformation:
@@ -47,7 +48,7 @@ class SaturatedInformation:
         return self.size <= _MAX_FACTORISED or has_many_rows
 
     def is_definite(self) -> bool:
-        if self.size > _MAX_FACTORISED_AT_ONCE:
+        if self.size > _MAX_FACTORISED_AT_ONCE or len(self._at.rows) * self.size > BLOCK_NUMBERS:
             p, cov = self._p, self._at.cov
             noise = symmetrise_(pseudorandom(p * (p + 1), 1, cov.device).view(p, p + 1, 1).clone())
             if self._iterated(between(torch.linalg.cholesky(cov), noise)).isfinite().all():
@@ -138,16 +139,16 @@ class SaturatedInformation:
             factor = self._factor
             with callers_threads(self.size >= _THREADED_FROM):
                 solved = factor.solve((scores * ones).mT[None])[0].mT
-            return torch.cat([self._in_moments(x) for x in solved.split(_SOLVED_TOGETHER)])
+            return torch.cat([self._in_moments(x) for x in solved.split(_CONVERTED_TOGETHER)])
 
         def solved_part(part: Tensor) -> Tensor:
             return one_by_one(self._iterated(side_by_side(Moments.from_flat(part, p)))).flat()
 
-        parts = scores.split(_SOLVED_TOGETHER)
+        parts = scores.split(at.changes_at_once)
         return torch.cat(parallel_map(solved_part, parts, worker_count(scores.device)))
 
     def root(self) -> Tensor:
         """A matrix whose columns' outer products add up to the inverse."""
         identity = torch.eye(self.size, dtype=self._at.cov.dtype, device=self._at.cov.device)
         columns = self._factor.backward(identity[None])[0].mT
-        return torch.cat([self._in_moments(x) for x in columns.split(_SOLVED_TOGETHER)]).mT
+        return torch.cat([self._in_moments(x) for x in columns.split(_CONVERTED_TOGETHER)]).mT

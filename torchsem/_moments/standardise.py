@@ -54,11 +54,14 @@ class WithScaling:
     observed_share: Tensor  # (B, p)
     means: bool
 
+    def _with_scaling(self, block: RowChunk) -> RowChunk:
+        z, share = block.rows + self.center.unsqueeze(1), self.observed_share.unsqueeze(1)
+        parts = [z.square() - 1, z] if self.means else [z.square() - 1]
+        return block._replace(scaling=torch.cat([x.nan_to_num() / share for x in parts], -1))
+
     def blocks(self, size: int) -> Iterator[RowChunk]:
-        for block in self.influence.blocks(size):
-            z, share = block.rows + self.center.unsqueeze(1), self.observed_share.unsqueeze(1)
-            parts = [z.square() - 1, z] if self.means else [z.square() - 1]
-            yield block._replace(scaling=torch.cat([x.nan_to_num() / share for x in parts], -1))
+        # Not a generator: deferred values are then worked out before any threads share the blocks.
+        return map(self._with_scaling, self.influence.blocks(size))
 
     def total(self, partial: Tensor) -> Tensor:
         return self.influence.total(partial)
