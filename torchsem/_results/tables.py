@@ -49,7 +49,7 @@ def _labelled(rows: "DataFrame", table: ParameterTable) -> "DataFrame":
 def unit_scale_factors(structure: Structure) -> list[tuple[str, str, str, int, str]]:
     """The ordered items' rows of 1, unless the parameter table has rows of its own for them."""
     table = structure.table
-    items = () if structure.layout.sizes[-1] else table.ordered
+    items = () if structure.layout.has_scales else table.ordered
     return [(x, "~*~", x, g + 1, "") for g in range(table.group_count) for x in items]
 
 

@@ -69,6 +69,7 @@ class Layout:
         cuts = sorted(named, key=lambda key: (number[key[0]], int(key[2][1:])))
         scaled = table.ordered if any(row.op == "~*~" for row in table.rows) else ()
         cut_number = {key: k for k, key in enumerate(cuts)}
+        self.has_scales = bool(scaled)  # The ordered items have scale factors of their own.
         means = (p, r) if table.means else (0, 0)
         self.sizes = (p * r, r * r, r * r, p, len(pairs), *means, len(cuts), len(scaled))
         _, paths, omega, psi, residual, nu, alpha, cut, scale, self.width = np.cumsum(

@@ -58,7 +58,7 @@ def reported_rows(structure: Structure, m: Matrices, scale: str) -> Tensor:
     if scale == "raw":
         return values
     factors, marker = standardising_factors(structure, m, scale)
-    if scale == "all" and structure.sizes[-1]:  # A standardised item has no scale left.
+    if scale == "all" and structure.layout.has_scales:  # A standardised item has no scale left.
         is_scale = structure.tensor(structure.layout.kind == SCALE)
         values, factors = values.masked_fill(is_scale, 1), factors.masked_fill(is_scale, 1)
     return values * factors + (marker - 1).masked_fill(

@@ -98,7 +98,7 @@ class Structure:
         )
         self.has_derived = bool((layout.is_derived & layout.is_variance).any())
         # Whether the moments are standardised or conditional, and so not linear in Σ and μ.
-        self.is_mapped = table.conditional or bool(layout.sizes[-1])
+        self.is_mapped = table.conditional or layout.has_scales
         self.has_ordered, self.has_pairs = bool(table.ordered), bool(len(layout.residual_pairs))
         # Every matrix entry is looked up in θ followed by the constants 0, 1 and the fixed values.
         fixed = (layout.index == FIXED) & ~layout.is_zero
@@ -184,7 +184,7 @@ class Structure:
         # Total variances are linear in the derived ones, so one solve gives each its target.
         columns = self._basis(matrices)[..., self._items, :][..., self._derived_columns]
         difference = (
-            matrices.scales[..., self._derived_items] ** -2 if self.sizes[-1] else 1
+            matrices.scales[..., self._derived_items] ** -2 if self.layout.has_scales else 1
         ) - variances
         derived = torch.linalg.solve_ex(columns.square(), difference.unsqueeze(-1))[0].squeeze(-1)
         return self._unpack(flat.index_add(-1, self._derived_slots, derived))
