@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from torchsem._discrepancies.base import Accuracy
 from torchsem._solvers.coordinates import Coordinates
 from torchsem._solvers.solution import Iterate, Settings
 
@@ -14,7 +13,7 @@ _MIN_PROGRESS = 0.9  # Between losses that tie, a step this much shorter marks t
 
 def initial_steps(coordinates: Coordinates, x: Tensor, settings: Settings) -> Tensor:
     """Steps with the information at the start. One that raises the loss is taken back."""
-    model = coordinates.quadratic_model(x, Accuracy.ROUGH)
+    model = coordinates.quadratic_model(x)
     here = Iterate(x, model.value, model.gradient)
     settings.record(here.value)
     for k in range(INITIAL_STEPS):
