@@ -11,6 +11,7 @@ from torchsem._data.rows import Rows
 from torchsem._fitting.options import FitOptions
 from torchsem._fitting.pipeline import in_chunks, solve_usable
 from torchsem._inference.fitted import Fitted
+from torchsem._inference.row_scores import row_effects
 from torchsem._inference.uncertainty import Uncertainty
 from torchsem._moments.design import Design
 from torchsem._notes import Note
@@ -103,4 +104,4 @@ def bootstrap(fit: Fitted, rows: Rows, options: FitOptions) -> tuple[Uncertainty
     )
     centred = draws - draws.mean(0)
     matrix = centred.mT @ centred / (len(draws) - 1 if len(draws) > 1 else math.nan)
-    return Uncertainty(fit.theta, matrix[None], fit.null, draws, fit.row_effects()), note
+    return Uncertainty(fit.theta, matrix[None], fit.null, draws, row_effects(fit, fit.bread)), note

@@ -17,7 +17,6 @@ from torchsem._inference.variation import RowSums, Variation, from_rows
 from torchsem._linalg.squares import Factorable, Square, dense
 from torchsem._moments.influence import Influence
 from torchsem._moments.moments import Moments
-from torchsem._runtime import BLOCK_NUMBERS
 from torchsem._solvers.minimise import minimise
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Settings
@@ -227,58 +226,6 @@ class Fitted:
         assert influence is not None
         job = RowSums(self.objective, weight, jacobian or self.jacobian, with_trace=False)
         return from_rows([job], influence)[0]
-
-    def _entry_scores(self, weight: Weight) -> list[Tensor]:
-        """Each group's rows' ΔᵀWz in the entries, (B, n, E), with z centred."""
-        assert self.discrepancy.influence is not None
-        (project, width), found = weight.projector(self.jacobian), []
-        for g, rows_of in enumerate(self.discrepancy.influence):
-            blocks = rows_of.blocks(max(64, BLOCK_NUMBERS // (width * len(self.theta))))
-            scores = torch.cat([project(rows, g) for rows in blocks], 1)
-            found.append(scores.sub_(scores.mean(1, keepdim=True)))
-        return found
-
-    def row_scores(self, weight: Weight) -> Tensor:
-        """ΔᵀWz for every row, (B, n, q)."""
-        by_group = enumerate(self._entry_scores(weight))
-        return self._joined(
-            [self.jacobian.of_group(g).to_theta(x.unsqueeze(-2)) for g, x in by_group]
-        )
-
-    def score_covariances(self, other: Weight) -> tuple[Square, Square]:
-        """ΔᵀWΓWΔ, and the symmetric part of ΔᵀWΓVΔ for another weight V. Units count as known."""
-        if self.sample.design is not None and self.sample.design.spans_groups:
-            own, others = (self.row_scores(w) / self.sample.n**0.5 for w in (self.weight, other))
-            mixed = own.mT @ others
-            return own.mT @ own, (mixed + mixed.mT) / 2
-        pairs = list(zip(self._entry_scores(self.weight), self._entry_scores(other), strict=True))
-        own, mixed = (
-            self.objective.weighted(torch.stack([x[0].mT @ x[k] / x[0].shape[1] for x in pairs], 1))
-            for k in (0, 1)
-        )
-        return self.jacobian.matrix_to_theta(own), self.jacobian.matrix_to_theta(
-            (mixed + mixed.mT) / 2
-        )
-
-    def _joined(self, by_group: list[Tensor]) -> Tensor:
-        """The groups' values together. A cluster's squares add up as its rows' would."""
-        if (design := self.sample.design) is None:
-            return torch.cat(by_group, 1)
-        scaled = [
-            x * (n / x.shape[1]) ** 0.5 for x, n in zip(by_group, self.sample.counts, strict=True)
-        ]
-        return torch.stack(scaled).sum(0) if design.spans_groups else torch.cat(scaled, 1)
-
-    def row_effects(self, bread: Square | None = None) -> Tensor | None:
-        """Each row's first-order effect on θ̂, (B, n, q)."""
-        if self.discrepancy.influence is None:
-            return None
-        scores = self.row_scores(self.weight)
-        influence = self.discrepancy.influence if self.sample.units is not None else ()
-        by_group = [next(rows.blocks(self.sample.n)).scaling for rows in influence]
-        if centred := [c - c.mean(1, keepdim=True) for c in by_group if c is not None]:
-            scores = scores - self._joined(centred) @ self.response.of_scores.mT
-        return scores @ (self.bread if bread is None else bread) / self.sample.effective_n
 
     @cached_property
     def small_sample_bread(self) -> Tensor:

@@ -23,6 +23,7 @@ from torchsem._inference.independence import (
     independence_statistic,
     independence_trace,
 )
+from torchsem._inference.row_scores import score_covariances
 from torchsem._inference.tests import YUAN_BENTLER, chi_square_test, residual_trace, test_of_fit
 from torchsem._inference.variation import weighted_trace
 from torchsem._linalg.matrices import diagonal, outer, vech
@@ -183,7 +184,7 @@ class _MisfitAtEstimates:
         weight = objective.discrepancy.weight(at)
         if self._known is None or self._known[0] is not at.cov:
             self._known = at.cov, weighted_trace(weight, fit.sample, fit.discrepancy.influence)
-        meat, mixed = fit.score_covariances(weight)
+        meat, mixed = score_covariances(fit, weight)
         moved = trace_of_product(
             sandwich(fit.bread, meat), objective.information(weight, fit.jacobian)
         )

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsem._inference.fitted import Fitted
+from torchsem._inference.row_scores import row_effects
 from torchsem._structure.ranges import Ranges
 
 # Without the rows' effects: those on a covariance are products of two normal variables.
@@ -32,7 +33,7 @@ class SmallSample(NamedTuple):
         if sample.influence is None:  # Normal theory estimates no fourth moment.
             return SmallSample(None, sample.n - groups, z_scores)
         is_held = not sample.is_streamed and sample.n * fit.structure.size <= _MAX_EFFECTS
-        effects = fit.row_effects(fit.small_sample_bread) if is_held else None
+        effects = row_effects(fit, fit.small_sample_bread) if is_held else None
         return SmallSample(effects, 2 * min(sample.counts) / (_USUAL_KURTOSIS - 1), z_scores)
 
     def df(self, slopes: Tensor) -> Tensor:
