@@ -10,6 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchsem._linalg.conjugate_gradients import conjugate_gradients
 from torchsem._linalg.kronecker import bordered_vech, form_matrix
 from torchsem._linalg.matrices import pseudorandom, unvech
 from torchsem._linalg.squares import Factor, cholesky
@@ -30,7 +31,7 @@ _MAX_FACTORISED = 9000  # Moments. Those copies then take 2 GiB.
 _MAX_FACTORISED_AT_ONCE = 600  # Up to here that is the quickest test of definiteness too.
 _THREADED_FROM = 1000  # Moments. A factorisation is then long enough for all the cores.
 _TOLERANCE = 1e-11  # Of conjugate gradients, relative to the first residual.
-_MAX_STEPS = 2000  # Enough where all but 1e-4 of the information is missing, as EM's limit is.
+_MAX_STEPS = 2000  # Enough even where all but 1e-4 of the information is missing.
 _CONVERTED_TOGETHER = 32  # Changes, which then stay in the cache.
 
 
@@ -42,18 +43,23 @@ class SaturatedInformation:
     @property
     def is_factorised(self) -> bool:
         """With so many rows that their influence is as large, the matrix is much the faster."""
-        has_many_rows = 4 * len(self._at.rows) > self.size and has_memory(
-            2 * _COPIES * self.size**2
-        )
-        return self.size <= _MAX_FACTORISED or has_many_rows
+        if self.size <= _MAX_FACTORISED:
+            return True
+        return 4 * len(self._at.rows) > self.size and has_memory(2 * _COPIES * self.size**2)
 
     def is_definite(self) -> bool:
-        if self.size > _MAX_FACTORISED_AT_ONCE or len(self._at.rows) * self.size > BLOCK_NUMBERS:
-            p, cov = self._p, self._at.cov
-            noise = symmetrise_(pseudorandom(p * (p + 1), 1, cov.device).view(p, p + 1, 1).clone())
-            if self._iterated(between(torch.linalg.cholesky(cov), noise)).isfinite().all():
-                return True
-        return not self._factor.failed
+        """Conjugate gradients cannot solve for noise otherwise."""
+        if self.size <= _MAX_FACTORISED_AT_ONCE and len(self._at.rows) * self.size <= BLOCK_NUMBERS:
+            return not self._factor.failed
+        p, cov = self._p, self._at.cov
+        noise = symmetrise_(pseudorandom(p * (p + 1), 1, cov.device).view(p, p + 1, 1).clone())
+        if self._iterated(between(torch.linalg.cholesky(cov), noise)).isfinite().all():
+            return True
+        return self.is_factorised and not self._factor.failed
+
+    def _row_products(self) -> Tensor:
+        """Each completed row's xxᵀ and x, as flat moments."""
+        return RowChunk(self._at.rows[None, :, :-1]).flat(means=True)[0]
 
     def _products(self) -> Tensor:
         """What `form_matrix` takes: for the complete rows' part, less each row's missing part."""
@@ -61,15 +67,14 @@ class SaturatedInformation:
         second = at.scatter + torch.nn.functional.pad(at.unseen - at.cov / 2, (0, 1, 0, 1))
         products = torch.outer(Moments(at.cov).flat(), bordered_vech(second))
         conditionals = at.conditional_triangles()
-        moments = torch.nn.functional.pad(
-            RowChunk(at.rows[None, :, :-1]).flat(True)[0], (0, 1), value=1.0
-        )
+        moments = torch.nn.functional.pad(self._row_products(), (0, 1), value=1.0)
         moments[:, :count].add_(conditionals, alpha=0.5)
         start = 0
         for column, rows in enumerate(at.gaps.by_column):  # Only these have this row of C.
-            own = slice(start, start := start + p - column)
+            own = slice(start, start + p - column)
             weighted = conditionals[rows, own] * at.shares[rows, None]
             products[own].addmm_(weighted.mT, moments.index_select(0, rows), alpha=-1)
+            start = own.stop
         return products
 
     @cached_property
@@ -92,36 +97,20 @@ class SaturatedInformation:
     def _iterated(self, scores: Tensor) -> Tensor:
         """The changes of Σ and μ that answer these gradients in the natural parameters.
 
-        NaN if the information is not positive definite. With M the complete rows' information, M
-        times a direction follows its own recurrence, and so only M's inverse is ever applied.
+        The complete rows' information takes D and e to ½ΣDΣ and Σe: half of δ, and d.
         """
         at, doubling = self._at, scores.new_tensor([2.0] * self._p + [1.0]).unsqueeze(-1)
-        total, direction, image = (torch.zeros_like(scores) for _ in range(3))
-        residual, previous, goal = scores.clone(), torch.ones_like(scores[0, 0]), None
-        for _ in range(_MAX_STEPS):
-            preconditioned = between(at.precision, residual).mul_(doubling)
-            length = (preconditioned * residual).sum((0, 1))
-            goal = _TOLERANCE**2 * length if goal is None else goal
-            if not (going := length > goal).any():
-                return total.mul_(doubling)
-            kept, previous = (length / previous).where(going, 0), length
-            direction, image = (
-                preconditioned.addcmul_(direction, kept),
-                residual.addcmul(image, kept),
-            )
-            product = torch.sub(image, at.missing_information(direction))
-            curvature = (direction * product).sum((0, 1))
-            if not (curvature[going] > 0).all():
-                break
-            step = (length / curvature).where(going, 0)
-            total.addcmul_(image, step)
-            residual.addcmul_(product, step, value=-1)
-        return total * torch.nan
+
+        def inverse(gradients: Tensor) -> Tensor:
+            return between(at.precision, gradients).mul_(doubling)
+
+        found = conjugate_gradients(inverse, at.missing_information, scores, _TOLERANCE, _MAX_STEPS)
+        return found.mul_(doubling)
 
     def _scores(self) -> Tensor:
         """The rows' gradients in the natural parameters, as flat moments."""
         at, p = self._at, self._p
-        found = RowChunk(at.rows[None, :, :-1]).flat(True)[0]
+        found = self._row_products()
         found[:, :-p].add_(at.conditional_triangles()).sub_(Moments(at.cov).flat()).div_(2)
         return found
 
@@ -135,10 +124,10 @@ class SaturatedInformation:
         )
         scores = self._scores()
         if self.is_factorised:
-            ones = Moments(torch.ones_like(at.cov), at.cov.new_ones(p)).flat(dual=True)
+            cells = Moments(torch.ones_like(at.cov), at.cov.new_ones(p)).flat(dual=True)
             factor = self._factor
             with callers_threads(self.size >= _THREADED_FROM):
-                solved = factor.solve((scores * ones).mT[None])[0].mT
+                solved = factor.solve((scores * cells).mT[None])[0].mT
             return torch.cat([self._in_moments(x) for x in solved.split(_CONVERTED_TOGETHER)])
 
         def solved_part(part: Tensor) -> Tensor:
