@@ -4,7 +4,7 @@ import pickle
 
 import pytest
 import torch
-from cases import THREE, close, draw, factor_cov, factor_text, read_data
+from cases import THREE, close, covariance, draw, factor_cov, factor_text, read_data
 
 from torchsem import SEMModule, compare
 from torchsem._linalg.block_low_rank import BlockLowRank
@@ -95,3 +95,16 @@ def test_many_groups_equal_their_separate_fits_and_form_no_whole_matrix(monkeypa
     assert result.status == "boundary" and "RMSEA" in result.summary("all")
     close(result.theta, apart.theta.flatten(), 1e-5)
     close(result.se, apart.se.flatten(), 1e-5)
+
+
+def test_solve_has_the_same_gradient_by_blocks(monkeypatch):
+    cov = covariance(draw(factor_cov(3, 2), 3, 200))
+
+    def gradient(smallest):
+        monkeypatch.setattr(entries, "_ARROWHEAD_MIN_SIZE", smallest)
+        model = SEMModule(
+            factor_text(3, 2), groups=[0, 1, 2], group_equal=["loadings"], means=False
+        )
+        return torch.func.grad(lambda x: model.solve(x, n=[200] * 3).square().sum())(cov)
+
+    close(gradient(1), gradient(10**9), 1e-7)

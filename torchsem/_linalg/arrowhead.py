@@ -7,6 +7,7 @@
 Groups give the information matrix this form, so the work on it is linear in their number.
 """
 
+import math
 from typing import NamedTuple, Self
 
 import torch
@@ -143,3 +144,35 @@ class ArrowheadCholesky(NamedTuple):
         identity = eye_like(self.corner).expand_as(self.corner)
         columns = self.partition.joined(*self._backward(zeros, identity))
         return BlockLowRank(self.partition, own.mT @ own, columns, columns)
+
+
+class Assembly:
+    """Adds a matrix for each of the partition's sets into one arrowhead.
+
+    Args:
+        target: (G, E): the coordinate of each row and column of a set's matrix, which is one of
+            its own or a shared one. One past the last coordinate leaves it out.
+    """
+
+    def __init__(self, partition: Partition, target: Tensor) -> None:
+        (sets, side), shared = partition.own.shape, len(partition.shared)
+        self._partition, owned = partition, sets * side
+        self._shapes = (sets, side, side), (sets, side, shared), (shared, shared)
+        self._sizes = [math.prod(shape) for shape in self._shapes]
+        place = torch.nn.functional.pad(partition.place, (0, 1), value=-1)[target]
+        is_own, is_shared = (place >= 0) & (place < owned), place >= owned
+        row, column = place.unsqueeze(-1), place.unsqueeze(-2)
+        # The three parts lie end to end, and one more cell takes what is left out. The border is
+        # read from the shared rows, which `shared_rows` gives back.
+        in_border = self._sizes[0] + column * shared + (row - owned)
+        in_corner = sum(self._sizes[:2]) + (row - owned) * shared + (column - owned)
+        cells = torch.where(outer(is_own), row * side + column % side, sum(self._sizes))
+        cells = torch.where(outer(is_shared, is_own), in_border, cells)
+        self._cells = torch.where(outer(is_shared), in_corner, cells).flatten()
+
+    def __call__(self, blocks: Tensor) -> Arrowhead:
+        """From (B, G, E, E)."""
+        total = blocks.new_zeros(len(blocks), sum(self._sizes) + 1)
+        parts = total.index_add_(1, self._cells, blocks.flatten(1))[:, :-1].split(self._sizes, 1)
+        shaped = (x.view(len(x), *shape) for x, shape in zip(parts, self._shapes, strict=True))
+        return Arrowhead(self._partition, *shaped)

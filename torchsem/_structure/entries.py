@@ -5,7 +5,6 @@ Derivatives are taken entry by entry and group by group, so their cost is linear
 """
 
 import itertools
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,10 +12,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchsem._linalg.arrowhead import Arrowhead
+from torchsem._linalg.arrowhead import Assembly
 from torchsem._linalg.block_low_rank import Partition
-from torchsem._linalg.matrices import outer
 from torchsem._linalg.squares import Factorable, Square
 from torchsem._runtime import constant
 from torchsem._spec.table import FIXED
@@ -55,6 +54,7 @@ class Entries:
         target = np.full((layout.table.group_count, len(rows)), size)
         target[layout.group[varying], entry_of[layout.slot[varying]]] = index[varying]
         kind, weight = layout.kind[rows], np.where(layout.is_variance[rows], 0.5, 1.0)
+        derived = entry_of[layout.slot[layout.is_derived & (layout.group == 0)]]
         return Entries(
             kind,
             entry_of,
@@ -64,9 +64,7 @@ class Entries:
             weight=constant(weight, device),
             multiplier=constant(np.where(kind <= COVARIANCE, 2 * weight, 1.0), device),
             target=constant(target, device),
-            derived=constant(
-                entry_of[layout.slot[layout.is_derived & (layout.group == 0)]], device
-            ),
+            derived=constant(derived, device),
             size=size,
             is_theta=target.shape == (1, size) and not layout.is_derived.any(),
         )
@@ -132,13 +130,9 @@ class Entries:
             place, whole = self.target, matrix.unsqueeze(1)
         else:
             whole = matrix.within_sets()
-            place = torch.nn.functional.pad(matrix.partition.local, (0, 1), value=whole.shape[-1])[
-                self.target
-            ]
+            place = pad(matrix.partition.local, (0, 1), value=whole.shape[-1])[self.target]
         group = torch.arange(whole.shape[1], device=place.device)[:, None, None]
-        return torch.nn.functional.pad(whole, (0, 1, 0, 1))[
-            :, group, place[..., None], place[:, None]
-        ]
+        return pad(whole, (0, 1, 0, 1))[:, group, place[..., None], place[:, None]]
 
     @cached_property
     def partition(self) -> Partition | None:
@@ -164,42 +158,17 @@ class Entries:
         return self.size * (self.partition.own.shape[1] + 4 * len(self.partition.shared))
 
     @cached_property
-    def _cells(self) -> Tensor:
-        """Where each group's pairs of entries go: in the flat matrix, or the parts end to end."""
+    def _assembly(self) -> Assembly | None:
         with torch.inference_mode(False):
-            if (partition := self.partition) is None:
-                return (
-                    self.target.unsqueeze(-1) * (self.size + 1) + self.target.unsqueeze(-2)
-                ).flatten()
-            owned, side, shared = (
-                partition.own.numel(),
-                partition.own.shape[1],
-                len(partition.shared),
-            )
-            place = torch.nn.functional.pad(partition.place, (0, 1), value=-1)[self.target]
-            is_own, is_shared = (place >= 0) & (place < owned), place >= owned
-            row, column = place.unsqueeze(-1), place.unsqueeze(-2)
-            cells = torch.where(
-                outer(is_own), row * side + column % side, owned * side + (owned + shared) * shared
-            )
-            # The border is read from the shared rows, as `squares.last_rows` gives them back.
-            is_beside = outer(is_shared, place >= 0)
-            in_corner = owned * shared + (row - owned) * shared + column - owned
-            beside = torch.where(column < owned, column * shared + row - owned, in_corner)
-            return torch.where(is_beside, owned * side + beside, cells).flatten()
+            return None if self.partition is None else Assembly(self.partition, self.target)
 
     def matrix_to_theta(self, blocks: Tensor) -> Factorable:
         """Each group's (B, G, E, E) block, added into one (B, q, q) matrix."""
         if self.is_theta:
             return blocks.squeeze(1)
-        members, values = len(blocks), blocks.flatten(1)
-        if (partition := self.partition) is None:
-            side = self.size + 1
-            total = blocks.new_zeros(members, side * side).index_add_(1, self._cells, values)
-            return total.view(-1, side, side)[:, :-1, :-1]
-        (groups, side), shared = partition.own.shape, len(partition.shared)
-        shapes = (groups, side, side), (groups, side, shared), (shared, shared)
-        sizes = [math.prod(shape) for shape in shapes]
-        total = blocks.new_zeros(members, sum(sizes) + 1).index_add_(1, self._cells, values)
-        parts = zip(total[:, :-1].split(sizes, 1), shapes, strict=True)
-        return Arrowhead(partition, *(part.view(members, *shape) for part, shape in parts))
+        if self._assembly is not None:
+            return self._assembly(blocks)
+        side = self.size + 1
+        cells = (self.target.unsqueeze(-1) * side + self.target.unsqueeze(-2)).flatten()
+        total = blocks.new_zeros(len(blocks), side * side).index_add_(1, cells, blocks.flatten(1))
+        return total.view(-1, side, side)[:, :-1, :-1]
