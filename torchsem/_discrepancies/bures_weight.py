@@ -87,9 +87,8 @@ class FactorBuresWeight(BuresWeight):
         core = m.total_loadings.mT @ scaled + eye_like(m.paths)
         inverse = torch.linalg.inv_ex(core)[0]
         to_factors = m.disturbance_cov if m.effects is None else m.effects.mT @ m.disturbance_cov
-        to_rest = torch.nn.functional.pad(
-            torch.cat([inverse, to_factors @ inverse], -2), (0, 0, 0, 1)
-        )
+        zeros = inverse.new_zeros(*inverse.shape[:-2], 1, inverse.shape[-1])
+        to_rest = torch.cat([inverse, to_factors @ inverse, zeros], -2)
         self._steps = gain * reciprocal, scaled @ inverse, to_rest, 2 * shifted / gain
 
     def _applied(self, columns: Tensor, groups: slice) -> Iterator[Tensor]:
@@ -99,6 +98,7 @@ class FactorBuresWeight(BuresWeight):
         own, rest = image[:, :p], image[:, p:]
         left = columns.clone(memory_format=torch.contiguous_format)
         steps = (x[:, :, groups].flatten(1, 2) for x in self._steps)
+        # Each step solves (Σ + tI)y = x, scaled to be a term, and leaves x − 2ty for the next.
         for reciprocal, correction, to_rest, shift in zip(*steps, strict=True):
             common = loadings.bmm(torch.mul(left, reciprocal, out=own))
             own.baddbmm_(correction, common, alpha=-1)

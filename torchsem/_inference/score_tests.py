@@ -96,9 +96,8 @@ def _tests_of(fit: Fitted, rows: Sequence[Row], test: str) -> Iterator[ScoreTest
     source = fit.efficient if test == "residual" else fit
     statistics = _statistics(source, own if source is fit else _scores(source, release), test)
     steps = diagonal(own.directions[release.structure.tensor(layout.index[release.tested])])
-    return _identified(
-        rows, release, own.wide.matrices, statistics, -own.slope / own.curvature * steps
-    )
+    changes = -own.slope / own.curvature * steps
+    return _identified(rows, release, own.wide.matrices, statistics, changes)
 
 
 def _identified(
@@ -115,9 +114,9 @@ def _are_separable(fit: Fitted, test: str) -> bool:
     sample, design = fit.sample, fit.sample.design
     if fit.structure.has_ordered or fit.changed_by_standardising or sample.is_streamed:
         return False
-    return (test != "scaled" or sample.influence is not None) and not (
-        design and design.spans_groups
-    )
+    if design is not None and design.spans_groups:
+        return False
+    return test != "scaled" or sample.influence is not None
 
 
 def _separate_tests_of(fit: Fitted, rows: Sequence[Row], test: str) -> Iterator[ScoreTest]:

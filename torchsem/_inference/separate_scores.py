@@ -54,11 +54,9 @@ def _row_sums(fit: Fitted, both: Jacobian, count: int, absorbed: Tensor) -> Tens
     assert fit.discrepancy.influence is not None
     (project, width), found = fit.weight.projector(both), []
     for g, rows in enumerate(fit.discrepancy.influence):
-        n, sums, products = (
-            0,
-            both.basis.new_zeros(both.width),
-            absorbed.new_zeros(absorbed.shape[2]),
-        )
+        n = 0
+        sums = both.basis.new_zeros(both.width)
+        products = absorbed.new_zeros(absorbed.shape[2])
         for block in rows.blocks(max(1, BLOCK_NUMBERS // width)):
             scores = project(block, g)[0].mT
             own = scores[count:]

@@ -85,9 +85,8 @@ def covariance(fit: Fitted, method: str) -> Square:
     if fit.holds_predictors:
         known = fit.structure.tensor(np.array(fit.structure.table.predictor_indices))
         cov = scaled(cov, torch.ones_like(fit.theta).index_fill(-1, known, 0))
-    factor = (
-        _small_sample_inflation(fit) if method == SMALL_SAMPLE else 1
-    ) / fit.sample.effective_n
+    inflation = _small_sample_inflation(fit) if method == SMALL_SAMPLE else 1
+    factor = inflation / fit.sample.effective_n
     return (cov + cov.mT).mul_(factor / 2) if isinstance(cov, Tensor) else cov * factor
 
 

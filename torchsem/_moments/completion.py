@@ -121,10 +121,8 @@ class Completion:
         side, count = natural.shape[1:]
         source, target = natural.view(-1, count), total.view(-1, count)
         for like, conditional in zip(self.gaps.by_count, self.conditionals, strict=True):
-            k, pairs = (
-                like.cells.shape[1],
-                like.cells.unsqueeze(-1) * side + like.cells.unsqueeze(-2),
-            )
+            k = like.cells.shape[1]
+            pairs = like.cells.unsqueeze(-1) * side + like.cells.unsqueeze(-2)
             parts = conditional, conditional * (factor * like.shares[:, None, None]), pairs
             size = max(1, CACHE_NUMBERS // (k * k * count))
             for own, weighted, cells in zip(*(x.split(size) for x in parts), strict=True):
@@ -146,10 +144,8 @@ class Completion:
     def information(self, changes: Tensor, expected: bool) -> Tensor:
         """`Patterns.information` times changes of Σ and μ, as gradients in those."""
         precision, pad = self.precision, torch.nn.functional.pad
-        natural, whole = (
-            between(precision, changes),
-            torch.block_diag(precision, precision.new_ones(1, 1)),
-        )
+        natural = between(precision, changes)
+        whole = torch.block_diag(precision, precision.new_ones(1, 1))
         if expected:
             second = whole - pad(precision / 2 + precision @ self.unseen @ precision, (0, 1, 0, 1))
             total = between(precision, changes, second)

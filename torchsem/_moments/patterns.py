@@ -87,10 +87,8 @@ class Patterns:
         shares = weights.new_zeros(len(seen)).index_add_(0, pattern_of, weights)
         weights = (weights / shares[pattern_of]).unsqueeze(1)
         means = filled.new_zeros(len(seen), p).index_add_(0, pattern_of, filled * weights)
-        centred, covs = (
-            (filled - means[pattern_of]) * weights.sqrt(),
-            filled.new_zeros(len(seen), p, p),
-        )
+        centred = (filled - means[pattern_of]) * weights.sqrt()
+        covs = filled.new_zeros(len(seen), p, p)
         for rows, index in zip(
             *(x.split(self._held_patterns) for x in (centred, pattern_of)), strict=True
         ):

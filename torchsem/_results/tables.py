@@ -96,10 +96,8 @@ def estimate_columns(
         found = uncertainty.of_elements(
             structure.tensor(layout.index), structure.tensor(layout.value), level
         )
-    ranges, cost = (
-        functools.partial(reported_ranges, structure, scale),
-        table.group_count * layout.width,
-    )
+    ranges = functools.partial(reported_ranges, structure, scale)
+    cost = table.group_count * layout.width
     found = found or uncertainty.infer(values, level, ci, cost, ranges, _groups_of(keys))
     if table.ordered and scale == "raw":  # As in lavaan, these do not count as parameters.
         derived = structure.tensor(np.pad(layout.is_derived, (0, len(keys) - len(table.rows))))

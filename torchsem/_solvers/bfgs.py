@@ -52,10 +52,8 @@ def bfgs_cycle(
     """Every pass evaluates one trial step for each member, which accepts it or shortens it."""
     here, direction = Iterate(x, model.value, model.gradient), model.step
     no_updates, length = x.new_empty(len(x), 0, x.shape[1]), torch.ones_like(model.value)
-    inverse, members = (
-        _InverseHessian(model, no_updates, no_updates),
-        torch.arange(len(x), device=x.device),
-    )
+    inverse = _InverseHessian(model, no_updates, no_updates)
+    members = torch.arange(len(x), device=x.device)
     end, evaluations = Iterate(*(each.clone() for each in here)), torch.zeros_like(members)
     for count in range(settings.cycle_length + 1):
         going = size_in_units(direction, inverse.model.units) > settings.cycle_target

@@ -29,10 +29,8 @@ def _solve_hessian(objective: Objective, theta: Tensor, upstream: Tensor, on_bou
     if on_bound:
         bounded, units = BoundedCoordinates(objective), objective.units(jacobian)
         derivatives = bounded.derivatives(bounded.unconstrain(theta), point.gradient)
-        hessian, upstream = (
-            dense(derivatives.hessian_in_x(hessian)),
-            derivatives.gradient_in_x(upstream),
-        )
+        hessian = dense(derivatives.hessian_in_x(hessian))
+        upstream = derivatives.gradient_in_x(upstream)
         typical = typical * (units / structure.reparameterisation.units(units)).square()
     scale, least = typical.rsqrt(), _MIN_MULTIPLIER if on_bound else _MIN_EIGENVALUE
     scaled, finite = finite_or_identity(hessian * outer(scale))

@@ -53,10 +53,8 @@ def _by_autograd(structure: Structure, m: Matrices, gradient: Moments) -> Tensor
             structure.moments(structure.shifted(m, shift.view(members, groups, count)))
         )
 
-    origin, cost = (
-        m.flat.new_zeros(members * groups, count),
-        structure.layout.width + structure.p**2,
-    )
+    origin = m.flat.new_zeros(members * groups, count)
+    cost = structure.layout.width + structure.p**2
     return autodiff_jacobian(torch.func.grad(inner), origin, cost).unflatten(0, (members, groups))
 
 

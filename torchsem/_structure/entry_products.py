@@ -25,10 +25,8 @@ def paired(entries: Entries, products: Iterable[tuple[Tensor, Tensor]], count: i
     first = next(products := iter(products))
     by = _by_cells if count <= CELLWISE_MAX_ENTRIES else _by_strips
     parts = (x[:count] for x in (entries.left, entries.right, entries.weight))
-    total, rest = (
-        by(itertools.chain([first], products), first[0], *parts),
-        len(entries.left) - count,
-    )
+    total = by(itertools.chain([first], products), first[0], *parts)
+    rest = len(entries.left) - count
     return torch.nn.functional.pad(total, (0, rest, 0, rest)) if rest else total
 
 
