@@ -7,6 +7,7 @@ import torch
 from cases import THREE, close, covariance, draw, factor_cov, factor_text, read_data
 
 from torchsem import SEMModule, compare
+from torchsem._inference.uncertainty import Uncertainty
 from torchsem._linalg.block_low_rank import BlockLowRank
 from torchsem._structure import entries
 
@@ -108,3 +109,10 @@ def test_solve_has_the_same_gradient_by_blocks(monkeypatch):
         return torch.func.grad(lambda x: model.solve(x, n=[200] * 3).square().sum())(cov)
 
     close(gradient(1), gradient(10**9), 1e-7)
+
+
+def test_a_fit_that_did_not_converge_is_tabled_without_derivatives(monkeypatch):
+    x, group = draw(factor_cov(3, 2), 2400), torch.arange(2400) % 12
+    result = SEMModule(factor_text(3, 2), groups=range(12)).fit(x, group=group, max_iterations=0)
+    monkeypatch.delattr(Uncertainty, "linearised")
+    assert not result.converged and result.estimates("all").se.isna().all()

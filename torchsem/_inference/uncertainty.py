@@ -72,6 +72,11 @@ class Uncertainty:
     def _is_plain(self) -> bool:
         return self.draws is None and self.small_sample is None and self.null is None
 
+    @property
+    def _is_lost(self) -> bool:
+        """Whether there are parameters, and none has a variance, as without convergence."""
+        return self.theta.numel() > 0 and bool(self.se.isnan().all())
+
     def linearised(self, function: Function, cost: int) -> tuple[Tensor, Tensor]:
         """The Jacobian (B, K, q) of a function of θ, and which of its values are left open."""
         slopes = autodiff_jacobian(function, self.theta, cost)
@@ -113,7 +118,7 @@ class Uncertainty:
         if ci in ("percentile", "bca") and self.draws is None:
             raise OptionError(f'ci={ci!r} needs a fit with se="bootstrap".')
         z, estimate = normal_quantile(level), function(self.theta)
-        if self.matrix is None:
+        if self.matrix is None or (self._is_plain and self._is_lost):
             unknown = torch.full_like(estimate, torch.nan)
             return Inferred(estimate, unknown, unknown, unknown)
         if groups and self._is_plain and isinstance(self.matrix, BlockLowRank):
