@@ -29,7 +29,9 @@ def _fit(text: str, data: object, se: str | None) -> Callable[[], object]:
 
 
 def _jobs() -> Iterator[tuple[str, Callable[[], object]]]:
-    yield "small", _fit(PAPER_MODEL, paper_data(), "auto")
+    data = paper_data()
+    yield "small", _fit(PAPER_MODEL, data, "auto")
+    yield "report", lambda: SEMModule(PAPER_MODEL).fit(data).summary()
     for name, p, factors, n, se in (
         ("medium", 100, 10, 1000, "auto"),
         ("large", 300, 15, 2000, None),

@@ -1,13 +1,10 @@
 """Time and memory against p, n and batch size: python -m benchmarks.scaling FIGURE.png"""
 
-import multiprocessing
-import resource
 import sys
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 
-from benchmarks.tools import draw, factor_model
+from benchmarks.tools import draw, factor_model, in_fresh_process, peak_bytes
 from torchsem import SEMModule
 
 # Each point is (p, factors, n, batch size); a batch size of 0 means one `fit`.
@@ -21,12 +18,6 @@ SWEEPS = {
 }
 
 
-def _peak() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-
-
 def _measure(p: int, factors: int, n: int, batch: int) -> tuple[float, int]:
     warnings.simplefilter("ignore")
     text, cov = factor_model(p, factors)
@@ -37,14 +28,12 @@ def _measure(p: int, factors: int, n: int, batch: int) -> tuple[float, int]:
     seconds = time.perf_counter() - started
     if not (result.converged.all() if batch else result.converged):
         raise SystemExit(f"No convergence at {(p, factors, n, batch)}.")
-    return seconds, _peak()
+    return seconds, peak_bytes()
 
 
 def isolated(p: int, factors: int, n: int, batch: int) -> tuple[float, int]:
     """Seconds for a fit with errors, and the peak bytes of a process that does nothing else."""
-    # A spawned child would inherit this process's peak; a fork server's child starts afresh.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-        return pool.submit(_measure, p, factors, n, batch).result()
+    return in_fresh_process(_measure, p, factors, n, batch)
 
 
 def main(path: str) -> None:

@@ -1,12 +1,16 @@
 """Timing, the R peers, and the factor models that the workloads share."""
 
 import json
+import multiprocessing
 import os
+import resource
 import statistics
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +35,17 @@ def timed(*jobs: Callable[[], object], seconds: float = 3.0, least: int = 3) -> 
                 own.append(time.perf_counter() - started)
                 turn += own[-1]
     return [statistics.median(own) for own in times]
+
+
+def peak_bytes() -> int:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+
+
+def in_fresh_process(job: Callable[..., Any], *arguments: object) -> Any:
+    # A spawned child would inherit this process's peak; a fork server's child starts afresh.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(job, *arguments).result()
 
 
 def around_r(

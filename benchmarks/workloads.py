@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 import torch
 
-from benchmarks.analyses import Rows, groups, patterns, report
+from benchmarks.analyses import Rows, groups, modification, patterns, report, wide_patterns
 from benchmarks.probabilistic import moderation, wide
 from benchmarks.scaling import isolated
 from benchmarks.step import step
@@ -242,6 +242,8 @@ WORKLOADS = {
         report,
         groups,
         patterns,
+        wide_patterns,
+        modification,
         small,
         medium,
         large,
