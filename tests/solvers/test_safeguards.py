@@ -10,12 +10,14 @@ from cases import THREE, close, covariance, draw, factor_cov, factor_text
 
 from benchmarks import stability
 from torchsem import SEMModule
+from torchsem._discrepancies.base import Accuracy
 from torchsem._discrepancies.spectral import SpectralWeight
-from torchsem._solvers.descent import descend
+from torchsem._solvers import descent
+from torchsem._solvers.minimise import _keep_better
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.quadratic import damped_model
 from torchsem._solvers.scoring import watchdog_steps
-from torchsem._solvers.solution import Iterate, Settings
+from torchsem._solvers.solution import Iterate, Settings, Solution
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
 
@@ -91,6 +93,13 @@ def test_a_larger_model_needs_one_hessian_of_a_few_terms(counts):
     assert counts["evaluations"] <= 5 and counts["informations"] == 1 and counts["terms"] <= 4
 
 
+def test_without_the_hessian_it_needs_one_cycle_and_a_cheap_test(counts, monkeypatch):
+    """This is how a wide model with scale factors begins."""
+    monkeypatch.setattr(descent, "Accuracy", SimpleNamespace(NEWTON=Accuracy.PRECONDITIONER))
+    assert fits("medium", 0)[0].converged
+    assert counts["evaluations"] <= 8 and counts["informations"] == 2 and counts["terms"] <= 4
+
+
 def test_an_indefinite_hessian_gives_way_to_the_information(counts):
     assert batch("small_samples", 2).converged.all()
     assert counts["informations"] < 900
@@ -101,7 +110,7 @@ def test_backtracking_by_interpolation_ends_lower():
 
 
 def test_damping_shortens_the_way_to_an_unidentified_minimum():
-    assert mean_evaluations(fits("unidentified", 0)) < 150
+    assert mean_evaluations(fits("unidentified", 0)) < 35
 
 
 def test_rounding_does_not_move_the_free_scales():
@@ -178,6 +187,14 @@ def test_an_attempt_that_leaves_the_bounds_ends_at_once():
 
 
 def test_a_restart_that_converges_wins_a_tie():
+    def attempt(value, step_size):
+        numbers = (torch.tensor([x]).double() for x in (value, step_size, 1e-13))
+        fields = dict(zip(("value", "step_size", "rounding_error"), numbers, strict=True))
+        return Solution.unknown(torch.zeros(1, 1).double())._replace(**fields)
+
+    best = attempt(1, 1e-3)
+    _keep_better(best, attempt(1, 1e-9), torch.tensor([0]), Settings())
+    assert best.step_size < 1e-6
     assert all(result.converged for result in fits("weak_markers", 0, 30))
 
 
@@ -204,7 +221,7 @@ def test_a_shrinking_step_is_progress_where_the_loss_shows_none():
         return Iterate(x / 10, model.value, model.gradient), 1
 
     start, settings = torch.full((1, 1), 2e-9).double(), Settings(tolerance=1e-15)
-    found = descend(Flat(), start, tenth, settings, check_bounds=False)
+    found = descent.descend(Flat(), start, tenth, settings, check_bounds=False)
     assert found.step_size <= 1e-15 and found.iterations == 7
 
 
