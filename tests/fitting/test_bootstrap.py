@@ -5,10 +5,12 @@ import threading
 import numpy as np
 import pytest
 import torch
-from cases import ITEMS, THREE, close, fit_case, row
+from cases import ITEMS, THREE, close, draw, factor_cov, factor_text, fit_case, row
 from scipy import stats
 
 from torchsem import ConvergenceWarning, OptionError, SEMModule
+from torchsem._fitting import bootstrap
+from torchsem._solvers.objective import Objective
 
 
 def test_bootstrap_intervals_match_scipy(holzinger):
@@ -85,3 +87,23 @@ def test_the_bootstrap_calls_a_users_function_from_one_thread(holzinger):
     finally:
         torch.set_num_threads(threads)
     assert callers == {threading.get_ident()}
+
+
+@pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
+@pytest.mark.parametrize("options", [{}, {"standardize": True}, {"estimator": "ml"}])
+def test_predicted_starts_save_evaluations_and_change_no_draw(options, monkeypatch):
+    x, group = draw(factor_cov(4, 2), 600) + 1, torch.arange(600) % 3 // 2
+    model = SEMModule(factor_text(4, 2), groups=[1, 0], group_equal=["loadings"])
+    counts, evaluate = [], Objective.evaluate
+    monkeypatch.setattr(Objective, "evaluate", lambda s, t: counts.append(len(t)) or evaluate(s, t))
+
+    def draws():
+        counts.clear()
+        result = model.fit(x, group=group, se="bootstrap", bootstrap=60, **options)
+        return result.bootstrap_draws, sum(counts)
+
+    fast, fast_count = draws()
+    monkeypatch.setattr(bootstrap, "_predicted", lambda fit, *_: fit.theta[0])
+    plain, plain_count = draws()
+    close(fast, plain, 1e-5)
+    assert fast_count < 0.9 * plain_count

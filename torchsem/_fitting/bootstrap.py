@@ -20,26 +20,33 @@ from torchsem._structure.factor_scales import orient
 from torchsem.errors import ConvergenceWarning
 
 
-def _resampled(rows: Rows, seeds: Sequence[int]) -> Rows:
-    """A seed for each resample makes it independent of the chunks."""
-    values, generator, picks = rows.values[0], torch.Generator(), []
-    labels = (
-        torch.zeros(len(values), dtype=torch.long, device="cpu")
-        if rows.membership is None
-        else rows.membership.cpu()
-    )
-    labels, order = labels.sort(stable=True)
-    groups = order.split(labels.bincount().tolist())
+def _drawn_places(counts: Sequence[int], seeds: Sequence[int]) -> Tensor:
+    """(R, n): places among the rows sorted by group, each drawn within its own group.
+
+    A seed for each resample makes it independent of the chunks.
+    """
+    generator, sizes, picks = torch.Generator(), torch.tensor(counts, device="cpu"), []
     for seed in seeds:
         generator.manual_seed(seed)
-        picks += [
-            x[torch.randint(len(x), (len(x),), generator=generator, device="cpu")] for x in groups
-        ]
-    drawn = values.index_select(0, torch.cat(picks).to(values.device)).view(
-        len(seeds), *values.shape
-    )
-    membership = None if rows.membership is None else labels.to(values.device)
+        picks += [torch.randint(n, (n,), generator=generator, device="cpu") for n in counts]
+    firsts = (sizes.cumsum(0) - sizes).repeat_interleave(sizes)
+    return torch.cat(picks).view(len(seeds), -1).add_(firsts)
+
+
+def _resampled(rows: Rows, places: Tensor) -> Rows:
+    values = torch.cat(rows.by_group(), 1)[0]
+    drawn = values.index_select(0, places.flatten()).view(*places.shape, -1)
+    membership = None if rows.membership is None else rows.membership.sort().values
     return replace(rows, values=drawn, membership=membership)
+
+
+def _predicted(fit: Fitted, effects: Tensor, places: Tensor) -> Tensor:
+    """Each resample's estimates to first order, or the original ones if those leave the bounds."""
+    ones = effects.new_ones(places.shape)
+    counts = torch.zeros_like(ones).scatter_add_(1, places, ones)
+    theta = torch.addmm(fit.theta, counts, effects[0])
+    is_inside = smallest_margin(fit.structure, fit.structure.matrices(theta)) > WELL_INSIDE
+    return torch.where((is_inside & theta.isfinite().all(1)).unsqueeze(1), theta, fit.theta)
 
 
 def _resampled_units(rows: Rows, seed: int) -> Rows:
@@ -65,21 +72,19 @@ def bootstrap(fit: Fitted, rows: Rows, options: FitOptions) -> tuple[Uncertainty
     options = replace(
         options, solver="batched", se=None, settings=replace(options.settings, history=None)
     )
-    # The original estimates are the best start, unless they lie on a bound.
+    # The original estimates give the best starts, unless they lie on a bound.
     is_inside = smallest_margin(structure, fit.matrices) > WELL_INSIDE and fit.null is None
-    start = fit.theta[0] if is_inside else None
+    original, effects = fit.theta[0] if is_inside else None, row_effects(fit, fit.bread)
 
     def refit(chunk: slice) -> Tensor:
-        if fit.sample.design is None:
-            return refitted(_resampled(rows, seeds[chunk]))
-        return torch.cat(
-            [
-                refitted(replace(_resampled_units(rows, seed), clusters=None))
-                for seed in seeds[chunk]
-            ]
-        )
+        if fit.sample.design is not None:
+            resamples = (_resampled_units(rows, seed) for seed in seeds[chunk])
+            return torch.cat([refitted(replace(x, clusters=None), original) for x in resamples])
+        places = _drawn_places(rows.counts, seeds[chunk]).to(structure.device)
+        start = _predicted(fit, effects, places) if is_inside and effects is not None else original
+        return refitted(_resampled(rows, places), start)
 
-    def refitted(resamples: Rows) -> Tensor:
+    def refitted(resamples: Rows, start: Tensor | None) -> Tensor:
         found = solve_usable(structure, resamples, options, start)
         if found is None or any(
             x.category is ConvergenceWarning for x in found[1].fit.sample.notes
@@ -104,4 +109,4 @@ def bootstrap(fit: Fitted, rows: Rows, options: FitOptions) -> tuple[Uncertainty
     )
     centred = draws - draws.mean(0)
     matrix = centred.mT @ centred / (len(draws) - 1 if len(draws) > 1 else math.nan)
-    return Uncertainty(fit.theta, matrix[None], fit.null, draws, row_effects(fit, fit.bread)), note
+    return Uncertainty(fit.theta, matrix[None], fit.null, draws, effects), note

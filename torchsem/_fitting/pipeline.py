@@ -105,11 +105,14 @@ def sample_of(source: Source, options: FitOptions) -> Sample:
 
 
 def starting_point(objective: Objective, given: Tensor | None) -> Tensor:
-    """From the data, except for the leading parameters that are `given`."""
+    """From the data, except for the leading parameters that are `given`.
+
+    Those are the same for all the problems, or else are each one's whole θ, (B, q).
+    """
     if given is not None and not given.isfinite().all():
         raise OptionError("warm_start=True needs finite parameters, and the module has others.")
-    if given is not None and len(given) == objective.structure.size:
-        return given.repeat(len(objective.sample.moments.cov), 1)
+    if given is not None and given.shape[-1] == objective.structure.size:
+        return given.expand(len(objective.sample.moments.cov), -1).clone()
     with torch.inference_mode():
         start = start_values(objective.structure, objective.sample)
     start = start.clone()
@@ -189,6 +192,7 @@ def solve_usable(
         return None
     if not usable.all():
         sample = _summarised(batch.select(usable), options)
+        start = start[usable] if start is not None and start.ndim == 2 else start
     return members[usable], estimate(structure, sample, options, start)
 
 
