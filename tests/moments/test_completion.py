@@ -134,3 +134,13 @@ def test_em_converges_with_nearly_dependent_columns():
     x[:, 1] = x[:, 0] + 1e-3 * x[:, 1]
     rows = Patterns.of(x.masked_fill(randn(300, 6, seed=1) > 1, torch.nan))
     assert saturated_moments(rows, True).converged
+
+
+def test_few_incomplete_rows_for_many_variables_get_a_note():
+    def is_noted(x):
+        notes = SEMModule(factor_text(5, 4)).fit(x, missing="two_stage", se=None).notes
+        return any("rejects true models" in note for note in notes)
+
+    x = draw(factor_cov(5, 4), 400)
+    with_gaps = x.masked_fill(randn(400, 20, seed=1) > 1.3, torch.nan)
+    assert is_noted(with_gaps[:200]) and not is_noted(with_gaps) and not is_noted(x[:200])

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchsem._data.rows import Rows
 from torchsem._data.sources import Source
+from torchsem._discrepancies.fiml import incomplete_stages
 from torchsem._fitting.bootstrap import bootstrap
 from torchsem._fitting.decomposition import decompose, score_matrix
 from torchsem._fitting.options import ORIGINAL_MDSEM, FitOptions, why_no_debiasing
@@ -26,6 +27,8 @@ from torchsem.errors import ConvergenceWarning, DataError, OptionError, OptionWa
 
 # With fewer, or with under p² rows, BW's bias is about a fifth of a standard error or more.
 _ROWS_PER_VARIABLE = 15
+# With gaps, this many variables and fewer rows than this for each, tests of fit reject too often.
+_MANY_VARIABLES = _ROWS_PER_INCOMPLETE_VARIABLE = 20
 
 
 def fit_one(
@@ -61,6 +64,7 @@ def result_of(solved: Solved, source: Source, options: FitOptions) -> SEMResult:
         *error_notes,
         *unit_notes(fit),
         *_sample_size_notes(fit, options),
+        *_gap_notes(fit),
         *_option_notes(fit, options),
     )
     return SEMResult(
@@ -94,6 +98,19 @@ def _sample_size_notes(fit: Fitted, options: FitOptions) -> list[Note]:
     message = (
         f"With {n} rows for {p} variables, BW underestimates variances and its intervals are too "
         "short. debias=True corrects both."
+    )
+    return [Note(message)]
+
+
+def _gap_notes(fit: Fitted) -> list[Note]:
+    p, n = fit.structure.p, min(fit.sample.counts)
+    if p < _MANY_VARIABLES or n >= _ROWS_PER_INCOMPLETE_VARIABLE * p or fit.structure.table.df <= 0:
+        return []
+    if all(stage.patterns.seen.all() for stage in incomplete_stages(fit.sample)):
+        return []
+    message = (
+        f"With missing values and {n} rows for {p} variables, the test of fit rejects true models "
+        "too often, and the fit indices look worse than they are."
     )
     return [Note(message)]
 
