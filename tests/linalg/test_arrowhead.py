@@ -49,7 +49,7 @@ def test_every_operation_equals_the_whole_one(owner):
 
     def answers(a, b):
         inverse = squares.cholesky(a).inverse()
-        mixed = squares.product(inverse, b)
+        mixed = inverse @ b
         yield from (mixed, mixed.mT, columns.mT @ mixed, squares.times(mixed, scale), mixed * 3.0)
         yield squares.sandwich(inverse, b)
         yield squares.added(inverse, b)

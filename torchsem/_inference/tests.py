@@ -23,7 +23,7 @@ from torchsem._linalg.matrices import (
     matvec,
     whitener,
 )
-from torchsem._linalg.squares import Square, diagonal_of, product, times, trace_of_product
+from torchsem._linalg.squares import Square, diagonal_of, times, trace_of_product
 from torchsem._moments.influence import centred_values
 from torchsem._moments.sample import Sample
 from torchsem._notes import check_choice, warn
@@ -240,7 +240,7 @@ def _two_traces(fit: Fitted) -> tuple[Tensor, Tensor]:
     dual, weighted = fit.weight.apply(fit.jacobian.flat()), fit.weight.apply(gamma)
 
     def pooled(blocks: Tensor) -> Square:
-        return product(fit.bread, fit.jacobian.matrix_to_theta(fit.objective.weighted(blocks)))
+        return fit.bread @ fit.jacobian.matrix_to_theta(fit.objective.weighted(blocks))
 
     pulled = dual @ gamma
     model, mixed = pooled(pulled @ dual.mT), pooled(dual @ weighted @ pulled.mT)

@@ -93,21 +93,17 @@ def added(a: Square, b: Square) -> Square:
     return dense(a) + dense(b)
 
 
-def product(a: Square, b: Square) -> Square:
-    return a @ b
-
-
 def sandwich(bread: Square, meat: Square) -> Square:
     """Of two symmetric matrices."""
     if isinstance(bread, Tensor) and isinstance(meat, Tensor):
         return symmetric_product(bread @ meat, bread)
-    return product(product(bread, meat), bread)
+    return bread @ meat @ bread
 
 
 def trace_of_product(a: Square, b: Square) -> Tensor:
     if isinstance(a, Tensor) and isinstance(b, Tensor):
         return (a * b.mT).sum((-2, -1))
-    return diagonal_of(product(a, b)).sum(-1)
+    return diagonal_of(a @ b).sum(-1)
 
 
 def minus_symmetrised(matrix: Square, left: Tensor, right: Tensor) -> Square:
