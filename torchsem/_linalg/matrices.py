@@ -89,18 +89,20 @@ def safe_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return values.masked_fill(~finite.unsqueeze(-1), torch.nan), vectors
 
 
+def _log_determinant_from_root(root: Tensor, failed: Tensor) -> Tensor:
+    return diagonal(root).log().sum(-1).mul(2).masked_fill(failed.bool(), torch.nan)
+
+
 def log_determinant(matrix: Tensor) -> Tensor:
     """NaN unless positive definite."""
-    root, failed = torch.linalg.cholesky_ex(matrix)
-    return diagonal(root).log().sum(-1).mul(2).masked_fill(failed.bool(), torch.nan)
+    return _log_determinant_from_root(*torch.linalg.cholesky_ex(matrix))
 
 
 def inverse_and_logdet(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Both from one Cholesky factor. The log determinant is NaN unless positive definite."""
     root, failed = torch.linalg.cholesky_ex(matrix)
     whitener = torch.linalg.solve_triangular(root, eye_like(root), upper=False)
-    logdet = 2 * diagonal(root).log().sum(-1)
-    return whitener.mT @ whitener, logdet.masked_fill(failed != 0, torch.nan)
+    return whitener.mT @ whitener, _log_determinant_from_root(root, failed)
 
 
 def whitener(matrix: Tensor) -> Tensor:
