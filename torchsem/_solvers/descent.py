@@ -42,14 +42,11 @@ def descend(
     coordinates: Coordinates, theta: Tensor, cycle: Cycle, settings: Settings, check_bounds: bool
 ) -> Solution:
     """With `check_bounds`, a problem that leaves them is given up, and gets an infinite loss."""
-    state, found = _initial_state(coordinates, theta, settings), None
+    state, found = _initial_state(coordinates, theta, settings), Solution.unknown(theta)
     while True:
         if check_bounds:
             state = _rejected_outside_bounds(state)
         if (stop := _should_stop(state, settings)).any():
-            if len(stop) == len(theta) and stop.all():
-                return _solution(state, settings)
-            found = found or Solution.unknown(theta)
             for whole, part in zip(found, _solution(state, settings), strict=True):
                 whole[state.members] = part
             if stop.all():
@@ -95,8 +92,6 @@ def _should_stop(state: _State, settings: Settings) -> Tensor:
 def _rejected_outside_bounds(state: _State) -> _State:
     structure, model = state.coordinates.objective.structure, state.model
     inside = smallest_margin(structure, state.coordinates.matrices(state.x)) >= 0
-    if inside.all():
-        return state
     value, size = (torch.where(inside, each, torch.inf) for each in (model.value, model.step_size))
     return state._replace(model=model._replace(value=value, step_size=size))
 
