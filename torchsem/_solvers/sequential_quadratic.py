@@ -102,12 +102,8 @@ class _Program:
         else:
             weight = point.metric(Accuracy.NEWTON)
         information = 2 * dense(objective.information(weight, jacobian))[0]
-        bend = (
-            2
-            * dense(
-                half_model_curvature(structure, point.matrices, point.moment_gradient, jacobian)
-            )[0]
-        )
+        half_bend = half_model_curvature(structure, point.matrices, point.moment_gradient, jacobian)
+        bend = 2 * dense(half_bend)[0]
         units, typical = objective.units(jacobian)[0], diagonal(information)
         curvatures = typical * units.square()
         typical = torch.where(typical > 0, typical, curvatures.mean() / units.square())

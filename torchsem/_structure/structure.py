@@ -374,9 +374,8 @@ class Structure:
             if self.has_ordered:
                 location = location @ self._location.mT
                 cuts = self.tensor(np.flatnonzero(e.kind == THRESHOLD))
-                numbers = e.slot[cuts] - sum(
-                    self.sizes[:-2]
-                )  # The text may name them in any order.
+                # The text may name them in any order.
+                numbers = e.slot[cuts] - sum(self.sizes[:-2])
                 location[..., cuts, self._continuous_count + numbers] = 1.0
         return Jacobian(
             e, basis, location, self._derived_jacobian(basis) if self.has_ordered else None
