@@ -40,7 +40,11 @@ class BuresWeight(SpectralWeight):
 
     @cached_property
     def shifts(self) -> list[Tensor]:
-        """Each is the s with the largest error so far, which it takes to 0: (B, G, 1)."""
+        """The values of s, each (B, G, 1).
+
+        The first is the geometric mean of the extreme roots. Each later one is the root with the
+        largest error so far, which it takes to 0.
+        """
         roots, goal = self.roots, max(min(self.tolerance, 0.5), EPS)
         least, most = roots.aminmax(dim=-1, keepdim=True)
         found, errors = [(least * most).sqrt()], torch.ones_like(roots)
