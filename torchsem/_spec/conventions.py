@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import Any
 
 from torchsem._notes import check_choice, check_count, suggestion
@@ -73,7 +74,7 @@ class Conventions:
             else tuple(self.effect_coding)
         )
 
-    @property
+    @cached_property
     def rotation_options(self) -> RotationOptions:
         given = {
             str(name).replace(".", "_"): value for name, value in dict(self.rotation_args).items()

@@ -18,12 +18,12 @@ class Draft:
     op: str
     rhs: str
     group: int
+    is_written: bool  # The text names it, with or without a modifier.
     value: float | None = None
     stated: bool = False
     label: str = ""
     start: float | None = None
     tie: object = None
-    is_written: bool = False  # The text names it, with or without a modifier.
     is_derived: bool = False
     limits: tuple[tuple[str, float], ...] = ()  # from lower() and upper()
 
@@ -33,9 +33,7 @@ class Draft:
 
 
 def draft_of(parameter: StatedParameter, group: int, group_count: int) -> Draft:
-    draft = Draft(
-        parameter.lhs, parameter.op, parameter.rhs, group, is_written=parameter.is_written
-    )
+    draft = Draft(parameter.lhs, parameter.op, parameter.rhs, group, parameter.is_written)
     for modifier in parameter.modifiers:
         if len(modifier.values) not in (1, group_count):
             raise SpecError(

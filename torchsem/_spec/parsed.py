@@ -3,6 +3,7 @@
 import graphlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from torchsem._notes import listing, suggestion
 from torchsem._spec.expression import CONSTANTS
@@ -35,14 +36,14 @@ def describe(lhs: str, op: str, rhs: str) -> str:
     return f"{lhs} ~ 1" if op == "~1" else f"{lhs} {op} {rhs}"
 
 
-@dataclass
+@dataclass(slots=True)
 class StatedParameter:
     """A parameter that the text names, with all the modifiers it is given."""
 
     lhs: str
     op: str
     rhs: str
-    modifiers: list[Modifier] = field(default_factory=list)
+    modifiers: tuple[Modifier, ...] = ()
     is_weight: bool = False  # of a composite: a regression that was written with `<~`
     is_written: bool = True  # False for one that the text leaves understood
 
@@ -62,7 +63,7 @@ class ParsedModel:
         default_factory=dict
     )  # each `group:` block's own model
 
-    @property
+    @cached_property
     def composites(self) -> set[str]:
         return {m.lhs for m in self.parameters.values() if m.is_weight}
 
@@ -71,14 +72,15 @@ class ParsedModel:
         """The variables that the text itself treats as ordered items."""
         return {m.lhs for m in self.parameters.values() if m.op == "|"}
 
-    @property
+    @cached_property
     def exogenous(self) -> tuple[str, ...]:
         """The observed predictors that nothing explains.
 
         As in lavaan, one stops counting once the text gives it a moment of its own.
         """
         said = self.parameters.values()
-        predictors = {m.rhs for m in said if m.op == "~"}
+        if not (predictors := {m.rhs for m in said if m.op == "~"}):
+            return ()
         explained = {key[0] for key in self.parameters if key[1] == "~"}
         modelled = {name for m in said if m.op in ("~~", "~1", "|") for name in (m.lhs, m.rhs)}
         chosen = predictors - explained - modelled
@@ -166,14 +168,14 @@ def _add(
         raise fault(f"{lhs} cannot be {role} itself.", formula.position)
     if op == "~*~" and lhs != term.name:
         raise fault(f"A scale factor is written '{lhs} ~*~ {lhs}'.", formula.position)
-    stated = StatedParameter(lhs, op, term.name, is_weight=formula.op == "<~")
+    stated = StatedParameter(lhs, op, term.name, (), formula.op == "<~")
     parameter = parameters.setdefault(key_of(lhs, op, term.name), stated)
     if parameter.op != op:
         first = describe(parameter.lhs, parameter.op, parameter.rhs)
         raise fault(
             f"'{describe(lhs, op, term.name)}' is the same path as '{first}'.", formula.position
         )
-    parameter.modifiers.extend(term.modifiers)
+    parameter.modifiers += term.modifiers
 
 
 def _group_blocks(

@@ -70,15 +70,15 @@ def _symmetry_breaking(layout: Layout) -> Array:
     If they started equal, their gradients would be equal too, and they would stay so.
     """
     rows = np.flatnonzero((layout.kind == LOADING) & ~layout.is_zero)
-    indicators: dict[tuple[int, int], set[int]] = {}
-    for row in rows:
-        indicators.setdefault((layout.group[row], layout.second[row]), set()).add(layout.first[row])
-    twins = Counter((group, frozenset(own)) for (group, _), own in indicators.items())
+    groups, factors = layout.table.group_count, len(layout.table.factors)
+    group, factor = layout.group[rows], layout.second[rows] - layout.p
+    loads = np.zeros((groups, factors, len(layout.names)), bool)
+    loads[group, factor, layout.first[rows]] = True
+    patterns = [(g, own.tobytes()) for g in range(groups) for own in loads[g]]
+    twins = Counter(patterns)
+    counts = np.reshape([twins[each] for each in patterns], (groups, factors))[group, factor]
     multipliers = np.ones(len(layout.kind))
-    for (group, factor), own in indicators.items():
-        if (count := twins[group, frozenset(own)]) > 1:
-            chosen = rows[(layout.group[rows] == group) & (layout.second[rows] == factor)]
-            multipliers[chosen] = (1 + np.sin(chosen**2.0) / 2) / count**0.5
+    multipliers[rows] = np.where(counts > 1, (1 + np.sin(rows**2.0) / 2) / counts**0.5, 1)
     return multipliers
 
 
