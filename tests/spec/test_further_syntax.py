@@ -68,10 +68,12 @@ def test_constraints_that_cannot_hold_do_not_converge(holzinger):
         assert not fitted(LABELLED + "; a^2 + b^2 == -1", holzinger).converged
 
 
-@pytest.mark.parametrize("text", [LABELLED + "; a*b == 1", LABELLED + "; a > 0", EFA])
+@pytest.mark.parametrize(
+    "text", [LABELLED + "; a*b == 1", LABELLED + "; a > 0", EFA + "; x10 ~ f1"]
+)
 def test_training_refuses_what_it_cannot_hold(holzinger, text):
     model = SEMModule(text)
-    x = torch.tensor(holzinger[model.observed].to_numpy())
+    x = torch.tensor(holzinger.assign(x10=holzinger.ageyr)[model.observed].to_numpy())
     for call in (lambda: model.loss(x), lambda: BWLoss(model)(x), lambda: model.solve(x.T.cov())):
         with pytest.raises(SEMError, match="constraint"):
             call()

@@ -17,6 +17,7 @@ from torchsem._moments.design import Design
 from torchsem._notes import Note
 from torchsem._structure.admissibility import BOUNDARY, WELL_INSIDE, smallest_margin
 from torchsem._structure.factor_scales import orient
+from torchsem._structure.rotations import aligned
 from torchsem.errors import ConvergenceWarning
 
 
@@ -93,7 +94,7 @@ def bootstrap(fit: Fitted, rows: Rows, options: FitOptions) -> tuple[Uncertainty
         return found[1].fit.theta[found[1].converged]
 
     draws = torch.cat(in_chunks(refit, count, structure, rows, options))
-    draws = draws * orient(structure, draws, fit.theta)
+    draws = aligned(structure, draws * orient(structure, draws, fit.theta), fit.theta[0])
     if fit.holds_predictors:
         known = structure.table.predictor_indices
         draws[:, known] = fit.theta[:, known]

@@ -22,6 +22,7 @@ from torchsem._notes import Note
 from torchsem._results.result import SEMResult
 from torchsem._solvers.solution import History
 from torchsem._spec.groups import group_remarks
+from torchsem._structure.rotations import rotates_freely
 from torchsem._structure.structure import Structure
 from torchsem.errors import ConvergenceWarning, DataError, OptionError, OptionWarning
 
@@ -117,6 +118,12 @@ def _gap_notes(fit: Fitted) -> list[Note]:
 
 def _option_notes(fit: Fitted, options: FitOptions) -> list[Note]:
     notes = []
+    if not rotates_freely(fit.structure):
+        message = (
+            "The model treats the factors of an exploratory block differently, by its paths, ties "
+            "or fixed values. So the fit depends on the rotation."
+        )
+        notes.append(Note(message))
     if fit.structure.table.fixed_x and fit.structure.table.exogenous and not fit.holds_predictors:
         notes.append(
             Note("The predictors' own moments were estimated; only ML holds them at the sample's.")

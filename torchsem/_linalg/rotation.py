@@ -1,13 +1,23 @@
-"""Criteria of simple structure, and their minimisation by Jennrich's gradient projection."""
+"""Rotations of a loading matrix: criteria of simple structure, and their minimisation.
+
+A rotation is a matrix T with unit columns. Loadings Λ on uncorrelated factors become ΛT⁻ᵀ, and
+the factors' correlations TᵀT.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 # Loadings (..., p, m) to the criterion's value and its gradient.
 Criterion = Callable[[Tensor], tuple[Tensor, Tensor]]
-_MAX_STEPS, _TOLERANCE = 2000, 1e-5  # The caller's Newton steps finish the descent.
+_MAX_STEPS = 5000
+# Of the gradient, relative to its size at the starts: to rank them, and to finish the best.
+_RANKING_TOLERANCE, _FINAL_TOLERANCE = 1e-5, 1e-9
+_MEMORY = 8  # A step must improve on the worst of this many values, so it may climb a little.
+_SUFFICIENT_FALL = 1e-4  # Armijo's usual share of the predicted fall.
+_RELATIVE_ROUNDING = 1e-14  # Of a criterion's value.
 
 
 def geomin(epsilon: float) -> Criterion:
@@ -29,37 +39,102 @@ def quartimin(loadings: Tensor) -> tuple[Tensor, Tensor]:
     return (loadings.square() * others).sum((-2, -1)) / 4, loadings * others
 
 
-def best_rotation(loadings: Tensor, criterion: Criterion, orthogonal: bool, starts: int) -> Tensor:
-    """T with unit columns. The new loadings are ΛT⁻ᵀ, and the factors' correlations TᵀT."""
-    count = loadings.shape[-1]
-    generator = torch.Generator().manual_seed(0)
-    noise = torch.randn(
-        starts + 1, count, count, dtype=loadings.dtype, generator=generator, device="cpu"
-    )
-    turn = torch.linalg.qr(noise)[0].to(loadings.device)
+def towards(target: Tensor) -> Criterion:
+    """Least squares on the cells of `target` that are not NaN (Browne 1972)."""
+
+    def criterion(loadings: Tensor) -> tuple[Tensor, Tensor]:
+        difference = (loadings - target.nan_to_num()) * ~target.isnan()
+        return difference.square().sum((-2, -1)), 2 * difference
+
+    return criterion
+
+
+def bifactor(of_specific: Criterion) -> Criterion:
+    """The first factor is general, so its loadings cost nothing (Jennrich and Bentler 2011)."""
+
+    def criterion(loadings: Tensor) -> tuple[Tensor, Tensor]:
+        value, slope = of_specific(loadings[..., 1:])
+        return value, torch.nn.functional.pad(slope, (1, 0))
+
+    return criterion
+
+
+def principal_axes(loadings: Tensor) -> Tensor:
+    """The orthogonal T that makes the columns orthogonal, with the longest first."""
+    return torch.linalg.eigh(loadings.mT @ loadings)[1].flip(-1)
+
+
+def echelon(loadings: Tensor) -> Tensor:
+    """The orthogonal T that puts zeros above the diagonal."""
+    return torch.linalg.qr(loadings[: loadings.shape[-1]].mT)[0]
+
+
+def nearest_to(target: Tensor, loadings: Tensor) -> Tensor:
+    """The orthogonal T that brings the loadings nearest to `target`, with its NaN read as 0."""
+    left, _, right = torch.linalg.svd(loadings.mT @ target.nan_to_num())
+    return left @ right
+
+
+class _Descent(NamedTuple):
+    """Of several starts at once."""
+
+    turn: Tensor
+    value: Tensor
+    gradient: Tensor  # along the rotations that are allowed
+
+
+def best_rotation(
+    loadings: Tensor, criterion: Criterion, orthogonal: bool, starts: int
+) -> tuple[Tensor, float]:
+    """T by Jennrich's gradient projection, and the relative size of the gradient that is left.
+
+    It is the best from the identity and from `starts` random rotations.
+    """
+    count, generator = loadings.shape[-1], torch.Generator().manual_seed(0)
+    shape = (starts + 1, count, count)
+    noise = torch.randn(shape, dtype=loadings.dtype, generator=generator, device="cpu")
+    turn, triangle = torch.linalg.qr(noise)  # Its signs are not random, and a target needs all.
+    turn = (turn * triangle.diagonal(dim1=1, dim2=2).sign().unsqueeze(1)).to(loadings.device)
     turn[0] = torch.eye(count)
 
-    def evaluated(turn: Tensor) -> tuple[Tensor, Tensor]:
-        inverse = turn.mT if orthogonal else torch.linalg.inv_ex(turn)[0]
-        value, slope = criterion(rotated := loadings @ inverse.mT)
+    def at(turn: Tensor) -> _Descent:
         if orthogonal:
+            left, _, right = torch.linalg.svd(turn)
+            value, slope = criterion(loadings @ (turn := left @ right))
             gradient = loadings.mT @ slope
-            return value, gradient - turn @ (turn.mT @ gradient + gradient.mT @ turn) / 2
+            return _Descent(turn, value, (gradient - turn @ gradient.mT @ turn) / 2)
+        turn = torch.nn.functional.normalize(turn, dim=-2)
+        inverse = torch.linalg.inv_ex(turn)[0]
+        value, slope = criterion(rotated := loadings @ inverse.mT)
         gradient = -(rotated.mT @ slope @ inverse).mT
-        return value, gradient - turn * (turn * gradient).sum(-2, keepdim=True)
+        return _Descent(turn, value, gradient - turn * (turn * gradient).sum(-2, keepdim=True))
 
-    (value, gradient), length = evaluated(turn), loadings.new_ones(len(turn))
+    size = float((loadings.mT @ criterion(loadings @ turn)[1]).norm(dim=(-2, -1)).max()) or 1.0
+    ends = _descended(at, turn, size, _RANKING_TOLERANCE)
+    best = _descended(at, ends.turn[ends.value.argmin()][None], size, _FINAL_TOLERANCE)
+    return best.turn[0], float(best.gradient.norm()) / size
+
+
+def _descended(
+    at: Callable[[Tensor], _Descent], turn: Tensor, size: float, tolerance: float
+) -> _Descent:
+    """By Barzilai and Borwein's step lengths. `size` is that of a typical gradient."""
+    here = at(turn)
+    lengths = torch.full_like(here.value, 1 / size)
+    recent = here.value.unsqueeze(1).repeat(1, _MEMORY)
     for _ in range(_MAX_STEPS):
-        squares = gradient.square().sum((-2, -1))
-        if not (squares > _TOLERANCE**2).any():
+        squares = here.gradient.square().sum((-2, -1))
+        if not len(going := (squares > (tolerance * size) ** 2).nonzero().squeeze(-1)):
             break
-        trial = turn - length[:, None, None] * gradient
-        if orthogonal:
-            left, _, right = torch.linalg.svd(trial)
-            trial = left @ right
-        trial = torch.nn.functional.normalize(trial, dim=-2)
-        new_value, new_gradient = evaluated(trial)
-        pays = new_value < value - length * squares / 2
-        turn[pays], value[pays], gradient[pays] = trial[pays], new_value[pays], new_gradient[pays]
-        length = length * torch.where(pays, 1.5, 0.5)
-    return turn[value.nan_to_num(torch.inf).argmin()]
+        old, length = _Descent(*(x[going] for x in here)), lengths[going]
+        new = at(old.turn - length[:, None, None] * old.gradient)
+        limit = recent[going].amax(1) + _RELATIVE_ROUNDING * old.value.abs()
+        pays = new.value < limit - _SUFFICIENT_FALL * length * squares[going]
+        moved, change = new.turn - old.turn, new.gradient - old.gradient
+        secant = (moved * change).sum((-2, -1)) / change.square().sum((-2, -1))
+        lengths[going] = torch.where(pays, torch.where(secant > 0, secant, 2 * length), length / 4)
+        taken = going[pays]
+        for whole, part in zip(here, new, strict=True):
+            whole[taken] = part[pays]
+        recent[taken] = torch.cat([recent[taken, 1:], here.value[taken, None]], 1)
+    return here

@@ -23,6 +23,7 @@ from torchsem._module.stored import NAMES, by_matrix, description, mismatches
 from torchsem._runtime import computing, full_precision, working_dtype
 from torchsem._spec.table import ParameterTable
 from torchsem._structure.admissibility import BOUNDARY, margin_names, margins
+from torchsem._structure.constraints import is_restricted
 from torchsem._structure.start import neutral_values
 from torchsem._structure.structure import Matrices, Structure
 from torchsem.errors import OptionError, SpecError
@@ -60,6 +61,7 @@ class _Call:
 class ModelParameters(nn.Module):
     structure: Structure
     factor_map: FactorMap | None
+    is_restricted: bool  # by constraints that training would not keep
     raw_uniqueness: nn.Parameter
     # Rows enter as (x − center) / scale. The centre is the sum of two numbers, so that float32
     # can hold a large offset.
@@ -111,7 +113,7 @@ class ModelParameters(nn.Module):
 
     # The index maps, which follow from the model's text and are never stored.
 
-    DERIVED = ("structure", "factor_map", "_cells", "_description", "_names")
+    DERIVED = ("structure", "factor_map", "_cells", "_description", "_names", "is_restricted")
 
     def _adopt(self, table: ParameterTable, device: torch.device) -> None:
         with torch.inference_mode(False):
@@ -119,6 +121,7 @@ class ModelParameters(nn.Module):
             layout, _ = structure.layout, structure.reparameterisation
             self._cells = structure.tensor(layout.cell[layout.first_rows])
             self._description = description(structure, self._bounds)
+            self.is_restricted = table.is_constrained and is_restricted(self.structure_on(_CPU))
         self._names = [name for name in NAMES if f"{name}_mask" in self._description]
         self.__dict__.pop("factor_map", None)
 
@@ -223,10 +226,10 @@ class ModelParameters(nn.Module):
         return shown.to(answer_dtype(self.raw_uniqueness))
 
     def refuse_constraints(self, what: str) -> None:
-        if self.structure.table.is_constrained:
+        if self.is_restricted:
             raise OptionError(
-                f"{what} cannot keep this model's constraints or rotation; fit can. Ties by label, "
-                "such as a == b, and fixed values do hold in training."
+                f"{what} cannot keep this model's constraints, or a rotation that restricts it; "
+                "fit can. Ties by label, such as a == b, and fixed values do hold in training."
             )
 
     # Setting the state.

@@ -84,11 +84,9 @@ class ProbabilisticModel(ModelParameters):
     def _within_constraints(self, m: Matrices) -> Matrices:
         """A fit leaves the constraints holding, and training would not."""
         structure = self.structure
-        if structure.table.is_constrained and is_opaque(m.flat):
+        if self.is_restricted and is_opaque(m.flat):
             self.refuse_constraints("A traced call")
-        if structure.table.is_constrained and not are_met(
-            structure, structure.theta_of(m).detach()
-        ):
+        if self.is_restricted and not are_met(structure, structure.theta_of(m).detach()):
             self.refuse_constraints("Training, or a model that has not been fitted,")
         return m
 

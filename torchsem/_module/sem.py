@@ -455,7 +455,8 @@ class SEMModule(ProbabilisticModel):
             >>> round(slope.item(), 4), round(cov.grad[1, 1].item(), 4)
             (0.25, -0.0625)
         """
-        self.refuse_constraints("solve")
+        if self.structure.table.is_constrained:
+            raise OptionError("solve cannot keep this model's constraints or rotation; fit can.")
         self.check_column_order(cov)
         structure, start = self._in_float64(), self._start(warm_start)
         cov = self._tensor_of(cov, read_covariance, "cov")

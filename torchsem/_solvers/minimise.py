@@ -24,8 +24,8 @@ from torchsem._solvers.penalties import HeldAtZero
 from torchsem._solvers.sequential_quadratic import sequential_quadratic
 from torchsem._solvers.solution import Settings, Solution
 from torchsem._structure.constraints import equality_rows, slack
-from torchsem._structure.exploratory import rotated, rotation_zeros
 from torchsem._structure.factor_scales import FreeScales
+from torchsem._structure.rotations import rotated, rotation_zeros
 from torchsem._structure.structure import Structure
 
 _FIRST_ATTEMPT_LENGTH = 150  # Evaluations. By then an estimate is probably running off to infinity.
@@ -67,7 +67,7 @@ def _constrained(objective: Objective, start: Tensor, settings: Settings) -> Sol
     kept = structure.tensor(np.array([k not in zeros for k in range(structure.size)]))
     free = minimise(objective.on(Structure(plain, structure.device)), start[:, kept], settings)
     theta = torch.zeros_like(start).masked_scatter(kept, free.theta)
-    start = rotated(structure, theta[0])[None] if theta.isfinite().all() else start
+    start = rotated(structure, theta[0])[0][None] if theta.isfinite().all() else start
     found = sequential_quadratic(objective, start, unpenalised, settings)
     return found._replace(
         iterations=found.iterations + free.iterations + (first.iterations if first else 0)

@@ -5,12 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from torchsem._notes import listing
-from torchsem._spec.conventions import Conventions
 from torchsem._spec.expression import CONSTANTS, Expression
-from torchsem._spec.parsed import ParsedModel
 from torchsem._spec.statements import Constraint
-from torchsem._spec.table import FIXED, ParameterTable, Rotation
+from torchsem._spec.table import FIXED, ParameterTable
 from torchsem.errors import SpecError
 
 _STEP = 1e-6  # Of the central differences that find the equalities' rank.
@@ -33,26 +30,6 @@ def effect_coding(table: ParameterTable, words: tuple[str, ...]) -> Iterator[Con
                 if own and all(table.rows[place].index >= 0 for place in own):
                     names = Expression.of_sum([table.name(place) for place in own])
                     yield Constraint(names, "==", Expression.of_number(float(total)))
-
-
-def rotations(
-    table: ParameterTable, parsed: ParsedModel, conventions: Conventions, shares_loadings: bool
-) -> Iterator[Rotation]:
-    options, criterion = conventions.rotation_options, conventions.rotation
-    kaiser = {"kaiser": True, "none": False, "default": criterion == "varimax"}[options.row_weights]
-    orthogonal, bordered = conventions.rotates_orthogonally, conventions.rotation_se == "bordered"
-    every = tuple(range(table.group_count))
-    for name, factors in parsed.exploratory.items():
-        rows = [row for row in table.rows if row.op == "=~" and row.lhs in factors]
-        items = tuple(dict.fromkeys(row.rhs for row in rows))
-        is_full = len(rows) == len(items) * len(factors) * len(every)
-        if not is_full or any(row.index == FIXED for row in rows) or len(items) <= len(factors):
-            raise SpecError(
-                f"In the efa block {name!r}, {listing(factors)} must all have free loadings on the "
-                "same items, and there must be more items than factors."
-            )
-        for groups in [every] if shares_loadings else [(group,) for group in every]:
-            yield Rotation(factors, items, groups, criterion, orthogonal, kaiser, options, bordered)
 
 
 def _differences(

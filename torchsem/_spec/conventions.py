@@ -8,18 +8,26 @@ from typing import Any
 from torchsem._notes import check_choice, check_count, suggestion
 from torchsem.errors import OptionError
 
-ROTATIONS = ("geomin", "varimax", "quartimin", "oblimin")
+BIFACTOR_ROTATIONS = ("bifactor", "bi-quartimin", "bi-geomin")
+_ALWAYS_ORTHOGONAL = ("none", "echelon", "varimax", "bifactor")
+ROTATIONS = (
+    *("geomin", "varimax", "quartimin", "oblimin", "target"),
+    *BIFACTOR_ROTATIONS,
+    *("none", "echelon"),
+)
 
 
 @dataclass(frozen=True)
 class RotationOptions:
     """lavaan's `rotation.args`."""
 
-    orthogonal: bool | None = None  # By default only varimax is.
+    orthogonal: bool | None = None  # By default a rotation is oblique if it can be.
     row_weights: str = "default"  # Kaiser's for varimax, and otherwise none.
     std_ov: bool = True  # Rotate the standardised loadings.
     geomin_epsilon: float = 0.001
     rstarts: int = 30
+    target: Any = field(default=None, compare=False)  # (items, factors), with NaN for any loading
+    target_mask: Any = field(default=None, compare=False)  # 0 where the target does not count
 
     def __post_init__(self) -> None:
         check_choice("orthogonal", self.orthogonal, (None, True, False))
@@ -61,8 +69,17 @@ class Conventions:
         check_choice("rotation_se", self.rotation_se, ("delta", "bordered"))
         for word in self.effect_coded:
             check_choice("effect_coding", word, ("loadings", "intercepts"))
-        if self.rotation == "varimax" and self.rotation_options.orthogonal is False:
-            raise OptionError('Varimax is an orthogonal rotation; "geomin" is an oblique one.')
+        options = self.rotation_options
+        if self.rotation in _ALWAYS_ORTHOGONAL and options.orthogonal is False:
+            raise OptionError(
+                f'rotation={self.rotation!r} is orthogonal; "geomin" and "bi-geomin" are oblique.'
+            )
+        has_target = options.target is not None or options.target_mask is not None
+        if (options.target is None) if self.rotation == "target" else has_target:
+            raise OptionError(
+                'rotation="target" and rotation_args={"target": matrix} go together; each needs '
+                "the other."
+            )
 
     @property
     def effect_coded(self) -> tuple[str, ...]:
@@ -85,7 +102,9 @@ class Conventions:
     @property
     def rotates_orthogonally(self) -> bool:
         return (
-            self.rotation == "varimax" or self.orthogonal or bool(self.rotation_options.orthogonal)
+            self.rotation in _ALWAYS_ORTHOGONAL
+            or self.orthogonal
+            or bool(self.rotation_options.orthogonal)
         )
 
 

@@ -7,7 +7,7 @@ from itertools import combinations
 from typing import Any
 
 from torchsem._notes import check_choice, listing, suggestion
-from torchsem._spec.constraints import effect_coding, equality_rank, rotations
+from torchsem._spec.constraints import effect_coding, equality_rank
 from torchsem._spec.conventions import CONVENTIONS, Conventions, check_names
 from torchsem._spec.drafts import Draft, draft_of, resolved_rows
 from torchsem._spec.expression import Expression
@@ -15,6 +15,7 @@ from torchsem._spec.groups import GroupTies, group_labels
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.parsed import ParsedModel, StatedParameter
 from torchsem._spec.parser import check_size
+from torchsem._spec.rotations import rotations
 from torchsem._spec.scaling import scale_constraints, unit_setting_rows
 from torchsem._spec.statements import Constraint, Free
 from torchsem._spec.table import DERIVED, FIXED, ParameterTable, Row
@@ -36,7 +37,10 @@ def build_table(
 ) -> ParameterTable:
     """`switches` are the fields of `Conventions`."""
     check_names("SEMModule", switches, CONVENTIONS)
-    parsed, conventions = spec.parsed, Conventions(**switches)
+    parsed = spec.parsed
+    if parsed.rotation:
+        switches.setdefault("rotation", parsed.rotation)
+    conventions = Conventions(**switches)
     check_choice("identification", identification, ("auto", "variance", "marker"))
     check_choice("means", means, (None, True, False))
     labels = group_labels(
@@ -92,7 +96,7 @@ def build_table(
             if draft.value is None and not draft.label:
                 draft.tie = shared.tie(draft.lhs, draft.op, draft.rhs)
         found = replace(frame, rows=resolved_rows(drafts, parsed), identification=rule)
-        return _constrained(found, drafts, parsed, conventions, "loadings" in group_equal)
+        return _constrained(found, drafts, parsed, conventions)
 
     if identification != "auto":
         return table(identification)
@@ -151,7 +155,6 @@ def _constrained(
     drafts: Sequence[Draft],
     parsed: ParsedModel,
     conventions: Conventions,
-    shares_loadings: bool,
 ) -> ParameterTable:
     limits = [
         Constraint(Expression.of_sum([table.name(place)]), op, Expression.of_number(limit))
@@ -164,7 +167,7 @@ def _constrained(
     table = replace(
         table,
         constraints=tuple(sorted(constraints, key=lambda each: each.op != "==")),
-        rotations=tuple(rotations(table, parsed, conventions, shares_loadings)),
+        rotations=tuple(rotations(table, parsed, conventions)),
     )
     return replace(table, independent_equalities=equality_rank(table))
 

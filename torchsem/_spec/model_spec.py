@@ -1,15 +1,16 @@
 """`ModelSpec`: a model's description, from text or from masks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from torchsem._notes import listing
+from torchsem._notes import check_choice, listing
+from torchsem._spec.conventions import ROTATIONS
 from torchsem._spec.lexer import Tokens
 from torchsem._spec.parsed import Fault, interpret
-from torchsem._spec.parser import read_statements
+from torchsem._spec.parser import check_size, read_statements
 from torchsem._spec.statements import Formula, Modifier, Statement, Term
 from torchsem.errors import SpecError
 
@@ -17,7 +18,7 @@ _ZERO = (Modifier("set", (0.0,)),)
 
 
 class ModelSpec:
-    """An immutable description of a model. Build one with `parse` or `from_masks`.
+    """An immutable description of a model. Build one with `parse`, `exploratory` or `from_masks`.
 
     `str(spec)` is model text that parses back to an equal spec.
 
@@ -75,9 +76,7 @@ class ModelSpec:
         """
         pattern = _mask("loadings", loadings)
         p, r = pattern.shape
-        items, latents = _names("observed", observed, "x", p), _names("factors", factors, "f", r)
-        if shared := set(items) & set(latents):
-            raise SpecError(f"{listing(sorted(shared))} is both observed and a factor.")
+        items, latents = _both_names(observed, factors, p, r)
         effects = np.zeros((r, r), bool) if paths is None else _mask("paths", paths, r)
 
         def terms(names: Sequence[str], flags: NDArray[np.bool_]) -> tuple[Term, ...]:
@@ -111,8 +110,40 @@ class ModelSpec:
                 Formula((x,), "~~", (Term(x, _ZERO if _sole(pattern, i) else ()),))
                 for i, x in enumerate(items)
             ]
+        return cls._of(tuple(formula for formula in formulas if formula.rhs))
+
+    @classmethod
+    def exploratory(
+        cls,
+        observed: int | Sequence[str],
+        factors: int | Sequence[str],
+        rotation: str | None = None,
+    ) -> "ModelSpec":
+        """Describe a model in which every variable loads on every factor.
+
+        Args:
+            observed: The variables' names, or their number, which names them x1, x2, ...
+            factors: The factors' names, or their number, which names them f1, f2, ...
+            rotation: One of `SEMModule`'s, such as "geomin". Without one the factors are
+                uncorrelated, and `fit` reports the principal axes of the standardised loadings:
+                the largest first, each with a positive sum.
+
+        Examples:
+            >>> print(ModelSpec.exploratory(5, ["f", "g"]))
+            efa(block, rotation = "none")*f + efa(block)*g =~ x1 + x2 + x3 + x4 + x5
+        """
+        check_choice("rotation", rotation, (None, *ROTATIONS))
+        (p, names), (r, labels) = _counted("observed", observed), _counted("factors", factors)
+        check_size(p * r)
+        if r >= p:
+            raise SpecError(f"There must be more variables than factors, not {p} for {r}.")
+        items, latents = _both_names(names, labels, p, r)
+        terms = tuple(map(Term, items))
+        return cls._of((Formula(tuple(latents), "=~", terms, 0, "block", rotation or "none"),))
+
+    @classmethod
+    def _of(cls, statements: tuple[Statement, ...]) -> "ModelSpec":
         spec = cls.__new__(cls)
-        statements = tuple(formula for formula in formulas if formula.rhs)
         cls._adopt(spec, statements, lambda message, _: SpecError(message), order_given=True)
         return spec
 
@@ -164,6 +195,25 @@ def _mask(name: str, value: Any, side: int | None = None) -> NDArray[np.bool_]:
             f"{name} must hold only true and false, or 1 and 0. Use model text for fixed values."
         )
     return array.astype(bool)
+
+
+def _counted(name: str, given: Any) -> tuple[int, list[str] | None]:
+    """From a count or from names: how many there are, and any names."""
+    given = given.tolist() if hasattr(given, "tolist") else given
+    names = None if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+    count = given if names is None else len(names)
+    if type(count) is not int or count < 1:
+        raise SpecError(f"{name} must be a count of at least 1 or a list of names, not {given!r}.")
+    return count, names
+
+
+def _both_names(
+    observed: Sequence[str] | None, factors: Sequence[str] | None, p: int, r: int
+) -> tuple[list[str], list[str]]:
+    items, latents = _names("observed", observed, "x", p), _names("factors", factors, "f", r)
+    if shared := set(items) & set(latents):
+        raise SpecError(f"{listing(sorted(shared))} is both observed and a factor.")
+    return items, latents
 
 
 def _names(name: str, given: Sequence[str] | None, prefix: str, count: int) -> list[str]:

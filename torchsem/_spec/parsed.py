@@ -20,6 +20,7 @@ from torchsem._spec.statements import (
 from torchsem.errors import SEMError, SizeError
 
 MAX_VARIABLES = 100_000
+ONE_ROTATION = "A model has one rotation for all its efa blocks, and this one names two."
 
 Key = tuple[str, str, str]
 Fault = Callable[[str, int], SEMError]
@@ -62,6 +63,7 @@ class ParsedModel:
     blocks: dict[str, "ParsedModel"] = field(
         default_factory=dict
     )  # each `group:` block's own model
+    rotation: str = ""  # if an efa() states one
 
     @cached_property
     def composites(self) -> set[str]:
@@ -124,6 +126,7 @@ def _of_formulas(formulas: Sequence[Formula], fault: Fault) -> ParsedModel:
     factors: dict[str, None] = {}
     parameters: dict[Key, StatedParameter] = {}
     exploratory: dict[str, tuple[str, ...]] = {}
+    rotation = ""
     for formula in formulas:
         variables = [term.name for term in formula.rhs if term.name and formula.op != "|"]
         for name in (*formula.lhs, *variables):
@@ -132,6 +135,9 @@ def _of_formulas(formulas: Sequence[Formula], fault: Fault) -> ParsedModel:
             raise SizeError(f"The model has more than {MAX_VARIABLES:,} variables, the limit.")
         if formula.op in ("=~", "<~"):
             factors.update(dict.fromkeys(formula.lhs))
+        if formula.rotation and rotation not in ("", formula.rotation):
+            raise fault(ONE_ROTATION, formula.position)
+        rotation = rotation or formula.rotation
         if formula.efa:
             exploratory[formula.efa] = tuple(
                 dict.fromkeys(exploratory.get(formula.efa, ()) + formula.lhs)
@@ -154,7 +160,9 @@ def _of_formulas(formulas: Sequence[Formula], fault: Fault) -> ParsedModel:
     observed = tuple(name for name in names if name not in factors)
     if not observed:
         raise fault("The model has no observed variable.", 0)
-    return ParsedModel(observed, tuple(factors), parameters, (), (), (), exploratory)
+    return ParsedModel(
+        observed, tuple(factors), parameters, (), (), (), exploratory, rotation=rotation
+    )
 
 
 def _add(

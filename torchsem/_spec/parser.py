@@ -3,8 +3,11 @@
 import math
 import re
 
+from torchsem._notes import listing
+from torchsem._spec.conventions import ROTATIONS
 from torchsem._spec.expression import FUNCTIONS, Expression, read_expression, read_operand
 from torchsem._spec.lexer import Tokens
+from torchsem._spec.parsed import ONE_ROTATION
 from torchsem._spec.statements import (
     Constraint,
     Definition,
@@ -134,10 +137,13 @@ def _statement(tokens: Tokens) -> Statement:
             return GroupBlock(label, first.start)
     if _first_operator(tokens) in _RELATIONS:
         return _constraint(tokens)
-    blocks, lhs = {_efa_block(tokens)}, [_variable(tokens)]
+    calls, lhs = [_efa_block(tokens)], [_variable(tokens)]
     while tokens.accept("+"):
-        blocks.add(_efa_block(tokens))
+        calls.append(_efa_block(tokens))
         lhs.append(_variable(tokens))
+    blocks, rotations = {block for block, _ in calls}, {each for _, each in calls if each}
+    if len(rotations) > 1:
+        raise tokens.error(ONE_ROTATION, first.start)
     operator = tokens.accept(*_OPERATORS)
     if operator is None:
         raise _stray(tokens, "an operator (=~, ~, ~~, := or ==)")
@@ -148,21 +154,30 @@ def _statement(tokens: Tokens) -> Statement:
             raise tokens.error("':=' takes one name on its left.", first.start)
         return Definition(lhs[0], read_expression(tokens), first.start)
     rhs = _terms(tokens, operator.kind, len(lhs))
-    return Formula(tuple(lhs), operator.kind, rhs, first.start, blocks.pop())
+    return Formula(tuple(lhs), operator.kind, rhs, first.start, blocks.pop(), "".join(rotations))
 
 
-def _efa_block(tokens: Tokens) -> str:
+def _efa_block(tokens: Tokens) -> tuple[str, str]:
+    """The block's name and its rotation, from `efa(name)*` or `efa(name, rotation = "none")*`."""
     if not _is_call(tokens, "efa"):
-        return ""
+        return "", ""
     start = tokens.take().start
     tokens.accept("(")
     name = tokens.take()
     if name.kind not in (*_NAMES, "string", "number") or not name.text or "`" in name.text:
         raise tokens.error("efa() takes the block's name.", start)
+    rotation = ""
+    if tokens.accept(","):
+        option = tokens.accept("name")
+        is_named = option is not None and option.text == "rotation" and tokens.accept("=")
+        rotation = tokens.take().text if is_named else ""
+        if rotation not in ROTATIONS:
+            message = f'After the name, efa() takes rotation = "...": {listing(ROTATIONS)}.'
+            raise tokens.error(message, start)
     tokens.close()
     if not tokens.accept("*"):
         raise _stray(tokens, "'*' after efa()")
-    return name.text
+    return name.text, rotation
 
 
 def _constraint(tokens: Tokens) -> Equality | Constraint:

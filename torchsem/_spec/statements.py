@@ -52,10 +52,12 @@ class Formula:
     rhs: tuple[Term, ...]
     position: int = field(default=0, compare=False)
     efa: str = ""
+    rotation: str = ""  # of that block, if the text states one
 
     def __str__(self) -> str:
         block = f"efa({quote(self.efa)})*" if self.efa else ""
-        left = " + ".join(block + quote(name) for name in self.lhs)
+        first = f'efa({quote(self.efa)}, rotation = "{self.rotation}")*' if self.rotation else block
+        left = first + f" + {block}".join(map(quote, self.lhs))
         return f"{left} {self.op} {' + '.join(map(str, self.rhs)) or 0}"
 
 

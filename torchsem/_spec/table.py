@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from torchsem._notes import suggestion
-from torchsem._spec.conventions import RotationOptions
+from torchsem._spec.conventions import BIFACTOR_ROTATIONS, RotationOptions
 from torchsem._spec.parsed import Key, describe, key_of
 from torchsem._spec.statements import Constraint, Definition
 from torchsem.errors import DataError, OptionError
@@ -44,16 +44,22 @@ class Row(NamedTuple):
 
 
 class Rotation(NamedTuple):
-    """An exploratory block, in the groups that share its loadings."""
+    """An exploratory block in one group, and how it is rotated."""
 
     factors: tuple[str, ...]
     items: tuple[str, ...]
-    groups: tuple[int, ...]
+    group: int
+    copies: tuple[tuple[int, tuple[str, ...]], ...]  # the groups and factors that turn with it
     criterion: str
     orthogonal: bool
     kaiser: bool
     options: RotationOptions
     bordered: bool  # As lavaan's, its errors weigh the items as if the factors were uncorrelated.
+    target: tuple[tuple[float, ...], ...]  # for each item and factor, with NaN for any loading
+
+    @property
+    def is_bifactor(self) -> bool:
+        return self.criterion in BIFACTOR_ROTATIONS
 
     @property
     def equalities(self) -> int:

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchsem._linalg.autodiff import autodiff_jacobian
 from torchsem._spec.expression import CONSTANTS
 from torchsem._spec.table import ParameterTable
-from torchsem._structure.exploratory import stationarity
 from torchsem._structure.report import defined, evaluate
+from torchsem._structure.rotations import rotates_freely, stationarity
 from torchsem._structure.structure import Structure
 
 _ACTIVE = 1e-7  # An inequality within this many of its own units is at its limit.
@@ -20,6 +20,11 @@ def equality_rows(table: ParameterTable) -> int:
     """How many of `slack`'s values are equalities, any that repeat others included."""
     stated = sum(each.op == "==" for each in table.constraints)
     return stated + sum(each.equalities for each in table.rotations)
+
+
+def is_restricted(structure: Structure) -> bool:
+    """Whether the constraints limit the implied moments, which a rotation usually does not."""
+    return bool(structure.table.constraints) or not rotates_freely(structure)
 
 
 def slack(structure: Structure, theta: Tensor, for_errors: bool = False) -> Tensor:

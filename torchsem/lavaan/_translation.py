@@ -33,6 +33,12 @@ _OTHERS = (
 # These have no other value.
 _ONLY_AS = {"mimic": "lavaan", "likelihood": "normal", "auto_efa": True}
 _BOUNDS = {"none": False, "pos.var": True, False: False, True: True}
+_ROTATIONS = {
+    "none": "echelon",  # lavaan's unrotated loadings are triangular.
+    "pst": "target",
+    "biquartimin": "bi-quartimin",
+    "bigeomin": "bi-geomin",
+}
 _BORDERED = Note(
     "As in lavaan, the errors of an oblique rotation are approximate. "
     'rotation_se="delta" gives the exact ones.'
@@ -87,6 +93,8 @@ def translated(function: str, model: Any, data: Any, options: Mapping[str, Any])
             if name in options
         },
     }
+    if isinstance(rotation := build.get("rotation"), str):
+        build["rotation"] = _ROTATIONS.get(rotation, rotation)
     if ordered and {"intercepts", "thresholds"} & (words := _words(options)):
         build["group_equal"] = sorted(
             words | {"intercepts", "thresholds"}

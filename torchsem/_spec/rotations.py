@@ -1,0 +1,121 @@
+"""The rotations that a model's exploratory blocks call for."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchsem._notes import listing
+from torchsem._spec.conventions import Conventions, RotationOptions
+from torchsem._spec.parsed import ParsedModel
+from torchsem._spec.table import FIXED, ParameterTable, Rotation
+from torchsem.errors import OptionError, SpecError
+
+
+class _Block(NamedTuple):
+    """An efa block in one group."""
+
+    group: int
+    factors: tuple[str, ...]
+    items: tuple[str, ...]
+    indices: NDArray[np.int64]  # of its loadings in θ, (factors, items)
+    has_unit_variances: bool
+
+
+def _blocks(table: ParameterTable, parsed: ParsedModel) -> Iterator[_Block]:
+    loadings: dict[tuple[int, str], dict[str, int]] = {}
+    unit_variances = set()
+    for lhs, op, rhs, group, index, value, _, _ in table.rows:
+        if op == "=~":
+            loadings.setdefault((group, lhs), {})[rhs] = index
+        elif op == "~~" and lhs == rhs and (index, value) == (FIXED, 1):
+            unit_variances.add((group, lhs))
+    for name, factors in parsed.exploratory.items():
+        first = loadings.get((0, factors[0]), {})
+        for group in range(table.group_count):
+            columns = [loadings.get((group, factor), {}) for factor in factors]
+            is_full = all(x.keys() == first.keys() and FIXED not in x.values() for x in columns)
+            if not is_full or len(first) <= len(factors):
+                raise SpecError(
+                    f"In the efa block {name!r}, {listing(factors)} must all have free loadings on "
+                    "the same items, and there must be more items than factors."
+                )
+            indices = np.array([[column[item] for item in first] for column in columns])
+            is_unit = all((group, factor) in unit_variances for factor in factors)
+            yield _Block(group, factors, tuple(first), indices, is_unit)
+
+
+def _tied_factors(leader: _Block, block: _Block) -> tuple[str, ...] | None:
+    """The block's factors in the order of the leader's, if ties make the two turn together.
+
+    That takes as many tied loadings on each factor as there are factors.
+    """
+    count = len(leader.factors)
+    if len(block.factors) != count:
+        return None
+    shared = np.array([np.isin(block.indices, own).sum(1) for own in leader.indices])
+    order = shared.argmax(1)
+    if len(set(order)) < count or (shared.max(1) < count).any():
+        return None
+    return tuple(block.factors[k] for k in order)
+
+
+def _matrix_for(block: _Block, name: str, given: Any) -> NDArray[np.float64]:
+    """A DataFrame's rows are matched to the items by name."""
+    labels = list(given.index) if hasattr(given, "columns") else []
+    if any(isinstance(label, str) for label in labels):
+        if absent := [item for item in block.items if item not in labels]:
+            raise OptionError(f"The rotation's {name} has no row for {listing(absent)}.")
+        given = given.loc[list(block.items)]
+    try:
+        matrix = np.array(given.tolist() if hasattr(given, "tolist") else given, dtype=float)
+    except (TypeError, ValueError):
+        raise OptionError(f"The rotation's {name} must be a matrix of numbers.") from None
+    if matrix.shape != (shape := (len(block.items), len(block.factors))):
+        raise OptionError(f"The rotation's {name} must have shape {shape}, not {matrix.shape}.")
+    return matrix
+
+
+def _target(block: _Block, options: RotationOptions) -> tuple[tuple[float, ...], ...]:
+    if options.target is None:
+        return ()
+    target = _matrix_for(block, "target", options.target)
+    if options.target_mask is not None:
+        target[_matrix_for(block, "target_mask", options.target_mask) == 0] = math.nan
+    if np.isinf(target).any() or np.isnan(target).all():
+        raise OptionError("The rotation's target must hold finite numbers, and NaN for the rest.")
+    return tuple(map(tuple, target.tolist()))
+
+
+def rotations(
+    table: ParameterTable, parsed: ParsedModel, conventions: Conventions
+) -> Iterator[Rotation]:
+    """One for each set of blocks, in any groups, whose loadings are tied to each other."""
+    if not parsed.exploratory:
+        return
+    options, criterion = conventions.rotation_options, conventions.rotation
+    kaiser = {"kaiser": True, "none": False, "default": criterion == "varimax"}[options.row_weights]
+    leaders: list[tuple[_Block, list[tuple[int, tuple[str, ...]]]]] = []
+    for block in sorted(_blocks(table, parsed), key=lambda each: not each.has_unit_variances):
+        for leader, copies in leaders:
+            if factors := _tied_factors(leader, block):
+                copies.append((block.group, factors))
+                break
+        else:
+            leaders.append((block, []))
+    for block, copies in leaders:
+        rotation = Rotation(
+            *(block.factors, block.items, block.group, tuple(copies), criterion),
+            orthogonal=conventions.rotates_orthogonally,
+            kaiser=kaiser,
+            options=options,
+            bordered=conventions.rotation_se == "bordered",
+            target=_target(block, options),
+        )
+        if rotation.is_bifactor and len(block.factors) == 2:
+            raise SpecError(
+                "A bifactor rotation needs a general factor and at least two specific ones."
+            )
+        yield rotation

@@ -1,0 +1,193 @@
+"""Rotations of exploratory blocks. Each is a set of equalities: its criterion's slope is zero."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsem._linalg import rotation as criteria
+from torchsem._linalg.matrices import eye_like, pseudorandom
+from torchsem._spec.table import ParameterTable, Rotation
+from torchsem._structure.layout import LOADING
+from torchsem._structure.structure import Matrices, Structure
+
+# Of a factor's largest. As in lavaan, the places of such items order the factors.
+_MAIN_LOADING = 0.8
+_CLOSED_FORMS = {"none": criteria.principal_axes, "echelon": criteria.echelon}
+_ROUNDING = 1e-8  # Far below what a restriction changes at an arbitrary θ.
+
+
+def _criterion(structure: Structure, rotation: Rotation) -> criteria.Criterion:
+    if rotation.criterion == "target":
+        return criteria.towards(structure.tensor(np.array(rotation.target)))
+    if rotation.criterion == "varimax":
+        return criteria.varimax
+    is_geomin = rotation.criterion in ("geomin", "bi-geomin")
+    plain = criteria.geomin(rotation.options.geomin_epsilon) if is_geomin else criteria.quartimin
+    return criteria.bifactor(plain) if rotation.is_bifactor else plain
+
+
+def _numbers(names: tuple[str, ...], among: tuple[str, ...]) -> list[int]:
+    number = {name: k for k, name in enumerate(among)}
+    return [number[name] for name in names]
+
+
+def _loadings(structure: Structure, m: Matrices, rotation: Rotation) -> Tensor:
+    """The block's own, (..., items, factors)."""
+    layout = structure.layout
+    rows = np.flatnonzero((layout.kind == LOADING) & (layout.group == rotation.group))
+    cells = np.zeros((len(layout.names), len(layout.table.factors)), np.int64)
+    cells[layout.first[rows], layout.second[rows] - layout.p] = rows
+    own = np.ix_(
+        _numbers(rotation.items, layout.names), _numbers(rotation.factors, layout.structural)
+    )
+    return structure.row_values(m)[..., structure.tensor(cells[own])]
+
+
+def _factor_cov(structure: Structure, m: Matrices, rotation: Rotation) -> Tensor:
+    factors = _numbers(rotation.factors, structure.layout.structural)
+    return m.disturbance_cov[..., rotation.group, factors, :][..., factors]
+
+
+def _weighted_loadings(
+    structure: Structure, m: Matrices, rotation: Rotation, for_errors: bool = False
+) -> Tensor:
+    """The loadings as the criterion takes them."""
+    loadings, cov = _loadings(structure, m, rotation), _factor_cov(structure, m, rotation)
+    if rotation.kaiser:
+        return loadings * (loadings @ cov * loadings).sum(-1, keepdim=True).rsqrt()
+    if not rotation.options.std_ov:
+        return loadings
+    items = _numbers(rotation.items, structure.layout.names)
+    variances = structure.total_variances(m)[..., rotation.group, items]
+    if for_errors and rotation.bordered:
+        variances = variances - (loadings @ (cov - eye_like(cov)) * loadings).sum(-1)
+    return loadings * variances.rsqrt().unsqueeze(-1)
+
+
+def stationarity(structure: Structure, m: Matrices, rotation: Rotation, for_errors: bool) -> Tensor:
+    """(..., equalities), all zero where no rotation lowers the criterion to first order."""
+    loadings, count = _weighted_loadings(structure, m, rotation, for_errors), len(rotation.factors)
+    i, j = torch.triu_indices(count, count, 1, device=loadings.device)
+    if rotation.criterion == "none":
+        return (loadings.mT @ loadings)[..., i, j]
+    if rotation.criterion == "echelon":
+        return loadings[..., i, j]
+    slope = loadings.mT @ _criterion(structure, rotation)(loadings)[1]
+    if rotation.orthogonal:
+        return slope[..., i, j] - slope[..., j, i]
+    slope = slope @ torch.linalg.inv_ex(_factor_cov(structure, m, rotation))[0]
+    return torch.cat([slope[..., i, j], slope[..., j, i]], -1)
+
+
+def rotation_zeros(table: ParameterTable) -> set[int]:
+    """Elements of θ that pick one rotation without changing the fit: the factors' correlations."""
+    blocks = [(set(each.factors), each.group) for each in table.rotations]
+    covariances = (
+        row for row in table.rows if row.op == "~~" and row.lhs != row.rhs and row.index >= 0
+    )
+    return {
+        row.index
+        for row in covariances
+        if any({row.lhs, row.rhs} <= own and row.group == g for own, g in blocks)
+    }
+
+
+def _turn_(structure: Structure, m: Matrices, rotation: Rotation, to_old: Tensor) -> Tensor:
+    """Change `m` to new factors, which `to_old` maps to the old ones. Returns its θ."""
+    for group, names in ((rotation.group, rotation.factors), *rotation.copies):
+        factors = structure.tensor(np.array(_numbers(names, structure.layout.structural)))
+        whole = eye_like(m.paths)
+        whole[factors.unsqueeze(1), factors] = to_old
+        back = torch.linalg.inv_ex(whole)[0]
+        m.loadings[group] = m.loadings[group] @ whole
+        m.paths[group] = whole.mT @ m.paths[group] @ back.mT
+        m.disturbance_cov[group] = back @ m.disturbance_cov[group] @ back.mT
+        if structure.has_means:
+            m.factor_intercepts[group] = m.factor_intercepts[group] @ back.mT
+    return structure.theta_of(m)
+
+
+def _arranged(rotation: Rotation, to_old: Tensor, loadings: Tensor) -> Tensor:
+    """`to_old` with the order and signs that the rotation leaves open, from its new loadings."""
+    is_negative = (loadings.diagonal() if rotation.criterion == "echelon" else loadings.sum(0)) < 0
+    if rotation.criterion == "target":  # Only a column of zeros leaves its sign open.
+        is_negative &= ~loadings.new_tensor(rotation.target).nan_to_num().any(0)
+    to_old = torch.where(is_negative, -to_old, to_old)
+    if rotation.criterion in ("target", *_CLOSED_FORMS):
+        return to_old
+    is_main = loadings.abs() >= _MAIN_LOADING * loadings.abs().amax(0)
+    places = torch.arange(len(loadings), device=loadings.device).unsqueeze(1)
+    mean_place = (is_main * places).sum(0) / is_main.sum(0)
+    if rotation.is_bifactor:
+        mean_place[0] = -1
+    return to_old[:, mean_place.argsort(stable=True)]
+
+
+def rotated(structure: Structure, theta: Tensor) -> tuple[Tensor, float]:
+    """One θ, (q,), with each block at its best rotation, and how far any is from stationary."""
+    largest_slope = 0.0
+    for rotation in structure.table.rotations:
+        m = structure.matrices(theta)
+        root = torch.linalg.cholesky_ex(_factor_cov(structure, m, rotation))[0]
+        loadings = _weighted_loadings(structure, m, rotation) @ root
+        if not loadings.isfinite().all():
+            return theta, torch.inf
+        if rotation.criterion == "target":  # With many factors, no random start would be near.
+            nearest = criteria.nearest_to(loadings.new_tensor(rotation.target), loadings)
+            root, loadings = root @ nearest, loadings @ nearest
+        if rotation.criterion in _CLOSED_FORMS:
+            turn = _CLOSED_FORMS[rotation.criterion](loadings)
+        else:
+            turn, slope = criteria.best_rotation(
+                loadings,
+                _criterion(structure, rotation),
+                rotation.orthogonal,
+                rotation.options.rstarts,
+            )
+            largest_slope = max(largest_slope, slope)
+        to_old = root @ torch.linalg.inv_ex(turn)[0].mT
+        to_old = _arranged(rotation, to_old, _loadings(structure, m, rotation) @ to_old)
+        theta = _turn_(structure, m, rotation, to_old)
+    return theta, largest_slope
+
+
+def rotates_freely(structure: Structure) -> bool:
+    """Whether the rotations only choose among values of θ that imply the same moments.
+
+    They do not if the model treats a block's factors differently, as `y ~ f1` alone does.
+    """
+    if not structure.table.rotations:
+        return True
+    layout = structure.layout
+    is_variance = structure.tensor(layout.is_variance[layout.first_rows])
+    # Small enough that a block's correlations are those of a positive definite matrix.
+    theta = pseudorandom(structure.size, 1, structure.device)[:, 0] / max(layout.r, 1) + is_variance
+    for rotation in structure.table.rotations:
+        m, count = structure.matrices(theta), len(rotation.factors)
+        turn = (
+            pseudorandom(count, count, structure.device) / count + eye_like(m.paths)[:count, :count]
+        )
+        turn = torch.linalg.qr(turn)[0] if rotation.orthogonal else turn / turn.norm(dim=0)
+        root = torch.linalg.cholesky_ex(_factor_cov(structure, m, rotation))[0]
+        turned = _turn_(structure, m, rotation, root @ torch.linalg.inv(turn).mT)
+        if not (structure.matrices(turned).flat - m.flat).abs().max() < _ROUNDING:
+            return False
+    return True
+
+
+def aligned(structure: Structure, thetas: Tensor, like: Tensor) -> Tensor:
+    """(B, q), with each block's factors in the order and with the signs nearest to `like`, (q,)."""
+    if not structure.table.rotations or not rotates_freely(structure):
+        return thetas
+    from scipy.optimize import linear_sum_assignment
+
+    thetas = thetas.clone()
+    for rotation in (each for each in structure.table.rotations if each.criterion != "target"):
+        wanted = _weighted_loadings(structure, structure.matrices(like), rotation)
+        for theta in thetas:
+            m = structure.matrices(theta)
+            agreement = (wanted.mT @ _weighted_loadings(structure, m, rotation)).nan_to_num()
+            places, order = linear_sum_assignment(agreement.abs().cpu().numpy(), maximize=True)
+            signs = torch.where(agreement[places, order] < 0, -1, 1)
+            theta.copy_(_turn_(structure, m, rotation, eye_like(agreement)[:, order] * signs))
+    return thetas
