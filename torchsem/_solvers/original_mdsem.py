@@ -49,7 +49,7 @@ class Decomposition(NamedTuple):
 
 def check_expressible(structure: Structure) -> None:
     table, layout = structure.table, structure.layout
-    unit_rows = set(unit_setting_rows(table).values())
+    unit_rows = {k for k in unit_setting_rows(table).values() if table.rows[k].op != "~"}
     fixed = [
         table.name(i)
         for i, row in enumerate(table.rows)

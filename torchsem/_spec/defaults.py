@@ -197,6 +197,8 @@ def _ordinal(observed: Sequence[str], ordered: Sequence[str]) -> tuple[str, ...]
 def _scales_are_arbitrary(marker: ParameterTable, parsed: ParsedModel) -> bool:
     """Whether unit disturbance variances give the model that `marker` does."""
     unit_rows, constraints = unit_setting_rows(marker), scale_constraints(marker)
+    if any(marker.rows[place].op == "~" for place in unit_rows.values()):
+        return False  # A fixed path passes its predictor's unit on.
     variances = {(row.group, row.lhs): row for row in marker.rows if row.is_variance}
     labels = Counter(row.label for row in marker.rows if row.label)
     labels.update(str(side) for e in parsed.equalities for side in (e.label, e.other))

@@ -24,15 +24,20 @@ def scale_constraints(table: ParameterTable) -> dict[tuple[int, str], list[int]]
 def unit_setting_rows(table: ParameterTable) -> dict[tuple[int, str], int]:
     """The row that does nothing but choose a factor's unit, for each factor that has one.
 
-    Such a row is a fixed variance or one fixed loading. Freeing it leaves the set of
-    implied moments as it was. A factor comes before any factor that it is the marker of.
+    Such a row is a fixed variance, one fixed loading, or a composite's one fixed weight. Freeing
+    it leaves the set of implied moments as it was. A factor comes before any factor that it is
+    the marker of.
     """
     constraints = scale_constraints(table)
     unit_rows: dict[tuple[int, str], int] = {}
     for (group, factor), positions in constraints.items():
         own = [i for i in positions if table.rows[i].lhs == factor]
         row = table.rows[own[0]] if len(own) == 1 else None
-        if row and row.index == FIXED and (row.op == "=~" or (row.is_variance and row.value > 0)):
+        if (
+            row
+            and row.index == FIXED
+            and (row.op in ("=~", "~") or (row.is_variance and row.value > 0))
+        ):
             unit_rows[group, factor] = own[0]
     # A loading on a higher factor constrains the lower one unless it is the higher one's pin.
     while True:

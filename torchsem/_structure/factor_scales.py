@@ -71,6 +71,8 @@ class FreeScales:
                 least = _LEAST_SHARE * totals[:, g, factor]
                 value.copy_(torch.where(value.abs() < least, least, value))
                 scaling[:, g, factor] = (layout.value[row] / value).sqrt()
+            elif layout.kind[row] == REGRESSION:  # A composite's weight, from `factor` to it.
+                scaling[:, g, layout.first[row]] = layout.value[row] * scaling[:, g, factor] / value
             else:
                 scaling[:, g, factor] = value * scaling[:, g, layout.first[row]] / layout.value[row]
         return (values * multipliers(self.original, scaling))[
@@ -111,6 +113,10 @@ def orient(structure: Structure, theta: Tensor, like: Tensor | None = None) -> T
     """Signs (B, q) that make each first loading positive, or the loadings agree with `like`."""
     layout, values = structure.layout, theta.detach().cpu().numpy()
     signs = np.ones_like(values)
+    if sum(len(each.factors) for each in layout.table.rotations if not each.group) == len(
+        layout.table.factors
+    ):
+        return structure.tensor(signs)  # A rotation sets its factors' own.
     loadings = layout.kind[layout.first_rows] == LOADING
     target = None if like is None else like.cpu().numpy()
     agreement = values if target is None else values * target
