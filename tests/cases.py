@@ -111,6 +111,13 @@ def draw(cov, *shape, seed=0):
     return randn(*shape, len(cov), seed=seed) @ torch.linalg.cholesky(cov).T
 
 
+def features(n, p, seed=0):
+    """Like a network's: nonlinear in a few causes, so no model fits, and ending in LayerNorm."""
+    hidden = (randn(n, 8, seed=seed) @ randn(8, 3 * p, seed=1) / 2 + randn(3 * p, seed=2)).relu()
+    mixed = hidden @ randn(3 * p, p, seed=3) / p**0.5 + 0.2 * randn(n, p, seed=seed + 4)
+    return torch.nn.functional.layer_norm(mixed, (p,)) * (0.3 * randn(p, seed=5)).exp()
+
+
 def heavy_tailed(cov, *shape, df=6, seed=0):
     """Multivariate t with this covariance."""
     spread = (df - 2) / np.random.default_rng(seed).chisquare(df, (*shape, 1))

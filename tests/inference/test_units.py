@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from cases import ITEMS, THREE, close, draw, factor_cov, read_data, reference
+from cases import ITEMS, THREE, close, draw, factor_cov, factor_text, features, read_data, reference
 
 from torchsem import DataWarning, OptionWarning, SEMModule, compare, measurement_invariance
 
@@ -139,3 +139,15 @@ def test_a_correlation_matrix_gets_a_note(holzinger):
     cov = holzinger[ITEMS].corr()
     assert "standardize=True" in SEMModule(THREE).fit(cov=cov, n=301).notes[0]
     assert not SEMModule(THREE).fit(cov=cov, n=301, standardize=True).notes
+
+
+def test_the_warning_states_only_the_harm_that_it_found():
+    """Under misfit the units move the estimates, though they cost next to no efficiency."""
+    with pytest.warns() as caught:
+        SEMModule(factor_text(8, 3)).fit(features(4000, 25)[:, :24])
+    (message,) = (str(w.message) for w in caught if "units" in str(w.message))
+    assert (
+        "The units move" in message
+        and "efficient" not in message
+        and "times as large" not in message
+    )

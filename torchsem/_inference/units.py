@@ -23,6 +23,7 @@ _LEAST_EFFICIENCY = 2 / 3
 _ACCIDENTAL_RATIO, _LEAST_EFFICIENCY_BY_ACCIDENT = 1000, 0.85
 # It is harmed too if the units move it by more standard errors than this, as misfit lets them.
 _LARGEST_SHIFT = 1.0
+_NOTABLE_EFFICIENCY = 0.95  # Over all the estimates. A smaller loss is not worth reporting.
 
 
 class Cost(NamedTuple):
@@ -32,10 +33,13 @@ class Cost(NamedTuple):
     shift: Tensor  # their distance, in standard errors
 
     def is_harmful(self, ratio: Tensor) -> Tensor:
-        accidental = ratio > _ACCIDENTAL_RATIO
-        least = torch.where(accidental, _LEAST_EFFICIENCY_BY_ACCIDENT, _LEAST_EFFICIENCY)
-        harmed = (self.efficiency < least.unsqueeze(-1)) | (self.shift > _LARGEST_SHIFT)
-        return harmed.any(1) | (accidental & self.efficiency.isnan().any(1))
+        is_inefficient = self.efficiency < _least_efficiency(ratio).unsqueeze(-1)
+        is_hidden = (ratio > _ACCIDENTAL_RATIO) & self.efficiency.isnan().any(1)
+        return (is_inefficient | (self.shift > _LARGEST_SHIFT)).any(1) | is_hidden
+
+
+def _least_efficiency(ratio: Tensor) -> Tensor:
+    return torch.where(ratio > _ACCIDENTAL_RATIO, _LEAST_EFFICIENCY_BY_ACCIDENT, _LEAST_EFFICIENCY)
 
 
 def _variance_ratio(fit: Fitted) -> Tensor:
@@ -90,17 +94,18 @@ def _harm_note(fit: Fitted, cost: Cost) -> Note:
     )
     if efficiency.isnan().any():
         message += "Here they are so uneven that rounding hides what they cost. "
-    else:
-        worst = int(efficiency.argmin())
-        overall = float(1 / efficiency.reciprocal().mean())
+    elif efficiency.min() < _least_efficiency(_variance_ratio(fit)):
+        worst, overall = int(efficiency.argmin()), float(1 / efficiency.reciprocal().mean())
+        message += "Here they "
+        if overall < _NOTABLE_EFFICIENCY:
+            message += f"leave it about {overall:.0%} as efficient as it could be, and "
         message += (
-            f"Here they leave it about {overall:.0%} as efficient as it could be, "
-            f"and make the standard error of {parameters[worst]} "
+            f"make the standard error of {parameters[worst]} "
             f"{float(efficiency[worst] ** -0.5):.1f} times as large. "
         )
     if shift.max() > _LARGEST_SHIFT:
         moved = parameters[int(shift.argmax())]
-        message += f"They move {moved} by about {float(shift.max()):.1f} standard errors. "
+        message += f"The units move {moved} by about {float(shift.max()):.1f} standard errors. "
     would_help = (
         fit.sample.units is None and len(fit.sample.counts) == 1 and not fit.structure.is_mapped
     )
