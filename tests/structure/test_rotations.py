@@ -45,7 +45,7 @@ def test_without_a_rotation_the_factors_are_principal_axes(holzinger):
     standardised = model.loadings.detach() / result.implied_cov.diag().sqrt()[:, None]
     products = standardised.T @ standardised
     close(products, products.diag().sort(descending=True).values.diag(), 1e-6)
-    assert (model.loadings.sum(0) > 0).all()
+    assert (standardised.sum(0) > 0).all()
 
 
 def test_a_target_gives_the_factors_their_order_and_signs():

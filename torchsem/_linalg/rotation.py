@@ -13,8 +13,10 @@ from torch import Tensor
 # Loadings (..., p, m) to the criterion's value and its gradient.
 Criterion = Callable[[Tensor], tuple[Tensor, Tensor]]
 _MAX_STEPS = 5000
-# Of the gradient, relative to its size at the starts: to rank them, and to finish the best.
-_RANKING_TOLERANCE, _FINAL_TOLERANCE = 1e-5, 1e-9
+# The starts race in rounds. Each has a tolerance for the gradient, relative to its size at the
+# starts, and the number that go on from it.
+_ROUNDS = ((1e-3, 8), (1e-5, 1), (1e-9, 1))
+_RIDGE = 1e-8  # Relative. It allows a factor without loadings.
 _MEMORY = 8  # A step must improve on the worst of this many values, so it may climb a little.
 _SUFFICIENT_FALL = 1e-4  # Armijo's usual share of the predicted fall.
 _RELATIVE_ROUNDING = 1e-14  # Of a criterion's value.
@@ -78,7 +80,7 @@ def nearest_to(target: Tensor, loadings: Tensor) -> Tensor:
 class _Descent(NamedTuple):
     """Of several starts at once."""
 
-    turn: Tensor
+    point: Tensor  # T, or RT⁻ᵀ if it is oblique
     value: Tensor
     gradient: Tensor  # along the rotations that are allowed
 
@@ -97,29 +99,42 @@ def best_rotation(
     turn = (turn * triangle.diagonal(dim1=1, dim2=2).sign().unsqueeze(1)).to(loadings.device)
     turn[0] = torch.eye(count)
 
-    def at(turn: Tensor) -> _Descent:
-        if orthogonal:
-            left, _, right = torch.linalg.svd(turn)
-            value, slope = criterion(loadings @ (turn := left @ right))
-            gradient = loadings.mT @ slope
-            return _Descent(turn, value, (gradient - turn @ gradient.mT @ turn) / 2)
-        turn = torch.nn.functional.normalize(turn, dim=-2)
-        inverse = torch.linalg.inv_ex(turn)[0]
-        value, slope = criterion(rotated := loadings @ inverse.mT)
-        gradient = -(rotated.mT @ slope @ inverse).mT
-        return _Descent(turn, value, gradient - turn * (turn * gradient).sum(-2, keepdim=True))
+    # Unrotated columns differ much in length. In the coordinates RT⁻ᵀ, with RᵀR = ΛᵀΛ, that does
+    # not slow an oblique descent.
+    products = loadings.mT @ loadings
+    ridge = _RIDGE * products.trace() * turn[0] + 1e-300
+    root = turn[0] if orthogonal else torch.linalg.cholesky(products + ridge).mT
+    basis = loadings @ torch.linalg.inv(root)
 
-    size = float((loadings.mT @ criterion(loadings @ turn)[1]).norm(dim=(-2, -1)).max()) or 1.0
-    ends = _descended(at, turn, size, _RANKING_TOLERANCE)
-    best = _descended(at, ends.turn[ends.value.argmin()][None], size, _FINAL_TOLERANCE)
-    return best.turn[0], float(best.gradient.norm()) / size
+    def at(point: Tensor) -> _Descent:
+        if orthogonal:
+            left, _, right = torch.linalg.svd(point)
+            value, slope = criterion(loadings @ (point := left @ right))
+            gradient = loadings.mT @ slope
+            return _Descent(point, value, (gradient - point @ gradient.mT @ point) / 2)
+        inverse = torch.linalg.inv_ex(point)[0].mT
+        lengths = (turn := root.mT @ inverse).norm(dim=-2, keepdim=True)
+        point, inverse, turn = point * lengths, inverse / lengths, turn / lengths
+        value, slope = criterion(basis @ point)
+        gradient = basis.mT @ slope
+        pressure = (point * gradient).sum(-2, keepdim=True)  # on each factor's unit variance
+        return _Descent(point, value, gradient - inverse * pressure @ turn.mT @ turn)
+
+    points = root @ turn
+    size = float((basis.mT @ criterion(loadings @ turn)[1]).norm(dim=(-2, -1)).max()) or 1.0
+    for tolerance, survivors in _ROUNDS:
+        ends = _descended(at, points, size, tolerance)
+        best = ends.value.argsort(stable=True)[:survivors]
+        points = ends.point[best]
+    found = points[0] if orthogonal else root.mT @ torch.linalg.inv_ex(points[0])[0].mT
+    return found, float(ends.gradient[best].norm()) / size
 
 
 def _descended(
-    at: Callable[[Tensor], _Descent], turn: Tensor, size: float, tolerance: float
+    at: Callable[[Tensor], _Descent], points: Tensor, size: float, tolerance: float
 ) -> _Descent:
     """By Barzilai and Borwein's step lengths. `size` is that of a typical gradient."""
-    here = at(turn)
+    here = at(points)
     lengths = torch.full_like(here.value, 1 / size)
     recent = here.value.unsqueeze(1).repeat(1, _MEMORY)
     for _ in range(_MAX_STEPS):
@@ -127,10 +142,10 @@ def _descended(
         if not len(going := (squares > (tolerance * size) ** 2).nonzero().squeeze(-1)):
             break
         old, length = _Descent(*(x[going] for x in here)), lengths[going]
-        new = at(old.turn - length[:, None, None] * old.gradient)
+        new = at(old.point - length[:, None, None] * old.gradient)
         limit = recent[going].amax(1) + _RELATIVE_ROUNDING * old.value.abs()
         pays = new.value < limit - _SUFFICIENT_FALL * length * squares[going]
-        moved, change = new.turn - old.turn, new.gradient - old.gradient
+        moved, change = new.point - old.point, new.gradient - old.gradient
         secant = (moved * change).sum((-2, -1)) / change.square().sum((-2, -1))
         lengths[going] = torch.where(pays, torch.where(secant > 0, secant, 2 * length), length / 4)
         taken = going[pays]

@@ -107,20 +107,28 @@ def _turn_(structure: Structure, m: Matrices, rotation: Rotation, to_old: Tensor
     return structure.theta_of(m)
 
 
-def _arranged(rotation: Rotation, to_old: Tensor, loadings: Tensor) -> Tensor:
+def _mean_places(loadings: Tensor) -> Tensor:
+    """Of each factor's main items."""
+    is_main = loadings.abs() >= _MAIN_LOADING * loadings.abs().amax(0)
+    places = torch.arange(len(loadings), device=loadings.device).unsqueeze(1)
+    return (is_main * places).sum(0).to(loadings.dtype) / is_main.sum(0)
+
+
+def _arranged(rotation: Rotation, to_old: Tensor, raw: Tensor, weighted: Tensor) -> Tensor:
     """`to_old` with the order and signs that the rotation leaves open, from its new loadings."""
-    is_negative = (loadings.diagonal() if rotation.criterion == "echelon" else loadings.sum(0)) < 0
+    deciding = {"echelon": raw.diagonal(), "none": weighted.sum(0)}
+    is_negative = deciding.get(rotation.criterion, raw.sum(0)) < 0
     if rotation.criterion == "target":  # Only a column of zeros leaves its sign open.
-        is_negative &= ~loadings.new_tensor(rotation.target).nan_to_num().any(0)
+        is_negative &= ~raw.new_tensor(rotation.target).nan_to_num().any(0)
     to_old = torch.where(is_negative, -to_old, to_old)
     if rotation.criterion in ("target", *_CLOSED_FORMS):
         return to_old
-    is_main = loadings.abs() >= _MAIN_LOADING * loadings.abs().amax(0)
-    places = torch.arange(len(loadings), device=loadings.device).unsqueeze(1)
-    mean_place = (is_main * places).sum(0) / is_main.sum(0)
+    # One item in large units can be the main one of all the factors.
+    order = _mean_places(weighted).argsort(stable=True)
+    places = _mean_places(raw)
     if rotation.is_bifactor:
-        mean_place[0] = -1
-    return to_old[:, mean_place.argsort(stable=True)]
+        places[0] = -1
+    return to_old[:, order[places[order].argsort(stable=True)]]
 
 
 def rotated(structure: Structure, theta: Tensor) -> tuple[Tensor, float]:
@@ -145,8 +153,9 @@ def rotated(structure: Structure, theta: Tensor) -> tuple[Tensor, float]:
                 rotation.options.rstarts,
             )
             largest_slope = max(largest_slope, slope)
-        to_old = root @ torch.linalg.inv_ex(turn)[0].mT
-        to_old = _arranged(rotation, to_old, _loadings(structure, m, rotation) @ to_old)
+        to_new = torch.linalg.inv_ex(turn)[0].mT
+        raw = _loadings(structure, m, rotation) @ root @ to_new
+        to_old = _arranged(rotation, root @ to_new, raw, loadings @ to_new)
         theta = _turn_(structure, m, rotation, to_old)
     return theta, largest_slope
 
