@@ -107,7 +107,7 @@ def test_faults_in_groups(holzinger):
     with pytest.raises(DataError, match="Too few rows in the group 'Grant-White'"):
         model.fit(holzinger[:157], group="school")
     with pytest.raises(DataError, match="too few"):
-        model.fit(holzinger[:161], group="school", estimator="ml")
+        model.fit(holzinger[:161], group="school", estimator="gls")
     with pytest.raises(DataError, match="group="):
         model.fit(holzinger)
     with pytest.raises(OptionError, match="loadings"):

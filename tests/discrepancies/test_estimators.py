@@ -34,9 +34,8 @@ def likelihood(sample, implied):
 
 def test_dependent_columns(holzinger):
     data, text = holzinger.assign(tot=holzinger.x1 + holzinger.x2), THREE + "\nf1 =~ tot"
-    for estimator in ("ml", "gls"):
-        with pytest.raises(DataError, match="x1, x2, tot"):
-            SEMModule(text).fit(data, estimator=estimator)
+    with pytest.raises(DataError, match="x1, x2, tot"):
+        SEMModule(text).fit(data, estimator="gls")
     with pytest.warns(torchsem.SEMWarning) as caught:
         result = SEMModule(text).fit(data)
     assert any("x1, x2, tot" in str(w.message) for w in caught)
@@ -48,7 +47,7 @@ def test_fewer_rows_than_variables():
     x = draw(factor_cov(15, 2), 20)
     model = SEMModule(factor_text(15, 2), dtype=torch.float64)
     with pytest.raises(DataError, match="too few"):
-        model.fit(x, estimator="ml")
+        model.fit(x, estimator="gls")
     with pytest.warns(DataWarning, match="too few"):
         result = model.fit(x)
     assert result.converged and result.se.isfinite().all()

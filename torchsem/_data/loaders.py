@@ -38,6 +38,7 @@ class Loader:
     group: Any
     device: torch.device
     shared: bool
+    columns: tuple[Tensor, ParameterTable] | None = None  # to keep only some, with their table
 
     def __iter__(self) -> Iterator[Rows]:
         # The user's code runs here, and must not be left holding inference tensors.
@@ -49,7 +50,8 @@ class Loader:
             if batch is _END:
                 return
             data = batch[0] if isinstance(batch, list | tuple) else batch
-            yield read_rows(data, self.group, self.table, self.device)
+            rows = read_rows(data, self.group, self.table, self.device)
+            yield rows if self.columns is None else rows.with_columns(*self.columns)
 
     @contextlib.contextmanager
     def failing_together(self) -> Iterator[None]:

@@ -34,6 +34,9 @@ class Rows:
     def select(self, members: Tensor | slice) -> "Rows":
         return replace(self, values=self.values[members])
 
+    def with_columns(self, kept: Tensor, table: ParameterTable) -> "Rows":
+        return replace(self, table=table, values=self.values[..., kept])
+
     @property
     def threshold_counts(self) -> dict[str, int]:
         return {name: len(values) - 1 for name, values in self.categories.items()}

@@ -54,6 +54,10 @@ class Discrepancy:
     ddof: ClassVar[int] = 0  # The sample covariance divides by n − ddof.
     # Whether `Evaluation.metric` stays far from the curvature, whatever accuracy is asked for.
     has_rough_metric: ClassVar[bool] = False
+    # Whether the variables' units can cost precision, which a warning then reports.
+    depends_on_units: ClassVar[bool] = True
+    # Of a variable's variance: the floor of its uniqueness, where `Objective.floors` sets one.
+    least_uniqueness: ClassVar[float] = 0.0
 
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
@@ -74,6 +78,10 @@ class Discrepancy:
             raise OptionError("The model has means or thresholds, and this estimator ignores them.")
         gradient = Moments((in_cov + in_cov.mT) / 2, *in_mean)
         return Evaluation(value.detach(), gradient, lambda _: self._metric(implied))
+
+    def evaluate_model(self, structure: Structure, m: Matrices) -> Evaluation:
+        """`evaluate` at the moments that these matrices imply, whose form may make it faster."""
+        return self.evaluate(structure.moments(m))
 
     def _loss_or_nan(self, implied: Moments) -> Tensor:
         """A factorisation that fails raises for the whole batch, so then each goes alone."""
@@ -101,7 +109,7 @@ class Discrepancy:
 
     @property
     def floor(self) -> Tensor:
-        """The value at a perfect fit, (B,)."""
+        """The value at a perfect fit, (B,); NaN if there is none."""
         return self.loss(self.sample.moments, self.sample.moments) @ self.sample.shares
 
     def weight(self, at: Moments) -> Weight:
@@ -149,11 +157,6 @@ class Discrepancy:
     def uses_observed_information(self) -> bool:
         """Whether that information must be the full Hessian, since ΔᵀWΔ would not do."""
         return False
-
-    @property
-    def depends_on_units(self) -> bool:
-        """Whether to warn when the variables' units cost precision."""
-        return True
 
     @property
     def defines_indices(self) -> bool:

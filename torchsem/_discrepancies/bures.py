@@ -9,6 +9,7 @@ Means add ‖m − μ‖², which makes it the squared 2-Wasserstein distance be
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -18,8 +19,15 @@ from torchsem._discrepancies.bures_weight import BuresWeight, FactorBuresWeight
 from torchsem._discrepancies.spectral import KERNEL_TOLERANCE
 from torchsem._discrepancies.weights import Weight
 from torchsem._linalg.bures import distance
-from torchsem._linalg.fixed_target import FixedTarget
-from torchsem._linalg.matrices import correlation, diagonal, eigenvalues_exceed, outer, safe_eigh
+from torchsem._linalg.fixed_target import Factorised, FixedTarget
+from torchsem._linalg.matrices import (
+    EPS,
+    correlation,
+    diagonal,
+    eigenvalues_exceed,
+    outer,
+    safe_eigh,
+)
 from torchsem._linalg.transport import scaled_gradient
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
@@ -49,13 +57,24 @@ class BuresWasserstein(ZeroAtFit):
         super().__init__(sample)
         cov, mean = sample.moments
         self._scale, self._mean_weight = self._scales(sample.moments)
-        self._target = FixedTarget.of(cov if self._scale is None else cov * outer(self._scale))
+        self.target = FixedTarget.of(cov if self._scale is None else cov * outer(self._scale))
         if mean is not None and self._mean_weight is None:
             self._mean_weight = sample.location_weights()
 
     def _scales(self, sample: Moments) -> tuple[Tensor | None, Tensor | None]:
         """What multiplies each variable, and each mean's squared difference."""
         return None, None
+
+    @property
+    def variable_scale(self) -> Tensor:
+        """What the variables are multiplied by before the distance is taken, (B, G, p)."""
+        return torch.ones_like(self.target.variances) if self._scale is None else self._scale
+
+    @cached_property
+    def principal_axes(self) -> tuple[Tensor, Tensor]:
+        """For one problem and group: the eigenvalues of S so scaled, largest first, and vectors."""
+        values, vectors = torch.linalg.eigh(self._scaled(self.sample.moments.cov)[0, 0])
+        return values.flip(-1).clamp(min=0), vectors.flip(-1)
 
     def _weight(
         self, basis: Tensor, roots: Tensor, tolerance: float = KERNEL_TOLERANCE
@@ -68,10 +87,31 @@ class BuresWasserstein(ZeroAtFit):
         return cov if self._scale is None else cov * outer(self._scale)
 
     def evaluate(self, implied: Moments) -> Evaluation:
-        value, basis, roots = self._target.factorise(self._scaled(implied.cov))
-        in_mean, target = None, self.sample.moments.mean
-        if implied.mean is not None and target is not None and self._mean_weight is not None:
-            difference = implied.mean - target
+        return self._evaluation(self.target.factorise(self._scaled(implied.cov)), implied.mean)
+
+    def evaluate_model(self, structure: Structure, m: Matrices) -> Evaluation:
+        """A singular S has no triangular root to save work with, and Σ's own root does that."""
+        is_plain = structure.r and not (structure.has_pairs or structure.has_ordered)
+        if (
+            self.target.padding is not None
+            and structure.p >= _FACTOR_FORM_MIN_VARIABLES
+            and is_plain
+        ):
+            values, vectors = safe_eigh(m.disturbance_cov)
+            is_semidefinite = values[..., 0] >= -structure.r * EPS * values[..., -1]
+            if is_semidefinite.all() and (m.uniqueness >= 0).all():
+                scale = self.variable_scale
+                loadings = m.total_loadings @ (vectors * values.clamp(min=0).sqrt().unsqueeze(-2))
+                found = self.target.factorise_factors(
+                    loadings * scale.unsqueeze(-1), m.uniqueness.sqrt() * scale
+                )
+                return self._evaluation(found, m.means if structure.has_means else None)
+        return super().evaluate_model(structure, m)
+
+    def _evaluation(self, factorised: Factorised, mean: Tensor | None) -> Evaluation:
+        (value, basis, roots), in_mean, target = factorised, None, self.sample.moments.mean
+        if mean is not None and target is not None and self._mean_weight is not None:
+            difference = mean - target
             in_mean = 2 * difference * self._mean_weight
             value = value + (difference * in_mean).sum(-1) / 2
         gradient = Moments(self._scaled(scaled_gradient(basis)), in_mean)
@@ -119,7 +159,7 @@ class BuresWasserstein(ZeroAtFit):
         return slope @ implied.cov @ slope.mT
 
     def curvature(self, implied: Moments) -> Weight:
-        return self._weight(*self._target.factorise(self._scaled(implied.cov))[1:])
+        return self._weight(*self.target.factorise(self._scaled(implied.cov))[1:])
 
 
 class ScaledBuresWasserstein(BuresWasserstein):

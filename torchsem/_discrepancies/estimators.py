@@ -66,12 +66,17 @@ class Estimator:
     def __call__(self, sample: Sample) -> Discrepancy:
         return self.kind(sample) if self.function is None else Custom(sample, self.function)
 
-    def prepared(self, sample: Sample) -> Sample:
+    def prepared(self, sample: Sample, with_names: bool = True) -> Sample:
         """One problem's sample as this estimator takes it, with notes on what is doubtful."""
         found, cov = self.kind.prepared(sample), sample.moments.cov
-        if sample.is_singular and sample.is_complete:
-            cause = why_singular(sample)
+        if sample.is_singular and (sample.is_complete or self.kind.least_uniqueness):
+            cause = why_singular(sample, with_names)
             message = f"{cause[0].upper()}{cause[1:]}. Tests and standard errors may be unreliable."
+            if share := self.kind.least_uniqueness:
+                message += (
+                    " The chi-square and the indices that need the inverse are NaN, and no "
+                    f"uniqueness may fall below {share:g} of its variable's variance."
+                )
             return found.with_notes(Note(message, "singular_data", DataWarning))
         if sample.is_singular and not eigenvalues_exceed(cov, 0).all():
             least = float(torch.linalg.eigvalsh(correlation(cov)).min())

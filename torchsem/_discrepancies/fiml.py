@@ -82,7 +82,9 @@ class FullInformation(MaximumLikelihood):
     def evaluate(self, implied: Moments) -> Evaluation:
         value, in_cov, in_mean = self._deviance(implied)
         gradient = Moments(in_cov, None if implied.mean is None else in_mean)
-        return Evaluation(value - self._saturated, gradient, lambda _: normal_weight(implied))
+        return Evaluation(
+            value - self.saturated_deviance, gradient, lambda _: normal_weight(implied)
+        )
 
     def weight(self, at: Moments) -> Weight:
         # Only at the saturated moments is the observed information sure to be positive.

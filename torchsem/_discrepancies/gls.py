@@ -7,8 +7,10 @@ from torchsem._discrepancies.normal_theory import NormalTheory
 from torchsem._discrepancies.spectral import normal_weight
 from torchsem._discrepancies.weights import Weight
 from torchsem._linalg.matrices import inverse_and_logdet, matvec
+from torchsem._moments.checks import why_singular
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
+from torchsem.errors import DataError
 
 
 def _generalised(inverse: Tensor, difference: Moments) -> tuple[Tensor, Moments]:
@@ -25,6 +27,19 @@ class GeneralisedLeastSquares(NormalTheory):
 
     name = "gls"
     ddof = 1
+
+    @classmethod
+    def accepts(cls, sample: Sample) -> Tensor:
+        return ~sample.is_singular
+
+    @classmethod
+    def prepared(cls, sample: Sample) -> Sample:
+        if super().prepared(sample).is_singular:
+            raise DataError(
+                f"GLS needs the inverse of the sample covariance, but {why_singular(sample)}. Use "
+                'fewer variables, or estimator="ml" or "bw".'
+            )
+        return sample
 
     def __init__(self, sample: Sample) -> None:
         super().__init__(sample)

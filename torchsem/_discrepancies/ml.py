@@ -11,6 +11,7 @@ from torchsem._discrepancies.spectral import SpectralWeight, normal_weight
 from torchsem._discrepancies.weights import Weight
 from torchsem._linalg.matrices import (
     diagonal,
+    eye_like,
     inverse_and_logdet,
     log_determinant,
     matvec,
@@ -23,17 +24,30 @@ from torchsem._moments.sample import Sample
 
 
 class MaximumLikelihood(NormalTheory):
-    """log |Σ| − log |S| + tr SΣ⁻¹ − p + (m − μ)ᵀ Σ⁻¹ (m − μ)."""
+    """log |Σ| − log |S| + tr SΣ⁻¹ − p + (m − μ)ᵀ Σ⁻¹ (m − μ).
+
+    A singular S has no log |S|. The sum of the log variances stands in for it, so the loss is
+    finite, may be negative, and gives no χ².
+    """
 
     name = "ml"
+    # Far below any real uniqueness, and still well above the rounding of a float32 variance.
+    least_uniqueness = 1e-5
 
     def __init__(self, sample: Sample) -> None:
         super().__init__(sample)
-        self._saturated = self._saturated_deviance()
+        independent = diagonal(sample.moments.cov).log().sum(-1) + len(sample.names)
+        self.saturated_deviance = (
+            independent if sample.is_singular.all() else self._saturated_deviance()
+        ).where(~sample.is_singular[:, None], independent)
 
     def _saturated_deviance(self) -> Tensor:
         cov = self.sample.moments.cov
         return log_determinant(cov) + cov.shape[-1]
+
+    @property
+    def floor(self) -> Tensor:
+        return super().floor.where(~self.sample.is_singular, torch.nan)
 
     def _counts(self) -> list[float]:
         """Observed values a row, in each group."""
@@ -51,7 +65,9 @@ class MaximumLikelihood(NormalTheory):
 
     def log_likelihood(self, value: Tensor) -> Tensor:
         """From the loss, (B,)."""
-        deviance = self._saturated + math.log(2 * math.pi) * value.new_tensor(self._counts())
+        deviance = self.saturated_deviance + math.log(2 * math.pi) * value.new_tensor(
+            self._counts()
+        )
         deviance = deviance - self._predictors_deviance() if self.sample.fixed else deviance
         return -self.sample.n * (value + deviance @ self.sample.shares) / 2
 
@@ -63,10 +79,10 @@ class MaximumLikelihood(NormalTheory):
             inverse - product @ inverse,
             None if difference is None else -2 * matvec(inverse, difference),
         )
-        value = logdet + diagonal(product).sum(-1) - self._saturated
+        value = logdet + diagonal(product).sum(-1) - self.saturated_deviance
 
         def metric(accuracy: Accuracy) -> Weight:
-            if accuracy is not Accuracy.NEWTON:
+            if accuracy is not Accuracy.NEWTON or self.sample.is_singular.any():
                 return normal_weight(implied)
             # Σ⁻¹SΣ⁻¹ in place of Σ⁻¹ gives the curvature to first order in S − Σ.
             basis = inverse @ torch.linalg.cholesky_ex(scatter)[0]
@@ -78,7 +94,9 @@ class MaximumLikelihood(NormalTheory):
         inverse, logdet = inverse_and_logdet(implied.cov)
         difference = sample.minus(implied).mean
         scatter = sample.cov if difference is None else sample.cov + outer(difference)
-        saturated = log_determinant(sample.cov) + sample.cov.shape[-1]
+        is_singular = self.sample.is_singular[:, None, None, None]
+        regular = sample.cov.where(~is_singular | eye_like(inverse).bool(), 0)
+        saturated = log_determinant(regular) + sample.cov.shape[-1]
         return logdet + (inverse * scatter).sum((-2, -1)) - saturated
 
     def weight(self, at: Moments) -> Weight:
@@ -96,24 +114,12 @@ class MaximumLikelihood(NormalTheory):
 class QuasiLikelihood(MaximumLikelihood):
     """The normal likelihood as a way to weigh any moments, whatever gave them.
 
-    It also takes a singular S, where its value is off by a constant, and ordered items, whose
-    thresholds it fits by least squares.
+    It also takes ordered items, whose thresholds it fits by least squares.
     """
-
-    def _saturated_deviance(self) -> Tensor:
-        cov = self.sample.moments.cov
-        self._is_regular = not self.sample.is_singular.any()
-        independent = diagonal(cov).log().sum(-1) + cov.shape[-1]
-        return torch.where(
-            self.sample.is_singular[:, None], independent, super()._saturated_deviance()
-        )
 
     def evaluate(self, implied: Moments) -> Evaluation:
         if not self.sample.thresholds:
-            found = super().evaluate(implied)
-            return (
-                found if self._is_regular else found._replace(metric=lambda _: self.weight(implied))
-            )
+            return super().evaluate(implied)
         value, gradient, _ = super().evaluate(Moments(implied.cov))
         difference = implied.minus(self.sample.moments).mean
         assert difference is not None

@@ -1,11 +1,8 @@
 """What ML and GLS share: a W that is Γ⁻¹ for complete normal data."""
 
-from torch import Tensor
-
 from torchsem._discrepancies.base import ZeroAtFit
-from torchsem._moments.checks import why_singular
 from torchsem._moments.sample import Sample
-from torchsem.errors import DataError, OptionError
+from torchsem.errors import OptionError
 
 
 class NormalTheory(ZeroAtFit):
@@ -13,20 +10,11 @@ class NormalTheory(ZeroAtFit):
     defines_indices = True
 
     @classmethod
-    def accepts(cls, sample: Sample) -> Tensor:
-        return ~sample.is_singular
-
-    @classmethod
     def prepared(cls, sample: Sample) -> Sample:
         if sample.thresholds:
             raise OptionError(
                 f'Ordered items have no normal theory, which {cls.name.upper()} needs. Use "bw" '
                 'or "dwls".'
-            )
-        if sample.is_singular:
-            raise DataError(
-                f"{cls.name.upper()} needs the inverse of the sample covariance, but "
-                f'{why_singular(sample)}. Use fewer variables, or estimator="bw".'
             )
         return sample
 

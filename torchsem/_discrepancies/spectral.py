@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchsem._discrepancies.weights import ALL, Projector, Weight
+from torchsem._discrepancies.weights import ALL, Projector, Weight, rough_diagonal
 from torchsem._linalg.matrices import diagonal, kernel_factors, outer, pick, whitener
 from torchsem._linalg.products import symmetric_product
 from torchsem._moments.influence import RowChunk
@@ -98,6 +98,10 @@ class SpectralWeight(Weight):
         if jacobian.location is not None and self.mean_weight is not None:
             total += jacobian.location @ self.mean_weight @ jacobian.location.mT
         return total
+
+    def information_diagonal(self, jacobian: Jacobian, sample: Moments) -> Tensor:
+        means = None if self.mean_weight is None else diagonal(self.mean_weight)
+        return rough_diagonal(jacobian, self._rotated(jacobian), self.kernel, means)
 
     def added_information(self, jacobian: Jacobian, added: Jacobian) -> tuple[Tensor, Tensor]:
         e, u, v = jacobian.entries, added.entries.left, added.entries.right

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsem._linalg.matrices import diagonal, matvec, outer, pick
 from torchsem._moments.influence import RowChunk
 from torchsem._moments.moments import Moments
 from torchsem._structure.jacobian import Jacobian
@@ -41,6 +42,20 @@ class Weight:
     def information(self, jacobian: Jacobian) -> Tensor:
         """ΔᵀWΔ, (B, G, E, E)."""
         return jacobian.flat() @ self._times_jacobian(jacobian).mT
+
+    def information_diagonal(self, jacobian: Jacobian, sample: Moments) -> Tensor:
+        """The diagonal of ΔᵀWΔ within a small factor, (B, G, E).
+
+        Here all standardised moments are taken to weigh the same.
+        """
+        variances = diagonal(sample.cov)
+        no_shift = None if sample.mean is None else torch.zeros_like(sample.mean)
+        each = self.quadratic(Moments(torch.diag_embed(variances), no_shift)) / variances.shape[-1]
+        kernel = each[..., None, None] / outer(variances)
+        mean_weights = (
+            None if no_shift is None else no_shift + kernel.mean((-2, -1)).sqrt()[..., None]
+        )
+        return rough_diagonal(jacobian, jacobian.basis, kernel, mean_weights)
 
     def added_information(self, jacobian: Jacobian, added: Jacobian) -> tuple[Tensor, Tensor]:
         """For C more derivatives Z on its basis: ZᵀWΔ, (B, G, C, E), and the diagonal of ZᵀWZ."""
@@ -91,12 +106,34 @@ class Weight:
         return total
 
 
+def rough_diagonal(
+    jacobian: Jacobian, basis: Tensor, kernel: Tensor | float, mean_weights: Tensor | None
+) -> Tensor:
+    """Σ kᵢⱼ δᵢⱼ² and the means' part, for each entry's δ = uvᵀ + vuᵀ in this basis.
+
+    Unless u is v, the product of the two terms is left out. It is at most as large as the rest.
+    """
+    e, squares = jacobian.entries, basis.square()
+    if isinstance(kernel, Tensor):
+        products = (squares.mT @ kernel @ squares)[..., e.left, e.right]
+    else:
+        products = kernel * pick(lengths := squares.sum(-2), e.left) * pick(lengths, e.right)
+    total = 2 * e.weight * products
+    if jacobian.location is not None and mean_weights is not None:
+        total += matvec(jacobian.location.square(), mean_weights)
+    return total
+
+
 class DiagonalWeight(Weight):
     def __init__(self, weights: Tensor) -> None:
         self.weights = weights
 
     def apply(self, change: Tensor, groups: slice = ALL) -> Tensor:
         return change * self.weights[:, groups, None]
+
+    def information_diagonal(self, jacobian: Jacobian, sample: Moments) -> Tensor:
+        kernel, means = Moments.from_flat(self.weights, sample.cov.shape[-1], dual=True)
+        return rough_diagonal(jacobian, jacobian.basis, kernel, means)
 
 
 class AutodiffWeight(Weight):

@@ -5,12 +5,23 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import diagonal, finite_or_identity, psd_root, safe_eigh
-from torchsem._linalg.products import congruence, lower_times
+from torchsem._linalg.matrices import (
+    EPS,
+    diagonal,
+    eigenvalues_exceed,
+    finite_or_identity,
+    matvec,
+    psd_root,
+    safe_eigh,
+)
+from torchsem._linalg.products import congruence, gram, lower_times
 
-# RᵀΣR squares the condition number. Below this ratio of its extreme eigenvalues the
-# gradient would keep fewer than nine digits, and singular values take over.
-_EIGH_RATIO = 1e-7
+# RᵀΣR squares the condition number. Above this ratio of its extreme eigenvalues, the gradient
+# surely keeps nine digits. Below it the gradient's error is bounded, and singular values take
+# over if the bound is above the tolerance. Real errors are under a thirtieth of that bound.
+_EIGH_RATIO, _GRADIENT_TOLERANCE = 1e-7, 1e-7
+_INDEFINITE = -1e-12  # An eigenvalue of a correlation matrix below this is more than rounding.
+Factorised = tuple[Tensor, Tensor, Tensor]
 
 
 def graded_root(matrix: Tensor, order: Tensor) -> tuple[Tensor, Tensor]:
@@ -51,10 +62,25 @@ class FixedTarget:
         padding = None if self.padding is None else self.padding[members]
         return FixedTarget(self.root[members], self.variances[members], padding, self.is_lower)
 
-    def factorise(self, cov: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def factorise(self, cov: Tensor) -> Factorised:
         """d², P and s, as in `transport`. d² is NaN where `cov` is indefinite."""
         product = congruence(self.root, cov) if self.is_lower else self.root.mT @ cov @ self.root
-        traces = (self.variances + diagonal(cov)).sum(-1)
+        found, doubtful = self._by_eigenvalues(product, diagonal(cov))
+        if self.padding is not None:  # RᵀΣR sees only part of Σ.
+            doubtful |= ~eigenvalues_exceed(cov, _INDEFINITE)
+        return self._mended(found, doubtful, cov) if doubtful.any() else found
+
+    def factorise_factors(self, loadings: Tensor, roots: Tensor) -> Factorised:
+        """`factorise` for Σ = FFᵀ + diag(κ²), from F and κ, with a third less work."""
+        product = gram(torch.cat([self.root.mT @ loadings, self.root.mT * roots.unsqueeze(-2)], -1))
+        found, doubtful = self._by_eigenvalues(product, loadings.square().sum(-1) + roots.square())
+        if not doubtful.any():
+            return found
+        return self._mended(found, doubtful, gram(loadings) + torch.diag_embed(roots.square()))
+
+    def _by_eigenvalues(self, product: Tensor, variances: Tensor) -> tuple[Factorised, Tensor]:
+        """From RᵀΣR and Σ's diagonal. With the members whose answer is not accurate enough."""
+        traces = (self.variances + variances).sum(-1)
         if self.padding is not None:
             filler = diagonal(product).mean(-1, keepdim=True) * self.padding
             diagonal(product).add_(filler)
@@ -64,24 +90,27 @@ class FixedTarget:
         value = traces.sub_(roots.sum(-1), alpha=2)
         basis = lower_times(self.root, vectors) if self.is_lower else self.root @ vectors
         basis *= roots.rsqrt().unsqueeze(-2)
-        least, most = squares.aminmax()
-        if self.padding is None and least.item() > _EIGH_RATIO * most.item():
-            return value, basis, roots
         doubtful = squares[..., 0].abs() < _EIGH_RATIO * squares[..., -1]
-        if self.padding is not None:  # RᵀΣR sees only part of Σ.
-            doubtful |= torch.linalg.cholesky_ex(cov)[1] != 0
-        if doubtful.any():
-            careful = self[doubtful].by_singular_values(cov[doubtful])
-            value[doubtful], basis[doubtful], roots[doubtful] = careful
-        return value, basis, roots
+        if doubtful.any():  # Each eigenvalue may be off by a rounding error of the largest.
+            errors = matvec(basis.square(), EPS * squares[..., -1:] / squares)
+            doubtful &= ~(errors.amax(-1) < _GRADIENT_TOLERANCE)
+        return (value, basis, roots), doubtful
 
-    def by_singular_values(self, cov: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _mended(self, found: Factorised, doubtful: Tensor, cov: Tensor) -> Factorised:
+        careful = self[doubtful].by_singular_values(cov[doubtful])
+        for whole, part in zip(found, careful, strict=True):
+            whole[doubtful] = part
+        return found
+
+    def by_singular_values(self, cov: Tensor) -> Factorised:
         cov, finite = finite_or_identity(cov)
         other, negative = graded_root(cov, self.variances.argsort(descending=True))
         u, s, vh = torch.linalg.svd(self.root.mT @ other)
         left, right = self.root @ u, other @ vh.mT
         right[..., : s.shape[-1]] -= left
-        value = right.square().sum((-2, -1)).masked_fill((negative < -1e-12) | ~finite, torch.nan)
+        value = (
+            right.square().sum((-2, -1)).masked_fill((negative < _INDEFINITE) | ~finite, torch.nan)
+        )
         if self.padding is not None:
             rank = s.shape[-1] - self.padding.sum(-1, keepdim=True)
             s = torch.where(torch.arange(s.shape[-1], device=s.device) < rank, s, s[..., :1])

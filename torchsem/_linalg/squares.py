@@ -42,6 +42,15 @@ class Cholesky(NamedTuple):
         return lower_gram(lower_inverse(self.root))
 
 
+class Identity:
+    """The factor of a diagonal matrix that has been scaled to ones."""
+
+    def forward(self, columns: Tensor) -> Tensor:
+        return columns.clone()
+
+    backward = solve = forward
+
+
 Factor = Cholesky | ArrowheadCholesky
 
 

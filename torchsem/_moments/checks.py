@@ -22,7 +22,7 @@ def is_usable(sample: Sample) -> Tensor:
     cov = sample.moments.cov
     usable = sample.moments.flat().isfinite().flatten(1).all(1) & ~_is_asymmetric(sample)
     usable &= ((diagonal(cov) > 0) & (diagonal(cov) < _MAX_VARIANCE)).flatten(1).all(1)
-    if sample.is_complete and sample.is_singular.any():
+    if any(isinstance(stage, Given) for stage in sample.stages) and sample.is_singular.any():
         usable &= eigenvalues_exceed(cov, _INDEFINITE).all(1)
     return usable
 
@@ -70,9 +70,11 @@ def dependent_columns(cov: Tensor, names: Sequence[str]) -> tuple[str, ...]:
     return tuple(name for name, w in zip(names, weight.tolist(), strict=True) if w > 1e-10)
 
 
-def why_singular(sample: Sample) -> str:
+def why_singular(sample: Sample, with_names: bool = True) -> str:
     fewest, p = min(sample.counts), len(sample.names)
     if fewest <= p:
         return f"{fewest} rows are too few for {p} variables, so their covariance is singular"
+    if not with_names:  # Finding them takes longer than some fits.
+        return "the columns are linearly dependent"
     names = dependent_columns(sample.moments.cov[0], sample.names)
     return f"the columns {listing(names)} are linearly dependent"

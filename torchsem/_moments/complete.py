@@ -37,6 +37,11 @@ class Complete(FirstStage):
     def influence(self) -> Influence | None:
         return HeldInfluence(self._rows if self._is_centred else centre(self._rows)[0])
 
+    def thin_root(self) -> Tensor | None:
+        if self.count > self.center.shape[-1] or len(self.center) > 1:
+            return None
+        return self._rows[0].mT / self.count**0.5
+
     def divisor_ratio(self, ddof: int) -> float:
         return self.count / (self.count - ddof)
 
@@ -54,6 +59,9 @@ class Weighted(Complete):
         )
         cov = gram((self._rows * weights.sqrt().unsqueeze(1)).mT) / self.count
         self.moments = Moments(cov, self.center)
+
+    def thin_root(self) -> None:
+        return None
 
 
 class Given(FirstStage):

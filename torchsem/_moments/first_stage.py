@@ -45,6 +45,10 @@ class FirstStage:
         """The form of `influence` that lavaan's WLSMV is defined with."""
         return self.influence
 
+    def thin_root(self) -> Tensor | None:
+        """R, (p, n), with RRᵀ the covariance, if this is one problem with n ≤ p."""
+        return None
+
     def divisor_ratio(self, ddof: int) -> float:
         """What multiplies the covariances to give them the divisor n − ddof, if they have one."""
         return 1.0

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import SINGULAR, diagonal, eigenvalues_exceed, eye_like, outer
+from torchsem._moments.constants import Constants
 from torchsem._moments.design import Design, Surveyed
 from torchsem._moments.first_stage import FirstStage
 from torchsem._moments.influence import GivenPredictors, Influence
@@ -28,6 +29,7 @@ class Sample:
         design: Any sampling weights and clusters.
         fixed: The predictors whose moments count as known.
         given: Those that the other moments are conditional on. The means then end in slopes.
+        constants: Any variables that were left out.
     """
 
     names: tuple[str, ...]
@@ -41,6 +43,7 @@ class Sample:
     design: Design | None = None
     fixed: tuple[str, ...] = ()
     given: tuple[str, ...] = ()
+    constants: Constants | None = None
 
     @cached_property
     def thresholds(self) -> dict[str, int]:
@@ -71,6 +74,8 @@ class Sample:
     @cached_property
     def is_singular(self) -> Tensor:
         """Whether some group's covariance matrix has no inverse, (B,)."""
+        if any(stage.thin_root() is not None for stage in self.stages):
+            return self.moments.cov.new_ones(1, dtype=torch.bool)
         return ~eigenvalues_exceed(self.moments.cov, SINGULAR).all(1)
 
     @property

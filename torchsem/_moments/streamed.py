@@ -46,6 +46,10 @@ class FirstPass:
             )
         check_counts(counts, table, self.notes)
 
+    def keep_columns(self, kept: Tensor) -> None:
+        for moments in {id(each): each for each in (*self.own, *self.whole)}.values():
+            moments.mean, moments.scatter = moments.mean[kept], moments.scatter[kept][:, kept]
+
     def _is_repeated(self, device: torch.device) -> bool:
         """Whether every process had the same rows, which would inflate n."""
         size = dist.get_world_size()
@@ -76,6 +80,9 @@ class Streamed(Complete):
     @property
     def is_streamed(self) -> bool:
         return True
+
+    def thin_root(self) -> None:
+        return None
 
     def release(self) -> None:
         self._loader = None

@@ -12,6 +12,7 @@ from torchsem._data.rows import Rows
 from torchsem._data.sources import Source
 from torchsem._linalg.matrices import diagonal, outer
 from torchsem._moments.complete import Complete, Given, Weighted
+from torchsem._moments.constants import Constants, Tolerance
 from torchsem._moments.design import Design
 from torchsem._moments.first_stage import FirstStage
 from torchsem._moments.incomplete import Incomplete
@@ -24,14 +25,56 @@ from torchsem._spec.table import ParameterTable
 from torchsem.errors import DataError
 
 
-def summarise(source: Source, standardize: bool = False, keep_incomplete: bool = False) -> Sample:
-    if isinstance(source, Rows):
-        return _from_rows(source, standardize, keep_incomplete)
-    if keep_incomplete:
+def summarise(
+    source: Source,
+    standardize: bool = False,
+    keep_incomplete: bool = False,
+    tolerance: Tolerance | None = None,
+) -> Sample:
+    """With a `tolerance`, one problem's constant variables are left out where its model allows."""
+    if keep_incomplete and not isinstance(source, Rows):
         raise DataError("Missing values need the rows of data, not cov=.")
-    if isinstance(source, Loader):
-        return _from_loader(source, standardize)
-    return _from_moments(source, standardize)
+    constants = None
+    if isinstance(source, Rows):
+        if tolerance and (constants := _constant_columns(source, tolerance)):
+            source = source.with_columns(constants.is_kept, constants.table)
+        sample = _from_rows(source, standardize, keep_incomplete)
+    elif isinstance(source, Loader):
+        first, table = FirstPass(source), source.table
+        means = torch.stack([moments.mean for moments in first.whole])
+        variances = torch.stack([diagonal(moments.scatter) / moments.n for moments in first.whole])
+        if tolerance and (constants := Constants.among(table, means, variances, tolerance)):
+            first.keep_columns(constants.is_kept)
+            source, table = (
+                replace(source, columns=(constants.is_kept, constants.table)),
+                constants.table,
+            )
+        sample = _from_loader(source, first, table, standardize)
+    else:
+        cov, mean = source.cov, source.mean
+        means = torch.zeros_like(cov[0, ..., 0]) if mean is None else mean[0]
+        if tolerance and (
+            constants := Constants.among(source.table, means, diagonal(cov[0]).abs(), tolerance)
+        ):
+            kept = constants.is_kept
+            cov, mean = cov[..., kept, :][..., kept], None if mean is None else mean[..., kept]
+            source = replace(source, table=constants.table, cov=cov, mean=mean)
+        sample = _from_moments(source, standardize)
+    return replace(sample, constants=constants).with_notes(constants.note) if constants else sample
+
+
+def _constant_columns(rows: Rows, tolerance: Tolerance) -> Constants | None:
+    """By the values that each column has. Going by way of one makes a constant exactly 0."""
+    means, variances = [], []
+    for values in (each[0] for each in rows.by_group()):
+        origin = values[0]
+        if has_gaps := bool(values.sum().isnan()):
+            origin = values.nanmedian(0).values
+        shifted, mean = values - origin, torch.nanmean if has_gaps else torch.mean
+        offset = mean(shifted, 0)
+        means.append(origin + offset)
+        variances.append(mean(shifted.sub_(offset).square_(), 0))
+    return Constants.among(rows.table, torch.stack(means), torch.stack(variances), tolerance)
 
 
 def _first_stage(
@@ -80,15 +123,16 @@ def _from_moments(given: GivenMoments, standardize: bool) -> Sample:
     return _stacked(given.table, stages, units, (), {})
 
 
-def _from_loader(loader: Loader, standardize: bool) -> Sample:
-    first, units = FirstPass(loader), None
-    mean = torch.stack([moments.mean for moments in first.whole])[None]
+def _from_loader(
+    loader: Loader, first: FirstPass, table: ParameterTable, standardize: bool
+) -> Sample:
+    mean, units = torch.stack([moments.mean for moments in first.whole])[None], None
     shift, scale = torch.zeros_like(mean[:, 0]), torch.ones_like(mean[:, 0])
     if standardize:
         cov = torch.stack([moments.cov() for moments in first.whole])[None]
         shift, scale, *_ = units = _units_of_moments(cov, mean, [m.n for m in first.whole])
     stages = [Streamed(loader, first, g, shift, scale) for g in range(len(first.whole))]
-    return _stacked(loader.table, stages, units, first.notes, {})
+    return _stacked(table, stages, units, first.notes, {})
 
 
 def _placed(message: str, table: ParameterTable, group: int) -> str:

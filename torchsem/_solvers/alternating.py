@@ -5,7 +5,7 @@ The Procrustes step gives the best Z for Ξ. With ZᵀZ = nI and C = XᵀZ / n, 
 shortened until that sum falls. Neither step can raise the loss.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -14,8 +14,10 @@ from torch import Tensor
 from torchsem._linalg.matrices import diagonal, eye_like, outer, psd_root
 from torchsem._linalg.procrustes import cross_covariance, optimal_scores
 from torchsem._solvers.bounded import BoundedCoordinates
+from torchsem._solvers.coordinates import Coordinates
+from torchsem._solvers.exploratory import PrincipalCoordinates, factor_coordinates
 from torchsem._solvers.objective import Objective
-from torchsem._solvers.quadratic import LOSS_ROUNDING
+from torchsem._solvers.quadratic import LOSS_ROUNDING, QuadraticModel
 from torchsem._solvers.solution import Settings, Solution
 from torchsem._structure.factor_scales import FreeScales
 from torchsem._structure.square_roots import Root, Roots
@@ -109,38 +111,80 @@ class _LeastSquares:
         return None
 
 
+class _Progress:
+    """The stopping rule."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings, self.passes, self.stalls = settings, 0, 0
+        self.least_value = self.least_size = torch.inf
+
+    def is_over(self, model: QuadraticModel) -> bool:
+        value, size = float(model.value), float(model.step_size)
+        is_lower = value < self.least_value - float(model.rounding_error)
+        self.stalls = 0 if is_lower or size < _MIN_PROGRESS * self.least_size else self.stalls + 1
+        self.least_value, self.least_size = min(value, self.least_value), min(size, self.least_size)
+        exhausted = self.stalls >= _MAX_STALLS or self.passes >= self.settings.max_iterations
+        return exhausted or not size > self.settings.tolerance / 2  # So as not to pass narrowly.
+
+    def cycle(self) -> Iterator[None]:
+        for _ in range(min(_CYCLE_LENGTH, self.settings.max_iterations - self.passes)):
+            self.passes += 1
+            yield
+
+    def solution(self, objective: Objective, theta: Tensor, model: QuadraticModel) -> Solution:
+        found = Solution.unknown(theta)
+        found.value[:], found.step_size[:], found.iterations[:] = (
+            model.value,
+            model.step_size,
+            self.passes,
+        )
+        # The loss is a difference from the total variance.
+        found.rounding_error[:] = LOSS_ROUNDING * diagonal(objective.sample.moments.cov).sum()
+        return found._replace(near_singular=~found.near_singular)
+
+
+def _off_saddle(coordinates: Coordinates, x: Tensor, model: QuadraticModel) -> Tensor:
+    """Neither step can move a κ that is exactly zero, even where that is no minimum."""
+    if not model.saddle_step.any():
+        return x
+    shifted = (x + model.saddle_step / 2**k for k in range(_SADDLE_HALVINGS))
+    return next((point for point in shifted if coordinates.evaluate(point).value < model.value), x)
+
+
 def alternate(
     objective: Objective, start: Tensor, procrustes: Procrustes, settings: Settings
 ) -> Solution:
     """For one problem. `objective` serves only for the test of convergence."""
-    free_scales = FreeScales(objective.structure)
+    if factor_coordinates(objective) is not None:
+        return _alternate_unrestricted(objective, start, procrustes, settings)
+    free_scales, progress = FreeScales(objective.structure), _Progress(settings)
     bounded = BoundedCoordinates(objective.on(free_scales.structure))
     problem, x = _LeastSquares(bounded.objective), bounded.unconstrain(free_scales.release(start))
-    iterations, stalls, least_value, least = 0, 0, torch.inf, torch.inf
-    while True:
-        model = bounded.quadratic_model(x)
-        value, size = float(model.value), float(model.step_size)
-        progress = value < least_value - float(model.rounding_error) or size < _MIN_PROGRESS * least
-        least_value, least = min(value, least_value), min(size, least)
-        stalls = 0 if progress else stalls + 1
-        exhausted = stalls >= _MAX_STALLS or iterations >= settings.max_iterations
-        if exhausted or not size > settings.tolerance / 2:  # Half, so as not to pass narrowly.
-            break
-        # Neither step can move a κ that is exactly zero, even where that is no minimum.
-        if model.saddle_step.any():
-            shifted = (x + model.saddle_step / 2**k for k in range(_SADDLE_HALVINGS))
-            x = next((point for point in shifted if bounded.evaluate(point).value < value), x)
+    while not progress.is_over(model := bounded.quadratic_model(x)):
+        x = _off_saddle(bounded, x, model)
         inverse = problem.inverse_metric(x, model.units, _MIN_DIAGONAL * model.scale**-2)
         here = problem.at(x)
-        for _ in range(min(_CYCLE_LENGTH, settings.max_iterations - iterations)):
-            iterations += 1
+        for _ in progress.cycle():
             cross = procrustes(block := problem.roots.block_matrix(here.root))
             settings.record(problem.loss(here.root, block, cross))
             if (new := problem.gauss_newton_step(here, cross, inverse)) is None:
                 break
             here, x = new, new.x.detach()
-    found = Solution.unknown(bounded.constrain(x))
-    found.value[:], found.step_size[:], found.iterations[:] = value, size, iterations
-    # The loss is a difference from the total variance.
-    found.rounding_error[:] = LOSS_ROUNDING * objective.sample.moments.cov.diagonal(0, -2, -1).sum()
-    return found.with_fixed_scales(free_scales)
+    return progress.solution(objective, bounded.constrain(x), model).with_fixed_scales(free_scales)
+
+
+def _alternate_unrestricted(
+    objective: Objective, start: Tensor, procrustes: Procrustes, settings: Settings
+) -> Solution:
+    """Every cell of F and κ is free, so the least-squares step copies them from C."""
+    coordinates, progress = PrincipalCoordinates(objective), _Progress(settings)
+    x = coordinates.unconstrain(start)
+    while not progress.is_over(model := coordinates.quadratic_model(x)):
+        loadings, roots = coordinates.split(_off_saddle(coordinates, x, model))
+        for _ in progress.cycle():
+            block = torch.cat([loadings, roots.diag()], 1)
+            cross = procrustes(block[None, None])[0, 0]
+            settings.record((cross - block).square().sum())
+            loadings, roots = cross[:, : coordinates.r], cross.diagonal(coordinates.r)
+        x = coordinates.joined(loadings, roots)
+    return progress.solution(objective, coordinates.constrain(x), model)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.arrowhead import Arrowhead
-from torchsem._linalg.autodiff import autodiff_jacobian
+from torchsem._linalg.autodiff import autodiff_gradient, autodiff_jacobian
 from torchsem._linalg.block_low_rank import Partition
 from torchsem._linalg.matrices import matvec, outer, safe_eigh
 from torchsem._linalg.squares import Factorable, dense
@@ -16,8 +16,8 @@ from torchsem._solvers.objective import Point
 from torchsem._solvers.quadratic import QuadraticModel, damped_model
 from torchsem._solvers.solution import Iterate
 
-_SADDLE_RATIO = 100  # Negative curvature this many times the step size is not left to the step.
-_MAX_SADDLE_STEP = 0.3  # In units of a standard deviation: a tenth of the variance.
+SADDLE_RATIO = 100  # Negative curvature this many times the step size is not left to the step.
+MAX_SADDLE_STEP = 0.3  # In units of a standard deviation: a tenth of the variance.
 
 
 def _taken(vector: Tensor, sets: Tensor, padding: float = 0.0) -> Tensor:
@@ -61,16 +61,25 @@ class BoundedCoordinates(Coordinates):
     """Square roots and Cholesky factors, so that Ω and Ψ are positive semidefinite at every x."""
 
     def unconstrain(self, theta: Tensor) -> Tensor:
-        return self.objective.structure.reparameterisation.unconstrain(theta)
+        return self.objective.structure.reparameterisation.unconstrain(
+            self.objective.above_floors(theta)
+        )
 
     def constrain(self, x: Tensor) -> Tensor:
-        return self.objective.structure.reparameterisation.constrain(x)
+        theta, floors = (
+            self.objective.structure.reparameterisation.constrain(x),
+            self.objective.floors,
+        )
+        return theta if floors is None else theta + floors
 
     def evaluate(self, x: Tensor) -> Iterate:
         with torch.enable_grad():
             theta = self.constrain(tracked := x.detach().requires_grad_())
         point = self.objective.evaluate(theta.detach())
         return Iterate(x, point.value, torch.autograd.grad(theta, tracked, point.gradient)[0])
+
+    def gradient_in_x(self, x: Tensor, gradient: Tensor) -> Tensor:
+        return autodiff_gradient(lambda moved: (self.constrain(moved) * gradient).sum(-1), x)
 
     def _sets_of(self, partition: Partition) -> Tensor | None:
         """The partition's sets, unless some covariance block has parameters in two of them."""
@@ -124,8 +133,8 @@ class BoundedCoordinates(Coordinates):
             point.value, found.gradient_in_x(point.gradient), hessian, typical, units
         )
         inward = (-values[..., 0] / 2).clamp(min=0)  # each set's scoring step in ψ, in units
-        is_saddle = inward > _SADDLE_RATIO * model.step_size.unsqueeze(-1)
-        length = (inward.sqrt().clamp(max=_MAX_SADDLE_STEP) * is_saddle).unsqueeze(-1)
+        is_saddle = inward > SADDLE_RATIO * model.step_size.unsqueeze(-1)
+        length = (inward.sqrt().clamp(max=MAX_SADDLE_STEP) * is_saddle).unsqueeze(-1)
         escape = length * vectors[..., 0] * _taken(units, found.sets)
         return model._replace(
             saddle_step=_placed(model.saddle_step, found.sets, escape),

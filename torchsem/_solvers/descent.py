@@ -90,16 +90,19 @@ def _should_stop(state: _State, settings: Settings) -> Tensor:
 
 
 def _rejected_outside_bounds(state: _State) -> _State:
-    structure, model = state.coordinates.objective.structure, state.model
-    inside = smallest_margin(structure, state.coordinates.matrices(state.x)) >= 0
+    objective, model = state.coordinates.objective, state.model
+    matrices = state.coordinates.matrices(objective.above_floors(state.x))
+    inside = smallest_margin(objective.structure, matrices) >= 0
     value, size = (torch.where(inside, each, torch.inf) for each in (model.value, model.step_size))
     return state._replace(model=model._replace(value=value, step_size=size))
 
 
 def _solution(state: _State, settings: Settings) -> Solution:
-    model, theta = state.model, state.coordinates.constrain(state.x)
+    model = state.model
     # Where the step that passed the test is Newton's, taking it gains a digit or two for free.
     polish = (model.trust_radius > 0) & (model.step_size <= settings.target)
-    theta = torch.where(polish.unsqueeze(-1), theta + model.step, theta)
+    theta = state.coordinates.constrain(
+        torch.where(polish.unsqueeze(-1), state.x + model.step, state.x)
+    )
     diagnostics = model.near_singular, model.rounding_error, model.ill_conditioned
     return Solution(theta, model.value, model.step_size, state.evaluations, *diagnostics)

@@ -12,7 +12,12 @@ from torchsem._solvers.coordinates import Coordinates
 from torchsem._solvers.quadratic import QuadraticModel
 from torchsem._solvers.solution import Iterate, Settings
 
-_LBFGS = partial(LBFGS, tolerance_grad=0, tolerance_change=0, line_search_fn="strong_wolfe")
+_LBFGS = partial(
+    LBFGS,
+    tolerance_grad=0,
+    tolerance_change=0,
+    line_search_fn="strong_wolfe",
+)
 # The optimiser's thresholds are absolute: it ignores curvature below 1e-10. So the loss is
 # scaled until the first gradient has this 1-norm.
 _FIRST_GRADIENT = 1e14

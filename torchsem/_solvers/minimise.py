@@ -3,6 +3,9 @@
 Most minima are inside the bounds, and θ itself is the best-conditioned place to look for
 them, so the first attempt goes there. A problem that leaves the bounds, stalls or looks
 unidentified starts again, with the bounds built in and its factors' scales left free.
+
+A wide model has too many parameters for the matrices in θ that those attempts use. It goes
+straight to bounded coordinates, with a diagonal in place of the matrix.
 """
 
 from dataclasses import replace
@@ -12,66 +15,158 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import pseudorandom
-from torchsem._solvers.augmented_lagrangian import with_bounded_variances
+from torchsem._linalg.matrices import diagonal, outer, pseudorandom
+from torchsem._solvers.augmented_lagrangian import Solver, with_bounded_variances
 from torchsem._solvers.bfgs import bfgs_cycle
 from torchsem._solvers.bounded import BoundedCoordinates
 from torchsem._solvers.coordinates import Coordinates
 from torchsem._solvers.descent import Cycle, descend
+from torchsem._solvers.diagonal import DiagonalCoordinates
+from torchsem._solvers.exploratory import factor_coordinates
 from torchsem._solvers.lbfgs import lbfgs_cycle
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.penalties import HeldAtZero
 from torchsem._solvers.sequential_quadratic import sequential_quadratic
 from torchsem._solvers.solution import Settings, Solution
+from torchsem._structure.admissibility import BOUNDARY, pulled_inside, smallest_margin
 from torchsem._structure.constraints import equality_rows, slack
 from torchsem._structure.factor_scales import FreeScales
-from torchsem._structure.rotations import rotated, rotation_zeros
+from torchsem._structure.rotations import rotated, rotates_freely, rotation_zeros
+from torchsem._structure.start import start_values
 from torchsem._structure.structure import Structure
 
 _FIRST_ATTEMPT_LENGTH = 150  # Evaluations. By then an estimate is probably running off to infinity.
 _PERTURBATION = 0.3  # In units: enough to break a symmetry, and little enough to stay near.
+_MANY_VARIABLES = 200  # From here on, an evaluation costs far more than the solver's own work.
+_LARGE_RESIDUAL = 0.05  # The root mean square of the residual correlations, beyond chance.
+_MAX_FALLBACK_ENTRIES = 6000  # With more, attempts with the whole matrix would take many minutes.
 _NEARLY_HOLDS = 1e-4  # Of a rotation's equalities, at a start that is an earlier solution.
 _RESTARTS = 2  # From the same start, and then from a perturbed one.
 _TIE_ROUNDING_ERRORS = 100  # Two attempts at one minimum may end this far apart in the loss.
 
 
+def start_for(objective: Objective) -> Tensor:
+    """Start values from the data, (B, q)."""
+    if (kind := factor_coordinates(objective)) is None:
+        return start_values(objective.structure, objective.sample)
+    members = torch.arange(len(objective.sample.moments.cov), device=objective.structure.device)
+    return torch.cat([kind(objective.select(k)).start() for k in members.split(1)])
+
+
+def misfits_widely(objective: Objective, start: Tensor) -> bool:
+    """Whether one problem with many variables is so far from fitting that it counts as wide.
+
+    The information is then a poor model of the loss, and is not worth its cost.
+    """
+    structure, cov = objective.structure, objective.sample.moments.cov
+    if (
+        structure.p < _MANY_VARIABLES
+        or len(start) > 1
+        or structure.is_mapped
+        or structure.table.constraints
+    ):
+        return False
+    residuals = (cov - structure.implied(start).cov) * outer(diagonal(cov).rsqrt())
+    by_chance = 1 / min(objective.sample.counts)
+    return bool(residuals.square().mean() - by_chance > _LARGE_RESIDUAL**2) and structure.r > 0
+
+
 def minimise(
     objective: Objective, start: Tensor, settings: Settings, lbfgs: bool = False
 ) -> Solution:
-    """By BFGS on all B problems at once, or with `lbfgs` by torch's L-BFGS on one."""
-    if objective.structure.table.is_constrained:
-        members = torch.arange(len(start), device=start.device).split(1)
-        found = [_constrained(objective.select(k), start[k], settings) for k in members]
-        return Solution(*map(torch.cat, zip(*found, strict=True)))
-    solve = partial(_with_restarts, lbfgs_cycle if lbfgs else bfgs_cycle)
+    """By BFGS on all B problems at once, or with `lbfgs` by torch's L-BFGS on one.
+
+    The problems of a wide or constrained model go one at a time.
+    """
+    structure = objective.structure
+    if settings.bounds and (floors := objective.floors) is not None:
+        start = torch.where(floors > 0, start.maximum(2 * floors), start)
+    is_wide = structure.is_wide or misfits_widely(objective, start)
+    if not (is_wide or structure.table.is_constrained):
+        solve = partial(_with_restarts, lbfgs_cycle if lbfgs else bfgs_cycle)
+        return _within_bounds(solve, objective, start, settings)
+    solve_one = _wide if is_wide else _constrained
+    members = torch.arange(len(start), device=start.device).split(1)
+    found = [solve_one(objective.select(k), start[k], settings) for k in members]
+    return Solution(*map(torch.cat, zip(*found, strict=True)))
+
+
+def _within_bounds(
+    solve: Solver, objective: Objective, start: Tensor, settings: Settings
+) -> Solution:
     if settings.bounds and objective.structure.has_derived:
         return with_bounded_variances(solve, objective, start, settings)
     return solve(objective, start, settings)
 
 
+def _wide(objective: Objective, start: Tensor, settings: Settings) -> Solution:
+    found = _within_bounds(_without_matrix, objective, start, settings)
+    return with_rotation(objective, found, settings)
+
+
+def with_rotation(objective: Objective, found: Solution, settings: Settings) -> Solution:
+    """From one problem's minimum without its rotations to the one with them."""
+    structure = objective.structure
+    if not structure.table.is_constrained or not found.theta.isfinite().all():
+        return found
+    theta, slope = rotated(structure, found.theta[0])
+    if rotates_freely(structure):
+        return found._replace(theta=theta[None], step_size=found.step_size.clamp(min=slope))
+    return _constrained_from(objective, theta[None], settings, found.iterations)
+
+
+def _without_matrix(objective: Objective, start: Tensor, settings: Settings) -> Solution:
+    """It has bounds built in. Without them it goes on from a solution on a bound, if it can."""
+    structure, kind = objective.structure, factor_coordinates(objective)
+    if kind is not None:
+        with torch.inference_mode():
+            found = descend(kind(objective), start, lbfgs_cycle, settings, check_bounds=False)
+        found = Solution(*(each.clone() for each in found))
+    else:
+        inside = pulled_inside(structure, start)
+        found = _with_free_scales(DiagonalCoordinates, lbfgs_cycle, objective, inside, settings)
+    converged = bool(found.step_size <= settings.tolerance)
+    if converged and not settings.bounds:
+        matrices = structure.matrices(objective.above_floors(found.theta))
+        if smallest_margin(structure, matrices) <= BOUNDARY:
+            start, converged = found.theta, False
+            found.step_size.fill_(torch.inf)
+    elif kind is not None:
+        return found
+    if not converged and len(structure.entries.left) <= _MAX_FALLBACK_ENTRIES:
+        second = _with_restarts(lbfgs_cycle, objective, start, settings)
+        _keep_better(found, second, found.iterations.new_zeros(1), settings)
+    return found
+
+
 def _constrained(objective: Objective, start: Tensor, settings: Settings) -> Solution:
     """One problem. If it fails from `start`, it begins again at the minimum without constraints."""
     structure, table = objective.structure, objective.structure.table
-    unpenalised = HeldAtZero(torch.zeros_like(start[0], dtype=torch.bool))
+    iterations = start.new_zeros(1, dtype=torch.long)
     # A rotation has many stationary points, so only a start that is at one may be kept.
-    first = None
     if (
         not table.rotations
         or (slack(structure, start).abs()[:, : equality_rows(table)] < _NEARLY_HOLDS).all()
     ):
-        first = sequential_quadratic(objective, start, unpenalised, settings)
+        first = _constrained_from(objective, start, settings, iterations)
         if first.step_size <= settings.tolerance:
             return first
+        iterations = first.iterations
     zeros = rotation_zeros(table)
     plain = replace(table.with_zeros(zeros), constraints=(), independent_equalities=0, rotations=())
     kept = structure.tensor(np.array([k not in zeros for k in range(structure.size)]))
     free = minimise(objective.on(Structure(plain, structure.device)), start[:, kept], settings)
     theta = torch.zeros_like(start).masked_scatter(kept, free.theta)
     start = rotated(structure, theta[0])[0][None] if theta.isfinite().all() else start
+    return _constrained_from(objective, start, settings, iterations + free.iterations)
+
+
+def _constrained_from(
+    objective: Objective, start: Tensor, settings: Settings, iterations_so_far: Tensor
+) -> Solution:
+    unpenalised = HeldAtZero(torch.zeros_like(start[0], dtype=torch.bool))
     found = sequential_quadratic(objective, start, unpenalised, settings)
-    return found._replace(
-        iterations=found.iterations + free.iterations + (first.iterations if first else 0)
-    )
+    return found._replace(iterations=found.iterations + iterations_so_far)
 
 
 def _with_restarts(
@@ -94,7 +189,8 @@ def _with_restarts(
             break
         part = objective.select(members := restart.nonzero().squeeze(-1))
         theta = _perturbed(part, start[members], perturb[members])
-        _keep_better(best, _restart(cycle, part, theta, settings), members, settings)
+        kind = BoundedCoordinates if settings.bounds else Coordinates
+        _keep_better(best, _with_free_scales(kind, cycle, part, theta, settings), members, settings)
         perturb = ~(best.step_size <= settings.tolerance)
     return best
 
@@ -106,9 +202,10 @@ def _perturbed(objective: Objective, theta: Tensor, which: Tensor) -> Tensor:
     return torch.where(which.unsqueeze(-1), theta + shift, theta)
 
 
-def _restart(cycle: Cycle, objective: Objective, theta: Tensor, settings: Settings) -> Solution:
+def _with_free_scales(
+    kind: type[Coordinates], cycle: Cycle, objective: Objective, theta: Tensor, settings: Settings
+) -> Solution:
     free_scales = FreeScales(objective.structure)
-    kind = BoundedCoordinates if settings.bounds else Coordinates
     coordinates = kind(objective.on(free_scales.structure))
     found = descend(coordinates, free_scales.release(theta), cycle, settings, check_bounds=False)
     return found.with_fixed_scales(free_scales)

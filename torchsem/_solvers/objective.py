@@ -45,6 +45,28 @@ class Objective:
     def on(self, structure: Structure) -> "Objective":
         return Objective(structure, self.discrepancy)
 
+    @cached_property
+    def floors(self) -> Tensor | None:
+        """The least value of each uniqueness in θ and 0 elsewhere, (B, q); None if all are 0.
+
+        They are part of the bounds. A singular S needs them, since its likelihood may have no
+        maximum otherwise, and so does the profile likelihood of a wide model.
+        """
+        structure, share = self.structure, self.discrepancy.least_uniqueness
+        if not share:
+            return None
+        applies = self.sample.is_singular | (structure.is_wide and bool(structure.unrestricted))
+        if not applies.any():
+            return None
+        layout, rows = structure.layout, structure.layout.uniqueness_rows
+        variances = diagonal(self.sample.moments.cov)[:, layout.group[rows], layout.first[rows]]
+        index = structure.tensor(layout.index[rows]).expand_as(variances)
+        floors = variances.new_zeros(len(variances), structure.size)
+        return floors.scatter_reduce(1, index, share * variances * applies.unsqueeze(1), "amax")
+
+    def above_floors(self, theta: Tensor) -> Tensor:
+        return theta if self.floors is None else theta - self.floors
+
     def weighted(self, by_group: Tensor) -> Tensor:
         """(B, G, ...) times each group's share."""
         if self._shares is None:
@@ -56,7 +78,7 @@ class Objective:
 
     def evaluate(self, theta: Tensor) -> Point:
         matrices = self.structure.matrices(theta)
-        value, slope, metric = self.discrepancy.evaluate(self.structure.moments(matrices))
+        value, slope, metric = self.discrepancy.evaluate_model(self.structure, matrices)
         if self._shares is not None:
             value, slope = self.weighted(value), self.weighted_moments(slope)
         gradient = self.structure.pullback(matrices, slope)
@@ -68,7 +90,13 @@ class Objective:
 
     def information(self, weight: Weight, jacobian: Jacobian) -> Factorable:
         """ΔᵀWΔ, (B, q, q)."""
+        self.structure.require_matrices()
         return jacobian.matrix_to_theta(self.weighted(weight.information(jacobian)))
+
+    def information_diagonal(self, weight: Weight, jacobian: Jacobian) -> Tensor:
+        """Its diagonal within a small factor, (B, q)."""
+        by_entry = weight.information_diagonal(jacobian, self.sample.moments)
+        return jacobian.entries.to_theta(self.weighted(by_entry))
 
     def half_hessian(self, theta: Tensor) -> Factorable:
         """Half the full Hessian in θ: ΔᵀWΔ with the exact W, and the curvature of the model."""

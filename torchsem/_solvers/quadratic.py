@@ -10,7 +10,15 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import pseudorandom
-from torchsem._linalg.squares import Factor, Factorable, add_to_diagonal_, cholesky, scale_
+from torchsem._linalg.squares import (
+    Factor,
+    Factorable,
+    Identity,
+    add_to_diagonal_,
+    cholesky,
+    scale_,
+)
+from torchsem._solvers.solution import Iterate
 
 # Levenberg-Marquardt damping, on a Hessian with a unit diagonal. At the least, rounding in the
 # gradient along a direction that is not identified gives a step of 1e-8, which passes the test.
@@ -21,6 +29,7 @@ _PROBES = 3  # Right-hand sides that look for a singular direction. One alone mi
 _SINGULAR_RESPONSE = 1e4  # Far above a regular model's, and far below 1 / _MIN_DAMPING.
 _ILL_CONDITIONED_SPREAD = 1e5  # Of the curvatures. Beyond it a line search begins to creep.
 LOSS_ROUNDING = 1e-13  # Relative: machine precision, after sums and a factorisation.
+_WIDE_ROUNDING = 1e-11  # The same where the matrices are large, and often nearly singular.
 
 
 class QuadraticModel(NamedTuple):
@@ -29,7 +38,7 @@ class QuadraticModel(NamedTuple):
     value: Tensor  # (B,)
     gradient: Tensor  # (B, q)
     scale: Tensor  # (B, q)
-    cholesky: Factor  # L
+    cholesky: Factor | Identity  # L
     units: Tensor  # (B, q)
     step: Tensor  # (B, q): to the model's minimum
     step_size: Tensor  # (B,): its longest element, in units
@@ -40,13 +49,15 @@ class QuadraticModel(NamedTuple):
     saddle_step: Tensor  # (B, q): off a point on the boundary that is no minimum, or zero
 
     def select(self, members: Tensor) -> "QuadraticModel":
-        fields: Any = (x[members] if isinstance(x, Tensor) else x.select(members) for x in self)
+        fields: Any = (
+            x[members] if isinstance(x, Tensor) else x.select(members) for x in cast(Any, self)
+        )
         return QuadraticModel(*fields)
 
     def replaced(self, members: Tensor, part: "QuadraticModel") -> "QuadraticModel":
         fields: Any = (
             x.index_put((members,), new) if isinstance(x, Tensor) else x.replaced(members, new)
-            for x, new in zip(self, cast(Any, part), strict=True)
+            for x, new in zip(cast(Any, self), cast(Any, part), strict=True)
         )
         return QuadraticModel(*fields)
 
@@ -57,6 +68,22 @@ class QuadraticModel(NamedTuple):
 
 def size_in_units(step: Tensor, units: Tensor) -> Tensor:
     return (step / units).abs_().amax(-1)
+
+
+def diagonal_model(here: Iterate, curvatures: Tensor, units: Tensor) -> QuadraticModel:
+    """With a diagonal Hessian, which can show neither a singular direction nor a narrow valley."""
+    sizes = (curvatures * units.square()).nan_to_num()
+    curvatures = curvatures.maximum(_MIN_RIDGE * sizes.amin(-1).clamp(min=1e-200) / units.square())
+    step, zero = -here.gradient / curvatures, torch.zeros_like(here.value)
+    return QuadraticModel(
+        *(here.value, here.gradient, curvatures.rsqrt(), Identity(), units, step),
+        step_size=size_in_units(step, units).add_(0 * here.value),
+        rounding_error=sizes.sum(-1).add_(here.value.abs()).mul_(_WIDE_ROUNDING),
+        near_singular=~zero.bool(),
+        ill_conditioned=zero.bool(),
+        trust_radius=zero,
+        saddle_step=torch.zeros_like(step),
+    )
 
 
 def damped_model(

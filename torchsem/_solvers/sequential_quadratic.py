@@ -69,7 +69,8 @@ class _Program:
             slack(self.structure, theta) if self.structure.table.is_constrained else theta[:, :0]
         ]
         if self.watches_bounds:
-            found.append(margins(self.structure, self.structure.matrices(theta), every_factor=True))
+            m = self.structure.matrices(self.objective.above_floors(theta))
+            found.append(margins(self.structure, m, every_factor=True))
         return torch.cat(found, 1)
 
     def at(self, theta: Tensor) -> _Iterate:
@@ -83,7 +84,8 @@ class _Program:
         """For the first time."""
         if self.watches_bounds or not self.bounds:
             return False
-        if quick_margins(self.structure, m := trial.point.matrices).numel():
+        if quick_margins(self.structure, trial.point.matrices).numel():
+            m = self.structure.matrices(self.objective.above_floors(trial.theta[None]))
             self.watches_bounds = bool((margins(self.structure, m, every_factor=True) < 0).any())
         return self.watches_bounds
 

@@ -25,6 +25,10 @@ class History:
         self.losses.append(loss)
         self.seconds.append(time.perf_counter() - self.started)
 
+    def describe(self) -> str:
+        steps = f": step {len(self.losses) - 1}, loss {self.losses[-1]:.7g}" if self.losses else ""
+        return f"Fitting{steps}"
+
 
 @dataclass(frozen=True)
 class Settings:

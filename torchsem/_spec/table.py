@@ -223,12 +223,44 @@ class ParameterTable:
         rows = tuple(row._replace(index=self.size + i) for i, row in enumerate(extra))
         return replace(self, rows=self.rows + rows)
 
+    @property
+    def only_explored(self) -> set[str]:
+        """The continuous variables that do nothing but load on exploratory factors."""
+        factors = {name for each in self.rotations for name in each.factors}
+        factors |= {name for each in self.rotations for _, own in each.copies for name in own}
+        found = set() if self.constraints else set(self.observed) - set(self.ordered)
+        loading = set()
+        for row in self.rows:
+            if row.op == "=~" and row.lhs in factors:
+                loading.add(row.rhs)
+            is_plain = (row.op == "=~" and row.lhs in factors) or row.is_variance or row.op == "~1"
+            if not is_plain or row.label or row.index == FIXED:
+                found -= {row.lhs, row.rhs}
+        return found & loading
+
+    def without(self, names: Collection[str]) -> tuple["ParameterTable", list[int]]:
+        """The table without some of `only_explored`, and the elements of θ that remain."""
+        rows = [row for row in self.rows if row.lhs not in names and row.rhs not in names]
+        rotations = []
+        for each in self.rotations:
+            kept = [item not in names for item in each.items]
+            items, target = (tuple(itertools.compress(x, kept)) for x in (each.items, each.target))
+            rotations.append(each._replace(items=items, target=target))  # type: ignore[arg-type]
+        observed = tuple(name for name in self.observed if name not in names)
+        rest, indices = self._with_rows(rows)
+        return replace(rest, observed=observed, rotations=tuple(rotations)), indices
+
+    def _with_rows(self, rows: Sequence[Row]) -> tuple["ParameterTable", list[int]]:
+        """With the elements of θ that these rows use, which keep their order."""
+        indices = sorted({row.index for row in rows if row.index >= 0})
+        new = {old: index for index, old in enumerate(indices)}
+        renumbered = (Row(*row[:4], new.get(row.index, row.index), *row[5:]) for row in rows)
+        return replace(self, rows=tuple(renumbered)), indices
+
     def without_means(self) -> "ParameterTable":
         """The covariance structure alone. The parameters that remain keep their order."""
-        rows = [row for row in self.rows if row.op != "~1"]
-        kept = {old: new for new, old in enumerate(sorted({r.index for r in rows if r.index >= 0}))}
-        renumbered = tuple(row._replace(index=kept.get(row.index, row.index)) for row in rows)
-        return replace(self, rows=renumbered, definitions=(), constraints=(), means=False)
+        rest = self._with_rows([row for row in self.rows if row.op != "~1"])[0]
+        return replace(rest, definitions=(), constraints=(), means=False)
 
     def with_thresholds(self, counts: Mapping[str, int]) -> "ParameterTable":
         """The table with the thresholds that the data's categories call for."""

@@ -1,6 +1,7 @@
 """Where each row of the table goes in the model's matrices."""
 
 from collections import defaultdict
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -122,6 +123,12 @@ class Layout:
         self.variance_row = np.zeros((table.group_count, len(self.names)), dtype=np.int64)
         variances = np.flatnonzero(self.is_variance)
         self.variance_row[self.group[variances], self.first[variances]] = variances
+
+    @cached_property
+    def uniqueness_rows(self) -> Array:
+        """The free residual variances of the observed variables that are in no regression."""
+        is_own = (self.first < self.p) & ~np.isin(self.first, self.dummy_factors)
+        return np.flatnonzero(self.is_variance & is_own & (self.index >= 0))
 
     def measurement_order(self) -> list[Array]:
         """Factor numbers in rounds: each factor comes after the factors that measure it."""

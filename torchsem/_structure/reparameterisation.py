@@ -99,6 +99,12 @@ class Reparameterisation:
         index, side = self._index[rows], rows.shape[-1]
         variance = np.diagonal(index, axis1=1, axis2=2)
         on_sphere = (variance < 0) | (self._uses[variance] > 1)
+        # Those whose every cell is a parameter of its own.
+        self.free_blocks = [
+            block
+            for block, spheres in zip(blocks, on_sphere, strict=True)
+            if (block.rows != ABSENT).all() and not spheres[: len(block.rows)].any()
+        ]
         lower = np.tri(side, dtype=bool) & ~(np.eye(side, dtype=bool) & on_sphere[..., None])
         in_factor = lower & (index >= 0)
         # constrain looks each element of θ up in [raw, raw², the products LLᵀ, the radial_maps].
@@ -118,7 +124,7 @@ class Reparameterisation:
         unit_source[index[in_factor]] = variance[block, row].clip(min=0)
         unit_power[index[in_factor]] = np.where(on_sphere[block, row], 0.0, 0.5)
         self._unit_source, self._unit_power = unit_source, unit_power
-        self._source, self._is_root = self._tensor(source), self._tensor(is_root)
+        self._source, self.is_root = self._tensor(source), self._tensor(is_root)
         self._cells, self._in_factor = self._tensor(index.clip(min=0)), self._tensor(in_factor)
         self._on_sphere, self._any_sphere = self._tensor(on_sphere), bool(on_sphere.any())
         self._is_tied = self._tensor(variance >= 0)
@@ -156,8 +162,8 @@ class Reparameterisation:
 
     def unconstrain(self, theta: Tensor) -> Tensor:
         """Raw coordinates of an admissible θ."""
-        has_root = self._is_root & (theta > 0)
-        raw = torch.where(self._is_root, torch.where(has_root, theta, 1).sqrt() * has_root, theta)
+        has_root = self.is_root & (theta > 0)
+        raw = torch.where(self.is_root, torch.where(has_root, theta, 1).sqrt() * has_root, theta)
         if self.factored:
             fixed = torch.diag_embed(self._fixed_radius.square().to(theta.dtype))
             factors = semidefinite_cholesky(

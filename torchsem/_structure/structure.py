@@ -21,8 +21,12 @@ from torchsem._structure.entries import Entries
 from torchsem._structure.jacobian import Jacobian, WrittenOutJacobian
 from torchsem._structure.layout import THRESHOLD, Array, Layout
 from torchsem._structure.reparameterisation import Reparameterisation
+from torchsem._structure.unrestricted import Unrestricted, unrestricted
 
 _COPIES_OF_MATRICES = 6  # The index maps, the masks, the Parameters and one evaluation.
+# With more free entries in a group, a matrix in θ costs more than the evaluations that it saves.
+# An exploratory block makes that matrix singular, so there it saves few.
+_WIDE_ENTRIES, _WIDE_EXPLORATORY_ENTRIES = 4000, 400
 
 
 class Matrices(NamedTuple):
@@ -155,6 +159,31 @@ class Structure:
 
     def tensor(self, array: Array) -> Tensor:
         return constant(np.asarray(array), self.device)
+
+    @cached_property
+    def unrestricted(self) -> Unrestricted | None:
+        return unrestricted(self.layout)
+
+    @property
+    def is_exploratory(self) -> bool:
+        return bool(self.table.rotations) or self.unrestricted is not None
+
+    @cached_property
+    def is_wide(self) -> bool:
+        """Whether it is fitted without a matrix in θ."""
+        entries = len(self.entries.left)
+        if self.is_mapped or self.table.constraints or entries <= _WIDE_EXPLORATORY_ENTRIES:
+            return False
+        return entries > _WIDE_ENTRIES or self.is_exploratory
+
+    def require_matrices(self) -> None:
+        """Refuse work with matrices in θ if they would not fit in memory."""
+        in_groups = 4 * self.table.group_count * len(self.entries.left) ** 2
+        require_memory(
+            in_groups + 7 * self.entries.matrix_numbers,
+            f"A calculation with all pairs of {self.size:,} parameters",
+            "The estimates of fit, the scores and model.loss need no matrix of that size.",
+        )
 
     @cached_property
     def reparameterisation(self) -> Reparameterisation:
