@@ -1,13 +1,15 @@
 """Remarks that travel with a result, and the wording that messages share."""
 
+import contextlib
 import difflib
 import importlib
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextvars import ContextVar
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torchsem.errors import OptionError, OptionWarning, SEMWarning
 
@@ -22,8 +24,25 @@ class Note(NamedTuple):
     category: type[SEMWarning] | None = None
 
 
+_HELD: ContextVar[list[Note] | None] = ContextVar("held warnings", default=None)
+
+
+@contextlib.contextmanager
+def held_warnings() -> Iterator[list[Note]]:
+    """Collect this thread's warnings in place of giving them."""
+    held: list[Note] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
+
+
 def warn(message: str, category: type[SEMWarning]) -> None:
     """Warn, pointing at the first caller outside this package."""
+    if (held := _HELD.get()) is not None:
+        held.append(Note(message, None, category))
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
@@ -74,12 +93,3 @@ def optional(module: str, extra: str) -> ModuleType:
             f"This needs {module.split('.')[0]}. Install it, or torchsem's extra '{extra}': "
             f'pip install ".[{extra}]" in a clone.'
         ) from error
-
-
-def progress_bar(total: int, unit: str, show: bool | None, **options: Any) -> Any:
-    """A tqdm bar. By default it shows only on a terminal or in a notebook, and after a second."""
-    from tqdm import tqdm
-
-    is_watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    hidden, delay = not (is_watched if show is None else show), 0 if show else 1
-    return tqdm(total=total, unit=unit, disable=hidden, delay=delay, leave=False, **options)

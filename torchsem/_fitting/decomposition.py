@@ -10,7 +10,9 @@ from torchsem._linalg.procrustes import check_rows, optimal_scores
 from torchsem._moments.sample import Sample
 from torchsem._notes import Note
 from torchsem._solvers import alternating, original_mdsem
+from torchsem._solvers.minimise import with_rotation
 from torchsem._solvers.objective import Objective
+from torchsem._structure.rotations import rotates_freely
 from torchsem._structure.square_roots import block_matrix
 from torchsem._structure.structure import Structure
 from torchsem.errors import OptionError
@@ -40,6 +42,8 @@ def score_matrix(fit: Fitted, seed: int) -> Tensor:
 def decompose(
     structure: Structure, sample: Sample, options: FitOptions, start: Tensor | None
 ) -> Solved:
+    if not rotates_freely(structure):
+        raise OptionError("A matrix decomposition takes no rotation that restricts the model.")
     objective, settings = Objective(structure, options.estimator(sample)), options.settings
     start, procrustes = (
         starting_point(objective, start),
@@ -51,6 +55,7 @@ def decompose(
         procrustes = alternating.on_rows(rows, torch.Generator().manual_seed(options.seed))
     if options.alpha is None:
         solution = alternating.alternate(objective, start, procrustes, settings)
+        solution = with_rotation(objective, solution, settings)
         return corrected(concluded(objective, solution, settings), options)
     original_mdsem.check_expressible(structure)
     blocks, solution = original_mdsem.decompose(

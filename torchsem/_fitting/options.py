@@ -95,10 +95,10 @@ def checked_options(
         raise OptionError(
             'standardize=True cannot go with scale factors or conditional_x; use "bw_scaled".'
         )
-    if solver == "alternating" and (has_scales or table.is_constrained):
-        raise OptionError(
-            "A matrix decomposition takes no constraints, rotations or scale factors."
-        )
+    if solver == "alternating" and (has_scales or table.constraints):
+        raise OptionError("A matrix decomposition takes no constraints or scale factors.")
+    if alpha is not None and table.is_constrained:
+        raise OptionError(f"{ORIGINAL_MDSEM} takes no rotation.")
     standardize = standardize and not has_scales
     settings, keep = Settings(bounds, tolerance, max_iterations), missing != "listwise"
     return FitOptions(

@@ -24,7 +24,8 @@ from torchsem._inference.tests import residual_trace
 from torchsem._linalg.matrices import diagonal
 from torchsem._linalg.squares import dense, diagonal_of
 from torchsem._moments.sample import Sample
-from torchsem._notes import Note, progress_bar, warn
+from torchsem._notes import Note, warn
+from torchsem._progress import progress_bar
 from torchsem._results.path import PathResult, SelectedResult
 from torchsem._results.tables import frame
 from torchsem._solvers.objective import Objective

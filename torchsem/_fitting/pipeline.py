@@ -7,7 +7,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeVar
 
 import torch
@@ -26,22 +26,28 @@ from torchsem._inference.identification import null_space
 from torchsem._inference.small_sample import SmallSample
 from torchsem._inference.standard_errors import SMALL_SAMPLE, covariance
 from torchsem._inference.uncertainty import Uncertainty
+from torchsem._linalg.matrices import SINGULAR, eigenvalues_exceed
 from torchsem._linalg.squares import Square, nan_where
-from torchsem._moments.checks import check_sample, is_usable
+from torchsem._moments.checks import check_sample, is_usable, why_singular
+from torchsem._moments.constants import Tolerance
 from torchsem._moments.sample import Sample
 from torchsem._moments.summarise import summarise
 from torchsem._runtime import chunk_slices, parallel_map, require_memory, worker_count
-from torchsem._solvers.minimise import minimise
+from torchsem._solvers.minimise import minimise, misfits_widely, start_for
 from torchsem._solvers.objective import Objective, numbers_per_problem
 from torchsem._solvers.solution import Settings, Solution
+from torchsem._spec.table import ParameterTable
 from torchsem._structure.factor_scales import orient
-from torchsem._structure.start import start_values
+from torchsem._structure.layout import dummy_factors
 from torchsem._structure.structure import Structure
 from torchsem.errors import DataError, OptionError
 
 Batch = Rows | GivenMoments
 Answer = TypeVar("Answer")
 WORKING_NUMBERS = 2**25  # What all the workers hold at once, unless the user says otherwise.
+_DEFERRED_FROM = 1000  # Parameters. With more, a wide model's errors take longer than its fit.
+# Of the median variance. Beside it, a loss that depends on units rounds such a variable away.
+_NEGLIGIBLE_VARIANCE = 1e-10
 
 
 @dataclass
@@ -51,6 +57,13 @@ class Solved:
     fit: Fitted
     solution: Solution
     converged: Tensor
+    misfits_widely: bool = False
+
+    @property
+    def is_deferred(self) -> bool:
+        """Whether what needs a matrix in θ waits until it is asked for."""
+        structure = self.fit.structure
+        return self.misfits_widely or (structure.is_wide and structure.size > _DEFERRED_FROM)
 
     @cached_property
     def diagnosis(self) -> Diagnosis:
@@ -85,23 +98,60 @@ def structure_for(structure: Structure, source: Source) -> Structure:
 
 
 def check_memory(structure: Structure) -> None:
+    """For the estimates alone."""
+    if not structure.is_wide:
+        structure.require_matrices()
+    entries, p = len(structure.entries.left), structure.p
+    in_means = entries * p if structure.has_means and not structure.unrestricted else 0
     require_memory(
-        numbers_per_problem(structure) + 4 * structure.entries.matrix_numbers,
-        f"A fit of {structure.p:,} variables and {structure.size:,} parameters",
+        structure.table.group_count * (16 * p * p + 3 * in_means),
+        f"A fit of {p:,} variables and {structure.size:,} parameters",
         "Train on model.loss, which needs no matrix of that size.",
     )
 
 
-def _summarised(source: Source, options: FitOptions) -> Sample:
-    sample = summarise(source, options.standardize, options.keep_incomplete)
+def _summarised(source: Source, options: FitOptions, tolerance: Tolerance | None = None) -> Sample:
+    sample = summarise(source, options.standardize, options.keep_incomplete, tolerance)
     return sample.with_ddof(0 if incomplete_stages(sample) else options.estimator.kind.ddof)
 
 
-def sample_of(source: Source, options: FitOptions) -> Sample:
-    """One problem's sample. If it cannot be fitted, this raises the reason."""
-    sample = _summarised(source, options)
+def _tolerance_of_constants(options: FitOptions) -> Tolerance:
+    kind = options.estimator.kind
+    sees_any_variance = options.standardize or not kind.depends_on_units
+    negligible = 0.0 if sees_any_variance else _NEGLIGIBLE_VARIANCE
+    return Tolerance(negligible, max(kind.least_uniqueness, _NEGLIGIBLE_VARIANCE))
+
+
+def _has_minimum(table: ParameterTable, sample: Sample, options: FitOptions) -> Tensor:
+    """(B,). A likelihood has one if the variables without a floor are linearly independent."""
+    if not (options.estimator.kind.least_uniqueness and sample.is_singular.any()):
+        return torch.ones_like(sample.is_singular)
+    if not options.settings.bounds:
+        return ~sample.is_singular
+    floored = {row.lhs for row in table.rows if row.lhs == row.rhs and row.index >= 0}
+    floored -= set(dummy_factors(table))
+    others = [j for j, name in enumerate(sample.names) if name not in floored]
+    return eigenvalues_exceed(sample.moments.cov[..., others, :][..., others], SINGULAR).all(1)
+
+
+def sample_of(source: Source, options: FitOptions, alone: Structure | None = None) -> Sample:
+    """One problem's sample. If it cannot be fitted, this raises the reason.
+
+    `alone` is the model if this is the only fit, which may then leave constant variables out.
+    """
+    may_leave_out = alone is not None and alone.table.rotations
+    sample = _summarised(
+        source, options, _tolerance_of_constants(options) if may_leave_out else None
+    )
     check_sample(sample, source.table)
-    return options.estimator.prepared(sample)
+    prepared = options.estimator.prepared(sample, alone is None or not alone.is_wide)
+    if not _has_minimum(source.table, sample, options):
+        remedy = "give them free uniquenesses" if options.settings.bounds else "use bounds=True"
+        raise DataError(
+            f"The likelihood may have no maximum, because {why_singular(sample)}. Use fewer "
+            f'variables or estimator="bw", or {remedy}.'
+        )
+    return prepared
 
 
 def starting_point(objective: Objective, given: Tensor | None) -> Tensor:
@@ -114,7 +164,7 @@ def starting_point(objective: Objective, given: Tensor | None) -> Tensor:
     if given is not None and given.shape[-1] == objective.structure.size:
         return given.expand(len(objective.sample.moments.cov), -1).clone()
     with torch.inference_mode():
-        start = start_values(objective.structure, objective.sample)
+        start = start_for(objective)
     start = start.clone()
     if given is not None:
         start[:, : len(given)] = given
@@ -127,9 +177,9 @@ def estimate(
     objective = Objective(structure, options.estimator(sample))
     first, settings = starting_point(objective, start), options.settings
     solution = minimise(objective, first, settings, options.solver == "lbfgs")
-    return corrected(
-        concluded(objective, solution, settings, first if start is None else None), options
-    )
+    solved = concluded(objective, solution, settings, first if start is None else None)
+    solved.misfits_widely = not structure.is_wide and misfits_widely(objective, first)
+    return corrected(solved, options)
 
 
 def corrected(solved: Solved, options: FitOptions) -> Solved:
@@ -146,12 +196,10 @@ def corrected(solved: Solved, options: FitOptions) -> Solved:
 def concluded(
     objective: Objective, solution: Solution, settings: Settings, start: Tensor | None = None
 ) -> Solved:
-    """A solver's answer, with the factors' signs set and its identification checked."""
+    """A solver's answer, with the factors' signs set."""
     solution = solution._replace(theta=solution.theta * orient(objective.structure, solution.theta))
-    with torch.inference_mode():
-        null = null_space(
-            objective, solution.theta, solution.near_singular & solution.value.isfinite()
-        )
+    suspect = solution.near_singular & solution.value.isfinite()
+    null = partial(null_space, objective, solution.theta, suspect)
     fit = Fitted(objective, solution.theta, null, settings.bounds, start)
     return Solved(fit, solution, solution.step_size <= settings.tolerance)
 
@@ -188,6 +236,7 @@ def solve_usable(
         return members, estimate(structure, sample, options, start)
     sample = _summarised(batch, options)
     usable = is_usable(sample) & options.estimator.kind.accepts(sample)
+    usable &= _has_minimum(batch.table, sample, options)
     if not usable.any():
         return None
     if not usable.all():

@@ -1,7 +1,9 @@
 """One fit, from its source to its result."""
 
 from dataclasses import replace
+from functools import partial
 
+import torch
 from torch import Tensor
 
 from torchsem._data.rows import Rows
@@ -11,7 +13,7 @@ from torchsem._fitting.bootstrap import bootstrap
 from torchsem._fitting.decomposition import decompose, score_matrix
 from torchsem._fitting.options import ORIGINAL_MDSEM, FitOptions, why_no_debiasing
 from torchsem._fitting.pipeline import Solved, estimate, sample_of, structure_for
-from torchsem._inference.diagnosis import solution_notes
+from torchsem._inference.diagnosis import diagnose, identification_notes, solution_notes
 from torchsem._inference.fitted import Fitted, share_pass
 from torchsem._inference.standard_errors import chosen_method
 from torchsem._inference.tests import chosen_test
@@ -19,26 +21,57 @@ from torchsem._inference.uncertainty import Uncertainty
 from torchsem._inference.units import unit_notes
 from torchsem._linalg.squares import diagonal_of
 from torchsem._notes import Note
+from torchsem._progress import status_line
+from torchsem._results.deferred import Deferred, Inference
 from torchsem._results.result import SEMResult
+from torchsem._runtime import computing
 from torchsem._solvers.solution import History
 from torchsem._spec.groups import group_remarks
 from torchsem._structure.rotations import rotates_freely
 from torchsem._structure.structure import Structure
-from torchsem.errors import ConvergenceWarning, DataError, OptionError, OptionWarning
+from torchsem.errors import ConvergenceWarning, DataError, OptionError, OptionWarning, SizeError
 
 # With fewer, or with under p² rows, BW's bias is about a fifth of a standard error or more.
 _ROWS_PER_VARIABLE = 15
 # With gaps, this many variables and fewer rows than this for each, tests of fit reject too often.
 _MANY_VARIABLES = _ROWS_PER_INCOMPLETE_VARIABLE = 20
+_DEFERRED = Note(
+    "Standard errors, robust tests and the checks of identification and units are slow at this "
+    "size. They are computed when you ask for them, as with estimates() or test()."
+)
+_NOT_FROM_LOADER = Note(
+    "Standard errors are slow at this size, and need the loader again. To compute them during "
+    'the fit, pass se="sandwich".'
+)
 
 
 def fit_one(
+    structure: Structure,
+    source: Source,
+    options: FitOptions,
+    start: Tensor | None,
+    progress: bool | None = None,
+) -> SEMResult:
+    history = History()
+    options = replace(options, settings=replace(options.settings, history=history))
+    with status_line(history.describe, progress):
+        return _fitted(structure, source, options, start)
+
+
+def _fitted(
     structure: Structure, source: Source, options: FitOptions, start: Tensor | None
 ) -> SEMResult:
-    structure, sample = structure_for(structure, source), sample_of(source, options)
+    structure = structure_for(structure, source)
+    if isinstance(source, Rows):
+        source = replace(source, table=structure.table)
+    sample = sample_of(source, options, alone=structure)
+    if (constants := sample.constants) is not None:
+        structure, kept = Structure(constants.table, structure.device), constants.kept_parameters
+        start = None if start is None else start[kept[kept < len(start)]]
+        if isinstance(source, Rows):
+            source = source.with_columns(constants.is_kept, constants.table)
     if options.se == "bootstrap" and sample.is_streamed:
         raise OptionError('se="bootstrap" needs the rows in memory, not a loader.')
-    options = replace(options, settings=replace(options.settings, history=History()))
     solver = decompose if options.solver == "alternating" else estimate
     solved = solver(structure, sample, options, start)
     if options.solver == "lbfgs" and not solved.solution.value.isfinite():
@@ -57,17 +90,34 @@ def result_of(solved: Solved, source: Source, options: FitOptions) -> SEMResult:
     method = chosen_method(options.se, fit.discrepancy) if has_theory else None
     if has_theory and options.test != "auto":
         chosen_test(fit, options.test, method)  # One that does not apply is refused now.
-    uncertainty, error_notes = _uncertainty(solved, source, options, method)
-    notes = (
-        *solution_notes(fit, solution, solved.diagnosis, options.settings),
+    waits = solved.is_deferred and options.se in ("auto", None) and not options.debias
+    until_then = _DEFERRED
+    needs_loader = fit.sample.is_streamed and method not in (None, "normal")
+    if waits and needs_loader and fit.structure.is_exploratory:  # It will be gone by then.
+        method, until_then = None, _NOT_FROM_LOADER
+    elif needs_loader:
+        waits = False
+    with torch.inference_mode():
+        diagnosis = (
+            diagnose(fit, solved.converged, False) if solved.is_deferred else solved.diagnosis
+        )
+    notes = [
+        *solution_notes(fit, solution, diagnosis, options.settings),
         *fit.sample.notes,
         *map(Note, group_remarks(fit.structure.table)),
-        *error_notes,
-        *unit_notes(fit),
-        *_sample_size_notes(fit, options),
-        *_gap_notes(fit),
-        *_option_notes(fit, options),
+    ]
+    is_flagged, rows = (
+        bool(diagnosis.flags["not_identified"]),
+        source if method == "bootstrap" else None,
     )
+    inference = partial(_inference, solved, rows, options, method, is_flagged)
+    if waits:
+        deferred = Deferred(inference, until_then)
+        # A singular S spoils only what has not been computed, so it is no doubt about the result.
+        notes = [Note(x.message) if x.flag == "singular_data" else x for x in notes]
+    else:
+        uncertainty, further = inference()
+        deferred, notes = Deferred((uncertainty, ())), [*notes, *further]
     return SEMResult(
         0.0 if solution.value.abs() <= solution.rounding_error else float(solution.value),
         bool(solved.converged),
@@ -76,15 +126,34 @@ def result_of(solved: Solved, source: Source, options: FitOptions) -> SEMResult:
         options.solver,
         method,
         fit,
-        notes,
+        (*notes, *_option_notes(fit, options)),
         has_theory,
-        uncertainty,
+        deferred,
         options.settings.history,
         options.resamples,
         score_matrix(fit, options.seed) if options.scores else None,
         options.test,
         options.seed,
     )
+
+
+def _inference(
+    solved: Solved, source: Source | None, options: FitOptions, method: str | None, is_flagged: bool
+) -> Inference:
+    """All that needs a matrix in θ. `is_flagged` says that the fit is known to be unidentified."""
+    fit = solved.fit
+    try:
+        with computing(fit.structure.p, fit.structure.device):
+            fit.structure.require_matrices()
+            notes = [] if is_flagged else identification_notes(fit, solved.diagnosis)
+            uncertainty, error_notes = _uncertainty(solved, source, options, method)
+            notes += [*error_notes, *unit_notes(fit)]
+    except SizeError as error:
+        if not solved.is_deferred:
+            raise
+        message = f"There are no standard errors and no check of identification. {error}"
+        return Uncertainty(fit.theta, None), (Note(message, None, OptionWarning),)
+    return uncertainty, (*notes, *_sample_size_notes(fit, options), *_gap_notes(fit))
 
 
 def _sample_size_notes(fit: Fitted, options: FitOptions) -> list[Note]:
@@ -137,7 +206,7 @@ def _option_notes(fit: Fitted, options: FitOptions) -> list[Note]:
 
 
 def _uncertainty(
-    solved: Solved, source: Source, options: FitOptions, method: str | None
+    solved: Solved, source: Source | None, options: FitOptions, method: str | None
 ) -> tuple[Uncertainty, list[Note]]:
     fit, notes = solved.fit, []
     if method is None:

@@ -135,9 +135,9 @@ def difference_test(a: Fitted, b: Fitted, scaled: bool) -> ChiSquareTest:
     if not scaled and not a.discrepancy.is_efficient:
         raise OptionError("Only ML, FIML and GLS have an unscaled difference test.")
     twin = _at_restricted_solution(larger, restricted)
-    difference = float(restricted.statistic) - float(larger.statistic)
+    difference = larger.sample.effective_n * float(restricted.value - larger.value)
     rounding = 1e-10 * larger.sample.n * float((larger.weight.quadratic(larger.implied)).sum())
-    if difference < -1e-6 * float(larger.statistic) - rounding:
+    if difference < -1e-6 * float(larger.statistic.nan_to_num()) - rounding:
         raise OptionError(
             "The model with more parameters fits worse than the restricted one. It has stopped at "
             "a local minimum, or only one of the two has bounds."

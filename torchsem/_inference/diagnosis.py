@@ -22,6 +22,7 @@ class Diagnosis(NamedTuple):
     flags: dict[str, Tensor]  # not_converged, not_identified, boundary and improper
     margins: Tensor
     vanished: Tensor  # (B, G, factors): a fixed disturbance variance is no share of the total
+    knows_null_space: bool
 
 
 def _vanished(structure: Structure, m: Matrices) -> Tensor:
@@ -37,11 +38,23 @@ def _vanished(structure: Structure, m: Matrices) -> Tensor:
     return vanished
 
 
-def diagnose(fit: Fitted, converged: Tensor) -> Diagnosis:
-    distances = quick_margins(fit.structure, fit.matrices)
+def _is_too_large(fit: Fitted) -> bool:
+    """Whether the model has more parameters than moments, or more factors than the rows span."""
+    structure = fit.structure
+    return structure.table.df < 0 or (bool(structure.unrestricted) and fit.sample.n <= structure.r)
+
+
+def diagnose(fit: Fitted, converged: Tensor, with_identification: bool = True) -> Diagnosis:
+    """Without `with_identification` it needs no matrix in θ, and only counts the parameters."""
+    above_floors = fit.matrices
+    if fit.bounds and fit.objective.floors is not None:
+        above_floors = fit.structure.matrices(fit.objective.above_floors(fit.theta))
+    distances = quick_margins(fit.structure, above_floors)
     vanished = _vanished(fit.structure, fit.matrices)
     any_vanished = vanished.flatten(1).any(1)
-    is_open = torch.zeros_like(converged) if fit.null is None else fit.null.involved.any(1)
+    is_open = torch.full_like(converged, not with_identification and _is_too_large(fit))
+    if with_identification and fit.null is not None:
+        is_open = fit.null.involved.any(1)
     flags = {
         "not_converged": ~converged,
         # Raw estimates are open at a vanished disturbance too, but that is a boundary solution.
@@ -49,7 +62,7 @@ def diagnose(fit: Fitted, converged: Tensor) -> Diagnosis:
         "boundary": (distances.abs() <= BOUNDARY).any(1) | any_vanished,
         "improper": (distances < -BOUNDARY).any(1),
     }
-    return Diagnosis(flags, distances, vanished)
+    return Diagnosis(flags, distances, vanished, with_identification)
 
 
 def solution_notes(
@@ -57,7 +70,7 @@ def solution_notes(
 ) -> list[Note]:
     """For one problem."""
     structure, table, notes = fit.structure, fit.structure.table, []
-    failed, is_open, on_edge, outside = map(bool, found.flags.values())
+    failed, _, on_edge, outside = map(bool, found.flags.values())
     if failed:
         advice = "Check the model, or raise max_iterations."
         if table.constraints:
@@ -73,17 +86,8 @@ def solution_notes(
             f"errors. {advice}"
         )
         notes.append(Note(message, "not_converged", ConvergenceWarning))
-    if is_open and fit.null is not None:
-        names = _chosen(table.parameter_names, fit.null.involved[0])
-        count = f" It has {table.size} parameters and {table.moment_count} moments." * (
-            table.df < 0
-        )
-        message = (
-            f"The model is not identified: other values of {names} fit equally well, so these "
-            f"have no standard errors.{count}"
-        )
-        notes.append(Note(message, "not_identified", IdentificationWarning))
-    if fit.normals is not None and not failed:
+    notes += identification_notes(fit, found)
+    if table.constraints and fit.normals is not None and not failed:
         held = fit.normals[0, len(fit.normals[0]) - len(table.constraints) :].any(1).tolist()
         if limits := [
             x for x, on in zip(table.constraints, held, strict=True) if on and x.op != "=="
@@ -94,11 +98,26 @@ def solution_notes(
             )
             notes.append(Note(message, None, BoundaryWarning))
     if on_edge:
-        notes.append(Note(_boundary_message(structure, found), "boundary", BoundaryWarning))
+        notes.append(Note(_boundary_message(fit, found), "boundary", BoundaryWarning))
     if outside:
         subject = _subject(structure, found.margins[0] < -BOUNDARY)
         notes.append(Note(f"Improper solution: {subject} negative.", "improper", BoundaryWarning))
     return notes
+
+
+def identification_notes(fit: Fitted, found: Diagnosis) -> list[Note]:
+    if not found.flags["not_identified"]:
+        return []
+    table = fit.structure.table
+    message = "The model is not identified: other values"
+    if found.knows_null_space and fit.null is not None:
+        names = _chosen(table.parameter_names, fit.null.involved[0])
+        message += f" of {names} fit equally well, so these have no standard errors."
+    else:
+        message += f" fit its {fit.sample.n} rows equally well."
+    if table.df < 0:
+        message += f" It has {table.size} parameters and {table.moment_count} moments."
+    return [Note(message, "not_identified", IdentificationWarning)]
 
 
 def _chosen(names: tuple[str, ...] | list[str], flags: Tensor) -> str:
@@ -109,10 +128,17 @@ def _subject(structure: Structure, flags: Tensor) -> str:
     return f"{_chosen(margin_names(structure), flags)} {'is' if flags.sum() == 1 else 'are'}"
 
 
-def _boundary_message(structure: Structure, found: Diagnosis) -> str:
-    message = "Boundary solution:"
+def _boundary_message(fit: Fitted, found: Diagnosis) -> str:
+    structure, message = fit.structure, "Boundary solution:"
     if (zero := found.margins[0].abs() <= BOUNDARY).any():
-        message += f" {_subject(structure, zero)} zero."
+        message += f" {_subject(structure, zero)} zero"
+        has_floors, share = (
+            fit.bounds and fit.objective.floors is not None,
+            fit.discrepancy.least_uniqueness,
+        )
+        message += (
+            f", or for a uniqueness its floor of {share:g} of the variance." if has_floors else "."
+        )
     if names := _chosen(structure.table.factors, found.vanished[0].any(0)):
         message += (
             f" the disturbance of {names} is no share of its variance, so its raw paths and "

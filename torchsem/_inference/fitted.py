@@ -1,7 +1,7 @@
 """A solution with the pieces that standard errors and tests share, each computed on demand."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ from torchsem._inference.variation import RowSums, Variation, from_rows
 from torchsem._linalg.squares import Factorable, Square, dense
 from torchsem._moments.influence import Influence
 from torchsem._moments.moments import Moments
-from torchsem._solvers.minimise import minimise
+from torchsem._solvers.minimise import minimise, start_for
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Settings
 from torchsem._spec.defaults import independence_table
@@ -29,7 +29,7 @@ from torchsem._structure.structure import Matrices, Structure
 
 
 class Fitted:
-    """B solutions, with `null` the directions in θ that the data leave open, if there are any.
+    """B solutions. `null` may be a function that finds it, and is then called at the first use.
 
     `start` holds the data's start values, if they have been worked out.
     """
@@ -38,15 +38,23 @@ class Fitted:
         self,
         objective: Objective,
         theta: Tensor,
-        null: NullSpace | None = None,
+        null: NullSpace | Callable[[], NullSpace | None] | None = None,
         bounds: bool = True,
         start: Tensor | None = None,
     ) -> None:
-        self.objective, self.theta, self.null, self.bounds = objective, theta, null, bounds
+        self.objective, self.theta, self._null, self.bounds = objective, theta, null, bounds
         self.structure, self.discrepancy = objective.structure, objective.discrepancy
         self.sample, self._start = objective.sample, start
         self.known_variation: Variation | None = None  # A shared pass may fill it in.
         self.noise_share: Tensor | None = None  # After debiasing: of the loss, (B,).
+
+    @cached_property
+    def null(self) -> NullSpace | None:
+        """The directions in θ that the data leave open, if there are any."""
+        if not callable(self._null):
+            return self._null
+        with torch.inference_mode():
+            return self._null()
 
     @cached_property
     def matrices(self) -> Matrices:
@@ -59,6 +67,7 @@ class Fitted:
 
     @cached_property
     def jacobian(self) -> Jacobian:
+        self.structure.require_matrices()
         return self.structure.jacobian(self.matrices)
 
     @cached_property
@@ -112,7 +121,9 @@ class Fitted:
 
     def under(self, discrepancy: Discrepancy) -> "Fitted":
         """The same estimates, judged by another discrepancy."""
-        other = Fitted(Objective(self.structure, discrepancy), self.theta, self.null)
+        other = Fitted(
+            Objective(self.structure, discrepancy), self.theta, partial(getattr, self, "null")
+        )
         other.matrices, other.implied = self.matrices, self.implied
         return other
 
@@ -128,8 +139,9 @@ class Fitted:
 
     @cached_property
     def _refitted(self) -> "Fitted":
+        self.structure.require_matrices()  # What the refit is for would need them.
         own, start = self.under_normal_theory, self._start
-        start = start_values(self.structure, own.sample) if start is None else start
+        start = start_for(own.objective) if start is None else start
         found = efficient_solution(own.objective, start, self.theta, own.value, self.bounds)
         return Fitted(own.objective, *found)
 
@@ -161,6 +173,8 @@ class Fitted:
     @cached_property
     def depends_on_scaling(self) -> Tensor:
         """Whether standardising changes the model, (B,)."""
+        if self.structure.unrestricted is not None:
+            return self.theta.new_zeros(len(self.theta), dtype=torch.bool)
         return standardising.depends_on_scaling(
             self.objective, self.jacobian, self.implied, self.null, self.normals
         )

@@ -54,6 +54,7 @@ def null_space(objective: Objective, theta: Tensor, suspect: Tensor) -> NullSpac
     if not suspect.any():
         return None
     part, structure = objective.select(suspect), objective.structure
+    structure.require_matrices()
     matrices = structure.matrices(theta[suspect])
     cov, variances = structure.moments(matrices).cov, diagonal(part.sample.moments.cov)
     regular = eigenvalues_exceed(cov, 1e-9)[..., None, None]

@@ -51,9 +51,8 @@ class _Misfit(NamedTuple):
 def fit_indices(fit: Fitted, test: str) -> dict[str, float]:
     """`test` is the fit's default. A scaled one adds its own indices."""
     found, is_scaled = plain_indices(fit), test in ("scaled_shifted", *YUAN_BENTLER)
-    if fit.discrepancy.defines_indices and (
-        is_scaled or test == "scaled" or not fit.discrepancy.is_efficient
-    ):
+    has_statistic = fit.discrepancy.defines_indices and not fit.discrepancy.floor.isnan()
+    if has_statistic and (is_scaled or test == "scaled" or not fit.discrepancy.is_efficient):
         scaled = _scaled_indices(fit, test if is_scaled else "scaled")
         found |= {f"{name}_scaled": value for name, value in scaled.items()}
     robust = _robust_indices(fit, test)
@@ -67,8 +66,8 @@ def plain_indices(fit: Fitted) -> dict[str, float]:
     table, sample, own = fit.structure.table, fit.sample, fit.discrepancy.defines_indices
     if not own:
         fit = _under_likelihood(fit)
-    defined = bool(fit.discrepancy.accepts(fit.sample))
-    model = _Misfit(float(fit.statistic) if defined else math.nan, table.df)
+    defined = not fit.discrepancy.floor.isnan()
+    model = _Misfit(float(fit.statistic), table.df)
     null = _Misfit(_baseline_statistic(fit) if defined else math.nan, table.independence_df)
     gfi = _gfi(fit) if defined else math.nan
     found = {
@@ -88,7 +87,7 @@ def plain_indices(fit: Fitted) -> dict[str, float]:
     if own and fit.discrepancy.is_efficient:
         found["pvalue"] = chi_square_test(model.statistic, table.df, "chisq").pvalue
         if isinstance(fit.discrepancy, MaximumLikelihood):
-            logl = float(fit.discrepancy.log_likelihood(fit.statistic / sample.n))
+            logl = float(fit.discrepancy.log_likelihood(fit.value))
             found["logl"], found["aic"] = logl, 2 * (table.parameter_count - logl)
             found["bic"] = table.parameter_count * math.log(sample.n) - 2 * logl
     return found
@@ -239,6 +238,6 @@ def _srmr(fit: Fitted) -> float:
 def _gfi(fit: Fitted) -> float:
     if isinstance(fit.discrepancy, FullInformation):
         return _group_mean(fit, fit.discrepancy.goodness_of_fit(fit.implied))
-    moments, weight = fit.sample.moments, fit.weight
+    moments, weight = fit.sample.moments, fit.discrepancy.weight(fit.implied)
     unexplained = weight.quadratic(moments.minus(fit.implied)) / weight.quadratic(moments)
     return _group_mean(fit, 1 - unexplained)

@@ -205,6 +205,8 @@ def test_of_fit(fit: Fitted, method: str, se: str | None = None) -> ChiSquareTes
     ):
         reason = "The residual test cannot weigh the residuals here: the implied covariance "
         warn(reason + "matrix is singular, or there are too few rows.", DataWarning)
+    if math.isnan(unscaled) and not method.startswith("residual") and fit.discrepancy.floor.isnan():
+        warn("This test needs the inverse of the sample covariance, which has none.", DataWarning)
     return chi_square_test(unscaled, fit.structure.table.df, method, scaling, shift)
 
 

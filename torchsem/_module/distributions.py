@@ -135,7 +135,13 @@ class FactorNormal(Distribution):
         ):
             if (anywhere := flags.reshape(-1, flags.shape[-1]).any(0)).any() and self.names:
                 names = named(self.names, anywhere)
-                return f"{message} {names} has no {what}; a NaN leaves a cell out."
+                message += f" {names} has no {what}; a NaN leaves a cell out."
+                break
+        if not is_dense and (exact & (variances > 0)).any():
+            message += (
+                " BW can shrink uniquenesses to 0 under misfit or with few rows. For a density, "
+                'fit with estimator="ml".'
+            )
         return message
 
     def log_prob(self, value: Tensor) -> Tensor:

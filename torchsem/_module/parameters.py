@@ -292,7 +292,9 @@ class ModelParameters(nn.Module):
     def keep(self, fit: Fitted) -> None:
         # A fit's estimates, with the units and thresholds that its rows were measured in.
         sample, means, like = fit.sample, self.structure.has_means, self._scale
-        self.store_theta(fit.theta[0, : self.structure.size])
+        constants = sample.constants
+        theta = fit.theta[0] if constants is None else constants.theta(fit.theta[0])
+        self.store_theta(theta[: self.structure.size])
         center = torch.cat([stage.center for stage in sample.stages])
         if fit.structure.has_means:
             # FIML estimates means even if the module has no parameters for them.
@@ -300,7 +302,11 @@ class ModelParameters(nn.Module):
         shift, scale = torch.zeros_like(center[0]), torch.ones_like(center[0])
         if sample.units is not None:
             shift, scale = sample.units.shift[0], sample.units.scale[0]
-        self._set_center(shift + center * scale)
+        center = shift + center * scale
+        if constants is not None:
+            center = constants.by_variable(center, 0.0 if means else constants.means)
+            scale = constants.by_variable(scale, 1.0)
+        self._set_center(center)
         self._scale = scale.to(like.dtype, copy=True).to(like.device)
         self._units_weight = like.new_full((1,), -WEIGHT_AFTER_FIT)
         if sample.thresholds:

@@ -225,6 +225,7 @@ class SEMModule(ProbabilisticModel):
         weights: Any = None,
         cluster: Any = None,
         test: str = "auto",
+        progress: bool | None = None,
     ) -> SEMResult:
         """Estimate θ in float64, leave it in the module, and return the result.
 
@@ -238,7 +239,8 @@ class SEMModule(ProbabilisticModel):
             standardize: Replace each column by its z-score first.
             se: "sandwich", "sandwich_sample", "huber_white", "normal", "observed", "naive",
                 "bootstrap" or None. "auto" is "normal" for ML, GLS or `cov`, and otherwise
-                "sandwich". With weights or clusters, ML and GLS get "huber_white".
+                "sandwich". With weights or clusters, ML and GLS get "huber_white". For a wide
+                model, "auto" waits until the errors are asked for.
             missing: "listwise", "two_stage", for ML "fiml", or for ordered items "pairwise".
             group: The column, or a vector, that assigns rows to the model's groups.
             warm_start: Start from the module's values, not from the data.
@@ -256,8 +258,11 @@ class SEMModule(ProbabilisticModel):
             weights: The column, or a vector, of sampling weights.
             cluster: The column, or a vector, that says which rows are not independent.
             test: The result's default test of fit; see `SEMResult.test`.
+            progress: Show the steps and the loss. By default they show on a terminal, after a
+                second.
         """
         check_choice("solver", solver, ("lbfgs", "alternating"))
+        check_choice("progress", progress, (None, True, False))
         structure, table = self._in_float64(), self._table_for(missing)
         options = checked_options(
             table,
@@ -283,7 +288,7 @@ class SEMModule(ProbabilisticModel):
                 options,
                 distributed,
             )
-            result = fit_one(structure, source, options, self._start(warm_start))
+            result = fit_one(structure, source, options, self._start(warm_start), progress)
             announce(result.remarks)  # First, in case warnings are errors.
             self.keep(result.fitted)
         return result
@@ -415,6 +420,7 @@ class SEMModule(ProbabilisticModel):
             debias=debias,
         )
         check_memory(structure)
+        structure.require_matrices()
         self.check_column_order(data, cov)
         with computing(structure.p, structure.device):
             batch = read_many(

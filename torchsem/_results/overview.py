@@ -3,12 +3,16 @@
 from collections.abc import Iterator
 from typing import Any
 
+from torchsem._inference.indices import plain_indices
 from torchsem._inference.tests import TITLES
 from torchsem._results.summary import Section
 from torchsem._results.text import fixed, number
+from torchsem._runtime import computing
 from torchsem.errors import SEMError
 
 _IDENTIFICATION = {"variance": "variance (disturbances 1)", "marker": "marker (first loadings 1)"}
+_NEEDS_INVERSE = "NA: these need a sample covariance with an inverse"
+_ROTATIONS = {"none": "principal axes"}
 
 
 def _settings(result: Any) -> Section:
@@ -17,9 +21,18 @@ def _settings(result: Any) -> Section:
         ("Status", result.status),
         ("Estimator", result.estimator.upper()),
         ("Solver", f"{result.solver}, {result.iterations} iterations"),
-        ("Standard errors", result.se_method or "none"),
+        (
+            "Standard errors",
+            "on request" if result.is_brief and result.se_method else result.se_method or "none",
+        ),
     ]
-    if table.factors:
+    if table.rotations:
+        block = table.rotations[0]
+        kind = "uncorrelated" if block.orthogonal else "correlated"
+        rows.append(
+            ("Rotation", f"{_ROTATIONS.get(block.criterion, block.criterion)}, {kind} factors")
+        )
+    if set(table.factors) - {name for block in table.rotations for name in block.factors}:
         rows.append(("Identification", _IDENTIFICATION[table.identification]))
     rows += [("Free parameters", str(table.parameter_count)), ("Observations", str(result.n))]
     rows += [(f"  in {label}", str(n)) for label, n in zip(table.groups, counts, strict=False)]
@@ -30,6 +43,9 @@ def _tests(result: Any) -> Iterator[Section]:
     both = result.fitted.discrepancy.is_efficient and (
         result.default_test == "scaled" or result.chosen_test not in ("auto", "chisq", "residual")
     )
+    if result.fitted.discrepancy.floor.isnan() and result.default_test != "residual":
+        yield Section("Test of fit", [(_NEEDS_INVERSE, "")])
+        return
     for method in ("chisq", "auto")[not both :] if result.has_theory else ():
         try:
             test = result.test(method)
@@ -63,7 +79,7 @@ def _indices(result: Any) -> Iterator[Section]:
     remark = ", normal theory" if sample.influence is None else ", robust"
     main = [*_index_rows(found, "_robust", remark), ("SRMR", fixed(found["srmr"]))]
     if sample.is_singular:
-        main.append(("NA: these need a sample covariance with an inverse", ""))
+        main.append((_NEEDS_INVERSE, ""))
     yield Section("Fit indices to report", main)
     rows: list[tuple[str, ...]] = []
     if not own:
@@ -74,5 +90,20 @@ def _indices(result: Any) -> Iterator[Section]:
     yield Section("Other fit indices" + " (ML formulas at these estimates)" * (not own), rows)
 
 
+def _quick_indices(result: Any) -> Section:
+    """Those that need no matrix in θ."""
+    fit = result.fitted
+    with computing(fit.structure.p, fit.structure.device):
+        found = plain_indices(fit)
+    common = 1 - fit.matrices.uniqueness / fit.matrices.variances
+    rows = [("Mean communality", fixed(float(common.mean()))), ("SRMR", fixed(found["srmr"]))]
+    names = {"logl": "Log-likelihood", "bic": "BIC"}
+    return Section(
+        "Fit", rows + [(name, f"{found[k]:.1f}") for k, name in names.items() if k in found]
+    )
+
+
 def overview(result: Any) -> list[Section]:
+    if result.is_brief:
+        return [_settings(result), _quick_indices(result)]
     return [_settings(result), *_tests(result), *_indices(result)]

@@ -7,16 +7,42 @@ import numpy as np
 
 from torchsem._notes import optional
 from torchsem._results.text import printable
+from torchsem.errors import OptionError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 _MAX_NAMED_CURVES = 10  # As many as matplotlib has colours.
+_MAX_TICKS, _MAX_NUMBERED_ROWS, _MAX_NUMBERED_COLUMNS = 60, 50, 12  # More could not be read.
 
 
 def _axes(size: tuple[float, float], columns: int = 1, sharey: bool = True) -> Any:
     pyplot = optional("matplotlib.pyplot", "plot")
     return pyplot.subplots(1, columns, figsize=size, layout="constrained", sharey=sharey)[1]
+
+
+def _heat_map(ax: Any, table: "DataFrame", values: Any, limit: float, label: str) -> Any:
+    """`values` are the table's, with any cells masked that should stay blank."""
+    rows, columns = table.shape
+    aspect = "equal" if rows == columns else "auto"
+    image = ax.imshow(
+        values, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect=aspect, interpolation="nearest"
+    )
+    for names, set_ticks, angle in (
+        (table.columns, ax.set_xticks, 90),
+        (table.index, ax.set_yticks, 0),
+    ):
+        ticks = range(0, len(names), -(-len(names) // _MAX_TICKS))
+        set_ticks(ticks, [printable(names[i]) for i in ticks], rotation=angle, parse_math=False)
+    ax.tick_params(length=0)
+    ax.spines[:].set_visible(False)
+    has_room = rows <= _MAX_NUMBERED_ROWS and columns <= _MAX_NUMBERED_COLUMNS
+    for i, j in np.argwhere(~np.ma.getmaskarray(values) & has_room):
+        colour = "white" if abs(values[i, j]) > 0.6 * limit else "black"
+        text = f"{round(values[i, j], 2) + 0.0:.2f}"
+        ax.text(j, i, text, ha="center", va="center", color=colour, fontsize=8)
+    ax.figure.colorbar(image, ax=ax, shrink=0.7, label=label)
+    return ax.figure
 
 
 def residual_heat_map(residuals: "DataFrame", ax: Any) -> Any:
@@ -26,19 +52,34 @@ def residual_heat_map(residuals: "DataFrame", ax: Any) -> Any:
     values = np.ma.masked_array(residuals.to_numpy(), ~np.tri(p, k=-1, dtype=bool))
     # At least ±0.1, the usual level of concern, so that a good fit looks pale.
     limit = max(0.1, float(np.abs(values.filled(0)).max()))
-    image = ax.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit)
-    ticks = range(0, p, -(-p // 60))
-    names = [printable(residuals.index[i]) for i in ticks]
-    ax.set_xticks(ticks, names, rotation=90, parse_math=False)
-    ax.set_yticks(ticks, names, parse_math=False)
-    ax.tick_params(length=0)
-    ax.spines[:].set_visible(False)
-    for i, j in zip(*np.tril_indices(p if p <= 12 else 0, -1), strict=True):
-        colour = "white" if abs(values[i, j]) > 0.6 * limit else "black"
-        text = f"{round(values[i, j], 2) + 0.0:.2f}"
-        ax.text(j, i, text, ha="center", va="center", color=colour, fontsize=8)
-    ax.figure.colorbar(image, ax=ax, shrink=0.7, label="Sample less implied correlation")
-    return ax.figure
+    return _heat_map(ax, residuals, values, limit, "Sample less implied correlation")
+
+
+def _loadings_size(loadings: "DataFrame") -> tuple[float, float]:
+    rows, columns = loadings.shape
+    return min(2.5 + 0.45 * columns, 12), min(max(1.5 + 0.2 * rows, 3.8), 12)
+
+
+def loading_heat_map(loadings: "DataFrame", ax: Any) -> Any:
+    """The variables are sorted by the factor that each loads on most."""
+    if loadings.empty:
+        raise OptionError("The model has no loadings to draw.")
+    ax = _axes(_loadings_size(loadings)) if ax is None else ax
+    sizes = np.nan_to_num(loadings.abs().to_numpy())
+    loadings = loadings.iloc[np.lexsort((-sizes.max(1), sizes.argmax(1)))]
+    return _heat_map(ax, loadings, loadings.to_numpy(), 1.0, "Standardised loading")
+
+
+def exploration_plot(scree: "DataFrame", loadings: "DataFrame", axes: Any) -> Any:
+    """A scree plot, and beside it one solution's loadings."""
+    width, height = _loadings_size(loadings)
+    left, right = _axes((2 * max(width, 4.5), height), 2, sharey=False) if axes is None else axes
+    left.plot(scree.index, scree.eigenvalue, "o-", markersize=4, label="Data")
+    left.plot(scree.index, scree.by_chance, "--", color="0.4", label="Chance, 95th percentile")
+    left.set(xlabel="Component", ylabel="Eigenvalue of the correlations", ylim=(0, None))
+    left.locator_params("x", integer=True)
+    left.legend(frameon=False)
+    return loading_heat_map(loadings, right)
 
 
 def convergence_plot(histories: Mapping[str, "DataFrame"], axes: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,6 +10,8 @@ from torchsem._files import replacing
 from torchsem._notes import check_choice
 from torchsem._results import reports, summary, tables
 from torchsem._results.diagram import Diagram, diagram_of
+from torchsem._results.loading_matrix import Block, block_sections, without_blocks
+from torchsem._results.plots import loading_heat_map
 from torchsem._results.summary import Estimate, Section
 from torchsem.errors import OptionError
 
@@ -28,9 +31,15 @@ class Outline(NamedTuple):
     fixed: tuple[bool, ...]  # for each row of the estimates
     has_errors: bool
     remarks: tuple[str, ...]
+    blocks: tuple[tuple[Sequence[str], Sequence[str]], ...] = ()  # exploratory factors and items
 
 
 class Reporting(ABC):
+    if TYPE_CHECKING:
+
+        @property
+        def observed(self) -> tuple[str, ...]: ...
+
     @property
     @abstractmethod
     def _outline(self) -> Outline: ...
@@ -46,6 +55,31 @@ class Reporting(ABC):
 
     @abstractmethod
     def fit_indices(self) -> dict[str, float]: ...
+
+    def _complete(self, in_full: bool) -> None:  # noqa: B027
+        """Compute whatever a report needs, before its notes are read."""
+
+    def _point_estimates(self, scale: str) -> "DataFrame":
+        """`estimates`, where the errors are not needed."""
+        return self.estimates(scale)
+
+    def loadings(self, scale: str = "raw", *, group: object = None) -> "DataFrame":
+        """The loadings as a matrix, with a column for each factor. It computes no errors.
+
+        Args:
+            scale: As in `estimates`.
+        """
+        rows, outline = self._point_estimates(scale), self._outline
+        rows = rows[(rows.op == "=~") & (rows.group == self._group(group) + 1)]
+        cells = dict(zip(zip(rows.rhs, rows.lhs, strict=True), rows.est, strict=True))
+        not_indicators = {*outline.observed, *outline.factors} - set(rows.rhs)
+        names = [x for x in (*self.observed, *outline.factors) if x not in not_indicators]
+        columns = {f: [cells.get((name, f), 0.0) for name in names] for f in outline.factors}
+        return tables.frame(columns).set_axis(names)
+
+    def plot_loadings(self, *, group: object = None, ax: Any = None) -> Any:
+        """A heat map of the standardised loadings. Returns the matplotlib Figure."""
+        return loading_heat_map(self.loadings("all", group=group), ax)
 
     def _summary_columns(self, scale: str, level: float) -> dict[str, list[Any]]:
         """Those of the estimates, with the two standardised ones."""
@@ -64,12 +98,18 @@ class Reporting(ABC):
     def _sections(self, scale: str, ci: bool, level: float, r_squared: bool) -> list[Section]:
         check_choice("ci", ci, (True, False))
         check_choice("r_squared", r_squared, (True, False))
-        outline, groups = self._outline, [str(label) for label in self._outline.groups]
+        self._complete(in_full=ci)
+        outline = self._outline
+        groups = [str(label) for label in outline.groups]
         columns = self._summary_columns(scale, level) | {"fixed": list(outline.fixed)}
         rows = list(map(Estimate, *(columns[name] for name in Estimate._fields)))
+        blocks = [] if ci else [Block(*each) for each in outline.blocks]
         return [
             *self._overview(),
-            *summary.estimate_sections(rows, groups, outline.has_errors, level, ci),
+            *block_sections(rows, blocks, groups),
+            *summary.estimate_sections(
+                without_blocks(rows, blocks), groups, outline.has_errors, level, ci
+            ),
             *(summary.r_squared_sections(self.r_squared(), groups) if r_squared else ()),
         ]
 
@@ -81,6 +121,7 @@ class Reporting(ABC):
         Args:
             scale: As in `estimates`.
             ci: Add confidence intervals, of coverage `level`. Defined parameters always have them.
+                An exploratory block is then listed in full, and not as a matrix.
             r_squared: Add the share of each indicator's and outcome's variance that is explained.
         """
         return summary.as_text(self._sections(scale, ci, level, r_squared), self._outline.remarks)
@@ -96,18 +137,22 @@ class Reporting(ABC):
             group: One group's label. By default each group has a panel.
             stars: Mark p-values below 0.05, 0.01 and 0.001.
         """
+        if stars:
+            self._complete(in_full=True)
         outline = self._outline
         if stars and not outline.has_errors:
             raise OptionError("stars=True needs standard errors, and this fit has none.")
         scale = self._diagram_scale() if scale == "auto" else scale
-        rows = self.estimates(scale).assign(fixed=outline.fixed)
+        rows = (self.estimates if stars else self._point_estimates)(scale).assign(
+            fixed=outline.fixed
+        )
         titles = dict(enumerate(map(str, outline.groups))) or {0: ""}
         shown = titles if group is None else [self._group(group)]
         panels = [(titles[g], rows[rows.group == g + 1]) for g in shown]
         return diagram_of(outline.observed, outline.factors, panels, digits, stars)
 
     def _diagram_scale(self) -> str:
-        rows = self.estimates().assign(fixed=self._outline.fixed)
+        rows = self._point_estimates("raw").assign(fixed=self._outline.fixed)
         loadings = rows[(rows.op == "=~") & (rows.est != 0)].groupby(["group", "lhs"]).fixed
         return "raw" if (loadings.all() & (loadings.size() > 1)).any() else "all"
 
@@ -124,10 +169,12 @@ class Reporting(ABC):
         Each has the fit, the warnings, the estimates with their intervals, and R². The page
         holds the diagram too, with `stars` if asked, and needs no other file.
         """
-        path, outline = Path(path), self._outline
+        path = Path(path)
         check_choice("the report's file type", suffix := path.suffix.lower(), reports.REPORT_TYPES)
         if stars and suffix != ".html":
             raise OptionError("stars=True is for the diagram, which only an .html report has.")
+        self._complete(in_full=True)
+        outline = self._outline
         with replacing(path) as draft:
             if suffix == ".xlsx":
                 reports.write_workbook(self._sheets(scale, level), draft)

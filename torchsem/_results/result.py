@@ -21,8 +21,10 @@ from torchsem._inference.score_tests import (
 from torchsem._inference.standard_errors import UNROBUST
 from torchsem._inference.tests import SCALED, ChiSquareTest, default_test, test_of_fit
 from torchsem._inference.uncertainty import Uncertainty
-from torchsem._notes import Note, check_choice, check_count, warn_unused
+from torchsem._moments.constants import Constants
+from torchsem._notes import Note, check_choice, check_count, warn, warn_unused
 from torchsem._results import saved, tables
+from torchsem._results.deferred import Deferred
 from torchsem._results.overview import overview
 from torchsem._results.plots import residual_heat_map
 from torchsem._results.reporting import STANDARDISED, Outline, Reporting
@@ -32,7 +34,7 @@ from torchsem._solvers.solution import History
 from torchsem._spec.parser import read_constraints
 from torchsem._spec.table import FIXED, ParameterTable
 from torchsem._structure.report import SCALES
-from torchsem.errors import OptionError
+from torchsem.errors import OptionError, OptionWarning, SizeError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -64,7 +66,7 @@ class SEMResult(Reporting):
     fitted: Fitted
     remarks: tuple[Note, ...]
     has_theory: bool
-    _uncertainty: Uncertainty
+    _deferred: Deferred
     _history: History | None = None
     _resamples: int = 0
     _score_matrix: Tensor | None = None
@@ -76,21 +78,41 @@ class SEMResult(Reporting):
     def _table(self) -> ParameterTable:
         return self.fitted.structure.table
 
+    @property
+    def _uncertainty(self) -> Uncertainty:
+        return self._deferred.uncertainty()
+
+    @property
+    def _remarks(self) -> tuple[Note, ...]:
+        return (*self.remarks, *self._deferred.notes)
+
+    @property
+    def _constants(self) -> Constants | None:
+        return self.fitted.sample.constants
+
+    @property
+    def is_brief(self) -> bool:
+        # Whether it is reported without errors or tests, as a wide exploratory fit is at first.
+        return self._deferred.is_pending and self.fitted.structure.is_exploratory
+
     def _computing(self) -> contextlib.AbstractContextManager[None]:
         return computing(self.fitted.structure.p, self.fitted.theta.device)
 
     def _by_group(self, tensor: Tensor) -> Tensor:
         return (tensor[0] if self._table.groups else tensor[0, 0]).clone()
 
+    def _by_parameter(self, tensor: Tensor) -> Tensor:
+        return self._constants.by_parameter(tensor) if self._constants else tensor.clone()
+
     @property
     def status(self) -> str:
         """Either "converged", or the doubts about the result, joined by commas."""
-        return status_of([note.flag for note in self.remarks if note.flag])
+        return status_of([note.flag for note in self._remarks if note.flag])
 
     @property
     def notes(self) -> tuple[str, ...]:
         """The warnings and remarks that the summary prints."""
-        return tuple(note.message for note in self.remarks)
+        return tuple(note.message for note in self._remarks)
 
     @property
     def n(self) -> int:
@@ -105,43 +127,49 @@ class SEMResult(Reporting):
     @property
     def observed(self) -> tuple[str, ...]:
         """The names of Σ's rows."""
-        return self._table.observed
+        return (self._constants.whole if self._constants else self._table).observed
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
         """The names of θ's elements."""
-        return self._table.parameter_names
+        return (self._constants.whole if self._constants else self._table).parameter_names
 
     @property
     def theta(self) -> Tensor:
         """The free parameters, (q,). Variances are variances here, not their roots."""
-        return self.fitted.theta[0].clone()
+        theta = self.fitted.theta[0]
+        return self._constants.theta(theta) if self._constants else theta.clone()
 
     @property
     def vcov(self) -> Tensor | None:
         """The covariance of `theta`, (q, q); None with `se=None`, NaN where there is none."""
         vcov = self._uncertainty.vcov
-        return None if vcov is None else vcov[0].clone()
+        return None if vcov is None else self._by_parameter(self._by_parameter(vcov[0]).mT)
 
     @property
     def se(self) -> Tensor:
         """The standard errors of `theta`, (q,)."""
-        return self._uncertainty.se[0]
+        return self._by_parameter(self._uncertainty.se[0])
 
     @property
     def implied_cov(self) -> Tensor:
         """Σ(θ̂): (p, p), or (G, p, p) with groups."""
-        return self._by_group(self.fitted.implied.cov)
+        cov, constants = self.fitted.implied.cov, self._constants
+        return self._by_group(constants.cov(cov, constants.uniqueness) if constants else cov)
 
     @property
     def implied_mean(self) -> Tensor | None:
         """μ(θ̂), or None without a mean structure."""
-        return self._by_group(self.fitted.matrices.means) if self._table.means else None
+        if not self._table.means:
+            return None
+        means, constants = self.fitted.matrices.means, self._constants
+        return self._by_group(constants.by_variable(means, constants.means) if constants else means)
 
     @property
     def sample_cov(self) -> Tensor:
         """The matrix that was fitted: after any standardising, EM or polychoric step."""
-        return self._by_group(self.fitted.sample.moments.cov)
+        cov = self.fitted.sample.moments.cov
+        return self._by_group(self._constants.cov(cov, 0.0) if self._constants else cov)
 
     @property
     def history(self) -> "DataFrame":
@@ -158,15 +186,19 @@ class SEMResult(Reporting):
         return None if self._score_matrix is None else self._score_matrix.clone()
 
     @property
+    def _draws(self) -> Tensor | None:
+        return self._uncertainty.draws if self.se_method == "bootstrap" else None
+
+    @property
     def bootstrap_draws(self) -> Tensor | None:
         """θ̂ of each resample that converged, with signs aligned to `theta`."""
-        draws = self._uncertainty.draws
-        return None if draws is None else draws.clone()
+        draws = self._draws
+        return None if draws is None else self._by_parameter(draws)
 
     @property
     def bootstrap_failures(self) -> int:
         """How many resamples were left out."""
-        draws = self._uncertainty.draws
+        draws = self._draws
         return 0 if draws is None else self._resamples - len(draws)
 
     def estimates(
@@ -232,7 +264,9 @@ class SEMResult(Reporting):
     @property
     def is_regular(self) -> bool:
         """Whether the fit converged and is identified, as tests need."""
-        return self.converged and all(note.flag != "not_identified" for note in self.remarks)
+        if self.converged and not self.fitted.structure.unrestricted:  # For that, a count will do.
+            self._deferred.uncertainty()
+        return self.converged and all(note.flag != "not_identified" for note in self._remarks)
 
     @property
     def _is_robust(self) -> bool:
@@ -284,7 +318,13 @@ class SEMResult(Reporting):
             fit = self.fitted
             test = self.chosen_test if self.chosen_test in SCALED else self.default_test
             test = "scaled" if test in ("chisq", "residual") and self._is_robust else test
-            found = fit_indices(fit, test) if self.has_theory else plain_indices(fit)
+            try:
+                found = fit_indices(fit, test) if self.has_theory else plain_indices(fit)
+            except SizeError as error:
+                if not fit.structure.is_wide:
+                    raise
+                warn(f"There are no robust indices. {error}", OptionWarning)
+                found = plain_indices(fit)
         return found | {"pvalue": math.nan} if "pvalue" in found and not self.is_regular else found
 
     def fit_indices(self) -> dict[str, float]:
@@ -332,25 +372,55 @@ class SEMResult(Reporting):
         """A heat map of the residual correlations. Returns the matplotlib Figure."""
         return residual_heat_map(self.residuals(group=group), ax)
 
-    @cached_property
+    @property
     def _outline(self) -> Outline:
         table = self._table
         fixed = [row.index == FIXED for row in table.rows] + [False] * len(table.definitions)
         fixed += [True] * len(tables.unit_scale_factors(self.fitted.structure))
-        remarks = (f"{'Warning' if n.category else 'Note'}: {n.message}" for n in self.remarks)
-        has_errors = self.se_method is not None
+        remarks = (f"{'Warning' if n.category else 'Note'}: {n.message}" for n in self._remarks)
+        has_errors = self.se_method is not None and not self.is_brief
+        blocks = {
+            factors: tuple(
+                row.rhs for row in table.rows if row[:2] == (factors[0], "=~") and not row.group
+            )
+            for each in table.rotations
+            for factors in (each.factors, *(own for _, own in each.copies))
+        }
+        if self.fitted.structure.unrestricted and self.fitted.structure.is_wide:
+            blocks = {table.factors: table.observed}
         return Outline(
-            table.observed, table.factors, table.groups, tuple(fixed), has_errors, tuple(remarks)
+            *(
+                table.observed,
+                table.factors,
+                table.groups,
+                tuple(fixed),
+                has_errors,
+                tuple(remarks),
+            ),
+            blocks=tuple(blocks.items()),
         )
+
+    def _without_errors(self) -> "SEMResult":
+        """The same result, which has none and so does not compute them."""
+        known = Deferred((Uncertainty(self.fitted.theta, None), ()))
+        return replace(self, se_method=None, _deferred=known)
+
+    def _point_estimates(self, scale: str) -> "DataFrame":
+        return self._without_errors().estimates(scale)
+
+    def _complete(self, in_full: bool) -> None:
+        if in_full or not self.is_brief:
+            self._deferred.uncertainty()
 
     def _overview(self) -> list[Section]:
         return overview(self)
 
     def _summary_columns(self, scale: str, level: float) -> dict[str, list[Any]]:
         # Without the DataFrames, and the standardised values' errors, which a summary leaves out.
+        uncertainty = Uncertainty(self.fitted.theta, None) if self.is_brief else self._uncertainty
         with self._computing():
             found = tables.estimate_columns(
-                self.fitted.structure, self._uncertainty, scale, level, "auto"
+                self.fitted.structure, uncertainty, scale, level, "auto"
             )
             columns = {
                 name: x if isinstance(x, list) else x[0].tolist() for name, x in found.items()
@@ -360,8 +430,13 @@ class SEMResult(Reporting):
             }
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the numbers as JSON, which `load_result` reads in this and every later version."""
-        saved.save(self, self._outline, self._overview(), path)
+        """Write the numbers as JSON, which `load_result` reads in this and every later version.
+
+        A wide exploratory fit is saved without errors and tests unless they have been computed.
+        """
+        self._complete(in_full=False)
+        source = self._without_errors() if self.is_brief else self
+        saved.save(source, self._outline, self._overview(), path, with_tests=not self.is_brief)
 
     def __repr__(self) -> str:
         numbers = f"loss {self.loss:.6g}, n {self.n}, df {self.df}"

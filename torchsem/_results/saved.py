@@ -23,7 +23,7 @@ from torchsem.errors import DataError, OptionError, SEMError
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_KIND, _FORMAT = "torchsem result", 1
+_KIND, _FORMAT = "torchsem result", 2  # Format 1 has no exploratory blocks in its outline.
 _VALUES = (
     *("status", "notes", "n", "df", "loss", "converged", "iterations", "estimator", "solver"),
     *("se_method", "observed", "parameter_names"),
@@ -48,10 +48,16 @@ def _decoded(entry: dict[str, Any]) -> Any:
 
 
 def save(
-    result: Any, outline: Outline, overview: list[Section], path: str | os.PathLike[str]
+    result: Any,
+    outline: Outline,
+    overview: list[Section],
+    path: str | os.PathLike[str],
+    with_tests: bool,
 ) -> None:
     def optional(compute: Any) -> Any:
         """Or the reason why this fit has none."""
+        if not with_tests:
+            return "The result was saved before its tests and indices were computed."
         try:
             return compute()
         except SEMError as error:
@@ -164,7 +170,7 @@ def load_result(path: str | os.PathLike[str]) -> SavedResult:
         record = json.loads(Path(path).read_bytes(), object_hook=_decoded)
         if record["kind"] != _KIND:
             raise ValueError
-        if record["format"] != _FORMAT:
+        if record["format"] not in range(1, _FORMAT + 1):
             raise DataError(f"The result has format {record['format']}, from a later torchsem.")
         return SavedResult(record)
     except DataError:

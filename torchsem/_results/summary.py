@@ -26,6 +26,10 @@ class Section(NamedTuple):
     columns: tuple[str, ...] = ()
 
 
+class Matrix(Section):
+    """A section whose columns are as narrow as they can be."""
+
+
 class Estimate(NamedTuple):
     """A row of the table of estimates, and what the summary adds to it."""
 
@@ -84,25 +88,42 @@ def estimate_sections(
                 lines += [(heading,)] * bool(heading) + own
             columns = ("Estimate", "Std.Err", "z-value", "P(>|z|)", *limits * has_interval(kind))
             if lines:
-                yield Section(title + _where(groups, group), lines, (*columns, "Std.lv", "Std.all"))
+                yield Section(
+                    title + in_group(groups, group), lines, (*columns, "Std.lv", "Std.all")
+                )
 
 
-def _where(groups: Sequence[str], group: int) -> str:
+def in_group(groups: Sequence[str], group: int) -> str:
     return f" [{groups[group - 1]}]" if groups and group else ""
 
 
 def r_squared_sections(rows: Any, groups: Sequence[str]) -> Iterator[Section]:
     for group, own in rows.groupby("group"):
         lines = [(f" {row.variable}", fixed(row.r2)) for row in own.itertuples()]
-        yield Section("R-square" + _where(groups, group), lines, ("Estimate",))
+        yield Section("R-square" + in_group(groups, group), lines, ("Estimate",))
+
+
+def _matrix_lines(matrix: Matrix) -> Iterator[str]:
+    header = ("", *(f"{name} " for name in matrix.columns))  # Each cell ends in a space or a mark.
+    rows = [header, *(row for row in matrix.rows if len(row) > 1)]
+    widths = [max(width(row[k]) for row in rows if k < len(row)) for k in range(len(header))]
+    for name, *cells in (header, *matrix.rows):
+        values = (
+            " " * (1 + size - width(x)) + x for x, size in zip(cells, widths[1:], strict=False)
+        )
+        yield f"  {name}{' ' * (widths[0] - width(name))}{''.join(values)}".rstrip()
 
 
 def as_text(sections: Sequence[Section], remarks: Sequence[str]) -> str:
-    first = max([16, *(width(row[0]) for s in sections if s.columns for row in s.rows)])
+    lists = (s for s in sections if s.columns and not isinstance(s, Matrix))
+    first = max([16, *(width(row[0]) for s in lists for row in s.rows)])
     blocks = []
-    for title, rows, columns in sections:
+    for section in sections:
+        title, rows, columns = section
         lines = [f"{title}:"]
-        if columns:
+        if isinstance(section, Matrix):
+            lines += _matrix_lines(section)
+        elif columns:
             for name, *cells in (("", *columns), *rows):
                 values = "".join(f" {cell:>9}" for cell in cells)
                 lines.append(f"  {name}{' ' * (first - width(name))}{values}".rstrip())

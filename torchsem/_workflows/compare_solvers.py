@@ -1,11 +1,13 @@
 """Do direct BW and alternating MDSEM agree?"""
 
+import math
 import time
 from typing import TYPE_CHECKING, Any
 
 from torchsem._fitting.decomposition import centred_rows, score_matrix
 from torchsem._linalg.bures import bw_squared
 from torchsem._module.sem import SEMModule
+from torchsem._notes import held_warnings
 from torchsem._results.plots import convergence_plot
 from torchsem._results.result import SEMResult
 from torchsem._results.tables import frame
@@ -16,13 +18,20 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
+def _has_score_matrix(result: SEMResult) -> bool:
+    structure = result.fitted.structure
+    return result.n > structure.p + structure.r
+
+
 def _equivalence_gap(result: SEMResult) -> float:
     """‖X − ZΞᵀ‖² / n at the best Z, less d²(S, Σ), in absolute value."""
     fit = result.fitted
+    if not _has_score_matrix(result):
+        return math.nan
     centred, scores = centred_rows(fit.sample), score_matrix(fit, seed=0)
     block = block_matrix(fit.structure, fit.matrices)[0, 0]
     decomposition = (centred - scores @ block.mT).square().sum() / result.n
-    return float((decomposition - bw_squared(result.sample_cov, result.implied_cov)).abs())
+    return float((decomposition - bw_squared(fit.sample.moments.cov, fit.implied.cov)).abs())
 
 
 def compare_solvers(
@@ -43,15 +52,19 @@ def compare_solvers(
     Returns:
         A row for each solver: `loss`, `converged`, `iterations`, `seconds`,
         `max_parameter_difference` from L-BFGS, and `equivalence_gap`, the distance of
-        min over Z of ‖X − ZΞᵀ‖² / n from d²(S, Σ) at that solver's estimates.
+        min over Z of ‖X − ZΞᵀ‖² / n from d²(S, Σ) at that solver's estimates. Z needs more
+        rows than variables and factors; with fewer, its route is left out and the gap is NaN.
     """
     model = SEMModule(spec, **options)
-    model.fit(data, standardize=standardize, se=None)  # The first fit pays for imports.
+    with held_warnings():  # The same fit follows. This one pays for imports.
+        first = model.fit(data, standardize=standardize, se=None)
     routes: dict[str, dict[str, Any]] = {
         "lbfgs": {},
         "alternating": {"solver": "alternating"},
         "alternating_scores": {"solver": "alternating", "scores": True},
     }
+    if not _has_score_matrix(first):
+        del routes["alternating_scores"]
     results, seconds = {}, []
     for name, route in routes.items():
         started = time.perf_counter()

@@ -15,7 +15,7 @@ from typing import Any, BinaryIO, cast
 import numpy as np
 import pandas as pd
 
-from torchsem._notes import progress_bar
+from torchsem._progress import progress_bar
 from torchsem.errors import DataError
 from torchsem.io._cells import MISSING, Cells, is_word, tidy
 from torchsem.io._layout import HEAD, check_width, matches

@@ -1,0 +1,46 @@
+"""Signs of life during long work. By default they show only to a person, and after a second."""
+
+import contextlib
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+_DELAY, _REFRESH = 1.0, 0.2  # Seconds.
+
+
+def _is_shown(show: bool | None) -> bool:
+    is_watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    return is_watched if show is None else show
+
+
+def progress_bar(total: int | None, unit: str, show: bool | None, **options: Any) -> Any:
+    """A tqdm bar, for work in a known number of parts."""
+    from tqdm import tqdm
+
+    hidden, delay = not _is_shown(show), 0 if show else _DELAY
+    return tqdm(total=total, unit=unit, disable=hidden, delay=delay, leave=False, **options)
+
+
+@contextlib.contextmanager
+def status_line(describe: Callable[[], str], show: bool | None) -> Iterator[None]:
+    """A line with the time so far. A thread renews it, so it also moves during one long step."""
+    if not _is_shown(show):
+        yield
+        return
+    finished = threading.Event()
+
+    def renew() -> None:
+        layout = {"bar_format": "{desc} [{elapsed}]", "desc": describe(), "mininterval": 0}
+        with progress_bar(None, "step", show, **layout) as line:
+            while not finished.wait(_REFRESH):
+                line.set_description_str(describe(), refresh=False)
+                line.update()
+
+    thread = threading.Thread(target=renew, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        finished.set()
+        thread.join()
