@@ -31,6 +31,7 @@ if not _is_the_command():
     from torchsem._spec.model_spec import ModelSpec
     from torchsem._version import __version__
     from torchsem._workflows.compare_solvers import compare_solvers
+    from torchsem._workflows.explore import Exploration, explore
     from torchsem._workflows.invariance import Invariance, measurement_invariance
     from torchsem.errors import (
         BoundaryWarning,
@@ -56,6 +57,7 @@ __all__ = [
     "DataError",
     "DataWarning",
     "Diagram",
+    "Exploration",
     "IdentificationWarning",
     "Invariance",
     "ModelSpec",
@@ -75,6 +77,7 @@ __all__ = [
     "bw_squared",
     "compare",
     "compare_solvers",
+    "explore",
     "load_result",
     "mdsem",
     "measurement_invariance",
