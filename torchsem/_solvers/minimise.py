@@ -41,6 +41,7 @@ _MANY_VARIABLES = 200  # From here on, an evaluation costs far more than the sol
 _LARGE_RESIDUAL = 0.05  # The root mean square of the residual correlations, beyond chance.
 _MAX_FALLBACK_ENTRIES = 6000  # With more, attempts with the whole matrix would take many minutes.
 _NEARLY_HOLDS = 1e-4  # Of a rotation's equalities, at a start that is an earlier solution.
+_DIAGONAL_RESTART_VARIABLES = 40  # With more, a restart without matrices is faster and surer.
 _RESTARTS = 2  # From the same start, and then from a perturbed one.
 _TIE_ROUNDING_ERRORS = 100  # Two attempts at one minimum may end this far apart in the loss.
 
@@ -54,17 +55,12 @@ def start_for(objective: Objective) -> Tensor:
 
 
 def misfits_widely(objective: Objective, start: Tensor) -> bool:
-    """Whether one problem with many variables is so far from fitting that it counts as wide.
+    """Whether a model of many variables is so far from fitting that it counts as wide.
 
     The information is then a poor model of the loss, and is not worth its cost.
     """
     structure, cov = objective.structure, objective.sample.moments.cov
-    if (
-        structure.p < _MANY_VARIABLES
-        or len(start) > 1
-        or structure.is_mapped
-        or structure.table.constraints
-    ):
+    if structure.p < _MANY_VARIABLES or structure.is_mapped or structure.table.constraints:
         return False
     residuals = (cov - structure.implied(start).cov) * outer(diagonal(cov).rsqrt())
     by_chance = 1 / min(objective.sample.counts)
@@ -85,9 +81,14 @@ def minimise(
     if not (is_wide or structure.table.is_constrained):
         solve = partial(_with_restarts, lbfgs_cycle if lbfgs else bfgs_cycle)
         return _within_bounds(solve, objective, start, settings)
-    solve_one = _wide if is_wide else _constrained
+    return _one_at_a_time(_wide if is_wide else _constrained, objective, start, settings)
+
+
+def _one_at_a_time(
+    solve: Solver, objective: Objective, start: Tensor, settings: Settings
+) -> Solution:
     members = torch.arange(len(start), device=start.device).split(1)
-    found = [solve_one(objective.select(k), start[k], settings) for k in members]
+    found = [solve(objective.select(k), start[k], settings) for k in members]
     return Solution(*map(torch.cat, zip(*found, strict=True)))
 
 
@@ -123,8 +124,7 @@ def _without_matrix(objective: Objective, start: Tensor, settings: Settings) -> 
             found = descend(kind(objective), start, lbfgs_cycle, settings, check_bounds=False)
         found = Solution(*(each.clone() for each in found))
     else:
-        inside = pulled_inside(structure, start)
-        found = _with_free_scales(DiagonalCoordinates, lbfgs_cycle, objective, inside, settings)
+        found = _with_diagonal(objective, start, settings)
     converged = bool(found.step_size <= settings.tolerance)
     if converged and not settings.bounds:
         matrices = structure.matrices(objective.above_floors(found.theta))
@@ -137,6 +137,11 @@ def _without_matrix(objective: Objective, start: Tensor, settings: Settings) -> 
         second = _with_restarts(lbfgs_cycle, objective, start, settings)
         _keep_better(found, second, found.iterations.new_zeros(1), settings)
     return found
+
+
+def _with_diagonal(objective: Objective, start: Tensor, settings: Settings) -> Solution:
+    inside = pulled_inside(objective.structure, start)
+    return _with_free_scales(DiagonalCoordinates, lbfgs_cycle, objective, inside, settings)
 
 
 def _constrained(objective: Objective, start: Tensor, settings: Settings) -> Solution:
@@ -183,14 +188,20 @@ def _with_restarts(
     # A symmetric start can lead to a saddle, where the information is singular. Uneven units
     # make it nearly singular too, but are no reason to start again.
     perturb = best.near_singular & ~best.ill_conditioned
-    for _ in range(_RESTARTS):
+    structure = objective.structure
+    with_matrix = partial(
+        _with_free_scales, BoundedCoordinates if settings.bounds else Coordinates, cycle
+    )
+    restarts: list[Solver] = [with_matrix] * _RESTARTS
+    if settings.bounds and structure.p > _DIAGONAL_RESTART_VARIABLES and not structure.is_mapped:
+        restarts[0] = partial(_one_at_a_time, _with_diagonal)
+    for attempt in restarts:
         restart = perturb | ~(best.step_size <= settings.tolerance)
         if not restart.any():
             break
         part = objective.select(members := restart.nonzero().squeeze(-1))
         theta = _perturbed(part, start[members], perturb[members])
-        kind = BoundedCoordinates if settings.bounds else Coordinates
-        _keep_better(best, _with_free_scales(kind, cycle, part, theta, settings), members, settings)
+        _keep_better(best, attempt(part, theta, settings), members, settings)
         perturb = ~(best.step_size <= settings.tolerance)
     return best
 
@@ -217,5 +228,5 @@ def _keep_better(best: Solution, second: Solution, members: Tensor, settings: Se
     tie = _TIE_ROUNDING_ERRORS * second.rounding_error
     better = gain > torch.where(second.step_size <= settings.tolerance, -tie, tie)
     best.iterations[members] += second.iterations
-    for name in ("theta", "value", "step_size", "near_singular"):
+    for name in ("theta", "value", "step_size", "near_singular", "rounding_error"):
         getattr(best, name)[members[better]] = getattr(second, name)[better]
