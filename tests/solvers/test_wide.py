@@ -8,7 +8,7 @@ import pytest
 import torch
 from cases import close, covariance, draw, factor_cov, factor_text, features, randn
 
-from torchsem import ModelSpec, SEMModule, bw_squared, compare_solvers
+from torchsem import DataWarning, ModelSpec, SEMModule, bw_squared, compare_solvers
 from torchsem._linalg.fixed_target import FixedTarget
 from torchsem._linalg.leading_eigenpairs import leading_eigenpairs
 from torchsem._solvers import minimise
@@ -204,3 +204,18 @@ def test_a_composite_of_collinear_causes_in_uneven_units():
     composite = SEMModule("C <~ 1*a + b; y ~ C + w; v ~ y").fit(data)
     assert composite.converged
     close(composite.loss, SEMModule("y ~ a + b + w; v ~ y").fit(data).loss, 1e-9)
+
+
+def test_a_restart_reports_its_own_loss():
+    x, model = features(200, 60), SEMModule(factor_text(10, 6), dtype=torch.float64)
+    x[:, 1] = x[:, 0]
+    with pytest.warns(DataWarning, match="linearly dependent"):
+        result = model.fit(x, estimator="ml", se=None)
+    assert result.converged and result.loss != 0
+
+
+def test_a_wide_batch_without_errors_needs_no_matrix(monkeypatch):
+    x, model = torch.stack([features(200, 30, seed) for seed in (0, 10)]), exploratory(30, 3)
+    with no_matrices(monkeypatch), pytest.warns(DataWarning, match="singular_data"):
+        batch = model.fit_batch(x, se=None)
+        close(batch.loss, [model.fit(each).loss for each in x], 1e-9)

@@ -54,15 +54,19 @@ _CATEGORIES = {
 
 def errors_and_statuses(solved: Solved, se: str | None) -> tuple[Uncertainty, list[str]]:
     """The estimates' uncertainty, and each member's status as `fit` would give it."""
-    fit, flags = solved.fit, dict(solved.diagnosis.flags)
+    fit, waits = solved.fit, solved.is_deferred and se is None
+    flags = dict((solved.quick_diagnosis if waits else solved.diagnosis).flags)
     flags |= {
         note.flag: torch.ones_like(solved.converged) for note in fit.sample.notes if note.flag
     }
     flags["singular_data"] = fit.sample.is_singular & fit.sample.is_complete
-    uncertainty = solved.uncertainty(chosen_method(se, fit.discrepancy))
+    uncertainty = Uncertainty(fit.theta, None)
+    if not waits:
+        uncertainty = solved.uncertainty(chosen_method(se, fit.discrepancy))
     if (matrix := uncertainty.matrix) is not None:
         flags["no_standard_errors"] = solved.converged & ~diagonal_of(matrix).isfinite().all(1)
-    flags["uneven_units"] = harmed_by_units(fit)
+    if not waits:
+        flags["uneven_units"] = harmed_by_units(fit)
     if fit.sample.units is not None:
         flags["standardized_constraints"] = fit.depends_on_scaling
     rows = [tuple(row) for row in torch.stack(list(flags.values()), 1).tolist()]
@@ -111,8 +115,8 @@ def fit_batch(
             small_samples.append((members, own.small_sample))
         if solved.fit.noise_share is not None:
             noise_shares[members] = solved.fit.noise_share
-        if solved.fit.null is not None:
-            nulls.append((members, solved.fit.null))
+        if own.null is not None:
+            nulls.append((members, own.null))
 
     in_chunks(run, count, structure, batch, options, memory // 8)
     _warn_of(statuses)

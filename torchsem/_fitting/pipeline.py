@@ -71,6 +71,14 @@ class Solved:
             return diagnose(self.fit, self.converged)
 
     @property
+    def quick_diagnosis(self) -> Diagnosis:
+        """Without the check of identification, if that is deferred."""
+        if not self.is_deferred:
+            return self.diagnosis
+        with torch.inference_mode():
+            return diagnose(self.fit, self.converged, with_identification=False)
+
+    @property
     def failed(self) -> Tensor:
         return self.diagnosis.flags["not_converged"] | self.diagnosis.flags["not_identified"]
 

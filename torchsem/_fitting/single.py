@@ -3,7 +3,6 @@
 from dataclasses import replace
 from functools import partial
 
-import torch
 from torch import Tensor
 
 from torchsem._data.rows import Rows
@@ -13,7 +12,7 @@ from torchsem._fitting.bootstrap import bootstrap
 from torchsem._fitting.decomposition import decompose, score_matrix
 from torchsem._fitting.options import ORIGINAL_MDSEM, FitOptions, why_no_debiasing
 from torchsem._fitting.pipeline import Solved, estimate, sample_of, structure_for
-from torchsem._inference.diagnosis import diagnose, identification_notes, solution_notes
+from torchsem._inference.diagnosis import identification_notes, solution_notes
 from torchsem._inference.fitted import Fitted, share_pass
 from torchsem._inference.standard_errors import chosen_method
 from torchsem._inference.tests import chosen_test
@@ -97,10 +96,7 @@ def result_of(solved: Solved, source: Source, options: FitOptions) -> SEMResult:
         method, until_then = None, _NOT_FROM_LOADER
     elif needs_loader:
         waits = False
-    with torch.inference_mode():
-        diagnosis = (
-            diagnose(fit, solved.converged, False) if solved.is_deferred else solved.diagnosis
-        )
+    diagnosis = solved.quick_diagnosis
     notes = [
         *solution_notes(fit, solution, diagnosis, options.settings),
         *fit.sample.notes,

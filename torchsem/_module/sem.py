@@ -420,7 +420,8 @@ class SEMModule(ProbabilisticModel):
             debias=debias,
         )
         check_memory(structure)
-        structure.require_matrices()
+        if se is not None:
+            structure.require_matrices()
         self.check_column_order(data, cov)
         with computing(structure.p, structure.device):
             batch = read_many(
