@@ -18,9 +18,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from benchmarks.features import like_features
 from benchmarks.tools import draw, factor_model
 from benchmarks.workloads import paper_data, simulation_sample
-from torchsem import SEMError, SEMModule
+from torchsem import ModelSpec, SEMError, SEMModule
 from torchsem.datasets import PAPER_MODEL
 from torchsem.studies._config import Distribution, read_config
 from torchsem.studies._population import Population
@@ -45,7 +46,7 @@ class Problems(NamedTuple):
 Family = Iterator[Problems]
 
 
-def _model(text: str, p: int, **options: Any) -> SEMModule:
+def _model(text: str | ModelSpec, p: int, **options: Any) -> SEMModule:
     return SEMModule(text, [f"x{j + 1}" for j in range(p)], **options)
 
 
@@ -158,6 +159,40 @@ def fewer_rows_than_variables() -> Family:
         yield Problems(_model(text, p), draw(cov, 12, n), "bw", singles=3)
 
 
+def _features(sets: int, n: int, p: int) -> Tensor:
+    return torch.stack([like_features(n, p, seed) for seed in range(sets)]).double()
+
+
+def _wide_problems(rows: Tensor, *specs: str | ModelSpec) -> Family:
+    for spec in specs:
+        for estimator in ("bw", "ml"):
+            yield Problems(_model(spec, rows.shape[-1]), rows, estimator, singles=2)
+
+
+def misfit() -> Family:
+    """Features that are nonlinear in many causes, without their last column, so of full rank."""
+    yield from _wide_problems(
+        _features(10, 300, 13)[..., :12], factor_model(12, 3)[0], ModelSpec.exploratory(12, 3)
+    )
+    yield from _wide_problems(
+        _features(4, 400, 61)[..., :60], factor_model(60, 6)[0], ModelSpec.exploratory(60, 10)
+    )
+    yield from _wide_problems(_features(2, 600, 201)[..., :200], factor_model(200, 8)[0])
+
+
+def singular() -> Family:
+    """LayerNorm, fewer rows than variables, and a repeated column."""
+    confirmatory, exploratory = factor_model(60, 6)[0], ModelSpec.exploratory(60, 10)
+    for n in (400, 30):
+        yield from _wide_problems(_features(4, n, 60), confirmatory, exploratory)
+    repeated = _features(4, 200, 60)
+    repeated[..., 1] = repeated[..., 0]
+    yield from _wide_problems(repeated, confirmatory, exploratory)
+    yield from _wide_problems(
+        _features(2, 80, 200), factor_model(200, 8)[0], ModelSpec.exploratory(200, 30)
+    )
+
+
 def _tied_groups(rows: Tensor, estimator: str) -> Problems:
     model = _model(THREE, 9, groups=[0, 1], group_equal=["loadings", "intercepts"])
     return Problems(model, rows, estimator, group=torch.arange(rows.shape[1]) % 2)
@@ -219,6 +254,8 @@ FAMILIES: dict[str, Callable[[], Family]] = {
         very_far_starts,
         far_starts,
         fewer_rows_than_variables,
+        misfit,
+        singular,
         groups_with_ties,
         large_means,
         ordered_on_a_bound,

@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 
 from benchmarks.analyses import Rows, groups, modification, patterns, report, wide_patterns
+from benchmarks.exploratory import features_4096, features_bw, features_ml
 from benchmarks.probabilistic import moderation, wide
 from benchmarks.scaling import isolated
 from benchmarks.step import step
@@ -248,6 +249,9 @@ WORKLOADS = {
         medium,
         large,
         huge,
+        features_bw,
+        features_ml,
+        features_4096,
         refits,
         loss,
         step,

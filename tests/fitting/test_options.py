@@ -57,7 +57,8 @@ def outcome(build, options):
 
 
 def test_the_table_has_every_argument_of_fit():
-    assert {"self", "data", "cov", *FIT} == set(inspect.signature(SEMModule.fit).parameters)
+    others = {"self", "data", "cov", "progress"}  # test_features.py watches the progress.
+    assert {*others, *FIT} == set(inspect.signature(SEMModule.fit).parameters)
 
 
 @pytest.mark.parametrize("setting", SETTINGS)
