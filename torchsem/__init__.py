@@ -19,7 +19,6 @@ if not _is_the_command():
     from torchsem import mdsem
     from torchsem._inference.tests import ChiSquareTest
     from torchsem._linalg.bures import bw_squared
-    from torchsem._module.loss import BWLoss
     from torchsem._module.sem import SEMModule
     from torchsem._moments.running import RunningMoments
     from torchsem._results.batch import BatchResult
@@ -29,6 +28,7 @@ if not _is_the_command():
     from torchsem._results.result import SEMResult
     from torchsem._results.saved import SavedResult, load_result
     from torchsem._spec.model_spec import ModelSpec
+    from torchsem._training.loss import BWLoss
     from torchsem._version import __version__
     from torchsem._workflows.compare_solvers import compare_solvers
     from torchsem._workflows.explore import Exploration, explore

@@ -118,6 +118,21 @@ def test_format_1_opens_where_group_equal_now_ties_otherwise(which, holzinger):
     assert stored["module"].fit(holzinger, group="school").status == "converged"
 
 
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("momentum", {"standardize": True, "momentum": 0.1}), ("debias", {"debias": True, "seed": 3})],
+)
+def test_stored_losses_of_format_2_open_and_go_on(name, options):
+    everything = torch.load(HERE / "data" / "format2_losses.pt", weights_only=False)
+    stored, x = everything[name], everything["rows"]
+    loaded = BWLoss(SEMModule("f =~ x1 + x2 + x3 + x4"), **options)
+    loaded.load_state_dict(stored["state"])
+    torch.testing.assert_close(loaded.state_dict(), stored["state"], atol=0, rtol=0)
+    for criterion in (loaded, stored["criterion"]):
+        close(criterion.model.scores(x), stored["scores"], 1e-5)
+    assert loaded(x) == stored["criterion"](x) and loaded.num_batches_tracked == 4
+
+
 def test_results_pickle(holzinger):
     result = SEMModule(THREE).fit(holzinger)
     assert pickle.loads(pickle.dumps(result)).summary() == result.summary()

@@ -1,1 +1,1 @@
-"""`SEMModule` and `BWLoss`. Stored pickles name `sem` and `loss`, so those files must stay."""
+"""`SEMModule`, its parameters and its stored state. Stored pickles name `sem`, so it must stay."""

@@ -4,8 +4,11 @@ In format 1, `group_equal` also tied the moments of observed predictors, and equ
 freed the mean of every factor. Such a state becomes today's with the same implied moments.
 It also lacked the order of its variables, and the weight of the next batch in its units.
 With ordered items it lacked their codes, and its centre held means that the model has itself.
+
+Pickles name their classes by file, and those of formats 1 and 2 name files that have since moved.
 """
 
+import sys
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -23,6 +26,10 @@ from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.table import FIXED
 from torchsem._structure.layout import INTERCEPT
 from torchsem._structure.structure import Structure
+from torchsem._training import loss, momentum, pooling
+
+for _moved in (loss, momentum, pooling):
+    sys.modules[_moved.__name__.replace("._training.", "._module.")] = _moved
 
 
 class _Format1Ties(GroupTies):

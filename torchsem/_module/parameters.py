@@ -17,8 +17,6 @@ from torchsem._data.columns import as_tensor
 from torchsem._inference.fitted import Fitted
 from torchsem._linalg.bures import answer_dtype
 from torchsem._linalg.matrices import diagonal
-from torchsem._module.factor_map import FactorMap, has_factor_map
-from torchsem._module.modes import has_hooks, keep_precision
 from torchsem._module.stored import NAMES, by_matrix, description, mismatches
 from torchsem._runtime import computing, full_precision, working_dtype
 from torchsem._spec.table import ParameterTable
@@ -26,6 +24,9 @@ from torchsem._structure.admissibility import BOUNDARY, margin_names, margins
 from torchsem._structure.constraints import is_restricted
 from torchsem._structure.start import neutral_values
 from torchsem._structure.structure import Matrices, Structure
+from torchsem._torch_state import has_hooks
+from torchsem._training.factor_map import FactorMap, has_factor_map
+from torchsem._training.model import Trainable, keep_precision
 from torchsem.errors import OptionError, SpecError
 
 _CPU = torch.device("cpu")
@@ -58,11 +59,8 @@ class _Call:
     implied: Tensor
 
 
-class ModelParameters(nn.Module):
-    structure: Structure
-    factor_map: FactorMap | None
+class ModelParameters(Trainable):
     is_restricted: bool  # by constraints that training would not keep
-    raw_uniqueness: nn.Parameter
     # Rows enter as (x − center) / scale. The centre is the sum of two numbers, so that float32
     # can hold a large offset.
     _center: Tensor
@@ -205,7 +203,6 @@ class ModelParameters(nn.Module):
         return implied
 
     def called(self) -> tuple[Matrices, Tensor | None]:
-        # The matrices as a call of the module gives them, and Σ if its hooks may have changed it.
         if not has_hooks(self):
             return self.matrices(), None
         call = _Call()
@@ -324,7 +321,6 @@ class ModelParameters(nn.Module):
         after_fit: bool,
         present: Tensor | None = None,
     ) -> None:
-        # Move the units towards a batch's. `present` marks the groups that it has, (G, 1).
         own: Any = self._buffers  # Faster than the module's own lookup.
         weight, scale, stored = own["_units_weight"], own["_scale"], own["_center"]
         one, least_weight, high_part = _unit_constants(weight)

@@ -13,7 +13,6 @@ from torchsem._linalg.bures import answer_dtype
 from torchsem._linalg.factor_cov import FactorCov, rounding_level, times
 from torchsem._linalg.matrices import diagonal, outer
 from torchsem._module.distributions import FactorNormal
-from torchsem._module.features import chosen_groups, features, stacked
 from torchsem._module.ordered_items import Categories, ThresholdedNormal, refuse
 from torchsem._module.parameters import ModelParameters
 from torchsem._notes import suggestion
@@ -22,6 +21,7 @@ from torchsem._structure.constraints import are_met
 from torchsem._structure.generative import Generative, Joint, direct_effects, intervened, joint
 from torchsem._structure.open_coordinates import from_reals, to_reals
 from torchsem._structure.structure import Matrices
+from torchsem._training.features import chosen_groups, features, stacked
 from torchsem.errors import DataError, OptionError
 
 Group = int | Tensor  # one for all rows, or each row's

@@ -22,12 +22,10 @@ from torchsem._fitting.pipeline import check_memory
 from torchsem._fitting.single import fit_one
 from torchsem._inference.standard_errors import METHODS, SMALL_SAMPLE
 from torchsem._linalg.bures import answer_dtype
-from torchsem._module.features import holds_tensors, stacked
 from torchsem._module.migration import upgraded
 from torchsem._module.probabilistic import ProbabilisticModel
 from torchsem._module.sampling import draw_rows
 from torchsem._module.scores import score_rows
-from torchsem._module.step import StepOptions, batch_loss
 from torchsem._notes import (
     announce,
     check_choice,
@@ -46,6 +44,8 @@ from torchsem._spec.groups import unused_options
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.table import ParameterTable
 from torchsem._structure.structure import Structure
+from torchsem._training.features import holds_tensors, stacked
+from torchsem._training.step import StepOptions, batch_loss
 from torchsem.errors import DataError, OptionError, OptionWarning
 
 

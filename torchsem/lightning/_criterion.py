@@ -4,9 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsem._module.debiased_loss import LEAST_ROWS
-from torchsem._module.loss import BWLoss
 from torchsem._notes import warn
+from torchsem._training.debiased_loss import LEAST_ROWS
+from torchsem._training.loss import BWLoss
 from torchsem.errors import DataError, DataWarning
 
 

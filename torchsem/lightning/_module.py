@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsem._module.loss import BWLoss
 from torchsem._module.sem import SEMModule
 from torchsem._notes import check_choice
 from torchsem._runtime import has_peers
 from torchsem._spec.model_spec import ModelSpec
+from torchsem._training.loss import BWLoss
 from torchsem.errors import OptionError
 from torchsem.lightning._checkpoints import INSTANTIATOR, LoadFromEitherPackage, plain
 from torchsem.lightning._criterion import AnyBatchLoss

@@ -9,15 +9,15 @@ from torch import Tensor, nn
 
 from torchsem._linalg.bures import answer_dtype
 from torchsem._linalg.hashed_noise import hashed_normal
-from torchsem._module.batch_moments import BatchMoments
-from torchsem._module.debiased_loss import Noise
-from torchsem._module.modes import is_recomputing, keep_precision, may_be_recomputed, updating
-from torchsem._module.momentum import Replay, Running, as_batch, blended
-from torchsem._module.parameters import ModelParameters
-from torchsem._module.pooling import JoinWatch, sum_over
-from torchsem._module.step import StepOptions, batch_loss
 from torchsem._notes import check_choice, check_count, warn, warn_unused
 from torchsem._runtime import has_peers, process_rank
+from torchsem._torch_state import is_recomputing, may_be_recomputed, updating
+from torchsem._training.batch_moments import BatchMoments
+from torchsem._training.debiased_loss import Noise
+from torchsem._training.model import Trainable, keep_precision
+from torchsem._training.momentum import Replay, Running, as_batch, blended
+from torchsem._training.pooling import JoinWatch, sum_over
+from torchsem._training.step import StepOptions, batch_loss
 from torchsem.errors import DataError, OptionError, OptionWarning
 
 _BUFFERS = ("running_mean", "running_cov", "running_activity", "num_batches_tracked")
@@ -63,7 +63,7 @@ class BWLoss(nn.Module):
 
     def __init__(
         self,
-        model: ModelParameters,
+        model: Trainable,
         standardize: bool = False,
         momentum: float | None = None,
         *,
@@ -73,7 +73,7 @@ class BWLoss(nn.Module):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        if not isinstance(model, ModelParameters):
+        if not isinstance(model, Trainable):
             raise OptionError(f"model must be an SEMModule, not {type(model).__name__}.")
         if process_group is not None:
             check_choice("distributed, beside a process_group,", distributed, (None, True))

@@ -8,21 +8,21 @@ from torch import Tensor
 
 from torchsem._linalg.bures import answer_dtype
 from torchsem._linalg.low_rank import Rows
-from torchsem._module.batch_moments import (
+from torchsem._runtime import full_precision, is_traced, working_dtype
+from torchsem._structure.structure import Matrices
+from torchsem._torch_state import has_hooks, is_recomputing, may_be_recomputed, updating
+from torchsem._training.batch_moments import (
     BatchMoments,
     batch_moments,
     check_rows,
     pooled_moments,
     standardised,
 )
-from torchsem._module.debiased_loss import DebiasedLoss, Noise
-from torchsem._module.fast_loss import fast_loss, is_ordinary
-from torchsem._module.features import features, membership_of
-from torchsem._module.modes import has_hooks, is_recomputing, may_be_recomputed, updating
-from torchsem._module.parameters import ModelParameters
-from torchsem._module.plain_loss import total_loss
-from torchsem._runtime import full_precision, is_traced, working_dtype
-from torchsem._structure.structure import Matrices
+from torchsem._training.debiased_loss import DebiasedLoss, Noise
+from torchsem._training.fast_loss import fast_loss, is_ordinary
+from torchsem._training.features import features, membership_of
+from torchsem._training.model import Trainable
+from torchsem._training.plain_loss import total_loss
 from torchsem.errors import DataError, OptionError
 
 
@@ -35,7 +35,7 @@ class StepOptions(NamedTuple):
     noise: Callable[[BatchMoments], Noise] | None = None  # for debiasing this batch
 
 
-def batch_loss(model: ModelParameters, data: Any, group: Any, options: StepOptions) -> Tensor:
+def batch_loss(model: Trainable, data: Any, group: Any, options: StepOptions) -> Tensor:
     structure, table = model.structure, model.structure.table
     if table.ordered:
         raise OptionError("The loss takes continuous features, and this model has ordered items.")
@@ -74,7 +74,7 @@ def batch_loss(model: ModelParameters, data: Any, group: Any, options: StepOptio
         return total_loss(structure, m, batch, implied, fast).to(dtype)
 
 
-def _can_be_fast(model: ModelParameters, x: Tensor) -> bool:
+def _can_be_fast(model: Trainable, x: Tensor) -> bool:
     simple = not (model.structure.has_pairs or model.structure.table.groups)
     return simple and is_ordinary(x) and not has_hooks(model)
 
@@ -86,14 +86,14 @@ def _general(m: Matrices) -> tuple[Tensor, ...]:
 
 
 def _from_rows(
-    model: ModelParameters, x: Tensor, options: StepOptions, dtype: torch.dtype, follows: bool
+    model: Trainable, x: Tensor, options: StepOptions, dtype: torch.dtype, follows: bool
 ) -> Tensor | None:
     def follow(rows: Rows) -> None:
         variances = None if rows.norms is None else rows.norms.square() / len(x)
         model.follow_units(rows.mean, variances, options.after_fit)
 
     check_rows(len(x))
-    parameters = model.raw_parameters() if model.factor_map else _general(model.matrices())
+    parameters = model.raw_parameters() if model.factor_map else _general(model.called()[0])
     return fast_loss(
         x,
         True,
@@ -106,7 +106,7 @@ def _from_rows(
 
 
 def _moments(
-    model: ModelParameters,
+    model: Trainable,
     x: Tensor,
     membership: Tensor | None,
     options: StepOptions,
@@ -131,7 +131,7 @@ def _moments(
 
 
 def _follow(
-    model: ModelParameters,
+    model: Trainable,
     after_fit: bool,
     group_means: Tensor,
     shares: Tensor,

@@ -8,7 +8,7 @@ from cases import close, draw, factor_cov, factor_text, randn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchsem import BWLoss, SEMModule
-from torchsem._module import step
+from torchsem._training import step
 
 MODELS = {
     "plain": (factor_text(3, 3), {}),

@@ -17,12 +17,17 @@ from torch import Tensor
 
 from torchsem._linalg.bures import distance, trace_sqrt
 from torchsem._linalg.factor_cov import FactorCov, differentiable_root
-from torchsem._module.batch_moments import BatchMoments, batch_moments, pooled_moments, standardised
-from torchsem._module.fast_loss import is_ordinary
-from torchsem._module.plain_loss import total_loss
 from torchsem._runtime import process_rank
 from torchsem._structure.generative import Generative, joint
 from torchsem._structure.structure import Matrices, Structure
+from torchsem._training.batch_moments import (
+    BatchMoments,
+    batch_moments,
+    pooled_moments,
+    standardised,
+)
+from torchsem._training.fast_loss import is_ordinary
+from torchsem._training.plain_loss import total_loss
 from torchsem.errors import DataError
 
 Noise = Callable[[tuple[int, ...], torch.dtype], Tensor]

@@ -52,11 +52,3 @@ def updating(*tensors: Tensor) -> Iterator[list[Tensor] | None]:
                 if any(map(_functorch.is_batchedtensor, values))
                 else [x.detach() for x in values]
             )
-
-
-def keep_precision(module: nn.Module, before: dict[str, Tensor]) -> None:
-    """After a cast to half precision, put statistics back in float32, where they do not stall."""
-    for name, old in before.items():
-        new = getattr(module, name)
-        if new.is_floating_point() and new.dtype.itemsize < 4:
-            setattr(module, name, (new if old.is_meta else old).to(new.device, torch.float32))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import diagonal, outer
-from torchsem._module.batch_moments import BatchMoments
+from torchsem._training.batch_moments import BatchMoments
 
 # A feature that has varied in less than this share of the recent batches counts as constant.
 _LEAST_ACTIVITY = 1e-12

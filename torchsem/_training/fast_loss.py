@@ -13,10 +13,10 @@ from torch.autograd import forward_ad
 
 from torchsem._linalg.low_rank import LowRank, Rows, direct_pass
 from torchsem._linalg.low_rank_float32 import float32_pass
-from torchsem._module.batch_moments import batch_moments, standardised
-from torchsem._module.factor_map import FactorMap
-from torchsem._module.plain_loss import distance_to_low_rank
 from torchsem._runtime import is_traced, working_dtype
+from torchsem._training.batch_moments import batch_moments, standardised
+from torchsem._training.factor_map import FactorMap
+from torchsem._training.plain_loss import distance_to_low_rank
 
 # Above this side of the eigenproblem, the direct pass is seldom accurate enough in float32.
 _DIRECT_MAX_SIDE = 96

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torchsem._linalg.bures import distance, trace_sqrt
 from torchsem._linalg.matrices import diagonal
-from torchsem._module.batch_moments import BatchMoments
 from torchsem._structure.structure import Matrices, Structure
+from torchsem._training.batch_moments import BatchMoments
 
 
 def _from_product(rows: Tensor, product: Tensor, trace: Tensor) -> Tensor:
