@@ -171,20 +171,5 @@ def constant(array: NDArray[Any], device: torch.device) -> Tensor:
     return torch.as_tensor(array, dtype=dtype, device=device)
 
 
-def is_transforming() -> bool:
-    """Whether this runs under a `torch.func` transform."""
-    return torch._C._are_functorch_transforms_active()
-
-
-def is_traced() -> bool:
-    """Whether code here must not branch on a tensor's values."""
-    return torch.compiler.is_compiling() or is_transforming()
-
-
-def is_opaque(x: Tensor) -> bool:
-    """Whether this tensor's values cannot be read."""
-    return is_traced() or x.is_meta
-
-
 def process_rank() -> int:
     return dist.get_rank() if has_peers() else 0

@@ -1,54 +1,158 @@
-"""What torch is doing around a call, which decides whether and how buffers are updated."""
+"""What torch is doing around a call: transforming, tracing, checkpointing, or running hooks.
+
+Every use of torch's private interface is in this file. Each has a fallback for a release that
+lacks it, which takes the slower or more cautious path.
+"""
 
 import contextlib
+import gc
+import sys
+import weakref
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd import forward_ad
+from torch.autograd.graph import disable_saved_tensors_hooks
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.module_tracker import ModuleTracker
 
-from torchsem._runtime import is_transforming
+_TRACKER = ModuleTracker()  # It is never entered, so it registers no hooks.
 
-_functorch = torch._C._functorch
+
+def is_transforming() -> bool:
+    """Whether this runs under a `torch.func` transform."""
+    try:
+        return torch._C._are_functorch_transforms_active()
+    except AttributeError:
+        return True
+
+
+def is_recording() -> bool:
+    """Whether a graph is being recorded, which would hold any value read here as a constant."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return True
+    make_fx = sys.modules.get("torch.fx.experimental.proxy_tensor")  # Too heavy to import for this.
+    return make_fx is not None and make_fx.get_proxy_mode() is not None
+
+
+def is_traced() -> bool:
+    """Whether code here must not branch on a tensor's values."""
+    return is_recording() or is_transforming()
+
+
+def is_opaque(x: Tensor) -> bool:
+    """Whether this tensor's values cannot be read."""
+    return is_traced() or x.is_meta
+
+
+def has_tangent(*tensors: Tensor) -> bool:
+    """Whether any is being differentiated in forward mode."""
+    return any(forward_ad.unpack_dual(x).tangent is not None for x in tensors)
+
+
+@contextlib.contextmanager
+def forward_mode() -> Iterator[None]:
+    """Switch forward mode back on inside an autograd Function, as leaving inference mode does."""
+    grad_mode = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(grad_mode):
+        yield
 
 
 def has_hooks(module: nn.Module) -> bool:
     """Pruning, weight normalisation and FSDP all act through the module's call."""
-    own = module._forward_pre_hooks or module._forward_hooks
-    own = own or module._backward_pre_hooks or module._backward_hooks
-    return bool(own or nn.modules.module._has_any_global_hook())
+    try:
+        own = module._forward_pre_hooks or module._forward_hooks
+        own = own or module._backward_pre_hooks or module._backward_hooks
+        shared = nn.modules.module
+        everywhere = shared._global_forward_pre_hooks or shared._global_forward_hooks
+        everywhere = everywhere or shared._global_backward_pre_hooks
+        return bool(own or everywhere or shared._global_backward_hooks)
+    except AttributeError:
+        return True
 
 
 def is_recomputing() -> bool:
     """Whether activation checkpointing is running a forward again, inside the backward."""
-    return not torch.compiler.is_compiling() and torch._C._current_graph_task_id() != -1
+    return not torch.compiler.is_compiling() and _TRACKER.is_bw
 
 
 def may_be_recomputed() -> bool:
     """Whether this forward runs under either kind of activation checkpointing."""
-    if torch.compiler.is_compiling() or torch.is_inference_mode_enabled() or is_transforming():
+    if torch.compiler.is_compiling() or torch.is_inference_mode_enabled():
         return False
-    # The reentrant kind runs it inside an autograd Function, where forward mode is off.
-    has_saving_hooks = torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
-    return has_saving_hooks or not torch._C._is_fwd_grad_enabled()
+    if not torch.is_grad_enabled():
+        try:  # The reentrant kind runs it inside an autograd Function, where forward mode is off.
+            return not torch._C._is_fwd_grad_enabled()
+        except AttributeError:
+            return True
+    try:  # The other kind hooks the saved tensors, and torch refuses to disable hooks in use.
+        with disable_saved_tensors_hooks("in use"):
+            return False
+    except RuntimeError:
+        return True
+
+
+def outside_transforms() -> contextlib.AbstractContextManager[object]:
+    """Tensors made or changed here do not belong to the `torch.func` transform around the call."""
+    return getattr(torch._C, "_DisableFuncTorch", contextlib.nullcontext)()
+
+
+def _unwrapped(tensor: Tensor) -> Tensor:
+    if hasattr(torch.func, "debug_unwrap"):
+        return torch.func.debug_unwrap(tensor)
+    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):  # Before torch 2.7.
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor
+
+
+def updating(*tensors: Tensor) -> contextlib.AbstractContextManager[list[Tensor] | None]:
+    """The tensors' values, for changing buffers in place. None under `vmap`, which has many."""
+    if not is_transforming():
+        return contextlib.nullcontext([x.detach() for x in tensors])
+    if torch.compiler.is_compiling():
+        return contextlib.nullcontext(None)
+    return _values_outside_transforms(tensors)
 
 
 @contextlib.contextmanager
-def updating(*tensors: Tensor) -> Iterator[list[Tensor] | None]:
-    """The tensors' values, for changing buffers in place. None under `vmap`, which has many."""
-    if not is_transforming():
-        with torch.no_grad():
-            yield [x.detach() for x in tensors]
-    elif torch.compiler.is_compiling():
-        yield None
-    else:
-        values = []
-        for tensor in tensors:
-            while _functorch.is_gradtrackingtensor(tensor):
-                tensor = _functorch.get_unwrapped(tensor)
-            values.append(tensor)
-        with torch._C._DisableFuncTorch(), torch.no_grad():
-            yield (
-                None
-                if any(map(_functorch.is_batchedtensor, values))
-                else [x.detach() for x in values]
-            )
+def _values_outside_transforms(tensors: tuple[Tensor, ...]) -> Iterator[list[Tensor] | None]:
+    values = [_unwrapped(x) for x in tensors]
+    is_mapped = any(value.ndim > x.ndim for value, x in zip(values, tensors, strict=True))
+    with outside_transforms():
+        yield None if is_mapped else [x.detach() for x in values]
+
+
+def compiled_sum(tensor: Tensor, processes: Any) -> Tensor | None:
+    """A differentiable sum over the processes that the compiler can trace, if torch has one."""
+    try:
+        from torch.distributed._functional_collectives import all_reduce
+    except ImportError:
+        return None
+    return all_reduce(tensor.contiguous(), "sum", processes)
+
+
+class JoinWatch:
+    """Tells whether a DDP module of this process runs under `join()`.
+
+    A process that has joined answers DDP's collectives and no others, so one of ours would abort
+    the run. torch gives no way to ask, and the loss may be called outside the DDP module, so the
+    modules are looked up once.
+    """
+
+    def __init__(self) -> None:
+        self._modules: weakref.WeakSet[Any] | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return JoinWatch, ()
+
+    def is_active(self) -> bool:
+        if self._modules is None:
+            found = (x for x in gc.get_objects() if issubclass(type(x), DistributedDataParallel))
+            self._modules = weakref.WeakSet(found)
+        with contextlib.suppress(AttributeError):
+            if (running := DistributedDataParallel._get_active_ddp_module()) is not None:
+                self._modules.add(running)
+        configs = (getattr(module, "_join_config", None) for module in self._modules)
+        return any(getattr(config, "enable", False) for config in configs)

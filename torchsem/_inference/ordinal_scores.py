@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsem._linalg.factor_cov import FactorCov, inverse_of
 from torchsem._notes import warn
-from torchsem._runtime import is_opaque
+from torchsem._torch_state import is_opaque
 from torchsem.errors import ConvergenceWarning
 
 _DAMPING = 0.7  # All items are updated at once, and with whole steps they could oscillate.

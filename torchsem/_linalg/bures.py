@@ -15,7 +15,8 @@ from torchsem._linalg.transport import (
     other_basis,
     scaled_gradient,
 )
-from torchsem._runtime import full_precision, is_transforming, working_dtype
+from torchsem._runtime import full_precision, working_dtype
+from torchsem._torch_state import forward_mode, has_tangent, is_recording, is_transforming
 from torchsem.errors import DataError
 
 
@@ -80,7 +81,7 @@ def distance(
 
 
 def _dispatch(a: Tensor, b: Tensor, eps: float, strict: bool) -> Tensor:
-    if torch.compiler.is_compiling():
+    if is_recording():
         return _traceable(a, b, eps)
     if is_transforming():
         return _Distance.apply(a, b, eps, strict)[0]
@@ -112,7 +113,7 @@ def _differentiable_gradients(saved: tuple[Tensor, ...]) -> tuple[Tensor, Tensor
 
 def _backward(ctx: Any, upstream: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
     _a, b, p, q, s = saved = ctx.saved_tensors
-    if torch.is_grad_enabled() or is_transforming() or forward_ad._current_level >= 0:
+    if torch.is_grad_enabled() or is_transforming() or has_tangent(upstream, *saved[:2]):
         in_a, in_b = _differentiable_gradients(saved)
         upstream = upstream[..., None, None]
         return upstream * in_a, upstream * in_b, None, None
@@ -161,7 +162,7 @@ class _Distance(torch.autograd.Function):
     def jvp(ctx: Any, da: Tensor, db: Tensor, *_: None) -> tuple[Tensor | None, ...]:
         # torch switches forward mode off in here, which would make jacfwd(jacfwd) zero.
         a, b, *bases = ctx.saved_tensors
-        with forward_ad._set_fwd_grad_enabled(True):
+        with forward_mode():
             primals = [forward_ad.unpack_dual(m).primal for m in (a, b)]
             in_a, in_b = _differentiable_gradients((*primals, *bases))
             return _inner(in_a, da) + _inner(in_b, db), None, None, None

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import diagonal, eye_like, outer
-from torchsem._runtime import is_opaque
+from torchsem._torch_state import is_opaque
 
 # A d below this share of its variable's variance would cost the formulas too many digits.
 _SMALL_SHARE = 1e-4

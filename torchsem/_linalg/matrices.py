@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsem._torch_state import outside_transforms
+
 EPS = torch.finfo(torch.float64).eps
 # An eigenvalue of a correlation matrix below this counts as an exact linear dependence.
 SINGULAR = 1e-11
@@ -53,7 +55,7 @@ def _triangle(side: int, device: torch.device) -> _Triangle:
     entries[rows, columns] = entries[columns, rows] = np.arange(len(rows))
     arrays = (rows, columns, rows * side + columns, entries.flatten(), 1 + (rows != columns))
     # Kept for later calls, so they must belong to no mode or transform of this one.
-    with torch.inference_mode(False), torch._C._DisableFuncTorch():
+    with torch.inference_mode(False), outside_transforms():
         return _Triangle(*(torch.as_tensor(array, device=device) for array in arrays))
 
 

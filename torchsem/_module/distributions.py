@@ -24,7 +24,8 @@ from torchsem._linalg.factor_cov import (
     rounding_level,
 )
 from torchsem._linalg.matrices import eye_like
-from torchsem._runtime import full_precision, is_opaque, working_dtype
+from torchsem._runtime import full_precision, working_dtype
+from torchsem._torch_state import is_opaque
 from torchsem.errors import DataError
 
 _LOG_TWO_PI = math.log(2 * math.pi)

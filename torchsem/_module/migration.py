@@ -17,6 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsem import _torch_state
 from torchsem._linalg.matrices import matvec
 from torchsem._module.parameters import WEIGHT_AFTER_FIT, ModelParameters
 from torchsem._module.stored import FORMAT
@@ -26,10 +27,10 @@ from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.table import FIXED
 from torchsem._structure.layout import INTERCEPT
 from torchsem._structure.structure import Structure
-from torchsem._training import loss, momentum, pooling
+from torchsem._training import loss, momentum
 
-for _moved in (loss, momentum, pooling):
-    sys.modules[_moved.__name__.replace("._training.", "._module.")] = _moved
+_MOVED = {"loss": loss, "momentum": momentum, "pooling": _torch_state}
+sys.modules.update({f"torchsem._module.{name}": now for name, now in _MOVED.items()})
 
 
 class _Format1Ties(GroupTies):

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsem._module.distributions import FactorNormal
-from torchsem._runtime import is_opaque
+from torchsem._torch_state import is_opaque
 from torchsem.errors import DataError, OptionError
 
 

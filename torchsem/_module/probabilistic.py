@@ -16,11 +16,12 @@ from torchsem._module.distributions import FactorNormal
 from torchsem._module.ordered_items import Categories, ThresholdedNormal, refuse
 from torchsem._module.parameters import ModelParameters
 from torchsem._notes import suggestion
-from torchsem._runtime import full_precision, is_opaque, working_dtype
+from torchsem._runtime import full_precision, working_dtype
 from torchsem._structure.constraints import are_met
 from torchsem._structure.generative import Generative, Joint, direct_effects, intervened, joint
 from torchsem._structure.open_coordinates import from_reals, to_reals
 from torchsem._structure.structure import Matrices
+from torchsem._torch_state import is_opaque
 from torchsem._training.features import chosen_groups, features, stacked
 from torchsem.errors import DataError, OptionError
 

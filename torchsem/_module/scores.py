@@ -12,10 +12,11 @@ from torchsem._linalg.matrices import centre
 from torchsem._linalg.procrustes import optimal_scores
 from torchsem._module.probabilistic import ProbabilisticModel
 from torchsem._notes import check_choice, listing, warn, warn_unused
-from torchsem._runtime import full_precision, is_opaque, working_dtype
+from torchsem._runtime import full_precision, working_dtype
 from torchsem._structure.radial_map import semidefinite_cholesky
 from torchsem._structure.square_roots import block_matrix, check_decomposable
 from torchsem._structure.structure import Matrices, Structure
+from torchsem._torch_state import is_opaque
 from torchsem._training.features import features, membership_of
 from torchsem.errors import DataError, DataWarning, OptionError
 

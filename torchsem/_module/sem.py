@@ -44,6 +44,7 @@ from torchsem._spec.groups import unused_options
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.table import ParameterTable
 from torchsem._structure.structure import Structure
+from torchsem._torch_state import is_recording
 from torchsem._training.features import holds_tensors, stacked
 from torchsem._training.step import StepOptions, batch_loss
 from torchsem.errors import DataError, OptionError, OptionWarning
@@ -470,7 +471,7 @@ class SEMModule(ProbabilisticModel):
         mean = None if mean is None else self._tensor_of(mean, read_mean, "mean")
         dtype = answer_dtype(cov, cov if mean is None else mean)
         cov, mean = cov.to(structure.device), None if mean is None else mean.to(structure.device)
-        if torch.compiler.is_compiling() and isinstance(estimator, str):
+        if is_recording() and isinstance(estimator, str):
             last = (
                 []
                 if isinstance(select, str)
@@ -486,6 +487,8 @@ class SEMModule(ProbabilisticModel):
             solve = differentiable_fit
             if torch.compiler.is_compiling():  # A user's function cannot go into an operator.
                 solve = torch.compiler.disable(solve)
+            elif is_recording():
+                raise OptionError("A trace cannot record solve with an estimator of your own.")
             found = solve(structure, cov, mean, n, options, start, select, scale)
         return found.to(dtype).to(self.structure.device)
 

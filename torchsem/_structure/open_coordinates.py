@@ -8,8 +8,8 @@ v / (1 + √(1 + s²)) keeps a direction of size s inside the ball whose edge is
 import torch
 from torch import Tensor
 
-from torchsem._runtime import is_opaque
 from torchsem._structure.reparameterisation import Reparameterisation
+from torchsem._torch_state import is_opaque
 from torchsem.errors import OptionError
 
 _LEAST_ROOT = 1e-8  # It stands for a root of 0, so that a variance is off by 1e-16.

@@ -9,11 +9,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from torchsem._linalg.low_rank import LowRank, Rows, direct_pass
 from torchsem._linalg.low_rank_float32 import float32_pass
-from torchsem._runtime import is_traced, working_dtype
+from torchsem._runtime import working_dtype
+from torchsem._torch_state import has_tangent, is_traced
 from torchsem._training.batch_moments import batch_moments, standardised
 from torchsem._training.factor_map import FactorMap
 from torchsem._training.plain_loss import distance_to_low_rank
@@ -26,10 +26,10 @@ _MIXED = (float32_pass, torch.float32, torch.float64)
 _IN_FLOAT64 = (direct_pass, torch.float64, torch.float64)
 
 
-def is_ordinary(x: Tensor) -> bool:
-    """Whether this is one batch in eager mode, differentiated only by a backward pass."""
+def is_ordinary(x: Tensor, *others: Tensor) -> bool:
+    """Whether x is one batch in eager mode, and all are differentiated only by a backward pass."""
     has_float64 = not x.is_meta and working_dtype(x.device) == torch.float64
-    return not is_traced() and x.ndim == 2 and has_float64 and forward_ad._current_level < 0
+    return not is_traced() and x.ndim == 2 and has_float64 and not has_tangent(x, *others)
 
 
 class _Precomputed(torch.autograd.Function):
@@ -96,7 +96,7 @@ def fast_loss(
     with_data, attempts = data.requires_grad and torch.is_grad_enabled(), [_IN_FLOAT64]
     if dtype == torch.float32 and _is_full_precision(data):
         attempts.insert(0, _IN_FLOAT32 if min(data.shape) <= _DIRECT_MAX_SIDE else _MIXED)
-    with torch._C._InferenceMode(True):  # It makes each small operation a fifth cheaper.
+    with torch.inference_mode():  # It makes each small operation a fifth cheaper.
         for one_pass, of_rows, of_model in attempts:
             at = factor_map and factor_map.forward(parameters, of_model)
             cov = at.cov if at else LowRank(*(x.to(of_model) for x in parameters))

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchsem._data.columns import as_tensor, locate, read_columns
 from torchsem._data.groups import read_groups
-from torchsem._runtime import is_traced
 from torchsem._structure.structure import Structure
+from torchsem._torch_state import is_traced
 from torchsem.errors import DataError
 
 

@@ -11,12 +11,12 @@ from torchsem._linalg.bures import answer_dtype
 from torchsem._linalg.hashed_noise import hashed_normal
 from torchsem._notes import check_choice, check_count, warn, warn_unused
 from torchsem._runtime import has_peers, process_rank
-from torchsem._torch_state import is_recomputing, may_be_recomputed, updating
+from torchsem._torch_state import JoinWatch, is_recomputing, may_be_recomputed, updating
 from torchsem._training.batch_moments import BatchMoments
 from torchsem._training.debiased_loss import Noise
 from torchsem._training.model import Trainable, keep_precision
 from torchsem._training.momentum import Replay, Running, as_batch, blended
-from torchsem._training.pooling import JoinWatch, sum_over
+from torchsem._training.pooling import sum_over
 from torchsem._training.step import StepOptions, batch_loss
 from torchsem.errors import DataError, OptionError, OptionWarning
 

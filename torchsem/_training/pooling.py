@@ -1,13 +1,12 @@
 """Sums over the processes of a distributed loss."""
 
-import gc
-import weakref
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.nn.parallel import DistributedDataParallel
+
+from torchsem._torch_state import compiled_sum
 
 
 class _Sum(torch.autograd.Function):
@@ -38,35 +37,7 @@ class _Sum(torch.autograd.Function):
 
 def sum_over(group: Any, tensor: Tensor) -> Tensor:
     if torch.compiler.is_compiling():
-        from torch.distributed._functional_collectives import all_reduce
-
-        processes: Any = group or dist.group.WORLD
-        return all_reduce(tensor.contiguous(), "sum", processes)
+        found = compiled_sum(tensor, group or dist.group.WORLD)
+        if found is not None:
+            return found
     return _Sum.apply(tensor, group)
-
-
-class JoinWatch:
-    """Tells whether a DDP module of this process runs under `join()`.
-
-    A process that has joined answers DDP's collectives and no others, so one of ours would abort
-    the run. torch gives no way to ask, and the loss may be called outside the DDP module, so the
-    modules are looked up once.
-    """
-
-    def __init__(self) -> None:
-        self._modules: weakref.WeakSet[Any] | None = None
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return JoinWatch, ()
-
-    def is_active(self) -> bool:
-        if self._modules is None:
-            found = (x for x in gc.get_objects() if issubclass(type(x), DistributedDataParallel))
-            self._modules = weakref.WeakSet(found)
-        if (running := DistributedDataParallel._get_active_ddp_module()) is not None:
-            self._modules.add(running)
-        return any(
-            module._join_config.enable
-            for module in self._modules
-            if hasattr(module, "_join_config")
-        )

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchsem._linalg.bures import answer_dtype
 from torchsem._linalg.low_rank import Rows
-from torchsem._runtime import full_precision, is_traced, working_dtype
+from torchsem._runtime import full_precision, working_dtype
 from torchsem._structure.structure import Matrices
-from torchsem._torch_state import has_hooks, is_recomputing, may_be_recomputed, updating
+from torchsem._torch_state import has_hooks, is_recomputing, is_traced, may_be_recomputed, updating
 from torchsem._training.batch_moments import (
     BatchMoments,
     batch_moments,
@@ -76,7 +76,7 @@ def batch_loss(model: Trainable, data: Any, group: Any, options: StepOptions) ->
 
 def _can_be_fast(model: Trainable, x: Tensor) -> bool:
     simple = not (model.structure.has_pairs or model.structure.table.groups)
-    return simple and is_ordinary(x) and not has_hooks(model)
+    return simple and not has_hooks(model) and is_ordinary(x, *model.raw_parameters())
 
 
 def _general(m: Matrices) -> tuple[Tensor, ...]:
