@@ -14,6 +14,7 @@ import torch.distributed as dist
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchsem._torch_state import own_saved_tensors
 from torchsem.errors import SizeError
 
 Item = TypeVar("Item")
@@ -27,55 +28,64 @@ CACHE_NUMBERS = 2**17  # So many float64 numbers stay in the processor's cache.
 BLOCK_NUMBERS = 2**22  # The most to hold at once in a pass over the rows.
 
 
-class _Threads:
-    """The caller's thread count, remembered while any computation has lowered it."""
+class _Caller(threading.local):
+    threads: int | None = None  # this thread's own count, while a computation has lowered it
 
-    lock = threading.Lock()
-    users = 0
-    original = 1
+
+_caller, _thread_setting = _Caller(), threading.Lock()
+
+
+def _callers_count() -> int:
+    with _thread_setting:  # A thread's first call must not see another's change half made.
+        return _caller.threads or torch.get_num_threads()
+
+
+def _set_own_threads(count: int, usual: int) -> None:
+    """For this thread alone.
+
+    torch also gives the latest setting to every thread that has yet to make its first call. So a
+    throwaway thread sets that back to `usual`.
+    """
+    with _thread_setting:
+        if torch.get_num_threads() == count:
+            return
+        torch.set_num_threads(count)
+        if count != usual:
+            helper = threading.Thread(target=torch.set_num_threads, args=(usual,))
+            helper.start()
+            helper.join()
 
 
 @contextlib.contextmanager
-def single_thread() -> Iterator[None]:
+def _with_threads(count: int) -> Iterator[None]:
+    outer, usual, before = _caller.threads, _callers_count(), torch.get_num_threads()
+    try:
+        _caller.threads = usual
+        _set_own_threads(count, usual)
+        yield
+    finally:
+        _caller.threads = outer
+        _set_own_threads(before, usual)
+
+
+def single_thread() -> contextlib.AbstractContextManager[None]:
     """Run torch on one thread, then put the caller's setting back."""
-    with _Threads.lock:
-        current = torch.get_num_threads()
-        if _Threads.users == 0:
-            _Threads.original = current
-        _Threads.users += 1
-        if current != 1:
-            torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        with _Threads.lock:
-            _Threads.users -= 1
-            last = _Threads.users == 0
-            if current != 1 or (last and _Threads.original != 1):
-                torch.set_num_threads(_Threads.original if last else current)
+    return _with_threads(1)
 
 
-@contextlib.contextmanager
-def callers_threads(wanted: bool) -> Iterator[None]:
+def callers_threads(wanted: bool) -> contextlib.AbstractContextManager[None]:
     """For one long operation inside `single_thread`, go back to the caller's setting."""
-    with _Threads.lock:
-        is_raised = wanted and _Threads.users == 1 and _Threads.original != torch.get_num_threads()
-        if is_raised:
-            torch.set_num_threads(_Threads.original)
-    try:
-        yield
-    finally:
-        if is_raised:
-            torch.set_num_threads(1)
+    return _with_threads(_callers_count()) if wanted else contextlib.nullcontext()
 
 
 @contextlib.contextmanager
 def computing(variables: int, device: torch.device) -> Iterator[None]:
-    """Shield a fit from the caller's inference mode, gradient mode and autocast."""
+    """Shield a fit from the caller's inference mode, gradient mode, autocast and checkpointing."""
     with contextlib.ExitStack() as stack:
         if torch.is_inference_mode_enabled():
             stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.no_grad())
+        stack.enter_context(own_saved_tensors())
         stack.enter_context(full_precision(device))
         if variables < _THREADED_FROM:
             stack.enter_context(single_thread())
@@ -93,7 +103,7 @@ def worker_count(device: torch.device) -> int:
     """How many independent chunks may run at once: the caller's own thread count."""
     if device.type != "cpu":
         return 1
-    return _Threads.original if _Threads.users else torch.get_num_threads()
+    return _callers_count()
 
 
 def chunk_slices(count: int, at_once: int, workers: int) -> list[slice]:
@@ -114,16 +124,16 @@ def parallel_map(
         return [function(item) for item in items]
 
     def task(item: Item) -> Answer:
-        torch.set_num_threads(1)
         with torch.no_grad():
             return function(item)
 
-    with single_thread():
-        pool = ThreadPoolExecutor(min(workers, len(items)))
-        try:
-            return list(pool.map(task, items))
-        finally:
-            pool.shutdown(cancel_futures=True)
+    pool = ThreadPoolExecutor(
+        min(workers, len(items)), initializer=_set_own_threads, initargs=(1, _callers_count())
+    )
+    try:
+        return list(pool.map(task, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 @functools.cache
@@ -163,6 +173,17 @@ def has_peers() -> bool:
 
 def working_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
+
+
+def float64_device(device: torch.device) -> torch.device:
+    """Where to do this device's work that needs float64."""
+    return torch.device("cpu") if device.type in _WITHOUT_FLOAT64 else device
+
+
+def moved(x: Tensor, device: torch.device) -> Tensor:
+    """To a device and its working dtype, with any float64 on the side that has it."""
+    dtype = working_dtype(device)
+    return x.to(device).to(dtype) if dtype == torch.float64 else x.to(dtype).to(device)
 
 
 def constant(array: NDArray[Any], device: torch.device) -> Tensor:

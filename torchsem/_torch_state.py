@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
-from torch.autograd.graph import disable_saved_tensors_hooks
+from torch.autograd.graph import disable_saved_tensors_hooks, saved_tensors_hooks
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.module_tracker import ModuleTracker
 
@@ -87,11 +87,32 @@ def may_be_recomputed() -> bool:
             return not torch._C._is_fwd_grad_enabled()
         except AttributeError:
             return True
-    try:  # The other kind hooks the saved tensors, and torch refuses to disable hooks in use.
+    return _has_saved_tensor_hooks()  # The other kind hooks the saved tensors.
+
+
+def _has_saved_tensor_hooks() -> bool:
+    try:  # torch refuses to disable hooks that are in use.
         with disable_saved_tensors_hooks("in use"):
             return False
     except RuntimeError:
         return True
+
+
+@contextlib.contextmanager
+def own_saved_tensors() -> Iterator[None]:
+    """Keep a graph that is built and used up here from the caller's saved-tensor hooks.
+
+    Checkpointing would take its backward for the caller's, and run the caller's forward again.
+    """
+    top = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
+    with contextlib.ExitStack() as stack:
+        while top is not None and (hooks := top(True)) is not None:
+            suspended = saved_tensors_hooks(*hooks)
+            suspended.__exit__()
+            stack.callback(suspended.__enter__)
+        if top is None and _has_saved_tensor_hooks():
+            stack.enter_context(saved_tensors_hooks(Tensor.detach, lambda x: x))
+        yield
 
 
 def outside_transforms() -> contextlib.AbstractContextManager[object]:
