@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchsem._notes import listing, suggestion
-from torchsem._runtime import working_dtype
+from torchsem._runtime import moved
 from torchsem.errors import DataError
 
 
@@ -141,7 +141,7 @@ def as_tensor(data: Any, device: torch.device, what: str = "data") -> Tensor:
         data = torch.from_numpy(np.asarray(array) if usable else np.array(array))
     if data.is_complex():
         raise DataError(f"{what} must hold real numbers, not {data.dtype}.")
-    return data.detach().to(working_dtype(device)).to(device)
+    return moved(data.detach(), device)
 
 
 def read_columns(

@@ -38,7 +38,7 @@ from torchsem._notes import (
 from torchsem._results.batch import BatchResult
 from torchsem._results.path import PathResult
 from torchsem._results.result import SEMResult
-from torchsem._runtime import computing, working_dtype
+from torchsem._runtime import computing, float64_device, moved
 from torchsem._spec.defaults import build_table
 from torchsem._spec.groups import unused_options
 from torchsem._spec.model_spec import ModelSpec
@@ -179,13 +179,12 @@ class SEMModule(ProbabilisticModel):
 
     def _in_float64(self) -> Structure:
         """Fits need float64, so they run on the CPU if the module's device lacks it."""
-        has_it = working_dtype(self.structure.device) == torch.float64
-        return self.structure if has_it else self.structure_on(torch.device("cpu"))
+        return self.structure_on(float64_device(self.structure.device))
 
     def _start(self, warm_start: bool) -> Tensor | None:
         if not warm_start:
             return None
-        return self.working_theta().detach().to(self._in_float64().device).double()
+        return moved(self.working_theta().detach(), self._in_float64().device)
 
     def check_column_order(self, *arguments: Any) -> None:
         # Unnamed data are refused if the model's own order is in doubt.
@@ -530,7 +529,9 @@ class SEMModule(ProbabilisticModel):
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
         """Normal rows with the model's moments: (n, p), or (G, n, p) with groups.
 
-        Ordered items come as category numbers from 0.
+        They are in the model's own units: z-scores after `standardize=True`, and centred if the
+        model has no means. Ordered items come as category numbers from 0. For rows in the data's
+        units and codes, use `distribution().sample`.
         """
         check_count("n", n, 0)
         with computing(self.structure.p, self.structure.device):

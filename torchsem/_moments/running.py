@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsem._data.columns import as_tensor
 from torchsem._linalg.matrices import centre, outer
-from torchsem._runtime import has_peers
+from torchsem._runtime import float64_device, has_peers
 from torchsem.errors import DataError
 
 
@@ -16,7 +16,7 @@ class RunningMoments:
     """The mean and covariance of rows that arrive in batches, in memory of size p².
 
     Each batch is centred on its own mean before it is merged, so a large offset costs no
-    accuracy. Everything is held in float64.
+    accuracy. Everything is held in float64, on the CPU if the device lacks that.
 
     Examples:
         >>> import torch
@@ -29,6 +29,7 @@ class RunningMoments:
 
     def __init__(self, variables: int, device: torch.device | str | None = None) -> None:
         self.n = 0
+        device = float64_device(torch.empty(0, device=device).device)
         self.mean = torch.zeros(variables, dtype=torch.float64, device=device)
         self.scatter = self.mean.new_zeros(variables, variables)
 

@@ -12,7 +12,7 @@ from torchsem._fitting.monitor import MONITORED, monitored
 from torchsem._linalg.bures import answer_dtype
 from torchsem._moments.running import RunningMoments
 from torchsem._notes import warn
-from torchsem._runtime import has_peers
+from torchsem._runtime import has_peers, moved
 from torchsem.errors import DataError, DataWarning
 
 
@@ -51,9 +51,10 @@ class EpochFit:
             warn(f"The epoch's metrics are NaN: they need two rows, not {moments.n}.", DataWarning)
             return dict.fromkeys(MONITORED, math.nan)
         model = self._criterion.model
+        structure = model.structure_on(moments.mean.device)
         with torch.no_grad():
-            theta = model.working_theta()
-        return monitored(model.structure, theta, moments, self._criterion.standardize)
+            theta = moved(model.working_theta(), structure.device)
+        return monitored(structure, theta, moments, self._criterion.standardize)
 
 
 class EpochMetric(Metric):
