@@ -286,6 +286,11 @@ class ModelParameters(Trainable):
         high = center.to(self._center.dtype)
         self._center = torch.stack([high, (center - high).to(high.dtype)]).to(self._center.device)
 
+    def set_units(self, center: Tensor, scale: Tensor) -> None:
+        # For rows that were standardised before they reached the loss.
+        self._set_center(center.expand_as(self._center[0]))
+        self._scale = scale.to(self._scale.dtype).to(self._scale.device, copy=True)
+
     def keep(self, fit: Fitted) -> None:
         # A fit's estimates, with the units and thresholds that its rows were measured in.
         sample, means, like = fit.sample, self.structure.has_means, self._scale

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchsem._fitting.monitor import MONITORED
@@ -34,13 +35,14 @@ class FitReporter(Callback):
         watch, self._watch = self._watch, None
         return [] if watch is None else watch.close()
 
-    def _end_batch(self, stage: str, loader: int) -> None:
-        fits = self._fits[stage]
-        for features in self._stop_watching():
+    def _end_batch(self, stage: str, loader: int) -> list[Tensor]:
+        fits, seen = self._fits[stage], self._stop_watching()
+        for features in seen:
             if loader not in fits:
                 fits[loader] = EpochFit(self.module.criterion)
                 self._log(stage, fits[loader])
             fits[loader].add(features)
+        return seen
 
     def _log(self, stage: str, fit: EpochFit) -> None:
         for name in MONITORED:
@@ -69,8 +71,14 @@ class FitReporter(Callback):
     def on_test_epoch_start(self, *_: Any) -> None:
         self._fits["test"].clear()
 
-    def on_train_batch_end(self, *_: Any) -> None:
-        self._end_batch("train", 0)
+    def on_train_batch_end(
+        self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, *_: Any
+    ) -> None:
+        features = self._end_batch("train", 0)
+        # A `TableDataModule` that standardises knows the units of the rows that it gives.
+        units = getattr(trainer.datamodule, "standardised_by", None)
+        if units is not None and len(features) == 1 and torch.equal(features[0], batch):
+            self.module.model.set_units(*units)
 
     def on_validation_batch_end(
         self,

@@ -37,8 +37,7 @@ class RowBatches:
         if self.shuffle:
             epoch = trainer.current_epoch if trainer else 0
             rows = rows[_permutation(len(rows), self.data.seed * 1_000_003 + epoch + 1)]
-        # Not known in `setup`, which Lightning calls before it applies `precision`.
-        dtype = trainer.lightning_module.dtype if trainer else torch.get_default_dtype()
+        dtype = self.data.batch_dtype()
         for batch in rows.tensor_split(len(self)):
             yield batch[rank::size].to(dtype)
 
@@ -56,12 +55,14 @@ class TableDataModule(LightningDataModule):
         batch_size: Rows in a batch over all processes; all of them by default. Batches grow
             a little, so that no row is left over or repeated.
         validation: The share of rows to hold out for validation.
-        standardize: Use z-scores, by the training rows' means and deviations.
+        standardize: Use z-scores, by the training rows' means and deviations. Without an encoder
+            the model keeps those, so its `scores` take raw rows. With one, see `transform`.
         test: The share of rows to hold out for `trainer.test`, which otherwise takes the
             validation rows.
     """
 
     test = 0.0  # For the pickles of version 0.1.0, which lack it.
+    standardised_by: tuple[Tensor, Tensor] | None = None  # the means and the deviations
 
     def __init__(
         self,
@@ -119,9 +120,29 @@ class TableDataModule(LightningDataModule):
         if self.standardize:
             centred, mean = centre(complete[parts[-1]])
             check_variances(variances := centred.square().mean(0), names)
-            complete = (complete - mean) / variances.sqrt()
+            self.standardised_by = mean, variances.sqrt()
+        self._names, complete = names, self._in_units(complete)
         self._validation, self._test, self._train = (complete[part] for part in parts)
         self._complete = complete
+
+    def _in_units(self, rows: Tensor) -> Tensor:
+        return (
+            rows
+            if self.standardised_by is None
+            else (rows - self.standardised_by[0]) / self.standardised_by[1]
+        )
+
+    def transform(self, rows: Any) -> Tensor:
+        """New rows as a batch would hold them, to pass to a trained encoder."""
+        if not hasattr(self, "_names"):
+            raise OptionError("transform needs the training rows. Train, or call setup(), first.")
+        values = read_columns(rows, self._names, torch.device("cpu"))
+        return self._in_units(values).to(self.batch_dtype())
+
+    def batch_dtype(self) -> torch.dtype:
+        # Not known in `setup`, which Lightning calls before it applies `precision`.
+        dtype = self.trainer.lightning_module.dtype if self.trainer else None
+        return dtype if isinstance(dtype, torch.dtype) else torch.get_default_dtype()
 
     def _evaluated(self, *choices: Tensor) -> RowBatches:
         """The first of the held-out parts that has rows."""
