@@ -24,6 +24,7 @@ from torchsem._linalg.factor_cov import (
     rounding_level,
 )
 from torchsem._linalg.matrices import eye_like
+from torchsem._notes import listing
 from torchsem._runtime import full_precision, working_dtype
 from torchsem._torch_state import is_opaque
 from torchsem.errors import DataError
@@ -67,6 +68,7 @@ class FactorNormal(Distribution):
         return f"FactorNormal({shapes})"
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "FactorNormal":
+        self.mean.expand(*batch_shape, -1)  # This raises for a shape that the batch cannot take.
         return FactorNormal(self.location, self.cov, self.dtype, self.names, batch_shape)
 
     def _shown(self, value: Tensor, event_dims: int) -> Tensor:
@@ -121,22 +123,33 @@ class FactorNormal(Distribution):
         inverse = inverse_of(self.cov, seen)
         if not is_opaque(self.location) and not inverse.is_regular.all():
             variances = self.cov.variances()
-            if (~inverse.is_regular & variances.isfinite().all(-1)).any():
-                raise DataError(self._why_singular(variances))
+            if (is_singular := ~inverse.is_regular & variances.isfinite().all(-1)).any():
+                raise DataError(self._why_singular(is_singular, variances, seen))
         one = self.location.new_ones(inverse.is_regular.shape)
         return inverse, one.masked_fill(~inverse.is_regular, torch.nan)
 
-    def _why_singular(self, variances: Tensor) -> str:
-        message = "The implied covariance is singular or indefinite, so there is no density."
-        exact = self.cov.diagonal <= rounding_level(variances) * variances
+    def _why_singular(self, is_singular: Tensor, variances: Tensor, seen: Tensor | None) -> str:
+        """It describes the first row or member of the batch that is singular."""
+        places = is_singular.nonzero().tolist()
+        where = ""
+        if is_singular.numel() > 1:
+            rows = listing((place[0] if len(place) == 1 else tuple(place) for place in places), 5)
+            where = f" for {len(places)} of {is_singular.numel()} rows (at index {rows})"
+        message = (
+            f"The implied covariance is singular or indefinite{where}, so there is no density."
+        )
+        variances, unique, is_seen = (
+            x.expand(*is_singular.shape, -1)[tuple(places[0])]
+            for x in (variances, self.cov.diagonal, variances.isfinite() if seen is None else seen)
+        )
+        exact = is_seen & (unique <= rounding_level(variances) * variances)
         is_dense = self.cov.loadings.shape[-1] == len(self.names)  # Then none has an error.
         for flags, what in (
-            (variances <= 0, "variance"),
+            (is_seen & (variances <= 0), "variance"),
             (exact & (not is_dense), "error variance"),
         ):
-            if (anywhere := flags.reshape(-1, flags.shape[-1]).any(0)).any() and self.names:
-                names = named(self.names, anywhere)
-                message += f" {names} has no {what}; a NaN leaves a cell out."
+            if flags.any() and self.names:
+                message += f" {named(self.names, flags)} has no {what}; a NaN leaves a cell out."
                 break
         if not is_dense and (exact & (variances > 0)).any():
             message += (

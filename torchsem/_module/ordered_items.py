@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, constraints
 
 from torchsem._module.distributions import FactorNormal
 from torchsem._torch_state import is_opaque
@@ -59,6 +59,21 @@ class Categories(NamedTuple):
         return found[0], found[1]
 
 
+class _WithinCategories(constraints.Constraint):
+    """Real vectors in which each ordered item has one of its codes."""
+
+    event_dim = 1
+
+    def __init__(self, categories: Categories, is_discrete: bool) -> None:
+        self.categories, self.is_discrete = categories, is_discrete
+
+    def check(self, value: Tensor) -> Tensor:
+        items = self.categories.items
+        matches = value[..., items, None].float() == self.categories.known_codes().float()
+        is_code = (matches & (self.categories.limits()[..., :-1] < torch.inf)).any(-1)
+        return is_code.all(-1) & constraints.real_vector.check(value)
+
+
 class ThresholdedNormal(Distribution):
     """Normal rows in which each ordered item is cut into its categories."""
 
@@ -70,6 +85,10 @@ class ThresholdedNormal(Distribution):
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "ThresholdedNormal":
         return ThresholdedNormal(self.normal.expand(batch_shape), self.categories)
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return _WithinCategories(self.categories, len(self.categories.items) == self.event_shape[0])
 
     def _with_items(self, whole: Tensor, of_items: Tensor) -> Tensor:
         return whole.index_copy(-1, self.categories.items, of_items.to(whole.dtype))

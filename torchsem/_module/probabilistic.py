@@ -15,7 +15,7 @@ from torchsem._linalg.matrices import diagonal, outer
 from torchsem._module.distributions import FactorNormal
 from torchsem._module.ordered_items import Categories, ThresholdedNormal, refuse
 from torchsem._module.parameters import ModelParameters
-from torchsem._notes import suggestion
+from torchsem._notes import suggestion, warn
 from torchsem._runtime import full_precision, working_dtype
 from torchsem._structure.constraints import are_met
 from torchsem._structure.generative import Generative, Joint, direct_effects, intervened, joint
@@ -23,8 +23,11 @@ from torchsem._structure.open_coordinates import from_reals, to_reals
 from torchsem._structure.structure import Matrices
 from torchsem._torch_state import is_opaque
 from torchsem._training.features import chosen_groups, features, stacked
-from torchsem.errors import DataError, OptionError
+from torchsem.errors import DataError, DataWarning, OptionError
 
+# A mean is off if it is so many standard deviations and so many standard errors from the model's.
+_NOTABLE_OFFSET, _OFFSET_ERRORS = 0.5, 6.0
+_FEW_ROWS = 8  # With fewer there is no telling, and near that many the errors are too small.
 Group = int | Tensor  # one for all rows, or each row's
 PerRow = Callable[[Joint, FactorNormal, Tensor, Group], tuple[Tensor, ...]]
 
@@ -240,8 +243,27 @@ class ProbabilisticModel(ModelParameters):
         """
         if self.structure.has_ordered:
             refuse("log_prob")
-        (found,), dtype = self._for_rows(_log_prob, x, theta, group)
+        if self.structure.has_means or not self.training:
+            (found,), dtype = self._for_rows(_log_prob, x, theta, group)
+            return found.to(dtype)
+        (found, residuals), dtype = self._for_rows(_log_prob_and_residuals, x, theta, group)
+        if found.requires_grad and not is_opaque(found):
+            found.register_hook(lambda _: self._warn_of_offsets(residuals))
         return found.to(dtype)
+
+    def _warn_of_offsets(self, residuals: Tensor) -> None:
+        """Training cannot move the mean of a model that has none, so an offset becomes variance."""
+        residuals = residuals.reshape(-1, residuals.shape[-1])
+        counts, offsets = residuals.isfinite().sum(0), residuals.nanmean(0)
+        deviations = (residuals - offsets).square().nanmean(0).sqrt()
+        by_chance = _OFFSET_ERRORS * counts.rsqrt() * (1 + _FEW_ROWS / counts)
+        is_offset = offsets.abs() > deviations * by_chance.clamp(min=_NOTABLE_OFFSET)
+        if (is_offset & (counts >= _FEW_ROWS) & (deviations > 0)).any():
+            warn(
+                "log_prob is being trained on rows whose mean is far from the model's, and this "
+                "model cannot learn a mean. Build it with means=True, or centre the rows.",
+                DataWarning,
+            )
 
     def posterior(self, x: Any, theta: Any = None, *, group: Any = None) -> Distribution:
         """The distribution of the factors given each row. Its mean is the regression score."""
@@ -310,6 +332,12 @@ def _check_broadcast(m: Matrices, shapes: list[torch.Size]) -> None:
 
 def _log_prob(found: Joint, normal: FactorNormal, rows: Tensor, _: Group) -> tuple[Tensor]:
     return (normal.log_prob(rows),)
+
+
+def _log_prob_and_residuals(
+    found: Joint, normal: FactorNormal, rows: Tensor, _: Group
+) -> tuple[Tensor, Tensor]:
+    return normal.log_prob(rows), rows.detach() - normal.location.detach()
 
 
 def _posterior(found: Joint, normal: FactorNormal, rows: Tensor, _: Group) -> tuple[Tensor, Tensor]:
