@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsem._linalg.bures import distance
 from torchsem._linalg.low_rank import LowRank, Rows, direct_pass
 from torchsem._linalg.low_rank_float32 import float32_pass
 from torchsem._runtime import working_dtype
@@ -33,39 +34,38 @@ def is_ordinary(x: Tensor, *others: Tensor) -> bool:
 
 
 class _Precomputed(torch.autograd.Function):
-    """A value with the gradient in its first input, and half that in the others.
+    """A value whose gradients are known. `plain` computes it under autograd, to go further.
 
-    `plain` computes the same value under autograd, for a second derivative.
+    It keeps copies of the inputs for that, so the caller may change the inputs in place. They are
+    outputs too, which is how torch connects a saved tensor to the graph.
     """
 
     @staticmethod
-    def forward(ctx: Any, known: tuple[Any, ...], *inputs: Tensor) -> Tensor:
-        value, ctx.gradients, ctx.plain, dtype = known
-        ctx.inputs = inputs
-        return value.to(dtype, copy=True)
+    def forward(ctx: Any, known: tuple[Any, ...], *inputs: Tensor) -> tuple[Tensor, ...]:
+        value, gradients, ctx.plain = known
+        copies = [x.clone() for x in inputs]
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*copies, *gradients)
+        return value.clone(), *copies
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        needed = ctx.needs_input_grad[1:]
+    def backward(
+        ctx: Any, upstream: Tensor | None, *in_copies: Tensor | None
+    ) -> tuple[Tensor | None, ...]:
+        if upstream is None:
+            return None, *in_copies
+        needed, saved = ctx.needs_input_grad[1:], ctx.saved_tensors
+        copies, gradients = saved[: len(needed)], saved[len(needed) :]
         if torch.is_grad_enabled():
-            # Views keep the inputs apart if one was computed from another.
-            inputs = [x.view_as(x) for x in ctx.inputs]
-            wanted = [x for x, need in zip(inputs, needed, strict=True) if need]
-            value = ctx.plain(*inputs)
-            found = iter(
-                torch.autograd.grad(
-                    value,
-                    wanted,
-                    upstream.to(value.dtype),
-                    create_graph=True,
-                    materialize_grads=True,
-                )
+            value = ctx.plain(*(copies := [x.view_as(x) for x in copies]))
+            gradients = torch.autograd.grad(
+                value, copies, create_graph=True, materialize_grads=True
             )
-            return None, *(next(found) if need else None for need in needed)
-        twice, (in_data, *halves) = upstream + upstream, ctx.gradients
-        each = zip(halves, needed[1:], strict=True)
-        in_parameters = [half * twice if need else None for half, need in each]
-        return None, in_data * upstream if needed[0] else None, *in_parameters
+        found: list[Tensor | None] = [None]
+        for need, gradient, further in zip(needed, gradients, in_copies, strict=True):
+            own = gradient * upstream if need else None
+            found.append(own if own is None or further is None else own + further)
+        return tuple(found)
 
 
 def fast_loss(
@@ -87,14 +87,14 @@ def fast_loss(
         common, diagonal = (
             factor_map.forward(parameters, torch.float64).cov if factor_map else parameters
         )
-        cov, rows = data.double(), None
-        if is_rows:
-            batch = batch_moments(cov, None, 1, dense=False)
-            cov, rows = (standardised(batch)[0] if standardize else batch).of_group(0)  # type: ignore[assignment]
-        return distance_to_low_rank(cov, rows, common, common, diagonal)
+        if not is_rows:
+            return distance(data.double(), (common @ common.mT + diagonal.diag()))
+        batch = batch_moments(data.double(), None, 1, dense=False)
+        batch = standardised(batch)[0] if standardize else batch
+        return distance_to_low_rank(batch, 0, common, common, diagonal)
 
     with_data, attempts = data.requires_grad and torch.is_grad_enabled(), [_IN_FLOAT64]
-    if dtype == torch.float32 and _is_full_precision(data):
+    if dtype == torch.float32 and keeps_float32(data):
         attempts.insert(0, _IN_FLOAT32 if min(data.shape) <= _DIRECT_MAX_SIDE else _MIXED)
     with torch.inference_mode():  # It makes each small operation a fifth cheaper.
         for one_pass, of_rows, of_model in attempts:
@@ -106,16 +106,20 @@ def fast_loss(
         else:
             return None
         if factor_map and at:
-            gradients = factor_map.half_gradients(at, found)
+            halves = factor_map.half_gradients(at, found)
         else:
-            gradients = (found.times_common, found.in_diagonal / 2)
+            halves = (found.times_common, found.in_diagonal / 2)
         if on_rows and isinstance(sample, Rows):
             on_rows(sample)
-    known = (found.value, (found.in_data, *gradients), plain, dtype)
-    return _Precomputed.apply(known, data, *parameters)
+    # These are new tensors, since autograd cannot save one from inference mode.
+    in_data = None if found.in_data is None else found.in_data.clone()
+    known = (found.value.to(dtype), (in_data, *(half + half for half in halves)), plain)
+    return _Precomputed.apply(known, data, *parameters)[0]
 
 
-def _is_full_precision(x: Tensor) -> bool:
-    """The error estimates do not hold if float32 products may use TF32 or bfloat16."""
+def keeps_float32(x: Tensor) -> bool:
+    """Whether float32 products on its device keep their digits, and do not use TF32 or bfloat16."""
+    if torch.compiler.is_compiling():  # It cannot ask.
+        return False
     backend = torch.backends.cuda if x.is_cuda else torch.backends.mkldnn
     return getattr(getattr(backend, "matmul", None), "fp32_precision", "none") in ("none", "ieee")
