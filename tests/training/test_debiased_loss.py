@@ -6,9 +6,9 @@ import pytest
 import torch
 from cases import close, draw, factor_cov, factor_text
 from scipy import stats
+from torchsem._linalg.hashed_noise import hashed_normal
 
 from torchsem import BWLoss, DataError, OptionError, SEMModule
-from torchsem._linalg.hashed_noise import hashed_normal
 
 TEXT, COV = factor_text(4, 3), factor_cov(4, 3)
 

@@ -12,36 +12,31 @@ from torch import Tensor
 from torchsem._linalg.matrices import centre, diagonal, outer
 from torchsem.errors import DataError
 
+Total = Callable[[Tensor], Tensor]  # a sum over the processes
+
 
 class BatchMoments(NamedTuple):
-    """With few rows, each covariance is held as `rows`ᵀ`rows` and not in `cov`."""
+    """Each covariance has divisor n, and is held in `cov`, or as `rows`ᵀ`rows`, or both.
 
-    shares: Tensor  # (G,): of all the rows
+    `rows` are this process's own, centred, and zero in the other groups.
+    """
+
+    counts: Tensor  # (G,)
     has_cov: Tensor  # (G,): whether the group has the two rows that a covariance needs
     mean: Tensor  # (..., G, p)
     cov: Tensor | None
     rows: Tensor | None = None
 
     @property
+    def shares(self) -> Tensor:
+        return self.counts / self.counts.sum()
+
+    @property
     def variances(self) -> Tensor:
-        if self.rows is not None:
-            return self.rows.square().sum(-2)
-        assert self.cov is not None
-        return diagonal(self.cov)
-
-    def detached(self) -> "BatchMoments":
-        cov, rows = (None if x is None else x.detach() for x in (self.cov, self.rows))
-        return self._replace(mean=self.mean.detach(), cov=cov, rows=rows)
-
-    def of_groups(self, first: int, count: int) -> "BatchMoments":
-        own = slice(first, first + count)
-        cov, rows = (None if x is None else x[..., own, :, :] for x in (self.cov, self.rows))
-        shares = self.shares[own] / self.shares[own].sum().clamp(min=1e-30)
-        return BatchMoments(shares, self.has_cov[own], self.mean[..., own, :], cov, rows)
-
-    def of_group(self, group: int) -> tuple[Tensor | None, Tensor | None]:
-        cov, rows = (None if x is None else x[..., group, :, :] for x in (self.cov, self.rows))
-        return cov, rows
+        if self.cov is not None:
+            return diagonal(self.cov)
+        assert self.rows is not None
+        return self.rows.square().sum(-2)
 
 
 def check_rows(count: int) -> None:
@@ -58,29 +53,24 @@ def _masks(x: Tensor, membership: Tensor | None, groups: int) -> Tensor:
 
 
 def batch_moments(x: Tensor, membership: Tensor | None, groups: int, dense: bool) -> BatchMoments:
+    """With `cov` if `dense`, or if there are more rows than variables."""
     count, p = x.shape[-2:]
     check_rows(count)
-    dense, (centred, mean) = dense or count > p, centre(x.unsqueeze(-3))
-    if membership is not None:
+    centred, mean = centre(x.unsqueeze(-3))
+    if membership is None:
+        counts, rows = x.new_full((1,), count), centred / count**0.5
+    else:
         masks = _masks(x, membership, groups).unsqueeze(-1)
-        counts = masks.sum(1)
-        offsets = (masks * centred).sum(-2) / counts.clamp(min=1)
-        rows = masks * (centred - offsets.unsqueeze(-2)) / counts.clamp(min=1).sqrt().unsqueeze(-1)
-        spread = (rows.mT @ rows, None) if dense else (None, rows)
-        return BatchMoments(counts[:, 0] / count, counts[:, 0] > 1, mean + offsets, *spread)
-    whole = x.new_ones(1)
-    if dense:
-        return BatchMoments(whole, whole > 0, mean, centred.mT @ centred / count)
-    # A reflection that takes the constant vector to the first axis leaves b − 1 rows with
-    # the same products, and so no eigenvalue that is zero but for rounding.
-    rows = centred[..., 1:, :] - centred[..., :1, :] / (1 + count**0.5)
-    return BatchMoments(whole, whole > 0, mean, None, rows / count**0.5)
+        counts, divisor = masks.sum((1, 2)), masks.sum(1).clamp(min=1)
+        offsets = (masks * centred).sum(-2) / divisor
+        rows = masks * (centred - offsets.unsqueeze(-2)) / divisor.sqrt().unsqueeze(-1)
+        mean = mean + offsets
+    cov = rows.mT @ rows if dense or count > p else None
+    return BatchMoments(counts, counts > 1, mean, cov, rows)
 
 
-def pooled_moments(
-    x: Tensor, membership: Tensor | None, groups: int, total: Callable[[Tensor], Tensor]
-) -> BatchMoments:
-    """Of all the processes' rows together, however unequal their shares. `total` sums over them."""
+def pooled_moments(x: Tensor, membership: Tensor | None, groups: int, total: Total) -> BatchMoments:
+    """Of all the processes' rows together, however unequal their shares."""
     masks = _masks(x, membership, groups)
     sums = total(masks @ torch.nn.functional.pad(x, (0, 1), value=1.0))
     counts = sums.detach()[..., -1].reshape(-1, groups)[0]
@@ -88,15 +78,17 @@ def pooled_moments(
         check_rows(int(counts.sum()))
     divisor = counts.clamp(min=1).unsqueeze(-1)
     mean = sums[..., :-1] / divisor
-    centred = (x.unsqueeze(-3) - mean.unsqueeze(-2)) * masks.unsqueeze(-1)
-    cov = total(centred.mT @ centred) / divisor.unsqueeze(-1)
+    rows = (x.unsqueeze(-3) - mean.unsqueeze(-2)) * (masks / divisor.sqrt()).unsqueeze(-1)
+    cov = total(rows.mT @ rows)
     # What the rounding of the mean leaves of a constant feature is not variance.
     varies = diagonal(cov).detach() > (4 * torch.finfo(x.dtype).eps * mean.detach()).square()
-    return BatchMoments(counts / counts.sum(), counts > 1, mean, cov * outer(varies))
+    return BatchMoments(counts, counts > 1, mean, cov * outer(varies), rows * varies.unsqueeze(-2))
 
 
 def overall(batch: BatchMoments) -> tuple[Tensor, Tensor]:
     """The mean and the variances of all groups together, (..., p) each."""
+    if len(batch.counts) == 1:
+        return batch.mean.squeeze(-2), batch.variances.squeeze(-2)
     shares, first = batch.shares.unsqueeze(-1), batch.mean[..., :1, :]
     mean = first + (shares * (batch.mean - first)).sum(-2, keepdim=True)
     return mean.squeeze(-2), (shares * (batch.variances + (batch.mean - mean).square())).sum(-2)

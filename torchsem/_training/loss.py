@@ -8,14 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from torchsem._linalg.bures import answer_dtype
-from torchsem._linalg.hashed_noise import hashed_normal
+from torchsem._linalg.matrices import diagonal
 from torchsem._notes import check_choice, check_count, warn, warn_unused
-from torchsem._runtime import has_peers, process_rank
+from torchsem._runtime import has_peers
 from torchsem._torch_state import JoinWatch, is_recomputing, may_be_recomputed, updating
 from torchsem._training.batch_moments import BatchMoments
-from torchsem._training.debiased_loss import Noise
 from torchsem._training.model import Trainable, keep_precision
-from torchsem._training.momentum import Replay, Running, as_batch, blended
+from torchsem._training.momentum import Blend, Replay, Running
 from torchsem._training.pooling import sum_over
 from torchsem._training.step import StepOptions, batch_loss
 from torchsem.errors import DataError, OptionError, OptionWarning
@@ -35,16 +34,13 @@ class BWLoss(nn.Module):
         momentum: As in BatchNorm, the weight of each new batch in a running mean and
             covariance. In training mode the loss is that of the updated covariance, which
             removes most of the small-batch bias; the features' gradient shrinks by this factor.
-            In eval mode the batch stands alone and the buffers stay as they are. An encoder
-            that this loss trains should then end in BatchNorm, even with `standardize`: by
-            shrinking its output it could hide behind the earlier batches.
+            In eval mode the batch stands alone and the buffers stay as they are.
         distributed: Use the covariance of all the processes' batches together. By default
             that is so in training mode, once `torch.distributed` is initialised.
         process_group: The processes to pool; all of them by default.
-        debias: Remove the small-batch bias from the gradients in θ and in the features, by
-            comparing the batch with rows drawn from the model. The value falls to half
-            of what chance leaves of the plain loss. It needs four rows.
-        seed: For those draws, which otherwise depend only on the count of training steps.
+        debias: Estimate the population's loss from the batch without bias, to second order in
+            the misfit. The value is near 0 at the truth, and can be negative. It needs four rows.
+        seed: Has no effect, since the loss draws no random numbers.
 
     Examples:
         >>> import torch
@@ -79,12 +75,12 @@ class BWLoss(nn.Module):
             check_choice("distributed, beside a process_group,", distributed, (None, True))
         self.model, self.standardize, self.momentum = model, standardize, momentum
         self.distributed, self.process_group = distributed, process_group
-        self._replay, self._join = Replay[Any](), JoinWatch()
+        self._replay, self._join = Replay(), JoinWatch()
         self.debias, self.seed = debias, seed
         check_choice("debias", debias, (True, False))
         check_count("seed", seed, 0)
         if seed and not debias:
-            warn_unused(f"seed={seed}", "only debias=True draws random numbers")
+            warn_unused(f"seed={seed}", "the loss draws no random numbers")
         if debias and momentum is not None:
             raise OptionError("debias=True and momentum are two remedies for one bias; choose one.")
         if debias:
@@ -137,52 +133,51 @@ class BWLoss(nn.Module):
             state_dict.setdefault(f"{prefix}running_activity", torch.ones_like(mean))  # Format 1.
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
-    def _blend(self, batch: BatchMoments) -> tuple[BatchMoments, Tensor]:
+    def _blend(self, batch: BatchMoments, z_scores: BatchMoments | None) -> BatchMoments:
+        """The batch with the running moments, which it then joins."""
         if batch.cov is None or batch.cov.ndim != 3 or self.momentum is None:
             raise DataError("With momentum, x must be one batch, (rows, p).")
-        if is_recomputing() and (past := self._replay.find(batch)) is not None:
-            return as_batch(blended(past, batch, self.momentum), batch)
-        buffers = [getattr(self, name) for name in _BUFFERS]
-        by_group = buffers if self.model.structure.table.groups else [x[None] for x in buffers]
-        past = Running(*(x.to(batch.cov.dtype, copy=True) for x in by_group))
-        self._remember(batch, past)
-        now = blended(past, batch, self.momentum)
-        with updating(*now, *buffers) as values:
+        past = self._replay.find(batch) if is_recomputing() else None
+        is_repeat = past is not None
+        past = past or self._running_moments(batch.cov.dtype)
+        blend = Blend(past, batch, self.momentum)
+        found, now = blend.of_covariances() if z_scores is None else blend.of_correlations(z_scores)
+        if not is_repeat:
+            self._keep(now)
+            self._remember(batch, past)
+        return found
+
+    def _running_moments(self, dtype: torch.dtype) -> Running:
+        """Copies, since the buffers change in place."""
+        mean, cov, activity, batches = (getattr(self, name) for name in _BUFFERS)
+        past = (*(x.to(dtype, copy=True) for x in (mean, cov, activity)), batches.clone())
+        return Running(*(past if self.model.structure.table.groups else (x[None] for x in past)))
+
+    def _keep(self, now: Running) -> None:
+        with updating(*now, *(getattr(self, name) for name in _BUFFERS)) as values:
             if values is None:
                 raise OptionError("momentum updates buffers, which vmap cannot. Use eval mode.")
             # A batch with a NaN leaves no trace.
-            finite = values[1].to(self.running_cov.dtype).sum().isfinite()
+            finite = diagonal(values[1]).to(self.running_cov.dtype).sum().isfinite()
             for name, value, buffer in zip(_BUFFERS, values[:4], values[4:], strict=True):
-                value = torch.where(finite, value.view_as(buffer).to(buffer.dtype), buffer)
-                if torch.compiler.is_compiling():  # A compiled backward may read the old one again.
-                    setattr(self, name, value)
-                else:
-                    buffer.copy_(value)
-        return as_batch(now, batch)
+                self._store(name, buffer, torch.where(finite, value.view_as(buffer), buffer))
 
-    def _noise(self, batch: BatchMoments) -> Noise:
-        """This step's, which is the same again if checkpointing repeats the step."""
-        step = self._replay.find(batch) if self.training and is_recomputing() else None
-        if step is None:
-            step = self.num_batches_tracked.clone()
-            if self.training:
-                self._remember(batch, step)
-                self._count_step()
-        return functools.partial(hashed_normal, step, (self.seed, process_rank()))
+    def _store(self, name: str, buffer: Tensor, value: Tensor) -> None:
+        if torch.compiler.is_compiling():  # A compiled backward may read the old one again.
+            setattr(self, name, value.to(buffer.dtype))
+        else:
+            buffer.copy_(value)
 
-    def _remember(self, batch: BatchMoments, past: Any) -> None:
+    def _remember(self, batch: BatchMoments, past: Running) -> None:
         if not torch.compiler.is_compiling():
             self._replay.forget_used()
         if may_be_recomputed():
             self._replay.record(batch, past)
 
     def _count_step(self) -> None:
-        if torch.compiler.is_compiling():
-            self.num_batches_tracked = self.num_batches_tracked + 1
-            return
         with updating(self.num_batches_tracked) as values:
             for count in values or ():
-                count.add_(1)
+                self._store("num_batches_tracked", count, count + 1)
 
     def _is_pooled(self) -> bool:
         if not ((self.training if self.distributed is None else self.distributed) and has_peers()):
@@ -203,18 +198,12 @@ class BWLoss(nn.Module):
         """
         total = functools.partial(sum_over, self.process_group) if self._is_pooled() else None
         blend = self._blend if self.training and self.momentum is not None else None
-        options = StepOptions(
-            self.standardize,
-            self.training,
-            True,
-            total,
-            blend,
-            self._noise if self.debias else None,
-        )
-        return batch_loss(self.model, x, group, options)
+        options = StepOptions(self.standardize, self.training, True, total, blend, self.debias)
+        loss = batch_loss(self.model, x, group, options)
+        if self.debias and self.training and not is_recomputing():
+            self._count_step()
+        return loss
 
     def extra_repr(self) -> str:
-        return (
-            f"standardize={self.standardize}, momentum={self.momentum}"
-            + ", debias=True" * self.debias
-        )
+        debias = ", debias=True" if self.debias else ""
+        return f"standardize={self.standardize}, momentum={self.momentum}{debias}"

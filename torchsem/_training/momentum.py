@@ -1,22 +1,21 @@
 """A running mean and covariance that the loss of each batch is blended with."""
 
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import diagonal, outer
-from torchsem._training.batch_moments import BatchMoments
+from torchsem._training.batch_moments import BatchMoments, standardised
 
 # A feature that has varied in less than this share of the recent batches counts as constant.
 _LEAST_ACTIVITY = 1e-12
 # Calls that may wait for their backward at once, as the micro-batches of a pipeline do.
 _MAX_WAITING = 256
-Past = TypeVar("Past")
 
 
 class Running(NamedTuple):
-    """Each has the groups first."""
+    """In the features' own units. Each has the groups first."""
 
     mean: Tensor
     cov: Tensor
@@ -24,40 +23,78 @@ class Running(NamedTuple):
     batches: Tensor
 
 
-def blended(past: Running, batch: BatchMoments, momentum: float) -> Running:
-    """The moments of the mixture of the past and this batch. An absent group stays as it was."""
-    assert batch.cov is not None
-    present = batch.shares > 0
-    weight = (1 / (past.batches + 1).to(past.cov.dtype)).clamp(min=momentum) * present
-    vector_weight, matrix_weight = weight[:, None], weight[:, None, None]
-    difference = batch.mean - past.mean
-    kept = (1 - matrix_weight) * torch.addcmul(past.cov, outer(difference), matrix_weight)
-    varies = torch.where(batch.has_cov[:, None], diagonal(batch.cov) > 0, past.activity)
-    return Running(
-        torch.addcmul(past.mean, difference, vector_weight),
-        torch.addcmul(kept, batch.cov, matrix_weight),
-        past.activity.lerp(varies, vector_weight),
-        past.batches + present,
-    )
+class Blend:
+    """One batch with the past. An absent group stays as it was."""
+
+    def __init__(self, past: Running, batch: BatchMoments, momentum: float) -> None:
+        assert batch.cov is not None
+        self._past, self._batch, self._cov = past, batch, batch.cov
+        self._present = batch.counts > 0
+        weight = (1 / (past.batches + 1).to(past.cov.dtype)).clamp(min=momentum) * self._present
+        self._vector_weight, self._matrix_weight = weight[:, None], weight[:, None, None]
+
+    def _running(self, cov: Tensor) -> Running:
+        past, batch = self._past, self._batch
+        varies = torch.where(batch.has_cov[:, None], diagonal(self._cov) > 0, past.activity)
+        return Running(
+            past.mean.lerp(batch.mean, self._vector_weight),
+            past.cov.lerp(cov, self._matrix_weight),
+            past.activity.lerp(varies, self._vector_weight),
+            past.batches + self._present,
+        )
+
+    def _between(self) -> Tensor:
+        """What the change in the mean adds to the covariance of the mixture, over the weight."""
+        return outer(self._batch.mean - self._past.mean) * (1 - self._matrix_weight)
+
+    def _as_batch(self, mean: Tensor, cov: Tensor) -> BatchMoments:
+        has_cov = self._batch.has_cov | (self._past.batches * self._present > 0)
+        return BatchMoments(self._batch.counts, has_cov, mean, cov)
+
+    def of_covariances(self) -> tuple[BatchMoments, Running]:
+        """The moments of the mixture: as the loss takes them, and to keep."""
+        now = self._running(self._cov + self._between())
+        return self._as_batch(now.mean, now.cov), now
+
+    def of_correlations(self, z_scores: BatchMoments) -> tuple[BatchMoments, Running]:
+        """The same for a standardised loss.
+
+        The batch and the past are each standardised by themselves. By one scale for both, an
+        encoder could shrink its output until the loss saw only the past. What is kept is the
+        covariance within batches, since a mean that drifts in training is no variance.
+        """
+        assert z_scores.cov is not None
+        counts = self._batch.counts[:, None, None]
+        within = self._cov * (counts / (counts - 1).clamp(min=1))
+        if len(counts) > 1:  # A group's lone row has only its distance from the past.
+            within = torch.where(counts == 1, self._between(), within)
+        past = self._standardised_past()
+        assert past.cov is not None
+        mean = past.mean.lerp(z_scores.mean, self._vector_weight)
+        cov = past.cov.lerp(z_scores.cov, self._matrix_weight)
+        return self._as_batch(mean, cov), self._running(within)
+
+    def _standardised_past(self) -> BatchMoments:
+        """A feature that turns constant keeps its old correlations while its variance decays.
+
+        Scaling it to its activity, which decays as fast, lets the loss see that it has died.
+        """
+        past, counts = self._past, self._batch.counts
+        if len(counts) > 1:  # A group that is new has no past to count.
+            counts = counts * ((past.batches > 0) | ~(past.batches * self._present).any())
+        size = (past.activity * (counts > 0).unsqueeze(1)).amax(0)
+        moments = BatchMoments(counts, self._present, past.mean, past.cov)
+        return standardised(moments, size * (size > _LEAST_ACTIVITY))[0]
 
 
-def as_batch(now: Running, batch: BatchMoments) -> tuple[BatchMoments, Tensor]:
-    """The blend as the loss takes it, and the variance that standardising should give.
+class Replay:
+    """The past of each checkpointed call, so that its second run gives what the first did.
 
-    A feature that turns constant keeps its old correlations while its running variance decays.
-    Scaling it to its activity, which decays as fast, lets the loss see that it has died and keeps
-    its gradient bounded.
+    torch does not say which call it is repeating, so each is known by its batch's moments.
     """
-    has_cov = batch.has_cov | ((now.batches > 1) & (batch.shares > 0))
-    size = (now.activity * (batch.shares > 0).unsqueeze(1)).amax(0)
-    return BatchMoments(batch.shares, has_cov, now.mean, now.cov), size * (size > _LEAST_ACTIVITY)
-
-
-class Replay(Generic[Past]):
-    """The past of each checkpointed call, so that its second run gives what the first did."""
 
     def __init__(self) -> None:
-        self._waiting: list[tuple[Tensor, Past]] = []
+        self._waiting: list[tuple[Tensor, Running]] = []
         self._used: set[int] = set()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -67,10 +104,10 @@ class Replay(Generic[Past]):
         self._waiting = [call for k, call in enumerate(self._waiting) if k not in self._used]
         self._waiting, self._used = self._waiting[-_MAX_WAITING:], set()
 
-    def record(self, batch: BatchMoments, past: Past) -> None:
+    def record(self, batch: BatchMoments, past: Running) -> None:
         self._waiting.append((_signature(batch), past))
 
-    def find(self, batch: BatchMoments) -> Past | None:
+    def find(self, batch: BatchMoments) -> Running | None:
         """Backward goes from the last call to the first, which settles equal batches."""
         if not self._waiting:
             return None

@@ -9,6 +9,17 @@ from torchsem._structure.structure import Matrices, Structure
 from torchsem._training.batch_moments import BatchMoments
 
 
+def _spread(batch: BatchMoments, group: int) -> tuple[Tensor | None, Tensor | None]:
+    """One group's covariance, or else rows R with that as RᵀR."""
+    if batch.cov is not None:
+        return batch.cov[..., group, :, :], None
+    assert batch.rows is not None
+    # A reflection that takes the constant vector to the first axis leaves one row fewer with
+    # the same products, and so no eigenvalue that is zero but for rounding.
+    rows = batch.rows[..., group, :, :]
+    return None, rows[..., 1:, :] - rows[..., :1, :] / (1 + rows.shape[-2] ** 0.5)
+
+
 def _from_product(rows: Tensor, product: Tensor, trace: Tensor) -> Tensor:
     """d² from RΣRᵀ and tr Σ, where S = RᵀR."""
     traces = rows.square().sum((-2, -1)) + trace
@@ -23,14 +34,10 @@ def _distance_to_dense(sample: Tensor | None, rows: Tensor | None, cov: Tensor) 
 
 
 def distance_to_low_rank(
-    sample: Tensor | None,
-    rows: Tensor | None,
-    left: Tensor,
-    right: Tensor,
-    psi: Tensor,
-    *pairs: Tensor,
+    batch: BatchMoments, group: int, left: Tensor, right: Tensor, psi: Tensor, *pairs: Tensor
 ) -> Tensor:
-    """To Σ = left rightᵀ + diag(ψ). From `rows` it is not formed, and `pairs` are further cells."""
+    """To Σ = left rightᵀ + diag(ψ). From rows it is not formed, and `pairs` are further cells."""
+    sample, rows = _spread(batch, group)
     if rows is None:
         return _distance_to_dense(sample, None, left @ right.mT + psi.diag())
     product = (rows @ left) @ (rows @ right).mT + (rows * psi) @ rows.mT
@@ -44,18 +51,16 @@ def plain_loss(
     structure: Structure, m: Matrices, batch: BatchMoments, implied: Tensor | None = None
 ) -> Tensor:
     """d² for each group, (..., G). `implied` stands in for the Σ of `m`."""
-    if implied is None and batch.rows is None:
+    if implied is None and batch.cov is not None:
         implied = structure.moments(m).cov
     terms = []
     for g in range(structure.table.group_count):
         if implied is not None:
-            terms.append(_distance_to_dense(*batch.of_group(g), implied[g]))
+            terms.append(_distance_to_dense(*_spread(batch, g), implied[g]))
             continue
         cov = (m.total_loadings[g], m.disturbance_cross_cov[g], m.uniqueness[g])
         pairs = (structure.pair_rows, structure.pair_columns, m.residual_covs[g])
-        terms.append(
-            distance_to_low_rank(*batch.of_group(g), *cov, *pairs[: 3 * structure.has_pairs])
-        )
+        terms.append(distance_to_low_rank(batch, g, *cov, *(pairs if structure.has_pairs else ())))
     return torch.stack(terms, -1)
 
 

@@ -13,13 +13,14 @@ from torchsem._structure.structure import Matrices
 from torchsem._torch_state import has_hooks, is_recomputing, is_traced, may_be_recomputed, updating
 from torchsem._training.batch_moments import (
     BatchMoments,
+    Total,
     batch_moments,
     check_rows,
     pooled_moments,
     standardised,
 )
-from torchsem._training.debiased_loss import DebiasedLoss, Noise
-from torchsem._training.fast_loss import fast_loss, is_ordinary
+from torchsem._training.debiased_loss import Implied, check_debiased_rows, debiased_loss
+from torchsem._training.fast_loss import fast_loss, is_ordinary, keeps_float32
 from torchsem._training.features import features, membership_of
 from torchsem._training.model import Trainable
 from torchsem._training.plain_loss import total_loss
@@ -30,9 +31,10 @@ class StepOptions(NamedTuple):
     standardize: bool = False
     training: bool = False  # The module follows the features' units.
     after_fit: bool = False  # It does so even if a fit has set them.
-    total: Callable[[Tensor], Tensor] | None = None  # a sum over the processes
-    blend: Callable[[BatchMoments], tuple[BatchMoments, Tensor]] | None = None
-    noise: Callable[[BatchMoments], Noise] | None = None  # for debiasing this batch
+    total: Total | None = None
+    # Momentum: from a batch, and its z-scores if it is standardised, to what the loss sees.
+    blend: Callable[[BatchMoments, BatchMoments | None], BatchMoments] | None = None
+    debias: bool = False
 
 
 def batch_loss(model: Trainable, data: Any, group: Any, options: StepOptions) -> Tensor:
@@ -45,36 +47,53 @@ def batch_loss(model: Trainable, data: Any, group: Any, options: StepOptions) ->
         membership = membership_of(data, group, table.groups, x.shape[-2], x.device)
         if not is_traced() and x.is_cpu and membership is not None and (membership < 0).any():
             raise DataError("group= has missing labels.")
+    is_training = torch.is_grad_enabled() or may_be_recomputed()
+    options = options._replace(training=options.training and is_training and not is_recomputing())
     dtype = answer_dtype(x, model.raw_uniqueness)
-    can_be_fast = options.noise is None and _can_be_fast(model, x)
-    follows = (
-        options.training
-        and (torch.is_grad_enabled() or may_be_recomputed())
-        and not is_recomputing()
-    )
     with full_precision(x.device):
-        from_rows = can_be_fast and not (options.total or options.blend or table.means)
-        if from_rows and (found := _from_rows(model, x, options, dtype, follows)) is not None:
+        loss = _debiased if options.debias else _distance
+        return loss(model, x, membership, options, dtype).to(dtype)
+
+
+def _distance(
+    model: Trainable, x: Tensor, membership: Tensor | None, options: StepOptions, dtype: torch.dtype
+) -> Tensor:
+    """By `fast_loss` on the rows, or on their covariance, or else by `plain_loss`."""
+    structure, is_simple = model.structure, _is_simple(model, x)
+    from_rows = is_simple and not (options.total or options.blend or structure.has_means)
+    if from_rows and (found := _from_rows(model, x, options, dtype)) is not None:
+        return found
+    batch = _moments(model, x.to(working_dtype(x.device)), membership, options)
+    cov = batch.cov[0] if is_simple and not from_rows and batch.cov is not None else None
+    if cov is not None and model.factor_map:  # This path needs none of the model's matrices.
+        found = fast_loss(cov, False, False, model.raw_parameters(), model.factor_map, dtype)
+        if found is not None:
             return found
-        batch = _moments(model, x.to(working_dtype(x.device)), membership, options, follows)
-        cov = batch.cov[0] if can_be_fast and not from_rows and batch.cov is not None else None
-        if cov is not None and model.factor_map:  # This path needs none of the model's matrices.
-            found = fast_loss(cov, False, False, model.raw_parameters(), model.factor_map, dtype)
-            if found is not None:
-                return found
-        m, implied = model.called()
-        fast = None
-        if cov is not None and not model.factor_map:
-            fast = fast_loss(cov, False, False, _general(m), None, dtype)
-        if options.noise is not None:
-            debiased = DebiasedLoss(structure, membership, options.standardize, options.total)
-            return debiased(
-                x.to(working_dtype(x.device)), batch, m, implied, options.noise(batch)
-            ).to(dtype)
-        return total_loss(structure, m, batch, implied, fast).to(dtype)
+    (m, hooked), fast = model.called(), None
+    if cov is not None and not model.factor_map:
+        fast = fast_loss(cov, False, False, _general(m), None, dtype)
+    return total_loss(structure, m, batch, hooked, fast)
 
 
-def _can_be_fast(model: Trainable, x: Tensor) -> bool:
+def _debiased(
+    model: Trainable, x: Tensor, membership: Tensor | None, options: StepOptions, dtype: torch.dtype
+) -> Tensor:
+    """Its noise is far above float32's rounding, so it needs no check of its accuracy."""
+    x = x.to(dtype if keeps_float32(x) else working_dtype(x.device))
+    if options.total is None:
+        check_debiased_rows(x.shape[-2])
+    if _is_simple(model, x) and model.factor_map:
+        root, unique = (
+            x[None] for x in model.factor_map.forward(model.raw_parameters(), x.dtype).cov
+        )
+        implied = Implied(root, root, unique, root)
+    else:
+        implied = Implied.of(model.structure, *model.called(), x)
+    batch = _moments(model, x, membership, options, dense=implied.hooked is not None)
+    return debiased_loss(batch, implied, options.standardize, options.total)
+
+
+def _is_simple(model: Trainable, x: Tensor) -> bool:
     simple = not (model.structure.has_pairs or model.structure.table.groups)
     return simple and not has_hooks(model) and is_ordinary(x, *model.raw_parameters())
 
@@ -86,7 +105,7 @@ def _general(m: Matrices) -> tuple[Tensor, ...]:
 
 
 def _from_rows(
-    model: Trainable, x: Tensor, options: StepOptions, dtype: torch.dtype, follows: bool
+    model: Trainable, x: Tensor, options: StepOptions, dtype: torch.dtype
 ) -> Tensor | None:
     def follow(rows: Rows) -> None:
         variances = None if rows.norms is None else rows.norms.square() / len(x)
@@ -101,7 +120,7 @@ def _from_rows(
         parameters,
         model.factor_map,
         dtype,
-        follow if follows else None,
+        follow if options.training else None,
     )
 
 
@@ -110,31 +129,29 @@ def _moments(
     x: Tensor,
     membership: Tensor | None,
     options: StepOptions,
-    follows: bool,
+    dense: bool = False,
 ) -> BatchMoments:
-    groups, size = model.structure.table.group_count, None
+    """The moments that the loss sees. In training, the model follows the batch's units."""
+    groups = model.structure.table.group_count
     if options.total:
         batch = pooled_moments(x, membership, groups, options.total)
     else:
-        batch = batch_moments(x, membership, groups, dense=options.blend is not None)
-    if options.blend:
-        batch, size = options.blend(batch)
-    found, mean, variances = (
-        standardised(batch, size) if options.standardize else (batch, None, None)
-    )
-    if follows and x.ndim == 2 and not x.is_meta:
-        units = [x for x in (mean, variances) if x is not None]
-        with updating(batch.mean, batch.shares, *units) as values:
+        batch = batch_moments(x, membership, groups, dense or options.blend is not None)
+    if batch.cov is not None and not options.debias:
+        batch = batch._replace(rows=None)
+    z_scores, *units = standardised(batch) if options.standardize else (None,)
+    if options.training and x.ndim == 2 and not x.is_meta:
+        with updating(batch.mean, batch.counts, *units) as values:
             if values is not None:
                 _follow(model, options.after_fit, *values)
-    return found
+    return options.blend(batch, z_scores) if options.blend else z_scores or batch
 
 
 def _follow(
     model: Trainable,
     after_fit: bool,
     group_means: Tensor,
-    shares: Tensor,
+    counts: Tensor,
     mean: Tensor | None = None,
     variances: Tensor | None = None,
 ) -> None:
@@ -143,4 +160,4 @@ def _follow(
     if model.structure.has_means:  # The model has the groups' own means.
         center = torch.zeros_like(center) if mean is None else mean.expand_as(center)
     is_finite = (group_means if variances is None else group_means + variances).isfinite().all()
-    model.follow_units(center, variances, after_fit, ((shares > 0) & is_finite).unsqueeze(1))
+    model.follow_units(center, variances, after_fit, ((counts > 0) & is_finite).unsqueeze(1))
