@@ -26,6 +26,7 @@ nav:
   - Analyses:
       - models.md
       - fitting.md
+      - exploratory.md
       - findings.md
       - reports.md
       - means.md
