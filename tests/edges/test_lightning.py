@@ -413,3 +413,15 @@ def test_two_processes_agree(tmp_path):
         found = json.loads((tmp_path / f"{rank}.json").read_text())
         close(found["train_loss"], found["expected"], 1e-10)
         assert all(math.isnan(found[f"val_{name}"]) for name in METRICS)
+
+
+def test_scores_take_raw_rows_after_training_on_a_standardised_table(holzinger):
+    raw = 5 * holzinger[ITEMS] + 10
+    module, data = (
+        SEMLightningModule(SMALL, optimizer="lbfgs"),
+        TableDataModule(raw, standardize=True),
+    )
+    trainer(4).fit(module, datamodule=data)
+    (fitted := SEMModule(SMALL, dtype=torch.float64)).fit(raw, standardize=True)
+    close(module.model.scores(raw).to_numpy(), fitted.scores(raw).to_numpy(), 1e-4)
+    close(data.transform(raw).mean(0), 0, 1e-10)

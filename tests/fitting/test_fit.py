@@ -1,5 +1,7 @@
 """What one fit does, and what it leaves behind."""
 
+import threading
+
 import pytest
 import torch
 from cases import ITEMS, THREE, close
@@ -82,3 +84,40 @@ def test_a_job_too_large_is_refused_first(monkeypatch, holzinger):
     monkeypatch.setattr("torchsem._runtime._host_memory", lambda: 1000)
     with pytest.raises(torchsem.SizeError, match="GiB"):
         SEMModule(THREE).fit(holzinger)
+
+
+def test_a_thread_that_starts_during_a_fit_has_the_process_setting(holzinger, monkeypatch):
+    before, seen, estimate = torch.get_num_threads(), [], torch.linalg.eigh
+
+    def watched(*arguments, **options):
+        other = threading.Thread(target=lambda: seen.append(torch.get_num_threads()))
+        other.start(), other.join()
+        seen.append(-torch.get_num_threads())
+        return estimate(*arguments, **options)
+
+    monkeypatch.setattr(torch.linalg, "eigh", watched)
+    try:
+        torch.set_num_threads(3)
+        SEMModule("f =~ x1 + x2 + x3").fit(holzinger)
+        assert set(seen) == {3, -1} and torch.get_num_threads() == 3
+    finally:
+        torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize("missing", ["fiml", "two_stage"])
+def test_gaps_under_deterministic_algorithms(holzinger, missing):
+    data = holzinger[["x1", "x2", "x3", "x4"]].copy()
+    data.iloc[::3, 0] = data.iloc[::7, 2] = float("nan")
+
+    def table():
+        result = SEMModule("f =~ x1 + x2 + x3 + x4").fit(data, estimator="ml", missing=missing)
+        return result.estimates()[["est", "se"]].to_numpy(), result.summary()
+
+    expected = table()
+    try:
+        torch.use_deterministic_algorithms(True)
+        found = table()
+    finally:
+        torch.use_deterministic_algorithms(False)
+    close(found[0], expected[0], 1e-10)
+    assert found[1] == expected[1]

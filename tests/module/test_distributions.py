@@ -16,7 +16,7 @@ from torch.distributions import (
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks.probabilistic import fit_moderated, moderation_data
-from torchsem import DataError, OptionError, SEMModule
+from torchsem import DataError, DataWarning, OptionError, SEMModule
 
 WIDE = factor_text(6, 2)
 MODELS = {
@@ -372,3 +372,31 @@ def test_moderated_factor_analysis_equals_openmx():
     deviance, slopes = fit_moderated(moderation_data())
     close(deviance, expected["deviance"], 1e-4)
     close(slopes, expected["loading_slopes"] + expected["intercept_slopes"], 1e-3)
+
+
+def test_a_singular_row_is_named():
+    model = SEMModule("f =~ x1 + x2 + x3", dtype=torch.float64)
+    theta = model.theta.detach().repeat(5, 1)
+    theta[3, [model.parameter_names.index(f"x{k} ~~ x{k}") for k in (1, 2)]] = 0
+    with pytest.raises(DataError, match=r"1 of 5 rows \(at index 3\).*x1") as caught:
+        model.log_prob(randn(5, 3), theta)
+    assert "x3" not in str(caught.value)
+
+
+@pytest.mark.parametrize("shape", [(1,), (), (2, 3)])
+def test_expand_refuses_what_torchs_distributions_do(shape):
+    model = built("factors")
+    ours = model.distribution(thetas(model, 4))
+    for distribution in (MultivariateNormal(ours.mean, ours.covariance_matrix), ours):
+        assert distribution.expand((2, 4)).batch_shape == (2, 4)
+        with pytest.raises(RuntimeError):
+            distribution.expand(shape)
+
+
+@pytest.mark.filterwarnings("error::torchsem.DataWarning")
+def test_training_by_log_prob_warns_of_a_mean_that_it_cannot_learn():
+    x = randn(64, 12)
+    SEMModule(WIDE, dtype=torch.float64).log_prob(x).sum().backward()
+    SEMModule(WIDE, dtype=torch.float64, means=True).log_prob(x + 3).sum().backward()
+    with pytest.warns(DataWarning, match="means=True"):
+        SEMModule(WIDE, dtype=torch.float64).log_prob(x + 3).sum().backward()

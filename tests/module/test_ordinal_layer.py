@@ -114,3 +114,10 @@ def test_what_is_not_defined_says_so():
         with pytest.raises(OptionError, match=r"[Oo]rdered items"):
             call(x)
     close(model.factor_distribution().variance, 1, 1e-12)
+
+
+def test_the_support_holds_the_items_codes():
+    model, _, x, _ = fitted()
+    distribution = model.distribution()
+    assert distribution.support.check(torch.cat([x, distribution.sample((50,))])).all()
+    assert not distribution.support.check(x + torch.eye(5)[0]).any()

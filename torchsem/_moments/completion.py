@@ -58,13 +58,14 @@ class Completion:
     ) -> None:
         self.shares, self.gaps, self.cov, p = shares, gaps, cov, len(mean)
         self.precision, self.logdet = inverse_and_logdet(cov)
-        completed, unseen = (values - mean).nan_to_num_(0.0), cov.new_zeros(p * p)
+        completed, unseen = (values - mean).nan_to_num_(0.0).contiguous(), cov.new_zeros(p * p)
         pulled, self.conditionals = completed @ self.precision, []
         for like in gaps.by_count:
             pairs = like.cells.unsqueeze(-1) * p + like.cells.unsqueeze(-2)
             conditional, logdet = inverse_and_logdet(self.precision.take(pairs))
             cells = like.rows.unsqueeze(1) * p + like.cells[like.pattern_of]
-            completed.put_(cells, matvec(conditional[like.pattern_of], pulled.take(cells)).neg_())
+            expected = matvec(conditional[like.pattern_of], pulled.take(cells)).neg_()
+            completed.view(-1).index_copy_(0, cells.flatten(), expected.flatten())
             unseen.index_add_(
                 0, pairs.flatten(), (conditional * like.shares[:, None, None]).flatten()
             )
