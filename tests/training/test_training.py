@@ -1,16 +1,29 @@
 """What a training loop leaves in the module, and the inputs that it may use."""
 
 import copy
+import warnings
 
 import pytest
 import torch
-from cases import ITEMS, THREE, close, covariance, draw, factor_cov, factor_text, randn
+from cases import (
+    ITEMS,
+    THREE,
+    close,
+    covariance,
+    draw,
+    factor_cov,
+    factor_text,
+    features,
+    generator,
+    randn,
+)
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.nn.utils import parametrize, prune
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.checkpoint import checkpoint
 
-from torchsem import BWLoss, DataError, OptionWarning, SEMModule
+from torchsem import BWLoss, DataError, OptionWarning, SEMModule, bw_squared
 
 TEXT, COV = factor_text(3, 2), factor_cov(3, 2)
 
@@ -232,3 +245,70 @@ def test_gradients_have_the_strides_that_ddp_expects(extra):
     model = SEMModule(f"{TEXT}\n{extra}")
     model.loss(draw(COV, 40).float()).backward()
     assert all(raw.grad.stride() == raw.stride() for raw in model.parameters())
+
+
+@pytest.mark.parametrize(("rows", "momentum"), [(8, 0.1), (128, 0.1), (128, 0.01)])
+def test_an_encoder_cannot_hide_behind_momentum(rows, momentum):
+    """It could shrink its output, let its mean drift, or outrun the running correlations."""
+    text = TEXT.replace(" x", " 0.8*x") + "; f1 ~~ 1*f1 + 0.3*f2; f2 ~~ 1*f2"
+    x, first, second = features(1000, 24).float() + 1, randn(24, 32) / 5, randn(32, 6, seed=1) / 6
+    first, second = first.float().requires_grad_(), second.float().requires_grad_()
+    criterion = BWLoss(SEMModule(text), standardize=True, momentum=momentum)
+    batches = torch.randint(700, (600, rows), generator=generator(0))
+
+    def loss(chosen):
+        return criterion((x[chosen] @ first).relu() @ second)
+
+    train(loss, [first, second, *criterion.parameters()], batches, lr=0.01)
+    criterion.eval()
+    assert loss(torch.arange(700, 1000)) < 0.25
+
+
+@pytest.mark.parametrize("standardize", [False, True])
+def test_momentum_scales_the_features_gradient_by_itself(standardize):
+    criterion, x = BWLoss(double(), standardize, 0.05), 1.5 * draw(COV, 500).requires_grad_()
+    for _ in range(30):
+        criterion(x)
+    found, plain = (
+        torch.autograd.grad(f(x), x)[0] for f in (criterion, BWLoss(double(), standardize))
+    )
+    close(found, 0.05 * plain, 1e-10)
+    assert torch.autograd.gradcheck(lambda x: copy.deepcopy(criterion)(x), x[:9], fast_mode=True)
+
+
+@pytest.mark.parametrize("call", ["loss", "bw_squared", "solve"])
+def test_a_change_in_place_before_a_second_derivative_is_never_silently_wrong(call):
+    def penalty(change):
+        model, x = double(), draw(COV, 400).requires_grad_()
+        given = x * 1 if call == "loss" else covariance(x)
+        calls = {"loss": model.loss, "solve": model.solve}
+        value = calls.get(call, lambda cov: bw_squared(cov, model()))(given).sum()
+        if change:
+            given.relu_()
+        return torch.autograd.grad(value, x, create_graph=call != "solve")[0]
+
+    expected = penalty(False)
+    try:
+        close(penalty(True), expected, 1e-10)
+    except RuntimeError as error:
+        assert "modified by an inplace operation" in str(error)
+
+
+@pytest.mark.parametrize("options", [{}, {"standardize": True}, {"debias": True}])
+def test_a_trace_follows_its_input(options):
+    criterion, (first, second) = BWLoss(double(), **options).eval(), draw(COV, 2, 40)
+    close(make_fx(criterion)(first)(2 * second), criterion(2 * second), 1e-10)
+
+
+def test_solve_restarts_inside_a_checkpoint_as_it_does_outside():
+    """Small batches of noise, on which the solver often needs its restarts."""
+    model = double()
+
+    def run(x):
+        return model.solve(covariance(x)).nan_to_num().sum()
+
+    with warnings.catch_warnings(action="ignore"):
+        for x in randn(12, 32, 6).requires_grad_():
+            values = checkpoint(run, x, use_reentrant=False), run(x)
+            found = [torch.autograd.grad(value, x)[0].nan_to_num() for value in values]
+            close(*values, 1e-10), close(*found, 1e-8)

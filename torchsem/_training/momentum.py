@@ -5,11 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import diagonal, outer
+from torchsem._linalg.matrices import diagonal
 from torchsem._training.batch_moments import BatchMoments, standardised
 
 # A feature that has varied in less than this share of the recent batches counts as constant.
 _LEAST_ACTIVITY = 1e-12
+# The correlations that are kept move as if the past held at most so many rows for each feature.
+# That leaves a bias near 1%. A longer memory would trail the encoder, which then oscillates.
+_ROWS_PER_FEATURE = 16
 # Calls that may wait for their backward at once, as the micro-batches of a pipeline do.
 _MAX_WAITING = 256
 
@@ -31,21 +34,22 @@ class Blend:
         self._past, self._batch, self._cov = past, batch, batch.cov
         self._present = batch.counts > 0
         weight = (1 / (past.batches + 1).to(past.cov.dtype)).clamp(min=momentum) * self._present
-        self._vector_weight, self._matrix_weight = weight[:, None], weight[:, None, None]
+        self._weight = weight[:, None]
 
-    def _running(self, cov: Tensor) -> Running:
+    def _running(self, cov: Tensor, weight: Tensor) -> Running:
         past, batch = self._past, self._batch
         varies = torch.where(batch.has_cov[:, None], diagonal(self._cov) > 0, past.activity)
         return Running(
-            past.mean.lerp(batch.mean, self._vector_weight),
-            past.cov.lerp(cov, self._matrix_weight),
-            past.activity.lerp(varies, self._vector_weight),
+            past.mean.lerp(batch.mean, weight),
+            past.cov.lerp(cov, weight[..., None]),
+            past.activity.lerp(varies.to(weight.dtype), weight),
             past.batches + self._present,
         )
 
     def _between(self) -> Tensor:
         """What the change in the mean adds to the covariance of the mixture, over the weight."""
-        return outer(self._batch.mean - self._past.mean) * (1 - self._matrix_weight)
+        change = self._batch.mean - self._past.mean
+        return change.unsqueeze(-1) * (change * (1 - self._weight)).unsqueeze(-2)
 
     def _as_batch(self, mean: Tensor, cov: Tensor) -> BatchMoments:
         has_cov = self._batch.has_cov | (self._past.batches * self._present > 0)
@@ -53,7 +57,7 @@ class Blend:
 
     def of_covariances(self) -> tuple[BatchMoments, Running]:
         """The moments of the mixture: as the loss takes them, and to keep."""
-        now = self._running(self._cov + self._between())
+        now = self._running(self._cov + self._between(), self._weight)
         return self._as_batch(now.mean, now.cov), now
 
     def of_correlations(self, z_scores: BatchMoments) -> tuple[BatchMoments, Running]:
@@ -70,9 +74,10 @@ class Blend:
             within = torch.where(counts == 1, self._between(), within)
         past = self._standardised_past()
         assert past.cov is not None
-        mean = past.mean.lerp(z_scores.mean, self._vector_weight)
-        cov = past.cov.lerp(z_scores.cov, self._matrix_weight)
-        return self._as_batch(mean, cov), self._running(within)
+        mean = past.mean.lerp(z_scores.mean, self._weight)
+        cov = past.cov.lerp(z_scores.cov, self._weight[..., None])
+        least_weight = (counts / (counts + _ROWS_PER_FEATURE * cov.shape[-1]))[..., 0]
+        return self._as_batch(mean, cov), self._running(within, self._weight.maximum(least_weight))
 
     def _standardised_past(self) -> BatchMoments:
         """A feature that turns constant keeps its old correlations while its variance decays.
