@@ -7,20 +7,13 @@ from cases import close, randn
 from torchsem._linalg import products
 
 
-@pytest.mark.parametrize("side", [100, 260, 780])
+@pytest.mark.parametrize("side", [90, 261])
 @pytest.mark.parametrize("transposed", [False, True])
-def test_they_equal_the_plain_product(side, transposed, monkeypatch):
+def test_they_equal_the_plain_product(side, transposed):
     rows = randn(300, side).T if transposed else randn(side, 300)
-    real = products._onednn_linear
-
-    class Watched:
-        def default(left, weight, *rest):
-            assert weight.is_contiguous() or weight.T.is_contiguous()  # Or it is very slow.
-            return real.default(left, weight, *rest)
-
-    monkeypatch.setattr(products, "_onednn_linear", real and Watched)
-    single = rows.float()
-    close(products.gram(single), rows @ rows.T, 1e-3)
-    close(products.product(single, single.T[:, ::2]), rows @ rows.T[:, ::2], 1e-3)
-    with torch.backends.mkldnn.flags(enabled=False):
-        close(products.gram(single), rows @ rows.T, 1e-3)
+    close(products.gram(rows.float()), rows @ rows.T, 1e-3)
+    lower = torch.linalg.cholesky(symmetric := rows @ rows.T / 300 + torch.eye(side))
+    close(products.lower_times(lower, rows), lower @ rows, 1e-10)
+    close(products.lower_gram(lower), lower.T @ lower, 1e-10)
+    close(products.lower_inverse(lower) @ lower, torch.eye(side), 1e-10)
+    close(products.congruence(lower, symmetric).tril(), (lower.T @ symmetric @ lower).tril(), 1e-10)

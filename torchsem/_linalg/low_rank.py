@@ -23,7 +23,6 @@ _LEAST_RATIO = 1e-8
 TOLERANCE = 1e-3
 FLOAT32_EPS = torch.finfo(torch.float32).eps
 _TINY = 1e-25  # Below this, float32 products are near underflow.
-_FUSED_MAX_SIDE = 128  # Below this, the number of operations counts more than their speed.
 _norm = torch.linalg.vector_norm
 
 
@@ -77,11 +76,9 @@ class Rows(NamedTuple):
 
 def in_data(data: Rows | Tensor, transport: Tensor) -> Tensor:
     """The gradient in the rows or in S, where ∂d²/∂S = I − transport."""
-    if isinstance(data, Rows) and transport.shape[0] < _FUSED_MAX_SIDE:
+    if isinstance(data, Rows):
         return data.less_product(data.values, transport)
     transport.neg_().diagonal().add_(1)
-    if isinstance(data, Rows):
-        return data.pulled_back(products.product(data.values, transport))
     return transport
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchsem._linalg.low_rank import FLOAT32_EPS, TOLERANCE, LowRank, Pass, Rows, in_data
 from torchsem._linalg.matrices import EPS
-from torchsem._linalg.products import gram, product, symmetric_product
+from torchsem._linalg.products import gram, symmetric_product
 
 _STRIDE = 8  # Every eighth column of a matrix is enough to estimate its norm.
 _DEFLATION = 1e3  # `eigh` can lose this many roundings of the largest eigenvalue.
@@ -54,12 +54,12 @@ def _by_rows(data: Rows, cov: LowRank, with_data: bool) -> Pass | None:
     unique.add_(typical / len(root))
     squares, vectors = torch.linalg.eigh(torch.addmm(unique, projected, projected.mT))
     s, turned = squares.sqrt(), vectors.mT @ projected
-    relative = symmetric_product(vectors.mT, product(unique, vectors)).addmm_(turned, turned.mT)
+    relative = symmetric_product(vectors.mT, unique @ vectors).addmm_(turned, turned.mT)
     relative.div_(s).div_(s[:, None]).diagonal().sub_(1)
     inverse_root = relative / (-s - s[:, None])
     inverse_root.diagonal().add_(1 / s)
-    half = product(inverse_root, vectors.mT)
-    weighted, along = product(symmetric_product(vectors, half), root), half.mT @ turned
+    half = inverse_root @ vectors.mT
+    weighted, along = symmetric_product(vectors, half) @ root, half.mT @ turned
     mapped_common, mapped_diagonal = root.mT @ along, torch.linalg.vecdot(weighted, root, dim=0)
     times_common, in_diagonal, gradient = common - mapped_common, 1 - mapped_diagonal, None
     if with_data:

@@ -1,6 +1,6 @@
 """Large matrix products, faster than `@`. None of them is for autograd.
 
-Some skip the blocks of a triangular factor or a symmetric answer, for which torch has no kernels.
+They skip the blocks of a triangular factor or a symmetric answer, for which torch has no kernels.
 """
 
 import torch
@@ -8,28 +8,6 @@ from torch import Tensor
 
 _LARGE = 200  # Below this side, one plain product is faster.
 _BLOCKS = 4  # More would skip more of the triangle, but each product would run less efficiently.
-
-# From this many multiplications, oneDNN's speed outweighs the cost of calling it.
-_ONEDNN_MIN_WORK, _ONEDNN_MIN_SIDE = 2**23, 64
-_ONEDNN_LARGE = 768  # `_LARGE` for its faster products.
-_onednn_linear = getattr(torch.ops.mkldnn, "_linear_pointwise", None)
-
-
-def _suits_onednn(left: Tensor, right: Tensor) -> bool:
-    if left.dtype != torch.float32 or left.numel() * right.shape[-1] < _ONEDNN_MIN_WORK:
-        return False
-    is_plain = left.is_cpu and left.ndim == right.ndim == 2
-    available = _onednn_linear is not None and bool(torch.backends.mkldnn.enabled)
-    return is_plain and available and min(*left.shape, *right.shape) >= _ONEDNN_MIN_SIDE
-
-
-def product(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right`. In float32, torch's own BLAS runs at half of oneDNN's speed on AMD CPUs."""
-    if _onednn_linear is not None and _suits_onednn(left, right):
-        # With gaps between its rows or columns, oneDNN would be hundreds of times slower.
-        weight = right.mT if right.is_contiguous() else right.mT.contiguous()
-        return _onednn_linear.default(left, weight, None, "none", [], "")
-    return left @ right
 
 
 def _cuts(matrix: Tensor) -> list[tuple[int, int]]:
@@ -59,11 +37,9 @@ def symmetric_product(left: Tensor, right: Tensor) -> Tensor:
     side = left.shape[-2]
     if side < _LARGE:
         return left @ right
-    if side < _ONEDNN_LARGE and _suits_onednn(left, right):
-        return product(left, right)
     whole = left.new_empty(*left.shape[:-1], side)
     for a, b in _cuts(left):
-        strip = product(left[..., a:b, :], right[..., :b])
+        strip = left[..., a:b, :] @ right[..., :b]
         whole[..., :b, a:b], whole[..., a:b, :b] = strip.mT, strip
     return whole
 
