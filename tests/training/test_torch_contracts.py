@@ -9,10 +9,11 @@ import io
 import pytest
 import torch
 import torch.distributed as dist
-from cases import close, draw, factor_cov
+from cases import draw, factor_cov, randn
 from torch import nn
 from torch.distributions import kl_divergence
 from torch.func import functional_call
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.nn.utils import parametrize, prune
 from torch.optim import swa_utils
 from torch.utils.checkpoint import checkpoint
@@ -51,6 +52,14 @@ ENTRIES = {
     ),
 }
 ROWS = draw(factor_cov(3, 2, 0.5), 3, 40, seed=3) / 3 + draw(factor_cov(3, 2, 0.5), 40, seed=1)
+UNITS = torch.tensor([0.1, 1, 10, 3, 0.3, 1], dtype=torch.float64)
+HARD = {
+    # No factors, so `solve` needs its restarts.
+    "noise in unequal units": (randn(3, 40, 6, seed=2) + 5) * UNITS,
+    # The fast path must decline these.
+    "a constant and a copy": ROWS[..., [0, 1, 2, 3, 3, 5]].index_fill(-1, torch.tensor(5), 2.0),
+    "nearly collapsed": ROWS[..., :1] + ROWS / 300,
+}
 pytestmark = pytest.mark.filterwarnings("ignore::torchsem.BoundaryWarning")
 
 
@@ -66,8 +75,9 @@ def moderated(model, x):
 
 
 class Network(nn.Module):
-    def __init__(self, entry):
+    def __init__(self, entry, rows):
         super().__init__()
+        self.rows = rows
         build, options, _ = ENTRIES[entry]
         self.entry, self.encoder = entry, nn.Linear(6, 6, bias=False, dtype=torch.float64)
         self.criterion = BWLoss(SEMModule(TEXT, dtype=torch.float64, **build), **options)
@@ -82,15 +92,15 @@ class Network(nn.Module):
         return ENTRIES[self.entry][2](self.criterion, features)
 
 
-def warmed_up(entry):
-    network = Network(entry)
-    network(ROWS[0]), network(ROWS[1])
+def warmed_up(entry, rows):
+    network = Network(entry, rows)
+    network(rows[0]), network(rows[1])
     return network
 
 
-def outcome(network, call=None, x=ROWS[2]):
+def outcome(network, call=None):
     """The value, the gradients in x and in Λ, and the buffers."""
-    x, model = x.clone().requires_grad_(), network.criterion.model
+    x, model = network.rows[2].clone().requires_grad_(), network.criterion.model
     (value := (network if call is None else call)(x)).backward()
     loadings = next(p.grad for name, p in model.named_parameters() if "raw_loadings" in name)
     loadings = loadings.full_tensor() if hasattr(loadings, "full_tensor") else loadings
@@ -159,7 +169,7 @@ def dtype_moves(network):
 
 def meta(network):
     with torch.device("meta"):
-        empty = Network(network.entry)
+        empty = Network(network.entry, network.rows)
     empty.to_empty(device="cpu").load_state_dict(network.state_dict())
     return outcome(empty)
 
@@ -173,7 +183,7 @@ def saving(network):
 def after_inference_mode(network):
     state = copy.deepcopy(network.state_dict())
     with torch.inference_mode():
-        network(ROWS[0])
+        network(network.rows[0])
     network.load_state_dict(state)
     return outcome(network)
 
@@ -183,22 +193,22 @@ def func_grad(network):
         return functional_call(network, parameters, (x,))
 
     (in_parameters, in_x), value = torch.func.grad_and_value(call, (0, 1))(
-        dict(network.named_parameters()), ROWS[2]
+        dict(network.named_parameters()), network.rows[2]
     )
     return [value, in_x, in_parameters["criterion.model.raw_loadings"], *network.buffers()]
 
 
 def func_jacfwd(network):
-    in_x, value = torch.func.jacfwd(lambda x: (y := network(x), y), has_aux=True)(ROWS[2])
+    in_x, value = torch.func.jacfwd(lambda x: (y := network(x), y), has_aux=True)(network.rows[2])
     return [value, in_x]
 
 
 def func_vmap(network):
     if network.criterion.momentum:  # As with BatchNorm.
         with pytest.raises(OptionError, match="eval mode"):
-            torch.vmap(network)(ROWS)
+            torch.vmap(network)(network.rows)
         return outcome(network)
-    return outcome(network, lambda x: torch.vmap(network)(torch.stack([x, ROWS[0]]))[0])[:3]
+    return outcome(network, lambda x: torch.vmap(network)(torch.stack([x, network.rows[0]]))[0])[:3]
 
 
 def compiled(network):
@@ -207,9 +217,30 @@ def compiled(network):
 
 
 def exported(network):
-    program = torch.export.export(network, (ROWS[0],)).module()
-    x = ROWS[2].clone().requires_grad_()
+    program = torch.export.export(network, (network.rows[0],)).module()
+    x = network.rows[2].clone().requires_grad_()
     return [value := program(x), torch.autograd.grad(value, x)[0]]
+
+
+def traced(network):
+    state = copy.deepcopy(network.state_dict())
+    program = make_fx(network)(network.rows[0])
+    network.load_state_dict(state)
+    x = network.rows[2].clone().requires_grad_()
+    return [value := program(x), torch.autograd.grad(value, x)[0]]
+
+
+def in_place(network):
+    """The features change before a gradient that is itself to be differentiated."""
+    x, features = network.rows[2].clone().requires_grad_(), []
+    network.encoder.register_forward_hook(lambda _, inputs, output: features.append(output))
+    value = network(x)
+    features[0].relu_()
+    try:
+        return [value, torch.autograd.grad(value, x, create_graph=True)[0]]
+    except RuntimeError as error:
+        assert "modified by an inplace operation" in str(error)
+        return [value, outcome(warmed_up(network.entry, network.rows))[1]]
 
 
 def ddp(network):
@@ -249,9 +280,37 @@ TREATMENTS = {
     "reentrant": lambda network: outcome(
         network, lambda x: checkpoint(network, x, use_reentrant=True)
     ),
+    "traced": traced,
+    "in_place": in_place,
     "ddp": ddp,
     "fsdp2": fsdp2,
 }
+
+
+PATH_CHANGING = (
+    "hooks",
+    "autocast",
+    "func_grad",
+    "func_vmap",
+    "checkpoint",
+    "reentrant",
+    "traced",
+    "in_place",
+)
+
+
+def check(entry, treatment, rows):
+    expected, found = outcome(warmed_up(entry, rows)), TREATMENTS[treatment](warmed_up(entry, rows))
+    assert len(found) >= 2
+    for a, b in zip(found, expected, strict=False):
+        torch.testing.assert_close(
+            a,
+            b,
+            atol=1e-7,
+            rtol=1e-7 * (rows is not ROWS),
+            equal_nan=entry == "solve" and rows is not ROWS,
+            msg=lambda text: f"{treatment}: {text}",
+        )
 
 
 @pytest.fixture
@@ -267,7 +326,16 @@ def one_process(tmp_path):
 def test_it_changes_nothing(entry, treatment, request):
     if treatment in ("ddp", "fsdp2"):
         request.getfixturevalue("one_process")
-    expected, found = outcome(warmed_up(entry)), TREATMENTS[treatment](warmed_up(entry))
-    assert len(found) >= 2
-    for a, b in zip(found, expected, strict=False):
-        close(a, b, 1e-7)
+    check(entry, treatment, ROWS)
+
+
+@pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
+@pytest.mark.parametrize("batch", HARD)
+@pytest.mark.parametrize("entry", ENTRIES)
+def test_nor_on_a_hard_batch(entry, batch):
+    """By the treatments that change which path is taken, and are quick."""
+    if entry != "solve" or batch == "noise in unequal units":
+        for treatment in PATH_CHANGING:
+            check(entry, treatment, HARD[batch])
+    else:  # Its derivative need not exist there.
+        check(entry, "checkpoint", HARD[batch])
