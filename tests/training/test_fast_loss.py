@@ -53,6 +53,30 @@ def test_the_fast_path_equals_the_plain_one(name, options, monkeypatch):
         close(a, b, 1e-9)
 
 
+@pytest.mark.parametrize("name", [*MODELS, "wide"])
+@pytest.mark.parametrize("standardize", [False, True])
+def test_the_fast_debiased_loss_equals_the_plain_one(name, standardize, monkeypatch):
+    text, build = MODELS.get(name, (factor_text(70, 2) + "; f1 ~~ 0.3*f2", {}))
+    model, is_simple = SEMModule(text, dtype=torch.float64, **build), step._is_simple
+    with torch.no_grad():
+        for k, parameter in enumerate(model.parameters()):
+            parameter += 0.1 * randn(*parameter.shape, seed=k)
+    batches = [3 + randn(rows, len(model.observed), seed=rows) for rows in (60, 4, 9)]
+    batches += [30 * batches[2], batches[2].index_fill(1, torch.tensor(0), 2.0)]
+
+    def run(chosen):
+        monkeypatch.setattr(step, "_is_simple", chosen)
+        criterion = BWLoss(copy.deepcopy(model), standardize, debias=True)
+        found = [value for x in batches for value in value_and_gradients(criterion, x)]
+        x = batches[2].clone().requires_grad_()
+        (in_x,) = torch.autograd.grad(criterion(x), x, create_graph=True)
+        second = torch.autograd.grad(in_x.square().sum(), (x, criterion.model.raw_uniqueness))
+        return [*found, *second, *criterion.buffers()]
+
+    for a, b in zip(run(is_simple), run(lambda *_: False), strict=True):
+        close(a, b, 1e-11 * (1 + float(b.double().norm())))
+
+
 def ill_conditioned(kind, rows, p, condition, seed):
     """Float32 rows and a model, of which one or both have about this condition number."""
     factors, spread = (

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import diagonal, eye_like
+from torchsem._linalg.matrices import diagonal, eye_like, outer
 from torchsem._linalg.quadratic_distance import Product, QuadraticDistance
 from torchsem._structure.generative import Generative, joint
 from torchsem._structure.structure import Matrices, Structure
@@ -23,15 +23,21 @@ from torchsem.errors import DataError
 LEAST_ROWS = 4
 # The weight needs only roughly a root of Ω, which Cholesky finds with so many roundings added.
 _ROUNDINGS = 1000
+# Far from the model the quadratic form grows as the features' fourth power, and d² as their square.
+# Beyond this multiple of tr Σ, which chance hardly gives, the value is slowed to d²'s growth.
+_QUADRATIC_RANGE = 2.0
+# A sample correlation falls short of ρ by the share (1 − ρ²) / 2(rows − this), up to a half.
+_LOST_ROWS = 1.5
+TINY = 1e-30  # It keeps a batch of equal rows from dividing by 0.
 
 
 class Implied(NamedTuple):
-    """Σ = left rightᵀ + diag(unique) for each group, with a root of its first term."""
+    """Σ = loadings core loadingsᵀ + diag(unique) for each group."""
 
-    left: Tensor
-    right: Tensor
+    loadings: Tensor
+    core: Tensor | None  # None for the identity
     unique: Tensor
-    root: Tensor
+    root: Tensor  # of the first term, roughly
     means: Tensor | None = None
     hooked: Tensor | None = None  # Σ as the module's hooks left it
 
@@ -40,18 +46,57 @@ class Implied(NamedTuple):
         groups = torch.arange(structure.table.group_count, device=like.device)
         loadings, core, unique = joint(structure, Generative.of(structure, m, groups)).row_cov
         ridge = _ROUNDINGS * torch.finfo(core.dtype).eps * diagonal(core).mean(-1)
-        lower, failed = torch.linalg.cholesky_ex((core + ridge[..., None, None] * eye_like(core)).detach())
-        root = loadings @ torch.where(failed[..., None, None] == 0, lower, 0)
-        matrices = (x.expand(len(groups), -1, -1) for x in (loadings @ core, loadings, root))
-        left, right, root = (x.to(like.dtype) for x in matrices)
+        lower, failed = torch.linalg.cholesky_ex(
+            (core + ridge[..., None, None] * eye_like(core)).detach()
+        )
+        root = loadings.detach() @ torch.where(failed[..., None, None] == 0, lower, 0)
+        loadings, core, root = (
+            x.expand(len(groups), -1, -1).to(like.dtype) for x in (loadings, core, root)
+        )
         means = m.means.to(like.dtype) if structure.has_means else None
         hooked = None if hooked is None else hooked.to(like.dtype)
-        return Implied(left, right, unique.to(like.dtype), root, means, hooked)
+        return Implied(loadings, core, unique.to(like.dtype), root, means, hooked)
+
+    def left(self) -> Tensor:
+        """The first term is this times loadingsᵀ."""
+        return self.loadings if self.core is None else self.loadings @ self.core
+
+    def common(self) -> Tensor:
+        """Its diagonal."""
+        return (self.left() * self.loadings).sum(-1)
 
     def dense(self) -> Tensor:
         if self.hooked is not None:
             return self.hooked
-        return self.left @ self.right.mT + torch.diag_embed(self.unique)
+        return self.left() @ self.loadings.mT + torch.diag_embed(self.unique)
+
+    def shrunk(self, lost: Tensor, common: Tensor) -> "Implied":
+        """With the same variances, and each feature's covariances √(1 − `lost`) as large."""
+        scale, hooked = (1 - lost).sqrt(), self.hooked
+        if hooked is not None:
+            hooked = hooked * outer(scale) + torch.diag_embed(lost * diagonal(hooked))
+        unique = torch.addcmul(self.unique, lost, common)
+        return self._replace(
+            loadings=self.loadings * scale.unsqueeze(-1), unique=unique, hooked=hooked
+        )
+
+
+def shortfall(common: Tensor, variances: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The share by which each feature's sample correlations fall short, and its divisor.
+
+    `rows` is their effective number. A feature's communality stands in for its ρ, which keeps
+    the low rank.
+    """
+    communality = (common / variances).detach().nan_to_num(0.0).clamp(0, 1)
+    freedom = (rows - _LOST_ROWS).clamp(min=1.0)
+    return (1 - communality.square()) / (2 * freedom), freedom
+
+
+def slowed(value: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    """The value itself, or far from the model a multiple of its root; and the slope of that."""
+    limit = (_QUADRATIC_RANGE * variances.detach().sum(-1)).clamp(min=TINY)
+    slope = (limit / value.maximum(limit)).sqrt()
+    return 2 * value * slope - value.minimum(limit), slope
 
 
 def check_debiased_rows(count: int) -> None:
@@ -66,8 +111,8 @@ def _residual_norms(
     if cov is not None:
         return distance.of_dense(cov - model.dense()), distance.of_dense(cov)
     shape = (*rows.shape[:-2], -1, -1)
-    left = torch.cat([rows, -model.left.mT.expand(shape)], -2)
-    right = torch.cat([rows, model.right.mT.expand(shape)], -2)
+    left = torch.cat([rows, -model.left().mT.expand(shape)], -2)
+    right = torch.cat([rows, model.loadings.mT.expand(shape)], -2)
     sample = Product(rows, rows, torch.zeros_like(model.unique))
     return distance.of_product(Product(left, right, -model.unique)), distance.of_product(sample)
 
@@ -83,15 +128,18 @@ def debiased_loss(
     rows = batch.rows * to_unbiased.sqrt()
     cov = None if batch.cov is None else batch.cov * to_unbiased
     distance = QuadraticDistance(model.root, model.unique)
-    residual, whole = _residual_norms(distance, model, rows, cov)
-
     lengths = distance.row_lengths(rows)
     sums, squares = lengths.sum(-2, keepdim=True), lengths.mT @ lengths
     if total is not None:
         sums, squares = total(torch.cat([sums, squares], -2)).split([1, squares.shape[-2]], -2)
     of_sums, of_squares = ((distance.mixing * x).sum((-2, -1)) for x in (sums.mT * sums, squares))
+    variances = (common := model.common()) + model.unique
+    if standardize:  # Heavy tails make some rows long, and leave fewer effective ones.
+        effective = sums[..., 0, 0].sum(-1).square() / squares[..., 0, 0].sum(-1).clamp(min=TINY)
+        model = model.shrunk(shortfall(common, variances, effective[..., None, None])[0], common)
+    residual, whole = _residual_norms(distance, model, rows, cov)
     of_rows = (n - 1) / (n - 2) * (of_sums - n * (n - 1) * of_squares)
-    found = residual + ((n + 1) * whole + of_rows) / (n * (n - 3))
+    found = slowed(residual + ((n + 1) * whole + of_rows) / (n * (n - 3)), variances)[0]
 
     if model.means is not None:
         # Standardising has taken out the overall mean, and its noise with it.

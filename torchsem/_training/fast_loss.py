@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.bures import distance
-from torchsem._linalg.low_rank import LowRank, Rows, direct_pass
+from torchsem._linalg.low_rank import LowRank, Pass, Rows, direct_pass
 from torchsem._linalg.low_rank_float32 import float32_pass
 from torchsem._runtime import working_dtype
 from torchsem._torch_state import has_tangent, is_traced
@@ -111,10 +111,24 @@ def fast_loss(
             halves = (found.times_common, found.in_diagonal / 2)
         if on_rows and isinstance(sample, Rows):
             on_rows(sample)
+    return with_gradients(found, halves, plain, dtype, data, *parameters)
+
+
+def with_gradients(
+    found: Pass,
+    halves: tuple[Tensor, ...],
+    plain: Callable[..., Tensor],
+    dtype: torch.dtype,
+    *inputs: Tensor,
+) -> Tensor:
+    """A pass's value, joined to the graph of its data and parameters.
+
+    `halves` are half the parameters' gradients, and `plain` computes the value from the inputs.
+    """
     # These are new tensors, since autograd cannot save one from inference mode.
     in_data = None if found.in_data is None else found.in_data.clone()
     known = (found.value.to(dtype), (in_data, *(half + half for half in halves)), plain)
-    return _Precomputed.apply(known, data, *parameters)[0]
+    return _Precomputed.apply(known, *inputs)[0]
 
 
 def keeps_float32(x: Tensor) -> bool:

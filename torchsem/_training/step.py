@@ -1,5 +1,6 @@
 """The loss of one batch: read it, take its moments, and measure their distance from the model."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from torchsem._training.batch_moments import (
     standardised,
 )
 from torchsem._training.debiased_loss import Implied, check_debiased_rows, debiased_loss
+from torchsem._training.fast_debiased_loss import fast_debiased_loss
 from torchsem._training.fast_loss import fast_loss, is_ordinary, keeps_float32
 from torchsem._training.features import features, membership_of
 from torchsem._training.model import Trainable
@@ -82,13 +84,10 @@ def _debiased(
     x = x.to(dtype if keeps_float32(x) else working_dtype(x.device))
     if options.total is None:
         check_debiased_rows(x.shape[-2])
-    if _is_simple(model, x) and model.factor_map:
-        root, unique = (
-            x[None] for x in model.factor_map.forward(model.raw_parameters(), x.dtype).cov
-        )
-        implied = Implied(root, root, unique, root)
-    else:
-        implied = Implied.of(model.structure, *model.called(), x)
+    if _is_simple(model, x) and not (options.total or model.structure.has_means):
+        follow = functools.partial(_follow, model, options.after_fit) if options.training else None
+        return fast_debiased_loss(model, x, options.standardize, follow)
+    implied = Implied.of(model.structure, *model.called(), x)
     batch = _moments(model, x, membership, options, dense=implied.hooked is not None)
     return debiased_loss(batch, implied, options.standardize, options.total)
 
