@@ -157,7 +157,8 @@ def training(steps: int = 3000) -> None:
         (64, 8, False),
         (64, 16, False),
         (64, 128, False),
-        (64, 16, True),
+        (16, 12, True),
+        (64, 12, True),
     ):
         settings = ({}, {"debias": True}, {"debias": True, "standardize": True})
         found = (learnt(p, batch, steps, tails, **each) for each in settings)
@@ -202,7 +203,7 @@ def cost() -> None:
             *(lambda d=d, x=x, m=model: m.fit(x, debias=d) for d in (False, True))
         )
         print(f"fit, p = {p}: {debiased / plain:.1f} plain fits", flush=True)
-    for batch, p in ((16, 64), (256, 64), (64, 512)):
+    for batch, p in ((12, 16), (16, 64), (256, 64), (64, 512), (256, 512), (1024, 256)):
         text, cov = factor_model(p, 4)
         x = draw(cov, batch).float().requires_grad_()
         losses = [BWLoss(SEMModule(text), debias=d) for d in (False, True)]

@@ -15,12 +15,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from examples.pretrained import pooled
+
 ROWS = 3200
 _IMAGES, _WORDNET = Path("/usr/share/datasets/fashion-mnist"), Path("/usr/share/wordnet")
 _CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"), "torchsem")
 _BATCH = 200
-_IMAGE_SIDE = 56  # Four of DINOv2's patches, and twice the images' own side.
-_IMAGENET_MEAN, _IMAGENET_SD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 # WordNet's numbers for acts, animals, artefacts, body parts, communication, food, groups, places,
 # people and plants.
 _NOUN_CLASSES = (4, 5, 6, 8, 10, 13, 14, 15, 18, 20)
@@ -46,16 +46,10 @@ def image_features(network: str = "facebook/dinov2-small") -> tuple[Tensor, Tens
     """The pooled output for the first test images, (ROWS, p), and their ten classes."""
 
     def compute() -> tuple[Tensor, Tensor]:
-        from transformers import AutoModel
-
         pixels = np.frombuffer(_read(_IMAGES / "t10k-images-idx3-ubyte.gz"), np.uint8, offset=16)
         labels = np.frombuffer(_read(_IMAGES / "t10k-labels-idx1-ubyte.gz"), np.uint8, offset=8)
         images = torch.tensor(pixels).view(-1, 1, 28, 28)[:ROWS] / 255
-        images = torch.nn.functional.interpolate(images, _IMAGE_SIDE, mode="bilinear")
-        mean, sd = (torch.tensor(x).view(3, 1, 1) for x in (_IMAGENET_MEAN, _IMAGENET_SD))
-        model = AutoModel.from_pretrained(network).eval()
-        pooled = [model((part - mean) / sd).pooler_output for part in images.split(_BATCH)]
-        return torch.cat(pooled).flatten(1), torch.tensor(labels[:ROWS]).long()
+        return pooled(images, network), torch.tensor(labels[:ROWS]).long()
 
     return _cached(network, compute)
 

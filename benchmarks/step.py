@@ -22,6 +22,7 @@ OPTIONS = {
     ", fitted": {},
     ", standardize": {"standardize": True},
     ", momentum": {"momentum": 0.1},
+    ", debias": {"debias": True},
 }
 
 
@@ -70,11 +71,13 @@ def step() -> Iterator[tuple[str, float, str, float]]:
             model = SEMModule(text)
             if label == ", fitted":  # Late in training, more cancels and float32 is stretched.
                 model.fit(cov=cov, n=10_000, se=None)
-            losses = (BWLoss(model, **options), HandWritten(model, **options))
+            by_hand = {name: value for name, value in options.items() if name != "debias"}
+            losses = (BWLoss(model, **options), HandWritten(model, **by_hand))
             for x in batches * (1 + 9 * ("momentum" in options)):
                 with torch.no_grad():
                     own, peer = (loss(x) for loss in losses)
-            check(f"step{label}", own / peer, 1, 0.02)
+            if "debias" not in options:  # That one estimates the population's loss instead.
+                check(f"step{label}", own / peer, 1, 0.02)
 
             def job(loss: nn.Module, batches: list[Tensor] = batches) -> None:
                 batches.append(x := batches.pop(0))

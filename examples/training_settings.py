@@ -1,4 +1,4 @@
-"""The manual's training loop under other batch sizes, learning rates and momenta.
+"""A small encoder trained by the BW loss alone, at several batch sizes, rates and options.
 
 Each figure is the loss on held-out images of scikit-learn's digits, as a mean over seeds.
 """
@@ -19,34 +19,31 @@ g =~ 0.8*z4 + 0.8*z5 + 0.8*z6
 f ~~ 1*f + 0.3*g
 g ~~ 1*g
 """
-# The momentum, and whether the encoder ends in BatchNorm.
-VARIANTS = ((None, False), (0.1, False), (0.1, True))
+VARIANTS = ({}, {"momentum": 0.1}, {"momentum": 0.01}, {"debias": True})
 DIGITS = torch.tensor(load_digits().data, dtype=torch.float32) / 16
 
 
-def held_out_loss(seed, batch_size, rate, momentum, batch_norm, steps=STEPS):
+def held_out_loss(seed, batch_size, rate, options, steps=STEPS):
     torch.manual_seed(seed)
     images = DIGITS[torch.randperm(len(DIGITS))]
     train, held_out = images[:1200], images[1200:]
     encoder = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 6))
-    if batch_norm:
-        encoder.append(nn.BatchNorm1d(6, affine=False))
-    criterion = BWLoss(SEMModule(SPEC), standardize=True, momentum=momentum)
+    criterion = BWLoss(SEMModule(SPEC), standardize=True, **options)
     optimiser = torch.optim.Adam([*encoder.parameters(), *criterion.parameters()], lr=rate)
     for _ in range(steps):
         optimiser.zero_grad()
         criterion(encoder(train[torch.randperm(1200)[:batch_size]])).backward()
         optimiser.step()
     with torch.no_grad():
-        return criterion.eval()(encoder.eval()(held_out)).item()
+        return BWLoss(criterion.model, standardize=True)(encoder(held_out)).item()
 
 
 def mean_loss(*settings):
     return sum(held_out_loss(seed, *settings) for seed in range(SEEDS)) / SEEDS
 
 
-print(f"untrained {mean_loss(1, 0, None, False, 0):.3f}")
-print("batch   rate  no momentum  momentum 0.1  with BatchNorm")
+print(f"untrained {mean_loss(1, 0, {}, 0):.3f}")
+print("batch   rate         plain  momentum 0.1 momentum 0.01        debias")
 for batch_size, rate in itertools.product((8, 128), (0.01, 0.001)):
-    losses = (f"{mean_loss(batch_size, rate, *variant):13.3f}" for variant in VARIANTS)
+    losses = (f"{mean_loss(batch_size, rate, variant):13.3f}" for variant in VARIANTS)
     print(f"{batch_size:5} {rate:6}", *losses)

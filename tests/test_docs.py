@@ -28,6 +28,8 @@ def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     main(["examples"])
     monkeypatch.setattr("sys.argv", ["torchsem"])
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr("pretrained.IS_SHORT", True)  # Nothing is downloaded.
     with torch.random.fork_rng():
         yield
 
@@ -103,11 +105,12 @@ def test_the_reference_lists_every_public_name_and_the_site_every_page():
         ("two_routes", r"alternating +0.094112 +True"),
         ("training_loop", r"16 +0\.6\d\d +(0\.9|1\.0)"),
         ("training_settings", r"untrained 1\.\d+"),
-        ("structured_encoder", r"accuracy"),
+        ("measurement_head", r"(?s)None .* 0\.[3-6]\d\d  .*BW, momentum .* 0\.[12]\d\d  "),
+        ("measurement_head_lightning", r" 1 +0\.\d+ +0\.[12]"),
+        ("corrected_regression", r"FIML +-?0\.[01]"),
         ("lasso", r"visual =~ +x9 +0.3"),
         ("vae", r"SEM prior +held-out lower bound -\d+"),
         ("age_moderation", r"loadings and intercepts +held-out log-likelihood -[34]\d"),
-        ("unusual_respondents", r"1500  0.[78]"),
         ("through_the_fit", r"after: +path 0\.4[5-7]"),
     ],
 )
