@@ -34,7 +34,8 @@ class BWLoss(nn.Module):
         momentum: As in BatchNorm, the weight of each new batch in a running mean and
             covariance. In training mode the loss is that of the updated covariance, which
             removes most of the small-batch bias; the features' gradient shrinks by this factor.
-            In eval mode the batch stands alone and the buffers stay as they are.
+            With `standardize`, each batch is scaled by itself, and large ones replace the past
+            faster. In eval mode the batch stands alone and the buffers stay as they are.
         distributed: Use the covariance of all the processes' batches together. By default
             that is so in training mode, once `torch.distributed` is initialised.
         process_group: The processes to pool; all of them by default.
