@@ -189,6 +189,20 @@ def test_alternating_reaches_the_same_loss_on_features(n, routes):
     assert table.max_parameter_difference.max() < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
+@pytest.mark.parametrize("spec", [ModelSpec.exploratory(64, 12), factor_text(8, 3)], ids=["a", "b"])
+def test_extrapolation_shortens_a_slow_alternation_and_never_raises_the_loss(spec, monkeypatch):
+    model = SEMModule(spec)
+    x = features(80, len(model.observed))
+    monkeypatch.setattr("torchsem._solvers.alternating._PLAIN_STEPS", 0)
+    result = model.fit(x, solver="alternating", se=None)
+    assert result.converged and result.history.loss.diff().max() < 1e-12
+    close(result.loss, model.fit(x, se=None).loss, 1e-9)
+    monkeypatch.setattr("torchsem._solvers.alternating._PLAIN_STEPS", 10**6)
+    plain = model.fit(x, solver="alternating", se=None, max_iterations=result.iterations)
+    assert not plain.converged
+
+
 def test_alternating_takes_a_rotation(holzinger):
     model = exploratory(9, 3, "geomin")
     close(model.fit(holzinger, solver="alternating").theta, model.fit(holzinger).theta, 1e-4)

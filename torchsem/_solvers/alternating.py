@@ -2,7 +2,8 @@
 
 The Procrustes step gives the best Z for Ξ. With ZᵀZ = nI and C = XᵀZ / n, the loss is then
 ‖C − Ξ‖² plus a term free of θ, so the other step is least squares: one Gauss-Newton step,
-shortened until that sum falls. Neither step can raise the loss.
+shortened until that sum falls. Neither step can raise the loss. Where convergence is slow, each
+cycle of steps ends by extrapolating them, if that lowers the loss too.
 """
 
 from collections.abc import Callable, Iterator
@@ -26,10 +27,13 @@ Procrustes = Callable[[Tensor], Tensor]  # Ξ to C, each (1, G, p, r + p)
 
 _CYCLE_LENGTH = 25  # Iterations between tests of convergence and new Gauss-Newton matrices.
 _MAX_STALLS, _MIN_PROGRESS = 8, 0.99  # Convergence is linear, so a 1% shorter step is progress.
+_PLAIN_STEPS = 100  # An ordinary problem is done by then, so its history is the textbook method's.
+_EXTRAPOLATION_RIDGE = 1e-14  # Successive steps are nearly parallel.
 _DIFFERENCE_STEP, _DIFFERENCES_AT_ONCE = 1e-6, 64  # In units; and a limit on the memory.
 _DAMPING = 0.02  # The factors' scales are free, so JᵀJ is singular.
 _MIN_DIAGONAL = 1e-6  # Of the information's, for a parameter that has no effect on Ξ.
-_SADDLE_HALVINGS, _STEP_HALVINGS = 12, 20  # A shorter step would gain next to nothing.
+# A shorter step would gain next to nothing.
+_SADDLE_HALVINGS, _STEP_HALVINGS, _EXTRAPOLATION_HALVINGS = 12, 20, 3
 _RELATIVE_ROUNDING = 1e-15  # Of a sum of products in float64.
 
 
@@ -131,6 +135,29 @@ class _Progress:
             self.passes += 1
             yield
 
+    def extrapolated(
+        self, trail: list[Tensor], units: Tensor, loss: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        """The mixture of a cycle's points whose steps cancel best (reduced-rank extrapolation)."""
+        is_due = _PLAIN_STEPS <= self.passes < self.settings.max_iterations
+        if not is_due or len(trail) <= _CYCLE_LENGTH:
+            return trail[-1]
+        points = torch.cat(trail)
+        steps = points.diff(dim=0) / units
+        gram = steps @ steps.mT
+        gram += _EXTRAPOLATION_RIDGE * gram.trace() * eye_like(gram)
+        weights = torch.linalg.solve_ex(gram, torch.ones_like(gram[0]))[0]
+        move = weights / weights.sum() @ (points[1:] - trail[-1])
+        if not move.isfinite().all():
+            return trail[-1]
+        level = loss(trail[-1]) * (1 + _RELATIVE_ROUNDING)
+        for halvings in range(_EXTRAPOLATION_HALVINGS):
+            if (value := loss(x := trail[-1] + move / 2**halvings)) <= level:
+                self.passes += 1
+                self.settings.record(value)
+                return x
+        return trail[-1]
+
     def solution(self, objective: Objective, theta: Tensor, model: QuadraticModel) -> Solution:
         found = Solution.unknown(theta)
         found.value[:], found.step_size[:], found.iterations[:] = (
@@ -160,16 +187,22 @@ def alternate(
     free_scales, progress = FreeScales(objective.structure), _Progress(settings)
     bounded = BoundedCoordinates(objective.on(free_scales.structure))
     problem, x = _LeastSquares(bounded.objective), bounded.unconstrain(free_scales.release(start))
+
+    def loss(x: Tensor) -> Tensor:
+        block = problem.roots.block_matrix(root := problem.roots(x))
+        return problem.loss(root, block, procrustes(block))
+
     while not progress.is_over(model := bounded.quadratic_model(x)):
         x = _off_saddle(bounded, x, model)
         inverse = problem.inverse_metric(x, model.units, _MIN_DIAGONAL * model.scale**-2)
-        here = problem.at(x)
+        here, trail = problem.at(x), [x]
         for _ in progress.cycle():
             cross = procrustes(block := problem.roots.block_matrix(here.root))
             settings.record(problem.loss(here.root, block, cross))
             if (new := problem.gauss_newton_step(here, cross, inverse)) is None:
                 break
-            here, x = new, new.x.detach()
+            trail.append((here := new).x.detach())
+        x = progress.extrapolated(trail, model.units, loss)
     return progress.solution(objective, bounded.constrain(x), model).with_fixed_scales(free_scales)
 
 
@@ -179,12 +212,19 @@ def _alternate_unrestricted(
     """Every cell of F and κ is free, so the least-squares step copies them from C."""
     coordinates, progress = PrincipalCoordinates(objective), _Progress(settings)
     x = coordinates.unconstrain(start)
+
+    def step(x: Tensor) -> tuple[Tensor, Tensor]:
+        """The loss at x, and the next point."""
+        loadings, roots = coordinates.split(x)
+        block = torch.cat([loadings, roots.diag()], 1)
+        cross, r = procrustes(block[None, None])[0, 0], coordinates.r
+        return (cross - block).square().sum(), coordinates.joined(cross[:, :r], cross.diagonal(r))
+
     while not progress.is_over(model := coordinates.quadratic_model(x)):
-        loadings, roots = coordinates.split(_off_saddle(coordinates, x, model))
+        trail = [_off_saddle(coordinates, x, model)]
         for _ in progress.cycle():
-            block = torch.cat([loadings, roots.diag()], 1)
-            cross = procrustes(block[None, None])[0, 0]
-            settings.record((cross - block).square().sum())
-            loadings, roots = cross[:, : coordinates.r], cross.diagonal(coordinates.r)
-        x = coordinates.joined(loadings, roots)
+            loss, x = step(trail[-1])
+            settings.record(loss)
+            trail.append(x)
+        x = progress.extrapolated(trail, model.units, lambda x: step(x)[0])
     return progress.solution(objective, coordinates.constrain(x), model)
