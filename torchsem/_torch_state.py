@@ -120,14 +120,6 @@ def outside_transforms() -> contextlib.AbstractContextManager[object]:
     return getattr(torch._C, "_DisableFuncTorch", contextlib.nullcontext)()
 
 
-def _unwrapped(tensor: Tensor) -> Tensor:
-    if hasattr(torch.func, "debug_unwrap"):
-        return torch.func.debug_unwrap(tensor)
-    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):  # Before torch 2.7.
-        tensor = torch._C._functorch.get_unwrapped(tensor)
-    return tensor
-
-
 def updating(*tensors: Tensor) -> contextlib.AbstractContextManager[list[Tensor] | None]:
     """The tensors' values, for changing buffers in place. None under `vmap`, which has many."""
     if not is_transforming():
@@ -139,7 +131,7 @@ def updating(*tensors: Tensor) -> contextlib.AbstractContextManager[list[Tensor]
 
 @contextlib.contextmanager
 def _values_outside_transforms(tensors: tuple[Tensor, ...]) -> Iterator[list[Tensor] | None]:
-    values = [_unwrapped(x) for x in tensors]
+    values = [torch.func.debug_unwrap(x) for x in tensors]
     is_mapped = any(value.ndim > x.ndim for value, x in zip(values, tensors, strict=True))
     with outside_transforms():
         yield None if is_mapped else [x.detach() for x in values]

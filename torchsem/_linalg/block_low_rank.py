@@ -47,7 +47,8 @@ class Partition:
 
     def split(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """(B, q, k) as (B, G, m, k), with zeros for the padding, and (B, c, k)."""
-        own = torch.nn.functional.pad(columns, (0, 0, 0, 1)).index_select(1, self.own.flatten())
+        padded = torch.cat([columns, columns.new_zeros(len(columns), 1, columns.shape[2])], 1)
+        own = padded.index_select(1, self.own.flatten())
         return own.unflatten(1, self.own.shape), columns.index_select(1, self.shared)
 
     def joined(self, own: Tensor, shared: Tensor | None = None) -> Tensor:
