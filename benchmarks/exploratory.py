@@ -78,7 +78,7 @@ def features_ml() -> Rows:
 
 def _largest_fit(estimator: str) -> tuple[float, int, float]:
     warnings.simplefilter("ignore")
-    x, started = like_features(10_000, 4096), time.perf_counter()
+    x, started = like_features(10_000, 4096, causes=64), time.perf_counter()
     model = SEMModule(ModelSpec.exploratory(4096, 64))
     result = model.fit(x, estimator=estimator)
     seconds = time.perf_counter() - started

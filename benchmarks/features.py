@@ -79,14 +79,14 @@ def text_features(network: str = "sentence-transformers/all-MiniLM-L6-v2") -> tu
     return _cached(network, compute)
 
 
-def like_features(n: int, p: int, seed: int = 0) -> Tensor:
-    """The output of a random network with 32 inputs, which ends in LayerNorm. In float32."""
+def like_features(n: int, p: int, seed: int = 0, causes: int = 32) -> Tensor:
+    """The output of a random network with so many inputs, which ends in LayerNorm. In float32."""
     generator = torch.Generator().manual_seed(seed)
-    shapes = ((32, p), (p,), (p, p), (p,))
+    shapes = ((causes, p), (p,), (p, p), (p,))
     first, bias, second, gain = (torch.randn(shape, generator=generator) for shape in shapes)
     parts = []
-    for inputs in torch.randn(n, 32, generator=generator).split(_BATCH):
-        mixed = (inputs @ first / 4 + bias).relu() @ second / p**0.5
+    for inputs in torch.randn(n, causes, generator=generator).split(_BATCH):
+        mixed = (inputs @ first / (causes / 2) ** 0.5 + bias).relu() @ second / p**0.5
         mixed += 0.2 * torch.randn(mixed.shape, generator=generator)
         parts.append(torch.nn.functional.layer_norm(mixed, (p,)) * (0.3 * gain).exp())
     return torch.cat(parts)

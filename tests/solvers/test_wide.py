@@ -11,6 +11,7 @@ from cases import close, covariance, draw, factor_cov, factor_text, features, ra
 from torchsem import DataWarning, ModelSpec, SEMModule, bw_squared, compare_solvers
 from torchsem._linalg.fixed_target import FixedTarget
 from torchsem._linalg.leading_eigenpairs import leading_eigenpairs
+from torchsem._linalg.matrices import psd_root
 from torchsem._solvers import minimise
 from torchsem._solvers.objective import Objective
 from torchsem._structure import structure
@@ -233,3 +234,12 @@ def test_a_wide_batch_without_errors_needs_no_matrix(monkeypatch):
     with no_matrices(monkeypatch), pytest.warns(DataWarning, match="singular_data"):
         batch = model.fit_batch(x, se=None)
         close(batch.loss, [model.fit(each).loss for each in x], 1e-9)
+
+
+def test_a_dependence_among_very_many_variables_gives_a_thin_root():
+    """Its pivot is p times its eigenvalue. Taken as sound, it made every step need an SVD."""
+    cov = torch.eye(1500, dtype=torch.float64) - (1 - 5e-13) / 1500
+    signs = cov.new_tensor([1, -1] * 750)
+    cov += 10 / 1500 * signs.outer(signs)
+    assert torch.linalg.cholesky(cov)[-1, -1] ** 2 > 5e-10
+    assert psd_root(cov)[0].any(0).sum() == 1499

@@ -76,7 +76,11 @@ class FixedTarget:
         found, doubtful = self._by_eigenvalues(product, loadings.square().sum(-1) + roots.square())
         if not doubtful.any():
             return found
-        return self._mended(found, doubtful, gram(loadings) + torch.diag_embed(roots.square()))
+        cov = gram(loadings) + torch.diag_embed(roots.square())
+        if not doubtful.all():
+            return self._mended(found, doubtful, cov)
+        del found, product  # The singular values need the room.
+        return self.by_singular_values(cov)
 
     def _by_eigenvalues(self, product: Tensor, variances: Tensor) -> tuple[Factorised, Tensor]:
         """From RᵀΣR and Σ's diagonal. With the members whose answer is not accurate enough."""

@@ -13,6 +13,7 @@ from torchsem._torch_state import outside_transforms
 EPS = torch.finfo(torch.float64).eps
 # An eigenvalue of a correlation matrix below this counts as an exact linear dependence.
 SINGULAR = 1e-11
+_USUAL_LARGEST_EIGENVALUE = 10  # Of a large correlation matrix. Rounding is relative to it.
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -122,7 +123,9 @@ def psd_root(matrix: Tensor, eps: float = EPS) -> tuple[Tensor, Tensor]:
     their square roots would turn 1e-16 into 1e-8.
     """
     root, failed = torch.linalg.cholesky_ex(matrix)
-    sound = (failed == 0) & (diagonal(root).square() > eps**0.6 * diagonal(matrix)).all(-1)
+    # A dependence among all p variables leaves a pivot p times its eigenvalue.
+    least = max(eps**0.6, _USUAL_LARGEST_EIGENVALUE * EPS * matrix.shape[-1] ** 2)
+    sound = (failed == 0) & (diagonal(root).square() > least * diagonal(matrix)).all(-1)
     if not matrix.is_meta and sound.all():
         return root, matrix.new_zeros(sound.shape)
     values, vectors = torch.linalg.eigh(matrix)
