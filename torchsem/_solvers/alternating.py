@@ -121,9 +121,13 @@ class _Progress:
     def __init__(self, settings: Settings) -> None:
         self.settings, self.passes, self.stalls = settings, 0, 0
         self.least_value = self.least_size = torch.inf
+        self.has_jumped, self.setbacks = False, 0
 
     def is_over(self, model: QuadraticModel) -> bool:
         value, size = float(model.value), float(model.step_size)
+        if self.has_jumped and size > self.least_size:  # Rounding hid that the jump was a bad one.
+            self.least_size, self.setbacks = torch.inf, self.setbacks + 1
+        self.has_jumped = False
         is_lower = value < self.least_value - float(model.rounding_error)
         self.stalls = 0 if is_lower or size < _MIN_PROGRESS * self.least_size else self.stalls + 1
         self.least_value, self.least_size = min(value, self.least_value), min(size, self.least_size)
@@ -140,7 +144,7 @@ class _Progress:
     ) -> Tensor:
         """The mixture of a cycle's points whose steps cancel best (reduced-rank extrapolation)."""
         is_due = _PLAIN_STEPS <= self.passes < self.settings.max_iterations
-        if not is_due or len(trail) <= _CYCLE_LENGTH:
+        if not is_due or self.setbacks >= _MAX_STALLS or len(trail) <= _CYCLE_LENGTH:
             return trail[-1]
         points = torch.cat(trail)
         steps = points.diff(dim=0) / units
@@ -153,7 +157,7 @@ class _Progress:
         level = loss(trail[-1]) * (1 + _RELATIVE_ROUNDING)
         for halvings in range(_EXTRAPOLATION_HALVINGS):
             if (value := loss(x := trail[-1] + move / 2**halvings)) <= level:
-                self.passes += 1
+                self.passes, self.has_jumped = self.passes + 1, True
                 self.settings.record(value)
                 return x
         return trail[-1]
