@@ -74,11 +74,16 @@ class MaximumLikelihood(NormalTheory):
     def evaluate(self, implied: Moments) -> Evaluation:
         inverse, logdet = inverse_and_logdet(implied.cov)
         scatter, difference = self.sample.moments.cov, self.sample.moments.minus(implied).mean
-        product = inverse @ (scatter if difference is None else scatter + outer(difference))
-        gradient = Moments(
-            inverse - product @ inverse,
-            None if difference is None else -2 * matvec(inverse, difference),
-        )
+        about_model = scatter if difference is None else scatter + outer(difference)
+        product = inverse @ about_model
+        if (
+            self.sample.is_singular.any()
+        ):  # Σ is then nearly so, and two inverses would lose it all.
+            basis = whitener(implied.cov)
+            in_cov = basis @ (basis.mT @ (implied.cov - about_model) @ basis) @ basis.mT
+        else:
+            in_cov = inverse - product @ inverse
+        gradient = Moments(in_cov, None if difference is None else -2 * matvec(inverse, difference))
         value = logdet + diagonal(product).sum(-1) - self.saturated_deviance
 
         def metric(accuracy: Accuracy) -> Weight:
