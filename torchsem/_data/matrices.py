@@ -1,7 +1,7 @@
 """Covariance matrices and means that a user gives in place of rows."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +13,8 @@ from torchsem._data.columns import as_frame, as_tensor, frame_values, locate
 from torchsem._notes import check_count
 from torchsem._spec.table import ParameterTable
 from torchsem.errors import DataError
+
+Reader = Callable[[Any, Sequence[str], torch.device], Tensor]
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,42 @@ def read_mean(mean: Any, names: Sequence[str], device: torch.device) -> Tensor:
         is_table = mean.ndim == 2
         mean = frame_values(mean, names) if is_table else mean.iloc[locate(list(mean.index), names)]
     return as_tensor(mean, device, "mean")
+
+
+def _labels(given: Any) -> list[list[Any]]:
+    """Of each matrix or vector of means; none if they have no labels."""
+    parts = given if isinstance(given, list | tuple) else [given]
+    parts = [x if hasattr(x, "iloc") else as_frame(x) for x in parts]
+    return [] if any(x is None for x in parts) else [x.axes[-1].tolist() for x in parts]
+
+
+def read_moments(
+    cov: Any,
+    mean: Any,
+    names: Sequence[str],
+    device: torch.device,
+    read: Callable[[Any, Reader], Tensor] | None = None,
+) -> tuple[Tensor, Tensor | None]:
+    """In the order of `names`. If only one has labels, the other follows them if it is as long.
+
+    `read` stands between each of the two and its reader.
+    """
+    read = read or (lambda given, reader: reader(given, names, device))
+    matrices = read(cov, read_covariance)
+    if mean is None:
+        return matrices, None
+    means, of_cov, of_mean = read(mean, read_mean), _labels(cov), _labels(mean)
+    unlabelled = means if of_cov else matrices
+    labels = [] if of_cov and of_mean else of_cov or of_mean
+    fits = unlabelled.ndim > (not of_cov) and all(len(x) == unlabelled.shape[-1] for x in labels)
+    if not (labels and fits) or (len(labels) > 1 and len(labels) != len(unlabelled)):
+        return matrices, means
+    order = torch.tensor([locate(x, names) for x in labels], device=device).squeeze(0)
+    order = order.expand(*unlabelled.shape[: -1 if of_cov else -2], -1)
+    if of_cov:
+        return matrices, means.take_along_dim(order, -1)
+    rows = matrices.take_along_dim(order.unsqueeze(-1), -2)
+    return rows.take_along_dim(order.unsqueeze(-2), -1), means
 
 
 def given_moments(

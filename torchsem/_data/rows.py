@@ -122,7 +122,7 @@ def usable_rows(rows: Rows, keep_incomplete: bool) -> Rows:
         if (empty := gaps.all(0)).any():
             raise DataError(f"The column {named(table.observed, empty)} has no values.")
         reason = f"missing values in {named(table.observed, gaps.any(0))}"
-        methods = '"pairwise"' if table.ordered else '"two_stage" or "fiml"'
+        methods = '"pairwise"' if table.ordered else '"two_stage"'
         reason += f"; missing={methods} would keep them"
         unusable, reason = (gaps.all(1), "no values") if keep_incomplete else (gaps.any(1), reason)
         if unusable.any():

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 
 from torchsem._data.loaders import Loader, is_stream
-from torchsem._data.matrices import GivenMoments, given_moments, read_covariance, read_mean
+from torchsem._data.matrices import GivenMoments, given_moments, read_moments
 from torchsem._data.rows import Rows, read_batch, read_rows, usable_rows
 from torchsem._runtime import has_peers
 from torchsem._spec.table import ParameterTable
@@ -92,6 +92,5 @@ def _check(given: DataArguments) -> None:
 def _read_moments(
     given: DataArguments, table: ParameterTable, device: torch.device, batched: bool
 ) -> GivenMoments:
-    cov = read_covariance(given.cov, table.observed, device)
-    mean = None if given.mean is None else read_mean(given.mean, table.observed, device)
+    cov, mean = read_moments(given.cov, given.mean, table.observed, device)
     return given_moments(cov, mean, given.n, table, batched)

@@ -2,14 +2,14 @@
 
 import inspect
 import json
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsem._data.columns import as_frame, order_is_doubtful
-from torchsem._data.matrices import read_covariance, read_mean
+from torchsem._data.matrices import Reader, read_covariance, read_moments
 from torchsem._data.sources import DataArguments, Source, read_many, read_one
 from torchsem._discrepancies.custom import Function
 from torchsem._fitting.batch import fit_batch
@@ -466,8 +466,7 @@ class SEMModule(ProbabilisticModel):
             raise OptionError("solve cannot keep this model's constraints or rotation; fit can.")
         self.check_column_order(cov)
         structure, start = self._in_float64(), self._start(warm_start)
-        cov = self._tensor_of(cov, read_covariance, "cov")
-        mean = None if mean is None else self._tensor_of(mean, read_mean, "mean")
+        cov, mean = read_moments(cov, mean, self.observed, self.structure.device, self._tensor_of)
         dtype = answer_dtype(cov, cov if mean is None else mean)
         cov, mean = cov.to(structure.device), None if mean is None else mean.to(structure.device)
         if is_recording() and isinstance(estimator, str):
@@ -491,9 +490,9 @@ class SEMModule(ProbabilisticModel):
             found = solve(structure, cov, mean, n, options, start, select, scale)
         return found.to(dtype).to(self.structure.device)
 
-    def _tensor_of(self, given: Any, read: Callable[..., Tensor], what: str) -> Tensor:
+    def _tensor_of(self, given: Any, read: Reader) -> Tensor:
         """Tensors, and lists of them, stay in their graph."""
-        device = self.structure.device
+        device, what = self.structure.device, "cov" if read is read_covariance else "mean"
         if isinstance(given, Mapping) or not holds_tensors(given):
             return read(given, self.structure.table.observed, device)
         if (found := stacked(given, device, what)).device != device:

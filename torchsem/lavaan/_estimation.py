@@ -32,7 +32,7 @@ _ERRORS = {
     "bootstrap": "bootstrap",
     "boot": "bootstrap",
     "none": None,
-    "auto": "auto",
+    **{word: word for word in ("auto", "sandwich", "huber_white", "normal")},  # as messages advise
 }
 _TESTS = {
     "standard": "chisq",
@@ -45,7 +45,7 @@ _TESTS = {
     "boot": "bollen_stine",
     "browne.residual.nt": "browne",
     "browne.residual.adf": "browne_adf",
-    "residual": "residual",
+    **{word: word for word in ("residual", "scaled")},  # as messages advise
     "none": "auto",  # A test is computed only when it is asked for.
     "auto": "auto",
 }

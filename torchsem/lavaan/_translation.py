@@ -8,7 +8,7 @@ import torch
 
 from torchsem._data.columns import as_frame, frame_values
 from torchsem._data.groups import group_column, labels_in
-from torchsem._data.matrices import read_covariance
+from torchsem._data.matrices import read_moments
 from torchsem._notes import Note, check_choice, listing, warn
 from torchsem._spec.conventions import CONVENTIONS, check_names
 from torchsem._spec.model_spec import ModelSpec
@@ -23,7 +23,11 @@ _TO_FIT = {
     "bootstrap": "bootstrap",
     "seed": "seed",
     "iseed": "seed",
+    # lavaan lacks these, and warnings advise them.
     "debias": "debias",
+    "standardize": "standardize",
+    "max_iterations": "max_iterations",
+    "tolerance": "tolerance",
 }
 _OTHERS = (
     *("ordered", "std_lv", "std_ov", "meanstructure", "constraints", "bounds"),
@@ -112,7 +116,8 @@ def translated(function: str, model: Any, data: Any, options: Mapping[str, Any])
             data = _z_scores(spec, data, build, options.get("group"), fit["missing"])
         fit |= {"data": data, "group": options.get("group")}
     if "cov" in fit:  # The matrix is now in the text's order of the variables.
-        build["observed"] = spec.observed if _is_labelled(options["sample_cov"]) else None
+        is_labelled = any(_is_labelled(options.get(x)) for x in ("sample_cov", "sample_mean"))
+        build["observed"] = spec.observed if is_labelled else None
     if spec.parsed.exploratory and "rotation_se" not in options:
         notes.append(_BORDERED)
     build["means"] = _has_means(spec, options, build, fit)
@@ -185,9 +190,10 @@ def _z_scores(
     return frame
 
 
-def _is_labelled(cov: Any) -> bool:
-    parts: Any = list(cov.values()) if isinstance(cov, Mapping) else cov
-    return as_frame(parts[0] if isinstance(parts, list | tuple) else parts) is not None
+def _is_labelled(given: Any) -> bool:
+    parts: Any = list(given.values()) if isinstance(given, Mapping) else given
+    first = parts[0] if isinstance(parts, list | tuple) else parts
+    return hasattr(first, "iloc") or as_frame(first) is not None
 
 
 def _moments(
@@ -202,7 +208,7 @@ def _moments(
         cov, mean, n = (
             [x[k] for k in cov] if isinstance(x, Mapping) else x for x in (cov, mean, n)
         )
-    matrices = read_covariance(cov, spec.observed, torch.device("cpu"))
+    matrices, mean = read_moments(cov, mean, spec.observed, torch.device("cpu"))
     if matrices.ndim == 3 and labels is None:
         labels = [f"Group {k + 1}" for k in range(len(matrices))]
     # lavaan takes the matrix to have divisor n − 1, and gives the likelihood the divisor n.
