@@ -31,6 +31,12 @@ from torchsem._structure.structure import Structure
 from torchsem.errors import DataError, OptionError
 
 
+def _have_one_design(a: Sample, b: Sample) -> bool:
+    if a.design is None or b.design is None:
+        return a.design is b.design
+    return a.design.is_like(b.design)
+
+
 def _check_same_data(a: Sample, b: Sample) -> None:
     def refuse(what: str) -> DataError:
         return DataError(f"The two fits are to different data: their {what} differ.")
@@ -41,6 +47,8 @@ def _check_same_data(a: Sample, b: Sample) -> None:
         raise refuse(f"numbers of rows ({a.counts} and {b.counts})")
     if (a.moments.mean is None) != (b.moments.mean is None):
         raise OptionError("Only one of the two models has means. Build both with means=True.")
+    if not _have_one_design(a, b):
+        raise refuse("clusters or sampling weights")
     order = [b.names.index(name) for name in a.names]
     deviations = diagonal(a.moments.cov).sqrt()
     difference = a.moments.cov - b.moments.cov[..., order, :][..., order].to(deviations)
@@ -134,6 +142,11 @@ def difference_test(a: Fitted, b: Fitted, scaled: bool) -> ChiSquareTest:
     larger, restricted, df = _nested(a, b)
     if not scaled and not a.discrepancy.is_efficient:
         raise OptionError("Only ML, FIML and GLS have an unscaled difference test.")
+    if a.noise_share is not None or b.noise_share is not None:
+        raise OptionError(
+            "A debiased fit is not at the minimum of its loss, so the losses cannot be compared. "
+            "Leave out scaled=, or debias=True."
+        )
     twin = _at_restricted_solution(larger, restricted)
     difference = larger.sample.effective_n * float(restricted.value - larger.value)
     rounding = 1e-10 * larger.sample.n * float((larger.weight.quadratic(larger.implied)).sum())

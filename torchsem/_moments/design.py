@@ -32,6 +32,12 @@ class GroupDesign(NamedTuple):
             return self.own_clusters
         return rows if self.weights is None else rows / float(self.weights.square().mean())
 
+    def outline(self) -> Tensor:
+        """The weights of the independent units, in order of size."""
+        if self.clusters is None:
+            return torch.ones(self.units) if self.weights is None else self.weights.sort().values
+        return self.clusters.bincount(self.weights, self.units).sort().values
+
     def effect_on_count(self) -> float:
         """How much the design raises the variance of a group's size, where that is random."""
         if self.clusters is None:
@@ -42,10 +48,22 @@ class GroupDesign(NamedTuple):
         )
 
 
+def _are_close(a: Tensor, b: Tensor) -> bool:
+    return a.shape == b.shape and torch.allclose(a.cpu().double(), b.cpu().double())
+
+
 class Design(NamedTuple):
     groups: tuple[GroupDesign, ...]
     spans_groups: bool  # Some cluster has rows in several groups, which then share their units.
     notes: tuple[Note, ...]
+
+    def is_like(self, other: "Design") -> bool:
+        """Whatever the order of the rows and the clusters' labels."""
+        pairs = zip(self.groups, other.groups, strict=True)
+        return all(
+            a.own_clusters == b.own_clusters and _are_close(a.outline(), b.outline())
+            for a, b in pairs
+        )
 
     @staticmethod
     def of(rows: Rows) -> "Design | None":
