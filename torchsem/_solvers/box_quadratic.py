@@ -24,7 +24,9 @@ def minimise_in_box(
         step = np.zeros_like(u)
         step[free] = -np.linalg.solve(hessian[np.ix_(free, free)], (hessian @ u + linear)[free])
         limit = np.where(step > 0, upper, lower)
-        room = np.divide(limit - u, step, out=np.full_like(u, np.inf), where=step != 0)
+        # Only a step that passes its limit matters, and dividing by a tiny one would overflow.
+        passes = np.abs(step) > np.abs(limit - u)
+        room = np.divide(limit - u, step, out=np.ones_like(u), where=passes)
         if room[first := room.argmin()] < 1:
             u += room[first] * step
             u[first], free[first] = limit[first], False
