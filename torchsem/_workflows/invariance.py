@@ -15,6 +15,7 @@ from torchsem._spec.groups import equality_word, named_parameters
 from torchsem._spec.lexer import quote
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.parsed import describe
+from torchsem._spec.table import FIXED
 from torchsem.errors import OptionError
 
 if TYPE_CHECKING:
@@ -172,8 +173,17 @@ def _invariance_row(
 
 def _worst_new_tie(result: SEMResult, words: Sequence[str]) -> str:
     table = result.fitted.structure.table
-    for tie in result.score_tests().itertuples():
-        if equality_word(tie.lhs, tie.op, tie.rhs, table.factors) in words:
-            where = f" [{table.groups[tie.group - 1]}]" * (table.group_count > 2)
-            return describe(tie.lhs, tie.op, tie.rhs) + where
+    ties = [(x.statistic, x.lhs, x.op, x.rhs, x.group) for x in result.score_tests().itertuples()]
+    if table.ordered:  # Their intercepts and residual variances are equal by being fixed.
+        held = {row[:4] for row in table.rows if row.index == FIXED and row.lhs in table.ordered}
+        ties += [
+            (x.mi, x.lhs, x.op, x.rhs, x.group)
+            for x in result.modification_indices().itertuples()
+            if (x.lhs, x.op, x.rhs, x.group - 1) in held
+        ]
+    for _, lhs, op, rhs, group in sorted(ties, reverse=True):
+        if equality_word(lhs, op, rhs, table.factors) in words:
+            return describe(lhs, op, rhs) + f" [{table.groups[group - 1]}]" * (
+                table.group_count > 2
+            )
     return ""
