@@ -21,7 +21,7 @@ from torchsem._fitting.pipeline import concluded, estimate, sample_of, structure
 from torchsem._fitting.single import result_of
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.tests import residual_trace
-from torchsem._linalg.matrices import diagonal
+from torchsem._linalg.matrices import diagonal, outer
 from torchsem._linalg.squares import dense, diagonal_of
 from torchsem._moments.sample import Sample
 from torchsem._notes import Note, warn
@@ -148,16 +148,49 @@ class _Problem:
         return float((torch.linalg.pinv(unit + extra, hermitian=True, rtol=1e-10) * unit).sum())
 
     def deviances(self, solutions: Sequence[Solution]) -> list[float]:
-        """−2 log-likelihood under normality. Where there is none, a scaled test statistic."""
+        """−2 log-likelihood under normality. Where there is none, a test statistic.
+
+        Each step's change in that is then scaled by the step's own factor.
+        """
         objective = Objective(self.structure, likelihood(self.sample))
         assert isinstance(objective.discrepancy, MaximumLikelihood)
-        values = torch.cat([objective.evaluate(x).value for x in self.judged(objective, solutions)])
+        thetas = list(self.judged(objective, solutions))
+        values = torch.cat([objective.evaluate(x).value for x in thetas])
         if not self.sample.thresholds and self.sample.design is None:
             return (-2 * objective.discrepancy.log_likelihood(values)).tolist()
         fit = self.first_fit[0].efficient
         df = fit.structure.table.df + (0 if fit.null is None else fit.null.vectors.shape[-1])
         scaling = float(residual_trace(fit)) / df if df > 0 else 1.0
-        return (self.sample.n * values / scaling).tolist()
+        statistics, zeros = (self.sample.n * values).tolist(), list(map(self.zeros, solutions))
+        found, before = [], None
+        for k, statistic in enumerate(statistics):
+            if before is None or not math.isfinite(statistic):
+                found.append(statistic / scaling)
+            elif statistic == statistics[before]:
+                found.append(found[before])
+            else:
+                own = self._step_scaling(Fitted(objective, thetas[before]), zeros[before], zeros[k])
+                found.append(found[before] + (statistic - statistics[before]) / (own or scaling))
+            before = k if math.isfinite(statistic) else before
+        return found
+
+    def _step_scaling(self, fit: Fitted, before: Tensor, after: Tensor) -> float | None:
+        """The mean design effect of the parameters that a step frees or fixes (Satorra 2000).
+
+        If it changes no zeros, they are all the chosen ones that it moves.
+        """
+        either, both = ~(before & after), ~(before | after)
+        if torch.equal(either, both):
+            both = ~self.chosen
+        information, meat = dense(fit.information)[0], dense(fit.meat())[0]
+        scale = outer(diagonal(information).clamp(min=1e-300).rsqrt())
+        parts = []
+        for free in (either, both):
+            unit, spread = ((x * scale)[free][:, free] for x in (information, meat))
+            inverse = torch.linalg.pinv(unit.nan_to_num(), hermitian=True, rtol=1e-10)
+            parts.append(torch.stack([(inverse * spread).sum(), (inverse * unit).sum()]))
+        trace, rank = (parts[0] - parts[1]).tolist()
+        return trace / rank if rank > 0.5 and trace > 0 else None
 
 
 def fit_path(
