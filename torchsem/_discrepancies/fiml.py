@@ -1,5 +1,7 @@
 """The likelihood of rows with missing values, and a weight that is efficient for them."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -7,11 +9,17 @@ from torchsem._discrepancies.base import Evaluation, Sensitivity
 from torchsem._discrepancies.ml import MaximumLikelihood, QuasiLikelihood
 from torchsem._discrepancies.spectral import normal_weight
 from torchsem._discrepancies.weights import ALL, DiagonalWeight, Weight
+from torchsem._linalg.conjugate_gradients import conjugate_gradients
+from torchsem._linalg.squares import cholesky
 from torchsem._moments.incomplete import Incomplete
-from torchsem._moments.influence import HeldInfluence
+from torchsem._moments.influence import HeldInfluence, Influence
 from torchsem._moments.moments import Moments
 from torchsem._moments.patterns import Information
 from torchsem._moments.sample import Sample
+from torchsem._moments.saturated import THREADED_FROM
+from torchsem._runtime import BLOCK_NUMBERS, callers_threads
+
+_TOLERANCE, _MAX_STEPS = 1e-8, 500  # Of conjugate gradients. A test statistic needs few digits.
 
 
 def incomplete_stages(sample: Sample) -> list[Incomplete]:
@@ -61,7 +69,7 @@ class FullInformation(MaximumLikelihood):
         self._patterns = [stage.patterns for stage in self._stages]
         super().__init__(sample)
 
-    def _each(self, method: str, at: Moments, *more: bool) -> list:
+    def _each(self, method: str, at: Moments, *more: object) -> list:
         means = at.mean
         if means is None:
             pairs = zip(self._patterns, at.cov[0], strict=True)
@@ -109,22 +117,71 @@ class FullInformation(MaximumLikelihood):
         identity = DiagonalWeight(torch.ones_like(implied.flat()))
         return Sensitivity(identity, rows, acts_on_moments=False, groups_are_random=True)
 
-    def goodness_of_fit(self, implied: Moments) -> Tensor:
-        """Each group's GFI, (1, G)."""
-        return torch.stack(self._each("goodness_of_fit", implied, implied.mean is not None))[None]
+    def goodness_of_fit(self, implied: Moments, counted: Moments) -> Tensor:
+        """Each group's GFI, (1, G), over the moments that `counted` marks with 1."""
+        if implied.mean is None:
+            counted = counted._replace(mean=torch.zeros_like(counted.cov[0]))
+        return torch.stack(self._each("goodness_of_fit", implied, counted))[None]
+
+
+def _scoring_steps(
+    stage: Incomplete, cov: Tensor, mean: Tensor | None
+) -> tuple[Information, Tensor]:
+    """The expected information at these moments, and each row's score over it, (n, ·)."""
+    patterns = stage.patterns
+    mean = patterns.best_mean(cov) if mean is None else mean
+    scores = patterns.row_scores(cov, mean)
+    if stage.saturated.is_factorised:
+        matrix = patterns.information_matrix(cov, mean, expected=True)
+        with callers_threads(len(matrix) >= THREADED_FROM):
+            factor = cholesky(matrix[None])
+            steps = factor.solve(scores.mT[None])[0].mT
+        return partial(torch.matmul, other=matrix), steps.masked_fill_(factor.failed, torch.nan)
+    information, p = patterns.information(cov, mean, expected=True), len(cov)
+    complete = normal_weight(Moments(cov[None, None], mean[None, None]))
+
+    def over_complete(gradients: Tensor) -> Tensor:
+        in_cov, in_mean = Moments.from_flat(gradients.mT, p, dual=True)
+        assert in_mean is not None
+        return Moments(2 * cov @ in_cov @ cov, in_mean @ cov).flat().mT
+
+    def missing(changes: Tensor) -> Tensor:
+        return (complete.apply(changes.mT[None, None])[0, 0] - information(changes.mT)).mT
+
+    solved = (
+        conjugate_gradients(over_complete, missing, part.mT, _TOLERANCE, _MAX_STEPS)
+        for part in scores.split(max(1, BLOCK_NUMBERS // p**2))
+    )
+    return information, torch.cat([over_complete(x).mT for x in solved])
 
 
 class PatternWeighted(QuasiLikelihood):
-    """δᵀWδ for moments from incomplete rows, with W their expected information at `at`."""
+    """δᵀWδ for incomplete rows, with W their expected information at `at`.
+
+    δ is from the moments that one scoring step from `at` gives. At the FIML solution that makes it
+    Rao's score statistic. EM's moments would do asymptotically, but with few rows they make a test
+    reject too often.
+    """
 
     def __init__(self, sample: Sample, at: Moments) -> None:
-        groups = zip(incomplete_stages(sample), at.cov[0], strict=True)
-        # The residual test applies it to every row's influence.
-        by_group = [s.patterns.information(cov, s.center[0], True, s.count) for s, cov in groups]
-        self.sample, self._weight = sample, InformationWeight(by_group, len(sample.names), False)
+        stages, p = incomplete_stages(sample), len(sample.names)
+        means = [None] * len(stages) if at.mean is None else at.mean[0]
+        by_group, steps = zip(*map(_scoring_steps, stages, at.cov[0], means), strict=True)
+        steps = tuple(x[:, : at.flat().shape[-1]] for x in steps)
+        moves = [s.patterns.row_shares @ x for s, x in zip(stages, steps, strict=True)]
+        parts = zip(stages, steps, moves, strict=True)
+        self.sample, self._weight = sample, InformationWeight(list(by_group), p, False)
+        self._target = Moments.from_flat(at.flat() + torch.stack(moves), p)
+        self._influence = sample.as_sampled(
+            HeldInfluence(s.rows, (x - move)[None]) for s, x, move in parts
+        )
+
+    @property
+    def influence(self) -> tuple[Influence, ...] | None:
+        return self._influence
 
     def residual(self, implied: Moments) -> Moments:
-        return self.sample.moments.minus(implied)
+        return self._target.minus(implied)
 
     def evaluate(self, implied: Moments) -> Evaluation:
         residual = self.residual(implied).flat()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.base import Discrepancy
-from torchsem._discrepancies.fiml import PatternWeighted, incomplete_stages
+from torchsem._discrepancies.fiml import FullInformation, PatternWeighted, incomplete_stages
 from torchsem._discrepancies.ml import MaximumLikelihood, QuasiLikelihood
 from torchsem._discrepancies.weights import Weight
 from torchsem._inference import standardising
@@ -147,12 +147,16 @@ class Fitted:
 
     @property
     def efficient(self) -> "Fitted":
-        """`ml_refit`, with the weight that is efficient for normal data with these gaps."""
+        """`ml_refit`; or with gaps the FIML solution, under the weight of its score test."""
         return self._weighted_by_pattern if incomplete_stages(self.sample) else self.ml_refit
 
     @cached_property
     def _weighted_by_pattern(self) -> "Fitted":
-        normal = self.ml_refit
+        normal = self
+        if not isinstance(self.discrepancy, FullInformation):
+            own = self.ml_refit.under(FullInformation(self.sample.with_ddof(0)))
+            found = efficient_solution(own.objective, own.theta, self.theta, own.value, self.bounds)
+            normal = Fitted(own.objective, *found)
         return normal.under(PatternWeighted(normal.sample, normal.implied))
 
     @cached_property

@@ -24,7 +24,13 @@ from torchsem._inference.independence import (
     independence_trace,
 )
 from torchsem._inference.row_scores import score_covariances
-from torchsem._inference.tests import YUAN_BENTLER, chi_square_test, residual_trace, test_of_fit
+from torchsem._inference.tests import (
+    YUAN_BENTLER,
+    chi_square_test,
+    residual_trace,
+    statistics,
+    test_of_fit,
+)
 from torchsem._inference.variation import weighted_trace
 from torchsem._linalg.matrices import diagonal, outer, vech
 from torchsem._linalg.squares import sandwich, trace_of_product
@@ -151,11 +157,26 @@ def _robust_indices(fit: Fitted, test: str) -> dict[str, float]:
     if test in YUAN_BENTLER and not stays:
         misfit_of = partial(_misfit_by_test, test)
     model = misfit_of(source)
+    if not (fit.sample.is_complete or fit.discrepancy.defines_indices):
+        model = _calibrated(model, fit)
     if misfit_of is _misfit_at_minimum and has_closed_form(source):
         null = _baseline_in_closed_form(source)
     else:
         null = _Misfit(math.nan, 0) if source.baseline is None else misfit_of(source.baseline)
     return _incremental(model, null) | _rmsea(model, source)
+
+
+def _calibrated(misfit: _Misfit, fit: Fitted) -> _Misfit:
+    """With the scaling that makes it the residual test's statistic.
+
+    For moments from gaps or ordered items, a first-order scaling is far too small with few rows.
+    """
+    if misfit.df <= 0:
+        return misfit
+    unscaled, scaling, _ = map(float, statistics(fit, "residual"))
+    return (
+        misfit._replace(scaling=misfit.statistic * scaling / unscaled) if unscaled > 0 else misfit
+    )
 
 
 def _misfit_at_minimum(fit: Fitted) -> _Misfit:
@@ -236,8 +257,17 @@ def _srmr(fit: Fitted) -> float:
 
 
 def _gfi(fit: Fitted) -> float:
+    """The moments of fixed predictors are not explained by the model, so they do not count."""
+    table, moments = fit.structure.table, fit.sample.moments
+    fixed = table.exogenous if table.fixed_x and not table.ordered else ()
+    is_fixed = moments.cov.new_tensor([name in fixed for name in table.observed])
+    in_means = None if moments.mean is None else torch.ones_like(moments.mean[0, 0])
+    counted = Moments(1 - outer(is_fixed), in_means if table.ordered else 1 - is_fixed)
     if isinstance(fit.discrepancy, FullInformation):
-        return _group_mean(fit, fit.discrepancy.goodness_of_fit(fit.implied))
-    moments, weight = fit.sample.moments, fit.discrepancy.weight(fit.implied)
-    unexplained = weight.quadratic(moments.minus(fit.implied)) / weight.quadratic(moments)
-    return _group_mean(fit, 1 - unexplained)
+        return _group_mean(fit, fit.discrepancy.goodness_of_fit(fit.implied, counted))
+    weight = fit.discrepancy.weight(fit.implied)
+    unexplained, whole = (
+        weight.quadratic(Moments(*map(torch.mul, each.tensors(), counted.tensors())))
+        for each in (moments.minus(fit.implied), moments)
+    )
+    return _group_mean(fit, 1 - unexplained / whole)

@@ -210,15 +210,15 @@ class Patterns:
                 found[rows] = Moments((outer(score) - precision) / 2, score).flat(dual=True)
         return found
 
-    def goodness_of_fit(self, cov: Tensor, mean: Tensor, with_means: bool) -> Tensor:
+    def goodness_of_fit(self, cov: Tensor, mean: Tensor, counted: Moments) -> Tensor:
         """lavaan's GFI for FIML: the pairwise moments, weighted by the expected information."""
         available, seen = self.values.nanmean(0), self.seen[self.pattern_of].to(cov.dtype)
         rows = (self.values - available).nan_to_num()
         counts, sums = seen.mT @ seen, rows.mT @ seen
         pairwise = (rows.mT @ rows - sums * sums.mT / counts) / (counts - 1).clamp(min=1)
         pairwise *= 1 - 1 / len(rows)
-        means = torch.stack([available - mean, available]) * with_means
-        changes = Moments(torch.stack([pairwise - cov, pairwise]), means).flat()
+        means = torch.stack([available - mean, available])
+        changes = Moments(torch.stack([pairwise - cov, pairwise]), means).flat() * counted.flat()
         unexplained, whole = (self.information(cov, mean, expected=True)(changes) * changes).sum(1)
         return 1 - unexplained / whole
 

@@ -29,7 +29,7 @@ from torchsem._runtime import (
 _COPIES = 3  # Of the matrix, while it is built and factorised.
 _MAX_FACTORISED = 9000  # Moments. Those copies then take 2 GiB.
 _MAX_FACTORISED_AT_ONCE = 600  # Up to here that is the quickest test of definiteness too.
-_THREADED_FROM = 1000  # Moments. A factorisation is then long enough for all the cores.
+THREADED_FROM = 1000  # Moments. A factorisation is then long enough for all the cores.
 _TOLERANCE = 1e-11  # Of conjugate gradients, relative to the first residual.
 _MAX_STEPS = 2000  # Enough even where all but 1e-4 of the information is missing.
 _CONVERTED_TOGETHER = 32  # Changes, which then stay in the cache.
@@ -85,7 +85,7 @@ class SaturatedInformation:
             "The default standard errors and tests do without it, or use fewer variables.",
         )
         matrix = form_matrix(self._products(), self._p)
-        with callers_threads(self.size >= _THREADED_FROM):
+        with callers_threads(self.size >= THREADED_FROM):
             return cholesky(matrix[None])
 
     def _in_moments(self, natural: Tensor) -> Tensor:
@@ -126,7 +126,7 @@ class SaturatedInformation:
         if self.is_factorised:
             cells = Moments(torch.ones_like(at.cov), at.cov.new_ones(p)).flat(dual=True)
             factor = self._factor
-            with callers_threads(self.size >= _THREADED_FROM):
+            with callers_threads(self.size >= THREADED_FROM):
                 solved = factor.solve((scores * cells).mT[None])[0].mT
             return torch.cat([self._in_moments(x) for x in solved.split(_CONVERTED_TOGETHER)])
 
