@@ -3,7 +3,16 @@
 import numpy as np
 import pytest
 import torch
-from cases import THREE, close, covariance, draw, factor_cov, factor_text, randn, read_data, row
+from cases import (
+    THREE,
+    close,
+    covariance,
+    draw,
+    factor_cov,
+    factor_text,
+    randn,
+    row,
+)
 from scipy import stats
 from torch.utils.data import DataLoader
 
@@ -170,8 +179,6 @@ def test_units_solvers_and_sources_change_nothing(holzinger):
 def test_what_it_does_not_take_says_why(holzinger):
     with pytest.raises(OptionError, match="concavity"):
         SEMModule(THREE).fit(holzinger, estimator="ml", debias=True)
-    with pytest.raises(OptionError, match="bias of their own"):
-        SEMModule("f =~ u1 + u2 + u3", ordered=True).fit(read_data("likert.csv"), debias=True)
 
 
 def test_the_summary_points_to_it_in_small_samples(holzinger):
@@ -193,3 +200,30 @@ def test_a_study_takes_it(tmp_path):
     blocks = run_study(config, tmp_path, progress=False).blocks.query("block == 'uniquenesses'")
     assert blocks.procedure.tolist() == ["bw", "bw debiased"]
     assert blocks.coverage.iloc[0] < 0.85 and 0.93 < blocks.coverage.iloc[1] < 0.97
+
+
+@pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
+def test_with_very_many_rows_it_stays_at_bws_solution_under_gross_misfit():
+    model = SEMModule(factor_text(12, 1), dtype=torch.float64)
+    for seed in range(12):
+        loadings = torch.block_diag(*(0.6 + 0.1 * randn(3, 4, 1, seed=seed)))
+        cov = (loadings @ loadings.T).fill_diagonal_(1) * 0.98 + 0.02
+        plain, debiased = (model.fit(cov=cov, n=10**6, debias=x) for x in (False, True))
+        close(debiased.implied_cov, plain.implied_cov, 0.005)
+
+
+@pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
+def test_it_removes_the_bias_of_binary_items_loadings():
+    loadings = 0.7 * torch.block_diag(*torch.ones(3, 6, 1, dtype=torch.float64))
+    x = (draw((loadings @ loadings.T).fill_diagonal_(1), 12, 200) > 0).double()
+    model = SEMModule(factor_text(6, 3), ordered=True)
+    means = {}
+    for name, options in {
+        "bw": {},
+        "debiased": {"debias": True},
+        "dwls": {"estimator": "dwls"},
+    }.items():
+        table = model.fit_batch(x, **options).estimates("all")
+        means[name] = table[table.op == "=~"].est.mean()
+    assert means["bw"] > means["debiased"] + 0.015
+    close(means["debiased"], 0.7, 0.012), close(means["debiased"], means["dwls"], 0.012)

@@ -152,12 +152,6 @@ class BuresWasserstein(ZeroAtFit):
             return plain
         return FactorBuresWeight(plain, m, jacobian, metric)
 
-    def concave_part(self, implied: Moments) -> Tensor:
-        """K = (T − I)Σ(T − I), where T transports Σ to S. The gradient is −2W(S − Σ − K)."""
-        slope = self.evaluate(implied).gradient.cov
-        slope = slope if self._scale is None else slope / self._scale.square().unsqueeze(-1)
-        return slope @ implied.cov @ slope.mT
-
     def curvature(self, implied: Moments) -> Weight:
         return self._weight(*self.target.factorise(self._scaled(implied.cov))[1:])
 

@@ -1,25 +1,37 @@
-"""Least squares under a fixed BW weight, towards moments of the caller's choice."""
+"""BW with a share of it replaced by least squares under a fixed BW weight."""
+
+from typing import Self
 
 from torch import Tensor
 
 from torchsem._discrepancies.base import Evaluation, ZeroAtFit
+from torchsem._discrepancies.bures import BuresWasserstein
 from torchsem._discrepancies.bures_weight import BuresWeight
 from torchsem._linalg.matrices import matvec
 from torchsem._moments.moments import Moments
-from torchsem._moments.sample import Sample
 
 
 class Linearised(ZeroAtFit):
-    """δᵀWδ, where δ is the implied moments less `cov` and the sample's means."""
+    """f δᵀWδ + (1 − f) d², where δ is the implied moments less `cov` and the sample's means.
 
-    def __init__(self, sample: Sample, weight: BuresWeight, cov: Tensor) -> None:
-        super().__init__(sample)
+    `share` is f, (B,), and `distance` gives d².
+    """
+
+    def __init__(
+        self, distance: BuresWasserstein, weight: BuresWeight, cov: Tensor, share: Tensor
+    ) -> None:
+        super().__init__(distance.sample)
         self._basis, self._kernel, self._mean_weight = (
             weight.basis,
             weight.kernel,
             weight.mean_weight,
         )
-        self._roots, self._cov = weight.roots, cov
+        self._roots, self._cov, self._share, self.distance = weight.roots, cov, share, distance
+
+    def select(self, members: Tensor) -> Self:
+        part = super().select(members)
+        part.distance = self.distance.select(members)
+        return part
 
     def _weight(self, tolerance: float) -> BuresWeight:
         return BuresWeight(self._basis, self._roots, self._mean_weight, tolerance)
@@ -27,7 +39,7 @@ class Linearised(ZeroAtFit):
     def weight(self, at: Moments) -> BuresWeight:
         return self._weight(0.0)
 
-    def evaluate(self, implied: Moments) -> Evaluation:
+    def _least_squares(self, implied: Moments) -> Evaluation:
         cov, mean = implied.minus(self.sample.moments._replace(cov=self._cov))
         turned = self._basis.mT @ cov @ self._basis
         weighted, in_mean = turned * self._kernel, None
@@ -37,3 +49,16 @@ class Linearised(ZeroAtFit):
             value = value + (mean * in_mean).sum(-1) / 2
         gradient = Moments(2 * self._basis @ weighted @ self._basis.mT, in_mean)
         return Evaluation(value, gradient, lambda accuracy: self._weight(accuracy.value))
+
+    def evaluate(self, implied: Moments) -> Evaluation:
+        linear = self._least_squares(implied)
+        if (self._share == 1).all():
+            return linear
+
+        def mixed(own: Tensor, of_distance: Tensor) -> Tensor:
+            share = self._share.view(-1, *[1] * (own.ndim - 1))
+            return own.where(share == 1, of_distance.lerp(own, share))
+
+        value, gradient, _ = self.distance.evaluate(implied)
+        gradient = Moments(*map(mixed, linear.gradient.tensors(), gradient.tensors()))
+        return Evaluation(mixed(linear.value, value), gradient, linear.metric)

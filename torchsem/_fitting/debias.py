@@ -4,7 +4,7 @@ BW solves ΔᵀW(S − Σ − K) = 0, where K is the square of the residual and 
 Without K the equation is linear in S. What then remains is the bias of any least-squares fit.
 """
 
-import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -13,9 +13,10 @@ from torchsem._discrepancies.bures import BuresWasserstein
 from torchsem._discrepancies.bures_weight import BuresWeight
 from torchsem._discrepancies.linearised import Linearised
 from torchsem._inference.fitted import Fitted
+from torchsem._inference.small_sample import noise_share
 from torchsem._inference.standard_errors import covariance
 from torchsem._inference.tests import residual_trace
-from torchsem._linalg.matrices import diagonal
+from torchsem._linalg.matrices import diagonal, outer
 from torchsem._linalg.squares import dense, times
 from torchsem._moments.sample import Sample
 from torchsem._solvers.minimise import minimise
@@ -26,26 +27,29 @@ from torchsem._structure.curvature import mean_second_order_change
 from torchsem._structure.layout import COVARIANCE
 from torchsem._structure.start import start_values
 
-# A loss within this many standard deviations above its mean under a true model is all noise.
-_NOISE_DEVIATIONS = 2.0
 # In standard errors. A larger bias means that its expansion has failed, as near non-identification.
 _MAX_CORRECTION = 2.0
 
 
-def _unbiased_cov(sample: Sample) -> Tensor:
-    """With divisor n − 1. A given matrix is taken to have it, and z-scores keep their variance."""
-    cov = sample.moments.cov
+def _to_unbiased(sample: Sample) -> Tensor | float:
+    """What gives S the divisor n − 1. A given matrix is taken to have it.
+
+    Z-scores keep their variance, and so do ordered items.
+    """
     if sample.influence is None:
-        return cov
-    pooled = 1 if sample.units is None else (sample.n - 1) / sample.n
-    return cov * cov.new_tensor([pooled * n / (n - 1) for n in sample.counts])[:, None, None]
+        return 1.0
+    cov, pooled = sample.moments.cov, 1 if sample.units is None else (sample.n - 1) / sample.n
+    ratios = cov.new_tensor([pooled * n / (n - 1) for n in sample.counts]).unsqueeze(1)
+    is_ordered = cov.new_tensor([name in sample.thresholds for name in sample.names]).bool()
+    return outer(torch.where(is_ordered, 1, ratios.sqrt()))
 
 
-def _noise_share(fit: Fitted) -> Tensor:
-    """How much of the residual's square sampling can explain, (B,). The rest is misfit."""
-    df = max(fit.structure.table.df, 1)
-    most = residual_trace(fit) * (1 + _NOISE_DEVIATIONS * math.sqrt(2 / df))
-    return (most / fit.statistic).nan_to_num(1.0).clamp(0, 1)
+def _unbiased_cov(sample: Sample) -> Tensor:
+    """Least squares needs no repair of polychoric correlations, which would bias them."""
+    cov = sample.moments.cov
+    if sample.thresholds:
+        cov = torch.stack([stage.moments.cov for stage in sample.stages], 1)
+    return cov * _to_unbiased(sample)
 
 
 def _with_unbiased_residuals(fit: Fitted, plain: Fitted) -> Tensor:
@@ -54,6 +58,8 @@ def _with_unbiased_residuals(fit: Fitted, plain: Fitted) -> Tensor:
     The other parameters' bias depends on how the factors are scaled, and is left.
     """
     structure, layout = fit.structure, fit.structure.layout
+    if structure.has_ordered:  # An item's residual variance follows from the other parameters.
+        return fit.theta
     cov = dense(covariance(plain, plain.discrepancy.default_errors())).nan_to_num()
     change = mean_second_order_change(structure, plain.matrices, plain.jacobian, cov)
     pull = structure.pullback(
@@ -80,9 +86,10 @@ def debiased(
     """The corrected solution, and its `Fitted.noise_share`."""
     structure, sample, weight = plain.structure, plain.sample, plain.weight
     assert isinstance(plain.discrepancy, BuresWasserstein) and isinstance(weight, BuresWeight)
-    share = _noise_share(plain)
-    misfit = (1 - share)[:, None, None, None] * plain.discrepancy.concave_part(plain.implied)
-    linear = Objective(structure, Linearised(sample, weight, _unbiased_cov(sample) - misfit))
+    share = noise_share(residual_trace(plain), plain.statistic, structure.table.df)
+    moments = sample.moments._replace(cov=sample.moments.cov * _to_unbiased(sample))
+    distance = type(plain.discrepancy)(replace(sample, moments=moments))
+    linear = Objective(structure, Linearised(distance, weight, _unbiased_cov(sample), share))
     start, on_bound = plain.theta, ~(smallest_margin(structure, plain.matrices) > WELL_INSIDE)
     if on_bound.any():
         start = torch.where(on_bound.unsqueeze(1), start_values(structure, sample), start)

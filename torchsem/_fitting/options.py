@@ -60,7 +60,7 @@ def checked_options(
     check_choice("debias", debias, (True, False))
     se = SMALL_SAMPLE if debias and se == "auto" else se
     check_choice("se", se, (*METHODS, *[SMALL_SAMPLE] * debias))
-    if debias and (reason := why_no_debiasing(table, estimator)):
+    if debias and (reason := why_no_debiasing(estimator)):
         raise OptionError(f"debias=True {reason}.")
     check_count("seed", seed, 0)
     if table.ordered and missing in ("two_stage", "fiml"):
@@ -117,14 +117,12 @@ def checked_options(
     )
 
 
-def why_no_debiasing(table: ParameterTable, estimator: str | Function) -> str | None:
+def why_no_debiasing(estimator: str | Function) -> str | None:
     if estimator not in ("bw", "bw_scaled"):
         return (
             "undoes the concavity of BW's square root, which other estimators do not have. Use "
             'estimator="bw", or "bw_scaled", which like ML does not depend on units'
         )
-    if table.ordered:
-        return "does not take ordered items: their correlations have a bias of their own"
     return None
 
 

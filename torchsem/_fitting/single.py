@@ -7,10 +7,9 @@ from torch import Tensor
 
 from torchsem._data.rows import Rows
 from torchsem._data.sources import Source
-from torchsem._discrepancies.fiml import incomplete_stages
 from torchsem._fitting.bootstrap import bootstrap
 from torchsem._fitting.decomposition import decompose, score_matrix
-from torchsem._fitting.options import ORIGINAL_MDSEM, FitOptions, why_no_debiasing
+from torchsem._fitting.options import ORIGINAL_MDSEM, FitOptions
 from torchsem._fitting.pipeline import Solved, estimate, sample_of, structure_for
 from torchsem._inference.diagnosis import identification_notes, solution_notes
 from torchsem._inference.fitted import Fitted, share_pass
@@ -30,10 +29,6 @@ from torchsem._structure.rotations import rotates_freely
 from torchsem._structure.structure import Structure
 from torchsem.errors import ConvergenceWarning, DataError, OptionError, OptionWarning, SizeError
 
-# With fewer, or with under p² rows, BW's bias is about a fifth of a standard error or more.
-_ROWS_PER_VARIABLE = 15
-# With gaps, this many variables and fewer rows than this for each, tests of fit reject too often.
-_MANY_VARIABLES = _ROWS_PER_INCOMPLETE_VARIABLE = 20
 _DEFERRED = Note(
     "Standard errors, robust tests and the checks of identification and units are slow at this "
     "size. They are computed when you ask for them, as with estimates() or test()."
@@ -149,36 +144,9 @@ def _inference(
             raise
         message = f"There are no standard errors and no check of identification. {error}"
         return Uncertainty(fit.theta, None), (Note(message, None, OptionWarning),)
-    return uncertainty, (*notes, *_sample_size_notes(fit, options), *_gap_notes(fit))
-
-
-def _sample_size_notes(fit: Fitted, options: FitOptions) -> list[Note]:
-    p, n = fit.structure.p, min(fit.sample.counts)
     if options.debias:
-        return [Note("The estimates are corrected for small-sample bias.")]
-    applies = options.alpha is None and not why_no_debiasing(
-        fit.structure.table, options.estimator.name
-    )
-    if not applies or n >= max(_ROWS_PER_VARIABLE * p, p * p):
-        return []
-    message = (
-        f"With {n} rows for {p} variables, BW underestimates variances and its intervals are too "
-        "short. debias=True corrects both."
-    )
-    return [Note(message)]
-
-
-def _gap_notes(fit: Fitted) -> list[Note]:
-    p, n = fit.structure.p, min(fit.sample.counts)
-    if p < _MANY_VARIABLES or n >= _ROWS_PER_INCOMPLETE_VARIABLE * p or fit.structure.table.df <= 0:
-        return []
-    if all(stage.patterns.seen.all() for stage in incomplete_stages(fit.sample)):
-        return []
-    message = (
-        f"With missing values and {n} rows for {p} variables, the test of fit rejects true models "
-        "too often, and the fit indices look worse than they are."
-    )
-    return [Note(message)]
+        notes.append(Note("The estimates are corrected for small-sample bias."))
+    return uncertainty, tuple(notes)
 
 
 def _option_notes(fit: Fitted, options: FitOptions) -> list[Note]:

@@ -4,6 +4,7 @@ An estimate's variance is a sum of its rows' squared effects, so it is itself un
 kurtosis of those effects it is about χ² on 2n / (κ − 1) degrees of freedom.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -19,6 +20,19 @@ _MAX_EFFECTS = 2**24  # Numbers for one problem. With so many rows, t is nearly 
 # An estimate nearer to a bound than this many standard errors is treated as if it were this far.
 # Otherwise a variance near 0 would get an upper limit without end.
 _LEAST_DISTANCE = 2.0
+# A statistic within this many standard deviations above its mean under a true model is all noise.
+_NOISE_DEVIATIONS = 2.0
+
+
+def usual_df(units: float) -> float:
+    """For an estimate from so many independent rows or clusters."""
+    return 2 * units / (_USUAL_KURTOSIS - 1)
+
+
+def noise_share(mean: Tensor, statistic: Tensor, df: int) -> Tensor:
+    """How much of a statistic with this mean under a true model sampling can explain."""
+    most = mean * (1 + _NOISE_DEVIATIONS * math.sqrt(2 / max(df, 1)))
+    return (most / statistic).nan_to_num(1.0).clamp(0, 1)
 
 
 class SmallSample(NamedTuple):
@@ -34,7 +48,7 @@ class SmallSample(NamedTuple):
             return SmallSample(None, sample.n - groups, z_scores)
         is_held = not sample.is_streamed and sample.n * fit.structure.size <= _MAX_EFFECTS
         effects = row_effects(fit, fit.small_sample_bread) if is_held else None
-        return SmallSample(effects, 2 * min(sample.counts) / (_USUAL_KURTOSIS - 1), z_scores)
+        return SmallSample(effects, usual_df(min(sample.counts)), z_scores)
 
     def df(self, slopes: Tensor) -> Tensor:
         """For functions of θ with this Jacobian, (B, K)."""
