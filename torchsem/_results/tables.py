@@ -1,6 +1,6 @@
 """A fit's numbers as DataFrames. pandas is imported only when one is asked for."""
 
-import functools
+import math
 from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
@@ -19,7 +19,7 @@ from torchsem._spec.table import ParameterTable
 from torchsem._structure import report
 from torchsem._structure.layout import REGRESSION
 from torchsem._structure.ranges import Ranges, reported_ranges
-from torchsem._structure.reliability import items_of_factors, reliability
+from torchsem._structure.reliability import cronbachs_alpha, reliability, scoring_keys
 from torchsem._structure.structure import Structure
 from torchsem.errors import OptionError
 
@@ -96,7 +96,11 @@ def estimate_columns(
         found = uncertainty.of_elements(
             structure.tensor(layout.index), structure.tensor(layout.value), level
         )
-    ranges = functools.partial(reported_ranges, structure, scale)
+
+    def ranges(z_scores: bool) -> Ranges:
+        unbounded = Ranges.within(math.inf, len(scales), structure.device)
+        return reported_ranges(structure, scale, z_scores).joined(unbounded)
+
     cost = table.group_count * layout.width
     found = found or uncertainty.infer(values, level, ci, cost, ranges, _groups_of(keys))
     if table.ordered and scale == "raw":  # As in lavaan, these do not count as parameters.
@@ -171,12 +175,13 @@ def effects(
 
 
 def reliabilities(
-    structure: Structure, uncertainty: Uncertainty, standardized: bool, level: float
+    fit: Fitted, uncertainty: Uncertainty, standardized: bool, level: float
 ) -> "DataFrame":
-    table = structure.table
-    g, k = items_of_factors(structure).any(1).nonzero(as_tuple=True)
+    structure, table = fit.structure, fit.structure.table
+    keys = scoring_keys(structure, fit.theta[0])
+    g, k = keys.any(1).nonzero(as_tuple=True)
     found = uncertainty.infer(
-        lambda theta: reliability(structure, theta, standardized)[:, g, k].flatten(1),
+        lambda theta: reliability(structure, theta, keys, standardized)[:, g, k].flatten(1),
         level,
         "auto",
         table.group_count * (structure.layout.width + structure.p**2),
@@ -187,6 +192,11 @@ def reliabilities(
     parts = {"se": found.se, "ci_lower": found.lower, "ci_upper": found.upper}
     for first, name in enumerate(("omega", "ave")):
         columns |= {f"{name}_{part}": values[0, first::2] for part, values in parts.items()}
+    columns["alpha"] = cronbachs_alpha(fit.sample.joint_cov()[0], keys, standardized)[g, k]
+    columns["reversed"] = [
+        ", ".join(name for name, key in zip(table.observed, own, strict=True) if key < 0)
+        for own in keys[g, :, k].tolist()
+    ]
     return _labelled(frame(columns), table)
 
 
