@@ -33,6 +33,7 @@ from torchsem._linalg.squares import (
     trace_of_product,
 )
 from torchsem._notes import check_choice
+from torchsem._structure.constraints import constraint_curvature, is_restricted
 from torchsem._structure.jacobian import Jacobian
 from torchsem.errors import OptionError
 
@@ -108,11 +109,19 @@ def _sandwich_at_sample(fit: Fitted) -> _KnownUnits:
 
 
 def _huber_white(fit: Fitted) -> _KnownUnits:
-    """With the exact derivatives, so the model need not be right."""
-    exact = fit.discrepancy.sensitivity(fit.implied)
-    bread = fit.inverse(fit.objective.half_hessian(fit.theta))
+    """With the exact derivatives, so neither the model nor its constraints need be right."""
+    hessian = fit.objective.half_hessian(fit.theta)
+    if fit.normals is not None and is_restricted(fit.structure):
+        curvature = constraint_curvature(fit.structure, fit.theta, fit.normals, fit.gradient)
+        hessian = dense(hessian) + curvature / 2
+    return _from_exact_scores(fit, hessian)
+
+
+def _from_exact_scores(fit: Fitted, hessian: Factorable) -> _KnownUnits:
+    exact, bread = fit.discrepancy.sensitivity(fit.implied), fit.inverse(hessian)
     found = _assembled(fit, bread, functools.partial(fit.from_rows, exact.weight, exact.influence))
-    if exact.groups_are_random and len(fit.sample.counts) > 1:
+    # Random sizes would move the pooled units too, so standardised groups count as fixed in size.
+    if exact.groups_are_random and len(fit.sample.counts) > 1 and fit.sample.units is None:
         found = found._replace(cov=added(found.cov, sandwich(bread, _between_groups(fit))))
     if not exact.acts_on_moments:
         return found
@@ -124,7 +133,7 @@ def _huber_white(fit: Fitted) -> _KnownUnits:
 def observed_trace(fit: Fitted, model_curvature: bool) -> Tensor:
     """tr H⁻¹B, with H half the Hessian and B the covariance of the rows' exact scores."""
     hessian = fit.objective.half_hessian(fit.theta)
-    meat = sandwich(hessian, _huber_white(fit).cov)
+    meat = sandwich(hessian, _from_exact_scores(fit, hessian).cov)
     if not model_curvature:
         table, weight = fit.structure.table, fit.discrepancy.curvature(fit.implied)
         is_estimated = torch.ones_like(fit.theta[0], dtype=torch.bool)

@@ -13,6 +13,7 @@ from torchsem._structure.rotations import rotates_freely, stationarity
 from torchsem._structure.structure import Structure
 
 _ACTIVE = 1e-7  # An inequality within this many of its own units is at its limit.
+_REPEATED = 1e-8  # A constraint within this angle of the others repeats them.
 _FLOAT32_SLACK = 1e-5  # Of each parameter: what storing it may move it by, with room to spare.
 
 
@@ -51,6 +52,23 @@ def active_normals(structure: Structure, theta: Tensor, units: Tensor) -> Tensor
     has_room = slack(structure, theta) > _ACTIVE * (slopes * units.unsqueeze(1)).norm(dim=-1)
     has_room[:, : equality_rows(structure.table)] = False
     return slopes * ~has_room.unsqueeze(-1)
+
+
+def constraint_curvature(
+    structure: Structure, theta: Tensor, normals: Tensor, gradient: Tensor
+) -> Tensor:
+    """What the constraints add to the loss's Hessian along them, (B, q, q).
+
+    It is minus their own Hessians times the multipliers, which make `gradient` of the `normals`.
+    """
+    lengths = normals.norm(dim=-1, keepdim=True).clamp(min=1e-300)
+    multipliers = gradient.unsqueeze(1) @ torch.linalg.pinv(normals / lengths, rtol=_REPEATED)
+    multipliers = torch.where(normals.any(-1), multipliers.squeeze(1) / lengths.squeeze(-1), 0)
+
+    def pull(theta: Tensor) -> Tensor:
+        return (slack(structure, theta, for_errors=True) * multipliers.clone()).sum()
+
+    return -autodiff_jacobian(torch.func.grad(pull), theta, structure.layout.width).nan_to_num()
 
 
 def are_met(structure: Structure, theta: Tensor) -> bool:
