@@ -166,7 +166,8 @@ def test_errors_come_when_they_are_asked_for(wide_rows):
     result = model.fit(wide_rows, estimator="ml")
     assert "when you ask" in result.notes[-1]
     close(result.se, model.fit(wide_rows, estimator="ml", se="normal").se, 1e-12)
-    assert result.se.isfinite().all() and not result.notes and "Chi-square" in str(result)
+    assert result.se.isfinite().all() and "Chi-square" in str(result)
+    assert "when you ask" not in str(result.notes)
 
 
 def test_errors_that_cannot_be_afforded_leave_the_estimates(wide_rows, monkeypatch):

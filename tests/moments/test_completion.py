@@ -137,10 +137,11 @@ def test_em_converges_with_nearly_dependent_columns():
 
 
 def test_few_incomplete_rows_for_many_variables_get_a_note():
-    def is_noted(x):
-        notes = SEMModule(factor_text(5, 4)).fit(x, missing="two_stage", se=None).notes
+    def is_noted(x, **options):
+        options = options or {"estimator": "ml", "missing": "fiml"}
+        notes = SEMModule(factor_text(5, 4)).fit(x, se=None, **options).notes
         return any("rejects true models" in note for note in notes)
 
     x = draw(factor_cov(5, 4), 400)
     with_gaps = x.masked_fill(randn(400, 20, seed=1) > 1.3, torch.nan)
-    assert is_noted(with_gaps[:200]) and not is_noted(with_gaps) and not is_noted(x[:200])
+    assert is_noted(with_gaps) and not is_noted(x) and not is_noted(with_gaps, missing="two_stage")

@@ -61,8 +61,7 @@ def print_table(title: str, table: Any) -> None:
 
 
 def put_out(args: argparse.Namespace, result: SEMResult, inputs: Inputs) -> None:
-    remarks = tuple(note._replace(message=with_flags(note.message)) for note in result.remarks)
-    result, scale = replace(result, remarks=remarks), args.scale or "raw"
+    result, scale = replace(result, reword=with_flags), args.scale or "raw"
     print(result.summary(scale, ci=args.ci, r_squared=args.r_squared))
     if args.save:
         result.save(args.save)

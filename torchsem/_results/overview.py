@@ -69,7 +69,7 @@ def _index_rows(found: dict[str, float], suffix: str, remark: str) -> list[tuple
     ]
 
 
-def _indices(result: Any) -> Iterator[Section]:
+def _indices(result: Any, is_noise: bool) -> Iterator[Section]:
     try:
         found = result.fit_indices()
     except SEMError as error:
@@ -80,7 +80,7 @@ def _indices(result: Any) -> Iterator[Section]:
     main = [*_index_rows(found, "_robust", remark), ("SRMR", fixed(found["srmr"]))]
     if sample.is_singular:
         main.append((_NEEDS_INVERSE, ""))
-    yield Section("Fit indices to report", main)
+    yield Section("Fit indices, too noisy to report" if is_noise else "Fit indices to report", main)
     rows: list[tuple[str, ...]] = []
     if not own:
         rows.append(("Chi-square (descriptive)", fixed(found["chisq"])))
@@ -103,7 +103,8 @@ def _quick_indices(result: Any) -> Section:
     )
 
 
-def overview(result: Any) -> list[Section]:
+def overview(result: Any, is_noise: bool) -> list[Section]:
+    """`is_noise` says that the robust indices look poor by chance."""
     if result.is_brief:
         return [_settings(result), _quick_indices(result)]
-    return [_settings(result), *_tests(result), *_indices(result)]
+    return [_settings(result), *_tests(result), *_indices(result, is_noise)]

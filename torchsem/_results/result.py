@@ -3,12 +3,14 @@
 import contextlib
 import math
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
+from torchsem._inference import cautions
 from torchsem._inference.bollen_stine import bollen_stine
 from torchsem._inference.comparison import wald_test
 from torchsem._inference.fitted import Fitted
@@ -22,7 +24,7 @@ from torchsem._inference.standard_errors import UNROBUST
 from torchsem._inference.tests import SCALED, ChiSquareTest, default_test, test_of_fit
 from torchsem._inference.uncertainty import Uncertainty
 from torchsem._moments.constants import Constants
-from torchsem._notes import Note, check_choice, check_count, warn, warn_unused
+from torchsem._notes import Note, check_choice, check_count, held_warnings, warn, warn_unused
 from torchsem._results import saved, tables
 from torchsem._results.deferred import Deferred
 from torchsem._results.overview import overview
@@ -34,7 +36,7 @@ from torchsem._solvers.solution import History
 from torchsem._spec.parser import read_constraints
 from torchsem._spec.table import FIXED, ParameterTable
 from torchsem._structure.report import SCALES
-from torchsem.errors import OptionError, OptionWarning, SizeError
+from torchsem.errors import OptionError, OptionWarning, SEMError, SizeError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -73,6 +75,7 @@ class SEMResult(Reporting):
     chosen_test: str = "auto"
     _seed: int = 0
     model: Any = None
+    reword: Callable[[str], str] = str  # The command line names its flags in the notes.
 
     @property
     def _table(self) -> ParameterTable:
@@ -111,8 +114,36 @@ class SEMResult(Reporting):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """The warnings and remarks that the summary prints."""
-        return tuple(note.message for note in self._remarks)
+        """The warnings and remarks. A summary adds those on its indices and on misfit."""
+        further = () if self._deferred.is_pending else self._on_few_rows
+        return tuple(self.reword(note.message) for note in (*further, *self._remarks))
+
+    @cached_property
+    def _test_for_cautions(self) -> ChiSquareTest | None:
+        is_affordable = self.se_method is not None or not self.fitted.structure.is_wide
+        if self.has_theory and is_affordable and self.is_regular:
+            with held_warnings(), self._computing(), contextlib.suppress(SEMError):
+                return test_of_fit(self.fitted, self.default_test, self.se_method)
+        return None
+
+    @cached_property
+    def _on_few_rows(self) -> tuple[Note, ...]:
+        if (test := self._test_for_cautions) is None:
+            return ()
+        with self._computing():
+            bias = cautions.small_sample_notes(self.fitted, self._uncertainty.se[0], test)
+        return (*bias, *cautions.chi_square_notes(self.fitted, test))
+
+    @cached_property
+    def _cautions(self) -> tuple[Note, ...]:
+        """All that a summary has."""
+        if (test := self._test_for_cautions) is None:
+            return ()
+        found = list(self._on_few_rows)
+        with self._computing(), contextlib.suppress(SEMError):
+            found += cautions.misfit_notes(self.fitted, self._uncertainty.se[0], test)
+            found += cautions.index_notes(self._indices, test)
+        return tuple(found)
 
     @property
     def n(self) -> int:
@@ -239,19 +270,19 @@ class SEMResult(Reporting):
         return tables.residuals(self.fitted, kind, self._group(group), self._is_robust)
 
     def reliability(self, scale: str = "raw", *, level: float = 0.95) -> "DataFrame":
-        """Each factor's composite reliability (`omega`) and average variance extracted (`ave`).
+        """Each factor's composite reliability (`omega`), variance extracted (`ave`) and `alpha`.
 
         Omega is the share of the implied variance of its items' sum that the factor explains.
-        With `scale="all"` the items are standardised first. Ordered items count by their
-        underlying normal variables.
+        Cronbach's alpha is from the sample's covariances. Items that run against the factor are
+        subtracted, and `reversed` names them. An exploratory factor's items are those that load
+        most on it. With `scale="all"` the items are standardised first. Ordered items count by
+        their underlying normal variables.
         """
         check_choice("scale", scale, SCALES)
         if not any(row.op == "=~" for row in self._table.rows):
             raise OptionError("Reliability needs a factor with indicators.")
         with self._computing():
-            return tables.reliabilities(
-                self.fitted.structure, self._uncertainty, scale == "all", level
-            )
+            return tables.reliabilities(self.fitted, self._uncertainty, scale == "all", level)
 
     def r_squared(self) -> "DataFrame":
         """One less the residual's share of variance, for each indicator and outcome."""
@@ -377,7 +408,10 @@ class SEMResult(Reporting):
         table = self._table
         fixed = [row.index == FIXED for row in table.rows] + [False] * len(table.definitions)
         fixed += [True] * len(tables.unit_scale_factors(self.fitted.structure))
-        remarks = (f"{'Warning' if n.category else 'Note'}: {n.message}" for n in self._remarks)
+        notes = (*self._remarks, *vars(self).get("_cautions", ()))  # A report has asked for them.
+        remarks = (
+            f"{'Warning' if n.category else 'Note'}: {self.reword(n.message)}" for n in notes
+        )
         has_errors = self.se_method is not None and not self.is_brief
         blocks = {
             factors: tuple(
@@ -411,9 +445,11 @@ class SEMResult(Reporting):
     def _complete(self, in_full: bool) -> None:
         if in_full or not self.is_brief:
             self._deferred.uncertainty()
+            _ = self._cautions
 
     def _overview(self) -> list[Section]:
-        return overview(self)
+        is_noise = Note(cautions.NOISY_INDICES) in vars(self).get("_cautions", ())
+        return overview(self, is_noise)
 
     def _summary_columns(self, scale: str, level: float) -> dict[str, list[Any]]:
         # Without the DataFrames, and the standardised values' errors, which a summary leaves out.
