@@ -1,3 +1,4 @@
+import gc
 import sys
 
 import pytest
@@ -15,3 +16,9 @@ def loopback(monkeypatch):
     """Processes that a test starts talk over loopback, and draw without a screen."""
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     monkeypatch.setenv("MPLBACKEND", "Agg")
+
+
+def pytest_collection_finish():
+    """Otherwise every full collection of garbage walks torch's and the tests' own objects."""
+    gc.freeze()
+    gc.set_threshold(20_000)

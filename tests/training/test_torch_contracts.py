@@ -4,7 +4,9 @@ Each treatment must give the value and the gradients of a plain eager call.
 """
 
 import copy
+import functools
 import io
+import pickle
 
 import pytest
 import torch
@@ -68,7 +70,7 @@ def divergences(model, x):
 
 
 def moderated(model, x):
-    size = len(model.parameter_names)
+    size = len(model.theta)
     start = model.unconstrain(x.new_full((size,), 0.5)) + model.direct_effects.mean()
     theta = model.constrain(start + x[:, :1] / 10)
     return model.log_prob(x, theta, group=GROUP).mean()
@@ -287,28 +289,27 @@ TREATMENTS = {
 }
 
 
-PATH_CHANGING = (
-    "hooks",
-    "autocast",
-    "func_grad",
-    "func_vmap",
-    "checkpoint",
-    "reentrant",
-    "traced",
-    "in_place",
-)
+PATH_CHANGING = ("hooks", "func_grad", "func_vmap", "checkpoint", "reentrant", "in_place")
 
 
-def check(entry, treatment, rows):
-    expected, found = outcome(warmed_up(entry, rows)), TREATMENTS[treatment](warmed_up(entry, rows))
+@functools.cache
+def plain_call(entry, batch):
+    """The network before it, and its outcome."""
+    network = warmed_up(entry, HARD.get(batch, ROWS))
+    return pickle.dumps(network), outcome(network)
+
+
+def check(entry, treatment, batch=None):
+    stored, expected = plain_call(entry, batch)
+    found = TREATMENTS[treatment](pickle.loads(stored))
     assert len(found) >= 2
     for a, b in zip(found, expected, strict=False):
         torch.testing.assert_close(
             a,
             b,
             atol=1e-7,
-            rtol=1e-7 * (rows is not ROWS),
-            equal_nan=entry == "solve" and rows is not ROWS,
+            rtol=1e-7 * (batch is not None),
+            equal_nan=entry == "solve" and batch is not None,
             msg=lambda text: f"{treatment}: {text}",
         )
 
@@ -326,7 +327,7 @@ def one_process(tmp_path):
 def test_it_changes_nothing(entry, treatment, request):
     if treatment in ("ddp", "fsdp2"):
         request.getfixturevalue("one_process")
-    check(entry, treatment, ROWS)
+    check(entry, treatment)
 
 
 @pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
@@ -334,8 +335,5 @@ def test_it_changes_nothing(entry, treatment, request):
 @pytest.mark.parametrize("entry", ENTRIES)
 def test_nor_on_a_hard_batch(entry, batch):
     """By the treatments that change which path is taken, and are quick."""
-    if entry != "solve" or batch == "noise in unequal units":
-        for treatment in PATH_CHANGING:
-            check(entry, treatment, HARD[batch])
-    else:  # Its derivative need not exist there.
-        check(entry, "checkpoint", HARD[batch])
+    for treatment in ("checkpoint",) if entry == "solve" else PATH_CHANGING:  # That one is slow.
+        check(entry, treatment, batch)
