@@ -112,7 +112,9 @@ def _only_the_origin_differs(found: Difference, fit: Fit, lavaan: Expected) -> b
     shifts = [
         ours[key] - value
         for key, value in lavaan[found.output].items()
-        if key.endswith(factor) and value is not None
+        if key.endswith(factor)
+        and value is not None
+        and not missing_covariate(found._replace(key=key), fit, lavaan)
     ]
     return all(is_close(shift, shifts[0]) for shift in shifts)
 

@@ -87,12 +87,15 @@ def faults(case: Case, outputs: dict[str, Any]) -> list[str]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SEMWarning)  # The calls drop rows and tie needlessly.
         try:
-            found = _answers(_fitted(case), outputs)
+            found = _answers(result := _fitted(case), outputs)
         except SEMError as error:
             return [f"torchsem raised {error!r}"]
     measures = {name: x for name, x in outputs["indices"].items() if name in _MEASURES}
     if case.has("std_ov=True") and case.model.predictors:  # lavaan's depends on their units.
         measures = {name: x for name, x in measures.items() if name not in LIKELIHOOD_KEYS}
+    if case.has("nonlinear_constraint") and result.se_method == "huber_white":
+        # lavaan's leave out the constraint's curvature. `conformance.jackknife` checks these.
+        outputs = {name: x for name, x in outputs.items() if name != "errors"}
     extra = found["estimates"].keys() - outputs["estimates"].keys()
     return [f"lavaan has no {key}" for key in sorted(extra)] + [
         f"{output} {key}: torchsem {found[output].get(key)}, lavaan {value}"
