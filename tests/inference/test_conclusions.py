@@ -216,3 +216,9 @@ def test_binary_items_indices_do_not_condemn_a_true_model_without_a_word(estimat
         is_poor = result.fit_indices()["rmsea_robust"] > 0.06
         condemned += is_poor and "Fit indices to report" in result.summary()
     assert condemned <= 2  # The test itself rejects one in twenty.
+
+
+def test_scores_after_std_ov_take_the_rows_as_they_were_given(holzinger):
+    scores = cfa(THREE, holzinger, std_ov=True).model.scores(holzinger.head(1))
+    close(scores.to_numpy()[0], [-0.700, -0.118, 0.056], 1e-3)
+    assert "standardised alike" in cfa(THREE, holzinger, std_ov=True, group="school").notes[-1]

@@ -291,6 +291,10 @@ class ModelParameters(Trainable):
         self._set_center(center.expand_as(self._center[0]))
         self._scale = scale.to(self._scale.dtype).to(self._scale.device, copy=True)
 
+    def prepend_units(self, center: Tensor, scale: Tensor) -> None:
+        # For rows that were standardised before they reached the fit.
+        self.set_units(center + scale * self._center.sum(0), scale * self._scale)
+
     def keep(self, fit: Fitted) -> None:
         # A fit's estimates, with the units and thresholds that its rows were measured in.
         sample, means, like = fit.sample, self.structure.has_means, self._scale

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchsem._data.columns import as_frame, frame_values
 from torchsem._data.groups import group_column, labels_in
@@ -47,6 +48,10 @@ _BORDERED = Note(
     "As in lavaan, the errors of an oblique rotation are approximate. "
     'rotation_se="delta" gives the exact ones.'
 )
+_OWN_UNITS = Note(
+    "Each group was standardised by itself, so the model's scores and densities take rows that "
+    "are standardised alike."
+)
 
 
 class Call(NamedTuple):
@@ -54,6 +59,7 @@ class Call(NamedTuple):
     build: dict[str, Any]
     fit: dict[str, Any]
     notes: list[Note]
+    units: tuple[Tensor, Tensor] | None  # the means and deviations behind `std_ov`, in one group
 
 
 def is_default(value: Any) -> bool:
@@ -103,6 +109,7 @@ def translated(function: str, model: Any, data: Any, options: Mapping[str, Any])
         build["group_equal"] = sorted(
             words | {"intercepts", "thresholds"}
         )  # Each implies the other.
+    units = None
     if "sample_cov" in options:
         if data is not None or options.get("std_ov"):
             raise OptionError("sample_cov= stands in for the data, and does not take std_ov=.")
@@ -113,7 +120,8 @@ def translated(function: str, model: Any, data: Any, options: Mapping[str, Any])
             raise DataError("Give either data, or sample_cov= with sample_nobs=.")
         data, build["groups"] = _grouped(data, options)
         if options.get("std_ov"):
-            data = _z_scores(spec, data, build, options.get("group"), fit["missing"])
+            data, units = _z_scores(spec, data, build, options.get("group"), fit["missing"])
+            notes += [_OWN_UNITS] * (units is None)
         fit |= {"data": data, "group": options.get("group")}
     if "cov" in fit:  # The matrix is now in the text's order of the variables.
         is_labelled = any(_is_labelled(options.get(x)) for x in ("sample_cov", "sample_mean"))
@@ -121,7 +129,7 @@ def translated(function: str, model: Any, data: Any, options: Mapping[str, Any])
     if spec.parsed.exploratory and "rotation_se" not in options:
         notes.append(_BORDERED)
     build["means"] = _has_means(spec, options, build, fit)
-    return Call(spec, build, fit, notes)
+    return Call(spec, build, fit, notes, units)
 
 
 def _words(options: Mapping[str, Any]) -> set[str]:
@@ -166,7 +174,7 @@ def _grouped(data: Any, options: Mapping[str, Any]) -> tuple[Any, Sequence[Any] 
 
 def _z_scores(
     spec: ModelSpec, data: Any, build: Mapping[str, Any], group: Any, missing: str
-) -> Any:
+) -> tuple[Any, tuple[Tensor, Tensor] | None]:
     """lavaan's `std.ov`: within each group, with divisor n − 1, and not for fixed predictors."""
     if (frame := as_frame(data)) is None:
         raise DataError("std_ov=True needs data with column names.")
@@ -187,7 +195,14 @@ def _z_scores(
     )
     by_group = used.groupby(list(labels))
     frame[names] = (frame[names] - by_group.transform("mean")) / by_group.transform("std")
-    return frame
+    if by_group.ngroups > 1:
+        return frame, None
+    means = used.mean().reindex(spec.observed, fill_value=0.0)
+    deviations = used.std().reindex(spec.observed, fill_value=1.0)
+    return frame, (
+        torch.tensor(means.tolist(), dtype=torch.float64),
+        torch.tensor(deviations.tolist(), dtype=torch.float64),
+    )
 
 
 def _is_labelled(given: Any) -> bool:
