@@ -139,6 +139,7 @@ def largest_error(case: Case) -> float | None:
     ):
         return None
     slopes = _derivatives(model, case, repeated)
+    slopes -= slopes.mean(0)  # With a divisor of n − 1, the count of rows has an effect of its own.
     # As in lavaan, only a likelihood's groups vary in size.
     if case.groups and (not case.has("ml") or case.has("standardize")):
         for own in map(torch.tensor, case.data.groupby("g").indices.values()):

@@ -124,7 +124,14 @@ def _from_exact_scores(fit: Fitted, hessian: Factorable) -> _KnownUnits:
     if exact.groups_are_random and len(fit.sample.counts) > 1 and fit.sample.units is None:
         found = found._replace(cov=added(found.cov, sandwich(bread, _between_groups(fit))))
     if not exact.acts_on_moments:
-        return found
+        return found._replace(
+            response=lambda: (
+                bread
+                @ standardising.likelihood_response(
+                    fit.objective, fit.jacobian, fit.implied, fit.moment_gradient
+                )
+            )
+        )
     return found._replace(
         response=lambda: bread @ fit.response_under(exact.weight, fit.sample.moments).of_scores
     )

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchsem._discrepancies.spectral import SpectralWeight
 from torchsem._discrepancies.weights import Weight
 from torchsem._inference.identification import NullSpace, generalised_inverse
-from torchsem._linalg.matrices import diagonal, outer
+from torchsem._linalg.matrices import diagonal, eye_like, outer
 from torchsem._linalg.squares import (
     Square,
     add_to_diagonal_,
@@ -74,6 +74,24 @@ def response(objective: Objective, weight: Weight, jacobian: Jacobian, at: Momen
     # The lower block is the right one also for a W that is not symmetric.
     rows = last_rows(objective.information(weight, wide), wide.entries.size - q)
     return Response(rows[..., :q].mT, rows[..., q:])
+
+
+def likelihood_response(
+    objective: Objective, jacobian: Jacobian, implied: Moments, gradient: Moments
+) -> Tensor:
+    """`Response.of_scores` for a likelihood of rows, exactly. `gradient` is in the moments.
+
+    Rescaling the rows is the same as rescaling the implied moments the other way. That moves them,
+    and rescales the gradient too.
+    """
+    curvature = objective.discrepancy.curvature(implied)
+    found = response(objective, curvature, jacobian, implied).of_scores
+    own = eye_like(implied.cov)
+    half = own.unsqueeze(-1) * gradient.cov.unsqueeze(-3)
+    mean = None if gradient.mean is None else own * gradient.mean.unsqueeze(-2)
+    rescaled = Moments(half + half.mT, mean).flat(dual=True) @ jacobian.flat().mT / 4
+    in_theta = jacobian.to_theta(rescaled.transpose(1, 2)).mT
+    return found + torch.nn.functional.pad(in_theta, (0, found.shape[-1] - len(own)))
 
 
 def corrected_meat(meat: Square, scaling: ScalingVariation, of_scores: Tensor) -> Square:
