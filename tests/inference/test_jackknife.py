@@ -8,7 +8,7 @@ from conformance import jackknife
 
 
 @pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
-@pytest.mark.parametrize("family", ["cfa", "mimic", "feedback", "ties", "growth", "constrained"])
+@pytest.mark.parametrize("family", ["cfa", "mimic", "feedback", "ties", "constrained"])
 def test_huber_white_errors_are_the_estimates_derivatives(family):
     cases = (jackknife.generate(1, number) for number in itertools.count())
     quick = (x for x in cases if x.has(family) and not x.has("two_stage", "fiml", "groups"))

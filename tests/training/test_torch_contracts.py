@@ -70,7 +70,7 @@ def divergences(model, x):
 
 
 def moderated(model, x):
-    size = len(model.theta)
+    size = model.structure.size
     start = model.unconstrain(x.new_full((size,), 0.5)) + model.direct_effects.mean()
     theta = model.constrain(start + x[:, :1] / 10)
     return model.log_prob(x, theta, group=GROUP).mean()
@@ -322,8 +322,17 @@ def one_process(tmp_path):
     dist.destroy_process_group()
 
 
-@pytest.mark.parametrize("treatment", TREATMENTS)
-@pytest.mark.parametrize("entry", ENTRIES)
+# Tracing is slow, and these entries run the same code as others do.
+TRACED_ELSEWHERE = ("forward", "BWLoss", "groups", "debias", "regression", "predict")
+PAIRS = [
+    (entry, treatment)
+    for entry in ENTRIES
+    for treatment in TREATMENTS
+    if not (entry in TRACED_ELSEWHERE and treatment in ("traced", "exported"))
+]
+
+
+@pytest.mark.parametrize(("entry", "treatment"), PAIRS)
 def test_it_changes_nothing(entry, treatment, request):
     if treatment in ("ddp", "fsdp2"):
         request.getfixturevalue("one_process")
