@@ -43,6 +43,12 @@ def on_covariance(cov: Tensor) -> Procrustes:
 
 
 def on_rows(centred: Tensor, generator: torch.Generator) -> Procrustes:
+    # Where S counts as singular, the rows' rounding along that direction would move the minimum.
+    root = psd_root(centred.mT @ centred)[0]
+    if not (is_used := root.any(0)).all():
+        basis = torch.linalg.qr(root[:, is_used])[0]
+        centred = centred @ basis @ basis.mT
+
     def step(block: Tensor) -> Tensor:
         scores = optimal_scores(centred, block[0, 0], generator)
         return (centred.mT @ scores / len(centred))[None, None]
