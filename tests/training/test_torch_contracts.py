@@ -328,7 +328,7 @@ PAIRS = [
     (entry, treatment)
     for entry in ENTRIES
     for treatment in TREATMENTS
-    if not (entry in TRACED_ELSEWHERE and treatment in ("traced", "exported"))
+    if not (entry in TRACED_ELSEWHERE and treatment in ("traced", "exported", "compiled"))
 ]
 
 
