@@ -243,7 +243,7 @@ class ProbabilisticModel(ModelParameters):
         """
         if self.structure.has_ordered:
             refuse("log_prob")
-        if self.structure.has_means or not self.training:
+        if self.structure.has_means or not (self.training and torch.is_grad_enabled()):
             (found,), dtype = self._for_rows(_log_prob, x, theta, group)
             return found.to(dtype)
         (found, residuals), dtype = self._for_rows(_log_prob_and_residuals, x, theta, group)
