@@ -4,8 +4,7 @@ from typing import Self
 
 from torch import Tensor
 
-from torchsem._discrepancies.base import Evaluation, ZeroAtFit
-from torchsem._discrepancies.bures import BuresWasserstein
+from torchsem._discrepancies.base import Discrepancy, Evaluation, ZeroAtFit
 from torchsem._discrepancies.bures_weight import BuresWeight
 from torchsem._linalg.matrices import matvec
 from torchsem._moments.moments import Moments
@@ -18,7 +17,7 @@ class Linearised(ZeroAtFit):
     """
 
     def __init__(
-        self, distance: BuresWasserstein, weight: BuresWeight, cov: Tensor, share: Tensor
+        self, distance: Discrepancy, weight: BuresWeight, cov: Tensor, share: Tensor
     ) -> None:
         super().__init__(distance.sample)
         self._basis, self._kernel, self._mean_weight = (

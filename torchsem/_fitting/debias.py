@@ -88,7 +88,7 @@ def debiased(
     assert isinstance(plain.discrepancy, BuresWasserstein) and isinstance(weight, BuresWeight)
     share = noise_share(residual_trace(plain), plain.statistic, structure.table.df)
     moments = sample.moments._replace(cov=sample.moments.cov * _to_unbiased(sample))
-    distance = type(plain.discrepancy)(replace(sample, moments=moments))
+    distance = plain.discrepancy.on(replace(sample, moments=moments))
     linear = Objective(structure, Linearised(distance, weight, _unbiased_cov(sample), share))
     start, on_bound = plain.theta, ~(smallest_margin(structure, plain.matrices) > WELL_INSIDE)
     if on_bound.any():

@@ -31,9 +31,7 @@ NOISY_INDICES = (
 
 def _is_of_interest(fit: Fitted, se: Tensor) -> Tensor:
     """Not the predictors' own moments, nor what has no standard error."""
-    table = fit.structure.table
-    of_predictors = [table.rows[i].lhs in table.exogenous for i in table.first_rows]
-    return (se > 0) & ~se.new_tensor(of_predictors).bool()
+    return (se > 0) & ~fit.is_of_predictor
 
 
 def _predicted_coverage(fit: Fitted, se: Tensor, test: ChiSquareTest, units: float) -> float:
@@ -57,18 +55,12 @@ def small_sample_notes(fit: Fitted, se: Tensor, test: ChiSquareTest) -> list[Not
     if not isinstance(fit.discrepancy, BuresWasserstein) or fit.noise_share is not None:
         return []
     design, counts = fit.sample.design, fit.sample.counts
-    units: float = min(counts)
+    units, kind = float(min(counts)), "rows"
     if design is not None:
         units = min(each.effective_count(n) for each, n in zip(design.groups, counts, strict=True))
+        kind = "effective rows" if design.groups[0].clusters is None else "clusters"
     if not _predicted_coverage(fit, se, test, units) < _LEAST_COVERAGE:
         return []
-    kind = (
-        "rows"
-        if not design
-        else "effective rows"
-        if design.groups[0].clusters is None
-        else "clusters"
-    )
     message = (
         f"With {units:.0f} {kind} for {fit.structure.p} variables, BW underestimates variances and "
         "its intervals are too short. debias=True corrects both."

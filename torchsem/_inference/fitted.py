@@ -7,7 +7,12 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.base import Discrepancy
-from torchsem._discrepancies.fiml import FullInformation, PatternWeighted, incomplete_stages
+from torchsem._discrepancies.fiml import (
+    FullInformation,
+    PatternWeighted,
+    incomplete_stages,
+    likelihood,
+)
 from torchsem._discrepancies.ml import MaximumLikelihood, QuasiLikelihood
 from torchsem._discrepancies.weights import Weight
 from torchsem._inference import standardising
@@ -154,7 +159,7 @@ class Fitted:
     def _weighted_by_pattern(self) -> "Fitted":
         normal = self
         if not isinstance(self.discrepancy, FullInformation):
-            own = self.ml_refit.under(FullInformation(self.sample.with_ddof(0)))
+            own = self.ml_refit.under(likelihood(self.sample))
             found = efficient_solution(own.objective, own.theta, self.theta, own.value, self.bounds)
             normal = Fitted(own.objective, *found)
         return normal.under(PatternWeighted(normal.sample, normal.implied))
@@ -182,6 +187,13 @@ class Fitted:
         return standardising.depends_on_scaling(
             self.objective, self.jacobian, self.implied, self.null, self.normals
         )
+
+    @property
+    def is_of_predictor(self) -> Tensor:
+        """Which parameters are the predictors' own moments, (q,)."""
+        table = self.structure.table
+        flags = [table.rows[i].lhs in table.exogenous for i in table.first_rows]
+        return self.theta.new_tensor(flags).bool()
 
     @property
     def holds_predictors(self) -> bool:

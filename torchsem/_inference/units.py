@@ -54,9 +54,8 @@ def _cost(fit: Fitted) -> Cost:
     own, other = (diagonal_of(covariance(each, method)) for each in (fit, scaled))
     # The fit's own step is not zero on a bound, and that part is no matter of units.
     steps = [times(x.bread, x.gradient) / 2 for x in (fit, scaled)]
-    table = fit.structure.table  # The predictors' own moments are of no interest.
-    of_predictors = own.new_tensor([table.rows[i].lhs in table.exogenous for i in table.first_rows])
-    aside = (own == 0) | (other == 0) | of_predictors.bool()
+    # The predictors' own moments are of no interest.
+    aside = (own == 0) | (other == 0) | fit.is_of_predictor
     aside = aside if fit.null is None else aside | fit.null.involved
     shift = (steps[1] - steps[0]).abs() / other.sqrt()
     return Cost((other / own).masked_fill(aside, 1), shift.masked_fill(aside, 0).nan_to_num())

@@ -287,7 +287,7 @@ class ModelParameters(Trainable):
         self._center = torch.stack([high, (center - high).to(high.dtype)]).to(self._center.device)
 
     def set_units(self, center: Tensor, scale: Tensor) -> None:
-        # For rows that were standardised before they reached the loss.
+        # Rows then enter as (x − center) / scale.
         self._set_center(center.expand_as(self._center[0]))
         self._scale = scale.to(self._scale.dtype).to(self._scale.device, copy=True)
 
@@ -312,8 +312,7 @@ class ModelParameters(Trainable):
         if constants is not None:
             center = constants.by_variable(center, 0.0 if means else constants.means)
             scale = constants.by_variable(scale, 1.0)
-        self._set_center(center)
-        self._scale = scale.to(like.dtype, copy=True).to(like.device)
+        self.set_units(center, scale)
         self._units_weight = like.new_full((1,), -WEIGHT_AFTER_FIT)
         if sample.thresholds:
             counts = list(sample.thresholds.values()) * len(sample.counts)
