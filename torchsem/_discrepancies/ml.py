@@ -76,9 +76,8 @@ class MaximumLikelihood(NormalTheory):
         scatter, difference = self.sample.moments.cov, self.sample.moments.minus(implied).mean
         about_model = scatter if difference is None else scatter + outer(difference)
         product = inverse @ about_model
-        if (
-            self.sample.is_singular.any()
-        ):  # Σ is then nearly so, and two inverses would lose it all.
+        # With a singular S, Σ is nearly so, and two inverses would lose the gradient's digits.
+        if self.sample.is_singular.any():
             basis = whitener(implied.cov)
             in_cov = basis @ (basis.mT @ (implied.cov - about_model) @ basis) @ basis.mT
         else:

@@ -60,8 +60,11 @@ def checked_options(
     check_choice("debias", debias, (True, False))
     se = SMALL_SAMPLE if debias and se == "auto" else se
     check_choice("se", se, (*METHODS, *[SMALL_SAMPLE] * debias))
-    if debias and (reason := why_no_debiasing(estimator)):
-        raise OptionError(f"debias=True {reason}.")
+    if debias and estimator not in ("bw", "bw_scaled"):
+        raise OptionError(
+            "debias=True undoes the concavity of BW's square root, which other estimators do not "
+            'have. Use estimator="bw", or "bw_scaled", which like ML does not depend on units.'
+        )
     check_count("seed", seed, 0)
     if table.ordered and missing in ("two_stage", "fiml"):
         raise OptionError(
@@ -115,15 +118,6 @@ def checked_options(
         debias,
         test,
     )
-
-
-def why_no_debiasing(estimator: str | Function) -> str | None:
-    if estimator not in ("bw", "bw_scaled"):
-        return (
-            "undoes the concavity of BW's square root, which other estimators do not have. Use "
-            'estimator="bw", or "bw_scaled", which like ML does not depend on units'
-        )
-    return None
 
 
 def _check_alpha(estimator: str | Function, alpha: float | None, se: str | None) -> None:

@@ -104,10 +104,8 @@ class PrincipalCoordinates(_FactorCoordinates):
     def _parts(self, x: Tensor) -> tuple[Tensor, ...]:
         """d², P and s, as in `FixedTarget.factorise`, and the slopes in x and in ψ."""
         if self._latest_parts is None or self._latest_parts[0] is not x:
-            (loadings, roots), self._latest_parts = (
-                self.split(x),
-                None,
-            )  # That frees a p × p matrix.
+            self._latest_parts = None  # That frees a p × p matrix.
+            loadings, roots = self.split(x)
             found = self.target.factorise_factors(loadings[None, None], roots[None, None])
             value, basis, singular = (each[0, 0] for each in found)
             slopes = 1 - basis.square().sum(1)
