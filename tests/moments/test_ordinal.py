@@ -95,13 +95,12 @@ def test_combinations_that_are_not_supported():
 
 @pytest.mark.parametrize("ordered", [True, ["u1", "u3", "u6"]])
 @pytest.mark.parametrize("estimator", ["bw", "dwls"])
-def test_the_first_stage_by_row_equals_the_plain_one(ordered, estimator):
-    """Weights take the route by row."""
+def test_equal_weights_change_nothing(ordered, estimator):
     model = SEMModule("f =~ u1 + u2 + u3; g =~ u5 + u6 + u7", ordered=ordered)
     data = read_data("likert.csv").assign(w=1.0)
-    plain, by_row = (model.fit(data, estimator=estimator, weights=w) for w in (None, "w"))
-    close(by_row.theta, plain.theta, 1e-6)
-    close(by_row.se, plain.se, 1e-6)
+    plain, weighted = (model.fit(data, estimator=estimator, weights=w) for w in (None, "w"))
+    close(weighted.theta, plain.theta, 1e-6)
+    close(weighted.se, plain.se, 1e-6)
 
 
 @pytest.mark.parametrize("build", [{"parameterization": "theta"}, {"conditional_x": True}])

@@ -78,3 +78,15 @@ def why_singular(sample: Sample, with_names: bool = True) -> str:
         return "the columns are linearly dependent"
     names = dependent_columns(sample.moments.cov[0], sample.names)
     return f"the columns {listing(names)} are linearly dependent"
+
+
+def check_coverage(values: Tensor, names: Sequence[str]) -> None:
+    seen = (~values.isnan()).to(values.dtype)
+    together = seen.mT @ seen
+    if (empty := diagonal(together) == 0).any():
+        raise DataError(f"The column {names[int(empty.nonzero()[0])]!r} has no values.")
+    if apart := (together == 0).triu().nonzero().tolist():
+        pairs = listing(f"{names[i]} and {names[j]}" for i, j in apart)
+        raise DataError(f"{pairs} are never observed together, so their covariance is unknown.")
+    ranges = values.nan_to_num(-torch.inf).amax(0) - values.nan_to_num(torch.inf).amin(0)
+    check_variances(ranges, names)

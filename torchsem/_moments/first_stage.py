@@ -1,5 +1,6 @@
 """The interface of a first stage: from one group's data to its moments."""
 
+from collections.abc import Mapping
 from typing import ClassVar
 
 from torch import Tensor
@@ -16,6 +17,8 @@ class FirstStage:
         count: The number of rows.
         moments: (B, p, p) and (B, m). They include the means even if the model has none.
         center: The variables' means, (B, p).
+        notes: What is doubtful, if B is 1.
+        flags: For each flag that a note may have, the members that it applies to, (B,).
     """
 
     # Ordinary covariances have a closed form for Γ, and only they come in batches of B > 1.
@@ -24,6 +27,7 @@ class FirstStage:
     moments: Moments
     center: Tensor
     notes: tuple[Note, ...] = ()
+    flags: Mapping[str, Tensor] = {}
 
     @property
     def influence(self) -> Influence | None:
@@ -44,6 +48,15 @@ class FirstStage:
     def score_influence(self) -> Influence | None:
         """The form of `influence` that lavaan's WLSMV is defined with."""
         return self.influence
+
+    @property
+    def exact_influence(self) -> Influence | None:
+        """The form that assumes nothing of the rows' distribution: the moments' derivatives."""
+        return self.influence
+
+    def influence_on_variances(self) -> Tensor | None:
+        """Each row's on the variances of `score_influence`, (B, n, ·); None if it is not known."""
+        return None
 
     def thin_root(self) -> Tensor | None:
         """R, (p, n), with RRᵀ the covariance, if this is one problem with n ≤ p."""

@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import diagonal, eigenvalues_exceed
-from torchsem._moments.checks import check_variances, dependent_columns
+from torchsem._linalg.matrices import eigenvalues_exceed
+from torchsem._moments.checks import check_coverage, dependent_columns
 from torchsem._moments.em import MAX_STEPS, saturated_moments
 from torchsem._moments.first_stage import FirstStage
 from torchsem._moments.influence import Deferred, HeldInfluence, Influence, with_covariance
@@ -73,15 +72,3 @@ class Incomplete(FirstStage):
     @property
     def has_quick_normal_theory(self) -> bool:
         return self.saturated.is_factorised
-
-
-def check_coverage(values: Tensor, names: Sequence[str]) -> None:
-    seen = (~values.isnan()).to(values.dtype)
-    together = seen.mT @ seen
-    if (empty := diagonal(together) == 0).any():
-        raise DataError(f"The column {names[int(empty.nonzero()[0])]!r} has no values.")
-    if apart := (together == 0).triu().nonzero().tolist():
-        pairs = listing(f"{names[i]} and {names[j]}" for i, j in apart)
-        raise DataError(f"{pairs} are never observed together, so their covariance is unknown.")
-    ranges = values.nan_to_num(-torch.inf).amax(0) - values.nan_to_num(torch.inf).amin(0)
-    check_variances(ranges, names)

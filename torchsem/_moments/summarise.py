@@ -17,6 +17,7 @@ from torchsem._moments.design import Design
 from torchsem._moments.first_stage import FirstStage
 from torchsem._moments.incomplete import Incomplete
 from torchsem._moments.moments import Moments
+from torchsem._moments.ordered.stage import OrderedItems
 from torchsem._moments.sample import Sample
 from torchsem._moments.standardise import Units, pooled_units, units_of_rows
 from torchsem._moments.streamed import FirstPass, Streamed
@@ -81,13 +82,8 @@ def _first_stage(
     rows: Rows, values: Tensor, weights: Tensor | None, keep_incomplete: bool
 ) -> FirstStage:
     names, given = rows.table.observed, rows.table.given
-    if rows.categories:  # These need SciPy, which is slow to import.
-        from torchsem._moments.ordinal import Ordinal
-        from torchsem._moments.ordinal_by_row import OrdinalByRow
-
-        if given or weights is not None or values.isnan().any():
-            return OrdinalByRow(values, weights, names, rows.categories, given)
-        return Ordinal(values, names, rows.categories)
+    if rows.categories:
+        return OrderedItems(values, weights, names, rows.categories, given)
     if keep_incomplete:
         return Incomplete(values, weights, names, rows.table.means)
     return Complete(values) if weights is None else Weighted(values, weights)
