@@ -3,9 +3,6 @@
 For any estimator and any misfit, the robust covariance is the sum of the outer products of the
 estimates' derivatives in each row's weight. These come from refits alone: the rows are repeated
 many times, and one copy of a row is added or taken away. It needs no R.
-
-Cases with ordered items or DWLS run only with `--all`, and do not pass: as in lavaan, their errors
-take the items' underlying variables to be normal, and DWLS's weights to be known.
 """
 
 import argparse
@@ -76,7 +73,16 @@ def further_options(case: Case, rng: Generator) -> None:
     elif not case.has("all_ordered") and rng.random() < 0.3:
         case.fit["standardize"] = True
         case.tags.add("standardize")
-    if not case.has("dwls") and rng.random() < 0.25:  # Its weights would depend on the clusters.
+    # With clusters or EM, DWLS takes its weights as known, and says so.
+    if case.has("dwls") and case.has("two_stage"):
+        case.fit["missing"] = "listwise"
+        case.tags ^= {"two_stage", "listwise"}
+    if case.has("ordinal") and rng.random() < 0.3:
+        for name in case.model.items[:2]:
+            case.data[name] = case.data[name].mask(rng.random(len(case.data)) < 0.15)
+        case.fit["missing"] = "pairwise"
+        case.tags.add("pairwise")
+    if not case.has("dwls") and rng.random() < 0.25:
         case.tags.add("clusters")
     if case.has("listwise"):
         case.data = case.data.dropna().reset_index(drop=True)
@@ -92,10 +98,6 @@ OPTIONS = (
 def generate(seed: int, number: int) -> Case:
     families = (*FAMILIES, exploratory, exploratory, constrained, constrained)
     return drawn(seed, number, families, OPTIONS, ())
-
-
-def is_exact(case: Case) -> bool:
-    return not case.has("ordinal", "dwls")
 
 
 def _derivatives(model: SEMModule, case: Case, repeated: pd.DataFrame) -> torch.Tensor:
@@ -135,7 +137,7 @@ def largest_error(case: Case) -> float | None:
     except SEMError:
         return None
     if not result.is_regular or any(
-        x in result.status for x in ("empty_cell", "perfect", "improper")
+        x in result.status for x in ("empty_cell", "perfect", "indefinite", "improper")
     ):
         return None
     slopes = _derivatives(model, case, repeated)
@@ -159,12 +161,11 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--count", type=int, default=DEFAULT_COUNT, help="how many to generate")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--case", type=int, help="run this case alone")
-    parser.add_argument("--all", action="store_true", help="with ordered items and DWLS")
     given, errors = parser.parse_args(arguments), defaultdict(list)
     warnings.simplefilter("ignore")
     for number in range(given.count) if given.case is None else [given.case]:
         case = generate(given.seed, number)
-        if (given.all or is_exact(case)) and (error := largest_error(case)) is not None:
+        if (error := largest_error(case)) is not None:
             for tag in (*case.tags, "all"):
                 errors[tag].append(error)
             if not error < TOLERANCE:

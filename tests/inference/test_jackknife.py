@@ -8,11 +8,20 @@ from conformance import jackknife
 
 
 @pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
-@pytest.mark.parametrize("family", ["cfa", "mimic", "feedback", "ties", "constrained"])
-def test_huber_white_errors_are_the_estimates_derivatives(family):
+@pytest.mark.parametrize(
+    "tags",
+    [
+        *({name, "one_group"} for name in ("mimic", "feedback", "ties", "constrained")),
+        {"all_ordered", "misspecified", "bw", "pairwise"},
+        {"all_ordered", "misspecified", "dwls"},
+        {"one_group", "misspecified", "dwls", "standardize"},
+    ],
+    ids=lambda tags: "-".join(sorted(tags)),
+)
+def test_huber_white_errors_are_the_estimates_derivatives(tags):
     cases = (jackknife.generate(1, number) for number in itertools.count())
-    quick = (x for x in cases if x.has(family) and not x.has("two_stage", "fiml", "groups"))
-    errors = map(jackknife.largest_error, filter(jackknife.is_exact, quick))
+    quick = (x for x in cases if tags <= x.tags and not x.has("two_stage", "fiml"))
+    errors = map(jackknife.largest_error, quick)
     assert next(x for x in errors if x is not None) < jackknife.TOLERANCE
 
 
@@ -20,4 +29,11 @@ def test_huber_white_errors_are_the_estimates_derivatives(family):
 def test_also_for_fiml_on_z_scores_that_the_model_misfits():
     case = jackknife.generate(0, 371)
     assert {"fiml", "standardize", "fixed_values"} <= case.tags
+    assert jackknife.largest_error(case) < jackknife.TOLERANCE
+
+
+def test_also_for_bw_given_predictors_in_uneven_units():
+    case = jackknife.generate(0, 264)
+    assert {"bw", "conditional_x", "unequal_units", "misspecified"} <= case.tags
+    case.data = case.data.head(60)
     assert jackknife.largest_error(case) < jackknife.TOLERANCE

@@ -253,6 +253,6 @@ def test_lbfgs_turns_back_from_a_non_finite_loss():
         assert all(result.converged for result in fits("fewer_rows_than_variables", kind))
 
 
-def test_the_augmented_lagrangian_starts_inside_and_has_its_curvature(counts):
+def test_ordered_items_on_a_bound_start_again_from_inside(counts):
     assert all(result.converged for result in fits("ordered_on_a_bound", 0))
     assert counts["evaluations"] < 325

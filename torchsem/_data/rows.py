@@ -48,6 +48,13 @@ class Rows:
             return [self.values.shape[1]]
         return (self.membership + 1).bincount(minlength=self.table.group_count + 1)[1:].tolist()
 
+    @property
+    def has_rows_to_drop(self) -> bool:
+        """Whether some member has a row that is unusable even if gaps are allowed."""
+        gaps, table = self.values.isnan(), self.table
+        fixed = [table.observed.index(name) for name in table.exogenous if table.fixed_x]
+        return bool(gaps.all(2).any() or gaps[..., fixed].any())
+
     def by_group(self) -> list[Tensor]:
         return self.split(self.values, 1)
 

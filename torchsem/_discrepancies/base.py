@@ -15,6 +15,7 @@ from torchsem._linalg.fixed_target import FixedTarget
 from torchsem._moments.influence import Influence
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
+from torchsem._notes import Note
 from torchsem._structure.jacobian import Jacobian
 from torchsem._structure.structure import Matrices, Structure
 from torchsem.errors import OptionError
@@ -41,6 +42,8 @@ class Sensitivity(NamedTuple):
     influence: tuple[Influence, ...] | None
     acts_on_moments: bool = True  # False if `influence` already holds gradients
     groups_are_random: bool = False  # Their sizes count as drawn, as in lavaan's likelihoods.
+    # A change of units acts as it would on these moments; by default the sample's.
+    rescaled: Moments | None = None
 
 
 class Discrepancy:
@@ -128,7 +131,7 @@ class Discrepancy:
 
     def sensitivity(self, implied: Moments) -> Sensitivity:
         exact = AutodiffWeight(self.loss, self.sample.moments, implied, mixed=True)
-        return Sensitivity(exact, self.sample.influence)
+        return Sensitivity(exact, self.sample.exact_influence)
 
     # The samples that it takes.
 
@@ -139,7 +142,7 @@ class Discrepancy:
 
     @classmethod
     def prepared(cls, sample: Sample) -> Sample:
-        """One problem's sample, after any repair. If it cannot be fitted, this raises why."""
+        """The sample after any repair. If it cannot be fitted, this raises why."""
         return sample
 
     # Its statistical theory.
@@ -165,6 +168,10 @@ class Discrepancy:
 
     def default_errors(self) -> str:
         return "normal" if self.sample.influence is None else "sandwich"
+
+    def error_notes(self, method: str | None) -> list[Note]:
+        """What these standard errors leave out."""
+        return []
 
     def default_test(self, robust: bool) -> str:
         """`robust` says that the standard errors are."""

@@ -55,15 +55,13 @@ class BuresWasserstein(ZeroAtFit):
 
     def __init__(self, sample: Sample) -> None:
         super().__init__(sample)
-        cov, mean = sample.moments
+        cov = sample.moments.cov
         self._scale, self._mean_weight = self._scales(sample.moments)
         self.target = FixedTarget.of(cov if self._scale is None else cov * outer(self._scale))
-        if mean is not None and self._mean_weight is None:
-            self._mean_weight = sample.location_weights()
 
     def _scales(self, sample: Moments) -> tuple[Tensor | None, Tensor | None]:
         """What multiplies each variable, and each mean's squared difference."""
-        return None, None
+        return None, None if sample.mean is None else self.sample.location_weights(sample.cov)
 
     @property
     def variable_scale(self) -> Tensor:
@@ -123,10 +121,9 @@ class BuresWasserstein(ZeroAtFit):
         scale, mean_weight = self._scales(sample)
         units = 1.0 if scale is None else outer(scale)
         value = distance(sample.cov * units, implied.cov * units)
-        if sample.mean is None or implied.mean is None:
+        if sample.mean is None or implied.mean is None or mean_weight is None:
             return value
-        squares = (sample.mean - implied.mean).square()
-        return value + (squares if mean_weight is None else squares * mean_weight).sum(-1)
+        return value + ((sample.mean - implied.mean).square() * mean_weight).sum(-1)
 
     def weight(self, at: Moments) -> BuresWeight:
         cov = self._scaled(at.cov)

@@ -3,11 +3,13 @@
 import torch
 from torch import Tensor
 
+from torchsem._discrepancies.base import Sensitivity
 from torchsem._discrepancies.uls import UnweightedLeastSquares
 from torchsem._discrepancies.weights import Weight
 from torchsem._linalg.matrices import diagonal, outer
-from torchsem._moments.influence import Influence, variances_of
+from torchsem._moments.influence import HeldInfluence, Influence, variances_of
 from torchsem._moments.moments import Moments
+from torchsem._notes import Note
 from torchsem.errors import OptionError
 
 # A moment with less than this share of its usual sampling variance would swamp the others.
@@ -32,14 +34,43 @@ class DiagonallyWeightedLeastSquares(UnweightedLeastSquares):
         if self.influence is None:
             raise OptionError('estimator="dwls" takes its weights from the rows, so it needs data.')
         means = sample.moments.mean is not None
-        variances = torch.stack(
+        self._variances = torch.stack(
             [variances_of(rows, sample.moments.cov, means) for rows in self.influence], 1
         )
         # The variance of a variable with two equally common values does not vary to first order.
         # Any positive weight gives a valid fit, so such a moment gets that of uncorrelated data.
         spread = sample.location_deviations().square() if means else None
         usual = Moments(outer(diagonal(sample.moments.cov)), spread).flat()
-        return super()._diagonal() / torch.where(variances < _CONSTANT * usual, usual, variances)
+        self._is_constant = self._variances < _CONSTANT * usual
+        return super()._diagonal() / torch.where(self._is_constant, usual, self._variances)
+
+    @property
+    def _weights_are_differentiable(self) -> bool:
+        sample = self.sample
+        return sample.design is None and all(stage.has_fourth_order for stage in sample.stages)
+
+    def sensitivity(self, implied: Moments) -> Sensitivity:
+        """A row also moves the weights, which acts as a change of the residuals in proportion."""
+        sample, found = self.sample, super().sensitivity(implied)
+        if not self._weights_are_differentiable:
+            return found
+        residual, by_group = sample.moments.minus(implied), []
+        rates = (residual.flat() / self._variances).masked_fill(self._is_constant, 0)
+        for stage, rate in zip(sample.stages, rates.unbind(1), strict=True):
+            assert stage.exact_influence is not None
+            block = next(stage.exact_influence.blocks(stage.count))
+            through_weights = stage.influence_on_variances()[..., : rate.shape[-1]] * rate[:, None]
+            values = block.flat(implied.mean is not None) - through_weights
+            by_group.append(HeldInfluence(block.rows, values))
+        # A weight varies as its moment's units to the power −2.
+        return found._replace(
+            influence=sample.as_sampled(by_group), rescaled=implied.minus(residual)
+        )
+
+    def error_notes(self, method: str | None) -> list[Note]:
+        if method != "huber_white" or self._weights_are_differentiable:
+            return []
+        return [Note("These errors take DWLS's weights as known, which under misfit they are not.")]
 
     def _metric(self, implied: Moments) -> Weight:
         return self.weight(implied)

@@ -34,7 +34,7 @@ class GeneralisedLeastSquares(NormalTheory):
 
     @classmethod
     def prepared(cls, sample: Sample) -> Sample:
-        if super().prepared(sample).is_singular:
+        if super().prepared(sample).is_singular.any():
             raise DataError(
                 f"GLS needs the inverse of the sample covariance, but {why_singular(sample)}. Use "
                 'fewer variables, or estimator="ml" or "bw".'

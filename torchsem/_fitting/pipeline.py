@@ -214,7 +214,10 @@ def concluded(
 
 def is_vectorised(batch: Batch, options: FitOptions) -> bool:
     """Whether the first stage takes many data sets at once."""
-    return not (options.keep_incomplete or batch.table.ordered)
+    if not options.keep_incomplete:
+        return True
+    # Members that lose rows differ in size.
+    return bool(batch.table.ordered) and isinstance(batch, Rows) and not batch.has_rows_to_drop
 
 
 def member_sample(batch: Batch, index: int, options: FitOptions) -> Sample:
@@ -236,7 +239,7 @@ def solve_usable(
 ) -> tuple[Tensor, Solved] | None:
     """The members whose data can be used, and their solutions; None if there are none."""
     members = torch.arange(len(batch), device=structure.device)
-    if not is_vectorised(batch, options):
+    if len(batch) == 1 and (options.keep_incomplete or batch.table.ordered):
         try:
             sample = member_sample(batch, 0, options)
         except DataError:
@@ -245,11 +248,15 @@ def solve_usable(
     sample = _summarised(batch, options)
     usable = is_usable(sample) & options.estimator.kind.accepts(sample)
     usable &= _has_minimum(batch.table, sample, options)
+    if isinstance(batch, Rows) and batch.table.ordered:
+        gaps = batch.values.isinf() if options.keep_incomplete else ~batch.values.isfinite()
+        usable &= ~gaps.flatten(1).any(1)
     if not usable.any():
         return None
     if not usable.all():
         sample = _summarised(batch.select(usable), options)
         start = start[usable] if start is not None and start.ndim == 2 else start
+    sample = options.estimator.kind.prepared(sample)
     return members[usable], estimate(structure, sample, options, start)
 
 
@@ -273,6 +280,10 @@ def in_chunks(
         batch.weights is not None or batch.clusters is not None or batch.table.fixed_x
     ):
         cost += 2 * batch.values[0].numel() * structure.p  # Their influence, written out.
+    if isinstance(batch, Rows) and batch.table.ordered:
+        is_by_row = options.se is not None or batch.table.given or options.estimator.name == "dwls"
+        is_by_row = is_by_row or options.debias or len(batch.table.ordered) < structure.p
+        cost += batch.values[0].numel() * (16 + 8 * structure.p * bool(is_by_row))
     # A user's function need not be thread-safe.
     workers = worker_count(structure.device) if options.estimator.function is None else 1
     workers = max(1, min(workers, budget // cost))

@@ -184,6 +184,7 @@ def _uncertainty(
         notes.append(note)
     else:
         found = solved.uncertainty(method)
+    notes += fit.discrepancy.error_notes(method)
     if (
         solved.converged
         and found.matrix is not None

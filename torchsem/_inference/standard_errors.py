@@ -132,9 +132,8 @@ def _from_exact_scores(fit: Fitted, hessian: Factorable) -> _KnownUnits:
                 )
             )
         )
-    return found._replace(
-        response=lambda: bread @ fit.response_under(exact.weight, fit.sample.moments).of_scores
-    )
+    at = exact.rescaled or fit.sample.moments
+    return found._replace(response=lambda: bread @ fit.response_under(exact.weight, at).of_scores)
 
 
 def observed_trace(fit: Fitted, model_curvature: bool) -> Tensor:

@@ -5,10 +5,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import centre, diagonal, outer
+from torchsem._linalg.matrices import centre, diagonal, outer, vech_indices
 from torchsem._linalg.products import gram
 from torchsem._moments.first_stage import FirstStage
-from torchsem._moments.influence import HeldInfluence, Influence
+from torchsem._moments.influence import HeldInfluence, Influence, RowChunk
 from torchsem._moments.moments import Moments
 from torchsem._runtime import CACHE_NUMBERS
 
@@ -20,6 +20,7 @@ class Complete(FirstStage):
     """From rows in memory, (B, n, p)."""
 
     is_complete = True
+    has_fourth_order = True
 
     def __init__(self, rows: Tensor) -> None:
         self.count, covs, means = rows.shape[1], [], []
@@ -36,6 +37,17 @@ class Complete(FirstStage):
     @cached_property
     def influence(self) -> Influence | None:
         return HeldInfluence(self._rows if self._is_centred else centre(self._rows)[0])
+
+    def influence_on_variances(self) -> Tensor:
+        """The square of its own influence, and what it does by moving the means."""
+        rows = centre(self._rows)[0]
+        own = RowChunk(rows).flat(means=True)
+        skew = rows.square().mT @ rows / self.count  # the mean of xᵢ²xⱼ
+        i, j = vech_indices(rows.shape[-1], rows.device)
+        moved = rows[..., i] * skew[:, None, j, i] + rows[..., j] * skew[:, None, i, j]
+        found = (own - own.mean(1, keepdim=True)).square()
+        found[..., : len(i)] -= 2 * moved
+        return found - found.mean(1, keepdim=True)
 
     def thin_root(self) -> Tensor | None:
         if self.count > self.center.shape[-1] or len(self.center) > 1:

@@ -1,11 +1,11 @@
 """The interface of a first stage: from one group's data to its moments."""
 
 from collections.abc import Mapping
-from typing import ClassVar
+from functools import cached_property
 
 from torch import Tensor
 
-from torchsem._moments.influence import Influence
+from torchsem._moments.influence import Influence, OfMembers
 from torchsem._moments.moments import Moments
 from torchsem._notes import Note
 
@@ -21,8 +21,8 @@ class FirstStage:
         flags: For each flag that a note may have, the members that it applies to, (B,).
     """
 
-    # Ordinary covariances have a closed form for Γ, and only they come in batches of B > 1.
-    is_complete: ClassVar[bool] = False
+    is_complete = False  # The moments are ordinary ones, whose Γ has a closed form.
+    has_fourth_order = False
     count: int
     moments: Moments
     center: Tensor
@@ -54,9 +54,9 @@ class FirstStage:
         """The form that assumes nothing of the rows' distribution: the moments' derivatives."""
         return self.influence
 
-    def influence_on_variances(self) -> Tensor | None:
-        """Each row's on the variances of `score_influence`, (B, n, ·); None if it is not known."""
-        return None
+    def influence_on_variances(self) -> Tensor:
+        """Each row's on the variances of `score_influence`, (B, n, ·), if `has_fourth_order`."""
+        raise NotImplementedError
 
     def thin_root(self) -> Tensor | None:
         """R, (p, n), with RRᵀ the covariance, if this is one problem with n ≤ p."""
@@ -73,3 +73,28 @@ class FirstStage:
 
     def release(self) -> None:
         """Let go of anything that a result must not keep."""
+
+    def select(self, members: Tensor) -> "FirstStage":
+        """Some of the data sets, by a mask or by their places."""
+        return _Selected(self, members)
+
+
+class _Selected(FirstStage):
+    """It copies nothing until it is read, since a solver selects at every step."""
+
+    def __init__(self, whole: FirstStage, members: Tensor) -> None:
+        self._whole, self._members = whole, members
+        self.count, self.is_complete = whole.count, whole.is_complete
+
+    @cached_property
+    def moments(self) -> Moments:  # type: ignore[override]
+        return self._whole.moments.select(self._members)
+
+    @cached_property
+    def center(self) -> Tensor:  # type: ignore[override]
+        return self._whole.center[self._members]
+
+    @property
+    def influence(self) -> Influence | None:
+        whole = self._whole.influence
+        return whole and OfMembers(whole, self._members)

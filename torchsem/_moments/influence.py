@@ -68,6 +68,22 @@ class Deferred:
         return partial
 
 
+@dataclass(frozen=True)
+class OfMembers:
+    """Of some of a batch's problems."""
+
+    influence: Influence
+    members: Tensor
+
+    def blocks(self, size: int) -> Iterator[RowChunk]:
+        for rows, *others in self.influence.blocks(size):
+            own = (None if x is None else x[self.members] for x in others)
+            yield RowChunk(rows[self.members], *own)
+
+    def total(self, partial: Tensor) -> Tensor:
+        return partial
+
+
 def with_covariance(root: Tensor) -> HeldInfluence:
     """Values of no real rows, whose mean is zero and whose covariance is `root @ root.T`."""
     values = torch.cat([root.mT, -root.mT], -2) * root.shape[-1] ** 0.5

@@ -84,6 +84,10 @@ class Sample:
         return self.as_sampled(stage.influence for stage in self.stages)
 
     @property
+    def exact_influence(self) -> tuple[Influence, ...] | None:
+        return self.as_sampled(stage.exact_influence for stage in self.stages)
+
+    @property
     def normal_influence(self) -> tuple[Influence, ...] | None:
         return tuple(filter(None, (stage.normal_influence for stage in self.stages))) or None
 
@@ -135,12 +139,12 @@ class Sample:
         found = torch.nn.functional.pad(deviations[..., continuous], padding, value=1.0)
         return torch.cat([found, torch.div(*self._by_slope(deviations))], -1)
 
-    def location_weights(self) -> Tensor:
+    def location_weights(self, cov: Tensor) -> Tensor:
         """What puts each squared difference in its outcome's squared units: 1, but for a slope."""
         assert self.moments.mean is not None
         if not self.given:
             return torch.ones_like(self.moments.mean)
-        variances = self._by_slope(diagonal(self.moments.cov))[1]
+        variances = self._by_slope(diagonal(cov))[1]
         padding = (self.moments.mean.shape[-1] - variances.shape[-1], 0)
         return torch.nn.functional.pad(variances, padding, value=1.0)
 
@@ -168,8 +172,9 @@ class Sample:
         return replace(self, notes=(*self.notes, *notes))
 
     def select(self, members: Tensor) -> "Sample":
-        """Some of the problems' moments. Those of a batch lose their rows."""
+        """Some of the problems."""
         if len(self.moments.cov) == 1:
             return self
         units = None if self.units is None else Units(*(x[members] for x in self.units))
-        return replace(self, moments=self.moments.select(members), stages=(), units=units)
+        stages = tuple(stage.select(members) for stage in self.stages)
+        return replace(self, moments=self.moments.select(members), stages=stages, units=units)

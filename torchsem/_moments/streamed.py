@@ -63,6 +63,8 @@ class FirstPass:
 class Streamed(Complete):
     """One group, in the units (x − shift) / scale. Its influence takes another pass."""
 
+    has_fourth_order = False
+
     def __init__(
         self, loader: Loader, first: FirstPass, group: int, shift: Tensor, scale: Tensor
     ) -> None:

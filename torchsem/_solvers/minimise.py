@@ -8,6 +8,7 @@ A wide model has too many parameters for the matrices in θ that those attempts 
 straight to bounded coordinates, with a diagonal in place of the matrix.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -16,7 +17,6 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import diagonal, outer, pseudorandom
-from torchsem._solvers.augmented_lagrangian import Solver, with_bounded_variances
 from torchsem._solvers.bfgs import bfgs_cycle
 from torchsem._solvers.bounded import BoundedCoordinates
 from torchsem._solvers.coordinates import Coordinates
@@ -35,6 +35,7 @@ from torchsem._structure.rotations import rotated, rotates_freely, rotation_zero
 from torchsem._structure.start import start_values
 from torchsem._structure.structure import Structure
 
+Solver = Callable[[Objective, Tensor, Settings], Solution]
 _FIRST_ATTEMPT_LENGTH = 150  # Evaluations. By then an estimate is probably running off to infinity.
 _PERTURBATION = 0.3  # In units: enough to break a symmetry, and little enough to stay near.
 _MANY_VARIABLES = 200  # From here on, an evaluation costs far more than the solver's own work.
@@ -95,9 +96,16 @@ def _one_at_a_time(
 def _within_bounds(
     solve: Solver, objective: Objective, start: Tensor, settings: Settings
 ) -> Solution:
-    if settings.bounds and objective.structure.has_derived:
-        return with_bounded_variances(solve, objective, start, settings)
-    return solve(objective, start, settings)
+    """An ordered item's residual variance is a function of θ, so no coordinates can bound it."""
+    structure, found = objective.structure, solve(objective, start, settings)
+    if not (settings.bounds and structure.has_derived):
+        return found
+    is_outside = ~(structure.derived_variances(structure.matrices(found.theta)) >= 0).all(1)
+    for k in is_outside.nonzero():
+        again = _constrained_from(objective.select(k), start[k], settings, found.iterations[k])
+        for whole, part in zip(found, again, strict=True):
+            whole[k] = part
+    return found
 
 
 def _wide(objective: Objective, start: Tensor, settings: Settings) -> Solution:

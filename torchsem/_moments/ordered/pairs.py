@@ -67,7 +67,6 @@ class Pairs:
         counts = self.first.seen * weights @ self.second.seen.mT
         return (products / counts)[:, self.i, self.j].clamp(-self.start_limit, self.start_limit)
 
-    @torch.inference_mode()
     def correlations(self, weights: Tensor) -> Tensor:
         """A scoring step, and then secant steps inside a bracket that shrinks."""
         first, second = self.first.estimates[:, self.i], self.second.estimates[:, self.j]

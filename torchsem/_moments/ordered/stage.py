@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchsem._linalg.matrices import (
     SINGULAR,
+    diagonal,
     eigenvalues_exceed,
     outer,
     unvech,
@@ -45,6 +46,8 @@ class OrderedItems(FirstStage):
 
     The margins' parameters lie end to end in one vector φ, and so do the pairs' correlations ρ.
     """
+
+    has_fourth_order = True
 
     def __init__(
         self,
@@ -136,7 +139,7 @@ class OrderedItems(FirstStage):
         if values is not None:
             pairs += [ItemAndValue(items, values), TwoValues(values, values)]
         self._pairs = pairs
-        self._rho = torch.cat([each.correlations(self._weights) for each in pairs], 1).clone()
+        self._rho = torch.cat([each.correlations(self._weights) for each in pairs], 1)
         sides = [
             [each.i.new_tensor(self._variables[m])[own] for m, own in each.sides] for each in pairs
         ]
@@ -187,6 +190,7 @@ class OrderedItems(FirstStage):
         if isinstance(tables, Tables):
             is_repaired, is_sparse = tables.is_repaired, tables.has_empty_cell & ~tables.is_repaired
         self.flags = {"empty_cell": is_repaired.any(1), "perfect_correlation": at_limit.any(1)}
+        self.flags["indefinite_data"] = ~eigenvalues_exceed(self.moments.cov, 0)
         if len(self._rho) > 1:
             return
 
@@ -243,14 +247,19 @@ class OrderedItems(FirstStage):
         on_phi, on_rho = self._on_estimates(phi, rho, weights, derivatives)
         (members, n, p), size = self._rows.shape, self.moments.flat().shape[-1]
         i, j = vech_indices(p, phi.device)
-        slots = unvech(torch.arange(len(i), device=phi.device), p)[self._first, self._second]
-        found = on_rho.new_zeros(members, size, n).index_copy_(1, slots, on_rho)
+        slots = unvech(torch.arange(len(i), device=phi.device), p)
+        found = on_rho.new_zeros(members, size, n).index_copy_(
+            1, slots[self._first, self._second], on_rho
+        )
         if self._values is not None:  # A covariance is ρ times the two deviations.
             on_logs, units = self._log_deviations(on_phi), outer(self._log_deviations(phi).exp())
             through_logs = vech(self._correlations(rho))[..., None] * (
                 on_logs[:, i] + on_logs[:, j]
             )
             found[:, : len(i)] = (found[:, : len(i)] + through_logs) * vech(units).unsqueeze(-1)
+        if self._given and derivatives is Derivatives.EXACT:  # They weigh the slopes' residuals.
+            variances = diagonal(self.moments.cov)[:, self._given, None]
+            found[:, diagonal(slots)[self._given]] = self._rows.mT[:, self._given] ** 2 - variances
         found[:, len(i) :] = self._locations(on_phi, torch.zeros_like(self._rows.mT))
         return found
 
