@@ -115,6 +115,7 @@ def _add_estimation(fit: argparse.ArgumentParser) -> None:
     add("--test", choices=TESTS, default="auto", metavar="NAME", help=", ".join(TESTS))
     add("--bootstrap", type=int, metavar="N", help="resamples; implies --se bootstrap")
     add("--seed", type=int, default=0)
+    add("--max-iterations", type=int, metavar="N", help="for each attempt (default: 1,000)")
 
 
 def _add_reading(fit: argparse.ArgumentParser) -> None:

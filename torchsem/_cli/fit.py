@@ -19,7 +19,10 @@ from torchsem.errors import OptionError
 from torchsem.io import read_model
 from torchsem.lavaan._calls import called
 
-_AS_GIVEN = ("solver", "alpha", "standardize", "missing", "debias", "weights", "cluster", "test")
+_AS_GIVEN = (
+    *("solver", "alpha", "standardize", "missing", "debias", "weights", "cluster", "test"),
+    "max_iterations",
+)
 
 
 def _inference(args: argparse.Namespace) -> dict[str, Any]:
@@ -60,6 +63,7 @@ def _by_lavaan(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> SEM
         "std_ov": args.standardize,
         "bounds": False if args.no_bounds else None,
         "debias": args.debias,
+        "max_iterations": args.max_iterations,
         "sampling_weights": args.weights,
         "cluster": args.cluster,
         "group": inputs.group,

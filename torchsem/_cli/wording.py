@@ -15,6 +15,7 @@ _SWITCHES = {
     "means=False": "--no-means",
     "bounds=False": "--no-bounds",
     "bounds=True": "the bounds that --no-bounds lifts",
+    "raise max_iterations": "raise --max-iterations",
     "se=None": "--se none",
     "as a missing code": "with --na",
     'rotation_se="delta"': "--set rotation_se=delta",
