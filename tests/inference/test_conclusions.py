@@ -221,4 +221,13 @@ def test_binary_items_indices_do_not_condemn_a_true_model_without_a_word(estimat
 def test_scores_after_std_ov_take_the_rows_as_they_were_given(holzinger):
     scores = cfa(THREE, holzinger, std_ov=True).model.scores(holzinger.head(1))
     close(scores.to_numpy()[0], [-0.700, -0.118, 0.056], 1e-3)
-    assert "standardised alike" in cfa(THREE, holzinger, std_ov=True, group="school").notes[-1]
+    by_school = holzinger.groupby("school")[ITEMS]
+    z = holzinger.assign(
+        **(holzinger[ITEMS] - by_school.transform("mean")) / by_school.transform("std")
+    )
+    plain, model = (cfa(THREE, x, std_ov=x is not z, group="school").model for x in (z, holzinger))
+    loaded = SEMModule(THREE, None, "marker", False, holzinger.school.unique(), dtype=torch.float64)
+    loaded.load_state_dict(model.state_dict())
+    expected = plain.scores(z, group="school").to_numpy()
+    close(loaded.scores(holzinger, group="school").to_numpy(), expected, 1e-8)
+    close(loaded.posterior(holzinger, group="school").mean, expected, 1e-8)

@@ -6,7 +6,18 @@ import sys
 
 import pytest
 import torch
-from cases import HERE, ITEMS, THREE, close, covariance, fit_case, generator, randn, reference
+from cases import (
+    HERE,
+    ITEMS,
+    THREE,
+    close,
+    covariance,
+    fit_case,
+    generator,
+    randn,
+    read_data,
+    reference,
+)
 
 from torchsem import BWLoss, OptionError, SEMModule
 from torchsem.datasets import PAPER_MODEL
@@ -127,10 +138,26 @@ def test_stored_losses_of_format_2_open_and_go_on(name, options):
     stored, x = everything[name], everything["rows"]
     loaded = BWLoss(SEMModule("f =~ x1 + x2 + x3 + x4"), **options)
     loaded.load_state_dict(stored["state"])
-    torch.testing.assert_close(loaded.state_dict(), stored["state"], atol=0, rtol=0)
+    expected = stored["state"] | {"model._format": torch.tensor([3, 1])}
+    torch.testing.assert_close(loaded.state_dict(), expected, atol=0, rtol=0)
     for criterion in (loaded, stored["criterion"]):
         close(criterion.model.scores(x), stored["scores"], 1e-5)
     assert loaded(x) == stored["criterion"](x) and loaded.num_batches_tracked == 4
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_stored_models_of_ordered_items_score_as_they_did(version):
+    stored = torch.load(HERE / "data" / f"format{version}_ordered.pt", weights_only=False)
+    loaded = SEMModule("f =~ u1 + u2 + u3 + u4", **stored["options"], dtype=torch.float64)
+    loaded.load_state_dict(stored["state"])
+    again = SEMModule("f =~ u1 + u2 + u3 + u4", **stored["options"], dtype=torch.float64)
+    again.load_state_dict(loaded.state_dict())
+    data = read_data("likert.csv").clip(2, 4).assign(g=["a", "b"] * 100)
+    data["u1"] = data.u1.astype("category").cat.as_ordered()
+    if version == 3:
+        data["u2"] = data.u2.map({2: "low", 3: "middling", 4: "high"})
+    for model in (loaded, again, stored["module"]):
+        close(model.scores(data.head(8), group="g").to_numpy(), stored["scores"], 1e-10)
 
 
 def test_results_pickle(holzinger):

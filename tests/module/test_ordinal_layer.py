@@ -92,7 +92,8 @@ def test_categories_are_stored_and_checked():
     close(torch.tensor(frame.to_numpy()), model.scores(x), 1e-5)
     with pytest.raises(DataError, match="'x1' has the value 30"):
         other.scores(x.index_fill(1, torch.tensor(0), 30))
-    del state["_categories"]
+    del state["_categories"], state["_labels"]
+    state["_format"][0] = 1
     other.reset_parameters()
     other.load_state_dict(state)
     with pytest.raises(OptionError, match="Fit it again"):

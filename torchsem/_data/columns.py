@@ -11,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchsem._data.categories import Labels, labels_of, positions
 from torchsem._notes import listing, suggestion
 from torchsem._runtime import moved
 from torchsem.errors import DataError
@@ -94,18 +95,18 @@ def frame_values(frame: Any, names: Sequence[str], ordered: Sequence[str] = ()) 
         frame = frame.copy(deep=False)
         for name in products:
             frame[name] = frame_values(frame, name.split(":")).astype(np.float64).prod(1)
-    positions = locate(frame.columns.tolist(), names)
-    chosen = frame if positions == list(range(frame.shape[1])) else frame.take(positions, axis=1)
+    places = locate(frame.columns.tolist(), names)
+    chosen = frame if places == list(range(frame.shape[1])) else frame.take(places, axis=1)
     if not ordered and (values := chosen.to_numpy()).dtype.kind in "biuf":
         return values
-    pairs = zip(positions, names, strict=True)
+    pairs = zip(places, names, strict=True)
     return np.column_stack([_numbers(frame.iloc[:, j], n, n in ordered) for j, n in pairs])
 
 
 def _numbers(column: Any, name: str, is_ordered: bool) -> NDArray[Any]:
     if column.dtype.name == "category":
-        if is_ordered and column.cat.ordered:
-            return np.where(column.isna(), np.nan, column.cat.codes)
+        if is_ordered and labels_of(column) is not None:
+            return positions(column)
         column = column.astype(object)
     if column.dtype.kind not in "biuf":
         present = column.dropna()
@@ -159,6 +160,23 @@ def read_columns(
     if not values.sum().isfinite() and (infinite := values.isinf().any(0)).any():
         raise DataError(f"The column {named(names, infinite)} has an infinite value.")
     return values
+
+
+def read_labels(data: Any, ordered: Sequence[str]) -> Labels:
+    if not ordered or (frame := as_frame(data)) is None:
+        return {}
+    places = locate(frame.columns.tolist(), ordered)
+    found = {name: labels_of(frame.iloc[:, j]) for name, j in zip(ordered, places, strict=True)}
+    return {name: labels for name, labels in found.items() if labels is not None}
+
+
+def check_same_labels(parts: Sequence[Labels]) -> None:
+    for name in {name for labels in parts for name in labels}:
+        if any(labels.get(name) != parts[0].get(name) for labels in parts):
+            raise DataError(
+                f"The ordered item {name!r} has different categories in different parts of the "
+                "data. Give every part the same ones."
+            )
 
 
 def named(names: Sequence[str], flags: Tensor) -> str:

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchsem._data.columns import as_frame
+from torchsem._data.columns import as_frame, check_same_labels
 from torchsem._data.rows import Rows, read_rows
 from torchsem._notes import Note
 from torchsem._spec.table import ParameterTable
@@ -67,19 +67,23 @@ class Loader:
     def collected(self) -> Rows:
         """All the rows of all the processes, for a first stage that needs them at once."""
         with self.failing_together():
-            parts = [(rows.values, rows.membership) for rows in self]
+            parts = [(rows.values, rows.membership, rows.labels) for rows in self]
         if self.shared:
             shards: list[Any] = [None] * dist.get_world_size()
             dist.all_gather_object(shards, parts)
-            sums = {sum(float(x.nansum()) for x, _ in shard) for shard in shards}
+            sums = {sum(float(x.nansum()) for x, *_ in shard) for shard in shards}
             if len(sums) == 1:
                 raise DataError(SAME_SHARDS)
             parts = [part for shard in shards for part in shard]
         if not parts:
             raise DataError("The loader gave no rows.")
-        values = torch.cat([x.to(self.device) for x, _ in parts], 1)
-        labels = [membership.to(self.device) for _, membership in parts if membership is not None]
-        return Rows(self.table, values, torch.cat(labels) if labels else None, self.notes)
+        values, memberships, labels = zip(*parts, strict=True)
+        check_same_labels(labels)
+        joined = torch.cat([x.to(self.device) for x in values], 1)
+        membership = (
+            torch.cat([x.to(self.device) for x in memberships]) if self.table.groups else None
+        )
+        return Rows(self.table, joined, membership, self.notes, labels=labels[0])
 
     @property
     def notes(self) -> tuple[Note, ...]:

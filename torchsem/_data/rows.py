@@ -6,7 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsem._data.columns import as_frame, as_tensor, named, read_columns
+from torchsem._data.categories import Labels
+from torchsem._data.columns import (
+    as_frame,
+    as_tensor,
+    check_same_labels,
+    named,
+    read_columns,
+    read_labels,
+)
 from torchsem._data.design import read_clusters, read_weights
 from torchsem._data.groups import read_groups
 from torchsem._notes import Note
@@ -27,6 +35,7 @@ class Rows:
     categories: dict[str, Tensor] = field(default_factory=dict)  # of each ordered item
     weights: Tensor | None = None  # (n,): sampling weights
     clusters: Tensor | None = None  # (n,): each row's cluster, or -1
+    labels: Labels = field(default_factory=dict)  # that the ordered items' codes stand for
 
     def __len__(self) -> int:
         return len(self.values)
@@ -95,12 +104,14 @@ def dropped_note(count: int, total: int, reason: str) -> Note:
 def read_rows(data: Any, group: Any, table: ParameterTable, device: torch.device) -> Rows:
     """One data set, as it is."""
     values = read_columns(data, table.observed, device, table.ordered)
-    return Rows(table, values[None], read_groups(data, group, table.groups, len(values), device))
+    membership = read_groups(data, group, table.groups, len(values), device)
+    return Rows(table, values[None], membership, labels=read_labels(data, table.ordered))
 
 
 def read_batch(data: Any, group: Any, table: ParameterTable, device: torch.device) -> Rows:
     """Several data sets. A fault in the values of one is left for its own fit to report."""
     if isinstance(data, list | tuple) and data and as_frame(data[0]) is not None:
+        check_same_labels([read_labels(frame, table.ordered) for frame in data])
         data = [read_columns(frame, table.observed, device, table.ordered) for frame in data]
     values, p = as_tensor(data, device), len(table.observed)
     if values.ndim != 3 or values.shape[2] != p:

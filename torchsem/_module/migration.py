@@ -5,6 +5,8 @@ freed the mean of every factor. Such a state becomes today's with the same impli
 It also lacked the order of its variables, and the weight of the next batch in its units.
 With ordered items it lacked their codes, and its centre held means that the model has itself.
 
+Format 2 lacked the labels of ordered items, and read any Categorical by position.
+
 Pickles name their classes by file, and those of formats 1 and 2 name files that have since moved.
 """
 
@@ -19,8 +21,9 @@ from torch import Tensor
 
 from torchsem import _torch_state
 from torchsem._linalg.matrices import matvec
-from torchsem._module.parameters import WEIGHT_AFTER_FIT, ModelParameters
-from torchsem._module.stored import FORMAT
+from torchsem._module.coding import WEIGHT_AFTER_FIT
+from torchsem._module.parameters import ModelParameters
+from torchsem._module.stored import FORMAT, as_bytes
 from torchsem._spec.defaults import build_table
 from torchsem._spec.groups import GroupTies
 from torchsem._spec.model_spec import ModelSpec
@@ -48,10 +51,16 @@ def upgraded(
 ) -> dict[str, Tensor]:
     """The entries of a module's state that today's format has otherwise."""
     stored = state.get("_format")
-    if stored is None or stored.is_meta or int(stored[0]) != 1:
+    if stored is None or stored.is_meta or int(stored[0]) >= FORMAT:
         return {}
     bounds = bool(stored[1])
     changed = {"_format": stored.new_tensor([FORMAT, bounds])}
+    if (thresholds := state.get("_thresholds")) is not None and options["ordered"]:
+        changed["_labels"] = as_bytes(None)
+        items = len(thresholds) // max(len(options["groups"] or ()), 1)
+        changed["_categories"] = state.get("_categories", thresholds[:items, :0])
+    if int(stored[0]) == 2:
+        return changed
     if (center := state.get("_center")) is not None:  # Only a fit set the units.
         changed["_units_weight"] = torch.where(
             center.any() | (state["_scale"] != 1).any(), -WEIGHT_AFTER_FIT, center.new_ones(1)

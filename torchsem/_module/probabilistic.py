@@ -12,9 +12,10 @@ from torchsem._inference.ordinal_scores import factor_mean_within
 from torchsem._linalg.bures import answer_dtype
 from torchsem._linalg.factor_cov import FactorCov, rounding_level, times
 from torchsem._linalg.matrices import diagonal, outer
+from torchsem._module.coding import Group
 from torchsem._module.distributions import FactorNormal
-from torchsem._module.ordered_items import Categories, ThresholdedNormal, refuse
-from torchsem._module.parameters import ModelParameters
+from torchsem._module.ordered_items import ThresholdedNormal, refuse
+from torchsem._module.views import ModelViews
 from torchsem._notes import suggestion, warn
 from torchsem._runtime import full_precision, working_dtype
 from torchsem._structure.constraints import are_met
@@ -28,11 +29,10 @@ from torchsem.errors import DataError, DataWarning, OptionError
 # A mean is off if it is so many standard deviations and so many standard errors from the model's.
 _NOTABLE_OFFSET, _OFFSET_ERRORS = 0.5, 6.0
 _FEW_ROWS = 8  # With fewer there is no telling, and near that many the errors are too small.
-Group = int | Tensor  # one for all rows, or each row's
 PerRow = Callable[[Joint, FactorNormal, Tensor, Group], tuple[Tensor, ...]]
 
 
-class ProbabilisticModel(ModelParameters):
+class ProbabilisticModel(ModelViews):
     def check_column_order(self, *arguments: Any) -> None:
         raise NotImplementedError
 
@@ -94,14 +94,6 @@ class ProbabilisticModel(ModelParameters):
             self.refuse_constraints("Training, or a model that has not been fitted,")
         return m
 
-    def _units(self, group: Group) -> tuple[Tensor, Tensor]:
-        """The centre and the scale. They are copies, since training changes them in place."""
-        work = working_dtype(self.structure.device)
-        center = self._center.to(work).sum(0)[group]
-        if isinstance(group, Tensor):  # A traced call cannot refuse an unknown label.
-            center = center.masked_fill(group.unsqueeze(-1) < 0, torch.nan)
-        return center, self._scale.to(work, copy=True)
-
     def _joint(
         self, m: Matrices, group: Group, settings: Mapping[str, Tensor] | None = None
     ) -> Joint:
@@ -110,7 +102,7 @@ class ProbabilisticModel(ModelParameters):
         return joint(self.structure, intervened(self.structure, model, settings or {}))
 
     def _of_rows(self, found: Joint, group: Group, dtype: torch.dtype) -> FactorNormal:
-        (center, scale), (loadings, core, unique) = self._units(group), found.row_cov
+        (center, scale), (loadings, core, unique) = self.units(group), found.row_cov
         cov = FactorCov(loadings * scale.unsqueeze(-1), core, unique * scale.square())
         return FactorNormal(
             center + scale * found.row_mean, cov, dtype, self.structure.table.observed
@@ -120,12 +112,6 @@ class ProbabilisticModel(ModelParameters):
         if not self.structure.table.factors:
             raise OptionError("The model has no factors.")
         return FactorNormal(mean, FactorCov.of_dense(cov), dtype, self.structure.table.factors)
-
-    def categories(self, group: Group) -> Categories:
-        if not self._thresholds.shape[1]:
-            raise OptionError("Ordered items have no thresholds until the model is fitted.")
-        by_group = self._thresholds.unflatten(0, (self.structure.table.group_count, -1))
-        return Categories(self.structure.ordered_items, by_group[group], self._categories)
 
     def distribution(self, theta: Any = None, *, group: Any = None) -> Distribution:
         """The distribution of the rows, in the data's units.
@@ -179,14 +165,14 @@ class ProbabilisticModel(ModelParameters):
             )
         if name in table.ordered:
             refuse(f"Setting {name}")
-        center, scale = self._units(group)
+        center, scale = self.units(group)
         if isinstance(value, int | float):
             value = scale.new_full((), value)
         value = stacked(value, structure.device, f"The value of {name}").to(scale)
         if name in table.factors:
             return value
         place = table.observed.index(name)
-        return (value - center[..., place]) / scale[place]
+        return (value - center[..., place]) / scale[..., place]
 
     def factor_distribution(self, theta: Any = None, *, group: Any = None) -> Distribution:
         """The distribution of the factors, such as a VAE needs for its prior."""
@@ -197,7 +183,7 @@ class ProbabilisticModel(ModelParameters):
             _check_broadcast(m, [chosen.shape] if isinstance(chosen, Tensor) else [])
             found = self._joint(m, chosen)
             mean, cov = found.factor_moments(None, found.row_cov.core)
-            return self._of_factors(mean + 0 * self._units(chosen)[0][..., :1], cov, dtype)
+            return self._of_factors(mean + 0 * self.units(chosen)[0][..., :1], cov, dtype)
 
     # Given rows.
 
@@ -314,7 +300,10 @@ class ProbabilisticModel(ModelParameters):
         With groups it has a leading dimension for them.
         """
         with full_precision(self.structure.device):
-            effects, scale = direct_effects(self.structure, self.called()[0]), self._units(0)[1]
+            effects, scale = (
+                direct_effects(self.structure, self.called()[0]),
+                self.units(slice(None))[1],
+            )
             scale = torch.nn.functional.pad(scale, (len(self.factors), 0), value=1.0)
             return self._shown(effects * outer(1 / scale, scale))
 

@@ -42,16 +42,7 @@ def _decomposition_scores(
     ]
 
 
-def score_rows(
-    model: ProbabilisticModel,
-    center: Tensor,
-    scale: Tensor,
-    data: Any,
-    method: str,
-    group: Any,
-    seed: int,
-) -> Any:
-    """The rows enter as (x − center) / scale, with `center` the sum over its first dimension."""
+def score_rows(model: ProbabilisticModel, data: Any, method: str, group: Any, seed: int) -> Any:
     check_choice("method", method, SCORE_METHODS)
     table, structure = model.structure.table, model.structure
     if not table.factors:
@@ -60,21 +51,20 @@ def score_rows(
         raise OptionError(f'Ordered items have no {method} scores; use method="regression".')
     if seed and method != "mdsem":
         warn_unused(f"seed={seed}", 'only method="mdsem" draws random numbers')
+    if table.ordered:
+        coded = model.in_fitted_codes(data)
+        return _as_given(
+            model, data, features(structure, coded), model.ordinal_scores(coded, group)
+        )
     x = features(structure, data)
     traced = is_opaque(x)
-    if table.ordered:
-        return _as_given(model, data, x, model.ordinal_scores(data, group))
     rows = x.flatten(0, -2).to(working_dtype(x.device))
     membership = membership_of(data, group, table.groups, len(rows), x.device)
-    # Copies, since training changes the buffers in place.
-    center, scale, m = (
-        center.to(rows.dtype).sum(0),
-        scale.to(rows.dtype, copy=True),
-        model.called()[0],
-    )
+    m = model.called()[0]
 
     def of_group(g: int, part: Tensor) -> Tensor:
-        part = (part - center[g]) / scale
+        center, scale = model.units(g)
+        part = (part - center) / scale
         if method == "mdsem":
             return _decomposition_scores(structure, m, g, part, seed)
         return factor_scores(structure, m, g, part, method, traced)

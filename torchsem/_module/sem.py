@@ -154,7 +154,7 @@ class SEMModule(ProbabilisticModel):
             self.register_buffer("_units_weight", self._scale.new_ones(1))
             with torch.inference_mode(self._scale.is_inference()), torch.no_grad():
                 for name, value in upgraded(stored, self.spec, self._options).items():
-                    if name not in self._description:
+                    if name not in (*self._description, "_labels"):
                         getattr(self, name).copy_(value)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
@@ -523,7 +523,7 @@ class SEMModule(ProbabilisticModel):
             seed: For the part of the "mdsem" scores that the data leave open.
         """
         self.check_column_order(x)
-        return score_rows(self, self._center, self._scale, x, method, group, seed)
+        return score_rows(self, x, method, group, seed)
 
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
         """Normal rows with the model's moments: (n, p), or (G, n, p) with groups.

@@ -5,6 +5,7 @@ These entries are constants. They are not buffers, which weight averaging would 
 
 import json
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor
 from torchsem._notes import listing
 from torchsem._structure.structure import Structure
 
-FORMAT = 2
+FORMAT = 3
 NAMES = (
     "loadings",
     "paths",
@@ -47,12 +48,20 @@ def description(structure: Structure, bounds: bool) -> dict[str, Tensor]:
         "factors": layout.structural,
         "groups": [*map(str, table.groups)],
     }
-    text = bytearray(json.dumps(orders).encode())
     return {
         **{f"{name}_mask": free for name, free in masks.items()},
         "_format": torch.from_numpy(np.array([FORMAT, bounds], np.int64)),
-        "_order": torch.from_numpy(np.frombuffer(text, np.uint8)),
+        "_order": as_bytes(orders),
     }
+
+
+def as_bytes(value: object) -> Tensor:
+    """JSON in a tensor, which any tool for state dicts can carry."""
+    return torch.from_numpy(np.frombuffer(bytearray(json.dumps(value).encode()), np.uint8))
+
+
+def from_bytes(stored: Tensor) -> Any:
+    return json.loads(bytes(_whole(stored).tolist()))
 
 
 def _whole(tensor: Tensor) -> Tensor:
@@ -69,7 +78,7 @@ def mismatches(own: Mapping[str, Tensor], stored: Mapping[str, Tensor]) -> Itera
         elif bounds != int(own["_format"][1]):
             yield f"The state is of a model with bounds={bool(bounds)}."
     if "_order" in stored:
-        theirs, ours = (json.loads(bytes(x["_order"].tolist())) for x in (stored, own))
+        theirs, ours = (from_bytes(x["_order"]) for x in (stored, own))
         for kind, names in theirs.items():
             places = {name: place for place, name in enumerate(ours[kind])}
             if any(places.get(name, place) != place for place, name in enumerate(names)):

@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchsem._data.categories import Labels
 from torchsem._linalg.matrices import SINGULAR, diagonal, eigenvalues_exceed, eye_like, outer
 from torchsem._moments.constants import Constants
 from torchsem._moments.design import Design, Surveyed
@@ -30,6 +31,7 @@ class Sample:
         fixed: The predictors whose moments count as known.
         given: Those that the other moments are conditional on. The means then end in slopes.
         constants: Any variables that were left out.
+        labels: What the codes stand for, for the items that had labels.
     """
 
     names: tuple[str, ...]
@@ -44,6 +46,7 @@ class Sample:
     fixed: tuple[str, ...] = ()
     given: tuple[str, ...] = ()
     constants: Constants | None = None
+    labels: Labels = field(default_factory=dict)
 
     @cached_property
     def thresholds(self) -> dict[str, int]:

@@ -101,7 +101,9 @@ def _from_rows(rows: Rows, standardize: bool, keep_incomplete: bool) -> Sample:
             stages.append(_first_stage(rows, values, own, keep_incomplete))
         except DataError as error:
             raise DataError(_placed(str(error), table, group)) from None
-    sample = _stacked(table, stages, units, rows.notes, rows.categories)
+    sample = replace(
+        _stacked(table, stages, units, rows.notes, rows.categories), labels=rows.labels
+    )
     return sample if design is None else replace(sample, design=design).with_notes(*design.notes)
 
 

@@ -31,5 +31,5 @@ def called(
     result = module.fit(**{**call.fit, **(to_fit or {})})
     if call.units is not None:
         order = [call.spec.observed.index(name) for name in module.observed]
-        module.prepend_units(*(x[order] for x in call.units))
+        module.prepend_units(*(x[..., order] for x in call.units))
     return replace(result, model=module, remarks=(*result.remarks, *call.notes))

@@ -48,10 +48,6 @@ _BORDERED = Note(
     "As in lavaan, the errors of an oblique rotation are approximate. "
     'rotation_se="delta" gives the exact ones.'
 )
-_OWN_UNITS = Note(
-    "Each group was standardised by itself, so the model's scores and densities take rows that "
-    "are standardised alike."
-)
 
 
 class Call(NamedTuple):
@@ -59,7 +55,7 @@ class Call(NamedTuple):
     build: dict[str, Any]
     fit: dict[str, Any]
     notes: list[Note]
-    units: tuple[Tensor, Tensor] | None  # the means and deviations behind `std_ov`, in one group
+    units: tuple[Tensor, Tensor] | None  # the means and deviations behind `std_ov`
 
 
 def is_default(value: Any) -> bool:
@@ -121,7 +117,6 @@ def translated(function: str, model: Any, data: Any, options: Mapping[str, Any])
         data, build["groups"] = _grouped(data, options)
         if options.get("std_ov"):
             data, units = _z_scores(spec, data, build, options.get("group"), fit["missing"])
-            notes += [_OWN_UNITS] * (units is None)
         fit |= {"data": data, "group": options.get("group")}
     if "cov" in fit:  # The matrix is now in the text's order of the variables.
         is_labelled = any(_is_labelled(options.get(x)) for x in ("sample_cov", "sample_mean"))
@@ -174,7 +169,7 @@ def _grouped(data: Any, options: Mapping[str, Any]) -> tuple[Any, Sequence[Any] 
 
 def _z_scores(
     spec: ModelSpec, data: Any, build: Mapping[str, Any], group: Any, missing: str
-) -> tuple[Any, tuple[Tensor, Tensor] | None]:
+) -> tuple[Any, tuple[Tensor, Tensor]]:
     """lavaan's `std.ov`: within each group, with divisor n − 1, and not for fixed predictors."""
     if (frame := as_frame(data)) is None:
         raise DataError("std_ov=True needs data with column names.")
@@ -183,26 +178,17 @@ def _z_scores(
     names = [name for name in spec.observed if name not in left_alone]
     values = frame_values(frame, spec.observed, ordered).astype(float)
     frame[names] = values[:, [spec.observed.index(name) for name in names]]
-    used = frame[names].mask(
-        (values != values).any(1)[:, None].repeat(len(names), 1) & (missing == "listwise")
-    )
-    labels = (
-        [0] * len(frame)
-        if group is None
-        else group_column(frame, group)
-        if isinstance(group, str)
-        else group
-    )
-    by_group = used.groupby(list(labels))
+    used = frame[names].copy()
+    used.loc[np.isnan(values).any(1) & (missing == "listwise")] = np.nan
+    labels = group_column(frame, group) if isinstance(group, str) else group
+    by_group = used.groupby(np.zeros(len(frame)) if group is None else np.asarray(labels))
     frame[names] = (frame[names] - by_group.transform("mean")) / by_group.transform("std")
-    if by_group.ngroups > 1:
-        return frame, None
-    means = used.mean().reindex(spec.observed, fill_value=0.0)
-    deviations = used.std().reindex(spec.observed, fill_value=1.0)
-    return frame, (
-        torch.tensor(means.tolist(), dtype=torch.float64),
-        torch.tensor(deviations.tolist(), dtype=torch.float64),
-    )
+
+    def in_order(table: Any, otherwise: float) -> Tensor:
+        own = table.reindex(build["groups"]).reindex(columns=spec.observed, fill_value=otherwise)
+        return torch.tensor(own.to_numpy().tolist(), dtype=torch.float64).squeeze(0)
+
+    return frame, (in_order(by_group.mean(), 0.0), in_order(by_group.std(), 1.0))
 
 
 def _is_labelled(given: Any) -> bool:
