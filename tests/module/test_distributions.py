@@ -348,6 +348,9 @@ class Largest(TorchDispatchMode):
 
 def test_nothing_of_size_p_squared_is_formed():
     p, x = 3001, with_gaps(6, 3001).float()
+    with Largest():  # Its first use imports much of torch.
+        torch.distributions.Normal(x.nan_to_num().requires_grad_(), 1).rsample().sum().backward()
+        torch.broadcast_shapes((1,), (2,))
     tracemalloc.start()
     with Largest() as largest:
         model = SEMModule(factor_text(750, 4) + "; f1 ~ x3001", means=True)
