@@ -66,7 +66,9 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
         help="one of lavaan's switches, such as orthogonal=true; may be repeated",
     )
     add("--identification", choices=("auto", "variance", "marker"), default="auto")
-    add("--no-bounds", action="store_true", help="allow negative variances, as lavaan does")
+    add(
+        "--bounds", action=argparse.BooleanOptionalAction, help="keep variances from going negative"
+    )
     add("--means", action=argparse.BooleanOptionalAction, help="model the means")
     add("--ordered", type=_words, **_LISTS, help="the ordinal items, or 'all'")
     add("--group", metavar="COLUMN", help="the column that assigns rows to groups")

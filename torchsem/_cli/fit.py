@@ -61,7 +61,7 @@ def _by_lavaan(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> SEM
         "meanstructure": args.means,
         "std_lv": args.identification == "variance",
         "std_ov": args.standardize,
-        "bounds": False if args.no_bounds else None,
+        "bounds": args.bounds,
         "debias": args.debias,
         "max_iterations": args.max_iterations,
         "sampling_weights": args.weights,
@@ -83,7 +83,7 @@ def _fitted(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> SEMRes
         return _by_lavaan(args, spec, inputs)
     build: dict[str, Any] = {
         "identification": args.identification,
-        "bounds": not args.no_bounds,
+        "bounds": args.bounds is not False,
         "groups": inputs.groups,
         "group_equal": args.group_equal,
         "group_partial": args.group_partial,
@@ -110,7 +110,7 @@ def _invariance(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> li
         inputs.group,
         groups=inputs.groups,
         group_partial=args.group_partial,
-        bounds=not args.no_bounds,
+        bounds=args.bounds is not False,
         ordered=_ordered(args, spec),
         **_fit_options(args),
     )

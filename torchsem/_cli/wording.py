@@ -14,7 +14,7 @@ _SWITCHES = {
     "means=True": "--means",
     "means=False": "--no-means",
     "bounds=False": "--no-bounds",
-    "bounds=True": "the bounds that --no-bounds lifts",
+    "bounds=True": "--bounds",
     "raise max_iterations": "raise --max-iterations",
     "se=None": "--se none",
     "as a missing code": "with --na",

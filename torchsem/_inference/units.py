@@ -123,8 +123,9 @@ def unit_notes(fit: Fitted) -> list[Note]:
         message = (
             "Standardising changes this model: its fixed values or ties depend on the variables' "
             "units or origins, and now hold for z-scores. To keep their meaning, leave out "
-            'standardize=True and use estimator="bw_scaled".'
+            "standardize=True"
         )
+        message += ' and use estimator="bw_scaled".' if fit.discrepancy.depends_on_units else "."
         notes.append(Note(message, "standardized_constraints", OptionWarning))
     variances = diagonal(fit.sample.moments.cov)
     if fit.sample.influence is None and fit.sample.units is None and (variances == 1).all():

@@ -32,6 +32,7 @@ _TO_FIT = {
 }
 _OTHERS = (
     *("ordered", "std_lv", "std_ov", "meanstructure", "constraints", "bounds"),
+    "identification",  # lavaan lacks it, and a warning advises it.
     *("group", "group_label", "group_equal", "group_partial"),
     *("sample_cov", "sample_mean", "sample_nobs", "sample_cov_rescale"),
 )
@@ -87,7 +88,9 @@ def translated(function: str, model: Any, data: Any, options: Mapping[str, Any])
     )
     fixed_x = options.get("fixed_x", fit["missing"] != "two_stage" or fit["estimator"] != "ml")
     build = {
-        "identification": "variance" if options.get("std_lv") else "marker",
+        "identification": options.get(
+            "identification", "variance" if options.get("std_lv") else "marker"
+        ),
         "bounds": _BOUNDS[bounds],
         "ordered": ordered,
         "fixed_x": fixed_x,
