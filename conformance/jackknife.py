@@ -3,12 +3,17 @@
 For any estimator and any misfit, the robust covariance is the sum of the outer products of the
 estimates' derivatives in each row's weight. These come from refits alone: the rows are repeated
 many times, and one copy of a row is added or taken away. It needs no R.
+
+The default errors assume a true model, and for ML normal rows. With `--defaults` the cases have
+both and are large, so that those errors must agree with `huber_white` but for sampling.
 """
 
 import argparse
+import multiprocessing
 import sys
 import warnings
 from collections import defaultdict
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -26,6 +31,10 @@ DEFAULT_COUNT = 800
 ROWS, CLUSTER_SIZE = 96, 3
 COPIES = 20  # A central difference over one of so many is right to about four digits.
 TOLERANCE = 0.005  # Of a standard error.
+MANY_ROWS = 40_000
+# With so many, a robust error has a sampling error of about 1%, and a case has dozens of them.
+DEFAULTS_TOLERANCE = 0.05
+_FALSE_MODEL = 1e-3  # A p-value. Some families' texts do not hold in their populations.
 _SOLVER_TOLERANCE = 1e-9
 _CONSTANT = 1e-6  # A smaller standard error is the refits' own error, for a constant.
 
@@ -51,6 +60,14 @@ def few_rows(case: Case, rng: Generator) -> None:
     """Fewer than conformance has, since each takes two fits."""
     case.data = case.data.groupby("g").head(ROWS) if case.groups else case.data.head(ROWS)
     case.data = case.data.reset_index(drop=True)
+
+
+def many_rows(case: Case, rng: Generator) -> None:
+    parts = [
+        case.model.draw(MANY_ROWS, False, shifted=k > 0).assign(g=label)
+        for k, label in enumerate(case.groups or [""])
+    ]
+    case.data = pd.concat(parts, ignore_index=True)
 
 
 def estimator(case: Case, rng: Generator) -> None:
@@ -88,16 +105,17 @@ def further_options(case: Case, rng: Generator) -> None:
         case.data = case.data.dropna().reset_index(drop=True)
 
 
+_SHARED = (options.units, options.categories, options.gaps, options.means, options.identification)
 OPTIONS = (
-    *(options.misspecification, options.design, options.rows, few_rows, options.units),
-    *(options.categories, options.gaps, options.means, options.identification),
+    *(options.misspecification, options.design, options.rows, few_rows, *_SHARED),
     *(options.group_equal, estimator, further_options),
 )
+TRUE_MODEL = (options.design, many_rows, *_SHARED, estimator, further_options)
 
 
-def generate(seed: int, number: int) -> Case:
+def generate(seed: int, number: int, true_model: bool = False) -> Case:
     families = (*FAMILIES, exploratory, exploratory, constrained, constrained)
-    return drawn(seed, number, families, OPTIONS, ())
+    return drawn(seed, number, families, TRUE_MODEL if true_model else OPTIONS, ())
 
 
 def _derivatives(model: SEMModule, case: Case, repeated: pd.DataFrame) -> torch.Tensor:
@@ -156,25 +174,49 @@ def largest_error(case: Case) -> float | None:
     return float((result.se / expected - 1)[varies].abs().max().nan_to_num(torch.inf))
 
 
+def largest_default_error(case: Case) -> float | None:
+    """Of a default standard error, as a share of `huber_white`'s. None unless the model holds."""
+    model, settings = SEMModule(case.text, dtype=torch.float64, **case.build), dict(case.fit)
+    if case.has("clusters"):
+        settings["cluster"] = torch.arange(len(case.data)) // CLUSTER_SIZE
+    try:
+        default, exact = (model.fit(case.data, **settings, se=x) for x in ("auto", "huber_white"))
+    except SEMError:
+        return None
+    if not default.is_regular or default.test().pvalue < _FALSE_MODEL:
+        return None
+    # A binary predictor is not normal, whatever the rest is.
+    counts = (exact.se > _CONSTANT) & ~default.fitted.is_of_predictor
+    return float((default.se / exact.se - 1)[counts].abs().max().nan_to_num(torch.inf))
+
+
+def checked(seed: int, defaults: bool, number: int) -> tuple[str, set[str], float | None]:
+    warnings.simplefilter("ignore")
+    torch.set_num_threads(1)
+    case = generate(seed, number, defaults)
+    return str(case), case.tags, (largest_default_error if defaults else largest_error)(case)
+
+
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser("conformance.jackknife")
     parser.add_argument("--count", type=int, default=DEFAULT_COUNT, help="how many to generate")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--case", type=int, help="run this case alone")
+    parser.add_argument("--defaults", action="store_true", help="check the default errors")
     given, errors = parser.parse_args(arguments), defaultdict(list)
-    warnings.simplefilter("ignore")
-    for number in range(given.count) if given.case is None else [given.case]:
-        case = generate(given.seed, number)
-        if (error := largest_error(case)) is not None:
-            for tag in (*case.tags, "all"):
+    numbers = range(given.count) if given.case is None else [given.case]
+    limit = DEFAULTS_TOLERANCE if given.defaults else TOLERANCE
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        for name, tags, error in pool.imap(partial(checked, given.seed, given.defaults), numbers):
+            for tag in () if error is None else (*tags, "all"):
                 errors[tag].append(error)
-            if not error < TOLERANCE:
-                print(f"{case}: {error:.1%}", flush=True)
-    print(f"{'':32}cases  within {TOLERANCE:.1%}  median   worst")
+            if error is not None and not error < limit:
+                print(f"{name}: {error:.1%}", flush=True)
+    print(f"{'':32}cases  within {limit:.1%}  median   worst")
     for tag, found in sorted(errors.items()):
-        within = sum(x < TOLERANCE for x in found)
+        within = sum(x < limit for x in found)
         print(f"{tag:32}{len(found):5}{within:13}{np.median(found):8.2%}{max(found):8.2%}")
-    return int(not max(errors["all"], default=0) < TOLERANCE)
+    return int(not max(errors["all"], default=0) < limit)
 
 
 if __name__ == "__main__":

@@ -37,3 +37,11 @@ def test_also_for_bw_given_predictors_in_uneven_units():
     assert {"bw", "conditional_x", "unequal_units", "misspecified"} <= case.tags
     case.data = case.data.head(60)
     assert jackknife.largest_error(case) < jackknife.TOLERANCE
+
+
+@pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
+@pytest.mark.parametrize("tags", [{"ml", "groups"}, {"bw", "all_ordered"}, {"bw", "standardize"}])
+def test_default_errors_agree_with_them_when_the_model_is_true(tags):
+    cases = (jackknife.generate(1, number, true_model=True) for number in itertools.count())
+    errors = map(jackknife.largest_default_error, (x for x in cases if tags <= x.tags))
+    assert next(x for x in errors if x is not None) < jackknife.DEFAULTS_TOLERANCE
