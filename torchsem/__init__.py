@@ -17,14 +17,14 @@ def _is_the_command() -> bool:
 
 if not _is_the_command():
     from torchsem import mdsem
-    from torchsem._inference.tests import ChiSquareTest
-    from torchsem._linalg.bures import bw_squared
+    from torchsem._inference.tests.of_fit import ChiSquareTest
+    from torchsem._linalg.distance.bures import bw_squared
     from torchsem._module.sem import SEMModule
     from torchsem._moments.running import RunningMoments
     from torchsem._results.batch import BatchResult
     from torchsem._results.comparison import compare
-    from torchsem._results.diagram import Diagram
     from torchsem._results.path import PathResult
+    from torchsem._results.pictures.diagram import Diagram
     from torchsem._results.result import SEMResult
     from torchsem._results.saved import SavedResult, load_result
     from torchsem._spec.model_spec import ModelSpec

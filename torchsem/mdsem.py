@@ -20,7 +20,7 @@ from torchsem._linalg.matrices import centre
 from torchsem._linalg.procrustes import optimal_scores
 from torchsem._module.sem import SEMModule
 from torchsem._notes import check_count
-from torchsem._structure import square_roots
+from torchsem._structure.bounds import square_roots
 from torchsem.errors import DataError
 
 __all__ = ["best_scores", "block_matrix", "reconstruction_loss"]

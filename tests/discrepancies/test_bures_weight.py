@@ -6,9 +6,9 @@ from cases import close, draw, factor_cov, factor_text, randn
 
 from torchsem import SEMModule
 from torchsem._discrepancies import bures
-from torchsem._discrepancies.bures_weight import BuresWeight, FactorBuresWeight
-from torchsem._discrepancies.weights import Weight
-from torchsem._structure import entries, entry_products
+from torchsem._discrepancies.weights.base import Weight
+from torchsem._discrepancies.weights.bures_weight import BuresWeight, FactorBuresWeight
+from torchsem._structure.derivatives import entries, entry_products
 
 
 @pytest.mark.parametrize("tolerance", [0.5, 0.03, 1e-10])

@@ -24,8 +24,8 @@ from torchsem import (
     SEMModule,
 )
 from torchsem._discrepancies.base import Discrepancy
-from torchsem._discrepancies.weights import AutodiffWeight
-from torchsem._inference.variation import RowSums, from_rows
+from torchsem._discrepancies.weights.base import AutodiffWeight
+from torchsem._inference.errors.variation import RowSums, from_rows
 
 
 def likelihood(sample, implied):

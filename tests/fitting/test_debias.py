@@ -17,7 +17,7 @@ from scipy import stats
 from torch.utils.data import DataLoader
 
 from torchsem import OptionError, SEMModule
-from torchsem._structure.curvature import mean_second_order_change
+from torchsem._structure.derivatives.curvature import mean_second_order_change
 from torchsem.studies import run_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsem.BoundaryWarning")

@@ -7,9 +7,9 @@ import torch
 from cases import THREE, close, covariance, draw, factor_cov, factor_text, read_data
 
 from torchsem import SEMModule, compare
-from torchsem._inference.uncertainty import Uncertainty
-from torchsem._linalg.block_low_rank import BlockLowRank
-from torchsem._structure import entries
+from torchsem._inference.errors.uncertainty import Uncertainty
+from torchsem._linalg.structured.block_low_rank import BlockLowRank
+from torchsem._structure.derivatives import entries
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
 SCALAR = {"group_equal": ["loadings", "intercepts"]}

@@ -9,7 +9,7 @@ from cases import ITEMS, THREE, close, covariance, draw, factor_cov, read_data
 from scipy.optimize import lsq_linear
 
 from torchsem import DataError, OptionError, OptionWarning, SEMModule
-from torchsem._solvers.box_quadratic import minimise_in_box
+from torchsem._solvers.constrained.box_quadratic import minimise_in_box
 
 CROSS = ["f1 =~ x4 + x7 + x9", "f2 =~ x1 + x3", "f3 =~ x2"]
 TEXT = "\n".join([THREE, *CROSS])

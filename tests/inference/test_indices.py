@@ -7,7 +7,7 @@ import torch
 from cases import THREE, close, draw, factor_cov, factor_text, heavy_tailed, read_data
 
 from torchsem import SEMModule
-from torchsem._inference import indices
+from torchsem._inference.tests import indices
 
 
 def test_the_baseline_lets_only_unmodelled_predictors_covary(holzinger):

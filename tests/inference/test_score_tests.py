@@ -19,8 +19,8 @@ from cases import (
 )
 
 from torchsem import SEMModule, compare
-from torchsem._inference import score_tests, separate_scores
-from torchsem._structure import entries
+from torchsem._inference.tests import score_tests, separate_scores
+from torchsem._structure.derivatives import entries
 
 LAVAAN = reference("lavaan")["extras"]
 SCHOOLS = ["Pasteur", "Grant-White"]

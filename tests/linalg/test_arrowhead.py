@@ -5,10 +5,10 @@ import pytest
 import torch
 from cases import close, randn
 
-from torchsem._linalg import squares
-from torchsem._linalg.arrowhead import Arrowhead
-from torchsem._linalg.block_low_rank import Partition
 from torchsem._linalg.products import lower_gram, lower_inverse
+from torchsem._linalg.structured import squares
+from torchsem._linalg.structured.arrowhead import Arrowhead
+from torchsem._linalg.structured.block_low_rank import Partition
 
 OWNERS = [[0, 3, 1, 0, 2, 2, 3, 0, 1], [1, 0, 0, 1, 2, 2], [3, 1, 1, 3]]  # 3 is shared.
 

@@ -7,12 +7,12 @@ import torch
 from cases import close, draw, factor_cov, factor_text, randn
 
 from torchsem import DataError, SEMModule
-from torchsem._linalg import kronecker
-from torchsem._moments import completion, gaps, patterns, saturated
-from torchsem._moments.em import saturated_moments
-from torchsem._moments.incomplete import Incomplete
+from torchsem._linalg.structured import kronecker
+from torchsem._moments.incomplete import completion, gaps, patterns, saturated
+from torchsem._moments.incomplete.em import saturated_moments
+from torchsem._moments.incomplete.patterns import Patterns
+from torchsem._moments.incomplete.stage import Incomplete
 from torchsem._moments.moments import Moments
-from torchsem._moments.patterns import Patterns
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
 UNITS = torch.logspace(-3, 3, 8, dtype=torch.float64)

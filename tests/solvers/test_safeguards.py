@@ -11,12 +11,12 @@ from cases import THREE, close, covariance, draw, factor_cov, factor_text
 from benchmarks import stability
 from torchsem import SEMModule
 from torchsem._discrepancies.base import Accuracy
-from torchsem._discrepancies.spectral import SpectralWeight
-from torchsem._solvers import descent
+from torchsem._discrepancies.weights.spectral import SpectralWeight
+from torchsem._solvers.descent import cycles as descent
+from torchsem._solvers.descent.scoring import watchdog_steps
 from torchsem._solvers.minimise import _keep_better
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.quadratic import damped_model
-from torchsem._solvers.scoring import watchdog_steps
 from torchsem._solvers.solution import Iterate, Settings, Solution
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")

@@ -9,7 +9,7 @@ import torch
 from cases import close, covariance, draw, factor_cov, factor_text, features, randn
 
 from torchsem import DataWarning, ModelSpec, SEMModule, bw_squared, compare_solvers
-from torchsem._linalg.fixed_target import FixedTarget
+from torchsem._linalg.distance.fixed_target import FixedTarget
 from torchsem._linalg.leading_eigenpairs import leading_eigenpairs
 from torchsem._linalg.matrices import psd_root
 from torchsem._solvers import minimise
@@ -195,11 +195,11 @@ def test_alternating_reaches_the_same_loss_on_features(n, routes):
 def test_extrapolation_shortens_a_slow_alternation_and_never_raises_the_loss(spec, monkeypatch):
     model = SEMModule(spec)
     x = features(80, len(model.observed))
-    monkeypatch.setattr("torchsem._solvers.alternating._PLAIN_STEPS", 0)
+    monkeypatch.setattr("torchsem._solvers.decomposition.alternating._PLAIN_STEPS", 0)
     result = model.fit(x, solver="alternating", se=None)
     assert result.converged and result.history.loss.diff().max() < 1e-12
     close(result.loss, model.fit(x, se=None).loss, 1e-9)
-    monkeypatch.setattr("torchsem._solvers.alternating._PLAIN_STEPS", 10**6)
+    monkeypatch.setattr("torchsem._solvers.decomposition.alternating._PLAIN_STEPS", 10**6)
     plain = model.fit(x, solver="alternating", se=None, max_iterations=result.iterations)
     assert not plain.converged
 

@@ -8,7 +8,7 @@ from cases import close, draw, factor_cov, factor_text, features, heavy_tailed, 
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchsem import BWLoss, DataError, OptionError, SEMModule, bw_squared
-from torchsem._linalg.quadratic_distance import Product, QuadraticDistance
+from torchsem._linalg.distance.quadratic_distance import Product, QuadraticDistance
 
 TEXT, COV = factor_text(4, 3), factor_cov(4, 3)
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from torchsem._cli.arguments import parsed
 from torchsem._cli.wording import with_flags
-from torchsem._results.text import printable
+from torchsem._results.reports.text import printable
 from torchsem.errors import SEMError, SEMWarning
 
 

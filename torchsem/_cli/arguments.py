@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from torchsem._results.text import printable
+from torchsem._results.reports.text import printable
 from torchsem._version import __version__
 
 # A test holds these equal to the library's own lists.

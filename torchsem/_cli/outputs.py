@@ -8,10 +8,10 @@ from typing import Any
 from torchsem._cli.inputs import Inputs
 from torchsem._cli.wording import with_flags
 from torchsem._notes import optional, warn_unused
-from torchsem._results.diagram import DIAGRAM_TYPES
-from torchsem._results.reports import REPORT_TYPES
+from torchsem._results.pictures.diagram import DIAGRAM_TYPES
+from torchsem._results.reports.files import REPORT_TYPES
+from torchsem._results.reports.text import printable
 from torchsem._results.result import SEMResult
-from torchsem._results.text import printable
 from torchsem.errors import OptionError
 from torchsem.io._writing import write_table
 

@@ -9,14 +9,14 @@ from typing import ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchsem._discrepancies.spectral import normal_weight
-from torchsem._discrepancies.weights import AutodiffWeight, Weight
-from torchsem._linalg.fixed_target import FixedTarget
+from torchsem._discrepancies.weights.base import AutodiffWeight, Weight
+from torchsem._discrepancies.weights.spectral import normal_weight
+from torchsem._linalg.distance.fixed_target import FixedTarget
 from torchsem._moments.influence import Influence
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
 from torchsem._notes import Note
-from torchsem._structure.jacobian import Jacobian
+from torchsem._structure.derivatives.jacobian import Jacobian
 from torchsem._structure.structure import Matrices, Structure
 from torchsem.errors import OptionError
 

@@ -15,11 +15,12 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.base import Evaluation, ZeroAtFit
-from torchsem._discrepancies.bures_weight import BuresWeight, FactorBuresWeight
-from torchsem._discrepancies.spectral import KERNEL_TOLERANCE
-from torchsem._discrepancies.weights import Weight
-from torchsem._linalg.bures import distance
-from torchsem._linalg.fixed_target import Factorised, FixedTarget
+from torchsem._discrepancies.weights.base import Weight
+from torchsem._discrepancies.weights.bures_weight import BuresWeight, FactorBuresWeight
+from torchsem._discrepancies.weights.spectral import KERNEL_TOLERANCE
+from torchsem._linalg.distance.bures import distance
+from torchsem._linalg.distance.fixed_target import Factorised, FixedTarget
+from torchsem._linalg.distance.transport import scaled_gradient
 from torchsem._linalg.matrices import (
     EPS,
     correlation,
@@ -28,10 +29,9 @@ from torchsem._linalg.matrices import (
     outer,
     safe_eigh,
 )
-from torchsem._linalg.transport import scaled_gradient
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
-from torchsem._structure.jacobian import Jacobian
+from torchsem._structure.derivatives.jacobian import Jacobian
 from torchsem._structure.structure import Matrices, Structure
 
 # With fewer, one product with the whole basis is faster than several thin ones.

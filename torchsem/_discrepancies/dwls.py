@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchsem._discrepancies.base import Sensitivity
 from torchsem._discrepancies.uls import UnweightedLeastSquares
-from torchsem._discrepancies.weights import Weight
+from torchsem._discrepancies.weights.base import Weight
 from torchsem._linalg.matrices import diagonal, outer
 from torchsem._moments.influence import HeldInfluence, Influence, variances_of
 from torchsem._moments.moments import Moments

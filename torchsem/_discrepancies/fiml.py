@@ -7,16 +7,16 @@ from torch import Tensor
 
 from torchsem._discrepancies.base import Evaluation, Sensitivity
 from torchsem._discrepancies.ml import MaximumLikelihood, QuasiLikelihood
-from torchsem._discrepancies.spectral import normal_weight
-from torchsem._discrepancies.weights import ALL, DiagonalWeight, Weight
+from torchsem._discrepancies.weights.base import ALL, DiagonalWeight, Weight
+from torchsem._discrepancies.weights.spectral import normal_weight
 from torchsem._linalg.conjugate_gradients import conjugate_gradients
-from torchsem._linalg.squares import cholesky
-from torchsem._moments.incomplete import Incomplete
+from torchsem._linalg.structured.squares import cholesky
+from torchsem._moments.incomplete.patterns import Information
+from torchsem._moments.incomplete.saturated import THREADED_FROM
+from torchsem._moments.incomplete.stage import Incomplete
 from torchsem._moments.influence import HeldInfluence, Influence
 from torchsem._moments.moments import Moments
-from torchsem._moments.patterns import Information
 from torchsem._moments.sample import Sample
-from torchsem._moments.saturated import THREADED_FROM
 from torchsem._runtime import BLOCK_NUMBERS, callers_threads
 
 _TOLERANCE, _MAX_STEPS = 1e-8, 500  # Of conjugate gradients. A test statistic needs few digits.

@@ -5,7 +5,7 @@ from typing import Self
 from torch import Tensor
 
 from torchsem._discrepancies.base import Discrepancy, Evaluation, ZeroAtFit
-from torchsem._discrepancies.bures_weight import BuresWeight
+from torchsem._discrepancies.weights.bures_weight import BuresWeight
 from torchsem._linalg.matrices import matvec
 from torchsem._moments.moments import Moments
 

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchsem._discrepancies.base import Accuracy, Evaluation, Sensitivity
 from torchsem._discrepancies.normal_theory import NormalTheory
-from torchsem._discrepancies.spectral import SpectralWeight, normal_weight
-from torchsem._discrepancies.weights import Weight
+from torchsem._discrepancies.weights.base import Weight
+from torchsem._discrepancies.weights.spectral import SpectralWeight, normal_weight
 from torchsem._linalg.matrices import (
     diagonal,
     eye_like,

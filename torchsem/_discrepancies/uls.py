@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.base import Evaluation, ZeroAtFit
-from torchsem._discrepancies.spectral import SpectralWeight
-from torchsem._discrepancies.weights import DiagonalWeight, Weight
+from torchsem._discrepancies.weights.base import DiagonalWeight, Weight
+from torchsem._discrepancies.weights.spectral import SpectralWeight
 from torchsem._linalg.matrices import eye_like
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample

@@ -17,12 +17,12 @@ from torchsem._fitting.pipeline import (
     structure_for,
 )
 from torchsem._fitting.single import result_of
-from torchsem._inference.identification import NullSpace
-from torchsem._inference.small_sample import SmallSample
-from torchsem._inference.standard_errors import SMALL_SAMPLE, chosen_method
-from torchsem._inference.uncertainty import Uncertainty
-from torchsem._inference.units import harmed_by_units
-from torchsem._linalg.squares import dense, diagonal_of
+from torchsem._inference.diagnoses.identification import NullSpace
+from torchsem._inference.diagnoses.units import harmed_by_units
+from torchsem._inference.errors.small_sample import SmallSample
+from torchsem._inference.errors.standard_errors import SMALL_SAMPLE, chosen_method
+from torchsem._inference.errors.uncertainty import Uncertainty
+from torchsem._linalg.structured.squares import dense, diagonal_of
 from torchsem._moments.sample import Sample
 from torchsem._notes import listing, warn
 from torchsem._results.batch import BatchResult

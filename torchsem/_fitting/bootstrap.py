@@ -10,12 +10,12 @@ from torch import Tensor
 from torchsem._data.rows import Rows
 from torchsem._fitting.options import FitOptions
 from torchsem._fitting.pipeline import in_chunks, solve_usable
+from torchsem._inference.errors.row_scores import row_effects
+from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.row_scores import row_effects
-from torchsem._inference.uncertainty import Uncertainty
 from torchsem._moments.design import Design
 from torchsem._notes import Note
-from torchsem._structure.admissibility import BOUNDARY, WELL_INSIDE, smallest_margin
+from torchsem._structure.bounds.admissibility import BOUNDARY, WELL_INSIDE, smallest_margin
 from torchsem._structure.factor_scales import orient
 from torchsem._structure.rotations import aligned
 from torchsem.errors import ConvergenceWarning

@@ -10,22 +10,22 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.bures import BuresWasserstein
-from torchsem._discrepancies.bures_weight import BuresWeight
 from torchsem._discrepancies.linearised import Linearised
+from torchsem._discrepancies.weights.bures_weight import BuresWeight
+from torchsem._inference.errors.small_sample import noise_share
+from torchsem._inference.errors.standard_errors import covariance
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.small_sample import noise_share
-from torchsem._inference.standard_errors import covariance
-from torchsem._inference.tests import residual_trace
+from torchsem._inference.tests.of_fit import residual_trace
 from torchsem._linalg.matrices import diagonal, outer
-from torchsem._linalg.squares import dense, times
+from torchsem._linalg.structured.squares import dense, times
 from torchsem._moments.sample import Sample
 from torchsem._solvers.minimise import minimise
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Settings, Solution
-from torchsem._structure.admissibility import BOUNDARY, WELL_INSIDE, smallest_margin
-from torchsem._structure.curvature import mean_second_order_change
+from torchsem._structure.bounds.admissibility import BOUNDARY, WELL_INSIDE, smallest_margin
+from torchsem._structure.derivatives.curvature import mean_second_order_change
 from torchsem._structure.layout import COVARIANCE
-from torchsem._structure.start import start_values
+from torchsem._structure.start.values import start_values
 
 # In standard errors. A larger bias means that its expansion has failed, as near non-identification.
 _MAX_CORRECTION = 2.0

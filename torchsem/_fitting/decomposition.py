@@ -9,11 +9,11 @@ from torchsem._inference.fitted import Fitted
 from torchsem._linalg.procrustes import check_rows, optimal_scores
 from torchsem._moments.sample import Sample
 from torchsem._notes import Note
-from torchsem._solvers import alternating, original_mdsem
+from torchsem._solvers.decomposition import alternating, original_mdsem
 from torchsem._solvers.minimise import with_rotation
 from torchsem._solvers.objective import Objective
+from torchsem._structure.bounds.square_roots import block_matrix
 from torchsem._structure.rotations import rotates_freely
-from torchsem._structure.square_roots import block_matrix
 from torchsem._structure.structure import Structure
 from torchsem.errors import OptionError
 

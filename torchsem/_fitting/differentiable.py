@@ -11,12 +11,12 @@ from torch import Tensor
 from torchsem._data.matrices import given_moments
 from torchsem._fitting.options import FitOptions
 from torchsem._fitting.pipeline import Solved, in_chunks, solve_usable
-from torchsem._linalg.bures import batch_first
+from torchsem._linalg.distance.bures import batch_first
 from torchsem._notes import check_choice, warn, warn_unused
 from torchsem._runtime import computing
 from torchsem._solvers.implicit import moment_gradients
-from torchsem._structure.report import SCALES, reported
-from torchsem._structure.start import neutral_values
+from torchsem._structure.reported.report import SCALES, reported
+from torchsem._structure.start.values import neutral_values
 from torchsem._structure.structure import Structure
 from torchsem.errors import (
     BoundaryWarning,

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from torchsem._discrepancies.custom import Function
 from torchsem._discrepancies.estimators import Estimator
-from torchsem._inference.standard_errors import METHODS, SMALL_SAMPLE
-from torchsem._inference.tests import TESTS
+from torchsem._inference.errors.standard_errors import METHODS, SMALL_SAMPLE
+from torchsem._inference.tests.of_fit import TESTS
 from torchsem._notes import check_choice, check_count, warn_unused
 from torchsem._solvers.solution import Settings
 from torchsem._spec.table import ParameterTable

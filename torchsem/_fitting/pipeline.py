@@ -17,17 +17,17 @@ from torchsem._data.matrices import GivenMoments
 from torchsem._data.rows import Rows, usable_rows
 from torchsem._data.sources import Source
 from torchsem._discrepancies.fiml import incomplete_stages
-from torchsem._discrepancies.spectral import WRITTEN_OUT_MAX_VARIABLES
+from torchsem._discrepancies.weights.spectral import WRITTEN_OUT_MAX_VARIABLES
 from torchsem._fitting.debias import debiased
 from torchsem._fitting.options import FitOptions
-from torchsem._inference.diagnosis import Diagnosis, diagnose
+from torchsem._inference.diagnoses.diagnosis import Diagnosis, diagnose
+from torchsem._inference.diagnoses.identification import null_space
+from torchsem._inference.errors.small_sample import SmallSample
+from torchsem._inference.errors.standard_errors import SMALL_SAMPLE, covariance
+from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.identification import null_space
-from torchsem._inference.small_sample import SmallSample
-from torchsem._inference.standard_errors import SMALL_SAMPLE, covariance
-from torchsem._inference.uncertainty import Uncertainty
 from torchsem._linalg.matrices import SINGULAR, eigenvalues_exceed
-from torchsem._linalg.squares import Square, nan_where
+from torchsem._linalg.structured.squares import Square, nan_where
 from torchsem._moments.checks import check_sample, is_usable, why_singular
 from torchsem._moments.constants import Tolerance
 from torchsem._moments.sample import Sample

@@ -11,13 +11,13 @@ from torchsem._fitting.bootstrap import bootstrap
 from torchsem._fitting.decomposition import decompose, score_matrix
 from torchsem._fitting.options import ORIGINAL_MDSEM, FitOptions
 from torchsem._fitting.pipeline import Solved, estimate, sample_of, structure_for
-from torchsem._inference.diagnosis import identification_notes, solution_notes
+from torchsem._inference.diagnoses.diagnosis import identification_notes, solution_notes
+from torchsem._inference.diagnoses.units import unit_notes
+from torchsem._inference.errors.standard_errors import chosen_method
+from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._inference.fitted import Fitted, share_pass
-from torchsem._inference.standard_errors import chosen_method
-from torchsem._inference.tests import chosen_test
-from torchsem._inference.uncertainty import Uncertainty
-from torchsem._inference.units import unit_notes
-from torchsem._linalg.squares import diagonal_of
+from torchsem._inference.tests.of_fit import chosen_test
+from torchsem._linalg.structured.squares import diagonal_of
 from torchsem._notes import Note
 from torchsem._progress import status_line
 from torchsem._results.deferred import Deferred, Inference

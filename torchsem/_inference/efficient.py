@@ -8,7 +8,7 @@ going on to its minimum makes the tests the same in any units, also for a model 
 import torch
 from torch import Tensor
 
-from torchsem._inference.identification import NullSpace, null_space
+from torchsem._inference.diagnoses.identification import NullSpace, null_space
 from torchsem._solvers.minimise import minimise
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Settings

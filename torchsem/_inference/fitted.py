@@ -14,12 +14,12 @@ from torchsem._discrepancies.fiml import (
     likelihood,
 )
 from torchsem._discrepancies.ml import MaximumLikelihood, QuasiLikelihood
-from torchsem._discrepancies.weights import Weight
-from torchsem._inference import standardising
+from torchsem._discrepancies.weights.base import Weight
+from torchsem._inference.diagnoses.identification import NullSpace, generalised_inverse
 from torchsem._inference.efficient import efficient_solution
-from torchsem._inference.identification import NullSpace, generalised_inverse
-from torchsem._inference.variation import RowSums, Variation, from_rows
-from torchsem._linalg.squares import Factorable, Square, dense
+from torchsem._inference.errors import standardising
+from torchsem._inference.errors.variation import RowSums, Variation, from_rows
+from torchsem._linalg.structured.squares import Factorable, Square, dense
 from torchsem._moments.influence import Influence
 from torchsem._moments.moments import Moments
 from torchsem._solvers.minimise import minimise, start_for
@@ -27,9 +27,9 @@ from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Settings
 from torchsem._spec.defaults import independence_table
 from torchsem._structure.constraints import active_normals
-from torchsem._structure.curvature import half_model_curvature
-from torchsem._structure.jacobian import Jacobian, WrittenOutJacobian
-from torchsem._structure.start import start_values
+from torchsem._structure.derivatives.curvature import half_model_curvature
+from torchsem._structure.derivatives.jacobian import Jacobian, WrittenOutJacobian
+from torchsem._structure.start.values import start_values
 from torchsem._structure.structure import Matrices, Structure
 
 

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 
 from torchsem._data.categories import Labels, as_fitted, is_ordered_categorical, positions
 from torchsem._data.columns import as_frame, locate
+from torchsem._distributions.ordered_items import Categories
 from torchsem._inference.fitted import Fitted
-from torchsem._module.ordered_items import Categories
 from torchsem._module.stored import as_bytes, from_bytes
 from torchsem._runtime import working_dtype
 from torchsem._spec.table import ParameterTable

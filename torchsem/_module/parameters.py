@@ -14,14 +14,14 @@ from torch.nn.utils import parametrize
 
 from torchsem._data.columns import as_tensor
 from torchsem._inference.fitted import Fitted
-from torchsem._linalg.bures import answer_dtype
+from torchsem._linalg.distance.bures import answer_dtype
 from torchsem._module.coding import DataCoding
 from torchsem._module.stored import NAMES, by_matrix, description, mismatches
 from torchsem._runtime import computing, full_precision, working_dtype
 from torchsem._spec.table import ParameterTable
-from torchsem._structure.admissibility import BOUNDARY, margin_names, margins
+from torchsem._structure.bounds.admissibility import BOUNDARY, margin_names, margins
 from torchsem._structure.constraints import is_restricted
-from torchsem._structure.start import neutral_values
+from torchsem._structure.start.values import neutral_values
 from torchsem._structure.structure import Matrices, Structure
 from torchsem._torch_state import has_hooks
 from torchsem._training.factor_map import FactorMap, has_factor_map

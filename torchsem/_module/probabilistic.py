@@ -8,19 +8,19 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsem._data.columns import as_frame, locate
-from torchsem._inference.ordinal_scores import factor_mean_within
-from torchsem._linalg.bures import answer_dtype
-from torchsem._linalg.factor_cov import FactorCov, rounding_level, times
+from torchsem._distributions.joint import Generative, Joint, direct_effects, intervened, joint
+from torchsem._distributions.normal import FactorNormal
+from torchsem._distributions.ordered_items import ThresholdedNormal, refuse
+from torchsem._distributions.ordinal_scores import factor_mean_within
+from torchsem._linalg.distance.bures import answer_dtype
 from torchsem._linalg.matrices import diagonal, outer
+from torchsem._linalg.structured.factor_cov import FactorCov, rounding_level, times
 from torchsem._module.coding import Group
-from torchsem._module.distributions import FactorNormal
-from torchsem._module.ordered_items import ThresholdedNormal, refuse
 from torchsem._module.views import ModelViews
 from torchsem._notes import suggestion, warn
 from torchsem._runtime import full_precision, working_dtype
+from torchsem._structure.bounds.open_coordinates import from_reals, to_reals
 from torchsem._structure.constraints import are_met
-from torchsem._structure.generative import Generative, Joint, direct_effects, intervened, joint
-from torchsem._structure.open_coordinates import from_reals, to_reals
 from torchsem._structure.structure import Matrices
 from torchsem._torch_state import is_opaque
 from torchsem._training.features import chosen_groups, features, stacked

@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 from torchsem._data.columns import as_frame
-from torchsem._inference.factor_scores import factor_scores
-from torchsem._linalg.bures import answer_dtype
+from torchsem._distributions.scores import factor_scores
+from torchsem._linalg.distance.bures import answer_dtype
 from torchsem._linalg.matrices import centre
 from torchsem._linalg.procrustes import optimal_scores
 from torchsem._module.probabilistic import ProbabilisticModel
 from torchsem._notes import check_choice, listing, warn, warn_unused
 from torchsem._runtime import full_precision, working_dtype
-from torchsem._structure.radial_map import semidefinite_cholesky
-from torchsem._structure.square_roots import block_matrix, check_decomposable
+from torchsem._structure.bounds.radial_map import semidefinite_cholesky
+from torchsem._structure.bounds.square_roots import block_matrix, check_decomposable
 from torchsem._structure.structure import Matrices, Structure
 from torchsem._torch_state import is_opaque
 from torchsem._training.features import features, membership_of

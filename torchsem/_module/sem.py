@@ -12,19 +12,19 @@ from torchsem._data.columns import as_frame, order_is_doubtful
 from torchsem._data.matrices import Reader, read_covariance, read_moments
 from torchsem._data.sources import DataArguments, Source, read_many, read_one
 from torchsem._discrepancies.custom import Function
+from torchsem._distributions.sampling import draw_rows
 from torchsem._fitting.batch import fit_batch
 from torchsem._fitting.compiled import call_text, solve_operator
 from torchsem._fitting.differentiable import differentiable_fit
 from torchsem._fitting.options import FitOptions, checked_options
-from torchsem._fitting.path import fit_path
-from torchsem._fitting.path_options import PATH_DEFAULTS, checked_path_options
+from torchsem._fitting.penalised.path import fit_path
+from torchsem._fitting.penalised.path_options import PATH_DEFAULTS, checked_path_options
 from torchsem._fitting.pipeline import check_memory
 from torchsem._fitting.single import fit_one
-from torchsem._inference.standard_errors import METHODS, SMALL_SAMPLE
-from torchsem._linalg.bures import answer_dtype
+from torchsem._inference.errors.standard_errors import METHODS, SMALL_SAMPLE
+from torchsem._linalg.distance.bures import answer_dtype
 from torchsem._module.migration import upgraded
 from torchsem._module.probabilistic import ProbabilisticModel
-from torchsem._module.sampling import draw_rows
 from torchsem._module.scores import score_rows
 from torchsem._notes import (
     announce,

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchsem._linalg.bures import answer_dtype
+from torchsem._linalg.distance.bures import answer_dtype
 from torchsem._linalg.matrices import diagonal
 from torchsem._module.parameters import ModelParameters
 

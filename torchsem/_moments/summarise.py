@@ -15,7 +15,7 @@ from torchsem._moments.complete import Complete, Given, Weighted
 from torchsem._moments.constants import Constants, Tolerance
 from torchsem._moments.design import Design
 from torchsem._moments.first_stage import FirstStage
-from torchsem._moments.incomplete import Incomplete
+from torchsem._moments.incomplete.stage import Incomplete
 from torchsem._moments.moments import Moments
 from torchsem._moments.ordered.stage import OrderedItems
 from torchsem._moments.sample import Sample

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from torchsem._inference.uncertainty import Uncertainty
+from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._results import tables
 from torchsem._results.result import SEMResult
 from torchsem._runtime import computing

@@ -1,7 +1,7 @@
 """`compare`: a test between two results."""
 
-from torchsem._inference.comparison import difference_test, residual_difference_test
-from torchsem._inference.tests import ChiSquareTest
+from torchsem._inference.tests.comparison import difference_test, residual_difference_test
+from torchsem._inference.tests.of_fit import ChiSquareTest
 from torchsem._notes import check_choice, warn
 from torchsem._results.result import SEMResult
 from torchsem._runtime import computing

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from torchsem._inference.uncertainty import Uncertainty
+from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._notes import Note, announce
 from torchsem._progress import status_line
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsem._notes import Note
-from torchsem._results.plots import path_plot
+from torchsem._results.pictures.plots import path_plot
 from torchsem._results.result import SEMResult
 from torchsem.errors import OptionError
 

@@ -10,32 +10,32 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from torchsem._inference import cautions
-from torchsem._inference.bollen_stine import bollen_stine
-from torchsem._inference.comparison import wald_test
+from torchsem._inference.diagnoses import cautions
+from torchsem._inference.errors.standard_errors import UNROBUST
+from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.indices import fit_indices, plain_indices
-from torchsem._inference.score_tests import (
+from torchsem._inference.tests.bollen_stine import bollen_stine
+from torchsem._inference.tests.comparison import wald_test
+from torchsem._inference.tests.indices import fit_indices, plain_indices
+from torchsem._inference.tests.of_fit import SCALED, ChiSquareTest, default_test, test_of_fit
+from torchsem._inference.tests.score_tests import (
     modification_indices,
     tests_of_constraints,
     tests_of_ties,
 )
-from torchsem._inference.standard_errors import UNROBUST
-from torchsem._inference.tests import SCALED, ChiSquareTest, default_test, test_of_fit
-from torchsem._inference.uncertainty import Uncertainty
 from torchsem._moments.constants import Constants
 from torchsem._notes import Note, check_choice, check_count, held_warnings, warn, warn_unused
 from torchsem._results import saved, tables
 from torchsem._results.deferred import Deferred
-from torchsem._results.overview import overview
-from torchsem._results.plots import residual_heat_map
-from torchsem._results.reporting import STANDARDISED, Outline, Reporting
-from torchsem._results.summary import Section
+from torchsem._results.pictures.plots import residual_heat_map
+from torchsem._results.reports.overview import overview
+from torchsem._results.reports.reporting import STANDARDISED, Outline, Reporting
+from torchsem._results.reports.summary import Section
 from torchsem._runtime import computing
 from torchsem._solvers.solution import History
-from torchsem._spec.parser import read_constraints
+from torchsem._spec.syntax.parser import read_constraints
 from torchsem._spec.table import FIXED, ParameterTable
-from torchsem._structure.report import SCALES
+from torchsem._structure.reported.report import SCALES
 from torchsem.errors import OptionError, OptionWarning, SEMError, SizeError
 
 if TYPE_CHECKING:

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from torchsem._files import replacing
-from torchsem._inference.tests import ChiSquareTest
+from torchsem._inference.tests.of_fit import ChiSquareTest
 from torchsem._notes import check_choice
 from torchsem._results import tables
-from torchsem._results.reporting import Outline, Reporting
-from torchsem._results.summary import Section
-from torchsem._structure.report import SCALES
+from torchsem._results.reports.reporting import Outline, Reporting
+from torchsem._results.reports.summary import Section
+from torchsem._structure.reported.report import SCALES
 from torchsem._version import __version__
 from torchsem.errors import DataError, OptionError, SEMError
 

@@ -9,17 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsem._inference.errors.moment_errors import moment_errors
+from torchsem._inference.errors.uncertainty import Inferred, Uncertainty
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.moment_errors import moment_errors
-from torchsem._inference.score_tests import ScoreTest, ties
-from torchsem._inference.tests import chi_square_tail
-from torchsem._inference.uncertainty import Inferred, Uncertainty
+from torchsem._inference.tests.of_fit import chi_square_tail
+from torchsem._inference.tests.score_tests import ScoreTest, ties
 from torchsem._linalg.matrices import correlation
 from torchsem._spec.table import ParameterTable
-from torchsem._structure import report
 from torchsem._structure.layout import REGRESSION
-from torchsem._structure.ranges import Ranges, reported_ranges
-from torchsem._structure.reliability import cronbachs_alpha, reliability, scoring_keys
+from torchsem._structure.reported import report
+from torchsem._structure.reported.ranges import Ranges, reported_ranges
+from torchsem._structure.reported.reliability import cronbachs_alpha, reliability, scoring_keys
 from torchsem._structure.structure import Structure
 from torchsem.errors import OptionError
 

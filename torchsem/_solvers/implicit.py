@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchsem._discrepancies.base import Accuracy
 from torchsem._linalg.matrices import eye_like, finite_or_identity, outer
-from torchsem._linalg.squares import dense, diagonal_of
+from torchsem._linalg.structured.squares import dense, diagonal_of
 from torchsem._moments.moments import Moments
-from torchsem._solvers.bounded import BoundedCoordinates
+from torchsem._solvers.coordinates.bounded import BoundedCoordinates
 from torchsem._solvers.objective import Objective
 
 _MIN_EIGENVALUE = 1e-9  # On the information's scale. Below it the Hessian counts as singular.

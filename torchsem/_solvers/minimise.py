@@ -17,22 +17,22 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import diagonal, outer, pseudorandom
-from torchsem._solvers.bfgs import bfgs_cycle
-from torchsem._solvers.bounded import BoundedCoordinates
-from torchsem._solvers.coordinates import Coordinates
-from torchsem._solvers.descent import Cycle, descend
-from torchsem._solvers.diagonal import DiagonalCoordinates
-from torchsem._solvers.exploratory import factor_coordinates
-from torchsem._solvers.lbfgs import lbfgs_cycle
+from torchsem._solvers.constrained.penalties import HeldAtZero
+from torchsem._solvers.constrained.sequential_quadratic import sequential_quadratic
+from torchsem._solvers.coordinates.bounded import BoundedCoordinates
+from torchsem._solvers.coordinates.diagonal import DiagonalCoordinates
+from torchsem._solvers.coordinates.exploratory import factor_coordinates
+from torchsem._solvers.coordinates.plain import Coordinates
+from torchsem._solvers.descent.bfgs import bfgs_cycle
+from torchsem._solvers.descent.cycles import Cycle, descend
+from torchsem._solvers.descent.lbfgs import lbfgs_cycle
 from torchsem._solvers.objective import Objective
-from torchsem._solvers.penalties import HeldAtZero
-from torchsem._solvers.sequential_quadratic import sequential_quadratic
 from torchsem._solvers.solution import Settings, Solution
-from torchsem._structure.admissibility import BOUNDARY, pulled_inside, smallest_margin
+from torchsem._structure.bounds.admissibility import BOUNDARY, pulled_inside, smallest_margin
 from torchsem._structure.constraints import equality_rows, slack
 from torchsem._structure.factor_scales import FreeScales
 from torchsem._structure.rotations import rotated, rotates_freely, rotation_zeros
-from torchsem._structure.start import start_values
+from torchsem._structure.start.values import start_values
 from torchsem._structure.structure import Structure
 
 Solver = Callable[[Objective, Tensor, Settings], Solution]

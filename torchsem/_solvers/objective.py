@@ -7,12 +7,12 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchsem._discrepancies.base import Accuracy, Discrepancy
-from torchsem._discrepancies.weights import Weight
+from torchsem._discrepancies.weights.base import Weight
 from torchsem._linalg.matrices import diagonal
-from torchsem._linalg.squares import Factorable, add_
+from torchsem._linalg.structured.squares import Factorable, add_
 from torchsem._moments.moments import Moments
-from torchsem._structure.curvature import half_model_curvature
-from torchsem._structure.jacobian import Jacobian
+from torchsem._structure.derivatives.curvature import half_model_curvature
+from torchsem._structure.derivatives.jacobian import Jacobian
 from torchsem._structure.structure import Matrices, Structure
 
 

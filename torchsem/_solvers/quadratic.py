@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import pseudorandom
-from torchsem._linalg.squares import (
+from torchsem._linalg.structured.squares import (
     Factor,
     Factorable,
     Identity,

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from torchsem._spec.expression import CONSTANTS, Expression
-from torchsem._spec.statements import Constraint
+from torchsem._spec.syntax.expression import CONSTANTS, Expression
+from torchsem._spec.syntax.statements import Constraint
 from torchsem._spec.table import FIXED, ParameterTable
 from torchsem.errors import SpecError
 

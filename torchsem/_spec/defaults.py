@@ -10,14 +10,14 @@ from torchsem._notes import check_choice, listing, suggestion
 from torchsem._spec.constraints import effect_coding, equality_rank
 from torchsem._spec.conventions import CONVENTIONS, Conventions, check_names
 from torchsem._spec.drafts import Draft, draft_of, resolved_rows
-from torchsem._spec.expression import Expression
 from torchsem._spec.groups import GroupTies, group_labels
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.parsed import ParsedModel, StatedParameter
-from torchsem._spec.parser import check_size
 from torchsem._spec.rotations import rotations
 from torchsem._spec.scaling import scale_constraints, unit_setting_rows
-from torchsem._spec.statements import Constraint, Free
+from torchsem._spec.syntax.expression import Expression
+from torchsem._spec.syntax.parser import check_size
+from torchsem._spec.syntax.statements import Constraint, Free
 from torchsem._spec.table import DERIVED, FIXED, ParameterTable, Row
 from torchsem._spec.understood import Defaults, sole_indicators, with_defaults
 from torchsem.errors import OptionError, SpecError

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torchsem._spec.parsed import ParsedModel, StatedParameter, describe
-from torchsem._spec.statements import Equality
+from torchsem._spec.syntax.statements import Equality
 from torchsem._spec.table import DERIVED, FIXED, Row
 from torchsem.errors import SpecError
 

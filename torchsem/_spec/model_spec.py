@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from torchsem._notes import check_choice, listing
 from torchsem._spec.conventions import ROTATIONS
-from torchsem._spec.lexer import Tokens
 from torchsem._spec.parsed import Fault, interpret
-from torchsem._spec.parser import check_size, read_statements
-from torchsem._spec.statements import Formula, Modifier, Statement, Term
+from torchsem._spec.syntax.lexer import Tokens
+from torchsem._spec.syntax.parser import check_size, read_statements
+from torchsem._spec.syntax.statements import Formula, Modifier, Statement, Term
 from torchsem.errors import SpecError
 
 _ZERO = (Modifier("set", (0.0,)),)

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from torchsem._notes import listing, suggestion
-from torchsem._spec.expression import CONSTANTS
-from torchsem._spec.statements import (
+from torchsem._spec.syntax.expression import CONSTANTS
+from torchsem._spec.syntax.statements import (
     Constraint,
     Definition,
     Equality,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from torchsem._notes import suggestion
 from torchsem._spec.conventions import BIFACTOR_ROTATIONS, RotationOptions
 from torchsem._spec.parsed import Key, describe, key_of
-from torchsem._spec.statements import Constraint, Definition
+from torchsem._spec.syntax.statements import Constraint, Definition
 from torchsem.errors import DataError, OptionError
 
 FIXED = -1

@@ -8,7 +8,7 @@ from torchsem._spec.conventions import Conventions
 from torchsem._spec.drafts import Draft
 from torchsem._spec.groups import GroupTies
 from torchsem._spec.parsed import ParsedModel, StatedParameter, key_of
-from torchsem._spec.parser import check_size
+from torchsem._spec.syntax.parser import check_size
 from torchsem._spec.table import ParameterTable
 from torchsem.errors import SpecError
 

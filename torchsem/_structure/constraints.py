@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.autodiff import autodiff_jacobian
-from torchsem._spec.expression import CONSTANTS
+from torchsem._spec.syntax.expression import CONSTANTS
 from torchsem._spec.table import ParameterTable
-from torchsem._structure.report import defined, evaluate
+from torchsem._structure.reported.report import defined, evaluate
 from torchsem._structure.rotations import rotates_freely, stationarity
 from torchsem._structure.structure import Structure
 

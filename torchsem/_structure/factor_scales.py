@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsem._spec.scaling import unit_setting_rows
 from torchsem._spec.table import FIXED
-from torchsem._structure.blocks import components
+from torchsem._structure.bounds.blocks import components
 from torchsem._structure.layout import COVARIANCE, LOADING, REGRESSION, Array, Layout
 from torchsem._structure.structure import Structure
 

@@ -17,10 +17,10 @@ from torchsem._linalg.matrices import diagonal, matvec, outer, pick
 from torchsem._moments.moments import Moments
 from torchsem._runtime import constant, require_memory
 from torchsem._spec.table import FIXED, ParameterTable
-from torchsem._structure.entries import Entries
-from torchsem._structure.jacobian import Jacobian, WrittenOutJacobian
+from torchsem._structure.bounds.reparameterisation import Reparameterisation
+from torchsem._structure.derivatives.entries import Entries
+from torchsem._structure.derivatives.jacobian import Jacobian, WrittenOutJacobian
 from torchsem._structure.layout import THRESHOLD, Array, Layout
-from torchsem._structure.reparameterisation import Reparameterisation
 from torchsem._structure.unrestricted import Unrestricted, unrestricted
 
 _COPIES_OF_MATRICES = 6  # The index maps, the masks, the Parameters and one evaluation.

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsem._distributions.joint import Generative, joint
+from torchsem._linalg.distance.quadratic_distance import Product, QuadraticDistance
 from torchsem._linalg.matrices import diagonal, eye_like, outer
-from torchsem._linalg.quadratic_distance import Product, QuadraticDistance
-from torchsem._structure.generative import Generative, joint
 from torchsem._structure.structure import Matrices, Structure
 from torchsem._training.batch_moments import BatchMoments, Total
 from torchsem.errors import DataError

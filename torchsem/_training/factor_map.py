@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._linalg.low_rank import LowRank, Pass
+from torchsem._linalg.distance.low_rank import LowRank, Pass
 from torchsem._structure.structure import Structure
 
 

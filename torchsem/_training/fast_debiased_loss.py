@@ -14,10 +14,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsem._linalg.low_rank import Pass, Rows
+from torchsem._linalg.distance.low_rank import Pass, Rows
+from torchsem._linalg.distance.quadratic_distance import QuadraticDistance
 from torchsem._linalg.matrices import centre
 from torchsem._linalg.products import gram
-from torchsem._linalg.quadratic_distance import QuadraticDistance
 from torchsem._training.batch_moments import batch_moments, standardised
 from torchsem._training.debiased_loss import TINY, Implied, debiased_loss, shortfall, slowed
 from torchsem._training.fast_loss import with_gradients

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsem._linalg.bures import distance
-from torchsem._linalg.low_rank import LowRank, Pass, Rows, direct_pass
-from torchsem._linalg.low_rank_float32 import float32_pass
+from torchsem._linalg.distance.bures import distance
+from torchsem._linalg.distance.low_rank import LowRank, Pass, Rows, direct_pass
+from torchsem._linalg.distance.low_rank_float32 import float32_pass
 from torchsem._runtime import working_dtype
 from torchsem._torch_state import has_tangent, is_traced
 from torchsem._training.batch_moments import batch_moments, standardised

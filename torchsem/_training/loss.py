@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchsem._linalg.bures import answer_dtype
+from torchsem._linalg.distance.bures import answer_dtype
 from torchsem._linalg.matrices import diagonal
 from torchsem._notes import check_choice, check_count, warn, warn_unused
 from torchsem._runtime import has_peers

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsem._linalg.bures import distance, trace_sqrt
+from torchsem._linalg.distance.bures import distance, trace_sqrt
 from torchsem._linalg.matrices import diagonal
 from torchsem._structure.structure import Matrices, Structure
 from torchsem._training.batch_moments import BatchMoments

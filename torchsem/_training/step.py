@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsem._linalg.bures import answer_dtype
-from torchsem._linalg.low_rank import Rows
+from torchsem._linalg.distance.bures import answer_dtype
+from torchsem._linalg.distance.low_rank import Rows
 from torchsem._runtime import full_precision, working_dtype
 from torchsem._structure.structure import Matrices
 from torchsem._torch_state import has_hooks, is_recomputing, is_traced, may_be_recomputed, updating

@@ -5,14 +5,14 @@ import time
 from typing import TYPE_CHECKING, Any
 
 from torchsem._fitting.decomposition import centred_rows, score_matrix
-from torchsem._linalg.bures import bw_squared
+from torchsem._linalg.distance.bures import bw_squared
 from torchsem._module.sem import SEMModule
 from torchsem._notes import held_warnings
-from torchsem._results.plots import convergence_plot
+from torchsem._results.pictures.plots import convergence_plot
 from torchsem._results.result import SEMResult
 from torchsem._results.tables import frame
 from torchsem._spec.model_spec import ModelSpec
-from torchsem._structure.square_roots import block_matrix
+from torchsem._structure.bounds.square_roots import block_matrix
 
 if TYPE_CHECKING:
     from pandas import DataFrame

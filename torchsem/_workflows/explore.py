@@ -14,12 +14,12 @@ from torchsem._data.groups import labels_in
 from torchsem._data.loaders import is_stream
 from torchsem._data.rows import Rows
 from torchsem._data.sources import DataArguments, read_one
-from torchsem._inference.indices import plain_indices
-from torchsem._inference.parallel_analysis import eigenvalues, eigenvalues_by_chance
+from torchsem._inference.tests.indices import plain_indices
+from torchsem._inference.tests.parallel_analysis import eigenvalues, eigenvalues_by_chance
 from torchsem._module.sem import SEMModule
 from torchsem._notes import Note, announce, check_count, held_warnings, listing, warn
 from torchsem._progress import progress_bar
-from torchsem._results.plots import exploration_plot
+from torchsem._results.pictures.plots import exploration_plot
 from torchsem._results.result import SEMResult
 from torchsem._results.tables import frame
 from torchsem._runtime import computing

@@ -12,9 +12,9 @@ from torchsem._results.result import SEMResult
 from torchsem._results.tables import frame
 from torchsem._spec.defaults import build_table
 from torchsem._spec.groups import equality_word, named_parameters
-from torchsem._spec.lexer import quote
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.parsed import describe
+from torchsem._spec.syntax.lexer import quote
 from torchsem._spec.table import FIXED
 from torchsem.errors import OptionError
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from torchsem._fitting.monitor import MONITORED, monitored
-from torchsem._linalg.bures import answer_dtype
+from torchsem._linalg.distance.bures import answer_dtype
 from torchsem._moments.running import RunningMoments
 from torchsem._notes import warn
 from torchsem._runtime import has_peers, moved

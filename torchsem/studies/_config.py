@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from torchsem._discrepancies.estimators import named_estimators
-from torchsem._inference.standard_errors import METHODS
-from torchsem._inference.uncertainty import normal_quantile
+from torchsem._inference.errors.standard_errors import METHODS
+from torchsem._inference.errors.uncertainty import normal_quantile
 from torchsem._notes import check_choice, check_count, listing, optional, suggestion
-from torchsem._structure.report import SCALES
+from torchsem._structure.reported.report import SCALES
 from torchsem.errors import OptionError
 from torchsem.io._encoding import read_text
 

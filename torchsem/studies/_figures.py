@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchsem._notes import optional
-from torchsem._results.text import printable
+from torchsem._results.reports.text import printable
 from torchsem.studies._config import Config
 
 _COLOURS = ("#111111", "#0072B2", "#D55E00", "#56B4E9", "#E69F00", "#009E73", "#CC79A7")

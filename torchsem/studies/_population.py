@@ -14,8 +14,8 @@ from torchsem._notes import listing
 from torchsem._spec.defaults import build_table
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.table import ParameterTable
-from torchsem._structure.admissibility import smallest_margin
-from torchsem._structure.report import defined, reported_rows
+from torchsem._structure.bounds.admissibility import smallest_margin
+from torchsem._structure.reported.report import defined, reported_rows
 from torchsem._structure.structure import Structure
 from torchsem.errors import SpecError
 from torchsem.studies._config import Distribution

@@ -12,21 +12,21 @@ from torchsem._data.rows import Rows
 from torchsem._fitting.batch import INVALID, errors_and_statuses
 from torchsem._fitting.options import checked_options
 from torchsem._fitting.pipeline import Solved, solve_usable
+from torchsem._inference.errors.small_sample import intervals
+from torchsem._inference.errors.standard_errors import chosen_method
+from torchsem._inference.errors.uncertainty import Uncertainty, normal_quantile
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.small_sample import intervals
-from torchsem._inference.standard_errors import chosen_method
-from torchsem._inference.tests import chi_square_tail, chosen_test, statistics
-from torchsem._inference.uncertainty import Uncertainty, normal_quantile
+from torchsem._inference.tests.of_fit import chi_square_tail, chosen_test, statistics
 from torchsem._linalg.matrices import finite_or_identity
-from torchsem._linalg.squares import dense
+from torchsem._linalg.structured.squares import dense
 from torchsem._notes import listing
 from torchsem._spec.defaults import build_table
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.table import FIXED
 from torchsem._structure.factor_scales import orient
 from torchsem._structure.layout import LOADING
-from torchsem._structure.ranges import Ranges, reported_ranges
-from torchsem._structure.report import factor_correlations, reported
+from torchsem._structure.reported.ranges import Ranges, reported_ranges
+from torchsem._structure.reported.report import factor_correlations, reported
 from torchsem._structure.structure import Structure
 from torchsem.errors import SpecError
 from torchsem.studies._config import Config, Distribution, Procedure

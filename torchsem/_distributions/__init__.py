@@ -1,0 +1,1 @@
+"""The model as a distribution of rows: densities, posteriors, scores, samples, interventions."""

@@ -1,0 +1,218 @@
+"""The normal distribution of a factor model, as a `torch.distributions.Distribution`."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import (
+    Distribution,
+    Independent,
+    LowRankMultivariateNormal,
+    MultivariateNormal,
+    Normal,
+    constraints,
+    register_kl,
+)
+
+from torchsem._data.columns import named
+from torchsem._linalg.matrices import eye_like
+from torchsem._linalg.structured.factor_cov import (
+    FactorCov,
+    Inverse,
+    inverse_of,
+    rounding_level,
+)
+from torchsem._notes import listing
+from torchsem._runtime import full_precision, working_dtype
+from torchsem._torch_state import is_opaque
+from torchsem.errors import DataError
+
+_LOG_TWO_PI = math.log(2 * math.pi)
+
+
+class Given(NamedTuple):
+    """A distribution with some cells of each row known."""
+
+    residual: Tensor  # the rows less the mean, and 0 where they have a gap
+    seen: Tensor | None  # None if there are no gaps
+    inverse: Inverse
+    validity: Tensor  # 1, or NaN where the covariance is singular and that could not be raised
+
+
+class FactorNormal(Distribution):
+    """A multivariate normal whose covariance is low rank plus diagonal, and may be singular.
+
+    It computes in float64 where the device has it, and answers in `dtype`.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = constraints.real_vector
+    has_rsample = True
+
+    def __init__(
+        self,
+        location: Tensor,
+        cov: FactorCov,
+        dtype: torch.dtype,
+        names: Sequence[str] = (),
+        batch_shape: Sequence[int] = (),
+    ) -> None:
+        self.location, self.cov, self.dtype, self.names = location, cov, dtype, names
+        batch = torch.broadcast_shapes(location.shape[:-1], cov.batch_shape, batch_shape)
+        super().__init__(batch, location.shape[-1:], validate_args=False)
+
+    def __repr__(self) -> str:
+        shapes = f"batch_shape={tuple(self.batch_shape)}, event_shape={tuple(self.event_shape)}"
+        return f"FactorNormal({shapes})"
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "FactorNormal":
+        self.mean.expand(*batch_shape, -1)  # This raises for a shape that the batch cannot take.
+        return FactorNormal(self.location, self.cov, self.dtype, self.names, batch_shape)
+
+    def _shown(self, value: Tensor, event_dims: int) -> Tensor:
+        return value.to(self.dtype).expand((*self.batch_shape, *self.event_shape * event_dims))
+
+    @property
+    def mean(self) -> Tensor:
+        return self._shown(self.location, 1)
+
+    @property
+    def mode(self) -> Tensor:
+        return self.mean
+
+    @property
+    def variance(self) -> Tensor:
+        with full_precision(self.location.device):
+            return self._shown(self.cov.variances(), 1)
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        with full_precision(self.location.device):
+            return self._shown(self.cov.dense(), 2)
+
+    def rsample(self, sample_shape: Any = ()) -> Tensor:
+        with full_precision(self.location.device):
+            shape = (*sample_shape, *self.batch_shape)
+            like, width = self.location, sum(self.cov.loadings.shape[-2:])
+            noise = torch.randn((*shape, width), dtype=like.dtype, device=like.device)
+            deviations = self.cov.from_noise(noise)
+            if (
+                not is_opaque(like)
+                and deviations.isnan().any()
+                and self.cov.variances().isfinite().all()
+            ):
+                raise DataError("The implied covariance is indefinite, so it has no samples.")
+            return (self.location + deviations).to(self.dtype)
+
+    def given(self, x: Tensor) -> Given:
+        """For rows in which NaN marks a gap. Call it with autocast off."""
+        if x.ndim < 1 or x.shape[-1] != self.event_shape[0]:
+            raise DataError(
+                f"x must have shape (..., {self.event_shape[0]}), not {tuple(x.shape)}."
+            )
+        x = x.to(self.location.dtype)
+        if not is_opaque(x) and not x.detach().sum().isnan():
+            return Given(x - self.location, None, *self.checked_inverse())
+        seen = ~x.isnan()
+        return Given(torch.where(seen, x - self.location, 0), seen, *self.checked_inverse(seen))
+
+    def checked_inverse(self, seen: Tensor | None = None) -> tuple[Inverse, Tensor]:
+        """With its validity. Parameters that are not finite give NaN, and are no error."""
+        inverse = inverse_of(self.cov, seen)
+        if not is_opaque(self.location) and not inverse.is_regular.all():
+            variances = self.cov.variances()
+            if (is_singular := ~inverse.is_regular & variances.isfinite().all(-1)).any():
+                raise DataError(self._why_singular(is_singular, variances, seen))
+        one = self.location.new_ones(inverse.is_regular.shape)
+        return inverse, one.masked_fill(~inverse.is_regular, torch.nan)
+
+    def _why_singular(self, is_singular: Tensor, variances: Tensor, seen: Tensor | None) -> str:
+        """It describes the first row or member of the batch that is singular."""
+        places = is_singular.nonzero().tolist()
+        where = ""
+        if is_singular.numel() > 1:
+            rows = listing((place[0] if len(place) == 1 else tuple(place) for place in places), 5)
+            where = f" for {len(places)} of {is_singular.numel()} rows (at index {rows})"
+        message = (
+            f"The implied covariance is singular or indefinite{where}, so there is no density."
+        )
+        variances, unique, is_seen = (
+            x.expand(*is_singular.shape, -1)[tuple(places[0])]
+            for x in (variances, self.cov.diagonal, variances.isfinite() if seen is None else seen)
+        )
+        exact = is_seen & (unique <= rounding_level(variances) * variances)
+        is_dense = self.cov.loadings.shape[-1] == len(self.names)  # Then none has an error.
+        for flags, what in (
+            (is_seen & (variances <= 0), "variance"),
+            (exact & (not is_dense), "error variance"),
+        ):
+            if flags.any() and self.names:
+                message += f" {named(self.names, flags)} has no {what}; a NaN leaves a cell out."
+                break
+        if not is_dense and (exact & (variances > 0)).any():
+            message += (
+                " BW can shrink uniquenesses to 0 under misfit or with few rows. For a density, "
+                'fit with estimator="ml".'
+            )
+        return message
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """The log density of each row's cells that are not NaN."""
+        with full_precision(self.location.device):
+            residual, seen, inverse, validity = self.given(value)
+            cells = value.shape[-1] if seen is None else seen.sum(-1).to(residual.dtype)
+            found = -(inverse.quadratic(residual) + inverse.logdet + cells * _LOG_TWO_PI) / 2
+            found = (found * validity).to(torch.promote_types(self.dtype, value.dtype))
+        return found.expand(torch.broadcast_shapes(found.shape, self.batch_shape))
+
+    def entropy(self) -> Tensor:
+        with full_precision(self.location.device):
+            return self._shown((_logdet(self.cov) + self.event_shape[0] * (1 + _LOG_TWO_PI)) / 2, 0)
+
+
+def _logdet(cov: FactorCov) -> Tensor:
+    """−∞ for a singular covariance."""
+    inverse = inverse_of(cov)
+    variances = cov.variances()
+    is_singular = ~inverse.is_regular & ((variances >= 0) & variances.isfinite()).all(-1)
+    return torch.where(is_singular, -torch.inf, inverse.logdet)
+
+
+def _as_factor_normal(normal: Distribution) -> FactorNormal:
+    if isinstance(normal, FactorNormal):
+        return normal
+    mean = normal.mean
+    work = working_dtype(mean.device)
+    if isinstance(normal, MultivariateNormal):
+        root = normal.scale_tril.to(work)
+        cov = FactorCov.of_dense(root @ root.mT)
+    elif isinstance(normal, LowRankMultivariateNormal):
+        loadings = normal.cov_factor.to(work)
+        cov = FactorCov(loadings, eye_like(loadings.mT), normal.cov_diag.to(work))
+    elif isinstance(getattr(normal, "base_dist", None), Normal) and len(normal.event_shape) == 1:
+        cov = FactorCov.of_diagonal(normal.stddev.to(work).square())
+    else:
+        raise NotImplementedError(f"No KL divergence between a FactorNormal and {normal}.")
+    return FactorNormal(mean.to(work), cov, torch.promote_types(mean.dtype, torch.float32))
+
+
+def _kl_divergence(first: Distribution, second: Distribution) -> Tensor:
+    if first.event_shape != second.event_shape:
+        shapes = f"{tuple(first.event_shape)} and {tuple(second.event_shape)}"
+        raise DataError(f"A KL divergence needs equal event shapes, not {shapes}.")
+    with full_precision(first.mean.device):
+        p, q = _as_factor_normal(first), _as_factor_normal(second)
+        inverse, validity = q.checked_inverse()
+        trace = (inverse.congruence(p.cov.loadings) * p.cov.core).sum((-2, -1))
+        trace = trace + (inverse.diagonal() * p.cov.diagonal).sum(-1)
+        distance = inverse.quadratic(p.location - q.location)
+        twice = trace + distance - p.event_shape[0] + inverse.logdet - _logdet(p.cov)
+        found = (twice * validity / 2).to(torch.promote_types(p.dtype, q.dtype))
+    return found.expand(torch.broadcast_shapes(p.batch_shape, q.batch_shape))
+
+
+for _other in (FactorNormal, MultivariateNormal, LowRankMultivariateNormal, Independent):
+    register_kl(FactorNormal, _other)(_kl_divergence)
+    register_kl(_other, FactorNormal)(_kl_divergence)

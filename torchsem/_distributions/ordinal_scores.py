@@ -1,0 +1,79 @@
+"""The factors' mean given rows with ordered items, by expectation propagation.
+
+A category says that the normal variable behind its item lies between two thresholds. Each such
+interval is replaced by a noisy observation of that variable, chosen so that the variable gets
+the mean and variance that the interval would give it. Then the rows are normal again.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsem._linalg.structured.factor_cov import FactorCov, inverse_of
+from torchsem._notes import warn
+from torchsem._torch_state import is_opaque
+from torchsem.errors import ConvergenceWarning
+
+_DAMPING = 0.7  # All items are updated at once, and with whole steps they could oscillate.
+_MAX_STEPS, _TRACED_STEPS = 300, 25  # A traced loop cannot stop early; 25 give five digits.
+_TOLERANCE = 1e-8  # On a latent mean's step, in its standard deviations.
+_LEAST_PRECISION = 1e-6  # Of an observation, relative to its variable's. Less would lose digits.
+_FAR = 35.0  # In standard deviations; it stands for infinity.
+
+
+def _truncated(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and variance of a standard normal between two limits."""
+    side = torch.where(lower + upper > 0, -1, 1)  # Work in the lower tail, where Φ is exact.
+    low, high = torch.minimum(side * lower, side * upper), torch.maximum(side * lower, side * upper)
+    log_low, log_high = torch.special.log_ndtr(low), torch.special.log_ndtr(high)
+    log_mass = log_high + torch.log1p(-(log_low - log_high).exp()) + math.log(2 * math.pi) / 2
+    at_low, at_high = ((-x.square() / 2 - log_mass).exp() for x in (low, high))
+    mean = at_low - at_high
+    return side * mean, 1 + low * at_low - high * at_high - mean.square()
+
+
+def factor_mean_within(cov: FactorCov, lower: Tensor, upper: Tensor) -> Tensor:
+    """Of the factors of `cov`, given that each centred variable lies in its interval, (n, p).
+
+    A continuous value has equal limits, and a gap has NaN.
+    """
+    seen = ~lower.isnan()
+    is_interval, deviations = lower < upper, cov.variances().sqrt()
+    exact = torch.where(seen & ~is_interval, lower, 0)
+    far = _FAR * deviations.detach()
+    lower = torch.where(is_interval & lower.isfinite(), lower, -far)
+    upper = torch.where(is_interval & upper.isfinite(), upper, far)
+
+    def observation(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Its precision, and that times its value, from what the other items say."""
+        spread = variance.sqrt()
+        shift, share = _truncated((lower - mean) / spread, (upper - mean) / spread)
+        precision = (1 / share.clamp(min=_LEAST_PRECISION) - 1).clamp(
+            min=_LEAST_PRECISION
+        ) / variance
+        return precision, precision * mean + (precision + 1 / variance) * shift * spread
+
+    precision, weighted = observation(torch.zeros_like(lower), deviations.square())
+    traced, before = is_opaque(lower), torch.zeros_like(lower)
+    for _ in range(_TRACED_STEPS if traced else _MAX_STEPS):
+        noise = is_interval / precision
+        values = torch.where(is_interval, weighted / precision, exact)
+        inverse = inverse_of(cov._replace(diagonal=cov.diagonal + noise), seen)
+        own = torch.where(is_interval, inverse.diagonal(), 1)
+        mean = torch.where(is_interval, values - inverse.solve(values) / own, 0)
+        if not traced and not ((mean - before).abs() > _TOLERANCE * deviations).any():
+            break
+        new_precision, new_weighted = observation(mean, 1 / own - noise)
+        precision, weighted = (
+            precision.lerp(new_precision, _DAMPING),
+            weighted.lerp(new_weighted, _DAMPING),
+        )
+        before = mean
+    else:
+        if not traced:
+            warn(
+                f"The ordered items' scores did not settle in {_MAX_STEPS} steps.",
+                ConvergenceWarning,
+            )
+    return inverse.factor_mean(values).masked_fill(~inverse.is_regular.unsqueeze(-1), torch.nan)

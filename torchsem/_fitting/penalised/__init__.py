@@ -1,0 +1,1 @@
+"""`fit_path`: penalised fits, and the choice among them."""

@@ -1,0 +1,75 @@
+"""Folds of the rows, and how well estimates from the others fit each one."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsem._data.rows import Rows
+from torchsem._distributions.joint import Generative, joint
+from torchsem._linalg.structured.factor_cov import inverse_of
+from torchsem._moments.summarise import summarise
+from torchsem._solvers.objective import Objective
+from torchsem.errors import DataError
+
+
+def folds(rows: Rows, count: int, seed: int) -> Iterator[tuple[Rows, Rows]]:
+    """The training and the held-out rows of each fold, with the groups spread evenly."""
+    n, device = rows.values.shape[1], rows.values.device
+    if count > min(part.shape[1] for part in rows.by_group()) // 2:
+        raise DataError(f"cv={count} needs at least {2 * count} rows in each group.")
+    order = torch.randperm(n, generator=torch.Generator().manual_seed(seed), device="cpu").to(
+        device
+    )
+    if rows.membership is not None:
+        order = order[rows.membership[order].argsort(stable=True)]
+    fold_of = order.argsort() % count
+    if rows.clusters is not None:  # A cluster stays whole, or it would be held out from itself.
+        labels, cluster_of = rows.clusters.unique(return_inverse=True)
+        if len(labels) < 3 * count:
+            raise DataError(f"cv={count} needs at least {3 * count} clusters.")
+        fold_of = order[order < len(labels)][cluster_of] % count
+    for fold in range(count):
+        yield rows.where(fold_of != fold), rows.where(fold_of == fold)
+
+
+def held_out_loss(trained: Objective, rows: Rows) -> Callable[[Tensor], float]:
+    """A function of θ, (1, q): −2 log-likelihood a row, under normality and in the data's units.
+
+    Unlike a discrepancy from the fold's own covariance, that favours the truth in a fold of any
+    size. Ordered items have no such likelihood, and do get the discrepancy.
+    """
+    structure, sample = trained.structure, trained.sample
+    log_scale = 0.0
+    if sample.units is not None:
+        seen = (~rows.values[0].isnan()).to(rows.values.dtype).mean(0)
+        shift, scale = sample.units.shift[0], sample.units.scale[0]
+        rows, log_scale = (
+            replace(rows, values=(rows.values - shift) / scale),
+            float(seen @ scale.log()),
+        )
+    if sample.thresholds:
+        try:
+            fold = type(trained.discrepancy).prepared(summarise(rows))
+        except DataError as error:
+            raise DataError(f"A held-out fold cannot be used; try fewer folds. {error}") from None
+        objective = Objective(structure, type(trained.discrepancy)(fold))
+        return lambda theta: float(objective.evaluate(theta).value)
+
+    weights = rows.values.new_ones(rows.values.shape[1]) if rows.weights is None else rows.weights
+    log_two_pi = weights.new_tensor(math.log(2 * math.pi))
+
+    def loss(theta: Tensor) -> float:
+        m, total = structure.matrices(theta[0]), 0.0
+        for group, (values,) in enumerate(rows.by_group()):
+            model, seen = joint(structure, Generative.of(structure, m, group)), ~values.isnan()
+            mean = model.row_mean if structure.has_means else sample.stages[group].center
+            inverse = inverse_of(model.row_cov, None if seen.all() else seen)
+            deviance = inverse.quadratic((values - mean).nan_to_num()) + inverse.logdet
+            deviance = deviance.masked_fill(~inverse.is_regular, torch.nan)
+            total += float(rows.split(weights)[group] @ (deviance + seen.sum(1) * log_two_pi))
+        return total / float(weights.sum()) + 2 * log_scale
+
+    return loss

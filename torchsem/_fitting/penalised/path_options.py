@@ -1,0 +1,106 @@
+"""The options of a penalty path, checked before any work is done."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchsem._notes import check_choice, check_count, suggestion, warn_unused
+from torchsem._solvers.constrained.penalties import PENALTIES
+from torchsem._spec.groups import named_parameters
+from torchsem._spec.parsed import describe
+from torchsem._spec.table import ParameterTable
+from torchsem._structure.layout import Array
+from torchsem.errors import OptionError, SpecError
+
+_GAMMA = 3.0  # The usual choice for MCP when the loss has curvature 1.
+# A penalised fit takes Newton's steps, and needs far fewer than `fit` allows.
+PATH_DEFAULTS = {"se": "auto", "max_iterations": 300}
+_FOLDS = 5  # For cv=True.
+
+
+@dataclass(frozen=True)
+class PathOptions:
+    penalize: tuple[str, ...]
+    penalty: str
+    strengths: int | list[float]  # a count, or values that fall
+    gamma: float
+    cv: int | None
+    refit: bool
+    seed: int
+    progress: bool | None
+
+
+def checked_path_options(
+    penalize: tuple[str, ...],
+    penalty: str,
+    strengths: Any,
+    gamma: float | None,
+    cv: int | None,
+    refit: bool | None,
+    seed: int,
+    progress: bool | None,
+) -> PathOptions:
+    """The arguments are those of `SEMModule.fit_path`."""
+    check_choice("penalty", penalty, PENALTIES)
+    check_choice("refit", refit, (None, True, False))
+    check_choice("progress", progress, (None, True, False))
+    check_count("seed", seed, 0)
+    if not penalize:
+        raise OptionError('penalize must name at least one parameter, such as "f1 =~ x5".')
+    if refit and penalty == "ridge":
+        raise OptionError("The ridge sets nothing to zero, so refit=True would undo it.")
+    if gamma is not None and not (isinstance(gamma, float | int) and 1 < gamma < math.inf):
+        raise OptionError(f"gamma must be a number above 1, not {gamma!r}.")
+    if gamma is not None and penalty != "mcp":
+        warn_unused(f"gamma={gamma}", 'it needs penalty="mcp"')
+    if isinstance(cv, bool):
+        cv = _FOLDS if cv else None
+    if cv is not None:
+        check_count("cv", cv, 2)
+    refit = penalty != "ridge" if refit is None else refit
+    return PathOptions(
+        penalize, penalty, _strengths(strengths), gamma or _GAMMA, cv, refit, seed, progress
+    )
+
+
+def _strengths(given: Any) -> int | list[float]:
+    given = given.tolist() if hasattr(given, "tolist") else given
+    if isinstance(given, int):
+        check_count("strengths", given)
+        return given
+    values = list(given) if isinstance(given, list | tuple) else [given]
+    if not values or not all(isinstance(x, float | int) and 0 <= x < math.inf for x in values):
+        raise OptionError(f"strengths must be a count, or numbers of at least 0, not {given!r}.")
+    return sorted(map(float, values), reverse=True)
+
+
+def _rows_named(table: ParameterTable, name: str) -> list[int]:
+    """Model text names its parameters in every group; a label or a full name, just one."""
+    try:
+        keys = set() if name in table.labels else named_parameters([name])
+    except SpecError:
+        keys = set()
+    if not keys:
+        return [table.position(name)]
+    if unknown := keys - {row.key for row in table.rows}:
+        hint = suggestion(name, table.parameter_names)
+        raise OptionError(
+            f"penalize names {name!r}, but the model has no {describe(*min(unknown))}. Write "
+            f"each candidate in the model text.{hint}"
+        )
+    return [position for position, row in enumerate(table.rows) if row.key in keys]
+
+
+def chosen_parameters(table: ParameterTable, names: tuple[str, ...]) -> Array:
+    """Which elements of θ the names stand for, (q,)."""
+    chosen = np.zeros(table.size, bool)
+    for name in names:
+        for position in _rows_named(table, name):
+            if position >= len(table.rows) or (row := table.rows[position]).index < 0:
+                raise OptionError(f"{name!r} is not a free parameter, so it cannot be penalised.")
+            if row.is_variance:
+                raise OptionError(f"{name!r} is a variance, which cannot be penalised.")
+            chosen[row.index] = True
+    return chosen

@@ -1,0 +1,1 @@
+"""What is doubtful about a fit, as flags and notes."""

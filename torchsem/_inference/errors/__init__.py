@@ -1,0 +1,1 @@
+"""The estimates' covariance, and from it standard errors and intervals."""

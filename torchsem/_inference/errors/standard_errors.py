@@ -1,0 +1,247 @@
+"""The covariance matrix of the estimates.
+
+V = (ΔᵀWΔ)⁻¹ ΔᵀWΓWΔ (ΔᵀWΔ)⁻¹ / n
+
+The outer factors are the bread and the middle one the meat. Each method says where to take them.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsem._discrepancies.base import Discrepancy
+from torchsem._inference.errors import standardising
+from torchsem._inference.errors.standardising import ScalingVariation
+from torchsem._inference.errors.variation import Variation
+from torchsem._inference.fitted import Fitted
+from torchsem._linalg.matrices import matvec, outer
+from torchsem._linalg.structured.squares import (
+    Factorable,
+    Square,
+    added,
+    dense,
+    diagonal_of,
+    nan_where,
+    sandwich,
+    scaled,
+    times,
+    trace_of_product,
+)
+from torchsem._notes import check_choice
+from torchsem._structure.constraints import constraint_curvature, is_restricted
+from torchsem._structure.derivatives.jacobian import Jacobian
+from torchsem.errors import OptionError
+
+METHODS = (
+    "auto",
+    "sandwich",
+    "sandwich_sample",
+    "huber_white",
+    "normal",
+    "observed",
+    "naive",
+    "bootstrap",
+    None,
+)
+UNROBUST = ("normal", "observed", "naive")  # These take nothing from the rows.
+SMALL_SAMPLE = "small_sample"  # What "auto" means after debiasing.
+# A product whose terms are this much larger than their sum has lost too many digits.
+_CANCELLED, _CANCELLED_AFTER_REORDERING = 1e9, 1e24
+# A variance that standardising cuts to this share is that of a constant, but for rounding.
+_CONSTANT = 1e-10
+
+
+def chosen_method(se: str | None, discrepancy: Discrepancy) -> str | None:
+    if se == SMALL_SAMPLE:
+        return se
+    check_choice("se", se, METHODS)
+    if se == "observed" and not discrepancy.is_efficient:
+        raise OptionError('se="observed" is for ML, FIML and GLS on continuous data.')
+    if se in UNROBUST and discrepancy.sample.design is not None:
+        raise OptionError(f'se={se!r} would ignore the weights and clusters; use "sandwich".')
+    if se not in ("auto", *UNROBUST, None) and discrepancy.sample.influence is None:
+        raise OptionError(f'se={se!r} needs the rows of data. With cov= alone, use se="normal".')
+    if se == "normal" and not discrepancy.sample.has_normal_theory:
+        raise OptionError('Ordered items have no normal-theory errors; use se="sandwich".')
+    return discrepancy.default_errors() if se == "auto" else se
+
+
+class _KnownUnits(NamedTuple):
+    """n V if the deviations that standardised the data were known, and what corrects for them."""
+
+    cov: Square
+    scaling: ScalingVariation | None  # with θ̂ in place of the scores
+    response: Callable[[], Tensor] | None = None  # ∂θ̂/∂c, if the method has its own
+
+
+def covariance(fit: Fitted, method: str) -> Square:
+    """(B, q, q). It is meaningful only for what is identified."""
+    found = _METHODS[method](fit)
+    cov = found.cov if fit.sample.units is None else _allowing_for_units(fit, found)
+    if fit.holds_predictors:
+        known = fit.structure.tensor(np.array(fit.structure.table.predictor_indices))
+        cov = scaled(cov, torch.ones_like(fit.theta).index_fill(-1, known, 0))
+    inflation = _small_sample_inflation(fit) if method == SMALL_SAMPLE else 1
+    factor = inflation / fit.sample.effective_n
+    return (cov + cov.mT).mul_(factor / 2) if isinstance(cov, Tensor) else cov * factor
+
+
+def _sandwich(fit: Fitted) -> _KnownUnits:
+    """With W at the implied moments, which gives the paper's tables. Its text takes W at S."""
+    again = functools.partial(fit.from_rows, fit.weight, fit.discrepancy.influence)
+    return _assembled(fit, fit.bread, again, fit.variation())
+
+
+def _sandwich_at_sample(fit: Fitted) -> _KnownUnits:
+    weight = fit.discrepancy.weight(fit.sample.moments)
+    bread = fit.inverse(fit.objective.information(weight, fit.jacobian))
+    found = _assembled(
+        fit, bread, functools.partial(fit.from_rows, weight, fit.discrepancy.influence)
+    )
+    return found._replace(
+        response=lambda: bread @ fit.response_under(weight, fit.implied).of_scores
+    )
+
+
+def _huber_white(fit: Fitted) -> _KnownUnits:
+    """With the exact derivatives, so neither the model nor its constraints need be right."""
+    hessian = fit.objective.half_hessian(fit.theta)
+    if fit.normals is not None and is_restricted(fit.structure):
+        curvature = constraint_curvature(fit.structure, fit.theta, fit.normals, fit.gradient)
+        hessian = dense(hessian) + curvature / 2
+    return _from_exact_scores(fit, hessian)
+
+
+def _from_exact_scores(fit: Fitted, hessian: Factorable) -> _KnownUnits:
+    exact, bread = fit.discrepancy.sensitivity(fit.implied), fit.inverse(hessian)
+    found = _assembled(fit, bread, functools.partial(fit.from_rows, exact.weight, exact.influence))
+    # Random sizes would move the pooled units too, so standardised groups count as fixed in size.
+    if exact.groups_are_random and len(fit.sample.counts) > 1 and fit.sample.units is None:
+        found = found._replace(cov=added(found.cov, sandwich(bread, _between_groups(fit))))
+    if not exact.acts_on_moments:
+        return found._replace(
+            response=lambda: (
+                bread
+                @ standardising.likelihood_response(
+                    fit.objective, fit.jacobian, fit.implied, fit.moment_gradient
+                )
+            )
+        )
+    at = exact.rescaled or fit.sample.moments
+    return found._replace(response=lambda: bread @ fit.response_under(exact.weight, at).of_scores)
+
+
+def observed_trace(fit: Fitted, model_curvature: bool) -> Tensor:
+    """tr H⁻¹B, with H half the Hessian and B the covariance of the rows' exact scores."""
+    hessian = fit.objective.half_hessian(fit.theta)
+    meat = sandwich(hessian, _from_exact_scores(fit, hessian).cov)
+    if not model_curvature:
+        table, weight = fit.structure.table, fit.discrepancy.curvature(fit.implied)
+        is_estimated = torch.ones_like(fit.theta[0], dtype=torch.bool)
+        is_estimated[table.predictor_indices] = not table.fixed_x
+        block = is_estimated.unsqueeze(1) & is_estimated
+        hessian = dense(fit.objective.information(weight, fit.jacobian)).where(
+            block, dense(hessian)
+        )
+    return trace_of_product(fit.inverse(hessian), meat)
+
+
+def _observed(fit: Fitted) -> _KnownUnits:
+    return _KnownUnits(fit.inverse(fit.objective.half_hessian(fit.theta)), None)
+
+
+def _normal(fit: Fitted) -> _KnownUnits:
+    if fit.discrepancy.uses_observed_information:
+        return _observed(fit)
+    if (
+        fit.discrepancy.is_efficient and fit.sample.units is None
+    ):  # The meat is the bread's inverse.
+        return _KnownUnits(fit.bread, None)
+    return _assembled(fit, fit.bread, functools.partial(fit.normal_variation, False))
+
+
+def _small_sample(fit: Fitted) -> _KnownUnits:
+    bread, rows = fit.small_sample_bread, fit.discrepancy.influence
+    again = functools.partial(fit.from_rows, fit.weight, rows)
+    found = _assembled(
+        fit,
+        bread,
+        again if rows else functools.partial(fit.normal_variation, False),
+        fit.variation(),
+    )
+    return found._replace(response=lambda: bread @ fit.response.of_scores)
+
+
+def _small_sample_inflation(fit: Fitted) -> float:
+    """The covariances have divisor n − 1, and so do their errors. The rows' estimate of Γ is short
+    by `tests.small_sample_factor`."""
+    size = fit.sample.n / len(fit.sample.counts)
+    if fit.sample.influence is None:
+        return size / (size - 1)
+    return (size / (size - 1)) ** 2 * size / (size - 2) if size > 2 else math.nan
+
+
+_METHODS = {
+    SMALL_SAMPLE: _small_sample,
+    "sandwich": _sandwich,
+    "sandwich_sample": _sandwich_at_sample,
+    "huber_white": _huber_white,
+    "normal": _normal,
+    "observed": _observed,
+    "naive": lambda fit: _KnownUnits(fit.bread, None),
+}
+
+
+def _assembled(
+    fit: Fitted,
+    bread: Square,
+    variation_along: Callable[[Jacobian], Variation],
+    variation: Variation | None = None,
+) -> _KnownUnits:
+    meat, _, scaling = variation or variation_along(fit.jacobian)
+    product = sandwich(bread, meat)
+    # Very uneven units make this product cancel. Applying the bread to each row's score
+    # before squaring loses only half as many digits; past that there is no answer.
+    gross = times(bread.abs(), diagonal_of(meat).abs().sqrt()).square()
+    if (gross > _CANCELLED * diagonal_of(product)).any():
+        j = fit.jacobian
+        transformed = j.transformed(dense(bread))
+        product, squared_units = variation_along(transformed).meat, fit.objective.units(j).square()
+        typical = (diagonal_of(product) / squared_units).amax(-1, keepdim=True)
+        lost = (gross / squared_units > _CANCELLED_AFTER_REORDERING * typical).any(-1)
+        product = nan_where(lost, product)
+    return _KnownUnits(product, scaling and scaling.of_estimates(bread))
+
+
+def _between_groups(fit: Fitted) -> Factorable:
+    """The covariance of the groups' mean scores, which ties keep from zero.
+
+    lavaan counts it, as is right if the groups' sizes are random too.
+    """
+    slope, shares = fit.moment_gradient, fit.sample.shares
+    design, scores = fit.sample.design, matvec(fit.jacobian.flat(), slope.flat(dual=True)) / 2
+    effects = [each.effect_on_count() for each in design.groups] if design else 1.0
+    return fit.jacobian.matrix_to_theta(
+        outer(scores) * (shares.new_tensor(effects) / shares)[:, None, None]
+    )
+
+
+def _allowing_for_units(fit: Fitted, found: _KnownUnits) -> Square:
+    scaling = found.scaling
+    if scaling is None:  # There is no normal theory for it, so the rows give it.
+        meat, _, observed = fit.variation()
+        assert observed is not None
+        observed_cov = dense(sandwich(fit.bread, meat))
+        scaling = standardising.transferred(
+            observed.of_estimates(fit.bread), observed_cov, dense(found.cov)
+        )
+    response = found.response() if found.response else fit.bread @ fit.response.of_scores
+    corrected = standardising.corrected_meat(found.cov, scaling, response)
+    # Standardising fixes some estimates, such as a predictor's variance.
+    varies = ~(diagonal_of(corrected) < _CONSTANT * diagonal_of(found.cov))
+    return scaled(corrected, varies.to(fit.theta.dtype))

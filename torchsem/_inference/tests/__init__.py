@@ -1,0 +1,1 @@
+"""Tests of a model and of its restrictions, and the fit indices."""

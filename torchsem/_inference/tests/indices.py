@@ -1,0 +1,273 @@
+"""Fit indices, by lavaan's definitions.
+
+An estimator without indices of its own, such as BW, gets those of the likelihood, evaluated at
+its estimates. The robust indices estimate one population value whatever the estimator and the
+data: that of the ML discrepancy between the complete, continuous covariances and the model.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsem._discrepancies.fiml import FullInformation, incomplete_stages, likelihood
+from torchsem._discrepancies.ml import MaximumLikelihood
+from torchsem._inference.errors.row_scores import score_covariances
+from torchsem._inference.errors.variation import weighted_trace
+from torchsem._inference.fitted import Fitted
+from torchsem._inference.tests.baseline import (
+    has_closed_form,
+    independence_statistic,
+    independence_trace,
+)
+from torchsem._inference.tests.of_fit import (
+    YUAN_BENTLER,
+    chi_square_test,
+    residual_trace,
+    statistics,
+    test_of_fit,
+)
+from torchsem._linalg.matrices import diagonal, outer, vech
+from torchsem._linalg.structured.squares import sandwich, trace_of_product
+from torchsem._moments.moments import Moments
+from torchsem._solvers.objective import Objective
+from torchsem._structure.layout import INTERCEPT
+from torchsem._structure.structure import Structure
+
+_CORRECTED = ("cfi", "tli", "rmsea", "rmsea_ci_lower", "rmsea_ci_upper")
+
+
+class _Misfit(NamedTuple):
+    """A statistic, and its mean if the model is right: df times a scaling factor."""
+
+    statistic: float
+    df: int
+    scaling: float = 1.0
+
+    @property
+    def excess(self) -> float:
+        return self.statistic - self.df * self.scaling
+
+
+def fit_indices(fit: Fitted, test: str) -> dict[str, float]:
+    """`test` is the fit's default. A scaled one adds its own indices."""
+    found, is_scaled = plain_indices(fit), test in ("scaled_shifted", *YUAN_BENTLER)
+    has_statistic = fit.discrepancy.defines_indices and not fit.discrepancy.floor.isnan()
+    if has_statistic and (is_scaled or test == "scaled" or not fit.discrepancy.is_efficient):
+        scaled = _scaled_indices(fit, test if is_scaled else "scaled")
+        found |= {f"{name}_scaled": value for name, value in scaled.items()}
+    robust = _robust_indices(fit, test)
+    if fit.sample.thresholds and not fit.discrepancy.defines_indices:
+        found |= robust  # Uncorrected, they would count the polychorics' noise as misfit.
+    return found | {f"{name}_robust": value for name, value in robust.items()}
+
+
+def plain_indices(fit: Fitted) -> dict[str, float]:
+    """Those that need nothing but the moments and θ."""
+    table, sample, own = fit.structure.table, fit.sample, fit.discrepancy.defines_indices
+    if not own:
+        fit = _under_likelihood(fit)
+    defined = not fit.discrepancy.floor.isnan()
+    model = _Misfit(float(fit.statistic), table.df)
+    null = _Misfit(_baseline_statistic(fit) if defined else math.nan, table.independence_df)
+    gfi = _gfi(fit) if defined else math.nan
+    found = {
+        "npar": table.parameter_count,
+        "chisq": model.statistic,
+        "df": table.df,
+        "baseline_chisq": null.statistic,
+        "baseline_df": null.df,
+        **_incremental(model, null),
+        **_rmsea(model, fit),
+        "srmr": _srmr(fit),
+        "gfi": gfi,
+        "agfi": 1 - fit.structure.table.moment_count / table.df * (1 - gfi)
+        if table.df > 0
+        else 1.0,
+    }
+    if own and fit.discrepancy.is_efficient:
+        found["pvalue"] = chi_square_test(model.statistic, table.df, "chisq").pvalue
+        if isinstance(fit.discrepancy, MaximumLikelihood):
+            logl = float(fit.discrepancy.log_likelihood(fit.value))
+            found["logl"], found["aic"] = logl, 2 * (table.parameter_count - logl)
+            found["bic"] = table.parameter_count * math.log(sample.n) - 2 * logl
+    return found
+
+
+def _baseline_statistic(fit: Fitted) -> float:
+    if has_closed_form(fit):
+        return float(independence_statistic(fit))
+    return math.nan if fit.baseline is None else float(fit.baseline.statistic)
+
+
+def _baseline_in_closed_form(fit: Fitted) -> _Misfit:
+    df, trace = fit.structure.table.independence_df, independence_trace(fit)
+    scaling = float(trace) / df if trace is not None and df > 0 else 1.0
+    return _Misfit(float(independence_statistic(fit)), df, scaling)
+
+
+def _under_likelihood(fit: Fitted) -> Fitted:
+    """The estimates under ML or FIML. Means that the model leaves free are left out."""
+    structure, sample, layout = fit.structure, fit.sample, fit.structure.layout
+    if structure.has_means and not sample.thresholds:
+        is_mean = ~np.isin(np.arange(structure.size), layout.index[layout.kind != INTERCEPT])
+        if is_mean.sum() >= len(sample.counts) * structure.p:
+            structure = Structure(structure.table.without_means(), structure.device)
+            discrepancy = likelihood(replace(sample, moments=Moments(sample.moments.cov)))
+            return Fitted(
+                Objective(structure, discrepancy), fit.theta[:, structure.tensor(~is_mean)]
+            )
+    return fit.under(likelihood(sample)) if incomplete_stages(sample) else fit.under_normal_theory
+
+
+def _scaled_indices(fit: Fitted, method: str) -> dict[str, float]:
+    if method == "scaled" and has_closed_form(fit):
+        null = _baseline_in_closed_form(fit)
+        other = null.statistic / null.scaling if null.scaling > 0 else math.nan
+    elif fit.baseline is None:
+        return {}
+    else:
+        other = math.nan if fit.sample.is_streamed else test_of_fit(fit.baseline, method).statistic
+    test, df = test_of_fit(fit, method), fit.structure.table.independence_df
+    model = _Misfit(test.statistic, test.df)
+    # lavaan's interval refers a mean-scaled test's unscaled statistic to tr UΓ degrees of freedom.
+    stretch = 1.0 if method == "scaled_shifted" else test.scaling
+    return {
+        "chisq": test.statistic,
+        **_incremental(model, _Misfit(other, df)),
+        **_rmsea(model, fit, stretch),
+    }
+
+
+def _robust_indices(fit: Fitted, test: str) -> dict[str, float]:
+    """Brosseau-Liard and Savalei's: the ML statistic, less its mean under a correct model."""
+    if fit.sample.is_singular:
+        return dict.fromkeys(_CORRECTED, math.nan)
+    # For FIML and wholly ordered data, lavaan stays at the estimator's own solution.
+    stays = isinstance(fit.discrepancy, FullInformation) or (
+        fit.discrepancy.defines_indices and len(fit.sample.thresholds) == fit.structure.p
+    )
+    source = fit if stays else fit.ml_refit
+    misfit_of: Callable[[Fitted], _Misfit] = _MisfitAtEstimates() if stays else _misfit_at_minimum
+    if test in YUAN_BENTLER and not stays:
+        misfit_of = partial(_misfit_by_test, test)
+    model = misfit_of(source)
+    if not (fit.sample.is_complete or fit.discrepancy.defines_indices):
+        model = _calibrated(model, fit)
+    if misfit_of is _misfit_at_minimum and has_closed_form(source):
+        null = _baseline_in_closed_form(source)
+    else:
+        null = _Misfit(math.nan, 0) if source.baseline is None else misfit_of(source.baseline)
+    return _incremental(model, null) | _rmsea(model, source)
+
+
+def _calibrated(misfit: _Misfit, fit: Fitted) -> _Misfit:
+    """With the scaling that makes it the residual test's statistic.
+
+    For moments from gaps or ordered items, a first-order scaling is far too small with few rows.
+    """
+    if misfit.df <= 0:
+        return misfit
+    unscaled, scaling, _ = map(float, statistics(fit, "residual"))
+    return (
+        misfit._replace(scaling=misfit.statistic * scaling / unscaled) if unscaled > 0 else misfit
+    )
+
+
+def _misfit_at_minimum(fit: Fitted) -> _Misfit:
+    df = fit.structure.table.df
+    return _Misfit(float(fit.statistic), df, float(residual_trace(fit)) / df if df > 0 else 1.0)
+
+
+def _misfit_by_test(test: str, fit: Fitted) -> _Misfit:
+    return _Misfit(float(fit.statistic), fit.structure.table.df, test_of_fit(fit, test).scaling)
+
+
+class _MisfitAtEstimates:
+    """With V the ML weight, the mean is tr VPΓPᵀ, where P = I − Δ(ΔᵀWΔ)⁻¹ΔᵀW."""
+
+    def __init__(self) -> None:
+        # Σ, and tr VΓ there. Under FIML the model and its baseline take V at the same Σ.
+        self._known: tuple[Tensor, Tensor] | None = None
+
+    def __call__(self, fit: Fitted) -> _Misfit:
+        df, normal = fit.structure.table.df, fit.under_normal_theory
+        objective, statistic = normal.objective, float(normal.statistic)
+        if df <= 0 or fit.discrepancy.influence is None:
+            return _Misfit(statistic, df)
+        at = fit.implied._replace(cov=fit.discrepancy.normal_cov(fit.implied))
+        weight = objective.discrepancy.weight(at)
+        if self._known is None or self._known[0] is not at.cov:
+            self._known = at.cov, weighted_trace(weight, fit.sample, fit.discrepancy.influence)
+        meat, mixed = score_covariances(fit, weight)
+        moved = trace_of_product(
+            sandwich(fit.bread, meat), objective.information(weight, fit.jacobian)
+        )
+        trace = self._known[1] + moved - 2 * trace_of_product(fit.bread, mixed)
+        return _Misfit(statistic, df, float(trace) / df)
+
+
+def _incremental(model: _Misfit, null: _Misfit) -> dict[str, float]:
+    if math.isnan(model.excess + null.excess) or model.df < 0:
+        return {"cfi": math.nan, "tli": math.nan}
+    worst = max(model.excess, null.excess, 0)
+    has_df = model.df and null.df
+    return {
+        "cfi": 1 - max(model.excess, 0) / worst if worst > 1e-8 else 1.0,
+        "tli": 1 - model.excess * null.df / (null.excess * model.df) if has_df else 1.0,
+    }
+
+
+def _rmsea(model: _Misfit, fit: Fitted, stretch: float = 1.0) -> dict[str, float]:
+    """With its 90% interval, from the noncentral χ² distribution on `stretch` times the df."""
+    from scipy import special
+
+    names = _CORRECTED[2:]
+    if model.df <= 0 or math.isnan(model.excess):
+        return dict.fromkeys(names, 0.0 if model.df == 0 and model.statistic >= 0 else math.nan)
+    chisq, df = stretch * model.statistic / model.scaling, stretch * model.df
+    central = special.chdtr(df, chisq)
+    limits = [special.chndtrinc(chisq, df, tail) if central > tail else 0 for tail in (0.95, 0.05)]
+    divisor = df * fit.sample.effective_n / len(fit.sample.counts) / model.scaling
+    excesses = (max(chisq - df, 0), *limits)
+    return {name: math.sqrt(x / divisor) for name, x in zip(names, excesses, strict=True)}
+
+
+def _group_mean(fit: Fitted, values: Tensor) -> float:
+    return float(values[0] @ values.new_tensor(fit.sample.counts)) / fit.sample.n
+
+
+def _srmr(fit: Fitted) -> float:
+    sample = fit.sample
+    difference = sample.moments.minus(fit.implied)
+    standardised = difference.cov * outer(diagonal(sample.moments.cov).rsqrt())
+    if sample.given:  # The predictors have no residuals.
+        outcomes = [j for j, name in enumerate(sample.names) if name not in sample.given]
+        standardised = standardised[..., outcomes, :][..., outcomes]
+    terms = vech(standardised.triu(1) if sample.thresholds else standardised)
+    terms = torch.nn.functional.pad(terms, (0, len(sample.given)))  # lavaan counts a 0 for each.
+    if difference.mean is not None and not sample.thresholds:
+        terms = torch.cat([terms, difference.mean / sample.location_deviations()], -1)
+    return _group_mean(fit, terms.square().mean(-1).sqrt())
+
+
+def _gfi(fit: Fitted) -> float:
+    """The moments of fixed predictors are not explained by the model, so they do not count."""
+    table, moments = fit.structure.table, fit.sample.moments
+    fixed = table.exogenous if table.fixed_x and not table.ordered else ()
+    is_fixed = moments.cov.new_tensor([name in fixed for name in table.observed])
+    in_means = None if moments.mean is None else torch.ones_like(moments.mean[0, 0])
+    counted = Moments(1 - outer(is_fixed), in_means if table.ordered else 1 - is_fixed)
+    if isinstance(fit.discrepancy, FullInformation):
+        return _group_mean(fit, fit.discrepancy.goodness_of_fit(fit.implied, counted))
+    weight = fit.discrepancy.weight(fit.implied)
+    unexplained, whole = (
+        weight.quadratic(Moments(*map(torch.mul, each.tensors(), counted.tensors())))
+        for each in (moments.minus(fit.implied), moments)
+    )
+    return _group_mean(fit, 1 - unexplained / whole)

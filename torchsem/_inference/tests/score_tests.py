@@ -1,0 +1,241 @@
+"""Score tests: of each parameter left out (modification indices), and of each tie.
+
+They follow the fit's default test: its weight, and the sandwich variance if it is robust. So each
+is χ²₁ under a correct model. The expected changes are those of the estimator's own estimates.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import combinations, permutations
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsem._inference.fitted import Fitted
+from torchsem._inference.tests import separate_scores
+from torchsem._inference.tests.of_fit import residual_trace, small_sample_factor
+from torchsem._inference.tests.separate_scores import LEAST_SHARE, Release
+from torchsem._linalg.matrices import diagonal
+from torchsem._linalg.structured.squares import dense
+from torchsem._notes import listing
+from torchsem._spec.table import FIXED, ParameterTable, Row
+from torchsem._structure.reported.report import standardising_factors
+from torchsem._structure.structure import Matrices, Structure
+
+_CHUNK = 400  # Candidates tested at once; the work for each grows with this number.
+
+
+class ScoreTest(NamedTuple):
+    row: Row
+    statistic: float
+    change: float
+    standardised_change: float
+
+
+def _released(fit: Fitted, rows: Sequence[Row]) -> Release:
+    """Give each of these rows a parameter of its own."""
+    table, chosen = fit.structure.table, set(rows)
+    kept = [row for row in table.rows if row not in chosen]
+    source, held, freed = list(range(table.size)), {row.index for row in kept}, []
+    for row in rows:
+        if row.index == FIXED or row.index in held:
+            source.append(row.index)
+            row = row._replace(index=len(source) - 1)
+        held.add(row.index)
+        freed.append(row)
+    structure = Structure(replace(table, rows=(*kept, *freed)), fit.theta.device)
+    return Release(structure, source, list(range(len(kept), len(kept) + len(freed))))
+
+
+class _Scores(NamedTuple):
+    """For each tested row, along its direction less what the other parameters can absorb."""
+
+    wide: Fitted
+    directions: Tensor
+    slope: Tensor
+    curvature: Tensor  # NaN where the parameter would not be identified
+
+
+def _scores(fit: Fitted, release: Release) -> _Scores:
+    structure, layout = release.structure, release.structure.layout
+    source = torch.tensor(release.source, device=fit.theta.device)
+    tested = structure.tensor(layout.index[release.tested])
+    wide = Fitted(fit.objective.on(structure), release.theta(fit))
+    wide.weight = fit.weight
+    information = dense(wide.information)[0]
+    pooled = information.new_zeros(fit.structure.size + 1, len(tested))
+    pooled.index_add_(0, source % len(pooled), information[:, tested])
+    directions = torch.nn.functional.pad(-(fit.bread @ pooled[None, :-1])[0], (0, 0, 0, 1))[source]
+    directions[tested, torch.arange(len(tested), device=source.device)] += 1
+    curvature = (information @ directions * directions).sum(0)
+    identified = curvature > LEAST_SHARE * diagonal(information)[tested]
+    slope = wide.gradient[0] @ directions / 2
+    return _Scores(wide, directions, slope, curvature.masked_fill(~identified, torch.nan))
+
+
+def _statistics(fit: Fitted, found: _Scores, test: str) -> Tensor:
+    variance = found.curvature
+    if test == "scaled" and fit.sample.is_streamed:  # The model's own factor has to serve.
+        variance = variance * residual_trace(fit) / fit.structure.table.df
+    elif test != "chisq":
+        variance = (dense(found.wide.meat())[0] @ found.directions * found.directions).sum(
+            0
+        ) + 0 * variance
+    if test == "residual":
+        variance = variance * small_sample_factor(fit.sample)
+    return fit.sample.effective_n * found.slope.square() / variance
+
+
+def _tests_of(fit: Fitted, rows: Sequence[Row], test: str) -> Iterator[ScoreTest]:
+    """For the rows that would be identified."""
+    release = _released(fit, rows)
+    own, layout = _scores(fit, release), release.structure.layout
+    source = fit.efficient if test == "residual" else fit
+    statistics = _statistics(source, own if source is fit else _scores(source, release), test)
+    steps = diagonal(own.directions[release.structure.tensor(layout.index[release.tested])])
+    changes = -own.slope / own.curvature * steps
+    return _identified(rows, release, own.wide.matrices, statistics, changes)
+
+
+def _identified(
+    rows: Sequence[Row], release: Release, m: Matrices, statistics: Tensor, changes: Tensor
+) -> Iterator[ScoreTest]:
+    factors = standardising_factors(release.structure, m, "all")
+    standardised = changes * (factors[0] * factors[1])[0, release.tested]
+    columns = (values.tolist() for values in (statistics, changes, standardised))
+    return (ScoreTest(*each) for each in zip(rows, *columns, strict=True) if each[1] >= 0)
+
+
+def _are_separable(fit: Fitted, test: str) -> bool:
+    """Whether a row's score is that of its own derivative, from its own group's rows."""
+    sample, design = fit.sample, fit.sample.design
+    if fit.structure.has_ordered or fit.changed_by_standardising or sample.is_streamed:
+        return False
+    if design is not None and design.spans_groups:
+        return False
+    return test != "scaled" or sample.influence is not None
+
+
+def _separate_tests_of(fit: Fitted, rows: Sequence[Row], test: str) -> Iterator[ScoreTest]:
+    """`_tests_of` in time linear in their number."""
+    release, source = _released(fit, rows), fit.efficient if test == "residual" else fit
+    robust = test != "chisq" and fit.sample.influence is not None
+    tested = separate_scores.directions(source, release, robust)
+    own = tested if source is fit else separate_scores.directions(fit, release, False)
+    variance = tested.variance * (small_sample_factor(fit.sample) if test == "residual" else 1)
+    statistics = source.sample.effective_n * tested.slope.square() / variance
+    m = release.structure.matrices(release.theta(fit))
+    return _identified(rows, release, m, statistics, -own.slope / own.curvature * own.own_step)
+
+
+def _ranked(fit: Fitted, rows: Sequence[Row], test: str) -> list[ScoreTest]:
+    if rows and _are_separable(fit, test):
+        found = list(_separate_tests_of(fit, rows, test))
+    else:
+        size = max(_CHUNK, fit.structure.size)
+        chunks = (rows[start : start + size] for start in range(0, len(rows), size))
+        found = [each for chunk in chunks for each in _tests_of(fit, chunk, test)]
+    return sorted(found, key=lambda each: -each.statistic)
+
+
+def _left_out(structure: Structure) -> Iterator[Row]:
+    """Every fixed row, then the loadings, paths and covariances that the model could have."""
+    table, structural = structure.table, structure.layout.structural
+    indicators = {row.rhs for row in table.rows if row.op == "=~"}
+    items = [name for name in table.observed if name in indicators]
+    regressed = {name for row in table.rows if row.op == "~" for name in (row.lhs, row.rhs)}
+    predictors = {row.rhs for row in table.rows if row.op == "~"} - indicators
+    cells = [(f, "=~", x) for f in table.factors for x in items]
+    cells += [(a, "~", b) for a, b in permutations(structural, 2) if {a, b} <= regressed]
+    cells += [(x, "~", z) for z in table.observed if z in predictors for x in items]
+    cells += [(a, "~~", b) for a, b in combinations(structural, 2)]
+    cells += [
+        (a, "~~", b) for a, b in combinations(table.observed, 2) if not {a, b} & {*table.exogenous}
+    ]
+    if table.fixed_x:  # Nothing may explain a fixed predictor, or covary with it.
+        cells = [
+            c
+            for c in cells
+            if c[0] not in table.exogenous and (c[1] != "~~" or c[2] not in table.exogenous)
+        ]
+    yield from (row for row in table.rows if row.index == FIXED)
+    seen = {(row.key, row.group) for row in table.rows}
+    for group in range(table.group_count):
+        for cell in cells:
+            if ((row := Row(*cell, group, FIXED)).key, group) not in seen:
+                seen.add((row.key, group))
+                yield row
+
+
+def modification_indices(fit: Fitted, test: str) -> list[ScoreTest]:
+    """Largest first. `test` is the fit's default test."""
+    return _ranked(fit, list(_left_out(fit.structure)), test)
+
+
+def ties(table: ParameterTable) -> dict[Row, str]:
+    """The rows that can leave a tie or a labelled fixed value, and what holds each."""
+    members = defaultdict(list)
+    for position, row in enumerate(table.rows):
+        members[row.index].append(position)
+    found = {row: f"{row.value:g}" for row in table.rows if row.index == FIXED and row.label}
+    for index, positions in members.items():
+        if index >= 0 and len(positions) > 1:
+            names = {position: table.name(position) for position in positions}
+            # Between two there is one test. Among more, the first may be the odd one out.
+            for position in positions[len(positions) == 2 :]:
+                others = (names[other] for other in positions if other != position)
+                found[table.rows[position]] = listing(others, 3)
+    return found
+
+
+def tests_of_ties(fit: Fitted, test: str) -> list[ScoreTest]:
+    """Largest first. Each releases one row and keeps every other tie."""
+    return _ranked(fit, list(ties(fit.structure.table)), test)
+
+
+def _leaving_constraints(fit: Fitted) -> _Scores:
+    """Along the direction that changes one stated constraint by 1, and keeps the others."""
+    assert fit.normals is not None
+    normals, units = fit.normals[0], fit.objective.units(fit.jacobian)[0]
+    first = len(normals) - len(fit.structure.table.constraints)
+    lengths = (normals * units).norm(dim=1, keepdim=True).clamp(min=1e-300)
+    whole = (units[:, None] * torch.linalg.pinv(normals * units / lengths, rtol=1e-6) / lengths.mT)[
+        :, first:
+    ]
+    is_alone = (
+        diagonal(normals[first:] @ whole) - 1
+    ).abs() < 1e-6  # No other constraint implies it.
+    information = dense(fit.information)[0]
+    directions = whole - dense(fit.bread)[0] @ information @ whole
+    curvature, gross = ((information @ x * x).sum(0) for x in (directions, whole))
+    slope = fit.gradient[0] @ directions / 2
+    return _Scores(
+        fit,
+        directions,
+        slope,
+        curvature.masked_fill(~(is_alone & (curvature > LEAST_SHARE * gross)), torch.nan),
+    )
+
+
+def tests_of_constraints(fit: Fitted, test: str) -> list[ScoreTest]:
+    """Of those that restrict the fit. The change is in the left side less the right."""
+    if not (constraints := fit.structure.table.constraints):
+        return []
+    own, source = _leaving_constraints(fit), fit.efficient if test == "residual" else fit
+    statistics = _statistics(source, own if source is fit else _leaving_constraints(source), test)
+    parts = zip(
+        constraints, statistics.tolist(), (-own.slope / own.curvature).tolist(), strict=True
+    )
+    return [
+        ScoreTest(
+            Row(x.left.text, x.op, x.right.text, -1, FIXED),
+            value,
+            -change if x.op == "<" else change,
+            math.nan,
+        )
+        for x, value, change in parts
+        if value >= 0
+    ]

@@ -1,0 +1,1 @@
+"""The Bures-Wasserstein distance. `transport` has its mathematics, and `low_rank` a fast twin."""

@@ -1,0 +1,136 @@
+"""Operations on B square matrices, whether they are whole or held by their blocks."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from torchsem._linalg.matrices import diagonal, outer
+from torchsem._linalg.products import lower_gram, lower_inverse, symmetric_product
+from torchsem._linalg.structured.arrowhead import Arrowhead, ArrowheadCholesky
+from torchsem._linalg.structured.block_low_rank import BlockLowRank
+
+Square = Tensor | BlockLowRank
+Factorable = Tensor | Arrowhead
+
+
+class Cholesky(NamedTuple):
+    """L with LLᵀ = M. It means nothing where `failed` says that M is not positive definite."""
+
+    root: Tensor
+    failed: Tensor
+
+    def select(self, members: Tensor) -> "Cholesky":
+        return Cholesky(self.root.mT[members].mT, self.failed[members])
+
+    def replaced(self, members: Tensor, other: "Cholesky") -> "Cholesky":
+        return Cholesky(*(a.index_put((members,), b) for a, b in zip(self, other, strict=True)))
+
+    def forward(self, columns: Tensor) -> Tensor:
+        """L⁻¹ times (B, q, k)."""
+        return solve_triangular(self.root, columns, upper=False)
+
+    def backward(self, columns: Tensor) -> Tensor:
+        """L⁻ᵀ times (B, q, k)."""
+        return solve_triangular(self.root.mT, columns, upper=True)
+
+    def solve(self, columns: Tensor) -> Tensor:
+        return self.backward(self.forward(columns))
+
+    def inverse(self) -> Tensor:
+        return lower_gram(lower_inverse(self.root))
+
+
+class Identity:
+    """The factor of a diagonal matrix that has been scaled to ones."""
+
+    def forward(self, columns: Tensor) -> Tensor:
+        return columns.clone()
+
+    backward = solve = forward
+
+
+Factor = Cholesky | ArrowheadCholesky
+
+
+def cholesky(matrix: Factorable) -> Factor:
+    if isinstance(matrix, Arrowhead):
+        return matrix.cholesky()
+    root, failed = torch.linalg.cholesky_ex(matrix)
+    return Cholesky(root, failed.bool())
+
+
+def dense(matrix: Square) -> Tensor:
+    return matrix if isinstance(matrix, Tensor) else matrix.dense()
+
+
+def diagonal_of(matrix: Square) -> Tensor:
+    return diagonal(matrix) if isinstance(matrix, Tensor) else matrix.diagonal()
+
+
+def times(matrix: Square, vector: Tensor) -> Tensor:
+    return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
+
+
+def scaled(matrix: Square, scale: Tensor) -> Square:
+    """With its rows and its columns multiplied by `scale`, (B, q)."""
+    return matrix * outer(scale) if isinstance(matrix, Tensor) else matrix.scaled(scale)
+
+
+def scale_(matrix: Factorable, scale: Tensor) -> Factorable:
+    """`scaled`, in place."""
+    if isinstance(matrix, Arrowhead):
+        return matrix.scale_(scale)
+    return matrix.mul_(scale.unsqueeze(-1)).mul_(scale.unsqueeze(-2))
+
+
+def add_(matrix: Factorable, other: Factorable) -> Factorable:
+    return matrix.add_(other)  # type: ignore[arg-type]  # One model's matrices are of one kind.
+
+
+def add_to_diagonal_(matrix: Factorable, vector: Tensor) -> Factorable:
+    if isinstance(matrix, Arrowhead):
+        return matrix.add_to_diagonal_(vector)
+    diagonal(matrix).add_(vector)
+    return matrix
+
+
+def added(a: Square, b: Square) -> Square:
+    if isinstance(a, BlockLowRank) and isinstance(b, BlockLowRank):
+        return a + b
+    return dense(a) + dense(b)
+
+
+def sandwich(bread: Square, meat: Square) -> Square:
+    """Of two symmetric matrices."""
+    if isinstance(bread, Tensor) and isinstance(meat, Tensor):
+        return symmetric_product(bread @ meat, bread)
+    return bread @ meat @ bread
+
+
+def trace_of_product(a: Square, b: Square) -> Tensor:
+    if isinstance(a, Tensor) and isinstance(b, Tensor):
+        return (a * b.mT).sum((-2, -1))
+    return diagonal_of(a @ b).sum(-1)
+
+
+def minus_symmetrised(matrix: Square, left: Tensor, right: Tensor) -> Square:
+    """Less `left @ right.mT` and its transpose."""
+    if isinstance(matrix, BlockLowRank):
+        return matrix.plus_product(-torch.cat([left, right], -1), torch.cat([right, left], -1))
+    half = left @ right.mT
+    return matrix - half - half.mT
+
+
+def last_rows(matrix: Factorable, count: int) -> Tensor:
+    """(B, count, q). In an arrowhead they must be shared ones."""
+    rows = matrix if isinstance(matrix, Tensor) else matrix.shared_rows()
+    return rows[:, rows.shape[1] - count :]
+
+
+def nan_where(members: Tensor, matrix: Square) -> Square:
+    if not members.any():
+        return matrix
+    like = diagonal_of(matrix)[:, :1, None]
+    return matrix * torch.ones_like(like).masked_fill(members[:, None, None], torch.nan)

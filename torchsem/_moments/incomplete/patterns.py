@@ -1,0 +1,238 @@
+"""Rows with missing values: their normal likelihood, pattern by pattern.
+
+That is the plain form, and the fastest for a few patterns of a few variables. `Completion` gives
+the same answers with less work otherwise, but only where all of Σ is well conditioned.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsem._linalg.matrices import (
+    diagonal,
+    eigenvalues_exceed,
+    eye_like,
+    inverse_and_logdet,
+    matvec,
+    outer,
+    vech,
+)
+from torchsem._linalg.structured.kronecker import form_matrix
+from torchsem._moments.incomplete.completion import Completion, one_by_one, side_by_side
+from torchsem._moments.incomplete.gaps import Gaps, find_patterns
+from torchsem._moments.moments import Moments
+from torchsem._runtime import BLOCK_NUMBERS, has_memory, parallel_map, require_memory, worker_count
+
+# From K flat changes of Σ and μ, (K, ·), to their products with an information matrix.
+Information = Callable[[Tensor], Tensor]
+_FIXED_COST = 100_000  # Of the calls for rows with one number of gaps, in multiplications.
+_MATRIX_MAX_VARIABLES = 30  # Up to here the whole information is quickly built and applied.
+_COMPLETION_MIN_EIGENVALUE = 1e-4  # Of the correlations. Below it Σ⁻¹ costs too many digits.
+
+
+class _Summaries(NamedTuple):
+    """Of some patterns' rows."""
+
+    seen: Tensor  # (K, p)
+    shares: Tensor  # (K,)
+    means: Tensor  # (K, p)
+    covs: Tensor  # (K, p, p)
+
+
+class _Terms(NamedTuple):
+    shares: Tensor
+    logdet: Tensor  # of each pattern's block of Σ
+    precision: Tensor  # that block's inverse, padded with zeros
+    scatter: Tensor  # second moments about μ
+    mean_score: Tensor  # precision times (pattern mean − μ)
+
+    def total(self, values: Tensor) -> Tensor:
+        return torch.tensordot(self.shares, values, 1)
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """One group's rows, and its K patterns of observed values."""
+
+    values: Tensor  # (n, p), NaN where missing
+    pattern_of: Tensor  # (n,)
+    seen: Tensor  # (K, p)
+    row_shares: Tensor  # (n,), which add up to 1
+
+    @staticmethod
+    def of(values: Tensor, weights: Tensor | None = None) -> "Patterns":
+        seen, pattern_of, _ = find_patterns(values)
+        weights = values.new_ones(len(values)) if weights is None else weights
+        return Patterns(values, pattern_of, seen, weights / weights.sum())
+
+    @property
+    def observed_count(self) -> float:
+        """The mean number of values in a row."""
+        return float(self.row_shares @ self.seen.sum(1)[self.pattern_of].to(self.values.dtype))
+
+    @property
+    def _held_patterns(self) -> int:
+        return max(1, BLOCK_NUMBERS // self.values.shape[1] ** 2)
+
+    def _summaries(self, start: int) -> _Summaries:
+        """Of as many patterns from `start` on as are held at once."""
+        seen, p = self.seen[start : start + self._held_patterns], self.values.shape[1]
+        chosen = (self.pattern_of >= start) & (self.pattern_of < start + len(seen))
+        filled, weights = self.values[chosen].nan_to_num(), self.row_shares[chosen]
+        pattern_of = self.pattern_of[chosen] - start
+        shares = weights.new_zeros(len(seen)).index_add_(0, pattern_of, weights)
+        weights = (weights / shares[pattern_of]).unsqueeze(1)
+        means = filled.new_zeros(len(seen), p).index_add_(0, pattern_of, filled * weights)
+        centred = (filled - means[pattern_of]) * weights.sqrt()
+        covs = filled.new_zeros(len(seen), p, p)
+        for rows, index in zip(
+            *(x.split(self._held_patterns) for x in (centred, pattern_of)), strict=True
+        ):
+            covs.index_add_(0, index, outer(rows))
+        return _Summaries(seen, shares, means, covs)
+
+    @functools.cached_property
+    def _first_summaries(self) -> _Summaries:
+        return self._summaries(0)
+
+    def _terms(self, cov: Tensor, mean: Tensor) -> Iterator[_Terms]:
+        for start in range(0, len(self.seen), self._held_patterns):
+            seen, shares, means, covs = self._summaries(start) if start else self._first_summaries
+            pairs = outer(seen)
+            inverse, logdet = inverse_and_logdet(torch.where(pairs, cov, eye_like(cov)))
+            precision, difference = inverse * pairs, (means - mean) * seen
+            scatter = covs + outer(difference)
+            yield _Terms(shares, logdet, precision, scatter, matvec(precision, difference))
+
+    @functools.cached_property
+    def _gaps(self) -> Gaps:
+        return Gaps.of(self.values.isnan(), self.pattern_of, self.row_shares)
+
+    def completion(self, cov: Tensor, mean: Tensor) -> Completion:
+        return Completion(self.values, self.row_shares, self._gaps, cov, mean)
+
+    @functools.cached_property
+    def _completion_is_cheaper(self) -> bool:
+        (n, p), missing = self.values.shape, (~self.seen).sum(1)
+        by_rows = n * p * p + int(missing.pow(3).sum()) + _FIXED_COST * (len(missing.unique()) - 1)
+        return by_rows < len(self.seen) * p**3
+
+    def _finite_completion(self, cov: Tensor, mean: Tensor) -> Completion | None:
+        found = self.completion(cov, mean) if self._completion_is_cheaper else None
+        return found if found is not None and found.logdet.isfinite() else None
+
+    def deviance(self, cov: Tensor, mean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """−2 log-likelihood a row, less its constant, and the gradients in Σ and μ."""
+        completion = self._finite_completion(cov, mean)
+        return self.deviance_by_patterns(cov, mean) if completion is None else completion.deviance()
+
+    def deviance_by_patterns(self, cov: Tensor, mean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        value, in_cov, in_mean = cov.new_zeros(()), torch.zeros_like(cov), torch.zeros_like(mean)
+        for terms in self._terms(cov, mean):
+            product = terms.precision @ terms.scatter
+            value += terms.total(terms.logdet + diagonal(product).sum(-1))
+            in_cov += terms.total(terms.precision - product @ terms.precision)
+            in_mean -= 2 * terms.total(terms.mean_score)
+            if value.isnan():
+                break
+        return value, in_cov, in_mean
+
+    def em_step(self, cov: Tensor, mean: Tensor, exact: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """The deviance, and how one step of EM changes Σ and μ.
+
+        With nearly dependent columns, only the `exact` step is accurate enough to converge.
+        """
+        if exact or self._completion_is_cheaper:
+            completion = self.completion(cov, mean)
+            scatter, shift = completion.scatter[:-1, :-1], completion.scatter[-1, :-1]
+            return completion.value, scatter + completion.unseen - outer(shift) - cov, shift
+        # The E and M steps together are a gradient step scaled by Σ on both sides.
+        value, in_cov, in_mean = self.deviance_by_patterns(cov, mean)
+        shift = -cov @ in_mean / 2
+        return value, -cov @ in_cov @ cov - outer(shift), shift
+
+    def best_mean(self, cov: Tensor) -> Tensor:
+        """The μ that maximises the likelihood for this Σ."""
+        origin = self.values.nanmean(0)
+        if (completion := self._finite_completion(cov, origin)) is not None:
+            precision, score = completion.mean_precision, -completion.deviance()[2] / 2
+        else:
+            parts = [
+                (x.total(x.precision), x.total(x.mean_score)) for x in self._terms(cov, origin)
+            ]
+            precision, score = (torch.stack(each).sum(0) for each in zip(*parts, strict=True))
+        return origin + torch.linalg.solve_ex(precision, score)[0]
+
+    def information_matrix(self, cov: Tensor, mean: Tensor, expected: bool = False) -> Tensor:
+        """Half the Hessian of the deviance in the flat moments: the observed information.
+
+        The `expected` one takes each pattern to have these moments.
+        """
+        p = len(mean)
+        require_memory(
+            p**4,
+            f"The whole information of {p:,} incomplete variables",
+            'Use fewer variables, or missing="listwise".',
+        )
+        products = cov.new_zeros(p * (p + 1) // 2, (p + 1) * (p + 2) // 2)
+        for shares, _, precision, scatter, mean_score in self._terms(cov, mean):
+            # The form is tr(δ P δ N), where N is P M P − P/2 with the mean's score as its border.
+            inner = precision / 2 if expected else precision @ scatter @ precision - precision / 2
+            border = torch.nn.functional.pad(mean_score * (not expected), (0, 1), value=1.0)
+            products.addmm_(vech(precision).mT * shares, torch.cat([vech(inner), border], 1))
+        return form_matrix(products, p)
+
+    def information(
+        self, cov: Tensor, mean: Tensor, expected: bool = False, uses: int = 0
+    ) -> Information:
+        """`information_matrix` as a function, which is to take about `uses` changes in all."""
+        p = len(mean)
+        prefers_matrix = p <= _MATRIX_MAX_VARIABLES or (2 * uses > p * p and has_memory(2 * p**4))
+        if prefers_matrix or not eigenvalues_exceed(cov, _COMPLETION_MIN_EIGENVALUE):
+            return functools.partial(_times, self.information_matrix(cov, mean, expected))
+        return functools.partial(_by_completion, self.completion(cov, mean), expected)
+
+    def row_scores(self, cov: Tensor, mean: Tensor) -> Tensor:
+        """Each row's log-likelihood gradient in the flat moments, (n, ·)."""
+        (n, p), start = self.values.shape, 0
+        require_memory(n * p * p, f"The scores of {n:,} incomplete rows", 'Use se="normal".')
+        found = cov.new_empty(n, p * (p + 3) // 2)
+        for terms in self._terms(cov, mean):
+            place, start = self.pattern_of - start, start + len(terms.shares)
+            chosen = ((place >= 0) & (place < len(terms.shares))).nonzero()[:, 0]
+            for rows in chosen.split(self._held_patterns):
+                precision = terms.precision[place[rows]]
+                score = matvec(precision, (self.values[rows] - mean).nan_to_num())
+                found[rows] = Moments((outer(score) - precision) / 2, score).flat(dual=True)
+        return found
+
+    def goodness_of_fit(self, cov: Tensor, mean: Tensor, counted: Moments) -> Tensor:
+        """lavaan's GFI for FIML: the pairwise moments, weighted by the expected information."""
+        available, seen = self.values.nanmean(0), self.seen[self.pattern_of].to(cov.dtype)
+        rows = (self.values - available).nan_to_num()
+        counts, sums = seen.mT @ seen, rows.mT @ seen
+        pairwise = (rows.mT @ rows - sums * sums.mT / counts) / (counts - 1).clamp(min=1)
+        pairwise *= 1 - 1 / len(rows)
+        means = torch.stack([available - mean, available])
+        changes = Moments(torch.stack([pairwise - cov, pairwise]), means).flat() * counted.flat()
+        unexplained, whole = (self.information(cov, mean, expected=True)(changes) * changes).sum(1)
+        return 1 - unexplained / whole
+
+
+def _times(matrix: Tensor, changes: Tensor) -> Tensor:
+    return changes @ matrix
+
+
+def _by_completion(completion: Completion, expected: bool, changes: Tensor) -> Tensor:
+    def applied(part: Tensor) -> Tensor:
+        found = completion.information(
+            side_by_side(Moments.from_flat(part, len(completion.cov))), expected
+        )
+        return one_by_one(found).flat(dual=True)
+
+    parts = changes.split(completion.changes_at_once)
+    return torch.cat(parallel_map(applied, parts, worker_count(changes.device)))

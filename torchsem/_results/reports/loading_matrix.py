@@ -1,0 +1,91 @@
+"""An exploratory block in a summary: a matrix of loadings, in place of a line for each."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from torchsem._results.reports.summary import Estimate, Matrix, Section, in_group
+
+_MOST_FACTORS = 8  # So many columns fit in 80 characters.
+_MOST_ITEMS = 30  # With more, only the items that define the factors are shown.
+_SHOWN_ITEMS = 8
+_MOST_WITH_MEANS = 12  # More items' intercepts and thresholds would bury the matrix.
+_SIGNIFICANCE = 0.01  # A matrix holds many tests, so the usual 0.05 would mark too much.
+
+
+class Block(NamedTuple):
+    factors: Sequence[str]
+    items: Sequence[str]
+
+
+def is_in_matrix(row: Estimate, factors: set[str], items: set[str], is_long: bool) -> bool:
+    """Whether a block's matrices stand for this row. A long one also hides its items' means."""
+    if row.op == "=~":
+        return row.lhs in factors
+    if row.op == "~~":
+        is_unit_or_correlation = row.lhs != row.rhs or (row.fixed and row.est == 1)
+        is_among_factors = row.lhs in factors and row.rhs in factors and is_unit_or_correlation
+        return is_among_factors or (row.lhs == row.rhs and row.lhs in items)
+    if row.op == "~1" and row.lhs in factors:
+        return row.fixed and row.est == 0
+    return is_long and row.op in ("~1", "|", "~*~") and row.lhs in items
+
+
+def without_blocks(rows: Sequence[Estimate], blocks: Sequence[Block]) -> Sequence[Estimate]:
+    for factors, items in blocks:
+        names = set(factors), set(items)
+        rows = [row for row in rows if not is_in_matrix(row, *names, len(items) > _MOST_WITH_MEANS)]
+    return rows
+
+
+def _cell(row: Estimate | None) -> str:
+    if row is None:
+        return ""
+    return f"{row.std_all:z.2f}" + ("*" if row.pvalue < _SIGNIFICANCE else " ")
+
+
+def _defining_items(loadings: np.ndarray) -> list[int]:
+    """Each factor's largest loading, then each one's second largest, and so on."""
+    ranked = (-np.abs(loadings)).argsort(0, kind="stable")
+    chosen = list(dict.fromkeys(ranked.flatten().tolist()))[:_SHOWN_ITEMS]
+    return sorted(chosen, key=lambda item: int(np.abs(loadings[item]).argmax()))
+
+
+def block_sections(
+    rows: Sequence[Estimate], blocks: Sequence[Block], groups: Sequence[str]
+) -> Iterator[Section]:
+    cells = {(row.lhs, row.op, row.rhs, row.group): row for row in rows} if blocks else {}
+    cells |= {(b, op, a, g): row for (a, op, b, g), row in cells.items() if op == "~~"}
+    for group in range(1, max(len(groups), 1) + 1):
+        for block in blocks:
+            factors, items = block.factors[:_MOST_FACTORS], block.items
+            loadings = [[cells[f, "=~", item, group] for f in factors] for item in items]
+            shown: Sequence[int] = range(len(items))
+            if len(items) > _MOST_ITEMS:
+                shown = _defining_items(np.array([[x.std_all for x in own] for own in loadings]))
+            lines = [
+                (
+                    items[j],
+                    *map(_cell, loadings[j]),
+                    f"{cells[items[j], '~~', items[j], group].std_all:z.2f} ",
+                )
+                for j in shown
+            ]
+            if len(shown) < len(items) or len(factors) < len(block.factors):
+                lines.append(
+                    (
+                        f"{len(shown)} of {len(items)} variables and {len(factors)} of "
+                        f"{len(block.factors)} factors; loadings() has them all.",
+                    )
+                )
+            has_marks = any("*" in cell for line in lines for cell in line[1:])
+            title = "Standardised loadings" + (f" (* p < {_SIGNIFICANCE})" if has_marks else "")
+            yield Matrix(title + in_group(groups, group), lines, (*factors, "Unique"))
+            among = [
+                [cells.get((a, "~~", b, group)) for b in factors[:k]] for k, a in enumerate(factors)
+            ]
+            if any(row is not None and row.est != 0 for own in among for row in own):
+                lines = [(name, *map(_cell, own)) for name, own in zip(factors, among, strict=True)]
+                title = "Factor correlations" + in_group(groups, group)
+                yield Matrix(title, lines[1:], tuple(factors[:-1]))

@@ -1,0 +1,110 @@
+"""What a summary says of the fit as a whole: its settings, its tests and its indices."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from torchsem._inference.tests.indices import plain_indices
+from torchsem._inference.tests.of_fit import TITLES
+from torchsem._results.reports.summary import Section
+from torchsem._results.reports.text import fixed, number
+from torchsem._runtime import computing
+from torchsem.errors import SEMError
+
+_IDENTIFICATION = {"variance": "variance (disturbances 1)", "marker": "marker (first loadings 1)"}
+_NEEDS_INVERSE = "NA: these need a sample covariance with an inverse"
+_ROTATIONS = {"none": "principal axes"}
+
+
+def _settings(result: Any) -> Section:
+    table, counts = result.fitted.structure.table, result.fitted.sample.counts
+    rows = [
+        ("Status", result.status),
+        ("Estimator", result.estimator.upper()),
+        ("Solver", f"{result.solver}, {result.iterations} iterations"),
+        (
+            "Standard errors",
+            "on request" if result.is_brief and result.se_method else result.se_method or "none",
+        ),
+    ]
+    if table.rotations:
+        block = table.rotations[0]
+        kind = "uncorrelated" if block.orthogonal else "correlated"
+        rows.append(
+            ("Rotation", f"{_ROTATIONS.get(block.criterion, block.criterion)}, {kind} factors")
+        )
+    if set(table.factors) - {name for block in table.rotations for name in block.factors}:
+        rows.append(("Identification", _IDENTIFICATION[table.identification]))
+    rows += [("Free parameters", str(table.parameter_count)), ("Observations", str(result.n))]
+    rows += [(f"  in {label}", str(n)) for label, n in zip(table.groups, counts, strict=False)]
+    return Section("Structural equation model", [*rows, ("Loss", f"{result.loss:.7g}")])
+
+
+def _tests(result: Any) -> Iterator[Section]:
+    both = result.fitted.discrepancy.is_efficient and (
+        result.default_test == "scaled" or result.chosen_test not in ("auto", "chisq", "residual")
+    )
+    if result.fitted.discrepancy.floor.isnan() and result.default_test != "residual":
+        yield Section("Test of fit", [(_NEEDS_INVERSE, "")])
+        return
+    for method in ("chisq", "auto")[not both :] if result.has_theory else ():
+        try:
+            test = result.test(method)
+        except SEMError as error:
+            yield Section("Test of fit", [(str(error), "")])
+            continue
+        rows = [("Statistic", fixed(test.statistic)), ("Degrees of freedom", str(test.df))]
+        rows.append(("P-value", fixed(test.pvalue)))
+        if test.method not in ("chisq", "bollen_stine", "naive"):
+            rows.append(("Scaling factor", number(test.scaling)))
+        yield Section(TITLES[test.method], rows)
+
+
+def _index_rows(found: dict[str, float], suffix: str, remark: str) -> list[tuple[str, ...]]:
+    if f"cfi{suffix}" not in found:
+        return []
+    value, low, high = (fixed(found[f"rmsea{x}{suffix}"]) for x in ("", "_ci_lower", "_ci_upper"))
+    return [
+        *((name.upper() + remark, fixed(found[name + suffix])) for name in ("cfi", "tli")),
+        (f"RMSEA{remark} [90% interval]", f"{value} [{low}, {high}]"),
+    ]
+
+
+def _indices(result: Any, is_noise: bool) -> Iterator[Section]:
+    try:
+        found = result.fit_indices()
+    except SEMError as error:
+        yield Section("Fit indices", [(str(error), "")])
+        return
+    sample, own = result.fitted.sample, result.fitted.discrepancy.defines_indices
+    remark = ", normal theory" if sample.influence is None else ", robust"
+    main = [*_index_rows(found, "_robust", remark), ("SRMR", fixed(found["srmr"]))]
+    if sample.is_singular:
+        main.append((_NEEDS_INVERSE, ""))
+    yield Section("Fit indices, too noisy to report" if is_noise else "Fit indices to report", main)
+    rows: list[tuple[str, ...]] = []
+    if not own:
+        rows.append(("Chi-square (descriptive)", fixed(found["chisq"])))
+    if own or not sample.thresholds:
+        rows += _index_rows(found, "", "") + _index_rows(found, "_scaled", ", scaled")
+    rows += [(k.upper(), fixed(found[k])) for k in ("gfi", "agfi", "aic", "bic") if k in found]
+    yield Section("Other fit indices" + " (ML formulas at these estimates)" * (not own), rows)
+
+
+def _quick_indices(result: Any) -> Section:
+    """Those that need no matrix in θ."""
+    fit = result.fitted
+    with computing(fit.structure.p, fit.structure.device):
+        found = plain_indices(fit)
+    common = 1 - fit.matrices.uniqueness / fit.matrices.variances
+    rows = [("Mean communality", fixed(float(common.mean()))), ("SRMR", fixed(found["srmr"]))]
+    names = {"logl": "Log-likelihood", "bic": "BIC"}
+    return Section(
+        "Fit", rows + [(name, f"{found[k]:.1f}") for k, name in names.items() if k in found]
+    )
+
+
+def overview(result: Any, is_noise: bool) -> list[Section]:
+    """`is_noise` says that the robust indices look poor by chance."""
+    if result.is_brief:
+        return [_settings(result), _quick_indices(result)]
+    return [_settings(result), *_tests(result), *_indices(result, is_noise)]

@@ -1,0 +1,212 @@
+"""What a fresh result and a loaded one both offer: the summary, the diagram and reports."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from torchsem._files import replacing
+from torchsem._notes import check_choice
+from torchsem._results import tables
+from torchsem._results.pictures.diagram import Diagram, diagram_of
+from torchsem._results.pictures.plots import loading_heat_map
+from torchsem._results.reports import files as reports
+from torchsem._results.reports import summary
+from torchsem._results.reports.loading_matrix import Block, block_sections, without_blocks
+from torchsem._results.reports.summary import Estimate, Section
+from torchsem.errors import OptionError
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+STANDARDISED = (("std_lv", "latent"), ("std_all", "all"))  # A summary's columns, and their scales.
+_MOST_DRAWN = 80  # A report's diagram of more variables could not be read.
+
+
+class Outline(NamedTuple):
+    """What the tables do not say of a result."""
+
+    observed: tuple[str, ...]
+    factors: tuple[str, ...]
+    groups: tuple[Any, ...]
+    fixed: tuple[bool, ...]  # for each row of the estimates
+    has_errors: bool
+    remarks: tuple[str, ...]
+    blocks: tuple[tuple[Sequence[str], Sequence[str]], ...] = ()  # exploratory factors and items
+
+
+class Reporting(ABC):
+    if TYPE_CHECKING:
+
+        @property
+        def observed(self) -> tuple[str, ...]: ...
+
+    @property
+    @abstractmethod
+    def _outline(self) -> Outline: ...
+
+    @abstractmethod
+    def _overview(self) -> list[Section]: ...
+
+    @abstractmethod
+    def estimates(self, scale: str = "raw", *, level: float = 0.95) -> "DataFrame": ...
+
+    @abstractmethod
+    def r_squared(self) -> "DataFrame": ...
+
+    @abstractmethod
+    def fit_indices(self) -> dict[str, float]: ...
+
+    def _complete(self, in_full: bool) -> None:  # noqa: B027
+        """Compute whatever a report needs, before its notes are read."""
+
+    def _point_estimates(self, scale: str) -> "DataFrame":
+        """`estimates`, where the errors are not needed."""
+        return self.estimates(scale)
+
+    def loadings(self, scale: str = "raw", *, group: object = None) -> "DataFrame":
+        """The loadings as a matrix, with a column for each factor. It computes no errors.
+
+        Args:
+            scale: As in `estimates`.
+        """
+        rows, outline = self._point_estimates(scale), self._outline
+        rows = rows[(rows.op == "=~") & (rows.group == self._group(group) + 1)]
+        cells = dict(zip(zip(rows.rhs, rows.lhs, strict=True), rows.est, strict=True))
+        not_indicators = {*outline.observed, *outline.factors} - set(rows.rhs)
+        names = [x for x in (*self.observed, *outline.factors) if x not in not_indicators]
+        columns = {f: [cells.get((name, f), 0.0) for name in names] for f in outline.factors}
+        return tables.frame(columns).set_axis(names)
+
+    def plot_loadings(self, *, group: object = None, ax: Any = None) -> Any:
+        """A heat map of the standardised loadings. Returns the matplotlib Figure."""
+        return loading_heat_map(self.loadings("all", group=group), ax)
+
+    def _summary_columns(self, scale: str, level: float) -> dict[str, list[Any]]:
+        """Those of the estimates, with the two standardised ones."""
+        table = self.estimates(scale, level=level)
+        columns = {name: table[name].tolist() for name in table}
+        return columns | {name: self.estimates(own).est.tolist() for name, own in STANDARDISED}
+
+    def _group(self, label: object) -> int:
+        groups = self._outline.groups
+        if label is None and len(groups) <= 1:
+            return 0
+        if label not in groups:
+            raise OptionError(f"group= must be one of the model's groups, {list(groups)!r}.")
+        return groups.index(label)
+
+    def _sections(self, scale: str, ci: bool, level: float, r_squared: bool) -> list[Section]:
+        check_choice("ci", ci, (True, False))
+        check_choice("r_squared", r_squared, (True, False))
+        self._complete(in_full=ci)
+        outline = self._outline
+        groups = [str(label) for label in outline.groups]
+        columns = self._summary_columns(scale, level) | {"fixed": list(outline.fixed)}
+        rows = list(map(Estimate, *(columns[name] for name in Estimate._fields)))
+        blocks = [] if ci else [Block(*each) for each in outline.blocks]
+        return [
+            *self._overview(),
+            *block_sections(rows, blocks, groups),
+            *summary.estimate_sections(
+                without_blocks(rows, blocks), groups, outline.has_errors, level, ci
+            ),
+            *(summary.r_squared_sections(self.r_squared(), groups) if r_squared else ()),
+        ]
+
+    def summary(
+        self, scale: str = "raw", *, ci: bool = False, level: float = 0.95, r_squared: bool = False
+    ) -> str:
+        """The fit, its doubts and its estimates as text.
+
+        Args:
+            scale: As in `estimates`.
+            ci: Add confidence intervals, of coverage `level`. Defined parameters always have them.
+                An exploratory block is then listed in full, and not as a matrix.
+            r_squared: Add the share of each indicator's and outcome's variance that is explained.
+        """
+        return summary.as_text(self._sections(scale, ci, level, r_squared), self._outline.remarks)
+
+    def diagram(
+        self, scale: str = "auto", *, group: object = None, digits: int = 2, stars: bool = False
+    ) -> Diagram:
+        """A path diagram with the estimates. Notebooks show it; `save` writes it.
+
+        Args:
+            scale: As in `estimates`. "auto" is "all", but "raw" if a factor's several loadings
+                are all fixed, as in a growth curve.
+            group: One group's label. By default each group has a panel.
+            stars: Mark p-values below 0.05, 0.01 and 0.001.
+        """
+        if stars:
+            self._complete(in_full=True)
+        outline = self._outline
+        if stars and not outline.has_errors:
+            raise OptionError("stars=True needs standard errors, and this fit has none.")
+        scale = self._diagram_scale() if scale == "auto" else scale
+        rows = (self.estimates if stars else self._point_estimates)(scale).assign(
+            fixed=outline.fixed
+        )
+        titles = dict(enumerate(map(str, outline.groups))) or {0: ""}
+        shown = titles if group is None else [self._group(group)]
+        panels = [(titles[g], rows[rows.group == g + 1]) for g in shown]
+        return diagram_of(outline.observed, outline.factors, panels, digits, stars)
+
+    def _diagram_scale(self) -> str:
+        rows = self._point_estimates("raw").assign(fixed=self._outline.fixed)
+        loadings = rows[(rows.op == "=~") & (rows.est != 0)].groupby(["group", "lhs"]).fixed
+        return "raw" if (loadings.all() & (loadings.size() > 1)).any() else "all"
+
+    def write(
+        self,
+        path: str | os.PathLike[str],
+        scale: str = "raw",
+        *,
+        level: float = 0.95,
+        stars: bool = False,
+    ) -> None:
+        """Write a report: an Excel workbook (.xlsx), LaTeX tables (.tex) or a page (.html).
+
+        Each has the fit, the warnings, the estimates with their intervals, and R². The page
+        holds the diagram too, with `stars` if asked, and needs no other file.
+        """
+        path = Path(path)
+        check_choice("the report's file type", suffix := path.suffix.lower(), reports.REPORT_TYPES)
+        if stars and suffix != ".html":
+            raise OptionError("stars=True is for the diagram, which only an .html report has.")
+        self._complete(in_full=True)
+        outline = self._outline
+        with replacing(path) as draft:
+            if suffix == ".xlsx":
+                reports.write_workbook(self._sheets(scale, level), draft)
+                return
+            sections = self._sections(scale, True, level, True)
+            if suffix == ".tex":
+                text = reports.as_latex(sections, outline.remarks)
+            else:
+                is_drawn = len(outline.observed) + len(outline.factors) <= _MOST_DRAWN
+                drawn = self._diagram_scale()
+                svg = self.diagram(drawn, stars=stars).svg if is_drawn else None
+                text = reports.as_page(sections, outline.remarks, svg, drawn == "raw")
+            draft.write_text(text, encoding="utf-8")
+
+    def _sheets(self, scale: str, level: float) -> dict[str, "DataFrame"]:
+        lines = [(title, *row) for title, rows, _ in self._overview() for row in rows]
+        lines += [("Remarks", remark, "") for remark in self._outline.remarks]
+        indices = self.fit_indices()
+        return {
+            "Estimates": self.estimates(scale, level=level),
+            "Standardised": self.estimates("all", level=level),
+            "R-square": self.r_squared(),
+            "Fit": tables.frame(
+                dict(zip(("section", "name", "value"), zip(*lines, strict=True), strict=True))
+            ),
+            "Fit indices": tables.frame({"name": list(indices), "value": list(indices.values())}),
+        }
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._sections("raw", False, 0.95, False), self._outline.remarks)

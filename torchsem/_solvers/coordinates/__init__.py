@@ -1,0 +1,1 @@
+"""What a solver moves in, with a quadratic model of the loss there."""

@@ -1,0 +1,1 @@
+"""Matrix-decomposition SEM, which alternates between the scores and θ."""

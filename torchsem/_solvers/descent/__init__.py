@@ -1,0 +1,1 @@
+"""Quasi-Newton minimisation in any coordinates. `cycles` drives the others."""

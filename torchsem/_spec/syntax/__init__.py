@@ -1,0 +1,1 @@
+"""From lavaan's model text to statements."""

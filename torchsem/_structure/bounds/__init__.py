@@ -1,0 +1,1 @@
+"""Keeping Ω and Ψ positive semidefinite, and how near they are to the boundary."""

@@ -1,0 +1,144 @@
+"""How far variances and covariance blocks are from the edge of what is possible."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsem._linalg.matrices import diagonal, outer
+from torchsem._notes import listing
+from torchsem._spec.table import FIXED
+from torchsem._structure.bounds.blocks import forced_nullity, padded
+from torchsem._structure.layout import REGRESSION, Array, Layout
+from torchsem._structure.structure import Matrices, Structure
+
+# A share of variance within this of zero is on the boundary; below it, it is improper.
+BOUNDARY = 1e-7
+# A start value this far inside is safe, and a solution this far inside needs no closer look.
+WELL_INSIDE = 1e-3
+# A factor that explains less than this share of every observed variance is as good as absent.
+_NEGLIGIBLE_SHARE = 1e-5
+
+
+def _bounded_variances(layout: Layout) -> Array:
+    """The variance rows that can reach a bound: free ones, and any of a factor but a fixed zero."""
+    is_factor = (layout.first >= layout.p) & ~layout.is_zero
+    return np.flatnonzero(layout.is_variance & ((layout.index != FIXED) | is_factor))
+
+
+def margins(structure: Structure, m: Matrices, every_factor: bool = False) -> Tensor:
+    """Each of `_bounded_variances` as a share of its variable's total, then each block's smallest
+    eigenvalue on the same scale: (B, ·), in the order of `margin_names`.
+
+    An eigenvalue that the model fixes at zero is no boundary, and is passed over.
+    """
+    layout, blocks = structure.layout, structure.reparameterisation.blocks
+    values, totals = structure.row_values(m), structure.total_variances(m).flatten(-2).abs()
+    # A factor that explains next to nothing is as good as zero, whatever its own variance.
+    counts = totals > 0
+    if not every_factor:
+        is_phantom = structure.tensor(~_reaches_observed(layout))
+        counts = torch.where(
+            is_phantom, counts, _explained_shares(structure, m) > _NEGLIGIBLE_SHARE
+        )
+    scales = torch.where(counts, totals, 1).rsqrt() * counts
+    rows, node = _bounded_variances(layout), layout.group * len(layout.names) + layout.first
+    shares = (
+        values[..., structure.tensor(rows)] * scales[..., structure.tensor(node[rows])].square()
+    )
+    found = [
+        shares.nan_to_num(0.0).masked_fill(
+            structure.tensor(layout.index[rows] == FIXED) & (shares > 0), 1
+        )
+    ]
+    if blocks:
+        cells = padded([block.rows for block in blocks], -1, -2)
+        nodes = np.append(node, [-1, -1])[np.diagonal(cells, axis1=1, axis2=2)]
+        values = torch.nn.functional.pad(torch.nn.functional.pad(values, (0, 1), value=1.0), (0, 1))
+        scale = torch.nn.functional.pad(scales, (0, 1), value=1.0)[..., structure.tensor(nodes)]
+        scaled = (values[..., structure.tensor(cells)] * outer(scale)).nan_to_num(0.0, 0.0, 0.0)
+        eigenvalues = torch.linalg.eigvalsh(scaled)
+        forced = np.array([forced_nullity(layout, block) for block in blocks])
+        least_free = eigenvalues[..., np.arange(len(blocks)), forced]
+        found.append(torch.where(eigenvalues[..., 0] < -BOUNDARY, eigenvalues[..., 0], least_free))
+    return torch.cat(found, -1)
+
+
+def _reaches_observed(layout: Layout) -> Array:
+    """For each group's variables. A factor that does not only holds parameters for constraints."""
+    count, rows = len(layout.names), (layout.kind <= REGRESSION) & ~layout.is_zero
+    effects, causes = (layout.group[rows] * count + x[rows] for x in (layout.first, layout.second))
+    reaches = np.tile(np.arange(count) < layout.p, layout.table.group_count)
+    while (is_new := reaches[effects] & ~reaches[causes]).any():
+        reaches[causes[is_new]] = True
+    return reaches
+
+
+def _explained_shares(structure: Structure, m: Matrices) -> Tensor:
+    """For each variable, the largest share of an observed variance that it could explain."""
+    count = len(structure.table.factors)
+    variances = diagonal(m.factor_cov)[..., :count].abs()
+    effect = (m.total_loadings[..., :count].square() / m.variances.abs().unsqueeze(-1)).amax(
+        -2
+    ) * variances
+    return torch.nn.functional.pad(effect.nan_to_num(0.0), (structure.p, 0), value=1.0).flatten(-2)
+
+
+def margin_names(structure: Structure) -> list[str]:
+    layout, table, names = structure.layout, structure.table, []
+
+    def where(group: int) -> str:
+        return f" [{table.groups[group]}]" if len(table.groups) > 1 else ""
+
+    for position in _bounded_variances(layout).tolist():
+        row = table.rows[position]
+        fixed = f"the variance that {row.lhs}{where(row.group)} explains"
+        names.append(fixed if row.index == FIXED else f"the variance {table.name(position)}")
+    for block in structure.reparameterisation.blocks:
+        members = listing(layout.names[v] for v in block.variables)
+        names.append(
+            f"the smallest eigenvalue of the covariances among {members}{where(block.group)}"
+        )
+    return names
+
+
+def _is_well_inside(structure: Structure, m: Matrices) -> bool:
+    """A quick sufficient test that every margin of every member is above `WELL_INSIDE`."""
+    if structure.has_pairs or not structure.r:
+        return False
+    variances, factors = m.variances.abs(), diagonal(m.factor_cov).abs()
+    explained = (m.total_loadings.square() / variances.unsqueeze(-1)).amax(-2) * factors
+    least = torch.cat(
+        [(m.uniqueness / variances).index_fill(-1, structure.dummy_factors, 1), explained], -1
+    ).min()
+    shifted = m.disturbance_cov - torch.diag_embed(WELL_INSIDE * factors)
+    return least.item() > WELL_INSIDE and not torch.linalg.cholesky_ex(shifted)[1].any()
+
+
+def quick_margins(structure: Structure, m: Matrices) -> Tensor:
+    """`margins`, or none at all where they are all comfortable."""
+    return (
+        m.flat.new_zeros(*m.flat.shape[:-2], 0)
+        if _is_well_inside(structure, m)
+        else margins(structure, m)
+    )
+
+
+def smallest_margin(structure: Structure, m: Matrices) -> Tensor:
+    return torch.nn.functional.pad(quick_margins(structure, m), (0, 1), value=1.0).amin(-1)
+
+
+def pulled_inside(structure: Structure, theta: Tensor) -> Tensor:
+    """θ with its covariances shrunk until every block is clear of the boundary."""
+    count = len(structure.reparameterisation.blocks)
+    for _ in range(30 if count else 0):
+        tight = (
+            quick_margins(structure, structure.matrices(theta))[..., -count:] < WELL_INSIDE
+        ).any(-1)
+        if not tight.any():
+            break
+        theta = torch.where(
+            tight.unsqueeze(-1),
+            theta.lerp(structure.reparameterisation.interior(theta), 0.3),
+            theta,
+        )
+    return theta

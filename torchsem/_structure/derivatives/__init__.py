@@ -1,0 +1,1 @@
+"""The first and second derivatives of the implied moments in θ."""

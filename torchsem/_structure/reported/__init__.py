@@ -1,0 +1,1 @@
+"""Functions of θ that a result reports."""

@@ -1,0 +1,116 @@
+"""Every row of the table, and every `:=`, on a reporting scale. Differentiable in θ."""
+
+import math
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsem._notes import check_choice
+from torchsem._spec.syntax.expression import Expression
+from torchsem._spec.table import ParameterTable
+from torchsem._structure.factor_scales import multipliers
+from torchsem._structure.layout import SCALE
+from torchsem._structure.structure import Matrices, Structure
+
+SCALES = ("raw", "latent", "all")
+# Those of R's functions that torch names otherwise.
+_FUNCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "dnorm": lambda x: (-x * x / 2).exp() / math.sqrt(2 * math.pi),
+    "pnorm": torch.special.ndtr,
+    "qnorm": torch.special.ndtri,
+    "plogis": torch.sigmoid,
+    "qlogis": torch.logit,
+}
+
+
+def standardising_scales(
+    structure: Structure, variances: Tensor, scale: str
+) -> tuple[Tensor, Tensor]:
+    """What standardises each variable, and a marker that is NaN where nothing can.
+
+    The two are kept apart so that an undefined row cannot spoil another row's derivative.
+    """
+    check_choice("scale", scale, SCALES)
+    start = {"raw": variances.shape[-1], "latent": structure.p, "all": 0}[scale]
+    wanted = structure.tensor(np.arange(variances.shape[-1]) >= start)
+    return _unit_variance(variances, wanted)
+
+
+def _unit_variance(variances: Tensor, wanted: Tensor | bool) -> tuple[Tensor, Tensor]:
+    usable = wanted & (variances > 0)
+    undefined = torch.ones_like(variances).masked_fill(wanted & ~usable, torch.nan)
+    return torch.where(usable, variances, 1).rsqrt(), undefined
+
+
+def standardising_factors(structure: Structure, m: Matrices, scale: str) -> tuple[Tensor, Tensor]:
+    """What puts each row on a scale, and a marker that is NaN where nothing can."""
+    total, bad_total = standardising_scales(structure, structure.total_variances(m), scale)
+    # As in lavaan, a covariance becomes the correlation of the two residuals.
+    residuals = structure.row_values(m)[..., structure.tensor(structure.layout.variance_row)]
+    residual, bad_residual = standardising_scales(structure, residuals, scale)
+    return multipliers(structure, total, residual), multipliers(structure, bad_total, bad_residual)
+
+
+def reported_rows(structure: Structure, m: Matrices, scale: str) -> Tensor:
+    values = structure.row_values(m)
+    if scale == "raw":
+        return values
+    factors, marker = standardising_factors(structure, m, scale)
+    if scale == "all" and structure.layout.has_scales:  # A standardised item has no scale left.
+        is_scale = structure.tensor(structure.layout.kind == SCALE)
+        values, factors = values.masked_fill(is_scale, 1), factors.masked_fill(is_scale, 1)
+    return values * factors + (marker - 1).masked_fill(
+        structure.tensor(structure.layout.is_zero), 0
+    )
+
+
+def evaluate(expression: Expression, labels: Mapping[str, Tensor], like: Tensor) -> Tensor:
+    return expression.evaluate(
+        labels,
+        lambda number: torch.full_like(like, number),
+        lambda name, x: (_FUNCTIONS.get(name) or getattr(torch, name))(x),
+    )
+
+
+def defined(table: ParameterTable, rows: Tensor) -> list[Tensor]:
+    """The value of each `:=`, from the rows' values."""
+    if not table.definitions:
+        return []
+    used = {label for d in table.definitions for label in d.expression.labels}
+    known = {label: rows[..., i] for label, i in table.labels.items() if label in used}
+    for definition in table.definitions:
+        known[definition.name] = evaluate(definition.expression, known, rows[..., 0])
+    return [known[definition.name] for definition in table.definitions]
+
+
+def reported(structure: Structure, theta: Tensor, scale: str) -> Tensor:
+    """(..., rows + definitions)."""
+    rows = reported_rows(structure, structure.matrices(theta), scale)
+    return torch.cat([rows, *(value.unsqueeze(-1) for value in defined(structure.table, rows))], -1)
+
+
+def factor_correlations(structure: Structure, theta: Tensor) -> Tensor:
+    """(..., G, pairs), for the pairs of factors i < j."""
+    count = len(structure.table.factors)
+    i, j = torch.triu_indices(count, count, 1, device=theta.device)
+    cov = structure.matrices(theta).factor_cov
+    scaling, undefined = _unit_variance(cov.diagonal(dim1=-2, dim2=-1), True)
+    return cov[..., i, j] * scaling[..., i] * scaling[..., j] + (
+        undefined[..., i] - undefined[..., j]
+    )
+
+
+def effects(structure: Structure, theta: Tensor, scale: str) -> tuple[Tensor, Tensor]:
+    """Direct and indirect effects among the structural variables, (..., G, from, to)."""
+    m, layout = structure.matrices(theta), structure.layout
+    variables = [layout.names.index(name) for name in layout.structural]
+    scaling, undefined = (
+        x[..., variables]
+        for x in standardising_scales(structure, structure.total_variances(m), scale)
+    )
+    ratio = scaling.unsqueeze(-2) / scaling.unsqueeze(-1)
+    blank = undefined.unsqueeze(-2) - undefined.unsqueeze(-1)
+    indirect = 0 * m.paths if m.effects is None else m.paths @ m.paths @ m.effects
+    return m.paths * ratio + blank, indirect * ratio + blank
