@@ -11,7 +11,7 @@ from cases import close, covariance, draw, factor_cov, factor_text, features, ra
 from torchsem import DataWarning, ModelSpec, SEMModule, bw_squared, compare_solvers
 from torchsem._linalg.distance.fixed_target import FixedTarget
 from torchsem._linalg.leading_eigenpairs import leading_eigenpairs
-from torchsem._linalg.matrices import psd_root
+from torchsem._linalg.roots import psd_root
 from torchsem._solvers import minimise
 from torchsem._solvers.objective import Objective
 from torchsem._structure import structure

@@ -20,7 +20,7 @@ from torchsem._discrepancies.weights.bures_weight import BuresWeight, FactorBure
 from torchsem._discrepancies.weights.spectral import KERNEL_TOLERANCE
 from torchsem._linalg.distance.bures import distance
 from torchsem._linalg.distance.fixed_target import Factorised, FixedTarget
-from torchsem._linalg.distance.transport import scaled_gradient
+from torchsem._linalg.distance.transport import gradient
 from torchsem._linalg.matrices import (
     EPS,
     correlation,
@@ -29,6 +29,7 @@ from torchsem._linalg.matrices import (
     outer,
     safe_eigh,
 )
+from torchsem._linalg.roots import psd_root
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
 from torchsem._structure.derivatives.jacobian import Jacobian
@@ -48,9 +49,8 @@ class BuresWasserstein(ZeroAtFit):
         cov, mean = sample.moments
         if sample.is_complete or eigenvalues_exceed(cov, 0).all():
             return sample
-        values, vectors = torch.linalg.eigh(correlation(cov))
-        repaired = vectors * values.clamp(min=0).unsqueeze(-2) @ vectors.mT
-        cov = correlation(repaired + repaired.mT) * outer(diagonal(cov).sqrt())
+        root = psd_root(correlation(cov))[0]
+        cov = correlation(root @ root.mT) * outer(diagonal(cov).sqrt())
         return replace(sample, moments=Moments(cov, mean))
 
     def __init__(self, sample: Sample) -> None:
@@ -95,14 +95,11 @@ class BuresWasserstein(ZeroAtFit):
             and structure.p >= _FACTOR_FORM_MIN_VARIABLES
             and is_plain
         ):
-            values, vectors = safe_eigh(m.disturbance_cov)
-            is_semidefinite = values[..., 0] >= -structure.r * EPS * values[..., -1]
-            if is_semidefinite.all() and (m.uniqueness >= 0).all():
+            root, negative = psd_root(m.disturbance_cov.nan_to_num())
+            if (negative >= -structure.r * EPS).all() and (m.uniqueness >= 0).all():
                 scale = self.variable_scale
-                loadings = m.total_loadings @ (vectors * values.clamp(min=0).sqrt().unsqueeze(-2))
-                found = self.target.factorise_factors(
-                    loadings * scale.unsqueeze(-1), m.uniqueness.sqrt() * scale
-                )
+                loadings = m.total_loadings @ root * scale.unsqueeze(-1)
+                found = self.target.factorise_factors(loadings, m.uniqueness.sqrt() * scale)
                 return self._evaluation(found, m.means if structure.has_means else None)
         return super().evaluate_model(structure, m)
 
@@ -112,10 +109,8 @@ class BuresWasserstein(ZeroAtFit):
             difference = mean - target
             in_mean = 2 * difference * self._mean_weight
             value = value + (difference * in_mean).sum(-1) / 2
-        gradient = Moments(self._scaled(scaled_gradient(basis)), in_mean)
-        return Evaluation(
-            value, gradient, lambda accuracy: self._weight(basis, roots, accuracy.value)
-        )
+        slope = Moments(self._scaled(gradient(basis)), in_mean)
+        return Evaluation(value, slope, lambda accuracy: self._weight(basis, roots, accuracy.value))
 
     def loss(self, sample: Moments, implied: Moments) -> Tensor:
         scale, mean_weight = self._scales(sample)

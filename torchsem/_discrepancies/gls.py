@@ -6,7 +6,8 @@ from torchsem._discrepancies.base import Evaluation
 from torchsem._discrepancies.normal_theory import NormalTheory
 from torchsem._discrepancies.weights.base import Weight
 from torchsem._discrepancies.weights.spectral import normal_weight
-from torchsem._linalg.matrices import inverse_and_logdet, matvec
+from torchsem._linalg.cholesky import inverse_and_logdet
+from torchsem._linalg.matrices import matvec
 from torchsem._moments.checks import why_singular
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample

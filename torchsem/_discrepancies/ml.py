@@ -9,15 +9,8 @@ from torchsem._discrepancies.base import Accuracy, Evaluation, Sensitivity
 from torchsem._discrepancies.normal_theory import NormalTheory
 from torchsem._discrepancies.weights.base import Weight
 from torchsem._discrepancies.weights.spectral import SpectralWeight, normal_weight
-from torchsem._linalg.matrices import (
-    diagonal,
-    eye_like,
-    inverse_and_logdet,
-    log_determinant,
-    matvec,
-    outer,
-    whitener,
-)
+from torchsem._linalg.cholesky import Cholesky, inverse_and_logdet, whitener
+from torchsem._linalg.matrices import diagonal, eye_like, matvec, outer
 from torchsem._moments.influence import Influence
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
@@ -43,7 +36,7 @@ class MaximumLikelihood(NormalTheory):
 
     def _saturated_deviance(self) -> Tensor:
         cov = self.sample.moments.cov
-        return log_determinant(cov) + cov.shape[-1]
+        return Cholesky.of(cov).logdet + cov.shape[-1]
 
     @property
     def floor(self) -> Tensor:
@@ -100,7 +93,7 @@ class MaximumLikelihood(NormalTheory):
         scatter = sample.cov if difference is None else sample.cov + outer(difference)
         is_singular = self.sample.is_singular[:, None, None, None]
         regular = sample.cov.where(~is_singular | eye_like(inverse).bool(), 0)
-        saturated = log_determinant(regular) + sample.cov.shape[-1]
+        saturated = Cholesky.of(regular).logdet + sample.cov.shape[-1]
         return logdet + (inverse * scatter).sum((-2, -1)) - saturated
 
     def weight(self, at: Moments) -> Weight:

@@ -18,12 +18,8 @@ from torch.distributions import (
 
 from torchsem._data.columns import named
 from torchsem._linalg.matrices import eye_like
-from torchsem._linalg.structured.factor_cov import (
-    FactorCov,
-    Inverse,
-    inverse_of,
-    rounding_level,
-)
+from torchsem._linalg.roots import rounding_level
+from torchsem._linalg.structured.factor_cov import FactorCov, Inverse, inverse_of
 from torchsem._notes import listing
 from torchsem._runtime import full_precision, working_dtype
 from torchsem._torch_state import is_opaque

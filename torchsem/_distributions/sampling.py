@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import psd_root
+from torchsem._linalg.roots import psd_root
 from torchsem._structure.structure import Matrices, Structure
 from torchsem.errors import OptionError
 

@@ -13,7 +13,6 @@ from torchsem._torch_state import outside_transforms
 EPS = torch.finfo(torch.float64).eps
 # An eigenvalue of a correlation matrix below this counts as an exact linear dependence.
 SINGULAR = 1e-11
-_USUAL_LARGEST_EIGENVALUE = 10  # Of a large correlation matrix. Rounding is relative to it.
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -90,50 +89,6 @@ def safe_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     matrix, finite = finite_or_identity(matrix)
     values, vectors = torch.linalg.eigh(matrix)
     return values.masked_fill(~finite.unsqueeze(-1), torch.nan), vectors
-
-
-def _log_determinant_from_root(root: Tensor, failed: Tensor) -> Tensor:
-    return diagonal(root).log().sum(-1).mul(2).masked_fill(failed.bool(), torch.nan)
-
-
-def log_determinant(matrix: Tensor) -> Tensor:
-    """NaN unless positive definite."""
-    return _log_determinant_from_root(*torch.linalg.cholesky_ex(matrix))
-
-
-def inverse_and_logdet(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Both from one Cholesky factor. The log determinant is NaN unless positive definite."""
-    root, failed = torch.linalg.cholesky_ex(matrix)
-    whitener = torch.linalg.solve_triangular(root, eye_like(root), upper=False)
-    return whitener.mT @ whitener, _log_determinant_from_root(root, failed)
-
-
-def whitener(matrix: Tensor) -> Tensor:
-    """P with PᵀMP = I, so that PPᵀ = M⁻¹; NaN unless M is positive definite."""
-    root, failed = torch.linalg.cholesky_ex(matrix)
-    inverse = torch.linalg.solve_triangular(root, eye_like(root), upper=False)
-    return inverse.mT.masked_fill(failed[..., None, None] != 0, torch.nan)
-
-
-def psd_root(matrix: Tensor, eps: float = EPS) -> tuple[Tensor, Tensor]:
-    """R with RRᵀ = M, and M's smallest eigenvalue over its largest where that is negative.
-
-    Cholesky keeps small variables accurate beside large ones, so it is used where it is
-    safe. Otherwise eigenvalues at the level of rounding, `eps`, are set to exactly zero:
-    their square roots would turn 1e-16 into 1e-8.
-    """
-    root, failed = torch.linalg.cholesky_ex(matrix)
-    # A dependence among all p variables leaves a pivot p times its eigenvalue.
-    least = max(eps**0.6, _USUAL_LARGEST_EIGENVALUE * EPS * matrix.shape[-1] ** 2)
-    sound = (failed == 0) & (diagonal(root).square() > least * diagonal(matrix)).all(-1)
-    if not matrix.is_meta and sound.all():
-        return root, matrix.new_zeros(sound.shape)
-    values, vectors = torch.linalg.eigh(matrix)
-    largest = values.abs().amax(-1, keepdim=True)
-    noise = max(matrix.shape[-1] * EPS, 2 * eps) * largest
-    spectral = vectors * torch.where(values > noise, values, 0).sqrt().unsqueeze(-2)
-    negative = (values[..., :1] / largest).nan_to_num().squeeze(-1).clamp(max=0)
-    return torch.where(sound[..., None, None], root, spectral), negative
 
 
 def kernel_factors(kernel: Tensor, tolerance: float) -> list[Tensor]:

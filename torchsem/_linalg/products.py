@@ -1,4 +1,4 @@
-"""Large matrix products, faster than `@`. None of them is for autograd.
+"""Large matrix products, faster than `@`.
 
 They skip the blocks of a triangular factor or a symmetric answer, for which torch has no kernels.
 """

@@ -14,7 +14,8 @@ from torchsem._distributions.ordered_items import ThresholdedNormal, refuse
 from torchsem._distributions.ordinal_scores import factor_mean_within
 from torchsem._linalg.distance.bures import answer_dtype
 from torchsem._linalg.matrices import diagonal, outer
-from torchsem._linalg.structured.factor_cov import FactorCov, rounding_level, times
+from torchsem._linalg.roots import rounding_level
+from torchsem._linalg.structured.factor_cov import FactorCov, times
 from torchsem._module.coding import Group
 from torchsem._module.views import ModelViews
 from torchsem._notes import suggestion, warn

@@ -10,10 +10,10 @@ from torchsem._distributions.scores import factor_scores
 from torchsem._linalg.distance.bures import answer_dtype
 from torchsem._linalg.matrices import centre
 from torchsem._linalg.procrustes import optimal_scores
+from torchsem._linalg.roots import triangular_root
 from torchsem._module.probabilistic import ProbabilisticModel
 from torchsem._notes import check_choice, listing, warn, warn_unused
 from torchsem._runtime import full_precision, working_dtype
-from torchsem._structure.bounds.radial_map import semidefinite_cholesky
 from torchsem._structure.bounds.square_roots import block_matrix, check_decomposable
 from torchsem._structure.structure import Matrices, Structure
 from torchsem._torch_state import is_opaque
@@ -35,7 +35,7 @@ def _decomposition_scores(
         )
     block, generator = block_matrix(structure, m)[group], torch.Generator().manual_seed(seed)
     whitened = optimal_scores(centre(rows)[0], block, generator)[:, : structure.r]
-    scores = whitened @ semidefinite_cholesky(m.disturbance_cov[group]).mT
+    scores = whitened @ triangular_root(m.disturbance_cov[group]).mT
     scores = scores if m.effects is None else scores @ m.effects[group]
     return (scores + m.factor_means[group] if structure.has_means else scores)[
         :, : len(structure.table.factors)

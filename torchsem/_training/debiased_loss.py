@@ -15,14 +15,13 @@ from torch import Tensor
 
 from torchsem._distributions.joint import Generative, joint
 from torchsem._linalg.distance.quadratic_distance import Product, QuadraticDistance
-from torchsem._linalg.matrices import diagonal, eye_like, outer
+from torchsem._linalg.matrices import diagonal, outer
+from torchsem._linalg.roots import triangular_root
 from torchsem._structure.structure import Matrices, Structure
 from torchsem._training.batch_moments import BatchMoments, Total
 from torchsem.errors import DataError
 
 LEAST_ROWS = 4
-# The weight needs only roughly a root of Ω, which Cholesky finds with so many roundings added.
-_ROUNDINGS = 1000
 # Far from the model the quadratic form grows as the features' fourth power, and d² as their square.
 # Beyond this multiple of tr Σ, which chance hardly gives, the value is slowed to d²'s growth.
 _QUADRATIC_RANGE = 2.0
@@ -37,7 +36,7 @@ class Implied(NamedTuple):
     loadings: Tensor
     core: Tensor | None  # None for the identity
     unique: Tensor
-    root: Tensor  # of the first term, roughly
+    root: Tensor  # of the first term
     means: Tensor | None = None
     hooked: Tensor | None = None  # Σ as the module's hooks left it
 
@@ -45,11 +44,7 @@ class Implied(NamedTuple):
     def of(structure: Structure, m: Matrices, hooked: Tensor | None, like: Tensor) -> "Implied":
         groups = torch.arange(structure.table.group_count, device=like.device)
         loadings, core, unique = joint(structure, Generative.of(structure, m, groups)).row_cov
-        ridge = _ROUNDINGS * torch.finfo(core.dtype).eps * diagonal(core).mean(-1)
-        lower, failed = torch.linalg.cholesky_ex(
-            (core + ridge[..., None, None] * eye_like(core)).detach()
-        )
-        root = loadings.detach() @ torch.where(failed[..., None, None] == 0, lower, 0)
+        root = loadings.detach() @ triangular_root(core.detach())
         loadings, core, root = (
             x.expand(len(groups), -1, -1).to(like.dtype) for x in (loadings, core, root)
         )

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import diagonal, matvec, outer, pick
+from torchsem._linalg.roots import psd_root
 from torchsem._moments.influence import RowChunk
 from torchsem._moments.moments import Moments
 from torchsem._structure.derivatives.jacobian import Jacobian
@@ -91,9 +92,7 @@ class Weight:
 
     def normal_trace(self, cov: Tensor, means: bool) -> Tensor:
         """tr WΓ for normal data, (B, G): the sum of δᵀWδ over the columns δ of a root of Γ."""
-        values, vectors = torch.linalg.eigh(cov)
-        axes = (vectors * values.clamp(min=0).sqrt().unsqueeze(-2)).mT
-        total = torch.zeros_like(values[..., 0])
+        axes, total = psd_root(cov)[0].mT, torch.zeros_like(cov[..., 0, 0])
         for i in range(cov.shape[-1]):
             half = axes[..., i : i + 1, :, None] * axes[..., i:, None, :]
             change = half + half.mT

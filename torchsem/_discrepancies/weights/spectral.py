@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.weights.base import ALL, Projector, Weight, rough_diagonal
-from torchsem._linalg.matrices import diagonal, kernel_factors, outer, pick, whitener
+from torchsem._linalg.cholesky import whitener
+from torchsem._linalg.matrices import diagonal, kernel_factors, outer, pick
 from torchsem._linalg.products import symmetric_product
 from torchsem._moments.influence import RowChunk
 from torchsem._moments.moments import Moments

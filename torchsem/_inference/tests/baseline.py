@@ -11,7 +11,8 @@ from torchsem._discrepancies.ml import MaximumLikelihood, QuasiLikelihood
 from torchsem._discrepancies.weights.spectral import SpectralWeight
 from torchsem._inference.errors.variation import weighted_trace
 from torchsem._inference.fitted import Fitted
-from torchsem._linalg.matrices import eye_like, log_determinant, outer, whitener
+from torchsem._linalg.cholesky import Cholesky, whitener
+from torchsem._linalg.matrices import eye_like, outer
 
 
 def has_closed_form(fit: Fitted) -> bool:
@@ -30,7 +31,7 @@ def _free_cells(fit: Fitted) -> Tensor:
 def independence_statistic(fit: Fitted) -> Tensor:
     """(B,)."""
     sample, cov = fit.sample, fit.sample.moments.cov
-    excess = log_determinant(cov * _free_cells(fit)) - log_determinant(cov)
+    excess = Cholesky.of(cov * _free_cells(fit)).logdet - Cholesky.of(cov).logdet
     return sample.effective_n * (excess @ sample.shares).clamp(min=0)
 
 

@@ -17,7 +17,8 @@ from torchsem._inference.tests.of_fit import (
     residual_trace,
     small_sample_factor,
 )
-from torchsem._linalg.matrices import correlation, diagonal, outer, whitener
+from torchsem._linalg.cholesky import whitener
+from torchsem._linalg.matrices import correlation, diagonal, outer
 from torchsem._linalg.structured.squares import trace_of_product
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample

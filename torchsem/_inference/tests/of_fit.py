@@ -16,13 +16,8 @@ from torchsem._discrepancies.ml import MaximumLikelihood
 from torchsem._inference.errors.standard_errors import UNROBUST, observed_trace
 from torchsem._inference.errors.variation import RowSums, from_rows
 from torchsem._inference.fitted import Fitted
-from torchsem._linalg.matrices import (
-    SINGULAR,
-    diagonal,
-    eigenvalues_exceed,
-    matvec,
-    whitener,
-)
+from torchsem._linalg.cholesky import whitener
+from torchsem._linalg.matrices import SINGULAR, diagonal, eigenvalues_exceed, matvec
 from torchsem._linalg.structured.squares import Square, diagonal_of, times, trace_of_product
 from torchsem._moments.influence import centred_values
 from torchsem._moments.sample import Sample

@@ -12,7 +12,6 @@ from torchsem._linalg.distance.transport import (
     factorise,
     gradient,
     other_basis,
-    scaled_gradient,
 )
 from torchsem._linalg.matrices import diagonal, eye_like
 from torchsem._runtime import full_precision, working_dtype
@@ -113,14 +112,14 @@ def _differentiable_gradients(saved: tuple[Tensor, ...]) -> tuple[Tensor, Tensor
 
 def _backward(ctx: Any, upstream: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
     _a, b, p, q, s = saved = ctx.saved_tensors
+    upstream = upstream[..., None, None]
     if torch.is_grad_enabled() or is_transforming() or has_tangent(upstream, *saved[:2]):
         in_a, in_b = _differentiable_gradients(saved)
-        upstream = upstream[..., None, None]
         return upstream * in_a, upstream * in_b, None, None
     need_a, need_b = ctx.needs_input_grad[:2]
     return (
-        scaled_gradient(other_basis(b, p, q, s), upstream) if need_a else None,
-        scaled_gradient(p, upstream) if need_b else None,
+        gradient(other_basis(b, p, q, s)) * upstream if need_a else None,
+        gradient(p) * upstream if need_b else None,
         None,
         None,
     )

@@ -1,20 +1,24 @@
-"""The distance from one matrix S to many others, with S factorised once. Not for autograd."""
+"""`transport`'s factorisation from one matrix S to many others, with the root of S kept.
+
+A solver needs a slope at every point, so where `transport` has s = 0 this has a very small s.
+"""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchsem._linalg.distance.transport import basis_from, by_singular_values
 from torchsem._linalg.matrices import (
     EPS,
     diagonal,
     eigenvalues_exceed,
     finite_or_identity,
     matvec,
-    psd_root,
     safe_eigh,
 )
-from torchsem._linalg.products import congruence, gram, lower_times
+from torchsem._linalg.products import congruence, gram
+from torchsem._linalg.roots import graded_root, psd_root
 
 # RᵀΣR squares the condition number. Above this ratio of its extreme eigenvalues, the gradient
 # surely keeps nine digits. Below it the gradient's error is bounded, and singular values take
@@ -22,19 +26,6 @@ from torchsem._linalg.products import congruence, gram, lower_times
 _EIGH_RATIO, _GRADIENT_TOLERANCE = 1e-7, 1e-7
 _INDEFINITE = -1e-12  # An eigenvalue of a correlation matrix below this is more than rounding.
 Factorised = tuple[Tensor, Tensor, Tensor]
-
-
-def graded_root(matrix: Tensor, order: Tensor) -> tuple[Tensor, Tensor]:
-    """`psd_root` on the correlation scale, with the variables taken in this order.
-
-    With the largest first, the SVD of a product of two such roots keeps even its smallest
-    values accurate.
-    """
-    deviations = diagonal(matrix).abs().sqrt()
-    deviations = torch.where(deviations > 0, deviations, 1).unsqueeze(-1)
-    unit, rows = matrix / (deviations * deviations.mT), order.unsqueeze(-1)
-    root, negative = psd_root(unit.take_along_dim(rows, -2).take_along_dim(rows.mT, -1))
-    return root.take_along_dim(rows.argsort(-2), -2) * deviations, negative
 
 
 @dataclass(frozen=True)
@@ -80,7 +71,7 @@ class FixedTarget:
         if not doubtful.all():
             return self._mended(found, doubtful, cov)
         del found, product  # The singular values need the room.
-        return self.by_singular_values(cov)
+        return self.carefully(cov)
 
     def _by_eigenvalues(self, product: Tensor, variances: Tensor) -> tuple[Factorised, Tensor]:
         """From RᵀΣR and Σ's diagonal. With the members whose answer is not accurate enough."""
@@ -92,8 +83,7 @@ class FixedTarget:
         squares, vectors = safe_eigh(product)
         roots = squares.sqrt()
         value = traces.sub_(roots.sum(-1), alpha=2)
-        basis = lower_times(self.root, vectors) if self.is_lower else self.root @ vectors
-        basis *= roots.rsqrt().unsqueeze(-2)
+        basis = basis_from(self.root, vectors, roots, self.is_lower)
         doubtful = squares[..., 0].abs() < _EIGH_RATIO * squares[..., -1]
         if doubtful.any():  # Each eigenvalue may be off by a rounding error of the largest.
             errors = matvec(basis.square(), EPS * squares[..., -1:] / squares)
@@ -101,20 +91,16 @@ class FixedTarget:
         return (value, basis, roots), doubtful
 
     def _mended(self, found: Factorised, doubtful: Tensor, cov: Tensor) -> Factorised:
-        careful = self[doubtful].by_singular_values(cov[doubtful])
+        careful = self[doubtful].carefully(cov[doubtful])
         for whole, part in zip(found, careful, strict=True):
             whole[doubtful] = part
         return found
 
-    def by_singular_values(self, cov: Tensor) -> Factorised:
+    def carefully(self, cov: Tensor) -> Factorised:
         cov, finite = finite_or_identity(cov)
         other, negative = graded_root(cov, self.variances.argsort(descending=True))
-        u, s, vh = torch.linalg.svd(self.root.mT @ other)
-        left, right = self.root @ u, other @ vh.mT
-        right[..., : s.shape[-1]] -= left
-        value = (
-            right.square().sum((-2, -1)).masked_fill((negative < _INDEFINITE) | ~finite, torch.nan)
-        )
+        value, left, _, s = by_singular_values(self.root, other)
+        value = value.masked_fill((negative < _INDEFINITE) | ~finite, torch.nan)
         if self.padding is not None:
             rank = s.shape[-1] - self.padding.sum(-1, keepdim=True)
             s = torch.where(torch.arange(s.shape[-1], device=s.device) < rank, s, s[..., :1])

@@ -18,8 +18,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import EPS, diagonal, eye_like, finite_or_identity, psd_root
+from torchsem._linalg.matrices import EPS, diagonal, eye_like, finite_or_identity
 from torchsem._linalg.products import congruence, gram, lower_times
+from torchsem._linalg.roots import psd_root
 from torchsem.errors import DataError
 
 Factors = tuple[Tensor, Tensor, Tensor, Tensor]  # d², P, Q, s
@@ -61,9 +62,11 @@ def factorise(a: Tensor, b: Tensor, eps: float, strict: bool) -> Factors:
             valid = valid & ~fault
         roots.append(root)
         valid = valid & finite
-    value, p, q, s = by_singular_values(*roots)
+    value, left, right, s = by_singular_values(*roots)
+    s = torch.where(s > s.shape[-1] * max(EPS, torch.finfo(s.dtype).eps) * s[..., :1], s, 0)
     poison = torch.zeros_like(value).masked_fill(~valid, torch.nan)
-    return value + poison, p + poison[..., None, None], q + poison[..., None, None], s
+    scale = (torch.where(s > 0, s.rsqrt(), 0) + poison.unsqueeze(-1)).unsqueeze(-2)
+    return value + poison, left * scale, right * scale, s
 
 
 def _asymmetry(matrix: Tensor) -> Tensor | None:
@@ -93,18 +96,24 @@ def _by_eigenvalues(a: Tensor, b: Tensor) -> Factors | None:
             return None
         s = squares.sqrt_()
         value = (diagonal(a) + diagonal(b)).sub_(s, alpha=2).sum(-1)
-    basis = lower_times(root, vectors).mul_(s.rsqrt().unsqueeze(-2))
-    return value.clamp_(min=0), basis, a.new_empty((*s.shape, 0)), s
+    return value.clamp_(min=0), basis_from(root, vectors, s, True), a.new_empty((*s.shape, 0)), s
+
+
+def basis_from(root: Tensor, vectors: Tensor, s: Tensor, is_lower: bool) -> Tensor:
+    """P, from a root R of A and the eigenvectors of RᵀBR."""
+    basis = lower_times(root, vectors) if is_lower else root @ vectors
+    return basis.mul_(s.rsqrt().unsqueeze(-2))
 
 
 def by_singular_values(root_a: Tensor, root_b: Tensor) -> Factors:
-    """From factors of A and B. The value is a sum of squares, so nothing cancels."""
+    """d², P diag(s)^½, Q diag(s)^½ and s. The value is a sum of squares, so nothing cancels.
+
+    The root of A may have fewer columns than that of B.
+    """
     u, s, vh = torch.linalg.svd(root_a.mT @ root_b)
     left, right = root_a @ u, root_b @ vh.mT
-    eps = max(EPS, torch.finfo(s.dtype).eps)
-    s = torch.where(s > s.shape[-1] * eps * s[..., :1], s, 0)
-    scale = torch.where(s > 0, s.rsqrt(), 0).unsqueeze(-2)
-    return (left - right).square().sum((-2, -1)), left * scale, right * scale, s
+    beyond = right[..., s.shape[-1] :].square().sum((-2, -1))
+    return (left - right[..., : s.shape[-1]]).square().sum((-2, -1)) + beyond, left, right, s
 
 
 def other_basis(b: Tensor, p: Tensor, q: Tensor, s: Tensor) -> Tensor:
@@ -113,14 +122,9 @@ def other_basis(b: Tensor, p: Tensor, q: Tensor, s: Tensor) -> Tensor:
 
 def gradient(basis: Tensor) -> Tensor:
     """I − PPᵀ, the gradient in B; or from Q, the gradient in A."""
-    return eye_like(basis) - basis @ basis.mT
-
-
-def scaled_gradient(basis: Tensor, factor: Tensor | None = None) -> Tensor:
-    """`gradient` times a factor for each member. It works in place, so not under autograd."""
     product = gram(basis).neg_()
     diagonal(product).add_(1)
-    return product if factor is None else product * factor[..., None, None]
+    return product
 
 
 def curvature(

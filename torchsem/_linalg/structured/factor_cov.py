@@ -14,19 +14,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsem._linalg.cholesky import Cholesky
 from torchsem._linalg.matrices import diagonal, eye_like, outer
+from torchsem._linalg.products import lower_inverse
+from torchsem._linalg.roots import root_or_nan, rounding_level
 from torchsem._torch_state import is_opaque
 
 # A d below this share of its variable's variance would cost the formulas too many digits.
 _SMALL_SHARE = 1e-4
 # More than r such d make Σ nearly singular. So many more are mended, for rows that lack them.
 _SPARE_FACTORS = 32
-# A variance given the other variables, within this many roundings of zero, is zero.
-_ROUNDINGS = {torch.float64: 1e4, torch.float32: 10.0}
-
-
-def rounding_level(like: Tensor) -> float:
-    return _ROUNDINGS[like.dtype] * torch.finfo(like.dtype).eps
 
 
 def times(matrix: Tensor, vectors: Tensor) -> Tensor:
@@ -64,10 +61,10 @@ class FactorCov(NamedTuple):
 
     def from_noise(self, noise: Tensor) -> Tensor:
         """Vectors with this covariance from standard normal ones, (..., r + p); NaN if none are."""
-        r, root, unique = self.core.shape[-1], differentiable_root(self.core), self.diagonal
+        r, root, unique = self.core.shape[-1], root_or_nan(self.core), self.diagonal
         if not is_opaque(root) and (root.isnan().any() or (unique < 0).any()):
             # Σ can be a covariance though a variance behind it is negative.
-            return times(differentiable_root(self.dense()), noise[..., r:])
+            return times(root_or_nan(self.dense()), noise[..., r:])
         deviations = torch.where(unique == 0, 1, unique).sqrt() * (unique != 0)
         return times(self.loadings, times(root, noise[..., :r])) + deviations * noise[..., r:]
 
@@ -120,11 +117,10 @@ class DenseInverse(Inverse):
     def __init__(self, cov: FactorCov, seen: Tensor | None) -> None:
         full = cov.dense()
         full = full if seen is None else torch.where(outer(seen), full, eye_like(full))
-        root, failed = torch.linalg.cholesky_ex(full)
-        distinct = diagonal(root).square() > rounding_level(full) * diagonal(full)
-        self.is_regular = (failed == 0) & distinct.all(-1)
-        self.logdet = 2 * diagonal(root).log().sum(-1)
-        whitener = torch.linalg.solve_triangular(root, eye_like(root), upper=False)
+        factor = Cholesky.of(full)
+        distinct = diagonal(factor.root).square() > rounding_level(full) * diagonal(full)
+        self.is_regular, self.logdet = ~factor.failed & distinct.all(-1), factor.logdet
+        whitener = lower_inverse(factor.root)
         self._whitener = whitener if seen is None else whitener * seen.unsqueeze(-2)
         self._cov = cov
 
@@ -228,22 +224,3 @@ def inverse_of(cov: FactorCov, seen: Tensor | None = None) -> Inverse:
     own = (torch.arange(p, device=chosen.device)[:, None] == chosen.unsqueeze(-2)).to(added.dtype)
     raised = cov.with_factors(own, torch.diag_embed(-added), cov.diagonal + times(own, added))
     return WoodburyInverse(raised, seen, r)
-
-
-def differentiable_root(cov: Tensor) -> Tensor:
-    """A lower triangular L with LLᵀ = cov, which may be singular; NaN if it is indefinite."""
-    if not is_opaque(cov):
-        root, failed = torch.linalg.cholesky_ex(cov)
-        if not failed.any():
-            return root
-    # Rounding grows as columns are eliminated, so only a clearly negative pivot counts as one.
-    level, variances, columns = rounding_level(cov), diagonal(cov).detach().abs(), []
-    below = torch.ones(cov.shape[-2:], dtype=torch.bool, device=cov.device).triu()
-    for j in range(cov.shape[-1]):
-        pivot = cov[..., j, j : j + 1]
-        counts = pivot > level * variances[..., j : j + 1]
-        scale = torch.where(counts, pivot, 1).rsqrt() * counts
-        columns.append(cov[..., j] * scale * below[j])
-        cov = cov - outer(columns[-1])
-    is_left = (cov.detach().abs() > level**0.5 * outer(variances.sqrt())).flatten(-2).any(-1)
-    return torch.stack(columns, -1) * torch.where(is_left, torch.nan, 1)[..., None, None]

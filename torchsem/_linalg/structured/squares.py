@@ -1,45 +1,16 @@
 """Operations on B square matrices, whether they are whole or held by their blocks."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
-from torch.linalg import solve_triangular
 
+from torchsem._linalg.cholesky import Cholesky
 from torchsem._linalg.matrices import diagonal, outer
-from torchsem._linalg.products import lower_gram, lower_inverse, symmetric_product
+from torchsem._linalg.products import symmetric_product
 from torchsem._linalg.structured.arrowhead import Arrowhead, ArrowheadCholesky
 from torchsem._linalg.structured.block_low_rank import BlockLowRank
 
 Square = Tensor | BlockLowRank
 Factorable = Tensor | Arrowhead
-
-
-class Cholesky(NamedTuple):
-    """L with LLᵀ = M. It means nothing where `failed` says that M is not positive definite."""
-
-    root: Tensor
-    failed: Tensor
-
-    def select(self, members: Tensor) -> "Cholesky":
-        return Cholesky(self.root.mT[members].mT, self.failed[members])
-
-    def replaced(self, members: Tensor, other: "Cholesky") -> "Cholesky":
-        return Cholesky(*(a.index_put((members,), b) for a, b in zip(self, other, strict=True)))
-
-    def forward(self, columns: Tensor) -> Tensor:
-        """L⁻¹ times (B, q, k)."""
-        return solve_triangular(self.root, columns, upper=False)
-
-    def backward(self, columns: Tensor) -> Tensor:
-        """L⁻ᵀ times (B, q, k)."""
-        return solve_triangular(self.root.mT, columns, upper=True)
-
-    def solve(self, columns: Tensor) -> Tensor:
-        return self.backward(self.forward(columns))
-
-    def inverse(self) -> Tensor:
-        return lower_gram(lower_inverse(self.root))
 
 
 class Identity:
@@ -55,10 +26,7 @@ Factor = Cholesky | ArrowheadCholesky
 
 
 def cholesky(matrix: Factorable) -> Factor:
-    if isinstance(matrix, Arrowhead):
-        return matrix.cholesky()
-    root, failed = torch.linalg.cholesky_ex(matrix)
-    return Cholesky(root, failed.bool())
+    return matrix.cholesky() if isinstance(matrix, Arrowhead) else Cholesky.of(matrix)
 
 
 def dense(matrix: Square) -> Tensor:

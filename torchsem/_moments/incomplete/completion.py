@@ -18,7 +18,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import inverse_and_logdet, matvec, unvech
+from torchsem._linalg.cholesky import inverse_and_logdet
+from torchsem._linalg.matrices import matvec, unvech
 from torchsem._moments.incomplete.gaps import Gaps
 from torchsem._moments.moments import Moments
 from torchsem._runtime import BLOCK_NUMBERS, CACHE_NUMBERS, require_memory

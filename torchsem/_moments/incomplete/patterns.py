@@ -12,15 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import (
-    diagonal,
-    eigenvalues_exceed,
-    eye_like,
-    inverse_and_logdet,
-    matvec,
-    outer,
-    vech,
-)
+from torchsem._linalg.cholesky import inverse_and_logdet
+from torchsem._linalg.matrices import diagonal, eigenvalues_exceed, eye_like, matvec, outer, vech
 from torchsem._linalg.structured.kronecker import form_matrix
 from torchsem._moments.incomplete.completion import Completion, one_by_one, side_by_side
 from torchsem._moments.incomplete.gaps import Gaps, find_patterns

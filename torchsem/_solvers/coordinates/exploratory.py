@@ -13,6 +13,7 @@ from torchsem._discrepancies.bures import BuresWasserstein, ScaledBuresWasserste
 from torchsem._discrepancies.ml import MaximumLikelihood, QuasiLikelihood
 from torchsem._linalg.leading_eigenpairs import Eigenpairs, leading_eigenpairs
 from torchsem._linalg.matrices import EPS, correlation, diagonal, outer
+from torchsem._linalg.roots import psd_root
 from torchsem._solvers.coordinates.diagonal import Variances
 from torchsem._solvers.coordinates.plain import Coordinates
 from torchsem._solvers.objective import Objective
@@ -54,8 +55,7 @@ class _FactorCoordinates(Coordinates):
 
     def _from_theta(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         m = self.objective.structure.matrices(theta[0])
-        values, vectors = torch.linalg.eigh(m.disturbance_cov[0])
-        loadings = m.loadings[0] @ (vectors * values.clamp(min=0).sqrt())
+        loadings = m.loadings[0] @ psd_root(m.disturbance_cov[0])[0]
         return loadings * self.scale.unsqueeze(1), m.uniqueness[0] * self.scale.square()
 
     def start(self) -> Tensor:

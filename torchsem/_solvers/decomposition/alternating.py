@@ -12,8 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import diagonal, eye_like, outer, psd_root
+from torchsem._linalg.matrices import diagonal, eye_like, outer
 from torchsem._linalg.procrustes import cross_covariance, optimal_scores
+from torchsem._linalg.roots import psd_root
 from torchsem._solvers.coordinates.bounded import BoundedCoordinates
 from torchsem._solvers.coordinates.exploratory import PrincipalCoordinates, factor_coordinates
 from torchsem._solvers.coordinates.plain import Coordinates

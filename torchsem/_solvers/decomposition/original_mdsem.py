@@ -20,12 +20,12 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import correlation, diagonal, eye_like, outer
+from torchsem._linalg.roots import triangular_root
 from torchsem._solvers.decomposition.alternating import Procrustes
 from torchsem._solvers.solution import Settings, Solution
 from torchsem._spec.parsed import key_of
 from torchsem._spec.scaling import unit_setting_rows
 from torchsem._spec.table import FIXED, ParameterTable, Row
-from torchsem._structure.bounds.radial_map import semidefinite_cholesky
 from torchsem._structure.factor_scales import FreeScales
 from torchsem._structure.structure import Structure
 from torchsem.errors import OptionError
@@ -118,7 +118,7 @@ def decompose(
     deviations, phi = diagonal(m.factor_cov[0]).sqrt(), correlation(m.factor_cov[0])
     present = structure.matrices(torch.ones_like(start[0]))
     free = (present.loadings[0] != 0, present.paths[0] != 0)
-    paths, root = _masked_regressions(phi, phi, free[1].mT).mT, semidefinite_cholesky(phi).mT
+    paths, root = _masked_regressions(phi, phi, free[1].mT).mT, triangular_root(phi).mT
     now = Decomposition(m.loadings[0] * deviations, paths, root, m.uniqueness[0].sqrt())
     units, found = m.variances[0].sqrt().unsqueeze(-1), Solution.unknown(start)
     steps: list[float] = []

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import diagonal, eye_like
+from torchsem._linalg.matrices import eye_like
 from torchsem._runtime import constant
 from torchsem._structure.layout import Array
 
@@ -92,12 +92,3 @@ def find_centre(index: Array, fixed: Array) -> Array | None:
                 return values
             matrix = (vectors * spectrum.clip(min=margin)) @ vectors.T * scale
     return None
-
-
-def semidefinite_cholesky(matrix: Tensor) -> Tensor:
-    """A lower triangular factor of a matrix that may be singular, exact to 1e-13."""
-    positive = diagonal(matrix) > 0
-    safe = torch.where(positive, diagonal(matrix), 1).sqrt()
-    unit = matrix / (safe.unsqueeze(-1) * safe.unsqueeze(-2))
-    diagonal(unit).fill_(1 + 1e-13)
-    return torch.linalg.cholesky_ex(unit)[0] * (safe * positive).unsqueeze(-1)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import diagonal
+from torchsem._linalg.roots import triangular_root
 from torchsem._runtime import constant
 from torchsem._spec.table import FIXED
 from torchsem._structure.bounds.blocks import (
@@ -23,7 +24,7 @@ from torchsem._structure.bounds.blocks import (
     find_blocks,
     padded,
 )
-from torchsem._structure.bounds.radial_map import RadialMap, find_centre, semidefinite_cholesky
+from torchsem._structure.bounds.radial_map import RadialMap, find_centre
 from torchsem._structure.layout import Array, Layout
 
 
@@ -166,9 +167,7 @@ class Reparameterisation:
         raw = torch.where(self.is_root, torch.where(has_root, theta, 1).sqrt() * has_root, theta)
         if self.factored:
             fixed = torch.diag_embed(self._fixed_radius.square().to(theta.dtype))
-            factors = semidefinite_cholesky(
-                torch.where(self._is_free, theta[..., self._cells], fixed)
-            )
+            factors = triangular_root(torch.where(self._is_free, theta[..., self._cells], fixed))
             lengths = torch.linalg.vector_norm(factors, dim=-1) + diagonal(factors)
             factors = factors / torch.where(self._on_sphere & (lengths > 0), lengths, 1).unsqueeze(
                 -1

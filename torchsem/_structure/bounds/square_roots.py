@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsem._linalg.roots import triangular_root
 from torchsem._structure.bounds.admissibility import BOUNDARY, smallest_margin
-from torchsem._structure.bounds.radial_map import semidefinite_cholesky
 from torchsem._structure.structure import Matrices, Structure
 from torchsem.errors import OptionError
 
@@ -20,8 +20,8 @@ def check_decomposable(structure: Structure, m: Matrices) -> None:
 def block_matrix(structure: Structure, m: Matrices) -> Tensor:
     """Ξ, (..., G, p, r + p), with the Cholesky factors of Ω and Ψ as Tᵀ and Ψ^½."""
     residual = structure.with_residuals(torch.diag_embed(0 * m.uniqueness), m)
-    common = m.total_loadings @ semidefinite_cholesky(m.disturbance_cov)
-    return torch.cat([common, semidefinite_cholesky(residual)], -1)
+    common = m.total_loadings @ triangular_root(m.disturbance_cov)
+    return torch.cat([common, triangular_root(residual)], -1)
 
 
 class Root(NamedTuple):
@@ -87,7 +87,7 @@ class Roots:
                 reparameterisation.factors(raw).unbind(-3), reparameterisation.factored, strict=True
             )
             cells += [x[..., : len(b.rows), : len(b.rows)].flatten(-2) for x, b in factors]
-        cells += [semidefinite_cholesky(values[..., rows]).flatten(-2) for rows in self._others]
+        cells += [triangular_root(values[..., rows]).flatten(-2) for rows in self._others]
         flat, omega = torch.cat(cells, -1), m.disturbance_cov
         filled = (
             torch.zeros_like(omega)

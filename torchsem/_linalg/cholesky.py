@@ -1,0 +1,58 @@
+"""The Cholesky factor of a batch of matrices, and the inverse and determinant that it gives."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from torchsem._linalg.matrices import diagonal
+from torchsem._linalg.products import lower_gram, lower_inverse
+
+
+class Cholesky(NamedTuple):
+    """L with LLᵀ = M. It means nothing where `failed` says that M is not positive definite."""
+
+    root: Tensor
+    failed: Tensor
+
+    @staticmethod
+    def of(matrix: Tensor) -> "Cholesky":
+        root, failed = torch.linalg.cholesky_ex(matrix)
+        return Cholesky(root, failed != 0)
+
+    @property
+    def logdet(self) -> Tensor:
+        """Of M; NaN where it failed."""
+        return diagonal(self.root).log().sum(-1).mul(2).masked_fill(self.failed, torch.nan)
+
+    def select(self, members: Tensor) -> "Cholesky":
+        return Cholesky(self.root.mT[members].mT, self.failed[members])
+
+    def replaced(self, members: Tensor, other: "Cholesky") -> "Cholesky":
+        return Cholesky(*(a.index_put((members,), b) for a, b in zip(self, other, strict=True)))
+
+    def forward(self, columns: Tensor) -> Tensor:
+        """L⁻¹ times (B, q, k)."""
+        return solve_triangular(self.root, columns, upper=False)
+
+    def backward(self, columns: Tensor) -> Tensor:
+        """L⁻ᵀ times (B, q, k)."""
+        return solve_triangular(self.root.mT, columns, upper=True)
+
+    def solve(self, columns: Tensor) -> Tensor:
+        return self.backward(self.forward(columns))
+
+    def inverse(self) -> Tensor:
+        return lower_gram(lower_inverse(self.root))
+
+
+def inverse_and_logdet(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    factor = Cholesky.of(matrix)
+    return factor.inverse(), factor.logdet
+
+
+def whitener(matrix: Tensor) -> Tensor:
+    """P with PᵀMP = I, so that PPᵀ = M⁻¹; NaN unless M is positive definite."""
+    root, failed = Cholesky.of(matrix)
+    return lower_inverse(root).mT.masked_fill(failed[..., None, None], torch.nan)
