@@ -7,7 +7,8 @@ import torch
 from cases import THREE, close, draw, factor_cov, factor_text, heavy_tailed, read_data
 
 from torchsem import SEMModule
-from torchsem._inference.tests import indices
+from torchsem._inference.refits import ml_refit
+from torchsem._inference.tests import baseline
 
 
 def test_the_baseline_lets_only_unmodelled_predictors_covary(holzinger):
@@ -97,9 +98,9 @@ def test_the_baseline_in_closed_form_equals_the_minimised_one(extra, model, opti
 
     def found():
         result = SEMModule(THREE + extra, **model).fit(data, group=group, **options)
-        return result.fit_indices(), "baseline" in vars(result.fitted.ml_refit)
+        return result.fit_indices(), "fitted_baseline" in ml_refit(result.fitted).known
 
     fast, was_minimised = found()
-    monkeypatch.setattr(indices, "has_closed_form", lambda _: False)
+    monkeypatch.setattr(baseline, "_has_closed_form", lambda _: False)
     plain, is_minimised = found()
     assert fast == pytest.approx(plain, rel=1e-9) and is_minimised and not was_minimised

@@ -61,6 +61,10 @@ class Discrepancy:
     depends_on_units: ClassVar[bool] = True
     # Of a variable's variance: the floor of its uniqueness, where `Objective.floors` sets one.
     least_uniqueness: ClassVar[float] = 0.0
+    # Whether it is the normal likelihood of the sample's moments, or that of its rows one by one.
+    is_likelihood_of_moments: ClassVar[bool] = False
+    is_likelihood_of_rows: ClassVar[bool] = False
+    can_be_debiased: ClassVar[bool] = False
 
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
@@ -165,6 +169,32 @@ class Discrepancy:
     def defines_indices(self) -> bool:
         """Whether the plain fit indices come from its own minimum, and not the likelihood's."""
         return False
+
+    @property
+    def is_likelihood(self) -> bool:
+        return self.is_likelihood_of_moments or self.is_likelihood_of_rows
+
+    @property
+    def holds_predictors(self) -> bool:
+        """Whether the fixed predictors' estimated moments are exactly the sample's."""
+        return bool(self.sample.fixed) and (self.is_likelihood or bool(self.sample.given))
+
+    def log_likelihood(self, value: Tensor) -> Tensor | None:
+        """From the loss, (B,), if it gives one."""
+        return None
+
+    def residual(self, implied: Moments) -> Moments:
+        """r, such that the gradient is near −2Wr."""
+        return self.sample.moments.minus(implied)
+
+    def goodness_of_fit(self, implied: Moments, counted: Moments) -> Tensor:
+        """Each group's GFI, (B, G), over the moments that `counted` marks with 1."""
+        weight, moments = self.weight(implied), self.sample.moments
+        unexplained, whole = (
+            weight.quadratic(Moments(*map(torch.mul, each.tensors(), counted.tensors())))
+            for each in (moments.minus(implied), moments)
+        )
+        return 1 - unexplained / whole
 
     def default_errors(self) -> str:
         return "normal" if self.sample.influence is None else "sandwich"

@@ -42,6 +42,7 @@ _FACTOR_FORM_MAX_CONDITION = 1e5  # Of Σ. Woodbury's identity loses about as ma
 
 class BuresWasserstein(ZeroAtFit):
     name = "bw"
+    can_be_debiased = True
 
     @classmethod
     def prepared(cls, sample: Sample) -> Sample:

@@ -62,7 +62,8 @@ class FullInformation(MaximumLikelihood):
     It holds one problem. Without a mean structure the means are the best ones for each Σ.
     """
 
-    is_efficient = uses_observed_information = True
+    is_efficient = uses_observed_information = is_likelihood_of_rows = True
+    is_likelihood_of_moments = False
 
     def __init__(self, sample: Sample) -> None:
         self._stages = incomplete_stages(sample)
@@ -118,7 +119,6 @@ class FullInformation(MaximumLikelihood):
         return Sensitivity(identity, rows, acts_on_moments=False, groups_are_random=True)
 
     def goodness_of_fit(self, implied: Moments, counted: Moments) -> Tensor:
-        """Each group's GFI, (1, G), over the moments that `counted` marks with 1."""
         if implied.mean is None:
             counted = counted._replace(mean=torch.zeros_like(counted.cov[0]))
         return torch.stack(self._each("goodness_of_fit", implied, counted))[None]
@@ -155,13 +155,15 @@ def _scoring_steps(
     return information, torch.cat([over_complete(x).mT for x in solved])
 
 
-class PatternWeighted(QuasiLikelihood):
+class ScoreWeighted(QuasiLikelihood):
     """δᵀWδ for incomplete rows, with W their expected information at `at`.
 
     δ is from the moments that one scoring step from `at` gives. At the FIML solution that makes it
     Rao's score statistic. EM's moments would do asymptotically, but with few rows they make a test
     reject too often.
     """
+
+    is_likelihood_of_moments = False
 
     def __init__(self, sample: Sample, at: Moments) -> None:
         stages, p = incomplete_stages(sample), len(sample.names)
@@ -195,4 +197,4 @@ class PatternWeighted(QuasiLikelihood):
 
 def likelihood(sample: Sample) -> MaximumLikelihood:
     """The normal one, with divisor n: of the rows if they have gaps, and else of the moments."""
-    return (FullInformation if incomplete_stages(sample) else QuasiLikelihood)(sample.with_ddof(0))
+    return (FullInformation if sample.has_row_likelihood else QuasiLikelihood)(sample.with_ddof(0))

@@ -24,6 +24,7 @@ class MaximumLikelihood(NormalTheory):
     """
 
     name = "ml"
+    is_likelihood_of_moments = True
     # Far below any real uniqueness, and still well above the rounding of a float32 variance.
     least_uniqueness = 1e-5
 
@@ -57,7 +58,6 @@ class MaximumLikelihood(NormalTheory):
         return torch.logdet(cov) + len(places) * (1 + math.log(2 * math.pi))
 
     def log_likelihood(self, value: Tensor) -> Tensor:
-        """From the loss, (B,)."""
         deviance = self.saturated_deviance + math.log(2 * math.pi) * value.new_tensor(
             self._counts()
         )
@@ -130,8 +130,6 @@ class QuasiLikelihood(MaximumLikelihood):
         return SpectralWeight(whitener(at.cov), 0.5, self.sample.location_deviations() ** -2)
 
     def residual(self, implied: Moments) -> Moments:
-        return (
-            self.sample.moments.minus(implied)
-            if self.sample.thresholds
-            else super().residual(implied)
-        )
+        if self.sample.thresholds:
+            return self.sample.moments.minus(implied)
+        return super().residual(implied)

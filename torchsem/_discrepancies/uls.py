@@ -26,9 +26,8 @@ class UnweightedLeastSquares(ZeroAtFit):
     def _diagonal(self) -> Tensor:
         """An ordered item's variance is 1 by definition, and is not a moment to fit."""
         cov, mean = self.sample.moments
-        is_item = cov.new_tensor([name in self.sample.thresholds for name in self.sample.names])
         ones = None if mean is None else torch.ones_like(mean)
-        return Moments((1 - torch.diag(is_item)).expand_as(cov), ones).flat()
+        return Moments((~self.sample.is_ordered.diag()).to(cov).expand_as(cov), ones).flat()
 
     def _metric(self, implied: Moments) -> Weight:
         """W with half its weight on the variances, which needs no dense Jacobian."""

@@ -21,6 +21,7 @@ from torchsem._inference.diagnoses.identification import NullSpace
 from torchsem._inference.diagnoses.units import harmed_by_units
 from torchsem._inference.errors.small_sample import SmallSample
 from torchsem._inference.errors.standard_errors import SMALL_SAMPLE, chosen_method
+from torchsem._inference.errors.standardising import depends_on_scaling
 from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._linalg.structured.squares import dense, diagonal_of
 from torchsem._moments.sample import Sample
@@ -70,7 +71,7 @@ def errors_and_statuses(solved: Solved, se: str | None) -> tuple[Uncertainty, li
     if not waits:
         flags["uneven_units"] = harmed_by_units(fit)
     if fit.sample.units is not None:
-        flags["standardized_constraints"] = fit.depends_on_scaling
+        flags["standardized_constraints"] = depends_on_scaling(fit)
     rows = [tuple(row) for row in torch.stack(list(flags.values()), 1).tolist()]
     names = {
         row: status_of([f for f, on in zip(flags, row, strict=True) if on]) for row in set(rows)

@@ -95,7 +95,7 @@ def bootstrap(fit: Fitted, rows: Rows, options: FitOptions) -> tuple[Uncertainty
 
     draws = torch.cat(in_chunks(refit, count, structure, rows, options))
     draws = aligned(structure, draws * orient(structure, draws, fit.theta), fit.theta[0])
-    if fit.holds_predictors:
+    if fit.discrepancy.holds_predictors:
         known = structure.table.predictor_indices
         draws[:, known] = fit.theta[:, known]
     margins = smallest_margin(structure, structure.matrices(draws)) if len(draws) else draws[:, :0]

@@ -9,7 +9,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsem._discrepancies.bures import BuresWasserstein
 from torchsem._discrepancies.linearised import Linearised
 from torchsem._discrepancies.weights.bures_weight import BuresWeight
 from torchsem._inference.errors.small_sample import noise_share
@@ -40,16 +39,12 @@ def _to_unbiased(sample: Sample) -> Tensor | float:
         return 1.0
     cov, pooled = sample.moments.cov, 1 if sample.units is None else (sample.n - 1) / sample.n
     ratios = cov.new_tensor([pooled * n / (n - 1) for n in sample.counts]).unsqueeze(1)
-    is_ordered = cov.new_tensor([name in sample.thresholds for name in sample.names]).bool()
-    return outer(torch.where(is_ordered, 1, ratios.sqrt()))
+    return outer(torch.where(sample.is_ordered, 1, ratios.sqrt()))
 
 
 def _unbiased_cov(sample: Sample) -> Tensor:
     """Least squares needs no repair of polychoric correlations, which would bias them."""
-    cov = sample.moments.cov
-    if sample.thresholds:
-        cov = torch.stack([stage.moments.cov for stage in sample.stages], 1)
-    return cov * _to_unbiased(sample)
+    return torch.stack([stage.moments.cov for stage in sample.stages], 1) * _to_unbiased(sample)
 
 
 def _with_unbiased_residuals(fit: Fitted, plain: Fitted) -> Tensor:
@@ -85,7 +80,7 @@ def debiased(
 ) -> tuple[Solution, Tensor]:
     """The corrected solution, and its `Fitted.noise_share`."""
     structure, sample, weight = plain.structure, plain.sample, plain.weight
-    assert isinstance(plain.discrepancy, BuresWasserstein) and isinstance(weight, BuresWeight)
+    assert isinstance(weight, BuresWeight)
     share = noise_share(residual_trace(plain), plain.statistic, structure.table.df)
     moments = sample.moments._replace(cov=sample.moments.cov * _to_unbiased(sample))
     distance = plain.discrepancy.on(replace(sample, moments=moments))

@@ -16,7 +16,6 @@ from torch import Tensor
 from torchsem._data.matrices import GivenMoments
 from torchsem._data.rows import Rows, usable_rows
 from torchsem._data.sources import Source
-from torchsem._discrepancies.fiml import incomplete_stages
 from torchsem._discrepancies.weights.spectral import WRITTEN_OUT_MAX_VARIABLES
 from torchsem._fitting.debias import debiased
 from torchsem._fitting.options import FitOptions
@@ -120,7 +119,7 @@ def check_memory(structure: Structure) -> None:
 
 def _summarised(source: Source, options: FitOptions, tolerance: Tolerance | None = None) -> Sample:
     sample = summarise(source, options.standardize, options.keep_incomplete, tolerance)
-    return sample.with_ddof(0 if incomplete_stages(sample) else options.estimator.kind.ddof)
+    return sample.with_ddof(0 if sample.has_row_likelihood else options.estimator.kind.ddof)
 
 
 def _tolerance_of_constants(options: FitOptions) -> Tolerance:

@@ -13,9 +13,12 @@ from torchsem._fitting.options import ORIGINAL_MDSEM, FitOptions
 from torchsem._fitting.pipeline import Solved, estimate, sample_of, structure_for
 from torchsem._inference.diagnoses.diagnosis import identification_notes, solution_notes
 from torchsem._inference.diagnoses.units import unit_notes
+from torchsem._inference.errors.meat import share_pass
 from torchsem._inference.errors.standard_errors import chosen_method
 from torchsem._inference.errors.uncertainty import Uncertainty
-from torchsem._inference.fitted import Fitted, share_pass
+from torchsem._inference.fitted import Fitted
+from torchsem._inference.refits import ml_refit
+from torchsem._inference.tests.baseline import fitted_baseline
 from torchsem._inference.tests.of_fit import chosen_test
 from torchsem._linalg.structured.squares import diagonal_of
 from torchsem._notes import Note
@@ -157,7 +160,11 @@ def _option_notes(fit: Fitted, options: FitOptions) -> list[Note]:
             "or fixed values. So the fit depends on the rotation."
         )
         notes.append(Note(message))
-    if fit.structure.table.fixed_x and fit.structure.table.exogenous and not fit.holds_predictors:
+    if (
+        fit.structure.table.fixed_x
+        and fit.structure.table.exogenous
+        and not fit.discrepancy.holds_predictors
+    ):
         notes.append(
             Note("The predictors' own moments were estimated; only ML holds them at the sample's.")
         )
@@ -177,7 +184,7 @@ def _uncertainty(
         return Uncertainty(fit.theta, None, fit.null), []
     if fit.sample.is_streamed and method != "normal":
         # The loader will be gone, so the tests and indices share the pass that the errors need.
-        sharing = dict.fromkeys((fit, fit.ml_refit, fit.ml_refit.baseline))
+        sharing = dict.fromkeys((fit, ml_refit(fit), fitted_baseline(ml_refit(fit))))
         share_pass([each for each in sharing if each is not None], with_trace=True)
     if method == "bootstrap" and solved.converged and isinstance(source, Rows):
         found, note = bootstrap(fit, source, options)

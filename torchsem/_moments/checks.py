@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchsem._data.columns import named
 from torchsem._linalg.matrices import SINGULAR, correlation, diagonal, eigenvalues_exceed
-from torchsem._moments.complete import Given
 from torchsem._moments.sample import Sample
 from torchsem._notes import listing
 from torchsem._spec.table import ParameterTable
@@ -22,7 +21,7 @@ def is_usable(sample: Sample) -> Tensor:
     cov = sample.moments.cov
     usable = sample.moments.flat().isfinite().flatten(1).all(1) & ~_is_asymmetric(sample)
     usable &= ((diagonal(cov) > 0) & (diagonal(cov) < _MAX_VARIANCE)).flatten(1).all(1)
-    if any(isinstance(stage, Given) for stage in sample.stages) and sample.is_singular.any():
+    if any(stage.may_be_indefinite for stage in sample.stages) and sample.is_singular.any():
         usable &= eigenvalues_exceed(cov, _INDEFINITE).all(1)
     return usable
 
@@ -49,8 +48,7 @@ def check_sample(sample: Sample, table: ParameterTable) -> None:
 def _is_asymmetric(sample: Sample) -> Tensor:
     found = torch.zeros_like(sample.is_singular)
     for stage in sample.stages:
-        if isinstance(stage, Given):
-            found |= stage.is_asymmetric
+        found |= stage.is_asymmetric
     return found
 
 

@@ -79,7 +79,7 @@ class Weighted(Complete):
 class Given(FirstStage):
     """Moments that the user computed, which are taken as they are."""
 
-    is_complete = True
+    is_complete = may_be_indefinite = True
 
     def __init__(self, cov: Tensor, mean: Tensor, count: int) -> None:
         asymmetry = ((cov - cov.mT) / outer(diagonal(cov).abs().sqrt())).abs().amax((-2, -1))

@@ -100,7 +100,7 @@ class Design(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Surveyed:
+class Surveyed(Influence):
     """An influence value for each unit, scaled so that their covariance is n times the moments'."""
 
     influence: Influence
@@ -118,25 +118,18 @@ class Surveyed:
             f"The influence of {units:,} weighted rows or clusters",
             "Use fewer variables.",
         )
+        unit_of = torch.arange(units) if clusters is None else clusters
         total, start, width = None, 0, 0
         for block in self.influence.blocks(max(1, BLOCK_NUMBERS // self.side**2)):
             values = block.flat(self.means)
             width, stop = values.shape[-1], start + values.shape[1]
-            parts = [
-                values,
-                *([] if block.scaling is None else [block.scaling]),
-                torch.ones_like(values[..., :1]),
-            ]
-            values = torch.cat(parts, -1) * (1 if weights is None else weights[start:stop, None])
-            total = (
-                values.new_zeros(len(values), units, values.shape[-1]) if total is None else total
-            )
-            places = (
-                torch.arange(start, stop, device=values.device)
-                if clusters is None
-                else clusters[start:stop]
-            )
-            total, start = total.index_add_(1, places, values), stop
+            scaling = values[..., :0] if block.scaling is None else block.scaling
+            values = torch.cat([values, scaling, torch.ones_like(values[..., :1])], -1)
+            if weights is not None:
+                values = values * weights[start:stop, None]
+            if total is None:
+                total = values.new_zeros(len(values), units, values.shape[-1])
+            total, start = total.index_add_(1, unit_of[start:stop].to(values.device), values), stop
         assert total is not None
         centred = (
             total[..., :-1] - total[..., -1:] * total[..., :-1].sum(1, keepdim=True) / self.rows
@@ -147,11 +140,5 @@ class Surveyed:
     def blocks(self, size: int) -> Iterator[RowChunk]:
         whole, width = self._whole
         for part in whole.split(size, 1):
-            yield RowChunk(
-                part[..., :0],
-                part[..., :width],
-                part[..., width:] if part.shape[-1] > width else None,
-            )
-
-    def total(self, partial: Tensor) -> Tensor:
-        return partial
+            scaling = part[..., width:] if part.shape[-1] > width else None
+            yield RowChunk(part[..., :0], part[..., :width], scaling)

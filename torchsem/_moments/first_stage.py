@@ -5,7 +5,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from torchsem._moments.influence import Influence, OfMembers
+from torchsem._moments.influence import Influence, MappedInfluence
 from torchsem._moments.moments import Moments
 from torchsem._notes import Note
 
@@ -23,6 +23,9 @@ class FirstStage:
 
     is_complete = False  # The moments are ordinary ones, whose Γ has a closed form.
     has_fourth_order = False
+    has_row_likelihood = False  # The moments are not sufficient, so ML needs the rows themselves.
+    may_be_indefinite = False  # No rows stand behind the covariances.
+    is_asymmetric: Tensor | bool = False  # So were the matrices that a user gave.
     count: int
     moments: Moments
     center: Tensor
@@ -58,6 +61,11 @@ class FirstStage:
         """Each row's on the variances of `score_influence`, (B, n, ·), if `has_fourth_order`."""
         raise NotImplementedError
 
+    @property
+    def rows_for_a_pair(self) -> float:
+        """About how many rows have both of two variables."""
+        return self.count
+
     def thin_root(self) -> Tensor | None:
         """R, (p, n), with RRᵀ the covariance, if this is one problem with n ≤ p."""
         return None
@@ -85,6 +93,7 @@ class _Selected(FirstStage):
     def __init__(self, whole: FirstStage, members: Tensor) -> None:
         self._whole, self._members = whole, members
         self.count, self.is_complete = whole.count, whole.is_complete
+        self.has_row_likelihood = whole.has_row_likelihood
 
     @cached_property
     def moments(self) -> Moments:  # type: ignore[override]
@@ -97,4 +106,4 @@ class _Selected(FirstStage):
     @property
     def influence(self) -> Influence | None:
         whole = self._whole.influence
-        return whole and OfMembers(whole, self._members)
+        return whole and MappedInfluence(whole, lambda block: block.select(self._members))

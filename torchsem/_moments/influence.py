@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +19,9 @@ class RowChunk(NamedTuple):
     values: Tensor | None = None  # their influence; None if that is xxᵀ − S and x
     scaling: Tensor | None = None  # after standardising, their influence on the units
 
+    def select(self, members: Tensor) -> "RowChunk":
+        return RowChunk(self.rows[members], *(x if x is None else x[members] for x in self[1:]))
+
     def flat(self, means: bool) -> Tensor:
         """Influence values up to a constant, ordered as `Moments.flat`."""
         if self.values is not None:
@@ -29,16 +32,20 @@ class RowChunk(NamedTuple):
         return (torch.cat([products, columns], -2) if means else products).mT
 
 
-class Influence(Protocol):
+class Influence:
+    """Of one group's rows. A cluster takes the place of a row where there are clusters."""
+
     def blocks(self, size: int) -> Iterator[RowChunk]:
         """All the rows held by this process, at most `size` at a time."""
+        raise NotImplementedError
 
     def total(self, partial: Tensor) -> Tensor:
         """A sum over this process's rows, extended to every process's rows."""
+        return partial
 
 
 @dataclass(frozen=True)
-class HeldInfluence:
+class HeldInfluence(Influence):
     """Of rows that are in memory."""
 
     rows: Tensor
@@ -51,37 +58,31 @@ class HeldInfluence:
                 self.rows[:, part], None if self.values is None else self.values[:, part]
             )
 
-    def total(self, partial: Tensor) -> Tensor:
-        return partial
-
 
 @dataclass(frozen=True)
-class Deferred:
-    """An influence that is costly, and so is worked out only once its values are read."""
+class LazyInfluence(Influence):
+    """One that is costly, and so is worked out only once its values are read."""
 
     make: Callable[[], Influence]
 
     def blocks(self, size: int) -> Iterator[RowChunk]:
         return self.make().blocks(size)
 
-    def total(self, partial: Tensor) -> Tensor:
-        return partial
-
 
 @dataclass(frozen=True)
-class OfMembers:
-    """Of some of a batch's problems."""
+class MappedInfluence(Influence):
+    """Another one, with a function applied to each block of at most `most_rows`."""
 
     influence: Influence
-    members: Tensor
+    function: Callable[[RowChunk], RowChunk]
+    most_rows: int = BLOCK_NUMBERS
 
     def blocks(self, size: int) -> Iterator[RowChunk]:
-        for rows, *others in self.influence.blocks(size):
-            own = (None if x is None else x[self.members] for x in others)
-            yield RowChunk(rows[self.members], *own)
+        # Not a generator: lazy values are then worked out before any threads share the blocks.
+        return map(self.function, self.influence.blocks(min(size, self.most_rows)))
 
     def total(self, partial: Tensor) -> Tensor:
-        return partial
+        return self.influence.total(partial)
 
 
 def with_covariance(root: Tensor) -> HeldInfluence:
@@ -95,11 +96,8 @@ def variances_of(influence: Influence, like: Tensor, means: bool) -> Tensor:
     count, sums, squares = 0, like.new_zeros(()), like.new_zeros(())
     for block in influence.blocks(max(1, BLOCK_NUMBERS // like.numel())):
         values = block.flat(means)
-        count, sums, squares = (
-            count + values.shape[1],
-            sums + values.sum(1),
-            squares + values.square().sum(1),
-        )
+        count += values.shape[1]
+        sums, squares = sums + values.sum(1), squares + values.square().sum(1)
     total, sums, squares = map(influence.total, (like.new_tensor(count), sums, squares))
     return squares / total - (sums / total).square()
 
@@ -110,24 +108,14 @@ def centred_values(influence: Influence, means: bool) -> Tensor:
     return flat - flat.mean(-2, keepdim=True)
 
 
-@dataclass(frozen=True)
-class GivenPredictors:
+def given_predictors(whole: Influence, cov: Tensor, predictors: Tensor, means: bool) -> Influence:
     """Of complete rows whose predictors are fixed: less that of their prediction from those."""
+    cross = cov[:, predictors]
+    slopes = torch.linalg.solve_ex(cross[..., predictors], cross)[0]
+    left = Moments(cov - cross.mT @ slopes, 0 * cov[:, 0] if means else None).flat().unsqueeze(1)
 
-    influence: Influence
-    cov: Tensor  # (B, p, p)
-    predictors: list[int]
-    means: bool
+    def unpredicted(block: RowChunk) -> RowChunk:
+        predicted = RowChunk(block.rows[..., predictors] @ slopes).flat(means)
+        return block._replace(values=block.flat(means) - predicted - left)
 
-    def blocks(self, size: int) -> Iterator[RowChunk]:
-        cross = self.cov[:, self.predictors]
-        slopes = torch.linalg.solve_ex(cross[..., self.predictors], cross)[0]
-        left = Moments(self.cov - cross.mT @ slopes, 0 * self.cov[:, 0] if self.means else None)
-        for block in self.influence.blocks(min(size, max(1, BLOCK_NUMBERS // self.cov.numel()))):
-            predicted = RowChunk(block.rows[..., self.predictors] @ slopes).flat(self.means)
-            yield block._replace(
-                values=block.flat(self.means) - predicted - left.flat().unsqueeze(1)
-            )
-
-    def total(self, partial: Tensor) -> Tensor:
-        return self.influence.total(partial)
+    return MappedInfluence(whole, unpredicted, max(1, BLOCK_NUMBERS // cov.numel()))

@@ -1,6 +1,6 @@
 """`Sample`: all that solvers and inference know of the data."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -12,9 +12,9 @@ from torchsem._linalg.matrices import SINGULAR, diagonal, eigenvalues_exceed, ey
 from torchsem._moments.constants import Constants
 from torchsem._moments.design import Design, Surveyed
 from torchsem._moments.first_stage import FirstStage
-from torchsem._moments.influence import GivenPredictors, Influence
+from torchsem._moments.influence import Influence, given_predictors
 from torchsem._moments.moments import Moments
-from torchsem._moments.standardise import Units, WithScaling
+from torchsem._moments.standardise import Units, with_scaling
 from torchsem._notes import Note
 
 
@@ -74,6 +74,26 @@ class Sample:
         """Whether the moments are the ordinary ones of complete, continuous data."""
         return all(stage.is_complete for stage in self.stages)
 
+    @property
+    def has_row_likelihood(self) -> bool:
+        return any(stage.has_row_likelihood for stage in self.stages)
+
+    def mask(self, names: Container[str]) -> Tensor:
+        """Which of the variables are among these, (p,)."""
+        return self.moments.cov.new_tensor([name in names for name in self.names]).bool()
+
+    @property
+    def is_ordered(self) -> Tensor:
+        return self.mask(self.thresholds)
+
+    @property
+    def location_names(self) -> list[str]:
+        """Of the means, the thresholds and the slopes."""
+        means = [name for name in self.names if name not in self.thresholds]
+        cuts = [f"{name} | t{k + 1}" for name, n in self.thresholds.items() for k in range(n)]
+        slopes = [f"{y} ~ {x}" for y in self.names if y not in self.given for x in self.given]
+        return means + cuts + slopes
+
     @cached_property
     def is_singular(self) -> Tensor:
         """Whether some group's covariance matrix has no inverse, (B,)."""
@@ -108,7 +128,7 @@ class Sample:
         known, means = tuple(filter(None, by_group)), self.moments.mean is not None
         if known and self.units is not None:
             share, pairs = self.units.observed / self.n, zip(known, self.stages, strict=True)
-            known = tuple(WithScaling(rows, stage.center, share, means) for rows, stage in pairs)
+            known = tuple(with_scaling(rows, stage.center, share, means) for rows, stage in pairs)
         if known and self.design is not None:
             parts = zip(known, self.design.groups, self.counts, strict=True)
             known = tuple(Surveyed(*part, len(self.names), means) for part in parts)
@@ -118,15 +138,15 @@ class Sample:
     def influence_given_predictors(self) -> tuple[Influence, ...] | None:
         if not (self.fixed and self.is_complete):
             return self.influence
-        places, means = [self.names.index(x) for x in self.fixed], self.moments.mean is not None
+        places, means = self.mask(self.fixed), self.moments.mean is not None
         return self.as_sampled(
-            stage.influence and GivenPredictors(stage.influence, stage.moments.cov, places, means)
+            stage.influence and given_predictors(stage.influence, stage.moments.cov, places, means)
             for stage in self.stages
         )
 
     def _by_slope(self, by_variable: Tensor) -> tuple[Tensor, Tensor]:
         """For each slope, its outcome's value and its predictor's."""
-        is_given = by_variable.new_tensor([name in self.given for name in self.names]).bool()
+        is_given = self.mask(self.given)
         both = torch.broadcast_tensors(
             by_variable[..., ~is_given, None], by_variable[..., None, is_given]
         )
@@ -137,9 +157,8 @@ class Sample:
         deviations = diagonal(self.moments.cov if cov is None else cov).sqrt()
         if not self.thresholds:
             return deviations
-        continuous = [j for j, name in enumerate(self.names) if name not in self.thresholds]
         padding = (0, sum(self.thresholds.values()))
-        found = torch.nn.functional.pad(deviations[..., continuous], padding, value=1.0)
+        found = torch.nn.functional.pad(deviations[..., ~self.is_ordered], padding, value=1.0)
         return torch.cat([found, torch.div(*self._by_slope(deviations))], -1)
 
     def location_weights(self, cov: Tensor) -> Tensor:
@@ -156,7 +175,7 @@ class Sample:
         cov, mean = self.moments
         if not self.given or mean is None:
             return cov
-        is_given = cov.new_tensor([name in self.given for name in self.names]).bool()
+        is_given = self.mask(self.given)
         effects, cells = eye_like(cov).expand_as(cov).clone(), outer(~is_given, is_given)
         effects[..., cells] = mean[..., -int(cells.sum()) :]
         return effects @ cov @ effects.mT

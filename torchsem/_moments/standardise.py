@@ -1,13 +1,12 @@
 """Z-scores: the units that they are made with, and each row's influence on those."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsem._moments.influence import Influence, RowChunk
+from torchsem._moments.influence import Influence, MappedInfluence, RowChunk
 
 
 class Units(NamedTuple):
@@ -45,23 +44,17 @@ def units_of_rows(
     return pooled_units(counts, means, variances, exempt)
 
 
-@dataclass(frozen=True)
-class WithScaling:
-    """An influence whose blocks also say how each row moves the pooled log variances and means."""
+def with_scaling(whole: Influence, center: Tensor, share: Tensor, means: bool) -> Influence:
+    """Its blocks also say how each row moves the pooled log variances and means.
 
-    influence: Influence
-    center: Tensor  # (B, p), which its rows were centred on
-    observed_share: Tensor  # (B, p)
-    means: bool
+    The rows were centred on `center`, and `share` of all rows have each variable: (B, p) each.
+    """
 
-    def _with_scaling(self, block: RowChunk) -> RowChunk:
-        z, share = block.rows + self.center.unsqueeze(1), self.observed_share.unsqueeze(1)
-        parts = [z.square() - 1, z] if self.means else [z.square() - 1]
-        return block._replace(scaling=torch.cat([x.nan_to_num() / share for x in parts], -1))
+    def scaled(block: RowChunk) -> RowChunk:
+        z = block.rows + center.unsqueeze(1)
+        parts = [z.square() - 1, z] if means else [z.square() - 1]
+        return block._replace(
+            scaling=torch.cat([x.nan_to_num() / share[:, None] for x in parts], -1)
+        )
 
-    def blocks(self, size: int) -> Iterator[RowChunk]:
-        # Not a generator: deferred values are then worked out before any threads share the blocks.
-        return map(self._with_scaling, self.influence.blocks(size))
-
-    def total(self, partial: Tensor) -> Tensor:
-        return self.influence.total(partial)
+    return MappedInfluence(whole, scaled)

@@ -60,7 +60,7 @@ class FirstPass:
         return int(summed(torch.tensor([int(same)], device=device), True)) == size
 
 
-class Streamed(Complete):
+class Streamed(Complete, Influence):
     """One group, in the units (x − shift) / scale. Its influence takes another pass."""
 
     has_fourth_order = False

@@ -229,10 +229,7 @@ def mean_residuals(fit: Fitted, group: int, robust: bool) -> "DataFrame":
     sample, difference = fit.sample, fit.sample.moments.minus(fit.implied).mean
     if difference is None:
         raise OptionError("The model has no means. Build it with means=True.")
-    names = [name for name in sample.names if name not in sample.thresholds]
-    names += [f"{name} | t{k + 1}" for name, n in sample.thresholds.items() for k in range(n)]
-    given = sample.given
-    names += [f"{y} ~ {x}" for y in sample.names if y not in given for x in given]
+    names = sample.location_names
     standardised = difference / sample.location_deviations()
     normalised = difference[0, group] / moment_errors(fit, group, robust).tensors()[1]
     columns = {"residual": difference[0, group], "standardized": standardised[0, group]}

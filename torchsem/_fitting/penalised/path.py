@@ -13,13 +13,14 @@ from torch import Tensor
 from torchsem._data.rows import Rows
 from torchsem._data.sources import Source
 from torchsem._discrepancies.fiml import likelihood
-from torchsem._discrepancies.ml import MaximumLikelihood
 from torchsem._fitting.options import FitOptions
 from torchsem._fitting.penalised.cross_validation import folds, held_out_loss
 from torchsem._fitting.penalised.path_options import PathOptions, chosen_parameters
 from torchsem._fitting.pipeline import concluded, estimate, sample_of, structure_for
 from torchsem._fitting.single import result_of
+from torchsem._inference.errors.meat import meat_of
 from torchsem._inference.fitted import Fitted
+from torchsem._inference.refits import efficient
 from torchsem._inference.tests.of_fit import residual_trace
 from torchsem._linalg.matrices import diagonal, outer
 from torchsem._linalg.structured.squares import dense, diagonal_of
@@ -152,13 +153,12 @@ class _Problem:
 
         Each step's change in that is then scaled by the step's own factor.
         """
-        objective = Objective(self.structure, likelihood(self.sample))
-        assert isinstance(objective.discrepancy, MaximumLikelihood)
+        objective = Objective(self.structure, normal := likelihood(self.sample))
         thetas = list(self.judged(objective, solutions))
         values = torch.cat([objective.evaluate(x).value for x in thetas])
         if not self.sample.thresholds and self.sample.design is None:
-            return (-2 * objective.discrepancy.log_likelihood(values)).tolist()
-        fit = self.first_fit[0].efficient
+            return (-2 * normal.log_likelihood(values)).tolist()
+        fit = efficient(self.first_fit[0])
         df = fit.structure.table.df + (0 if fit.null is None else fit.null.vectors.shape[-1])
         scaling = float(residual_trace(fit)) / df if df > 0 else 1.0
         statistics, zeros = (self.sample.n * values).tolist(), list(map(self.zeros, solutions))
@@ -182,7 +182,7 @@ class _Problem:
         either, both = ~(before & after), ~(before | after)
         if torch.equal(either, both):
             both = ~self.chosen
-        information, meat = dense(fit.information)[0], dense(fit.meat())[0]
+        information, meat = dense(fit.information)[0], dense(meat_of(fit))[0]
         scale = outer(diagonal(information).clamp(min=1e-300).rsqrt())
         parts = []
         for free in (either, both):

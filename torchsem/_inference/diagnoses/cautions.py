@@ -6,11 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._discrepancies.bures import BuresWasserstein
-from torchsem._discrepancies.fiml import incomplete_stages
-from torchsem._discrepancies.ml import MaximumLikelihood
 from torchsem._inference.errors.small_sample import noise_share, usual_df
 from torchsem._inference.fitted import Fitted
+from torchsem._inference.refits import efficient
 from torchsem._inference.tests.of_fit import ChiSquareTest
 from torchsem._linalg.structured.squares import times
 from torchsem._notes import Note, listing
@@ -52,7 +50,7 @@ def _predicted_coverage(fit: Fitted, se: Tensor, test: ChiSquareTest, units: flo
 
 
 def small_sample_notes(fit: Fitted, se: Tensor, test: ChiSquareTest) -> list[Note]:
-    if not isinstance(fit.discrepancy, BuresWasserstein) or fit.noise_share is not None:
+    if not fit.discrepancy.can_be_debiased or fit.noise_share is not None:
         return []
     design, counts = fit.sample.design, fit.sample.counts
     units, kind = float(min(counts)), "rows"
@@ -72,11 +70,9 @@ def chi_square_notes(fit: Fitted, test: ChiSquareTest) -> list[Note]:
     """By Bartlett's correction of the likelihood ratio, for the rows that each pair has."""
     from scipy import special
 
-    if not isinstance(fit.discrepancy, MaximumLikelihood) or test.method not in ("chisq", "scaled"):
+    if not fit.discrepancy.is_likelihood or test.method not in ("chisq", "scaled"):
         return []
-    p, rows = fit.structure.p, float(min(fit.sample.counts))
-    for stage in incomplete_stages(fit.sample):
-        rows = min(rows, stage.count * (stage.patterns.observed_count / p) ** 2)
+    p, rows = fit.structure.p, min(stage.rows_for_a_pair for stage in fit.sample.stages)
     shrinkage = max(1 - (2 * p + 11) / 6 / rows, 0)
     if not special.chdtrc(test.df, shrinkage * special.chdtri(test.df, LEVEL)) > _MOST_REJECTIONS:
         return []
@@ -90,17 +86,17 @@ def chi_square_notes(fit: Fitted, test: ChiSquareTest) -> list[Note]:
 def index_notes(indices: dict[str, float], test: ChiSquareTest) -> list[Note]:
     rmsea, cfi = (indices.get(name, math.nan) for name in ("rmsea_robust", "cfi_robust"))
     is_noise = test.pvalue > LEVEL and (rmsea > _GOOD_RMSEA or cfi < _GOOD_CFI)
-    return [Note(NOISY_INDICES)] * is_noise
+    return [Note(NOISY_INDICES)] if is_noise else []
 
 
 def misfit_notes(fit: Fitted, se: Tensor, test: ChiSquareTest) -> list[Note]:
     """Under a wrong model each estimator has a limit of its own."""
     structure, sample = fit.structure, fit.sample
-    if not test.pvalue < LEVEL or isinstance(fit.discrepancy, MaximumLikelihood):
+    if not test.pvalue < LEVEL or fit.discrepancy.is_likelihood:
         return []
     if sample.thresholds or structure.table.rotations or sample.is_singular:
         return []  # ML is not offered, or its estimates do not line up with these.
-    other = fit.efficient.theta
+    other = efficient(fit).theta
     shifts = ((other * orient(structure, other, fit.theta) - fit.theta)[0] / se).abs()
     shifts, order = (
         torch.where(_is_of_interest(fit, se), shifts, 0).nan_to_num().sort(descending=True)

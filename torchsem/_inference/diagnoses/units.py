@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsem._discrepancies.bures import ScaledBuresWasserstein
 from torchsem._inference.diagnoses.identification import NullSpace
 from torchsem._inference.errors.standard_errors import covariance
+from torchsem._inference.errors.standardising import changed_by_standardising, depends_on_scaling
 from torchsem._inference.fitted import Fitted
 from torchsem._linalg.matrices import diagonal
 from torchsem._linalg.structured.squares import diagonal_of, times
@@ -108,7 +109,7 @@ def _harm_note(fit: Fitted, cost: Cost) -> Note:
     would_help = (
         fit.sample.units is None and len(fit.sample.counts) == 1 and not fit.structure.is_mapped
     )
-    keeps_model = would_help and not fit.depends_on_scaling.any()
+    keeps_model = would_help and not depends_on_scaling(fit).any()
     advice = "standardize=True or " * keeps_model + 'estimator="bw_scaled"'
     message += f"Use {advice}. The default tests and robust indices are not affected."
     return Note(message, "uneven_units", DataWarning)
@@ -119,7 +120,7 @@ def unit_notes(fit: Fitted) -> list[Note]:
     notes = []
     if _may_be_harmed(fit) and (cost := _cost(fit)).is_harmful(_variance_ratio(fit)):
         notes.append(_harm_note(fit, cost))
-    if fit.changed_by_standardising:
+    if changed_by_standardising(fit):
         message = (
             "Standardising changes this model: its fixed values or ties depend on the variables' "
             "units or origins, and now hold for z-scores. To keep their meaning, leave out "

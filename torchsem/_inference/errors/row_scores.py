@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.weights.base import Weight
+from torchsem._inference.errors.meat import response_to_units
 from torchsem._inference.fitted import Fitted
 from torchsem._linalg.structured.squares import Square
 from torchsem._moments.sample import Sample
@@ -44,7 +45,7 @@ def row_effects(fit: Fitted, bread: Square) -> Tensor | None:
     influence = fit.discrepancy.influence if sample.units is not None else ()
     by_group = [next(rows.blocks(sample.n)).scaling for rows in influence]
     if centred := [c - c.mean(1, keepdim=True) for c in by_group if c is not None]:
-        scores = scores - _joined(sample, centred) @ fit.response.of_scores.mT
+        scores = scores - _joined(sample, centred) @ response_to_units(fit).of_scores.mT
     return scores @ bread / sample.effective_n
 
 

@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from torchsem._inference.errors.row_scores import row_effects
-from torchsem._inference.fitted import Fitted
+from torchsem._inference.fitted import Fitted, once_per_fit
+from torchsem._linalg.structured.squares import dense
+from torchsem._structure.derivatives.curvature import half_model_curvature
 from torchsem._structure.reported.ranges import Ranges
 
 # Without the rows' effects: those on a covariance are products of two normal variables.
@@ -35,6 +37,20 @@ def noise_share(mean: Tensor, statistic: Tensor, df: int) -> Tensor:
     return (most / statistic).nan_to_num(1.0).clamp(0, 1)
 
 
+@once_per_fit
+def small_sample_bread(fit: Fitted) -> Tensor:
+    """Halfway between the bread and the inverse Hessian with the residuals' noise in it.
+
+    The first leaves out that the Hessian varies between samples. The second overstates that.
+    """
+    assert fit.noise_share is not None
+    pulled = fit.objective.weighted_moments(fit.weight.times(fit.implied.minus(fit.sample.moments)))
+    noise = dense(half_model_curvature(fit.structure, fit.matrices, pulled, fit.jacobian))
+    hessian = dense(fit.information) + fit.noise_share[:, None, None] * (noise + noise.mT)
+    observed, expected = dense(fit.inverse(hessian)), dense(fit.bread)
+    return torch.where(observed.isnan(), expected, (observed + expected) / 2)
+
+
 class SmallSample(NamedTuple):
     effects: Tensor | None  # (B, n, q): each row's on θ̂
     usual_df: float
@@ -47,7 +63,7 @@ class SmallSample(NamedTuple):
         if sample.influence is None:  # Normal theory estimates no fourth moment.
             return SmallSample(None, sample.n - groups, z_scores)
         is_held = not sample.is_streamed and sample.n * fit.structure.size <= _MAX_EFFECTS
-        effects = row_effects(fit, fit.small_sample_bread) if is_held else None
+        effects = row_effects(fit, small_sample_bread(fit)) if is_held else None
         return SmallSample(effects, usual_df(min(sample.counts)), z_scores)
 
     def df(self, slopes: Tensor) -> Tensor:

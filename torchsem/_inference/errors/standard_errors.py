@@ -15,7 +15,15 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.base import Discrepancy
+from torchsem._discrepancies.weights.base import Weight
 from torchsem._inference.errors import standardising
+from torchsem._inference.errors.meat import (
+    normal_variation,
+    response_to_units,
+    variation_of,
+    variation_under,
+)
+from torchsem._inference.errors.small_sample import small_sample_bread
 from torchsem._inference.errors.standardising import ScalingVariation
 from torchsem._inference.errors.variation import Variation
 from torchsem._inference.fitted import Fitted
@@ -32,6 +40,7 @@ from torchsem._linalg.structured.squares import (
     times,
     trace_of_product,
 )
+from torchsem._moments.moments import Moments
 from torchsem._notes import check_choice
 from torchsem._structure.constraints import constraint_curvature, is_restricted
 from torchsem._structure.derivatives.jacobian import Jacobian
@@ -83,7 +92,7 @@ def covariance(fit: Fitted, method: str) -> Square:
     """(B, q, q). It is meaningful only for what is identified."""
     found = _METHODS[method](fit)
     cov = found.cov if fit.sample.units is None else _allowing_for_units(fit, found)
-    if fit.holds_predictors:
+    if fit.discrepancy.holds_predictors:
         known = fit.structure.tensor(np.array(fit.structure.table.predictor_indices))
         cov = scaled(cov, torch.ones_like(fit.theta).index_fill(-1, known, 0))
     inflation = _small_sample_inflation(fit) if method == SMALL_SAMPLE else 1
@@ -91,21 +100,23 @@ def covariance(fit: Fitted, method: str) -> Square:
     return (cov + cov.mT).mul_(factor / 2) if isinstance(cov, Tensor) else cov * factor
 
 
+def _response(fit: Fitted, weight: Weight, at: Moments) -> Tensor:
+    return standardising.response(fit.objective, weight, fit.jacobian, at).of_scores
+
+
 def _sandwich(fit: Fitted) -> _KnownUnits:
     """With W at the implied moments, which gives the paper's tables. Its text takes W at S."""
-    again = functools.partial(fit.from_rows, fit.weight, fit.discrepancy.influence)
-    return _assembled(fit, fit.bread, again, fit.variation())
+    again = functools.partial(variation_under, fit, fit.weight, fit.discrepancy.influence)
+    return _assembled(fit, fit.bread, again, variation_of(fit))
 
 
 def _sandwich_at_sample(fit: Fitted) -> _KnownUnits:
     weight = fit.discrepancy.weight(fit.sample.moments)
     bread = fit.inverse(fit.objective.information(weight, fit.jacobian))
     found = _assembled(
-        fit, bread, functools.partial(fit.from_rows, weight, fit.discrepancy.influence)
+        fit, bread, functools.partial(variation_under, fit, weight, fit.discrepancy.influence)
     )
-    return found._replace(
-        response=lambda: bread @ fit.response_under(weight, fit.implied).of_scores
-    )
+    return found._replace(response=lambda: bread @ _response(fit, weight, fit.implied))
 
 
 def _huber_white(fit: Fitted) -> _KnownUnits:
@@ -119,21 +130,16 @@ def _huber_white(fit: Fitted) -> _KnownUnits:
 
 def _from_exact_scores(fit: Fitted, hessian: Factorable) -> _KnownUnits:
     exact, bread = fit.discrepancy.sensitivity(fit.implied), fit.inverse(hessian)
-    found = _assembled(fit, bread, functools.partial(fit.from_rows, exact.weight, exact.influence))
+    found = _assembled(
+        fit, bread, functools.partial(variation_under, fit, exact.weight, exact.influence)
+    )
     # Random sizes would move the pooled units too, so standardised groups count as fixed in size.
     if exact.groups_are_random and len(fit.sample.counts) > 1 and fit.sample.units is None:
         found = found._replace(cov=added(found.cov, sandwich(bread, _between_groups(fit))))
     if not exact.acts_on_moments:
-        return found._replace(
-            response=lambda: (
-                bread
-                @ standardising.likelihood_response(
-                    fit.objective, fit.jacobian, fit.implied, fit.moment_gradient
-                )
-            )
-        )
+        return found._replace(response=lambda: bread @ standardising.likelihood_response(fit))
     at = exact.rescaled or fit.sample.moments
-    return found._replace(response=lambda: bread @ fit.response_under(exact.weight, at).of_scores)
+    return found._replace(response=lambda: bread @ _response(fit, exact.weight, at))
 
 
 def observed_trace(fit: Fitted, model_curvature: bool) -> Tensor:
@@ -158,23 +164,18 @@ def _observed(fit: Fitted) -> _KnownUnits:
 def _normal(fit: Fitted) -> _KnownUnits:
     if fit.discrepancy.uses_observed_information:
         return _observed(fit)
-    if (
-        fit.discrepancy.is_efficient and fit.sample.units is None
-    ):  # The meat is the bread's inverse.
-        return _KnownUnits(fit.bread, None)
-    return _assembled(fit, fit.bread, functools.partial(fit.normal_variation, False))
+    if fit.discrepancy.is_efficient and fit.sample.units is None:
+        return _KnownUnits(fit.bread, None)  # The meat is the bread's inverse.
+    return _assembled(fit, fit.bread, functools.partial(normal_variation, fit, False))
 
 
 def _small_sample(fit: Fitted) -> _KnownUnits:
-    bread, rows = fit.small_sample_bread, fit.discrepancy.influence
-    again = functools.partial(fit.from_rows, fit.weight, rows)
-    found = _assembled(
-        fit,
-        bread,
-        again if rows else functools.partial(fit.normal_variation, False),
-        fit.variation(),
-    )
-    return found._replace(response=lambda: bread @ fit.response.of_scores)
+    bread, rows = small_sample_bread(fit), fit.discrepancy.influence
+    again = functools.partial(variation_under, fit, fit.weight, rows)
+    if rows is None:
+        again = functools.partial(normal_variation, fit, False)
+    found = _assembled(fit, bread, again, variation_of(fit))
+    return found._replace(response=lambda: bread @ response_to_units(fit).of_scores)
 
 
 def _small_sample_inflation(fit: Fitted) -> float:
@@ -234,13 +235,13 @@ def _between_groups(fit: Fitted) -> Factorable:
 def _allowing_for_units(fit: Fitted, found: _KnownUnits) -> Square:
     scaling = found.scaling
     if scaling is None:  # There is no normal theory for it, so the rows give it.
-        meat, _, observed = fit.variation()
+        meat, _, observed = variation_of(fit)
         assert observed is not None
         observed_cov = dense(sandwich(fit.bread, meat))
         scaling = standardising.transferred(
             observed.of_estimates(fit.bread), observed_cov, dense(found.cov)
         )
-    response = found.response() if found.response else fit.bread @ fit.response.of_scores
+    response = found.response() if found.response else fit.bread @ response_to_units(fit).of_scores
     corrected = standardising.corrected_meat(found.cov, scaling, response)
     # Standardising fixes some estimates, such as a predictor's variance.
     varies = ~(diagonal_of(corrected) < _CONSTANT * diagonal_of(found.cov))

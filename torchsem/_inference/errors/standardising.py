@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchsem._discrepancies.weights.base import Weight
 from torchsem._discrepancies.weights.spectral import SpectralWeight
-from torchsem._inference.diagnoses.identification import NullSpace, generalised_inverse
+from torchsem._inference.fitted import Fitted, once_per_fit
 from torchsem._linalg.matrices import diagonal, eye_like, outer
 from torchsem._linalg.structured.squares import (
     Square,
@@ -54,7 +54,7 @@ def with_unit_changes(jacobian: Jacobian, sample: Sample, at: Moments) -> Jacobi
     """[Δ, A]. Ordered items have no units, so their columns of A are zero."""
     p, start = len(sample.names), jacobian.basis.shape[-1]
     variable = torch.arange(p, device=at.cov.device)
-    continuous = at.cov.new_tensor([name not in sample.thresholds for name in sample.names])
+    continuous = (~sample.is_ordered).to(at.cov)
     if at.mean is None:
         return jacobian.widened(at.cov, variable, start + variable, continuous / 2, None)
     own_mean = at.cov.new_zeros(p, at.mean.shape[-1])
@@ -76,16 +76,14 @@ def response(objective: Objective, weight: Weight, jacobian: Jacobian, at: Momen
     return Response(rows[..., :q].mT, rows[..., q:])
 
 
-def likelihood_response(
-    objective: Objective, jacobian: Jacobian, implied: Moments, gradient: Moments
-) -> Tensor:
-    """`Response.of_scores` for a likelihood of rows, exactly. `gradient` is in the moments.
+def likelihood_response(fit: Fitted) -> Tensor:
+    """`Response.of_scores` for a likelihood of rows, exactly.
 
     Rescaling the rows is the same as rescaling the implied moments the other way. That moves them,
     and rescales the gradient too.
     """
-    curvature = objective.discrepancy.curvature(implied)
-    found = response(objective, curvature, jacobian, implied).of_scores
+    jacobian, implied, gradient = fit.jacobian, fit.implied, fit.moment_gradient
+    found = response(fit.objective, fit.discrepancy.curvature(implied), jacobian, implied).of_scores
     own = eye_like(implied.cov)
     half = own.unsqueeze(-1) * gradient.cov.unsqueeze(-3)
     mean = None if gradient.mean is None else own * gradient.mean.unsqueeze(-2)
@@ -149,26 +147,28 @@ def transferred(scaling: ScalingVariation, observed_meat: Tensor, meat: Tensor) 
     return scaling._replace(cov=cov, with_scores=meat @ slopes)
 
 
-def depends_on_scaling(
-    objective: Objective,
-    jacobian: Jacobian,
-    implied: Moments,
-    null: NullSpace | None,
-    normals: Tensor | None,
-) -> Tensor:
+def changed_by_standardising(fit: Fitted) -> bool:
+    """Whether the data were standardised, and that changed the model."""
+    return fit.sample.units is not None and bool(depends_on_scaling(fit).any())
+
+
+@once_per_fit
+def depends_on_scaling(fit: Fitted) -> Tensor:
     """Whether standardising changes the model, (B,): no change of θ follows some change of units.
 
     That is so with ties between variables, and with fixed values that do more than set a
     factor's unit.
     """
-    sample = objective.sample
+    if fit.structure.unrestricted is not None:
+        return fit.theta.new_zeros(len(fit.theta), dtype=torch.bool)
+    objective, sample, jacobian, implied = fit.objective, fit.sample, fit.jacobian, fit.implied
     basis = torch.diag_embed(diagonal(sample.moments.cov).rsqrt())
     means = None if implied.mean is None else sample.location_deviations() ** -2
     weight = SpectralWeight(basis, 0.5, means)
     of_scores, length = response(objective, weight, jacobian, implied)
     information, whole = objective.information(weight, jacobian), diagonal(length)
     ridge = _RIDGE * diagonal_of(information)
-    followed = generalised_inverse(add_to_diagonal_(information, ridge), null, normals) @ of_scores
+    followed = fit.inverse(add_to_diagonal_(information, ridge)) @ of_scores
     # In this form the inverse's error, which is large near non-identification, counts only squared.
     left = whole + (followed * (information @ followed - 2 * of_scores)).sum(1)
     held_back = (followed.square() * ridge.unsqueeze(-1)).sum(1)

@@ -1,41 +1,87 @@
-"""The independence model under the normal likelihood, in closed form.
+"""The independence model, which the incremental fit indices compare a model with.
 
-Its Σ is the sample's with every covariance set to 0 but those among the predictors. Under the
-weight there, its parameters absorb exactly those cells, so U weighs only the others.
-`Fitted.baseline` is the same by minimisation, for every estimator.
+Under the normal likelihood it has a closed form. Its Σ is the sample's with every covariance set
+to 0 but those among the predictors. Under the weight there, its parameters absorb exactly those
+cells, so U weighs only the others. For any other estimator it is fitted.
 """
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 from torch import Tensor
 
-from torchsem._discrepancies.ml import MaximumLikelihood, QuasiLikelihood
 from torchsem._discrepancies.weights.spectral import SpectralWeight
 from torchsem._inference.errors.variation import weighted_trace
-from torchsem._inference.fitted import Fitted
+from torchsem._inference.fitted import Fitted, once_per_fit
+from torchsem._inference.tests.of_fit import residual_trace
 from torchsem._linalg.cholesky import Cholesky, whitener
-from torchsem._linalg.matrices import eye_like, outer
+from torchsem._linalg.matrices import outer
+from torchsem._solvers.minimise import minimise
+from torchsem._solvers.solution import Settings
+from torchsem._spec.defaults import independence_table
+from torchsem._structure.start.values import start_values
+from torchsem._structure.structure import Structure
 
 
-def has_closed_form(fit: Fitted) -> bool:
-    sample = fit.sample
-    is_plain = type(fit.discrepancy) in (MaximumLikelihood, QuasiLikelihood)
+class Misfit(NamedTuple):
+    """A statistic, and its mean if the model is right: df times a scaling factor."""
+
+    statistic: float
+    df: int
+    scaling: float = 1.0
+
+    @property
+    def excess(self) -> float:
+        return self.statistic - self.df * self.scaling
+
+
+def unscaled_misfit(fit: Fitted) -> Misfit:
+    return Misfit(float(fit.statistic), fit.structure.table.df)
+
+
+def scaled_misfit(fit: Fitted) -> Misfit:
+    df = fit.structure.table.df
+    return Misfit(float(fit.statistic), df, float(residual_trace(fit)) / df if df > 0 else 1.0)
+
+
+def baseline_misfit(fit: Fitted, misfit_of: Callable[[Fitted], Misfit]) -> Misfit:
+    """What `misfit_of` gives for the independence model; NaN if that does not converge."""
+    df = fit.structure.table.independence_df
+    if misfit_of in (unscaled_misfit, scaled_misfit) and _has_closed_form(fit):
+        trace = _trace(fit) if misfit_of is scaled_misfit and df > 0 else None
+        return Misfit(float(_statistic(fit)), df, 1.0 if trace is None else float(trace) / df)
+    baseline = fitted_baseline(fit)
+    return Misfit(math.nan, df) if baseline is None else misfit_of(baseline)
+
+
+@once_per_fit
+def fitted_baseline(fit: Fitted) -> Fitted | None:
+    """Under the same discrepancy, if that converges."""
+    structure = Structure(independence_table(fit.structure.table), fit.theta.device)
+    objective, settings = fit.objective.on(structure), Settings(bounds=False)
+    found = minimise(objective, start_values(structure, fit.sample), settings)
+    return Fitted(objective, found.theta) if found.step_size <= settings.tolerance else None
+
+
+def _has_closed_form(fit: Fitted) -> bool:
+    sample, is_plain = fit.sample, fit.discrepancy.is_likelihood_of_moments
     return is_plain and not (sample.thresholds or sample.is_streamed or sample.is_singular.any())
 
 
 def _free_cells(fit: Fitted) -> Tensor:
-    table, cov = fit.structure.table, fit.sample.moments.cov
-    if not table.exogenous:
-        return eye_like(cov)
-    return outer(cov.new_tensor([x in table.exogenous for x in table.observed])).fill_diagonal_(1)
+    is_predictor = fit.sample.mask(fit.structure.table.exogenous)
+    return outer(is_predictor).fill_diagonal_(True).to(fit.theta)
 
 
-def independence_statistic(fit: Fitted) -> Tensor:
+def _statistic(fit: Fitted) -> Tensor:
     """(B,)."""
     sample, cov = fit.sample, fit.sample.moments.cov
     excess = Cholesky.of(cov * _free_cells(fit)).logdet - Cholesky.of(cov).logdet
     return sample.effective_n * (excess @ sample.shares).clamp(min=0)
 
 
-def independence_trace(fit: Fitted) -> Tensor | None:
+def _trace(fit: Fitted) -> Tensor | None:
     """tr UΓ, (B,). None without the rows: under normal theory it is the df."""
     if (influence := fit.discrepancy.influence) is None:
         return None

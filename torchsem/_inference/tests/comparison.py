@@ -8,8 +8,10 @@ from torch import Tensor
 from torchsem._discrepancies.uls import UnweightedLeastSquares
 from torchsem._discrepancies.weights.base import Weight
 from torchsem._inference.diagnoses.identification import null_space
+from torchsem._inference.errors.meat import meat_of
 from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._inference.fitted import Fitted
+from torchsem._inference.refits import efficient
 from torchsem._inference.tests.of_fit import (
     ChiSquareTest,
     absorbed,
@@ -119,7 +121,7 @@ def _trace_of_restrictions(larger: Fitted, twin: Fitted, restricted: Fitted) -> 
     if restricted.sample.is_streamed:  # Each at its own solution.
         own = residual_trace(larger) if larger.structure.table.df else 0
         return float(residual_trace(restricted) - own)
-    shares = [trace_of_product(fit.bread, fit.meat()) for fit in (twin, restricted)]
+    shares = [trace_of_product(fit.bread, meat_of(fit)) for fit in (twin, restricted)]
     return float(shares[0] - shares[1])
 
 
@@ -127,8 +129,8 @@ def residual_difference_test(a: Fitted, b: Fitted) -> ChiSquareTest:
     """The part of the restricted model's residual test that the larger model could remove."""
     larger, restricted, df = _nested(a, b)
     if restricted.sample.is_streamed:
-        larger = larger.efficient
-    restricted = restricted.efficient
+        larger = efficient(larger)
+    restricted = efficient(restricted)
     twin = _at_restricted_solution(larger, restricted)
     trace = _trace_of_restrictions(larger, twin, restricted) * small_sample_factor(a.sample)
     difference = float(absorbed(twin) - absorbed(restricted))

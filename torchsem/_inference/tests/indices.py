@@ -9,26 +9,25 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._discrepancies.fiml import FullInformation, incomplete_stages, likelihood
-from torchsem._discrepancies.ml import MaximumLikelihood
+from torchsem._discrepancies.fiml import likelihood
 from torchsem._inference.errors.row_scores import score_covariances
 from torchsem._inference.errors.variation import weighted_trace
 from torchsem._inference.fitted import Fitted
+from torchsem._inference.refits import ml_refit
 from torchsem._inference.tests.baseline import (
-    has_closed_form,
-    independence_statistic,
-    independence_trace,
+    Misfit,
+    baseline_misfit,
+    scaled_misfit,
+    unscaled_misfit,
 )
 from torchsem._inference.tests.of_fit import (
     YUAN_BENTLER,
     chi_square_test,
-    residual_trace,
     statistics,
     test_of_fit,
 )
@@ -40,18 +39,6 @@ from torchsem._structure.layout import INTERCEPT
 from torchsem._structure.structure import Structure
 
 _CORRECTED = ("cfi", "tli", "rmsea", "rmsea_ci_lower", "rmsea_ci_upper")
-
-
-class _Misfit(NamedTuple):
-    """A statistic, and its mean if the model is right: df times a scaling factor."""
-
-    statistic: float
-    df: int
-    scaling: float = 1.0
-
-    @property
-    def excess(self) -> float:
-        return self.statistic - self.df * self.scaling
 
 
 def fit_indices(fit: Fitted, test: str) -> dict[str, float]:
@@ -73,8 +60,9 @@ def plain_indices(fit: Fitted) -> dict[str, float]:
     if not own:
         fit = _under_likelihood(fit)
     defined = not fit.discrepancy.floor.isnan()
-    model = _Misfit(float(fit.statistic), table.df)
-    null = _Misfit(_baseline_statistic(fit) if defined else math.nan, table.independence_df)
+    model, null = unscaled_misfit(fit), Misfit(math.nan, table.independence_df)
+    if defined:
+        null = baseline_misfit(fit, unscaled_misfit)
     gfi = _gfi(fit) if defined else math.nan
     found = {
         "npar": table.parameter_count,
@@ -92,23 +80,11 @@ def plain_indices(fit: Fitted) -> dict[str, float]:
     }
     if own and fit.discrepancy.is_efficient:
         found["pvalue"] = chi_square_test(model.statistic, table.df, "chisq").pvalue
-        if isinstance(fit.discrepancy, MaximumLikelihood):
-            logl = float(fit.discrepancy.log_likelihood(fit.value))
+        if (likelihoods := fit.discrepancy.log_likelihood(fit.value)) is not None:
+            logl = float(likelihoods)
             found["logl"], found["aic"] = logl, 2 * (table.parameter_count - logl)
             found["bic"] = table.parameter_count * math.log(sample.n) - 2 * logl
     return found
-
-
-def _baseline_statistic(fit: Fitted) -> float:
-    if has_closed_form(fit):
-        return float(independence_statistic(fit))
-    return math.nan if fit.baseline is None else float(fit.baseline.statistic)
-
-
-def _baseline_in_closed_form(fit: Fitted) -> _Misfit:
-    df, trace = fit.structure.table.independence_df, independence_trace(fit)
-    scaling = float(trace) / df if trace is not None and df > 0 else 1.0
-    return _Misfit(float(independence_statistic(fit)), df, scaling)
 
 
 def _under_likelihood(fit: Fitted) -> Fitted:
@@ -122,24 +98,23 @@ def _under_likelihood(fit: Fitted) -> Fitted:
             return Fitted(
                 Objective(structure, discrepancy), fit.theta[:, structure.tensor(~is_mean)]
             )
-    return fit.under(likelihood(sample)) if incomplete_stages(sample) else fit.under_normal_theory
+    return fit.under(likelihood(sample)) if sample.has_row_likelihood else fit.under_normal_theory
 
 
 def _scaled_indices(fit: Fitted, method: str) -> dict[str, float]:
-    if method == "scaled" and has_closed_form(fit):
-        null = _baseline_in_closed_form(fit)
-        other = null.statistic / null.scaling if null.scaling > 0 else math.nan
-    elif fit.baseline is None:
-        return {}
-    else:
-        other = math.nan if fit.sample.is_streamed else test_of_fit(fit.baseline, method).statistic
-    test, df = test_of_fit(fit, method), fit.structure.table.independence_df
-    model = _Misfit(test.statistic, test.df)
+    def by_test(baseline: Fitted) -> Misfit:
+        statistic = math.nan if fit.sample.is_streamed else test_of_fit(baseline, method).statistic
+        return Misfit(statistic, baseline.structure.table.df)
+
+    test = test_of_fit(fit, method)
+    other, df, scaling = baseline_misfit(fit, scaled_misfit if method == "scaled" else by_test)
+    other = other / scaling if scaling > 0 else math.nan
+    model = Misfit(test.statistic, test.df)
     # lavaan's interval refers a mean-scaled test's unscaled statistic to tr UΓ degrees of freedom.
     stretch = 1.0 if method == "scaled_shifted" else test.scaling
     return {
         "chisq": test.statistic,
-        **_incremental(model, _Misfit(other, df)),
+        **_incremental(model, Misfit(other, df)),
         **_rmsea(model, fit, stretch),
     }
 
@@ -149,24 +124,20 @@ def _robust_indices(fit: Fitted, test: str) -> dict[str, float]:
     if fit.sample.is_singular:
         return dict.fromkeys(_CORRECTED, math.nan)
     # For FIML and wholly ordered data, lavaan stays at the estimator's own solution.
-    stays = isinstance(fit.discrepancy, FullInformation) or (
+    stays = fit.discrepancy.is_likelihood_of_rows or (
         fit.discrepancy.defines_indices and len(fit.sample.thresholds) == fit.structure.p
     )
-    source = fit if stays else fit.ml_refit
-    misfit_of: Callable[[Fitted], _Misfit] = _MisfitAtEstimates() if stays else _misfit_at_minimum
+    source = fit if stays else ml_refit(fit)
+    misfit_of: Callable[[Fitted], Misfit] = _MisfitAtEstimates() if stays else scaled_misfit
     if test in YUAN_BENTLER and not stays:
         misfit_of = partial(_misfit_by_test, test)
     model = misfit_of(source)
     if not (fit.sample.is_complete or fit.discrepancy.defines_indices):
         model = _calibrated(model, fit)
-    if misfit_of is _misfit_at_minimum and has_closed_form(source):
-        null = _baseline_in_closed_form(source)
-    else:
-        null = _Misfit(math.nan, 0) if source.baseline is None else misfit_of(source.baseline)
-    return _incremental(model, null) | _rmsea(model, source)
+    return _incremental(model, baseline_misfit(source, misfit_of)) | _rmsea(model, source)
 
 
-def _calibrated(misfit: _Misfit, fit: Fitted) -> _Misfit:
+def _calibrated(misfit: Misfit, fit: Fitted) -> Misfit:
     """With the scaling that makes it the residual test's statistic.
 
     For moments from gaps or ordered items, a first-order scaling is far too small with few rows.
@@ -179,13 +150,8 @@ def _calibrated(misfit: _Misfit, fit: Fitted) -> _Misfit:
     )
 
 
-def _misfit_at_minimum(fit: Fitted) -> _Misfit:
-    df = fit.structure.table.df
-    return _Misfit(float(fit.statistic), df, float(residual_trace(fit)) / df if df > 0 else 1.0)
-
-
-def _misfit_by_test(test: str, fit: Fitted) -> _Misfit:
-    return _Misfit(float(fit.statistic), fit.structure.table.df, test_of_fit(fit, test).scaling)
+def _misfit_by_test(test: str, fit: Fitted) -> Misfit:
+    return Misfit(float(fit.statistic), fit.structure.table.df, test_of_fit(fit, test).scaling)
 
 
 class _MisfitAtEstimates:
@@ -195,11 +161,11 @@ class _MisfitAtEstimates:
         # Σ, and tr VΓ there. Under FIML the model and its baseline take V at the same Σ.
         self._known: tuple[Tensor, Tensor] | None = None
 
-    def __call__(self, fit: Fitted) -> _Misfit:
+    def __call__(self, fit: Fitted) -> Misfit:
         df, normal = fit.structure.table.df, fit.under_normal_theory
         objective, statistic = normal.objective, float(normal.statistic)
         if df <= 0 or fit.discrepancy.influence is None:
-            return _Misfit(statistic, df)
+            return Misfit(statistic, df)
         at = fit.implied._replace(cov=fit.discrepancy.normal_cov(fit.implied))
         weight = objective.discrepancy.weight(at)
         if self._known is None or self._known[0] is not at.cov:
@@ -209,10 +175,10 @@ class _MisfitAtEstimates:
             sandwich(fit.bread, meat), objective.information(weight, fit.jacobian)
         )
         trace = self._known[1] + moved - 2 * trace_of_product(fit.bread, mixed)
-        return _Misfit(statistic, df, float(trace) / df)
+        return Misfit(statistic, df, float(trace) / df)
 
 
-def _incremental(model: _Misfit, null: _Misfit) -> dict[str, float]:
+def _incremental(model: Misfit, null: Misfit) -> dict[str, float]:
     if math.isnan(model.excess + null.excess) or model.df < 0:
         return {"cfi": math.nan, "tli": math.nan}
     worst = max(model.excess, null.excess, 0)
@@ -223,7 +189,7 @@ def _incremental(model: _Misfit, null: _Misfit) -> dict[str, float]:
     }
 
 
-def _rmsea(model: _Misfit, fit: Fitted, stretch: float = 1.0) -> dict[str, float]:
+def _rmsea(model: Misfit, fit: Fitted, stretch: float = 1.0) -> dict[str, float]:
     """With its 90% interval, from the noncentral χ² distribution on `stretch` times the df."""
     from scipy import special
 
@@ -260,14 +226,7 @@ def _gfi(fit: Fitted) -> float:
     """The moments of fixed predictors are not explained by the model, so they do not count."""
     table, moments = fit.structure.table, fit.sample.moments
     fixed = table.exogenous if table.fixed_x and not table.ordered else ()
-    is_fixed = moments.cov.new_tensor([name in fixed for name in table.observed])
+    is_fixed = fit.sample.mask(fixed).to(moments.cov)
     in_means = None if moments.mean is None else torch.ones_like(moments.mean[0, 0])
     counted = Moments(1 - outer(is_fixed), in_means if table.ordered else 1 - is_fixed)
-    if isinstance(fit.discrepancy, FullInformation):
-        return _group_mean(fit, fit.discrepancy.goodness_of_fit(fit.implied, counted))
-    weight = fit.discrepancy.weight(fit.implied)
-    unexplained, whole = (
-        weight.quadratic(Moments(*map(torch.mul, each.tensors(), counted.tensors())))
-        for each in (moments.minus(fit.implied), moments)
-    )
-    return _group_mean(fit, 1 - unexplained / whole)
+    return _group_mean(fit, fit.discrepancy.goodness_of_fit(fit.implied, counted))

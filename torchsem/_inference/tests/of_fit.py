@@ -2,7 +2,7 @@
 
 Under a correct model nF tends to a weighted sum of χ²₁ variables. The weights are the
 eigenvalues of UΓ, where U = W − WΔ(ΔᵀWΔ)⁻¹ΔᵀW. The residual test is n rᵀUr over their mean,
-with r the residual moments and W the normal-theory weight, both at `Fitted.efficient`.
+with r the residual moments and W the normal-theory weight, both at `refits.efficient`.
 """
 
 import math
@@ -12,10 +12,12 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.gls import GeneralisedLeastSquares
-from torchsem._discrepancies.ml import MaximumLikelihood
+from torchsem._inference.errors.meat import meat_of, trace_of
 from torchsem._inference.errors.standard_errors import UNROBUST, observed_trace
+from torchsem._inference.errors.standardising import changed_by_standardising
 from torchsem._inference.errors.variation import RowSums, from_rows
 from torchsem._inference.fitted import Fitted
+from torchsem._inference.refits import efficient
 from torchsem._linalg.cholesky import whitener
 from torchsem._linalg.matrices import SINGULAR, diagonal, eigenvalues_exceed, matvec
 from torchsem._linalg.structured.squares import Square, diagonal_of, times, trace_of_product
@@ -103,20 +105,20 @@ def default_test(fit: Fitted, se: str | None) -> str:
 
     Comparisons and score tests follow it too.
     """
-    if fit.changed_by_standardising:  # The others take the deviations as known.
+    if changed_by_standardising(fit):  # The others take the deviations as known.
         return "residual"
     return fit.discrepancy.default_test(se not in (*UNROBUST, None))
 
 
 def chosen_test(fit: Fitted, method: str, se: str | None) -> str:
     check_choice("method", method, TESTS)
-    efficient = fit.discrepancy.is_efficient
-    if method == "chisq" and not efficient:
+    is_efficient = fit.discrepancy.is_efficient
+    if method == "chisq" and not is_efficient:
         raise OptionError(
             "Only ML and GLS on complete data, and FIML, have a plain test. Use the default, "
             'or "scaled".'
         )
-    is_likelihood = efficient and isinstance(fit.discrepancy, MaximumLikelihood)
+    is_likelihood = is_efficient and fit.discrepancy.is_likelihood
     if method in YUAN_BENTLER and not (is_likelihood and fit.sample.influence):
         raise OptionError("The Yuan-Bentler test is for ML and FIML, on the rows of data.")
     if method == "auto":
@@ -125,7 +127,7 @@ def chosen_test(fit: Fitted, method: str, se: str | None) -> str:
         return "residual_normal"
     method = "scaled" if method == "satorra_bentler" else method
     if method == "scaled" and fit.sample.influence is None:
-        if efficient:
+        if is_efficient:
             raise OptionError("The Satorra-Bentler test needs the rows of data.")
         return "scaled_normal"
     return method
@@ -133,8 +135,8 @@ def chosen_test(fit: Fitted, method: str, se: str | None) -> str:
 
 def residual_trace(fit: Fitted) -> Tensor:
     """tr UΓ, (B,)."""
-    trace = fit.trace()
-    left = trace - trace_of_product(fit.bread, fit.meat())
+    trace = trace_of(fit)
+    left = trace - trace_of_product(fit.bread, meat_of(fit))
     return left.masked_fill(left < 1e-12 * trace, torch.nan)  # Rounding is all that is left.
 
 
@@ -162,7 +164,6 @@ def absorbed(fit: Fitted) -> Tensor:
 
 def _residual_statistic(fit: Fitted) -> Tensor:
     """n rᵀUr."""
-    assert isinstance(fit.discrepancy, MaximumLikelihood)
     length = fit.objective.weighted(
         fit.weight.quadratic(fit.discrepancy.residual(fit.implied))
     ).sum(1)
@@ -174,8 +175,8 @@ def statistics(fit: Fitted, method: str) -> tuple[Tensor, Tensor, Tensor]:
     """For each member: the unscaled statistic, its divisor and its shift."""
     df, one = fit.structure.table.df, fit.theta.new_ones(len(fit.theta))
     if method in ("residual", "residual_normal") and df > 0:
-        scaling = residual_trace(fit.efficient) * small_sample_factor(fit.sample) / df
-        return _residual_statistic(fit.efficient), scaling, 0 * one
+        scaling = residual_trace(efficient(fit)) * small_sample_factor(fit.sample) / df
+        return _residual_statistic(efficient(fit)), scaling, 0 * one
     if method in ("chisq", "naive") or df <= 0:
         return fit.statistic, one, 0 * one
     if method in ("scaled", "scaled_normal"):

@@ -14,7 +14,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsem._inference.errors.meat import meat_of
+from torchsem._inference.errors.standardising import changed_by_standardising
 from torchsem._inference.fitted import Fitted
+from torchsem._inference.refits import efficient
 from torchsem._inference.tests import separate_scores
 from torchsem._inference.tests.of_fit import residual_trace, small_sample_factor
 from torchsem._inference.tests.separate_scores import LEAST_SHARE, Release
@@ -81,7 +84,7 @@ def _statistics(fit: Fitted, found: _Scores, test: str) -> Tensor:
     if test == "scaled" and fit.sample.is_streamed:  # The model's own factor has to serve.
         variance = variance * residual_trace(fit) / fit.structure.table.df
     elif test != "chisq":
-        variance = (dense(found.wide.meat())[0] @ found.directions * found.directions).sum(
+        variance = (dense(meat_of(found.wide))[0] @ found.directions * found.directions).sum(
             0
         ) + 0 * variance
     if test == "residual":
@@ -93,7 +96,7 @@ def _tests_of(fit: Fitted, rows: Sequence[Row], test: str) -> Iterator[ScoreTest
     """For the rows that would be identified."""
     release = _released(fit, rows)
     own, layout = _scores(fit, release), release.structure.layout
-    source = fit.efficient if test == "residual" else fit
+    source = efficient(fit) if test == "residual" else fit
     statistics = _statistics(source, own if source is fit else _scores(source, release), test)
     steps = diagonal(own.directions[release.structure.tensor(layout.index[release.tested])])
     changes = -own.slope / own.curvature * steps
@@ -112,7 +115,7 @@ def _identified(
 def _are_separable(fit: Fitted, test: str) -> bool:
     """Whether a row's score is that of its own derivative, from its own group's rows."""
     sample, design = fit.sample, fit.sample.design
-    if fit.structure.has_ordered or fit.changed_by_standardising or sample.is_streamed:
+    if fit.structure.has_ordered or changed_by_standardising(fit) or sample.is_streamed:
         return False
     if design is not None and design.spans_groups:
         return False
@@ -121,7 +124,7 @@ def _are_separable(fit: Fitted, test: str) -> bool:
 
 def _separate_tests_of(fit: Fitted, rows: Sequence[Row], test: str) -> Iterator[ScoreTest]:
     """`_tests_of` in time linear in their number."""
-    release, source = _released(fit, rows), fit.efficient if test == "residual" else fit
+    release, source = _released(fit, rows), efficient(fit) if test == "residual" else fit
     robust = test != "chisq" and fit.sample.influence is not None
     tested = separate_scores.directions(source, release, robust)
     own = tested if source is fit else separate_scores.directions(fit, release, False)
@@ -224,7 +227,7 @@ def tests_of_constraints(fit: Fitted, test: str) -> list[ScoreTest]:
     """Of those that restrict the fit. The change is in the left side less the right."""
     if not (constraints := fit.structure.table.constraints):
         return []
-    own, source = _leaving_constraints(fit), fit.efficient if test == "residual" else fit
+    own, source = _leaving_constraints(fit), efficient(fit) if test == "residual" else fit
     statistics = _statistics(source, own if source is fit else _leaving_constraints(source), test)
     parts = zip(
         constraints, statistics.tolist(), (-own.slope / own.curvature).tolist(), strict=True

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
+from torchsem._inference.errors.meat import variation_of
 from torchsem._inference.fitted import Fitted
 from torchsem._linalg.matrices import matvec
 from torchsem._linalg.structured.squares import sandwich, times
@@ -80,7 +81,7 @@ def directions(fit: Fitted, release: Release, robust: bool) -> Directions:
     in_theta = replace(own.entries, target=source[:, kept], size=q)
     bread = cov = in_theta.matrix_in_groups(fit.bread)
     if robust:  # Any standardising counts as known. θ absorbs its effect, which so cancels.
-        cov = in_theta.matrix_in_groups(sandwich(fit.bread, fit.variation().meat))
+        cov = in_theta.matrix_in_groups(sandwich(fit.bread, variation_of(fit).meat))
     step = torch.nn.functional.pad(times(fit.bread, fit.gradient), (0, 1))[:, in_theta.target]
     found = point.gradient.new_empty(4, wide.size + 1)
     for chunk in candidates.split(max(len(kept), BLOCK_NUMBERS // max(in_theta.target.numel(), 1))):

@@ -11,7 +11,7 @@ from torchsem._moments.first_stage import FirstStage
 from torchsem._moments.incomplete.em import MAX_STEPS, saturated_moments
 from torchsem._moments.incomplete.patterns import Information, Patterns
 from torchsem._moments.incomplete.saturated import SaturatedInformation
-from torchsem._moments.influence import Deferred, HeldInfluence, Influence, with_covariance
+from torchsem._moments.influence import HeldInfluence, Influence, LazyInfluence, with_covariance
 from torchsem._moments.moments import Moments
 from torchsem._notes import Note, listing
 from torchsem.errors import ConvergenceWarning, DataError
@@ -21,6 +21,8 @@ _DEGENERATE = 1e-8  # EM nears a singular matrix slowly, so this much counts as 
 
 class Incomplete(FirstStage):
     """From one data set, (1, n, p). A row's influence is its score over the information."""
+
+    has_row_likelihood = True
 
     def __init__(
         self, rows: Tensor, weights: Tensor | None, names: Sequence[str], means: bool
@@ -49,6 +51,10 @@ class Incomplete(FirstStage):
         )
         self._size = self.saturated.size - len(names) * (not means)
 
+    @property
+    def rows_for_a_pair(self) -> float:
+        return self.count * (self.patterns.observed_count / self.center.shape[-1]) ** 2
+
     @cached_property
     def information(self) -> Information:
         return self.patterns.information(self.moments.cov[0], self.center[0])
@@ -59,7 +65,7 @@ class Incomplete(FirstStage):
 
     @property
     def influence(self) -> Influence:
-        return Deferred(lambda: self._influence)
+        return LazyInfluence(lambda: self._influence)
 
     @cached_property
     def _root(self) -> Tensor:
@@ -67,7 +73,7 @@ class Incomplete(FirstStage):
 
     @property
     def normal_influence(self) -> Influence:
-        return Deferred(lambda: with_covariance(self._root))
+        return LazyInfluence(lambda: with_covariance(self._root))
 
     @property
     def has_quick_normal_theory(self) -> bool:

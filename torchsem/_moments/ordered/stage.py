@@ -22,7 +22,7 @@ from torchsem._linalg.matrices import (
 )
 from torchsem._moments.checks import check_coverage, dependent_columns
 from torchsem._moments.first_stage import FirstStage
-from torchsem._moments.influence import Deferred, HeldInfluence, Influence
+from torchsem._moments.influence import HeldInfluence, Influence, LazyInfluence
 from torchsem._moments.moments import Moments
 from torchsem._moments.ordered.margins import Derivatives, Margins, Probits, Regressions
 from torchsem._moments.ordered.pairs import (
@@ -275,15 +275,15 @@ class OrderedItems(FirstStage):
 
     @property
     def influence(self) -> Influence:
-        return Deferred(partial(self._held, Derivatives.OF_ITEMS))
+        return LazyInfluence(partial(self._held, Derivatives.OF_ITEMS))
 
     @property
     def score_influence(self) -> Influence:
-        return Deferred(partial(self._held, Derivatives.OF_ALL))
+        return LazyInfluence(partial(self._held, Derivatives.OF_ALL))
 
     @property
     def exact_influence(self) -> Influence:
-        return Deferred(partial(self._held, Derivatives.EXACT))
+        return LazyInfluence(partial(self._held, Derivatives.EXACT))
 
     @torch.inference_mode(False)
     def influence_on_variances(self) -> Tensor:

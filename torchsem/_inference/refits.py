@@ -1,0 +1,55 @@
+"""The point at which a model is tested, whichever estimator it was fitted by.
+
+BW weighs residuals by the variables' variances, so a test built on its loss changes with their
+units. The normal-theory weight does not. One step under that weight would do asymptotically;
+going on to its minimum makes the tests the same in any units, also for a model that is wrong.
+"""
+
+import torch
+from torch import Tensor
+
+from torchsem._discrepancies.fiml import ScoreWeighted, likelihood
+from torchsem._inference.diagnoses.identification import null_space
+from torchsem._inference.fitted import Fitted, once_per_fit
+from torchsem._solvers.minimise import minimise, start_for
+from torchsem._solvers.solution import Settings
+
+
+def ml_refit(fit: Fitted) -> Fitted:
+    """The same model and sample at the minimum of the normal likelihood of the moments."""
+    return fit if fit.discrepancy.is_likelihood_of_moments else _refitted(fit)
+
+
+def efficient(fit: Fitted) -> Fitted:
+    """`ml_refit`; or the minimum of the rows' own likelihood, under its score test's weight."""
+    return _for_score_test(fit) if fit.sample.has_row_likelihood else ml_refit(fit)
+
+
+@once_per_fit
+def _refitted(fit: Fitted) -> Fitted:
+    fit.structure.require_matrices()  # What the refit is for would need them.
+    own = fit.under_normal_theory
+    return _at_minimum(own, start_for(own.objective) if fit.start is None else fit.start)
+
+
+@once_per_fit
+def _for_score_test(fit: Fitted) -> Fitted:
+    if not fit.discrepancy.is_likelihood_of_rows:
+        fit = _at_minimum(fit.under(likelihood(fit.sample)), ml_refit(fit).theta)
+    return fit.under(ScoreWeighted(fit.sample, fit.implied))
+
+
+def _at_minimum(fit: Fitted, start: Tensor) -> Fitted:
+    """Of the fit's discrepancy, or at its own θ̂ where there is none."""
+    objective, own, settings = fit.objective, fit.theta, Settings(fit.bounds)
+    found = minimise(objective, start, settings)
+    is_worse = fit.value < found.value - found.rounding_error
+    failed = ~(found.step_size <= settings.tolerance) | is_worse
+    if failed.any():  # The data's start values led astray, so begin at the estimates.
+        members = failed.nonzero().squeeze(-1)
+        again = minimise(objective.select(members), own[members], settings)
+        converged = (again.step_size <= settings.tolerance).unsqueeze(-1)
+        found.theta[members] = torch.where(converged, again.theta, own[members])
+    if (suspect := found.near_singular | failed).any():
+        suspect &= objective.evaluate(found.theta).value.isfinite()
+    return Fitted(objective, found.theta, null_space(objective, found.theta, suspect), fit.bounds)
