@@ -17,7 +17,7 @@ from torchsem._spec.model_spec import ModelSpec
 from torchsem._workflows.invariance import measurement_invariance
 from torchsem.errors import OptionError
 from torchsem.io import read_model
-from torchsem.lavaan._calls import called
+from torchsem.lavaan._calls import run_call
 
 _AS_GIVEN = (
     *("solver", "alpha", "standardize", "missing", "debias", "weights", "cluster", "test"),
@@ -73,7 +73,7 @@ def _by_lavaan(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> SEM
         **({"sample_cov": inputs.data, "sample_nobs": args.n} if args.cov else {}),
     }
     asked = {k: x for k, x in _inference(args).items() if x not in ("auto", 0) and (x or k == "se")}
-    return called(
+    return run_call(
         args.lavaan, spec, None if args.cov else inputs.data, options | dict(args.set), asked
     )
 

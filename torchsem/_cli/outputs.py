@@ -70,7 +70,7 @@ def put_out(args: argparse.Namespace, result: SEMResult, inputs: Inputs) -> None
     if args.report:
         result.write(args.report, scale, stars=args.stars and _is_page(args.report))
     for k, label in enumerate(inputs.groups or [None]) if args.diagram else ():
-        stem = args.diagram.stem + f"-{k + 1}" * bool(inputs.groups)
+        stem = f"{args.diagram.stem}-{k + 1}" if inputs.groups else args.diagram.stem
         diagram = result.diagram(args.scale or "auto", group=label, stars=args.stars)
         diagram.save(args.diagram.with_stem(stem))
     if args.scores:

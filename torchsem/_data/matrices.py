@@ -71,7 +71,7 @@ def read_mean(mean: Any, names: Sequence[str], device: torch.device) -> Tensor:
     return as_tensor(mean, device, "mean")
 
 
-def _labels(given: Any) -> list[list[Any]]:
+def labels_of(given: Any) -> list[list[Any]]:
     """Of each matrix or vector of means; none if they have no labels."""
     parts = given if isinstance(given, list | tuple) else [given]
     parts = [x if hasattr(x, "iloc") else as_frame(x) for x in parts]
@@ -93,7 +93,7 @@ def read_moments(
     matrices = read(cov, read_covariance)
     if mean is None:
         return matrices, None
-    means, of_cov, of_mean = read(mean, read_mean), _labels(cov), _labels(mean)
+    means, of_cov, of_mean = read(mean, read_mean), labels_of(cov), labels_of(mean)
     unlabelled = means if of_cov else matrices
     labels = [] if of_cov and of_mean else of_cov or of_mean
     fits = unlabelled.ndim > (not of_cov) and all(len(x) == unlabelled.shape[-1] for x in labels)
@@ -112,7 +112,7 @@ def given_moments(
 ) -> GivenMoments:
     if table.ordered:
         raise DataError("Ordered items need the rows of data, not cov=.")
-    p, groups = len(table.observed), (len(table.groups),) if table.groups else ()
+    p, groups = len(table.observed), table.group_shape
     wanted = (*cov.shape[:batched], *groups, p, p)
     if cov.shape != wanted:
         shown = ("B",) * batched + (*groups, p, p)

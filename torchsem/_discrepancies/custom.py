@@ -10,7 +10,7 @@ from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
 from torchsem.errors import OptionError
 
-Function = Callable[[Tensor, Tensor], Tensor]
+CustomLoss = Callable[[Tensor, Tensor], Tensor]
 
 
 class Custom(Discrepancy):
@@ -18,7 +18,7 @@ class Custom(Discrepancy):
 
     depends_on_units = False  # It is not known, and the function need not have a W to tell by.
 
-    def __init__(self, sample: Sample, function: Function) -> None:
+    def __init__(self, sample: Sample, function: CustomLoss) -> None:
         if sample.moments.mean is not None:
             raise OptionError(
                 "A callable estimator sees covariances alone, so it cannot fit a mean structure. "

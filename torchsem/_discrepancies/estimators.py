@@ -10,7 +10,7 @@ import torch
 
 from torchsem import _discrepancies
 from torchsem._discrepancies.base import Discrepancy
-from torchsem._discrepancies.custom import Custom, Function
+from torchsem._discrepancies.custom import Custom, CustomLoss
 from torchsem._discrepancies.fiml import FullInformation
 from torchsem._linalg.matrices import correlation, eigenvalues_exceed
 from torchsem._moments.checks import why_singular
@@ -49,10 +49,10 @@ class Estimator:
 
     name: str
     kind: type[Discrepancy]
-    function: Function | None = None
+    function: CustomLoss | None = None
 
     @staticmethod
-    def of(estimator: str | Function, fiml: bool = False) -> "Estimator":
+    def of(estimator: str | CustomLoss, fiml: bool = False) -> "Estimator":
         if not callable(estimator):
             check_choice("estimator", estimator, tuple(kinds := named_estimators()))
         if fiml and estimator != "ml":

@@ -20,11 +20,9 @@ class Linearised(ZeroAtFit):
         self, distance: Discrepancy, weight: BuresWeight, cov: Tensor, share: Tensor
     ) -> None:
         super().__init__(distance.sample)
-        self._basis, self._kernel, self._mean_weight = (
-            weight.basis,
-            weight.kernel,
-            weight.mean_weight,
-        )
+        self._basis = weight.basis
+        self._kernel = weight.kernel
+        self._mean_weight = weight.mean_weight
         self._roots, self._cov, self._share, self.distance = weight.roots, cov, share, distance
 
     def select(self, members: Tensor) -> Self:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import eye_like, outer
-from torchsem._linalg.structured.factor_cov import FactorCov, times
+from torchsem._linalg.structured.factor_cov import FactorCov, shared_matvec
 from torchsem._structure.structure import Matrices, Structure
 
 
@@ -74,7 +74,7 @@ class Joint(NamedTuple):
     def factor_moments(self, mean: Tensor | None, cov: Tensor) -> tuple[Tensor, Tensor]:
         """The factors' mean and covariance, from those of the factors of `row_cov`."""
         effects, r = self.factor_loadings, self.factor_loadings.shape[-1]
-        shift = 0 if mean is None else times(effects, mean[..., :r])
+        shift = 0 if mean is None else shared_matvec(effects, mean[..., :r])
         return self.factor_mean + shift, effects @ cov[..., :r, :r] @ effects.mT
 
 
@@ -89,8 +89,8 @@ def joint(structure: Structure, model: Generative) -> Joint:
     elif not structure.r:
         cov = FactorCov.of_diagonal(model.uniqueness)
     own = effects[..., : len(structure.table.factors), :]
-    row_mean = model.intercepts + times(loadings, model.factor_intercepts)
-    return Joint(row_mean, cov, times(own, model.factor_intercepts), own)
+    row_mean = model.intercepts + shared_matvec(loadings, model.factor_intercepts)
+    return Joint(row_mean, cov, shared_matvec(own, model.factor_intercepts), own)
 
 
 def _with_covarying_residuals(structure: Structure, cov: FactorCov, values: Tensor) -> FactorCov:

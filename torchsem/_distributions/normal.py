@@ -28,7 +28,7 @@ from torchsem.errors import DataError
 _LOG_TWO_PI = math.log(2 * math.pi)
 
 
-class Given(NamedTuple):
+class Conditioned(NamedTuple):
     """A distribution with some cells of each row known."""
 
     residual: Tensor  # the rows less the mean, and 0 where they have a gap
@@ -67,12 +67,12 @@ class FactorNormal(Distribution):
         self.mean.expand(*batch_shape, -1)  # This raises for a shape that the batch cannot take.
         return FactorNormal(self.location, self.cov, self.dtype, self.names, batch_shape)
 
-    def _shown(self, value: Tensor, event_dims: int) -> Tensor:
+    def _expanded(self, value: Tensor, event_dims: int) -> Tensor:
         return value.to(self.dtype).expand((*self.batch_shape, *self.event_shape * event_dims))
 
     @property
     def mean(self) -> Tensor:
-        return self._shown(self.location, 1)
+        return self._expanded(self.location, 1)
 
     @property
     def mode(self) -> Tensor:
@@ -81,12 +81,12 @@ class FactorNormal(Distribution):
     @property
     def variance(self) -> Tensor:
         with full_precision(self.location.device):
-            return self._shown(self.cov.variances(), 1)
+            return self._expanded(self.cov.variances(), 1)
 
     @property
     def covariance_matrix(self) -> Tensor:
         with full_precision(self.location.device):
-            return self._shown(self.cov.dense(), 2)
+            return self._expanded(self.cov.dense(), 2)
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         with full_precision(self.location.device):
@@ -102,7 +102,7 @@ class FactorNormal(Distribution):
                 raise DataError("The implied covariance is indefinite, so it has no samples.")
             return (self.location + deviations).to(self.dtype)
 
-    def given(self, x: Tensor) -> Given:
+    def given(self, x: Tensor) -> Conditioned:
         """For rows in which NaN marks a gap. Call it with autocast off."""
         if x.ndim < 1 or x.shape[-1] != self.event_shape[0]:
             raise DataError(
@@ -110,9 +110,11 @@ class FactorNormal(Distribution):
             )
         x = x.to(self.location.dtype)
         if not is_opaque(x) and not x.detach().sum().isnan():
-            return Given(x - self.location, None, *self.checked_inverse())
+            return Conditioned(x - self.location, None, *self.checked_inverse())
         seen = ~x.isnan()
-        return Given(torch.where(seen, x - self.location, 0), seen, *self.checked_inverse(seen))
+        return Conditioned(
+            torch.where(seen, x - self.location, 0), seen, *self.checked_inverse(seen)
+        )
 
     def checked_inverse(self, seen: Tensor | None = None) -> tuple[Inverse, Tensor]:
         """With its validity. Parameters that are not finite give NaN, and are no error."""
@@ -165,7 +167,9 @@ class FactorNormal(Distribution):
 
     def entropy(self) -> Tensor:
         with full_precision(self.location.device):
-            return self._shown((_logdet(self.cov) + self.event_shape[0] * (1 + _LOG_TWO_PI)) / 2, 0)
+            return self._expanded(
+                (_logdet(self.cov) + self.event_shape[0] * (1 + _LOG_TWO_PI)) / 2, 0
+            )
 
 
 def _logdet(cov: FactorCov) -> Tensor:

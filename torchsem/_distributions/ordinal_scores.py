@@ -65,10 +65,8 @@ def factor_mean_within(cov: FactorCov, lower: Tensor, upper: Tensor) -> Tensor:
         if not traced and not ((mean - before).abs() > _TOLERANCE * deviations).any():
             break
         new_precision, new_weighted = observation(mean, 1 / own - noise)
-        precision, weighted = (
-            precision.lerp(new_precision, _DAMPING),
-            weighted.lerp(new_weighted, _DAMPING),
-        )
+        precision = precision.lerp(new_precision, _DAMPING)
+        weighted = weighted.lerp(new_weighted, _DAMPING)
         before = mean
     else:
         if not traced:

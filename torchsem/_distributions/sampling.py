@@ -29,9 +29,7 @@ def draw_rows(
     if structure.has_means:
         rows += m.means.unsqueeze(-2)
     if structure.has_ordered:
-        items, cuts = (
-            structure.tensor(structure.layout.ordered),
-            thresholds.unflatten(0, (len(root), 1, -1)),
-        )
+        items = structure.tensor(structure.layout.ordered)
+        cuts = thresholds.unflatten(0, (len(root), 1, -1))
         rows[..., items] = (rows[..., items, None] > cuts).sum(-1).to(rows.dtype)
     return rows

@@ -70,9 +70,7 @@ def bootstrap(fit: Fitted, rows: Rows, options: FitOptions) -> tuple[Uncertainty
     structure, count = fit.structure, options.resamples
     generator = torch.Generator().manual_seed(options.seed)
     seeds = torch.randint(2**62, (count,), generator=generator, device="cpu").tolist()
-    options = replace(
-        options, solver="batched", se=None, settings=replace(options.settings, history=None)
-    )
+    options = replace(options, solver="batched", se=None, history=None)
     # The original estimates give the best starts, unless they lie on a bound.
     is_inside = smallest_margin(structure, fit.matrices) > WELL_INSIDE and fit.null is None
     original, effects = fit.theta[0] if is_inside else None, row_effects(fit, fit.bread)

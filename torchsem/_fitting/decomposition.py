@@ -45,10 +45,8 @@ def decompose(
     if not rotates_freely(structure):
         raise OptionError("A matrix decomposition takes no rotation that restricts the model.")
     objective, settings = Objective(structure, options.estimator(sample)), options.settings
-    start, procrustes = (
-        starting_point(objective, start),
-        alternating.on_covariance(sample.moments.cov),
-    )
+    start = starting_point(objective, start)
+    procrustes = alternating.on_covariance(sample.moments.cov)
     if options.scores:
         rows = centred_rows(sample)
         check_rows(sample.n, structure.p + structure.r)
@@ -58,7 +56,7 @@ def decompose(
         solution = with_rotation(objective, solution, settings)
         return corrected(concluded(objective, solution, settings), options)
     original_mdsem.check_expressible(structure)
-    blocks, solution = original_mdsem.decompose(
+    blocks, solution = original_mdsem.by_blocks(
         structure, start, procrustes, options.alpha, settings
     )
     widened, theta = original_mdsem.as_parameters(structure, blocks)

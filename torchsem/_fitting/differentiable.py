@@ -54,7 +54,7 @@ class _Job:
     def solve(self, moments: Tensor) -> Tensor:
         """θ̂ (B, q) from (B, G, p, p), with any means as a last column."""
         structure, count, p = self.structure, len(moments), self.structure.p
-        shape = (count, *[len(structure.table.groups)] * bool(structure.table.groups), p)
+        shape = (count, *structure.table.group_shape, p)
         mean = moments[..., p].reshape(shape) if moments.shape[-1] > p else None
         batch = given_moments(
             moments[..., :p].reshape(*shape, p), mean, self.n, structure.table, True
@@ -169,7 +169,7 @@ def differentiable_fit(
     positions = (
         list(table.first_rows) if names is None else [table.position(name) for name in names]
     )
-    shape = (*[len(table.groups)] * bool(table.groups), structure.p, structure.p)
+    shape = (*table.group_shape, structure.p, structure.p)
     lead = cov.shape[: max(cov.ndim - len(shape), 0)]
     if cov.shape[len(lead) :] != shape or cov.is_complex() or not cov.numel():
         raise DataError(f"cov must be real and end in the shape {shape}, not {tuple(cov.shape)}.")
@@ -179,7 +179,7 @@ def differentiable_fit(
         raise DataError("With groups, solve needs n=, their sizes.")
     if n is not None and not table.groups:
         warn_unused("n", "in solve it only weights groups")
-    options = replace(options, settings=replace(options.settings, safety_factor=_SAFETY_FACTOR))
+    options = replace(options, safety_factor=_SAFETY_FACTOR)
     moments = _joined(cov.double(), None if mean is None else mean.double())
     moments = moments.reshape(-1, table.group_count, *moments.shape[-2:])
     theta = _Solution.apply(moments, _Job(structure, options, 2 if n is None else n, start))

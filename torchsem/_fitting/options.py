@@ -1,126 +1,138 @@
 """The options of a fit, checked before any work is done."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
-from torchsem._discrepancies.custom import Function
+from torchsem._discrepancies.custom import CustomLoss
 from torchsem._discrepancies.estimators import Estimator
 from torchsem._inference.errors.standard_errors import METHODS, SMALL_SAMPLE
 from torchsem._inference.tests.of_fit import TESTS
 from torchsem._notes import check_choice, check_count, warn_unused
-from torchsem._solvers.solution import Settings
+from torchsem._solvers.solution import History, Settings
 from torchsem._spec.table import ParameterTable
 from torchsem.errors import OptionError
 
 ORIGINAL_MDSEM = "mdsem_alpha"
 _RESAMPLES = 1000
 # The alternating solver converges linearly, so it needs many more of its cheap passes.
-_ITERATIONS, _ALTERNATIONS = 1000, 20_000
+_ALTERNATIONS = 20_000
 
 
 @dataclass(frozen=True)
 class FitOptions:
+    """The arguments of `SEMModule.fit` that say how to fit. It documents them."""
+
     estimator: Estimator
-    settings: Settings
-    standardize: bool
-    keep_incomplete: bool
-    se: str | None
-    solver: str  # "lbfgs", "alternating", or "batched" for BFGS on many problems
-    alpha: float | None
-    scores: bool
-    resamples: int
-    seed: int
+    bounds: bool
+    solver: str = "batched"  # BFGS on many problems, or else "lbfgs" or "alternating"
+    standardize: bool = False
+    missing: str = "listwise"
+    se: str | None = None
+    tolerance: float = Settings.tolerance
+    max_iterations: int | None = None
+    alpha: float | None = None
+    scores: bool = False
+    bootstrap: int | None = None
+    seed: int = 0
     debias: bool = False
     test: str = "auto"
+    progress: bool | None = None
+    # These two are the solver's own.
+    history: History | None = None
+    safety_factor: float = Settings.safety_factor
+
+    @property
+    def settings(self) -> Settings:
+        usual = _ALTERNATIONS if self.solver == "alternating" else Settings.max_iterations
+        most = usual if self.max_iterations is None else self.max_iterations
+        return Settings(self.bounds, self.tolerance, most, self.history, self.safety_factor)
+
+    @property
+    def keep_incomplete(self) -> bool:
+        return self.missing != "listwise"
+
+    @property
+    def resamples(self) -> int:
+        return _RESAMPLES if self.bootstrap is None else self.bootstrap
+
+
+def options_among(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Of a method's arguments, those that `checked_options` takes."""
+    return {name: x for name, x in arguments.items() if name in FitOptions.__annotations__}
 
 
 def checked_options(
-    table: ParameterTable,
-    bounds: bool,
-    estimator: str | Function = "bw",
-    *,
-    solver: str = "batched",
-    standardize: bool = False,
-    missing: str = "listwise",
-    se: str | None = None,
-    tolerance: float = 1e-6,
-    max_iterations: int | None = None,
-    alpha: float | None = None,
-    scores: bool = False,
-    bootstrap: int | None = None,
-    seed: int = 0,
-    debias: bool = False,
-    test: str = "auto",
+    table: ParameterTable, bounds: bool, estimator: str | CustomLoss = "bw", **given: Any
 ) -> FitOptions:
-    """The arguments are those of `SEMModule.fit`."""
     estimator = estimator.lower() if isinstance(estimator, str) else estimator
-    check_choice("standardize", standardize, (True, False))
-    check_choice("missing", missing, ("listwise", "two_stage", "fiml", "pairwise"))
-    check_choice("test", test, TESTS)
-    check_choice("debias", debias, (True, False))
-    se = SMALL_SAMPLE if debias and se == "auto" else se
-    check_choice("se", se, (*METHODS, *[SMALL_SAMPLE] * debias))
-    if debias and estimator not in ("bw", "bw_scaled"):
+    _check_alpha(estimator, given.get("alpha"), given.get("se"))
+    if estimator == ORIGINAL_MDSEM:
+        estimator, given["solver"] = "bw", "alternating"
+    options = FitOptions(Estimator.of(estimator, given.get("missing") == "fiml"), bounds, **given)
+    _check_values(options)
+    _check_solver(options)
+    _check_against_model(options, table)
+    _warn_of_unused(options, table)
+    se = SMALL_SAMPLE if options.debias and options.se == "auto" else options.se
+    return replace(options, se=se, standardize=options.standardize and not _has_scales(table))
+
+
+def _has_scales(table: ParameterTable) -> bool:
+    return table.conditional or any(row.op == "~*~" for row in table.rows if table.ordered)
+
+
+def _check_values(options: FitOptions) -> None:
+    check_choice("standardize", options.standardize, (True, False))
+    check_choice("missing", options.missing, ("listwise", "two_stage", "fiml", "pairwise"))
+    check_choice("test", options.test, TESTS)
+    check_choice("debias", options.debias, (True, False))
+    check_choice("progress", options.progress, (None, True, False))
+    check_choice("se", options.se, (*METHODS, SMALL_SAMPLE) if options.debias else METHODS)
+    check_count("seed", options.seed, 0)
+    check_count("max_iterations", options.settings.max_iterations, 0)
+    check_count("bootstrap", options.resamples, 2)
+    if not (isinstance(options.tolerance, float | int) and 0 < options.tolerance < 1):
+        raise OptionError(f"tolerance must be between 0 and 1, not {options.tolerance!r}.")
+    if options.debias and (options.alpha is not None or not options.estimator.kind.can_be_debiased):
         raise OptionError(
             "debias=True undoes the concavity of BW's square root, which other estimators do not "
             'have. Use estimator="bw", or "bw_scaled", which like ML does not depend on units.'
         )
-    check_count("seed", seed, 0)
-    if table.ordered and missing in ("two_stage", "fiml"):
+
+
+def _check_against_model(options: FitOptions, table: ParameterTable) -> None:
+    if table.ordered and options.missing in ("two_stage", "fiml"):
         raise OptionError(
-            f'missing={missing!r} assumes normal values. Ordered items take "pairwise".'
+            f'missing={options.missing!r} assumes normal values. Ordered items take "pairwise".'
         )
-    if missing == "pairwise" and not table.ordered:
+    if options.missing == "pairwise" and not table.ordered:
         raise OptionError(
             'missing="pairwise" is for ordered items. Use "two_stage", or "fiml" with ML.'
         )
-    if not (isinstance(tolerance, float | int) and 0 < tolerance < 1):
-        raise OptionError(f"tolerance must be between 0 and 1, not {tolerance!r}.")
-    _check_alpha(estimator, alpha, se)
-    if alpha is not None:
-        estimator, solver = "bw", "alternating"
-    chosen = Estimator.of(estimator, fiml=missing == "fiml")
-    _check_solver(solver, chosen, bounds, scores)
-    if max_iterations is None:
-        max_iterations = _ALTERNATIONS if solver == "alternating" else _ITERATIONS
-    check_count("max_iterations", max_iterations, 0)
-    resamples = _RESAMPLES if bootstrap is None else bootstrap
-    check_count("bootstrap", resamples, 2)
-    resamples_rows = se == "bootstrap" or test == "bollen_stine"
-    if bootstrap is not None and not resamples_rows:
-        warn_unused(f"bootstrap={bootstrap}", 'it needs se="bootstrap"')
-    if seed and not resamples_rows and not scores:
-        warn_unused(f"seed={seed}", 'only se="bootstrap" and scores=True draw random numbers')
-    if standardize and len(table.ordered) == len(table.observed):
-        warn_unused("standardize=True", "ordered items have no units")
-    has_scales = table.conditional or any(row.op == "~*~" for row in table.rows if table.ordered)
-    if standardize and has_scales and len(table.ordered) < len(table.observed):
+    if options.standardize and _has_scales(table) and len(table.ordered) < len(table.observed):
         raise OptionError(
             'standardize=True cannot go with scale factors or conditional_x; use "bw_scaled".'
         )
-    if solver == "alternating" and (has_scales or table.constraints):
+    if options.solver == "alternating" and (_has_scales(table) or table.constraints):
         raise OptionError("A matrix decomposition takes no constraints or scale factors.")
-    if alpha is not None and table.is_constrained:
+    if options.alpha is not None and table.is_constrained:
         raise OptionError(f"{ORIGINAL_MDSEM} takes no rotation.")
-    standardize = standardize and not has_scales
-    settings, keep = Settings(bounds, tolerance, max_iterations), missing != "listwise"
-    return FitOptions(
-        chosen,
-        settings,
-        standardize,
-        keep,
-        se,
-        solver,
-        alpha,
-        scores,
-        resamples,
-        seed,
-        debias,
-        test,
-    )
 
 
-def _check_alpha(estimator: str | Function, alpha: float | None, se: str | None) -> None:
+def _warn_of_unused(options: FitOptions, table: ParameterTable) -> None:
+    resamples_rows = options.se == "bootstrap" or options.test == "bollen_stine"
+    if options.bootstrap is not None and not resamples_rows:
+        warn_unused(f"bootstrap={options.bootstrap}", 'it needs se="bootstrap"')
+    if options.seed and not resamples_rows and not options.scores:
+        reason = 'only se="bootstrap" and scores=True draw random numbers'
+        warn_unused(f"seed={options.seed}", reason)
+    if options.standardize and len(table.ordered) == len(table.observed):
+        warn_unused("standardize=True", "ordered items have no units")
+
+
+def _check_alpha(estimator: str | CustomLoss, alpha: float | None, se: str | None) -> None:
     if (estimator == ORIGINAL_MDSEM) != (alpha is not None):
         raise OptionError(
             f'alpha= and estimator="{ORIGINAL_MDSEM}" go together; each needs the other.'
@@ -133,12 +145,13 @@ def _check_alpha(estimator: str | Function, alpha: float | None, se: str | None)
         )
 
 
-def _check_solver(solver: str, estimator: Estimator, bounds: bool, scores: bool) -> None:
-    if solver == "alternating" and estimator.name != "bw":
+def _check_solver(options: FitOptions) -> None:
+    solver = options.solver
+    if solver == "alternating" and options.estimator.name != "bw":
         raise OptionError('solver="alternating" minimises the BW loss alone; use estimator="bw".')
-    if solver == "alternating" and not bounds:
+    if solver == "alternating" and not options.bounds:
         raise OptionError("A matrix decomposition has no negative variances; it needs bounds=True.")
-    if solver != "alternating" and scores:
+    if solver != "alternating" and options.scores:
         raise OptionError(
             'scores=True needs solver="alternating". After any fit, model.scores works.'
         )

@@ -43,16 +43,11 @@ _NOT_FROM_LOADER = Note(
 
 
 def fit_one(
-    structure: Structure,
-    source: Source,
-    options: FitOptions,
-    start: Tensor | None,
-    progress: bool | None = None,
+    structure: Structure, source: Source, options: FitOptions, start: Tensor | None
 ) -> SEMResult:
     history = History()
-    options = replace(options, settings=replace(options.settings, history=history))
-    with status_line(history.describe, progress):
-        return _fitted(structure, source, options, start)
+    with status_line(history.describe, options.progress):
+        return _fitted(structure, source, replace(options, history=history), start)
 
 
 def _fitted(
@@ -100,10 +95,8 @@ def result_of(solved: Solved, source: Source, options: FitOptions) -> SEMResult:
         *fit.sample.notes,
         *map(Note, group_remarks(fit.structure.table)),
     ]
-    is_flagged, rows = (
-        bool(diagnosis.flags["not_identified"]),
-        source if method == "bootstrap" else None,
-    )
+    is_flagged = bool(diagnosis.flags["not_identified"])
+    rows = source if method == "bootstrap" else None
     inference = partial(_inference, solved, rows, options, method, is_flagged)
     if waits:
         deferred = Deferred(inference, until_then)

@@ -66,10 +66,8 @@ def _filtered(matrix: Tensor, count: int, guess: Eigenpairs) -> Tensor:
     half = max(last, wanted / 100) / 2  # The last is 0 if the matrix has a low rank.
     most = math.log(_MAX_GROWTH) / math.log(2 * largest / half)
     enough = math.acosh(1e4 * wanted / half) / math.acosh(max(wanted / half - 1, 1.001))
-    before, now = (
-        guess.vectors,
-        torch.addmm(guess.vectors, matrix, guess.vectors, beta=-1, alpha=1 / half),
-    )
+    before = guess.vectors
+    now = torch.addmm(guess.vectors, matrix, guess.vectors, beta=-1, alpha=1 / half)
     for _ in range(int(min(most, enough, _MAX_DEGREE)) - 1):
         before, now = now, torch.addmm(now, matrix, now, beta=-2, alpha=2 / half).sub_(before)
     return now

@@ -91,6 +91,16 @@ def safe_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return values.masked_fill(~finite.unsqueeze(-1), torch.nan), vectors
 
 
+def pseudo_inverse(matrix: Tensor, least: float = SINGULAR) -> Tensor:
+    """Of a symmetric matrix, on the correlation scale, where an eigenvalue below `least` is 0."""
+    size = diagonal(matrix).detach()
+    scale = outer(torch.where(size > 0, size, 1).rsqrt())
+    unit = (matrix * scale).nan_to_num()
+    # The tolerances are tensors because torch would make them float64, which some devices lack.
+    rtol = unit.new_full((), max(least, unit.shape[-1] * torch.finfo(unit.dtype).eps))
+    return torch.linalg.pinv(unit, atol=unit.new_zeros(()), rtol=rtol, hermitian=True) * scale
+
+
 def kernel_factors(kernel: Tensor, tolerance: float) -> list[Tensor]:
     """Vectors cₘ with Σₘ cₘcₘᵀ equal to a positive kernel, entry by entry within `tolerance`.
 

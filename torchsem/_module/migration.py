@@ -85,6 +85,25 @@ def upgraded(
     return changed
 
 
+def upgrade_unpickled(model: ModelParameters, spec: ModelSpec, options: Mapping[str, Any]) -> None:
+    """Format 1 kept its description in buffers, and lacked two others."""
+    buffers = dict(model.named_buffers(recurse=False))
+    if "_format" not in buffers:
+        return
+    like, items = buffers["_scale"], len(model.structure.table.ordered)
+    stored = {name: x.detach() for name, x in model.named_parameters(recurse=False)} | buffers
+    for name in [name for name in buffers if name.endswith(("_mask", "_format", "_order"))]:
+        if not name.startswith("raw_"):  # Pruning has masks of its own.
+            delattr(model, name)
+    model.register_buffer("_units_weight", like.new_ones(1))
+    if items:
+        model.register_buffer("_categories", buffers.get("_categories", like.new_empty(items, 0)))
+    with torch.inference_mode(like.is_inference()), torch.no_grad():
+        for name, value in upgraded(stored, spec, options).items():
+            if name not in ("_format", "_labels") and not name.endswith("_mask"):
+                getattr(model, name).copy_(value)
+
+
 def _same_moments(old: Structure, theta: Tensor, new: Structure) -> Tensor:
     """θ for the new table. A mean that is now zero moves to the factors that it affected."""
     m, layout = old.matrices(theta), new.layout

@@ -146,12 +146,12 @@ class ModelParameters(DataCoding):
         with full_precision(self.structure.device):
             theta = self.working_theta()
             cov = self.structure.covariance(self.structure.matrices(theta))
-            implied = self._shown((cov + cov.mT) / 2)
+            implied = self._for_user((cov + cov.mT) / 2)
         if _call is not None:
             _call.theta, _call.implied = theta, implied.detach().clone()
         return implied
 
-    def called(self) -> tuple[Matrices, Tensor | None]:
+    def hooked_matrices(self) -> tuple[Matrices, Tensor | None]:
         if not has_hooks(self):
             return self.matrices(), None
         call = _Call()
@@ -167,7 +167,7 @@ class ModelParameters(DataCoding):
             m = self.structure.matrices(call.theta + 0 * change.sum())
             return m, self.structure.covariance(m).detach() + change
 
-    def _shown(self, by_group: Tensor) -> Tensor:
+    def _for_user(self, by_group: Tensor) -> Tensor:
         shown = by_group if self.structure.table.groups else by_group[0]
         return shown.to(answer_dtype(self.raw_uniqueness))
 
@@ -231,7 +231,7 @@ class ModelParameters(DataCoding):
                 raise OptionError(f"In this theta {name} is negative, which needs bounds=False.")
             self.store_theta(theta)
 
-    def keep(self, fit: Fitted) -> None:
+    def adopt_fit(self, fit: Fitted) -> None:
         # A fit's estimates, with the units and thresholds that its rows were measured in.
         constants = fit.sample.constants
         theta = fit.theta[0] if constants is None else constants.theta(fit.theta[0])

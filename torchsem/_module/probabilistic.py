@@ -15,7 +15,7 @@ from torchsem._distributions.ordinal_scores import factor_mean_within
 from torchsem._linalg.distance.bures import answer_dtype
 from torchsem._linalg.matrices import diagonal, outer
 from torchsem._linalg.roots import rounding_level
-from torchsem._linalg.structured.factor_cov import FactorCov, times
+from torchsem._linalg.structured.factor_cov import FactorCov, shared_matvec
 from torchsem._module.coding import Group
 from torchsem._module.views import ModelViews
 from torchsem._notes import suggestion, warn
@@ -81,7 +81,9 @@ class ProbabilisticModel(ModelViews):
     def _matrices_at(self, theta: Any) -> tuple[Matrices, torch.dtype]:
         """With the dtype to answer in."""
         if theta is None:
-            return self._within_constraints(self.called()[0]), answer_dtype(self.raw_uniqueness)
+            return self._within_constraints(self.hooked_matrices()[0]), answer_dtype(
+                self.raw_uniqueness
+            )
         theta = self._vectors(theta, "theta")
         m = self.structure.matrices(theta.to(working_dtype(theta.device)))
         return m, answer_dtype(theta, self.raw_uniqueness)
@@ -301,12 +303,10 @@ class ProbabilisticModel(ModelViews):
         With groups it has a leading dimension for them.
         """
         with full_precision(self.structure.device):
-            effects, scale = (
-                direct_effects(self.structure, self.called()[0]),
-                self.units(slice(None))[1],
-            )
+            effects = direct_effects(self.structure, self.hooked_matrices()[0])
+            scale = self.units(slice(None))[1]
             scale = torch.nn.functional.pad(scale, (len(self.factors), 0), value=1.0)
-            return self._shown(effects * outer(1 / scale, scale))
+            return self._for_user(effects * outer(1 / scale, scale))
 
 
 def _check_broadcast(m: Matrices, shapes: list[torch.Size]) -> None:
@@ -342,5 +342,5 @@ def _posterior(found: Joint, normal: FactorNormal, rows: Tensor, _: Group) -> tu
 
 def _filled(found: Joint, normal: FactorNormal, rows: Tensor, _: Group) -> tuple[Tensor]:
     residual, _seen, inverse, validity = normal.given(rows)
-    expected = normal.location + times(normal.cov.loadings, inverse.factor_mean(residual))
+    expected = normal.location + shared_matvec(normal.cov.loadings, inverse.factor_mean(residual))
     return (torch.where(rows.isnan(), expected * validity.unsqueeze(-1), rows),)

@@ -60,14 +60,14 @@ def score_rows(model: ProbabilisticModel, data: Any, method: str, group: Any, se
     traced = is_opaque(x)
     rows = x.flatten(0, -2).to(working_dtype(x.device))
     membership = membership_of(data, group, table.groups, len(rows), x.device)
-    m = model.called()[0]
+    m = model.hooked_matrices()[0]
 
     def of_group(g: int, part: Tensor) -> Tensor:
         center, scale = model.units(g)
         part = (part - center) / scale
         if method == "mdsem":
             return _decomposition_scores(structure, m, g, part, seed)
-        return factor_scores(structure, m, g, part, method, traced)
+        return factor_scores(structure, m, g, part, method)
 
     with full_precision(x.device):
         if membership is None:

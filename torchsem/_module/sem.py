@@ -11,19 +11,19 @@ from torch import Tensor
 from torchsem._data.columns import as_frame, order_is_doubtful
 from torchsem._data.matrices import Reader, read_covariance, read_moments
 from torchsem._data.sources import DataArguments, Source, read_many, read_one
-from torchsem._discrepancies.custom import Function
+from torchsem._discrepancies.custom import CustomLoss
 from torchsem._distributions.sampling import draw_rows
 from torchsem._fitting.batch import fit_batch
 from torchsem._fitting.compiled import call_text, solve_operator
 from torchsem._fitting.differentiable import differentiable_fit
-from torchsem._fitting.options import FitOptions, checked_options
+from torchsem._fitting.options import FitOptions, checked_options, options_among
 from torchsem._fitting.penalised.path import fit_path
 from torchsem._fitting.penalised.path_options import PATH_DEFAULTS, checked_path_options
 from torchsem._fitting.pipeline import check_memory
 from torchsem._fitting.single import fit_one
 from torchsem._inference.errors.standard_errors import METHODS, SMALL_SAMPLE
 from torchsem._linalg.distance.bures import answer_dtype
-from torchsem._module.migration import upgraded
+from torchsem._module.migration import upgrade_unpickled, upgraded
 from torchsem._module.probabilistic import ProbabilisticModel
 from torchsem._module.scores import score_rows
 from torchsem._notes import (
@@ -139,23 +139,7 @@ class SEMModule(ProbabilisticModel):
         super().__setstate__(state)
         self._adopt(build_table(self.spec, **self._options), self._scale.device)
         self._describe()
-        if self.structure.has_ordered and "_categories" not in self._buffers:  # Format 1.
-            self.register_buffer(
-                "_categories", self._scale.new_empty(len(self.structure.table.ordered), 0)
-            )
-        if "_format" in self._buffers:  # Format 1 kept its description in buffers.
-            stored = {
-                name: x.detach()
-                for name, x in (self._parameters | self._buffers).items()
-                if x is not None
-            }
-            for name in self._description:
-                self._buffers.pop(name, None)
-            self.register_buffer("_units_weight", self._scale.new_ones(1))
-            with torch.inference_mode(self._scale.is_inference()), torch.no_grad():
-                for name, value in upgraded(stored, self.spec, self._options).items():
-                    if name not in (*self._description, "_labels"):
-                        getattr(self, name).copy_(value)
+        upgrade_unpickled(self, self.spec, self._options)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
         own = {k.removeprefix(prefix): x for k, x in state_dict.items() if k.startswith(prefix)}
@@ -207,7 +191,7 @@ class SEMModule(ProbabilisticModel):
         cov: Any = None,
         n: Any = None,
         mean: Any = None,
-        estimator: str | Function = "bw",
+        estimator: str | CustomLoss = "bw",
         solver: str = "lbfgs",
         standardize: bool = False,
         se: str | None = "auto",
@@ -262,35 +246,14 @@ class SEMModule(ProbabilisticModel):
                 second.
         """
         check_choice("solver", solver, ("lbfgs", "alternating"))
-        check_choice("progress", progress, (None, True, False))
         structure, table = self._in_float64(), self._table_for(missing)
-        options = checked_options(
-            table,
-            self._bounds,
-            estimator,
-            solver=solver,
-            standardize=standardize,
-            missing=missing,
-            se=se,
-            tolerance=tolerance,
-            max_iterations=max_iterations,
-            alpha=alpha,
-            scores=scores,
-            bootstrap=bootstrap,
-            seed=seed,
-            debias=debias,
-            test=test,
-        )
+        options = checked_options(table, self._bounds, **options_among(locals()))
+        given = DataArguments(data, cov, mean, n, group, weights, cluster)
         with computing(structure.p, structure.device):
-            source = self._source(
-                DataArguments(data, cov, mean, n, group, weights, cluster),
-                table,
-                options,
-                distributed,
-            )
-            result = fit_one(structure, source, options, self._start(warm_start), progress)
+            source = self._source(given, table, options, distributed)
+            result = fit_one(structure, source, options, self._start(warm_start))
             announce(result.remarks)  # First, in case warnings are errors.
-            self.keep(result.fitted)
+            self.adopt_fit(result.fitted)
         return result
 
     def _source(
@@ -352,10 +315,8 @@ class SEMModule(ProbabilisticModel):
         for name in options.keys() - known:
             raise OptionError(f"fit_path has no option {name}=.{suggestion(name, known)}")
         given = DataArguments(data, *(options.pop(x, None) for x in DataArguments._fields[1:]))
-        start, distributed = (
-            self._start(options.pop("warm_start", False)),
-            options.pop("distributed", None),
-        )
+        start = self._start(options.pop("warm_start", False))
+        distributed = options.pop("distributed", None)
         if not path.refit and options.pop("debias", False):
             warn_unused("debias=True", "it corrects a refit, and these estimates are shrunk")
         if not path.refit and options.get("se", "auto") not in ("auto", None):
@@ -368,7 +329,7 @@ class SEMModule(ProbabilisticModel):
             source = self._source(given, table, checked, distributed)
             found, best = fit_path(structure, source, checked, path, start)
             announce(found.best.remarks)
-            self.keep(best)
+            self.adopt_fit(best)
         return found
 
     def fit_batch(
@@ -378,7 +339,7 @@ class SEMModule(ProbabilisticModel):
         cov: Any = None,
         n: Any = None,
         mean: Any = None,
-        estimator: str | Function = "bw",
+        estimator: str | CustomLoss = "bw",
         standardize: bool = False,
         se: str | None = "auto",
         group: Any = None,
@@ -408,17 +369,7 @@ class SEMModule(ProbabilisticModel):
         )
         check_count("memory", memory)
         structure, table = self._in_float64(), self._table_for(missing)
-        options = checked_options(
-            table,
-            self._bounds,
-            estimator,
-            standardize=standardize,
-            missing=missing,
-            se=se,
-            tolerance=tolerance,
-            max_iterations=max_iterations,
-            debias=debias,
-        )
+        options = checked_options(table, self._bounds, **options_among(locals()))
         check_memory(structure)
         if se is not None:
             structure.require_matrices()
@@ -436,7 +387,7 @@ class SEMModule(ProbabilisticModel):
         *,
         select: str | Sequence[str] | None = None,
         scale: str = "raw",
-        estimator: str | Function = "bw",
+        estimator: str | CustomLoss = "bw",
         n: Sequence[int] | None = None,
         warm_start: bool = False,
         max_iterations: int = 1000,
@@ -534,6 +485,6 @@ class SEMModule(ProbabilisticModel):
         """
         check_count("n", n, 0)
         with computing(self.structure.p, self.structure.device):
-            return self._shown(
-                draw_rows(self.structure, self.called()[0], self._thresholds, n, generator)
+            return self._for_user(
+                draw_rows(self.structure, self.hooked_matrices()[0], self._thresholds, n, generator)
             )

@@ -35,13 +35,13 @@ class ModelViews(ModelParameters):
         """Λ, (p, r): the direct effect of each factor on each observed variable."""
         m, count = self.matrices(), len(self.structure.table.factors)
         through_paths = m.paths[..., :count, count:].mT
-        return self._shown(
+        return self._for_user(
             m.loadings[..., :count].index_add(-2, self.structure.dummy_factors, through_paths)
         )
 
     def _among_factors(self, matrix: Tensor) -> Tensor:
         count = len(self.structure.table.factors)
-        return self._shown(matrix[..., :count, :count])
+        return self._for_user(matrix[..., :count, :count])
 
     @property
     def paths(self) -> Tensor:
@@ -63,7 +63,7 @@ class ModelViews(ModelParameters):
         """ψ, (p,): each observed variable's residual variance."""
         m, count = self.matrices(), len(self.structure.table.factors)
         own = diagonal(m.disturbance_cov)[..., count:]
-        return self._shown(m.uniqueness.index_add(-1, self.structure.dummy_factors, own))
+        return self._for_user(m.uniqueness.index_add(-1, self.structure.dummy_factors, own))
 
     @property
     def residual_cov(self) -> Tensor:
@@ -71,9 +71,9 @@ class ModelViews(ModelParameters):
         m, count = self.matrices(), len(self.structure.table.factors)
         own = m.loadings[..., count:]
         among = own @ m.disturbance_cov[..., count:, count:] @ own.mT
-        return self._shown(self.structure.with_residuals(among, m))
+        return self._for_user(self.structure.with_residuals(among, m))
 
     @property
     def implied_mean(self) -> Tensor | None:
         """μ(θ), (p,), or None without a mean structure."""
-        return self._shown(self.matrices().means) if self.structure.table.means else None
+        return self._for_user(self.matrices().means) if self.structure.table.means else None

@@ -64,11 +64,9 @@ class Weighted(Complete):
     def __init__(self, rows: Tensor, weights: Tensor) -> None:
         self.count, (centred, mean) = rows.shape[1], centre(rows)
         offset = weights @ centred / self.count
-        self._rows, self._is_centred, self.center = (
-            centred - offset.unsqueeze(1),
-            True,
-            mean + offset,
-        )
+        self._rows = centred - offset.unsqueeze(1)
+        self._is_centred = True
+        self.center = mean + offset
         cov = gram((self._rows * weights.sqrt().unsqueeze(1)).mT) / self.count
         self.moments = Moments(cov, self.center)
 
@@ -76,7 +74,7 @@ class Weighted(Complete):
         return None
 
 
-class Given(FirstStage):
+class GivenStage(FirstStage):
     """Moments that the user computed, which are taken as they are."""
 
     is_complete = may_be_indefinite = True

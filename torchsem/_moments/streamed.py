@@ -38,12 +38,11 @@ class FirstPass:
         if loader.shared and self._is_repeated(loader.device):
             raise DataError(SAME_SHARDS)
         offered = int(summed(torch.tensor([offered], device=loader.device), loader.shared))
-        counts, reason = [moments.n for moments in self.whole], "missing values"
+        counts = [moments.n for moments in self.whole]
+        reason = "missing values or labels" if table.groups else "missing values"
         self.notes: tuple[Note, ...] = loader.notes
         if dropped := offered - sum(counts):
-            self.notes += (
-                dropped_note(dropped, offered, reason + " or labels" * bool(table.groups)),
-            )
+            self.notes += (dropped_note(dropped, offered, reason),)
         check_counts(counts, table, self.notes)
 
     def keep_columns(self, kept: Tensor) -> None:

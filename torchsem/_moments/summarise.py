@@ -11,7 +11,7 @@ from torchsem._data.matrices import GivenMoments
 from torchsem._data.rows import Rows
 from torchsem._data.sources import Source
 from torchsem._linalg.matrices import diagonal, outer
-from torchsem._moments.complete import Complete, Given, Weighted
+from torchsem._moments.complete import Complete, GivenStage, Weighted
 from torchsem._moments.constants import Constants, Tolerance
 from torchsem._moments.design import Design
 from torchsem._moments.first_stage import FirstStage
@@ -46,10 +46,8 @@ def summarise(
         variances = torch.stack([diagonal(moments.scatter) / moments.n for moments in first.whole])
         if tolerance and (constants := Constants.among(table, means, variances, tolerance)):
             first.keep_columns(constants.is_kept)
-            source, table = (
-                replace(source, columns=(constants.is_kept, constants.table)),
-                constants.table,
-            )
+            source = replace(source, columns=(constants.is_kept, constants.table))
+            table = constants.table
         sample = _from_loader(source, first, table, standardize)
     else:
         cov, mean = source.cov, source.mean
@@ -117,7 +115,7 @@ def _from_moments(given: GivenMoments, standardize: bool) -> Sample:
     if standardize:
         units = _units_of_moments(cov, mean, given.counts)
         cov, mean = cov / outer(units.scale).unsqueeze(1), units.group_means
-    stages = [Given(cov[:, g], mean[:, g], count) for g, count in enumerate(given.counts)]
+    stages = [GivenStage(cov[:, g], mean[:, g], count) for g, count in enumerate(given.counts)]
     return _stacked(given.table, stages, units, (), {})
 
 

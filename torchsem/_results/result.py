@@ -404,11 +404,16 @@ class SEMResult(Reporting):
         return residual_heat_map(self.residuals(group=group), ax)
 
     @property
+    def _known_cautions(self) -> tuple[Note, ...]:
+        """A report has asked for them. A table or a diagram need not wait for them."""
+        return self._cautions if "_cautions" in vars(self) else ()
+
+    @property
     def _outline(self) -> Outline:
         table = self._table
         fixed = [row.index == FIXED for row in table.rows] + [False] * len(table.definitions)
         fixed += [True] * len(tables.unit_scale_factors(self.fitted.structure))
-        notes = (*self._remarks, *vars(self).get("_cautions", ()))  # A report has asked for them.
+        notes = (*self._remarks, *self._known_cautions)
         remarks = (
             f"{'Warning' if n.category else 'Note'}: {self.reword(n.message)}" for n in notes
         )
@@ -422,17 +427,8 @@ class SEMResult(Reporting):
         }
         if self.fitted.structure.unrestricted and self.fitted.structure.is_wide:
             blocks = {table.factors: table.observed}
-        return Outline(
-            *(
-                table.observed,
-                table.factors,
-                table.groups,
-                tuple(fixed),
-                has_errors,
-                tuple(remarks),
-            ),
-            blocks=tuple(blocks.items()),
-        )
+        names = table.observed, table.factors, table.groups
+        return Outline(*names, tuple(fixed), has_errors, tuple(remarks), tuple(blocks.items()))
 
     def _without_errors(self) -> "SEMResult":
         """The same result, which has none and so does not compute them."""
@@ -448,7 +444,7 @@ class SEMResult(Reporting):
             _ = self._cautions
 
     def _overview(self) -> list[Section]:
-        is_noise = Note(cautions.NOISY_INDICES) in vars(self).get("_cautions", ())
+        is_noise = Note(cautions.NOISY_INDICES) in self._known_cautions
         return overview(self, is_noise)
 
     def _summary_columns(self, scale: str, level: float) -> dict[str, list[Any]]:

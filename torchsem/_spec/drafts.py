@@ -42,10 +42,8 @@ def draft_of(parameter: StatedParameter, group: int, group_count: int) -> Draft:
             )
         setting = modifier.values[group % len(modifier.values)]
         if modifier.kind in ("lower", "upper") and isinstance(setting, float):
-            draft.limits, clash = (
-                (*draft.limits, (">" if modifier.kind == "lower" else "<", setting)),
-                False,
-            )
+            draft.limits = (*draft.limits, (">" if modifier.kind == "lower" else "<", setting))
+            clash = False
         elif isinstance(setting, str):
             clash = bool(setting) and draft.label not in ("", setting)
             draft.label = setting or draft.label
@@ -67,7 +65,7 @@ def _name_the_targets(drafts: Sequence[Draft]) -> list[Equality]:
     wanted = {"".join(d.label.split()): d.label for d in drafts if "~" in d.label or "|" in d.label}
     ties = []
     for draft in drafts if wanted else ():
-        suffix = f".g{draft.group + 1}" * (draft.group > 0)
+        suffix = f".g{draft.group + 1}" if draft.group > 0 else ""
         sides = [(draft.lhs, draft.rhs), (draft.rhs, draft.lhs)][: 1 + (draft.op == "~~")]
         for label in filter(
             None, (wanted.pop(f"{a}{draft.op}{b}{suffix}", None) for a, b in sides)

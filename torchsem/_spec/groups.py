@@ -143,7 +143,7 @@ def unused_options(
         elif row.label:
             yield option, "its label decides what it is tied to"
         elif row.index == FIXED:
-            advice = ". To free a marker, list another indicator first" * (row.op == "=~")
+            advice = ". To free a marker, list another indicator first" if row.op == "=~" else ""
             yield option, f"it is fixed{advice}"
 
 

@@ -126,6 +126,11 @@ class ParameterTable:
     def group_count(self) -> int:
         return len(self.groups) or 1
 
+    @property
+    def group_shape(self) -> tuple[int, ...]:
+        """The dimension that users' tensors have for the groups, if there are any."""
+        return (len(self.groups),) if self.groups else ()
+
     @cached_property
     def first_rows(self) -> tuple[int, ...]:
         """For each element of θ, the first row that it fills."""

@@ -66,11 +66,9 @@ class Defaults:
         shared: GroupTies,
     ) -> None:
         self.parsed, self.frame, self.conventions, self.shared = parsed, frame, conventions, shared
-        self.factors, self.ordinal, self.composites = (
-            set(parsed.factors),
-            set(frame.ordered),
-            parsed.composites,
-        )
+        self.factors = set(parsed.factors)
+        self.ordinal = set(frame.ordered)
+        self.composites = parsed.composites
         self.sole = sole_indicators(parsed) if conventions.auto_fix_single else set()
         self.block_of = {name: block for block, own in parsed.exploratory.items() for name in own}
         self.is_theta, self.marked = conventions.parameterization == "theta", set[str]()

@@ -130,6 +130,16 @@ class Layout:
         is_own = (self.first < self.p) & ~np.isin(self.first, self.dummy_factors)
         return np.flatnonzero(self.is_variance & is_own & (self.index >= 0))
 
+    @cached_property
+    def reaches_observed(self) -> Array:
+        """For each group's variables. A factor that does not only holds parameters for constraints."""
+        count, rows = len(self.names), (self.kind <= REGRESSION) & ~self.is_zero
+        effects, causes = (self.group[rows] * count + x[rows] for x in (self.first, self.second))
+        reaches = np.tile(np.arange(count) < self.p, self.table.group_count)
+        while (is_new := reaches[effects] & ~reaches[causes]).any():
+            reaches[causes[is_new]] = True
+        return reaches
+
     def measurement_order(self) -> list[Array]:
         """Factor numbers in rounds: each factor comes after the factors that measure it."""
         higher = (self.kind == LOADING) & (self.first >= self.p)

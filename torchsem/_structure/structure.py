@@ -136,10 +136,8 @@ class Structure:
     def _index_ordered_items(self) -> None:
         layout = self.layout
         derived = np.flatnonzero(layout.is_derived & (layout.group == 0))
-        self._items, self._derived_slots = (
-            self.tensor(layout.first[derived]),
-            self.tensor(layout.slot[derived]),
-        )
+        self._items = self.tensor(layout.first[derived])
+        self._derived_slots = self.tensor(layout.slot[derived])
         self._derived_columns = self.tensor(layout.left[derived])
         self._derived_items = self.tensor(np.searchsorted(layout.ordered, layout.first[derived]))
         # The sample has means of the continuous variables, then thresholds less their item's mean.
@@ -233,11 +231,9 @@ class Structure:
     def _unpack(self, flat: Tensor) -> Matrices:
         p, r, lead = self.p, self.r, flat.shape[:-1]
         loadings, paths, omega, *rest = flat.split_with_sizes(self.sizes, -1)
-        loadings, paths, omega = (
-            loadings.view(*lead, p, r),
-            paths.view(*lead, r, r),
-            omega.view(*lead, r, r),
-        )
+        loadings = loadings.view(*lead, p, r)
+        paths = paths.view(*lead, r, r)
+        omega = omega.view(*lead, r, r)
         effects, total_loadings = None, loadings
         if self.has_paths:
             effects = self.total_effects(paths)
@@ -341,10 +337,8 @@ class Structure:
         if gradient.mean is not None:
             in_means = self.in_means(gradient.mean)
             in_alpha, half = matvec(m.total_loadings.mT, in_means), m.factor_means / 2
-            in_loadings, in_paths = (
-                in_loadings + outer(in_means, half),
-                in_paths + outer(half, in_alpha),
-            )
+            in_loadings = in_loadings + outer(in_means, half)
+            in_paths = in_paths + outer(half, in_alpha)
             tail += [in_means, in_alpha]
             if self.has_ordered:
                 tail.append(gradient.mean[..., self._continuous_count :])

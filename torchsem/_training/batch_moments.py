@@ -39,7 +39,7 @@ class BatchMoments(NamedTuple):
         return self.rows.square().sum(-2)
 
 
-def check_rows(count: int) -> None:
+def check_batch_size(count: int) -> None:
     if count < 2:
         raise DataError(f"A covariance needs two rows, and the batch has {count}.")
 
@@ -55,7 +55,7 @@ def _masks(x: Tensor, membership: Tensor | None, groups: int) -> Tensor:
 def batch_moments(x: Tensor, membership: Tensor | None, groups: int, dense: bool) -> BatchMoments:
     """With `cov` if `dense`, or if there are more rows than variables."""
     count, p = x.shape[-2:]
-    check_rows(count)
+    check_batch_size(count)
     centred, mean = centre(x.unsqueeze(-3))
     if membership is None:
         counts, rows = x.new_full((1,), count), centred / count**0.5
@@ -75,7 +75,7 @@ def pooled_moments(x: Tensor, membership: Tensor | None, groups: int, total: Tot
     sums = total(masks @ torch.nn.functional.pad(x, (0, 1), value=1.0))
     counts = sums.detach()[..., -1].reshape(-1, groups)[0]
     if x.shape[-2] < 2:
-        check_rows(int(counts.sum()))
+        check_batch_size(int(counts.sum()))
     divisor = counts.clamp(min=1).unsqueeze(-1)
     mean = sums[..., :-1] / divisor
     rows = (x.unsqueeze(-3) - mean.unsqueeze(-2)) * (masks / divisor.sqrt()).unsqueeze(-1)

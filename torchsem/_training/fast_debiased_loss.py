@@ -14,7 +14,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsem._linalg.distance.low_rank import Pass, Rows
+from torchsem._linalg.distance.low_rank import Pass, ScaledRows
 from torchsem._linalg.distance.quadratic_distance import QuadraticDistance
 from torchsem._linalg.matrices import centre
 from torchsem._linalg.products import gram
@@ -34,7 +34,7 @@ def fast_debiased_loss(
     if factor_map:
         parameters = model.raw_parameters()
     else:
-        *matrices, root = Implied.of(model.structure, *model.called(), x)[:4]
+        *matrices, root = Implied.of(model.structure, *model.hooked_matrices(), x)[:4]
         parameters = tuple(matrix[0] for matrix in matrices if matrix is not None)
 
     def plain(x: Tensor, *parameters: Tensor) -> Tensor:
@@ -64,17 +64,17 @@ def fast_debiased_loss(
     return with_gradients(found, halves, plain, x.dtype, x, *parameters)
 
 
-def _rows(x: Tensor, standardize: bool) -> tuple[Rows, Tensor | None]:
+def _rows(x: Tensor, standardize: bool) -> tuple[ScaledRows, Tensor | None]:
     """With the variances, if they are standardised. A constant feature stays zero."""
     values, mean = centre(x)
     if not standardize:
-        return Rows(values.mul_((len(x) - 1) ** -0.5), mean, None), None
+        return ScaledRows(values.mul_((len(x) - 1) ** -0.5), mean, None), None
     squares = (values * values).sum(0)
     norms = torch.where(squares > 0, squares, len(x)).sqrt_()
-    return Rows(values.div_(norms), mean, norms), squares / len(x)
+    return ScaledRows(values.div_(norms), mean, norms), squares / len(x)
 
 
-def _one_pass(data: Rows, model: Implied) -> Pass:
+def _one_pass(data: ScaledRows, model: Implied) -> Pass:
     """`times_common` is the gradient in Σ times the loadings."""
     rows, n, given = data.values, len(data.values), model
     distance = QuadraticDistance(model.root, model.unique)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.distance.bures import distance
-from torchsem._linalg.distance.low_rank import LowRank, Pass, Rows, direct_pass
+from torchsem._linalg.distance.low_rank import LowRank, Pass, ScaledRows, direct_pass
 from torchsem._linalg.distance.low_rank_float32 import float32_pass
 from torchsem._runtime import working_dtype
 from torchsem._torch_state import has_tangent, is_traced
@@ -75,7 +75,7 @@ def fast_loss(
     parameters: tuple[Tensor, ...],
     factor_map: FactorMap | None,
     dtype: torch.dtype,
-    on_rows: Callable[[Rows], None] | None = None,
+    on_rows: Callable[[ScaledRows], None] | None = None,
 ) -> Tensor | None:
     """d² of rows or of their covariance, in `dtype`.
 
@@ -100,7 +100,7 @@ def fast_loss(
         for one_pass, of_rows, of_model in attempts:
             at = factor_map and factor_map.forward(parameters, of_model)
             cov = at.cov if at else LowRank(*(x.to(of_model) for x in parameters))
-            sample = Rows.of(data, standardize, of_rows) if is_rows else data.to(of_model)
+            sample = ScaledRows.of(data, standardize, of_rows) if is_rows else data.to(of_model)
             if found := one_pass(sample, cov, with_data):
                 break
         else:
@@ -109,7 +109,7 @@ def fast_loss(
             halves = factor_map.half_gradients(at, found)
         else:
             halves = (found.times_common, found.in_diagonal / 2)
-        if on_rows and isinstance(sample, Rows):
+        if on_rows and isinstance(sample, ScaledRows):
             on_rows(sample)
     return with_gradients(found, halves, plain, dtype, data, *parameters)
 

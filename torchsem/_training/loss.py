@@ -92,7 +92,7 @@ class BWLoss(nn.Module):
         if not (isinstance(momentum, float | int) and 0 < momentum <= 1):
             raise OptionError(f"momentum must be above 0 and at most 1, not {momentum!r}.")
         like, table, p = model.raw_uniqueness, model.structure.table, model.structure.p
-        groups = (len(table.groups),) if table.groups else ()
+        groups = table.group_shape
         for name, shape in zip(_BUFFERS, ((p,), (p, p), (p,), ()), strict=True):
             dtype = answer_dtype(like) if shape else torch.int64
             self.register_buffer(

@@ -16,7 +16,7 @@ class Trainable(nn.Module):
         # In the order that `factor_map` takes them.
         raise NotImplementedError
 
-    def called(self) -> tuple[Matrices, Tensor | None]:
+    def hooked_matrices(self) -> tuple[Matrices, Tensor | None]:
         # The matrices as a call of the module gives them, and Σ if its hooks may have changed it.
         raise NotImplementedError
 

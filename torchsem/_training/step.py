@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.distance.bures import answer_dtype
-from torchsem._linalg.distance.low_rank import Rows
+from torchsem._linalg.distance.low_rank import ScaledRows
 from torchsem._runtime import full_precision, working_dtype
 from torchsem._structure.structure import Matrices
 from torchsem._torch_state import has_hooks, is_recomputing, is_traced, may_be_recomputed, updating
@@ -16,7 +16,7 @@ from torchsem._training.batch_moments import (
     BatchMoments,
     Total,
     batch_moments,
-    check_rows,
+    check_batch_size,
     pooled_moments,
     standardised,
 )
@@ -71,7 +71,7 @@ def _distance(
         found = fast_loss(cov, False, False, model.raw_parameters(), model.factor_map, dtype)
         if found is not None:
             return found
-    (m, hooked), fast = model.called(), None
+    (m, hooked), fast = model.hooked_matrices(), None
     if cov is not None and not model.factor_map:
         fast = fast_loss(cov, False, False, _general(m), None, dtype)
     return total_loss(structure, m, batch, hooked, fast)
@@ -87,7 +87,7 @@ def _debiased(
     if _is_simple(model, x) and not (options.total or model.structure.has_means):
         follow = functools.partial(_follow, model, options.after_fit) if options.training else None
         return fast_debiased_loss(model, x, options.standardize, follow)
-    implied = Implied.of(model.structure, *model.called(), x)
+    implied = Implied.of(model.structure, *model.hooked_matrices(), x)
     batch = _moments(model, x, membership, options, dense=implied.hooked is not None)
     return debiased_loss(batch, implied, options.standardize, options.total)
 
@@ -106,12 +106,14 @@ def _general(m: Matrices) -> tuple[Tensor, ...]:
 def _from_rows(
     model: Trainable, x: Tensor, options: StepOptions, dtype: torch.dtype
 ) -> Tensor | None:
-    def follow(rows: Rows) -> None:
+    def follow(rows: ScaledRows) -> None:
         variances = None if rows.norms is None else rows.norms.square() / len(x)
         model.follow_units(rows.mean, variances, options.after_fit)
 
-    check_rows(len(x))
-    parameters = model.raw_parameters() if model.factor_map else _general(model.called()[0])
+    check_batch_size(len(x))
+    parameters = (
+        model.raw_parameters() if model.factor_map else _general(model.hooked_matrices()[0])
+    )
     return fast_loss(
         x,
         True,

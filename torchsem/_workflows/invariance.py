@@ -183,6 +183,6 @@ def _worst_new_tie(result: SEMResult, words: Sequence[str]) -> str:
         ]
     for _, lhs, op, rhs, group in sorted(ties, reverse=True):
         if equality_word(lhs, op, rhs, table.factors) in words:
-            where = f" [{table.groups[group - 1]}]" * (table.group_count > 2)
+            where = f" [{table.groups[group - 1]}]" if table.group_count > 2 else ""
             return describe(lhs, op, rhs) + where
     return ""

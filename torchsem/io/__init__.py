@@ -17,7 +17,7 @@ from torchsem.io._formats import excel_cells, kind_of, labelled_table
 from torchsem.io._layout import with_wanted_names
 from torchsem.io._matrix import matrix_from_cells
 from torchsem.io._screening import check_far_values
-from torchsem.io._tables import Request, Source, Table, sheet_table, text_table
+from torchsem.io._tables import FileTable, Request, Table, sheet_table, text_table
 from torchsem.io._values import without_codes
 
 __all__ = ["read_cov", "read_model", "read_table"]
@@ -69,7 +69,7 @@ def read_table(
     """
     check_choice("decimal", decimal, (None, ".", ","))
     codes = [missing] if isinstance(missing, str | float | int) else list(missing)
-    source, request = Source(path), Request(columns, codes, names, decimal)
+    source, request = FileTable(path), Request(columns, codes, names, decimal)
     kind = kind_of(path, source.start)
     value_labels: dict[str, dict[Any, str]] = {}
     if kind == "text":
@@ -109,7 +109,7 @@ def read_cov(
         names: The variables, if neither a header nor the first column names them.
     """
     check_choice("decimal", decimal, (None, ".", ","))
-    source = Source(path)
+    source = FileTable(path)
     if (kind := kind_of(path, source.start)) == "Excel":
         _unused(kind, delimiter=delimiter, encoding=encoding)
         return matrix_from_cells(excel_cells(source.whole(), sheet, ()), names, decimal, None)

@@ -27,10 +27,8 @@ def matrix_from_cells(
     if any(list(other) != list(found[0]) for other in found):
         raise DataError(f"The matrix's names differ: {'; '.join(map(listing, found))}.")
     lines = {cell: line for line, row in rows for cell in row}
-    mark, matrix = (
-        decimal or decimal_mark(lines, separator, lines.__getitem__),
-        np.full((size, size), np.nan),
-    )
+    mark = decimal or decimal_mark(lines, separator, lines.__getitem__)
+    matrix = np.full((size, size), np.nan)
     for i, (line, row) in enumerate(rows):
         while row and not is_word(row[-1]) and not is_number(row[-1]):
             row.pop()

@@ -31,7 +31,7 @@ class Table(NamedTuple):
     mark: str = "."
 
 
-class Source:
+class FileTable:
     """A file that can be read again and again. A pipe's contents are kept."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
@@ -106,7 +106,7 @@ def _text_table(file: DelimitedFile, request: Request, progress: bool | None) ->
 
 
 def text_table(
-    source: Source,
+    source: FileTable,
     request: Request,
     encoding: str | None,
     delimiter: str | None,

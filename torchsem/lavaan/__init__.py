@@ -6,7 +6,7 @@ This package only translates. Everything that it does is in `SEMModule` and its 
 from typing import Any
 
 from torchsem._results.result import SEMResult
-from torchsem.lavaan._calls import called
+from torchsem.lavaan._calls import run_call
 
 __all__ = ["cfa", "growth", "lavaan", "sem"]
 
@@ -27,19 +27,19 @@ def sem(model: Any, data: Any = None, **options: Any) -> SEMResult:
         >>> print(result.test())
         Mean-scaled (Yuan-Bentler) test: 38.170 on 1 df, p < 0.001
     """
-    return called("sem", model, data, options)
+    return run_call("sem", model, data, options)
 
 
 def cfa(model: Any, data: Any = None, **options: Any) -> SEMResult:
     """lavaan's `cfa()`, which is the same as `sem`."""
-    return called("cfa", model, data, options)
+    return run_call("cfa", model, data, options)
 
 
 def growth(model: Any, data: Any = None, **options: Any) -> SEMResult:
     """lavaan's `growth()`: as `sem`, but the factors' means are free and the intercepts are 0."""
-    return called("growth", model, data, options)
+    return run_call("growth", model, data, options)
 
 
 def lavaan(model: Any, data: Any = None, **options: Any) -> SEMResult:
     """lavaan's `lavaan()`: as `sem`, but what the text leaves out is not added."""
-    return called("lavaan", model, data, options)
+    return run_call("lavaan", model, data, options)

@@ -16,7 +16,7 @@ _DEFAULTS = {
 }
 
 
-def called(
+def run_call(
     function: str,
     model: Any,
     data: Any,

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsem._data.columns import as_frame, frame_values
 from torchsem._data.groups import group_column, labels_in
-from torchsem._data.matrices import read_moments
+from torchsem._data.matrices import labels_of, read_moments
 from torchsem._notes import Note, check_choice, listing, warn
 from torchsem._spec.conventions import CONVENTIONS, check_names
 from torchsem._spec.model_spec import ModelSpec
@@ -195,9 +195,7 @@ def _z_scores(
 
 
 def _is_labelled(given: Any) -> bool:
-    parts: Any = list(given.values()) if isinstance(given, Mapping) else given
-    first = parts[0] if isinstance(parts, list | tuple) else parts
-    return hasattr(first, "iloc") or as_frame(first) is not None
+    return bool(labels_of(list(given.values()) if isinstance(given, Mapping) else given))
 
 
 def _moments(

@@ -76,7 +76,9 @@ class Procedure:
         for flag in ("bounds", "standardize", "debias"):
             check_choice(flag, getattr(self, flag), (True, False))
         object.__setattr__(
-            self, "name", str(self.name or self.estimator + " debiased" * self.debias)
+            self,
+            "name",
+            str(self.name or (f"{self.estimator} debiased" if self.debias else self.estimator)),
         )
 
 

@@ -108,7 +108,7 @@ def _grid(kind: str, tables: Mapping[str, pd.DataFrame], config: Config) -> list
             tables[name][tables[name].distribution == distribution]
             for name in ("summary", "blocks", "parameters")
         )
-        suffix = f", {distribution}" * (len(config.distribution) > 1)
+        suffix = f", {distribution}" if len(config.distribution) > 1 else ""
         by_block = [
             (f"{block}{suffix}", rows)
             for block, rows in blocks.groupby("block", sort=False)

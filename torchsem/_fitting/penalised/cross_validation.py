@@ -46,10 +46,8 @@ def held_out_loss(trained: Objective, rows: Rows) -> Callable[[Tensor], float]:
     if sample.units is not None:
         seen = (~rows.values[0].isnan()).to(rows.values.dtype).mean(0)
         shift, scale = sample.units.shift[0], sample.units.scale[0]
-        rows, log_scale = (
-            replace(rows, values=(rows.values - shift) / scale),
-            float(seen @ scale.log()),
-        )
+        rows = replace(rows, values=(rows.values - shift) / scale)
+        log_scale = float(seen @ scale.log())
     if sample.thresholds:
         try:
             fold = type(trained.discrepancy).prepared(summarise(rows))

@@ -22,7 +22,7 @@ from torchsem._inference.errors.meat import meat_of
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.refits import efficient
 from torchsem._inference.tests.of_fit import residual_trace
-from torchsem._linalg.matrices import diagonal, outer
+from torchsem._linalg.matrices import pseudo_inverse
 from torchsem._linalg.structured.squares import dense, diagonal_of
 from torchsem._moments.sample import Sample
 from torchsem._notes import Note, warn
@@ -141,12 +141,7 @@ class _Problem:
         penalty = Penalty("ridge", self.chosen, strength, self.scales[0], self.path.gamma)
         added = penalty.at(self.objective, solution.theta[0])
         information = 2 * dense(Fitted(self.objective, solution.theta).information)[0]
-        scale = (diagonal(information) + added.curvature).clamp(min=1e-300).rsqrt()
-        unit, extra = (
-            information * scale * scale[:, None],
-            (added.curvature * scale.square()).diag(),
-        )
-        return float((torch.linalg.pinv(unit + extra, hermitian=True, rtol=1e-10) * unit).sum())
+        return float((pseudo_inverse(information + added.curvature.diag()) * information).sum())
 
     def deviances(self, solutions: Sequence[Solution]) -> list[float]:
         """−2 log-likelihood under normality. Where there is none, a test statistic.
@@ -183,12 +178,11 @@ class _Problem:
         if torch.equal(either, both):
             both = ~self.chosen
         information, meat = dense(fit.information)[0], dense(meat_of(fit))[0]
-        scale = outer(diagonal(information).clamp(min=1e-300).rsqrt())
         parts = []
         for free in (either, both):
-            unit, spread = ((x * scale)[free][:, free] for x in (information, meat))
-            inverse = torch.linalg.pinv(unit.nan_to_num(), hermitian=True, rtol=1e-10)
-            parts.append(torch.stack([(inverse * spread).sum(), (inverse * unit).sum()]))
+            own, spread = (x[free][:, free] for x in (information, meat))
+            inverse = pseudo_inverse(own)
+            parts.append(torch.stack([(inverse * spread).sum(), (inverse * own).sum()]))
         trace, rank = (parts[0] - parts[1]).tolist()
         return trace / rank if rank > 0.5 and trace > 0 else None
 
@@ -260,7 +254,9 @@ def _best(columns: dict[str, Any]) -> int:
     converged, values = np.array(columns["converged"]), columns.get("cv_loss", columns["bic"])
     if failures := int((~converged).sum()):
         message = f"{failures} of {len(converged)} penalised fits did not converge; see path.table."
-        warn(message + " They were passed over." * bool(converged.any()), ConvergenceWarning)
+        warn(
+            f"{message} They were passed over." if converged.any() else message, ConvergenceWarning
+        )
     values = np.where((converged | ~converged.any()) & ~np.isnan(values), values, np.inf)
     if not np.isfinite(values).any():
         raise OptionError(

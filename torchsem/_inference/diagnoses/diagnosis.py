@@ -132,10 +132,8 @@ def _boundary_message(fit: Fitted, found: Diagnosis) -> str:
     structure, message = fit.structure, "Boundary solution:"
     if (zero := found.margins[0].abs() <= BOUNDARY).any():
         message += f" {_subject(structure, zero)} zero"
-        has_floors, share = (
-            fit.bounds and fit.objective.floors is not None,
-            fit.discrepancy.least_uniqueness,
-        )
+        has_floors = fit.bounds and fit.objective.floors is not None
+        share = fit.discrepancy.least_uniqueness
         message += (
             f", or for a uniqueness its floor of {share:g} of the variance." if has_floors else "."
         )

@@ -83,11 +83,9 @@ def harmed_by_units(fit: Fitted) -> Tensor:
 def _harm_note(fit: Fitted, cost: Cost) -> Note:
     variances, names = diagonal(fit.sample.moments.cov[0]), fit.sample.names
     big, small = names[int(variances.amax(0).argmax())], names[int(variances.amin(0).argmin())]
-    parameters, efficiency, shift = (
-        fit.structure.table.parameter_names,
-        cost.efficiency[0],
-        cost.shift[0],
-    )
+    parameters = fit.structure.table.parameter_names
+    efficiency = cost.efficiency[0]
+    shift = cost.shift[0]
     message = (
         f"The variance of {big} is {float(_variance_ratio(fit)):,.0f} times that of {small}, and "
         "this estimator depends on the variables' units. "
@@ -110,7 +108,9 @@ def _harm_note(fit: Fitted, cost: Cost) -> Note:
         fit.sample.units is None and len(fit.sample.counts) == 1 and not fit.structure.is_mapped
     )
     keeps_model = would_help and not depends_on_scaling(fit).any()
-    advice = "standardize=True or " * keeps_model + 'estimator="bw_scaled"'
+    advice = 'estimator="bw_scaled"'
+    if keeps_model:
+        advice = f"standardize=True or {advice}"
     message += f"Use {advice}. The default tests and robust indices are not affected."
     return Note(message, "uneven_units", DataWarning)
 

@@ -92,10 +92,8 @@ def intervals(
     """
     is_share = ranges.is_share & (estimate >= 0) & (estimate < 1)
     multiple = (1 - estimate).clamp(min=1e-300).sqrt()
-    x, se = (
-        torch.where(is_share, multiple, estimate),
-        torch.where(is_share, se / (2 * multiple), se),
-    )
+    x = torch.where(is_share, multiple, estimate)
+    se = torch.where(is_share, se / (2 * multiple), se)
     low, high = torch.where(is_share, -1, ranges.low), torch.where(is_share, 1, ranges.high)
     is_inside = (x > low - 1e-6 * se) & (x < high + 1e-6 * se)  # An improper estimate has no range.
     low, high = torch.where(is_inside, low, -torch.inf), torch.where(is_inside, high, torch.inf)

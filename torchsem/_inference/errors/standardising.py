@@ -14,7 +14,7 @@ from torch import Tensor
 from torchsem._discrepancies.weights.base import Weight
 from torchsem._discrepancies.weights.spectral import SpectralWeight
 from torchsem._inference.fitted import Fitted, once_per_fit
-from torchsem._linalg.matrices import diagonal, eye_like, outer
+from torchsem._linalg.matrices import diagonal, eye_like, outer, pseudo_inverse
 from torchsem._linalg.structured.squares import (
     Square,
     add_to_diagonal_,
@@ -139,10 +139,7 @@ def transferred(scaling: ScalingVariation, observed_meat: Tensor, meat: Tensor) 
 
     Incomplete rows have no normal theory for c, so its regression on the scores is kept.
     """
-    size = diagonal(observed_meat)
-    scale = outer(torch.where(size > 0, size, 1).rsqrt())
-    inverse = torch.linalg.pinv((observed_meat * scale).nan_to_num(), rtol=1e-10, hermitian=True)
-    slopes = inverse * scale @ scaling.with_scores
+    slopes = pseudo_inverse(observed_meat) @ scaling.with_scores
     cov = scaling.cov + slopes.mT @ (meat - observed_meat) @ slopes
     return scaling._replace(cov=cov, with_scores=meat @ slopes)
 

@@ -19,7 +19,7 @@ from torchsem._notes import check_choice
 from torchsem._structure.reported.ranges import Ranges
 from torchsem.errors import OptionError
 
-Function = Callable[[Tensor], Tensor]
+OfTheta = Callable[[Tensor], Tensor]
 
 
 class Inferred(NamedTuple):
@@ -77,7 +77,7 @@ class Uncertainty:
         """Whether there are parameters, and none has a variance, as without convergence."""
         return self.theta.numel() > 0 and bool(self.se.isnan().all())
 
-    def linearised(self, function: Function, cost: int) -> tuple[Tensor, Tensor]:
+    def linearised(self, function: OfTheta, cost: int) -> tuple[Tensor, Tensor]:
         """The Jacobian (B, K, q) of a function of θ, and which of its values are left open."""
         slopes = autodiff_jacobian(function, self.theta, cost)
         if self.null is None:
@@ -101,7 +101,7 @@ class Uncertainty:
 
     def infer(
         self,
-        function: Function,
+        function: OfTheta,
         level: float,
         ci: str,
         cost: int,
@@ -150,7 +150,7 @@ class Uncertainty:
 
 
 def _variances_by_group(
-    function: Function, theta: Tensor, cov: BlockLowRank, groups: Sequence[int], cost: int
+    function: OfTheta, theta: Tensor, cov: BlockLowRank, groups: Sequence[int], cost: int
 ) -> Tensor:
     """The delta method in time linear in the groups: one derivative moves a parameter of each."""
     direction, local = cov.partition.local, cov.within_sets()

@@ -173,6 +173,12 @@ def _residual_statistic(fit: Fitted) -> Tensor:
 
 def statistics(fit: Fitted, method: str) -> tuple[Tensor, Tensor, Tensor]:
     """For each member: the unscaled statistic, its divisor and its shift."""
+    if method not in fit.known:  # A summary asks for it for the test, the indices and the notes.
+        fit.known[method] = _statistics(fit, method)
+    return fit.known[method]
+
+
+def _statistics(fit: Fitted, method: str) -> tuple[Tensor, Tensor, Tensor]:
     df, one = fit.structure.table.df, fit.theta.new_ones(len(fit.theta))
     if method in ("residual", "residual_normal") and df > 0:
         scaling = residual_trace(efficient(fit)) * small_sample_factor(fit.sample) / df

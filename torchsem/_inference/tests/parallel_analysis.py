@@ -32,10 +32,8 @@ def _shuffled(rows: Rows, generator: torch.Generator) -> Rows:
             own.device
         )
         # Both orders put a column's gaps last.
-        sources, targets = (
-            (keys + own.isnan()).argsort(0),
-            own.isnan().byte().argsort(dim=0, stable=True),
-        )
+        sources = (keys + own.isnan()).argsort(0)
+        targets = own.isnan().byte().argsort(dim=0, stable=True)
         values[places] = own.scatter(0, targets, own.gather(0, sources))
     return replace(rows, values=values[None])
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchsem._linalg.distance.transport import (
-    Factors,
+    Transport,
     curvature,
     factorise,
     gradient,
@@ -147,11 +147,11 @@ class _Distance(torch.autograd.Function):
     """d² with its factors. Derivatives come from the factors, never through `eigh`."""
 
     @staticmethod
-    def forward(a: Tensor, b: Tensor, eps: float, strict: bool) -> Factors:
+    def forward(a: Tensor, b: Tensor, eps: float, strict: bool) -> Transport:
         return factorise(a, b, eps, strict)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Factors) -> None:
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Transport) -> None:
         ctx.mark_non_differentiable(*output[1:])
         _save(ctx, *inputs[:2], *output[1:])
 
@@ -169,7 +169,7 @@ class _Distance(torch.autograd.Function):
     @staticmethod
     def vmap(
         info: Any, in_dims: tuple[Any, ...], a: Tensor, b: Tensor, eps: float, strict: bool
-    ) -> tuple[Factors, tuple[int, ...]]:
+    ) -> tuple[Transport, tuple[int, ...]]:
         return _Distance.apply(*batch_first(info, in_dims, a, b), eps, False), (0, 0, 0, 0)
 
 
@@ -232,7 +232,7 @@ def _opaque_factors(a: Tensor, b: Tensor, eps: float) -> tuple[Tensor, Tensor, T
 
 
 @_opaque_factors.register_fake
-def _(a: Tensor, b: Tensor, eps: float) -> Factors:
+def _(a: Tensor, b: Tensor, eps: float) -> Transport:
     new = a.new_empty
     return new(a.shape[:-2]), new(a.shape), new(a.shape), new(a.shape[:-1])
 

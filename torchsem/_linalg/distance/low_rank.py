@@ -38,7 +38,7 @@ class Pass(NamedTuple):
     in_diagonal: Tensor
 
 
-class Rows(NamedTuple):
+class ScaledRows(NamedTuple):
     """Rows made ready, so that S = valuesᵀ values."""
 
     values: Tensor
@@ -46,12 +46,12 @@ class Rows(NamedTuple):
     norms: Tensor | None  # what each centred column was divided by, if it was standardised
 
     @staticmethod
-    def of(x: Tensor, standardize: bool, dtype: torch.dtype) -> "Rows":
+    def of(x: Tensor, standardize: bool, dtype: torch.dtype) -> "ScaledRows":
         values, mean = centre(x if x.dtype == dtype else x.to(dtype))
         if not standardize:
-            return Rows(values.mul_(x.shape[0] ** -0.5), mean, None)
+            return ScaledRows(values.mul_(x.shape[0] ** -0.5), mean, None)
         norms = (values * values).sum(0).sqrt_()
-        return Rows(values.div_(norms), mean, norms)
+        return ScaledRows(values.div_(norms), mean, norms)
 
     @property
     def are_few(self) -> bool:
@@ -74,23 +74,23 @@ class Rows(NamedTuple):
         return torch.addmm(self.values, left, right, beta=factor, alpha=-factor)
 
 
-def in_data(data: Rows | Tensor, transport: Tensor) -> Tensor:
+def in_data(data: ScaledRows | Tensor, transport: Tensor) -> Tensor:
     """The gradient in the rows or in S, where ∂d²/∂S = I − transport."""
-    if isinstance(data, Rows):
+    if isinstance(data, ScaledRows):
         return data.less_product(data.values, transport)
     transport.neg_().diagonal().add_(1)
     return transport
 
 
-def direct_pass(data: Rows | Tensor, cov: LowRank, with_data: bool) -> Pass | None:
+def direct_pass(data: ScaledRows | Tensor, cov: LowRank, with_data: bool) -> Pass | None:
     """All in one dtype. `data` is rows or S, and its gradient is computed if `with_data`."""
     common, diagonal = cov
-    few = data if isinstance(data, Rows) and data.are_few else None
+    few = data if isinstance(data, ScaledRows) and data.are_few else None
     try:
         if few is not None:
             root = few.values
         else:
-            sample = products.gram(data.values.mT) if isinstance(data, Rows) else data
+            sample = products.gram(data.values.mT) if isinstance(data, ScaledRows) else data
             lower, failed = torch.linalg.cholesky_ex(sample)
             root = lower.mT
         projected = root @ common

@@ -10,7 +10,14 @@ from types import SimpleNamespace
 import torch
 from torch import Tensor
 
-from torchsem._linalg.distance.low_rank import FLOAT32_EPS, TOLERANCE, LowRank, Pass, Rows, in_data
+from torchsem._linalg.distance.low_rank import (
+    FLOAT32_EPS,
+    TOLERANCE,
+    LowRank,
+    Pass,
+    ScaledRows,
+    in_data,
+)
 from torchsem._linalg.matrices import EPS
 from torchsem._linalg.products import gram, symmetric_product
 
@@ -19,10 +26,10 @@ _DEFLATION = 1e3  # `eigh` can lose this many roundings of the largest eigenvalu
 _norm = torch.linalg.vector_norm
 
 
-def float32_pass(data: Rows | Tensor, cov: LowRank, with_data: bool) -> Pass | None:
+def float32_pass(data: ScaledRows | Tensor, cov: LowRank, with_data: bool) -> Pass | None:
     """`data` is rows in float32, or S in float64. `cov` is in float64."""
     try:
-        if isinstance(data, Rows) and data.are_few:
+        if isinstance(data, ScaledRows) and data.are_few:
             return _by_rows(data, cov, with_data)
         return _by_model_root(data, cov, with_data)
     except torch.linalg.LinAlgError:
@@ -40,7 +47,7 @@ def _share(terms: float, result: float) -> float:
     return terms / (abs(result) + 1e-300)
 
 
-def _by_rows(data: Rows, cov: LowRank, with_data: bool) -> Pass | None:
+def _by_rows(data: ScaledRows, cov: LowRank, with_data: bool) -> Pass | None:
     """With U = RF and N = M^(−1/2), the gradient in R is twice R − NRΨ − NUFᵀ.
 
     QᵀMQ is diag(s²) + E, with E the error of `eigh`. To first order, QᵀNQ is then
@@ -94,14 +101,14 @@ def _by_rows(data: Rows, cov: LowRank, with_data: bool) -> Pass | None:
     return found if _is_accurate(size, error, errors) else None
 
 
-def _sizes_of_data(data: Rows | Tensor, gradient: Tensor | None) -> dict[str, Tensor]:
+def _sizes_of_data(data: ScaledRows | Tensor, gradient: Tensor | None) -> dict[str, Tensor]:
     sizes = {} if gradient is None else {"gradient": _norm(gradient)}
-    if isinstance(data, Rows) and data.norms is not None:
+    if isinstance(data, ScaledRows) and data.norms is not None:
         sizes["scaling"] = _norm(data.norms.reciprocal())
     return sizes
 
 
-def _share_of_rows(data: Rows, size: SimpleNamespace, of_rows: float) -> float:
+def _share_of_rows(data: ScaledRows, size: SimpleNamespace, of_rows: float) -> float:
     """`_share` for the rows' gradient."""
     terms = of_rows / math.sqrt(len(data.values)) if data.norms is None else size.scaling
     return 1 + _share(2 * terms, size.gradient)
@@ -114,13 +121,13 @@ def _is_accurate(size: SimpleNamespace, error: float, other_errors: list[float])
     return all(abs(x) < TOLERANCE for x in (in_diagonal, in_common, *other_errors))
 
 
-def _by_model_root(data: Rows | Tensor, cov: LowRank, with_data: bool) -> Pass | None:
+def _by_model_root(data: ScaledRows | Tensor, cov: LowRank, with_data: bool) -> Pass | None:
     """From M = CᵀSC with Σ = CCᵀ, which has the same eigenvalues and needs no factor of S.
 
     With D = diag(ψ)^(1/2), and A = D⁻¹F turned to have orthogonal columns of squared length a,
     C = D(I + A diag(k) Aᵀ) for k = 1 / (1 + √(1 + a)).
     """
-    sample = gram(data.values.mT).double() if isinstance(data, Rows) else data
+    sample = gram(data.values.mT).double() if isinstance(data, ScaledRows) else data
     deviations = cov.diagonal.sqrt()
     whitened = cov.common / deviations[:, None]
     lengths, turn = torch.linalg.eigh(whitened.mT @ whitened)
@@ -160,12 +167,12 @@ def _by_model_root(data: Rows | Tensor, cov: LowRank, with_data: bool) -> Pass |
     )
     traces = size.variances + size.common * size.common + size.diagonal
     value = traces - 2 * size.roots
-    error = FLOAT32_EPS * (2 + size.inflation * isinstance(data, Rows))
+    error = FLOAT32_EPS * (2 + size.inflation * isinstance(data, ScaledRows))
     errors = [
         FLOAT32_EPS * _share(traces + size.mapped_variances, value),
         EPS * size.condition * _DEFLATION,
     ]
-    if with_data and isinstance(data, Rows):
+    if with_data and isinstance(data, ScaledRows):
         share = _share_of_rows(data, size, math.sqrt(size.variances))
         errors.append((error + FLOAT32_EPS * size.transport) * share)
     elif with_data:

@@ -23,7 +23,7 @@ from torchsem._linalg.products import congruence, gram, lower_times
 from torchsem._linalg.roots import psd_root
 from torchsem.errors import DataError
 
-Factors = tuple[Tensor, Tensor, Tensor, Tensor]  # d², P, Q, s
+Transport = tuple[Tensor, Tensor, Tensor, Tensor]  # d², P, Q, s
 
 # RᵀBR squares the condition number. Above this ratio of its extreme eigenvalues, the
 # gradient keeps eight digits and the value twelve; below it, singular values take over.
@@ -31,7 +31,7 @@ _EIGH_RATIO = 1e-8
 _FLOAT32_EPS = torch.finfo(torch.float32).eps
 
 
-def factorise(a: Tensor, b: Tensor, eps: float, strict: bool) -> Factors:
+def factorise(a: Tensor, b: Tensor, eps: float, strict: bool) -> Transport:
     """d², P, Q and s. Q may come back empty: `other_basis` makes it when it is needed.
 
     `eps` is the precision the inputs were stored in. An invalid member raises if `strict`,
@@ -77,7 +77,7 @@ def _asymmetry(matrix: Tensor) -> Tensor | None:
     return (matrix - matrix.mT).amax((-2, -1)) / size
 
 
-def _by_eigenvalues(a: Tensor, b: Tensor) -> Factors | None:
+def _by_eigenvalues(a: Tensor, b: Tensor) -> Transport | None:
     """One Cholesky factor and one `eigh`; None unless every member is well conditioned."""
     try:
         root = torch.linalg.cholesky(a)
@@ -105,7 +105,7 @@ def basis_from(root: Tensor, vectors: Tensor, s: Tensor, is_lower: bool) -> Tens
     return basis.mul_(s.rsqrt().unsqueeze(-2))
 
 
-def by_singular_values(root_a: Tensor, root_b: Tensor) -> Factors:
+def by_singular_values(root_a: Tensor, root_b: Tensor) -> Transport:
     """d², P diag(s)^½, Q diag(s)^½ and s. The value is a sum of squares, so nothing cancels.
 
     The root of A may have fewer columns than that of B.

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.cholesky import Cholesky
-from torchsem._linalg.matrices import diagonal, eye_like, outer
+from torchsem._linalg.matrices import diagonal, eye_like, outer, pseudo_inverse
 from torchsem._linalg.products import lower_inverse
 from torchsem._linalg.roots import root_or_nan, rounding_level
 from torchsem._torch_state import is_opaque
@@ -26,7 +26,7 @@ _SMALL_SHARE = 1e-4
 _SPARE_FACTORS = 32
 
 
-def times(matrix: Tensor, vectors: Tensor) -> Tensor:
+def shared_matvec(matrix: Tensor, vectors: Tensor) -> Tensor:
     """Each matrix times each vector. Unlike `@`, it does not copy a matrix that many share."""
     return torch.einsum("...ij,...j->...i", matrix, vectors)
 
@@ -64,9 +64,12 @@ class FactorCov(NamedTuple):
         r, root, unique = self.core.shape[-1], root_or_nan(self.core), self.diagonal
         if not is_opaque(root) and (root.isnan().any() or (unique < 0).any()):
             # Σ can be a covariance though a variance behind it is negative.
-            return times(root_or_nan(self.dense()), noise[..., r:])
+            return shared_matvec(root_or_nan(self.dense()), noise[..., r:])
         deviations = torch.where(unique == 0, 1, unique).sqrt() * (unique != 0)
-        return times(self.loadings, times(root, noise[..., :r])) + deviations * noise[..., r:]
+        return (
+            shared_matvec(self.loadings, shared_matvec(root, noise[..., :r]))
+            + deviations * noise[..., r:]
+        )
 
     def with_factors(self, loadings: Tensor, core: Tensor, new_diagonal: Tensor) -> "FactorCov":
         """With further factors, which do not covary with these."""
@@ -85,6 +88,7 @@ class Inverse:
         is_regular: Whether that part of Σ is positive definite. If not, nothing else holds.
     """
 
+    cov: FactorCov
     is_regular: Tensor
     logdet: Tensor
 
@@ -104,11 +108,11 @@ class Inverse:
 
     def factor_mean(self, x: Tensor) -> Tensor:
         """Of z, given x."""
-        raise NotImplementedError
+        return shared_matvec(self.cov.core @ self.cov.loadings.mT, self.solve(x))
 
     def factor_cov(self) -> Tensor:
         """Of z, given x."""
-        raise NotImplementedError
+        return self.cov.core - self.congruence(self.cov.loadings @ self.cov.core)
 
 
 class DenseInverse(Inverse):
@@ -122,10 +126,10 @@ class DenseInverse(Inverse):
         self.is_regular, self.logdet = ~factor.failed & distinct.all(-1), factor.logdet
         whitener = lower_inverse(factor.root)
         self._whitener = whitener if seen is None else whitener * seen.unsqueeze(-2)
-        self._cov = cov
+        self.cov = cov
 
     def solve(self, x: Tensor) -> Tensor:
-        return times(self._whitener.mT, times(self._whitener, x))
+        return shared_matvec(self._whitener.mT, shared_matvec(self._whitener, x))
 
     def congruence(self, matrix: Tensor) -> Tensor:
         whitened = self._whitener @ matrix
@@ -134,11 +138,19 @@ class DenseInverse(Inverse):
     def diagonal(self) -> Tensor:
         return self._whitener.square().sum(-2)
 
-    def factor_mean(self, x: Tensor) -> Tensor:
-        return times(self._cov.core @ self._cov.loadings.mT, self.solve(x))
 
-    def factor_cov(self) -> Tensor:
-        return self._cov.core - self.congruence(self._cov.loadings @ self._cov.core)
+class PseudoInverse(Inverse):
+    """For a Σ that may be singular. It has no determinant."""
+
+    def __init__(self, cov: FactorCov, seen: Tensor | None) -> None:
+        full = cov.dense()
+        self.cov, self._matrix = cov, pseudo_inverse(full if seen is None else full * outer(seen))
+
+    def solve(self, x: Tensor) -> Tensor:
+        return shared_matvec(self._matrix, x)
+
+    def congruence(self, matrix: Tensor) -> Tensor:
+        return matrix.mT @ self._matrix @ matrix
 
 
 class WoodburyInverse(Inverse):
@@ -160,16 +172,16 @@ class WoodburyInverse(Inverse):
         self.is_regular = (unique > 0).all(-1) & _is_definite(information.detach(), core.detach())
 
     def _projected(self, x: Tensor) -> Tensor:
-        return times(self._loadings.mT, x * self._weights)
+        return shared_matvec(self._loadings.mT, x * self._weights)
 
     def solve(self, x: Tensor) -> Tensor:
-        explained = times(self._loadings, times(self._given, self._projected(x)))
+        explained = shared_matvec(self._loadings, shared_matvec(self._given, self._projected(x)))
         return (x - explained) * self._weights
 
     def quadratic(self, x: Tensor) -> Tensor:
         weighted = x * self._weights
-        projected = times(self._loadings.mT, weighted)
-        return (weighted * x).sum(-1) - (times(self._given, projected) * projected).sum(-1)
+        projected = shared_matvec(self._loadings.mT, weighted)
+        return (weighted * x).sum(-1) - (shared_matvec(self._given, projected) * projected).sum(-1)
 
     def congruence(self, matrix: Tensor) -> Tensor:
         weighted = matrix * self._weights.unsqueeze(-1)
@@ -181,7 +193,7 @@ class WoodburyInverse(Inverse):
         return self._weights * (1 - self._weights * explained)
 
     def factor_mean(self, x: Tensor) -> Tensor:
-        return times(self._given[..., : self._count, :], self._projected(x))
+        return shared_matvec(self._given[..., : self._count, :], self._projected(x))
 
     def factor_cov(self) -> Tensor:
         return self._given[..., : self._count, : self._count]
@@ -222,5 +234,7 @@ def inverse_of(cov: FactorCov, seen: Tensor | None = None) -> Inverse:
     chosen, room = shares.topk(small, largest=False).indices, variances.abs() + unique.abs()
     added = torch.where(room > 0, room, 1).gather(-1, chosen)
     own = (torch.arange(p, device=chosen.device)[:, None] == chosen.unsqueeze(-2)).to(added.dtype)
-    raised = cov.with_factors(own, torch.diag_embed(-added), cov.diagonal + times(own, added))
+    raised = cov.with_factors(
+        own, torch.diag_embed(-added), cov.diagonal + shared_matvec(own, added)
+    )
     return WoodburyInverse(raised, seen, r)

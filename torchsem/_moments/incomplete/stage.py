@@ -44,11 +44,9 @@ class Incomplete(FirstStage):
         if not converged:
             message = f"EM for the missing values did not converge in {MAX_STEPS:,} steps."
             self.notes = (Note(message, "em_not_converged", ConvergenceWarning),)
-        self.moments, self.center, self.rows = (
-            Moments(cov[None], mean[None]),
-            mean[None],
-            rows - mean,
-        )
+        self.moments = Moments(cov[None], mean[None])
+        self.center = mean[None]
+        self.rows = rows - mean
         self._size = self.saturated.size - len(names) * (not means)
 
     @property

@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import diagonal, eigenvalues_exceed, matvec, outer
+from torchsem._linalg.matrices import eigenvalues_exceed, matvec, pseudo_inverse
 from torchsem._moments.ordered.normal import INFINITE_THRESHOLD, chance_between, density
 
 _NEWTON_STEPS = 60  # The likelihood is concave, so a few steps reach a finite maximum.
@@ -21,7 +21,7 @@ _SEPARATED = 1e-9  # An information this small means that the predictors decide 
 ALL = slice(None)
 
 
-class Derivatives(enum.Enum):
+class SlopeRule(enum.Enum):
     """How the slopes of the estimating equations are estimated.
 
     If the model of a variable is right, each slope equals a mean product of scores.
@@ -35,10 +35,7 @@ class Derivatives(enum.Enum):
 def _over_products(scores: Tensor, weights: Tensor) -> Tensor:
     """Scores (B, V, M, n) over their mean products, which a binary variable leaves singular."""
     products = scores * weights.unsqueeze(-2) @ scores.mT / scores.shape[-1]
-    size = diagonal(products).detach()
-    scale = outer(torch.where(size > 0, size, 1).rsqrt())
-    unit = (products * scale).nan_to_num()
-    return torch.linalg.pinv(unit, rtol=_ROUNDING, hermitian=True) * scale @ scores
+    return pseudo_inverse(products, _ROUNDING) @ scores
 
 
 class Margins:
@@ -64,7 +61,7 @@ class Margins:
         """What a pair's likelihood leaves out of these variables'."""
         return 0.0
 
-    def influence(self, estimates: Tensor, weights: Tensor, derivatives: Derivatives) -> Tensor:
+    def influence(self, estimates: Tensor, weights: Tensor, derivatives: SlopeRule) -> Tensor:
         """Of each row on the estimates, (B, V, M, n)."""
         raise NotImplementedError
 
@@ -103,10 +100,10 @@ class Regressions(Margins):
     def log_density(self, estimates: Tensor, which: Tensor) -> Tensor:
         return -self.z_scores(estimates, which).square() / 2 - estimates[..., -1:]
 
-    def influence(self, estimates: Tensor, weights: Tensor, derivatives: Derivatives) -> Tensor:
+    def influence(self, estimates: Tensor, weights: Tensor, derivatives: SlopeRule) -> Tensor:
         z, deviation = self.z_scores(estimates).unsqueeze(-2), estimates[..., -1:, None].exp()
         weights, in_log = self.seen * weights, z * z - self.seen.unsqueeze(-2)
-        if derivatives is Derivatives.OF_ALL:
+        if derivatives is SlopeRule.OF_ALL:
             scores = torch.cat([self._design.unsqueeze(1) * z / deviation, in_log], -2)
             return _over_products(scores, weights)
         on_log = in_log / (2 * weights.mean(-1)[..., None, None])
@@ -204,8 +201,8 @@ class Probits(Margins):
         lowered = information - torch.diag_embed(_SEPARATED * size)
         self.is_separated = ~eigenvalues_exceed(lowered, 0)
 
-    def influence(self, estimates: Tensor, weights: Tensor, derivatives: Derivatives) -> Tensor:
-        if derivatives is Derivatives.EXACT:
+    def influence(self, estimates: Tensor, weights: Tensor, derivatives: SlopeRule) -> Tensor:
+        if derivatives is SlopeRule.EXACT:
             scores, information = self._scores_and_information(estimates, self.seen * weights)
             return torch.linalg.inv_ex(information)[0] @ scores
         return _over_products(self._scores(self.limits(estimates))[0], self.seen * weights)

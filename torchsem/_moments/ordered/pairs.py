@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import outer
-from torchsem._moments.ordered.margins import Derivatives, Margins, Probits, Regressions
+from torchsem._moments.ordered.margins import Margins, Probits, Regressions, SlopeRule
 from torchsem._moments.ordered.normal import (
     bivariate_cdf,
     bivariate_density,
@@ -92,7 +92,7 @@ class Pairs:
         return rho
 
     def slopes(
-        self, parameters: tuple[Tensor, ...], weights: Tensor, derivatives: Derivatives
+        self, parameters: tuple[Tensor, ...], weights: Tensor, derivatives: SlopeRule
     ) -> Slopes:
         """At each pair's `parameters`, as `likelihood` takes them.
 
@@ -105,11 +105,11 @@ class Pairs:
             # A second copy, since the scores only weigh the likelihood's derivatives.
             first, second, _ = moving = tuple(x.clone() for x in parameters)
             logs, scores = self.likelihood(*moving)
-            if derivatives is Derivatives.OF_ALL:
+            if derivatives is SlopeRule.OF_ALL:
                 logs = logs + self.first.log_density(first, self.i)
                 logs = logs + self.second.log_density(second, self.j)
-            by_products = derivatives is Derivatives.OF_ALL or (
-                derivatives is Derivatives.OF_ITEMS and self.has_item
+            by_products = derivatives is SlopeRule.OF_ALL or (
+                derivatives is SlopeRule.OF_ITEMS and self.has_item
             )
             weights = self.case_weights(weights) / count
             terms, upstream = (logs, weights * scores) if by_products else (scores, -weights)

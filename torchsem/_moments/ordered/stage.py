@@ -24,7 +24,7 @@ from torchsem._moments.checks import check_coverage, dependent_columns
 from torchsem._moments.first_stage import FirstStage
 from torchsem._moments.influence import HeldInfluence, Influence, LazyInfluence
 from torchsem._moments.moments import Moments
-from torchsem._moments.ordered.margins import Derivatives, Margins, Probits, Regressions
+from torchsem._moments.ordered.margins import Margins, Probits, Regressions, SlopeRule
 from torchsem._moments.ordered.pairs import (
     MAX_CORRELATION,
     ItemAndValue,
@@ -86,7 +86,7 @@ class OrderedItems(FirstStage):
         cov[:, places[:, None], places] = among * self.count / (self.count - (weights is None))
         cov = cov.masked_fill(self._is_unusable[:, None, None], torch.nan)
         mean = self._locations(self._phi.unsqueeze(-1), self.center.unsqueeze(-1)).squeeze(-1)
-        self.moments, self._known = Moments(cov, mean), dict[Derivatives, Influence]()
+        self.moments, self._known = Moments(cov, mean), dict[SlopeRule, Influence]()
         self._note_doubts()
 
     def _refuse(self, members: Tensor, reason: Callable[[], str]) -> None:
@@ -218,7 +218,7 @@ class OrderedItems(FirstStage):
     # Influence. These functions take the estimates and the weights, to be differentiable in them.
 
     def _on_estimates(
-        self, phi: Tensor, rho: Tensor, weights: Tensor, derivatives: Derivatives
+        self, phi: Tensor, rho: Tensor, weights: Tensor, derivatives: SlopeRule
     ) -> tuple[Tensor, Tensor]:
         """Each row's influence on φ and on ρ, (B, ·, n)."""
         estimates, on_rho = self._by_margins(phi), []
@@ -241,7 +241,7 @@ class OrderedItems(FirstStage):
         return on_phi, torch.cat(on_rho, 1) if len(on_rho) > 1 else on_rho[0]
 
     def _on_moments(
-        self, phi: Tensor, rho: Tensor, weights: Tensor, derivatives: Derivatives
+        self, phi: Tensor, rho: Tensor, weights: Tensor, derivatives: SlopeRule
     ) -> Tensor:
         """(B, ·, n), ordered as `Moments.flat`."""
         on_phi, on_rho = self._on_estimates(phi, rho, weights, derivatives)
@@ -257,7 +257,7 @@ class OrderedItems(FirstStage):
                 on_logs[:, i] + on_logs[:, j]
             )
             found[:, : len(i)] = (found[:, : len(i)] + through_logs) * vech(units).unsqueeze(-1)
-        if self._given and derivatives is Derivatives.EXACT:  # They weigh the slopes' residuals.
+        if self._given and derivatives is SlopeRule.EXACT:  # They weigh the slopes' residuals.
             variances = diagonal(self.moments.cov)[:, self._given, None]
             found[:, diagonal(slots)[self._given]] = self._rows.mT[:, self._given] ** 2 - variances
         found[:, len(i) :] = self._locations(on_phi, torch.zeros_like(self._rows.mT))
@@ -265,9 +265,9 @@ class OrderedItems(FirstStage):
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def _held(self, derivatives: Derivatives) -> Influence:
-        if derivatives is Derivatives.OF_ALL and self._values is None:
-            derivatives = Derivatives.OF_ITEMS
+    def _held(self, derivatives: SlopeRule) -> Influence:
+        if derivatives is SlopeRule.OF_ALL and self._values is None:
+            derivatives = SlopeRule.OF_ITEMS
         if derivatives not in self._known:
             values = self._on_moments(self._phi, self._rho, self._weights, derivatives)
             self._known[derivatives] = HeldInfluence(self._rows, values.mT)
@@ -275,27 +275,27 @@ class OrderedItems(FirstStage):
 
     @property
     def influence(self) -> Influence:
-        return LazyInfluence(partial(self._held, Derivatives.OF_ITEMS))
+        return LazyInfluence(partial(self._held, SlopeRule.OF_ITEMS))
 
     @property
     def score_influence(self) -> Influence:
-        return LazyInfluence(partial(self._held, Derivatives.OF_ALL))
+        return LazyInfluence(partial(self._held, SlopeRule.OF_ALL))
 
     @property
     def exact_influence(self) -> Influence:
-        return LazyInfluence(partial(self._held, Derivatives.EXACT))
+        return LazyInfluence(partial(self._held, SlopeRule.EXACT))
 
     @torch.inference_mode(False)
     def influence_on_variances(self) -> Tensor:
         """By autograd, with one pass for each moment. The estimates follow the weights linearly."""
         n, estimates = self.count, (self._phi, self._rho)
         with torch.no_grad():
-            exact = self._on_estimates(*estimates, self._weights, Derivatives.EXACT)
+            exact = self._on_estimates(*estimates, self._weights, SlopeRule.EXACT)
         with torch.enable_grad():
             weights = self._weights.clone().requires_grad_()
             change = (weights - self._weights) / n
             phi, rho = (x + on_x @ change for x, on_x in zip(estimates, exact, strict=True))
-            values = self._on_moments(phi, rho, weights / weights.mean(), Derivatives.OF_ALL)
+            values = self._on_moments(phi, rho, weights / weights.mean(), SlopeRule.OF_ALL)
             variances = values.square() @ weights / weights.sum()
             slopes = [
                 torch.autograd.grad(x, weights, retain_graph=True)[0] for x in variances.flatten()

@@ -124,18 +124,18 @@ class Diagram:
         names, lines = (*self._factors, *self._observed), ["digraph model {", "  rankdir=LR;"]
         for g, (title, links) in enumerate(self._panels):
             ids = {name: f"n{g * len(names) + k}" for k, name in enumerate(names)}
-            lines += [f"  subgraph cluster{g} {{ label={_quoted(title)};"] * bool(title)
+            lines += [f"  subgraph cluster{g} {{ label={_quoted(title)};"] if title else []
             for name, node in ids.items():
                 shape = "ellipse" if name in self._factors else "box"
                 lines.append(f"  {node} [label={_quoted(name)}, shape={shape}];")
             if any(link.op == "~1" for link in links):
                 lines.append(f'  one{g} [label="1", shape=triangle];')
             for link in links:
-                style = ", dir=both, constraint=false" * (link.op == "~~")
-                style += ", style=dashed" * link.is_fixed
+                style = ", dir=both, constraint=false" if link.op == "~~" else ""
+                style += ", style=dashed" if link.is_fixed else ""
                 source = f"one{g}" if link.op == "~1" else ids[link.source]
                 lines.append(f'  {source} -> {ids[link.target]} [label="{link.text}"{style}];')
-            lines += ["  }"] * bool(title)
+            lines += ["  }"] if title else []
         return "\n".join([*lines, "}", ""])
 
     def _figure(self) -> Any:
@@ -207,7 +207,8 @@ def _links(rows: Any, factors: Sequence[str], digits: int, stars: bool) -> list[
         ends = {"~": (row.rhs, row.lhs), "~1": (row.lhs, row.lhs)}.get(op, (row.lhs, row.rhs))
         text = f"{round(row.est, digits) + 0.0:.{digits}f}"
         text = text.partition(".")[0] if row.fixed and row.est % 1 == 0 else text
-        text += "*" * sum(row.pvalue < level for level in _STARS) * (stars and not is_variance)
+        if stars and not is_variance:
+            text += "*" * sum(row.pvalue < level for level in _STARS)
         links.append(Link(*ends, op, text, row.est, row.fixed and not is_variance))
     return links
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchsem._results.pictures.diagram_places import place
-from torchsem._results.pictures.diagram_scene import FONT, Array, Curve, Label, Link, Scene, Shape
+from torchsem._results.pictures.diagram_scene import FONT, Array, Curve, Link, Scene, Shape, Text
 from torchsem._results.reports.text import width
 
 _STUB, _MEAN_STUB = 14.0, 46.0  # The arrows of a variance and of a mean.
@@ -58,7 +58,7 @@ def _outer_arc(a: Shape, b: Shape, lane: int, longest_text: float) -> Array:
 
 def _cost(centre: Array, half: Array, scene: Scene, own: Curve | None = None) -> float:
     """Of putting a box here."""
-    boxes: list[Shape | Label] = [*scene.shapes, *scene.labels]
+    boxes: list[Shape | Text] = [*scene.shapes, *scene.labels]
     covered = sum((abs(box.centre - centre) < box.half + half + 1).all() for box in boxes)
     others = (curve.points for curve in scene.curves if curve is not own)
     gaps = np.array([(np.abs(points - centre) - half).max(1).min() for points in others])
@@ -66,20 +66,20 @@ def _cost(centre: Array, half: Array, scene: Scene, own: Curve | None = None) ->
     return float(_COVERS_A_SHAPE * covered + _TOUCHES_A_CURVE * (gaps < 1.5).sum() + nearness)
 
 
-def _label_on(curve: Curve, text: str, is_loading: bool, scene: Scene) -> Label:
+def _label_on(curve: Curve, text: str, is_loading: bool, scene: Scene) -> Text:
     best, reluctance = (0.66, 8) if is_loading else (0.5, 2)  # Loadings look best in a line.
     least, found = np.inf, None
     for share in sorted(np.arange(0.17, 0.85, 0.03), key=lambda share: abs(share - best)):
         if (detour := reluctance * abs(share - best)) >= least:
             break
-        label = Label(text, curve.points[int(share * len(curve.points))])
+        label = Text(text, curve.points[int(share * len(curve.points))])
         if (cost := detour + _cost(label.centre, label.half, scene, curve)) < least:
             least, found = cost, label
     assert found is not None
     return found
 
 
-def _stub(link: Link, shape: Shape, scene: Scene) -> Label:
+def _stub(link: Link, shape: Shape, scene: Scene) -> Text:
     """A short arrow into the variable from its freest side: of a variance, or of a mean."""
     is_mean = link.op == "~1"
     options: list[tuple[float, Array, list[Array]]] = []
@@ -90,7 +90,7 @@ def _stub(link: Link, shape: Shape, scene: Scene) -> Label:
     is_outermost = shape.outward.any() and not shape.has_factors_on_both_sides
     for way in [shape.outward] if is_outermost and not is_mean else ways:
         ray = shape.centre + np.arange(0, shape.half.sum() + 2, 0.25)[:, None] * way
-        tip, half = ray[~shape.holds(ray)][0], Label(link.text, way).half
+        tip, half = ray[~shape.holds(ray)][0], Text(link.text, way).half
         length = _MEAN_STUB if is_mean else _STUB - 4 * shape.has_factors_on_both_sides
         points = tip + way * length * _STEPS[::-20]
         boxes = [(points[0] + way * (2 + abs(way) @ half), half)]
@@ -107,7 +107,7 @@ def _stub(link: Link, shape: Shape, scene: Scene) -> Label:
     _, points, centres = min(options, key=lambda option: option[0])
     scene.curves.append(Curve(points, 1, link.is_fixed))
     scene.shapes.extend(Shape("1", "constant", np.array([8.0, 8.0]), x) for x in centres[1:])
-    return Label(link.text, centres[0])
+    return Text(link.text, centres[0])
 
 
 def lay_out(observed: Sequence[str], factors: Sequence[str], links: Sequence[Link]) -> Scene:
@@ -120,7 +120,7 @@ def lay_out(observed: Sequence[str], factors: Sequence[str], links: Sequence[Lin
     place(shapes, paths)
     scene, pairs = Scene(list(shapes.values()), [], []), {(k.source, k.target) for k in paths}
     own = [link for link in links if link.source == link.target]
-    longest = max((Label(link.text, np.zeros(2)).half[0] for link in own), default=0)
+    longest = max((Text(link.text, np.zeros(2)).half[0] for link in own), default=0)
 
     def length(link: Link) -> float:
         return float(np.hypot(*shapes[link.source].centre - shapes[link.target].centre))
@@ -155,7 +155,11 @@ def in_panels(panels: Sequence[tuple[str, Scene]], caption: str) -> Scene:
     step = (size + 3 * FONT) * ([1, 0] if size[1] > size[0] else [0, 1])
     for k, (title, scene) in enumerate(panels):
         whole.include(scene, k * step)
-        titles += [Label(title, low + k * step + [size[0] / 2, -FONT / 2], FONT + 1)] * bool(title)
+        titles += (
+            [Text(title, low + k * step + [size[0] / 2, -FONT / 2], FONT + 1)] if title else []
+        )
     low, high = whole.bounds()
-    titles += [Label(caption, np.array([(low + high)[0] / 2, high[1] + FONT / 2]))] * bool(caption)
+    titles += (
+        [Text(caption, np.array([(low + high)[0] / 2, high[1] + FONT / 2]))] if caption else []
+    )
     return whole._replace(labels=whole.labels + titles)

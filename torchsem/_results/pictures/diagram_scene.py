@@ -49,7 +49,7 @@ class Curve(NamedTuple):
     dashed: bool
 
 
-class Label(NamedTuple):
+class Text(NamedTuple):
     text: str
     centre: Array
     font: float = SMALL_FONT
@@ -60,14 +60,14 @@ class Label(NamedTuple):
 
 
 class Scene(NamedTuple):
-    """Label k belongs to curve k. Any further ones are titles."""
+    """Text k belongs to curve k. Any further ones are titles."""
 
     shapes: list[Shape]
     curves: list[Curve]
-    labels: list[Label]
+    labels: list[Text]
 
     def bounds(self) -> tuple[Array, Array]:
-        boxes: list[Shape | Label] = [*self.shapes, *self.labels]
+        boxes: list[Shape | Text] = [*self.shapes, *self.labels]
         corners = [box.centre + sign * box.half for box in boxes for sign in (-1, 1)]
         points = np.vstack([*corners, *(curve.points for curve in self.curves)])
         return points.min(0) - 8, points.max(0) + 8

@@ -69,7 +69,7 @@ def as_latex(sections: Sequence[Section], remarks: Sequence[str]) -> str:
         ]
         for name, *cells in rows:
             values = [_latex(cell).replace("-{}", "$-$") for cell in cells] or [""] * count
-            indent = r"\quad " * name.startswith("  ")
+            indent = r"\quad " if name.startswith("  ") else ""
             lines.append(" & ".join([indent + _latex(name.strip()), *values]) + r" \\")
         blocks.append("\n".join([*lines, r"\bottomrule", r"\end{longtable}"]))
     blocks += [rf"\noindent {_latex(remark)}" for remark in remarks]

@@ -43,10 +43,11 @@ def _tests(result: Any) -> Iterator[Section]:
     both = result.fitted.discrepancy.is_efficient and (
         result.default_test == "scaled" or result.chosen_test not in ("auto", "chisq", "residual")
     )
+    methods = ("chisq", "auto") if both else ("auto",)
     if result.fitted.discrepancy.floor.isnan() and result.default_test != "residual":
         yield Section("Test of fit", [(_NEEDS_INVERSE, "")])
         return
-    for method in ("chisq", "auto")[not both :] if result.has_theory else ():
+    for method in methods if result.has_theory else ():
         try:
             test = result.test(method)
         except SEMError as error:
@@ -87,7 +88,8 @@ def _indices(result: Any, is_noise: bool) -> Iterator[Section]:
     if own or not sample.thresholds:
         rows += _index_rows(found, "", "") + _index_rows(found, "_scaled", ", scaled")
     rows += [(k.upper(), fixed(found[k])) for k in ("gfi", "agfi", "aic", "bic") if k in found]
-    yield Section("Other fit indices" + " (ML formulas at these estimates)" * (not own), rows)
+    title = "Other fit indices"
+    yield Section(title if own else f"{title} (ML formulas at these estimates)", rows)
 
 
 def _quick_indices(result: Any) -> Section:

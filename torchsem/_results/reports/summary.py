@@ -71,7 +71,7 @@ def estimate_sections(
         dot = "." if row.op in ("~~", "~1") and (row.group, name) in explained else " "
         label = f" ({row.label})" if row.label and kind != ":=" else ""
         errors = [number(row.se), fixed(row.z), fixed(row.pvalue)]
-        errors += [number(row.ci_lower), number(row.ci_upper)] * has_interval(kind)
+        errors += [number(row.ci_lower), number(row.ci_upper)] if has_interval(kind) else []
         cells = (
             f"  {dot}{name}{label}"[2 * alone :],
             number(row.est),
@@ -85,12 +85,11 @@ def estimate_sections(
         for kind, title in _SECTIONS.items():
             lines: list[tuple[str, ...]] = []
             for heading, own in found.get((group, kind), {}).items():
-                lines += [(heading,)] * bool(heading) + own
-            columns = ("Estimate", "Std.Err", "z-value", "P(>|z|)", *limits * has_interval(kind))
+                lines += [(heading,), *own] if heading else own
+            columns = ("Estimate", "Std.Err", "z-value", "P(>|z|)")
+            shown = (*columns, *limits) if has_interval(kind) else columns
             if lines:
-                yield Section(
-                    title + in_group(groups, group), lines, (*columns, "Std.lv", "Std.all")
-                )
+                yield Section(title + in_group(groups, group), lines, (*shown, "Std.lv", "Std.all"))
 
 
 def in_group(groups: Sequence[str], group: int) -> str:

@@ -74,10 +74,8 @@ class _Program:
         return torch.cat(found, 1)
 
     def at(self, theta: Tensor) -> _Iterate:
-        point, penalty = (
-            self.objective.evaluate(theta[None]),
-            self.penalty.at(self.objective, theta),
-        )
+        point = self.objective.evaluate(theta[None])
+        penalty = self.penalty.at(self.objective, theta)
         return _Iterate(theta, point, penalty, self.slack(theta[None])[0])
 
     def meets_a_bound(self, trial: _Iterate) -> bool:
@@ -201,10 +199,8 @@ def sequential_quadratic(
             damping, size = damping * _DAMPING_RISE, max(size, 2 * settings.tolerance)
             continue
         here, multipliers = trial, step.multipliers
-        damping, model = (
-            max(damping / _DAMPING_FALL, _MIN_DAMPING),
-            program.subproblem(here, multipliers),
-        )
+        damping = max(damping / _DAMPING_FALL, _MIN_DAMPING)
+        model = program.subproblem(here, multipliers)
         settings.record(here.point.value)
     else:
         size = max(size, 2 * settings.tolerance)

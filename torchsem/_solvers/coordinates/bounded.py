@@ -29,7 +29,7 @@ def _placed(vector: Tensor, sets: Tensor, values: Tensor) -> Tensor:
     return padded.index_copy(1, sets.flatten(), values.reshape(len(vector), -1))[:, :-1]
 
 
-class Derivatives(NamedTuple):
+class MapDerivatives(NamedTuple):
     """Of θ in x, within S sets of coordinates that do not affect each other."""
 
     sets: Tensor  # (S, k), padded with q. Any other coordinate is θ's own.
@@ -66,10 +66,8 @@ class BoundedCoordinates(Coordinates):
         )
 
     def constrain(self, x: Tensor) -> Tensor:
-        theta, floors = (
-            self.objective.structure.reparameterisation.constrain(x),
-            self.objective.floors,
-        )
+        theta = self.objective.structure.reparameterisation.constrain(x)
+        floors = self.objective.floors
         return theta if floors is None else theta + floors
 
     def evaluate(self, x: Tensor) -> Iterate:
@@ -94,7 +92,9 @@ class BoundedCoordinates(Coordinates):
         sets = [*partition.own, partition.shared]
         return torch.nn.utils.rnn.pad_sequence(sets, True, partition.size)
 
-    def derivatives(self, x: Tensor, gradient: Tensor, sets: Tensor | None = None) -> Derivatives:
+    def derivatives(
+        self, x: Tensor, gradient: Tensor, sets: Tensor | None = None
+    ) -> MapDerivatives:
         """By default the bounded coordinates are one set. All sets share each pass of autograd."""
         structure, members = self.objective.structure, len(x)
         if sets is None:
@@ -110,7 +110,7 @@ class BoundedCoordinates(Coordinates):
         found = (
             autodiff_jacobian(f, part, cost).unflatten(0, (members, -1)) for f in (bounded, along)
         )
-        return Derivatives(sets, *found)
+        return MapDerivatives(sets, *found)
 
     def _scoring_model(
         self, x: Tensor, point: Point, information: Factorable, typical: Tensor, units: Tensor

@@ -124,17 +124,13 @@ class DiagonalCoordinates(BoundedCoordinates):
         information = 2 * objective.information_diagonal(weight, jacobian)
         usual = (information * theta_units.square()).median()
         information = torch.where(information > 0, information, usual / theta_units.square())
-        units, roots = (
-            reparameterisation.units(theta_units),
-            reparameterisation.is_root.nonzero()[:, 0],
-        )
+        units = reparameterisation.units(theta_units)
+        roots = reparameterisation.is_root.nonzero()[:, 0]
         variances = Variances(
             *(each[:, roots] for each in (x, point.gradient, information, theta_units))
         )
-        curvatures, units = (
-            self._padded(information * (theta_units / units).square()),
-            self._padded(units),
-        )
+        curvatures = self._padded(information * (theta_units / units).square())
+        units = self._padded(units)
         curvatures[:, roots] = variances.root_curvatures
         for block in self.blocks:
             own = block.cells.diagonal()

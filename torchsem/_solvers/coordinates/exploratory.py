@@ -42,10 +42,8 @@ class _FactorCoordinates(Coordinates):
         )
 
     def _to_theta(self, loadings: Tensor, uniqueness: Tensor) -> Tensor:
-        theta, mean = (
-            loadings.new_zeros(self.objective.structure.size),
-            self.objective.sample.moments.mean,
-        )
+        theta = loadings.new_zeros(self.objective.structure.size)
+        mean = self.objective.sample.moments.mean
         theta[self._loadings] = loadings / self.scale.unsqueeze(1)
         theta[self._uniquenesses] = uniqueness / self.scale.square()
         theta[self._variances] = 1

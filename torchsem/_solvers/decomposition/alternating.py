@@ -171,11 +171,9 @@ class _Progress:
 
     def solution(self, objective: Objective, theta: Tensor, model: QuadraticModel) -> Solution:
         found = Solution.unknown(theta)
-        found.value[:], found.step_size[:], found.iterations[:] = (
-            model.value,
-            model.step_size,
-            self.passes,
-        )
+        found.value[:] = model.value
+        found.step_size[:] = model.step_size
+        found.iterations[:] = self.passes
         # The loss is a difference from the total variance.
         found.rounding_error[:] = LOSS_ROUNDING * diagonal(objective.sample.moments.cov).sum()
         return found._replace(near_singular=~found.near_singular)

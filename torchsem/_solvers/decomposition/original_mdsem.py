@@ -110,7 +110,7 @@ def _distance_to_limit(steps: list[float]) -> float:
     return steps[-1] / (1 - min(rate, _SLOWEST_RATE))
 
 
-def decompose(
+def by_blocks(
     structure: Structure, start: Tensor, procrustes: Procrustes, alpha: float, settings: Settings
 ) -> tuple[Decomposition, Solution]:
     """The blocks at the end, and a solution whose θ is still the start."""

@@ -227,7 +227,7 @@ def _term(tokens: Tokens, op: str) -> Term:
             if op != "~" or float(token.text) not in (0, 1):
                 message = "A number here needs '*' and a name; an intercept is written 'y ~ 1'."
                 raise tokens.error(message, token.start)
-            zero = [Modifier("set", (0.0,))] * (float(tokens.take().text) == 0)
+            zero = [Modifier("set", (0.0,))] if float(tokens.take().text) == 0 else []
             return Term("", (*modifiers, *[each for each in zero if each not in modifiers]))
         modifier = _modifier(tokens)
         if tokens.accept("?"):

@@ -8,7 +8,7 @@ from torchsem._linalg.matrices import diagonal, outer
 from torchsem._notes import listing
 from torchsem._spec.table import FIXED
 from torchsem._structure.bounds.blocks import forced_nullity, padded
-from torchsem._structure.layout import REGRESSION, Array, Layout
+from torchsem._structure.layout import Array, Layout
 from torchsem._structure.structure import Matrices, Structure
 
 # A share of variance within this of zero is on the boundary; below it, it is improper.
@@ -36,7 +36,7 @@ def margins(structure: Structure, m: Matrices, every_factor: bool = False) -> Te
     # A factor that explains next to nothing is as good as zero, whatever its own variance.
     counts = totals > 0
     if not every_factor:
-        is_phantom = structure.tensor(~_reaches_observed(layout))
+        is_phantom = structure.tensor(~layout.reaches_observed)
         counts = torch.where(
             is_phantom, counts, _explained_shares(structure, m) > _NEGLIGIBLE_SHARE
         )
@@ -61,16 +61,6 @@ def margins(structure: Structure, m: Matrices, every_factor: bool = False) -> Te
         least_free = eigenvalues[..., np.arange(len(blocks)), forced]
         found.append(torch.where(eigenvalues[..., 0] < -BOUNDARY, eigenvalues[..., 0], least_free))
     return torch.cat(found, -1)
-
-
-def _reaches_observed(layout: Layout) -> Array:
-    """For each group's variables. A factor that does not only holds parameters for constraints."""
-    count, rows = len(layout.names), (layout.kind <= REGRESSION) & ~layout.is_zero
-    effects, causes = (layout.group[rows] * count + x[rows] for x in (layout.first, layout.second))
-    reaches = np.tile(np.arange(count) < layout.p, layout.table.group_count)
-    while (is_new := reaches[effects] & ~reaches[causes]).any():
-        reaches[causes[is_new]] = True
-    return reaches
 
 
 def _explained_shares(structure: Structure, m: Matrices) -> Tensor:

@@ -38,11 +38,9 @@ class Roots:
     """Square roots of Ω and Ψ as functions of unconstrained coordinates."""
 
     def __init__(self, structure: Structure) -> None:
-        self.structure, layout, reparameterisation = (
-            structure,
-            structure.layout,
-            structure.reparameterisation,
-        )
+        self.structure = structure
+        layout = structure.layout
+        reparameterisation = structure.reparameterisation
         inner = np.full(len(layout.names), -1)
         inner[[layout.names.index(name) for name in layout.structural]] = np.arange(layout.r)
         alone = np.ones_like(layout.variance_row, dtype=bool)
@@ -64,14 +62,10 @@ class Roots:
         group, first, second = np.concatenate(cells, 1)
         structural, p, r = inner[first] >= 0, layout.p, layout.r
         tensor = structure.tensor
-        self._alone, self._others = (
-            tensor(layout.variance_row[alone]),
-            [tensor(b.rows) for b in others],
-        )
-        self._in_omega, self._in_psi = (
-            tensor(np.flatnonzero(structural)),
-            tensor(np.flatnonzero(~structural)),
-        )
+        self._alone = tensor(layout.variance_row[alone])
+        self._others = [tensor(b.rows) for b in others]
+        self._in_omega = tensor(np.flatnonzero(structural))
+        self._in_psi = tensor(np.flatnonzero(~structural))
         self._omega_slots = tensor(((group * r + inner[first]) * r + inner[second])[structural])
         self.residual_slots = tensor(((group * p + first) * p + second)[~structural])
         self.residual_groups = tensor(group[~structural])

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsem._linalg.matrices import pick, unvech, vech_indices
 from torchsem._structure.derivatives.entries import Entries
 
-Pairs = Iterator[tuple[Tensor, Tensor]]
+MatrixPairs = Iterator[tuple[Tensor, Tensor]]
 # Up to this many entries, picking one triangle cell by cell beats copying whole rows.
 CELLWISE_MAX_ENTRIES = 100
 _TRANSPOSED_MIN_MATRICES = 24  # From so many, a cell's values are worth putting side by side.
@@ -30,7 +30,9 @@ def paired(entries: Entries, products: Iterable[tuple[Tensor, Tensor]], count: i
     return torch.nn.functional.pad(total, (0, rest, 0, rest)) if rest else total
 
 
-def _by_cells(pairs: Pairs, like: Tensor, left: Tensor, right: Tensor, weight: Tensor) -> Tensor:
+def _by_cells(
+    pairs: MatrixPairs, like: Tensor, left: Tensor, right: Tensor, weight: Tensor
+) -> Tensor:
     (i, j), lead, side = vech_indices(len(left), left.device), like.shape[:-2], like.shape[-1]
     columns = torch.stack([left, right])[:, j]
     cells = list(zip(columns + side * left[i], columns.flip(0) + side * right[i], strict=True))
@@ -50,7 +52,9 @@ def _by_cells(pairs: Pairs, like: Tensor, left: Tensor, right: Tensor, weight: T
     return unvech(total.mul_(weight[i] * weight[j]), len(left))
 
 
-def _by_strips(pairs: Pairs, like: Tensor, left: Tensor, right: Tensor, weight: Tensor) -> Tensor:
+def _by_strips(
+    pairs: MatrixPairs, like: Tensor, left: Tensor, right: Tensor, weight: Tensor
+) -> Tensor:
     """Whole rows are copied, in strips of columns that cover one triangle."""
     count, lead = len(left), like.shape[:-2]
     columns = [slice(start, start + _STRIP_WIDTH) for start in range(0, count, _STRIP_WIDTH)]

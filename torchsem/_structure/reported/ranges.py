@@ -33,12 +33,10 @@ class Ranges(NamedTuple):
 def reported_ranges(structure: Structure, scale: str, z_scores: bool) -> Ranges:
     """Of what `report.reported` gives. With `z_scores`, the data were standardised."""
     layout = structure.layout
-    g, a, b, is_factor = (
-        layout.group,
-        layout.first,
-        layout.second,
-        np.arange(len(layout.names)) >= layout.p,
-    )
+    g = layout.group
+    a = layout.first
+    b = layout.second
+    is_factor = np.arange(len(layout.names)) >= layout.p
     is_path = (layout.kind <= REGRESSION) & ~layout.is_zero
     is_covariance = (layout.kind == COVARIANCE) & ~layout.is_variance
     parents, covaries = np.zeros((2, *layout.variance_row.shape), int)

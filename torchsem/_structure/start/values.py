@@ -197,10 +197,8 @@ def _set_units(
         layout.first, layout.second[layout.kind == LOADING]
     )
     for row in np.flatnonzero(is_composite & (layout.kind == REGRESSION) & (layout.value != 0)):
-        group, share = (
-            layout.group[row],
-            np.copysign(np.abs(slopes[:, row]).clip(min=0.1), slopes[:, row]),
-        )
+        group = layout.group[row]
+        share = np.copysign(np.abs(slopes[:, row]).clip(min=0.1), slopes[:, row])
         deviations[:, group, layout.first[row]] = (
             layout.value[row] * deviations[:, group, layout.second[row]] / share
         )
