@@ -190,7 +190,3 @@ def constant(array: NDArray[Any], device: torch.device) -> Tensor:
     """An array on a device, in a floating-point type that the device has."""
     dtype = working_dtype(device) if array.dtype.kind == "f" else None
     return torch.as_tensor(array, dtype=dtype, device=device)
-
-
-def process_rank() -> int:
-    return dist.get_rank() if has_peers() else 0

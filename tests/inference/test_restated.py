@@ -11,7 +11,7 @@ from conformance import restated
 @pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
 @pytest.mark.parametrize(
     "tags",
-    [{"all_ordered", "groups", "bw"}, {"fiml", "standardize"}, {"means", "clusters", "bw"}],
+    [{"all_ordered", "bw"}, {"fiml", "groups", "standardize"}, {"means", "clusters", "bw"}],
     ids=lambda tags: "-".join(sorted(tags)),
 )
 def test_the_same_input_said_another_way_gives_the_same_answers(tags):

@@ -1,6 +1,7 @@
 """Z-scores: the units that they are made with, and each row's influence on those."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -49,12 +50,10 @@ def with_scaling(whole: Influence, center: Tensor, share: Tensor, means: bool) -
 
     The rows were centred on `center`, and `share` of all rows have each variable: (B, p) each.
     """
+    return MappedInfluence(whole, partial(_with_scaling, center, share, means))
 
-    def scaled(block: RowChunk) -> RowChunk:
-        z = block.rows + center.unsqueeze(1)
-        parts = [z.square() - 1, z] if means else [z.square() - 1]
-        return block._replace(
-            scaling=torch.cat([x.nan_to_num() / share[:, None] for x in parts], -1)
-        )
 
-    return MappedInfluence(whole, scaled)
+def _with_scaling(center: Tensor, share: Tensor, means: bool, block: RowChunk) -> RowChunk:
+    z = block.rows + center.unsqueeze(1)
+    parts = [z.square() - 1, z] if means else [z.square() - 1]
+    return block._replace(scaling=torch.cat([x.nan_to_num() / share[:, None] for x in parts], -1))

@@ -218,7 +218,7 @@ def _perturbed(objective: Objective, theta: Tensor, which: Tensor) -> Tensor:
     structure = objective.structure
     units = objective.units(structure.jacobian(structure.matrices(theta)))
     shift = _PERTURBATION * units * pseudorandom(structure.size, 1, theta.device).mT
-    return torch.where(which.unsqueeze(-1), theta + shift, theta)
+    return pulled_inside(structure, torch.where(which.unsqueeze(-1), theta + shift, theta))
 
 
 def _with_free_scales(

@@ -132,7 +132,7 @@ class Layout:
 
     @cached_property
     def reaches_observed(self) -> Array:
-        """For each group's variables. A factor that does not only holds parameters for constraints."""
+        """For each group's variables. A factor that does not is there only for constraints."""
         count, rows = len(self.names), (self.kind <= REGRESSION) & ~self.is_zero
         effects, causes = (self.group[rows] * count + x[rows] for x in (self.first, self.second))
         reaches = np.tile(np.arange(count) < self.p, self.table.group_count)

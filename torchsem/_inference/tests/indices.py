@@ -106,8 +106,8 @@ def _scaled_indices(fit: Fitted, method: str) -> dict[str, float]:
         statistic = math.nan if fit.sample.is_streamed else test_of_fit(baseline, method).statistic
         return Misfit(statistic, baseline.structure.table.df)
 
-    test = test_of_fit(fit, method)
-    other, df, scaling = baseline_misfit(fit, scaled_misfit if method == "scaled" else by_test)
+    test, is_scaled = test_of_fit(fit, method), method == "scaled" and not fit.sample.is_streamed
+    other, df, scaling = baseline_misfit(fit, scaled_misfit if is_scaled else by_test)
     other = other / scaling if scaling > 0 else math.nan
     model = Misfit(test.statistic, test.df)
     # lavaan's interval refers a mean-scaled test's unscaled statistic to tr UΓ degrees of freedom.
