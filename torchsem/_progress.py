@@ -23,6 +23,16 @@ def progress_bar(total: int | None, unit: str, show: bool | None, **options: Any
 
 
 @contextlib.contextmanager
+def counter(total: int, unit: str, show: bool | None) -> Iterator[Callable[[int], object]]:
+    """A function that moves such a bar on. A hidden one costs nothing."""
+    if not _is_shown(show):
+        yield lambda _: None
+        return
+    with progress_bar(total, unit, show) as bar:
+        yield bar.update
+
+
+@contextlib.contextmanager
 def status_line(describe: Callable[[], str], show: bool | None) -> Iterator[None]:
     """A line with the time so far. A thread renews it, so it also moves during one long step."""
     if not _is_shown(show):

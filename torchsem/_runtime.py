@@ -14,6 +14,7 @@ import torch.distributed as dist
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchsem._progress import counter
 from torchsem._torch_state import own_saved_tensors
 from torchsem.errors import SizeError
 
@@ -24,12 +25,16 @@ Answer = TypeVar("Answer")
 # holds a core the threads' waiting for each other slows a factorisation many times over.
 _THREADED_FROM = 200
 _WITHOUT_FLOAT64 = ("mps",)  # Apple GPUs.
+_LARGEST_CHUNK = 1000  # Members. More would not be faster, and progress would show too seldom.
+_LEAST_FOR_A_THREAD = 32  # Members.
+WORKING_NUMBERS = 2**25  # What all the workers hold at once, unless the user says otherwise.
 CACHE_NUMBERS = 2**17  # So many float64 numbers stay in the processor's cache.
 BLOCK_NUMBERS = 2**22  # The most to hold at once in a pass over the rows.
 
 
 class _Caller(threading.local):
     threads: int | None = None  # this thread's own count, while a computation has lowered it
+    stop: threading.Event | None = None  # set once a worker's answer is no longer wanted
 
 
 _caller, _thread_setting = _Caller(), threading.Lock()
@@ -106,24 +111,22 @@ def worker_count(device: torch.device) -> int:
     return _callers_count()
 
 
-def chunk_slices(count: int, at_once: int, workers: int) -> list[slice]:
-    """Even chunks of `count` members, of which the workers together hold at most `at_once`."""
-    largest = max(1, at_once // workers)
-    chunks = -(-count // largest)
-    if count >= 32 * workers:  # Fewer are not worth a thread.
-        chunks = -(-chunks // workers) * workers
-    size = -(-count // chunks)
-    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+def check_interrupt() -> None:
+    """Long loops call this, since Ctrl-C itself reaches only the main thread."""
+    if _caller.stop is not None and _caller.stop.is_set():
+        raise KeyboardInterrupt
 
 
 def parallel_map(
     function: Callable[[Item], Answer], items: Sequence[Item], workers: int
 ) -> list[Answer]:
     """Map over chunks with one thread each, since LAPACK walks a batch on a single core."""
-    if workers <= 1 or len(items) <= 1:
+    if workers <= 1 or len(items) <= 1 or _caller.stop is not None:
         return [function(item) for item in items]
+    stop = threading.Event()
 
     def task(item: Item) -> Answer:
+        _caller.stop = stop
         with torch.no_grad():
             return function(item)
 
@@ -133,7 +136,32 @@ def parallel_map(
     try:
         return list(pool.map(task, items))
     finally:
+        stop.set()
         pool.shutdown(cancel_futures=True)
+
+
+def map_chunks(
+    function: Callable[[slice], Answer],
+    count: int,
+    at_once: int,
+    workers: int,
+    progress: bool | None,
+) -> list[Answer]:
+    """Over even chunks of `count` members, of which the workers hold at most `at_once`."""
+    workers = max(1, min(workers, at_once))
+    chunks = -(-count // max(1, min(at_once // workers, _LARGEST_CHUNK)))
+    if count >= _LEAST_FOR_A_THREAD * workers:
+        chunks = -(-chunks // workers) * workers
+    size = -(-count // chunks)
+    slices = [slice(start, min(start + size, count)) for start in range(0, count, size)]
+    with counter(count, "fit", progress) as advance:
+
+        def counted(chunk: slice) -> Answer:
+            answer = function(chunk)
+            advance(chunk.stop - chunk.start)
+            return answer
+
+        return parallel_map(counted, slices, workers)
 
 
 @functools.cache

@@ -8,8 +8,9 @@ from cases import close, draw, factor_cov, factor_text, randn
 
 from torchsem import DataError, SEMModule
 from torchsem._linalg.structured import kronecker
-from torchsem._moments.incomplete import completion, gaps, patterns, saturated
+from torchsem._moments.incomplete import em, gaps, louis, patterns, saturated
 from torchsem._moments.incomplete.em import saturated_moments
+from torchsem._moments.incomplete.likelihood import IncompleteLikelihood
 from torchsem._moments.incomplete.patterns import Patterns
 from torchsem._moments.incomplete.stage import Incomplete
 from torchsem._moments.moments import Moments
@@ -50,16 +51,29 @@ def test_the_plain_form_has_the_derivatives_of_the_density(rows):
     close(rows.information_matrix(COV, MEAN) * FLAT_UNITS * FLAT_UNITS[:, None], -hessian, 1e-10)
 
 
-def test_the_deviance_by_completion_equals_that_by_patterns(rows):
-    found, expected = rows.completion(COV, MEAN).deviance(), rows.deviance_by_patterns(COV, MEAN)
-    for a, b, scale in zip(found, expected, (1, UNITS * UNITS[:, None], UNITS), strict=True):
-        close(a * scale, b * scale, 1e-11)
+@pytest.mark.parametrize("copies", [1, 30], ids=["row by row", "common patterns condensed"])
+def test_the_deviance_is_that_of_the_density(rows, copies):
+    def deviance(flat):
+        cov, mean = Moments.from_flat(flat * FLAT_UNITS, 8)
+        total = 0
+        for x, share in zip(rows.values, rows.row_shares, strict=True):
+            own, block = (x - mean)[k := ~x.isnan()], cov[k][:, k]
+            total = total + share * (block.logdet() + own @ torch.linalg.solve(block, own))
+        return total
+
+    values = rows.values.repeat(copies, 1)
+    both = IncompleteLikelihood(torch.stack([2 * values, values]), rows.row_shares.repeat(copies))
+    assert (both.gaps.values.shape[1] < len(values) / 2) or copies == 1
+    value, *slopes = both.select(torch.tensor([1])).deviance(COV[None], MEAN[None])
+    slope, expected = torch.func.grad_and_value(deviance)(Moments(COV, MEAN).flat() / FLAT_UNITS)
+    close(value[0], expected, 1e-10)
+    close(Moments(*slopes).flat(dual=True)[0] * FLAT_UNITS, slope, 1e-10)
 
 
 @pytest.mark.parametrize("expected", [False, True])
 def test_the_information_by_completion_equals_that_by_patterns(rows, expected, monkeypatch):
     monkeypatch.setattr(patterns, "_MATRIX_MAX_VARIABLES", 0)
-    monkeypatch.setattr(completion, "_CHANGES_AT_ONCE", 30)
+    monkeypatch.setattr(louis, "_CHANGES_AT_ONCE", 30)
     found = rows.information(COV, MEAN, expected)(torch.diag(FLAT_UNITS))
     whole = FLAT_UNITS[:, None] * rows.information_matrix(COV, MEAN, expected)
     close(found * FLAT_UNITS, whole * FLAT_UNITS, 1e-11)
@@ -71,11 +85,11 @@ def test_a_rows_influence_is_its_score_over_the_information(is_factorised, monke
     stage = Incomplete(
         incomplete_rows()[None], 0.5 + (torch.arange(200) % 2).double(), "abcdefgh", True
     )
-    at = stage.moments.cov[0], stage.center[0]
-    inverse = (stage.patterns.information_matrix(*at) * FLAT_UNITS * FLAT_UNITS[:, None]).inverse()
-    expected = stage.patterns.row_scores(*at) * FLAT_UNITS @ inverse
-    close(stage.saturated.influence() / FLAT_UNITS, expected, 1e-7)
-    root = stage.saturated.root() / FLAT_UNITS[:, None]
+    at, plain = (stage.moments.cov[0], stage.center[0]), stage.likelihood.patterns(0)
+    inverse = (plain.information_matrix(*at) * FLAT_UNITS * FLAT_UNITS[:, None]).inverse()
+    expected = plain.row_scores(*at) * FLAT_UNITS @ inverse
+    close(stage.saturated(0).influence() / FLAT_UNITS, expected, 1e-7)
+    root = stage.saturated(0).root() / FLAT_UNITS[:, None]
     close(root @ root.T, inverse, 1e-9)
 
 
@@ -107,22 +121,24 @@ def test_a_whole_analysis_is_the_same_without_any_large_matrix(model, options, m
 
     x = incomplete_rows(400) / UNITS * torch.linspace(1, 3, 8)
     expected = answers()
-    monkeypatch.setattr(saturated.SaturatedInformation, "is_factorised", False)
+    monkeypatch.setattr(saturated, "_MAX_FACTORISED", 0)
+    monkeypatch.setattr(saturated, "has_memory", lambda _: False)
     monkeypatch.setattr(saturated, "_MAX_FACTORISED_AT_ONCE", 0)
     monkeypatch.setattr(patterns, "_MATRIX_MAX_VARIABLES", 0)
-    monkeypatch.setattr(patterns, "_FIXED_COST", -(10**9))
     monkeypatch.setattr(patterns, "has_memory", lambda _: False)
     monkeypatch.delattr(kronecker, "vech_indices")  # `form_matrix` now fails.
     for a, b in zip(answers(), expected, strict=True):
         close(a, b, 1e-6)
 
 
-@pytest.mark.parametrize("by_rows", [False, True])
-def test_accelerated_em_ends_where_plain_em_does_in_far_fewer_steps(by_rows, monkeypatch):
-    monkeypatch.setattr(Patterns, "_completion_is_cheaper", by_rows)
-    steps, em_step = [], Patterns.em_step
-    monkeypatch.setattr(Patterns, "em_step", lambda *x, **k: steps.append(1) or em_step(*x, **k))
-    rows = Patterns.of(incomplete_rows().masked_fill(randn(200, 8, seed=3) > 0.4, torch.nan))
+def as_gaps(x):
+    return gaps.Gaps.of(x[None], x.new_full((1, len(x)), 1 / len(x)))
+
+
+def test_accelerated_em_ends_where_plain_em_does_in_far_fewer_steps(monkeypatch):
+    steps, em_step = [], em.em_step
+    monkeypatch.setattr(em, "em_step", lambda *x: steps.append(1) or em_step(*x))
+    rows = as_gaps(incomplete_rows().masked_fill(randn(200, 8, seed=3) > 0.4, torch.nan))
     fast, fast_steps = saturated_moments(rows, True), len(steps)
     plain = saturated_moments(rows, False)
     assert fast.converged and plain.converged and 2 * fast_steps < len(steps) - fast_steps
@@ -132,7 +148,7 @@ def test_accelerated_em_ends_where_plain_em_does_in_far_fewer_steps(by_rows, mon
 def test_em_converges_with_nearly_dependent_columns():
     x = draw(factor_cov(3, 2), 300)
     x[:, 1] = x[:, 0] + 1e-3 * x[:, 1]
-    rows = Patterns.of(x.masked_fill(randn(300, 6, seed=1) > 1, torch.nan))
+    rows = as_gaps(x.masked_fill(randn(300, 6, seed=1) > 1, torch.nan))
     assert saturated_moments(rows, True).converged
 
 

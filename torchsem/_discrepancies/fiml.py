@@ -1,30 +1,39 @@
 """The likelihood of rows with missing values, and a weight that is efficient for them."""
 
-from functools import partial
+from functools import cached_property, partial
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchsem._discrepancies.base import Evaluation, Sensitivity
-from torchsem._discrepancies.ml import MaximumLikelihood, QuasiLikelihood
+from torchsem._discrepancies.base import Accuracy, Evaluation, Sensitivity
+from torchsem._discrepancies.ml import MaximumLikelihood, QuasiLikelihood, likelihood_metric
 from torchsem._discrepancies.weights.base import ALL, DiagonalWeight, Weight
-from torchsem._discrepancies.weights.spectral import normal_weight
-from torchsem._linalg.conjugate_gradients import conjugate_gradients
-from torchsem._linalg.structured.squares import cholesky
-from torchsem._moments.incomplete.patterns import Information
-from torchsem._moments.incomplete.saturated import THREADED_FROM
-from torchsem._moments.incomplete.stage import Incomplete
 from torchsem._moments.influence import HeldInfluence, Influence
+from torchsem._moments.likelihood import Deviance, Information, RowLikelihood
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
-from torchsem._runtime import BLOCK_NUMBERS, callers_threads
-
-_TOLERANCE, _MAX_STEPS = 1e-8, 500  # Of conjugate gradients. A test statistic needs few digits.
 
 
-def incomplete_stages(sample: Sample) -> list[Incomplete]:
-    """Each group's first stage if the rows have gaps, and otherwise nothing."""
-    return [stage for stage in sample.stages if isinstance(stage, Incomplete)]
+def _likelihoods(sample: Sample) -> list[RowLikelihood]:
+    return [stage.likelihood for stage in sample.stages if stage.likelihood is not None]
+
+
+def _with_means(sample: Sample, at: Moments) -> Moments:
+    """Without a mean structure, the means are the best ones for Σ."""
+    if at.mean is not None:
+        return at
+    pairs = zip(_likelihoods(sample), at.cov.unbind(1), strict=True)
+    return at._replace(mean=torch.stack([own.best_mean(cov) for own, cov in pairs], 1))
+
+
+def _for_each(sample: Sample, at: Moments, method: str, *more: object) -> list[list[Any]]:
+    """A method of the likelihoods, for each group and then each member."""
+    at, members = _with_means(sample, at), range(len(at.cov))
+    return [
+        [getattr(own, method)(member, *at.select(member, group), *more) for member in members]
+        for group, own in enumerate(_likelihoods(sample))
+    ]
 
 
 def _net_of_means(slopes: Tensor, information: Information, p: int) -> Tensor:
@@ -36,12 +45,12 @@ def _net_of_means(slopes: Tensor, information: Information, p: int) -> Tensor:
 
 
 class InformationWeight(Weight):
-    """Each group's information in Σ and μ, for one problem.
+    """The information in Σ and μ, for each group and then each member.
 
     Means that the model lacks stay as they are, or with `means_follow` take their best values.
     """
 
-    def __init__(self, by_group: list[Information], p: int, means_follow: bool) -> None:
+    def __init__(self, by_group: list[list[Information]], p: int, means_follow: bool) -> None:
         self.by_group, self.p, self.means_follow = by_group, p, means_follow
 
     def _applied(self, information: Information, change: Tensor) -> Tensor:
@@ -52,131 +61,104 @@ class InformationWeight(Weight):
         return _net_of_means(whole, information, p) if self.means_follow else whole[:, :-p]
 
     def apply(self, change: Tensor, groups: slice = ALL) -> Tensor:
-        pairs = zip(self.by_group[groups], change[0], strict=True)
-        return torch.stack([self._applied(*pair) for pair in pairs])[None]
+        by_group = zip(self.by_group[groups], change.unbind(1), strict=True)
+        return torch.stack([torch.stack(list(map(self._applied, *each))) for each in by_group], 1)
 
 
 class FullInformation(MaximumLikelihood):
-    """The likelihood ratio against the saturated model, each row with the values it has.
-
-    It holds one problem. Without a mean structure the means are the best ones for each Σ.
-    """
+    """The likelihood ratio against the saturated model, each row with the values it has."""
 
     is_efficient = uses_observed_information = is_likelihood_of_rows = True
     is_likelihood_of_moments = False
 
-    def __init__(self, sample: Sample) -> None:
-        self._stages = incomplete_stages(sample)
-        self._patterns = [stage.patterns for stage in self._stages]
-        super().__init__(sample)
+    def _deviance(self, at: Moments) -> Deviance:
+        at, likelihoods = _with_means(self.sample, at), _likelihoods(self.sample)
+        by_group = (own.deviance(*at.select(ALL, g).tensors()) for g, own in enumerate(likelihoods))
+        return Deviance(*(torch.stack(part, 1) for part in zip(*by_group, strict=True)))
 
-    def _each(self, method: str, at: Moments, *more: object) -> list:
-        means = at.mean
-        if means is None:
-            pairs = zip(self._patterns, at.cov[0], strict=True)
-            means = torch.stack([patterns.best_mean(cov) for patterns, cov in pairs])[None]
-        groups = zip(self._patterns, at.cov[0], means[0], strict=True)
-        return [getattr(patterns, method)(cov, mean, *more) for patterns, cov, mean in groups]
-
-    def _deviance(self, at: Moments) -> list[Tensor]:
-        return [torch.stack(part)[None] for part in zip(*self._each("deviance", at), strict=True)]
+    @property
+    def _saturated(self) -> Moments:
+        means = torch.stack([stage.center for stage in self.sample.stages], 1)
+        return Moments(self.sample.moments.cov, means)
 
     def _saturated_deviance(self) -> Tensor:
-        means = torch.stack([stage.center for stage in self._stages], 1)
-        return self._deviance(Moments(self.sample.moments.cov, means))[0]
+        return self._deviance(self._saturated).value
 
-    def _counts(self) -> list[float]:
-        return [each.observed_count for each in self._patterns]
+    def _observed_counts(self) -> Tensor | int:
+        return torch.stack([own.observed_count for own in _likelihoods(self.sample)], 1)
 
     def evaluate(self, implied: Moments) -> Evaluation:
         value, in_cov, in_mean = self._deviance(implied)
         gradient = Moments(in_cov, None if implied.mean is None else in_mean)
-        return Evaluation(
-            value - self.saturated_deviance, gradient, lambda _: normal_weight(implied)
-        )
+
+        def metric(accuracy: Accuracy) -> Weight:
+            """That of complete rows with the same gradient."""
+            scatter = implied.cov - implied.cov @ in_cov @ implied.cov
+            return likelihood_metric(implied, scatter, accuracy)
+
+        return Evaluation(value - self.saturated_deviance, gradient, metric)
+
+    @cached_property
+    def _saturated_information(self) -> Weight:
+        return self.curvature(self._saturated)
+
+    def select(self, members: Tensor) -> Self:
+        part = super().select(members)
+        if part is not self:
+            vars(part).pop("_saturated_information", None)
+        return part
 
     def weight(self, at: Moments) -> Weight:
         # Only at the saturated moments is the observed information sure to be positive.
-        return self._weight([stage.information for stage in self._stages])
+        return self._saturated_information
 
     def normal_cov(self, at: Moments) -> Tensor:
         return self.sample.moments.cov
 
     def curvature(self, implied: Moments) -> Weight:
-        return self._weight(self._each("information", implied))
-
-    def _weight(self, by_group: list[Information]) -> Weight:
+        by_group = _for_each(self.sample, implied, "information", False)
         return InformationWeight(by_group, len(self.sample.names), means_follow=True)
 
     def sensitivity(self, implied: Moments) -> Sensitivity:
-        scores = self._each("row_scores", implied)
+        sample, scores = self.sample, _for_each(self.sample, implied, "scores")
         if implied.mean is None:
-            pairs = zip(scores, self._each("information", implied), strict=True)
-            scores = [_net_of_means(*pair, len(self.sample.names)) for pair in pairs]
-        by_group = zip(self._stages, scores, strict=True)
-        rows = self.sample.as_sampled(HeldInfluence(s.rows, x[None]) for s, x in by_group)
+            net = partial(_net_of_means, p=len(sample.names))
+            pairs = zip(scores, _for_each(sample, implied, "information", False), strict=True)
+            scores = [list(map(net, *pair)) for pair in pairs]
+        by_group = zip(sample.stages, scores, strict=True)
+        rows = sample.as_sampled(HeldInfluence(stage.rows, torch.stack(x)) for stage, x in by_group)
         identity = DiagonalWeight(torch.ones_like(implied.flat()))
         return Sensitivity(identity, rows, acts_on_moments=False, groups_are_random=True)
 
     def goodness_of_fit(self, implied: Moments, counted: Moments) -> Tensor:
         if implied.mean is None:
             counted = counted._replace(mean=torch.zeros_like(counted.cov[0]))
-        return torch.stack(self._each("goodness_of_fit", implied, counted))[None]
-
-
-def _scoring_steps(
-    stage: Incomplete, cov: Tensor, mean: Tensor | None
-) -> tuple[Information, Tensor]:
-    """The expected information at these moments, and each row's score over it, (n, ·)."""
-    patterns = stage.patterns
-    mean = patterns.best_mean(cov) if mean is None else mean
-    scores = patterns.row_scores(cov, mean)
-    if stage.saturated.is_factorised:
-        matrix = patterns.information_matrix(cov, mean, expected=True)
-        with callers_threads(len(matrix) >= THREADED_FROM):
-            factor = cholesky(matrix[None])
-            steps = factor.solve(scores.mT[None])[0].mT
-        return partial(torch.matmul, other=matrix), steps.masked_fill_(factor.failed, torch.nan)
-    information, p = patterns.information(cov, mean, expected=True), len(cov)
-    complete = normal_weight(Moments(cov[None, None], mean[None, None]))
-
-    def over_complete(gradients: Tensor) -> Tensor:
-        in_cov, in_mean = Moments.from_flat(gradients.mT, p, dual=True)
-        assert in_mean is not None
-        return Moments(2 * cov @ in_cov @ cov, in_mean @ cov).flat().mT
-
-    def missing(changes: Tensor) -> Tensor:
-        return (complete.apply(changes.mT[None, None])[0, 0] - information(changes.mT)).mT
-
-    solved = (
-        conjugate_gradients(over_complete, missing, part.mT, _TOLERANCE, _MAX_STEPS)
-        for part in scores.split(max(1, BLOCK_NUMBERS // p**2))
-    )
-    return information, torch.cat([over_complete(x).mT for x in solved])
+        by_group = _for_each(self.sample, implied, "goodness_of_fit", counted)
+        return torch.stack([torch.stack(each) for each in by_group], 1)
 
 
 class ScoreWeighted(QuasiLikelihood):
-    """δᵀWδ for incomplete rows, with W their expected information at `at`.
+    """δᵀWδ, with W the expected information of the rows' likelihood at `at`.
 
-    δ is from the moments that one scoring step from `at` gives. At the FIML solution that makes it
-    Rao's score statistic. EM's moments would do asymptotically, but with few rows they make a test
-    reject too often.
+    δ is from the moments that one scoring step from `at` gives. At the likelihood's maximum that
+    makes it Rao's score statistic. The saturated moments would do asymptotically, but with few
+    rows they make a test reject too often.
     """
 
     is_likelihood_of_moments = False
 
     def __init__(self, sample: Sample, at: Moments) -> None:
-        stages, p = incomplete_stages(sample), len(sample.names)
-        means = [None] * len(stages) if at.mean is None else at.mean[0]
-        by_group, steps = zip(*map(_scoring_steps, stages, at.cov[0], means), strict=True)
-        steps = tuple(x[:, : at.flat().shape[-1]] for x in steps)
-        moves = [s.patterns.row_shares @ x for s, x in zip(stages, steps, strict=True)]
-        parts = zip(stages, steps, moves, strict=True)
-        self.sample, self._weight = sample, InformationWeight(list(by_group), p, False)
-        self._target = Moments.from_flat(at.flat() + torch.stack(moves), p)
-        self._influence = sample.as_sampled(
-            HeldInfluence(s.rows, (x - move)[None]) for s, x, move in parts
-        )
+        found, p = _for_each(sample, at, "scoring_steps"), len(sample.names)
+        moves, influence = [], []
+        for group, (stage, by_member) in enumerate(zip(sample.stages, found, strict=True)):
+            steps = torch.stack([own for _, own in by_member])[..., : at.flat().shape[-1]]
+            weights = sample.design and sample.design.groups[group].weights
+            moves.append(steps.mean(1) if weights is None else weights @ steps / len(weights))
+            influence.append(HeldInfluence(stage.rows, steps - moves[-1].unsqueeze(1)))
+        information = [[own for own, _ in by_member] for by_member in found]
+        self.sample, self._weight = sample, InformationWeight(information, p, False)
+        self._target = Moments.from_flat(at.flat() + torch.stack(moves, 1), p)
+        self._influence = sample.as_sampled(influence)
 
     @property
     def influence(self) -> tuple[Influence, ...] | None:

@@ -16,6 +16,15 @@ from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
 
 
+def likelihood_metric(implied: Moments, scatter: Tensor, accuracy: Accuracy) -> Weight:
+    """For Newton's steps, Σ⁻¹SΣ⁻¹ in place of Σ⁻¹ gives the curvature to first order in S − Σ."""
+    if accuracy is not Accuracy.NEWTON:
+        return normal_weight(implied)
+    inverse = Cholesky.of(implied.cov).inverse()
+    basis = inverse @ Cholesky.of(scatter).root
+    return SpectralWeight(basis, 0.5, None if implied.mean is None else inverse)
+
+
 class MaximumLikelihood(NormalTheory):
     """log |Σ| − log |S| + tr SΣ⁻¹ − p + (m − μ)ᵀ Σ⁻¹ (m − μ).
 
@@ -43,9 +52,9 @@ class MaximumLikelihood(NormalTheory):
     def floor(self) -> Tensor:
         return super().floor.where(~self.sample.is_singular, torch.nan)
 
-    def _counts(self) -> list[float]:
-        """Observed values a row, in each group."""
-        return [len(self.sample.names)] * len(self.sample.counts)
+    def _observed_counts(self) -> Tensor | int:
+        """Of values in a row, for each member and group."""
+        return len(self.sample.names)
 
     @property
     def influence(self) -> tuple[Influence, ...] | None:
@@ -58,9 +67,7 @@ class MaximumLikelihood(NormalTheory):
         return torch.logdet(cov) + len(places) * (1 + math.log(2 * math.pi))
 
     def log_likelihood(self, value: Tensor) -> Tensor:
-        deviance = self.saturated_deviance + math.log(2 * math.pi) * value.new_tensor(
-            self._counts()
-        )
+        deviance = self.saturated_deviance + math.log(2 * math.pi) * self._observed_counts()
         deviance = deviance - self._predictors_deviance() if self.sample.fixed else deviance
         return -self.sample.n * (value + deviance @ self.sample.shares) / 2
 
@@ -79,11 +86,8 @@ class MaximumLikelihood(NormalTheory):
         value = logdet + diagonal(product).sum(-1) - self.saturated_deviance
 
         def metric(accuracy: Accuracy) -> Weight:
-            if accuracy is not Accuracy.NEWTON or self.sample.is_singular.any():
-                return normal_weight(implied)
-            # Σ⁻¹SΣ⁻¹ in place of Σ⁻¹ gives the curvature to first order in S − Σ.
-            basis = inverse @ torch.linalg.cholesky_ex(scatter)[0]
-            return SpectralWeight(basis, 0.5, None if difference is None else inverse)
+            is_singular = self.sample.is_singular.any()
+            return likelihood_metric(implied, scatter, Accuracy.ROUGH if is_singular else accuracy)
 
         return Evaluation(value, gradient, metric)
 

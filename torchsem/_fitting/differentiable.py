@@ -179,7 +179,7 @@ def differentiable_fit(
         raise DataError("With groups, solve needs n=, their sizes.")
     if n is not None and not table.groups:
         warn_unused("n", "in solve it only weights groups")
-    options = replace(options, safety_factor=_SAFETY_FACTOR)
+    options = replace(options, safety_factor=_SAFETY_FACTOR, progress=False)
     moments = _joined(cov.double(), None if mean is None else mean.double())
     moments = moments.reshape(-1, table.group_count, *moments.shape[-2:])
     theta = _Solution.apply(moments, _Job(structure, options, 2 if n is None else n, start))

@@ -31,7 +31,7 @@ from torchsem._moments.checks import check_sample, is_usable, why_singular
 from torchsem._moments.constants import Tolerance
 from torchsem._moments.sample import Sample
 from torchsem._moments.summarise import summarise
-from torchsem._runtime import chunk_slices, parallel_map, require_memory, worker_count
+from torchsem._runtime import WORKING_NUMBERS, map_chunks, require_memory, worker_count
 from torchsem._solvers.minimise import minimise, misfits_widely, start_for
 from torchsem._solvers.objective import Objective, numbers_per_problem
 from torchsem._solvers.solution import Settings, Solution
@@ -43,7 +43,6 @@ from torchsem.errors import DataError, OptionError
 
 Batch = Rows | GivenMoments
 Answer = TypeVar("Answer")
-WORKING_NUMBERS = 2**25  # What all the workers hold at once, unless the user says otherwise.
 _DEFERRED_FROM = 1000  # Parameters. With more, a wide model's errors take longer than its fit.
 # Of the median variance. Beside it, a loss that depends on units rounds such a variable away.
 _NEGLIGIBLE_VARIANCE = 1e-10
@@ -213,10 +212,8 @@ def concluded(
 
 def is_vectorised(batch: Batch, options: FitOptions) -> bool:
     """Whether the first stage takes many data sets at once."""
-    if not options.keep_incomplete:
-        return True
     # Members that lose rows differ in size.
-    return bool(batch.table.ordered) and isinstance(batch, Rows) and not batch.has_rows_to_drop
+    return not (options.keep_incomplete and isinstance(batch, Rows) and batch.has_rows_to_drop)
 
 
 def member_sample(batch: Batch, index: int, options: FitOptions) -> Sample:
@@ -247,13 +244,13 @@ def solve_usable(
     sample = _summarised(batch, options)
     usable = is_usable(sample) & options.estimator.kind.accepts(sample)
     usable &= _has_minimum(batch.table, sample, options)
-    if isinstance(batch, Rows) and batch.table.ordered:
+    if isinstance(batch, Rows) and not sample.is_complete:
         gaps = batch.values.isinf() if options.keep_incomplete else ~batch.values.isfinite()
         usable &= ~gaps.flatten(1).any(1)
     if not usable.any():
         return None
     if not usable.all():
-        sample = _summarised(batch.select(usable), options)
+        sample = sample.select(usable)
         start = start[usable] if start is not None and start.ndim == 2 else start
     sample = options.estimator.kind.prepared(sample)
     return members[usable], estimate(structure, sample, options, start)
@@ -269,7 +266,7 @@ def in_chunks(
 ) -> list[Answer]:
     """Map over `count` members like those of `batch`, holding about `budget` numbers at once."""
     if not is_vectorised(batch, options):
-        return [function(slice(k, k + 1)) for k in range(count)]
+        return map_chunks(function, count, 1, 1, options.progress)
     cost = numbers_per_problem(structure)
     if options.se is not None:  # Each parameter's derivative, written out for a small model.
         cost += 4 * structure.size * min(structure.p, WRITTEN_OUT_MAX_VARIABLES) ** 2
@@ -283,7 +280,10 @@ def in_chunks(
         is_by_row = options.se is not None or batch.table.given or options.estimator.name == "dwls"
         is_by_row = is_by_row or options.debias or len(batch.table.ordered) < structure.p
         cost += batch.values[0].numel() * (16 + 8 * structure.p * bool(is_by_row))
+    elif isinstance(batch, Rows) and options.keep_incomplete:
+        is_by_row = options.se is not None or options.debias or options.estimator.name == "dwls"
+        by_row = structure.p * batch.values[0].numel() + structure.p**4 if is_by_row else 0
+        cost += 6 * batch.values[0].numel() + 2 * by_row
     # A user's function need not be thread-safe.
     workers = worker_count(structure.device) if options.estimator.function is None else 1
-    workers = max(1, min(workers, budget // cost))
-    return parallel_map(function, chunk_slices(count, budget // cost, workers), workers)
+    return map_chunks(function, count, budget // cost, workers, options.progress)

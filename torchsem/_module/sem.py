@@ -351,6 +351,7 @@ class SEMModule(ProbabilisticModel):
         debias: bool = False,
         weights: Any = None,
         cluster: Any = None,
+        progress: bool | None = None,
     ) -> BatchResult:
         """Fit B independent problems at once. The module does not change.
 

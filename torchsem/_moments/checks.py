@@ -78,6 +78,12 @@ def why_singular(sample: Sample, with_names: bool = True) -> str:
     return f"the columns {listing(names)} are linearly dependent"
 
 
+def is_covered(values: Tensor, shares: Tensor) -> Tensor:
+    """Whether every pair of columns is observed together, in each of B data sets."""
+    seen = (~values.isnan()).to(values.dtype)
+    return (seen.mT * shares.unsqueeze(1) @ seen > 0).flatten(1).all(1)
+
+
 def check_coverage(values: Tensor, names: Sequence[str]) -> None:
     seen = (~values.isnan()).to(values.dtype)
     together = seen.mT @ seen

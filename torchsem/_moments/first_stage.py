@@ -1,11 +1,12 @@
 """The interface of a first stage: from one group's data to its moments."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 
 from torch import Tensor
 
-from torchsem._moments.influence import Influence, MappedInfluence
+from torchsem._moments.influence import Influence, MappedInfluence, RowChunk
+from torchsem._moments.likelihood import RowLikelihood
 from torchsem._moments.moments import Moments
 from torchsem._notes import Note
 
@@ -23,7 +24,6 @@ class FirstStage:
 
     is_complete = False  # The moments are ordinary ones, whose Γ has a closed form.
     has_fourth_order = False
-    has_row_likelihood = False  # The moments are not sufficient, so ML needs the rows themselves.
     may_be_indefinite = False  # No rows stand behind the covariances.
     is_asymmetric: Tensor | bool = False  # So were the matrices that a user gave.
     count: int
@@ -31,6 +31,12 @@ class FirstStage:
     center: Tensor
     notes: tuple[Note, ...] = ()
     flags: Mapping[str, Tensor] = {}
+    likelihood: RowLikelihood | None = None  # If the moments are not sufficient for ML.
+
+    @property
+    def rows(self) -> Tensor:
+        """The units of `likelihood`, less their mean: (B, units, p)."""
+        raise NotImplementedError
 
     @property
     def influence(self) -> Influence | None:
@@ -93,7 +99,7 @@ class _Selected(FirstStage):
     def __init__(self, whole: FirstStage, members: Tensor) -> None:
         self._whole, self._members = whole, members
         self.count, self.is_complete = whole.count, whole.is_complete
-        self.has_row_likelihood = whole.has_row_likelihood
+        self.has_fourth_order = whole.has_fourth_order
 
     @cached_property
     def moments(self) -> Moments:  # type: ignore[override]
@@ -103,7 +109,43 @@ class _Selected(FirstStage):
     def center(self) -> Tensor:  # type: ignore[override]
         return self._whole.center[self._members]
 
+    @cached_property
+    def flags(self) -> Mapping[str, Tensor]:  # type: ignore[override]
+        return {flag: x[self._members] for flag, x in self._whole.flags.items()}
+
+    @cached_property
+    def likelihood(self) -> RowLikelihood | None:  # type: ignore[override]
+        return self._whole.likelihood and self._whole.likelihood.select(self._members)
+
+    @property
+    def rows(self) -> Tensor:
+        return self._whole.rows[self._members]
+
+    def _own(self, whole: Influence | None) -> Influence | None:
+        return whole and MappedInfluence(whole, partial(RowChunk.select, members=self._members))
+
     @property
     def influence(self) -> Influence | None:
-        whole = self._whole.influence
-        return whole and MappedInfluence(whole, lambda block: block.select(self._members))
+        return self._own(self._whole.influence)
+
+    @property
+    def normal_influence(self) -> Influence | None:
+        return self._own(self._whole.normal_influence)
+
+    @property
+    def has_quick_normal_theory(self) -> bool:
+        return self._whole.has_quick_normal_theory
+
+    @property
+    def score_influence(self) -> Influence | None:
+        return self._own(self._whole.score_influence)
+
+    @property
+    def exact_influence(self) -> Influence | None:
+        return self._own(self._whole.exact_influence)
+
+    def influence_on_variances(self) -> Tensor:
+        return self._whole.influence_on_variances()[self._members]
+
+    def divisor_ratio(self, ddof: int) -> float:
+        return self._whole.divisor_ratio(ddof)

@@ -74,9 +74,9 @@ class Sample:
         """Whether the moments are the ordinary ones of complete, continuous data."""
         return all(stage.is_complete for stage in self.stages)
 
-    @property
+    @cached_property
     def has_row_likelihood(self) -> bool:
-        return any(stage.has_row_likelihood for stage in self.stages)
+        return any(stage.likelihood is not None for stage in self.stages)
 
     def mask(self, names: Container[str]) -> Tensor:
         """Which of the variables are among these, (p,)."""

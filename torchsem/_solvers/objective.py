@@ -11,6 +11,7 @@ from torchsem._discrepancies.weights.base import Weight
 from torchsem._linalg.matrices import diagonal
 from torchsem._linalg.structured.squares import Factorable, add_
 from torchsem._moments.moments import Moments
+from torchsem._runtime import check_interrupt
 from torchsem._structure.derivatives.curvature import half_model_curvature
 from torchsem._structure.derivatives.jacobian import Jacobian
 from torchsem._structure.structure import Matrices, Structure
@@ -77,6 +78,7 @@ class Objective:
         return Moments(*map(self.weighted, by_group.tensors()))
 
     def evaluate(self, theta: Tensor) -> Point:
+        check_interrupt()
         matrices = self.structure.matrices(theta)
         value, slope, metric = self.discrepancy.evaluate_model(self.structure, matrices)
         if self._shares is not None:

@@ -3,158 +3,62 @@
 With K = Σ⁻¹ and m the missing cells, C = K_mm⁻¹ is their covariance given the rest, and the
 observed block has the log determinant of Σ plus that of K_mm. A row x completed by its conditional
 mean has the same quadratic form under K as its observed part has under that block's inverse.
-
-The information is that of complete rows less the missing information (Louis's identity). The
-second part is simplest in the natural parameters. A change δ of Σ and d of μ moves those by
-D = KδK and e = Kd, and with C padded by zeros its quadratic form is the mean over the rows of
-
-    (Dx + e)ᵀ C (Dx + e) + ½ tr CDCD
-
-Here many changes are held together as (p, p + 1, R): D with e beside it, and the changes last.
 """
-
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchsem._linalg.cholesky import inverse_and_logdet
-from torchsem._linalg.matrices import matvec, unvech
 from torchsem._moments.incomplete.gaps import Gaps
-from torchsem._moments.moments import Moments
-from torchsem._runtime import BLOCK_NUMBERS, CACHE_NUMBERS, require_memory
-
-_CHANGES_AT_ONCE = 48  # Fewer would make thin products, and more would leave the cache.
-
-
-def side_by_side(changes: Moments) -> Tensor:
-    """(R, p, p) and (R, p) as (p, p + 1, R)."""
-    assert changes.mean is not None
-    return torch.cat([changes.cov, changes.mean.unsqueeze(-1)], -1).permute(1, 2, 0).contiguous()
-
-
-def one_by_one(changes: Tensor) -> Moments:
-    """The reverse."""
-    whole = changes.permute(2, 0, 1).contiguous()
-    return Moments(whole[..., :-1], whole[..., -1])
-
-
-def between(left: Tensor, changes: Tensor, right: Tensor | None = None) -> Tensor:
-    """`left` [D, e] `right`ᵀ for each change. By default `right` is `left`, and leaves e alone."""
-    right = torch.block_diag(left, left.new_ones(1, 1)) if right is None else right
-    return right @ (left @ changes.flatten(1)).view(changes.shape)
-
-
-def symmetrise_(changes: Tensor) -> Tensor:
-    square = changes[:, :-1]
-    square.copy_(square + square.transpose(0, 1)).div_(2)
-    return changes
 
 
 class Completion:
-    """One group's rows at Σ and μ. Its answers are NaN unless all of Σ is positive definite."""
+    """B data sets at their Σ and μ. A deviance is NaN unless all of Σ is positive definite."""
 
-    def __init__(
-        self, values: Tensor, shares: Tensor, gaps: Gaps, cov: Tensor, mean: Tensor
-    ) -> None:
-        self.shares, self.gaps, self.cov, p = shares, gaps, cov, len(mean)
+    def __init__(self, gaps: Gaps, cov: Tensor, mean: Tensor) -> None:
+        self.cov, (_, n, p) = cov, gaps.values.shape
         self.precision, self.logdet = inverse_and_logdet(cov)
-        completed, unseen = (values - mean).nan_to_num_(0.0).contiguous(), cov.new_zeros(p * p)
+        completed = (gaps.values - mean.unsqueeze(1)).nan_to_num_(0.0).contiguous()
         pulled, self.conditionals = completed @ self.precision, []
+        self.unseen = cov.new_zeros(cov.shape)  # the mean of the rows' C, padded with zeros
         for like in gaps.by_count:
-            pairs = like.cells.unsqueeze(-1) * p + like.cells.unsqueeze(-2)
-            conditional, logdet = inverse_and_logdet(self.precision.take(pairs))
-            cells = like.rows.unsqueeze(1) * p + like.cells[like.pattern_of]
-            expected = matvec(conditional[like.pattern_of], pulled.take(cells)).neg_()
-            completed.view(-1).index_copy_(0, cells.flatten(), expected.flatten())
-            unseen.index_add_(
-                0, pairs.flatten(), (conditional * like.shares[:, None, None]).flatten()
-            )
-            self.logdet = self.logdet + like.shares @ logdet
+            first = (like.members[:, None] * p + like.cells).unsqueeze(-1)
+            pairs = first * p + like.cells.unsqueeze(-2)
+            conditional, logdet = _inverted(self.precision.take(pairs))
+            rows = like.members[like.pattern_of] * n + like.rows
+            cells = rows.unsqueeze(1) * p + like.cells[like.pattern_of]
+            expected = (conditional[like.pattern_of] * pulled.take(cells).unsqueeze(1)).sum(-1)
+            completed.view(-1).index_copy_(0, cells.flatten(), expected.flatten().neg_())
+            weighted = conditional * like.shares[:, None, None]
+            self.unseen.view(-1).index_add_(0, pairs.flatten(), weighted.flatten())
+            self.logdet = self.logdet.index_add(0, like.members, like.shares * logdet)
             self.conditionals.append(conditional)
         self.rows = torch.nn.functional.pad(completed, (0, 1), value=1.0)  # each x, and then 1
-        self.scatter, self.unseen = self.rows.mT * shares @ self.rows, unseen.view(p, p)
+        self.scatter = self.rows.mT * gaps.shares.unsqueeze(1) @ self.rows
 
     @property
     def value(self) -> Tensor:
-        return self.logdet + (self.precision * self.scatter[:-1, :-1]).sum()
+        """−2 log-likelihood a row, less its constant."""
+        return self.logdet + (self.precision * self.scatter[:, :-1, :-1]).sum((1, 2))
 
-    def deviance(self) -> tuple[Tensor, Tensor, Tensor]:
-        """As `Patterns.deviance`."""
-        precision, scatter = self.precision, self.scatter[:-1, :-1]
-        in_cov = precision - precision @ (scatter + self.unseen) @ precision
-        return self.value, in_cov, -2 * precision @ self.scatter[-1, :-1]
+    @property
+    def second_moments(self) -> Tensor:
+        """The expected ones of complete rows, about μ."""
+        return self.scatter[:, :-1, :-1] + self.unseen
+
+    @property
+    def shift(self) -> Tensor:
+        """The completed rows' mean, less μ."""
+        return self.scatter[:, -1, :-1]
 
     @property
     def mean_precision(self) -> Tensor:
         """The mean of the observed blocks' inverses."""
         return self.precision - self.precision @ self.unseen @ self.precision
 
-    def conditional_triangles(self) -> Tensor:
-        """The distinct entries of each row's padded C, (n, p(p + 1) / 2)."""
-        count = len(self.cov) * (len(self.cov) + 1) // 2
-        slot = unvech(torch.arange(count, device=self.cov.device), len(self.cov))
-        whole = self.cov.new_zeros(len(self.rows), count)
-        for like, conditional in zip(self.gaps.by_count, self.conditionals, strict=True):
-            cells = slot[like.cells.unsqueeze(-1), like.cells.unsqueeze(-2)][like.pattern_of]
-            whole[like.rows[:, None, None], cells] = conditional[like.pattern_of]
-        return whole
 
-    @property
-    def _missing_cells(self) -> int:
-        return sum(map(len, self.gaps.by_column))
-
-    @property
-    def changes_at_once(self) -> int:
-        return max(1, min(_CHANGES_AT_ONCE, BLOCK_NUMBERS // max(self._missing_cells, 1)))
-
-    @cached_property
-    def _lacking(self) -> list[Tensor]:
-        """For each column, the completed rows that lack it."""
-        require_memory(
-            self._missing_cells * len(self.cov),
-            f"The information of rows with {self._missing_cells:,} missing values",
-            'Use fewer variables or rows, or missing="listwise".',
-        )
-        return [self.rows[rows] for rows in self.gaps.by_column]
-
-    def _add_conditional_products(self, total: Tensor, natural: Tensor, factor: float) -> None:
-        """Add the mean of CDC, times `factor`."""
-        side, count = natural.shape[1:]
-        source, target = natural.view(-1, count), total.view(-1, count)
-        for like, conditional in zip(self.gaps.by_count, self.conditionals, strict=True):
-            k = like.cells.shape[1]
-            pairs = like.cells.unsqueeze(-1) * side + like.cells.unsqueeze(-2)
-            parts = conditional, conditional * (factor * like.shares[:, None, None]), pairs
-            size = max(1, CACHE_NUMBERS // (k * k * count))
-            for own, weighted, cells in zip(*(x.split(size) for x in parts), strict=True):
-                half = own @ source.index_select(0, cells.flatten()).view(-1, k, k * count)
-                turned = half.view(-1, k, k, count).transpose(1, 2).reshape(half.shape)
-                target.index_add_(0, cells.flatten(), (weighted @ turned).view(-1, count))
-
-    def missing_information(self, natural: Tensor) -> Tensor:
-        """Its product with changes of the natural parameters."""
-        moves = torch.cat([rows @ own for rows, own in zip(self._lacking, natural, strict=True)])
-        for like, conditional in zip(self.gaps.by_count, self.conditionals, strict=True):
-            weighted = conditional[like.pattern_of] * self.shares[like.rows, None, None]
-            moves[like.places] = weighted @ moves[like.places]
-        by_column = zip(self._lacking, moves.split([len(x) for x in self._lacking]), strict=True)
-        total = symmetrise_(torch.stack([rows.mT @ own for rows, own in by_column]))
-        self._add_conditional_products(total, natural, 0.5)
-        return total
-
-    def information(self, changes: Tensor, expected: bool) -> Tensor:
-        """`Patterns.information` times changes of Σ and μ, as gradients in those."""
-        precision, pad = self.precision, torch.nn.functional.pad
-        natural = between(precision, changes)
-        whole = torch.block_diag(precision, precision.new_ones(1, 1))
-        if expected:
-            second = whole - pad(precision / 2 + precision @ self.unseen @ precision, (0, 1, 0, 1))
-            total = between(precision, changes, second)
-            total[:, -1] = self.mean_precision @ changes[:, -1]
-            self._add_conditional_products(missing := torch.zeros_like(natural), natural, -0.5)
-        else:
-            scatter = self.scatter + pad(self.unseen, (0, 1, 0, 1))
-            second = whole @ scatter @ whole - pad(precision / 2, (0, 1, 0, 1))
-            total, missing = between(precision, changes, second), self.missing_information(natural)
-        return symmetrise_(total).sub_(between(precision, missing))
+def _inverted(blocks: Tensor) -> tuple[Tensor, Tensor]:
+    """Most patterns lack one cell, and a division is many times faster than a factorisation."""
+    return (
+        (1 / blocks, blocks[:, 0, 0].log()) if blocks.shape[-1] == 1 else inverse_and_logdet(blocks)
+    )

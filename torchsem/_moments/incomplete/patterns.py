@@ -1,30 +1,28 @@
-"""Rows with missing values: their normal likelihood, pattern by pattern.
+"""The information and the scores of one data set's incomplete rows, pattern by pattern.
 
-That is the plain form, and the fastest for a few patterns of a few variables. `Completion` gives
-the same answers with less work otherwise, but only where all of Σ is well conditioned.
+That is the plain form, and the fastest for a few variables. `louis` gives the same products with
+less work otherwise, but only where all of Σ is well conditioned.
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsem._linalg.cholesky import inverse_and_logdet
-from torchsem._linalg.matrices import diagonal, eigenvalues_exceed, eye_like, matvec, outer, vech
+from torchsem._linalg.cholesky import Cholesky
+from torchsem._linalg.matrices import eigenvalues_exceed, eye_like, matvec, outer, vech
 from torchsem._linalg.structured.kronecker import form_matrix
-from torchsem._moments.incomplete.completion import Completion, one_by_one, side_by_side
 from torchsem._moments.incomplete.gaps import Gaps, find_patterns
+from torchsem._moments.incomplete.louis import LouisInformation, one_by_one, side_by_side
+from torchsem._moments.likelihood import Information
 from torchsem._moments.moments import Moments
 from torchsem._runtime import BLOCK_NUMBERS, has_memory, parallel_map, require_memory, worker_count
 
-# From K flat changes of Σ and μ, (K, ·), to their products with an information matrix.
-Information = Callable[[Tensor], Tensor]
-_FIXED_COST = 100_000  # Of the calls for rows with one number of gaps, in multiplications.
 _MATRIX_MAX_VARIABLES = 30  # Up to here the whole information is quickly built and applied.
-_COMPLETION_MIN_EIGENVALUE = 1e-4  # Of the correlations. Below it Σ⁻¹ costs too many digits.
+_LOUIS_MIN_EIGENVALUE = 1e-4  # Of the correlations. Below it Σ⁻¹ costs too many digits.
 
 
 class _Summaries(NamedTuple):
@@ -38,13 +36,9 @@ class _Summaries(NamedTuple):
 
 class _Terms(NamedTuple):
     shares: Tensor
-    logdet: Tensor  # of each pattern's block of Σ
-    precision: Tensor  # that block's inverse, padded with zeros
+    precision: Tensor  # the inverse of each pattern's block of Σ, padded with zeros
     scatter: Tensor  # second moments about μ
     mean_score: Tensor  # precision times (pattern mean − μ)
-
-    def total(self, values: Tensor) -> Tensor:
-        return torch.tensordot(self.shares, values, 1)
 
 
 @dataclass(frozen=True)
@@ -61,11 +55,6 @@ class Patterns:
         seen, pattern_of, _ = find_patterns(values)
         weights = values.new_ones(len(values)) if weights is None else weights
         return Patterns(values, pattern_of, seen, weights / weights.sum())
-
-    @property
-    def observed_count(self) -> float:
-        """The mean number of values in a row."""
-        return float(self.row_shares @ self.seen.sum(1)[self.pattern_of].to(self.values.dtype))
 
     @property
     def _held_patterns(self) -> int:
@@ -96,69 +85,17 @@ class Patterns:
         for start in range(0, len(self.seen), self._held_patterns):
             seen, shares, means, covs = self._summaries(start) if start else self._first_summaries
             pairs = outer(seen)
-            inverse, logdet = inverse_and_logdet(torch.where(pairs, cov, eye_like(cov)))
+            inverse = Cholesky.of(torch.where(pairs, cov, eye_like(cov))).inverse()
             precision, difference = inverse * pairs, (means - mean) * seen
             scatter = covs + outer(difference)
-            yield _Terms(shares, logdet, precision, scatter, matvec(precision, difference))
+            yield _Terms(shares, precision, scatter, matvec(precision, difference))
 
     @functools.cached_property
     def _gaps(self) -> Gaps:
-        return Gaps.of(self.values.isnan(), self.pattern_of, self.row_shares)
+        return Gaps.of(self.values[None], self.row_shares[None])
 
-    def completion(self, cov: Tensor, mean: Tensor) -> Completion:
-        return Completion(self.values, self.row_shares, self._gaps, cov, mean)
-
-    @functools.cached_property
-    def _completion_is_cheaper(self) -> bool:
-        (n, p), missing = self.values.shape, (~self.seen).sum(1)
-        by_rows = n * p * p + int(missing.pow(3).sum()) + _FIXED_COST * (len(missing.unique()) - 1)
-        return by_rows < len(self.seen) * p**3
-
-    def _finite_completion(self, cov: Tensor, mean: Tensor) -> Completion | None:
-        found = self.completion(cov, mean) if self._completion_is_cheaper else None
-        return found if found is not None and found.logdet.isfinite() else None
-
-    def deviance(self, cov: Tensor, mean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """−2 log-likelihood a row, less its constant, and the gradients in Σ and μ."""
-        completion = self._finite_completion(cov, mean)
-        return self.deviance_by_patterns(cov, mean) if completion is None else completion.deviance()
-
-    def deviance_by_patterns(self, cov: Tensor, mean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        value, in_cov, in_mean = cov.new_zeros(()), torch.zeros_like(cov), torch.zeros_like(mean)
-        for terms in self._terms(cov, mean):
-            product = terms.precision @ terms.scatter
-            value += terms.total(terms.logdet + diagonal(product).sum(-1))
-            in_cov += terms.total(terms.precision - product @ terms.precision)
-            in_mean -= 2 * terms.total(terms.mean_score)
-            if value.isnan():
-                break
-        return value, in_cov, in_mean
-
-    def em_step(self, cov: Tensor, mean: Tensor, exact: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """The deviance, and how one step of EM changes Σ and μ.
-
-        With nearly dependent columns, only the `exact` step is accurate enough to converge.
-        """
-        if exact or self._completion_is_cheaper:
-            completion = self.completion(cov, mean)
-            scatter, shift = completion.scatter[:-1, :-1], completion.scatter[-1, :-1]
-            return completion.value, scatter + completion.unseen - outer(shift) - cov, shift
-        # The E and M steps together are a gradient step scaled by Σ on both sides.
-        value, in_cov, in_mean = self.deviance_by_patterns(cov, mean)
-        shift = -cov @ in_mean / 2
-        return value, -cov @ in_cov @ cov - outer(shift), shift
-
-    def best_mean(self, cov: Tensor) -> Tensor:
-        """The μ that maximises the likelihood for this Σ."""
-        origin = self.values.nanmean(0)
-        if (completion := self._finite_completion(cov, origin)) is not None:
-            precision, score = completion.mean_precision, -completion.deviance()[2] / 2
-        else:
-            parts = [
-                (x.total(x.precision), x.total(x.mean_score)) for x in self._terms(cov, origin)
-            ]
-            precision, score = (torch.stack(each).sum(0) for each in zip(*parts, strict=True))
-        return origin + torch.linalg.solve_ex(precision, score)[0]
+    def louis(self, cov: Tensor, mean: Tensor) -> LouisInformation:
+        return LouisInformation(self._gaps, cov, mean)
 
     def information_matrix(self, cov: Tensor, mean: Tensor, expected: bool = False) -> Tensor:
         """Half the Hessian of the deviance in the flat moments: the observed information.
@@ -172,7 +109,7 @@ class Patterns:
             'Use fewer variables, or missing="listwise".',
         )
         products = cov.new_zeros(p * (p + 1) // 2, (p + 1) * (p + 2) // 2)
-        for shares, _, precision, scatter, mean_score in self._terms(cov, mean):
+        for shares, precision, scatter, mean_score in self._terms(cov, mean):
             # The form is tr(δ P δ N), where N is P M P − P/2 with the mean's score as its border.
             inner = precision / 2 if expected else precision @ scatter @ precision - precision / 2
             border = torch.nn.functional.pad(mean_score * (not expected), (0, 1), value=1.0)
@@ -185,9 +122,9 @@ class Patterns:
         """`information_matrix` as a function, which is to take about `uses` changes in all."""
         p = len(mean)
         prefers_matrix = p <= _MATRIX_MAX_VARIABLES or (2 * uses > p * p and has_memory(2 * p**4))
-        if prefers_matrix or not eigenvalues_exceed(cov, _COMPLETION_MIN_EIGENVALUE):
+        if prefers_matrix or not eigenvalues_exceed(cov, _LOUIS_MIN_EIGENVALUE):
             return functools.partial(_times, self.information_matrix(cov, mean, expected))
-        return functools.partial(_by_completion, self.completion(cov, mean), expected)
+        return functools.partial(_by_louis, self.louis(cov, mean), expected)
 
     def row_scores(self, cov: Tensor, mean: Tensor) -> Tensor:
         """Each row's log-likelihood gradient in the flat moments, (n, ·)."""
@@ -220,12 +157,10 @@ def _times(matrix: Tensor, changes: Tensor) -> Tensor:
     return changes @ matrix
 
 
-def _by_completion(completion: Completion, expected: bool, changes: Tensor) -> Tensor:
+def _by_louis(louis: LouisInformation, expected: bool, changes: Tensor) -> Tensor:
     def applied(part: Tensor) -> Tensor:
-        found = completion.information(
-            side_by_side(Moments.from_flat(part, len(completion.cov))), expected
-        )
+        found = louis.information(side_by_side(Moments.from_flat(part, len(louis.cov))), expected)
         return one_by_one(found).flat(dual=True)
 
-    parts = changes.split(completion.changes_at_once)
+    parts = changes.split(louis.changes_at_once)
     return torch.cat(parallel_map(applied, parts, worker_count(changes.device)))

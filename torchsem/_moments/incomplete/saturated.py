@@ -2,7 +2,7 @@
 
 It has p⁴/4 numbers. Up to about 130 variables it is factorised. Beyond that it is never formed:
 conjugate gradients solve with it, preconditioned by the information of complete rows. Both work in
-the natural parameters, in which the missing information is sparse; see `completion`.
+the natural parameters, in which the missing information is sparse; see `louis`.
 """
 
 from functools import cached_property
@@ -11,11 +11,13 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.conjugate_gradients import conjugate_gradients
-from torchsem._linalg.matrices import pseudorandom, unvech
+from torchsem._linalg.matrices import eigenvalues_exceed, pseudorandom, unvech
 from torchsem._linalg.structured.kronecker import bordered_vech, form_matrix
 from torchsem._linalg.structured.squares import Factor, cholesky
-from torchsem._moments.incomplete.completion import (
-    Completion,
+from torchsem._moments.incomplete.completion import Completion
+from torchsem._moments.incomplete.gaps import Gaps
+from torchsem._moments.incomplete.louis import (
+    LouisInformation,
     between,
     one_by_one,
     side_by_side,
@@ -41,17 +43,30 @@ _MAX_STEPS = 2000  # Enough even where all but 1e-4 of the information is missin
 _CONVERTED_TOGETHER = 32  # Changes, which then stay in the cache.
 
 
+def is_factorised(rows: int, size: int) -> bool:
+    """With so many rows that their influence is as large, the matrix is much the faster."""
+    return size <= _MAX_FACTORISED or (4 * rows > size and has_memory(2 * _COPIES * size**2))
+
+
+def is_surely_definite(gaps: Gaps, cov: Tensor, mean: Tensor) -> Tensor:
+    """For B data sets, a quick test that passes if about two thirds of the rows are complete.
+
+    A row's C is at most Σ, which bounds the missing information by that of the incomplete rows.
+    """
+    at, pad = Completion(gaps, cov, mean), torch.nn.functional.pad
+    shares = gaps.shares * ~gaps.values.isnan().any(2)
+    of_complete = at.rows.mT * shares.unsqueeze(1) @ at.rows
+    return eigenvalues_exceed(of_complete + pad((at.unseen - cov) / 2, (0, 1, 0, 1)), 0)
+
+
 class SaturatedInformation:
-    def __init__(self, completion: Completion) -> None:
-        self._at, self._p = completion, len(completion.cov)
+    def __init__(self, at: LouisInformation) -> None:
+        self._at, self._p = at, len(at.cov)
         self.size = self._p * (self._p + 3) // 2
 
     @property
     def is_factorised(self) -> bool:
-        """With so many rows that their influence is as large, the matrix is much the faster."""
-        if self.size <= _MAX_FACTORISED:
-            return True
-        return 4 * len(self._at.rows) > self.size and has_memory(2 * _COPIES * self.size**2)
+        return is_factorised(len(self._at.rows), self.size)
 
     def is_definite(self) -> bool:
         """Conjugate gradients cannot solve for noise otherwise."""
@@ -76,7 +91,7 @@ class SaturatedInformation:
         moments = torch.nn.functional.pad(self._row_products(), (0, 1), value=1.0)
         moments[:, :count].add_(conditionals, alpha=0.5)
         start = 0
-        for column, rows in enumerate(at.gaps.by_column):  # Only these have this row of C.
+        for column, rows in enumerate(at.by_column):  # Only these have this row of C.
             own = slice(start, start + p - column)
             weighted = conditionals[rows, own] * at.shares[rows, None]
             products[own].addmm_(weighted.mT, moments.index_select(0, rows), alpha=-1)

@@ -1,16 +1,22 @@
 """The first stage for rows with missing values: the saturated model's ML estimates, by EM."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
+from torchsem._linalg.anderson import MAX_STEPS
 from torchsem._linalg.matrices import eigenvalues_exceed
-from torchsem._moments.checks import check_coverage, dependent_columns
+from torchsem._moments.checks import check_coverage, dependent_columns, is_covered
 from torchsem._moments.first_stage import FirstStage
-from torchsem._moments.incomplete.em import MAX_STEPS, saturated_moments
-from torchsem._moments.incomplete.patterns import Information, Patterns
-from torchsem._moments.incomplete.saturated import SaturatedInformation
+from torchsem._moments.incomplete.em import saturated_moments
+from torchsem._moments.incomplete.likelihood import IncompleteLikelihood
+from torchsem._moments.incomplete.saturated import (
+    SaturatedInformation,
+    is_factorised,
+    is_surely_definite,
+)
 from torchsem._moments.influence import HeldInfluence, Influence, LazyInfluence, with_covariance
 from torchsem._moments.moments import Moments
 from torchsem._notes import Note, listing
@@ -20,46 +26,77 @@ _DEGENERATE = 1e-8  # EM nears a singular matrix slowly, so this much counts as 
 
 
 class Incomplete(FirstStage):
-    """From one data set, (1, n, p). A row's influence is its score over the information."""
+    """From rows (B, n, p). A row's influence is its score over the information.
 
-    has_row_likelihood = True
+    One data set without an estimate raises. Members of a batch get NaN.
+    """
+
+    likelihood: IncompleteLikelihood
 
     def __init__(
         self, rows: Tensor, weights: Tensor | None, names: Sequence[str], means: bool
     ) -> None:
-        check_coverage(rows[0], names)
-        self.count, self.patterns = rows.shape[1], Patterns.of(rows[0].clone(), weights)
-        # Acceleration can end at a saddle that plain EM would pass.
-        for accelerated in (True, False):
-            cov, mean, converged = saturated_moments(self.patterns, accelerated)
-            self.saturated = SaturatedInformation(self.patterns.completion(cov, mean))
-            if eigenvalues_exceed(cov, _DEGENERATE) and self.saturated.is_definite():
-                break
-        else:
-            involved = dependent_columns(cov.nan_to_num().unsqueeze(0), names)
+        members, self.count, p = rows.shape
+        if members == 1:
+            check_coverage(rows[0], names)
+        self._values, self._size = rows.clone(), p * (p + 1) // 2 + p * means
+        self.likelihood = IncompleteLikelihood(self._values, weights)
+        gaps, self._saturated = self.likelihood.gaps, dict[int, SaturatedInformation]()
+        cov, self.center, converged = saturated_moments(gaps, accelerated=True)
+        self.moments = Moments(cov, self.center)
+        is_usable = is_covered(gaps.values, gaps.shares)
+        failed = is_usable & ~self._is_maximum(is_usable)
+        if failed.any():  # Acceleration can end at a saddle that plain EM would pass.
+            again = saturated_moments(gaps.select(failed), accelerated=False)
+            cov[failed], self.center[failed], converged[failed] = again
+            self._saturated.clear()
+            is_usable &= ~failed | self._is_maximum(failed)
+        if members == 1 and not is_usable:
+            involved = dependent_columns(cov.nan_to_num(), names)
             raise DataError(
                 "The covariance matrix cannot be estimated from these incomplete rows: there are "
                 f"too few rows, or columns are linearly dependent ({listing(involved or names)})."
             )
-        if not converged:
+        cov[~is_usable] = torch.nan
+        self.flags = {"em_not_converged": ~converged}
+        if members == 1 and not converged:
             message = f"EM for the missing values did not converge in {MAX_STEPS:,} steps."
             self.notes = (Note(message, "em_not_converged", ConvergenceWarning),)
-        self.moments = Moments(cov[None], mean[None])
-        self.center = mean[None]
-        self.rows = rows - mean
-        self._size = self.saturated.size - len(names) * (not means)
+
+    def _is_maximum(self, members: Tensor) -> Tensor:
+        found = members & eigenvalues_exceed(self.moments.cov, _DEGENERATE)
+        is_sure = is_surely_definite(self.likelihood.gaps, self.moments.cov, self.center)
+        for member in (found & ~is_sure).nonzero()[:, 0].tolist():
+            found[member] = self.saturated(member).is_definite()
+        return found
+
+    def saturated(self, member: int) -> SaturatedInformation:
+        """Only the latest is kept, so a batch holds no more than one member's matrices."""
+        if member not in self._saturated:
+            at = self.likelihood.patterns(member).louis(
+                self.moments.cov[member], self.center[member]
+            )
+            self._saturated = {member: SaturatedInformation(at)}
+        return self._saturated[member]
+
+    def _for_each(self, compute: Callable[[SaturatedInformation], Tensor]) -> Tensor:
+        """An unusable member gets a usable one's answer, which nothing reads."""
+        usable = self.moments.cov[:, 0, 0].isfinite()
+        found = torch.stack([compute(self.saturated(k)) for k in usable.nonzero()[:, 0].tolist()])
+        return found if usable.all() else found[(usable.cumsum(0) - 1).clamp(min=0)]
+
+    @property
+    def rows(self) -> Tensor:
+        return self._values - self.center.unsqueeze(1)
 
     @property
     def rows_for_a_pair(self) -> float:
-        return self.count * (self.patterns.observed_count / self.center.shape[-1]) ** 2
-
-    @cached_property
-    def information(self) -> Information:
-        return self.patterns.information(self.moments.cov[0], self.center[0])
+        return self.count * float(self.likelihood.observed_count.min() / self.center.shape[1]) ** 2
 
     @cached_property
     def _influence(self) -> Influence:
-        return HeldInfluence(self.rows, self.saturated.influence()[None, :, : self._size])
+        values = self._for_each(SaturatedInformation.influence)
+        return HeldInfluence(self.rows, values[..., : self._size])
 
     @property
     def influence(self) -> Influence:
@@ -67,7 +104,7 @@ class Incomplete(FirstStage):
 
     @cached_property
     def _root(self) -> Tensor:
-        return self.saturated.root()[None, : self._size]
+        return self._for_each(SaturatedInformation.root)[:, : self._size]
 
     @property
     def normal_influence(self) -> Influence:
@@ -75,4 +112,4 @@ class Incomplete(FirstStage):
 
     @property
     def has_quick_normal_theory(self) -> bool:
-        return self.saturated.is_factorised
+        return is_factorised(self.count, self._size)
