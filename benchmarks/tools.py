@@ -1,5 +1,6 @@
 """Timing, the R peers, and the factor models that the workloads share."""
 
+import io
 import json
 import multiprocessing
 import os
@@ -112,3 +113,11 @@ def draw(cov: torch.Tensor, *shape: int) -> torch.Tensor:
 
 def as_frame(x: torch.Tensor) -> pd.DataFrame:
     return pd.DataFrame(x.numpy(), columns=[f"x{j + 1}" for j in range(x.shape[1])])
+
+
+def bfi() -> pd.DataFrame:
+    """25 six-point personality items of 2,800 people, with gaps, from R's psych package."""
+    printed = subprocess.check_output(
+        ["Rscript", "-e", "write.csv(psych::bfi[1:25], row.names=FALSE)"], text=True
+    )
+    return pd.read_csv(io.StringIO(printed))

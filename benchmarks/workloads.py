@@ -1,7 +1,6 @@
 """Each workload yields (name, torchsem's seconds, peer, the peer's seconds), after checking."""
 
 import compileall
-import io
 import subprocess
 import sys
 from pathlib import Path
@@ -10,11 +9,21 @@ import pandas as pd
 import torch
 
 from benchmarks.analyses import Rows, groups, modification, patterns, report, wide_patterns
+from benchmarks.bootstraps import bootstraps
 from benchmarks.exploratory import features_4096, features_bw, features_ml
 from benchmarks.probabilistic import moderation, wide
 from benchmarks.scaling import isolated
 from benchmarks.step import step
-from benchmarks.tools import ESTIMATES_ONLY, around_r, as_frame, check, draw, factor_model, timed
+from benchmarks.tools import (
+    ESTIMATES_ONLY,
+    around_r,
+    as_frame,
+    bfi,
+    check,
+    draw,
+    factor_model,
+    timed,
+)
 from torchsem import SEMModule, SEMResult, bw_squared
 from torchsem.datasets import PAPER_MODEL, holzinger_swineford
 from torchsem.studies._config import Distribution, read_config
@@ -188,11 +197,7 @@ def loss() -> Rows:
 
 
 def survey() -> Rows:
-    """25 six-point personality items of 2,800 people, with gaps: `bfi` in R's psych package."""
-    printed = subprocess.check_output(
-        ["Rscript", "-e", "write.csv(psych::bfi[1:25], row.names=FALSE)"], text=True
-    )
-    data = pd.read_csv(io.StringIO(printed))
+    data = bfi()
     text = "\n".join(f"f{t} =~ " + " + ".join(f"{t}{j}" for j in range(1, 6)) for t in "ACENO")
     jobs = {
         "two-stage": (data, False, {"missing": "two_stage"}, {"missing": "robust.two.stage"}),
@@ -253,6 +258,7 @@ WORKLOADS = {
         features_ml,
         features_4096,
         refits,
+        bootstraps,
         loss,
         step,
         wide,

@@ -21,8 +21,11 @@ def test_the_box_solver_equals_scipys(seed):
     rng = np.random.default_rng(seed)
     design, target, upper = rng.normal(size=(12, 9)), 3 * rng.normal(size=12), rng.uniform(size=9)
     lower = np.where(np.arange(9) % 3, -upper, -np.inf)
-    found = minimise_in_box(design.T @ design, -design.T @ target, lower, upper, rng.normal(size=9))
-    close(found[0], lsq_linear(design, target, (lower, upper), "bvls").x, 1e-9)
+    targets = np.stack([target, -target / 10])
+    shared = (np.stack([x, x]) for x in (design.T @ design, lower, upper, rng.normal(size=9)))
+    found = minimise_in_box(next(shared), -targets @ design, *shared)[0]
+    for own, each in zip(found, targets, strict=True):
+        close(own, lsq_linear(design, each, (lower, upper), "bvls").x, 1e-9)
 
 
 def orthogonal_regression(penalty, strengths):

@@ -64,6 +64,10 @@ class Rows:
         fixed = [table.observed.index(name) for name in table.exogenous if table.fixed_x]
         return bool(gaps.all(2).any() or gaps[..., fixed].any())
 
+    @property
+    def has_design(self) -> bool:
+        return self.weights is not None or self.clusters is not None
+
     def by_group(self) -> list[Tensor]:
         return self.split(self.values, 1)
 

@@ -64,6 +64,7 @@ class Discrepancy:
     # Whether it is the normal likelihood of the sample's moments, or that of its rows one by one.
     is_likelihood_of_moments: ClassVar[bool] = False
     is_likelihood_of_rows: ClassVar[bool] = False
+    is_thread_safe: ClassVar[bool] = True
     can_be_debiased: ClassVar[bool] = False
 
     def __init__(self, sample: Sample) -> None:

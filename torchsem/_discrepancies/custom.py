@@ -17,6 +17,7 @@ class Custom(Discrepancy):
     """A function of one pair of covariance matrices."""
 
     depends_on_units = False  # It is not known, and the function need not have a W to tell by.
+    is_thread_safe = False
 
     def __init__(self, sample: Sample, function: CustomLoss) -> None:
         if sample.moments.mean is not None:

@@ -1,44 +1,37 @@
 """Refits to rows drawn with replacement, within each group."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections import Counter
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from torchsem._data.resamples import (
+    drawn_places,
+    lacks_a_category_or_group,
+    resampled,
+    resampled_units,
+    seeds_from,
+)
 from torchsem._data.rows import Rows
 from torchsem._fitting.options import FitOptions
 from torchsem._fitting.pipeline import in_chunks, solve_usable
 from torchsem._inference.errors.row_scores import row_effects
 from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._inference.fitted import Fitted
-from torchsem._moments.design import Design
-from torchsem._notes import Note
-from torchsem._structure.bounds.admissibility import BOUNDARY, WELL_INSIDE, smallest_margin
+from torchsem._notes import Note, listing
+from torchsem._runtime import map_chunks, require_memory
+from torchsem._structure.bounds.admissibility import (
+    BOUNDARY,
+    WELL_INSIDE,
+    pulled_inside,
+    smallest_margin,
+)
 from torchsem._structure.factor_scales import orient
 from torchsem._structure.rotations import aligned
 from torchsem.errors import ConvergenceWarning
-
-
-def _drawn_places(counts: Sequence[int], seeds: Sequence[int]) -> Tensor:
-    """(R, n): places among the rows sorted by group, each drawn within its own group.
-
-    A seed for each resample makes it independent of the chunks.
-    """
-    generator, sizes, picks = torch.Generator(), torch.tensor(counts, device="cpu"), []
-    for seed in seeds:
-        generator.manual_seed(seed)
-        picks += [torch.randint(n, (n,), generator=generator, device="cpu") for n in counts]
-    firsts = (sizes.cumsum(0) - sizes).repeat_interleave(sizes)
-    return torch.cat(picks).view(len(seeds), -1).add_(firsts)
-
-
-def _resampled(rows: Rows, places: Tensor) -> Rows:
-    values = torch.cat(rows.by_group(), 1)[0]
-    drawn = values.index_select(0, places.flatten()).view(*places.shape, -1)
-    membership = None if rows.membership is None else rows.membership.sort().values
-    return replace(rows, values=drawn, membership=membership)
 
 
 def _predicted(fit: Fitted, effects: Tensor, places: Tensor) -> Tensor:
@@ -50,62 +43,78 @@ def _predicted(fit: Fitted, effects: Tensor, places: Tensor) -> Tensor:
     return torch.where((is_inside & theta.isfinite().all(1)).unsqueeze(1), theta, fit.theta)
 
 
-def _resampled_units(rows: Rows, seed: int) -> Rows:
-    """With weights or clusters: one resample of whole clusters, or of rows with their weights."""
-    n, generator = rows.values.shape[1], torch.Generator().manual_seed(seed)
-    units = torch.arange(n, device=rows.values.device) if rows.clusters is None else rows.clusters
-    design = Design.of(rows)
-    strata = [units] if design is None or design.spans_groups else rows.split(units)
-    pools = [stratum.unique() for stratum in strata]
-    drawn = torch.cat(
-        [x[torch.randint(len(x), (len(x),), generator=generator, device="cpu")] for x in pools]
+def _refitted(
+    fit: Fitted, resamples: Rows, options: FitOptions, start: Tensor | None
+) -> tuple[Tensor, Counter[str]]:
+    """The estimates of those that converged, and why the others failed."""
+    found = None
+    if min(resamples.counts) > 1:
+        found = solve_usable(fit.structure, resamples, options, start)
+    draws, is_unusable = fit.theta[:0], torch.ones_like(resamples.values[:, 0, 0], dtype=torch.bool)
+    if found is not None:
+        members, solved = found
+        converged, is_unusable[members] = solved.converged, False
+        for stage in solved.fit.sample.stages:
+            converged = converged & ~stage.flags.get(
+                "em_not_converged", torch.zeros_like(converged)
+            )
+        draws = solved.fit.theta[converged]
+    unusable = int(is_unusable.sum())
+    lost = int(lacks_a_category_or_group(resamples.select(is_unusable)).sum()) if unusable else 0
+    reasons = {
+        "lost a category or a group": lost,
+        "had data that the estimator cannot use": unusable - lost,
+        "did not converge": len(resamples) - unusable - len(draws),
+    }
+    return draws, +Counter(reasons)
+
+
+def _note(fit: Fitted, draws: Tensor, failures: Counter[str]) -> Note:
+    structure, failed = fit.structure, failures.total()
+    margins = smallest_margin(structure, structure.matrices(draws)) if len(draws) else draws[:, :0]
+    reasons = f" ({listing(f'{count} {why}' for why, count in failures.items())})" if failed else ""
+    message = (
+        f"Bootstrap: {failed} of {failed + len(draws)} resamples failed and were left out{reasons}; "
+        f"{int((margins <= BOUNDARY).sum())} boundary or improper solutions were kept."
     )
-    return rows.where(
-        torch.repeat_interleave(drawn.bincount(minlength=int(units.max()) + 1)[units])
-    )
+    return Note(message, "bootstrap_failures", ConvergenceWarning) if failed else Note(message)
 
 
 def bootstrap(fit: Fitted, rows: Rows, options: FitOptions) -> tuple[Uncertainty, Note]:
     """From the resamples that converged, with a note that counts the others."""
     structure, count = fit.structure, options.resamples
-    generator = torch.Generator().manual_seed(options.seed)
-    seeds = torch.randint(2**62, (count,), generator=generator, device="cpu").tolist()
-    options = replace(options, solver="batched", se=None, history=None)
+    require_memory(
+        count * (8 + 4 * structure.size), f"A bootstrap of {count:,} resamples", "Draw fewer."
+    )
     # The original estimates give the best starts, unless they lie on a bound.
     is_inside = smallest_margin(structure, fit.matrices) > WELL_INSIDE and fit.null is None
     original, effects = fit.theta[0] if is_inside else None, row_effects(fit, fit.bread)
+    if structure.table.rotations and not is_inside:  # The rotation must still start from theirs.
+        original = pulled_inside(structure, fit.theta)[0]
+    options = replace(
+        options, solver="batched", se=None, history=None, keeps_rotation=original is not None
+    )
+    seeds = seeds_from(options.seed, count)
 
-    def refit(chunk: slice) -> Tensor:
-        if fit.sample.design is not None:
-            resamples = (_resampled_units(rows, seed) for seed in seeds[chunk])
-            return torch.cat([refitted(replace(x, clusters=None), original) for x in resamples])
-        places = _drawn_places(rows.counts, seeds[chunk]).to(structure.device)
+    def refit(chunk: slice) -> list[tuple[Tensor, Counter[str]]]:
+        if rows.has_design:  # These resamples differ in their sizes or weights.
+            resamples = (resampled_units(rows, seed) for seed in seeds[chunk])
+            return [_refitted(fit, each, options, original) for each in resamples]
+        places = drawn_places(rows, seeds[chunk])
         start = _predicted(fit, effects, places) if is_inside and effects is not None else original
-        return refitted(_resampled(rows, places), start)
+        return [_refitted(fit, resampled(rows, places), options, start)]
 
-    def refitted(resamples: Rows, start: Tensor | None) -> Tensor:
-        found = solve_usable(structure, resamples, options, start)
-        if found is None or any(
-            x.category is ConvergenceWarning for x in found[1].fit.sample.notes
-        ):
-            return fit.theta[:0]
-        return found[1].fit.theta[found[1].converged]
-
-    draws = torch.cat(in_chunks(refit, count, structure, rows, options))
+    if rows.has_design:
+        chunks = map_chunks(refit, count, 1, 1, options.progress)
+    else:
+        chunks = in_chunks(refit, count, structure, rows, options)
+    parts, failures = zip(*itertools.chain.from_iterable(chunks), strict=True)
+    draws = torch.cat(parts)
     draws = aligned(structure, draws * orient(structure, draws, fit.theta), fit.theta[0])
     if fit.discrepancy.holds_predictors:
         known = structure.table.predictor_indices
         draws[:, known] = fit.theta[:, known]
-    margins = smallest_margin(structure, structure.matrices(draws)) if len(draws) else draws[:, :0]
-    message = (
-        f"Bootstrap: {count - len(draws)} of {count} resamples failed and were left out; "
-        f"{int((margins <= BOUNDARY).sum())} boundary or improper solutions were kept."
-    )
-    note = (
-        Note(message)
-        if len(draws) == count
-        else Note(message, "bootstrap_failures", ConvergenceWarning)
-    )
+    note = _note(fit, draws, sum(failures, Counter()))
     centred = draws - draws.mean(0)
     matrix = centred.mT @ centred / (len(draws) - 1 if len(draws) > 1 else math.nan)
     return Uncertainty(fit.theta, matrix[None], fit.null, draws, effects), note

@@ -39,15 +39,17 @@ class FitOptions:
     debias: bool = False
     test: str = "auto"
     progress: bool | None = None
-    # These two are the solver's own.
+    # These are the solver's own.
     history: History | None = None
     safety_factor: float = Settings.safety_factor
+    keeps_rotation: bool = False
 
     @property
     def settings(self) -> Settings:
         usual = _ALTERNATIONS if self.solver == "alternating" else Settings.max_iterations
         most = usual if self.max_iterations is None else self.max_iterations
-        return Settings(self.bounds, self.tolerance, most, self.history, self.safety_factor)
+        own = self.history, self.safety_factor, self.keeps_rotation
+        return Settings(self.bounds, self.tolerance, most, *own)
 
     @property
     def keep_incomplete(self) -> bool:

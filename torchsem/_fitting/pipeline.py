@@ -272,9 +272,7 @@ def in_chunks(
         cost += 4 * structure.size * min(structure.p, WRITTEN_OUT_MAX_VARIABLES) ** 2
     if isinstance(batch, Rows):  # The rows, their z-scores and their centred copy.
         cost += 3 * batch.values[0].numel()
-    if isinstance(batch, Rows) and (
-        batch.weights is not None or batch.clusters is not None or batch.table.fixed_x
-    ):
+    if isinstance(batch, Rows) and (batch.has_design or batch.table.fixed_x):
         cost += 2 * batch.values[0].numel() * structure.p  # Their influence, written out.
     if isinstance(batch, Rows) and batch.table.ordered:
         is_by_row = options.se is not None or batch.table.given or options.estimator.name == "dwls"
@@ -284,6 +282,5 @@ def in_chunks(
         is_by_row = options.se is not None or options.debias or options.estimator.name == "dwls"
         by_row = structure.p * batch.values[0].numel() + structure.p**4 if is_by_row else 0
         cost += 6 * batch.values[0].numel() + 2 * by_row
-    # A user's function need not be thread-safe.
-    workers = worker_count(structure.device) if options.estimator.function is None else 1
+    workers = worker_count(structure.device) if options.estimator.kind.is_thread_safe else 1
     return map_chunks(function, count, budget // cost, workers, options.progress)

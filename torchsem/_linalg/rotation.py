@@ -10,6 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsem._linalg.cholesky import Cholesky
+from torchsem._linalg.matrices import diagonal, eye_like
+from torchsem._runtime import check_interrupt
+
 # Loadings (..., p, m) to the criterion's value and its gradient.
 Criterion = Callable[[Tensor], tuple[Tensor, Tensor]]
 _MAX_STEPS = 5000
@@ -68,7 +72,7 @@ def principal_axes(loadings: Tensor) -> Tensor:
 
 def echelon(loadings: Tensor) -> Tensor:
     """The orthogonal T that puts zeros above the diagonal."""
-    return torch.linalg.qr(loadings[: loadings.shape[-1]].mT)[0]
+    return torch.linalg.qr(loadings[..., : loadings.shape[-1], :].mT)[0]
 
 
 def nearest_to(target: Tensor, loadings: Tensor) -> Tensor:
@@ -77,8 +81,19 @@ def nearest_to(target: Tensor, loadings: Tensor) -> Tensor:
     return left @ right
 
 
+def random_turns(count: int, side: int) -> Tensor:
+    """The identity, and then so many orthogonal matrices. They are the same on every call."""
+    generator = torch.Generator().manual_seed(0)
+    shape = (count + 1, side, side)
+    noise = torch.randn(shape, dtype=torch.float64, generator=generator, device="cpu")
+    turn, triangle = torch.linalg.qr(noise)  # Its signs are not random, and a target needs all.
+    turn = turn * diagonal(triangle).sign().unsqueeze(1)
+    turn[0] = torch.eye(side)
+    return turn
+
+
 class _Descent(NamedTuple):
-    """Of several starts at once."""
+    """Of many starts at once."""
 
     point: Tensor  # T, or RT⁻ᵀ if it is oblique
     value: Tensor
@@ -86,63 +101,65 @@ class _Descent(NamedTuple):
 
 
 def best_rotation(
-    loadings: Tensor, criterion: Criterion, orthogonal: bool, starts: int
-) -> tuple[Tensor, float]:
+    loadings: Tensor, criterion: Criterion, orthogonal: bool, starts: Tensor
+) -> tuple[Tensor, Tensor]:
     """T by Jennrich's gradient projection, and the relative size of the gradient that is left.
 
-    It is the best from the identity and from `starts` random rotations.
+    For each of B matrices of loadings, it is the best from the `starts`, (B or 1, S, m, m).
     """
-    count, generator = loadings.shape[-1], torch.Generator().manual_seed(0)
-    shape = (starts + 1, count, count)
-    noise = torch.randn(shape, dtype=loadings.dtype, generator=generator, device="cpu")
-    turn, triangle = torch.linalg.qr(noise)  # Its signs are not random, and a target needs all.
-    turn = (turn * triangle.diagonal(dim1=1, dim2=2).sign().unsqueeze(1)).to(loadings.device)
-    turn[0] = torch.eye(count)
-
     # Unrotated columns differ much in length. In the coordinates RT⁻ᵀ, with RᵀR = ΛᵀΛ, that does
     # not slow an oblique descent.
-    products = loadings.mT @ loadings
-    ridge = _RIDGE * products.trace() * turn[0] + 1e-300
-    root = turn[0] if orthogonal else torch.linalg.cholesky(products + ridge).mT
-    basis = loadings @ torch.linalg.inv(root)
+    products, identity = loadings.mT @ loadings, eye_like(starts)
+    ridge = _RIDGE * diagonal(products).sum(-1)[:, None, None] * identity + 1e-300
+    roots = identity.expand_as(products) if orthogonal else Cholesky.of(products + ridge).root.mT
+    bases = loadings @ torch.linalg.inv_ex(roots)[0]
 
-    def at(point: Tensor) -> _Descent:
+    def at(point: Tensor, members: Tensor) -> _Descent:
+        basis = bases[members]
         if orthogonal:
             left, _, right = torch.linalg.svd(point)
-            value, slope = criterion(loadings @ (point := left @ right))
-            gradient = loadings.mT @ slope
+            value, slope = criterion(basis @ (point := left @ right))
+            gradient = basis.mT @ slope
             return _Descent(point, value, (gradient - point @ gradient.mT @ point) / 2)
         inverse = torch.linalg.inv_ex(point)[0].mT
-        lengths = (turn := root.mT @ inverse).norm(dim=-2, keepdim=True)
+        lengths = (turn := roots[members].mT @ inverse).square().sum(-2, keepdim=True).sqrt_()
         point, inverse, turn = point * lengths, inverse / lengths, turn / lengths
         value, slope = criterion(basis @ point)
         gradient = basis.mT @ slope
         pressure = (point * gradient).sum(-2, keepdim=True)  # on each factor's unit variance
         return _Descent(point, value, gradient - inverse * pressure @ turn.mT @ turn)
 
-    points = root @ turn
-    size = float((basis.mT @ criterion(loadings @ turn)[1]).norm(dim=(-2, -1)).max()) or 1.0
+    points = roots.unsqueeze(1) @ torch.linalg.inv_ex(starts)[0].mT
+    slopes = bases.unsqueeze(1).mT @ criterion(bases.unsqueeze(1) @ points)[1]
+    size = torch.linalg.matrix_norm(slopes).amax(1)
+    size, every = torch.where(size > 0, size, 1), torch.arange(len(size), device=size.device)
     for tolerance, survivors in _ROUNDS:
-        ends = _descended(at, points, size, tolerance)
-        best = ends.value.argsort(stable=True)[:survivors]
+        members = every.repeat_interleave(points.shape[1])
+        ends = _descended(at, points.flatten(0, 1), members, size[members], tolerance)
+        order = ends.value.view(len(size), -1).argsort(stable=True)[:, :survivors]
+        best = order + every.unsqueeze(1) * points.shape[1]
         points = ends.point[best]
-    found = points[0] if orthogonal else root.mT @ torch.linalg.inv_ex(points[0])[0].mT
-    return found, float(ends.gradient[best].norm()) / size
+    found = points[:, 0] if orthogonal else roots.mT @ torch.linalg.inv_ex(points[:, 0])[0].mT
+    return found, torch.linalg.matrix_norm(ends.gradient[best[:, 0]]) / size
 
 
 def _descended(
-    at: Callable[[Tensor], _Descent], points: Tensor, size: float, tolerance: float
+    at: Callable[[Tensor, Tensor], _Descent],
+    points: Tensor,
+    members: Tensor,
+    size: Tensor,
+    tolerance: float,
 ) -> _Descent:
     """By Barzilai and Borwein's step lengths. `size` is that of a typical gradient."""
-    here = at(points)
-    lengths = torch.full_like(here.value, 1 / size)
-    recent = here.value.unsqueeze(1).repeat(1, _MEMORY)
+    here, lengths = at(points, members), 1 / size
+    recent, goal = here.value.unsqueeze(1).repeat(1, _MEMORY), (tolerance * size).square()
     for _ in range(_MAX_STEPS):
+        check_interrupt()
         squares = here.gradient.square().sum((-2, -1))
-        if not len(going := (squares > (tolerance * size) ** 2).nonzero().squeeze(-1)):
+        if not len(going := (squares > goal).nonzero().squeeze(-1)):
             break
         old, length = _Descent(*(x[going] for x in here)), lengths[going]
-        new = at(old.point - length[:, None, None] * old.gradient)
+        new = at(old.point - length[:, None, None] * old.gradient, members[going])
         limit = recent[going].amax(1) + _RELATIVE_ROUNDING * old.value.abs()
         pays = new.value < limit - _SUFFICIENT_FALL * length * squares[going]
         moved, change = new.point - old.point, new.gradient - old.gradient

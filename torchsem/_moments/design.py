@@ -67,7 +67,7 @@ class Design(NamedTuple):
 
     @staticmethod
     def of(rows: Rows) -> "Design | None":
-        if rows.weights is None and rows.clusters is None:
+        if not rows.has_design:
             return None
         counts = rows.counts
         weights = (

@@ -29,9 +29,9 @@ from torchsem._solvers.descent.lbfgs import lbfgs_cycle
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Settings, Solution
 from torchsem._structure.bounds.admissibility import BOUNDARY, pulled_inside, smallest_margin
-from torchsem._structure.constraints import equality_rows, slack
+from torchsem._structure.constraints import equality_rows, is_restricted, slack
 from torchsem._structure.factor_scales import FreeScales
-from torchsem._structure.rotations import rotated, rotates_freely, rotation_zeros
+from torchsem._structure.rotations import rotated, rotation_zeros, uncorrelated
 from torchsem._structure.start.values import start_values
 from torchsem._structure.structure import Structure
 
@@ -73,16 +73,18 @@ def minimise(
 ) -> Solution:
     """By BFGS on all B problems at once, or with `lbfgs` by torch's L-BFGS on one.
 
-    The problems of a wide or constrained model go one at a time.
+    The problems of a wide model go one at a time.
     """
     structure = objective.structure
     if settings.bounds and (floors := objective.floors) is not None:
         start = torch.where(floors > 0, start.maximum(2 * floors), start)
     is_wide = structure.is_wide or misfits_widely(objective, start)
-    if not (is_wide or structure.table.is_constrained):
-        solve = partial(_with_restarts, lbfgs_cycle if lbfgs else bfgs_cycle)
-        return _within_bounds(solve, objective, start, settings)
-    return _one_at_a_time(_wide if is_wide else _constrained, objective, start, settings)
+    if is_wide:
+        return _one_at_a_time(_wide, objective, start, settings)
+    if structure.table.is_constrained:
+        return _constrained(objective, start, settings)
+    solve = partial(_with_restarts, lbfgs_cycle if lbfgs else bfgs_cycle)
+    return _within_bounds(solve, objective, start, settings)
 
 
 def _one_at_a_time(
@@ -101,27 +103,43 @@ def _within_bounds(
     if not (settings.bounds and structure.has_derived):
         return found
     is_outside = ~(structure.derived_variances(structure.matrices(found.theta)) >= 0).all(1)
-    for k in is_outside.nonzero():
-        again = _constrained_from(objective.select(k), start[k], settings, found.iterations[k])
-        for whole, part in zip(found, again, strict=True):
-            whole[k] = part
-    return found
+    return _continued(_constrained_from, objective, found, is_outside, start, settings)
+
+
+def _continued(
+    solve: Solver,
+    objective: Objective,
+    found: Solution,
+    which: Tensor,
+    start: Tensor,
+    settings: Settings,
+) -> Solution:
+    """With the members that `which` marks solved again. Their iterations add up."""
+    if not which.any():
+        return found
+    again = solve(objective if which.all() else objective.select(which), start[which], settings)
+    again = again._replace(iterations=again.iterations + found.iterations[which])
+    return Solution(*(x.index_put((which,), new) for x, new in zip(found, again, strict=True)))
 
 
 def _wide(objective: Objective, start: Tensor, settings: Settings) -> Solution:
     found = _within_bounds(_without_matrix, objective, start, settings)
-    return with_rotation(objective, found, settings)
+    return with_rotation(objective, found, settings, start if settings.keeps_rotation else None)
 
 
-def with_rotation(objective: Objective, found: Solution, settings: Settings) -> Solution:
-    """From one problem's minimum without its rotations to the one with them."""
+def with_rotation(
+    objective: Objective, found: Solution, settings: Settings, near: Tensor | None = None
+) -> Solution:
+    """From the minimum without the rotations and constraints to the one with them."""
     structure = objective.structure
-    if not structure.table.is_constrained or not found.theta.isfinite().all():
+    if not structure.table.is_constrained:
         return found
-    theta, slope = rotated(structure, found.theta[0])
-    if rotates_freely(structure):
-        return found._replace(theta=theta[None], step_size=found.step_size.clamp(min=slope))
-    return _constrained_from(objective, theta[None], settings, found.iterations)
+    theta, slope = rotated(structure, found.theta, near)
+    found = found._replace(theta=theta, step_size=found.step_size.maximum(slope))
+    is_open = theta.isfinite().all(1)
+    if not is_restricted(structure):  # Only what has not converged needs more.
+        is_open &= ~(found.step_size <= settings.tolerance) & (not structure.is_wide)
+    return _continued(_constrained_from, objective, found, is_open, theta, settings)
 
 
 def _without_matrix(objective: Objective, start: Tensor, settings: Settings) -> Solution:
@@ -153,33 +171,37 @@ def _with_diagonal(objective: Objective, start: Tensor, settings: Settings) -> S
 
 
 def _constrained(objective: Objective, start: Tensor, settings: Settings) -> Solution:
-    """One problem. If it fails from `start`, it begins again at the minimum without constraints."""
+    """A problem that fails from `start` begins again at the minimum without constraints."""
     structure, table = objective.structure, objective.structure.table
-    iterations = start.new_zeros(1, dtype=torch.long)
     # A rotation has many stationary points, so only a start that is at one may be kept.
-    if (
-        not table.rotations
-        or (slack(structure, start).abs()[:, : equality_rows(table)] < _NEARLY_HOLDS).all()
-    ):
-        first = _constrained_from(objective, start, settings, iterations)
-        if first.step_size <= settings.tolerance:
-            return first
-        iterations = first.iterations
+    is_kept = torch.ones_like(start[:, 0], dtype=torch.bool)
+    if table.rotations:
+        is_kept = (slack(structure, start).abs()[:, : equality_rows(table)] < _NEARLY_HOLDS).all(1)
+        is_kept &= not settings.keeps_rotation
+    found = _continued(
+        _constrained_from, objective, Solution.unknown(start), is_kept, start, settings
+    )
+    failed = ~(found.step_size <= settings.tolerance)
+    return _continued(_by_free_minimum, objective, found, failed, start, settings)
+
+
+def _by_free_minimum(objective: Objective, start: Tensor, settings: Settings) -> Solution:
+    structure, table = objective.structure, objective.structure.table
     zeros = rotation_zeros(table)
     plain = replace(table.with_zeros(zeros), constraints=(), independent_equalities=0, rotations=())
     kept = structure.tensor(np.array([k not in zeros for k in range(structure.size)]))
-    free = minimise(objective.on(Structure(plain, structure.device)), start[:, kept], settings)
+    near = start if settings.keeps_rotation else None
+    first = start if near is None else uncorrelated(structure, start)
+    unrotated = replace(settings, expects_singular=bool(table.rotations))
+    free = minimise(objective.on(Structure(plain, structure.device)), first[:, kept], unrotated)
     theta = torch.zeros_like(start).masked_scatter(kept, free.theta)
-    start = rotated(structure, theta[0])[0][None] if theta.isfinite().all() else start
-    return _constrained_from(objective, start, settings, iterations + free.iterations)
+    found = free._replace(theta=theta, near_singular=torch.ones_like(free.near_singular))
+    return with_rotation(objective, found, settings, near)
 
 
-def _constrained_from(
-    objective: Objective, start: Tensor, settings: Settings, iterations_so_far: Tensor
-) -> Solution:
+def _constrained_from(objective: Objective, start: Tensor, settings: Settings) -> Solution:
     unpenalised = HeldAtZero(torch.zeros_like(start[0], dtype=torch.bool))
-    found = sequential_quadratic(objective, start, unpenalised, settings)
-    return found._replace(iterations=found.iterations + iterations_so_far)
+    return sequential_quadratic(objective, start, unpenalised, settings)
 
 
 def _with_restarts(
@@ -195,7 +217,7 @@ def _with_restarts(
     best = Solution(*(each.clone() for each in best))
     # A symmetric start can lead to a saddle, where the information is singular. Uneven units
     # make it nearly singular too, but are no reason to start again.
-    perturb = best.near_singular & ~best.ill_conditioned
+    perturb = best.near_singular & ~best.ill_conditioned & (not settings.expects_singular)
     structure = objective.structure
     with_matrix = partial(
         _with_free_scales, BoundedCoordinates if settings.bounds else Coordinates, cycle

@@ -37,6 +37,8 @@ class Settings:
     max_iterations: int = 1000
     history: History | None = None
     safety_factor: float = _CYCLE_MARGIN  # A larger one asks for more than `tolerance` does.
+    keeps_rotation: bool = False  # The start's own is followed, in place of random starts.
+    expects_singular: bool = False  # as the information is before a rotation
 
     @property
     def cycle_target(self) -> float:

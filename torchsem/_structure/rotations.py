@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg import rotation as criteria
-from torchsem._linalg.matrices import eye_like, pseudorandom
+from torchsem._linalg.matrices import diagonal, eye_like, matvec, pseudorandom
 from torchsem._spec.table import ParameterTable, Rotation
 from torchsem._structure.layout import LOADING
 from torchsem._structure.structure import Matrices, Structure
@@ -96,68 +96,100 @@ def _turn_(structure: Structure, m: Matrices, rotation: Rotation, to_old: Tensor
     """Change `m` to new factors, which `to_old` maps to the old ones. Returns its θ."""
     for group, names in ((rotation.group, rotation.factors), *rotation.copies):
         factors = structure.tensor(np.array(_numbers(names, structure.layout.structural)))
-        whole = eye_like(m.paths)
-        whole[factors.unsqueeze(1), factors] = to_old
+        own = m.loadings, m.paths, m.disturbance_cov
+        loadings, paths, omega = (matrix[..., group, :, :] for matrix in own)
+        whole = eye_like(paths).expand_as(paths).clone()
+        whole[..., factors.unsqueeze(1), factors] = to_old
         back = torch.linalg.inv_ex(whole)[0]
-        m.loadings[group] = m.loadings[group] @ whole
-        m.paths[group] = whole.mT @ m.paths[group] @ back.mT
-        m.disturbance_cov[group] = back @ m.disturbance_cov[group] @ back.mT
+        loadings.copy_(loadings @ whole)
+        paths.copy_(whole.mT @ paths @ back.mT)
+        omega.copy_(back @ omega @ back.mT)
         if structure.has_means:
-            m.factor_intercepts[group] = m.factor_intercepts[group] @ back.mT
+            m.factor_intercepts[..., group, :] = matvec(back, m.factor_intercepts[..., group, :])
     return structure.theta_of(m)
 
 
 def _mean_places(loadings: Tensor) -> Tensor:
     """Of each factor's main items."""
-    is_main = loadings.abs() >= _MAIN_LOADING * loadings.abs().amax(0)
-    places = torch.arange(len(loadings), device=loadings.device).unsqueeze(1)
-    return (is_main * places).sum(0).to(loadings.dtype) / is_main.sum(0)
+    is_main = loadings.abs() >= _MAIN_LOADING * loadings.abs().amax(1, keepdim=True)
+    places = torch.arange(loadings.shape[1], device=loadings.device).unsqueeze(1)
+    return (is_main * places).sum(1).to(loadings.dtype) / is_main.sum(1)
 
 
 def _arranged(rotation: Rotation, to_old: Tensor, raw: Tensor, weighted: Tensor) -> Tensor:
     """`to_old` with the order and signs that the rotation leaves open, from its new loadings."""
-    deciding = {"echelon": raw.diagonal(), "none": weighted.sum(0)}
-    is_negative = deciding.get(rotation.criterion, raw.sum(0)) < 0
+    deciding = {"echelon": diagonal(raw), "none": weighted.sum(1)}
+    is_negative = deciding.get(rotation.criterion, raw.sum(1)) < 0
     if rotation.criterion == "target":  # Only a column of zeros leaves its sign open.
         is_negative &= ~raw.new_tensor(rotation.target).nan_to_num().any(0)
-    to_old = torch.where(is_negative, -to_old, to_old)
+    to_old = torch.where(is_negative.unsqueeze(1), -to_old, to_old)
     if rotation.criterion in ("target", *_CLOSED_FORMS):
         return to_old
     # One item in large units can be the main one of all the factors.
     order = _mean_places(weighted).argsort(stable=True)
     places = _mean_places(raw)
     if rotation.is_bifactor:
-        places[0] = -1
-    return to_old[:, order[places[order].argsort(stable=True)]]
+        places[:, 0] = -1
+    order = order.gather(1, places.gather(1, order).argsort(stable=True))
+    return to_old.take_along_dim(order.unsqueeze(1), 2)
 
 
-def rotated(structure: Structure, theta: Tensor) -> tuple[Tensor, float]:
-    """One θ, (q,), with each block at its best rotation, and how far any is from stationary."""
-    largest_slope = 0.0
+def _root(structure: Structure, m: Matrices, rotation: Rotation) -> Tensor:
+    return torch.linalg.cholesky_ex(_factor_cov(structure, m, rotation))[0]
+
+
+def uncorrelated(structure: Structure, theta: Tensor) -> Tensor:
+    """θ with each block turned to uncorrelated factors."""
     for rotation in structure.table.rotations:
         m = structure.matrices(theta)
-        root = torch.linalg.cholesky_ex(_factor_cov(structure, m, rotation))[0]
+        theta = _turn_(structure, m, rotation, _root(structure, m, rotation))
+    return theta
+
+
+def rotated(structure: Structure, theta: Tensor, near: Tensor | None) -> tuple[Tensor, Tensor]:
+    """θ, (B, q), with each block at its best rotation, and how far any is from stationary.
+
+    With `near`, the rotation is the local minimum that is reached from those estimates' own.
+    """
+    largest_slope = theta.new_zeros(len(theta))
+    for rotation in structure.table.rotations:
+        m = structure.matrices(theta)
+        root = _root(structure, m, rotation)
         loadings = _weighted_loadings(structure, m, rotation) @ root
-        if not loadings.isfinite().all():
-            return theta, torch.inf
+        is_lost = ~loadings.isfinite().flatten(1).all(1)
+        loadings[is_lost] = torch.eye(*loadings.shape[1:]).to(loadings)
         if rotation.criterion == "target":  # With many factors, no random start would be near.
             nearest = criteria.nearest_to(loadings.new_tensor(rotation.target), loadings)
             root, loadings = root @ nearest, loadings @ nearest
         if rotation.criterion in _CLOSED_FORMS:
             turn = _CLOSED_FORMS[rotation.criterion](loadings)
         else:
-            turn, slope = criteria.best_rotation(
-                loadings,
+            starts, criterion = (
+                _starts(structure, rotation, loadings, near),
                 _criterion(structure, rotation),
-                rotation.orthogonal,
-                rotation.options.rstarts,
             )
-            largest_slope = max(largest_slope, slope)
+            turn, slope = criteria.best_rotation(loadings, criterion, rotation.orthogonal, starts)
+            largest_slope = largest_slope.maximum(slope)
         to_new = torch.linalg.inv_ex(turn)[0].mT
         raw = _loadings(structure, m, rotation) @ root @ to_new
-        to_old = _arranged(rotation, root @ to_new, raw, loadings @ to_new)
-        theta = _turn_(structure, m, rotation, to_old)
+        turned = _turn_(
+            structure, m, rotation, _arranged(rotation, root @ to_new, raw, loadings @ to_new)
+        )
+        theta, largest_slope[is_lost] = torch.where(is_lost.unsqueeze(1), theta, turned), torch.inf
     return theta, largest_slope
+
+
+def _starts(
+    structure: Structure, rotation: Rotation, loadings: Tensor, near: Tensor | None
+) -> Tensor:
+    if near is None:
+        return criteria.random_turns(rotation.options.rstarts, loadings.shape[-1]).to(loadings)[
+            None
+        ]
+    m = structure.matrices(near)
+    root = _root(structure, m, rotation)
+    unrotated = _weighted_loadings(structure, m, rotation) @ root
+    return (criteria.nearest_to(unrotated, loadings) @ root.mT).unsqueeze(1)
 
 
 def rotates_freely(structure: Structure) -> bool:
@@ -177,8 +209,9 @@ def rotates_freely(structure: Structure) -> bool:
             pseudorandom(count, count, structure.device) / count + eye_like(m.paths)[:count, :count]
         )
         turn = torch.linalg.qr(turn)[0] if rotation.orthogonal else turn / turn.norm(dim=0)
-        root = torch.linalg.cholesky_ex(_factor_cov(structure, m, rotation))[0]
-        turned = _turn_(structure, m, rotation, root @ torch.linalg.inv(turn).mT)
+        turned = _turn_(
+            structure, m, rotation, _root(structure, m, rotation) @ torch.linalg.inv(turn).mT
+        )
         if not (structure.matrices(turned).flat - m.flat).abs().max() < _ROUNDING:
             return False
     return True
@@ -190,13 +223,13 @@ def aligned(structure: Structure, thetas: Tensor, like: Tensor) -> Tensor:
         return thetas
     from scipy.optimize import linear_sum_assignment
 
-    thetas = thetas.clone()
     for rotation in (each for each in structure.table.rotations if each.criterion != "target"):
         wanted = _weighted_loadings(structure, structure.matrices(like), rotation)
-        for theta in thetas:
-            m = structure.matrices(theta)
-            agreement = (wanted.mT @ _weighted_loadings(structure, m, rotation)).nan_to_num()
-            places, order = linear_sum_assignment(agreement.abs().cpu().numpy(), maximize=True)
-            signs = torch.where(agreement[places, order] < 0, -1, 1)
-            theta.copy_(_turn_(structure, m, rotation, eye_like(agreement)[:, order] * signs))
+        m = structure.matrices(thetas)
+        agreement = (wanted.mT @ _weighted_loadings(structure, m, rotation)).nan_to_num()
+        to_old = np.zeros(agreement.shape)
+        for own, each in zip(to_old, agreement.cpu().numpy(), strict=True):
+            places, order = linear_sum_assignment(np.abs(each), maximize=True)
+            own[order, places] = np.where(each[places, order] < 0, -1, 1)
+        thetas = _turn_(structure, m, rotation, structure.tensor(to_old))
     return thetas

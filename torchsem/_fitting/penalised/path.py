@@ -91,7 +91,7 @@ class _Problem:
         about how far it shrinks one, whatever the estimator.
         """
         objective, theta = self.objective, self.first_fit[1]
-        point, scale = objective.evaluate(theta), standardising_multipliers(objective, theta[0])
+        point, scale = objective.evaluate(theta), standardising_multipliers(objective, theta)[0]
         curvature = 2 * diagonal_of(Fitted(objective, theta).information)[0]
         weight = float((curvature / scale.square())[self.chosen].mean())
         if not weight > 0:
@@ -139,9 +139,9 @@ class _Problem:
         if self.path.penalty != "ridge":
             return self.structure.size - int(self.zeros(solution).sum())
         penalty = Penalty("ridge", self.chosen, strength, self.scales[0], self.path.gamma)
-        added = penalty.at(self.objective, solution.theta[0])
+        added = penalty.at(self.objective, solution.theta)
         information = 2 * dense(Fitted(self.objective, solution.theta).information)[0]
-        return float((pseudo_inverse(information + added.curvature.diag()) * information).sum())
+        return float((pseudo_inverse(information + added.curvature[0].diag()) * information).sum())
 
     def deviances(self, solutions: Sequence[Solution]) -> list[float]:
         """−2 log-likelihood under normality. Where there is none, a test statistic.
@@ -211,7 +211,7 @@ def fit_path(
     best = _selected(whole, solutions[index], source, strengths[index])
     theta = torch.cat([solution.theta for solution in solutions])
     theta = theta * orient(structure, theta, best.theta[None]) + 0.0
-    sizes = torch.stack([x * standardising_multipliers(whole.objective, x) for x in theta])
+    sizes = torch.cat([x * standardising_multipliers(whole.objective, x) for x in theta.split(1)])
     for stage in whole.sample.stages:
         stage.release()
     names, table = structure.table.parameter_names, frame(columns)

@@ -5,13 +5,20 @@ import math
 import torch
 from torch import Tensor
 
+from torchsem._data.resamples import drawn_places, resampled, seeds_from
 from torchsem._data.rows import Rows
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.tests.of_fit import ChiSquareTest
+from torchsem._linalg.roots import psd_root
 from torchsem._moments.checks import is_usable
 from torchsem._moments.summarise import summarise
 from torchsem._notes import warn
-from torchsem._runtime import BLOCK_NUMBERS
+from torchsem._runtime import (
+    WORKING_NUMBERS,
+    map_chunks,
+    require_memory,
+    worker_count,
+)
 from torchsem._solvers.minimise import minimise
 from torchsem._solvers.objective import Objective, numbers_per_problem
 from torchsem._solvers.solution import Settings
@@ -19,9 +26,10 @@ from torchsem._structure.start.values import start_values
 from torchsem.errors import ConvergenceWarning, OptionError
 
 
-def _power(matrix: Tensor, exponent: float) -> Tensor:
-    values, vectors = torch.linalg.eigh(matrix)
-    return vectors * values.clamp(min=0) ** exponent @ vectors.mT
+def _symmetric_root(matrix: Tensor) -> Tensor:
+    """Bollen and Stine's. Another root would turn the rows, and change their higher moments."""
+    left, values, _ = torch.linalg.svd(psd_root(matrix)[0])
+    return left * values @ left.mT
 
 
 def _under_the_model(fit: Fitted) -> list[Tensor]:
@@ -36,7 +44,9 @@ def _under_the_model(fit: Fitted) -> list[Tensor]:
         if stage.influence is None:
             raise OptionError("The Bollen-Stine test needs the rows of data.")
         rows = next(stage.influence.blocks(sample.n)).rows[0]
-        turned = rows @ _power(sample.moments.cov[0, g], -0.5) @ _power(cov[g], 0.5)
+        turned = rows @ torch.linalg.solve(
+            _symmetric_root(sample.moments.cov[0, g]), _symmetric_root(cov[g])
+        )
         groups.append(turned if mean is None else turned + mean[g])
     return groups
 
@@ -47,34 +57,26 @@ def _statistics(fit: Fitted, rows: Rows) -> Tensor:
     sample = summarise(rows, standardize)
     if not (usable := is_usable(sample) & kind.accepts(sample)).any():
         return rows.values.new_zeros(0)
-    sample = (sample if usable.all() else summarise(rows.select(usable), standardize)).with_ddof(
-        kind.ddof
-    )
+    sample = (sample if usable.all() else sample.select(usable)).with_ddof(kind.ddof)
     objective, settings = Objective(fit.structure, fit.discrepancy.on(sample)), Settings(fit.bounds)
     found = minimise(objective, start_values(fit.structure, sample), settings)
     return Fitted(objective, found.theta).statistic[found.step_size <= settings.tolerance]
 
 
 def bollen_stine(fit: Fitted, resamples: int, seed: int) -> ChiSquareTest:
-    groups, table, found = _under_the_model(fit), fit.structure.table, []
-    generator, device = torch.Generator().manual_seed(seed), fit.theta.device
-    sizes = torch.tensor([len(rows) for rows in groups], device=device)
+    groups, table, device = _under_the_model(fit), fit.structure.table, fit.theta.device
+    require_memory(8 * resamples, f"A bootstrap of {resamples:,} resamples", "Draw fewer.")
+    sizes = torch.tensor(fit.sample.counts, device=device)
     membership = torch.repeat_interleave(sizes) if table.groups else None
-    at_once = max(
-        1,
-        4
-        * BLOCK_NUMBERS
-        // (numbers_per_problem(fit.structure) + 3 * fit.sample.n * fit.structure.p),
-    )
-    for done in range(0, resamples, at_once):
-        count = min(at_once, resamples - done)
-        picks = (
-            torch.randint(len(x), (count, len(x)), generator=generator, device="cpu")
-            for x in groups
-        )
-        values = torch.cat([x[own.to(device)] for x, own in zip(groups, picks, strict=True)], 1)
-        found.append(_statistics(fit, Rows(table, values, membership)))
-    statistics, observed = torch.cat(found), float(fit.statistic)
+    rows, seeds = Rows(table, torch.cat(groups)[None], membership), seeds_from(seed, resamples)
+
+    def of_chunk(chunk: slice) -> Tensor:
+        return _statistics(fit, resampled(rows, drawn_places(rows, seeds[chunk])))
+
+    at_once = WORKING_NUMBERS // (numbers_per_problem(fit.structure) + 3 * rows.values.numel())
+    workers = worker_count(device) if fit.discrepancy.is_thread_safe else 1
+    statistics = torch.cat(map_chunks(of_chunk, resamples, at_once, workers, None))
+    observed = float(fit.statistic)
     if failed := resamples - len(statistics):
         warn(
             f"Bollen-Stine: {failed} of {resamples} resamples failed and were left out.",

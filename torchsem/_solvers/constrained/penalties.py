@@ -22,16 +22,16 @@ _LEAST_VARIANCE = 1e-30  # Of a factor, so that its logarithm is finite.
 
 
 def standardising_multipliers(objective: Objective, theta: Tensor) -> Tensor:
-    """m, (q,), for one θ. A tied parameter gets the mean over its rows."""
+    """m, (B, q). A tied parameter gets the mean over its rows."""
     structure, layout = objective.structure, objective.structure.layout
-    factors = diagonal(structure.matrices(theta).factor_cov)[:, : len(structure.table.factors)]
+    factors = diagonal(structure.matrices(theta).factor_cov)[..., : len(structure.table.factors)]
     variances = [
-        diagonal(objective.sample.moments.cov[0]),
+        diagonal(objective.sample.moments.cov),
         factors.abs().clamp(min=_LEAST_VARIANCE),
     ]
     by_row, free = multipliers(structure, torch.cat(variances, -1).rsqrt()), layout.index >= 0
     total = torch.zeros_like(theta).index_add(
-        0, structure.tensor(layout.index[free]), by_row[structure.tensor(np.flatnonzero(free))]
+        1, structure.tensor(layout.index[free]), by_row[:, structure.tensor(np.flatnonzero(free))]
     )
     return total / structure.tensor(np.bincount(layout.index[free]))
 
@@ -39,8 +39,8 @@ def standardising_multipliers(objective: Objective, theta: Tensor) -> Tensor:
 class LocalPenalty(NamedTuple):
     """Near a point: kinks · |θ|, plus a smooth part with this gradient."""
 
-    value: float
-    kinks: Tensor  # (q,); infinite where a parameter is held at zero
+    value: Tensor  # (B,)
+    kinks: Tensor  # (B, q); infinite where a parameter is held at zero
     gradient: Tensor
     curvature: Tensor  # its Hessian's diagonal, if the factors' variances stood still
 
@@ -70,31 +70,32 @@ class Penalty:
         return (bending / 2 - sizes) * bending / self.gamma, -is_bending / self.gamma
 
     def _value(self, sizes: Tensor) -> Tensor:
-        return self.weight * (self._slope_at_zero * sizes + self._smooth_part(sizes)[0]).sum()
+        return self.weight * (self._slope_at_zero * sizes + self._smooth_part(sizes)[0]).sum(1)
 
     def at(self, objective: Objective, theta: Tensor) -> LocalPenalty:
         with torch.enable_grad():
             tracked = theta.detach().requires_grad_()
             scale = standardising_multipliers(objective, tracked) * self.chosen
-            (gradient,) = torch.autograd.grad(value := self._value(tracked.abs() * scale), tracked)
+            value = self._value(tracked.abs() * scale)
+            (gradient,) = torch.autograd.grad(value.sum(), tracked)
         scale = scale.detach()
         kinks = self.weight * self._slope_at_zero * scale
         curvature = self.weight * self._smooth_part(theta.abs() * scale)[1] * scale.square()
-        return LocalPenalty(value.item(), kinks, gradient - kinks * theta.sign(), curvature)
+        return LocalPenalty(value.detach(), kinks, gradient - kinks * theta.sign(), curvature)
 
     def hessian(self, objective: Objective, theta: Tensor, local: LocalPenalty) -> Tensor:
         """Of the smooth part. It is diagonal unless θ moves the factors' variances."""
         layout = objective.structure.layout
         is_fixed = layout.index[layout.variance_row[:, layout.p :]] == FIXED
         if not is_fixed.size or (is_fixed.all() and not objective.structure.has_paths):
-            return local.curvature.diag()
+            return local.curvature.diag_embed()
 
         def value(theta: Tensor) -> Tensor:
-            scale = standardising_multipliers(objective, theta[0]) * self.chosen
-            return self._value(theta[0].abs() * scale)
+            scale = standardising_multipliers(objective, theta) * self.chosen
+            return self._value(theta.abs() * scale).sum()
 
-        found = autodiff_jacobian(torch.func.grad(value), theta[None], layout.width)[0]
-        return found + (local.curvature * (theta == 0)).diag()
+        found = autodiff_jacobian(torch.func.grad(value), theta, layout.width)
+        return found + (local.curvature * (theta == 0)).diag_embed()
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,7 @@ class HeldAtZero:
 
     def at(self, objective: Objective, theta: Tensor) -> LocalPenalty:
         zeros = torch.zeros_like(theta)
-        return LocalPenalty(0.0, zeros.masked_fill(self.chosen, torch.inf), zeros, zeros)
+        return LocalPenalty(zeros.sum(1), zeros.masked_fill(self.chosen, torch.inf), zeros, zeros)
 
     def hessian(self, objective: Objective, theta: Tensor, local: LocalPenalty) -> Tensor:
-        return local.curvature.diag()
+        return local.curvature.diag_embed()

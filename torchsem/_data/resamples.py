@@ -1,0 +1,67 @@
+"""Rows drawn with replacement, within each group. Each resample has a seed of its own."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsem._data.rows import Rows
+
+
+def seeds_from(seed: int, count: int) -> list[int]:
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randint(2**62, (count,), generator=generator, device="cpu").tolist()
+
+
+def drawn_places(rows: Rows, seeds: Sequence[int]) -> Tensor:
+    """(R, n): places among the rows sorted by group."""
+    generator, counts = torch.Generator(), rows.counts
+    places = torch.empty(len(seeds), sum(counts), dtype=torch.long, device="cpu")
+    for seed, *by_group in zip(seeds, *places.split(counts, 1), strict=True):
+        generator.manual_seed(seed)
+        for own, count in zip(by_group, counts, strict=True):
+            own.random_(count, generator=generator)
+    sizes = torch.tensor(counts, device="cpu")
+    return places.add_((sizes.cumsum(0) - sizes).repeat_interleave(sizes)).to(rows.values.device)
+
+
+def resampled(rows: Rows, places: Tensor) -> Rows:
+    values = torch.cat(rows.by_group(), 1)[0]
+    drawn = values.index_select(0, places.flatten()).view(*places.shape, -1)
+    membership = None if rows.membership is None else rows.membership.sort().values
+    return replace(rows, values=drawn, membership=membership)
+
+
+def resampled_units(rows: Rows, seed: int) -> Rows:
+    """One resample of whole clusters, or of rows with their weights.
+
+    A cluster that is drawn twice counts as two.
+    """
+    n, generator = rows.values.shape[1], torch.Generator().manual_seed(seed)
+    units = torch.arange(n, device=rows.values.device) if rows.clusters is None else rows.clusters
+    pools = [stratum.unique() for stratum in rows.split(units)]
+    if sum(map(len, pools)) > len(units.unique()):  # Some clusters span groups.
+        pools = [units.unique()]
+    drawn = torch.cat(
+        [x[torch.randint(len(x), (len(x),), generator=generator, device="cpu")] for x in pools]
+    )
+    copies = drawn.bincount(minlength=int(units.max()) + 1)[units]
+    places = torch.repeat_interleave(copies)
+    copy_number = (
+        torch.arange(len(places), device=units.device) - (copies.cumsum(0) - copies)[places]
+    )
+    clusters = (
+        None if rows.clusters is None else units[places] + (int(units.max()) + 1) * copy_number
+    )
+    return replace(rows.where(places), clusters=clusters)
+
+
+def lacks_a_category_or_group(rows: Rows) -> Tensor:
+    """For each member, (B,)."""
+    found = torch.full_like(rows.values[:, 0, 0], min(rows.counts) < 2, dtype=torch.bool)
+    for values in rows.by_group() if rows.categories else ():
+        for name, codes in rows.categories.items():
+            column = values[..., rows.table.observed.index(name), None]
+            found |= ~(column == codes).any(1).all(1)
+    return found
