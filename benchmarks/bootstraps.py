@@ -12,7 +12,7 @@ import pandas as pd
 from benchmarks.tools import ESTIMATES_ONLY, around_r, bfi, check
 from torchsem import SEMModule
 
-RESAMPLES, PEER_RESAMPLES = 1000, 200  # lavaan's time is proportional, and is scaled up.
+RESAMPLES, PEER_RESAMPLES = 1000, 100  # lavaan's time is proportional, and is scaled up.
 ITEMS = [f"{trait}{k}" for trait in "CN" for k in range(1, 6)]
 TWO = "c =~ C1 + a*C2 + b*C3 + C4 + C5\nn =~ N1 + N2 + N3 + N4 + N5"
 EXPLORATORY = 'efa("e")*f + efa("e")*g =~ ' + " + ".join(ITEMS)
@@ -35,7 +35,7 @@ def jobs() -> dict[str, tuple[str, pd.DataFrame, dict[str, Any], dict[str, Any],
             {"estimator": "dwls"},
             {"ordered": True},
         ),
-        "constraint": (TWO + "\na*b == 0.5", complete, unit, _ML, {}),
+        "constraint": (TWO + "\na*b == 0.4", complete, unit, _ML, {}),
         "exploratory": (EXPLORATORY, complete, {}, _ML, {}),
     }
 
@@ -47,11 +47,12 @@ def bootstraps() -> Iterator[tuple[str, float, str, float]]:
             return SEMModule(text, **build).fit(data, se="bootstrap", bootstrap=RESAMPLES, **fit)
 
         options = ESTIMATES_ONLY | options
+        count = PEER_RESAMPLES // 5 if name == "constraint" else PEER_RESAMPLES  # It is slow.
         ours, seconds, implied = around_r(
-            own, "bootstrapLavaan", text, data, options=options, resamples=PEER_RESAMPLES
+            own, "bootstrapLavaan", text, data, options=options, resamples=count
         )
         result = own()
         check(f"bootstraps, {name}", result.bootstrap_failures, 0, 0.02 * RESAMPLES)
         if "BW" not in name:
             check(f"bootstraps, {name}", result.implied_cov, implied, 1e-3)
-        yield f"bootstrap, {name}", ours, "bootstrapLavaan", seconds * RESAMPLES / PEER_RESAMPLES
+        yield f"bootstrap, {name}", ours, "bootstrapLavaan", seconds * RESAMPLES / count

@@ -126,9 +126,22 @@ def test_a_whole_analysis_is_the_same_without_any_large_matrix(model, options, m
     monkeypatch.setattr(saturated, "_MAX_FACTORISED_AT_ONCE", 0)
     monkeypatch.setattr(patterns, "_MATRIX_MAX_VARIABLES", 0)
     monkeypatch.setattr(patterns, "has_memory", lambda _: False)
+    monkeypatch.setattr(saturated, "_SKETCHED", 400)  # It then holds every row by itself.
     monkeypatch.delattr(kronecker, "vech_indices")  # `form_matrix` now fails.
     for a, b in zip(answers(), expected, strict=True):
         close(a, b, 1e-6)
+
+
+def test_a_sketch_gives_nearly_the_rows_trace_in_any_order():
+    x = draw(factor_cov(10, 4), 600).masked_fill(randn(600, 40, seed=1) > 1.3, torch.nan)
+
+    def traces(rows):
+        found = Incomplete(rows[None], None, range(40), True).saturated(0)
+        return float(found.sketch().square().sum()), float(found.influence().square().sum() / 600)
+
+    sketched, exact = traces(x)
+    close(sketched / exact, 1, 0.05)
+    close(traces(x.flip(0, 1))[0] / sketched, 1, 1e-8)
 
 
 def as_gaps(x):

@@ -26,12 +26,15 @@ from torchsem._runtime import map_chunks, require_memory
 from torchsem._structure.bounds.admissibility import (
     BOUNDARY,
     WELL_INSIDE,
-    pulled_inside,
     smallest_margin,
 )
 from torchsem._structure.factor_scales import orient
 from torchsem._structure.rotations import aligned
 from torchsem.errors import ConvergenceWarning
+
+_ENOUGH_FOR_QUARTILES = 50  # Draws.
+_NORMAL_MEDIAN_DEVIATION = 0.6745  # In standard deviations.
+_FAR_SPREAD = 3.0  # Skewed estimates of one solution stay below about 2.
 
 
 def _predicted(fit: Fitted, effects: Tensor, places: Tensor) -> Tensor:
@@ -69,14 +72,28 @@ def _refitted(
     return draws, +Counter(reasons)
 
 
+def _with_far_draws(fit: Fitted, draws: Tensor) -> list[str]:
+    """Those whose draws spread much further than their middle half suggests, worst first."""
+    if len(draws) < _ENOUGH_FOR_QUARTILES:
+        return []
+    middle = (draws - draws.median(0).values).abs().median(0).values / _NORMAL_MEDIAN_DEVIATION
+    ratios, order = (draws.std(0) / middle).nan_to_num(0.0, 0.0).sort(descending=True)
+    return [fit.structure.table.parameter_names[k] for k in order[ratios > _FAR_SPREAD].tolist()]
+
+
 def _note(fit: Fitted, draws: Tensor, failures: Counter[str]) -> Note:
     structure, failed = fit.structure, failures.total()
     margins = smallest_margin(structure, structure.matrices(draws)) if len(draws) else draws[:, :0]
     reasons = f" ({listing(f'{count} {why}' for why, count in failures.items())})" if failed else ""
     message = (
-        f"Bootstrap: {failed} of {failed + len(draws)} resamples failed and were left out{reasons}; "
-        f"{int((margins <= BOUNDARY).sum())} boundary or improper solutions were kept."
+        f"Bootstrap: {failed} of {failed + len(draws)} resamples failed and were left out"
+        f"{reasons}; {int((margins <= BOUNDARY).sum())} boundary or improper solutions were kept."
     )
+    if structure.table.rotations and (jumping := _with_far_draws(fit, draws)):
+        message += (
+            f" Some resamples rotate to another solution, which inflates the errors of "
+            f"{listing(jumping, 4)}. Read the percentile intervals."
+        )
     return Note(message, "bootstrap_failures", ConvergenceWarning) if failed else Note(message)
 
 
@@ -89,16 +106,14 @@ def bootstrap(fit: Fitted, rows: Rows, options: FitOptions) -> tuple[Uncertainty
     # The original estimates give the best starts, unless they lie on a bound.
     is_inside = smallest_margin(structure, fit.matrices) > WELL_INSIDE and fit.null is None
     original, effects = fit.theta[0] if is_inside else None, row_effects(fit, fit.bread)
-    if structure.table.rotations and not is_inside:  # The rotation must still start from theirs.
-        original = pulled_inside(structure, fit.theta)[0]
-    options = replace(
-        options, solver="batched", se=None, history=None, keeps_rotation=original is not None
-    )
+    options = replace(options, solver="batched", se=None, history=None, keeps_rotation=False)
     seeds = seeds_from(options.seed, count)
 
     def refit(chunk: slice) -> list[tuple[Tensor, Counter[str]]]:
         if rows.has_design:  # These resamples differ in their sizes or weights.
-            resamples = (resampled_units(rows, seed) for seed in seeds[chunk])
+            resamples = (
+                replace(resampled_units(rows, seed), clusters=None) for seed in seeds[chunk]
+            )
             return [_refitted(fit, each, options, original) for each in resamples]
         places = drawn_places(rows, seeds[chunk])
         start = _predicted(fit, effects, places) if is_inside and effects is not None else original

@@ -42,7 +42,7 @@ class FitOptions:
     # These are the solver's own.
     history: History | None = None
     safety_factor: float = Settings.safety_factor
-    keeps_rotation: bool = False
+    keeps_rotation: bool = Settings.keeps_rotation
 
     @property
     def settings(self) -> Settings:

@@ -43,6 +43,7 @@ from torchsem.errors import DataError, OptionError
 
 Batch = Rows | GivenMoments
 Answer = TypeVar("Answer")
+_BY_ROW_COPIES = 4  # For each variable: of the rows, in their influence on ordered items' moments.
 _DEFERRED_FROM = 1000  # Parameters. With more, a wide model's errors take longer than its fit.
 # Of the median variance. Beside it, a loss that depends on units rounds such a variable away.
 _NEGLIGIBLE_VARIANCE = 1e-10
@@ -277,7 +278,7 @@ def in_chunks(
     if isinstance(batch, Rows) and batch.table.ordered:
         is_by_row = options.se is not None or batch.table.given or options.estimator.name == "dwls"
         is_by_row = is_by_row or options.debias or len(batch.table.ordered) < structure.p
-        cost += batch.values[0].numel() * (16 + 8 * structure.p * bool(is_by_row))
+        cost += batch.values[0].numel() * (16 + (_BY_ROW_COPIES * structure.p if is_by_row else 0))
     elif isinstance(batch, Rows) and options.keep_incomplete:
         is_by_row = options.se is not None or options.debias or options.estimator.name == "dwls"
         by_row = structure.p * batch.values[0].numel() + structure.p**4 if is_by_row else 0

@@ -81,7 +81,7 @@ def nearest_to(target: Tensor, loadings: Tensor) -> Tensor:
     return left @ right
 
 
-def random_turns(count: int, side: int) -> Tensor:
+def _turns(count: int, side: int) -> Tensor:
     """The identity, and then so many orthogonal matrices. They are the same on every call."""
     generator = torch.Generator().manual_seed(0)
     shape = (count + 1, side, side)
@@ -101,12 +101,13 @@ class _Descent(NamedTuple):
 
 
 def best_rotation(
-    loadings: Tensor, criterion: Criterion, orthogonal: bool, starts: Tensor
+    loadings: Tensor, criterion: Criterion, orthogonal: bool, random_starts: int
 ) -> tuple[Tensor, Tensor]:
     """T by Jennrich's gradient projection, and the relative size of the gradient that is left.
 
-    For each of B matrices of loadings, it is the best from the `starts`, (B or 1, S, m, m).
+    For each of B matrices of loadings, it is the best from the identity and so many random turns.
     """
+    starts = _turns(random_starts, loadings.shape[-1]).to(loadings)
     # Unrotated columns differ much in length. In the coordinates RT⁻ᵀ, with RᵀR = ΛᵀΛ, that does
     # not slow an oblique descent.
     products, identity = loadings.mT @ loadings, eye_like(starts)
@@ -129,7 +130,7 @@ def best_rotation(
         pressure = (point * gradient).sum(-2, keepdim=True)  # on each factor's unit variance
         return _Descent(point, value, gradient - inverse * pressure @ turn.mT @ turn)
 
-    points = roots.unsqueeze(1) @ torch.linalg.inv_ex(starts)[0].mT
+    points = roots.unsqueeze(1) @ starts
     slopes = bases.unsqueeze(1).mT @ criterion(bases.unsqueeze(1) @ points)[1]
     size = torch.linalg.matrix_norm(slopes).amax(1)
     size, every = torch.where(size > 0, size, 1), torch.arange(len(size), device=size.device)

@@ -32,6 +32,8 @@ class FirstStage:
     notes: tuple[Note, ...] = ()
     flags: Mapping[str, Tensor] = {}
     likelihood: RowLikelihood | None = None  # If the moments are not sufficient for ML.
+    # Where `influence` would take too long: far fewer values that give nearly the same traces.
+    sketched_influence: Influence | None = None
 
     @property
     def rows(self) -> Tensor:

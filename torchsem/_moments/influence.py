@@ -97,7 +97,7 @@ def variances_of(influence: Influence, like: Tensor, means: bool) -> Tensor:
     for block in influence.blocks(max(1, BLOCK_NUMBERS // like.numel())):
         values = block.flat(means)
         count += values.shape[1]
-        sums, squares = sums + values.sum(1), squares + values.square().sum(1)
+        sums, squares = sums + values.sum(1), squares + torch.linalg.vector_norm(values, dim=1) ** 2
     total, sums, squares = map(influence.total, (like.new_tensor(count), sums, squares))
     return squares / total - (sums / total).square()
 

@@ -115,6 +115,12 @@ class Sample:
         return tuple(filter(None, (stage.normal_influence for stage in self.stages))) or None
 
     @property
+    def sketched_influence(self) -> tuple[Influence, ...]:
+        """Empty unless every group has one. Weights and clusters need the rows one by one."""
+        sketches = () if self.design else tuple(stage.sketched_influence for stage in self.stages)
+        return tuple(filter(None, sketches)) if all(sketches) else ()
+
+    @property
     def has_normal_theory(self) -> bool:
         return self.is_complete or self.normal_influence is not None
 

@@ -124,17 +124,15 @@ def _continued(
 
 def _wide(objective: Objective, start: Tensor, settings: Settings) -> Solution:
     found = _within_bounds(_without_matrix, objective, start, settings)
-    return with_rotation(objective, found, settings, start if settings.keeps_rotation else None)
+    return with_rotation(objective, found, settings)
 
 
-def with_rotation(
-    objective: Objective, found: Solution, settings: Settings, near: Tensor | None = None
-) -> Solution:
+def with_rotation(objective: Objective, found: Solution, settings: Settings) -> Solution:
     """From the minimum without the rotations and constraints to the one with them."""
     structure = objective.structure
     if not structure.table.is_constrained:
         return found
-    theta, slope = rotated(structure, found.theta, near)
+    theta, slope = rotated(structure, found.theta)
     found = found._replace(theta=theta, step_size=found.step_size.maximum(slope))
     is_open = theta.isfinite().all(1)
     if not is_restricted(structure):  # Only what has not converged needs more.
@@ -177,7 +175,7 @@ def _constrained(objective: Objective, start: Tensor, settings: Settings) -> Sol
     is_kept = torch.ones_like(start[:, 0], dtype=torch.bool)
     if table.rotations:
         is_kept = (slack(structure, start).abs()[:, : equality_rows(table)] < _NEARLY_HOLDS).all(1)
-        is_kept &= not settings.keeps_rotation
+        is_kept &= settings.keeps_rotation
     found = _continued(
         _constrained_from, objective, Solution.unknown(start), is_kept, start, settings
     )
@@ -190,13 +188,13 @@ def _by_free_minimum(objective: Objective, start: Tensor, settings: Settings) ->
     zeros = rotation_zeros(table)
     plain = replace(table.with_zeros(zeros), constraints=(), independent_equalities=0, rotations=())
     kept = structure.tensor(np.array([k not in zeros for k in range(structure.size)]))
-    near = start if settings.keeps_rotation else None
-    first = start if near is None else uncorrelated(structure, start)
+    first = uncorrelated(structure, start)
+    first = torch.where(first.isfinite(), first, start)
     unrotated = replace(settings, expects_singular=bool(table.rotations))
     free = minimise(objective.on(Structure(plain, structure.device)), first[:, kept], unrotated)
     theta = torch.zeros_like(start).masked_scatter(kept, free.theta)
     found = free._replace(theta=theta, near_singular=torch.ones_like(free.near_singular))
-    return with_rotation(objective, found, settings, near)
+    return with_rotation(objective, found, settings)
 
 
 def _constrained_from(objective: Objective, start: Tensor, settings: Settings) -> Solution:

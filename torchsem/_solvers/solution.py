@@ -37,7 +37,7 @@ class Settings:
     max_iterations: int = 1000
     history: History | None = None
     safety_factor: float = _CYCLE_MARGIN  # A larger one asks for more than `tolerance` does.
-    keeps_rotation: bool = False  # The start's own is followed, in place of random starts.
+    keeps_rotation: bool = True  # A start that is at a rotation stays with that local minimum.
     expects_singular: bool = False  # as the information is before a rotation
 
     @property

@@ -146,11 +146,8 @@ def uncorrelated(structure: Structure, theta: Tensor) -> Tensor:
     return theta
 
 
-def rotated(structure: Structure, theta: Tensor, near: Tensor | None) -> tuple[Tensor, Tensor]:
-    """θ, (B, q), with each block at its best rotation, and how far any is from stationary.
-
-    With `near`, the rotation is the local minimum that is reached from those estimates' own.
-    """
+def rotated(structure: Structure, theta: Tensor) -> tuple[Tensor, Tensor]:
+    """θ, (B, q), with each block at its best rotation, and how far any is from stationary."""
     largest_slope = theta.new_zeros(len(theta))
     for rotation in structure.table.rotations:
         m = structure.matrices(theta)
@@ -164,10 +161,7 @@ def rotated(structure: Structure, theta: Tensor, near: Tensor | None) -> tuple[T
         if rotation.criterion in _CLOSED_FORMS:
             turn = _CLOSED_FORMS[rotation.criterion](loadings)
         else:
-            starts, criterion = (
-                _starts(structure, rotation, loadings, near),
-                _criterion(structure, rotation),
-            )
+            criterion, starts = _criterion(structure, rotation), rotation.options.rstarts
             turn, slope = criteria.best_rotation(loadings, criterion, rotation.orthogonal, starts)
             largest_slope = largest_slope.maximum(slope)
         to_new = torch.linalg.inv_ex(turn)[0].mT
@@ -177,19 +171,6 @@ def rotated(structure: Structure, theta: Tensor, near: Tensor | None) -> tuple[T
         )
         theta, largest_slope[is_lost] = torch.where(is_lost.unsqueeze(1), theta, turned), torch.inf
     return theta, largest_slope
-
-
-def _starts(
-    structure: Structure, rotation: Rotation, loadings: Tensor, near: Tensor | None
-) -> Tensor:
-    if near is None:
-        return criteria.random_turns(rotation.options.rstarts, loadings.shape[-1]).to(loadings)[
-            None
-        ]
-    m = structure.matrices(near)
-    root = _root(structure, m, rotation)
-    unrotated = _weighted_loadings(structure, m, rotation) @ root
-    return (criteria.nearest_to(unrotated, loadings) @ root.mT).unsqueeze(1)
 
 
 def rotates_freely(structure: Structure) -> bool:

@@ -68,6 +68,17 @@ class Weight:
         dual, means = self._times_jacobian(jacobian), jacobian.location is not None
         return Projector(lambda block, g: block.flat(means) @ dual[:, g].mT, 3 * dual.shape[-1])
 
+    def projector_of_few(self, jacobian: Jacobian) -> Projector:
+        """The same for fewer rows than entries, which W is then applied to."""
+        dense, means = jacobian.flat(), jacobian.location is not None
+
+        def project(block: RowChunk, g: int) -> Tensor:
+            return (
+                self.apply(block.flat(means).unsqueeze(1), slice(g, g + 1))[:, 0] @ dense[:, g].mT
+            )
+
+        return Projector(project, 3 * dense.shape[-1])
+
     def squares(self, block: RowChunk, group: int, means: bool) -> Tensor:
         """The sum over the rows of zᵀWz, (B,)."""
         flat = block.flat(means).unsqueeze(1)

@@ -1,5 +1,7 @@
 """Each row's score ΔᵀWz, for what needs the rows one by one and not only `variation`'s sums."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -7,15 +9,17 @@ from torchsem._discrepancies.weights.base import Weight
 from torchsem._inference.errors.meat import response_to_units
 from torchsem._inference.fitted import Fitted
 from torchsem._linalg.structured.squares import Square
+from torchsem._moments.influence import Influence
 from torchsem._moments.sample import Sample
 from torchsem._runtime import BLOCK_NUMBERS
 
 
-def _in_entries(fit: Fitted, weight: Weight) -> list[Tensor]:
+def _in_entries(fit: Fitted, weight: Weight, sketch: Sequence[Influence] = ()) -> list[Tensor]:
     """Each group's, (B, n, E), with z centred."""
-    assert fit.discrepancy.influence is not None
-    (project, width), found = weight.projector(fit.jacobian), []
-    for g, rows_of in enumerate(fit.discrepancy.influence):
+    influence, found = sketch or fit.discrepancy.influence, []
+    assert influence is not None
+    project, width = (weight.projector_of_few if sketch else weight.projector)(fit.jacobian)
+    for g, rows_of in enumerate(influence):
         blocks = rows_of.blocks(max(64, BLOCK_NUMBERS // (width * len(fit.theta))))
         scores = torch.cat([project(rows, g) for rows in blocks], 1)
         found.append(scores.sub_(scores.mean(1, keepdim=True)))
@@ -49,8 +53,13 @@ def row_effects(fit: Fitted, bread: Square) -> Tensor | None:
     return scores @ bread / sample.effective_n
 
 
-def score_covariances(fit: Fitted, other: Weight) -> tuple[Square, Square]:
-    """ΔᵀWΓWΔ, and the symmetric part of ΔᵀWΓVΔ for another weight V. Units count as known."""
+def score_covariances(
+    fit: Fitted, other: Weight, sketch: Sequence[Influence]
+) -> tuple[Square, Square]:
+    """ΔᵀWΓWΔ, and the symmetric part of ΔᵀWΓVΔ for another weight V. Units count as known.
+
+    Γ is that of the `sketch`, if there is one.
+    """
 
     def covariance(first: Tensor, second: Tensor, count: int) -> Tensor:
         product = first.mT @ second
@@ -59,10 +68,10 @@ def score_covariances(fit: Fitted, other: Weight) -> tuple[Square, Square]:
     if fit.sample.design is not None and fit.sample.design.spans_groups:
         own, others = _in_theta(fit, fit.weight), _in_theta(fit, other)
         return covariance(own, own, fit.sample.n), covariance(own, others, fit.sample.n)
-    by_group = _in_entries(fit, fit.weight)
+    by_group = _in_entries(fit, fit.weight, sketch)
 
     def pooled(partners: list[Tensor]) -> Square:
         blocks = [covariance(a, b, a.shape[1]) for a, b in zip(by_group, partners, strict=True)]
         return fit.jacobian.matrix_to_theta(fit.objective.weighted(torch.stack(blocks, 1)))
 
-    return pooled(by_group), pooled(_in_entries(fit, other))
+    return pooled(by_group), pooled(_in_entries(fit, other, sketch))

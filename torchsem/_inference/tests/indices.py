@@ -168,9 +168,11 @@ class _MisfitAtEstimates:
             return Misfit(statistic, df)
         at = fit.implied._replace(cov=fit.discrepancy.normal_cov(fit.implied))
         weight = objective.discrepancy.weight(at)
+        sketch = fit.sample.sketched_influence
         if self._known is None or self._known[0] is not at.cov:
-            self._known = at.cov, weighted_trace(weight, fit.sample, fit.discrepancy.influence)
-        meat, mixed = score_covariances(fit, weight)
+            influence = sketch or fit.discrepancy.influence
+            self._known = at.cov, weighted_trace(weight, fit.sample, influence)
+        meat, mixed = score_covariances(fit, weight, sketch)
         moved = trace_of_product(
             sandwich(fit.bread, meat), objective.information(weight, fit.jacobian)
         )

@@ -40,6 +40,7 @@ _MAX_FACTORISED_AT_ONCE = 600  # Up to here that is the quickest test of definit
 THREADED_FROM = 1000  # Moments. A factorisation is then long enough for all the cores.
 _TOLERANCE = 1e-11  # Of conjugate gradients, relative to the first residual.
 _MAX_STEPS = 2000  # Enough even where all but 1e-4 of the information is missing.
+_SKETCHED, _SKETCH_TOLERANCE = 64, 1e-7  # Its columns; and far below its own error.
 _CONVERTED_TOGETHER = 32  # Changes, which then stay in the cache.
 
 
@@ -115,7 +116,7 @@ class SaturatedInformation:
         half = (unvech(natural[:, :-p], p) @ cov).mT.contiguous()
         return Moments(half @ cov, natural[:, -p:] @ cov).flat()
 
-    def _iterated(self, scores: Tensor) -> Tensor:
+    def _iterated(self, scores: Tensor, tolerance: float = _TOLERANCE) -> Tensor:
         """The changes of Σ and μ that answer these gradients in the natural parameters.
 
         The complete rows' information takes D and e to ½ΣDΣ and Σe: half of δ, and d.
@@ -125,7 +126,7 @@ class SaturatedInformation:
         def inverse(gradients: Tensor) -> Tensor:
             return between(at.precision, gradients).mul_(doubling)
 
-        found = conjugate_gradients(inverse, at.missing_information, scores, _TOLERANCE, _MAX_STEPS)
+        found = conjugate_gradients(inverse, at.missing_information, scores, tolerance, _MAX_STEPS)
         return found.mul_(doubling)
 
     def _scores(self) -> Tensor:
@@ -137,13 +138,32 @@ class SaturatedInformation:
 
     def influence(self) -> Tensor:
         """Each row's score over the information, (n, size)."""
-        at, p = self._at, self._p
+        at = self._at
         require_memory(
             3 * len(at.rows) * self.size,
             f"The influence of {len(at.rows):,} incomplete rows on {self.size:,} moments",
             "FIML's default standard errors and test do without it.",
         )
-        scores = self._scores()
+        return self._over_information(self._scores(), _TOLERANCE)
+
+    def sketch(self) -> Tensor:
+        """A few columns whose outer products add up to nearly the covariance of `influence`.
+
+        Each is a sum of rows with alternating signs. In so many dimensions the rows' influence is
+        nearly orthogonal, so a trace is off by about an eighth of its test statistic's deviation.
+        Sorting by length makes the sums the same for any order of the rows and the columns.
+        """
+        at, rows = self._at, self._at.rows[:, :-1]
+        rank = (rows @ at.precision * rows).sum(1).argsort().argsort()
+        signs = 1 - 2 * (rank // _SKETCHED % 2)
+        sums = rows.new_zeros(_SKETCHED, len(rows))
+        sums[rank % _SKETCHED, torch.arange(len(rows), device=rows.device)] = (
+            signs * at.shares.sqrt()
+        )
+        return self._over_information(sums @ self._scores(), _SKETCH_TOLERANCE).mT
+
+    def _over_information(self, scores: Tensor, tolerance: float) -> Tensor:
+        at, p = self._at, self._p
         if self.is_factorised:
             cells = Moments(torch.ones_like(at.cov), at.cov.new_ones(p)).flat(dual=True)
             factor = self._factor
@@ -152,7 +172,9 @@ class SaturatedInformation:
             return torch.cat([self._in_moments(x) for x in solved.split(_CONVERTED_TOGETHER)])
 
         def solved_part(part: Tensor) -> Tensor:
-            return one_by_one(self._iterated(side_by_side(Moments.from_flat(part, p)))).flat()
+            return one_by_one(
+                self._iterated(side_by_side(Moments.from_flat(part, p)), tolerance)
+            ).flat()
 
         parts = scores.split(at.changes_at_once)
         return torch.cat(parallel_map(solved_part, parts, worker_count(scores.device)))

@@ -103,6 +103,12 @@ class Incomplete(FirstStage):
         return LazyInfluence(lambda: self._influence)
 
     @cached_property
+    def sketched_influence(self) -> Influence | None:  # type: ignore[override]
+        if self.has_quick_normal_theory:
+            return None
+        return with_covariance(self._for_each(SaturatedInformation.sketch)[:, : self._size])
+
+    @cached_property
     def _root(self) -> Tensor:
         return self._for_each(SaturatedInformation.root)[:, : self._size]
 

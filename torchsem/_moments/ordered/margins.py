@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import eigenvalues_exceed, matvec, pseudo_inverse
-from torchsem._moments.ordered.normal import INFINITE_THRESHOLD, chance_between, density
+from torchsem._moments.ordered.normal import INFINITE_THRESHOLD, cdf, chance_between, density
 
 _NEWTON_STEPS = 60  # The likelihood is concave, so a few steps reach a finite maximum.
 _HALVINGS = 30
@@ -67,6 +67,8 @@ class Margins:
 
     def uncentred(self, estimates: Tensor, center: Tensor) -> Tensor:
         """(B, V, M, ·) for predictors that were centred on `center`, (B, k), at their origin."""
+        if not center.shape[1]:
+            return estimates
         shift = self.direction * center[:, None, None] @ estimates[:, :, self.slopes]
         own, rest = estimates[:, :, : self.locations], estimates[:, :, self.locations :]
         return torch.cat([own - shift, rest], 2)
@@ -202,6 +204,12 @@ class Probits(Margins):
         self.is_separated = ~eigenvalues_exceed(lowered, 0)
 
     def influence(self, estimates: Tensor, weights: Tensor, derivatives: SlopeRule) -> Tensor:
+        if not self.predictors.shape[1]:  # Each threshold is a quantile, under any rule.
+            is_threshold, steps = self.is_category[:, 1:, None], estimates.unsqueeze(-1)
+            is_below = torch.ones(self.locations, self.locations + 1).tril().to(steps)
+            rates = density(steps) * (self.seen * weights).mean(-1)[..., None, None]
+            by_category = (is_below - cdf(steps)) * is_threshold / rates.where(is_threshold, 1)
+            return by_category @ self.indicators
         if derivatives is SlopeRule.EXACT:
             scores, information = self._scores_and_information(estimates, self.seen * weights)
             return torch.linalg.inv_ex(information)[0] @ scores

@@ -1,5 +1,6 @@
 """The standard normal distribution in one and two dimensions."""
 
+import functools
 import math
 from typing import Any
 
@@ -8,6 +9,9 @@ import torch
 from torch import Tensor
 
 INFINITE_THRESHOLD = 30.0  # Finite, so that it times its density of 0 is 0.
+# Gauss-Legendre nodes that give 15 digits for correlations below each limit (Genz 2004).
+_NODES = ((0.3, 6), (0.75, 12), (0.925, 20))
+_LEAST_EXPONENT = -200.0  # It stands for a term of 0. One that underflows takes far longer.
 _TINY = 1e-15  # It stands in for a limit of 0, which Owen's formula divides by.
 
 
@@ -36,24 +40,51 @@ def bivariate_cdf(h: Tensor, k: Tensor, rho: Tensor) -> Tensor:
     return _BivariateCDF.apply(h, k, rho)
 
 
-class _BivariateCDF(torch.autograd.Function):
-    """By Owen's T function, which torch lacks."""
+_legendre = functools.cache(np.polynomial.legendre.leggauss)
 
+
+def _by_quadrature(h: Tensor, k: Tensor, rho: Tensor, count: int) -> Tensor:
+    """The density's integral in ρ from 0, in the variable asin ρ (Drezner and Wesolowsky 1990)."""
+    (nodes, weights), angle = map(h.new_tensor, _legendre(count)), rho.asin()
+    sines = (angle.unsqueeze(-1) * (nodes + 1) / 2).sin()
+    rates = 1 / (1 - sines * sines)
+    exponents = ((h * h + k * k) / -2).unsqueeze(-1) * rates
+    exponents.addcmul_((h * k).unsqueeze(-1), sines * rates).clamp_(min=_LEAST_EXPONENT)
+    return (exponents.exp_() @ weights * angle / (4 * math.pi)).addcmul_(cdf(h), cdf(k))
+
+
+def _by_owens_t(h: Tensor, k: Tensor, rho: Tensor) -> Tensor:
+    """Slower, but exact also near ±1. torch lacks that function."""
+    from scipy.special import owens_t
+
+    a, b, r = (x.cpu().numpy() for x in (h.where(h != 0, _TINY), k.where(k != 0, _TINY), rho))
+    root = np.sqrt(1 - r * r)
+    tails = owens_t(a, (b - r * a) / (a * root)) + owens_t(b, (a - r * b) / (b * root))
+    return (cdf(h) + cdf(k)) / 2 - torch.from_numpy(tails + (a * b < 0) / 2).to(h.device)
+
+
+class _BivariateCDF(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, h: Tensor, k: Tensor, rho: Tensor) -> Tensor:
-        from scipy.special import owens_t
-
         ctx.save_for_backward(h, k, rho)
-        parts = (h.where(h != 0, _TINY), k.where(k != 0, _TINY), rho, cdf(h), cdf(k))
-        a, b, r, below_a, below_b = np.broadcast_arrays(*(x.detach().cpu().numpy() for x in parts))
-        found = np.minimum(below_a, below_b)  # Right wherever a limit is infinite.
-        is_finite = (h.abs() < INFINITE_THRESHOLD) & (k.abs() < INFINITE_THRESHOLD)
-        cells = np.broadcast_to(is_finite.cpu().numpy(), found.shape)
-        a, b, r, margins = a[cells], b[cells], r[cells], (below_a + below_b)[cells]
-        root = np.sqrt(1 - r * r)
-        tails = owens_t(a, (b - r * a) / (a * root)) + owens_t(b, (a - r * b) / (b * root))
-        found[cells] = (margins - (a * b < 0)) / 2 - tails
-        return torch.from_numpy(found).to(h.device)
+        shape = torch.broadcast_shapes(h.shape, k.shape, rho.shape)
+        # The leading dimensions that ρ varies along. Each ρ goes by the method that suits it.
+        parts = [x.reshape((1,) * (len(shape) + 1 - x.ndim) + x.shape) for x in (h, k, rho)]
+        lead = 1 + max((d for d, size in enumerate(parts[2].shape) if size != 1), default=0)
+        parts = [x.expand(*(1, *shape)[:lead], *x.shape[lead:]) for x in parts]
+        sizes, found, least = (
+            parts[2].abs().reshape(parts[2].shape[:lead]),
+            h.new_empty(1, *shape),
+            0.0,
+        )
+        for limit, nodes in _NODES:
+            own = (sizes >= least) & (sizes < limit)
+            if own.any():
+                found[own] = _by_quadrature(parts[0][own], parts[1][own], parts[2][own], nodes)
+            least = limit
+        if (own := ~(sizes < least)).any():
+            found[own] = _by_owens_t(*(x[own] for x in parts))
+        return found[0]
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, ...]:

@@ -15,6 +15,7 @@ from torchsem._moments.ordered.margins import Margins, Probits, Regressions, Slo
 from torchsem._moments.ordered.normal import (
     bivariate_cdf,
     bivariate_density,
+    cdf,
     chance_between,
     density,
 )
@@ -118,13 +119,9 @@ class Pairs:
         return Slopes(scores, found[0], found[1], found[2].squeeze(-1))
 
 
-def _rectangles(first: Tensor, second: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
-    """`likelihood` for the cells between successive limits, each (B, P, K + 1, T), of T tables."""
-    corners = first.unsqueeze(-2), second.unsqueeze(-3), rho[..., None, None]
-    chance, slope = (
-        function(*corners).diff(dim=-2).diff(dim=-3).flatten(-3)
-        for function in (bivariate_cdf, bivariate_density)
-    )
+def _between(below: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
+    """`likelihood` for the cells of T tables, from Φ and ∂Φ/∂ρ at the corners (B, P, ·, ·, T)."""
+    chance, slope = (x.diff(dim=-2).diff(dim=-3).flatten(-3) for x in (below, slope))
     chance = chance.clamp(min=_LEAST_CHANCE)
     return chance.log(), slope / chance
 
@@ -136,9 +133,9 @@ class TwoItems(Pairs):
     second: Probits
 
     def likelihood(self, first: Tensor, second: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
-        return _rectangles(
-            self.first.limits(first, self.i), self.second.limits(second, self.j), rho
-        )
+        limits = self.first.limits(first, self.i), self.second.limits(second, self.j)
+        corners = limits[0].unsqueeze(-2), limits[1].unsqueeze(-3), rho[..., None, None]
+        return _between(bivariate_cdf(*corners), bivariate_density(*corners))
 
 
 class Tables(TwoItems):
@@ -177,8 +174,15 @@ class Tables(TwoItems):
         return torch.nn.functional.pad(by_case, (0, 1)).gather(-1, cell_of.clamp_(max=cells))
 
     def likelihood(self, first: Tensor, second: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
-        cuts = self.first.cuts
-        return _rectangles(cuts(first).unsqueeze(-1), cuts(second).unsqueeze(-1), rho)
+        """At an infinite corner Φ is a margin's, so only the inner ones take any work."""
+        pad, corners = (
+            torch.nn.functional.pad,
+            (first[..., None], second[:, :, None], rho[..., None]),
+        )
+        below = torch.cat([bivariate_cdf(*corners), cdf(corners[0])], -1)
+        below = torch.cat([below, pad(cdf(corners[1]), (0, 1), value=1.0)], -2)
+        slope = pad(bivariate_density(*corners), (1, 1, 1, 1))
+        return _between(pad(below, (1, 0, 1, 0)).unsqueeze(-1), slope.unsqueeze(-1))
 
 
 class ItemAndValue(Pairs):

@@ -38,6 +38,11 @@ from torchsem._runtime import require_memory
 from torchsem.errors import DataError, DataWarning
 
 
+def _joined(parts: list[Tensor]) -> Tensor:
+    """Along the parameters, without copying a single part."""
+    return torch.cat(parts, 1) if len(parts) > 1 else parts[0]
+
+
 class OrderedItems(FirstStage):
     """From rows (B, n, p), which may have gaps, and sampling weights (n,) whose mean is 1.
 
@@ -181,7 +186,8 @@ class OrderedItems(FirstStage):
         """(B, m, ·). They are linear in φ and the means, so this maps influence too."""
         center = self.center[:, self._given]
         parts = [m.uncentred(x, center).flatten(1, 2) for m, x in self._by_margins(phi).items()]
-        return torch.cat([*parts, means], 1)[:, self._order_of_locations]
+        whole = _joined([*parts, means] if self._given else parts)
+        return whole.index_select(1, torch.tensor(self._order_of_locations, device=phi.device))
 
     def _note_doubts(self) -> None:
         tables, count = self._pairs[0], sum(len(x.i) for x in self._pairs if x.has_item)
@@ -222,8 +228,8 @@ class OrderedItems(FirstStage):
     ) -> tuple[Tensor, Tensor]:
         """Each row's influence on φ and on ρ, (B, ·, n)."""
         estimates, on_rho = self._by_margins(phi), []
-        on_phi = torch.cat(
-            [m.influence(x, weights, derivatives).flatten(1, 2) for m, x in estimates.items()], 1
+        on_phi = _joined(
+            [m.influence(x, weights, derivatives).flatten(1, 2) for m, x in estimates.items()]
         )
         for pairs, own in zip(
             self._pairs, rho.split([len(x.i) for x in self._pairs], 1), strict=True
@@ -238,7 +244,7 @@ class OrderedItems(FirstStage):
             )
             information = information.where(information != 0, 1e-300).unsqueeze(-1)
             on_rho.append(torch.baddbmm(scores, in_phi, on_phi, alpha=-1) / information)
-        return on_phi, torch.cat(on_rho, 1) if len(on_rho) > 1 else on_rho[0]
+        return on_phi, _joined(on_rho)
 
     def _on_moments(
         self, phi: Tensor, rho: Tensor, weights: Tensor, derivatives: SlopeRule
@@ -260,7 +266,7 @@ class OrderedItems(FirstStage):
         if self._given and derivatives is SlopeRule.EXACT:  # They weigh the slopes' residuals.
             variances = diagonal(self.moments.cov)[:, self._given, None]
             found[:, diagonal(slots)[self._given]] = self._rows.mT[:, self._given] ** 2 - variances
-        found[:, len(i) :] = self._locations(on_phi, torch.zeros_like(self._rows.mT))
+        found[:, len(i) :] = self._locations(on_phi, on_phi.new_zeros(()).expand(members, p, n))
         return found
 
     @torch.inference_mode(False)
