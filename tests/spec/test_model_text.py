@@ -76,8 +76,8 @@ def test_pasted_text(text):
     ("text", "line", "column", "words"),
     [
         ("f =~ x1 + * x2", 1, 11, "a name"),
-        ("level: 1\nf =~ x1 + x2", 1, 1, "wo-level"),
-        ("f =~ x1 + x2\ny ~ f:x3", 2, 1, "nteraction"),
+        ("level: 1\nf =~ x1 + x2", 1, 1, "both 'level: 1' and 'level: 2'"),
+        ("f =~ x1 + x2\nf:x3 ~ y", 2, 1, "must be a predictor"),
         ("y ~ a*x\nb > 0", 2, 1, "not a parameter"),
         ("u | first", 1, 5, "t1"),
         ("y ~ a*x; b := __import__('os')", 1, 15, "Unknown function"),

@@ -18,6 +18,7 @@ from torchsem._data.columns import (
 from torchsem._data.design import read_clusters, read_weights
 from torchsem._data.groups import read_groups
 from torchsem._notes import Note
+from torchsem._spec.levels import plain_name
 from torchsem._spec.table import ParameterTable
 from torchsem.errors import DataError, DataWarning
 
@@ -105,9 +106,19 @@ def dropped_note(count: int, total: int, reason: str) -> Note:
     return Note(f"Dropped {count} of {total} rows, which have {reason}.", None, DataWarning)
 
 
+def as_observed(values: Tensor, table: ParameterTable) -> Tensor:
+    """From the data's columns. A product is not yet centred, and both levels have a whole value."""
+    if not table.source_columns:
+        return values
+    columns = dict(zip(table.columns, values.unbind(-1), strict=True))
+    columns |= {name: columns[a] * columns[b] for name, (a, b) in table.products.items()}
+    names = map(plain_name, table.observed) if table.between else table.observed
+    return torch.stack([columns[name] for name in names], -1)
+
+
 def read_rows(data: Any, group: Any, table: ParameterTable, device: torch.device) -> Rows:
     """One data set, as it is."""
-    values = read_columns(data, table.observed, device, table.ordered)
+    values = as_observed(read_columns(data, table.columns, device, table.ordered), table)
     membership = read_groups(data, group, table.groups, len(values), device)
     return Rows(table, values[None], membership, labels=read_labels(data, table.ordered))
 
@@ -116,11 +127,15 @@ def read_batch(data: Any, group: Any, table: ParameterTable, device: torch.devic
     """Several data sets. A fault in the values of one is left for its own fit to report."""
     if isinstance(data, list | tuple) and data and as_frame(data[0]) is not None:
         check_same_labels([read_labels(frame, table.ordered) for frame in data])
-        data = [read_columns(frame, table.observed, device, table.ordered) for frame in data]
-    values, p = as_tensor(data, device), len(table.observed)
+        data = [read_columns(frame, table.columns, device, table.ordered) for frame in data]
+    values, p = as_tensor(data, device), len(table.columns)
     if values.ndim != 3 or values.shape[2] != p:
         raise DataError(f"data must have shape (B, n, {p}), not {tuple(values.shape)}.")
-    rows = Rows(table, values, read_groups(None, group, table.groups, values.shape[1], device))
+    rows = Rows(
+        table,
+        as_observed(values, table),
+        read_groups(None, group, table.groups, values.shape[1], device),
+    )
     if rows.membership is not None and (rows.membership < 0).any():
         raise DataError("group= has missing labels.")
     check_counts(rows.counts, table)
@@ -141,9 +156,10 @@ def usable_rows(rows: Rows, keep_incomplete: bool) -> Rows:
             rows = rows.where(~gaps.any(1), dropped_note(int(gaps.any(1).sum()), total, reason))
     if rows.values.sum().isnan():
         gaps = rows.values[0].isnan()
-        if (empty := gaps.all(0)).any():
+        is_column = gaps.new_tensor([name in table.columns for name in table.observed])
+        if (empty := gaps.all(0) & is_column).any():
             raise DataError(f"The column {named(table.observed, empty)} has no values.")
-        reason = f"missing values in {named(table.observed, gaps.any(0))}"
+        reason = f"missing values in {named(table.observed, gaps.any(0) & is_column)}"
         methods = '"pairwise"' if table.ordered else '"two_stage"'
         reason += f"; missing={methods} would keep them"
         unusable, reason = (gaps.all(1), "no values") if keep_incomplete else (gaps.any(1), reason)

@@ -37,7 +37,7 @@ def read_one(
     keep_incomplete: bool,
     distributed: bool | None,
 ) -> Source:
-    _check(given)
+    _check(given, table)
     if given.cov is not None:
         return _read_moments(given, table, device, batched=False)
     streams = is_stream(given.data)
@@ -46,6 +46,7 @@ def read_one(
         if given.has_design:
             rows = rows.with_design(given.data, given.weights, given.cluster)
         return usable_rows(rows, keep_incomplete)
+    table.refuse_if_derived("A loader or distributed=True")
     if given.has_design:
         raise DataError(
             "weights= and cluster= need all the rows in one table, not a loader or shards."
@@ -62,7 +63,7 @@ def read_one(
 def read_many(
     given: DataArguments, table: ParameterTable, device: torch.device
 ) -> Rows | GivenMoments:
-    _check(given)
+    _check(given, table)
     source: Rows | GivenMoments
     if given.cov is None:
         source = read_batch(given.data, given.group, table, device)
@@ -76,7 +77,13 @@ def read_many(
     return source
 
 
-def _check(given: DataArguments) -> None:
+def _check(given: DataArguments, table: ParameterTable) -> None:
+    if given.cov is not None:
+        table.refuse_if_derived("cov=")
+    if table.between and given.weights is not None:
+        table.refuse_if_derived("weights=")
+    if table.between and given.cluster is None:
+        raise DataError("A two-level model needs cluster=, which says what each row is nested in.")
     if (given.data is None) == (given.cov is None):
         raise DataError("Give either the rows of data, or cov= and n=.")
     if given.cov is None and (given.n is not None or given.mean is not None):

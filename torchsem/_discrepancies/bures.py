@@ -48,7 +48,7 @@ class BuresWasserstein(ZeroAtFit):
     def prepared(cls, sample: Sample) -> Sample:
         """The distance needs S to be semidefinite, which polychoric correlations may not be."""
         cov, mean = sample.moments
-        if sample.is_complete or eigenvalues_exceed(cov, 0).all():
+        if sample.is_complete or sample.has_row_likelihood or eigenvalues_exceed(cov, 0).all():
             return sample
         root = psd_root(correlation(cov))[0]
         cov = correlation(root @ root.mT) * outer(diagonal(cov).sqrt())
@@ -62,6 +62,8 @@ class BuresWasserstein(ZeroAtFit):
 
     def _scales(self, sample: Moments) -> tuple[Tensor | None, Tensor | None]:
         """What multiplies each variable, and each mean's squared difference."""
+        if (importance := self.sample.importance) is not None:
+            return importance.sqrt(), importance
         return None, None if sample.mean is None else self.sample.location_weights(sample.cov)
 
     @property
@@ -90,7 +92,9 @@ class BuresWasserstein(ZeroAtFit):
 
     def evaluate_model(self, structure: Structure, m: Matrices) -> Evaluation:
         """A singular S has no triangular root to save work with, and Σ's own root does that."""
-        is_plain = structure.r and not (structure.has_pairs or structure.has_ordered)
+        is_plain = structure.r and not (
+            structure.has_pairs or structure.has_ordered or structure.table.between
+        )
         if (
             self.target.padding is not None
             and structure.p >= _FACTOR_FORM_MIN_VARIABLES
@@ -156,5 +160,9 @@ class ScaledBuresWasserstein(BuresWasserstein):
     depends_on_units = False
 
     def _scales(self, sample: Moments) -> tuple[Tensor | None, Tensor | None]:
+        if (importance := self.sample.importance) is not None:  # A variance at level 2 may be 0.
+            noise = self.sample.typical_cov - self.sample.moments.cov
+            weights = importance / diagonal(sample.cov + noise.clone())
+            return weights.sqrt(), weights
         deviations = self.sample.location_deviations(sample.cov)
         return diagonal(sample.cov).rsqrt(), None if sample.mean is None else deviations**-2

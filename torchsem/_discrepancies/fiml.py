@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsem._discrepancies.base import Accuracy, Evaluation, Sensitivity
 from torchsem._discrepancies.ml import MaximumLikelihood, QuasiLikelihood, likelihood_metric
 from torchsem._discrepancies.weights.base import ALL, DiagonalWeight, Weight
+from torchsem._discrepancies.weights.spectral import SpectralWeight
 from torchsem._moments.influence import HeldInfluence, Influence
 from torchsem._moments.likelihood import Deviance, Information, RowLikelihood
 from torchsem._moments.moments import Moments
@@ -92,7 +93,11 @@ class FullInformation(MaximumLikelihood):
         gradient = Moments(in_cov, None if implied.mean is None else in_mean)
 
         def metric(accuracy: Accuracy) -> Weight:
-            """That of complete rows with the same gradient."""
+            """The likelihood's own, or that of complete rows with the same gradient."""
+            pairs = zip(_likelihoods(self.sample), implied.cov.unbind(1), strict=True)
+            if own := [x for each, cov in pairs if (x := each.rough_information(cov))]:
+                basis, of_means = (torch.stack(part, 1) for part in zip(*own, strict=True))
+                return SpectralWeight(basis, 0.5, of_means)
             scatter = implied.cov - implied.cov @ in_cov @ implied.cov
             return likelihood_metric(implied, scatter, accuracy)
 
@@ -100,7 +105,9 @@ class FullInformation(MaximumLikelihood):
 
     @cached_property
     def _saturated_information(self) -> Weight:
-        return self.curvature(self._saturated)
+        expected = any(stage.is_on_boundary for stage in self.sample.stages)
+        by_group = _for_each(self.sample, self._saturated, "information", expected)
+        return InformationWeight(by_group, len(self.sample.names), means_follow=True)
 
     def select(self, members: Tensor) -> Self:
         part = super().select(members)

@@ -62,9 +62,8 @@ class MaximumLikelihood(NormalTheory):
 
     def _predictors_deviance(self) -> Tensor:
         """Fixed predictors are not modelled, so their own likelihood is left out."""
-        places = [self.sample.names.index(name) for name in self.sample.fixed]
-        cov = self.sample.moments.cov[..., places, :][..., places]
-        return torch.logdet(cov) + len(places) * (1 + math.log(2 * math.pi))
+        is_fixed = self.sample.mask(self.sample.fixed)
+        return torch.stack([stage.predictors_deviance(is_fixed) for stage in self.sample.stages], 1)
 
     def log_likelihood(self, value: Tensor) -> Tensor:
         deviance = self.saturated_deviance + math.log(2 * math.pi) * self._observed_counts()

@@ -23,8 +23,8 @@ class NormalTheory(ZeroAtFit):
         return self.sample.is_complete
 
     def default_errors(self) -> str:
-        return "normal" if self.sample.design is None else "huber_white"
+        return "huber_white" if self.sample.needs_robust_errors else "normal"
 
     def default_test(self, robust: bool) -> str:
-        robust = robust or self.sample.design is not None
+        robust = robust or self.sample.needs_robust_errors
         return "chisq" if self.is_efficient and not robust else "scaled"

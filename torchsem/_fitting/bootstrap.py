@@ -46,6 +46,12 @@ def _predicted(fit: Fitted, effects: Tensor, places: Tensor) -> Tensor:
     return torch.where((is_inside & theta.isfinite().all(1)).unsqueeze(1), theta, fit.theta)
 
 
+def _of_units(rows: Rows, seed: int) -> Rows:
+    """With one level, only the errors need the clusters, and a resample may have too few."""
+    found = resampled_units(rows, seed)
+    return found if rows.table.between else replace(found, clusters=None)
+
+
 def _refitted(
     fit: Fitted, resamples: Rows, options: FitOptions, start: Tensor | None
 ) -> tuple[Tensor, Counter[str]]:
@@ -111,9 +117,7 @@ def bootstrap(fit: Fitted, rows: Rows, options: FitOptions) -> tuple[Uncertainty
 
     def refit(chunk: slice) -> list[tuple[Tensor, Counter[str]]]:
         if rows.has_design:  # These resamples differ in their sizes or weights.
-            resamples = (
-                replace(resampled_units(rows, seed), clusters=None) for seed in seeds[chunk]
-            )
+            resamples = (_of_units(rows, seed) for seed in seeds[chunk])
             return [_refitted(fit, each, options, original) for each in resamples]
         places = drawn_places(rows, seeds[chunk])
         start = _predicted(fit, effects, places) if is_inside and effects is not None else original

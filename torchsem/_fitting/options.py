@@ -72,7 +72,8 @@ def checked_options(
     _check_alpha(estimator, given.get("alpha"), given.get("se"))
     if estimator == ORIGINAL_MDSEM:
         estimator, given["solver"] = "bw", "alternating"
-    options = FitOptions(Estimator.of(estimator, given.get("missing") == "fiml"), bounds, **given)
+    by_rows = given.get("missing") == "fiml" or bool(table.between and estimator == "ml")
+    options = FitOptions(Estimator.of(estimator, by_rows), bounds, **given)
     _check_values(options)
     _check_solver(options)
     _check_against_model(options, table)
@@ -105,6 +106,20 @@ def _check_values(options: FitOptions) -> None:
 
 
 def _check_against_model(options: FitOptions, table: ParameterTable) -> None:
+    unsupported = {
+        "standardize=True": options.standardize,
+        'test="bollen_stine"': options.test == "bollen_stine",
+        f"estimator={ORIGINAL_MDSEM!r}": options.alpha is not None,
+    }
+    if table.between:
+        name = options.estimator.name
+        unsupported |= {
+            "debias=True": options.debias,
+            "solver='alternating'": options.solver == "alternating",
+        }
+        unsupported[f"estimator={name!r}"] = name not in ("bw", "bw_scaled", "ml")
+    for what in (what for what, is_asked in unsupported.items() if is_asked):
+        table.refuse_if_derived(what)
     if table.ordered and options.missing in ("two_stage", "fiml"):
         raise OptionError(
             f'missing={options.missing!r} assumes normal values. Ordered items take "pairwise".'

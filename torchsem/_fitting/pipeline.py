@@ -213,6 +213,8 @@ def concluded(
 
 def is_vectorised(batch: Batch, options: FitOptions) -> bool:
     """Whether the first stage takes many data sets at once."""
+    if batch.table.between:
+        return False
     # Members that lose rows differ in size.
     return not (options.keep_incomplete and isinstance(batch, Rows) and batch.has_rows_to_drop)
 
@@ -236,7 +238,7 @@ def solve_usable(
 ) -> tuple[Tensor, Solved] | None:
     """The members whose data can be used, and their solutions; None if there are none."""
     members = torch.arange(len(batch), device=structure.device)
-    if len(batch) == 1 and (options.keep_incomplete or batch.table.ordered):
+    if len(batch) == 1 and (options.keep_incomplete or batch.table.ordered or batch.table.between):
         try:
             sample = member_sample(batch, 0, options)
         except DataError:

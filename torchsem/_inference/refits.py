@@ -21,28 +21,36 @@ def ml_refit(fit: Fitted) -> Fitted:
 
 
 def efficient(fit: Fitted) -> Fitted:
-    """`ml_refit`; or the minimum of the rows' own likelihood, under its score test's weight."""
+    """`ml_refit`; or `likelihood_refit`, under the weight of its score test."""
     return _for_score_test(fit) if fit.sample.has_row_likelihood else ml_refit(fit)
+
+
+def likelihood_refit(fit: Fitted) -> Fitted:
+    """At the minimum of the likelihood of the rows, where their moments are not sufficient."""
+    return fit if fit.discrepancy.is_likelihood_of_rows else _refitted_to_rows(fit)
 
 
 @once_per_fit
 def _refitted(fit: Fitted) -> Fitted:
     fit.structure.require_matrices()  # What the refit is for would need them.
-    own = fit.under_normal_theory
-    return _at_minimum(own, start_for(own.objective) if fit.start is None else fit.start)
+    return _at_minimum(fit.under_normal_theory, fit.start)
+
+
+@once_per_fit
+def _refitted_to_rows(fit: Fitted) -> Fitted:
+    return _at_minimum(fit.under(likelihood(fit.sample)), fit.start)
 
 
 @once_per_fit
 def _for_score_test(fit: Fitted) -> Fitted:
-    if not fit.discrepancy.is_likelihood_of_rows:
-        fit = _at_minimum(fit.under(likelihood(fit.sample)), ml_refit(fit).theta)
+    fit = likelihood_refit(fit)
     return fit.under(ScoreWeighted(fit.sample, fit.implied))
 
 
-def _at_minimum(fit: Fitted, start: Tensor) -> Fitted:
+def _at_minimum(fit: Fitted, start: Tensor | None) -> Fitted:
     """Of the fit's discrepancy, or at its own θ̂ where there is none."""
     objective, own, settings = fit.objective, fit.theta, Settings(fit.bounds)
-    found = minimise(objective, start, settings)
+    found = minimise(objective, start_for(objective) if start is None else start, settings)
     is_worse = fit.value < found.value - found.rounding_error
     failed = ~(found.step_size <= settings.tolerance) | is_worse
     if failed.any():  # The data's start values led astray, so begin at the estimates.

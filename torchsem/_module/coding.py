@@ -120,6 +120,11 @@ class DataCoding(Trainable):
 
     def prepend_units(self, center: Tensor, scale: Tensor) -> None:
         # For rows that were standardised before they reached the fit.
+        products = (0, self.structure.p - center.shape[-1])  # They come last, and have no units.
+        center, scale = (
+            nn.functional.pad(center, products),
+            nn.functional.pad(scale, products, value=1.0),
+        )
         self.set_units(center + scale * self._center.sum(0), scale * self._scale)
 
     def follow_units(

@@ -80,6 +80,7 @@ class ProbabilisticModel(ModelViews):
 
     def _matrices_at(self, theta: Any) -> tuple[Matrices, torch.dtype]:
         """With the dtype to answer in."""
+        self.structure.table.refuse_if_derived("A distribution or a density")
         if theta is None:
             return self._within_constraints(self.hooked_matrices()[0]), answer_dtype(
                 self.raw_uniqueness
@@ -195,6 +196,7 @@ class ProbabilisticModel(ModelViews):
     ) -> tuple[tuple[Tensor, ...], torch.dtype]:
         """The function's answers for each row, and the dtype to give them in."""
         structure = self.structure
+        structure.table.refuse_if_derived("A distribution or a density")
         self.check_column_order(data)
         is_one_row = isinstance(data, Tensor) and data.ndim == 1
         x = features(structure, data[None])[0] if is_one_row else features(structure, data)

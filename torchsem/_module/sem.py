@@ -129,7 +129,7 @@ class SEMModule(ProbabilisticModel):
     def _describe(self) -> None:
         """Settle now what a compiler could not trace later."""
         is_given = self._options["observed"] is not None or self.spec.order_given
-        self._order_is_doubtful = not is_given and order_is_doubtful(self.structure.table.observed)
+        self._order_is_doubtful = not is_given and order_is_doubtful(self.structure.table.columns)
         self._as_text = json.dumps((str(self.spec), self._options, self._bounds), default=str)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -180,7 +180,7 @@ class SEMModule(ProbabilisticModel):
         if any(as_frame(x) is None for x in given):
             raise DataError(
                 "The data have no column names, and the model's variables appear out of their "
-                f"numerical order ({listing(self.observed)}). Say which column is which with "
+                f"numerical order ({listing(self.columns)}). Say which column is which with "
                 "SEMModule(spec, observed=[...]), or pass a DataFrame."
             )
 
@@ -308,6 +308,7 @@ class SEMModule(ProbabilisticModel):
             progress: Show a progress bar. By default it shows on a terminal, after a second.
             options: Further arguments of `fit`, such as `estimator`, `missing` and `group`.
         """
+        self.structure.table.refuse_if_derived("fit_path")
         path = checked_path_options(
             _names("penalize", penalize), penalty, strengths, gamma, cv, refit, seed, progress
         )
@@ -414,6 +415,7 @@ class SEMModule(ProbabilisticModel):
             >>> round(slope.item(), 4), round(cov.grad[1, 1].item(), 4)
             (0.25, -0.0625)
         """
+        self.structure.table.refuse_if_derived("solve")
         if self.structure.table.is_constrained:
             raise OptionError("solve cannot keep this model's constraints or rotation; fit can.")
         self.check_column_order(cov)
@@ -485,6 +487,7 @@ class SEMModule(ProbabilisticModel):
         units and codes, use `distribution().sample`.
         """
         check_count("n", n, 0)
+        self.structure.table.refuse_if_derived("sample")
         with computing(self.structure.p, self.structure.device):
             return self._for_user(
                 draw_rows(self.structure, self.hooked_matrices()[0], self._thresholds, n, generator)

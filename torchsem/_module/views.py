@@ -12,8 +12,16 @@ class ModelViews(ModelParameters):
 
     @property
     def observed(self) -> list[str]:
-        """Names, in the order of Σ's rows and of a tensor's columns."""
+        """Names, in the order of Σ's rows."""
         return list(self.structure.table.observed)
+
+    @property
+    def columns(self) -> list[str]:
+        """Names, in the order of a tensor's columns.
+
+        They are `observed`, unless the model has two levels or a latent interaction.
+        """
+        return list(self.structure.table.columns)
 
     @property
     def factors(self) -> list[str]:

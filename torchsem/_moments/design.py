@@ -17,7 +17,7 @@ from torchsem._notes import Note
 from torchsem._runtime import BLOCK_NUMBERS, require_memory
 from torchsem.errors import DataError, DataWarning
 
-_FEW_CLUSTERS = 30  # Below about this many, cluster-robust intervals are clearly too short.
+FEW_CLUSTERS = 30  # Below about this many, cluster-robust intervals are clearly too short.
 
 
 class GroupDesign(NamedTuple):
@@ -93,7 +93,7 @@ class Design(NamedTuple):
             for w, (x, places) in zip(weights, own, strict=True)
         )
         note = Note(f"Standard errors and tests allow for {len(labels)} clusters.")
-        if fewest < _FEW_CLUSTERS:
+        if fewest < FEW_CLUSTERS:
             message = f"With only {fewest} clusters, the standard errors and tests are unreliable."
             note = Note(message, None, DataWarning)
         return Design(tuple(groups), spans, (note,))

@@ -1,8 +1,10 @@
 """The interface of a first stage: from one group's data to its moments."""
 
+import math
 from collections.abc import Mapping
 from functools import cached_property, partial
 
+import torch
 from torch import Tensor
 
 from torchsem._moments.influence import Influence, MappedInfluence, RowChunk
@@ -15,7 +17,7 @@ class FirstStage:
     """One group's moments in each of B data sets. It knows nothing of other groups or of units.
 
     Attributes:
-        count: The number of rows.
+        count: The number of independent units, which are usually the rows.
         moments: (B, p, p) and (B, m). They include the means even if the model has none.
         center: The variables' means, (B, p).
         notes: What is doubtful, if B is 1.
@@ -26,6 +28,7 @@ class FirstStage:
     has_fourth_order = False
     may_be_indefinite = False  # No rows stand behind the covariances.
     is_asymmetric: Tensor | bool = False  # So were the matrices that a user gave.
+    is_on_boundary = False  # The estimates are held semidefinite, so their score is not 0.
     count: int
     moments: Moments
     center: Tensor
@@ -70,6 +73,26 @@ class FirstStage:
         raise NotImplementedError
 
     @property
+    def row_count(self) -> int:
+        """It differs from `count` where the independent units are clusters."""
+        return self.count
+
+    @property
+    def typical_cov(self) -> Tensor:
+        """What start values and the parameters' units are taken from."""
+        return self.moments.cov
+
+    @property
+    def importance(self) -> Tensor | None:
+        """How many observations of each variable a unit holds, (B, p); None if one of each."""
+        return None
+
+    def predictors_deviance(self, is_fixed: Tensor) -> Tensor:
+        """−2 log-likelihood a unit of these variables alone, (B,)."""
+        cov = self.moments.cov[:, is_fixed][:, :, is_fixed]
+        return torch.logdet(cov) + cov.shape[-1] * (1 + math.log(2 * math.pi))
+
+    @property
     def rows_for_a_pair(self) -> float:
         """About how many rows have both of two variables."""
         return self.count
@@ -101,7 +124,7 @@ class _Selected(FirstStage):
     def __init__(self, whole: FirstStage, members: Tensor) -> None:
         self._whole, self._members = whole, members
         self.count, self.is_complete = whole.count, whole.is_complete
-        self.has_fourth_order = whole.has_fourth_order
+        self.has_fourth_order, self.is_on_boundary = whole.has_fourth_order, whole.is_on_boundary
 
     @cached_property
     def moments(self) -> Moments:  # type: ignore[override]
@@ -122,6 +145,15 @@ class _Selected(FirstStage):
     @property
     def rows(self) -> Tensor:
         return self._whole.rows[self._members]
+
+    @property
+    def typical_cov(self) -> Tensor:
+        return self._whole.typical_cov[self._members]
+
+    @property
+    def importance(self) -> Tensor | None:
+        whole = self._whole.importance
+        return None if whole is None else whole[self._members]
 
     def _own(self, whole: Influence | None) -> Influence | None:
         return whole and MappedInfluence(whole, partial(RowChunk.select, members=self._members))

@@ -38,6 +38,10 @@ class RowLikelihood:
         """The μ that maximises the likelihood for this Σ."""
         raise NotImplementedError
 
+    def rough_information(self, cov: Tensor) -> tuple[Tensor, Tensor] | None:
+        """P and M such that ½‖PᵀδP‖² + dᵀMd is near it; None if that of complete rows will do."""
+        return None
+
     def information(self, member: int, cov: Tensor, mean: Tensor, expected: bool) -> Information:
         """Half the Hessian of the deviance in the flat moments, or its expectation."""
         raise NotImplementedError

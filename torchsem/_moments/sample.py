@@ -14,6 +14,7 @@ from torchsem._moments.design import Design, Surveyed
 from torchsem._moments.first_stage import FirstStage
 from torchsem._moments.influence import Influence, given_predictors
 from torchsem._moments.moments import Moments
+from torchsem._moments.products import product_places, with_centring
 from torchsem._moments.standardise import Units, with_scaling
 from torchsem._notes import Note
 
@@ -32,6 +33,7 @@ class Sample:
         given: Those that the other moments are conditional on. The means then end in slopes.
         constants: Any variables that were left out.
         labels: What the codes stand for, for the items that had labels.
+        products: The variables that are products of two others, each centred.
     """
 
     names: tuple[str, ...]
@@ -47,6 +49,33 @@ class Sample:
     given: tuple[str, ...] = ()
     constants: Constants | None = None
     labels: Labels = field(default_factory=dict)
+    products: dict[str, tuple[str, str]] = field(default_factory=dict)
+
+    @property
+    def row_counts(self) -> tuple[int, ...]:
+        """`counts` are of the independent units, which for two levels are the clusters."""
+        return tuple(stage.row_count for stage in self.stages) or self.counts
+
+    @cached_property
+    def importance(self) -> Tensor | None:
+        """Of each variable, (B, G, p), if they differ."""
+        found = [x for stage in self.stages if (x := stage.importance) is not None]
+        return torch.stack(found, 1) if found else None
+
+    @property
+    def has_levels(self) -> bool:
+        return self.importance is not None
+
+    @property
+    def typical_cov(self) -> Tensor:
+        if not self.has_levels:
+            return self.moments.cov
+        return torch.stack([stage.typical_cov for stage in self.stages], 1)
+
+    @property
+    def needs_robust_errors(self) -> bool:
+        """Whether normal theory is known to be wrong."""
+        return self.design is not None or bool(self.products)
 
     @cached_property
     def thresholds(self) -> dict[str, int]:
@@ -97,6 +126,8 @@ class Sample:
     @cached_property
     def is_singular(self) -> Tensor:
         """Whether some group's covariance matrix has no inverse, (B,)."""
+        if self.has_row_likelihood:  # Its first stage has seen to it that it needs no inverse.
+            return self.moments.cov.new_zeros(len(self.moments.cov), dtype=torch.bool)
         if any(stage.thin_root() is not None for stage in self.stages):
             return self.moments.cov.new_ones(1, dtype=torch.bool)
         return ~eigenvalues_exceed(self.moments.cov, SINGULAR).all(1)
@@ -104,11 +135,11 @@ class Sample:
     @property
     def influence(self) -> tuple[Influence, ...] | None:
         """For each group, each row's effect on the moments; None without the rows."""
-        return self.as_sampled(stage.influence for stage in self.stages)
+        return self.as_sampled(self._with_centring(stage.influence for stage in self.stages))
 
     @property
     def exact_influence(self) -> tuple[Influence, ...] | None:
-        return self.as_sampled(stage.exact_influence for stage in self.stages)
+        return self.as_sampled(self._with_centring(stage.exact_influence for stage in self.stages))
 
     @property
     def normal_influence(self) -> tuple[Influence, ...] | None:
@@ -128,6 +159,13 @@ class Sample:
     def is_streamed(self) -> bool:
         """Whether the influence takes a pass over a loader, which is gone once a fit returns."""
         return any(stage.is_streamed for stage in self.stages) and self.influence is not None
+
+    def _with_centring(self, by_group: Iterable[Influence | None]) -> Iterable[Influence | None]:
+        if not self.products:
+            return by_group
+        places, means = product_places(self.names, self.products), self.moments.mean is not None
+        pairs = zip(by_group, self.stages, strict=True)
+        return (own and with_centring(own, stage.moments, places, means) for own, stage in pairs)
 
     def as_sampled(self, by_group: Iterable[Influence | None]) -> tuple[Influence, ...] | None:
         """Each group's influence, allowing for standardising, weights and clusters."""
@@ -160,7 +198,7 @@ class Sample:
 
     def location_deviations(self, cov: Tensor | None = None) -> Tensor:
         """The standard deviation behind each mean and threshold, and each slope's unit."""
-        deviations = diagonal(self.moments.cov if cov is None else cov).sqrt()
+        deviations = diagonal(self.typical_cov if cov is None else cov).sqrt()
         if not self.thresholds:
             return deviations
         padding = (0, sum(self.thresholds.values()))

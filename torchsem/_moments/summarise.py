@@ -16,8 +16,10 @@ from torchsem._moments.constants import Constants, Tolerance
 from torchsem._moments.design import Design
 from torchsem._moments.first_stage import FirstStage
 from torchsem._moments.incomplete.stage import Incomplete
+from torchsem._moments.levels.stage import TwoLevels
 from torchsem._moments.moments import Moments
 from torchsem._moments.ordered.stage import OrderedItems
+from torchsem._moments.products import product_places, with_centred_products
 from torchsem._moments.sample import Sample
 from torchsem._moments.standardise import Units, pooled_units, units_of_rows
 from torchsem._moments.streamed import FirstPass, Streamed
@@ -77,9 +79,15 @@ def _constant_columns(rows: Rows, tolerance: Tolerance) -> Constants | None:
 
 
 def _first_stage(
-    rows: Rows, values: Tensor, weights: Tensor | None, keep_incomplete: bool
+    rows: Rows,
+    values: Tensor,
+    weights: Tensor | None,
+    clusters: Tensor | None,
+    keep_incomplete: bool,
 ) -> FirstStage:
     names, given = rows.table.observed, rows.table.given
+    if rows.table.between and clusters is not None:
+        return TwoLevels(values, clusters, rows.table)
     if rows.categories:
         return OrderedItems(values, weights, names, rows.categories, given)
     if keep_incomplete:
@@ -88,15 +96,22 @@ def _first_stage(
 
 
 def _from_rows(rows: Rows, standardize: bool, keep_incomplete: bool) -> Sample:
-    table, groups, design, units, stages = rows.table, rows.by_group(), Design.of(rows), None, []
+    table, groups, units, stages = rows.table, rows.by_group(), None, []
+    design = None if table.between else Design.of(rows)
+    clusters = [None] * len(groups) if rows.clusters is None else rows.split(rows.clusters)
     weights = [each.weights for each in design.groups] if design else [None] * len(groups)
+    if table.products:
+        places = product_places(table.observed, table.products)
+        groups = [
+            with_centred_products(*each, places) for each in zip(groups, weights, strict=True)
+        ]
     if standardize:
         is_ordered = rows.values.new_tensor([name in table.ordered for name in table.observed])
         units = units_of_rows(groups, weights, exempt=is_ordered.bool())
         groups = [(x - units.shift.unsqueeze(1)) / units.scale.unsqueeze(1) for x in groups]
     for group, (values, own) in enumerate(zip(groups, weights, strict=True)):
         try:
-            stages.append(_first_stage(rows, values, own, keep_incomplete))
+            stages.append(_first_stage(rows, values, own, clusters[group], keep_incomplete))
         except DataError as error:
             raise DataError(_placed(str(error), table, group)) from None
     sample = replace(
@@ -157,4 +172,5 @@ def _stacked(
         notes,
         fixed=fixed,
         given=table.given,
+        products=table.products,
     )

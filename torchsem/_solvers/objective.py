@@ -112,7 +112,7 @@ class Objective:
     @cached_property
     def _deviations(self) -> tuple[Tensor, Tensor | None]:
         located = self.sample.location_deviations() if self.structure.has_means else None
-        return diagonal(self.sample.moments.cov).sqrt(), located
+        return diagonal(self.sample.typical_cov).sqrt(), located
 
     def units(self, jacobian: Jacobian) -> Tensor:
         return jacobian.units(*self._deviations)

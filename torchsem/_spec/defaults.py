@@ -1,7 +1,7 @@
 """From what the text says to a full table, with the defaults of lavaan's `sem()`."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations
 from typing import Any
@@ -11,12 +11,13 @@ from torchsem._spec.constraints import effect_coding, equality_rank
 from torchsem._spec.conventions import CONVENTIONS, Conventions, check_names
 from torchsem._spec.drafts import Draft, draft_of, resolved_rows
 from torchsem._spec.groups import GroupTies, group_labels
+from torchsem._spec.interactions import indicator_name
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.parsed import ParsedModel, StatedParameter
 from torchsem._spec.rotations import rotations
 from torchsem._spec.scaling import scale_constraints, unit_setting_rows
 from torchsem._spec.syntax.expression import Expression
-from torchsem._spec.syntax.parser import check_size
+from torchsem._spec.syntax.parser import check_size, read_constraints
 from torchsem._spec.syntax.statements import Constraint, Free
 from torchsem._spec.table import DERIVED, FIXED, ParameterTable, Row
 from torchsem._spec.understood import Defaults, sole_indicators, with_defaults
@@ -49,7 +50,11 @@ def build_table(
     order = _column_order(parsed, observed)
     ordinal = _ordinal(order, [*ordered, *parsed.thresholded])
     asks_for_means = any(parameter.op == "~1" for parameter in parsed.parameters.values())
-    needs_means = asks_for_means or bool(ordinal or {"intercepts", "means"} & set(group_equal))
+    if parsed.between or parsed.interactions:
+        _check_derived(parsed, ordinal, conventions, means)
+    needs_means = asks_for_means or bool(
+        ordinal or parsed.between or {"intercepts", "means"} & set(group_equal)
+    )
     if means is False and needs_means:
         raise OptionError("means=False contradicts '~ 1', ordered items or equal intercepts.")
     means = needs_means or bool(labels) if means is None else means
@@ -68,21 +73,33 @@ def build_table(
     models = _models_of_groups(parsed, labels)
     distinct = {id(own): own for own in models}
     completed = {
-        key: with_defaults(own, means, conventions, ordinal if has_scales else ())
+        key: with_defaults(own, parsed.between, means, conventions, ordinal if has_scales else ())
         for key, own in distinct.items()
     }
     by_group = [(own, completed[id(own)]) for own in models]
     check_size(sum(len(parameters) for _, parameters in by_group))
     every = [parameter for parameters in completed.values() for parameter in parameters]
     shared = ties(parsed, every, group_equal, group_partial, ordinal)
+    is_derived = bool(parsed.between or parsed.interactions)
     frame = ParameterTable(
-        *(order, parsed.factors, (), parsed.definitions, labels, ordinal, means),
+        *(
+            parsed.observed if is_derived else order,
+            parsed.factors,
+            (),
+            parsed.definitions,
+            labels,
+            ordinal,
+            means,
+        ),
         exogenous=exogenous,
         fixed_x=conventions.fixed_x or conditional,
         conditional=conditional,
         weights_of_composites=frozenset(k for k, m in parsed.parameters.items() if m.is_weight),
         shared_thresholds=shared.frees_scales if conventions.auto_th else None,
         exempt_thresholds=frozenset(key for key in shared.exempt if key[1] == "|"),
+        between=parsed.between,
+        interactions=parsed.interactions,
+        source_columns=order if is_derived else (),
     )
 
     def table(rule: str) -> ParameterTable:
@@ -104,6 +121,7 @@ def build_table(
     unmeasured = set(parsed.factors) - {m.lhs for m in every if m.op == "=~"}
     if (
         has_own_units
+        or parsed.interactions
         or unmeasured
         or not conventions.auto_fix_first
         or conventions.effect_coded
@@ -120,6 +138,38 @@ def build_table(
         if not marker.constraints and _scales_are_arbitrary(marker, parsed)
         else marker
     )
+
+
+def _check_derived(
+    parsed: ParsedModel, ordinal: Sequence[str], conventions: Conventions, means: bool | None
+) -> None:
+    kind = "two levels" if parsed.between else "a latent interaction"
+    faults = {
+        "Ordered items": ordinal,
+        "means=False": parsed.between and means is False,
+        "fixed_x=True": parsed.interactions and conventions.fixed_x and parsed.exogenous,
+        "effect_coding": parsed.interactions and conventions.effect_coded,
+        "'group:' blocks with different products": any(
+            own.interactions != parsed.interactions for own in parsed.blocks.values()
+        ),
+    }
+    for what in (what for what, is_present in faults.items() if is_present):
+        raise OptionError(f"{what} cannot be combined with {kind}.")
+
+
+def _units_of_products(table: ParameterTable) -> Iterator[Constraint]:
+    """Where an item's loading is free, that of its product must follow it."""
+    for place, row in enumerate(table.rows if table.interactions else ()):
+        for each in table.interactions:
+            if row[:3] == (each.name, "=~", indicator_name(each.indicators[0])) and row.index >= 0:
+                items = {
+                    (f, "=~", x, row.group)
+                    for f, x in zip(each.parts, each.indicators[0], strict=True)
+                }
+                names = [f"`{table.name(k)}`" for k, x in enumerate(table.rows) if x[:4] in items]
+                product = " * ".join(names * 2 if each.parts[0] == each.parts[1] else names)
+                ((left, right),) = read_constraints(f"`{table.name(place)}` == {product}")
+                yield Constraint(left, "==", right)
 
 
 def _models_of_groups(parsed: ParsedModel, labels: Sequence[object]) -> list[ParsedModel]:
@@ -161,7 +211,12 @@ def _constrained(
         for place, draft in enumerate(drafts)
         for op, limit in draft.limits
     ]
-    constraints = [*parsed.constraints, *effect_coding(table, conventions.effect_coded), *limits]
+    constraints = [
+        *parsed.constraints,
+        *effect_coding(table, conventions.effect_coded),
+        *limits,
+        *_units_of_products(table),
+    ]
     if not constraints and not parsed.exploratory:
         return table
     table = replace(
@@ -174,11 +229,11 @@ def _constrained(
 
 def _column_order(parsed: ParsedModel, observed: Sequence[str] | None) -> tuple[str, ...]:
     if observed is None:
-        return parsed.observed
-    given, known = Counter(observed), set(parsed.observed)
+        return parsed.columns
+    given, known = Counter(observed), set(parsed.columns)
     if repeated := [name for name, count in given.items() if count > 1]:
         raise SpecError(f"observed repeats {listing(repeated)}.")
-    if absent := [name for name in parsed.observed if name not in given]:
+    if absent := [name for name in parsed.columns if name not in given]:
         hint = suggestion(absent[0], given.keys() - known)
         raise SpecError(f"The model uses {listing(absent)}, which observed lacks.{hint}")
     if unused := [name for name in given if name not in known]:
@@ -227,7 +282,8 @@ def _scales_are_arbitrary(marker: ParameterTable, parsed: ParsedModel) -> bool:
 def independence_table(table: ParameterTable) -> ParameterTable:
     """The baseline of the incremental fit indices: only exogenous predictors covary."""
     cells = [(name, "~~", name) for name in table.observed]
-    cells += [(a, "~~", b) for a, b in combinations(table.exogenous, 2)]
+    pairs = combinations(table.exogenous, 2)
+    cells += [(a, "~~", b) for a, b in pairs if table.level_of(a) == table.level_of(b)]
     cells += [(name, "~1", "") for name in table.observed if table.means]
     cells += [(row.lhs, row.op, row.rhs) for row in table.rows if row.op == "|" and not row.group]
     if table.conditional:  # As in lavaan, the predictors keep their effects.
@@ -238,8 +294,10 @@ def independence_table(table: ParameterTable) -> ParameterTable:
         for lhs, op, rhs in cells:
             if lhs in table.ordered and op != "|" and rhs in (lhs, ""):
                 index = DERIVED if rhs else FIXED
+            elif op == "~1" and lhs in table.split:
+                index = FIXED
             else:
                 index, size = size, size + 1
             rows.append(Row(lhs, op, rhs, group, index))
     unconstrained = replace(table, constraints=(), independent_equalities=0, rotations=())
-    return replace(unconstrained, factors=(), rows=tuple(rows), definitions=())
+    return replace(unconstrained, factors=(), rows=tuple(rows), definitions=(), interactions=())

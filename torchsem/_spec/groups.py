@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 
 from torchsem._notes import check_choice, listing
+from torchsem._spec.levels import plain_name
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.parsed import Key, ParsedModel, StatedParameter, describe, key_of
 from torchsem._spec.table import DERIVED, FIXED, ParameterTable
@@ -69,6 +70,11 @@ class GroupTies:
     ) -> None:
         self.parsed, self.words = parsed, set(group_equal)
         self.exempt = named_parameters(group_partial)
+        if parsed.between:  # The text stands for its parameter at whichever level has it.
+            keys = [key_of(m.lhs, m.op, m.rhs) for m in parameters]
+            plain = {key: key_of(plain_name(key[0]), key[1], plain_name(key[2])) for key in keys}
+            absent = self.exempt - set(plain.values())
+            self.exempt = absent | {key for key in keys if plain[key] in self.exempt}
         if self.exempt and (
             unknown := {key for key in self.exempt if key[1] != "|" or key[0] not in ordinal}
             - {key_of(m.lhs, m.op, m.rhs) for m in parameters}
@@ -79,7 +85,9 @@ class GroupTies:
     @cached_property
     def never_tied(self) -> set[str]:
         """Groups may differ in their covariates without differing in the model."""
-        return set(self.parsed.exogenous)
+        products = {each.name for each in self.parsed.interactions}
+        indicators = set(self.parsed.observed) - set(self.parsed.columns) if products else set()
+        return {*self.parsed.exogenous, *products, *indicators}
 
     @cached_property
     def zero_means(self) -> set[str]:

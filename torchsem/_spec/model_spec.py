@@ -150,12 +150,13 @@ class ModelSpec:
     @property
     def observed(self) -> tuple[str, ...]:
         """The observed variables, in order of first appearance."""
-        return self.parsed.observed
+        return self.parsed.columns
 
     @property
     def factors(self) -> tuple[str, ...]:
         """The latent variables, in order of definition."""
-        return self.parsed.factors
+        products = {each.name for each in self.parsed.interactions}
+        return tuple(name for name in self.parsed.factors if name not in products)
 
     def __str__(self) -> str:
         return "\n".join(map(str, self._statements))

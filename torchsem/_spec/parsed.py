@@ -6,6 +6,13 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from torchsem._notes import listing, suggestion
+from torchsem._spec.interactions import (
+    Interaction,
+    find_interactions,
+    implied_formulas,
+    indicator_name,
+)
+from torchsem._spec.levels import as_one_model, plain_name
 from torchsem._spec.syntax.expression import CONSTANTS
 from torchsem._spec.syntax.statements import (
     Constraint,
@@ -13,6 +20,7 @@ from torchsem._spec.syntax.statements import (
     Equality,
     Formula,
     GroupBlock,
+    LevelBlock,
     Modifier,
     Statement,
     Term,
@@ -57,13 +65,20 @@ class ParsedModel:
     definitions: tuple[Definition, ...]  # each after those it uses
     equalities: tuple[Equality, ...]
     constraints: tuple[Constraint, ...] = ()
-    exploratory: dict[str, tuple[str, ...]] = field(
-        default_factory=dict
-    )  # each efa block's factors
-    blocks: dict[str, "ParsedModel"] = field(
-        default_factory=dict
-    )  # each `group:` block's own model
+    # Each efa block's factors, and each `group:` block's own model.
+    exploratory: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    blocks: dict[str, "ParsedModel"] = field(default_factory=dict)
     rotation: str = ""  # if an efa() states one
+    between: frozenset[str] = frozenset()  # the variables and factors of level 2
+    interactions: tuple[Interaction, ...] = ()
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        """What the data must have."""
+        if self.between:
+            return tuple(dict.fromkeys(map(plain_name, self.observed)))
+        made = {indicator_name(pair) for each in self.interactions for pair in each.indicators}
+        return tuple(name for name in self.observed if name not in made)
 
     @cached_property
     def composites(self) -> set[str]:
@@ -90,7 +105,12 @@ class ParsedModel:
 
 
 def interpret(statements: Sequence[Statement], fault: Fault) -> ParsedModel:
+    between: frozenset[str] = frozenset()
+    if any(isinstance(statement, LevelBlock) for statement in statements):
+        statements, between = as_one_model(statements, fault)
     model = _of_formulas([s for s in statements if isinstance(s, Formula)], fault)
+    if between:
+        _check_levels(model, fault)
     labels = {
         v
         for m in model.parameters.values()
@@ -116,12 +136,26 @@ def interpret(statements: Sequence[Statement], fault: Fault) -> ParsedModel:
         equalities=tuple(equalities),
         constraints=tuple(constraints),
         blocks=_group_blocks(statements, model, fault),
+        between=between,
     )
+
+
+def _check_levels(model: ParsedModel, fault: Fault) -> None:
+    factors = set(map(plain_name, model.factors))
+    if mixed := [name for name in map(plain_name, model.observed) if name in factors]:
+        raise fault(f"{mixed[0]} is a factor at one level and observed at the other.", 0)
+    if (
+        any(factors.intersection(plain_name(x).split(":")) for x in model.observed)
+        or model.interactions
+    ):
+        raise fault("Latent interactions cannot be combined with two levels.", 0)
 
 
 def _of_formulas(formulas: Sequence[Formula], fault: Fault) -> ParsedModel:
     if not formulas:
         raise fault("The model has no statement with =~, ~ or ~~.", 0)
+    interactions = find_interactions(formulas, fault)
+    formulas = [*formulas, *implied_formulas(interactions, formulas)]
     names: dict[str, int] = {}  # with where each first appears
     factors: dict[str, None] = {}
     parameters: dict[Key, StatedParameter] = {}
@@ -145,14 +179,6 @@ def _of_formulas(formulas: Sequence[Formula], fault: Fault) -> ParsedModel:
         for term in formula.rhs:
             for lhs in formula.lhs:
                 _add(parameters, lhs, formula, term, fault)
-    for name, position in names.items():
-        if (
-            ":" in name
-            and (latent := factors.keys() & {name, *name.split(":")})
-            and latent != {name}
-        ):
-            message = f"Interactions with a factor, as in {name}, are not supported."
-            raise fault(message, position)
     for parameter in parameters.values():
         if parameter.op in ("|", "~*~") and parameter.lhs in factors:
             message = f"{parameter.lhs} is a factor, and '{parameter.op}' is for ordered items."
@@ -161,7 +187,15 @@ def _of_formulas(formulas: Sequence[Formula], fault: Fault) -> ParsedModel:
     if not observed:
         raise fault("The model has no observed variable.", 0)
     return ParsedModel(
-        observed, tuple(factors), parameters, (), (), (), exploratory, rotation=rotation
+        observed,
+        tuple(factors),
+        parameters,
+        (),
+        (),
+        (),
+        exploratory,
+        rotation=rotation,
+        interactions=interactions,
     )
 
 

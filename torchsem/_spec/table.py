@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 from torchsem._notes import suggestion
 from torchsem._spec.conventions import BIFACTOR_ROTATIONS, RotationOptions
+from torchsem._spec.interactions import Interaction, indicator_name
+from torchsem._spec.levels import BETWEEN
 from torchsem._spec.parsed import Key, describe, key_of
 from torchsem._spec.syntax.statements import Constraint, Definition
 from torchsem.errors import DataError, OptionError
@@ -88,6 +90,44 @@ class ParameterTable:
     # the groups share them. They do not share the exempt ones.
     shared_thresholds: bool | None = False
     exempt_thresholds: frozenset[Key] = frozenset()
+    between: frozenset[str] = frozenset()  # the variables and factors of level 2, if there is one
+    interactions: tuple[Interaction, ...] = ()
+    source_columns: tuple[str, ...] = ()  # of the data, if `observed` are made from them
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """What the data must have, in the order of unnamed ones."""
+        return self.source_columns or self.observed
+
+    def level_of(self, name: str) -> int:
+        return 2 if name in self.between else 1
+
+    @cached_property
+    def split(self) -> tuple[str, ...]:
+        """The variables at both levels, by the names of their parts within clusters."""
+        return tuple(name for name in self.observed if name + BETWEEN in self.between)
+
+    @cached_property
+    def products(self) -> dict[str, tuple[str, str]]:
+        """The interactions' indicators, with the two variables behind each."""
+        return {indicator_name(x): x for each in self.interactions for x in each.indicators}
+
+    def is_shown(self, lhs: str, op: str, rhs: str) -> bool:
+        """Of all that an interaction adds to the model, users see only its effects."""
+        factors = {each.name for each in self.interactions}
+        return not (
+            {lhs, rhs} & self.products.keys() or lhs in factors or (rhs in factors and op != "~")
+        )
+
+    def refuse_if_derived(self, what: str) -> None:
+        """For what needs each of `observed` to be a column of independent rows."""
+        if self.source_columns:
+            kind = "two levels" if self.between else "a latent interaction"
+            raise OptionError(f"{what} cannot be combined with {kind}.")
+
+    def _pairs_across_levels(self, names: Sequence[str]) -> int:
+        count = len(self.between.intersection(names))
+        return count * (len(names) - count)
 
     @property
     def given(self) -> tuple[str, ...]:
@@ -148,7 +188,8 @@ class ParameterTable:
         p, ordinal = len(self.observed), len(self.ordered)
         thresholds = sum(row.op == "|" for row in self.rows)
         means = p - ordinal if self.means else 0
-        return self.group_count * (p * (p + 1) // 2 - ordinal + means) + thresholds
+        zeros = self._pairs_across_levels(self.observed) + len(self.split) * self.means
+        return self.group_count * (p * (p + 1) // 2 - ordinal + means - zeros) + thresholds
 
     @property
     def df(self) -> int:
@@ -159,6 +200,8 @@ class ParameterTable:
         """That of `independence_table`: the pairs that it leaves unrelated."""
         p, x = len(self.observed), len(self.exogenous)
         related = math.comb(x, 2) + self.conditional * x * (p - x)
+        related += self._pairs_across_levels(self.observed)
+        related -= self._pairs_across_levels(self.exogenous)
         return self.group_count * (math.comb(p, 2) - related)
 
     def written_op(self, row: Row) -> str:
@@ -233,7 +276,11 @@ class ParameterTable:
         """The continuous variables that do nothing but load on exploratory factors."""
         factors = {name for each in self.rotations for name in each.factors}
         factors |= {name for each in self.rotations for _, own in each.copies for name in own}
-        found = set() if self.constraints else set(self.observed) - set(self.ordered)
+        found = (
+            set()
+            if self.constraints or self.source_columns
+            else set(self.observed) - set(self.ordered)
+        )
         loading = set()
         for row in self.rows:
             if row.op == "=~" and row.lhs in factors:

@@ -1,5 +1,6 @@
 """The parameters that a text leaves understood, and the values that it leaves fixed."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from itertools import combinations
@@ -7,6 +8,7 @@ from itertools import combinations
 from torchsem._spec.conventions import Conventions
 from torchsem._spec.drafts import Draft
 from torchsem._spec.groups import GroupTies
+from torchsem._spec.interactions import Interaction, indicator_name
 from torchsem._spec.parsed import ParsedModel, StatedParameter, key_of
 from torchsem._spec.syntax.parser import check_size
 from torchsem._spec.table import ParameterTable
@@ -14,7 +16,11 @@ from torchsem.errors import SpecError
 
 
 def with_defaults(
-    parsed: ParsedModel, means: bool, conventions: Conventions, scaled: Sequence[str]
+    parsed: ParsedModel,
+    between: frozenset[str],
+    means: bool,
+    conventions: Conventions,
+    scaled: Sequence[str],
 ) -> list[StatedParameter]:
     """The parameters that the text names, then those that it leaves understood."""
     said = list(parsed.parameters.values())
@@ -27,11 +33,33 @@ def with_defaults(
     )
     check_size(sum(len(block) * (len(block) - 1) // 2 for block in covarying))
     understood = [(name, "~~", name) for name in names]
-    understood += [(a, "~~", b) for block in covarying for a, b in combinations(block, 2)]
+    pairs = (pair for block in covarying for pair in combinations(block, 2))
+    understood += [(a, "~~", b) for a, b in pairs if (a in between) == (b in between)]
     understood += [(name, "~*~", name) for name in scaled]
     understood += [(name, "~1", "") for name in names if means]
     unsaid = {key: row for row in understood if (key := key_of(*row)) not in parsed.parameters}
-    return said + [StatedParameter(*row, is_written=False) for row in unsaid.values()]
+    found = {key: StatedParameter(*row, is_written=False) for key, row in unsaid.items()}
+    for a, b in _pairs_for_interactions(parsed, sources):
+        if (key := key_of(a, "~~", b)) not in parsed.parameters:
+            found[key] = StatedParameter(a, "~~", b)
+    return said + list(found.values())
+
+
+def _pairs_for_interactions(parsed: ParsedModel, sources: Sequence[str]) -> list[tuple[str, str]]:
+    """A product covaries with its parts, with what causes them, and with every other predictor.
+
+    That needs the observed predictors to covary with the factors too.
+    """
+    products = [each.name for each in parsed.interactions]
+    paths = [(effect, cause) for effect, op, cause in parsed.parameters if op == "~"]
+    pairs = [(f, x) for f in sources if products for x in parsed.exogenous]
+    for each in parsed.interactions:
+        related = list(dict.fromkeys(each.parts))
+        for name in related:  # The list grows by each one's causes.
+            related += [cause for effect, cause in paths if effect == name and cause not in related]
+        others = dict.fromkeys((*related, *sources, *parsed.exogenous))
+        pairs += [(each.name, name) for name in others if name != each.name]
+    return pairs
 
 
 def _sources_and_outcomes(parsed: ParsedModel) -> tuple[list[str], list[str]]:
@@ -69,6 +97,7 @@ class Defaults:
         self.factors = set(parsed.factors)
         self.ordinal = set(frame.ordered)
         self.composites = parsed.composites
+        self.products = {each.name for each in parsed.interactions}
         self.sole = sole_indicators(parsed) if conventions.auto_fix_single else set()
         self.block_of = {name: block for block, own in parsed.exploratory.items() for name in own}
         self.is_theta, self.marked = conventions.parameterization == "theta", set[str]()
@@ -84,8 +113,19 @@ class Defaults:
         for draft in drafts:
             default = rules[draft.op](draft) if draft.op in rules else None
             draft.value = draft.value if draft.stated else default
+        for each in self.parsed.interactions:
+            self._scaled_as_product(each, drafts)
         if "intercepts" in self.conventions.effect_coded:
             self._free_coded_means(drafts)
+
+    def _scaled_as_product(self, each: Interaction, drafts: Sequence[Draft]) -> None:
+        """Its first loading is the product of its items'. If one is free, a constraint says so."""
+        loadings = {(d.lhs, d.rhs): d for d in drafts if d.op == "=~"}
+        pairs = zip(each.parts, each.indicators[0], strict=True)
+        values = [loadings[pair].value for pair in pairs if pair in loadings]
+        if None not in values:
+            first = loadings[each.name, indicator_name(each.indicators[0])]
+            first.value = math.prod(x for x in values if x is not None)
 
     def _free_coded_means(self, drafts: Sequence[Draft]) -> None:
         intercepts = {draft.lhs: draft for draft in drafts if draft.op == "~1"}
@@ -102,6 +142,8 @@ class Defaults:
         if draft.lhs in self.marked:
             return None
         self.marked.add(draft.lhs)
+        if draft.lhs in self.products:  # `_scaled_as_product` sets their units.
+            return None
         by_marker = self.frame.identification == "marker" and self.conventions.auto_fix_first
         if (
             not by_marker
@@ -132,6 +174,8 @@ class Defaults:
 
     def _variance(self, draft: Draft) -> float | None:
         name = draft.lhs
+        if name in self.products or name in self.frame.products:
+            return None
         if name in self.sole and self.conventions.auto_var:
             return 0.0
         if name in self.block_of or (
@@ -172,8 +216,12 @@ class Defaults:
         draft.is_derived = True
 
     def _intercept(self, draft: Draft) -> float | None:
-        if draft.is_written or draft.lhs in self.known:
+        if draft.lhs in self.frame.split and not draft.is_written:  # Level 2 has its mean.
+            return 0.0
+        if draft.is_written or draft.lhs in self.known or draft.lhs in self.frame.products:
             return None
+        if draft.lhs in self.products:
+            return 0.0
         if draft.lhs not in self.factors:
             return None if self.conventions.int_ov_free and draft.lhs not in self.ordinal else 0.0
         is_freed = draft.group and self.shared.frees_mean(draft.lhs)

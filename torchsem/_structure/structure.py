@@ -16,6 +16,7 @@ from torchsem._linalg.autodiff import autodiff_gradient, forward_jacobian
 from torchsem._linalg.matrices import diagonal, matvec, outer, pick
 from torchsem._moments.moments import Moments
 from torchsem._runtime import constant, require_memory
+from torchsem._spec.levels import BETWEEN
 from torchsem._spec.table import FIXED, ParameterTable
 from torchsem._structure.bounds.reparameterisation import Reparameterisation
 from torchsem._structure.derivatives.entries import Entries
@@ -130,8 +131,20 @@ class Structure:
             # Each pair's cell in the block of Ψ that those variables make.
             self.pair_places = self.tensor(places.reshape(-1, 2) @ [len(paired), 1])
             self.entries = Entries.of(layout, device)
+            # From μ to the means that the sample has, if those are others.
+            self._location = self._summed_over_levels() if table.between else None
             if table.ordered:
                 self._index_ordered_items()
+
+    def _summed_over_levels(self) -> Tensor:
+        """The data show only the sum of a variable's two means, which stands at level 2."""
+        matrix, place = np.eye(self.p), self.table.observed.index
+        for name in self.table.split:
+            matrix[place(name), place(name)], matrix[place(name + BETWEEN), place(name)] = 0, 1
+        return self.tensor(matrix)
+
+    def _located(self, means: Tensor) -> Tensor:
+        return means if self._location is None else means @ self._location.to(means.dtype).mT
 
     def _index_ordered_items(self) -> None:
         layout = self.layout
@@ -280,14 +293,14 @@ class Structure:
     def moments(self, m: Matrices) -> Moments:
         """What the sample's moments are compared with."""
         if not self.has_ordered:
-            return Moments(self.covariance(m), m.means if self.has_means else None)
+            return Moments(self.covariance(m), self._located(m.means) if self.has_means else None)
         given = self._given_predictors(m)
         cov, means = self.covariance(given), given.means
         if self.table.conditional:  # The predictors' own moments stand beside the others.
             cov = torch.where(outer(self._is_predictor), self.covariance(m), cov)
             means = torch.where(self._is_predictor, m.means, means)
         cuts = torch.nn.functional.pad(m.thresholds, (self._continuous_count, 0))
-        location = means @ self._location.to(cov.dtype).mT + cuts
+        location = self._located(means) + cuts
         if not self.is_mapped:
             return Moments(cov, location)
         is_item = torch.zeros_like(self._is_predictor).index_fill(0, self.ordered_items, True)
@@ -352,7 +365,7 @@ class Structure:
 
     def in_means(self, gradient: Tensor) -> Tensor:
         """A gradient in the sample's means and thresholds, as one in μ."""
-        return gradient @ self._location if self.has_ordered else gradient
+        return gradient if self._location is None else gradient @ self._location
 
     def basis_means(self, m: Matrices) -> Tensor:
         """For each column v of the basis, what an entry's u is multiplied by to give ∂μ."""
@@ -393,9 +406,10 @@ class Structure:
             return self._written_out(m)
         basis, e, location = self._basis(m), self.entries, None
         if self.has_means:
-            location = (basis[..., e.left] * self.basis_means(m)[..., None, e.right]).mT
+            location = self._located(
+                (basis[..., e.left] * self.basis_means(m)[..., None, e.right]).mT
+            )
             if self.has_ordered:
-                location = location @ self._location.mT
                 cuts = self.tensor(np.flatnonzero(e.kind == THRESHOLD))
                 # The text may name them in any order.
                 numbers = e.slot[cuts] - sum(self.sizes[:-2])

@@ -43,6 +43,7 @@ def batch_loss(model: Trainable, data: Any, group: Any, options: StepOptions) ->
     structure, table = model.structure, model.structure.table
     if table.ordered:
         raise OptionError("The loss takes continuous features, and this model has ordered items.")
+    table.refuse_if_derived("The loss")
     model.refuse_constraints("The loss")
     x, membership = features(structure, data), None
     if table.groups or group is not None:

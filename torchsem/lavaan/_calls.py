@@ -30,6 +30,6 @@ def run_call(
     module = SEMModule(call.spec, dtype=torch.float64, **call.build)
     result = module.fit(**{**call.fit, **(to_fit or {})})
     if call.units is not None:
-        order = [call.spec.observed.index(name) for name in module.observed]
+        order = [call.spec.observed.index(name) for name in module.columns]
         module.prepend_units(*(x[..., order] for x in call.units))
     return replace(result, model=module, remarks=(*result.remarks, *call.notes))

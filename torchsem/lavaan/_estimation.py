@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchsem._notes import Note, check_choice
+from torchsem._spec.parsed import ParsedModel
 from torchsem.errors import OptionError
 
 # Each with its standard errors and its test.
@@ -73,8 +74,11 @@ def _word(options: Mapping[str, Any], name: str, default: str, known: Mapping[st
     return word
 
 
-def estimation(options: Mapping[str, Any], is_ordinal: bool) -> tuple[dict[str, Any], list[Note]]:
-    has_design = "cluster" in options or "sampling_weights" in options
+def estimation(
+    options: Mapping[str, Any], is_ordinal: bool, model: ParsedModel
+) -> tuple[dict[str, Any], list[Note]]:
+    is_clustered = "cluster" in options and not model.between
+    has_design = is_clustered or "sampling_weights" in options or model.interactions
     name = _word(options, "estimator", "wlsmv" if is_ordinal else "ml", _ESTIMATORS)
     estimator, se, test = _ESTIMATORS[name]
     missing, notes = _word(options, "missing", "listwise", _MISSING), []
@@ -89,7 +93,7 @@ def estimation(options: Mapping[str, Any], is_ordinal: bool) -> tuple[dict[str, 
         "test": _TESTS[test],
         "missing": _MISSING[missing],
     }
-    if "cluster" in options and name == "ml" and found["test"] == "yuan_bentler":
+    if is_clustered and name == "ml" and found["test"] == "yuan_bentler":
         found["test"] = "yuan_bentler_h1"
     if found["missing"] == "fiml" and estimator.startswith("bw"):
         found["missing"] = "two_stage"
@@ -102,7 +106,11 @@ def estimation(options: Mapping[str, Any], is_ordinal: bool) -> tuple[dict[str, 
         found |= {key: "naive" for key, word in (("se", se), ("test", test)) if word == "standard"}
     elif estimator.startswith("bw") and test == "standard":
         found["test"] = "auto"
-    usual = "observed" if found["missing"] == "fiml" or found["se"] == "huber_white" else "expected"
+    usual = (
+        "observed"
+        if found["missing"] == "fiml" or found["se"] == "huber_white" or model.between
+        else "expected"
+    )
     information = _word(options, "information", usual, dict.fromkeys(("expected", "observed")))
     if information != usual:
         if (found["se"], information) != ("normal", "observed"):

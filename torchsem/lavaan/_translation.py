@@ -81,12 +81,14 @@ def translated(function: str, model: Any, data: Any, options: Mapping[str, Any])
     extra = options.get("constraints")
     spec = ModelSpec(_text(model) if extra is None else f"{_text(model)}\n{_text(extra)}")
     ordered = _ordered(spec, data, options.get("ordered", ()))
-    fit, notes = estimation(options, bool(ordered))
+    fit, notes = estimation(options, bool(ordered), spec.parsed)
     fit |= {own: options[name] for name, own in _TO_FIT.items() if name in options}
     check_choice(
         "bounds", bounds := options.get("bounds", fit["estimator"].startswith("bw")), tuple(_BOUNDS)
     )
     fixed_x = options.get("fixed_x", fit["missing"] != "two_stage" or fit["estimator"] != "ml")
+    if spec.parsed.interactions:
+        fixed_x = options.get("fixed_x", False)
     build = {
         "identification": options.get(
             "identification", "variance" if options.get("std_lv") else "marker"
@@ -119,6 +121,8 @@ def translated(function: str, model: Any, data: Any, options: Mapping[str, Any])
             raise DataError("Give either data, or sample_cov= with sample_nobs=.")
         data, build["groups"] = _grouped(data, options)
         if options.get("std_ov"):
+            if spec.parsed.between:
+                raise OptionError("std_ov=True cannot be combined with two levels.")
             data, units = _z_scores(spec, data, build, options.get("group"), fit["missing"])
         fit |= {"data": data, "group": options.get("group")}
     if "cov" in fit:  # The matrix is now in the text's order of the variables.
@@ -228,6 +232,7 @@ def _has_means(
     needed = (
         in_text
         or build["ordered"]
+        or spec.parsed.between
         or fit["missing"] != "listwise"
         or _words(options) & {"intercepts", "means"}
     )

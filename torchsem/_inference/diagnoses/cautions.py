@@ -50,7 +50,7 @@ def _predicted_coverage(fit: Fitted, se: Tensor, test: ChiSquareTest, units: flo
 
 
 def small_sample_notes(fit: Fitted, se: Tensor, test: ChiSquareTest) -> list[Note]:
-    if not fit.discrepancy.can_be_debiased or fit.noise_share is not None:
+    if not fit.discrepancy.can_be_debiased or fit.noise_share is not None or fit.sample.has_levels:
         return []
     design, counts = fit.sample.design, fit.sample.counts
     units, kind = float(min(counts)), "rows"
@@ -72,7 +72,8 @@ def chi_square_notes(fit: Fitted, test: ChiSquareTest) -> list[Note]:
 
     if not fit.discrepancy.is_likelihood or test.method not in ("chisq", "scaled"):
         return []
-    p, rows = fit.structure.p, min(stage.rows_for_a_pair for stage in fit.sample.stages)
+    p = len(fit.structure.table.between.intersection(fit.sample.names)) or fit.structure.p
+    rows = min(stage.rows_for_a_pair for stage in fit.sample.stages)
     shrinkage = max(1 - (2 * p + 11) / 6 / rows, 0)
     if not special.chdtrc(test.df, shrinkage * special.chdtri(test.df, LEVEL)) > _MOST_REJECTIONS:
         return []

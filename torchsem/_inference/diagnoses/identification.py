@@ -50,7 +50,7 @@ def null_space(objective: Objective, theta: Tensor, suspect: Tensor) -> NullSpac
     part, structure = objective.select(suspect), objective.structure
     structure.require_matrices()
     matrices = structure.matrices(theta[suspect])
-    cov, variances = structure.moments(matrices).cov, diagonal(part.sample.moments.cov)
+    cov, variances = structure.moments(matrices).cov, diagonal(part.sample.typical_cov)
     regular = eigenvalues_exceed(cov, 1e-9)[..., None, None]
     basis = torch.where(regular, whitener(cov), torch.diag_embed(variances.rsqrt()))
     means = part.sample.location_deviations() ** -2 if structure.has_means else None

@@ -44,7 +44,7 @@ def _least_efficiency(ratio: Tensor) -> Tensor:
 
 
 def _variance_ratio(fit: Fitted) -> Tensor:
-    smallest, largest = diagonal(fit.sample.moments.cov).flatten(1).aminmax(dim=1)
+    smallest, largest = diagonal(fit.sample.typical_cov).flatten(1).aminmax(dim=1)
     return largest / smallest
 
 
@@ -81,7 +81,7 @@ def harmed_by_units(fit: Fitted) -> Tensor:
 
 
 def _harm_note(fit: Fitted, cost: Cost) -> Note:
-    variances, names = diagonal(fit.sample.moments.cov[0]), fit.sample.names
+    variances, names = diagonal(fit.sample.typical_cov[0]), fit.sample.names
     big, small = names[int(variances.amax(0).argmax())], names[int(variances.amin(0).argmin())]
     parameters = fit.structure.table.parameter_names
     efficiency = cost.efficiency[0]
@@ -107,7 +107,9 @@ def _harm_note(fit: Fitted, cost: Cost) -> Note:
     would_help = (
         fit.sample.units is None and len(fit.sample.counts) == 1 and not fit.structure.is_mapped
     )
-    keeps_model = would_help and not depends_on_scaling(fit).any()
+    keeps_model = (
+        would_help and not fit.structure.table.source_columns and not depends_on_scaling(fit).any()
+    )
     advice = 'estimator="bw_scaled"'
     if keeps_model:
         advice = f"standardize=True or {advice}"

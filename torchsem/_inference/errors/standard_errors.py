@@ -73,6 +73,8 @@ def chosen_method(se: str | None, discrepancy: Discrepancy) -> str | None:
         raise OptionError('se="observed" is for ML, FIML and GLS on continuous data.')
     if se in UNROBUST and discrepancy.sample.design is not None:
         raise OptionError(f'se={se!r} would ignore the weights and clusters; use "sandwich".')
+    if se in UNROBUST and discrepancy.sample.products:
+        raise OptionError(f'se={se!r} needs normal data, which products are not; use "sandwich".')
     if se not in ("auto", *UNROBUST, None) and discrepancy.sample.influence is None:
         raise OptionError(f'se={se!r} needs the rows of data. With cov= alone, use se="normal".')
     if se == "normal" and not discrepancy.sample.has_normal_theory:

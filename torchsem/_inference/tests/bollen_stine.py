@@ -35,6 +35,7 @@ def _symmetric_root(matrix: Tensor) -> Tensor:
 def _under_the_model(fit: Fitted) -> list[Tensor]:
     """Each group's rows, turned so that their moments are the implied ones."""
     sample, (cov, mean), groups = fit.sample, fit.implied.select(0), []
+    fit.structure.table.refuse_if_derived("The Bollen-Stine test")
     if not sample.is_complete or sample.is_streamed or sample.design or sample.is_singular:
         raise OptionError(
             "The Bollen-Stine test needs complete, continuous rows in memory, without weights or "

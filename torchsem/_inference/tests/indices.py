@@ -18,7 +18,7 @@ from torchsem._discrepancies.fiml import likelihood
 from torchsem._inference.errors.row_scores import score_covariances
 from torchsem._inference.errors.variation import weighted_trace
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.refits import ml_refit
+from torchsem._inference.refits import likelihood_refit, ml_refit
 from torchsem._inference.tests.baseline import (
     Misfit,
     baseline_misfit,
@@ -31,7 +31,7 @@ from torchsem._inference.tests.of_fit import (
     statistics,
     test_of_fit,
 )
-from torchsem._linalg.matrices import diagonal, outer, vech
+from torchsem._linalg.matrices import correlation, diagonal, outer, vech
 from torchsem._linalg.structured.squares import sandwich, trace_of_product
 from torchsem._moments.moments import Moments
 from torchsem._solvers.objective import Objective
@@ -72,7 +72,7 @@ def plain_indices(fit: Fitted) -> dict[str, float]:
         "baseline_df": null.df,
         **_incremental(model, null),
         **_rmsea(model, fit),
-        "srmr": _srmr(fit),
+        **(_srmr_by_level(fit) if table.between else {"srmr": _srmr(fit)}),
         "gfi": gfi,
         "agfi": 1 - fit.structure.table.moment_count / table.df * (1 - gfi)
         if table.df > 0
@@ -83,14 +83,14 @@ def plain_indices(fit: Fitted) -> dict[str, float]:
         if (likelihoods := fit.discrepancy.log_likelihood(fit.value)) is not None:
             logl = float(likelihoods)
             found["logl"], found["aic"] = logl, 2 * (table.parameter_count - logl)
-            found["bic"] = table.parameter_count * math.log(sample.n) - 2 * logl
+            found["bic"] = table.parameter_count * math.log(sum(sample.row_counts)) - 2 * logl
     return found
 
 
 def _under_likelihood(fit: Fitted) -> Fitted:
     """The estimates under ML or FIML. Means that the model leaves free are left out."""
     structure, sample, layout = fit.structure, fit.sample, fit.structure.layout
-    if structure.has_means and not sample.thresholds:
+    if structure.has_means and not (sample.thresholds or sample.has_levels):
         is_mean = ~np.isin(np.arange(structure.size), layout.index[layout.kind != INTERCEPT])
         if is_mean.sum() >= len(sample.counts) * structure.p:
             structure = Structure(structure.table.without_means(), structure.device)
@@ -120,9 +120,24 @@ def _scaled_indices(fit: Fitted, method: str) -> dict[str, float]:
 
 
 def _robust_indices(fit: Fitted, test: str) -> dict[str, float]:
-    """Brosseau-Liard and Savalei's: the ML statistic, less its mean under a correct model."""
     if fit.sample.is_singular:
         return dict.fromkeys(_CORRECTED, math.nan)
+    model, null, source = robust_misfits(fit, test)
+    return from_misfits(model, null, source)
+
+
+def from_misfits(model: Misfit, null: Misfit, fit: Fitted) -> dict[str, float]:
+    return _incremental(model, null) | _rmsea(model, fit)
+
+
+def robust_misfits(fit: Fitted, test: str) -> tuple[Misfit, Misfit, Fitted]:
+    """Brosseau-Liard and Savalei's: the ML statistic, with its mean under a correct model.
+
+    They are the model's and its baseline's, with the fit that they come from.
+    """
+    if fit.sample.has_levels:  # No complete data stand behind these, so it is their own likelihood.
+        source = likelihood_refit(fit)
+        return scaled_misfit(source), baseline_misfit(source, scaled_misfit), source
     # For FIML and wholly ordered data, lavaan stays at the estimator's own solution.
     stays = fit.discrepancy.is_likelihood_of_rows or (
         fit.discrepancy.defines_indices and len(fit.sample.thresholds) == fit.structure.p
@@ -134,7 +149,7 @@ def _robust_indices(fit: Fitted, test: str) -> dict[str, float]:
     model = misfit_of(source)
     if not (fit.sample.is_complete or fit.discrepancy.defines_indices):
         model = _calibrated(model, fit)
-    return _incremental(model, baseline_misfit(source, misfit_of)) | _rmsea(model, source)
+    return model, baseline_misfit(source, misfit_of), source
 
 
 def _calibrated(misfit: Misfit, fit: Fitted) -> Misfit:
@@ -201,13 +216,14 @@ def _rmsea(model: Misfit, fit: Fitted, stretch: float = 1.0) -> dict[str, float]
     chisq, df = stretch * model.statistic / model.scaling, stretch * model.df
     central = special.chdtr(df, chisq)
     limits = [special.chndtrinc(chisq, df, tail) if central > tail else 0 for tail in (0.95, 0.05)]
-    divisor = df * fit.sample.effective_n / len(fit.sample.counts) / model.scaling
+    rows = fit.sample.effective_n + sum(fit.sample.row_counts) - fit.sample.n
+    divisor = df * rows / len(fit.sample.counts) / model.scaling
     excesses = (max(chisq - df, 0), *limits)
     return {name: math.sqrt(x / divisor) for name, x in zip(names, excesses, strict=True)}
 
 
 def _group_mean(fit: Fitted, values: Tensor) -> float:
-    return float(values[0] @ values.new_tensor(fit.sample.counts)) / fit.sample.n
+    return float(values[0] @ values.new_tensor(fit.sample.row_counts)) / sum(fit.sample.row_counts)
 
 
 def _srmr(fit: Fitted) -> float:
@@ -222,6 +238,16 @@ def _srmr(fit: Fitted) -> float:
     if difference.mean is not None and not sample.thresholds:
         terms = torch.cat([terms, difference.mean / sample.location_deviations()], -1)
     return _group_mean(fit, terms.square().mean(-1).sqrt())
+
+
+def _srmr_by_level(fit: Fitted) -> dict[str, float]:
+    """Of each level's correlations, and as in lavaan their sum."""
+    is_between, found = fit.sample.mask(fit.structure.table.between), {}
+    residuals = correlation(fit.sample.moments.cov) - correlation(fit.implied.cov)
+    for name, own in (("srmr_within", ~is_between), ("srmr_between", is_between)):
+        terms = vech(residuals[..., own, :][..., own])
+        found[name] = _group_mean(fit, terms.square().mean(-1).sqrt())
+    return {"srmr": sum(found.values()), **found}
 
 
 def _gfi(fit: Fitted) -> float:

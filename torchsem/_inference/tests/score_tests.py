@@ -158,6 +158,7 @@ def _left_out(structure: Structure) -> Iterator[Row]:
     cells += [
         (a, "~~", b) for a, b in combinations(table.observed, 2) if not {a, b} & {*table.exogenous}
     ]
+    cells = [c for c in cells if table.level_of(c[0]) == table.level_of(c[2])]
     if table.fixed_x:  # Nothing may explain a fixed predictor, or covary with it.
         cells = [
             c
@@ -175,7 +176,8 @@ def _left_out(structure: Structure) -> Iterator[Row]:
 
 def modification_indices(fit: Fitted, test: str) -> list[ScoreTest]:
     """Largest first. `test` is the fit's default test."""
-    return _ranked(fit, list(_left_out(fit.structure)), test)
+    is_shown = fit.structure.table.is_shown
+    return _ranked(fit, [x for x in _left_out(fit.structure) if is_shown(*x[:3])], test)
 
 
 def ties(table: ParameterTable) -> dict[Row, str]:

@@ -15,6 +15,7 @@ from torchsem._spec.syntax.statements import (
     Formula,
     Free,
     GroupBlock,
+    LevelBlock,
     Modifier,
     Setting,
     Statement,
@@ -49,6 +50,10 @@ def read_statements(tokens: Tokens) -> tuple[Statement, ...]:
         size += len(statement.lhs) * len(statement.rhs) if isinstance(statement, Formula) else 1
         check_size(size)
     return tuple(statements)
+
+
+_LEVELS = {"1": 1, "within": 1, "2": 2, "between": 2}
+NOT_OF_COVARIANCES = "are not models of a covariance matrix, and are not supported."
 
 
 def read_constraints(text: str) -> list[tuple[Expression, Expression]]:
@@ -122,11 +127,13 @@ def _statement(tokens: Tokens) -> Statement:
         and tokens.peek(1).kind == ":"
         and (is_block or tokens.peek(2).kind == "number")
     ):
-        raise tokens.error(
-            "Two-level models ('level:') are not supported. For standard errors that allow for "
-            "nesting, fit one level with cluster=.",
-            first.start,
-        )
+        label = [tokens.take() for _ in range(3)][-1].text
+        if label.lower() not in _LEVELS:
+            message = f"A level is 1 (or within) or 2 (or between), not {label!r}."
+            raise tokens.error(f"{message} Three levels are not supported.", first.start)
+        return LevelBlock(_LEVELS[label.lower()], first.start)
+    if first.text.lower() == "class" and is_block:
+        raise tokens.error(f"Mixtures ('class:') {NOT_OF_COVARIANCES}", first.start)
     if (
         is_block
         and first.text.lower() == "group"

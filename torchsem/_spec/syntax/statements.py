@@ -122,4 +122,15 @@ class GroupBlock:
         return f"group: {quote(self.label)}"
 
 
-Statement = Formula | Definition | Equality | Constraint | GroupBlock
+@dataclass(frozen=True)
+class LevelBlock:
+    """`level: 1` or `level: 2`. The formulas after it are within or between clusters."""
+
+    level: int
+    position: int = field(default=0, compare=False)
+
+    def __str__(self) -> str:
+        return f"level: {self.level}"
+
+
+Statement = Formula | Definition | Equality | Constraint | GroupBlock | LevelBlock

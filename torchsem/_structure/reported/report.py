@@ -35,7 +35,19 @@ def standardising_scales(
     check_choice("scale", scale, SCALES)
     start = {"raw": variances.shape[-1], "latent": structure.p, "all": 0}[scale]
     wanted = structure.tensor(np.arange(variances.shape[-1]) >= start)
-    return _unit_variance(variances, wanted)
+    scaling, undefined = _unit_variance(variances, wanted)
+    if not structure.table.interactions:
+        return scaling, undefined
+    # A product of standardised variables is not itself standardised (Wen, Marsh and Hau 2010).
+    place, parts = structure.layout.names.index, np.tile(np.arange(len(wanted)), (2, 1))
+    for each in structure.table.interactions:
+        parts[:, place(each.name)] = [place(name) for name in each.parts]
+    is_product, (a, b) = (
+        structure.tensor(parts[0] != np.arange(len(wanted))),
+        structure.tensor(parts),
+    )
+    products = (x[..., a] * torch.where(is_product, x[..., b], 1) for x in (scaling, undefined))
+    return next(products), next(products)
 
 
 def _unit_variance(variances: Tensor, wanted: Tensor | bool) -> tuple[Tensor, Tensor]:

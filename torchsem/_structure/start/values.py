@@ -35,7 +35,7 @@ _RIDGE = 1e-13  # Relative. It lets means that are not identified have some star
 def start_values(structure: Structure, sample: Sample) -> Tensor:
     """(B, q), for the B problems of the sample."""
     layout = structure.layout
-    cov = sample.joint_cov().detach().cpu().numpy()
+    cov = (sample.joint_cov() if sample.given else sample.typical_cov).detach().cpu().numpy()
     with np.errstate(all="ignore"):
         values = _row_values(layout, cov)
     theta = structure.tensor(_average_ties(layout, values))

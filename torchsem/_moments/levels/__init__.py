@@ -1,0 +1,1 @@
+"""The first stage for rows within clusters, and the normal likelihood of such rows."""

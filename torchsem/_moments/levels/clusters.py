@@ -1,0 +1,143 @@
+"""One data set's rows, summarised by cluster and by pattern of gaps.
+
+A cell is the rows of one cluster that have one pattern. Clusters of one kind have the same cells
+and gaps, and so the same covariance matrix.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsem._linalg.matrices import outer
+from torchsem._moments.incomplete.gaps import find_patterns
+from torchsem._spec.levels import plain_name
+from torchsem.errors import DataError
+
+_SAME_VALUE = 1e-6  # In standard deviations. A cluster's value may have been stored in float32.
+
+
+class Levels(NamedTuple):
+    """Where the model's p variables are among the data's C columns. The first w vary within."""
+
+    within: Tensor  # (w,): the variables of level 1
+    between: Tensor  # those of level 2
+    between_columns: Tensor  # their columns
+    means: Tensor  # (C,): the variable that holds each column's mean
+
+    @staticmethod
+    def of(names: Sequence[str], between: frozenset[str], device: torch.device) -> "Levels":
+        lower, upper = (
+            [k for k, x in enumerate(names) if (x in between) == own] for own in (False, True)
+        )
+        holders = {plain_name(names[k]): k for k in (*lower, *upper)}
+        columns = [list(holders).index(plain_name(names[k])) for k in upper]
+        parts = (lower, upper, columns, list(holders.values()))
+        return Levels(*(torch.tensor(x, dtype=torch.long, device=device) for x in parts))
+
+    def blocks(self, cov: Tensor) -> tuple[Tensor, Tensor]:
+        """Σ_W, (w, w), and Σ_B, (C, C), with zeros for what varies only within."""
+        selection = torch.eye(len(cov), dtype=cov.dtype, device=cov.device)[self.between]
+        spread = cov.new_zeros(len(self.means), len(cov)).index_copy(
+            0, self.between_columns, selection
+        )
+        return cov[self.within][:, self.within], spread @ cov @ spread.mT
+
+    def joined(self, within: Tensor, between: Tensor) -> Tensor:
+        """The reverse, for (..., w, w) and (..., C, C)."""
+        own = between[..., self.between_columns, :][..., self.between_columns]
+        w, b, pad = len(self.within), len(self.between), torch.nn.functional.pad
+        order = torch.cat([self.within, self.between]).argsort()
+        return (pad(within, (0, b, 0, b)) + pad(own, (w, 0, w, 0)))[..., order, :][..., order]
+
+    def spread_means(self, values: Tensor) -> Tensor:
+        """(..., C) as (..., p), with zeros for the parts within of variables at both levels."""
+        zeros = values.new_zeros(*values.shape[:-1], len(self.within) + len(self.between))
+        return zeros.index_copy(-1, self.means, values)
+
+
+def summed(values: Tensor, index: Tensor, count: int) -> Tensor:
+    return values.new_zeros(count, *values.shape[1:]).index_add(0, index, values)
+
+
+class Clusters:
+    """From the rows' values of the p variables, and each row's cluster, counted from 0."""
+
+    def __init__(
+        self, values: Tensor, cluster_of: Tensor, levels: Levels, names: Sequence[str]
+    ) -> None:
+        self.levels, self.cluster_of, self.count = levels, cluster_of, int(cluster_of.max()) + 1
+        columns, w = values[:, levels.means], len(levels.within)
+        self.origin = columns.nanmean(0).nan_to_num()
+        columns = columns - self.origin
+        self.deviations = columns.square().nanmean(0).sqrt()
+        self.rows = columns[:, :w].nan_to_num()
+        self.patterns, self.pattern_of, self.pattern_counts = find_patterns(columns[:, :w])
+        cells, cell_of, sizes = (cluster_of * len(self.patterns) + self.pattern_of).unique(
+            True, True, True
+        )
+        self.cell_clusters, self.cell_patterns = (
+            cells // len(self.patterns),
+            cells % len(self.patterns),
+        )
+        self.cell_sizes = sizes.to(values.dtype)
+        self.cell_means = summed(self.rows, cell_of, len(cells)) / self.cell_sizes.unsqueeze(1)
+        residuals = (self.rows - self.cell_means[cell_of])[self.pattern_of.argsort()]
+        parts = residuals.split(self.pattern_counts.tolist())
+        self.scatters = torch.stack([x.mT @ x for x in parts])  # about the cells' means
+
+        counts = summed((~columns.isnan()).to(values.dtype), cluster_of, self.count)
+        means = summed(columns.nan_to_num(), cluster_of, self.count) / counts.clamp(min=1)
+        self.means, self.seen, self.sizes = means, counts > 0, cluster_of.bincount()
+        self.value_count = float(counts[:, :w].sum() + self.seen[:, w:].sum())
+        varies = ((columns - means[cluster_of]).abs() > _SAME_VALUE * self.deviations).any(0)
+        self._check(varies, [plain_name(names[k]) for k in levels.means.tolist()])
+        self._find_kinds()
+
+    def _check(self, varies: Tensor, names: list[str]) -> None:
+        w, seen = len(self.levels.within), self.seen.to(self.means.dtype)
+        for column, (name, own) in enumerate(zip(names, varies.tolist(), strict=True)):
+            if not self.deviations[column] > 0:
+                raise DataError(f"The column {name!r} is constant.")
+            if own and column >= w:
+                raise DataError(f"{name} varies within clusters, so it must be at level 1 too.")
+            if not own and column < w:
+                raise DataError(
+                    f"{name} is constant within every cluster, so it belongs at level 2 alone."
+                )
+        together = seen.mT @ seen
+        together[:w, :w] = outer(self.patterns).sum(0)
+        if apart := (together == 0).nonzero().tolist():
+            a, b = (names[k] for k in apart[0])
+            raise DataError(
+                f"{a} and {b} are never observed together, so their covariance is unknown."
+            )
+
+    def _find_kinds(self) -> None:
+        """A cluster with several patterns is a kind of its own."""
+        numbers = torch.arange(self.count, device=self.sizes.device)
+        is_alone = self.cell_clusters.bincount() == 1
+        pattern = numbers.scatter(0, self.cell_clusters, self.cell_patterns)
+        gaps = find_patterns(self.means.masked_fill(~self.seen, torch.nan))[1]
+        key = (gaps * len(self.patterns) + pattern) * (int(self.sizes.max()) + 1) + self.sizes
+        _, self.kind_of, counts = torch.where(is_alone, key, -1 - numbers).unique(True, True, True)
+        self.kind_counts = counts.to(self.means.dtype)
+        examples = torch.zeros_like(counts).scatter(0, self.kind_of, numbers)
+        self.kind_seen = self.seen[examples]
+        cells = (examples[self.kind_of] == numbers)[self.cell_clusters]
+        # The cells of one example of each kind.
+        self.kind_cells = self.kind_of[self.cell_clusters[cells]]
+        self.kind_patterns, self.kind_sizes = self.cell_patterns[cells], self.cell_sizes[cells]
+
+    def by_kind(self, by_pattern: Tensor) -> Tensor:
+        """Sums of each pattern's matrix over a cluster's rows, for each kind."""
+        terms = by_pattern[self.kind_patterns] * self.kind_sizes[:, None, None]
+        return summed(terms, self.kind_cells, len(self.kind_counts))
+
+    def by_pattern(self, by_kind: Tensor) -> Tensor:
+        """Sums of each kind's matrix over all the rows that have a pattern."""
+        rows = self.kind_sizes * self.kind_counts[self.kind_cells]
+        return summed(
+            by_kind[self.kind_cells] * rows[:, None, None], self.kind_patterns, len(self.patterns)
+        )

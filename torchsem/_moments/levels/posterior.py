@@ -1,0 +1,140 @@
+"""The two-level likelihood at one Σ_W, Σ_B and μ, by way of each cluster's own effect.
+
+A row is y = μ + b + e, where its cluster's b has covariance Σ_B and e has Σ_W. Let A be the inverse
+of Σ_W on a row's observed cells, padded with zeros, and D the inverse of the sum of a cluster's A.
+The weighted mean v = D Σ Ay is μ + b with noise of covariance D, and the rest of the rows does not
+depend on b. So with P = (Σ_B + D)⁻¹ and s = P(v − μ), a cluster's deviance is
+
+    Σ [(y − v)ᵀA(y − v) − log |A|] − log |D| − log |P| + (v − μ)ᵀs
+
+Given the rows, μ + b has mean v − Ds and covariance T = D − DPD. A variable of level 2 alone
+joins v as it is, without noise.
+"""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchsem._linalg.cholesky import inverse_and_logdet
+from torchsem._linalg.matrices import eye_like, outer
+from torchsem._moments.levels.clusters import Clusters, summed
+from torchsem._moments.likelihood import Deviance
+from torchsem._moments.moments import Moments
+from torchsem._runtime import BLOCK_NUMBERS
+
+
+def _inverse_on(matrices: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+    inverse, logdet = inverse_and_logdet(torch.where(outer(seen), matrices, eye_like(matrices)))
+    return inverse * outer(seen), logdet
+
+
+def _each_times(matrices: Tensor, which: Tensor, vectors: Tensor) -> Tensor:
+    if len(matrices) == 1:
+        return vectors @ matrices[0].mT
+    return (matrices.index_select(0, which) * vectors.unsqueeze(1)).sum(-1)
+
+
+class Posterior:
+    """`cov` and `mean` are the model's, for its p variables."""
+
+    def __init__(self, data: Clusters, cov: Tensor, mean: Tensor) -> None:
+        (within, between), w = data.levels.blocks(cov), len(data.levels.within)
+        self.data, self._w, extra = data, w, len(between) - w
+        self.a, of_rows = _inverse_on(within, data.patterns)
+        self.d, of_sums = _inverse_on(data.by_kind(self.a), data.kind_seen[:, :w])
+        noise = torch.nn.functional.pad(self.d, (0, extra, 0, extra))
+        self.p, of_clusters = _inverse_on(between + noise, data.kind_seen)
+        self.t = self.d - self.d @ self.p[:, :w, :w] @ self.d
+        self._logdets = (
+            of_rows @ data.pattern_counts.to(cov) + (of_sums + of_clusters) @ data.kind_counts
+        )
+
+        pulled = _each_times(self.a, data.cell_patterns, data.cell_means * data.cell_sizes[:, None])
+        self.v = _each_times(self.d, data.kind_of, summed(pulled, data.cell_clusters, data.count))
+        self._residuals = (
+            torch.cat([self.v, data.means[:, w:]], 1) + data.origin - mean[data.levels.means]
+        )
+        self.s = _each_times(self.p, data.kind_of, self._residuals)
+
+    @cached_property
+    def effects(self) -> Tensor:
+        """Each cluster's expected μ + b, less the data's origin."""
+        return self.v - _each_times(self.d, self.data.kind_of, self.s[:, : self._w])
+
+    def _scatters(self, about: Tensor) -> Tensor:
+        """Of each pattern's rows, about a point for each cluster."""
+        data = self.data
+        shifts = data.cell_means - about[data.cell_clusters]
+        weighted = shifts * data.cell_sizes.unsqueeze(1)
+        if len(data.patterns) == 1:
+            return data.scatters + weighted.mT @ shifts
+        return data.scatters.index_add(0, data.cell_patterns, outer(weighted, shifts))
+
+    def value(self) -> Tensor:
+        """The mean deviance of a cluster."""
+        total = (
+            self._logdets
+            + (self.a * self._scatters(self.v)).sum()
+            + (self._residuals * self.s).sum()
+        )
+        return total / self.data.count
+
+    def gradients(self) -> tuple[Tensor, Tensor, Tensor]:
+        """In Σ_W, Σ_B and the columns' means."""
+        data, a = self.data, self.a
+        expected = self._scatters(self.effects) + data.by_pattern(self.t)
+        in_within = (a * data.pattern_counts[:, None, None] - a @ expected @ a).sum(0)
+        in_between = self.mean_precision - self.s.mT @ self.s / data.count
+        return in_within / data.count, in_between, -2 * self.s.mean(0)
+
+    @property
+    def mean_precision(self) -> Tensor:
+        return torch.tensordot(self.data.kind_counts / self.data.count, self.p, 1)
+
+    def deviance(self) -> Deviance:
+        in_within, in_between, in_mean = self.gradients()
+        levels = self.data.levels
+        return Deviance(
+            self.value(), levels.joined(in_within, in_between), levels.spread_means(in_mean)
+        )
+
+    def row_scores(self) -> Tensor:
+        """A(y − μ − b) at the expected b, for each row."""
+        data, size = self.data, max(1, BLOCK_NUMBERS // self._w**2)
+        residuals = (data.rows - self.effects[data.cluster_of]).split(size)
+        pairs = zip(data.pattern_of.split(size), residuals, strict=True)
+        return torch.cat([_each_times(self.a, *pair) for pair in pairs])
+
+    def cluster_scores(self) -> Tensor:
+        """Each cluster's log-likelihood gradient in the flat moments."""
+        data, a, size = (
+            self.data,
+            self.a[self.data.kind_patterns],
+            max(1, BLOCK_NUMBERS // self._w**2),
+        )
+        expected = (a - a @ self.t[data.kind_cells] @ a) * data.kind_sizes[:, None, None]
+        in_within = -summed(expected, data.kind_cells, len(self.t))[data.kind_of]
+        for clusters, scores in zip(
+            data.cluster_of.split(size), self.row_scores().split(size), strict=True
+        ):
+            in_within.index_add_(0, clusters, outer(scores))
+        in_cov = data.levels.joined(in_within, outer(self.s) - self.p[data.kind_of]) / 2
+        return Moments(in_cov, data.levels.spread_means(self.s)).flat(dual=True)
+
+    def expected_form(self, cov: Tensor, mean: Tensor) -> Tensor:
+        """δᵀIδ for a change of the model's moments, with I a cluster's expected information."""
+        data, (within, between) = self.data, self.data.levels.blocks(cov)
+        moved = self.a @ within @ self.a
+        total = data.by_kind(moved)
+        through, mixed, outside = self.t @ total, self.p[..., : self._w] @ self.d, self.p @ between
+        of_rows = moved * within * data.pattern_counts[:, None, None] / 2
+        of_rows = of_rows - data.by_pattern(self.t) * (moved @ within @ self.a)
+        of_kinds = (through * through.mT).sum((1, 2)) / 2
+        of_kinds = of_kinds + (mixed @ total @ mixed.mT * between + outside * outside.mT / 2).sum(
+            (1, 2)
+        )
+        shift = mean[data.levels.means]
+        return (
+            of_rows.sum() + of_kinds @ data.kind_counts
+        ) / data.count + shift @ self.mean_precision @ shift

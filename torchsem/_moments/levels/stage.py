@@ -1,0 +1,145 @@
+"""The first stage for two levels: the saturated ML estimates, and each cluster's influence."""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchsem._linalg.anderson import MAX_STEPS
+from torchsem._linalg.cholesky import Cholesky, whitener
+from torchsem._linalg.matrices import eigenvalues_exceed
+from torchsem._moments.design import FEW_CLUSTERS
+from torchsem._moments.first_stage import FirstStage
+from torchsem._moments.influence import HeldInfluence, Influence, LazyInfluence, with_covariance
+from torchsem._moments.levels.clusters import Clusters, Levels
+from torchsem._moments.levels.likelihood import TwoLevelLikelihood
+from torchsem._moments.levels.posterior import Posterior
+from torchsem._moments.levels.saturated import saturated_moments
+from torchsem._moments.moments import Moments
+from torchsem._notes import Note
+from torchsem._spec.levels import plain_name
+from torchsem._spec.table import ParameterTable
+from torchsem.errors import ConvergenceWarning, DataError, DataWarning
+
+_DEGENERATE = 1e-7  # The steps near a singular Σ_W slowly, so this much counts as one.
+
+
+class TwoLevels(FirstStage):
+    """From rows (B, n, p) and their clusters (n,). Its independent units are the clusters."""
+
+    likelihood: TwoLevelLikelihood
+
+    def __init__(self, rows: Tensor, clusters: Tensor, table: ParameterTable) -> None:
+        self._levels = Levels.of(table.observed, table.between, rows.device)
+        cluster_of = clusters.unique(return_inverse=True)[1]
+        self.count, self._row_count = int(cluster_of.max()) + 1, rows.shape[1]
+        if self.count < 3:
+            raise DataError(f"Two levels need at least three clusters, not {self.count}.")
+        self._table, self._values = table, rows.clone()
+        members = [Clusters(x, cluster_of, self._levels, table.observed) for x in rows]
+        self.likelihood, found = TwoLevelLikelihood(members), list(map(saturated_moments, members))
+        cov, self.center = map(torch.stack, zip(*(x.moments.tensors() for x in found), strict=True))
+        self.moments = Moments(cov, self.center)
+        if not eigenvalues_exceed(self.typical_cov, _DEGENERATE).all():
+            raise DataError(
+                "The two levels' covariances cannot be estimated: there are too few clusters or "
+                "rows within them, or columns are linearly dependent."
+            )
+        self.flags = {"em_not_converged": ~cov.new_tensor([x.converged for x in found]).bool()}
+        self.is_on_boundary = any(x.is_singular for x in found)
+        if len(rows) == 1:
+            self.notes = tuple(self._notes(found[0].converged))
+
+    def _notes(self, converged: bool) -> list[Note]:
+        notes = []
+        if not converged:
+            message = f"The saturated two-level model did not converge in {MAX_STEPS:,} steps."
+            notes.append(Note(message, "em_not_converged", ConvergenceWarning))
+        if self.count < FEW_CLUSTERS:
+            message = (
+                f"With only {self.count} clusters, errors and tests at level 2 are unreliable."
+            )
+            notes.append(Note(message, None, DataWarning))
+        if self.is_on_boundary:
+            notes.append(Note("The covariance matrix between clusters is estimated as singular."))
+        return notes
+
+    @property
+    def row_count(self) -> int:
+        return self._row_count
+
+    @property
+    def rows(self) -> Tensor:
+        """Only their number counts, since two levels are never standardised."""
+        return self.center.new_zeros(len(self.center), self.count, 0)
+
+    @cached_property
+    def typical_cov(self) -> Tensor:
+        """Level 2 gets the noise of a cluster's mean, so that none of its variances is near 0."""
+        cov, levels, extra = (
+            self.moments.cov,
+            self._levels,
+            len(self._levels.means) - len(self._levels.within),
+        )
+        within = cov[:, levels.within][:, :, levels.within]
+        noise = torch.nn.functional.pad(within, (0, extra, 0, extra)) * self.count / self.row_count
+        return cov + levels.joined(0 * within, noise)
+
+    @property
+    def importance(self) -> Tensor:
+        """Level 1 has a degree of freedom for each row beyond its cluster's first."""
+        share = max(self.row_count / self.count - 1, 1 / self.count)
+        return torch.ones_like(self.center).index_fill_(1, self._levels.within, share)
+
+    def _information(self, member: int, expected: bool) -> Tensor:
+        cov, mean = self.moments.select(member).tensors()
+        return self.likelihood.information_matrix(member, cov, mean, expected)
+
+    @cached_property
+    def _influence(self) -> Influence:
+        found = []
+        for member in range(len(self.center)):
+            factor = Cholesky.of(self._information(member, self.is_on_boundary))
+            scores = self.likelihood.scores(member, *self.moments.select(member).tensors())
+            found.append(
+                factor.solve((scores - scores.mean(0)).mT).mT.masked_fill(factor.failed, torch.nan)
+            )
+        return HeldInfluence(self.rows, torch.stack(found))
+
+    @property
+    def influence(self) -> Influence:
+        return LazyInfluence(lambda: self._influence)
+
+    @cached_property
+    def _root(self) -> Tensor:
+        roots = [whitener(self._information(k, expected=True)) for k in range(len(self.center))]
+        is_moment = self.likelihood.is_moment
+        return torch.stack(roots)[..., is_moment] * is_moment.unsqueeze(1)
+
+    @property
+    def normal_influence(self) -> Influence:
+        return LazyInfluence(lambda: with_covariance(self._root))
+
+    @property
+    def has_quick_normal_theory(self) -> bool:
+        return True
+
+    def predictors_deviance(self, is_fixed: Tensor) -> Tensor:
+        """Of the columns that are fixed at every level that has them."""
+        names = self._table.observed
+        modelled = {
+            plain_name(x) for x, own in zip(names, is_fixed.tolist(), strict=True) if not own
+        }
+        kept = [k for k, name in enumerate(names) if plain_name(name) not in modelled]
+        if not kept:
+            return self.center.new_zeros(len(self.center))
+        own, found = [names[k] for k in kept], []
+        levels = Levels.of(own, self._table.between, is_fixed.device)
+        for whole, values, cov, mean in zip(
+            self.likelihood.members, self._values, *self.moments.tensors(), strict=True
+        ):
+            data = Clusters(values[:, kept], whole.cluster_of, levels, own)
+            value = Posterior(data, cov[kept][:, kept], mean[kept]).value()
+            found.append(value + math.log(2 * math.pi) * data.value_count / data.count)
+        return torch.stack(found)
