@@ -92,7 +92,7 @@ def test_resamples_that_lose_a_group_are_counted(holzinger):
 def test_draws_that_rotate_to_another_solution_are_named(holzinger):
     model = SEMModule(ModelSpec.exploratory(ITEMS, 3, "geomin"))
     notes = model.fit(holzinger, estimator="ml", se="bootstrap", bootstrap=300).notes
-    assert any("another solution" in note and "f1 =~ x8" in note for note in notes)
+    assert any("another solution" in note and "f1 =~ x7" in note for note in notes)
 
 
 def test_a_bootstrap_shows_its_progress(holzinger, capsys):

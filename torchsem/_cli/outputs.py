@@ -75,7 +75,10 @@ def put_out(args: argparse.Namespace, result: SEMResult, inputs: Inputs) -> None
         diagram.save(args.diagram.with_stem(stem))
     if args.scores:
         seed = args.seed if args.score_method == "mdsem" else 0
-        scores = result.model.scores(inputs.data, args.score_method, group=inputs.group, seed=seed)
+        cluster = args.cluster if result.fitted.sample.has_levels else None
+        scores = result.model.scores(
+            inputs.data, args.score_method, group=inputs.group, cluster=cluster, seed=seed
+        )
         write_table(scores, args.scores, "Scores")
     if args.modification_indices and result.is_regular:
         found = {

@@ -6,6 +6,9 @@ import torch
 from torch import Tensor
 
 from torchsem._data.columns import as_frame
+from torchsem._data.design import read_clusters
+from torchsem._data.rows import as_observed
+from torchsem._distributions.level_scores import level_scores
 from torchsem._distributions.scores import factor_scores
 from torchsem._linalg.distance.bures import answer_dtype
 from torchsem._linalg.matrices import centre
@@ -14,6 +17,7 @@ from torchsem._linalg.roots import triangular_root
 from torchsem._module.probabilistic import ProbabilisticModel
 from torchsem._notes import check_choice, listing, warn, warn_unused
 from torchsem._runtime import full_precision, working_dtype
+from torchsem._spec.table import ParameterTable
 from torchsem._structure.bounds.square_roots import block_matrix, check_decomposable
 from torchsem._structure.structure import Matrices, Structure
 from torchsem._torch_state import is_opaque
@@ -42,46 +46,75 @@ def _decomposition_scores(
     ]
 
 
-def score_rows(model: ProbabilisticModel, data: Any, method: str, group: Any, seed: int) -> Any:
+def _clusters_of(table: ParameterTable, data: Any, cluster: Any, rows: Tensor) -> Tensor | None:
+    if bool(table.between) != (cluster is not None):
+        raise DataError("Scores need cluster= if the model has two levels, and only then.")
+    found = read_clusters(data, cluster, len(rows), rows.device)
+    if found is not None and (found < 0).any():
+        raise DataError("cluster= has missing labels.")
+    return found
+
+
+def _as_modelled(rows: Tensor, table: ParameterTable) -> Tensor:
+    """Products count as unseen, since the items that they are made of say the same."""
+    if table.products:
+        is_product = rows.new_tensor([name in table.products for name in table.observed]).bool()
+        return as_observed(rows, table).masked_fill(is_product, torch.nan)
+    return as_observed(rows, table)
+
+
+def score_rows(
+    model: ProbabilisticModel, data: Any, method: str, group: Any, cluster: Any, seed: int
+) -> Any:
     check_choice("method", method, SCORE_METHODS)
     table, structure = model.structure.table, model.structure
     if not table.factors:
         raise OptionError("The model has no factors to score.")
     if table.ordered and method != "regression":
         raise OptionError(f'Ordered items have no {method} scores; use method="regression".')
+    if method == "mdsem" or (table.between and method == "bartlett"):
+        table.refuse_if_derived(f"method={method!r}")
     if seed and method != "mdsem":
         warn_unused(f"seed={seed}", 'only method="mdsem" draws random numbers')
     if table.ordered:
+        _clusters_of(table, data, cluster, model.raw_uniqueness)
         coded = model.in_fitted_codes(data)
         return _as_given(
             model, data, features(structure, coded), model.ordinal_scores(coded, group)
         )
     x = features(structure, data)
     traced = is_opaque(x)
-    rows = x.flatten(0, -2).to(working_dtype(x.device))
+    rows = _as_modelled(x.flatten(0, -2).to(working_dtype(x.device)), table)
+    clusters = _clusters_of(table, data, cluster, rows)
     membership = membership_of(data, group, table.groups, len(rows), x.device)
     m = model.hooked_matrices()[0]
 
-    def of_group(g: int, part: Tensor) -> Tensor:
+    def of_group(g: int, chosen: Tensor | slice) -> Tensor:
         center, scale = model.units(g)
-        part = (part - center) / scale
+        part = (rows[chosen] - center) / scale
+        if clusters is not None:
+            return level_scores(structure, m, g, part, clusters[chosen])
         if method == "mdsem":
             return _decomposition_scores(structure, m, g, part, seed)
         return factor_scores(structure, m, g, part, method)
 
     with full_precision(x.device):
         if membership is None:
-            found = of_group(0, rows)
+            found = of_group(0, slice(None))
         else:
             found = rows.new_full((len(rows), len(table.factors)), torch.nan)
             for g in range(table.group_count):
                 if traced:
-                    found = torch.where((membership == g).unsqueeze(1), of_group(g, rows), found)
+                    found = torch.where(
+                        (membership == g).unsqueeze(1), of_group(g, slice(None)), found
+                    )
                 elif (chosen := membership == g).any():
-                    found[chosen] = of_group(g, rows[chosen])
+                    found[chosen] = of_group(g, chosen)
+    if table.interactions:
+        found = found[:, [table.factors.index(name) for name in table.named_factors]]
     if method == "bartlett" and not traced and len(found) and (blank := found.isnan().all(0)).any():
         names = listing(
-            name for name, flag in zip(table.factors, blank.tolist(), strict=True) if flag
+            name for name, flag in zip(table.named_factors, blank.tolist(), strict=True) if flag
         )
         warn(
             f"{names} has no indicators of its own here, so its Bartlett scores are NaN.",
@@ -92,9 +125,10 @@ def score_rows(model: ProbabilisticModel, data: Any, method: str, group: Any, se
 
 def _as_given(model: ProbabilisticModel, data: Any, x: Tensor, scores: Tensor) -> Any:
     """A table for a table. It cannot carry a gradient, so columns that need one get a tensor."""
+    names = list(model.structure.table.named_factors)
     if is_opaque(x) or x.requires_grad or (frame := as_frame(data)) is None:
-        scores = scores.view(*x.shape[:-1], len(model.factors))
+        scores = scores.view(*x.shape[:-1], len(names))
         return scores.to(answer_dtype(x, model.raw_uniqueness))
     import pandas as pd
 
-    return pd.DataFrame(scores.detach().cpu().numpy(), frame.index, model.factors)
+    return pd.DataFrame(scores.detach().cpu().numpy(), frame.index, names)

@@ -464,7 +464,13 @@ class SEMModule(ProbabilisticModel):
         return batch_loss(self, x, group, StepOptions(training=self.training))
 
     def scores(
-        self, x: Any, method: str = "regression", *, group: Any = None, seed: int = 0
+        self,
+        x: Any,
+        method: str = "regression",
+        *,
+        group: Any = None,
+        cluster: Any = None,
+        seed: int = 0,
     ) -> Any:
         """Factor scores, (n, r). A DataFrame in gives a DataFrame out, on the same index.
 
@@ -474,10 +480,12 @@ class SEMModule(ProbabilisticModel):
             method: "regression" or "bartlett", which are differentiable and use whatever
                 values a row has; or "mdsem", the matrix-decomposition scores of these rows.
                 Ordered items have "regression" scores: the factors' mean given the row.
+            cluster: With two levels, the column or vector of clusters. Each row then has its
+                cluster's scores too, and all of a cluster's rows inform its scores.
             seed: For the part of the "mdsem" scores that the data leave open.
         """
         self.check_column_order(x)
-        return score_rows(self, x, method, group, seed)
+        return score_rows(self, x, method, group, cluster, seed)
 
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
         """Normal rows with the model's moments: (n, p), or (G, n, p) with groups.

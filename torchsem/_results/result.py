@@ -24,18 +24,19 @@ from torchsem._inference.tests.score_tests import (
     tests_of_ties,
 )
 from torchsem._moments.constants import Constants
+from torchsem._moments.sample import Sample
 from torchsem._notes import Note, check_choice, check_count, held_warnings, warn, warn_unused
 from torchsem._results import saved, tables
 from torchsem._results.deferred import Deferred
+from torchsem._results.estimated import Estimated
 from torchsem._results.pictures.plots import residual_heat_map
 from torchsem._results.reports.overview import overview
-from torchsem._results.reports.reporting import STANDARDISED, Outline, Reporting
+from torchsem._results.reports.reporting import STANDARDISED, Outline
 from torchsem._results.reports.summary import Section
-from torchsem._runtime import computing
 from torchsem._solvers.solution import History
 from torchsem._spec.syntax.parser import read_constraints
-from torchsem._spec.table import FIXED, ParameterTable
 from torchsem._structure.reported.report import SCALES
+from torchsem._structure.structure import Structure
 from torchsem.errors import OptionError, OptionWarning, SEMError, SizeError
 
 if TYPE_CHECKING:
@@ -47,7 +48,7 @@ def status_of(flags: list[str]) -> str:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SEMResult(Reporting):
+class SEMResult(Estimated):
     """What `SEMModule.fit` returns. Its tensors are float64.
 
     Attributes:
@@ -78,8 +79,12 @@ class SEMResult(Reporting):
     reword: Callable[[str], str] = str  # The command line names its flags in the notes.
 
     @property
-    def _table(self) -> ParameterTable:
-        return self.fitted.structure.table
+    def _structure(self) -> Structure:
+        return self.fitted.structure
+
+    @property
+    def _samples(self) -> tuple[Sample, ...]:
+        return (self.fitted.sample,)
 
     @property
     def _uncertainty(self) -> Uncertainty:
@@ -97,9 +102,6 @@ class SEMResult(Reporting):
     def is_brief(self) -> bool:
         # Whether it is reported without errors or tests, as a wide exploratory fit is at first.
         return self._deferred.is_pending and self.fitted.structure.is_exploratory
-
-    def _computing(self) -> contextlib.AbstractContextManager[None]:
-        return computing(self.fitted.structure.p, self.fitted.theta.device)
 
     def _by_group(self, tensor: Tensor) -> Tensor:
         return (tensor[0] if self._table.groups else tensor[0, 0]).clone()
@@ -148,7 +150,7 @@ class SEMResult(Reporting):
     @property
     def n(self) -> int:
         """The number of rows used."""
-        return self.fitted.sample.n
+        return sum(self.fitted.sample.row_counts)
 
     @property
     def df(self) -> int:
@@ -232,32 +234,6 @@ class SEMResult(Reporting):
         draws = self._draws
         return 0 if draws is None else self._resamples - len(draws)
 
-    def estimates(
-        self, scale: str = "raw", *, level: float = 0.95, ci: str = "auto"
-    ) -> "DataFrame":
-        """A row for every parameter, fixed ones and `:=` included. Groups count from 1.
-
-        With groups, this and the other tables end in a column `group_label`.
-
-        Args:
-            scale: "raw"; "latent", with factor variances 1; or "all", with every variance 1.
-            level: The intervals' coverage.
-            ci: "normal", or after a bootstrap "percentile" (its default) or "bca". After
-                `debias=True` the default uses Student's t, whose `df` are a further column.
-        """
-        with self._computing():
-            return tables.estimates(self.fitted.structure, self._uncertainty, scale, level, ci)
-
-    def factor_correlations(self, *, level: float = 0.95, ci: str = "auto") -> "DataFrame":
-        """The model-implied correlation of every pair of factors."""
-        with self._computing():
-            return tables.factor_correlations(self.fitted.structure, self._uncertainty, level, ci)
-
-    def effects(self, scale: str = "raw", *, level: float = 0.95, ci: str = "auto") -> "DataFrame":
-        """Direct, indirect and total effects of `rhs` on `lhs`, for every pair that paths link."""
-        with self._computing():
-            return tables.effects(self.fitted.structure, self._uncertainty, scale, level, ci)
-
     def residuals(self, kind: str = "correlation", *, group: object = None) -> "DataFrame":
         """Sample less implied correlations, or with `kind` "covariance" or "mean" those.
 
@@ -287,6 +263,10 @@ class SEMResult(Reporting):
     def r_squared(self) -> "DataFrame":
         """One less the residual's share of variance, for each indicator and outcome."""
         return tables.r_squared(self.fitted)
+
+    def icc(self) -> "DataFrame":
+        """The share of each variable's variance that lies between clusters, without the model."""
+        return tables.intraclass_correlations(self.fitted)
 
     def _require_theory(self, what: str) -> None:
         if not self.has_theory:
@@ -410,25 +390,11 @@ class SEMResult(Reporting):
 
     @property
     def _outline(self) -> Outline:
-        table = self._table
-        fixed = [row.index == FIXED for row in table.rows] + [False] * len(table.definitions)
-        fixed += [True] * len(tables.unit_scale_factors(self.fitted.structure))
         notes = (*self._remarks, *self._known_cautions)
-        remarks = (
-            f"{'Warning' if n.category else 'Note'}: {self.reword(n.message)}" for n in notes
-        )
         has_errors = self.se_method is not None and not self.is_brief
-        blocks = {
-            factors: tuple(
-                row.rhs for row in table.rows if row[:2] == (factors[0], "=~") and not row.group
-            )
-            for each in table.rotations
-            for factors in (each.factors, *(own for _, own in each.copies))
-        }
-        if self.fitted.structure.unrestricted and self.fitted.structure.is_wide:
-            blocks = {table.factors: table.observed}
-        names = table.observed, table.factors, table.groups
-        return Outline(*names, tuple(fixed), has_errors, tuple(remarks), tuple(blocks.items()))
+        return self._outline_with(
+            [x._replace(message=self.reword(x.message)) for x in notes], has_errors
+        )
 
     def _without_errors(self) -> "SEMResult":
         """The same result, which has none and so does not compute them."""
@@ -448,6 +414,8 @@ class SEMResult(Reporting):
         return overview(self, is_noise)
 
     def _summary_columns(self, scale: str, level: float) -> dict[str, list[Any]]:
+        if self._table.source_columns:
+            return super()._summary_columns(scale, level)
         # Without the DataFrames, and the standardised values' errors, which a summary leaves out.
         uncertainty = Uncertainty(self.fitted.theta, None) if self.is_brief else self._uncertainty
         with self._computing():

@@ -66,6 +66,7 @@ def save(
     found = {f"estimates {scale}": result.estimates(scale) for scale in SCALES}
     found |= {f"effects {scale}": result.effects(scale) for scale in SCALES}
     found |= {"r_squared": result.r_squared(), "factor_correlations": result.factor_correlations()}
+    found |= {"icc": result.icc()} if outline.between else {}
     record = {
         "kind": _KIND,
         "format": _FORMAT,
@@ -153,6 +154,11 @@ class SavedResult(Reporting):
 
     def r_squared(self) -> "DataFrame":
         return self._table("r_squared")
+
+    def icc(self) -> "DataFrame":
+        if "icc" not in self._record["tables"]:
+            raise OptionError("Intraclass correlations need a model with two levels.")
+        return self._table("icc")
 
     def test(self) -> ChiSquareTest:
         return ChiSquareTest(**self._entry("test"))

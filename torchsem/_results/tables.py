@@ -14,12 +14,14 @@ from torchsem._inference.errors.uncertainty import Inferred, Uncertainty
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.tests.of_fit import chi_square_tail
 from torchsem._inference.tests.score_tests import ScoreTest, ties
-from torchsem._linalg.matrices import correlation
+from torchsem._linalg.matrices import correlation, diagonal
+from torchsem._spec.levels import BETWEEN, plain_name
 from torchsem._spec.table import ParameterTable
 from torchsem._structure.layout import REGRESSION
 from torchsem._structure.reported import report
 from torchsem._structure.reported.ranges import Ranges, reported_ranges
 from torchsem._structure.reported.reliability import cronbachs_alpha, reliability, scoring_keys
+from torchsem._structure.reported.slopes import Moderation
 from torchsem._structure.structure import Structure
 from torchsem.errors import OptionError
 
@@ -39,7 +41,16 @@ def frame(columns: Mapping[str, Any]) -> "DataFrame":
 
 
 def _labelled(rows: "DataFrame", table: ParameterTable) -> "DataFrame":
-    """A defined parameter belongs to no group."""
+    """The rows that users see, under their names. A defined parameter has no group or level."""
+    names = [name for name in ("lhs", "factor", "variable", "rhs") if name in rows]
+    if table.interactions:
+        ops = rows.op if "op" in rows else [""] * len(rows)
+        keys = zip(rows[names[0]], ops, rows[names[-1]], strict=True)
+        rows = rows.loc[[table.is_shown(*key) for key in keys]].reset_index(drop=True)
+    if table.between:
+        levels = np.array(list(map(table.level_of, rows[names[0]])), int) * (rows.group > 0)
+        rows.insert(rows.columns.get_loc("group") + 1, "level", levels)
+        rows = rows.assign(**{name: list(map(plain_name, rows[name])) for name in names})
     if table.groups:
         labels = (None, *table.groups)
         rows["group_label"] = np.fromiter((labels[g] for g in rows.group), object, len(rows))
@@ -129,9 +140,10 @@ def factor_correlations(
 ) -> "DataFrame":
     table = structure.table
     pairs = list(combinations(table.factors, 2))
-    keys = [(a, "~~", b, g + 1) for g in range(table.group_count) for a, b in pairs]
+    kept = [k for k, (a, b) in enumerate(pairs) if table.level_of(a) == table.level_of(b)]
+    keys = [(pairs[k][0], "~~", pairs[k][1], g + 1) for g in range(table.group_count) for k in kept]
     found = uncertainty.infer(
-        lambda theta: report.factor_correlations(structure, theta).flatten(1),
+        lambda theta: report.factor_correlations(structure, theta)[..., kept].flatten(1),
         level,
         ci,
         table.group_count * structure.layout.width,
@@ -194,7 +206,7 @@ def reliabilities(
         columns |= {f"{name}_{part}": values[0, first::2] for part, values in parts.items()}
     columns["alpha"] = cronbachs_alpha(fit.sample.joint_cov()[0], keys, standardized)[g, k]
     columns["reversed"] = [
-        ", ".join(name for name, key in zip(table.observed, own, strict=True) if key < 0)
+        ", ".join(plain_name(x) for x, key in zip(table.observed, own, strict=True) if key < 0)
         for own in keys[g, :, k].tolist()
     ]
     return _labelled(frame(columns), table)
@@ -233,7 +245,8 @@ def mean_residuals(fit: Fitted, group: int, robust: bool) -> "DataFrame":
     standardised = difference / sample.location_deviations()
     normalised = difference[0, group] / moment_errors(fit, group, robust).tensors()[1]
     columns = {"residual": difference[0, group], "standardized": standardised[0, group]}
-    return frame(columns | {"normalized": normalised.nan_to_num(0.0, 0.0, 0.0)}).set_axis(names)
+    found = frame(columns | {"normalized": normalised.nan_to_num(0.0, 0.0, 0.0)}).set_axis(names)
+    return found.drop([*sample.products, *fit.structure.table.split])
 
 
 def residuals(fit: Fitted, kind: str, group: int, robust: bool) -> "DataFrame":
@@ -248,7 +261,8 @@ def residuals(fit: Fitted, kind: str, group: int, robust: bool) -> "DataFrame":
             0.0, 0.0, 0.0
         )
     names = list(fit.sample.names)
-    return pd.DataFrame(difference.cpu().numpy(), names, names)
+    hidden = list(fit.sample.products)
+    return pd.DataFrame(difference.cpu().numpy(), names, names).drop(index=hidden, columns=hidden)
 
 
 def r_squared(fit: Fitted) -> "DataFrame":
@@ -261,3 +275,34 @@ def r_squared(fit: Fitted) -> "DataFrame":
     share = unexplained / structure.total_variances(fit.matrices)[0, g, j]
     rows = frame({"variable": [layout.names[k] for k in j], "group": g + 1, "r2": 1 - share})
     return _labelled(rows, structure.table)
+
+
+def intraclass_correlations(fit: Fitted) -> "DataFrame":
+    table, variances = fit.structure.table, diagonal(fit.sample.moments.cov[0])
+    if not table.between:
+        raise OptionError("Intraclass correlations need a model with two levels.")
+    within, between = (
+        variances[:, [table.observed.index(name + suffix) for name in table.split]]
+        for suffix in ("", BETWEEN)
+    )
+    groups = np.arange(table.group_count).repeat(len(table.split)) + 1
+    columns = {"variable": table.split * table.group_count, "group": groups}
+    found = frame(columns | {"icc": between / (within + between)})
+    return _labelled(found, table).drop(columns="level")
+
+
+def simple_slopes(
+    structure: Structure, uncertainty: Uncertainty, model: Moderation, scale: str, level: float
+) -> "DataFrame":
+    table = structure.table
+    keys = [
+        (each.outcome, "~", model.predictor, each.group + 1, model.moderator)
+        for each in model.equations
+        for _ in model.points
+    ]
+    cost = table.group_count * structure.layout.width
+    found = uncertainty.infer(lambda theta: model.slopes(theta, scale), level, "auto", cost)
+    rows = frame(_inference_columns(("lhs", "op", "rhs", "group", "moderator"), keys, found))
+    for place, (name, values) in enumerate(model.places(uncertainty.theta).items(), 5):
+        rows.insert(place, name, values[0].cpu().numpy())
+    return _labelled(rows, table)

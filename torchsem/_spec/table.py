@@ -112,6 +112,12 @@ class ParameterTable:
         """The interactions' indicators, with the two variables behind each."""
         return {indicator_name(x): x for each in self.interactions for x in each.indicators}
 
+    @property
+    def named_factors(self) -> tuple[str, ...]:
+        """Those that the text defines, without the products."""
+        products = [each.name for each in self.interactions]
+        return tuple(name for name in self.factors if name not in products)
+
     def is_shown(self, lhs: str, op: str, rhs: str) -> bool:
         """Of all that an interaction adds to the model, users see only its effects."""
         factors = {each.name for each in self.interactions}

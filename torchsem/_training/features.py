@@ -37,7 +37,7 @@ def stacked(value: Any, device: torch.device, what: str) -> Tensor:
 
 def features(structure: Structure, data: Any) -> Tensor:
     """(..., rows, p) on the model's device, from a tensor, a table, named columns or rows."""
-    names, x = structure.table.observed, data
+    names, x = structure.table.columns, data
     if isinstance(data, Tensor):
         pass
     elif not holds_tensors(data):
@@ -56,8 +56,8 @@ def features(structure: Structure, data: Any) -> Tensor:
         x = stacked([data[key] for key in keys], structure.device, "x").movedim(0, -1)
     else:
         x = stacked(data, structure.device, "x")
-    if x.ndim < 2 or x.shape[-1] != structure.p or x.is_complex():
-        raise DataError(f"x must be real, with shape (rows, {structure.p}), not {tuple(x.shape)}.")
+    if x.ndim < 2 or x.shape[-1] != len(names) or x.is_complex():
+        raise DataError(f"x must be real, with shape (rows, {len(names)}), not {tuple(x.shape)}.")
     if x.device != structure.device:
         raise DataError(f"x is on {x.device} and the model is on {structure.device}.")
     return x

@@ -4,6 +4,7 @@ A cell is the rows of one cluster that have one pattern. Clusters of one kind ha
 and gaps, and so the same covariance matrix.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -91,17 +92,18 @@ class Clusters:
         means = summed(columns.nan_to_num(), cluster_of, self.count) / counts.clamp(min=1)
         self.means, self.seen, self.sizes = means, counts > 0, cluster_of.bincount()
         self.value_count = float(counts[:, :w].sum() + self.seen[:, w:].sum())
-        varies = ((columns - means[cluster_of]).abs() > _SAME_VALUE * self.deviations).any(0)
-        self._check(varies, [plain_name(names[k]) for k in levels.means.tolist()])
+        size = self.deviations + _SAME_VALUE * self.origin.abs()
+        self._varies = ((columns - means[cluster_of]).abs() > _SAME_VALUE * size).any(0).tolist()
+        self._names = [plain_name(names[k]) for k in levels.means.tolist()]
+        for name in itertools.compress(self._names[w:], self._varies[w:]):
+            raise DataError(f"{name} varies within clusters, so it must be at level 1 too.")
         self._find_kinds()
 
-    def _check(self, varies: Tensor, names: list[str]) -> None:
-        w, seen = len(self.levels.within), self.seen.to(self.means.dtype)
-        for column, (name, own) in enumerate(zip(names, varies.tolist(), strict=True)):
+    def check_for_fitting(self) -> None:
+        w, seen, names = len(self.levels.within), self.seen.to(self.means.dtype), self._names
+        for column, (name, own) in enumerate(zip(names, self._varies, strict=True)):
             if not self.deviations[column] > 0:
                 raise DataError(f"The column {name!r} is constant.")
-            if own and column >= w:
-                raise DataError(f"{name} varies within clusters, so it must be at level 1 too.")
             if not own and column < w:
                 raise DataError(
                     f"{name} is constant within every cluster, so it belongs at level 2 alone."

@@ -38,6 +38,8 @@ class TwoLevels(FirstStage):
             raise DataError(f"Two levels need at least three clusters, not {self.count}.")
         self._table, self._values = table, rows.clone()
         members = [Clusters(x, cluster_of, self._levels, table.observed) for x in rows]
+        for member in members:
+            member.check_for_fitting()
         self.likelihood, found = TwoLevelLikelihood(members), list(map(saturated_moments, members))
         cov, self.center = map(torch.stack, zip(*(x.moments.tensors() for x in found), strict=True))
         self.moments = Moments(cov, self.center)
@@ -126,12 +128,9 @@ class TwoLevels(FirstStage):
         return True
 
     def predictors_deviance(self, is_fixed: Tensor) -> Tensor:
-        """Of the columns that are fixed at every level that has them."""
-        names = self._table.observed
-        modelled = {
-            plain_name(x) for x, own in zip(names, is_fixed.tolist(), strict=True) if not own
-        }
-        kept = [k for k, name in enumerate(names) if plain_name(name) not in modelled]
+        """Of the fixed predictors at one level. As in lavaan, those at both stay in the total."""
+        names, split = self._table.observed, self._table.split
+        kept = [k for k, x in enumerate(names) if is_fixed[k] and plain_name(x) not in split]
         if not kept:
             return self.center.new_zeros(len(self.center))
         own, found = [names[k] for k in kept], []

@@ -1,11 +1,12 @@
 """`Diagram`: a path diagram as SVG, PNG, PDF or DOT. None of them needs a system program."""
 
 import html
+import itertools
 import os
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from torchsem._results.reports.text import printable
 DIAGRAM_TYPES = (".svg", ".png", ".pdf", ".dot")
 _INK, _FILL = "#222222", "#eef2f7"
 _STARS = (0.05, 0.01, 0.001)
-_STARS_CAPTION = "* p < .05, ** p < .01, *** p < .001"
+STARS_CAPTION = "* p < .05, ** p < .01, *** p < .001"
 # matplotlib's own font has no Chinese, Japanese or Korean, so any of these that is installed helps.
 _FALLBACK_FONTS = (
     "Noto Sans",
@@ -50,6 +51,13 @@ def _installed_fonts() -> list[str]:
     return sorted({font.name for font in fonts if font.name.startswith(_FALLBACK_FONTS)})
 
 
+class DrawnPanel(NamedTuple):
+    title: str
+    observed: Sequence[str]
+    factors: Sequence[str]
+    links: Sequence[Link]
+
+
 class Diagram:
     """What `SEMResult.diagram` returns.
 
@@ -57,19 +65,12 @@ class Diagram:
     parameters. A short arrow gives a residual variance, and a triangle a factor's mean.
     """
 
-    def __init__(
-        self,
-        observed: Sequence[str],
-        factors: Sequence[str],
-        panels: Sequence[tuple[str, Sequence[Link]]],
-        caption: str,
-    ) -> None:
-        self._observed, self._factors = observed, factors
+    def __init__(self, panels: Sequence[DrawnPanel], caption: str) -> None:
         self._panels, self._caption = panels, caption
 
     @cached_property
     def _scene(self) -> Scene:
-        scenes = [(title, lay_out(self._observed, self._factors, x)) for title, x in self._panels]
+        scenes = [(x.title, lay_out(x.observed, x.factors, x.links)) for x in self._panels]
         return in_panels(scenes, self._caption)
 
     @property
@@ -121,12 +122,12 @@ class Diagram:
     @property
     def dot(self) -> str:
         """The graph in Graphviz's language, for a layout of your own."""
-        names, lines = (*self._factors, *self._observed), ["digraph model {", "  rankdir=LR;"]
-        for g, (title, links) in enumerate(self._panels):
-            ids = {name: f"n{g * len(names) + k}" for k, name in enumerate(names)}
+        numbers, lines = itertools.count(), ["digraph model {", "  rankdir=LR;"]
+        for g, (title, observed, factors, links) in enumerate(self._panels):
+            ids = {name: f"n{next(numbers)}" for name in (*factors, *observed)}
             lines += [f"  subgraph cluster{g} {{ label={_quoted(title)};"] if title else []
             for name, node in ids.items():
-                shape = "ellipse" if name in self._factors else "box"
+                shape = "ellipse" if name in factors else "box"
                 lines.append(f"  {node} [label={_quoted(name)}, shape={shape}];")
             if any(link.op == "~1" for link in links):
                 lines.append(f'  one{g} [label="1", shape=triangle];')
@@ -145,9 +146,7 @@ class Diagram:
         ax = figure.add_axes((0, 0, 1, 1), xlim=(low[0], high[0]), ylim=(high[1], low[1]))
         ax.set_axis_off()
         outline = {"edgecolor": _INK, "linewidth": 0.8, "zorder": 3}
-        is_ascii = "".join(
-            [*self._observed, *self._factors, *(x for x, _ in self._panels)]
-        ).isascii()
+        is_ascii = all("".join([x.title, *x.observed, *x.factors]).isascii() for x in self._panels)
         words = {
             "ha": "center",
             "va": "center_baseline",
@@ -213,15 +212,10 @@ def _links(rows: Any, factors: Sequence[str], digits: int, stars: bool) -> list[
     return links
 
 
-def diagram_of(
-    observed: Sequence[str],
-    factors: Sequence[str],
-    groups: Sequence[tuple[str, Any]],
-    digits: int,
-    stars: bool,
-) -> Diagram:
-    """`groups` has each panel's title and its estimates, with a column `fixed`."""
+def drawn_panel(
+    title: str, observed: Sequence[str], factors: Sequence[str], rows: Any, digits: int, stars: bool
+) -> DrawnPanel:
+    """`rows` are the panel's estimates, with a column `fixed`."""
     check_count("digits", digits, 0)
     check_choice("stars", stars, (True, False))
-    panels = [(title, _links(rows, factors, digits, stars)) for title, rows in groups]
-    return Diagram(observed, factors, panels, _STARS_CAPTION * stars)
+    return DrawnPanel(title, observed, factors, _links(rows, factors, digits, stars))

@@ -1,11 +1,12 @@
 """Charts of results, on matplotlib, which is imported when one is drawn."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchsem._notes import optional
+from torchsem._notes import listing, optional
 from torchsem._results.reports.text import printable
 from torchsem.errors import OptionError
 
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _MAX_NAMED_CURVES = 10  # As many as matplotlib has colours.
+_LINE_STYLES = ("--", "-", ":", "-.")  # They tell lines apart in print too.
 _MAX_TICKS, _MAX_NUMBERED_ROWS, _MAX_NUMBERED_COLUMNS = 60, 50, 12  # More could not be read.
 
 
@@ -80,6 +82,25 @@ def exploration_plot(scree: "DataFrame", loadings: "DataFrame", axes: Any) -> An
     left.locator_params("x", integer=True)
     left.legend(frameon=False)
     return loading_heat_map(loadings, right)
+
+
+def slopes_plot(
+    steps: Any, panels: Mapping[str, Any], legend: Sequence[str], predictor: str, axes: Any
+) -> Any:
+    """`panels` has each outcome's curves, one for each entry of the legend."""
+    axes = np.atleast_1d(
+        _axes((4.6 * len(panels), 3.6), len(panels), False) if axes is None else axes
+    )
+    if len(axes) != len(panels):
+        raise OptionError(f"ax= must hold {len(panels)} axes: {listing(panels)}.")
+    for ax, (outcome, curves) in zip(axes, panels.items(), strict=True):
+        lines = [ax.plot(steps, x, style)[0] for x, style in zip(curves, cycle(_LINE_STYLES))]
+        ax.set_xlabel(f"{printable(predictor)}, in SDs from its mean", parse_math=False)
+        ax.set_ylabel(f"Expected change in {printable(outcome)}", parse_math=False)
+        if len(lines) > 1:
+            for text in ax.legend(lines, map(printable, legend), frameon=False).get_texts():
+                text.set_parse_math(False)
+    return axes[0].figure
 
 
 def convergence_plot(histories: Mapping[str, "DataFrame"], axes: Any) -> Any:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchsem._results.reports.summary import Estimate, Matrix, Section, in_group
+from torchsem._results.reports.summary import Estimate, Matrix, Section
 
 _MOST_FACTORS = 8  # So many columns fit in 80 characters.
 _MOST_ITEMS = 30  # With more, only the items that define the factors are shown.
@@ -52,40 +52,35 @@ def _defining_items(loadings: np.ndarray) -> list[int]:
     return sorted(chosen, key=lambda item: int(np.abs(loadings[item]).argmax()))
 
 
-def block_sections(
-    rows: Sequence[Estimate], blocks: Sequence[Block], groups: Sequence[str]
-) -> Iterator[Section]:
-    cells = {(row.lhs, row.op, row.rhs, row.group): row for row in rows} if blocks else {}
-    cells |= {(b, op, a, g): row for (a, op, b, g), row in cells.items() if op == "~~"}
-    for group in range(1, max(len(groups), 1) + 1):
-        for block in blocks:
-            factors, items = block.factors[:_MOST_FACTORS], block.items
-            loadings = [[cells[f, "=~", item, group] for f in factors] for item in items]
-            shown: Sequence[int] = range(len(items))
-            if len(items) > _MOST_ITEMS:
-                shown = _defining_items(np.array([[x.std_all for x in own] for own in loadings]))
-            lines = [
+def block_sections(rows: Sequence[Estimate], blocks: Sequence[Block]) -> Iterator[Section]:
+    """From the rows of one level of one group."""
+    cells = {(row.lhs, row.op, row.rhs): row for row in rows} if blocks else {}
+    cells |= {(b, op, a): row for (a, op, b), row in cells.items() if op == "~~"}
+    for block in blocks:
+        factors, items = block.factors[:_MOST_FACTORS], block.items
+        loadings = [[cells[f, "=~", item] for f in factors] for item in items]
+        shown: Sequence[int] = range(len(items))
+        if len(items) > _MOST_ITEMS:
+            shown = _defining_items(np.array([[x.std_all for x in own] for own in loadings]))
+        lines = [
+            (
+                items[j],
+                *map(_cell, loadings[j]),
+                f"{cells[items[j], '~~', items[j]].std_all:z.2f} ",
+            )
+            for j in shown
+        ]
+        if len(shown) < len(items) or len(factors) < len(block.factors):
+            lines.append(
                 (
-                    items[j],
-                    *map(_cell, loadings[j]),
-                    f"{cells[items[j], '~~', items[j], group].std_all:z.2f} ",
+                    f"{len(shown)} of {len(items)} variables and {len(factors)} of "
+                    f"{len(block.factors)} factors; loadings() has them all.",
                 )
-                for j in shown
-            ]
-            if len(shown) < len(items) or len(factors) < len(block.factors):
-                lines.append(
-                    (
-                        f"{len(shown)} of {len(items)} variables and {len(factors)} of "
-                        f"{len(block.factors)} factors; loadings() has them all.",
-                    )
-                )
-            has_marks = any("*" in cell for line in lines for cell in line[1:])
-            title = "Standardised loadings" + (f" (* p < {_SIGNIFICANCE})" if has_marks else "")
-            yield Matrix(title + in_group(groups, group), lines, (*factors, "Unique"))
-            among = [
-                [cells.get((a, "~~", b, group)) for b in factors[:k]] for k, a in enumerate(factors)
-            ]
-            if any(row is not None and row.est != 0 for own in among for row in own):
-                lines = [(name, *map(_cell, own)) for name, own in zip(factors, among, strict=True)]
-                title = "Factor correlations" + in_group(groups, group)
-                yield Matrix(title, lines[1:], tuple(factors[:-1]))
+            )
+        has_marks = any("*" in cell for line in lines for cell in line[1:])
+        title = "Standardised loadings" + (f" (* p < {_SIGNIFICANCE})" if has_marks else "")
+        yield Matrix(title, lines, (*factors, "Unique"))
+        among = [[cells.get((a, "~~", b)) for b in factors[:k]] for k, a in enumerate(factors)]
+        if any(row is not None and row.est != 0 for own in among for row in own):
+            lines = [(name, *map(_cell, own)) for name, own in zip(factors, among, strict=True)]
+            yield Matrix("Factor correlations", lines[1:], tuple(factors[:-1]))

@@ -15,8 +15,8 @@ _NEEDS_INVERSE = "NA: these need a sample covariance with an inverse"
 _ROTATIONS = {"none": "principal axes"}
 
 
-def _settings(result: Any) -> Section:
-    table, counts = result.fitted.structure.table, result.fitted.sample.counts
+def settings(result: Any) -> Section:
+    table, sample = result.fitted.structure.table, result.fitted.sample
     rows = [
         ("Status", result.status),
         ("Estimator", result.estimator.upper()),
@@ -35,7 +35,10 @@ def _settings(result: Any) -> Section:
     if set(table.factors) - {name for block in table.rotations for name in block.factors}:
         rows.append(("Identification", _IDENTIFICATION[table.identification]))
     rows += [("Free parameters", str(table.parameter_count)), ("Observations", str(result.n))]
-    rows += [(f"  in {label}", str(n)) for label, n in zip(table.groups, counts, strict=False)]
+    rows += [
+        (f"  in {label}", str(n)) for label, n in zip(table.groups, sample.row_counts, strict=False)
+    ]
+    rows += [("Clusters", str(sample.n))] if table.between else []
     return Section("Structural equation model", [*rows, ("Loss", f"{result.loss:.7g}")])
 
 
@@ -79,6 +82,9 @@ def _indices(result: Any, is_noise: bool) -> Iterator[Section]:
     sample, own = result.fitted.sample, result.fitted.discrepancy.defines_indices
     remark = ", normal theory" if sample.influence is None else ", robust"
     main = [*_index_rows(found, "_robust", remark), ("SRMR", fixed(found["srmr"]))]
+    main += [
+        (f"  {x}", fixed(found[f"srmr_{x}"])) for x in ("within", "between") if sample.has_levels
+    ]
     if sample.is_singular:
         main.append((_NEEDS_INVERSE, ""))
     yield Section("Fit indices, too noisy to report" if is_noise else "Fit indices to report", main)
@@ -87,7 +93,8 @@ def _indices(result: Any, is_noise: bool) -> Iterator[Section]:
         rows.append(("Chi-square (descriptive)", fixed(found["chisq"])))
     if own or not sample.thresholds:
         rows += _index_rows(found, "", "") + _index_rows(found, "_scaled", ", scaled")
-    rows += [(k.upper(), fixed(found[k])) for k in ("gfi", "agfi", "aic", "bic") if k in found]
+    others = ("aic", "bic") if sample.has_levels else ("gfi", "agfi", "aic", "bic")
+    rows += [(name.upper(), fixed(found[name])) for name in others if name in found]
     title = "Other fit indices"
     yield Section(title if own else f"{title} (ML formulas at these estimates)", rows)
 
@@ -105,8 +112,16 @@ def _quick_indices(result: Any) -> Section:
     )
 
 
+def _intraclass(table: Any) -> Section:
+    names = table.variable
+    if "group_label" in table:
+        names = [f"{x.variable} [{x.group_label}]" for x in table.itertuples()]
+    return Section("Intraclass correlations", list(zip(names, map(fixed, table.icc), strict=True)))
+
+
 def overview(result: Any, is_noise: bool) -> list[Section]:
     """`is_noise` says that the robust indices look poor by chance."""
     if result.is_brief:
-        return [_settings(result), _quick_indices(result)]
-    return [_settings(result), *_tests(result), *_indices(result, is_noise)]
+        return [settings(result), _quick_indices(result)]
+    found = [settings(result), *_tests(result), *_indices(result, is_noise)]
+    return [*found, _intraclass(result.icc())] if result.fitted.structure.table.split else found

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from torchsem._files import replacing
 from torchsem._notes import check_choice
 from torchsem._results import tables
-from torchsem._results.pictures.diagram import Diagram, diagram_of
+from torchsem._results.pictures.diagram import STARS_CAPTION, Diagram, drawn_panel
 from torchsem._results.pictures.plots import loading_heat_map
 from torchsem._results.reports import files as reports
 from torchsem._results.reports import summary
 from torchsem._results.reports.loading_matrix import Block, block_sections, without_blocks
 from torchsem._results.reports.summary import Estimate, Section
+from torchsem._spec.levels import plain_name
 from torchsem.errors import OptionError
 
 if TYPE_CHECKING:
@@ -22,6 +23,24 @@ if TYPE_CHECKING:
 
 STANDARDISED = (("std_lv", "latent"), ("std_all", "all"))  # A summary's columns, and their scales.
 _MOST_DRAWN = 80  # A report's diagram of more variables could not be read.
+
+
+class Panel(NamedTuple):
+    """One level of one group. Both count from 1."""
+
+    group: int
+    level: int
+    title: str
+
+    def of(self, rows: "DataFrame") -> "DataFrame":
+        return rows[(rows.group == self.group) & (rows.level == self.level)]
+
+    def titled(self, section: Section) -> Section:
+        return section._replace(title=f"{section.title} [{self.title}]") if self.title else section
+
+
+def _with_levels(rows: "DataFrame") -> "DataFrame":
+    return rows if "level" in rows else rows.assign(level=1)
 
 
 class Outline(NamedTuple):
@@ -34,6 +53,23 @@ class Outline(NamedTuple):
     has_errors: bool
     remarks: tuple[str, ...]
     blocks: tuple[tuple[Sequence[str], Sequence[str]], ...] = ()  # exploratory factors and items
+    between: tuple[str, ...] = ()  # the variables and factors of level 2
+
+    def panels(self) -> list[Panel]:
+        """Each group's levels, in order."""
+        groups = [str(label) for label in self.groups] or [""]
+        levels = {1: "level 1", 2: "level 2"} if self.between else {1: ""}
+        return [
+            Panel(group, level, ", ".join(filter(None, (label, words))))
+            for group, label in enumerate(groups, 1)
+            for level, words in levels.items()
+        ]
+
+    def at_level(self, level: int, names: Sequence[str]) -> list[str]:
+        """Those of the names that a level has, as its rows spell them."""
+        if not self.between:
+            return list(names)
+        return [plain_name(x) for x in names if (x in self.between) == (level == 2)]
 
 
 class Reporting(ABC):
@@ -71,12 +107,22 @@ class Reporting(ABC):
         Args:
             scale: As in `estimates`.
         """
-        rows, outline = self._point_estimates(scale), self._outline
+        rows, outline = _with_levels(self._point_estimates(scale)), self._outline
         rows = rows[(rows.op == "=~") & (rows.group == self._group(group) + 1)]
-        cells = dict(zip(zip(rows.rhs, rows.lhs, strict=True), rows.est, strict=True))
+        cells = dict(zip(zip(rows.rhs, rows.lhs, rows.level, strict=True), rows.est, strict=True))
         not_indicators = {*outline.observed, *outline.factors} - set(rows.rhs)
         names = [x for x in (*self.observed, *outline.factors) if x not in not_indicators]
-        columns = {f: [cells.get((name, f), 0.0) for name in names] for f in outline.factors}
+        if outline.between or len(self.observed) > len(outline.observed):
+            names = list(dict.fromkeys(rows.rhs))
+        levels = {
+            f: 1 + (f in outline.between)
+            for f in outline.factors
+            if ":" not in f or f in set(rows.lhs)
+        }
+        columns = {
+            f: [cells.get((name, plain_name(f) if level == 2 else f, level), 0.0) for name in names]
+            for f, level in levels.items()
+        }
         return tables.frame(columns).set_axis(names)
 
     def plot_loadings(self, *, group: object = None, ax: Any = None) -> Any:
@@ -87,7 +133,7 @@ class Reporting(ABC):
         """Those of the estimates, with the two standardised ones."""
         table = self.estimates(scale, level=level)
         columns = {name: table[name].tolist() for name in table}
-        return columns | {name: self.estimates(own).est.tolist() for name, own in STANDARDISED}
+        return columns | {x: self._point_estimates(own).est.tolist() for x, own in STANDARDISED}
 
     def _group(self, label: object) -> int:
         groups = self._outline.groups
@@ -102,18 +148,29 @@ class Reporting(ABC):
         check_choice("r_squared", r_squared, (True, False))
         self._complete(in_full=ci)
         outline = self._outline
-        groups = [str(label) for label in outline.groups]
         columns = self._summary_columns(scale, level) | {"fixed": list(outline.fixed)}
+        columns.setdefault("level", [1] * len(outline.fixed))
         rows = list(map(Estimate, *(columns[name] for name in Estimate._fields)))
-        blocks = [] if ci else [Block(*each) for each in outline.blocks]
-        return [
-            *self._overview(),
-            *block_sections(rows, blocks, groups),
-            *summary.estimate_sections(
-                without_blocks(rows, blocks), groups, outline.has_errors, level, ci
-            ),
-            *(summary.r_squared_sections(self.r_squared(), groups) if r_squared else ()),
-        ]
+        explained = _with_levels(self.r_squared()) if r_squared else None
+        by_panel: dict[tuple[int, int], list[Estimate]] = {}
+        for row in rows:
+            by_panel.setdefault((row.group, row.level if row.group else 0), []).append(row)
+        has_scales = any(x.op == "~*~" and (x.est != 1 or not x.fixed) for x in rows)
+        matrices, lists, shares = list[Section](), list[Section](), list[Section]()
+        for panel in (*outline.panels(), Panel(0, 0, "")):
+            own = [x for x in by_panel.get(panel[:2], ()) if has_scales or x.op != "~*~"]
+            named = (
+                Block(*(outline.at_level(panel.level, x) for x in each)) for each in outline.blocks
+            )
+            blocks = [block for block in named if block.factors and panel.group and not ci]
+            matrices += map(panel.titled, block_sections(own, blocks))
+            own_lists = summary.estimate_sections(
+                without_blocks(own, blocks), outline.has_errors, level, ci
+            )
+            lists += map(panel.titled, own_lists)
+            if explained is not None:
+                shares += map(panel.titled, summary.r_squared_sections(panel.of(explained)))
+        return [*self._overview(), *matrices, *lists, *shares]
 
     def summary(
         self, scale: str = "raw", *, ci: bool = False, level: float = 0.95, r_squared: bool = False
@@ -145,17 +202,27 @@ class Reporting(ABC):
         if stars and not outline.has_errors:
             raise OptionError("stars=True needs standard errors, and this fit has none.")
         scale = self._diagram_scale() if scale == "auto" else scale
-        rows = (self.estimates if stars else self._point_estimates)(scale).assign(
-            fixed=outline.fixed
-        )
-        titles = dict(enumerate(map(str, outline.groups))) or {0: ""}
-        shown = titles if group is None else [self._group(group)]
-        panels = [(titles[g], rows[rows.group == g + 1]) for g in shown]
-        return diagram_of(outline.observed, outline.factors, panels, digits, stars)
+        rows = (self.estimates if stars else self._point_estimates)(scale)
+        rows = _with_levels(rows.assign(fixed=outline.fixed))
+        shown = [x for x in outline.panels() if group is None or x.group == self._group(group) + 1]
+        panels = [
+            drawn_panel(
+                panel.title,
+                outline.at_level(panel.level, outline.observed),
+                outline.at_level(panel.level, outline.factors),
+                panel.of(rows),
+                digits,
+                stars,
+            )
+            for panel in shown
+        ]
+        return Diagram(panels, STARS_CAPTION * stars)
 
     def _diagram_scale(self) -> str:
-        rows = self._point_estimates("raw").assign(fixed=self._outline.fixed)
-        loadings = rows[(rows.op == "=~") & (rows.est != 0)].groupby(["group", "lhs"]).fixed
+        rows = _with_levels(self._point_estimates("raw").assign(fixed=self._outline.fixed))
+        loadings = (
+            rows[(rows.op == "=~") & (rows.est != 0)].groupby(["group", "level", "lhs"]).fixed
+        )
         return "raw" if (loadings.all() & (loadings.size() > 1)).any() else "all"
 
     def write(

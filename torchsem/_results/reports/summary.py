@@ -37,6 +37,7 @@ class Estimate(NamedTuple):
     op: str
     rhs: str
     group: int
+    level: int
     label: str
     est: float
     se: float
@@ -50,25 +51,23 @@ class Estimate(NamedTuple):
 
 
 def estimate_sections(
-    rows: Sequence[Estimate], groups: Sequence[str], has_errors: bool, level: float, ci: bool
+    rows: Sequence[Estimate], has_errors: bool, level: float, ci: bool
 ) -> Iterator[Section]:
+    """From the rows of one level of one group."""
     paths = (x for x in rows if x.op in ("=~", "~", "<~") and not (x.fixed and x.est == 0))
-    explained = {(x.group, x.rhs if x.op == "=~" else x.lhs) for x in paths}
-    has_scales = any(x.op == "~*~" and (x.est != 1 or not x.fixed) for x in rows)
+    explained = {x.rhs if x.op == "=~" else x.lhs for x in paths}
     limits = tuple(f"{100 * share:g}%" for share in ((1 - level) / 2, (1 + level) / 2))
 
     def has_interval(kind: str) -> bool:
         return has_errors and (ci or kind == ":=")
 
-    found: dict[tuple[int, str], dict[str, list[tuple[str, ...]]]] = {}
+    found: dict[str, dict[str, list[tuple[str, ...]]]] = {}
     for row in rows:
         kind = "variance" if row.op == "~~" and row.lhs == row.rhs else row.op
-        if kind == "~*~" and not has_scales:
-            continue
         alone = kind in ("variance", "~1", "~*~", ":=")
         name = row.lhs if alone else row.rhs
         # As in lavaan, a dot marks the residual of a variable that others explain.
-        dot = "." if row.op in ("~~", "~1") and (row.group, name) in explained else " "
+        dot = "." if row.op in ("~~", "~1") and name in explained else " "
         label = f" ({row.label})" if row.label and kind != ":=" else ""
         errors = [number(row.se), fixed(row.z), fixed(row.pvalue)]
         errors += [number(row.ci_lower), number(row.ci_upper)] if has_interval(kind) else []
@@ -80,26 +79,20 @@ def estimate_sections(
             fixed(row.std_all),
         )
         heading = "" if alone else f"{row.lhs} {row.op}"
-        found.setdefault((row.group, kind), {}).setdefault(heading, []).append(cells)
-    for group in (*range(1, max(len(groups), 1) + 1), 0):
-        for kind, title in _SECTIONS.items():
-            lines: list[tuple[str, ...]] = []
-            for heading, own in found.get((group, kind), {}).items():
-                lines += [(heading,), *own] if heading else own
-            columns = ("Estimate", "Std.Err", "z-value", "P(>|z|)")
-            shown = (*columns, *limits) if has_interval(kind) else columns
-            if lines:
-                yield Section(title + in_group(groups, group), lines, (*shown, "Std.lv", "Std.all"))
+        found.setdefault(kind, {}).setdefault(heading, []).append(cells)
+    for kind, title in _SECTIONS.items():
+        lines: list[tuple[str, ...]] = []
+        for heading, own in found.get(kind, {}).items():
+            lines += [(heading,), *own] if heading else own
+        columns = ("Estimate", "Std.Err", "z-value", "P(>|z|)")
+        shown = (*columns, *limits) if has_interval(kind) else columns
+        if lines:
+            yield Section(title, lines, (*shown, "Std.lv", "Std.all"))
 
 
-def in_group(groups: Sequence[str], group: int) -> str:
-    return f" [{groups[group - 1]}]" if groups and group else ""
-
-
-def r_squared_sections(rows: Any, groups: Sequence[str]) -> Iterator[Section]:
-    for group, own in rows.groupby("group"):
-        lines = [(f" {row.variable}", fixed(row.r2)) for row in own.itertuples()]
-        yield Section("R-square" + in_group(groups, group), lines, ("Estimate",))
+def r_squared_sections(rows: Any) -> Iterator[Section]:
+    if lines := [(f" {row.variable}", fixed(row.r2)) for row in rows.itertuples()]:
+        yield Section("R-square", lines, ("Estimate",))
 
 
 def _matrix_lines(matrix: Matrix) -> Iterator[str]:

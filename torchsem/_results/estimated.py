@@ -1,0 +1,163 @@
+"""The tables that follow from estimates and their uncertainty, for one fit or for pooled ones."""
+
+import contextlib
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from torchsem._inference.errors.uncertainty import Uncertainty
+from torchsem._moments.sample import Sample
+from torchsem._notes import Note
+from torchsem._results import tables
+from torchsem._results.pictures.plots import slopes_plot
+from torchsem._results.reports.reporting import Outline, Reporting
+from torchsem._runtime import computing
+from torchsem._spec.table import FIXED, ParameterTable
+from torchsem._structure.reported.slopes import Moderation
+from torchsem._structure.structure import Structure
+from torchsem.errors import OptionError
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_USUAL_POINTS = (-1, 0, 1)
+_PLOTTED_DEVIATIONS = 2  # They hold 95% of a normal predictor.
+
+
+class Estimated(Reporting):
+    @property
+    @abstractmethod
+    def _structure(self) -> Structure: ...
+
+    @property
+    @abstractmethod
+    def _samples(self) -> tuple[Sample, ...]: ...
+
+    @property
+    @abstractmethod
+    def _uncertainty(self) -> Uncertainty: ...
+
+    @property
+    def _table(self) -> ParameterTable:
+        return self._structure.table
+
+    def _computing(self) -> contextlib.AbstractContextManager[None]:
+        return computing(self._structure.p, self._structure.device)
+
+    def estimates(
+        self, scale: str = "raw", *, level: float = 0.95, ci: str = "auto"
+    ) -> "DataFrame":
+        """A row for every parameter, fixed ones and `:=` included. Groups count from 1.
+
+        With groups, this and the other tables end in a column `group_label`. With two
+        levels they have a column `level`, 1 or 2.
+
+        Args:
+            scale: "raw"; "latent", with factor variances 1; or "all", with every variance 1.
+            level: The intervals' coverage.
+            ci: "normal", or after a bootstrap "percentile" (its default) or "bca". After
+                `debias=True` the default uses Student's t, whose `df` are a further column.
+        """
+        with self._computing():
+            return tables.estimates(self._structure, self._uncertainty, scale, level, ci)
+
+    def factor_correlations(self, *, level: float = 0.95, ci: str = "auto") -> "DataFrame":
+        """The model-implied correlation of every pair of factors."""
+        with self._computing():
+            return tables.factor_correlations(self._structure, self._uncertainty, level, ci)
+
+    def effects(self, scale: str = "raw", *, level: float = 0.95, ci: str = "auto") -> "DataFrame":
+        """Direct, indirect and total effects of `rhs` on `lhs`, for every pair that paths link."""
+        with self._computing():
+            return tables.effects(self._structure, self._uncertainty, scale, level, ci)
+
+    def _moderation(self, predictor: str, moderator: str, at: Any, values: Any) -> Moderation:
+        if at is not None and values is not None:
+            raise OptionError("Give at= in standard deviations or values= in raw units, not both.")
+        if self._table.between or self._samples[0].units is not None:
+            raise OptionError(
+                "Simple slopes cannot be combined with two levels or standardize=True."
+            )
+        points = next(x for x in (values, at, _USUAL_POINTS) if x is not None)
+        points = tuple(points) if isinstance(points, Iterable) else (points,)
+        means = torch.stack([torch.cat([x.center for x in own.stages]) for own in self._samples])
+        return Moderation(
+            self._structure, predictor, moderator, points, values is not None, means.mean(0)
+        )
+
+    def simple_slopes(
+        self,
+        predictor: str,
+        moderator: str,
+        scale: str = "raw",
+        *,
+        at: Sequence[float] | None = None,
+        values: Sequence[float] | None = None,
+        level: float = 0.95,
+    ) -> "DataFrame":
+        """The slope on `predictor` at some values of `moderator`, wherever their product predicts.
+
+        For a square, such as `f:f`, name the variable twice.
+
+        Args:
+            scale: As in `estimates`.
+            at: Standard deviations from the moderator's mean; −1, 0 and 1 by default.
+            values: The moderator's own values, in place of `at`.
+        """
+        with self._computing():
+            model = self._moderation(predictor, moderator, at, values)
+            return tables.simple_slopes(self._structure, self._uncertainty, model, scale, level)
+
+    def plot_slopes(
+        self,
+        predictor: str,
+        moderator: str,
+        scale: str = "all",
+        *,
+        at: Sequence[float] | None = None,
+        values: Sequence[float] | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """The lines of `simple_slopes`, in a panel for each outcome. Returns the Figure."""
+        theta, groups = self._uncertainty.theta, self._table.groups
+        with self._computing():
+            model = self._moderation(predictor, moderator, at, values)
+            steps = (
+                torch.linspace(-1, 1, 41, dtype=theta.dtype, device=theta.device)
+                * _PLOTTED_DEVIATIONS
+            )
+            panels = {
+                each.outcome + (f" [{groups[each.group]}]" if groups else ""): model.curves(
+                    theta, each, steps, scale
+                )
+                .cpu()
+                .numpy()
+                for each in model.equations
+            }
+        legend = [
+            f"{moderator} at {x:+g} SD" if values is None else f"{moderator} = {x:g}"
+            for x in model.points
+        ]
+        return slopes_plot(steps.cpu().numpy(), panels, legend, predictor, ax)
+
+    def _outline_with(self, notes: Sequence[Note], has_errors: bool) -> Outline:
+        structure, table = self._structure, self._table
+        fixed = [row.index == FIXED for row in table.rows if table.is_shown(*row[:3])]
+        fixed += [False] * len(table.definitions) + [True] * len(
+            tables.unit_scale_factors(structure)
+        )
+        remarks = tuple(f"{'Warning' if x.category else 'Note'}: {x.message}" for x in notes)
+        blocks = {
+            factors: tuple(
+                row.rhs for row in table.rows if row[:2] == (factors[0], "=~") and not row.group
+            )
+            for each in table.rotations
+            for factors in (each.factors, *(own for _, own in each.copies))
+        }
+        if structure.unrestricted and structure.is_wide:
+            blocks = {table.factors: table.observed}
+        observed = tuple(name for name in table.observed if name not in table.products)
+        names, between = (observed, table.factors, table.groups), tuple(sorted(table.between))
+        return Outline(*names, tuple(fixed), has_errors, remarks, tuple(blocks.items()), between)
