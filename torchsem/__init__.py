@@ -25,6 +25,7 @@ if not _is_the_command():
     from torchsem._results.comparison import compare
     from torchsem._results.path import PathResult
     from torchsem._results.pictures.diagram import Diagram
+    from torchsem._results.pooled import PooledResult, pool
     from torchsem._results.result import SEMResult
     from torchsem._results.saved import SavedResult, load_result
     from torchsem._spec.model_spec import ModelSpec
@@ -65,6 +66,7 @@ __all__ = [
     "OptionError",
     "OptionWarning",
     "PathResult",
+    "PooledResult",
     "RunningMoments",
     "SEMError",
     "SEMModule",
@@ -81,6 +83,7 @@ __all__ = [
     "load_result",
     "mdsem",
     "measurement_invariance",
+    "pool",
 ]
 
 

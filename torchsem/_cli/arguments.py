@@ -113,6 +113,7 @@ def _add_estimation(fit: argparse.ArgumentParser) -> None:
     )
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--cluster", metavar="COLUMN", help="says which rows are not independent")
+    add("--imputation", metavar="COLUMN", help="numbers the stacked imputed tables, to pool them")
     add("--se", choices=ERRORS, default="auto", metavar="NAME", help=", ".join(ERRORS))
     add("--test", choices=TESTS, default="auto", metavar="NAME", help=", ".join(TESTS))
     add("--bootstrap", type=int, metavar="N", help="resamples; implies --se bootstrap")

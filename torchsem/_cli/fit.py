@@ -6,11 +6,13 @@ from typing import Any
 
 import torch
 
-from torchsem._cli.inputs import Inputs, read_inputs
+from torchsem._cli.inputs import Inputs, imputations, read_inputs
 from torchsem._cli.outputs import check_outputs, put_out
+from torchsem._cli.wording import with_flags
 from torchsem._module.sem import SEMModule
 from torchsem._notes import warn_unused
 from torchsem._results.comparison import compare
+from torchsem._results.pooled import PooledResult, pool
 from torchsem._results.result import SEMResult
 from torchsem._spec.conventions import CONVENTIONS, check_names
 from torchsem._spec.model_spec import ModelSpec
@@ -96,6 +98,17 @@ def _fitted(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> SEMRes
     return replace(model.fit(**source, group=inputs.group, **_fit_options(args)), model=model)
 
 
+def _result(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> SEMResult | PooledResult:
+    def worded(own: Inputs) -> SEMResult:
+        return replace(_fitted(args, spec, own), reword=with_flags)
+
+    return (
+        pool(map(worded, imputations(inputs, args.imputation)))
+        if args.imputation
+        else worded(inputs)
+    )
+
+
 def _invariance(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> list[SEMResult]:
     if args.group_equal or args.lavaan or args.set or args.means is False:
         raise OptionError(
@@ -125,7 +138,7 @@ def run(args: argparse.Namespace) -> bool:
     inputs = read_inputs(args, list(dict.fromkeys(x for spec in specs for x in spec.observed)))
     if args.invariance:
         return all(result.is_regular for result in _invariance(args, specs[0], inputs))
-    results = [_fitted(args, spec, inputs) for spec in specs]
+    results = [_result(args, spec, inputs) for spec in specs]
     put_out(args, results[0], inputs)
     is_regular = all(result.is_regular for result in results)
     if args.compare and is_regular:

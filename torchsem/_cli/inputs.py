@@ -1,12 +1,14 @@
 """The data that `torchsem fit` reads."""
 
 import argparse
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+from torchsem._data.columns import named_column
 from torchsem._data.groups import group_column, labels_in
-from torchsem._notes import warn_unused
-from torchsem.errors import OptionError
+from torchsem._notes import warn, warn_unused
+from torchsem.errors import DataError, DataWarning, OptionError
 from torchsem.io import read_cov, read_table
 
 
@@ -30,7 +32,9 @@ def read_inputs(args: argparse.Namespace, columns: Sequence[str]) -> Inputs:
     reading["delimiter"] = "\t" if args.delimiter in ("tab", "\\t") else args.delimiter
     reading["names"] = args.names or None
     if args.cov:
-        if needs_rows := [x for x in ("group", "weights", "cluster", "scores") if getattr(args, x)]:
+        if needs_rows := [
+            x for x in ("group", "weights", "cluster", "scores", "imputation") if getattr(args, x)
+        ]:
             raise OptionError(f"--{needs_rows[0]} needs the rows of data, not --cov.")
         if args.na:
             warn_unused("--na", "a covariance matrix has no missing values")
@@ -47,3 +51,21 @@ def read_inputs(args: argparse.Namespace, columns: Sequence[str]) -> Inputs:
     if not groups:
         raise OptionError(f"The column {args.group!r} holds no group labels.")
     return Inputs(data, group, groups)
+
+
+def imputations(inputs: Inputs, name: str) -> Iterator[Inputs]:
+    """The stacked tables. mice, SPSS and Stata put the data with their gaps first, as number 0."""
+    column = named_column(inputs.data, name, "imputation")
+    if column.isna().any():
+        raise DataError(f"The column {name!r} must number every row's imputation.")
+    gaps = inputs.data.isna().sum(axis=1).groupby(column.to_numpy(), sort=False).sum()
+    for label, count in gaps.items():
+        if label == 0 and count > gaps.min():
+            warn(
+                f"The rows with {name} 0 are the data before imputation, and were left out.",
+                DataWarning,
+            )
+            continue
+        chosen = (column == label).to_numpy()
+        group = inputs.group and list(itertools.compress(inputs.group, chosen))
+        yield Inputs(inputs.data[chosen], group, inputs.groups)

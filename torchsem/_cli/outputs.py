@@ -1,17 +1,14 @@
 """What `torchsem fit` prints and writes."""
 
 import argparse
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from torchsem._cli.inputs import Inputs
-from torchsem._cli.wording import with_flags
 from torchsem._notes import optional, warn_unused
 from torchsem._results.pictures.diagram import DIAGRAM_TYPES
 from torchsem._results.reports.files import REPORT_TYPES
 from torchsem._results.reports.text import printable
-from torchsem._results.result import SEMResult
 from torchsem.errors import OptionError
 from torchsem.io._writing import write_table
 
@@ -36,6 +33,9 @@ def check_outputs(args: argparse.Namespace) -> None:
     if args.invariance and (asked := [name for name in of_one_fit if getattr(args, name)]):
         flag = asked[0].replace("_", "-")
         raise OptionError(f"--invariance fits several models, so it cannot give --{flag}.")
+    for name in ("invariance", "scores", "modification_indices") if args.imputation else ():
+        if getattr(args, name):
+            raise OptionError(f"--imputation cannot be combined with --{name.replace('_', '-')}.")
     if args.score_method != "regression" and args.scores is None:
         warn_unused("--score-method", "it needs --scores FILE")
     if args.stars and not (args.diagram or _is_page(args.report)):
@@ -60,8 +60,8 @@ def print_table(title: str, table: Any) -> None:
     print(f"\n{title}:", *map(printable, text.splitlines()), sep="\n")
 
 
-def put_out(args: argparse.Namespace, result: SEMResult, inputs: Inputs) -> None:
-    result, scale = replace(result, reword=with_flags), args.scale or "raw"
+def put_out(args: argparse.Namespace, result: Any, inputs: Inputs) -> None:
+    scale = args.scale or "raw"
     print(result.summary(scale, ci=args.ci, r_squared=args.r_squared))
     if args.save:
         result.save(args.save)

@@ -14,7 +14,7 @@ from torchsem._fitting.pipeline import Solved, estimate, sample_of, structure_fo
 from torchsem._inference.diagnoses.diagnosis import identification_notes, solution_notes
 from torchsem._inference.diagnoses.units import unit_notes
 from torchsem._inference.errors.meat import share_pass
-from torchsem._inference.errors.standard_errors import chosen_method
+from torchsem._inference.errors.standard_errors import chosen_method, holds_split_predictors
 from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.refits import ml_refit
@@ -161,6 +161,12 @@ def _option_notes(fit: Fitted, options: FitOptions) -> list[Note]:
         notes.append(
             Note("The predictors' own moments were estimated; only ML holds them at the sample's.")
         )
+    if holds_split_predictors(fit):
+        message = (
+            "As in lavaan, the predictors' parts between clusters count as known, which makes "
+            "the errors at level 2 a little too small. fixed_x=False allows for them."
+        )
+        notes.append(Note(message))
     if "naive" in (options.se, options.test) and not fit.discrepancy.is_efficient:
         message = (
             "Naive standard errors and tests are not valid for this estimator; the robust ones are."

@@ -5,13 +5,18 @@ units. The normal-theory weight does not. One step under that weight would do as
 going on to its minimum makes the tests the same in any units, also for a model that is wrong.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from torchsem._discrepancies.fiml import ScoreWeighted, likelihood
+from torchsem._discrepancies.ml import QuasiLikelihood
 from torchsem._inference.diagnoses.identification import null_space
 from torchsem._inference.fitted import Fitted, once_per_fit
+from torchsem._moments.moments import Moments
 from torchsem._solvers.minimise import minimise, start_for
+from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Settings
 
 
@@ -28,6 +33,14 @@ def efficient(fit: Fitted) -> Fitted:
 def likelihood_refit(fit: Fitted) -> Fitted:
     """At the minimum of the likelihood of the rows, where their moments are not sufficient."""
     return fit if fit.discrepancy.is_likelihood_of_rows else _refitted_to_rows(fit)
+
+
+def ml_refit_to(fit: Fitted, moments: Moments) -> Fitted:
+    """`ml_refit` for other moments of the same kind, with divisor n."""
+    sample = replace(fit.sample.with_ddof(0), moments=moments)
+    return _at_minimum(
+        Fitted(Objective(fit.structure, QuasiLikelihood(sample)), fit.theta, None, fit.bounds), None
+    )
 
 
 @once_per_fit

@@ -1,5 +1,6 @@
 """Covariances with means: what a sample gives and what a model implies."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -26,6 +27,11 @@ class Moments(NamedTuple):
         if dual:
             cov = (cov + torch.diag_embed(cov.diagonal(dim1=-2, dim2=-1))) / 2
         return Moments(cov, flat[..., count:] if flat.shape[-1] > count else None)
+
+    @staticmethod
+    def mean_of(each: "Sequence[Moments]") -> "Moments":
+        parts = zip(*map(Moments.tensors, each), strict=True)
+        return Moments(*(torch.stack(own).mean(0) for own in parts))
 
     def minus(self, other: "Moments") -> "Moments":
         mean = None if self.mean is None or other.mean is None else self.mean - other.mean

@@ -2,14 +2,20 @@
 
 from torchsem._inference.tests.comparison import difference_test, residual_difference_test
 from torchsem._inference.tests.of_fit import ChiSquareTest
+from torchsem._inference.tests.pooled import d2_test
 from torchsem._notes import check_choice, warn
+from torchsem._results.pooled import PooledResult
 from torchsem._results.result import SEMResult
 from torchsem._runtime import computing
 from torchsem.errors import BoundaryWarning, OptionError
 
 
-def compare(a: SEMResult, b: SEMResult, *, scaled: bool | None = None) -> ChiSquareTest:
+def compare(
+    a: SEMResult | PooledResult, b: SEMResult | PooledResult, *, scaled: bool | None = None
+) -> ChiSquareTest:
     """Test the more restricted of two nested fits against the other, in either order.
+
+    Two pooled results are compared in each imputation, and the tests are pooled by D2.
 
     Args:
         scaled: By default the test is of the same kind as `test()`: the residual test for BW,
@@ -21,9 +27,14 @@ def compare(a: SEMResult, b: SEMResult, *, scaled: bool | None = None) -> ChiSqu
         OptionError: They differ in estimator, are not nested, or did not both converge.
     """
     check_choice("scaled", scaled, (None, True, False))
+    if isinstance(a, PooledResult) and isinstance(b, PooledResult):
+        if len(a.results) != len(b.results):
+            raise OptionError("The two pooled results must come from the same imputations.")
+        return d2_test([compare(*x, scaled=scaled) for x in zip(a.results, b.results, strict=True)])
+    if not (isinstance(a, SEMResult) and isinstance(b, SEMResult)):
+        kinds = " and ".join(type(result).__name__ for result in (a, b))
+        raise OptionError(f"compare takes two results of fit, or two of pool, not {kinds}.")
     for result in (a, b):
-        if not isinstance(result, SEMResult):
-            raise OptionError(f"compare takes two results of fit, not {type(result).__name__}.")
         result.require_regular("difference test")
     with computing(a.fitted.structure.p, a.fitted.theta.device):
         defaults = {a.default_test, b.default_test}

@@ -37,7 +37,7 @@ class Estimated(Reporting):
 
     @property
     @abstractmethod
-    def _uncertainty(self) -> Uncertainty: ...
+    def uncertainty(self) -> Uncertainty: ...
 
     @property
     def _table(self) -> ParameterTable:
@@ -61,17 +61,17 @@ class Estimated(Reporting):
                 `debias=True` the default uses Student's t, whose `df` are a further column.
         """
         with self._computing():
-            return tables.estimates(self._structure, self._uncertainty, scale, level, ci)
+            return tables.estimates(self._structure, self.uncertainty, scale, level, ci)
 
     def factor_correlations(self, *, level: float = 0.95, ci: str = "auto") -> "DataFrame":
         """The model-implied correlation of every pair of factors."""
         with self._computing():
-            return tables.factor_correlations(self._structure, self._uncertainty, level, ci)
+            return tables.factor_correlations(self._structure, self.uncertainty, level, ci)
 
     def effects(self, scale: str = "raw", *, level: float = 0.95, ci: str = "auto") -> "DataFrame":
         """Direct, indirect and total effects of `rhs` on `lhs`, for every pair that paths link."""
         with self._computing():
-            return tables.effects(self._structure, self._uncertainty, scale, level, ci)
+            return tables.effects(self._structure, self.uncertainty, scale, level, ci)
 
     def _moderation(self, predictor: str, moderator: str, at: Any, values: Any) -> Moderation:
         if at is not None and values is not None:
@@ -108,7 +108,7 @@ class Estimated(Reporting):
         """
         with self._computing():
             model = self._moderation(predictor, moderator, at, values)
-            return tables.simple_slopes(self._structure, self._uncertainty, model, scale, level)
+            return tables.simple_slopes(self._structure, self.uncertainty, model, scale, level)
 
     def plot_slopes(
         self,
@@ -121,7 +121,7 @@ class Estimated(Reporting):
         ax: Any = None,
     ) -> Any:
         """The lines of `simple_slopes`, in a panel for each outcome. Returns the Figure."""
-        theta, groups = self._uncertainty.theta, self._table.groups
+        theta, groups = self.uncertainty.theta, self._table.groups
         with self._computing():
             model = self._moderation(predictor, moderator, at, values)
             steps = (

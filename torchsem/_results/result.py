@@ -87,7 +87,7 @@ class SEMResult(Estimated):
         return (self.fitted.sample,)
 
     @property
-    def _uncertainty(self) -> Uncertainty:
+    def uncertainty(self) -> Uncertainty:
         return self._deferred.uncertainty()
 
     @property
@@ -117,8 +117,12 @@ class SEMResult(Estimated):
     @property
     def notes(self) -> tuple[str, ...]:
         """The warnings and remarks. A summary adds those on its indices and on misfit."""
-        further = () if self._deferred.is_pending else self._on_few_rows
-        return tuple(self.reword(note.message) for note in (*further, *self._remarks))
+        return tuple(self.reword(note.message) for note in self.all_notes)
+
+    @property
+    def all_notes(self) -> tuple[Note, ...]:
+        # Those that are about the estimates and the data, and not about the indices.
+        return (*(() if self._deferred.is_pending else self._on_few_rows), *self._remarks)
 
     @cached_property
     def _test_for_cautions(self) -> ChiSquareTest | None:
@@ -133,7 +137,7 @@ class SEMResult(Estimated):
         if (test := self._test_for_cautions) is None:
             return ()
         with self._computing():
-            bias = cautions.small_sample_notes(self.fitted, self._uncertainty.se[0], test)
+            bias = cautions.small_sample_notes(self.fitted, self.uncertainty.se[0], test)
         return (*bias, *cautions.chi_square_notes(self.fitted, test))
 
     @cached_property
@@ -143,7 +147,7 @@ class SEMResult(Estimated):
             return ()
         found = list(self._on_few_rows)
         with self._computing(), contextlib.suppress(SEMError):
-            found += cautions.misfit_notes(self.fitted, self._uncertainty.se[0], test)
+            found += cautions.misfit_notes(self.fitted, self.uncertainty.se[0], test)
             found += cautions.index_notes(self._indices, test)
         return tuple(found)
 
@@ -176,13 +180,13 @@ class SEMResult(Estimated):
     @property
     def vcov(self) -> Tensor | None:
         """The covariance of `theta`, (q, q); None with `se=None`, NaN where there is none."""
-        vcov = self._uncertainty.vcov
+        vcov = self.uncertainty.vcov
         return None if vcov is None else self._by_parameter(self._by_parameter(vcov[0]).mT)
 
     @property
     def se(self) -> Tensor:
         """The standard errors of `theta`, (q,)."""
-        return self._by_parameter(self._uncertainty.se[0])
+        return self._by_parameter(self.uncertainty.se[0])
 
     @property
     def implied_cov(self) -> Tensor:
@@ -220,7 +224,7 @@ class SEMResult(Estimated):
 
     @property
     def _draws(self) -> Tensor | None:
-        return self._uncertainty.draws if self.se_method == "bootstrap" else None
+        return self.uncertainty.draws if self.se_method == "bootstrap" else None
 
     @property
     def bootstrap_draws(self) -> Tensor | None:
@@ -258,11 +262,11 @@ class SEMResult(Estimated):
         if not any(row.op == "=~" for row in self._table.rows):
             raise OptionError("Reliability needs a factor with indicators.")
         with self._computing():
-            return tables.reliabilities(self.fitted, self._uncertainty, scale == "all", level)
+            return tables.reliabilities(self.fitted, self.uncertainty, scale == "all", level)
 
     def r_squared(self) -> "DataFrame":
         """One less the residual's share of variance, for each indicator and outcome."""
-        return tables.r_squared(self.fitted)
+        return tables.r_squared(self.fitted.structure, self.fitted.matrices)
 
     def icc(self) -> "DataFrame":
         """The share of each variable's variance that lies between clusters, without the model."""
@@ -323,12 +327,15 @@ class SEMResult(Estimated):
                 found = test_of_fit(self.fitted, method, self.se_method)
         return found if self.is_regular else replace(found, pvalue=math.nan)
 
+    @property
+    def test_for_indices(self) -> str:
+        test = self.chosen_test if self.chosen_test in SCALED else self.default_test
+        return "scaled" if test in ("chisq", "residual") and self._is_robust else test
+
     @cached_property
     def _indices(self) -> dict[str, float]:
         with self._computing():
-            fit = self.fitted
-            test = self.chosen_test if self.chosen_test in SCALED else self.default_test
-            test = "scaled" if test in ("chisq", "residual") and self._is_robust else test
+            fit, test = self.fitted, self.test_for_indices
             try:
                 found = fit_indices(fit, test) if self.has_theory else plain_indices(fit)
             except SizeError as error:
@@ -355,7 +362,7 @@ class SEMResult(Estimated):
         self.require_regular("Wald test")
         with self._computing():
             return wald_test(
-                self.fitted.structure, self._uncertainty, read_constraints(constraints), scale
+                self.fitted.structure, self.uncertainty, read_constraints(constraints), scale
             )
 
     def modification_indices(self) -> "DataFrame":
@@ -417,7 +424,7 @@ class SEMResult(Estimated):
         if self._table.source_columns:
             return super()._summary_columns(scale, level)
         # Without the DataFrames, and the standardised values' errors, which a summary leaves out.
-        uncertainty = Uncertainty(self.fitted.theta, None) if self.is_brief else self._uncertainty
+        uncertainty = Uncertainty(self.fitted.theta, None) if self.is_brief else self.uncertainty
         with self._computing():
             found = tables.estimate_columns(
                 self.fitted.structure, uncertainty, scale, level, "auto"

@@ -22,7 +22,7 @@ from torchsem._structure.reported import report
 from torchsem._structure.reported.ranges import Ranges, reported_ranges
 from torchsem._structure.reported.reliability import cronbachs_alpha, reliability, scoring_keys
 from torchsem._structure.reported.slopes import Moderation
-from torchsem._structure.structure import Structure
+from torchsem._structure.structure import Matrices, Structure
 from torchsem.errors import OptionError
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ def _inference_columns(
     names: Sequence[str], keys: Sequence[Sequence[object]], found: Inferred
 ) -> dict[str, Any]:
     """One row for each key, repeated for each member of a batch."""
-    estimate, se, lower, upper, df, pvalue = found
+    estimate, se, lower, upper, df, pvalue, fmi = found
     constant = se <= 1e-11 * estimate.abs()  # Such as a standardised variance, but for rounding.
     z = (estimate / se).masked_fill(constant, torch.nan)
     pvalue = 2 * torch.special.ndtr(-z.abs()) if pvalue is None else pvalue + 0 * z
@@ -84,7 +84,7 @@ def _inference_columns(
         "pvalue": pvalue,
         "ci_lower": torch.where(constant, estimate, lower),
         "ci_upper": torch.where(constant, estimate, upper),
-        **({} if df is None else {"df": df + 0 * z}),
+        **{name: x + 0 * z for name, x in (("df", df), ("fmi", fmi)) if x is not None},
     }
 
 
@@ -265,14 +265,15 @@ def residuals(fit: Fitted, kind: str, group: int, robust: bool) -> "DataFrame":
     return pd.DataFrame(difference.cpu().numpy(), names, names).drop(index=hidden, columns=hidden)
 
 
-def r_squared(fit: Fitted) -> "DataFrame":
-    structure, layout = fit.structure, fit.structure.layout
+def r_squared(structure: Structure, m: Matrices) -> "DataFrame":
+    """The mean over the members of `m`."""
+    layout = structure.layout
     explained = np.zeros_like(layout.variance_row, dtype=bool)
     paths = (layout.kind <= REGRESSION) & ~layout.is_zero
     explained[layout.group[paths], layout.first[paths]] = True
     g, j = np.nonzero(explained)
-    unexplained = structure.row_values(fit.matrices)[0, layout.variance_row[g, j]]
-    share = unexplained / structure.total_variances(fit.matrices)[0, g, j]
+    unexplained = structure.row_values(m)[:, layout.variance_row[g, j]]
+    share = (unexplained / structure.total_variances(m)[:, g, j]).mean(0)
     rows = frame({"variable": [layout.names[k] for k in j], "group": g + 1, "r2": 1 - share})
     return _labelled(rows, structure.table)
 

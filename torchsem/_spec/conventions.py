@@ -111,7 +111,17 @@ class Conventions:
 CONVENTIONS = tuple(each.name for each in fields(Conventions))
 
 
+NOT_OF_COVARIANCES = "are not models of a covariance matrix, and are not supported."
+_BEYOND = {
+    **dict.fromkeys(("count", "counts", "family", "link"), "Counts and other such outcomes"),
+    **dict.fromkeys(("classes", "mixture"), "Mixtures"),
+    **dict.fromkeys(("random", "random_slopes"), "Random slopes"),
+}
+
+
 def check_names(owner: str, given: Mapping[str, Any], known: Sequence[str]) -> None:
     for name in given:
+        if name in _BEYOND:
+            raise OptionError(f"{owner} has no {name}=. {_BEYOND[name]} {NOT_OF_COVARIANCES}")
         if name not in known:
             raise OptionError(f"{owner} does not support {name}=.{suggestion(name, known)}")

@@ -198,19 +198,25 @@ def rotates_freely(structure: Structure) -> bool:
     return True
 
 
-def aligned(structure: Structure, thetas: Tensor, like: Tensor) -> Tensor:
-    """(B, q), with each block's factors in the order and with the signs nearest to `like`, (q,)."""
+def aligned(
+    structure: Structure, thetas: Tensor, like: Tensor, instead: Tensor | None = None
+) -> Tensor:
+    """(B, q), with each block's factors in the order and with the signs nearest to `like`, (q,).
+
+    `instead`, (K, q), is changed as the one θ would have been.
+    """
+    changed = thetas if instead is None else instead
     if not structure.table.rotations or not rotates_freely(structure):
-        return thetas
+        return changed
     from scipy.optimize import linear_sum_assignment
 
     for rotation in (each for each in structure.table.rotations if each.criterion != "target"):
         wanted = _weighted_loadings(structure, structure.matrices(like), rotation)
-        m = structure.matrices(thetas)
-        agreement = (wanted.mT @ _weighted_loadings(structure, m, rotation)).nan_to_num()
+        found = _weighted_loadings(structure, structure.matrices(thetas), rotation)
+        agreement = (wanted.mT @ found).nan_to_num()
         to_old = np.zeros(agreement.shape)
         for own, each in zip(to_old, agreement.cpu().numpy(), strict=True):
             places, order = linear_sum_assignment(np.abs(each), maximize=True)
             own[order, places] = np.where(each[places, order] < 0, -1, 1)
-        thetas = _turn_(structure, m, rotation, structure.tensor(to_old))
-    return thetas
+        changed = _turn_(structure, structure.matrices(changed), rotation, structure.tensor(to_old))
+    return changed

@@ -16,7 +16,7 @@ def sem(model: Any, data: Any = None, **options: Any) -> SEMResult:
 
     Args:
         model: Model text, or a list of its lines.
-        data: A DataFrame.
+        data: A DataFrame. A list of imputed ones gives a `PooledResult`.
         options: lavaan's, with `_` for `.`, such as `std_lv`, `estimator`, `missing`, `ordered`,
             `group`, `group_equal`, `sample_cov`, `se`, `test`, `cluster` and `sampling_weights`.
             One that is not supported is an error.

@@ -6,8 +6,9 @@ from typing import Any
 
 import torch
 
+from torchsem._data.columns import as_frame
 from torchsem._module.sem import SEMModule
-from torchsem._results.result import SEMResult
+from torchsem._results.pooled import pool
 from torchsem.lavaan._translation import AUTOMATIC, is_default, translated
 
 _DEFAULTS = {
@@ -22,8 +23,10 @@ def run_call(
     data: Any,
     options: Mapping[str, Any],
     to_fit: Mapping[str, Any] | None = None,
-) -> SEMResult:
+) -> Any:
     """`to_fit` has arguments of `fit` that replace the translated ones."""
+    if isinstance(data, list | tuple) and data and all(as_frame(x) is not None for x in data):
+        return pool(run_call(function, model, each, options, to_fit) for each in data)
     given = {name.replace(".", "_"): value for name, value in options.items()}
     defaults = {k: x for k, x in _DEFAULTS.get(function, {}).items() if is_default(given.get(k))}
     call = translated(function, model, data, given | defaults)

@@ -90,9 +90,24 @@ class _KnownUnits(NamedTuple):
     response: Callable[[], Tensor] | None = None  # ∂θ̂/∂c, if the method has its own
 
 
+def holds_split_predictors(fit: Fitted) -> bool:
+    """Whether predictors at both levels count as known, though no cluster's own mean is seen."""
+    table = fit.structure.table
+    is_split = set(table.split) & set(table.exogenous)
+    return bool(fit.discrepancy.holds_predictors and is_split and not table.is_constrained)
+
+
+def _given_predictors(fit: Fitted) -> Fitted:
+    """The predictors' moments as constraints. Other fixed predictors leave the errors alone."""
+    other = Fitted(fit.objective, fit.theta, fit.null, fit.bounds)
+    axes = torch.ones_like(fit.theta).diag_embed()
+    other.normals = axes[:, fit.structure.table.predictor_indices]
+    return other
+
+
 def covariance(fit: Fitted, method: str) -> Square:
     """(B, q, q). It is meaningful only for what is identified."""
-    found = _METHODS[method](fit)
+    found = _METHODS[method](_given_predictors(fit) if holds_split_predictors(fit) else fit)
     cov = found.cov if fit.sample.units is None else _allowing_for_units(fit, found)
     if fit.discrepancy.holds_predictors:
         known = fit.structure.tensor(np.array(fit.structure.table.predictor_indices))

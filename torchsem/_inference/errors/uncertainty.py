@@ -29,6 +29,7 @@ class Inferred(NamedTuple):
     upper: Tensor
     df: Tensor | None = None  # of a small-sample interval
     pvalue: Tensor | None = None  # if it is not the normal one
+    fmi: Tensor | None = None  # After pooling, the fraction of missing information.
 
 
 def normal_quantile(level: float) -> float:

@@ -72,7 +72,7 @@ def plain_indices(fit: Fitted) -> dict[str, float]:
         "baseline_df": null.df,
         **_incremental(model, null),
         **_rmsea(model, fit),
-        **(_srmr_by_level(fit) if table.between else {"srmr": _srmr(fit)}),
+        **srmr(fit, sample.moments, fit.implied),
         "gfi": gfi,
         "agfi": 1 - fit.structure.table.moment_count / table.df * (1 - gfi)
         if table.df > 0
@@ -226,10 +226,11 @@ def _group_mean(fit: Fitted, values: Tensor) -> float:
     return float(values[0] @ values.new_tensor(fit.sample.row_counts)) / sum(fit.sample.row_counts)
 
 
-def _srmr(fit: Fitted) -> float:
-    sample = fit.sample
-    difference = sample.moments.minus(fit.implied)
-    standardised = difference.cov * outer(diagonal(sample.moments.cov).rsqrt())
+def srmr(fit: Fitted, moments: Moments, implied: Moments) -> dict[str, float]:
+    if fit.structure.table.between:
+        return _srmr_by_level(fit, moments, implied)
+    sample, difference = fit.sample, moments.minus(implied)
+    standardised = difference.cov * outer(diagonal(moments.cov).rsqrt())
     if sample.given:  # The predictors have no residuals.
         outcomes = [j for j, name in enumerate(sample.names) if name not in sample.given]
         standardised = standardised[..., outcomes, :][..., outcomes]
@@ -237,13 +238,13 @@ def _srmr(fit: Fitted) -> float:
     terms = torch.nn.functional.pad(terms, (0, len(sample.given)))  # lavaan counts a 0 for each.
     if difference.mean is not None and not sample.thresholds:
         terms = torch.cat([terms, difference.mean / sample.location_deviations()], -1)
-    return _group_mean(fit, terms.square().mean(-1).sqrt())
+    return {"srmr": _group_mean(fit, terms.square().mean(-1).sqrt())}
 
 
-def _srmr_by_level(fit: Fitted) -> dict[str, float]:
+def _srmr_by_level(fit: Fitted, moments: Moments, implied: Moments) -> dict[str, float]:
     """Of each level's correlations, and as in lavaan their sum."""
     is_between, found = fit.sample.mask(fit.structure.table.between), {}
-    residuals = correlation(fit.sample.moments.cov) - correlation(fit.implied.cov)
+    residuals = correlation(moments.cov) - correlation(implied.cov)
     for name, own in (("srmr_within", ~is_between), ("srmr_between", is_between)):
         terms = vech(residuals[..., own, :][..., own])
         found[name] = _group_mean(fit, terms.square().mean(-1).sqrt())

@@ -44,6 +44,8 @@ TITLES = {
     "difference": "Chi-square difference test",
     "scaled_difference": "Scaled difference test",
     "wald": "Wald test",
+    "d4": "Pooled test (D4)",
+    "d2": "Pooled test (D2)",
 }
 # The second leaves the model's own curvature out of the Hessian, as lavaan does for clusters.
 YUAN_BENTLER = ("yuan_bentler", "yuan_bentler_h1")
@@ -77,6 +79,8 @@ class ChiSquareTest:
     Attributes:
         statistic: The unscaled statistic divided by `scaling`, plus `shift`.
         pvalue: NaN if there are no degrees of freedom, or if the fit does not support a test.
+            A pooled test refers `statistic / df` to an F distribution, which allows for the
+            number of imputations.
         method: Which test this is.
     """
 

@@ -5,22 +5,25 @@ from typing import Any
 
 from torchsem._inference.tests.indices import plain_indices
 from torchsem._inference.tests.of_fit import TITLES
+from torchsem._moments.sample import Sample
 from torchsem._results.reports.summary import Section
 from torchsem._results.reports.text import fixed, number
 from torchsem._runtime import computing
+from torchsem._spec.table import ParameterTable
 from torchsem.errors import SEMError
 
 _IDENTIFICATION = {"variance": "variance (disturbances 1)", "marker": "marker (first loadings 1)"}
 _NEEDS_INVERSE = "NA: these need a sample covariance with an inverse"
+_MAIN = "Fit indices to report"
 _ROTATIONS = {"none": "principal axes"}
 
 
-def settings(result: Any) -> Section:
-    table, sample = result.fitted.structure.table, result.fitted.sample
+def _settings(result: Any, pooled: Any = None) -> Section:
+    table, sample, whole = result.fitted.structure.table, result.fitted.sample, pooled or result
     rows = [
-        ("Status", result.status),
+        ("Status", whole.status),
         ("Estimator", result.estimator.upper()),
-        ("Solver", f"{result.solver}, {result.iterations} iterations"),
+        ("Solver", f"{result.solver}, {whole.iterations} iterations"),
         (
             "Standard errors",
             "on request" if result.is_brief and result.se_method else result.se_method or "none",
@@ -39,7 +42,8 @@ def settings(result: Any) -> Section:
         (f"  in {label}", str(n)) for label, n in zip(table.groups, sample.row_counts, strict=False)
     ]
     rows += [("Clusters", str(sample.n))] if table.between else []
-    return Section("Structural equation model", [*rows, ("Loss", f"{result.loss:.7g}")])
+    rows += [("Imputations", str(len(pooled.results)))] if pooled else []
+    return Section("Structural equation model", [*rows, ("Loss", f"{whole.loss:.7g}")])
 
 
 def _tests(result: Any) -> Iterator[Section]:
@@ -51,16 +55,19 @@ def _tests(result: Any) -> Iterator[Section]:
         yield Section("Test of fit", [(_NEEDS_INVERSE, "")])
         return
     for method in methods if result.has_theory else ():
-        try:
-            test = result.test(method)
-        except SEMError as error:
-            yield Section("Test of fit", [(str(error), "")])
-            continue
-        rows = [("Statistic", fixed(test.statistic)), ("Degrees of freedom", str(test.df))]
-        rows.append(("P-value", fixed(test.pvalue)))
-        if test.method not in ("chisq", "bollen_stine", "naive"):
-            rows.append(("Scaling factor", number(test.scaling)))
-        yield Section(TITLES[test.method], rows)
+        yield _test(result, method)
+
+
+def _test(result: Any, method: str) -> Section:
+    try:
+        test = result.test(method)
+    except SEMError as error:
+        return Section("Test of fit", [(str(error), "")])
+    rows = [("Statistic", fixed(test.statistic)), ("Degrees of freedom", str(test.df))]
+    rows.append(("P-value", fixed(test.pvalue)))
+    if test.method not in ("chisq", "bollen_stine", "naive"):
+        rows.append(("Scaling factor", number(test.scaling)))
+    return Section(TITLES[test.method], rows)
 
 
 def _index_rows(found: dict[str, float], suffix: str, remark: str) -> list[tuple[str, ...]]:
@@ -73,6 +80,14 @@ def _index_rows(found: dict[str, float], suffix: str, remark: str) -> list[tuple
     ]
 
 
+def _main_indices(found: dict[str, float], sample: Sample, title: str) -> Section:
+    remark = ", normal theory" if sample.influence is None else ", robust"
+    rows = [*_index_rows(found, "_robust", remark), ("SRMR", fixed(found["srmr"]))]
+    if sample.has_levels:
+        rows += [(f"  {level}", fixed(found[f"srmr_{level}"])) for level in ("within", "between")]
+    return Section(title, [*rows, (_NEEDS_INVERSE, "")] if sample.is_singular else rows)
+
+
 def _indices(result: Any, is_noise: bool) -> Iterator[Section]:
     try:
         found = result.fit_indices()
@@ -80,14 +95,7 @@ def _indices(result: Any, is_noise: bool) -> Iterator[Section]:
         yield Section("Fit indices", [(str(error), "")])
         return
     sample, own = result.fitted.sample, result.fitted.discrepancy.defines_indices
-    remark = ", normal theory" if sample.influence is None else ", robust"
-    main = [*_index_rows(found, "_robust", remark), ("SRMR", fixed(found["srmr"]))]
-    main += [
-        (f"  {x}", fixed(found[f"srmr_{x}"])) for x in ("within", "between") if sample.has_levels
-    ]
-    if sample.is_singular:
-        main.append((_NEEDS_INVERSE, ""))
-    yield Section("Fit indices, too noisy to report" if is_noise else "Fit indices to report", main)
+    yield _main_indices(found, sample, "Fit indices, too noisy to report" if is_noise else _MAIN)
     rows: list[tuple[str, ...]] = []
     if not own:
         rows.append(("Chi-square (descriptive)", fixed(found["chisq"])))
@@ -112,16 +120,32 @@ def _quick_indices(result: Any) -> Section:
     )
 
 
-def _intraclass(table: Any) -> Section:
-    names = table.variable
-    if "group_label" in table:
-        names = [f"{x.variable} [{x.group_label}]" for x in table.itertuples()]
-    return Section("Intraclass correlations", list(zip(names, map(fixed, table.icc), strict=True)))
+def _intraclass(result: Any, table: ParameterTable) -> Iterator[Section]:
+    if table.split:
+        rows = [
+            (x.variable + (f" [{x.group_label}]" if table.groups else ""), fixed(x.icc))
+            for x in result.icc().itertuples()
+        ]
+        yield Section("Intraclass correlations", rows)
 
 
 def overview(result: Any, is_noise: bool) -> list[Section]:
     """`is_noise` says that the robust indices look poor by chance."""
     if result.is_brief:
-        return [settings(result), _quick_indices(result)]
-    found = [settings(result), *_tests(result), *_indices(result, is_noise)]
-    return [*found, _intraclass(result.icc())] if result.fitted.structure.table.split else found
+        return [_settings(result), _quick_indices(result)]
+    levels = _intraclass(result, result.fitted.structure.table)
+    return [_settings(result), *_tests(result), *_indices(result, is_noise), *levels]
+
+
+def pooled_overview(pooled: Any) -> list[Section]:
+    first, fmi = pooled.results[0], pooled.estimates().fmi
+    return [
+        _settings(first, pooled),
+        _test(pooled, "d4"),
+        _main_indices(pooled.fit_indices(), first.fitted.sample, _MAIN),
+        Section(
+            "Fraction of missing information",
+            [("Mean", fixed(fmi.mean())), ("Largest", fixed(fmi.max()))],
+        ),
+        *_intraclass(pooled, first.fitted.structure.table),
+    ]

@@ -4,7 +4,7 @@ import math
 import re
 
 from torchsem._notes import listing
-from torchsem._spec.conventions import ROTATIONS
+from torchsem._spec.conventions import NOT_OF_COVARIANCES, ROTATIONS
 from torchsem._spec.parsed import ONE_ROTATION
 from torchsem._spec.syntax.expression import FUNCTIONS, Expression, read_expression, read_operand
 from torchsem._spec.syntax.lexer import Tokens
@@ -53,7 +53,6 @@ def read_statements(tokens: Tokens) -> tuple[Statement, ...]:
 
 
 _LEVELS = {"1": 1, "within": 1, "2": 2, "between": 2}
-NOT_OF_COVARIANCES = "are not models of a covariance matrix, and are not supported."
 
 
 def read_constraints(text: str) -> list[tuple[Expression, Expression]]:
@@ -215,6 +214,8 @@ def _terms(tokens: Tokens, op: str, repeats: int) -> tuple[Term, ...]:
         start = tokens.peek().start
         terms.append(_term(tokens, op))
         if op == "|" and not re.fullmatch("t[1-9][0-9]?", terms[-1].name):
+            if tokens.peek().kind == "~":  # As Mplus writes one: s | y ~ x.
+                raise tokens.error(f"Random slopes {NOT_OF_COVARIANCES}", start)
             raise tokens.error("Thresholds are named t1, t2 and so on.", start)
         check_size(repeats * len(terms))
     return tuple(terms)
@@ -267,6 +268,8 @@ def _modifier(tokens: Tokens) -> Modifier:
     token = tokens.peek()
     if token.kind != "name" or tokens.peek(1).kind != "(" or token.text in ("c", "rep", *FUNCTIONS):
         return Modifier("set", _settings(tokens, in_brackets=False))
+    if token.text == "rv":
+        raise tokens.error(f"Random slopes (rv()) {NOT_OF_COVARIANCES}", token.start)
     if token.text not in (*_NUMBER_MODIFIERS, *_LABEL_MODIFIERS):
         known = ", ".join(f"{name}()" for name in (*_NUMBER_MODIFIERS, *_LABEL_MODIFIERS))
         message = f"The modifier {token.text}() is not supported; use {known} or c()."

@@ -1,0 +1,181 @@
+"""Two-level models, against lavaan's stored answers and against dense normal theory."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from cases import HERE, close
+from scipy.stats import multivariate_normal
+
+from torchsem import DataError, ModelSyntaxError, OptionError, SEMModule, lavaan, load_result
+from torchsem._cli import main
+
+FOLDER = HERE / "reference" / "lavaan_calls" / "two_level"
+CALLS = {path.stem: json.loads(path.read_text()) for path in sorted(FOLDER.glob("*.json"))}
+NESTED = pd.read_csv(FOLDER / "data" / "nested.csv")
+TEXT = "level: 1; f =~ y1 + y2 + y3; f ~ x1; level: 2; f =~ y1 + y2 + y3; f ~ w1"
+pytestmark = pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
+
+
+def called(name, **changes):
+    case = CALLS[name]
+    data = pd.read_csv(FOLDER / "data" / case["data"])
+    return getattr(lavaan, case["function"])(case["model"], data, **case["arguments"] | changes)
+
+
+def beside_lavaans(name, result):
+    keys, wanted = ["lhs", "op", "rhs", "group", "level"], pd.DataFrame(CALLS[name]["estimates"])
+    found = result.estimates().assign(std_all=result.estimates("all").est).query("op != ':='")
+    both = found.merge(wanted, "inner", keys, suffixes=("", "_lavaan"))
+    assert len(both) == len(found) == (wanted.op != ":=").sum()
+    return both
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_call_agrees_with_lavaan(name):
+    """lavaan's saturated fit stops early: for the groups it has a χ² of 0.009 on 0 df. So the
+    fixed predictors' moments, which come from that fit, are left out."""
+    result = called(name)
+    both, indices = beside_lavaans(name, result).query("se_lavaan > 0"), result.fit_indices()
+    for column in ("est", "se", "std_all"):
+        close(both[column].to_numpy(), both[f"{column}_lavaan"].to_numpy(), 5e-3)
+    for index, value in CALLS[name]["fit"].items():
+        is_deviance = index.startswith(("chisq", "logl", "aic", "bic"))
+        assert value is None or indices[index] == pytest.approx(
+            value, abs=0.1 if is_deviance else 5e-3
+        ), index
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_bw_is_within_the_sampling_error_of_ml(name):
+    result = called(name, estimator="BW")
+    both = beside_lavaans(name, result).query("se_lavaan > 0")
+    assert result.converged and ((both.est - both.est_lavaan).abs() / both.se_lavaan).median() < 0.5
+
+
+@pytest.fixture(scope="module")
+def ragged():
+    """With gaps, clusters of one row, and a predictor that is constant in some clusters."""
+    rng = np.random.default_rng(0)
+    data = NESTED[
+        (NESTED.cluster <= 60) & (NESTED.groupby("cluster").cumcount() <= NESTED.cluster % 7)
+    ].copy()
+    data.loc[data.cluster % 5 == 0, "x1"] = 0.5
+    data.loc[rng.random(len(data)) < 0.15, "y2"] = np.nan
+    data.loc[data.cluster == 3, "w1"] = np.nan
+    model = SEMModule(TEXT, dtype=torch.float64)
+    return model, model.fit(data, cluster="cluster", estimator="ml", missing="fiml"), data
+
+
+def dense_cluster(result, rows):
+    """One cluster's observed values, with their means, their covariance, and what selects them."""
+    names, n = list(result.observed), len(rows)
+    within, between = (
+        [names.index(x) for x in own]
+        for own in (["y1", "y2", "y3", "x1"], ["y1@2", "y2@2", "y3@2", "w1"])
+    )
+    cov, mean = result.implied_cov.numpy(), result.implied_mean.numpy()
+    of_cluster = np.vstack([np.tile(np.diag([1.0, 1, 1, 0]), (n, 1)), [[0, 0, 0, 1]]])
+    of_rows = np.eye(4 * n + 1, 4 * n)
+    whole = of_rows @ np.kron(np.eye(n), cov[np.ix_(within, within)]) @ of_rows.T
+    whole += of_cluster @ cov[np.ix_(between, between)] @ of_cluster.T
+    means = of_rows @ np.tile(mean[within], n) + of_cluster @ mean[between]
+    values = np.append(rows[["y1", "y2", "y3", "x1"]].to_numpy(), rows.w1.iloc[0])
+    seen = ~np.isnan(values)
+    return (
+        (values - means)[seen],
+        whole[np.ix_(seen, seen)],
+        of_rows[seen],
+        of_cluster[seen],
+        within,
+        between,
+    )
+
+
+def test_the_likelihood_is_that_of_each_cluster_as_one_normal_vector(ragged):
+    _, result, data = ragged
+    parts = (dense_cluster(result, rows) for _, rows in data.groupby("cluster"))
+    wanted = sum(multivariate_normal.logpdf(x, cov=cov) for x, cov, *_ in parts)
+    assert result.fit_indices()["logl"] == pytest.approx(wanted, abs=1e-6)
+
+
+def test_scores_are_the_means_given_the_whole_cluster(ragged):
+    model, result, data = ragged
+    structure, m = result.fitted.structure, result.fitted.matrices
+    with_variables, means = (m.loadings @ m.factor_cov)[0, 0].numpy(), m.factor_means[0, 0].numpy()
+    found = model.scores(data.sample(frac=1, random_state=0), cluster="cluster")
+    assert list(found) == list(structure.table.factors) == ["f", "f@2"]
+    for _, rows in data.groupby("cluster"):
+        x, cov, of_rows, of_cluster, within, between = dense_cluster(result, rows)
+        pull = np.linalg.solve(cov, x)
+        close(
+            found.f[rows.index].to_numpy(),
+            means[0] + (pull @ of_rows).reshape(-1, 4) @ with_variables[within, 0],
+            1e-8,
+        )
+        close(
+            found["f@2"][rows.index].to_numpy(),
+            means[1] + pull @ of_cluster @ with_variables[between, 1],
+            1e-8,
+        )
+    alone = data[data.cluster == 7]
+    close(
+        model.scores(alone, cluster="cluster").to_numpy(), found.loc[alone.index].to_numpy(), 1e-8
+    )
+
+
+def test_intraclass_correlations_of_equal_clusters_are_anovas():
+    data = NESTED.groupby("cluster").head(5)
+    result = SEMModule(TEXT).fit(data, cluster="cluster")
+    alone = SEMModule("level: 1; y1 ~~ y1; level: 2; y1 ~~ y1").fit(data, cluster="cluster")
+    within, of_means = (
+        data.groupby("cluster").y1.var().mean(),
+        data.groupby("cluster").y1.mean().var(ddof=0),
+    )
+    assert alone.icc().icc[0] == pytest.approx(1 - within / (of_means + 0.8 * within), abs=1e-6)
+    assert list(result.icc().variable) == ["y1", "y2", "y3"]
+
+
+def test_reports_saved_results_and_the_command_line(tmp_path, capsys):
+    (model := tmp_path / "m.lav").write_text(TEXT)
+    outputs = {"save": "r.json", "scores": "s.csv", "report": "r.html", "diagram": "d.dot"}
+    flags = [x for flag, name in outputs.items() for x in (f"--{flag}", str(tmp_path / name))]
+    assert (
+        main(
+            ["fit", str(model), str(FOLDER / "data" / "nested.csv"), "--cluster", "cluster", *flags]
+        )
+        == 0
+    )
+    text, saved = capsys.readouterr().out, load_result(tmp_path / "r.json")
+    assert "Regressions [level 2]" in text and "@2" not in text and saved.summary() in text
+    assert set(saved.estimates().level) == {1, 2} and len(saved.icc()) == 3
+    assert list(saved.loadings()) == ["f", "f@2"] and saved.loadings().to_numpy().all()
+    assert len(pd.read_csv(tmp_path / "s.csv")) == len(NESTED)
+    first, second = (tmp_path / "d.dot").read_text().split("level 2")
+    assert '"x1"' in first and '"w1"' in second and '"w1"' not in first
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "error", "words"),
+    [
+        (TEXT, {"cluster": None}, DataError, "needs cluster="),
+        (TEXT, {"weights": "cluster"}, OptionError, "weights= cannot be combined with two levels"),
+        (TEXT, {"estimator": "gls"}, OptionError, "'gls' cannot be combined with two levels"),
+        (TEXT.replace("f ~ w1", "f ~ x2"), {}, DataError, "x2 varies within clusters"),
+        (TEXT.replace("f ~ x1", "f ~ w2"), {}, DataError, "w2 is constant within every cluster"),
+        ("level: 1; y1 ~ rv('s')*x1; level: 2; y1 ~~ s", {}, ModelSyntaxError, "andom slopes"),
+        ("level: 1; s | y1 ~ x1; level: 2; y1 ~~ s", {}, ModelSyntaxError, "andom slopes"),
+        ("level: 1; y1 ~ x1; level: 3; y1 ~~ y1", {}, ModelSyntaxError, "level"),
+        ("class: 1; y1 ~ x1; class: 2; y1 ~ x1", {}, ModelSyntaxError, "ixture"),
+    ],
+)
+def test_what_does_not_combine_is_named(text, options, error, words):
+    with pytest.raises(error, match=words):
+        SEMModule(text).fit(NESTED, **{"cluster": "cluster", **options})
+
+
+def test_counts_are_refused():
+    with pytest.raises(OptionError, match="not models of a covariance matrix"):
+        lavaan.sem("y1 ~ x1", NESTED, count="y1")

@@ -1,0 +1,152 @@
+"""Multiple imputation, against semTools and Rubin's formulas."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from cases import ITEMS, THREE, by_key, close, key, read_data, reference, row
+
+from torchsem import (
+    DataWarning,
+    ModelSpec,
+    OptionError,
+    SEMModule,
+    compare,
+    lavaan,
+    load_result,
+    pool,
+)
+from torchsem._cli import main
+from torchsem._inference.errors.uncertainty import Uncertainty
+from torchsem._results.deferred import Deferred
+
+STACKED, ANSWERS = read_data("holzinger_imputed.csv"), reference("pooled")
+TABLES = [x.reset_index(drop=True) for _, x in STACKED.groupby("imputation")]
+
+
+@pytest.fixture(scope="module")
+def pooled():
+    return lavaan.cfa(THREE, TABLES)
+
+
+def test_estimates_and_errors_are_semtools(pooled):
+    found = by_key(pooled.estimates())
+    for wanted in ANSWERS["estimates"]:
+        own = found[key(wanted["lhs"], wanted["op"], wanted["rhs"], 1)]
+        assert (own.est, own.se) == pytest.approx((wanted["est"], wanted["se"]), abs=1e-5)
+        if wanted["se"]:  # semTools gives the large-sample share; these are Barnard and Rubin's.
+            share = wanted["fmi"]
+            df = 1 / (share**2 / 4 + 303 / (301 * 300 * (1 - share)))
+            assert own.df == pytest.approx(df, rel=1e-3)
+            assert own.fmi == pytest.approx(share + (1 - share) * 2 / (df + 3), abs=1e-4)
+
+
+def test_the_tests_are_semtools_and_that_of_the_stacked_data(pooled):
+    d2, d4, mean, stacked = (
+        pooled.test("d2"),
+        pooled.test(),
+        *map(ANSWERS.get, ("mean_chisq", "stacked_chisq")),
+    )
+    assert (d2.statistic / 24, d2.pvalue) == pytest.approx(
+        (ANSWERS["d2"]["F"], ANSWERS["d2"]["pvalue"]), rel=1e-4
+    )
+    assert d4.statistic == pytest.approx(stacked / (1 + 1.5 * (mean - stacked) / 24), rel=1e-5)
+    assert d4.statistic / 24 == pytest.approx(ANSWERS["d3"]["F"], rel=0.01)
+    found = compare(pooled, lavaan.cfa(THREE + "; f1 ~~ 0*f3", TABLES))
+    assert (found.statistic, found.pvalue) == pytest.approx(
+        [ANSWERS["difference"][x] for x in ("F", "pvalue")], rel=1e-3
+    )
+
+
+def test_the_indices_are_near_semtools(pooled):
+    names = ("cfi", "tli", "rmsea", "srmr")
+    found, wanted = (
+        [x[name] for name in names] for x in (pooled.fit_indices(), ANSWERS["indices"])
+    )
+    assert found == pytest.approx(wanted, abs=2e-3)
+
+
+def test_functions_of_parameters_are_pooled_as_themselves():
+    text = "x4 ~ a*x2; x5 ~ b*x4 + x2; ab := a*b"
+    pooled = pool(fits := [SEMModule(text).fit(x) for x in TABLES])
+    each = pd.concat([x.estimates("all").tail(1) for x in fits])
+    found = pooled.estimates("all").iloc[-1]
+    assert found.est == pytest.approx(each.est.mean())
+    assert found.se**2 == pytest.approx((each.se**2).mean() + 1.2 * each.est.var())
+
+
+def turned(result, matrix):
+    """The same fit with its parameters signed and ordered otherwise."""
+    fitted = type(result.fitted)(result.fitted.objective, result.fitted.theta @ matrix)
+    uncertainty = Uncertainty(fitted.theta, (matrix.T @ result.vcov @ matrix)[None])
+    return replace(result, fitted=fitted, _deferred=Deferred((uncertainty, ())))
+
+
+@pytest.mark.parametrize("spec", [THREE, ModelSpec.exploratory(ITEMS, 2, "geomin")])
+def test_signs_and_the_order_of_factors_are_aligned(spec):
+    fits = [SEMModule(spec).fit(x) for x in TABLES[:3]]
+    names = fits[0].parameter_names
+    matrix = torch.tensor([(-1.0) ** x.count("f1") for x in names]).double().diag()
+    if spec is not THREE:
+        swapped = [
+            x.replace("f1 =~", "F").replace("f2 =~", "f1 =~").replace("F", "f2 =~") for x in names
+        ]
+        matrix = matrix[:, [names.index(x) for x in swapped]]
+    wanted, found = pool(fits), pool([fits[0], turned(fits[1], matrix), fits[2]])
+    close(found.vcov, wanted.vcov, 1e-10)
+    pd.testing.assert_frame_equal(found.estimates("all"), wanted.estimates("all"))
+
+
+def test_groups_with_ordered_items(holzinger):
+    cut = [
+        (x[ITEMS] > x[ITEMS].median()).astype(int).assign(school=holzinger.school)
+        for x in TABLES[:3]
+    ]
+    pooled = lavaan.cfa("f =~ x4 + x5 + x6 + x1", cut, ordered=True, group="school")
+    table = pooled.estimates()
+    assert row(table, "x5 | t1", 2).fmi > 0.02 and row(table, "x4 | t1", 2).fmi < 0.02
+    assert 0 < pooled.test().statistic < np.mean([x.test().statistic for x in pooled.results])
+    assert "Thresholds [Pasteur]" in pooled.summary()
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "rows", "words"),
+    [
+        (THREE + "; f1 =~ x9", {}, 301, "its model"),
+        (THREE, {"estimator": "ml"}, 301, "its estimator"),
+        (THREE, {}, 300, "number of rows"),
+        (THREE, {"se": "normal"}, 301, "standard errors"),
+        (THREE, {"standardize": True}, 301, "standardize"),
+    ],
+)
+def test_fits_that_differ_are_refused(text, options, rows, words):
+    other = SEMModule(text).fit(TABLES[1].head(rows), **options)
+    with pytest.raises(OptionError, match=f"Fit 2 differs from the first in .*{words}"):
+        pool([SEMModule(THREE).fit(TABLES[0]), other])
+
+
+def test_one_fit_and_copies_of_one_are_not_imputations(pooled):
+    with pytest.raises(OptionError, match="at least two"):
+        pool(pooled.results[:1])
+    with pytest.warns(DataWarning, match="same data"):
+        same = pool(pooled.results[:1] * 3)
+    assert same.test().pvalue == pytest.approx(pooled.results[0].test().pvalue, rel=1e-3)
+
+
+def test_the_command_line_pools_a_stacked_file_and_saves_it(pooled, tmp_path, capsys):
+    original = read_data("holzinger_missing.csv")[ITEMS].assign(imputation=0)
+    pd.concat([original, STACKED]).to_csv(data := tmp_path / "d.csv", index=False)
+    (model := tmp_path / "m.lav").write_text(THREE)
+    files = ["--save", str(tmp_path / "r.json"), "--report", str(tmp_path / "r.html")]
+    assert (
+        main(
+            ["fit", str(model), str(data), "--lavaan", "cfa", "--imputation", "imputation", *files]
+        )
+        == 0
+    )
+    assert "before imputation" in capsys.readouterr().err
+    saved = load_result(tmp_path / "r.json")
+    pd.testing.assert_frame_equal(saved.estimates(), pooled.estimates())
+    assert saved.test() == pooled.test() and "Pooled test" in (tmp_path / "r.html").read_text()

@@ -1,0 +1,272 @@
+"""`pool`: one result from the fits of one model to several imputations of the same data."""
+
+import os
+import re
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from statistics import fmean
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchsem._inference.errors.pooled import Pooled
+from torchsem._inference.tests import indices
+from torchsem._inference.tests.baseline import Misfit
+from torchsem._inference.tests.of_fit import ChiSquareTest
+from torchsem._inference.tests.pooled import d2_test, d4_test, pooled_misfits, share_of_noise
+from torchsem._moments.moments import Moments
+from torchsem._moments.sample import Sample
+from torchsem._notes import Note, announce, check_choice, listing
+from torchsem._results import saved, tables
+from torchsem._results.estimated import Estimated
+from torchsem._results.reports.overview import pooled_overview
+from torchsem._results.reports.reporting import Outline
+from torchsem._results.reports.summary import Section
+from torchsem._results.result import SEMResult, status_of
+from torchsem._structure.factor_scales import orient
+from torchsem._structure.rotations import aligned
+from torchsem._structure.structure import Structure
+from torchsem.errors import DataWarning, OptionError
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+def _model_of(result: SEMResult) -> str:
+    table = result.fitted.structure.table
+    rows = [row._replace(start=None) for row in table.rows]
+    rest = table.groups, table.definitions, table.constraints, table.rotations, table.fixed_x
+    return repr((table.observed, rows, rest))  # As text, the NaN in two targets is equal.
+
+
+_MUST_AGREE: dict[str, Callable[[SEMResult], object]] = {
+    "its model, groups or ordered items' categories": _model_of,
+    "its estimator": lambda x: x.estimator,
+    "its number of rows": lambda x: x.n,
+    "its standard errors or test": lambda x: (x.se_method, x.default_test, x.chosen_test),
+    "standardize=, weights= or cluster=": lambda x: (
+        x.fitted.sample.units is None,
+        x.fitted.sample.design is None,
+    ),
+}
+
+
+def _checked(results: Iterable[SEMResult]) -> tuple[SEMResult, ...]:
+    found = tuple(results) if isinstance(results, Iterable) else ()
+    if len(found) < 2 or not all(isinstance(x, SEMResult) for x in found):
+        raise OptionError(
+            "pool needs a list of at least two results of fit, one for each imputation."
+        )
+    for what, key in _MUST_AGREE.items():
+        wanted = key(found[0])
+        for number in (k for k, x in enumerate(found, 1) if key(x) != wanted):
+            raise OptionError(
+                f"Fit {number} differs from the first in {what}, so they cannot be pooled."
+            )
+    if failed := [f"{k} ({x.status})" for k, x in enumerate(found, 1) if not x.is_regular]:
+        raise OptionError(
+            f"These fits cannot be pooled: {listing(failed)}. Mend the model, or leave them out."
+        )
+    if any(x.vcov is None or not x.se.isfinite().all() for x in found):
+        raise OptionError("Pooling needs standard errors from every fit.")
+    return found
+
+
+def _alignment(structure: Structure, theta: Tensor, like: Tensor) -> Tensor:
+    """The signed permutation that gives θ's factors the signs and the order of those of `like`."""
+    signs = orient(structure, theta, like)
+    return aligned(structure, theta * signs, like[0], instead=signs[0].diag())
+
+
+def _independent_units(sample: Sample) -> float:
+    if sample.design is None:
+        return sample.n
+    return sum(
+        x.effective_count(n) for x, n in zip(sample.design.groups, sample.counts, strict=True)
+    )
+
+
+class PooledResult(Estimated):
+    """What `pool` returns. It has an `SEMResult`'s tables, summary, diagram and reports.
+
+    The tables of estimates gain `df`, the degrees of freedom of each t interval, and `fmi`, the
+    fraction of missing information. Matrices, R² and residuals are means over the imputations.
+
+    Attributes:
+        results: The fits, as they were given.
+        theta, se, vcov: By Rubin's rules, with factors signed and ordered as in the first fit.
+    """
+
+    converged = is_regular = True
+
+    def __init__(self, results: Iterable[SEMResult]) -> None:
+        self.results = _checked(results)
+        first = self.results[0]
+        self.n, self.df, self.estimator, self.se_method = (
+            first.n,
+            first.df,
+            first.estimator,
+            first.se_method,
+        )
+        self.solver, self.iterations = first.solver, sum(x.iterations for x in self.results)
+        self.loss, self.parameter_names = (
+            fmean(x.loss for x in self.results),
+            self._table.parameter_names,
+        )
+        self.implied_cov, self.sample_cov = map(self._mean_of, ("implied_cov", "sample_cov"))
+        self.implied_mean = self._mean_of("implied_mean") if self._table.means else None
+        with self._computing():
+            maps = [
+                _alignment(self._structure, x.fitted.theta, first.fitted.theta)
+                for x in self.results
+            ]
+            complete_df = max(_independent_units(first.fitted.sample) - self._table.group_count, 1)
+            self._pooled = Pooled.of([x.uncertainty for x in self.results], maps, complete_df)
+        assert self._pooled.vcov is not None
+        self.theta, self.se, self.vcov = (
+            self._pooled.theta[0],
+            self._pooled.se[0],
+            self._pooled.vcov[0],
+        )
+        self._own_notes = []
+        if all(torch.equal(x.sample_cov, first.sample_cov) for x in self.results):
+            message = "All the fits have the same data. The imputer must draw at random."
+            self._own_notes = [Note(message, None, DataWarning)]
+        announce(self._own_notes)
+
+    def _mean_of(self, name: str) -> Tensor:
+        return torch.stack([getattr(x, name) for x in self.results]).mean(0)
+
+    @property
+    def observed(self) -> tuple[str, ...]:
+        """The names of Σ's rows."""
+        return self.results[0].observed
+
+    @property
+    def _structure(self) -> Structure:
+        return self.results[0].fitted.structure
+
+    @property
+    def _samples(self) -> tuple[Sample, ...]:
+        return tuple(x.fitted.sample for x in self.results)
+
+    @property
+    def uncertainty(self) -> Pooled:
+        return self._pooled
+
+    @cached_property
+    def _remarks(self) -> list[Note]:
+        """The fits' notes that differ only in their numbers count as one."""
+        kinds: dict[str, list[Note]] = {}
+        for result in self.results:
+            for note in result.all_notes:
+                kinds.setdefault(re.sub(r"[\d.]+", "", note.message), []).append(note)
+        found = list(self._own_notes)
+        for first, *others in kinds.values():
+            start = f"In {len(others) + 1} of {len(self.results)} imputations: "
+            found.append(first._replace(message=start + self.results[0].reword(first.message)))
+        return found
+
+    @property
+    def status(self) -> str:
+        """Either "converged", or the doubts about any of the fits."""
+        return status_of([note.flag for note in self._remarks if note.flag])
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The fits' warnings and remarks, with how many fits have each."""
+        return tuple(note.message for note in self._remarks)
+
+    @cached_property
+    def _share_of_noise(self) -> float:
+        with self._computing():
+            return share_of_noise([x.fitted for x in self.results])
+
+    def test(self, method: str = "d4") -> ChiSquareTest:
+        """The fits' own tests of exact fit, pooled.
+
+        Args:
+            method: "d4", or "d2", which uses only the statistics and rejects too often when
+                there are many degrees of freedom.
+        """
+        check_choice("method", method, ("d4", "d2"))
+        if self.results[0].chosen_test == "bollen_stine":
+            raise OptionError("Bollen-Stine tests cannot be pooled, since they are not chi-square.")
+        tests = [x.test() for x in self.results]
+        return d2_test(tests) if method == "d2" else d4_test(tests, self._share_of_noise)
+
+    @cached_property
+    def _indices(self) -> dict[str, float]:
+        each, fit = [x.fit_indices() for x in self.results], self.results[0].fitted
+        plain = [
+            (Misfit(x["chisq"], self.df), Misfit(x["baseline_chisq"], int(x["baseline_df"])))
+            for x in each
+        ]
+        with self._computing():
+            robust = [
+                indices.robust_misfits(x.fitted, x.test_for_indices)[:2] for x in self.results
+            ]
+            model, null = (
+                Misfit(x.statistic / x.scaling, x.df)
+                for x in pooled_misfits(plain, self._share_of_noise)
+            )
+            corrected = indices.from_misfits(*pooled_misfits(robust, self._share_of_noise), fit)
+        sample = Moments.mean_of([x.moments for x in self._samples])
+        implied = Moments.mean_of([x.fitted.implied for x in self.results])
+        # With ordered items, only the robust ones mean what they do for other data.
+        is_comparable = not fit.sample.thresholds or fit.discrepancy.is_efficient
+        return {
+            "npar": each[0]["npar"],
+            "df": self.df,
+            **(
+                {"chisq": model.statistic, **indices.from_misfits(model, null, fit)}
+                if is_comparable
+                else corrected
+            ),
+            **{f"{name}_robust": value for name, value in corrected.items()},
+            **indices.srmr(fit, sample, implied),
+        }
+
+    def fit_indices(self) -> dict[str, float]:
+        """cfi, tli and rmsea from the pooled statistics, and the srmr of the averaged moments."""
+        return dict(self._indices)
+
+    def r_squared(self) -> "DataFrame":
+        pairs = zip(self.results, self._pooled.maps, strict=True)
+        with self._computing():
+            thetas = torch.cat([x.fitted.theta @ turn for x, turn in pairs])
+            return tables.r_squared(self._structure, self._structure.matrices(thetas))
+
+    def residuals(self, kind: str = "correlation", *, group: object = None) -> "DataFrame":
+        """As `SEMResult.residuals`, of the kinds "correlation" and "covariance"."""
+        check_choice("kind", kind, ("correlation", "covariance"))
+        return sum(x.residuals(kind, group=group) for x in self.results) / len(self.results)
+
+    def icc(self) -> "DataFrame":
+        each = [x.icc() for x in self.results]
+        return each[0].assign(icc=sum(x.icc for x in each) / len(each))
+
+    @property
+    def _outline(self) -> Outline:
+        return self._outline_with(self._remarks, has_errors=True)
+
+    def _overview(self) -> list[Section]:
+        return pooled_overview(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the pooled numbers as JSON, for `load_result`."""
+        saved.save(self, self._outline, self._overview(), path, with_tests=True)
+
+    def __repr__(self) -> str:
+        numbers = f"{self.status}, n {self.n}, df {self.df}"
+        return f"<PooledResult of {len(self.results)} {self.estimator} fits: {numbers}>"
+
+
+def pool(results: Iterable[SEMResult]) -> PooledResult:
+    """Combine the fits of one model to imputed tables, by Rubin's rules.
+
+    Raises:
+        OptionError: The fits differ in their model or options, or one did not converge.
+    """
+    return PooledResult(results)
