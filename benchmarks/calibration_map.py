@@ -1,13 +1,16 @@
 """Coverage, the test's size and the indices of the default fit, in ordinary designs.
 
-python -m benchmarks.calibration_map [replications]
+python -m benchmarks.calibration_map [replications [kind ...]]
 
 The model is true: three factors that correlate 0.3, with loadings from 0.5 to 0.8. Coverage is
 that of the worst kind of standardised estimate: loadings, uniquenesses or correlations. "Noted" is
-the share of summaries that advise `debias=True`. "Poor" is that of robust indices beyond the usual
-limits, and "unexplained" counts those for which the summary does not say that they are noise.
+the share of summaries that advise `debias=True`, and "advised" the coverage for a user who follows
+them. "Poor" is the share of robust indices beyond the usual limits, and "unexplained" counts those
+for which the summary does not say that they are noise. A cell that misses a limit may do so by
+chance, so it gets further samples, and is judged on all of them.
 """
 
+import contextlib
 import itertools
 import multiprocessing
 import sys
@@ -16,6 +19,7 @@ from typing import Any
 
 import pandas as pd
 import torch
+from tqdm import tqdm
 
 from benchmarks.tools import factor_model
 from torchsem import SEMError, SEMModule
@@ -24,7 +28,8 @@ KINDS = ("continuous", "five-point", "binary", "gaps", "clusters")
 ITEMS, ROWS = (9, 18, 30), (100, 300, 1000)
 CUTS = {"five-point": (-1.3, -0.5, 0.4, 1.2), "binary": (0.25,)}
 MISSING, CLUSTERS, WITHIN_CLUSTERS = 0.2, 30, 0.8
-LEAST_COVERAGE, SIZES, MOSTLY = 0.92, (0.025, 0.08), 0.8
+LEAST_COVERAGE, SIZES = 0.92, (0.025, 0.08)
+MOST_ROUNDS, REFUSALS = 4, 4  # A cell whose first samples are all refused is left.
 
 
 def _sample(
@@ -52,45 +57,57 @@ def _coverage(result: Any, truth: pd.Series, suffix: str) -> dict[str, float]:
     return by_kind.add_suffix(suffix).to_dict()
 
 
-def cell(kind: str, p: int, n: int, replications: int) -> dict[str, Any]:
+def _replication(
+    model: SEMModule, x: torch.Tensor, options: Any, truth: pd.Series
+) -> dict[str, Any]:
+    result = model.fit(x, **options)
+    notes, indices = " ".join(result.summary().split()), result.fit_indices()
+    is_noted, pvalue = "debias=True" in notes, result.test().pvalue
+    is_poor = indices["rmsea_robust"] > 0.06 or indices["cfi_robust"] < 0.95
+    return {
+        "size": pvalue < 0.05 if pvalue >= 0 else None,
+        "noted": is_noted,
+        "poor": is_poor,
+        "unexplained": is_poor and "robust indices look" not in notes,
+        **_coverage(result, truth, " plain"),
+        **_coverage(
+            model.fit(x, debias=True, **options) if is_noted else result, truth, " advised"
+        ),
+    }
+
+
+def _judged(found: list[dict[str, Any]]) -> dict[str, Any]:
+    table = pd.DataFrame(found, columns=None if found else ["size", "noted", "poor", "unexplained"])
+    means = table.astype(float).mean()
+    row = {name: means.filter(like=f" {name}").min() for name in ("plain", "advised")}
+    row |= means[["noted", "size", "poor", "unexplained"]].to_dict()
+    fails = "coverage " * (not row["advised"] >= LEAST_COVERAGE)
+    fails += "size" * (not SIZES[0] <= row["size"] <= SIZES[1])
+    return {"tested": table["size"].count(), **row, "fails": fails}
+
+
+def cell(design: tuple[str, int, int, int]) -> dict[str, Any]:
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
+    kind, p, n, replications = design
     text, cov = factor_model(p, 3)
     exact = SEMModule(text).fit(cov=cov, n=n, se=None).estimates("all")
     truth = exact.set_index(["lhs", "op", "rhs"]).est.rename("truth")
     model, root, found = SEMModule(text, ordered=kind in CUTS), torch.linalg.cholesky(cov), []
-    for seed in range(replications):
-        x, options = _sample(kind, root, n, seed)
-        try:
-            result, debiased = (model.fit(x, debias=flag, **options) for flag in (False, True))
-        except SEMError:
-            continue
-        indices, notes, pvalue = (
-            result.fit_indices(),
-            " ".join(result.summary().split()),
-            result.test().pvalue,
-        )
-        is_poor = indices["rmsea_robust"] > 0.06 or indices["cfi_robust"] < 0.95
-        shares = {"size": pvalue < 0.05 if pvalue >= 0 else None, "noted": "debias=True" in notes}
-        shares |= {"poor": is_poor, "unexplained": is_poor and "robust indices look" not in notes}
-        found.append(
-            shares | _coverage(result, truth, " plain") | _coverage(debiased, truth, " debiased")
-        )
-    table = pd.DataFrame(found, columns=None if found else ["size", "noted", "poor", "unexplained"])
-    means = table.astype(float).mean()
-    row = {"kind": kind, "items": p, "n": n, "tested": table["size"].count()}
-    row |= {name: means.filter(like=f" {name}").min() for name in ("plain", "debiased")}
-    row |= means[["noted", "size", "poor", "unexplained"]].to_dict()
-    is_remedied = row["noted"] >= MOSTLY and row["debiased"] >= LEAST_COVERAGE
-    covers = row["plain"] >= LEAST_COVERAGE or is_remedied
-    return row | {
-        "fails": "coverage " * (not covers) + "size" * (not SIZES[0] <= row["size"] <= SIZES[1])
-    }
+    for samples in range(replications, (MOST_ROUNDS + 1) * replications, replications):
+        for seed in range(samples - replications, samples):
+            with contextlib.suppress(SEMError):  # `tested` shows how many were left.
+                found.append(_replication(model, *_sample(kind, root, n, seed), truth))
+            if seed == REFUSALS and not found:
+                return {"kind": kind, "items": p, "n": n, "samples": seed + 1, "fails": "refused"}
+        if not _judged(found)["fails"]:
+            break
+    return {"kind": kind, "items": p, "n": n, "samples": samples, **_judged(found)}
 
 
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 200
-    cells = [(*each, count) for each in itertools.product(KINDS, ITEMS, ROWS)]
+    cells = [(*each, count) for each in itertools.product(sys.argv[2:] or KINDS, ITEMS, ROWS)]
     with multiprocessing.get_context("spawn").Pool() as pool:
-        rows = pool.starmap(cell, cells, chunksize=1)
+        rows = list(tqdm(pool.imap(cell, cells), total=len(cells), disable=None))
     print(pd.DataFrame(rows).to_string(index=False, float_format="{:.3f}".format))

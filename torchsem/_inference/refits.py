@@ -19,6 +19,9 @@ from torchsem._solvers.minimise import minimise, start_for
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Settings
 
+# Their matrix may be singular, and its likelihood then has no minimum to wait for.
+_MOST_FOR_POLYCHORICS = 150
+
 
 def ml_refit(fit: Fitted) -> Fitted:
     """The same model and sample at the minimum of the normal likelihood of the moments."""
@@ -63,6 +66,8 @@ def _for_score_test(fit: Fitted) -> Fitted:
 def _at_minimum(fit: Fitted, start: Tensor | None) -> Fitted:
     """Of the fit's discrepancy, or at its own θ̂ where there is none."""
     objective, own, settings = fit.objective, fit.theta, Settings(fit.bounds)
+    if fit.sample.thresholds and not fit.structure.is_wide:
+        settings = replace(settings, max_iterations=_MOST_FOR_POLYCHORICS)
     found = minimise(objective, start_for(objective) if start is None else start, settings)
     is_worse = fit.value < found.value - found.rounding_error
     failed = ~(found.step_size <= settings.tolerance) | is_worse

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.anderson import Step, fixed_point
-from torchsem._linalg.matrices import outer
+from torchsem._linalg.matrices import eigenvalues_exceed, outer
 from torchsem._moments.incomplete.completion import Completion
 from torchsem._moments.incomplete.gaps import Gaps
 
 _DEVIANCE_ROUNDING = 1e-12  # For each variable.
+DEGENERATE = 1e-8  # EM nears a singular matrix slowly, so this much counts as one.
 
 
 class Saturated(NamedTuple):
@@ -30,7 +31,8 @@ def _moments(point: Tensor) -> tuple[Tensor, Tensor]:
 def em_step(gaps: Gaps, point: Tensor) -> tuple[Tensor, Tensor]:
     at = Completion(gaps, *_moments(point))
     change = at.second_moments - outer(at.shift) - at.cov
-    return at.value, torch.cat([change.flatten(1), at.shift], 1)
+    value = at.value.where(eigenvalues_exceed(at.cov, DEGENERATE), torch.nan)  # It stops there.
+    return value, torch.cat([change.flatten(1), at.shift], 1)
 
 
 def saturated_moments(gaps: Gaps, accelerated: bool) -> Saturated:

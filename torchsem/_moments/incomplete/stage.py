@@ -10,7 +10,7 @@ from torchsem._linalg.anderson import MAX_STEPS
 from torchsem._linalg.matrices import eigenvalues_exceed
 from torchsem._moments.checks import check_coverage, dependent_columns, is_covered
 from torchsem._moments.first_stage import FirstStage
-from torchsem._moments.incomplete.em import saturated_moments
+from torchsem._moments.incomplete.em import DEGENERATE, saturated_moments
 from torchsem._moments.incomplete.likelihood import IncompleteLikelihood
 from torchsem._moments.incomplete.saturated import (
     SaturatedInformation,
@@ -21,8 +21,6 @@ from torchsem._moments.influence import HeldInfluence, Influence, LazyInfluence,
 from torchsem._moments.moments import Moments
 from torchsem._notes import Note, listing
 from torchsem.errors import ConvergenceWarning, DataError
-
-_DEGENERATE = 1e-8  # EM nears a singular matrix slowly, so this much counts as one.
 
 
 class Incomplete(FirstStage):
@@ -55,7 +53,8 @@ class Incomplete(FirstStage):
             involved = dependent_columns(cov.nan_to_num(), names)
             raise DataError(
                 "The covariance matrix cannot be estimated from these incomplete rows: there are "
-                f"too few rows, or columns are linearly dependent ({listing(involved or names)})."
+                f"too few rows, or columns are linearly dependent ({listing(involved or names)}). "
+                "Use fewer variables, or impute the gaps and pool the fits."
             )
         cov[~is_usable] = torch.nan
         self.flags = {"em_not_converged": ~converged}
@@ -64,7 +63,7 @@ class Incomplete(FirstStage):
             self.notes = (Note(message, "em_not_converged", ConvergenceWarning),)
 
     def _is_maximum(self, members: Tensor) -> Tensor:
-        found = members & eigenvalues_exceed(self.moments.cov, _DEGENERATE)
+        found = members & eigenvalues_exceed(self.moments.cov, DEGENERATE)
         is_sure = is_surely_definite(self.likelihood.gaps, self.moments.cov, self.center)
         for member in (found & ~is_sure).nonzero()[:, 0].tolist():
             found[member] = self.saturated(member).is_definite()
