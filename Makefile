@@ -36,6 +36,7 @@ bench: $(VENV)/.bench
 conformance: $(VENV)/.core
 	OMP_NUM_THREADS=1 $(BIN)/python -m conformance $(ARGS)
 	OMP_NUM_THREADS=1 $(BIN)/python -m conformance.calls $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m conformance.levels $(ARGS)
 
 studies: $(VENV)/.studies
 	for name in simulation1 simulation2 simulation3 nonnormal test_size; do \

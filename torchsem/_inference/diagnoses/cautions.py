@@ -16,8 +16,8 @@ from torchsem._structure.factor_scales import orient
 
 LEVEL = 0.05
 # The prediction leaves out the smaller biases, and that a variance's error shrinks with it. So
-# this means about 92%.
-_LEAST_COVERAGE = 0.94
+# in the map of calibration this means about 92.5%.
+_LEAST_COVERAGE = 0.9435
 _MOST_REJECTIONS = 0.08
 _GOOD_RMSEA, _GOOD_CFI = 0.06, 0.95  # The usual limits (Hu and Bentler 1999).
 _NOTABLE_SHIFT = 1.0  # In standard errors.
