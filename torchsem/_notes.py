@@ -38,6 +38,16 @@ def held_warnings() -> Iterator[list[Note]]:
         _HELD.reset(token)
 
 
+@contextlib.contextmanager
+def recorded_warnings(is_quiet: bool = False) -> Iterator[list[Note]]:
+    """Collect this thread's warnings, and give them at the end, so that a result can keep them."""
+    try:
+        with held_warnings() as held:
+            yield held
+    finally:
+        announce(() if is_quiet else held)
+
+
 def warn(message: str, category: type[SEMWarning]) -> None:
     """Warn, pointing at the first caller outside this package."""
     if (held := _HELD.get()) is not None:

@@ -146,7 +146,7 @@ def test_closing_statistics(tmp_path, kind):
     closing = pd.DataFrame({"Mean": data.mean(), "SD": data.std()}).T.round(2)
     write = getattr(pd.concat([data, closing]), {"csv": "to_csv", "xlsx": "to_excel"}[kind])
     write(path, index_label="id")
-    with pytest.warns(DataWarning, match="Line 42, 43 sums up the rows above, and was left out"):
+    with pytest.warns(DataWarning, match="Left out lines 42 and 43"):
         pd.testing.assert_frame_equal(read_table(path, columns=["a", "b", "c"])[[*data]], data)
     write(path, index=False)
     with pytest.warns(DataWarning, match="Line 42 looks like a total"):
@@ -158,7 +158,7 @@ def test_closing_statistics(tmp_path, kind):
     [
         (
             lambda x: x[0] + '"How, often?",Why?,When?\n"{""Id"":1}",{2},{3}\n' + "".join(x[1:]),
-            "2, 3",
+            "lines 2 and 3",
         ),
         (
             lambda x: "".join(f'"{k}" ' * (k > 0) + y.replace(",", " ") for k, y in enumerate(x)),

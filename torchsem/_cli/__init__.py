@@ -2,6 +2,7 @@
 
 import importlib
 import io
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ from torchsem.errors import SEMError, SEMWarning
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    args = parsed(sys.argv[1:] if argv is None else argv)
+    args = parsed(words := sys.argv[1:] if argv is None else argv)
 
     def say(kind: str, message: object) -> None:
         line = printable(str(message).split("\n")[0])
@@ -25,10 +26,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("default", SEMWarning)
         warnings.showwarning = lambda message, *_, **__: say("warning", message)
+        args.typed = shlex.join(["torchsem", *words])
         try:
             return 0 if importlib.import_module(f"{__name__}.{args.command}").run(args) else 3
         except (SEMError, ImportError, OSError) as error:
             say("error", error)
+            return 1
+        except MemoryError:
+            say("error", "There is not enough memory for this command.")
             return 1
         except KeyboardInterrupt:
             return 130

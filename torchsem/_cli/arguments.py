@@ -36,8 +36,8 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {printable(message)} (see --help)\n")
 
 
-def _words(text: str) -> list[str]:
-    return [word.strip() for word in text.split(",") if word.strip()]
+def _words(text: str, separator: str = ",") -> list[str]:
+    return [word.strip() for word in text.split(separator) if word.strip()]
 
 
 def _setting(text: str) -> tuple[str, Any]:
@@ -129,6 +129,14 @@ def _add_reading(fit: argparse.ArgumentParser) -> None:
         default=[],
         metavar="A,B",
         help="missing-value codes, such as -99,-98",
+    )
+    add(
+        "--answers",
+        type=lambda text: _words(text, "|" if "|" in text else ","),
+        action="append",
+        default=[],
+        metavar="A,B",
+        help="answers in words, lowest first, between commas or bars; repeat it for each scale",
     )
     add("--names", type=_words, **_LISTS, help="the columns of a file that has no header")
     add("--cov", action="store_true", help="the file is a covariance matrix, or its lower triangle")

@@ -1,7 +1,9 @@
 """`torchsem fit`."""
 
 import argparse
+from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -10,8 +12,7 @@ from torchsem._cli.inputs import Inputs, imputations, read_inputs
 from torchsem._cli.outputs import check_outputs, put_out
 from torchsem._cli.wording import with_flags
 from torchsem._module.sem import SEMModule
-from torchsem._notes import warn_unused
-from torchsem._results.comparison import compare
+from torchsem._notes import Note, recorded_warnings, warn_unused
 from torchsem._results.pooled import PooledResult, pool
 from torchsem._results.result import SEMResult
 from torchsem._spec.conventions import CONVENTIONS, check_names
@@ -98,18 +99,32 @@ def _fitted(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> SEMRes
     return replace(model.fit(**source, group=inputs.group, **_fit_options(args)), model=model)
 
 
-def _result(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> SEMResult | PooledResult:
-    def worded(own: Inputs) -> SEMResult:
-        return replace(_fitted(args, spec, own), reword=with_flags)
-
-    return (
-        pool(map(worded, imputations(inputs, args.imputation)))
-        if args.imputation
-        else worded(inputs)
-    )
+def _for_output(args: argparse.Namespace, result: SEMResult, notes: Sequence[Note]) -> SEMResult:
+    """With the reader's warnings, and the command in place of the Python call."""
+    entries = [("Data", Path(args.data).name), ("Command", args.typed)]
+    entries += [("Compared with", str(spec)) for spec in args.specs[1:]]
+    origin = result.origin._replace(entries=tuple(entries))
+    return replace(result.with_notes(notes), reword=with_flags, origin=origin)
 
 
-def _invariance(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> list[SEMResult]:
+def _result(
+    args: argparse.Namespace, spec: ModelSpec, inputs: Inputs, notes: Sequence[Note]
+) -> SEMResult | PooledResult:
+    def fitted(own: Inputs, earlier: Sequence[Note]) -> SEMResult:
+        with recorded_warnings() as warned:
+            result = _fitted(args, spec, own)
+        return _for_output(args, result, [*earlier, *warned])
+
+    if not args.imputation:
+        return fitted(inputs, notes)
+    with recorded_warnings() as on_splitting:
+        parts = list(imputations(inputs, args.imputation))
+    return pool(fitted(each, [*notes, *on_splitting]) for each in parts)
+
+
+def _invariance(
+    args: argparse.Namespace, spec: ModelSpec, inputs: Inputs, notes: Sequence[Note]
+) -> list[SEMResult]:
     if args.group_equal or args.lavaan or args.set or args.means is False:
         raise OptionError(
             "--invariance cannot be combined with --group-equal, --lavaan, --set or --no-means."
@@ -128,19 +143,21 @@ def _invariance(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> li
         **_fit_options(args),
     )
     print(found)
+    if args.report:
+        configural = _for_output(args, found.results["configural"], notes)
+        replace(found, results={"configural": configural}).write(args.report)
     return list(found.results.values())
 
 
 def run(args: argparse.Namespace) -> bool:
     """Whether every fit converged and is identified."""
     check_outputs(args)
-    specs = [read_model(path) for path in (args.model, args.compare) if path]
-    inputs = read_inputs(args, list(dict.fromkeys(x for spec in specs for x in spec.observed)))
+    with recorded_warnings() as notes:
+        specs = args.specs = [read_model(path) for path in (args.model, args.compare) if path]
+        inputs = read_inputs(args, list(dict.fromkeys(x for spec in specs for x in spec.observed)))
     if args.invariance:
-        return all(result.is_regular for result in _invariance(args, specs[0], inputs))
-    results = [_result(args, spec, inputs) for spec in specs]
-    put_out(args, results[0], inputs)
+        return all(result.is_regular for result in _invariance(args, specs[0], inputs, notes))
+    results = [_result(args, spec, inputs, notes) for spec in specs]
     is_regular = all(result.is_regular for result in results)
-    if args.compare and is_regular:
-        print(f"\n{compare(*results)}")
+    put_out(args, results[0], inputs, results[1] if args.compare and is_regular else None)
     return is_regular

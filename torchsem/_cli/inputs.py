@@ -10,6 +10,7 @@ from torchsem._data.groups import group_column, labels_in
 from torchsem._notes import warn, warn_unused
 from torchsem.errors import DataError, DataWarning, OptionError
 from torchsem.io import read_cov, read_table
+from torchsem.io._layout import with_wanted_names
 
 
 class Inputs(NamedTuple):
@@ -38,12 +39,21 @@ def read_inputs(args: argparse.Namespace, columns: Sequence[str]) -> Inputs:
             raise OptionError(f"--{needs_rows[0]} needs the rows of data, not --cov.")
         if args.na:
             warn_unused("--na", "a covariance matrix has no missing values")
+        if args.answers:
+            warn_unused("--answers", "a covariance matrix has only numbers")
         return Inputs(read_cov(args.data, **reading))
-    data = read_table(args.data, columns=columns, missing=args.na, **reading)
+    data = read_table(args.data, columns=columns, missing=args.na, answers=args.answers, **reading)
+    named = [x for x in (args.group, args.weights, args.cluster, args.imputation) if x]
+    header, value_labels = (
+        with_wanted_names(list(data), [*columns, *named])[0],
+        data.attrs.get("value_labels", {}),
+    )
+    value_labels = {new: value_labels.get(old, {}) for old, new in zip(data, header, strict=True)}
+    data = data.set_axis(header, axis=1)
     if args.group is None:
         return Inputs(data)
     column = group_column(data, args.group)
-    given = data.attrs.get("value_labels", {}).get(column.name, {})
+    given = value_labels[column.name]
     # Codes that share a label stay apart, under their codes.
     names = {_label(x): name for x, name in given.items() if [*given.values()].count(name) == 1}
     group = [names.get(label, label) for label in map(_label, column)]

@@ -6,9 +6,11 @@ from typing import Any
 
 from torchsem._cli.inputs import Inputs
 from torchsem._notes import optional, warn_unused
+from torchsem._results.comparison import compare
 from torchsem._results.pictures.diagram import DIAGRAM_TYPES
-from torchsem._results.reports.files import REPORT_TYPES
+from torchsem._results.reports.contents import REPORT_TYPES
 from torchsem._results.reports.text import printable
+from torchsem._results.tables import frame
 from torchsem.errors import OptionError
 from torchsem.io._writing import write_table
 
@@ -30,7 +32,7 @@ def _is_page(path: Path | None) -> bool:
 def check_outputs(args: argparse.Namespace) -> None:
     """Before the fit, so that a slow one is not lost to a typing error."""
     of_one_fit = (*_FILES, "compare", "modification_indices", "ci", "r_squared")
-    if args.invariance and (asked := [name for name in of_one_fit if getattr(args, name)]):
+    if args.invariance and (asked := [x for x in of_one_fit if getattr(args, x) and x != "report"]):
         flag = asked[0].replace("_", "-")
         raise OptionError(f"--invariance fits several models, so it cannot give --{flag}.")
     for name in ("invariance", "scores", "modification_indices") if args.imputation else ():
@@ -60,15 +62,13 @@ def print_table(title: str, table: Any) -> None:
     print(f"\n{title}:", *map(printable, text.splitlines()), sep="\n")
 
 
-def put_out(args: argparse.Namespace, result: Any, inputs: Inputs) -> None:
+def put_out(args: argparse.Namespace, result: Any, inputs: Inputs, other: Any) -> None:
     scale = args.scale or "raw"
     print(result.summary(scale, ci=args.ci, r_squared=args.r_squared))
     if args.save:
         result.save(args.save)
     if args.estimates:
         write_table(result.estimates(scale), args.estimates, "Estimates")
-    if args.report:
-        result.write(args.report, scale, stars=args.stars and _is_page(args.report))
     for k, label in enumerate(inputs.groups or [None]) if args.diagram else ():
         stem = f"{args.diagram.stem}-{k + 1}" if inputs.groups else args.diagram.stem
         diagram = result.diagram(args.scale or "auto", group=label, stars=args.stars)
@@ -80,11 +80,33 @@ def put_out(args: argparse.Namespace, result: Any, inputs: Inputs) -> None:
             inputs.data, args.score_method, group=inputs.group, cluster=cluster, seed=seed
         )
         write_table(scores, args.scores, "Scores")
+    further = None
+    try:
+        further = _further_tables(args, result, other)
+    finally:  # A comparison that is refused does not cost the report.
+        if args.report:
+            stars = args.stars and _is_page(args.report)
+            result.write(args.report, scale, stars=stars, further=further)
+
+
+def _further_tables(args: argparse.Namespace, result: Any, other: Any) -> dict[str, Any]:
+    """They are printed too."""
+    found = {}
     if args.modification_indices and result.is_regular:
-        found = {
+        each = {
             "Modification indices": result.modification_indices(),
             "Score tests of ties": result.score_tests(),
         }
+        found = {title: table.head(_LARGEST) for title, table in each.items() if len(table)}
         for title, table in found.items():
-            if len(table):
-                print_table(title, table.head(_LARGEST))
+            print_table(title, table)
+    if other is not None:
+        print(f"\n{(test := compare(result, other))}")
+        columns = {
+            "test": test.title,
+            "statistic": test.statistic,
+            "df": test.df,
+            "pvalue": test.pvalue,
+        }
+        found["Comparison"] = frame({name: [value] for name, value in columns.items()})
+    return found

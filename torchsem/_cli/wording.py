@@ -6,6 +6,7 @@ _VALUED = (
     *("estimator", "solver", "alpha", "missing", "se", "test", "bootstrap", "seed", "scale"),
     *("group", "groups", "group_equal", "group_partial", "ordered", "identification", "n"),
     *("weights", "cluster", "encoding", "delimiter", "decimal", "sheet", "names", "cov"),
+    "answers",
 )
 _SWITCHES = {
     "standardize=True": "--standardize",
@@ -18,6 +19,7 @@ _SWITCHES = {
     "raise max_iterations": "raise --max-iterations",
     "se=None": "--se none",
     "as a missing code": "with --na",
+    "fixed_x=False": "--set fixed_x=false",
     'rotation_se="delta"': "--set rotation_se=delta",
 }
 _ARGUMENT = re.compile(rf"""(?<![\w'"-])({"|".join(_VALUED)})=(?!=)(?:["']([\w.]+)["']|(\w+))?""")

@@ -3,6 +3,7 @@
 import inspect
 import json
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -36,6 +37,7 @@ from torchsem._notes import (
     warn_unused,
 )
 from torchsem._results.batch import BatchResult
+from torchsem._results.origin import Origin, unusual, written_call
 from torchsem._results.path import PathResult
 from torchsem._results.result import SEMResult
 from torchsem._runtime import computing, float64_device, moved
@@ -245,6 +247,7 @@ class SEMModule(ProbabilisticModel):
             progress: Show the steps and the loss. By default they show on a terminal, after a
                 second.
         """
+        origin = self._origin(locals())
         check_choice("solver", solver, ("lbfgs", "alternating"))
         structure, table = self._in_float64(), self._table_for(missing)
         options = checked_options(table, self._bounds, **options_among(locals()))
@@ -254,7 +257,17 @@ class SEMModule(ProbabilisticModel):
             result = fit_one(structure, source, options, self._start(warm_start))
             announce(result.remarks)  # First, in case warnings are errors.
             self.adopt_fit(result.fitted)
-        return result
+        return replace(result, origin=origin)
+
+    def _origin(self, arguments: Mapping[str, Any]) -> Origin:
+        """The two calls, with the arguments that are not defaults."""
+        built = {**self._options, "bounds": self._bounds}
+        first = written_call("SEMModule", ["model"], unusual(built, SEMModule.__init__))
+        given = {name: x for name, x in arguments.items() if name not in ("self", "data")}
+        second = written_call(
+            "fit", [] if arguments["data"] is None else ["data"], unusual(given, SEMModule.fit)
+        )
+        return Origin(self.spec, (("Call", f"{first}.{second}"),))
 
     def _source(
         self,

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from statistics import fmean
 from typing import TYPE_CHECKING
@@ -251,12 +251,16 @@ class PooledResult(Estimated):
     def _outline(self) -> Outline:
         return self._outline_with(self._remarks, has_errors=True)
 
+    @property
+    def _record(self) -> Sequence[Sequence[str]]:
+        return (*self.results[0].origin.record(), ("Pooled", f"{len(self.results)} imputations"))
+
     def _overview(self) -> list[Section]:
         return pooled_overview(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the pooled numbers as JSON, for `load_result`."""
-        saved.save(self, self._outline, self._overview(), path, with_tests=True)
+        saved.save(self, self._outline, self._overview(), self._record, path, with_tests=True)
 
     def __repr__(self) -> str:
         numbers = f"{self.status}, n {self.n}, df {self.df}"

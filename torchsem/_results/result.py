@@ -3,8 +3,8 @@
 import contextlib
 import math
 import os
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -29,6 +29,7 @@ from torchsem._notes import Note, check_choice, check_count, held_warnings, warn
 from torchsem._results import saved, tables
 from torchsem._results.deferred import Deferred
 from torchsem._results.estimated import Estimated
+from torchsem._results.origin import Origin
 from torchsem._results.pictures.plots import residual_heat_map
 from torchsem._results.reports.overview import overview
 from torchsem._results.reports.reporting import STANDARDISED, Outline
@@ -77,6 +78,17 @@ class SEMResult(Estimated):
     _seed: int = 0
     model: Any = None
     reword: Callable[[str], str] = str  # The command line names its flags in the notes.
+    origin: Origin = field(default_factory=Origin)
+
+    def with_notes(self, notes: Iterable[Note]) -> "SEMResult":
+        # Those that it does not have yet.
+        known = {note.message for note in self._remarks}
+        added = {note.message: note for note in notes if note.message not in known}
+        return replace(self, remarks=(*self.remarks, *added.values()))
+
+    @property
+    def _record(self) -> Sequence[Sequence[str]]:
+        return self.origin.record()
 
     @property
     def _structure(self) -> Structure:
@@ -443,7 +455,14 @@ class SEMResult(Estimated):
         """
         self._complete(in_full=False)
         source = self._without_errors() if self.is_brief else self
-        saved.save(source, self._outline, self._overview(), path, with_tests=not self.is_brief)
+        saved.save(
+            source,
+            self._outline,
+            self._overview(),
+            self._record,
+            path,
+            with_tests=not self.is_brief,
+        )
 
     def __repr__(self) -> str:
         numbers = f"loss {self.loss:.6g}, n {self.n}, df {self.df}"

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -51,6 +52,7 @@ def save(
     result: Any,
     outline: Outline,
     overview: list[Section],
+    origin: Sequence[Sequence[str]],
     path: str | os.PathLike[str],
     with_tests: bool,
 ) -> None:
@@ -74,6 +76,7 @@ def save(
         "values": {name: getattr(result, name) for name in (*_VALUES, *_TENSORS)},
         "outline": outline._asdict(),
         "overview": overview,
+        "origin": origin,
         "test": optional(lambda: asdict(result.test())),
         "fit_indices": optional(result.fit_indices),
         "tables": {name: table.to_dict("list") for name, table in found.items()},
@@ -109,7 +112,7 @@ class SavedResult(Reporting):
     sample_cov: Tensor
 
     def __init__(self, record: dict[str, Any]) -> None:
-        self._record = record
+        self._stored = record
         for name in (*_VALUES, *_TENSORS):
             if isinstance(value := record["values"][name], list):
                 is_tensor = name in _TENSORS
@@ -122,22 +125,26 @@ class SavedResult(Reporting):
 
     @property
     def _outline(self) -> Outline:
-        stored = self._record["outline"].items()
+        stored = self._stored["outline"].items()
         fields: dict[str, Any] = {k: tuple(x) if isinstance(x, list) else x for k, x in stored}
         return Outline(**fields)
 
+    @property
+    def _record(self) -> Sequence[Sequence[str]]:
+        return self._stored.get("origin", [("Version", f"torchsem {self._stored['written_by']}")])
+
     def _overview(self) -> list[Section]:
         return [
-            Section(title, list(map(tuple, rows))) for title, rows, _ in self._record["overview"]
+            Section(title, list(map(tuple, rows))) for title, rows, _ in self._stored["overview"]
         ]
 
     def _table(self, name: str, level: float = 0.95) -> "DataFrame":
         if level != 0.95:
             raise OptionError("A saved result has only its 95% intervals.")
-        return tables.frame(self._record["tables"][name])
+        return tables.frame(self._stored["tables"][name])
 
     def _entry(self, name: str) -> Any:
-        if isinstance(entry := self._record[name], str):
+        if isinstance(entry := self._stored[name], str):
             raise OptionError(entry)
         return entry
 
@@ -156,7 +163,7 @@ class SavedResult(Reporting):
         return self._table("r_squared")
 
     def icc(self) -> "DataFrame":
-        if "icc" not in self._record["tables"]:
+        if "icc" not in self._stored["tables"]:
             raise OptionError("Intraclass correlations need a model with two levels.")
         return self._table("icc")
 

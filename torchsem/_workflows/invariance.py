@@ -1,6 +1,7 @@
 """Measurement invariance: does the model hold alike in every group?"""
 
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -51,6 +52,10 @@ class Invariance:
 
     table: "DataFrame"
     results: dict[str, SEMResult]
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write the configural model's report, with this table in it. See `SEMResult.write`."""
+        self.results["configural"].write(path, further={"Measurement invariance": self.table})
 
     def __repr__(self) -> str:
         return self.table.to_string(index=False, float_format="{:.3f}".format, na_rep="")

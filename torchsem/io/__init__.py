@@ -2,30 +2,31 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
 from torchsem._data.columns import locate
 from torchsem._notes import check_choice, warn_unused
 from torchsem._spec.model_spec import ModelSpec
+from torchsem._spec.syntax.lexer import MAX_CHARACTERS
 from torchsem.errors import DataError
 from torchsem.io._cells import is_number
 from torchsem.io._delimited import filled_records
 from torchsem.io._encoding import read_text
 from torchsem.io._formats import excel_cells, kind_of, labelled_table
-from torchsem.io._layout import with_wanted_names
 from torchsem.io._matrix import matrix_from_cells
 from torchsem.io._screening import check_far_values
-from torchsem.io._tables import FileTable, Request, Table, sheet_table, text_table
-from torchsem.io._values import without_codes
+from torchsem.io._tables import FileTable, Request, sheet_table, statistics_table, text_table
+from torchsem.io._values import Words, without_codes
 
 __all__ = ["read_cov", "read_model", "read_table"]
 
 
 def read_model(path: str | os.PathLike[str], *, encoding: str | None = None) -> ModelSpec:
     """The model in a text file."""
-    return ModelSpec(read_text(path, encoding))
+    # No encoding takes more than four bytes for a character.
+    return ModelSpec(read_text(path, encoding, most_bytes=4 * MAX_CHARACTERS))
 
 
 def _unused(kind: str, **options: Any) -> None:
@@ -48,6 +49,7 @@ def read_table(
     names: Sequence[str] | None = None,
     labels: Sequence[str] = (),
     progress: bool | None = None,
+    answers: Sequence[str] | Sequence[Sequence[str]] = (),
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel, SPSS or Stata file. Its kind is told from its contents.
 
@@ -57,19 +59,25 @@ def read_table(
     Args:
         columns: Names that the header must hold, as numbers. They settle which row is the
             header, and a cell in them that is not a number is an error with its line.
-        missing: Further codes for a missing value, such as -999.
+        missing: Further codes for a missing value, such as -999. In an SPSS or Stata file a code
+            may be a value's label.
         encoding: For a file that is ambiguous, as are `delimiter`, `decimal` and `sheet`.
         names: The columns' names, for a file that has no header.
         labels: Columns of an SPSS or Stata file that are to hold their values' labels. The
             table's `attrs["value_labels"]` has those of every column.
         progress: Whether to show a bar. By default, on a terminal once a second has passed.
+        answers: A scale of answers in words, lowest first, or a list of such scales. A column
+            that holds only one scale's answers is read as 1, 2 and so on.
 
     Raises:
         DataError: The file cannot be read, or could be read in more than one way.
     """
     check_choice("decimal", decimal, (None, ".", ","))
     codes = [missing] if isinstance(missing, str | float | int) else list(missing)
-    source, request = FileTable(path), Request(columns, codes, names, decimal)
+    answers = [answers] if isinstance(answers, str) else answers
+    is_one_scale = any(not isinstance(x, list | tuple) for x in answers)
+    words = Words(codes, cast(Any, [answers] if is_one_scale else answers))
+    source, request = FileTable(path), Request(columns, words, names, decimal)
     kind = kind_of(path, source.start)
     value_labels: dict[str, dict[Any, str]] = {}
     if kind == "text":
@@ -80,10 +88,11 @@ def read_table(
         found = sheet_table(excel_cells(source.whole(), sheet, columns), request)
     else:
         _unused(kind, delimiter=delimiter, decimal=decimal, sheet=sheet, names=names)
-        values, value_labels = labelled_table(path, kind, encoding)
-        header, needed = with_wanted_names(list(values.columns), columns)
-        found = Table(values.set_axis(header, axis=1), locate(header, needed))
-    table = without_codes(found.values, codes, found.mark)
+        if kind == "SPSS portable":
+            _unused(kind, encoding=encoding)
+            encoding = None
+        found, value_labels = statistics_table(*labelled_table(path, kind, encoding), request)
+    table = without_codes(found.values, codes, found.mark, words)
     check_far_values(table, found.required)
     if value_labels:
         table.attrs["value_labels"] = value_labels

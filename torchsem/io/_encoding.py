@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from torchsem._notes import warn
-from torchsem.errors import DataError, DataWarning
+from torchsem.errors import DataError, DataWarning, SizeError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,11 +19,15 @@ _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp12
 _OTHER_PAGES = ("cp932", "gb18030", "cp949", "cp950", "mac_roman", "cp850", "latin-1")
 
 
-def read_bytes(path: str | os.PathLike[str]) -> bytes:
+def read_bytes(path: str | os.PathLike[str], most: int | None = None) -> bytes:
     try:
-        return Path(path).read_bytes()
+        with Path(path).open("rb") as file:
+            content = file.read(-1 if most is None else most + 1)
     except OSError as error:
         raise DataError(f"Cannot read {os.fspath(path)}: {error.strerror}.") from None
+    if most is not None and len(content) > most:
+        raise SizeError(f"{os.fspath(path)} is too large: the limit is {most:,} bytes.")
+    return content
 
 
 def _try(content: bytes, encoding: str, is_whole: bool) -> str | None:
@@ -59,7 +63,9 @@ def encoding_of(content: bytes, given: str | None, names: Sequence[str], is_whol
     return page or "latin-1"
 
 
-def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
-    content = read_bytes(path)
+def read_text(
+    path: str | os.PathLike[str], encoding: str | None = None, most_bytes: int | None = None
+) -> str:
+    content = read_bytes(path, most_bytes)
     text = content.decode(encoding_of(content, encoding, (), is_whole=True))
     return text.rstrip("\x00\x1a").lstrip("\ufeff")

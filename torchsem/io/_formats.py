@@ -12,10 +12,14 @@ from torchsem.errors import DataError
 from torchsem.io._cells import Cells, tidy
 from torchsem.io._layout import matches
 
+_PORTABLE_HEADER = 500  # Bytes, in lines of 80. It ends with the signature.
+
 
 def kind_of(path: str | os.PathLike[str], start: bytes) -> str:
     if start[:4] in (b"$FL2", b"$FL3"):
         return "SPSS"
+    if b"SPSSPORT" in b"".join(start[:_PORTABLE_HEADER].split()):
+        return "SPSS portable"
     # Before its version 13, Stata began a file with just a version number.
     if start.startswith(b"<stata_dta>") or (str(path).lower().endswith(".dta") and 0 in start[:5]):
         return "Stata"
@@ -55,9 +59,13 @@ def labelled_table(
 ) -> tuple[pd.DataFrame, dict[str, dict[Any, str]]]:
     """The values, and each column's labels for them. What the file declares missing is NaN."""
     reader = optional("pyreadstat", "files")
-    read = reader.read_sav if kind == "SPSS" else reader.read_dta
+    read = {"SPSS": reader.read_sav, "Stata": reader.read_dta}.get(kind, reader.read_por)
+    options = {} if encoding is None else {"encoding": encoding}
     try:
-        table, about = read(os.fspath(path), encoding=encoding)
-    except (reader.ReadstatError, reader.PyreadstatError, UnicodeError) as error:
+        try:
+            table, about = read(os.fspath(path), **options)
+        except (OverflowError, ValueError):  # A date that Python cannot hold stays a number.
+            table, about = read(os.fspath(path), disable_datetime_conversion=True, **options)
+    except Exception as error:  # pyreadstat's own errors have no stable names.
         raise DataError(f"The file is not readable {kind} data: {error}") from None
     return table, about.variable_value_labels

@@ -18,6 +18,11 @@ class Arrangement(NamedTuple):
     skipped: int  # how many of the rows come before the data
 
 
+def lines_named(lines: Sequence[int]) -> str:
+    *first, last = lines
+    return f"lines {listing(first)} and {last}" if first else f"line {last}"
+
+
 def matches(cells: Cells, names: Sequence[str]) -> list[int]:
     """How many of the names each of the first rows holds."""
     wanted = {tidy(part).casefold() for name in names for part in (name, *name.split(":"))}
@@ -87,9 +92,9 @@ def layout_of(
     while header and not header[-1]:
         header.pop()
     if more := _more_headers(cells[at + 1 :]):
-        lines = listing(line for line, _ in cells[at + 1 : at + 1 + more])
+        lines = lines_named([line for line, _ in cells[at + 1 : at + 1 + more]])
         warn(
-            f"Line {lines} holds text in place of numbers, and was taken as part of the header.",
+            f"There is text in place of numbers on {lines}. It was taken as part of the header.",
             DataWarning,
         )
     body = cells[at + 1 + more : HEAD]

@@ -9,6 +9,7 @@ import pandas as pd
 from torchsem._notes import listing, warn
 from torchsem.errors import DataWarning
 from torchsem.io._cells import tidy
+from torchsem.io._layout import lines_named
 from torchsem.io._values import LineOf
 
 _USUAL_CODES = (-99999, -9999, -999, -99, -9, 99, 999, 9999, 99999)
@@ -54,7 +55,8 @@ def check_far_values(table: pd.DataFrame, positions: Sequence[int]) -> None:
         if far := far_values(values):
             by_values.setdefault(listing(f"{x:g}" for x in far), []).append(repr(table.columns[j]))
     for shown, names in by_values.items():
-        message = f"The column {listing(names)} holds {shown}, far from the rest. "
+        subject = "columns {} hold" if len(names) > 1 else "column {} holds"
+        message = f"The {subject.format(listing(names))} {shown}, far from the rest. "
         warn(
             message + "If that stands for a missing value, give it as a missing code.", DataWarning
         )
@@ -89,8 +91,8 @@ def without_closing_statistics(
             continue
         line = line_of(table.index[k])
         if is_equal and is_label.iloc[k:].any(axis=1).all():
-            lines = listing(map(line_of, table.index[k:]))
-            warn(f"Line {lines} sums up the rows above, and was left out.", DataWarning)
+            lines = lines_named(list(map(line_of, table.index[k:])))
+            warn(f"Left out {lines}: a closing statistic sums up the rows above.", DataWarning)
             return table.iloc[:k]
         message = f"Line {line} looks like a total or another statistic of the rows above"
         warn(f"{message}. It and any later rows were read as observations.", DataWarning)

@@ -2,9 +2,9 @@
 
 import io
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import pandas as pd
 
@@ -15,12 +15,19 @@ from torchsem.io._delimited import SAMPLE_BYTES, DelimitedFile
 from torchsem.io._encoding import encoding_of, read_bytes
 from torchsem.io._layout import check_width, layout_of, with_wanted_names
 from torchsem.io._screening import without_closing_statistics
-from torchsem.io._values import LineOf, converted, mark_of, without_repeated_header, word_codes
+from torchsem.io._values import (
+    LineOf,
+    Words,
+    converted,
+    mark_of,
+    without_labelled_codes,
+    without_repeated_header,
+)
 
 
 class Request(NamedTuple):
     columns: Sequence[str]
-    codes: Sequence[str | float]
+    words: Words
     names: Sequence[str] | None
     decimal: str | None
 
@@ -65,8 +72,9 @@ def _finished(
     mark: str,
     line_of: LineOf,
 ) -> Table:
-    codes = word_codes(request.codes)
-    columns = {j: converted(rows[j], header[j], j in required, codes, mark, line_of) for j in rows}
+    columns = {
+        j: converted(rows[j], header[j], j in required, request.words, mark, line_of) for j in rows
+    }
     table = pd.DataFrame(columns, copy=False).set_axis(header, axis=1)
     table = without_closing_statistics(table, required, line_of)
     return Table(table.reset_index(drop=True), required, mark)
@@ -81,6 +89,28 @@ def sheet_table(cells: Cells, request: Request) -> Table:
     required = locate(header, needed)
     mark = request.decimal or mark_of([(rows, int)], required, None)
     return _finished(rows, header, required, request, mark, int)
+
+
+def statistics_table(
+    values: pd.DataFrame, labels: Mapping[str, Any], request: Request
+) -> tuple[Table, dict[str, Any]]:
+    """From an SPSS or Stata file. Text stays text, but in the columns that must be numbers."""
+    header, needed = with_wanted_names(list(values.columns), request.columns)
+    labels = {new: labels[old] for old, new in zip(values, header, strict=True) if old in labels}
+    table, required, words = values.set_axis(header, axis=1), locate(header, needed), request.words
+    for j, name in enumerate(header):
+        column = without_labelled_codes(table.iloc[:, j], labels.get(name, {}), words)
+        if j in required and column.dtype.kind == "O":
+            mark = mark_of([(column.to_frame(j), _row_number)], [j], None)
+            column = converted(column, name, True, words, mark, _row_number)
+        elif (ranks := words.ranks(column)) is not None:
+            column = ranks
+        table.isetitem(j, column)
+    return Table(table, required), labels
+
+
+def _row_number(index: int) -> int:
+    return index + 1
 
 
 def _text_table(file: DelimitedFile, request: Request, progress: bool | None) -> Table:

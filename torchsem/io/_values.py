@@ -1,14 +1,14 @@
 """From parsed columns to numbers, words and missing values."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchsem._notes import warn
-from torchsem.errors import DataError, DataWarning
+from torchsem._notes import listing, warn
+from torchsem.errors import DataError, DataWarning, OptionError
 from torchsem.io._cells import (
     MISSING,
     MISSING_AMONG_NUMBERS,
@@ -20,6 +20,39 @@ from torchsem.io._cells import (
 )
 
 LineOf = Callable[[int], int]  # From a row's index to its line in the file.
+
+
+class Words:
+    """What a user has said of words in the cells: the missing codes, and scales of answers."""
+
+    def __init__(self, codes: Sequence[str | float], answers: Sequence[Sequence[str]]) -> None:
+        parts = (part for code in map(str, codes) for part in (code, *code.split(",")))
+        self.codes = {_folded(part) for part in parts if not is_number(part)}
+        self.met = set(MISSING)  # The codes that some cell has had. The parser may take these.
+        self.scales = [{_folded(x): k for k, x in enumerate(scale, 1)} for scale in answers]
+        if any(
+            len(own) < max(len(given), 2) for own, given in zip(self.scales, answers, strict=True)
+        ):
+            raise OptionError("answers= must list two or more different answers, lowest first.")
+
+    def ranks(self, column: pd.Series) -> pd.Series | None:
+        """By the first scale that has all of a column's answers, if some are words."""
+        if not (
+            self.scales and any(_folded(x) in own for x in _texts(column) for own in self.scales)
+        ):
+            return None
+        answers = {cell: _folded(cell) for cell in column.dropna().unique()}
+        for scale in self.scales:
+            if set(answers.values()) <= scale.keys() | MISSING_AMONG_NUMBERS | self.codes:
+                ranks = {
+                    x: scale.get(word) for x, word in answers.items() if word not in self.codes
+                }
+                return column.map(ranks).astype(np.float64)
+        return None
+
+
+def _folded(cell: object) -> str:
+    return f"{cell:g}" if isinstance(cell, float) else tidy(cell).casefold()
 
 
 def _texts(column: pd.Series) -> list[str]:
@@ -63,14 +96,17 @@ def converted(
     column: pd.Series,
     name: str,
     is_required: bool,
-    codes: Collection[str],
+    words: Words,
     mark: str,
     line_of: LineOf,
 ) -> pd.Series:
     """As numbers if it can be, and otherwise as words."""
     if column.dtype.kind in "iuf":
         return column.astype(np.float64)
-    absent = MISSING_AMONG_NUMBERS | set(codes)
+    words.met |= words.codes and words.codes.intersection(map(_folded, _texts(column)))
+    if (ranks := words.ranks(column)) is not None:
+        return ranks
+    absent = MISSING_AMONG_NUMBERS | words.codes
     values: dict[Any, float | None] = {
         x: math.nan if tidy(x).casefold() in absent else number(x, mark) for x in _texts(column)
     }
@@ -81,32 +117,46 @@ def converted(
     if is_required:
         raise DataError(
             f"Line {line_of(column.index[odd])} has {column.iloc[odd]!r} in the column {name!r}, "
-            "which is not a number. If it stands for a missing value, give it as a missing code."
+            "which is not a number. If it stands for a missing value, give it as a missing code. "
+            "If the column holds answers in words, list them all, lowest first, with answers=."
         )
-    absent = MISSING | set(codes)
-    words = {x: None if tidy(x).casefold() in absent else tidy(x) for x in values}
-    return pd.Series([words.get(cell, cell) for cell in column], column.index)
+    absent = MISSING | words.codes
+    tidied = {x: None if _folded(x) in absent else tidy(x) for x in values}
+    return pd.Series([tidied.get(cell, cell) for cell in column], column.index)
 
 
-def word_codes(codes: Sequence[str | float]) -> set[str]:
-    """Those that are words. Commas may join several."""
-    parts = (part for code in map(str, codes) for part in (code, *code.split(",")))
-    return {tidy(part).casefold() for part in parts if not is_number(part)}
+def without_labelled_codes(column: pd.Series, labels: Mapping[Any, str], words: Words) -> pd.Series:
+    """Of an SPSS or Stata file, where missing text is blank and a code may be a value's label."""
+    named = {value: _folded(label) for value, label in labels.items()}
+    words.met |= words.codes.intersection(named.values())
+    absent = [value for value, label in named.items() if label in words.codes]
+    absent += [text for text in _texts(column) if not tidy(text)]
+    return column.mask(column.isin(absent)) if absent else column
 
 
-def without_codes(table: pd.DataFrame, codes: Sequence[str | float], mark: str) -> pd.DataFrame:
+def without_codes(
+    table: pd.DataFrame, codes: Sequence[str | float], mark: str, words: Words
+) -> pd.DataFrame:
     """NaN for the codes. "98,99" is two, unless the file has decimal commas and holds 98.99."""
-    found: list[Any] = []
+    spellings: dict[str, list[Any]] = {}
     for code in codes:
         whole = number(code, ",") if mark == "," and "," in str(code) else None
         if whole is not None and table.isin([whole]).any(axis=None):
-            found.append(whole)
+            spellings[str(code)] = [whole]
             continue
         if whole is not None:
             warn(f"No cell is {code}, so it was taken as two missing codes.", DataWarning)
-        parts = [tidy(part) for part in str(code).split(",")]
-        found += [code, *parts, *(x for part in parts if (x := number(part, ".")) is not None)]
-    for j in range(table.shape[1]) if found else ():
-        if (is_code := table.iloc[:, j].isin(found)).any():
-            table.isetitem(j, table.iloc[:, j].mask(is_code))
+        is_one = "," in str(code) and (
+            _folded(code) in words.met or table.isin([code]).any(axis=None)
+        )
+        for part in [tidy(code)] if is_one else map(tidy, str(code).split(",")):
+            spellings[part] = [x for x in (part, number(part, ".")) if x is not None]
+    unmet = [name for name in spellings if _folded(name) not in words.met]
+    every = [x for own in spellings.values() for x in own]
+    for j in range(table.shape[1]) if every else ():
+        if (is_code := (column := table.iloc[:, j]).isin(every)).any():
+            unmet = [name for name in unmet if not column[is_code].isin(spellings[name]).any()]
+            table.isetitem(j, column.mask(is_code))
+    if unmet:
+        warn(f"No cell has the missing code {listing(map(repr, unmet))}.", DataWarning)
     return table

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from torchsem._files import replacing
-from torchsem._results.reports.files import write_workbook
+from torchsem._results.reports.workbook import write_workbook
 
 
 def _as_text(cell: object) -> object:

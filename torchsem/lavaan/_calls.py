@@ -8,6 +8,8 @@ import torch
 
 from torchsem._data.columns import as_frame
 from torchsem._module.sem import SEMModule
+from torchsem._notes import announce, recorded_warnings
+from torchsem._results.origin import Origin, written_call
 from torchsem._results.pooled import pool
 from torchsem.lavaan._translation import AUTOMATIC, is_default, translated
 
@@ -29,10 +31,16 @@ def run_call(
         return pool(run_call(function, model, each, options, to_fit) for each in data)
     given = {name.replace(".", "_"): value for name, value in options.items()}
     defaults = {k: x for k, x in _DEFAULTS.get(function, {}).items() if is_default(given.get(k))}
-    call = translated(function, model, data, given | defaults)
-    module = SEMModule(call.spec, dtype=torch.float64, **call.build)
-    result = module.fit(**{**call.fit, **(to_fit or {})})
+    with recorded_warnings(is_quiet=given.get("warn") is False) as warned:
+        call = translated(function, model, data, given | defaults)
+        announce(call.notes)
+        module = SEMModule(call.spec, dtype=torch.float64, **call.build)
+        result = module.fit(**{**call.fit, **(to_fit or {})})
     if call.units is not None:
         order = [call.spec.observed.index(name) for name in module.columns]
         module.prepend_units(*(x[..., order] for x in call.units))
-    return replace(result, model=module, remarks=(*result.remarks, *call.notes))
+    written = written_call(
+        f"torchsem.lavaan.{function}", ["model"] if data is None else ["model", "data"], given
+    )
+    origin = Origin(call.spec, (("Call", written),))
+    return replace(result.with_notes([*call.notes, *warned]), model=module, origin=origin)

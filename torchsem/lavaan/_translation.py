@@ -15,6 +15,7 @@ from torchsem._spec.conventions import CONVENTIONS, check_names
 from torchsem._spec.model_spec import ModelSpec
 from torchsem.errors import DataError, OptionError, OptionWarning
 from torchsem.lavaan._estimation import ESTIMATION, estimation
+from torchsem.lavaan._idle import IDLE, without_fixed_variances, without_idle_options
 
 # What `sem()` switches on and `lavaan()` does not.
 AUTOMATIC = ("int_ov_free", *(name for name in CONVENTIONS if name.startswith("auto_")))
@@ -24,6 +25,7 @@ _TO_FIT = {
     "bootstrap": "bootstrap",
     "seed": "seed",
     "iseed": "seed",
+    "verbose": "progress",
     # lavaan lacks these, and warnings advise them.
     "debias": "debias",
     "standardize": "standardize",
@@ -32,6 +34,7 @@ _TO_FIT = {
 }
 _OTHERS = (
     *("ordered", "std_lv", "std_ov", "meanstructure", "constraints", "bounds"),
+    "warn",
     "identification",  # lavaan lacks it, and a warning advises it.
     *("group", "group_label", "group_equal", "group_partial"),
     *("sample_cov", "sample_mean", "sample_nobs", "sample_cov_rescale"),
@@ -71,17 +74,22 @@ def _text(model: Any) -> Any:
 
 def translated(function: str, model: Any, data: Any, options: Mapping[str, Any]) -> Call:
     check_names(
-        f"{function}()", options, [*CONVENTIONS, *ESTIMATION, *_TO_FIT, *_OTHERS, *_ONLY_AS]
+        f"{function}()", options, [*CONVENTIONS, *ESTIMATION, *_TO_FIT, *_OTHERS, *_ONLY_AS, *IDLE]
     )
     options = {name: value for name, value in options.items() if not is_default(value)}
+    options, idle = without_idle_options(options)
     for name in _ONLY_AS.keys() & options.keys():
         check_choice(name, options[name], (_ONLY_AS[name],))
-    for name in ("std_lv", "std_ov", "meanstructure", "sample_cov_rescale"):
+    for name in ("std_lv", "std_ov", "meanstructure", "sample_cov_rescale", "warn"):
         check_choice(name, options.get(name, True), (True, False))
     extra = options.get("constraints")
     spec = ModelSpec(_text(model) if extra is None else f"{_text(model)}\n{_text(extra)}")
     ordered = _ordered(spec, data, options.get("ordered", ()))
     fit, notes = estimation(options, bool(ordered), spec.parsed)
+    notes += idle
+    if ordered and options.get("parameterization", "delta") != "theta":
+        spec, ignored = without_fixed_variances(spec, ordered)
+        notes += ignored
     fit |= {own: options[name] for name, own in _TO_FIT.items() if name in options}
     check_choice(
         "bounds", bounds := options.get("bounds", fit["estimator"].startswith("bw")), tuple(_BOUNDS)

@@ -91,9 +91,14 @@ class ChiSquareTest:
     scaling: float = 1.0
     shift: float = 0.0
 
+    @property
+    def title(self) -> str:
+        """The test's name in words."""
+        return TITLES[self.method]
+
     def __str__(self) -> str:
         p = "< 0.001" if self.pvalue < 0.0005 else f"= {self.pvalue:.3f}"
-        return f"{TITLES[self.method]}: {self.statistic:.3f} on {self.df} df, p {p}"
+        return f"{self.title}: {self.statistic:.3f} on {self.df} df, p {p}"
 
 
 def chi_square_test(

@@ -2,6 +2,7 @@
 
 import html
 import itertools
+import math
 import os
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchsem._files import replacing
 from torchsem._notes import check_choice, check_count, optional
 from torchsem._results.pictures.diagram_layout import in_panels, lay_out
 from torchsem._results.pictures.diagram_scene import FONT, Array, Curve, Link, Scene
@@ -18,6 +20,7 @@ from torchsem._results.reports.text import printable
 DIAGRAM_TYPES = (".svg", ".png", ".pdf", ".dot")
 _INK, _FILL = "#222222", "#eef2f7"
 _STARS = (0.05, 0.01, 0.001)
+UNDEFINED = "n/a"
 STARS_CAPTION = "* p < .05, ** p < .01, *** p < .001"
 # matplotlib's own font has no Chinese, Japanese or Korean, so any of these that is installed helps.
 _FALLBACK_FONTS = (
@@ -65,13 +68,13 @@ class Diagram:
     parameters. A short arrow gives a residual variance, and a triangle a factor's mean.
     """
 
-    def __init__(self, panels: Sequence[DrawnPanel], caption: str) -> None:
-        self._panels, self._caption = panels, caption
+    def __init__(self, panels: Sequence[DrawnPanel], captions: Sequence[str]) -> None:
+        self._panels, self._captions = panels, captions
 
     @cached_property
     def _scene(self) -> Scene:
         scenes = [(x.title, lay_out(x.observed, x.factors, x.links)) for x in self._panels]
-        return in_panels(scenes, self._caption)
+        return in_panels(scenes, self._captions)
 
     @property
     def svg(self) -> str:
@@ -137,7 +140,7 @@ class Diagram:
                 source = f"one{g}" if link.op == "~1" else ids[link.source]
                 lines.append(f'  {source} -> {ids[link.target]} [label="{link.text}"{style}];')
             lines += ["  }"] if title else []
-        return "\n".join([*lines, "}", ""])
+        return "\n".join([*lines, f"  label={_quoted('. '.join(self._captions))};", "}", ""])
 
     def _figure(self) -> Any:
         patches, scene = optional("matplotlib.patches", "plot"), self._scene
@@ -181,10 +184,11 @@ class Diagram:
         """Write a .svg or .dot file; or, with matplotlib, a .png or .pdf file."""
         suffix = Path(path).suffix.lower()
         check_choice("the diagram's file type", suffix, DIAGRAM_TYPES)
-        if suffix in (".png", ".pdf"):
-            self._figure().savefig(path, dpi=dpi)
-        else:
-            Path(path).write_text(self.svg if suffix == ".svg" else self.dot, encoding="utf-8")
+        with replacing(Path(path)) as draft:
+            if suffix in (".png", ".pdf"):
+                self._figure().savefig(draft, dpi=dpi)
+            else:
+                draft.write_text(self.svg if suffix == ".svg" else self.dot, encoding="utf-8")
 
     def _repr_svg_(self) -> str:
         return self.svg
@@ -206,9 +210,12 @@ def _links(rows: Any, factors: Sequence[str], digits: int, stars: bool) -> list[
         ends = {"~": (row.rhs, row.lhs), "~1": (row.lhs, row.lhs)}.get(op, (row.lhs, row.rhs))
         text = f"{round(row.est, digits) + 0.0:.{digits}f}"
         text = text.partition(".")[0] if row.fixed and row.est % 1 == 0 else text
+        text = text if math.isfinite(row.est) else UNDEFINED
         if stars and not is_variance:
             text += "*" * sum(row.pvalue < level for level in _STARS)
-        links.append(Link(*ends, op, text, row.est, row.fixed and not is_variance))
+        links.append(
+            Link(*ends, op, text, float(np.nan_to_num(row.est)), row.fixed and not is_variance)
+        )
     return links
 
 

@@ -147,7 +147,7 @@ def lay_out(observed: Sequence[str], factors: Sequence[str], links: Sequence[Lin
     return scene._replace(labels=[*scene.labels[len(own) :], *scene.labels[: len(own)]])
 
 
-def in_panels(panels: Sequence[tuple[str, Scene]], caption: str) -> Scene:
+def in_panels(panels: Sequence[tuple[str, Scene]], captions: Sequence[str]) -> Scene:
     """Side by side if they are tall, and otherwise one below the other. Each has its title."""
     whole, titles = Scene([], [], []), []
     limits = np.array([scene.bounds() for _, scene in panels])
@@ -159,7 +159,8 @@ def in_panels(panels: Sequence[tuple[str, Scene]], caption: str) -> Scene:
             [Text(title, low + k * step + [size[0] / 2, -FONT / 2], FONT + 1)] if title else []
         )
     low, high = whole.bounds()
-    titles += (
-        [Text(caption, np.array([(low + high)[0] / 2, high[1] + FONT / 2]))] if caption else []
-    )
+    for k, caption in enumerate(captions):
+        titles.append(
+            Text(caption, np.array([(low + high)[0] / 2, high[1] + FONT * (0.5 + 1.2 * k)]))
+        )
     return whole._replace(labels=whole.labels + titles)

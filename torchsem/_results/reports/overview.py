@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Any
 
 from torchsem._inference.tests.indices import plain_indices
-from torchsem._inference.tests.of_fit import TITLES
 from torchsem._moments.sample import Sample
 from torchsem._results.reports.summary import Section
 from torchsem._results.reports.text import fixed, number
@@ -67,7 +66,7 @@ def _test(result: Any, method: str) -> Section:
     rows.append(("P-value", fixed(test.pvalue)))
     if test.method not in ("chisq", "bollen_stine", "naive"):
         rows.append(("Scaling factor", number(test.scaling)))
-    return Section(TITLES[test.method], rows)
+    return Section(test.title, rows)
 
 
 def _index_rows(found: dict[str, float], suffix: str, remark: str) -> list[tuple[str, ...]]:

@@ -1,27 +1,40 @@
 """What a fresh result and a loaded one both offer: the summary, the diagram and reports."""
 
+import contextlib
+import itertools
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torchsem._files import replacing
+from torchsem._inference.tests.of_fit import ChiSquareTest
 from torchsem._notes import check_choice
 from torchsem._results import tables
-from torchsem._results.pictures.diagram import STARS_CAPTION, Diagram, drawn_panel
+from torchsem._results.pictures.diagram import STARS_CAPTION, UNDEFINED, Diagram, drawn_panel
 from torchsem._results.pictures.plots import loading_heat_map
-from torchsem._results.reports import files as reports
 from torchsem._results.reports import summary
+from torchsem._results.reports.contents import REPORT_TYPES, Contents, section_of
+from torchsem._results.reports.journal import Journal, journal_lines, journal_note
+from torchsem._results.reports.latex import as_latex
 from torchsem._results.reports.loading_matrix import Block, block_sections, without_blocks
+from torchsem._results.reports.page import as_page
 from torchsem._results.reports.summary import Estimate, Section
+from torchsem._results.reports.text import as_number
+from torchsem._results.reports.workbook import write_workbook
 from torchsem._spec.levels import plain_name
-from torchsem.errors import OptionError
+from torchsem.errors import OptionError, SEMError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 STANDARDISED = (("std_lv", "latent"), ("std_all", "all"))  # A summary's columns, and their scales.
+_SCALE_CAPTIONS = {
+    "raw": "Unstandardised estimates",
+    "latent": "Estimates with standardised factors",
+    "all": "Standardised estimates",
+}
 _MOST_DRAWN = 80  # A report's diagram of more variables could not be read.
 
 
@@ -81,6 +94,13 @@ class Reporting(ABC):
     @property
     @abstractmethod
     def _outline(self) -> Outline: ...
+
+    @property
+    @abstractmethod
+    def _record(self) -> Sequence[Sequence[str]]: ...
+
+    @abstractmethod
+    def test(self) -> ChiSquareTest: ...
 
     @abstractmethod
     def _overview(self) -> list[Section]: ...
@@ -186,7 +206,13 @@ class Reporting(ABC):
         return summary.as_text(self._sections(scale, ci, level, r_squared), self._outline.remarks)
 
     def diagram(
-        self, scale: str = "auto", *, group: object = None, digits: int = 2, stars: bool = False
+        self,
+        scale: str = "auto",
+        *,
+        group: object = None,
+        digits: int = 2,
+        stars: bool = False,
+        cutoff: float = 0.3,
     ) -> Diagram:
         """A path diagram with the estimates. Notebooks show it; `save` writes it.
 
@@ -195,6 +221,8 @@ class Reporting(ABC):
                 are all fixed, as in a growth curve.
             group: One group's label. By default each group has a panel.
             stars: Mark p-values below 0.05, 0.01 and 0.001.
+            cutoff: Exploratory loadings are drawn if, standardised, they are at least this large.
+                So is each item's largest. `plot_loadings` shows them all.
         """
         if stars:
             self._complete(in_full=True)
@@ -204,6 +232,14 @@ class Reporting(ABC):
         scale = self._diagram_scale() if scale == "auto" else scale
         rows = (self.estimates if stars else self._point_estimates)(scale)
         rows = _with_levels(rows.assign(fixed=outline.fixed))
+        is_weak = self._is_weak_loading(rows, cutoff)
+        captions = [
+            _SCALE_CAPTIONS[scale],
+            f"Loadings below {cutoff:g} are not drawn" if is_weak.any() else "",
+            STARS_CAPTION if stars else "",
+            f"{UNDEFINED}: not defined for this solution" if rows.est.isna().any() else "",
+        ]
+        rows = rows[~is_weak]
         shown = [x for x in outline.panels() if group is None or x.group == self._group(group) + 1]
         panels = [
             drawn_panel(
@@ -216,7 +252,24 @@ class Reporting(ABC):
             )
             for panel in shown
         ]
-        return Diagram(panels, STARS_CAPTION * stars)
+        return Diagram(panels, list(filter(None, captions)))
+
+    def _is_weak_loading(self, rows: "DataFrame", cutoff: float) -> Any:
+        if not (isinstance(cutoff, float | int) and 0 <= cutoff <= 1):
+            raise OptionError(f"cutoff must be between 0 and 1, not {cutoff!r}.")
+        outline, is_explored = self._outline, rows.op == ""
+        for factors, _ in outline.blocks:
+            level = 1 + (factors[0] in outline.between)
+            is_own = rows.lhs.isin(outline.at_level(level, factors)) & (rows.level == level)
+            is_explored |= is_own & (rows.op == "=~")
+        sizes = (
+            self._point_estimates("all").est.abs().where(is_explored)
+            if outline.blocks
+            else rows.est.where(is_explored)
+        )
+        return (sizes < cutoff) & (
+            sizes < sizes.groupby([rows.group, rows.level, rows.rhs]).transform("max")
+        )
 
     def _diagram_scale(self) -> str:
         rows = _with_levels(self._point_estimates("raw").assign(fixed=self._outline.fixed))
@@ -232,36 +285,83 @@ class Reporting(ABC):
         *,
         level: float = 0.95,
         stars: bool = False,
+        further: Mapping[str, "DataFrame"] | None = None,
     ) -> None:
         """Write a report: an Excel workbook (.xlsx), LaTeX tables (.tex) or a page (.html).
 
-        Each has the fit, the warnings, the estimates with their intervals, and R². The page
-        holds the diagram too, with `stars` if asked, and needs no other file.
+        Each has a table laid out for a journal, the fit, the warnings, all estimates with their
+        intervals, R², and the model text, the call and the version. The page holds the diagram
+        too, with `stars` if asked, and needs no other file.
+
+        Args:
+            further: More tables by their titles, such as `modification_indices()`.
         """
-        path = Path(path)
-        check_choice("the report's file type", suffix := path.suffix.lower(), reports.REPORT_TYPES)
+        path, further = Path(path), further or {}
+        check_choice("the report's file type", suffix := path.suffix.lower(), REPORT_TYPES)
         if stars and suffix != ".html":
             raise OptionError("stars=True is for the diagram, which only an .html report has.")
+        if not all(isinstance(x, str) and hasattr(own, "itertuples") for x, own in further.items()):
+            raise OptionError("further= must map titles to DataFrames.")
         self._complete(in_full=True)
-        outline = self._outline
+        outline, for_journal = self._outline, self._journal(level)
         with replacing(path) as draft:
             if suffix == ".xlsx":
-                reports.write_workbook(self._sheets(scale, level), draft)
+                sheets = self._sheets(scale, level)
+                sheets |= {f"{x} 2" if x in sheets else x: own for x, own in further.items()}
+                write_workbook(sheets, draft, for_journal)
                 return
-            sections = self._sections(scale, True, level, True)
+            sections = [
+                *self._sections(scale, True, level, True),
+                *itertools.starmap(section_of, further.items()),
+            ]
+            contents = Contents(for_journal, sections, outline.remarks, self._record)
             if suffix == ".tex":
-                text = reports.as_latex(sections, outline.remarks)
+                text = as_latex(contents)
             else:
                 is_drawn = len(outline.observed) + len(outline.factors) <= _MOST_DRAWN
-                drawn = self._diagram_scale()
-                svg = self.diagram(drawn, stars=stars).svg if is_drawn else None
-                text = reports.as_page(sections, outline.remarks, svg, drawn == "raw")
+                svg = self.diagram(stars=stars).svg if is_drawn else None
+                text = as_page(contents, svg, self._exploratory_loadings() if is_drawn else {})
             draft.write_text(text, encoding="utf-8")
 
+    def _exploratory_loadings(self) -> dict[str, "DataFrame"]:
+        if not (outline := self._outline).blocks:
+            return {}
+        titles = {f"Standardised loadings [{x}]": x for x in outline.groups} or {
+            "Standardised loadings": None
+        }
+        return {title: self.loadings("all", group=label) for title, label in titles.items()}
+
+    def _journal(self, level: float) -> Journal:
+        outline, standardised = self._outline, self.estimates("all", level=level)
+        rows = _with_levels(self.estimates(level=level)).assign(
+            fixed=outline.fixed,
+            std=standardised.est,
+            lower=standardised.ci_lower,
+            upper=standardised.ci_upper,
+        )
+        lines = [
+            line
+            for panel in outline.panels()
+            for line in journal_lines(
+                panel.of(rows), outline.at_level(panel.level, outline.factors), panel.title
+            )
+        ]
+        lines += journal_lines(rows[rows.group == 0], (), "")
+        indices, test = {}, None
+        with contextlib.suppress(SEMError):  # The overview says why a fit has none.
+            indices = self.fit_indices()
+            test = self.test()
+        return Journal(lines, level, journal_note(self, indices, test))
+
     def _sheets(self, scale: str, level: float) -> dict[str, "DataFrame"]:
-        lines = [(title, *row) for title, rows, _ in self._overview() for row in rows]
+        lines = [
+            (title, name, as_number(value))
+            for title, rows, _ in self._overview()
+            for name, value in rows
+        ]
         lines += [("Remarks", remark, "") for remark in self._outline.remarks]
         indices = self.fit_indices()
+        record = [(name, line) for name, text in self._record for line in text.splitlines()]
         return {
             "Estimates": self.estimates(scale, level=level),
             "Standardised": self.estimates("all", level=level),
@@ -270,6 +370,9 @@ class Reporting(ABC):
                 dict(zip(("section", "name", "value"), zip(*lines, strict=True), strict=True))
             ),
             "Fit indices": tables.frame({"name": list(indices), "value": list(indices.values())}),
+            "Analysis": tables.frame(
+                {"part": [x for x, _ in record], "text": [x for _, x in record]}
+            ),
         }
 
     def __str__(self) -> str:

@@ -1,6 +1,7 @@
 """Names and numbers as they are printed."""
 
 import math
+import re
 import unicodedata
 
 
@@ -29,3 +30,10 @@ def number(value: float, digits: int = 3) -> str:
 def fixed(value: float) -> str:
     """With three decimals, however small."""
     return f"{value:z.3f}" if abs(value) < 1e6 else number(value)
+
+
+def as_number(text: str) -> float | int | str:
+    """A printed number as itself, and other text as it is."""
+    if not re.fullmatch(r"-?\d+(\.\d+)?(e[-+]\d+)?", text, re.ASCII):
+        return text
+    return int(text) if text.isdecimal() else float(text)

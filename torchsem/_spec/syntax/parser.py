@@ -1,5 +1,6 @@
 """The grammar of model text."""
 
+import itertools
 import math
 import re
 
@@ -118,6 +119,12 @@ def _first_operator(tokens: Tokens) -> str:
     return kind
 
 
+def _has_no_operator(tokens: Tokens) -> bool:
+    """On the rest of the line."""
+    kinds = (tokens.peek(ahead).kind for ahead in itertools.count())
+    return next(x for x in kinds if x in (*_OPERATORS, *_RELATIONS, *_ENDS)) in _ENDS
+
+
 def _statement(tokens: Tokens) -> Statement:
     first = tokens.peek()
     is_block = first.kind == "name" and tokens.peek(1).kind == ":" and tokens.peek(3).kind in _ENDS
@@ -133,14 +140,8 @@ def _statement(tokens: Tokens) -> Statement:
         return LevelBlock(_LEVELS[label.lower()], first.start)
     if first.text.lower() == "class" and is_block:
         raise tokens.error(f"Mixtures ('class:') {NOT_OF_COVARIANCES}", first.start)
-    if (
-        is_block
-        and first.text.lower() == "group"
-        and tokens.peek(2).kind in (*_NAMES, "number", "string")
-    ):
-        label = [tokens.take() for _ in range(3)][-1].text
-        if label and "`" not in label:
-            return GroupBlock(label, first.start)
+    if first.text.lower() == "group" and tokens.peek(1).kind == ":" and _has_no_operator(tokens):
+        return _group_block(tokens)
     if _first_operator(tokens) in _RELATIONS:
         return _constraint(tokens)
     calls, lhs = [_efa_block(tokens)], [_variable(tokens)]
@@ -161,6 +162,21 @@ def _statement(tokens: Tokens) -> Statement:
         return Definition(lhs[0], read_expression(tokens), first.start)
     rhs = _terms(tokens, operator.kind, len(lhs))
     return Formula(tuple(lhs), operator.kind, rhs, first.start, blocks.pop(), "".join(rotations))
+
+
+def _group_block(tokens: Tokens) -> GroupBlock:
+    """The label is the rest of the line, so it may hold spaces and hyphens."""
+    start, _, parts = tokens.take().start, tokens.take(), []
+    while tokens.peek().kind not in _ENDS:
+        parts.append(tokens.take())
+    label = (
+        tokens.source[parts[0].start : parts[-1].stop]
+        if len(parts) > 1
+        else "".join(x.text for x in parts)
+    )
+    if not label or "`" in label:
+        raise tokens.error("'group:' takes a group's label, without backticks in it.", start)
+    return GroupBlock(label, start)
 
 
 def _efa_block(tokens: Tokens) -> tuple[str, str]:

@@ -1,0 +1,102 @@
+"""One table of estimates as a journal would print it, with its caption and its note."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+_KINDS = {
+    "=~": "Loadings",
+    "<~": "Weights",
+    "~": "Paths",
+    "~~": "Covariances",
+    "~1": "Factor means and intercepts",
+    "variance": "Variances and residual variances",
+    ":=": "Defined effects",
+}
+_ESTIMATORS = {"bw": "Bures-Wasserstein", "ml": "maximum likelihood", "fiml": "full-information ML"}
+CAPTION = "Unstandardised and standardised estimates of the structural equation model"
+LEAST_P, LEAST_PLAIN = 0.001, 0.005  # Smaller numbers would be printed as zeros.
+
+
+class Line(NamedTuple):
+    """A heading has no numbers. NaN stands for one that does not apply."""
+
+    name: str
+    numbers: tuple[float, ...] = ()  # estimate, error, p, standardised estimate and its limits
+
+
+class Journal(NamedTuple):
+    lines: list[Line]
+    level: float
+    note: str
+
+    @property
+    def interval(self) -> str:
+        return f"{100 * self.level:g}% CI"
+
+
+def _name(row: Any) -> str:
+    if row.op in ("~1", ":=") or row.lhs == row.rhs:
+        return row.lhs
+    if row.op == "~~":
+        return f"{row.lhs} ↔ {row.rhs}"
+    return f"{row.lhs} → {row.rhs}" if row.op == "=~" else f"{row.rhs} → {row.lhs}"
+
+
+def journal_lines(rows: Any, factors: Sequence[str], title: str) -> Iterator[Line]:
+    """From one panel's raw estimates, with the columns `fixed`, `std`, `lower` and `upper`."""
+    is_path = rows.op.isin(["=~", "<~", "~", ":="]) & ~(rows.fixed & (rows.est == 0))
+    is_estimated = ~rows.fixed & (rows.se != 0) & ((rows.op != "~1") | rows.lhs.isin(factors))
+    kinds = rows.op.mask((rows.op == "~~") & (rows.lhs == rows.rhs), "variance")
+    for kind, heading in _KINDS.items():
+        if len(own := rows[(kinds == kind) & (is_path | is_estimated)]):
+            yield Line(f"{heading} ({title})" if title else heading)
+        for row in own.itertuples():
+            limits = (row.lower, row.upper) if row.lower < row.upper else (math.nan, math.nan)
+            yield Line(_name(row), (row.est, row.se or math.nan, row.pvalue, row.std, *limits))
+
+
+def p_text(pvalue: float) -> str:
+    if math.isnan(pvalue):
+        return ""
+    return "< .001" if pvalue < LEAST_P else f"{pvalue:.3f}".removeprefix("0")
+
+
+def cells_of(line: Line) -> tuple[str, ...]:
+    if not line.numbers:
+        return ()
+    est, se, pvalue, *standardised = line.numbers
+    std, lower, upper = ("" if math.isnan(x) else f"{x:z.2f}" for x in standardised)
+    return _raw(est), _raw(se), p_text(pvalue), std, f"[{lower}, {upper}]" if lower else ""
+
+
+def _raw(value: float) -> str:
+    """Two decimals, or more for a coefficient in small units."""
+    if math.isnan(value):
+        return ""
+    return f"{value:.2g}" if 1e-12 < abs(value) < LEAST_PLAIN else f"{value:z.2f}"
+
+
+def journal_note(result: Any, indices: Mapping[str, float], test: Any) -> str:
+    parts = [
+        f"N = {result.n}. Estimator: {_ESTIMATORS.get(result.estimator, result.estimator.upper())}."
+    ]
+    if result.se_method:
+        parts.append(f"Standard errors: {result.se_method.replace('_', ' ')}.")
+    if test is not None and not math.isnan(test.pvalue):
+        p = p_text(test.pvalue)
+        parts.append(
+            f"{test.title}: χ²({test.df}) = {test.statistic:.2f}, p {p if '<' in p else '= ' + p}."
+        )
+    shown = {"Robust CFI": "cfi_robust", "robust RMSEA": "rmsea_robust", "SRMR": "srmr"}
+    known = (
+        f"{name} = {indices[key]:.3f}"
+        for name, key in shown.items()
+        if indices.get(key, math.nan) >= 0
+    )
+    if result.df > 0 and (listed := ", ".join(known)):
+        parts.append(f"{listed}.")
+    parts.append("SE and p belong to the estimate, and the interval to the standardised estimate.")
+    parts.append("An estimate without an error is fixed." if result.se_method else "")
+    parts.append("" if result.status == "converged" else f"The fit's status is: {result.status}.")
+    return " ".join(filter(None, parts))

@@ -1,0 +1,81 @@
+"""A report as one HTML page, which needs no other file and runs no script."""
+
+import html
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from torchsem._results.reports import journal
+from torchsem._results.reports.contents import RECORD_TITLE, Contents
+from torchsem._results.reports.summary import Section, as_html
+from torchsem._results.reports.text import printable
+
+_PAGE = """<!DOCTYPE html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<title>Structural equation model</title>
+<style>
+body { font: 15px/1.4 system-ui, sans-serif; color: #222; max-width: 58em; margin: 2em auto;
+       padding: 0 1em; }
+svg { display: block; max-width: 100%; height: auto; margin: auto; }
+figure { margin: 0 0 2em; text-align: center; }
+table { border-collapse: collapse; width: 100%; margin: 0 0 1.6em; break-inside: avoid;
+        font-variant-numeric: tabular-nums; border: solid #222; border-width: 1.5px 0; }
+th { border-bottom: 1px solid #222; }
+th, td { padding: 0.15em 0.6em; white-space: nowrap; }
+th + th, td + td { width: 4.2em; }
+p { background: #fff6dd; padding: 0.6em 0.9em; }
+strong { font-weight: normal; }
+dt { font-weight: bold; margin-top: 0.6em; }
+dd { margin: 0; font-family: monospace; white-space: pre-wrap; overflow-wrap: anywhere; }
+small { display: block; margin: -1.2em 0 2em; }
+div { overflow-x: auto; }
+</style>
+"""
+
+
+def _text(text: object) -> str:
+    return html.escape(printable(str(text)))
+
+
+def _heat_map(title: str, loadings: Any) -> str:
+    def cell(value: float) -> str:
+        if math.isnan(value):
+            return "<td></td>"
+        colour = (
+            f"rgba({'200,70,50' if value > 0 else '50,110,190'},{0.7 * min(abs(value), 1):.2f})"
+        )
+        return f'<td style="text-align:right;background:{colour}">{value:z.2f}</td>'
+
+    head = "".join(f'<th style="text-align:right">{_text(name)}</th>' for name in loadings)
+    rows = (
+        f"<tr><td>{_text(name)}</td>{''.join(map(cell, own))}</tr>"
+        for name, *own in loadings.itertuples()
+    )
+    head = f'<tr><th style="text-align:left">{_text(title)}</th>{head}</tr>'
+    return f"<table>{head}{''.join(rows)}</table>"
+
+
+def as_page(contents: Contents, svg: str | None, heat_maps: Mapping[str, Any]) -> str:
+    """`heat_maps` are matrices of standardised loadings, by their titles."""
+    table = contents.journal
+    lines = [(f"  {x.name}" if x.numbers else x.name, *journal.cells_of(x)) for x in table.lines]
+    first = Section("Parameter", lines, ("Estimate", "SE", "p", "Standardised", table.interval))
+    record = (
+        f"<dt>{_text(name)}</dt><dd>{'<br>'.join(map(_text, text.splitlines()))}</dd>"
+        for name, text in contents.record
+    )
+    parts = [
+        "<h1>Structural equation model</h1>",
+        as_html([], contents.remarks),
+        f"<figure>{svg}</figure>"
+        if svg
+        else "<p>The model has too many variables for a diagram.</p>",
+        *(_heat_map(*each) for each in heat_maps.items()),
+        f"<h2>{journal.CAPTION}</h2>{as_html([first], ())}<small>{_text(table.note)}</small>",
+        f"<h2>In full</h2>{as_html(contents.sections, ())}",
+        f"<h2>{RECORD_TITLE}</h2><dl>{''.join(record)}</dl>",
+    ]
+    return _PAGE + "\n".join([*parts, "</html>\n"])

@@ -1,0 +1,81 @@
+"""Excel workbooks. Numbers are stored as numbers, and users' names stay text."""
+
+import math
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from torchsem._notes import optional
+from torchsem._results.reports import journal
+from torchsem._results.reports.text import printable, width
+
+_P_FORMAT = f'[<{journal.LEAST_P}]"< .001";.000'
+_LONGEST_TITLE, _WIDEST_COLUMN = 31, 80  # The first is Excel's limit.
+
+
+def _put(sheet: Any, row: int, column: int, value: Any, number_format: str = "0.000") -> Any:
+    cell = sheet.cell(row, column)
+    if isinstance(value, float | int):
+        cell.value = value if math.isfinite(value) else None
+        cell.number_format = number_format if isinstance(value, float) else "General"
+    elif value is not None:
+        cell.value = printable(str(value))
+        cell.data_type, cell.quotePrefix = "s", True  # Or "=~" would be a formula.
+    return cell
+
+
+def _add_table(book: Any, title: str, table: Any) -> None:
+    sheet = book.create_sheet(
+        re.sub(r"[][:*?/\\']", " ", printable(title))[:_LONGEST_TITLE] or "Sheet"
+    )
+    bold = optional("openpyxl.styles", "files").Font(bold=True)
+    for j, (name, column) in enumerate(table.items(), 1):
+        (heading := _put(sheet, 1, j, name)).font = bold
+        for i, value in enumerate(values := column.tolist(), 2):
+            _put(sheet, i, j, value, _P_FORMAT if str(name).endswith("pvalue") else "0.000")
+        widest = max(8, *(width(x) for x in (str(name), *values) if isinstance(x, str)))
+        sheet.column_dimensions[heading.column_letter].width = min(widest, _WIDEST_COLUMN) + 2
+    sheet.freeze_panes = "A2"
+
+
+def _add_journal(book: Any, table: journal.Journal) -> None:
+    styles, sheet = optional("openpyxl.styles", "files"), book.create_sheet("Table")
+    rule, italic = styles.Side("thin"), styles.Font(italic=True)
+    _put(sheet, 1, 1, journal.CAPTION).font = styles.Font(bold=True)
+    limits = [f"{table.interval} {side}" for side in ("lower", "upper")]
+    header = ["Parameter", "Estimate", "SE", "p", "Standardised", *limits]
+    last = len(table.lines) + 2
+    for j, name in enumerate(header, 1):
+        cell = _put(sheet, 2, j, name)
+        cell.border = styles.Border(top=rule, bottom=rule)
+        cell.alignment = styles.Alignment("right" if j > 1 else "left")
+        sheet.cell(last, j).border = styles.Border(bottom=rule)
+        sheet.column_dimensions[cell.column_letter].width = 14
+    for i, line in enumerate(table.lines, 3):
+        cell = _put(sheet, i, 1, line.name)
+        cell.alignment = styles.Alignment(indent=1 if line.numbers else 0)
+        cell.font = styles.Font() if line.numbers else italic
+        for j, value in enumerate(line.numbers, 2):
+            plain = "0.0E+0" if j < 4 and 0 < abs(value) < journal.LEAST_PLAIN else "0.00"
+            _put(sheet, i, j, value, _P_FORMAT if header[j - 1] == "p" else plain)
+    widest = max([20, *(width(line.name) for line in table.lines)])
+    sheet.column_dimensions["A"].width = min(widest, _WIDEST_COLUMN) + 2
+    _put(sheet, last + 1, 1, f"Note. {table.note}").alignment = styles.Alignment(
+        vertical="top", wrap_text=True
+    )
+    sheet.merge_cells(start_row=last + 1, end_row=last + 1, start_column=1, end_column=len(header))
+    sheet.row_dimensions[last + 1].height, sheet.sheet_view.showGridLines = 62, False
+
+
+def write_workbook(
+    tables: Mapping[str, Any], path: Path, for_journal: journal.Journal | None = None
+) -> None:
+    """A sheet for each DataFrame."""
+    book = optional("openpyxl", "files").Workbook()
+    book.remove(book.active)
+    for title, table in tables.items():
+        _add_table(book, title, table)
+    if for_journal is not None:  # Last, so that programs find the others where they expect them.
+        _add_journal(book, for_journal)
+    book.save(path)

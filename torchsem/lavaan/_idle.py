@@ -1,0 +1,65 @@
+"""What lavaan runs but changes nothing here. Each is taken out of the call, with a note."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+from torchsem._notes import Note, listing
+from torchsem._spec.model_spec import ModelSpec
+from torchsem._spec.syntax.lexer import Tokens
+from torchsem._spec.syntax.parser import read_statements
+from torchsem._spec.syntax.statements import Formula, Term
+from torchsem.errors import OptionWarning
+
+IDLE = {
+    **dict.fromkeys(
+        ("parallel", "ncpus", "cl"), "resamples are fitted together, on torch's threads"
+    ),
+    "start": "start values come from the data, or from start() in the text",
+}
+
+
+def _is_empty(value: Any) -> bool:
+    return isinstance(value, list | tuple) and not value
+
+
+def without_idle_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], list[Note]]:
+    idle = {name: Note(f"{name}= has no effect: {why}.") for name, why in IDLE.items()}
+    if not options.keys() & {"group", "sample_cov"}:  # Several matrices make groups too.
+        message = "{}= has no effect: there is no group=."
+        idle |= {
+            x: Note(message.format(x), None, OptionWarning)
+            for x in ("group_equal", "group_partial")
+        }
+    kept = {name: value for name, value in options.items() if name not in idle}
+    return kept, [
+        note for name, note in idle.items() if name in options and not _is_empty(options[name])
+    ]
+
+
+def without_fixed_variances(
+    spec: ModelSpec, ordered: Collection[str]
+) -> tuple[ModelSpec, list[Note]]:
+    """With the delta parameterization, an item's residual variance is what is left of 1."""
+    found = []
+
+    def freed(lhs: str, term: Term) -> Term:
+        is_number = [isinstance(x, float) for each in term.modifiers for x in each.values]
+        if term.name == lhs and lhs in ordered and is_number and all(is_number):
+            found.append(lhs)
+            return Term(lhs)
+        return term
+
+    statements = [
+        replace(x, rhs=tuple(freed(x.lhs[0], term) for term in x.rhs))
+        if isinstance(x, Formula) and x.op == "~~" and len(x.lhs) == 1
+        else x
+        for x in read_statements(Tokens(str(spec)))
+    ]
+    if not found:
+        return spec, []
+    message = (
+        f"As in lavaan, fixing the variance of the ordered item {listing(found)} has no effect. "
+        'It would with parameterization="theta".'
+    )
+    return ModelSpec("\n".join(map(str, statements))), [Note(message, None, OptionWarning)]
