@@ -10,7 +10,7 @@ from benchmarks.workloads import WORKLOADS
 def main(names: list[str]) -> None:
     if unknown := set(names) - set(WORKLOADS):
         raise SystemExit(f"Unknown workload {unknown.pop()!r}; choose from {', '.join(WORKLOADS)}.")
-    with_r = {"small", "medium", "large", "refits", "bootstraps", "survey", "moderation"}
+    with_r = {"small", "medium", "large", "refits", "bootstraps", "levels", "survey", "moderation"}
     if not shutil.which("Rscript") and with_r.intersection(names or WORKLOADS):
         raise SystemExit(
             "The peers need R. On Debian: apt-get install r-cran-lavaan r-cran-openmx "

@@ -37,7 +37,10 @@ if (job$peer == "OpenMx") {
       original
     }
   }
-  implied <- function(fit) lavInspect(fit, "implied")$cov
+  implied <- function(fit) {
+    found <- lavInspect(fit, "implied")
+    if (is.null(found$within)) found$cov else found$within$cov
+  }
 }
 
 first <- system.time(result <- run())[["elapsed"]]
@@ -48,5 +51,6 @@ while (!length(times) || (sum(times) < job$seconds && length(times) < 200)) {
   run()
   times <- c(times, as.numeric(Sys.time() - started, units = "secs"))
 }
-cat(toJSON(list(seconds = median(times), implied = unname(unclass(implied(result))[names(data), names(data)])),
+columns <- setdiff(names(data), job$options$cluster)
+cat(toJSON(list(seconds = median(times), implied = unname(unclass(implied(result))[columns, columns])),
            digits = 10, auto_unbox = TRUE))

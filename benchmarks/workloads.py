@@ -11,6 +11,7 @@ import torch
 from benchmarks.analyses import Rows, groups, modification, patterns, report, wide_patterns
 from benchmarks.bootstraps import bootstraps
 from benchmarks.exploratory import features_4096, features_bw, features_ml
+from benchmarks.levels import levels
 from benchmarks.probabilistic import moderation, wide
 from benchmarks.scaling import isolated
 from benchmarks.step import step
@@ -259,6 +260,7 @@ WORKLOADS = {
         features_4096,
         refits,
         bootstraps,
+        levels,
         loss,
         step,
         wide,

@@ -136,9 +136,10 @@ class Estimated(Reporting):
                 .numpy()
                 for each in model.equations
             }
+        places = (f"at {x:+g} SD" if x else "at its mean" for x in model.points)
         legend = [
-            f"{moderator} at {x:+g} SD" if values is None else f"{moderator} = {x:g}"
-            for x in model.points
+            f"{moderator} {x}"
+            for x in (places if values is None else (f"= {x:g}" for x in model.points))
         ]
         return slopes_plot(steps.cpu().numpy(), panels, legend, predictor, ax)
 

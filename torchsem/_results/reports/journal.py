@@ -14,6 +14,14 @@ _KINDS = {
     ":=": "Defined effects",
 }
 _ESTIMATORS = {"bw": "Bures-Wasserstein", "ml": "maximum likelihood", "fiml": "full-information ML"}
+_ERRORS = {
+    "normal": "normal theory",
+    "observed": "observed information",
+    "naive": "unadjusted",
+    "bootstrap": "bootstrap",
+    "huber_white": "robust (Huber-White)",
+    "small_sample": "robust, for small samples",
+}
 CAPTION = "Unstandardised and standardised estimates of the structural equation model"
 LEAST_P, LEAST_PLAIN = 0.001, 0.005  # Smaller numbers would be printed as zeros.
 
@@ -82,7 +90,7 @@ def journal_note(result: Any, indices: Mapping[str, float], test: Any) -> str:
         f"N = {result.n}. Estimator: {_ESTIMATORS.get(result.estimator, result.estimator.upper())}."
     ]
     if result.se_method:
-        parts.append(f"Standard errors: {result.se_method.replace('_', ' ')}.")
+        parts.append(f"Standard errors: {_ERRORS.get(result.se_method, 'robust (sandwich)')}.")
     if test is not None and not math.isnan(test.pvalue):
         p = p_text(test.pvalue)
         parts.append(

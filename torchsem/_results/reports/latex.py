@@ -13,6 +13,7 @@ _LATEX = str.maketrans(
     | {"→": r"$\rightarrow$", "↔": r"$\leftrightarrow$", "χ": r"$\chi$", "²": "$^2$"}
     | {"'": r"\textquotesingle{}"}
 )
+_P_VALUES = {"P(>|z|)", "P-value", "pvalue", "diff_pvalue"}  # Names of columns and of rows.
 
 
 def _latex(text: str) -> str:
@@ -49,6 +50,13 @@ def _journal_table(table: journal.Journal) -> str:
 def _plain_table(section: Section) -> str:
     title, rows, columns = section
     count = len(columns) or 1
+    rows = [
+        tuple(
+            "< .001" if x == "0.000" and {row[0], name} & _P_VALUES else x
+            for x, name in zip(row, ("", *(columns or ("",))), strict=False)
+        )
+        for row in rows
+    ]
     lines = [
         rf"\begin{{longtable}}{{l{'r' * count}}}",
         r"\toprule",
