@@ -1,9 +1,20 @@
 site_name: torchsem
 use_directory_urls: false  # so that the pages open from the disk
+exclude_docs: |
+  typeset.py
+  __pycache__
 theme:
-  name: readthedocs
-  highlightjs: false  # It would be fetched from the network.
-markdown_extensions: [tables, fenced_code]
+  name: material
+  font: false  # It would be fetched from the network.
+  palette: {primary: blue grey}
+  features: [content.code.copy, navigation.footer, navigation.sections]
+extra_css: [extra.css]
+hooks: [docs/typeset.py]
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
+  - toc: {permalink: true, toc_depth: 3}
 plugins:
   - search
   - mkdocstrings:
@@ -21,18 +32,25 @@ plugins:
             show_source: false
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
 nav:
-  - index.md
-  - Tutorials: [tutorial-training.md, tutorial-survey.md, tutorial-methods.md]
+  - Home: index.md
+  - Start:
+      - Train a network: tutorial-training.md
+      - Analyse a survey: tutorial-survey.md
+      - Compare methods: tutorial-methods.md
+      - recipes.md
+      - glossary.md
   - Analyses:
       - models.md
       - fitting.md
-      - exploratory.md
       - findings.md
+      - exploratory.md
       - reports.md
       - means.md
       - groups.md
       - missing.md
       - ordinal.md
+      - levels.md
+      - interactions.md
       - penalties.md
       - command-line.md
       - from-lavaan.md

@@ -18,7 +18,8 @@ from torchsem.lightning import main as lightning_main
 from torchsem.studies import run_study
 
 ROOT = HERE.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = sorted((ROOT / "docs").glob("*.md"))
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *MANUAL]
 
 
 @pytest.fixture(autouse=True)
@@ -95,7 +96,7 @@ def test_the_reference_lists_every_public_name_and_the_site_every_page():
     }
     assert listed == public - {"torchsem.mdsem", "torchsem.__version__"}
     pages = re.findall(r"[\w-]+\.md", (ROOT / "mkdocs.yml").read_text(encoding="utf-8"))
-    assert sorted(pages) == sorted(page.name for page in PAGES[1:])
+    assert sorted(pages) == sorted(page.name for page in MANUAL)
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,1 @@
-"""Standard errors, tests, fit indices, identification and factor scores."""
+"""Standard errors, tests, fit indices and diagnoses."""
