@@ -1,4 +1,4 @@
-"""A hook for MkDocs that turns formulas into MathML, so that a page needs no script to show them."""
+"""A hook for MkDocs. It turns formulas into MathML, which a page shows without a script."""
 
 import html
 import re

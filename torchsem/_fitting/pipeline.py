@@ -238,7 +238,9 @@ def solve_usable(
 ) -> tuple[Tensor, Solved] | None:
     """The members whose data can be used, and their solutions; None if there are none."""
     members = torch.arange(len(batch), device=structure.device)
-    if len(batch) == 1 and (options.keep_incomplete or batch.table.ordered or batch.table.between):
+    # A first stage that iterates raises a fault in its only member, and marks one among several.
+    may_raise = options.keep_incomplete or batch.table.ordered or not is_vectorised(batch, options)
+    if len(batch) == 1 and may_raise:
         try:
             sample = member_sample(batch, 0, options)
         except DataError:

@@ -26,6 +26,7 @@ class FirstStage:
 
     is_complete = False  # The moments are ordinary ones, whose Γ has a closed form.
     has_fourth_order = False
+    has_levels = False  # The independent units are clusters, and each level has a block.
     may_be_indefinite = False  # No rows stand behind the covariances.
     is_asymmetric: Tensor | bool = False  # So were the matrices that a user gave.
     is_on_boundary = False  # The estimates are held semidefinite, so their score is not 0.
@@ -79,7 +80,7 @@ class FirstStage:
 
     @property
     def typical_cov(self) -> Tensor:
-        """What start values and the parameters' units are taken from."""
+        """If `has_levels`, what start values and the parameters' units are taken from."""
         return self.moments.cov
 
     @property
@@ -124,6 +125,7 @@ class _Selected(FirstStage):
     def __init__(self, whole: FirstStage, members: Tensor) -> None:
         self._whole, self._members = whole, members
         self.count, self.is_complete = whole.count, whole.is_complete
+        self.has_levels = whole.has_levels
         self.has_fourth_order, self.is_on_boundary = whole.has_fourth_order, whole.is_on_boundary
 
     @cached_property

@@ -64,7 +64,7 @@ class Sample:
 
     @property
     def has_levels(self) -> bool:
-        return self.importance is not None
+        return any(stage.has_levels for stage in self.stages)
 
     @property
     def typical_cov(self) -> Tensor:

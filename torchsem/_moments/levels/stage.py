@@ -29,6 +29,7 @@ class TwoLevels(FirstStage):
     """From rows (B, n, p) and their clusters (n,). Its independent units are the clusters."""
 
     likelihood: TwoLevelLikelihood
+    has_levels = True
 
     def __init__(self, rows: Tensor, clusters: Tensor, table: ParameterTable) -> None:
         self._levels = Levels.of(table.observed, table.between, rows.device)
