@@ -119,3 +119,11 @@ def test_ctrl_c_stops_workers_that_would_never_end():
     with pytest.raises(KeyboardInterrupt):
         _runtime.parallel_map(endless, range(4), 2)
     assert not finished
+
+
+def test_a_batch_with_a_linear_constraint_is_a_loop_of_fits(holzinger):
+    """Such a constraint has no curvature, so its second derivative is that of a constant."""
+    model = SEMModule("f =~ x4 + a*x5 + b*x6 + x1; a + b == 2")
+    parts = [holzinger[k::3].head(100) for k in range(3)]
+    wanted = torch.stack([model.fit(part, estimator="ml").theta for part in parts])
+    close(model.fit_batch(parts, estimator="ml").theta, wanted, 1e-5)

@@ -19,7 +19,8 @@ def autodiff_jacobian(function: Callable[[Tensor], Tensor], x: Tensor, cost: int
     directions = torch.eye(value.shape[1], dtype=x.dtype, device=x.device)
     directions = directions.unsqueeze(1).expand(-1, len(x), -1)
     chunk = max(1, 2**21 // (len(x) * cost))
-    return torch.func.vmap(pull, 0, 1, chunk_size=chunk)(directions)[0]
+    # With out_dims=1, vmap fails on the derivative of a constant.
+    return torch.func.vmap(pull, chunk_size=chunk)(directions)[0].movedim(0, 1)
 
 
 @torch.inference_mode(False)
@@ -39,4 +40,5 @@ def forward_jacobian(function: Callable[[Tensor], Tensor], x: Tensor, cost: int)
     directions = (
         torch.eye(x.shape[1], dtype=x.dtype, device=x.device).unsqueeze(1).expand(-1, len(x), -1)
     )
-    return torch.func.vmap(push, 0, 1, chunk_size=max(1, 2**21 // (len(x) * cost)))(directions)[0]
+    chunk = max(1, 2**21 // (len(x) * cost))
+    return torch.func.vmap(push, chunk_size=chunk)(directions)[0].movedim(0, 1)

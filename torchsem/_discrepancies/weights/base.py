@@ -171,5 +171,5 @@ class AutodiffWeight(Weight):
             pull = torch.func.vjp(lambda implied: gradient(self.sample, implied), self.implied)[1]
         change = change.clone().expand(*self.implied.shape[:2], -1, -1)
         chunk = max(1, 2**20 // self.implied.numel())
-        product = torch.func.vmap(pull, 2, 2, chunk_size=chunk)(change)[0]
+        product = torch.func.vmap(pull, 2, chunk_size=chunk)(change)[0].movedim(0, 2)
         return product[:, groups] * (-0.5 if self.mixed else 0.5)
