@@ -1,5 +1,7 @@
 """Inputs that once led to a wrong conclusion, each against a closed form or lavaan's answer."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -231,3 +233,12 @@ def test_scores_after_std_ov_take_the_rows_as_they_were_given(holzinger):
     expected = plain.scores(z, group="school").to_numpy()
     close(loaded.scores(holzinger, group="school").to_numpy(), expected, 1e-8)
     close(loaded.posterior(holzinger, group="school").mean, expected, 1e-8)
+
+
+def test_the_test_keeps_its_mean_where_polychorics_are_repaired():
+    """With the repaired matrix's residuals the mean is 0.83 of the df, and nothing is rejected."""
+    rows = (draw(factor_cov(10, 3), 6, 100) > 0.25).double()
+    with warnings.catch_warnings(action="ignore"):
+        results = [SEMModule(factor_text(10, 3), ordered=True).fit(x) for x in rows]
+    assert all("indefinite_data" in result.status for result in results)
+    assert sum(x.test().statistic / x.df for x in results) / 6 == pytest.approx(1, abs=0.09)

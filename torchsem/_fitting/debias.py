@@ -44,7 +44,7 @@ def _to_unbiased(sample: Sample) -> Tensor | float:
 
 def _unbiased_cov(sample: Sample) -> Tensor:
     """Least squares needs no repair of polychoric correlations, which would bias them."""
-    return torch.stack([stage.moments.cov for stage in sample.stages], 1) * _to_unbiased(sample)
+    return sample.unrepaired_cov * _to_unbiased(sample)
 
 
 def _with_unbiased_residuals(fit: Fitted, plain: Fitted) -> Tensor:

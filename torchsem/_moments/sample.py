@@ -103,6 +103,11 @@ class Sample:
         """Whether the moments are the ordinary ones of complete, continuous data."""
         return all(stage.is_complete for stage in self.stages)
 
+    @property
+    def unrepaired_cov(self) -> Tensor:
+        """The first stages' own, before an estimator removed any negative part."""
+        return torch.stack([stage.moments.cov for stage in self.stages], 1)
+
     @cached_property
     def has_row_likelihood(self) -> bool:
         return any(stage.likelihood is not None for stage in self.stages)

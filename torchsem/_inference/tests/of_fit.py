@@ -166,18 +166,23 @@ def small_sample_factor(sample: Sample) -> float:
     return sum(factors) / len(factors)
 
 
-def absorbed(fit: Fitted) -> Tensor:
+def absorbed(fit: Fitted, gradient: Tensor | None = None) -> Tensor:
     """n rᵀWΔ(ΔᵀWΔ)⁻¹ΔᵀWr: what one scoring step from θ would take off the statistic."""
-    return fit.sample.effective_n * (fit.gradient * times(fit.bread, fit.gradient)).sum(-1) / 4
+    gradient = fit.gradient if gradient is None else gradient
+    return fit.sample.effective_n * (gradient * times(fit.bread, gradient)).sum(-1) / 4
 
 
 def _residual_statistic(fit: Fitted) -> Tensor:
     """n rᵀUr."""
-    length = fit.objective.weighted(
-        fit.weight.quadratic(fit.discrepancy.residual(fit.implied))
-    ).sum(1)
-    whole = fit.sample.effective_n * length
-    return (whole - absorbed(fit)).clamp(min=0)
+    residual, sample = fit.discrepancy.residual(fit.implied), fit.sample
+    if sample.thresholds:  # Repairing polychorics removes noise that Γ still counts.
+        residual = residual._replace(cov=sample.unrepaired_cov - fit.implied.cov)
+        weighted = fit.objective.weighted_moments(fit.weight.times(residual))
+        taken = absorbed(fit, 2 * fit.structure.pullback(fit.matrices, weighted))
+    else:
+        taken = absorbed(fit)
+    length = fit.objective.weighted(fit.weight.quadratic(residual)).sum(1)
+    return (sample.effective_n * length - taken).clamp(min=0)
 
 
 def statistics(fit: Fitted, method: str) -> tuple[Tensor, Tensor, Tensor]:
