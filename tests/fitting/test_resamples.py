@@ -105,7 +105,15 @@ def test_a_billion_resamples_are_refused_at_once(holzinger):
         SEMModule(THREE).fit(holzinger, se="bootstrap", bootstrap=10**9)
 
 
-def test_ctrl_c_stops_workers_that_would_never_end():
+@pytest.fixture
+def interruptible():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+def test_ctrl_c_stops_workers_that_would_never_end(interruptible):
     started = threading.Barrier(2, lambda: os.kill(os.getpid(), signal.SIGINT))
 
     def endless(_):
