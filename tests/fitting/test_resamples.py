@@ -10,8 +10,9 @@ import torch
 from cases import ITEMS, THREE, close
 
 from torchsem import ConvergenceWarning, ModelSpec, SEMModule, SizeError, _runtime
-from torchsem._data.resamples import drawn_places, resampled, seeds_from
+from torchsem._data.resamples import drawn_places, resampled, resampled_units, seeds_from
 from torchsem._data.rows import read_rows
+from torchsem._fitting import pipeline
 from torchsem._structure.rotations import aligned
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
@@ -56,6 +57,44 @@ def test_the_draws_are_those_of_single_fits(holzinger, kind):
     batch = model.fit_batch(drawn.values, group=labels, **options)
     close(batch.theta, theta, 1e-5)
     close(batch.se, torch.stack([each.se for each in singles]), 1e-4)
+
+
+DESIGNS = {
+    "clusters": ({}, {"cluster": "family"}, lambda x: x),
+    "clusters in groups": (GROUPS, {"cluster": "family", "estimator": "gls"}, lambda x: x),
+    "weights, gaps": ({"means": True}, {"weights": "w", "missing": "two_stage"}, with_gaps),
+    "weights, groups": (GROUPS, {"weights": "w", "standardize": True}, lambda x: x),
+    "weights, ordered": ({"ordered": True}, {"weights": "w"}, in_thirds),
+}
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_so_are_those_of_clusters_and_of_weighted_rows(holzinger, design):
+    build, options, change = DESIGNS[design]
+    data = change(holzinger).assign(family=holzinger.index**2 // 1500, w=1 + holzinger.index % 3)
+    model, group = SEMModule(THREE, dtype=torch.float64, **build), build.get("groups") and "school"
+    result = model.fit(data, se="bootstrap", bootstrap=4, group=group, **options)
+    rows = read_rows(data, group, model.structure.table, torch.device("cpu"))
+    rows = rows.with_design(data, options.get("weights"), options.get("cluster"))
+    for draw, seed in zip(result.bootstrap_draws, seeds_from(0, 4), strict=True):
+        drawn = resampled_units(rows, seed)
+        labels = group and [build["groups"][k] for k in drawn.membership.tolist()]
+        own = options | {"group": labels, "weights": drawn.weights, "cluster": None, "se": None}
+        close(draw, model.fit(drawn.values[0], **own).theta, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("build", "options"),
+    [({}, {"penalty": "mcp"}), (GROUPS, {"missing": "two_stage", "standardize": True})],
+)
+def test_folds_give_together_what_they_give_alone(holzinger, monkeypatch, build, options):
+    model = SEMModule(THREE + "\nf1 =~ x9 + x5", **build)
+    data = with_gaps(holzinger) if "missing" in options else holzinger
+    options = options | {"group": "school" if build else None, "cv": 3, "strengths": 4}
+    options["penalize"] = ["f1 =~ x9", "f1 =~ x5"]
+    together = model.fit_path(data, **options).table.cv_loss
+    monkeypatch.setattr(pipeline, "stackable", lambda samples: [[k] for k in range(len(samples))])
+    close(together.tolist(), model.fit_path(data, **options).table.cv_loss.tolist(), 1e-7)
 
 
 def test_an_unusable_member_with_gaps_leaves_the_others_alone(holzinger):

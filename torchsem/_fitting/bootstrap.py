@@ -1,8 +1,8 @@
 """Refits to rows drawn with replacement, within each group."""
 
-import itertools
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -17,12 +17,21 @@ from torchsem._data.resamples import (
 )
 from torchsem._data.rows import Rows
 from torchsem._fitting.options import FitOptions
-from torchsem._fitting.pipeline import in_chunks, solve_usable
+from torchsem._fitting.pipeline import (
+    Solved,
+    estimate,
+    in_chunks,
+    member_sample,
+    solve_usable,
+    solved_together,
+)
 from torchsem._inference.errors.row_scores import row_effects
 from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._inference.fitted import Fitted
+from torchsem._moments.stacked import stacked
 from torchsem._notes import Note, listing
-from torchsem._runtime import map_chunks, require_memory
+from torchsem._runtime import WORKING_NUMBERS, map_chunks, require_memory
+from torchsem._solvers.objective import numbers_per_problem
 from torchsem._structure.bounds.admissibility import (
     BOUNDARY,
     WELL_INSIDE,
@@ -30,8 +39,11 @@ from torchsem._structure.bounds.admissibility import (
 )
 from torchsem._structure.factor_scales import orient
 from torchsem._structure.rotations import aligned
-from torchsem.errors import ConvergenceWarning
+from torchsem.errors import ConvergenceWarning, DataError
 
+_LOST, _UNUSABLE = "lost a category or a group", "had data that the estimator cannot use"
+_UNITS_AT_ONCE = 100  # Resamples. Solving more together gains little, and progress would stall.
+_COPIES_OF_ROWS = 32  # At most so many are held by a first stage, as by that of ordered items.
 _ENOUGH_FOR_QUARTILES = 50  # Draws.
 _NORMAL_MEDIAN_DEVIATION = 0.6745  # In standard deviations.
 _FAR_SPREAD = 3.0  # Skewed estimates of one solution stay below about 2.
@@ -46,36 +58,50 @@ def _predicted(fit: Fitted, effects: Tensor, places: Tensor) -> Tensor:
     return torch.where((is_inside & theta.isfinite().all(1)).unsqueeze(1), theta, fit.theta)
 
 
-def _of_units(rows: Rows, seed: int) -> Rows:
-    """With one level, only the errors need the clusters, and a resample may have too few."""
-    found = resampled_units(rows, seed)
-    return found if rows.table.between else replace(found, clusters=None)
+def _converged(solved: Solved) -> Tensor:
+    """The estimates, with NaN where the solver or a first stage did not converge."""
+    converged = solved.converged
+    for stage in solved.fit.sample.stages:
+        converged = converged & ~stage.flags.get("em_not_converged", torch.zeros_like(converged))
+    return solved.fit.theta.masked_fill(~converged.unsqueeze(1), torch.nan)
 
 
-def _refitted(
+def _why_unusable(resamples: Rows) -> Counter[str]:
+    lost = int(lacks_a_category_or_group(resamples).sum())
+    return Counter({_LOST: lost, _UNUSABLE: len(resamples) - lost})
+
+
+def _refitted_rows(
     fit: Fitted, resamples: Rows, options: FitOptions, start: Tensor | None
 ) -> tuple[Tensor, Counter[str]]:
-    """The estimates of those that converged, and why the others failed."""
-    found = None
-    if min(resamples.counts) > 1:
-        found = solve_usable(fit.structure, resamples, options, start)
+    """The estimates of the usable resamples, and why the others were not."""
     draws, is_unusable = fit.theta[:0], torch.ones_like(resamples.values[:, 0, 0], dtype=torch.bool)
-    if found is not None:
-        members, solved = found
-        converged, is_unusable[members] = solved.converged, False
-        for stage in solved.fit.sample.stages:
-            converged = converged & ~stage.flags.get(
-                "em_not_converged", torch.zeros_like(converged)
-            )
-        draws = solved.fit.theta[converged]
-    unusable = int(is_unusable.sum())
-    lost = int(lacks_a_category_or_group(resamples.select(is_unusable)).sum()) if unusable else 0
-    reasons = {
-        "lost a category or a group": lost,
-        "had data that the estimator cannot use": unusable - lost,
-        "did not converge": len(resamples) - unusable - len(draws),
-    }
-    return draws, +Counter(reasons)
+    if found := solve_usable(fit.structure, resamples, options, start):
+        draws, is_unusable[found[0]] = _converged(found[1]), False
+    return draws, _why_unusable(resamples.select(is_unusable))
+
+
+def _refitted_units(
+    fit: Fitted, rows: Rows, seeds: Sequence[int], options: FitOptions, start: Tensor | None
+) -> tuple[Tensor, Counter[str]]:
+    """The same for resamples of clusters or of weighted rows, which differ in size or weights."""
+    samples, failures = [], Counter[str]()
+    for seed in seeds:
+        resample = resampled_units(rows, seed)
+        if not rows.table.between:  # Only errors need the clusters, and it may have too few.
+            resample = replace(resample, clusters=None)
+        if min(resample.counts) < 2:
+            failures[_LOST] += 1
+            continue
+        try:
+            samples.append(member_sample(resample, 0, options))
+        except DataError:
+            failures += _why_unusable(resample)
+    draws = fit.theta.new_empty(len(samples), fit.structure.size)
+    for places in solved_together(samples, options):
+        sample = stacked([samples[k] for k in places])
+        draws[places] = _converged(estimate(fit.structure, sample, options, start))
+    return draws, failures
 
 
 def _with_far_draws(fit: Fitted, draws: Tensor) -> list[str]:
@@ -115,25 +141,29 @@ def bootstrap(fit: Fitted, rows: Rows, options: FitOptions) -> tuple[Uncertainty
     options = replace(options, solver="batched", se=None, history=None, keeps_rotation=False)
     seeds = seeds_from(options.seed, count)
 
-    def refit(chunk: slice) -> list[tuple[Tensor, Counter[str]]]:
-        if rows.has_design:  # These resamples differ in their sizes or weights.
-            resamples = (_of_units(rows, seed) for seed in seeds[chunk])
-            return [_refitted(fit, each, options, original) for each in resamples]
+    def refit(chunk: slice) -> tuple[Tensor, Counter[str]]:
+        if rows.has_design:
+            return _refitted_units(fit, rows, seeds[chunk], options, original)
         places = drawn_places(rows, seeds[chunk])
         start = _predicted(fit, effects, places) if is_inside and effects is not None else original
-        return [_refitted(fit, resampled(rows, places), options, start)]
+        return _refitted_rows(fit, resampled(rows, places), options, start)
 
-    if rows.has_design:
-        chunks = map_chunks(refit, count, 1, 1, options.progress)
+    if rows.has_design:  # Each first stage holds the interpreter, so threads would gain nothing.
+        cost = numbers_per_problem(structure) + _COPIES_OF_ROWS * rows.values.numel()
+        at_once = min(_UNITS_AT_ONCE, WORKING_NUMBERS // cost)
+        chunks = map_chunks(refit, count, at_once, 1, options.progress)
     else:
         chunks = in_chunks(refit, count, structure, rows, options)
-    parts, failures = zip(*itertools.chain.from_iterable(chunks), strict=True)
-    draws = torch.cat(parts)
+    draws = torch.cat([own for own, _ in chunks])
+    converged = draws.isfinite().all(1)
+    failures = sum((own for _, own in chunks), Counter[str]())
+    failures += Counter({"did not converge": int((~converged).sum())})
+    draws = draws[converged]
     draws = aligned(structure, draws * orient(structure, draws, fit.theta), fit.theta[0])
     if fit.discrepancy.holds_predictors:
         known = structure.table.predictor_indices
         draws[:, known] = fit.theta[:, known]
-    note = _note(fit, draws, sum(failures, Counter()))
+    note = _note(fit, draws, failures)
     centred = draws - draws.mean(0)
     matrix = centred.mT @ centred / (len(draws) - 1 if len(draws) > 1 else math.nan)
     return Uncertainty(fit.theta, matrix[None], fit.null, draws, effects), note

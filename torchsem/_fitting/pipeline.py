@@ -5,7 +5,7 @@
 `solve_usable` runs them on a batch, and `in_chunks` shares a batch between the cores.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TypeVar
@@ -30,6 +30,7 @@ from torchsem._linalg.structured.squares import Square, nan_where
 from torchsem._moments.checks import check_sample, is_usable, why_singular
 from torchsem._moments.constants import Tolerance
 from torchsem._moments.sample import Sample
+from torchsem._moments.stacked import stackable
 from torchsem._moments.summarise import summarise
 from torchsem._runtime import WORKING_NUMBERS, map_chunks, require_memory, worker_count
 from torchsem._solvers.minimise import minimise, misfits_widely, start_for
@@ -231,6 +232,14 @@ def member_sample(batch: Batch, index: int, options: FitOptions) -> Sample:
             )
         member = usable_rows(member, True) if options.keep_incomplete else member
     return sample_of(member, options)
+
+
+def solved_together(samples: Sequence[Sample], options: FitOptions) -> list[list[int]]:
+    """Sets of places among samples of different sizes. Each can be `stacked` and solved at once."""
+    needs_rows = options.estimator.kind.is_likelihood_of_rows or options.estimator.name == "dwls"
+    if needs_rows or options.debias:
+        return [[place] for place in range(len(samples))]
+    return stackable(samples)
 
 
 def solve_usable(

@@ -198,7 +198,7 @@ def _by_free_minimum(objective: Objective, start: Tensor, settings: Settings) ->
 
 
 def _constrained_from(objective: Objective, start: Tensor, settings: Settings) -> Solution:
-    unpenalised = HeldAtZero(torch.zeros_like(start[0], dtype=torch.bool))
+    unpenalised = HeldAtZero(torch.zeros_like(start, dtype=torch.bool))
     return sequential_quadratic(objective, start, unpenalised, settings)
 
 

@@ -16,7 +16,13 @@ from torchsem._discrepancies.fiml import likelihood
 from torchsem._fitting.options import FitOptions
 from torchsem._fitting.penalised.cross_validation import folds, held_out_loss
 from torchsem._fitting.penalised.path_options import PathOptions, chosen_parameters
-from torchsem._fitting.pipeline import concluded, estimate, sample_of, structure_for
+from torchsem._fitting.pipeline import (
+    concluded,
+    estimate,
+    sample_of,
+    solved_together,
+    structure_for,
+)
 from torchsem._fitting.single import result_of
 from torchsem._inference.errors.meat import meat_of
 from torchsem._inference.fitted import Fitted
@@ -25,6 +31,7 @@ from torchsem._inference.tests.of_fit import residual_trace
 from torchsem._linalg.matrices import pseudo_inverse
 from torchsem._linalg.structured.squares import dense, diagonal_of
 from torchsem._moments.sample import Sample
+from torchsem._moments.stacked import stacked
 from torchsem._notes import Note, warn
 from torchsem._progress import progress_bar
 from torchsem._results.path import PathResult, SelectedResult
@@ -50,7 +57,7 @@ _REFIT_ITERATIONS = 50  # A refit that needs more is not identified, and its los
 
 @dataclass
 class _Problem:
-    """One sample's penalised fits."""
+    """The penalised fits of one sample, or of several folds at once. `deviances` is for one."""
 
     structure: Structure
     sample: Sample
@@ -81,31 +88,36 @@ class _Problem:
         zeros, start = self.chosen & (not self.can_lose_a_factor), self.given_start
         start = None if start is None else start[~zeros[: len(start)]]
         fit = estimate(self.without(zeros), self.sample, self.options, start).fit
-        return fit, fit.theta.new_zeros(1, len(zeros)).masked_scatter(~zeros, fit.theta)
+        theta = fit.theta.new_zeros(len(fit.theta), len(zeros))
+        return fit, theta.masked_scatter(~zeros, fit.theta)
 
     @cached_property
-    def scales(self) -> tuple[float, float]:
-        """The penalty's weight, and the least strength that leaves all the chosen at zero.
+    def scales(self) -> tuple[Tensor, Tensor]:
+        """The penalty's weight, and the least strength that leaves all the chosen at zero, (B,).
 
         The weight is the loss's mean curvature in those parameters, standardised. So a strength is
         about how far it shrinks one, whatever the estimator.
         """
         objective, theta = self.objective, self.first_fit[1]
-        point, scale = objective.evaluate(theta), standardising_multipliers(objective, theta)[0]
-        curvature = 2 * diagonal_of(Fitted(objective, theta).information)[0]
-        weight = float((curvature / scale.square())[self.chosen].mean())
-        if not weight > 0:
+        point, scale = objective.evaluate(theta), standardising_multipliers(objective, theta)
+        curvature = 2 * diagonal_of(Fitted(objective, theta).information)
+        weight = (curvature / scale.square())[:, self.chosen].mean(1)
+        if not (weight > 0).all():
             raise OptionError("The penalised parameters have no effect on the implied moments.")
-        return weight, float((point.gradient[0] / scale)[self.chosen].abs().max()) / weight
+        return weight, (point.gradient / scale)[:, self.chosen].abs().amax(1) / weight
 
     def default_strengths(self, count: int) -> list[float]:
         if self.path.penalty == "ridge":
             return np.geomspace(*_RIDGE_RANGE, count).tolist()
         # Just above the least, so that rounding cannot let one parameter in.
-        top = _LARGEST_STRENGTH if self.can_lose_a_factor else max(1.001 * self.scales[1], 1e-8)
+        top = _LARGEST_STRENGTH
+        if not self.can_lose_a_factor:
+            top = max(1.001 * float(self.scales[1]), 1e-8)
         return np.geomspace(top, _LEAST_SHARE * top, count).tolist()
 
-    def solutions(self, strengths: Sequence[float], tick: Callable[[], object]) -> list[Solution]:
+    def solutions(
+        self, strengths: Sequence[float], tick: Callable[[int], object]
+    ) -> list[Solution]:
         """Each starts from its neighbour. The strengths fall."""
         first, found = 0, dict[int, Solution]()
         if self.can_lose_a_factor:
@@ -116,23 +128,28 @@ class _Problem:
                 self.path.penalty, self.chosen, strengths[k], self.scales[0], self.path.gamma
             )
             found[k] = sequential_quadratic(self.objective, start, penalty, self.options.settings)
-            tick()
+            tick(len(start))
         return [found[k] for k in range(len(strengths))]
 
     def zeros(self, solution: Solution) -> Tensor:
-        return self.chosen & (solution.theta[0] == 0) & (self.path.penalty != "ridge")
+        return self.chosen & (solution.theta == 0) & (self.path.penalty != "ridge")
 
     def judged(self, objective: Objective, solutions: Sequence[Solution]) -> Iterator[Tensor]:
         """The θ that stands for each solution: its own, or a refit with its zeros held."""
         settings = replace(self.options.settings, max_iterations=_REFIT_ITERATIONS)
-        refits: dict[bytes, Tensor] = {}
+        refits: dict[tuple[int, bytes], Tensor] = {}
         for solution in solutions:
-            key = (zeros := self.zeros(solution)).cpu().numpy().tobytes()
-            if self.path.refit and key not in refits:
-                refits[key] = sequential_quadratic(
-                    objective, solution.theta, HeldAtZero(zeros), settings
-                ).theta
-            yield refits.get(key, solution.theta)
+            if not self.path.refit:
+                yield solution.theta
+                continue
+            zeros = self.zeros(solution)
+            keys = [(member, own.tobytes()) for member, own in enumerate(zeros.cpu().numpy())]
+            if new := [key for key in keys if key not in refits]:
+                members = torch.tensor([member for member, _ in new], device=zeros.device)
+                start, held = solution.theta[members], HeldAtZero(zeros[members])
+                found = sequential_quadratic(objective.select(members), start, held, settings)
+                refits |= dict(zip(new, found.theta, strict=True))
+            yield torch.stack([refits[key] for key in keys])
 
     def parameter_count(self, solution: Solution, strength: float) -> float:
         """For the ridge it is the effective number, tr (H + P)⁻¹H."""
@@ -156,7 +173,7 @@ class _Problem:
         fit = efficient(self.first_fit[0])
         df = fit.structure.table.df + (0 if fit.null is None else fit.null.vectors.shape[-1])
         scaling = float(residual_trace(fit)) / df if df > 0 else 1.0
-        statistics, zeros = (self.sample.n * values).tolist(), list(map(self.zeros, solutions))
+        statistics, zeros = (self.sample.n * values).tolist(), [self.zeros(x)[0] for x in solutions]
         found, before = [], None
         for k, statistic in enumerate(statistics):
             if before is None or not math.isfinite(statistic):
@@ -234,16 +251,20 @@ def _columns(
 
 
 def _cross_validated(
-    whole: _Problem, rows: Rows, strengths: Sequence[float], tick: Callable[[], object]
+    whole: _Problem, rows: Rows, strengths: Sequence[float], tick: Callable[[int], object]
 ) -> dict[str, Any]:
-    losses = []
+    samples, losses_of = [], []
     for training, held_out in folds(rows, whole.path.cv or 0, whole.path.seed):
-        part = replace(whole, sample=sample_of(training, whole.options))
-        loss_of = held_out_loss(part.objective, held_out)
-        losses.append(
-            [loss_of(x) for x in part.judged(part.objective, part.solutions(strengths, tick))]
-        )
-    table = np.array(losses)
+        samples.append(sample_of(training, whole.options))
+        losses_of.append(held_out_loss(replace(whole, sample=samples[-1]).objective, held_out))
+    table = np.empty((len(samples), len(strengths)))
+    for places in solved_together(samples, whole.options):
+        options = replace(whole.options, solver="batched") if len(places) > 1 else whole.options
+        part = replace(whole, sample=stacked([samples[k] for k in places]), options=options)
+        for step, thetas in enumerate(part.judged(part.objective, part.solutions(strengths, tick))):
+            table[places, step] = [
+                losses_of[k](x[None]) for k, x in zip(places, thetas, strict=True)
+            ]
     # Folds differ far more than strengths do, so the error is of the difference from the best.
     excess = table - table[:, [np.nan_to_num(table.mean(0), nan=np.inf).argmin()]]
     return {"cv_loss": table.mean(0), "cv_se": excess.std(0, ddof=1) / math.sqrt(len(table))}
@@ -268,7 +289,7 @@ def _best(columns: dict[str, Any]) -> int:
 def _selected(
     problem: _Problem, solution: Solution, source: Source, strength: float
 ) -> SelectedResult:
-    options, zeros, path = problem.options, problem.zeros(solution), problem.path
+    options, zeros, path = problem.options, problem.zeros(solution)[0], problem.path
     objective, theta = problem.objective.on(problem.without(zeros)), solution.theta[:, ~zeros]
     criterion = f"{path.cv}-fold cross-validation" if path.cv else "BIC"
     message = f"The {path.penalty} penalty's strength, {strength:.3g}, was chosen by {criterion}. "

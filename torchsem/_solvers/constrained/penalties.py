@@ -4,7 +4,7 @@ A parameter's size is s = |θ| m(θ), where m standardises it by the sample's de
 factors' implied ones. So a penalty depends neither on units nor on how factors are identified.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -52,8 +52,11 @@ class Penalty:
     kind: str
     chosen: Tensor  # (q,), true or false
     strength: float  # λ
-    weight: float
+    weight: Tensor  # (B,)
     gamma: float  # MCP is flat beyond s = γλ
+
+    def select(self, members: Tensor) -> "Penalty":
+        return replace(self, weight=self.weight[members])
 
     @property
     def _slope_at_zero(self) -> float:
@@ -78,9 +81,9 @@ class Penalty:
             scale = standardising_multipliers(objective, tracked) * self.chosen
             value = self._value(tracked.abs() * scale)
             (gradient,) = torch.autograd.grad(value.sum(), tracked)
-        scale = scale.detach()
-        kinks = self.weight * self._slope_at_zero * scale
-        curvature = self.weight * self._smooth_part(theta.abs() * scale)[1] * scale.square()
+        scale, weight = scale.detach(), self.weight.unsqueeze(1)
+        kinks = weight * self._slope_at_zero * scale
+        curvature = weight * self._smooth_part(theta.abs() * scale)[1] * scale.square()
         return LocalPenalty(value.detach(), kinks, gradient - kinks * theta.sign(), curvature)
 
     def hessian(self, objective: Objective, theta: Tensor, local: LocalPenalty) -> Tensor:
@@ -102,7 +105,10 @@ class Penalty:
 class HeldAtZero:
     """The penalty that is infinite unless the `chosen` parameters are zero."""
 
-    chosen: Tensor
+    chosen: Tensor  # (B, q)
+
+    def select(self, members: Tensor) -> "HeldAtZero":
+        return HeldAtZero(self.chosen[members])
 
     def at(self, objective: Objective, theta: Tensor) -> LocalPenalty:
         zeros = torch.zeros_like(theta)

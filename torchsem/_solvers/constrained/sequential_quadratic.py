@@ -75,6 +75,10 @@ class _Program:
     penalty: Penalty | HeldAtZero
     watches_bounds: bool = False  # They cost time, so they count only once a step has met one.
 
+    def select(self, members: Tensor) -> "_Program":
+        objective, penalty = self.objective.select(members), self.penalty.select(members)
+        return _Program(objective, penalty, self.watches_bounds)
+
     def slack(self, theta: Tensor) -> Tensor:
         structure = self.objective.structure
         found = [slack(structure, theta) if structure.table.is_constrained else theta[:, :0]]
@@ -229,7 +233,7 @@ def sequential_quadratic(
             break
         if stops.any():
             at = _State(*(each[~stops] for each in at))
-            program = replace(program, objective=program.objective.select(~stops))
+            program = program.select(~stops)
         if pays.any() or stops.any():
             here, model = trial if pays.all() and not stops.any() else program.at(at.theta), None
             settings.record(here.point.value)
