@@ -111,3 +111,12 @@ def test_a_batch_with_theta_or_covariates_equals_its_single_fits(build):
     single = model.fit(x[100:])
     close(batch.theta[1], single.theta, 1e-5)
     close(batch.se[1], single.se, 1e-5)
+
+
+def test_dwls_gives_a_binary_covariates_mean_its_usual_error(holzinger):
+    """Products of its two scores are singular, and their pseudo-inverse would halve the error."""
+    items = (holzinger[["x4", "x5", "x6"]].rank(pct=True) * 2.99) // 1
+    data = items.assign(high=(holzinger.x1 > 5.5) * 1.0)
+    model = SEMModule("f =~ x4 + x5 + x6; f ~ high", ordered=list(items))
+    mean = model.fit(data, estimator="dwls").estimates().query("lhs == 'high' and op == '~1'")
+    assert mean.se.item() == pytest.approx(data.high.std(ddof=0) / 300**0.5, 1e-6)

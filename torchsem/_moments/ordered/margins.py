@@ -33,7 +33,7 @@ class SlopeRule(enum.Enum):
 
 
 def _over_products(scores: Tensor, weights: Tensor) -> Tensor:
-    """Scores (B, V, M, n) over their mean products, which a binary variable leaves singular."""
+    """Scores (B, V, M, n) over their mean products, which padding leaves singular."""
     products = scores * weights.unsqueeze(-2) @ scores.mT / scores.shape[-1]
     return pseudo_inverse(products, _ROUNDING) @ scores
 
@@ -105,11 +105,20 @@ class Regressions(Margins):
     def influence(self, estimates: Tensor, weights: Tensor, derivatives: SlopeRule) -> Tensor:
         z, deviation = self.z_scores(estimates).unsqueeze(-2), estimates[..., -1:, None].exp()
         weights, in_log = self.seen * weights, z * z - self.seen.unsqueeze(-2)
-        if derivatives is SlopeRule.OF_ALL:
-            scores = torch.cat([self._design.unsqueeze(1) * z / deviation, in_log], -2)
-            return _over_products(scores, weights)
         on_log = in_log / (2 * weights.mean(-1)[..., None, None])
-        return torch.cat([self._least_squares(weights) * z * deviation, on_log], -2)
+        exact = torch.cat([self._least_squares(weights) * z * deviation, on_log], -2)
+        if derivatives is not SlopeRule.OF_ALL:
+            return exact
+        scores = torch.cat([self._design.unsqueeze(1) * z / deviation, in_log], -2)
+        return exact.where(self._is_binary[..., None, None], _over_products(scores, weights))
+
+    @cached_property
+    def _is_binary(self) -> Tensor:
+        """(B, V). The mean of such a variable fixes its variance, so its products are singular."""
+        is_gap = self.seen == 0
+        least = self._values.masked_fill(is_gap, torch.inf).amin(-1, keepdim=True)
+        most = self._values.masked_fill(is_gap, -torch.inf).amax(-1, keepdim=True)
+        return (is_gap | (self._values == least) | (self._values == most)).all(-1)
 
 
 class Probits(Margins):
