@@ -32,6 +32,13 @@ def test_also_for_fiml_on_z_scores_that_the_model_misfits():
     assert jackknife.largest_error(case) < jackknife.TOLERANCE
 
 
+def test_also_for_variances_that_z_scores_nearly_fix():
+    """DWLS divides the covariances by n − 1, and the rows' influence by n."""
+    case = jackknife.generate(11, 404)
+    assert {"dwls", "standardize", "direct_effect"} <= case.tags
+    assert jackknife.largest_error(case) < jackknife.TOLERANCE
+
+
 def test_also_for_bw_given_predictors_in_uneven_units():
     case = jackknife.generate(0, 264)
     assert {"bw", "conditional_x", "unequal_units", "misspecified"} <= case.tags

@@ -229,15 +229,16 @@ class Sample:
         effects[..., cells] = mean[..., -int(cells.sum()) :]
         return effects @ cov @ effects.mT
 
+    def to_ddof(self, ddof: int) -> Tensor:
+        """What multiplies each group's covariances to give them the divisor n − ddof, (G, 1, 1)."""
+        ratios = [x.divisor_ratio(ddof) / x.divisor_ratio(self.ddof) for x in self.stages]
+        return self.moments.cov.new_tensor(ratios)[:, None, None]
+
     def with_ddof(self, ddof: int) -> "Sample":
         if ddof == self.ddof:
             return self
         cov, mean = self.moments
-        ratios = [
-            stage.divisor_ratio(ddof) / stage.divisor_ratio(self.ddof) for stage in self.stages
-        ]
-        cov = cov * cov.new_tensor(ratios)[:, None, None]
-        return replace(self, moments=Moments(cov, mean), ddof=ddof)
+        return replace(self, moments=Moments(cov * self.to_ddof(ddof), mean), ddof=ddof)
 
     def with_notes(self, *notes: Note) -> "Sample":
         return replace(self, notes=(*self.notes, *notes))

@@ -156,6 +156,7 @@ def _from_exact_scores(fit: Fitted, hessian: Factorable) -> _KnownUnits:
     if not exact.acts_on_moments:
         return found._replace(response=lambda: bread @ standardising.likelihood_response(fit))
     at = exact.rescaled or fit.sample.moments
+    at = at._replace(cov=at.cov * fit.sample.to_ddof(0))  # as the rows' influence is
     return found._replace(response=lambda: bread @ _response(fit, exact.weight, at))
 
 
