@@ -2,17 +2,20 @@
 
 import contextlib
 from abc import abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import torch
 
 from torchsem._inference.errors.uncertainty import Uncertainty
-from torchsem._moments.sample import Sample
+from torchsem._inference.fitted import Fitted
+from torchsem._moments.constants import Constants
 from torchsem._notes import Note
 from torchsem._results import tables
 from torchsem._results.pictures.plots import slopes_plot
-from torchsem._results.reports.reporting import Outline, Reporting
+from torchsem._results.reports.outline import Outline
+from torchsem._results.reports.reporting import Reporting
 from torchsem._runtime import computing
 from torchsem._spec.table import FIXED, ParameterTable
 from torchsem._structure.reported.slopes import Moderation
@@ -26,22 +29,59 @@ _USUAL_POINTS = (-1, 0, 1)
 _PLOTTED_DEVIATIONS = 2  # They hold 95% of a normal predictor.
 
 
+def status_of(flags: list[str]) -> str:
+    return ", ".join(dict.fromkeys(flags)) or "converged"
+
+
+def remark_lines(notes: Iterable[Note], reword: Callable[[str], str] = str) -> list[str]:
+    return [f"{'Warning' if x.category else 'Note'}: {reword(x.message)}" for x in notes]
+
+
 class Estimated(Reporting):
     @property
     @abstractmethod
-    def _structure(self) -> Structure: ...
+    def _fits(self) -> Sequence[Fitted]:
+        """One, or one for each imputation."""
 
     @property
     @abstractmethod
-    def _samples(self) -> tuple[Sample, ...]: ...
+    def _remarks(self) -> Sequence[Note]: ...
 
     @property
     @abstractmethod
     def uncertainty(self) -> Uncertainty: ...
 
     @property
+    def _structure(self) -> Structure:
+        return self._fits[0].structure
+
+    @property
     def _table(self) -> ParameterTable:
         return self._structure.table
+
+    @property
+    def _constants(self) -> Constants | None:
+        return self._fits[0].sample.constants
+
+    @property
+    def status(self) -> str:
+        """Either "converged", or the doubts about the result, joined by commas."""
+        return status_of([note.flag for note in self._remarks if note.flag])
+
+    @property
+    def n(self) -> int:
+        """The number of rows used."""
+        return sum(self._fits[0].sample.row_counts)
+
+    @property
+    def df(self) -> int:
+        """Moments less free parameters."""
+        return self._table.df
+
+    @property
+    def observed(self) -> tuple[str, ...]:
+        """The names of Σ's rows."""
+        return (self._constants.whole if self._constants else self._table).observed
 
     def _computing(self) -> contextlib.AbstractContextManager[None]:
         return computing(self._structure.p, self._structure.device)
@@ -73,16 +113,22 @@ class Estimated(Reporting):
         with self._computing():
             return tables.effects(self._structure, self.uncertainty, scale, level, ci)
 
+    def icc(self) -> "DataFrame":
+        """The share of each variable's variance that lies between clusters, without the model."""
+        return tables.intraclass_correlations(self._fits)
+
     def _moderation(self, predictor: str, moderator: str, at: Any, values: Any) -> Moderation:
         if at is not None and values is not None:
             raise OptionError("Give at= in standard deviations or values= in raw units, not both.")
-        if self._table.between or self._samples[0].units is not None:
+        if self._table.between or self._fits[0].sample.units is not None:
             raise OptionError(
                 "Simple slopes cannot be combined with two levels or standardize=True."
             )
         points = next(x for x in (values, at, _USUAL_POINTS) if x is not None)
         points = tuple(points) if isinstance(points, Iterable) else (points,)
-        means = torch.stack([torch.cat([x.center for x in own.stages]) for own in self._samples])
+        means = torch.stack(
+            [torch.cat([x.center for x in fit.sample.stages]) for fit in self._fits]
+        )
         return Moderation(
             self._structure, predictor, moderator, points, values is not None, means.mean(0)
         )
@@ -143,22 +189,19 @@ class Estimated(Reporting):
         ]
         return slopes_plot(steps.cpu().numpy(), panels, legend, predictor, ax)
 
-    def _outline_with(self, notes: Sequence[Note], has_errors: bool) -> Outline:
+    @cached_property
+    def _outline(self) -> Outline:
         structure, table = self._structure, self._table
         fixed = [row.index == FIXED for row in table.rows if table.is_shown(*row[:3])]
-        fixed += [False] * len(table.definitions) + [True] * len(
-            tables.unit_scale_factors(structure)
-        )
-        remarks = tuple(f"{'Warning' if x.category else 'Note'}: {x.message}" for x in notes)
+        fixed += [False] * len(table.definitions)
+        fixed += [True] * len(tables.unit_scale_factors(structure))
+        loadings = [row for row in table.rows if row.op == "=~" and not row.group]
         blocks = {
-            factors: tuple(
-                row.rhs for row in table.rows if row[:2] == (factors[0], "=~") and not row.group
-            )
-            for each in table.rotations
-            for factors in (each.factors, *(own for _, own in each.copies))
+            factors: tuple(row.rhs for row in loadings if row.lhs == factors[0])
+            for factors in table.exploratory_blocks
         }
         if structure.unrestricted and structure.is_wide:
             blocks = {table.factors: table.observed}
-        observed = tuple(name for name in table.observed if name not in table.products)
-        names, between = (observed, table.factors, table.groups), tuple(sorted(table.between))
-        return Outline(*names, tuple(fixed), has_errors, remarks, tuple(blocks.items()), between)
+        observed = [name for name in table.observed if name not in table.products]
+        between = sorted(table.between)
+        return Outline(observed, table.factors, table.groups, fixed, list(blocks.items()), between)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsem._inference.errors.pooled import Pooled
+from torchsem._inference.fitted import Fitted
 from torchsem._inference.tests import indices
 from torchsem._inference.tests.baseline import Misfit
 from torchsem._inference.tests.of_fit import ChiSquareTest
@@ -19,11 +20,10 @@ from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
 from torchsem._notes import Note, announce, check_choice, listing
 from torchsem._results import saved, tables
-from torchsem._results.estimated import Estimated
+from torchsem._results.estimated import Estimated, remark_lines
+from torchsem._results.reports.contents import Overview
 from torchsem._results.reports.overview import pooled_overview
-from torchsem._results.reports.reporting import Outline
-from torchsem._results.reports.summary import Section
-from torchsem._results.result import SEMResult, status_of
+from torchsem._results.result import SEMResult
 from torchsem._structure.factor_scales import orient
 from torchsem._structure.rotations import aligned
 from torchsem._structure.structure import Structure
@@ -99,21 +99,15 @@ class PooledResult(Estimated):
     """
 
     converged = is_regular = True
+    se_method: str | None
 
     def __init__(self, results: Iterable[SEMResult]) -> None:
         self.results = _checked(results)
         first = self.results[0]
-        self.n, self.df, self.estimator, self.se_method = (
-            first.n,
-            first.df,
-            first.estimator,
-            first.se_method,
-        )
-        self.solver, self.iterations = first.solver, sum(x.iterations for x in self.results)
-        self.loss, self.parameter_names = (
-            fmean(x.loss for x in self.results),
-            self._table.parameter_names,
-        )
+        self.estimator, self.se_method, self.solver = first.estimator, first.se_method, first.solver
+        self.iterations = sum(x.iterations for x in self.results)
+        self.loss = fmean(x.loss for x in self.results)
+        self.parameter_names = self._table.parameter_names
         self.implied_cov, self.sample_cov = map(self._mean_of, ("implied_cov", "sample_cov"))
         self.implied_mean = self._mean_of("implied_mean") if self._table.means else None
         with self._computing():
@@ -124,11 +118,8 @@ class PooledResult(Estimated):
             complete_df = max(_independent_units(first.fitted.sample) - self._table.group_count, 1)
             self._pooled = Pooled.of([x.uncertainty for x in self.results], maps, complete_df)
         assert self._pooled.vcov is not None
-        self.theta, self.se, self.vcov = (
-            self._pooled.theta[0],
-            self._pooled.se[0],
-            self._pooled.vcov[0],
-        )
+        self.theta = self._pooled.theta[0]
+        self.se, self.vcov = self._pooled.se[0], self._pooled.vcov[0]
         self._own_notes = []
         if all(torch.equal(x.sample_cov, first.sample_cov) for x in self.results):
             message = "All the fits have the same data. The imputer must draw at random."
@@ -139,17 +130,8 @@ class PooledResult(Estimated):
         return torch.stack([getattr(x, name) for x in self.results]).mean(0)
 
     @property
-    def observed(self) -> tuple[str, ...]:
-        """The names of Σ's rows."""
-        return self.results[0].observed
-
-    @property
-    def _structure(self) -> Structure:
-        return self.results[0].fitted.structure
-
-    @property
-    def _samples(self) -> tuple[Sample, ...]:
-        return tuple(x.fitted.sample for x in self.results)
+    def _fits(self) -> Sequence[Fitted]:
+        return [x.fitted for x in self.results]
 
     @property
     def uncertainty(self) -> Pooled:
@@ -169,11 +151,6 @@ class PooledResult(Estimated):
         return found
 
     @property
-    def status(self) -> str:
-        """Either "converged", or the doubts about any of the fits."""
-        return status_of([note.flag for note in self._remarks if note.flag])
-
-    @property
     def notes(self) -> tuple[str, ...]:
         """The fits' warnings and remarks, with how many fits have each."""
         return tuple(note.message for note in self._remarks)
@@ -181,7 +158,7 @@ class PooledResult(Estimated):
     @cached_property
     def _share_of_noise(self) -> float:
         with self._computing():
-            return share_of_noise([x.fitted for x in self.results])
+            return share_of_noise(self._fits)
 
     def test(self, method: str = "d4") -> ChiSquareTest:
         """The fits' own tests of exact fit, pooled.
@@ -212,8 +189,8 @@ class PooledResult(Estimated):
                 for x in pooled_misfits(plain, self._share_of_noise)
             )
             corrected = indices.from_misfits(*pooled_misfits(robust, self._share_of_noise), fit)
-        sample = Moments.mean_of([x.moments for x in self._samples])
-        implied = Moments.mean_of([x.fitted.implied for x in self.results])
+        sample = Moments.mean_of([x.sample.moments for x in self._fits])
+        implied = Moments.mean_of([x.implied for x in self._fits])
         # With ordered items, only the robust ones mean what they do for other data.
         is_comparable = not fit.sample.thresholds or fit.discrepancy.is_efficient
         return {
@@ -243,24 +220,13 @@ class PooledResult(Estimated):
         check_choice("kind", kind, ("correlation", "covariance"))
         return sum(x.residuals(kind, group=group) for x in self.results) / len(self.results)
 
-    def icc(self) -> "DataFrame":
-        each = [x.icc() for x in self.results]
-        return each[0].assign(icc=sum(x.icc for x in each) / len(each))
-
-    @property
-    def _outline(self) -> Outline:
-        return self._outline_with(self._remarks, has_errors=True)
-
-    @property
-    def _record(self) -> Sequence[Sequence[str]]:
-        return (*self.results[0].origin.record(), ("Pooled", f"{len(self.results)} imputations"))
-
-    def _overview(self) -> list[Section]:
-        return pooled_overview(self)
+    def _overview(self, in_full: bool = False) -> Overview:
+        record = (*self.results[0].origin.record(), ("Pooled", f"{len(self.results)} imputations"))
+        return Overview(pooled_overview(self), remark_lines(self._remarks), True, record)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the pooled numbers as JSON, for `load_result`."""
-        saved.save(self, self._outline, self._overview(), self._record, path, with_tests=True)
+        saved.save(self, self._outline, self._overview(), path, with_tests=True)
 
     def __repr__(self) -> str:
         numbers = f"{self.status}, n {self.n}, df {self.df}"

@@ -23,29 +23,22 @@ from torchsem._inference.tests.score_tests import (
     tests_of_constraints,
     tests_of_ties,
 )
-from torchsem._moments.constants import Constants
-from torchsem._moments.sample import Sample
 from torchsem._notes import Note, check_choice, check_count, held_warnings, warn, warn_unused
 from torchsem._results import saved, tables
 from torchsem._results.deferred import Deferred
-from torchsem._results.estimated import Estimated
+from torchsem._results.estimated import Estimated, remark_lines
+from torchsem._results.estimated import status_of as status_of
 from torchsem._results.origin import Origin
 from torchsem._results.pictures.plots import residual_heat_map
+from torchsem._results.reports.contents import Overview
 from torchsem._results.reports.overview import overview
-from torchsem._results.reports.reporting import STANDARDISED, Outline
-from torchsem._results.reports.summary import Section
 from torchsem._solvers.solution import History
 from torchsem._spec.syntax.parser import read_constraints
 from torchsem._structure.reported.report import SCALES
-from torchsem._structure.structure import Structure
 from torchsem.errors import OptionError, OptionWarning, SEMError, SizeError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-
-def status_of(flags: list[str]) -> str:
-    return ", ".join(dict.fromkeys(flags)) or "converged"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,16 +80,8 @@ class SEMResult(Estimated):
         return replace(self, remarks=(*self.remarks, *added.values()))
 
     @property
-    def _record(self) -> Sequence[Sequence[str]]:
-        return self.origin.record()
-
-    @property
-    def _structure(self) -> Structure:
-        return self.fitted.structure
-
-    @property
-    def _samples(self) -> tuple[Sample, ...]:
-        return (self.fitted.sample,)
+    def _fits(self) -> Sequence[Fitted]:
+        return (self.fitted,)
 
     @property
     def uncertainty(self) -> Uncertainty:
@@ -105,10 +90,6 @@ class SEMResult(Estimated):
     @property
     def _remarks(self) -> tuple[Note, ...]:
         return (*self.remarks, *self._deferred.notes)
-
-    @property
-    def _constants(self) -> Constants | None:
-        return self.fitted.sample.constants
 
     @property
     def is_brief(self) -> bool:
@@ -120,11 +101,6 @@ class SEMResult(Estimated):
 
     def _by_parameter(self, tensor: Tensor) -> Tensor:
         return self._constants.by_parameter(tensor) if self._constants else tensor.clone()
-
-    @property
-    def status(self) -> str:
-        """Either "converged", or the doubts about the result, joined by commas."""
-        return status_of([note.flag for note in self._remarks if note.flag])
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -162,21 +138,6 @@ class SEMResult(Estimated):
             found += cautions.misfit_notes(self.fitted, self.uncertainty.se[0], test)
             found += cautions.index_notes(self._indices, test)
         return tuple(found)
-
-    @property
-    def n(self) -> int:
-        """The number of rows used."""
-        return sum(self.fitted.sample.row_counts)
-
-    @property
-    def df(self) -> int:
-        """Moments less free parameters."""
-        return self._table.df
-
-    @property
-    def observed(self) -> tuple[str, ...]:
-        """The names of Σ's rows."""
-        return (self._constants.whole if self._constants else self._table).observed
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -279,10 +240,6 @@ class SEMResult(Estimated):
     def r_squared(self) -> "DataFrame":
         """One less the residual's share of variance, for each indicator and outcome."""
         return tables.r_squared(self.fitted.structure, self.fitted.matrices)
-
-    def icc(self) -> "DataFrame":
-        """The share of each variable's variance that lies between clusters, without the model."""
-        return tables.intraclass_correlations(self.fitted)
 
     def _require_theory(self, what: str) -> None:
         if not self.has_theory:
@@ -402,67 +359,37 @@ class SEMResult(Estimated):
         """A heat map of the residual correlations. Returns the matplotlib Figure."""
         return residual_heat_map(self.residuals(group=group), ax)
 
-    @property
-    def _known_cautions(self) -> tuple[Note, ...]:
-        """A report has asked for them. A table or a diagram need not wait for them."""
-        return self._cautions if "_cautions" in vars(self) else ()
-
-    @property
-    def _outline(self) -> Outline:
-        notes = (*self._remarks, *self._known_cautions)
-        has_errors = self.se_method is not None and not self.is_brief
-        return self._outline_with(
-            [x._replace(message=self.reword(x.message)) for x in notes], has_errors
-        )
-
     def _without_errors(self) -> "SEMResult":
         """The same result, which has none and so does not compute them."""
         known = Deferred((Uncertainty(self.fitted.theta, None), ()))
         return replace(self, se_method=None, _deferred=known)
 
-    def _point_estimates(self, scale: str) -> "DataFrame":
-        return self._without_errors().estimates(scale)
-
-    def _complete(self, in_full: bool) -> None:
+    def _overview(self, in_full: bool = False) -> Overview:
+        found: tuple[Note, ...] = ()
         if in_full or not self.is_brief:
             self._deferred.uncertainty()
-            _ = self._cautions
+            found = self._cautions
+        sections = overview(self, is_noise=Note(cautions.NOISY_INDICES) in found)
+        remarks = remark_lines((*self._remarks, *found), self.reword)
+        has_errors = self.se_method is not None and not self.is_brief
+        return Overview(sections, remarks, has_errors, self.origin.record())
 
-    def _overview(self) -> list[Section]:
-        is_noise = Note(cautions.NOISY_INDICES) in self._known_cautions
-        return overview(self, is_noise)
-
-    def _summary_columns(self, scale: str, level: float) -> dict[str, list[Any]]:
+    def _columns(self, scale: str, level: float, with_errors: bool) -> dict[str, list[Any]]:
+        result = self if with_errors else self._without_errors()
         if self._table.source_columns:
-            return super()._summary_columns(scale, level)
-        # Without the DataFrames, and the standardised values' errors, which a summary leaves out.
-        uncertainty = Uncertainty(self.fitted.theta, None) if self.is_brief else self.uncertainty
-        with self._computing():
-            found = tables.estimate_columns(
-                self.fitted.structure, uncertainty, scale, level, "auto"
-            )
-            columns = {
-                name: x if isinstance(x, list) else x[0].tolist() for name, x in found.items()
-            }
-            return columns | {
-                name: tables.point_estimates(self.fitted, own) for name, own in STANDARDISED
-            }
+            return result.estimates(scale, level=level).to_dict("list")
+        with self._computing():  # Without a DataFrame, so that a summary need not import pandas.
+            found = tables.estimate_columns(self._structure, result.uncertainty, scale, level)
+        return {name: x if isinstance(x, list) else x[0].tolist() for name, x in found.items()}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the numbers as JSON, which `load_result` reads in this and every later version.
 
         A wide exploratory fit is saved without errors and tests unless they have been computed.
         """
-        self._complete(in_full=False)
+        found = self._overview()
         source = self._without_errors() if self.is_brief else self
-        saved.save(
-            source,
-            self._outline,
-            self._overview(),
-            self._record,
-            path,
-            with_tests=not self.is_brief,
-        )
+        saved.save(source, self._outline, found, path, with_tests=not self.is_brief)
 
     def __repr__(self) -> str:
         numbers = f"loss {self.loss:.6g}, n {self.n}, df {self.df}"

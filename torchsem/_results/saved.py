@@ -3,7 +3,6 @@
 import json
 import math
 import os
-from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +14,9 @@ from torchsem._files import replacing
 from torchsem._inference.tests.of_fit import ChiSquareTest
 from torchsem._notes import check_choice
 from torchsem._results import tables
-from torchsem._results.reports.reporting import Outline, Reporting
+from torchsem._results.reports.contents import Overview
+from torchsem._results.reports.outline import Outline
+from torchsem._results.reports.reporting import Reporting
 from torchsem._results.reports.summary import Section
 from torchsem._structure.reported.report import SCALES
 from torchsem._version import __version__
@@ -25,11 +26,6 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _KIND, _FORMAT = "torchsem result", 2  # Format 1 has no exploratory blocks in its outline.
-_VALUES = (
-    *("status", "notes", "n", "df", "loss", "converged", "iterations", "estimator", "solver"),
-    *("se_method", "observed", "parameter_names"),
-)
-_TENSORS = ("theta", "se", "vcov", "implied_cov", "implied_mean", "sample_cov")
 
 
 def _encoded(value: Any) -> Any:
@@ -51,8 +47,7 @@ def _decoded(entry: dict[str, Any]) -> Any:
 def save(
     result: Any,
     outline: Outline,
-    overview: list[Section],
-    origin: Sequence[Sequence[str]],
+    overview: Overview,
     path: str | os.PathLike[str],
     with_tests: bool,
 ) -> None:
@@ -69,13 +64,14 @@ def save(
     found |= {f"effects {scale}": result.effects(scale) for scale in SCALES}
     found |= {"r_squared": result.r_squared(), "factor_correlations": result.factor_correlations()}
     found |= {"icc": result.icc()} if outline.between else {}
+    sections, remarks, has_errors, origin = overview
     record = {
         "kind": _KIND,
         "format": _FORMAT,
         "written_by": __version__,
-        "values": {name: getattr(result, name) for name in (*_VALUES, *_TENSORS)},
-        "outline": outline._asdict(),
-        "overview": overview,
+        "values": {name: getattr(result, name) for name in SavedResult.__annotations__},
+        "outline": outline._asdict() | {"has_errors": has_errors, "remarks": remarks},
+        "overview": sections,
         "origin": origin,
         "test": optional(lambda: asdict(result.test())),
         "fit_indices": optional(result.fit_indices),
@@ -113,30 +109,21 @@ class SavedResult(Reporting):
 
     def __init__(self, record: dict[str, Any]) -> None:
         self._stored = record
-        for name in (*_VALUES, *_TENSORS):
-            if isinstance(value := record["values"][name], list):
-                is_tensor = name in _TENSORS
-                value = (
-                    torch.tensor(value, dtype=torch.float64, device="cpu")
-                    if is_tensor
-                    else tuple(value)
-                )
-            setattr(self, name, value)
+        for name, kind in SavedResult.__annotations__.items():
+            value = record["values"][name]
+            if isinstance(value, list) and kind in (Tensor, Tensor | None):
+                value = torch.tensor(value, dtype=torch.float64, device="cpu")
+            setattr(self, name, tuple(value) if isinstance(value, list) else value)
 
     @property
     def _outline(self) -> Outline:
-        stored = self._stored["outline"].items()
-        fields: dict[str, Any] = {k: tuple(x) if isinstance(x, list) else x for k, x in stored}
-        return Outline(**fields)
+        return Outline(**{k: x for k, x in self._stored["outline"].items() if k in Outline._fields})
 
-    @property
-    def _record(self) -> Sequence[Sequence[str]]:
-        return self._stored.get("origin", [("Version", f"torchsem {self._stored['written_by']}")])
-
-    def _overview(self) -> list[Section]:
-        return [
-            Section(title, list(map(tuple, rows))) for title, rows, _ in self._stored["overview"]
-        ]
+    def _overview(self, in_full: bool = False) -> Overview:
+        stored, outline = self._stored, self._stored["outline"]
+        sections = [Section(title, list(map(tuple, rows))) for title, rows, _ in stored["overview"]]
+        record = stored.get("origin", [("Version", f"torchsem {stored['written_by']}")])
+        return Overview(sections, outline["remarks"], outline["has_errors"], record)
 
     def _table(self, name: str, level: float = 0.95) -> "DataFrame":
         if level != 0.95:

@@ -89,7 +89,7 @@ def _inference_columns(
 
 
 def estimate_columns(
-    structure: Structure, uncertainty: Uncertainty, scale: str, level: float, ci: str
+    structure: Structure, uncertainty: Uncertainty, scale: str, level: float, ci: str = "auto"
 ) -> dict[str, Any]:
     table, layout = structure.table, structure.layout
     keys = [
@@ -126,13 +126,6 @@ def estimates(
     return _labelled(
         frame(estimate_columns(structure, uncertainty, scale, level, ci)), structure.table
     )
-
-
-def point_estimates(fit: Fitted, scale: str) -> list[float]:
-    """The column `est` alone."""
-    rows = report.reported_rows(fit.structure, fit.matrices, scale)
-    defined = [float(value) for value in report.defined(fit.structure.table, rows)]
-    return rows[0].tolist() + defined + [1.0] * len(unit_scale_factors(fit.structure))
 
 
 def factor_correlations(
@@ -278,17 +271,19 @@ def r_squared(structure: Structure, m: Matrices) -> "DataFrame":
     return _labelled(rows, structure.table)
 
 
-def intraclass_correlations(fit: Fitted) -> "DataFrame":
-    table, variances = fit.structure.table, diagonal(fit.sample.moments.cov[0])
+def intraclass_correlations(fits: Sequence[Fitted]) -> "DataFrame":
+    """The mean over the fits."""
+    table = fits[0].structure.table
+    variances = diagonal(torch.cat([fit.sample.moments.cov for fit in fits]))
     if not table.between:
         raise OptionError("Intraclass correlations need a model with two levels.")
     within, between = (
-        variances[:, [table.observed.index(name + suffix) for name in table.split]]
+        variances[..., [table.observed.index(name + suffix) for name in table.split]]
         for suffix in ("", BETWEEN)
     )
     groups = np.arange(table.group_count).repeat(len(table.split)) + 1
     columns = {"variable": table.split * table.group_count, "group": groups}
-    found = frame(columns | {"icc": between / (within + between)})
+    found = frame(columns | {"icc": (between / (within + between)).mean(0)})
     return _labelled(found, table).drop(columns="level")
 
 

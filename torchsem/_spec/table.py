@@ -278,10 +278,14 @@ class ParameterTable:
         return replace(self, rows=self.rows + rows)
 
     @property
+    def exploratory_blocks(self) -> list[tuple[str, ...]]:
+        """The factors of each rotation, and of each block that turns with it."""
+        return [x for each in self.rotations for x in (each.factors, *(f for _, f in each.copies))]
+
+    @property
     def only_explored(self) -> set[str]:
         """The continuous variables that do nothing but load on exploratory factors."""
-        factors = {name for each in self.rotations for name in each.factors}
-        factors |= {name for each in self.rotations for _, own in each.copies for name in own}
+        factors = {name for block in self.exploratory_blocks for name in block}
         found = (
             set()
             if self.constraints or self.source_columns

@@ -4,10 +4,11 @@ import html
 import itertools
 import math
 import os
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,13 +16,19 @@ from torchsem._files import replacing
 from torchsem._notes import check_choice, check_count, optional
 from torchsem._results.pictures.diagram_layout import in_panels, lay_out
 from torchsem._results.pictures.diagram_scene import FONT, Array, Curve, Link, Scene
+from torchsem._results.reports.outline import Estimate, Panel, explained_by
 from torchsem._results.reports.text import printable
+from torchsem.errors import OptionError
 
 DIAGRAM_TYPES = (".svg", ".png", ".pdf", ".dot")
 _INK, _FILL = "#222222", "#eef2f7"
 _STARS = (0.05, 0.01, 0.001)
-UNDEFINED = "n/a"
-STARS_CAPTION = "* p < .05, ** p < .01, *** p < .001"
+_UNDEFINED = "n/a"
+_SCALE_CAPTIONS = {
+    "raw": "Unstandardised estimates",
+    "latent": "Estimates with standardised factors",
+    "all": "Standardised estimates",
+}
 # matplotlib's own font has no Chinese, Japanese or Korean, so any of these that is installed helps.
 _FALLBACK_FONTS = (
     "Noto Sans",
@@ -54,13 +61,6 @@ def _installed_fonts() -> list[str]:
     return sorted({font.name for font in fonts if font.name.startswith(_FALLBACK_FONTS)})
 
 
-class DrawnPanel(NamedTuple):
-    title: str
-    observed: Sequence[str]
-    factors: Sequence[str]
-    links: Sequence[Link]
-
-
 class Diagram:
     """What `SEMResult.diagram` returns.
 
@@ -68,12 +68,12 @@ class Diagram:
     parameters. A short arrow gives a residual variance, and a triangle a factor's mean.
     """
 
-    def __init__(self, panels: Sequence[DrawnPanel], captions: Sequence[str]) -> None:
+    def __init__(self, panels: Sequence[tuple[Panel, list[Link]]], captions: Sequence[str]) -> None:
         self._panels, self._captions = panels, captions
 
     @cached_property
     def _scene(self) -> Scene:
-        scenes = [(x.title, lay_out(x.observed, x.factors, x.links)) for x in self._panels]
+        scenes = [(x.title, lay_out(x.observed, x.factors, links)) for x, links in self._panels]
         return in_panels(scenes, self._captions)
 
     @property
@@ -126,11 +126,13 @@ class Diagram:
     def dot(self) -> str:
         """The graph in Graphviz's language, for a layout of your own."""
         numbers, lines = itertools.count(), ["digraph model {", "  rankdir=LR;"]
-        for g, (title, observed, factors, links) in enumerate(self._panels):
-            ids = {name: f"n{next(numbers)}" for name in (*factors, *observed)}
-            lines += [f"  subgraph cluster{g} {{ label={_quoted(title)};"] if title else []
+        for g, (panel, links) in enumerate(self._panels):
+            ids = {name: f"n{next(numbers)}" for name in (*panel.factors, *panel.observed)}
+            lines += (
+                [f"  subgraph cluster{g} {{ label={_quoted(panel.title)};"] if panel.title else []
+            )
             for name, node in ids.items():
-                shape = "ellipse" if name in factors else "box"
+                shape = "ellipse" if name in panel.factors else "box"
                 lines.append(f"  {node} [label={_quoted(name)}, shape={shape}];")
             if any(link.op == "~1" for link in links):
                 lines.append(f'  one{g} [label="1", shape=triangle];')
@@ -139,7 +141,7 @@ class Diagram:
                 style += ", style=dashed" if link.is_fixed else ""
                 source = f"one{g}" if link.op == "~1" else ids[link.source]
                 lines.append(f'  {source} -> {ids[link.target]} [label="{link.text}"{style}];')
-            lines += ["  }"] if title else []
+            lines += ["  }"] if panel.title else []
         return "\n".join([*lines, f"  label={_quoted('. '.join(self._captions))};", "}", ""])
 
     def _figure(self) -> Any:
@@ -149,14 +151,14 @@ class Diagram:
         ax = figure.add_axes((0, 0, 1, 1), xlim=(low[0], high[0]), ylim=(high[1], low[1]))
         ax.set_axis_off()
         outline = {"edgecolor": _INK, "linewidth": 0.8, "zorder": 3}
-        is_ascii = all("".join([x.title, *x.observed, *x.factors]).isascii() for x in self._panels)
+        texts = [*(shape.name for shape in scene.shapes), *(label.text for label in scene.labels)]
         words = {
             "ha": "center",
             "va": "center_baseline",
             "color": _INK,
             "parse_math": False,
             "zorder": 5,
-            "family": ["DejaVu Sans", *([] if is_ascii else _installed_fonts())],
+            "family": ["DejaVu Sans", *([] if "".join(texts).isascii() else _installed_fonts())],
         }
         for curve in scene.curves:
             ax.plot(
@@ -194,35 +196,61 @@ class Diagram:
         return self.svg
 
 
-def _links(rows: Any, factors: Sequence[str], digits: int, stars: bool) -> list[Link]:
-    is_zero = rows.fixed & (rows.est == 0)
+def suitable_scale(rows: Sequence[Estimate]) -> str:
+    """Raw if a factor's several loadings are all fixed, as in a growth curve."""
+    are_fixed = defaultdict(list)
+    for row in (row for row in rows if row.op == "=~" and row.est != 0):
+        are_fixed[row.group, row.level, row.lhs].append(row.fixed)
+    return "raw" if any(len(own) > 1 and all(own) for own in are_fixed.values()) else "all"
+
+
+def _without_weak_loadings(panel: Panel, cutoff: float) -> list[Estimate]:
+    """Of the exploratory ones. Each item keeps its largest."""
+    explored = {factor for block in panel.blocks for factor in block.factors}
+    loadings = [row for row in panel.rows if row.op == "=~" and row.lhs in explored]
+    largest: dict[str, float] = defaultdict(float)
+    for row in loadings:
+        largest[row.rhs] = max(largest[row.rhs], abs(row.std_all))
+    weak = {row for row in loadings if abs(row.std_all) < min(cutoff, largest[row.rhs])}
+    return [row for row in panel.rows if row not in weak]
+
+
+def _links(
+    rows: Sequence[Estimate], factors: Sequence[str], digits: int, stars: bool
+) -> list[Link]:
     # Where all of a factor's loadings are fixed, as in a growth curve, a 0 is one of them.
-    all_fixed = rows[rows.op == "=~"].groupby("lhs").fixed.all()
-    rows = rows[~is_zero | ((rows.op == "=~") & rows.lhs.isin(all_fixed.index[all_fixed]))]
-    explained = {*rows.rhs[rows.op == "=~"], *rows.lhs[rows.op.isin(["~", "<~"])]}
-    links = []
-    for row in rows.itertuples():
-        op, is_variance = row.op.replace("<~", "~"), row.op == "~~" and row.lhs == row.rhs
+    estimated = {row.lhs for row in rows if row.op == "=~" and not row.fixed}
+    rows = [x for x in rows if not x.is_zero or (x.op == "=~" and x.lhs not in estimated)]
+    explained, links = explained_by(rows), []
+    for row in rows:
+        op, is_variance = row.op.replace("<~", "~"), row.kind == "variance"
         if op not in ("=~", "~", "~~") and not (op == "~1" and row.lhs in factors):
             continue
         if is_variance and row.lhs not in explained and abs(row.est - 1) < 1e-9:
             continue
         ends = {"~": (row.rhs, row.lhs), "~1": (row.lhs, row.lhs)}.get(op, (row.lhs, row.rhs))
-        text = f"{round(row.est, digits) + 0.0:.{digits}f}"
-        text = text.partition(".")[0] if row.fixed and row.est % 1 == 0 else text
-        text = text if math.isfinite(row.est) else UNDEFINED
+        decimals = 0 if row.fixed and row.est % 1 == 0 else digits
+        text = f"{row.est:z.{decimals}f}" if math.isfinite(row.est) else _UNDEFINED
         if stars and not is_variance:
             text += "*" * sum(row.pvalue < level for level in _STARS)
-        links.append(
-            Link(*ends, op, text, float(np.nan_to_num(row.est)), row.fixed and not is_variance)
-        )
+        is_dashed = row.fixed and not is_variance
+        links.append(Link(*ends, op, text, float(np.nan_to_num(row.est)), is_dashed))
     return links
 
 
-def drawn_panel(
-    title: str, observed: Sequence[str], factors: Sequence[str], rows: Any, digits: int, stars: bool
-) -> DrawnPanel:
-    """`rows` are the panel's estimates, with a column `fixed`."""
+def diagram_of(
+    panels: Sequence[Panel], scale: str, digits: int, stars: bool, cutoff: float
+) -> Diagram:
     check_count("digits", digits, 0)
     check_choice("stars", stars, (True, False))
-    return DrawnPanel(title, observed, factors, _links(rows, factors, digits, stars))
+    if not (isinstance(cutoff, float | int) and 0 <= cutoff <= 1):
+        raise OptionError(f"cutoff must be between 0 and 1, not {cutoff!r}.")
+    drawn = [(panel, _without_weak_loadings(panel, cutoff)) for panel in panels]
+    captions = [_SCALE_CAPTIONS[scale]]
+    if any(len(rows) < len(panel.rows) for panel, rows in drawn):
+        captions.append(f"Loadings below {cutoff:g} are not drawn")
+    if stars:
+        captions.append("* p < .05, ** p < .01, *** p < .001")
+    if any(math.isnan(row.est) for panel in panels for row in panel.rows):
+        captions.append(f"{_UNDEFINED}: not defined for this solution")
+    return Diagram([(x, _links(rows, x.factors, digits, stars)) for x, rows in drawn], captions)

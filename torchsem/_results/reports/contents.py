@@ -12,11 +12,20 @@ REPORT_TYPES = (".xlsx", ".tex", ".html")
 RECORD_TITLE = "To repeat this analysis"
 
 
+class Overview(NamedTuple):
+    """What is said of the fit as a whole."""
+
+    sections: Sequence[Section]
+    remarks: Sequence[str]
+    has_errors: bool
+    record: Sequence[Sequence[str]]  # names and texts: the model, the call, the version
+
+
 class Contents(NamedTuple):
     journal: Journal
     sections: Sequence[Section]
     remarks: Sequence[str]
-    record: Sequence[Sequence[str]]  # names and texts: the model, the call, the version
+    record: Sequence[Sequence[str]]
 
 
 def section_of(title: str, table: Any) -> Section:

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from torchsem._results.reports.outline import Estimate, Panel
+
 _KINDS = {
     "=~": "Loadings",
     "<~": "Weights",
@@ -43,7 +45,7 @@ class Journal(NamedTuple):
         return f"{100 * self.level:g}% CI"
 
 
-def _name(row: Any) -> str:
+def _name(row: Estimate) -> str:
     if row.op in ("~1", ":=") or row.lhs == row.rhs:
         return row.lhs
     if row.op == "~~":
@@ -51,17 +53,21 @@ def _name(row: Any) -> str:
     return f"{row.lhs} → {row.rhs}" if row.op == "=~" else f"{row.rhs} → {row.lhs}"
 
 
-def journal_lines(rows: Any, factors: Sequence[str], title: str) -> Iterator[Line]:
-    """From one panel's raw estimates, with the columns `fixed`, `std`, `lower` and `upper`."""
-    is_path = rows.op.isin(["=~", "<~", "~", ":="]) & ~(rows.fixed & (rows.est == 0))
-    is_estimated = ~rows.fixed & (rows.se != 0) & ((rows.op != "~1") | rows.lhs.isin(factors))
-    kinds = rows.op.mask((rows.op == "~~") & (rows.lhs == rows.rhs), "variance")
+def _is_listed(row: Estimate, factors: Sequence[str]) -> bool:
+    if row.op in ("=~", "<~", "~", ":="):
+        return not row.is_zero
+    return not row.fixed and row.se != 0 and (row.op != "~1" or row.lhs in factors)
+
+
+def journal_lines(panel: Panel) -> Iterator[Line]:
+    """From raw estimates that have their standardised ones."""
     for kind, heading in _KINDS.items():
-        if len(own := rows[(kinds == kind) & (is_path | is_estimated)]):
-            yield Line(f"{heading} ({title})" if title else heading)
-        for row in own.itertuples():
-            limits = (row.lower, row.upper) if row.lower < row.upper else (math.nan, math.nan)
-            yield Line(_name(row), (row.est, row.se or math.nan, row.pvalue, row.std, *limits))
+        if own := [x for x in panel.rows if x.kind == kind and _is_listed(x, panel.factors)]:
+            yield Line(f"{heading} ({panel.title})" if panel.title else heading)
+        for row in own:
+            has_limits = row.std_lower < row.std_upper
+            limits = (row.std_lower, row.std_upper) if has_limits else (math.nan, math.nan)
+            yield Line(_name(row), (row.est, row.se or math.nan, row.pvalue, row.std_all, *limits))
 
 
 def p_text(pvalue: float) -> str:

@@ -1,22 +1,17 @@
 """An exploratory block in a summary: a matrix of loadings, in place of a line for each."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from torchsem._results.reports.summary import Estimate, Matrix, Section
+from torchsem._results.reports.outline import Block, Estimate
+from torchsem._results.reports.summary import Matrix, Section
 
 _MOST_FACTORS = 8  # So many columns fit in 80 characters.
 _MOST_ITEMS = 30  # With more, only the items that define the factors are shown.
 _SHOWN_ITEMS = 8
 _MOST_WITH_MEANS = 12  # More items' intercepts and thresholds would bury the matrix.
 _SIGNIFICANCE = 0.01  # A matrix holds many tests, so the usual 0.05 would mark too much.
-
-
-class Block(NamedTuple):
-    factors: Sequence[str]
-    items: Sequence[str]
 
 
 def is_in_matrix(row: Estimate, factors: set[str], items: set[str], is_long: bool) -> bool:
@@ -28,7 +23,7 @@ def is_in_matrix(row: Estimate, factors: set[str], items: set[str], is_long: boo
         is_among_factors = row.lhs in factors and row.rhs in factors and is_unit_or_correlation
         return is_among_factors or (row.lhs == row.rhs and row.lhs in items)
     if row.op == "~1" and row.lhs in factors:
-        return row.fixed and row.est == 0
+        return row.is_zero
     return is_long and row.op in ("~1", "|", "~*~") and row.lhs in items
 
 

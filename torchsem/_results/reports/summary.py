@@ -2,9 +2,10 @@
 
 import html
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+from torchsem._results.reports.outline import Estimate, Panel, explained_by
 from torchsem._results.reports.text import fixed, number, printable, width
 
 _SECTIONS = {
@@ -30,32 +31,16 @@ class Matrix(Section):
     """A section whose columns are as narrow as they can be."""
 
 
-class Estimate(NamedTuple):
-    """A row of the table of estimates, and what the summary adds to it."""
-
-    lhs: str
-    op: str
-    rhs: str
-    group: int
-    level: int
-    label: str
-    est: float
-    se: float
-    z: float
-    pvalue: float
-    ci_lower: float
-    ci_upper: float
-    fixed: bool
-    std_lv: float
-    std_all: float
+def titled(sections: Iterable[Section], panel: Panel) -> Iterator[Section]:
+    for section in sections:
+        yield section._replace(title=f"{section.title} [{panel.title}]") if panel.title else section
 
 
 def estimate_sections(
     rows: Sequence[Estimate], has_errors: bool, level: float, ci: bool
 ) -> Iterator[Section]:
     """From the rows of one level of one group."""
-    paths = (x for x in rows if x.op in ("=~", "~", "<~") and not (x.fixed and x.est == 0))
-    explained = {x.rhs if x.op == "=~" else x.lhs for x in paths}
+    explained = explained_by(row for row in rows if not row.is_zero)
     limits = tuple(f"{100 * share:g}%" for share in ((1 - level) / 2, (1 + level) / 2))
 
     def has_interval(kind: str) -> bool:
@@ -63,7 +48,7 @@ def estimate_sections(
 
     found: dict[str, dict[str, list[tuple[str, ...]]]] = {}
     for row in rows:
-        kind = "variance" if row.op == "~~" and row.lhs == row.rhs else row.op
+        kind = row.kind
         alone = kind in ("variance", "~1", "~*~", ":=")
         name = row.lhs if alone else row.rhs
         # As in lavaan, a dot marks the residual of a variable that others explain.
@@ -90,7 +75,8 @@ def estimate_sections(
             yield Section(title, lines, (*shown, "Std.lv", "Std.all"))
 
 
-def r_squared_sections(rows: Any) -> Iterator[Section]:
+def r_squared_sections(table: Any, panel: Panel) -> Iterator[Section]:
+    rows = table[(table.group == panel.group) & (table.get("level", 1) == panel.level)]
     if lines := [(f" {row.variable}", fixed(row.r2)) for row in rows.itertuples()]:
         yield Section("R-square", lines, ("Estimate",))
 
