@@ -1,9 +1,23 @@
-"""Files that are written whole."""
+"""Files that are read or written whole."""
 
 import contextlib
+import os
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
+
+from torchsem.errors import DataError, SizeError
+
+
+def read_bytes(path: str | os.PathLike[str], most: int | None = None) -> bytes:
+    try:
+        with Path(path).open("rb") as file:
+            content = file.read(-1 if most is None else most + 1)
+    except OSError as error:
+        raise DataError(f"Cannot read {os.fspath(path)}: {error.strerror}.") from None
+    if most is not None and len(content) > most:
+        raise SizeError(f"{os.fspath(path)} is too large: the limit is {most:,} bytes.")
+    return content
 
 
 @contextlib.contextmanager
@@ -18,3 +32,8 @@ def replacing(path: Path) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def write_text(path: str | os.PathLike[str], text: str) -> None:
+    with replacing(Path(path)) as draft:
+        draft.write_text(text, encoding="utf-8")

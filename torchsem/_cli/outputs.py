@@ -9,7 +9,7 @@ from torchsem._notes import optional, warn_unused
 from torchsem._results.comparison import compare
 from torchsem._results.pictures.diagram import DIAGRAM_TYPES
 from torchsem._results.reports.contents import REPORT_TYPES
-from torchsem._results.reports.text import printable
+from torchsem._results.reports.text import TABLE_STYLE, printable
 from torchsem._results.tables import frame
 from torchsem.errors import OptionError
 from torchsem.io._writing import write_table
@@ -58,7 +58,7 @@ def check_outputs(args: argparse.Namespace) -> None:
 
 
 def print_table(title: str, table: Any) -> None:
-    text = table.to_string(index=False, float_format="{:.3f}".format, na_rep="")
+    text = table.to_string(**TABLE_STYLE)
     print(f"\n{title}:", *map(printable, text.splitlines()), sep="\n")
 
 

@@ -4,13 +4,12 @@ import json
 import math
 import os
 from dataclasses import asdict
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from torchsem._files import replacing
+from torchsem._files import read_bytes, write_text
 from torchsem._inference.tests.of_fit import ChiSquareTest
 from torchsem._notes import check_choice
 from torchsem._results import tables
@@ -77,8 +76,7 @@ def save(
         "fit_indices": optional(result.fit_indices),
         "tables": {name: table.to_dict("list") for name, table in found.items()},
     }
-    with replacing(Path(path)) as draft:
-        draft.write_text(json.dumps(_encoded(record), allow_nan=False), encoding="utf-8")
+    write_text(path, json.dumps(_encoded(record), allow_nan=False))
 
 
 class SavedResult(Reporting):
@@ -167,7 +165,7 @@ class SavedResult(Reporting):
 def load_result(path: str | os.PathLike[str]) -> SavedResult:
     """A result that `SEMResult.save` wrote, in this version or an earlier one."""
     try:
-        record = json.loads(Path(path).read_bytes(), object_hook=_decoded)
+        record = json.loads(read_bytes(path), object_hook=_decoded)
         if record["kind"] != _KIND:
             raise ValueError
         if record["format"] not in range(1, _FORMAT + 1):
@@ -175,7 +173,5 @@ def load_result(path: str | os.PathLike[str]) -> SavedResult:
         return SavedResult(record)
     except DataError:
         raise
-    except OSError as error:
-        raise DataError(f"Cannot read {os.fspath(path)}: {error.strerror}.") from None
     except (ValueError, KeyError, TypeError):
         raise DataError(f"{os.fspath(path)} does not hold a saved result.") from None

@@ -69,9 +69,10 @@ def _groups_of(keys: Sequence[Sequence[Any]]) -> list[int]:
 
 
 def _inference_columns(
-    names: Sequence[str], keys: Sequence[Sequence[object]], found: Inferred
+    keys: Sequence[Sequence[object]], found: Inferred, *further_names: str
 ) -> dict[str, Any]:
     """One row for each key, repeated for each member of a batch."""
+    names = ("lhs", "op", "rhs", "group", *further_names)
     estimate, se, lower, upper, df, pvalue, fmi = found
     constant = se <= 1e-11 * estimate.abs()  # Such as a standardised variance, but for rounding.
     z = (estimate / se).masked_fill(constant, torch.nan)
@@ -117,15 +118,14 @@ def estimate_columns(
     if table.ordered and scale == "raw":  # As in lavaan, these do not count as parameters.
         derived = structure.tensor(np.pad(layout.is_derived, (0, len(keys) - len(table.rows))))
         found = found._replace(se=torch.where(derived, 0 * found.se, found.se))
-    return _inference_columns(("lhs", "op", "rhs", "group", "label"), keys, found)
+    return _inference_columns(keys, found, "label")
 
 
 def estimates(
     structure: Structure, uncertainty: Uncertainty, scale: str, level: float, ci: str
 ) -> "DataFrame":
-    return _labelled(
-        frame(estimate_columns(structure, uncertainty, scale, level, ci)), structure.table
-    )
+    columns = estimate_columns(structure, uncertainty, scale, level, ci)
+    return _labelled(frame(columns), structure.table)
 
 
 def factor_correlations(
@@ -143,9 +143,7 @@ def factor_correlations(
         lambda _: Ranges.within(1.0, len(keys), structure.device),
         _groups_of(keys),
     )
-    return _labelled(
-        frame(_inference_columns(("lhs", "op", "rhs", "group"), keys, found)), structure.table
-    )
+    return _labelled(frame(_inference_columns(keys, found)), structure.table)
 
 
 def effects(
@@ -173,10 +171,7 @@ def effects(
         return torch.stack([direct, indirect, direct + indirect], -1).flatten(1)
 
     found = uncertainty.infer(values, level, ci, groups * layout.width, groups=_groups_of(keys))
-    return _labelled(
-        frame(_inference_columns(("lhs", "op", "rhs", "group", "effect"), keys, found)),
-        structure.table,
-    )
+    return _labelled(frame(_inference_columns(keys, found, "effect")), structure.table)
 
 
 def reliabilities(
@@ -246,13 +241,11 @@ def residuals(fit: Fitted, kind: str, group: int, robust: bool) -> "DataFrame":
     import pandas as pd
 
     sample, implied = fit.sample.moments.cov[0, group], fit.implied.cov[0, group]
-    difference = (
-        sample - implied if kind == "covariance" else correlation(sample) - correlation(implied)
-    )
+    if kind == "correlation":
+        sample, implied = correlation(sample), correlation(implied)
+    difference = sample - implied
     if kind == "normalized":  # A moment that does not vary has no residual.
-        difference = ((sample - implied) / moment_errors(fit, group, robust).cov).nan_to_num(
-            0.0, 0.0, 0.0
-        )
+        difference = (difference / moment_errors(fit, group, robust).cov).nan_to_num(0.0, 0.0, 0.0)
     names = list(fit.sample.names)
     hidden = list(fit.sample.products)
     return pd.DataFrame(difference.cpu().numpy(), names, names).drop(index=hidden, columns=hidden)
@@ -298,7 +291,7 @@ def simple_slopes(
     ]
     cost = table.group_count * structure.layout.width
     found = uncertainty.infer(lambda theta: model.slopes(theta, scale), level, "auto", cost)
-    rows = frame(_inference_columns(("lhs", "op", "rhs", "group", "moderator"), keys, found))
+    rows = frame(_inference_columns(keys, found, "moderator"))
     for place, (name, values) in enumerate(model.places(uncertainty.theta).items(), 5):
         rows.insert(place, name, values[0].cpu().numpy())
     return _labelled(rows, table)

@@ -20,6 +20,7 @@ from torchsem._module.sem import SEMModule
 from torchsem._notes import Note, announce, check_count, held_warnings, listing, warn
 from torchsem._progress import progress_bar
 from torchsem._results.pictures.plots import exploration_plot
+from torchsem._results.reports.text import TABLE_STYLE
 from torchsem._results.result import SEMResult
 from torchsem._results.tables import frame
 from torchsem._runtime import computing
@@ -76,12 +77,10 @@ class Exploration:
         return f"Parallel analysis suggests {self.suggested} factor{'s' * (self.suggested != 1)}."
 
     def __repr__(self) -> str:
-        table = self.table.to_string(index=False, float_format="{:.3f}".format, na_rep="")
-        return f"{table}\n{self._advice()}"
+        return f"{self.table.to_string(**TABLE_STYLE)}\n{self._advice()}"
 
     def _repr_html_(self) -> str:
-        table = self.table.to_html(index=False, float_format="{:.3f}".format, na_rep="")
-        return f"{table}<p>{self._advice()}</p>"
+        return f"{self.table.to_html(**TABLE_STYLE)}<p>{self._advice()}</p>"
 
 
 def explore(

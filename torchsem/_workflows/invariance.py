@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from torchsem._data.groups import labels_in
 from torchsem._module.sem import SEMModule
 from torchsem._results.comparison import compare
+from torchsem._results.reports.text import TABLE_STYLE
 from torchsem._results.result import SEMResult
 from torchsem._results.tables import frame
 from torchsem._spec.defaults import build_table
@@ -58,10 +59,10 @@ class Invariance:
         self.results["configural"].write(path, further={"Measurement invariance": self.table})
 
     def __repr__(self) -> str:
-        return self.table.to_string(index=False, float_format="{:.3f}".format, na_rep="")
+        return self.table.to_string(**TABLE_STYLE)
 
     def _repr_html_(self) -> str:
-        return self.table.to_html(index=False, float_format="{:.3f}".format, na_rep="")
+        return self.table.to_html(**TABLE_STYLE)
 
 
 def measurement_invariance(

@@ -3,10 +3,10 @@
 import codecs
 import os
 from collections.abc import Sequence
-from pathlib import Path
 
+from torchsem._files import read_bytes
 from torchsem._notes import warn
-from torchsem.errors import DataError, DataWarning, SizeError
+from torchsem.errors import DataError, DataWarning
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,17 +17,6 @@ _MARKS = (
 )
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257")
 _OTHER_PAGES = ("cp932", "gb18030", "cp949", "cp950", "mac_roman", "cp850", "latin-1")
-
-
-def read_bytes(path: str | os.PathLike[str], most: int | None = None) -> bytes:
-    try:
-        with Path(path).open("rb") as file:
-            content = file.read(-1 if most is None else most + 1)
-    except OSError as error:
-        raise DataError(f"Cannot read {os.fspath(path)}: {error.strerror}.") from None
-    if most is not None and len(content) > most:
-        raise SizeError(f"{os.fspath(path)} is too large: the limit is {most:,} bytes.")
-    return content
 
 
 def _try(content: bytes, encoding: str, is_whole: bool) -> str | None:

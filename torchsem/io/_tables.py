@@ -9,10 +9,11 @@ from typing import Any, BinaryIO, NamedTuple
 import pandas as pd
 
 from torchsem._data.columns import locate
+from torchsem._files import read_bytes
 from torchsem.errors import DataError
 from torchsem.io._cells import Cells
 from torchsem.io._delimited import SAMPLE_BYTES, DelimitedFile
-from torchsem.io._encoding import encoding_of, read_bytes
+from torchsem.io._encoding import encoding_of
 from torchsem.io._layout import check_width, layout_of, with_wanted_names
 from torchsem.io._screening import without_closing_statistics
 from torchsem.io._values import (

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from torchsem._files import replacing
+from torchsem._files import replacing, write_text
 from torchsem._results.reports.workbook import write_workbook
 
 
@@ -28,16 +28,9 @@ def write_table(table: pd.DataFrame, path: Path, title: str) -> None:
     """As .csv, .json or .xlsx."""
     if path.suffix.lower() == ".csv":
         write_csv(table, path)
-        return
-    with replacing(path) as draft:
-        if path.suffix.lower() == ".xlsx":
-            write_workbook({title: table}, draft)
-            return
-        rows = [
-            {
-                k: None if isinstance(x, float) and not math.isfinite(x) else x
-                for k, x in row.items()
-            }
-            for row in table.to_dict("records")
-        ]
-        draft.write_text(json.dumps(rows, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
+    elif path.suffix.lower() == ".xlsx":
+        write_workbook({title: table}, path)
+    else:
+        is_finite = table.notna() & ~table.isin([math.inf, -math.inf])  # JSON has no NaN.
+        rows = table.astype(object).where(is_finite, None).to_dict("records")
+        write_text(path, json.dumps(rows, indent=1, ensure_ascii=False) + "\n")

@@ -15,7 +15,7 @@ import torch
 import torch.distributed as dist
 from tqdm import tqdm
 
-from torchsem._files import replacing
+from torchsem._files import replacing, write_text
 from torchsem._notes import optional, warn
 from torchsem._runtime import computing, has_peers, parallel_map, require_memory, worker_count
 from torchsem._solvers.objective import numbers_per_problem
@@ -95,10 +95,7 @@ def _claim(folder: Path, config: Config) -> int:
                 f"{folder} holds a study whose {changed[0]!r} differs. Choose another folder."
             )
     (folder / "parts").mkdir(parents=True, exist_ok=True)
-    with replacing(folder / "study.json") as draft:
-        draft.write_text(
-            json.dumps({"format": version, "design": design}, indent=1), encoding="utf-8"
-        )
+    write_text(folder / "study.json", json.dumps({"format": version, "design": design}, indent=1))
     return version
 
 

@@ -1,6 +1,5 @@
 """`Diagram`: a path diagram as SVG, PNG, PDF or DOT. None of them needs a system program."""
 
-import html
 import itertools
 import math
 import os
@@ -17,7 +16,7 @@ from torchsem._notes import check_choice, check_count, optional
 from torchsem._results.pictures.diagram_layout import in_panels, lay_out
 from torchsem._results.pictures.diagram_scene import FONT, Array, Curve, Link, Scene
 from torchsem._results.reports.outline import Estimate, Panel, explained_by
-from torchsem._results.reports.text import printable
+from torchsem._results.reports.text import escaped, printable
 from torchsem.errors import OptionError
 
 DIAGRAM_TYPES = (".svg", ".png", ".pdf", ".dot")
@@ -91,7 +90,7 @@ class Diagram:
 
         def text(content: str, centre: Array, size: float) -> str:
             where = f'x="{centre[0]:.1f}" y="{centre[1] + 0.35 * size:.1f}" font-size="{size:g}"'
-            return f'<text {where} fill="{_INK}">{html.escape(printable(content))}</text>'
+            return f'<text {where} fill="{_INK}">{escaped(content)}</text>'
 
         parts.append(box((low + high) / 2, (high - low) / 2, 'fill="white"'))
         for curve in scene.curves:

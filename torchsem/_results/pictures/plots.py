@@ -41,8 +41,7 @@ def _heat_map(ax: Any, table: "DataFrame", values: Any, limit: float, label: str
     has_room = rows <= _MAX_NUMBERED_ROWS and columns <= _MAX_NUMBERED_COLUMNS
     for i, j in np.argwhere(~np.ma.getmaskarray(values) & has_room):
         colour = "white" if abs(values[i, j]) > 0.6 * limit else "black"
-        text = f"{round(values[i, j], 2) + 0.0:.2f}"
-        ax.text(j, i, text, ha="center", va="center", color=colour, fontsize=8)
+        ax.text(j, i, f"{values[i, j]:z.2f}", ha="center", va="center", color=colour, fontsize=8)
     ax.figure.colorbar(image, ax=ax, shrink=0.7, label=label)
     return ax.figure
 

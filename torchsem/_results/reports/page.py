@@ -1,6 +1,5 @@
 """A report as one HTML page, which needs no other file and runs no script."""
 
-import html
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 from torchsem._results.reports import journal
 from torchsem._results.reports.contents import RECORD_TITLE, Contents
 from torchsem._results.reports.summary import Section, as_html
-from torchsem._results.reports.text import printable
+from torchsem._results.reports.text import escaped
 
 _PAGE = """<!DOCTYPE html>
 <html lang="en">
@@ -36,10 +35,6 @@ div { overflow-x: auto; }
 """
 
 
-def _text(text: object) -> str:
-    return html.escape(printable(str(text)))
-
-
 def _heat_map(title: str, loadings: Any) -> str:
     def cell(value: float) -> str:
         if math.isnan(value):
@@ -49,12 +44,12 @@ def _heat_map(title: str, loadings: Any) -> str:
         )
         return f'<td style="text-align:right;background:{colour}">{value:z.2f}</td>'
 
-    head = "".join(f'<th style="text-align:right">{_text(name)}</th>' for name in loadings)
+    head = "".join(f'<th style="text-align:right">{escaped(name)}</th>' for name in loadings)
     rows = (
-        f"<tr><td>{_text(name)}</td>{''.join(map(cell, own))}</tr>"
+        f"<tr><td>{escaped(name)}</td>{''.join(map(cell, own))}</tr>"
         for name, *own in loadings.itertuples()
     )
-    head = f'<tr><th style="text-align:left">{_text(title)}</th>{head}</tr>'
+    head = f'<tr><th style="text-align:left">{escaped(title)}</th>{head}</tr>'
     return f"<table>{head}{''.join(rows)}</table>"
 
 
@@ -64,7 +59,7 @@ def as_page(contents: Contents, svg: str | None, heat_maps: Mapping[str, Any]) -
     lines = [(f"  {x.name}" if x.numbers else x.name, *journal.cells_of(x)) for x in table.lines]
     first = Section("Parameter", lines, ("Estimate", "SE", "p", "Standardised", table.interval))
     record = (
-        f"<dt>{_text(name)}</dt><dd>{'<br>'.join(map(_text, text.splitlines()))}</dd>"
+        f"<dt>{escaped(name)}</dt><dd>{'<br>'.join(map(escaped, text.splitlines()))}</dd>"
         for name, text in contents.record
     )
     parts = [
@@ -74,7 +69,7 @@ def as_page(contents: Contents, svg: str | None, heat_maps: Mapping[str, Any]) -
         if svg
         else "<p>The model has too many variables for a diagram.</p>",
         *(_heat_map(*each) for each in heat_maps.items()),
-        f"<h2>{journal.CAPTION}</h2>{as_html([first], ())}<small>{_text(table.note)}</small>",
+        f"<h2>{journal.CAPTION}</h2>{as_html([first], ())}<small>{escaped(table.note)}</small>",
         f"<h2>In full</h2>{as_html(contents.sections, ())}",
         f"<h2>{RECORD_TITLE}</h2><dl>{''.join(record)}</dl>",
     ]

@@ -8,7 +8,7 @@ from itertools import repeat, starmap
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchsem._files import replacing
+from torchsem._files import write_text
 from torchsem._inference.tests.of_fit import ChiSquareTest
 from torchsem._notes import check_choice
 from torchsem._results import tables
@@ -204,30 +204,30 @@ class Reporting(ABC):
             raise OptionError("further= must map titles to DataFrames.")
         overview = self._overview(in_full=True)
         outline, for_journal = self._outline, self._journal(level)
-        with replacing(path) as draft:
-            if suffix == ".xlsx":
-                sheets = self._sheets(overview, scale, level)
-                sheets |= {f"{x} 2" if x in sheets else x: own for x, own in further.items()}
-                write_workbook(sheets, draft, for_journal)
-                return
-            sections = self._sections(overview, scale, ci=True, level=level, r_squared=True)
-            sections += starmap(section_of, further.items())
-            contents = Contents(for_journal, sections, overview.remarks, overview.record)
-            if suffix == ".tex":
-                text = as_latex(contents)
-            else:
-                is_drawn = len(outline.observed) + len(outline.factors) <= _MOST_DRAWN
-                svg = self.diagram(stars=stars).svg if is_drawn else None
-                text = as_page(contents, svg, self._exploratory_loadings() if is_drawn else {})
-            draft.write_text(text, encoding="utf-8")
+        if suffix == ".xlsx":
+            sheets = self._sheets(overview, scale, level)
+            sheets |= {f"{x} 2" if x in sheets else x: own for x, own in further.items()}
+            write_workbook(sheets, path, for_journal)
+            return
+        sections = self._sections(overview, scale, ci=True, level=level, r_squared=True)
+        sections += starmap(section_of, further.items())
+        contents = Contents(for_journal, sections, overview.remarks, overview.record)
+        if suffix == ".tex":
+            write_text(path, as_latex(contents))
+        elif len(outline.observed) + len(outline.factors) > _MOST_DRAWN:
+            write_text(path, as_page(contents, None, {}))
+        else:
+            svg = self.diagram(stars=stars).svg
+            write_text(path, as_page(contents, svg, self._exploratory_loadings()))
 
     def _exploratory_loadings(self) -> dict[str, "DataFrame"]:
         if not (outline := self._outline).blocks:
             return {}
-        titles = {f"Standardised loadings [{x}]": x for x in outline.groups} or {
-            "Standardised loadings": None
+        if not outline.groups:
+            return {"Standardised loadings": self.loadings("all")}
+        return {
+            f"Standardised loadings [{x}]": self.loadings("all", group=x) for x in outline.groups
         }
-        return {title: self.loadings("all", group=label) for title, label in titles.items()}
 
     def _journal(self, level: float) -> Journal:
         own = self._columns("all", level, with_errors=True)

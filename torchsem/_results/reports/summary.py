@@ -1,12 +1,11 @@
 """A result in sections, laid out as lavaan's summary is, and those as text or HTML."""
 
-import html
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from torchsem._results.reports.outline import Estimate, Panel, explained_by
-from torchsem._results.reports.text import fixed, number, printable, width
+from torchsem._results.reports.text import escaped, fixed, number, printable, width
 
 _SECTIONS = {
     "=~": "Latent variables",
@@ -117,11 +116,11 @@ def as_text(sections: Sequence[Section], remarks: Sequence[str]) -> str:
 
 def as_html(sections: Sequence[Section], remarks: Sequence[str]) -> str:
     def line(cells: tuple[str, ...], tag: str) -> str:
-        name, *values = (html.escape(printable(cell)) for cell in cells)
+        name, *values = map(escaped, cells)
         rest = "".join(f'<{tag} style="text-align:right">{value}</{tag}>' for value in values)
         return f'<tr><{tag} style="text-align:left;white-space:pre">{name}</{tag}>{rest}</tr>'
 
-    parts = [f"<p><strong>{html.escape(printable(r))}</strong></p>" for r in remarks]
+    parts = [f"<p><strong>{escaped(r)}</strong></p>" for r in remarks]
     for title, rows, columns in sections:
         body = "".join(line(row, "td") for row in rows)
         parts.append(f"<table>{line((title, *(columns or ('',))), 'th')}{body}</table>")

@@ -1,8 +1,12 @@
 """Names and numbers as they are printed."""
 
+import html
 import math
 import re
 import unicodedata
+
+# How pandas is to print a table, as text or as HTML.
+TABLE_STYLE = {"index": False, "float_format": "{:.3f}".format, "na_rep": ""}
 
 
 def printable(text: str) -> str:
@@ -10,6 +14,11 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join("\ufffd" if unicodedata.category(c) in ("Cc", "Cs", "Cn") else c for c in text)
+
+
+def escaped(text: object) -> str:
+    """For HTML and SVG."""
+    return html.escape(printable(str(text)))
 
 
 def width(text: str) -> int:
