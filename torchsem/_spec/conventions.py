@@ -85,11 +85,8 @@ class Conventions:
     def effect_coded(self) -> tuple[str, ...]:
         if isinstance(self.effect_coding, bool):
             return ("loadings", "intercepts") * self.effect_coding
-        return (
-            (self.effect_coding,)
-            if isinstance(self.effect_coding, str)
-            else tuple(self.effect_coding)
-        )
+        words = self.effect_coding
+        return (words,) if isinstance(words, str) else tuple(words)
 
     @cached_property
     def rotation_options(self) -> RotationOptions:

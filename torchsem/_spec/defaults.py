@@ -49,26 +49,22 @@ def build_table(
     )
     order = _column_order(parsed, observed)
     ordinal = _ordinal(order, [*ordered, *parsed.thresholded])
-    asks_for_means = any(parameter.op == "~1" for parameter in parsed.parameters.values())
-    if parsed.between or parsed.interactions:
+    is_derived = bool(parsed.between or parsed.interactions)
+    if is_derived:
         _check_derived(parsed, ordinal, conventions, means)
-    needs_means = asks_for_means or bool(
-        ordinal or parsed.between or {"intercepts", "means"} & set(group_equal)
-    )
+    needs_means = parsed.needs_means(ordinal, group_equal)
     if means is False and needs_means:
         raise OptionError("means=False contradicts '~ 1', ordered items or equal intercepts.")
     means = needs_means or bool(labels) if means is None else means
 
-    exogenous = (
-        tuple(name for name in parsed.exogenous if name not in ordinal)
-        if conventions.conditional_x
-        else parsed.exogenous
-    )
-    if conventions.conditional_x and exogenous and not ordinal:
+    exogenous = parsed.exogenous
+    if conventions.conditional_x:
+        exogenous = tuple(name for name in exogenous if name not in ordinal)
+    conditional = conventions.conditional_x and bool(exogenous)
+    if conditional and not ordinal:
         raise OptionError(
             "conditional_x=True is for ordered items. For ML, fixed_x=True is the same."
         )
-    conditional = conventions.conditional_x and bool(exogenous)
     has_scales = _needs_scales(parsed, ordinal, conventions, group_equal)
     models = _models_of_groups(parsed, labels)
     distinct = {id(own): own for own in models}
@@ -80,17 +76,14 @@ def build_table(
     check_size(sum(len(parameters) for _, parameters in by_group))
     every = [parameter for parameters in completed.values() for parameter in parameters]
     shared = ties(parsed, every, group_equal, group_partial, ordinal)
-    is_derived = bool(parsed.between or parsed.interactions)
     frame = ParameterTable(
-        *(
-            parsed.observed if is_derived else order,
-            parsed.factors,
-            (),
-            parsed.definitions,
-            labels,
-            ordinal,
-            means,
-        ),
+        observed=parsed.observed if is_derived else order,
+        factors=parsed.factors,
+        rows=(),
+        definitions=parsed.definitions,
+        groups=labels,
+        ordered=ordinal,
+        means=means,
         exogenous=exogenous,
         fixed_x=conventions.fixed_x or conditional,
         conditional=conditional,
@@ -133,11 +126,9 @@ def build_table(
     if plain and not sole_indicators(parsed).intersection(parsed.factors):
         return table("variance")
     marker = table("marker")
-    return (
-        table("variance")
-        if not marker.constraints and _scales_are_arbitrary(marker, parsed)
-        else marker
-    )
+    if marker.constraints or not _scales_are_arbitrary(marker, parsed):
+        return marker
+    return table("variance")
 
 
 def _check_derived(

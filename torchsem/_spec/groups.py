@@ -85,9 +85,9 @@ class GroupTies:
     @cached_property
     def never_tied(self) -> set[str]:
         """Groups may differ in their covariates without differing in the model."""
-        products = {each.name for each in self.parsed.interactions}
-        indicators = set(self.parsed.observed) - set(self.parsed.columns) if products else set()
-        return {*self.parsed.exogenous, *products, *indicators}
+        parsed = self.parsed
+        indicators = set(parsed.observed) - set(parsed.columns) if parsed.interactions else set()
+        return {*parsed.exogenous, *parsed.product_factors, *indicators}
 
     @cached_property
     def zero_means(self) -> set[str]:

@@ -5,12 +5,11 @@ Each indicator is the product of two centred items, and has a free mean, loading
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 from typing import NamedTuple
 
-from torchsem._spec.syntax.statements import Formula, Term
-from torchsem.errors import SEMError
+from torchsem._spec.syntax.statements import Fault, Formula, Term
 
 
 class Interaction(NamedTuple):
@@ -23,9 +22,7 @@ def indicator_name(pair: tuple[str, str]) -> str:
     return f"({pair[0]} × {pair[1]})"
 
 
-def find_interactions(
-    formulas: Sequence[Formula], fault: Callable[[str, int], SEMError]
-) -> tuple[Interaction, ...]:
+def find_interactions(formulas: Sequence[Formula], fault: Fault) -> tuple[Interaction, ...]:
     factors = {name for x in formulas if x.op in ("=~", "<~") for name in x.lhs}
     found: dict[str, Interaction] = {}
     for formula in formulas:
@@ -51,11 +48,7 @@ def find_interactions(
 
 
 def _measures(
-    part: str,
-    product: str,
-    factors: set[str],
-    formulas: Sequence[Formula],
-    fault: Callable[[str, int], SEMError],
+    part: str, product: str, factors: set[str], formulas: Sequence[Formula], fault: Fault
 ) -> list[str]:
     """An observed variable itself, or the items that measure a factor and nothing else."""
     paths = {

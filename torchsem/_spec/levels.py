@@ -4,11 +4,10 @@ A variable or factor that the text names at both levels becomes two. Its part be
 has a name that ends in `BETWEEN`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
-from torchsem._spec.syntax.statements import Formula, GroupBlock, LevelBlock, Statement
-from torchsem.errors import SEMError
+from torchsem._spec.syntax.statements import Fault, Formula, GroupBlock, LevelBlock, Statement
 
 BETWEEN = "@2"
 
@@ -18,7 +17,7 @@ def plain_name(name: str) -> str:
 
 
 def as_one_model(
-    statements: Sequence[Statement], fault: Callable[[str, int], SEMError]
+    statements: Sequence[Statement], fault: Fault
 ) -> tuple[list[Statement], frozenset[str]]:
     """The statements without `level:`, and the names that belong to level 2."""
     levels, level, names = [], 0, {1: set[str](), 2: set[str]()}

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from torchsem._notes import check_choice, listing
 from torchsem._spec.conventions import ROTATIONS
-from torchsem._spec.parsed import Fault, interpret
+from torchsem._spec.parsed import interpret
 from torchsem._spec.syntax.lexer import Tokens
 from torchsem._spec.syntax.parser import check_size, read_statements
-from torchsem._spec.syntax.statements import Formula, Modifier, Statement, Term
+from torchsem._spec.syntax.statements import Fault, Formula, Modifier, Statement, Term
 from torchsem.errors import SpecError
 
 _ZERO = (Modifier("set", (0.0,)),)
@@ -155,8 +155,7 @@ class ModelSpec:
     @property
     def factors(self) -> tuple[str, ...]:
         """The latent variables, in order of definition."""
-        products = {each.name for each in self.parsed.interactions}
-        return tuple(name for name in self.parsed.factors if name not in products)
+        return tuple(x for x in self.parsed.factors if x not in self.parsed.product_factors)
 
     def __str__(self) -> str:
         return "\n".join(map(str, self._statements))

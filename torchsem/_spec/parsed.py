@@ -1,7 +1,7 @@
 """Statements checked against each other, with repeated mentions of a parameter merged."""
 
 import graphlib
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -18,6 +18,7 @@ from torchsem._spec.syntax.statements import (
     Constraint,
     Definition,
     Equality,
+    Fault,
     Formula,
     GroupBlock,
     LevelBlock,
@@ -25,13 +26,12 @@ from torchsem._spec.syntax.statements import (
     Statement,
     Term,
 )
-from torchsem.errors import SEMError, SizeError
+from torchsem.errors import SizeError
 
 MAX_VARIABLES = 100_000
 ONE_ROTATION = "A model has one rotation for all its efa blocks, and this one names two."
 
 Key = tuple[str, str, str]
-Fault = Callable[[str, int], SEMError]
 
 
 def key_of(lhs: str, op: str, rhs: str) -> Key:
@@ -62,8 +62,8 @@ class ParsedModel:
     observed: tuple[str, ...]
     factors: tuple[str, ...]
     parameters: dict[Key, StatedParameter]
-    definitions: tuple[Definition, ...]  # each after those it uses
-    equalities: tuple[Equality, ...]
+    definitions: tuple[Definition, ...] = ()  # each after those it uses
+    equalities: tuple[Equality, ...] = ()
     constraints: tuple[Constraint, ...] = ()
     # Each efa block's factors, and each `group:` block's own model.
     exploratory: dict[str, tuple[str, ...]] = field(default_factory=dict)
@@ -79,6 +79,15 @@ class ParsedModel:
             return tuple(dict.fromkeys(map(plain_name, self.observed)))
         made = {indicator_name(pair) for each in self.interactions for pair in each.indicators}
         return tuple(name for name in self.observed if name not in made)
+
+    @cached_property
+    def product_factors(self) -> set[str]:
+        return {each.name for each in self.interactions}
+
+    def needs_means(self, ordered: Sequence[str], group_equal: Iterable[str]) -> bool:
+        in_text = any(parameter.op == "~1" for parameter in self.parameters.values())
+        are_tied = not {"intercepts", "means"}.isdisjoint(group_equal)
+        return in_text or are_tied or bool(ordered or self.between)
 
     @cached_property
     def composites(self) -> set[str]:
@@ -190,10 +199,7 @@ def _of_formulas(formulas: Sequence[Formula], fault: Fault) -> ParsedModel:
         observed,
         tuple(factors),
         parameters,
-        (),
-        (),
-        (),
-        exploratory,
+        exploratory=exploratory,
         rotation=rotation,
         interactions=interactions,
     )

@@ -211,9 +211,8 @@ class ParameterTable:
         return self.group_count * (math.comb(p, 2) - related)
 
     def written_op(self, row: Row) -> str:
-        return (
-            "<~" if self.weights_of_composites and row.key in self.weights_of_composites else row.op
-        )
+        weights = self.weights_of_composites
+        return "<~" if weights and row.key in weights else row.op
 
     def in_group(self, group: int) -> str:
         """Words that place a message in a group, if there are groups."""
@@ -267,10 +266,8 @@ class ParameterTable:
 
     def with_zeros(self, indices: Collection[int]) -> "ParameterTable":
         """The table with these elements of θ fixed at 0. The others keep their order."""
-        kept = (index for index in range(self.size) if index not in indices)
-        new = {old: index for index, old in enumerate(kept)} | dict.fromkeys(indices, FIXED)
-        rows = (row._replace(index=new.get(row.index, row.index)) for row in self.rows)
-        return replace(self, rows=tuple(rows))
+        rows = [row._replace(index=FIXED) if row.index in indices else row for row in self.rows]
+        return self._with_rows(rows)[0]
 
     def extended(self, extra: Iterable[Row]) -> "ParameterTable":
         """The table with further free rows; they go at the end of θ."""
@@ -286,11 +283,9 @@ class ParameterTable:
     def only_explored(self) -> set[str]:
         """The continuous variables that do nothing but load on exploratory factors."""
         factors = {name for block in self.exploratory_blocks for name in block}
-        found = (
-            set()
-            if self.constraints or self.source_columns
-            else set(self.observed) - set(self.ordered)
-        )
+        if self.constraints or self.source_columns:
+            return set()
+        found = set(self.observed) - set(self.ordered)
         loading = set()
         for row in self.rows:
             if row.op == "=~" and row.lhs in factors:

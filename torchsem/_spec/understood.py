@@ -50,9 +50,8 @@ def _pairs_for_interactions(parsed: ParsedModel, sources: Sequence[str]) -> list
 
     That needs the observed predictors to covary with the factors too.
     """
-    products = [each.name for each in parsed.interactions]
     paths = [(effect, cause) for effect, op, cause in parsed.parameters if op == "~"]
-    pairs = [(f, x) for f in sources if products for x in parsed.exogenous]
+    pairs = [(f, x) for f in sources if parsed.interactions for x in parsed.exogenous]
     for each in parsed.interactions:
         related = list(dict.fromkeys(each.parts))
         for name in related:  # The list grows by each one's causes.
@@ -96,8 +95,6 @@ class Defaults:
         self.parsed, self.frame, self.conventions, self.shared = parsed, frame, conventions, shared
         self.factors = set(parsed.factors)
         self.ordinal = set(frame.ordered)
-        self.composites = parsed.composites
-        self.products = {each.name for each in parsed.interactions}
         self.sole = sole_indicators(parsed) if conventions.auto_fix_single else set()
         self.block_of = {name: block for block, own in parsed.exploratory.items() for name in own}
         self.is_theta, self.marked = conventions.parameterization == "theta", set[str]()
@@ -142,7 +139,7 @@ class Defaults:
         if draft.lhs in self.marked:
             return None
         self.marked.add(draft.lhs)
-        if draft.lhs in self.products:  # `_scaled_as_product` sets their units.
+        if draft.lhs in self.parsed.product_factors:  # `_scaled_as_product` sets their units.
             return None
         by_marker = self.frame.identification == "marker" and self.conventions.auto_fix_first
         if (
@@ -154,12 +151,10 @@ class Defaults:
         return 1.0 if draft.start is None else draft.start
 
     def _covariance(self, draft: Draft) -> float | None:
+        if draft.lhs == draft.rhs and draft.lhs in self.ordinal:
+            return self._ordered_variance(draft)
         if draft.lhs == draft.rhs:
-            return (
-                self._ordered_variance(draft)
-                if draft.lhs in self.ordinal
-                else self._variance(draft)
-            )
+            return self._variance(draft)
         pair, conventions = {draft.lhs, draft.rhs}, self.conventions
         if draft.is_written or not pair <= self.factors:
             return None
@@ -174,7 +169,7 @@ class Defaults:
 
     def _variance(self, draft: Draft) -> float | None:
         name = draft.lhs
-        if name in self.products or name in self.frame.products:
+        if name in self.parsed.product_factors or name in self.frame.products:
             return None
         if name in self.sole and self.conventions.auto_var:
             return 0.0
@@ -184,7 +179,7 @@ class Defaults:
             return None if draft.group and self.shared.frees_variances else 1.0
         if draft.is_written or name in self.known:
             return None
-        return 0.0 if name in self.composites or not self.conventions.auto_var else None
+        return 0.0 if name in self.parsed.composites or not self.conventions.auto_var else None
 
     def _ordered_variance(self, draft: Draft) -> float | None:
         if not self.is_theta:
@@ -220,7 +215,7 @@ class Defaults:
             return 0.0
         if draft.is_written or draft.lhs in self.known or draft.lhs in self.frame.products:
             return None
-        if draft.lhs in self.products:
+        if draft.lhs in self.parsed.product_factors:
             return 0.0
         if draft.lhs not in self.factors:
             return None if self.conventions.int_ov_free and draft.lhs not in self.ordinal else 0.0

@@ -99,17 +99,17 @@ class _Reader:
         self.text: list[str] = []
 
     def sum(self, depth: int) -> None:
-        self.product(depth)
-        while token := self.tokens.accept("+", "-"):
-            self.text.append(token.kind)
-            self.product(depth)
-            self.steps.append(("binary", token.kind))
+        self.chain(self.product, ("+", "-"), depth)
 
     def product(self, depth: int) -> None:
-        self.signed(depth)
-        while token := self.tokens.accept("*", "/"):
+        self.chain(self.signed, ("*", "/"), depth)
+
+    def chain(self, operand: Callable[[int], None], operators: Sequence[str], depth: int) -> None:
+        """Operands with any of these operators between them, from the left."""
+        operand(depth)
+        while token := self.tokens.accept(*operators):
             self.text.append(token.kind)
-            self.signed(depth)
+            operand(depth)
             self.steps.append(("binary", token.kind))
 
     def signed(self, depth: int) -> None:
@@ -207,8 +207,5 @@ def read_expression(tokens: Tokens) -> Expression:
 def read_operand(tokens: Tokens) -> Expression:
     """Arithmetic up to the next `*` or `+`, as a modifier has."""
     reader = _Reader(tokens)
-    reader.signed(0)
-    while tokens.accept("/"):
-        reader.signed(0)
-        reader.steps.append(("binary", "/"))
+    reader.chain(reader.signed, ("/",), 0)
     return Expression(tuple(reader.steps), "".join(reader.text))

@@ -3,6 +3,7 @@
 import itertools
 import math
 import re
+from collections.abc import Sequence
 
 from torchsem._notes import listing
 from torchsem._spec.conventions import NOT_OF_COVARIANCES, ROTATIONS
@@ -32,6 +33,7 @@ _OPERATORS = ("=~", "<~", "~", "~~", "|", "~*~", ":=")
 _RELATIONS = ("==", ">", "<")
 _NUMBER_MODIFIERS = ("start", "lower", "upper")
 _LABEL_MODIFIERS = ("label", "equal")
+_LEVELS = {"1": 1, "within": 1, "2": 2, "between": 2}
 _MAX_LIST_DEPTH = 3  # Of c() and rep() inside each other.
 _BACKTICKS = " A name with spaces or symbols goes in backticks, as in `sleep hours` or `item-1`."
 
@@ -51,9 +53,6 @@ def read_statements(tokens: Tokens) -> tuple[Statement, ...]:
         size += len(statement.lhs) * len(statement.rhs) if isinstance(statement, Formula) else 1
         check_size(size)
     return tuple(statements)
-
-
-_LEVELS = {"1": 1, "within": 1, "2": 2, "between": 2}
 
 
 def read_constraints(text: str) -> list[tuple[Expression, Expression]]:
@@ -112,37 +111,27 @@ def _is_call(tokens: Tokens, *names: str) -> bool:
     )
 
 
-def _first_operator(tokens: Tokens) -> str:
-    ahead = 0
-    while (kind := tokens.peek(ahead).kind) not in (*_OPERATORS, *_RELATIONS, ";", "end"):
-        ahead += 1
-    return kind
-
-
-def _has_no_operator(tokens: Tokens) -> bool:
-    """On the rest of the line."""
-    kinds = (tokens.peek(ahead).kind for ahead in itertools.count())
-    return next(x for x in kinds if x in (*_OPERATORS, *_RELATIONS, *_ENDS)) in _ENDS
+def _first_of(tokens: Tokens, kinds: Sequence[str]) -> str:
+    """The kind of the next token that is an operator, a relation, or of these kinds."""
+    ahead = (tokens.peek(k).kind for k in itertools.count())
+    return next(kind for kind in ahead if kind in (*_OPERATORS, *_RELATIONS, *kinds))
 
 
 def _statement(tokens: Tokens) -> Statement:
     first = tokens.peek()
-    is_block = first.kind == "name" and tokens.peek(1).kind == ":" and tokens.peek(3).kind in _ENDS
-    if (
-        first.text.lower() == "level"
-        and tokens.peek(1).kind == ":"
-        and (is_block or tokens.peek(2).kind == "number")
-    ):
+    heading = first.text.lower() if tokens.peek(1).kind == ":" else ""
+    is_block = bool(heading) and first.kind == "name" and tokens.peek(3).kind in _ENDS
+    if heading == "level" and (is_block or tokens.peek(2).kind == "number"):
         label = [tokens.take() for _ in range(3)][-1].text
         if label.lower() not in _LEVELS:
             message = f"A level is 1 (or within) or 2 (or between), not {label!r}."
             raise tokens.error(f"{message} Three levels are not supported.", first.start)
         return LevelBlock(_LEVELS[label.lower()], first.start)
-    if first.text.lower() == "class" and is_block:
+    if heading == "class" and is_block:
         raise tokens.error(f"Mixtures ('class:') {NOT_OF_COVARIANCES}", first.start)
-    if first.text.lower() == "group" and tokens.peek(1).kind == ":" and _has_no_operator(tokens):
+    if heading == "group" and _first_of(tokens, _ENDS) in _ENDS:
         return _group_block(tokens)
-    if _first_operator(tokens) in _RELATIONS:
+    if _first_of(tokens, (";", "end")) in _RELATIONS:
         return _constraint(tokens)
     calls, lhs = [_efa_block(tokens)], [_variable(tokens)]
     while tokens.accept("+"):

@@ -1,10 +1,14 @@
 """What a model text says, and how to say it again."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from torchsem._spec.syntax.expression import Expression
 from torchsem._spec.syntax.lexer import quote
+from torchsem.errors import SEMError
+
+Fault = Callable[[str, int], SEMError]  # Makes the error for a message and a position in the text.
 
 
 class Free:
@@ -82,12 +86,10 @@ class Equality:
     position: int = field(default=0, compare=False)
 
     def as_constraint(self) -> "Constraint":
-        is_label = isinstance(self.other, str)
-        other = (
-            Expression.of_sum([str(self.other)])
-            if is_label
-            else Expression.of_number(float(self.other))
-        )
+        if isinstance(self.other, str):
+            other = Expression.of_sum([self.other])
+        else:
+            other = Expression.of_number(self.other)
         return Constraint(Expression.of_sum([self.label]), "==", other, self.position)
 
     def __str__(self) -> str:
