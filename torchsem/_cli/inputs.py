@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from torchsem._data.columns import named_column
-from torchsem._data.groups import group_column, labels_in
+from torchsem._data.groups import labels_in
 from torchsem._notes import warn, warn_unused
 from torchsem.errors import DataError, DataWarning, OptionError
 from torchsem.io import read_cov, read_table
@@ -52,7 +52,7 @@ def read_inputs(args: argparse.Namespace, columns: Sequence[str]) -> Inputs:
     data = data.set_axis(header, axis=1)
     if args.group is None:
         return Inputs(data)
-    column = group_column(data, args.group)
+    column = named_column(data, args.group, "group")
     given = value_labels[column.name]
     # Codes that share a label stay apart, under their codes.
     names = {_label(x): name for x, name in given.items() if [*given.values()].count(name) == 1}

@@ -12,10 +12,6 @@ from torchsem._notes import listing
 from torchsem.errors import DataError
 
 
-def group_column(data: Any, name: str) -> Any:
-    return named_column(data, name, "group")
-
-
 def read_groups(
     data: Any, group: Any, labels: Sequence[object], rows: int, device: torch.device
 ) -> Tensor | None:
@@ -43,7 +39,6 @@ def labels_in(data: Any, group: Any) -> list[Any]:
     """The group labels in order of first appearance, as lavaan takes them."""
     import pandas as pd
 
-    group = group_column(data, group) if isinstance(group, str) else group
-    return (
-        pd.Series(group.tolist() if hasattr(group, "tolist") else group).dropna().unique().tolist()
-    )
+    group = named_column(data, group, "group") if isinstance(group, str) else group
+    labels = pd.Series(group.tolist() if hasattr(group, "tolist") else group)
+    return labels.dropna().unique().tolist()

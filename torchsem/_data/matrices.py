@@ -71,8 +71,8 @@ def read_mean(mean: Any, names: Sequence[str], device: torch.device) -> Tensor:
     return as_tensor(mean, device, "mean")
 
 
-def labels_of(given: Any) -> list[list[Any]]:
-    """Of each matrix or vector of means; none if they have no labels."""
+def variable_names(given: Any) -> list[list[Any]]:
+    """Of each matrix or vector of means; none if they have no names."""
     parts = given if isinstance(given, list | tuple) else [given]
     parts = [x if hasattr(x, "iloc") else as_frame(x) for x in parts]
     return [] if any(x is None for x in parts) else [x.axes[-1].tolist() for x in parts]
@@ -85,7 +85,7 @@ def read_moments(
     device: torch.device,
     read: Callable[[Any, Reader], Tensor] | None = None,
 ) -> tuple[Tensor, Tensor | None]:
-    """In the order of `names`. If only one has labels, the other follows them if it is as long.
+    """In the order of `names`. If only one of the two has names, the other is in its order.
 
     `read` stands between each of the two and its reader.
     """
@@ -93,18 +93,24 @@ def read_moments(
     matrices = read(cov, read_covariance)
     if mean is None:
         return matrices, None
-    means, of_cov, of_mean = read(mean, read_mean), labels_of(cov), labels_of(mean)
-    unlabelled = means if of_cov else matrices
-    labels = [] if of_cov and of_mean else of_cov or of_mean
-    fits = unlabelled.ndim > (not of_cov) and all(len(x) == unlabelled.shape[-1] for x in labels)
-    if not (labels and fits) or (len(labels) > 1 and len(labels) != len(unlabelled)):
-        return matrices, means
-    order = torch.tensor([locate(x, names) for x in labels], device=device).squeeze(0)
-    order = order.expand(*unlabelled.shape[: -1 if of_cov else -2], -1)
-    if of_cov:
-        return matrices, means.take_along_dim(order, -1)
-    rows = matrices.take_along_dim(order.unsqueeze(-1), -2)
-    return rows.take_along_dim(order.unsqueeze(-2), -1), means
+    means, of_cov, of_mean = read(mean, read_mean), variable_names(cov), variable_names(mean)
+    if of_cov and not of_mean and means.ndim > 0:
+        means = _reordered(means, of_cov, names)
+    if of_mean and not of_cov and matrices.ndim > 1:
+        matrices = _reordered(_reordered(matrices, of_mean, names).mT, of_mean, names).mT
+    return matrices, means
+
+
+def _reordered(values: Tensor, orders: list[list[Any]], names: Sequence[str]) -> Tensor:
+    """The last dimension in the order of `names`, from one order or one for each of the first.
+
+    If the lengths differ, as beside a larger matrix, it is in the order of `names` already.
+    """
+    if len(orders) not in (1, len(values)) or any(len(x) != values.shape[-1] for x in orders):
+        return values
+    if len(orders) == 1:
+        return values[..., locate(orders[0], names)]
+    return torch.stack([x[..., locate(own, names)] for x, own in zip(values, orders, strict=True)])
 
 
 def given_moments(

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._data.columns import as_frame, frame_values
-from torchsem._data.groups import group_column, labels_in
-from torchsem._data.matrices import labels_of, read_moments
+from torchsem._data.columns import as_frame, frame_values, named_column
+from torchsem._data.groups import labels_in
+from torchsem._data.matrices import read_moments, variable_names
 from torchsem._notes import Note, check_choice, listing, warn
 from torchsem._spec.conventions import CONVENTIONS, check_names
 from torchsem._spec.model_spec import ModelSpec
@@ -32,16 +32,17 @@ _TO_FIT = {
     "max_iterations": "max_iterations",
     "tolerance": "tolerance",
 }
+# lavaan lacks "identification", and a warning advises it.
+_TO_MODULE = (*CONVENTIONS, "identification", "group_equal", "group_partial")
+_SWITCHES = ("std_lv", "std_ov", "meanstructure", "sample_cov_rescale", "warn")
 _OTHERS = (
-    *("ordered", "std_lv", "std_ov", "meanstructure", "constraints", "bounds"),
-    "warn",
-    "identification",  # lavaan lacks it, and a warning advises it.
-    *("group", "group_label", "group_equal", "group_partial"),
-    *("sample_cov", "sample_mean", "sample_nobs", "sample_cov_rescale"),
+    *("ordered", "constraints", "bounds", "group", "group_label"),
+    *("sample_cov", "sample_mean", "sample_nobs"),
 )
 # These have no other value.
 _ONLY_AS = {"mimic": "lavaan", "likelihood": "normal", "auto_efa": True}
 _BOUNDS = {"none": False, "pos.var": True, False: False, True: True}
+_TIED_TOGETHER = {"intercepts", "thresholds"}  # With ordered items, each implies the other.
 _ROTATIONS = {
     "none": "echelon",  # lavaan's unrotated loadings are triangular.
     "pst": "target",
@@ -73,14 +74,13 @@ def _text(model: Any) -> Any:
 
 
 def translated(function: str, model: Any, data: Any, options: Mapping[str, Any]) -> Call:
-    check_names(
-        f"{function}()", options, [*CONVENTIONS, *ESTIMATION, *_TO_FIT, *_OTHERS, *_ONLY_AS, *IDLE]
-    )
+    known = [*_TO_MODULE, *ESTIMATION, *_TO_FIT, *_SWITCHES, *_OTHERS, *_ONLY_AS, *IDLE]
+    check_names(f"{function}()", options, known)
     options = {name: value for name, value in options.items() if not is_default(value)}
     options, idle = without_idle_options(options)
     for name in _ONLY_AS.keys() & options.keys():
         check_choice(name, options[name], (_ONLY_AS[name],))
-    for name in ("std_lv", "std_ov", "meanstructure", "sample_cov_rescale", "warn"):
+    for name in _SWITCHES:
         check_choice(name, options.get(name, True), (True, False))
     extra = options.get("constraints")
     spec = ModelSpec(_text(model) if extra is None else f"{_text(model)}\n{_text(extra)}")
@@ -91,39 +91,28 @@ def translated(function: str, model: Any, data: Any, options: Mapping[str, Any])
         spec, ignored = without_fixed_variances(spec, ordered)
         notes += ignored
     fit |= {own: options[name] for name, own in _TO_FIT.items() if name in options}
-    check_choice(
-        "bounds", bounds := options.get("bounds", fit["estimator"].startswith("bw")), tuple(_BOUNDS)
-    )
-    fixed_x = options.get("fixed_x", fit["missing"] != "two_stage" or fit["estimator"] != "ml")
-    if spec.parsed.interactions:
-        fixed_x = options.get("fixed_x", False)
+    bounds = options.get("bounds", fit["estimator"].startswith("bw"))
+    check_choice("bounds", bounds, tuple(_BOUNDS))
+    is_two_stage_ml = fit["missing"] == "two_stage" and fit["estimator"] == "ml"
+    fixed_x = options.get("fixed_x", not (is_two_stage_ml or spec.parsed.interactions))
     build = {
-        "identification": options.get(
-            "identification", "variance" if options.get("std_lv") else "marker"
-        ),
+        "identification": "variance" if options.get("std_lv") else "marker",
         "bounds": _BOUNDS[bounds],
         "ordered": ordered,
         "fixed_x": fixed_x,
         "rotation_se": "bordered",
         "conditional_x": bool(ordered) and fixed_x,
-        **{
-            name: options[name]
-            for name in (*CONVENTIONS, "group_equal", "group_partial")
-            if name in options
-        },
-    }
+    } | {name: options[name] for name in _TO_MODULE if name in options}
     if isinstance(rotation := build.get("rotation"), str):
         build["rotation"] = _ROTATIONS.get(rotation, rotation)
-    if ordered and {"intercepts", "thresholds"} & (words := _words(options)):
-        build["group_equal"] = sorted(
-            words | {"intercepts", "thresholds"}
-        )  # Each implies the other.
+    if ordered and _TIED_TOGETHER & (words := _words(options)):
+        build["group_equal"] = sorted(words | _TIED_TOGETHER)
     units = None
     if "sample_cov" in options:
         if data is not None or options.get("std_ov"):
             raise OptionError("sample_cov= stands in for the data, and does not take std_ov=.")
-        groups, moments = _moments(spec, options, fit["estimator"])
-        build["groups"], fit = groups, fit | moments
+        layout, moments = _moments(spec, options, fit["estimator"])
+        build, fit = build | layout, fit | moments
     else:
         if data is None or options.keys() & {"sample_mean", "sample_nobs"}:
             raise DataError("Give either data, or sample_cov= with sample_nobs=.")
@@ -133,9 +122,6 @@ def translated(function: str, model: Any, data: Any, options: Mapping[str, Any])
                 raise OptionError("std_ov=True cannot be combined with two levels.")
             data, units = _z_scores(spec, data, build, options.get("group"), fit["missing"])
         fit |= {"data": data, "group": options.get("group")}
-    if "cov" in fit:  # The matrix is now in the text's order of the variables.
-        is_labelled = any(_is_labelled(options.get(x)) for x in ("sample_cov", "sample_mean"))
-        build["observed"] = spec.observed if is_labelled else None
     if spec.parsed.exploratory and "rotation_se" not in options:
         notes.append(_BORDERED)
     build["means"] = _has_means(spec, options, build, fit)
@@ -178,7 +164,7 @@ def _grouped(data: Any, options: Mapping[str, Any]) -> tuple[Any, Sequence[Any] 
     labels = [known.get(str(label), label) for label in options["group_label"]]
     if not isinstance(options["group"], str):
         return data, labels
-    column = group_column(data, options["group"])
+    column = named_column(data, options["group"], "group")
     return as_frame(data)[column.isin(labels) | column.isna()], labels
 
 
@@ -195,7 +181,7 @@ def _z_scores(
     frame[names] = values[:, [spec.observed.index(name) for name in names]]
     used = frame[names].copy()
     used.loc[np.isnan(values).any(1) & (missing == "listwise")] = np.nan
-    labels = group_column(frame, group) if isinstance(group, str) else group
+    labels = named_column(frame, group, "group") if isinstance(group, str) else group
     by_group = used.groupby(np.zeros(len(frame)) if group is None else np.asarray(labels))
     frame[names] = (frame[names] - by_group.transform("mean")) / by_group.transform("std")
 
@@ -206,14 +192,10 @@ def _z_scores(
     return frame, (in_order(by_group.mean(), 0.0), in_order(by_group.std(), 1.0))
 
 
-def _is_labelled(given: Any) -> bool:
-    return bool(labels_of(list(given.values()) if isinstance(given, Mapping) else given))
-
-
 def _moments(
     spec: ModelSpec, options: Mapping[str, Any], estimator: str
-) -> tuple[Sequence[Any] | None, dict[str, Any]]:
-    """Several groups come as a list, or as a dict by label."""
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Arguments of `SEMModule` and of `fit`. Groups come as a list, or as a dict by label."""
     cov, mean, n = (options.get(f"sample_{name}") for name in ("cov", "mean", "nobs"))
     if n is None:
         raise DataError("sample_cov= needs sample_nobs=.")
@@ -222,6 +204,7 @@ def _moments(
         cov, mean, n = (
             [x[k] for k in cov] if isinstance(x, Mapping) else x for x in (cov, mean, n)
         )
+    observed = spec.observed if variable_names(cov) or variable_names(mean) else None
     matrices, mean = read_moments(cov, mean, spec.observed, torch.device("cpu"))
     if matrices.ndim == 3 and labels is None:
         labels = [f"Group {k + 1}" for k in range(len(matrices))]
@@ -230,21 +213,14 @@ def _moments(
         counts = matrices.new_tensor(np.asarray(n))
         if counts.shape == matrices.shape[:-2] and not options.get("debias"):
             matrices = matrices * ((counts - 1) / counts)[..., None, None]
-    return labels, {"cov": matrices, "mean": mean, "n": n}
+    return {"groups": labels, "observed": observed}, {"cov": matrices, "mean": mean, "n": n}
 
 
 def _has_means(
     spec: ModelSpec, options: Mapping[str, Any], build: Mapping[str, Any], fit: Mapping[str, Any]
 ) -> bool:
-    in_text = any(parameter.op == "~1" for parameter in spec.parsed.parameters.values())
-    needed = (
-        in_text
-        or build["ordered"]
-        or spec.parsed.between
-        or fit["missing"] != "listwise"
-        or _words(options) & {"intercepts", "means"}
-    )
-    usual = (
-        fit.get("mean") is not None if "cov" in fit else bool(build["groups"]) or "cluster" in fit
-    )
-    return bool(needed) or options.get("meanstructure", usual)
+    if spec.parsed.needs_means(build["ordered"], _words(options)) or fit["missing"] != "listwise":
+        return True
+    if "cov" in fit:
+        return options.get("meanstructure", fit["mean"] is not None)
+    return options.get("meanstructure", bool(build["groups"]) or "cluster" in fit)
