@@ -89,15 +89,6 @@ class FitReporter(Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        self._end_batch("val", dataloader_idx)
+        self._end_batch("test" if trainer.testing else "val", dataloader_idx)
 
-    def on_test_batch_end(
-        self,
-        trainer: Any,
-        pl_module: Any,
-        outputs: Any,
-        batch: Any,
-        batch_idx: int,
-        dataloader_idx: int = 0,
-    ) -> None:
-        self._end_batch("test", dataloader_idx)
+    on_test_batch_end = on_validation_batch_end

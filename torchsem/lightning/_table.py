@@ -11,7 +11,7 @@ from torchsem._data.columns import as_frame, read_columns
 from torchsem._data.rows import dropped_note
 from torchsem._linalg.matrices import centre
 from torchsem._moments.checks import check_variances
-from torchsem._notes import check_count, warn
+from torchsem._notes import announce, check_count, warn
 from torchsem.errors import DataError, DataWarning, OptionError
 from torchsem.lightning._checkpoints import plain
 from torchsem.lightning._module import SEMLightningModule
@@ -107,10 +107,7 @@ class TableDataModule(LightningDataModule):
         rows, names = self._read()
         complete = rows[~rows.isnan().any(1)]
         if len(complete) < len(rows):
-            warn(
-                dropped_note(len(rows) - len(complete), len(rows), "missing values").message,
-                DataWarning,
-            )
+            announce([dropped_note(len(rows) - len(complete), len(rows), "missing values")])
         validating, testing = (round(x * len(complete)) for x in (self.validation, self.test))
         training = len(complete) - validating - testing
         if training < 2:
@@ -126,11 +123,10 @@ class TableDataModule(LightningDataModule):
         self._complete = complete
 
     def _in_units(self, rows: Tensor) -> Tensor:
-        return (
-            rows
-            if self.standardised_by is None
-            else (rows - self.standardised_by[0]) / self.standardised_by[1]
-        )
+        if self.standardised_by is None:
+            return rows
+        mean, deviation = self.standardised_by
+        return (rows - mean) / deviation
 
     def transform(self, rows: Any) -> Tensor:
         """New rows as a batch would hold them, to pass to a trained encoder."""
