@@ -142,9 +142,7 @@ def run_study(
     Returns:
         The tables; or None in every process but the first under torchrun.
     """
-    checked = read_config(
-        config, **({} if replications is None else {"replications": replications})
-    )
+    checked = read_config(config, replications)
     name = "study" if isinstance(config, Mapping) else Path(config).stem
     folder, cpu = Path(output or checked.output or Path("results") / name), torch.device("cpu")
     if checked.figures:

@@ -75,11 +75,8 @@ class Procedure:
         )
         for flag in ("bounds", "standardize", "debias"):
             check_choice(flag, getattr(self, flag), (True, False))
-        object.__setattr__(
-            self,
-            "name",
-            str(self.name or (f"{self.estimator} debiased" if self.debias else self.estimator)),
-        )
+        usual_name = f"{self.estimator} debiased" if self.debias else self.estimator
+        object.__setattr__(self, "name", str(self.name or usual_name))
 
 
 def _listed(value: Any) -> list[Any]:
@@ -146,7 +143,9 @@ class Config:
         return found | {"procedures": procedures}
 
 
-def read_config(source: str | os.PathLike[str] | Mapping[str, Any], **changes: Any) -> Config:
+def read_config(
+    source: str | os.PathLike[str] | Mapping[str, Any], replications: int | None = None
+) -> Config:
     given: Any = source
     if not isinstance(source, Mapping):
         yaml = optional("yaml", "studies")
@@ -158,9 +157,9 @@ def read_config(source: str | os.PathLike[str] | Mapping[str, Any], **changes: A
             raise OptionError(
                 f"{Path(source).name} is not valid YAML: {' '.join(str(error).split())}"
             ) from None
-    return _section(
-        Config, {**given, **changes} if isinstance(given, Mapping) else given, "the config"
-    )
+    if replications is not None and isinstance(given, Mapping):
+        given = {**given, "replications": replications}
+    return _section(Config, given, "the config")
 
 
 def _refuse_repeats(node: Any, visited: set[int]) -> None:

@@ -104,69 +104,44 @@ def shown_for_power(parameters: pd.DataFrame) -> pd.DataFrame:
 def _grid(kind: str, tables: Mapping[str, pd.DataFrame], config: Config) -> list[list[Panel]]:
     grid = []
     for distribution in map(str, config.distribution):
-        summary, blocks, parameters = (
-            tables[name][tables[name].distribution == distribution]
-            for name in ("summary", "blocks", "parameters")
-        )
+        own = {name: table[table.distribution == distribution] for name, table in tables.items()}
         suffix = f", {distribution}" if len(config.distribution) > 1 else ""
-        by_block = [
-            (f"{block}{suffix}", rows)
-            for block, rows in blocks.groupby("block", sort=False)
-            if block != "disturbances"
-        ]
-        if kind == "bias_variance":
-            grid += [
-                [Panel(title, label, rows, column, True) for title, rows in by_block]
-                for label, column in (("squared bias", "squared_bias"), ("variance", "variance"))
-            ]
-        elif kind == "coverage":
-            grid.append(
-                [
-                    Panel(title, "coverage", rows, "coverage", target=config.level)
-                    for title, rows in by_block
-                ]
-            )
-        elif kind == "stability":
-            grid.append(
-                [
-                    Panel(flag + suffix, "share of fits", summary, flag)
-                    for flag in ("failed", "boundary", "improper")
-                ]
-            )
-            grid.append(
-                [
-                    Panel(title, "95th percentile of RMSE", rows, "rmse_95", True)
-                    for title, rows in by_block
-                ]
-            )
-        elif kind == "rejection":
-            grid = grid or [[]]
-            grid[0].append(
-                Panel(
-                    distribution,
-                    "share of tests that reject",
-                    summary,
-                    "rejection",
-                    target=1 - config.level,
-                )
-            )
+        if kind == "rejection":
+            label, level = "share of tests that reject", 1 - config.level
+            grid.append([Panel(distribution, label, own["summary"], kind, target=level)])
         else:
-            shown = shown_for_power(parameters).groupby("parameter", sort=False)
-            panels = [
-                Panel(f"{name}{suffix}", "power", rows, "power", target=0.8) for name, rows in shown
-            ]
-            grid += [panels[k : k + 4] for k in range(0, len(panels), 4)]
-    return grid
+            grid += _rows_of_panels(kind, own, suffix, config.level)
+    return [[panel for (panel,) in grid]] if kind == "rejection" else grid
+
+
+def _rows_of_panels(
+    kind: str, tables: Mapping[str, pd.DataFrame], suffix: str, level: float
+) -> list[list[Panel]]:
+    """For one distribution."""
+
+    def by_block(label: str, column: str, **style: Any) -> list[Panel]:
+        blocks = tables["blocks"].query("block != 'disturbances'").groupby("block", sort=False)
+        return [Panel(name + suffix, label, rows, column, **style) for name, rows in blocks]
+
+    if kind == "bias_variance":
+        return [by_block(x.replace("_", " "), x, log=True) for x in ("squared_bias", "variance")]
+    if kind == "coverage":
+        return [by_block("coverage", "coverage", target=level)]
+    if kind == "stability":
+        flags = ("failed", "boundary", "improper")
+        shares = [Panel(flag + suffix, "share of fits", tables["summary"], flag) for flag in flags]
+        return [shares, by_block("95th percentile of RMSE", "rmse_95", log=True)]
+    shown = shown_for_power(tables["parameters"]).groupby("parameter", sort=False)
+    panels = [Panel(name + suffix, "power", rows, "power", target=0.8) for name, rows in shown]
+    return [panels[k : k + 4] for k in range(0, len(panels), 4)]
 
 
 def draw(tables: Mapping[str, pd.DataFrame], config: Config, folder: Path) -> None:
     procedures = [procedure.name for procedure in config.procedures]
     for kind in config.figures:
-        is_boxes = kind == "condition"
-        figure = (
-            _conditions(tables["fits"], procedures)
-            if is_boxes
-            else _lines(_grid(kind, tables, config), procedures)
-        )
+        if kind == "condition":
+            figure = _conditions(tables["fits"], procedures)
+        else:
+            figure = _lines(_grid(kind, tables, config), procedures)
         for suffix in ("png", "pdf"):
             figure.savefig(folder / f"{kind}.{suffix}", dpi=110)

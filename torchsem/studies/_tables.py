@@ -16,6 +16,11 @@ from torchsem.studies._replicate import MEASURES, Arrays, Experiment
 TABLES = ("summary", "blocks", "parameters", "fits")
 
 
+def _share(flags: pd.DataFrame, counted: pd.DataFrame) -> pd.Series:
+    """Of each column's flags, where `counted` is not NaN."""
+    return flags.astype(float).where(counted.notna()).mean()
+
+
 def _cell(experiment: Experiment, procedure: Procedure, found: Arrays) -> dict[str, pd.DataFrame]:
     """The tables of one procedure, distribution and sample size."""
     level, status = experiment.config.level, pd.Series(found["status"])
@@ -24,26 +29,21 @@ def _cell(experiment: Experiment, procedure: Procedure, found: Arrays) -> dict[s
     fits = fits.assign(**{name: found[name] for name in MEASURES})
     kept = ~failed.to_numpy()
     estimates, se = (pd.DataFrame(found[name][kept]) for name in ("est", "se"))
-    errors = estimates - experiment.truth
+    truth = experiment.truth
+    errors = estimates - truth
     lower, upper = (pd.DataFrame(x[kept]) for x in experiment.limits(procedure, found))
     parameters = pd.DataFrame(
         {
             "parameter": experiment.names,
             "block": experiment.blocks,
-            "truth": experiment.truth,
+            "truth": truth,
             "count": estimates.count(),
             "bias": errors.mean(),
             "variance": estimates.var(ddof=0),
             "mean_se": se.mean(),
             # An interval that could not be computed neither covers nor counts.
-            "coverage": ((lower <= experiment.truth) & (upper >= experiment.truth))
-            .astype(float)
-            .where((errors + se).notna())
-            .mean(),
-            "power": ((lower > 0) | (upper < 0))
-            .astype(float)
-            .where((estimates + se).notna())
-            .mean(),
+            "coverage": _share((lower <= truth) & (upper >= truth), errors + se),
+            "power": _share((lower > 0) | (upper < 0), estimates + se),
             "median_error": errors.abs().median(),
         }
     )
