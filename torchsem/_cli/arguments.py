@@ -28,7 +28,6 @@ TESTS = (
     *("browne_adf", "yuan_bentler", "yuan_bentler_h1", "bollen_stine", "naive"),
 )
 _EXITS = "exit status: 0 done; 1 bad input; 2 bad arguments; 3 not converged or not identified"
-_LISTS: dict[str, Any] = {"action": "extend", "default": [], "metavar": "A,B"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -38,6 +37,10 @@ class _Parser(argparse.ArgumentParser):
 
 def _words(text: str, separator: str = ",") -> list[str]:
     return [word.strip() for word in text.split(separator) if word.strip()]
+
+
+_LISTS: dict[str, Any] = {"type": _words, "action": "extend", "default": [], "metavar": "A,B"}
+_REPEATED: dict[str, Any] = {"action": "append", "default": [], "metavar": "A,B"}
 
 
 def _setting(text: str) -> tuple[str, Any]:
@@ -70,26 +73,11 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
         "--bounds", action=argparse.BooleanOptionalAction, help="keep variances from going negative"
     )
     add("--means", action=argparse.BooleanOptionalAction, help="model the means")
-    add("--ordered", type=_words, **_LISTS, help="the ordinal items, or 'all'")
+    add("--ordered", **_LISTS, help="the ordinal items, or 'all'")
     add("--group", metavar="COLUMN", help="the column that assigns rows to groups")
-    add(
-        "--groups",
-        type=_words,
-        **_LISTS,
-        help="their labels in order (default: as they first appear)",
-    )
-    add(
-        "--group-equal",
-        type=_words,
-        **_LISTS,
-        help="what the groups share: loadings, intercepts, ...",
-    )
-    add(
-        "--group-partial",
-        type=_words,
-        **_LISTS,
-        help="parameters exempt from that, such as 'x3 ~ 1'",
-    )
+    add("--groups", **_LISTS, help="their labels in order (default: as they first appear)")
+    add("--group-equal", **_LISTS, help="what the groups share: loadings, intercepts, ...")
+    add("--group-partial", **_LISTS, help="parameters exempt from that, such as 'x3 ~ 1'")
 
 
 def _add_estimation(fit: argparse.ArgumentParser) -> None:
@@ -123,22 +111,14 @@ def _add_estimation(fit: argparse.ArgumentParser) -> None:
 
 def _add_reading(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("reading the data").add_argument
-    add(
-        "--na",
-        action="append",
-        default=[],
-        metavar="A,B",
-        help="missing-value codes, such as -99,-98",
-    )
+    add("--na", **_REPEATED, help="missing-value codes, such as -99,-98")
     add(
         "--answers",
         type=lambda text: _words(text, "|" if "|" in text else ","),
-        action="append",
-        default=[],
-        metavar="A,B",
+        **_REPEATED,
         help="answers in words, lowest first, between commas or bars; repeat it for each scale",
     )
-    add("--names", type=_words, **_LISTS, help="the columns of a file that has no header")
+    add("--names", **_LISTS, help="the columns of a file that has no header")
     add("--cov", action="store_true", help="the file is a covariance matrix, or its lower triangle")
     add("--n", type=int, help="the number of rows that it came from")
     add("--encoding", help="such as cp1251 (default: detected)")

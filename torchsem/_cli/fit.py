@@ -54,6 +54,16 @@ def _ordered(args: argparse.Namespace, spec: ModelSpec) -> Any:
     return True if args.ordered == ["all"] and "all" not in spec.observed else args.ordered
 
 
+def _model_options(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> dict[str, Any]:
+    """Those that `SEMModule` and `measurement_invariance` share."""
+    return {
+        "groups": inputs.groups,
+        "group_partial": args.group_partial,
+        "bounds": args.bounds is not False,
+        "ordered": _ordered(args, spec),
+    }
+
+
 def _by_lavaan(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> SEMResult:
     if args.solver != "lbfgs" or args.alpha is not None:
         raise OptionError("--lavaan cannot be combined with --solver or --alpha.")
@@ -84,17 +94,10 @@ def _by_lavaan(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> SEM
 def _fitted(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> SEMResult:
     if args.lavaan:
         return _by_lavaan(args, spec, inputs)
-    build: dict[str, Any] = {
-        "identification": args.identification,
-        "bounds": args.bounds is not False,
-        "groups": inputs.groups,
-        "group_equal": args.group_equal,
-        "group_partial": args.group_partial,
-        "ordered": _ordered(args, spec),
-        "means": args.means,
-    }
     check_names("--set without --lavaan", dict(args.set), CONVENTIONS)
-    model = SEMModule(spec, dtype=torch.float64, **build, **dict(args.set))
+    build = _model_options(args, spec, inputs) | dict(args.set)
+    build |= {name: getattr(args, name) for name in ("identification", "group_equal", "means")}
+    model = SEMModule(spec, dtype=torch.float64, **build)
     source = {"cov": inputs.data, "n": args.n} if args.cov else {"data": inputs.data}
     return replace(model.fit(**source, group=inputs.group, **_fit_options(args)), model=model)
 
@@ -132,16 +135,8 @@ def _invariance(
     if args.scale or args.identification == "variance":
         unused = "--scale" if args.scale else "--identification"
         warn_unused(unused, "--invariance uses markers and prints no estimates")
-    found = measurement_invariance(
-        spec,
-        inputs.data,
-        inputs.group,
-        groups=inputs.groups,
-        group_partial=args.group_partial,
-        bounds=args.bounds is not False,
-        ordered=_ordered(args, spec),
-        **_fit_options(args),
-    )
+    options = _model_options(args, spec, inputs) | _fit_options(args)
+    found = measurement_invariance(spec, inputs.data, inputs.group, **options)
     print(found)
     if args.report:
         configural = _for_output(args, found.results["configural"], notes)

@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -21,9 +22,9 @@ class Inputs(NamedTuple):
 
 def _label(value: object) -> object:
     """A group label as it would be typed: 1, not 1.0."""
-    return (
-        (f"{value:.15g}" if value == value else None) if isinstance(value, float | int) else value
-    )
+    if not isinstance(value, float | int):
+        return value
+    return None if math.isnan(value) else f"{value:.15g}"
 
 
 def read_inputs(args: argparse.Namespace, columns: Sequence[str]) -> Inputs:
@@ -44,16 +45,12 @@ def read_inputs(args: argparse.Namespace, columns: Sequence[str]) -> Inputs:
         return Inputs(read_cov(args.data, **reading))
     data = read_table(args.data, columns=columns, missing=args.na, answers=args.answers, **reading)
     named = [x for x in (args.group, args.weights, args.cluster, args.imputation) if x]
-    header, value_labels = (
-        with_wanted_names(list(data), [*columns, *named])[0],
-        data.attrs.get("value_labels", {}),
-    )
-    value_labels = {new: value_labels.get(old, {}) for old, new in zip(data, header, strict=True)}
+    written, (header, _) = list(data), with_wanted_names(list(data), [*columns, *named])
     data = data.set_axis(header, axis=1)
     if args.group is None:
         return Inputs(data)
     column = named_column(data, args.group, "group")
-    given = value_labels[column.name]
+    given = data.attrs.get("value_labels", {}).get(written[header.index(column.name)], {})
     # Codes that share a label stay apart, under their codes.
     names = {_label(x): name for x, name in given.items() if [*given.values()].count(name) == 1}
     group = [names.get(label, label) for label in map(_label, column)]

@@ -102,11 +102,6 @@ def _further_tables(args: argparse.Namespace, result: Any, other: Any) -> dict[s
             print_table(title, table)
     if other is not None:
         print(f"\n{(test := compare(result, other))}")
-        columns = {
-            "test": test.title,
-            "statistic": test.statistic,
-            "df": test.df,
-            "pvalue": test.pvalue,
-        }
-        found["Comparison"] = frame({name: [value] for name, value in columns.items()})
+        numbers = {name: [getattr(test, name)] for name in ("statistic", "df", "pvalue")}
+        found["Comparison"] = frame({"test": [test.title], **numbers})
     return found

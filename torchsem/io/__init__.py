@@ -32,9 +32,8 @@ def read_model(path: str | os.PathLike[str], *, encoding: str | None = None) -> 
 def _unused(kind: str, **options: Any) -> None:
     for name, value in options.items():
         if value is not None:
-            warn_unused(
-                f"{name}={value!r}", f"this is {'an' if kind[0] == 'E' else 'a'} {kind} file"
-            )
+            article = "an" if kind == "Excel" else "a"
+            warn_unused(f"{name}={value!r}", f"this is {article} {kind} file")
 
 
 def read_table(
@@ -96,9 +95,8 @@ def read_table(
     check_far_values(table, found.required)
     if value_labels:
         table.attrs["value_labels"] = value_labels
-        for name in table.columns[
-            locate(list(table.columns), [labels] if isinstance(labels, str) else labels)
-        ]:
+        labelled = locate(list(table.columns), [labels] if isinstance(labels, str) else labels)
+        for name in table.columns[labelled]:
             table[name] = table[name].astype(object).replace(value_labels.get(name, {}))
     return table
 

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple
 
 from torchsem._notes import listing, warn
 from torchsem.errors import DataError, DataWarning
@@ -11,11 +10,6 @@ from torchsem.io._cells import Cells, is_number, is_word, tidy
 
 HEAD = 100  # The header is among this many rows.
 _MORE_HEADERS = 2  # Survey tools add a row of questions and a row of identifiers.
-
-
-class Arrangement(NamedTuple):
-    header: list[str]
-    skipped: int  # how many of the rows come before the data
 
 
 def lines_named(lines: Sequence[int]) -> str:
@@ -80,13 +74,14 @@ def _has_row_names(header: list[str], body: Cells, separator: str | None) -> boo
 
 def layout_of(
     cells: Cells, wanted: Sequence[str], names: Sequence[str] | None, separator: str | None
-) -> Arrangement:
+) -> tuple[list[str], int]:
+    """The header, and how many of the rows come before the data."""
     if not cells:
         raise DataError("The file is empty.")
     if names is not None:
         if matches(cells, names)[0] or not any(map(is_number, cells[0][1])):
             raise DataError(f"names= is for a file with no header, and line {cells[0][0]} is one.")
-        return Arrangement(list(names), 0)
+        return list(names), 0
     at = _header_row(cells, wanted)
     header = [tidy(cell) for cell in cells[at][1]]
     while header and not header[-1]:
@@ -103,7 +98,7 @@ def layout_of(
     if _has_row_names(header, body, separator):
         warn("The first column has no heading, and was read as the rows' names.", DataWarning)
         header.insert(0, "")
-    return Arrangement(header, at + 1 + more)
+    return header, at + 1 + more
 
 
 def with_wanted_names(header: list[str], wanted: Sequence[str]) -> tuple[list[str], list[str]]:
