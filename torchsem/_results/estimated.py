@@ -170,23 +170,15 @@ class Estimated(Reporting):
         theta, groups = self.uncertainty.theta, self._table.groups
         with self._computing():
             model = self._moderation(predictor, moderator, at, values)
-            steps = (
-                torch.linspace(-1, 1, 41, dtype=theta.dtype, device=theta.device)
-                * _PLOTTED_DEVIATIONS
-            )
-            panels = {
-                each.outcome + (f" [{groups[each.group]}]" if groups else ""): model.curves(
-                    theta, each, steps, scale
-                )
-                .cpu()
-                .numpy()
-                for each in model.equations
-            }
+            steps = torch.linspace(-1, 1, 41, dtype=theta.dtype, device=theta.device)
+            steps = steps * _PLOTTED_DEVIATIONS
+            panels = {}
+            for each in model.equations:
+                title = f"{each.outcome} [{groups[each.group]}]" if groups else each.outcome
+                panels[title] = model.curves(theta, each, steps, scale).cpu().numpy()
         places = (f"at {x:+g} SD" if x else "at its mean" for x in model.points)
-        legend = [
-            f"{moderator} {x}"
-            for x in (places if values is None else (f"= {x:g}" for x in model.points))
-        ]
+        places = places if values is None else (f"= {x:g}" for x in model.points)
+        legend = [f"{moderator} {place}" for place in places]
         return slopes_plot(steps.cpu().numpy(), panels, legend, predictor, ax)
 
     @cached_property

@@ -192,15 +192,13 @@ class PooledResult(Estimated):
         sample = Moments.mean_of([x.sample.moments for x in self._fits])
         implied = Moments.mean_of([x.implied for x in self._fits])
         # With ordered items, only the robust ones mean what they do for other data.
-        is_comparable = not fit.sample.thresholds or fit.discrepancy.is_efficient
+        usual = corrected
+        if not fit.sample.thresholds or fit.discrepancy.is_efficient:
+            usual = {"chisq": model.statistic, **indices.from_misfits(model, null, fit)}
         return {
             "npar": each[0]["npar"],
             "df": self.df,
-            **(
-                {"chisq": model.statistic, **indices.from_misfits(model, null, fit)}
-                if is_comparable
-                else corrected
-            ),
+            **usual,
             **{f"{name}_robust": value for name, value in corrected.items()},
             **indices.srmr(fit, sample, implied),
         }

@@ -288,9 +288,8 @@ class SEMResult(Estimated):
             warn_unused("bootstrap= or seed=", 'only "bollen_stine" draws resamples')
         with self._computing():
             if method == "bollen_stine":
-                check_count(
-                    "bootstrap", resamples := self._resamples if bootstrap is None else bootstrap, 2
-                )
+                resamples = self._resamples if bootstrap is None else bootstrap
+                check_count("bootstrap", resamples, 2)
                 found = bollen_stine(self.fitted, resamples, self._seed if seed is None else seed)
             else:
                 found = test_of_fit(self.fitted, method, self.se_method)
@@ -313,6 +312,11 @@ class SEMResult(Estimated):
                 warn(f"There are no robust indices. {error}", OptionWarning)
                 found = plain_indices(fit)
         return found | {"pvalue": math.nan} if "pvalue" in found and not self.is_regular else found
+
+    def plain_indices(self) -> dict[str, float]:
+        # Those that need no matrix in θ.
+        with self._computing():
+            return plain_indices(self.fitted)
 
     def fit_indices(self) -> dict[str, float]:
         """chisq, cfi, tli, rmsea with its 90% interval, srmr, gfi, agfi and others.
@@ -348,11 +352,8 @@ class SEMResult(Estimated):
         """
         self.require_regular("score tests")
         with self._computing():
-            found = [
-                x
-                for tests in (tests_of_ties, tests_of_constraints)
-                for x in tests(self.fitted, self.default_test)
-            ]
+            fit, test = self.fitted, self.default_test
+            found = [*tests_of_ties(fit, test), *tests_of_constraints(fit, test)]
             return tables.score_tests(self._table, sorted(found, key=lambda each: -each.statistic))
 
     def plot_residuals(self, *, group: object = None, ax: Any = None) -> Any:

@@ -14,7 +14,6 @@ from torchsem._data.groups import labels_in
 from torchsem._data.loaders import is_stream
 from torchsem._data.rows import Rows
 from torchsem._data.sources import DataArguments, read_one
-from torchsem._inference.tests.indices import plain_indices
 from torchsem._inference.tests.parallel_analysis import eigenvalues, eigenvalues_by_chance
 from torchsem._module.sem import SEMModule
 from torchsem._notes import Note, announce, check_count, held_warnings, listing, warn
@@ -205,8 +204,7 @@ def _spec(observed: Sequence[str] | int, count: int, rotation: str | None) -> Mo
 def _table_row(count: int, result: SEMResult) -> dict[str, Any]:
     """A wide model gets the plain indices, which need no matrix in θ."""
     if result.is_brief:
-        with computing(result.fitted.structure.p, result.theta.device):
-            indices = plain_indices(result.fitted)
+        indices = result.plain_indices()
         statistic = indices["chisq"] if "pvalue" in indices else math.nan
         pvalue = indices.get("pvalue", math.nan)
     else:

@@ -3,11 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
-from torchsem._inference.tests.indices import plain_indices
 from torchsem._moments.sample import Sample
 from torchsem._results.reports.summary import Section
 from torchsem._results.reports.text import fixed, number
-from torchsem._runtime import computing
 from torchsem._spec.table import ParameterTable
 from torchsem.errors import SEMError
 
@@ -19,14 +17,12 @@ _ROTATIONS = {"none": "principal axes"}
 
 def _settings(result: Any, pooled: Any = None) -> Section:
     table, sample, whole = result.fitted.structure.table, result.fitted.sample, pooled or result
+    errors = "on request" if result.is_brief and result.se_method else result.se_method
     rows = [
         ("Status", whole.status),
         ("Estimator", result.estimator.upper()),
         ("Solver", f"{result.solver}, {whole.iterations} iterations"),
-        (
-            "Standard errors",
-            "on request" if result.is_brief and result.se_method else result.se_method or "none",
-        ),
+        ("Standard errors", errors or "none"),
     ]
     if table.rotations:
         block = table.rotations[0]
@@ -109,8 +105,7 @@ def _indices(result: Any, is_noise: bool) -> Iterator[Section]:
 def _quick_indices(result: Any) -> Section:
     """Those that need no matrix in θ."""
     fit = result.fitted
-    with computing(fit.structure.p, fit.structure.device):
-        found = plain_indices(fit)
+    found = result.plain_indices()
     common = 1 - fit.matrices.uniqueness / fit.matrices.variances
     rows = [("Mean communality", fixed(float(common.mean()))), ("SRMR", fixed(found["srmr"]))]
     names = {"logl": "Log-likelihood", "bic": "BIC"}
