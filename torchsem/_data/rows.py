@@ -79,16 +79,11 @@ class Rows:
         counts, order = self.counts, self.membership.argsort(stable=True)
         return list(by_row.index_select(dim, order[len(order) - sum(counts) :]).split(counts, dim))
 
-    def where(self, kept: Tensor, note: Note | None = None) -> "Rows":
+    def where(self, kept: Tensor) -> "Rows":
         """The rows that `kept` marks, or lists."""
-        vectors = {
-            "membership": self.membership,
-            "weights": self.weights,
-            "clusters": self.clusters,
-        }
-        own: dict[str, Any] = {name: x[kept] for name, x in vectors.items() if x is not None}
-        notes = self.notes if note is None else (*self.notes, note)
-        return replace(self, values=self.values[:, kept], notes=notes, **own)
+        vectors = {name: getattr(self, name) for name in ("membership", "weights", "clusters")}
+        own = {name: x[kept] for name, x in vectors.items() if x is not None}
+        return replace(self, values=self.values[:, kept], **own)
 
     def with_design(self, data: Any, weights: Any, cluster: Any) -> "Rows":
         count, device = self.values.shape[1], self.values.device
@@ -142,18 +137,22 @@ def read_batch(data: Any, group: Any, table: ParameterTable, device: torch.devic
     return _with_categories(rows)
 
 
+def _dropping(rows: Rows, unusable: Tensor, total: int, reason: str) -> Rows:
+    if not (count := int(unusable.sum())):
+        return rows
+    return replace(rows.where(~unusable), notes=(*rows.notes, dropped_note(count, total, reason)))
+
+
 def usable_rows(rows: Rows, keep_incomplete: bool) -> Rows:
     """One data set without the rows that lack a label or values, and with a note on those."""
     table, total = rows.table, rows.values.shape[1]
     _check_not_a_covariance(rows.values[0])
     for reason in rows.unplaced():
-        if (unusable := rows.unplaced()[reason]).any():
-            rows = rows.where(~unusable, dropped_note(int(unusable.sum()), total, reason))
+        rows = _dropping(rows, rows.unplaced()[reason], total, reason)
     if keep_incomplete and table.fixed_x and table.exogenous:
         gaps = rows.values[0][:, [table.observed.index(name) for name in table.exogenous]].isnan()
-        if gaps.any():
-            reason = f"no value of the fixed predictor {named(table.exogenous, gaps.any(0))}"
-            rows = rows.where(~gaps.any(1), dropped_note(int(gaps.any(1).sum()), total, reason))
+        reason = f"no value of the fixed predictor {named(table.exogenous, gaps.any(0))}"
+        rows = _dropping(rows, gaps.any(1), total, reason)
     if rows.values.sum().isnan():
         gaps = rows.values[0].isnan()
         is_column = gaps.new_tensor([name in table.columns for name in table.observed])
@@ -163,13 +162,11 @@ def usable_rows(rows: Rows, keep_incomplete: bool) -> Rows:
         methods = '"pairwise"' if table.ordered else '"two_stage"'
         reason += f"; missing={methods} would keep them"
         unusable, reason = (gaps.all(1), "no values") if keep_incomplete else (gaps.any(1), reason)
-        if unusable.any():
-            rows = rows.where(~unusable, dropped_note(int(unusable.sum()), total, reason))
+        rows = _dropping(rows, unusable, total, reason)
     check_counts(rows.counts, table, rows.notes)
     if keep_incomplete:
-        kept = Note(
-            f"{int(rows.values.isnan().any(2).sum())} rows have missing values and were kept."
-        )
+        count = int(rows.values.isnan().any(2).sum())
+        kept = Note(f"{count} rows have missing values and were kept.")
         rows = replace(rows, notes=(*rows.notes, kept))
     return _with_categories(rows)
 

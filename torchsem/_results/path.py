@@ -43,19 +43,8 @@ class SelectedResult(SEMResult):
     def theta(self) -> Tensor:
         return self._spread(super().theta)
 
-    @property
-    def se(self) -> Tensor:
-        return self._spread(super().se)
-
-    @property
-    def vcov(self) -> Tensor | None:
-        vcov = super().vcov
-        return None if vcov is None else self._spread(self._spread(vcov).mT)
-
-    @property
-    def bootstrap_draws(self) -> Tensor | None:
-        draws = super().bootstrap_draws
-        return None if draws is None else self._spread(draws)
+    def _by_parameter(self, tensor: Tensor) -> Tensor:
+        return self._spread(super()._by_parameter(tensor))
 
     def _require_theory(self, what: str) -> None:
         if not self.has_theory:

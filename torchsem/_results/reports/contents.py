@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from torchsem._results.reports.journal import Journal
 from torchsem._results.reports.summary import Section
 from torchsem._results.reports.text import fixed
 
@@ -13,19 +12,12 @@ RECORD_TITLE = "To repeat this analysis"
 
 
 class Overview(NamedTuple):
-    """What is said of the fit as a whole."""
+    """What is said of the fit as a whole. A report adds the estimates to its sections."""
 
     sections: Sequence[Section]
     remarks: Sequence[str]
     has_errors: bool
     record: Sequence[Sequence[str]]  # names and texts: the model, the call, the version
-
-
-class Contents(NamedTuple):
-    journal: Journal
-    sections: Sequence[Section]
-    remarks: Sequence[str]
-    record: Sequence[Sequence[str]]
 
 
 def section_of(title: str, table: Any) -> Section:

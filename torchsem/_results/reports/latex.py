@@ -1,7 +1,7 @@
 """A report as LaTeX tables to `\\input`. Users' names stay text."""
 
 from torchsem._results.reports import journal
-from torchsem._results.reports.contents import RECORD_TITLE, Contents
+from torchsem._results.reports.contents import RECORD_TITLE, Overview
 from torchsem._results.reports.summary import Section
 from torchsem._results.reports.text import printable
 
@@ -70,7 +70,7 @@ def _plain_table(section: Section) -> str:
     return "\n".join(lines)
 
 
-def as_latex(contents: Contents) -> str:
+def as_latex(table: journal.Journal, contents: Overview) -> str:
     record = (
         rf"\noindent\emph{{{_latex(name)}}}"
         + "".join(rf"\\ \texttt{{{_latex(line)}}}" for line in text.splitlines())
@@ -78,7 +78,7 @@ def as_latex(contents: Contents) -> str:
     )
     blocks = [
         "% These tables need the packages booktabs and longtable. The first one stands alone.",
-        _journal_table(contents.journal),
+        _journal_table(table),
         r"\begingroup\footnotesize\raggedright\setlength{\tabcolsep}{3pt}",
         *(rf"\noindent {_latex(remark)}" for remark in contents.remarks),
         *map(_plain_table, contents.sections),

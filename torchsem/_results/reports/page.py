@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchsem._results.reports import journal
-from torchsem._results.reports.contents import RECORD_TITLE, Contents
+from torchsem._results.reports.contents import RECORD_TITLE, Overview
 from torchsem._results.reports.summary import Section, as_html
 from torchsem._results.reports.text import escaped
 
@@ -53,9 +53,10 @@ def _heat_map(title: str, loadings: Any) -> str:
     return f"<table>{head}{''.join(rows)}</table>"
 
 
-def as_page(contents: Contents, svg: str | None, heat_maps: Mapping[str, Any]) -> str:
+def as_page(
+    table: journal.Journal, contents: Overview, svg: str | None, heat_maps: Mapping[str, Any]
+) -> str:
     """`heat_maps` are matrices of standardised loadings, by their titles."""
-    table = contents.journal
     lines = [(f"  {x.name}" if x.numbers else x.name, *journal.cells_of(x)) for x in table.lines]
     first = Section("Parameter", lines, ("Estimate", "SE", "p", "Standardised", table.interval))
     record = (

@@ -14,7 +14,7 @@ from torchsem._notes import check_choice
 from torchsem._results import tables
 from torchsem._results.pictures.diagram import Diagram, diagram_of, suitable_scale
 from torchsem._results.pictures.plots import loading_heat_map
-from torchsem._results.reports.contents import REPORT_TYPES, Contents, Overview, section_of
+from torchsem._results.reports.contents import REPORT_TYPES, Overview, section_of
 from torchsem._results.reports.journal import Journal, journal_lines, journal_note
 from torchsem._results.reports.latex import as_latex
 from torchsem._results.reports.loading_matrix import block_sections, without_blocks
@@ -211,14 +211,14 @@ class Reporting(ABC):
             return
         sections = self._sections(overview, scale, ci=True, level=level, r_squared=True)
         sections += starmap(section_of, further.items())
-        contents = Contents(for_journal, sections, overview.remarks, overview.record)
+        contents = overview._replace(sections=sections)
         if suffix == ".tex":
-            write_text(path, as_latex(contents))
+            write_text(path, as_latex(for_journal, contents))
         elif len(outline.observed) + len(outline.factors) > _MOST_DRAWN:
-            write_text(path, as_page(contents, None, {}))
+            write_text(path, as_page(for_journal, contents, None, {}))
         else:
             svg = self.diagram(stars=stars).svg
-            write_text(path, as_page(contents, svg, self._exploratory_loadings()))
+            write_text(path, as_page(for_journal, contents, svg, self._exploratory_loadings()))
 
     def _exploratory_loadings(self) -> dict[str, "DataFrame"]:
         if not (outline := self._outline).blocks:
