@@ -201,3 +201,40 @@ def test_a_group_block_takes_the_label_as_it_is_written(holzinger):
         "Grant-White": False,
     }
     assert str(ModelSpec(str(ModelSpec(text)))) == str(ModelSpec(text))
+
+
+@pytest.mark.parametrize("kind", ["sav", "dta"])
+def test_text_in_a_statistics_file_reads_as_in_a_csv(kind, tmp_path):
+    columns = {"g": ["a", " a ", "NA", "SKIP"], "x": ["1", "2.5", "", "4"]}
+    identifiers = {"id": ["007", "8", "9", "10"], "class": ["1.1", "1.10", "2.1", "2.1"]}
+    WRITERS[kind](pd.DataFrame(columns | identifiers).add_suffix("_"), str(tmp_path / "d"))
+    found = read_table(tmp_path / "d", missing="skip")
+    assert found.g_.fillna("").tolist() == ["a", "a", "", ""] and found.x_.sum() == 7.5
+    assert [found.id_.tolist(), found.class_.tolist()] == list(identifiers.values())
+
+
+@pytest.mark.parametrize("digits", [18, 400])
+def test_long_identifiers_stay_apart(digits, tmp_path):
+    (path := tmp_path / "d.csv").write_text(f"x,id\n1,{10**digits}\n2,{10**digits + 1}\n3,\n")
+    assert read_table(path, columns=["x"]).id.nunique() == 2
+
+
+def test_a_broken_letter_in_an_unused_column_does_not_fail_a_read(tmp_path):
+    table, path = pd.DataFrame({"größe": [1.0, 2], "note": ["a€b", "ü"]}), tmp_path / "d.sav"
+    pyreadstat.write_sav(table, str(path), variable_value_labels={"größe": {1: "Süd"}})
+    path.write_bytes(path.read_bytes().replace("a€b".encode(), b"a\xe2\x82 b"))
+    with pytest.warns(DataWarning, match="faulty letters"):
+        found = read_table(path, columns=["größe"], labels="größe")
+    assert found["größe"].tolist() == ["Süd", 2] and found.note[1] == "ü"
+
+
+def test_the_answer_that_no_scale_has_is_named(tmp_path):
+    (path := tmp_path / "d.csv").write_text("a,b\nNo,1\nMaybe,2\nYes,3\n")
+    with pytest.raises(DataError, match="Line 3 has 'Maybe'"):
+        read_table(path, columns=["a"], answers=["No", "Yes"])
+
+
+def test_weights_may_be_the_only_numbers_with_a_decimal_comma(command, holzinger):
+    data = (10 * holzinger[ITEMS]).astype(int).assign(W=1.5 + holzinger.index % 2)
+    data.to_csv("pupils.csv", sep=";", decimal=",", index=False)
+    assert command("--weights", "w", "--se", "none") == 0

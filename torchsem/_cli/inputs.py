@@ -43,8 +43,9 @@ def read_inputs(args: argparse.Namespace, columns: Sequence[str]) -> Inputs:
         if args.answers:
             warn_unused("--answers", "a covariance matrix has only numbers")
         return Inputs(read_cov(args.data, **reading))
+    columns = [*columns, args.weights] if args.weights else columns  # These must be numbers.
     data = read_table(args.data, columns=columns, missing=args.na, answers=args.answers, **reading)
-    named = [x for x in (args.group, args.weights, args.cluster, args.imputation) if x]
+    named = [x for x in (args.group, args.cluster, args.imputation) if x]
     written, (header, _) = list(data), with_wanted_names(list(data), [*columns, *named])
     data = data.set_axis(header, axis=1)
     if args.group is None:

@@ -16,7 +16,8 @@ def read_weights(data: Any, weights: Any, rows: int, device: torch.device) -> Te
         return None
     vector = one_for_each_row(data, weights, rows, "weights", "value")
     if hasattr(vector, "iloc"):
-        found = read_columns({"weights": vector}, ["weights"], device)[:, 0]
+        name = weights if isinstance(weights, str) else "weights"
+        found = read_columns({name: vector}, [name], device)[:, 0]
     else:
         found = as_tensor(vector, device, "weights")
     if ((found < 0) | found.isinf()).any():

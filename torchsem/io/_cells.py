@@ -39,6 +39,11 @@ def is_number(cell: object) -> bool:
     return any(number(cell, mark) is not None for mark in _NUMBERS)
 
 
+def is_long_integer(cell: object) -> bool:
+    """An identifier, which a float could not tell from the next one."""
+    return bool(re.fullmatch(r"\s*[0-9]{16,}\s*", str(cell)))
+
+
 def is_word(cell: object) -> bool:
     return not is_number(cell) and tidy(cell).casefold() not in MISSING_AMONG_NUMBERS
 

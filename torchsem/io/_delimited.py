@@ -17,7 +17,7 @@ import pandas as pd
 
 from torchsem._progress import progress_bar
 from torchsem.errors import DataError
-from torchsem.io._cells import MISSING, Cells, is_word, tidy
+from torchsem.io._cells import MISSING, Cells, is_long_integer, is_word, tidy
 from torchsem.io._layout import HEAD, check_width, matches
 
 SAMPLE_BYTES = 1_000_000  # What the encoding and the delimiter are told from.
@@ -93,7 +93,8 @@ class DelimitedFile:
         self._width, most = width, max(width, *(len(row) for _, row in body))
         for line, row in body:
             check_width(line, row, width)
-        words = {j: object for _, row in body for j, cell in enumerate(row) if is_word(cell)}
+        cells = (each for _, row in body for each in enumerate(row))
+        words = {j: object for j, cell in cells if is_word(cell) or is_long_integer(cell)}
         words = words if decimal else dict.fromkeys(range(width), object)
         try:
             table = self._parsed(most, words, decimal, progress)

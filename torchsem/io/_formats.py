@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from torchsem._notes import listing, optional, suggestion
-from torchsem.errors import DataError
+from torchsem._notes import listing, optional, suggestion, warn
+from torchsem.errors import DataError, DataWarning
 from torchsem.io._cells import Cells, tidy
 from torchsem.io._layout import matches
 
@@ -60,12 +60,39 @@ def labelled_table(
     """The values, and each column's labels for them. What the file declares missing is NaN."""
     reader = optional("pyreadstat", "files")
     read = {"SPSS": reader.read_sav, "Stata": reader.read_dta}.get(kind, reader.read_por)
-    options = {} if encoding is None else {"encoding": encoding}
-    try:
+
+    def contents(**options: Any) -> tuple[pd.DataFrame, dict[str, dict[Any, str]]]:
         try:
             table, about = read(os.fspath(path), **options)
         except (OverflowError, ValueError):  # A date that Python cannot hold stays a number.
             table, about = read(os.fspath(path), disable_datetime_conversion=True, **options)
+        return table, about.variable_value_labels
+
+    try:
+        try:
+            return contents() if encoding is None else contents(encoding=encoding)
+        except Exception as error:
+            if encoding is not None or "byte sequence" not in str(error):
+                raise
+        declared = read(os.fspath(path), metadataonly=True)[1].file_encoding or "utf-8"
+        return _decoded(*contents(encoding="latin1"), declared)
     except Exception as error:  # pyreadstat's own errors have no stable names.
         raise DataError(f"The file is not readable {kind} data: {error}") from None
-    return table, about.variable_value_labels
+
+
+def _decoded(
+    table: pd.DataFrame, labels: dict[str, dict[Any, str]], encoding: str
+) -> tuple[pd.DataFrame, dict[str, dict[Any, str]]]:
+    """From a reading byte by byte, so that one broken letter does not cost the whole file."""
+
+    def text(cell: Any) -> Any:
+        return cell.encode("latin1").decode(encoding, "replace") if isinstance(cell, str) else cell
+
+    for name in table.select_dtypes(["object", "string"]):
+        table[name] = table[name].map(text)
+    labels = {text(k): {text(x): text(y) for x, y in own.items()} for k, own in labels.items()}
+    message = (
+        f"Some text in the file is not valid {encoding}, and its faulty letters were replaced."
+    )
+    warn(f"{message} If its words look wrong, give its encoding with encoding=.", DataWarning)
+    return table.rename(columns=text), labels

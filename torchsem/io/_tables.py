@@ -20,6 +20,7 @@ from torchsem.io._values import (
     LineOf,
     Words,
     converted,
+    holds_numbers_as_text,
     mark_of,
     without_labelled_codes,
     without_repeated_header,
@@ -95,7 +96,7 @@ def sheet_table(cells: Cells, request: Request) -> Table:
 def statistics_table(
     values: pd.DataFrame, labels: Mapping[str, Any], request: Request
 ) -> tuple[Table, dict[str, Any]]:
-    """From an SPSS or Stata file. Text stays text, but in the columns that must be numbers."""
+    """From an SPSS or Stata file, where numbers may be stored as text."""
     header, needed = with_wanted_names(list(values.columns), request.columns)
     labels = {new: labels[old] for old, new in zip(values, header, strict=True) if old in labels}
     table, required, words = values.set_axis(header, axis=1), locate(header, needed), request.words
@@ -106,6 +107,8 @@ def statistics_table(
             column = converted(column, name, True, words, mark, _row_number)
         elif (ranks := words.ranks(column)) is not None:
             column = ranks
+        elif name not in labels and holds_numbers_as_text(column):
+            column = converted(column, name, False, words, ".", _row_number)
         table.isetitem(j, column)
     return Table(table, required), labels
 

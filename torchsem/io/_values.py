@@ -1,6 +1,7 @@
 """From parsed columns to numbers, words and missing values."""
 
 import math
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from torchsem.io._cells import (
     MISSING,
     MISSING_AMONG_NUMBERS,
     decimal_mark,
+    is_long_integer,
     is_number,
     is_word,
     number,
@@ -34,6 +36,9 @@ class Words:
             len(own) < max(len(given), 2) for own, given in zip(self.scales, answers, strict=True)
         ):
             raise OptionError("answers= must list two or more different answers, lowest first.")
+
+    def is_answer(self, cell: object) -> bool:
+        return any(_folded(cell) in scale for scale in self.scales)
 
     def ranks(self, column: pd.Series) -> pd.Series | None:
         """By the first scale that has all of a column's answers, if some are words."""
@@ -103,6 +108,8 @@ def converted(
     """As numbers if it can be, and otherwise as words."""
     if column.dtype.kind in "iuf":
         return column.astype(np.float64)
+    if not is_required and any(map(is_long_integer, column.unique())):
+        return _as_words(column.map(str, "ignore"), words)
     words.met |= words.codes and words.codes.intersection(map(_folded, _texts(column)))
     if (ranks := words.ranks(column)) is not None:
         return ranks
@@ -111,27 +118,43 @@ def converted(
         x: math.nan if tidy(x).casefold() in absent else number(x, mark) for x in _texts(column)
     }
     parsed = [values.get(cell, cell) for cell in column]
-    odd = next((k for k, value in enumerate(parsed) if not isinstance(value, float | int)), None)
-    if odd is None:
+    odd = [k for k, value in enumerate(parsed) if not isinstance(value, float | int)]
+    if not odd:
         return pd.Series(parsed, column.index, np.float64)
-    if is_required:
-        raise DataError(
-            f"Line {line_of(column.index[odd])} has {column.iloc[odd]!r} in the column {name!r}, "
-            "which is not a number. If it stands for a missing value, give it as a missing code. "
-            "If the column holds answers in words, list them all, lowest first, with answers=."
-        )
+    if not is_required:
+        return _as_words(column, words)
+    first = next((k for k in odd if not words.is_answer(column.iloc[k])), odd[0])
+    raise DataError(
+        f"Line {line_of(column.index[first])} has {column.iloc[first]!r} in the column {name!r}, "
+        "which is not a number. If it stands for a missing value, give it as a missing code. "
+        "If the column holds answers in words, list them all, lowest first, with answers=."
+    )
+
+
+def _as_words(column: pd.Series, words: Words) -> pd.Series:
     absent = MISSING | words.codes
-    tidied = {x: None if _folded(x) in absent else tidy(x) for x in values}
+    tidied = {x: None if _folded(x) in absent else tidy(x) for x in _texts(column)}
     return pd.Series([tidied.get(cell, cell) for cell in column], column.index)
 
 
 def without_labelled_codes(column: pd.Series, labels: Mapping[Any, str], words: Words) -> pd.Series:
-    """Of an SPSS or Stata file, where missing text is blank and a code may be a value's label."""
+    """Of an SPSS or Stata file. A code may be a value's label, and other text reads as in a CSV."""
     named = {value: _folded(label) for value, label in labels.items()}
-    words.met |= words.codes.intersection(named.values())
-    absent = [value for value, label in named.items() if label in words.codes]
-    absent += [text for text in _texts(column) if not tidy(text)]
-    return column.mask(column.isin(absent)) if absent else column
+    texts = {text: _folded(text) for text in _texts(column)}
+    words.met |= words.codes.intersection([*named.values(), *texts.values()])
+    absent = [value for value, word in [*named.items(), *texts.items()] if word in words.codes]
+    absent += [x for x, word in texts.items() if not word or (word in MISSING and x not in labels)]
+    column = column.mask(column.isin(absent)) if absent else column
+    padded = {text: tidy(text) for text in texts if text != tidy(text) and text not in labels}
+    return column.replace(padded) if padded else column
+
+
+def holds_numbers_as_text(column: pd.Series) -> bool:
+    """Not if it would lose anything as numbers, as 007 would, or if commas leave a doubt."""
+    texts = _texts(column)
+    if not texts or any(number(x, ".") is None or re.search(r"^0\d|,", x) for x in texts):
+        return False
+    return len({number(text, ".") for text in texts}) == len(texts)
 
 
 def without_codes(
