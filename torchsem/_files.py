@@ -1,7 +1,9 @@
 """Files that are read or written whole."""
 
 import contextlib
+import io
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -23,10 +25,16 @@ def read_bytes(path: str | os.PathLike[str], most: int | None = None) -> bytes:
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A draft to write, which then takes the file's place, so that a kill leaves no half file."""
-    draft = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    target = Path(os.path.realpath(path))  # A link stays a link.
+    draft = target.with_name(f".{uuid.uuid4().hex}{path.suffix}")
     try:
+        if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
+            yield target  # A pipe takes the bytes, and a protected file refuses them.
+            return
         yield draft
-        draft.replace(path)
+        if target.exists():
+            shutil.copymode(target, draft)
+        draft.replace(target)
     except OSError as error:  # It would name the draft.
         raise OSError(error.errno, error.strerror or str(error), str(path)) from None
     finally:
@@ -37,3 +45,11 @@ def replacing(path: Path) -> Iterator[Path]:
 def write_text(path: str | os.PathLike[str], text: str) -> None:
     with replacing(Path(path)) as draft:
         draft.write_text(text, encoding="utf-8")
+
+
+@contextlib.contextmanager
+def buffered(path: Path) -> Iterator[io.BytesIO]:
+    """For the writers of PDF and Excel files, which fail in their own ways on a full disk."""
+    yield (content := io.BytesIO())
+    with replacing(path) as draft:
+        draft.write_bytes(content.getvalue())

@@ -238,3 +238,18 @@ def test_weights_may_be_the_only_numbers_with_a_decimal_comma(command, holzinger
     data = (10 * holzinger[ITEMS]).astype(int).assign(W=1.5 + holzinger.index % 2)
     data.to_csv("pupils.csv", sep=";", decimal=",", index=False)
     assert command("--weights", "w", "--se", "none") == 0
+
+
+def test_a_write_keeps_links_and_permissions(holzinger, tmp_path):
+    (real := tmp_path / "real.dot").touch(0o600)
+    (link := tmp_path / "link.dot").symlink_to(real)
+    SEMModule("x1 ~ x2").fit(holzinger).diagram().save(link)
+    assert link.is_symlink() and "digraph" in real.read_text()
+    assert real.stat().st_mode & 0o777 == 0o600
+
+
+def test_a_path_that_cannot_be_written_is_refused_before_the_fit(command, capsys):
+    Path("r.html").mkdir()
+    assert command("--report", "r.html") == 1
+    printed = capsys.readouterr()
+    assert "r.html: it is a folder" in printed.err and not printed.out

@@ -3,6 +3,7 @@
 import argparse
 from importlib import resources
 
+from torchsem._files import replacing
 from torchsem.datasets import PAPER_MODEL
 from torchsem.errors import OptionError
 
@@ -21,6 +22,7 @@ def run(args: argparse.Namespace) -> bool:
             raise OptionError(f"{path} exists and differs from the example. Name another folder.")
     for path in (path for path in new if not path.exists()):
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(new[path])
+        with replacing(path) as draft:
+            draft.write_bytes(new[path])
     print(f"paper.lav, holzinger.csv and configs are in {args.folder.resolve()}")
     return True

@@ -1,6 +1,7 @@
 """What `torchsem fit` prints and writes."""
 
 import argparse
+import os
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +51,9 @@ def check_outputs(args: argparse.Namespace) -> None:
             raise OptionError(f"--{name} writes {', '.join(kinds)}, not {suffix!r}.")
         if not path.parent.is_dir():
             raise OptionError(f"The folder {path.parent} for --{name} does not exist.")
+        if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+            reason = "it is a folder" if path.is_dir() else "there is no permission"
+            raise OptionError(f"--{name} cannot write {path}: {reason}.")
         if path.resolve() in taken:
             raise OptionError(f"--{name} would overwrite {path}, which this command also uses.")
         if suffix in (".png", ".pdf", ".xlsx"):

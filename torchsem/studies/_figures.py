@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchsem._files import buffered
 from torchsem._notes import optional
 from torchsem._results.reports.text import printable
 from torchsem.studies._config import Config
@@ -144,4 +145,5 @@ def draw(tables: Mapping[str, pd.DataFrame], config: Config, folder: Path) -> No
         else:
             figure = _lines(_grid(kind, tables, config), procedures)
         for suffix in ("png", "pdf"):
-            figure.savefig(folder / f"{kind}.{suffix}", dpi=110)
+            with buffered(folder / f"{kind}.{suffix}") as file:
+                figure.savefig(file, format=suffix, dpi=110)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsem._files import replacing
+from torchsem._files import buffered, write_text
 from torchsem._notes import check_choice, check_count, optional
 from torchsem._results.pictures.diagram_layout import in_panels, lay_out
 from torchsem._results.pictures.diagram_scene import FONT, Array, Curve, Link, Scene
@@ -185,11 +185,11 @@ class Diagram:
         """Write a .svg or .dot file; or, with matplotlib, a .png or .pdf file."""
         suffix = Path(path).suffix.lower()
         check_choice("the diagram's file type", suffix, DIAGRAM_TYPES)
-        with replacing(Path(path)) as draft:
-            if suffix in (".png", ".pdf"):
-                self._figure().savefig(draft, dpi=dpi)
-            else:
-                draft.write_text(self.svg if suffix == ".svg" else self.dot, encoding="utf-8")
+        if suffix in (".png", ".pdf"):
+            with buffered(Path(path)) as file:
+                self._figure().savefig(file, format=suffix[1:], dpi=dpi)
+        else:
+            write_text(path, self.svg if suffix == ".svg" else self.dot)
 
     def _repr_svg_(self) -> str:
         return self.svg

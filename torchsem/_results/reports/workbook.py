@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from torchsem._files import replacing
+from torchsem._files import buffered
 from torchsem._notes import optional
 from torchsem._results.reports import journal
 from torchsem._results.reports.text import printable, width
@@ -79,5 +79,5 @@ def write_workbook(
         _add_table(book, title, table)
     if for_journal is not None:  # Last, so that programs find the others where they expect them.
         _add_journal(book, for_journal)
-    with replacing(path) as draft:
-        book.save(draft)
+    with buffered(path) as file:
+        book.save(file)
