@@ -253,3 +253,55 @@ def test_a_path_that_cannot_be_written_is_refused_before_the_fit(command, capsys
     assert command("--report", "r.html") == 1
     printed = capsys.readouterr()
     assert "r.html: it is a folder" in printed.err and not printed.out
+
+
+def recorded_call(written, path):
+    written.write(path)
+    return pd.read_excel(path, "Analysis").set_index("part").text.Call
+
+
+def test_a_recorded_call_has_its_arrays_of_options_and_no_data(holzinger, tmp_path):
+    data, path = holzinger[::4], tmp_path / "r.xlsx"
+    options = {"group_label": np.array([2, 1]), "group_equal": {"regressions"}}
+    result = lavaan.sem("x1 ~ x2", data, group=data.sex.tolist(), **options)
+    wanted = "(model, data, group=..., group_label=[2, 1], group_equal=['regressions'])"
+    assert recorded_call(result, path) == "torchsem.lavaan.sem" + wanted
+    options = {"group_partial": ["x6 ~ 1"], "estimator": "ml"}
+    found = torchsem.measurement_invariance("f =~ x4 + x5 + x6", holzinger, "school", **options)
+    wanted = "(model, data, group='school', group_partial=['x6 ~ 1'], estimator='ml')"
+    assert recorded_call(found, path) == "measurement_invariance" + wanted
+
+
+def test_the_journals_note_describes_the_sample(holzinger, tmp_path):
+    path, imputed = tmp_path / "r.html", [holzinger, holzinger.assign(x1=holzinger.x1.round())]
+    lavaan.sem("x1 ~ x2", imputed, group="school").write(path)
+    assert "(156 in Pasteur, 145 in Grant-White), pooled over 2 imputations" in path.read_text()
+    lavaan.cfa(THREE, sample_cov=holzinger[ITEMS].cov(), sample_nobs=301).write(path)
+    assert ". CFI = 0.931, RMSEA = 0.092" in path.read_text()
+
+
+def test_further_tables_keep_their_row_names_and_small_p_values(holzinger, tmp_path):
+    result = lavaan.cfa(THREE, holzinger)
+    further = {"Table": result.residuals(), "Gaps": pd.DataFrame({"a": pd.array([1, None])})}
+    for name in ("r.xlsx", "r.tex"):
+        result.write(tmp_path / name, further=further)
+        assert "NA>" not in text_of(str(tmp_path / name)).replace("$", "")
+    assert "\nx9 & 0.149 &" in (tmp_path / "r.tex").read_text()
+    book = openpyxl.load_workbook(tmp_path / "r.xlsx")
+    assert book["Table 2"]["A2"].value == "x1" and book["Table"]["A2"].value == "Parameter"
+    p = next(cells[2] for cells in book["Fit"] if cells[1].value == "P-value")
+    assert '"< .001"' in p.number_format
+
+
+def test_a_report_says_why_it_has_no_comparison(command):
+    Path("other.lav").write_text(THREE + "\nf1 =~ NA*x1\nf1 ~~ NA*f1")
+    assert command("--compare", "other.lav", "--report", "r.html") == 3
+    assert all(x in text_of("r.html") for x in ("cannot be compared", "not_identified"))
+
+
+def test_a_damaged_saved_result_fails_as_it_is_loaded(tmp_path):
+    whole = (Path(__file__).parents[1] / "data" / "result2.json").read_text()
+    for text in (whole.replace('"tables"', '"other"'), "[" * 100_000):
+        (path := tmp_path / "r.json").write_text(text)
+        with pytest.raises(DataError, match="does not hold a saved result"):
+            torchsem.load_result(path)

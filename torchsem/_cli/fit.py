@@ -154,5 +154,5 @@ def run(args: argparse.Namespace) -> bool:
         return all(result.is_regular for result in _invariance(args, specs[0], inputs, notes))
     results = [_result(args, spec, inputs, notes) for spec in specs]
     is_regular = all(result.is_regular for result in results)
-    put_out(args, results[0], inputs, results[1] if args.compare and is_regular else None)
+    put_out(args, results[0], inputs, results[1] if args.compare else None)
     return is_regular

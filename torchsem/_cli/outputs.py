@@ -104,7 +104,12 @@ def _further_tables(args: argparse.Namespace, result: Any, other: Any) -> dict[s
         found = {title: table.head(_LARGEST) for title, table in each.items() if len(table)}
         for title, table in found.items():
             print_table(title, table)
-    if other is not None:
+    if other is not None and not (result.is_regular and other.is_regular):
+        statuses = {"model": [args.model, args.compare], "status": [result.status, other.status]}
+        title = "Models that cannot be compared"
+        found[title] = frame(statuses)
+        print_table(title, found[title])
+    elif other is not None:
         print(f"\n{(test := compare(result, other))}")
         numbers = {name: [getattr(test, name)] for name in ("statistic", "df", "pvalue")}
         found["Comparison"] = frame({"test": [test.title], **numbers})

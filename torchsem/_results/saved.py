@@ -106,6 +106,8 @@ class SavedResult(Reporting):
     sample_cov: Tensor
 
     def __init__(self, record: dict[str, Any]) -> None:
+        if absent := {"outline", "overview", "test", "fit_indices", "tables"} - record.keys():
+            raise KeyError(absent)
         self._stored = record
         for name, kind in SavedResult.__annotations__.items():
             value = record["values"][name]
@@ -173,5 +175,5 @@ def load_result(path: str | os.PathLike[str]) -> SavedResult:
         return SavedResult(record)
     except DataError:
         raise
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError, RecursionError):
         raise DataError(f"{os.fspath(path)} does not hold a saved result.") from None

@@ -3,12 +3,13 @@
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from torchsem._data.groups import labels_in
 from torchsem._module.sem import SEMModule
 from torchsem._results.comparison import compare
+from torchsem._results.origin import Origin, unusual, written_call
 from torchsem._results.reports.text import TABLE_STYLE
 from torchsem._results.result import SEMResult
 from torchsem._results.tables import frame
@@ -87,6 +88,11 @@ def measurement_invariance(
         groups: The labels in order; by default, as they first appear.
         options: Further arguments of `fit`, such as `estimator` and `missing`.
     """
+    given: dict[str, Any] = {"groups": groups, "group_partial": group_partial, "observed": observed}
+    given = unusual(given | {"bounds": bounds, "ordered": ordered}, measurement_invariance)
+    call = written_call(
+        "measurement_invariance", ["model", "data"], {"group": group, **given, **options}
+    )
     groups = labels_in(data, group) if groups is None else groups
     if len(groups) < 2:
         raise OptionError(f"Invariance needs at least two groups, and there is only {groups!r}.")
@@ -110,6 +116,9 @@ def measurement_invariance(
         result = results[name] = model.fit(data, group=group, **options)
         rows.append(_invariance_row(name, result, previous, levels[name][-1:]))
         previous = result
+    # Its report holds the whole table, so it must say how to get that.
+    origin = Origin(spec, (("Call", call),))
+    results["configural"] = replace(results["configural"], origin=origin)
     return Invariance(frame({name: [row[name] for row in rows] for name in rows[0]}), results)
 
 

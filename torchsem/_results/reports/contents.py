@@ -1,6 +1,5 @@
 """What a report holds, whatever its file type."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -20,12 +19,20 @@ class Overview(NamedTuple):
     record: Sequence[Sequence[str]]  # names and texts: the model, the call, the version
 
 
+def with_row_names(table: Any) -> Any:
+    """With its index as a first column, unless that only numbers the rows."""
+    if table.index.dtype.kind in "iu" and table.index.name is None:
+        return table
+    return table.reset_index(names=[x or "" for x in table.index.names], allow_duplicates=True)
+
+
 def section_of(title: str, table: Any) -> Section:
     """A DataFrame. Its first column names the rows."""
+    table = table.astype(object).where(table.notna(), None)
 
     def cell(value: Any) -> str:
         if isinstance(value, float):
-            return "" if math.isnan(value) else fixed(value)
+            return fixed(value)
         return "" if value is None else str(value)
 
     rows = [tuple(map(cell, row)) for row in table.itertuples(index=False)]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from torchsem._results.reports.contents import Overview
 from torchsem._results.reports.outline import Estimate, Panel
 
 _KINDS = {
@@ -26,6 +27,7 @@ _ERRORS = {
 }
 CAPTION = "Unstandardised and standardised estimates of the structural equation model"
 LEAST_P, LEAST_PLAIN = 0.001, 0.005  # Smaller numbers would be printed as zeros.
+P_VALUES = {"P(>|z|)", "P-value", "pvalue", "diff_pvalue"}  # Names of columns and of rows.
 
 
 class Line(NamedTuple):
@@ -91,10 +93,23 @@ def _raw(value: float) -> str:
     return f"{value:.2g}" if 1e-12 < abs(value) < LEAST_PLAIN else f"{value:z.2f}"
 
 
-def journal_note(result: Any, indices: Mapping[str, float], test: Any) -> str:
-    parts = [
-        f"N = {result.n}. Estimator: {_ESTIMATORS.get(result.estimator, result.estimator.upper())}."
+def _sample_size(n: int, facts: Mapping[str, str]) -> str:
+    groups = [
+        f"{count} {name.strip()}" for name, count in facts.items() if name.startswith("  in ")
     ]
+    text = f"N = {n} ({', '.join(groups)})" if groups else f"N = {n}"
+    if "Clusters" in facts:
+        text += f", in {facts['Clusters']} clusters"
+    if "Imputations" in facts:
+        text += f", pooled over {facts['Imputations']} imputations"
+    return text
+
+
+def journal_note(result: Any, overview: Overview, indices: Mapping[str, float], test: Any) -> str:
+    """A saved result has its counts only in the overview, so they are read from there."""
+    facts = {name: value for section in overview.sections for name, value in section.rows}
+    estimator = _ESTIMATORS.get(result.estimator, result.estimator.upper())
+    parts = [f"{_sample_size(result.n, facts)}. Estimator: {estimator}."]
     if result.se_method:
         parts.append(f"Standard errors: {_ERRORS.get(result.se_method, 'robust (sandwich)')}.")
     if test is not None and not math.isnan(test.pvalue):
@@ -103,6 +118,8 @@ def journal_note(result: Any, indices: Mapping[str, float], test: Any) -> str:
             f"{test.title}: χ²({test.df}) = {test.statistic:.2f}, p {p if '<' in p else '= ' + p}."
         )
     shown = {"Robust CFI": "cfi_robust", "robust RMSEA": "rmsea_robust", "SRMR": "srmr"}
+    if "CFI, normal theory" in facts:  # Without the rows, nothing is robust.
+        shown = dict(zip(("CFI", "RMSEA", "SRMR"), shown.values(), strict=True))
     known = (
         f"{name} = {indices[key]:.3f}"
         for name, key in shown.items()

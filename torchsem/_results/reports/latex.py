@@ -13,7 +13,6 @@ _LATEX = str.maketrans(
     | {"→": r"$\rightarrow$", "↔": r"$\leftrightarrow$", "χ": r"$\chi$", "²": "$^2$"}
     | {"'": r"\textquotesingle{}"}
 )
-_P_VALUES = {"P(>|z|)", "P-value", "pvalue", "diff_pvalue"}  # Names of columns and of rows.
 
 
 def _latex(text: str) -> str:
@@ -52,7 +51,7 @@ def _plain_table(section: Section) -> str:
     count = len(columns) or 1
     rows = [
         tuple(
-            "< .001" if x == "0.000" and {row[0], name} & _P_VALUES else x
+            "< .001" if x == "0.000" and {row[0], name} & journal.P_VALUES else x
             for x, name in zip(row, ("", *(columns or ("",))), strict=False)
         )
         for row in rows

@@ -14,7 +14,7 @@ from torchsem._notes import check_choice
 from torchsem._results import tables
 from torchsem._results.pictures.diagram import Diagram, diagram_of, suitable_scale
 from torchsem._results.pictures.plots import loading_heat_map
-from torchsem._results.reports.contents import REPORT_TYPES, Overview, section_of
+from torchsem._results.reports.contents import REPORT_TYPES, Overview, section_of, with_row_names
 from torchsem._results.reports.journal import Journal, journal_lines, journal_note
 from torchsem._results.reports.latex import as_latex
 from torchsem._results.reports.loading_matrix import block_sections, without_blocks
@@ -29,7 +29,7 @@ from torchsem._results.reports.summary import (
     titled,
 )
 from torchsem._results.reports.text import as_number
-from torchsem._results.reports.workbook import write_workbook
+from torchsem._results.reports.workbook import JOURNAL_SHEET, write_workbook
 from torchsem._spec.levels import plain_name
 from torchsem.errors import OptionError, SEMError
 
@@ -202,11 +202,13 @@ class Reporting(ABC):
             raise OptionError("stars=True is for the diagram, which only an .html report has.")
         if not all(isinstance(x, str) and hasattr(own, "itertuples") for x, own in further.items()):
             raise OptionError("further= must map titles to DataFrames.")
+        further = {title: with_row_names(table) for title, table in further.items()}
         overview = self._overview(in_full=True)
-        outline, for_journal = self._outline, self._journal(level)
+        outline, for_journal = self._outline, self._journal(overview, level)
         if suffix == ".xlsx":
             sheets = self._sheets(overview, scale, level)
-            sheets |= {f"{x} 2" if x in sheets else x: own for x, own in further.items()}
+            taken = {*sheets, JOURNAL_SHEET}
+            sheets |= {f"{x} 2" if x in taken else x: own for x, own in further.items()}
             write_workbook(sheets, path, for_journal)
             return
         sections = self._sections(overview, scale, ci=True, level=level, r_squared=True)
@@ -229,7 +231,7 @@ class Reporting(ABC):
             f"Standardised loadings [{x}]": self.loadings("all", group=x) for x in outline.groups
         }
 
-    def _journal(self, level: float) -> Journal:
+    def _journal(self, overview: Overview, level: float) -> Journal:
         own = self._columns("all", level, with_errors=True)
         limits = {"std_lower": own["ci_lower"], "std_upper": own["ci_upper"]}
         rows = self._rows("raw", level, with_errors=True, std_all=own["est"], **limits)
@@ -238,7 +240,7 @@ class Reporting(ABC):
         with contextlib.suppress(SEMError):  # The overview says why a fit has none.
             indices = self.fit_indices()
             test = self.test()
-        return Journal(lines, level, journal_note(self, indices, test))
+        return Journal(lines, level, journal_note(self, overview, indices, test))
 
     def _sheets(self, overview: Overview, scale: str, level: float) -> dict[str, "DataFrame"]:
         import pandas as pd

@@ -11,6 +11,7 @@ from torchsem._notes import optional
 from torchsem._results.reports import journal
 from torchsem._results.reports.text import printable, width
 
+JOURNAL_SHEET = "Table"
 _P_FORMAT = f'[<{journal.LEAST_P}]"< .001";.000'
 _LONGEST_TITLE, _WIDEST_COLUMN = 31, 80  # The first is Excel's limit.
 
@@ -31,17 +32,20 @@ def _add_table(book: Any, title: str, table: Any) -> None:
         re.sub(r"[][:*?/\\']", " ", printable(title))[:_LONGEST_TITLE] or "Sheet"
     )
     bold = optional("openpyxl.styles", "files").Font(bold=True)
+    is_p_row = table.isin(journal.P_VALUES).any(axis=1).tolist()
     for j, (name, column) in enumerate(table.items(), 1):
         (heading := _put(sheet, 1, j, name)).font = bold
-        for i, value in enumerate(values := column.tolist(), 2):
-            _put(sheet, i, j, value, _P_FORMAT if str(name).endswith("pvalue") else "0.000")
+        values = column.astype(object).where(column.notna(), None).tolist()
+        for i, value in enumerate(values):
+            is_p = str(name).endswith("pvalue") or (name == "value" and is_p_row[i])
+            _put(sheet, i + 2, j, value, _P_FORMAT if is_p else "0.000")
         widest = max(8, *(width(x) for x in (str(name), *values) if isinstance(x, str)))
         sheet.column_dimensions[heading.column_letter].width = min(widest, _WIDEST_COLUMN) + 2
     sheet.freeze_panes = "A2"
 
 
 def _add_journal(book: Any, table: journal.Journal) -> None:
-    styles, sheet = optional("openpyxl.styles", "files"), book.create_sheet("Table")
+    styles, sheet = optional("openpyxl.styles", "files"), book.create_sheet(JOURNAL_SHEET)
     rule, italic = styles.Side("thin"), styles.Font(italic=True)
     _put(sheet, 1, 1, journal.CAPTION).font = styles.Font(bold=True)
     limits = [f"{table.interval} {side}" for side in ("lower", "upper")]
