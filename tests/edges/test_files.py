@@ -72,7 +72,7 @@ def test_excel_and_spss(tmp_path):
         ("a;b\n1.234;2\n", "thousands"),
         ('a,b\n"1,234",2\n', "thousands"),
         ("a;b\n1,5;2.5\n", "mixes"),
-        ("a,b\n1,2\n3\n", "Line 3 has 1 cells"),
+        ("a,b\n1,2\n3\n", "Line 3 has 1 cell,"),
         ("a,b\n1,2\n3,4,5\n", "Line 3 has 3 cells"),
         ("a,b\n1,2\n3,refused\n", "Line 3 has 'refused' in the column 'b'"),
         ('a,b,c\n1,2,"open\n3,4,x\n5,6,y\n', "quote"),

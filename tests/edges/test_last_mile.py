@@ -305,3 +305,11 @@ def test_a_damaged_saved_result_fails_as_it_is_loaded(tmp_path):
         (path := tmp_path / "r.json").write_text(text)
         with pytest.raises(DataError, match="does not hold a saved result"):
             torchsem.load_result(path)
+
+
+def test_lavaans_settings_for_its_own_solver_and_checks_are_noted(holzinger, command, capsys):
+    idle = {"control": {"iter.max": 50}, "check.post": False, "baseline": False, "do.fit": True}
+    notes = lavaan.sem("x1 ~ x2", holzinger, **idle).notes
+    assert [x.split("=")[0] for x in notes] == ["control", "check_post", "baseline"]
+    assert command("--lavaan", "cfa", "--group-equal", "loadings") == 0
+    assert "has no effect" in capsys.readouterr().err

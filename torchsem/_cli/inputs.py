@@ -28,7 +28,8 @@ def _label(value: object) -> object:
 
 
 def read_inputs(args: argparse.Namespace, columns: Sequence[str]) -> Inputs:
-    if args.group is None and (args.groups or args.invariance or args.group_equal):
+    ties = args.group_equal and not args.lavaan  # lavaan's calls run without groups, with a note.
+    if args.group is None and (args.groups or args.invariance or ties):
         raise OptionError("--groups, --group-equal and --invariance need --group COLUMN.")
     reading = {name: getattr(args, name) for name in ("encoding", "decimal", "sheet")}
     reading["delimiter"] = "\t" if args.delimiter in ("tab", "\\t") else args.delimiter

@@ -28,6 +28,7 @@ _ARGUMENT = re.compile(rf"""(?<![\w'"-])({"|".join(_VALUED)})=(?!=)(?:["']([\w.]
 def with_flags(message: str) -> str:
     for argument, flag in _SWITCHES.items():
         message = message.replace(argument, flag)
+    message = message.replace("groups=[", "groups= [")  # The list is no part of the flag.
     return _ARGUMENT.sub(
         lambda m: f"--{m[1].replace('_', '-')} {m[2] or m[3] or ''}".strip(), message
     )

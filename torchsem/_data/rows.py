@@ -166,7 +166,8 @@ def usable_rows(rows: Rows, keep_incomplete: bool) -> Rows:
     check_counts(rows.counts, table, rows.notes)
     if keep_incomplete:
         count = int(rows.values.isnan().any(2).sum())
-        kept = Note(f"{count} rows have missing values and were kept.")
+        rows_have, were = ("row has", "was") if count == 1 else ("rows have", "were")
+        kept = Note(f"{count} {rows_have} missing values and {were} kept.")
         rows = replace(rows, notes=(*rows.notes, kept))
     return _with_categories(rows)
 

@@ -26,7 +26,8 @@ def matches(cells: Cells, names: Sequence[str]) -> list[int]:
 def check_width(line: int, row: Sequence[object], width: int) -> None:
     """Empty cells may follow the header's."""
     if len(row) < width or any(map(tidy, row[width:])):
-        raise DataError(f"Line {line} has {len(row)} cells, and the header has {width}.")
+        count = "1 cell" if len(row) == 1 else f"{len(row)} cells"
+        raise DataError(f"Line {line} has {count}, and the header has {width}.")
 
 
 def _header_row(cells: Cells, names: Sequence[str]) -> int:

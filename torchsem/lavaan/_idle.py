@@ -16,6 +16,14 @@ IDLE = {
         ("parallel", "ncpus", "cl"), "resamples are fitted together, on torch's threads"
     ),
     "start": "start values come from the data, or from start() in the text",
+    **dict.fromkeys(
+        ("control", "optim_method"), "the solver is L-BFGS, with max_iterations= and tolerance="
+    ),
+    **dict.fromkeys(
+        ("check_start", "check_gradient", "check_post", "check_vcov"), "every fit is checked"
+    ),
+    **dict.fromkeys(("baseline", "h1", "implied", "loglik"), "it is computed when it is needed"),
+    **dict.fromkeys(("debug", "representation"), "it concerns lavaan's own workings"),
 }
 
 

@@ -40,7 +40,7 @@ _OTHERS = (
     *("sample_cov", "sample_mean", "sample_nobs"),
 )
 # These have no other value.
-_ONLY_AS = {"mimic": "lavaan", "likelihood": "normal", "auto_efa": True}
+_ONLY_AS = {"mimic": "lavaan", "likelihood": "normal", "auto_efa": True, "do_fit": True}
 _BOUNDS = {"none": False, "pos.var": True, False: False, True: True}
 _TIED_TOGETHER = {"intercepts", "thresholds"}  # With ordered items, each implies the other.
 _ROTATIONS = {
