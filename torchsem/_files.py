@@ -50,6 +50,6 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
 @contextlib.contextmanager
 def buffered(path: Path) -> Iterator[io.BytesIO]:
     """For the writers of PDF and Excel files, which fail in their own ways on a full disk."""
-    yield (content := io.BytesIO())
     with replacing(path) as draft:
+        yield (content := io.BytesIO())
         draft.write_bytes(content.getvalue())
