@@ -201,3 +201,115 @@ def test_a_group_block_takes_the_label_as_it_is_written(holzinger):
         "Grant-White": False,
     }
     assert str(ModelSpec(str(ModelSpec(text)))) == str(ModelSpec(text))
+
+
+@pytest.mark.parametrize("kind", ["sav", "dta"])
+def test_text_in_a_statistics_file_reads_as_in_a_csv(kind, tmp_path):
+    columns = {"g": ["a", " a ", "NA", "SKIP"], "x": ["1", "2.5", "", "4"]}
+    identifiers = {"id": ["007", "8", "9", "10"], "class": ["1.1", "1.10", "2.1", "2.1"]}
+    WRITERS[kind](pd.DataFrame(columns | identifiers).add_suffix("_"), str(tmp_path / "d"))
+    found = read_table(tmp_path / "d", missing="skip")
+    assert found.g_.fillna("").tolist() == ["a", "a", "", ""] and found.x_.sum() == 7.5
+    assert [found.id_.tolist(), found.class_.tolist()] == list(identifiers.values())
+
+
+@pytest.mark.parametrize("digits", [18, 400])
+def test_long_identifiers_stay_apart(digits, tmp_path):
+    (path := tmp_path / "d.csv").write_text(f"x,id\n1,{10**digits}\n2,{10**digits + 1}\n3,\n")
+    assert read_table(path, columns=["x"]).id.nunique() == 2
+
+
+def test_a_broken_letter_in_an_unused_column_does_not_fail_a_read(tmp_path):
+    table, path = pd.DataFrame({"größe": [1.0, 2], "note": ["a€b", "ü"]}), tmp_path / "d.sav"
+    pyreadstat.write_sav(table, str(path), variable_value_labels={"größe": {1: "Süd"}})
+    path.write_bytes(path.read_bytes().replace("a€b".encode(), b"a\xe2\x82 b"))
+    with pytest.warns(DataWarning, match="faulty letters"):
+        found = read_table(path, columns=["größe"], labels="größe")
+    assert found["größe"].tolist() == ["Süd", 2] and found.note[1] == "ü"
+
+
+def test_the_answer_that_no_scale_has_is_named(tmp_path):
+    (path := tmp_path / "d.csv").write_text("a,b\nNo,1\nMaybe,2\nYes,3\n")
+    with pytest.raises(DataError, match="Line 3 has 'Maybe'"):
+        read_table(path, columns=["a"], answers=["No", "Yes"])
+
+
+def test_weights_may_be_the_only_numbers_with_a_decimal_comma(command, holzinger):
+    data = (10 * holzinger[ITEMS]).astype(int).assign(W=1.5 + holzinger.index % 2)
+    data.to_csv("pupils.csv", sep=";", decimal=",", index=False)
+    assert command("--weights", "w", "--se", "none") == 0
+
+
+def test_a_write_keeps_links_and_permissions(holzinger, tmp_path):
+    (real := tmp_path / "real.dot").touch(0o600)
+    (link := tmp_path / "link.dot").symlink_to(real)
+    SEMModule("x1 ~ x2").fit(holzinger).diagram().save(link)
+    assert link.is_symlink() and "digraph" in real.read_text()
+    assert real.stat().st_mode & 0o777 == 0o600
+
+
+def test_a_path_that_cannot_be_written_is_refused_before_the_fit(command, capsys):
+    Path("r.html").mkdir()
+    assert command("--report", "r.html") == 1
+    printed = capsys.readouterr()
+    assert "r.html: it is a folder" in printed.err and not printed.out
+
+
+def recorded_call(written, path):
+    written.write(path)
+    return pd.read_excel(path, "Analysis").set_index("part").text.Call
+
+
+def test_a_recorded_call_has_its_arrays_of_options_and_no_data(holzinger, tmp_path):
+    data, path = holzinger[::4], tmp_path / "r.xlsx"
+    options = {"group_label": np.array([2, 1]), "group_equal": {"regressions"}}
+    result = lavaan.sem("x1 ~ x2", data, group=data.sex.tolist(), **options)
+    wanted = "(model, data, group=..., group_label=[2, 1], group_equal=['regressions'])"
+    assert recorded_call(result, path) == "torchsem.lavaan.sem" + wanted
+    options = {"group_partial": ["x6 ~ 1"], "estimator": "ml"}
+    found = torchsem.measurement_invariance("f =~ x4 + x5 + x6", holzinger, "school", **options)
+    wanted = "(model, data, group='school', group_partial=['x6 ~ 1'], estimator='ml')"
+    assert recorded_call(found, path) == "measurement_invariance" + wanted
+
+
+def test_the_journals_note_describes_the_sample(holzinger, tmp_path):
+    path, imputed = tmp_path / "r.html", [holzinger, holzinger.assign(x1=holzinger.x1.round())]
+    lavaan.sem("x1 ~ x2", imputed, group="school").write(path)
+    assert "(156 in Pasteur, 145 in Grant-White), pooled over 2 imputations" in path.read_text()
+    lavaan.cfa(THREE, sample_cov=holzinger[ITEMS].cov(), sample_nobs=301).write(path)
+    assert ". CFI = 0.931, RMSEA = 0.092" in path.read_text()
+
+
+def test_further_tables_keep_their_row_names_and_small_p_values(holzinger, tmp_path):
+    result = lavaan.cfa(THREE, holzinger)
+    further = {"Table": result.residuals(), "Gaps": pd.DataFrame({"a": pd.array([1, None])})}
+    for name in ("r.xlsx", "r.tex"):
+        result.write(tmp_path / name, further=further)
+        assert "NA>" not in text_of(str(tmp_path / name)).replace("$", "")
+    assert "\nx9 & 0.149 &" in (tmp_path / "r.tex").read_text()
+    book = openpyxl.load_workbook(tmp_path / "r.xlsx")
+    assert book["Table 2"]["A2"].value == "x1" and book["Table"]["A2"].value == "Parameter"
+    p = next(cells[2] for cells in book["Fit"] if cells[1].value == "P-value")
+    assert '"< .001"' in p.number_format
+
+
+def test_a_report_says_why_it_has_no_comparison(command):
+    Path("other.lav").write_text(THREE + "\nf1 =~ NA*x1\nf1 ~~ NA*f1")
+    assert command("--compare", "other.lav", "--report", "r.html") == 3
+    assert all(x in text_of("r.html") for x in ("cannot be compared", "not_identified"))
+
+
+def test_a_damaged_saved_result_fails_as_it_is_loaded(tmp_path):
+    whole = (Path(__file__).parents[1] / "data" / "result2.json").read_text()
+    for text in (whole.replace('"tables"', '"other"'), "[" * 100_000):
+        (path := tmp_path / "r.json").write_text(text)
+        with pytest.raises(DataError, match="does not hold a saved result"):
+            torchsem.load_result(path)
+
+
+def test_lavaans_settings_for_its_own_solver_and_checks_are_noted(holzinger, command, capsys):
+    idle = {"control": {"iter.max": 50}, "check.post": False, "baseline": False, "do.fit": True}
+    notes = lavaan.sem("x1 ~ x2", holzinger, **idle).notes
+    assert [x.split("=")[0] for x in notes] == ["control", "check_post", "baseline"]
+    assert command("--lavaan", "cfa", "--group-equal", "loadings") == 0
+    assert "has no effect" in capsys.readouterr().err

@@ -2,11 +2,12 @@
 
 import argparse
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from torchsem._data.columns import named_column
-from torchsem._data.groups import group_column, labels_in
+from torchsem._data.groups import labels_in
 from torchsem._notes import warn, warn_unused
 from torchsem.errors import DataError, DataWarning, OptionError
 from torchsem.io import read_cov, read_table
@@ -21,13 +22,14 @@ class Inputs(NamedTuple):
 
 def _label(value: object) -> object:
     """A group label as it would be typed: 1, not 1.0."""
-    return (
-        (f"{value:.15g}" if value == value else None) if isinstance(value, float | int) else value
-    )
+    if not isinstance(value, float | int):
+        return value
+    return None if math.isnan(value) else f"{value:.15g}"
 
 
 def read_inputs(args: argparse.Namespace, columns: Sequence[str]) -> Inputs:
-    if args.group is None and (args.groups or args.invariance or args.group_equal):
+    ties = args.group_equal and not args.lavaan  # lavaan's calls run without groups, with a note.
+    if args.group is None and (args.groups or args.invariance or ties):
         raise OptionError("--groups, --group-equal and --invariance need --group COLUMN.")
     reading = {name: getattr(args, name) for name in ("encoding", "decimal", "sheet")}
     reading["delimiter"] = "\t" if args.delimiter in ("tab", "\\t") else args.delimiter
@@ -42,18 +44,15 @@ def read_inputs(args: argparse.Namespace, columns: Sequence[str]) -> Inputs:
         if args.answers:
             warn_unused("--answers", "a covariance matrix has only numbers")
         return Inputs(read_cov(args.data, **reading))
+    columns = [*columns, args.weights] if args.weights else columns  # These must be numbers.
     data = read_table(args.data, columns=columns, missing=args.na, answers=args.answers, **reading)
-    named = [x for x in (args.group, args.weights, args.cluster, args.imputation) if x]
-    header, value_labels = (
-        with_wanted_names(list(data), [*columns, *named])[0],
-        data.attrs.get("value_labels", {}),
-    )
-    value_labels = {new: value_labels.get(old, {}) for old, new in zip(data, header, strict=True)}
+    named = [x for x in (args.group, args.cluster, args.imputation) if x]
+    written, (header, _) = list(data), with_wanted_names(list(data), [*columns, *named])
     data = data.set_axis(header, axis=1)
     if args.group is None:
         return Inputs(data)
-    column = group_column(data, args.group)
-    given = value_labels[column.name]
+    column = named_column(data, args.group, "group")
+    given = data.attrs.get("value_labels", {}).get(written[header.index(column.name)], {})
     # Codes that share a label stay apart, under their codes.
     names = {_label(x): name for x, name in given.items() if [*given.values()].count(name) == 1}
     group = [names.get(label, label) for label in map(_label, column)]

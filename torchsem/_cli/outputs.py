@@ -1,6 +1,7 @@
 """What `torchsem fit` prints and writes."""
 
 import argparse
+import os
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ from torchsem._notes import optional, warn_unused
 from torchsem._results.comparison import compare
 from torchsem._results.pictures.diagram import DIAGRAM_TYPES
 from torchsem._results.reports.contents import REPORT_TYPES
-from torchsem._results.reports.text import printable
+from torchsem._results.reports.text import TABLE_STYLE, printable
 from torchsem._results.tables import frame
 from torchsem.errors import OptionError
 from torchsem.io._writing import write_table
@@ -50,6 +51,9 @@ def check_outputs(args: argparse.Namespace) -> None:
             raise OptionError(f"--{name} writes {', '.join(kinds)}, not {suffix!r}.")
         if not path.parent.is_dir():
             raise OptionError(f"The folder {path.parent} for --{name} does not exist.")
+        if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+            reason = "it is a folder" if path.is_dir() else "there is no permission"
+            raise OptionError(f"--{name} cannot write {path}: {reason}.")
         if path.resolve() in taken:
             raise OptionError(f"--{name} would overwrite {path}, which this command also uses.")
         if suffix in (".png", ".pdf", ".xlsx"):
@@ -58,7 +62,7 @@ def check_outputs(args: argparse.Namespace) -> None:
 
 
 def print_table(title: str, table: Any) -> None:
-    text = table.to_string(index=False, float_format="{:.3f}".format, na_rep="")
+    text = table.to_string(**TABLE_STYLE)
     print(f"\n{title}:", *map(printable, text.splitlines()), sep="\n")
 
 
@@ -100,13 +104,13 @@ def _further_tables(args: argparse.Namespace, result: Any, other: Any) -> dict[s
         found = {title: table.head(_LARGEST) for title, table in each.items() if len(table)}
         for title, table in found.items():
             print_table(title, table)
-    if other is not None:
+    if other is not None and not (result.is_regular and other.is_regular):
+        statuses = {"model": [args.model, args.compare], "status": [result.status, other.status]}
+        title = "Models that cannot be compared"
+        found[title] = frame(statuses)
+        print_table(title, found[title])
+    elif other is not None:
         print(f"\n{(test := compare(result, other))}")
-        columns = {
-            "test": test.title,
-            "statistic": test.statistic,
-            "df": test.df,
-            "pvalue": test.pvalue,
-        }
-        found["Comparison"] = frame({name: [value] for name, value in columns.items()})
+        numbers = {name: [getattr(test, name)] for name in ("statistic", "df", "pvalue")}
+        found["Comparison"] = frame({"test": [test.title], **numbers})
     return found

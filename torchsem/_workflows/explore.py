@@ -14,12 +14,12 @@ from torchsem._data.groups import labels_in
 from torchsem._data.loaders import is_stream
 from torchsem._data.rows import Rows
 from torchsem._data.sources import DataArguments, read_one
-from torchsem._inference.tests.indices import plain_indices
 from torchsem._inference.tests.parallel_analysis import eigenvalues, eigenvalues_by_chance
 from torchsem._module.sem import SEMModule
 from torchsem._notes import Note, announce, check_count, held_warnings, listing, warn
 from torchsem._progress import progress_bar
 from torchsem._results.pictures.plots import exploration_plot
+from torchsem._results.reports.text import TABLE_STYLE
 from torchsem._results.result import SEMResult
 from torchsem._results.tables import frame
 from torchsem._runtime import computing
@@ -76,12 +76,10 @@ class Exploration:
         return f"Parallel analysis suggests {self.suggested} factor{'s' * (self.suggested != 1)}."
 
     def __repr__(self) -> str:
-        table = self.table.to_string(index=False, float_format="{:.3f}".format, na_rep="")
-        return f"{table}\n{self._advice()}"
+        return f"{self.table.to_string(**TABLE_STYLE)}\n{self._advice()}"
 
     def _repr_html_(self) -> str:
-        table = self.table.to_html(index=False, float_format="{:.3f}".format, na_rep="")
-        return f"{table}<p>{self._advice()}</p>"
+        return f"{self.table.to_html(**TABLE_STYLE)}<p>{self._advice()}</p>"
 
 
 def explore(
@@ -206,8 +204,7 @@ def _spec(observed: Sequence[str] | int, count: int, rotation: str | None) -> Mo
 def _table_row(count: int, result: SEMResult) -> dict[str, Any]:
     """A wide model gets the plain indices, which need no matrix in θ."""
     if result.is_brief:
-        with computing(result.fitted.structure.p, result.theta.device):
-            indices = plain_indices(result.fitted)
+        indices = result.plain_indices()
         statistic = indices["chisq"] if "pvalue" in indices else math.nan
         pvalue = indices.get("pvalue", math.nan)
     else:

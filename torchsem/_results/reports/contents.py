@@ -1,10 +1,8 @@
 """What a report holds, whatever its file type."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from torchsem._results.reports.journal import Journal
 from torchsem._results.reports.summary import Section
 from torchsem._results.reports.text import fixed
 
@@ -12,19 +10,29 @@ REPORT_TYPES = (".xlsx", ".tex", ".html")
 RECORD_TITLE = "To repeat this analysis"
 
 
-class Contents(NamedTuple):
-    journal: Journal
+class Overview(NamedTuple):
+    """What is said of the fit as a whole. A report adds the estimates to its sections."""
+
     sections: Sequence[Section]
     remarks: Sequence[str]
+    has_errors: bool
     record: Sequence[Sequence[str]]  # names and texts: the model, the call, the version
+
+
+def with_row_names(table: Any) -> Any:
+    """With its index as a first column, unless that only numbers the rows."""
+    if table.index.dtype.kind in "iu" and table.index.name is None:
+        return table
+    return table.reset_index(names=[x or "" for x in table.index.names], allow_duplicates=True)
 
 
 def section_of(title: str, table: Any) -> Section:
     """A DataFrame. Its first column names the rows."""
+    table = table.astype(object).where(table.notna(), None)
 
     def cell(value: Any) -> str:
         if isinstance(value, float):
-            return "" if math.isnan(value) else fixed(value)
+            return fixed(value)
         return "" if value is None else str(value)
 
     rows = [tuple(map(cell, row)) for row in table.itertuples(index=False)]

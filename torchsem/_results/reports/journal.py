@@ -4,6 +4,9 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from torchsem._results.reports.contents import Overview
+from torchsem._results.reports.outline import Estimate, Panel
+
 _KINDS = {
     "=~": "Loadings",
     "<~": "Weights",
@@ -24,6 +27,7 @@ _ERRORS = {
 }
 CAPTION = "Unstandardised and standardised estimates of the structural equation model"
 LEAST_P, LEAST_PLAIN = 0.001, 0.005  # Smaller numbers would be printed as zeros.
+P_VALUES = {"P(>|z|)", "P-value", "pvalue", "diff_pvalue"}  # Names of columns and of rows.
 
 
 class Line(NamedTuple):
@@ -43,7 +47,7 @@ class Journal(NamedTuple):
         return f"{100 * self.level:g}% CI"
 
 
-def _name(row: Any) -> str:
+def _name(row: Estimate) -> str:
     if row.op in ("~1", ":=") or row.lhs == row.rhs:
         return row.lhs
     if row.op == "~~":
@@ -51,17 +55,21 @@ def _name(row: Any) -> str:
     return f"{row.lhs} → {row.rhs}" if row.op == "=~" else f"{row.rhs} → {row.lhs}"
 
 
-def journal_lines(rows: Any, factors: Sequence[str], title: str) -> Iterator[Line]:
-    """From one panel's raw estimates, with the columns `fixed`, `std`, `lower` and `upper`."""
-    is_path = rows.op.isin(["=~", "<~", "~", ":="]) & ~(rows.fixed & (rows.est == 0))
-    is_estimated = ~rows.fixed & (rows.se != 0) & ((rows.op != "~1") | rows.lhs.isin(factors))
-    kinds = rows.op.mask((rows.op == "~~") & (rows.lhs == rows.rhs), "variance")
+def _is_listed(row: Estimate, factors: Sequence[str]) -> bool:
+    if row.op in ("=~", "<~", "~", ":="):
+        return not row.is_zero
+    return not row.fixed and row.se != 0 and (row.op != "~1" or row.lhs in factors)
+
+
+def journal_lines(panel: Panel) -> Iterator[Line]:
+    """From raw estimates that have their standardised ones."""
     for kind, heading in _KINDS.items():
-        if len(own := rows[(kinds == kind) & (is_path | is_estimated)]):
-            yield Line(f"{heading} ({title})" if title else heading)
-        for row in own.itertuples():
-            limits = (row.lower, row.upper) if row.lower < row.upper else (math.nan, math.nan)
-            yield Line(_name(row), (row.est, row.se or math.nan, row.pvalue, row.std, *limits))
+        if own := [x for x in panel.rows if x.kind == kind and _is_listed(x, panel.factors)]:
+            yield Line(f"{heading} ({panel.title})" if panel.title else heading)
+        for row in own:
+            has_limits = row.std_lower < row.std_upper
+            limits = (row.std_lower, row.std_upper) if has_limits else (math.nan, math.nan)
+            yield Line(_name(row), (row.est, row.se or math.nan, row.pvalue, row.std_all, *limits))
 
 
 def p_text(pvalue: float) -> str:
@@ -85,10 +93,23 @@ def _raw(value: float) -> str:
     return f"{value:.2g}" if 1e-12 < abs(value) < LEAST_PLAIN else f"{value:z.2f}"
 
 
-def journal_note(result: Any, indices: Mapping[str, float], test: Any) -> str:
-    parts = [
-        f"N = {result.n}. Estimator: {_ESTIMATORS.get(result.estimator, result.estimator.upper())}."
+def _sample_size(n: int, facts: Mapping[str, str]) -> str:
+    groups = [
+        f"{count} {name.strip()}" for name, count in facts.items() if name.startswith("  in ")
     ]
+    text = f"N = {n} ({', '.join(groups)})" if groups else f"N = {n}"
+    if "Clusters" in facts:
+        text += f", in {facts['Clusters']} clusters"
+    if "Imputations" in facts:
+        text += f", pooled over {facts['Imputations']} imputations"
+    return text
+
+
+def journal_note(result: Any, overview: Overview, indices: Mapping[str, float], test: Any) -> str:
+    """A saved result has its counts only in the overview, so they are read from there."""
+    facts = {name: value for section in overview.sections for name, value in section.rows}
+    estimator = _ESTIMATORS.get(result.estimator, result.estimator.upper())
+    parts = [f"{_sample_size(result.n, facts)}. Estimator: {estimator}."]
     if result.se_method:
         parts.append(f"Standard errors: {_ERRORS.get(result.se_method, 'robust (sandwich)')}.")
     if test is not None and not math.isnan(test.pvalue):
@@ -97,6 +118,8 @@ def journal_note(result: Any, indices: Mapping[str, float], test: Any) -> str:
             f"{test.title}: χ²({test.df}) = {test.statistic:.2f}, p {p if '<' in p else '= ' + p}."
         )
     shown = {"Robust CFI": "cfi_robust", "robust RMSEA": "rmsea_robust", "SRMR": "srmr"}
+    if "CFI, normal theory" in facts:  # Without the rows, nothing is robust.
+        shown = dict(zip(("CFI", "RMSEA", "SRMR"), shown.values(), strict=True))
     known = (
         f"{name} = {indices[key]:.3f}"
         for name, key in shown.items()
