@@ -29,7 +29,10 @@ from torchsem import SEMError, SEMModule
 
 DEFAULT_COUNT = 800
 ROWS, CLUSTER_SIZE = 96, 3
-COPIES = 20  # A central difference over one of so many is right to about four digits.
+CLUSTER_GROWTH = 0.8  # Row k is in cluster k to this power, so clusters have 1 to 4 rows.
+# A central difference over one of so many is right to about four digits. Near a sharp bend, as of
+# a rotation, its own error can pass the tolerance, so a case that fails is taken again with more.
+COPIES, MORE_COPIES = 20, 80
 TOLERANCE = 0.005  # Of a standard error.
 MANY_ROWS = 40_000
 # With so many, a robust error has a sampling error of about 1%, and a case has dozens of them.
@@ -142,12 +145,18 @@ def _derivatives(model: SEMModule, case: Case, repeated: pd.DataFrame) -> torch.
 
 def largest_error(case: Case) -> float | None:
     """Of a standard error, as a share of the jackknife's. None if the fit is not regular."""
+    found = _largest_error(case, COPIES)
+    return found if found is None or found < TOLERANCE else _largest_error(case, MORE_COPIES)
+
+
+def _largest_error(case: Case, copies: int) -> float | None:
     model, count = SEMModule(case.text, dtype=torch.float64, **case.build), len(case.data)
-    repeated = pd.concat([case.data] * COPIES, ignore_index=True)
-    units = torch.arange(count) // (CLUSTER_SIZE if case.has("clusters") else 1)
-    design = {}
-    if case.has("clusters"):
-        design["cluster"] = torch.cat([units + k * count for k in range(COPIES)])
+    repeated = pd.concat([case.data] * copies, ignore_index=True)
+    units, design = torch.arange(count), {}
+    if case.has("clusters"):  # Of unequal sizes, and in every other case across the groups.
+        units = units % ROWS if case.number % 2 else units
+        units = (units.double() ** CLUSTER_GROWTH).long()
+        design["cluster"] = torch.cat([units + k * count for k in range(copies)])
     try:
         result = model.fit(
             repeated, **case.fit, **design, se="huber_white", tolerance=_SOLVER_TOLERANCE
@@ -165,7 +174,7 @@ def largest_error(case: Case) -> float | None:
         for own in map(torch.tensor, case.data.groupby("g").indices.values()):
             slopes[own] -= slopes[own].mean(0)
     by_unit = torch.zeros_like(slopes).index_add_(0, units, slopes)
-    expected = (COPIES * by_unit.square().sum(0)).sqrt()
+    expected = (copies * by_unit.square().sum(0)).sqrt()
     if not expected.isfinite().all():
         return None
     varies = expected > _CONSTANT
