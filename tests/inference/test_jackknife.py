@@ -39,6 +39,13 @@ def test_also_for_variances_that_z_scores_nearly_fix():
     assert jackknife.largest_error(case) < jackknife.TOLERANCE
 
 
+@pytest.mark.parametrize("number", [6, 15])
+def test_also_for_tied_groups_with_unequal_clusters_within_or_across_them(number):
+    case = jackknife.generate(11, number)
+    assert {"ml", "clusters", "equal_intercepts"} <= case.tags
+    assert jackknife.largest_error(case) < jackknife.TOLERANCE
+
+
 def test_also_for_bw_given_predictors_in_uneven_units():
     case = jackknife.generate(0, 264)
     assert {"bw", "conditional_x", "unequal_units", "misspecified"} <= case.tags

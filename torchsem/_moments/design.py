@@ -32,24 +32,20 @@ class GroupDesign(NamedTuple):
             return self.own_clusters
         return rows if self.weights is None else rows / float(self.weights.square().mean())
 
-    def outline(self) -> Tensor:
-        """The weights of the independent units, in order of size."""
+    def scale(self, rows: int) -> float:
+        """What makes the units' sums an influence, and allows for the clusters' estimated mean."""
+        for_the_mean = 1 if self.clusters is None else self.own_clusters / (self.own_clusters - 1)
+        return (self.units / rows * for_the_mean) ** 0.5
+
+    def sizes(self) -> Tensor:
+        """Each unit's weighted number of rows."""
         if self.clusters is None:
-            return torch.ones(self.units) if self.weights is None else self.weights.sort().values
-        return self.clusters.bincount(self.weights, self.units).sort().values
-
-    def effect_on_count(self) -> float:
-        """How much the design raises the variance of a group's size, where that is random."""
-        if self.clusters is None:
-            return 1.0 if self.weights is None else float(self.weights.square().mean())
-        sizes = self.clusters.bincount(self.weights).double()
-        return (
-            float(sizes.square().sum() / sizes.sum()) * self.own_clusters / (self.own_clusters - 1)
-        )
+            return torch.ones(self.units) if self.weights is None else self.weights
+        return self.clusters.bincount(self.weights, self.units)
 
 
-def _are_close(a: Tensor, b: Tensor) -> bool:
-    return a.shape == b.shape and torch.allclose(a.cpu().double(), b.cpu().double())
+def _have_same_values(a: Tensor, b: Tensor) -> bool:
+    return a.shape == b.shape and torch.allclose(*(x.cpu().double().sort()[0] for x in (a, b)))
 
 
 class Design(NamedTuple):
@@ -61,7 +57,7 @@ class Design(NamedTuple):
         """Whatever the order of the rows and the clusters' labels."""
         pairs = zip(self.groups, other.groups, strict=True)
         return all(
-            a.own_clusters == b.own_clusters and _are_close(a.outline(), b.outline())
+            a.own_clusters == b.own_clusters and _have_same_values(a.sizes(), b.sizes())
             for a, b in pairs
         )
 
@@ -112,7 +108,7 @@ class Surveyed(Influence):
     @cached_property
     def _whole(self) -> tuple[Tensor, int]:
         """The values with any scaling beside them, and where that begins."""
-        weights, clusters, units, own = self.design
+        weights, clusters, units, _ = self.design
         require_memory(
             2 * units * self.side**2,
             f"The influence of {units:,} weighted rows or clusters",
@@ -134,8 +130,7 @@ class Surveyed(Influence):
         centred = (
             total[..., :-1] - total[..., -1:] * total[..., :-1].sum(1, keepdim=True) / self.rows
         )
-        for_the_mean = 1 if clusters is None else own / (own - 1)
-        return centred * (units / self.rows * for_the_mean) ** 0.5, width
+        return centred * self.design.scale(self.rows), width
 
     def blocks(self, size: int) -> Iterator[RowChunk]:
         whole, width = self._whole

@@ -5,20 +5,24 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchsem._discrepancies.base import Sensitivity
 from torchsem._discrepancies.weights.base import Weight
 from torchsem._inference.errors.meat import response_to_units
 from torchsem._inference.fitted import Fitted
-from torchsem._linalg.structured.squares import Square
+from torchsem._linalg.matrices import matvec, outer
+from torchsem._linalg.structured.squares import Factorable, Square
 from torchsem._moments.influence import Influence
 from torchsem._moments.sample import Sample
 from torchsem._runtime import BLOCK_NUMBERS
 
 
-def _in_entries(fit: Fitted, weight: Weight, sketch: Sequence[Influence] = ()) -> list[Tensor]:
+def _in_entries(
+    fit: Fitted, weight: Weight, influence: Sequence[Influence] | None, is_sketch: bool = False
+) -> list[Tensor]:
     """Each group's, (B, n, E), with z centred."""
-    influence, found = sketch or fit.discrepancy.influence, []
     assert influence is not None
-    project, width = (weight.projector_of_few if sketch else weight.projector)(fit.jacobian)
+    project, width = (weight.projector_of_few if is_sketch else weight.projector)(fit.jacobian)
+    found = []
     for g, rows_of in enumerate(influence):
         blocks = rows_of.blocks(max(64, BLOCK_NUMBERS // (width * len(fit.theta))))
         scores = torch.cat([project(rows, g) for rows in blocks], 1)
@@ -34,20 +38,48 @@ def _joined(sample: Sample, by_group: list[Tensor]) -> Tensor:
     return torch.stack(scaled).sum(0) if design.spans_groups else torch.cat(scaled, 1)
 
 
-def _in_theta(fit: Fitted, weight: Weight) -> Tensor:
-    """(B, n, q)."""
-    by_group = enumerate(_in_entries(fit, weight))
-    scores = [fit.jacobian.of_group(g).to_theta(x.unsqueeze(-2)) for g, x in by_group]
+def _in_theta(fit: Fitted, by_group: list[Tensor]) -> Tensor:
+    """(B, n, q), from each group's in its entries."""
+    scores = [fit.jacobian.of_group(g).to_theta(x.unsqueeze(-2)) for g, x in enumerate(by_group)]
     return _joined(fit.sample, scores)
+
+
+def _covariance(fit: Fitted, first: list[Tensor], second: list[Tensor]) -> Factorable:
+    """The symmetric part of the mean products of two sets of `_in_entries`, in θ."""
+
+    def symmetrised(a: Tensor, b: Tensor) -> Tensor:
+        product = a.mT @ b
+        return (product + product.mT) / 2
+
+    if fit.sample.design is not None and fit.sample.design.spans_groups:
+        return symmetrised(_in_theta(fit, first), _in_theta(fit, second)) / fit.sample.n
+    blocks = [symmetrised(a, b) / a.shape[1] for a, b in zip(first, second, strict=True)]
+    return fit.jacobian.matrix_to_theta(fit.objective.weighted(torch.stack(blocks, 1)))
+
+
+def between_groups(fit: Fitted, exact: Sensitivity) -> Factorable:
+    """What the meat gains from the groups' mean scores, which ties keep from zero.
+
+    lavaan counts it, as is right if the groups' sizes are random too.
+    """
+    sample, shares = fit.sample, fit.sample.shares.unsqueeze(1)
+    means = matvec(fit.jacobian.flat(), fit.moment_gradient.flat(dual=True)) / (-2 * shares)
+    if sample.design is None:
+        return fit.jacobian.matrix_to_theta(fit.objective.weighted(outer(means)))
+    # A cluster has the mean once for each of its rows, and its size may go with its own score.
+    parts = zip(sample.design.groups, sample.counts, means.unbind(1), strict=True)
+    shifts = [own.sizes().to(x)[:, None] * own.scale(n) * x[:, None] for own, n, x in parts]
+    centred = _in_entries(fit, exact.weight, exact.influence)
+    partners = [2 * x + shift for x, shift in zip(centred, shifts, strict=True)]
+    return _covariance(fit, partners, shifts)
 
 
 def row_effects(fit: Fitted, bread: Square) -> Tensor | None:
     """Each row's first-order effect on θ̂, (B, n, q)."""
-    if fit.discrepancy.influence is None:
+    if (influence := fit.discrepancy.influence) is None:
         return None
-    sample, scores = fit.sample, _in_theta(fit, fit.weight)
-    influence = fit.discrepancy.influence if sample.units is not None else ()
-    by_group = [next(rows.blocks(sample.n)).scaling for rows in influence]
+    sample, scores = fit.sample, _in_theta(fit, _in_entries(fit, fit.weight, influence))
+    by_group = [next(x.blocks(sample.n)).scaling for x in influence if sample.units is not None]
     if centred := [c - c.mean(1, keepdim=True) for c in by_group if c is not None]:
         scores = scores - _joined(sample, centred) @ response_to_units(fit).of_scores.mT
     return scores @ bread / sample.effective_n
@@ -60,18 +92,6 @@ def score_covariances(
 
     Γ is that of the `sketch`, if there is one.
     """
-
-    def covariance(first: Tensor, second: Tensor, count: int) -> Tensor:
-        product = first.mT @ second
-        return (product + product.mT) / (2 * count)
-
-    if fit.sample.design is not None and fit.sample.design.spans_groups:
-        own, others = _in_theta(fit, fit.weight), _in_theta(fit, other)
-        return covariance(own, own, fit.sample.n), covariance(own, others, fit.sample.n)
-    by_group = _in_entries(fit, fit.weight, sketch)
-
-    def pooled(partners: list[Tensor]) -> Square:
-        blocks = [covariance(a, b, a.shape[1]) for a, b in zip(by_group, partners, strict=True)]
-        return fit.jacobian.matrix_to_theta(fit.objective.weighted(torch.stack(blocks, 1)))
-
-    return pooled(by_group), pooled(_in_entries(fit, other, sketch))
+    influence = sketch or fit.discrepancy.influence
+    own, others = (_in_entries(fit, each, influence, bool(sketch)) for each in (fit.weight, other))
+    return _covariance(fit, own, own), _covariance(fit, own, others)

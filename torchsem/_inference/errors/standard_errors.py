@@ -23,11 +23,11 @@ from torchsem._inference.errors.meat import (
     variation_of,
     variation_under,
 )
+from torchsem._inference.errors.row_scores import between_groups
 from torchsem._inference.errors.small_sample import small_sample_bread
 from torchsem._inference.errors.standardising import ScalingVariation
 from torchsem._inference.errors.variation import Variation
 from torchsem._inference.fitted import Fitted
-from torchsem._linalg.matrices import matvec, outer
 from torchsem._linalg.structured.squares import (
     Factorable,
     Square,
@@ -152,7 +152,7 @@ def _from_exact_scores(fit: Fitted, hessian: Factorable) -> _KnownUnits:
     )
     # Random sizes would move the pooled units too, so standardised groups count as fixed in size.
     if exact.groups_are_random and len(fit.sample.counts) > 1 and fit.sample.units is None:
-        found = found._replace(cov=added(found.cov, sandwich(bread, _between_groups(fit))))
+        found = found._replace(cov=added(found.cov, sandwich(bread, between_groups(fit, exact))))
     if not exact.acts_on_moments:
         return found._replace(response=lambda: bread @ standardising.likelihood_response(fit))
     at = exact.rescaled or fit.sample.moments
@@ -235,19 +235,6 @@ def _assembled(
         lost = (gross / squared_units > _CANCELLED_AFTER_REORDERING * typical).any(-1)
         product = nan_where(lost, product)
     return _KnownUnits(product, scaling and scaling.of_estimates(bread))
-
-
-def _between_groups(fit: Fitted) -> Factorable:
-    """The covariance of the groups' mean scores, which ties keep from zero.
-
-    lavaan counts it, as is right if the groups' sizes are random too.
-    """
-    slope, shares = fit.moment_gradient, fit.sample.shares
-    design, scores = fit.sample.design, matvec(fit.jacobian.flat(), slope.flat(dual=True)) / 2
-    effects = [each.effect_on_count() for each in design.groups] if design else 1.0
-    return fit.jacobian.matrix_to_theta(
-        outer(scores) * (shares.new_tensor(effects) / shares)[:, None, None]
-    )
 
 
 def _allowing_for_units(fit: Fitted, found: _KnownUnits) -> Square:
