@@ -81,8 +81,11 @@ def _judged(found: list[dict[str, Any]]) -> dict[str, Any]:
     means = table.astype(float).mean()
     row = {name: means.filter(like=f" {name}").min() for name in ("plain", "advised")}
     row |= means[["noted", "size", "poor", "unexplained"]].to_dict()
-    fails = "coverage " * (not row["advised"] >= LEAST_COVERAGE)
-    fails += "size" * (not SIZES[0] <= row["size"] <= SIZES[1])
+    passes = {
+        "coverage": row["advised"] >= LEAST_COVERAGE,
+        "size": SIZES[0] <= row["size"] <= SIZES[1],
+    }
+    fails = " ".join(name for name, is_met in passes.items() if not is_met)
     return {"tested": table["size"].count(), **row, "fails": fails}
 
 
