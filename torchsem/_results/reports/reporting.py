@@ -95,7 +95,7 @@ class Reporting(ABC):
         measured = {factor for _, factor, _ in cells}
         not_indicators = {*outline.observed, *outline.factors} - indicators.keys()
         names = [x for x in (*self.observed, *outline.factors) if x not in not_indicators]
-        if outline.between or len(self.observed) > len(outline.observed):
+        if outline.between or any(":" in factor for factor in outline.factors):
             names = list(indicators)
         columns = {}
         for factor in (x for x in outline.factors if ":" not in x or x in measured):
