@@ -10,8 +10,8 @@ from cases import ITEMS, THREE
 
 import torchsem
 from torchsem import DataError, DataWarning
+from torchsem._data.far_values import far_values
 from torchsem.io import read_cov, read_table
-from torchsem.io._screening import far_values
 
 NAMES = ["größe", "b"]
 EXPECTED = pd.DataFrame(

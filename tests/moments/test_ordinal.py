@@ -16,6 +16,7 @@ from cases import (
 from scipy import stats
 
 from torchsem import (
+    DataWarning,
     OptionError,
     SEMModule,
     SEMWarning,
@@ -120,3 +121,11 @@ def test_dwls_gives_a_binary_covariates_mean_its_usual_error(holzinger):
     model = SEMModule("f =~ x4 + x5 + x6; f ~ high", ordered=list(items))
     mean = model.fit(data, estimator="dwls").estimates().query("lhs == 'high' and op == '~1'")
     assert mean.se.item() == pytest.approx(data.high.std(ddof=0) / 300**0.5, 1e-6)
+
+
+def test_a_missing_code_among_an_items_categories_is_in_the_summary(holzinger):
+    items = (holzinger[["x4", "x5", "x6"]].rank(pct=True) * 4.99) // 1
+    model = SEMModule("f =~ x4 + x5 + x6", ordered=True)
+    with pytest.warns(DataWarning, match="'x5' holds -99, far from the rest"):
+        assert "-99" in model.fit(items.assign(x5=items.x5.mask(items.index < 9, -99))).summary()
+    assert model.fit(items + 95).status == "converged"  # Here 99 is a rating like the others.

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +17,7 @@ from torchsem._data.columns import (
     read_labels,
 )
 from torchsem._data.design import read_clusters, read_weights
+from torchsem._data.far_values import USUAL_CODES, far_value_notes, far_values
 from torchsem._data.groups import read_groups
 from torchsem._notes import Note
 from torchsem._spec.levels import plain_name
@@ -169,7 +171,17 @@ def usable_rows(rows: Rows, keep_incomplete: bool) -> Rows:
         rows_have, were = ("row has", "was") if count == 1 else ("rows have", "were")
         kept = Note(f"{count} {rows_have} missing values and {were} kept.")
         rows = replace(rows, notes=(*rows.notes, kept))
-    return _with_categories(rows)
+    return _with_categories(replace(rows, notes=(*rows.notes, *_notes_on_codes(rows))))
+
+
+def _notes_on_codes(rows: Rows) -> list[Note]:
+    """Such a code would become one more category of an ordered item, and show nowhere."""
+    found = []
+    for name in rows.table.ordered:
+        column = rows.values[0, :, rows.table.observed.index(name)].cpu().numpy()
+        if not USUAL_CODES.isdisjoint((np.nanmin(column), np.nanmax(column))):
+            found.append((name, far_values(column)))
+    return far_value_notes(found)
 
 
 def check_counts(counts: list[int], table: ParameterTable, notes: tuple[Note, ...] = ()) -> None:

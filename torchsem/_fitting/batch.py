@@ -27,7 +27,8 @@ from torchsem._linalg.structured.squares import dense, diagonal_of
 from torchsem._moments.sample import Sample
 from torchsem._notes import listing, warn
 from torchsem._results.batch import BatchResult
-from torchsem._results.result import SEMResult, status_of
+from torchsem._results.estimated import status_of
+from torchsem._results.result import SEMResult
 from torchsem._runtime import computing, require_memory
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Solution

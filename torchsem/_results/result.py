@@ -27,7 +27,6 @@ from torchsem._notes import Note, check_choice, check_count, held_warnings, warn
 from torchsem._results import saved, tables
 from torchsem._results.deferred import Deferred
 from torchsem._results.estimated import Estimated, remark_lines
-from torchsem._results.estimated import status_of as status_of
 from torchsem._results.origin import Origin
 from torchsem._results.pictures.plots import residual_heat_map
 from torchsem._results.reports.contents import Overview

@@ -1,65 +1,27 @@
 """Numbers that are probably not observations: missing codes, and a sheet's closing statistics."""
 
 from collections.abc import Sequence
-from itertools import product
 
 import numpy as np
 import pandas as pd
 
-from torchsem._notes import listing, warn
+from torchsem._data.far_values import far_value_notes, far_values
+from torchsem._notes import announce, warn
 from torchsem.errors import DataWarning
 from torchsem.io._cells import tidy
 from torchsem.io._layout import lines_named
 from torchsem.io._values import LineOf
 
-_USUAL_CODES = (-99999, -9999, -999, -99, -9, 99, 999, 9999, 99999)
-_MOST_CODES = 8  # on one side of the values
-_FEWEST_ROWS = 10  # With fewer, wide gaps arise by chance.
-_STEPS = 3  # A gap is at least this many of the rest's steps, so an unused category is none.
-_VERY_FAR = 10  # So many ranges away, codes may outnumber the observations.
-_SAMPLED_ROWS = 20_000  # Beyond this, only the extremes and a sample are sorted.
+_FEWEST_ROWS = 10  # With fewer, a row may equal their mean by chance.
 _STATISTICS = {"total", "sum", "average", "mean", "median", "sd", "stdev", "std", "variance"}
 _STATISTICS |= {"s.d.", "std. deviation", "standard deviation", "grand total"}
 _CLOSING_ROWS = 8
 _MOST_ROWS_IN_A_SHEET = 100_000  # Nobody adds statistics by hand below more.
 
 
-def far_values(values: np.ndarray) -> list[float]:
-    """The few distinct values beyond a gap that is as wide as the range of all the rest."""
-    sample = values[:: 1 + len(values) // _SAMPLED_ROWS]
-    if not len(sample := sample[np.isfinite(sample)]):
-        return []
-    beyond = values[(values < sample.min()) | (values > sample.max())]
-    distinct, counts = np.unique(np.concatenate([sample, beyond]), return_counts=True)
-    found: list[float] = []
-    most, last = 0, len(distinct) - 1
-    for low, trimmed in product(range(_MOST_CODES + 1), repeat=2):
-        if (high := last - trimmed) <= low or not low + trimmed:
-            continue
-        far, span = [*distinct[:low], *distinct[high + 1 :]], distinct[high] - distinct[low]
-        gaps = [distinct[k + 1] - distinct[k] for k in (low - 1, high) if 0 <= k < last]
-        rows = counts[low : high + 1].sum()
-        share = 1 / 4 if min(gaps) > _VERY_FAR * span else 2 / 3
-        enough = rows >= max(_FEWEST_ROWS, share * counts.sum()) or set(far) <= set(_USUAL_CODES)
-        if not enough or min(gaps) < span * max(1, _STEPS / (high - low)):
-            continue
-        if set(found) < set(far) or (not set(far) <= set(found) and rows > most):
-            found, most = far, rows
-    return found
-
-
 def check_far_values(table: pd.DataFrame, positions: Sequence[int]) -> None:
-    by_values: dict[str, list[str]] = {}
-    for j in positions:
-        values = pd.to_numeric(table.iloc[:, j], errors="coerce").to_numpy(np.float64)
-        if far := far_values(values):
-            by_values.setdefault(listing(f"{x:g}" for x in far), []).append(repr(table.columns[j]))
-    for shown, names in by_values.items():
-        subject = "columns {} hold" if len(names) > 1 else "column {} holds"
-        message = f"The {subject.format(listing(names))} {shown}, far from the rest. "
-        warn(
-            message + "If that stands for a missing value, give it as a missing code.", DataWarning
-        )
+    columns = (pd.to_numeric(table.iloc[:, j], errors="coerce") for j in positions)
+    announce(far_value_notes((x.name, far_values(x.to_numpy(np.float64))) for x in columns))
 
 
 def _sums_up(row: pd.Series, above: pd.DataFrame) -> bool:
