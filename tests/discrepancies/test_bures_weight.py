@@ -8,7 +8,7 @@ from torchsem import SEMModule
 from torchsem._discrepancies import bures
 from torchsem._discrepancies.weights.base import Weight
 from torchsem._discrepancies.weights.bures_weight import BuresWeight, FactorBuresWeight
-from torchsem._structure.derivatives import entries, entry_products
+from torchsem._structure.derivatives import entry_products
 
 
 @pytest.mark.parametrize("tolerance", [0.5, 0.03, 1e-10])
@@ -26,8 +26,7 @@ def test_the_factor_form_equals_the_whole_weight(estimator, monkeypatch):
     monkeypatch.setattr(bures, "_FACTOR_FORM_MIN_VARIABLES", 1)
     monkeypatch.setattr(bures, "_FACTOR_FORM_VARIABLES_PER_FACTOR", 1)
     monkeypatch.setattr(entry_products, "_STRIP_WIDTH", 48)
-    monkeypatch.setattr(entry_products, "CELLWISE_MAX_ENTRIES", 1)
-    monkeypatch.setattr(entries, "_RUN_MIN_LENGTH", 4)
+    monkeypatch.setattr(entry_products, "_CELLWISE_MAX_ENTRIES", 1)
     x = draw(factor_cov(10, 3), 2, 300) * torch.linspace(1, 9, 30) + 1
     model = SEMModule(factor_text(10, 3) + "; f3 ~ f1 + x1; f2 =~ x30", groups=[0, 1])
     fit = model.fit(x[0], estimator=estimator, group=torch.arange(300) % 2).fitted
@@ -43,7 +42,7 @@ def test_the_factor_form_equals_the_whole_weight(estimator, monkeypatch):
         close(a, b, 1e-9 * float(b.abs().max()))
 
 
-def test_many_matrices_side_by_side_equal_each_alone():
+def test_many_matrices_at_once_equal_each_alone():
     model = SEMModule(factor_text(6, 3) + "; f3 ~ f1", means=True)
     own, halves = model.structure.entries, randn(2, 30, 25, 25)
     a, b = halves + halves.mT

@@ -13,7 +13,7 @@ from torchsem._linalg.autodiff import autodiff_jacobian
 from torchsem._linalg.matrices import eye_like, matvec, outer
 from torchsem._linalg.structured.squares import Factorable
 from torchsem._moments.moments import Moments
-from torchsem._structure.derivatives.entry_products import CELLWISE_MAX_ENTRIES, paired
+from torchsem._structure.derivatives.entry_products import paired
 from torchsem._structure.derivatives.jacobian import Jacobian
 from torchsem._structure.structure import Matrices, Structure
 
@@ -34,13 +34,7 @@ def half_model_curvature(
         )
         gram += half + half.mT
     links = _links(structure, m, gram)
-    pairs, entries = [(gram, links), (links, gram)], jacobian.entries
-    if len(entries.left) <= CELLWISE_MAX_ENTRIES:
-        return jacobian.matrix_to_theta(paired(entries, pairs, len(entries.left)))
-    # Σ is linear in Ψ, whose entries have two columns of the identity.
-    curved = (entries.right >= p).nonzero()[:, 0]
-    blocks = gram.new_zeros(*gram.shape[:-2], jacobian.width, jacobian.width)
-    blocks[..., curved[:, None], curved] = paired(entries.subset(curved), pairs, len(curved))
+    blocks = paired(jacobian.entries, [(gram, links), (links, gram)], jacobian.width)
     return jacobian.matrix_to_theta(blocks)
 
 

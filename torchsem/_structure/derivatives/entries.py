@@ -4,7 +4,6 @@ Derivatives are taken entry by entry and group by group, so their cost is linear
 `to_theta` then adds up the groups and the ties.
 """
 
-import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -21,7 +20,6 @@ from torchsem._runtime import constant
 from torchsem._spec.table import FIXED
 from torchsem._structure.layout import COVARIANCE, Array, Layout
 
-_RUN_MIN_LENGTH = 48  # A shorter run saves less than the call that it takes.
 _ARROWHEAD_MIN_SIZE = 200  # A smaller matrix is factorised faster whole.
 
 
@@ -73,29 +71,6 @@ class Entries:
     def in_covariance(self) -> int:
         """How many of the first entries can move Σ. The rest are intercepts and thresholds."""
         return int(np.flatnonzero(self.kind <= COVARIANCE).max(initial=-1)) + 1
-
-    @cached_property
-    def runs(self) -> list[tuple[slice, slice | Tensor, slice | Tensor]]:
-        """The entries that move Σ, in runs, with their `left` and `right`.
-
-        Loadings and residual variances usually follow the variables' order. A slice then stands
-        for their indices, which spares a copy.
-        """
-        count = self.in_covariance
-        left, right = (x[:count].cpu().numpy() for x in (self.left, self.right))
-        starts = np.flatnonzero(np.diff(left, prepend=-2) != 1)
-        stops = np.append(starts[1:], count)
-        is_long = stops - starts >= max(_RUN_MIN_LENGTH, count / 8)
-        cuts = sorted({0, count, *starts[is_long].tolist(), *stops[is_long].tolist()})
-
-        def index(whole: Tensor, values: Array, own: slice) -> slice | Tensor:
-            is_range = (np.diff(values[own]) == 1).all()
-            return slice(int(values[own][0]), int(values[own][-1]) + 1) if is_range else whole[own]
-
-        return [
-            (own, index(self.left, left, own), index(self.right, right, own))
-            for own in itertools.starmap(slice, itertools.pairwise(cuts))
-        ]
 
     def through_derived(self, values: Tensor, derived_jacobian: Tensor) -> Tensor:
         """(B, ..., G, E), with each derived entry's value passed on to those that determine it."""

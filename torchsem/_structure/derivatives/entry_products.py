@@ -11,8 +11,7 @@ from torchsem._structure.derivatives.entries import Entries
 
 MatrixPairs = Iterator[tuple[Tensor, Tensor]]
 # Up to this many entries, picking one triangle cell by cell beats copying whole rows.
-CELLWISE_MAX_ENTRIES = 100
-_TRANSPOSED_MIN_MATRICES = 24  # From so many, a cell's values are worth putting side by side.
+_CELLWISE_MAX_ENTRIES = 100
 _STRIP_WIDTH = 128  # Narrower strips would skip more of the other triangle, but take more calls.
 
 
@@ -23,7 +22,7 @@ def paired(entries: Entries, products: Iterable[tuple[Tensor, Tensor]], count: i
     must be symmetric too, and is taken to be 0 beyond the first `count` entries.
     """
     first = next(products := iter(products))
-    by = _by_cells if count <= CELLWISE_MAX_ENTRIES else _by_strips
+    by = _by_cells if count <= _CELLWISE_MAX_ENTRIES else _by_strips
     parts = (x[:count] for x in (entries.left, entries.right, entries.weight))
     total = by(itertools.chain([first], products), first[0], *parts)
     rest = len(entries.left) - count
@@ -36,19 +35,10 @@ def _by_cells(
     (i, j), lead, side = vech_indices(len(left), left.device), like.shape[:-2], like.shape[-1]
     columns = torch.stack([left, right])[:, j]
     cells = list(zip(columns + side * left[i], columns.flip(0) + side * right[i], strict=True))
-    if lead.numel() < _TRANSPOSED_MIN_MATRICES:
-        total = like.new_zeros(*lead, len(i))
-        for a, b in pairs:
-            for in_a, in_b in cells:
-                total.addcmul_(pick(a.flatten(-2), in_a), pick(b.flatten(-2), in_b))
-    else:
-        total = like.new_zeros(len(i), lead.numel())
-        for a, b in pairs:
-            rows_a = a.reshape(-1, side**2).T.contiguous()
-            rows_b = rows_a if b is a else b.reshape(-1, side**2).T.contiguous()
-            for in_a, in_b in cells:
-                total.addcmul_(rows_a.index_select(0, in_a), rows_b.index_select(0, in_b))
-        total = total.T.contiguous().view(*lead, len(i))
+    total = like.new_zeros(*lead, len(i))
+    for a, b in pairs:
+        for in_a, in_b in cells:
+            total.addcmul_(pick(a.flatten(-2), in_a), pick(b.flatten(-2), in_b))
     return unvech(total.mul_(weight[i] * weight[j]), len(left))
 
 
@@ -74,14 +64,9 @@ def _by_strips(
 
 def row_products(entries: Entries, images: Iterable[Tensor]) -> Tensor:
     """The sum of 2 X[uₖ] X[vₖ] over matrices X with a row for each column of the basis."""
-    first = next(images := iter(images))
+    first, count = next(images := iter(images)), entries.in_covariance
+    left, right = entries.left[:count], entries.right[:count]
     total = first.new_zeros(*first.shape[:-2], len(entries.left), first.shape[-1])
-    runs = [(total[..., own, :], sides) for own, *sides in entries.runs]
     for image in itertools.chain([first], images):
-        for part, sides in runs:
-            u, v = (
-                image[..., k, :] if isinstance(k, slice) else image.index_select(-2, k)
-                for k in sides
-            )
-            part.addcmul_(u, v)
+        total[..., :count, :].addcmul_(image.index_select(-2, left), image.index_select(-2, right))
     return total.mul_(2 * entries.weight.unsqueeze(-1))
