@@ -5,7 +5,7 @@ import pytest
 import torch
 from cases import close, randn
 
-from torchsem._linalg.products import lower_gram, lower_inverse
+from torchsem._linalg.cholesky import Cholesky, whitener
 from torchsem._linalg.structured import squares
 from torchsem._linalg.structured.arrowhead import Arrowhead
 from torchsem._linalg.structured.block_low_rank import Partition
@@ -63,7 +63,10 @@ def test_every_operation_equals_the_whole_one(owner):
         close(squares.dense(found), expected, 1e-12)
 
 
-def test_the_inverse_and_the_square_of_a_large_triangle():
-    lower = randn(2, 450, 450).tril() + 40 * torch.eye(450)
-    close(lower_inverse(lower), lower.inverse(), 1e-15)
-    close(lower_gram(lower), lower.mT @ lower, 1e-10)
+def test_a_singular_member_has_no_inverse_and_leaves_the_others():
+    regular = example(OWNERS[0])[1][0]
+    matrices = torch.stack([regular, torch.ones_like(regular)])
+    basis = whitener(matrices)
+    for inverse in (Cholesky.of(matrices).inverse(), basis @ basis.mT):
+        close(inverse[0], regular.inverse(), 1e-15)
+        assert inverse[1].isnan().all()

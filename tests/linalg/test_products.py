@@ -14,6 +14,4 @@ def test_they_equal_the_plain_product(side, transposed):
     close(products.gram(rows.float()), rows @ rows.T, 1e-3)
     lower = torch.linalg.cholesky(symmetric := rows @ rows.T / 300 + torch.eye(side))
     close(products.lower_times(lower, rows), lower @ rows, 1e-10)
-    close(products.lower_gram(lower), lower.T @ lower, 1e-10)
-    close(products.lower_inverse(lower) @ lower, torch.eye(side), 1e-10)
     close(products.congruence(lower, symmetric).tril(), (lower.T @ symmetric @ lower).tril(), 1e-10)

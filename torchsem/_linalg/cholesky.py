@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from torchsem._linalg.matrices import diagonal
-from torchsem._linalg.products import lower_gram, lower_inverse
+from torchsem._linalg.matrices import diagonal, eye_like
 
 
 class Cholesky(NamedTuple):
@@ -44,7 +43,9 @@ class Cholesky(NamedTuple):
         return self.backward(self.forward(columns))
 
     def inverse(self) -> Tensor:
-        return lower_gram(lower_inverse(self.root))
+        """M⁻¹; NaN where it failed, since torch would raise at a pivot of 0."""
+        root = self.root.masked_fill(self.failed[..., None, None], torch.nan)
+        return torch.cholesky_inverse(root)
 
 
 def inverse_and_logdet(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -54,5 +55,6 @@ def inverse_and_logdet(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 def whitener(matrix: Tensor) -> Tensor:
     """P with PᵀMP = I, so that PPᵀ = M⁻¹; NaN unless M is positive definite."""
-    root, failed = Cholesky.of(matrix)
-    return lower_inverse(root).mT.masked_fill(failed[..., None, None], torch.nan)
+    factor = Cholesky.of(matrix)
+    basis = factor.forward(eye_like(matrix)).mT
+    return basis.masked_fill(factor.failed[..., None, None], torch.nan)

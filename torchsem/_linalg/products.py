@@ -46,26 +46,3 @@ def symmetric_product(left: Tensor, right: Tensor) -> Tensor:
 
 def gram(rows: Tensor) -> Tensor:
     return symmetric_product(rows, rows.mT)
-
-
-def lower_inverse(lower: Tensor) -> Tensor:
-    """Half by half, which skips the zeros that a solve with the identity would work through."""
-    if (side := lower.shape[-1]) < _LARGE // 2:
-        identity = torch.eye(side, dtype=lower.dtype, device=lower.device)
-        return torch.linalg.solve_triangular(lower, identity, upper=False)
-    whole, cut = torch.zeros_like(lower), side // 2
-    whole[..., :cut, :cut] = first = lower_inverse(lower[..., :cut, :cut])
-    whole[..., cut:, cut:] = second = lower_inverse(lower[..., cut:, cut:])
-    whole[..., cut:, :cut] = lower_times(second, lower[..., cut:, :cut] @ first).neg_()
-    return whole
-
-
-def lower_gram(lower: Tensor) -> Tensor:
-    """LᵀL."""
-    if lower.shape[-1] < _LARGE:
-        return lower.mT @ lower
-    whole = torch.empty_like(lower)
-    for a, b in _cuts(lower):
-        strip = lower[..., a:, a:b].mT @ lower[..., a:, :b]
-        whole[..., :b, a:b], whole[..., a:b, :b] = strip.mT, strip
-    return whole

@@ -16,7 +16,6 @@ from torch import Tensor
 
 from torchsem._linalg.cholesky import Cholesky
 from torchsem._linalg.matrices import diagonal, eye_like, outer, pseudo_inverse
-from torchsem._linalg.products import lower_inverse
 from torchsem._linalg.roots import root_or_nan, rounding_level
 from torchsem._torch_state import is_opaque
 
@@ -124,7 +123,7 @@ class DenseInverse(Inverse):
         factor = Cholesky.of(full)
         distinct = diagonal(factor.root).square() > rounding_level(full) * diagonal(full)
         self.is_regular, self.logdet = ~factor.failed & distinct.all(-1), factor.logdet
-        whitener = lower_inverse(factor.root)
+        whitener = factor.forward(eye_like(full))
         self._whitener = whitener if seen is None else whitener * seen.unsqueeze(-2)
         self.cov = cov
 
