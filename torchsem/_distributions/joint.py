@@ -1,63 +1,56 @@
 """The model as a recipe for rows: x = ν + Λη + ε, where η = α + Bᵀη + ζ."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import eye_like, outer
+from torchsem._linalg.matrices import outer
 from torchsem._linalg.structured.factor_cov import FactorCov, shared_matvec
 from torchsem._structure.structure import Matrices, Structure
 
 
-class Generative(NamedTuple):
-    """One group's matrices, or each row's own. The r variables in η include dummy factors."""
+def of_group(structure: Structure, m: Matrices, group: int | Tensor) -> Matrices:
+    """One group's matrices, or each row's own. A model without means gets intercepts of 0.
 
-    intercepts: Tensor  # ν, (..., p)
-    factor_intercepts: Tensor  # α, (..., r)
-    uniqueness: Tensor  # ψ, (..., p)
-    residual_covs: Tensor  # (..., pairs)
-    loadings: Tensor  # Λ, (..., p, r)
-    paths: Tensor  # B, (..., r, r)
-    disturbance_cov: Tensor  # Ω, (..., r, r)
-
-    @staticmethod
-    def of(structure: Structure, m: Matrices, group: int | Tensor) -> "Generative":
-        """`group` is one for all, or a tensor that broadcasts against θ's leading dimensions."""
-        means = (m.intercepts, m.factor_intercepts)
-        if not structure.has_means:
-            means = (torch.zeros_like(m.uniqueness), m.paths.new_zeros(m.paths.shape[:-1]))
-        vectors = (_of_group(x, group, 1) for x in (*means, m.uniqueness, m.residual_covs))
-        matrices = (_of_group(x, group, 2) for x in (m.loadings, m.paths, m.disturbance_cov))
-        return Generative(*vectors, *matrices)
+    `group` is one for all, or a tensor that broadcasts against θ's leading dimensions.
+    """
+    if isinstance(group, int) or m.flat.ndim == 2:
+        flat = m.flat[..., group, :]
+    else:
+        lead, width = torch.broadcast_shapes(m.flat.shape[:-2], group.shape), m.flat.shape[-1]
+        index = group[..., None, None].expand(*lead, 1, width)
+        flat = m.flat.expand(*lead, -1, width).gather(-2, index).squeeze(-2)
+    m = structure.unpack(flat)
+    if structure.has_means:
+        return m
+    nu, alpha = torch.zeros_like(m.uniqueness), flat.new_zeros(m.paths.shape[:-1])
+    return m._replace(intercepts=nu, factor_intercepts=alpha)
 
 
-def _of_group(by_group: Tensor, group: int | Tensor, dims: int) -> Tensor:
-    if isinstance(group, int):
-        return by_group.select(-1 - dims, group)
-    if by_group.ndim == 1 + dims:
-        return by_group[group]
-    lead = torch.broadcast_shapes(by_group.shape[: -1 - dims], group.shape)
-    own = by_group.shape[-dims:]
-    index = group[(..., *[None] * (1 + dims))].expand(*lead, 1, *own)
-    return by_group.expand(*lead, -1, *own).gather(-1 - dims, index).squeeze(-1 - dims)
+class Generative:
+    of = staticmethod(of_group)
 
 
-def intervened(structure: Structure, model: Generative, values: Mapping[str, Tensor]) -> Generative:
-    """Each named variable loses its incoming paths and its residual, and takes its value."""
-    layout, (nu, alpha, psi, pairs, loadings, paths, omega) = structure.layout, model
-    for name, value in values.items():
-        if name in layout.structural:
-            own = torch.arange(structure.r, device=nu.device) == layout.structural.index(name)
-            alpha = torch.where(own, value.unsqueeze(-1), alpha)
-            paths, omega = paths * ~own, omega * outer(~own)
-        else:
-            own = torch.arange(structure.p, device=nu.device) == layout.names.index(name)
-            nu, psi = torch.where(own, value.unsqueeze(-1), nu), psi * ~own
-            loadings = loadings * ~own.unsqueeze(-1)
-            pairs = pairs * ~(own[structure.pair_rows] | own[structure.pair_columns])
-    return Generative(nu, alpha, psi, pairs, loadings, paths, omega)
+def intervened(structure: Structure, m: Matrices, name: str, value: Tensor) -> Matrices:
+    """The variable loses its incoming paths and its residual, and takes this value."""
+    layout = structure.layout
+    if name in layout.structural:
+        own = torch.arange(structure.r, device=value.device) == layout.structural.index(name)
+        return structure.replaced(
+            m,
+            factor_intercepts=torch.where(own, value.unsqueeze(-1), m.factor_intercepts),
+            paths=m.paths * ~own,
+            disturbance_cov=m.disturbance_cov * outer(~own),
+        )
+    own = torch.arange(structure.p, device=value.device) == layout.names.index(name)
+    return structure.replaced(
+        m,
+        intercepts=torch.where(own, value.unsqueeze(-1), m.intercepts),
+        loadings=m.loadings * ~own.unsqueeze(-1),
+        uniqueness=m.uniqueness * ~own,
+        residual_covs=m.residual_covs * ~(own[structure.pair_rows] | own[structure.pair_columns]),
+    )
 
 
 class Joint(NamedTuple):
@@ -78,19 +71,15 @@ class Joint(NamedTuple):
         return self.factor_mean + shift, effects @ cov[..., :r, :r] @ effects.mT
 
 
-def joint(structure: Structure, model: Generative) -> Joint:
-    effects, loadings = eye_like(model.paths), model.loadings
-    if structure.has_paths:
-        effects = structure.total_effects(model.paths).mT
-        loadings = loadings @ effects
-    cov = FactorCov(loadings, model.disturbance_cov, model.uniqueness)
+def joint(structure: Structure, m: Matrices) -> Joint:
+    """From the matrices that `of_group` gives."""
+    cov = FactorCov(m.total_loadings, m.disturbance_cov, m.uniqueness)
     if structure.has_pairs:
-        cov = _with_covarying_residuals(structure, cov, model.residual_covs)
+        cov = _with_covarying_residuals(structure, cov, m.residual_covs)
     elif not structure.r:
-        cov = FactorCov.of_diagonal(model.uniqueness)
-    own = effects[..., : len(structure.table.factors), :]
-    row_mean = model.intercepts + shared_matvec(loadings, model.factor_intercepts)
-    return Joint(row_mean, cov, shared_matvec(own, model.factor_intercepts), own)
+        cov = FactorCov.of_diagonal(m.uniqueness)
+    count = len(structure.table.factors)
+    return Joint(m.means, cov, m.factor_means[..., :count], m.effects.mT[..., :count, :])
 
 
 def _with_covarying_residuals(structure: Structure, cov: FactorCov, values: Tensor) -> FactorCov:

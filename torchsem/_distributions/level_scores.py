@@ -24,5 +24,5 @@ def level_scores(
     gradients = torch.zeros_like(x)
     gradients[:, levels.within] = at.row_scores()
     gradients[:, levels.between] = at.s[cluster_of][:, levels.between_columns]
-    found = m.factor_means[group] + gradients @ m.loadings[group] @ m.factor_cov[group]
+    found = m.factor_means[group] + gradients @ m.cross_cov[group]
     return found[:, : len(table.factors)]

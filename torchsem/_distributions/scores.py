@@ -6,7 +6,7 @@ The first is the posterior's mean, but a singular Σ is no error here.
 import torch
 from torch import Tensor
 
-from torchsem._distributions.joint import Generative, joint
+from torchsem._distributions.joint import joint, of_group
 from torchsem._linalg.matrices import diagonal, outer, pseudo_inverse
 from torchsem._linalg.structured.factor_cov import (
     FactorCov,
@@ -22,14 +22,15 @@ from torchsem._torch_state import is_opaque
 _UNRECOVERED = 1e-6  # A factor that the weights recover less exactly has no Bartlett score.
 
 
-def _with_independent_factors(structure: Structure, model: Generative, sizes: Tensor) -> Generative:
+def _with_independent_factors(structure: Structure, m: Matrices) -> Matrices:
     """Paths into the factors are cut. What observed variables pass on to each other is kept.
 
     Any positive variances give the same Bartlett scores, and allow a uniqueness of zero.
     """
+    sizes = diagonal(m.factor_cov)
     is_dummy = torch.arange(structure.r, device=sizes.device) >= len(structure.table.factors)
-    omega = model.disturbance_cov * outer(is_dummy) + (sizes.abs() * ~is_dummy).diag()
-    return model._replace(paths=model.paths * is_dummy, disturbance_cov=omega)
+    omega = m.disturbance_cov * outer(is_dummy) + (sizes.abs() * ~is_dummy).diag()
+    return structure.replaced(m, paths=m.paths * is_dummy, disturbance_cov=omega)
 
 
 def _inverse(cov: FactorCov, seen: Tensor | None) -> Inverse:
@@ -49,12 +50,11 @@ def _bartlett(inverse: Inverse, loadings: Tensor, rows: Tensor) -> Tensor:
 
 def factor_scores(structure: Structure, m: Matrices, group: int, x: Tensor, method: str) -> Tensor:
     """(n, factors) from one group's rows, which are centred if the model has no means."""
-    model = Generative.of(structure, m, group)
-    whole = joint(structure, model)
+    m = of_group(structure, m, group)
+    whole = joint(structure, m)
     cov, count = whole.row_cov, len(structure.table.factors)
     if method == "bartlett":
-        measured = _with_independent_factors(structure, model, diagonal(m.factor_cov[group]))
-        cov = joint(structure, measured).row_cov
+        cov = joint(structure, _with_independent_factors(structure, m)).row_cov
 
     def scores(rows: Tensor, seen: Tensor | None) -> Tensor:
         inverse, rows = _inverse(cov, seen), rows - whole.row_mean

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchsem._data.columns import as_frame, locate
-from torchsem._distributions.joint import Generative, Joint, direct_effects, intervened, joint
+from torchsem._distributions.joint import Joint, direct_effects, intervened, joint, of_group
 from torchsem._distributions.normal import FactorNormal
 from torchsem._distributions.ordered_items import ThresholdedNormal, refuse
 from torchsem._distributions.ordinal_scores import factor_mean_within
@@ -101,9 +101,10 @@ class ProbabilisticModel(ModelViews):
     def _joint(
         self, m: Matrices, group: Group, settings: Mapping[str, Tensor] | None = None
     ) -> Joint:
-        valid = group if isinstance(group, int) else group.clamp(min=0)
-        model = Generative.of(self.structure, m, valid)
-        return joint(self.structure, intervened(self.structure, model, settings or {}))
+        m = of_group(self.structure, m, group if isinstance(group, int) else group.clamp(min=0))
+        for name, value in (settings or {}).items():
+            m = intervened(self.structure, m, name, value)
+        return joint(self.structure, m)
 
     def _of_rows(self, found: Joint, group: Group, dtype: torch.dtype) -> FactorNormal:
         (center, scale), (loadings, core, unique) = self.units(group), found.row_cov

@@ -39,11 +39,10 @@ def _decomposition_scores(
         )
     block, generator = block_matrix(structure, m)[group], torch.Generator().manual_seed(seed)
     whitened = optimal_scores(centre(rows)[0], block, generator)[:, : structure.r]
-    scores = whitened @ triangular_root(m.disturbance_cov[group]).mT
-    scores = scores if m.effects is None else scores @ m.effects[group]
-    return (scores + m.factor_means[group] if structure.has_means else scores)[
-        :, : len(structure.table.factors)
-    ]
+    scores = whitened @ triangular_root(m.disturbance_cov[group]).mT @ m.effects[group]
+    if structure.has_means:
+        scores = scores + m.factor_means[group]
+    return scores[:, : len(structure.table.factors)]
 
 
 def _clusters_of(table: ParameterTable, data: Any, cluster: Any, rows: Tensor) -> Tensor | None:

@@ -43,30 +43,22 @@ class Matrices(NamedTuple):
     factor_intercepts: Tensor  # α
     thresholds: Tensor
     scales: Tensor  # the ordered items' scale factors; empty if they are all 1
-    effects: Tensor | None  # (I − B)⁻¹; None if there are no paths
+    effects: Tensor  # (I − B)⁻¹
     total_loadings: Tensor  # Λ (I − B)⁻ᵀ
     disturbance_cross_cov: Tensor  # Λ (I − B)⁻ᵀ Ω
 
     @property
     def factor_cov(self) -> Tensor:
         """Φ."""
-        if self.effects is None:
-            return self.disturbance_cov
         return self.effects.mT @ self.disturbance_cov @ self.effects
 
     @property
     def cross_cov(self) -> Tensor:
         """ΛΦ, the covariances of the observed variables with the factors."""
-        return (
-            self.disturbance_cross_cov
-            if self.effects is None
-            else self.disturbance_cross_cov @ self.effects
-        )
+        return self.disturbance_cross_cov @ self.effects
 
     @property
     def factor_means(self) -> Tensor:
-        if self.effects is None:
-            return self.factor_intercepts
         return matvec(self.effects.mT, self.factor_intercepts)
 
     @property
@@ -82,9 +74,10 @@ class Matrices(NamedTuple):
 def _depth(linked: Array) -> int | None:
     """The length of the longest chain of paths; None if it is long or has a loop."""
     chains = linked
-    for depth in range(1, 4):
-        if not (chains := chains @ linked).any():
+    for depth in range(4):
+        if not chains.any():
             return depth
+        chains = chains @ linked
     return None
 
 
@@ -95,7 +88,7 @@ class Structure:
         self.table, self.device = table, device
         layout = self.layout = Layout(table)
         self.p, self.r, self.size = layout.p, layout.r, table.size
-        self.sizes, self.has_means = layout.sizes, table.means
+        self.has_means = table.means
         require_memory(
             _COPIES_OF_MATRICES * table.group_count * layout.width,
             f"A model of {self.p:,} variables and {self.r:,} factors",
@@ -215,19 +208,19 @@ class Structure:
 
     def _completed(self, flat: Tensor) -> Matrices:
         """With the derived entries filled in."""
-        matrices = self._unpack(flat)
+        matrices = self.unpack(flat)
         if not self.has_ordered:
             return matrices
-        variances = self._variances_given(matrices)[..., self._items]
+        variances = self._given_predictors(matrices).variances[..., self._items]
         if not self.has_derived:  # The theta parameterisation derives the scales.
-            return self._unpack(flat.index_copy(-1, self._derived_slots, variances.rsqrt()))
+            return self.unpack(flat.index_copy(-1, self._derived_slots, variances.rsqrt()))
         # Total variances are linear in the derived ones, so one solve gives each its target.
         columns = self._basis(matrices)[..., self._items, :][..., self._derived_columns]
         difference = (
             matrices.scales[..., self._derived_items] ** -2 if self.layout.has_scales else 1
         ) - variances
         derived = torch.linalg.solve_ex(columns.square(), difference.unsqueeze(-1))[0].squeeze(-1)
-        return self._unpack(flat.index_add(-1, self._derived_slots, derived))
+        return self.unpack(flat.index_add(-1, self._derived_slots, derived))
 
     def _given_predictors(self, m: Matrices) -> Matrices:
         """The model with any predictors that it is conditional on held at 0."""
@@ -238,45 +231,30 @@ class Structure:
             disturbance_cross_cov=cross, factor_intercepts=m.factor_intercepts * ~self._is_given
         )
 
-    def _variances_given(self, m: Matrices) -> Tensor:
-        return self._given_predictors(m).variances
-
-    def _unpack(self, flat: Tensor) -> Matrices:
+    def unpack(self, flat: Tensor) -> Matrices:
+        """From the matrices laid end to end, as in `Matrices.flat`."""
         p, r, lead = self.p, self.r, flat.shape[:-1]
-        loadings, paths, omega, *rest = flat.split_with_sizes(self.sizes, -1)
-        loadings = loadings.view(*lead, p, r)
-        paths = paths.view(*lead, r, r)
-        omega = omega.view(*lead, r, r)
-        effects, total_loadings = None, loadings
-        if self.has_paths:
-            effects = self.total_effects(paths)
-            total_loadings = loadings @ effects.mT
-        psi, pairs, nu, alpha, cuts, scales = rest
-        return Matrices(
-            flat,
-            loadings,
-            paths,
-            omega,
-            psi,
-            pairs,
-            nu,
-            alpha,
-            cuts,
-            scales,
-            effects,
-            total_loadings,
-            total_loadings @ omega,
-        )
+        loadings, paths, omega, *vectors = flat.split_with_sizes(self.layout.sizes, -1)
+        matrices = loadings.view(*lead, p, r), paths.view(*lead, r, r), omega.view(*lead, r, r)
+        return Matrices._make((flat, *matrices, *vectors, *self._products(*matrices)))
 
-    def total_effects(self, paths: Tensor) -> Tensor:
-        """(I − B)⁻¹."""
+    def replaced(self, m: Matrices, **changed: Tensor) -> Matrices:
+        """With some matrices changed, and their products made anew. `flat` stays as it was."""
+        m = m._replace(**changed)
+        effects, total, cross = self._products(m.loadings, m.paths, m.disturbance_cov)
+        return m._replace(effects=effects, total_loadings=total, disturbance_cross_cov=cross)
+
+    def _products(self, loadings: Tensor, paths: Tensor, omega: Tensor) -> tuple[Tensor, ...]:
+        """The last three of `Matrices`."""
         identity = self._identity.to(paths.dtype)
         if self._depth is None:
-            return torch.linalg.inv_ex(identity - paths)[0]
-        effects = identity + paths
-        for _ in range(self._depth - 1):  # I + B + B² + ..., which ends at the longest chain.
-            effects = identity + paths @ effects
-        return effects
+            effects = torch.linalg.inv_ex(identity - paths)[0]
+        else:  # I + B + B² + ..., which ends at the longest chain.
+            effects = identity + paths
+            for _ in range(self._depth - 1):
+                effects = identity + paths @ effects
+        total_loadings = loadings @ effects.mT if self.has_paths else loadings
+        return effects, total_loadings, total_loadings @ omega
 
     def with_residuals(self, common: Tensor, m: Matrices) -> Tensor:
         """Add Ψ to a fresh (..., p, p) matrix, in place."""
@@ -339,11 +317,9 @@ class Structure:
             return autodiff_gradient(lambda x: gradient.inner(self.implied(x)), self.theta_of(m))
         in_total_loadings = gradient.cov @ m.total_loadings
         in_omega = m.total_loadings.mT @ in_total_loadings
-        disturbance_factor_cov = (
-            m.disturbance_cov if m.effects is None else m.disturbance_cov @ m.effects
-        )
+        disturbance_factor_cov = m.disturbance_cov @ m.effects
         in_loadings = in_total_loadings @ disturbance_factor_cov
-        in_paths = disturbance_factor_cov.mT @ in_omega if self.has_paths else in_omega
+        in_paths = disturbance_factor_cov.mT @ in_omega
         tail = [diagonal(gradient.cov)]
         if self.has_pairs:
             tail.append(gradient.cov[..., self.pair_rows, self.pair_columns])
@@ -412,7 +388,7 @@ class Structure:
             if self.has_ordered:
                 cuts = self.tensor(np.flatnonzero(e.kind == THRESHOLD))
                 # The text may name them in any order.
-                numbers = e.slot[cuts] - sum(self.sizes[:-2])
+                numbers = e.slot[cuts] - sum(self.layout.sizes[:-2])
                 location[..., cuts, self._continuous_count + numbers] = 1.0
         return Jacobian(
             e, basis, location, self._derived_jacobian(basis) if self.has_ordered else None

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsem._distributions.joint import Generative, joint
+from torchsem._distributions.joint import joint, of_group
 from torchsem._linalg.distance.quadratic_distance import Product, QuadraticDistance
 from torchsem._linalg.matrices import diagonal, outer
 from torchsem._linalg.roots import triangular_root
@@ -43,7 +43,7 @@ class Implied(NamedTuple):
     @staticmethod
     def of(structure: Structure, m: Matrices, hooked: Tensor | None, like: Tensor) -> "Implied":
         groups = torch.arange(structure.table.group_count, device=like.device)
-        loadings, core, unique = joint(structure, Generative.of(structure, m, groups)).row_cov
+        loadings, core, unique = joint(structure, of_group(structure, m, groups)).row_cov
         root = loadings.detach() @ triangular_root(core.detach())
         loadings, core, root = (
             x.expand(len(groups), -1, -1).to(like.dtype) for x in (loadings, core, root)

@@ -90,7 +90,7 @@ class FactorBuresWeight(BuresWeight):
         scaled = reciprocal * m.disturbance_cross_cov
         core = m.total_loadings.mT @ scaled + eye_like(m.paths)
         inverse = torch.linalg.inv_ex(core)[0]
-        to_factors = m.disturbance_cov if m.effects is None else m.effects.mT @ m.disturbance_cov
+        to_factors = m.effects.mT @ m.disturbance_cov
         zeros = inverse.new_zeros(*inverse.shape[:-2], 1, inverse.shape[-1])
         to_rest = torch.cat([inverse, to_factors @ inverse, zeros], -2)
         self._steps = gain * reciprocal, scaled @ inverse, to_rest, 2 * shifted / gain

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.autodiff import autodiff_jacobian
-from torchsem._linalg.matrices import eye_like, matvec, outer
+from torchsem._linalg.matrices import matvec, outer
 from torchsem._linalg.structured.squares import Factorable
 from torchsem._moments.moments import Moments
 from torchsem._structure.derivatives.entry_products import paired
@@ -55,10 +55,10 @@ def _by_autograd(structure: Structure, m: Matrices, gradient: Moments) -> Tensor
 def _links(structure: Structure, m: Matrices, like: Tensor) -> Tensor:
     """N."""
     p, r = structure.p, structure.r
-    links, effects = torch.zeros_like(like), eye_like(m.paths) if m.effects is None else m.effects
+    links = torch.zeros_like(like)
     shocks, variables = slice(p, p + r), slice(p + r, -1)
     links[..., variables, variables] = m.factor_cov
-    links[..., shocks, variables], links[..., variables, shocks] = effects, effects.mT
+    links[..., shocks, variables], links[..., variables, shocks] = m.effects, m.effects.mT
     return links
 
 

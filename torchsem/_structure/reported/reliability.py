@@ -15,9 +15,7 @@ def _measurement_loadings(structure: Structure, m: Matrices) -> Tensor:
     is_loading = np.zeros(layout.width)
     is_loading[layout.slot[layout.kind == LOADING]] = 1
     is_loading[layout.dummy_factors * layout.r + count + np.arange(len(layout.dummy_factors))] = 1
-    parts = (m.flat * structure.tensor(is_loading)).split(layout.sizes, -1)
-    effects = structure.total_effects(parts[1].reshape(m.paths.shape))
-    return (parts[0].reshape(m.loadings.shape) @ effects.mT)[..., :count]
+    return structure.unpack(m.flat * structure.tensor(is_loading)).total_loadings[..., :count]
 
 
 def scoring_keys(structure: Structure, theta: Tensor) -> Tensor:

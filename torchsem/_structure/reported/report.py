@@ -124,5 +124,5 @@ def effects(structure: Structure, theta: Tensor, scale: str) -> tuple[Tensor, Te
     )
     ratio = scaling.unsqueeze(-2) / scaling.unsqueeze(-1)
     blank = undefined.unsqueeze(-2) - undefined.unsqueeze(-1)
-    indirect = 0 * m.paths if m.effects is None else m.paths @ m.paths @ m.effects
+    indirect = m.paths @ m.paths @ m.effects
     return m.paths * ratio + blank, indirect * ratio + blank
