@@ -22,6 +22,10 @@ MODELS = {
     "unbounded": (factor_text(3, 2), {"bounds": False}),
     "no factors": ("x1 ~~ x1; x2 ~~ x2; x3 ~~ x3", {}),
 }
+FURTHER_MODELS = {
+    "wide": (factor_text(70, 2) + "; f1 ~~ 0.3*f2", {}),
+    "singular": ("f =~ x1 + a*x2 + a*x3; g =~ x4 + x5 + x6; g ~ f; g ~~ 0*g", {}),
+}
 
 
 def value_and_gradients(criterion, x):
@@ -53,10 +57,10 @@ def test_the_fast_path_equals_the_plain_one(name, options, monkeypatch):
         close(a, b, 1e-9)
 
 
-@pytest.mark.parametrize("name", [*MODELS, "wide"])
+@pytest.mark.parametrize("name", [*MODELS, *FURTHER_MODELS])
 @pytest.mark.parametrize("standardize", [False, True])
 def test_the_fast_debiased_loss_equals_the_plain_one(name, standardize, monkeypatch):
-    text, build = MODELS.get(name, (factor_text(70, 2) + "; f1 ~~ 0.3*f2", {}))
+    text, build = (MODELS | FURTHER_MODELS)[name]
     model, is_simple = SEMModule(text, dtype=torch.float64, **build), step._is_simple
     with torch.no_grad():
         for k, parameter in enumerate(model.parameters()):

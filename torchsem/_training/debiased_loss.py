@@ -8,16 +8,13 @@ inflates only its part tr(KSKS). With S of divisor n − 1, S = Σᵢ xᵢxᵢ�
 estimates that part without bias, whatever the rows' distribution (Himeno and Yamada 2014).
 """
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
-from torchsem._distributions.joint import joint, of_group
 from torchsem._linalg.distance.quadratic_distance import Product, QuadraticDistance
 from torchsem._linalg.matrices import diagonal, outer
 from torchsem._linalg.roots import triangular_root
-from torchsem._structure.structure import Matrices, Structure
+from torchsem._linalg.structured.factor_cov import FactorCov
 from torchsem._training.batch_moments import BatchMoments, Total
 from torchsem.errors import DataError
 
@@ -28,52 +25,6 @@ _QUADRATIC_RANGE = 2.0
 # A sample correlation falls short of ρ by the share (1 − ρ²) / 2(rows − this), up to a half.
 _LOST_ROWS = 1.5
 TINY = 1e-30  # It keeps a batch of equal rows from dividing by 0.
-
-
-class Implied(NamedTuple):
-    """Σ = loadings core loadingsᵀ + diag(unique) for each group."""
-
-    loadings: Tensor
-    core: Tensor | None  # None for the identity
-    unique: Tensor
-    root: Tensor  # of the first term
-    means: Tensor | None = None
-    hooked: Tensor | None = None  # Σ as the module's hooks left it
-
-    @staticmethod
-    def of(structure: Structure, m: Matrices, hooked: Tensor | None, like: Tensor) -> "Implied":
-        groups = torch.arange(structure.table.group_count, device=like.device)
-        loadings, core, unique = joint(structure, of_group(structure, m, groups)).row_cov
-        root = loadings.detach() @ triangular_root(core.detach())
-        loadings, core, root = (
-            x.expand(len(groups), -1, -1).to(like.dtype) for x in (loadings, core, root)
-        )
-        means = m.means.to(like.dtype) if structure.has_means else None
-        hooked = None if hooked is None else hooked.to(like.dtype)
-        return Implied(loadings, core, unique.to(like.dtype), root, means, hooked)
-
-    def left(self) -> Tensor:
-        """The first term is this times loadingsᵀ."""
-        return self.loadings if self.core is None else self.loadings @ self.core
-
-    def common(self) -> Tensor:
-        """Its diagonal."""
-        return (self.left() * self.loadings).sum(-1)
-
-    def dense(self) -> Tensor:
-        if self.hooked is not None:
-            return self.hooked
-        return self.left() @ self.loadings.mT + torch.diag_embed(self.unique)
-
-    def shrunk(self, lost: Tensor, common: Tensor) -> "Implied":
-        """With the same variances, and each feature's covariances √(1 − `lost`) as large."""
-        scale, hooked = (1 - lost).sqrt(), self.hooked
-        if hooked is not None:
-            hooked = hooked * outer(scale) + torch.diag_embed(lost * diagonal(hooked))
-        unique = torch.addcmul(self.unique, lost, common)
-        return self._replace(
-            loadings=self.loadings * scale.unsqueeze(-1), unique=unique, hooked=hooked
-        )
 
 
 def shortfall(common: Tensor, variances: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -99,46 +50,67 @@ def check_debiased_rows(count: int) -> None:
         raise DataError(f"debias=True needs {LEAST_ROWS} rows, and the batch has {count}.")
 
 
-def _residual_norms(
-    distance: QuadraticDistance, model: Implied, rows: Tensor, cov: Tensor | None
+def _shrunk(model: FactorCov, lost: Tensor, common: Tensor) -> FactorCov:
+    """With the same variances, and each feature's covariances √(1 − `lost`) as large."""
+    loadings = model.loadings * (1 - lost).sqrt().unsqueeze(-1)
+    return FactorCov(loadings, model.core, torch.addcmul(model.diagonal, lost, common))
+
+
+def _norms_from_rows(
+    distance: QuadraticDistance, model: FactorCov, rows: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """‖S − Σ‖² and ‖S‖²."""
-    if cov is not None:
-        return distance.of_dense(cov - model.dense()), distance.of_dense(cov)
+    """‖S − Σ‖² and ‖S‖², with neither matrix formed."""
     shape = (*rows.shape[:-2], -1, -1)
-    left = torch.cat([rows, -model.left().mT.expand(shape)], -2)
+    left = torch.cat([rows, -(model.loadings @ model.core).mT.expand(shape)], -2)
     right = torch.cat([rows, model.loadings.mT.expand(shape)], -2)
-    sample = Product(rows, rows, torch.zeros_like(model.unique))
-    return distance.of_product(Product(left, right, -model.unique)), distance.of_product(sample)
+    sample = Product(rows, rows, torch.zeros_like(model.diagonal))
+    return distance.of_product(Product(left, right, -model.diagonal)), distance.of_product(sample)
 
 
 def debiased_loss(
-    batch: BatchMoments, model: Implied, standardize: bool, total: Total | None
+    batch: BatchMoments,
+    model: FactorCov,
+    standardize: bool,
+    total: Total | None = None,
+    means: Tensor | None = None,
+    hooked: Tensor | None = None,
 ) -> Tensor:
-    """`batch` is standardised already, if it is to be. A group under four rows adds nothing."""
+    """`batch` is standardised already, if it is to be. A group under four rows adds nothing.
+
+    `hooked` is Σ as the module's hooks left it. The batch must then have its `cov`.
+    """
     assert batch.rows is not None
     n, everyone = batch.counts.clamp(min=LEAST_ROWS), batch.counts.sum()
     # Z-scores have a variance of 1 with the divisor that their deviations have.
     to_unbiased = (n / (n - 1) * (1 - 1 / everyone if standardize else 1))[:, None, None]
     rows = batch.rows * to_unbiased.sqrt()
     cov = None if batch.cov is None else batch.cov * to_unbiased
-    distance = QuadraticDistance(model.root, model.unique)
+    root = model.loadings.detach() @ triangular_root(model.core.detach())
+    model = FactorCov(*(x.to(rows.dtype) for x in model))
+    distance = QuadraticDistance(root.to(rows.dtype), model.diagonal)
     lengths = distance.row_lengths(rows)
     sums, squares = lengths.sum(-2, keepdim=True), lengths.mT @ lengths
     if total is not None:
         sums, squares = total(torch.cat([sums, squares], -2)).split([1, squares.shape[-2]], -2)
     of_sums, of_squares = ((distance.mixing * x).sum((-2, -1)) for x in (sums.mT * sums, squares))
-    variances = (common := model.common()) + model.unique
+    variances = (common := model.common_variances()) + model.diagonal
     if standardize:  # Heavy tails make some rows long, and leave fewer effective ones.
         effective = sums[..., 0, 0].sum(-1).square() / squares[..., 0, 0].sum(-1).clamp(min=TINY)
-        model = model.shrunk(shortfall(common, variances, effective[..., None, None])[0], common)
-    residual, whole = _residual_norms(distance, model, rows, cov)
+        lost = shortfall(common, variances, effective[..., None, None])[0]
+        model = _shrunk(model, lost, common)
+        if hooked is not None:
+            hooked = hooked * outer((1 - lost).sqrt()) + torch.diag_embed(lost * diagonal(hooked))
+    if cov is None:
+        residual, whole = _norms_from_rows(distance, model, rows)
+    else:
+        implied = model.dense() if hooked is None else hooked.to(cov.dtype)
+        residual, whole = distance.of_dense(cov - implied), distance.of_dense(cov)
     of_rows = (n - 1) / (n - 2) * (of_sums - n * (n - 1) * of_squares)
     found = slowed(residual + ((n + 1) * whole + of_rows) / (n * (n - 3)), variances)[0]
 
-    if model.means is not None:
+    if means is not None:
         # Standardising has taken out the overall mean, and its noise with it.
         noise = rows.square().sum((-2, -1)) if cov is None else diagonal(cov).sum(-1)
         noise = noise * (1 / n - (1 / everyone if standardize else 0))
-        found = found + (batch.mean - model.means).square().sum(-1) - noise
+        found = found + (batch.mean - means.to(rows.dtype)).square().sum(-1) - noise
     return (found * (batch.shares * (batch.counts >= LEAST_ROWS))).sum(-1)

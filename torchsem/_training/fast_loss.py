@@ -11,13 +11,17 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.distance.bures import distance
-from torchsem._linalg.distance.low_rank import LowRank, Pass, ScaledRows, direct_pass
+from torchsem._linalg.distance.low_rank import LowRank, ScaledRows, direct_pass
 from torchsem._linalg.distance.low_rank_float32 import float32_pass
+from torchsem._linalg.matrices import eye_like
+from torchsem._linalg.structured.factor_cov import FactorCov
 from torchsem._runtime import working_dtype
 from torchsem._torch_state import has_tangent, is_traced
 from torchsem._training.batch_moments import batch_moments, standardised
+from torchsem._training.debiased_loss import debiased_loss
+from torchsem._training.debiased_pass import debiased_pass
 from torchsem._training.factor_map import FactorMap
-from torchsem._training.plain_loss import distance_to_low_rank
+from torchsem._training.plain_loss import distance_from_rows
 
 # Above this side of the eigenproblem, the direct pass is seldom accurate enough in float32.
 _DIRECT_MAX_SIDE = 96
@@ -71,30 +75,39 @@ class _Precomputed(torch.autograd.Function):
 def fast_loss(
     data: Tensor,
     is_rows: bool,
-    standardize: bool,
     parameters: tuple[Tensor, ...],
     factor_map: FactorMap | None,
     dtype: torch.dtype,
+    standardize: bool = False,
+    debias: bool = False,
     on_rows: Callable[[ScaledRows], None] | None = None,
 ) -> Tensor | None:
-    """d² of rows or of their covariance, in `dtype`.
+    """The loss of rows or of their covariance, in `dtype`. The last three arguments are for rows.
 
     `parameters` are the raw ones of `factor_map`, or without it F and ψ. `on_rows` sees the rows'
     means and norms if the pass succeeds.
     """
 
     def plain(data: Tensor, *parameters: Tensor) -> Tensor:
-        common, diagonal = (
-            factor_map.forward(parameters, torch.float64).cov if factor_map else parameters
-        )
+        cov = factor_map.forward(parameters, torch.float64).cov if factor_map else parameters
+        model = FactorCov(cov[0], eye_like(cov[0].mT), cov[1])
         if not is_rows:
-            return distance(data.double(), (common @ common.mT + diagonal.diag()))
+            return distance(data.double(), model.dense())
         batch = batch_moments(data.double(), None, 1, dense=False)
         batch = standardised(batch)[0] if standardize else batch
-        return distance_to_low_rank(batch, 0, common, common, diagonal)
+        if debias:
+            return debiased_loss(batch, model, standardize)
+        if batch.cov is not None:
+            return distance(batch.cov[0], model.dense())
+        assert batch.rows is not None
+        rows = batch.rows[0]
+        image = rows @ model.loadings @ model.loadings.mT + rows * model.diagonal
+        return distance_from_rows(rows, image, model.variances().sum())
 
     with_data, attempts = data.requires_grad and torch.is_grad_enabled(), [_IN_FLOAT64]
-    if dtype == torch.float32 and keeps_float32(data):
+    if debias:
+        attempts = [(debiased_pass, data.dtype, data.dtype)]
+    elif dtype == torch.float32 and keeps_float32(data):
         attempts.insert(0, _IN_FLOAT32 if min(data.shape) <= _DIRECT_MAX_SIDE else _MIXED)
     with torch.inference_mode():  # It makes each small operation a fifth cheaper.
         for one_pass, of_rows, of_model in attempts:
@@ -105,30 +118,16 @@ def fast_loss(
                 break
         else:
             return None
-        if factor_map and at:
+        if factor_map and at:  # Half of each parameter's gradient.
             halves = factor_map.half_gradients(at, found)
         else:
             halves = (found.times_common, found.in_diagonal / 2)
         if on_rows and isinstance(sample, ScaledRows):
             on_rows(sample)
-    return with_gradients(found, halves, plain, dtype, data, *parameters)
-
-
-def with_gradients(
-    found: Pass,
-    halves: tuple[Tensor, ...],
-    plain: Callable[..., Tensor],
-    dtype: torch.dtype,
-    *inputs: Tensor,
-) -> Tensor:
-    """A pass's value, joined to the graph of its data and parameters.
-
-    `halves` are half the parameters' gradients, and `plain` computes the value from the inputs.
-    """
     # These are new tensors, since autograd cannot save one from inference mode.
     in_data = None if found.in_data is None else found.in_data.clone()
     known = (found.value.to(dtype), (in_data, *(half + half for half in halves)), plain)
-    return _Precomputed.apply(known, *inputs)[0]
+    return _Precomputed.apply(known, data, *parameters)[0]
 
 
 def keeps_float32(x: Tensor) -> bool:

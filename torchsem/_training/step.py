@@ -1,12 +1,12 @@
 """The loss of one batch: read it, take its moments, and measure their distance from the model."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsem._distributions.joint import joint, of_group
 from torchsem._linalg.distance.bures import answer_dtype
 from torchsem._linalg.distance.low_rank import ScaledRows
 from torchsem._runtime import full_precision, working_dtype
@@ -20,12 +20,11 @@ from torchsem._training.batch_moments import (
     pooled_moments,
     standardised,
 )
-from torchsem._training.debiased_loss import Implied, check_debiased_rows, debiased_loss
-from torchsem._training.fast_debiased_loss import fast_debiased_loss
+from torchsem._training.debiased_loss import check_debiased_rows, debiased_loss
 from torchsem._training.fast_loss import fast_loss, is_ordinary, keeps_float32
 from torchsem._training.features import features, membership_of
 from torchsem._training.model import Trainable
-from torchsem._training.plain_loss import total_loss
+from torchsem._training.plain_loss import plain_loss
 from torchsem.errors import DataError, OptionError
 
 
@@ -53,44 +52,49 @@ def batch_loss(model: Trainable, data: Any, group: Any, options: StepOptions) ->
     is_training = torch.is_grad_enabled() or may_be_recomputed()
     options = options._replace(training=options.training and is_training and not is_recomputing())
     dtype = answer_dtype(x, model.raw_uniqueness)
+    if options.debias:  # Its noise is far above float32's rounding.
+        x = x.to(dtype if keeps_float32(x) else working_dtype(x.device))
+        if options.total is None:
+            check_debiased_rows(x.shape[-2])
     with full_precision(x.device):
-        loss = _debiased if options.debias else _distance
-        return loss(model, x, membership, options, dtype).to(dtype)
+        return _loss(model, x, membership, options, dtype).to(dtype)
 
 
-def _distance(
+def _loss(
     model: Trainable, x: Tensor, membership: Tensor | None, options: StepOptions, dtype: torch.dtype
 ) -> Tensor:
-    """By `fast_loss` on the rows, or on their covariance, or else by `plain_loss`."""
+    """By `fast_loss` on the rows, or on their covariance, or else by autograd."""
     structure, is_simple = model.structure, _is_simple(model, x)
     from_rows = is_simple and not (options.total or options.blend or structure.has_means)
     if from_rows and (found := _from_rows(model, x, options, dtype)) is not None:
         return found
+    if options.debias:
+        return _debiased(model, x, membership, options)
     batch = _moments(model, x.to(working_dtype(x.device)), membership, options)
     cov = batch.cov[0] if is_simple and not from_rows and batch.cov is not None else None
     if cov is not None and model.factor_map:  # This path needs none of the model's matrices.
-        found = fast_loss(cov, False, False, model.raw_parameters(), model.factor_map, dtype)
+        found = fast_loss(cov, False, model.raw_parameters(), model.factor_map, dtype)
         if found is not None:
             return found
-    (m, hooked), fast = model.hooked_matrices(), None
+    (m, hooked), distances = model.hooked_matrices(), None
     if cov is not None and not model.factor_map:
-        fast = fast_loss(cov, False, False, _general(m), None, dtype)
-    return total_loss(structure, m, batch, hooked, fast)
+        distances = fast_loss(cov, False, _general(m), None, dtype)
+    if distances is None:
+        distances = plain_loss(structure, m, batch, hooked)
+    if structure.has_means:
+        distances = distances + (batch.mean - m.means).square().sum(-1)
+    return (distances * (batch.shares * batch.has_cov)).sum(-1)
 
 
 def _debiased(
-    model: Trainable, x: Tensor, membership: Tensor | None, options: StepOptions, dtype: torch.dtype
+    model: Trainable, x: Tensor, membership: Tensor | None, options: StepOptions
 ) -> Tensor:
-    """Its noise is far above float32's rounding, so it needs no check of its accuracy."""
-    x = x.to(dtype if keeps_float32(x) else working_dtype(x.device))
-    if options.total is None:
-        check_debiased_rows(x.shape[-2])
-    if _is_simple(model, x) and not (options.total or model.structure.has_means):
-        follow = functools.partial(_follow, model, options.after_fit) if options.training else None
-        return fast_debiased_loss(model, x, options.standardize, follow)
-    implied = Implied.of(model.structure, *model.hooked_matrices(), x)
-    batch = _moments(model, x, membership, options, dense=implied.hooked is not None)
-    return debiased_loss(batch, implied, options.standardize, options.total)
+    structure, (m, hooked) = model.structure, model.hooked_matrices()
+    groups = torch.arange(structure.table.group_count, device=x.device)
+    implied = joint(structure, of_group(structure, m, groups))
+    means = implied.row_mean if structure.has_means else None
+    batch = _moments(model, x, membership, options, dense=hooked is not None)
+    return debiased_loss(batch, implied.row_cov, options.standardize, options.total, means, hooked)
 
 
 def _is_simple(model: Trainable, x: Tensor) -> bool:
@@ -109,20 +113,19 @@ def _from_rows(
 ) -> Tensor | None:
     def follow(rows: ScaledRows) -> None:
         variances = None if rows.norms is None else rows.norms.square() / len(x)
-        model.follow_units(rows.mean, variances, options.after_fit)
+        if options.debias:  # Its pass does not fail on a batch with a NaN.
+            _follow(model, options.after_fit, rows.mean[None], x.new_ones(1), None, variances)
+        else:
+            model.follow_units(rows.mean, variances, options.after_fit)
 
     check_batch_size(len(x))
-    parameters = (
-        model.raw_parameters() if model.factor_map else _general(model.hooked_matrices()[0])
-    )
+    factor_map = model.factor_map
+    parameters = model.raw_parameters() if factor_map else _general(model.hooked_matrices()[0])
+    if options.debias and not factor_map and not parameters[0].isfinite().all():
+        return None
+    on_rows = follow if options.training else None
     return fast_loss(
-        x,
-        True,
-        options.standardize,
-        parameters,
-        model.factor_map,
-        dtype,
-        follow if options.training else None,
+        x, True, parameters, factor_map, dtype, options.standardize, options.debias, on_rows
     )
 
 

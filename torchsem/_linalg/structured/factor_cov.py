@@ -51,8 +51,11 @@ class FactorCov(NamedTuple):
         shapes = self.loadings.shape[:-2], self.core.shape[:-2], self.diagonal.shape[:-1]
         return torch.broadcast_shapes(*shapes)
 
+    def common_variances(self) -> Tensor:
+        return (self.loadings @ self.core * self.loadings).sum(-1)
+
     def variances(self) -> Tensor:
-        return (self.loadings @ self.core * self.loadings).sum(-1) + self.diagonal
+        return self.common_variances() + self.diagonal
 
     def dense(self) -> Tensor:
         common = self.loadings @ self.core @ self.loadings.mT
