@@ -3,7 +3,6 @@
 A fit sets all of these, and training keeps the units up to date. None is a Parameter.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -19,39 +18,16 @@ from torchsem._module.stored import as_bytes, from_bytes
 from torchsem._runtime import working_dtype
 from torchsem._spec.table import ParameterTable
 from torchsem._training.features import holds_tensors
-from torchsem._training.model import Trainable, keep_precision
+from torchsem._training.model import Trainable
 from torchsem.errors import OptionError
 
 Group = int | Tensor  # one for all rows, or each row's
 
-# In training the units are a running average. A batch's weight in it falls from 1 at this rate
-# to this floor, so it forgets an encoder's early features and then settles.
-_UNITS_WEIGHT_DECAY, _LEAST_UNITS_WEIGHT = 0.02, 0.01
 WEIGHT_AFTER_FIT = 0.1  # BatchNorm's, so that one call does not undo what a fit found.
 _SIZED_BY_DATA = {"_thresholds", "_categories"}  # These buffers have no columns before a fit.
 
 
-def _new_unit_constants(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
-    values = (1.0, _LEAST_UNITS_WEIGHT, [[[1.0]], [[0.0]]])
-    return tuple(torch.tensor(value, dtype=dtype, device=device) for value in values)
-
-
-_kept_unit_constants = functools.cache(_new_unit_constants)
-
-
-def _unit_constants(like: Tensor) -> tuple[Tensor, ...]:
-    """1, the least weight, and what picks the centre's first part. Made anew, they slow a step."""
-    is_real = not torch.compiler.is_compiling() and type(like) is Tensor
-    make = _kept_unit_constants if is_real else _new_unit_constants
-    return make(like.dtype, like.device)
-
-
 class DataCoding(Trainable):
-    # Rows enter as (x − center) / scale. The centre is the sum of two numbers, so that float32
-    # can hold a large offset.
-    _center: Tensor  # (2, G, p)
-    _scale: Tensor  # (p,), or (G, p) if each group was standardised by itself
-    _units_weight: Tensor  # of the next batch in those; negative while they are a fit's
     _thresholds: Tensor
     _categories: Tensor  # the ordered items' codes in the data, if the model has such items
     _labels: Labels | None = None  # None for a state from before they were stored
@@ -74,11 +50,10 @@ class DataCoding(Trainable):
             setattr(self, name, getattr(self, name)[:, :0])
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        before = dict(self.named_buffers(recurse=False))
+        before = self._center
         super()._apply(fn, recurse)
-        keep_precision(self, before)
-        if self._center.dtype != before["_center"].dtype and not before["_center"].is_meta:
-            self._set_center(before["_center"].cpu().double().sum(0))
+        if self._center.dtype != before.dtype and not before.is_meta:
+            self._set_center(before.cpu().double().sum(0))
         return self
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
@@ -93,9 +68,8 @@ class DataCoding(Trainable):
             if (sized := state_dict.get(prefix + name)) is not None:
                 own = getattr(self, name)
                 setattr(self, name, own.new_empty(len(own), sized.shape[1]))
-        if (
-            scale := state_dict.get(prefix + "_scale")
-        ) is not None and scale.ndim != self._scale.ndim:
+        scale = state_dict.get(prefix + "_scale")
+        if scale is not None and scale.ndim != self._scale.ndim:
             self._scale = self._scale.new_empty(self._center.shape[-scale.ndim :])
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
@@ -121,36 +95,9 @@ class DataCoding(Trainable):
     def prepend_units(self, center: Tensor, scale: Tensor) -> None:
         # For rows that were standardised before they reached the fit.
         products = (0, self.structure.p - center.shape[-1])  # They come last, and have no units.
-        center, scale = (
-            nn.functional.pad(center, products),
-            nn.functional.pad(scale, products, value=1.0),
-        )
+        center = nn.functional.pad(center, products)
+        scale = nn.functional.pad(scale, products, value=1.0)
         self.set_units(center + scale * self._center.sum(0), scale * self._scale)
-
-    def follow_units(
-        self,
-        center: Tensor,
-        variances: Tensor | None,
-        after_fit: bool,
-        present: Tensor | None = None,
-    ) -> None:
-        own: Any = self._buffers  # Faster than the module's own lookup.
-        weight, scale, stored = own["_units_weight"], own["_scale"], own["_center"]
-        one, least_weight, high_part = _unit_constants(weight)
-        step = weight.abs_() if after_fit else weight.clamp(min=0)
-        if present is not None:
-            step, center = step * present.any(), torch.where(present, center, stored.sum(0))
-        if variances is None:
-            scale.lerp_(one, step)
-        else:  # The variance of the mixture, which also counts how the batches' means differ.
-            between = (center - stored.sum(0)).square().mean(0).to(scale.dtype)
-            mixed = torch.addcmul(scale.square(), between, step)
-            mixed = mixed.lerp(variances.to(scale.dtype), step)
-            scale.copy_(torch.where((mixed > 0) & (step > 0), mixed.sqrt(), scale))
-        stored.lerp_((center * high_part).to(stored.dtype), step)
-        weight.lerp_(
-            least_weight if after_fit else weight.minimum(least_weight), _UNITS_WEIGHT_DECAY
-        )
 
     def _keep_coding(self, fit: Fitted) -> None:
         sample, means, like = fit.sample, self.structure.has_means, self._scale

@@ -1,11 +1,10 @@
 """`BWLoss`: the loss as a module, with its running statistics."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchsem._linalg.distance.bures import answer_dtype
 from torchsem._linalg.matrices import diagonal
@@ -13,16 +12,17 @@ from torchsem._notes import check_choice, check_count, warn, warn_unused
 from torchsem._runtime import has_peers
 from torchsem._torch_state import JoinWatch, is_recomputing, may_be_recomputed, updating
 from torchsem._training.batch_moments import BatchMoments
-from torchsem._training.model import Trainable, keep_precision
+from torchsem._training.model import Trainable, WithStatistics
 from torchsem._training.momentum import Blend, Replay, Running
 from torchsem._training.pooling import sum_over
 from torchsem._training.step import StepOptions, batch_loss
 from torchsem.errors import DataError, OptionError, OptionWarning
 
 _BUFFERS = ("running_mean", "running_cov", "running_activity", "num_batches_tracked")
+_ADDED_OPTIONS = {"process_group": None, "debias": False, "seed": 0}  # Older pickles lack them.
 
 
-class BWLoss(nn.Module):
+class BWLoss(WithStatistics):
     """d²(cov(x), Σ(θ)) as a module. It holds the model, so its parameters include θ.
 
     In training mode the model follows the features' means and scales, so that its `scores`
@@ -109,23 +109,8 @@ class BWLoss(nn.Module):
         """The same. As with any module, the model inside has its own `reset_parameters`."""
         self.reset_running_stats()
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        before = dict(self.named_buffers(recurse=False))
-        super()._apply(fn, recurse)
-        keep_precision(self, before)
-        return self
-
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(
-            {
-                "process_group": None,
-                "_replay": Replay(),
-                "_join": JoinWatch(),
-                "debias": False,
-                "seed": 0,
-                **state,
-            }
-        )
+        super().__setstate__(_ADDED_OPTIONS | {"_replay": Replay(), "_join": JoinWatch()} | state)
         if self.momentum is not None and "running_activity" not in self._buffers:  # Format 1.
             self.register_buffer("running_activity", torch.ones_like(self.running_mean))
 
