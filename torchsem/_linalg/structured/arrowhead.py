@@ -102,7 +102,7 @@ class Arrowhead(BlockLowRank):
 
 
 class ArrowheadCholesky(NamedTuple):
-    """As `squares.Cholesky`."""
+    """As `Cholesky`."""
 
     partition: Partition
     roots: Tensor  # (B, G, m, m)
@@ -117,32 +117,26 @@ class ArrowheadCholesky(NamedTuple):
         pairs = zip(self[1:], other[1:], strict=True)
         return ArrowheadCholesky(self.partition, *(a.index_put((members,), b) for a, b in pairs))
 
-    def _forward(self, own: Tensor, shared: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, columns: Tensor) -> Tensor:
+        own, shared = self.partition.split(columns)
         own = solve_triangular(self.roots, own, upper=False)
         shared = shared - self.border.mT @ own.flatten(1, 2)
-        return own, solve_triangular(self.corner, shared, upper=False)
-
-    def _backward(self, own: Tensor, shared: Tensor) -> tuple[Tensor, Tensor]:
-        shared = solve_triangular(self.corner.mT, shared, upper=True)
-        own = own - (self.border @ shared).view(own.shape)
-        return solve_triangular(self.roots.mT, own, upper=True), shared
-
-    def forward(self, columns: Tensor) -> Tensor:
-        return self.partition.joined(*self._forward(*self.partition.split(columns)))
+        return self.partition.joined(own, solve_triangular(self.corner, shared, upper=False))
 
     def backward(self, columns: Tensor) -> Tensor:
-        return self.partition.joined(*self._backward(*self.partition.split(columns)))
+        own, shared = self.partition.split(columns)
+        shared = solve_triangular(self.corner.mT, shared, upper=True)
+        own = own - (self.border @ shared).view(own.shape)
+        return self.partition.joined(solve_triangular(self.roots.mT, own, upper=True), shared)
 
     def solve(self, columns: Tensor) -> Tensor:
-        return self.partition.joined(
-            *self._backward(*self._forward(*self.partition.split(columns)))
-        )
+        return self.backward(self.forward(columns))
 
     def inverse(self) -> BlockLowRank:
         own = solve_triangular(self.roots, eye_like(self.roots), upper=False)
         zeros = own.new_zeros(*own.shape[:-1], self.corner.shape[-1])
         identity = eye_like(self.corner).expand_as(self.corner)
-        columns = self.partition.joined(*self._backward(zeros, identity))
+        columns = self.backward(self.partition.joined(zeros, identity))
         return BlockLowRank(self.partition, own.mT @ own, columns, columns)
 
 
