@@ -19,8 +19,8 @@ from torchsem._discrepancies.weights.base import Weight
 from torchsem._discrepancies.weights.bures_weight import BuresWeight, FactorBuresWeight
 from torchsem._discrepancies.weights.spectral import KERNEL_TOLERANCE
 from torchsem._linalg.distance.bures import distance
-from torchsem._linalg.distance.fixed_target import Factorised, FixedTarget
-from torchsem._linalg.distance.transport import gradient
+from torchsem._linalg.distance.fixed_target import FixedTarget
+from torchsem._linalg.distance.transport import Factorised, gradient
 from torchsem._linalg.matrices import (
     EPS,
     correlation,

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsem._linalg.distance.transport import basis_from, by_singular_values
+from torchsem._linalg.distance.transport import Factorised, by_singular_values, from_eigenpairs
 from torchsem._linalg.matrices import (
     EPS,
     diagonal,
@@ -25,7 +25,6 @@ from torchsem._linalg.roots import graded_root, psd_root
 # over if the bound is above the tolerance. Real errors are under a thirtieth of that bound.
 _EIGH_RATIO, _GRADIENT_TOLERANCE = 1e-7, 1e-7
 _INDEFINITE = -1e-12  # An eigenvalue of a correlation matrix below this is more than rounding.
-Factorised = tuple[Tensor, Tensor, Tensor]
 
 
 @dataclass(frozen=True)
@@ -81,9 +80,7 @@ class FixedTarget:
             diagonal(product).add_(filler)
             traces = traces + 2 * filler.sqrt().sum(-1)
         squares, vectors = safe_eigh(product)
-        roots = squares.sqrt()
-        value = traces.sub_(roots.sum(-1), alpha=2)
-        basis = basis_from(self.root, vectors, roots, self.is_lower)
+        value, basis, roots = from_eigenpairs(self.root, squares, vectors, traces, self.is_lower)
         doubtful = squares[..., 0].abs() < _EIGH_RATIO * squares[..., -1]
         if doubtful.any():  # Each eigenvalue may be off by a rounding error of the largest.
             errors = matvec(basis.square(), EPS * squares[..., -1:] / squares)

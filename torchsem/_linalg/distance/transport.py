@@ -24,6 +24,7 @@ from torchsem._linalg.roots import psd_root
 from torchsem.errors import DataError
 
 Transport = tuple[Tensor, Tensor, Tensor, Tensor]  # d², P, Q, s
+Factorised = tuple[Tensor, Tensor, Tensor]  # d², P, s
 
 # RᵀBR squares the condition number. Above this ratio of its extreme eigenvalues, the
 # gradient keeps eight digits and the value twelve; below it, singular values take over.
@@ -85,24 +86,18 @@ def _by_eigenvalues(a: Tensor, b: Tensor) -> Transport | None:
     except torch.linalg.LinAlgError:
         return None
     ratio = _EIGH_RATIO if a.dtype == torch.float64 else 1e-3
-    if a.ndim == 2:
-        listed = squares.tolist()
-        if not (listed[0] > ratio * listed[-1] and math.isfinite(sum(listed))):
-            return None
-        s = squares.sqrt_()
-        value = (a.trace() + b.trace()).sub_(s.sum(), alpha=2)
-    else:
-        if not (squares[..., 0] > ratio * squares.sum(-1)).all():
-            return None
-        s = squares.sqrt_()
-        value = (diagonal(a) + diagonal(b)).sub_(s, alpha=2).sum(-1)
-    return value.clamp_(min=0), basis_from(root, vectors, s, True), a.new_empty((*s.shape, 0)), s
+    if not (squares[..., 0] > ratio * squares.amax(-1)).all():
+        return None
+    value, p, s = from_eigenpairs(root, squares, vectors, (diagonal(a) + diagonal(b)).sum(-1), True)
+    return value.clamp_(min=0), p, a.new_empty((*s.shape, 0)), s
 
 
-def basis_from(root: Tensor, vectors: Tensor, s: Tensor, is_lower: bool) -> Tensor:
-    """P, from a root R of A and the eigenvectors of RᵀBR."""
-    basis = lower_times(root, vectors) if is_lower else root @ vectors
-    return basis.mul_(s.rsqrt().unsqueeze(-2))
+def from_eigenpairs(
+    root: Tensor, squares: Tensor, vectors: Tensor, traces: Tensor, is_lower: bool
+) -> Factorised:
+    """From a root R of A, the eigenpairs of RᵀBR, and tr A + tr B."""
+    s, basis = squares.sqrt(), lower_times(root, vectors) if is_lower else root @ vectors
+    return traces.sub(s.sum(-1), alpha=2), basis.mul_(s.rsqrt().unsqueeze(-2)), s
 
 
 def by_singular_values(root_a: Tensor, root_b: Tensor) -> Transport:
