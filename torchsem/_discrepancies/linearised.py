@@ -6,7 +6,6 @@ from torch import Tensor
 
 from torchsem._discrepancies.base import Discrepancy, Evaluation, ZeroAtFit
 from torchsem._discrepancies.weights.bures_weight import BuresWeight
-from torchsem._linalg.matrices import matvec
 from torchsem._moments.moments import Moments
 
 
@@ -20,10 +19,8 @@ class Linearised(ZeroAtFit):
         self, distance: Discrepancy, weight: BuresWeight, cov: Tensor, share: Tensor
     ) -> None:
         super().__init__(distance.sample)
-        self._basis = weight.basis
-        self._kernel = weight.kernel
-        self._mean_weight = weight.mean_weight
-        self._roots, self._cov, self._share, self.distance = weight.roots, cov, share, distance
+        self._basis, self._roots, self._mean_weight = weight.basis, weight.roots, weight.mean_weight
+        self._cov, self._share, self.distance = cov, share, distance
 
     def select(self, members: Tensor) -> Self:
         part = super().select(members)
@@ -36,19 +33,10 @@ class Linearised(ZeroAtFit):
     def weight(self, at: Moments) -> BuresWeight:
         return self._weight(0.0)
 
-    def _least_squares(self, implied: Moments) -> Evaluation:
-        cov, mean = implied.minus(self.sample.moments._replace(cov=self._cov))
-        turned = self._basis.mT @ cov @ self._basis
-        weighted, in_mean = turned * self._kernel, None
-        value = (turned * weighted).sum((-2, -1))
-        if mean is not None and self._mean_weight is not None:
-            in_mean = 2 * matvec(self._mean_weight, mean)
-            value = value + (mean * in_mean).sum(-1) / 2
-        gradient = Moments(2 * self._basis @ weighted @ self._basis.mT, in_mean)
-        return Evaluation(value, gradient, lambda accuracy: self._weight(accuracy.value))
-
     def evaluate(self, implied: Moments) -> Evaluation:
-        linear = self._least_squares(implied)
+        difference = implied.minus(self.sample.moments._replace(cov=self._cov))
+        value, gradient = self._weight(0.0).least_squares(difference)
+        linear = Evaluation(value, gradient, lambda accuracy: self._weight(accuracy.value))
         if (self._share == 1).all():
             return linear
 

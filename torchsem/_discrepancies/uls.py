@@ -35,12 +35,8 @@ class UnweightedLeastSquares(ZeroAtFit):
         return SpectralWeight(eye_like(implied.cov).expand_as(implied.cov), 0.5, means)
 
     def evaluate(self, implied: Moments) -> Evaluation:
-        difference = implied.minus(self.sample.moments).flat()
-        weighted = difference * self._weights
-        gradient = Moments.from_flat(2 * weighted, implied.cov.shape[-1], dual=True)
-        return Evaluation(
-            (difference * weighted).sum(-1), gradient, lambda _: self._metric(implied)
-        )
+        value, gradient = self.weight(implied).least_squares(implied.minus(self.sample.moments))
+        return Evaluation(value, gradient, lambda _: self._metric(implied))
 
     def loss(self, sample: Moments, implied: Moments) -> Tensor:
         return (implied.minus(sample).flat().square() * self._weights).sum(-1)

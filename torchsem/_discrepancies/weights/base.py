@@ -91,8 +91,14 @@ class Weight:
 
     def quadratic(self, change: Moments) -> Tensor:
         """δᵀWδ, (B, G)."""
-        flat = change.flat().unsqueeze(-2)
-        return (flat * self.apply(flat)).sum((-2, -1))
+        return self.least_squares(change)[0]
+
+    def least_squares(self, difference: Moments) -> tuple[Tensor, Moments]:
+        """δᵀWδ, and its gradient in δ."""
+        flat = difference.flat()
+        weighted = self.apply(flat.unsqueeze(-2)).squeeze(-2)
+        gradient = Moments.from_flat(2 * weighted, difference.cov.shape[-1], dual=True)
+        return (flat * weighted).sum(-1), gradient
 
     def normal_meat(self, jacobian: Jacobian, cov: Tensor) -> Tensor:
         """ΔᵀWΓWΔ for normal data with this covariance, (B, G, E, E)."""
