@@ -83,7 +83,7 @@ class FreeScales:
 def _reflections(layout: Layout) -> list[tuple[Array, Array]]:
     """Each set of factors whose sign the model leaves open: the parameters that change sign
     with it, and its loadings. Lower-order factors come first."""
-    loadings = np.flatnonzero((layout.kind == LOADING) & ~layout.is_zero)
+    loadings = np.flatnonzero(layout.is_loading)
     first, second = (
         layout.group * len(layout.names) + side for side in (layout.first, layout.second)
     )

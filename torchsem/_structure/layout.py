@@ -113,10 +113,13 @@ class Layout:
         self.is_variance = (self.kind == COVARIANCE) & (self.first == self.second)
         self.is_zero = (self.index == FIXED) & (self.value == 0)
         self.is_derived = self.index == DERIVED
+        self.is_path = (self.kind <= REGRESSION) & ~self.is_zero  # a loading or a regression
+        self.is_loading = (self.kind == LOADING) & ~self.is_zero
+        self.has_ties = bool((self.index >= 0).sum() > table.size)
+        # Each variable's place among the structural ones, or -1.
+        self.inner = np.array([inner.get(name, -1) for name in self.names], np.int64)
         self.residual_pairs = np.array(list(pairs), dtype=np.int64).reshape(-1, 2)
-        self.dummy_factors = np.array(
-            [number[n] for n in self.structural[len(table.factors) :]], np.int64
-        )
+        self.dummy_factors = np.flatnonzero(self.inner[:p] >= 0)
         self.ordered = np.array([number[name] for name in table.ordered], dtype=np.int64)
         self.cut_items = np.array([number[item] for item, _, _ in cuts], dtype=np.int64)
         # Each variable's variance row, (G, p + factors).
@@ -133,12 +136,27 @@ class Layout:
     @cached_property
     def reaches_observed(self) -> Array:
         """For each group's variables. A factor that does not is there only for constraints."""
-        count, rows = len(self.names), (self.kind <= REGRESSION) & ~self.is_zero
+        count, rows = len(self.names), self.is_path
         effects, causes = (self.group[rows] * count + x[rows] for x in (self.first, self.second))
         reaches = np.tile(np.arange(count) < self.p, self.table.group_count)
         while (is_new := reaches[effects] & ~reaches[causes]).any():
             reaches[causes[is_new]] = True
         return reaches
+
+    @cached_property
+    def indicators(self) -> Array:
+        """Whether each variable loads on each factor, (G, p + factors, factors)."""
+        found = np.zeros((*self.variance_row.shape, len(self.table.factors)), bool)
+        rows = self.is_loading
+        found[self.group[rows], self.first[rows], self.second[rows] - self.p] = True
+        return found
+
+    @cached_property
+    def parent_counts(self) -> Array:
+        """How many paths lead to each variable, (G, p + factors)."""
+        counts = np.zeros_like(self.variance_row)
+        np.add.at(counts, (self.group[self.is_path], self.first[self.is_path]), 1)
+        return counts
 
     def measurement_order(self) -> list[Array]:
         """Factor numbers in rounds: each factor comes after the factors that measure it."""

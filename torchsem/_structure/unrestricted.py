@@ -19,8 +19,8 @@ def unrestricted(layout: Layout) -> Unrestricted | None:
     """None unless the model is one, in one group and with continuous variables."""
     table, p, r = layout.table, layout.p, layout.r
     is_free, is_observed = layout.index >= 0, layout.first < p
-    has_ties = is_free.sum() > len(layout.first_rows)
-    if table.group_count > 1 or table.ordered or table.constraints or has_ties or not 0 < r < p:
+    is_restricted = table.constraints or layout.has_ties
+    if table.group_count > 1 or table.ordered or is_restricted or not 0 < r < p:
         return None
     is_loading, is_intercept = (
         (layout.kind == kind) & is_observed & is_free for kind in (LOADING, INTERCEPT)
@@ -38,10 +38,6 @@ def unrestricted(layout: Layout) -> Unrestricted | None:
     def in_order(chosen: Array) -> Array:
         return layout.index[chosen][layout.slot[chosen].argsort()]
 
+    loadings = in_order(is_loading).reshape(p, r)
     variances = layout.index[among_factors & layout.is_variance & is_free]
-    return Unrestricted(
-        in_order(is_loading).reshape(p, r),
-        in_order(is_uniqueness),
-        in_order(is_intercept),
-        variances,
-    )
+    return Unrestricted(loadings, in_order(is_uniqueness), in_order(is_intercept), variances)

@@ -46,8 +46,8 @@ def has_factor_map(structure: Structure) -> bool:
     """For one group with factors, and no means, ties or residual covariances."""
     blocks = structure.reparameterisation
     simple = not (structure.has_means or structure.has_pairs or structure.table.groups)
-    untied = int((structure.layout.index >= 0).sum()) == structure.size
-    return simple and untied and structure.r > 0 and len(blocks.factored) == len(blocks.blocks)
+    all_factored = len(blocks.factored) == len(blocks.blocks)
+    return simple and all_factored and structure.r > 0 and not structure.layout.has_ties
 
 
 class FactorMap:
@@ -58,10 +58,9 @@ class FactorMap:
         self.has_paths = structure.has_paths
         fixed = structure.matrices(structure.tensor(np.zeros(structure.size)))
         # A covariance is stored in either triangle, and L takes it below the block's diagonal.
-        inner = {layout.names.index(name): k for k, name in enumerate(layout.structural)}
         stored, cells = masks["disturbances"][0].cpu().numpy(), np.arange(r * r).reshape(r, r)
         for block in structure.reparameterisation.factored:
-            order = np.array([inner[variable] for variable in block.variables])
+            order = layout.inner[block.variables]
             i, j = (order[side] for side in np.tril_indices(len(order), -1))
             i, j = i[stored[j, i]], j[stored[j, i]]
             cells[i, j], cells[j, i] = cells[j, i], cells[i, j]

@@ -63,7 +63,7 @@ def check_expressible(structure: Structure) -> None:
         or not table.factors,
         "residual covariances": structure.has_pairs,
         "a factor without observed indicators": len(measured) < len(table.factors),
-        "tied parameters": (layout.index >= 0).sum() > table.size,
+        "tied parameters": layout.has_ties,
         f"the fixed value of {fixed[0] if fixed else ''}": fixed,
         "a factor without a scale": len(unit_rows) < len(table.factors),
     }

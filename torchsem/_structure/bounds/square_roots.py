@@ -38,22 +38,14 @@ class Roots:
     """Square roots of Ω and Ψ as functions of unconstrained coordinates."""
 
     def __init__(self, structure: Structure) -> None:
-        self.structure = structure
-        layout = structure.layout
-        reparameterisation = structure.reparameterisation
-        inner = np.full(len(layout.names), -1)
-        inner[[layout.names.index(name) for name in layout.structural]] = np.arange(layout.r)
+        self.structure, layout = structure, structure.layout
+        reparameterisation, inner = structure.reparameterisation, layout.inner
         alone = np.ones_like(layout.variance_row, dtype=bool)
         for block in reparameterisation.blocks:
             alone[block.group, block.variables] = False
-        factored = {
-            (block.group, frozenset(block.variables)) for block in reparameterisation.factored
-        }
-        others = [
-            b
-            for b in reparameterisation.blocks
-            if (b.group, frozenset(b.variables)) not in factored
-        ]
+        factored = {(b.group, frozenset(b.variables)) for b in reparameterisation.factored}
+        blocks = reparameterisation.blocks
+        others = [b for b in blocks if (b.group, frozenset(b.variables)) not in factored]
         group, variable = np.nonzero(alone)
         cells = [np.stack([group, variable, variable])]
         for block in (*reparameterisation.factored, *others):
@@ -82,19 +74,17 @@ class Roots:
             )
             cells += [x[..., : len(b.rows), : len(b.rows)].flatten(-2) for x, b in factors]
         cells += [triangular_root(values[..., rows]).flatten(-2) for rows in self._others]
-        flat, omega = torch.cat(cells, -1), m.disturbance_cov
-        filled = (
-            torch.zeros_like(omega)
-            .flatten(-3)
-            .index_copy(-1, self._omega_slots, flat[..., self._in_omega])
-        )
-        return Root(m, filled.view(omega.shape), flat[..., self._in_psi])
+        flat = torch.cat(cells, -1)
+        omega = _filled(m.disturbance_cov.shape, self._omega_slots, flat[..., self._in_omega])
+        return Root(m, omega, flat[..., self._in_psi])
 
     def block_matrix(self, root: Root) -> Tensor:
         """Ξ, (..., G, p, r + p)."""
         common = root.common
         shape = (*common.shape[:-1], self.structure.p)
-        unique = (
-            common.new_zeros(shape).flatten(-3).index_copy(-1, self.residual_slots, root.residuals)
-        )
-        return torch.cat([common, unique.view(shape)], -1)
+        return torch.cat([common, _filled(shape, self.residual_slots, root.residuals)], -1)
+
+
+def _filled(shape: tuple[int, ...], slots: Tensor, values: Tensor) -> Tensor:
+    """All groups' matrices, with zeros outside these slots."""
+    return values.new_zeros(shape).flatten(-3).index_copy(-1, slots, values).view(shape)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsem._spec.table import FIXED
-from torchsem._structure.layout import COVARIANCE, REGRESSION
+from torchsem._structure.layout import COVARIANCE
 from torchsem._structure.structure import Structure
 
 
@@ -33,21 +33,15 @@ class Ranges(NamedTuple):
 def reported_ranges(structure: Structure, scale: str, z_scores: bool) -> Ranges:
     """Of what `report.reported` gives. With `z_scores`, the data were standardised."""
     layout = structure.layout
-    g = layout.group
-    a = layout.first
-    b = layout.second
-    is_factor = np.arange(len(layout.names)) >= layout.p
-    is_path = (layout.kind <= REGRESSION) & ~layout.is_zero
+    g, a, b = layout.group, layout.first, layout.second
+    is_factor, is_path = np.arange(len(layout.names)) >= layout.p, layout.is_path
     is_covariance = (layout.kind == COVARIANCE) & ~layout.is_variance
-    parents, covaries = np.zeros((2, *layout.variance_row.shape), int)
-    np.add.at(parents, (g[is_path], a[is_path]), 1)
-    linked = is_covariance & ~layout.is_zero
+    parents, linked = layout.parent_counts, is_covariance & ~layout.is_zero
+    covaries = np.zeros_like(parents)
     # A residual that may covary with its own predictor lets a standardised path exceed 1.
     for own, other in ((a, b), (b, a)):
         covaries[g[linked], own[linked]] |= np.isin(other[linked], b[is_path])
-    is_scaled = {"raw": False, "latent": is_factor, "all": True}[scale] | np.zeros_like(
-        parents, bool
-    )
+    is_scaled = np.full(parents.shape, {"raw": False, "latent": is_factor, "all": True}[scale])
     rows = layout.variance_row
     variance = np.where(layout.index[rows] == FIXED, layout.value[rows], np.inf)
     is_unit = is_scaled | (z_scores & ~is_factor) | ((variance == 1) & (parents == 0))

@@ -26,9 +26,7 @@ def scoring_keys(structure: Structure, theta: Tensor) -> Tensor:
     correlates with the factor the other way from most of the items.
     """
     table, layout, m = structure.table, structure.layout, structure.matrices(theta)
-    count, rows = len(table.factors), (layout.kind == LOADING) & ~layout.is_zero
-    linked = np.zeros((table.group_count, layout.p + count, count), bool)
-    linked[layout.group[rows], layout.first[rows], layout.second[rows] - layout.p] = True
+    count, linked = len(table.factors), layout.indicators.copy()
     loadings, factor_cov = _measurement_loadings(structure, m), m.factor_cov[:, :count, :count]
     sizes = (loadings.square() * diagonal(factor_cov).abs().unsqueeze(1)).cpu().numpy()
     for block in table.rotations:

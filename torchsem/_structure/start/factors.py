@@ -21,16 +21,10 @@ def within(values: Array, limit: Array | float) -> Array:
 
 def add_factors(layout: Layout, corr: Array, factors: Array) -> None:
     """Fill in these factors' correlations with every variable. The diagonal of `corr` is 0."""
-    rows = (layout.kind == LOADING) & ~layout.is_zero
-    mask = np.zeros((*corr.shape[1:3], len(layout.table.factors)))
-    mask[layout.group[rows], layout.first[rows], layout.second[rows] - layout.p] = 1
+    mask = layout.indicators.astype(float)
     # A composite's causes stand in for the indicators that it lacks.
-    rows = (
-        (layout.kind == REGRESSION)
-        & ~layout.is_zero
-        & ~np.isin(layout.first, layout.second[rows])
-        & (layout.first >= layout.p)
-    )
+    is_measured = np.isin(layout.first, layout.second[layout.is_loading])
+    rows = layout.is_path & (layout.kind == REGRESSION) & ~is_measured & (layout.first >= layout.p)
     mask[layout.group[rows], layout.second[rows], layout.first[rows] - layout.p] = 1
     mask = mask[..., factors - layout.p]
     # Begin at the best-connected indicator, whose correlations give the others' signs.

@@ -30,6 +30,7 @@ from torchsem._structure.start.factors import add_factors, product, within
 from torchsem._structure.structure import Structure
 
 _RIDGE = 1e-13  # Relative. It lets means that are not identified have some start too.
+_LOCATIONS = (INTERCEPT, THRESHOLD)
 
 
 def start_values(structure: Structure, sample: Sample) -> Tensor:
@@ -69,12 +70,10 @@ def _symmetry_breaking(layout: Layout) -> Array:
 
     If they started equal, their gradients would be equal too, and they would stay so.
     """
-    rows = np.flatnonzero((layout.kind == LOADING) & ~layout.is_zero)
+    rows = np.flatnonzero(layout.is_loading)
     groups, factors = layout.table.group_count, len(layout.table.factors)
     group, factor = layout.group[rows], layout.second[rows] - layout.p
-    loads = np.zeros((groups, factors, len(layout.names)), bool)
-    loads[group, factor, layout.first[rows]] = True
-    patterns = [(g, own.tobytes()) for g in range(groups) for own in loads[g]]
+    patterns = [(g, own.tobytes()) for g in range(groups) for own in layout.indicators[g].T]
     twins = Counter(patterns)
     counts = np.reshape([twins[each] for each in patterns], (groups, factors))[group, factor]
     multipliers = np.ones(len(layout.kind))
@@ -90,9 +89,9 @@ def _with_stated(structure: Structure, theta: Tensor) -> Tensor:
 
 
 def _average_ties(layout: Layout, values: Array) -> Array:
-    free = np.flatnonzero(layout.index >= 0)
-    if len(free) == len(layout.first_rows):
+    if not layout.has_ties:
         return values[:, layout.first_rows]
+    free = np.flatnonzero(layout.index >= 0)
     total = np.zeros((len(values), len(layout.first_rows)))
     np.add.at(total.T, layout.index[free], values[:, free].T)
     return total / np.bincount(layout.index[free])
@@ -110,9 +109,8 @@ def _row_values(layout: Layout, cov: Array) -> Array:
     for level in levels:
         add_factors(layout, corr, level + p)
     corr[..., every, every] = 1
-    g, a, b = layout.group, layout.first, layout.second
-    is_path = (layout.kind <= REGRESSION) & ~layout.is_zero
-    slopes, shares = _regressions(layout, corr, is_path)
+    g, a, b, is_path = layout.group, layout.first, layout.second, layout.is_path
+    slopes, shares = _regressions(layout, corr)
     # Under the theta parameterisation, an item's fixed residual variance sets its unit.
     residuals = layout.value[layout.variance_row[:, layout.ordered]]
     deviations[..., layout.ordered] *= (
@@ -138,12 +136,10 @@ def _row_values(layout: Layout, cov: Array) -> Array:
     return values
 
 
-def _regressions(layout: Layout, corr: Array, is_path: Array) -> tuple[Array, Array]:
+def _regressions(layout: Layout, corr: Array) -> tuple[Array, Array]:
     """Standardised slopes for every row, and each variable's unexplained share of variance."""
-    g, a, b = layout.group, layout.first, layout.second
-    slopes = corr[:, g, a, b] * is_path
-    parents = np.zeros(corr.shape[1:3], int)
-    np.add.at(parents, (g[is_path], a[is_path]), 1)
+    g, a, b, is_path = layout.group, layout.first, layout.second, layout.is_path
+    slopes, parents = corr[:, g, a, b] * is_path, layout.parent_counts
     observed_only = np.broadcast_to(np.arange(len(layout.names)) < layout.p, parents.shape).copy()
     latent_parent = is_path & (b >= layout.p)
     observed_only[g[latent_parent], a[latent_parent]] = False
@@ -178,7 +174,7 @@ def _set_units(
     """Each factor's standard deviation, signed so that its fixed loadings come out right."""
     variance = layout.value[layout.variance_row[:, factors]]
     size = np.where(variance > 0, np.sqrt(variance / shares[..., factors]), 1)
-    rows = np.flatnonzero((layout.kind == LOADING) & (layout.index == FIXED) & ~layout.is_zero)
+    rows = np.flatnonzero(layout.is_loading & (layout.index == FIXED))
     if len(rows):
         fixed = layout.value[rows]
         where: Any = (slice(None), layout.group[rows], layout.second[rows])
@@ -207,18 +203,14 @@ def _set_units(
 def _fit_locations(structure: Structure, theta: Tensor, sample: Sample) -> Tensor:
     """Intercepts and thresholds by least squares; the implied means are linear in them."""
     layout = structure.layout
-    which = structure.tensor(
-        np.flatnonzero(np.isin(layout.kind[layout.first_rows], (INTERCEPT, THRESHOLD)))
-    )
+    which = structure.tensor(np.flatnonzero(np.isin(layout.kind[layout.first_rows], _LOCATIONS)))
     m = structure.matrices(theta)
     jacobian = structure.jacobian(m)
     difference = sample.moments.minus(structure.moments(m)).mean
     if difference is None or jacobian.location is None or not len(which):
         return theta
     deviations = sample.location_deviations()
-    entries = structure.tensor(
-        np.flatnonzero(np.isin(jacobian.entries.kind, (INTERCEPT, THRESHOLD)))
-    )
+    entries = structure.tensor(np.flatnonzero(np.isin(jacobian.entries.kind, _LOCATIONS)))
     sums = jacobian.entries.subset(entries).restricted(which)
     design = jacobian.location[:, :, entries] / deviations.unsqueeze(-2)
     normal = sums.matrix_to_theta(design @ design.mT)
