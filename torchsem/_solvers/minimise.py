@@ -78,8 +78,7 @@ def minimise(
     structure = objective.structure
     if settings.bounds and (floors := objective.floors) is not None:
         start = torch.where(floors > 0, start.maximum(2 * floors), start)
-    is_wide = structure.is_wide or misfits_widely(objective, start)
-    if is_wide:
+    if structure.is_wide or misfits_widely(objective, start):
         return _one_at_a_time(_wide, objective, start, settings)
     if structure.table.is_constrained:
         return _constrained(objective, start, settings)

@@ -81,8 +81,7 @@ class Objective:
         check_interrupt()
         matrices = self.structure.matrices(theta)
         value, slope, metric = self.discrepancy.evaluate_model(self.structure, matrices)
-        if self._shares is not None:
-            value, slope = self.weighted(value), self.weighted_moments(slope)
+        value, slope = self.weighted(value), self.weighted_moments(slope)
         gradient = self.structure.pullback(matrices, slope)
         return Point(value.sum(1), gradient, matrices, slope, metric)
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._linalg.autodiff import autodiff_gradient, autodiff_jacobian
+from torchsem._linalg.autodiff import autodiff_jacobian
 from torchsem._linalg.matrices import matvec, outer, safe_eigh
 from torchsem._linalg.structured.arrowhead import Arrowhead
 from torchsem._linalg.structured.block_low_rank import Partition
@@ -61,9 +61,8 @@ class BoundedCoordinates(Coordinates):
     """Square roots and Cholesky factors, so that Ω and Ψ are positive semidefinite at every x."""
 
     def unconstrain(self, theta: Tensor) -> Tensor:
-        return self.objective.structure.reparameterisation.unconstrain(
-            self.objective.above_floors(theta)
-        )
+        theta = self.objective.above_floors(theta)
+        return self.objective.structure.reparameterisation.unconstrain(theta)
 
     def constrain(self, x: Tensor) -> Tensor:
         theta = self.objective.structure.reparameterisation.constrain(x)
@@ -75,9 +74,6 @@ class BoundedCoordinates(Coordinates):
             theta = self.constrain(tracked := x.detach().requires_grad_())
         point = self.objective.evaluate(theta.detach())
         return Iterate(x, point.value, torch.autograd.grad(theta, tracked, point.gradient)[0])
-
-    def gradient_in_x(self, x: Tensor, gradient: Tensor) -> Tensor:
-        return autodiff_gradient(lambda moved: (self.constrain(moved) * gradient).sum(-1), x)
 
     def _sets_of(self, partition: Partition) -> Tensor | None:
         """The partition's sets, unless some covariance block has parameters in two of them."""

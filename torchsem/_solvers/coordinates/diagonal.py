@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsem._discrepancies.base import Accuracy
 from torchsem._discrepancies.weights.base import Weight
+from torchsem._linalg.autodiff import autodiff_gradient
 from torchsem._solvers.coordinates.bounded import MAX_SADDLE_STEP, SADDLE_RATIO, BoundedCoordinates
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.quadratic import QuadraticModel, diagonal_model
@@ -137,5 +138,6 @@ class DiagonalCoordinates(BoundedCoordinates):
             in_root = self._root_information(block, x[0, block.root_cells], weight, jacobian)
             curvatures[0, block.root_cells] = in_root + 2 * point.gradient[0, own, None].abs()
             units[0, block.root_cells] = theta_units[0, own, None].sqrt()
-        here = Iterate(x, point.value, self.gradient_in_x(x, point.gradient))
+        in_x = autodiff_gradient(lambda moved: (self.constrain(moved) * point.gradient).sum(), x)
+        here = Iterate(x, point.value, in_x)
         return variances.with_saddle_step(diagonal_model(here, curvatures, units), roots)

@@ -3,6 +3,7 @@
 Each holds one problem, starts from principal components, and reports uncorrelated factors.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
@@ -29,7 +30,7 @@ _START_RESIDUAL = 0.3  # A start needs only rough principal components.
 _LOG_ROUNDING = 20 * EPS  # Of the profile likelihood, relative to its largest terms.
 
 
-class _FactorCoordinates(Coordinates):
+class FactorCoordinates(Coordinates):
     """What both share: F and ψ in the units of `scale` times the variables, to and from θ."""
 
     def __init__(self, objective: Objective, scale: Tensor) -> None:
@@ -61,7 +62,7 @@ class _FactorCoordinates(Coordinates):
         raise NotImplementedError
 
 
-class PrincipalCoordinates(_FactorCoordinates):
+class PrincipalCoordinates(FactorCoordinates):
     """For BW: x holds UᵀF and κ, where S = U diag(λ) Uᵀ.
 
     BW is the Euclidean distance between square roots, so F and κ are well-conditioned already.
@@ -135,7 +136,7 @@ class PrincipalCoordinates(_FactorCoordinates):
         return variances.with_saddle_step(model, slice(-self.p, None))
 
 
-class ProfileCoordinates(_FactorCoordinates):
+class ProfileCoordinates(FactorCoordinates):
     """For ML, on the correlation scale: x is κ, and ψ is κ² above its floor.
 
     With (w, U) the r leading eigenpairs of Ψ^-½ S Ψ^-½, the best F is Ψ^½ U diag(w − 1)^½, for w
@@ -219,7 +220,7 @@ class ProfileCoordinates(_FactorCoordinates):
         return variances.with_saddle_step(model, slice(None))
 
 
-_KINDS: dict[type, type[PrincipalCoordinates | ProfileCoordinates]] = {
+_KINDS: dict[type, Callable[[Objective], FactorCoordinates]] = {
     BuresWasserstein: PrincipalCoordinates,
     ScaledBuresWasserstein: PrincipalCoordinates,
     MaximumLikelihood: ProfileCoordinates,
@@ -227,9 +228,7 @@ _KINDS: dict[type, type[PrincipalCoordinates | ProfileCoordinates]] = {
 }
 
 
-def factor_coordinates(
-    objective: Objective,
-) -> type[PrincipalCoordinates | ProfileCoordinates] | None:
+def factor_coordinates(objective: Objective) -> Callable[[Objective], FactorCoordinates] | None:
     """The kind that suits this model and estimator, if any does."""
     structure = objective.structure
     applies = structure.is_wide and structure.unrestricted is not None

@@ -17,7 +17,6 @@ from torchsem._solvers.objective import Objective, Point
 from torchsem._solvers.quadratic import QuadraticModel, damped_model, size_in_units
 from torchsem._solvers.solution import Iterate
 from torchsem._structure.derivatives.curvature import half_model_curvature
-from torchsem._structure.structure import Matrices
 
 _LARGE_MEAN = 100  # In standard deviations. Beyond it, the means' rounding outweighs the rest.
 _MIN_TRUST_RADIUS, _MAX_TRUST_RADIUS = 0.03, 1.0  # In units. Between them it is two Newton steps.
@@ -42,11 +41,6 @@ class Coordinates:
     def evaluate(self, x: Tensor) -> Iterate:
         point = self._point(x)
         return Iterate(x, point.value, point.gradient)
-
-    def matrices(self, theta: Tensor) -> Matrices:
-        if self._latest is not None and self._latest[0] is theta:
-            return self._latest[1].matrices
-        return self.objective.structure.matrices(theta)
 
     def _point(self, theta: Tensor) -> Point:
         """Remembered, since a model is usually built where the last evaluation was."""

@@ -91,7 +91,7 @@ def _should_stop(state: _State, settings: Settings) -> Tensor:
 
 def _rejected_outside_bounds(state: _State) -> _State:
     objective, model = state.coordinates.objective, state.model
-    matrices = state.coordinates.matrices(objective.above_floors(state.x))
+    matrices = objective.structure.matrices(objective.above_floors(state.x))
     inside = smallest_margin(objective.structure, matrices) >= 0
     value, size = (torch.where(inside, each, torch.inf) for each in (model.value, model.step_size))
     return state._replace(model=model._replace(value=value, step_size=size))
