@@ -18,7 +18,7 @@ from torchsem._linalg.roots import rounding_level
 from torchsem._linalg.structured.factor_cov import FactorCov, shared_matvec
 from torchsem._module.coding import Group
 from torchsem._module.views import ModelViews
-from torchsem._notes import suggestion, warn
+from torchsem._notes import listing, suggestion, warn
 from torchsem._runtime import full_precision, working_dtype
 from torchsem._structure.bounds.open_coordinates import from_reals, to_reals
 from torchsem._structure.constraints import are_met
@@ -34,8 +34,21 @@ PerRow = Callable[[Joint, FactorNormal, Tensor, Group], tuple[Tensor, ...]]
 
 
 class ProbabilisticModel(ModelViews):
+    _order_is_doubtful: bool
+
     def check_column_order(self, *arguments: Any) -> None:
-        raise NotImplementedError
+        # Unnamed data are refused if the model's own order is in doubt.
+        if not self._order_is_doubtful:
+            return
+        given = (
+            x[0] if isinstance(x, list | tuple) and x else x for x in arguments if x is not None
+        )
+        if any(as_frame(x) is None for x in given):
+            raise DataError(
+                "The data have no column names, and the model's variables appear out of their "
+                f"numerical order ({listing(self.columns)}). Say which column is which with "
+                "SEMModule(spec, observed=[...]), or pass a DataFrame."
+            )
 
     # θ from any real numbers.
 
@@ -82,9 +95,8 @@ class ProbabilisticModel(ModelViews):
         """With the dtype to answer in."""
         self.structure.table.refuse_if_derived("A distribution or a density")
         if theta is None:
-            return self._within_constraints(self.hooked_matrices()[0]), answer_dtype(
-                self.raw_uniqueness
-            )
+            m = self._within_constraints(self.hooked_matrices()[0])
+            return m, answer_dtype(self.raw_uniqueness)
         theta = self._vectors(theta, "theta")
         m = self.structure.matrices(theta.to(working_dtype(theta.device)))
         return m, answer_dtype(theta, self.raw_uniqueness)
@@ -211,13 +223,8 @@ class ProbabilisticModel(ModelViews):
                 found = self._joint(m, of)
                 return function(found, self._of_rows(found, of, x.dtype), rows, of)
 
-            if (
-                isinstance(chosen, int)
-                or is_opaque(x)
-                or m.flat.ndim > 2
-                or x.ndim != 2
-                or not len(x)
-            ):
+            is_one_table = x.ndim == 2 and m.flat.ndim == 2 and not is_opaque(x) and len(x)
+            if isinstance(chosen, int) or not is_one_table:
                 return answer(x, chosen), dtype
             # A group's rows share their matrices, so each group is done once.
             labels, order = chosen.sort(stable=True)

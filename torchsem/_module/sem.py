@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsem._data.columns import as_frame, order_is_doubtful
+from torchsem._data.columns import order_is_doubtful
 from torchsem._data.matrices import Reader, read_covariance, read_moments
 from torchsem._data.sources import DataArguments, Source, read_many, read_one
 from torchsem._discrepancies.custom import CustomLoss
@@ -171,20 +171,6 @@ class SEMModule(ProbabilisticModel):
         if not warm_start:
             return None
         return moved(self.working_theta().detach(), self._in_float64().device)
-
-    def check_column_order(self, *arguments: Any) -> None:
-        # Unnamed data are refused if the model's own order is in doubt.
-        if not self._order_is_doubtful:
-            return
-        given = (
-            x[0] if isinstance(x, list | tuple) and x else x for x in arguments if x is not None
-        )
-        if any(as_frame(x) is None for x in given):
-            raise DataError(
-                "The data have no column names, and the model's variables appear out of their "
-                f"numerical order ({listing(self.columns)}). Say which column is which with "
-                "SEMModule(spec, observed=[...]), or pass a DataFrame."
-            )
 
     def fit(
         self,
