@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsem._linalg.matrices import diagonal, outer
 from torchsem._notes import listing
@@ -31,31 +32,26 @@ def margins(structure: Structure, m: Matrices, every_factor: bool = False) -> Te
 
     An eigenvalue that the model fixes at zero is no boundary, and is passed over.
     """
-    layout, blocks = structure.layout, structure.reparameterisation.blocks
+    layout, blocks, tensor = structure.layout, structure.reparameterisation.blocks, structure.tensor
     values, totals = structure.row_values(m), structure.total_variances(m).flatten(-2).abs()
     # A factor that explains next to nothing is as good as zero, whatever its own variance.
     counts = totals > 0
     if not every_factor:
-        is_phantom = structure.tensor(~layout.reaches_observed)
-        counts = torch.where(
-            is_phantom, counts, _explained_shares(structure, m) > _NEGLIGIBLE_SHARE
-        )
+        is_phantom = tensor(~layout.reaches_observed)
+        explains = _explained_shares(m)[..., : len(structure.table.factors)] > _NEGLIGIBLE_SHARE
+        explains = pad(explains, (structure.p, 0), value=True).flatten(-2)
+        counts = torch.where(is_phantom, counts, explains)
     scales = torch.where(counts, totals, 1).rsqrt() * counts
     rows, node = _bounded_variances(layout), layout.group * len(layout.names) + layout.first
-    shares = (
-        values[..., structure.tensor(rows)] * scales[..., structure.tensor(node[rows])].square()
-    )
-    found = [
-        shares.nan_to_num(0.0).masked_fill(
-            structure.tensor(layout.index[rows] == FIXED) & (shares > 0), 1
-        )
-    ]
+    shares = values[..., tensor(rows)] * scales[..., tensor(node[rows])].square()
+    is_fixed = tensor(layout.index[rows] == FIXED)
+    found = [shares.nan_to_num(0.0).masked_fill(is_fixed & (shares > 0), 1)]
     if blocks:
         cells = padded([block.rows for block in blocks], -1, -2)
         nodes = np.append(node, [-1, -1])[np.diagonal(cells, axis1=1, axis2=2)]
-        values = torch.nn.functional.pad(torch.nn.functional.pad(values, (0, 1), value=1.0), (0, 1))
-        scale = torch.nn.functional.pad(scales, (0, 1), value=1.0)[..., structure.tensor(nodes)]
-        scaled = (values[..., structure.tensor(cells)] * outer(scale)).nan_to_num(0.0, 0.0, 0.0)
+        values = pad(pad(values, (0, 1), value=1.0), (0, 1))
+        scale = pad(scales, (0, 1), value=1.0)[..., tensor(nodes)]
+        scaled = (values[..., tensor(cells)] * outer(scale)).nan_to_num(0.0, 0.0, 0.0)
         eigenvalues = torch.linalg.eigvalsh(scaled)
         forced = np.array([forced_nullity(layout, block) for block in blocks])
         least_free = eigenvalues[..., np.arange(len(blocks)), forced]
@@ -63,14 +59,10 @@ def margins(structure: Structure, m: Matrices, every_factor: bool = False) -> Te
     return torch.cat(found, -1)
 
 
-def _explained_shares(structure: Structure, m: Matrices) -> Tensor:
-    """For each variable, the largest share of an observed variance that it could explain."""
-    count = len(structure.table.factors)
-    variances = diagonal(m.factor_cov)[..., :count].abs()
-    effect = (m.total_loadings[..., :count].square() / m.variances.abs().unsqueeze(-1)).amax(
-        -2
-    ) * variances
-    return torch.nn.functional.pad(effect.nan_to_num(0.0), (structure.p, 0), value=1.0).flatten(-2)
+def _explained_shares(m: Matrices) -> Tensor:
+    """For each factor, the largest share of an observed variance that it could explain."""
+    largest = (m.total_loadings.square() / m.variances.abs().unsqueeze(-1)).amax(-2)
+    return largest * diagonal(m.factor_cov).abs()
 
 
 def margin_names(structure: Structure) -> list[str]:
@@ -95,40 +87,29 @@ def _is_well_inside(structure: Structure, m: Matrices) -> bool:
     """A quick sufficient test that every margin of every member is above `WELL_INSIDE`."""
     if structure.has_pairs or not structure.r:
         return False
-    variances, factors = m.variances.abs(), diagonal(m.factor_cov).abs()
-    explained = (m.total_loadings.square() / variances.unsqueeze(-1)).amax(-2) * factors
-    least = torch.cat(
-        [(m.uniqueness / variances).index_fill(-1, structure.dummy_factors, 1), explained], -1
-    ).min()
-    shifted = m.disturbance_cov - torch.diag_embed(WELL_INSIDE * factors)
+    unique = (m.uniqueness / m.variances.abs()).index_fill(-1, structure.dummy_factors, 1)
+    least = torch.cat([unique, _explained_shares(m)], -1).min()
+    shifted = m.disturbance_cov - torch.diag_embed(WELL_INSIDE * diagonal(m.factor_cov).abs())
     return least.item() > WELL_INSIDE and not torch.linalg.cholesky_ex(shifted)[1].any()
 
 
 def quick_margins(structure: Structure, m: Matrices) -> Tensor:
     """`margins`, or none at all where they are all comfortable."""
-    return (
-        m.flat.new_zeros(*m.flat.shape[:-2], 0)
-        if _is_well_inside(structure, m)
-        else margins(structure, m)
-    )
+    if _is_well_inside(structure, m):
+        return m.flat.new_zeros(*m.flat.shape[:-2], 0)
+    return margins(structure, m)
 
 
 def smallest_margin(structure: Structure, m: Matrices) -> Tensor:
-    return torch.nn.functional.pad(quick_margins(structure, m), (0, 1), value=1.0).amin(-1)
+    return pad(quick_margins(structure, m), (0, 1), value=1.0).amin(-1)
 
 
 def pulled_inside(structure: Structure, theta: Tensor) -> Tensor:
     """θ with its covariances shrunk until every block is clear of the boundary."""
     count = len(structure.reparameterisation.blocks)
     for _ in range(30 if count else 0):
-        tight = (
-            quick_margins(structure, structure.matrices(theta))[..., -count:] < WELL_INSIDE
-        ).any(-1)
-        if not tight.any():
+        of_blocks = quick_margins(structure, structure.matrices(theta))[..., -count:]
+        if not (tight := (of_blocks < WELL_INSIDE).any(-1, keepdim=True)).any():
             break
-        theta = torch.where(
-            tight.unsqueeze(-1),
-            theta.lerp(structure.reparameterisation.interior(theta), 0.3),
-            theta,
-        )
+        theta = theta.lerp(structure.reparameterisation.interior(theta), 0.3).where(tight, theta)
     return theta

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsem._notes import check_choice, listing
-from torchsem._structure.reported.report import SCALES, standardising_scales
+from torchsem._notes import listing
+from torchsem._structure.reported.report import standardising_scales
 from torchsem._structure.structure import Matrices, Structure
 from torchsem.errors import OptionError
 
@@ -70,15 +70,10 @@ class Moderation:
         structure, names = self.structure, self.structure.layout.names
         if name not in names:
             raise OptionError(f"Simple slopes need {name} itself in the model, as a main effect.")
-        deviation = structure.total_variances(m)[
-            :, group, (place := names.index(name)), None
-        ].sqrt()
+        place = names.index(name)
+        deviation = structure.total_variances(m)[:, group, place, None].sqrt()
         if place < structure.p:
-            means = (
-                m.means
-                if structure.has_means
-                else self._sample_means.expand(len(deviation), -1, -1)
-            )
+            means = m.means if structure.has_means else self._sample_means.expand_as(m.uniqueness)
             return means[:, group, place, None], deviation
         if not structure.has_means:
             return 0 * deviation, deviation
@@ -115,7 +110,6 @@ class Moderation:
 
     def _scaling(self, m: Matrices, equation: Equation, scale: str) -> list[Tensor]:
         """What standardises the predictor, and the outcome."""
-        check_choice("scale", scale, SCALES)
         structure = self.structure
         scaling, undefined = standardising_scales(structure, structure.total_variances(m), scale)
         places = map(structure.layout.names.index, (self.predictor, equation.outcome))
@@ -125,10 +119,8 @@ class Moderation:
         """At the predictor's mean, (B, equations × K). A central difference is exact here."""
         m, found = self.structure.matrices(theta), []
         for each in self.equations:
-            z, step = (
-                self._distances(m, each.group),
-                self._mean_and_deviation(m, self.predictor, each.group)[1],
-            )
+            z = self._distances(m, each.group)
+            step = self._mean_and_deviation(m, self.predictor, each.group)[1]
             rise = self._outcome(m, each, step, z) - self._outcome(m, each, -step, z)
             of_x, of_y = self._scaling(m, each, scale)
             found.append(rise / (2 * step) * of_y / of_x)
