@@ -66,18 +66,11 @@ class ScaledRows(NamedTuple):
         along = (half * self.values).sum(0)
         return half.addcmul_(self.values, along, value=-1).mul_(2 / self.norms)
 
-    def less_product(self, left: Tensor, right: Tensor) -> Tensor:
-        """`pulled_back(values − left right)`."""
-        if self.norms is not None:
-            return self.pulled_back(torch.addmm(self.values, left, right, alpha=-1))
-        factor = 2 * left.shape[0] ** -0.5
-        return torch.addmm(self.values, left, right, beta=factor, alpha=-factor)
-
 
 def in_data(data: ScaledRows | Tensor, transport: Tensor) -> Tensor:
     """The gradient in the rows or in S, where ∂d²/∂S = I − transport."""
     if isinstance(data, ScaledRows):
-        return data.less_product(data.values, transport)
+        return data.pulled_back(data.values.addmm(data.values, transport, alpha=-1))
     transport.neg_().diagonal().add_(1)
     return transport
 
@@ -94,7 +87,7 @@ def direct_pass(data: ScaledRows | Tensor, cov: LowRank, with_data: bool) -> Pas
             lower, failed = torch.linalg.cholesky_ex(sample)
             root = lower.mT
         projected = root @ common
-        product = ((root * diagonal) @ (root.mT if few else lower)).addmm_(projected, projected.mT)
+        product = ((root * diagonal) @ root.mT).addmm_(projected, projected.mT)
         squares, vectors = torch.linalg.eigh(product)
     except torch.linalg.LinAlgError:
         return None
@@ -105,11 +98,10 @@ def direct_pass(data: ScaledRows | Tensor, cov: LowRank, with_data: bool) -> Pas
     basis, along, gradient = turn @ root, turn @ projected, None
     if with_data and few is not None:
         image = (basis * diagonal).addmm_(along, common.mT)  # PΣ
-        gradient = few.less_product(vectors, image)
+        gradient = few.pulled_back(root.addmm(vectors, image, alpha=-1))
     elif with_data:
-        gradient = in_data(
-            data, products.gram(torch.linalg.solve_triangular(root, vectors * s, upper=True))
-        )
+        other = torch.linalg.solve_triangular(root, vectors * s, upper=True)
+        gradient = in_data(data, products.gram(other))
     times_common = torch.addmm(common, basis.mT, along, alpha=-1)
     in_diagonal = torch.rsub(basis.square_().sum(0), 1)
     sizes = [
