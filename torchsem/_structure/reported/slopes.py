@@ -73,8 +73,8 @@ class Moderation:
         place = names.index(name)
         deviation = structure.total_variances(m)[:, group, place, None].sqrt()
         if place < structure.p:
-            means = m.means if structure.has_means else self._sample_means.expand_as(m.uniqueness)
-            return means[:, group, place, None], deviation
+            means = m.means if structure.has_means else self._sample_means
+            return means[..., group, place, None].expand_as(deviation), deviation
         if not structure.has_means:
             return 0 * deviation, deviation
         return m.factor_means[:, group, place - structure.p, None], deviation
