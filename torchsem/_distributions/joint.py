@@ -29,6 +29,8 @@ def of_group(structure: Structure, m: Matrices, group: int | Tensor) -> Matrices
 
 
 class Generative:
+    """The name that cross-validation knows `of_group` by."""
+
     of = staticmethod(of_group)
 
 
