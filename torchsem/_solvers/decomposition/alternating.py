@@ -57,7 +57,7 @@ def on_rows(centred: Tensor, generator: torch.Generator) -> Procrustes:
     return step
 
 
-class _Iterate(NamedTuple):
+class _Tracked(NamedTuple):
     x: Tensor
     root: Root
     fitted: Tensor  # with its graph back to x
@@ -105,11 +105,11 @@ class _LeastSquares:
         return torch.linalg.inv(metric * scaling + _DAMPING * eye_like(metric)) * scaling
 
     @torch.enable_grad()
-    def at(self, x: Tensor) -> _Iterate:
+    def at(self, x: Tensor) -> _Tracked:
         root = self.roots(x := x.detach().requires_grad_())
-        return _Iterate(x, root, self.fitted(root))
+        return _Tracked(x, root, self.fitted(root))
 
-    def gauss_newton_step(self, here: _Iterate, cross: Tensor, inverse: Tensor) -> _Iterate | None:
+    def gauss_newton_step(self, here: _Tracked, cross: Tensor, inverse: Tensor) -> _Tracked | None:
         difference = here.fitted - self.target(cross)
         step = -torch.autograd.grad(here.fitted, here.x, difference)[0] @ inverse
         rounding = _RELATIVE_ROUNDING * (difference * here.fitted).abs().sum()
