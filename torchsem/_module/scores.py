@@ -56,7 +56,7 @@ def _clusters_of(table: ParameterTable, data: Any, cluster: Any, rows: Tensor) -
 
 def _as_modelled(rows: Tensor, table: ParameterTable) -> Tensor:
     """Products count as unseen, since the items that they are made of say the same."""
-    if table.products:
+    if table.interactions:
         is_product = rows.new_tensor([name in table.products for name in table.observed]).bool()
         return as_observed(rows, table).masked_fill(is_product, torch.nan)
     return as_observed(rows, table)
