@@ -39,11 +39,10 @@ def _decomposition_scores(
         )
     block, generator = block_matrix(structure, m)[group], torch.Generator().manual_seed(seed)
     whitened = optimal_scores(centre(rows)[0], block, generator)[:, : structure.r]
-    scores = whitened @ triangular_root(m.disturbance_cov[group]).mT
-    scores = scores if m.effects is None else scores @ m.effects[group]
-    return (scores + m.factor_means[group] if structure.has_means else scores)[
-        :, : len(structure.table.factors)
-    ]
+    scores = whitened @ triangular_root(m.disturbance_cov[group]).mT @ m.effects[group]
+    if structure.has_means:
+        scores = scores + m.factor_means[group]
+    return scores[:, : len(structure.table.factors)]
 
 
 def _clusters_of(table: ParameterTable, data: Any, cluster: Any, rows: Tensor) -> Tensor | None:
@@ -57,7 +56,7 @@ def _clusters_of(table: ParameterTable, data: Any, cluster: Any, rows: Tensor) -
 
 def _as_modelled(rows: Tensor, table: ParameterTable) -> Tensor:
     """Products count as unseen, since the items that they are made of say the same."""
-    if table.products:
+    if table.interactions:
         is_product = rows.new_tensor([name in table.products for name in table.observed]).bool()
         return as_observed(rows, table).masked_fill(is_product, torch.nan)
     return as_observed(rows, table)

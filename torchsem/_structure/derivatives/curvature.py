@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.autodiff import autodiff_jacobian
-from torchsem._linalg.matrices import eye_like, matvec, outer
+from torchsem._linalg.matrices import matvec, outer
 from torchsem._linalg.structured.squares import Factorable
 from torchsem._moments.moments import Moments
-from torchsem._structure.derivatives.entry_products import CELLWISE_MAX_ENTRIES, paired
+from torchsem._structure.derivatives.entry_products import paired
 from torchsem._structure.derivatives.jacobian import Jacobian
 from torchsem._structure.structure import Matrices, Structure
 
@@ -34,13 +34,7 @@ def half_model_curvature(
         )
         gram += half + half.mT
     links = _links(structure, m, gram)
-    pairs, entries = [(gram, links), (links, gram)], jacobian.entries
-    if len(entries.left) <= CELLWISE_MAX_ENTRIES:
-        return jacobian.matrix_to_theta(paired(entries, pairs, len(entries.left)))
-    # Σ is linear in Ψ, whose entries have two columns of the identity.
-    curved = (entries.right >= p).nonzero()[:, 0]
-    blocks = gram.new_zeros(*gram.shape[:-2], jacobian.width, jacobian.width)
-    blocks[..., curved[:, None], curved] = paired(entries.subset(curved), pairs, len(curved))
+    blocks = paired(jacobian.entries, [(gram, links), (links, gram)], jacobian.width)
     return jacobian.matrix_to_theta(blocks)
 
 
@@ -61,10 +55,10 @@ def _by_autograd(structure: Structure, m: Matrices, gradient: Moments) -> Tensor
 def _links(structure: Structure, m: Matrices, like: Tensor) -> Tensor:
     """N."""
     p, r = structure.p, structure.r
-    links, effects = torch.zeros_like(like), eye_like(m.paths) if m.effects is None else m.effects
+    links = torch.zeros_like(like)
     shocks, variables = slice(p, p + r), slice(p + r, -1)
     links[..., variables, variables] = m.factor_cov
-    links[..., shocks, variables], links[..., variables, shocks] = effects, effects.mT
+    links[..., shocks, variables], links[..., variables, shocks] = m.effects, m.effects.mT
     return links
 
 

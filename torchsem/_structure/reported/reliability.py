@@ -15,9 +15,7 @@ def _measurement_loadings(structure: Structure, m: Matrices) -> Tensor:
     is_loading = np.zeros(layout.width)
     is_loading[layout.slot[layout.kind == LOADING]] = 1
     is_loading[layout.dummy_factors * layout.r + count + np.arange(len(layout.dummy_factors))] = 1
-    parts = (m.flat * structure.tensor(is_loading)).split(layout.sizes, -1)
-    effects = structure.total_effects(parts[1].reshape(m.paths.shape))
-    return (parts[0].reshape(m.loadings.shape) @ effects.mT)[..., :count]
+    return structure.unpack(m.flat * structure.tensor(is_loading)).total_loadings[..., :count]
 
 
 def scoring_keys(structure: Structure, theta: Tensor) -> Tensor:
@@ -28,9 +26,7 @@ def scoring_keys(structure: Structure, theta: Tensor) -> Tensor:
     correlates with the factor the other way from most of the items.
     """
     table, layout, m = structure.table, structure.layout, structure.matrices(theta)
-    count, rows = len(table.factors), (layout.kind == LOADING) & ~layout.is_zero
-    linked = np.zeros((table.group_count, layout.p + count, count), bool)
-    linked[layout.group[rows], layout.first[rows], layout.second[rows] - layout.p] = True
+    count, linked = len(table.factors), layout.indicators.copy()
     loadings, factor_cov = _measurement_loadings(structure, m), m.factor_cov[:, :count, :count]
     sizes = (loadings.square() * diagonal(factor_cov).abs().unsqueeze(1)).cpu().numpy()
     for block in table.rotations:
