@@ -28,12 +28,6 @@ def of_group(structure: Structure, m: Matrices, group: int | Tensor) -> Matrices
     return m._replace(intercepts=nu, factor_intercepts=alpha)
 
 
-class Generative:
-    """The name that cross-validation knows `of_group` by."""
-
-    of = staticmethod(of_group)
-
-
 def intervened(structure: Structure, m: Matrices, name: str, value: Tensor) -> Matrices:
     """The variable loses its incoming paths and its residual, and takes this value."""
     layout = structure.layout

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsem._data.rows import Rows
-from torchsem._distributions.joint import Generative, joint
+from torchsem._distributions.joint import joint, of_group
 from torchsem._linalg.structured.factor_cov import inverse_of
 from torchsem._moments.summarise import summarise
 from torchsem._solvers.objective import Objective
@@ -62,7 +62,7 @@ def held_out_loss(trained: Objective, rows: Rows) -> Callable[[Tensor], float]:
     def loss(theta: Tensor) -> float:
         m, total = structure.matrices(theta[0]), 0.0
         for group, (values,) in enumerate(rows.by_group()):
-            model, seen = joint(structure, Generative.of(structure, m, group)), ~values.isnan()
+            model, seen = joint(structure, of_group(structure, m, group)), ~values.isnan()
             mean = model.row_mean if structure.has_means else sample.stages[group].center
             inverse = inverse_of(model.row_cov, None if seen.all() else seen)
             deviance = inverse.quadratic((values - mean).nan_to_num()) + inverse.logdet
