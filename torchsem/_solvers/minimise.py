@@ -98,11 +98,16 @@ def _within_bounds(
     solve: Solver, objective: Objective, start: Tensor, settings: Settings
 ) -> Solution:
     """An ordered item's residual variance is a function of θ, so no coordinates can bound it."""
-    structure, found = objective.structure, solve(objective, start, settings)
-    if not (settings.bounds and structure.has_derived):
-        return found
-    is_outside = ~(structure.derived_variances(structure.matrices(found.theta)) >= 0).all(1)
+    found = solve(objective, start, settings)
+    is_outside = _leaves_derived_bounds(objective, found.theta, settings)
     return _continued(_constrained_from, objective, found, is_outside, start, settings)
+
+
+def _leaves_derived_bounds(objective: Objective, theta: Tensor, settings: Settings) -> Tensor:
+    structure = objective.structure
+    if not (settings.bounds and structure.has_derived):
+        return theta.new_zeros(len(theta), dtype=torch.bool)
+    return ~(structure.derived_variances(structure.matrices(theta)) >= 0).all(1)
 
 
 def _continued(
@@ -224,6 +229,8 @@ def _with_restarts(
         restarts[0] = partial(_one_at_a_time, _with_diagonal)
     for attempt in restarts:
         restart = perturb | ~(best.step_size <= settings.tolerance)
+        # These go on to the constrained solver, where a restart would only run off again.
+        restart &= ~_leaves_derived_bounds(objective, best.theta, settings)
         if not restart.any():
             break
         part = objective.select(members := restart.nonzero().squeeze(-1))
