@@ -21,6 +21,7 @@ from torchsem import (
     SEMModule,
     SEMWarning,
 )
+from torchsem._inference.refits import ml_refit
 
 TEXT, COV = factor_text(3, 2), factor_cov(3, 2)
 
@@ -129,3 +130,13 @@ def test_a_missing_code_among_an_items_categories_is_in_the_summary(holzinger):
     with pytest.warns(DataWarning, match="'x5' holds -99, far from the rest"):
         assert "-99" in model.fit(items.assign(x5=items.x5.mask(items.index < 9, -99))).summary()
     assert model.fit(items + 95).status == "converged"  # Here 99 is a rating like the others.
+
+
+@pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
+def test_few_binary_rows_reach_their_bound_and_their_tests_refit_quickly():
+    """Unbounded, a loading runs off. The test's refit must reach the minimum that defines it."""
+    for x in (draw(factor_cov(3, 3), 6 * 100) > 0.25).double().split(100):
+        result = SEMModule(factor_text(3, 3), ordered=True).fit(x)
+        assert result.converged and result.iterations < 60
+        if not result.fitted.sample.is_singular:
+            assert ml_refit(result.fitted).theta.ne(result.theta).any()

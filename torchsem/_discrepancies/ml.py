@@ -1,6 +1,7 @@
 """Maximum likelihood for normal data."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
 
 
-def likelihood_metric(implied: Moments, scatter: Tensor, accuracy: Accuracy) -> Weight:
+def likelihood_metric(implied: Moments, scatter: Tensor, accuracy: Accuracy) -> SpectralWeight:
     """For Newton's steps, Σ⁻¹SΣ⁻¹ in place of Σ⁻¹ gives the curvature to first order in S − Σ."""
     if accuracy is not Accuracy.NEWTON:
         return normal_weight(implied)
@@ -83,12 +84,11 @@ class MaximumLikelihood(NormalTheory):
             in_cov = inverse - product @ inverse
         gradient = Moments(in_cov, None if difference is None else -2 * matvec(inverse, difference))
         value = logdet + diagonal(product).sum(-1) - self.saturated_deviance
+        return Evaluation(value, gradient, partial(self._metric_at, implied))
 
-        def metric(accuracy: Accuracy) -> Weight:
-            is_singular = self.sample.is_singular.any()
-            return likelihood_metric(implied, scatter, Accuracy.ROUGH if is_singular else accuracy)
-
-        return Evaluation(value, gradient, metric)
+    def _metric_at(self, implied: Moments, accuracy: Accuracy) -> SpectralWeight:
+        accuracy = Accuracy.ROUGH if self.sample.is_singular.any() else accuracy
+        return likelihood_metric(implied, self.sample.moments.cov, accuracy)
 
     def loss(self, sample: Moments, implied: Moments) -> Tensor:
         inverse, logdet = inverse_and_logdet(implied.cov)
@@ -125,7 +125,12 @@ class QuasiLikelihood(MaximumLikelihood):
         assert difference is not None
         in_mean = 2 * difference / self.sample.location_deviations().square()
         value = value + (difference * in_mean).sum(-1) / 2
-        return Evaluation(value, Moments(gradient.cov, in_mean), lambda _: self.weight(implied))
+
+        def metric(accuracy: Accuracy) -> Weight:
+            basis = self._metric_at(Moments(implied.cov), accuracy).basis
+            return SpectralWeight(basis, 0.5, self.sample.location_deviations() ** -2)
+
+        return Evaluation(value, Moments(gradient.cov, in_mean), metric)
 
     def weight(self, at: Moments) -> Weight:
         if not self.sample.thresholds:
