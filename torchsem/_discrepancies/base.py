@@ -64,6 +64,7 @@ class Discrepancy:
     # Whether it is the normal likelihood of the sample's moments, or that of its rows one by one.
     is_likelihood_of_moments: ClassVar[bool] = False
     is_likelihood_of_rows: ClassVar[bool] = False
+    weighs_by_influence: ClassVar[bool] = False  # Its loss takes its weights from the rows.
     is_thread_safe: ClassVar[bool] = True
     can_be_debiased: ClassVar[bool] = False
 

@@ -21,6 +21,7 @@ class DiagonallyWeightedLeastSquares(UnweightedLeastSquares):
 
     name = "dwls"
     depends_on_units = False
+    weighs_by_influence = True
 
     @property
     def influence(self) -> tuple[Influence, ...] | None:

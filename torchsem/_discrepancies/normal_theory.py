@@ -11,7 +11,7 @@ class NormalTheory(ZeroAtFit):
 
     @classmethod
     def prepared(cls, sample: Sample) -> Sample:
-        if sample.thresholds:
+        if not sample.has_likelihood:
             raise OptionError(
                 f'Ordered items have no normal theory, which {cls.name.upper()} needs. Use "bw" '
                 'or "dwls".'

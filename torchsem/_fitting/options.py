@@ -56,6 +56,10 @@ class FitOptions:
         return self.missing != "listwise"
 
     @property
+    def estimates_need_influence(self) -> bool:
+        return self.debias or self.estimator.kind.weighs_by_influence
+
+    @property
     def resamples(self) -> int:
         return _RESAMPLES if self.bootstrap is None else self.bootstrap
 

@@ -31,7 +31,7 @@ from torchsem._moments.checks import check_sample, is_usable, why_singular
 from torchsem._moments.constants import Tolerance
 from torchsem._moments.sample import Sample
 from torchsem._moments.stacked import stackable
-from torchsem._moments.summarise import summarise
+from torchsem._moments.summarise import stage_for, summarise
 from torchsem._runtime import WORKING_NUMBERS, map_chunks, require_memory, worker_count
 from torchsem._solvers.minimise import minimise, misfits_widely, start_for
 from torchsem._solvers.objective import Objective, numbers_per_problem
@@ -44,7 +44,6 @@ from torchsem.errors import DataError, OptionError
 
 Batch = Rows | GivenMoments
 Answer = TypeVar("Answer")
-_BY_ROW_COPIES = 4  # For each variable: of the rows, in their influence on ordered items' moments.
 _DEFERRED_FROM = 1000  # Parameters. With more, a wide model's errors take longer than its fit.
 # Of the median variance. Beside it, a loss that depends on units rounds such a variable away.
 _NEGLIGIBLE_VARIANCE = 1e-10
@@ -214,7 +213,7 @@ def concluded(
 
 def is_vectorised(batch: Batch, options: FitOptions) -> bool:
     """Whether the first stage takes many data sets at once."""
-    if batch.table.between:
+    if not stage_for(batch.table, options.keep_incomplete).takes_batches:
         return False
     # Members that lose rows differ in size.
     return not (options.keep_incomplete and isinstance(batch, Rows) and batch.has_rows_to_drop)
@@ -236,8 +235,7 @@ def member_sample(batch: Batch, index: int, options: FitOptions) -> Sample:
 
 def solved_together(samples: Sequence[Sample], options: FitOptions) -> list[list[int]]:
     """Sets of places among samples of different sizes. Each can be `stacked` and solved at once."""
-    needs_rows = options.estimator.kind.is_likelihood_of_rows or options.estimator.name == "dwls"
-    if needs_rows or options.debias:
+    if options.estimator.kind.is_likelihood_of_rows or options.estimates_need_influence:
         return [[place] for place in range(len(samples))]
     return stackable(samples)
 
@@ -247,9 +245,7 @@ def solve_usable(
 ) -> tuple[Tensor, Solved] | None:
     """The members whose data can be used, and their solutions; None if there are none."""
     members = torch.arange(len(batch), device=structure.device)
-    # A first stage that iterates raises a fault in its only member, and marks one among several.
-    may_raise = options.keep_incomplete or batch.table.ordered or not is_vectorised(batch, options)
-    if len(batch) == 1 and may_raise:
+    if len(batch) == 1 and stage_for(batch.table, options.keep_incomplete).raises_alone:
         try:
             sample = member_sample(batch, 0, options)
         except DataError:
@@ -284,17 +280,11 @@ def in_chunks(
     cost = numbers_per_problem(structure)
     if options.se is not None:  # Each parameter's derivative, written out for a small model.
         cost += 4 * structure.size * min(structure.p, WRITTEN_OUT_MAX_VARIABLES) ** 2
-    if isinstance(batch, Rows):  # The rows, their z-scores and their centred copy.
-        cost += 3 * batch.values[0].numel()
-    if isinstance(batch, Rows) and (batch.has_design or batch.table.fixed_x):
-        cost += 2 * batch.values[0].numel() * structure.p  # Their influence, written out.
-    if isinstance(batch, Rows) and batch.table.ordered:
-        is_by_row = options.se is not None or batch.table.given or options.estimator.name == "dwls"
-        is_by_row = is_by_row or options.debias or len(batch.table.ordered) < structure.p
-        cost += batch.values[0].numel() * (16 + (_BY_ROW_COPIES * structure.p if is_by_row else 0))
-    elif isinstance(batch, Rows) and options.keep_incomplete:
-        is_by_row = options.se is not None or options.debias or options.estimator.name == "dwls"
-        by_row = structure.p * batch.values[0].numel() + structure.p**4 if is_by_row else 0
-        cost += 6 * batch.values[0].numel() + 2 * by_row
+    if isinstance(batch, Rows):
+        cost += 3 * batch.values[0].numel()  # The rows, their z-scores and their centred copy.
+        if batch.has_design or batch.table.fixed_x:  # Their influence, written out.
+            cost += 2 * batch.values[0].numel() * structure.p
+        stage = stage_for(batch.table, options.keep_incomplete)
+        cost += stage.working_numbers(batch, bool(options.se) or options.estimates_need_influence)
     workers = worker_count(structure.device) if options.estimator.kind.is_thread_safe else 1
     return map_chunks(function, count, budget // cost, workers, options.progress)

@@ -66,7 +66,7 @@ def _for_score_test(fit: Fitted) -> Fitted:
 def _at_minimum(fit: Fitted, start: Tensor | None) -> Fitted:
     """Of the fit's discrepancy, or at its own θ̂ where there is none."""
     objective, own, settings = fit.objective, fit.theta, Settings(fit.bounds)
-    if fit.sample.thresholds and not fit.structure.is_wide:
+    if not (fit.sample.has_likelihood or fit.structure.is_wide):
         settings = replace(settings, max_iterations=_MOST_FOR_POLYCHORICS)
     found = minimise(objective, start_for(objective) if start is None else start, settings)
     is_worse = fit.value < found.value - found.rounding_error

@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchsem._data.rows import Rows
 from torchsem._linalg.matrices import centre, diagonal, outer, vech_indices
 from torchsem._linalg.products import gram
 from torchsem._moments.first_stage import FirstStage
@@ -21,6 +22,7 @@ class Complete(FirstStage):
 
     is_complete = True
     has_fourth_order = True
+    raises_alone = False
 
     def __init__(self, rows: Tensor) -> None:
         self.count, covs, means = rows.shape[1], [], []
@@ -33,6 +35,10 @@ class Complete(FirstStage):
         # A large batch is centred again only if its influence is wanted.
         self._is_centred = len(covs) == 1
         self._rows = centred if self._is_centred else rows
+
+    @classmethod
+    def of(cls, rows: Rows) -> FirstStage:
+        return cls(rows.values) if rows.weights is None else Weighted(rows.values, rows.weights)
 
     @cached_property
     def influence(self) -> Influence | None:

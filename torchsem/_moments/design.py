@@ -45,7 +45,8 @@ class GroupDesign(NamedTuple):
 
 
 def _have_same_values(a: Tensor, b: Tensor) -> bool:
-    return a.shape == b.shape and torch.allclose(*(x.cpu().double().sort()[0] for x in (a, b)))
+    a, b = (x.cpu().double().sort().values for x in (a, b))
+    return a.shape == b.shape and torch.allclose(a, b)
 
 
 class Design(NamedTuple):

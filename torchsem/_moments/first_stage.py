@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from torchsem._data.rows import Rows
 from torchsem._moments.influence import Influence, MappedInfluence, RowChunk
 from torchsem._moments.likelihood import RowLikelihood
 from torchsem._moments.moments import Moments
@@ -24,6 +25,9 @@ class FirstStage:
         flags: For each flag that a note may have, the members that it applies to, (B,).
     """
 
+    takes_batches = True
+    raises_alone = True  # It raises a fault in its only member, and marks one among several.
+    has_likelihood = True  # The variables are seen, so a normal model gives the data a likelihood.
     is_complete = False  # The moments are ordinary ones, whose Γ has a closed form.
     has_fourth_order = False
     has_levels = False  # The independent units are clusters, and each level has a block.
@@ -38,6 +42,16 @@ class FirstStage:
     likelihood: RowLikelihood | None = None  # If the moments are not sufficient for ML.
     # Where `influence` would take too long: far fewer values that give nearly the same traces.
     sketched_influence: Influence | None = None
+
+    @classmethod
+    def of(cls, rows: Rows) -> "FirstStage":
+        """From one group's rows, after any standardising. Their weights have mean 1."""
+        raise NotImplementedError
+
+    @staticmethod
+    def working_numbers(rows: Rows, with_influence: bool) -> int:
+        """About how many it holds for one member, beyond the rows and two copies of them."""
+        return 0
 
     @property
     def rows(self) -> Tensor:
@@ -125,7 +139,7 @@ class _Selected(FirstStage):
     def __init__(self, whole: FirstStage, members: Tensor) -> None:
         self._whole, self._members = whole, members
         self.count, self.is_complete = whole.count, whole.is_complete
-        self.has_levels = whole.has_levels
+        self.has_levels, self.has_likelihood = whole.has_levels, whole.has_likelihood
         self.has_fourth_order, self.is_on_boundary = whole.has_fourth_order, whole.is_on_boundary
 
     @cached_property

@@ -104,6 +104,11 @@ class Sample:
         return all(stage.is_complete for stage in self.stages)
 
     @property
+    def has_likelihood(self) -> bool:
+        """Ordered items have none: their moments are of variables that are never seen."""
+        return all(stage.has_likelihood for stage in self.stages)
+
+    @property
     def unrepaired_cov(self) -> Tensor:
         """The first stages' own, before an estimator removed any negative part."""
         return torch.stack([stage.moments.cov for stage in self.stages], 1)

@@ -24,6 +24,7 @@ class _Stacked(FirstStage):
     def __init__(self, members: Sequence[FirstStage]) -> None:
         self._members, first = members, members[0]
         self.count, self.has_levels = first.count, first.has_levels
+        self.has_likelihood = first.has_likelihood
         self.moments = _joined([member.moments for member in members])
         self.center = torch.cat([member.center for member in members])
         self.flags = {flag: torch.cat([x.flags[flag] for x in members]) for flag in first.flags}

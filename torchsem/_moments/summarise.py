@@ -11,7 +11,7 @@ from torchsem._data.matrices import GivenMoments
 from torchsem._data.rows import Rows
 from torchsem._data.sources import Source
 from torchsem._linalg.matrices import diagonal, outer
-from torchsem._moments.complete import Complete, GivenStage, Weighted
+from torchsem._moments.complete import Complete, GivenStage
 from torchsem._moments.constants import Constants, Tolerance
 from torchsem._moments.design import Design
 from torchsem._moments.first_stage import FirstStage
@@ -78,21 +78,13 @@ def _constant_columns(rows: Rows, tolerance: Tolerance) -> Constants | None:
     return Constants.among(rows.table, torch.stack(means), torch.stack(variances), tolerance)
 
 
-def _first_stage(
-    rows: Rows,
-    values: Tensor,
-    weights: Tensor | None,
-    clusters: Tensor | None,
-    keep_incomplete: bool,
-) -> FirstStage:
-    names, given = rows.table.observed, rows.table.given
-    if rows.table.between and clusters is not None:
-        return TwoLevels(values, clusters, rows.table)
-    if rows.categories:
-        return OrderedItems(values, weights, names, rows.categories, given)
-    if keep_incomplete:
-        return Incomplete(values, weights, names, rows.table.means)
-    return Complete(values) if weights is None else Weighted(values, weights)
+def stage_for(table: ParameterTable, keep_incomplete: bool) -> type[FirstStage]:
+    """The kind of first stage that takes this model's rows."""
+    if table.between:
+        return TwoLevels
+    if table.ordered:
+        return OrderedItems
+    return Incomplete if keep_incomplete else Complete
 
 
 def _from_rows(rows: Rows, standardize: bool, keep_incomplete: bool) -> Sample:
@@ -109,9 +101,11 @@ def _from_rows(rows: Rows, standardize: bool, keep_incomplete: bool) -> Sample:
         is_ordered = rows.values.new_tensor([name in table.ordered for name in table.observed])
         units = units_of_rows(groups, weights, exempt=is_ordered.bool())
         groups = [(x - units.shift.unsqueeze(1)) / units.scale.unsqueeze(1) for x in groups]
-    for group, (values, own) in enumerate(zip(groups, weights, strict=True)):
+    kind, ungrouped = stage_for(table, keep_incomplete), replace(rows, membership=None)
+    for group, values in enumerate(groups):
+        own = replace(ungrouped, values=values, weights=weights[group], clusters=clusters[group])
         try:
-            stages.append(_first_stage(rows, values, own, clusters[group], keep_incomplete))
+            stages.append(kind.of(own))
         except DataError as error:
             raise DataError(_placed(str(error), table, group)) from None
     sample = replace(

@@ -193,7 +193,7 @@ class PooledResult(Estimated):
         implied = Moments.mean_of([x.implied for x in self._fits])
         # With ordered items, only the robust ones mean what they do for other data.
         usual = corrected
-        if not fit.sample.thresholds or fit.discrepancy.is_efficient:
+        if fit.sample.has_likelihood or fit.discrepancy.is_efficient:
             usual = {"chisq": model.statistic, **indices.from_misfits(model, null, fit)}
         return {
             "npar": each[0]["npar"],

@@ -48,7 +48,7 @@ def held_out_loss(trained: Objective, rows: Rows) -> Callable[[Tensor], float]:
         shift, scale = sample.units.shift[0], sample.units.scale[0]
         rows = replace(rows, values=(rows.values - shift) / scale)
         log_scale = float(seen @ scale.log())
-    if sample.thresholds:
+    if not sample.has_likelihood:
         try:
             fold = type(trained.discrepancy).prepared(summarise(rows))
         except DataError as error:

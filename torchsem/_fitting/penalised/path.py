@@ -168,7 +168,7 @@ class _Problem:
         objective = Objective(self.structure, normal := likelihood(self.sample))
         thetas = list(self.judged(objective, solutions))
         values = torch.cat([objective.evaluate(x).value for x in thetas])
-        if not self.sample.thresholds and self.sample.design is None:
+        if self.sample.has_likelihood and self.sample.design is None:
             return (-2 * normal.log_likelihood(values)).tolist()
         fit = efficient(self.first_fit[0])
         df = fit.structure.table.df + (0 if fit.null is None else fit.null.vectors.shape[-1])

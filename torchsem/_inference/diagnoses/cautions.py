@@ -95,7 +95,7 @@ def misfit_notes(fit: Fitted, se: Tensor, test: ChiSquareTest) -> list[Note]:
     structure, sample = fit.structure, fit.sample
     if not test.pvalue < LEVEL or fit.discrepancy.is_likelihood:
         return []
-    if sample.thresholds or structure.table.rotations or sample.is_singular:
+    if not sample.has_likelihood or structure.table.rotations or sample.is_singular:
         return []  # ML is not offered, or its estimates do not line up with these.
     other = efficient(fit).theta
     shifts = ((other * orient(structure, other, fit.theta) - fit.theta)[0] / se).abs()

@@ -66,7 +66,8 @@ def fitted_baseline(fit: Fitted) -> Fitted | None:
 
 def _has_closed_form(fit: Fitted) -> bool:
     sample, is_plain = fit.sample, fit.discrepancy.is_likelihood_of_moments
-    return is_plain and not (sample.thresholds or sample.is_streamed or sample.is_singular.any())
+    is_regular = sample.has_likelihood and not sample.is_singular.any()
+    return is_plain and is_regular and not sample.is_streamed
 
 
 def _free_cells(fit: Fitted) -> Tensor:

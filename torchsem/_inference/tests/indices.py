@@ -49,7 +49,7 @@ def fit_indices(fit: Fitted, test: str) -> dict[str, float]:
         scaled = _scaled_indices(fit, test if is_scaled else "scaled")
         found |= {f"{name}_scaled": value for name, value in scaled.items()}
     robust = _robust_indices(fit, test)
-    if fit.sample.thresholds and not fit.discrepancy.defines_indices:
+    if not (fit.sample.has_likelihood or fit.discrepancy.defines_indices):
         found |= robust  # Uncorrected, they would count the polychorics' noise as misfit.
     return found | {f"{name}_robust": value for name, value in robust.items()}
 
@@ -90,7 +90,7 @@ def plain_indices(fit: Fitted) -> dict[str, float]:
 def _under_likelihood(fit: Fitted) -> Fitted:
     """The estimates under ML or FIML. Means that the model leaves free are left out."""
     structure, sample, layout = fit.structure, fit.sample, fit.structure.layout
-    if structure.has_means and not (sample.thresholds or sample.has_levels):
+    if structure.has_means and sample.has_likelihood and not sample.has_levels:
         is_mean = ~np.isin(np.arange(structure.size), layout.index[layout.kind != INTERCEPT])
         if is_mean.sum() >= len(sample.counts) * structure.p:
             structure = Structure(structure.table.without_means(), structure.device)

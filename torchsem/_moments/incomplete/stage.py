@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchsem._data.rows import Rows
 from torchsem._linalg.anderson import MAX_STEPS
 from torchsem._linalg.matrices import eigenvalues_exceed
 from torchsem._moments.checks import check_coverage, dependent_columns, is_covered
@@ -61,6 +62,15 @@ class Incomplete(FirstStage):
         if members == 1 and not converged:
             message = f"EM for the missing values did not converge in {MAX_STEPS:,} steps."
             self.notes = (Note(message, "em_not_converged", ConvergenceWarning),)
+
+    @classmethod
+    def of(cls, rows: Rows) -> FirstStage:
+        return cls(rows.values, rows.weights, rows.table.observed, rows.table.means)
+
+    @staticmethod
+    def working_numbers(rows: Rows, with_influence: bool) -> int:
+        n, p = rows.values.shape[1:]
+        return 6 * n * p + (2 * (n * p * p + p**4) if with_influence else 0)
 
     def _is_maximum(self, members: Tensor) -> Tensor:
         found = members & eigenvalues_exceed(self.moments.cov, DEGENERATE)

@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchsem._data.rows import Rows
 from torchsem._linalg.anderson import MAX_STEPS
 from torchsem._linalg.cholesky import Cholesky, whitener
 from torchsem._linalg.matrices import eigenvalues_exceed
@@ -30,6 +31,7 @@ class TwoLevels(FirstStage):
 
     likelihood: TwoLevelLikelihood
     has_levels = True
+    takes_batches = False
 
     def __init__(self, rows: Tensor, clusters: Tensor, table: ParameterTable) -> None:
         self._levels = Levels.of(table.observed, table.between, rows.device)
@@ -53,6 +55,11 @@ class TwoLevels(FirstStage):
         self.is_on_boundary = any(x.is_singular for x in found)
         if len(rows) == 1:
             self.notes = tuple(self._notes(found[0].converged))
+
+    @classmethod
+    def of(cls, rows: Rows) -> FirstStage:
+        assert rows.clusters is not None
+        return cls(rows.values, rows.clusters, rows.table)
 
     def _notes(self, converged: bool) -> list[Note]:
         notes = []

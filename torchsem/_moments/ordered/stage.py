@@ -11,6 +11,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from torchsem._data.rows import Rows
 from torchsem._linalg.matrices import (
     SINGULAR,
     diagonal,
@@ -53,6 +54,7 @@ class OrderedItems(FirstStage):
     """
 
     has_fourth_order = True
+    has_likelihood = False
 
     def __init__(
         self,
@@ -93,6 +95,17 @@ class OrderedItems(FirstStage):
         mean = self._locations(self._phi.unsqueeze(-1), self.center.unsqueeze(-1)).squeeze(-1)
         self.moments, self._known = Moments(cov, mean), dict[SlopeRule, Influence]()
         self._note_doubts()
+
+    @classmethod
+    def of(cls, rows: Rows) -> FirstStage:
+        table = rows.table
+        return cls(rows.values, rows.weights, table.observed, rows.categories, table.given)
+
+    @staticmethod
+    def working_numbers(rows: Rows, with_influence: bool) -> int:
+        """Pairs go row by row, and not by their tables, if any variable is not an item."""
+        n, p = rows.values.shape[1:]
+        return 16 * n * p + (4 * n * p * p if with_influence or len(rows.table.ordered) < p else 0)
 
     def _refuse(self, members: Tensor, reason: Callable[[], str]) -> None:
         """One data set raises. Members of a batch get NaN."""

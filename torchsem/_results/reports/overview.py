@@ -94,7 +94,7 @@ def _indices(result: Any, is_noise: bool) -> Iterator[Section]:
     rows: list[tuple[str, ...]] = []
     if not own:
         rows.append(("Chi-square (descriptive)", fixed(found["chisq"])))
-    if own or not sample.thresholds:
+    if own or sample.has_likelihood:
         rows += _index_rows(found, "", "") + _index_rows(found, "_scaled", ", scaled")
     others = ("aic", "bic") if sample.has_levels else ("gfi", "agfi", "aic", "bic")
     rows += [(name.upper(), fixed(found[name])) for name in others if name in found]
