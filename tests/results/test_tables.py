@@ -9,6 +9,8 @@ from cases import (
     row,
 )
 
+from torchsem import SEMModule
+
 LAVAAN = reference("lavaan")["extras"]
 
 
@@ -44,3 +46,9 @@ def test_raw_errors_equal_the_delta_methods(name):
     """Naming the kind of interval takes the route through the Jacobian."""
     result = fit_case(name)[1]
     pd.testing.assert_frame_equal(result.estimates(), result.estimates(ci="normal"), rtol=1e-12)
+
+
+def test_a_standardised_intercept_of_z_scores_has_no_p_value(holzinger):
+    model = SEMModule("f =~ x4 + x5 + x6 + x1", means=True)
+    table = model.fit(holzinger, estimator="ml", standardize=True).estimates("all")
+    assert table.query("op == '~1'").pvalue.isna().all()

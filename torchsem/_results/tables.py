@@ -28,6 +28,8 @@ from torchsem.errors import OptionError
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+_ROUNDING = 1e-11  # A relative standard error. Below it the estimate is a constant.
+
 
 def frame(columns: Mapping[str, Any]) -> "DataFrame":
     import pandas as pd
@@ -74,7 +76,7 @@ def _inference_columns(
     """One row for each key, repeated for each member of a batch."""
     names = ("lhs", "op", "rhs", "group", *further_names)
     estimate, se, lower, upper, df, pvalue, fmi = found
-    constant = se <= 1e-11 * estimate.abs()  # Such as a standardised variance, but for rounding.
+    constant = se <= _ROUNDING * estimate.abs()  # such as a standardised variance
     z = (estimate / se).masked_fill(constant, torch.nan)
     pvalue = 2 * torch.special.ndtr(-z.abs()) if pvalue is None else pvalue + 0 * z
     return {
@@ -115,6 +117,8 @@ def estimate_columns(
 
     cost = table.group_count * layout.width
     found = found or uncertainty.infer(values, level, ci, cost, ranges, _groups_of(keys))
+    if scale == "all":  # Rounding can leave an error to a value that z-scores fix at 0.
+        found = found._replace(se=found.se.masked_fill(found.se < _ROUNDING, 0))
     if table.ordered and scale == "raw":  # As in lavaan, these do not count as parameters.
         derived = structure.tensor(np.pad(layout.is_derived, (0, len(keys) - len(table.rows))))
         found = found._replace(se=torch.where(derived, 0 * found.se, found.se))
@@ -254,10 +258,7 @@ def residuals(fit: Fitted, kind: str, group: int, robust: bool) -> "DataFrame":
 def r_squared(structure: Structure, m: Matrices) -> "DataFrame":
     """The mean over the members of `m`."""
     layout = structure.layout
-    explained = np.zeros_like(layout.variance_row, dtype=bool)
-    paths = (layout.kind <= REGRESSION) & ~layout.is_zero
-    explained[layout.group[paths], layout.first[paths]] = True
-    g, j = np.nonzero(explained)
+    g, j = np.nonzero(layout.parent_counts)
     unexplained = structure.row_values(m)[:, layout.variance_row[g, j]]
     share = (unexplained / structure.total_variances(m)[:, g, j]).mean(0)
     rows = frame({"variable": [layout.names[k] for k in j], "group": g + 1, "r2": 1 - share})
