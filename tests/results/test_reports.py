@@ -120,3 +120,13 @@ def test_another_file_is_refused(tmp_path, content, words):
 def test_a_saturated_model_has_a_loss_of_0(holzinger, options):
     result = SEMModule("f =~ x4 + x5 + x6").fit(holzinger, **options)
     assert line_of(result.summary(), "Loss") == ["Loss", "0"]
+
+
+def test_a_batchs_member_and_a_paths_best_say_where_they_came_from(holzinger, tmp_path):
+    model = SEMModule("f =~ x4 + x5 + x6 + x1")
+    batch = model.fit_batch([holzinger] * 2, estimator="ml")
+    path = model.fit_path(holzinger, ["f =~ x1"], strengths=3, estimator="ml")
+    for result, call in ((batch[1], "fit_batch(data, estimator="), (path.best, "strengths=3, est")):
+        result.write(tmp_path / "report.html")
+        page = (tmp_path / "report.html").read_text(encoding="utf-8")
+        assert call in page and "x4 + x5 + x6" in page

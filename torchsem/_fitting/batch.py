@@ -28,6 +28,7 @@ from torchsem._moments.sample import Sample
 from torchsem._notes import listing, warn
 from torchsem._results.batch import BatchResult
 from torchsem._results.estimated import status_of
+from torchsem._results.origin import Origin
 from torchsem._results.result import SEMResult
 from torchsem._runtime import computing, require_memory
 from torchsem._solvers.objective import Objective
@@ -81,7 +82,12 @@ def errors_and_statuses(solved: Solved, se: str | None) -> tuple[Uncertainty, li
 
 
 def fit_batch(
-    structure: Structure, batch: Batch, options: FitOptions, start: Tensor | None, memory: int
+    structure: Structure,
+    batch: Batch,
+    options: FitOptions,
+    start: Tensor | None,
+    memory: int,
+    origin: Origin,
 ) -> BatchResult:
     structure = structure_for(structure, batch)
     count, q = len(batch), structure.size
@@ -138,6 +144,7 @@ def fit_batch(
             small_sample=_joined_effects(small_samples, count),
         ),
         functools.partial(_member, structure, batch, options, whole, fingerprints, noise_shares),
+        origin,
     )
 
 

@@ -2,7 +2,7 @@
 
 import inspect
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -233,7 +233,7 @@ class SEMModule(ProbabilisticModel):
             progress: Show the steps and the loss. By default they show on a terminal, after a
                 second.
         """
-        origin = self._origin(locals())
+        origin = self._origin(SEMModule.fit, locals())
         check_choice("solver", solver, ("lbfgs", "alternating"))
         structure, table = self._in_float64(), self._table_for(missing)
         options = checked_options(table, self._bounds, **options_among(locals()))
@@ -245,14 +245,13 @@ class SEMModule(ProbabilisticModel):
             self.adopt_fit(result.fitted)
         return replace(result, origin=origin)
 
-    def _origin(self, arguments: Mapping[str, Any]) -> Origin:
+    def _origin(self, method: Callable[..., Any], arguments: Mapping[str, Any]) -> Origin:
         """The two calls, with the arguments that are not defaults."""
         built = {**self._options, "bounds": self._bounds}
         first = written_call("SEMModule", ["model"], unusual(built, SEMModule.__init__))
-        given = {name: x for name, x in arguments.items() if name not in ("self", "data")}
-        second = written_call(
-            "fit", [] if arguments["data"] is None else ["data"], unusual(given, SEMModule.fit)
-        )
+        given = {k: x for k, x in arguments.items() if k not in ("self", "data", "options")}
+        given = unusual(given, method) | arguments.get("options", {})
+        second = written_call(method.__name__, [] if arguments["data"] is None else ["data"], given)
         return Origin(self.spec, (("Call", f"{first}.{second}"),))
 
     def _source(
@@ -307,6 +306,7 @@ class SEMModule(ProbabilisticModel):
             progress: Show a progress bar. By default it shows on a terminal, after a second.
             options: Further arguments of `fit`, such as `estimator`, `missing` and `group`.
         """
+        origin = self._origin(SEMModule.fit_path, locals())
         self.structure.table.refuse_if_derived("fit_path")
         path = checked_path_options(
             _names("penalize", penalize), penalty, strengths, gamma, cv, refit, seed, progress
@@ -330,7 +330,7 @@ class SEMModule(ProbabilisticModel):
             found, best = fit_path(structure, source, checked, path, start)
             announce(found.best.remarks)
             self.adopt_fit(best)
-        return found
+        return replace(found, best=replace(found.best, origin=origin))
 
     def fit_batch(
         self,
@@ -365,6 +365,7 @@ class SEMModule(ProbabilisticModel):
 
         The other arguments are those of `fit`.
         """
+        origin = self._origin(SEMModule.fit_batch, locals())
         check_choice(
             "se", se, [method for method in (*METHODS, SMALL_SAMPLE) if method != "bootstrap"]
         )
@@ -379,7 +380,7 @@ class SEMModule(ProbabilisticModel):
             batch = read_many(
                 DataArguments(data, cov, mean, n, group, weights, cluster), table, structure.device
             )
-            return fit_batch(structure, batch, options, self._start(warm_start), memory)
+            return fit_batch(structure, batch, options, self._start(warm_start), memory, origin)
 
     def solve(
         self,

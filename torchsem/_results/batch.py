@@ -3,13 +3,14 @@
 import operator
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from torch import Tensor
 
 from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._results import tables
+from torchsem._results.origin import Origin
 from torchsem._results.result import SEMResult
 from torchsem._runtime import computing
 from torchsem._structure.structure import Structure
@@ -36,6 +37,7 @@ class BatchResult:
     _structure: Structure
     _uncertainty: Uncertainty
     _member: Callable[[int], SEMResult]
+    _origin: Origin
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -64,10 +66,12 @@ class BatchResult:
         return len(self.status)
 
     def __getitem__(self, index: int) -> SEMResult:
-        return self._member(range(len(self))[operator.index(index)])
+        index = range(len(self))[operator.index(index)]
+        origin = self._origin._replace(entries=(*self._origin.entries, ("Member", str(index))))
+        return replace(self._member(index), origin=origin)
 
     def __iter__(self) -> Iterator[SEMResult]:
-        return map(self._member, range(len(self)))
+        return map(self.__getitem__, range(len(self)))
 
     def __repr__(self) -> str:
         counts = "; ".join(f"{n} {status}" for status, n in Counter(self.status).most_common())
