@@ -1,7 +1,8 @@
-"""What a computation borrows from the process: threads, gradient modes, memory and peers."""
+"""What a computation borrows from the process: threads, gradient modes, memory, seeds, peers."""
 
 import contextlib
 import functools
+import operator
 import os
 import sys
 import threading
@@ -192,6 +193,11 @@ def require_memory(numbers: float, job: str, advice: str) -> None:
             f"{job} needs about {needed / 2**30:,.1f} GiB of memory, and this process may have "
             f"{available / 2**30:,.1f} GiB. {advice}"
         )
+
+
+def seeded(seed: int) -> torch.Generator:
+    """Its own stream on the CPU, from a whole number of any type and size."""
+    return torch.Generator().manual_seed(operator.index(seed) % 2**64)
 
 
 def has_peers() -> bool:

@@ -12,7 +12,6 @@ tensor(True)
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchsem._data.columns import as_tensor
@@ -20,6 +19,7 @@ from torchsem._linalg.matrices import centre
 from torchsem._linalg.procrustes import optimal_scores
 from torchsem._module.sem import SEMModule
 from torchsem._notes import check_count
+from torchsem._runtime import seeded
 from torchsem._structure.bounds import square_roots
 from torchsem.errors import DataError
 
@@ -55,7 +55,7 @@ def best_scores(x: Any, xi: Tensor, seed: int = 0) -> Tensor:
     The columns of `x` are taken in order, whatever their names.
     """
     check_count("seed", seed, 0)
-    generator = torch.Generator().manual_seed(seed)
+    generator = seeded(seed)
     return optimal_scores(_centred(x, xi).detach(), xi.detach().double(), generator)
 
 

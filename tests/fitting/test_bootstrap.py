@@ -107,3 +107,10 @@ def test_predicted_starts_save_evaluations_and_change_no_draw(options, monkeypat
     plain, plain_count = draws()
     close(fast, plain, 1e-5)
     assert fast_count < 0.9 * plain_count
+
+
+def test_a_seed_is_any_whole_number(holzinger):
+    def draws(seed):
+        return SEMModule("x1 ~ x2").fit(holzinger, se="bootstrap", bootstrap=3, seed=seed).se
+
+    assert draws(np.int64(3)).equal(draws(3)) and not draws(10**30).equal(draws(3))

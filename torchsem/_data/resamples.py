@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from torchsem._data.rows import Rows
+from torchsem._runtime import seeded
 
 
 def seeds_from(seed: int, count: int) -> list[int]:
-    generator = torch.Generator().manual_seed(seed)
+    generator = seeded(seed)
     return torch.randint(2**62, (count,), generator=generator, device="cpu").tolist()
 
 
@@ -38,7 +39,7 @@ def resampled_units(rows: Rows, seed: int) -> Rows:
 
     A cluster that is drawn twice counts as two.
     """
-    n, generator = rows.values.shape[1], torch.Generator().manual_seed(seed)
+    n, generator = rows.values.shape[1], seeded(seed)
     units = torch.arange(n, device=rows.values.device) if rows.clusters is None else rows.clusters
     pools = [stratum.unique() for stratum in rows.split(units)]
     if sum(map(len, pools)) > len(units.unique()):  # Some clusters span groups.

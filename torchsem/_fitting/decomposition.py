@@ -1,6 +1,5 @@
 """One fit by matrix decomposition, in place of `pipeline.estimate`."""
 
-import torch
 from torch import Tensor
 
 from torchsem._fitting.options import FitOptions
@@ -9,6 +8,7 @@ from torchsem._inference.fitted import Fitted
 from torchsem._linalg.procrustes import check_rows, optimal_scores
 from torchsem._moments.sample import Sample
 from torchsem._notes import Note
+from torchsem._runtime import seeded
 from torchsem._solvers.decomposition import alternating, original_mdsem
 from torchsem._solvers.minimise import with_rotation
 from torchsem._solvers.objective import Objective
@@ -36,7 +36,7 @@ def centred_rows(sample: Sample) -> Tensor:
 def score_matrix(fit: Fitted, seed: int) -> Tensor:
     """The best Z at these estimates."""
     block = block_matrix(fit.structure, fit.matrices)[0, 0]
-    return optimal_scores(centred_rows(fit.sample), block, torch.Generator().manual_seed(seed))
+    return optimal_scores(centred_rows(fit.sample), block, seeded(seed))
 
 
 def decompose(
@@ -50,7 +50,7 @@ def decompose(
     if options.scores:
         rows = centred_rows(sample)
         check_rows(sample.n, structure.p + structure.r)
-        procrustes = alternating.on_rows(rows, torch.Generator().manual_seed(options.seed))
+        procrustes = alternating.on_rows(rows, seeded(options.seed))
     if options.alpha is None:
         solution = alternating.alternate(objective, start, procrustes, settings)
         solution = with_rotation(objective, solution, settings)

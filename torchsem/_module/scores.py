@@ -16,7 +16,7 @@ from torchsem._linalg.procrustes import optimal_scores
 from torchsem._linalg.roots import triangular_root
 from torchsem._module.probabilistic import ProbabilisticModel
 from torchsem._notes import check_choice, listing, warn, warn_unused
-from torchsem._runtime import full_precision, working_dtype
+from torchsem._runtime import full_precision, seeded, working_dtype
 from torchsem._spec.table import ParameterTable
 from torchsem._structure.bounds.square_roots import block_matrix, check_decomposable
 from torchsem._structure.structure import Matrices, Structure
@@ -37,7 +37,7 @@ def _decomposition_scores(
         raise DataError(
             'Matrix-decomposition scores need complete rows; "regression" scores do not.'
         )
-    block, generator = block_matrix(structure, m)[group], torch.Generator().manual_seed(seed)
+    block, generator = block_matrix(structure, m)[group], seeded(seed)
     whitened = optimal_scores(centre(rows)[0], block, generator)[:, : structure.r]
     scores = whitened @ triangular_root(m.disturbance_cov[group]).mT @ m.effects[group]
     if structure.has_means:

@@ -12,6 +12,7 @@ from torchsem._data.rows import dropped_note
 from torchsem._linalg.matrices import centre
 from torchsem._moments.checks import check_variances
 from torchsem._notes import announce, check_count, warn
+from torchsem._runtime import seeded
 from torchsem.errors import DataError, DataWarning, OptionError
 from torchsem.lightning._checkpoints import plain
 from torchsem.lightning._module import SEMLightningModule
@@ -43,7 +44,7 @@ class RowBatches:
 
 
 def _permutation(count: int, seed: int) -> Tensor:
-    return torch.randperm(count, generator=torch.Generator().manual_seed(seed), device="cpu")
+    return torch.randperm(count, generator=seeded(seed), device="cpu")
 
 
 class TableDataModule(LightningDataModule):

@@ -11,6 +11,7 @@ from torchsem._data.rows import Rows
 from torchsem._distributions.joint import joint, of_group
 from torchsem._linalg.structured.factor_cov import inverse_of
 from torchsem._moments.summarise import summarise
+from torchsem._runtime import seeded
 from torchsem._solvers.objective import Objective
 from torchsem.errors import DataError
 
@@ -20,9 +21,7 @@ def folds(rows: Rows, count: int, seed: int) -> Iterator[tuple[Rows, Rows]]:
     n, device = rows.values.shape[1], rows.values.device
     if count > min(part.shape[1] for part in rows.by_group()) // 2:
         raise DataError(f"cv={count} needs at least {2 * count} rows in each group.")
-    order = torch.randperm(n, generator=torch.Generator().manual_seed(seed), device="cpu").to(
-        device
-    )
+    order = torch.randperm(n, generator=seeded(seed), device="cpu").to(device)
     if rows.membership is not None:
         order = order[rows.membership[order].argsort(stable=True)]
     fold_of = order.argsort() % count

@@ -14,6 +14,7 @@ from torchsem._data.rows import Rows
 from torchsem._linalg.matrices import correlation
 from torchsem._moments.sample import Sample
 from torchsem._moments.summarise import summarise
+from torchsem._runtime import seeded
 
 _QUANTILE = 0.95  # Glorfeld's (1995). The mean would keep a factor too many in half of all samples.
 
@@ -60,7 +61,7 @@ def eigenvalues_by_chance(
     tick: Callable[[], object],
 ) -> Tensor:
     """(p,). Without the `rows`, the independent variables are normal."""
-    generator, found = torch.Generator().manual_seed(seed), []
+    generator, found = seeded(seed), []
     for _ in range(draws):
         if rows is None:
             scatters = [_normal_scatter(n, len(sample.names), generator) for n in sample.counts]
