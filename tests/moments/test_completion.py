@@ -46,7 +46,7 @@ def test_the_plain_form_has_the_derivatives_of_the_density(rows):
         )
 
     flat = Moments(COV, MEAN).flat() / FLAT_UNITS
-    close(rows.row_scores(COV, MEAN) * FLAT_UNITS, torch.func.jacrev(log_densities)(flat), 1e-10)
+    close(rows.scores(COV, MEAN) * FLAT_UNITS, torch.func.jacrev(log_densities)(flat), 1e-10)
     hessian = torch.func.jacrev(torch.func.grad(lambda x: log_densities(x) @ rows.row_shares))(flat)
     close(rows.information_matrix(COV, MEAN) * FLAT_UNITS * FLAT_UNITS[:, None], -hessian, 1e-10)
 
@@ -85,9 +85,9 @@ def test_a_rows_influence_is_its_score_over_the_information(is_factorised, monke
     stage = Incomplete(
         incomplete_rows()[None], 0.5 + (torch.arange(200) % 2).double(), "abcdefgh", True
     )
-    at, plain = (stage.moments.cov[0], stage.center[0]), stage.likelihood.patterns(0)
+    at, plain = (stage.moments.cov[0], stage.center[0]), stage.likelihood.derivatives(0)
     inverse = (plain.information_matrix(*at) * FLAT_UNITS * FLAT_UNITS[:, None]).inverse()
-    expected = plain.row_scores(*at) * FLAT_UNITS @ inverse
+    expected = plain.scores(*at) * FLAT_UNITS @ inverse
     close(stage.saturated(0).influence() / FLAT_UNITS, expected, 1e-7)
     root = stage.saturated(0).root() / FLAT_UNITS[:, None]
     close(root @ root.T, inverse, 1e-9)
@@ -125,7 +125,6 @@ def test_a_whole_analysis_is_the_same_without_any_large_matrix(model, options, m
     monkeypatch.setattr(saturated, "has_memory", lambda _: False)
     monkeypatch.setattr(saturated, "_MAX_FACTORISED_AT_ONCE", 0)
     monkeypatch.setattr(patterns, "_MATRIX_MAX_VARIABLES", 0)
-    monkeypatch.setattr(patterns, "has_memory", lambda _: False)
     monkeypatch.setattr(saturated, "_SKETCHED", 400)  # It then holds every row by itself.
     monkeypatch.delattr(kronecker, "vech_indices")  # `form_matrix` now fails.
     for a, b in zip(answers(), expected, strict=True):

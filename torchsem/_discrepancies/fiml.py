@@ -29,10 +29,10 @@ def _with_means(sample: Sample, at: Moments) -> Moments:
 
 
 def _for_each(sample: Sample, at: Moments, method: str, *more: object) -> list[list[Any]]:
-    """A method of the likelihoods, for each group and then each member."""
+    """A method of the likelihoods' `Derivatives`, for each group and then each member."""
     at, members = _with_means(sample, at), range(len(at.cov))
     return [
-        [getattr(own, method)(member, *at.select(member, group), *more) for member in members]
+        [getattr(own.derivatives(k), method)(*at.select(k, group), *more) for k in members]
         for group, own in enumerate(_likelihoods(sample))
     ]
 

@@ -13,16 +13,19 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.cholesky import Cholesky
+from torchsem._linalg.conjugate_gradients import conjugate_gradients
 from torchsem._linalg.matrices import eigenvalues_exceed, eye_like, matvec, outer, vech
 from torchsem._linalg.structured.kronecker import form_matrix
 from torchsem._moments.incomplete.gaps import Gaps, find_patterns
 from torchsem._moments.incomplete.louis import LouisInformation, one_by_one, side_by_side
-from torchsem._moments.likelihood import Information
+from torchsem._moments.incomplete.saturated import is_factorised
+from torchsem._moments.likelihood import Derivatives, Information
 from torchsem._moments.moments import Moments
-from torchsem._runtime import BLOCK_NUMBERS, has_memory, parallel_map, require_memory, worker_count
+from torchsem._runtime import BLOCK_NUMBERS, parallel_map, require_memory, worker_count
 
 _MATRIX_MAX_VARIABLES = 30  # Up to here the whole information is quickly built and applied.
 _LOUIS_MIN_EIGENVALUE = 1e-4  # Of the correlations. Below it Σ⁻¹ costs too many digits.
+_TOLERANCE, _MAX_STEPS = 1e-8, 500  # Of conjugate gradients. A test statistic needs few digits.
 
 
 class _Summaries(NamedTuple):
@@ -42,7 +45,7 @@ class _Terms(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Patterns:
+class Patterns(Derivatives):
     """One group's rows, and its K patterns of observed values."""
 
     values: Tensor  # (n, p), NaN where missing
@@ -116,18 +119,12 @@ class Patterns:
             products.addmm_(vech(precision).mT * shares, torch.cat([vech(inner), border], 1))
         return form_matrix(products, p)
 
-    def information(
-        self, cov: Tensor, mean: Tensor, expected: bool = False, uses: int = 0
-    ) -> Information:
-        """`information_matrix` as a function, which is to take about `uses` changes in all."""
-        p = len(mean)
-        prefers_matrix = p <= _MATRIX_MAX_VARIABLES or (2 * uses > p * p and has_memory(2 * p**4))
-        if prefers_matrix or not eigenvalues_exceed(cov, _LOUIS_MIN_EIGENVALUE):
-            return functools.partial(_times, self.information_matrix(cov, mean, expected))
+    def information(self, cov: Tensor, mean: Tensor, expected: bool = False) -> Information:
+        if len(mean) <= _MATRIX_MAX_VARIABLES or not eigenvalues_exceed(cov, _LOUIS_MIN_EIGENVALUE):
+            return super().information(cov, mean, expected)
         return functools.partial(_by_louis, self.louis(cov, mean), expected)
 
-    def row_scores(self, cov: Tensor, mean: Tensor) -> Tensor:
-        """Each row's log-likelihood gradient in the flat moments, (n, ·)."""
+    def scores(self, cov: Tensor, mean: Tensor) -> Tensor:
         (n, p), start = self.values.shape, 0
         require_memory(n * p * p, f"The scores of {n:,} incomplete rows", 'Use se="normal".')
         found = cov.new_empty(n, p * (p + 3) // 2)
@@ -140,6 +137,31 @@ class Patterns:
                 found[rows] = Moments((outer(score) - precision) / 2, score).flat(dual=True)
         return found
 
+    def scoring_steps(self, cov: Tensor, mean: Tensor) -> tuple[Information, Tensor]:
+        """With many variables by conjugate gradients, preconditioned as for complete rows."""
+        n, p = self.values.shape
+        if is_factorised(n, p * (p + 3) // 2):
+            return super().scoring_steps(cov, mean)
+        scores, information = self.scores(cov, mean), self.information(cov, mean, expected=True)
+        precision = Cholesky.of(cov).inverse()
+
+        def over_complete(gradients: Tensor) -> Tensor:
+            in_cov, in_mean = Moments.from_flat(gradients.mT, p, dual=True)
+            assert in_mean is not None
+            return Moments(2 * cov @ in_cov @ cov, in_mean @ cov).flat().mT
+
+        def missing(changes: Tensor) -> Tensor:
+            of_cov, of_mean = Moments.from_flat(changes.mT, p)
+            assert of_mean is not None
+            complete = Moments(precision @ of_cov @ precision / 2, of_mean @ precision)
+            return (complete.flat(dual=True) - information(changes.mT)).mT
+
+        solved = (
+            conjugate_gradients(over_complete, missing, part.mT, _TOLERANCE, _MAX_STEPS)
+            for part in scores.split(max(1, BLOCK_NUMBERS // p**2))
+        )
+        return information, torch.cat([over_complete(x).mT for x in solved])
+
     def goodness_of_fit(self, cov: Tensor, mean: Tensor, counted: Moments) -> Tensor:
         """lavaan's GFI for FIML: the pairwise moments, weighted by the expected information."""
         available, seen = self.values.nanmean(0), self.seen[self.pattern_of].to(cov.dtype)
@@ -151,10 +173,6 @@ class Patterns:
         changes = Moments(torch.stack([pairwise - cov, pairwise]), means).flat() * counted.flat()
         unexplained, whole = (self.information(cov, mean, expected=True)(changes) * changes).sum(1)
         return 1 - unexplained / whole
-
-
-def _times(matrix: Tensor, changes: Tensor) -> Tensor:
-    return changes @ matrix
 
 
 def _by_louis(louis: LouisInformation, expected: bool, changes: Tensor) -> Tensor:

@@ -24,6 +24,7 @@ from torchsem._moments.incomplete.louis import (
     symmetrise_,
 )
 from torchsem._moments.influence import RowChunk
+from torchsem._moments.likelihood import THREADED_FROM
 from torchsem._moments.moments import Moments
 from torchsem._runtime import (
     BLOCK_NUMBERS,
@@ -37,7 +38,6 @@ from torchsem._runtime import (
 _COPIES = 3  # Of the matrix, while it is built and factorised.
 _MAX_FACTORISED = 9000  # Moments. Those copies then take 2 GiB.
 _MAX_FACTORISED_AT_ONCE = 600  # Up to here that is the quickest test of definiteness too.
-THREADED_FROM = 1000  # Moments. A factorisation is then long enough for all the cores.
 _TOLERANCE = 1e-11  # Of conjugate gradients, relative to the first residual.
 _MAX_STEPS = 2000  # Enough even where all but 1e-4 of the information is missing.
 _SKETCHED, _SKETCH_TOLERANCE = 64, 1e-7  # Its columns; and far below its own error.

@@ -82,7 +82,7 @@ class Incomplete(FirstStage):
     def saturated(self, member: int) -> SaturatedInformation:
         """Only the latest is kept, so a batch holds no more than one member's matrices."""
         if member not in self._saturated:
-            at = self.likelihood.patterns(member).louis(
+            at = self.likelihood.derivatives(member).louis(
                 self.moments.cov[member], self.center[member]
             )
             self._saturated = {member: SaturatedInformation(at)}

@@ -19,7 +19,6 @@ from torch import Tensor
 from torchsem._linalg.cholesky import inverse_and_logdet
 from torchsem._linalg.matrices import eye_like, outer
 from torchsem._moments.levels.clusters import Clusters, summed
-from torchsem._moments.likelihood import Deviance
 from torchsem._moments.moments import Moments
 from torchsem._runtime import BLOCK_NUMBERS
 
@@ -92,12 +91,10 @@ class Posterior:
     def mean_precision(self) -> Tensor:
         return torch.tensordot(self.data.kind_counts / self.data.count, self.p, 1)
 
-    def deviance(self) -> Deviance:
-        in_within, in_between, in_mean = self.gradients()
-        levels = self.data.levels
-        return Deviance(
-            self.value(), levels.joined(in_within, in_between), levels.spread_means(in_mean)
-        )
+    def gradient(self) -> Moments:
+        """`gradients`, in the model's moments."""
+        (in_within, in_between, in_mean), levels = self.gradients(), self.data.levels
+        return Moments(levels.joined(in_within, in_between), levels.spread_means(in_mean))
 
     def row_scores(self) -> Tensor:
         """A(y − μ − b) at the expected b, for each row."""

@@ -5,8 +5,6 @@ stands for its information, and is then projected on the cone in that metric. So
 exactly at the constrained maximum, which EM itself would only creep towards.
 """
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -22,12 +20,6 @@ _FLOOR = 1e-9
 _ROUNDING = 1e-12  # Of the deviance, for each value.
 _HALVINGS = 20
 _START_SHARE = 0.2  # Of the variance of a variable at both levels, for level 2.
-
-
-class Saturated(NamedTuple):
-    moments: Moments
-    converged: bool
-    is_singular: bool  # Σ_B
 
 
 def _clipped(matrix: Tensor, floor: float) -> Tensor:
@@ -57,7 +49,8 @@ def _following(at: Posterior, now: Moments) -> Moments:
     return Moments(levels.joined(within, between), now.tensors()[1] + levels.spread_means(shift))
 
 
-def saturated_moments(data: Clusters) -> Saturated:
+def saturated_moments(data: Clusters) -> tuple[Moments, bool, bool]:
+    """With whether they converged, and whether Σ_B is singular."""
     levels, w = data.levels, len(data.levels.within)
     variances = data.deviations.square().diag()
     deviations = diagonal(levels.joined(variances[:w, :w], variances)).sqrt()
@@ -90,4 +83,4 @@ def saturated_moments(data: Clusters) -> Saturated:
     best = moments(found[0])
     basis = torch.linalg.inv_ex(_between_basis(Posterior(data, *best.tensors())))[0]
     least = safe_eigh(basis @ best.cov[levels.between][:, levels.between] @ basis.mT)[0][0]
-    return Saturated(best, bool(converged), not least > 100 * _FLOOR)
+    return best, bool(converged), not least > 100 * _FLOOR

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsem._data.rows import Rows
 from torchsem._linalg.anderson import MAX_STEPS
-from torchsem._linalg.cholesky import Cholesky, whitener
+from torchsem._linalg.cholesky import whitener
 from torchsem._linalg.matrices import eigenvalues_exceed
 from torchsem._moments.design import FEW_CLUSTERS
 from torchsem._moments.first_stage import FirstStage
@@ -17,7 +17,7 @@ from torchsem._moments.levels.clusters import Clusters, Levels
 from torchsem._moments.levels.likelihood import TwoLevelLikelihood
 from torchsem._moments.levels.posterior import Posterior
 from torchsem._moments.levels.saturated import saturated_moments
-from torchsem._moments.moments import Moments
+from torchsem._moments.likelihood import over_information
 from torchsem._notes import Note
 from torchsem._spec.levels import plain_name
 from torchsem._spec.table import ParameterTable
@@ -27,7 +27,7 @@ _DEGENERATE = 1e-7  # The steps near a singular Σ_W slowly, so this much counts
 
 
 class TwoLevels(FirstStage):
-    """From rows (B, n, p) and their clusters (n,). Its independent units are the clusters."""
+    """From rows (1, n, p) and their clusters (n,). Its independent units are the clusters."""
 
     likelihood: TwoLevelLikelihood
     has_levels = True
@@ -39,22 +39,20 @@ class TwoLevels(FirstStage):
         self.count, self._row_count = int(cluster_of.max()) + 1, rows.shape[1]
         if self.count < 3:
             raise DataError(f"Two levels need at least three clusters, not {self.count}.")
-        self._table, self._values = table, rows.clone()
-        members = [Clusters(x, cluster_of, self._levels, table.observed) for x in rows]
-        for member in members:
-            member.check_for_fitting()
-        self.likelihood, found = TwoLevelLikelihood(members), list(map(saturated_moments, members))
-        cov, self.center = map(torch.stack, zip(*(x.moments.tensors() for x in found), strict=True))
-        self.moments = Moments(cov, self.center)
+        self._table, self._values = table, rows.squeeze(0).clone()
+        data = Clusters(self._values, cluster_of, self._levels, table.observed)
+        data.check_for_fitting()
+        self.likelihood = TwoLevelLikelihood(data)
+        self._estimates, converged, self.is_on_boundary = saturated_moments(data)
+        self.moments = self._estimates.select(None)
+        self.center = self.moments.tensors()[1]
         if not eigenvalues_exceed(self.typical_cov, _DEGENERATE).all():
             raise DataError(
                 "The two levels' covariances cannot be estimated: there are too few clusters or "
                 "rows within them, or columns are linearly dependent."
             )
-        self.flags = {"em_not_converged": ~cov.new_tensor([x.converged for x in found]).bool()}
-        self.is_on_boundary = any(x.is_singular for x in found)
-        if len(rows) == 1:
-            self.notes = tuple(self._notes(found[0].converged))
+        self.flags = {"em_not_converged": rows.new_tensor([not converged], dtype=torch.bool)}
+        self.notes = tuple(self._notes(converged))
 
     @classmethod
     def of(cls, rows: Rows) -> FirstStage:
@@ -82,7 +80,7 @@ class TwoLevels(FirstStage):
     @property
     def rows(self) -> Tensor:
         """Only their number counts, since two levels are never standardised."""
-        return self.center.new_zeros(len(self.center), self.count, 0)
+        return self.center.new_zeros(1, self.count, 0)
 
     @cached_property
     def typical_cov(self) -> Tensor:
@@ -102,20 +100,13 @@ class TwoLevels(FirstStage):
         share = max(self.row_count / self.count - 1, 1 / self.count)
         return torch.ones_like(self.center).index_fill_(1, self._levels.within, share)
 
-    def _information(self, member: int, expected: bool) -> Tensor:
-        cov, mean = self.moments.select(member).tensors()
-        return self.likelihood.information_matrix(member, cov, mean, expected)
-
     @cached_property
     def _influence(self) -> Influence:
-        found = []
-        for member in range(len(self.center)):
-            factor = Cholesky.of(self._information(member, self.is_on_boundary))
-            scores = self.likelihood.scores(member, *self.moments.select(member).tensors())
-            found.append(
-                factor.solve((scores - scores.mean(0)).mT).mT.masked_fill(factor.failed, torch.nan)
-            )
-        return HeldInfluence(self.rows, torch.stack(found))
+        cov, mean = self._estimates.tensors()
+        information = self.likelihood.information_matrix(cov, mean, expected=self.is_on_boundary)
+        scores = self.likelihood.scores(cov, mean)
+        values = over_information(information, scores - scores.mean(0))
+        return HeldInfluence(self.rows, values[None])
 
     @property
     def influence(self) -> Influence:
@@ -123,9 +114,9 @@ class TwoLevels(FirstStage):
 
     @cached_property
     def _root(self) -> Tensor:
-        roots = [whitener(self._information(k, expected=True)) for k in range(len(self.center))]
-        is_moment = self.likelihood.is_moment
-        return torch.stack(roots)[..., is_moment] * is_moment.unsqueeze(1)
+        (cov, mean), is_moment = self._estimates.tensors(), self.likelihood.is_moment
+        root = whitener(self.likelihood.information_matrix(cov, mean, expected=True))
+        return root[None, :, is_moment] * is_moment.unsqueeze(1)
 
     @property
     def normal_influence(self) -> Influence:
@@ -140,13 +131,9 @@ class TwoLevels(FirstStage):
         names, split = self._table.observed, self._table.split
         kept = [k for k, x in enumerate(names) if is_fixed[k] and plain_name(x) not in split]
         if not kept:
-            return self.center.new_zeros(len(self.center))
-        own, found = [names[k] for k in kept], []
+            return self.center.new_zeros(1)
+        own, (cov, mean) = [names[k] for k in kept], self._estimates.tensors()
         levels = Levels.of(own, self._table.between, is_fixed.device)
-        for whole, values, cov, mean in zip(
-            self.likelihood.members, self._values, *self.moments.tensors(), strict=True
-        ):
-            data = Clusters(values[:, kept], whole.cluster_of, levels, own)
-            value = Posterior(data, cov[kept][:, kept], mean[kept]).value()
-            found.append(value + math.log(2 * math.pi) * data.value_count / data.count)
-        return torch.stack(found)
+        data = Clusters(self._values[:, kept], self.likelihood.data.cluster_of, levels, own)
+        value = Posterior(data, cov[kept][:, kept], mean[kept]).value()
+        return value[None] + math.log(2 * math.pi) * data.value_count / data.count
