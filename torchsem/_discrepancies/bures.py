@@ -62,8 +62,8 @@ class BuresWasserstein(ZeroAtFit):
 
     def _scales(self, sample: Moments) -> tuple[Tensor | None, Tensor | None]:
         """What multiplies each variable, and each mean's squared difference."""
-        if (importance := self.sample.importance) is not None:
-            return importance.sqrt(), importance
+        if levels := self.sample.level_scales:
+            return levels.importance.sqrt(), levels.importance
         return None, None if sample.mean is None else self.sample.location_weights(sample.cov)
 
     @property
@@ -160,9 +160,9 @@ class ScaledBuresWasserstein(BuresWasserstein):
     depends_on_units = False
 
     def _scales(self, sample: Moments) -> tuple[Tensor | None, Tensor | None]:
-        if (importance := self.sample.importance) is not None:  # A variance at level 2 may be 0.
-            noise = self.sample.typical_cov - self.sample.moments.cov
-            weights = importance / diagonal(sample.cov + noise.clone())
+        if levels := self.sample.level_scales:  # A variance at level 2 may be 0.
+            noise = levels.typical_cov - self.sample.moments.cov
+            weights = levels.importance / diagonal(sample.cov + noise.clone())
             return weights.sqrt(), weights
         deviations = self.sample.location_deviations(sample.cov)
         return diagonal(sample.cov).rsqrt(), None if sample.mean is None else deviations**-2

@@ -62,8 +62,7 @@ def errors_and_statuses(solved: Solved, se: str | None) -> tuple[Uncertainty, li
     flags |= {
         note.flag: torch.ones_like(solved.converged) for note in fit.sample.notes if note.flag
     }
-    for stage in fit.sample.stages:
-        flags |= {flag: x | flags.get(flag, False) for flag, x in stage.flags.items()}
+    flags |= {flag: x | flags.get(flag, False) for flag, x in fit.sample.flags.items()}
     flags["singular_data"] = fit.sample.is_singular & fit.sample.is_complete
     uncertainty = Uncertainty(fit.theta, None)
     if not waits:

@@ -60,10 +60,8 @@ def _predicted(fit: Fitted, effects: Tensor, places: Tensor) -> Tensor:
 
 def _converged(solved: Solved) -> Tensor:
     """The estimates, with NaN where the solver or a first stage did not converge."""
-    converged = solved.converged
-    for stage in solved.fit.sample.stages:
-        converged = converged & ~stage.flags.get("em_not_converged", torch.zeros_like(converged))
-    return solved.fit.theta.masked_fill(~converged.unsqueeze(1), torch.nan)
+    failed = ~solved.converged | solved.fit.sample.flags.get("em_not_converged", False)
+    return solved.fit.theta.masked_fill(failed.unsqueeze(1), torch.nan)
 
 
 def _why_unusable(resamples: Rows) -> Counter[str]:

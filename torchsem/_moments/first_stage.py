@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +13,13 @@ from torchsem._moments.influence import Influence, MappedInfluence, RowChunk
 from torchsem._moments.likelihood import RowLikelihood
 from torchsem._moments.moments import Moments
 from torchsem._notes import Note
+
+
+class LevelScales(NamedTuple):
+    """How large each level's variables are, and how well they are known."""
+
+    typical_cov: Tensor  # (B, p, p): what start values and the parameters' units are taken from
+    importance: Tensor  # (B, p): how many observations of each variable a unit holds
 
 
 class FirstStage:
@@ -30,7 +38,6 @@ class FirstStage:
     has_likelihood = True  # The variables are seen, so a normal model gives the data a likelihood.
     is_complete = False  # The moments are ordinary ones, whose Γ has a closed form.
     has_fourth_order = False
-    has_levels = False  # The independent units are clusters, and each level has a block.
     may_be_indefinite = False  # No rows stand behind the covariances.
     is_asymmetric: Tensor | bool = False  # So were the matrices that a user gave.
     is_on_boundary = False  # The estimates are held semidefinite, so their score is not 0.
@@ -39,6 +46,7 @@ class FirstStage:
     center: Tensor
     notes: tuple[Note, ...] = ()
     flags: Mapping[str, Tensor] = {}
+    level_scales: LevelScales | None = None  # If the units are clusters, with a block a level.
     likelihood: RowLikelihood | None = None  # If the moments are not sufficient for ML.
     # Where `influence` would take too long: far fewer values that give nearly the same traces.
     sketched_influence: Influence | None = None
@@ -92,16 +100,6 @@ class FirstStage:
         """It differs from `count` where the independent units are clusters."""
         return self.count
 
-    @property
-    def typical_cov(self) -> Tensor:
-        """If `has_levels`, what start values and the parameters' units are taken from."""
-        return self.moments.cov
-
-    @property
-    def importance(self) -> Tensor | None:
-        """How many observations of each variable a unit holds, (B, p); None if one of each."""
-        return None
-
     def predictors_deviance(self, is_fixed: Tensor) -> Tensor:
         """−2 log-likelihood a unit of these variables alone, (B,)."""
         cov = self.moments.cov[:, is_fixed][:, :, is_fixed]
@@ -129,7 +127,7 @@ class FirstStage:
         """Let go of anything that a result must not keep."""
 
     def select(self, members: Tensor) -> "FirstStage":
-        """Some of the data sets, by a mask or by their places."""
+        """Some of the data sets, by a mask or by their places. `Sample` selects the flags."""
         return _Selected(self, members)
 
 
@@ -139,7 +137,6 @@ class _Selected(FirstStage):
     def __init__(self, whole: FirstStage, members: Tensor) -> None:
         self._whole, self._members = whole, members
         self.count, self.is_complete = whole.count, whole.is_complete
-        self.has_levels, self.has_likelihood = whole.has_levels, whole.has_likelihood
         self.has_fourth_order, self.is_on_boundary = whole.has_fourth_order, whole.is_on_boundary
 
     @cached_property
@@ -151,25 +148,12 @@ class _Selected(FirstStage):
         return self._whole.center[self._members]
 
     @cached_property
-    def flags(self) -> Mapping[str, Tensor]:  # type: ignore[override]
-        return {flag: x[self._members] for flag, x in self._whole.flags.items()}
-
-    @cached_property
     def likelihood(self) -> RowLikelihood | None:  # type: ignore[override]
         return self._whole.likelihood and self._whole.likelihood.select(self._members)
 
     @property
     def rows(self) -> Tensor:
         return self._whole.rows[self._members]
-
-    @property
-    def typical_cov(self) -> Tensor:
-        return self._whole.typical_cov[self._members]
-
-    @property
-    def importance(self) -> Tensor | None:
-        whole = self._whole.importance
-        return None if whole is None else whole[self._members]
 
     def _own(self, whole: Influence | None) -> Influence | None:
         return whole and MappedInfluence(whole, partial(RowChunk.select, members=self._members))

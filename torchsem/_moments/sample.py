@@ -11,7 +11,7 @@ from torchsem._data.categories import Labels
 from torchsem._linalg.matrices import SINGULAR, diagonal, eigenvalues_exceed, eye_like, outer
 from torchsem._moments.constants import Constants
 from torchsem._moments.design import Design, Surveyed
-from torchsem._moments.first_stage import FirstStage
+from torchsem._moments.first_stage import FirstStage, LevelScales
 from torchsem._moments.influence import Influence, given_predictors
 from torchsem._moments.moments import Moments
 from torchsem._moments.products import product_places, with_centring
@@ -24,7 +24,7 @@ class Sample:
     """The moments of B independent problems with G groups each; `moments.cov` is (B, G, p, p).
 
     Attributes:
-        stages: Each group's first stage.
+        stages: Each group's first stage; none in a batch of samples that differ in size.
         units: How the data were standardised, if they were.
         categories: Each ordered item's codes in the data.
         ddof: Tests and errors use n − ddof, and covariances of rows were divided by it.
@@ -34,6 +34,9 @@ class Sample:
         constants: Any variables that were left out.
         labels: What the codes stand for, for the items that had labels.
         products: The variables that are products of two others, each centred.
+        has_likelihood: Ordered items have none: their moments are of variables that are never seen.
+        flags: For each doubt of some first stage, the members that it applies to, (B,).
+        level_scales: With two levels, the first stages', (B, G, ...).
     """
 
     names: tuple[str, ...]
@@ -50,27 +53,22 @@ class Sample:
     constants: Constants | None = None
     labels: Labels = field(default_factory=dict)
     products: dict[str, tuple[str, str]] = field(default_factory=dict)
+    has_likelihood: bool = True
+    flags: dict[str, Tensor] = field(default_factory=dict)
+    level_scales: LevelScales | None = None
 
     @property
     def row_counts(self) -> tuple[int, ...]:
         """`counts` are of the independent units, which for two levels are the clusters."""
         return tuple(stage.row_count for stage in self.stages) or self.counts
 
-    @cached_property
-    def importance(self) -> Tensor | None:
-        """Of each variable, (B, G, p), if they differ."""
-        found = [x for stage in self.stages if (x := stage.importance) is not None]
-        return torch.stack(found, 1) if found else None
-
     @property
     def has_levels(self) -> bool:
-        return any(stage.has_levels for stage in self.stages)
+        return self.level_scales is not None
 
     @property
     def typical_cov(self) -> Tensor:
-        if not self.has_levels:
-            return self.moments.cov
-        return torch.stack([stage.typical_cov for stage in self.stages], 1)
+        return self.moments.cov if self.level_scales is None else self.level_scales.typical_cov
 
     @property
     def needs_robust_errors(self) -> bool:
@@ -101,12 +99,7 @@ class Sample:
     @cached_property
     def is_complete(self) -> bool:
         """Whether the moments are the ordinary ones of complete, continuous data."""
-        return all(stage.is_complete for stage in self.stages)
-
-    @property
-    def has_likelihood(self) -> bool:
-        """Ordered items have none: their moments are of variables that are never seen."""
-        return all(stage.has_likelihood for stage in self.stages)
+        return bool(self.stages) and all(stage.is_complete for stage in self.stages)
 
     @property
     def unrepaired_cov(self) -> Tensor:
@@ -252,6 +245,12 @@ class Sample:
         """Some of the problems."""
         if len(self.moments.cov) == 1:
             return self
-        units = None if self.units is None else Units(*(x[members] for x in self.units))
-        stages = tuple(stage.select(members) for stage in self.stages)
-        return replace(self, moments=self.moments.select(members), stages=stages, units=units)
+        units, scales = self.units, self.level_scales
+        return replace(
+            self,
+            moments=self.moments.select(members),
+            stages=tuple(stage.select(members) for stage in self.stages),
+            units=units and Units(*(x[members] for x in units)),
+            flags={flag: x[members] for flag, x in self.flags.items()},
+            level_scales=scales and LevelScales(*(x[members] for x in scales)),
+        )

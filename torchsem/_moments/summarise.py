@@ -14,7 +14,7 @@ from torchsem._linalg.matrices import diagonal, outer
 from torchsem._moments.complete import Complete, GivenStage
 from torchsem._moments.constants import Constants, Tolerance
 from torchsem._moments.design import Design
-from torchsem._moments.first_stage import FirstStage
+from torchsem._moments.first_stage import FirstStage, LevelScales
 from torchsem._moments.incomplete.stage import Incomplete
 from torchsem._moments.levels.stage import TwoLevels
 from torchsem._moments.moments import Moments
@@ -155,7 +155,9 @@ def _stacked(
     for group, stage in enumerate(stages):
         notes += tuple(x._replace(message=_placed(x.message, table, group)) for x in stage.notes)
     moments, counts = Moments(cov, mean if table.means else None), tuple(s.count for s in stages)
-    fixed = table.exogenous if table.fixed_x and units is None else ()
+    flags = {x: torch.stack([stage.flags[x] for stage in stages]).any(0) for x in stages[0].flags}
+    by_group = zip(*(stage.level_scales for stage in stages if stage.level_scales), strict=True)
+    scales = [torch.stack(x, 1) for x in by_group]
     return Sample(
         table.observed,
         moments,
@@ -164,7 +166,10 @@ def _stacked(
         units,
         categories,
         notes,
-        fixed=fixed,
+        fixed=table.exogenous if table.fixed_x and units is None else (),
         given=table.given,
         products=table.products,
+        has_likelihood=stages[0].has_likelihood,
+        flags=flags,
+        level_scales=LevelScales(*scales) if scales else None,
     )

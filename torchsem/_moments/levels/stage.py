@@ -11,7 +11,7 @@ from torchsem._linalg.anderson import MAX_STEPS
 from torchsem._linalg.cholesky import whitener
 from torchsem._linalg.matrices import eigenvalues_exceed
 from torchsem._moments.design import FEW_CLUSTERS
-from torchsem._moments.first_stage import FirstStage
+from torchsem._moments.first_stage import FirstStage, LevelScales
 from torchsem._moments.influence import HeldInfluence, Influence, LazyInfluence, with_covariance
 from torchsem._moments.levels.clusters import Clusters, Levels
 from torchsem._moments.levels.likelihood import TwoLevelLikelihood
@@ -30,7 +30,6 @@ class TwoLevels(FirstStage):
     """From rows (1, n, p) and their clusters (n,). Its independent units are the clusters."""
 
     likelihood: TwoLevelLikelihood
-    has_levels = True
     takes_batches = False
 
     def __init__(self, rows: Tensor, clusters: Tensor, table: ParameterTable) -> None:
@@ -46,7 +45,8 @@ class TwoLevels(FirstStage):
         self._estimates, converged, self.is_on_boundary = saturated_moments(data)
         self.moments = self._estimates.select(None)
         self.center = self.moments.tensors()[1]
-        if not eigenvalues_exceed(self.typical_cov, _DEGENERATE).all():
+        self.level_scales = self._scales()
+        if not eigenvalues_exceed(self.level_scales.typical_cov, _DEGENERATE).all():
             raise DataError(
                 "The two levels' covariances cannot be estimated: there are too few clusters or "
                 "rows within them, or columns are linearly dependent."
@@ -82,23 +82,16 @@ class TwoLevels(FirstStage):
         """Only their number counts, since two levels are never standardised."""
         return self.center.new_zeros(1, self.count, 0)
 
-    @cached_property
-    def typical_cov(self) -> Tensor:
-        """Level 2 gets the noise of a cluster's mean, so that none of its variances is near 0."""
-        cov, levels, extra = (
-            self.moments.cov,
-            self._levels,
-            len(self._levels.means) - len(self._levels.within),
-        )
+    def _scales(self) -> LevelScales:
+        cov, levels = self.moments.cov, self._levels
+        # Level 2 gets the noise of a cluster's mean, so that none of its variances is near 0.
         within = cov[:, levels.within][:, :, levels.within]
+        extra = len(levels.means) - len(levels.within)
         noise = torch.nn.functional.pad(within, (0, extra, 0, extra)) * self.count / self.row_count
-        return cov + levels.joined(0 * within, noise)
-
-    @property
-    def importance(self) -> Tensor:
-        """Level 1 has a degree of freedom for each row beyond its cluster's first."""
+        # Level 1 has a degree of freedom for each row beyond its cluster's first.
         share = max(self.row_count / self.count - 1, 1 / self.count)
-        return torch.ones_like(self.center).index_fill_(1, self._levels.within, share)
+        importance = torch.ones_like(self.center).index_fill_(1, levels.within, share)
+        return LevelScales(cov + levels.joined(0 * within, noise), importance)
 
     @cached_property
     def _influence(self) -> Influence:
