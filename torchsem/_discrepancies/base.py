@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsem._discrepancies.weights.base import AutodiffWeight, Weight
 from torchsem._discrepancies.weights.spectral import normal_weight
 from torchsem._linalg.distance.fixed_target import FixedTarget
-from torchsem._moments.influence import Influence
+from torchsem._moments.influence import Influence, SlopeRule
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
 from torchsem._notes import Note
@@ -137,7 +137,7 @@ class Discrepancy:
 
     def sensitivity(self, implied: Moments) -> Sensitivity:
         exact = AutodiffWeight(self.loss, self.sample.moments, implied, mixed=True)
-        return Sensitivity(exact, self.sample.exact_influence)
+        return Sensitivity(exact, self.sample.influence_by(SlopeRule.EXACT))
 
     # The samples that it takes.
 

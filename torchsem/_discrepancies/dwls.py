@@ -7,7 +7,7 @@ from torchsem._discrepancies.base import Sensitivity
 from torchsem._discrepancies.uls import UnweightedLeastSquares
 from torchsem._discrepancies.weights.base import Weight
 from torchsem._linalg.matrices import diagonal, outer
-from torchsem._moments.influence import HeldInfluence, Influence, variances_of
+from torchsem._moments.influence import HeldInfluence, Influence, SlopeRule, variances_of
 from torchsem._moments.moments import Moments
 from torchsem._notes import Note
 from torchsem.errors import OptionError
@@ -25,7 +25,7 @@ class DiagonallyWeightedLeastSquares(UnweightedLeastSquares):
 
     @property
     def influence(self) -> tuple[Influence, ...] | None:
-        return self.sample.as_sampled(stage.score_influence for stage in self.sample.stages)
+        return self.sample.as_sampled(x.influence_by(SlopeRule.OF_ALL) for x in self.sample.stages)
 
     def default_test(self, robust: bool) -> str:
         return "scaled_shifted"
@@ -58,8 +58,9 @@ class DiagonallyWeightedLeastSquares(UnweightedLeastSquares):
         residual, by_group = sample.moments.minus(implied), []
         rates = (residual.flat() / self._variances).masked_fill(self._is_constant, 0)
         for stage, rate in zip(sample.stages, rates.unbind(1), strict=True):
-            assert stage.exact_influence is not None
-            block = next(stage.exact_influence.blocks(stage.count))
+            exact = stage.influence_by(SlopeRule.EXACT)
+            assert exact is not None
+            block = next(exact.blocks(stage.count))
             through_weights = stage.influence_on_variances()[..., : rate.shape[-1]] * rate[:, None]
             values = block.flat(implied.mean is not None) - through_weights
             by_group.append(HeldInfluence(block.rows, values))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsem._data.rows import Rows
-from torchsem._moments.influence import Influence, MappedInfluence, RowChunk
+from torchsem._moments.influence import Influence, MappedInfluence, RowChunk, SlopeRule
 from torchsem._moments.likelihood import RowLikelihood
 from torchsem._moments.moments import Moments
 from torchsem._notes import Note
@@ -81,18 +81,12 @@ class FirstStage:
         """Whether Γ for normal data exists, and costs no more than the rows' own."""
         return self.is_complete
 
-    @property
-    def score_influence(self) -> Influence | None:
-        """The form of `influence` that lavaan's WLSMV is defined with."""
-        return self.influence
-
-    @property
-    def exact_influence(self) -> Influence | None:
-        """The form that assumes nothing of the rows' distribution: the moments' derivatives."""
+    def influence_by(self, rule: SlopeRule) -> Influence | None:
+        """Another form of `influence`, if the slopes behind it can be estimated in several ways."""
         return self.influence
 
     def influence_on_variances(self) -> Tensor:
-        """Each row's on the variances of `score_influence`, (B, n, ·), if `has_fourth_order`."""
+        """Each row's on the variances of the `OF_ALL` form, (B, n, ·), if `has_fourth_order`."""
         raise NotImplementedError
 
     @property
@@ -170,13 +164,8 @@ class _Selected(FirstStage):
     def has_quick_normal_theory(self) -> bool:
         return self._whole.has_quick_normal_theory
 
-    @property
-    def score_influence(self) -> Influence | None:
-        return self._own(self._whole.score_influence)
-
-    @property
-    def exact_influence(self) -> Influence | None:
-        return self._own(self._whole.exact_influence)
+    def influence_by(self, rule: SlopeRule) -> Influence | None:
+        return self._own(self._whole.influence_by(rule))
 
     def influence_on_variances(self) -> Tensor:
         return self._whole.influence_on_variances()[self._members]

@@ -1,5 +1,6 @@
 """Each row's influence on the sample moments. Its covariance over the rows is Γ."""
 
+import enum
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,6 +11,17 @@ from torch import Tensor
 from torchsem._linalg.matrices import vech_indices
 from torchsem._moments.moments import Moments
 from torchsem._runtime import BLOCK_NUMBERS
+
+
+class SlopeRule(enum.Enum):
+    """How the slopes of the estimating equations are estimated.
+
+    If the model of a variable is right, each slope equals a mean product of scores.
+    """
+
+    EXACT = "as they are"  # It assumes nothing of the rows' distribution.
+    OF_ITEMS = "by products wherever an ordered item takes part"
+    OF_ALL = "by products, as if the continuous variables were normal too"  # lavaan's WLSMV
 
 
 class RowChunk(NamedTuple):

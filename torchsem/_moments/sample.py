@@ -12,7 +12,7 @@ from torchsem._linalg.matrices import SINGULAR, diagonal, eigenvalues_exceed, ey
 from torchsem._moments.constants import Constants
 from torchsem._moments.design import Design, Surveyed
 from torchsem._moments.first_stage import FirstStage, LevelScales
-from torchsem._moments.influence import Influence, given_predictors
+from torchsem._moments.influence import Influence, SlopeRule, given_predictors
 from torchsem._moments.moments import Moments
 from torchsem._moments.products import product_places, with_centring
 from torchsem._moments.standardise import Units, with_scaling
@@ -140,9 +140,8 @@ class Sample:
         """For each group, each row's effect on the moments; None without the rows."""
         return self.as_sampled(self._with_centring(stage.influence for stage in self.stages))
 
-    @property
-    def exact_influence(self) -> tuple[Influence, ...] | None:
-        return self.as_sampled(self._with_centring(stage.exact_influence for stage in self.stages))
+    def influence_by(self, rule: SlopeRule) -> tuple[Influence, ...] | None:
+        return self.as_sampled(self._with_centring(x.influence_by(rule) for x in self.stages))
 
     @property
     def normal_influence(self) -> tuple[Influence, ...] | None:

@@ -3,7 +3,6 @@
 Tensors are (B, V, ..., n) for V variables of one kind. A row that lacks a variable has no weight.
 """
 
-import enum
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import eigenvalues_exceed, matvec, pseudo_inverse
+from torchsem._moments.influence import SlopeRule
 from torchsem._moments.ordered.normal import INFINITE_THRESHOLD, cdf, chance_between, density
 
 _NEWTON_STEPS = 60  # The likelihood is concave, so a few steps reach a finite maximum.
@@ -19,17 +19,6 @@ _TOLERANCE = 1e-20  # On Newton's decrement, which is the squared step in standa
 _ROUNDING = 1e-12  # Of a row's log-likelihood, and of the scores' correlations.
 _SEPARATED = 1e-9  # An information this small means that the predictors decide the category.
 ALL = slice(None)
-
-
-class SlopeRule(enum.Enum):
-    """How the slopes of the estimating equations are estimated.
-
-    If the model of a variable is right, each slope equals a mean product of scores.
-    """
-
-    EXACT = "as they are"
-    OF_ITEMS = "by products wherever an ordered item takes part"
-    OF_ALL = "by products, as if the continuous variables were normal too"
 
 
 def _over_products(scores: Tensor, weights: Tensor) -> Tensor:

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import outer
-from torchsem._moments.ordered.margins import Margins, Probits, Regressions, SlopeRule
+from torchsem._moments.influence import SlopeRule
+from torchsem._moments.ordered.margins import Margins, Probits, Regressions
 from torchsem._moments.ordered.normal import (
     bivariate_cdf,
     bivariate_density,

@@ -23,9 +23,9 @@ from torchsem._linalg.matrices import (
 )
 from torchsem._moments.checks import check_coverage, dependent_columns
 from torchsem._moments.first_stage import FirstStage
-from torchsem._moments.influence import HeldInfluence, Influence, LazyInfluence
+from torchsem._moments.influence import HeldInfluence, Influence, LazyInfluence, SlopeRule
 from torchsem._moments.moments import Moments
-from torchsem._moments.ordered.margins import Margins, Probits, Regressions, SlopeRule
+from torchsem._moments.ordered.margins import Margins, Probits, Regressions
 from torchsem._moments.ordered.pairs import (
     MAX_CORRELATION,
     ItemAndValue,
@@ -294,15 +294,10 @@ class OrderedItems(FirstStage):
 
     @property
     def influence(self) -> Influence:
-        return LazyInfluence(partial(self._held, SlopeRule.OF_ITEMS))
+        return self.influence_by(SlopeRule.OF_ITEMS)
 
-    @property
-    def score_influence(self) -> Influence:
-        return LazyInfluence(partial(self._held, SlopeRule.OF_ALL))
-
-    @property
-    def exact_influence(self) -> Influence:
-        return LazyInfluence(partial(self._held, SlopeRule.EXACT))
+    def influence_by(self, rule: SlopeRule) -> Influence:
+        return LazyInfluence(partial(self._held, rule))
 
     @torch.inference_mode(False)
     def influence_on_variances(self) -> Tensor:
