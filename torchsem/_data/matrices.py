@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsem._data.columns import as_frame, as_tensor, frame_values, locate
+from torchsem._linalg.matrices import diagonal
 from torchsem._notes import check_count
 from torchsem._spec.table import ParameterTable
 from torchsem.errors import DataError
@@ -23,15 +24,22 @@ class GivenMoments:
 
     table: ParameterTable
     cov: Tensor  # (B, G, p, p)
-    mean: Tensor | None  # (B, G, p)
+    mean: Tensor  # (B, G, p); zeros for a model without means
     counts: tuple[int, ...]
 
     def __len__(self) -> int:
         return len(self.cov)
 
     def select(self, members: Tensor | slice) -> "GivenMoments":
-        mean = None if self.mean is None else self.mean[members]
-        return replace(self, cov=self.cov[members], mean=mean)
+        return replace(self, cov=self.cov[members], mean=self.mean[members])
+
+    def with_columns(self, kept: Tensor, table: ParameterTable) -> "GivenMoments":
+        cov = self.cov[..., kept, :][..., kept]
+        return replace(self, table=table, cov=cov, mean=self.mean[..., kept])
+
+    def means_and_variances(self) -> tuple[Tensor, Tensor]:
+        """Of one data set, (G, p)."""
+        return self.mean[0], diagonal(self.cov[0]).abs()
 
 
 def read_covariance(cov: Any, names: Sequence[str], device: torch.device) -> Tensor:
@@ -132,7 +140,7 @@ def given_moments(
     if mean is not None and mean.shape != wanted[:-1]:
         raise DataError(f"mean must have shape {wanted[:-1]}, not {tuple(mean.shape)}.")
     cov = cov.reshape(-1, table.group_count, p, p)
-    mean = None if mean is None else mean.reshape(cov.shape[:-1])
+    mean = torch.zeros_like(cov[..., 0]) if mean is None else mean.reshape(cov.shape[:-1])
     return GivenMoments(table, cov, mean, _counts(n, table.group_count))
 
 

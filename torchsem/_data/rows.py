@@ -49,6 +49,19 @@ class Rows:
     def with_columns(self, kept: Tensor, table: ParameterTable) -> "Rows":
         return replace(self, table=table, values=self.values[..., kept])
 
+    def means_and_variances(self) -> tuple[Tensor, Tensor]:
+        """Of one data set's values, (G, p). Going by way of one makes a constant's exactly 0."""
+        means, variances = [], []
+        for (values,) in self.by_group():
+            origin = values[0]
+            if has_gaps := bool(values.sum().isnan()):
+                origin = values.nanmedian(0).values
+            shifted, mean = values - origin, torch.nanmean if has_gaps else torch.mean
+            offset = mean(shifted, 0)
+            means.append(origin + offset)
+            variances.append(mean(shifted.sub_(offset).square_(), 0))
+        return torch.stack(means), torch.stack(variances)
+
     @property
     def threshold_counts(self) -> dict[str, int]:
         return {name: len(values) - 1 for name, values in self.categories.items()}

@@ -1,6 +1,7 @@
 """The first stage for complete rows from a loader, in memory that does not grow with n."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 import torch.distributed as dist
@@ -14,6 +15,7 @@ from torchsem._moments.influence import Influence, RowChunk
 from torchsem._moments.moments import Moments
 from torchsem._moments.running import RunningMoments
 from torchsem._notes import Note
+from torchsem._spec.table import ParameterTable
 from torchsem.errors import DataError
 
 
@@ -25,6 +27,7 @@ class FirstPass:
     """Each group's moments: over this process's rows (`own`), and over all (`whole`)."""
 
     def __init__(self, loader: Loader) -> None:
+        self.loader, self.table = loader, loader.table
         table, offered = loader.table, 0
         self.own = [
             RunningMoments(len(table.observed), loader.device) for _ in range(table.group_count)
@@ -45,9 +48,17 @@ class FirstPass:
             self.notes += (dropped_note(dropped, offered, reason),)
         check_counts(counts, table, self.notes)
 
-    def keep_columns(self, kept: Tensor) -> None:
-        for moments in {id(each): each for each in (*self.own, *self.whole)}.values():
+    def with_columns(self, kept: Tensor, table: ParameterTable) -> "FirstPass":
+        """It is changed in place."""
+        for moments in {*self.own, *self.whole}:
             moments.mean, moments.scatter = moments.mean[kept], moments.scatter[kept][:, kept]
+        self.loader, self.table = replace(self.loader, columns=(kept, table)), table
+        return self
+
+    def means_and_variances(self) -> tuple[Tensor, Tensor]:
+        """(G, p) each."""
+        variances = [diagonal(moments.scatter) / moments.n for moments in self.whole]
+        return torch.stack([moments.mean for moments in self.whole]), torch.stack(variances)
 
     def _is_repeated(self, device: torch.device) -> bool:
         """Whether every process had the same rows, which would inflate n."""
@@ -64,12 +75,10 @@ class Streamed(Complete, Influence):
 
     has_fourth_order = False
 
-    def __init__(
-        self, loader: Loader, first: FirstPass, group: int, shift: Tensor, scale: Tensor
-    ) -> None:
-        self._loader: Loader | None = loader
+    def __init__(self, first: FirstPass, group: int, shift: Tensor, scale: Tensor) -> None:
+        self._loader: Loader | None = first.loader
         self._group, self._own, whole = group, first.own[group], first.whole[group]
-        self._mean, self._scale, self._shared = whole.mean, scale, loader.shared
+        self._mean, self._scale, self._shared = whole.mean, scale, first.loader.shared
         self._was_read_again = False
         self.count, self.center = whole.n, (whole.mean - shift) / scale
         self.moments = Moments(whole.cov() / outer(scale), self.center)

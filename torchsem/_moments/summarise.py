@@ -37,45 +37,17 @@ def summarise(
     """With a `tolerance`, one problem's constant variables are left out where its model allows."""
     if keep_incomplete and not isinstance(source, Rows):
         raise DataError("Missing values need the rows of data, not cov=.")
-    constants = None
-    if isinstance(source, Rows):
-        if tolerance and (constants := _constant_columns(source, tolerance)):
-            source = source.with_columns(constants.is_kept, constants.table)
-        sample = _from_rows(source, standardize, keep_incomplete)
-    elif isinstance(source, Loader):
-        first, table = FirstPass(source), source.table
-        means = torch.stack([moments.mean for moments in first.whole])
-        variances = torch.stack([diagonal(moments.scatter) / moments.n for moments in first.whole])
-        if tolerance and (constants := Constants.among(table, means, variances, tolerance)):
-            first.keep_columns(constants.is_kept)
-            source = replace(source, columns=(constants.is_kept, constants.table))
-            table = constants.table
-        sample = _from_loader(source, first, table, standardize)
+    data = FirstPass(source) if isinstance(source, Loader) else source
+    constants = tolerance and Constants.among(data.table, *data.means_and_variances(), tolerance)
+    if constants:
+        data = data.with_columns(constants.is_kept, constants.table)
+    if isinstance(data, Rows):
+        sample = _from_rows(data, standardize, keep_incomplete)
+    elif isinstance(data, FirstPass):
+        sample = _from_loader(data, standardize)
     else:
-        cov, mean = source.cov, source.mean
-        means = torch.zeros_like(cov[0, ..., 0]) if mean is None else mean[0]
-        if tolerance and (
-            constants := Constants.among(source.table, means, diagonal(cov[0]).abs(), tolerance)
-        ):
-            kept = constants.is_kept
-            cov, mean = cov[..., kept, :][..., kept], None if mean is None else mean[..., kept]
-            source = replace(source, table=constants.table, cov=cov, mean=mean)
-        sample = _from_moments(source, standardize)
+        sample = _from_moments(data, standardize)
     return replace(sample, constants=constants).with_notes(constants.note) if constants else sample
-
-
-def _constant_columns(rows: Rows, tolerance: Tolerance) -> Constants | None:
-    """By the values that each column has. Going by way of one makes a constant exactly 0."""
-    means, variances = [], []
-    for values in (each[0] for each in rows.by_group()):
-        origin = values[0]
-        if has_gaps := bool(values.sum().isnan()):
-            origin = values.nanmedian(0).values
-        shifted, mean = values - origin, torch.nanmean if has_gaps else torch.mean
-        offset = mean(shifted, 0)
-        means.append(origin + offset)
-        variances.append(mean(shifted.sub_(offset).square_(), 0))
-    return Constants.among(rows.table, torch.stack(means), torch.stack(variances), tolerance)
 
 
 def stage_for(table: ParameterTable, keep_incomplete: bool) -> type[FirstStage]:
@@ -108,10 +80,8 @@ def _from_rows(rows: Rows, standardize: bool, keep_incomplete: bool) -> Sample:
             stages.append(kind.of(own))
         except DataError as error:
             raise DataError(_placed(str(error), table, group)) from None
-    sample = replace(
-        _stacked(table, stages, units, rows.notes, rows.categories), labels=rows.labels
-    )
-    return sample if design is None else replace(sample, design=design).with_notes(*design.notes)
+    sample = _stacked(table, stages, units, rows.notes).with_notes(*design.notes if design else ())
+    return replace(sample, categories=rows.categories, labels=rows.labels, design=design)
 
 
 def _units_of_moments(cov: Tensor, mean: Tensor, counts: Sequence[int]) -> Units:
@@ -119,25 +89,22 @@ def _units_of_moments(cov: Tensor, mean: Tensor, counts: Sequence[int]) -> Units
 
 
 def _from_moments(given: GivenMoments, standardize: bool) -> Sample:
-    cov, units = given.cov, None
-    mean = torch.zeros_like(cov[..., 0]) if given.mean is None else given.mean
+    cov, mean, units = given.cov, given.mean, None
     if standardize:
         units = _units_of_moments(cov, mean, given.counts)
         cov, mean = cov / outer(units.scale).unsqueeze(1), units.group_means
     stages = [GivenStage(cov[:, g], mean[:, g], count) for g, count in enumerate(given.counts)]
-    return _stacked(given.table, stages, units, (), {})
+    return _stacked(given.table, stages, units)
 
 
-def _from_loader(
-    loader: Loader, first: FirstPass, table: ParameterTable, standardize: bool
-) -> Sample:
-    mean, units = torch.stack([moments.mean for moments in first.whole])[None], None
+def _from_loader(first: FirstPass, standardize: bool) -> Sample:
+    mean, units = first.means_and_variances()[0][None], None
     shift, scale = torch.zeros_like(mean[:, 0]), torch.ones_like(mean[:, 0])
     if standardize:
         cov = torch.stack([moments.cov() for moments in first.whole])[None]
         shift, scale, *_ = units = _units_of_moments(cov, mean, [m.n for m in first.whole])
-    stages = [Streamed(loader, first, g, shift, scale) for g in range(len(first.whole))]
-    return _stacked(table, stages, units, first.notes, {})
+    stages = [Streamed(first, g, shift, scale) for g in range(len(first.whole))]
+    return _stacked(first.table, stages, units, first.notes)
 
 
 def _placed(message: str, table: ParameterTable, group: int) -> str:
@@ -148,8 +115,7 @@ def _stacked(
     table: ParameterTable,
     stages: Sequence[FirstStage],
     units: Units | None,
-    notes: tuple[Note, ...],
-    categories: dict[str, Tensor],
+    notes: tuple[Note, ...] = (),
 ) -> Sample:
     cov, mean = (torch.stack(x, 1) for x in zip(*(stage.moments for stage in stages), strict=True))
     for group, stage in enumerate(stages):
@@ -164,8 +130,7 @@ def _stacked(
         counts,
         tuple(stages),
         units,
-        categories,
-        notes,
+        notes=notes,
         fixed=table.exogenous if table.fixed_x and units is None else (),
         given=table.given,
         products=table.products,
