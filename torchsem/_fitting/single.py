@@ -58,7 +58,7 @@ def _fitted(
         source = replace(source, table=structure.table)
     sample = sample_of(source, options, alone=structure)
     if (constants := sample.constants) is not None:
-        structure, kept = Structure(constants.table, structure.device), constants.kept_parameters
+        structure, kept = Structure(constants.table, structure.device), constants.parameters.places
         start = None if start is None else start[kept[kept < len(start)]]
         if isinstance(source, Rows):
             source = source.with_columns(constants.is_kept, constants.table)
@@ -114,13 +114,14 @@ def result_of(solved: Solved, source: Source, options: FitOptions) -> SEMResult:
         method,
         fit,
         (*notes, *_option_notes(fit, options)),
-        has_theory,
+        None if has_theory else f"{ORIGINAL_MDSEM} has no asymptotic theory, so it has no",
         deferred,
         options.settings.history,
         options.resamples,
         score_matrix(fit, options.seed) if options.scores else None,
         options.test,
         options.seed,
+        fit.sample.constants.parameters if fit.sample.constants else None,
     )
 
 

@@ -234,6 +234,6 @@ class ModelParameters(DataCoding):
     def adopt_fit(self, fit: Fitted) -> None:
         # A fit's estimates, with the units and thresholds that its rows were measured in.
         constants = fit.sample.constants
-        theta = fit.theta[0] if constants is None else constants.theta(fit.theta[0])
+        theta = fit.theta[0] if constants is None else constants.parameters.theta(fit.theta[0])
         self.store_theta(theta[: self.structure.size])
         self._keep_coding(fit)

@@ -1,12 +1,14 @@
 """Constant variables, which an exploratory fit leaves out. A network's dead units are such."""
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsem._data.columns import named
+from torchsem._moments.embedding import Embedding
 from torchsem._notes import Note
 from torchsem._spec.table import ParameterTable
 from torchsem.errors import DataError
@@ -26,7 +28,7 @@ class Constants:
     whole: ParameterTable
     table: ParameterTable  # without them
     is_kept: Tensor  # (p,)
-    kept_parameters: Tensor  # their places in the whole θ
+    parameters: Embedding
     means: Tensor  # (G, p), of all the variables
     uniqueness: float
     are_exact: bool
@@ -44,10 +46,7 @@ class Constants:
             is_constant &= is_constant.new_tensor([name in optional for name in table.observed])
         if not is_constant.any():
             return None
-        names = {
-            name for name, flag in zip(table.observed, is_constant.tolist(), strict=True) if flag
-        }
-        rest, indices = table.without(names)
+        rest, indices = table.without(set(compress(table.observed, is_constant.tolist())))
         if any(len(block.items) <= len(block.factors) for block in rest.rotations):
             raise DataError(
                 f"The column {named(table.observed, is_constant)} is constant, which leaves too "
@@ -56,7 +55,9 @@ class Constants:
         places = torch.tensor(indices, device=means.device)
         are_exact = not largest[is_constant].any()
         stand_in = tolerance.stand_in * typical
-        return Constants(table, rest, ~is_constant, places, means, stand_in, are_exact)
+        others = _theta_of_constants(table, means, stand_in)
+        parameters = Embedding(table.parameter_names, places, others, torch.nan)
+        return Constants(table, rest, ~is_constant, parameters, means, stand_in, are_exact)
 
     @property
     def note(self) -> Note:
@@ -79,17 +80,13 @@ class Constants:
         whole.diagonal(dim1=-2, dim2=-1)[..., ~self.is_kept] = variance
         return whole
 
-    def by_parameter(self, values: Tensor) -> Tensor:
-        """Along the last dimension, with NaN for the constants' own parameters."""
-        whole = values.new_full((*values.shape[:-1], self.whole.size), torch.nan)
-        return whole.index_copy(-1, self.kept_parameters, values)
 
-    def theta(self, theta: Tensor) -> Tensor:
-        """The whole model's, (q,)."""
-        whole, means = [0.0] * self.whole.size, self.means.tolist()
-        number = {name: j for j, name in enumerate(self.whole.observed)}
-        for row in self.whole.rows:
-            if row.lhs in number and row.index >= 0:
-                is_mean = row.op == "~1"
-                whole[row.index] = means[row.group][number[row.lhs]] if is_mean else self.uniqueness
-        return theta.new_tensor(whole).index_copy(0, self.kept_parameters, theta)
+def _theta_of_constants(table: ParameterTable, means: Tensor, uniqueness: float) -> Tensor:
+    """The whole θ, (q,), if every variable were constant."""
+    theta, by_group = [0.0] * table.size, means.tolist()
+    number = {name: j for j, name in enumerate(table.observed)}
+    for row in table.rows:
+        if row.lhs in number and row.index >= 0:
+            is_mean = row.op == "~1"
+            theta[row.index] = by_group[row.group][number[row.lhs]] if is_mean else uniqueness
+    return means.new_tensor(theta)

@@ -1,54 +1,15 @@
 """`PathResult`: penalised fits, and the one that was chosen."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import torch
 from torch import Tensor
 
-from torchsem._notes import Note
 from torchsem._results.pictures.plots import path_plot
 from torchsem._results.result import SEMResult
-from torchsem.errors import OptionError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class SelectedResult(SEMResult):
-    """The fit of a smaller model, whose θ is laid out as the whole model's, with zeros."""
-
-    _all_names: tuple[str, ...] = ()
-    _kept: Tensor = field(default_factory=lambda: torch.zeros(0, dtype=torch.bool))
-
-    @staticmethod
-    def of(
-        result: SEMResult, note: Note, has_theory: bool, names: tuple[str, ...], kept: Tensor
-    ) -> "SelectedResult":
-        own = {each.name: getattr(result, each.name) for each in fields(result)}
-        own |= {"remarks": (note, *result.remarks), "has_theory": has_theory}
-        return SelectedResult(**own, _all_names=names, _kept=kept)
-
-    def _spread(self, values: Tensor) -> Tensor:
-        whole = values.new_zeros(*values.shape[:-1], len(self._kept))
-        whole[..., self._kept] = values
-        return whole
-
-    @property
-    def parameter_names(self) -> tuple[str, ...]:
-        return self._all_names
-
-    @property
-    def theta(self) -> Tensor:
-        return self._spread(super().theta)
-
-    def _by_parameter(self, tensor: Tensor) -> Tensor:
-        return self._spread(super()._by_parameter(tensor))
-
-    def _require_theory(self, what: str) -> None:
-        if not self.has_theory:
-            raise OptionError(f"Shrunk estimates have no {what}.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -23,6 +23,7 @@ from torchsem._inference.tests.score_tests import (
     tests_of_constraints,
     tests_of_ties,
 )
+from torchsem._moments.embedding import Embedding
 from torchsem._notes import Note, check_choice, check_count, held_warnings, warn, warn_unused
 from torchsem._results import saved, tables
 from torchsem._results.deferred import Deferred
@@ -61,13 +62,14 @@ class SEMResult(Estimated):
     # What the rest of the package reads. Only the documented attributes are stable.
     fitted: Fitted
     remarks: tuple[Note, ...]
-    has_theory: bool
+    why_no_theory: str | None  # If it has no tests, how the sentence that refuses one begins.
     _deferred: Deferred
     _history: History | None = None
     _resamples: int = 0
     _score_matrix: Tensor | None = None
     chosen_test: str = "auto"
     _seed: int = 0
+    embedding: Embedding | None = None  # If θ is reported as that of a larger model.
     model: Any = None
     reword: Callable[[str], str] = str  # The command line names its flags in the notes.
     origin: Origin = field(default_factory=Origin)
@@ -99,7 +101,7 @@ class SEMResult(Estimated):
         return (tensor[0] if self._table.groups else tensor[0, 0]).clone()
 
     def _by_parameter(self, tensor: Tensor) -> Tensor:
-        return self._constants.by_parameter(tensor) if self._constants else tensor.clone()
+        return self.embedding.by_parameter(tensor) if self.embedding else tensor.clone()
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -141,13 +143,13 @@ class SEMResult(Estimated):
     @property
     def parameter_names(self) -> tuple[str, ...]:
         """The names of θ's elements."""
-        return (self._constants.whole if self._constants else self._table).parameter_names
+        return self.embedding.names if self.embedding else self._table.parameter_names
 
     @property
     def theta(self) -> Tensor:
         """The free parameters, (q,). Variances are variances here, not their roots."""
         theta = self.fitted.theta[0]
-        return self._constants.theta(theta) if self._constants else theta.clone()
+        return self.embedding.theta(theta) if self.embedding else theta.clone()
 
     @property
     def vcov(self) -> Tensor | None:
@@ -240,9 +242,13 @@ class SEMResult(Estimated):
         """One less the residual's share of variance, for each indicator and outcome."""
         return tables.r_squared(self.fitted.structure, self.fitted.matrices)
 
+    @property
+    def has_theory(self) -> bool:
+        return self.why_no_theory is None
+
     def _require_theory(self, what: str) -> None:
         if not self.has_theory:
-            raise OptionError(f"{self.estimator} has no asymptotic theory, so it has no {what}.")
+            raise OptionError(f"{self.why_no_theory} {what}.")
 
     @property
     def is_regular(self) -> bool:

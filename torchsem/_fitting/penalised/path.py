@@ -30,11 +30,13 @@ from torchsem._inference.refits import efficient
 from torchsem._inference.tests.of_fit import residual_trace
 from torchsem._linalg.matrices import pseudo_inverse
 from torchsem._linalg.structured.squares import dense, diagonal_of
+from torchsem._moments.embedding import Embedding
 from torchsem._moments.sample import Sample
 from torchsem._moments.stacked import stacked
 from torchsem._notes import Note, warn
 from torchsem._progress import progress_bar
-from torchsem._results.path import PathResult, SelectedResult
+from torchsem._results.path import PathResult
+from torchsem._results.result import SEMResult
 from torchsem._results.tables import frame
 from torchsem._solvers.constrained.penalties import HeldAtZero, Penalty, standardising_multipliers
 from torchsem._solvers.constrained.sequential_quadratic import sequential_quadratic
@@ -42,7 +44,6 @@ from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Solution
 from torchsem._structure.bounds.admissibility import WELL_INSIDE, smallest_margin
 from torchsem._structure.factor_scales import orient
-from torchsem._structure.layout import LOADING
 from torchsem._structure.structure import Structure
 from torchsem.errors import ConvergenceWarning, OptionError
 
@@ -73,10 +74,9 @@ class _Problem:
     @cached_property
     def can_lose_a_factor(self) -> bool:
         layout = self.structure.layout
-        is_loading = (layout.kind == LOADING) & ~layout.is_zero
         is_chosen = np.isin(layout.index, self.chosen.nonzero().cpu().numpy())
         factor = layout.group * len(layout.names) + layout.second
-        return bool(set(factor[is_loading]) - set(factor[is_loading & ~is_chosen]))
+        return bool(set(factor[layout.is_loading]) - set(factor[layout.is_loading & ~is_chosen]))
 
     def without(self, zeros: Tensor) -> Structure:
         table = self.structure.table.with_zeros(set(zeros.nonzero().flatten().tolist()))
@@ -286,9 +286,7 @@ def _best(columns: dict[str, Any]) -> int:
     return int(np.flatnonzero(values == values.min())[-1])
 
 
-def _selected(
-    problem: _Problem, solution: Solution, source: Source, strength: float
-) -> SelectedResult:
+def _selected(problem: _Problem, solution: Solution, source: Source, strength: float) -> SEMResult:
     options, zeros, path = problem.options, problem.zeros(solution)[0], problem.path
     objective, theta = problem.objective.on(problem.without(zeros)), solution.theta[:, ~zeros]
     criterion = f"{path.cv}-fold cross-validation" if path.cv else "BIC"
@@ -311,7 +309,10 @@ def _selected(
         )
         solved, options = concluded(objective, regular, options.settings), replace(options, se=None)
         message += "These estimates are shrunk, so standard errors and tests would not be valid."
-    names = problem.structure.table.parameter_names
-    return SelectedResult.of(
-        result_of(solved, source, options), Note(message), path.refit, names, ~zeros
+    result, names = result_of(solved, source, options), problem.structure.table.parameter_names
+    return replace(
+        result,
+        remarks=(Note(message), *result.remarks),
+        why_no_theory=None if path.refit else "Shrunk estimates have no",
+        embedding=Embedding(names, (~zeros).nonzero()[:, 0], theta.new_zeros(len(names)), 0.0),
     )
