@@ -7,7 +7,11 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.base import Accuracy, Evaluation, Sensitivity
-from torchsem._discrepancies.ml import MaximumLikelihood, QuasiLikelihood, likelihood_metric
+from torchsem._discrepancies.ml import (
+    MaximumLikelihood,
+    likelihood_metric,
+    likelihood_of_moments,
+)
 from torchsem._discrepancies.weights.base import ALL, DiagonalWeight, Weight
 from torchsem._discrepancies.weights.spectral import SpectralWeight
 from torchsem._moments.influence import HeldInfluence, Influence
@@ -144,7 +148,7 @@ class FullInformation(MaximumLikelihood):
         return torch.stack([torch.stack(each) for each in by_group], 1)
 
 
-class ScoreWeighted(QuasiLikelihood):
+class ScoreWeighted(MaximumLikelihood):
     """δᵀWδ, with W the expected information of the rows' likelihood at `at`.
 
     δ is from the moments that one scoring step from `at` gives. At the likelihood's maximum that
@@ -175,10 +179,8 @@ class ScoreWeighted(QuasiLikelihood):
         return self._target.minus(implied)
 
     def evaluate(self, implied: Moments) -> Evaluation:
-        residual = self.residual(implied).flat()
-        weighted = self._weight.apply(residual.unsqueeze(-2)).squeeze(-2)
-        gradient = Moments.from_flat(-2 * weighted, implied.cov.shape[-1], dual=True)
-        return Evaluation((residual * weighted).sum(-1), gradient, lambda _: self._weight)
+        value, gradient = self._weight.least_squares(implied.minus(self._target))
+        return Evaluation(value, gradient, lambda _: self._weight)
 
     def weight(self, at: Moments) -> Weight:
         return self._weight
@@ -186,4 +188,6 @@ class ScoreWeighted(QuasiLikelihood):
 
 def likelihood(sample: Sample) -> MaximumLikelihood:
     """The normal one, with divisor n: of the rows if they have gaps, and else of the moments."""
-    return (FullInformation if sample.has_row_likelihood else QuasiLikelihood)(sample.with_ddof(0))
+    if sample.has_row_likelihood:
+        return FullInformation(sample.with_ddof(0))
+    return likelihood_of_moments(sample)

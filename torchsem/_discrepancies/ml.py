@@ -112,14 +112,12 @@ class MaximumLikelihood(NormalTheory):
 
 
 class QuasiLikelihood(MaximumLikelihood):
-    """The normal likelihood as a way to weigh any moments, whatever gave them.
+    """The normal likelihood as a way to weigh the moments of ordered items.
 
-    It also takes ordered items, whose thresholds it fits by least squares.
+    It fits their thresholds by least squares.
     """
 
     def evaluate(self, implied: Moments) -> Evaluation:
-        if not self.sample.thresholds:
-            return super().evaluate(implied)
         value, gradient, _ = super().evaluate(Moments(implied.cov))
         difference = implied.minus(self.sample.moments).mean
         assert difference is not None
@@ -133,11 +131,13 @@ class QuasiLikelihood(MaximumLikelihood):
         return Evaluation(value, Moments(gradient.cov, in_mean), metric)
 
     def weight(self, at: Moments) -> Weight:
-        if not self.sample.thresholds:
-            return normal_weight(at)
         return SpectralWeight(whitener(at.cov), 0.5, self.sample.location_deviations() ** -2)
 
     def residual(self, implied: Moments) -> Moments:
-        if self.sample.thresholds:
-            return self.sample.moments.minus(implied)
-        return super().residual(implied)
+        """Repairing polychorics removes noise that Γ still counts, so this is from before that."""
+        return self.sample.moments._replace(cov=self.sample.unrepaired_cov).minus(implied)
+
+
+def likelihood_of_moments(sample: Sample) -> MaximumLikelihood:
+    """With divisor n. It can weigh any moments, whatever gave them."""
+    return (MaximumLikelihood if sample.has_likelihood else QuasiLikelihood)(sample.with_ddof(0))

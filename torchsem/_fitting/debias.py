@@ -56,10 +56,7 @@ def _with_unbiased_residuals(fit: Fitted, plain: Fitted) -> Tensor:
     if structure.has_ordered:  # An item's residual variance follows from the other parameters.
         return fit.theta
     cov = dense(covariance(plain, plain.discrepancy.default_errors())).nan_to_num()
-    change = mean_second_order_change(structure, plain.matrices, plain.jacobian, cov)
-    pull = structure.pullback(
-        plain.matrices, plain.objective.weighted_moments(plain.weight.times(change))
-    )
+    pull = plain.pull(mean_second_order_change(structure, plain.matrices, plain.jacobian, cov))
     limit = _MAX_CORRECTION * diagonal(cov).clamp(min=0).sqrt()
     is_residual = (
         (layout.kind == COVARIANCE) & (layout.first < layout.p) & (layout.second < layout.p)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.base import Discrepancy
-from torchsem._discrepancies.ml import QuasiLikelihood
+from torchsem._discrepancies.ml import likelihood_of_moments
 from torchsem._discrepancies.weights.base import Weight
 from torchsem._inference.diagnoses.identification import NullSpace, generalised_inverse
 from torchsem._linalg.structured.squares import Factorable, Square
@@ -107,6 +107,11 @@ class Fitted:
     def gradient(self) -> Tensor:
         return self.structure.pullback(self.matrices, self.moment_gradient)
 
+    def pull(self, change: Moments) -> Tensor:
+        """ΔᵀWδ, (B, q), for a change δ of the moments."""
+        weighted = self.objective.weighted_moments(self.weight.times(change))
+        return self.structure.pullback(self.matrices, weighted)
+
     @cached_property
     def statistic(self) -> Tensor:
         """n times the discrepancy."""
@@ -122,7 +127,7 @@ class Fitted:
     @cached_property
     def under_normal_theory(self) -> "Fitted":
         """Under the normal likelihood of the moments, with divisor n."""
-        return self.under(QuasiLikelihood(self.sample.with_ddof(0)))
+        return self.under(likelihood_of_moments(self.sample))
 
     @property
     def is_of_predictor(self) -> Tensor:

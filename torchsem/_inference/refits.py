@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.fiml import ScoreWeighted, likelihood
-from torchsem._discrepancies.ml import QuasiLikelihood
+from torchsem._discrepancies.ml import likelihood_of_moments
 from torchsem._inference.diagnoses.identification import null_space
 from torchsem._inference.fitted import Fitted, once_per_fit
 from torchsem._moments.moments import Moments
@@ -40,10 +40,8 @@ def likelihood_refit(fit: Fitted) -> Fitted:
 
 def ml_refit_to(fit: Fitted, moments: Moments) -> Fitted:
     """`ml_refit` for other moments of the same kind, with divisor n."""
-    sample = replace(fit.sample.with_ddof(0), moments=moments)
-    return _at_minimum(
-        Fitted(Objective(fit.structure, QuasiLikelihood(sample)), fit.theta, None, fit.bounds), None
-    )
+    normal = likelihood_of_moments(replace(fit.sample.with_ddof(0), moments=moments))
+    return _at_minimum(Fitted(Objective(fit.structure, normal), fit.theta, None, fit.bounds), None)
 
 
 @once_per_fit

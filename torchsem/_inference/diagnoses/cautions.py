@@ -36,9 +36,7 @@ def _predicted_coverage(fit: Fitted, se: Tensor, test: ChiSquareTest, units: flo
     """Of the worst kind of parameter's 95% intervals, by one step towards the debiased fit."""
     from scipy import special
 
-    structure, layout = fit.structure, fit.structure.layout
-    residual = fit.weight.times(fit.sample.moments.minus(fit.implied))
-    pull = structure.pullback(fit.matrices, fit.objective.weighted_moments(residual))
+    layout, pull = fit.structure.layout, fit.pull(fit.sample.moments.minus(fit.implied))
     share = noise_share(se.new_tensor(test.df), se.new_tensor(test.statistic), test.df)
     # BW's own step is not zero on a bound, and that part is no bias.
     bias = (share * times(fit.bread, pull + fit.gradient / 2)[0] / se).cpu().numpy()

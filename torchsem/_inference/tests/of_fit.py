@@ -174,15 +174,9 @@ def absorbed(fit: Fitted, gradient: Tensor | None = None) -> Tensor:
 
 def _residual_statistic(fit: Fitted) -> Tensor:
     """n rᵀUr."""
-    residual, sample = fit.discrepancy.residual(fit.implied), fit.sample
-    if sample.thresholds:  # Repairing polychorics removes noise that Γ still counts.
-        residual = residual._replace(cov=sample.unrepaired_cov - fit.implied.cov)
-        weighted = fit.objective.weighted_moments(fit.weight.times(residual))
-        taken = absorbed(fit, 2 * fit.structure.pullback(fit.matrices, weighted))
-    else:
-        taken = absorbed(fit)
+    residual = fit.discrepancy.residual(fit.implied)
     length = fit.objective.weighted(fit.weight.quadratic(residual)).sum(1)
-    return (sample.effective_n * length - taken).clamp(min=0)
+    return (fit.sample.effective_n * length - absorbed(fit, 2 * fit.pull(residual))).clamp(min=0)
 
 
 def statistics(fit: Fitted, method: str) -> tuple[Tensor, Tensor, Tensor]:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchsem._discrepancies.base import Accuracy
 from torchsem._discrepancies.bures import BuresWasserstein, ScaledBuresWasserstein
-from torchsem._discrepancies.ml import MaximumLikelihood, QuasiLikelihood
+from torchsem._discrepancies.ml import MaximumLikelihood
 from torchsem._linalg.leading_eigenpairs import Eigenpairs, leading_eigenpairs
 from torchsem._linalg.matrices import EPS, correlation, diagonal, outer
 from torchsem._linalg.roots import psd_root
@@ -224,7 +224,6 @@ _KINDS: dict[type, Callable[[Objective], FactorCoordinates]] = {
     BuresWasserstein: PrincipalCoordinates,
     ScaledBuresWasserstein: PrincipalCoordinates,
     MaximumLikelihood: ProfileCoordinates,
-    QuasiLikelihood: ProfileCoordinates,
 }
 
 
