@@ -142,8 +142,11 @@ def once_per_fit(function: Callable[[Fitted], Answer]) -> Callable[[Fitted], Ans
 
     @wraps(function)
     def cached(fit: Fitted) -> Answer:
-        if function.__name__ not in fit.known:
-            fit.known[function.__name__] = function(fit)
-        return fit.known[function.__name__]
+        if function.__name__ in fit.known:
+            return fit.known[function.__name__]
+        answer = function(fit)
+        if answer is not fit:  # A fit that held itself would wait for the garbage collector.
+            fit.known[function.__name__] = answer
+        return answer
 
     return cached

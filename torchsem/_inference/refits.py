@@ -23,42 +23,36 @@ from torchsem._solvers.solution import Settings
 _MOST_FOR_POLYCHORICS = 150
 
 
+@once_per_fit
 def ml_refit(fit: Fitted) -> Fitted:
     """The same model and sample at the minimum of the normal likelihood of the moments."""
-    return fit if fit.discrepancy.is_likelihood_of_moments else _refitted(fit)
+    if fit.discrepancy.is_likelihood_of_moments:
+        return fit
+    fit.structure.require_matrices()  # What the refit is for would need them.
+    return _at_minimum(fit.under_normal_theory, fit.start)
 
 
+@once_per_fit
 def efficient(fit: Fitted) -> Fitted:
     """`ml_refit`; or `likelihood_refit`, under the weight of its score test."""
-    return _for_score_test(fit) if fit.sample.has_row_likelihood else ml_refit(fit)
+    if not fit.sample.has_row_likelihood:
+        return ml_refit(fit)
+    refit = likelihood_refit(fit)
+    return refit.under(ScoreWeighted(refit.sample, refit.implied))
 
 
+@once_per_fit
 def likelihood_refit(fit: Fitted) -> Fitted:
     """At the minimum of the likelihood of the rows, where their moments are not sufficient."""
-    return fit if fit.discrepancy.is_likelihood_of_rows else _refitted_to_rows(fit)
+    if fit.discrepancy.is_likelihood_of_rows:
+        return fit
+    return _at_minimum(fit.under(likelihood(fit.sample)), fit.start)
 
 
 def ml_refit_to(fit: Fitted, moments: Moments) -> Fitted:
     """`ml_refit` for other moments of the same kind, with divisor n."""
     normal = likelihood_of_moments(replace(fit.sample.with_ddof(0), moments=moments))
     return _at_minimum(Fitted(Objective(fit.structure, normal), fit.theta, None, fit.bounds), None)
-
-
-@once_per_fit
-def _refitted(fit: Fitted) -> Fitted:
-    fit.structure.require_matrices()  # What the refit is for would need them.
-    return _at_minimum(fit.under_normal_theory, fit.start)
-
-
-@once_per_fit
-def _refitted_to_rows(fit: Fitted) -> Fitted:
-    return _at_minimum(fit.under(likelihood(fit.sample)), fit.start)
-
-
-@once_per_fit
-def _for_score_test(fit: Fitted) -> Fitted:
-    fit = likelihood_refit(fit)
-    return fit.under(ScoreWeighted(fit.sample, fit.implied))
 
 
 def _at_minimum(fit: Fitted, start: Tensor | None) -> Fitted:
