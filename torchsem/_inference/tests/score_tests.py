@@ -6,8 +6,9 @@ is χ²₁ under a correct model. The expected changes are those of the estimato
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import combinations, permutations
 from typing import NamedTuple
 
@@ -20,13 +21,13 @@ from torchsem._inference.fitted import Fitted
 from torchsem._inference.refits import efficient
 from torchsem._inference.tests import separate_scores
 from torchsem._inference.tests.of_fit import residual_trace, small_sample_factor
-from torchsem._inference.tests.separate_scores import LEAST_SHARE, Release
+from torchsem._inference.tests.separate_scores import LEAST_SHARE, Directions, Release
 from torchsem._linalg.matrices import diagonal
 from torchsem._linalg.structured.squares import dense
 from torchsem._notes import listing
 from torchsem._spec.table import FIXED, ParameterTable, Row
 from torchsem._structure.reported.report import standardising_factors
-from torchsem._structure.structure import Matrices, Structure
+from torchsem._structure.structure import Structure
 
 _CHUNK = 400  # Candidates tested at once; the work for each grows with this number.
 
@@ -53,16 +54,19 @@ def _released(fit: Fitted, rows: Sequence[Row]) -> Release:
     return Release(structure, source, list(range(len(kept), len(kept) + len(freed))))
 
 
-class _Scores(NamedTuple):
-    """For each tested row, along its direction less what the other parameters can absorb."""
+def _slope_variance(
+    fit: Fitted, along: Tensor, curvature: Tensor, wide: Fitted, test: str
+) -> Tensor:
+    """As `test` takes it, for directions in the θ of `wide`."""
+    if test == "chisq":
+        return curvature
+    if test == "scaled" and fit.sample.is_streamed:  # The model's own factor has to serve.
+        return curvature * residual_trace(fit) / fit.structure.table.df
+    return (dense(meat_of(wide))[0] @ along * along).sum(0) + 0 * curvature
 
-    wide: Fitted
-    directions: Tensor
-    slope: Tensor
-    curvature: Tensor  # NaN where the parameter would not be identified
 
-
-def _scores(fit: Fitted, release: Release) -> _Scores:
+def _in_wider_model(release: Release, fit: Fitted, test: str) -> Directions:
+    """Along each tested row, less what the other parameters can absorb."""
     structure, layout = release.structure, release.structure.layout
     source = torch.tensor(release.source, device=fit.theta.device)
     tested = structure.tensor(layout.index[release.tested])
@@ -71,45 +75,24 @@ def _scores(fit: Fitted, release: Release) -> _Scores:
     information = dense(wide.information)[0]
     pooled = information.new_zeros(fit.structure.size + 1, len(tested))
     pooled.index_add_(0, source % len(pooled), information[:, tested])
-    directions = torch.nn.functional.pad(-(fit.bread @ pooled[None, :-1])[0], (0, 0, 0, 1))[source]
-    directions[tested, torch.arange(len(tested), device=source.device)] += 1
-    curvature = (information @ directions * directions).sum(0)
-    identified = curvature > LEAST_SHARE * diagonal(information)[tested]
-    slope = wide.gradient[0] @ directions / 2
-    return _Scores(wide, directions, slope, curvature.masked_fill(~identified, torch.nan))
+    along = torch.nn.functional.pad(-(fit.bread @ pooled[None, :-1])[0], (0, 0, 0, 1))[source]
+    along[tested, torch.arange(len(tested), device=source.device)] += 1
+    curvature = (information @ along * along).sum(0)
+    curvature = curvature.where(curvature > LEAST_SHARE * diagonal(information)[tested], torch.nan)
+    variance = _slope_variance(fit, along, curvature, wide, test)
+    return Directions(wide.gradient[0] @ along / 2, curvature, variance, diagonal(along[tested]))
 
 
-def _statistics(fit: Fitted, found: _Scores, test: str) -> Tensor:
-    variance = found.curvature
-    if test == "scaled" and fit.sample.is_streamed:  # The model's own factor has to serve.
-        variance = variance * residual_trace(fit) / fit.structure.table.df
-    elif test != "chisq":
-        variance = (dense(meat_of(found.wide))[0] @ found.directions * found.directions).sum(
-            0
-        ) + 0 * variance
-    if test == "residual":
-        variance = variance * small_sample_factor(fit.sample)
-    return fit.sample.effective_n * found.slope.square() / variance
-
-
-def _tests_of(fit: Fitted, rows: Sequence[Row], test: str) -> Iterator[ScoreTest]:
-    """For the rows that would be identified."""
-    release = _released(fit, rows)
-    own, layout = _scores(fit, release), release.structure.layout
+def _statistics_and_changes(
+    fit: Fitted, test: str, directions: Callable[[Fitted, str], Directions]
+) -> tuple[Tensor, Tensor]:
+    """The changes are the fit's own, so they need no robust variance."""
     source = efficient(fit) if test == "residual" else fit
-    statistics = _statistics(source, own if source is fit else _scores(source, release), test)
-    steps = diagonal(own.directions[release.structure.tensor(layout.index[release.tested])])
-    changes = -own.slope / own.curvature * steps
-    return _identified(rows, release, own.wide.matrices, statistics, changes)
-
-
-def _identified(
-    rows: Sequence[Row], release: Release, m: Matrices, statistics: Tensor, changes: Tensor
-) -> Iterator[ScoreTest]:
-    factors = standardising_factors(release.structure, m, "all")
-    standardised = changes * (factors[0] * factors[1])[0, release.tested]
-    columns = (values.tolist() for values in (statistics, changes, standardised))
-    return (ScoreTest(*each) for each in zip(rows, *columns, strict=True) if each[1] >= 0)
+    tested = directions(source, test)
+    own = tested if source is fit else directions(fit, "chisq")
+    variance = tested.variance * (small_sample_factor(fit.sample) if test == "residual" else 1)
+    statistics = source.sample.effective_n * tested.slope.square() / variance
+    return statistics, -own.slope / own.curvature * own.own_step
 
 
 def _are_separable(fit: Fitted, test: str) -> bool:
@@ -122,26 +105,20 @@ def _are_separable(fit: Fitted, test: str) -> bool:
     return test != "scaled" or sample.influence is not None
 
 
-def _separate_tests_of(fit: Fitted, rows: Sequence[Row], test: str) -> Iterator[ScoreTest]:
-    """`_tests_of` in time linear in their number."""
-    release, source = _released(fit, rows), efficient(fit) if test == "residual" else fit
-    robust = test != "chisq" and fit.sample.influence is not None
-    tested = separate_scores.directions(source, release, robust)
-    own = tested if source is fit else separate_scores.directions(fit, release, False)
-    variance = tested.variance * (small_sample_factor(fit.sample) if test == "residual" else 1)
-    statistics = source.sample.effective_n * tested.slope.square() / variance
-    m = release.structure.matrices(release.theta(fit))
-    return _identified(rows, release, m, statistics, -own.slope / own.curvature * own.own_step)
-
-
 def _ranked(fit: Fitted, rows: Sequence[Row], test: str) -> list[ScoreTest]:
+    """Of the rows that would be identified."""
+    directions, size = _in_wider_model, max(_CHUNK, fit.structure.size)
     if rows and _are_separable(fit, test):
-        found = list(_separate_tests_of(fit, rows, test))
-    else:
-        size = max(_CHUNK, fit.structure.size)
-        chunks = (rows[start : start + size] for start in range(0, len(rows), size))
-        found = [each for chunk in chunks for each in _tests_of(fit, chunk, test)]
-    return sorted(found, key=lambda each: -each.statistic)
+        directions, size = separate_scores.directions, len(rows)
+    found: list[ScoreTest] = []
+    for chunk in (rows[start : start + size] for start in range(0, len(rows), size)):
+        release = _released(fit, chunk)
+        statistics, changes = _statistics_and_changes(fit, test, partial(directions, release))
+        m = release.structure.matrices(release.theta(fit))
+        factors = standardising_factors(release.structure, m, "all")
+        standardised = changes * (factors[0] * factors[1])[0, release.tested]
+        found += map(ScoreTest, chunk, statistics.tolist(), changes.tolist(), standardised.tolist())
+    return sorted((x for x in found if x.statistic >= 0), key=lambda each: -each.statistic)
 
 
 def _left_out(structure: Structure) -> Iterator[Row]:
@@ -201,39 +178,29 @@ def tests_of_ties(fit: Fitted, test: str) -> list[ScoreTest]:
     return _ranked(fit, list(ties(fit.structure.table)), test)
 
 
-def _leaving_constraints(fit: Fitted) -> _Scores:
+def _leaving_constraints(fit: Fitted, test: str) -> Directions:
     """Along the direction that changes one stated constraint by 1, and keeps the others."""
     assert fit.normals is not None
     normals, units = fit.normals[0], fit.objective.units(fit.jacobian)[0]
     first = len(normals) - len(fit.structure.table.constraints)
     lengths = (normals * units).norm(dim=1, keepdim=True).clamp(min=1e-300)
-    whole = (units[:, None] * torch.linalg.pinv(normals * units / lengths, rtol=1e-6) / lengths.mT)[
-        :, first:
-    ]
-    is_alone = (
-        diagonal(normals[first:] @ whole) - 1
-    ).abs() < 1e-6  # No other constraint implies it.
+    inverse = units[:, None] * torch.linalg.pinv(normals * units / lengths, rtol=1e-6) / lengths.mT
+    whole = inverse[:, first:]
+    is_alone = (diagonal(normals[first:] @ whole) - 1).abs() < 1e-6  # No other one implies it.
     information = dense(fit.information)[0]
-    directions = whole - dense(fit.bread)[0] @ information @ whole
-    curvature, gross = ((information @ x * x).sum(0) for x in (directions, whole))
-    slope = fit.gradient[0] @ directions / 2
-    return _Scores(
-        fit,
-        directions,
-        slope,
-        curvature.masked_fill(~(is_alone & (curvature > LEAST_SHARE * gross)), torch.nan),
-    )
+    along = whole - dense(fit.bread)[0] @ information @ whole
+    curvature, gross = ((information @ x * x).sum(0) for x in (along, whole))
+    curvature = curvature.where(is_alone & (curvature > LEAST_SHARE * gross), torch.nan)
+    variance = _slope_variance(fit, along, curvature, fit, test)
+    return Directions(fit.gradient[0] @ along / 2, curvature, variance, torch.ones_like(gross))
 
 
 def tests_of_constraints(fit: Fitted, test: str) -> list[ScoreTest]:
     """Of those that restrict the fit. The change is in the left side less the right."""
     if not (constraints := fit.structure.table.constraints):
         return []
-    own, source = _leaving_constraints(fit), efficient(fit) if test == "residual" else fit
-    statistics = _statistics(source, own if source is fit else _leaving_constraints(source), test)
-    parts = zip(
-        constraints, statistics.tolist(), (-own.slope / own.curvature).tolist(), strict=True
-    )
+    statistics, changes = _statistics_and_changes(fit, test, _leaving_constraints)
+    parts = zip(constraints, statistics.tolist(), changes.tolist(), strict=True)
     return [
         ScoreTest(
             Row(x.left.text, x.op, x.right.text, -1, FIXED),

@@ -70,8 +70,9 @@ def _row_sums(fit: Fitted, both: Jacobian, count: int, absorbed: Tensor) -> Tens
     return torch.stack(found)[None]
 
 
-def directions(fit: Fitted, release: Release, robust: bool) -> Directions:
-    """The variance comes from the rows if `robust`, and is otherwise the curvature."""
+def directions(release: Release, fit: Fitted, test: str) -> Directions:
+    """The variance comes from the rows if the test is robust, and is otherwise the curvature."""
+    robust = test != "chisq" and fit.sample.influence is not None
     wide, q, weighted = release.structure, fit.structure.size, fit.objective.weighted
     point, target = fit.objective.on(wide).evaluate(release.theta(fit)), wide.entries.target
     jacobian, tested = wide.jacobian(point.matrices), wide.tensor(wide.layout.index[release.tested])
