@@ -213,10 +213,6 @@ class Discrepancy:
         """The covariance matrix that normal theory takes Γ from, beside `weight(at)`."""
         return at.cov
 
-    def on(self, sample: Sample) -> "Discrepancy":
-        """The same estimator for another sample."""
-        return type(self)(sample)
-
     def select(self, members: Tensor) -> Self:
         """Some of the problems. Every tensor that a subclass holds has B as its first dimension."""
         if len(self.sample.moments.cov) == 1:

@@ -28,9 +28,6 @@ class Custom(Discrepancy):
         super().__init__(sample)
         self.function = function
 
-    def on(self, sample: Sample) -> "Custom":
-        return Custom(sample, self.function)
-
     def _one(self, sample: Tensor, implied: Tensor) -> Tensor:
         value = self.function(sample, implied)
         if not isinstance(value, Tensor) or value.numel() != 1:

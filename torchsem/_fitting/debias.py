@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchsem._discrepancies.linearised import Linearised
 from torchsem._discrepancies.weights.bures_weight import BuresWeight
+from torchsem._fitting.options import FitOptions
 from torchsem._inference.errors.small_sample import noise_share
 from torchsem._inference.errors.standard_errors import covariance
 from torchsem._inference.fitted import Fitted
@@ -20,7 +21,7 @@ from torchsem._linalg.structured.squares import dense, times
 from torchsem._moments.sample import Sample
 from torchsem._solvers.minimise import minimise
 from torchsem._solvers.objective import Objective
-from torchsem._solvers.solution import Settings, Solution
+from torchsem._solvers.solution import Solution
 from torchsem._structure.bounds.admissibility import BOUNDARY, WELL_INSIDE, smallest_margin
 from torchsem._structure.derivatives.curvature import mean_second_order_change
 from torchsem._structure.layout import COVARIANCE
@@ -72,20 +73,19 @@ def _with_unbiased_residuals(fit: Fitted, plain: Fitted) -> Tensor:
     return torch.where((leaves_bounds & fit.bounds).unsqueeze(1), fit.theta, theta)
 
 
-def debiased(
-    plain: Fitted, solution: Solution, settings: Settings, lbfgs: bool
-) -> tuple[Solution, Tensor]:
+def debiased(plain: Fitted, solution: Solution, options: FitOptions) -> tuple[Solution, Tensor]:
     """The corrected solution, and its `Fitted.noise_share`."""
     structure, sample, weight = plain.structure, plain.sample, plain.weight
     assert isinstance(weight, BuresWeight)
+    settings = replace(options.settings, history=None)
     share = noise_share(residual_trace(plain), plain.statistic, structure.table.df)
     moments = sample.moments._replace(cov=sample.moments.cov * _to_unbiased(sample))
-    distance = plain.discrepancy.on(replace(sample, moments=moments))
+    distance = options.estimator(replace(sample, moments=moments))
     linear = Objective(structure, Linearised(distance, weight, _unbiased_cov(sample), share))
     start, on_bound = plain.theta, ~(smallest_margin(structure, plain.matrices) > WELL_INSIDE)
     if on_bound.any():
         start = torch.where(on_bound.unsqueeze(1), start_values(structure, sample), start)
-    found = minimise(linear, start.clone(), settings, lbfgs)
+    found = minimise(linear, start.clone(), settings, options.solver == "lbfgs")
     # The correction means nothing for a fit that has not converged.
     failed = ~(solution.step_size <= settings.tolerance)
     fit = Fitted(linear, found.theta, bounds=settings.bounds)

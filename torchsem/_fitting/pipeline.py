@@ -6,7 +6,7 @@
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TypeVar
 
@@ -193,9 +193,8 @@ def corrected(solved: Solved, options: FitOptions) -> Solved:
     """Without its small-sample bias, if the options ask for that."""
     if not options.debias:
         return solved
-    settings, lbfgs = replace(options.settings, history=None), options.solver == "lbfgs"
-    solution, noise_share = debiased(solved.fit, solved.solution, settings, lbfgs)
-    solved = concluded(solved.fit.objective, solution, settings)
+    solution, noise_share = debiased(solved.fit, solved.solution, options)
+    solved = concluded(solved.fit.objective, solution, options.settings)
     solved.fit.noise_share = noise_share
     return solved
 

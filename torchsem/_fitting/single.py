@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsem._data.rows import Rows
 from torchsem._data.sources import Source
+from torchsem._fitting.bollen_stine import bollen_stine
 from torchsem._fitting.bootstrap import bootstrap
 from torchsem._fitting.decomposition import decompose, score_matrix
 from torchsem._fitting.options import ORIGINAL_MDSEM, FitOptions
@@ -116,6 +117,7 @@ def result_of(solved: Solved, source: Source, options: FitOptions) -> SEMResult:
         (*notes, *_option_notes(fit, options)),
         None if has_theory else f"{ORIGINAL_MDSEM} has no asymptotic theory, so it has no",
         deferred,
+        partial(bollen_stine, fit, options),
         options.settings.history,
         options.resamples,
         score_matrix(fit, options.seed) if options.scores else None,

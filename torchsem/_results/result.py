@@ -14,7 +14,6 @@ from torchsem._inference.diagnoses import cautions
 from torchsem._inference.errors.standard_errors import UNROBUST
 from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.tests.bollen_stine import bollen_stine
 from torchsem._inference.tests.comparison import wald_test
 from torchsem._inference.tests.indices import fit_indices, plain_indices
 from torchsem._inference.tests.of_fit import SCALED, ChiSquareTest, default_test, test_of_fit
@@ -64,6 +63,7 @@ class SEMResult(Estimated):
     remarks: tuple[Note, ...]
     why_no_theory: str | None  # If it has no tests, how the sentence that refuses one begins.
     _deferred: Deferred
+    _bollen_stine: Callable[[int, int], ChiSquareTest]  # of a number of resamples and a seed
     _history: History | None = None
     _resamples: int = 0
     _score_matrix: Tensor | None = None
@@ -295,7 +295,7 @@ class SEMResult(Estimated):
             if method == "bollen_stine":
                 resamples = self._resamples if bootstrap is None else bootstrap
                 check_count("bootstrap", resamples, 2)
-                found = bollen_stine(self.fitted, resamples, self._seed if seed is None else seed)
+                found = self._bollen_stine(resamples, self._seed if seed is None else seed)
             else:
                 found = test_of_fit(self.fitted, method, self.se_method)
         return found if self.is_regular else replace(found, pvalue=math.nan)

@@ -8,11 +8,14 @@ import torch
 from torch import Tensor
 
 from torchsem._data.rows import Rows
+from torchsem._discrepancies.estimators import Estimator
 from torchsem._distributions.joint import joint, of_group
 from torchsem._linalg.structured.factor_cov import inverse_of
+from torchsem._moments.sample import Sample
 from torchsem._moments.summarise import summarise
 from torchsem._runtime import seeded
 from torchsem._solvers.objective import Objective
+from torchsem._structure.structure import Structure
 from torchsem.errors import DataError
 
 
@@ -34,13 +37,15 @@ def folds(rows: Rows, count: int, seed: int) -> Iterator[tuple[Rows, Rows]]:
         yield rows.where(fold_of != fold), rows.where(fold_of == fold)
 
 
-def held_out_loss(trained: Objective, rows: Rows) -> Callable[[Tensor], float]:
+def held_out_loss(
+    structure: Structure, sample: Sample, estimator: Estimator, rows: Rows
+) -> Callable[[Tensor], float]:
     """A function of θ, (1, q): −2 log-likelihood a row, under normality and in the data's units.
 
     Unlike a discrepancy from the fold's own covariance, that favours the truth in a fold of any
-    size. Ordered items have no such likelihood, and do get the discrepancy.
+    size. Ordered items have no such likelihood, and do get the discrepancy. `sample` is that of
+    the training rows.
     """
-    structure, sample = trained.structure, trained.sample
     log_scale = 0.0
     if sample.units is not None:
         seen = (~rows.values[0].isnan()).to(rows.values.dtype).mean(0)
@@ -49,10 +54,10 @@ def held_out_loss(trained: Objective, rows: Rows) -> Callable[[Tensor], float]:
         log_scale = float(seen @ scale.log())
     if not sample.has_likelihood:
         try:
-            fold = type(trained.discrepancy).prepared(summarise(rows))
+            fold = estimator.kind.prepared(summarise(rows))
         except DataError as error:
             raise DataError(f"A held-out fold cannot be used; try fewer folds. {error}") from None
-        objective = Objective(structure, type(trained.discrepancy)(fold))
+        objective = Objective(structure, estimator(fold))
         return lambda theta: float(objective.evaluate(theta).value)
 
     weights = rows.values.new_ones(rows.values.shape[1]) if rows.weights is None else rows.weights

@@ -256,7 +256,9 @@ def _cross_validated(
     samples, losses_of = [], []
     for training, held_out in folds(rows, whole.path.cv or 0, whole.path.seed):
         samples.append(sample_of(training, whole.options))
-        losses_of.append(held_out_loss(replace(whole, sample=samples[-1]).objective, held_out))
+        losses_of.append(
+            held_out_loss(whole.structure, samples[-1], whole.options.estimator, held_out)
+        )
     table = np.empty((len(samples), len(strengths)))
     for places in solved_together(samples, whole.options):
         options = replace(whole.options, solver="batched") if len(places) > 1 else whole.options

@@ -7,22 +7,15 @@ from torch import Tensor
 
 from torchsem._data.resamples import drawn_places, resampled, seeds_from
 from torchsem._data.rows import Rows
+from torchsem._fitting.options import FitOptions
+from torchsem._fitting.pipeline import in_chunks, solve_usable
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.tests.of_fit import ChiSquareTest
 from torchsem._linalg.roots import psd_root
-from torchsem._moments.checks import is_usable
-from torchsem._moments.summarise import summarise
 from torchsem._notes import warn
 from torchsem._runtime import (
-    WORKING_NUMBERS,
-    map_chunks,
     require_memory,
-    worker_count,
 )
-from torchsem._solvers.minimise import minimise
-from torchsem._solvers.objective import Objective, numbers_per_problem
-from torchsem._solvers.solution import Settings
-from torchsem._structure.start.values import start_values
 from torchsem.errors import ConvergenceWarning, OptionError
 
 
@@ -52,31 +45,21 @@ def _under_the_model(fit: Fitted) -> list[Tensor]:
     return groups
 
 
-def _statistics(fit: Fitted, rows: Rows) -> Tensor:
-    """Of the resamples that can be fitted."""
-    standardize, kind = fit.sample.units is not None, type(fit.discrepancy)
-    sample = summarise(rows, standardize)
-    if not (usable := is_usable(sample) & kind.accepts(sample)).any():
-        return rows.values.new_zeros(0)
-    sample = (sample if usable.all() else sample.select(usable)).with_ddof(kind.ddof)
-    objective, settings = Objective(fit.structure, fit.discrepancy.on(sample)), Settings(fit.bounds)
-    found = minimise(objective, start_values(fit.structure, sample), settings)
-    return Fitted(objective, found.theta).statistic[found.step_size <= settings.tolerance]
-
-
-def bollen_stine(fit: Fitted, resamples: int, seed: int) -> ChiSquareTest:
+def bollen_stine(fit: Fitted, options: FitOptions, resamples: int, seed: int) -> ChiSquareTest:
     groups, table, device = _under_the_model(fit), fit.structure.table, fit.theta.device
     require_memory(8 * resamples, f"A bootstrap of {resamples:,} resamples", "Draw fewer.")
     sizes = torch.tensor(fit.sample.counts, device=device)
     membership = torch.repeat_interleave(sizes) if table.groups else None
     rows, seeds = Rows(table, torch.cat(groups)[None], membership), seeds_from(seed, resamples)
+    options = FitOptions(options.estimator, options.bounds, standardize=options.standardize)
 
     def of_chunk(chunk: slice) -> Tensor:
-        return _statistics(fit, resampled(rows, drawn_places(rows, seeds[chunk])))
+        drawn = resampled(rows, drawn_places(rows, seeds[chunk]))
+        if (found := solve_usable(fit.structure, drawn, options)) is None:
+            return rows.values.new_zeros(0)
+        return found[1].fit.statistic[found[1].converged]
 
-    at_once = WORKING_NUMBERS // (numbers_per_problem(fit.structure) + 3 * rows.values.numel())
-    workers = worker_count(device) if fit.discrepancy.is_thread_safe else 1
-    statistics = torch.cat(map_chunks(of_chunk, resamples, at_once, workers, None))
+    statistics = torch.cat(in_chunks(of_chunk, resamples, fit.structure, rows, options))
     observed = float(fit.statistic)
     if failed := resamples - len(statistics):
         warn(
