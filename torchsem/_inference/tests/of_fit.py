@@ -15,7 +15,7 @@ from torchsem._discrepancies.gls import GeneralisedLeastSquares
 from torchsem._inference.errors.meat import meat_of, trace_of
 from torchsem._inference.errors.standard_errors import UNROBUST, observed_trace
 from torchsem._inference.errors.standardising import changed_by_standardising
-from torchsem._inference.errors.variation import RowSums, from_rows
+from torchsem._inference.errors.variation import weighted_trace
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.refits import efficient
 from torchsem._linalg.cholesky import whitener
@@ -223,12 +223,9 @@ def test_of_fit(fit: Fitted, method: str, se: str | None = None) -> ChiSquareTes
 def _yuan_bentler_trace(fit: Fitted, model_curvature: bool) -> Tensor:
     """Mplus's estimate of tr UΓ: tr H⁻¹B of the saturated model, less that of this one."""
     assert fit.sample.influence is not None
-    saturated = RowSums(
-        fit.objective, fit.discrepancy.weight(fit.sample.moments), fit.jacobian, with_trace=True
-    )
-    trace = from_rows([saturated], fit.sample.influence)[0].trace
-    assert trace is not None
-    return trace - observed_trace(fit, model_curvature)
+    weight = fit.discrepancy.weight(fit.sample.moments)
+    saturated = weighted_trace(weight, fit.sample, fit.sample.influence)
+    return saturated - observed_trace(fit, model_curvature)
 
 
 def _gammas(fit: Fitted, normal: bool = False) -> list[Tensor]:
