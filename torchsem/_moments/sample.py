@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsem._data.categories import Labels
 from torchsem._linalg.matrices import SINGULAR, diagonal, eigenvalues_exceed, eye_like, outer
 from torchsem._moments.constants import Constants
-from torchsem._moments.design import Design, Surveyed
+from torchsem._moments.design import Design, GroupDesign, Surveyed
 from torchsem._moments.first_stage import FirstStage, LevelScales
 from torchsem._moments.influence import Influence, SlopeRule, given_predictors
 from torchsem._moments.moments import Moments
@@ -61,6 +61,22 @@ class Sample:
     def row_counts(self) -> tuple[int, ...]:
         """`counts` are of the independent units, which for two levels are the clusters."""
         return tuple(stage.row_count for stage in self.stages) or self.counts
+
+    @property
+    def effective_counts(self) -> list[float]:
+        """Of each group's independent units, allowing for any sampling weights and clusters."""
+        if self.design is None:
+            return list(self.counts)
+        return list(map(GroupDesign.effective_count, self.design.groups, self.counts))
+
+    @property
+    def is_clustered(self) -> bool:
+        """By the design. Two levels have clusters for their units instead."""
+        return self.design is not None and self.design.groups[0].clusters is not None
+
+    @property
+    def clusters_span_groups(self) -> bool:
+        return self.design is not None and self.design.spans_groups
 
     @property
     def has_levels(self) -> bool:

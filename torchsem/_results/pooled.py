@@ -17,7 +17,6 @@ from torchsem._inference.tests.baseline import Misfit
 from torchsem._inference.tests.of_fit import ChiSquareTest
 from torchsem._inference.tests.pooled import d2_test, d4_test, pooled_misfits, share_of_noise
 from torchsem._moments.moments import Moments
-from torchsem._moments.sample import Sample
 from torchsem._notes import Note, announce, check_choice, listing
 from torchsem._results import saved, tables
 from torchsem._results.estimated import Estimated, remark_lines
@@ -79,14 +78,6 @@ def _alignment(structure: Structure, theta: Tensor, like: Tensor) -> Tensor:
     return aligned(structure, theta * signs, like[0], instead=signs[0].diag())
 
 
-def _independent_units(sample: Sample) -> float:
-    if sample.design is None:
-        return sample.n
-    return sum(
-        x.effective_count(n) for x, n in zip(sample.design.groups, sample.counts, strict=True)
-    )
-
-
 class PooledResult(Estimated):
     """What `pool` returns. It has an `SEMResult`'s tables, summary, diagram and reports.
 
@@ -115,7 +106,9 @@ class PooledResult(Estimated):
                 _alignment(self._structure, x.fitted.theta, first.fitted.theta)
                 for x in self.results
             ]
-            complete_df = max(_independent_units(first.fitted.sample) - self._table.group_count, 1)
+            complete_df = max(
+                sum(first.fitted.sample.effective_counts) - self._table.group_count, 1
+            )
             self._pooled = Pooled.of([x.uncertainty for x in self.results], maps, complete_df)
         assert self._pooled.vcov is not None
         self.theta = self._pooled.theta[0]

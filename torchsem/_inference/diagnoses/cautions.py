@@ -50,11 +50,9 @@ def _predicted_coverage(fit: Fitted, se: Tensor, test: ChiSquareTest, units: flo
 def small_sample_notes(fit: Fitted, se: Tensor, test: ChiSquareTest) -> list[Note]:
     if not fit.discrepancy.can_be_debiased or fit.noise_share is not None or fit.sample.has_levels:
         return []
-    design, counts = fit.sample.design, fit.sample.counts
-    units, kind = float(min(counts)), "rows"
-    if design is not None:
-        units = min(each.effective_count(n) for each, n in zip(design.groups, counts, strict=True))
-        kind = "effective rows" if design.groups[0].clusters is None else "clusters"
+    units, kind = min(fit.sample.effective_counts), "rows"
+    if fit.sample.design is not None:
+        kind = "clusters" if fit.sample.is_clustered else "effective rows"
     if not _predicted_coverage(fit, se, test, units) < _LEAST_COVERAGE:
         return []
     message = (

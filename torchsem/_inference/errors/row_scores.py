@@ -51,7 +51,7 @@ def _covariance(fit: Fitted, first: list[Tensor], second: list[Tensor]) -> Facto
         product = a.mT @ b
         return (product + product.mT) / 2
 
-    if fit.sample.design is not None and fit.sample.design.spans_groups:
+    if fit.sample.clusters_span_groups:
         return symmetrised(_in_theta(fit, first), _in_theta(fit, second)) / fit.sample.n
     blocks = [symmetrised(a, b) / a.shape[1] for a, b in zip(first, second, strict=True)]
     return fit.jacobian.matrix_to_theta(fit.objective.weighted(torch.stack(blocks, 1)))

@@ -78,7 +78,7 @@ class RowSums:
         if with_trace and not self.sample.is_complete:  # W then acts on each value as a matrix.
             self.width = max(self.width, 4 * len(self.sample.names) ** 2)
         self.entries = jacobian.width
-        self.shares_units = self.sample.design is not None and self.sample.design.spans_groups
+        self.shares_units = self.sample.clusters_span_groups
         self.kept: list[list[Tensor]] = [[] for _ in self.sample.counts]
 
     def of(self, rows: RowChunk, group: int) -> dict[str, Tensor]:

@@ -7,6 +7,7 @@ with r the residual moments and W the normal-theory weight, both at `refits.effi
 
 import math
 from dataclasses import dataclass
+from statistics import fmean
 
 import torch
 from torch import Tensor
@@ -156,14 +157,9 @@ def small_sample_factor(sample: Sample) -> float:
     distribution, and the rows' estimate of it has mean (n − 2) / (n − 1).
     """
     lost = 1 if sample.influence is None else 2
-    factors = []
-    for group, rows in enumerate(sample.counts):
-        design = sample.design and sample.design.groups[group]
-        n = design.effective_count(rows) if design else rows
-        # The clusters' influence values already allow for one.
-        allowed = int(design is not None and design.clusters is not None)
-        factors.append((n - allowed) / (n - lost) if n > lost else math.nan)
-    return sum(factors) / len(factors)
+    allowed = int(sample.is_clustered)  # The clusters' influence values already allow for one.
+    counts = sample.effective_counts
+    return fmean((n - allowed) / (n - lost) if n > lost else math.nan for n in counts)
 
 
 def absorbed(fit: Fitted, gradient: Tensor | None = None) -> Tensor:
@@ -253,7 +249,7 @@ def _two_traces(fit: Fitted) -> tuple[Tensor, Tensor]:
 
     pulled = dual @ gamma
     model, mixed = pooled(pulled @ dual.mT), pooled(dual @ weighted @ pulled.mT)
-    if fit.sample.design is not None and fit.sample.design.spans_groups:
+    if fit.sample.clusters_span_groups:
         raise OptionError('The shifted test needs clusters that lie within groups; use "scaled".')
     first = diagonal(weighted).sum((1, 2)) - diagonal_of(model).sum(1)
     second = (weighted * weighted.mT).sum((1, 2, 3)) + trace_of_product(model, model)

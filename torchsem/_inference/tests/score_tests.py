@@ -97,10 +97,10 @@ def _statistics_and_changes(
 
 def _are_separable(fit: Fitted, test: str) -> bool:
     """Whether a row's score is that of its own derivative, from its own group's rows."""
-    sample, design = fit.sample, fit.sample.design
+    sample = fit.sample
     if fit.structure.has_ordered or changed_by_standardising(fit) or sample.is_streamed:
         return False
-    if design is not None and design.spans_groups:
+    if sample.clusters_span_groups:
         return False
     return test != "scaled" or sample.influence is not None
 
