@@ -132,7 +132,7 @@ def fit_batch(
     return BatchResult(
         whole.theta.clone(),
         whole.value.clone(),
-        whole.step_size <= options.settings.tolerance,
+        whole.converged(options.settings),
         whole.iterations.clone(),
         tuple(statuses),
         structure,

@@ -87,7 +87,7 @@ def debiased(plain: Fitted, solution: Solution, options: FitOptions) -> tuple[So
         start = torch.where(on_bound.unsqueeze(1), start_values(structure, sample), start)
     found = minimise(linear, start.clone(), settings, options.solver == "lbfgs")
     # The correction means nothing for a fit that has not converged.
-    failed = ~(solution.step_size <= settings.tolerance)
+    failed = ~solution.converged(settings)
     fit = Fitted(linear, found.theta, bounds=settings.bounds)
     theta = torch.where(failed.unsqueeze(1), plain.theta, _with_unbiased_residuals(fit, plain))
     found = found._replace(

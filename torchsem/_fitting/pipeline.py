@@ -26,7 +26,7 @@ from torchsem._inference.errors.standard_errors import SMALL_SAMPLE, covariance
 from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._inference.fitted import Fitted
 from torchsem._linalg.matrices import SINGULAR, eigenvalues_exceed
-from torchsem._linalg.structured.squares import Square, nan_where
+from torchsem._linalg.structured.squares import nan_where
 from torchsem._moments.checks import check_sample, is_usable, why_singular
 from torchsem._moments.constants import Tolerance
 from torchsem._moments.sample import Sample
@@ -81,17 +81,15 @@ class Solved:
     def failed(self) -> Tensor:
         return self.diagnosis.flags["not_converged"] | self.diagnosis.flags["not_identified"]
 
-    def covariance(self, method: str) -> Square:
-        """The estimates', (B, q, q); NaN for a problem that did not converge."""
-        if not self.converged.any():
-            theta = self.fit.theta
-            return theta.new_full((1, 1, 1), torch.nan).expand(*theta.shape, theta.shape[1])
-        with torch.inference_mode():
-            found = covariance(self.fit, method)
-        return nan_where(~self.converged, found)
-
     def uncertainty(self, method: str | None) -> Uncertainty:
-        fit, matrix = self.fit, None if method is None else self.covariance(method)
+        """Its matrix is NaN for a problem that did not converge."""
+        fit, (count, q), matrix = self.fit, self.fit.theta.shape, None
+        if method is not None and self.converged.any():
+            with torch.inference_mode():
+                matrix = covariance(fit, method)
+            matrix = nan_where(~self.converged, matrix)
+        elif method is not None:
+            matrix = fit.theta.new_full((1, 1, 1), torch.nan).expand(count, q, q)
         small = SmallSample.of(fit) if method == SMALL_SAMPLE else None
         return Uncertainty(fit.theta, matrix, fit.null, small_sample=small)
 
@@ -207,7 +205,7 @@ def concluded(
     suspect = solution.near_singular & solution.value.isfinite()
     null = partial(null_space, objective, solution.theta, suspect)
     fit = Fitted(objective, solution.theta, null, settings.bounds, start)
-    return Solved(fit, solution, solution.step_size <= settings.tolerance)
+    return Solved(fit, solution, solution.converged(settings))
 
 
 def is_vectorised(batch: Batch, options: FitOptions) -> bool:

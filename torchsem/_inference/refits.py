@@ -62,11 +62,11 @@ def _at_minimum(fit: Fitted, start: Tensor | None) -> Fitted:
         settings = replace(settings, max_iterations=_MOST_FOR_POLYCHORICS)
     found = minimise(objective, start_for(objective) if start is None else start, settings)
     is_worse = fit.value < found.value - found.rounding_error
-    failed = ~(found.step_size <= settings.tolerance) | is_worse
+    failed = ~found.converged(settings) | is_worse
     if failed.any():  # The data's start values led astray, so begin at the estimates.
         members = failed.nonzero().squeeze(-1)
         again = minimise(objective.select(members), own[members], settings)
-        converged = (again.step_size <= settings.tolerance).unsqueeze(-1)
+        converged = again.converged(settings).unsqueeze(-1)
         found.theta[members] = torch.where(converged, again.theta, own[members])
     if (suspect := found.near_singular | failed).any():
         suspect &= objective.evaluate(found.theta).value.isfinite()

@@ -140,7 +140,7 @@ def with_rotation(objective: Objective, found: Solution, settings: Settings) -> 
     found = found._replace(theta=theta, step_size=found.step_size.maximum(slope))
     is_open = theta.isfinite().all(1)
     if not is_restricted(structure):  # Only what has not converged needs more.
-        is_open &= ~(found.step_size <= settings.tolerance) & (not structure.is_wide)
+        is_open &= ~found.converged(settings) & (not structure.is_wide)
     return _continued(_constrained_from, objective, found, is_open, theta, settings)
 
 
@@ -153,7 +153,7 @@ def _without_matrix(objective: Objective, start: Tensor, settings: Settings) -> 
         found = Solution(*(each.clone() for each in found))
     else:
         found = _with_diagonal(objective, start, settings)
-    converged = bool(found.step_size <= settings.tolerance)
+    converged = bool(found.converged(settings))
     if converged and not settings.bounds:
         matrices = structure.matrices(objective.above_floors(found.theta))
         if smallest_margin(structure, matrices) <= BOUNDARY:
@@ -183,7 +183,7 @@ def _constrained(objective: Objective, start: Tensor, settings: Settings) -> Sol
     found = _continued(
         _constrained_from, objective, Solution.unknown(start), is_kept, start, settings
     )
-    failed = ~(found.step_size <= settings.tolerance)
+    failed = ~found.converged(settings)
     return _continued(_by_free_minimum, objective, found, failed, start, settings)
 
 
@@ -228,7 +228,7 @@ def _with_restarts(
     if settings.bounds and structure.p > _DIAGONAL_RESTART_VARIABLES and not structure.is_mapped:
         restarts[0] = partial(_one_at_a_time, _with_diagonal)
     for attempt in restarts:
-        restart = perturb | ~(best.step_size <= settings.tolerance)
+        restart = perturb | ~best.converged(settings)
         # These go on to the constrained solver, where a restart would only run off again.
         restart &= ~_leaves_derived_bounds(objective, best.theta, settings)
         if not restart.any():
@@ -236,7 +236,7 @@ def _with_restarts(
         part = objective.select(members := restart.nonzero().squeeze(-1))
         theta = _perturbed(part, start[members], perturb[members])
         _keep_better(best, attempt(part, theta, settings), members, settings)
-        perturb = ~(best.step_size <= settings.tolerance)
+        perturb = ~best.converged(settings)
     return best
 
 
@@ -260,7 +260,7 @@ def _keep_better(best: Solution, second: Solution, members: Tensor, settings: Se
     """The lower loss wins; between equal ones the second, if it converged."""
     gain = best.value[members].nan_to_num(torch.inf, torch.inf) - second.value
     tie = _TIE_ROUNDING_ERRORS * second.rounding_error
-    better = gain > torch.where(second.step_size <= settings.tolerance, -tie, tie)
+    better = gain > torch.where(second.converged(settings), -tie, tie)
     best.iterations[members] += second.iterations
     for name in ("theta", "value", "step_size", "near_singular", "rounding_error"):
         getattr(best, name)[members[better]] = getattr(second, name)[better]

@@ -87,6 +87,9 @@ class Solution(NamedTuple):
         far, no = zeros + torch.inf, zeros.bool()
         return Solution(theta.clone(), far, far.clone(), zeros.long(), no, zeros, no.clone())
 
+    def converged(self, settings: Settings) -> Tensor:
+        return self.step_size <= settings.tolerance
+
     def select(self, members: Tensor | slice) -> "Solution":
         return Solution(*(each[members] for each in self))
 

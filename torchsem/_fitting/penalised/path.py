@@ -246,7 +246,7 @@ def _columns(
         "nonzero": [int((problem.chosen & ~problem.zeros(x)).sum()) for x in solutions],
         "df": problem.structure.table.df + problem.structure.size - counts,
         "bic": problem.deviances(solutions) + counts * math.log(problem.sample.n),
-        "converged": [bool(x.step_size <= problem.options.settings.tolerance) for x in solutions],
+        "converged": [bool(x.converged(problem.options.settings)) for x in solutions],
     }
 
 

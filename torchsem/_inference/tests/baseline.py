@@ -61,7 +61,7 @@ def fitted_baseline(fit: Fitted) -> Fitted | None:
     structure = Structure(independence_table(fit.structure.table), fit.theta.device)
     objective, settings = fit.objective.on(structure), Settings(bounds=False)
     found = minimise(objective, start_values(structure, fit.sample), settings)
-    return Fitted(objective, found.theta) if found.step_size <= settings.tolerance else None
+    return Fitted(objective, found.theta) if found.converged(settings) else None
 
 
 def _has_closed_form(fit: Fitted) -> bool:
