@@ -64,6 +64,10 @@ class Discrepancy:
     # Whether it is the normal likelihood of the sample's moments, or that of its rows one by one.
     is_likelihood_of_moments: ClassVar[bool] = False
     is_likelihood_of_rows: ClassVar[bool] = False
+    # Whether its information must be the full Hessian, since ΔᵀWΔ would not do.
+    uses_observed_information: ClassVar[bool] = False
+    # Whether the plain fit indices come from its own minimum, and not the likelihood's.
+    defines_indices: ClassVar[bool] = False
     weighs_by_influence: ClassVar[bool] = False  # Its loss takes its weights from the rows.
     is_thread_safe: ClassVar[bool] = True
     can_be_debiased: ClassVar[bool] = False
@@ -160,16 +164,6 @@ class Discrepancy:
     @property
     def is_efficient(self) -> bool:
         """Whether nF is χ², and the inverse information the estimates' covariance, if normal."""
-        return False
-
-    @property
-    def uses_observed_information(self) -> bool:
-        """Whether that information must be the full Hessian, since ΔᵀWΔ would not do."""
-        return False
-
-    @property
-    def defines_indices(self) -> bool:
-        """Whether the plain fit indices come from its own minimum, and not the likelihood's."""
         return False
 
     @property
