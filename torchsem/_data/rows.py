@@ -77,7 +77,7 @@ class Rows:
     def has_rows_to_drop(self) -> bool:
         """Whether some member has a row that is unusable even if gaps are allowed."""
         gaps, table = self.values.isnan(), self.table
-        fixed = [table.observed.index(name) for name in table.exogenous if table.fixed_x]
+        fixed = [table.observed.index(name) for name in table.fixed_predictors]
         return bool(gaps.all(2).any() or gaps[..., fixed].any())
 
     @property
@@ -164,7 +164,7 @@ def usable_rows(rows: Rows, keep_incomplete: bool) -> Rows:
     _check_not_a_covariance(rows.values[0])
     for reason in rows.unplaced():
         rows = _dropping(rows, rows.unplaced()[reason], total, reason)
-    if keep_incomplete and table.fixed_x and table.exogenous:
+    if keep_incomplete and table.fixed_predictors:
         gaps = rows.values[0][:, [table.observed.index(name) for name in table.exogenous]].isnan()
         reason = f"no value of the fixed predictor {named(table.exogenous, gaps.any(0))}"
         rows = _dropping(rows, gaps.any(1), total, reason)

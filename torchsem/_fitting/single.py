@@ -156,11 +156,7 @@ def _option_notes(fit: Fitted, options: FitOptions) -> list[Note]:
             "or fixed values. So the fit depends on the rotation."
         )
         notes.append(Note(message))
-    if (
-        fit.structure.table.fixed_x
-        and fit.structure.table.exogenous
-        and not fit.discrepancy.holds_predictors
-    ):
+    if fit.structure.table.fixed_predictors and not fit.discrepancy.holds_predictors:
         notes.append(
             Note("The predictors' own moments were estimated; only ML holds them at the sample's.")
         )

@@ -131,7 +131,7 @@ def _stacked(
         tuple(stages),
         units,
         notes=notes,
-        fixed=table.exogenous if table.fixed_x and units is None else (),
+        fixed=table.fixed_predictors if units is None else (),
         given=table.given,
         products=table.products,
         has_likelihood=stages[0].has_likelihood,

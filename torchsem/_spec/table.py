@@ -141,6 +141,10 @@ class ParameterTable:
         return tuple(name for name in self.observed if self.conditional and name in self.exogenous)
 
     @property
+    def fixed_predictors(self) -> tuple[str, ...]:
+        return self.exogenous if self.fixed_x else ()
+
+    @property
     def is_constrained(self) -> bool:
         return bool(self.constraints) or any(each.equalities for each in self.rotations)
 

@@ -70,8 +70,7 @@ def plain_indices(fit: Fitted) -> dict[str, float]:
         "df": table.df,
         "baseline_chisq": null.statistic,
         "baseline_df": null.df,
-        **_incremental(model, null),
-        **_rmsea(model, fit),
+        **from_misfits(model, null, fit),
         **srmr(fit, sample.moments, fit.implied),
         "gfi": gfi,
         "agfi": 1 - fit.structure.table.moment_count / table.df * (1 - gfi)
@@ -122,8 +121,7 @@ def _scaled_indices(fit: Fitted, method: str) -> dict[str, float]:
 def _robust_indices(fit: Fitted, test: str) -> dict[str, float]:
     if fit.sample.is_singular:
         return dict.fromkeys(_CORRECTED, math.nan)
-    model, null, source = robust_misfits(fit, test)
-    return from_misfits(model, null, source)
+    return from_misfits(*robust_misfits(fit, test))
 
 
 def from_misfits(model: Misfit, null: Misfit, fit: Fitted) -> dict[str, float]:
@@ -231,13 +229,13 @@ def srmr(fit: Fitted, moments: Moments, implied: Moments) -> dict[str, float]:
         return _srmr_by_level(fit, moments, implied)
     sample, difference = fit.sample, moments.minus(implied)
     standardised = difference.cov * outer(diagonal(moments.cov).rsqrt())
-    if sample.given:  # The predictors have no residuals.
-        outcomes = [j for j, name in enumerate(sample.names) if name not in sample.given]
-        standardised = standardised[..., outcomes, :][..., outcomes]
-    terms = vech(standardised.triu(1) if sample.thresholds else standardised)
-    terms = torch.nn.functional.pad(terms, (0, len(sample.given)))  # lavaan counts a 0 for each.
-    if difference.mean is not None and not sample.thresholds:
-        terms = torch.cat([terms, difference.mean / sample.location_deviations()], -1)
+    if sample.thresholds:  # lavaan counts a 0 for each variance, and for each given predictor.
+        outcomes = ~sample.mask(sample.given)
+        terms = vech(standardised[..., outcomes, :][..., outcomes].triu(1))
+        terms = torch.nn.functional.pad(terms, (0, len(sample.given)))
+    else:
+        means = None if difference.mean is None else difference.mean / sample.location_deviations()
+        terms = Moments(standardised, means).flat()
     return {"srmr": _group_mean(fit, terms.square().mean(-1).sqrt())}
 
 
@@ -254,8 +252,8 @@ def _srmr_by_level(fit: Fitted, moments: Moments, implied: Moments) -> dict[str,
 def _gfi(fit: Fitted) -> float:
     """The moments of fixed predictors are not explained by the model, so they do not count."""
     table, moments = fit.structure.table, fit.sample.moments
-    fixed = table.exogenous if table.fixed_x and not table.ordered else ()
-    is_fixed = fit.sample.mask(fixed).to(moments.cov)
-    in_means = None if moments.mean is None else torch.ones_like(moments.mean[0, 0])
-    counted = Moments(1 - outer(is_fixed), in_means if table.ordered else 1 - is_fixed)
+    counted = Moments(*map(torch.ones_like, moments.select(0, 0).tensors()))
+    if not table.ordered:
+        is_fixed = fit.sample.mask(table.fixed_predictors).to(moments.cov)
+        counted = Moments(1 - outer(is_fixed), 1 - is_fixed)
     return _group_mean(fit, fit.discrepancy.goodness_of_fit(fit.implied, counted))

@@ -136,12 +136,8 @@ def _left_out(structure: Structure) -> Iterator[Row]:
         (a, "~~", b) for a, b in combinations(table.observed, 2) if not {a, b} & {*table.exogenous}
     ]
     cells = [c for c in cells if table.level_of(c[0]) == table.level_of(c[2])]
-    if table.fixed_x:  # Nothing may explain a fixed predictor, or covary with it.
-        cells = [
-            c
-            for c in cells
-            if c[0] not in table.exogenous and (c[1] != "~~" or c[2] not in table.exogenous)
-        ]
+    fixed = table.fixed_predictors  # Nothing may explain one, or covary with it.
+    cells = [c for c in cells if c[0] not in fixed and (c[1] != "~~" or c[2] not in fixed)]
     yield from (row for row in table.rows if row.index == FIXED)
     seen = {(row.key, row.group) for row in table.rows}
     for group in range(table.group_count):
