@@ -6,7 +6,6 @@ from torch import Tensor
 from torchsem._discrepancies.base import Sensitivity
 from torchsem._discrepancies.uls import UnweightedLeastSquares
 from torchsem._discrepancies.weights.base import Weight
-from torchsem._linalg.matrices import diagonal, outer
 from torchsem._moments.influence import HeldInfluence, Influence, SlopeRule, variances_of
 from torchsem._moments.moments import Moments
 from torchsem._notes import Note
@@ -40,8 +39,7 @@ class DiagonallyWeightedLeastSquares(UnweightedLeastSquares):
         )
         # The variance of a variable with two equally common values does not vary to first order.
         # Any positive weight gives a valid fit, so such a moment gets that of uncorrelated data.
-        spread = sample.location_deviations().square() if means else None
-        usual = Moments(outer(diagonal(sample.moments.cov)), spread).flat()
+        usual = sample.squared_units().flat()
         self._is_constant = self._variances < _CONSTANT * usual
         return super()._diagonal() / torch.where(self._is_constant, usual, self._variances)
 

@@ -83,8 +83,7 @@ class FullInformation(MaximumLikelihood):
 
     @property
     def _saturated(self) -> Moments:
-        means = torch.stack([stage.center for stage in self.sample.stages], 1)
-        return Moments(self.sample.moments.cov, means)
+        return Moments(self.sample.moments.cov, self.sample.centers)
 
     def _saturated_deviance(self) -> Tensor:
         return self._deviance(self._saturated).value

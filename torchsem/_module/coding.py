@@ -101,7 +101,7 @@ class DataCoding(Trainable):
 
     def _keep_coding(self, fit: Fitted) -> None:
         sample, means, like = fit.sample, self.structure.has_means, self._scale
-        center = torch.cat([stage.center for stage in sample.stages])
+        center = sample.centers[0]
         if fit.structure.has_means:
             # FIML estimates means even if the module has no parameters for them.
             center = torch.zeros_like(center) if means else fit.matrices.means[0]

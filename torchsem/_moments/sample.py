@@ -122,6 +122,11 @@ class Sample:
         """The first stages' own, before an estimator removed any negative part."""
         return torch.stack([stage.moments.cov for stage in self.stages], 1)
 
+    @property
+    def centers(self) -> Tensor:
+        """The variables' means, (B, G, p), even if the model has none."""
+        return torch.stack([stage.center for stage in self.stages], 1)
+
     @cached_property
     def has_row_likelihood(self) -> bool:
         return any(stage.likelihood is not None for stage in self.stages)
@@ -222,6 +227,11 @@ class Sample:
         padding = (0, sum(self.thresholds.values()))
         found = torch.nn.functional.pad(deviations[..., ~self.is_ordered], padding, value=1.0)
         return torch.cat([found, torch.div(*self._by_slope(deviations))], -1)
+
+    def squared_units(self) -> Moments:
+        """Of each moment: the product of two variances, or a squared `location_deviations`."""
+        means = None if self.moments.mean is None else self.location_deviations().square()
+        return Moments(outer(diagonal(self.moments.cov)), means)
 
     def location_weights(self, cov: Tensor) -> Tensor:
         """What puts each squared difference in its outcome's squared units: 1, but for a slope."""

@@ -126,9 +126,7 @@ class Estimated(Reporting):
             )
         points = next(x for x in (values, at, _USUAL_POINTS) if x is not None)
         points = tuple(points) if isinstance(points, Iterable) else (points,)
-        means = torch.stack(
-            [torch.cat([x.center for x in fit.sample.stages]) for fit in self._fits]
-        )
+        means = torch.cat([fit.sample.centers for fit in self._fits])
         return Moderation(
             self._structure, predictor, moderator, points, values is not None, means.mean(0)
         )

@@ -3,7 +3,6 @@
 import torch
 
 from torchsem._inference.fitted import Fitted
-from torchsem._linalg.matrices import diagonal, outer
 from torchsem._moments.influence import variances_of
 from torchsem._moments.moments import Moments
 
@@ -15,8 +14,8 @@ def moment_errors(fit: Fitted, group: int, robust: bool) -> Moments:
     sample, (cov, mean) = fit.sample, fit.sample.moments.select(0, group)
     uses_rows = (robust and not sample.is_streamed) or not sample.has_normal_theory
     influence = fit.discrepancy.influence if uses_rows else sample.normal_influence
-    spread = None if mean is None else sample.location_deviations()[0, group].square()
-    usual = Moments(outer(diagonal(cov)) + cov.square(), spread).flat()
+    units = sample.squared_units().select(0, group)
+    usual = Moments(units.cov + cov.square(), units.mean).flat()
     if influence is None:
         variances = usual
     else:

@@ -38,7 +38,7 @@ class Variation(NamedTuple):
 
 def _mean_square(weight: Weight, sample: Sample) -> Tensor:
     """What the products xxᵀ have beyond their influence xxᵀ − S, in the mean of zᵀWz: (B, G)."""
-    cov, mean = torch.stack([stage.moments.cov for stage in sample.stages], 1), sample.moments.mean
+    cov, mean = sample.unrepaired_cov, sample.moments.mean
     return weight.quadratic(Moments(cov, None if mean is None else torch.zeros_like(mean)))
 
 

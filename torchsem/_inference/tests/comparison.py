@@ -67,9 +67,7 @@ class _Standardised(UnweightedLeastSquares):
     """Least squares on the correlation scale, which any moments can be fitted by."""
 
     def _diagonal(self) -> Tensor:
-        cov, mean = self.sample.moments
-        variances = None if mean is None else self.sample.location_deviations().square()
-        return 1 / self.sample.moments._replace(cov=outer(diagonal(cov)), mean=variances).flat()
+        return 1 / self.sample.squared_units().flat()
 
     def _metric(self, implied: Moments) -> Weight:
         return self.weight(implied)
