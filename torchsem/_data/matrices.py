@@ -1,7 +1,7 @@
 """Covariance matrices and means that a user gives in place of rows."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,8 +14,6 @@ from torchsem._linalg.matrices import diagonal
 from torchsem._notes import check_count
 from torchsem._spec.table import ParameterTable
 from torchsem.errors import DataError
-
-Reader = Callable[[Any, Sequence[str], torch.device], Tensor]
 
 
 @dataclass(frozen=True)
@@ -87,21 +85,18 @@ def variable_names(given: Any) -> list[list[Any]]:
 
 
 def read_moments(
-    cov: Any,
-    mean: Any,
-    names: Sequence[str],
-    device: torch.device,
-    read: Callable[[Any, Reader], Tensor] | None = None,
+    cov: Any, mean: Any, names: Sequence[str], device: torch.device, keep_tensors: bool = False
 ) -> tuple[Tensor, Tensor | None]:
     """In the order of `names`. If only one of the two has names, the other is in its order.
 
-    `read` stands between each of the two and its reader.
+    With `keep_tensors`, a tensor stays as it is, and so in its graph.
     """
-    read = read or (lambda given, reader: reader(given, names, device))
-    matrices = read(cov, read_covariance)
+    is_kept = [keep_tensors and isinstance(x, Tensor) for x in (cov, mean)]
+    matrices = cov if is_kept[0] else read_covariance(cov, names, device)
     if mean is None:
         return matrices, None
-    means, of_cov, of_mean = read(mean, read_mean), variable_names(cov), variable_names(mean)
+    means = mean if is_kept[1] else read_mean(mean, names, device)
+    of_cov, of_mean = variable_names(cov), variable_names(mean)
     if of_cov and not of_mean and means.ndim > 0:
         means = _reordered(means, of_cov, names)
     if of_mean and not of_cov and matrices.ndim > 1:

@@ -43,8 +43,7 @@ def read_one(
     streams = is_stream(given.data)
     if not (streams or distributed):
         rows = read_rows(given.data, given.group, table, device)
-        if given.has_design:
-            rows = rows.with_design(given.data, given.weights, given.cluster)
+        rows = rows.with_design(given.data, given.weights, given.cluster)
         return usable_rows(rows, keep_incomplete)
     table.refuse_if_derived("A loader or distributed=True")
     if given.has_design:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchsem._data.columns import order_is_doubtful
-from torchsem._data.matrices import Reader, read_covariance, read_moments
+from torchsem._data.matrices import read_moments
 from torchsem._data.sources import DataArguments, Source, read_many, read_one
 from torchsem._discrepancies.custom import CustomLoss
 from torchsem._distributions.sampling import draw_rows
@@ -420,7 +420,8 @@ class SEMModule(ProbabilisticModel):
             raise OptionError("solve cannot keep this model's constraints or rotation; fit can.")
         self.check_column_order(cov)
         structure, start = self._in_float64(), self._start(warm_start)
-        cov, mean = read_moments(cov, mean, self.observed, self.structure.device, self._tensor_of)
+        cov, mean = self._stacked(cov, "cov"), self._stacked(mean, "mean")
+        cov, mean = read_moments(cov, mean, self.observed, self.structure.device, keep_tensors=True)
         dtype = answer_dtype(cov, cov if mean is None else mean)
         cov, mean = cov.to(structure.device), None if mean is None else mean.to(structure.device)
         if is_recording() and isinstance(estimator, str):
@@ -444,11 +445,11 @@ class SEMModule(ProbabilisticModel):
             found = solve(structure, cov, mean, n, options, start, select, scale)
         return found.to(dtype).to(self.structure.device)
 
-    def _tensor_of(self, given: Any, read: Reader) -> Tensor:
-        """Tensors, and lists of them, stay in their graph."""
-        device, what = self.structure.device, "cov" if read is read_covariance else "mean"
+    def _stacked(self, given: Any, what: str) -> Any:
+        """Tensors, and lists of them, as one in their graph. Anything else is left to be read."""
         if isinstance(given, Mapping) or not holds_tensors(given):
-            return read(given, self.structure.table.observed, device)
+            return given
+        device = self.structure.device
         if (found := stacked(given, device, what)).device != device:
             raise DataError(f"{what} is on {found.device} and the model is on {device}.")
         return found
