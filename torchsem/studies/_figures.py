@@ -16,7 +16,7 @@ _COLOURS = ("#111111", "#0072B2", "#D55E00", "#56B4E9", "#E69F00", "#009E73", "#
 _MARKERS = "osD^vPX"
 
 
-class Panel(NamedTuple):
+class Chart(NamedTuple):
     title: str
     label: str
     rows: pd.DataFrame
@@ -38,7 +38,7 @@ def _canvas(rows: int, columns: int) -> tuple[Any, Any]:
     return figure, axes
 
 
-def _lines(grid: Sequence[Sequence[Panel]], procedures: Sequence[str]) -> Any:
+def _lines(grid: Sequence[Sequence[Chart]], procedures: Sequence[str]) -> Any:
     figure, axes = _canvas(len(grid), max(map(len, grid)))
     first_of: dict[str, Any] = {}  # Panels of the same measure share their axis.
     every = [panel for panels in grid for panel in panels]
@@ -102,14 +102,14 @@ def shown_for_power(parameters: pd.DataFrame) -> pd.DataFrame:
     return rows[rows.parameter.isin(rows.parameter.unique()[:12])]
 
 
-def _grid(kind: str, tables: Mapping[str, pd.DataFrame], config: Config) -> list[list[Panel]]:
+def _grid(kind: str, tables: Mapping[str, pd.DataFrame], config: Config) -> list[list[Chart]]:
     grid = []
     for distribution in map(str, config.distribution):
         own = {name: table[table.distribution == distribution] for name, table in tables.items()}
         suffix = f", {distribution}" if len(config.distribution) > 1 else ""
         if kind == "rejection":
             label, level = "share of tests that reject", 1 - config.level
-            grid.append([Panel(distribution, label, own["summary"], kind, target=level)])
+            grid.append([Chart(distribution, label, own["summary"], kind, target=level)])
         else:
             grid += _rows_of_panels(kind, own, suffix, config.level)
     return [[panel for (panel,) in grid]] if kind == "rejection" else grid
@@ -117,12 +117,12 @@ def _grid(kind: str, tables: Mapping[str, pd.DataFrame], config: Config) -> list
 
 def _rows_of_panels(
     kind: str, tables: Mapping[str, pd.DataFrame], suffix: str, level: float
-) -> list[list[Panel]]:
+) -> list[list[Chart]]:
     """For one distribution."""
 
-    def by_block(label: str, column: str, **style: Any) -> list[Panel]:
+    def by_block(label: str, column: str, **style: Any) -> list[Chart]:
         blocks = tables["blocks"].query("block != 'disturbances'").groupby("block", sort=False)
-        return [Panel(name + suffix, label, rows, column, **style) for name, rows in blocks]
+        return [Chart(name + suffix, label, rows, column, **style) for name, rows in blocks]
 
     if kind == "bias_variance":
         return [by_block(x.replace("_", " "), x, log=True) for x in ("squared_bias", "variance")]
@@ -130,10 +130,10 @@ def _rows_of_panels(
         return [by_block("coverage", "coverage", target=level)]
     if kind == "stability":
         flags = ("failed", "boundary", "improper")
-        shares = [Panel(flag + suffix, "share of fits", tables["summary"], flag) for flag in flags]
+        shares = [Chart(flag + suffix, "share of fits", tables["summary"], flag) for flag in flags]
         return [shares, by_block("95th percentile of RMSE", "rmse_95", log=True)]
     shown = shown_for_power(tables["parameters"]).groupby("parameter", sort=False)
-    panels = [Panel(name + suffix, "power", rows, "power", target=0.8) for name, rows in shown]
+    panels = [Chart(name + suffix, "power", rows, "power", target=0.8) for name, rows in shown]
     return [panels[k : k + 4] for k in range(0, len(panels), 4)]
 
 
