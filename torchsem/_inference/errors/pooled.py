@@ -8,7 +8,12 @@ import torch
 from torch import Tensor
 
 from torchsem._inference.errors.small_sample import intervals
-from torchsem._inference.errors.uncertainty import Inferred, OfTheta, Uncertainty, normal_quantile
+from torchsem._inference.errors.uncertainty import (
+    Inferred,
+    OfTheta,
+    Uncertainty,
+    with_normal_interval,
+)
 from torchsem._notes import check_choice
 from torchsem._structure.reported.ranges import Ranges
 
@@ -69,9 +74,7 @@ class Pooled(Uncertainty):
         )
         df = 1 / (share.square() / (count - 1) + 1 / observed_df)
         fmi = share + (1 - share) * 2 / (df + 3)
-        margin = normal_quantile(level) * se
         if ci == "normal":
-            return Inferred(estimate, se, estimate - margin, estimate + margin, fmi=fmi)
-        unbounded = Ranges.within(math.inf, se.shape[1], se.device)
-        lower, upper, pvalue = intervals(estimate, se, df, unbounded, level)
+            return with_normal_interval(estimate, se, level)._replace(fmi=fmi)
+        lower, upper, pvalue = intervals(estimate, se, df, None, level)
         return Inferred(estimate, se, lower, upper, df, pvalue, fmi)

@@ -83,13 +83,14 @@ def _with_scipy(name: str, df: Tensor, x: Tensor | float) -> Tensor:
 
 
 def intervals(
-    estimate: Tensor, se: Tensor, df: Tensor, ranges: Ranges, level: float
+    estimate: Tensor, se: Tensor, df: Tensor, ranges: Ranges | None, level: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The limits, and the p-value of 0 that agrees with them.
 
     The scale is log (x − low) − log (high − x). That is the logarithm for a variance, Fisher's z
     for a correlation, and x itself without bounds. An unexplained share 1 − R² goes by way of R.
     """
+    ranges = ranges or Ranges.within(math.inf, se.shape[1], se.device)
     is_share = ranges.is_share & (estimate >= 0) & (estimate < 1)
     multiple = (1 - estimate).clamp(min=1e-300).sqrt()
     x = torch.where(is_share, multiple, estimate)

@@ -38,6 +38,11 @@ def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
+def with_normal_interval(estimate: Tensor, se: Tensor, level: float) -> Inferred:
+    margin = normal_quantile(level) * se
+    return Inferred(estimate, se, estimate - margin, estimate + margin)
+
+
 @dataclass(frozen=True)
 class Uncertainty:
     """Estimates (B, q) with their covariance, and for one problem any bootstrap draws."""
@@ -97,8 +102,7 @@ class Uncertainty:
         is_free, index = index >= 0, index.clamp(min=0)
         estimate = torch.where(is_free, pick(self.theta, index), fixed)
         se = pick(variances, index).clamp_(min=0).sqrt_().mul_(is_free)
-        margin = normal_quantile(level) * se
-        return Inferred(estimate, se, estimate - margin, estimate + margin)
+        return with_normal_interval(estimate, se, level)
 
     def infer(
         self,
@@ -126,15 +130,14 @@ class Uncertainty:
             variances = _variances_by_group(function, self.theta, self.matrix, groups, cost)
             if variances.isfinite().all():
                 se = variances.clamp(min=0).sqrt() + 0 * estimate
-                return Inferred(estimate, se, estimate - z * se, estimate + z * se)
+                return with_normal_interval(estimate, se, level)
         slopes, is_open = self.linearised(function, cost)
         blank = (0 * estimate).masked_fill(is_open, torch.nan)
         if self.draws is None or len(self.draws) < 2:
             se = (slopes @ self.matrix * slopes).sum(-1).clamp(min=0).sqrt() + blank
             if self.small_sample is None or ci == "normal":
-                return Inferred(estimate, se, estimate - z * se, estimate + z * se)
-            unbounded = Ranges.within(math.inf, se.shape[1], se.device)
-            own = unbounded if ranges is None else ranges(self.small_sample.z_scores)
+                return with_normal_interval(estimate, se, level)
+            own = None if ranges is None else ranges(self.small_sample.z_scores)
             df = self.small_sample.df(slopes)
             lower, upper, pvalue = intervals(estimate, se, df, own, level)
             return Inferred(estimate, se, lower, upper, df, pvalue)
@@ -142,7 +145,7 @@ class Uncertainty:
         counts = values.isfinite().sum(0)
         se = ((values - values.nanmean(0)).square().nansum(0) / (counts - 1)).sqrt() + blank
         if ci == "normal":
-            return Inferred(estimate, se, estimate - z * se, estimate + z * se)
+            return with_normal_interval(estimate, se, level)
         tails = values.new_tensor([[-z], [z]]).expand(-1, values.shape[1])
         if ci == "bca" and self.row_effects is not None:
             tails = _corrected(tails, values, estimate[0], self.row_effects[0] @ slopes[0].mT)
