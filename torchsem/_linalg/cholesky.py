@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from torchsem._linalg.matrices import diagonal, eye_like
+from torchsem._linalg.matrices import diagonal, eye_like, outer
 
 
 class Cholesky(NamedTuple):
@@ -51,6 +51,13 @@ class Cholesky(NamedTuple):
 def inverse_and_logdet(matrix: Tensor) -> tuple[Tensor, Tensor]:
     factor = Cholesky.of(matrix)
     return factor.inverse(), factor.logdet
+
+
+def inverse_on(matrix: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+    """The same for the block of the variables that are `seen`. The inverse is padded with zeros."""
+    pairs = outer(seen)
+    inverse, logdet = inverse_and_logdet(torch.where(pairs, matrix, eye_like(matrix)))
+    return inverse * pairs, logdet
 
 
 def whitener(matrix: Tensor) -> Tensor:

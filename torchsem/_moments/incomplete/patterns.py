@@ -12,9 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsem._linalg.cholesky import Cholesky
+from torchsem._linalg.cholesky import Cholesky, inverse_on
 from torchsem._linalg.conjugate_gradients import conjugate_gradients
-from torchsem._linalg.matrices import eigenvalues_exceed, eye_like, matvec, outer, vech
+from torchsem._linalg.matrices import eigenvalues_exceed, matvec, outer, vech
 from torchsem._linalg.structured.kronecker import form_matrix
 from torchsem._moments.incomplete.gaps import Gaps, find_patterns
 from torchsem._moments.incomplete.louis import LouisInformation, one_by_one, side_by_side
@@ -87,9 +87,7 @@ class Patterns(Derivatives):
     def _terms(self, cov: Tensor, mean: Tensor) -> Iterator[_Terms]:
         for start in range(0, len(self.seen), self._held_patterns):
             seen, shares, means, covs = self._summaries(start) if start else self._first_summaries
-            pairs = outer(seen)
-            inverse = Cholesky.of(torch.where(pairs, cov, eye_like(cov))).inverse()
-            precision, difference = inverse * pairs, (means - mean) * seen
+            precision, difference = inverse_on(cov, seen)[0], (means - mean) * seen
             scatter = covs + outer(difference)
             yield _Terms(shares, precision, scatter, matvec(precision, difference))
 

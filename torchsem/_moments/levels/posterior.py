@@ -16,16 +16,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsem._linalg.cholesky import inverse_and_logdet
-from torchsem._linalg.matrices import eye_like, outer
+from torchsem._linalg.cholesky import inverse_on
+from torchsem._linalg.matrices import outer
 from torchsem._moments.levels.clusters import Clusters, summed
 from torchsem._moments.moments import Moments
 from torchsem._runtime import BLOCK_NUMBERS
-
-
-def _inverse_on(matrices: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
-    inverse, logdet = inverse_and_logdet(torch.where(outer(seen), matrices, eye_like(matrices)))
-    return inverse * outer(seen), logdet
 
 
 def _each_times(matrices: Tensor, which: Tensor, vectors: Tensor) -> Tensor:
@@ -40,10 +35,10 @@ class Posterior:
     def __init__(self, data: Clusters, cov: Tensor, mean: Tensor) -> None:
         (within, between), w = data.levels.blocks(cov), len(data.levels.within)
         self.data, self._w, extra = data, w, len(between) - w
-        self.a, of_rows = _inverse_on(within, data.patterns)
-        self.d, of_sums = _inverse_on(data.by_kind(self.a), data.kind_seen[:, :w])
+        self.a, of_rows = inverse_on(within, data.patterns)
+        self.d, of_sums = inverse_on(data.by_kind(self.a), data.kind_seen[:, :w])
         noise = torch.nn.functional.pad(self.d, (0, extra, 0, extra))
-        self.p, of_clusters = _inverse_on(between + noise, data.kind_seen)
+        self.p, of_clusters = inverse_on(between + noise, data.kind_seen)
         self.t = self.d - self.d @ self.p[:, :w, :w] @ self.d
         self._logdets = (
             of_rows @ data.pattern_counts.to(cov) + (of_sums + of_clusters) @ data.kind_counts
