@@ -16,11 +16,15 @@ def autodiff_jacobian(function: Callable[[Tensor], Tensor], x: Tensor, cost: int
     value, pull = torch.func.vjp(function, x.clone())[:2]
     if not value.shape[1]:
         return x.new_zeros(len(x), 0, x.shape[1])
-    directions = torch.eye(value.shape[1], dtype=x.dtype, device=x.device)
-    directions = directions.unsqueeze(1).expand(-1, len(x), -1)
-    chunk = max(1, 2**21 // (len(x) * cost))
+    return _along_axes(pull, value, cost)
+
+
+def _along_axes(linear: Callable[[Tensor], tuple[Tensor, ...]], like: Tensor, cost: int) -> Tensor:
+    """(B, K, ...): its answers for each axis of vectors `like` these, (B, K)."""
+    axes = torch.eye(like.shape[1], dtype=like.dtype, device=like.device)
+    axes, chunk = axes.unsqueeze(1).expand(-1, len(like), -1), max(1, 2**21 // (len(like) * cost))
     # With out_dims=1, vmap fails on the derivative of a constant.
-    return torch.func.vmap(pull, chunk_size=chunk)(directions)[0].movedim(0, 1)
+    return torch.func.vmap(linear, chunk_size=chunk)(axes)[0].movedim(0, 1)
 
 
 @torch.inference_mode(False)
@@ -37,8 +41,4 @@ def forward_jacobian(function: Callable[[Tensor], Tensor], x: Tensor, cost: int)
     """(B, q, ...) for a function from (B, q) to (B, ...), at a cost that grows with q alone."""
     value, pull = torch.func.vjp(function, x.clone())[:2]
     push = torch.func.vjp(lambda upstream: pull(upstream)[0], torch.zeros_like(value))[1]
-    directions = (
-        torch.eye(x.shape[1], dtype=x.dtype, device=x.device).unsqueeze(1).expand(-1, len(x), -1)
-    )
-    chunk = max(1, 2**21 // (len(x) * cost))
-    return torch.func.vmap(push, chunk_size=chunk)(directions)[0].movedim(0, 1)
+    return _along_axes(push, x, cost)
