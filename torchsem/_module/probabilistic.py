@@ -204,6 +204,10 @@ class ProbabilisticModel(ModelViews):
 
     # Given rows.
 
+    def _require_normal_rows(self, what: str) -> None:
+        if self.structure.has_ordered:
+            refuse(what)
+
     def _for_rows(
         self, function: PerRow, data: Any, theta: Any, group: Any
     ) -> tuple[tuple[Tensor, ...], torch.dtype]:
@@ -240,8 +244,7 @@ class ProbabilisticModel(ModelViews):
         Raises:
             DataError: Σ is singular. Under `torch.func` or `torch.compile` that gives NaN.
         """
-        if self.structure.has_ordered:
-            refuse("log_prob")
+        self._require_normal_rows("log_prob")
         if self.structure.has_means or not (self.training and torch.is_grad_enabled()):
             (found,), dtype = self._for_rows(_log_prob, x, theta, group)
             return found.to(dtype)
@@ -266,8 +269,7 @@ class ProbabilisticModel(ModelViews):
 
     def posterior(self, x: Any, theta: Any = None, *, group: Any = None) -> Distribution:
         """The distribution of the factors given each row. Its mean is the regression score."""
-        if self.structure.has_ordered:
-            refuse("posterior")
+        self._require_normal_rows("posterior")
         (mean, cov), dtype = self._for_rows(_posterior, x, theta, group)
         return self._of_factors(mean, cov, dtype)
 
@@ -276,8 +278,7 @@ class ProbabilisticModel(ModelViews):
 
         A DataFrame comes back as a DataFrame, with its other columns as they were.
         """
-        if self.structure.has_ordered:
-            refuse("predict")
+        self._require_normal_rows("predict")
         (found,), dtype = self._for_rows(_filled, x, theta, group)
         if isinstance(x, Tensor | Mapping) or found.ndim > 2 or (frame := as_frame(x)) is None:
             return found.to(dtype)

@@ -28,6 +28,7 @@ class Projector(NamedTuple):
 
 
 class Weight:
+    is_thread_safe = False  # Whether several threads may project blocks of rows at once.
     _latest: tuple[Jacobian, Tensor] | None = None
 
     def apply(self, change: Tensor, groups: slice = ALL) -> Tensor:

@@ -39,6 +39,8 @@ class SpectralWeight(Weight):
         mean_weight: The block of W for the means, (B, G, m, m) or its diagonal.
     """
 
+    is_thread_safe = True
+
     def __init__(self, basis: Tensor, kernel: Tensor | float, mean_weight: Tensor | None) -> None:
         self.basis, self.kernel = basis, kernel
         is_diagonal = mean_weight is not None and mean_weight.ndim == 3

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.weights.base import Weight
-from torchsem._discrepancies.weights.spectral import SpectralWeight
 from torchsem._inference.errors.standardising import ScalingVariation
 from torchsem._linalg.matrices import diagonal, outer
 from torchsem._linalg.products import gram
@@ -149,7 +148,7 @@ def from_rows(jobs: Sequence[RowSums], influence: Sequence[Influence]) -> list[V
     per_row = members * width
     size = max(CACHE_NUMBERS // per_row, min(_EFFICIENT_ROWS, BLOCK_NUMBERS // per_row), 64)
     # One large problem that has been lowered to one thread shares out its blocks instead.
-    thread_safe = all(isinstance(job.weight, SpectralWeight) for job in jobs)
+    thread_safe = all(job.weight.is_thread_safe for job in jobs)
     may_share = members == 1 and thread_safe and not (sample.is_streamed or sample.design)
     cores = worker_count(cov.device) if may_share and torch.get_num_threads() == 1 else 1
 
