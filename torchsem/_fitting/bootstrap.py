@@ -32,11 +32,7 @@ from torchsem._moments.stacked import stacked
 from torchsem._notes import Note, listing
 from torchsem._runtime import WORKING_NUMBERS, map_chunks, require_memory
 from torchsem._solvers.objective import numbers_per_problem
-from torchsem._structure.bounds.admissibility import (
-    BOUNDARY,
-    WELL_INSIDE,
-    smallest_margin,
-)
+from torchsem._structure.bounds.admissibility import BOUNDARY, is_well_inside, smallest_margin
 from torchsem._structure.factor_scales import orient
 from torchsem._structure.rotations import aligned
 from torchsem.errors import ConvergenceWarning, DataError
@@ -54,7 +50,7 @@ def _predicted(fit: Fitted, effects: Tensor, places: Tensor) -> Tensor:
     ones = effects.new_ones(places.shape)
     counts = torch.zeros_like(ones).scatter_add_(1, places, ones)
     theta = torch.addmm(fit.theta, counts, effects[0])
-    is_inside = smallest_margin(fit.structure, fit.structure.matrices(theta)) > WELL_INSIDE
+    is_inside = is_well_inside(fit.structure, theta)
     return torch.where((is_inside & theta.isfinite().all(1)).unsqueeze(1), theta, fit.theta)
 
 
@@ -134,7 +130,7 @@ def bootstrap(fit: Fitted, rows: Rows, options: FitOptions) -> tuple[Uncertainty
         count * (8 + 4 * structure.size), f"A bootstrap of {count:,} resamples", "Draw fewer."
     )
     # The original estimates give the best starts, unless they lie on a bound.
-    is_inside = smallest_margin(structure, fit.matrices) > WELL_INSIDE and fit.null is None
+    is_inside = is_well_inside(structure, fit.theta) and fit.null is None
     original, effects = fit.theta[0] if is_inside else None, row_effects(fit, fit.bread)
     options = replace(options, solver="batched", se=None, history=None, keeps_rotation=False)
     seeds = seeds_from(options.seed, count)

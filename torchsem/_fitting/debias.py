@@ -22,7 +22,11 @@ from torchsem._moments.sample import Sample
 from torchsem._solvers.minimise import minimise
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Solution
-from torchsem._structure.bounds.admissibility import BOUNDARY, WELL_INSIDE, smallest_margin
+from torchsem._structure.bounds.admissibility import (
+    BOUNDARY,
+    is_well_inside,
+    smallest_margin,
+)
 from torchsem._structure.derivatives.curvature import mean_second_order_change
 from torchsem._structure.layout import COVARIANCE
 from torchsem._structure.start.values import start_values
@@ -82,7 +86,7 @@ def debiased(plain: Fitted, solution: Solution, options: FitOptions) -> tuple[So
     moments = sample.moments._replace(cov=sample.moments.cov * _to_unbiased(sample))
     distance = options.estimator(replace(sample, moments=moments))
     linear = Objective(structure, Linearised(distance, weight, _unbiased_cov(sample), share))
-    start, on_bound = plain.theta, ~(smallest_margin(structure, plain.matrices) > WELL_INSIDE)
+    start, on_bound = plain.theta, ~is_well_inside(structure, plain.theta)
     if on_bound.any():
         start = torch.where(on_bound.unsqueeze(1), start_values(structure, sample), start)
     found = minimise(linear, start.clone(), settings, options.solver == "lbfgs")

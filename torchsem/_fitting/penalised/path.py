@@ -42,7 +42,7 @@ from torchsem._solvers.constrained.penalties import HeldAtZero, Penalty, standar
 from torchsem._solvers.constrained.sequential_quadratic import sequential_quadratic
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Solution
-from torchsem._structure.bounds.admissibility import WELL_INSIDE, smallest_margin
+from torchsem._structure.bounds.admissibility import is_well_inside
 from torchsem._structure.factor_scales import orient
 from torchsem._structure.structure import Structure
 from torchsem.errors import ConvergenceWarning, OptionError
@@ -294,12 +294,8 @@ def _selected(problem: _Problem, solution: Solution, source: Source, strength: f
     criterion = f"{path.cv}-fold cross-validation" if path.cv else "BIC"
     message = f"The {path.penalty} penalty's strength, {strength:.3g}, was chosen by {criterion}. "
     if path.refit:
-        is_inside = (
-            smallest_margin(objective.structure, objective.structure.matrices(theta)) > WELL_INSIDE
-        )
-        solved = estimate(
-            objective.structure, problem.sample, options, theta[0] if is_inside else None
-        )
+        start = theta[0] if is_well_inside(objective.structure, theta) else None
+        solved = estimate(objective.structure, problem.sample, options, start)
         message += (
             f"It set {int(zeros.sum())} of {int(problem.chosen.sum())} parameters to zero, and the "
             "rest were fitted again without it. Standard errors, intervals and tests after "

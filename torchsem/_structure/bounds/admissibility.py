@@ -15,7 +15,7 @@ from torchsem._structure.structure import Matrices, Structure
 # A share of variance within this of zero is on the boundary; below it, it is improper.
 BOUNDARY = 1e-7
 # A start value this far inside is safe, and a solution this far inside needs no closer look.
-WELL_INSIDE = 1e-3
+_WELL_INSIDE = 1e-3
 # A factor that explains less than this share of every observed variance is as good as absent.
 _NEGLIGIBLE_SHARE = 1e-5
 
@@ -84,13 +84,13 @@ def margin_names(structure: Structure) -> list[str]:
 
 
 def _is_well_inside(structure: Structure, m: Matrices) -> bool:
-    """A quick sufficient test that every margin of every member is above `WELL_INSIDE`."""
+    """A quick sufficient test that every margin of every member is above `_WELL_INSIDE`."""
     if structure.has_pairs or not structure.r:
         return False
     unique = (m.uniqueness / m.variances.abs()).index_fill(-1, structure.dummy_factors, 1)
     least = torch.cat([unique, _explained_shares(m)], -1).min()
-    shifted = m.disturbance_cov - torch.diag_embed(WELL_INSIDE * diagonal(m.factor_cov).abs())
-    return least.item() > WELL_INSIDE and not torch.linalg.cholesky_ex(shifted)[1].any()
+    shifted = m.disturbance_cov - torch.diag_embed(_WELL_INSIDE * diagonal(m.factor_cov).abs())
+    return least.item() > _WELL_INSIDE and not torch.linalg.cholesky_ex(shifted)[1].any()
 
 
 def quick_margins(structure: Structure, m: Matrices) -> Tensor:
@@ -104,12 +104,17 @@ def smallest_margin(structure: Structure, m: Matrices) -> Tensor:
     return pad(quick_margins(structure, m), (0, 1), value=1.0).amin(-1)
 
 
+def is_well_inside(structure: Structure, theta: Tensor) -> Tensor:
+    """(B,). Such a θ makes a good start for a similar problem."""
+    return smallest_margin(structure, structure.matrices(theta)) > _WELL_INSIDE
+
+
 def pulled_inside(structure: Structure, theta: Tensor) -> Tensor:
     """θ with its covariances shrunk until every block is clear of the boundary."""
     count = len(structure.reparameterisation.blocks)
     for _ in range(30 if count else 0):
         of_blocks = quick_margins(structure, structure.matrices(theta))[..., -count:]
-        if not (tight := (of_blocks < WELL_INSIDE).any(-1, keepdim=True)).any():
+        if not (tight := (of_blocks < _WELL_INSIDE).any(-1, keepdim=True)).any():
             break
         theta = theta.lerp(structure.reparameterisation.interior(theta), 0.3).where(tight, theta)
     return theta
