@@ -6,7 +6,7 @@ import pytest
 import torch
 from cases import close, row
 
-from torchsem import ModelSyntaxError, OptionError, SEMModule, lavaan, load_result
+from torchsem import ModelSyntaxError, OptionError, SEMModule, compare, lavaan, load_result
 
 MEASURES = "f =~ x1 + x2 + x3; g =~ x4 + x5 + x6; "
 TEXT = MEASURES + "y ~ f + g + f:g"
@@ -133,5 +133,7 @@ def test_what_does_not_combine_is_named():
         SEMModule(TEXT, ordered=["x1"])
     with pytest.raises(OptionError, match="cannot be combined with a latent interaction"):
         SEMModule(TEXT).loss(torch.zeros(9, 7))
+    with pytest.raises(OptionError, match=r"0\*f:g"):
+        compare(*(SEMModule(text).fit(SMALL) for text in (TEXT, MEASURES + "y ~ f + g")))
     with pytest.raises(ModelSyntaxError, match="two parts"):
         SEMModule(MEASURES + "y ~ f:g:z")

@@ -44,6 +44,11 @@ def _check_same_data(a: Sample, b: Sample) -> None:
     def refuse(what: str) -> DataError:
         return DataError(f"The two fits are to different data: their {what} differ.")
 
+    if a.products != b.products:
+        raise OptionError(
+            "Both models need the same latent interactions. To test one, keep it in the smaller "
+            "model with its effect fixed, as in 0*f:g."
+        )
     if set(a.names) != set(b.names) or a.thresholds != b.thresholds:
         raise refuse("variables")
     if a.counts != b.counts:
