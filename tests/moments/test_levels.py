@@ -176,6 +176,13 @@ def test_what_does_not_combine_is_named(text, options, error, words):
         SEMModule(text).fit(NESTED, **{"cluster": "cluster", **options})
 
 
+def test_clusters_that_span_the_groups_are_warned_of():
+    model = SEMModule("level: 1; y1 ~ x1; level: 2; y1 ~ w1", groups=[False, True])
+    for labels, is_split in ((NESTED.x2 > 0, True), (NESTED.w2 > 0, False)):
+        notes = model.fit(NESTED, cluster="cluster", group=labels).notes
+        assert any("rows in several groups" in note for note in notes) == is_split
+
+
 def test_counts_are_refused():
     with pytest.raises(OptionError, match="not models of a covariance matrix"):
         lavaan.sem("y1 ~ x1", NESTED, count="y1")

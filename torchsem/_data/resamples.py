@@ -41,9 +41,7 @@ def resampled_units(rows: Rows, seed: int) -> Rows:
     """
     n, generator = rows.values.shape[1], seeded(seed)
     units = torch.arange(n, device=rows.values.device) if rows.clusters is None else rows.clusters
-    pools = [stratum.unique() for stratum in rows.split(units)]
-    if sum(map(len, pools)) > len(units.unique()):  # Some clusters span groups.
-        pools = [units.unique()]
+    pools = [x.unique() for x in ([units] if rows.clusters_span_groups else rows.split(units))]
     drawn = torch.cat(
         [x[torch.randint(len(x), (len(x),), generator=generator, device="cpu")] for x in pools]
     )

@@ -84,6 +84,12 @@ class Rows:
     def has_design(self) -> bool:
         return self.weights is not None or self.clusters is not None
 
+    @property
+    def clusters_span_groups(self) -> bool:
+        if self.clusters is None:
+            return False
+        return sum(len(x.unique()) for x in self.split(self.clusters)) > len(self.clusters.unique())
+
     def by_group(self) -> list[Tensor]:
         return self.split(self.values, 1)
 

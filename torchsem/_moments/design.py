@@ -80,7 +80,7 @@ class Design(NamedTuple):
             )
         labels, shared = rows.clusters.unique(return_inverse=True)
         own = [part.unique(return_inverse=True) for part in rows.split(shared)]
-        fewest, spans = min(len(x) for x, _ in own), sum(len(x) for x, _ in own) > len(labels)
+        fewest, spans = min(len(x) for x, _ in own), rows.clusters_span_groups
         if fewest < 3:
             raise DataError(f"cluster= needs at least three clusters in each group, not {fewest}.")
         groups = (

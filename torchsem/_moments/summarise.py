@@ -25,7 +25,15 @@ from torchsem._moments.standardise import Units, pooled_units, units_of_rows
 from torchsem._moments.streamed import FirstPass, Streamed
 from torchsem._notes import Note
 from torchsem._spec.table import ParameterTable
-from torchsem.errors import DataError
+from torchsem.errors import DataError, DataWarning
+
+_SPLIT_CLUSTERS = Note(
+    "Some clusters have rows in several groups, and each part counts as a cluster of its own. So "
+    "errors and tests that compare or tie the groups at level 2 are wrong, unless they come from "
+    'se="bootstrap", which draws whole clusters.',
+    None,
+    DataWarning,
+)
 
 
 def summarise(
@@ -81,6 +89,8 @@ def _from_rows(rows: Rows, standardize: bool, keep_incomplete: bool) -> Sample:
         except DataError as error:
             raise DataError(_placed(str(error), table, group)) from None
     sample = _stacked(table, stages, units, rows.notes).with_notes(*design.notes if design else ())
+    if table.between and rows.clusters_span_groups:
+        sample = sample.with_notes(_SPLIT_CLUSTERS)
     return replace(sample, categories=rows.categories, labels=rows.labels, design=design)
 
 
