@@ -6,8 +6,8 @@ The model is true: three factors that correlate 0.3, with loadings from 0.5 to 0
 that of the worst kind of standardised estimate: loadings, uniquenesses or correlations. "Noted" is
 the share of summaries that advise `debias=True`, and "advised" the coverage for a user who follows
 them. "Poor" is the share of robust indices beyond the usual limits, and "unexplained" counts those
-for which the summary does not say that they are noise. A cell that misses a limit may do so by
-chance, so it gets further samples, and is judged on all of them.
+for which the summary does not say that they are noise. A cell near a limit may be on either side of
+it by chance, so it gets four times the samples, and is judged on all of them.
 """
 
 import contextlib
@@ -29,7 +29,8 @@ ITEMS, ROWS = (9, 18, 30), (100, 300, 1000)
 CUTS = {"five-point": (-1.3, -0.5, 0.4, 1.2), "binary": (0.25,)}
 MISSING, CLUSTERS, WITHIN_CLUSTERS = 0.2, 30, 0.8
 LEAST_COVERAGE, SIZES = 0.92, (0.025, 0.08)
-MOST_ROUNDS, REFUSALS = 4, 4  # A cell whose first samples are all refused is left.
+CLEAR_COVERAGE, CLEAR_SIZES, FURTHER = 0.925, (0.03, 0.07), 4
+REFUSALS = 5  # A cell whose first samples are all refused is left.
 
 
 def _sample(
@@ -89,6 +90,10 @@ def _judged(found: list[dict[str, Any]]) -> dict[str, Any]:
     return {"tested": table["size"].count(), **row, "fails": fails}
 
 
+def _is_clear(row: dict[str, Any]) -> bool:
+    return row["advised"] >= CLEAR_COVERAGE and CLEAR_SIZES[0] <= row["size"] <= CLEAR_SIZES[1]
+
+
 def cell(design: tuple[str, int, int, int]) -> dict[str, Any]:
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
@@ -97,13 +102,13 @@ def cell(design: tuple[str, int, int, int]) -> dict[str, Any]:
     exact = SEMModule(text).fit(cov=cov, n=n, se=None).estimates("all")
     truth = exact.set_index(["lhs", "op", "rhs"]).est.rename("truth")
     model, root, found = SEMModule(text, ordered=kind in CUTS), torch.linalg.cholesky(cov), []
-    for samples in range(replications, (MOST_ROUNDS + 1) * replications, replications):
-        for seed in range(samples - replications, samples):
-            with contextlib.suppress(SEMError):  # `tested` shows how many were left.
-                found.append(_replication(model, *_sample(kind, root, n, seed), truth))
-            if seed == REFUSALS and not found:
-                return {"kind": kind, "items": p, "n": n, "samples": seed + 1, "fails": "refused"}
-        if not _judged(found)["fails"]:
+    for seed in range(FURTHER * replications):
+        with contextlib.suppress(SEMError):  # `tested` shows how many were left.
+            found.append(_replication(model, *_sample(kind, root, n, seed), truth))
+        samples = seed + 1
+        if samples == REFUSALS and not found:
+            return {"kind": kind, "items": p, "n": n, "samples": samples, "fails": "refused"}
+        if samples == replications and _is_clear(_judged(found)):
             break
     return {"kind": kind, "items": p, "n": n, "samples": samples, **_judged(found)}
 
