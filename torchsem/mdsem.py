@@ -2,7 +2,7 @@
 
 The paper's central result is that the least `reconstruction_loss` is n · d²(S, Σ):
 
->>> import torchsem
+>>> import torch, torchsem
 >>> model = torchsem.SEMModule("f =~ x1 + x2 + x3", dtype=torch.float64)
 >>> x = torch.rand(50, 3, dtype=torch.float64)
 >>> xi = block_matrix(model)
