@@ -12,7 +12,11 @@ import pandas as pd
 from benchmarks.tools import ESTIMATES_ONLY, around_r, bfi, check
 from torchsem import SEMModule
 
-RESAMPLES, PEER_RESAMPLES = 1000, 100  # lavaan's time is proportional, and is scaled up.
+RESAMPLES = 1000
+# lavaan draws half as many, or these, and its time is scaled up. They still take it seconds, so
+# starting its workers hardly counts.
+PEER_RESAMPLES = {"ordered, DWLS": 200, "constraint": 30, "exploratory": 200}
+MEDIATION = "N1 ~ a*C4\nN3 ~ b*N1 + C4\nindirect := a*b"
 ITEMS = [f"{trait}{k}" for trait in "CN" for k in range(1, 6)]
 TWO = "c =~ C1 + a*C2 + b*C3 + C4 + C5\nn =~ N1 + N2 + N3 + N4 + N5"
 EXPLORATORY = 'efa("e")*f + efa("e")*g =~ ' + " + ".join(ITEMS)
@@ -28,6 +32,13 @@ def jobs() -> dict[str, tuple[str, pd.DataFrame, dict[str, Any], dict[str, Any],
         "complete, BW": (TWO, complete, unit, {}, {}),
         "FIML": (TWO, gaps, unit, _ML | {"missing": "fiml"}, {"missing": "ml"}),
         "two-stage BW": (TWO, gaps, unit, {"missing": "two_stage"}, {"missing": "ml"}),
+        "mediation, FIML": (
+            MEDIATION,
+            gaps[["N1", "C4", "N3"]],
+            {"observed": ["N1", "C4", "N3"]},
+            _ML | {"missing": "fiml"},
+            {"missing": "ml", "fixed.x": False},
+        ),
         "ordered, DWLS": (
             TWO,
             complete,
@@ -47,7 +58,7 @@ def bootstraps() -> Iterator[tuple[str, float, str, float]]:
             return SEMModule(text, **build).fit(data, se="bootstrap", bootstrap=RESAMPLES, **fit)
 
         options = ESTIMATES_ONLY | options
-        count = PEER_RESAMPLES // 5 if name == "constraint" else PEER_RESAMPLES  # It is slow.
+        count = PEER_RESAMPLES.get(name, RESAMPLES // 2)
         ours, seconds, implied = around_r(
             own, "bootstrapLavaan", text, data, options=options, resamples=count
         )

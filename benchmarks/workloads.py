@@ -77,7 +77,7 @@ def _against_r(name: str, text: str, data: pd.DataFrame, errors: bool) -> Rows:
         )
         if implied is not None:
             check(f"{name} against {label}", ml, implied, 5e-3 if peer == "OpenMx" else 1e-4)
-        yield name, own, label + ", stopped at" * (implied is None), seconds
+        yield name, own, f"{label}, stopped at" if implied is None else label, seconds
 
 
 def small() -> Rows:
