@@ -1,6 +1,6 @@
-"""Coverage, the test's size and failures for two levels, latent interactions and imputations.
+"""Coverage, the test's size and failures for two levels, latent interactions and gaps.
 
-python -m benchmarks.extensions levels|interactions|imputations [replications]
+python -m benchmarks.extensions levels|interactions|imputations|gaps [replications]
 """
 
 import itertools
@@ -15,7 +15,7 @@ import pandas as pd
 import torch
 
 from benchmarks.tools import factor_model
-from torchsem import SEMError, SEMModule, pool
+from torchsem import SEMError, SEMModule, compare, pool
 
 Figures = dict[str, float]
 LOADINGS = np.array([0.8, 0.8, 0.7, 0.7, 0.6, 0.6])
@@ -75,13 +75,13 @@ def interactions(rng: np.random.Generator, n: int, shape: str, estimator: str) -
 def imputations(rng: np.random.Generator, n: int, count: int, estimator: str) -> Figures:
     """Three of nine items lose values at random given x1. Each imputation is a posterior draw."""
     text, cov = factor_model(9, 3)
-    x, gaps = rng.multivariate_normal(np.zeros(9), cov.numpy(), n), [1, 4, 7]
+    x, incomplete = rng.multivariate_normal(np.zeros(9), cov.numpy(), n), [1, 4, 7]
     lost = rng.random(n) < 2 * MISSING * (x[:, 0] > 0)
 
     def imputed() -> np.ndarray:
         """The gaps are monotone, so a regression on the columns before gives exact draws."""
-        filled, known = x.copy(), [k for k in range(9) if k not in gaps]
-        for column in gaps:
+        filled, known = x.copy(), [k for k in range(9) if k not in incomplete]
+        for column in incomplete:
             design = np.c_[np.ones(n), filled[:, known]]
             seen = design[~lost]
             slopes, (squares,), *_ = np.linalg.lstsq(seen, x[~lost, column], rcond=None)
@@ -96,7 +96,7 @@ def imputations(rng: np.random.Generator, n: int, count: int, estimator: str) ->
     pooled = pool(
         SEMModule(text).fit_batch(np.stack([imputed() for _ in range(count)]), estimator=estimator)
     )
-    rows = pooled.estimates().query("op == '=~'").iloc[gaps]
+    rows = pooled.estimates().query("op == '=~'").iloc[incomplete]
     return {
         "failed": 0,
         "coverage": _covers(rows, 0.65),
@@ -105,10 +105,30 @@ def imputations(rng: np.random.Generator, n: int, count: int, estimator: str) ->
     }
 
 
+def gaps(rng: np.random.Generator, mechanism: str, omitted: float, estimator: str) -> Figures:
+    """18 items on 200 rows. The model leaves out a residual covariance of x2 and x8.
+
+    A quarter of the other items' values are lost: by chance, or only where x1 is above its mean.
+    """
+    text, cov = factor_model(18, 3)
+    cov[1, 7] = cov[7, 1] = cov[1, 7] + omitted
+    x = rng.multivariate_normal(np.zeros(18), cov.numpy(), 200)
+    chance = MISSING if mechanism == "by chance" else 2 * MISSING * (x[:, :1] > 0)
+    x[:, 1:][rng.random((200, 17)) < chance] = np.nan
+    options = {"estimator": estimator, "missing": "fiml" if estimator == "ml" else "two_stage"}
+    result, wider = (SEMModule(each).fit(x, **options) for each in (text, text + "\nx2 ~~ x8"))
+    return {
+        "failed": 0,
+        "test rejects": result.test().pvalue < 0.05,
+        "compare rejects": compare(result, wider).pvalue < 0.05,
+    }
+
+
 DESIGNS: dict[Callable[..., Figures], dict[str, tuple[Any, ...]]] = {
     levels: {"clusters": (20, 50, 200), "icc": (0.05, 0.2)},
     interactions: {"n": (200, 500), "shape": ("normal", "skewed")},
     imputations: {"n": (300,), "count": (5, 20)},
+    gaps: {"mechanism": ("by chance", "given x1"), "omitted": (0.0, 0.3)},
 }
 
 
