@@ -5,6 +5,7 @@ a row in docs/conformance.md.
 """
 
 import math
+import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -177,6 +178,12 @@ def interval_below_one_df(found: Difference, fit: Fit, lavaan: Expected) -> bool
     return found.ours is not None and not fit.case.has("dwls") and test.scaling * test.df < 1
 
 
+def tiny_standardized_error(found: Difference, fit: Fit, lavaan: Expected) -> bool:
+    """lavaan reports 0 where the variance is below the root of the machine's epsilon."""
+    is_tiny = found.ours is not None and found.ours**2 < sys.float_info.epsilon**0.5
+    return found.output == "standardized_errors" and found.theirs == 0 and is_tiny
+
+
 RULES: tuple[Callable[[Difference, Fit, Expected], bool], ...] = (
     least_squares_divisor,
     group_shares,
@@ -192,4 +199,5 @@ RULES: tuple[Callable[[Difference, Fit, Expected], bool], ...] = (
     undefined_correlation,
     ordered_item_means,
     interval_below_one_df,
+    tiny_standardized_error,
 )

@@ -89,11 +89,14 @@ def request(call: Any) -> str:
 
 
 def _comparable(call: Call, indices: dict[str, Any]) -> tuple[list[str], dict[str, float]]:
-    """Without what lavaan 0.6-14 gets wrong for groups."""
+    """Without what lavaan 0.6-14 gets wrong for groups, where it differs from its separate fits."""
     columns, tags = ["est", "se", "std.all"], set(call.tags)
     measures = {name: value for name, value in indices.items() if value is not None}
     if {"groups", "gaps"} <= tags and "free x" not in tags:
         columns.remove("std.all")  # It gives all groups the first one's fixed moments.
+        del measures["logl"]
+    if {"groups", "MLR"} <= tags:
+        columns.remove("se")  # They are off where the groups' clusters differ in size.
     if {"groups", "item within only"} <= tags:
         del measures["df"]  # It leaves out the means of variables that are only at level 1.
     return columns, measures

@@ -85,7 +85,7 @@ def dict_of_columns(case: Case, rng: Generator) -> Answers:
 
 def unlabelled(case: Case, rng: Generator) -> Answers:
     order = rng.permutation(_model(case).observed).tolist()
-    rows = torch.tensor(case.data[order].to_numpy(float))
+    rows = torch.tensor(case.data[order].to_numpy(float).copy())
     return _answers(_model(case, observed=order).fit(rows, **(case.fit | _vectors(case))))
 
 
