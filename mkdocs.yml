@@ -8,6 +8,8 @@ theme:
   font: false  # It would be fetched from the network.
   palette: {primary: blue grey}
   features: [content.code.copy, navigation.footer, navigation.sections]
+validation:
+  anchors: warn  # With --strict, a link to a missing section fails the build.
 extra_css: [extra.css]
 hooks: [docs/typeset.py]
 markdown_extensions:
