@@ -42,9 +42,9 @@ def _covers(rows: pd.DataFrame, truth: Any) -> float:
 
 
 def levels(rng: np.random.Generator, clusters: int, icc: float, estimator: str) -> Figures:
-    """Of the loadings. ML has no bounds, as in lavaan."""
-    model = SEMModule(TWO_LEVELS, bounds=estimator == "bw")
-    result = model.fit(nested_rows(rng, clusters, icc), cluster="cluster", estimator=estimator)
+    """Of the loadings. Plain ML has no bounds, as in lavaan."""
+    model, data = SEMModule(TWO_LEVELS, bounds=estimator != "ml"), nested_rows(rng, clusters, icc)
+    result = model.fit(data, cluster="cluster", estimator=estimator.removeprefix("bounded "))
     if not result.is_regular:
         return {"failed": 1}
     table = result.estimates().query("op == '=~'")
@@ -125,7 +125,11 @@ def gaps(rng: np.random.Generator, mechanism: str, omitted: float, estimator: st
 
 
 DESIGNS: dict[Callable[..., Figures], dict[str, tuple[Any, ...]]] = {
-    levels: {"clusters": (20, 50, 200), "icc": (0.05, 0.2)},
+    levels: {
+        "clusters": (20, 50, 200),
+        "icc": (0.05, 0.2),
+        "estimator": ("bw", "ml", "bounded ml"),
+    },
     interactions: {"n": (200, 500), "shape": ("normal", "skewed")},
     imputations: {"n": (300,), "count": (5, 20)},
     gaps: {"mechanism": ("by chance", "given x1"), "omitted": (0.0, 0.3)},
@@ -150,7 +154,8 @@ def _cell(study: Callable[..., Figures], cell: dict[str, Any], count: int) -> di
 
 if __name__ == "__main__":
     study = {each.__name__: each for each in DESIGNS}[sys.argv[1]]
-    design, count = DESIGNS[study] | {"estimator": ("bw", "ml")}, int((*sys.argv, 300)[2])
+    design = {"estimator": ("bw", "ml")} | DESIGNS[study]
+    count = int(sys.argv[2]) if sys.argv[2:] else 300
     cells = [dict(zip(design, x, strict=True)) for x in itertools.product(*design.values())]
     with multiprocessing.get_context("spawn").Pool() as workers:
         rows = workers.starmap(_cell, [(study, cell, count) for cell in cells], chunksize=1)
