@@ -183,6 +183,20 @@ def test_clusters_that_span_the_groups_are_warned_of():
         assert any("rows in several groups" in note for note in notes) == is_split
 
 
+def test_condensing_like_clusters_changes_nothing(monkeypatch):
+    """Some kinds are common, some have a gap at either level, and some clusters are ragged."""
+    data = NESTED.assign(y1=NESTED.y1.mask(NESTED.index % 97 == 0), cluster=NESTED.index // 5)
+    data = data.assign(w1=data.groupby("cluster").w1.transform("first").mask(data.cluster < 60))
+    model, options = SEMModule(TEXT), {"cluster": "cluster", "estimator": "ml", "missing": "fiml"}
+    quick = model.fit(data, **options)
+    assert len(quick.fitted.sample.stages[0].likelihood.data.condensed.weights) < 100
+    monkeypatch.setattr("torchsem._moments.levels.clusters.CONDENSED_FROM", len(data))
+    plain = model.fit(data, **options)
+    close(quick.theta, plain.theta, 1e-6)
+    close(quick.se, plain.se, 1e-6)
+    assert quick.fit_indices()["logl"] == pytest.approx(plain.fit_indices()["logl"], 1e-10)
+
+
 def test_counts_are_refused():
     with pytest.raises(OptionError, match="not models of a covariance matrix"):
         lavaan.sem("y1 ~ x1", NESTED, count="y1")

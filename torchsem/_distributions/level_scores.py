@@ -20,7 +20,8 @@ def level_scores(
     levels = Levels.of(table.observed, table.between, x.device)
     cov, mean = structure.moments(m)
     assert mean is not None
-    at = Posterior(Clusters(x, cluster_of, levels, table.observed), cov[group], mean[group])
+    data = Clusters(x, cluster_of, levels, table.observed)
+    at = Posterior(data, cov[group], mean[group], by_cluster=True)
     gradients = torch.zeros_like(x)
     gradients[:, levels.within] = at.row_scores()
     gradients[:, levels.between] = at.s[cluster_of][:, levels.between_columns]

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsem._linalg.roots import psd_root
 from torchsem._runtime import BLOCK_NUMBERS
 
-_CONDENSED_FROM = 4  # Rows of one pattern for each variable. Then 2p rows save at least half.
+CONDENSED_FROM = 4  # Rows of one pattern for each variable. Then 2p rows save at least half.
 
 
 class LikeRows(NamedTuple):
@@ -54,7 +54,7 @@ class Gaps(NamedTuple):
         """With the same likelihood: a common pattern's rows become 2p with the same moments."""
         (members, n, p), flat, flat_shares = values.shape, values.flatten(0, 1), shares.flatten()
         _, pattern_of, counts = find_patterns(flat)
-        is_common = counts > _CONDENSED_FROM * p * members
+        is_common = counts > CONDENSED_FROM * p * members
 
         def by_member(rows: Tensor) -> tuple[Tensor, Tensor]:
             """Some of the flat rows, in order. Each member's are padded with shares of 0."""
@@ -66,7 +66,7 @@ class Gaps(NamedTuple):
 
         parts = [by_member((~is_common[pattern_of]).nonzero()[:, 0])]
         by_pattern = pattern_of.argsort(stable=True).split(counts.tolist())
-        parts += [_with_same_moments(*by_member(by_pattern[k])) for k in is_common.nonzero()]
+        parts += [with_same_moments(*by_member(by_pattern[k])) for k in is_common.nonzero()]
         return Gaps.of(*(torch.cat(each, 1) for each in zip(*parts, strict=True)))
 
     def available_means(self, values: Tensor | None = None) -> Tensor:
@@ -82,7 +82,7 @@ class Gaps(NamedTuple):
         return Gaps(self.values[places], self.shares[places], by_count)
 
 
-def _with_same_moments(rows: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+def with_same_moments(rows: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
     """2p rows for each member's rows of one pattern: their mean, plus or minus a root's columns."""
     p, total = rows.shape[-1], shares.sum(1, keepdim=True)
     is_missing, weights = rows[:, :1].isnan(), (shares / total.clamp(min=1e-300)).unsqueeze(1)

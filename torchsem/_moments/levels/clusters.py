@@ -6,13 +6,14 @@ and gaps, and so the same covariance matrix.
 
 import itertools
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import outer
-from torchsem._moments.incomplete.gaps import find_patterns
+from torchsem._moments.incomplete.gaps import CONDENSED_FROM, find_patterns, with_same_moments
 from torchsem._spec.levels import plain_name
 from torchsem.errors import DataError
 
@@ -62,6 +63,18 @@ def summed(values: Tensor, index: Tensor, count: int) -> Tensor:
     return values.new_zeros(count, *values.shape[1:]).index_add(0, index, values)
 
 
+class Cells(NamedTuple):
+    """What the likelihood needs of each cell, and then of each cluster."""
+
+    clusters: Tensor
+    patterns: Tensor
+    sizes: Tensor
+    means: Tensor  # (cells, w)
+    kind_of: Tensor  # (clusters,)
+    upper: Tensor  # (clusters, C − w): the values that are at level 2 alone
+    weights: Tensor  # (clusters,): how many real clusters each stands for
+
+
 class Clusters:
     """From the rows' values of the p variables, and each row's cluster, counted from 0."""
 
@@ -78,13 +91,10 @@ class Clusters:
         cells, cell_of, sizes = (cluster_of * len(self.patterns) + self.pattern_of).unique(
             True, True, True
         )
-        self.cell_clusters, self.cell_patterns = (
-            cells // len(self.patterns),
-            cells % len(self.patterns),
-        )
-        self.cell_sizes = sizes.to(values.dtype)
-        self.cell_means = summed(self.rows, cell_of, len(cells)) / self.cell_sizes.unsqueeze(1)
-        residuals = (self.rows - self.cell_means[cell_of])[self.pattern_of.argsort()]
+        clusters, patterns = cells // len(self.patterns), cells % len(self.patterns)
+        sizes = sizes.to(values.dtype)
+        cell_means = summed(self.rows, cell_of, len(cells)) / sizes.unsqueeze(1)
+        residuals = (self.rows - cell_means[cell_of])[self.pattern_of.argsort()]
         parts = residuals.split(self.pattern_counts.tolist())
         self.scatters = torch.stack([x.mT @ x for x in parts])  # about the cells' means
 
@@ -97,7 +107,32 @@ class Clusters:
         self._names = [plain_name(names[k]) for k in levels.means.tolist()]
         for name in itertools.compress(self._names[w:], self._varies[w:]):
             raise DataError(f"{name} varies within clusters, so it must be at level 1 too.")
-        self._find_kinds()
+        kind_of, weights = self._find_kinds(clusters, patterns, sizes), means.new_ones(self.count)
+        self.cells = Cells(clusters, patterns, sizes, cell_means, kind_of, means[:, w:], weights)
+
+    @cached_property
+    def condensed(self) -> Cells:
+        """With the same likelihood: a common kind's clusters become 2C with the same moments."""
+        cells, w = self.cells, len(self.levels.within)
+        is_common = self.kind_counts > CONDENSED_FROM * len(self.origin)
+        is_kept, kinds = ~is_common[cells.kind_of], cells.kind_of[cells.clusters]
+        kept, count = is_kept[cells.clusters], int(is_kept.sum())
+        parts = [
+            Cells(
+                (is_kept.cumsum(0) - 1)[cells.clusters[kept]],
+                *(x[kept] for x in (cells.patterns, cells.sizes, cells.means)),
+                *(x[is_kept] for x in (cells.kind_of, cells.upper, cells.weights)),
+            )
+        ]
+        by_kind = kinds.argsort(stable=True).split(kinds.bincount().tolist())
+        for own in itertools.compress(by_kind, is_common.tolist()):  # Each cluster is one cell.
+            values = torch.cat([cells.means[own], cells.upper[cells.clusters[own]]], 1)
+            (points,), (weights,) = with_same_moments(values[None], values.new_ones(1, len(own)))
+            numbers = torch.arange(count, count + len(points), device=own.device)
+            like, count = own[:1].expand(len(points)), count + len(points)
+            of_cells = numbers, cells.patterns[like], cells.sizes[like], points[:, :w]
+            parts.append(Cells(*of_cells, kinds[like], points[:, w:], weights))
+        return Cells(*map(torch.cat, zip(*parts, strict=True)))
 
     def check_for_fitting(self) -> None:
         w, seen, names = len(self.levels.within), self.seen.to(self.means.dtype), self._names
@@ -116,21 +151,22 @@ class Clusters:
                 f"{a} and {b} are never observed together, so their covariance is unknown."
             )
 
-    def _find_kinds(self) -> None:
-        """A cluster with several patterns is a kind of its own."""
+    def _find_kinds(self, clusters: Tensor, patterns: Tensor, sizes: Tensor) -> Tensor:
+        """Each cluster's, from the cells. A cluster with several patterns is a kind of its own."""
         numbers = torch.arange(self.count, device=self.sizes.device)
-        is_alone = self.cell_clusters.bincount() == 1
-        pattern = numbers.scatter(0, self.cell_clusters, self.cell_patterns)
+        is_alone = clusters.bincount() == 1
+        pattern = numbers.scatter(0, clusters, patterns)
         gaps = find_patterns(self.means.masked_fill(~self.seen, torch.nan))[1]
         key = (gaps * len(self.patterns) + pattern) * (int(self.sizes.max()) + 1) + self.sizes
-        _, self.kind_of, counts = torch.where(is_alone, key, -1 - numbers).unique(True, True, True)
+        _, kind_of, counts = torch.where(is_alone, key, -1 - numbers).unique(True, True, True)
         self.kind_counts = counts.to(self.means.dtype)
-        examples = torch.zeros_like(counts).scatter(0, self.kind_of, numbers)
+        examples = torch.zeros_like(counts).scatter(0, kind_of, numbers)
         self.kind_seen = self.seen[examples]
-        cells = (examples[self.kind_of] == numbers)[self.cell_clusters]
+        cells = (examples[kind_of] == numbers)[clusters]
         # The cells of one example of each kind.
-        self.kind_cells = self.kind_of[self.cell_clusters[cells]]
-        self.kind_patterns, self.kind_sizes = self.cell_patterns[cells], self.cell_sizes[cells]
+        self.kind_cells = kind_of[clusters[cells]]
+        self.kind_patterns, self.kind_sizes = patterns[cells], sizes[cells]
+        return kind_of
 
     def by_kind(self, by_pattern: Tensor) -> Tensor:
         """Sums of each pattern's matrix over a cluster's rows, for each kind."""

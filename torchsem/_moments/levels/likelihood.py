@@ -58,10 +58,10 @@ class TwoLevelLikelihood(RowLikelihood, Derivatives):
             at = Posterior(data, cov.clone(), mean.clone())
             function = torch.func.grad(lambda values: at.expected_form(*moments(values)) / 2)
         else:
-            cost += len(cov) ** 2 * len(data.cell_sizes)
+            cost += len(cov) ** 2 * len(data.condensed.sizes)
         own = autodiff_jacobian(function, flat[None, places], cost)[0]
         whole = torch.eye(len(flat), dtype=flat.dtype, device=flat.device)
         return whole.index_put_((places[:, None], places), (own + own.mT) / 2)
 
     def scores(self, cov: Tensor, mean: Tensor) -> Tensor:
-        return Posterior(self.data, cov, mean).cluster_scores()
+        return Posterior(self.data, cov, mean, by_cluster=True).cluster_scores()

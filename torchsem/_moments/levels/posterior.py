@@ -30,9 +30,13 @@ def _each_times(matrices: Tensor, which: Tensor, vectors: Tensor) -> Tensor:
 
 
 class Posterior:
-    """`cov` and `mean` are the model's, for its p variables."""
+    """`cov` and `mean` are the model's, for its p variables.
 
-    def __init__(self, data: Clusters, cov: Tensor, mean: Tensor) -> None:
+    The scores of rows and clusters need `by_cluster`. Sums over the clusters are quicker without.
+    """
+
+    def __init__(self, data: Clusters, cov: Tensor, mean: Tensor, by_cluster: bool = False) -> None:
+        self.cells = cells = data.cells if by_cluster else data.condensed
         (within, between), w = data.levels.blocks(cov), len(data.levels.within)
         self.data, self._w, extra = data, w, len(between) - w
         self.a, of_rows = inverse_on(within, data.patterns)
@@ -44,43 +48,40 @@ class Posterior:
             of_rows @ data.pattern_counts.to(cov) + (of_sums + of_clusters) @ data.kind_counts
         )
 
-        pulled = _each_times(self.a, data.cell_patterns, data.cell_means * data.cell_sizes[:, None])
-        self.v = _each_times(self.d, data.kind_of, summed(pulled, data.cell_clusters, data.count))
-        self._residuals = (
-            torch.cat([self.v, data.means[:, w:]], 1) + data.origin - mean[data.levels.means]
-        )
-        self.s = _each_times(self.p, data.kind_of, self._residuals)
+        pulled = _each_times(self.a, cells.patterns, cells.means * cells.sizes[:, None])
+        sums = summed(pulled, cells.clusters, len(cells.kind_of))
+        self.v = _each_times(self.d, cells.kind_of, sums)
+        residuals = torch.cat([self.v, cells.upper], 1) + data.origin - mean[data.levels.means]
+        self.s = _each_times(self.p, cells.kind_of, residuals)
+        self._weighted_residuals = residuals * cells.weights.unsqueeze(1)
 
     @cached_property
     def effects(self) -> Tensor:
         """Each cluster's expected μ + b, less the data's origin."""
-        return self.v - _each_times(self.d, self.data.kind_of, self.s[:, : self._w])
+        return self.v - _each_times(self.d, self.cells.kind_of, self.s[:, : self._w])
 
     def _scatters(self, about: Tensor) -> Tensor:
         """Of each pattern's rows, about a point for each cluster."""
-        data = self.data
-        shifts = data.cell_means - about[data.cell_clusters]
-        weighted = shifts * data.cell_sizes.unsqueeze(1)
+        data, cells = self.data, self.cells
+        shifts = cells.means - about[cells.clusters]
+        weighted = shifts * (cells.sizes * cells.weights[cells.clusters]).unsqueeze(1)
         if len(data.patterns) == 1:
             return data.scatters + weighted.mT @ shifts
-        return data.scatters.index_add(0, data.cell_patterns, outer(weighted, shifts))
+        return data.scatters.index_add(0, cells.patterns, outer(weighted, shifts))
 
     def value(self) -> Tensor:
         """The mean deviance of a cluster."""
-        total = (
-            self._logdets
-            + (self.a * self._scatters(self.v)).sum()
-            + (self._residuals * self.s).sum()
-        )
-        return total / self.data.count
+        within = (self.a * self._scatters(self.v)).sum()
+        between = (self._weighted_residuals * self.s).sum()
+        return (self._logdets + within + between) / self.data.count
 
     def gradients(self) -> tuple[Tensor, Tensor, Tensor]:
         """In Σ_W, Σ_B and the columns' means."""
         data, a = self.data, self.a
         expected = self._scatters(self.effects) + data.by_pattern(self.t)
         in_within = (a * data.pattern_counts[:, None, None] - a @ expected @ a).sum(0)
-        in_between = self.mean_precision - self.s.mT @ self.s / data.count
-        return in_within / data.count, in_between, -2 * self.s.mean(0)
+        weighted = self.s.mT * (self.cells.weights / data.count)
+        return in_within / data.count, self.mean_precision - weighted @ self.s, -2 * weighted.sum(1)
 
     @property
     def mean_precision(self) -> Tensor:
@@ -106,12 +107,12 @@ class Posterior:
             max(1, BLOCK_NUMBERS // self._w**2),
         )
         expected = (a - a @ self.t[data.kind_cells] @ a) * data.kind_sizes[:, None, None]
-        in_within = -summed(expected, data.kind_cells, len(self.t))[data.kind_of]
+        in_within = -summed(expected, data.kind_cells, len(self.t))[self.cells.kind_of]
         for clusters, scores in zip(
             data.cluster_of.split(size), self.row_scores().split(size), strict=True
         ):
             in_within.index_add_(0, clusters, outer(scores))
-        in_cov = data.levels.joined(in_within, outer(self.s) - self.p[data.kind_of]) / 2
+        in_cov = data.levels.joined(in_within, outer(self.s) - self.p[self.cells.kind_of]) / 2
         return Moments(in_cov, data.levels.spread_means(self.s)).flat(dual=True)
 
     def expected_form(self, cov: Tensor, mean: Tensor) -> Tensor:
