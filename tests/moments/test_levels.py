@@ -9,6 +9,7 @@ import torch
 from cases import HERE, close
 from scipy.stats import multivariate_normal
 
+from benchmarks.extensions import TWO_LEVELS, nested_rows
 from torchsem import DataError, ModelSyntaxError, OptionError, SEMModule, lavaan, load_result
 from torchsem._cli import main
 
@@ -195,6 +196,15 @@ def test_condensing_like_clusters_changes_nothing(monkeypatch):
     close(quick.theta, plain.theta, 1e-6)
     close(quick.se, plain.se, 1e-6)
     assert quick.fit_indices()["logl"] == pytest.approx(plain.fit_indices()["logl"], 1e-10)
+
+
+def test_where_ml_has_no_errors_on_a_bound_the_advice_gives_them():
+    model = SEMModule(TWO_LEVELS)
+    samples = (nested_rows(np.random.default_rng(seed), 20, 0.05) for seed in range(20))
+    fits = ((x, model.fit(x, cluster="cluster", estimator="ml")) for x in samples)
+    data, result = next(pair for pair in fits if "no_standard_errors" in pair[1].status)
+    assert 'se="sandwich"' in " ".join(result.notes)
+    assert model.fit(data, cluster="cluster", estimator="ml", se="sandwich").se.isfinite().all()
 
 
 def test_counts_are_refused():

@@ -196,5 +196,7 @@ def _uncertainty(
         and not diagonal_of(found.matrix).isfinite().all()
     ):
         message = f"There are no {method} standard errors: a matrix is singular, indefinite or NaN."
+        if method in ("normal", "observed", "huber_white") and fit.sample.influence is not None:
+            message += ' se="sandwich" needs no Hessian, which on a bound may be indefinite.'
         notes.append(Note(message, "no_standard_errors", ConvergenceWarning))
     return found, notes
