@@ -35,7 +35,9 @@ class Posterior:
     The scores of rows and clusters need `by_cluster`. Sums over the clusters are quicker without.
     """
 
-    def __init__(self, data: Clusters, cov: Tensor, mean: Tensor, by_cluster: bool = False) -> None:
+    def __init__(
+        self, data: Clusters, cov: Tensor, mean: Tensor, *, by_cluster: bool = False
+    ) -> None:
         self.cells = cells = data.cells if by_cluster else data.condensed
         (within, between), w = data.levels.blocks(cov), len(data.levels.within)
         self.data, self._w, extra = data, w, len(between) - w
