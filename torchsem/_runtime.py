@@ -209,6 +209,14 @@ def working_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
 
 
+def keeps_float32(x: Tensor) -> bool:
+    """Whether float32 products on its device keep their digits, and do not use TF32 or bfloat16."""
+    if torch.compiler.is_compiling():  # It cannot ask.
+        return False
+    backend = torch.backends.cuda if x.is_cuda else torch.backends.mkldnn
+    return getattr(getattr(backend, "matmul", None), "fp32_precision", "none") in ("none", "ieee")
+
+
 def float64_device(device: torch.device) -> torch.device:
     """Where to do this device's work that needs float64."""
     return torch.device("cpu") if device.type in _WITHOUT_FLOAT64 else device

@@ -15,7 +15,7 @@ from torchsem._linalg.distance.low_rank import LowRank, ScaledRows, direct_pass
 from torchsem._linalg.distance.low_rank_float32 import float32_pass
 from torchsem._linalg.matrices import eye_like
 from torchsem._linalg.structured.factor_cov import FactorCov
-from torchsem._runtime import working_dtype
+from torchsem._runtime import keeps_float32, working_dtype
 from torchsem._torch_state import has_tangent, is_traced
 from torchsem._training.batch_moments import batch_moments, standardised
 from torchsem._training.debiased_loss import debiased_loss
@@ -128,11 +128,3 @@ def fast_loss(
     in_data = None if found.in_data is None else found.in_data.clone()
     known = (found.value.to(dtype), (in_data, *(half + half for half in halves)), plain)
     return _Precomputed.apply(known, data, *parameters)[0]
-
-
-def keeps_float32(x: Tensor) -> bool:
-    """Whether float32 products on its device keep their digits, and do not use TF32 or bfloat16."""
-    if torch.compiler.is_compiling():  # It cannot ask.
-        return False
-    backend = torch.backends.cuda if x.is_cuda else torch.backends.mkldnn
-    return getattr(getattr(backend, "matmul", None), "fp32_precision", "none") in ("none", "ieee")

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsem._distributions.joint import joint, of_group
 from torchsem._linalg.distance.bures import answer_dtype
 from torchsem._linalg.distance.low_rank import ScaledRows
-from torchsem._runtime import full_precision, working_dtype
+from torchsem._runtime import full_precision, keeps_float32, working_dtype
 from torchsem._structure.structure import Matrices
 from torchsem._torch_state import has_hooks, is_recomputing, is_traced, may_be_recomputed, updating
 from torchsem._training.batch_moments import (
@@ -21,7 +21,7 @@ from torchsem._training.batch_moments import (
     standardised,
 )
 from torchsem._training.debiased_loss import check_debiased_rows, debiased_loss
-from torchsem._training.fast_loss import fast_loss, is_ordinary, keeps_float32
+from torchsem._training.fast_loss import fast_loss, is_ordinary
 from torchsem._training.features import features, membership_of
 from torchsem._training.model import Trainable
 from torchsem._training.plain_loss import plain_loss
