@@ -8,7 +8,7 @@ import torch.distributed as dist
 from cases import close, draw, factor_cov, factor_text, generator
 from torch.utils.data import DataLoader
 
-from torchsem import BWLoss, DataError, OptionError, OptionWarning, SEMModule
+from torchsem import BWLoss, DataError, OptionError, OptionWarning, SEMModule, bw_squared_rows
 
 TEXT = factor_text(3, 2)
 ROWS = draw(factor_cov(3, 2), 200) + 3
@@ -64,6 +64,21 @@ def compute(rows, wrap):
     return found
 
 
+def check_pooled_batches(rank):
+    """One process's mask marks nothing. Each gradient is doubled, since DDP would halve it."""
+    x, y, is_real = ROWS[:20], 2 * ROWS[20:31], torch.arange(20) < 9
+    own_x, own_y = (slice(12), slice(12, None))[rank], (slice(1), slice(1, None))[rank]
+    for debias in (False, True):
+        whole, part = x.clone().requires_grad_(), x[own_x].clone().requires_grad_()
+        (expected := bw_squared_rows(whole, y, x_mask=is_real, debias=debias)).backward()
+        options = {"x_mask": is_real[own_x], "debias": debias, "distributed": True}
+        (found := bw_squared_rows(part, y[own_y], **options)).backward()
+        close(found, expected, 1e-12)
+        close(part.grad, 2 * whole.grad[own_x], 1e-12)
+    compiled = torch.compile(bw_squared_rows, backend="aot_eager")
+    close(compiled(x[own_x], y[own_y], distributed=True), bw_squared_rows(x, y), 1e-12)
+
+
 def other_uses(rank):
     """Each asserts for itself, on both processes."""
     from torch.distributed.fsdp import fully_shard
@@ -97,6 +112,8 @@ def other_uses(rank):
 
     alone = [dist.new_group([k]) for k in range(2)][rank]
     close(Network(process_group=alone)(rows), Network(distributed=False)(rows), 1e-10)
+
+    check_pooled_batches(rank)
 
     gappy = ROWS.clone()
     gappy[::7, 2] = torch.nan

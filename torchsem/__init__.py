@@ -30,6 +30,7 @@ if not _is_the_command():
     from torchsem._results.saved import SavedResult, load_result
     from torchsem._spec.model_spec import ModelSpec
     from torchsem._training.loss import BWLoss
+    from torchsem._training.two_batches import bw_squared_rows
     from torchsem._version import __version__
     from torchsem._workflows.compare_solvers import compare_solvers
     from torchsem._workflows.explore import Exploration, explore
@@ -77,6 +78,7 @@ __all__ = [
     "SpecError",
     "__version__",
     "bw_squared",
+    "bw_squared_rows",
     "compare",
     "compare_solvers",
     "explore",

@@ -47,6 +47,13 @@ def is_opaque(x: Tensor) -> bool:
     return is_traced() or x.is_meta
 
 
+def is_readable(x: Tensor) -> bool:
+    """Whether this tensor has one set of values that may be read. `torch.func.grad` allows that."""
+    if is_recording() or x.is_meta:
+        return False
+    return not is_transforming() or torch.func.debug_unwrap(x).ndim == x.ndim
+
+
 def has_tangent(*tensors: Tensor) -> bool:
     """Whether any is being differentiated in forward mode."""
     return any(forward_ad.unpack_dual(x).tangent is not None for x in tensors)

@@ -20,7 +20,7 @@ from torch.nn.utils import parametrize, prune
 from torch.optim import swa_utils
 from torch.utils.checkpoint import checkpoint
 
-from torchsem import BWLoss, OptionError, SEMModule, bw_squared
+from torchsem import BWLoss, OptionError, SEMModule, bw_squared, bw_squared_rows
 
 TEXT = "f =~ x1 + x2 + x3; g =~ x4 + x5 + x6; g ~ f"
 GROUP = torch.arange(40) % 2
@@ -32,6 +32,7 @@ GAPS = torch.zeros(40, 6).index_put(
 ENTRIES = {
     "forward": ({}, {}, lambda c, x: (c.model() @ x.T).square().mean()),
     "bw_squared": ({}, {}, lambda c, x: bw_squared(x.T @ x / 40, c.model())),
+    "two batches": ({}, {}, lambda c, x: bw_squared_rows(x[:9], x[9:] @ c.model())),
     "model.loss": ({"means": True}, {}, lambda c, x: c.model.loss(x)),
     "BWLoss": ({}, {}, lambda c, x: c(x)),
     "few rows": ({}, {"standardize": True}, lambda c, x: c(x[:5])),
@@ -323,7 +324,7 @@ def one_process(tmp_path):
 
 
 # Tracing is slow, and these entries run the same code as others do.
-TRACED_ELSEWHERE = ("forward", "BWLoss", "groups", "debias", "regression", "predict")
+TRACED_ELSEWHERE = ("forward", "two batches", "BWLoss", "groups", "debias", "regression", "predict")
 PAIRS = [
     (entry, treatment)
     for entry in ENTRIES

@@ -1,4 +1,4 @@
-"""Sums over the processes of a distributed loss."""
+"""Sums and rows from all the processes of a distributed loss."""
 
 from typing import Any
 
@@ -41,3 +41,13 @@ def sum_over(group: Any, tensor: Tensor) -> Tensor:
         if found is not None:
             return found
     return _Sum.apply(tensor, group)
+
+
+def gather_rows(group: Any, rows: Tensor) -> Tensor:
+    """The rows (..., n, p) of every process, in order of rank. Each may have a different n."""
+    counts = torch.zeros(dist.get_world_size(group), dtype=torch.int64, device=rows.device)
+    rank = dist.get_rank(group)
+    counts[rank] = rows.shape[-2]
+    each = sum_over(group, counts).tolist()
+    padded = torch.nn.functional.pad(rows, (0, 0, sum(each[:rank]), sum(each[rank + 1 :])))
+    return sum_over(group, padded)
