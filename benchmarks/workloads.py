@@ -13,6 +13,7 @@ from benchmarks.bootstraps import bootstraps
 from benchmarks.exploratory import features_4096, features_bw, features_ml
 from benchmarks.levels import levels
 from benchmarks.probabilistic import moderation, wide
+from benchmarks.rows import two_batches
 from benchmarks.scaling import isolated
 from benchmarks.step import step
 from benchmarks.tools import (
@@ -262,6 +263,7 @@ WORKLOADS = {
         bootstraps,
         levels,
         loss,
+        two_batches,
         step,
         wide,
         moderation,
