@@ -109,6 +109,7 @@ def test_the_reference_lists_every_public_name_and_the_site_every_page():
         ("measurement_head", r"(?s)None .* 0\.[3-6]\d\d  .*BW, momentum .* 0\.[12]\d\d  "),
         ("measurement_head_lightning", r" 1 +0\.\d+ +0\.[12]"),
         ("corrected_regression", r"FIML +-?0\.[01]"),
+        ("match_features", r"(?s)BW +[3-5]\.\d\d .*BW, debias +[12]\.\d\d"),
         ("lasso", r"visual =~ +x9 +0.3"),
         ("vae", r"SEM prior +held-out lower bound -\d+"),
         ("age_moderation", r"loadings and intercepts +held-out log-likelihood -[34]\d"),
