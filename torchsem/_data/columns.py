@@ -1,6 +1,7 @@
 """The user's table or tensor as float64 columns in the model's order."""
 
 import re
+import statistics
 import sys
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -15,6 +16,11 @@ from torchsem._data.categories import Labels, labels_of, positions
 from torchsem._notes import listing, suggestion
 from torchsem._runtime import moved
 from torchsem.errors import DataError
+
+_ADVICE_ON_SEQUENCES = (
+    " For padded sequences, pass mask= with 1 for each real row. For several data sets, use "
+    "fit_batch."
+)
 
 
 def as_frame(data: Any) -> Any:
@@ -32,16 +38,52 @@ def as_frame(data: Any) -> Any:
         return None
     import pandas as pd
 
+    columns = {label: as_column(data[label]) for label in labels}
+    lengths = [len(column) for column in columns.values() if column.ndim == 1]
+    rows = statistics.mode(lengths) if lengths else 1
     try:
-        return pd.DataFrame({label: as_column(data[label]) for label in labels})
+        return pd.DataFrame({label: _as_cells(column, rows) for label, column in columns.items()})
     except ValueError as error:
         raise DataError(f"The columns do not form a table: {error}") from None
 
 
 def as_column(column: Any) -> Any:
+    """A pandas or NumPy object, of any shape."""
     if isinstance(column, Tensor):
-        return column.detach().cpu().numpy()
-    return column if hasattr(column, "iloc") else np.asarray(column)
+        column = column.detach().cpu()
+        return (column.float() if column.dtype == torch.bfloat16 else column).numpy()
+    if hasattr(column, "iloc"):
+        return column
+    try:
+        return np.asarray(column)
+    except (TypeError, ValueError, RuntimeError):  # Such as sequences of different lengths.
+        return np.fromiter(column, object)
+
+
+class _Misshapen:
+    """Fills the column of an entry that lacks a value for each row. Only using it is an error."""
+
+    def __init__(self, shape: tuple[int, ...], rows: int) -> None:
+        self.fault = f"has shape {shape}, and the table's other columns have {rows} rows"
+
+
+def _as_cells(column: Any, rows: int) -> Any:
+    """One cell for each row. A batch's token ids, say, become a column of arrays."""
+    if column.ndim == 0 or column.shape == (rows,):
+        return column
+    if len(column) == rows:
+        return np.fromiter(np.asarray(column), object)
+    return np.full(rows, _Misshapen(column.shape, rows))
+
+
+def _check_cells(column: Any, name: str) -> None:
+    """Refuse a column whose cells are not single values."""
+    first: Any = column.iloc[0] if len(column) and column.dtype == object else None
+    if isinstance(first, _Misshapen) or np.ndim(first):
+        fault = getattr(first, "fault", "has several values in each row")
+        raise DataError(
+            f"The columns do not form a table: {name!r} {fault}. For padded sequences, pass mask=."
+        )
 
 
 def _canonical(label: object) -> str:
@@ -71,7 +113,9 @@ def locate(labels: Sequence[object], names: Sequence[str], what: str = "column")
 def named_column(data: Any, name: str, option: str) -> Any:
     if (frame := as_frame(data)) is None:
         raise DataError(f"{option}= names a column, but the data have no names; pass a vector.")
-    return frame.iloc[:, locate(frame.columns.tolist(), [name])[0]]
+    column = frame.iloc[:, locate(frame.columns.tolist(), [name])[0]]
+    _check_cells(column, name)
+    return column
 
 
 def one_for_each_row(data: Any, given: Any, rows: int, option: str, what: str) -> Any:
@@ -109,6 +153,7 @@ def _numbers(column: Any, name: str, is_ordered: bool) -> NDArray[Any]:
             return positions(column)
         column = column.astype(object)
     if column.dtype.kind not in "biuf":
+        _check_cells(column, name)
         present = column.dropna()
         odd = [
             v
@@ -152,10 +197,10 @@ def read_columns(
     frame = as_frame(data)
     values = as_tensor(data if frame is None else frame_values(frame, names, ordered), device)
     if values.ndim != 2 or values.shape[1] != len(names):
-        batch = " For several data sets, use fit_batch." if values.ndim == 3 else ""
+        advice = _ADVICE_ON_SEQUENCES if values.ndim > 2 else ""
         raise DataError(
             f"The data must have shape (n, {len(names)}), with the columns {listing(names)}; "
-            f"they have shape {tuple(values.shape)}.{batch}"
+            f"they have shape {tuple(values.shape)}.{advice}"
         )
     if not values.sum().isfinite() and (infinite := values.isinf().any(0)).any():
         raise DataError(f"The column {named(names, infinite)} has an infinite value.")

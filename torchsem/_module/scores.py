@@ -125,7 +125,7 @@ def score_rows(
 def _as_given(model: ProbabilisticModel, data: Any, x: Tensor, scores: Tensor) -> Any:
     """A table for a table. It cannot carry a gradient, so columns that need one get a tensor."""
     names = list(model.structure.table.named_factors)
-    if is_opaque(x) or x.requires_grad or (frame := as_frame(data)) is None:
+    if is_opaque(x) or x.requires_grad or x.ndim > 2 or (frame := as_frame(data)) is None:
         scores = scores.view(*x.shape[:-1], len(names))
         return scores.to(answer_dtype(x, model.raw_uniqueness))
     import pandas as pd
