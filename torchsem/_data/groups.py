@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsem._data.columns import named_column, one_for_each_row
+from torchsem._data.masks import MarkedRows
 from torchsem._notes import listing
 from torchsem.errors import DataError
 
@@ -35,10 +36,13 @@ def read_groups(
     return torch.as_tensor(lookup[codes], device=device)
 
 
-def labels_in(data: Any, group: Any) -> list[Any]:
+def labels_in(data: Any, group: Any, mask: Any = None) -> list[Any]:
     """The group labels in order of first appearance, as lavaan takes them."""
     import pandas as pd
 
+    if mask is not None:
+        marked = MarkedRows(data, mask, ())
+        data, group = marked.data, marked.select(group, "group")
     group = named_column(data, group, "group") if isinstance(group, str) else group
     labels = pd.Series(group.tolist() if hasattr(group, "tolist") else group)
     return labels.dropna().unique().tolist()

@@ -10,6 +10,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchsem._data.columns import as_frame, check_same_labels
+from torchsem._data.masks import DEPENDENT_ROWS, MarkedRows, check_marked_count
 from torchsem._data.rows import Rows, read_rows
 from torchsem._notes import Note
 from torchsem._spec.table import ParameterTable
@@ -39,6 +40,7 @@ class Loader:
     device: torch.device
     shared: bool
     columns: tuple[Tensor, ParameterTable] | None = None  # to keep only some, with their table
+    mask: Any = None  # its key or position in each batch; for a lone table, the mask itself
 
     def __iter__(self) -> Iterator[Rows]:
         # The user's code runs here, and must not be left holding inference tensors.
@@ -49,9 +51,21 @@ class Loader:
                 batch = next(batches, _END)
             if batch is _END:
                 return
-            data = batch[0] if isinstance(batch, list | tuple) else batch
-            rows = read_rows(data, self.group, self.table, self.device)
+            rows = self._read(batch)
             yield rows if self.columns is None else rows.with_columns(*self.columns)
+
+    def _read(self, batch: Any) -> Rows:
+        parts = batch if isinstance(batch, list | tuple) else [batch]
+        if self.mask is None:
+            return read_rows(parts[0], self.group, self.table, self.device)
+        if isinstance(self.mask, int) and not 0 < abs(self.mask) < len(parts):
+            raise DataError(
+                f"mask={self.mask} must be the mask's position in each batch, after the features. "
+                f"A batch has {len(parts)} part(s)."
+            )
+        mask = parts[self.mask] if isinstance(self.mask, int) else self.mask
+        marked = MarkedRows(parts[0], mask, self.table.columns)
+        return read_rows(marked.data, marked.select(self.group, "group"), self.table, self.device)
 
     @contextlib.contextmanager
     def failing_together(self) -> Iterator[None]:
@@ -80,6 +94,7 @@ class Loader:
         values, memberships, labels = zip(*parts, strict=True)
         check_same_labels(labels)
         joined = torch.cat([x.to(self.device) for x in values], 1)
+        self.check_mask(joined.shape[1])
         membership = (
             torch.cat([x.to(self.device) for x in memberships]) if self.table.groups else None
         )
@@ -87,7 +102,12 @@ class Loader:
 
     @property
     def notes(self) -> tuple[Note, ...]:
-        return tuple(_loader_notes(self.batches))
+        return (*_loader_notes(self.batches), *(() if self.mask is None else (DEPENDENT_ROWS,)))
+
+    def check_mask(self, row_count: int) -> None:
+        """Name the mask if it is why all the batches together have too few rows."""
+        if self.mask is not None:
+            check_marked_count(row_count, 2)
 
 
 def summed(partial: Tensor, shared: bool) -> Tensor:

@@ -1,14 +1,21 @@
 """Masks that mark which rows of a padded batch are real, as an attention mask does."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._data.columns import as_tensor
+from torchsem._data.columns import as_column, as_frame, as_tensor, named_column
+from torchsem._notes import Note
 from torchsem._torch_state import is_readable
 from torchsem.errors import DataError
+
+DEPENDENT_ROWS = Note(
+    "Standard errors and tests take all the marked rows as independent. If the rows of a sequence "
+    "are alike, pass cluster= with a label for each sequence."
+)
 
 
 def read_mask(
@@ -39,3 +46,80 @@ def check_marked_count(count: int, least: int, argument: str = "mask") -> None:
     if count < least:
         marked = {0: "no rows", 1: "only 1 row"}.get(count, f"only {count} rows")
         raise DataError(f"{argument} marks {marked}, and at least {least} are needed.")
+
+
+def named_mask(data: Any, mask: Any) -> Any:
+    """The mask itself, if `mask` is the name of one of the data's entries."""
+    if not isinstance(mask, str):
+        return mask
+    if isinstance(data, Mapping) and mask in data:
+        return data[mask]
+    return named_column(data, mask, "mask")
+
+
+def for_each_row(values: Any, rows_shape: Sequence[int], argument: str) -> Any:
+    """Labels in the rows' shape. They may also come with one for each whole sequence."""
+    if values.shape != tuple(rows_shape[: values.ndim]) or not values.ndim:
+        raise DataError(
+            f"{argument}= must have the mask's shape {tuple(rows_shape)}, or one value for each "
+            f"sequence, not {tuple(values.shape)}."
+        )
+    values = values.reshape(*values.shape, *[1] * (len(rows_shape) - values.ndim))
+    if isinstance(values, Tensor):
+        return values.expand(*rows_shape)
+    return np.broadcast_to(values, rows_shape)
+
+
+class MarkedRows:
+    """The rows that a mask marks, as one table. Tensors stay in their graph.
+
+    Attributes:
+        data: The rows, (count, p); or named columns, if the data had names.
+        count: How many rows the mask marks.
+        has_sequences: Whether the mask has several dimensions, such as (batch, time).
+    """
+
+    def __init__(self, data: Any, mask: Any, names: Sequence[str]) -> None:
+        mask, cpu = named_mask(data, mask), torch.device("cpu")
+        frame = None if isinstance(data, Mapping) else as_frame(data)
+        if frame is not None:
+            if hasattr(mask, "iloc") and not mask.index.equals(frame.index):
+                raise DataError("The index of mask= differs from that of the data.")
+            self._marks = read_mask(mask, (len(frame),), cpu)
+            self.data = frame[self._marks.numpy()]
+        elif isinstance(data, Mapping):
+            entries = {key: _as_array(entry) for key, entry in data.items()}
+            column = next((entries[name] for name in names if name in entries), _as_array(mask))
+            self._marks = read_mask(mask, column.shape, cpu)
+            self.data = {
+                key: self.select(entry, key)
+                for key, entry in entries.items()
+                if entry.ndim and entry.shape == self._marks.shape[: entry.ndim]
+            }
+        else:
+            data = data if isinstance(data, Tensor) else as_tensor(data, cpu)
+            self._marks = read_mask(mask, data.shape[:-1], data.device)
+            self.data = data[self._marks]
+        self.count, self.has_sequences = int(self._marks.sum()), self._marks.ndim > 1
+
+    def select(self, labels: Any, argument: str) -> Any:
+        """The marked rows' values of an argument such as `group`. A column's name is kept."""
+        if labels is None or isinstance(labels, str):
+            return labels
+        if hasattr(labels, "iloc") and labels.shape == self._marks.shape == (len(labels),):
+            return labels[self._marks.numpy(force=True)]
+        labels = labels if isinstance(labels, Tensor) else np.asarray(_as_array(labels))
+        labels = for_each_row(labels, self._marks.shape, argument)
+        if isinstance(labels, Tensor):
+            return labels[self._marks.to(labels.device)]
+        return labels[self._marks.numpy(force=True)]
+
+
+def _as_array(values: Any) -> Any:
+    """Something with a shape. A list keeps its labels as they are, numbers beside words."""
+    if isinstance(values, Tensor):
+        return values
+    array = as_column(values)
+    return (
+        np.array(values, object) if isinstance(values, list) and array.dtype.kind == "U" else array
+    )

@@ -1,10 +1,13 @@
 """The arguments that hold a fit's data, as one of three kinds of source."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 
+from torchsem._data.columns import as_frame
 from torchsem._data.loaders import Loader, is_stream
+from torchsem._data.masks import DEPENDENT_ROWS, MarkedRows, check_marked_count
 from torchsem._data.matrices import GivenMoments, given_moments, read_moments
 from torchsem._data.rows import Rows, read_batch, read_rows, usable_rows
 from torchsem._runtime import has_peers
@@ -24,6 +27,7 @@ class DataArguments(NamedTuple):
     group: Any
     weights: Any = None
     cluster: Any = None
+    mask: Any = None
 
     @property
     def has_design(self) -> bool:
@@ -40,11 +44,10 @@ def read_one(
     _check(given, table)
     if given.cov is not None:
         return _read_moments(given, table, device, batched=False)
+    _refuse_list_of_tables(given)
     streams = is_stream(given.data)
     if not (streams or distributed):
-        rows = read_rows(given.data, given.group, table, device)
-        rows = rows.with_design(given.data, given.weights, given.cluster)
-        return usable_rows(rows, keep_incomplete)
+        return usable_rows(_read_table(given, table, device), keep_incomplete)
     table.refuse_if_derived("A loader or distributed=True")
     if given.has_design:
         raise DataError(
@@ -53,10 +56,47 @@ def read_one(
     if streams and not isinstance(given.group, str | None):
         raise DataError("With a loader, group= must name a column of its batches.")
     shared = has_peers() and distributed is not False
-    loader = Loader(table, given.data if streams else [given.data], given.group, device, shared)
+    if streams and (isinstance(given.mask, bool) or not isinstance(given.mask, str | int | None)):
+        raise DataError(
+            'With a loader, mask= must be the mask\'s key in each batch, such as "attention_mask", '
+            "or its position in each tuple, such as 1."
+        )
+    batches = given.data if streams else [(given.data,)]
+    loader = Loader(table, batches, given.group, device, shared, mask=given.mask)
     if keep_incomplete or table.ordered:  # Their first stages have no running form.
         return usable_rows(loader.collected(), keep_incomplete)
     return loader
+
+
+def _read_table(given: DataArguments, table: ParameterTable, device: torch.device) -> Rows:
+    if given.mask is None:
+        rows = read_rows(given.data, given.group, table, device)
+        return rows.with_design(given.data, given.weights, given.cluster)
+    marked = MarkedRows(given.data, given.mask, table.columns)
+    check_marked_count(marked.count, 2)
+    rows = read_rows(marked.data, marked.select(given.group, "group"), table, device)
+    weights, cluster = (
+        marked.select(given.weights, "weights"),
+        marked.select(given.cluster, "cluster"),
+    )
+    notes = (DEPENDENT_ROWS,) if marked.has_sequences and cluster is None else ()
+    return replace(rows.with_design(marked.data, weights, cluster), notes=notes)
+
+
+def _refuse_list_of_tables(given: DataArguments) -> None:
+    """Such a list could be one sample, several, or imputations of one. Only the user knows."""
+    if not (isinstance(given.data, list | tuple) and given.data):
+        return
+    first = given.data[0]
+    first = first[0] if isinstance(first, list | tuple) and first else first
+    is_unnamed_table = getattr(first, "ndim", 0) >= 2 and given.mask is None
+    if is_unnamed_table or as_frame(first) is not None:
+        raise DataError(
+            "The data are a list of tables. If they are batches of one sample, join them with "
+            "torch.cat or pandas.concat, or pass DataLoader(batches, batch_size=None). If they "
+            "are imputations, fit each and pass the results to torchsem.pool. If they are "
+            "separate data sets, use fit_batch."
+        )
 
 
 def read_many(
@@ -89,6 +129,8 @@ def _check(given: DataArguments, table: ParameterTable) -> None:
         raise DataError("n= and mean= go with cov=; with data they come from the rows.")
     if given.cov is not None and given.has_design:
         raise DataError("weights= and cluster= go with data, not with cov=.")
+    if given.cov is not None and given.mask is not None:
+        raise DataError("mask= goes with data, not with cov=.")
     if given.cov is not None and given.group is not None:
         raise DataError(
             "group= goes with data; with cov=, give one matrix and one n for each group."

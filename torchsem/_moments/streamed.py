@@ -41,6 +41,7 @@ class FirstPass:
         if loader.shared and self._is_repeated(loader.device):
             raise DataError(SAME_SHARDS)
         offered = int(summed(torch.tensor([offered], device=loader.device), loader.shared))
+        loader.check_mask(offered)
         counts = [moments.n for moments in self.whole]
         reason = "missing values or labels" if table.groups else "missing values"
         self.notes: tuple[Note, ...] = loader.notes

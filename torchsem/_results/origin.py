@@ -14,7 +14,7 @@ from torchsem._version import __version__
 
 _MOST_LISTED = 1000
 # These hold data, unless they name a column.
-_DATA = {"group", "cluster", "weights", "sampling_weights", "start"}
+_DATA = {"group", "cluster", "weights", "mask", "sampling_weights", "start"}
 _DATA |= {"cov", "mean", "sample_cov", "sample_mean"}
 
 

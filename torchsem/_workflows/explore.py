@@ -117,7 +117,7 @@ def explore(
     check_count("seed", seed, 0)
     build, fit = _split(options)
     if fit.get("group") is not None and build.get("groups") is None:
-        build["groups"] = labels_in(data, fit["group"])
+        build["groups"] = labels_in(data, fit["group"], fit.get("mask"))
     if fit.get("se") == "bootstrap" or fit.get("test") == "bollen_stine":
         fit["seed"] = seed
     names = _variables(data, fit) if observed is None else observed
@@ -173,7 +173,7 @@ def _variables(data: Any, fit: dict[str, Any]) -> list[str] | int:
         if len(shape) < 2:
             raise DataError(f"The data must be a table, and their shape is {tuple(shape)}.")
         return int(shape[-1])
-    roles = [fit.get(name) for name in ("group", "weights", "cluster")]
+    roles = [fit.get(name) for name in ("group", "weights", "cluster", "mask")]
     taken = {role for role in roles if isinstance(role, str)}
     return [str(name) for name in table.columns if name not in taken]
 

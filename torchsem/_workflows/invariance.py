@@ -93,7 +93,7 @@ def measurement_invariance(
     call = written_call(
         "measurement_invariance", ["model", "data"], {"group": group, **given, **options}
     )
-    groups = labels_in(data, group) if groups is None else groups
+    groups = labels_in(data, group, options.get("mask")) if groups is None else groups
     if len(groups) < 2:
         raise OptionError(f"Invariance needs at least two groups, and there is only {groups!r}.")
     spec = spec if isinstance(spec, ModelSpec) else ModelSpec(spec)
