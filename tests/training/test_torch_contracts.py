@@ -24,6 +24,7 @@ from torchsem import BWLoss, OptionError, SEMModule, bw_squared, bw_squared_rows
 
 TEXT = "f =~ x1 + x2 + x3; g =~ x4 + x5 + x6; g ~ f"
 GROUP = torch.arange(40) % 2
+MASK = torch.arange(5) < torch.tensor([5, 4, 2, 5, 3, 5, 0, 4])[:, None]
 GROUPS = {"groups": [0, 1], "group_equal": ["loadings", "intercepts"]}
 GAPS = torch.zeros(40, 6).index_put(
     (torch.arange(30), torch.arange(30) % 6), torch.tensor(torch.nan)
@@ -41,6 +42,7 @@ ENTRIES = {
     "groups, momentum": (GROUPS, {"momentum": 0.3}, lambda c, x: c(x, GROUP)),
     "debias": ({}, {"debias": True}, lambda c, x: c(x[:9])),
     "debias, groups": (GROUPS, {"standardize": True, "debias": True}, lambda c, x: c(x, GROUP)),
+    "mask": (GROUPS, {"momentum": 0.3}, lambda c, x: c(x.view(8, 5, 6), GROUP[:8], mask=MASK)),
     "regression": ({}, {}, lambda c, x: c.model.scores(x).pow(3).mean()),
     "bartlett": (GROUPS, {}, lambda c, x: c.model.scores(x, "bartlett", group=GROUP).pow(3).mean()),
     "log_prob": (GROUPS, {}, lambda c, x: c.model.log_prob(x + GAPS, group=GROUP).mean()),
@@ -347,3 +349,19 @@ def test_nor_on_a_hard_batch(entry, batch):
     """By the treatments that change which path is taken, and are quick."""
     for treatment in ("checkpoint",) if entry == "solve" else PATH_CHANGING:  # That one is slow.
         check(entry, treatment, batch)
+
+
+@pytest.mark.parametrize("options", [{"momentum": 0.3}, {"debias": True}], ids=str)
+def test_a_fixed_target_with_a_mask_compiles_and_exports(options):
+    def criterion():
+        return BWLoss(factor_cov(3, 2), standardize=True, **options)
+
+    x = ROWS[0].view(8, 5, 6).masked_fill(~MASK[..., None], torch.nan).requires_grad_()
+    torch.compiler.reset()
+    calls = [
+        criterion(),
+        torch.compile(criterion(), backend="aot_eager", fullgraph=True),
+        torch.export.export(criterion(), (x.detach(),), {"mask": ~MASK}).module(),
+    ]
+    outcomes = [(value := call(x, mask=MASK), torch.autograd.grad(value, x)[0]) for call in calls]
+    torch.testing.assert_close(outcomes[1:], outcomes[:1] * 2)

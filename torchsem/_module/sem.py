@@ -198,6 +198,7 @@ class SEMModule(ProbabilisticModel):
         cluster: Any = None,
         test: str = "auto",
         progress: bool | None = None,
+        mask: Any = None,
     ) -> SEMResult:
         """Estimate θ in float64, leave it in the module, and return the result.
 
@@ -232,12 +233,16 @@ class SEMModule(ProbabilisticModel):
             test: The result's default test of fit; see `SEMResult.test`.
             progress: Show the steps and the loss. By default they show on a terminal, after a
                 second.
+            mask: For padded data such as (batch, time, p), booleans or 0 and 1 of shape
+                (batch, time). The marked rows form one sample. `group`, `weights` and `cluster`
+                then have the mask's shape, or one value for each sequence. With a loader, give
+                the mask's key or position in each batch.
         """
         origin = self._origin(SEMModule.fit, locals())
         check_choice("solver", solver, ("lbfgs", "alternating"))
         structure, table = self._in_float64(), self._table_for(missing)
         options = checked_options(table, self._bounds, **options_among(locals()))
-        given = DataArguments(data, cov, mean, n, group, weights, cluster)
+        given = DataArguments(data, cov, mean, n, group, weights, cluster, mask)
         with computing(structure.p, structure.device):
             source = self._source(given, table, options, distributed)
             result = fit_one(structure, source, options, self._start(warm_start))
@@ -454,15 +459,16 @@ class SEMModule(ProbabilisticModel):
             raise DataError(f"{what} is on {found.device} and the model is on {device}.")
         return found
 
-    def loss(self, x: Tensor, group: Any = None) -> Tensor:
+    def loss(self, x: Tensor, group: Any = None, *, mask: Any = None) -> Tensor:
         """d²(cov(x), Σ(θ)), plus ‖mean(x) − μ(θ)‖² if the model has means.
 
         `x` is (rows, p); leading dimensions are separate batches. Gradients reach x and θ.
+        With a `mask` of shape `x.shape[:-1]`, the marked rows form one batch.
         `x` may also be a dict of named columns, or a list of rows. In training mode, a module
         that has not been fitted follows the features' means, which `scores` then removes.
         The rows are this process's own; `BWLoss` can pool those of all processes.
         """
-        return batch_loss(self, x, group, StepOptions(training=self.training))
+        return batch_loss(self, x, group, mask, StepOptions(training=self.training))
 
     def scores(
         self,

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.distance.quadratic_distance import Product, QuadraticDistance
-from torchsem._linalg.matrices import diagonal, outer
+from torchsem._linalg.matrices import correlation, diagonal, outer
 from torchsem._linalg.roots import triangular_root
 from torchsem._linalg.structured.factor_cov import FactorCov
 from torchsem._training.batch_moments import BatchMoments, Total
@@ -74,10 +74,12 @@ def debiased_loss(
     total: Total | None = None,
     means: Tensor | None = None,
     hooked: Tensor | None = None,
+    by_cell: bool = False,
 ) -> Tensor:
     """`batch` is standardised already, if it is to be. A group under four rows adds nothing.
 
-    `hooked` is Σ as the module's hooks left it. The batch must then have its `cov`.
+    `hooked` is Σ as the module's hooks left it. The batch must then have its `cov`. With
+    `by_cell`, each correlation in it has its own shortfall, as a Σ without a few factors needs.
     """
     assert batch.rows is not None
     n, everyone = batch.counts.clamp(min=LEAST_ROWS), batch.counts.sum()
@@ -96,9 +98,12 @@ def debiased_loss(
     variances = (common := model.common_variances()) + model.diagonal
     if standardize:  # Heavy tails make some rows long, and leave fewer effective ones.
         effective = sums[..., 0, 0].sum(-1).square() / squares[..., 0, 0].sum(-1).clamp(min=TINY)
-        lost = shortfall(common, variances, effective[..., None, None])[0]
+        lost, freedom = shortfall(common, variances, effective[..., None, None])
         model = _shrunk(model, lost, common)
-        if hooked is not None:
+        if hooked is not None and by_cell:
+            unexplained = 1 - correlation(hooked).nan_to_num(0.0).square()
+            hooked = hooked * (1 - unexplained / (2 * freedom.unsqueeze(-1)))
+        elif hooked is not None:
             hooked = hooked * outer((1 - lost).sqrt()) + torch.diag_embed(lost * diagonal(hooked))
     if cov is None:
         residual, whole = _norms_from_rows(distance, model, rows)

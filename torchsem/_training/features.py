@@ -56,10 +56,14 @@ def features(structure: Structure, data: Any) -> Tensor:
         x = stacked([data[key] for key in keys], structure.device, "x").movedim(0, -1)
     else:
         x = stacked(data, structure.device, "x")
-    if x.ndim < 2 or x.shape[-1] != len(names) or x.is_complex():
-        raise DataError(f"x must be real, with shape (rows, {len(names)}), not {tuple(x.shape)}.")
-    if x.device != structure.device:
-        raise DataError(f"x is on {x.device} and the model is on {structure.device}.")
+    return checked_features(x, len(names), structure.device)
+
+
+def checked_features(x: Tensor, width: int, device: torch.device) -> Tensor:
+    if x.ndim < 2 or x.shape[-1] != width or x.is_complex():
+        raise DataError(f"x must be real, with shape (rows, {width}), not {tuple(x.shape)}.")
+    if x.device != device:
+        raise DataError(f"x is on {x.device} and the model is on {device}.")
     return x
 
 

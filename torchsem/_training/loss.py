@@ -12,6 +12,7 @@ from torchsem._notes import check_choice, check_count, warn, warn_unused
 from torchsem._runtime import has_peers
 from torchsem._torch_state import JoinWatch, is_recomputing, may_be_recomputed, updating
 from torchsem._training.batch_moments import BatchMoments
+from torchsem._training.fixed_covariance import FixedCovariance
 from torchsem._training.model import Trainable, WithStatistics
 from torchsem._training.momentum import Blend, Replay, Running
 from torchsem._training.pooling import sum_over
@@ -29,7 +30,8 @@ class BWLoss(WithStatistics):
     take features as they are.
 
     Args:
-        model: An `SEMModule`.
+        model: An `SEMModule`, or a fixed covariance matrix (p, p) to train toward. Matrices
+            (G, p, p) are for the groups 0 to G − 1. With `standardize`, give correlations.
         standardize: Use the batch's correlations, so that shrinking the features gains nothing.
         momentum: As in BatchNorm, the weight of each new batch in a running mean and
             covariance. In training mode the loss is that of the updated covariance, which
@@ -60,7 +62,7 @@ class BWLoss(WithStatistics):
 
     def __init__(
         self,
-        model: Trainable,
+        model: Trainable | Tensor,
         standardize: bool = False,
         momentum: float | None = None,
         *,
@@ -70,11 +72,16 @@ class BWLoss(WithStatistics):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        if not isinstance(model, Trainable):
-            raise OptionError(f"model must be an SEMModule, not {type(model).__name__}.")
+        self.model = model if isinstance(model, Trainable) else FixedCovariance(model)
+        if isinstance(self.model, FixedCovariance):
+            like = self.model()
+            groups, p = tuple(like.shape[:-2]), like.shape[-1]
+        else:
+            like, structure = self.model.raw_uniqueness, self.model.structure
+            groups, p = structure.table.group_shape, structure.p
         if process_group is not None:
             check_choice("distributed, beside a process_group,", distributed, (None, True))
-        self.model, self.standardize, self.momentum = model, standardize, momentum
+        self.standardize, self.momentum = standardize, momentum
         self.distributed, self.process_group = distributed, process_group
         self._replay, self._join = Replay(), JoinWatch()
         self.debias, self.seed = debias, seed
@@ -85,14 +92,12 @@ class BWLoss(WithStatistics):
         if debias and momentum is not None:
             raise OptionError("debias=True and momentum are two remedies for one bias; choose one.")
         if debias:
-            steps = torch.zeros((), dtype=torch.int64, device=model.raw_uniqueness.device)
+            steps = torch.zeros((), dtype=torch.int64, device=like.device)
             self.register_buffer("num_batches_tracked", steps)
         if momentum is None:
             return
         if not (isinstance(momentum, float | int) and 0 < momentum <= 1):
             raise OptionError(f"momentum must be above 0 and at most 1, not {momentum!r}.")
-        like, table, p = model.raw_uniqueness, model.structure.table, model.structure.p
-        groups = table.group_shape
         for name, shape in zip(_BUFFERS, ((p,), (p, p), (p,), ()), strict=True):
             dtype = answer_dtype(like) if shape else torch.int64
             self.register_buffer(
@@ -137,7 +142,7 @@ class BWLoss(WithStatistics):
         """Copies, since the buffers change in place."""
         mean, cov, activity, batches = (getattr(self, name) for name in _BUFFERS)
         past = (*(x.to(dtype, copy=True) for x in (mean, cov, activity)), batches.clone())
-        return Running(*(past if self.model.structure.table.groups else (x[None] for x in past)))
+        return Running(*(past if mean.ndim == 2 else (x[None] for x in past)))
 
     def _keep(self, now: Running) -> None:
         with updating(*now, *(getattr(self, name) for name in _BUFFERS)) as values:
@@ -176,16 +181,20 @@ class BWLoss(WithStatistics):
         warn(f"{cause}, so each uses its own. distributed=False silences this.", OptionWarning)
         return False
 
-    def forward(self, x: Tensor, group: Any = None) -> Tensor:
+    def forward(self, x: Tensor, group: Any = None, *, mask: Any = None) -> Tensor:
         """The loss of a batch (rows, p); leading dimensions are separate batches.
 
         `x` may also be a dict of named columns, or a list of rows. A group with fewer than two
         rows in the batch adds nothing, unless momentum has seen it before.
+
+        A `mask` has the shape of `x` without its last dimension, and holds booleans or 0 and 1.
+        All the marked rows form one batch. The others may hold anything, NaN included, and get a
+        zero gradient. `group` then has the mask's shape, or one label for each sequence.
         """
         total = functools.partial(sum_over, self.process_group) if self._is_pooled() else None
         blend = self._blend if self.training and self.momentum is not None else None
         options = StepOptions(self.standardize, self.training, True, total, blend, self.debias)
-        loss = batch_loss(self.model, x, group, options)
+        loss = batch_loss(self.model, x, group, mask, options)
         if self.debias and self.training and not is_recomputing():
             self._count_step()
         return loss

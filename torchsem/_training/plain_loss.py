@@ -32,12 +32,17 @@ def plain_loss(
     structure: Structure, m: Matrices, batch: BatchMoments, implied: Tensor | None
 ) -> Tensor:
     """d² for each group, (..., G). `implied` stands in for the Σ of `m`."""
+    if implied is not None or batch.cov is not None:
+        return distances_to(structure.covariance(m) if implied is None else implied, batch)
+    assert batch.rows is not None
+    return distance_from_rows(batch.rows, _times_cov(structure, m, batch.rows), m.variances.sum(-1))
+
+
+def distances_to(target: Tensor, batch: BatchMoments) -> Tensor:
+    """d² from each group's rows to its matrix in `target`, (G, p, p)."""
     if batch.cov is not None:
-        implied = structure.covariance(m) if implied is None else implied
         # One at a time, since a group with a singular S would send all by the slower route.
-        groups = zip(batch.cov.unbind(-3), implied, strict=True)
+        groups = zip(batch.cov.unbind(-3), target, strict=True)
         return torch.stack([distance(sample, own) for sample, own in groups], -1)
     assert batch.rows is not None
-    if implied is not None:
-        return distance_from_rows(batch.rows, batch.rows @ implied, diagonal(implied).sum(-1))
-    return distance_from_rows(batch.rows, _times_cov(structure, m, batch.rows), m.variances.sum(-1))
+    return distance_from_rows(batch.rows, batch.rows @ target, diagonal(target).sum(-1))

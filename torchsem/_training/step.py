@@ -1,6 +1,7 @@
 """The loss of one batch: read it, take its moments, and measure their distance from the model."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -9,9 +10,11 @@ from torch import Tensor
 from torchsem._distributions.joint import joint, of_group
 from torchsem._linalg.distance.bures import answer_dtype
 from torchsem._linalg.distance.low_rank import ScaledRows
+from torchsem._linalg.matrices import eye_like
+from torchsem._linalg.structured.factor_cov import FactorCov
 from torchsem._runtime import full_precision, keeps_float32, working_dtype
 from torchsem._structure.structure import Matrices
-from torchsem._torch_state import has_hooks, is_recomputing, is_traced, may_be_recomputed, updating
+from torchsem._torch_state import has_hooks, is_recomputing, may_be_recomputed, updating
 from torchsem._training.batch_moments import (
     BatchMoments,
     Total,
@@ -20,12 +23,14 @@ from torchsem._training.batch_moments import (
     pooled_moments,
     standardised,
 )
-from torchsem._training.debiased_loss import check_debiased_rows, debiased_loss
+from torchsem._training.debiased_loss import LEAST_ROWS, check_debiased_rows, debiased_loss
 from torchsem._training.fast_loss import fast_loss, is_ordinary
-from torchsem._training.features import features, membership_of
+from torchsem._training.features import features
+from torchsem._training.fixed_covariance import FixedCovariance
 from torchsem._training.model import Trainable
-from torchsem._training.plain_loss import plain_loss
-from torchsem.errors import DataError, OptionError
+from torchsem._training.plain_loss import distances_to, plain_loss
+from torchsem._training.step_rows import RowReader, step_rows
+from torchsem.errors import OptionError
 
 
 class StepOptions(NamedTuple):
@@ -38,39 +43,81 @@ class StepOptions(NamedTuple):
     debias: bool = False
 
 
-def batch_loss(model: Trainable, data: Any, group: Any, options: StepOptions) -> Tensor:
-    structure, table = model.structure, model.structure.table
-    if table.ordered:
-        raise OptionError("The loss takes continuous features, and this model has ordered items.")
-    table.refuse_if_derived("The loss")
-    model.refuse_constraints("The loss")
-    x, membership = features(structure, data), None
-    if table.groups or group is not None:
-        membership = membership_of(data, group, table.groups, x.shape[-2], x.device)
-        if not is_traced() and x.is_cpu and membership is not None and (membership < 0).any():
-            raise DataError("group= has missing labels.")
+def batch_loss(
+    model: Trainable | FixedCovariance, data: Any, group: Any, mask: Any, options: StepOptions
+) -> Tensor:
+    if isinstance(model, FixedCovariance):
+        reader, like = model.reader, model()
+    else:
+        reader, like = _reader_of(model), model.raw_uniqueness
+    # One process's rows need not be enough if the processes pool theirs.
+    least_rows = 0 if options.total else LEAST_ROWS if options.debias else 2
+    x, membership = step_rows(reader, data, group, mask, least_rows)
     is_training = torch.is_grad_enabled() or may_be_recomputed()
     options = options._replace(training=options.training and is_training and not is_recomputing())
-    dtype = answer_dtype(x, model.raw_uniqueness)
+    dtype = answer_dtype(x, like)
     if options.debias:  # Its noise is far above float32's rounding.
         x = x.to(dtype if keeps_float32(x) else working_dtype(x.device))
         if options.total is None:
             check_debiased_rows(x.shape[-2])
     with full_precision(x.device):
+        if isinstance(model, FixedCovariance):
+            return _loss_to_matrix(model, x, membership, options, dtype).to(dtype)
         return _loss(model, x, membership, options, dtype).to(dtype)
+
+
+def _reader_of(model: Trainable) -> RowReader:
+    """How the model reads a batch, unless it is one that the loss cannot train."""
+    table = model.structure.table
+    if table.ordered:
+        raise OptionError("The loss takes continuous features, and this model has ordered items.")
+    table.refuse_if_derived("The loss")
+    model.refuse_constraints("The loss")
+    return RowReader(partial(features, model.structure), table.columns, table.groups)
+
+
+def _loss_to_matrix(
+    target: FixedCovariance,
+    x: Tensor,
+    membership: Tensor | None,
+    options: StepOptions,
+    dtype: torch.dtype,
+) -> Tensor:
+    """The same routes as `_loss` takes, for a Σ that has no parameters, means or units."""
+    loadings, uniqueness, cov, is_diagonal = target.factored
+    factors, by_cell = (loadings[0], uniqueness[0]), options.standardize and not is_diagonal
+    is_simple = membership is None and is_ordinary(x) and not (options.debias and by_cell)
+    from_rows = is_simple and not (options.total or options.blend)
+    if from_rows:
+        check_batch_size(len(x))
+        loss = fast_loss(x, True, factors, None, dtype, options.standardize, options.debias)
+        if loss is not None:
+            return loss
+    x = x if options.debias else x.to(working_dtype(x.device))
+    batch = _moments(None, len(cov), x, membership, options, dense=options.debias and by_cell)
+    if options.debias:
+        as_model = FactorCov(loadings, eye_like(loadings.mT), uniqueness)
+        dense = cov if by_cell else None
+        return debiased_loss(batch, as_model, options.standardize, options.total, None, dense, True)
+    if is_simple and not from_rows and batch.cov is not None:
+        loss = fast_loss(batch.cov[0], False, factors, None, dtype)
+        if loss is not None:
+            return loss
+    return (distances_to(cov, batch) * (batch.shares * batch.has_cov)).sum(-1)
 
 
 def _loss(
     model: Trainable, x: Tensor, membership: Tensor | None, options: StepOptions, dtype: torch.dtype
 ) -> Tensor:
     """By `fast_loss` on the rows, or on their covariance, or else by autograd."""
-    structure, is_simple = model.structure, _is_simple(model, x)
+    structure, is_simple = model.structure, membership is None and _is_simple(model, x)
     from_rows = is_simple and not (options.total or options.blend or structure.has_means)
     if from_rows and (found := _from_rows(model, x, options, dtype)) is not None:
         return found
     if options.debias:
         return _debiased(model, x, membership, options)
-    batch = _moments(model, x.to(working_dtype(x.device)), membership, options)
+    x = x.to(working_dtype(x.device))
+    batch = _moments(model, structure.table.group_count, x, membership, options)
     cov = batch.cov[0] if is_simple and not from_rows and batch.cov is not None else None
     if cov is not None and model.factor_map:  # This path needs none of the model's matrices.
         found = fast_loss(cov, False, model.raw_parameters(), model.factor_map, dtype)
@@ -93,13 +140,13 @@ def _debiased(
     groups = torch.arange(structure.table.group_count, device=x.device)
     implied = joint(structure, of_group(structure, m, groups))
     means = implied.row_mean if structure.has_means else None
-    batch = _moments(model, x, membership, options, dense=hooked is not None)
+    batch = _moments(model, len(groups), x, membership, options, dense=hooked is not None)
     return debiased_loss(batch, implied.row_cov, options.standardize, options.total, means, hooked)
 
 
 def _is_simple(model: Trainable, x: Tensor) -> bool:
-    simple = not (model.structure.has_pairs or model.structure.table.groups)
-    return simple and not has_hooks(model) and is_ordinary(x, *model.raw_parameters())
+    simple = not (model.structure.has_pairs or has_hooks(model))
+    return simple and is_ordinary(x, *model.raw_parameters())
 
 
 def _general(m: Matrices) -> tuple[Tensor, ...]:
@@ -130,14 +177,14 @@ def _from_rows(
 
 
 def _moments(
-    model: Trainable,
+    model: Trainable | None,
+    groups: int,
     x: Tensor,
     membership: Tensor | None,
     options: StepOptions,
     dense: bool = False,
 ) -> BatchMoments:
-    """The moments that the loss sees. In training, the model follows the batch's units."""
-    groups = model.structure.table.group_count
+    """The moments that the loss sees. In training, any model follows the batch's units."""
     if options.total:
         batch = pooled_moments(x, membership, groups, options.total)
     else:
@@ -145,7 +192,7 @@ def _moments(
     if batch.cov is not None and not options.debias:
         batch = batch._replace(rows=None)
     z_scores, *units = standardised(batch) if options.standardize else (None,)
-    if options.training and x.ndim == 2 and not x.is_meta:
+    if model is not None and options.training and x.ndim == 2 and not x.is_meta:
         with updating(batch.mean, batch.counts, *units) as values:
             if values is not None:
                 _follow(model, options.after_fit, *values)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsem._data.columns import read_columns
+from torchsem._data.masks import MarkedRows
 
 
 class FeatureWatch:
@@ -26,8 +27,11 @@ class FeatureWatch:
             self._encoder.register_forward_hook(self._see_output),
         ]
 
+    @torch.compiler.disable
     def _see_input(self, criterion: nn.Module, args: Any, kwargs: dict[str, Any]) -> None:
         x = args[0] if args else kwargs.get("x")
+        if kwargs.get("mask") is not None:
+            x = MarkedRows(x, kwargs["mask"], self._names).data
         if not isinstance(x, Tensor):
             x = read_columns(x, self._names, self._module.device)
         self._see_output(criterion, args, x)

@@ -1,0 +1,66 @@
+"""The rows of one training step with each row's group, after any mask."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsem._data.masks import MarkedRows, check_marked_count, for_each_row, named_mask, read_mask
+from torchsem._torch_state import is_readable, is_traced
+from torchsem._training.features import holds_tensors, membership_of
+from torchsem.errors import DataError
+
+
+class RowReader(NamedTuple):
+    """What a model or a fixed target expects of a batch."""
+
+    features: Callable[[Any], Tensor]  # from the user's data to (..., rows, p)
+    names: Sequence[str]  # of the columns
+    groups: Sequence[object]  # their labels
+
+
+def step_rows(
+    reader: RowReader, data: Any, group: Any, mask: Any, least_rows: int
+) -> tuple[Tensor, Tensor | None]:
+    """The features, and each row's group if that matters. A mask must mark `least_rows`."""
+    mask = named_mask(data, mask)
+    if isinstance(mask, Tensor) and not is_readable(mask):
+        return _rows_under_hidden_mask(reader, data, group, mask)
+    if mask is not None:
+        if holds_tensors(data) and not isinstance(data, Mapping):
+            data = reader.features(data)
+        marked = MarkedRows(data, mask, reader.names)
+        check_marked_count(marked.count, least_rows)
+        data, group = marked.data, marked.select(group, "group")
+    x = reader.features(data)
+    if not reader.groups and group is None:
+        return x, None
+    membership = membership_of(data, group, reader.groups, x.shape[-2], x.device)
+    if not is_traced() and x.is_cpu and membership is not None and (membership < 0).any():
+        raise DataError("group= has missing labels.")
+    return x, membership
+
+
+def _rows_under_hidden_mask(
+    reader: RowReader, data: Any, group: Any, mask: Tensor
+) -> tuple[Tensor, Tensor]:
+    """All the rows, since a trace or `vmap` cannot select any. The unmarked ones join no group.
+
+    They become copies of a marked row, so that a NaN in them does no harm and a constant feature
+    stays constant.
+    """
+    x = reader.features(data)
+    is_marked = read_mask(mask, x.shape[:-1], x.device).flatten()
+    group = data[group] if isinstance(group, str) and isinstance(data, Mapping) else group
+    if isinstance(group, Tensor):
+        group = for_each_row(group, x.shape[:-1], "group").flatten()
+    x = x.flatten(0, -2)
+    first_marked = x.detach().index_select(0, is_marked.long().argmax()[None])
+    x = x.where(is_marked.unsqueeze(1), first_marked.where(is_marked.any(), 0))
+    membership = None
+    if reader.groups or group is not None:
+        membership = membership_of(None, group, reader.groups, x.shape[0], x.device)
+    if membership is None:
+        membership = torch.zeros_like(is_marked, dtype=torch.int64)
+    return x, membership.masked_fill(~is_marked, max(len(reader.groups), 1))
