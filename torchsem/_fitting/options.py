@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 from torchsem._discrepancies.custom import CustomLoss
@@ -39,6 +40,7 @@ class FitOptions:
     debias: bool = False
     test: str = "auto"
     progress: bool | None = None
+    shrinkage: float | str | None = None
     # These are the solver's own.
     history: History | None = None
     safety_factor: float = Settings.safety_factor
@@ -81,8 +83,10 @@ def checked_options(
     _check_values(options)
     _check_solver(options)
     _check_against_model(options, table)
+    _check_shrinkage(options, table)
     _warn_of_unused(options, table)
     se = SMALL_SAMPLE if options.debias and options.se == "auto" else options.se
+    se = None if options.shrinkage else se
     return replace(options, se=se, standardize=options.standardize and not _has_scales(table))
 
 
@@ -140,6 +144,31 @@ def _check_against_model(options: FitOptions, table: ParameterTable) -> None:
         raise OptionError("A matrix decomposition takes no constraints or scale factors.")
     if options.alpha is not None and table.is_constrained:
         raise OptionError(f"{ORIGINAL_MDSEM} takes no rotation.")
+
+
+def _check_shrinkage(options: FitOptions, table: ParameterTable) -> None:
+    amount = options.shrinkage
+    is_share = isinstance(amount, Real) and not isinstance(amount, bool) and 0 <= float(amount) <= 1
+    if not (is_share or amount is None or (isinstance(amount, str) and amount == "auto")):
+        raise OptionError(f'shrinkage must be "auto" or a number from 0 to 1, not {amount!r}.')
+    if not amount:
+        return
+    table.refuse_if_derived("shrinkage=")
+    if options.se not in ("auto", None) or options.test != "auto":
+        raise OptionError(
+            "A fit with shrinkage= has no valid standard errors or tests, since it is biased on "
+            "purpose. Leave out se= and test=."
+        )
+    if options.missing == "fiml":
+        raise OptionError('shrinkage= acts on a covariance, so it needs missing="two_stage".')
+    need_unshrunk_rows = {
+        "ordered items": bool(table.ordered),
+        "debias=True": options.debias,
+        "scores=True": options.scores,
+        f"estimator={options.estimator.name!r}": options.estimator.kind.weighs_by_influence,
+    }
+    if conflicts := [what for what, is_asked in need_unshrunk_rows.items() if is_asked]:
+        raise OptionError(f"shrinkage= cannot be combined with {conflicts[0]}.")
 
 
 def _warn_of_unused(options: FitOptions, table: ParameterTable) -> None:

@@ -30,6 +30,7 @@ from torchsem._linalg.structured.squares import nan_where
 from torchsem._moments.checks import check_sample, is_usable, why_singular
 from torchsem._moments.constants import Tolerance
 from torchsem._moments.sample import Sample
+from torchsem._moments.shrinkage import shrunk
 from torchsem._moments.stacked import stackable
 from torchsem._moments.summarise import stage_for, summarise
 from torchsem._runtime import WORKING_NUMBERS, map_chunks, require_memory, worker_count
@@ -117,7 +118,8 @@ def check_memory(structure: Structure) -> None:
 
 def _summarised(source: Source, options: FitOptions, tolerance: Tolerance | None = None) -> Sample:
     sample = summarise(source, options.standardize, options.keep_incomplete, tolerance)
-    return sample.with_ddof(0 if sample.has_row_likelihood else options.estimator.kind.ddof)
+    sample = sample.with_ddof(0 if sample.has_row_likelihood else options.estimator.kind.ddof)
+    return shrunk(sample, options.shrinkage) if options.shrinkage else sample
 
 
 def _tolerance_of_constants(options: FitOptions) -> Tolerance:
@@ -145,6 +147,8 @@ def sample_of(source: Source, options: FitOptions, alone: Structure | None = Non
     `alone` is the model if this is the only fit, which may then leave constant variables out.
     """
     may_leave_out = alone is not None and alone.table.rotations
+    if options.shrinkage and not options.standardize:  # It gives a constant variable a variance.
+        may_leave_out = False
     sample = _summarised(
         source, options, _tolerance_of_constants(options) if may_leave_out else None
     )

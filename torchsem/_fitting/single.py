@@ -37,6 +37,9 @@ _DEFERRED = Note(
     "Standard errors, robust tests and the checks of identification and units are slow at this "
     "size. They are computed when you ask for them, as with estimates() or test()."
 )
+_IDENTIFICATION_DEFERRED = Note(
+    "The check of identification is slow at this size. It runs when you ask for estimates()."
+)
 _NOT_FROM_LOADER = Note(
     "Standard errors are slow at this size, and need the loader again. To compute them during "
     'the fit, pass se="sandwich".'
@@ -79,12 +82,13 @@ def _fitted(
 
 
 def result_of(solved: Solved, source: Source, options: FitOptions) -> SEMResult:
-    fit, solution, has_theory = solved.fit, solved.solution, options.alpha is None
+    fit, solution, why_no_theory = solved.fit, solved.solution, _why_no_theory(options)
+    has_theory = why_no_theory is None
     method = chosen_method(options.se, fit.discrepancy) if has_theory else None
     if has_theory and options.test != "auto":
         chosen_test(fit, options.test, method)  # One that does not apply is refused now.
     waits = solved.is_deferred and options.se in ("auto", None) and not options.debias
-    until_then = _DEFERRED
+    until_then = _IDENTIFICATION_DEFERRED if options.shrinkage else _DEFERRED
     needs_loader = fit.sample.is_streamed and method not in (None, "normal")
     if waits and needs_loader and fit.structure.is_exploratory:  # It will be gone by then.
         method, until_then = None, _NOT_FROM_LOADER
@@ -110,12 +114,12 @@ def result_of(solved: Solved, source: Source, options: FitOptions) -> SEMResult:
         0.0 if solution.value.abs() <= solution.rounding_error else float(solution.value),
         bool(solved.converged),
         int(solution.iterations),
-        options.estimator.name if has_theory else ORIGINAL_MDSEM,
+        options.estimator.name if options.alpha is None else ORIGINAL_MDSEM,
         options.solver,
         method,
         fit,
         (*notes, *_option_notes(fit, options)),
-        None if has_theory else f"{ORIGINAL_MDSEM} has no asymptotic theory, so it has no",
+        why_no_theory,
         deferred,
         partial(bollen_stine, fit, options),
         options.settings.history,
@@ -125,6 +129,13 @@ def result_of(solved: Solved, source: Source, options: FitOptions) -> SEMResult:
         options.seed,
         fit.sample.constants.parameters if fit.sample.constants else None,
     )
+
+
+def _why_no_theory(options: FitOptions) -> str | None:
+    """How the sentence that refuses a test begins, if the fit has no tests."""
+    if options.alpha is not None:
+        return f"{ORIGINAL_MDSEM} has no asymptotic theory, so it has no"
+    return "A fit with shrinkage= is biased on purpose, so it has no" if options.shrinkage else None
 
 
 def _inference(

@@ -199,6 +199,7 @@ class SEMModule(ProbabilisticModel):
         test: str = "auto",
         progress: bool | None = None,
         mask: Any = None,
+        shrinkage: float | str | None = None,
     ) -> SEMResult:
         """Estimate θ in float64, leave it in the module, and return the result.
 
@@ -237,6 +238,9 @@ class SEMModule(ProbabilisticModel):
                 (batch, time). The marked rows form one sample. `group`, `weights` and `cluster`
                 then have the mask's shape, or one value for each sequence. With a loader, give
                 the mask's key or position in each batch.
+            shrinkage: For few rows, fit (1 − a) S + a (tr S / p) I in place of the covariance S.
+                Give a from 0 to 1, or "auto" for Ledoit and Wolf's. Unless it is 0, the fit has no
+                standard errors or tests.
         """
         origin = self._origin(SEMModule.fit, locals())
         check_choice("solver", solver, ("lbfgs", "alternating"))
@@ -317,6 +321,9 @@ class SEMModule(ProbabilisticModel):
             _names("penalize", penalize), penalty, strengths, gamma, cv, refit, seed, progress
         )
         known = inspect.signature(SEMModule.fit).parameters.keys() - {"self", "alpha", "scores"}
+        known -= {
+            "shrinkage"
+        }  # The path chooses its model by a likelihood, which that would spoil.
         for name in options.keys() - known:
             raise OptionError(f"fit_path has no option {name}=.{suggestion(name, known)}")
         given = DataArguments(data, *(options.pop(x, None) for x in DataArguments._fields[1:]))

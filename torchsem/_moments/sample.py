@@ -37,6 +37,7 @@ class Sample:
         has_likelihood: Ordered items have none: their moments are of variables that are never seen.
         flags: For each doubt of some first stage, the members that it applies to, (B,).
         level_scales: With two levels, the first stages', (B, G, ...).
+        shrinkage: How far each group's covariance was shrunk, if that was asked for.
     """
 
     names: tuple[str, ...]
@@ -56,6 +57,7 @@ class Sample:
     has_likelihood: bool = True
     flags: dict[str, Tensor] = field(default_factory=dict)
     level_scales: LevelScales | None = None
+    shrinkage: tuple[float, ...] = ()
 
     @property
     def row_counts(self) -> tuple[int, ...]:

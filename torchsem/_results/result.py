@@ -178,9 +178,15 @@ class SEMResult(Estimated):
 
     @property
     def sample_cov(self) -> Tensor:
-        """The matrix that was fitted: after any standardising, EM or polychoric step."""
+        """The matrix that was fitted: after any standardising, EM, polychoric step or shrinkage."""
         cov = self.fitted.sample.moments.cov
         return self._by_group(self._constants.cov(cov, 0.0) if self._constants else cov)
+
+    @property
+    def shrinkage(self) -> float | tuple[float, ...]:
+        """How far the covariance was shrunk, from 0 to 1; with groups, a tuple."""
+        amounts = self.fitted.sample.shrinkage or (0.0,) * self._table.group_count
+        return amounts if self._table.groups else amounts[0]
 
     @property
     def history(self) -> "DataFrame":
@@ -219,6 +225,8 @@ class SEMResult(Estimated):
         means' residuals come so too, and `standardized`, in sample standard deviations.
         """
         check_choice("kind", kind, ("correlation", "covariance", "normalized", "mean"))
+        if kind in ("normalized", "mean") and self.fitted.sample.shrinkage:
+            self._require_theory("standard errors for its residuals")
         if kind == "mean":
             return tables.mean_residuals(self.fitted, self._group(group), self._is_robust)
         return tables.residuals(self.fitted, kind, self._group(group), self._is_robust)

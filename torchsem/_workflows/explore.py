@@ -116,6 +116,11 @@ def explore(
     check_count("draws", draws, 2)
     check_count("seed", seed, 0)
     build, fit = _split(options)
+    if fit.get("shrinkage"):
+        raise OptionError(
+            "explore compares fits by their tests, which shrinkage= would make invalid. Choose the "
+            "number of factors by held-out log_prob instead."
+        )
     if fit.get("group") is not None and build.get("groups") is None:
         build["groups"] = labels_in(data, fit["group"], fit.get("mask"))
     if fit.get("se") == "bootstrap" or fit.get("test") == "bollen_stine":

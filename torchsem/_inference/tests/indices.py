@@ -77,6 +77,9 @@ def plain_indices(fit: Fitted) -> dict[str, float]:
         if table.df > 0
         else 1.0,
     }
+    if sample.shrinkage:  # A χ² of shrunk covariances has no known distribution.
+        descriptive = ("npar", "df", "baseline_df", "srmr")
+        return {name: value if name in descriptive else math.nan for name, value in found.items()}
     if own and fit.discrepancy.is_efficient:
         found["pvalue"] = chi_square_test(model.statistic, table.df, "chisq").pvalue
         if (likelihoods := fit.discrepancy.log_likelihood(fit.value)) is not None:

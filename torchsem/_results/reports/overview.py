@@ -125,7 +125,7 @@ def _intraclass(result: Any, table: ParameterTable) -> Iterator[Section]:
 
 def overview(result: Any, is_noise: bool) -> list[Section]:
     """`is_noise` says that the robust indices look poor by chance."""
-    if result.is_brief:
+    if result.is_brief or result.fitted.sample.shrinkage:
         return [_settings(result), _quick_indices(result)]
     levels = _intraclass(result, result.fitted.structure.table)
     return [_settings(result), *_tests(result), *_indices(result, is_noise), *levels]

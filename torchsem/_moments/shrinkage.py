@@ -1,0 +1,96 @@
+"""Shrinking each group's covariance toward a multiple of the identity, for fits with few rows.
+
+    S* = (1 − a) S + a (tr S / p) I
+
+The automatic amount is Ledoit and Wolf's (2004): the sampling variance of S, summed over its
+cells, as a share of its squared distance from that target.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsem._data.columns import named
+from torchsem._linalg.matrices import diagonal, eye_like, vech
+from torchsem._moments.complete import GivenStage
+from torchsem._moments.influence import Influence, variances_of
+from torchsem._moments.moments import Moments
+from torchsem._moments.sample import Sample
+from torchsem._notes import Note, listing
+from torchsem._runtime import BLOCK_NUMBERS
+from torchsem.errors import DataError, DataWarning
+
+# A variable is lost in the target if shrinking adds this many times its own variance to it.
+_SWAMPED = 100
+
+
+def shrunk(sample: Sample, shrinkage: float | str) -> Sample:
+    """One problem's sample with shrunk covariances, and without its rows, which no longer fit."""
+    cov, mean = sample.moments
+    amounts = (
+        _automatic_amounts(sample)
+        if isinstance(shrinkage, str)
+        else [float(shrinkage)] * cov.shape[1]
+    )
+    amount = cov.new_tensor(amounts)[:, None, None]
+    added = amount * diagonal(cov).mean(-1)[..., None, None]
+    shrunk_cov = (1 - amount) * cov + added * eye_like(cov)
+    stages = []
+    for group, stage in enumerate(sample.stages):
+        stages.append(GivenStage(shrunk_cov[:, group], stage.center, stage.count))
+        stages[-1].is_asymmetric = stage.is_asymmetric
+    return replace(
+        sample,
+        moments=Moments(shrunk_cov, mean),
+        stages=tuple(stages),
+        design=None,
+        shrinkage=tuple(amounts),
+    ).with_notes(*_notes(sample, amounts, added[0, :, 0]))
+
+
+def _automatic_amounts(sample: Sample) -> list[float]:
+    # Without weights or clusters, standardised rows count as data, as they do for scikit-learn.
+    influences = sample.influence if sample.design else [x.influence for x in sample.stages]
+    amounts = []
+    for stage, influence in zip(sample.stages, influences or (), strict=True):
+        if influence is None:
+            raise DataError('shrinkage="auto" needs the rows of data. With cov=, give a number.')
+        cov = stage.moments.cov
+        if stage.is_complete and not sample.design:
+            scatter = _sum_of_fourth_powers(influence, cov) / stage.count - cov.square().sum()
+        else:
+            cells = vech(torch.ones_like(cov), dual=True)
+            scatter = (variances_of(influence, cov, False)[:, : cells.shape[1]] * cells).sum()
+        distance = float((cov - diagonal(cov).mean() * eye_like(cov)).square().sum())
+        noise = max(float(scatter) / stage.count, 0.0)
+        amounts.append(min(noise / distance, 1.0) if distance > 0 else 0.0)
+    return amounts
+
+
+def _sum_of_fourth_powers(influence: Influence, cov: Tensor) -> Tensor:
+    """Σ ‖x‖⁴ over the centred rows, which needs no value for each cell of each row."""
+    total = cov.new_zeros(())
+    for block in influence.blocks(max(1, BLOCK_NUMBERS // cov.shape[-1])):
+        total = total + block.rows.square().sum(-1).square().sum()
+    return influence.total(total)
+
+
+def _notes(sample: Sample, amounts: list[float], added: Tensor) -> list[Note]:
+    """`added` is what each group's variances gain, (G, 1)."""
+    notes = [
+        Note(
+            f"The covariance was shrunk toward equal variances and no correlation, by "
+            f"{listing(f'{amount:.3g}' for amount in amounts)}. The estimates are biased on "
+            "purpose, so there are no standard errors, tests or likelihood."
+        )
+    ]
+    variances = diagonal(sample.moments.cov[0])
+    if (is_swamped := ((variances > 0) & (added > _SWAMPED * variances)).any(0)).any():
+        message = (
+            f"Shrinkage adds over {_SWAMPED} times its own variance to "
+            f"{named(sample.names, is_swamped)}. If the variables' units differ, pass "
+            "standardize=True."
+        )
+        notes.append(Note(message, None, DataWarning))
+    return notes
