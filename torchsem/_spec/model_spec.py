@@ -123,7 +123,8 @@ class ModelSpec:
 
         Args:
             observed: The variables' names, or their number, which names them x1, x2, ...
-            factors: The factors' names, or their number, which names them f1, f2, ...
+            factors: The factors' names, or their number, which names them f1, f2, ... With 0 the
+                variables are independent, and each has a free variance.
             rotation: One of `SEMModule`'s, such as "geomin". Without one the factors are
                 uncorrelated, and `fit` reports the principal axes of the standardised loadings:
                 the largest first, each with a positive sum.
@@ -133,11 +134,14 @@ class ModelSpec:
             efa(block, rotation = "none")*f + efa(block)*g =~ x1 + x2 + x3 + x4 + x5
         """
         check_choice("rotation", rotation, (None, *ROTATIONS))
-        (p, names), (r, labels) = _counted("observed", observed), _counted("factors", factors)
+        p, names = _counted("observed", observed)
+        r, labels = _counted("factors", factors, least=0)
         check_size(p * r)
         if r >= p:
             raise SpecError(f"There must be more variables than factors, not {p} for {r}.")
         items, latents = _both_names(names, labels, p, r)
+        if not latents:
+            return cls._of(tuple(Formula((name,), "~~", (Term(name),)) for name in items))
         terms = tuple(map(Term, items))
         return cls._of((Formula(tuple(latents), "=~", terms, 0, "block", rotation or "none"),))
 
@@ -197,13 +201,15 @@ def _mask(name: str, value: Any, side: int | None = None) -> NDArray[np.bool_]:
     return array.astype(bool)
 
 
-def _counted(name: str, given: Any) -> tuple[int, list[str] | None]:
+def _counted(name: str, given: Any, least: int = 1) -> tuple[int, list[str] | None]:
     """From a count or from names: how many there are, and any names."""
     given = given.tolist() if hasattr(given, "tolist") else given
     names = None if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
     count = given if names is None else len(names)
-    if type(count) is not int or count < 1:
-        raise SpecError(f"{name} must be a count of at least 1 or a list of names, not {given!r}.")
+    if type(count) is not int or count < least:
+        raise SpecError(
+            f"{name} must be a count of at least {least} or a list of names, not {given!r}."
+        )
     return count, names
 
 
