@@ -34,11 +34,25 @@ def _with_independent_factors(structure: Structure, m: Matrices) -> Matrices:
 
 
 def _inverse(cov: FactorCov, seen: Tensor | None) -> Inverse:
+    p, r = cov.loadings.shape[-2:]
     if not is_opaque(cov.diagonal if seen is None else seen):
         found = inverse_of(cov, seen)
         if found.is_regular.all():
             return found
+    elif p > 2 * r:  # Otherwise the pseudo-inverse costs no more than O(pr²) either.
+        return inverse_of(_with_least_uniqueness(cov), seen)
     return PseudoInverse(cov, seen)
+
+
+def _with_least_uniqueness(cov: FactorCov) -> FactorCov:
+    """A trace cannot ask whether Σ is singular, so it takes the pseudo-inverse as a limit.
+
+    A uniqueness of 0 becomes a share of its variance that is near the root of the precision. The
+    scores then differ from the pseudo-inverse's by about that share.
+    """
+    unique, variances = cov.diagonal.detach(), cov.variances().detach().abs()
+    least = torch.finfo(unique.dtype).eps ** 0.5 / 10 * variances.where(variances > 0, 1)
+    return cov._replace(diagonal=cov.diagonal + (least - unique) * (unique.abs() < least))
 
 
 def _bartlett(inverse: Inverse, loadings: Tensor, rows: Tensor) -> Tensor:

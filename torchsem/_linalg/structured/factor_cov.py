@@ -17,7 +17,7 @@ from torch import Tensor
 from torchsem._linalg.cholesky import Cholesky
 from torchsem._linalg.matrices import diagonal, eye_like, outer, pseudo_inverse
 from torchsem._linalg.roots import root_or_nan, rounding_level
-from torchsem._torch_state import is_opaque
+from torchsem._torch_state import is_opaque, is_recording
 
 # A d below this share of its variable's variance would cost the formulas too many digits.
 _SMALL_SHARE = 1e-4
@@ -204,7 +204,8 @@ class WoodburyInverse(Inverse):
 def _weighted_gram(loadings: Tensor, weights: Tensor) -> Tensor:
     """UᵀWU, in memory for p·r² numbers if many rows of weights share one U."""
     p, r = loadings.shape[-2:]
-    if loadings.ndim == 2 and weights.numel() > p * r:
+    # A trace must serve any number of rows, so it does not count them.
+    if loadings.ndim == 2 and weights.ndim > 1 and (is_recording() or weights.numel() > p * r):
         return (weights @ outer(loadings).flatten(1)).unflatten(-1, (r, r))
     return loadings.mT @ (loadings * weights.unsqueeze(-1))
 
