@@ -22,8 +22,9 @@ class GivenMoments:
 
     table: ParameterTable
     cov: Tensor  # (B, G, p, p)
-    mean: Tensor  # (B, G, p); zeros for a model without means
+    mean: Tensor  # (B, G, p); zeros if none were given
     counts: tuple[int, ...]
+    has_mean: bool = True
 
     def __len__(self) -> int:
         return len(self.cov)
@@ -126,17 +127,21 @@ def given_moments(
     if cov.shape != wanted:
         shown = ("B",) * batched + (*groups, p, p)
         raise DataError(f"cov must have shape {shown}, not {tuple(cov.shape)}.".replace("'", ""))
-    if (mean is None) == table.means:
+    if mean is None and table.means:
         raise DataError(
             "The model has means, so cov= needs mean= beside it; or build it with means=False."
-            if table.means
-            else "The model has no mean structure to fit mean= to; build it with means=True."
         )
+    if mean is not None and batched and not table.means:  # One fit keeps it to centre new rows.
+        raise DataError(
+            "The model has no mean structure to fit mean= to; build it with means=True."
+        )
+    if mean is not None and not table.means and not mean.isfinite().all():
+        raise DataError("mean has a missing or infinite value.")
     if mean is not None and mean.shape != wanted[:-1]:
         raise DataError(f"mean must have shape {wanted[:-1]}, not {tuple(mean.shape)}.")
     cov = cov.reshape(-1, table.group_count, p, p)
-    mean = torch.zeros_like(cov[..., 0]) if mean is None else mean.reshape(cov.shape[:-1])
-    return GivenMoments(table, cov, mean, _counts(n, table.group_count))
+    means = torch.zeros_like(cov[..., 0]) if mean is None else mean.reshape(cov.shape[:-1])
+    return GivenMoments(table, cov, means, _counts(n, table.group_count), mean is not None)
 
 
 def _counts(n: Any, groups: int) -> tuple[int, ...]:

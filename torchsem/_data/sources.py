@@ -88,6 +88,11 @@ def _refuse_list_of_tables(given: DataArguments) -> None:
     if not (isinstance(given.data, list | tuple) and given.data):
         return
     first = given.data[0]
+    if hasattr(first, "scatter") and hasattr(first, "merge"):
+        raise DataError(
+            "The data are a list of RunningMoments. Merge them into one. For groups, pass each "
+            "one's cov(), mean and n in cov=, mean= and n=."
+        )
     first = first[0] if isinstance(first, list | tuple) and first else first
     is_unnamed_table = getattr(first, "ndim", 0) >= 2 and given.mask is None
     if is_unnamed_table or as_frame(first) is not None:

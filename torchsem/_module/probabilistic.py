@@ -222,6 +222,7 @@ class ProbabilisticModel(ModelViews):
             m, dtype = self._matrices_at(theta)
             _check_broadcast(m, [x.shape[:-1]])
             dtype, x = torch.promote_types(dtype, x.dtype), x.to(working_dtype(x.device))
+            self.check_centring(x)
 
             def answer(rows: Tensor, of: Group) -> tuple[Tensor, ...]:
                 found = self._joint(m, of)
@@ -255,15 +256,21 @@ class ProbabilisticModel(ModelViews):
 
     def _warn_of_offsets(self, residuals: Tensor) -> None:
         """Training cannot move the mean of a model that has none, so an offset becomes variance."""
-        residuals = residuals.reshape(-1, residuals.shape[-1])
-        counts, offsets = residuals.isfinite().sum(0), residuals.nanmean(0)
-        deviations = (residuals - offsets).square().nanmean(0).sqrt()
-        by_chance = _OFFSET_ERRORS * counts.rsqrt() * (1 + _FEW_ROWS / counts)
-        is_offset = offsets.abs() > deviations * by_chance.clamp(min=_NOTABLE_OFFSET)
-        if (is_offset & (counts >= _FEW_ROWS) & (deviations > 0)).any():
+        if _are_off_centre(residuals):
             warn(
                 "log_prob is being trained on rows whose mean is far from the model's, and this "
                 "model cannot learn a mean. Build it with means=True, or centre the rows.",
+                DataWarning,
+            )
+
+    def check_centring(self, rows: Tensor) -> None:
+        # A fit to a covariance without means leaves a centre of exactly 0.
+        if self.structure.has_means or is_opaque(rows) or rows.numel() < _FEW_ROWS * rows.shape[-1]:
+            return
+        if (self._units_weight < 0) & ~self._center.any() and _are_off_centre(rows.detach()):
+            warn(
+                "These rows are far from centred, and the model was fitted without their means. "
+                "Pass mean= beside cov= in the fit, or centre the rows.",
                 DataWarning,
             )
 
@@ -318,6 +325,16 @@ class ProbabilisticModel(ModelViews):
             scale = self.units(slice(None))[1]
             scale = torch.nn.functional.pad(scale, (len(self.factors), 0), value=1.0)
             return self._for_user(effects * outer(1 / scale, scale))
+
+
+def _are_off_centre(residuals: Tensor) -> bool:
+    """Whether some column's mean is far from 0, by its size and beyond chance."""
+    residuals = residuals.reshape(-1, residuals.shape[-1])
+    counts, offsets = residuals.isfinite().sum(0), residuals.nanmean(0)
+    deviations = (residuals - offsets).square().nanmean(0).sqrt()
+    by_chance = _OFFSET_ERRORS * counts.rsqrt() * (1 + _FEW_ROWS / counts)
+    is_offset = offsets.abs() > deviations * by_chance.clamp(min=_NOTABLE_OFFSET)
+    return bool((is_offset & (counts >= _FEW_ROWS) & (deviations > 0)).any())
 
 
 def _check_broadcast(m: Matrices, shapes: list[torch.Size]) -> None:

@@ -48,7 +48,7 @@ def _decomposition_scores(
 def _clusters_of(table: ParameterTable, data: Any, cluster: Any, rows: Tensor) -> Tensor | None:
     if bool(table.between) != (cluster is not None):
         raise DataError("Scores need cluster= if the model has two levels, and only then.")
-    found = read_clusters(data, cluster, len(rows), rows.device)
+    found = read_clusters(data, cluster, rows.shape[0], rows.device)
     if found is not None and (found < 0).any():
         raise DataError("cluster= has missing labels.")
     return found
@@ -84,8 +84,9 @@ def score_rows(
     x = features(structure, data)
     traced = is_opaque(x)
     rows = _as_modelled(x.flatten(0, -2).to(working_dtype(x.device)), table)
+    model.check_centring(rows)
     clusters = _clusters_of(table, data, cluster, rows)
-    membership = membership_of(data, group, table.groups, len(rows), x.device)
+    membership = membership_of(data, group, table.groups, rows.shape[0], x.device)
     m = model.hooked_matrices()[0]
 
     def of_group(g: int, chosen: Tensor | slice) -> Tensor:
@@ -101,7 +102,7 @@ def score_rows(
         if membership is None:
             found = of_group(0, slice(None))
         else:
-            found = rows.new_full((len(rows), len(table.factors)), torch.nan)
+            found = rows.new_full((rows.shape[0], len(table.factors)), torch.nan)
             for g in range(table.group_count):
                 if traced:
                     found = torch.where(
