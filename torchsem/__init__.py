@@ -19,6 +19,7 @@ if not _is_the_command():
     from torchsem import mdsem
     from torchsem._inference.tests.of_fit import ChiSquareTest
     from torchsem._linalg.distance.bures import bw_squared
+    from torchsem._module.score_layers import FactorScores
     from torchsem._module.sem import SEMModule
     from torchsem._moments.running import RunningMoments
     from torchsem._results.batch import BatchResult
@@ -60,6 +61,7 @@ __all__ = [
     "DataWarning",
     "Diagram",
     "Exploration",
+    "FactorScores",
     "IdentificationWarning",
     "Invariance",
     "ModelSpec",
@@ -91,6 +93,6 @@ __all__ = [
 
 def __getattr__(name: str) -> ModuleType:
     """The modules with heavy imports load on first use."""
-    if name in ("datasets", "io", "lavaan", "lightning", "studies"):
+    if name in ("datasets", "io", "lavaan", "lightning", "sklearn", "studies"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

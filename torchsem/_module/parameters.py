@@ -143,6 +143,11 @@ class ModelParameters(DataCoding):
 
     def forward(self, _call: _Call | None = None) -> Tensor:
         """Σ(θ): (p, p), or (G, p, p) with groups."""
+        if _call is not None and not isinstance(_call, _Call):
+            raise OptionError(
+                "Calling an SEMModule gives its covariance matrix, and takes no input. For a layer "
+                "that gives scores, as in nn.Sequential, use torchsem.FactorScores(model)."
+            )
         with full_precision(self.structure.device):
             theta = self.working_theta()
             cov = self.structure.covariance(self.structure.matrices(theta))

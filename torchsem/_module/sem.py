@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsem._data.columns import order_is_doubtful
 from torchsem._data.matrices import read_moments
@@ -26,7 +26,9 @@ from torchsem._inference.errors.standard_errors import METHODS, SMALL_SAMPLE
 from torchsem._linalg.distance.bures import answer_dtype
 from torchsem._module.migration import upgrade_unpickled, upgraded
 from torchsem._module.probabilistic import ProbabilisticModel
+from torchsem._module.score_layers import linear_encoder
 from torchsem._module.scores import score_rows
+from torchsem._moments.running import RunningMoments
 from torchsem._notes import (
     announce,
     check_choice,
@@ -58,6 +60,16 @@ def _names(argument: str, value: Any) -> tuple[Any, ...]:
     if not isinstance(value, Iterable):
         raise OptionError(f"{argument} must be a list, not {value!r}.")
     return tuple(value.tolist() if hasattr(value, "tolist") else value)
+
+
+def _as_moments(given: DataArguments) -> DataArguments:
+    """The arguments with their `RunningMoments` written out as cov=, mean= and n=."""
+    if any(argument is not None for argument in given[1:]):
+        raise DataError(
+            "A RunningMoments is the whole of one sample, so it takes no further data arguments. "
+            "For groups, pass each one's cov(), mean and n in cov=, mean= and n=."
+        )
+    return DataArguments(None, given.data.cov(), given.data.mean, given.data.n, None)
 
 
 class SEMModule(ProbabilisticModel):
@@ -204,9 +216,11 @@ class SEMModule(ProbabilisticModel):
         """Estimate θ in float64, leave it in the module, and return the result.
 
         Args:
-            data: A DataFrame, matched by name; a tensor or array (n, p); or a DataLoader.
+            data: A DataFrame, matched by name; a tensor or array (n, p); a DataLoader; or a
+                `RunningMoments`.
             cov, n, mean: Sample moments in place of data, used as given. With groups, one of
-                each for every group.
+                each for every group. If the model has no means, `mean` only says how `scores`
+                and `log_prob` centre new rows.
             estimator: "bw", "bw_scaled", "ml", "gls", "uls", "dwls", "mdsem_alpha", or a
                 function `(sample_cov, implied_cov) -> loss`.
             solver: "lbfgs", or "alternating" over the score matrix.
@@ -277,6 +291,8 @@ class SEMModule(ProbabilisticModel):
                 "hold a value, fix it in the model text.",
                 OptionWarning,
             )
+        if isinstance(given.data, RunningMoments):
+            given = _as_moments(given)
         if distributed and given.cov is not None:
             warn_unused("distributed=True", "it pools rows, and cov= has none")
         check_memory(structure := self._in_float64())
@@ -500,6 +516,19 @@ class SEMModule(ProbabilisticModel):
         """
         self.check_column_order(x)
         return score_rows(self, x, method, group, cluster, seed)
+
+    def encoder(self, method: str = "regression", *, group: Any = None) -> nn.Linear:
+        """A new `nn.Linear` that gives the factor scores of complete rows, in the data's units.
+
+        It is a copy, so it does not follow later changes to the model. It needs no torchsem to
+        run or to export. Its inputs are in the order of `columns`. For missing values, or for
+        gradients to the model, use `FactorScores`.
+
+        Args:
+            method: "regression" or "bartlett".
+            group: With groups, the label of the one to score.
+        """
+        return linear_encoder(self, method, group)
 
     def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
         """Normal rows with the model's moments: (n, p), or (G, n, p) with groups.
