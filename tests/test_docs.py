@@ -90,7 +90,7 @@ def test_the_map_of_the_code_names_what_exists():
 
 def test_the_reference_lists_every_public_name_and_the_site_every_page():
     listed = set(re.findall(r"::: (\S+)", (ROOT / "docs" / "api.md").read_text(encoding="utf-8")))
-    modules = ["", ".lavaan", ".mdsem", ".datasets", ".io", ".studies", ".lightning"]
+    modules = ["", ".lavaan", ".mdsem", ".datasets", ".io", ".studies", ".sklearn", ".lightning"]
     public = {
         f"torchsem{x}.{name}" for x in modules for name in import_module(f"torchsem{x}").__all__
     }
