@@ -118,15 +118,13 @@ def _decompose(x: Tensor, y: Tensor, eps: float, x_is_centred: bool) -> Alignmen
     small_count = _count_below(share, squares[..., -rank:])
     first_large = vectors.shape[-1] - rank + small_count
     left = vectors[..., first_large:]
-    right = product.mT @ left  # V diag(s)
+    right = (left.mT @ product).mT  # V diag(s). BLAS is twice as fast with the operands this way.
     values = (right * right).sum(-2).sqrt_()
     large = Alignment(left, values, right.div_(values.unsqueeze(-2)))
     if not small_count:
         return large
 
-    size = product.abs().amax((-2, -1))
-    if ((size > _LARGEST_TO_SQUARE) | ((size > 0) & (size < 1 / _LARGEST_TO_SQUARE))).any():
-        unit = size.where(size > 0, 1).sqrt()[..., None, None]
+    if eps == EPS and (unit := _unit_if_out_of_range(product)) is not None:
         rescaled = _decompose(x / unit, y / unit, eps, x_is_centred)
         return rescaled._replace(values=rescaled.values * unit[..., 0].square())
 
@@ -140,6 +138,13 @@ def _decompose(x: Tensor, y: Tensor, eps: float, x_is_centred: bool) -> Alignmen
     small = _by_svd(remainder).leading(small_count)
     small = _without_noise(small._replace(left=basis @ small.left), x, y, eps, floor)
     return Alignment(*(torch.cat(parts, -1) for parts in zip(small, large, strict=True)))
+
+
+def _unit_if_out_of_range(product: Tensor) -> Tensor | None:
+    """What to divide both batches by, if squaring their product overflows or underflows."""
+    size = product.abs().amax((-2, -1), keepdim=True)
+    is_outside = (size > _LARGEST_TO_SQUARE) | ((size > 0) & (size < 1 / _LARGEST_TO_SQUARE))
+    return size.where(size > 0, 1).sqrt() if is_outside.any() else None
 
 
 def _by_svd(matrix: Tensor) -> Alignment:
