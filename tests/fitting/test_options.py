@@ -15,7 +15,7 @@ TEXT = "f =~ x1 + x2 + x3; g =~ x4 + x5 + x6"
 # A value that is not the default, for every argument that is not the data.
 FIT = {
     "n": 50,
-    "mean": [0.0] * 6,
+    "mean": [1.0] * 6,
     "estimator": "gls",
     "solver": "alternating",
     "standardize": True,
@@ -34,6 +34,8 @@ FIT = {
     "weights": "ageyr",
     "cluster": "ageyr",
     "test": "browne",
+    "mask": [k > 9 for k in range(301)],
+    "shrinkage": 0.1,
 }
 SETTINGS = {
     "gaps": ({}, {}),
@@ -53,7 +55,14 @@ def outcome(build, options):
         except SEMError as error:
             return str(error)
     said = [str(w.message) for w in caught]
-    return said, result.theta.tolist(), result.se.tolist(), result.iterations, result.chosen_test
+    return (
+        said,
+        result.theta.tolist(),
+        result.se.tolist(),
+        result.iterations,
+        result.chosen_test,
+        result.notes,
+    )
 
 
 def test_the_table_has_every_argument_of_fit():

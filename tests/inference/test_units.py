@@ -138,7 +138,7 @@ def test_a_hypothesis_about_correlations_is_tested_at_its_level():
 def test_a_correlation_matrix_gets_a_note(holzinger):
     cov = holzinger[ITEMS].corr()
     assert "standardize=True" in SEMModule(THREE).fit(cov=cov, n=301).notes[0]
-    assert not SEMModule(THREE).fit(cov=cov, n=301, standardize=True).notes
+    assert not SEMModule(THREE).fit(cov=cov, mean=[0] * 9, n=301, standardize=True).notes
 
 
 def test_the_warning_states_only_the_harm_that_it_found():

@@ -86,11 +86,11 @@ def test_blocks_with_tied_loadings_share_one_rotation():
     both = torch.block_diag(loadings, loadings)
     cov = (both @ among @ both.T + 0.4 * torch.eye(12)).double()
     model = SEMModule(two_times(), observed=[f"{t}{j}" for t in "ab" for j in range(6)])
-    result = model.fit(cov=cov, n=400, estimator="ml")
+    result = model.fit(cov=cov, mean=torch.zeros(12), n=400, estimator="ml")
     assert (result.df, result.status, result.notes) == (42, "converged", ())
     assert result.loss < 1e-9  # A second rotation would not let the population fit.
     restricted = SEMModule(two_times("1"), observed=model.observed).fit(cov=cov, n=400)
-    assert restricted.df == 44 and "depends on the rotation" in restricted.notes[-1]
+    assert restricted.df == 44 and "depends on the rotation" in restricted.notes[-2]
 
 
 def test_groups_tied_by_labels_share_one_rotation(holzinger):
@@ -143,7 +143,7 @@ def test_the_spec_keeps_its_rotation_in_its_text():
     ("build", "message"),
     [
         (lambda: ModelSpec.exploratory(4, 4), "more variables than factors"),
-        (lambda: ModelSpec.exploratory(4, 0), "count of at least 1"),
+        (lambda: ModelSpec.exploratory(4, -1), "count of at least 0"),
         (lambda: ModelSpec.exploratory("x1", 1), "count of at least 1 or a list"),
         (lambda: ModelSpec.exploratory(9.0, 1), "count of at least 1"),
         (lambda: ModelSpec.exploratory(["a", "a", "b"], 1), "different names"),

@@ -5,6 +5,7 @@ from functools import partial
 
 from torch import Tensor
 
+from torchsem._data.matrices import GivenMoments
 from torchsem._data.rows import Rows
 from torchsem._data.sources import Source
 from torchsem._fitting.bollen_stine import bollen_stine
@@ -118,7 +119,7 @@ def result_of(solved: Solved, source: Source, options: FitOptions) -> SEMResult:
         options.solver,
         method,
         fit,
-        (*notes, *_option_notes(fit, options)),
+        (*notes, *_option_notes(fit, options), *_notes_on_centring(source)),
         why_no_theory,
         deferred,
         partial(bollen_stine, fit, options),
@@ -157,6 +158,13 @@ def _inference(
     if options.debias:
         notes.append(Note("The estimates are corrected for small-sample bias."))
     return uncertainty, tuple(notes)
+
+
+def _notes_on_centring(source: Source) -> list[Note]:
+    if not isinstance(source, GivenMoments) or source.has_mean:
+        return []
+    message = "The covariance came without means, so scores and densities take rows as centred."
+    return [Note(message)]
 
 
 def _option_notes(fit: Fitted, options: FitOptions) -> list[Note]:

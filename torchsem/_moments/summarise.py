@@ -34,9 +34,6 @@ _SPLIT_CLUSTERS = Note(
     None,
     DataWarning,
 )
-_NO_MEAN = Note(
-    "The covariance came without means, so the model's scores and densities take rows as centred."
-)
 
 
 def summarise(
@@ -107,7 +104,7 @@ def _from_moments(given: GivenMoments, standardize: bool) -> Sample:
         units = _units_of_moments(cov, mean, given.counts)
         cov, mean = cov / outer(units.scale).unsqueeze(1), units.group_means
     stages = [GivenStage(cov[:, g], mean[:, g], count) for g, count in enumerate(given.counts)]
-    return _stacked(given.table, stages, units, () if given.has_mean else (_NO_MEAN,))
+    return _stacked(given.table, stages, units)
 
 
 def _from_loader(first: FirstPass, standardize: bool) -> Sample:
