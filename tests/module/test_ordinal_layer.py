@@ -4,7 +4,7 @@ import io
 
 import pytest
 import torch
-from cases import close, draw, factor_cov, factor_text
+from cases import close, draw, factor_cov, factor_text, randn
 from torch.special import ndtr
 
 from torchsem import DataError, OptionError, SEMModule
@@ -122,3 +122,21 @@ def test_the_support_holds_the_items_codes():
     distribution = model.distribution()
     assert distribution.support.check(torch.cat([x, distribution.sample((50,))])).all()
     assert not distribution.support.check(x + torch.eye(5)[0]).any()
+
+
+@pytest.mark.filterwarnings("ignore::torchsem.DataWarning", "ignore::torchsem.BoundaryWarning")
+def test_items_without_residual_variance_leave_no_row_without_a_score():
+    """With few rows several items end on that bound, and then contradict each other in some."""
+    loadings = torch.linspace(0.5, 0.9, 60, dtype=torch.float64)
+    latent = randn(50, 1) * loadings + randn(50, 60, seed=1) * (1 - loadings**2).sqrt()
+    answers = (latent > 0.5 * randn(60, seed=2)).double()
+    model = SEMModule(factor_text(60, 1), ordered=True, dtype=torch.float64)
+    model.fit(answers, se=None)
+    assert (model.uniqueness < 1e-6).sum() > 2
+    grid = torch.linspace(-5, 5, 5001, dtype=torch.float64)
+    z = (grid[:, None] * model.loadings.T - model._thresholds.T) / model.uniqueness.clamp(
+        min=1e-4
+    ).sqrt()
+    log_ndtr = torch.special.log_ndtr
+    posterior = (answers @ log_ndtr(z).T + (1 - answers) @ log_ndtr(-z).T - grid**2 / 2).softmax(1)
+    close(model.scores(answers)[:, 0], posterior @ grid, 0.01)

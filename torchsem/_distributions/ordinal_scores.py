@@ -19,6 +19,7 @@ _DAMPING = 0.7  # All items are updated at once, and with whole steps they could
 _MAX_STEPS, _TRACED_STEPS = 300, 25  # A traced loop cannot stop early; 25 give five digits.
 _TOLERANCE = 1e-8  # On a latent mean's step, in its standard deviations.
 _LEAST_PRECISION = 1e-6  # Of an observation, relative to its variable's. Less would lose digits.
+_LEAST_UNIQUENESS = 1e-4  # Of an item's variance. It moves a possible row's score about as much.
 _FAR = 35.0  # In standard deviations; it stands for infinity.
 
 
@@ -31,6 +32,19 @@ def _truncated(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
     at_low, at_high = ((-x.square() / 2 - log_mass).exp() for x in (low, high))
     mean = at_low - at_high
     return side * mean, 1 + low * at_low - high * at_high - mean.square()
+
+
+def with_residual_noise(cov: FactorCov, uniqueness: Tensor, is_item: Tensor) -> FactorCov:
+    """Give a little residual variance to each item that has none.
+
+    Such items are exact functions of the factors, so two of them can make a row impossible. With
+    a little noise that row gets the score that contradicts them least. A negative variance counts
+    as none if it leaves no distribution.
+    """
+    least, uniqueness = _LEAST_UNIQUENESS * cov.variances().detach(), uniqueness.detach()
+    may_stay_negative = inverse_of(cov).is_regular.unsqueeze(-1)
+    is_raised = is_item & (uniqueness < least) & ((uniqueness > -least) | ~may_stay_negative)
+    return cov._replace(diagonal=cov.diagonal + (least - uniqueness) * is_raised)
 
 
 def factor_mean_within(cov: FactorCov, lower: Tensor, upper: Tensor) -> Tensor:

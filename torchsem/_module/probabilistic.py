@@ -11,7 +11,7 @@ from torchsem._data.columns import as_frame, locate
 from torchsem._distributions.joint import Joint, direct_effects, intervened, joint, of_group
 from torchsem._distributions.normal import FactorNormal
 from torchsem._distributions.ordered_items import ThresholdedNormal, refuse
-from torchsem._distributions.ordinal_scores import factor_mean_within
+from torchsem._distributions.ordinal_scores import factor_mean_within, with_residual_noise
 from torchsem._linalg.distance.bures import answer_dtype
 from torchsem._linalg.matrices import diagonal, outer
 from torchsem._linalg.roots import rounding_level
@@ -299,7 +299,10 @@ class ProbabilisticModel(ModelViews):
         # The factors' mean given each row.
         def scores(found: Joint, normal: FactorNormal, rows: Tensor, of: Group) -> tuple[Tensor]:
             lower, upper = self.categories(of).intervals(rows, self.structure.table.ordered)
-            mean = factor_mean_within(normal.cov, lower - normal.location, upper - normal.location)
+            uniqueness = self.uniqueness.reshape(-1, self.structure.p)[of].to(rows.dtype)
+            is_item = torch.zeros_like(uniqueness).index_fill(-1, self.structure.ordered_items, 1)
+            cov = with_residual_noise(normal.cov, uniqueness, is_item.bool())
+            mean = factor_mean_within(cov, lower - normal.location, upper - normal.location)
             found_mean = found.factor_moments(mean, normal.cov.core)[0]
             return (found_mean.masked_fill(rows.isnan().all(-1, keepdim=True), torch.nan),)
 
