@@ -145,6 +145,7 @@ class Structure:
         self._items = self.tensor(layout.first[derived])
         self._derived_slots = self.tensor(layout.slot[derived])
         self._derived_columns = self.tensor(layout.left[derived])
+        self._items_pass_variance_on = bool((layout.left[derived] >= self.p).any())
         self._derived_items = self.tensor(np.searchsorted(layout.ordered, layout.first[derived]))
         # The sample has means of the continuous variables, then thresholds less their item's mean.
         continuous = np.setdiff1d(np.arange(self.p), layout.ordered)
@@ -167,6 +168,13 @@ class Structure:
     @cached_property
     def unrestricted(self) -> Unrestricted | None:
         return unrestricted(self.layout)
+
+    @cached_property
+    def unrestricted_in_each_group(self) -> "Structure | None":
+        """One group's model, if each group has its own wide, unrestricted factor model."""
+        table = self.table.first_group_alone() if self.is_wide else None
+        alone = None if table is None else Structure(table, self.device)
+        return alone if alone is not None and alone.unrestricted else None
 
     @property
     def is_exploratory(self) -> bool:

@@ -73,7 +73,10 @@ class RowSums:
     ) -> None:
         self.objective, self.weight, self.jacobian = objective, weight, jacobian
         self.with_trace, self.sample = with_trace, objective.sample
-        self.project, self.width = weight.projector(wide or jacobian)
+        # Influence values that are written out cost as much to weight as a derivative does.
+        are_few = not self.sample.is_complete and 2 * max(self.sample.counts) < jacobian.width
+        projector = weight.projector_of_few if are_few else weight.projector
+        self.project, self.width = projector(wide or jacobian)
         if with_trace and not self.sample.is_complete:  # W then acts on each value as a matrix.
             self.width = max(self.width, 4 * len(self.sample.names) ** 2)
         self.entries = jacobian.width
