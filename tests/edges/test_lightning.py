@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import pytorch_lightning as pl
 import torch
-from cases import HERE, ITEMS, close
+from cases import HERE, ITEMS, close, draw, factor_cov, factor_text
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -335,6 +335,56 @@ def test_the_cli_takes_the_callbacks_of_either_package(package, tmp_path, monkey
     assert loaded.model.paths.any()
     with pytest.raises(TypeError, match="instance"):
         loaded.load_from_checkpoint(path)
+
+
+class OwnData(pl.LightningDataModule):
+    def __init__(self, rows: int = 40):
+        super().__init__()
+        self.rows = rows
+
+    def train_dataloader(self):
+        return torch.utils.data.DataLoader(draw(factor_cov(3, 3), self.rows).float(), 10)
+
+
+@pytest.mark.filterwarnings("ignore:.*will be overridden")
+@pytest.mark.parametrize("where", ["file", "flags"])
+def test_the_cli_takes_an_optimiser_a_scheduler_and_a_users_data(where, tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["torchsem"])
+    config = {
+        "model": {"spec": factor_text(3, 3)},
+        "optimizer": {"class_path": "torch.optim.SGD", "init_args": {"lr": 0.04}},
+        "lr_scheduler": {"class_path": "ExponentialLR", "init_args": {"gamma": 0.5}},
+        "trainer": {"max_epochs": 2, "accelerator": "cpu", "default_root_dir": str(tmp_path)},
+    }
+    flags = [f"--data={__name__}.OwnData", "--data.rows=30"]
+    if where == "file":
+        config["data"], flags = {"class_path": f"{__name__}.OwnData", "init_args": {"rows": 30}}, []
+    (path := tmp_path / "config.yaml").write_text(json.dumps(config))
+    main(["fit", f"--config={path}", *flags])
+    (checkpoint,) = tmp_path.rglob("*.ckpt")
+    stored = torch.load(checkpoint)
+    (settings,) = stored["optimizer_states"][0]["param_groups"]
+    assert stored["global_step"] == 6 and settings["lr"] == 0.01 and "nesterov" in settings
+    assert SEMLightningModule.load_from_checkpoint(checkpoint).model.factors == ["f1", "f2", "f3"]
+    del config["optimizer"]  # Lightning itself would ignore the scheduler without a word.
+    path.write_text(json.dumps(config))
+    with pytest.raises(OptionError, match="lr_scheduler needs an optimizer"):
+        main(["fit", f"--config={path}", *flags])
+
+
+def test_the_epochs_metrics_leave_out_masked_rows():
+    class Masked(SEMLightningModule):
+        def training_step(self, batch, batch_idx):
+            return self.criterion(batch[0], mask=batch[1])
+
+    rows, mask = draw(factor_cov(3, 2), 10, 8).float(), torch.arange(80).view(10, 8) % 3 > 0
+    mask[8:] = False  # The last batch is all padding.
+    data = torch.utils.data.TensorDataset(rows.masked_fill(~mask[..., None], torch.nan), mask)
+    module = Masked(factor_text(3, 2))
+    run = pl.Trainer(accelerator="cpu", max_epochs=1, logger=False, enable_checkpointing=False)
+    with pytest.warns(DataWarning, match="0 rows is too small"):
+        run.fit(module, torch.utils.data.DataLoader(data, 4))
+    close(run.callback_metrics["train_loss"], module.model.loss(rows[mask]), 1e-4)
 
 
 ALONE = """
