@@ -243,3 +243,15 @@ def test_a_dependence_among_very_many_variables_gives_a_thin_root():
     cov += 10 / 1500 * signs.outer(signs)
     assert torch.linalg.cholesky(cov)[-1, -1] ** 2 > 5e-10
     assert psd_root(cov)[0].any(0).sum() == 1499
+
+
+@pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
+@pytest.mark.parametrize(("estimator", "rotation"), [("ml", None), ("bw", "varimax")])
+def test_groups_that_share_nothing_are_their_separate_fits(estimator, rotation):
+    spec = ModelSpec.exploratory(90, 4, rotation)
+    parts = [features(60, 90), 3 * features(200, 91, seed=9)[:, 1:] + 5]  # One is singular.
+    model = SEMModule(spec, groups=["a", "b"])
+    result = model.fit(torch.cat(parts), group=["a"] * 60 + ["b"] * 200, estimator=estimator)
+    separate = [SEMModule(spec, means=True).fit(x, estimator=estimator) for x in parts]
+    assert result.converged and result.iterations == sum(x.iterations for x in separate)
+    close(result.theta, torch.cat([x.theta for x in separate]), 1e-6)

@@ -268,6 +268,12 @@ class Sample:
     def with_notes(self, *notes: Note) -> "Sample":
         return replace(self, notes=(*self.notes, *notes))
 
+    def of_group(self, group: int) -> "Sample":
+        """One group's moments as a sample of their own, to be solved and not for inference."""
+        own = slice(group, group + 1)
+        moments = self.moments.select(slice(None), own)
+        return replace(self, moments=moments, counts=self.counts[own], stages=self.stages[own])
+
     def select(self, members: Tensor) -> "Sample":
         """Some of the problems."""
         if len(self.moments.cov) == 1:

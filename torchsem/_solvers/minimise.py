@@ -21,7 +21,7 @@ from torchsem._solvers.constrained.penalties import HeldAtZero
 from torchsem._solvers.constrained.sequential_quadratic import sequential_quadratic
 from torchsem._solvers.coordinates.bounded import BoundedCoordinates
 from torchsem._solvers.coordinates.diagonal import DiagonalCoordinates
-from torchsem._solvers.coordinates.exploratory import factor_coordinates
+from torchsem._solvers.coordinates.exploratory import factor_coordinates, separate_groups
 from torchsem._solvers.coordinates.plain import Coordinates
 from torchsem._solvers.descent.bfgs import bfgs_cycle
 from torchsem._solvers.descent.cycles import Cycle, descend
@@ -49,6 +49,8 @@ _TIE_ROUNDING_ERRORS = 100  # Two attempts at one minimum may end this far apart
 
 def start_for(objective: Objective) -> Tensor:
     """Start values from the data, (B, q)."""
+    if groups := separate_groups(objective):
+        return torch.cat([start_for(group) for group in groups], 1)
     if (kind := factor_coordinates(objective)) is None:
         return start_values(objective.structure, objective.sample)
     members = torch.arange(len(objective.sample.moments.cov), device=objective.structure.device)
@@ -127,8 +129,33 @@ def _continued(
 
 
 def _wide(objective: Objective, start: Tensor, settings: Settings) -> Solution:
+    if groups := separate_groups(objective):
+        return _group_by_group(objective, groups, start, settings)
     found = _within_bounds(_without_matrix, objective, start, settings)
     return with_rotation(objective, found, settings)
+
+
+def _group_by_group(
+    objective: Objective, groups: list[Objective], start: Tensor, settings: Settings
+) -> Solution:
+    """One problem whose groups share nothing. Its history has only the final loss."""
+    alone, starts = replace(settings, history=None), start.chunk(len(groups), 1)
+    parts = [_wide(*problem, alone) for problem in zip(groups, starts, strict=True)]
+    each = Solution(*map(torch.stack, zip(*parts, strict=True)))
+    theta = each.theta.view(1, -1)
+    value = objective.sample.shares @ each.value
+    if len({bool(group.sample.is_singular) for group in groups}) > 1:
+        value = objective.evaluate(theta).value  # One singular group changes ML's constant in all.
+    settings.record(value)
+    return Solution(
+        theta,
+        value,
+        each.step_size.amax(0),
+        each.iterations.sum(0),
+        each.near_singular.any(0),
+        objective.sample.shares @ each.rounding_error,
+        each.ill_conditioned.any(0),
+    )
 
 
 def with_rotation(objective: Objective, found: Solution, settings: Settings) -> Solution:

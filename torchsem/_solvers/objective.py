@@ -56,7 +56,8 @@ class Objective:
         structure, share = self.structure, self.discrepancy.least_uniqueness
         if not share:
             return None
-        applies = self.sample.is_singular | (structure.is_wide and bool(structure.unrestricted))
+        is_unrestricted = bool(structure.unrestricted or structure.unrestricted_in_each_group)
+        applies = self.sample.is_singular | (structure.is_wide and is_unrestricted)
         if not applies.any():
             return None
         layout, rows = structure.layout, structure.layout.uniqueness_rows

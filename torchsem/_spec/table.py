@@ -318,6 +318,23 @@ class ParameterTable:
         renumbered = (Row(*row[:4], new.get(row.index, row.index), *row[5:]) for row in rows)
         return replace(self, rows=tuple(renumbered)), indices
 
+    def first_group_alone(self) -> "ParameterTable | None":
+        """The first group's model, if every group has a copy of it that shares nothing.
+
+        θ then holds the groups' own parameters, one group after another.
+        """
+        count, length = self.group_count, len(self.rows) // self.group_count
+        if count == 1 or self.constraints or self.source_columns or len(self.rows) % count:
+            return None
+        first, size = self.rows[:length], self.size // count
+        for group in range(count):
+            for row, model in zip(self.rows[group * length :], first, strict=False):
+                index = model.index + group * size if model.index >= 0 else model.index
+                if row[:6] != (*model[:3], group, index, model.value):
+                    return None
+        rotations = tuple(each for each in self.rotations if each.group == 0)
+        return replace(self, rows=first, groups=(), definitions=(), rotations=rotations)
+
     def without_means(self) -> "ParameterTable":
         """The covariance structure alone. The parameters that remain keep their order."""
         rest = self._with_rows([row for row in self.rows if row.op != "~1"])[0]

@@ -223,11 +223,11 @@ class Structure:
         if not self.has_derived:  # The theta parameterisation derives the scales.
             return self.unpack(flat.index_copy(-1, self._derived_slots, variances.rsqrt()))
         # Total variances are linear in the derived ones, so one solve gives each its target.
-        columns = self._basis(matrices)[..., self._items, :][..., self._derived_columns]
-        difference = (
-            matrices.scales[..., self._derived_items] ** -2 if self.layout.has_scales else 1
-        ) - variances
-        derived = torch.linalg.solve_ex(columns.square(), difference.unsqueeze(-1))[0].squeeze(-1)
+        targets = matrices.scales[..., self._derived_items] ** -2 if self.layout.has_scales else 1
+        derived = targets - variances
+        if self._items_pass_variance_on:  # Otherwise the system's matrix is the identity.
+            columns = self._basis(matrices)[..., self._items, :][..., self._derived_columns]
+            derived = torch.linalg.solve_ex(columns.square(), derived.unsqueeze(-1))[0].squeeze(-1)
         return self.unpack(flat.index_add(-1, self._derived_slots, derived))
 
     def _given_predictors(self, m: Matrices) -> Matrices:

@@ -41,7 +41,8 @@ def _vanished(structure: Structure, m: Matrices) -> Tensor:
 def _is_too_large(fit: Fitted) -> bool:
     """Whether the model has more parameters than moments, or more factors than the rows span."""
     structure = fit.structure
-    return structure.table.df < 0 or (bool(structure.unrestricted) and fit.sample.n <= structure.r)
+    is_unrestricted = bool(structure.unrestricted or structure.unrestricted_in_each_group)
+    return structure.table.df < 0 or (is_unrestricted and min(fit.sample.counts) <= structure.r)
 
 
 def diagnose(fit: Fitted, converged: Tensor, with_identification: bool = True) -> Diagnosis:

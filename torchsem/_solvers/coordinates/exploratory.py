@@ -232,3 +232,11 @@ def factor_coordinates(objective: Objective) -> Callable[[Objective], FactorCoor
     structure = objective.structure
     applies = structure.is_wide and structure.unrestricted is not None
     return _KINDS.get(type(objective.discrepancy)) if applies else None
+
+
+def separate_groups(objective: Objective) -> list[Objective]:
+    """Each group's own problem, if they share nothing and these coordinates suit them."""
+    kind, sample = type(objective.discrepancy), objective.sample
+    if kind not in _KINDS or (alone := objective.structure.unrestricted_in_each_group) is None:
+        return []
+    return [Objective(alone, kind(sample.of_group(g))) for g in range(len(sample.counts))]
