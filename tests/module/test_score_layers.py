@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import torch
-from cases import close, draw, factor_cov, factor_text, randn
+from cases import HERE, close, draw, factor_cov, factor_text, randn
 from torch import nn
 
-from torchsem import DataError, DataWarning, FactorScores, OptionError, SEMModule
+from torchsem import BWLoss, DataError, DataWarning, FactorScores, OptionError, SEMModule
 
 TEXT = factor_text(4, 2)
 UNITS = torch.logspace(-1, 1, 8, dtype=torch.float64)
@@ -123,3 +123,16 @@ def test_traced_scores_of_a_singular_model_are_those_of_eager_code():
     x = randn(2, 6, 8)
     x[:, ::2, 0] = torch.nan
     close(torch.vmap(model.scores)(x), model.scores(x), 1e-6)
+
+
+def test_stored_layers_give_what_they_gave():
+    stored = torch.load(HERE / "data" / "format3_layers.pt", weights_only=False)
+    fresh = {
+        "target": BWLoss(torch.eye(8), standardize=True, momentum=0.2),
+        "scores": FactorScores(SEMModule(TEXT), "bartlett"),
+    }
+    for name, layer in fresh.items():
+        pickled, state, output = stored[name]
+        layer.load_state_dict(state)
+        close(pickled(stored["rows"]), output, 1e-5)
+        close(layer(stored["rows"]), output, 1e-5)
