@@ -56,7 +56,7 @@ nav:
       - penalties.md
       - command-line.md
       - from-lavaan.md
-  - In a network: [training.md, distributions.md, lightning.md]
+  - In a network: [training.md, batches.md, scores.md, distributions.md, lightning.md]
   - Methods:
       - mdsem.md
       - studies.md
