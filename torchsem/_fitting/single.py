@@ -14,6 +14,7 @@ from torchsem._fitting.decomposition import decompose, score_matrix
 from torchsem._fitting.options import ORIGINAL_MDSEM, FitOptions
 from torchsem._fitting.pipeline import Solved, estimate, sample_of, structure_for
 from torchsem._inference.diagnoses.diagnosis import identification_notes, solution_notes
+from torchsem._inference.diagnoses.products import interaction_notes
 from torchsem._inference.diagnoses.units import unit_notes
 from torchsem._inference.errors.meat import share_pass
 from torchsem._inference.errors.standard_errors import chosen_method, holds_split_predictors
@@ -100,6 +101,7 @@ def result_of(solved: Solved, source: Source, options: FitOptions) -> SEMResult:
         *solution_notes(fit, solution, diagnosis, options.settings),
         *fit.sample.notes,
         *map(Note, group_remarks(fit.structure.table)),
+        *interaction_notes(fit),
     ]
     is_flagged = bool(diagnosis.flags["not_identified"])
     rows = source if method == "bootstrap" else None

@@ -7,6 +7,10 @@ With ordered items it lacked their codes, and its centre held means that the mod
 
 Format 2 lacked the labels of ordered items, and read any Categorical by position.
 
+Up to format 3, equal intercepts freed a factor's mean at both of two levels, and each group had its
+own origin for a latent product. Such a state becomes today's with the same implied moments. Where
+those conventions made it a wrong model, it becomes the nearest right one, with a warning.
+
 Pickles name their classes by file, and those of formats 1 and 2 name files that have since moved.
 """
 
@@ -20,20 +24,40 @@ import torch
 from torch import Tensor
 
 from torchsem import _torch_state
-from torchsem._linalg.matrices import matvec
+from torchsem._linalg.autodiff import autodiff_jacobian
+from torchsem._linalg.matrices import EPS, diagonal, matvec, outer
 from torchsem._module.coding import WEIGHT_AFTER_FIT
 from torchsem._module.parameters import ModelParameters
 from torchsem._module.stored import FORMAT, as_bytes
+from torchsem._moments.moments import Moments
+from torchsem._notes import warn
+from torchsem._runtime import computing
 from torchsem._spec.defaults import build_table
 from torchsem._spec.groups import GroupTies
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.table import FIXED
+from torchsem._structure.bounds.admissibility import BOUNDARY, smallest_margin
+from torchsem._structure.constraints import equality_rows, slack
 from torchsem._structure.layout import INTERCEPT
 from torchsem._structure.structure import Structure
 from torchsem._training import loss, momentum
+from torchsem.errors import OptionWarning
 
 _MOVED = {"loss": loss, "momentum": momentum, "pooling": _torch_state}
 sys.modules.update({f"torchsem._module.{name}": now for name, now in _MOVED.items()})
+
+
+_GAUSS_NEWTON_STEPS = 20  # The problem is nearly linear, and a few would do.
+_CONSTRAINT_WEIGHT = 1e4  # Beside standardised moments, so that today's constraints hold.
+_SAME_MOMENTS = 1e-5  # A standardised difference below this is the rounding of a float32 state.
+
+
+class _Format3Ties(GroupTies):
+    shares_origins = False
+
+    @cached_property
+    def carried_by_level_2(self) -> set[str]:
+        return set()
 
 
 class _Format1Ties(GroupTies):
@@ -55,6 +79,10 @@ def upgraded(
         return {}
     bounds = bool(stored[1])
     changed = {"_format": stored.new_tensor([FORMAT, bounds])}
+    if int(stored[0]) > 1:
+        changed |= _parameters_from_format_3({**state, **changed}, spec, options, bounds)
+    if int(stored[0]) == 3:
+        return changed
     if (thresholds := state.get("_thresholds")) is not None and options["ordered"]:
         changed["_labels"] = as_bytes(None)
         items = len(thresholds) // max(len(options["groups"] or ()), 1)
@@ -83,6 +111,71 @@ def upgraded(
         if not name.startswith("_"):
             changed[name] = value.to(state[name])
     return changed
+
+
+def _parameters_from_format_3(
+    state: Mapping[str, Tensor], spec: ModelSpec, options: Mapping[str, Any], bounds: bool
+) -> dict[str, Tensor]:
+    """The raw Parameters with their description, if today's model has other free ones."""
+    if not (spec.parsed.between or spec.parsed.interactions):
+        return {}
+    tables = build_table(spec, **options, ties=_Format3Ties), build_table(spec, **options)
+    if tables[0].rows == tables[1].rows:
+        return {}
+    old, new = (ModelParameters(table, bounds, "cpu", torch.float64) for table in tables)
+    try:
+        old.load_state_dict(state, strict=False)
+    except RuntimeError:  # It is another model's state, which loading it as it is will say.
+        return {}
+    with computing(old.structure.p, old.structure.device):
+        new.store_theta(_nearest_moments(old.structure, old.working_theta(), new.structure))
+    like = state["raw_uniqueness"]
+    return {
+        name: value.to(like if value.is_floating_point() else like.device)
+        for name, value in new.state_dict().items()
+        if not name.startswith("_") or name == "_order"
+    }
+
+
+def _nearest_moments(old: Structure, theta: Tensor, new: Structure) -> Tensor:
+    """θ for the new table, by Gauss-Newton steps from the values that both tables have."""
+    values, places = old.row_values(old.matrices(theta)).tolist(), old.table.row_places
+    rows = (new.table.rows[place][:4] for place in new.table.first_rows)
+    start = found = theta.new_tensor([[values[places[x]] if x in places else 0.0 for x in rows]])
+    target = old.implied(theta)
+    deviations = diagonal(target.cov).abs().sqrt()
+    deviations = deviations.where(deviations > 0, 1)
+    units = Moments(outer(deviations), deviations).flat()
+
+    def misfit(theta: Tensor) -> Tensor:
+        differences = (new.implied(theta).minus(target).flat() / units).flatten(1)
+        equalities = slack(new, theta)[:, : equality_rows(new.table)]
+        return torch.cat([differences, _CONSTRAINT_WEIGHT * equalities], 1)
+
+    for _ in range(_GAUSS_NEWTON_STEPS):
+        slopes = autodiff_jacobian(misfit, found).nan_to_num()
+        sizes = slopes.norm(dim=1).clamp(min=EPS)
+        found = found - matvec(torch.linalg.pinv(slopes / sizes[:, None]), misfit(found)) / sizes
+    if not smallest_margin(new, new.matrices(found.nan_to_num())) > -BOUNDARY:
+        found = start
+    if not misfit(found).abs().max() < _SAME_MOMENTS:
+        warn(
+            "This state is of a model whose groups were compared wrongly, through a factor's mean "
+            "at both levels or a product's origin. It was loaded as the nearest right model; fit "
+            "it again.",
+            OptionWarning,
+        )
+    return found[0]
+
+
+def upgrade_unpickled_parameters(
+    model: ModelParameters, spec: ModelSpec, options: Mapping[str, Any], bounds: bool
+) -> None:
+    """For a pickle of format 2 or 3, which has no mark of its format."""
+    stored = {name: x.detach() for name, x in model.named_parameters(recurse=False)}
+    for name, value in _parameters_from_format_3(stored, spec, options, bounds).items():
+        if name in stored:
+            getattr(model, name).data = value
 
 
 def upgrade_unpickled(model: ModelParameters, spec: ModelSpec, options: Mapping[str, Any]) -> None:

@@ -24,10 +24,11 @@ from torchsem._fitting.pipeline import check_memory
 from torchsem._fitting.single import fit_one
 from torchsem._inference.errors.standard_errors import METHODS, SMALL_SAMPLE
 from torchsem._linalg.distance.bures import answer_dtype
-from torchsem._module.migration import upgrade_unpickled, upgraded
+from torchsem._module.migration import upgrade_unpickled, upgrade_unpickled_parameters, upgraded
 from torchsem._module.probabilistic import ProbabilisticModel
 from torchsem._module.score_layers import linear_encoder
 from torchsem._module.scores import score_rows
+from torchsem._module.stored import FORMAT
 from torchsem._moments.running import RunningMoments
 from torchsem._notes import (
     announce,
@@ -147,13 +148,16 @@ class SEMModule(ProbabilisticModel):
         self._as_text = json.dumps((str(self.spec), self._options, self._bounds), default=str)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: x for name, x in super().__getstate__().items() if name not in self.DERIVED}
+        state = {name: x for name, x in super().__getstate__().items() if name not in self.DERIVED}
+        return state | {"format": FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__({name: x for name, x in state.items() if name != "format"})
         self._adopt(build_table(self.spec, **self._options), self._scale.device)
         self._describe()
         upgrade_unpickled(self, self.spec, self._options)
+        if "format" not in state:
+            upgrade_unpickled_parameters(self, self.spec, self._options, self._bounds)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
         own = {k.removeprefix(prefix): x for k, x in state_dict.items() if k.startswith(prefix)}

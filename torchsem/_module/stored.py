@@ -14,7 +14,7 @@ from torch import Tensor
 from torchsem._notes import listing
 from torchsem._structure.structure import Structure
 
-FORMAT = 3
+FORMAT = 4
 NAMES = (
     "loadings",
     "paths",

@@ -1,5 +1,8 @@
 """`compare`: a test between two results."""
 
+from dataclasses import replace
+
+from torchsem._inference.diagnoses.products import hidden_restrictions
 from torchsem._inference.tests.comparison import difference_test, residual_difference_test
 from torchsem._inference.tests.of_fit import ChiSquareTest
 from torchsem._inference.tests.pooled import d2_test
@@ -19,7 +22,8 @@ def compare(
 
     Args:
         scaled: By default the test is of the same kind as `test()`: the residual test for BW,
-            and for ML a difference that is scaled if the standard errors are robust. True or
+            and for ML a difference that is scaled if the standard errors are robust. Two fits
+            with scaled and shifted tests, as under WLSMV, get a difference of that kind. True or
             False asks for the difference in the estimator's own statistic, scaled or not.
 
     Raises:
@@ -41,9 +45,13 @@ def compare(
         if scaled is None and "residual" in defaults:
             test = residual_difference_test(a.fitted, b.fitted)
         else:
-            test = difference_test(
-                a.fitted, b.fitted, defaults != {"chisq"} if scaled is None else scaled
-            )
+            is_scaled = defaults != {"chisq"} if scaled is None else scaled
+            own_tests = {
+                x.default_test if x.chosen_test == "auto" else x.chosen_test for x in (a, b)
+            }
+            test = difference_test(a.fitted, b.fitted, is_scaled, own_tests == {"scaled_shifted"})
     if any(note.flag == "boundary" for result in (a, b) for note in result.remarks):
         warn("A solution is on a bound, so the difference may not be chi-square.", BoundaryWarning)
-    return test
+    larger, restricted = sorted((a, b), key=lambda result: result.df)
+    note = hidden_restrictions(larger.fitted.structure.table, restricted.fitted.structure.table)
+    return replace(test, note=note)

@@ -2,7 +2,7 @@
 
 import contextlib
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -117,9 +117,13 @@ class Estimated(Reporting):
         """The share of each variable's variance that lies between clusters, without the model."""
         return tables.intraclass_correlations(self._fits)
 
-    def _moderation(self, predictor: str, moderator: str, at: Any, values: Any) -> Moderation:
+    def _moderation(
+        self, predictor: str, moderator: str, at: Any, values: Any, hold: Any
+    ) -> Moderation:
         if at is not None and values is not None:
             raise OptionError("Give at= in standard deviations or values= in raw units, not both.")
+        if not isinstance(hold, Mapping | None):
+            raise OptionError('hold= takes a dict of names and values, such as {"w": 0}.')
         if self._table.between or self._fits[0].sample.units is not None:
             raise OptionError(
                 "Simple slopes cannot be combined with two levels or standardize=True."
@@ -128,7 +132,13 @@ class Estimated(Reporting):
         points = tuple(points) if isinstance(points, Iterable) else (points,)
         means = torch.cat([fit.sample.centers for fit in self._fits])
         return Moderation(
-            self._structure, predictor, moderator, points, values is not None, means.mean(0)
+            self._structure,
+            predictor,
+            moderator,
+            points,
+            values is not None,
+            means.mean(0),
+            hold or {},
         )
 
     def simple_slopes(
@@ -139,6 +149,7 @@ class Estimated(Reporting):
         *,
         at: Sequence[float] | None = None,
         values: Sequence[float] | None = None,
+        hold: Mapping[str, float] | None = None,
         level: float = 0.95,
     ) -> "DataFrame":
         """The slope on `predictor` at some values of `moderator`, wherever their product predicts.
@@ -149,9 +160,11 @@ class Estimated(Reporting):
             scale: As in `estimates`.
             at: Standard deviations from the moderator's mean; −1, 0 and 1 by default.
             values: The moderator's own values, in place of `at`.
+            hold: Values for other variables that multiply the predictor or the moderator, such
+                as w in `x:w`. By default each is held at its mean. The table has a column for each.
         """
         with self._computing():
-            model = self._moderation(predictor, moderator, at, values)
+            model = self._moderation(predictor, moderator, at, values, hold)
             return tables.simple_slopes(self._structure, self.uncertainty, model, scale, level)
 
     def plot_slopes(
@@ -162,12 +175,13 @@ class Estimated(Reporting):
         *,
         at: Sequence[float] | None = None,
         values: Sequence[float] | None = None,
+        hold: Mapping[str, float] | None = None,
         ax: Any = None,
     ) -> Any:
         """The lines of `simple_slopes`, in a panel for each outcome. Returns the Figure."""
         theta, groups = self.uncertainty.theta, self._table.groups
         with self._computing():
-            model = self._moderation(predictor, moderator, at, values)
+            model = self._moderation(predictor, moderator, at, values, hold)
             steps = torch.linspace(-1, 1, 41, dtype=theta.dtype, device=theta.device)
             steps = steps * _PLOTTED_DEVIATIONS
             panels = {}

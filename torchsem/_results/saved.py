@@ -72,7 +72,7 @@ def save(
         "outline": outline._asdict() | {"has_errors": has_errors, "remarks": remarks},
         "overview": sections,
         "origin": origin,
-        "test": optional(lambda: asdict(result.test())),
+        "test": optional(lambda: {k: x for k, x in asdict(result.test()).items() if k != "note"}),
         "fit_indices": optional(result.fit_indices),
         "tables": {name: table.to_dict("list") for name, table in found.items()},
     }

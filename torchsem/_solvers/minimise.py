@@ -63,7 +63,8 @@ def misfits_widely(objective: Objective, start: Tensor) -> bool:
     The information is then a poor model of the loss, and is not worth its cost.
     """
     structure, cov = objective.structure, objective.sample.moments.cov
-    if structure.p < _MANY_VARIABLES or structure.is_mapped or structure.table.constraints:
+    has_constraints = structure.table.constraints or structure.table.origins
+    if structure.p < _MANY_VARIABLES or structure.is_mapped or has_constraints:
         return False
     residuals = (cov - structure.implied(start).cov) * outer(diagonal(cov).rsqrt())
     by_chance = 1 / min(objective.sample.counts)
@@ -216,8 +217,8 @@ def _constrained(objective: Objective, start: Tensor, settings: Settings) -> Sol
 
 def _by_free_minimum(objective: Objective, start: Tensor, settings: Settings) -> Solution:
     structure, table = objective.structure, objective.structure.table
-    zeros = rotation_zeros(table)
-    plain = replace(table.with_zeros(zeros), constraints=(), independent_equalities=0, rotations=())
+    zeros = rotation_zeros(table) | table.origin_indices
+    plain = table.with_zeros(zeros).unconstrained()
     kept = structure.tensor(np.array([k not in zeros for k in range(structure.size)]))
     first = uncorrelated(structure, start)
     first = torch.where(first.isfinite(), first, start)

@@ -13,6 +13,7 @@ from torchsem._spec.drafts import Draft, draft_of, resolved_rows
 from torchsem._spec.groups import GroupTies, group_labels
 from torchsem._spec.interactions import indicator_name
 from torchsem._spec.model_spec import ModelSpec
+from torchsem._spec.origins import paths_from_parts, shared_origins
 from torchsem._spec.parsed import ParsedModel, StatedParameter
 from torchsem._spec.rotations import rotations
 from torchsem._spec.scaling import scale_constraints, unit_setting_rows
@@ -76,6 +77,7 @@ def build_table(
     check_size(sum(len(parameters) for _, parameters in by_group))
     every = [parameter for parameters in completed.values() for parameter in parameters]
     shared = ties(parsed, every, group_equal, group_partial, ordinal)
+    shares_origins = means and shared.shares_origins
     frame = ParameterTable(
         observed=parsed.observed if is_derived else order,
         factors=parsed.factors,
@@ -101,11 +103,13 @@ def build_table(
             in_group = [draft_of(m, g, frame.group_count) for m in parameters]
             Defaults(own, replace(frame, identification=rule), conventions, shared).apply(in_group)
             drafts += in_group
+            drafts += paths_from_parts(parsed.interactions, g) if g and shares_origins else []
         for draft in drafts if group_equal else ():
             # A label replaces the automatic tie, as in lavaan: c(a, b)* keeps the groups apart.
             if draft.value is None and not draft.label:
                 draft.tie = shared.tie(draft.lhs, draft.op, draft.rhs)
         found = replace(frame, rows=resolved_rows(drafts, parsed), identification=rule)
+        found = replace(found, origins=tuple(shared_origins(found))) if shares_origins else found
         return _constrained(found, drafts, parsed, conventions)
 
     if identification != "auto":
@@ -290,5 +294,6 @@ def independence_table(table: ParameterTable) -> ParameterTable:
             else:
                 index, size = size, size + 1
             rows.append(Row(lhs, op, rhs, group, index))
-    unconstrained = replace(table, constraints=(), independent_equalities=0, rotations=())
-    return replace(unconstrained, factors=(), rows=tuple(rows), definitions=(), interactions=())
+    return replace(
+        table.unconstrained(), factors=(), rows=tuple(rows), definitions=(), interactions=()
+    )

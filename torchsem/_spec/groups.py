@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 
 from torchsem._notes import check_choice, listing
-from torchsem._spec.levels import plain_name
+from torchsem._spec.levels import BETWEEN, plain_name
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.parsed import Key, ParsedModel, StatedParameter, describe, key_of
 from torchsem._spec.table import DERIVED, FIXED, ParameterTable
@@ -60,6 +60,8 @@ def named_parameters(texts: Sequence[str]) -> set[Key]:
 class GroupTies:
     """Which parameters the groups share, and which ones that sets free in the later groups."""
 
+    shares_origins = True  # A latent product is measured from the same point in every group.
+
     def __init__(
         self,
         parsed: ParsedModel,
@@ -98,6 +100,17 @@ class GroupTies:
             source for target, op, source in parameters if op == "~" and target not in unstated
         }
 
+    @cached_property
+    def carried_by_level_2(self) -> set[str]:
+        """Factors of level 1 whose items all measure a factor at level 2 too.
+
+        The data show only the sum of an item's two means, so level 2 has the groups' difference.
+        """
+        loadings = [(m.lhs, m.rhs) for m in self.parsed.parameters.values() if m.op == "=~"]
+        measuring = {item for factor, item in loadings if factor in self.parsed.between}
+        with_own_items = {factor for factor, item in loadings if item + BETWEEN not in measuring}
+        return {factor for factor, _ in loadings} - with_own_items if measuring else set()
+
     def tie(self, lhs: str, op: str, rhs: str) -> Key | None:
         """What this parameter is equal to in every group, or None if the groups may differ."""
         key = key_of(lhs, op, rhs)
@@ -121,7 +134,7 @@ class GroupTies:
     def frees_mean(self, factor: str) -> bool:
         """Equal intercepts carry each factor's origin over from the first group."""
         carried = bool(self.words & {"intercepts", "thresholds"}) and "means" not in self.words
-        return carried and factor not in self.zero_means
+        return carried and factor not in self.zero_means | self.carried_by_level_2
 
 
 def unused_options(
@@ -159,7 +172,7 @@ def group_remarks(table: ParameterTable) -> Iterator[str]:
     """What a reader of a fit to several groups might not expect."""
     if table.group_count < 2:
         return
-    later = [row for row in table.rows if row.group == 1]
+    later = [row for row in table.rows if row.group == 1 and table.is_shown(*row[:3])]
     means = {row.lhs: row for row in later if row.op == "~1" and row.lhs in table.factors}
     freed = {row.lhs for row in table.rows if row.op == "~1" and row.index == FIXED} & {
         name for name, row in means.items() if row.index != FIXED

@@ -69,6 +69,18 @@ class Rotation(NamedTuple):
         return pairs // 2 if self.orthogonal else pairs
 
 
+class SharedOrigin(NamedTuple):
+    """Equalities that measure a latent product, in a later group, from the first group's means."""
+
+    interaction: Interaction
+    group: int
+    anchors: tuple[str, str]  # the observed variable whose mean locates each of the two parts
+
+    @property
+    def equalities(self) -> int:
+        return len(self.interaction.indicators) * len(set(self.interaction.parts)) + 1
+
+
 @dataclass(frozen=True)
 class ParameterTable:
     observed: tuple[str, ...]
@@ -93,6 +105,7 @@ class ParameterTable:
     between: frozenset[str] = frozenset()  # the variables and factors of level 2, if there is one
     interactions: tuple[Interaction, ...] = ()
     source_columns: tuple[str, ...] = ()  # of the data, if `observed` are made from them
+    origins: tuple[SharedOrigin, ...] = ()
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -146,11 +159,28 @@ class ParameterTable:
 
     @property
     def is_constrained(self) -> bool:
-        return bool(self.constraints) or any(each.equalities for each in self.rotations)
+        return bool(self.constraints) or self.implicit_equalities > 0
+
+    @property
+    def implicit_equalities(self) -> int:
+        """How many the rotations and the products' origins add to the stated constraints."""
+        rotations = sum(each.equalities for each in self.rotations)
+        return rotations + sum(each.equalities for each in self.origins)
+
+    def unconstrained(self) -> "ParameterTable":
+        return replace(self, constraints=(), independent_equalities=0, rotations=(), origins=())
+
+    @property
+    def origin_indices(self) -> set[int]:
+        """The elements of θ that `origins` determine."""
+        products = {each.interaction.name for each in self.origins}
+        paths = [row for row in self.rows if row.op == "~" and row.lhs in self.products]
+        means = [row for row in self.rows if row.op == "~1" and row.lhs in products]
+        return {row.index for row in (*paths, *means) if row.index >= 0}
 
     @property
     def equality_count(self) -> int:
-        return self.independent_equalities + sum(each.equalities for each in self.rotations)
+        return self.independent_equalities + self.implicit_equalities
 
     @cached_property
     def constrained_rows(self) -> list[int]:
@@ -230,6 +260,11 @@ class ParameterTable:
     @cached_property
     def parameter_names(self) -> tuple[str, ...]:
         return tuple(self.name(position) for position in self.first_rows)
+
+    @cached_property
+    def row_places(self) -> dict[tuple[str, str, str, int], int]:
+        """Where each row is, by its two sides, its operator and its group."""
+        return {row[:4]: place for place, row in enumerate(self.rows)}
 
     @cached_property
     def labels(self) -> dict[str, int]:

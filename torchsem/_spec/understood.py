@@ -216,7 +216,7 @@ class Defaults:
         if draft.is_written or draft.lhs in self.known or draft.lhs in self.frame.products:
             return None
         if draft.lhs in self.parsed.product_factors:
-            return 0.0
+            return None if draft.group and self.shared.shares_origins else 0.0
         if draft.lhs not in self.factors:
             return None if self.conventions.int_ov_free and draft.lhs not in self.ordinal else 0.0
         is_freed = draft.group and self.shared.frees_mean(draft.lhs)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsem._linalg.autodiff import autodiff_jacobian
 from torchsem._spec.syntax.expression import CONSTANTS
 from torchsem._spec.table import ParameterTable
+from torchsem._structure.origins import origin_equalities
 from torchsem._structure.reported.report import defined, evaluate
 from torchsem._structure.rotations import rotates_freely, stationarity
 from torchsem._structure.structure import Structure
@@ -20,16 +21,18 @@ _FLOAT32_SLACK = 1e-5  # Of each parameter: what storing it may move it by, with
 def equality_rows(table: ParameterTable) -> int:
     """How many of `slack`'s values are equalities, any that repeat others included."""
     stated = sum(each.op == "==" for each in table.constraints)
-    return stated + sum(each.equalities for each in table.rotations)
+    return stated + table.implicit_equalities
 
 
 def is_restricted(structure: Structure) -> bool:
     """Whether the constraints limit the implied moments, which a rotation usually does not."""
-    return bool(structure.table.constraints) or not rotates_freely(structure)
+    return bool(structure.table.constraints or structure.table.origins) or not rotates_freely(
+        structure
+    )
 
 
 def slack(structure: Structure, theta: Tensor, for_errors: bool = False) -> Tensor:
-    """(..., K): of the rotations, the equalities, and then the inequalities, which must be ≥ 0."""
+    """(..., K): the implicit equalities, the stated ones, then inequalities, which must be ≥ 0."""
     table, m = structure.table, structure.matrices(theta)
     rows = structure.row_values(m)
     known = dict(zip((each.name for each in table.definitions), defined(table, rows), strict=True))
@@ -37,6 +40,7 @@ def slack(structure: Structure, theta: Tensor, for_errors: bool = False) -> Tens
     names -= CONSTANTS.keys() - table.labels.keys()
     known |= {name: rows[..., table.position(name)] for name in names}
     found = [stationarity(structure, m, each, for_errors) for each in table.rotations]
+    found += [origin_equalities(structure, m, each) for each in table.origins]
     for each in table.constraints:
         left, right = (evaluate(side, known, rows[..., 0]) for side in (each.left, each.right))
         found.append((right - left if each.op == "<" else left - right).unsqueeze(-1))

@@ -184,7 +184,8 @@ class Structure:
     def is_wide(self) -> bool:
         """Whether it is fitted without a matrix in θ."""
         entries = len(self.entries.left)
-        if self.is_mapped or self.table.constraints or entries <= _WIDE_EXPLORATORY_ENTRIES:
+        needs_matrix = self.is_mapped or self.table.constraints or self.table.origins
+        if needs_matrix or entries <= _WIDE_EXPLORATORY_ENTRIES:
             return False
         return entries > _WIDE_ENTRIES or self.is_exploratory
 

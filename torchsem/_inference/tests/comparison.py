@@ -21,7 +21,7 @@ from torchsem._inference.tests.of_fit import (
 )
 from torchsem._linalg.cholesky import whitener
 from torchsem._linalg.matrices import correlation, diagonal, outer
-from torchsem._linalg.structured.squares import trace_of_product
+from torchsem._linalg.structured.squares import dense, trace_of_product
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
 from torchsem._solvers.minimise import minimise
@@ -140,10 +140,11 @@ def residual_difference_test(a: Fitted, b: Fitted) -> ChiSquareTest:
     return chi_square_test(max(difference, 0), df, "residual_difference", trace / df)
 
 
-def difference_test(a: Fitted, b: Fitted, scaled: bool) -> ChiSquareTest:
+def difference_test(a: Fitted, b: Fitted, scaled: bool, shifted: bool = False) -> ChiSquareTest:
     """The difference in the estimator's own statistic.
 
-    Satorra's (2000) scaling takes both models at the restricted solution.
+    Satorra's (2000) scaling takes both models at the restricted solution. With `shifted` it matches
+    the variance too (Asparouhov and Muthén 2010), as each model's own test then does.
     """
     larger, restricted, df = _nested(a, b)
     if not scaled and not a.discrepancy.is_efficient:
@@ -164,7 +165,28 @@ def difference_test(a: Fitted, b: Fitted, scaled: bool) -> ChiSquareTest:
     if not scaled:
         return chi_square_test(max(difference, 0), df, "difference")
     trace = _trace_of_restrictions(larger, twin, restricted)
-    return chi_square_test(max(difference, 0), df, "scaled_difference", trace / df)
+    if not shifted:
+        return chi_square_test(max(difference, 0), df, "scaled_difference", trace / df)
+    scaling = (_square_trace_of_restrictions(twin, restricted) / df) ** 0.5
+    method, shift = "scaled_shifted_difference", df - trace / scaling
+    return chi_square_test(max(difference, 0), df, method, scaling, shift)
+
+
+def _square_trace_of_restrictions(twin: Fitted, restricted: Fitted) -> float:
+    """tr ((U₀ − U₁)Γ)². The restricted model's derivatives are the larger one's times a matrix."""
+    own, other = (_weighted_derivatives(fit) for fit in (twin, restricted))
+    embedding = dense(twin.bread) @ own[1] @ other[0].mT
+    removed = dense(twin.bread) - embedding @ dense(restricted.bread) @ embedding.mT
+    product = removed @ dense(meat_of(twin))
+    return float((product * product.mT).sum())
+
+
+def _weighted_derivatives(fit: Fitted) -> tuple[Tensor, Tensor]:
+    """Δᵀ and ΔᵀW, (B, q, moments of all groups)."""
+    identity = torch.ones_like(fit.theta).diag_embed()
+    slopes = fit.jacobian.transformed(identity).flat()
+    weighted = fit.objective.weighted(fit.weight.apply(slopes))
+    return slopes.transpose(1, 2).flatten(2), weighted.transpose(1, 2).flatten(2)
 
 
 def wald_test(

@@ -92,7 +92,8 @@ def plain_indices(fit: Fitted) -> dict[str, float]:
 def _under_likelihood(fit: Fitted) -> Fitted:
     """The estimates under ML or FIML. Means that the model leaves free are left out."""
     structure, sample, layout = fit.structure, fit.sample, fit.structure.layout
-    if structure.has_means and sample.has_likelihood and not sample.has_levels:
+    are_separate = not (sample.has_levels or structure.table.origins)  # from the covariances
+    if structure.has_means and sample.has_likelihood and are_separate:
         is_mean = ~np.isin(np.arange(structure.size), layout.index[layout.kind != INTERCEPT])
         if is_mean.sum() >= len(sample.counts) * structure.p:
             structure = Structure(structure.table.without_means(), structure.device)

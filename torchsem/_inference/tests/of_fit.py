@@ -44,6 +44,7 @@ TITLES = {
     "browne_adf": "Browne's residual test, distribution-free",
     "difference": "Chi-square difference test",
     "scaled_difference": "Scaled difference test",
+    "scaled_shifted_difference": "Scaled and shifted difference test",
     "wald": "Wald test",
     "d4": "Pooled test (D4)",
     "d2": "Pooled test (D2)",
@@ -83,6 +84,7 @@ class ChiSquareTest:
             A pooled test refers `statistic / df` to an F distribution, which allows for the
             number of imputations.
         method: Which test this is.
+        note: What else is needed to read it; usually nothing.
     """
 
     statistic: float
@@ -91,6 +93,7 @@ class ChiSquareTest:
     method: str
     scaling: float = 1.0
     shift: float = 0.0
+    note: str = ""
 
     @property
     def title(self) -> str:
@@ -99,7 +102,8 @@ class ChiSquareTest:
 
     def __str__(self) -> str:
         p = "< 0.001" if self.pvalue < 0.0005 else f"= {self.pvalue:.3f}"
-        return f"{self.title}: {self.statistic:.3f} on {self.df} df, p {p}"
+        line = f"{self.title}: {self.statistic:.3f} on {self.df} df, p {p}"
+        return f"{line}\n{self.note}" if self.note else line
 
 
 def chi_square_test(

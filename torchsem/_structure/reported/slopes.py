@@ -1,14 +1,13 @@
 """Simple slopes: a predictor's effect at chosen values of the variable that moderates it.
 
-With x and m measured from their means, an equation's part in them is
-
-    b₁x + b₂m + b₃(x + c_x)(m + c_m) + b₄(x + c_x)² + b₅(m + c_m)²
-
-where c is 0 for a product with a factor, which is centred, and the mean for a product of columns.
+An equation's terms are evaluated at chosen values of the predictor and the moderator. Any other
+variable in a product with them is held at its mean, unless the user gives it a value. A product of
+columns multiplies their values. A product with a factor multiplies distances from its origin.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from numbers import Real
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchsem._notes import listing
+from torchsem._structure.origins import distances_from_origin
 from torchsem._structure.reported.report import standardising_scales
 from torchsem._structure.structure import Matrices, Structure
 from torchsem.errors import OptionError
@@ -31,6 +31,7 @@ class Moderation:
     """`points` are the moderator's values: raw ones, or standard deviations from its mean.
 
     `sample_means` are the observed variables', (G, p), for a model that has none of its own.
+    `hold` has the user's values for other variables.
     """
 
     def __init__(
@@ -41,6 +42,7 @@ class Moderation:
         points: Sequence[float],
         is_raw: bool,
         sample_means: Tensor,
+        hold: Mapping[str, float],
     ) -> None:
         if not points or not all(isinstance(x, Real) and math.isfinite(x) for x in points):
             raise OptionError(f"The moderator's values must be finite numbers, not {points!r}.")
@@ -55,15 +57,26 @@ class Moderation:
                 f"No equation has the product {predictor}:{moderator}. "
                 f"The model's products: {listing(known) or 'none'}."
             )
+        names = (name for each in self.equations for _, parts in each.terms for name in parts)
+        self.others = [name for name in dict.fromkeys(names) if name not in (predictor, moderator)]
+        self._hold = hold
+        if unknown := [name for name in hold if name not in self.others]:
+            raise OptionError(
+                f"hold= names {listing(unknown)}, which is in no product with {predictor} or "
+                f"{moderator}. Those that are: {listing(self.others) or 'none'}."
+            )
+        if not all(isinstance(x, Real) and math.isfinite(x) for x in hold.values()):
+            raise OptionError(f"The values in hold= must be finite numbers, not {dict(hold)!r}.")
 
     def _equations(self) -> Iterator[Equation]:
         pair = sorted((self.predictor, self.moderator))
         found: dict[tuple[str, int], list[tuple[int, tuple[str, ...]]]] = {}
         for place, row in enumerate(self.structure.table.rows):
-            if row.op == "~" and set(parts := tuple(row.rhs.split(":"))) <= set(pair):
+            is_shown, parts = self.structure.table.is_shown(*row[:3]), tuple(row.rhs.split(":"))
+            if is_shown and row.op == "~" and set(parts) & set(pair):
                 found.setdefault((row.lhs, row.group), []).append((place, parts))
         for (outcome, group), terms in found.items():
-            if any(sorted(parts) == pair for _, parts in terms):
+            if any(Counter(pair) <= Counter(parts) for _, parts in terms):
                 yield Equation(outcome, group, tuple(terms))
 
     def _mean_and_deviation(self, m: Matrices, name: str, group: int) -> tuple[Tensor, Tensor]:
@@ -92,19 +105,42 @@ class Moderation:
             mean, deviation = self._mean_and_deviation(m, self.moderator, each.group)
             at.append(self._distances(m, each.group) / deviation)
             values.append(mean + at[-1] * deviation)
-        return {"at": torch.cat(at, 1), "value": torch.cat(values, 1)}
+        found = {"at": torch.cat(at, 1), "value": torch.cat(values, 1)}
+        for name in self.others:
+            held = [self._held(m, name, each.group) for each in self.equations]
+            found[f"{name} held at"] = torch.cat(held, 1).repeat_interleave(len(self.points), 1)
+        return found
+
+    def _held(self, m: Matrices, name: str, group: int) -> Tensor:
+        """The value of a variable that is neither the predictor nor the moderator, (B, 1)."""
+        mean = self._mean_and_deviation(m, name, group)[0]
+        return torch.full_like(mean, self._hold[name]) if name in self._hold else mean
+
+    def _mean_from_origin(self, m: Matrices, product: str, name: str, group: int) -> Tensor:
+        """A variable's mean, measured as the term `product` measures that variable."""
+        mean = self._mean_and_deviation(m, name, group)[0]
+        if product not in self.structure.table.factors or product == name:
+            return mean
+        for origin in self.structure.table.origins:
+            if (origin.interaction.name, origin.group) == (product, group):
+                distances = distances_from_origin(self.structure, m, origin)
+                return distances[origin.interaction.parts.index(name)].unsqueeze(1)
+        return 0 * mean
 
     def _outcome(self, m: Matrices, equation: Equation, x: Tensor, z: Tensor) -> Tensor:
         """At the distances x and z from the two means, up to a constant."""
         values, total = self.structure.row_values(m), 0 * (x + z)
         # A variable that moderates itself moves on from each point.
         moved = {self.moderator: z} | {self.predictor: x + z * (self.predictor == self.moderator)}
+        group = equation.group
+        for name in self.others:
+            moved[name] = self._held(m, name, group) - self._mean_and_deviation(m, name, group)[0]
         for place, parts in equation.terms:
-            is_centred = ":".join(parts) in self.structure.table.factors
             term = values[:, place, None]
             for name in parts:
-                mean = self._mean_and_deviation(m, name, equation.group)[0]
-                term = term * (moved[name] + (0 if is_centred else mean))
+                term = term * (
+                    moved[name] + self._mean_from_origin(m, ":".join(parts), name, group)
+                )
             total = total + term
         return total
 
