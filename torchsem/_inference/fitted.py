@@ -17,6 +17,7 @@ from torchsem._solvers.objective import Objective
 from torchsem._structure.constraints import active_normals
 from torchsem._structure.derivatives.jacobian import Jacobian
 from torchsem._structure.structure import Matrices
+from torchsem._structure.vanished import held_at_zero
 
 Answer = TypeVar("Answer")
 
@@ -86,8 +87,14 @@ class Fitted:
             return None
         return active_normals(self.structure, self.theta, self.objective.units(self.jacobian))
 
+    @cached_property
+    def held(self) -> Tensor | None:
+        """The directions of any loadings that are 0 because their factor has vanished."""
+        return held_at_zero(self.structure, self.theta)
+
     def inverse(self, matrix: Factorable) -> Square:
-        return generalised_inverse(matrix, self.null, self.normals)
+        barred = [x for x in (self.normals, self.held) if x is not None]
+        return generalised_inverse(matrix, self.null, torch.cat(barred, 1) if barred else None)
 
     @cached_property
     def _by_group(self) -> tuple[Tensor, Moments]:

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import diagonal, outer, pseudorandom
+from torchsem._linalg.structured.squares import dense
 from torchsem._solvers.constrained.penalties import HeldAtZero
 from torchsem._solvers.constrained.sequential_quadratic import sequential_quadratic
 from torchsem._solvers.coordinates.bounded import BoundedCoordinates
@@ -34,6 +35,7 @@ from torchsem._structure.factor_scales import FreeScales
 from torchsem._structure.rotations import rotated, rotation_zeros, uncorrelated
 from torchsem._structure.start.values import start_values
 from torchsem._structure.structure import Structure
+from torchsem._structure.vanished import vanished_loadings
 
 Solver = Callable[[Objective, Tensor, Settings], Solution]
 _FIRST_ATTEMPT_LENGTH = 150  # Evaluations. By then an estimate is probably running off to infinity.
@@ -84,9 +86,37 @@ def minimise(
     if structure.is_wide or misfits_widely(objective, start):
         return _one_at_a_time(_wide, objective, start, settings)
     if structure.table.is_constrained:
-        return _constrained(objective, start, settings)
-    solve = partial(_with_restarts, lbfgs_cycle if lbfgs else bfgs_cycle)
-    return _within_bounds(solve, objective, start, settings)
+        found = _constrained(objective, start, settings)
+    else:
+        solve = partial(_with_restarts, lbfgs_cycle if lbfgs else bfgs_cycle)
+        found = _within_bounds(solve, objective, start, settings)
+    return _without_vanished_factors(objective, found, settings)
+
+
+def _without_vanished_factors(
+    objective: Objective, found: Solution, settings: Settings
+) -> Solution:
+    """Where a factor's loadings have run to 0, the minimum with them exactly there.
+
+    No step by the information matrix settles at such a point, so the rest is solved without them.
+    That stands if the loss is no higher, and rises in each direction of those loadings.
+    """
+    structure = objective.structure
+    is_open = (found.near_singular | ~found.converged(settings)) & found.value.isfinite()
+    if not is_open.any():
+        return found
+    vanished = vanished_loadings(structure, found.theta) & is_open.unsqueeze(1)
+    for zeros in vanished[vanished.any(1)].unique(dim=0) if vanished.any() else ():
+        members = (vanished == zeros).all(1).nonzero().squeeze(1)
+        table = structure.table.with_zeros(set(zeros.nonzero().flatten().tolist()))
+        part, start = objective.select(members), found.theta[members][:, ~zeros]
+        rest = minimise(part.on(Structure(table, structure.device)), start, settings)
+        theta = torch.zeros_like(found.theta[members]).masked_scatter(~zeros, rest.theta)
+        curvature = dense(part.half_hessian(theta))[:, zeros][:, :, zeros]
+        is_minimum = rest.converged(settings) & (torch.linalg.cholesky_ex(curvature)[1] == 0)
+        rest = rest._replace(theta=theta, near_singular=torch.ones_like(is_minimum))
+        _keep_better(found, rest.select(is_minimum), members[is_minimum], settings)
+    return found
 
 
 def _one_at_a_time(

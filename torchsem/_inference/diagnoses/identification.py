@@ -21,6 +21,7 @@ from torchsem._linalg.structured.squares import (
 )
 from torchsem._solvers.objective import Objective
 from torchsem._structure.constraints import active_normals, equality_rows
+from torchsem._structure.vanished import held_at_zero
 
 # An eigenvalue of the information matrix, scaled to unit diagonal, below which it is singular.
 _SINGULAR = 1e-10
@@ -65,6 +66,8 @@ def null_space(objective: Objective, theta: Tensor, suspect: Tensor) -> NullSpac
             :, : equality_rows(structure.table)
         ]
         unit = unit + _onto(normals * scale.unsqueeze(-2))
+    if (held := held_at_zero(structure, theta[suspect])) is not None:
+        unit = unit + held
     if eigenvalues_exceed(unit, _SINGULAR).all():
         return None
     values, vectors = safe_eigh(unit)

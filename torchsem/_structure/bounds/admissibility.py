@@ -17,7 +17,7 @@ BOUNDARY = 1e-7
 # A start value this far inside is safe, and a solution this far inside needs no closer look.
 _WELL_INSIDE = 1e-3
 # A factor that explains less than this share of every observed variance is as good as absent.
-_NEGLIGIBLE_SHARE = 1e-5
+NEGLIGIBLE_SHARE = 1e-5
 
 
 def _bounded_variances(layout: Layout) -> Array:
@@ -30,15 +30,17 @@ def margins(structure: Structure, m: Matrices, every_factor: bool = False) -> Te
     """Each of `_bounded_variances` as a share of its variable's total, then each block's smallest
     eigenvalue on the same scale: (B, ·), in the order of `margin_names`.
 
+    `every_factor` is for a solver, which must also bound a factor that explains nothing.
     An eigenvalue that the model fixes at zero is no boundary, and is passed over.
     """
     layout, blocks, tensor = structure.layout, structure.reparameterisation.blocks, structure.tensor
     values, totals = structure.row_values(m), structure.total_variances(m).flatten(-2).abs()
-    # A factor that explains next to nothing is as good as zero, whatever its own variance.
+    if every_factor and structure.table.factors:
+        totals = _with_steady_factor_units(structure, m, totals)
     counts = totals > 0
-    if not every_factor:
+    if not every_factor:  # One that explains next to nothing is as good as zero.
         is_phantom = tensor(~layout.reaches_observed)
-        explains = _explained_shares(m)[..., : len(structure.table.factors)] > _NEGLIGIBLE_SHARE
+        explains = explained_shares(m)[..., : len(structure.table.factors)] > NEGLIGIBLE_SHARE
         explains = pad(explains, (structure.p, 0), value=True).flatten(-2)
         counts = torch.where(is_phantom, counts, explains)
     scales = torch.where(counts, totals, 1).rsqrt() * counts
@@ -59,10 +61,25 @@ def margins(structure: Structure, m: Matrices, every_factor: bool = False) -> Te
     return torch.cat(found, -1)
 
 
-def _explained_shares(m: Matrices) -> Tensor:
+def _with_steady_factor_units(structure: Structure, m: Matrices, totals: Tensor) -> Tensor:
+    """The totals, but for a factor without causes the variance that would explain an item fully.
+
+    Such a factor's variance is all of its total. As a share of that it would be 1 or −1, which
+    gives a solver no slope to follow.
+    """
+    layout, count = structure.layout, len(structure.table.factors)
+    shares = pad(_shares_of_unit_variance(m)[..., :count], (structure.p, 0)).flatten(-2)
+    is_replaced = structure.tensor((layout.parent_counts == 0).flatten()) & (shares > 0)
+    return torch.where(is_replaced, 1 / shares.where(is_replaced, 1), totals)
+
+
+def _shares_of_unit_variance(m: Matrices) -> Tensor:
+    return (m.total_loadings.square() / m.variances.abs().unsqueeze(-1)).amax(-2)
+
+
+def explained_shares(m: Matrices) -> Tensor:
     """For each factor, the largest share of an observed variance that it could explain."""
-    largest = (m.total_loadings.square() / m.variances.abs().unsqueeze(-1)).amax(-2)
-    return largest * diagonal(m.factor_cov).abs()
+    return _shares_of_unit_variance(m) * diagonal(m.factor_cov).abs()
 
 
 def margin_names(structure: Structure) -> list[str]:
@@ -88,7 +105,7 @@ def _is_well_inside(structure: Structure, m: Matrices) -> bool:
     if structure.has_pairs or not structure.r:
         return False
     unique = (m.uniqueness / m.variances.abs()).index_fill(-1, structure.dummy_factors, 1)
-    least = torch.cat([unique, _explained_shares(m)], -1).min()
+    least = torch.cat([unique, explained_shares(m)], -1).min()
     shifted = m.disturbance_cov - torch.diag_embed(_WELL_INSIDE * diagonal(m.factor_cov).abs())
     return least.item() > _WELL_INSIDE and not torch.linalg.cholesky_ex(shifted)[1].any()
 
