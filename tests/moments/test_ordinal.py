@@ -2,6 +2,7 @@
 
 import warnings
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -20,6 +21,8 @@ from torchsem import (
     OptionError,
     SEMModule,
     SEMWarning,
+    compare,
+    lavaan,
 )
 from torchsem._inference.refits import ml_refit
 
@@ -140,3 +143,28 @@ def test_few_binary_rows_reach_their_bound_and_their_tests_refit_quickly():
         assert result.converged and result.iterations < 60
         if not result.fitted.sample.is_singular:
             assert ml_refit(result.fitted).theta.ne(result.theta).any()
+
+
+def test_the_difference_of_two_wlsmv_fits_is_lavaans():
+    tied = "f =~ u1 + a*u2 + a*u3 + a*u4; g =~ u5 + b*u6 + b*u7 + b*u8"
+    texts = tied.replace("a*", "").replace("b*", ""), tied
+    test = compare(*(lavaan.cfa(text, read_data("likert.csv"), ordered=True) for text in texts))
+    assert test.method == "scaled_shifted_difference" and test.df == 4
+    close(test.statistic, 4.92762512, 1e-3)
+
+
+@pytest.mark.parametrize("categories", [3, 10])
+def test_with_equal_thresholds_the_robust_cfi_is_that_of_the_uncut_items(categories):
+    rows, group = draw(factor_cov(6, 1), 10_000), np.arange(10_000) // 5000
+    rows[5000:, 2] += 0.4
+    data, text = (
+        pd.DataFrame(rows.numpy(), columns=[f"x{k}" for k in range(1, 7)]),
+        factor_text(6, 1),
+    )
+    cut = data.apply(lambda column: pd.qcut(column, categories, labels=False))
+    uncut, ordinal = (
+        lavaan.cfa(text, x.assign(g=group), group="g", group_equal=["loadings", word], ordered=how)
+        for x, word, how in ((data, "intercepts", False), (cut, "thresholds", True))
+    )
+    assert uncut.fit_indices()["cfi_robust"] < 0.98
+    close(ordinal.fit_indices()["cfi_robust"], uncut.fit_indices()["cfi_robust"], 0.008)

@@ -117,25 +117,50 @@ class QuasiLikelihood(MaximumLikelihood):
     It fits their thresholds by least squares.
     """
 
+    def _location_weight(self) -> Tensor:
+        """Of the means' and thresholds' residuals, (B, G, m, m)."""
+        return torch.diag_embed(self.sample.location_deviations() ** -2)
+
     def evaluate(self, implied: Moments) -> Evaluation:
         value, gradient, _ = super().evaluate(Moments(implied.cov))
-        difference = implied.minus(self.sample.moments).mean
+        difference, weight = implied.minus(self.sample.moments).mean, self._location_weight()
         assert difference is not None
-        in_mean = 2 * difference / self.sample.location_deviations().square()
+        in_mean = 2 * matvec(weight, difference)
         value = value + (difference * in_mean).sum(-1) / 2
 
         def metric(accuracy: Accuracy) -> Weight:
             basis = self._metric_at(Moments(implied.cov), accuracy).basis
-            return SpectralWeight(basis, 0.5, self.sample.location_deviations() ** -2)
+            return SpectralWeight(basis, 0.5, weight)
 
         return Evaluation(value, Moments(gradient.cov, in_mean), metric)
 
     def weight(self, at: Moments) -> Weight:
-        return SpectralWeight(whitener(at.cov), 0.5, self.sample.location_deviations() ** -2)
+        return SpectralWeight(whitener(at.cov), 0.5, self._location_weight())
 
     def residual(self, implied: Moments) -> Moments:
         """Repairing polychorics removes noise that Γ still counts, so this is from before that."""
         return self.sample.moments._replace(cov=self.sample.unrepaired_cov).minus(implied)
+
+
+class LatentResponseLikelihood(QuasiLikelihood):
+    """What ML would see of the normal variables behind ordered items, whatever their categories.
+
+    The mean residual of an item's thresholds is a shift of its variable, and is weighted by S⁻¹
+    as a mean is. What remains is a stretch: one by the share ε costs ML 2ε².
+    """
+
+    def _location_weight(self) -> Tensor:
+        sample, own = self.sample, super()._location_weight()
+        owners = [name for name in sample.names if name not in sample.thresholds]
+        owners += [name for name, count in sample.thresholds.items() for _ in range(count)]
+        belongs = own.new_tensor([[owner == name for owner in owners] for name in sample.names])
+        averaging = belongs / belongs.sum(1, keepdim=True)
+        is_threshold = belongs[sample.is_ordered].sum(0)
+        shifts = belongs.mT @ averaging
+        stretches = (eye_like(shifts) - shifts) * averaging.sum(0) * is_threshold
+        of_shifts = averaging.mT @ Cholesky.of(sample.moments.cov).inverse() @ averaging
+        own[..., : len(owners), : len(owners)] = of_shifts + 2 * stretches  # Any slopes come last.
+        return own
 
 
 def likelihood_of_moments(sample: Sample) -> MaximumLikelihood:

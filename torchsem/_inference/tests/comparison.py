@@ -20,7 +20,7 @@ from torchsem._inference.tests.of_fit import (
     small_sample_factor,
 )
 from torchsem._linalg.cholesky import whitener
-from torchsem._linalg.matrices import correlation, diagonal, outer
+from torchsem._linalg.matrices import EPS, correlation, diagonal, outer, pseudo_inverse
 from torchsem._linalg.structured.squares import dense, trace_of_product
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
@@ -32,6 +32,9 @@ from torchsem._structure.reported.report import evaluate, reported
 from torchsem._structure.start.values import start_values
 from torchsem._structure.structure import Structure
 from torchsem.errors import DataError, OptionError
+
+_BARRED = 1e-12  # A direction with this share of the largest variance has none but for rounding.
+_SAME_FIT = 1e-5  # Ten times the solver's default tolerance.
 
 
 def _have_one_design(a: Sample, b: Sample) -> bool:
@@ -128,9 +131,22 @@ def _trace_of_restrictions(larger: Fitted, twin: Fitted, restricted: Fitted) -> 
     return float(shares[0] - shares[1])
 
 
+def _has_met_restrictions(larger: Fitted, restricted: Fitted) -> bool:
+    """Whether the larger model has ended at the restricted one, by losing a factor."""
+    if larger.held is None:
+        return False
+    order = [restricted.sample.names.index(name) for name in larger.sample.names]
+    difference = larger.implied.cov - restricted.implied.cov[..., order, :][..., order]
+    units = outer(diagonal(larger.sample.typical_cov).sqrt())
+    same_loss = torch.isclose(larger.value, restricted.value, rtol=_SAME_FIT)
+    return bool(same_loss and (difference / units).abs().max() < _SAME_FIT)
+
+
 def residual_difference_test(a: Fitted, b: Fitted) -> ChiSquareTest:
     """The part of the restricted model's residual test that the larger model could remove."""
     larger, restricted, df = _nested(a, b)
+    if _has_met_restrictions(larger, restricted):
+        return chi_square_test(0.0, df, "residual_difference")
     if restricted.sample.is_streamed:
         larger = efficient(larger)
     restricted = efficient(restricted)
@@ -144,7 +160,7 @@ def difference_test(a: Fitted, b: Fitted, scaled: bool, shifted: bool = False) -
     """The difference in the estimator's own statistic.
 
     Satorra's (2000) scaling takes both models at the restricted solution. With `shifted` it matches
-    the variance too (Asparouhov and Muthén 2010), as each model's own test then does.
+    the variance too, as each model's own test then does, and as lavaan's `anova` does.
     """
     larger, restricted, df = _nested(a, b)
     if not scaled and not a.discrepancy.is_efficient:
@@ -154,6 +170,8 @@ def difference_test(a: Fitted, b: Fitted, scaled: bool, shifted: bool = False) -
             "A debiased fit is not at the minimum of its loss, so the losses cannot be compared. "
             "Leave out scaled=, or debias=True."
         )
+    if _has_met_restrictions(larger, restricted):
+        return chi_square_test(0.0, df, "scaled_difference" if scaled else "difference")
     twin = _at_restricted_solution(larger, restricted)
     difference = larger.sample.effective_n * float(restricted.value - larger.value)
     rounding = 1e-10 * larger.sample.n * float((larger.weight.quadratic(larger.implied)).sum())
@@ -165,28 +183,38 @@ def difference_test(a: Fitted, b: Fitted, scaled: bool, shifted: bool = False) -
     if not scaled:
         return chi_square_test(max(difference, 0), df, "difference")
     trace = _trace_of_restrictions(larger, twin, restricted)
-    if not shifted:
+    if not shifted or restricted.sample.is_streamed:
         return chi_square_test(max(difference, 0), df, "scaled_difference", trace / df)
-    scaling = (_square_trace_of_restrictions(twin, restricted) / df) ** 0.5
-    method, shift = "scaled_shifted_difference", df - trace / scaling
-    return chi_square_test(max(difference, 0), df, method, scaling, shift)
+    at_own_solution = Fitted(twin.objective, larger.theta.to(twin.theta))
+    product = _removed_by_restrictions(at_own_solution, restricted) @ dense(
+        meat_of(at_own_solution)
+    )
+    scaling = (float((product * product.mT).sum()) / df) ** 0.5
+    shift = df - float(diagonal(product).sum()) / scaling
+    return chi_square_test(max(difference, 0), df, "scaled_shifted_difference", scaling, shift)
 
 
-def _square_trace_of_restrictions(twin: Fitted, restricted: Fitted) -> float:
-    """tr ((U₀ − U₁)Γ)². The restricted model's derivatives are the larger one's times a matrix."""
-    own, other = (_weighted_derivatives(fit) for fit in (twin, restricted))
-    embedding = dense(twin.bread) @ own[1] @ other[0].mT
-    removed = dense(twin.bread) - embedding @ dense(restricted.bread) @ embedding.mT
-    product = removed @ dense(meat_of(twin))
-    return float((product * product.mT).sum())
+def _removed_by_restrictions(larger: Fitted, restricted: Fitted) -> Tensor:
+    """The larger model's bread, less its bread within the directions that the other one has.
+
+    As in lavaan, each model's derivatives are taken at its own solution, and those directions are
+    found by least squares.
+    """
+    sizes = diagonal(dense(restricted.bread)).sqrt()
+    unit_bread = dense(restricted.bread) / outer(sizes.where(sizes > 0, 1))
+    values, vectors = torch.linalg.eigh(unit_bread[0])
+    allowed = sizes.mT * vectors[:, values > _BARRED * values[-1]]  # by any constraints
+    own, other = _derivatives(larger), _derivatives(restricted) @ allowed
+    lengths = own.norm(dim=0).clamp(min=EPS)
+    directions = torch.linalg.pinv(own / lengths) @ other / lengths.unsqueeze(1)
+    within = directions.mT @ dense(larger.information)[0] @ directions
+    return dense(larger.bread)[0] - directions @ pseudo_inverse(within) @ directions.mT
 
 
-def _weighted_derivatives(fit: Fitted) -> tuple[Tensor, Tensor]:
-    """Δᵀ and ΔᵀW, (B, q, moments of all groups)."""
-    identity = torch.ones_like(fit.theta).diag_embed()
-    slopes = fit.jacobian.transformed(identity).flat()
-    weighted = fit.objective.weighted(fit.weight.apply(slopes))
-    return slopes.transpose(1, 2).flatten(2), weighted.transpose(1, 2).flatten(2)
+def _derivatives(fit: Fitted) -> Tensor:
+    """Δ, (moments of all groups, q)."""
+    slopes = fit.jacobian.transformed(torch.ones_like(fit.theta).diag_embed()).flat()
+    return slopes[0].mT.flatten(0, 1)
 
 
 def wald_test(

@@ -18,7 +18,7 @@ from torchsem._discrepancies.fiml import likelihood
 from torchsem._inference.errors.row_scores import score_covariances
 from torchsem._inference.errors.variation import weighted_trace
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.refits import likelihood_refit, ml_refit
+from torchsem._inference.refits import latent_response_refit, likelihood_refit, ml_refit
 from torchsem._inference.tests.baseline import (
     Misfit,
     baseline_misfit,
@@ -144,7 +144,10 @@ def robust_misfits(fit: Fitted, test: str) -> tuple[Misfit, Misfit, Fitted]:
     stays = fit.discrepancy.is_likelihood_of_rows or (
         fit.discrepancy.defines_indices and len(fit.sample.thresholds) == fit.structure.p
     )
-    source = fit if stays else ml_refit(fit)
+    if _restricts_thresholds(fit):
+        source, stays = latent_response_refit(fit), False
+    else:
+        source = fit if stays else ml_refit(fit)
     misfit_of: Callable[[Fitted], Misfit] = _MisfitAtEstimates() if stays else scaled_misfit
     if test in YUAN_BENTLER and not stays:
         misfit_of = partial(_misfit_by_test, test)
@@ -152,6 +155,12 @@ def robust_misfits(fit: Fitted, test: str) -> tuple[Misfit, Misfit, Fitted]:
     if not (fit.sample.is_complete or fit.discrepancy.defines_indices):
         model = _calibrated(model, fit)
     return model, baseline_misfit(source, misfit_of), source
+
+
+def _restricts_thresholds(fit: Fitted) -> bool:
+    """Whether the model fixes any threshold, or constrains some to be equal."""
+    indices = [row.index for row in fit.structure.table.rows if row.op == "|"]
+    return min(indices, default=0) < 0 or len(set(indices)) < len(indices)
 
 
 def _calibrated(misfit: Misfit, fit: Fitted) -> Misfit:
@@ -260,4 +269,9 @@ def _gfi(fit: Fitted) -> float:
     if not table.ordered:
         is_fixed = fit.sample.mask(table.fixed_predictors).to(moments.cov)
         counted = Moments(1 - outer(is_fixed), 1 - is_fixed)
+    elif fit.sample.given:  # The means of the continuous variables come first.
+        is_fixed = fit.sample.mask(fit.sample.given).to(moments.cov)
+        of_means = is_fixed[~fit.sample.is_ordered]
+        padding = (0, moments.flat().shape[-1] - vech(moments.cov).shape[-1] - len(of_means))
+        counted = Moments(1 - outer(is_fixed), 1 - torch.nn.functional.pad(of_means, padding))
     return _group_mean(fit, fit.discrepancy.goodness_of_fit(fit.implied, counted))
