@@ -53,7 +53,8 @@ def read_table(
     """Read a CSV, TSV, Excel, SPSS or Stata file. Its kind is told from its contents.
 
     The encoding, the delimiter, the decimal mark and the header row are detected. Empty rows
-    are skipped, and the usual spellings of a missing value become NaN.
+    are skipped, and the usual spellings of a missing value become NaN. A column outside
+    `columns` stays text if numbers would merge some of its labels, such as 1.1 and 1.10.
 
     Args:
         columns: Names that the header must hold, as numbers. They settle which row is the

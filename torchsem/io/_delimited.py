@@ -4,6 +4,7 @@ import csv
 import io
 import os
 import re
+import threading
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -23,8 +24,19 @@ from torchsem.io._layout import HEAD, check_width, matches
 SAMPLE_BYTES = 1_000_000  # What the encoding and the delimiter are told from.
 _CHUNK_CELLS = 1_000_000  # Between two updates of the progress bar.
 _BRIEF_BYTES = 300_000_000  # A smaller file takes a second or two, and needs no bar.
+_LONGEST_CELL, _LIMIT_LOCK = 2**31 - 1, threading.Lock()  # The most that any platform takes.
 _END = "\ufdd0"  # Not a character, so no file holds it.
 _SPELLINGS = sorted({x for word in MISSING for x in (word, word.upper(), word.title())} | {"NaN"})
+
+
+def _next_of_any_length(reader: Iterator[list[str]]) -> list[str] | None:
+    """The csv module's limit on a cell is global, so it is lifted for this one row alone."""
+    with _LIMIT_LOCK:
+        limit = csv.field_size_limit(_LONGEST_CELL)
+        try:
+            return next(reader, None)
+        finally:
+            csv.field_size_limit(limit)
 
 
 def records(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -33,7 +45,7 @@ def records(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[st
     # A last line of its own shows whether a quote was left open, which would swallow it.
     reader, last = csv.reader(chain(lines, [_END]), delimiter=delimiter, skipinitialspace=True), 0
     try:
-        for row in reader:
+        while (row := _next_of_any_length(reader)) is not None:
             if row and row[-1].endswith(_END):
                 if row != [_END]:
                     raise DataError(f"A quote is left open after line {last}.")
@@ -78,6 +90,7 @@ class DelimitedFile:
         with self._text() as file:
             self.head = list(islice(filled_records(file, self.delimiter), bool(declared), HEAD))
         self._start = 0  # The lines before the data.
+        self._most = 0  # The cells in its longest row.
 
     def _text(self, skipped: int = 0) -> io.TextIOWrapper:
         file = io.TextIOWrapper(self._opened(), self._encoding)
@@ -99,7 +112,8 @@ class DelimitedFile:
         try:
             table = self._parsed(most, words, decimal, progress)
         except pd.errors.ParserError:
-            table = self._parsed(max(most, *self._scan[1]), words, decimal, progress)
+            table = self._parsed(most := max(most, *self._scan[1]), words, decimal, progress)
+        self._most = most
         has_more = table.iloc[:, width:].notna().any(axis=None)
         may_have_empty_rows = (
             table[table[0].isna() & table[width - 1].isna()].isna().all(axis=1).any()
@@ -108,10 +122,28 @@ class DelimitedFile:
             table = table[self._scan[1][: len(table)] > 0]
         return table.iloc[:, :width]
 
+    def has_leading_zeros(self, decimal: str) -> bool:
+        """Whether any number is written as 07 is. It is far quicker than `as_written`."""
+        pattern = re.compile(rf"0(?<![\d{decimal if decimal != self.delimiter else ''}]0)\d")
+        with self._text(self._start) as file:
+            blocks = iter(lambda: file.read(SAMPLE_BYTES) + file.readline(), "")
+            return any(map(pattern.search, blocks))
+
+    def as_written(self, columns: Sequence[int], decimal: str | None) -> pd.DataFrame:
+        """Some columns of the last `rows` again, as text."""
+        kinds = dict.fromkeys(columns, object)
+        return self._parsed(self._most, kinds, decimal, False, usecols=columns)
+
     def _parsed(
-        self, width: int, kinds: dict[int, Any], decimal: str | None, progress: bool | None
+        self,
+        width: int,
+        kinds: dict[int, Any],
+        decimal: str | None,
+        progress: bool | None,
+        **more: Any,
     ) -> pd.DataFrame:
         options = {
+            **more,
             "sep": r"\s+" if self.delimiter == " " else self.delimiter,
             "names": range(width),
             "dtype": kinds,

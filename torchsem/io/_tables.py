@@ -22,8 +22,10 @@ from torchsem.io._values import (
     converted,
     holds_numbers_as_text,
     mark_of,
+    may_be_labels,
     without_labelled_codes,
     without_repeated_header,
+    would_merge_labels,
 )
 
 
@@ -136,7 +138,26 @@ def _text_table(file: DelimitedFile, request: Request, progress: bool | None) ->
     rows = rows_with(guess)
     mark = request.decimal or mark_of([*evidence, (rows, file.line_of)], required, file.delimiter)
     rows = rows if guess in (mark, None) else rows_with(mark)
+    _restore_labels(rows, required, file, mark)
     return _finished(rows, header, required, request, mark, file.line_of)
+
+
+def _restore_labels(
+    rows: pd.DataFrame, required: list[int], file: DelimitedFile, mark: str
+) -> None:
+    """Put the text back in each column whose labels became one number, as 1.1 and 1.10 do."""
+    numeric = [j for j in rows if j not in required and rows[j].dtype.kind in "iuf"]
+    has_padding = bool(numeric) and file.has_leading_zeros(mark)
+    candidates = [
+        j
+        for j in numeric
+        if (has_padding or (rows[j].dtype.kind == "f" and (rows[j] % 1 > 0).any()))
+        and may_be_labels(rows[j])
+    ]
+    if candidates:
+        texts = file.as_written(candidates, None if mark == file.delimiter else mark)
+        for j in (j for j in candidates if would_merge_labels(texts[j].dropna().unique(), mark)):
+            rows[j] = texts[j].loc[rows.index]
 
 
 def text_table(

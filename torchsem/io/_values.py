@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -97,6 +97,18 @@ def mark_of(
     return decimal_mark((x for _, _, texts in columns for x in texts), separator, first_line)
 
 
+def may_be_labels(column: pd.Series) -> bool:
+    """Whether its values repeat, as the labels of clusters or groups do."""
+    return 2 * column.nunique() <= len(column)
+
+
+def would_merge_labels(texts: Iterable[str], mark: str) -> bool:
+    """Whether different texts are one number, as 1.1 and 1.10 are, or 7 and 007; but not 7.0."""
+    spellings = {tidy(text).removesuffix(f"{mark}0").removeprefix("+") for text in texts}
+    numbers = [value for text in spellings if (value := number(text, mark)) is not None]
+    return len(set(numbers)) < len(numbers) - ("-0" in spellings and "0" in spellings)
+
+
 def converted(
     column: pd.Series,
     name: str,
@@ -108,6 +120,8 @@ def converted(
     """As numbers if it can be, and otherwise as words."""
     if column.dtype.kind in "iuf":
         return column.astype(np.float64)
+    if not is_required and may_be_labels(column) and would_merge_labels(_texts(column), mark):
+        return _as_words(column, words)
     if not is_required and any(map(is_long_integer, column.unique())):
         return _as_words(column.map(str, "ignore"), words)
     words.met |= words.codes and words.codes.intersection(map(_folded, _texts(column)))
