@@ -23,6 +23,21 @@ def is_ordered_categorical(column: Any) -> bool:
     return column.dtype.name == "category" and bool(column.cat.ordered)
 
 
+def as_ordered_categorical(column: Any) -> Any:
+    """A Polars Enum or an ordered Arrow dictionary as a pandas Categorical, and otherwise None."""
+    kind: Any = getattr(column, "dtype", None)
+    if type(kind).__name__ == "Enum":
+        values, categories = column.to_list(), list(kind.categories)
+    elif getattr(getattr(column, "type", None), "ordered", False):
+        whole = column.combine_chunks() if hasattr(column, "combine_chunks") else column
+        values, categories = whole.to_pylist(), whole.dictionary.to_pylist()
+    else:
+        return None
+    import pandas as pd
+
+    return pd.Categorical(values, categories, ordered=True)
+
+
 def _label(value: Any) -> Label:
     return float(value) if isinstance(value, Real) else str(value)
 

@@ -4,7 +4,7 @@ import re
 import statistics
 import sys
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchsem._data.categories import Labels, labels_of, positions
-from torchsem._notes import listing, suggestion
+from torchsem._data.categories import Labels, as_ordered_categorical, labels_of, positions
+from torchsem._notes import listing, suggestion, warn
 from torchsem._runtime import moved
-from torchsem.errors import DataError
+from torchsem.errors import DataError, DataWarning
 
+_EXACT_INTEGERS = 2**53  # Up to here, float64 holds every integer.
 _ADVICE_ON_SEQUENCES = (
     " For padded sequences, pass mask= with 1 for each real row. For several data sets, use "
     "fit_batch."
@@ -27,7 +28,7 @@ def as_frame(data: Any) -> Any:
     """The data as a pandas DataFrame if its columns have names, or else None."""
     pandas = sys.modules.get("pandas")
     if pandas is not None and isinstance(data, pandas.DataFrame):
-        return data
+        return _with_arrow_categoricals(data)
     if isinstance(data, Mapping):
         labels = list(data)
     elif getattr(getattr(data, "dtype", None), "names", None):
@@ -47,6 +48,18 @@ def as_frame(data: Any) -> Any:
         raise DataError(f"The columns do not form a table: {error}") from None
 
 
+def _with_arrow_categoricals(frame: Any) -> Any:
+    """pandas can also hold an ordered dictionary in Arrow's own form."""
+    if "pyarrow" not in sys.modules:
+        return frame
+    kinds = [getattr(kind, "pyarrow_dtype", None) for kind in frame.dtypes]
+    places = [place for place, kind in enumerate(kinds) if getattr(kind, "ordered", False)]
+    frame = frame.copy(deep=False) if places else frame
+    for place in places:
+        frame.isetitem(place, as_ordered_categorical(frame.iloc[:, place].array.__arrow_array__()))
+    return frame
+
+
 def as_column(column: Any) -> Any:
     """A pandas or NumPy object, of any shape."""
     if isinstance(column, Tensor):
@@ -54,10 +67,18 @@ def as_column(column: Any) -> Any:
         return (column.float() if column.dtype == torch.bfloat16 else column).numpy()
     if hasattr(column, "iloc"):
         return column
+    if (categorical := as_ordered_categorical(column)) is not None:
+        return categorical
     try:
-        return np.asarray(column)
+        array = np.asarray(column)
     except (TypeError, ValueError, RuntimeError):  # Such as sequences of different lengths.
         return np.fromiter(column, object)
+    is_converted = array.dtype.kind == "f" and array.ndim == 1 and array is not column
+    if is_converted and (np.abs(array) >= _EXACT_INTEGERS).any():
+        # Integers with missing values became floats, which cannot tell long identifiers apart.
+        cells = getattr(column, "to_pylist", getattr(column, "to_list", lambda: column))()
+        return np.fromiter(cells, object)
+    return array
 
 
 class _Misshapen:
@@ -90,6 +111,20 @@ def _canonical(label: object) -> str:
     return unicodedata.normalize("NFKC", str(label)).strip()
 
 
+def warn_of_lookalikes(labels: Iterable[object], kind: str) -> None:
+    """Distinct labels that print alike, as with a non-breaking space, are probably one."""
+    seen: dict[str, str] = {}
+    for label in (label for label in labels if isinstance(label, str)):
+        visible = "".join(c for c in _canonical(label) if unicodedata.category(c) != "Cf")
+        if (first := seen.setdefault(" ".join(visible.split()), label)) != label:
+            warn(
+                f"The {kind} labels {first!a} and {label!a} differ only in spaces or in how their "
+                f"letters are encoded, and count as two {kind}s.",
+                DataWarning,
+            )
+            return
+
+
 def locate(labels: Sequence[object], names: Sequence[str], what: str = "column") -> list[int]:
     """Where each name is among the labels. Unicode spelling and padding are a second resort."""
     exact: dict[object, list[int]] = {}
@@ -110,8 +145,41 @@ def locate(labels: Sequence[object], names: Sequence[str], what: str = "column")
     return [hit[0] for hit in found]
 
 
+def refuse_list_of_tables(data: Any, may_be_sequences: bool = False) -> None:
+    """Such a list could be one sample, several, or imputations of one. Only the user knows."""
+    if not (isinstance(data, list | tuple) and data):
+        return
+    if hasattr(data[0], "scatter") and hasattr(data[0], "merge"):
+        raise DataError(
+            "The data are a list of RunningMoments. Merge them into one. For groups, pass each "
+            "one's cov(), mean and n in cov=, mean= and n=."
+        )
+    first = data[0][0] if isinstance(data[0], list | tuple) and data[0] else data[0]
+    is_unnamed_table = getattr(first, "ndim", 0) >= 2 and not may_be_sequences
+    if is_unnamed_table or as_frame(first) is not None:
+        raise DataError(
+            "The data are a list of tables. If they are batches of one sample, join them with "
+            "torch.cat or pandas.concat, or pass DataLoader(batches, batch_size=None). If they "
+            "are imputations, fit each and pass the results to torchsem.pool. If they are "
+            "separate data sets, use fit_batch."
+        )
+
+
+def is_stream(data: Any) -> bool:
+    """Whether `data` is a source of batches, such as a DataLoader, and not the rows themselves."""
+    if isinstance(data, Tensor | list | tuple | str | bytes) or hasattr(data, "__array__"):
+        return False
+    return isinstance(data, Iterable) and as_frame(data) is None
+
+
 def named_column(data: Any, name: str, option: str) -> Any:
     if (frame := as_frame(data)) is None:
+        refuse_list_of_tables(data)
+        if is_stream(data):
+            raise DataError(
+                f"The labels of {option}={name!r} cannot be read ahead from a loader. List them "
+                "with groups= (group_label= in the lavaan calls), or pass one table."
+            )
         raise DataError(f"{option}= names a column, but the data have no names; pass a vector.")
     column = frame.iloc[:, locate(frame.columns.tolist(), [name])[0]]
     _check_cells(column, name)
@@ -194,6 +262,7 @@ def read_columns(
     data: Any, names: Sequence[str], device: torch.device, ordered: Sequence[str] = ()
 ) -> Tensor:
     """An (n, p) tensor, with NaN where a value is missing."""
+    refuse_list_of_tables(data)
     frame = as_frame(data)
     values = as_tensor(data if frame is None else frame_values(frame, names, ordered), device)
     if values.ndim != 2 or values.shape[1] != len(names):

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._data.columns import as_tensor, one_for_each_row, read_columns
+from torchsem._data.columns import as_tensor, one_for_each_row, read_columns, warn_of_lookalikes
 from torchsem.errors import DataError
 
 
@@ -32,4 +32,6 @@ def read_clusters(data: Any, cluster: Any, rows: int, device: torch.device) -> T
     import pandas as pd
 
     labels = np.asarray(one_for_each_row(data, cluster, rows, "cluster", "value"), dtype=object)
-    return torch.as_tensor(pd.factorize(labels)[0], device=device)
+    codes, distinct = pd.factorize(labels)
+    warn_of_lookalikes(distinct, "cluster")
+    return torch.as_tensor(codes, device=device)

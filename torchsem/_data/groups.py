@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._data.columns import named_column, one_for_each_row
+from torchsem._data.columns import named_column, one_for_each_row, warn_of_lookalikes
 from torchsem._data.masks import MarkedRows
 from torchsem._notes import listing
 from torchsem.errors import DataError
@@ -44,5 +44,7 @@ def labels_in(data: Any, group: Any, mask: Any = None) -> list[Any]:
         marked = MarkedRows(data, mask, ())
         data, group = marked.data, marked.select(group, "group")
     group = named_column(data, group, "group") if isinstance(group, str) else group
-    labels = pd.Series(group.tolist() if hasattr(group, "tolist") else group)
-    return labels.dropna().unique().tolist()
+    labels = pd.Series(group.tolist() if hasattr(group, "tolist") else group, dtype=object)
+    distinct = labels.dropna().unique().tolist()
+    warn_of_lookalikes(distinct, "group")
+    return distinct

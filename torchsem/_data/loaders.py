@@ -1,6 +1,7 @@
 """Rows that arrive in batches, possibly in several processes."""
 
 import contextlib
+import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchsem._data.columns import as_frame, check_same_labels
+from torchsem._data.columns import check_same_labels
 from torchsem._data.masks import DEPENDENT_ROWS, MarkedRows, check_marked_count
 from torchsem._data.rows import Rows, read_rows
 from torchsem._notes import Note
@@ -17,17 +18,12 @@ from torchsem._spec.table import ParameterTable
 from torchsem.errors import DataError, DataWarning, SEMError
 
 _END = object()
+# Of the cells that chance would not make equal. Imputations agree in all that were observed.
+_AGREEMENT_OF_IMPUTATIONS, _LEAST_ROWS_TO_TELL = 0.5, 30
 SAME_SHARDS = (
     "Every process read the same rows, so they would be counted more than once. Give each "
     "process its own shard, or pass distributed=False."
 )
-
-
-def is_stream(data: Any) -> bool:
-    """Whether `data` is a source of batches, such as a DataLoader, and not the rows themselves."""
-    if isinstance(data, Tensor | list | tuple | str | bytes) or hasattr(data, "__array__"):
-        return False
-    return isinstance(data, Iterable) and as_frame(data) is None
 
 
 @dataclass(frozen=True)
@@ -46,12 +42,17 @@ class Loader:
         # The user's code runs here, and must not be left holding inference tensors.
         with torch.inference_mode(False), torch.no_grad():
             batches = iter(self.batches)
-        while True:
+        first: Rows | None = None
+        for number in itertools.count():
             with torch.inference_mode(False), torch.no_grad():
                 batch = next(batches, _END)
             if batch is _END:
                 return
             rows = self._read(batch)
+            if number == 0 and hasattr(batch, "columns"):
+                first = rows
+            elif number == 1 and first is not None:
+                _refuse_imputations(first.values, rows.values)
             yield rows if self.columns is None else rows.with_columns(*self.columns)
 
     def _read(self, batch: Any) -> Rows:
@@ -108,6 +109,18 @@ class Loader:
         """Name the mask if it is why all the batches together have too few rows."""
         if self.mask is not None:
             check_marked_count(row_count, 2)
+
+
+def _refuse_imputations(first: Tensor, second: Tensor) -> None:
+    """Stacking two versions of one table would count each row twice."""
+    if first.shape != second.shape or first.shape[1] < _LEAST_ROWS_TO_TELL:
+        return
+    agreement, by_chance = ((first == x).double().mean() for x in (second, second.roll(1, 1)))
+    if agreement - by_chance > _AGREEMENT_OF_IMPUTATIONS * (1 - by_chance):
+        raise DataError(
+            "The first two tables agree in most of their cells, so they are not batches of one "
+            "sample. If they are imputations, fit each and pass the results to torchsem.pool."
+        )
 
 
 def summed(partial: Tensor, shared: bool) -> Tensor:

@@ -7,7 +7,20 @@ import torch
 from torch import Tensor
 
 from torchsem._data.rows import Rows
+from torchsem._notes import check_count
 from torchsem._runtime import seeded
+from torchsem.errors import SizeError
+
+_MOST_RESAMPLES = 10**7  # They would give a p-value to four digits, and take hours.
+
+
+def check_resamples(count: int) -> None:
+    check_count("bootstrap", count, 2)
+    if count > _MOST_RESAMPLES:
+        raise SizeError(
+            f"A bootstrap of {count:,} resamples is past the limit of {_MOST_RESAMPLES:,}. "
+            "Draw fewer."
+        )
 
 
 def seeds_from(seed: int, count: int) -> list[int]:

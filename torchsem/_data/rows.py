@@ -24,6 +24,8 @@ from torchsem._spec.levels import plain_name
 from torchsem._spec.table import ParameterTable
 from torchsem.errors import DataError, DataWarning
 
+_DROPPED = "Dropped"
+_CENTRED_SHARE = 1e-3  # Of the variance that chance alone would give the means of clusters.
 _MAX_CATEGORIES = 30  # An item with more is as good as continuous, and its tables are mostly empty.
 
 
@@ -81,6 +83,11 @@ class Rows:
         return bool(gaps.all(2).any() or gaps[..., fixed].any())
 
     @property
+    def dropped_rows(self) -> str:
+        """The sentences of the notes that say which rows were dropped."""
+        return " ".join(x.message for x in self.notes if x.message.startswith(_DROPPED))
+
+    @property
     def has_design(self) -> bool:
         return self.weights is not None or self.clusters is not None
 
@@ -119,7 +126,7 @@ class Rows:
 
 
 def dropped_note(count: int, total: int, reason: str) -> Note:
-    return Note(f"Dropped {count} of {total} rows, which have {reason}.", None, DataWarning)
+    return Note(f"{_DROPPED} {count} of {total} rows, which have {reason}.", None, DataWarning)
 
 
 def as_observed(values: Tensor, table: ParameterTable) -> Tensor:
@@ -168,6 +175,7 @@ def usable_rows(rows: Rows, keep_incomplete: bool) -> Rows:
     """One data set without the rows that lack a label or values, and with a note on those."""
     table, total = rows.table, rows.values.shape[1]
     _check_not_a_covariance(rows.values[0])
+    _check_variance_between(rows)
     for reason in rows.unplaced():
         rows = _dropping(rows, rows.unplaced()[reason], total, reason)
     if keep_incomplete and table.fixed_predictors:
@@ -185,8 +193,7 @@ def usable_rows(rows: Rows, keep_incomplete: bool) -> Rows:
         unusable, reason = (gaps.all(1), "no values") if keep_incomplete else (gaps.any(1), reason)
         rows = _dropping(rows, unusable, total, reason)
     check_counts(rows.counts, table, rows.notes)
-    if keep_incomplete:
-        count = int(rows.values.isnan().any(2).sum())
+    if keep_incomplete and (count := int(rows.values.isnan().any(2).sum())):
         rows_have, were = ("row has", "was") if count == 1 else ("rows have", "were")
         kept = Note(f"{count} {rows_have} missing values and {were} kept.")
         rows = replace(rows, notes=(*rows.notes, kept))
@@ -219,6 +226,26 @@ def _check_not_a_covariance(values: Tensor) -> None:
             "The data are square and symmetric, like a covariance matrix. If they are one, "
             "pass it as fit(cov=..., n=...)."
         )
+
+
+def _check_variance_between(rows: Rows) -> None:
+    """Refuse a variable at both levels that was centred within its clusters.
+
+    This comes before any row is dropped, which would give the clusters' means a little variance.
+    """
+    if rows.clusters is None:
+        return
+    for name in rows.table.split:
+        column = rows.values[0, :, rows.table.observed.index(name)]
+        is_known = ~column.isnan() & (rows.clusters >= 0)
+        centred, clusters = column[is_known] - column[is_known].mean(), rows.clusters[is_known]
+        sizes = clusters.bincount()
+        between = (clusters.bincount(centred).square() / sizes.clamp(min=1)).sum()
+        if between < _CENTRED_SHARE * ((sizes > 0).sum() - 1) * centred.square().mean():
+            raise DataError(
+                f"{name} has the same mean in every cluster, as after centring within clusters, so "
+                "it has no variance between them. Name it at level 1 alone."
+            )
 
 
 def _with_categories(rows: Rows) -> Rows:

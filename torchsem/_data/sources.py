@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchsem._data.columns import as_frame
-from torchsem._data.loaders import Loader, is_stream
+from torchsem._data.columns import as_frame, is_stream, named_column, refuse_list_of_tables
+from torchsem._data.loaders import Loader
 from torchsem._data.masks import DEPENDENT_ROWS, MarkedRows, check_marked_count
 from torchsem._data.matrices import GivenMoments, given_moments, read_moments
 from torchsem._data.rows import Rows, read_batch, read_rows, usable_rows
@@ -44,7 +44,7 @@ def read_one(
     _check(given, table)
     if given.cov is not None:
         return _read_moments(given, table, device, batched=False)
-    _refuse_list_of_tables(given)
+    refuse_list_of_tables(given.data, may_be_sequences=given.mask is not None)
     streams = is_stream(given.data)
     if not (streams or distributed):
         return usable_rows(_read_table(given, table, device), keep_incomplete)
@@ -83,35 +83,17 @@ def _read_table(given: DataArguments, table: ParameterTable, device: torch.devic
     return replace(rows.with_design(marked.data, weights, cluster), notes=notes)
 
 
-def _refuse_list_of_tables(given: DataArguments) -> None:
-    """Such a list could be one sample, several, or imputations of one. Only the user knows."""
-    if not (isinstance(given.data, list | tuple) and given.data):
-        return
-    first = given.data[0]
-    if hasattr(first, "scatter") and hasattr(first, "merge"):
-        raise DataError(
-            "The data are a list of RunningMoments. Merge them into one. For groups, pass each "
-            "one's cov(), mean and n in cov=, mean= and n=."
-        )
-    first = first[0] if isinstance(first, list | tuple) and first else first
-    is_unnamed_table = getattr(first, "ndim", 0) >= 2 and given.mask is None
-    if is_unnamed_table or as_frame(first) is not None:
-        raise DataError(
-            "The data are a list of tables. If they are batches of one sample, join them with "
-            "torch.cat or pandas.concat, or pass DataLoader(batches, batch_size=None). If they "
-            "are imputations, fit each and pass the results to torchsem.pool. If they are "
-            "separate data sets, use fit_batch."
-        )
-
-
 def read_many(
     given: DataArguments, table: ParameterTable, device: torch.device
 ) -> Rows | GivenMoments:
     _check(given, table)
     source: Rows | GivenMoments
     if given.cov is None:
-        source = read_batch(given.data, given.group, table, device)
-        source = source.with_design(None, given.weights, given.cluster)
+        group, weights, cluster = (
+            _shared_column(given.data, getattr(given, x), x)
+            for x in ("group", "weights", "cluster")
+        )
+        source = read_batch(given.data, group, table, device).with_design(None, weights, cluster)
         for reason in (reason for reason, rows in source.unplaced().items() if rows.any()):
             raise DataError(f"Some rows have {reason}, and a batch drops none.")
     else:
@@ -119,6 +101,20 @@ def read_many(
     if not len(source):
         raise DataError("A batch needs at least one member.")
     return source
+
+
+def _shared_column(tables: Any, given: Any, option: str) -> Any:
+    """A batch has one vector for all its data sets, so a named column must agree in them."""
+    is_list = isinstance(tables, list | tuple) and tables and as_frame(tables[0]) is not None
+    if not (is_list and isinstance(given, str)):
+        return given
+    first, *others = (named_column(table, given, option).reset_index(drop=True) for table in tables)
+    if not all(first.equals(other) for other in others):
+        raise DataError(
+            f"{option}={given!r} differs between the tables, and a batch needs one for all. Fit "
+            "each table by itself."
+        )
+    return first
 
 
 def _check(given: DataArguments, table: ParameterTable) -> None:

@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from torchsem._data.columns import as_frame
+from torchsem._data.columns import as_frame, is_stream, refuse_list_of_tables
 from torchsem._data.groups import labels_in
-from torchsem._data.loaders import is_stream
 from torchsem._data.rows import Rows
 from torchsem._data.sources import DataArguments, read_one
 from torchsem._inference.tests.parallel_analysis import eigenvalues, eigenvalues_by_chance
@@ -116,6 +115,7 @@ def explore(
     check_count("draws", draws, 2)
     check_count("seed", seed, 0)
     build, fit = _split(options)
+    refuse_list_of_tables(data, may_be_sequences=fit.get("mask") is not None)
     if fit.get("shrinkage"):
         raise OptionError(
             "explore compares fits by their tests, which shrinkage= would make invalid. Choose the "
