@@ -70,7 +70,7 @@ def test_moments_with_their_means_score_rows_as_the_rows_own_fit_does(means, sta
 
 def test_a_covariance_without_means_is_noted_and_uncentred_rows_warn():
     model = SEMModule(TEXT)
-    assert "take rows as centred" in model.fit(cov=covariance(ROWS), n=200).summary()
+    assert "take rows as centred" in model.fit(cov=covariance(ROWS), n=200).notes[-1]
     for method in (model.log_prob, model.scores, model.predict, model.posterior):
         method(ROWS - ROWS.mean(0))
         with pytest.warns(DataWarning, match="Pass mean= beside cov="):
@@ -86,3 +86,12 @@ def test_no_exploratory_factors_are_independent_variables(estimator):
     if estimator == "ml":
         normal = torch.distributions.Normal(ROWS.mean(0), ROWS.std(0, correction=0))
         close(model.log_prob(ROWS), normal.log_prob(ROWS).sum(1), 1e-6)
+
+
+def test_a_float32_module_scores_data_that_are_far_from_zero():
+    def scores(rows):
+        model = SEMModule(TEXT, means=True, dtype=torch.float32)
+        model.fit(rows)
+        return model.scores(rows)
+
+    close(scores(ROWS + 1e8), scores(ROWS), 1e-4)

@@ -28,6 +28,7 @@ from torchsem._training.factor_map import FactorMap, has_factor_map
 from torchsem.errors import OptionError, SpecError
 
 _CPU = torch.device("cpu")
+_STORED_DIGITS = 1e-2  # Beyond this, pruning or a parametrization has changed θ, and not rounding.
 
 
 class _Call:
@@ -242,3 +243,15 @@ class ModelParameters(DataCoding):
         theta = fit.theta[0] if constants is None else constants.parameters.theta(fit.theta[0])
         self.store_theta(theta[: self.structure.size])
         self._keep_coding(fit)
+        if self.structure.has_means and self.raw_uniqueness.dtype != torch.float64:
+            self._centre_on_exact_means(theta[: self.structure.size])
+
+    def _centre_on_exact_means(self, theta: Tensor) -> None:
+        """Let the centre make up for what rounding took from intercepts that are far from 0."""
+        structure = self.structure_on(theta.device)
+        stored = self.working_theta().to(theta.device).double()
+        lost = structure.matrices(theta).means - structure.matrices(stored).means
+        lost[:, structure.ordered_items] = 0
+        center, scale = self._center.to(theta.device).double().sum(0), self._scale.to(theta.device)
+        is_faithful = torch.allclose(stored, theta, _STORED_DIGITS, _STORED_DIGITS)
+        self._set_center(center + scale * lost if is_faithful else center)
