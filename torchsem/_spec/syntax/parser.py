@@ -34,18 +34,24 @@ _RELATIONS = ("==", ">", "<")
 _NUMBER_MODIFIERS = ("start", "lower", "upper")
 _LABEL_MODIFIERS = ("label", "equal")
 _LEVELS = {"1": 1, "within": 1, "2": 2, "between": 2}
+_SEMOPY_COMMANDS = {
+    "DEFINE": 'A factor needs only its "=~" line, and ordinal items go in ordered=[...].',
+    "START": "Write a start value before its variable, as in y ~ start(1.5)*x.",
+    "BOUND": "Write the limits as constraints on a label, as in a > 0; a < 1.",
+    "CONSTRAINT": "Write the constraint on a line of its own, as in a == 2*b.",
+}
 _MAX_LIST_DEPTH = 3  # Of c() and rep() inside each other.
 _BACKTICKS = " A name with spaces or symbols goes in backticks, as in `sleep hours` or `item-1`."
 
 
 def read_statements(tokens: Tokens) -> tuple[Statement, ...]:
     statements: list[Statement] = []
-    size = 0
+    size, levels = 0, dict[str, int]()
     while (kind := tokens.peek().kind) != "end":
         if kind in _ENDS:
             tokens.take()
             continue
-        statement = _statement(tokens)
+        statement = _statement(tokens, levels)
         if tokens.peek().kind not in _ENDS:
             arithmetic = not isinstance(statement, Formula)
             raise _stray(tokens, "an operator" if arithmetic else "'+' or the end of the line")
@@ -117,16 +123,33 @@ def _first_of(tokens: Tokens, kinds: Sequence[str]) -> str:
     return next(kind for kind in ahead if kind in (*_OPERATORS, *_RELATIONS, *kinds))
 
 
-def _statement(tokens: Tokens) -> Statement:
+def _level_block(tokens: Tokens, levels: dict[str, int]) -> LevelBlock:
+    """`levels` has the labels so far. Of two names, the first is within and the second between."""
+    start, _, label = tokens.take().start, tokens.take(), tokens.take()
+    name = label.text.lower()
+    unused = [level for level in (1, 2) if level not in levels.values()]
+    if name not in _LEVELS and name not in levels and (label.kind == "number" or not unused):
+        message = (
+            f"A model has two levels, 1 (within) and 2 (between), and {label.text!r} is a third."
+        )
+        raise tokens.error(f"{message} Three levels are not supported.", start)
+    level = _LEVELS.get(name) or levels.get(name) or unused[0]
+    if any(own == level and (x in _LEVELS) != (name in _LEVELS) for x, own in levels.items()):
+        raise tokens.error("Name the level within clusters first, or write 1 and 2.", start)
+    levels[name] = level
+    return LevelBlock(level, start)
+
+
+def _statement(tokens: Tokens, levels: dict[str, int]) -> Statement:
+    """`levels` has the labels of the `level:` blocks so far."""
     first = tokens.peek()
+    if _is_call(tokens, *_SEMOPY_COMMANDS):
+        message = f"{first.text}() is semopy's. {_SEMOPY_COMMANDS[first.text]}"
+        raise tokens.error(message, first.start)
     heading = first.text.lower() if tokens.peek(1).kind == ":" else ""
     is_block = bool(heading) and first.kind == "name" and tokens.peek(3).kind in _ENDS
     if heading == "level" and (is_block or tokens.peek(2).kind == "number"):
-        label = [tokens.take() for _ in range(3)][-1].text
-        if label.lower() not in _LEVELS:
-            message = f"A level is 1 (or within) or 2 (or between), not {label!r}."
-            raise tokens.error(f"{message} Three levels are not supported.", first.start)
-        return LevelBlock(_LEVELS[label.lower()], first.start)
+        return _level_block(tokens, levels)
     if heading == "class" and is_block:
         raise tokens.error(f"Mixtures ('class:') {NOT_OF_COVARIANCES}", first.start)
     if heading == "group" and _first_of(tokens, _ENDS) in _ENDS:
@@ -134,7 +157,7 @@ def _statement(tokens: Tokens) -> Statement:
     if _first_of(tokens, (";", "end")) in _RELATIONS:
         return _constraint(tokens)
     calls, lhs = [_efa_block(tokens)], [_variable(tokens)]
-    while tokens.accept("+"):
+    while tokens.accept("+", ","):  # semopy separates them by commas.
         calls.append(_efa_block(tokens))
         lhs.append(_variable(tokens))
     blocks, rotations = {block for block, _ in calls}, {each for _, each in calls if each}
