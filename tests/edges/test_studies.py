@@ -194,3 +194,34 @@ def test_a_repeated_key(tmp_path):
     (config := tmp_path / "study.yaml").write_text(yaml.safe_dump(SMALL) + "replications: 2\n")
     with pytest.raises(OptionError, match="twice"):
         run_study(config, tmp_path)
+
+
+def test_a_product_in_the_population_is_the_product_of_its_columns(tmp_path):
+    """The slope's z is 0.05 · 4 · √200 = 2.83, which gives a power of 0.80."""
+    population = "y ~ 0.05*x:z + 0*x + 0*z; x ~~ 4*x; z ~~ 4*z; y ~~ 1*y"
+    changes = {"population": population, "model": "y ~ x + z + x:z", "sample_sizes": [200]}
+    found = run_study(SMALL | changes, tmp_path, progress=False).parameters
+    (product,) = found[found.parameter == "y ~ x:z"].itertuples()
+    assert abs(product.power - 0.79) < 0.05 and abs(product.coverage - 0.95) < 0.03
+
+
+def test_the_moments_of_a_population_with_products_are_those_of_its_rows():
+    population = Population("y ~ .2*x + .1*z + .2*x:z + .1*x:x; x ~ 1*1; z ~ -2*1; x ~~ .4*z")
+    rows = population.draw(Distribution("normal"), 1_000_000, range(1), 0)[0]
+    x, z, product = (rows[:, population.observed.index(name)] for name in ("x", "z", "x:z"))
+    close(product, x * z, 1e-10)
+    close(covariance(rows), population.cov, 0.05)
+    close(rows.mean(0), population.mean, 0.01)
+
+
+@pytest.mark.parametrize("line", ["x | 0*t1", "f =~ .5*u + .5*v + .5*w; y ~ .1*f:x"])
+def test_what_a_study_cannot_draw_is_refused(line):
+    with pytest.raises(SEMError, match="cannot draw"):
+        Population(f"y ~ 0.2*x; {line}")
+
+
+def test_a_truncated_part_is_run_again(tmp_path):
+    first = run_study(SMALL, tmp_path, progress=False).parameters
+    part = next((tmp_path / "parts").glob("*.npz"))
+    part.write_bytes(part.read_bytes()[:300])
+    pd.testing.assert_frame_equal(run_study(SMALL, tmp_path, progress=False).parameters, first)

@@ -3,6 +3,8 @@
 import contextlib
 import json
 import os
+import zipfile
+import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import timedelta
@@ -22,7 +24,7 @@ from torchsem._solvers.objective import numbers_per_problem
 from torchsem.errors import OptionError, OptionWarning
 from torchsem.io._writing import write_csv
 from torchsem.studies import _figures
-from torchsem.studies._config import Config, Distribution, read_config
+from torchsem.studies._config import Distribution, read_config
 from torchsem.studies._replicate import Arrays, Experiment
 from torchsem.studies._tables import TABLES, tabulate
 
@@ -72,6 +74,15 @@ def _parts(experiment: Experiment) -> Iterator[_Part]:
                 yield _Part(distribution, n, range(first, min(first + size, config.replications)))
 
 
+def _is_whole(path: Path) -> bool:
+    """Whether a part is there and can be read. One that a full disk cut short is run again."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return archive.testzip() is None and "status.npy" in archive.namelist()
+    except (OSError, EOFError, zipfile.BadZipFile, zlib.error):
+        return False
+
+
 def _manifest(folder: Path) -> dict[str, Any]:
     try:
         stored = json.loads((folder / "study.json").read_text(encoding="utf-8"))
@@ -84,9 +95,11 @@ def _manifest(folder: Path) -> dict[str, Any]:
     return stored
 
 
-def _claim(folder: Path, config: Config) -> int:
+def _claim(folder: Path, experiment: Experiment) -> int:
     """The folder's format. One that holds another study's replications is refused."""
-    design, version = config.design(), _FORMAT
+    design, version = experiment.config.design(), _FORMAT
+    if experiment.population.products:  # Earlier versions drew a product as a column of its own.
+        design["way of drawing products"] = "from their parts"
     if any((folder / "parts").glob("[!.]*.npz")):
         manifest = _manifest(folder)
         stored, version = manifest["design"], manifest["format"]
@@ -150,9 +163,9 @@ def run_study(
     with computing(0, cpu), _processes() as (rank, size):
         experiment = Experiment(checked)
         parts = list(_parts(experiment))
-        experiment.is_format_1 = _claim(folder, checked) == 1
+        experiment.is_format_1 = _claim(folder, experiment) == 1
         own = parts[rank::size]
-        waiting = [part for part in own if not part.path(folder).exists()]
+        waiting = [part for part in own if not _is_whole(part.path(folder))]
         if waiting and experiment.is_format_1:
             warn(
                 f"The study in {folder} goes on as it began: its default test is the scaled one, "

@@ -57,6 +57,8 @@ class Experiment:
         table = build_table(ModelSpec(config.model), identification=config.identification)
         self.structure = Structure(table, torch.device("cpu"))
         observed = self.population.observed
+        if self.population.products and any(x.name != "normal" for x in config.distribution):
+            raise SpecError("A population with a product has known moments only for normal data.")
         if absent := [name for name in table.observed if name not in observed]:
             raise SpecError(f"The model uses {listing(absent)}, which the population lacks.")
         self._columns = [observed.index(name) for name in table.observed]
