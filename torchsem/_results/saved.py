@@ -1,5 +1,7 @@
 """A result as a JSON file. It holds the numbers as they were computed, and no rows of data."""
 
+import contextlib
+import hashlib
 import json
 import math
 import os
@@ -25,6 +27,14 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _KIND, _FORMAT = "torchsem result", 2  # Format 1 has no exploratory blocks in its outline.
+_PARTS = {"kind", "format", "written_by", "values", "outline", "overview", "origin", "keys"}
+_PARTS |= {"test", "fit_indices", "tables"}
+_INFERRED = {"lhs", "op", "rhs", "group", "est", "se", "z", "pvalue", "ci_lower", "ci_upper"}
+_COLUMNS = {
+    **dict.fromkeys(("estimates", "effects", "factor_correlations"), _INFERRED),
+    "r_squared": {"variable", "group", "r2"},
+    "icc": {"variable", "group", "icc"},
+}
 
 
 def _encoded(value: Any) -> Any:
@@ -76,7 +86,39 @@ def save(
         "fit_indices": optional(result.fit_indices),
         "tables": {name: table.to_dict("list") for name, table in found.items()},
     }
-    write_text(path, json.dumps(_encoded(record), allow_nan=False))
+    encoded = _encoded(record)
+    write_text(path, json.dumps(encoded | {"keys": _digest_of_keys(encoded)}, allow_nan=False))
+
+
+def _digest_of_keys(record: dict[str, Any]) -> str:
+    """A fingerprint of a file's keys, but not of its values, to show that none was changed."""
+
+    def keys(value: Any) -> list[Any]:
+        if not isinstance(value, dict) or value.keys() == {"float"}:
+            return []
+        return [[key, keys(each)] for key, each in sorted(value.items()) if key != "keys"]
+
+    return hashlib.sha256(json.dumps(keys(record)).encode()).hexdigest()[:16]
+
+
+def _check_whole(result: "SavedResult", record: dict[str, Any]) -> None:
+    """Read every part now, so that a damaged file raises here and not in later use.
+
+    Files without a fingerprint get only the second check.
+    """
+    if record.keys() - _PARTS or record.get("keys", digest := _digest_of_keys(record)) != digest:
+        raise KeyError("keys")
+    for name, table in record["tables"].items():
+        if not _COLUMNS[name.split()[0]] <= table.keys():
+            raise KeyError(name)
+    for scale in SCALES:
+        result.estimates(scale), result.effects(scale)
+    result.r_squared(), result.factor_correlations(), result.summary()
+    with contextlib.suppress(OptionError):  # The reason why a fit has no test was stored instead.
+        result.test()
+    with contextlib.suppress(OptionError):
+        if not {"npar", "df", "cfi", "tli", "rmsea", "srmr"} <= result.fit_indices().keys():
+            raise KeyError("fit_indices")
 
 
 class SavedResult(Reporting):
@@ -172,8 +214,12 @@ def load_result(path: str | os.PathLike[str]) -> SavedResult:
             raise ValueError
         if record["format"] not in range(1, _FORMAT + 1):
             raise DataError(f"The result has format {record['format']}, from a later torchsem.")
-        return SavedResult(record)
+        result = SavedResult(record)
+        _check_whole(result, record)
+        return result
     except DataError:
         raise
-    except (ValueError, KeyError, TypeError, RecursionError):
-        raise DataError(f"{os.fspath(path)} does not hold a saved result.") from None
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        raise DataError(
+            f"{os.fspath(path)} does not hold a saved result, or it is damaged."
+        ) from None
