@@ -2,18 +2,24 @@
 
 import contextlib
 import difflib
+import functools
 import importlib
 import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextvars import ContextVar
-from types import ModuleType
+from types import FrameType, ModuleType
 from typing import NamedTuple
 
 from torchsem.errors import OptionError, OptionWarning, SEMWarning
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+# A warning points past the frames of this package, and of what runs between them and the user.
+_NOT_THE_CALLER = (
+    os.path.dirname(__file__) + os.sep,
+    contextlib.__file__,
+    functools.__file__,
+)
 
 
 class Note(NamedTuple):
@@ -54,9 +60,14 @@ def warn(message: str, category: type[SEMWarning]) -> None:
         held.append(Note(message, None, category))
         return
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and _is_library_frame(frame):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def _is_library_frame(frame: FrameType) -> bool:
+    is_torch = frame.f_globals.get("__name__", "").startswith("torch.")  # as in a module's call
+    return is_torch or frame.f_code.co_filename.startswith(_NOT_THE_CALLER)
 
 
 def warn_unused(option: str, reason: str) -> None:

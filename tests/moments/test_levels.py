@@ -198,13 +198,16 @@ def test_condensing_like_clusters_changes_nothing(monkeypatch):
     assert quick.fit_indices()["logl"] == pytest.approx(plain.fit_indices()["logl"], 1e-10)
 
 
-def test_where_ml_has_no_errors_on_a_bound_the_advice_gives_them():
-    model = SEMModule(TWO_LEVELS)
+def test_where_the_hessian_fails_on_a_bound_ml_falls_back_on_the_sandwich():
+    def fit(data, se):
+        return SEMModule(TWO_LEVELS).fit(data, cluster="cluster", estimator="ml", se=se)
+
     samples = (nested_rows(np.random.default_rng(seed), 20, 0.05) for seed in range(20))
-    fits = ((x, model.fit(x, cluster="cluster", estimator="ml")) for x in samples)
-    data, result = next(pair for pair in fits if "no_standard_errors" in pair[1].status)
-    assert 'se="sandwich"' in " ".join(result.notes)
-    assert model.fit(data, cluster="cluster", estimator="ml", se="sandwich").se.isfinite().all()
+    data = next(x for x in samples if "no_standard_errors" in fit(x, "normal").status)
+    assert 'se="sandwich"' in " ".join(fit(data, "normal").notes)
+    result = fit(data, "auto")
+    assert "errors are the sandwich" in " ".join(result.notes) and result.se.isfinite().all()
+    close(result.se, fit(data, "sandwich").se, 1e-12)
 
 
 def test_counts_are_refused():

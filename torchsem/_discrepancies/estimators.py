@@ -18,6 +18,16 @@ from torchsem._moments.sample import Sample
 from torchsem._notes import Note, check_choice
 from torchsem.errors import DataWarning, OptionError
 
+_LAVAANS_NAMES = {
+    "mlr": 'estimator="ml", se="huber_white", test="yuan_bentler"',
+    "mlm": 'estimator="ml", se="sandwich", test="scaled"',
+    "mlmv": 'estimator="ml", se="sandwich", test="scaled_shifted"',
+    "ulsm": 'estimator="uls", se="sandwich", test="scaled"',
+    "ulsmv": 'estimator="uls", se="sandwich", test="scaled_shifted"',
+    "wlsm": 'estimator="dwls", se="sandwich", test="scaled"',
+    "wlsmv": 'estimator="dwls", se="sandwich", test="scaled_shifted"',
+}
+
 
 def _subclasses(kind: type[Discrepancy]) -> Iterator[type[Discrepancy]]:
     for child in kind.__subclasses__():
@@ -53,6 +63,11 @@ class Estimator:
 
     @staticmethod
     def of(estimator: str | CustomLoss, fiml: bool = False) -> "Estimator":
+        if isinstance(estimator, str) and estimator in _LAVAANS_NAMES:
+            raise OptionError(
+                f"{estimator.upper()} is lavaan's name for {_LAVAANS_NAMES[estimator]}. Pass "
+                "those, or use the calls in torchsem.lavaan."
+            )
         if not callable(estimator):
             check_choice("estimator", estimator, tuple(kinds := named_estimators()))
         if fiml and estimator != "ml":

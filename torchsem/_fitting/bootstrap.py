@@ -29,6 +29,7 @@ from torchsem._inference.errors.row_scores import row_effects
 from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._inference.fitted import Fitted
 from torchsem._moments.stacked import stacked
+from torchsem._moments.summarise import stage_for
 from torchsem._notes import Note, listing
 from torchsem._runtime import WORKING_NUMBERS, map_chunks, require_memory
 from torchsem._solvers.objective import numbers_per_problem
@@ -40,6 +41,7 @@ from torchsem.errors import ConvergenceWarning, DataError
 _LOST, _UNUSABLE = "lost a category or a group", "had data that the estimator cannot use"
 _UNITS_AT_ONCE = 100  # Resamples. Solving more together gains little, and progress would stall.
 _COPIES_OF_ROWS = 32  # At most so many are held by a first stage, as by that of ordered items.
+_SIZE_DEVIATIONS = 2  # Few resamples are larger than the data by more standard deviations.
 _ENOUGH_FOR_QUARTILES = 50  # Draws.
 _NORMAL_MEDIAN_DEVIATION = 0.6745  # In standard deviations.
 _FAR_SPREAD = 3.0  # Skewed estimates of one solution stay below about 2.
@@ -123,6 +125,17 @@ def _note(fit: Fitted, draws: Tensor, failures: Counter[str]) -> Note:
     return Note(message, "bootstrap_failures", ConvergenceWarning) if failed else Note(message)
 
 
+def _numbers_per_resample(fit: Fitted, rows: Rows, options: FitOptions) -> int:
+    """About how many a resample of clusters or weighted rows holds until its chunk is solved."""
+    stage = stage_for(rows.table, options.keep_incomplete)
+    of_rows = _COPIES_OF_ROWS * rows.values.numel()
+    of_rows += stage.working_numbers(rows, options.estimates_need_influence)
+    # The size of a resample varies with how often it draws the large clusters.
+    spread = 0.0 if rows.clusters is None else float(rows.clusters.bincount().double().norm())
+    growth = 1 + _SIZE_DEVIATIONS * spread / rows.values.shape[1]
+    return numbers_per_problem(fit.structure) + int(growth * of_rows)
+
+
 def bootstrap(fit: Fitted, rows: Rows, options: FitOptions) -> tuple[Uncertainty, Note]:
     """From the resamples that converged, with a note that counts the others."""
     structure, count = fit.structure, options.resamples
@@ -143,8 +156,7 @@ def bootstrap(fit: Fitted, rows: Rows, options: FitOptions) -> tuple[Uncertainty
         return _refitted_rows(fit, resampled(rows, places), options, start)
 
     if rows.has_design:  # Each first stage holds the interpreter, so threads would gain nothing.
-        cost = numbers_per_problem(structure) + _COPIES_OF_ROWS * rows.values.numel()
-        at_once = min(_UNITS_AT_ONCE, WORKING_NUMBERS // cost)
+        at_once = min(_UNITS_AT_ONCE, WORKING_NUMBERS // _numbers_per_resample(fit, rows, options))
         chunks = map_chunks(refit, count, at_once, 1, options.progress)
     else:
         chunks = in_chunks(refit, count, structure, rows, options)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
+from torchsem._data.resamples import check_resamples
 from torchsem._discrepancies.custom import CustomLoss
 from torchsem._discrepancies.estimators import Estimator
 from torchsem._inference.errors.standard_errors import METHODS, SMALL_SAMPLE
@@ -16,6 +17,7 @@ from torchsem._spec.table import ParameterTable
 from torchsem.errors import OptionError
 
 ORIGINAL_MDSEM = "mdsem_alpha"
+MISSING_METHODS = ("listwise", "two_stage", "fiml", "pairwise")
 _RESAMPLES = 1000
 # The alternating solver converges linearly, so it needs many more of its cheap passes.
 _ALTERNATIONS = 20_000
@@ -78,6 +80,10 @@ def checked_options(
     _check_alpha(estimator, given.get("alpha"), given.get("se"))
     if estimator == ORIGINAL_MDSEM:
         estimator, given["solver"] = "bw", "alternating"
+    if table.ordered and (missing := given.get("missing")) in ("two_stage", "fiml"):
+        raise OptionError(
+            f'missing={missing!r} assumes normal values. Ordered items take missing="pairwise".'
+        )
     by_rows = given.get("missing") == "fiml" or bool(table.between and estimator == "ml")
     options = FitOptions(Estimator.of(estimator, by_rows), bounds, **given)
     _check_values(options)
@@ -96,14 +102,14 @@ def _has_scales(table: ParameterTable) -> bool:
 
 def _check_values(options: FitOptions) -> None:
     check_choice("standardize", options.standardize, (True, False))
-    check_choice("missing", options.missing, ("listwise", "two_stage", "fiml", "pairwise"))
+    check_choice("missing", options.missing, MISSING_METHODS)
     check_choice("test", options.test, TESTS)
     check_choice("debias", options.debias, (True, False))
     check_choice("progress", options.progress, (None, True, False))
     check_choice("se", options.se, (*METHODS, SMALL_SAMPLE) if options.debias else METHODS)
     check_count("seed", options.seed, 0)
     check_count("max_iterations", options.settings.max_iterations, 0)
-    check_count("bootstrap", options.resamples, 2)
+    check_resamples(options.resamples)
     if not (isinstance(options.tolerance, float | int) and 0 < options.tolerance < 1):
         raise OptionError(f"tolerance must be between 0 and 1, not {options.tolerance!r}.")
     if options.debias and (options.alpha is not None or not options.estimator.kind.can_be_debiased):
@@ -128,13 +134,10 @@ def _check_against_model(options: FitOptions, table: ParameterTable) -> None:
         unsupported[f"estimator={name!r}"] = name not in ("bw", "bw_scaled", "ml")
     for what in (what for what, is_asked in unsupported.items() if is_asked):
         table.refuse_if_derived(what)
-    if table.ordered and options.missing in ("two_stage", "fiml"):
-        raise OptionError(
-            f'missing={options.missing!r} assumes normal values. Ordered items take "pairwise".'
-        )
     if options.missing == "pairwise" and not table.ordered:
         raise OptionError(
-            'missing="pairwise" is for ordered items. Use "two_stage", or "fiml" with ML.'
+            'missing="pairwise" is for ordered items. Use missing="two_stage", or with ML '
+            'missing="fiml".'
         )
     if options.standardize and _has_scales(table) and len(table.ordered) < len(table.observed):
         raise OptionError(

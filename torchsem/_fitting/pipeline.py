@@ -29,6 +29,7 @@ from torchsem._linalg.matrices import SINGULAR, eigenvalues_exceed
 from torchsem._linalg.structured.squares import nan_where
 from torchsem._moments.checks import check_sample, is_usable, why_singular
 from torchsem._moments.constants import Tolerance
+from torchsem._moments.levels.likelihood import require_information
 from torchsem._moments.sample import Sample
 from torchsem._moments.shrinkage import shrunk
 from torchsem._moments.stacked import stackable
@@ -103,8 +104,11 @@ def structure_for(structure: Structure, source: Source) -> Structure:
     return structure if table is structure.table else Structure(table, structure.device)
 
 
-def check_memory(structure: Structure) -> None:
-    """For the estimates alone."""
+def check_memory(structure: Structure, options: FitOptions) -> None:
+    """For the estimates alone, and with two levels for their standard errors too."""
+    between = len(structure.table.between.intersection(structure.table.observed))
+    if between and options.se is not None:
+        require_information(structure.p - between, between)
     if not structure.is_wide:
         structure.require_matrices()
     entries, p = len(structure.entries.left), structure.p
@@ -149,10 +153,14 @@ def sample_of(source: Source, options: FitOptions, alone: Structure | None = Non
     may_leave_out = alone is not None and alone.table.rotations
     if options.shrinkage and not options.standardize:  # It gives a constant variable a variance.
         may_leave_out = False
-    sample = _summarised(
-        source, options, _tolerance_of_constants(options) if may_leave_out else None
-    )
-    check_sample(sample, source.table)
+    tolerance = _tolerance_of_constants(options) if may_leave_out else None
+    try:
+        sample = _summarised(source, options, tolerance)
+        check_sample(sample, source.table)
+    except DataError as error:  # The fault may lie in what was dropped, and not in the variable.
+        if not (isinstance(source, Rows) and source.dropped_rows):
+            raise
+        raise DataError(f"{source.dropped_rows} In the rows that remain: {error}") from None
     prepared = options.estimator.prepared(sample, alone is None or not alone.is_wide)
     if not _has_minimum(source.table, sample, options):
         remedy = "give them free uniquenesses" if options.settings.bounds else "use bounds=True"

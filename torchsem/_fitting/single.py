@@ -1,5 +1,6 @@
 """One fit, from its source to its result."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -22,7 +23,7 @@ from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.refits import ml_refit
 from torchsem._inference.tests.baseline import fitted_baseline
-from torchsem._inference.tests.of_fit import chosen_test
+from torchsem._inference.tests.of_fit import chosen_test, default_test
 from torchsem._linalg.structured.squares import diagonal_of
 from torchsem._notes import Note
 from torchsem._progress import status_line
@@ -41,6 +42,10 @@ _DEFERRED = Note(
 )
 _IDENTIFICATION_DEFERRED = Note(
     "The check of identification is slow at this size. It runs when you ask for estimates()."
+)
+_SANDWICH_INSTEAD = Note(
+    "The likelihood's Hessian is not positive definite, as can happen on a bound. So the standard "
+    "errors are the sandwich, which does not need it."
 )
 _NOT_FROM_LOADER = Note(
     "Standard errors are slow at this size, and need the loader again. To compute them during "
@@ -112,6 +117,12 @@ def result_of(solved: Solved, source: Source, options: FitOptions) -> SEMResult:
         notes = [Note(x.message) if x.flag == "singular_data" else x for x in notes]
     else:
         uncertainty, further = inference()
+        if _needs_sandwich_instead(fit, options, method, further):
+            if options.test == "auto":  # The test stays the one that went with them.
+                options = replace(options, test=default_test(fit, method))
+            method = "sandwich"
+            uncertainty, further = _inference(solved, None, options, method, is_flagged)
+            further = (*further, _SANDWICH_INSTEAD)
         deferred, notes = Deferred((uncertainty, ())), [*notes, *further]
     return SEMResult(
         0.0 if solution.value.abs() <= solution.rounding_error else float(solution.value),
@@ -132,6 +143,15 @@ def result_of(solved: Solved, source: Source, options: FitOptions) -> SEMResult:
         options.seed,
         fit.sample.constants.parameters if fit.sample.constants else None,
     )
+
+
+def _needs_sandwich_instead(
+    fit: Fitted, options: FitOptions, method: str | None, notes: Sequence[Note]
+) -> bool:
+    """Whether the default standard errors failed for want of a positive definite Hessian."""
+    has_failed = any(note.flag == "no_standard_errors" for note in notes)
+    uses_hessian = method in ("normal", "huber_white") and fit.sample.influence is not None
+    return has_failed and uses_hessian and options.se == "auto" and fit.bounds
 
 
 def _why_no_theory(options: FitOptions) -> str | None:

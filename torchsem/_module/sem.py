@@ -90,7 +90,8 @@ class SEMModule(ProbabilisticModel):
         means: Whether to model means. By default, with `~ 1`, groups or FIML.
         group_partial: Parameters exempt from `group_equal`, such as "x3 ~ 1".
         conventions: What the text leaves unsaid, by lavaan's names: `fixed_x`, `conditional_x`,
-            `parameterization`, `effect_coding`, `orthogonal`, `orthogonal_x`, `orthogonal_y`,
+            `parameterization`, `effect_coding`, `effect_coding_once`, `orthogonal`,
+            `orthogonal_x`, `orthogonal_y`,
             `int_ov_free`, `int_lv_free`, `auto_fix_first`, `auto_fix_single`, `auto_var`,
             `auto_cov_lv_x`, `auto_cov_y`, `auto_th`, `auto_delta`, `rotation`, `rotation_args`
             and `rotation_se`. The defaults are those of `sem()`, but the first two are False
@@ -229,10 +230,10 @@ class SEMModule(ProbabilisticModel):
                 function `(sample_cov, implied_cov) -> loss`.
             solver: "lbfgs", or "alternating" over the score matrix.
             standardize: Replace each column by its z-score first.
-            se: "sandwich", "sandwich_sample", "huber_white", "normal", "observed", "naive",
-                "bootstrap" or None. "auto" is "normal" for ML, GLS or `cov`, and otherwise
-                "sandwich". With weights or clusters, ML and GLS get "huber_white". For a wide
-                model, "auto" waits until the errors are asked for.
+            se: "sandwich", "sandwich_sample", "huber_white", "normal", "normal_sample",
+                "observed", "naive", "bootstrap" or None. "auto" is "normal" for ML, GLS or `cov`,
+                and otherwise "sandwich". With weights or clusters, ML and GLS get "huber_white".
+                For a wide model, "auto" waits until the errors are asked for.
             missing: "listwise", "two_stage", for ML "fiml", or for ordered items "pairwise".
             group: The column, or a vector, that assigns rows to the model's groups.
             warm_start: Start from the module's values, not from the data.
@@ -299,7 +300,7 @@ class SEMModule(ProbabilisticModel):
             given = _as_moments(given)
         if distributed and given.cov is not None:
             warn_unused("distributed=True", "it pools rows, and cov= has none")
-        check_memory(structure := self._in_float64())
+        check_memory(structure := self._in_float64(), options)
         self.check_column_order(given.data, given.cov)
         return read_one(given, table, structure.device, options.keep_incomplete, distributed)
 
@@ -404,7 +405,7 @@ class SEMModule(ProbabilisticModel):
         check_count("memory", memory)
         structure, table = self._in_float64(), self._table_for(missing)
         options = checked_options(table, self._bounds, **options_among(locals()))
-        check_memory(structure)
+        check_memory(structure, options)
         if se is not None:
             structure.require_matrices()
         self.check_column_order(data, cov)

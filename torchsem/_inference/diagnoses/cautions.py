@@ -1,12 +1,14 @@
 """What is unreliable in a regular fit, judged by the harm on its own data. Summaries ask for it."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._inference.errors.small_sample import noise_share, usual_df
+from torchsem._inference.errors.row_scores import row_effects
+from torchsem._inference.errors.small_sample import SmallSample, noise_share, usual_df
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.refits import efficient
 from torchsem._inference.tests.of_fit import ChiSquareTest
@@ -32,6 +34,14 @@ def _is_of_interest(fit: Fitted, se: Tensor) -> Tensor:
     return (se > 0) & ~fit.is_of_predictor
 
 
+def _df_of_errors(fit: Fitted, units: float) -> Any:
+    """How well the standard errors are known. A cluster's sum is more nearly normal than a row."""
+    if not fit.sample.is_clustered:
+        return usual_df(units)
+    effects = SmallSample(row_effects(fit, fit.bread), usual_df(units), z_scores=False)
+    return effects.df(torch.ones_like(fit.theta).diag_embed())[0].cpu().numpy()
+
+
 def _predicted_coverage(fit: Fitted, se: Tensor, test: ChiSquareTest, units: float) -> float:
     """Of the worst kind of parameter's 95% intervals, by one step towards the debiased fit."""
     from scipy import special
@@ -40,7 +50,7 @@ def _predicted_coverage(fit: Fitted, se: Tensor, test: ChiSquareTest, units: flo
     share = noise_share(se.new_tensor(test.df), se.new_tensor(test.statistic), test.df)
     # BW's own step is not zero on a bound, and that part is no bias.
     bias = (share * times(fit.bread, pull + fit.gradient / 2)[0] / se).cpu().numpy()
-    half_width, df = special.ndtri(1 - LEVEL / 2), usual_df(units)
+    half_width, df = special.ndtri(1 - LEVEL / 2), _df_of_errors(fit, units)
     covers = special.stdtr(df, half_width - bias) - special.stdtr(df, -half_width - bias)
     kinds = (2 * layout.kind + layout.is_variance)[layout.first_rows]
     counts = _is_of_interest(fit, se).cpu().numpy() & np.isfinite(covers)

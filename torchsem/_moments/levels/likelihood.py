@@ -11,6 +11,18 @@ from torchsem._moments.levels.clusters import Clusters
 from torchsem._moments.levels.posterior import Posterior
 from torchsem._moments.likelihood import Derivatives, Deviance, RowLikelihood
 from torchsem._moments.moments import Moments
+from torchsem._runtime import require_memory
+
+
+def require_information(within: int, between: int) -> None:
+    """Refuse the information matrix of the saturated model if it would not fit in memory."""
+    p = within + between
+    flat, own = p * (p + 3) // 2, (within * (within + 1) + between * (between + 3)) // 2
+    require_memory(
+        flat**2 + 2 * own**2,
+        f"A two-level fit's standard errors or test, with {max(within, between):,} variables,",
+        'Use fewer variables, or estimator="bw" with se=None.',
+    )
 
 
 class TwoLevelLikelihood(RowLikelihood, Derivatives):
@@ -42,6 +54,7 @@ class TwoLevelLikelihood(RowLikelihood, Derivatives):
 
     @torch.inference_mode(False)
     def information_matrix(self, cov: Tensor, mean: Tensor, expected: bool = False) -> Tensor:
+        require_information(len(self.levels.within), len(self.levels.between))
         data, flat, places = self.data, Moments(cov, mean).flat(), self.is_moment.nonzero()[:, 0]
 
         def moments(values: Tensor) -> tuple[Tensor, ...]:
