@@ -16,7 +16,9 @@ from torchsem._inference.tests import indices
 from torchsem._inference.tests.baseline import Misfit
 from torchsem._inference.tests.of_fit import ChiSquareTest
 from torchsem._inference.tests.pooled import d2_test, d4_test, pooled_misfits, share_of_noise
+from torchsem._moments.influence import HeldInfluence
 from torchsem._moments.moments import Moments
+from torchsem._moments.sample import Sample
 from torchsem._notes import Note, announce, check_choice, listing
 from torchsem._results import saved, tables
 from torchsem._results.estimated import Estimated, remark_lines
@@ -31,6 +33,9 @@ from torchsem.errors import DataWarning, OptionError
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+_SAME_VALUE = 1e-12  # Of a column's largest value: the rounding of centring it.
+_LEAST_SHARED = 0.1  # Of a variable's values. Imputations share all that were observed.
+
 
 def _model_of(result: SEMResult) -> str:
     table = result.fitted.structure.table
@@ -40,8 +45,12 @@ def _model_of(result: SEMResult) -> str:
 
 
 _MUST_AGREE: dict[str, Callable[[SEMResult], object]] = {
-    "its model, groups or ordered items' categories": _model_of,
+    "its groups or their order (set it with groups= or group_label=)": lambda x: (
+        x.fitted.structure.table.groups
+    ),
+    "its model or ordered items' categories": _model_of,
     "its estimator": lambda x: x.estimator,
+    "bounds= or debias=": lambda x: (x.fitted.bounds, x.fitted.noise_share is None),
     "its number of rows": lambda x: x.n,
     "its standard errors or test": lambda x: (x.se_method, x.default_test, x.chosen_test),
     "standardize=, weights= or cluster=": lambda x: (
@@ -70,6 +79,34 @@ def _checked(results: Iterable[SEMResult]) -> tuple[SEMResult, ...]:
     if any(x.vcov is None or not x.se.isfinite().all() for x in found):
         raise OptionError("Pooling needs standard errors from every fit.")
     return found
+
+
+def _may_share_rows(a: Sample, b: Sample) -> bool:
+    """False if some rows are known, and no variable has a tenth of its values in both samples.
+
+    Imputations agree wherever a value was observed. The rows may come in any order.
+    """
+    columns = [_sorted_columns(sample) for sample in (a, b)]
+    if columns[0] is None or columns[1] is None:
+        return True
+    own, other = columns[0], columns[1]
+    rounding = _SAME_VALUE * own.abs().amax(1, keepdim=True)
+    matches = torch.searchsorted(other, own + rounding) > torch.searchsorted(other, own - rounding)
+    return bool(matches.double().mean(1).max() > _LEAST_SHARED)
+
+
+def _sorted_columns(sample: Sample) -> Tensor | None:
+    """(p, n) in the data's units, for complete rows in memory."""
+    if not sample.is_complete or sample.influence is None or sample.is_streamed:
+        return None
+    parts = []
+    for stage in sample.stages:
+        if not isinstance(stage.influence, HeldInfluence):
+            return None
+        parts.append(stage.influence.rows[0] + stage.center)
+    rows = torch.cat(parts)
+    rows = rows if sample.units is None else rows * sample.units.scale + sample.units.shift
+    return rows.mT.sort().values.contiguous()
 
 
 def _alignment(structure: Structure, theta: Tensor, like: Tensor) -> Tensor:
@@ -117,6 +154,12 @@ class PooledResult(Estimated):
         if all(torch.equal(x.sample_cov, first.sample_cov) for x in self.results):
             message = "All the fits have the same data. The imputer must draw at random."
             self._own_notes = [Note(message, None, DataWarning)]
+        elif not all(_may_share_rows(first.fitted.sample, x.fitted.sample) for x in self.results):
+            message = (
+                "The fits' data have no values in common, so they are not imputations of one "
+                "table. Rubin's rules do not hold for separate samples or parts of one."
+            )
+            self._own_notes = [Note(message, None, DataWarning)]
         announce(self._own_notes)
 
     def _mean_of(self, name: str) -> Tensor:
@@ -133,13 +176,17 @@ class PooledResult(Estimated):
     @cached_property
     def _remarks(self) -> list[Note]:
         """The fits' notes that differ only in their numbers count as one."""
-        kinds: dict[str, list[Note]] = {}
-        for result in self.results:
+        kinds: dict[str, dict[int, Note]] = {}
+        for number, result in enumerate(self.results, 1):
             for note in result.all_notes:
-                kinds.setdefault(re.sub(r"[\d.]+", "", note.message), []).append(note)
+                # A number that is part of a name, as in x1, makes another note.
+                kind = re.sub(r"(?<![\w.])\d[\d.,]*", "", note.message)
+                kinds.setdefault(kind, {}).setdefault(number, note)
         found = list(self._own_notes)
-        for first, *others in kinds.values():
-            start = f"In {len(others) + 1} of {len(self.results)} imputations: "
+        for notes in kinds.values():
+            number, first = next(iter(notes.items()))
+            example = f", such as number {number}" if len(set(notes.values())) > 1 else ""
+            start = f"In {len(notes)} of {len(self.results)} imputations{example}: "
             found.append(first._replace(message=start + self.results[0].reword(first.message)))
         return found
 

@@ -65,7 +65,8 @@ class Pooled(Uncertainty):
             torch.stack([x.estimate for x in found]),
             torch.stack([x.se for x in found]),
         )
-        within, between = errors.square().mean(0), (1 + 1 / count) * values.var(0)
+        spread = (values - values.mean(0)).square().sum(0) / (count - 1)  # `var` warns if empty.
+        within, between = errors.square().mean(0), (1 + 1 / count) * spread
         # A known value, such as a fixed predictor's variance, has no error even if it was imputed.
         estimate, se = values.mean(0), (within + between * (within > 0)).sqrt()
         share = (between / (within + between)).where(within > 0, 0.0)
