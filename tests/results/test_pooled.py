@@ -150,3 +150,40 @@ def test_the_command_line_pools_a_stacked_file_and_saves_it(pooled, tmp_path, ca
     saved = load_result(tmp_path / "r.json")
     pd.testing.assert_frame_equal(saved.estimates(), pooled.estimates())
     assert saved.test() == pooled.test() and "Pooled test" in (tmp_path / "r.html").read_text()
+
+
+@pytest.mark.parametrize("kind", ["generator", "map", "values"])
+def test_tables_in_any_iterable_are_pooled_and_not_stacked(kind, pooled):
+    tables = {
+        "generator": (x for x in TABLES),
+        "map": map(pd.DataFrame, TABLES),
+        "values": dict(enumerate(TABLES)).values(),
+    }[kind]
+    close(lavaan.cfa(THREE, tables).se, pooled.se, 1e-12)
+
+
+def test_the_covariance_of_the_estimates_is_rubins(pooled):
+    thetas = torch.stack([x.theta for x in pooled.results])
+    within = torch.stack([x.vcov for x in pooled.results]).mean(0)
+    close(pooled.vcov, within + (1 + 1 / 5) * thetas.T.cov(), 1e-12)
+
+
+def test_a_note_counts_only_the_imputations_that_have_it():
+    tables = [TABLES[0].assign(x2=TABLES[0].x2.shift(7)), *TABLES[1:]]
+    notes = lavaan.cfa("f =~ x1 + x2 + x3", tables, missing="fiml").notes
+    assert notes == ("In 1 of 5 imputations: 7 rows have missing values and were kept.",)
+
+
+def test_groups_are_matched_by_label_whatever_row_comes_first():
+    tables = [x.assign(half=x.index % 2) for x in TABLES[:2]]
+    fits = [
+        lavaan.cfa("f =~ x4 + x5 + x6", [tables[0], second], group="half")
+        for second in (tables[1], tables[1].iloc[1:].pipe(lambda x: pd.concat([x, tables[1][:1]])))
+    ]
+    close(fits[0].theta, fits[1].theta, 1e-5)
+
+
+def test_parts_of_one_sample_are_not_taken_for_imputations():
+    rows = np.random.default_rng(0).multivariate_normal([0] * 3, np.eye(3) + 1, (2, 200))
+    with pytest.warns(DataWarning, match="no values in common"):
+        pool([SEMModule("f =~ x1 + x2 + x3").fit(part) for part in rows])

@@ -19,6 +19,7 @@ ERRORS = (
     "sandwich_sample",
     "huber_white",
     "normal",
+    "normal_sample",
     "observed",
     "naive",
     "bootstrap",
@@ -60,6 +61,7 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
         choices=("sem", "cfa", "growth", "lavaan"),
         help="use that lavaan call's defaults",
     )
+    add("--version", metavar="0.7", help="with --lavaan: follow lavaan 0.7, and not 0.6-14")
     add(
         "--set",
         type=_setting,
@@ -186,6 +188,8 @@ def parsed(argv: Sequence[str]) -> argparse.Namespace:
     args = (parser := _parser()).parse_args(words)
     if args.command == "fit" and args.estimator in LAVAAN_ESTIMATORS and not args.lavaan:
         parser.error(f"--estimator {args.estimator} is lavaan's, and needs --lavaan sem")
+    if args.command == "fit" and args.version and not args.lavaan:
+        parser.error("--version is lavaan's, and needs --lavaan sem")
     if args.command == "fit" and args.cov != (args.n is not None):
         parser.error("--cov and --n go together")
     return args

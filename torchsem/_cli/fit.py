@@ -68,6 +68,7 @@ def _by_lavaan(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> SEM
     if args.solver != "lbfgs" or args.alpha is not None:
         raise OptionError("--lavaan cannot be combined with --solver or --alpha.")
     options = {
+        "version": args.version,
         "estimator": args.estimator,
         "missing": args.missing,
         "ordered": _ordered(args, spec),

@@ -6,7 +6,7 @@ _VALUED = (
     *("estimator", "solver", "alpha", "missing", "se", "test", "bootstrap", "seed", "scale"),
     *("group", "groups", "group_equal", "group_partial", "ordered", "identification", "n"),
     *("weights", "cluster", "encoding", "delimiter", "decimal", "sheet", "names", "cov"),
-    "answers",
+    *("answers", "version"),
 )
 _SWITCHES = {
     "standardize=True": "--standardize",
@@ -20,6 +20,7 @@ _SWITCHES = {
     "se=None": "--se none",
     "as a missing code": "with --na",
     "fixed_x=False": "--set fixed_x=false",
+    "bad_marker_crit=0": "--set bad_marker_crit=0",
     'rotation_se="delta"': "--set rotation_se=delta",
 }
 _ARGUMENT = re.compile(rf"""(?<![\w'"-])({"|".join(_VALUED)})=(?!=)(?:["']([\w.]+)["']|(\w+))?""")

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
+from torchsem._data.resamples import check_resamples
 from torchsem._inference.diagnoses import cautions
 from torchsem._inference.errors.standard_errors import UNROBUST
 from torchsem._inference.errors.uncertainty import Uncertainty
@@ -17,13 +18,14 @@ from torchsem._inference.fitted import Fitted
 from torchsem._inference.tests.comparison import wald_test
 from torchsem._inference.tests.indices import fit_indices, plain_indices
 from torchsem._inference.tests.of_fit import SCALED, ChiSquareTest, default_test, test_of_fit
+from torchsem._inference.tests.residual_indices import as_in_lavaan_07
 from torchsem._inference.tests.score_tests import (
     modification_indices,
     tests_of_constraints,
     tests_of_ties,
 )
 from torchsem._moments.embedding import Embedding
-from torchsem._notes import Note, check_choice, check_count, held_warnings, warn, warn_unused
+from torchsem._notes import Note, check_choice, held_warnings, warn, warn_unused
 from torchsem._results import saved, tables
 from torchsem._results.deferred import Deferred
 from torchsem._results.estimated import Estimated, remark_lines
@@ -73,6 +75,7 @@ class SEMResult(Estimated):
     model: Any = None
     reword: Callable[[str], str] = str  # The command line names its flags in the notes.
     origin: Origin = field(default_factory=Origin)
+    lavaan_version: str = "0.6"  # Whose definitions the fit indices follow.
 
     def with_notes(self, notes: Iterable[Note]) -> "SEMResult":
         # Those that it does not have yet.
@@ -302,7 +305,7 @@ class SEMResult(Estimated):
         with self._computing():
             if method == "bollen_stine":
                 resamples = self._resamples if bootstrap is None else bootstrap
-                check_count("bootstrap", resamples, 2)
+                check_resamples(resamples)
                 found = self._bollen_stine(resamples, self._seed if seed is None else seed)
             else:
                 found = test_of_fit(self.fitted, method, self.se_method)
@@ -324,6 +327,8 @@ class SEMResult(Estimated):
                     raise
                 warn(f"There are no robust indices. {error}", OptionWarning)
                 found = plain_indices(fit)
+            if self.lavaan_version == "0.7":
+                found = as_in_lavaan_07(found, fit, self.chosen_test)
         return found | {"pvalue": math.nan} if "pvalue" in found and not self.is_regular else found
 
     def plain_indices(self) -> dict[str, float]:

@@ -1,7 +1,7 @@
 """Constraints that a model's options add, and how many of its equalities count."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
@@ -15,8 +15,13 @@ _RANK_TOLERANCE = 1e-6  # Those differences are good to about 1e-10.
 _ATTEMPTS = 20  # At finding a point where every expression is defined.
 
 
-def effect_coding(table: ParameterTable, words: tuple[str, ...]) -> Iterator[Constraint]:
-    """Each factor's loadings average 1, and its indicators' intercepts 0, if all are free."""
+def effect_coding(
+    table: ParameterTable, words: tuple[str, ...], once: Collection[str] = ()
+) -> Iterator[Constraint]:
+    """Each factor's loadings average 1, and its indicators' intercepts 0, if all are free.
+
+    The words in `once` apply to the first group alone.
+    """
     places = {(row.key, row.group): place for place, row in enumerate(table.rows)} if words else {}
     for group in range(table.group_count if words else 0):
         for factor in table.factors:
@@ -25,7 +30,7 @@ def effect_coding(table: ParameterTable, words: tuple[str, ...]) -> Iterator[Con
                 "loadings": ([(item, "~", factor) for item in items], len(items)),
                 "intercepts": ([(item, "~1", "") for item in items if table.means], 0),
             }
-            for keys, total in (sums[word] for word in words):
+            for keys, total in (sums[word] for word in words if not (group and word in once)):
                 own = [places[key, group] for key in keys]
                 if own and all(table.rows[place].index >= 0 for place in own):
                     names = Expression.of_sum([table.name(place) for place in own])

@@ -44,6 +44,7 @@ class Conventions:
     conditional_x: bool = False
     parameterization: str = "delta"
     effect_coding: bool | str | Sequence[str] = False
+    effect_coding_once: bool = False  # What `group_equal` ties is coded in the first group alone.
     orthogonal: bool = False
     orthogonal_x: bool = False
     orthogonal_y: bool = False

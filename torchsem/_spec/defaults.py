@@ -110,7 +110,7 @@ def build_table(
                 draft.tie = shared.tie(draft.lhs, draft.op, draft.rhs)
         found = replace(frame, rows=resolved_rows(drafts, parsed), identification=rule)
         found = replace(found, origins=tuple(shared_origins(found))) if shares_origins else found
-        return _constrained(found, drafts, parsed, conventions)
+        return _constrained(found, drafts, parsed, conventions, group_equal)
 
     if identification != "auto":
         return table(identification)
@@ -200,7 +200,9 @@ def _constrained(
     drafts: Sequence[Draft],
     parsed: ParsedModel,
     conventions: Conventions,
+    group_equal: Sequence[str],
 ) -> ParameterTable:
+    coded_once = group_equal if conventions.effect_coding_once else ()
     limits = [
         Constraint(Expression.of_sum([table.name(place)]), op, Expression.of_number(limit))
         for place, draft in enumerate(drafts)
@@ -208,7 +210,7 @@ def _constrained(
     ]
     constraints = [
         *parsed.constraints,
-        *effect_coding(table, conventions.effect_coded),
+        *effect_coding(table, conventions.effect_coded, coded_once),
         *limits,
         *_units_of_products(table),
     ]

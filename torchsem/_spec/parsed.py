@@ -56,6 +56,12 @@ class StatedParameter:
     is_weight: bool = False  # of a composite: a regression that was written with `<~`
     is_written: bool = True  # False for one that the text leaves understood
 
+    @property
+    def has_number(self) -> bool:
+        """Whether the text fixes it, in any group."""
+        settings = (x for each in self.modifiers if each.kind == "set" for x in each.values)
+        return any(isinstance(setting, float) for setting in settings)
+
 
 @dataclass(frozen=True)
 class ParsedModel:

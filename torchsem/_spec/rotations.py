@@ -1,7 +1,7 @@
 """The rotations that a model's exploratory blocks call for."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from torchsem.errors import OptionError, SpecError
 class _Block(NamedTuple):
     """An efa block in one group."""
 
+    name: str
     group: int
     factors: tuple[str, ...]
     items: tuple[str, ...]
@@ -44,7 +45,7 @@ def _blocks(table: ParameterTable, parsed: ParsedModel) -> Iterator[_Block]:
                 )
             indices = np.array([[column[item] for item in first] for column in columns])
             is_unit = all((group, factor) in unit_variances for factor in factors)
-            yield _Block(group, factors, tuple(first), indices, is_unit)
+            yield _Block(name, group, factors, tuple(first), indices, is_unit)
 
 
 def _tied_factors(leader: _Block, block: _Block) -> tuple[str, ...] | None:
@@ -63,7 +64,11 @@ def _tied_factors(leader: _Block, block: _Block) -> tuple[str, ...] | None:
 
 
 def _matrix_for(block: _Block, name: str, given: Any) -> NDArray[np.float64]:
-    """A DataFrame's rows are matched to the items by name."""
+    """A dict holds a matrix for each block. A DataFrame's rows are matched to items by name."""
+    if isinstance(given, Mapping):
+        if block.name not in given:
+            raise OptionError(f"The rotation's {name} has no matrix for the block {block.name!r}.")
+        given = given[block.name]
     labels = list(given.index) if hasattr(given, "columns") else []
     if any(isinstance(label, str) for label in labels):
         if absent := [item for item in block.items if item not in labels]:

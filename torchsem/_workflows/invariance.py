@@ -1,25 +1,35 @@
 """Measurement invariance: does the model hold alike in every group?"""
 
+import inspect
 import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+from torchsem._data.columns import refuse_list_of_tables
 from torchsem._data.groups import labels_in
+from torchsem._discrepancies.estimators import named_estimators
+from torchsem._fitting.options import MISSING_METHODS
+from torchsem._inference.errors.standard_errors import METHODS
+from torchsem._inference.tests.of_fit import TESTS
 from torchsem._module.sem import SEMModule
+from torchsem._notes import check_choice
 from torchsem._results.comparison import compare
 from torchsem._results.origin import Origin, unusual, written_call
 from torchsem._results.reports.text import TABLE_STYLE
 from torchsem._results.result import SEMResult
 from torchsem._results.tables import frame
+from torchsem._spec.conventions import CONVENTIONS, check_names
 from torchsem._spec.defaults import build_table
+from torchsem._spec.editing import with_later_intercepts
 from torchsem._spec.groups import equality_word, named_parameters
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.parsed import describe
 from torchsem._spec.syntax.lexer import quote
 from torchsem._spec.table import FIXED
 from torchsem.errors import OptionError
+from torchsem.lavaan._estimation import estimation
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -86,20 +96,24 @@ def measurement_invariance(
     Args:
         group: The column, or a vector, that assigns rows to groups.
         groups: The labels in order; by default, as they first appear.
-        options: Further arguments of `fit`, such as `estimator` and `missing`.
+        options: Further arguments of `fit`, such as `estimator` and `missing`, and the conventions
+            of `SEMModule`. lavaan's words work too, such as `estimator="MLR"` and `std_lv=True`.
     """
     given: dict[str, Any] = {"groups": groups, "group_partial": group_partial, "observed": observed}
     given = unusual(given | {"bounds": bounds, "ordered": ordered}, measurement_invariance)
     call = written_call(
         "measurement_invariance", ["model", "data"], {"group": group, **given, **options}
     )
+    refuse_list_of_tables(data, may_be_sequences=options.get("mask") is not None)
+    groups = options.pop("group_label", groups)
     groups = labels_in(data, group, options.get("mask")) if groups is None else groups
     if len(groups) < 2:
         raise OptionError(f"Invariance needs at least two groups, and there is only {groups!r}.")
     spec = spec if isinstance(spec, ModelSpec) else ModelSpec(spec)
     group_partial = [group_partial] if isinstance(group_partial, str) else group_partial
     items = SEMModule(spec, observed, groups=groups, ordered=ordered).structure.table.ordered
-    build: dict[str, Any] = {"ordered": items, "parameterization": "theta"} if items else {}
+    build, options = _split(options, spec, items)
+    identification = build.pop("identification", "marker")
     results: dict[str, SEMResult] = {}
     rows, previous, levels = [], None, _ORDINAL_LEVELS if items else _LEVELS
     for name, equal in levels.items():
@@ -111,7 +125,7 @@ def measurement_invariance(
             group_partial if name == "strict" else _usable(own, groups, equal, group_partial, build)
         )
         model = SEMModule(
-            own, observed, "marker", bounds, groups, equal, group_partial=exempt, **build
+            own, observed, identification, bounds, groups, equal, group_partial=exempt, **build
         )
         result = results[name] = model.fit(data, group=group, **options)
         rows.append(_invariance_row(name, result, previous, levels[name][-1:]))
@@ -120,6 +134,38 @@ def measurement_invariance(
     origin = Origin(spec, (("Call", call),))
     results["configural"] = replace(results["configural"], origin=origin)
     return Invariance(frame({name: [row[name] for row in rows] for name in rows[0]}), results)
+
+
+def _split(
+    given: dict[str, Any], spec: ModelSpec, items: Sequence[str]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The arguments of `SEMModule` and those of `fit`, from their own words or lavaan's."""
+    of_fit = inspect.signature(SEMModule.fit).parameters.keys() - {"self", "data"}
+    of_lavaan = ("std_lv", "sampling_weights", "information", "meanstructure", "means")
+    check_names(
+        "measurement_invariance", given, [*of_fit, *CONVENTIONS, "identification", *of_lavaan]
+    )
+    for name in ("means", "meanstructure"):
+        check_choice(f"{name}, which equal intercepts need,", given.get(name, True), (True,))
+    build = {name: x for name, x in given.items() if name in (*CONVENTIONS, "identification")}
+    build |= {"identification": "variance"} if given.get("std_lv") else {}
+    if items:  # Equal residual variances are a step only where those are parameters.
+        check_choice("parameterization", build.get("parameterization", "theta"), ("theta",))
+        build |= {"ordered": items, "parameterization": "theta"}
+    fit = {name: x for name, x in given.items() if name in of_fit}
+    fit |= {"weights": given["sampling_weights"]} if "sampling_weights" in given else {}
+    if _has_lavaans_words(given):
+        fit |= estimation(given, bool(items), spec.parsed)[0]
+    return build, fit
+
+
+def _has_lavaans_words(given: dict[str, Any]) -> bool:
+    """Whether an argument of the estimation has a value that `fit` does not know."""
+    estimator = given.get("estimator", "bw")
+    is_own = callable(estimator) or str(estimator).lower() in named_estimators()
+    is_own &= given.get("missing", "listwise") in MISSING_METHODS
+    is_own &= given.get("se", "auto") in METHODS and given.get("test", "auto") in TESTS
+    return not is_own or "information" in given
 
 
 def _has_binary_item(result: SEMResult) -> bool:
@@ -133,9 +179,9 @@ def _with_item_intercepts(
     """An ordered item's intercept is 0 unless the text frees it."""
     if "thresholds" not in equal:
         return spec
-    keys, later_free = named_parameters(exempt), ", ".join(["0"] + ["NA"] * (count - 1))
+    keys = named_parameters(exempt)
     untied = [name for name in items if "intercepts" not in equal or (name, "~1", "") in keys]
-    return ModelSpec("\n".join([str(spec), *(f"{quote(x)} ~ c({later_free})*1" for x in untied)]))
+    return with_later_intercepts(spec, untied, count)
 
 
 def _usable(

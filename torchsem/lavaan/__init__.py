@@ -19,7 +19,8 @@ def sem(model: Any, data: Any = None, **options: Any) -> SEMResult:
         data: A DataFrame. A list of imputed ones gives a `PooledResult`.
         options: lavaan's, with `_` for `.`, such as `std_lv`, `estimator`, `missing`, `ordered`,
             `group`, `group_equal`, `sample_cov`, `se`, `test`, `cluster` and `sampling_weights`.
-            One that is not supported is an error.
+            One that is not supported is an error. The defaults are those of lavaan 0.6-14, or
+            with `version="0.7"` those of 0.7-2.
 
     Examples:
         >>> from torchsem.datasets import holzinger_swineford

@@ -27,6 +27,7 @@ _ERRORS = {
     "standard": "normal",
     "robust": "sandwich",
     "robust.sem": "sandwich",
+    "robust.sem.nt": "normal_sample",
     "robust.cluster.sem": "sandwich",
     "robust.huber.white": "huber_white",
     "robust.cluster": "huber_white",

@@ -1,14 +1,12 @@
 """What lavaan runs but changes nothing here. Each is taken out of the call, with a note."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from typing import Any
 
 from torchsem._notes import Note, listing
+from torchsem._spec.editing import with_terms
 from torchsem._spec.model_spec import ModelSpec
-from torchsem._spec.syntax.lexer import Tokens
-from torchsem._spec.syntax.parser import read_statements
-from torchsem._spec.syntax.statements import Formula, Term
+from torchsem._spec.syntax.statements import Term
 from torchsem.errors import OptionWarning
 
 IDLE = {
@@ -58,16 +56,11 @@ def without_fixed_variances(
             return Term(lhs)
         return term
 
-    statements = [
-        replace(x, rhs=tuple(freed(x.lhs[0], term) for term in x.rhs))
-        if isinstance(x, Formula) and x.op == "~~" and len(x.lhs) == 1
-        else x
-        for x in read_statements(Tokens(str(spec)))
-    ]
+    edited = with_terms(spec, "~~", freed)
     if not found:
         return spec, []
     message = (
         f"As in lavaan, fixing the variance of the ordered item {listing(found)} has no effect. "
         'It would with parameterization="theta".'
     )
-    return ModelSpec("\n".join(map(str, statements))), [Note(message, None, OptionWarning)]
+    return edited, [Note(message, None, OptionWarning)]

@@ -12,6 +12,7 @@ from torchsem._data.groups import labels_in
 from torchsem._data.matrices import read_moments, variable_names
 from torchsem._notes import Note, check_choice, listing, warn
 from torchsem._spec.conventions import CONVENTIONS, check_names
+from torchsem._spec.groups import GROUP_EQUAL
 from torchsem._spec.model_spec import ModelSpec
 from torchsem.errors import DataError, OptionError, OptionWarning
 from torchsem.lavaan._estimation import ESTIMATION, estimation
@@ -37,15 +38,17 @@ _TO_MODULE = (*CONVENTIONS, "identification", "group_equal", "group_partial")
 _SWITCHES = ("std_lv", "std_ov", "meanstructure", "sample_cov_rescale", "warn")
 _OTHERS = (
     *("ordered", "constraints", "bounds", "group", "group_label"),
-    *("sample_cov", "sample_mean", "sample_nobs"),
+    *("sample_cov", "sample_mean", "sample_nobs", "version", "bad_marker_crit"),
 )
 # These have no other value.
 _ONLY_AS = {"mimic": "lavaan", "likelihood": "normal", "auto_efa": True, "do_fit": True}
 _BOUNDS = {"none": False, "pos.var": True, False: False, True: True}
 _TIED_TOGETHER = {"intercepts", "thresholds"}  # With ordered items, each implies the other.
+_GROUP_EQUAL = {"composite.weights": ("composite.loadings",), "all": GROUP_EQUAL}
 _ROTATIONS = {
     "none": "echelon",  # lavaan's unrotated loadings are triangular.
     "pst": "target",
+    "target.strict": "target",
     "biquartimin": "bi-quartimin",
     "bigeomin": "bi-geomin",
 }
@@ -56,11 +59,14 @@ _BORDERED = Note(
 
 
 class Call(NamedTuple):
+    """One of lavaan's calls, as the arguments of `SEMModule` (`build`) and of its `fit`."""
+
+    function: str
     spec: ModelSpec
     build: dict[str, Any]
     fit: dict[str, Any]
     notes: list[Note]
-    units: tuple[Tensor, Tensor] | None  # the means and deviations behind `std_ov`
+    std_ov: bool
 
 
 def is_default(value: Any) -> bool:
@@ -105,9 +111,12 @@ def translated(function: str, model: Any, data: Any, options: Mapping[str, Any])
     } | {name: options[name] for name in _TO_MODULE if name in options}
     if isinstance(rotation := build.get("rotation"), str):
         build["rotation"] = _ROTATIONS.get(rotation, rotation)
-    if ordered and _TIED_TOGETHER & (words := _words(options)):
-        build["group_equal"] = sorted(words | _TIED_TOGETHER)
-    units = None
+    if words := tied_words(options):
+        implied = _TIED_TOGETHER if ordered and _TIED_TOGETHER & words else set()
+        build["group_equal"] = sorted(words | implied)
+    if isinstance(bootstrap := fit.get("bootstrap"), Mapping):
+        check_names("bootstrap=", bootstrap, ["R"])
+        fit["bootstrap"] = bootstrap.get("R")
     if "sample_cov" in options:
         if data is not None or options.get("std_ov"):
             raise OptionError("sample_cov= stands in for the data, and does not take std_ov=.")
@@ -117,20 +126,20 @@ def translated(function: str, model: Any, data: Any, options: Mapping[str, Any])
         if data is None or options.keys() & {"sample_mean", "sample_nobs"}:
             raise DataError("Give either data, or sample_cov= with sample_nobs=.")
         data, build["groups"] = _grouped(data, options)
-        if options.get("std_ov"):
-            if spec.parsed.between:
-                raise OptionError("std_ov=True cannot be combined with two levels.")
-            data, units = _z_scores(spec, data, build, options.get("group"), fit["missing"])
+        if options.get("std_ov") and spec.parsed.between:
+            raise OptionError("std_ov=True cannot be combined with two levels.")
         fit |= {"data": data, "group": options.get("group")}
     if spec.parsed.exploratory and "rotation_se" not in options:
         notes.append(_BORDERED)
     build["means"] = _has_means(spec, options, build, fit)
-    return Call(spec, build, fit, notes, units)
+    return Call(function, spec, build, fit, notes, options.get("std_ov", False))
 
 
-def _words(options: Mapping[str, Any]) -> set[str]:
-    words = options.get("group_equal", ())
-    return {words} if isinstance(words, str) else set(words)
+def tied_words(options: Mapping[str, Any]) -> set[str]:
+    """Those of `group_equal`, as `SEMModule` spells them."""
+    given = options.get("group_equal", ())
+    words = [given] if isinstance(given, str) else given
+    return {own for word in words for own in _GROUP_EQUAL.get(word, [word])}
 
 
 def _ordered(spec: ModelSpec, data: Any, given: Any) -> list[str]:
@@ -168,11 +177,13 @@ def _grouped(data: Any, options: Mapping[str, Any]) -> tuple[Any, Sequence[Any] 
     return as_frame(data)[column.isin(labels) | column.isna()], labels
 
 
-def _z_scores(
-    spec: ModelSpec, data: Any, build: Mapping[str, Any], group: Any, missing: str
-) -> tuple[Any, tuple[Tensor, Tensor]]:
-    """lavaan's `std.ov`: within each group, with divisor n − 1, and not for fixed predictors."""
-    if (frame := as_frame(data)) is None:
+def z_scores(call: Call) -> tuple[Any, tuple[Tensor, Tensor]]:
+    """lavaan's `std.ov`: within each group, with divisor n − 1, and not for fixed predictors.
+
+    Returns the data, with the means and the deviations that standardised them.
+    """
+    spec, build, group, missing = call.spec, call.build, call.fit["group"], call.fit["missing"]
+    if (frame := as_frame(call.fit["data"])) is None:
         raise DataError("std_ov=True needs data with column names.")
     frame, ordered = frame.copy(), build["ordered"]
     left_alone = {*ordered, *(spec.parsed.exogenous if build["fixed_x"] else ())}
@@ -219,7 +230,10 @@ def _moments(
 def _has_means(
     spec: ModelSpec, options: Mapping[str, Any], build: Mapping[str, Any], fit: Mapping[str, Any]
 ) -> bool:
-    if spec.parsed.needs_means(build["ordered"], _words(options)) or fit["missing"] != "listwise":
+    if (
+        spec.parsed.needs_means(build["ordered"], tied_words(options))
+        or fit["missing"] != "listwise"
+    ):
         return True
     if "cov" in fit:
         return options.get("meanstructure", fit["mean"] is not None)

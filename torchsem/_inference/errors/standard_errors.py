@@ -52,12 +52,13 @@ METHODS = (
     "sandwich_sample",
     "huber_white",
     "normal",
+    "normal_sample",
     "observed",
     "naive",
     "bootstrap",
     None,
 )
-UNROBUST = ("normal", "observed", "naive")  # These take nothing from the rows.
+UNROBUST = ("normal", "normal_sample", "observed", "naive")  # These take nothing from the rows.
 SMALL_SAMPLE = "small_sample"  # What "auto" means after debiasing.
 # A product whose terms are this much larger than their sum has lost too many digits.
 _CANCELLED, _CANCELLED_AFTER_REORDERING = 1e9, 1e24
@@ -77,7 +78,11 @@ def chosen_method(se: str | None, discrepancy: Discrepancy) -> str | None:
         raise OptionError(f'se={se!r} needs normal data, which products are not; use "sandwich".')
     if se not in ("auto", *UNROBUST, None) and discrepancy.sample.influence is None:
         raise OptionError(f'se={se!r} needs the rows of data. With cov= alone, use se="normal".')
-    if se == "normal" and not discrepancy.sample.has_normal_theory:
+    if se == "normal_sample" and (
+        discrepancy.sample.has_row_likelihood or discrepancy.sample.units
+    ):
+        raise OptionError('se="normal_sample" is for complete, unstandardised rows; use "normal".')
+    if se in ("normal", "normal_sample") and not discrepancy.sample.has_normal_theory:
         raise OptionError('Ordered items have no normal-theory errors; use se="sandwich".')
     return discrepancy.default_errors() if se == "auto" else se
 
@@ -187,6 +192,16 @@ def _normal(fit: Fitted) -> _KnownUnits:
     return _assembled(fit, fit.bread, functools.partial(normal_variation, fit, False))
 
 
+def _normal_at_sample(fit: Fitted) -> _KnownUnits:
+    """With Γ from the sample's covariance, and not from the model's."""
+
+    def variation(jacobian: Jacobian) -> Variation:
+        meat = fit.weight.normal_meat(jacobian, fit.sample.moments.cov)
+        return Variation(jacobian.matrix_to_theta(fit.objective.weighted(meat)), None, None)
+
+    return _assembled(fit, fit.bread, variation)
+
+
 def _small_sample(fit: Fitted) -> _KnownUnits:
     bread, rows = small_sample_bread(fit), fit.discrepancy.influence
     again = functools.partial(variation_under, fit, fit.weight, rows)
@@ -211,6 +226,7 @@ _METHODS = {
     "sandwich_sample": _sandwich_at_sample,
     "huber_white": _huber_white,
     "normal": _normal,
+    "normal_sample": _normal_at_sample,
     "observed": _observed,
     "naive": lambda fit: _KnownUnits(fit.bread, None),
 }

@@ -172,7 +172,7 @@ def absorbed(fit: Fitted, gradient: Tensor | None = None) -> Tensor:
     return fit.sample.effective_n * (gradient * times(fit.bread, gradient)).sum(-1) / 4
 
 
-def _residual_statistic(fit: Fitted) -> Tensor:
+def residual_statistic(fit: Fitted) -> Tensor:
     """n rᵀUr."""
     residual = fit.discrepancy.residual(fit.implied)
     length = fit.objective.weighted(fit.weight.quadratic(residual)).sum(1)
@@ -190,7 +190,7 @@ def _statistics(fit: Fitted, method: str) -> tuple[Tensor, Tensor, Tensor]:
     df, one = fit.structure.table.df, fit.theta.new_ones(len(fit.theta))
     if method in ("residual", "residual_normal") and df > 0:
         scaling = residual_trace(efficient(fit)) * small_sample_factor(fit.sample) / df
-        return _residual_statistic(efficient(fit)), scaling, 0 * one
+        return residual_statistic(efficient(fit)), scaling, 0 * one
     if method in ("chisq", "naive") or df <= 0:
         return fit.statistic, one, 0 * one
     if method in ("scaled", "scaled_normal"):

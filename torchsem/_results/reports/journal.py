@@ -19,6 +19,7 @@ _KINDS = {
 _ESTIMATORS = {"bw": "Bures-Wasserstein", "ml": "maximum likelihood", "fiml": "full-information ML"}
 _ERRORS = {
     "normal": "normal theory",
+    "normal_sample": "normal theory",
     "observed": "observed information",
     "naive": "unadjusted",
     "bootstrap": "bootstrap",
