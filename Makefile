@@ -32,11 +32,12 @@ docs: $(VENV)/.docs
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
-# Needs R with lavaan and jsonlite.
+# The first three need R with jsonlite and lavaan 0.6 or 0.7; ARGS="--rscript PATH" picks the R.
 conformance: $(VENV)/.core
 	OMP_NUM_THREADS=1 $(BIN)/python -m conformance $(ARGS)
 	OMP_NUM_THREADS=1 $(BIN)/python -m conformance.calls $(ARGS)
 	OMP_NUM_THREADS=1 $(BIN)/python -m conformance.levels $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m conformance.recovery $(ARGS)
 
 studies: $(VENV)/.studies
 	for name in simulation1 simulation2 simulation3 nonnormal test_size; do \

@@ -1,0 +1,29 @@
+"""`python -m conformance.recovery`: every allowed pair of features, under BW and ML."""
+
+import argparse
+import sys
+from collections import Counter
+
+from conformance.recovery.checks import faults, is_meaningful
+from conformance.recovery.populations import PAIRS, draw
+
+
+def main(arguments: list[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="python -m conformance.recovery")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", default="", help="run the pairs with a feature of this name")
+    options, counts = parser.parse_known_args(arguments)[0], Counter[str]()
+    for pair in (pair for pair in PAIRS if options.only in ("", *pair)):
+        if not is_meaningful(population := draw(pair, options.seed)):
+            continue
+        for estimator in ("bw", "ml"):
+            found = faults(population, estimator)
+            counts["Contradicted" if found else "Recovered"] += 1
+            if found:
+                print(f"{' with '.join(pair)}, {estimator}", *found, sep="\n  ", flush=True)
+    print(*(f"{name}: {count}" for name, count in sorted(counts.items())), sep="\n")
+    return int(not counts["Recovered"] or counts["Contradicted"] > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
