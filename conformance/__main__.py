@@ -20,6 +20,7 @@ def parsed(arguments: list[str] | None, count: int) -> argparse.Namespace:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--case", type=int, help="run this case alone, and show it in full")
     parser.add_argument("--store", action="store_true", help="rewrite the tests' stored sample")
+    parser.add_argument("--rscript", default="Rscript", help="of an R with lavaan 0.6 or 0.7")
     options = parser.parse_args(arguments)
     if options.count < 1 or options.seed < 0 or (options.case or 0) < 0:
         parser.error("--count must be positive, and --seed and --case not negative")
@@ -29,7 +30,10 @@ def parsed(arguments: list[str] | None, count: int) -> argparse.Namespace:
 def main(arguments: list[str] | None = None) -> int:
     options = parsed(arguments, DEFAULT_COUNT)
     alone, report = options.case is not None, Report()
-    with Lavaan() as lavaan:
+    with Lavaan(rscript=options.rscript) as lavaan:
+        if lavaan.version != "0.6":
+            print("These cases call on lavaan 0.6's internal functions, so they are left out.")
+            return 0
         if options.store:
             stored.write(lavaan)
             return 0

@@ -35,12 +35,25 @@ def request(case: Case) -> str:
     )
 
 
-class Lavaan:
-    """A context manager. R starts only when an answer is not in the cache."""
+def _installed_release(rscript: str) -> str:
+    """Such as "0.6.14"."""
+    command = [rscript, "-e", 'cat(as.character(packageVersion("lavaan")))']
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
-    def __init__(self, script: Path = SCRIPT, request: Callable[[Case], str] = request) -> None:
-        self._path, self._script = script, script.read_text(encoding="utf-8")
-        self.request = request
+
+class Lavaan:
+    """A context manager. Answers are cached for each version of lavaan."""
+
+    def __init__(
+        self,
+        script: Path = SCRIPT,
+        request: Callable[[Case], str] = request,
+        rscript: str = "Rscript",
+    ) -> None:
+        self._command, self.request = [rscript, str(script)], request
+        release = _installed_release(rscript)
+        self.version = ".".join(release.split(".")[:2])  # as `torchsem.lavaan` takes it
+        self._script = f"{script.read_text(encoding='utf-8')}{release}"
         self._process: subprocess.Popen[str] | None = None
 
     def __enter__(self) -> Self:
@@ -63,7 +76,7 @@ class Lavaan:
     def _ask(self, question: str) -> str:
         if self._process is None:
             self._process = subprocess.Popen(
-                ["Rscript", self._path], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+                self._command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
             )
         assert self._process.stdin and self._process.stdout
         print(question, file=self._process.stdin, flush=True)

@@ -102,11 +102,11 @@ def _comparable(call: Call, indices: dict[str, Any]) -> tuple[list[str], dict[st
     return columns, measures
 
 
-def faults(call: Call, answer: dict[str, Any]) -> list[str]:
+def faults(call: Call, answer: dict[str, Any], version: str = "0.6") -> list[str]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SEMWarning)
         try:
-            result = lavaan.sem(call.text, call.data, **call.arguments)
+            result = lavaan.sem(call.text, call.data, version=version, **call.arguments)
             ours = result.estimates().assign(**{"std.all": result.estimates("all").est})
             indices = result.fit_indices()
         except SEMError as error:
@@ -132,13 +132,13 @@ def main(arguments: list[str] | None = None) -> int:
     options, counts = parsed(arguments, DEFAULT_COUNT), Counter[str]()
     if options.store:  # The tests have stored calls of their own.
         return 0
-    with Lavaan(Path(__file__).with_name("levels.R"), request) as peer:
+    with Lavaan(Path(__file__).with_name("levels.R"), request, options.rscript) as peer:
         for number in range(options.count) if options.case is None else [options.case]:
             answer = peer.answer(call := generate(options.seed, number))
             if "skipped" in answer:
                 counts[f"Skipped, as lavaan has no solution ({answer['skipped']})"] += 1
                 continue
-            counts["Disagreed" if (found := faults(call, answer)) else "Agreed"] += 1
+            counts["Disagreed" if (found := faults(call, answer, peer.version)) else "Agreed"] += 1
             if found:
                 shown = found[: FAULTS_SHOWN if options.case is None else None]
                 print(f"case {number} ({', '.join(call.tags)})", *shown, sep="\n  ", flush=True)

@@ -11,7 +11,7 @@ from conformance.generator import generate
 from conformance.lavaan_answers import Lavaan, request
 
 PATH = Path(__file__).parent.parent / "tests" / "reference" / "conformance.json.xz"
-CALLS_PATH = PATH.with_name("calls.json.xz")
+CALLS_PATHS = {"0.6": PATH.with_name("calls.json.xz"), "0.7": PATH.with_name("calls_0.7.json.xz")}
 SEED = 0
 SIZE = 60
 CANDIDATES = 320  # the sample is chosen among this many first cases
@@ -26,10 +26,10 @@ def _pairs(case: Case) -> set[tuple[str, str]]:
     return {(a, b) for a in case.tags for b in case.tags if a <= b}
 
 
-def most_varied(cases: list[Case]) -> list[Case]:
+def most_varied(cases: list[Case], size: int = SIZE) -> list[Case]:
     """Each next case is the one that adds most pairs of tags not seen together yet."""
     left, chosen, seen = list(cases), [], set()
-    while len(chosen) < SIZE:
+    while len(chosen) < size:
         # Cases with groups have more tags, and would otherwise crowd out the rest.
         gains = [len(_pairs(case) - seen) / len(_pairs(case)) for case in left]
         chosen.append(left.pop(gains.index(max(gains))))

@@ -20,6 +20,8 @@ normalized <- function(fit) {
 answer <- function(request) {
   data <- read.csv(text = request$data)
   arguments <- c(list(model = request$model), request$arguments)
+  # Without this, 0.7 refuses these estimators for continuous data.
+  if (is.null(arguments$ordered) && arguments$estimator %in% c("WLSM", "WLSMV")) arguments$ordered <- FALSE
   if (request$from_moments) {
     parts <- if (is.null(data$g)) list(data) else split(data[names(data) != "g"], data$g)
     arguments <- c(arguments, list(sample.cov = lapply(parts, cov), sample.nobs = sapply(parts, nrow)))

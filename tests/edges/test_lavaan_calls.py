@@ -15,7 +15,7 @@ from torchsem import DataError, OptionError, lavaan
 
 FOLDER = HERE / "reference" / "lavaan_calls"
 CALLS = {path.stem: json.loads(path.read_text()) for path in sorted(FOLDER.glob("*.json"))}
-GENERATED = json.loads(lzma.decompress(stored.CALLS_PATH.read_bytes()))
+GENERATED = json.loads(lzma.decompress(stored.CALLS_PATHS["0.6"].read_bytes()))
 pytestmark = pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
 
 
