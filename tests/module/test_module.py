@@ -138,7 +138,7 @@ def test_stored_losses_of_format_2_open_and_go_on(name, options):
     stored, x = everything[name], everything["rows"]
     loaded = BWLoss(SEMModule("f =~ x1 + x2 + x3 + x4"), **options)
     loaded.load_state_dict(stored["state"])
-    expected = stored["state"] | {"model._format": torch.tensor([3, 1])}
+    expected = stored["state"] | {"model._format": torch.tensor([4, 1])}
     torch.testing.assert_close(loaded.state_dict(), expected, atol=0, rtol=0)
     for criterion in (loaded, stored["criterion"]):
         close(criterion.model.scores(x), stored["scores"], 1e-5)
