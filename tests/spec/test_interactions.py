@@ -137,3 +137,11 @@ def test_what_does_not_combine_is_named():
         compare(*(SEMModule(text).fit(SMALL) for text in (TEXT, MEASURES + "y ~ f + g")))
     with pytest.raises(ModelSyntaxError, match="two parts"):
         SEMModule(MEASURES + "y ~ f:g:z")
+
+
+@pytest.mark.parametrize("warm_start", [False, True])
+def test_the_module_keeps_the_estimates_when_fiml_adds_means(warm_start):
+    model = SEMModule(TEXT + " + z", dtype=torch.float64)
+    data = SMALL.assign(x2=SMALL.x2.mask(SMALL.index % 7 == 0))
+    result = model.fit(data, estimator="ml", missing="fiml", warm_start=warm_start)
+    close(model(), result.implied_cov, 1e-8)

@@ -241,6 +241,8 @@ class ModelParameters(DataCoding):
         # A fit's estimates, with the units and thresholds that its rows were measured in.
         constants = fit.sample.constants
         theta = fit.theta[0] if constants is None else constants.parameters.theta(fit.theta[0])
+        if constants is None and fit.structure.has_means != self.structure.has_means:  # as by FIML
+            theta = theta[self.structure.table.indices_in(fit.structure.table)]
         self.store_theta(theta[: self.structure.size])
         self._keep_coding(fit)
         if self.structure.has_means and self.raw_uniqueness.dtype != torch.float64:

@@ -184,10 +184,15 @@ class SEMModule(ProbabilisticModel):
         """Fits need float64, so they run on the CPU if the module's device lacks it."""
         return self.structure_on(float64_device(self.structure.device))
 
-    def _start(self, warm_start: bool) -> Tensor | None:
+    def _start(self, warm_start: bool, table: ParameterTable) -> Tensor | None:
+        """The first elements of the θ of `table`, which may have means that the module lacks."""
         if not warm_start:
             return None
-        return moved(self.working_theta().detach(), self._in_float64().device)
+        theta = moved(self.working_theta().detach(), self._in_float64().device)
+        if table is self.structure.table:
+            return theta
+        places = enumerate(self.structure.table.indices_in(table))
+        return theta[: sum(own == other for own, other in places)]
 
     def fit(
         self,
@@ -268,7 +273,7 @@ class SEMModule(ProbabilisticModel):
         given = DataArguments(data, cov, mean, n, group, weights, cluster, mask)
         with computing(structure.p, structure.device):
             source = self._source(given, table, options, distributed)
-            result = fit_one(structure, source, options, self._start(warm_start))
+            result = fit_one(structure, source, options, self._start(warm_start, table))
             announce(result.remarks)  # First, in case warnings are errors.
             self.adopt_fit(result.fitted)
         return replace(result, origin=origin)
@@ -342,13 +347,11 @@ class SEMModule(ProbabilisticModel):
             _names("penalize", penalize), penalty, strengths, gamma, cv, refit, seed, progress
         )
         known = inspect.signature(SEMModule.fit).parameters.keys() - {"self", "alpha", "scores"}
-        known -= {
-            "shrinkage"
-        }  # The path chooses its model by a likelihood, which that would spoil.
+        known.discard("shrinkage")  # It would spoil the likelihood by which the path chooses.
         for name in options.keys() - known:
             raise OptionError(f"fit_path has no option {name}=.{suggestion(name, known)}")
         given = DataArguments(data, *(options.pop(x, None) for x in DataArguments._fields[1:]))
-        start = self._start(options.pop("warm_start", False))
+        start = self._start(options.pop("warm_start", False), self.structure.table)
         distributed = options.pop("distributed", None)
         if not path.refit and options.pop("debias", False):
             warn_unused("debias=True", "it corrects a refit, and these estimates are shrunk")
@@ -413,7 +416,9 @@ class SEMModule(ProbabilisticModel):
             batch = read_many(
                 DataArguments(data, cov, mean, n, group, weights, cluster), table, structure.device
             )
-            return fit_batch(structure, batch, options, self._start(warm_start), memory, origin)
+            return fit_batch(
+                structure, batch, options, self._start(warm_start, table), memory, origin
+            )
 
     def solve(
         self,
@@ -452,7 +457,7 @@ class SEMModule(ProbabilisticModel):
         if self.structure.table.is_constrained:
             raise OptionError("solve cannot keep this model's constraints or rotation; fit can.")
         self.check_column_order(cov)
-        structure, start = self._in_float64(), self._start(warm_start)
+        structure, start = self._in_float64(), self._start(warm_start, self.structure.table)
         cov, mean = self._stacked(cov, "cov"), self._stacked(mean, "mean")
         cov, mean = read_moments(cov, mean, self.observed, self.structure.device, keep_tensors=True)
         dtype = answer_dtype(cov, cov if mean is None else mean)

@@ -266,6 +266,11 @@ class ParameterTable:
         """Where each row is, by its two sides, its operator and its group."""
         return {row[:4]: place for place, row in enumerate(self.rows)}
 
+    def indices_in(self, larger: "ParameterTable") -> list[int]:
+        """Where each element of θ is in the θ of the same model with further parameters."""
+        rows = (self.rows[place][:4] for place in self.first_rows)
+        return [larger.rows[larger.row_places[row]].index for row in rows]
+
     @cached_property
     def labels(self) -> dict[str, int]:
         """The first row with each label."""
