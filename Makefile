@@ -33,7 +33,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
 # The first three need R with jsonlite and lavaan 0.6 or 0.7; ARGS="--rscript PATH" picks the R.
-conformance: $(VENV)/.core
+conformance: $(VENV)/.studies
 	OMP_NUM_THREADS=1 $(BIN)/python -m conformance $(ARGS)
 	OMP_NUM_THREADS=1 $(BIN)/python -m conformance.calls $(ARGS)
 	OMP_NUM_THREADS=1 $(BIN)/python -m conformance.levels $(ARGS)

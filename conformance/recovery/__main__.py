@@ -4,6 +4,7 @@ import argparse
 import sys
 from collections import Counter
 
+from conformance.recovery import studies
 from conformance.recovery.checks import faults, is_meaningful
 from conformance.recovery.populations import PAIRS, draw
 
@@ -21,6 +22,9 @@ def main(arguments: list[str] | None = None) -> int:
             counts["Contradicted" if found else "Recovered"] += 1
             if found:
                 print(f"{' with '.join(pair)}, {estimator}", *found, sep="\n  ", flush=True)
+    if options.only in ("", "studies"):
+        counts["Contradicted" if (found := studies.faults(options.seed)) else "Recovered"] += 1
+        print(*(f"studies\n  {fault}\n" for fault in found), end="", sep="")
     print(*(f"{name}: {count}" for name, count in sorted(counts.items())), sep="\n")
     return int(not counts["Recovered"] or counts["Contradicted"] > 0)
 

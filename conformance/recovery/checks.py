@@ -13,6 +13,8 @@ from torchsem import SEMModule
 
 # A run makes about 20,000 checks. These limits give it a false alarm about once in twenty runs.
 MOST_ERRORS, LEAST_PVALUE = 5.0, 1e-5
+_LARGEST_ERROR = 0.25  # With 4,000 rows, a larger standard error means that nothing was learned.
+_SAME_MOMENTS = 1e-4  # A module holds its parameters in float32.
 _GOOD_CFI, _GOOD_RMSEA = 0.99, 0.025
 _SCORE_BIAS = 0.15  # In the factor's units: the difference of the groups' mean scores.
 
@@ -87,7 +89,7 @@ def _fitted(population: Population, estimator: str, extra: str = "") -> tuple[An
 
 def _far(what: str, rows: pd.DataFrame, truth: float) -> Iterator[str]:
     (row,) = rows.itertuples()
-    if not abs(row.est - truth) <= MOST_ERRORS * row.se + 1e-9:
+    if not (abs(row.est - truth) <= MOST_ERRORS * row.se + 1e-9 and row.se < _LARGEST_ERROR):
         yield f"{what} is {row.est:.3f} ({row.se:.3f}), and the truth is {truth:.3f}"
 
 
@@ -167,6 +169,16 @@ def _scores(population: Population, model: SEMModule, fit: dict[str, Any]) -> It
             yield f"The groups' mean scores are off by {errors.round(2).to_numpy().tolist()}"
 
 
+def _module(result: Any, model: SEMModule) -> Iterator[str]:
+    """The module keeps the estimates of its last fit."""
+    fitted, own = getattr(result, "results", [result])[-1].implied_cov, model().detach()
+    units = (fitted.diagonal(0, -2, -1) / own.diagonal(0, -2, -1)).sqrt()
+    if model.structure.table.ordered:  # The result gives each item a variance of 1 in every group.
+        own = own * units.unsqueeze(-1) * units.unsqueeze(-2)
+    if not (gap := float((own - fitted).abs().max() / fitted.max())) < _SAME_MOMENTS:
+        yield f"The module's covariance is {gap:.2g} from the result's"
+
+
 def _invariance(population: Population, estimator: str) -> Iterator[str]:
     build, fit = options(population, estimator)
     text, table = model_text(population), population.tables[0]
@@ -188,6 +200,7 @@ def faults(population: Population, estimator: str) -> list[str]:
             if not result.is_regular:
                 return [f"The status is {result.status}"]
             found += _parameters(population, result)
+            found += _module(result, model)
             found += _derived(population, result)
             found += _tests(population, result, estimator)
             found += _scores(population, model, options(population, estimator)[1])
