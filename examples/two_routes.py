@@ -26,5 +26,5 @@ for alpha in (None, 0.001, 0.01, 0.03, 0.1, 0.3):
     result = torchsem.SEMModule(PAPER_MODEL).fit(data, standardize=True, **options)
     rows = result.estimates("latent").query("op in ('=~', '~')")
     values = dict(zip(rows.lhs + " " + rows.op + " " + rows.rhs, rows.est.round(2), strict=True))
-    columns["BW" if alpha is None else f"α = {alpha}"] = values | {"status": result.status}
+    columns["BW" if alpha is None else f"alpha = {alpha}"] = values | {"status": result.status}
 print(pd.DataFrame(columns).to_string())

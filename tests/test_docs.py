@@ -119,7 +119,8 @@ def test_the_reference_lists_every_public_name_and_the_site_every_page():
 def test_example(name, printed, capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", [name] if name == "two_routes" else [name, "--short"])
     runpy.run_path(f"examples/{name}.py", run_name="__main__")
-    assert re.search(printed, capsys.readouterr().out)
+    out = capsys.readouterr().out
+    assert re.search(printed, out) and out.encode("cp1252")  # as when it is piped on Windows
 
 
 def test_the_lightning_example_on_two_processes():

@@ -214,12 +214,21 @@ def keeps_float32(x: Tensor) -> bool:
     if torch.compiler.is_compiling():  # It cannot ask.
         return False
     backend = torch.backends.cuda if x.is_cuda else torch.backends.mkldnn
-    return getattr(getattr(backend, "matmul", None), "fp32_precision", "none") in ("none", "ieee")
+    precision = getattr(getattr(backend, "matmul", None), "fp32_precision", None)
+    if precision is None:  # Before torch 2.9 there was one setting for every backend.
+        is_lowered = x.is_cuda and torch.backends.cuda.matmul.allow_tf32
+        return torch.get_float32_matmul_precision() == "highest" and not is_lowered
+    return precision in ("none", "ieee")
 
 
 def float64_device(device: torch.device) -> torch.device:
     """Where to do this device's work that needs float64."""
     return torch.device("cpu") if device.type in _WITHOUT_FLOAT64 else device
+
+
+def in_float64(x: Tensor) -> Tensor:
+    """On its own device, or on the CPU if that lacks float64. `moved` brings an answer back."""
+    return x if x.is_meta else x.to(float64_device(x.device)).double()
 
 
 def moved(x: Tensor, device: torch.device) -> Tensor:
@@ -229,6 +238,7 @@ def moved(x: Tensor, device: torch.device) -> Tensor:
 
 
 def constant(array: NDArray[Any], device: torch.device) -> Tensor:
-    """An array on a device, in a floating-point type that the device has."""
-    dtype = working_dtype(device) if array.dtype.kind == "f" else None
+    """An array on a device, in a type that the device has."""
+    # Indices must be int64, and NumPy 1 on Windows makes int32.
+    dtype = {"f": working_dtype(device), "i": torch.int64}.get(array.dtype.kind)
     return torch.as_tensor(array, dtype=dtype, device=device)

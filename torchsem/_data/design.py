@@ -34,4 +34,4 @@ def read_clusters(data: Any, cluster: Any, rows: int, device: torch.device) -> T
     labels = np.asarray(one_for_each_row(data, cluster, rows, "cluster", "value"), dtype=object)
     codes, distinct = pd.factorize(labels)
     warn_of_lookalikes(distinct, "cluster")
-    return torch.as_tensor(codes, device=device)
+    return torch.as_tensor(codes, dtype=torch.int64, device=device)

@@ -33,7 +33,7 @@ def read_groups(
             f"The group label {listing(map(repr, unknown))} is not in groups={list(labels)!r}."
         )
     lookup = np.array([*(position[label] for label in seen), -1])
-    return torch.as_tensor(lookup[codes], device=device)
+    return torch.as_tensor(lookup[codes], dtype=torch.int64, device=device)
 
 
 def labels_in(data: Any, group: Any, mask: Any = None) -> list[Any]:

@@ -15,6 +15,7 @@ from torchsem._notes import Note, announce, held_warnings, listing, recorded_war
 from torchsem._results.origin import Origin, written_call
 from torchsem._results.pooled import pool
 from torchsem._results.result import SEMResult
+from torchsem._runtime import float64_device
 from torchsem._training.features import holds_tensors
 from torchsem.errors import OptionError, OptionWarning
 from torchsem.lavaan._markers import better_markers, with_markers
@@ -72,13 +73,14 @@ def run_call(
 
 
 def _fitted(call: Call) -> SEMResult:
-    module = SEMModule(call.spec, dtype=torch.float64, **call.build)
+    device = float64_device(torch.get_default_device())
+    module = SEMModule(call.spec, device=device, dtype=torch.float64, **call.build)
     if not call.std_ov:
         return replace(module.fit(**call.fit), model=module)
     data, units = z_scores(call)
     result = module.fit(**call.fit | {"data": data})
     order = [call.spec.observed.index(name) for name in module.columns]
-    module.prepend_units(*(x[..., order] for x in units))
+    module.prepend_units(*(x[..., order].to(device) for x in units))
     return replace(result, model=module)
 
 

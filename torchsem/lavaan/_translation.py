@@ -198,7 +198,7 @@ def z_scores(call: Call) -> tuple[Any, tuple[Tensor, Tensor]]:
 
     def in_order(table: Any, otherwise: float) -> Tensor:
         own = table.reindex(build["groups"]).reindex(columns=spec.observed, fill_value=otherwise)
-        return torch.tensor(own.to_numpy().tolist(), dtype=torch.float64).squeeze(0)
+        return torch.tensor(own.to_numpy().tolist(), dtype=torch.float64, device="cpu").squeeze(0)
 
     return frame, (in_order(by_group.mean(), 0.0), in_order(by_group.std(), 1.0))
 
