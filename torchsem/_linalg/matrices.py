@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._torch_state import outside_transforms
+from torchsem._torch_state import is_opaque, outside_transforms
 
 EPS = torch.finfo(torch.float64).eps
 # An eigenvalue of a correlation matrix below this counts as an exact linear dependence.
+_MOST_AT_ONCE = 2**14  # Matrices in one `eigh`. cuSOLVER is reported to refuse about twice that.
 SINGULAR = 1e-11
 
 
@@ -56,7 +57,9 @@ def _triangle(side: int, device: torch.device) -> _Triangle:
     arrays = (rows, columns, rows * side + columns, entries.flatten(), 1 + (rows != columns))
     # Kept for later calls, so they must belong to no mode or transform of this one.
     with torch.inference_mode(False), outside_transforms():
-        return _Triangle(*(torch.as_tensor(array, device=device) for array in arrays))
+        return _Triangle(
+            *(torch.as_tensor(array, dtype=torch.int64, device=device) for array in arrays)
+        )
 
 
 def vech_indices(side: int, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -93,6 +96,9 @@ def safe_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 def pseudo_inverse(matrix: Tensor, least: float = SINGULAR) -> Tensor:
     """Of a symmetric matrix, on the correlation scale, where an eigenvalue below `least` is 0."""
+    if not is_opaque(matrix) and matrix.shape[:-2].numel() > _MOST_AT_ONCE:
+        parts = matrix.flatten(0, -3).split(_MOST_AT_ONCE)
+        return torch.cat([pseudo_inverse(part, least) for part in parts]).view_as(matrix)
     size = diagonal(matrix).detach()
     scale = outer(torch.where(size > 0, size, 1).rsqrt())
     unit = (matrix * scale).nan_to_num()
@@ -122,6 +128,11 @@ def kernel_factors(kernel: Tensor, tolerance: float) -> list[Tensor]:
         terms = torch.cat([terms, column], -2)
         left = left - column.squeeze(-2).square()
     return list((terms * scale.unsqueeze(-2)).unbind(-2))
+
+
+def gram(rows: Tensor) -> Tensor:
+    """The inner products of the rows."""
+    return rows @ rows.mT
 
 
 def centre(values: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsem._data.rows import Rows
-from torchsem._linalg.matrices import centre, diagonal, outer, vech_indices
-from torchsem._linalg.products import gram
+from torchsem._linalg.matrices import centre, diagonal, gram, outer, vech_indices
 from torchsem._moments.first_stage import FirstStage
 from torchsem._moments.influence import HeldInfluence, Influence, RowChunk
 from torchsem._moments.moments import Moments

@@ -16,7 +16,6 @@ from torch import Tensor
 from torchsem._discrepancies.weights.base import ALL, Projector, Weight, rough_diagonal
 from torchsem._linalg.cholesky import whitener
 from torchsem._linalg.matrices import diagonal, kernel_factors, outer, pick
-from torchsem._linalg.products import symmetric_product
 from torchsem._moments.influence import RowChunk
 from torchsem._moments.moments import Moments
 from torchsem._runtime import CACHE_NUMBERS
@@ -77,7 +76,7 @@ class SpectralWeight(Weight):
     def _grams(self, jacobian: Jacobian) -> Iterator[Tensor]:
         """VᵀKₘV for each m, where V is the jacobian's basis."""
         rotated = self._rotated(jacobian)
-        return (symmetric_product(rotated.mT * c.unsqueeze(-2), rotated) for c in self.terms)
+        return (rotated.mT * c.unsqueeze(-2) @ rotated for c in self.terms)
 
     def _images(self, jacobian: Jacobian) -> Images:
         rotated = self._rotated(jacobian)

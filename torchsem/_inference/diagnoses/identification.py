@@ -7,8 +7,7 @@ from torch import Tensor
 
 from torchsem._discrepancies.weights.spectral import SpectralWeight
 from torchsem._linalg.cholesky import whitener
-from torchsem._linalg.matrices import diagonal, eigenvalues_exceed, eye_like, outer, safe_eigh
-from torchsem._linalg.products import gram
+from torchsem._linalg.matrices import diagonal, eigenvalues_exceed, eye_like, gram, outer, safe_eigh
 from torchsem._linalg.structured.arrowhead import Arrowhead
 from torchsem._linalg.structured.squares import (
     Factorable,

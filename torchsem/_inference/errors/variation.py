@@ -13,8 +13,7 @@ from torch import Tensor
 
 from torchsem._discrepancies.weights.base import Weight
 from torchsem._inference.errors.standardising import ScalingVariation
-from torchsem._linalg.matrices import diagonal, outer
-from torchsem._linalg.products import gram
+from torchsem._linalg.matrices import diagonal, gram, outer
 from torchsem._linalg.structured.squares import Square
 from torchsem._moments.influence import Influence, RowChunk
 from torchsem._moments.moments import Moments

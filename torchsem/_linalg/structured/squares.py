@@ -5,7 +5,6 @@ from torch import Tensor
 
 from torchsem._linalg.cholesky import Cholesky
 from torchsem._linalg.matrices import diagonal, outer
-from torchsem._linalg.products import symmetric_product
 from torchsem._linalg.structured.arrowhead import Arrowhead, ArrowheadCholesky
 from torchsem._linalg.structured.block_low_rank import BlockLowRank
 
@@ -73,7 +72,7 @@ def added(a: Square, b: Square) -> Square:
 def sandwich(bread: Square, meat: Square) -> Square:
     """Of two symmetric matrices."""
     if isinstance(bread, Tensor) and isinstance(meat, Tensor):
-        return symmetric_product(bread @ meat, bread)
+        return bread @ meat @ bread
     return bread @ meat @ bread
 
 
