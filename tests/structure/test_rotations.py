@@ -162,3 +162,14 @@ def test_the_spec_keeps_its_rotation_in_its_text():
 def test_bad_descriptions_are_refused(build, message):
     with pytest.raises(SEMError, match=message):
         build()
+
+
+@pytest.mark.parametrize("options", [{}, {"means": True}, {"groups": ["a", "b"]}])
+def test_a_grid_of_loadings_is_the_model_that_lists_them(monkeypatch, options):
+    as_grid = exploratory(ITEMS, 3, "varimax", **options)
+    monkeypatch.setattr("torchsem._spec.parsed._as_grid", lambda statements: None)
+    listed = exploratory(ITEMS, 3, "varimax", **options)
+    assert as_grid.parameter_names == listed.parameter_names
+    assert str(as_grid.spec) == str(listed.spec)
+    assert torch.equal(as_grid.theta, listed.theta)
+    assert all(map(torch.equal, as_grid.state_dict().values(), listed.state_dict().values()))

@@ -97,7 +97,7 @@ def checked_options(
 
 
 def _has_scales(table: ParameterTable) -> bool:
-    return table.conditional or any(row.op == "~*~" for row in table.rows if table.ordered)
+    return table.conditional or any(row.op == "~*~" for row in table.listed_rows if table.ordered)
 
 
 def _check_values(options: FitOptions) -> None:

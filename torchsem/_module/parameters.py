@@ -50,7 +50,8 @@ class ModelParameters(DataCoding):
     ) -> None:
         if dtype is not None and not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
             raise OptionError(f"dtype must be a floating-point torch.dtype, not {dtype!r}.")
-        for position, row in enumerate(table.rows if bounds else ()):
+        first_listed = len(table.rows) - len(table.listed_rows)
+        for position, row in enumerate(table.listed_rows if bounds else (), first_listed):
             if row.is_variance and min(row.value, row.start or 0) < 0:
                 name = table.name(position)
                 raise SpecError(

@@ -12,6 +12,7 @@ from torchsem._spec.conventions import CONVENTIONS, Conventions, check_names
 from torchsem._spec.drafts import Draft, draft_of, resolved_rows
 from torchsem._spec.groups import GroupTies, group_labels
 from torchsem._spec.interactions import indicator_name
+from torchsem._spec.loading_grid import GridParameters
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.origins import paths_from_parts, shared_origins
 from torchsem._spec.parsed import ParsedModel, StatedParameter
@@ -39,7 +40,10 @@ def build_table(
 ) -> ParameterTable:
     """`switches` are the fields of `Conventions`."""
     check_names("SEMModule", switches, CONVENTIONS)
-    parsed = spec.parsed
+    parsed, grid = spec.parsed, None
+    is_plain = groups is None and not switches.get("effect_coding")
+    if isinstance(parsed.parameters, GridParameters) and is_plain:
+        grid, parsed = parsed.parameters.grid, replace(parsed, parameters=parsed.parameters.sample)
     if parsed.rotation:
         switches.setdefault("rotation", parsed.rotation)
     conventions = Conventions(**switches)
@@ -109,6 +113,7 @@ def build_table(
             if draft.value is None and not draft.label:
                 draft.tie = shared.tie(draft.lhs, draft.op, draft.rhs)
         found = replace(frame, rows=resolved_rows(drafts, parsed), identification=rule)
+        found = found if grid is None else found.with_grid(grid)
         found = replace(found, origins=tuple(shared_origins(found))) if shares_origins else found
         return _constrained(found, drafts, parsed, conventions, group_equal)
 

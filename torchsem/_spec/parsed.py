@@ -1,7 +1,7 @@
 """Statements checked against each other, with repeated mentions of a parameter merged."""
 
 import graphlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -13,6 +13,7 @@ from torchsem._spec.interactions import (
     indicator_name,
 )
 from torchsem._spec.levels import as_one_model, plain_name
+from torchsem._spec.loading_grid import GridParameters, LoadingGrid
 from torchsem._spec.syntax.expression import CONSTANTS
 from torchsem._spec.syntax.statements import (
     Constraint,
@@ -67,7 +68,7 @@ class StatedParameter:
 class ParsedModel:
     observed: tuple[str, ...]
     factors: tuple[str, ...]
-    parameters: dict[Key, StatedParameter]
+    parameters: Mapping[Key, StatedParameter]
     definitions: tuple[Definition, ...] = ()  # each after those it uses
     equalities: tuple[Equality, ...] = ()
     constraints: tuple[Constraint, ...] = ()
@@ -119,7 +120,34 @@ class ParsedModel:
         return tuple(name for name in self.observed if name in chosen)
 
 
+def _grid_parameters(grid: LoadingGrid) -> dict[Key, StatedParameter]:
+    return {(x, "~", f): StatedParameter(f, "=~", x) for x in grid.items for f in grid.factors}
+
+
+def _as_grid(statements: Sequence[Statement]) -> ParsedModel | None:
+    """The model, if it is one exploratory block of plain, distinct names and nothing else."""
+    formula = statements[0] if len(statements) == 1 else None
+    if not (isinstance(formula, Formula) and formula.efa):
+        return None
+    grid = LoadingGrid(formula.lhs, tuple(term.name for term in formula.rhs))
+    names = {*grid.factors, *grid.items}
+    is_plain = all(name and ":" not in name for name in names)
+    is_plain &= not any(term.modifiers for term in formula.rhs)
+    are_distinct = len(names) == len(grid.factors) + len(grid.items) <= MAX_VARIABLES
+    if not (is_plain and are_distinct and len(grid.items) > len(grid.factors)):
+        return None
+    return ParsedModel(
+        grid.items,
+        grid.factors,
+        GridParameters(grid, _grid_parameters),
+        exploratory={formula.efa: grid.factors},
+        rotation=formula.rotation,
+    )
+
+
 def interpret(statements: Sequence[Statement], fault: Fault) -> ParsedModel:
+    if (exploratory := _as_grid(statements)) is not None:
+        return exploratory
     between: frozenset[str] = frozenset()
     if any(isinstance(statement, LevelBlock) for statement in statements):
         statements, between = as_one_model(statements, fault)

@@ -28,12 +28,16 @@ class _Block(NamedTuple):
 def _blocks(table: ParameterTable, parsed: ParsedModel) -> Iterator[_Block]:
     loadings: dict[tuple[int, str], dict[str, int]] = {}
     unit_variances = set()
-    for lhs, op, rhs, group, index, value, _, _ in table.rows:
+    for lhs, op, rhs, group, index, value, _, _ in table.listed_rows:
         if op == "=~":
             loadings.setdefault((group, lhs), {})[rhs] = index
         elif op == "~~" and lhs == rhs and (index, value) == (FIXED, 1):
             unit_variances.add((group, lhs))
     for name, factors in parsed.exploratory.items():
+        if table.grid is not None:
+            indices = np.arange(table.grid.size).reshape(-1, len(factors)).T
+            yield _Block(name, 0, factors, table.grid.items, indices, has_unit_variances=True)
+            continue
         first = loadings.get((0, factors[0]), {})
         for group in range(table.group_count):
             columns = [loadings.get((group, factor), {}) for factor in factors]

@@ -11,6 +11,7 @@ from torchsem._notes import suggestion
 from torchsem._spec.conventions import BIFACTOR_ROTATIONS, RotationOptions
 from torchsem._spec.interactions import Interaction, indicator_name
 from torchsem._spec.levels import BETWEEN
+from torchsem._spec.loading_grid import GridRows, LoadingGrid
 from torchsem._spec.parsed import Key, describe, key_of
 from torchsem._spec.syntax.statements import Constraint, Definition
 from torchsem.errors import DataError, OptionError
@@ -81,11 +82,16 @@ class SharedOrigin(NamedTuple):
         return len(self.interaction.indicators) * len(set(self.interaction.parts)) + 1
 
 
+def _grid_rows(grid: LoadingGrid) -> list[Row]:
+    cells = enumerate(itertools.product(grid.items, grid.factors))
+    return [Row(factor, "=~", item, 0, index) for index, (item, factor) in cells]
+
+
 @dataclass(frozen=True)
 class ParameterTable:
     observed: tuple[str, ...]
     factors: tuple[str, ...]
-    rows: tuple[Row, ...]
+    rows: Sequence[Row]
     definitions: tuple[Definition, ...] = ()
     groups: tuple[object, ...] = ()
     ordered: tuple[str, ...] = ()
@@ -106,6 +112,23 @@ class ParameterTable:
     interactions: tuple[Interaction, ...] = ()
     source_columns: tuple[str, ...] = ()  # of the data, if `observed` are made from them
     origins: tuple[SharedOrigin, ...] = ()
+
+    @property
+    def grid(self) -> LoadingGrid | None:
+        """The loadings that the first rows hold, if the model is wholly exploratory."""
+        return self.rows.grid if isinstance(self.rows, GridRows) else None
+
+    @property
+    def listed_rows(self) -> Sequence[Row]:
+        """The rows after any `grid`. They are enough for what does not concern loadings."""
+        return self.rows.rest if isinstance(self.rows, GridRows) else self.rows
+
+    def with_grid(self, grid: LoadingGrid) -> "ParameterTable":
+        """The table with these loadings in place of its own, which must be free and come first."""
+        rest = [row for row in self.rows if row.op != "=~"]
+        shift = grid.size - (len(self.rows) - len(rest))
+        rest = [Row(*x[:4], x.index + shift, *x[5:]) if x.index >= 0 else x for x in rest]
+        return replace(self, rows=GridRows(grid, _grid_rows, rest))
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -214,9 +237,9 @@ class ParameterTable:
     @cached_property
     def first_rows(self) -> tuple[int, ...]:
         """For each element of θ, the first row that it fills."""
-        rows = self.rows
+        rows, start = self.listed_rows, len(self.rows) - len(self.listed_rows)
         first = {index: i for i in reversed(range(len(rows))) if (index := rows[i].index) >= 0}
-        return tuple(first[k] for k in range(len(first)))
+        return (*range(start), *(start + first[start + k] for k in range(len(first))))
 
     @property
     def size(self) -> int:
@@ -226,7 +249,7 @@ class ParameterTable:
     @cached_property
     def moment_count(self) -> int:
         p, ordinal = len(self.observed), len(self.ordered)
-        thresholds = sum(row.op == "|" for row in self.rows)
+        thresholds = sum(row.op == "|" for row in self.listed_rows)
         means = p - ordinal if self.means else 0
         zeros = self._pairs_across_levels(self.observed) + len(self.split) * self.means
         return self.group_count * (p * (p + 1) // 2 - ordinal + means - zeros) + thresholds
@@ -316,7 +339,7 @@ class ParameterTable:
     def extended(self, extra: Iterable[Row]) -> "ParameterTable":
         """The table with further free rows; they go at the end of θ."""
         rows = tuple(row._replace(index=self.size + i) for i, row in enumerate(extra))
-        return replace(self, rows=self.rows + rows)
+        return replace(self, rows=(*self.rows, *rows))
 
     @property
     def exploratory_blocks(self) -> list[tuple[str, ...]]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from torchsem._spec.loading_grid import LoadingGrid
 from torchsem._spec.table import DERIVED, FIXED, ParameterTable
 
 Array = NDArray[Any]
@@ -30,7 +31,7 @@ def dummy_factors(table: ParameterTable) -> list[str]:
     """
     partners = defaultdict(list)
     waiting = list(table.factors)
-    for row in table.rows:
+    for row in table.listed_rows:
         if row.op == "~":
             waiting += (row.lhs, row.rhs)
         elif row.op == "~~" and row.lhs != row.rhs:
@@ -63,12 +64,12 @@ class Layout:
         number = {name: i for i, name in enumerate(self.names)}
         inner = {name: j for j, name in enumerate(self.structural)}
         pairs: dict[tuple[int, int], int] = {}
-        for row in table.rows:
+        for row in table.listed_rows:
             if row.op == "~~" and row.lhs != row.rhs and row.lhs not in inner:
                 pairs.setdefault((number[row.lhs], number[row.rhs]), len(pairs))
-        named = {row[:3] for row in table.rows if row.op == "|"}
+        named = {row[:3] for row in table.listed_rows if row.op == "|"}
         cuts = sorted(named, key=lambda key: (number[key[0]], int(key[2][1:])))
-        scaled = table.ordered if any(row.op == "~*~" for row in table.rows) else ()
+        scaled = table.ordered if any(row.op == "~*~" for row in table.listed_rows) else ()
         cut_number = {key: k for k, key in enumerate(cuts)}
         self.has_scales = bool(scaled)  # The ordered items have scale factors of their own.
         means = (p, r) if table.means else (0, 0)
@@ -79,7 +80,7 @@ class Layout:
         nothing = p + 2 * r
 
         cells = []
-        for lhs, op, rhs, group, index, *_ in table.rows:
+        for lhs, op, rhs, group, index, *_ in table.listed_rows:
             to, source = (rhs, lhs) if op == "=~" else (lhs, rhs)
             kind, a, i = _KINDS[op], number[to], inner.get(to)
             b, j = (number[source], inner.get(source, -1)) if kind <= COVARIANCE else (a, -1)
@@ -105,10 +106,13 @@ class Layout:
                 left = right = nothing
             cells.append((kind, a, b, group, index, slot, mirror, left, right))
         columns = np.array(cells, dtype=np.int64).T.copy()
+        if table.grid is not None:
+            columns = np.concatenate([self._grid_columns(table.grid, number, inner), columns], 1)
         self.kind, self.first, self.second, self.group, self.index = columns[:5]
         self.slot, self.mirror, self.left, self.right = columns[5:]
         self.cell = self.group * self.width + self.slot  # The slot among all groups' slots.
-        self.value = np.array([row.value for row in table.rows])
+        values = [row.value for row in table.listed_rows]
+        self.value = np.pad(values, (len(table.rows) - len(values), 0))
         self.first_rows = np.array(table.first_rows, dtype=np.int64)
         self.is_variance = (self.kind == COVARIANCE) & (self.first == self.second)
         self.is_zero = (self.index == FIXED) & (self.value == 0)
@@ -126,6 +130,17 @@ class Layout:
         self.variance_row = np.zeros((table.group_count, len(self.names)), dtype=np.int64)
         variances = np.flatnonzero(self.is_variance)
         self.variance_row[self.group[variances], self.first[variances]] = variances
+
+    def _grid_columns(
+        self, grid: LoadingGrid, number: dict[str, int], inner: dict[str, int]
+    ) -> Array:
+        """The cells of all its loadings at once."""
+        p, r = self.p, self.r
+        item = np.array([number[name] for name in grid.items]).repeat(len(grid.factors))
+        factor = np.tile([inner[name] for name in grid.factors], len(grid.items))
+        slot, index = item * r + factor, np.arange(grid.size)
+        cells = (LOADING, item, p + factor, 0, index, slot, slot, item, p + r + factor)
+        return np.stack(np.broadcast_arrays(*cells))
 
     @cached_property
     def uniqueness_rows(self) -> Array:

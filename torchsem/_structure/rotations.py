@@ -83,7 +83,7 @@ def rotation_zeros(table: ParameterTable) -> set[int]:
     """Elements of θ that pick one rotation without changing the fit: the factors' correlations."""
     blocks = [(set(each.factors), each.group) for each in table.rotations]
     covariances = (
-        row for row in table.rows if row.op == "~~" and row.lhs != row.rhs and row.index >= 0
+        row for row in table.listed_rows if row.op == "~~" and row.lhs != row.rhs and row.index >= 0
     )
     return {
         row.index

@@ -52,7 +52,7 @@ def neutral_values(structure: Structure, raw: bool = False) -> Tensor:
     """
     layout = structure.layout
     plain = not structure.reparameterisation.radial_maps and all(
-        row.start is None for row in layout.table.rows
+        row.start is None for row in layout.table.listed_rows
     )
     # Without covariances, unconstrained coordinates are just the roots of the variances.
     variance = np.where(layout.first < layout.p, 0.5**0.5 if raw and plain else 0.5, 1.0)
@@ -82,7 +82,7 @@ def _symmetry_breaking(layout: Layout) -> Array:
 
 
 def _with_stated(structure: Structure, theta: Tensor) -> Tensor:
-    for row in structure.table.rows:
+    for row in structure.table.listed_rows:
         if row.start is not None and row.index >= 0:
             theta[..., row.index] = row.start
     return theta
