@@ -116,6 +116,14 @@ def test_help_and_argument_errors_do_not_load_torch(command, words):
     assert done.returncode == (0 if "--help" in words else 2)
 
 
+def test_a_fit_does_not_load_torchs_compiler(run):
+    """Loading it takes as long as torch itself."""
+    run()
+    command = [sys.executable, "-X", "importtime", "-m", "torchsem", "fit", "model.lav", "data.csv"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "torch.nn" in done.stderr and "torch._dynamo" not in done.stderr
+
+
 def test_the_choices_are_the_librarys():
     own = {
         name for name, kind in named_estimators().items() if kind.__module__.startswith("torchsem")

@@ -135,13 +135,13 @@ def test_small_samples_reach_the_bounded_minimum_that_scipy_finds(seed):
 
 
 def test_the_default_solver_is_torchs_lbfgs(holzinger, monkeypatch):
-    searches, step = [], torch.optim.LBFGS.step
+    searches, build = [], torch.optim.LBFGS.__init__
 
-    def spy(self, closure):
-        searches.append(self.defaults["line_search_fn"])
-        return step(self, closure)
+    def spy(self, *args, **options):
+        searches.append(options["line_search_fn"])
+        build(self, *args, **options)
 
-    monkeypatch.setattr(torch.optim.LBFGS, "step", spy)
+    monkeypatch.setattr(torch.optim.LBFGS, "__init__", spy)
     SEMModule(THREE).fit(holzinger)
     assert set(searches) == {"strong_wolfe"}
 

@@ -1,16 +1,31 @@
 """The `torchsem` command. Each subcommand is a module, imported once its arguments are read."""
 
+import gc
 import importlib
 import io
 import shlex
 import sys
 import warnings
 from collections.abc import Sequence
+from types import ModuleType
 
 from torchsem._cli.arguments import parsed
 from torchsem._cli.wording import with_flags
 from torchsem._results.reports.text import printable
 from torchsem.errors import SEMError, SEMWarning
+
+
+def _imported(command: str, owns_process: bool) -> ModuleType:
+    """A subcommand's module. Collecting garbage among all that torch and pandas define takes a
+    fifth of a short run and finds none, so a process that runs only the command skips it."""
+    if not (owns_process and gc.isenabled()):
+        return importlib.import_module(f"{__name__}.{command}")
+    gc.disable()
+    try:
+        return importlib.import_module(f"{__name__}.{command}")
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: say("warning", message)
         args.typed = shlex.join(["torchsem", *words])
         try:
-            return 0 if importlib.import_module(f"{__name__}.{args.command}").run(args) else 3
+            return 0 if _imported(args.command, owns_process=argv is None).run(args) else 3
         except (SEMError, ImportError, OSError) as error:
             say("error", error)
             return 1

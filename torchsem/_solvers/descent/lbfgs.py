@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,17 +12,18 @@ from torchsem._solvers.coordinates.plain import Coordinates
 from torchsem._solvers.quadratic import QuadraticModel
 from torchsem._solvers.solution import Iterate, Settings
 
-_LBFGS = partial(
-    LBFGS,
-    tolerance_grad=0,
-    tolerance_change=0,
-    line_search_fn="strong_wolfe",
-)
 # The optimiser's thresholds are absolute: it ignores curvature below 1e-10. So the loss is
 # scaled until the first gradient has this 1-norm.
 _FIRST_GRADIENT = 1e14
 # A non-finite loss is shown as a rise: this share of the predicted fall, and never a tie.
 _RISE_SHARE, _MIN_RISE = 0.25, 1e-9 * _FIRST_GRADIENT
+
+
+class _LBFGS(LBFGS):
+    """torch's own, but for the method that would import its compiler, which takes over a second."""
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        self.param_groups.append(self.defaults | param_group)
 
 
 class _Converged(Exception):
@@ -79,7 +80,14 @@ def lbfgs_cycle(
     if not model.step_size > settings.cycle_target:
         return Iterate(x, model.value, model.gradient), 1
     loss = _PreconditionedLoss(coordinates, x, model, settings)
-    optimiser = _LBFGS([loss.y], max_iter=settings.cycle_length, max_eval=settings.cycle_length + 1)
+    optimiser = _LBFGS(
+        [loss.y],
+        max_iter=settings.cycle_length,
+        max_eval=settings.cycle_length + 1,
+        tolerance_grad=0,
+        tolerance_change=0,
+        line_search_fn="strong_wolfe",
+    )
     with contextlib.suppress(_Converged):
         optimiser.step(loss)
     return loss.best, loss.evaluations
