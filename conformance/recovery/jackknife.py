@@ -15,7 +15,7 @@ import torch
 from conformance.jackknife import COPIES, TOLERANCE
 from conformance.recovery.checks import is_meaningful, model_text, options
 from conformance.recovery.populations import CLUSTER_SIZE, PAIRS, Population, draw
-from torchsem import SEMModule, SEMWarning
+from torchsem import SEMModule, SEMResult, SEMWarning
 
 CHECKED = ("weights", "two levels", "interaction")
 CLUSTERS = 40  # In each group.
@@ -32,6 +32,10 @@ def _misfitted_rows(population: Population, clusters: int) -> pd.DataFrame:
     return rows[~is_left_out]
 
 
+def _is_interior(result: SEMResult) -> bool:
+    return result.is_regular and not any(x in result.status for x in ("boundary", "improper"))
+
+
 def largest_error(population: Population, estimator: str, clusters: int = CLUSTERS) -> float | None:
     """Of a `huber_white` error, as a share of the jackknife's. None if a fit is not interior."""
     rows, (build, fit) = _misfitted_rows(population, clusters), options(population, estimator)
@@ -40,12 +44,12 @@ def largest_error(population: Population, estimator: str, clusters: int = CLUSTE
     span = rows.cluster.max() + 1
     repeated = pd.concat([rows.assign(cluster=rows.cluster + k * span) for k in range(COPIES)])
     result = model.fit(repeated, se="huber_white", **fit)
-    if result.status != "converged":
+    if not _is_interior(result):
         return None
 
     def refit(data: pd.DataFrame) -> torch.Tensor:
         other = model.fit(data, se=None, warm_start=True, **fit)
-        return other.theta if other.status == "converged" else other.theta * torch.nan
+        return other.theta if _is_interior(other) else other.theta * torch.nan
 
     slopes, groups = [], []
     for label, unit in rows.groupby("cluster"):

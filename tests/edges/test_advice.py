@@ -107,9 +107,9 @@ def test_semopys_commands_get_a_line_that_can_be_written(line):
 
 
 def test_two_levels_that_would_not_fit_in_memory_are_refused_at_once():
-    items = "f =~ " + " + ".join(f"x{k}" for k in range(1, 601))
+    items = "f =~ " + " + ".join(f"x{k}" for k in range(1, 1501))
     with pytest.raises(SizeError, match="two-level fit's standard errors"):
-        SEMModule(f"level: 1\n{items}\nlevel: 2\n{items}").fit(np.zeros((4, 600)), cluster=[0] * 4)
+        SEMModule(f"level: 1\n{items}\nlevel: 2\n{items}").fit(np.zeros((4, 1500)), cluster=[0] * 4)
 
 
 def test_too_many_resamples_are_refused(holzinger, tmp_path, capsys):

@@ -108,7 +108,7 @@ def check_memory(structure: Structure, options: FitOptions) -> None:
     """For the estimates alone, and with two levels for their standard errors too."""
     between = len(structure.table.between.intersection(structure.table.observed))
     if between and options.se is not None:
-        require_information(structure.p - between, between)
+        require_information(structure.p - between, between, clusters=structure.p)  # at least
     if not structure.is_wide:
         structure.require_matrices()
     entries, p = len(structure.entries.left), structure.p
@@ -139,7 +139,7 @@ def _has_minimum(table: ParameterTable, sample: Sample, options: FitOptions) -> 
         return torch.ones_like(sample.is_singular)
     if not options.settings.bounds:
         return ~sample.is_singular
-    floored = {row.lhs for row in table.rows if row.lhs == row.rhs and row.index >= 0}
+    floored = {row.lhs for row in table.listed_rows if row.lhs == row.rhs and row.index >= 0}
     floored -= set(dummy_factors(table))
     others = [j for j, name in enumerate(sample.names) if name not in floored]
     return eigenvalues_exceed(sample.moments.cov[..., others, :][..., others], SINGULAR).all(1)

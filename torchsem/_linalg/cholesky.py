@@ -43,7 +43,10 @@ class Cholesky(NamedTuple):
         return self.backward(self.forward(columns))
 
     def inverse(self) -> Tensor:
-        """M⁻¹; NaN where it failed, since torch would raise at a pivot of 0."""
+        """M⁻¹; NaN where it failed, since torch would raise at a pivot of 0.
+
+        Differentiate it in reverse mode only: torch 2.13's forward derivative of it is wrong.
+        """
         root = self.root.masked_fill(self.failed[..., None, None], torch.nan)
         return torch.cholesky_inverse(root)
 

@@ -4,10 +4,11 @@ A cell is the rows of one cluster that have one pattern. Clusters of one kind ha
 and gaps, and so the same covariance matrix.
 """
 
+import copy
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -40,11 +41,12 @@ class Levels(NamedTuple):
 
     def blocks(self, cov: Tensor) -> tuple[Tensor, Tensor]:
         """Σ_W, (w, w), and Σ_B, (C, C), with zeros for what varies only within."""
-        selection = torch.eye(len(cov), dtype=cov.dtype, device=cov.device)[self.between]
-        spread = cov.new_zeros(len(self.means), len(cov)).index_copy(
+        p = cov.shape[-1]
+        selection = torch.eye(p, dtype=cov.dtype, device=cov.device)[self.between]
+        spread = selection.new_zeros(len(self.means), p).index_copy(
             0, self.between_columns, selection
         )
-        return cov[self.within][:, self.within], spread @ cov @ spread.mT
+        return cov[..., self.within, :][..., self.within], spread @ cov @ spread.mT
 
     def joined(self, within: Tensor, between: Tensor) -> Tensor:
         """The reverse, for (..., w, w) and (..., C, C)."""
@@ -75,8 +77,20 @@ class Cells(NamedTuple):
     weights: Tensor  # (clusters,): how many real clusters each stands for
 
 
+class DataSets(Protocol):
+    """One set of `Clusters`, or a batch of resamples of it."""
+
+    def select(self, members: Tensor) -> Self: ...
+
+    def member(self, index: int) -> "Clusters": ...
+
+    def map(self, function: Callable[..., Any], *tensors: Tensor) -> Any: ...
+
+
 class Clusters:
     """From the rows' values of the p variables, and each row's cluster, counted from 0."""
+
+    row_count: Any  # In a resample it is a tensor.
 
     def __init__(
         self, values: Tensor, cluster_of: Tensor, levels: Levels, names: Sequence[str]
@@ -94,9 +108,8 @@ class Clusters:
         clusters, patterns = cells // len(self.patterns), cells % len(self.patterns)
         sizes = sizes.to(values.dtype)
         cell_means = summed(self.rows, cell_of, len(cells)) / sizes.unsqueeze(1)
-        residuals = (self.rows - cell_means[cell_of])[self.pattern_of.argsort()]
-        parts = residuals.split(self.pattern_counts.tolist())
-        self.scatters = torch.stack([x.mT @ x for x in parts])  # about the cells' means
+        self._cell_of, self.row_count = cell_of, len(values)
+        self.scatters = torch.stack([x.mT @ x for x, _ in self._residuals(cell_means)])
 
         counts = summed((~columns.isnan()).to(values.dtype), cluster_of, self.count)
         means = summed(columns.nan_to_num(), cluster_of, self.count) / counts.clamp(min=1)
@@ -109,6 +122,36 @@ class Clusters:
             raise DataError(f"{name} varies within clusters, so it must be at level 1 too.")
         kind_of, weights = self._find_kinds(clusters, patterns, sizes), means.new_ones(self.count)
         self.cells = Cells(clusters, patterns, sizes, cell_means, kind_of, means[:, w:], weights)
+
+    def _residuals(self, cell_means: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each pattern's rows less their cells' means, with their clusters."""
+        for rows in self.pattern_of.argsort().split(self.pattern_counts.tolist()):
+            yield self.rows[rows] - cell_means[self._cell_of[rows]], self.cluster_of[rows]
+
+    def counted_scatters(self, counts: Tensor) -> Tensor:
+        """`scatters` of B data sets that hold each cluster so many times, (B, clusters)."""
+        parts = self._residuals(self.cells.means)
+        return torch.stack([x.mT * counts[:, None, own] @ x for x, own in parts], 1)
+
+    def counted(self, counts: Tensor, scatters: Tensor) -> "Clusters":
+        """One of those data sets. It has the likelihood and its information, but no scores."""
+        cells, found = self.cells, copy.copy(self)
+        rows = counts[cells.clusters] * cells.sizes
+        found.condensed, found.scatters = cells._replace(weights=counts), scatters
+        found.pattern_counts = summed(rows, cells.patterns, len(self.patterns))
+        found.kind_counts = summed(counts, cells.kind_of, len(self.kind_counts))
+        found.row_count = rows.sum()
+        return found
+
+    def select(self, members: Tensor) -> Self:
+        return self
+
+    def member(self, index: int) -> Self:
+        return self
+
+    def map(self, function: Callable[..., Any], *tensors: Tensor) -> tuple[Tensor, ...]:
+        """`function(data, ...)` for each data set, of which there is one."""
+        return tuple(x[None] for x in function(self, *(x[0] for x in tensors)))
 
     @cached_property
     def condensed(self) -> Cells:

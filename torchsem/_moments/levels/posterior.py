@@ -62,7 +62,7 @@ class Posterior:
         """Each cluster's expected μ + b, less the data's origin."""
         return self.v - _each_times(self.d, self.cells.kind_of, self.s[:, : self._w])
 
-    def _scatters(self, about: Tensor) -> Tensor:
+    def scatters(self, about: Tensor) -> Tensor:
         """Of each pattern's rows, about a point for each cluster."""
         data, cells = self.data, self.cells
         shifts = cells.means - about[cells.clusters]
@@ -73,14 +73,14 @@ class Posterior:
 
     def value(self) -> Tensor:
         """The mean deviance of a cluster."""
-        within = (self.a * self._scatters(self.v)).sum()
+        within = (self.a * self.scatters(self.v)).sum()
         between = (self._weighted_residuals * self.s).sum()
         return (self._logdets + within + between) / self.data.count
 
     def gradients(self) -> tuple[Tensor, Tensor, Tensor]:
         """In Σ_W, Σ_B and the columns' means."""
         data, a = self.data, self.a
-        expected = self._scatters(self.effects) + data.by_pattern(self.t)
+        expected = self.scatters(self.effects) + data.by_pattern(self.t)
         in_within = (a * data.pattern_counts[:, None, None] - a @ expected @ a).sum(0)
         weighted = self.s.mT * (self.cells.weights / data.count)
         return in_within / data.count, self.mean_precision - weighted @ self.s, -2 * weighted.sum(1)
@@ -116,20 +116,3 @@ class Posterior:
             in_within.index_add_(0, clusters, outer(scores))
         in_cov = data.levels.joined(in_within, outer(self.s) - self.p[self.cells.kind_of]) / 2
         return Moments(in_cov, data.levels.spread_means(self.s)).flat(dual=True)
-
-    def expected_form(self, cov: Tensor, mean: Tensor) -> Tensor:
-        """δᵀIδ for a change of the model's moments, with I a cluster's expected information."""
-        data, (within, between) = self.data, self.data.levels.blocks(cov)
-        moved = self.a @ within @ self.a
-        total = data.by_kind(moved)
-        through, mixed, outside = self.t @ total, self.p[..., : self._w] @ self.d, self.p @ between
-        of_rows = moved * within * data.pattern_counts[:, None, None] / 2
-        of_rows = of_rows - data.by_pattern(self.t) * (moved @ within @ self.a)
-        of_kinds = (through * through.mT).sum((1, 2)) / 2
-        of_kinds = of_kinds + (mixed @ total @ mixed.mT * between + outside * outside.mT / 2).sum(
-            (1, 2)
-        )
-        shift = mean[data.levels.means]
-        return (
-            of_rows.sum() + of_kinds @ data.kind_counts
-        ) / data.count + shift @ self.mean_precision @ shift

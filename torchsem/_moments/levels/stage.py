@@ -16,14 +16,30 @@ from torchsem._moments.influence import HeldInfluence, Influence, LazyInfluence,
 from torchsem._moments.levels.clusters import Clusters, Levels
 from torchsem._moments.levels.likelihood import TwoLevelLikelihood
 from torchsem._moments.levels.posterior import Posterior
-from torchsem._moments.levels.saturated import saturated_moments
-from torchsem._moments.likelihood import over_information
+from torchsem._moments.levels.saturated import is_singular_between, saturated_moments
 from torchsem._notes import Note
 from torchsem._spec.levels import plain_name
 from torchsem._spec.table import ParameterTable
 from torchsem.errors import ConvergenceWarning, DataError, DataWarning
 
+_MOST_FOR_NORMAL_THEORY = 1000  # Moments. It inverts a matrix of that side.
 _DEGENERATE = 1e-7  # The steps near a singular Σ_W slowly, so this much counts as one.
+
+
+def level_scales(levels: Levels, cov: Tensor, size: Tensor, clusters: int) -> LevelScales:
+    """`size` is each data set's mean number of rows in a cluster, (B,)."""
+    # Level 2 gets the noise of a cluster's mean, so that none of its variances is near 0.
+    within = cov[:, levels.within][:, :, levels.within]
+    extra = len(levels.means) - len(levels.within)
+    noise = torch.nn.functional.pad(within, (0, extra, 0, extra)) / size[:, None, None]
+    # Level 1 has a degree of freedom for each row beyond its cluster's first.
+    importance = cov.new_ones(cov.shape[:-1])
+    importance[:, levels.within] = (size - 1).clamp(min=1 / clusters).unsqueeze(1)
+    return LevelScales(cov + levels.joined(0 * within, noise), importance)
+
+
+def are_estimable(scales: LevelScales) -> Tensor:
+    return eigenvalues_exceed(scales.typical_cov, _DEGENERATE)
 
 
 class TwoLevels(FirstStage):
@@ -42,11 +58,13 @@ class TwoLevels(FirstStage):
         data = Clusters(self._values, cluster_of, self._levels, table.observed)
         data.check_for_fitting()
         self.likelihood = TwoLevelLikelihood(data)
-        self._estimates, converged, self.is_on_boundary = saturated_moments(data)
-        self.moments = self._estimates.select(None)
+        self.moments, has_converged = saturated_moments(data, data)
+        self._estimates, converged = self.moments.select(0), bool(has_converged)
+        self.is_on_boundary = is_singular_between(data, self._estimates)
         self.center = self.moments.tensors()[1]
-        self.level_scales = self._scales()
-        if not eigenvalues_exceed(self.level_scales.typical_cov, _DEGENERATE).all():
+        size = rows.new_tensor([self.row_count / self.count])
+        self.level_scales = level_scales(self._levels, self.moments.cov, size, self.count)
+        if not are_estimable(self.level_scales).all():
             raise DataError(
                 "The two levels' covariances cannot be estimated: there are too few clusters or "
                 "rows within them, or columns are linearly dependent."
@@ -82,23 +100,13 @@ class TwoLevels(FirstStage):
         """Only their number counts, since two levels are never standardised."""
         return self.center.new_zeros(1, self.count, 0)
 
-    def _scales(self) -> LevelScales:
-        cov, levels = self.moments.cov, self._levels
-        # Level 2 gets the noise of a cluster's mean, so that none of its variances is near 0.
-        within = cov[:, levels.within][:, :, levels.within]
-        extra = len(levels.means) - len(levels.within)
-        noise = torch.nn.functional.pad(within, (0, extra, 0, extra)) * self.count / self.row_count
-        # Level 1 has a degree of freedom for each row beyond its cluster's first.
-        share = max(self.row_count / self.count - 1, 1 / self.count)
-        importance = torch.ones_like(self.center).index_fill_(1, levels.within, share)
-        return LevelScales(cov + levels.joined(0 * within, noise), importance)
-
     @cached_property
     def _influence(self) -> Influence:
         cov, mean = self._estimates.tensors()
-        information = self.likelihood.information_matrix(cov, mean, expected=self.is_on_boundary)
         scores = self.likelihood.scores(cov, mean)
-        values = over_information(information, scores - scores.mean(0))
+        values = self.likelihood.over_information(
+            cov, mean, self.is_on_boundary, scores - scores.mean(0)
+        )
         return HeldInfluence(self.rows, values[None])
 
     @property
@@ -117,7 +125,7 @@ class TwoLevels(FirstStage):
 
     @property
     def has_quick_normal_theory(self) -> bool:
-        return True
+        return len(self.likelihood.is_moment) <= _MOST_FOR_NORMAL_THEORY
 
     def predictors_deviance(self, is_fixed: Tensor) -> Tensor:
         """Of the fixed predictors at one level. As in lavaan, those at both stay in the total."""
