@@ -12,6 +12,7 @@ from scipy.stats import multivariate_normal
 from benchmarks.extensions import TWO_LEVELS, nested_rows
 from torchsem import DataError, ModelSyntaxError, OptionError, SEMModule, lavaan, load_result
 from torchsem._cli import main
+from torchsem._moments.moments import Moments
 
 FOLDER = HERE / "reference" / "lavaan_calls" / "two_level"
 CALLS = {path.stem: json.loads(path.read_text()) for path in sorted(FOLDER.glob("*.json"))}
@@ -213,3 +214,46 @@ def test_where_the_hessian_fails_on_a_bound_ml_falls_back_on_the_sandwich():
 def test_counts_are_refused():
     with pytest.raises(OptionError, match="not models of a covariance matrix"):
         lavaan.sem("y1 ~ x1", NESTED, count="y1")
+
+
+@pytest.mark.parametrize("expected", [False, True])
+def test_conjugate_gradients_solve_with_the_information_matrix(expected, monkeypatch):
+    data = nested_rows(np.random.default_rng(0), 80, 0.3)
+    stage = SEMModule(TWO_LEVELS).fit(data, cluster="cluster", se=None).fitted.sample.stages[0]
+    at = stage.moments.select(0).tensors()
+    found, scores = [], stage.likelihood.scores(*at)
+    for steps in (10**6, 0):
+        monkeypatch.setattr("torchsem._moments.levels.likelihood._USUAL_STEPS", steps)
+        found.append(stage.likelihood.over_information(*at, expected, scores))
+    close(*found, 1e-5)
+
+
+def test_the_information_is_the_hessian_with_gaps_and_variables_at_one_level():
+    text = "level: 1\n f =~ y1 + y2 + y3; f ~ x1\nlevel: 2\n g =~ y1 + y2 + y3; g ~ w1"
+    data = NESTED.head(400).assign(y2=NESTED.y2.mask(NESTED.index % 7 == 0))
+    data["w1"] = data.w1.mask(data.cluster == 3)
+    fit = SEMModule(text).fit(data, cluster="cluster", estimator="ml", missing="fiml").fitted
+    likelihood, at = fit.sample.stages[0].likelihood, fit.implied.select(0, 0)
+    with torch.inference_mode(False):
+
+        def half_deviance(flat):
+            moments = Moments.from_flat(flat, len(at.cov)).select(None)
+            return likelihood.deviance(*moments.tensors()).value[0] / 2
+
+        wanted = torch.autograd.functional.hessian(half_deviance, at.flat().clone())
+    own = likelihood.is_moment
+    close(likelihood.information_matrix(*at.tensors())[own][:, own], wanted[own][:, own], 1e-8)
+
+
+@pytest.mark.parametrize(("estimator", "missing"), [("ml", "fiml"), ("bw", "two_stage")])
+def test_resamples_in_a_batch_give_the_draws_of_single_fits(estimator, missing, monkeypatch):
+    data = nested_rows(np.random.default_rng(0), 60, 0.3)
+    data.iloc[::9, 0] = np.nan
+
+    def draws():
+        options = {"estimator": estimator, "missing": missing, "se": "bootstrap", "bootstrap": 4}
+        return SEMModule(TWO_LEVELS).fit(data, cluster="cluster", **options).bootstrap_draws
+
+    batched = draws()
+    monkeypatch.setattr("torchsem._moments.levels.resamples._MOST_NUMBERS", 0)
+    close(batched, draws(), 1e-5)

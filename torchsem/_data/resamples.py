@@ -47,18 +47,32 @@ def resampled(rows: Rows, places: Tensor) -> Rows:
     return replace(rows, values=drawn, membership=membership)
 
 
+def _units(rows: Rows) -> Tensor:
+    numbers = torch.arange(rows.values.shape[1], device=rows.values.device)
+    return numbers if rows.clusters is None else rows.clusters
+
+
+def drawn_counts(rows: Rows, seeds: Sequence[int]) -> Tensor:
+    """How often each resample draws each cluster, or each row: (R, the last one's number + 1)."""
+    units = _units(rows)
+    pools = [x.unique() for x in ([units] if rows.clusters_span_groups else rows.split(units))]
+    found, length = [], int(units.max()) + 1
+    for generator in map(seeded, seeds):
+        places = (
+            torch.randint(len(x), (len(x),), generator=generator, device="cpu") for x in pools
+        )
+        drawn = torch.cat([pool[own] for pool, own in zip(pools, places, strict=True)])
+        found.append(drawn.bincount(minlength=length))
+    return torch.stack(found)
+
+
 def resampled_units(rows: Rows, seed: int) -> Rows:
     """One resample of whole clusters, or of rows with their weights.
 
     A cluster that is drawn twice counts as two.
     """
-    n, generator = rows.values.shape[1], seeded(seed)
-    units = torch.arange(n, device=rows.values.device) if rows.clusters is None else rows.clusters
-    pools = [x.unique() for x in ([units] if rows.clusters_span_groups else rows.split(units))]
-    drawn = torch.cat(
-        [x[torch.randint(len(x), (len(x),), generator=generator, device="cpu")] for x in pools]
-    )
-    copies = drawn.bincount(minlength=int(units.max()) + 1)[units]
+    units = _units(rows)
+    copies = drawn_counts(rows, [seed])[0, units]
     places = torch.repeat_interleave(copies)
     copy_number = (
         torch.arange(len(places), device=units.device) - (copies.cumsum(0) - copies)[places]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsem._data.resamples import (
+    drawn_counts,
     drawn_places,
     lacks_a_category_or_group,
     resampled,
@@ -28,10 +29,18 @@ from torchsem._fitting.pipeline import (
 from torchsem._inference.errors.row_scores import row_effects
 from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._inference.fitted import Fitted
+from torchsem._moments.first_stage import LevelScales
+from torchsem._moments.levels.resamples import (
+    ResampledLevels,
+    is_worth_batching,
+    numbers_per_resample,
+)
+from torchsem._moments.levels.stage import TwoLevels
+from torchsem._moments.moments import Moments
 from torchsem._moments.stacked import stacked
 from torchsem._moments.summarise import stage_for
 from torchsem._notes import Note, listing
-from torchsem._runtime import WORKING_NUMBERS, map_chunks, require_memory
+from torchsem._runtime import WORKING_NUMBERS, map_chunks, require_memory, worker_count
 from torchsem._solvers.objective import numbers_per_problem
 from torchsem._structure.bounds.admissibility import BOUNDARY, is_well_inside, smallest_margin
 from torchsem._structure.factor_scales import orient
@@ -100,6 +109,48 @@ def _refitted_units(
     return draws, failures
 
 
+def _batched_levels(fit: Fitted, options: FitOptions) -> TwoLevels | None:
+    """The first stage, if its resamples can be fitted as one batch."""
+    stage, *others = fit.sample.stages
+    is_plain = not (others or options.estimates_need_influence)
+    if is_plain and isinstance(stage, TwoLevels) and is_worth_batching(stage.likelihood.data):
+        return stage
+    return None
+
+
+def _refitted_levels(
+    fit: Fitted,
+    stage: TwoLevels,
+    rows: Rows,
+    seeds: Sequence[int],
+    options: FitOptions,
+    start: Tensor | None,
+) -> tuple[Tensor, Counter[str]]:
+    """`_refitted_units` as one batch. It leaves any resample in doubt to that function."""
+    assert rows.clusters is not None
+    counts = drawn_counts(rows, seeds)[:, rows.clusters.unique()].to(fit.theta)
+    resamples = ResampledLevels(stage, counts, not fit.discrepancy.is_likelihood_of_rows)
+    sample = replace(
+        fit.sample,
+        moments=Moments(*(x.unsqueeze(1) for x in resamples.moments.tensors())),
+        level_scales=LevelScales(*(x.unsqueeze(1) for x in resamples.level_scales)),
+        flags=dict(resamples.flags),
+        stages=(resamples,),
+    )
+    draws = fit.theta.new_full((len(seeds), fit.structure.size), torch.nan)
+    if (usable := resamples.are_usable).any():
+        solved = estimate(fit.structure, sample.select(usable), options, start)
+        is_doubtful = solved.fit.null.involved.any(1, True) if solved.fit.null else None
+        draws[usable] = _converged(solved)
+        if is_doubtful is not None:
+            draws[usable] = draws[usable].masked_fill(is_doubtful, torch.nan)
+    found, failures = list(draws.split(1)), Counter[str]()
+    for place in draws.isnan().any(1).nonzero()[:, 0].tolist():
+        found[place], own = _refitted_units(fit, rows, [seeds[place]], options, start)
+        failures += own
+    return torch.cat(found), failures
+
+
 def _with_far_draws(fit: Fitted, draws: Tensor) -> list[str]:
     """Those whose draws spread much further than their middle half suggests, worst first."""
     if len(draws) < _ENOUGH_FOR_QUARTILES:
@@ -148,14 +199,22 @@ def bootstrap(fit: Fitted, rows: Rows, options: FitOptions) -> tuple[Uncertainty
     options = replace(options, solver="batched", se=None, history=None, keeps_rotation=False)
     seeds = seeds_from(options.seed, count)
 
+    levels = _batched_levels(fit, options)
+
     def refit(chunk: slice) -> tuple[Tensor, Counter[str]]:
+        if levels is not None:
+            return _refitted_levels(fit, levels, rows, seeds[chunk], options, original)
         if rows.has_design:
             return _refitted_units(fit, rows, seeds[chunk], options, original)
         places = drawn_places(rows, seeds[chunk])
         start = _predicted(fit, effects, places) if is_inside and effects is not None else original
         return _refitted_rows(fit, resampled(rows, places), options, start)
 
-    if rows.has_design:  # Each first stage holds the interpreter, so threads would gain nothing.
+    if levels is not None:
+        each = numbers_per_problem(structure) + numbers_per_resample(levels.likelihood.data)
+        workers = worker_count(structure.device)
+        chunks = map_chunks(refit, count, WORKING_NUMBERS // each, workers, options.progress)
+    elif rows.has_design:  # Each first stage holds the interpreter, so threads would gain nothing.
         at_once = min(_UNITS_AT_ONCE, WORKING_NUMBERS // _numbers_per_resample(fit, rows, options))
         chunks = map_chunks(refit, count, at_once, 1, options.progress)
     else:
