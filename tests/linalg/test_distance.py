@@ -1,10 +1,11 @@
 import mpmath
 import pytest
 import torch
+from cases import covariance, features
 from torch.autograd import gradcheck, gradgradcheck
 from torch.func import grad, hessian, jacfwd, jacrev, vmap
 
-from torchsem import DataError, bw_squared
+from torchsem import DataError, bw_squared, bw_squared_rows
 
 F64 = torch.float64
 
@@ -204,3 +205,20 @@ def test_shapes_and_dtypes():
     for a, b in ((eye(2), eye(3)), (eye(2)[0], eye(2)), (eye(2).numpy(), eye(2))):
         with pytest.raises(DataError):
             bw_squared(a, b)
+
+
+@pytest.mark.parametrize("rows", [(30, 30), (30, 400), (400, 70), (400, 400)])
+def test_singular_float32_matrices_give_what_their_rows_give(rows, monkeypatch):
+    """With 400 rows, LayerNorm alone makes them singular."""
+    monkeypatch.delattr("torchsem._linalg.distance.transport.by_singular_values")
+    x, y = (
+        torch.nn.functional.layer_norm(features(n, 96, 10 * k), (96,)) for k, n in enumerate(rows)
+    )
+    found = []
+    for is_exact in (False, True):
+        own = [z.clone().requires_grad_() for z in (x, y)]
+        covs = (covariance(z).float() for z in own)
+        value = bw_squared_rows(*own, means=False) if is_exact else bw_squared(*covs)
+        found.append((value.double(), *torch.autograd.grad(value, own)))
+    for a, b in zip(*found, strict=True):
+        assert (a - b).norm() < 1e-3 * b.norm()

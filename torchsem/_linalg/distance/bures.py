@@ -14,7 +14,7 @@ from torchsem._linalg.distance.transport import (
     other_basis,
 )
 from torchsem._linalg.matrices import diagonal, eye_like
-from torchsem._runtime import full_precision, working_dtype
+from torchsem._runtime import full_precision, in_float64, moved, working_dtype
 from torchsem._torch_state import forward_mode, has_tangent, is_recording, is_transforming
 from torchsem.errors import DataError
 
@@ -73,6 +73,10 @@ def distance(
     """d² for matrices already in the working dtype, which autocast leaves alone."""
     if a.shape != b.shape:
         a, b = torch.broadcast_tensors(a, b)
+    if a.dtype != torch.float64 and not a.is_meta:
+        # The device lacks float64. Float32 cannot tell small eigenvalues from rounding.
+        found = _dispatch(in_float64(a), in_float64(b), max(eps, torch.finfo(a.dtype).eps), strict)
+        return moved(found, a.device)
     if a.dtype != torch.float64:
         with full_precision(a.device):
             return _dispatch(a, b, torch.finfo(a.dtype).eps, strict)

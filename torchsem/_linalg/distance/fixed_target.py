@@ -14,10 +14,10 @@ from torchsem._linalg.matrices import (
     diagonal,
     eigenvalues_exceed,
     finite_or_identity,
+    gram,
     matvec,
     safe_eigh,
 )
-from torchsem._linalg.products import congruence, gram
 from torchsem._linalg.roots import graded_root, psd_root
 
 # RᵀΣR squares the condition number. Above this ratio of its extreme eigenvalues, the gradient
@@ -32,7 +32,6 @@ class FixedTarget:
     root: Tensor  # R, (..., p, k)
     variances: Tensor  # the diagonal of S
     padding: Tensor | None  # for a singular S, 1 where a column of R is zero
-    is_lower: bool = False  # R is triangular
 
     @staticmethod
     def of(cov: Tensor) -> "FixedTarget":
@@ -44,17 +43,17 @@ class FixedTarget:
             root = psd_root(cov)[0]
         unused = ~root.any(-2)
         if not unused.any():
-            return FixedTarget(root, variances, None, not root.triu(1).any())
+            return FixedTarget(root, variances, None)
         needed = ~unused.flatten(0, -2).all(0)
         return FixedTarget(root[..., needed], variances, unused[..., needed].to(cov.dtype))
 
     def __getitem__(self, members: Tensor) -> "FixedTarget":
         padding = None if self.padding is None else self.padding[members]
-        return FixedTarget(self.root[members], self.variances[members], padding, self.is_lower)
+        return FixedTarget(self.root[members], self.variances[members], padding)
 
     def factorise(self, cov: Tensor) -> Factorised:
         """d², P and s, as in `transport`. d² is NaN where `cov` is indefinite."""
-        product = congruence(self.root, cov) if self.is_lower else self.root.mT @ cov @ self.root
+        product = self.root.mT @ cov @ self.root
         found, doubtful = self._by_eigenvalues(product, diagonal(cov))
         if self.padding is not None:  # RᵀΣR sees only part of Σ.
             doubtful |= ~eigenvalues_exceed(cov, _INDEFINITE)
@@ -80,7 +79,7 @@ class FixedTarget:
             diagonal(product).add_(filler)
             traces = traces + 2 * filler.sqrt().sum(-1)
         squares, vectors = safe_eigh(product)
-        value, basis, roots = from_eigenpairs(self.root, squares, vectors, traces, self.is_lower)
+        value, basis, roots = from_eigenpairs(self.root, squares, vectors, traces)
         doubtful = squares[..., 0].abs() < _EIGH_RATIO * squares[..., -1]
         if doubtful.any():  # Each eigenvalue may be off by a rounding error of the largest.
             errors = matvec(basis.square(), EPS * squares[..., -1:] / squares)

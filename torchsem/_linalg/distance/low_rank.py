@@ -14,8 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsem._linalg import products
-from torchsem._linalg.matrices import centre
+from torchsem._linalg.matrices import centre, gram
 
 # In float64, this ratio of M's extreme eigenvalues leaves the gradient eight digits.
 _LEAST_RATIO = 1e-8
@@ -38,33 +37,58 @@ class Pass(NamedTuple):
     in_diagonal: Tensor
 
 
+class Past(NamedTuple):
+    """What a batch is blended with under momentum."""
+
+    cov: Tensor  # as the loss sees it
+    mean: Tensor
+    weight: float  # the batch's
+
+
 class ScaledRows(NamedTuple):
-    """Rows made ready, so that S = valuesᵀ values."""
+    """Rows made ready, so that S = valuesᵀ values, or with a past the blend of the two."""
 
     values: Tensor
     mean: Tensor
     norms: Tensor | None  # what each centred column was divided by, if it was standardised
+    past: Past | None = None
+    products: Tensor | None = None  # valuesᵀ values, if there is a past
 
     @staticmethod
-    def of(x: Tensor, standardize: bool, dtype: torch.dtype) -> "ScaledRows":
+    def of(
+        x: Tensor, standardize: bool, dtype: torch.dtype, past: Past | None = None
+    ) -> "ScaledRows":
         values, mean = centre(x if x.dtype == dtype else x.to(dtype))
-        if not standardize:
-            return ScaledRows(values.mul_(x.shape[0] ** -0.5), mean, None)
-        norms = (values * values).sum(0).sqrt_()
-        return ScaledRows(values.div_(norms), mean, norms)
+        norms = (values * values).sum(0).sqrt_() if standardize else None
+        if past is not None and norms is None:  # The mixture also has the change in the mean.
+            values.add_(mean - past.mean, alpha=(1 - past.weight) ** 0.5)
+        values = values.mul_(x.shape[0] ** -0.5) if norms is None else values.div_(norms)
+        return ScaledRows(values, mean, norms, past, None if past is None else values.mT @ values)
 
     @property
     def are_few(self) -> bool:
         """Whether they are a smaller R than the Cholesky factor is."""
-        return self.values.shape[0] <= self.values.shape[1]
+        return self.past is None and self.values.shape[0] <= self.values.shape[1]
+
+    @property
+    def weight(self) -> float:
+        return 1.0 if self.past is None else self.past.weight
+
+    def cov(self) -> Tensor:
+        """S."""
+        if self.past is None or self.products is None:
+            return gram(self.values.mT)
+        return self.past.cov.to(self.products.dtype).lerp(self.products, self.weight)
 
     def pulled_back(self, half: Tensor) -> Tensor:
-        """The gradient in x, from half that in `values`."""
-        if self.norms is None:
-            return half.mul_(2 * half.shape[0] ** -0.5)
-        # A column's length cannot change.
-        along = (half * self.values).sum(0)
-        return half.addcmul_(self.values, along, value=-1).mul_(2 / self.norms)
+        """The gradient in x, from half that in `values` before any weight."""
+        if self.norms is not None:  # A column's length cannot change.
+            along = (half * self.values).sum(0)
+            return half.addcmul_(self.values, along, value=-1).mul_(2 * self.weight / self.norms)
+        count = half.shape[0]
+        if self.past is not None:
+            half.add_(half.sum(0), alpha=((1 - self.weight) ** 0.5 - 1) / count)
+        return half.mul_(2 * self.weight * count**-0.5)
 
 
 def in_data(data: ScaledRows | Tensor, transport: Tensor) -> Tensor:
@@ -83,7 +107,7 @@ def direct_pass(data: ScaledRows | Tensor, cov: LowRank, with_data: bool) -> Pas
         if few is not None:
             root = few.values
         else:
-            sample = products.gram(data.values.mT) if isinstance(data, ScaledRows) else data
+            sample = data.cov() if isinstance(data, ScaledRows) else data
             lower, failed = torch.linalg.cholesky_ex(sample)
             root = lower.mT
         projected = root @ common
@@ -101,7 +125,7 @@ def direct_pass(data: ScaledRows | Tensor, cov: LowRank, with_data: bool) -> Pas
         gradient = few.pulled_back(root.addmm(vectors, image, alpha=-1))
     elif with_data:
         other = torch.linalg.solve_triangular(root, vectors * s, upper=True)
-        gradient = in_data(data, products.gram(other))
+        gradient = in_data(data, gram(other))
     times_common = torch.addmm(common, basis.mT, along, alpha=-1)
     in_diagonal = torch.rsub(basis.square_().sum(0), 1)
     sizes = [

@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import torch
 from torch import Tensor
 
+from torchsem._linalg.distance.covariance_root import FactorRoot
 from torchsem._linalg.distance.low_rank import (
     FLOAT32_EPS,
     TOLERANCE,
@@ -18,8 +19,7 @@ from torchsem._linalg.distance.low_rank import (
     ScaledRows,
     in_data,
 )
-from torchsem._linalg.matrices import EPS
-from torchsem._linalg.products import gram, symmetric_product
+from torchsem._linalg.matrices import EPS, gram
 
 _STRIDE = 8  # Every eighth column of a matrix is enough to estimate its norm.
 _DEFLATION = 1e3  # `eigh` can lose this many roundings of the largest eigenvalue.
@@ -61,12 +61,12 @@ def _by_rows(data: ScaledRows, cov: LowRank, with_data: bool) -> Pass | None:
     unique.add_(typical / len(root))
     squares, vectors = torch.linalg.eigh(torch.addmm(unique, projected, projected.mT))
     s, turned = squares.sqrt(), vectors.mT @ projected
-    relative = symmetric_product(vectors.mT, unique @ vectors).addmm_(turned, turned.mT)
+    relative = (vectors.mT @ unique @ vectors).addmm_(turned, turned.mT)
     relative.div_(s).div_(s[:, None]).diagonal().sub_(1)
     inverse_root = relative / (-s - s[:, None])
     inverse_root.diagonal().add_(1 / s)
     half = inverse_root @ vectors.mT
-    weighted, along = symmetric_product(vectors, half) @ root, half.mT @ turned
+    weighted, along = vectors @ half @ root, half.mT @ turned
     mapped_common, mapped_diagonal = root.mT @ along, torch.linalg.vecdot(weighted, root, dim=0)
     times_common, in_diagonal, gradient = common - mapped_common, 1 - mapped_diagonal, None
     if with_data:
@@ -111,7 +111,7 @@ def _sizes_of_data(data: ScaledRows | Tensor, gradient: Tensor | None) -> dict[s
 def _share_of_rows(data: ScaledRows, size: SimpleNamespace, of_rows: float) -> float:
     """`_share` for the rows' gradient."""
     terms = of_rows / math.sqrt(len(data.values)) if data.norms is None else size.scaling
-    return 1 + _share(2 * terms, size.gradient)
+    return 1 + _share(2 * terms * data.weight, size.gradient)
 
 
 def _is_accurate(size: SimpleNamespace, error: float, other_errors: list[float]) -> bool:
@@ -122,31 +122,24 @@ def _is_accurate(size: SimpleNamespace, error: float, other_errors: list[float])
 
 
 def _by_model_root(data: ScaledRows | Tensor, cov: LowRank, with_data: bool) -> Pass | None:
-    """From M = CᵀSC with Σ = CCᵀ, which has the same eigenvalues and needs no factor of S.
-
-    With D = diag(ψ)^(1/2), and A = D⁻¹F turned to have orthogonal columns of squared length a,
-    C = D(I + A diag(k) Aᵀ) for k = 1 / (1 + √(1 + a)).
-    """
-    sample = gram(data.values.mT).double() if isinstance(data, ScaledRows) else data
-    deviations = cov.diagonal.sqrt()
-    whitened = cov.common / deviations[:, None]
-    lengths, turn = torch.linalg.eigh(whitened.mT @ whitened)
-    columns, roots = whitened @ turn, (1 + lengths).sqrt()
-    shrunk, scaled = columns / (1 + roots), (sample * deviations).mul_(deviations[:, None])
-    image = scaled @ columns
-    image.addmm_(shrunk, columns.mT @ image, alpha=0.5)
-    scaled.addmm_(torch.cat([image, shrunk], 1), torch.cat([shrunk, image], 1).mT)
-    squares, vectors = torch.linalg.eigh(scaled)
+    """From M = CᵀSC with Σ = CCᵀ, which has the same eigenvalues and needs no factor of S."""
+    sample, root = data.cov().double() if isinstance(data, ScaledRows) else data, FactorRoot(*cov)
+    deviations, columns, roots, shrunk = root.deviations, root.columns, root.roots, root.shrunk
+    squares, vectors = torch.linalg.eigh(root.congruence(sample))
     s, rows = squares.sqrt(), vectors.mT
     along, quarter = rows @ columns, s.sqrt()[:, None]
     basis = torch.addmm(rows, along, (shrunk / roots).mT, alpha=-1).mul_(quarter)  # PD
-    mapped_common = (basis.mT @ (along * quarter / roots)) @ turn.mT / deviations[:, None]
+    mapped_common = (basis.mT @ (along * quarter / roots)) @ root.turn.mT / deviations[:, None]
     mapped_diagonal = basis.square_().sum(0) / cov.diagonal
     times_common, in_diagonal, gradient = cov.common - mapped_common, 1 - mapped_diagonal, None
     # The transport map from S to Σ is otherᵀ other.
     other = rows.addmm_(along, shrunk.mT).div_(quarter).mul_(deviations).float()
     variances, weights, of_transport = sample.diagonal(), other.square(), {}
-    if with_data:
+    if with_data and isinstance(data, ScaledRows) and 2 * len(data.values) < len(other):
+        image = data.values @ other.mT  # Few rows need no map in full.
+        gradient = data.pulled_back(data.values.addmm(image, other, alpha=-1))
+        of_transport = {"transport": _norm(other.mT @ other[:, ::_STRIDE]) * _STRIDE**0.5}
+    elif with_data:
         transport = gram(other.mT)
         of_transport, gradient = {"transport": _norm(transport)}, in_data(data, transport)
     size = _read(

@@ -13,13 +13,16 @@ Where s is zero the columns of P and Q are zero. The formulas then hold for ever
 that keeps the rank of AB, and those are the only changes with a finite derivative.
 """
 
+import functools
 import math
+import operator
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import EPS, diagonal, eye_like, finite_or_identity
-from torchsem._linalg.products import congruence, gram, lower_times
+from torchsem._linalg.matrices import EPS, diagonal, eye_like, finite_or_identity, gram
+from torchsem._linalg.rank_roots import is_sound, rank_root
 from torchsem._linalg.roots import psd_root
 from torchsem.errors import DataError
 
@@ -29,6 +32,8 @@ Factorised = tuple[Tensor, Tensor, Tensor]  # d², P, s
 # RᵀBR squares the condition number. Above this ratio of its extreme eigenvalues, the
 # gradient keeps eight digits and the value twelve; below it, singular values take over.
 _EIGH_RATIO = 1e-8
+_RATIO_FOR_FLOAT32 = 1e-11  # It leaves five digits, which is all that float32 matrices give.
+_LEAST_FOR_PIVOTING = 64  # Variables. With fewer, `rank_root` saves nothing.
 _FLOAT32_EPS = torch.finfo(torch.float32).eps
 
 
@@ -44,10 +49,9 @@ def factorise(a: Tensor, b: Tensor, eps: float, strict: bool) -> Transport:
         a = (a + a.mT) / 2
     if skew_b is not None:
         b = (b + b.mT) / 2
-    if not a.is_meta and all(s is None or float(s.max()) <= limit for s in (skew_a, skew_b)):
-        factors = _by_eigenvalues(a, b)
-        if factors is not None:
-            return factors
+    skews = [skew <= limit for skew in (skew_a, skew_b) if skew is not None]
+    if not a.is_meta and (factors := _by_eigenvalues(a, b, skews, eps)) is not None:
+        return factors
     roots, valid = [], torch.ones(a.shape[:-2], dtype=torch.bool, device=a.device)
     for name, matrix, skew in (("first", a, skew_a), ("second", b, skew_b)):
         matrix, finite = finite_or_identity(matrix)
@@ -71,33 +75,63 @@ def factorise(a: Tensor, b: Tensor, eps: float, strict: bool) -> Transport:
 
 
 def _asymmetry(matrix: Tensor) -> Tensor | None:
-    """The largest asymmetry relative to the largest entry, or None if there is none."""
-    if not matrix.is_meta and torch.equal(matrix, matrix.mT):
+    """The largest asymmetry relative to the largest entry, or None if the CPU finds none."""
+    if matrix.is_cpu and torch.equal(matrix, matrix.mT):
         return None
     size = matrix.abs().amax((-2, -1)).clamp(min=torch.finfo(matrix.dtype).tiny)
     return (matrix - matrix.mT).amax((-2, -1)) / size
 
 
-def _by_eigenvalues(a: Tensor, b: Tensor) -> Transport | None:
-    """One Cholesky factor and one `eigh`; None unless every member is well conditioned."""
+def _by_eigenvalues(a: Tensor, b: Tensor, checks: list[Tensor], eps: float) -> Transport | None:
+    """One Cholesky factor and one `eigh`; None unless every member is well conditioned.
+
+    It must also pass the caller's `checks`. They are all read at once, so that a device waits once.
+    """
+    root, failed = torch.linalg.cholesky_ex(a)
+    is_wide = a.ndim == 2 and len(a) >= _LEAST_FOR_PIVOTING
+    if a.is_cpu and is_wide and eps >= _FLOAT32_EPS and all(checks):
+        factors = (a, root, failed), (b, *torch.linalg.cholesky_ex(b))
+        if not all(is_sound(*each) for each in factors):
+            found = _by_ranks(*(rank_root(*each) for each in factors))
+            if found is not None:
+                return found
+    if a.is_cpu and failed.any():
+        return None
     try:
-        root = torch.linalg.cholesky(a)
-        squares, vectors = torch.linalg.eigh(congruence(root, b))
+        squares, vectors = torch.linalg.eigh(root.mT @ b @ root)
     except torch.linalg.LinAlgError:
         return None
     ratio = _EIGH_RATIO if a.dtype == torch.float64 else 1e-3
-    if not (squares[..., 0] > ratio * squares.amax(-1)).all():
+    is_regular = (failed == 0) & (squares[..., 0] > ratio * squares.amax(-1))
+    if not functools.reduce(operator.and_, checks, is_regular).all():
         return None
-    value, p, s = from_eigenpairs(root, squares, vectors, (diagonal(a) + diagonal(b)).sum(-1), True)
+    value, p, s = from_eigenpairs(root, squares, vectors, (diagonal(a) + diagonal(b)).sum(-1))
     return value.clamp_(min=0), p, a.new_empty((*s.shape, 0)), s
 
 
-def from_eigenpairs(
-    root: Tensor, squares: Tensor, vectors: Tensor, traces: Tensor, is_lower: bool
-) -> Factorised:
+def _by_ranks(root_a: Tensor | None, root_b: Tensor | None) -> Transport | None:
+    """For singular matrices that were stored in float32: one `eigh` the size of the lower rank."""
+    if root_a is None or root_b is None:
+        return None
+    is_swapped = root_a.shape[1] > root_b.shape[1]
+    narrow, wide = (root_b, root_a) if is_swapped else (root_a, root_b)
+    cross = narrow.mT @ wide
+    squares, vectors = torch.linalg.eigh(gram(cross))
+    if not squares[0] > _RATIO_FOR_FLOAT32 * squares[-1]:
+        return None
+    value, own, s = from_eigenpairs(
+        narrow, squares, vectors, sum(x.square().sum() for x in (narrow, wide))
+    )
+    other = (wide @ (cross.mT @ vectors)).mul_(s**-1.5)
+    padding = (0, len(narrow) - len(s))
+    p, q, s = (torch.nn.functional.pad(x, padding) for x in (own, other, s))
+    return (value.clamp_(min=0), q, p, s) if is_swapped else (value.clamp_(min=0), p, q, s)
+
+
+def from_eigenpairs(root: Tensor, squares: Tensor, vectors: Tensor, traces: Any) -> Factorised:
     """From a root R of A, the eigenpairs of RᵀBR, and tr A + tr B."""
-    s, basis = squares.sqrt(), lower_times(root, vectors) if is_lower else root @ vectors
-    return traces.sub(s.sum(-1), alpha=2), basis.mul_(s.rsqrt().unsqueeze(-2)), s
+    s = squares.sqrt()
+    return traces.sub(s.sum(-1), alpha=2), (root @ vectors).mul_(s.rsqrt().unsqueeze(-2)), s
 
 
 def by_singular_values(root_a: Tensor, root_b: Tensor) -> Transport:
