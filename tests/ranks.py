@@ -45,10 +45,12 @@ def compute(rows, wrap):
         "plain": {},
         "running": running,
         "groups": {"groups": [0, 1], **running},
+        "refresh": {"momentum": 0.5, "refresh": 4},
+        "refresh in groups": {"groups": [0, 1], "refresh": 4, **running},
     }.items():
         network = wrap(Network(**options))
-        for _ in range(2):
-            (loss := network(rows)).backward()
+        for step in range(2):
+            (loss := network(rows + step * rows.roll(1, 1) / 9)).backward()
         found[name] = (loss.detach(), [x.grad for x in network.parameters()])
     optimiser = torch.optim.LBFGS(
         (network := wrap(Network())).parameters(), max_iter=5, line_search_fn="strong_wolfe"

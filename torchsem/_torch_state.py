@@ -153,6 +153,35 @@ def compiled_sum(tensor: Tensor, processes: Any) -> Tensor | None:
     return all_reduce(tensor.contiguous(), "sum", processes)
 
 
+class HostCount:
+    """The host's copy of a counter on a device. It is read again if anything else changes it."""
+
+    def __init__(self) -> None:
+        self._known: tuple[Any, ...] = (None, None, 0)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return HostCount, ()
+
+    def of(self, counter: Tensor) -> int:
+        tensor, version, count = self._known
+        if tensor is not counter or version != _version(counter):
+            return int(counter)
+        return count
+
+    def add_one(self, counter: Tensor) -> None:
+        count = self.of(counter) + 1
+        counter.add_(1)
+        self._known = counter, _version(counter), count
+
+
+def _version(x: Tensor) -> object:
+    """It differs after any change in place; and always, where torch keeps no count of those."""
+    try:
+        return x._version
+    except (AttributeError, RuntimeError):
+        return object()
+
+
 class JoinWatch:
     """Tells whether a DDP module of this process runs under `join()`.
 

@@ -54,7 +54,15 @@ def _masks(x: Tensor, membership: Tensor | None, groups: int) -> Tensor:
 
 def batch_moments(x: Tensor, membership: Tensor | None, groups: int, dense: bool) -> BatchMoments:
     """With `cov` if `dense`, or if there are more rows than variables."""
-    count, p = x.shape[-2:]
+    batch = batch_rows(x, membership, groups)
+    assert batch.rows is not None
+    is_dense = dense or x.shape[-2] > x.shape[-1]
+    return batch._replace(cov=batch.rows.mT @ batch.rows) if is_dense else batch
+
+
+def batch_rows(x: Tensor, membership: Tensor | None, groups: int) -> BatchMoments:
+    """Without `cov`."""
+    count = x.shape[-2]
     check_batch_size(count)
     centred, mean = centre(x.unsqueeze(-3))
     if membership is None:
@@ -65,8 +73,7 @@ def batch_moments(x: Tensor, membership: Tensor | None, groups: int, dense: bool
         offsets = (masks * centred).sum(-2) / divisor
         rows = masks * (centred - offsets.unsqueeze(-2)) / divisor.sqrt().unsqueeze(-1)
         mean = mean + offsets
-    cov = rows.mT @ rows if dense or count > p else None
-    return BatchMoments(counts, counts > 1, mean, cov, rows)
+    return BatchMoments(counts, counts > 1, mean, None, rows)
 
 
 def pooled_moments(x: Tensor, membership: Tensor | None, groups: int, total: Total) -> BatchMoments:
@@ -85,26 +92,26 @@ def pooled_moments(x: Tensor, membership: Tensor | None, groups: int, total: Tot
     return BatchMoments(counts, counts > 1, mean, cov * outer(varies), rows * varies.unsqueeze(-2))
 
 
-def overall(batch: BatchMoments) -> tuple[Tensor, Tensor]:
+def overall(counts: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and the variances of all groups together, (..., p) each."""
-    if len(batch.counts) == 1:
-        return batch.mean.squeeze(-2), batch.variances.squeeze(-2)
-    shares, first = batch.shares.unsqueeze(-1), batch.mean[..., :1, :]
-    mean = first + (shares * (batch.mean - first)).sum(-2, keepdim=True)
-    return mean.squeeze(-2), (shares * (batch.variances + (batch.mean - mean).square())).sum(-2)
+    if len(counts) == 1:
+        return means.squeeze(-2), variances.squeeze(-2)
+    shares, first = (counts / counts.sum()).unsqueeze(-1), means[..., :1, :]
+    mean = first + (shares * (means - first)).sum(-2, keepdim=True)
+    return mean.squeeze(-2), (shares * (variances + (means - mean).square())).sum(-2)
 
 
-def standardised(
-    batch: BatchMoments, size: Tensor | None = None
-) -> tuple[BatchMoments, Tensor, Tensor]:
-    """With one scaling for all groups, and then the mean and variances that it is by.
-
-    A constant feature stays zero. `size` is the variance to give each feature in place of 1.
-    """
-    mean, variances = overall(batch)
+def scaling(variances: Tensor, size: Tensor | None = None) -> Tensor:
+    """What gives each feature the variance `size`, or 1, (..., 1, p). A constant one stays zero."""
     varies = variances > 0 if size is None else (variances > 0) & (size > 0)
     scale = torch.where(varies, variances, 1).rsqrt()
-    scale = (scale if size is None else scale * size.sqrt()).unsqueeze(-2)
+    return (scale if size is None else scale * size.sqrt()).unsqueeze(-2)
+
+
+def standardised(batch: BatchMoments) -> tuple[BatchMoments, Tensor, Tensor]:
+    """With one scaling for all groups, and then the mean and variances that it is by."""
+    mean, variances = overall(batch.counts, batch.mean, batch.variances)
+    scale = scaling(variances)
     found = batch._replace(
         mean=(batch.mean - mean.unsqueeze(-2)) * scale,
         cov=None if batch.cov is None else batch.cov * outer(scale),

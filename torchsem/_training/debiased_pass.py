@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchsem._linalg.distance.low_rank import LowRank, Pass, ScaledRows
 from torchsem._linalg.distance.quadratic_distance import QuadraticDistance
-from torchsem._linalg.products import gram
+from torchsem._linalg.matrices import gram
 from torchsem._training.debiased_loss import TINY, shortfall, slowed
 
 _DENSE_MAX_SIDE = 128  # Up to this, the number of operations counts more than their size.

@@ -5,13 +5,15 @@ general route costs more than the distance does.
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
-from torchsem._linalg.distance.low_rank import LowRank, Pass
+from torchsem._linalg.distance.low_rank import LowRank
+from torchsem._runtime import working_dtype
 from torchsem._structure.structure import Structure
 
 
@@ -81,7 +83,7 @@ class FactorMap:
             masks["uniqueness"],
             fixed.uniqueness,
         )
-        dtypes = (torch.float32, torch.float64)
+        dtypes = {torch.float32, working_dtype(structure.device)}
         self._constants = {dtype: _Constants(*(x.to(dtype) for x in parts)) for dtype in dtypes}
 
     def forward(self, raw: tuple[Tensor, ...], dtype: torch.dtype) -> Intermediates:
@@ -102,9 +104,11 @@ class FactorMap:
             cov, loadings, effects, root, directions, on_sphere / lengths, stretch, kappa
         )
 
-    def half_gradients(self, at: Intermediates, found: Pass) -> tuple[Tensor, ...]:
-        """In each raw Parameter."""
-        c, in_common = self._constants[at.kappa.dtype], found.times_common.to(at.kappa.dtype)
+    def half_gradients(
+        self, at: Intermediates, half_in_common: Tensor, in_diagonal: Tensor
+    ) -> tuple[Tensor, ...]:
+        """In each raw Parameter, from half the gradient in F and the whole one in ψ."""
+        c, in_common = self._constants[at.kappa.dtype], half_in_common.to(at.kappa.dtype)
         in_loadings = (in_common @ at.factor_root.mT) * c.free_loadings
         in_root, in_paths = at.loadings.mT @ in_common, c.free_paths
         if at.effects is not None:
@@ -113,4 +117,23 @@ class FactorMap:
         radial = (in_root * at.directions).sum(1, keepdim=True).mul_(at.radial_rate)
         in_directions = in_root.mul_(at.stretch).addcmul_(at.directions, radial, value=-2)
         in_disturbances = in_directions.mul_(c.free_root).take(self._stored_cells)
-        return in_loadings, in_paths, in_disturbances, found.in_diagonal * at.kappa
+        return in_loadings, in_paths, in_disturbances, in_diagonal * at.kappa
+
+    def differentiable_once(self, raw: tuple[Tensor, ...], dtype: torch.dtype) -> LowRank:
+        """F and ψ as one node of the graph."""
+        return LowRank(*_Mapped.apply(self, dtype, *raw))
+
+
+class _Mapped(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, factor_map: FactorMap, dtype: torch.dtype, *raw: Tensor) -> Any:
+        with torch.inference_mode():
+            ctx.factor_map, ctx.at = factor_map, factor_map.forward(raw, dtype)
+        return tuple(x.clone() for x in ctx.at.cov)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, in_common: Tensor, in_diagonal: Tensor) -> tuple[Tensor | None, ...]:
+        with torch.inference_mode():
+            halves = ctx.factor_map.half_gradients(ctx.at, in_common / 2, in_diagonal)
+        return None, None, *(half + half for half in halves)

@@ -21,6 +21,7 @@ from torchsem._training.batch_moments import batch_moments, standardised
 from torchsem._training.debiased_loss import debiased_loss
 from torchsem._training.debiased_pass import debiased_pass
 from torchsem._training.factor_map import FactorMap
+from torchsem._training.momentum import OneGroup
 from torchsem._training.plain_loss import distance_from_rows
 
 # Above this side of the eigenproblem, the direct pass is seldom accurate enough in float32.
@@ -81,8 +82,9 @@ def fast_loss(
     standardize: bool = False,
     debias: bool = False,
     on_rows: Callable[[ScaledRows], None] | None = None,
+    momentum: OneGroup | None = None,
 ) -> Tensor | None:
-    """The loss of rows or of their covariance, in `dtype`. The last three arguments are for rows.
+    """The loss of rows or of their covariance, in `dtype`. The last four arguments are for rows.
 
     `parameters` are the raw ones of `factor_map`, or without it F and ψ. `on_rows` sees the rows'
     means and norms if the pass succeeds.
@@ -93,8 +95,14 @@ def fast_loss(
         model = FactorCov(cov[0], eye_like(cov[0].mT), cov[1])
         if not is_rows:
             return distance(data.double(), model.dense())
-        batch = batch_moments(data.double(), None, 1, dense=False)
+        batch = batch_moments(data.double(), None, 1, dense=past is not None)
         batch = standardised(batch)[0] if standardize else batch
+        if past is not None and batch.cov is not None:
+            change = (batch.mean - past.mean) * (1 - past.weight) ** 0.5 * (not standardize)
+            own = batch.cov[0] + change.mT * change
+            return distance(
+                past.cov.double() * (1 - past.weight) + own * past.weight, model.dense()
+            )
         if debias:
             return debiased_loss(batch, model, standardize)
         if batch.cov is not None:
@@ -108,22 +116,28 @@ def fast_loss(
     if debias:
         attempts = [(debiased_pass, data.dtype, data.dtype)]
     elif dtype == torch.float32 and keeps_float32(data):
-        attempts.insert(0, _IN_FLOAT32 if min(data.shape) <= _DIRECT_MAX_SIDE else _MIXED)
+        side = data.shape[1] if momentum else min(data.shape)
+        attempts.insert(0, _IN_FLOAT32 if side <= _DIRECT_MAX_SIDE else _MIXED)
     with torch.inference_mode():  # It makes each small operation a fifth cheaper.
+        past = momentum.past() if momentum else None
         for one_pass, of_rows, of_model in attempts:
             at = factor_map and factor_map.forward(parameters, of_model)
             cov = at.cov if at else LowRank(*(x.to(of_model) for x in parameters))
-            sample = ScaledRows.of(data, standardize, of_rows) if is_rows else data.to(of_model)
+            sample = (
+                ScaledRows.of(data, standardize, of_rows, past) if is_rows else data.to(of_model)
+            )
             if found := one_pass(sample, cov, with_data):
                 break
         else:
             return None
         if factor_map and at:  # Half of each parameter's gradient.
-            halves = factor_map.half_gradients(at, found)
+            halves = factor_map.half_gradients(at, found.times_common, found.in_diagonal)
         else:
             halves = (found.times_common, found.in_diagonal / 2)
         if on_rows and isinstance(sample, ScaledRows):
             on_rows(sample)
+        if momentum and isinstance(sample, ScaledRows):
+            momentum.keep(sample)
     # These are new tensors, since autograd cannot save one from inference mode.
     in_data = None if found.in_data is None else found.in_data.clone()
     known = (found.value.to(dtype), (in_data, *(half + half for half in halves)), plain)

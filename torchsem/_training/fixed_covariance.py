@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torchsem._linalg.distance.bures import answer_dtype, bw_squared
-from torchsem._linalg.matrices import EPS, diagonal, outer
+from torchsem._linalg.matrices import EPS, diagonal, eye_like, outer
+from torchsem._linalg.structured.factor_cov import FactorCov
 from torchsem._runtime import moved
 from torchsem._training.features import checked_features, stacked
 from torchsem._training.model import WithStatistics
@@ -42,6 +43,11 @@ class FixedCovariance(WithStatistics):
 
     def forward(self) -> Tensor:
         return self._cov
+
+    @property
+    def as_model(self) -> FactorCov:
+        loadings, uniqueness = self.factored[:2]
+        return FactorCov(loadings, eye_like(loadings.mT), uniqueness)
 
     @property
     def reader(self) -> RowReader:

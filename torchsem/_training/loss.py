@@ -1,26 +1,39 @@
 """`BWLoss`: the loss as a module, with its running statistics."""
 
 import functools
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.compiler import is_exporting
 
 from torchsem._linalg.distance.bures import answer_dtype
 from torchsem._linalg.matrices import diagonal
+from torchsem._linalg.structured.factor_cov import FactorCov
 from torchsem._notes import check_choice, check_count, warn, warn_unused
 from torchsem._runtime import has_peers
-from torchsem._torch_state import JoinWatch, is_recomputing, may_be_recomputed, updating
-from torchsem._training.batch_moments import BatchMoments
+from torchsem._torch_state import (
+    HostCount,
+    JoinWatch,
+    has_hooks,
+    is_recomputing,
+    is_traced,
+    may_be_recomputed,
+    updating,
+)
+from torchsem._training.batch_moments import BatchMoments, Total
 from torchsem._training.fixed_covariance import FixedCovariance
 from torchsem._training.model import Trainable, WithStatistics
-from torchsem._training.momentum import Blend, Replay, Running
+from torchsem._training.momentum import Blend, OneGroup, Replay, Running
 from torchsem._training.pooling import sum_over
+from torchsem._training.refresh import KeptTransport, distances_by_tangent
 from torchsem._training.step import StepOptions, batch_loss
 from torchsem.errors import DataError, OptionError, OptionWarning
 
 _BUFFERS = ("running_mean", "running_cov", "running_activity", "num_batches_tracked")
-_ADDED_OPTIONS = {"process_group": None, "debias": False, "seed": 0}  # Older pickles lack them.
+# Older pickles lack these.
+_ADDED_OPTIONS = {"process_group": None, "debias": False, "seed": 0, "refresh": 1}
 
 
 class BWLoss(WithStatistics):
@@ -43,6 +56,9 @@ class BWLoss(WithStatistics):
         process_group: The processes to pool; all of them by default.
         debias: Estimate the population's loss from the batch without bias, to second order in
             the misfit. The value is near 0 at the truth, and can be negative. It needs four rows.
+        refresh: With `momentum`, take an eigendecomposition only every so many steps. The steps
+            between are several times as fast with hundreds of features, never wait for the device,
+            and are approximate. They have first derivatives only.
         seed: Has no effect, since the loss draws no random numbers.
 
     Examples:
@@ -70,6 +86,7 @@ class BWLoss(WithStatistics):
         process_group: Any = None,
         debias: bool = False,
         seed: int = 0,
+        refresh: int = 1,
     ) -> None:
         super().__init__()
         self.model = model if isinstance(model, Trainable) else FixedCovariance(model)
@@ -83,8 +100,14 @@ class BWLoss(WithStatistics):
             check_choice("distributed, beside a process_group,", distributed, (None, True))
         self.standardize, self.momentum = standardize, momentum
         self.distributed, self.process_group = distributed, process_group
-        self._replay, self._join = Replay(), JoinWatch()
-        self.debias, self.seed = debias, seed
+        self._replay, self._join, self._count = Replay[Any](), JoinWatch(), HostCount()
+        self.debias, self.seed, self.refresh = debias, seed, refresh
+        check_count("refresh", refresh)
+        if refresh > 1 and momentum is None:
+            raise OptionError(
+                "refresh= needs momentum=, such as 0.1. Without it each batch has a covariance of "
+                "its own, which no earlier factorisation fits."
+            )
         check_choice("debias", debias, (True, False))
         check_count("seed", seed, 0)
         if seed and not debias:
@@ -103,25 +126,41 @@ class BWLoss(WithStatistics):
             self.register_buffer(
                 name, torch.empty((*groups, *shape), dtype=dtype, device=like.device)
             )
+        if refresh > 1:
+            sizes = math.prod(groups), p, self._factor_count()
+            self._kept = KeptTransport(*sizes, like, answer_dtype(like))
         self.reset_running_stats()
+
+    def _factor_count(self) -> int:
+        """Of Σ as a factor model, in which residuals that covary are factors too."""
+        if isinstance(self.model, FixedCovariance):
+            return 0
+        structure = self.model.structure
+        return max(1, structure.r + (len(structure.paired_variables) if structure.has_pairs else 0))
 
     def reset_running_stats(self) -> None:
         """Forget the batches seen so far."""
         for name, buffer in self.named_buffers(recurse=False):
             buffer.fill_(name == "running_activity")
+        if self.refresh > 1:
+            self._kept.reset_parameters()
 
     def reset_parameters(self) -> None:
         """The same. As with any module, the model inside has its own `reset_parameters`."""
         self.reset_running_stats()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(_ADDED_OPTIONS | {"_replay": Replay(), "_join": JoinWatch()} | state)
+        helpers = {"_replay": Replay[Any](), "_join": JoinWatch(), "_count": HostCount()}
+        super().__setstate__(_ADDED_OPTIONS | helpers | state)
         if self.momentum is not None and "running_activity" not in self._buffers:  # Format 1.
             self.register_buffer("running_activity", torch.ones_like(self.running_mean))
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
         if (mean := state_dict.get(f"{prefix}running_mean")) is not None and self.momentum:
             state_dict.setdefault(f"{prefix}running_activity", torch.ones_like(mean))  # Format 1.
+        if self.refresh == 1:  # It has no use for a factorisation that was kept.
+            for key in [key for key in state_dict if key.startswith(f"{prefix}_kept.")]:
+                del state_dict[key]
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def _blend(self, batch: BatchMoments, z_scores: BatchMoments | None) -> BatchMoments:
@@ -131,21 +170,59 @@ class BWLoss(WithStatistics):
         past = self._replay.find(batch) if is_recomputing() else None
         is_repeat = past is not None
         past = past or self._running_moments(batch.cov.dtype)
-        blend = Blend(past, batch, self.momentum)
-        found, now = blend.of_covariances() if z_scores is None else blend.of_correlations(z_scores)
+        blend = Blend(past, batch, z_scores, self.momentum)
         if not is_repeat:
-            self._keep(now)
+            with torch.no_grad():
+                self._keep(blend.running())
             self._remember(batch, past)
-        return found
+        return blend.moments()
 
-    def _running_moments(self, dtype: torch.dtype) -> Running:
-        """Copies, since the buffers change in place."""
-        mean, cov, activity, batches = (getattr(self, name) for name in _BUFFERS)
-        past = (*(x.to(dtype, copy=True) for x in (mean, cov, activity)), batches.clone())
-        return Running(*(past if mean.ndim == 2 else (x[None] for x in past)))
+    def _refreshed(
+        self,
+        total: Total | None,
+        batch: BatchMoments,
+        z_scores: BatchMoments | None,
+        cov: FactorCov,
+    ) -> tuple[BatchMoments, Tensor]:
+        """The same, with each group's distance by way of the factorisation that is kept."""
+        if batch.mean.ndim != 2 or self.momentum is None:
+            raise DataError("With momentum, x must be one batch, (rows, p).")
+        repeated = self._replay.find(batch) if is_recomputing() else None
+        past, tangent = repeated or (self._running_moments(batch.mean.dtype, False), None)
+        blend = Blend(past, batch, z_scores, self.momentum)
+        if tangent is None:
+            with_rows = batch.mean.requires_grad or may_be_recomputed()
+            with torch.no_grad():
+                tangent = self._kept.advance(blend, cov, self.refresh, total, with_rows)
+                self._keep_in_place(blend)
+            self._remember(batch, (past, tangent))
+        is_fixed = isinstance(self.model, FixedCovariance)
+        return blend.moments(dense=False), distances_by_tangent(
+            blend, cov, is_fixed, tangent, total
+        )
+
+    def _running_moments(self, dtype: torch.dtype, with_cov: bool = True) -> Running:
+        """Copies, since the buffers change in place; but the covariance only `with_cov`."""
+        buffers = [getattr(self, name) for name in _BUFFERS]
+        mean, cov, activity, batches = (
+            buffers if buffers[0].ndim == 2 else (x[None] for x in buffers)
+        )
+        mean, activity, variances = (
+            x.to(dtype, copy=True) for x in (mean, activity, diagonal(cov))
+        )
+        cov = cov.to(dtype, copy=True) if with_cov else cov
+        return Running(mean, cov, activity, batches.clone(), variances)
+
+    def _keep_in_place(self, blend: Blend) -> None:
+        now = blend.running(dense=False)
+        blend.update_cov(now.cov)
+        for name, value in zip(_BUFFERS, now, strict=False):
+            if name != "running_cov":
+                buffer = getattr(self, name)
+                buffer.copy_(torch.where(blend.is_finite, value.view_as(buffer), buffer))
 
     def _keep(self, now: Running) -> None:
-        with updating(*now, *(getattr(self, name) for name in _BUFFERS)) as values:
+        with updating(*now[:4], *(getattr(self, name) for name in _BUFFERS)) as values:
             if values is None:
                 raise OptionError("momentum updates buffers, which vmap cannot. Use eval mode.")
             # A batch with a NaN leaves no trace.
@@ -159,7 +236,7 @@ class BWLoss(WithStatistics):
         else:
             buffer.copy_(value)
 
-    def _remember(self, batch: BatchMoments, past: Running) -> None:
+    def _remember(self, batch: BatchMoments, past: Any) -> None:
         if not torch.compiler.is_compiling():
             self._replay.forget_used()
         if may_be_recomputed():
@@ -181,6 +258,25 @@ class BWLoss(WithStatistics):
         warn(f"{cause}, so each uses its own. distributed=False silences this.", OptionWarning)
         return False
 
+    def _with_momentum(self, options: StepOptions, momentum: float) -> StepOptions:
+        if self.refresh > 1 and self._can_refresh():
+            return options._replace(refreshed=functools.partial(self._refreshed, options.total))
+        one_group = None
+        if not (is_traced() or may_be_recomputed() or is_recomputing()):
+            buffers: Any = [self._buffers[name] for name in _BUFFERS]  # Faster than getattr.
+            if buffers[0].ndim == 1:
+                one_group = OneGroup(buffers, self._count, momentum, self.standardize)
+        return options._replace(blend=self._blend, one_group=one_group)
+
+    def _can_refresh(self) -> bool:
+        """If not, this step is exact, and the next one that can will refresh."""
+        if has_hooks(self.model):
+            warn_unused("refresh=", "the model has hooks, which may change Σ in any way")
+        elif not is_traced():
+            return True
+        self._kept.forget()
+        return False
+
     def forward(self, x: Tensor, group: Any = None, *, mask: Any = None) -> Tensor:
         """The loss of a batch (rows, p); leading dimensions are separate batches.
 
@@ -192,8 +288,12 @@ class BWLoss(WithStatistics):
         zero gradient. `group` then has the mask's shape, or one label for each sequence.
         """
         total = functools.partial(sum_over, self.process_group) if self._is_pooled() else None
-        blend = self._blend if self.training and self.momentum is not None else None
-        options = StepOptions(self.standardize, self.training, True, total, blend, self.debias)
+        options = StepOptions(self.standardize, self.training, True, total, None, self.debias)
+        if self.training and self.momentum is not None:
+            if self.refresh > 1 and torch.compiler.is_compiling() and not is_exporting():
+                # Which steps refresh is decided on the host, so they stay out of the graph.
+                return torch.compiler.disable(BWLoss.forward)(self, x, group, mask=mask)
+            options = self._with_momentum(options, self.momentum)
         loss = batch_loss(self.model, x, group, mask, options)
         if self.debias and self.training and not is_recomputing():
             self._count_step()
@@ -201,4 +301,5 @@ class BWLoss(WithStatistics):
 
     def extra_repr(self) -> str:
         debias = ", debias=True" if self.debias else ""
-        return f"standardize={self.standardize}, momentum={self.momentum}{debias}"
+        refresh = f", refresh={self.refresh}" if self.refresh > 1 else ""
+        return f"standardize={self.standardize}, momentum={self.momentum}{debias}{refresh}"

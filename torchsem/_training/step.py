@@ -19,6 +19,7 @@ from torchsem._training.batch_moments import (
     BatchMoments,
     Total,
     batch_moments,
+    batch_rows,
     check_batch_size,
     pooled_moments,
     standardised,
@@ -28,9 +29,12 @@ from torchsem._training.fast_loss import fast_loss, is_ordinary
 from torchsem._training.features import features
 from torchsem._training.fixed_covariance import FixedCovariance
 from torchsem._training.model import Trainable
+from torchsem._training.momentum import OneGroup
 from torchsem._training.plain_loss import distances_to, plain_loss
 from torchsem._training.step_rows import RowReader, step_rows
 from torchsem.errors import OptionError
+
+Refreshed = Callable[[BatchMoments, BatchMoments | None, FactorCov], tuple[BatchMoments, Tensor]]
 
 
 class StepOptions(NamedTuple):
@@ -41,6 +45,9 @@ class StepOptions(NamedTuple):
     # Momentum: from a batch, and its z-scores if it is standardised, to what the loss sees.
     blend: Callable[[BatchMoments, BatchMoments | None], BatchMoments] | None = None
     debias: bool = False
+    one_group: OneGroup | None = None  # The same blend, for `fast_loss`, where it applies.
+    # With `refresh`: from those two and Σ, to what the loss sees and each group's distance.
+    refreshed: Refreshed | None = None
 
 
 def batch_loss(
@@ -52,15 +59,17 @@ def batch_loss(
         reader, like = _reader_of(model), model.raw_uniqueness
     # One process's rows need not be enough if the processes pool theirs.
     least_rows = 0 if options.total else LEAST_ROWS if options.debias else 2
-    x, membership = step_rows(reader, data, group, mask, least_rows)
+    x, membership = step_rows(reader, data, group, mask, least_rows, bool(options.refreshed))
     is_training = torch.is_grad_enabled() or may_be_recomputed()
     options = options._replace(training=options.training and is_training and not is_recomputing())
     dtype = answer_dtype(x, like)
-    if options.debias:  # Its noise is far above float32's rounding.
+    if options.debias or options.refreshed:  # Their errors are far above float32's rounding.
         x = x.to(dtype if keeps_float32(x) else working_dtype(x.device))
-        if options.total is None:
-            check_debiased_rows(x.shape[-2])
+    if options.debias and options.total is None:
+        check_debiased_rows(x.shape[-2])
     with full_precision(x.device):
+        if options.refreshed:
+            return _refreshed_loss(model, x, membership, options).to(dtype)
         if isinstance(model, FixedCovariance):
             return _loss_to_matrix(model, x, membership, options, dtype).to(dtype)
         return _loss(model, x, membership, options, dtype).to(dtype)
@@ -87,18 +96,20 @@ def _loss_to_matrix(
     loadings, uniqueness, cov, is_diagonal = target.factored
     factors, by_cell = (loadings[0], uniqueness[0]), options.standardize and not is_diagonal
     is_simple = membership is None and is_ordinary(x) and not (options.debias and by_cell)
-    from_rows = is_simple and not (options.total or options.blend)
+    from_rows = is_simple and _takes_rows(options)
     if from_rows:
         check_batch_size(len(x))
-        loss = fast_loss(x, True, factors, None, dtype, options.standardize, options.debias)
+        settings = options.standardize, options.debias, None, options.one_group
+        loss = fast_loss(x, True, factors, None, dtype, *settings)
         if loss is not None:
             return loss
     x = x if options.debias else x.to(working_dtype(x.device))
     batch = _moments(None, len(cov), x, membership, options, dense=options.debias and by_cell)
     if options.debias:
-        as_model = FactorCov(loadings, eye_like(loadings.mT), uniqueness)
         dense = cov if by_cell else None
-        return debiased_loss(batch, as_model, options.standardize, options.total, None, dense, True)
+        return debiased_loss(
+            batch, target.as_model, options.standardize, options.total, None, dense, True
+        )
     if is_simple and not from_rows and batch.cov is not None:
         loss = fast_loss(batch.cov[0], False, factors, None, dtype)
         if loss is not None:
@@ -111,7 +122,7 @@ def _loss(
 ) -> Tensor:
     """By `fast_loss` on the rows, or on their covariance, or else by autograd."""
     structure, is_simple = model.structure, membership is None and _is_simple(model, x)
-    from_rows = is_simple and not (options.total or options.blend or structure.has_means)
+    from_rows = is_simple and _takes_rows(options) and not structure.has_means
     if from_rows and (found := _from_rows(model, x, options, dtype)) is not None:
         return found
     if options.debias:
@@ -133,15 +144,48 @@ def _loss(
     return (distances * (batch.shares * batch.has_cov)).sum(-1)
 
 
+def _takes_rows(options: StepOptions) -> bool:
+    return not options.total and (options.blend is None or options.one_group is not None)
+
+
+def implied_by_group(model: Trainable, m: Matrices) -> tuple[FactorCov, Tensor | None]:
+    """Each group's Σ as a factor model, and its means if the model has them."""
+    structure = model.structure
+    groups = torch.arange(structure.table.group_count, device=m.flat.device)
+    implied = joint(structure, of_group(structure, m, groups))
+    return implied.row_cov, implied.row_mean if structure.has_means else None
+
+
+def _refreshed_loss(
+    model: Trainable | FixedCovariance, x: Tensor, membership: Tensor | None, options: StepOptions
+) -> Tensor:
+    assert options.refreshed is not None
+    if isinstance(model, FixedCovariance):
+        followed, cov, means = None, model.as_model, None
+    elif model.factor_map:  # It is the same Σ, in far fewer operations.
+        common, unique = model.factor_map.differentiable_once(model.raw_parameters(), x.dtype)
+        followed, cov, means = model, FactorCov(common, eye_like(common.mT), unique[None]), None
+    else:
+        followed, (cov, means) = model, implied_by_group(model, model.hooked_matrices()[0])
+    groups, (p, r) = len(cov.diagonal), cov.loadings.shape[-2:]
+    cov = FactorCov(cov.loadings.expand(groups, p, r), cov.core.expand(groups, r, r), cov.diagonal)
+    if options.total:
+        batch = pooled_moments(x, membership, groups, options.total)
+    else:
+        batch = batch_rows(x, membership, groups)
+    seen, distances = options.refreshed(batch, _followed(followed, x, batch, options), cov)
+    if means is not None:
+        distances = distances + (seen.mean - means).square().sum(-1)
+    return (distances * (seen.shares * seen.has_cov)).sum(-1)
+
+
 def _debiased(
     model: Trainable, x: Tensor, membership: Tensor | None, options: StepOptions
 ) -> Tensor:
-    structure, (m, hooked) = model.structure, model.hooked_matrices()
-    groups = torch.arange(structure.table.group_count, device=x.device)
-    implied = joint(structure, of_group(structure, m, groups))
-    means = implied.row_mean if structure.has_means else None
-    batch = _moments(model, len(groups), x, membership, options, dense=hooked is not None)
-    return debiased_loss(batch, implied.row_cov, options.standardize, options.total, means, hooked)
+    m, hooked = model.hooked_matrices()
+    cov, means = implied_by_group(model, m)
+    batch = _moments(model, len(cov.diagonal), x, membership, options, dense=hooked is not None)
+    return debiased_loss(batch, cov, options.standardize, options.total, means, hooked)
 
 
 def _is_simple(model: Trainable, x: Tensor) -> bool:
@@ -171,9 +215,8 @@ def _from_rows(
     if options.debias and not factor_map and not parameters[0].isfinite().all():
         return None
     on_rows = follow if options.training else None
-    return fast_loss(
-        x, True, parameters, factor_map, dtype, options.standardize, options.debias, on_rows
-    )
+    settings = options.standardize, options.debias, on_rows, options.one_group
+    return fast_loss(x, True, parameters, factor_map, dtype, *settings)
 
 
 def _moments(
@@ -184,19 +227,27 @@ def _moments(
     options: StepOptions,
     dense: bool = False,
 ) -> BatchMoments:
-    """The moments that the loss sees. In training, any model follows the batch's units."""
+    """The moments that the loss sees."""
     if options.total:
         batch = pooled_moments(x, membership, groups, options.total)
     else:
         batch = batch_moments(x, membership, groups, dense or options.blend is not None)
     if batch.cov is not None and not options.debias:
         batch = batch._replace(rows=None)
+    z_scores = _followed(model, x, batch, options)
+    return options.blend(batch, z_scores) if options.blend else z_scores or batch
+
+
+def _followed(
+    model: Trainable | None, x: Tensor, batch: BatchMoments, options: StepOptions
+) -> BatchMoments | None:
+    """The batch's z-scores, if it is standardised. In training, any model follows its units."""
     z_scores, *units = standardised(batch) if options.standardize else (None,)
     if model is not None and options.training and x.ndim == 2 and not x.is_meta:
         with updating(batch.mean, batch.counts, *units) as values:
             if values is not None:
                 _follow(model, options.after_fit, *values)
-    return options.blend(batch, z_scores) if options.blend else z_scores or batch
+    return z_scores
 
 
 def _follow(

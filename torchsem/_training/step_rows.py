@@ -21,11 +21,14 @@ class RowReader(NamedTuple):
 
 
 def step_rows(
-    reader: RowReader, data: Any, group: Any, mask: Any, least_rows: int
+    reader: RowReader, data: Any, group: Any, mask: Any, least_rows: int, never_waits: bool = False
 ) -> tuple[Tensor, Tensor | None]:
-    """The features, and each row's group if that matters. A mask must mark `least_rows`."""
+    """The features, and each row's group if that matters. A mask must mark `least_rows`.
+
+    With `never_waits`, a mask on an accelerator is applied there, and its values are not checked.
+    """
     mask = named_mask(data, mask)
-    if isinstance(mask, Tensor) and not is_readable(mask):
+    if isinstance(mask, Tensor) and (not is_readable(mask) or (never_waits and not mask.is_cpu)):
         return _rows_under_hidden_mask(reader, data, group, mask)
     if mask is not None:
         if holds_tensors(data) and not isinstance(data, Mapping):
@@ -51,7 +54,8 @@ def _rows_under_hidden_mask(
     stays constant.
     """
     x = reader.features(data)
-    is_marked = read_mask(mask, x.shape[:-1], x.device).flatten()
+    is_marked = read_mask(mask != 0 if is_readable(mask) else mask, x.shape[:-1], x.device)
+    is_marked = is_marked.flatten()
     group = data[group] if isinstance(group, str) and isinstance(data, Mapping) else group
     if isinstance(group, Tensor):
         group = for_each_row(group, x.shape[:-1], "group").flatten()

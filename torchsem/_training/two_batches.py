@@ -9,7 +9,7 @@ from torchsem._data.masks import check_marked_count, read_mask
 from torchsem._linalg.distance.between_rows import rows_distance, undefined_beyond
 from torchsem._linalg.distance.bures import answer_dtype, batch_first
 from torchsem._notes import check_choice
-from torchsem._runtime import full_precision, has_peers
+from torchsem._runtime import float64_device, full_precision, has_peers
 from torchsem._torch_state import is_readable, own_saved_tensors
 from torchsem._training.debiased_loss import LEAST_ROWS
 from torchsem._training.pooling import gather_rows
@@ -88,6 +88,8 @@ def bw_squared_rows(
 
 
 def _distance(x: Tensor, y: Tensor, means: bool, debias: bool) -> Tensor:
+    if (device := float64_device(x.device)) != x.device and not x.is_meta:
+        return _distance(x.to(device), y.to(device), means, debias).to(x.device)
     with full_precision(x.device):
         if debias:
             return split_halves_loss(x, y, means)

@@ -34,7 +34,7 @@ class SEMLightningModule(LightningModule):
         encoder: Maps a batch to features (rows, p). `load_from_checkpoint` needs it again.
         optimizer: "adam", or "lbfgs", which suits one batch of all the rows.
         lr: By default 0.01 for Adam and 1 for L-BFGS.
-        standardize, momentum, debias: As in `BWLoss`.
+        standardize, momentum, debias, refresh: As in `BWLoss`.
         observed, identification, bounds, means: As in `SEMModule`.
     """
 
@@ -53,6 +53,7 @@ class SEMLightningModule(LightningModule):
         bounds: bool = True,
         means: bool | None = None,
         debias: bool = False,
+        refresh: int = 1,
     ) -> None:
         super().__init__()
         if isinstance(spec, ModelSpec) and spec.order_given and observed is None:
@@ -60,7 +61,7 @@ class SEMLightningModule(LightningModule):
         if isinstance(observed, Iterable) and not isinstance(observed, str):
             observed = list(observed)
         spec, observed, identification = plain((spec, observed, identification))
-        optimizer, lr, momentum = plain((optimizer, lr, momentum))
+        optimizer, lr, momentum, refresh = plain((optimizer, lr, momentum, refresh))
         standardize, bounds, means, debias = plain((standardize, bounds, means, debias))
         check_choice("optimizer", optimizer, ("adam", "lbfgs"))
         if optimizer == "lbfgs" and (momentum is not None or debias):
@@ -69,7 +70,9 @@ class SEMLightningModule(LightningModule):
             )
         self.save_hyperparameters(ignore="encoder")
         model = SEMModule(spec, observed, identification, bounds, means=means)
-        self.criterion: BWLoss = AnyBatchLoss(model, standardize, momentum, debias=debias)
+        self.criterion: BWLoss = AnyBatchLoss(
+            model, standardize, momentum, debias=debias, refresh=refresh
+        )
         self.encoder = nn.Identity() if encoder is None else encoder
 
     @property
