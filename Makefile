@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint installed docs bench studies conformance
+.PHONY: demo test lint installed docs bench studies conformance gpu
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/paper.py
@@ -38,6 +38,10 @@ conformance: $(VENV)/.studies
 	OMP_NUM_THREADS=1 $(BIN)/python -m conformance.calls $(ARGS)
 	OMP_NUM_THREADS=1 $(BIN)/python -m conformance.levels $(ARGS)
 	OMP_NUM_THREADS=1 $(BIN)/python -m conformance.recovery $(ARGS)
+
+# It needs a build of torch for the GPU in $(VENV).
+gpu: $(VENV)/.core
+	$(BIN)/python -m conformance.devices
 
 studies: $(VENV)/.studies
 	for name in simulation1 simulation2 simulation3 nonnormal test_size; do \

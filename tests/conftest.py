@@ -5,6 +5,8 @@ import pytest
 
 from torchsem.datasets import holzinger_swineford
 
+collect_ignore = ["imitated_device.py"]  # Importing it registers a device for good.
+
 
 @pytest.fixture
 def holzinger():
