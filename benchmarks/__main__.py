@@ -4,18 +4,41 @@ import shutil
 import sys
 import warnings
 
+from benchmarks.tools import lavaan_version
 from benchmarks.workloads import WORKLOADS
+
+WITH_R = {
+    "small",
+    "medium",
+    "large",
+    "refits",
+    "bootstraps",
+    "levels",
+    "wide_levels",
+    "survey",
+    "moderation",
+}
+
+
+def _check_r() -> None:
+    if not shutil.which("Rscript"):
+        raise SystemExit(
+            "The peers need R. On Debian: apt-get install r-cran-openmx r-cran-jsonlite "
+            "r-cran-psych libopenblas0-pthread"
+        )
+    if not (version := lavaan_version()).startswith("0.7"):
+        raise SystemExit(
+            f"The peer is lavaan 0.7, and this R has {version}. Install it with `micromamba create "
+            "-p FOLDER -c conda-forge r-lavaan=0.7_2 r-jsonlite`, and set LAVAAN_RSCRIPT to "
+            "FOLDER/bin/Rscript."
+        )
 
 
 def main(names: list[str]) -> None:
     if unknown := set(names) - set(WORKLOADS):
         raise SystemExit(f"Unknown workload {unknown.pop()!r}; choose from {', '.join(WORKLOADS)}.")
-    with_r = {"small", "medium", "large", "refits", "bootstraps", "levels", "survey", "moderation"}
-    if not shutil.which("Rscript") and with_r.intersection(names or WORKLOADS):
-        raise SystemExit(
-            "The peers need R. On Debian: apt-get install r-cran-lavaan r-cran-openmx "
-            "r-cran-jsonlite r-cran-psych libopenblas0-pthread"
-        )
+    if WITH_R.intersection(names or WORKLOADS):
+        _check_r()
     warnings.simplefilter("ignore")
     print(f"{'workload':<32}{'torchsem':>12}  {'peer':<24}{'its time':>12}{'ratio':>9}")
     for name in names or WORKLOADS:

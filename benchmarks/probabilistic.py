@@ -43,6 +43,9 @@ def wide() -> Iterator[Timing]:
         "log_prob, p = 20,000": lambda: model.log_prob(x).sum().backward(),
         "the same, with gaps": lambda: model.log_prob(gappy).sum().backward(),
         "building that model": build,
+        "the same, all loadings free": lambda: SEMModule(
+            ModelSpec.exploratory(WIDE_FEATURES, WIDE_FACTORS), dtype=torch.float64
+        ),
     }
     *own, other = timed(*jobs.values(), lambda: peer().sum().backward())
     for label, seconds in zip(jobs, own, strict=True):

@@ -19,6 +19,8 @@ import pandas as pd
 import torch
 
 _PATIENCE = 180.0  # Seconds before a peer is stopped.
+# lavaan 0.7 may live in another R than the other peers do.
+LAVAAN_RSCRIPT = os.environ.get("LAVAAN_RSCRIPT", "Rscript")
 ESTIMATES_ONLY = {"se": "none", "test": "none", "baseline": False, "h1": False}
 
 
@@ -77,15 +79,24 @@ def _in_r(peer: str, model: str, data: pd.DataFrame, **job: Any) -> tuple[float,
         script = Path(__file__).with_name("peers.R")
         # The forked workers of a bootstrap each have a core, so their BLAS gets one thread.
         env = os.environ | ({"OPENBLAS_NUM_THREADS": "1"} if peer == "bootstrapLavaan" else {})
+        rscript = "Rscript" if peer == "OpenMx" else LAVAAN_RSCRIPT
         printed = subprocess.check_output(
-            ["Rscript", script, Path(folder, "job.json")], text=True, env=env, timeout=_PATIENCE
+            [rscript, script, Path(folder, "job.json")], text=True, env=env, timeout=_PATIENCE
         )
     answer = json.loads(printed)
     return answer["seconds"], torch.tensor(answer["implied"], dtype=torch.float64)
 
 
+def lavaan_version() -> str:
+    command = [LAVAAN_RSCRIPT, "-e", 'cat(format(packageVersion("lavaan")))']
+    return subprocess.check_output(command, text=True)
+
+
 def check(what: str, found: Any, expected: Any, tolerance: float) -> None:
-    found, expected = (torch.as_tensor(x, dtype=torch.float64).detach() for x in (found, expected))
+    found, expected = (
+        x.detach().cpu().double() if torch.is_tensor(x) else torch.as_tensor(x, dtype=torch.float64)
+        for x in (found, expected)
+    )
     gap = float((found - expected).abs().max())
     if not gap <= tolerance:
         raise SystemExit(f"Wrong answer in {what}: off by {gap:.3g}, and {tolerance:g} is allowed.")

@@ -1,8 +1,10 @@
 """Each workload yields (name, torchsem's seconds, peer, the peer's seconds), after checking."""
 
 import compileall
+import functools
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import pandas as pd
@@ -11,11 +13,12 @@ import torch
 from benchmarks.analyses import Rows, groups, modification, patterns, report, wide_patterns
 from benchmarks.bootstraps import bootstraps
 from benchmarks.exploratory import features_4096, features_bw, features_ml
-from benchmarks.levels import levels
+from benchmarks.features import image_features
+from benchmarks.levels import levels, wide_levels
 from benchmarks.probabilistic import moderation, wide
 from benchmarks.rows import two_batches
 from benchmarks.scaling import isolated
-from benchmarks.step import step
+from benchmarks.step import step, wide_step
 from benchmarks.tools import (
     ESTIMATES_ONLY,
     around_r,
@@ -26,7 +29,7 @@ from benchmarks.tools import (
     factor_model,
     timed,
 )
-from torchsem import SEMModule, SEMResult, bw_squared
+from torchsem import SEMModule, SEMResult, bw_squared, bw_squared_rows
 from torchsem.datasets import PAPER_MODEL, holzinger_swineford
 from torchsem.studies._config import Distribution, read_config
 from torchsem.studies._population import Population
@@ -198,6 +201,28 @@ def loss() -> Rows:
         yield from _loss_at(p)
 
 
+def singular() -> Rows:
+    """Float32 covariances of real features. They lack full rank even with many rows."""
+    import ot
+
+    x = image_features()[0]
+    zero = x.new_zeros(x.shape[1])
+    for rows in (64, 256, 1000):
+        a, b = (part.T.cov().requires_grad_() for part in (x[:rows], x[-rows:]))
+
+        def own(a: torch.Tensor = a, b: torch.Tensor = b) -> object:
+            return torch.autograd.grad(bw_squared(a, b), (a, b))
+
+        def peer(a: torch.Tensor = a, b: torch.Tensor = b) -> object:
+            value = ot.gaussian.bures_wasserstein_distance(zero, zero, a, b).squeeze() ** 2
+            return torch.autograd.grad(value, (a, b))
+
+        exact = bw_squared_rows(x[:rows], x[-rows:], means=False) * rows / (rows - 1)
+        check(f"singular, {rows} rows", bw_squared(a, b) / exact, 1, 1e-4)
+        times = timed(own, peer)
+        yield f"singular float32, {rows} rows", times[0], "POT", times[1]
+
+
 def survey() -> Rows:
     data = bfi()
     text = "\n".join(f"f{t} =~ " + " + ".join(f"{t}{j}" for j in range(1, 6)) for t in "ACENO")
@@ -231,6 +256,19 @@ def startup() -> Rows:
         least=7,
     )
     yield "import torchsem", own, "import torch", unit
+    with tempfile.TemporaryDirectory() as folder:
+        commands = (
+            ["-m", "torchsem", "examples"],
+            ["-m", "torchsem", "fit", "paper.lav", "holzinger.csv"],
+            ["-c", "import torch, pandas"],
+        )
+        copy, *jobs = (
+            functools.partial(subprocess.check_output, [sys.executable, *words], cwd=folder)
+            for words in commands
+        )
+        copy()
+        own, unit = timed(*jobs, least=7)
+    yield "torchsem fit", own, "import torch, pandas", unit
 
 
 def contended() -> Rows:
@@ -262,9 +300,12 @@ WORKLOADS = {
         refits,
         bootstraps,
         levels,
+        wide_levels,
         loss,
+        singular,
         two_batches,
         step,
+        wide_step,
         wide,
         moderation,
         survey,
