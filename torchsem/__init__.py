@@ -17,7 +17,7 @@ def _is_the_command() -> bool:
 
 if not _is_the_command():
     from torchsem import mdsem
-    from torchsem._inference.tests.of_fit import ChiSquareTest
+    from torchsem._inference.hypotheses.of_fit import ChiSquareTest
     from torchsem._linalg.distance.bures import bw_squared
     from torchsem._module.score_layers import FactorScores
     from torchsem._module.sem import SEMModule

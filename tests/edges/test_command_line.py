@@ -15,7 +15,7 @@ import torchsem
 from torchsem._cli import arguments, main
 from torchsem._discrepancies.estimators import named_estimators
 from torchsem._inference.errors.standard_errors import METHODS
-from torchsem._inference.tests.of_fit import TESTS
+from torchsem._inference.hypotheses.of_fit import TESTS
 from torchsem.lavaan._estimation import _ESTIMATORS
 
 

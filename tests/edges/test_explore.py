@@ -10,7 +10,7 @@ from cases import ITEMS, close, draw, factor_cov, generator, randn
 
 from torchsem import DataWarning, ModelSpec, OptionError, OptionWarning, SEMModule, explore
 from torchsem._data.rows import Rows
-from torchsem._inference.tests.parallel_analysis import _shuffled
+from torchsem._inference.hypotheses.parallel_analysis import _shuffled
 
 
 def test_the_table_holds_each_fit(holzinger):

@@ -7,8 +7,8 @@ import torch
 from cases import THREE, close, draw, factor_cov, factor_text, heavy_tailed, read_data
 
 from torchsem import SEMModule
+from torchsem._inference.hypotheses import baseline
 from torchsem._inference.refits import ml_refit
-from torchsem._inference.tests import baseline
 
 
 def test_the_baseline_lets_only_unmodelled_predictors_covary(holzinger):

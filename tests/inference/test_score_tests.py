@@ -19,7 +19,7 @@ from cases import (
 )
 
 from torchsem import SEMModule, compare
-from torchsem._inference.tests import score_tests, separate_scores
+from torchsem._inference.hypotheses import score_tests, separate_scores
 from torchsem._structure.derivatives import entries
 
 LAVAAN = reference("lavaan")["extras"]

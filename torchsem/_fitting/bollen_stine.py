@@ -10,7 +10,7 @@ from torchsem._data.rows import Rows
 from torchsem._fitting.options import FitOptions
 from torchsem._fitting.pipeline import in_chunks, solve_usable
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.tests.of_fit import ChiSquareTest
+from torchsem._inference.hypotheses.of_fit import ChiSquareTest
 from torchsem._linalg.roots import psd_root
 from torchsem._notes import warn
 from torchsem._runtime import (

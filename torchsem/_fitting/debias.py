@@ -15,7 +15,7 @@ from torchsem._fitting.options import FitOptions
 from torchsem._inference.errors.small_sample import noise_share
 from torchsem._inference.errors.standard_errors import covariance
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.tests.of_fit import residual_trace
+from torchsem._inference.hypotheses.of_fit import residual_trace
 from torchsem._linalg.matrices import diagonal, outer
 from torchsem._linalg.structured.squares import dense, times
 from torchsem._moments.sample import Sample

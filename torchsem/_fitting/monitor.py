@@ -7,7 +7,7 @@ from torch import Tensor
 from torchsem._data.matrices import given_moments
 from torchsem._discrepancies.bures import BuresWasserstein
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.tests.indices import plain_indices
+from torchsem._inference.hypotheses.indices import plain_indices
 from torchsem._moments.checks import is_usable
 from torchsem._moments.running import RunningMoments
 from torchsem._moments.summarise import summarise

@@ -10,7 +10,7 @@ from torchsem._data.resamples import check_resamples
 from torchsem._discrepancies.custom import CustomLoss
 from torchsem._discrepancies.estimators import Estimator
 from torchsem._inference.errors.standard_errors import METHODS, SMALL_SAMPLE
-from torchsem._inference.tests.of_fit import TESTS
+from torchsem._inference.hypotheses.of_fit import TESTS
 from torchsem._notes import check_choice, check_count, warn_unused
 from torchsem._solvers.solution import History, Settings
 from torchsem._spec.table import ParameterTable

@@ -21,9 +21,9 @@ from torchsem._inference.errors.meat import share_pass
 from torchsem._inference.errors.standard_errors import chosen_method, holds_split_predictors
 from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._inference.fitted import Fitted
+from torchsem._inference.hypotheses.baseline import fitted_baseline
+from torchsem._inference.hypotheses.of_fit import chosen_test, default_test
 from torchsem._inference.refits import ml_refit
-from torchsem._inference.tests.baseline import fitted_baseline
-from torchsem._inference.tests.of_fit import chosen_test, default_test
 from torchsem._linalg.structured.squares import diagonal_of
 from torchsem._notes import Note
 from torchsem._progress import status_line

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from torchsem._inference.diagnoses.products import hidden_restrictions
-from torchsem._inference.tests.comparison import difference_test, residual_difference_test
-from torchsem._inference.tests.of_fit import ChiSquareTest
-from torchsem._inference.tests.pooled import d2_test
+from torchsem._inference.hypotheses.comparison import difference_test, residual_difference_test
+from torchsem._inference.hypotheses.of_fit import ChiSquareTest
+from torchsem._inference.hypotheses.pooled import d2_test
 from torchsem._notes import check_choice, warn
 from torchsem._results.pooled import PooledResult
 from torchsem._results.result import SEMResult

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from torchsem._inference.errors.pooled import Pooled
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.tests import indices
-from torchsem._inference.tests.baseline import Misfit
-from torchsem._inference.tests.of_fit import ChiSquareTest
-from torchsem._inference.tests.pooled import d2_test, d4_test, pooled_misfits, share_of_noise
+from torchsem._inference.hypotheses import indices
+from torchsem._inference.hypotheses.baseline import Misfit
+from torchsem._inference.hypotheses.of_fit import ChiSquareTest
+from torchsem._inference.hypotheses.pooled import d2_test, d4_test, pooled_misfits, share_of_noise
 from torchsem._moments.influence import HeldInfluence
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample

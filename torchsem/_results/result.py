@@ -15,14 +15,19 @@ from torchsem._inference.diagnoses import cautions
 from torchsem._inference.errors.standard_errors import UNROBUST
 from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.tests.comparison import wald_test
-from torchsem._inference.tests.indices import fit_indices, plain_indices
-from torchsem._inference.tests.of_fit import SCALED, ChiSquareTest, default_test, test_of_fit
-from torchsem._inference.tests.residual_indices import as_in_lavaan_07
-from torchsem._inference.tests.score_tests import (
+from torchsem._inference.hypotheses.comparison import wald_test
+from torchsem._inference.hypotheses.indices import fit_indices, plain_indices
+from torchsem._inference.hypotheses.of_fit import (
+    SCALED,
+    ChiSquareTest,
+    default_test,
+    exact_fit_test,
+)
+from torchsem._inference.hypotheses.residual_indices import as_in_lavaan_07
+from torchsem._inference.hypotheses.score_tests import (
+    constraint_score_tests,
+    equality_score_tests,
     modification_indices,
-    tests_of_constraints,
-    tests_of_ties,
 )
 from torchsem._moments.embedding import Embedding
 from torchsem._notes import Note, check_choice, held_warnings, warn, warn_unused
@@ -121,7 +126,7 @@ class SEMResult(Estimated):
         is_affordable = self.se_method is not None or not self.fitted.structure.is_wide
         if self.has_theory and is_affordable and self.is_regular:
             with held_warnings(), self._computing(), contextlib.suppress(SEMError):
-                return test_of_fit(self.fitted, self.default_test, self.se_method)
+                return exact_fit_test(self.fitted, self.default_test, self.se_method)
         return None
 
     @cached_property
@@ -308,7 +313,7 @@ class SEMResult(Estimated):
                 check_resamples(resamples)
                 found = self._bollen_stine(resamples, self._seed if seed is None else seed)
             else:
-                found = test_of_fit(self.fitted, method, self.se_method)
+                found = exact_fit_test(self.fitted, method, self.se_method)
         return found if self.is_regular else replace(found, pvalue=math.nan)
 
     @property
@@ -371,7 +376,7 @@ class SEMResult(Estimated):
         self.require_regular("score tests")
         with self._computing():
             fit, test = self.fitted, self.default_test
-            found = [*tests_of_ties(fit, test), *tests_of_constraints(fit, test)]
+            found = [*equality_score_tests(fit, test), *constraint_score_tests(fit, test)]
             return tables.score_tests(self._table, sorted(found, key=lambda each: -each.statistic))
 
     def plot_residuals(self, *, group: object = None, ax: Any = None) -> Any:

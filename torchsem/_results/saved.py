@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsem._files import read_bytes, write_text
-from torchsem._inference.tests.of_fit import ChiSquareTest
+from torchsem._inference.hypotheses.of_fit import ChiSquareTest
 from torchsem._notes import check_choice
 from torchsem._results import tables
 from torchsem._results.reports.contents import Overview

@@ -12,8 +12,8 @@ from torch import Tensor
 from torchsem._inference.errors.moment_errors import moment_errors
 from torchsem._inference.errors.uncertainty import Inferred, Uncertainty
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.tests.of_fit import chi_square_tail
-from torchsem._inference.tests.score_tests import ScoreTest, ties
+from torchsem._inference.hypotheses.of_fit import chi_square_tail
+from torchsem._inference.hypotheses.score_tests import ScoreTest, ties
 from torchsem._linalg.matrices import correlation, diagonal
 from torchsem._spec.levels import BETWEEN, plain_name
 from torchsem._spec.table import ParameterTable

@@ -13,7 +13,7 @@ from torchsem._data.columns import as_frame, is_stream, refuse_list_of_tables
 from torchsem._data.groups import labels_in
 from torchsem._data.rows import Rows
 from torchsem._data.sources import DataArguments, read_one
-from torchsem._inference.tests.parallel_analysis import eigenvalues, eigenvalues_by_chance
+from torchsem._inference.hypotheses.parallel_analysis import eigenvalues, eigenvalues_by_chance
 from torchsem._module.sem import SEMModule
 from torchsem._notes import Note, announce, check_count, held_warnings, listing, warn
 from torchsem._progress import progress_bar

@@ -12,7 +12,7 @@ from torchsem._data.groups import labels_in
 from torchsem._discrepancies.estimators import named_estimators
 from torchsem._fitting.options import MISSING_METHODS
 from torchsem._inference.errors.standard_errors import METHODS
-from torchsem._inference.tests.of_fit import TESTS
+from torchsem._inference.hypotheses.of_fit import TESTS
 from torchsem._module.sem import SEMModule
 from torchsem._notes import check_choice
 from torchsem._results.comparison import compare

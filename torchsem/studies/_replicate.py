@@ -16,7 +16,7 @@ from torchsem._inference.errors.small_sample import intervals
 from torchsem._inference.errors.standard_errors import chosen_method
 from torchsem._inference.errors.uncertainty import Uncertainty, normal_quantile
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.tests.of_fit import chi_square_tail, chosen_test, statistics
+from torchsem._inference.hypotheses.of_fit import chi_square_tail, chosen_test, statistics
 from torchsem._linalg.matrices import finite_or_identity
 from torchsem._linalg.structured.squares import dense
 from torchsem._notes import listing

@@ -26,8 +26,8 @@ from torchsem._fitting.pipeline import (
 from torchsem._fitting.single import result_of
 from torchsem._inference.errors.meat import meat_of
 from torchsem._inference.fitted import Fitted
+from torchsem._inference.hypotheses.of_fit import residual_trace
 from torchsem._inference.refits import efficient
-from torchsem._inference.tests.of_fit import residual_trace
 from torchsem._linalg.matrices import pseudo_inverse
 from torchsem._linalg.structured.squares import dense, diagonal_of
 from torchsem._moments.embedding import Embedding

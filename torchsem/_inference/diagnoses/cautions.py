@@ -10,8 +10,8 @@ from torch import Tensor
 from torchsem._inference.errors.row_scores import row_effects
 from torchsem._inference.errors.small_sample import SmallSample, noise_share, usual_df
 from torchsem._inference.fitted import Fitted
+from torchsem._inference.hypotheses.of_fit import ChiSquareTest
 from torchsem._inference.refits import efficient
-from torchsem._inference.tests.of_fit import ChiSquareTest
 from torchsem._linalg.structured.squares import times
 from torchsem._notes import Note, listing
 from torchsem._structure.factor_scales import orient

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torchsem._files import write_text
-from torchsem._inference.tests.of_fit import ChiSquareTest
+from torchsem._inference.hypotheses.of_fit import ChiSquareTest
 from torchsem._notes import check_choice
 from torchsem._results import tables
 from torchsem._results.pictures.diagram import Diagram, diagram_of, suitable_scale

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchsem._discrepancies.weights.spectral import SpectralWeight
 from torchsem._inference.errors.variation import weighted_trace
 from torchsem._inference.fitted import Fitted, once_per_fit
-from torchsem._inference.tests.of_fit import residual_trace
+from torchsem._inference.hypotheses.of_fit import residual_trace
 from torchsem._linalg.cholesky import Cholesky, whitener
 from torchsem._linalg.matrices import outer
 from torchsem._solvers.minimise import minimise

@@ -11,14 +11,14 @@ from torchsem._inference.diagnoses.identification import null_space
 from torchsem._inference.errors.meat import meat_of
 from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.refits import efficient
-from torchsem._inference.tests.of_fit import (
+from torchsem._inference.hypotheses.of_fit import (
     ChiSquareTest,
     absorbed,
     chi_square_test,
     residual_trace,
     small_sample_factor,
 )
+from torchsem._inference.refits import efficient
 from torchsem._linalg.cholesky import whitener
 from torchsem._linalg.matrices import EPS, correlation, diagonal, outer, pseudo_inverse
 from torchsem._linalg.structured.squares import dense, trace_of_product

@@ -18,10 +18,10 @@ from torch import Tensor
 from torchsem._inference.errors.meat import meat_of
 from torchsem._inference.errors.standardising import changed_by_standardising
 from torchsem._inference.fitted import Fitted
+from torchsem._inference.hypotheses import separate_scores
+from torchsem._inference.hypotheses.of_fit import residual_trace, small_sample_factor
+from torchsem._inference.hypotheses.separate_scores import LEAST_SHARE, Directions, Release
 from torchsem._inference.refits import efficient
-from torchsem._inference.tests import separate_scores
-from torchsem._inference.tests.of_fit import residual_trace, small_sample_factor
-from torchsem._inference.tests.separate_scores import LEAST_SHARE, Directions, Release
 from torchsem._linalg.matrices import diagonal
 from torchsem._linalg.structured.squares import dense
 from torchsem._notes import listing
@@ -169,7 +169,7 @@ def ties(table: ParameterTable) -> dict[Row, str]:
     return found
 
 
-def tests_of_ties(fit: Fitted, test: str) -> list[ScoreTest]:
+def equality_score_tests(fit: Fitted, test: str) -> list[ScoreTest]:
     """Largest first. Each releases one row and keeps every other tie."""
     return _ranked(fit, list(ties(fit.structure.table)), test)
 
@@ -191,7 +191,7 @@ def _leaving_constraints(fit: Fitted, test: str) -> Directions:
     return Directions(fit.gradient[0] @ along / 2, curvature, variance, torch.ones_like(gross))
 
 
-def tests_of_constraints(fit: Fitted, test: str) -> list[ScoreTest]:
+def constraint_score_tests(fit: Fitted, test: str) -> list[ScoreTest]:
     """Of those that restrict the fit. The change is in the left side less the right."""
     if not (constraints := fit.structure.table.constraints):
         return []

@@ -18,19 +18,19 @@ from torchsem._discrepancies.fiml import likelihood
 from torchsem._inference.errors.row_scores import score_covariances
 from torchsem._inference.errors.variation import weighted_trace
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.refits import latent_response_refit, likelihood_refit, ml_refit
-from torchsem._inference.tests.baseline import (
+from torchsem._inference.hypotheses.baseline import (
     Misfit,
     baseline_misfit,
     scaled_misfit,
     unscaled_misfit,
 )
-from torchsem._inference.tests.of_fit import (
+from torchsem._inference.hypotheses.of_fit import (
     YUAN_BENTLER,
     chi_square_test,
+    exact_fit_test,
     statistics,
-    test_of_fit,
 )
+from torchsem._inference.refits import latent_response_refit, likelihood_refit, ml_refit
 from torchsem._linalg.matrices import correlation, diagonal, outer, vech
 from torchsem._linalg.structured.squares import sandwich, trace_of_product
 from torchsem._moments.moments import Moments
@@ -106,10 +106,12 @@ def _under_likelihood(fit: Fitted) -> Fitted:
 
 def _scaled_indices(fit: Fitted, method: str) -> dict[str, float]:
     def by_test(baseline: Fitted) -> Misfit:
-        statistic = math.nan if fit.sample.is_streamed else test_of_fit(baseline, method).statistic
+        statistic = (
+            math.nan if fit.sample.is_streamed else exact_fit_test(baseline, method).statistic
+        )
         return Misfit(statistic, baseline.structure.table.df)
 
-    test, is_scaled = test_of_fit(fit, method), method == "scaled" and not fit.sample.is_streamed
+    test, is_scaled = exact_fit_test(fit, method), method == "scaled" and not fit.sample.is_streamed
     other, df, scaling = baseline_misfit(fit, scaled_misfit if is_scaled else by_test)
     other = other / scaling if scaling > 0 else math.nan
     model = Misfit(test.statistic, test.df)
@@ -177,7 +179,7 @@ def _calibrated(misfit: Misfit, fit: Fitted) -> Misfit:
 
 
 def _misfit_by_test(test: str, fit: Fitted) -> Misfit:
-    return Misfit(float(fit.statistic), fit.structure.table.df, test_of_fit(fit, test).scaling)
+    return Misfit(float(fit.statistic), fit.structure.table.df, exact_fit_test(fit, test).scaling)
 
 
 class _MisfitAtEstimates:

@@ -4,9 +4,9 @@ import math
 
 from torchsem._discrepancies.ml import MaximumLikelihood
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.tests.baseline import Misfit, baseline_misfit
-from torchsem._inference.tests.indices import from_misfits
-from torchsem._inference.tests.of_fit import residual_statistic, test_of_fit
+from torchsem._inference.hypotheses.baseline import Misfit, baseline_misfit
+from torchsem._inference.hypotheses.indices import from_misfits
+from torchsem._inference.hypotheses.of_fit import exact_fit_test, residual_statistic
 
 
 def as_in_lavaan_07(found: dict[str, float], fit: Fitted, test: str) -> dict[str, float]:
@@ -22,7 +22,7 @@ def as_in_lavaan_07(found: dict[str, float], fit: Fitted, test: str) -> dict[str
 
 def _from_test(fit: Fitted, test: str) -> dict[str, float]:
     def misfit(each: Fitted) -> Misfit:
-        return Misfit(test_of_fit(each, test).statistic, each.structure.table.df)
+        return Misfit(exact_fit_test(each, test).statistic, each.structure.table.df)
 
     model, null = misfit(fit), baseline_misfit(fit, misfit)
     statistics = {"chisq": model.statistic, "baseline_chisq": null.statistic}

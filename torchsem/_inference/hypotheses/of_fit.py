@@ -205,7 +205,7 @@ def _statistics(fit: Fitted, method: str) -> tuple[Tensor, Tensor, Tensor]:
     return _browne_normal(fit) if plain else _browne_dense(fit, method), one, 0 * one
 
 
-def test_of_fit(fit: Fitted, method: str, se: str | None = None) -> ChiSquareTest:
+def exact_fit_test(fit: Fitted, method: str, se: str | None = None) -> ChiSquareTest:
     method = chosen_test(fit, method, se)
     unscaled, scaling, shift = map(float, statistics(fit, method))
     if (

@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from statistics import fmean, variance
 
 from torchsem._inference.fitted import Fitted
+from torchsem._inference.hypotheses.baseline import Misfit
+from torchsem._inference.hypotheses.of_fit import ChiSquareTest
 from torchsem._inference.refits import efficient, ml_refit, ml_refit_to
-from torchsem._inference.tests.baseline import Misfit
-from torchsem._inference.tests.of_fit import ChiSquareTest
 from torchsem._moments.moments import Moments
 
 
