@@ -1,7 +1,9 @@
-"""The largest eigenvalues of a semidefinite matrix, from a guess at their vectors.
+"""The largest eigenvalues and their eigenvectors, for one positive semidefinite matrix M.
 
-This is subspace iteration with a Chebyshev filter (Rutishauser 1970). Each sweep multiplies the
-guess by a polynomial in the matrix that is small on the unwanted eigenvalues.
+The method is subspace iteration with a Chebyshev filter (Rutishauser 1970). Each sweep multiplies a
+block of approximate eigenvectors by a polynomial in M that is small on the unwanted eigenvalues,
+and then takes the best eigenpairs within the span of the block. From a good guess, that is faster
+than a full `eigh`, which is the fallback.
 """
 
 import math
@@ -12,18 +14,22 @@ from torch import Tensor
 
 from torchsem._linalg.matrices import EPS, pseudorandom, safe_eigh
 
-_SPARE_VECTORS, _SPARE_SHARE = (
-    10,
-    0.4,
-)  # Beyond those wanted; they widen the gap that sets the rate.
-_MAX_SHARE = 0.3  # With more of the whole space, `eigh` is faster.
-_MAX_SWEEPS, _MAX_DEGREE = 8, 12  # By then `eigh` would have been faster.
-_MAX_GROWTH = 1e18  # If the largest eigenvalue grows more in a sweep, its rounding swamps the rest.
-_ROUNDING_ERRORS = 50  # Of the largest eigenvalue, in a residual that is as small as it can be.
+# The block has spare vectors: this many, or this share of the wanted number if that is more. They
+# widen the gap between the wanted eigenvalues and the damped ones, which speeds convergence.
+_SPARE_VECTORS = 10
+_SPARE_SHARE = 0.4
+_MAX_SHARE = 0.3  # If the block would span more than this share of the space, `eigh` is faster.
+# Limits on the sweeps and on the polynomial's degree. Beyond them `eigh` would have been faster.
+_MAX_SWEEPS = 8
+_MAX_DEGREE = 12
+# The most that one sweep may amplify the top eigenvector, or its rounding would swamp the others.
+_MAX_GROWTH = 1e18
+# A residual within this many rounding errors of the largest eigenvalue is as small as it can be.
+_ROUNDING_ERRORS = 50
 
 
 class Eigenpairs(NamedTuple):
-    """In descending order. Any beyond those that were asked for are rough."""
+    """Eigenvalues in descending order, with their eigenvectors as columns."""
 
     values: Tensor  # (k,)
     vectors: Tensor  # (p, k)
@@ -32,42 +38,59 @@ class Eigenpairs(NamedTuple):
 def leading_eigenpairs(
     matrix: Tensor, count: int, tolerance: float, guess: Eigenpairs | None = None
 ) -> Eigenpairs:
-    """At least `count`, each with ‖Mu − wu‖ ≤ `tolerance`.
+    """The `count` largest eigenpairs of M, (p, p), followed by spare ones that may be inaccurate.
 
-    `guess` is the answer for a nearby matrix. Its vectors need not be orthogonal.
+    Each wanted eigenvalue w and its vector u have ‖Mu − wu‖ ≤ `tolerance`, or as near to that as
+    rounding allows. `guess` is the result for a nearby matrix. Its vectors need not be orthogonal.
     """
-    side, width = len(matrix), count + max(_SPARE_VECTORS, int(_SPARE_SHARE * count))
+    side = len(matrix)
+    width = count + max(_SPARE_VECTORS, int(_SPARE_SHARE * count))
     if width <= _MAX_SHARE * side:
         if guess is None:
             guess = _projected(matrix, matrix @ pseudorandom(side, width, matrix.device))[0]
         for _ in range(_MAX_SWEEPS):
             guess, residuals = _projected(matrix, _filtered(matrix, count, guess))
-            least = _ROUNDING_ERRORS * EPS * guess.values[0]
-            if residuals[:count].max() <= max(tolerance, float(least)):
+            rounding_floor = _ROUNDING_ERRORS * EPS * guess.values[0]
+            if residuals[:count].max() <= max(tolerance, float(rounding_floor)):
                 return guess
     values, vectors = safe_eigh(matrix)
     return Eigenpairs(values[-width:].flip(-1), vectors[:, -width:].flip(-1))
 
 
 def _projected(matrix: Tensor, columns: Tensor) -> tuple[Eigenpairs, Tensor]:
-    """The best pairs within the span of the columns, and the lengths of their residuals."""
+    """The Rayleigh-Ritz step: the best eigenpairs within the span of `columns`.
+
+    Also returns the norm of each pair's residual, Mu − wu.
+    """
     basis = torch.linalg.qr(columns)[0]
     image = matrix @ basis
-    values, turn = (x.flip(-1) for x in safe_eigh(basis.mT @ image))
-    vectors = basis @ turn
-    return Eigenpairs(values, vectors), (image @ turn - vectors * values).norm(dim=0)
+    values, rotation = (ascending.flip(-1) for ascending in safe_eigh(basis.mT @ image))
+    vectors = basis @ rotation
+    return Eigenpairs(values, vectors), (image @ rotation - vectors * values).norm(dim=0)
 
 
 def _filtered(matrix: Tensor, count: int, guess: Eigenpairs) -> Tensor:
-    """Its vectors times the Chebyshev polynomial that is within ±1 up to its last value."""
-    largest, wanted, last = guess.values[[0, count - 1, -1]].tolist()
-    if not wanted > 0:
+    """Multiply the guessed vectors by a Chebyshev polynomial in M, to amplify the wanted ones.
+
+    The polynomial stays within ±1 on the unwanted eigenvalues, from 0 to the guess's smallest, and
+    grows fast above them.
+    """
+    largest, least_wanted, smallest = guess.values[[0, count - 1, -1]].tolist()
+    if not least_wanted > 0:
         return matrix @ guess.vectors
-    half = max(last, wanted / 100) / 2  # The last is 0 if the matrix has a low rank.
-    most = math.log(_MAX_GROWTH) / math.log(2 * largest / half)
-    enough = math.acosh(1e4 * wanted / half) / math.acosh(max(wanted / half - 1, 1.001))
-    before = guess.vectors
-    now = torch.addmm(guess.vectors, matrix, guess.vectors, beta=-1, alpha=1 / half)
-    for _ in range(int(min(most, enough, _MAX_DEGREE)) - 1):
-        before, now = now, torch.addmm(now, matrix, now, beta=-2, alpha=2 / half).sub_(before)
-    return now
+    # The damped interval is [0, 2 · half_width]. It needs a floor, since the guess's smallest
+    # eigenvalue is 0 if the matrix has a low rank.
+    half_width = max(smallest, least_wanted / 100) / 2
+    safe_degree = math.log(_MAX_GROWTH) / math.log(2 * largest / half_width)
+    sufficient_degree = math.acosh(1e4 * least_wanted / half_width) / math.acosh(
+        max(least_wanted / half_width - 1, 1.001)
+    )
+    # The recurrence Tₖ₊₁(X) = 2X Tₖ(X) − Tₖ₋₁(X), with X = M / half_width − I.
+    previous = guess.vectors
+    current = torch.addmm(guess.vectors, matrix, guess.vectors, beta=-1, alpha=1 / half_width)
+    for _ in range(int(min(safe_degree, sufficient_degree, _MAX_DEGREE)) - 1):
+        previous, current = (
+            current,
+            torch.addmm(current, matrix, current, beta=-2, alpha=2 / half_width).sub_(previous),
+        )
+    return current
