@@ -1,12 +1,16 @@
-"""A covariance Σ = UCUᵀ + diag(d), inverted in O(p·r²) on whichever cells of a row are seen.
+"""Factor-model covariances Σ = UCUᵀ + diag(d), and their inverses when values are missing.
 
-It is that of x = Uz + e, where z has covariance C. With W = diag(seen / d) and G = UᵀWU,
+Σ is the covariance of x = Uz + e, for p variables x and r factors z. U is the loadings, C the
+covariance of z, and d the variances of the independent noise e. The mask `seen` is True for the
+observed variables. With W = diag(seen / d) and G = UᵀWU, Woodbury's identity gives
 
     V = (I + CG)⁻¹C        Σ⁻¹ = W − WUVUᵀW        |Σ| = |I + CG| ∏ d
 
-and given x, z has mean VUᵀWx and covariance V. C needs no root, so it may be singular or
-indefinite. That also mends a d near zero: it is raised, and a further factor with a negative
-variance takes the same amount away again.
+for the observed part of Σ, in O(p·r²). Given x, the factors z have mean VUᵀWx and covariance V.
+
+The formulas need no root of C, so it may be singular or indefinite. That also handles a d near
+zero, which W would divide by: `inverse_of` increases that d, and adds a factor with a negative
+variance that takes the same amount away again.
 """
 
 from typing import NamedTuple
@@ -21,17 +25,21 @@ from torchsem._torch_state import is_opaque, is_recording
 
 # A d below this share of its variable's variance would cost the formulas too many digits.
 _SMALL_SHARE = 1e-4
-# More than r such d make Σ nearly singular. So many more are mended, for rows that lack them.
+# At most r plus this many small d are increased. More than r of them make Σ nearly singular, but
+# its observed part can still be regular in a row where some of those variables are missing.
 _SPARE_FACTORS = 32
 
 
 def shared_matvec(matrix: Tensor, vectors: Tensor) -> Tensor:
-    """Each matrix times each vector. Unlike `@`, it does not copy a matrix that many share."""
+    """Multiply matrices (..., i, j) by vectors (..., j), with broadcasting.
+
+    Unlike `@`, this does not copy a matrix that many vectors share.
+    """
     return torch.einsum("...ij,...j->...i", matrix, vectors)
 
 
 class FactorCov(NamedTuple):
-    """The leading dimensions of the three broadcast."""
+    """The covariance Σ = UCUᵀ + diag(d), held as its parts, whose leading dimensions broadcast."""
 
     loadings: Tensor  # U, (..., p, r)
     core: Tensor  # C, (..., r, r)
@@ -39,10 +47,12 @@ class FactorCov(NamedTuple):
 
     @staticmethod
     def of_dense(cov: Tensor) -> "FactorCov":
+        """Write any covariance matrix in this form, with U = I and d = 0."""
         return FactorCov(eye_like(cov), cov, cov.new_zeros(cov.shape[-1]))
 
     @staticmethod
     def of_diagonal(variances: Tensor) -> "FactorCov":
+        """Write diag(`variances`) in this form, with one factor that has no effect."""
         zeros = variances.new_zeros
         return FactorCov(zeros(variances.shape[-1], 1), zeros(1, 1), variances)
 
@@ -52,6 +62,7 @@ class FactorCov(NamedTuple):
         return torch.broadcast_shapes(*shapes)
 
     def common_variances(self) -> Tensor:
+        """The diagonal of UCUᵀ: each variable's variance that is due to the factors, (..., p)."""
         return (self.loadings @ self.core * self.loadings).sum(-1)
 
     def variances(self) -> Tensor:
@@ -62,11 +73,17 @@ class FactorCov(NamedTuple):
         return (common + common.mT) / 2 + torch.diag_embed(self.diagonal)
 
     def from_noise(self, noise: Tensor) -> Tensor:
-        """Vectors with this covariance from standard normal ones, (..., r + p); NaN if none are."""
-        r, root, unique = self.core.shape[-1], root_or_nan(self.core), self.diagonal
+        """Turn standard normal `noise`, (..., r + p), into draws from N(0, Σ), (..., p).
+
+        The draws are NaN if Σ is indefinite, and so is not a covariance.
+        """
+        r = self.core.shape[-1]
+        root = root_or_nan(self.core)
+        unique = self.diagonal
         if not is_opaque(root) and (root.isnan().any() or (unique < 0).any()):
-            # Σ can be a covariance though a variance behind it is negative.
+            # Σ can be positive semidefinite even though C is indefinite or some d is negative.
             return shared_matvec(root_or_nan(self.dense()), noise[..., r:])
+        # This is √d, written so that its gradient is finite at d = 0.
         deviations = torch.where(unique == 0, 1, unique).sqrt() * (unique != 0)
         return (
             shared_matvec(self.loadings, shared_matvec(root, noise[..., :r]))
@@ -74,8 +91,12 @@ class FactorCov(NamedTuple):
         )
 
     def with_factors(self, loadings: Tensor, core: Tensor, new_diagonal: Tensor) -> "FactorCov":
-        """With further factors, which do not covary with these."""
-        r, k, pad = self.core.shape[-1], core.shape[-1], torch.nn.functional.pad
+        """Append k factors that are uncorrelated with the present ones, and replace d.
+
+        The new factors have `loadings`, (..., p, k), and the covariance `core`, (..., k, k).
+        """
+        r, k = self.core.shape[-1], core.shape[-1]
+        pad = torch.nn.functional.pad
         return FactorCov(
             pad(self.loadings, (0, k)) + pad(loadings, (r, 0)),
             pad(self.core, (0, k, 0, k)) + pad(core, (r, 0, r, 0)),
@@ -84,10 +105,16 @@ class FactorCov(NamedTuple):
 
 
 class Inverse:
-    """Of Σ's seen rows and columns, padded with zeros. Vectors must be zero where unseen.
+    """The interface of Σ⁻¹, restricted to the observed variables. `inverse_of` builds one.
+
+    Σ⁻¹ here means the inverse of Σ's observed rows and columns, padded with zeros to (p, p). A
+    vector x, (..., p), must be centred, and zero where its value is missing.
 
     Attributes:
-        is_regular: Whether that part of Σ is positive definite. If not, nothing else holds.
+        cov: Σ, for the default `factor_mean` and `factor_cov`.
+        is_regular: Whether the observed part of Σ is positive definite. Where it is not, the
+            other results are meaningless.
+        logdet: The log determinant of that part.
     """
 
     cov: FactorCov
@@ -95,6 +122,7 @@ class Inverse:
     logdet: Tensor
 
     def solve(self, x: Tensor) -> Tensor:
+        """Σ⁻¹x, (..., p)."""
         raise NotImplementedError
 
     def quadratic(self, x: Tensor) -> Tensor:
@@ -102,30 +130,33 @@ class Inverse:
         return (self.solve(x) * x).sum(-1)
 
     def congruence(self, matrix: Tensor) -> Tensor:
-        """MᵀΣ⁻¹M."""
+        """MᵀΣ⁻¹M, for M = `matrix`, (..., p, k)."""
         raise NotImplementedError
 
     def diagonal(self) -> Tensor:
+        """The diagonal of Σ⁻¹, (..., p)."""
         raise NotImplementedError
 
     def factor_mean(self, x: Tensor) -> Tensor:
-        """Of z, given x."""
+        """The mean of the factors z given the observed values in x, (..., r)."""
         return shared_matvec(self.cov.core @ self.cov.loadings.mT, self.solve(x))
 
     def factor_cov(self) -> Tensor:
-        """Of z, given x."""
+        """The covariance of the factors z given the observed variables, (..., r, r)."""
         return self.cov.core - self.congruence(self.cov.loadings @ self.cov.core)
 
 
 class DenseInverse(Inverse):
-    """By a Cholesky factor of Σ itself."""
+    """Σ⁻¹ by a Cholesky factor of the full (p, p) matrix, for when Woodbury would save nothing."""
 
     def __init__(self, cov: FactorCov, seen: Tensor | None) -> None:
         full = cov.dense()
         full = full if seen is None else torch.where(outer(seen), full, eye_like(full))
         factor = Cholesky.of(full)
-        distinct = diagonal(factor.root).square() > rounding_level(full) * diagonal(full)
-        self.is_regular, self.logdet = ~factor.failed & distinct.all(-1), factor.logdet
+        # A variable that those before it predict to within rounding makes Σ singular.
+        has_own_variance = diagonal(factor.root).square() > rounding_level(full) * diagonal(full)
+        self.is_regular = ~factor.failed & has_own_variance.all(-1)
+        self.logdet = factor.logdet
         whitener = factor.forward(eye_like(full))
         self._whitener = whitener if seen is None else whitener * seen.unsqueeze(-2)
         self.cov = cov
@@ -142,11 +173,15 @@ class DenseInverse(Inverse):
 
 
 class PseudoInverse(Inverse):
-    """For a Σ that may be singular. It has no determinant."""
+    """A generalised inverse, for a Σ that may be singular.
+
+    It does not provide `logdet`, `is_regular` or `diagonal`.
+    """
 
     def __init__(self, cov: FactorCov, seen: Tensor | None) -> None:
         full = cov.dense()
-        self.cov, self._matrix = cov, pseudo_inverse(full if seen is None else full * outer(seen))
+        self.cov = cov
+        self._matrix = pseudo_inverse(full if seen is None else full * outer(seen))
 
     def solve(self, x: Tensor) -> Tensor:
         return shared_matvec(self._matrix, x)
@@ -156,88 +191,120 @@ class PseudoInverse(Inverse):
 
 
 class WoodburyInverse(Inverse):
-    """By the formulas above. z is the first `count` factors of `cov`."""
+    """Σ⁻¹ by Woodbury's identity, as in the module's formulas, without any (p, p) matrix.
+
+    Only the first `count` factors of `cov` are reported as z. Any others are those that
+    `inverse_of` added to handle a small d.
+    """
 
     def __init__(self, cov: FactorCov, seen: Tensor | None, count: int) -> None:
         unique = cov.diagonal if seen is None else torch.where(seen, cov.diagonal, 1)
         self._weights = 1 / unique if seen is None else seen / unique
-        self._loadings, self._count = cov.loadings, count
-        information = _weighted_gram(cov.loadings, self._weights)
-        # In units that give G a unit diagonal, the factors' own units cost no digits.
-        size = diagonal(information).detach()
-        units = outer(torch.where(size > 0, size, 1).sqrt())
-        information, core = information / units, cov.core * units
+        self._loadings = cov.loadings
+        self._factor_count = count
+        information = _weighted_gram(cov.loadings, self._weights)  # G
+        # Rescale the factors so that G has a unit diagonal. Their units then cost no accuracy.
+        precisions = diagonal(information).detach()
+        units = outer(torch.where(precisions > 0, precisions, 1).sqrt())
+        information = information / units
+        core = cov.core * units
         system = eye_like(core) + core @ information
-        given = torch.linalg.inv_ex(system)[0] @ core
-        self._given = (given + given.mT) / (2 * units)
+        scaled_posterior = torch.linalg.inv_ex(system)[0] @ core
+        self._posterior_cov = (scaled_posterior + scaled_posterior.mT) / (2 * units)  # V
         self.logdet = unique.log().sum(-1) + torch.linalg.slogdet(system)[1]
         self.is_regular = (unique > 0).all(-1) & _is_definite(information.detach(), core.detach())
 
     def _projected(self, x: Tensor) -> Tensor:
+        """UᵀWx, (..., r)."""
         return shared_matvec(self._loadings.mT, x * self._weights)
 
     def solve(self, x: Tensor) -> Tensor:
-        explained = shared_matvec(self._loadings, shared_matvec(self._given, self._projected(x)))
+        explained = shared_matvec(
+            self._loadings, shared_matvec(self._posterior_cov, self._projected(x))
+        )
         return (x - explained) * self._weights
 
     def quadratic(self, x: Tensor) -> Tensor:
         weighted = x * self._weights
         projected = shared_matvec(self._loadings.mT, weighted)
-        return (weighted * x).sum(-1) - (shared_matvec(self._given, projected) * projected).sum(-1)
+        return (weighted * x).sum(-1) - (
+            shared_matvec(self._posterior_cov, projected) * projected
+        ).sum(-1)
 
     def congruence(self, matrix: Tensor) -> Tensor:
         weighted = matrix * self._weights.unsqueeze(-1)
         projected = self._loadings.mT @ weighted
-        return matrix.mT @ weighted - projected.mT @ self._given @ projected
+        return matrix.mT @ weighted - projected.mT @ self._posterior_cov @ projected
 
     def diagonal(self) -> Tensor:
-        explained = (self._loadings @ self._given * self._loadings).sum(-1)
+        explained = (self._loadings @ self._posterior_cov * self._loadings).sum(-1)
         return self._weights * (1 - self._weights * explained)
 
     def factor_mean(self, x: Tensor) -> Tensor:
-        return shared_matvec(self._given[..., : self._count, :], self._projected(x))
+        return shared_matvec(self._posterior_cov[..., : self._factor_count, :], self._projected(x))
 
     def factor_cov(self) -> Tensor:
-        return self._given[..., : self._count, : self._count]
+        return self._posterior_cov[..., : self._factor_count, : self._factor_count]
 
 
 def _weighted_gram(loadings: Tensor, weights: Tensor) -> Tensor:
-    """UᵀWU, in memory for p·r² numbers if many rows of weights share one U."""
+    """G = UᵀWU, for W = diag(`weights`).
+
+    If many rows of weights share one U, the only temporary is p·r² numbers, and not a weighted copy
+    of U for each row.
+    """
     p, r = loadings.shape[-2:]
-    # A trace must serve any number of rows, so it does not count them.
+    # A compiled or exported graph must serve any number of rows, so it cannot branch on that.
     if loadings.ndim == 2 and weights.ndim > 1 and (is_recording() or weights.numel() > p * r):
         return (weights @ outer(loadings).flatten(1)).unflatten(-1, (r, r))
     return loadings.mT @ (loadings * weights.unsqueeze(-1))
 
 
 def _is_definite(information: Tensor, core: Tensor) -> Tensor:
-    """Whether I + CG has positive eigenvalues. With G = RRᵀ they are those of I + RᵀCR."""
-    identity, level = eye_like(core), rounding_level(core)
+    """Whether I + CG has only positive eigenvalues, which for d > 0 makes Σ positive definite.
+
+    With G = RRᵀ they are the eigenvalues of the symmetric I + RᵀCR, which Cholesky can test.
+    """
+    identity = eye_like(core)
+    level = rounding_level(core)
     root = torch.linalg.cholesky_ex(information + level / 10 * identity)[0]
-    # Only a negative variance can cancel the rest, so their size sets that of the rounding.
-    least = level * (1 - diagonal(core).clamp(max=0).sum(-1))[..., None, None]
-    return torch.linalg.cholesky_ex(root.mT @ core @ root + (1 - least) * identity)[1] == 0
+    # Only negative variances in C can cause cancellation, so the margin for rounding grows with
+    # their size.
+    margin = level * (1 - diagonal(core).clamp(max=0).sum(-1))[..., None, None]
+    return torch.linalg.cholesky_ex(root.mT @ core @ root + (1 - margin) * identity)[1] == 0
 
 
 def inverse_of(cov: FactorCov, seen: Tensor | None = None) -> Inverse:
-    """`seen` is (..., p), and broadcasts against `cov`."""
+    """The inverse of the observed part of Σ, by Woodbury's identity where that saves work.
+
+    `seen`, (..., p), is True for the observed variables, and broadcasts against `cov`. None means
+    that all are observed.
+    """
     p, r = cov.loadings.shape[-2:]
     if p <= r:
         return DenseInverse(cov, seen)
-    unique, variances = cov.diagonal.detach(), cov.variances().detach()
+    unique = cov.diagonal.detach()
+    variances = cov.variances().detach()
     shares = unique / variances.abs().clamp(min=torch.finfo(unique.dtype).tiny)
-    small = r
+    small_count = (
+        r  # How many d to increase. While tracing they cannot be counted, so r is assumed.
+    )
     if not is_opaque(shares):
         counts = (shares < _SMALL_SHARE).sum(-1)
-        small = min(int(counts.max()) if counts.numel() else 0, r + _SPARE_FACTORS)
-    if p <= r + small:
+        small_count = min(int(counts.max()) if counts.numel() else 0, r + _SPARE_FACTORS)
+    if p <= r + small_count:
         return DenseInverse(cov, seen)
-    if not small:
+    if not small_count:
         return WoodburyInverse(cov, seen, r)
-    chosen, room = shares.topk(small, largest=False).indices, variances.abs() + unique.abs()
-    added = torch.where(room > 0, room, 1).gather(-1, chosen)
-    own = (torch.arange(p, device=chosen.device)[:, None] == chosen.unsqueeze(-2)).to(added.dtype)
-    raised = cov.with_factors(
-        own, torch.diag_embed(-added), cov.diagonal + shared_matvec(own, added)
+    # Increase each small d by about its variable's variance. A new factor that loads on that
+    # variable alone subtracts the same amount, so that Σ is unchanged.
+    chosen = shares.topk(small_count, largest=False).indices
+    magnitudes = variances.abs() + unique.abs()
+    added = torch.where(magnitudes > 0, magnitudes, 1).gather(-1, chosen)
+    indicators = (torch.arange(p, device=chosen.device)[:, None] == chosen.unsqueeze(-2)).to(
+        added.dtype
     )
-    return WoodburyInverse(raised, seen, r)
+    equivalent = cov.with_factors(
+        indicators, torch.diag_embed(-added), cov.diagonal + shared_matvec(indicators, added)
+    )
+    return WoodburyInverse(equivalent, seen, r)

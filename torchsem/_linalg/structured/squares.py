@@ -1,4 +1,9 @@
-"""Operations on B square matrices, whether they are whole or held by their blocks."""
+"""One set of functions for square matrices, whether they are dense tensors or stored by blocks.
+
+Each argument is a batch of B matrices of side q: a (B, q, q) tensor, a `BlockLowRank` or an
+`Arrowhead`. Callers use these functions so that they need not know which. A function whose name
+ends in `_` changes its first argument in place.
+"""
 
 import torch
 from torch import Tensor
@@ -9,11 +14,14 @@ from torchsem._linalg.structured.arrowhead import Arrowhead, ArrowheadCholesky
 from torchsem._linalg.structured.block_low_rank import BlockLowRank
 
 Square = Tensor | BlockLowRank
-Factorable = Tensor | Arrowhead
+Factorable = Tensor | Arrowhead  # The kinds of `Square` that have a Cholesky factorisation.
 
 
 class Identity:
-    """The factor of a diagonal matrix that has been scaled to ones."""
+    """A stand-in for the Cholesky factor of the identity, whose solves return a copy.
+
+    It serves a diagonal matrix that has been scaled to a unit diagonal.
+    """
 
     def forward(self, columns: Tensor) -> Tensor:
         return columns.clone()
@@ -29,6 +37,7 @@ def cholesky(matrix: Factorable) -> Factor:
 
 
 def dense(matrix: Square) -> Tensor:
+    """The matrix as a (B, q, q) tensor."""
     return matrix if isinstance(matrix, Tensor) else matrix.dense()
 
 
@@ -37,16 +46,17 @@ def diagonal_of(matrix: Square) -> Tensor:
 
 
 def times(matrix: Square, vector: Tensor) -> Tensor:
+    """The product of each matrix with its vector, (B, q)."""
     return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
 
 
 def scaled(matrix: Square, scale: Tensor) -> Square:
-    """With its rows and its columns multiplied by `scale`, (B, q)."""
+    """The matrix with both its rows and its columns multiplied by `scale`, (B, q)."""
     return matrix * outer(scale) if isinstance(matrix, Tensor) else matrix.scaled(scale)
 
 
 def scale_(matrix: Factorable, scale: Tensor) -> Factorable:
-    """`scaled`, in place."""
+    """Multiply both the rows and the columns by `scale`, (B, q), in place."""
     if isinstance(matrix, Arrowhead):
         return matrix.scale_(scale)
     return matrix.mul_(scale.unsqueeze(-1)).mul_(scale.unsqueeze(-2))
@@ -64,13 +74,14 @@ def add_to_diagonal_(matrix: Factorable, vector: Tensor) -> Factorable:
 
 
 def added(a: Square, b: Square) -> Square:
+    """a + b, which is dense unless both are stored by blocks."""
     if isinstance(a, BlockLowRank) and isinstance(b, BlockLowRank):
         return a + b
     return dense(a) + dense(b)
 
 
 def sandwich(bread: Square, meat: Square) -> Square:
-    """Of two symmetric matrices."""
+    """The product `bread @ meat @ bread` of symmetric matrices, as in a sandwich covariance."""
     if isinstance(bread, Tensor) and isinstance(meat, Tensor):
         return bread @ meat @ bread
     return bread @ meat @ bread
@@ -83,7 +94,7 @@ def trace_of_product(a: Square, b: Square) -> Tensor:
 
 
 def minus_symmetrised(matrix: Square, left: Tensor, right: Tensor) -> Square:
-    """Less `left @ right.mT` and its transpose."""
+    """The matrix minus (LRᵀ + RLᵀ), for L = `left` and R = `right`, each (B, q, k)."""
     if isinstance(matrix, BlockLowRank):
         return matrix.plus_product(-torch.cat([left, right], -1), torch.cat([right, left], -1))
     half = left @ right.mT
@@ -91,12 +102,16 @@ def minus_symmetrised(matrix: Square, left: Tensor, right: Tensor) -> Square:
 
 
 def last_rows(matrix: Factorable, count: int) -> Tensor:
-    """(B, count, q). In an arrowhead they must be shared ones."""
+    """The last `count` rows as a tensor, (B, count, q).
+
+    In an `Arrowhead`, they must be rows of shared coordinates.
+    """
     rows = matrix if isinstance(matrix, Tensor) else matrix.shared_rows()
     return rows[:, rows.shape[1] - count :]
 
 
 def nan_where(members: Tensor, matrix: Square) -> Square:
+    """The matrix, made NaN in the batch elements that the mask `members`, (B,), marks."""
     if not members.any():
         return matrix
     like = diagonal_of(matrix)[:, :1, None]
