@@ -1,11 +1,13 @@
 """The singular value decomposition of XYᵀ for two batches of centred rows. Not for autograd.
 
-With XYᵀ = U diag(s) Vᵀ, the matrix UVᵀ turns the rows of Y so that they come as close as they can
-to those of X (the orthogonal Procrustes problem). The sum of s is the nuclear norm, and it equals
-tr (A^½ B A^½)^½ for A = XᵀX and B = YᵀY (Bhatia, Jain and Lim 2019).
+X is (..., n, p) and Y is (..., m, p). With M = XYᵀ = U diag(s) Vᵀ, the matrix UVᵀ mixes the rows of
+Y so that they come as close as they can to those of X (the orthogonal Procrustes problem). The sum
+of s is the nuclear norm, and it equals tr (A^½ B A^½)^½ for A = XᵀX and B = YᵀY (Bhatia, Jain and
+Lim 2019). That is the hard term of the Bures-Wasserstein distance in `between_rows`.
 
-No matrix here is larger than a batch, so the cost is linear in the rows once they outnumber the
-features. A pair of batches with a non-finite entry gets NaN, and does not affect the other pairs.
+When both have far more rows than features, the smaller batch is replaced by a (p, p) root of its
+XᵀX, so the cost is linear in the rows. A pair of batches with a non-finite entry gets NaN, and does
+not affect the other pairs.
 """
 
 import bisect
@@ -19,9 +21,10 @@ from torch import Tensor
 from torchsem._linalg.matrices import EPS, diagonal, eigenvalues_exceed, matvec, safe_eigh
 
 # `eigh` of MMᵀ is about twice as fast as the SVD of M, but squares the condition number. Singular
-# vectors whose eigenvalue is this share of the largest keep eight digits, or six, which is enough
-# for float32 rows. An SVD finds the others.
-_LEAST_SHARE, _LEAST_SHARE_FOR_FLOAT32 = 1e-8, 1e-10
+# vectors whose eigenvalue is at least this share of the largest keep eight digits. An SVD finds the
+# others.
+_LEAST_SHARE = 1e-8
+_LEAST_SHARE_FOR_FLOAT32 = 1e-10  # This keeps six digits, which is enough for float32 rows.
 # A singular value is rounding noise if it is below this multiple of what one rounding of each
 # input could change it by. The margin is for features that were rounded many times in a network.
 _ROUNDINGS = 4.0
@@ -29,26 +32,35 @@ _ROUNDINGS = 4.0
 _LEAST_CORRELATION_EIGENVALUE = 1e-7
 _LARGEST_TO_SQUARE = 1e140  # An entry of XYᵀ beyond this could make MMᵀ overflow.
 # Replacing X by a p × p root of XᵀX pays from this many rows, and this many rows for each feature.
-_ROOT_FROM_ROWS, _ROOT_FROM_RATIO = 48, 1.25
+_ROOT_FROM_ROWS = 48
+_ROOT_FROM_RATIO = 1.25
 
 
 class Alignment(NamedTuple):
-    """XYᵀ = left diag(values) rightᵀ. The columns are zero where a value is rounding noise."""
+    """The SVD XYᵀ = left diag(values) rightᵀ, in k components.
+
+    A component whose value is only rounding noise is left out, or has zeros for its vectors.
+    """
 
     left: Tensor  # U, (..., n, k)
     values: Tensor  # s, (..., k), in no particular order
     right: Tensor  # V, (..., m, k)
 
     def leading(self, count: int) -> "Alignment":
+        """The first `count` components."""
         return Alignment(*(part[..., :count] for part in self))
 
 
 def align(x: Tensor, y: Tensor, eps: float) -> Alignment:
-    """Decompose XYᵀ for centred rows (..., n, p) and (..., m, p) that were stored to `eps`."""
+    """The SVD of XYᵀ, for centred rows (..., n, p) and (..., m, p).
+
+    `eps` is the precision that the rows were stored in, and decides which values are noise.
+    """
     if x.shape[-2] > y.shape[-2]:
         return Alignment(*reversed(align(y, x, eps)))
     if not _is_worth_a_root(x):
         return _decompose(x, y, eps, x_is_centred=True)
+    # Write X = QR with orthonormal Q, decompose the smaller RYᵀ, and multiply its U by Q = XR⁻¹.
     if (root := _cholesky_root(x)) is not None:
         left, values, right = _decompose(root, y, eps, x_is_centred=False)
         return Alignment(x @ torch.linalg.solve_triangular(root, left, upper=True), values, right)
@@ -72,7 +84,7 @@ def _cholesky_root(x: Tensor) -> Tensor | None:
 
 
 def singular_values(x: Tensor, y: Tensor) -> Tensor:
-    """The values of `align` alone, which take half the time."""
+    """The singular values of XYᵀ without the vectors, in half the time of `align`."""
     if x.shape[-2] > y.shape[-2]:
         return singular_values(y, x)
     x_is_centred = not _is_worth_a_root(x)
@@ -91,7 +103,11 @@ def singular_values(x: Tensor, y: Tensor) -> Tensor:
 
 
 def _gram(product: Tensor, is_centred: bool) -> Tensor:
-    """MMᵀ. For centred rows the constant vector's eigenvalue of 0 is made negative, to be first."""
+    """MMᵀ, for M = `product`.
+
+    If X is centred, the constant vector is an eigenvector with eigenvalue 0. That eigenvalue is
+    made negative, so that it sorts first and cannot mix with other small ones.
+    """
     gram = product @ product.mT
     if is_centred:
         gram.sub_(diagonal(gram).sum(-1)[..., None, None], alpha=gram.shape[-1] ** -2)
@@ -99,7 +115,10 @@ def _gram(product: Tensor, is_centred: bool) -> Tensor:
 
 
 def _count_below(share: float, squares: Tensor) -> int:
-    """How many rising eigenvalues are below `share` of the largest, in the worst batch."""
+    """The most eigenvalues, in any batch element, that are at most `share` of its largest.
+
+    `squares` is in ascending order. If an element's largest is NaN, all of its eigenvalues count.
+    """
     counts = [0]
     for rising in squares.reshape(-1, squares.shape[-1]).tolist():
         level = share * rising[-1]
@@ -108,8 +127,13 @@ def _count_below(share: float, squares: Tensor) -> int:
 
 
 def _decompose(x: Tensor, y: Tensor, eps: float, x_is_centred: bool) -> Alignment:
-    """Decompose XYᵀ, where X has no more rows than Y."""
-    product, rank = x @ y.mT, min(x.shape[-2] - x_is_centred, x.shape[-1])
+    """The SVD of XYᵀ, where X has no more rows than Y.
+
+    In float64, the large singular values come from `eigh` of MMᵀ, and the small ones from an SVD of
+    what those leave. `x_is_centred` is False when X is a root that stands in for the rows.
+    """
+    product = x @ y.mT
+    rank = min(x.shape[-2] - x_is_centred, x.shape[-1])
     if product.dtype != torch.float64:
         whole = _by_svd(product).leading(rank)
         return _without_noise(whole, x, y, eps, _noise_floor(whole.values[..., :1], product, eps))
@@ -128,7 +152,7 @@ def _decompose(x: Tensor, y: Tensor, eps: float, x_is_centred: bool) -> Alignmen
         rescaled = _decompose(x / unit, y / unit, eps, x_is_centred)
         return rescaled._replace(values=rescaled.values * unit[..., 0].square())
 
-    # The other eigenvectors are mixed up, but together they span the right space.
+    # The small eigenvalues' vectors are inaccurate one by one, but together span the right space.
     basis = vectors[..., int(x_is_centred) : first_large]
     remainder = basis.mT @ product
     remainder = remainder - remainder @ large.right @ large.right.mT
@@ -158,9 +182,11 @@ def _by_svd(matrix: Tensor) -> Alignment:
 
 
 def _noise_floor(largest_value: Tensor, product: Tensor, eps: float) -> Tensor:
-    """The singular value that the arithmetic gives to a direction in which neither batch varies.
+    """The singular value that rounding alone gives to a direction in which neither batch varies.
 
-    Each batch is then at most its rounding there, so their product is at most the square of that.
+    It is the larger of two errors: that of the arithmetic, and that of the inputs. In such a
+    direction each batch is at most its own rounding, so their product is at most the square of
+    that.
     """
     of_arithmetic = product.shape[-1] * torch.finfo(product.dtype).eps
     return largest_value * max(of_arithmetic, (_ROUNDINGS * eps) ** 2)

@@ -1,4 +1,10 @@
-"""`bw_squared`: the distance as a differentiable function. `transport` has the mathematics."""
+"""The squared Bures-Wasserstein distance d²(A, B) as a twice differentiable torch function.
+
+`transport` has the mathematics: it factorises A and B into the bases P and Q and the vector s (`p`,
+`q` and `s` here), from which the derivatives follow in closed form. This file connects those
+formulas to torch, by one of three routes: `_EagerDistance` for ordinary autograd, `_Distance` under
+`torch.func`, and `_traceable` while a graph is being compiled or traced.
+"""
 
 from typing import Any
 
@@ -30,12 +36,12 @@ def bw_squared(a: Tensor, b: Tensor) -> Tensor:
         a, b: Symmetric positive semidefinite matrices, (..., p, p). They broadcast.
 
     Returns:
-        The distances, (...), in the promoted dtype and float32 at least. A member with a
-        non-finite entry gives NaN.
+        The distances, (...), in the promoted dtype and float32 at least. A pair of matrices
+        with a non-finite entry gives NaN.
 
     Raises:
         DataError: An argument is clearly asymmetric or indefinite. Under `vmap` and
-            `torch.compile` that member gives NaN.
+            `torch.compile` that pair gives NaN instead.
 
     Examples:
         >>> bw_squared(torch.eye(3), 4 * torch.eye(3))
@@ -60,6 +66,7 @@ def bw_squared(a: Tensor, b: Tensor) -> Tensor:
 
 
 def answer_dtype(*tensors: Tensor) -> torch.dtype:
+    """The dtype to return for these inputs: their promoted dtype, and at least float32."""
     dtype = torch.float32
     for tensor in tensors:
         if tensor.dtype != dtype:
@@ -70,13 +77,18 @@ def answer_dtype(*tensors: Tensor) -> torch.dtype:
 def distance(
     a: Tensor, b: Tensor, eps: float = torch.finfo(torch.float64).eps, strict: bool = False
 ) -> Tensor:
-    """d² for matrices already in the working dtype, which autocast leaves alone."""
+    """d² without the shape checks and dtype conversions of `bw_squared`.
+
+    The matrices must already be in their device's `working_dtype`, and autocast does not lower it.
+    `eps` is the precision that they were stored in. An asymmetric or indefinite matrix raises
+    `DataError` if `strict`, and gives NaN otherwise.
+    """
     if a.shape != b.shape:
         a, b = torch.broadcast_tensors(a, b)
     if a.dtype != torch.float64 and not a.is_meta:
-        # The device lacks float64. Float32 cannot tell small eigenvalues from rounding.
-        found = _dispatch(in_float64(a), in_float64(b), max(eps, torch.finfo(a.dtype).eps), strict)
-        return moved(found, a.device)
+        # The device lacks float64. Use the CPU: float32 cannot tell small eigenvalues from noise.
+        value = _dispatch(in_float64(a), in_float64(b), max(eps, torch.finfo(a.dtype).eps), strict)
+        return moved(value, a.device)
     if a.dtype != torch.float64:
         with full_precision(a.device):
             return _dispatch(a, b, torch.finfo(a.dtype).eps, strict)
@@ -84,6 +96,7 @@ def distance(
 
 
 def _dispatch(a: Tensor, b: Tensor, eps: float, strict: bool) -> Tensor:
+    """Compute d² by the route that suits torch's current mode."""
     if is_recording():
         return _traceable(a, b, eps)
     if is_transforming():
@@ -92,12 +105,16 @@ def _dispatch(a: Tensor, b: Tensor, eps: float, strict: bool) -> Tensor:
 
 
 def trace_sqrt(matrix: Tensor) -> Tensor:
-    """tr M^½ for positive semidefinite M, from d²(I, M) = p + tr M − 2 tr M^½."""
-    size = diagonal(matrix).detach().mean(-1)
-    size = torch.where(size > 0, size, 1)
-    unit = matrix / size[..., None, None]
-    total = matrix.shape[-1] + diagonal(unit).sum(-1) - distance(eye_like(unit), unit)
-    return size.sqrt() * total / 2
+    """tr M^½ for a positive semidefinite M, (..., p, p), with the safe derivatives of `distance`.
+
+    It follows from d²(I, M) = p + tr M − 2 tr M^½. M is first scaled to a mean variance of 1, so
+    that neither I nor M swamps the other.
+    """
+    mean_variance = diagonal(matrix).detach().mean(-1)
+    mean_variance = torch.where(mean_variance > 0, mean_variance, 1)
+    scaled = matrix / mean_variance[..., None, None]
+    total = matrix.shape[-1] + diagonal(scaled).sum(-1) - distance(eye_like(scaled), scaled)
+    return mean_variance.sqrt() * total / 2
 
 
 def _inner(x: Tensor, y: Tensor) -> Tensor:
@@ -110,11 +127,16 @@ def _save(ctx: Any, *tensors: Tensor) -> None:
 
 
 def _differentiable_gradients(saved: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
+    """The differentiable gradients of d² in A and in B, from the saved (A, B, P, Q, s)."""
     a, b, p, q, s = saved
     return _Gradients.apply(a, b, p, other_basis(b.detach(), p, q, s), s)
 
 
 def _backward(ctx: Any, upstream: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
+    """The backward pass of both `_EagerDistance` and `_Distance`.
+
+    Unless a second derivative may follow, only the gradients that are needed are computed.
+    """
     _a, b, p, q, s = saved = ctx.saved_tensors
     upstream = upstream[..., None, None]
     if torch.is_grad_enabled() or is_transforming() or has_tangent(upstream, *saved[:2]):
@@ -130,12 +152,17 @@ def _backward(ctx: Any, upstream: Tensor, *_: Tensor) -> tuple[Tensor | None, ..
 
 
 def _jvp(ctx: Any, da: Tensor, db: Tensor, *_: None) -> Tensor:
+    """The forward-mode derivative of `_EagerDistance`: the change in d² along (dA, dB)."""
     in_a, in_b = _differentiable_gradients(ctx.saved_tensors)
     return _inner(in_a, da) + _inner(in_b, db)
 
 
 class _EagerDistance(torch.autograd.Function):
-    """`_Distance` without `setup_context`, whose argument binding costs a small `eigh`."""
+    """d² for ordinary autograd, outside `torch.func`.
+
+    Unlike `_Distance` it has no `setup_context`, for which torch binds the arguments on every call.
+    That takes as long as a small `eigh`.
+    """
 
     @staticmethod
     def forward(ctx: Any, a: Tensor, b: Tensor, eps: float, strict: bool) -> Tensor:
@@ -148,7 +175,10 @@ class _EagerDistance(torch.autograd.Function):
 
 
 class _Distance(torch.autograd.Function):
-    """d² with its factors. Derivatives come from the factors, never through `eigh`."""
+    """d² for `torch.func`. It also returns P, Q and s, so that `setup_context` can save them.
+
+    Derivatives come from those factors, and never pass through `eigh`.
+    """
 
     @staticmethod
     def forward(a: Tensor, b: Tensor, eps: float, strict: bool) -> Transport:
@@ -178,6 +208,10 @@ class _Distance(torch.autograd.Function):
 
 
 def batch_first(info: Any, in_dims: tuple[Any, ...], *matrices: Tensor) -> list[Tensor]:
+    """For a custom `vmap` rule: move each tensor's mapped dimension to the front.
+
+    A tensor that is not mapped over is expanded along a new first dimension.
+    """
     return [
         matrix.expand(info.batch_size, *matrix.shape) if dim is None else matrix.movedim(dim, 0)
         for matrix, dim in zip(matrices, in_dims, strict=False)
@@ -185,7 +219,10 @@ def batch_first(info: Any, in_dims: tuple[Any, ...], *matrices: Tensor) -> list[
 
 
 class _Gradients(torch.autograd.Function):
-    """The two gradients. Their Jacobian is a Hessian, so backward and jvp are one formula."""
+    """The gradients of d² in A and in B, as a function that can be differentiated once more.
+
+    Their Jacobian is the Hessian, which is symmetric, so `backward` and `jvp` are one formula.
+    """
 
     generate_vmap_rule = True
 
@@ -209,7 +246,7 @@ class _Gradients(torch.autograd.Function):
 
 
 class _LastOrder(torch.autograd.Function):
-    """The identity, with a backward that raises: a third derivative would be wrong."""
+    """The identity, but its derivative raises, since a third derivative of d² would be wrong."""
 
     generate_vmap_rule = True
 
@@ -247,7 +284,11 @@ def _(info: Any, in_dims: tuple[Any, ...], a: Tensor, b: Tensor, eps: float) -> 
 
 
 def _traceable(a: Tensor, b: Tensor, eps: float) -> Tensor:
-    """The Taylor expansion of d² about its own arguments; the compiler rejects a custom jvp."""
+    """d² in a form that the compiler accepts, since it rejects a function with a custom `jvp`.
+
+    The form is the Taylor expansion of d² about detached copies of A and B. The differences dA and
+    dB are zero, so the value is exact, and differentiating them gives the exact derivatives.
+    """
     a0, b0 = a.detach(), b.detach()
     value, p, q, s = _opaque_factors(a0, b0, eps)
     da, db = a - a0, b - b0
