@@ -1,6 +1,11 @@
-"""A square root C of Σ = FFᵀ + diag(ψ), with Σ = CCᵀ, that multiplies in O(p²r). Not for autograd.
+"""Square roots C of a model's covariance, Σ = CCᵀ, with the two products that d² needs.
 
-With D = diag(ψ)^(1/2), and A = D⁻¹F turned to have orthogonal columns of squared length a,
+The Bures-Wasserstein distance d²(S, Σ) follows from the eigenvalues of CᵀSC, and its gradients from
+CQ and C⁻ᵀQ, where Q is the eigenvectors. Nothing here is meant for autograd.
+
+For a factor model Σ = FFᵀ + diag(ψ), with p variables and r factors, there is a root that
+multiplies a (p, p) matrix in O(p²r). Let D = diag(ψ)^½, and let A be D⁻¹F rotated to have
+orthogonal columns, of squared lengths a. Then
 
     C = D(I + A diag(k) Aᵀ)        k = 1 / (1 + √(1 + a))
 """
@@ -13,54 +18,61 @@ from torch import Tensor
 
 
 class FactorRoot:
-    """Of F, (..., p, r), and ψ > 0, (..., p).
+    """The root C of FFᵀ + diag(ψ), for F = `common`, (..., p, r), and ψ = `diagonal` > 0, (..., p).
 
     Attributes:
-        deviations: The diagonal of D.
-        columns, turn: A, and the rotation that gave it its orthogonal columns.
+        deviations: The diagonal of D, (..., p).
+        rotation: The orthogonal matrix that turns D⁻¹F into A, (..., r, r).
+        columns: A, (..., p, r).
         roots: √(1 + a), (..., 1, r).
-        shrunk: A diag(k).
+        shrunk: A diag(k), (..., p, r).
     """
 
     def __init__(self, common: Tensor, diagonal: Tensor) -> None:
         self.deviations = diagonal.sqrt()
         whitened = common / self.deviations.unsqueeze(-1)
-        lengths, self.turn = torch.linalg.eigh(whitened.mT @ whitened)
-        self.columns, self.roots = whitened @ self.turn, (1 + lengths).sqrt().unsqueeze(-2)
+        squared_lengths, self.rotation = torch.linalg.eigh(whitened.mT @ whitened)
+        self.columns = whitened @ self.rotation
+        self.roots = (1 + squared_lengths).sqrt().unsqueeze(-2)
         self.shrunk = self.columns / (1 + self.roots)
 
     def float(self) -> Self:
         """A copy in float32."""
-        found = copy.copy(self)
-        vars(found).update({name: x.float() for name, x in vars(self).items()})
-        return found
+        converted = copy.copy(self)
+        vars(converted).update({name: tensor.float() for name, tensor in vars(self).items()})
+        return converted
 
     def congruence(self, symmetric: Tensor) -> Tensor:
-        """CᵀSC."""
+        """CᵀSC, for a symmetric S of shape (p, p) or (G, p, p)."""
         scaled = (symmetric * self.deviations.unsqueeze(-2)).mul_(self.deviations.unsqueeze(-1))
         image = scaled @ self.columns
         image += self.shrunk @ (self.columns.mT @ image) / 2
+        # The result is DSD + image shrunkᵀ + shrunk imageᵀ, with both terms added in one product.
         left, right = torch.cat([image, self.shrunk], -1), torch.cat([self.shrunk, image], -1)
         return (scaled.addmm_ if scaled.ndim == 2 else scaled.baddbmm_)(left, right.mT)
 
     def bases(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        """CQ and C⁻ᵀQ."""
-        along, deviations = self.columns.mT @ vectors, self.deviations.unsqueeze(-1)
-        inverse = (self.shrunk / -self.roots @ along).add_(vectors).div_(deviations)
-        return (self.shrunk @ along).add_(vectors).mul_(deviations), inverse
+        """CQ and C⁻ᵀQ, for Q = `vectors`, (..., p, p)."""
+        projections = self.columns.mT @ vectors
+        deviations = self.deviations.unsqueeze(-1)
+        inverse = (self.shrunk / -self.roots @ projections).add_(vectors).div_(deviations)
+        return (self.shrunk @ projections).add_(vectors).mul_(deviations), inverse
 
 
 class CholeskyRoot:
-    """The same two products for any positive definite Σ, (G, p, p). They are NaN for another."""
+    """The Cholesky factor as the root C of any Σ, (G, p, p), with the methods of `FactorRoot`.
+
+    The results are NaN for each of the G matrices that is not positive definite.
+    """
 
     def __init__(self, cov: Tensor) -> None:
         lower, failed = torch.linalg.cholesky_ex(cov)
         self.lower = lower.masked_fill_(failed[:, None, None] > 0, torch.nan)
 
     def float(self) -> Self:
-        found = copy.copy(self)
-        found.lower = self.lower.float()
-        return found
+        converted = copy.copy(self)
+        converted.lower = self.lower.float()
+        return converted
 
     def congruence(self, symmetric: Tensor) -> Tensor:
         return self.lower.mT @ symmetric @ self.lower

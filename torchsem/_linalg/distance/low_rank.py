@@ -1,11 +1,16 @@
-"""d²(S, Σ) and its gradients in one pass, for Σ = FFᵀ + diag(ψ). Not for autograd.
+"""The Bures-Wasserstein distance d²(S, Σ) to a factor model, with its gradients, in one pass.
 
-With S = RᵀR, where R is the centred rows or a Cholesky factor, and M = RΣRᵀ = Q diag(s²) Qᵀ,
+This is the fast path of a training step, and does not use autograd. S is the covariance of a batch
+of n rows and p features. The model's Σ = FFᵀ + diag(ψ), with F of shape (p, r), is never formed.
 
-    P = diag(s)^(−1/2) QᵀR        ∂d²/∂Σ = I − PᵀP        ∂d²/∂S = I − (PᵀP)⁻¹
+Write S = RᵀR, where R is the scaled, centred rows if n ≤ p, and otherwise a Cholesky factor. With
+the eigendecomposition M = RΣRᵀ = Q diag(s²) Qᵀ and P = diag(s)^(−1/2) QᵀR,
 
-Σ is never formed. A pass checks its own accuracy, by one read from the device, and gives nothing
-where that is in doubt. `low_rank_float32` has the passes for large float32 problems.
+    d² = tr S + tr Σ − 2 Σ s        ∂d²/∂Σ = I − PᵀP        ∂d²/∂S = I − (PᵀP)⁻¹
+
+PᵀP is the optimal transport map from Σ to S. A pass checks its own accuracy, with one read from the
+device, and returns None if that is in doubt, so that the caller can take a safer route.
+`low_rank_float32` has the passes for large float32 problems.
 """
 
 import math
@@ -16,7 +21,8 @@ from torch import Tensor
 
 from torchsem._linalg.matrices import centre, gram
 
-# In float64, this ratio of M's extreme eigenvalues leaves the gradient eight digits.
+# The least ratio of M's smallest eigenvalue to its largest. In float64 it leaves the gradient eight
+# digits.
 _LEAST_RATIO = 1e-8
 # In float32, the estimated error may be this share of the value and of each gradient's norm.
 TOLERANCE = 1e-3
@@ -26,30 +32,37 @@ _norm = torch.linalg.vector_norm
 
 
 class LowRank(NamedTuple):
-    common: Tensor  # F
-    diagonal: Tensor  # ψ
+    """The model's covariance Σ = FFᵀ + diag(ψ)."""
+
+    common: Tensor  # F, (p, r)
+    diagonal: Tensor  # ψ, (p,)
 
 
 class Pass(NamedTuple):
-    value: Tensor
-    in_data: Tensor | None  # the gradient in the rows, or in S if that was given
+    """The result of a pass: d² and its gradients."""
+
+    value: Tensor  # d²
+    in_data: Tensor | None  # the gradient in the raw rows, or in S if that was given; if asked for
     times_common: Tensor  # ∂d²/∂Σ times F, which is half the gradient in F
-    in_diagonal: Tensor
+    in_diagonal: Tensor  # the gradient in ψ
 
 
 class Past(NamedTuple):
-    """What a batch is blended with under momentum."""
+    """The running moments of earlier batches, which a loss with momentum blends with this batch."""
 
-    cov: Tensor  # as the loss sees it
-    mean: Tensor
-    weight: float  # the batch's
+    cov: Tensor  # (p, p), already standardised if the loss standardises
+    mean: Tensor  # (p,)
+    weight: float  # the new batch's weight in the blend. The past has 1 − weight.
 
 
 class ScaledRows(NamedTuple):
-    """Rows made ready, so that S = valuesᵀ values, or with a past the blend of the two."""
+    """A batch of rows, centred and scaled so that valuesᵀ values is its covariance or correlation.
 
-    values: Tensor
-    mean: Tensor
+    Without a `past`, that matrix is S. With one, S is its blend with the past covariance.
+    """
+
+    values: Tensor  # (n, p)
+    mean: Tensor  # the raw rows' mean, (p,)
     norms: Tensor | None  # what each centred column was divided by, if it was standardised
     past: Past | None = None
     products: Tensor | None = None  # valuesᵀ values, if there is a past
@@ -58,33 +71,42 @@ class ScaledRows(NamedTuple):
     def of(
         x: Tensor, standardize: bool, dtype: torch.dtype, past: Past | None = None
     ) -> "ScaledRows":
+        """Prepare the raw rows `x`, (n, p), in `dtype`. With `standardize`, S is of z-scores."""
         values, mean = centre(x if x.dtype == dtype else x.to(dtype))
         norms = (values * values).sum(0).sqrt_() if standardize else None
-        if past is not None and norms is None:  # The mixture also has the change in the mean.
+        if past is not None and norms is None:
+            # The covariance of a mixture also has a term for the difference between its means.
             values.add_(mean - past.mean, alpha=(1 - past.weight) ** 0.5)
         values = values.mul_(x.shape[0] ** -0.5) if norms is None else values.div_(norms)
         return ScaledRows(values, mean, norms, past, None if past is None else values.mT @ values)
 
     @property
     def are_few(self) -> bool:
-        """Whether they are a smaller R than the Cholesky factor is."""
+        """Whether the rows themselves serve as R: there is no past, and n ≤ p."""
         return self.past is None and self.values.shape[0] <= self.values.shape[1]
 
     @property
     def weight(self) -> float:
+        """This batch's weight in S."""
         return 1.0 if self.past is None else self.past.weight
 
     def cov(self) -> Tensor:
-        """S."""
+        """The covariance S, (p, p), blended with the past if there is one."""
         if self.past is None or self.products is None:
             return gram(self.values.mT)
         return self.past.cov.to(self.products.dtype).lerp(self.products, self.weight)
 
     def pulled_back(self, half: Tensor) -> Tensor:
-        """The gradient in x, from half that in `values` before any weight."""
-        if self.norms is not None:  # A column's length cannot change.
-            along = (half * self.values).sum(0)
-            return half.addcmul_(self.values, along, value=-1).mul_(2 * self.weight / self.norms)
+        """Carry a gradient back through the scaling and the blend, to the raw rows, (n, p).
+
+        `half` is `values` times ∂d²/∂S, and is overwritten. Without a past, that is half the
+        gradient in `values`.
+        """
+        if self.norms is not None:  # Each column has length 1, so remove the part along it.
+            radial_part = (half * self.values).sum(0)
+            return half.addcmul_(self.values, radial_part, value=-1).mul_(
+                2 * self.weight / self.norms
+            )
         count = half.shape[0]
         if self.past is not None:
             half.add_(half.sum(0), alpha=((1 - self.weight) ** 0.5 - 1) / count)
@@ -92,7 +114,10 @@ class ScaledRows(NamedTuple):
 
 
 def in_data(data: ScaledRows | Tensor, transport: Tensor) -> Tensor:
-    """The gradient in the rows or in S, where ∂d²/∂S = I − transport."""
+    """The gradient of d² in the raw rows, or in S if `data` is S.
+
+    `transport` is the map from S to Σ, so that ∂d²/∂S = I − transport. It may be overwritten.
+    """
     if isinstance(data, ScaledRows):
         return data.pulled_back(data.values.addmm(data.values, transport, alpha=-1))
     transport.neg_().diagonal().add_(1)
@@ -100,12 +125,15 @@ def in_data(data: ScaledRows | Tensor, transport: Tensor) -> Tensor:
 
 
 def direct_pass(data: ScaledRows | Tensor, cov: LowRank, with_data: bool) -> Pass | None:
-    """All in one dtype. `data` is rows or S, and its gradient is computed if `with_data`."""
+    """Compute d² and its gradients, all in the inputs' dtype. None if they may be inaccurate.
+
+    `data` is the rows, or S itself. The gradient in `data` is computed only if `with_data`.
+    """
     common, diagonal = cov
-    few = data if isinstance(data, ScaledRows) and data.are_few else None
+    few_rows = data if isinstance(data, ScaledRows) and data.are_few else None
     try:
-        if few is not None:
-            root = few.values
+        if few_rows is not None:
+            root = few_rows.values
         else:
             sample = data.cov() if isinstance(data, ScaledRows) else data
             lower, failed = torch.linalg.cholesky_ex(sample)
@@ -115,43 +143,59 @@ def direct_pass(data: ScaledRows | Tensor, cov: LowRank, with_data: bool) -> Pas
         squares, vectors = torch.linalg.eigh(product)
     except torch.linalg.LinAlgError:
         return None
-    if few is not None:  # Centring leaves one eigenvalue that is zero but for rounding.
+    if few_rows is not None:  # Centring leaves one eigenvalue that is zero but for rounding.
         squares, vectors = squares[1:], vectors[:, 1:]
     s = squares.sqrt_()
-    turn = vectors.mul_(s.rsqrt()).mT
-    basis, along, gradient = turn @ root, turn @ projected, None
-    if with_data and few is not None:
-        image = (basis * diagonal).addmm_(along, common.mT)  # PΣ
-        gradient = few.pulled_back(root.addmm(vectors, image, alpha=-1))
+    scaled_vectors = vectors.mul_(s.rsqrt()).mT  # From here on, `vectors` is Q diag(s)^(−1/2).
+    basis = scaled_vectors @ root  # P
+    basis_common = scaled_vectors @ projected  # PF
+    gradient = None
+    if with_data and few_rows is not None:
+        image = (basis * diagonal).addmm_(basis_common, common.mT)  # PΣ
+        gradient = few_rows.pulled_back(root.addmm(vectors, image, alpha=-1))
     elif with_data:
-        other = torch.linalg.solve_triangular(root, vectors * s, upper=True)
-        gradient = in_data(data, gram(other))
-    times_common = torch.addmm(common, basis.mT, along, alpha=-1)
+        inverse_basis = torch.linalg.solve_triangular(root, vectors * s, upper=True)  # P⁻¹
+        gradient = in_data(data, gram(inverse_basis))
+    times_common = torch.addmm(common, basis.mT, basis_common, alpha=-1)
     in_diagonal = torch.rsub(basis.square_().sum(0), 1)
-    sizes = [
+    # Read all that the value and the checks need from the device at once.
+    scalars = [
         _norm(root),
         _norm(common),
         diagonal.sum(),
         _norm(in_diagonal),
-        s[0] if few else failed,
+        s[0]
+        if few_rows
+        else failed,  # Few rows need no Cholesky factor, so s[0] only fills the place.
     ]
-    of_rows, of_common, of_diagonal, of_gradient, failure, *roots = torch.cat(
-        [torch.stack(sizes), s]
+    root_norm, common_norm, diagonal_sum, gradient_norm, failure, *s_values = torch.cat(
+        [torch.stack(scalars), s]
     ).tolist()
-    traces = of_rows * of_rows, of_common * of_common + of_diagonal
-    value, least, most = sum(traces) - 2 * sum(roots), roots[0] * roots[0], roots[-1] * roots[-1]
-    if not (math.isfinite(value) and least > _LEAST_RATIO * most and (few or not failure)):
+    traces = root_norm * root_norm, common_norm * common_norm + diagonal_sum
+    value = sum(traces) - 2 * sum(s_values)
+    smallest, largest = (
+        s_values[0] * s_values[0],
+        s_values[-1] * s_values[-1],
+    )  # M's extreme eigenvalues.
+    if not (
+        math.isfinite(value) and smallest > _LEAST_RATIO * largest and (few_rows or not failure)
+    ):
         return None
     if root.dtype == torch.float32:
         # The transport map's relative error comes from `eigh`, and from rounding S if it is formed.
-        # The factors were set so that the estimate is above every error seen in a sweep.
-        error = most / least / 2 if few else (most + math.prod(traces) / len(roots)) / least / 3
-        # Near a fit each result is a small difference, which magnifies that.
+        # It is in units of float32's eps. The constants are empirical: they put the estimate above
+        # every error seen in a sweep of test problems.
+        error = (
+            largest / smallest / 2
+            if few_rows
+            else (largest + math.prod(traces) / len(s_values)) / smallest / 3
+        )
+        # When Σ is near S, each result is a small difference of large terms, which magnifies it.
         magnified = max(
             error * math.sqrt(sum(traces) / 2 / max(value, _TINY)),
-            error * math.sqrt(diagonal.shape[0] / len(roots)) / max(of_gradient, _TINY),
-            (8 * sum(traces) + 2 * most / roots[0]) / max(value, _TINY),
+            error * math.sqrt(diagonal.shape[0] / len(s_values)) / max(gradient_norm, _TINY),
+            (8 * sum(traces) + 2 * largest / s_values[0]) / max(value, _TINY),
         )
-        if not (FLOAT32_EPS * magnified < TOLERANCE and least > _TINY):
+        if not (FLOAT32_EPS * magnified < TOLERANCE and smallest > _TINY):
             return None
     return Pass(s.new_full((), max(value, 0)), gradient, times_common, in_diagonal)
