@@ -1,8 +1,11 @@
-"""The derivative of a minimiser in the sample moments, by the implicit function theorem.
+"""The backward pass through a fit, by the implicit function theorem.
 
-At the solution the gradient g(θ̂, s) is zero, so dθ̂ = −H⁻¹ (∂g/∂s) ds with H the full
-Hessian. On a bound the same holds in unconstrained coordinates, where the bound is an
-ordinary minimum as long as the gradient presses against it.
+Let θ̂ be the estimates, s the sample moments, and g and H the gradient and the exact Hessian of
+the loss in θ. At the solution g(θ̂, s) = 0, so dθ̂ = −H⁻¹ (∂g/∂s) ds.
+
+On a bound, such as a variance of 0, g is not zero. The formula then holds in the square-root
+coordinates of `BoundedCoordinates`, where the bound is an ordinary minimum as long as the
+gradient presses against it. Shapes are for B problems with q parameters each.
 """
 
 import torch
@@ -15,49 +18,68 @@ from torchsem._moments.moments import Moments
 from torchsem._solvers.coordinates.bounded import BoundedCoordinates
 from torchsem._solvers.objective import Objective
 
-_MIN_EIGENVALUE = 1e-9  # On the information's scale. Below it the Hessian counts as singular.
-_MIN_MULTIPLIER = 1e-7  # On that scale, a smaller gradient does not hold a parameter on its bound.
+# Both limits are on the eigenvalues of H, scaled by the diagonal of the information matrix.
+_MIN_EIGENVALUE = 1e-9  # Below it the Hessian counts as singular.
+_MIN_MULTIPLIER = 1e-7  # A smaller gradient does not hold a parameter on its bound.
 
 
 def _solve_hessian(objective: Objective, theta: Tensor, upstream: Tensor, on_bound: bool) -> Tensor:
-    """H⁻¹ upstream within the directions that the bounds allow; NaN where there is none."""
-    structure, point = objective.structure, objective.evaluate(theta)
-    hessian, jacobian = 2 * dense(objective.half_hessian(theta)), structure.jacobian(point.matrices)
-    typical = 2 * diagonal_of(
+    """Compute H⁻¹ upstream, (B, q), within the directions that the bounds allow.
+
+    The answer is NaN for a problem whose Hessian is not clearly positive definite.
+    """
+    structure = objective.structure
+    point = objective.evaluate(theta)
+    hessian = 2 * dense(objective.half_hessian(theta))
+    jacobian = structure.jacobian(point.matrices)
+    typical_diagonal = 2 * diagonal_of(
         objective.information(point.metric(Accuracy.PRECONDITIONER), jacobian)
     )
     if on_bound:
-        bounded, units = BoundedCoordinates(objective), objective.units(jacobian)
+        bounded = BoundedCoordinates(objective)
+        units = objective.units(jacobian)
         derivatives = bounded.derivatives(bounded.unconstrain(theta), point.gradient)
         hessian = dense(derivatives.hessian_in_x(hessian))
         upstream = derivatives.gradient_in_x(upstream)
-        typical = typical * (units / structure.reparameterisation.units(units)).square()
-    scale, least = typical.rsqrt(), _MIN_MULTIPLIER if on_bound else _MIN_EIGENVALUE
-    scaled, finite = finite_or_identity(hessian * outer(scale))
-    regular = finite & (torch.linalg.cholesky_ex(scaled - least * eye_like(scaled))[1] == 0)
+        typical_diagonal = (
+            typical_diagonal * (units / structure.reparameterisation.units(units)).square()
+        )
+    scale = typical_diagonal.rsqrt()
+    threshold = _MIN_MULTIPLIER if on_bound else _MIN_EIGENVALUE
+    scaled, is_finite = finite_or_identity(hessian * outer(scale))
+    is_regular = is_finite & (
+        torch.linalg.cholesky_ex(scaled - threshold * eye_like(scaled))[1] == 0
+    )
     answer = torch.linalg.solve_ex(scaled, (upstream * scale).unsqueeze(-1))[0].squeeze(-1) * scale
     if on_bound:
         answer = derivatives.step_in_theta(answer)
-    return answer.masked_fill(~regular.unsqueeze(-1), torch.nan)
+    return answer.masked_fill(~is_regular.unsqueeze(-1), torch.nan)
 
 
 def moment_gradients(
     objective: Objective, theta: Tensor, on_bound: Tensor, upstream: Tensor
 ) -> tuple[list[Tensor], Tensor]:
-    """The gradients of upstreamᵀθ̂ in the sample moments, and which members have none."""
-    response = torch.empty_like(theta)
-    for bounded, members in ((False, ~on_bound), (True, on_bound)):
-        if members.any():
-            part = objective.select(members)
-            response[members] = _solve_hessian(part, theta[members], upstream[members], bounded)
-    lost = ~response.isfinite().all(-1)
+    """Carry a gradient in the estimates, `upstream` (B, q), back to the sample moments.
+
+    `on_bound`, (B,), marks the solutions that lie on a bound. Returns the gradients in the
+    covariances and in any means, and a mask (B,) of the problems that have no derivative. The
+    gradients of those problems are NaN.
+    """
+    adjoint = torch.empty_like(theta)  # H⁻¹ upstream
+    for is_bounded, mask in ((False, ~on_bound), (True, on_bound)):
+        if mask.any():
+            part = objective.select(mask)
+            adjoint[mask] = _solve_hessian(part, theta[mask], upstream[mask], is_bounded)
+    failed = ~adjoint.isfinite().all(-1)
     with torch.enable_grad():
         moments = [x.detach().requires_grad_() for x in objective.sample.moments.tensors()]
         theta = theta.detach().requires_grad_()
         value = objective.loss(Moments(*moments), theta).sum()
-        slope = torch.autograd.grad(value, theta, create_graph=True)[0]
-        found = list(torch.autograd.grad(slope, moments, -response.masked_fill(lost[:, None], 0)))
-    found[0] = (found[0] + found[0].mT) / 2
-    for gradient in found:
-        gradient[lost] = torch.nan
-    return found, lost
+        loss_gradient = torch.autograd.grad(value, theta, create_graph=True)[0]
+        gradients = list(
+            torch.autograd.grad(loss_gradient, moments, -adjoint.masked_fill(failed[:, None], 0))
+        )
+    gradients[0] = (gradients[0] + gradients[0].mT) / 2
+    for gradient in gradients:
+        gradient[failed] = torch.nan
+    return gradients, failed

@@ -1,4 +1,9 @@
-"""A discrepancy as a function of θ: value, gradient and Hessians."""
+"""The loss that a fit minimises, as a function of the parameters: value, gradient and Hessians.
+
+A batch holds B independent problems, each with G groups, p observed variables and q free
+parameters θ. S is the sample's moments and Σ the model's. Δ is the Jacobian of Σ in θ, and W is
+half the Hessian of the discrepancy in Σ. A uniqueness is an observed variable's residual variance.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -18,91 +23,113 @@ from torchsem._structure.structure import Matrices, Structure
 
 
 class Point(NamedTuple):
+    """The loss and its gradient at one θ, with the by-products that a Hessian there needs."""
+
     value: Tensor  # (B,)
-    gradient: Tensor  # (B, q)
-    matrices: Matrices
-    moment_gradient: Moments
-    metric: Callable[[Accuracy], Weight]
+    gradient: Tensor  # in θ, (B, q)
+    matrices: Matrices  # the model's matrices at θ
+    moment_gradient: Moments  # in Σ, weighted by the groups' shares
+    metric: Callable[[Accuracy], Weight]  # builds a positive approximation to W at this θ
 
 
 def numbers_per_problem(structure: Structure) -> int:
-    """About how many numbers one problem takes while it is solved."""
-    p, entries = structure.p, len(structure.entries.left)
-    each_group = 16 * p * p + 4 * entries**2
-    return structure.table.group_count * each_group + 3 * structure.entries.matrix_numbers
+    """Estimate how many floats one problem takes while it is solved, to choose a batch size."""
+    p = structure.p
+    entry_count = len(structure.entries.left)
+    per_group = 16 * p * p + 4 * entry_count**2
+    return structure.table.group_count * per_group + 3 * structure.entries.matrix_numbers
 
 
 class Objective:
-    """The sum over groups, weighted by their shares, for each of B problems."""
+    """A model's structure joined to a discrepancy, giving a loss in θ for each of B problems.
+
+    The loss is the sum of the groups' discrepancies, each weighted by its share of the sample.
+    """
 
     def __init__(self, structure: Structure, discrepancy: Discrepancy) -> None:
-        self.structure, self.discrepancy = structure, discrepancy
+        self.structure = structure
+        self.discrepancy = discrepancy
         self.sample = discrepancy.sample
         self._shares = self.sample.shares if len(self.sample.counts) > 1 else None
 
-    def select(self, members: Tensor) -> "Objective":
-        return Objective(self.structure, self.discrepancy.select(members))
+    def select(self, problems: Tensor) -> "Objective":
+        """The objective of some of the batch's problems, given by indices or by a mask."""
+        return Objective(self.structure, self.discrepancy.select(problems))
 
     def on(self, structure: Structure) -> "Objective":
+        """The objective of another model, with the same data and discrepancy."""
         return Objective(structure, self.discrepancy)
 
     @cached_property
     def floors(self) -> Tensor | None:
-        """The least value of each uniqueness in θ and 0 elsewhere, (B, q); None if all are 0.
+        """Lower bounds on the uniquenesses in θ, with 0 elsewhere, (B, q); None if all are 0.
 
-        They are part of the bounds. A singular S needs them, since its likelihood may have no
-        maximum otherwise, and so does the profile likelihood of a wide model.
+        A floor is a small share of the variable's sample variance, and counts as one of the
+        bounds. ML needs floors for a singular S, whose likelihood may otherwise have no maximum,
+        and for the profile likelihood of a wide exploratory model.
         """
-        structure, share = self.structure, self.discrepancy.least_uniqueness
+        structure = self.structure
+        share = self.discrepancy.least_uniqueness
         if not share:
             return None
         is_unrestricted = bool(structure.unrestricted or structure.unrestricted_in_each_group)
         applies = self.sample.is_singular | (structure.is_wide and is_unrestricted)
         if not applies.any():
             return None
-        layout, rows = structure.layout, structure.layout.uniqueness_rows
+        layout = structure.layout
+        rows = layout.uniqueness_rows
         variances = diagonal(self.sample.moments.cov)[:, layout.group[rows], layout.first[rows]]
         index = structure.tensor(layout.index[rows]).expand_as(variances)
         floors = variances.new_zeros(len(variances), structure.size)
+        # Uniquenesses that are constrained equal share the largest of their floors.
         return floors.scatter_reduce(1, index, share * variances * applies.unsqueeze(1), "amax")
 
     def above_floors(self, theta: Tensor) -> Tensor:
+        """θ minus `floors`, so that every uniqueness has its lower bound at 0."""
         return theta if self.floors is None else theta - self.floors
 
     def weighted(self, by_group: Tensor) -> Tensor:
-        """(B, G, ...) times each group's share."""
+        """Multiply a (B, G, ...) tensor by each group's share of the sample, without summing."""
         if self._shares is None:
             return by_group
         return by_group * self._shares.view(-1, *[1] * (by_group.ndim - 2))
 
     def weighted_moments(self, by_group: Moments) -> Moments:
+        """Multiply covariances and means by each group's share of the sample."""
         return Moments(*map(self.weighted, by_group.tensors()))
 
     def evaluate(self, theta: Tensor) -> Point:
+        """Compute the loss and its gradient at θ, (B, q)."""
         check_interrupt()
         matrices = self.structure.matrices(theta)
-        value, slope, metric = self.discrepancy.evaluate_model(self.structure, matrices)
-        value, slope = self.weighted(value), self.weighted_moments(slope)
-        gradient = self.structure.pullback(matrices, slope)
-        return Point(value.sum(1), gradient, matrices, slope, metric)
+        value, moment_gradient, metric = self.discrepancy.evaluate_model(self.structure, matrices)
+        value = self.weighted(value)
+        moment_gradient = self.weighted_moments(moment_gradient)
+        gradient = self.structure.pullback(matrices, moment_gradient)
+        return Point(value.sum(1), gradient, matrices, moment_gradient, metric)
 
     def loss(self, sample: Moments, theta: Tensor) -> Tensor:
-        """The value again, for autograd."""
+        """The loss, (B,), in a form that autograd can differentiate in both `sample` and θ."""
         return self.weighted(self.discrepancy.loss(sample, self.structure.implied(theta))).sum(1)
 
     def information(self, weight: Weight, jacobian: Jacobian) -> Factorable:
-        """ΔᵀWΔ, (B, q, q)."""
+        """The information ΔᵀWΔ, (B, q, q), which is half the Hessian where the model fits."""
         self.structure.require_matrices()
         return jacobian.matrix_to_theta(self.weighted(weight.information(jacobian)))
 
     def information_diagonal(self, weight: Weight, jacobian: Jacobian) -> Tensor:
-        """Its diagonal within a small factor, (B, q)."""
+        """The diagonal of ΔᵀWΔ to within a small factor, (B, q), without forming the matrix."""
         by_entry = weight.information_diagonal(jacobian, self.sample.moments)
         return jacobian.entries.to_theta(self.weighted(by_entry))
 
     def half_hessian(self, theta: Tensor) -> Factorable:
-        """Half the full Hessian in θ: ΔᵀWΔ with the exact W, and the curvature of the model."""
-        structure, point = self.structure, self.evaluate(theta)
+        """Half the exact Hessian of the loss in θ, (B, q, q).
+
+        The Hessian has two terms: ΔᵀWΔ with the exact W, and the second derivatives of Σ(θ)
+        weighted by the loss's gradient in Σ.
+        """
+        structure = self.structure
+        point = self.evaluate(theta)
         weight = self.discrepancy.curvature(structure.moments(point.matrices))
         jacobian = structure.jacobian(point.matrices)
         curvature = half_model_curvature(structure, point.matrices, point.moment_gradient, jacobian)
@@ -111,8 +138,10 @@ class Objective:
 
     @cached_property
     def _deviations(self) -> tuple[Tensor, Tensor | None]:
-        located = self.sample.location_deviations() if self.structure.has_means else None
-        return diagonal(self.sample.typical_cov).sqrt(), located
+        """The standard deviations that standardise the covariances, and those for any means."""
+        for_means = self.sample.location_deviations() if self.structure.has_means else None
+        return diagonal(self.sample.typical_cov).sqrt(), for_means
 
     def units(self, jacobian: Jacobian) -> Tensor:
+        """For each parameter, the change that moves the standardised moments by about 1, (B, q)."""
         return jacobian.units(*self._deviations)
