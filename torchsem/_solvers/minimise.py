@@ -1,11 +1,16 @@
-"""Minimisation with restarts. docs/solver.md explains the whole algorithm.
+"""The solver's entry point, `minimise`, which picks a method for a model and restarts failed fits.
 
-Most minima are inside the bounds, and θ itself is the best-conditioned place to look for
-them, so the first attempt goes there. A problem that leaves the bounds, stalls or looks
-unidentified starts again, with the bounds built in and its factors' scales left free.
+It takes a batch of B independent problems, each with q parameters θ. The bounds keep variances
+nonnegative and covariance blocks positive semidefinite. There are three routes:
 
-A wide model has too many parameters for the matrices in θ that those attempts use. It goes
-straight to bounded coordinates, with a diagonal in place of the matrix.
+- An ordinary model is first solved in θ itself, which is best conditioned, since most minima are
+  inside the bounds. A problem that leaves the bounds, stalls or looks unidentified starts again,
+  in square-root coordinates that build the bounds in, and with its factors' scales left free.
+- A model with constraints or a rotation goes to sequential quadratic programming (SQP).
+- A wide model has too many parameters for a q × q information matrix. It goes straight to
+  square-root coordinates, with a diagonal in place of that matrix.
+
+docs/solver.md explains the whole algorithm.
 """
 
 from collections.abc import Callable
@@ -37,288 +42,359 @@ from torchsem._structure.start.values import start_values
 from torchsem._structure.structure import Structure
 from torchsem._structure.vanished import vanished_loadings
 
-Solver = Callable[[Objective, Tensor, Settings], Solution]
+Solver = Callable[[Objective, Tensor, Settings], Solution]  # The tensor is the start, (B, q).
 _FIRST_ATTEMPT_LENGTH = 150  # Evaluations. By then an estimate is probably running off to infinity.
-_PERTURBATION = 0.3  # In units: enough to break a symmetry, and little enough to stay near.
+# A restart's shift, in standardised units: enough to break a symmetry, little enough to stay near.
+_PERTURBATION = 0.3
 _MANY_VARIABLES = 200  # From here on, an evaluation costs far more than the solver's own work.
 _LARGE_RESIDUAL = 0.05  # The root mean square of the residual correlations, beyond chance.
-_MAX_FALLBACK_ENTRIES = 6000  # With more, attempts with the whole matrix would take many minutes.
-_NEARLY_HOLDS = 1e-4  # Of a rotation's equalities, at a start that is an earlier solution.
-_DIAGONAL_RESTART_VARIABLES = 40  # With more, a restart without matrices is faster and surer.
-_RESTARTS = 2  # From the same start, and then from a perturbed one.
-_TIE_ROUNDING_ERRORS = 100  # Two attempts at one minimum may end this far apart in the loss.
+_MAX_FALLBACK_ENTRIES = 6000  # With more free cells, attempts with the whole matrix take minutes.
+# A start that meets a rotation's equalities within this is taken to be an earlier solution.
+_NEARLY_HOLDS = 1e-4
+_DIAGONAL_RESTART_VARIABLES = 40  # With more, a restart with only the diagonal is faster and surer.
+_RESTARTS = 2  # Usually from the same start, and then from a perturbed one.
+_TIE_ROUNDING_ERRORS = 100  # Two attempts at one minimum may differ by this many rounding errors.
 
 
 def start_for(objective: Objective) -> Tensor:
-    """Start values from the data, (B, q)."""
+    """Compute start values from the data, (B, q).
+
+    A wide exploratory model starts from principal components.
+    """
     if groups := separate_groups(objective):
         return torch.cat([start_for(group) for group in groups], 1)
-    if (kind := factor_coordinates(objective)) is None:
+    if (coordinates_class := factor_coordinates(objective)) is None:
         return start_values(objective.structure, objective.sample)
-    members = torch.arange(len(objective.sample.moments.cov), device=objective.structure.device)
-    return torch.cat([kind(objective.select(k)).start() for k in members.split(1)])
+    problems = torch.arange(len(objective.sample.moments.cov), device=objective.structure.device)
+    return torch.cat([coordinates_class(objective.select(k)).start() for k in problems.split(1)])
 
 
 def misfits_widely(objective: Objective, start: Tensor) -> bool:
-    """Whether a model of many variables is so far from fitting that it counts as wide.
+    """Whether a model of many variables fits so badly at `start` that it should be solved as wide.
 
-    The information is then a poor model of the loss, and is not worth its cost.
+    The information matrix then approximates the Hessian poorly, and is not worth its cost.
     """
-    structure, cov = objective.structure, objective.sample.moments.cov
+    structure = objective.structure
+    cov = objective.sample.moments.cov
     has_constraints = structure.table.constraints or structure.table.origins
     if structure.p < _MANY_VARIABLES or structure.is_mapped or has_constraints:
         return False
     residuals = (cov - structure.implied(start).cov) * outer(diagonal(cov).rsqrt())
-    by_chance = 1 / min(objective.sample.counts)
+    by_chance = 1 / min(objective.sample.counts)  # about the sampling variance of a correlation
     return bool(residuals.square().mean() - by_chance > _LARGE_RESIDUAL**2) and structure.r > 0
 
 
 def minimise(
     objective: Objective, start: Tensor, settings: Settings, lbfgs: bool = False
 ) -> Solution:
-    """By BFGS on all B problems at once, or with `lbfgs` by torch's L-BFGS on one.
+    """Minimise the objective from `start`, (B, q). A failure shows in the solution's `step_size`.
 
-    The problems of a wide model go one at a time.
+    An ordinary model is solved by BFGS on all B problems at once, or with `lbfgs` by torch's
+    L-BFGS, which needs B = 1. The problems of a wide model always go to L-BFGS, one at a time.
     """
     structure = objective.structure
     if settings.bounds and (floors := objective.floors) is not None:
         start = torch.where(floors > 0, start.maximum(2 * floors), start)
     if structure.is_wide or misfits_widely(objective, start):
-        return _one_at_a_time(_wide, objective, start, settings)
+        return _one_at_a_time(_solve_wide, objective, start, settings)
     if structure.table.is_constrained:
-        found = _constrained(objective, start, settings)
+        solution = _solve_constrained(objective, start, settings)
     else:
-        solve = partial(_with_restarts, lbfgs_cycle if lbfgs else bfgs_cycle)
-        found = _within_bounds(solve, objective, start, settings)
-    return _without_vanished_factors(objective, found, settings)
+        solve = partial(_solve_with_restarts, lbfgs_cycle if lbfgs else bfgs_cycle)
+        solution = _within_derived_bounds(solve, objective, start, settings)
+    return _without_vanished_factors(objective, solution, settings)
 
 
 def _without_vanished_factors(
-    objective: Objective, found: Solution, settings: Settings
+    objective: Objective, solution: Solution, settings: Settings
 ) -> Solution:
-    """Where a factor's loadings have run to 0, the minimum with them exactly there.
+    """Where a factor's loadings have run to 0, fix them there and solve for the other parameters.
 
-    No step by the information matrix settles at such a point, so the rest is solved without them.
-    That stands if the loss is no higher, and rises in each direction of those loadings.
+    The information matrix is singular at such a point, so no ordinary step settles. The new
+    estimates overwrite those in `solution` if their loss is no higher, and if the loss rises in
+    every direction of the fixed loadings.
     """
     structure = objective.structure
-    is_open = (found.near_singular | ~found.converged(settings)) & found.value.isfinite()
-    if not is_open.any():
-        return found
-    vanished = vanished_loadings(structure, found.theta) & is_open.unsqueeze(1)
+    in_doubt = (solution.near_singular | ~solution.converged(settings)) & solution.value.isfinite()
+    if not in_doubt.any():
+        return solution
+    vanished = vanished_loadings(structure, solution.theta) & in_doubt.unsqueeze(1)
+    # Problems in which the same loadings vanished are solved together.
     for zeros in vanished[vanished.any(1)].unique(dim=0) if vanished.any() else ():
-        members = (vanished == zeros).all(1).nonzero().squeeze(1)
+        problems = (vanished == zeros).all(1).nonzero().squeeze(1)
         table = structure.table.with_zeros(set(zeros.nonzero().flatten().tolist()))
-        part, start = objective.select(members), found.theta[members][:, ~zeros]
-        rest = minimise(part.on(Structure(table, structure.device)), start, settings)
-        theta = torch.zeros_like(found.theta[members]).masked_scatter(~zeros, rest.theta)
+        part = objective.select(problems)
+        start = solution.theta[problems][:, ~zeros]
+        refit = minimise(part.on(Structure(table, structure.device)), start, settings)
+        theta = torch.zeros_like(solution.theta[problems]).masked_scatter(~zeros, refit.theta)
         curvature = dense(part.half_hessian(theta))[:, zeros][:, :, zeros]
-        is_minimum = rest.converged(settings) & (torch.linalg.cholesky_ex(curvature)[1] == 0)
-        rest = rest._replace(theta=theta, near_singular=torch.ones_like(is_minimum))
-        _keep_better(found, rest.select(is_minimum), members[is_minimum], settings)
-    return found
+        is_minimum = refit.converged(settings) & (torch.linalg.cholesky_ex(curvature)[1] == 0)
+        refit = refit._replace(theta=theta, near_singular=torch.ones_like(is_minimum))
+        _keep_better(solution, refit.select(is_minimum), problems[is_minimum], settings)
+    return solution
 
 
 def _one_at_a_time(
     solve: Solver, objective: Objective, start: Tensor, settings: Settings
 ) -> Solution:
-    members = torch.arange(len(start), device=start.device).split(1)
-    found = [solve(objective.select(k), start[k], settings) for k in members]
-    return Solution(*map(torch.cat, zip(*found, strict=True)))
+    """Run `solve` on each problem separately, and join the solutions into one batch."""
+    problems = torch.arange(len(start), device=start.device).split(1)
+    solutions = [solve(objective.select(k), start[k], settings) for k in problems]
+    return Solution(*map(torch.cat, zip(*solutions, strict=True)))
 
 
-def _within_bounds(
+def _within_derived_bounds(
     solve: Solver, objective: Objective, start: Tensor, settings: Settings
 ) -> Solution:
-    """An ordered item's residual variance is a function of θ, so no coordinates can bound it."""
-    found = solve(objective, start, settings)
-    is_outside = _leaves_derived_bounds(objective, found.theta, settings)
-    return _continued(_constrained_from, objective, found, is_outside, start, settings)
+    """Run `solve`, and start again by SQP wherever a derived variance ends below zero.
+
+    A derived variance is an ordered item's residual variance. It is a function of θ and not one
+    of its elements, so no choice of coordinates can bound it.
+    """
+    solution = solve(objective, start, settings)
+    is_outside = _leaves_derived_bounds(objective, solution.theta, settings)
+    return _solve_again(_solve_by_sqp, objective, solution, is_outside, start, settings)
 
 
 def _leaves_derived_bounds(objective: Objective, theta: Tensor, settings: Settings) -> Tensor:
+    """Mark the problems, (B,), where bounds apply and a derived variance is negative or NaN."""
     structure = objective.structure
     if not (settings.bounds and structure.has_derived):
         return theta.new_zeros(len(theta), dtype=torch.bool)
     return ~(structure.derived_variances(structure.matrices(theta)) >= 0).all(1)
 
 
-def _continued(
+def _solve_again(
     solve: Solver,
     objective: Objective,
-    found: Solution,
-    which: Tensor,
+    solution: Solution,
+    mask: Tensor,
     start: Tensor,
     settings: Settings,
 ) -> Solution:
-    """With the members that `which` marks solved again. Their iterations add up."""
-    if not which.any():
-        return found
-    again = solve(objective if which.all() else objective.select(which), start[which], settings)
-    again = again._replace(iterations=again.iterations + found.iterations[which])
-    return Solution(*(x.index_put((which,), new) for x, new in zip(found, again, strict=True)))
+    """Solve the problems in `mask`, (B,), from `start`, and replace their part of `solution`.
+
+    The new results are taken whether or not they are better. The iteration counts add up.
+    """
+    if not mask.any():
+        return solution
+    again = solve(objective if mask.all() else objective.select(mask), start[mask], settings)
+    again = again._replace(iterations=again.iterations + solution.iterations[mask])
+    return Solution(
+        *(old.index_put((mask,), new) for old, new in zip(solution, again, strict=True))
+    )
 
 
-def _wide(objective: Objective, start: Tensor, settings: Settings) -> Solution:
+def _solve_wide(objective: Objective, start: Tensor, settings: Settings) -> Solution:
+    """Solve one problem of a wide model, and then apply any rotation."""
     if groups := separate_groups(objective):
-        return _group_by_group(objective, groups, start, settings)
-    found = _within_bounds(_without_matrix, objective, start, settings)
-    return with_rotation(objective, found, settings)
+        return _solve_group_by_group(objective, groups, start, settings)
+    solution = _within_derived_bounds(_solve_without_matrix, objective, start, settings)
+    return with_rotation(objective, solution, settings)
 
 
-def _group_by_group(
+def _solve_group_by_group(
     objective: Objective, groups: list[Objective], start: Tensor, settings: Settings
 ) -> Solution:
-    """One problem whose groups share nothing. Its history has only the final loss."""
-    alone, starts = replace(settings, history=None), start.chunk(len(groups), 1)
-    parts = [_wide(*problem, alone) for problem in zip(groups, starts, strict=True)]
-    each = Solution(*map(torch.stack, zip(*parts, strict=True)))
-    theta = each.theta.view(1, -1)
-    value = objective.sample.shares @ each.value
+    """Solve one wide problem whose groups share no parameter, by solving each group alone.
+
+    The history records only the final loss.
+    """
+    unrecorded = replace(settings, history=None)
+    starts = start.chunk(len(groups), 1)
+    parts = [_solve_wide(*problem, unrecorded) for problem in zip(groups, starts, strict=True)]
+    by_group = Solution(*map(torch.stack, zip(*parts, strict=True)))
+    theta = by_group.theta.view(1, -1)
+    value = objective.sample.shares @ by_group.value
     if len({bool(group.sample.is_singular) for group in groups}) > 1:
         value = objective.evaluate(theta).value  # One singular group changes ML's constant in all.
     settings.record(value)
     return Solution(
         theta,
         value,
-        each.step_size.amax(0),
-        each.iterations.sum(0),
-        each.near_singular.any(0),
-        objective.sample.shares @ each.rounding_error,
-        each.ill_conditioned.any(0),
+        by_group.step_size.amax(0),
+        by_group.iterations.sum(0),
+        by_group.near_singular.any(0),
+        objective.sample.shares @ by_group.rounding_error,
+        by_group.ill_conditioned.any(0),
     )
 
 
-def with_rotation(objective: Objective, found: Solution, settings: Settings) -> Solution:
-    """From the minimum without the rotations and constraints to the one with them."""
+def with_rotation(objective: Objective, solution: Solution, settings: Settings) -> Solution:
+    """Turn a minimum that ignores the model's rotations and constraints into one that obeys them.
+
+    The factors are rotated first. SQP then goes on from there if the constraints restrict the
+    implied moments, or if a model that is not wide has not converged.
+    """
     structure = objective.structure
     if not structure.table.is_constrained:
-        return found
-    theta, slope = rotated(structure, found.theta)
-    found = found._replace(theta=theta, step_size=found.step_size.maximum(slope))
-    is_open = theta.isfinite().all(1)
-    if not is_restricted(structure):  # Only what has not converged needs more.
-        is_open &= ~found.converged(settings) & (not structure.is_wide)
-    return _continued(_constrained_from, objective, found, is_open, theta, settings)
+        return solution
+    theta, criterion_slope = rotated(structure, solution.theta)
+    solution = solution._replace(theta=theta, step_size=solution.step_size.maximum(criterion_slope))
+    needs_sqp = theta.isfinite().all(1)
+    if not is_restricted(structure):
+        needs_sqp &= ~solution.converged(settings) & (not structure.is_wide)
+    return _solve_again(_solve_by_sqp, objective, solution, needs_sqp, theta, settings)
 
 
-def _without_matrix(objective: Objective, start: Tensor, settings: Settings) -> Solution:
-    """It has bounds built in. Without them it goes on from a solution on a bound, if it can."""
-    structure, kind = objective.structure, factor_coordinates(objective)
-    if kind is not None:
+def _solve_without_matrix(objective: Objective, start: Tensor, settings: Settings) -> Solution:
+    """Solve one wide problem with a diagonal preconditioner, in coordinates that obey the bounds.
+
+    If the model is small enough, the ordinary attempts follow in two cases: the bounds are off and
+    the solution lies on one, or the general diagonal coordinates did not converge.
+    """
+    structure = objective.structure
+    coordinates_class = factor_coordinates(objective)
+    if coordinates_class is not None:
         with torch.inference_mode():
-            found = descend(kind(objective), start, lbfgs_cycle, settings, check_bounds=False)
-        found = Solution(*(each.clone() for each in found))
+            solution = descend(
+                coordinates_class(objective), start, lbfgs_cycle, settings, check_bounds=False
+            )
+        solution = Solution(*(field.clone() for field in solution))  # no longer inference tensors
     else:
-        found = _with_diagonal(objective, start, settings)
-    converged = bool(found.converged(settings))
+        solution = _solve_with_diagonal(objective, start, settings)
+    converged = bool(solution.converged(settings))
     if converged and not settings.bounds:
-        matrices = structure.matrices(objective.above_floors(found.theta))
+        matrices = structure.matrices(objective.above_floors(solution.theta))
         if smallest_margin(structure, matrices) <= BOUNDARY:
-            start, converged = found.theta, False
-            found.step_size.fill_(torch.inf)
-    elif kind is not None:
-        return found
+            start = solution.theta
+            converged = False
+            solution.step_size.fill_(torch.inf)
+    elif coordinates_class is not None:
+        return solution
     if not converged and len(structure.entries.left) <= _MAX_FALLBACK_ENTRIES:
-        second = _with_restarts(lbfgs_cycle, objective, start, settings)
-        _keep_better(found, second, found.iterations.new_zeros(1), settings)
-    return found
+        second = _solve_with_restarts(lbfgs_cycle, objective, start, settings)
+        only_problem = solution.iterations.new_zeros(1)  # the index 0
+        _keep_better(solution, second, only_problem, settings)
+    return solution
 
 
-def _with_diagonal(objective: Objective, start: Tensor, settings: Settings) -> Solution:
+def _solve_with_diagonal(objective: Objective, start: Tensor, settings: Settings) -> Solution:
+    """Make one attempt at one problem in `DiagonalCoordinates`, from inside the bounds."""
     inside = pulled_inside(objective.structure, start)
-    return _with_free_scales(DiagonalCoordinates, lbfgs_cycle, objective, inside, settings)
+    return _solve_with_free_scales(DiagonalCoordinates, lbfgs_cycle, objective, inside, settings)
 
 
-def _constrained(objective: Objective, start: Tensor, settings: Settings) -> Solution:
-    """A problem that fails from `start` begins again at the minimum without constraints."""
-    structure, table = objective.structure, objective.structure.table
-    # A rotation has many stationary points, so only a start that is at one may be kept.
-    is_kept = torch.ones_like(start[:, 0], dtype=torch.bool)
+def _solve_constrained(objective: Objective, start: Tensor, settings: Settings) -> Solution:
+    """Solve by SQP from `start`; where that fails, begin again at the unconstrained minimum."""
+    structure = objective.structure
+    table = structure.table
+    # A rotation criterion has many stationary points, and SQP might end at a poor one. So only a
+    # start that is at one already goes straight to SQP.
+    uses_start = torch.ones_like(start[:, 0], dtype=torch.bool)
     if table.rotations:
-        is_kept = (slack(structure, start).abs()[:, : equality_rows(table)] < _NEARLY_HOLDS).all(1)
-        is_kept &= settings.keeps_rotation
-    found = _continued(
-        _constrained_from, objective, Solution.unknown(start), is_kept, start, settings
+        violations = slack(structure, start).abs()[:, : equality_rows(table)]
+        uses_start = (violations < _NEARLY_HOLDS).all(1)
+        uses_start &= settings.keeps_rotation
+    solution = _solve_again(
+        _solve_by_sqp, objective, Solution.unknown(start), uses_start, start, settings
     )
-    failed = ~found.converged(settings)
-    return _continued(_by_free_minimum, objective, found, failed, start, settings)
+    unsolved = ~solution.converged(settings)
+    return _solve_again(_solve_unconstrained_first, objective, solution, unsolved, start, settings)
 
 
-def _by_free_minimum(objective: Objective, start: Tensor, settings: Settings) -> Solution:
-    structure, table = objective.structure, objective.structure.table
+def _solve_unconstrained_first(objective: Objective, start: Tensor, settings: Settings) -> Solution:
+    """Minimise without the rotations and constraints, and then impose them.
+
+    The first stage fixes at 0 the parameters that only the constraints determine: the correlations
+    of rotated factors, and the means and paths that centre a latent interaction across groups.
+    """
+    structure = objective.structure
+    table = structure.table
     zeros = rotation_zeros(table) | table.origin_indices
-    plain = table.with_zeros(zeros).unconstrained()
-    kept = structure.tensor(np.array([k not in zeros for k in range(structure.size)]))
-    first = uncorrelated(structure, start)
-    first = torch.where(first.isfinite(), first, start)
-    unrotated = replace(settings, expects_singular=bool(table.rotations))
-    free = minimise(objective.on(Structure(plain, structure.device)), first[:, kept], unrotated)
-    theta = torch.zeros_like(start).masked_scatter(kept, free.theta)
-    found = free._replace(theta=theta, near_singular=torch.ones_like(free.near_singular))
-    return with_rotation(objective, found, settings)
+    free_table = table.with_zeros(zeros).unconstrained()
+    is_kept = structure.tensor(np.array([k not in zeros for k in range(structure.size)]))
+    free_start = uncorrelated(structure, start)
+    free_start = torch.where(free_start.isfinite(), free_start, start)
+    free_settings = replace(settings, expects_singular=bool(table.rotations))
+    free = minimise(
+        objective.on(Structure(free_table, structure.device)), free_start[:, is_kept], free_settings
+    )
+    theta = torch.zeros_like(start).masked_scatter(is_kept, free.theta)
+    solution = free._replace(theta=theta, near_singular=torch.ones_like(free.near_singular))
+    return with_rotation(objective, solution, settings)
 
 
-def _constrained_from(objective: Objective, start: Tensor, settings: Settings) -> Solution:
-    unpenalised = HeldAtZero(torch.zeros_like(start, dtype=torch.bool))
-    return sequential_quadratic(objective, start, unpenalised, settings)
+def _solve_by_sqp(objective: Objective, start: Tensor, settings: Settings) -> Solution:
+    """Run sequential quadratic programming from `start`, without a penalty."""
+    no_penalty = HeldAtZero(torch.zeros_like(start, dtype=torch.bool))
+    return sequential_quadratic(objective, start, no_penalty, settings)
 
 
-def _with_restarts(
+def _solve_with_restarts(
     cycle: Cycle, objective: Objective, start: Tensor, settings: Settings
 ) -> Solution:
-    if not objective.structure.size:
+    """Make a brief attempt in θ, and restart the problems that fail or look unidentified.
+
+    Restarts leave the factors' scales free, and build in the bounds if those apply. Each problem
+    keeps its best attempt.
+    """
+    if not objective.structure.size:  # The model has no free parameter.
         value = objective.evaluate(start).value
         return Solution.unknown(start)._replace(value=value, step_size=0 * value)
     brief = replace(settings, max_iterations=min(_FIRST_ATTEMPT_LENGTH, settings.max_iterations))
     # Without autograd's bookkeeping, each small operation is a fifth cheaper.
     with torch.inference_mode():
         best = descend(Coordinates(objective), start, cycle, brief, check_bounds=settings.bounds)
-    best = Solution(*(each.clone() for each in best))
+    best = Solution(*(field.clone() for field in best))  # no longer inference tensors
     # A symmetric start can lead to a saddle, where the information is singular. Uneven units
     # make it nearly singular too, but are no reason to start again.
     perturb = best.near_singular & ~best.ill_conditioned & (not settings.expects_singular)
     structure = objective.structure
-    with_matrix = partial(
-        _with_free_scales, BoundedCoordinates if settings.bounds else Coordinates, cycle
+    solve_with_matrix = partial(
+        _solve_with_free_scales, BoundedCoordinates if settings.bounds else Coordinates, cycle
     )
-    restarts: list[Solver] = [with_matrix] * _RESTARTS
+    restarts: list[Solver] = [solve_with_matrix] * _RESTARTS
     if settings.bounds and structure.p > _DIAGONAL_RESTART_VARIABLES and not structure.is_mapped:
-        restarts[0] = partial(_one_at_a_time, _with_diagonal)
+        restarts[0] = partial(_one_at_a_time, _solve_with_diagonal)
     for attempt in restarts:
-        restart = perturb | ~best.converged(settings)
-        # These go on to the constrained solver, where a restart would only run off again.
-        restart &= ~_leaves_derived_bounds(objective, best.theta, settings)
-        if not restart.any():
+        needs_restart = perturb | ~best.converged(settings)
+        # A problem with a negative derived variance goes on to SQP. A restart would not bound it.
+        needs_restart &= ~_leaves_derived_bounds(objective, best.theta, settings)
+        if not needs_restart.any():
             break
-        part = objective.select(members := restart.nonzero().squeeze(-1))
-        theta = _perturbed(part, start[members], perturb[members])
-        _keep_better(best, attempt(part, theta, settings), members, settings)
+        problems = needs_restart.nonzero().squeeze(-1)
+        part = objective.select(problems)
+        theta = _perturbed(part, start[problems], perturb[problems])
+        _keep_better(best, attempt(part, theta, settings), problems, settings)
         perturb = ~best.converged(settings)
     return best
 
 
-def _perturbed(objective: Objective, theta: Tensor, which: Tensor) -> Tensor:
+def _perturbed(objective: Objective, theta: Tensor, mask: Tensor) -> Tensor:
+    """Shift θ pseudorandomly for the problems in `mask`, and pull all of them inside the bounds."""
     structure = objective.structure
     units = objective.units(structure.jacobian(structure.matrices(theta)))
     shift = _PERTURBATION * units * pseudorandom(structure.size, 1, theta.device).mT
-    return pulled_inside(structure, torch.where(which.unsqueeze(-1), theta + shift, theta))
+    return pulled_inside(structure, torch.where(mask.unsqueeze(-1), theta + shift, theta))
 
 
-def _with_free_scales(
-    kind: type[Coordinates], cycle: Cycle, objective: Objective, theta: Tensor, settings: Settings
+def _solve_with_free_scales(
+    coordinates_class: type[Coordinates],
+    cycle: Cycle,
+    objective: Objective,
+    theta: Tensor,
+    settings: Settings,
 ) -> Solution:
+    """Make one attempt with the factors' scales free, and convert back to the model's own scales.
+
+    A fixed marker loading or factor variance puts some minima at infinity; freeing it does not.
+    """
     free_scales = FreeScales(objective.structure)
-    coordinates = kind(objective.on(free_scales.structure))
-    found = descend(coordinates, free_scales.release(theta), cycle, settings, check_bounds=False)
-    return found.with_fixed_scales(free_scales)
+    coordinates = coordinates_class(objective.on(free_scales.structure))
+    solution = descend(coordinates, free_scales.release(theta), cycle, settings, check_bounds=False)
+    return solution.with_fixed_scales(free_scales)
 
 
-def _keep_better(best: Solution, second: Solution, members: Tensor, settings: Settings) -> None:
-    """The lower loss wins; between equal ones the second, if it converged."""
-    gain = best.value[members].nan_to_num(torch.inf, torch.inf) - second.value
-    tie = _TIE_ROUNDING_ERRORS * second.rounding_error
-    better = gain > torch.where(second.converged(settings), -tie, tie)
-    best.iterations[members] += second.iterations
+def _keep_better(best: Solution, second: Solution, problems: Tensor, settings: Settings) -> None:
+    """Overwrite `best` where `second`, a later attempt at the indices `problems`, did better.
+
+    The lower loss wins. Between losses that are equal within rounding, `second` wins if it
+    converged. The iteration counts add up either way.
+    """
+    gain = best.value[problems].nan_to_num(torch.inf, torch.inf) - second.value
+    rounding = _TIE_ROUNDING_ERRORS * second.rounding_error
+    is_better = gain > torch.where(second.converged(settings), -rounding, rounding)
+    best.iterations[problems] += second.iterations
     for name in ("theta", "value", "step_size", "near_singular", "rounding_error"):
-        getattr(best, name)[members[better]] = getattr(second, name)[better]
+        getattr(best, name)[problems[is_better]] = getattr(second, name)[is_better]

@@ -1,4 +1,9 @@
-"""One cycle of BFGS on many problems at once. Each has its own step and leaves when done."""
+"""One cycle of BFGS steps on a batch of B independent problems, each with q coordinates.
+
+Each problem has its own direction and step length, and leaves the batch when it is done. The
+update and the backtracking line search are the textbook ones (Nocedal and Wright 2006). H is the
+approximate inverse Hessian, g a gradient, s a step, and y the change of the gradient over s.
+"""
 
 from typing import NamedTuple
 
@@ -16,72 +21,90 @@ _MIN_SHRINK, _MAX_SHRINK = 0.1, 0.5  # The usual limits on backtracking by inter
 
 
 class _InverseHessian(NamedTuple):
-    """The model's, plus svᵀ + vsᵀ for each step s so far. It is never formed."""
+    """H after k updates, which is never formed as a matrix.
+
+    H is the inverse of the quadratic model's Hessian plus leftᵀ right. Each update adds a term
+    svᵀ + vsᵀ, for its step s and a vector v that `updated` computes.
+    """
 
     model: QuadraticModel
     left: Tensor  # (B, 2k, q): s and v of each update
-    right: Tensor  # v and s
+    right: Tensor  # (B, 2k, q): v and s of each update
 
-    def select(self, members: Tensor) -> "_InverseHessian":
-        return _InverseHessian(self.model.select(members), self.left[members], self.right[members])
+    def select(self, problems: Tensor) -> "_InverseHessian":
+        return _InverseHessian(
+            self.model.select(problems), self.left[problems], self.right[problems]
+        )
 
     def updated(
-        self, s: Tensor, direction: Tensor, old: Tensor, new: Tensor
+        self, s: Tensor, direction: Tensor, old_gradient: Tensor, new_gradient: Tensor
     ) -> tuple["_InverseHessian", Tensor]:
-        """H ← (I − ρsyᵀ) H (I − ρysᵀ) + ρssᵀ with ρ = 1 / sᵀy, wherever sᵀy is positive.
+        """Apply the BFGS update, and return the new H with the next search direction −Hg.
 
-        y is the change from the `old` gradient, whose `direction` was −Hg. The new direction
-        comes back too.
+        The update is H ← (I − ρsyᵀ) H (I − ρysᵀ) + ρssᵀ with ρ = 1 / sᵀy. H stays as it is where
+        sᵀy is not positive, as after a rejected step. `direction` is −Hg at the old gradient.
         """
-        following = self.model.step_for(new)
+        next_direction = self.model.step_for(new_gradient)
         if self.left.shape[1]:
-            following -= matvec(self.left.mT, matvec(self.right, new))
-        y, image = new - old, direction - following
+            next_direction -= matvec(self.left.mT, matvec(self.right, new_gradient))
+        y = new_gradient - old_gradient
+        h_times_y = direction - next_direction
         curvature = vecdot(s, y).unsqueeze(-1)
         rho = torch.where(curvature > 0, 1 / curvature, 0)
-        v = rho * ((1 + rho * vecdot(y, image).unsqueeze(-1)) / 2 * s - image)
-        left, right = torch.stack([s, v], 1), torch.stack([v, s], 1)
-        following -= matvec(left.mT, matvec(right, new))
-        pairs = torch.cat([self.left, left], 1), torch.cat([self.right, right], 1)
-        return _InverseHessian(self.model, *pairs), following
+        v = rho * ((1 + rho * vecdot(y, h_times_y).unsqueeze(-1)) / 2 * s - h_times_y)
+        left = torch.stack([s, v], 1)
+        right = torch.stack([v, s], 1)
+        next_direction -= matvec(left.mT, matvec(right, new_gradient))
+        updates = torch.cat([self.left, left], 1), torch.cat([self.right, right], 1)
+        return _InverseHessian(self.model, *updates), next_direction
 
 
 def bfgs_cycle(
     coordinates: Coordinates, x: Tensor, model: QuadraticModel, settings: Settings
 ) -> tuple[Iterate, Tensor]:
-    """Every pass evaluates one trial step for each member, which accepts it or shortens it."""
-    here, direction = Iterate(x, model.value, model.gradient), model.step
-    no_updates, length = x.new_empty(len(x), 0, x.shape[1]), torch.ones_like(model.value)
+    """Take BFGS steps from x, (B, q), with the Hessian of `model` as the first approximation.
+
+    Every pass evaluates one trial step for each running problem, which accepts the step or
+    shortens it for the next pass. Returns the end points and each problem's count of evaluations.
+    """
+    here = Iterate(x, model.value, model.gradient)
+    direction = model.step
+    no_updates = x.new_empty(len(x), 0, x.shape[1])
+    length = torch.ones_like(model.value)
     inverse = _InverseHessian(model, no_updates, no_updates)
-    members = torch.arange(len(x), device=x.device)
-    end, evaluations = Iterate(*(each.clone() for each in here)), torch.zeros_like(members)
+    problems = torch.arange(len(x), device=x.device)  # the indices of those still running
+    end = Iterate(*(field.clone() for field in here))
+    evaluations = torch.zeros_like(problems)
     for count in range(settings.cycle_length + 1):
-        going = size_in_units(direction, inverse.model.units) > settings.cycle_target
-        if count == settings.cycle_length or not going.all():
-            end.x[members], end.value[members], end.gradient[members] = here
-            evaluations[members] = count
-            if count == settings.cycle_length or not going.any():
+        running = size_in_units(direction, inverse.model.units) > settings.cycle_target
+        if count == settings.cycle_length or not running.all():
+            end.x[problems], end.value[problems], end.gradient[problems] = here
+            evaluations[problems] = count
+            if count == settings.cycle_length or not running.any():
                 break
-            keep = going.nonzero().squeeze(-1)
-            coordinates, here = coordinates.select(keep), Iterate(*(each[keep] for each in here))
-            members, length, direction = members[keep], length[keep], direction[keep]
+            keep = running.nonzero().squeeze(-1)
+            coordinates = coordinates.select(keep)
+            here = Iterate(*(field[keep] for field in here))
+            problems, length, direction = problems[keep], length[keep], direction[keep]
             inverse = inverse.select(keep)
         step = direction * length.unsqueeze(-1)
         trial = coordinates.evaluate(here.x + step)
         accept, shrink = _armijo_test(here, trial, step, inverse.model.rounding_error)
-        new, length = here.replaced(accept, trial), torch.where(accept, 1, length * shrink)
-        inverse, direction = inverse.updated(step, direction, here.gradient, new.gradient)
-        here = new
+        moved = here.replaced(accept, trial)
+        length = torch.where(accept, 1, length * shrink)
+        inverse, direction = inverse.updated(step, direction, here.gradient, moved.gradient)
+        here = moved
     return end, evaluations
 
 
 def _armijo_test(
     here: Iterate, trial: Iterate, step: Tensor, rounding_error: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Whether each step is accepted, and what to multiply it by if it is not."""
-    slope, end_slope = vecdot(here.gradient, step), vecdot(trial.gradient, step)
+    """Whether each step lowers the loss enough, and what to multiply it by if not; each is (B,)."""
+    slope = vecdot(here.gradient, step)
+    end_slope = vecdot(trial.gradient, step)
     change = trial.value - here.value
-    # Below the rounding error, the trapezoid rule on the slopes knows the change better.
+    # A change within rounding is estimated better by the trapezoid rule on the two slopes.
     change = torch.where(change.abs() <= rounding_error, (slope + end_slope) / 2, change)
     parabola_minimum = (slope / (2 * (slope - change))).nan_to_num(_MIN_SHRINK)
     accept = (change <= _ARMIJO * slope) & end_slope.isfinite()
