@@ -1,7 +1,14 @@
-"""Penalties on chosen parameters, each taken on the standardised scale.
+"""Lasso, MCP and ridge penalties on chosen parameters, taken on the standardised scale.
 
-A parameter's size is s = |θ| m(θ), where m standardises it by the sample's deviations and the
-factors' implied ones. So a penalty depends neither on units nor on how factors are identified.
+A parameter's size is s = |θ| m(θ). The multiplier m standardises it, by the sample standard
+deviations of the observed variables and the implied ones of the factors. So a penalty depends
+neither on units nor on how factors are identified. With strength λ, a parameter costs
+
+    lasso   λs                                          (Tibshirani 1996)
+    mcp     λs − s² / 2γ up to s = γλ, and then flat    (minimax concave penalty; Zhang 2010)
+    ridge   λs² / 2
+
+Shapes are for a batch of B independent problems with q parameters θ each.
 """
 
 from dataclasses import dataclass, replace
@@ -18,18 +25,25 @@ from torchsem._spec.table import FIXED
 from torchsem._structure.factor_scales import multipliers
 
 PENALTIES = ("lasso", "mcp", "ridge")
-_LEAST_VARIANCE = 1e-30  # Of a factor, so that its logarithm is finite.
+_LEAST_VARIANCE = 1e-30  # A floor on a factor's variance, so that its inverse root is finite.
 
 
 def standardising_multipliers(objective: Objective, theta: Tensor) -> Tensor:
-    """m, (B, q). A tied parameter gets the mean over its rows."""
-    structure, layout = objective.structure, objective.structure.layout
-    factors = diagonal(structure.matrices(theta).factor_cov)[..., : len(structure.table.factors)]
+    """The multipliers m that standardise the parameters, (B, q).
+
+    Rows of the parameter table that are constrained equal share one parameter, which gets the mean
+    of their multipliers.
+    """
+    structure = objective.structure
+    layout = structure.layout
+    factor_count = len(structure.table.factors)
+    factor_variances = diagonal(structure.matrices(theta).factor_cov)[..., :factor_count]
     variances = [
         diagonal(objective.sample.moments.cov),
-        factors.abs().clamp(min=_LEAST_VARIANCE),
+        factor_variances.abs().clamp(min=_LEAST_VARIANCE),
     ]
-    by_row, free = multipliers(structure, torch.cat(variances, -1).rsqrt()), layout.index >= 0
+    by_row = multipliers(structure, torch.cat(variances, -1).rsqrt())
+    free = layout.index >= 0
     total = torch.zeros_like(theta).index_add(
         1, structure.tensor(layout.index[free]), by_row[:, structure.tensor(np.flatnonzero(free))]
     )
@@ -37,57 +51,62 @@ def standardising_multipliers(objective: Objective, theta: Tensor) -> Tensor:
 
 
 class LocalPenalty(NamedTuple):
-    """Near a point: kinks · |θ|, plus a smooth part with this gradient."""
+    """A penalty near one θ, split into the sum of kinks · |θ| and a smooth remainder."""
 
-    value: Tensor  # (B,)
-    kinks: Tensor  # (B, q); infinite where a parameter is held at zero
-    gradient: Tensor
-    curvature: Tensor  # its Hessian's diagonal, if the factors' variances stood still
+    value: Tensor  # (B,): the whole penalty
+    kinks: Tensor  # (B, q): the weight of each |θ|; infinite where a parameter is held at zero
+    gradient: Tensor  # (B, q): of the smooth remainder
+    curvature: Tensor  # (B, q): the remainder's second derivatives, with m taken as constant
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """`weight` times the sum, over the `chosen` parameters, of λs, its MCP form, or λs² / 2."""
+    """`weight` times the sum of the lasso, MCP or ridge penalty over the `chosen` parameters."""
 
-    kind: str
-    chosen: Tensor  # (q,), true or false
+    kind: str  # one of PENALTIES
+    chosen: Tensor  # (q,): true for a penalised parameter
     strength: float  # λ
-    weight: Tensor  # (B,)
-    gamma: float  # MCP is flat beyond s = γλ
+    weight: Tensor  # (B,): puts the penalty on the scale of each problem's loss
+    gamma: float  # γ: MCP is flat beyond s = γλ
 
-    def select(self, members: Tensor) -> "Penalty":
-        return replace(self, weight=self.weight[members])
+    def select(self, problems: Tensor) -> "Penalty":
+        return replace(self, weight=self.weight[problems])
 
     @property
     def _slope_at_zero(self) -> float:
         return 0.0 if self.kind == "ridge" else self.strength
 
     def _smooth_part(self, sizes: Tensor) -> tuple[Tensor, Tensor]:
-        """What is left beside the slope at zero, and its second derivative."""
+        """Each parameter's penalty minus its term linear in s, and the second derivative in s."""
         if self.kind == "ridge":
             return self.strength * sizes.square() / 2, torch.full_like(sizes, self.strength)
         if self.kind == "lasso":
             return 0 * sizes, torch.zeros_like(sizes)
-        bending = sizes.clamp(max=self.gamma * self.strength)
-        is_bending = ((sizes > 0) & (sizes == bending)).to(sizes.dtype)
-        return (bending / 2 - sizes) * bending / self.gamma, -is_bending / self.gamma
+        capped = sizes.clamp(max=self.gamma * self.strength)
+        is_concave = ((sizes > 0) & (sizes == capped)).to(sizes.dtype)
+        return (capped / 2 - sizes) * capped / self.gamma, -is_concave / self.gamma
 
     def _value(self, sizes: Tensor) -> Tensor:
         return self.weight * (self._slope_at_zero * sizes + self._smooth_part(sizes)[0]).sum(1)
 
     def at(self, objective: Objective, theta: Tensor) -> LocalPenalty:
+        """Evaluate the penalty at θ, and split it into its kinks and its smooth remainder."""
         with torch.enable_grad():
             tracked = theta.detach().requires_grad_()
             scale = standardising_multipliers(objective, tracked) * self.chosen
             value = self._value(tracked.abs() * scale)
             (gradient,) = torch.autograd.grad(value.sum(), tracked)
-        scale, weight = scale.detach(), self.weight.unsqueeze(1)
+        scale = scale.detach()
+        weight = self.weight.unsqueeze(1)
         kinks = weight * self._slope_at_zero * scale
         curvature = weight * self._smooth_part(theta.abs() * scale)[1] * scale.square()
         return LocalPenalty(value.detach(), kinks, gradient - kinks * theta.sign(), curvature)
 
     def hessian(self, objective: Objective, theta: Tensor, local: LocalPenalty) -> Tensor:
-        """Of the smooth part. It is diagonal unless θ moves the factors' variances."""
+        """The Hessian of the penalty's smooth remainder, (B, q, q). `local` is the penalty at θ.
+
+        The Hessian is diagonal unless θ moves the factors' variances, and with them m.
+        """
         layout = objective.structure.layout
         is_fixed = layout.index[layout.variance_row[:, layout.p :]] == FIXED
         if not is_fixed.size or (is_fixed.all() and not objective.structure.has_paths):
@@ -97,18 +116,22 @@ class Penalty:
             scale = standardising_multipliers(objective, theta) * self.chosen
             return self._value(theta.abs() * scale).sum()
 
-        found = autodiff_jacobian(torch.func.grad(value), theta, layout.width)
-        return found + (local.curvature * (theta == 0)).diag_embed()
+        hessian = autodiff_jacobian(torch.func.grad(value), theta, layout.width)
+        # Autograd gives |θ| a slope of 0 at 0, and so misses the ridge's curvature there.
+        return hessian + (local.curvature * (theta == 0)).diag_embed()
 
 
 @dataclass(frozen=True)
 class HeldAtZero:
-    """The penalty that is infinite unless the `chosen` parameters are zero."""
+    """A stand-in for `Penalty` that holds the `chosen` parameters at zero, by infinite kinks.
+
+    Each problem can hold different parameters. With none chosen, there is no penalty at all.
+    """
 
     chosen: Tensor  # (B, q)
 
-    def select(self, members: Tensor) -> "HeldAtZero":
-        return HeldAtZero(self.chosen[members])
+    def select(self, problems: Tensor) -> "HeldAtZero":
+        return HeldAtZero(self.chosen[problems])
 
     def at(self, objective: Objective, theta: Tensor) -> LocalPenalty:
         zeros = torch.zeros_like(theta)
