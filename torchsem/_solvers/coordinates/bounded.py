@@ -1,4 +1,12 @@
-"""Coordinates in which the bounds on the variances and covariances always hold."""
+"""Coordinates x in which the bounds on the variances and covariances always hold.
+
+A variance ψ is written as κ², and a covariance block by its Cholesky factor. x holds those roots,
+and the rest of the q parameters θ unchanged. The map itself is the structure's
+`reparameterisation`. This module carries gradients and Hessians through it, for B problems.
+
+The gradient in κ is zero at κ = 0 even if a larger ψ would lower the loss. So the quadratic model
+also detects such saddle points, and gives a step off them.
+"""
 
 from typing import NamedTuple
 
@@ -16,49 +24,69 @@ from torchsem._solvers.objective import Point
 from torchsem._solvers.quadratic import QuadraticModel, damped_model
 from torchsem._solvers.solution import Iterate
 
-SADDLE_RATIO = 100  # Negative curvature this many times the step size is not left to the step.
+# A point counts as a saddle if a variance would grow by this many times the model's step size.
+SADDLE_RATIO = 100
 MAX_SADDLE_STEP = 0.3  # In units of a standard deviation: a tenth of the variance.
 
 
-def _taken(vector: Tensor, sets: Tensor, padding: float = 0.0) -> Tensor:
+def _gather(vector: Tensor, sets: Tensor, padding: float = 0.0) -> Tensor:
+    """Index `vector`, (B, q), by `sets`, (S, k), to give (B, S, k). Index q reads `padding`."""
     return torch.nn.functional.pad(vector, (0, 1), value=padding)[:, sets]
 
 
-def _placed(vector: Tensor, sets: Tensor, values: Tensor) -> Tensor:
+def _scatter(vector: Tensor, sets: Tensor, values: Tensor) -> Tensor:
+    """Copy `vector`, (B, q), with `values` written at the indices `sets`. Index q is ignored."""
     padded = torch.nn.functional.pad(vector, (0, 1))
     return padded.index_copy(1, sets.flatten(), values.reshape(len(vector), -1))[:, :-1]
 
 
 class MapDerivatives(NamedTuple):
-    """Of θ in x, within S sets of coordinates that do not affect each other."""
+    """The first and second derivatives of the map from x to θ, to apply the chain rule with.
 
-    sets: Tensor  # (S, k), padded with q. Any other coordinate is θ's own.
-    slopes: Tensor  # ∂θ/∂x, (B, S, k, k)
-    curvature: Tensor  # the Hessian of gradientᵀθ
+    They are block diagonal, over S sets of at most k coordinates that do not affect each other.
+    The map leaves a coordinate that is in no set unchanged.
+    """
+
+    sets: Tensor  # (S, k): indices into x, padded with q
+    slopes: Tensor  # J = ∂θ/∂x, (B, S, k, k)
+    curvature: Tensor  # the Hessian of gᵀθ(x), for the loss's gradient g in θ, (B, S, k, k)
 
     def gradient_in_x(self, gradient: Tensor) -> Tensor:
-        return _placed(gradient, self.sets, matvec(self.slopes.mT, _taken(gradient, self.sets)))
+        """Convert a gradient in θ, (B, q), to one in x, by multiplying it by Jᵀ."""
+        return _scatter(gradient, self.sets, matvec(self.slopes.mT, _gather(gradient, self.sets)))
 
     def step_in_theta(self, step: Tensor) -> Tensor:
-        return _placed(step, self.sets, matvec(self.slopes, _taken(step, self.sets)))
+        """Convert a small step in x, (B, q), to one in θ, by multiplying it by J."""
+        return _scatter(step, self.sets, matvec(self.slopes, _gather(step, self.sets)))
 
     def hessian_in_x(self, matrix: Factorable) -> Factorable:
-        """It overwrites a whole matrix, which takes one set. An arrowhead takes its own sets."""
+        """Convert a Hessian H in θ to the Hessian in x, JᵀHJ + `curvature`.
+
+        A dense H is overwritten, and needs S = 1. An `Arrowhead` needs one set for each of its
+        diagonal blocks, and a last one for the shared parameters in its corner.
+        """
         if isinstance(matrix, Arrowhead):
-            m, c = matrix.border.shape[-2:]
-            found = matrix.congruent(self.slopes[:, :-1, :m, :m], self.slopes[:, -1, :c, :c])
-            found.blocks.add_(self.curvature[:, :-1, :m, :m])
-            found.corner.add_(self.curvature[:, -1, :c, :c])
-            return found
-        which, slopes = self.sets[0], self.slopes[:, 0]
-        matrix[:, which] = slopes.mT @ matrix[:, which]
-        matrix[:, :, which] = matrix[:, :, which] @ slopes
-        matrix[:, which.unsqueeze(-1), which] += self.curvature[:, 0]
+            side, shared = matrix.border.shape[-2:]
+            hessian = matrix.congruent(
+                self.slopes[:, :-1, :side, :side], self.slopes[:, -1, :shared, :shared]
+            )
+            hessian.blocks.add_(self.curvature[:, :-1, :side, :side])
+            hessian.corner.add_(self.curvature[:, -1, :shared, :shared])
+            return hessian
+        indices = self.sets[0]
+        slopes = self.slopes[:, 0]
+        matrix[:, indices] = slopes.mT @ matrix[:, indices]
+        matrix[:, :, indices] = matrix[:, :, indices] @ slopes
+        matrix[:, indices.unsqueeze(-1), indices] += self.curvature[:, 0]
         return matrix
 
 
 class BoundedCoordinates(Coordinates):
-    """Square roots and Cholesky factors, so that Ω and Ψ are positive semidefinite at every x."""
+    """Square roots and Cholesky factors in place of the variances and covariances.
+
+    The covariance matrices of the disturbances and of the residuals are then positive semidefinite
+    at every x. A residual variance that has a floor is that floor plus κ².
+    """
 
     def unconstrain(self, theta: Tensor) -> Tensor:
         theta = self.objective.above_floors(theta)
@@ -71,13 +99,19 @@ class BoundedCoordinates(Coordinates):
 
     def evaluate(self, x: Tensor) -> Iterate:
         with torch.enable_grad():
-            theta = self.constrain(tracked := x.detach().requires_grad_())
+            tracked = x.detach().requires_grad_()
+            theta = self.constrain(tracked)
         point = self.objective.evaluate(theta.detach())
         return Iterate(x, point.value, torch.autograd.grad(theta, tracked, point.gradient)[0])
 
     def _sets_of(self, partition: Partition) -> Tensor | None:
-        """The partition's sets, unless some covariance block has parameters in two of them."""
-        structure, (groups, side) = self.objective.structure, partition.own.shape
+        """Index sets, (S, k), for each group's own parameters and then for the shared ones.
+
+        Returns None if the map from x to θ may mix those sets: when a covariance block has both own
+        and shared parameters, or is bounded by a radial map and not by a Cholesky factor.
+        """
+        structure = self.objective.structure
+        groups, side = partition.own.shape
         if structure.reparameterisation.radial_maps:
             return None
         is_shared = (partition.place >= groups * side).cpu().numpy()
@@ -91,48 +125,58 @@ class BoundedCoordinates(Coordinates):
     def derivatives(
         self, x: Tensor, gradient: Tensor, sets: Tensor | None = None
     ) -> MapDerivatives:
-        """By default the bounded coordinates are one set. All sets share each pass of autograd."""
-        structure, members = self.objective.structure, len(x)
+        """Differentiate the map to θ twice at x, given the loss's `gradient` in θ, (B, q).
+
+        By default all the coordinates that the map changes form one set. Several `sets` are treated
+        as a larger batch, so that they share each pass of autograd.
+        """
+        structure = self.objective.structure
+        batch_size = len(x)
         if sets is None:
             sets = structure.tensor(structure.reparameterisation.bounded)[None]
-        upstream = _taken(gradient, sets).flatten(0, 1)
+        upstream = _gather(gradient, sets).flatten(0, 1)
 
-        def bounded(part: Tensor) -> Tensor:
-            return _taken(self.constrain(_placed(x, sets, part)), sets).flatten(0, 1)
+        def to_theta(part: Tensor) -> Tensor:
+            return _gather(self.constrain(_scatter(x, sets, part)), sets).flatten(0, 1)
 
-        along = torch.func.grad(lambda part: (bounded(part) * upstream).sum())
+        to_gradient = torch.func.grad(lambda part: (to_theta(part) * upstream).sum())
         cost = 4 * x.shape[1] // len(sets)  # `constrain` holds about four copies of x.
-        part = _taken(x, sets).flatten(0, 1)
-        found = (
-            autodiff_jacobian(f, part, cost).unflatten(0, (members, -1)) for f in (bounded, along)
+        part = _gather(x, sets).flatten(0, 1)
+        slopes, curvature = (
+            autodiff_jacobian(function, part, cost).unflatten(0, (batch_size, -1))
+            for function in (to_theta, to_gradient)
         )
-        return MapDerivatives(sets, *found)
+        return MapDerivatives(sets, slopes, curvature)
 
     def _scoring_model(
         self, x: Tensor, point: Point, information: Factorable, typical: Tensor, units: Tensor
     ) -> QuadraticModel:
+        """Carry the information matrix over to x, and add a step off any saddle on the boundary."""
         reparameterisation = self.objective.structure.reparameterisation
-        theta_units, units = units, reparameterisation.units(units)
+        theta_units = units
+        units = reparameterisation.units(theta_units)
         typical = typical * (theta_units / units).square()
         if not len(reparameterisation.bounded):
             return damped_model(point.value, point.gradient, information, typical, units)
         sets = self._sets_of(information.partition) if isinstance(information, Arrowhead) else None
-        found = self.derivatives(x, point.gradient, sets)
-        # At a bounded minimum the reparameterisation's own curvature is positive semidefinite: for
-        # ψ = κ² that says ∂F/∂ψ ≥ 0. Otherwise the point is a saddle, however small its gradient.
-        scaling = outer(_taken(typical, found.sets, padding=1.0).sqrt())
-        values, vectors = safe_eigh(found.curvature / scaling)
-        absolute = vectors * values.abs().unsqueeze(-2) @ vectors.mT * scaling
+        derivatives = self.derivatives(x, point.gradient, sets)
+        # The map's curvature enters with its eigenvalues made positive, so that the step descends.
+        scaling = outer(_gather(typical, derivatives.sets, padding=1.0).sqrt())
+        eigenvalues, eigenvectors = safe_eigh(derivatives.curvature / scaling)
+        absolute = eigenvectors * eigenvalues.abs().unsqueeze(-2) @ eigenvectors.mT * scaling
         information = dense(information) if sets is None else information
-        hessian = found._replace(curvature=absolute).hessian_in_x(information)
+        hessian = derivatives._replace(curvature=absolute).hessian_in_x(information)
         model = damped_model(
-            point.value, found.gradient_in_x(point.gradient), hessian, typical, units
+            point.value, derivatives.gradient_in_x(point.gradient), hessian, typical, units
         )
-        inward = (-values[..., 0] / 2).clamp(min=0)  # each set's scoring step in ψ, in units
-        is_saddle = inward > SADDLE_RATIO * model.step_size.unsqueeze(-1)
-        length = (inward.sqrt().clamp(max=MAX_SADDLE_STEP) * is_saddle).unsqueeze(-1)
-        escape = length * vectors[..., 0] * _taken(units, found.sets)
+        # At a bounded minimum that curvature is positive semidefinite: for ψ = κ² this says that
+        # the loss's slope in ψ is at least 0. Otherwise the point is a saddle, however small its
+        # gradient. The lowest eigenvalue gives each set's scoring step in ψ, in units.
+        inward_step = (-eigenvalues[..., 0] / 2).clamp(min=0)
+        is_saddle = inward_step > SADDLE_RATIO * model.step_size.unsqueeze(-1)
+        length = (inward_step.sqrt().clamp(max=MAX_SADDLE_STEP) * is_saddle).unsqueeze(-1)
+        escape = length * eigenvectors[..., 0] * _gather(units, derivatives.sets)
         return model._replace(
-            saddle_step=_placed(model.saddle_step, found.sets, escape),
-            step_size=torch.where(is_saddle.any(-1), inward.amax(-1), model.step_size),
+            saddle_step=_scatter(model.saddle_step, derivatives.sets, escape),
+            step_size=torch.where(is_saddle.any(-1), inward_step.amax(-1), model.step_size),
         )
