@@ -1,10 +1,20 @@
-"""A weight that is diagonal in some basis P: δᵀWδ = Σᵢⱼ kᵢⱼ (PᵀδP)ᵢⱼ², plus a term in the means.
+"""Fast products with a weight matrix W that is diagonal in some basis.
 
-BW, ML and GLS all have this form. With k = Σₘ cₘcₘᵀ and Kₘ = P diag(cₘ) Pᵀ, and with each
-derivative of Σ equal to uvᵀ + vuᵀ,
+W is half the Hessian of a discrepancy in the moments. For the Bures-Wasserstein distance, ML and
+GLS there are a basis P and a kernel k such that a change δ of the p × p covariance matrix has
 
-    (ΔᵀWΔ)ₖₗ = 2 Σₘ (uₖᵀKₘuₗ)(vₖᵀKₘvₗ) + (uₖᵀKₘvₗ)(vₖᵀKₘuₗ)
-    (ΔᵀW xxᵀ)ₖ = 2 Σₘ (uₖᵀKₘx)(vₖᵀKₘx)
+    δᵀWδ = Σᵢⱼ kᵢⱼ (PᵀδP)ᵢⱼ²
+
+Any means add a term of their own. Write the kernel as a short sum of terms, k = Σₘ cₘcₘᵀ, and let
+Kₘ = P diag(cₘ) Pᵀ. Δ is the Jacobian of the model's moments in its E entries, the free cells of its
+matrices. Entry a moves the covariances by uₐvₐᵀ + vₐuₐᵀ, where uₐ and vₐ are, up to a constant
+factor, two columns of a matrix V called the Jacobian's basis. So for a centred row x of the data,
+
+    (ΔᵀWΔ)ₐₑ = 2 Σₘ [(uₐᵀKₘuₑ)(vₐᵀKₘvₑ) + (uₐᵀKₘvₑ)(vₐᵀKₘuₑ)]
+    (ΔᵀW xxᵀ)ₐ = 2 Σₘ (uₐᵀKₘx)(vₐᵀKₘx)
+
+These need only VᵀKₘV and VᵀKₘx, so neither W nor Δ is built. Tensors lead with (B, G), for B
+independent problems and G groups. `Weight`, in `base.py`, says what each public method returns.
 """
 
 import functools
@@ -22,37 +32,45 @@ from torchsem._runtime import CACHE_NUMBERS
 from torchsem._structure.derivatives.entry_products import paired, row_products
 from torchsem._structure.derivatives.jacobian import Jacobian, WrittenOutJacobian
 
-# Up to this many variables, writing each derivative out is faster than the sum over m.
-WRITTEN_OUT_MAX_VARIABLES = 14
-_WRITTEN_OUT_MAX_NUMBERS = 2**16  # The same for ΔᵀWΔ, in numbers over the whole batch.
-KERNEL_TOLERANCE = 1e-10  # The relative error of that sum, in each entry of the kernel.
-# From (B, p, n) columns X and a group to VᵀKₘX for each m, where V is the jacobian's basis.
+# For small models, writing each entry's derivative out in full is faster than the sum over m.
+WRITTEN_OUT_MAX_VARIABLES = 14  # The limit for projecting rows.
+_WRITTEN_OUT_MAX_NUMBERS = 2**16  # The limit for ΔᵀWΔ, in numbers over the whole batch.
+KERNEL_TOLERANCE = (
+    1e-10  # The relative error that the sum over m may leave in a cell of the kernel.
+)
+# A function from columns X, (B, p, n), and their group's index to VᵀKₘX for each m.
 Images = Callable[[Tensor, int], Iterator[Tensor]]
 
 
 class SpectralWeight(Weight):
-    """
+    """A weight that is given by a basis P and a kernel, with a separate block for the means.
+
+    A `WrittenOutJacobian` has no basis V, so it gets the general methods of `Weight`.
+
     Args:
-        basis: P, (B, G, p, k).
-        kernel: (B, G, k, k), or a number if it is constant.
-        mean_weight: The block of W for the means, (B, G, m, m) or its diagonal.
+        basis: P, (B, G, p, k). Its columns need not be orthogonal.
+        kernel: The weight of each cell of PᵀδP, (B, G, k, k), or one number for them all.
+        mean_weight: The block of W for the means: a square matrix for each problem and group, or
+            its diagonal. None without means.
     """
 
     is_thread_safe = True
 
     def __init__(self, basis: Tensor, kernel: Tensor | float, mean_weight: Tensor | None) -> None:
-        self.basis, self.kernel = basis, kernel
+        self.basis = basis
+        self.kernel = kernel
         is_diagonal = mean_weight is not None and mean_weight.ndim == 3
         self.mean_weight = torch.diag_embed(mean_weight) if is_diagonal else mean_weight  # type: ignore[arg-type]
 
     @functools.cached_property
     def terms(self) -> list[Tensor]:
-        """Each cₘ."""
+        """The vectors cₘ, each (B, G, k), whose outer products sum to the kernel."""
         if not isinstance(self.kernel, Tensor):
             return [torch.full_like(self.basis[..., 0, :], self.kernel**0.5)]
         return kernel_factors(self.kernel, KERNEL_TOLERANCE)
 
     def _kernel(self, *index: slice | int | None) -> Tensor | float:
+        """Index the kernel, unless it is a single number."""
         return self.kernel[index] if isinstance(self.kernel, Tensor) else self.kernel
 
     def apply(self, change: Tensor, groups: slice = ALL) -> Tensor:
@@ -64,27 +82,31 @@ class SpectralWeight(Weight):
         return Moments(basis @ core @ basis.mT, mean).flat(dual=True)
 
     def _rotated(self, jacobian: Jacobian) -> Tensor:
-        """Pᵀ times the jacobian's columns, whose first p are the identity."""
+        """The product PᵀV. The first p columns of V are the identity, and need no multiplying."""
         rest = jacobian.basis[..., self.basis.shape[-2] :]
         return torch.cat([self.basis.mT, self.basis.mT @ rest], -1)
 
     def _written_out(self, jacobian: Jacobian) -> tuple[Tensor, Tensor]:
-        """Each entry's uvᵀ, and W times its derivative, in the basis: (B, G, E, k²) each."""
+        """Return each entry's PᵀuvᵀP, and the kernel times that matrix plus its transpose.
+
+        Both are flattened, to (B, G, E, k²).
+        """
         half = outer(*jacobian.vectors(self._rotated(jacobian)))
         return half.flatten(-2), (half + half.mT).mul_(self._kernel(ALL, ALL, None)).flatten(-2)
 
     def _grams(self, jacobian: Jacobian) -> Iterator[Tensor]:
-        """VᵀKₘV for each m, where V is the jacobian's basis."""
+        """Yield the Gram matrix VᵀKₘV for each m."""
         rotated = self._rotated(jacobian)
-        return (rotated.mT * c.unsqueeze(-2) @ rotated for c in self.terms)
+        return (rotated.mT * term.unsqueeze(-2) @ rotated for term in self.terms)
 
     def _images(self, jacobian: Jacobian) -> Images:
+        """Make the function that yields VᵀKₘX for each m, from columns X of one group."""
         rotated = self._rotated(jacobian)
-        scaled = [rotated.mT * c.unsqueeze(-2) for c in self.terms]
+        left_factors = [rotated.mT * term.unsqueeze(-2) for term in self.terms]  # VᵀP diag(cₘ)
 
         def images(columns: Tensor, group: int) -> Iterator[Tensor]:
-            turned = self.basis[:, group].mT @ columns
-            return (each[:, group] @ turned for each in scaled)
+            in_basis = self.basis[:, group].mT @ columns
+            return (factor[:, group] @ in_basis for factor in left_factors)
 
         return images
 
@@ -102,87 +124,100 @@ class SpectralWeight(Weight):
         return total
 
     def information_diagonal(self, jacobian: Jacobian, sample: Moments) -> Tensor:
-        means = None if self.mean_weight is None else diagonal(self.mean_weight)
-        return rough_diagonal(jacobian, self._rotated(jacobian), self.kernel, means)
+        mean_weights = None if self.mean_weight is None else diagonal(self.mean_weight)
+        return rough_diagonal(jacobian, self._rotated(jacobian), self.kernel, mean_weights)
 
     def added_information(self, jacobian: Jacobian, added: Jacobian) -> tuple[Tensor, Tensor]:
-        e, u, v = jacobian.entries, added.entries.left, added.entries.right
+        entries = jacobian.entries
+        u, v = added.entries.left, added.entries.right  # indices of columns of V
         cross = self.basis.new_zeros(*self.basis.shape[:2], added.width, jacobian.width)
-        own = cross.new_zeros(cross.shape[:-1])
-        size = max(1, CACHE_NUMBERS * added.width // max(cross.numel(), 1))
+        added_diagonal = cross.new_zeros(cross.shape[:-1])
+        # The added entries go in chunks that fit the processor's cache.
+        chunk_size = max(1, CACHE_NUMBERS * added.width // max(cross.numel(), 1))
         for gram in self._grams(jacobian):
-            own += gram[..., u, u] * gram[..., v, v] + gram[..., u, v].square()
-            left, right = pick(gram, e.left), pick(gram, e.right)
-            for part, *sides in zip(
-                cross.split(size, -2), u.split(size), v.split(size), strict=True
+            added_diagonal += gram[..., u, u] * gram[..., v, v] + gram[..., u, v].square()
+            left, right = pick(gram, entries.left), pick(gram, entries.right)
+            for chunk, u_chunk, v_chunk in zip(
+                cross.split(chunk_size, -2), u.split(chunk_size), v.split(chunk_size), strict=True
             ):
-                for i, j in (sides, sides[::-1]):
-                    part.addcmul_(left.index_select(-2, i), right.index_select(-2, j))
-        cross *= outer(2 * added.entries.weight, e.weight)
-        own *= 2 * added.entries.weight.square()
+                for i, j in ((u_chunk, v_chunk), (v_chunk, u_chunk)):
+                    chunk.addcmul_(left.index_select(-2, i), right.index_select(-2, j))
+        cross *= outer(2 * added.entries.weight, entries.weight)
+        added_diagonal *= 2 * added.entries.weight.square()
         if not (added.location is None or jacobian.location is None or self.mean_weight is None):
             weighted = added.location @ self.mean_weight
             cross += weighted @ jacobian.location.mT
-            own += (weighted * added.location).sum(-1)
-        return cross, own
+            added_diagonal += (weighted * added.location).sum(-1)
+        return cross, added_diagonal
 
     def projector(self, jacobian: Jacobian) -> Projector:
         if isinstance(jacobian, WrittenOutJacobian):
             return super().projector(jacobian)
-        p, e, location = self.basis.shape[-2], jacobian.entries, jacobian.location
+        p = self.basis.shape[-2]
+        entries, location = jacobian.entries, jacobian.location
         is_small = p <= WRITTEN_OUT_MAX_VARIABLES
+        # Each of the three routes is prepared only when a block first takes it.
         weighted = functools.cache(lambda: self._written_out(jacobian)[1])
         images = functools.cache(lambda: self._images(jacobian))
         general = functools.cache(lambda: Weight.projector(self, jacobian))
 
-        def project(block: RowChunk, g: int) -> Tensor:
-            if block.values is not None:
-                return general().project(block, g)
+        def project(block: RowChunk, group: int) -> Tensor:
+            if block.values is not None:  # The rows' influence is not simply xxᵀ and x.
+                return general().project(block, group)
             columns = block.rows.mT
             if is_small:
-                turned = self.basis[:, g].mT @ columns
-                total = weighted()[:, g] @ (turned.unsqueeze(1) * turned.unsqueeze(2)).flatten(1, 2)
+                in_basis = self.basis[:, group].mT @ columns
+                total = weighted()[:, group] @ (
+                    in_basis.unsqueeze(1) * in_basis.unsqueeze(2)
+                ).flatten(1, 2)
             else:
-                total = row_products(e, images()(columns, g))
+                total = row_products(entries, images()(columns, group))
             if location is not None and self.mean_weight is not None:
-                total.baddbmm_(location[:, g] @ self.mean_weight[:, g], columns)
+                total.baddbmm_(location[:, group] @ self.mean_weight[:, group], columns)
             return total.mT
 
         return Projector(project, (p * p if is_small else 2 * p) + 3 * jacobian.width)
 
-    def _lengths(self, change: Moments, groups: slice) -> Tensor:
-        """δᵀWδ for K changes, (B, G, K, p, p) and (B, G, K, m)."""
-        basis, (count, p) = self.basis[:, groups], change.cov.shape[2:4]
+    def _quadratic_forms(self, change: Moments, groups: slice) -> Tensor:
+        """Compute δᵀWδ, (B, G, n), for n changes δ whose covariances are (B, G, n, p, p)."""
+        basis = self.basis[:, groups]
+        count, p = change.cov.shape[2:4]
         half = (change.cov.flatten(2, 3) @ basis).unflatten(2, (count, p)).mT
-        turned = (half.flatten(2, 3) @ basis).unflatten(2, (count, -1))
-        total = turned.square_().mul_(self._kernel(ALL, groups, None)).sum((-2, -1))
+        in_basis = (half.flatten(2, 3) @ basis).unflatten(2, (count, -1))  # PᵀδP
+        total = in_basis.square_().mul_(self._kernel(ALL, groups, None)).sum((-2, -1))
         if change.mean is not None and self.mean_weight is not None:
             total += (change.mean @ self.mean_weight[:, groups] * change.mean).sum(-1)
         return total
 
     def quadratic(self, change: Moments) -> Tensor:
-        return self._lengths(change.select(ALL, ALL, None), ALL).squeeze(-1)
+        return self._quadratic_forms(change.select(ALL, ALL, None), ALL).squeeze(-1)
 
     def squares(self, block: RowChunk, group: int, means: bool) -> Tensor:
         if block.values is not None:
             change = Moments.from_flat(block.values.unsqueeze(1), self.basis.shape[-2])
-            return self._lengths(change, slice(group, group + 1)).sum((1, 2))
-        turned = (block.rows @ self.basis[:, group]).square_()
-        total = (turned.mT @ turned * self._kernel(ALL, group)).sum((1, 2))
+            return self._quadratic_forms(change, slice(group, group + 1)).sum((1, 2))
+        # For δ = xxᵀ and y = Pᵀx, the quadratic form is Σᵢⱼ kᵢⱼ yᵢ² yⱼ².
+        squared = (block.rows @ self.basis[:, group]).square_()
+        total = (squared.mT @ squared * self._kernel(ALL, group)).sum((1, 2))
         if means and self.mean_weight is not None:
             total += (block.rows @ self.mean_weight[:, group] * block.rows).sum((1, 2))
         return total
 
     def _variances(self, cov: Tensor) -> Tensor:
-        """The diagonal of PᵀΣP. The normal-theory formulas take the rest of it to be zero."""
+        """The diagonal of PᵀΣP, (B, G, k), for Σ = `cov`.
+
+        `normal_meat` and `normal_trace` take the rest of that matrix to be zero. So they are right
+        only for a `cov` that P makes diagonal, such as the one at which the weight was taken.
+        """
         return (cov @ self.basis * self.basis).sum(-2).clamp(min=1e-300)
 
     def normal_meat(self, jacobian: Jacobian, cov: Tensor) -> Tensor:
         if isinstance(jacobian, WrittenOutJacobian):
             return super().normal_meat(jacobian, cov)
+        # With Γ the moments' covariance for normal data, WΓW is spectral in the same basis.
         kernel = 2 * outer(self._variances(cov)) * self.kernel**2
-        means = None if self.mean_weight is None else self.mean_weight @ cov @ self.mean_weight
-        return SpectralWeight(self.basis, kernel, means).information(jacobian)
+        mean_block = None if self.mean_weight is None else self.mean_weight @ cov @ self.mean_weight
+        return SpectralWeight(self.basis, kernel, mean_block).information(jacobian)
 
     def normal_trace(self, cov: Tensor, means: bool) -> Tensor:
         products = outer(self._variances(cov)) * self.kernel
@@ -192,7 +227,11 @@ class SpectralWeight(Weight):
         return total
 
 
-def normal_weight(at: Moments) -> SpectralWeight:
-    """Γ⁻¹ for normal data with these moments."""
-    basis = whitener(at.cov)
-    return SpectralWeight(basis, 0.5, None if at.mean is None else basis @ basis.mT)
+def normal_weight(moments: Moments) -> SpectralWeight:
+    """The normal-theory weight of ML and GLS, at moments whose covariance matrix is Σ.
+
+    Its quadratic form is ½ tr(Σ⁻¹δΣ⁻¹δ), plus μᵀΣ⁻¹μ for a change μ of the means. So W is the
+    inverse of the asymptotic covariance matrix of normal data's sample moments.
+    """
+    basis = whitener(moments.cov)
+    return SpectralWeight(basis, 0.5, None if moments.mean is None else basis @ basis.mT)
