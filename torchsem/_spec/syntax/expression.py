@@ -1,4 +1,8 @@
-"""Arithmetic on labels, for `:=`. It is held as a list of stack operations, never as code."""
+"""Arithmetic in model syntax, as in `ab := a*b`, `a > 2*b` or the modifier of `sqrt(2)*x`.
+
+An expression is parsed into a list of steps for a stack machine, and never into Python code. The
+same steps can then be evaluated on floats or on tensors. The operators and functions are R's.
+"""
 
 import math
 import operator
@@ -9,16 +13,16 @@ from typing import TypeVar
 
 from torchsem._spec.syntax.lexer import Tokens, quote
 
-MAX_NESTING = 50
+MAX_NESTING = 50  # Keeps the recursive parser within Python's recursion limit.
 _NORMAL = NormalDist()
-# R's names, with each function of one number.
+# The functions of one number, by their names in R.
 FUNCTIONS: dict[str, Callable[[float], float]] = {
     **{name: getattr(math, name) for name in ("exp", "log", "log2", "log10", "sqrt")},
     **{
-        a + b + c: getattr(math, a + b + c)
-        for a in ("", "a")
-        for b in ("sin", "cos", "tan")
-        for c in ("", "h")
+        inverse + name + hyperbolic: getattr(math, inverse + name + hyperbolic)
+        for inverse in ("", "a")
+        for name in ("sin", "cos", "tan")
+        for hyperbolic in ("", "h")
     },
     "abs": abs,
     "dnorm": _NORMAL.pdf,
@@ -27,15 +31,16 @@ FUNCTIONS: dict[str, Callable[[float], float]] = {
     "plogis": lambda x: 1 / (1 + math.exp(-x)),
     "qlogis": lambda x: math.log(x / (1 - x)),
 }
-# Functions of several numbers, with the step that joins two.
+# The functions of several numbers, each with the key in `_BINARY` that folds its arguments.
 REDUCTIONS = {"sum": "+", "mean": "+", "prod": "*", "max": "max", "min": "min"}
-CONSTANTS = {"pi": math.pi}  # unless a label has that name
+CONSTANTS = {"pi": math.pi}  # A label with the same name takes precedence.
 _BINARY = {
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
     "/": operator.truediv,
     "^": operator.pow,
+    # Written with abs(), these two work on tensors as well as on floats.
     "max": lambda a, b: (a + b + abs(a - b)) / 2,
     "min": lambda a, b: (a + b - abs(a - b)) / 2,
 }
@@ -45,13 +50,21 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True)
 class Expression:
-    """`steps` are (kind, text) pairs in postfix order; `text` parses back to the same steps."""
+    """A parsed arithmetic expression in parameters' labels and numbers.
+
+    Attributes:
+        steps: (kind, text) pairs in postfix order. A "label" or a "number" pushes a value on the
+            stack, a "call" applies a function (or "neg") to the top value, and a "binary" step
+            combines the top two.
+        text: The expression as model syntax. For a parsed expression it parses to the same steps.
+    """
 
     steps: tuple[tuple[str, str], ...]
     text: str
 
     @property
     def labels(self) -> list[str]:
+        """The names in the expression, in order and with repeats. "pi" counts as one."""
         return [text for kind, text in self.steps if kind == "label"]
 
     def evaluate(
@@ -60,6 +73,13 @@ class Expression:
         constant: Callable[[float], Value],
         call: Callable[[str, Value], Value],
     ) -> Value:
+        """Evaluate the expression on any type that has arithmetic, such as tensors.
+
+        Args:
+            labels: The value of each label.
+            constant: Converts a float to that type.
+            call: Applies a function, given as a key of `FUNCTIONS` or "neg", to a value.
+        """
         stack: list[Value] = []
         for kind, text in self.steps:
             if kind == "label":
@@ -74,7 +94,7 @@ class Expression:
         return stack[0]
 
     def value(self, labels: Mapping[str, float]) -> float:
-        """For plain numbers; NaN where it is not defined."""
+        """Evaluate the expression on floats. The result is NaN where it is not defined."""
         try:
             return float(
                 self.evaluate(labels, float, lambda f, x: -x if f == "neg" else FUNCTIONS[f](x))
@@ -84,15 +104,28 @@ class Expression:
 
     @staticmethod
     def of_sum(names: Sequence[str]) -> "Expression":
+        """The sum of one or more labels."""
         steps = [step for name in names for step in (("label", name), ("binary", "+"))]
+        # steps[1] is dropped, because the first label has nothing to be added to.
         return Expression((steps[0], *steps[2:]), " + ".join(map(quote, names)))
 
     @staticmethod
     def of_number(number: float) -> "Expression":
+        """A constant. Its `text` is rounded to six significant digits, but its step is exact."""
         return Expression((("number", repr(number)),), f"{number:g}")
 
 
 class _Reader:
+    """A recursive-descent parser. Each method reads one rule, and appends to `steps` and `text`.
+
+        sum     = product {("+" | "-") product}
+        product = signed {("*" | "/") signed}
+        signed  = ("+" | "-") signed | atom ["^" signed]
+        atom    = number | label | "(" sum ")" | function "(" arguments ")"
+
+    `depth` counts the levels of nesting around the rule.
+    """
+
     def __init__(self, tokens: Tokens) -> None:
         self.tokens = tokens
         self.steps: list[tuple[str, str]] = []
@@ -105,7 +138,7 @@ class _Reader:
         self.chain(self.signed, ("*", "/"), depth)
 
     def chain(self, operand: Callable[[int], None], operators: Sequence[str], depth: int) -> None:
-        """Operands with any of these operators between them, from the left."""
+        """Read operands with any of these operators between them. They associate to the left."""
         operand(depth)
         while token := self.tokens.accept(*operators):
             self.text.append(token.kind)
@@ -159,7 +192,10 @@ class _Reader:
             raise self.tokens.expected("a label, a number or '('")
 
     def listed(self, join: str, depth: int) -> int:
-        """Arguments in brackets, or in `c()` inside those. Returns how many."""
+        """Read a reduction's arguments, `(a, b)` or `(c(a, b))`, and return how many there are.
+
+        The arguments are folded with the binary step `join`.
+        """
         self.tokens.accept("(")
         self.text.append("(")
         if (
@@ -190,6 +226,7 @@ class _Reader:
 
 
 def read_number(tokens: Tokens) -> float:
+    """Consume a number token and return its value, which must be finite."""
     if tokens.peek().kind != "number":
         raise tokens.expected("a number")
     token = tokens.take()
@@ -199,13 +236,17 @@ def read_number(tokens: Tokens) -> float:
 
 
 def read_expression(tokens: Tokens) -> Expression:
+    """Consume the longest arithmetic expression that starts at the next token."""
     reader = _Reader(tokens)
     reader.sum(0)
     return Expression(tuple(reader.steps), "".join(reader.text))
 
 
 def read_operand(tokens: Tokens) -> Expression:
-    """Arithmetic up to the next `*` or `+`, as a modifier has."""
+    """Consume the arithmetic of a modifier, such as the `1/3` of `1/3*x`.
+
+    Outside parentheses it ends at `*`, `+` or `-`, since the first two belong to the formula.
+    """
     reader = _Reader(tokens)
     reader.chain(reader.signed, ("/",), 0)
     return Expression(tuple(reader.steps), "".join(reader.text))

@@ -1,4 +1,7 @@
-"""Model text as a stream of tokens that know their position."""
+"""The lexer: it cuts lavaan's model syntax into tokens, for the parser to read one at a time.
+
+Each token keeps its position in the source, so that a syntax error can point at it.
+"""
 
 import re
 import unicodedata
@@ -6,9 +9,10 @@ from typing import NamedTuple
 
 from torchsem.errors import ModelSyntaxError, SizeError, SpecError
 
-MAX_CHARACTERS = 10_000_000
+MAX_CHARACTERS = 10_000_000  # Bounds the time and memory that parsing can take.
 
-# Look-alikes from PDFs and word processors. One character stands for one, so positions hold.
+# Each ASCII character, with the look-alikes that come from PDFs and word processors. A look-alike
+# is replaced by exactly one character, so positions in the source stay valid.
 _LOOKALIKES = {
     "~": "\u223c\u02dc\uff5e\u2053\u301c\u223d",
     "-": "\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d",
@@ -21,11 +25,13 @@ _LOOKALIKES = {
     " ": "\ufeff\u200b\u2060",
     "\n": "\u2028\u2029\x85\x0b\x0c",
 }
-_PLAIN = {ord(odd): plain for plain, odds in _LOOKALIKES.items() for odd in odds}
+_TO_ASCII = {ord(variant): plain for plain, variants in _LOOKALIKES.items() for variant in variants}
 
 # Any other non-ASCII character may be part of a name, so scripts with combining marks work.
 _NAME = r"(?:[A-Za-z_.]|[^\x00-\x7f\s])(?:[\w.]|[^\x00-\x7f\s])*"
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+# One token, after any spaces. The name of the group that matches is the token's kind. As in lavaan,
+# "!" starts a comment as "#" does, and ":=", "=~" and "~~" may have a space inside.
 _TOKEN = re.compile(
     rf"""[^\S\n]*(?:
       (?P<number>{_NUMBER})
@@ -39,11 +45,15 @@ _TOKEN = re.compile(
     )""",
     re.VERBOSE,
 )
-_BARE = re.compile(rf"(?!\.[0-9]){_NAME}")
+_BARE_NAME = re.compile(rf"(?!\.[0-9]){_NAME}")  # ".5x" would be read as a number and a name.
 
 
 class Token(NamedTuple):
-    """`kind` is number, name, quoted, string, newline or end, or else the symbol itself."""
+    """One token, which spans `source[start:stop]`.
+
+    `kind` is "number", "name", "quoted" (a name in backticks), "string", "newline" or "end". For an
+    operator or any other symbol, it is the symbol itself. `text` leaves out backticks and quotes.
+    """
 
     kind: str
     text: str
@@ -51,26 +61,36 @@ class Token(NamedTuple):
     stop: int
 
 
-def _foreign(name: str) -> int | None:
-    """The offset of the first character that cannot be part of an unquoted name."""
+def _first_invalid_offset(name: str) -> int | None:
+    """The offset of the first character that cannot be part of an unquoted name, or None.
+
+    Unicode's letters, marks and numbers are valid, and so are ".", "_" and the zero-width joiners.
+    """
     if name.isascii():
         return None
     for offset, character in enumerate(name):
-        joiner = character in "._\u200c\u200d"
-        if not joiner and unicodedata.category(character)[0] not in "LMN":
+        is_joiner = character in "._\u200c\u200d"
+        if not is_joiner and unicodedata.category(character)[0] not in "LMN":
             return offset
     return None
 
 
 def quote(name: str) -> str:
-    """A name as model text: in backticks unless it can stand alone."""
-    plain = _BARE.fullmatch(name) and name != "NA" and _foreign(name) is None
-    same = name.isascii() or unicodedata.normalize("NFC", name.translate(_PLAIN)) == name
-    return name if plain and same else f"`{name}`"
+    """A name as it must be written in model syntax: in backticks, unless it needs none."""
+    is_valid = _BARE_NAME.fullmatch(name) and name != "NA" and _first_invalid_offset(name) is None
+    survives_lexing = (
+        name.isascii() or unicodedata.normalize("NFC", name.translate(_TO_ASCII)) == name
+    )
+    return name if is_valid and survives_lexing else f"`{name}`"
 
 
 class Tokens:
-    """A cursor over the tokens of one text."""
+    """A cursor over the tokens of a model's syntax. Tokens are scanned when they are first needed.
+
+    Attributes:
+        source: The syntax with its line endings made uniform. Tokens' positions refer to this.
+        last: The token that was taken most recently.
+    """
 
     def __init__(self, text: str) -> None:
         if not isinstance(text, str):
@@ -80,12 +100,12 @@ class Tokens:
                 f"The model text has {len(text):,} characters; the limit is {MAX_CHARACTERS:,}."
             )
         self.source = text.replace("\r\n", "\n").replace("\r", "\n")
-        self._matches = _TOKEN.finditer(self.source.translate(_PLAIN))
+        self._matches = _TOKEN.finditer(self.source.translate(_TO_ASCII))
         self._ahead: list[Token] = []
         self.last = Token("newline", "", 0, 0)
 
     def _scan(self) -> Token:
-        """The next token; a run of blank lines and comments is one newline."""
+        """Scan the next token. A run of blank lines and comments gives a single newline token."""
         for match in self._matches:
             kind = match.lastgroup or "end"
             start, stop = match.span(kind)
@@ -98,7 +118,7 @@ class Tokens:
             elif kind in ("quoted", "string"):
                 text = self.source[start + 1 : stop - 1]
             elif kind == "name" and not text.isascii():
-                offset = _foreign(text)
+                offset = _first_invalid_offset(text)
                 if offset is not None:
                     raise self.error(
                         f"Unexpected character {text[offset]!r}. If it is part of a name, put "
@@ -110,11 +130,13 @@ class Tokens:
         return Token("end", "", len(self.source), len(self.source))
 
     def peek(self, ahead: int = 0) -> Token:
+        """The next token, or the one `ahead` places after it, without consuming it."""
         while len(self._ahead) <= ahead:
             self._ahead.append(self._scan())
         return self._ahead[ahead]
 
     def take(self) -> Token:
+        """Consume the next token and return it."""
         self.last = self._ahead.pop(0) if self._ahead else self._scan()
         return self.last
 
@@ -123,7 +145,10 @@ class Tokens:
             self.take()
 
     def accept(self, *kinds: str) -> Token | None:
-        """Take one of these symbols, even from the next line, with any line break after it."""
+        """Consume and return the next token if it has one of these kinds. Otherwise return None.
+
+        A line break before or after that token is consumed too, so a statement can span lines.
+        """
         if self.peek().kind == "newline" and self.peek(1).kind in kinds:
             self.take()
         if self.peek().kind not in kinds:
@@ -133,26 +158,34 @@ class Tokens:
         return token
 
     def close(self) -> None:
+        """Consume a closing parenthesis, which may be on the next line, or raise a syntax error."""
         self.skip_newline()
         if self.peek().kind != ")":
             raise self.expected("')'")
         self.take()
 
     def expected(self, what: str, advice: str = "") -> ModelSyntaxError:
+        """A syntax error, for the caller to raise, saying that the next token is not `what`."""
         token = self.peek()
-        ends = {"end": "the end of the text", "newline": "the end of the line"}
-        found = ends.get(token.kind, repr(token.text[:40]))
-        return self.error(f"Expected {what}, found {found}.{advice}", token.start)
+        end_descriptions = {"end": "the end of the text", "newline": "the end of the line"}
+        actual = end_descriptions.get(token.kind, repr(token.text[:40]))
+        return self.error(f"Expected {what}, found {actual}.{advice}", token.start)
 
     def error(self, message: str, position: int) -> ModelSyntaxError:
-        """An error that shows the line, with a caret under `position`."""
-        first = self.source.rfind("\n", 0, position) + 1
-        line, column = self.source.count("\n", 0, first) + 1, position - first + 1
-        left = max(first, position - 60)
-        excerpt = self.source[left : position + 40].split("\n")[0]
+        """A syntax error, for the caller to raise, showing the line with a caret at `position`."""
+        line_start = self.source.rfind("\n", 0, position) + 1
+        line = self.source.count("\n", 0, line_start) + 1
+        column = position - line_start + 1
+        excerpt_start = max(
+            line_start, position - 60
+        )  # A long line is cut to 100 characters around the caret.
+        excerpt = self.source[excerpt_start : position + 40].split("\n")[0]
         shown = "".join(c if c.isprintable() else " " for c in excerpt)
-        wide = sum(unicodedata.east_asian_width(c) in "WF" for c in shown[: position - left])
-        caret = " " * (position - left + wide) + "^"
+        # East Asian wide characters take two columns of a terminal.
+        wide_count = sum(
+            unicodedata.east_asian_width(c) in "WF" for c in shown[: position - excerpt_start]
+        )
+        caret = " " * (position - excerpt_start + wide_count) + "^"
         error = ModelSyntaxError(f"line {line}, column {column}: {message}\n  {shown}\n  {caret}")
         error.line, error.column = line, column
         return error

@@ -1,4 +1,17 @@
-"""The grammar of model text."""
+"""A recursive-descent parser for lavaan's model syntax (Rosseel 2012), from tokens to statements.
+
+Statements are separated by line breaks or semicolons. In outline, the grammar is
+
+    statement  = formula | definition | constraint | "group:" label | "level:" label
+    formula    = variable {"+" variable} operator term {"+" term}      f =~ x1 + a*x2
+    term       = {modifier "*"} (variable | "1")                       start(0.5)*x
+    definition = name ":=" expression                                  ab := a*b
+    constraint = expression ("==" | ">" | "<") expression              a == 2*b
+
+A modifier fixes, frees, labels or bounds a parameter, or gives its start value. The parser checks
+only the form of each statement: what the statements mean together is for `_spec/parsed.py`. Its
+functions consume what they read from a shared `Tokens`, and raise `ModelSyntaxError` on bad syntax.
+"""
 
 import itertools
 import math
@@ -25,85 +38,97 @@ from torchsem._spec.syntax.statements import (
 )
 from torchsem.errors import ModelSyntaxError, SizeError
 
+# Short syntax can describe a huge model, so its size is checked before anything is expanded.
 MAX_PARAMETERS = 1_000_000
 
+# Kinds of token. A "quoted" token is a name in backticks.
 _NAMES = ("name", "quoted")
 _ENDS = ("newline", ";", "end")
 _OPERATORS = ("=~", "<~", "~", "~~", "|", "~*~", ":=")
 _RELATIONS = ("==", ">", "<")
+# The modifiers that are written as calls, by what their arguments are.
 _NUMBER_MODIFIERS = ("start", "lower", "upper")
 _LABEL_MODIFIERS = ("label", "equal")
 _LEVELS = {"1": 1, "within": 1, "2": 2, "between": 2}
+# Commands of the semopy package are refused, each with advice on what to write instead.
 _SEMOPY_COMMANDS = {
     "DEFINE": 'A factor needs only its "=~" line, and ordinal items go in ordered=[...].',
     "START": "Write a start value before its variable, as in y ~ start(1.5)*x.",
     "BOUND": "Write the limits as constraints on a label, as in a > 0; a < 1.",
     "CONSTRAINT": "Write the constraint on a line of its own, as in a == 2*b.",
 }
-_MAX_LIST_DEPTH = 3  # Of c() and rep() inside each other.
+_MAX_LIST_DEPTH = 3  # Limits the recursion when c() and rep() are nested in each other.
 _BACKTICKS = " A name with spaces or symbols goes in backticks, as in `sleep hours` or `item-1`."
 
 
 def read_statements(tokens: Tokens) -> tuple[Statement, ...]:
+    """Parse a whole model. Raises `SizeError` if it states more than `MAX_PARAMETERS`."""
     statements: list[Statement] = []
-    size, levels = 0, dict[str, int]()
+    parameter_count = 0
+    levels: dict[str, int] = {}
     while (kind := tokens.peek().kind) != "end":
         if kind in _ENDS:
             tokens.take()
             continue
         statement = _statement(tokens, levels)
         if tokens.peek().kind not in _ENDS:
-            arithmetic = not isinstance(statement, Formula)
-            raise _stray(tokens, "an operator" if arithmetic else "'+' or the end of the line")
+            is_arithmetic = not isinstance(statement, Formula)
+            raise _unexpected_token(
+                tokens, "an operator" if is_arithmetic else "'+' or the end of the line"
+            )
         statements.append(statement)
-        size += len(statement.lhs) * len(statement.rhs) if isinstance(statement, Formula) else 1
-        check_size(size)
+        parameter_count += (
+            len(statement.lhs) * len(statement.rhs) if isinstance(statement, Formula) else 1
+        )
+        check_size(parameter_count)
     return tuple(statements)
 
 
 def read_constraints(text: str) -> list[tuple[Expression, Expression]]:
-    """Lines of the form `expression == expression`, for a Wald test."""
+    """Parse one or more lines of `expression == expression`, as for a Wald test, into pairs."""
     tokens = Tokens(text)
-    found: list[tuple[Expression, Expression]] = []
-    while (kind := tokens.peek().kind) != "end" or not found:
+    equalities: list[tuple[Expression, Expression]] = []
+    while (kind := tokens.peek().kind) != "end" or not equalities:
         if kind in ("newline", ";"):
             tokens.take()
             continue
         left = read_expression(tokens)
         if not tokens.accept("=="):
-            raise _stray(tokens, "'=='")
-        found.append((left, read_expression(tokens)))
+            raise _unexpected_token(tokens, "'=='")
+        equalities.append((left, read_expression(tokens)))
         if tokens.peek().kind not in _ENDS:
-            raise _stray(tokens, "an operator")
-    return found
+            raise _unexpected_token(tokens, "an operator")
+    return equalities
 
 
 def check_size(parameters: int) -> None:
+    """Raise `SizeError` if a count of parameters is above `MAX_PARAMETERS`."""
     if parameters > MAX_PARAMETERS:
         raise SizeError(f"The model has more than {MAX_PARAMETERS:,} parameters, the limit.")
 
 
-def _stray(tokens: Tokens, wanted: str) -> ModelSyntaxError:
+def _unexpected_token(tokens: Tokens, wanted: str) -> ModelSyntaxError:
+    """The error for a next token that is not `wanted`, with advice on its likely cause."""
     token = tokens.peek()
     if token.kind == "=":
         return tokens.error(
             "'=' is not an operator; use '=~', '~', '~~', ':=' or '=='.", token.start
         )
-    plain = token.kind in (*_ENDS, "+", "*", *_OPERATORS, *_RELATIONS)
-    return tokens.expected(wanted, "" if plain else _BACKTICKS)
+    is_known_symbol = token.kind in (*_ENDS, "+", "*", *_OPERATORS, *_RELATIONS)
+    return tokens.expected(wanted, "" if is_known_symbol else _BACKTICKS)
 
 
 def _name(tokens: Tokens) -> str:
     token = tokens.peek()
     if token.kind not in _NAMES:
-        raise _stray(tokens, "a name")
+        raise _unexpected_token(tokens, "a name")
     if token.kind == "name" and token.text == "NA":
         raise tokens.error("NA is not a name; a variable called NA needs backticks.", token.start)
     return tokens.take().text
 
 
 def _variable(tokens: Tokens) -> str:
-    """A name, or a product such as `a:b`, which is one variable."""
+    """Read a variable: a name, or an interaction such as `a:b`, which counts as one variable."""
     parts = [_name(tokens)]
     while tokens.peek().kind == ":":
         tokens.take()
@@ -112,20 +137,27 @@ def _variable(tokens: Tokens) -> str:
 
 
 def _is_call(tokens: Tokens, *names: str) -> bool:
+    """Whether the next tokens are one of these names and an opening parenthesis."""
     return (
         tokens.peek().kind == "name" and tokens.peek().text in names and tokens.peek(1).kind == "("
     )
 
 
-def _first_of(tokens: Tokens, kinds: Sequence[str]) -> str:
-    """The kind of the next token that is an operator, a relation, or of these kinds."""
+def _next_operator_or(tokens: Tokens, kinds: Sequence[str]) -> str:
+    """Look ahead to the first operator, relation or token of these `kinds`, and return its kind."""
     ahead = (tokens.peek(k).kind for k in itertools.count())
     return next(kind for kind in ahead if kind in (*_OPERATORS, *_RELATIONS, *kinds))
 
 
 def _level_block(tokens: Tokens, levels: dict[str, int]) -> LevelBlock:
-    """`levels` has the labels so far. Of two names, the first is within and the second between."""
-    start, _, label = tokens.take().start, tokens.take(), tokens.take()
+    """Read a `level: label` heading, and record its label in `levels`.
+
+    `levels` maps the labels seen so far to 1 (within clusters) or 2 (between). A label that is not
+    in `_LEVELS`, such as "pupil", gets the lowest level that is still unused.
+    """
+    start = tokens.take().start
+    tokens.take()  # the colon
+    label = tokens.take()
     name = label.text.lower()
     unused = [level for level in (1, 2) if level not in levels.values()]
     if name not in _LEVELS and name not in levels and (label.kind == "number" or not unused):
@@ -134,38 +166,46 @@ def _level_block(tokens: Tokens, levels: dict[str, int]) -> LevelBlock:
         )
         raise tokens.error(f"{message} Three levels are not supported.", start)
     level = _LEVELS.get(name) or levels.get(name) or unused[0]
-    if any(own == level and (x in _LEVELS) != (name in _LEVELS) for x, own in levels.items()):
+    # One level may not have both a standard label and a label of the user's own.
+    if any(
+        earlier_level == level and (earlier_name in _LEVELS) != (name in _LEVELS)
+        for earlier_name, earlier_level in levels.items()
+    ):
         raise tokens.error("Name the level within clusters first, or write 1 and 2.", start)
     levels[name] = level
     return LevelBlock(level, start)
 
 
 def _statement(tokens: Tokens, levels: dict[str, int]) -> Statement:
-    """`levels` has the labels of the `level:` blocks so far."""
+    """Read one statement of any kind. `levels` has the labels of the `level:` headings so far."""
     first = tokens.peek()
     if _is_call(tokens, *_SEMOPY_COMMANDS):
         message = f"{first.text}() is semopy's. {_SEMOPY_COMMANDS[first.text]}"
         raise tokens.error(message, first.start)
+    # "level:x" may also begin an interaction of a variable called level, so look further ahead.
     heading = first.text.lower() if tokens.peek(1).kind == ":" else ""
     is_block = bool(heading) and first.kind == "name" and tokens.peek(3).kind in _ENDS
     if heading == "level" and (is_block or tokens.peek(2).kind == "number"):
         return _level_block(tokens, levels)
     if heading == "class" and is_block:
         raise tokens.error(f"Mixtures ('class:') {NOT_OF_COVARIANCES}", first.start)
-    if heading == "group" and _first_of(tokens, _ENDS) in _ENDS:
+    if heading == "group" and _next_operator_or(tokens, _ENDS) in _ENDS:
         return _group_block(tokens)
-    if _first_of(tokens, (";", "end")) in _RELATIONS:
+    if _next_operator_or(tokens, (";", "end")) in _RELATIONS:
         return _constraint(tokens)
-    calls, lhs = [_efa_block(tokens)], [_variable(tokens)]
-    while tokens.accept("+", ","):  # semopy separates them by commas.
-        calls.append(_efa_block(tokens))
+    # What remains is a formula or a definition. Both begin with names.
+    efa_prefixes = [_efa_prefix(tokens)]
+    lhs = [_variable(tokens)]
+    while tokens.accept("+", ","):  # semopy's syntax separates the names by commas.
+        efa_prefixes.append(_efa_prefix(tokens))
         lhs.append(_variable(tokens))
-    blocks, rotations = {block for block, _ in calls}, {each for _, each in calls if each}
+    blocks = {block for block, _ in efa_prefixes}
+    rotations = {rotation for _, rotation in efa_prefixes if rotation}
     if len(rotations) > 1:
         raise tokens.error(ONE_ROTATION, first.start)
     operator = tokens.accept(*_OPERATORS)
     if operator is None:
-        raise _stray(tokens, "an operator (=~, ~, ~~, := or ==)")
+        raise _unexpected_token(tokens, "an operator (=~, ~, ~~, := or ==)")
     if len(blocks) > 1 or (blocks != {""} and operator.kind != "=~"):
         raise tokens.error("efa() goes before each factor of one block, left of '=~'.", first.start)
     if operator.kind == ":=":
@@ -177,22 +217,27 @@ def _statement(tokens: Tokens, levels: dict[str, int]) -> Statement:
 
 
 def _group_block(tokens: Tokens) -> GroupBlock:
-    """The label is the rest of the line, so it may hold spaces and hyphens."""
-    start, _, parts = tokens.take().start, tokens.take(), []
+    """Read a `group: label` heading. The label runs to the statement's end, spaces and all."""
+    start = tokens.take().start
+    tokens.take()  # the colon
+    parts = []
     while tokens.peek().kind not in _ENDS:
         parts.append(tokens.take())
     label = (
         tokens.source[parts[0].start : parts[-1].stop]
         if len(parts) > 1
-        else "".join(x.text for x in parts)
+        else "".join(part.text for part in parts)
     )
     if not label or "`" in label:
         raise tokens.error("'group:' takes a group's label, without backticks in it.", start)
     return GroupBlock(label, start)
 
 
-def _efa_block(tokens: Tokens) -> tuple[str, str]:
-    """The block's name and its rotation, from `efa(name)*` or `efa(name, rotation = "none")*`."""
+def _efa_prefix(tokens: Tokens) -> tuple[str, str]:
+    """Read `efa(name)*` or `efa(name, rotation = "...")*`, which marks an exploratory factor.
+
+    Returns the name of its block and the rotation, with "" for whichever is not stated.
+    """
     if not _is_call(tokens, "efa"):
         return "", ""
     start = tokens.take().start
@@ -210,17 +255,19 @@ def _efa_block(tokens: Tokens) -> tuple[str, str]:
             raise tokens.error(message, start)
     tokens.close()
     if not tokens.accept("*"):
-        raise _stray(tokens, "'*' after efa()")
+        raise _unexpected_token(tokens, "'*' after efa()")
     return name.text, rotation
 
 
 def _constraint(tokens: Tokens) -> Equality | Constraint:
-    position, left = tokens.peek().start, read_expression(tokens)
+    """Read a constraint. `label == label` and `label == constant` give an `Equality`."""
+    position = tokens.peek().start
+    left = read_expression(tokens)
     relation = tokens.accept(*_RELATIONS)
     if relation is None:
-        raise _stray(tokens, "'==', '>' or '<'")
+        raise _unexpected_token(tokens, "'==', '>' or '<'")
     if relation.kind != "==":
-        tokens.accept("=")  # A limit may be reached either way.
+        tokens.accept("=")  # ">=" means the same as ">": both allow equality.
     right = read_expression(tokens)
     if relation.kind == "==" and [kind for kind, _ in left.steps] == ["label"]:
         if [kind for kind, _ in right.steps] == ["label"]:
@@ -230,8 +277,11 @@ def _constraint(tokens: Tokens) -> Equality | Constraint:
     return Constraint(left, relation.kind, right, position)
 
 
-def _terms(tokens: Tokens, op: str, repeats: int) -> tuple[Term, ...]:
-    """`f =~ 0` has none: it declares a factor without indicators."""
+def _terms(tokens: Tokens, op: str, lhs_count: int) -> tuple[Term, ...]:
+    """Read the right side of a formula with operator `op` and `lhs_count` names on its left.
+
+    `f =~ 0` has no terms: it declares a factor without indicators.
+    """
     if op == "=~" and tokens.peek()[:2] == ("number", "0") and tokens.peek(1).kind in _ENDS:
         tokens.take()
         return ()
@@ -242,50 +292,61 @@ def _terms(tokens: Tokens, op: str, repeats: int) -> tuple[Term, ...]:
         start = tokens.peek().start
         terms.append(_term(tokens, op))
         if op == "|" and not re.fullmatch("t[1-9][0-9]?", terms[-1].name):
-            if tokens.peek().kind == "~":  # As Mplus writes one: s | y ~ x.
+            if tokens.peek().kind == "~":  # Mplus writes a random slope as s | y ~ x.
                 raise tokens.error(f"Random slopes {NOT_OF_COVARIANCES}", start)
             raise tokens.error("Thresholds are named t1, t2 and so on.", start)
-        check_size(repeats * len(terms))
+        check_size(lhs_count * len(terms))
     return tuple(terms)
 
 
 def _term(tokens: Tokens, op: str) -> Term:
+    """Read any modifiers, and then the variable or the intercept that they apply to.
+
+    `y ~ 1` is an intercept, and `y ~ 0` is one fixed at 0. `0.5?x` is short for `start(0.5)*x`.
+    """
     modifiers: list[Modifier] = []
     while True:
-        token, after = tokens.peek(), tokens.peek(1)
-        follows = tokens.peek(2).kind if after.kind == "newline" else after.kind
-        if token.kind in _NAMES and follows not in ("*", "?") and after.kind != "(":
+        token = tokens.peek()
+        after = tokens.peek(1)
+        # What follows a name or a number tells whether it is a modifier or ends the term.
+        next_kind = tokens.peek(2).kind if after.kind == "newline" else after.kind
+        if token.kind in _NAMES and next_kind not in ("*", "?") and after.kind != "(":
             return Term(_variable(tokens), tuple(modifiers))
-        if token.kind == "number" and follows not in ("*", "?", "/", "^"):
+        if token.kind == "number" and next_kind not in ("*", "?", "/", "^"):
             if after.kind in _NAMES:
                 tokens.take()
-                raise _stray(tokens, "'*' after the number")
+                raise _unexpected_token(tokens, "'*' after the number")
             if op != "~" or float(token.text) not in (0, 1):
                 message = "A number here needs '*' and a name; an intercept is written 'y ~ 1'."
                 raise tokens.error(message, token.start)
-            zero = [Modifier("set", (0.0,))] if float(tokens.take().text) == 0 else []
-            return Term("", (*modifiers, *[each for each in zero if each not in modifiers]))
+            fixed_at_zero = [Modifier("set", (0.0,))] if float(tokens.take().text) == 0 else []
+            return Term("", (*modifiers, *[fix for fix in fixed_at_zero if fix not in modifiers]))
         modifier = _modifier(tokens)
         if tokens.accept("?"):
-            modifier = _checked(Modifier("start", modifier.values), float, tokens, token.start)
+            modifier = _checked_values(
+                Modifier("start", modifier.values), float, tokens, token.start
+            )
         elif not tokens.accept("*"):
-            raise _stray(tokens, "'*' after the modifier")
-        if modifiers and (product := _product(modifiers[-1], modifier)):
-            modifier = _checked(product, float, tokens, token.start)
+            raise _unexpected_token(tokens, "'*' after the modifier")
+        if modifiers and (product := _multiplied(modifiers[-1], modifier)):
+            modifier = _checked_values(product, float, tokens, token.start)
             modifiers.pop()
         modifiers.append(modifier)
 
 
-def _product(first: Modifier, second: Modifier) -> Modifier | None:
-    """Numbers in a row multiply, as in `0.2*1.35*x`."""
-    numbers = [x for x in (*first.values, *second.values) if isinstance(x, float)]
+def _multiplied(first: Modifier, second: Modifier) -> Modifier | None:
+    """The product of two modifiers that are single numbers, as in `0.2*1.35*x`; otherwise None."""
+    numbers = [value for value in (*first.values, *second.values) if isinstance(value, float)]
     is_plain = first.kind == second.kind == "set" and len(first.values) == len(second.values) == 1
     return Modifier("set", (math.prod(numbers),)) if is_plain and len(numbers) == 2 else None
 
 
-def _checked(modifier: Modifier, wanted: type, tokens: Tokens, position: int) -> Modifier:
+def _checked_values(modifier: Modifier, wanted: type, tokens: Tokens, position: int) -> Modifier:
+    """Return the modifier if its values are all of type `wanted` and not infinite, or raise."""
     values = modifier.values
-    if not all(isinstance(x, wanted) and x not in (math.inf, -math.inf) for x in values):
+    if not all(
+        isinstance(value, wanted) and value not in (math.inf, -math.inf) for value in values
+    ):
         raise tokens.error(
             f"This takes {'names' if wanted is str else 'finite numbers'}.", position
         )
@@ -293,6 +354,7 @@ def _checked(modifier: Modifier, wanted: type, tokens: Tokens, position: int) ->
 
 
 def _modifier(tokens: Tokens) -> Modifier:
+    """Read one modifier, without the `*` after it: settings, or a call such as `start(...)`."""
     token = tokens.peek()
     if token.kind != "name" or tokens.peek(1).kind != "(" or token.text in ("c", "rep", *FUNCTIONS):
         return Modifier("set", _settings(tokens, in_brackets=False))
@@ -304,14 +366,14 @@ def _modifier(tokens: Tokens) -> Modifier:
         raise tokens.error(message, token.start)
     tokens.take()
     tokens.accept("(")
-    values = _listed(tokens, 0)
+    values = _setting_list(tokens, 0)
     if token.text in _LABEL_MODIFIERS:
-        return _checked(Modifier("set", values), str, tokens, token.start)
-    return _checked(Modifier(token.text, values), float, tokens, token.start)  # type: ignore[arg-type]
+        return _checked_values(Modifier("set", values), str, tokens, token.start)
+    return _checked_values(Modifier(token.text, values), float, tokens, token.start)  # type: ignore[arg-type]
 
 
-def _listed(tokens: Tokens, depth: int) -> tuple[Setting, ...]:
-    """Settings with commas between them, and the closing bracket."""
+def _setting_list(tokens: Tokens, depth: int) -> tuple[Setting, ...]:
+    """Read settings separated by commas, and the closing parenthesis after them."""
     values = list(_settings(tokens, True, depth))
     while tokens.accept(","):
         values += _settings(tokens, True, depth)
@@ -321,11 +383,15 @@ def _listed(tokens: Tokens, depth: int) -> tuple[Setting, ...]:
 
 
 def _settings(tokens: Tokens, in_brackets: bool, depth: int = 0) -> tuple[Setting, ...]:
+    """Read one setting, or one for each group from R's `c(a, b, ...)` or `rep(a, ..., count)`.
+
+    `depth` counts the calls of c() and rep() around this one.
+    """
     if not _is_call(tokens, "c", "rep") or depth > _MAX_LIST_DEPTH:
         return (_setting(tokens, in_brackets),)
     call = tokens.take()
     tokens.accept("(")
-    values = _listed(tokens, depth + 1)
+    values = _setting_list(tokens, depth + 1)
     if call.text == "c":
         return values
     if not isinstance(times := values[-1], float) or times < 1 or times % 1 or len(values) < 2:
@@ -335,6 +401,10 @@ def _settings(tokens: Tokens, in_brackets: bool, depth: int = 0) -> tuple[Settin
 
 
 def _setting(tokens: Tokens, in_brackets: bool) -> Setting:
+    """Read a label, `NA`, or arithmetic on numbers, which is evaluated at once.
+
+    Unless `in_brackets`, the arithmetic stops at a `*` or `+`, which belongs to the formula.
+    """
     token = tokens.peek()
     if token.kind == "string" or (token.kind in _NAMES and tokens.peek(1).kind != "("):
         if "`" in token.text:
@@ -344,7 +414,7 @@ def _setting(tokens: Tokens, in_brackets: bool) -> Setting:
     if token.kind == "-" and tokens.peek(1).kind in _NAMES and tokens.peek(2).kind != "(":
         raise tokens.error("A name cannot be negated; write -1*name.", token.start)
     if token.kind not in ("number", "-", "+", "(", "name"):
-        raise _stray(tokens, "a name")
+        raise _unexpected_token(tokens, "a name")
     expression = read_expression(tokens) if in_brackets else read_operand(tokens)
     if [kind for kind, _ in expression.steps] == ["label"]:  # As in (a)*x.
         return Free if expression.labels == ["NA"] else expression.labels[0]
