@@ -1,4 +1,8 @@
-"""Recognising the unrestricted factor model, Σ = FFᵀ + Ψ with every cell of F and ψ free."""
+"""Recognising the unrestricted (exploratory) factor model, for which there are faster solvers.
+
+That model is Σ = FFᵀ + Ψ for p variables and r factors, with every cell of the (p, r) matrix F
+free, and Ψ diagonal and free. Correlated factors add nothing to it, since F can absorb them.
+"""
 
 from typing import NamedTuple
 
@@ -7,18 +11,26 @@ from torchsem._structure.layout import COVARIANCE, INTERCEPT, LOADING, Array, La
 
 
 class Unrestricted(NamedTuple):
-    """Where its parameters are in θ. Any others are the factors' covariances."""
+    """The positions in θ of an unrestricted model's parameters.
+
+    Any elements of θ that are not listed here are covariances between factors.
+    """
 
     loadings: Array  # (p, r)
-    uniquenesses: Array  # (p,)
+    uniquenesses: Array  # (p,): the diagonal of Ψ
     intercepts: Array  # (p,), or empty without means
-    factor_variances: Array  # those that are free
+    factor_variances: Array  # only the free ones; the others are fixed at 1
 
 
 def unrestricted(layout: Layout) -> Unrestricted | None:
-    """None unless the model is one, in one group and with continuous variables."""
-    table, p, r = layout.table, layout.p, layout.r
-    is_free, is_observed = layout.index >= 0, layout.first < p
+    """The positions of the parameters if the model is unrestricted, and otherwise None.
+
+    It must have one group, continuous variables, no constraints, and 0 < r < p.
+    """
+    table = layout.table
+    p, r = layout.p, layout.r
+    is_free = layout.index >= 0
+    is_observed = layout.first < p
     is_restricted = table.constraints or layout.has_ties
     if table.group_count > 1 or table.ordered or is_restricted or not 0 < r < p:
         return None
@@ -36,6 +48,7 @@ def unrestricted(layout: Layout) -> Unrestricted | None:
         return None
 
     def in_order(chosen: Array) -> Array:
+        """The chosen rows' positions in θ, in the order of their cells in the model's matrices."""
         return layout.index[chosen][layout.slot[chosen].argsort()]
 
     loadings = in_order(is_loading).reshape(p, r)

@@ -1,8 +1,10 @@
-"""Factors that explain nothing, because all their loadings are 0.
+"""Vanished factors: those that explain nothing, because all their loadings are 0.
 
 The implied moments then depend on those loadings only through their squares, as on the shared
 environment's path in a twin model. Such a point can be a proper minimum, though the information
-matrix is singular there. The loadings count as held on a bound.
+matrix is singular there. So the loadings are treated as parameters held on a bound.
+
+Shapes: B data sets, and q free parameters θ.
 """
 
 import torch
@@ -15,20 +17,31 @@ from torchsem._structure.structure import Structure
 def vanished_loadings(
     structure: Structure, theta: Tensor, share: float = NEGLIGIBLE_SHARE
 ) -> Tensor:
-    """The elements of θ, (B, q), that only lead out of factors that explain at most `share`."""
-    layout, count = structure.layout, len(structure.table.factors)
-    if not count or structure.table.rotations:
+    """A (B, q) mask of the elements of θ that are only paths out of vanished factors.
+
+    A factor has vanished if it explains at most `share` of every observed variance. The mask is
+    all False for a model with a rotation.
+    """
+    layout = structure.layout
+    factor_count = len(structure.table.factors)
+    if not factor_count or structure.table.rotations:
         return torch.zeros_like(theta, dtype=torch.bool)
-    is_absent = explained_shares(structure.matrices(theta))[..., :count] <= share
-    is_free, is_outgoing = layout.index >= 0, layout.is_path & (layout.second >= layout.p)
+    has_vanished = explained_shares(structure.matrices(theta))[..., :factor_count] <= share
+    is_free = layout.index >= 0
+    is_outgoing = layout.is_path & (layout.second >= layout.p)
     group, factor = map(structure.tensor, (layout.group, (layout.second - layout.p).clip(0)))
-    matters = ~(is_absent[:, group, factor] & structure.tensor(is_outgoing))
-    rows, index = structure.tensor(is_free), structure.tensor(layout.index[is_free])
-    return torch.zeros_like(theta).index_add_(1, index, matters[:, rows].to(theta)) == 0
+    row_matters = ~(has_vanished[:, group, factor] & structure.tensor(is_outgoing))
+    free_rows = structure.tensor(is_free)
+    index = structure.tensor(layout.index[is_free])
+    # Equality constraints give an element of θ several rows, and none of them may matter.
+    return torch.zeros_like(theta).index_add_(1, index, row_matters[:, free_rows].to(theta)) == 0
 
 
 def held_at_zero(structure: Structure, theta: Tensor) -> Tensor | None:
-    """Unit vectors along the loadings that a solver has set to 0, (B, q, q); None without any."""
+    """A diagonal (B, q, q) matrix with 1 for each vanished loading that is exactly 0.
+
+    Its nonzero rows are the directions in which θ is held fixed. None if there are none.
+    """
     if not (is_zero := theta == 0).any():
         return None
     is_held = is_zero & vanished_loadings(structure, theta, 0.0)
