@@ -1,1 +1,5 @@
-"""Keeping Ω and Ψ positive semidefinite, and how near they are to the boundary."""
+"""Keeping the model's covariance matrices positive semidefinite, and measuring how near they are
+to that bound.
+
+The matrices are Ω, of the factors' disturbances, and Ψ, of the observed variables' residuals.
+"""

@@ -1,8 +1,12 @@
-"""A one-to-one map from all real vectors to the θ that lie strictly inside the bounds.
+"""A one-to-one map from all real vectors to the parameters θ that lie strictly inside the bounds.
 
-The solver's raw coordinates reach a bound at a finite point, and give a variance of 0 at 0. That
-would not suit a network, whose output starts near 0. So softplus keeps each root positive, and
-v / (1 + √(1 + s²)) keeps a direction of size s inside the ball whose edge is the bound.
+It is for a network that predicts θ. The raw coordinates of `Reparameterisation` do not suit one:
+they give a variance of 0 at 0, where a network's output starts, and reach every bound at a finite
+point. So the reals are first mapped to raw coordinates that stay off the bounds:
+
+- A scale (the root of a variance, or a diagonal cell of a Cholesky factor) goes through softplus.
+- A direction v of size s, whose bound is at size 1, becomes v / (1 + √(1 + s²)).
+- Every other coordinate stays as it is.
 """
 
 import torch
@@ -12,11 +16,16 @@ from torchsem._structure.bounds.reparameterisation import Reparameterisation
 from torchsem._torch_state import is_opaque
 from torchsem.errors import OptionError
 
-_LEAST_ROOT = 1e-8  # It stands for a root of 0, so that a variance is off by 1e-16.
-_MAX_MISMATCH = 1e-4  # Of a θ that comes back from the coordinates; float32 leaves far less.
+# A θ on a bound would map to infinity, so it is moved this far inside. A variance of 0 is then
+# off by 1e-16.
+_LEAST_ROOT = 1e-8
+# A θ is out of bounds if a round trip through the raw coordinates changes it by more than this,
+# relative to its size. Rounding in float32 changes it far less.
+_MAX_MISMATCH = 1e-4
 
 
 def from_reals(coordinates: Reparameterisation, reals: Tensor) -> Tensor:
+    """Map any real vectors, (..., q), to θ inside the bounds, (..., q)."""
     positive = torch.logaddexp(reals, torch.zeros_like(reals))
     raw = torch.where(coordinates.is_scale, positive, reals)
     inside = raw / (1 + (1 + coordinates.squared_sizes(raw)).sqrt())
@@ -24,15 +33,20 @@ def from_reals(coordinates: Reparameterisation, reals: Tensor) -> Tensor:
 
 
 def to_reals(coordinates: Reparameterisation, theta: Tensor) -> Tensor:
+    """The inverse of `from_reals`. Raises `OptionError` if θ is out of bounds.
+
+    That check is skipped where θ's values cannot be read, as during tracing.
+    """
     raw = coordinates.unconstrain(theta)
     if not is_opaque(theta):
         mismatch = (coordinates.constrain(raw) - theta).abs()
-        if (
-            outside := mismatch > _MAX_MISMATCH * theta.abs() + 1e-10 * theta.abs().amax(-1, True)
-        ).any():
+        # The second term allows for rounding in an element that is near 0.
+        outside = mismatch > _MAX_MISMATCH * theta.abs() + 1e-10 * theta.abs().amax(-1, True)
+        if outside.any():
             name = coordinates.layout.table.parameter_names[int(outside.nonzero()[0, -1])]
             raise OptionError(f"In this theta {name} is out of bounds, which needs bounds=False.")
     room = (1 - coordinates.squared_sizes(raw)).clamp(min=_LEAST_ROOT)
     root = torch.where(coordinates.is_scale, raw, 1).clamp(min=_LEAST_ROOT)
     reals = torch.where(coordinates.is_direction, 2 * raw / room, raw)
+    # The inverse of softplus, log(eˣ − 1), in a form that cannot overflow.
     return torch.where(coordinates.is_scale, root + (-torch.expm1(-root)).log(), reals)
