@@ -1,1 +1,1 @@
-"""The first and second derivatives of the implied moments in θ."""
+"""The first and second derivatives of the implied moments in the free parameters θ."""

@@ -1,7 +1,9 @@
-"""The matrix cells that vary, and the element of θ behind each in each group.
+"""Entries: the cells of the model's matrices that vary, and how they map to the parameters θ.
 
-Derivatives are taken entry by entry and group by group, so their cost is linear in the groups.
-`to_theta` then adds up the groups and the ties.
+All G groups have the same E entries, but an entry may be a different one of the q elements of θ in
+each group, or be fixed in some. Derivatives are taken entry by entry and group by group, so their
+cost is linear in the groups. `to_theta` and `matrix_to_theta` then apply the chain rule, which adds
+up all entries that are the same element of θ. B is the number of data sets.
 """
 
 from dataclasses import dataclass, replace
@@ -20,38 +22,50 @@ from torchsem._runtime import constant
 from torchsem._spec.table import FIXED
 from torchsem._structure.layout import COVARIANCE, Array, Layout
 
-_ARROWHEAD_MIN_SIZE = 200  # A smaller matrix is factorised faster whole.
+# With fewer parameters, a dense matrix in θ is factorised faster than one split by group.
+_ARROWHEAD_MIN_SIZE = 200
 
 
 @dataclass(frozen=True)
 class Entries:
-    """The E cells that are free or derived in some group."""
+    """The E cells that are free or derived in some group. Arrays are (E,) unless stated.
 
-    kind: Array
-    of_slot: Array  # each slot's entry, or one past the last
+    A derived cell, such as an ordered item's residual variance, is determined by the other cells.
+    A slot is a position in one group's matrices, laid end to end as `Layout` describes.
+    """
+
+    kind: Array  # LOADING, REGRESSION and so on
+    of_slot: Array  # (slots,): each slot's entry, or E if it has none
     slot: Tensor
+    # An entry's derivative of the implied covariances is weight · (uvᵀ + vuᵀ), where u and v are
+    # the columns `left` and `right` of `Jacobian.basis`.
     left: Tensor
     right: Tensor
-    weight: Tensor
+    weight: Tensor  # ½ for a variance, and otherwise 1
     multiplier: Tensor  # what `Structure.pullback` multiplies its terms by
-    target: Tensor  # (G, E): in θ, or one past its end where the cell is fixed or derived
+    target: Tensor  # (G, E): the position in θ, or q where the cell is fixed or derived
     derived: Tensor  # the entries that the others determine, one for each ordered item
-    size: int
-    is_theta: bool  # the entries are θ itself, in order
+    size: int  # q
+    is_theta: bool  # whether the entries are θ itself, in order, so that nothing need be added up
 
     @staticmethod
     def of(layout: Layout, device: torch.device) -> "Entries":
-        size, varying = len(layout.first_rows), np.flatnonzero(layout.index != FIXED)
+        size = len(layout.first_rows)
+        varying = np.flatnonzero(layout.index != FIXED)
         index = np.where(layout.is_derived, size, layout.index)
         varying = varying[np.argsort(index[varying], kind="stable")]
+        # One table row for each slot that varies, in the order of θ.
         rows = varying[np.sort(np.unique(layout.slot[varying], return_index=True)[1])]
-        if layout.table.group_count > 1:  # One group's entries stay in the order of θ.
+        if layout.table.group_count > 1:
+            # Put the entries that cannot move the covariances last, so that products can skip them.
+            # A single group keeps the order of θ, for the sake of `is_theta`.
             rows = rows[np.argsort(layout.kind[rows] > COVARIANCE, kind="stable")]
         entry_of = np.full(layout.width, len(rows))
         entry_of[layout.slot[rows]] = entry_of[layout.mirror[rows]] = np.arange(len(rows))
         target = np.full((layout.table.group_count, len(rows)), size)
         target[layout.group[varying], entry_of[layout.slot[varying]]] = index[varying]
-        kind, weight = layout.kind[rows], np.where(layout.is_variance[rows], 0.5, 1.0)
+        kind = layout.kind[rows]
+        weight = np.where(layout.is_variance[rows], 0.5, 1.0)
         derived = entry_of[layout.slot[layout.is_derived & (layout.group == 0)]]
         return Entries(
             kind,
@@ -69,40 +83,50 @@ class Entries:
 
     @cached_property
     def in_covariance(self) -> int:
-        """How many of the first entries can move Σ. The rest are intercepts and thresholds."""
+        """The number of leading entries that include all loadings, paths and covariances.
+
+        The entries after those are intercepts, thresholds and scale factors.
+        """
         return int(np.flatnonzero(self.kind <= COVARIANCE).max(initial=-1)) + 1
 
     def through_derived(self, values: Tensor, derived_jacobian: Tensor) -> Tensor:
-        """(B, ..., G, E), with each derived entry's value passed on to those that determine it."""
+        """Apply the chain rule through the derived entries to derivatives `values`, (B, ..., G, E).
+
+        `derived_jacobian`, (B, G, derived, E), says how the derived entries move with the others.
+        """
         by_group = values[..., self.derived].reshape(len(values), -1, *derived_jacobian.shape[1:3])
         passed = by_group.transpose(1, 2) @ derived_jacobian
         return values + passed.transpose(1, 2).reshape(values.shape)
 
     def to_theta(self, values: Tensor) -> Tensor:
-        """(..., G, E) summed into (..., q)."""
+        """Sum derivatives in the entries, (..., G, E), into derivatives in θ, (..., q)."""
         if self.is_theta:
             return values.squeeze(-2)
         total = values.new_zeros(*values.shape[:-2], self.size + 1)
         return total.index_add(-1, self.target.flatten(), values.flatten(-2))[..., :-1]
 
     def subset(self, entries: Tensor) -> "Entries":
-        """Some of them. `derived` and `of_slot` then no longer apply."""
+        """The entries at these positions only. The result's `derived` and `of_slot` are invalid."""
         names = ("slot", "left", "right", "weight", "multiplier")
-        own: dict[str, Any] = {name: getattr(self, name)[entries] for name in names}
+        selected: dict[str, Any] = {name: getattr(self, name)[entries] for name in names}
         kind = self.kind[entries.cpu().numpy()]
-        return replace(self, kind=kind, target=self.target[:, entries], is_theta=False, **own)
+        return replace(self, kind=kind, target=self.target[:, entries], is_theta=False, **selected)
 
     def restricted(self, parameters: Tensor) -> "Entries":
-        """With only these elements of θ. The others count as fixed."""
+        """The same entries, with θ cut down to the positions `parameters`. The rest are fixed."""
         size = len(parameters)
         place = self.target.new_full((self.size + 1,), size)
         place[parameters] = torch.arange(size, device=place.device)
         return replace(self, target=place[self.target], size=size, is_theta=False)
 
     def matrix_in_groups(self, matrix: Square) -> Tensor:
-        """The cells of a matrix in θ for each group's pairs of entries, (B, G, E, E)."""
+        """Look up a (B, q, q) matrix in θ at each group's pairs of entries: (B, G, E, E).
+
+        The row and the column of an entry that is not free in a group are 0.
+        """
         if isinstance(matrix, Tensor):
-            place, whole = self.target, matrix.unsqueeze(1)
+            whole = matrix.unsqueeze(1)
+            place = self.target
         else:
             whole = matrix.within_sets()
             place = pad(matrix.partition.local, (0, 1), value=whole.shape[-1])[self.target]
@@ -111,12 +135,19 @@ class Entries:
 
     @cached_property
     def partition(self) -> Partition | None:
-        """θ as each group's own parameters and the tied ones; None if that would save little."""
+        """A split of θ into each group's own parameters and those that groups share.
+
+        A matrix in θ is then an arrowhead: a block for each group, and a border for the shared
+        parameters. None if that saves little: for one group, a small θ, or one mostly shared.
+        """
         groups = len(self.target)
         if groups == 1 or self.size < _ARROWHEAD_MIN_SIZE:
             return None
-        target, first = self.target.cpu().numpy(), np.full(self.size + 1, groups)
-        group, last = np.arange(groups).repeat(target.shape[1]), np.zeros_like(first)
+        target = self.target.cpu().numpy()
+        group = np.arange(groups).repeat(target.shape[1])
+        # The first and the last group that use each parameter. If they differ, it is shared.
+        first = np.full(self.size + 1, groups)
+        last = np.zeros_like(first)
         np.minimum.at(first, target.ravel(), group)
         np.maximum.at(last, target.ravel(), group)
         owner = np.where(first == last, first, groups)[:-1]
@@ -127,7 +158,7 @@ class Entries:
 
     @property
     def matrix_numbers(self) -> int:
-        """About how many numbers a matrix in θ holds, or a product of a few."""
+        """Roughly how many numbers a matrix in θ, or a product of a few, takes to store."""
         if self.partition is None:
             return self.size**2
         return self.size * (self.partition.own.shape[1] + 4 * len(self.partition.shared))
@@ -138,7 +169,10 @@ class Entries:
             return None if self.partition is None else Assembly(self.partition, self.target)
 
     def matrix_to_theta(self, blocks: Tensor) -> Factorable:
-        """Each group's (B, G, E, E) block, added into one (B, q, q) matrix."""
+        """Sum the groups' (B, G, E, E) blocks into one (B, q, q) matrix in θ.
+
+        The result is an `Arrowhead` if there is a `partition`, and otherwise a tensor.
+        """
         if self.is_theta:
             return blocks.squeeze(1)
         if self._assembly is not None:

@@ -1,4 +1,16 @@
-"""Δ, the Jacobian of the implied moments, held as two vectors for each of the `Entries`."""
+"""The Jacobian Δ of the implied moments in the free parameters θ, stored in factored form.
+
+An entry is a cell of the model's matrices that varies (see `Entries`). The derivative of the
+implied covariance matrix Σ in one entry has rank at most 2:
+
+    ∂Σ = weight · (uvᵀ + vuᵀ)
+
+Here u and v are two columns of the basis [I, Λ(I − B)⁻ᵀ, ΛΦ, 0], for loadings Λ, paths B and factor
+covariances Φ. So only the basis is stored, and not p(p + 1) / 2 numbers for each entry.
+
+Shapes: B data sets, G groups, p observed variables, m means and thresholds, E entries in each
+group, and q parameters.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -16,10 +28,13 @@ from torchsem._structure.layout import COVARIANCE
 
 @dataclass(frozen=True)
 class Jacobian:
+    """The derivatives of each group's moments in its entries. `to_theta` converts products to θ."""
+
     entries: Entries
-    basis: Tensor  # (B, G, p, ·): entry e has ∂Σ = weight · (uvᵀ + vuᵀ) for two of its columns
+    basis: Tensor  # (B, G, p, columns): `entries.left` and `entries.right` pick u and v from it
     location: Tensor | None  # (B, G, E, m): derivatives of the means and thresholds
-    derived_jacobian: Tensor | None  # (B, G, items, E): derivatives of the derived variances
+    # (B, G, items, E): derivatives of the ordered items' variances that the other entries determine
+    derived_jacobian: Tensor | None
 
     @property
     def width(self) -> int:
@@ -27,37 +42,42 @@ class Jacobian:
         return self.entries.target.shape[1]
 
     def transformed(self, matrix: Tensor) -> "WrittenOutJacobian":
-        """Δ times a (B, q, q) matrix. Its entries are the elements of θ, in every group."""
-        e, dense = self.entries, self.flat()
+        """The product of Δ and a (B, q, q) matrix. It has one entry for each of the q columns."""
+        entries = self.entries
+        dense = self.flat()
         if self.derived_jacobian is not None:
-            dense = dense + self.derived_jacobian.mT @ dense[:, :, e.derived]
-        rows = torch.nn.functional.pad(matrix, (0, 0, 0, 1))[:, e.target]
-        every = torch.arange(e.size, device=dense.device).expand(len(e.target), -1)
-        entries = replace(e, target=every, is_theta=len(every) == 1)
-        return WrittenOutJacobian.of(entries, rows.mT @ dense, self.basis.shape[-2], None)
+            dense = dense + self.derived_jacobian.mT @ dense[:, :, entries.derived]
+        rows = torch.nn.functional.pad(matrix, (0, 0, 0, 1))[:, entries.target]
+        target = torch.arange(entries.size, device=dense.device).expand(len(entries.target), -1)
+        new_entries = replace(entries, target=target, is_theta=len(target) == 1)
+        return WrittenOutJacobian.of(new_entries, rows.mT @ dense, self.basis.shape[-2], None)
 
     def of_group(self, group: int) -> "Jacobian":
-        own = slice(group, group + 1)
+        """One group's part of the Jacobian, with G = 1."""
+        selected = slice(group, group + 1)
         location, derived = (
-            x if x is None else x[:, own] for x in (self.location, self.derived_jacobian)
+            tensor if tensor is None else tensor[:, selected]
+            for tensor in (self.location, self.derived_jacobian)
         )
-        entries = replace(self.entries, target=self.entries.target[own])
-        return Jacobian(entries, self.basis[:, own], location, derived)
+        entries = replace(self.entries, target=self.entries.target[selected])
+        return Jacobian(entries, self.basis[:, selected], location, derived)
 
     def subset(self, entries: Tensor) -> "Jacobian":
-        """Some entries' derivatives, in a model without ordered items."""
+        """The Jacobian of the entries at these positions, in a model without ordered items."""
         location = None if self.location is None else self.location[:, :, entries]
         return Jacobian(self.entries.subset(entries), self.basis, location, None)
 
     def vectors(self, basis: Tensor) -> tuple[Tensor, Tensor]:
-        """Each entry's u (with its weight) and v as rows, (..., E, p), from a transformed basis."""
-        e, rows = self.entries, basis.mT
-        return rows.index_select(-2, e.left) * e.weight.unsqueeze(-1), rows.index_select(
-            -2, e.right
-        )
+        """Each entry's weight · u and v as rows, both (..., E, p).
+
+        They are picked from `basis`, which is this Jacobian's or a linear transformation of it.
+        """
+        rows = basis.mT
+        u = rows.index_select(-2, self.entries.left) * self.entries.weight.unsqueeze(-1)
+        return u, rows.index_select(-2, self.entries.right)
 
     def flat(self) -> Tensor:
-        """Every entry's derivative in full, ordered as `Moments.flat`: (B, G, E, ·)."""
+        """Every entry's derivative written out, ordered as `Moments.flat`: (B, G, E, moments)."""
         u, v = (x.mT.contiguous() for x in self.vectors(self.basis))
         i, j = vech_indices(u.shape[-2], u.device)
         require_memory(
@@ -72,20 +92,25 @@ class Jacobian:
     def widened(
         self, columns: Tensor, left: Tensor, right: Tensor, weight: Tensor, location: Tensor | None
     ) -> "Jacobian":
-        """Δ with k further directions after θ, which all groups share.
+        """The Jacobian with k more parameters after θ, which all groups share.
 
-        `columns` go at the end of the basis. The others describe the new entries.
+        Args:
+            columns: Columns to append to the basis.
+            left, right, weight: (k,), the new entries' columns in the longer basis, and weights.
+            location: (B, G, k, m), their derivatives of the means, or None without means.
         """
-        e, count = self.entries, len(left)
-        added = (e.size + torch.arange(count, device=left.device)).expand(len(e.target), -1)
+        old = self.entries
+        count = len(left)
+        added = (old.size + torch.arange(count, device=left.device)).expand(len(old.target), -1)
         entries = replace(
-            e,
-            kind=np.append(e.kind, [COVARIANCE] * count),
-            left=torch.cat([e.left, left]),
-            right=torch.cat([e.right, right]),
-            weight=torch.cat([e.weight, weight]),
-            target=torch.cat([e.target + count * (e.target >= e.size), added], 1),
-            size=e.size + count,
+            old,
+            kind=np.append(old.kind, [COVARIANCE] * count),
+            left=torch.cat([old.left, left]),
+            right=torch.cat([old.right, right]),
+            weight=torch.cat([old.weight, weight]),
+            # The mark of a fixed entry is the size of θ, so it grows too.
+            target=torch.cat([old.target + count * (old.target >= old.size), added], 1),
+            size=old.size + count,
         )
         if location is not None and self.location is not None:
             location = torch.cat([self.location, location], -2)
@@ -95,39 +120,49 @@ class Jacobian:
         return Jacobian(entries, torch.cat([self.basis, columns], -1), location, derived_jacobian)
 
     def to_theta(self, values: Tensor) -> Tensor:
-        """(B, ..., G, E) to (B, ..., q)."""
+        """Convert derivatives in the entries, (B, ..., G, E), to derivatives in θ, (B, ..., q)."""
         if self.derived_jacobian is not None:
             values = self.entries.through_derived(values, self.derived_jacobian)
         return self.entries.to_theta(values)
 
     def matrix_to_theta(self, blocks: Tensor) -> Factorable:
-        """Each group's (B, G, E, E) block, added into one (B, q, q) matrix."""
+        """Convert the groups' matrices in the entries, (B, G, E, E), to one in θ, (B, q, q)."""
         if (slopes := self.derived_jacobian) is not None:
             blocks = blocks + blocks[..., self.entries.derived] @ slopes
             blocks = blocks + slopes.mT @ blocks[..., self.entries.derived, :]
         return self.entries.matrix_to_theta(blocks)
 
     def units(self, deviations: Tensor, location_deviations: Tensor | None) -> Tensor:
-        """For each parameter, the change that moves the standardised moments by about 1."""
-        e = self.entries
-        lengths = (self.basis / deviations.unsqueeze(-1)).square().sum(-2)
-        effect = pick(lengths, e.left) * pick(lengths, e.right)
+        """For each parameter, the change that moves the standardised moments by about 1: (B, q).
+
+        `deviations`, (B, G, p), standardise the covariances, and `location_deviations`, (B, G, m),
+        the means and thresholds. A parameter that has no effect gets 1.
+        """
+        entries = self.entries
+        squared_lengths = (self.basis / deviations.unsqueeze(-1)).square().sum(-2)
+        effect = pick(squared_lengths, entries.left) * pick(squared_lengths, entries.right)
         if self.location is not None and location_deviations is not None:
-            moved = (self.location / location_deviations.unsqueeze(-2)).square().sum(-1)
-            effect = torch.where(effect > 0, effect, moved)
-        total = e.to_theta(effect)
+            location_effect = (self.location / location_deviations.unsqueeze(-2)).square().sum(-1)
+            effect = torch.where(effect > 0, effect, location_effect)
+        total = entries.to_theta(effect)
         return torch.where(total > 0, total, 1).rsqrt()
 
 
 @dataclass(frozen=True)
 class WrittenOutJacobian(Jacobian):
-    """Δ in full. Its entries' derivatives already allow for the derived ones, which have none."""
+    """A Jacobian stored in full, for moments whose derivatives do not have the rank-2 form.
 
-    dense: Tensor  # (B, G, E, ·)
+    Its basis is empty. Each entry's derivative already includes its effect through the derived
+    entries, whose own derivatives are 0.
+    """
+
+    dense: Tensor  # (B, G, E, moments), ordered as `Moments.flat`
 
     @staticmethod
     def of(entries: Entries, dense: Tensor, p: int, derived: Tensor | None) -> "WrittenOutJacobian":
-        location, basis = dense[..., p * (p + 1) // 2 :], dense.new_zeros(*dense.shape[:2], p, 0)
+        """Wrap the derivatives `dense` of p variables' moments. `derived` is `derived_jacobian`."""
+        location = dense[..., p * (p + 1) // 2 :]
+        basis = dense.new_zeros(*dense.shape[:2], p, 0)
         return WrittenOutJacobian(
             entries, basis, location if location.shape[-1] else None, derived, dense
         )
