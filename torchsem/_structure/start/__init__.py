@@ -1,1 +1,1 @@
-"""Where a fit or training starts."""
+"""Start values of the parameters: from the sample moments for a fit, or neutral for training."""
