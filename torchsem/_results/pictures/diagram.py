@@ -1,4 +1,8 @@
-"""`Diagram`: a path diagram as SVG, PNG, PDF or DOT. None of them needs a system program."""
+"""Path diagrams of a fitted model, as SVG, PNG, PDF or DOT. No format needs a system program.
+
+`diagram_of` chooses which estimates to draw, and `Diagram` lays them out and writes them. A panel
+is one group, or one level of a group. Lengths are in points, of which an inch has 72.
+"""
 
 import itertools
 import math
@@ -21,7 +25,7 @@ from torchsem.errors import OptionError
 
 DIAGRAM_TYPES = (".svg", ".png", ".pdf", ".dot")
 _INK, _FILL = "#222222", "#eef2f7"
-_STARS = (0.05, 0.01, 0.001)
+_STARS = (0.05, 0.01, 0.001)  # An estimate gets a star for each level that its p-value is below.
 _UNDEFINED = "n/a"
 _SCALE_CAPTIONS = {
     "raw": "Unstandardised estimates",
@@ -40,28 +44,34 @@ _FALLBACK_FONTS = (
 
 
 def _arrowheads(curve: Curve) -> Iterator[Array]:
+    """The three corners, (3, 2), of each of a curve's arrowheads."""
     for points in (curve.points, curve.points[::-1])[: curve.heads]:
-        way = points[-1] - points[max(-5, -len(points))]
-        way = way / np.hypot(*way)
-        across = 2.4 * np.array([-way[1], way[0]])
+        direction = points[-1] - points[max(-5, -len(points))]
+        direction = direction / np.hypot(*direction)
+        across = 2.4 * np.array([-direction[1], direction[0]])
         yield np.stack(
-            [points[-1], points[-1] - 6.5 * way + across, points[-1] - 6.5 * way - across]
+            [
+                points[-1],
+                points[-1] - 6.5 * direction + across,
+                points[-1] - 6.5 * direction - across,
+            ]
         )
 
 
 def _quoted(name: str) -> str:
-    """A DOT string. Graphviz reads backslashes and entities in labels, so both are escaped."""
+    """A name as a DOT string. Graphviz reads backslashes and entities, so both are escaped."""
     text = printable(name).replace("\\", "\\\\").replace('"', '\\"').replace("&", "&amp;")
     return f'"{text}"'
 
 
 def _installed_fonts() -> list[str]:
+    """The names of the installed fonts that belong to a family in `_FALLBACK_FONTS`."""
     fonts = optional("matplotlib.font_manager", "plot").fontManager.ttflist
     return sorted({font.name for font in fonts if font.name.startswith(_FALLBACK_FONTS)})
 
 
 class Diagram:
-    """What `SEMResult.diagram` returns.
+    """A path diagram of a fitted model, as `SEMResult.diagram` returns it.
 
     Ellipses are factors and boxes are observed variables. Dashed lines are fixed
     parameters. A short arrow gives a residual variance, and a triangle a factor's mean.
@@ -72,20 +82,25 @@ class Diagram:
 
     @cached_property
     def _scene(self) -> Scene:
-        scenes = [(x.title, lay_out(x.observed, x.factors, links)) for x, links in self._panels]
+        scenes = [
+            (panel.title, lay_out(panel.observed, panel.factors, links))
+            for panel, links in self._panels
+        ]
         return in_panels(scenes, self._captions)
 
     @property
     def svg(self) -> str:
         """The picture as SVG text."""
-        scene, parts = self._scene, []
+        scene = self._scene
+        parts = []
         low, high = scene.bounds()
 
         def path(points: Array) -> str:
             return " ".join(f"{x:.1f},{y:.1f}" for x, y in points)
 
         def box(centre: Array, half: Array, style: str) -> str:
-            (x, y), (w, h) = centre - half, 2 * half
+            x, y = centre - half
+            w, h = 2 * half
             return f'<rect x="{x:.1f}" y="{y:.1f}" width="{w:.1f}" height="{h:.1f}" {style}/>'
 
         def text(content: str, centre: Array, size: float) -> str:
@@ -95,9 +110,12 @@ class Diagram:
         parts.append(box((low + high) / 2, (high - low) / 2, 'fill="white"'))
         for curve in scene.curves:
             dash = ' stroke-dasharray="4 3"' * curve.dashed
+            # Every fourth point is enough for a smooth line, and keeps the file small.
             points = path(np.vstack([curve.points[:-1:4], curve.points[-1:]]))
             parts.append(f'<polyline points="{points}" fill="none" stroke="{_INK}"{dash}/>')
-            parts += [f'<polygon points="{path(x)}" fill="{_INK}"/>' for x in _arrowheads(curve)]
+            parts += [
+                f'<polygon points="{path(head)}" fill="{_INK}"/>' for head in _arrowheads(curve)
+            ]
         for shape in scene.shapes:
             if shape.kind == "constant":
                 corners = path(shape.triangle)
@@ -124,7 +142,8 @@ class Diagram:
     @property
     def dot(self) -> str:
         """The graph in Graphviz's language, for a layout of your own."""
-        numbers, lines = itertools.count(), ["digraph model {", "  rankdir=LR;"]
+        numbers = itertools.count()
+        lines = ["digraph model {", "  rankdir=LR;"]
         for g, (panel, links) in enumerate(self._panels):
             ids = {name: f"n{next(numbers)}" for name in (*panel.factors, *panel.observed)}
             lines += (
@@ -144,14 +163,16 @@ class Diagram:
         return "\n".join([*lines, f"  label={_quoted('. '.join(self._captions))};", "}", ""])
 
     def _figure(self) -> Any:
-        patches, scene = optional("matplotlib.patches", "plot"), self._scene
+        """The diagram as a matplotlib figure, for PNG and PDF."""
+        patches = optional("matplotlib.patches", "plot")
+        scene = self._scene
         low, high = scene.bounds()
         figure = optional("matplotlib.figure", "plot").Figure(figsize=(high - low) / 72)
         ax = figure.add_axes((0, 0, 1, 1), xlim=(low[0], high[0]), ylim=(high[1], low[1]))
         ax.set_axis_off()
         outline = {"edgecolor": _INK, "linewidth": 0.8, "zorder": 3}
         texts = [*(shape.name for shape in scene.shapes), *(label.text for label in scene.labels)]
-        words = {
+        text_style = {
             "ha": "center",
             "va": "center_baseline",
             "color": _INK,
@@ -174,11 +195,11 @@ class Diagram:
                 corner = shape.centre - shape.half
                 patch = patches.Rectangle(corner, *2 * shape.half, facecolor="white", **outline)
             ax.add_patch(patch)
-            ax.text(*shape.centre, printable(shape.name), fontsize=0.92 * FONT, **words)
+            ax.text(*shape.centre, printable(shape.name), fontsize=0.92 * FONT, **text_style)
         for label in scene.labels:
             corner = label.centre - label.half
             ax.add_patch(patches.Rectangle(corner, *2 * label.half, facecolor="white", zorder=4))
-            ax.text(*label.centre, printable(label.text), fontsize=0.88 * label.font, **words)
+            ax.text(*label.centre, printable(label.text), fontsize=0.88 * label.font, **text_style)
         return figure
 
     def save(self, path: str | os.PathLike[str], dpi: int = 300) -> None:
@@ -196,15 +217,22 @@ class Diagram:
 
 
 def suitable_scale(rows: Sequence[Estimate]) -> str:
-    """Raw if a factor's several loadings are all fixed, as in a growth curve."""
+    """The scale on which to draw these unstandardised estimates: "raw", or "all" (standardised).
+
+    It is "raw" if some factor has several nonzero loadings that are all fixed, as in a growth
+    curve, since standardising would hide those values.
+    """
     are_fixed = defaultdict(list)
     for row in (row for row in rows if row.op == "=~" and row.est != 0):
         are_fixed[row.group, row.level, row.lhs].append(row.fixed)
-    return "raw" if any(len(own) > 1 and all(own) for own in are_fixed.values()) else "all"
+    return "raw" if any(len(flags) > 1 and all(flags) for flags in are_fixed.values()) else "all"
 
 
 def _without_weak_loadings(panel: Panel, cutoff: float) -> list[Estimate]:
-    """Of the exploratory ones. Each item keeps its largest."""
+    """The panel's rows, less the exploratory loadings whose standardised size is below `cutoff`.
+
+    Each item keeps its largest exploratory loading.
+    """
     explored = {factor for block in panel.blocks for factor in block.factors}
     loadings = [row for row in panel.rows if row.op == "=~" and row.lhs in explored]
     largest: dict[str, float] = defaultdict(float)
@@ -217,12 +245,19 @@ def _without_weak_loadings(panel: Panel, cutoff: float) -> list[Estimate]:
 def _links(
     rows: Sequence[Estimate], factors: Sequence[str], digits: int, stars: bool
 ) -> list[Link]:
-    # Where all of a factor's loadings are fixed, as in a growth curve, a 0 is one of them.
+    """The links to draw for a panel's estimates, each with its printed number.
+
+    Left out are parameters fixed at 0, thresholds, scale factors, observed variables' intercepts,
+    and a variance of 1 of a variable that no path leads to.
+    """
+    # If all of a factor's loadings are fixed, as in a growth curve, a loading of 0 is drawn too.
     estimated = {row.lhs for row in rows if row.op == "=~" and not row.fixed}
-    rows = [x for x in rows if not x.is_zero or (x.op == "=~" and x.lhs not in estimated)]
-    explained, links = explained_by(rows), []
+    rows = [row for row in rows if not row.is_zero or (row.op == "=~" and row.lhs not in estimated)]
+    explained = explained_by(rows)
+    links = []
     for row in rows:
-        op, is_variance = row.op.replace("<~", "~"), row.kind == "variance"
+        op = row.op.replace("<~", "~")  # A composite's weights are drawn as regressions.
+        is_variance = row.kind == "variance"
         if op not in ("=~", "~", "~~") and not (op == "~1" and row.lhs in factors):
             continue
         if is_variance and row.lhs not in explained and abs(row.est - 1) < 1e-9:
@@ -240,6 +275,10 @@ def _links(
 def diagram_of(
     panels: Sequence[Panel], scale: str, digits: int, stars: bool, cutoff: float
 ) -> Diagram:
+    """Check the options of `SEMResult.diagram`, and build the diagram with its captions.
+
+    The panels' estimates must already be on `scale`, which here only chooses the caption.
+    """
     check_count("digits", digits, 0)
     check_choice("stars", stars, (True, False))
     if not (isinstance(cutoff, float | int) and 0 <= cutoff <= 1):
@@ -252,4 +291,6 @@ def diagram_of(
         captions.append("* p < .05, ** p < .01, *** p < .001")
     if any(math.isnan(row.est) for panel in panels for row in panel.rows):
         captions.append(f"{_UNDEFINED}: not defined for this solution")
-    return Diagram([(x, _links(rows, x.factors, digits, stars)) for x, rows in drawn], captions)
+    return Diagram(
+        [(panel, _links(rows, panel.factors, digits, stars)) for panel, rows in drawn], captions
+    )

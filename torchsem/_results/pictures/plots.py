@@ -1,4 +1,8 @@
-"""Charts of results, on matplotlib, which is imported when one is drawn."""
+"""Charts of results. matplotlib is optional, and is imported only when a chart is drawn.
+
+Each chart is drawn on the given `ax` or `axes`, or on a new figure if that is None. Each function
+returns the figure.
+"""
 
 from collections.abc import Mapping, Sequence
 from itertools import cycle
@@ -18,13 +22,18 @@ _LINE_STYLES = ("--", "-", ":", "-.")  # They tell lines apart in print too.
 _MAX_TICKS, _MAX_NUMBERED_ROWS, _MAX_NUMBERED_COLUMNS = 60, 50, 12  # More could not be read.
 
 
-def _axes(size: tuple[float, float], columns: int = 1, sharey: bool = True) -> Any:
+def _new_axes(size: tuple[float, float], columns: int = 1, sharey: bool = True) -> Any:
+    """The axes of a new figure of `size` inches: one Axes, or an array if there are several."""
     pyplot = optional("matplotlib.pyplot", "plot")
     return pyplot.subplots(1, columns, figsize=size, layout="constrained", sharey=sharey)[1]
 
 
 def _heat_map(ax: Any, table: "DataFrame", values: Any, limit: float, label: str) -> Any:
-    """`values` are the table's, with any cells masked that should stay blank."""
+    """Draw `values` in colours from −limit to limit, with the table's row and column names.
+
+    `values` are the table's, with any cells masked that should stay blank. `label` names the
+    colour bar. Each cell also shows its number if the table is small enough.
+    """
     rows, columns = table.shape
     aspect = "equal" if rows == columns else "auto"
     image = ax.imshow(
@@ -34,7 +43,7 @@ def _heat_map(ax: Any, table: "DataFrame", values: Any, limit: float, label: str
         (table.columns, ax.set_xticks, 90),
         (table.index, ax.set_yticks, 0),
     ):
-        ticks = range(0, len(names), -(-len(names) // _MAX_TICKS))
+        ticks = range(0, len(names), -(-len(names) // _MAX_TICKS))  # The step is rounded up.
         set_ticks(ticks, [printable(names[i]) for i in ticks], rotation=angle, parse_math=False)
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
@@ -47,9 +56,10 @@ def _heat_map(ax: Any, table: "DataFrame", values: Any, limit: float, label: str
 
 
 def residual_heat_map(residuals: "DataFrame", ax: Any) -> Any:
+    """A heat map of the residual correlations below the diagonal."""
     p = len(residuals)
     side = min(3.5 + 0.2 * p, 14)
-    ax = _axes((side + 1, side)) if ax is None else ax
+    ax = _new_axes((side + 1, side)) if ax is None else ax
     values = np.ma.masked_array(residuals.to_numpy(), ~np.tri(p, k=-1, dtype=bool))
     # At least ±0.1, the usual level of concern, so that a good fit looks pale.
     limit = max(0.1, float(np.abs(values.filled(0)).max()))
@@ -57,15 +67,16 @@ def residual_heat_map(residuals: "DataFrame", ax: Any) -> Any:
 
 
 def _loadings_size(loadings: "DataFrame") -> tuple[float, float]:
+    """The width and height, in inches, of a heat map of these loadings."""
     rows, columns = loadings.shape
     return min(2.5 + 0.45 * columns, 12), min(max(1.5 + 0.2 * rows, 3.8), 12)
 
 
 def loading_heat_map(loadings: "DataFrame", ax: Any) -> Any:
-    """The variables are sorted by the factor that each loads on most."""
+    """A heat map of standardised loadings, with the variables sorted by their main factor."""
     if loadings.empty:
         raise OptionError("The model has no loadings to draw.")
-    ax = _axes(_loadings_size(loadings)) if ax is None else ax
+    ax = _new_axes(_loadings_size(loadings)) if ax is None else ax
     sizes = np.nan_to_num(loadings.abs().to_numpy())
     loadings = loadings.iloc[np.lexsort((-sizes.max(1), sizes.argmax(1)))]
     return _heat_map(ax, loadings, loadings.to_numpy(), 1.0, "Standardised loading")
@@ -74,7 +85,9 @@ def loading_heat_map(loadings: "DataFrame", ax: Any) -> Any:
 def exploration_plot(scree: "DataFrame", loadings: "DataFrame", axes: Any) -> Any:
     """A scree plot, and beside it one solution's loadings."""
     width, height = _loadings_size(loadings)
-    left, right = _axes((2 * max(width, 4.5), height), 2, sharey=False) if axes is None else axes
+    left, right = (
+        _new_axes((2 * max(width, 4.5), height), 2, sharey=False) if axes is None else axes
+    )
     left.plot(scree.index, scree.eigenvalue, "o-", markersize=4, label="Data")
     left.plot(scree.index, scree.by_chance, "--", color="0.4", label="Chance, 95th percentile")
     left.set(xlabel="Component", ylabel="Eigenvalue of the correlations", ylim=(0, None))
@@ -86,14 +99,20 @@ def exploration_plot(scree: "DataFrame", loadings: "DataFrame", axes: Any) -> An
 def slopes_plot(
     steps: Any, panels: Mapping[str, Any], legend: Sequence[str], predictor: str, axes: Any
 ) -> Any:
-    """`panels` has each outcome's curves, one for each entry of the legend."""
+    """The simple slopes of an interaction, with one panel for each outcome.
+
+    `steps` are the predictor's values, in standard deviations from its mean. `panels` maps each
+    outcome to its curves over those steps, one for each value of the moderator in `legend`.
+    """
     axes = np.atleast_1d(
-        _axes((4.6 * len(panels), 3.6), len(panels), False) if axes is None else axes
+        _new_axes((4.6 * len(panels), 3.6), len(panels), False) if axes is None else axes
     )
     if len(axes) != len(panels):
         raise OptionError(f"ax= must hold {len(panels)} axes: {listing(panels)}.")
     for ax, (outcome, curves) in zip(axes, panels.items(), strict=True):
-        lines = [ax.plot(steps, x, style)[0] for x, style in zip(curves, cycle(_LINE_STYLES))]
+        lines = [
+            ax.plot(steps, curve, style)[0] for curve, style in zip(curves, cycle(_LINE_STYLES))
+        ]
         ax.set_xlabel(f"{printable(predictor)}, in SDs from its mean", parse_math=False)
         ax.set_ylabel(f"Expected change in {printable(outcome)}", parse_math=False)
         if len(lines) > 1:
@@ -103,9 +122,11 @@ def slopes_plot(
 
 
 def convergence_plot(histories: Mapping[str, "DataFrame"], axes: Any) -> Any:
-    axes = _axes((9, 3.6), 2) if axes is None else axes
+    """Each solver's loss above the lowest that any reached, against iterations and against time."""
+    axes = _new_axes((9, 3.6), 2) if axes is None else axes
     least = min(history.loss.min() for history in histories.values())
     for name, history in histories.items():
+        # The floor, near rounding error, lets the minimum itself appear on a log scale.
         excess = (history.loss - least).clip(lower=1e-14 * abs(least))
         axes[0].semilogy(history.iteration, excess, label=name)
         axes[1].semilogy(1000 * history.seconds, excess, label=name)
@@ -116,7 +137,12 @@ def convergence_plot(histories: Mapping[str, "DataFrame"], axes: Any) -> Any:
 
 
 def path_plot(table: "DataFrame", curves: Mapping[str, Any], best: int, axes: Any) -> Any:
-    left, right = _axes((10, 3.8), 2, sharey=False) if axes is None else axes
+    """A regularisation path: the estimates, and the held-out loss or BIC, against the penalty.
+
+    `table` has a row for each strength of the penalty, and `best` is the chosen row. `curves` maps
+    each penalised parameter to its standardised estimates. The largest at `best` get a legend.
+    """
+    left, right = _new_axes((10, 3.8), 2, sharey=False) if axes is None else axes
     ranked = sorted(curves, key=lambda name: -abs(curves[name][best]))
     named = [name for name in ranked[:_MAX_NAMED_CURVES] if curves[name][best]]
     for name in ranked[len(named) :]:
@@ -126,8 +152,10 @@ def path_plot(table: "DataFrame", curves: Mapping[str, Any], best: int, axes: An
         for text in left.legend(lines, map(printable, named), fontsize=8).get_texts():
             text.set_parse_math(False)
     is_validated = "cv_loss" in table
-    errors = table.cv_se if is_validated else None
-    right.errorbar(table.strength, table.cv_loss if is_validated else table.bic, errors, fmt=".-")
+    standard_errors = table.cv_se if is_validated else None
+    right.errorbar(
+        table.strength, table.cv_loss if is_validated else table.bic, standard_errors, fmt=".-"
+    )
     labels = "Standardised estimate", "Held-out loss" if is_validated else "BIC"
     for ax, label in zip((left, right), labels, strict=True):
         ax.set(xlabel="Strength of the penalty", ylabel=label)
