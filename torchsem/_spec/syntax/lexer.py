@@ -176,9 +176,8 @@ class Tokens:
         line_start = self.source.rfind("\n", 0, position) + 1
         line = self.source.count("\n", 0, line_start) + 1
         column = position - line_start + 1
-        excerpt_start = max(
-            line_start, position - 60
-        )  # A long line is cut to 100 characters around the caret.
+        # A long line is cut to 100 characters around the caret.
+        excerpt_start = max(line_start, position - 60)
         excerpt = self.source[excerpt_start : position + 40].split("\n")[0]
         shown = "".join(c if c.isprintable() else " " for c in excerpt)
         # East Asian wide characters take two columns of a terminal.

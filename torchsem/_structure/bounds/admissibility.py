@@ -67,9 +67,8 @@ def margins(structure: Structure, m: Matrices, every_factor: bool = False) -> Te
         has_variance = torch.where(is_phantom, has_variance, explains)
     scales = torch.where(has_variance, totals, 1).rsqrt() * has_variance
     rows = _bounded_variances(layout)
-    row_variable = (
-        layout.group * len(layout.names) + layout.first
-    )  # Each row's variable, in `totals`.
+    # Each row's variable, in `totals`.
+    row_variable = layout.group * len(layout.names) + layout.first
     shares = values[..., tensor(rows)] * scales[..., tensor(row_variable[rows])].square()
     is_fixed = tensor(layout.index[rows] == FIXED)
     # A fixed positive variance has margin 1, unless its factor has vanished.

@@ -153,9 +153,8 @@ def _row_values(layout: Layout, cov: Array) -> Array:
     rows = np.flatnonzero(layout.kind == COVARIANCE)
     g, a, b = g[rows], a[rows], b[rows]
     residual_cov = corr[:, g, a, b]
-    share_products = (
-        residual_shares[:, g, a] * residual_shares[:, g, b]
-    )  # 1 if no path explains either variable
+    # The product is 1 if no path explains either variable.
+    share_products = residual_shares[:, g, a] * residual_shares[:, g, b]
     if ((share_products < 1) & (a != b)).any():
         # With A = I − slopes, the residuals' covariance matrix is A corr Aᵀ.
         to_residuals = np.broadcast_to(np.eye(count), corr.shape).copy()
