@@ -6,28 +6,24 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from torchsem._options import (
+    EstimatorName,
+    FitTest,
+    Identification,
+    MissingValues,
+    Scale,
+    ScoreMethod,
+    Solver,
+    StandardErrors,
+    choices,
+)
 from torchsem._results.reports.text import printable
 from torchsem._version import __version__
 
-# A test holds these equal to the library's own lists.
-ESTIMATORS = ("bw", "bw_scaled", "dwls", "gls", "ml", "uls", "mdsem_alpha")
+ESTIMATORS = choices(EstimatorName)
 LAVAAN_ESTIMATORS = ("mlm", "mlmv", "mlr", "ulsm", "ulsmv", "wlsm", "wlsmv")
-ERRORS = (
-    "auto",
-    "none",
-    "sandwich",
-    "sandwich_sample",
-    "huber_white",
-    "normal",
-    "normal_sample",
-    "observed",
-    "naive",
-    "bootstrap",
-)
-TESTS = (
-    *("auto", "residual", "chisq", "scaled", "satorra_bentler", "scaled_shifted", "browne"),
-    *("browne_adf", "yuan_bentler", "yuan_bentler_h1", "bollen_stine", "naive"),
-)
+ERRORS = (*choices(StandardErrors), "none")
+TESTS = choices(FitTest)
 _EXITS = "exit status: 0 done; 1 bad input; 2 bad arguments; 3 not converged or not identified"
 
 
@@ -70,7 +66,7 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="one of lavaan's switches, such as orthogonal=true; may be repeated",
     )
-    add("--identification", choices=("auto", "variance", "marker"), default="auto")
+    add("--identification", choices=choices(Identification), default="auto")
     add(
         "--bounds", action=argparse.BooleanOptionalAction, help="keep variances from going negative"
     )
@@ -91,13 +87,13 @@ def _add_estimation(fit: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help=f"{', '.join(ESTIMATORS)}; with --lavaan also {', '.join(LAVAAN_ESTIMATORS)}",
     )
-    add("--solver", choices=("lbfgs", "alternating"), default="lbfgs")
+    add("--solver", choices=choices(Solver), default="lbfgs")
     add("--alpha", type=float, help="the weight in mdsem_alpha")
     add("--standardize", action="store_true", help="fit z-scores")
     add("--debias", action="store_true", help="correct BW's bias in small samples")
     add(
         "--missing",
-        choices=("listwise", "two_stage", "fiml", "pairwise"),
+        choices=choices(MissingValues),
         default="listwise",
         type=str.lower,
     )
@@ -133,7 +129,7 @@ def _add_output(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("printed output").add_argument
     add(
         "--scale",
-        choices=("raw", "latent", "all"),
+        choices=choices(Scale),
         help="of the estimates (default: raw; all in most diagrams)",
     )
     add("--ci", action="store_true", help="add 95%% confidence intervals")
@@ -146,7 +142,7 @@ def _add_output(fit: argparse.ArgumentParser) -> None:
     add("--report", **file, help="write everything as .html, .xlsx or .tex")
     add("--estimates", **file, help="write them as .csv, .json or .xlsx")
     add("--scores", **file, help="write factor scores as .csv, .json or .xlsx")
-    add("--score-method", choices=("regression", "bartlett", "mdsem"), default="regression")
+    add("--score-method", choices=choices(ScoreMethod), default="regression")
     add("--diagram", **file, help="write .svg, .png, .pdf or .dot; one for each group")
     add("--stars", action="store_true", help="mark significance in diagrams")
     add("--save", **file, help="write the result as .json, for torchsem.load_result")

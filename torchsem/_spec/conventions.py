@@ -6,15 +6,12 @@ from functools import cached_property
 from typing import Any
 
 from torchsem._notes import check_choice, check_count, suggestion
+from torchsem._options import Parameterization, RotationErrors, RotationName, choices, plain
 from torchsem.errors import OptionError
 
 BIFACTOR_ROTATIONS = ("bifactor", "bi-quartimin", "bi-geomin")
 _ALWAYS_ORTHOGONAL = ("none", "echelon", "varimax", "bifactor")
-ROTATIONS = (
-    *("geomin", "varimax", "quartimin", "oblimin", "target"),
-    *BIFACTOR_ROTATIONS,
-    *("none", "echelon"),
-)
+ROTATIONS = choices(RotationName)
 
 
 @dataclass(frozen=True)
@@ -42,7 +39,7 @@ class RotationOptions:
 class Conventions:
     fixed_x: bool = False
     conditional_x: bool = False
-    parameterization: str = "delta"
+    parameterization: Parameterization = "delta"
     effect_coding: bool | str | Sequence[str] = False
     effect_coding_once: bool = False  # What `group_equal` ties is coded in the first group alone.
     orthogonal: bool = False
@@ -57,17 +54,17 @@ class Conventions:
     auto_cov_y: bool = True
     auto_th: bool = True
     auto_delta: bool = True
-    rotation: str = "geomin"
-    rotation_se: str = "delta"
+    rotation: RotationName = "geomin"
+    rotation_se: RotationErrors = "delta"
     rotation_args: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for each in fields(self):
             if each.type is bool:
                 check_choice(each.name, getattr(self, each.name), (True, False))
-        check_choice("parameterization", self.parameterization, ("delta", "theta"))
+        check_choice("parameterization", self.parameterization, choices(Parameterization))
         check_choice("rotation", self.rotation, ROTATIONS)
-        check_choice("rotation_se", self.rotation_se, ("delta", "bordered"))
+        check_choice("rotation_se", self.rotation_se, choices(RotationErrors))
         for word in self.effect_coded:
             check_choice("effect_coding", word, ("loadings", "intercepts"))
         options = self.rotation_options
@@ -92,7 +89,8 @@ class Conventions:
     @cached_property
     def rotation_options(self) -> RotationOptions:
         given = {
-            str(name).replace(".", "_"): value for name, value in dict(self.rotation_args).items()
+            str(name).replace(".", "_"): plain(value)
+            for name, value in dict(self.rotation_args).items()
         }
         check_names("rotation_args", given, [each.name for each in fields(RotationOptions)])
         return RotationOptions(**given)

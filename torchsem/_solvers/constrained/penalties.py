@@ -24,7 +24,6 @@ from torchsem._solvers.objective import Objective
 from torchsem._spec.table import FIXED
 from torchsem._structure.factor_scales import multipliers
 
-PENALTIES = ("lasso", "mcp", "ridge")
 _LEAST_VARIANCE = 1e-30  # A floor on a factor's variance, so that its inverse root is finite.
 
 
@@ -63,7 +62,7 @@ class LocalPenalty(NamedTuple):
 class Penalty:
     """`weight` times the sum of the lasso, MCP or ridge penalty over the `chosen` parameters."""
 
-    kind: str  # one of PENALTIES
+    kind: str  # "lasso", "mcp" or "ridge"
     chosen: Tensor  # (q,): true for a penalised parameter
     strength: float  # λ
     weight: Tensor  # (B,): puts the penalty on the scale of each problem's loss
