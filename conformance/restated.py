@@ -28,7 +28,8 @@ from conformance.case import Case
 from conformance.torchsem_answers import column
 from torchsem import OptionError, SEMError, SEMModule, load_result
 from torchsem._cli import main as command
-from torchsem._cli.wording import with_flags
+from torchsem._wording import naming_flags
+from torchsem._wording import option as worded_option
 from torchsem.lavaan import sem
 
 DEFAULT_COUNT = 200
@@ -252,7 +253,8 @@ def advice(case: Case, rng: Generator) -> Iterator[tuple[str, bool]]:
                 else:
                     yield f"advice {call.__name__}", True
     for option, word in advised:
-        flags = with_flags(f"{option}={word}").split()
+        with naming_flags():
+            flags = worded_option(option, word.strip('"') if word != "True" else True).split()
         is_accepted = _run_command(case, *_flags(case), *flags)[0] in (0, 3)
         yield "advice by_command" + ("" if is_accepted else f": {flags}"), is_accepted
 

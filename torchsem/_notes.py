@@ -10,8 +10,9 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from types import FrameType, ModuleType
-from typing import NamedTuple
+from typing import Any
 
+from torchsem._options import plain
 from torchsem.errors import OptionError, OptionWarning, SEMWarning
 
 # A warning points past the frames of this package, and of what runs between them and the user.
@@ -22,12 +23,59 @@ _NOT_THE_CALLER = (
 )
 
 
-class Note(NamedTuple):
-    """A line for the summary. `flag` also goes in the status; `category` also warns."""
+# A note with one of these codes makes a result doubtful, so its code goes into the status.
+STATUS_CODES = frozenset(
+    {"not_converged", "not_identified", "boundary", "improper", "no_standard_errors"}
+    | {"em_not_converged", "bootstrap_failures", "uneven_units", "standardized_constraints"}
+    | {"singular_data", "indefinite_data", "empty_cell", "perfect_correlation"}
+)
 
-    message: str
-    flag: str | None = None
-    category: type[SEMWarning] | None = None
+
+class Note:
+    """Something that a reader of a result should know, in words and as data.
+
+    Attributes:
+        message: The note in words. Its wording may change between releases.
+        code: What kind of note it is, such as "dropped_rows". Programs should test this.
+        values: The numbers and names that the message reports, such as `count` and `total`.
+        category: The class of the warning that it also gives, or None for a mere remark.
+    """
+
+    def __init__(
+        self,
+        message: str,
+        code: str | None = None,
+        category: type[SEMWarning] | None = None,
+        /,
+        **values: Any,
+    ) -> None:
+        self.message = message
+        self.code = code
+        self.category = category
+        self.values = values
+
+    @property
+    def flag(self) -> str | None:
+        """The code, if it belongs in a result's status."""
+        return self.code if self.code in STATUS_CODES else None
+
+    def reworded(self, message: str, **further_values: Any) -> "Note":
+        """The same note with another message, such as one that says which group it is about."""
+        return Note(message, self.code, self.category, **self.values | further_values)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Note) and (self.code, self.message) == (other.code, other.message)
+
+    def __hash__(self) -> int:
+        return hash((self.code, self.message))
+
+    def __repr__(self) -> str:
+        return f"<Note {self.code}: {self.message}>"
+
+
+def status_of(flags: Iterable[str]) -> str:
+    """A result's status: its notes' flags joined by commas, or "converged" if there are none."""
+    return ", ".join(dict.fromkeys(flags)) or "converged"
 
 
 _HELD: ContextVar[list[Note] | None] = ContextVar("held warnings", default=None)
@@ -54,10 +102,15 @@ def recorded_warnings(is_quiet: bool = False) -> Iterator[list[Note]]:
         announce(() if is_quiet else held)
 
 
-def warn(message: str, category: type[SEMWarning]) -> None:
-    """Warn, pointing at the first caller outside this package."""
+def warn(
+    message: str, category: type[SEMWarning], code: str | None = None, /, **values: Any
+) -> None:
+    """Warn, pointing at the first caller outside this package.
+
+    If warnings are being collected for a result, this becomes a `Note` with the code and values.
+    """
     if (held := _HELD.get()) is not None:
-        held.append(Note(message, None, category))
+        held.append(Note(message, code, category, **values))
         return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and _is_library_frame(frame):
@@ -71,13 +124,13 @@ def _is_library_frame(frame: FrameType) -> bool:
 
 
 def warn_unused(option: str, reason: str) -> None:
-    warn(f"{option} has no effect: {reason}.", OptionWarning)
+    warn(f"{option} has no effect: {reason}.", OptionWarning, "unused_option", option=option)
 
 
 def announce(notes: Iterable[Note]) -> None:
     for note in notes:
         if note.category is not None:
-            warn(note.message, note.category)
+            warn(note.message, note.category, note.code, **note.values)
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:
@@ -95,6 +148,7 @@ def suggestion(word: object, known: Iterable[object]) -> str:
 
 
 def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    value = plain(value)
     if not any(type(value) is type(choice) and value == choice for choice in choices):
         allowed = ", ".join(repr(choice) for choice in choices)
         raise OptionError(f"{name}={value!r} is not one of {allowed}.{suggestion(value, choices)}")

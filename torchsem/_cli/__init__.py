@@ -1,5 +1,6 @@
 """The `torchsem` command. Each subcommand is a module, imported once its arguments are read."""
 
+import contextlib
 import gc
 import importlib
 import io
@@ -10,8 +11,8 @@ from collections.abc import Sequence
 from types import ModuleType
 
 from torchsem._cli.arguments import parsed
-from torchsem._cli.wording import with_flags
 from torchsem._results.reports.text import printable
+from torchsem._wording import naming_flags
 from torchsem.errors import SEMError, SEMWarning
 
 
@@ -33,12 +34,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     def say(kind: str, message: object) -> None:
         line = printable(str(message).split("\n")[0])
-        line = with_flags(line) if args.command == "fit" else line
         print(f"torchsem: {kind}: {line}", file=sys.stderr)
 
     if isinstance(sys.stdout, io.TextIOWrapper):  # A console that lacks a name's letters.
         sys.stdout.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
+    wording = naming_flags() if args.command == "fit" else contextlib.nullcontext()
+    with warnings.catch_warnings(), wording:
         warnings.simplefilter("default", SEMWarning)
         warnings.showwarning = lambda message, *_, **__: say("warning", message)
         args.typed = shlex.join(["torchsem", *words])

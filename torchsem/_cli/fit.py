@@ -10,11 +10,10 @@ import torch
 
 from torchsem._cli.inputs import Inputs, imputations, read_inputs
 from torchsem._cli.outputs import check_outputs, put_out
-from torchsem._cli.wording import with_flags
 from torchsem._module.sem import SEMModule
 from torchsem._notes import Note, recorded_warnings, warn_unused
 from torchsem._results.pooled import PooledResult, pool
-from torchsem._results.result import SEMResult
+from torchsem._results.result import SEMResult, record_of, revised
 from torchsem._spec.conventions import CONVENTIONS, check_names
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._workflows.invariance import measurement_invariance
@@ -100,15 +99,16 @@ def _fitted(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> SEMRes
     build |= {name: getattr(args, name) for name in ("identification", "group_equal", "means")}
     model = SEMModule(spec, dtype=torch.float64, **build)
     source = {"cov": inputs.data, "n": args.n} if args.cov else {"data": inputs.data}
-    return replace(model.fit(**source, group=inputs.group, **_fit_options(args)), model=model)
+    return revised(model.fit(**source, group=inputs.group, **_fit_options(args)), model=model)
 
 
 def _for_output(args: argparse.Namespace, result: SEMResult, notes: Sequence[Note]) -> SEMResult:
     """With the reader's warnings, and the command in place of the Python call."""
     entries = [("Data", Path(args.data).name), ("Command", args.typed)]
     entries += [("Compared with", str(spec)) for spec in args.specs[1:]]
-    origin = result.origin._replace(entries=tuple(entries))
-    return replace(result.with_notes(notes), reword=with_flags, origin=origin)
+    record = record_of(result).with_notes(notes)
+    origin = record.origin._replace(entries=tuple(entries))
+    return SEMResult(replace(record, origin=origin))
 
 
 def _result(

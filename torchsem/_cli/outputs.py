@@ -11,6 +11,7 @@ from torchsem._results.comparison import compare
 from torchsem._results.pictures.diagram import DIAGRAM_TYPES
 from torchsem._results.reports.contents import REPORT_TYPES
 from torchsem._results.reports.text import TABLE_STYLE, printable
+from torchsem._results.result import record_of
 from torchsem._results.tables import frame
 from torchsem.errors import OptionError
 from torchsem.io._writing import write_table
@@ -79,7 +80,7 @@ def put_out(args: argparse.Namespace, result: Any, inputs: Inputs, other: Any) -
         diagram.save(args.diagram.with_stem(stem))
     if args.scores:
         seed = args.seed if args.score_method == "mdsem" else 0
-        cluster = args.cluster if result.fitted.sample.has_levels else None
+        cluster = args.cluster if record_of(result).fitted.observation.needs_clusters else None
         scores = result.model.scores(
             inputs.data, args.score_method, group=inputs.group, cluster=cluster, seed=seed
         )
