@@ -258,8 +258,8 @@ def startup() -> Rows:
     yield "import torchsem", own, "import torch", unit
     with tempfile.TemporaryDirectory() as folder:
         commands = (
-            ["-m", "torchsem", "examples"],
-            ["-m", "torchsem", "fit", "paper.lav", "holzinger.csv"],
+            ["-m", "_torchsem_command", "examples"],
+            ["-m", "_torchsem_command", "fit", "paper.lav", "holzinger.csv"],
             ["-c", "import torch, pandas"],
         )
         copy, *jobs = (

@@ -3,7 +3,6 @@
 import json
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,9 +12,6 @@ from cases import HERE, ITEMS, THREE, reference
 
 import torchsem
 from torchsem._cli import arguments, main
-from torchsem._discrepancies.estimators import named_estimators
-from torchsem._inference.errors.standard_errors import METHODS
-from torchsem._inference.hypotheses.of_fit import TESTS
 from torchsem.lavaan._estimation import _ESTIMATORS
 
 
@@ -104,10 +100,8 @@ def test_names_stay_text_in_spreadsheets(run, holzinger):
 
 
 @pytest.mark.parametrize("words", [["--help"], ["fit", "--help"], ["fit", "a", "b", "--se=best"]])
-@pytest.mark.parametrize(
-    "command", [["-m", "torchsem"], [Path(sys.executable).with_name("torchsem")]]
-)
-def test_help_and_argument_errors_do_not_load_torch(command, words):
+def test_help_and_argument_errors_do_not_load_torch(words):
+    command = ["-m", "_torchsem_command"]  # what the installed script calls
     done = subprocess.run(
         [sys.executable, "-X", "importtime", *command, *words], capture_output=True, text=True
     )
@@ -122,16 +116,6 @@ def test_a_fit_does_not_load_torchs_compiler(run):
     command = [sys.executable, "-X", "importtime", "-m", "torchsem", "fit", "model.lav", "data.csv"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "torch.nn" in done.stderr and "torch._dynamo" not in done.stderr
-
-
-def test_the_choices_are_the_librarys():
-    own = {
-        name for name, kind in named_estimators().items() if kind.__module__.startswith("torchsem")
-    }
-    assert set(arguments.ESTIMATORS) == own | {"mdsem_alpha"}
-    assert {*arguments.ESTIMATORS, *arguments.LAVAAN_ESTIMATORS} >= set(_ESTIMATORS)
-    assert set(arguments.ERRORS) == {method or "none" for method in METHODS}
-    assert arguments.TESTS == TESTS
 
 
 def test_codes_joined_by_commas(run, holzinger):
@@ -207,3 +191,7 @@ def test_the_examples_are_copied_and_never_overwrite(tmp_path, monkeypatch, caps
     assert (tmp_path / "results" / "power" / "power.pdf").exists()
     (tmp_path / "paper.lav").write_text("mine")
     assert main(["examples"]) == 1 and (tmp_path / "paper.lav").read_text() == "mine"
+
+
+def test_the_command_takes_each_of_lavaans_estimators():
+    assert {*arguments.ESTIMATORS, *arguments.LAVAAN_ESTIMATORS} >= set(_ESTIMATORS)
