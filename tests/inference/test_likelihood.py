@@ -1,0 +1,87 @@
+"""A likelihood with no saturated first stage, against scipy's densities and the ordinary fits."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.stats import multivariate_normal
+
+from conformance.recovery.checks import model_text, options
+from conformance.recovery.populations import draw
+from torchsem import DataError, SEMModule
+from torchsem._data.sources import DataArguments
+from torchsem._likelihood.maximum import maximum
+from torchsem._observation.reading import read_one
+
+
+def likelihood_of(model, data, group=None, weights=None, cluster=None):
+    structure = model._maps.structure
+    given = DataArguments(data, None, None, None, group, weights, cluster)
+    rows = read_one(given, structure.table, structure.device, True, None)
+    return model._maps.observation.likelihood(structure, rows)
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        ("equal intercepts", "missing values"),
+        ("means", "weights"),
+        ("missing values", "two levels"),
+    ],
+    ids=str,
+)
+def test_it_gives_the_estimates_and_errors_of_the_ordinary_fit(pair):
+    population = draw(pair, 0)
+    data, (build, fit) = population.tables[0], options(population, "ml")
+    data = data[data.cluster % 4 == 0]
+    model = SEMModule(model_text(population), dtype=torch.float64, **build | {"means": True})
+    labels = {name: fit.get(name) for name in ("group", "weights", "cluster")}
+    likelihood = likelihood_of(model, data, **labels)
+    start = model.fit(data, missing="two_stage", estimator="bw_scaled", se=None, **labels).theta
+    theta, converged = maximum(likelihood, start)
+    result = model.fit(data, estimator="ml", missing="fiml", se="huber_white", **labels)
+    assert converged and ((theta - result.theta).abs() < 1e-3 * result.se).all()
+    assert float(likelihood.total(theta)) == pytest.approx(result.fit_indices()["logl"], abs=1e-5)
+    robust = likelihood.covariance(theta, robust=True).diagonal().sqrt()
+    np.testing.assert_allclose(robust, result.se, rtol=2e-3)
+    if "weights" not in pair:
+        plain = model.fit(data, estimator="ml", missing="fiml", **labels).se
+        np.testing.assert_allclose(likelihood.covariance(theta, False).diag().sqrt(), plain, 1e-3)
+
+
+def test_each_cluster_has_the_density_of_its_stacked_rows():
+    model = SEMModule("level: 1\na ~ 0.5*b\nlevel: 2\na ~ 0.3*w", dtype=torch.float64)
+    rng, cluster = np.random.default_rng(0), np.array([0, 0, 0, 1, 2, 2])
+    x = np.c_[rng.normal(size=(6, 2)), rng.normal(size=3)[cluster]]
+    x[1, 0] = np.nan
+    values = likelihood_of(model, x, cluster=cluster).of_units(model.theta.detach())
+    assert model.observed == ["a", "b", "a@2", "w"]
+    cov, mean = model().detach().numpy(), model.implied_mean.detach().numpy()
+    for k in range(3):
+        rows = x[cluster == k]
+        n = len(rows)
+        # The cluster's values are a, b, a, b, ... and then w.
+        to_within = np.eye(2 * n + 1, 2 * n)
+        to_between = np.r_[np.tile([[1, 0], [0, 0]], (n, 1)), [[0, 1]]]
+        whole = to_within @ np.kron(np.eye(n), cov[:2, :2]) @ to_within.T
+        whole += to_between @ cov[2:, 2:] @ to_between.T
+        centred = np.r_[rows[:, :2].ravel(), rows[0, 2]]
+        centred -= to_within @ np.tile(mean[:2], n) + to_between @ mean[2:]
+        seen = ~np.isnan(centred)
+        expected = multivariate_normal(cov=whole[seen][:, seen]).logpdf(centred[seen])
+        assert float(values[k]) == pytest.approx(expected, abs=1e-10)
+
+
+def test_it_needs_no_pair_of_variables_to_be_observed_together():
+    rng, loadings = np.random.default_rng(0), np.array([0.8, 70.0, 0.6, 0.9, 0.5])
+    x = 3 + loadings * (rng.normal(size=(2000, 1)) + rng.normal(size=(2000, 5)))
+    x[::2, 0] = x[1::2, 4] = np.nan
+    model = SEMModule("f =~ x1 + x2 + x3 + x4 + x5", means=True, dtype=torch.float64)
+    with pytest.raises(DataError, match="never observed together"):
+        model.fit(x, missing="two_stage")
+    likelihood = likelihood_of(model, x)
+    start = torch.tensor(np.r_[np.nanstd(x, 0) / 2, np.nanvar(x, 0) / 2, np.nanmean(x, 0)])
+    theta, converged = maximum(likelihood, start)
+    errors = likelihood.covariance(theta, robust=False).diagonal().sqrt()
+    truth = torch.tensor(np.r_[loadings, loadings**2, [3.0] * 5])
+    assert converged and ((theta - truth).abs() < 4 * errors).all()
+    assert (errors[:5] < 0.06 * truth[:5]).all()
