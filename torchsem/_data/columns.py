@@ -309,3 +309,12 @@ def order_is_doubtful(names: Sequence[str]) -> bool:
             return True
         latest[stem] = numbers
     return False
+
+
+def holds_tensors(value: Any) -> bool:
+    """Whether this is a tensor, or a list or dict with one somewhere inside."""
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        return any(holds_tensors(item) for item in value)
+    return isinstance(value, Tensor)

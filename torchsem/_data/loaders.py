@@ -37,6 +37,7 @@ class Loader:
     shared: bool
     columns: tuple[Tensor, ParameterTable] | None = None  # to keep only some, with their table
     mask: Any = None  # its key or position in each batch; for a lone table, the mask itself
+    categorical: tuple[str, ...] = ()  # the columns that may hold labels
 
     def __iter__(self) -> Iterator[Rows]:
         # The user's code runs here, and must not be left holding inference tensors.
@@ -58,7 +59,7 @@ class Loader:
     def _read(self, batch: Any) -> Rows:
         parts = batch if isinstance(batch, list | tuple) else [batch]
         if self.mask is None:
-            return read_rows(parts[0], self.group, self.table, self.device)
+            return read_rows(parts[0], self.group, self.table, self.device, self.categorical)
         if isinstance(self.mask, int) and not 0 < abs(self.mask) < len(parts):
             raise DataError(
                 f"mask={self.mask} must be the mask's position in each batch, after the features. "
@@ -66,7 +67,8 @@ class Loader:
             )
         mask = parts[self.mask] if isinstance(self.mask, int) else self.mask
         marked = MarkedRows(parts[0], mask, self.table.columns)
-        return read_rows(marked.data, marked.select(self.group, "group"), self.table, self.device)
+        group = marked.select(self.group, "group")
+        return read_rows(marked.data, group, self.table, self.device, self.categorical)
 
     @contextlib.contextmanager
     def failing_together(self) -> Iterator[None]:

@@ -120,8 +120,6 @@ def _reordered(values: Tensor, orders: list[list[Any]], names: Sequence[str]) ->
 def given_moments(
     cov: Tensor, mean: Tensor | None, n: Any, table: ParameterTable, batched: bool
 ) -> GivenMoments:
-    if table.ordered:
-        raise DataError("Ordered items need the rows of data, not cov=.")
     p, groups = len(table.observed), table.group_shape
     wanted = (*cov.shape[:batched], *groups, p, p)
     if cov.shape != wanted:

@@ -1,9 +1,9 @@
 """Rows of data: read, checked, and rid of those that cannot be used."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,21 +17,18 @@ from torchsem._data.columns import (
     read_labels,
 )
 from torchsem._data.design import read_clusters, read_weights
-from torchsem._data.far_values import USUAL_CODES, far_value_notes, far_values
 from torchsem._data.groups import read_groups
 from torchsem._notes import Note
-from torchsem._spec.levels import plain_name
 from torchsem._spec.table import ParameterTable
 from torchsem.errors import DataError, DataWarning
-
-_DROPPED = "Dropped"
-_CENTRED_SHARE = 1e-3  # Of the variance that chance alone would give the means of clusters.
-_MAX_CATEGORIES = 30  # An item with more is as good as continuous, and its tables are mostly empty.
 
 
 @dataclass(frozen=True)
 class Rows:
-    """B data sets with the same groups. A single fit has B = 1."""
+    """B data sets with the same groups. A single fit has B = 1.
+
+    They are read as the data's columns, which the observation model turns into its p variables.
+    """
 
     table: ParameterTable
     values: Tensor  # (B, n, p), with NaN where a value is missing
@@ -85,7 +82,7 @@ class Rows:
     @property
     def dropped_rows(self) -> str:
         """The sentences of the notes that say which rows were dropped."""
-        return " ".join(x.message for x in self.notes if x.message.startswith(_DROPPED))
+        return " ".join(x.message for x in self.notes if x.code == "dropped_rows")
 
     @property
     def has_design(self) -> bool:
@@ -126,43 +123,48 @@ class Rows:
 
 
 def dropped_note(count: int, total: int, reason: str) -> Note:
-    return Note(f"{_DROPPED} {count} of {total} rows, which have {reason}.", None, DataWarning)
+    return Note(
+        f"Dropped {count} of {total} rows, which have {reason}.",
+        "dropped_rows",
+        DataWarning,
+        count=count,
+        total=total,
+        reason=reason,
+    )
 
 
-def as_observed(values: Tensor, table: ParameterTable) -> Tensor:
-    """From the data's columns. A product is not yet centred, and both levels have a whole value."""
-    if not table.source_columns:
-        return values
-    columns = dict(zip(table.columns, values.unbind(-1), strict=True))
-    columns |= {name: columns[a] * columns[b] for name, (a, b) in table.products.items()}
-    names = map(plain_name, table.observed) if table.between else table.observed
-    return torch.stack([columns[name] for name in names], -1)
-
-
-def read_rows(data: Any, group: Any, table: ParameterTable, device: torch.device) -> Rows:
-    """One data set, as it is."""
-    values = as_observed(read_columns(data, table.columns, device, table.ordered), table)
+def read_rows(
+    data: Any,
+    group: Any,
+    table: ParameterTable,
+    device: torch.device,
+    categorical: Sequence[str] = (),
+) -> Rows:
+    """The columns of one data set, as they are. The `categorical` ones may hold labels."""
+    values = read_columns(data, table.columns, device, categorical)
     membership = read_groups(data, group, table.groups, len(values), device)
-    return Rows(table, values[None], membership, labels=read_labels(data, table.ordered))
+    return Rows(table, values[None], membership, labels=read_labels(data, categorical))
 
 
-def read_batch(data: Any, group: Any, table: ParameterTable, device: torch.device) -> Rows:
-    """Several data sets. A fault in the values of one is left for its own fit to report."""
+def read_batch(
+    data: Any, group: Any, table: ParameterTable, device: torch.device, categorical: Sequence[str]
+) -> Rows:
+    """The columns of several data sets. Bad values in one are left for its own fit to report."""
     if isinstance(data, list | tuple) and data and as_frame(data[0]) is not None:
-        check_same_labels([read_labels(frame, table.ordered) for frame in data])
-        data = [read_columns(frame, table.columns, device, table.ordered) for frame in data]
+        check_same_labels([read_labels(frame, categorical) for frame in data])
+        data = [read_columns(frame, table.columns, device, categorical) for frame in data]
     values, p = as_tensor(data, device), len(table.columns)
     if values.ndim != 3 or values.shape[2] != p:
         raise DataError(f"data must have shape (B, n, {p}), not {tuple(values.shape)}.")
     rows = Rows(
         table,
-        as_observed(values, table),
+        values,
         read_groups(None, group, table.groups, values.shape[1], device),
     )
     if rows.membership is not None and (rows.membership < 0).any():
         raise DataError("group= has missing labels.")
     check_counts(rows.counts, table)
-    return _with_categories(rows)
+    return rows
 
 
 def _dropping(rows: Rows, unusable: Tensor, total: int, reason: str) -> Rows:
@@ -171,11 +173,13 @@ def _dropping(rows: Rows, unusable: Tensor, total: int, reason: str) -> Rows:
     return replace(rows.where(~unusable), notes=(*rows.notes, dropped_note(count, total, reason)))
 
 
-def usable_rows(rows: Rows, keep_incomplete: bool) -> Rows:
-    """One data set without the rows that lack a label or values, and with a note on those."""
+def without_unusable_rows(rows: Rows, keep_incomplete: bool, advised_method: str) -> Rows:
+    """One data set without the rows that lack a label or values, and with a note on those.
+
+    `advised_method` is the value of `missing=` that would keep the incomplete rows.
+    """
     table, total = rows.table, rows.values.shape[1]
     _check_not_a_covariance(rows.values[0])
-    _check_variance_between(rows)
     for reason in rows.unplaced():
         rows = _dropping(rows, rows.unplaced()[reason], total, reason)
     if keep_incomplete and table.fixed_predictors:
@@ -188,8 +192,7 @@ def usable_rows(rows: Rows, keep_incomplete: bool) -> Rows:
         if (empty := gaps.all(0) & is_column).any():
             raise DataError(f"The column {named(table.observed, empty)} has no values.")
         reason = f"missing values in {named(table.observed, gaps.any(0) & is_column)}"
-        methods = '"pairwise"' if table.ordered else '"two_stage"'
-        reason += f"; missing={methods} would keep them"
+        reason += f'; missing="{advised_method}" would keep them'
         unusable, reason = (gaps.all(1), "no values") if keep_incomplete else (gaps.any(1), reason)
         rows = _dropping(rows, unusable, total, reason)
     check_counts(rows.counts, table, rows.notes)
@@ -197,17 +200,7 @@ def usable_rows(rows: Rows, keep_incomplete: bool) -> Rows:
         rows_have, were = ("row has", "was") if count == 1 else ("rows have", "were")
         kept = Note(f"{count} {rows_have} missing values and {were} kept.")
         rows = replace(rows, notes=(*rows.notes, kept))
-    return _with_categories(replace(rows, notes=(*rows.notes, *_notes_on_codes(rows))))
-
-
-def _notes_on_codes(rows: Rows) -> list[Note]:
-    """Such a code would become one more category of an ordered item, and show nowhere."""
-    found = []
-    for name in rows.table.ordered:
-        column = rows.values[0, :, rows.table.observed.index(name)].cpu().numpy()
-        if not USUAL_CODES.isdisjoint((np.nanmin(column), np.nanmax(column))):
-            found.append((name, far_values(column)))
-    return far_value_notes(found)
+    return rows
 
 
 def check_counts(counts: list[int], table: ParameterTable, notes: tuple[Note, ...] = ()) -> None:
@@ -226,36 +219,3 @@ def _check_not_a_covariance(values: Tensor) -> None:
             "The data are square and symmetric, like a covariance matrix. If they are one, "
             "pass it as fit(cov=..., n=...)."
         )
-
-
-def _check_variance_between(rows: Rows) -> None:
-    """Refuse a variable at both levels that was centred within its clusters.
-
-    This comes before any row is dropped, which would give the clusters' means a little variance.
-    """
-    if rows.clusters is None:
-        return
-    for name in rows.table.split:
-        column = rows.values[0, :, rows.table.observed.index(name)]
-        is_known = ~column.isnan() & (rows.clusters >= 0)
-        centred, clusters = column[is_known] - column[is_known].mean(), rows.clusters[is_known]
-        sizes = clusters.bincount()
-        between = (clusters.bincount(centred).square() / sizes.clamp(min=1)).sum()
-        if between < _CENTRED_SHARE * ((sizes > 0).sum() - 1) * centred.square().mean():
-            raise DataError(
-                f"{name} has the same mean in every cluster, as after centring within clusters, so "
-                "it has no variance between them. Name it at level 1 alone."
-            )
-
-
-def _with_categories(rows: Rows) -> Rows:
-    categories = {}
-    for name in rows.table.ordered:
-        column = rows.values[..., rows.table.observed.index(name)]
-        categories[name] = found = column[column.isfinite()].unique()
-        if len(found) > _MAX_CATEGORIES:
-            raise DataError(
-                f"The ordered item {name!r} has {len(found)} different values; the limit is "
-                f"{_MAX_CATEGORIES}. Treat it as continuous."
-            )
-    return replace(rows, categories=categories)

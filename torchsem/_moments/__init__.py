@@ -1,1 +1,1 @@
-"""Sample moments, and each row's influence on them. `summarise` is the way in."""
+"""Sample moments, and each row's influence on them. `_observation.summarise` builds them."""

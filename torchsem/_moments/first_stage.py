@@ -125,6 +125,19 @@ class FirstStage:
         return _Selected(self, members)
 
 
+class ResampledStage(FirstStage):
+    """A batch of bootstrap resamples of one first stage's units. It gives estimates alone."""
+
+    @property
+    def are_usable(self) -> Tensor:
+        """Which resamples can be fitted in this batch, (B,)."""
+        raise NotImplementedError
+
+    @property
+    def influence(self) -> None:
+        return None
+
+
 class _Selected(FirstStage):
     """It copies nothing until it is read, since a solver selects at every step."""
 

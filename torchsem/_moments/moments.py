@@ -10,13 +10,23 @@ from torchsem._linalg.matrices import unvech, vech
 
 
 class Moments(NamedTuple):
-    """Covariances (..., p, p) and, with a mean structure, means then thresholds (..., m)."""
+    """Covariance matrices with means, as a sample has them or a model implies them.
+
+    Attributes:
+        cov: (..., p, p).
+        mean: (..., m), or None if the model has no means. It holds the continuous variables' means
+            and then any ordered items' thresholds.
+    """
 
     cov: Tensor
     mean: Tensor | None = None
 
     def flat(self, dual: bool = False) -> Tensor:
-        """One vector. The product of a `dual` vector and a plain one is tr(AB) + aᵀb."""
+        """One vector: the lower triangle of `cov`, and then `mean`.
+
+        With `dual` the covariances off the diagonal are doubled, so that the product of a dual
+        vector and a plain one is tr(AB) + aᵀb.
+        """
         entries = vech(self.cov, dual)
         return entries if self.mean is None else torch.cat([entries, self.mean], -1)
 
@@ -34,6 +44,7 @@ class Moments(NamedTuple):
         return Moments(*(torch.stack(own).mean(0) for own in parts))
 
     def minus(self, other: "Moments") -> "Moments":
+        """The differences. They have no `mean` unless both sets of moments have one."""
         mean = None if self.mean is None or other.mean is None else self.mean - other.mean
         return Moments(self.cov - other.cov, mean)
 

@@ -1,6 +1,6 @@
 """`Sample`: all that solvers and inference know of the data."""
 
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -14,7 +14,6 @@ from torchsem._moments.design import Design, GroupDesign, Surveyed
 from torchsem._moments.first_stage import FirstStage, LevelScales
 from torchsem._moments.influence import Influence, SlopeRule, given_predictors
 from torchsem._moments.moments import Moments
-from torchsem._moments.products import product_places, with_centring
 from torchsem._moments.standardise import Units, with_scaling
 from torchsem._notes import Note
 
@@ -33,7 +32,9 @@ class Sample:
         given: Those that the other moments are conditional on. The means then end in slopes.
         constants: Any variables that were left out.
         labels: What the codes stand for, for the items that had labels.
-        products: The variables that are products of two others, each centred.
+        influence_correction: Allows for anything that was estimated before the first stage. It
+            takes a group's influence, its moments, and whether the model has means.
+        may_be_normal: False if the variables cannot be normal, so that robust errors are needed.
         has_likelihood: Ordered items have none: their moments are of variables that are never seen.
         flags: For each doubt of some first stage, the members that it applies to, (B,).
         level_scales: With two levels, the first stages', (B, G, ...).
@@ -53,7 +54,8 @@ class Sample:
     given: tuple[str, ...] = ()
     constants: Constants | None = None
     labels: Labels = field(default_factory=dict)
-    products: dict[str, tuple[str, str]] = field(default_factory=dict)
+    influence_correction: Callable[[Influence, Moments, bool], Influence] | None = None
+    may_be_normal: bool = True
     has_likelihood: bool = True
     flags: dict[str, Tensor] = field(default_factory=dict)
     level_scales: LevelScales | None = None
@@ -81,17 +83,13 @@ class Sample:
         return self.design is not None and self.design.spans_groups
 
     @property
-    def has_levels(self) -> bool:
-        return self.level_scales is not None
-
-    @property
     def typical_cov(self) -> Tensor:
         return self.moments.cov if self.level_scales is None else self.level_scales.typical_cov
 
     @property
     def needs_robust_errors(self) -> bool:
         """Whether normal theory is known to be wrong."""
-        return self.design is not None or bool(self.products)
+        return self.design is not None or not self.may_be_normal
 
     @cached_property
     def thresholds(self) -> dict[str, int]:
@@ -161,10 +159,10 @@ class Sample:
     @property
     def influence(self) -> tuple[Influence, ...] | None:
         """For each group, each row's effect on the moments; None without the rows."""
-        return self.as_sampled(self._with_centring(stage.influence for stage in self.stages))
+        return self.as_sampled(self._corrected(stage.influence for stage in self.stages))
 
     def influence_by(self, rule: SlopeRule) -> tuple[Influence, ...] | None:
-        return self.as_sampled(self._with_centring(x.influence_by(rule) for x in self.stages))
+        return self.as_sampled(self._corrected(x.influence_by(rule) for x in self.stages))
 
     @property
     def normal_influence(self) -> tuple[Influence, ...] | None:
@@ -185,12 +183,15 @@ class Sample:
         """Whether the influence takes a pass over a loader, which is gone once a fit returns."""
         return any(stage.is_streamed for stage in self.stages) and self.influence is not None
 
-    def _with_centring(self, by_group: Iterable[Influence | None]) -> Iterable[Influence | None]:
-        if not self.products:
+    def _corrected(self, by_group: Iterable[Influence | None]) -> Iterable[Influence | None]:
+        """Each group's influence after any `influence_correction`."""
+        if (correct := self.influence_correction) is None:
             return by_group
-        places, means = product_places(self.names, self.products), self.moments.mean is not None
-        pairs = zip(by_group, self.stages, strict=True)
-        return (own and with_centring(own, stage.moments, places, means) for own, stage in pairs)
+        has_means = self.moments.mean is not None
+        return (
+            influence and correct(influence, stage.moments, has_means)
+            for influence, stage in zip(by_group, self.stages, strict=True)
+        )
 
     def as_sampled(self, by_group: Iterable[Influence | None]) -> tuple[Influence, ...] | None:
         """Each group's influence, allowing for standardising, weights and clusters."""
@@ -233,7 +234,7 @@ class Sample:
     def squared_units(self) -> Moments:
         """Of each moment: the product of two variances, or a squared `location_deviations`."""
         means = None if self.moments.mean is None else self.location_deviations().square()
-        return Moments(outer(diagonal(self.moments.cov)), means)
+        return Moments(outer(diagonal(self.typical_cov)), means)
 
     def location_weights(self, cov: Tensor) -> Tensor:
         """What puts each squared difference in its outcome's squared units: 1, but for a slope."""

@@ -39,7 +39,6 @@ from torchsem._structure.constraints import equality_rows, is_restricted, slack
 from torchsem._structure.factor_scales import FreeScales
 from torchsem._structure.rotations import rotated, rotation_zeros, uncorrelated
 from torchsem._structure.start.values import start_values
-from torchsem._structure.structure import Structure
 from torchsem._structure.vanished import vanished_loadings
 
 Solver = Callable[[Objective, Tensor, Settings], Solution]  # The tensor is the start, (B, q).
@@ -125,7 +124,7 @@ def _without_vanished_factors(
         table = structure.table.with_zeros(set(zeros.nonzero().flatten().tolist()))
         part = objective.select(problems)
         start = solution.theta[problems][:, ~zeros]
-        refit = minimise(part.on(Structure(table, structure.device)), start, settings)
+        refit = minimise(part.on(structure.for_table(table)), start, settings)
         theta = torch.zeros_like(solution.theta[problems]).masked_scatter(~zeros, refit.theta)
         curvature = dense(part.half_hessian(theta))[:, zeros][:, :, zeros]
         is_minimum = refit.converged(settings) & (torch.linalg.cholesky_ex(curvature)[1] == 0)
@@ -308,7 +307,7 @@ def _solve_unconstrained_first(objective: Objective, start: Tensor, settings: Se
     free_start = torch.where(free_start.isfinite(), free_start, start)
     free_settings = replace(settings, expects_singular=bool(table.rotations))
     free = minimise(
-        objective.on(Structure(free_table, structure.device)), free_start[:, is_kept], free_settings
+        objective.on(structure.for_table(free_table)), free_start[:, is_kept], free_settings
     )
     theta = torch.zeros_like(start).masked_scatter(is_kept, free.theta)
     solution = free._replace(theta=theta, near_singular=torch.ones_like(free.near_singular))

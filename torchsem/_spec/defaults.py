@@ -7,6 +7,7 @@ from itertools import combinations
 from typing import Any
 
 from torchsem._notes import check_choice, listing, suggestion
+from torchsem._options import Identification, choices
 from torchsem._spec.constraints import effect_coding, equality_rank
 from torchsem._spec.conventions import CONVENTIONS, Conventions, check_names
 from torchsem._spec.drafts import Draft, draft_of, resolved_rows
@@ -47,16 +48,19 @@ def build_table(
     if parsed.rotation:
         switches.setdefault("rotation", parsed.rotation)
     conventions = Conventions(**switches)
-    check_choice("identification", identification, ("auto", "variance", "marker"))
+    check_choice("identification", identification, choices(Identification))
     check_choice("means", means, (None, True, False))
     labels = group_labels(
         [*parsed.blocks] if groups is None and parsed.blocks else groups, group_equal, group_partial
     )
     order = _column_order(parsed, observed)
     ordinal = _ordinal(order, [*ordered, *parsed.thresholded])
-    is_derived = bool(parsed.between or parsed.interactions)
-    if is_derived:
-        _check_derived(parsed, ordinal, conventions, means)
+    if any(block.interactions != parsed.interactions for block in parsed.blocks.values()):
+        raise OptionError(
+            "'group:' blocks with different products cannot be combined with a latent interaction."
+        )
+    if means is False and parsed.between:
+        raise OptionError("means=False cannot be combined with two levels.")
     needs_means = parsed.needs_means(ordinal, group_equal)
     if means is False and needs_means:
         raise OptionError("means=False contradicts '~ 1', ordered items or equal intercepts.")
@@ -83,7 +87,7 @@ def build_table(
     shared = ties(parsed, every, group_equal, group_partial, ordinal)
     shares_origins = means and shared.shares_origins
     frame = ParameterTable(
-        observed=parsed.observed if is_derived else order,
+        observed=parsed.observed if parsed.has_made_variables else order,
         factors=parsed.factors,
         rows=(),
         definitions=parsed.definitions,
@@ -98,7 +102,7 @@ def build_table(
         exempt_thresholds=frozenset(key for key in shared.exempt if key[1] == "|"),
         between=parsed.between,
         interactions=parsed.interactions,
-        source_columns=order if is_derived else (),
+        source_columns=order if parsed.has_made_variables else (),
     )
 
     def table(rule: str) -> ParameterTable:
@@ -138,23 +142,6 @@ def build_table(
     if marker.constraints or not _scales_are_arbitrary(marker, parsed):
         return marker
     return table("variance")
-
-
-def _check_derived(
-    parsed: ParsedModel, ordinal: Sequence[str], conventions: Conventions, means: bool | None
-) -> None:
-    kind = "two levels" if parsed.between else "a latent interaction"
-    faults = {
-        "Ordered items": ordinal,
-        "means=False": parsed.between and means is False,
-        "fixed_x=True": parsed.interactions and conventions.fixed_x and parsed.exogenous,
-        "effect_coding": parsed.interactions and conventions.effect_coded,
-        "'group:' blocks with different products": any(
-            own.interactions != parsed.interactions for own in parsed.blocks.values()
-        ),
-    }
-    for what in (what for what, is_present in faults.items() if is_present):
-        raise OptionError(f"{what} cannot be combined with {kind}.")
 
 
 def _units_of_products(table: ParameterTable) -> Iterator[Constraint]:

@@ -87,6 +87,11 @@ class ParsedModel:
         made = {indicator_name(pair) for each in self.interactions for pair in each.indicators}
         return tuple(name for name in self.observed if name not in made)
 
+    @property
+    def has_made_variables(self) -> bool:
+        """Whether some of `observed` are made from the data's columns, and are not columns."""
+        return bool(self.between or self.interactions)
+
     @cached_property
     def product_factors(self) -> set[str]:
         return {each.name for each in self.interactions}

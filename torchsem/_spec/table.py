@@ -5,7 +5,7 @@ import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torchsem._notes import suggestion
 from torchsem._spec.conventions import BIFACTOR_ROTATIONS, RotationOptions
@@ -112,6 +112,8 @@ class ParameterTable:
     interactions: tuple[Interaction, ...] = ()
     source_columns: tuple[str, ...] = ()  # of the data, if `observed` are made from them
     origins: tuple[SharedOrigin, ...] = ()
+    # The arguments of `SEMModule`, as (keyword, value), that select a further kind of data.
+    data_options: tuple[tuple[str, Any], ...] = ()
 
     @property
     def grid(self) -> LoadingGrid | None:
@@ -148,24 +150,12 @@ class ParameterTable:
         """The interactions' indicators, with the two variables behind each."""
         return {indicator_name(x): x for each in self.interactions for x in each.indicators}
 
-    @property
-    def named_factors(self) -> tuple[str, ...]:
-        """Those that the text defines, without the products."""
-        products = [each.name for each in self.interactions]
-        return tuple(name for name in self.factors if name not in products)
-
     def is_shown(self, lhs: str, op: str, rhs: str) -> bool:
         """Of all that an interaction adds to the model, users see only its effects."""
         factors = {each.name for each in self.interactions}
         return not (
             {lhs, rhs} & self.products.keys() or lhs in factors or (rhs in factors and op != "~")
         )
-
-    def refuse_if_derived(self, what: str) -> None:
-        """For what needs each of `observed` to be a column of independent rows."""
-        if self.source_columns:
-            kind = "two levels" if self.between else "a latent interaction"
-            raise OptionError(f"{what} cannot be combined with {kind}.")
 
     def _pairs_across_levels(self, names: Sequence[str]) -> int:
         count = len(self.between.intersection(names))
@@ -175,6 +165,15 @@ class ParameterTable:
     def given(self) -> tuple[str, ...]:
         """The predictors that the moments are conditional on, in the order of `observed`."""
         return tuple(name for name in self.observed if self.conditional and name in self.exogenous)
+
+    @property
+    def has_scale_factors(self) -> bool:
+        """Whether the ordered items have `~*~` rows, and so may have variances other than 1."""
+        return bool(self.ordered) and any(row.op == "~*~" for row in self.listed_rows)
+
+    def in_order_of(self, other: "ParameterTable") -> "ParameterTable":
+        """The table with its variables in the order that another model of them has."""
+        return replace(self, observed=other.observed, ordered=other.ordered)
 
     @property
     def fixed_predictors(self) -> tuple[str, ...]:

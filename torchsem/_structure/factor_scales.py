@@ -83,9 +83,7 @@ class FreeScales:
         """The model with `unit_rows` freed. They follow the original parameters in its θ."""
         if not self.unit_rows:
             return self.original
-        return Structure(
-            self.original.table.freed(list(self.unit_rows.values())), self.original.device
-        )
+        return self.original.for_table(self.original.table.freed(list(self.unit_rows.values())))
 
     def release(self, theta: Tensor) -> Tensor:
         """Convert the original model's θ, (B, q), to the freed model's: append the fixed values."""

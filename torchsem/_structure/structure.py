@@ -12,16 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._linalg.autodiff import autodiff_gradient, forward_jacobian
+from torchsem._linalg.autodiff import autodiff_gradient
 from torchsem._linalg.matrices import diagonal, matvec, outer, pick
 from torchsem._moments.moments import Moments
 from torchsem._runtime import constant, require_memory
-from torchsem._spec.levels import BETWEEN
 from torchsem._spec.table import FIXED, ParameterTable
 from torchsem._structure.bounds.reparameterisation import Reparameterisation
 from torchsem._structure.derivatives.entries import Entries
-from torchsem._structure.derivatives.jacobian import Jacobian, WrittenOutJacobian
-from torchsem._structure.layout import THRESHOLD, Array, Layout
+from torchsem._structure.derivatives.jacobian import Jacobian
+from torchsem._structure.layout import Array, Layout
 from torchsem._structure.unrestricted import Unrestricted, unrestricted
 
 _COPIES_OF_MATRICES = 6  # The index maps, the masks, the Parameters and one evaluation.
@@ -82,7 +81,11 @@ def _depth(linked: Array) -> int | None:
 
 
 class Structure:
-    """A parameter table's index maps on one device."""
+    """A parameter table's index maps on one device.
+
+    This class serves data that show Σ and μ themselves. Other kinds of data have subclasses in
+    `_observation`, whose `structure_of` picks the right one.
+    """
 
     def __init__(self, table: ParameterTable, device: torch.device) -> None:
         self.table, self.device = table, device
@@ -94,10 +97,12 @@ class Structure:
             f"A model of {self.p:,} variables and {self.r:,} factors",
             "Each observed variable in a regression counts as a factor.",
         )
+        # Whether some entries follow from the others, and whether those are variances.
+        self.has_derived_entries = bool(layout.is_derived.any())
         self.has_derived = bool((layout.is_derived & layout.is_variance).any())
         # Whether the moments are standardised or conditional, and so not linear in Σ and μ.
         self.is_mapped = table.conditional or layout.has_scales
-        self.has_ordered, self.has_pairs = bool(table.ordered), bool(len(layout.residual_pairs))
+        self.has_pairs = bool(len(layout.residual_pairs))  # of residuals that covary
         # Every matrix entry is looked up in θ followed by the constants 0, 1 and the fixed values.
         fixed = (layout.index == FIXED) & ~layout.is_zero
         constants = np.concatenate([[0.0, 1.0], layout.value[fixed]])
@@ -124,43 +129,24 @@ class Structure:
             # Each pair's cell in the block of Ψ that those variables make.
             self.pair_places = self.tensor(places.reshape(-1, 2) @ [len(paired), 1])
             self.entries = Entries.of(layout, device)
-            # From μ to the means that the sample has, if those are others.
-            self._location = self._summed_over_levels() if table.between else None
-            if table.ordered:
-                self._index_ordered_items()
+            map_of_means = self._map_of_means()
+            self._location = None if map_of_means is None else self.tensor(map_of_means)
 
-    def _summed_over_levels(self) -> Tensor:
-        """The data show only the sum of a variable's two means, which stands at level 2."""
-        matrix, place = np.eye(self.p), self.table.observed.index
-        for name in self.table.split:
-            matrix[place(name), place(name)], matrix[place(name + BETWEEN), place(name)] = 0, 1
-        return self.tensor(matrix)
+    def _map_of_means(self) -> Array | None:
+        """The matrix that takes μ to the means that the sample has; None if those are μ."""
+        return None
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether the sample's moments are compared with Σ and μ themselves."""
+        return self._location is None
+
+    def for_table(self, table: ParameterTable) -> "Structure":
+        """The structure of another model for the same kind of data, on the same device."""
+        return self if table is self.table else type(self)(table, self.device)
 
     def _located(self, means: Tensor) -> Tensor:
         return means if self._location is None else means @ self._location.to(means.dtype).mT
-
-    def _index_ordered_items(self) -> None:
-        layout = self.layout
-        derived = np.flatnonzero(layout.is_derived & (layout.group == 0))
-        self._items = self.tensor(layout.first[derived])
-        self._derived_slots = self.tensor(layout.slot[derived])
-        self._derived_columns = self.tensor(layout.left[derived])
-        self._items_pass_variance_on = bool((layout.left[derived] >= self.p).any())
-        self._derived_items = self.tensor(np.searchsorted(layout.ordered, layout.first[derived]))
-        # The sample has means of the continuous variables, then thresholds less their item's mean.
-        continuous = np.setdiff1d(np.arange(self.p), layout.ordered)
-        identity = np.eye(self.p)
-        self._location = self.tensor(
-            np.concatenate([identity[continuous], -identity[layout.cut_items]])
-        )
-        self._continuous_count = len(continuous)
-        is_predictor = np.isin(self.table.observed, self.table.given)
-        given = np.isin(layout.structural, self.table.given)
-        self._is_predictor, self._is_given = self.tensor(is_predictor), self.tensor(given)
-        self._outcomes, self._given = (
-            self.tensor(np.flatnonzero(x)) for x in (~is_predictor, given)
-        )
-        self._location_variables = self.tensor(np.concatenate([continuous, layout.cut_items]))
 
     def tensor(self, array: Array) -> Tensor:
         return constant(np.asarray(array), self.device)
@@ -173,7 +159,7 @@ class Structure:
     def unrestricted_in_each_group(self) -> "Structure | None":
         """One group's model, if each group has its own wide, unrestricted factor model."""
         table = self.table.first_group_alone() if self.is_wide else None
-        alone = None if table is None else Structure(table, self.device)
+        alone = None if table is None else self.for_table(table)
         return alone if alone is not None and alone.unrestricted else None
 
     @property
@@ -216,29 +202,8 @@ class Structure:
         return self._completed(m.flat.clone() + by_slot)
 
     def _completed(self, flat: Tensor) -> Matrices:
-        """With the derived entries filled in."""
-        matrices = self.unpack(flat)
-        if not self.has_ordered:
-            return matrices
-        variances = self._given_predictors(matrices).variances[..., self._items]
-        if not self.has_derived:  # The theta parameterisation derives the scales.
-            return self.unpack(flat.index_copy(-1, self._derived_slots, variances.rsqrt()))
-        # Total variances are linear in the derived ones, so one solve gives each its target.
-        targets = matrices.scales[..., self._derived_items] ** -2 if self.layout.has_scales else 1
-        derived = targets - variances
-        if self._items_pass_variance_on:  # Otherwise the system's matrix is the identity.
-            columns = self._basis(matrices)[..., self._items, :][..., self._derived_columns]
-            derived = torch.linalg.solve_ex(columns.square(), derived.unsqueeze(-1))[0].squeeze(-1)
-        return self.unpack(flat.index_add(-1, self._derived_slots, derived))
-
-    def _given_predictors(self, m: Matrices) -> Matrices:
-        """The model with any predictors that it is conditional on held at 0."""
-        if not self.table.conditional:
-            return m
-        cross = m.disturbance_cross_cov * ~self._is_given
-        return m._replace(
-            disturbance_cross_cov=cross, factor_intercepts=m.factor_intercepts * ~self._is_given
-        )
+        """The matrices, with any entries that follow from the others filled in."""
+        return self.unpack(flat)
 
     def unpack(self, flat: Tensor) -> Matrices:
         """From the matrices laid end to end, as in `Matrices.flat`."""
@@ -279,24 +244,7 @@ class Structure:
 
     def moments(self, m: Matrices) -> Moments:
         """What the sample's moments are compared with."""
-        if not self.has_ordered:
-            return Moments(self.covariance(m), self._located(m.means) if self.has_means else None)
-        given = self._given_predictors(m)
-        cov, means = self.covariance(given), given.means
-        if self.table.conditional:  # The predictors' own moments stand beside the others.
-            cov = torch.where(outer(self._is_predictor), self.covariance(m), cov)
-            means = torch.where(self._is_predictor, m.means, means)
-        cuts = torch.nn.functional.pad(m.thresholds, (self._continuous_count, 0))
-        location = self._located(means) + cuts
-        if not self.is_mapped:
-            return Moments(cov, location)
-        is_item = torch.zeros_like(self._is_predictor).index_fill(0, self.ordered_items, True)
-        scale = torch.where(is_item, diagonal(cov), 1).rsqrt()
-        slopes = (m.total_loadings[..., self._given] * scale.unsqueeze(-1))[..., self._outcomes, :]
-        location = torch.cat(
-            [location * scale[..., self._location_variables], slopes.flatten(-2)], -1
-        )
-        return Moments(cov * outer(scale), location)
+        return Moments(self.covariance(m), self._located(m.means) if self.has_means else None)
 
     def theta_of(self, m: Matrices) -> Tensor:
         return self.row_values(m)[..., self.tensor(self.layout.first_rows)]
@@ -309,8 +257,17 @@ class Structure:
         return pick(m.flat.flatten(-2), self.row_cells)
 
     def derived_variances(self, m: Matrices) -> Tensor:
-        """The ordered items' residual variances, which θ determines."""
-        return m.flat[..., self._derived_slots].flatten(-2)
+        """The residual variances that follow from θ without being in it, in all groups."""
+        return m.flat[..., :0].flatten(-2)
+
+    def residual_variances(self, m: Matrices) -> Tensor:
+        """Each observed variable's, (..., G, p). That of a dummy factor's variable is in Ω."""
+        of_dummies = diagonal(m.disturbance_cov)[..., len(self.table.factors) :]
+        return m.uniqueness.index_add(-1, self.dummy_factors, of_dummies)
+
+    def standardising(self, multipliers: Tensor) -> Tensor:
+        """What standardises each variable and factor, given what gives each a variance of 1."""
+        return multipliers
 
     def total_variances(self, m: Matrices) -> Tensor:
         """Of the observed variables, then the factors: (..., G, p + factors)."""
@@ -338,15 +295,12 @@ class Structure:
             in_loadings = in_loadings + outer(in_means, half)
             in_paths = in_paths + outer(half, in_alpha)
             tail += [in_means, in_alpha]
-            if self.has_ordered:
-                tail.append(gradient.mean[..., self._continuous_count :])
-        flat = torch.cat(
-            [in_loadings.flatten(-2), in_paths.flatten(-2), in_omega.flatten(-2), *tail], -1
-        )
-        values = pick(flat, self.entries.slot) * self.entries.multiplier
-        if self.has_ordered:
-            values = self.entries.through_derived(values, self._derived_jacobian(self._basis(m)))
-        return self.entries.to_theta(values)
+        parts = [in_loadings.flatten(-2), in_paths.flatten(-2), in_omega.flatten(-2), *tail]
+        return self.entries.to_theta(self._gradient_in_entries(m, parts, gradient))
+
+    def _gradient_in_entries(self, m: Matrices, parts: list[Tensor], gradient: Moments) -> Tensor:
+        """The gradient in the free entries, from `parts`: that in each matrix, laid end to end."""
+        return pick(torch.cat(parts, -1), self.entries.slot) * self.entries.multiplier
 
     def in_means(self, gradient: Tensor) -> Tensor:
         """A gradient in the sample's means and thresholds, as one in μ."""
@@ -358,20 +312,8 @@ class Structure:
         return torch.nn.functional.pad(levels, (0, 1), value=1.0)
 
     def with_multipliers(self, gradient: Tensor, basis: Tensor) -> Tensor:
-        """A gradient in Σ that has no component along the derived variances.
-
-        Ordered items' variances are constant, so their diagonal entries may be anything.
-        """
-        if not self.has_ordered:
-            return gradient
-        columns = basis[..., self._derived_columns]
-        along = (gradient @ columns * columns).sum(-2)
-        shift = torch.linalg.solve_ex(
-            columns[..., self._items, :].square().mT, along.unsqueeze(-1)
-        )[0]
-        return gradient - torch.diag_embed(
-            torch.zeros_like(gradient[..., 0]).index_copy(-1, self._items, shift.squeeze(-1))
-        )
+        """A gradient in Σ, without its component along any derived variances."""
+        return gradient
 
     def _basis(self, m: Matrices) -> Tensor:
         """[I, Λ(I − B)⁻ᵀ, ΛΦ, 0], whose columns make up every derivative of Σ."""
@@ -380,37 +322,13 @@ class Structure:
             [identity, m.total_loadings, m.cross_cov, torch.zeros_like(identity[..., :1])], -1
         )
 
-    def _derived_jacobian(self, basis: Tensor) -> Tensor:
-        """How the derived variances move with the entries, (..., G, items, E)."""
-        e, rows = self.entries, basis[..., self._items, :]
-        change = 2 * e.weight * rows[..., e.left] * rows[..., e.right]
-        return -torch.linalg.solve_ex(change[..., e.derived], change)[0]
-
     def jacobian(self, m: Matrices) -> Jacobian:
-        if self.is_mapped:
-            return self._written_out(m)
-        basis, e, location = self._basis(m), self.entries, None
-        if self.has_means:
-            location = self._located(
-                (basis[..., e.left] * self.basis_means(m)[..., None, e.right]).mT
-            )
-            if self.has_ordered:
-                cuts = self.tensor(np.flatnonzero(e.kind == THRESHOLD))
-                # The text may name them in any order.
-                numbers = e.slot[cuts] - sum(self.layout.sizes[:-2])
-                location[..., cuts, self._continuous_count + numbers] = 1.0
-        return Jacobian(
-            e, basis, location, self._derived_jacobian(basis) if self.has_ordered else None
-        )
+        """Δ, the derivative of `moments` in the free entries."""
+        basis = self._basis(m)
+        of_means = self._jacobian_of_means(m, basis) if self.has_means else None
+        return Jacobian(self.entries, basis, of_means, None)
 
-    def _written_out(self, m: Matrices) -> Jacobian:
-        def outputs(shift: Tensor) -> Tensor:
-            moved = self.shifted(m, shift.unsqueeze(1))
-            return torch.cat([self.moments(moved).flat(), moved.flat[..., self._derived_slots]], -1)
-
-        origin = m.flat.new_zeros(len(m.flat), len(self.entries.left))
-        cost = self.table.group_count * (self.layout.width + self.p**2)
-        slopes, count = forward_jacobian(outputs, origin, cost).transpose(1, 2), len(self._items)
-        return WrittenOutJacobian.of(
-            self.entries, slopes[..., :-count], self.p, slopes[..., -count:].mT
-        )
+    def _jacobian_of_means(self, m: Matrices, basis: Tensor) -> Tensor:
+        """The derivative of the sample's means in the E free entries, (..., G, E, means)."""
+        left, right = self.entries.left, self.entries.right
+        return self._located((basis[..., left] * self.basis_means(m)[..., None, right]).mT)

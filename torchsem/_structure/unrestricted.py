@@ -32,7 +32,7 @@ def unrestricted(layout: Layout) -> Unrestricted | None:
     is_free = layout.index >= 0
     is_observed = layout.first < p
     is_restricted = table.constraints or layout.has_ties
-    if table.group_count > 1 or table.ordered or is_restricted or not 0 < r < p:
+    if table.group_count > 1 or layout.is_derived.any() or is_restricted or not 0 < r < p:
         return None
     is_loading, is_intercept = (
         (layout.kind == kind) & is_observed & is_free for kind in (LOADING, INTERCEPT)

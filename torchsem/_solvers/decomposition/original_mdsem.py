@@ -188,7 +188,7 @@ def as_parameters(structure: Structure, blocks: Decomposition) -> tuple[Structur
         for (i, a), (j, b) in combinations(enumerate(table.factors), 2)
         if key_of(a, "~~", b) not in listed and abs(disturbance_cov[i, j]) > _ZERO_COVARIANCE
     ]
-    structure = Structure(table.extended(extra_rows), structure.device) if extra_rows else structure
+    structure = structure.for_table(table.extended(extra_rows)) if extra_rows else structure
     # The blocks have factors of variance 1. Read them as a model with free scales, and rescale.
     free_scales = FreeScales(structure)
     parts = (blocks.loadings, blocks.paths, disturbance_cov, blocks.kappa.square())

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from torchsem._notes import check_choice
+from torchsem._options import Scale, choices
 from torchsem._spec.syntax.expression import Expression
 from torchsem._spec.table import ParameterTable
 from torchsem._structure.factor_scales import multipliers
 from torchsem._structure.layout import SCALE
 from torchsem._structure.structure import Matrices, Structure
 
-SCALES = ("raw", "latent", "all")
+SCALES = choices(Scale)
 # Those of R's functions that torch names otherwise.
 _FUNCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "dnorm": lambda x: (-x * x / 2).exp() / math.sqrt(2 * math.pi),
@@ -36,18 +37,7 @@ def standardising_scales(
     start = {"raw": variances.shape[-1], "latent": structure.p, "all": 0}[scale]
     wanted = structure.tensor(np.arange(variances.shape[-1]) >= start)
     scaling, undefined = _unit_variance(variances, wanted)
-    if not structure.table.interactions:
-        return scaling, undefined
-    # A product of standardised variables is not itself standardised (Wen, Marsh and Hau 2010).
-    place, parts = structure.layout.names.index, np.tile(np.arange(len(wanted)), (2, 1))
-    for each in structure.table.interactions:
-        parts[:, place(each.name)] = [place(name) for name in each.parts]
-    is_product, (a, b) = (
-        structure.tensor(parts[0] != np.arange(len(wanted))),
-        structure.tensor(parts),
-    )
-    products = (x[..., a] * torch.where(is_product, x[..., b], 1) for x in (scaling, undefined))
-    return next(products), next(products)
+    return structure.standardising(scaling), structure.standardising(undefined)
 
 
 def _unit_variance(variances: Tensor, wanted: Tensor | bool) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,308 @@
+"""`ObservationModel`: all that depends on the kind of data, written here for plain rows.
+
+The data have *columns*, and the model has *variables*: the rows of its covariance matrix Σ. For
+plain continuous rows the two are the same. Another kind of data subclasses this class and
+overrides what differs, and the rest of the package calls it without knowing which kind it has.
+
+Shapes: B data sets, G groups, n rows, p variables.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchsem._data.rows import Rows, without_unusable_rows
+from torchsem._discrepancies.base import Discrepancy
+from torchsem._distributions.categories import Categories
+from torchsem._distributions.normal import FactorNormal
+from torchsem._distributions.sampling import normal_rows
+from torchsem._distributions.scores import factor_scores
+from torchsem._likelihood.base import Likelihood
+from torchsem._likelihood.normal_rows import NormalRows
+from torchsem._linalg.matrices import diagonal, outer
+from torchsem._moments.complete import Complete
+from torchsem._moments.design import Design
+from torchsem._moments.first_stage import FirstStage, ResampledStage
+from torchsem._moments.incomplete.stage import Incomplete
+from torchsem._moments.moments import Moments
+from torchsem._moments.sample import Sample
+from torchsem._notes import Note
+from torchsem._observation import capabilities
+from torchsem._observation.capabilities import Operation, Trait
+from torchsem._spec.table import ParameterTable
+from torchsem._structure.structure import Matrices, Structure
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+SumOverProcesses = Callable[[Tensor], Tensor]
+
+
+class RowContext(NamedTuple):
+    """What is needed beside the model's matrices to score or to draw rows."""
+
+    clusters: Tensor | None = None  # each row's cluster, (n,)
+    categories: Categories | None = None  # the ordered items' thresholds and codes
+
+
+class Resampler(NamedTuple):
+    """Builds one first stage for many bootstrap resamples of the clusters."""
+
+    # From how often each resample draws each cluster, and whether their moments are wanted.
+    stage_for: Callable[[Tensor, bool], ResampledStage]
+    numbers_per_resample: int  # About how many numbers one resample holds.
+
+
+class ClusteredBatch(Protocol):
+    """One group's clusters in a training batch, summarised with the gradient kept."""
+
+    @property
+    def count(self) -> Tensor:
+        """The number of clusters."""
+
+    def moments(self) -> Moments:
+        """Estimates of the variables' moments, (p, p) and (p,)."""
+
+    def distance(self, implied: Moments) -> Tensor:
+        """The squared Bures-Wasserstein distance from one group's implied moments."""
+
+
+class ObservationModel:
+    """Continuous columns in independent rows, and the interface of every other kind of data.
+
+    Attributes:
+        table: The model.
+        categorical: The columns that hold ordered categories. They have no units.
+        hidden_variables: The variables that tables leave out, since the user never named them.
+        without_sample_mean: The variables that have no sample mean of their own.
+        scored_factors: The factors that get scores.
+    """
+
+    title: ClassVar[str] = "continuous rows"  # as messages and the manual call this kind
+    # The traits that this kind lacks, each with the reason that a refusal gives.
+    lacks: ClassVar[Mapping[Trait, str]] = {
+        Trait.CATEGORIES: "no column is an ordered item",
+        Trait.TWO_LEVELS: "the model has one level",
+    }
+    keyword: ClassVar[str] = ""  # An argument of `SEMModule` that selects this kind, if any.
+    structure_class: ClassVar[type[Structure]] = Structure
+    # The value of `missing=` that a note on dropped rows recommends.
+    advised_for_missing_values: ClassVar[str] = "two_stage"
+    # Whether ML needs only the moments of complete data, and not the rows themselves.
+    moments_are_sufficient: ClassVar[bool] = True
+    # The indices that a summary shows after the main ones, and the parts that the SRMR has.
+    further_indices: ClassVar[tuple[str, ...]] = ("gfi", "agfi", "aic", "bic")
+    srmr_parts: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, table: ParameterTable) -> None:
+        self.table = table
+        self.categorical: tuple[str, ...] = ()
+        self.hidden_variables: tuple[str, ...] = ()
+        self.without_sample_mean: tuple[str, ...] = ()
+        self.scored_factors = table.factors
+
+    @classmethod
+    def applies_to(cls, table: ParameterTable) -> bool:
+        """Whether a model has this kind of data: by default, whether it was given `keyword`."""
+        return cls.keyword in dict(table.data_options)
+
+    # Capabilities.
+
+    def offers(self, trait: Trait) -> bool:
+        return trait not in self.lacks
+
+    def allows(self, operation: Operation) -> bool:
+        return all(self.offers(need.trait) for need in operation.needs)
+
+    def require(self, operation: Operation, asked_as: str = "") -> None:
+        """Refuse an operation that this kind of data cannot support.
+
+        `asked_as` replaces the operation's name in the message, where that covers several.
+        """
+        unmet = [need for need in operation.needs if need.trait in self.lacks]
+        if unmet:
+            need = unmet[0]
+            refusal = need.refusal or (
+                f"{asked_as or operation.name} cannot be combined with {self.title}: "
+                f"{self.lacks[need.trait]}."
+            )
+            raise need.error(f"{refusal} {need.remedy}".rstrip())
+
+    @property
+    def needs_clusters(self) -> bool:
+        """Whether the independent units are clusters, so that `cluster=` must be given."""
+        return Trait.INDEPENDENT_ROWS in self.lacks
+
+    # From the data's columns to the model's variables.
+
+    def variables(self, columns: Tensor) -> Tensor:
+        """Each row's values of the variables, (..., p), from its columns. NaN stays NaN."""
+        return columns
+
+    def centred(self, variables: Tensor, weights: Tensor | None) -> Tensor:
+        """One group's variables, (B, n, p), after any step that needs all of the group's rows."""
+        return variables
+
+    def usable_rows(self, rows: Rows, keep_incomplete: bool) -> Rows:
+        """One data set without the rows that cannot be fitted, and with notes on those."""
+        return self.coded(
+            without_unusable_rows(rows, keep_incomplete, self.advised_for_missing_values)
+        )
+
+    def coded(self, rows: Rows) -> Rows:
+        """The rows with the categories that occur in each categorical column."""
+        return rows
+
+    # Sample moments.
+
+    def first_stage(self, keep_incomplete: bool) -> type[FirstStage]:
+        """The class that turns one group's rows into moments."""
+        return Incomplete if keep_incomplete else Complete
+
+    def design(self, rows: Rows) -> Design | None:
+        """The sampling weights and clusters that standard errors must allow for."""
+        return Design.of(rows)
+
+    def completed(self, sample: Sample, rows: Rows) -> Sample:
+        """The sample with whatever this kind adds once every group has its moments."""
+        return sample
+
+    def check_moments(self, moments: Moments) -> None:
+        """Refuse moments that a user gave, (..., p, p), if the variables could not have them."""
+
+    def check_memory_for_errors(self) -> None:
+        """Refuse at once if standard errors would not fit in memory."""
+
+    def resampler(self, stage: FirstStage) -> Resampler | None:
+        """A way to fit this first stage's resamples of clusters as one batch, if there is one."""
+        return None
+
+    def likelihood(self, structure: Structure, rows: Rows) -> Likelihood:
+        """The likelihood of one data set's units, which needs no first stage."""
+        self.require(capabilities.DENSITY, "A likelihood of the rows")
+        return NormalRows(structure, rows)
+
+    # Inference.
+
+    @property
+    def variables_in_test(self) -> int:
+        """How many variables limit the accuracy of the χ² test in a small sample."""
+        return len(self.table.observed)
+
+    @property
+    def has_unobserved_predictors(self) -> bool:
+        """Whether some observed predictor has a part that no unit shows."""
+        return False
+
+    def check_comparable(self, other: ParameterTable) -> None:
+        """Refuse a comparison with another model, if it makes other variables from the columns."""
+
+    def note_on_comparison(self, restricted: ParameterTable) -> str:
+        """What else a reader of this model's test against a restricted one needs to know."""
+        return ""
+
+    def discrepancy_for_indices(self, sample: Sample) -> Discrepancy | None:
+        """What the robust fit indices must minimise, where that is not the normal likelihood."""
+        return None
+
+    def srmr(self, sample: Sample, moments: Moments, implied: Moments) -> dict[str, Tensor]:
+        """Each group's standardised root mean squared residual, (B, G), and any parts of it."""
+        cov, mean = moments.minus(implied)
+        standardised = Moments(
+            cov * outer(diagonal(moments.cov).rsqrt()),
+            None if mean is None else mean / sample.location_deviations(),
+        )
+        return {"srmr": standardised.flat().square().mean(-1).sqrt()}
+
+    def modelled_moments(self, sample: Sample) -> Moments:
+        """1 for each moment that the model must explain, and 0 for a fixed predictor's own."""
+        is_fixed = sample.mask(self.table.fixed_predictors).to(sample.moments.cov)
+        return Moments(1 - outer(is_fixed), 1 - is_fixed)
+
+    # Simple slopes.
+
+    def parts_of(self, term: str) -> tuple[str, ...]:
+        """The names that a predictor multiplies, such as x and z for `x:z`."""
+        return tuple(term.split(":"))
+
+    def variables_behind(self, name: str, outcome: str) -> tuple[str, ...]:
+        """The variables whose sum a name stands for in one outcome's equation."""
+        return (name,)
+
+    # Tables and summaries.
+
+    def notes(self, sample: Sample) -> Iterator[Note]:
+        """What a reader of a fit needs to know, and cannot see in its tables."""
+        return iter(())
+
+    def labelled(self, rows: "DataFrame", name_columns: list[str]) -> "DataFrame":
+        """A table of results with the rows and names that users should see.
+
+        `name_columns` are its columns that hold names of variables or factors.
+        """
+        return rows
+
+    def constant_rows(self) -> list[tuple[str, str, str]]:
+        """Parameters of value 1 that each group's estimates show, and the model does not hold."""
+        return []
+
+    def counts_of_units(self, sample: Sample) -> dict[str, int]:
+        """What a summary counts beside the rows."""
+        return {}
+
+    def intraclass_correlations(self, variances: Tensor) -> dict[str, Tensor]:
+        """Each column's share of variance between clusters, (...), from the variables' (..., p)."""
+        return {}
+
+    # Scores and distributions.
+
+    def variables_to_score(self, columns: Tensor) -> Tensor:
+        """`variables`, with NaN for any that factor scores should not use."""
+        return self.variables(columns)
+
+    def factor_scores(
+        self,
+        structure: Structure,
+        m: Matrices,
+        group: int,
+        rows: Tensor,
+        method: str,
+        context: RowContext,
+    ) -> Tensor:
+        """The scores (n, factors) of one group's rows, which are in the model's units."""
+        return factor_scores(structure, m, group, rows, method)
+
+    def distribution(self, normal: FactorNormal, categories: Categories | None) -> Distribution:
+        """The distribution of the columns, from that of the variables."""
+        return normal
+
+    def draw(
+        self,
+        structure: Structure,
+        m: Matrices,
+        n: int,
+        generator: torch.Generator | None,
+        context: RowContext,
+    ) -> Tensor:
+        """New rows of the data's columns, (G, n, columns)."""
+        return normal_rows(structure, m, n, generator)
+
+    # Training.
+
+    def batch_variables(
+        self, columns: Tensor, membership: Tensor | None, total: SumOverProcesses | None
+    ) -> Tensor:
+        """`variables` and `centred` for a training batch, (..., n, p), with the gradient kept.
+
+        `membership` is each row's group, and `total` pools the rows of several processes.
+        """
+        return self.variables(columns)
+
+    def clustered_batch(
+        self, columns: Tensor, clusters: Tensor, total: SumOverProcesses | None
+    ) -> ClusteredBatch:
+        """One group's rows of a training batch, for a kind that `needs_clusters`."""
+        raise NotImplementedError

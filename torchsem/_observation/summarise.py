@@ -1,0 +1,128 @@
+"""From a source to a `Sample`: standardise, run a first stage on each group, and stack them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsem._data.loaders import Loader
+from torchsem._data.matrices import GivenMoments
+from torchsem._data.rows import Rows
+from torchsem._data.sources import Source
+from torchsem._linalg.matrices import diagonal, outer
+from torchsem._moments.complete import GivenStage
+from torchsem._moments.constants import Constants, Tolerance
+from torchsem._moments.first_stage import FirstStage, LevelScales
+from torchsem._moments.moments import Moments
+from torchsem._moments.sample import Sample
+from torchsem._moments.standardise import Units, pooled_units, units_of_rows
+from torchsem._moments.streamed import FirstPass, Streamed
+from torchsem._notes import Note
+from torchsem._observation.kinds import observation_of
+from torchsem._spec.table import ParameterTable
+from torchsem.errors import DataError
+
+
+def summarise(
+    source: Source,
+    standardize: bool = False,
+    keep_incomplete: bool = False,
+    tolerance: Tolerance | None = None,
+) -> Sample:
+    """With a `tolerance`, one problem's constant variables are left out where its model allows."""
+    if keep_incomplete and not isinstance(source, Rows):
+        raise DataError("Missing values need the rows of data, not cov=.")
+    data = FirstPass(source) if isinstance(source, Loader) else source
+    constants = tolerance and Constants.among(data.table, *data.means_and_variances(), tolerance)
+    if constants:
+        data = data.with_columns(constants.is_kept, constants.table)
+    if isinstance(data, Rows):
+        sample = _from_rows(data, standardize, keep_incomplete)
+    elif isinstance(data, FirstPass):
+        sample = _from_loader(data, standardize)
+    else:
+        sample = _from_moments(data, standardize)
+    return replace(sample, constants=constants).with_notes(constants.note) if constants else sample
+
+
+def _from_rows(rows: Rows, standardize: bool, keep_incomplete: bool) -> Sample:
+    table, observation = rows.table, observation_of(rows.table)
+    design = observation.design(rows)
+    none_in_each_group = [None] * table.group_count
+    clusters = none_in_each_group if rows.clusters is None else rows.split(rows.clusters)
+    weights = [group.weights for group in design.groups] if design else none_in_each_group
+    groups = list(map(observation.centred, rows.by_group(), weights))
+    units = None
+    if standardize:
+        has_no_units = [name in observation.categorical for name in table.observed]
+        units = units_of_rows(groups, weights, exempt=rows.values.new_tensor(has_no_units).bool())
+        groups = [(x - units.shift.unsqueeze(1)) / units.scale.unsqueeze(1) for x in groups]
+    stages, stage_class = [], observation.first_stage(keep_incomplete)
+    for group, values in enumerate(groups):
+        group_rows = replace(
+            rows, values=values, membership=None, weights=weights[group], clusters=clusters[group]
+        )
+        try:
+            stages.append(stage_class.of(group_rows))
+        except DataError as error:
+            raise DataError(_placed(str(error), table, group)) from None
+    sample = _stacked(table, stages, units, rows.notes).with_notes(*design.notes if design else ())
+    return observation.completed(replace(sample, design=design), rows)
+
+
+def _units_of_moments(cov: Tensor, mean: Tensor, counts: Sequence[int]) -> Units:
+    return pooled_units(cov.new_tensor(counts).unsqueeze(-1).expand_as(mean), mean, diagonal(cov))
+
+
+def _from_moments(given: GivenMoments, standardize: bool) -> Sample:
+    cov, mean, units = given.cov, given.mean, None
+    if standardize:
+        units = _units_of_moments(cov, mean, given.counts)
+        cov, mean = cov / outer(units.scale).unsqueeze(1), units.group_means
+    stages = [GivenStage(cov[:, g], mean[:, g], count) for g, count in enumerate(given.counts)]
+    return _stacked(given.table, stages, units)
+
+
+def _from_loader(first: FirstPass, standardize: bool) -> Sample:
+    mean, units = first.means_and_variances()[0][None], None
+    shift, scale = torch.zeros_like(mean[:, 0]), torch.ones_like(mean[:, 0])
+    if standardize:
+        cov = torch.stack([moments.cov() for moments in first.whole])[None]
+        shift, scale, *_ = units = _units_of_moments(cov, mean, [m.n for m in first.whole])
+    stages = [Streamed(first, g, shift, scale) for g in range(len(first.whole))]
+    return _stacked(first.table, stages, units, first.notes)
+
+
+def _placed(message: str, table: ParameterTable, group: int) -> str:
+    return f"{message} This is{table.in_group(group)}." if table.groups else message
+
+
+def _stacked(
+    table: ParameterTable,
+    stages: Sequence[FirstStage],
+    units: Units | None,
+    notes: tuple[Note, ...] = (),
+) -> Sample:
+    cov, mean = (torch.stack(x, 1) for x in zip(*(stage.moments for stage in stages), strict=True))
+    for group, stage in enumerate(stages):
+        notes += tuple(
+            x.reworded(_placed(x.message, table, group), group=group + 1) for x in stage.notes
+        )
+    moments, counts = Moments(cov, mean if table.means else None), tuple(s.count for s in stages)
+    flags = {x: torch.stack([stage.flags[x] for stage in stages]).any(0) for x in stages[0].flags}
+    by_group = zip(*(stage.level_scales for stage in stages if stage.level_scales), strict=True)
+    scales = [torch.stack(x, 1) for x in by_group]
+    return Sample(
+        table.observed,
+        moments,
+        counts,
+        tuple(stages),
+        units,
+        notes=notes,
+        fixed=table.fixed_predictors if units is None else (),
+        given=table.given,
+        has_likelihood=stages[0].has_likelihood,
+        flags=flags,
+        level_scales=LevelScales(*scales) if scales else None,
+    )
