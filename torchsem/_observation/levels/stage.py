@@ -13,11 +13,11 @@ from torchsem._linalg.matrices import eigenvalues_exceed
 from torchsem._moments.design import FEW_CLUSTERS
 from torchsem._moments.first_stage import FirstStage, LevelScales
 from torchsem._moments.influence import HeldInfluence, Influence, LazyInfluence, with_covariance
-from torchsem._moments.levels.clusters import Clusters, Levels
-from torchsem._moments.levels.likelihood import TwoLevelLikelihood
-from torchsem._moments.levels.posterior import Posterior
-from torchsem._moments.levels.saturated import is_singular_between, saturated_moments
 from torchsem._notes import Note
+from torchsem._observation.levels.clusters import Clusters, Levels
+from torchsem._observation.levels.likelihood import TwoLevelLikelihood
+from torchsem._observation.levels.posterior import Posterior
+from torchsem._observation.levels.saturated import is_singular_between, saturated_moments
 from torchsem._spec.levels import plain_name
 from torchsem._spec.table import ParameterTable
 from torchsem.errors import ConvergenceWarning, DataError, DataWarning

@@ -12,9 +12,9 @@ row's score, the scores change by minus those of the rows δΣ_W u + δΣ_B s + 
 import torch
 from torch import Tensor
 
-from torchsem._moments.levels.clusters import summed
-from torchsem._moments.levels.posterior import Posterior
 from torchsem._moments.moments import Moments
+from torchsem._observation.levels.clusters import summed
+from torchsem._observation.levels.posterior import Posterior
 from torchsem._runtime import BLOCK_NUMBERS, check_interrupt
 
 

@@ -11,9 +11,6 @@ from torch import Tensor
 from torchsem._linalg.cholesky import Cholesky, whitener
 from torchsem._linalg.conjugate_gradients import conjugate_gradients
 from torchsem._linalg.matrices import diagonal, gram
-from torchsem._moments.levels.clusters import Clusters, DataSets
-from torchsem._moments.levels.information import times_information
-from torchsem._moments.levels.posterior import Posterior
 from torchsem._moments.likelihood import (
     Derivatives,
     Deviance,
@@ -22,6 +19,9 @@ from torchsem._moments.likelihood import (
     over_information,
 )
 from torchsem._moments.moments import Moments
+from torchsem._observation.levels.clusters import Clusters, DataSets
+from torchsem._observation.levels.information import times_information
+from torchsem._observation.levels.posterior import Posterior
 from torchsem._runtime import BLOCK_NUMBERS, require_memory
 
 _MOST_STEPS, _TOLERANCE = 500, 1e-7  # Of conjugate gradients.

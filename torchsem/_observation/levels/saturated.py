@@ -13,9 +13,9 @@ from torch import Tensor
 from torchsem._linalg.anderson import fixed_point
 from torchsem._linalg.cholesky import Cholesky, whitener
 from torchsem._linalg.matrices import diagonal, outer, safe_eigh
-from torchsem._moments.levels.clusters import Clusters, DataSets
-from torchsem._moments.levels.posterior import Posterior
 from torchsem._moments.moments import Moments
+from torchsem._observation.levels.clusters import Clusters, DataSets
+from torchsem._observation.levels.posterior import Posterior
 
 # Of the variance of a cluster's mean. It stands for an eigenvalue of 0, so that no variance is 0.
 _FLOOR = 1e-9

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchsem._moments.levels.clusters import Clusters, Levels
-from torchsem._moments.levels.posterior import Posterior
+from torchsem._observation.levels.clusters import Clusters, Levels
+from torchsem._observation.levels.posterior import Posterior
 from torchsem._structure.structure import Matrices, Structure
 
 

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import outer
-from torchsem._moments.first_stage import FirstStage, LevelScales
-from torchsem._moments.levels.clusters import Clusters, summed
-from torchsem._moments.levels.likelihood import TwoLevelLikelihood
-from torchsem._moments.levels.saturated import saturated_moments
-from torchsem._moments.levels.stage import TwoLevels, are_estimable, level_scales
+from torchsem._moments.first_stage import LevelScales, ResampledStage
 from torchsem._moments.moments import Moments
+from torchsem._observation.levels.clusters import Clusters, summed
+from torchsem._observation.levels.likelihood import TwoLevelLikelihood
+from torchsem._observation.levels.saturated import saturated_moments
+from torchsem._observation.levels.stage import TwoLevels, are_estimable, level_scales
 
 _COPIES = 4  # Of a matrix for each cell, in one evaluation.
 _MOST_NUMBERS = 2**20
@@ -50,7 +50,7 @@ def numbers_per_resample(data: Clusters) -> int:
     return _COPIES * (len(data.cells.sizes) * columns + len(data.rows)) * columns
 
 
-class ResampledLevels(FirstStage):
+class ResampledLevels(ResampledStage):
     """For the estimates alone. Without `saturated`, the moments are those of the data themselves.
 
     They then give only start values and units, which is all that the likelihood needs of them.
@@ -90,7 +90,3 @@ class ResampledLevels(FirstStage):
     @property
     def row_count(self) -> int:
         return self._row_count
-
-    @property
-    def influence(self) -> None:
-        return None

@@ -11,6 +11,7 @@ Given the rows, μ + b has mean v − Ds and covariance T = D − DPD. A variabl
 joins v as it is, without noise.
 """
 
+import math
 from functools import cached_property
 
 import torch
@@ -18,8 +19,8 @@ from torch import Tensor
 
 from torchsem._linalg.cholesky import inverse_on
 from torchsem._linalg.matrices import outer
-from torchsem._moments.levels.clusters import Clusters, summed
 from torchsem._moments.moments import Moments
+from torchsem._observation.levels.clusters import Clusters, summed
 from torchsem._runtime import BLOCK_NUMBERS
 
 
@@ -46,10 +47,7 @@ class Posterior:
         noise = torch.nn.functional.pad(self.d, (0, extra, 0, extra))
         self.p, of_clusters = inverse_on(between + noise, data.kind_seen)
         self.t = self.d - self.d @ self.p[:, :w, :w] @ self.d
-        self._logdets = (
-            of_rows @ data.pattern_counts.to(cov) + (of_sums + of_clusters) @ data.kind_counts
-        )
-
+        self._pattern_logdets, self._kind_logdets = of_rows, of_sums + of_clusters
         pulled = _each_times(self.a, cells.patterns, cells.means * cells.sizes[:, None])
         sums = summed(pulled, cells.clusters, len(cells.kind_of))
         self.v = _each_times(self.d, cells.kind_of, sums)
@@ -75,7 +73,23 @@ class Posterior:
         """The mean deviance of a cluster."""
         within = (self.a * self.scatters(self.v)).sum()
         between = (self._weighted_residuals * self.s).sum()
-        return (self._logdets + within + between) / self.data.count
+        logdets = self._pattern_logdets @ self.data.pattern_counts.to(within)
+        logdets = logdets + self._kind_logdets @ self.data.kind_counts
+        return (logdets + within + between) / self.data.count
+
+    def log_likelihoods(self) -> Tensor:
+        """Each cluster's log-likelihood, with its constant. It needs `by_cluster`."""
+        data, log_two_pi = self.data, math.log(2 * math.pi)
+        about_mean = data.rows - self.v[data.cluster_of]
+        of_rows = (_each_times(self.a, data.pattern_of, about_mean) * about_mean).sum(1)
+        by_pattern = self._pattern_logdets + log_two_pi * data.patterns.to(of_rows).sum(1)
+        deviances = (
+            summed(of_rows + by_pattern[data.pattern_of], data.cluster_of, data.count)
+            + self._kind_logdets[self.cells.kind_of]
+            + (self._weighted_residuals * self.s).sum(1)
+            + log_two_pi * data.seen[:, self._w :].to(of_rows).sum(1)
+        )
+        return -deviances / 2
 
     def gradients(self) -> tuple[Tensor, Tensor, Tensor]:
         """In Σ_W, Σ_B and the columns' means."""
