@@ -27,7 +27,7 @@ def with_centred_products(rows: Tensor, weights: Tensor | None, places: Places) 
     return found
 
 
-def with_centring(whole: Influence, moments: Moments, places: Places, means: bool) -> Influence:
+def with_centring(places: Places, whole: Influence, moments: Moments, means: bool) -> Influence:
     """A row also moves the two means, which adds a multiple of each part to the product."""
     function = partial(_with_centring, moments, places, means)
     return MappedInfluence(whole, function, max(1, BLOCK_NUMBERS // moments.cov.numel()))

@@ -25,8 +25,9 @@ from torchsem._moments.checks import check_coverage, dependent_columns
 from torchsem._moments.first_stage import FirstStage
 from torchsem._moments.influence import HeldInfluence, Influence, LazyInfluence, SlopeRule
 from torchsem._moments.moments import Moments
-from torchsem._moments.ordered.margins import Margins, Probits, Regressions
-from torchsem._moments.ordered.pairs import (
+from torchsem._notes import Note, listing
+from torchsem._observation.ordered.margins import Margins, Probits, Regressions
+from torchsem._observation.ordered.pairs import (
     MAX_CORRELATION,
     ItemAndValue,
     Pairs,
@@ -34,7 +35,6 @@ from torchsem._moments.ordered.pairs import (
     TwoItems,
     TwoValues,
 )
-from torchsem._notes import Note, listing
 from torchsem._runtime import require_memory
 from torchsem.errors import DataError, DataWarning
 

@@ -10,8 +10,11 @@ import math
 import torch
 from torch import Tensor
 
+from torchsem._distributions.categories import Categories
+from torchsem._distributions.joint import joint, of_group
 from torchsem._linalg.structured.factor_cov import FactorCov, inverse_of
 from torchsem._notes import warn
+from torchsem._structure.structure import Matrices, Structure
 from torchsem._torch_state import is_opaque
 from torchsem.errors import ConvergenceWarning
 
@@ -21,6 +24,20 @@ _TOLERANCE = 1e-8  # On a latent mean's step, in its standard deviations.
 _LEAST_PRECISION = 1e-6  # Of an observation, relative to its variable's. Less would lose digits.
 _LEAST_UNIQUENESS = 1e-4  # Of an item's variance. It moves a possible row's score about as much.
 _FAR = 35.0  # In standard deviations; it stands for infinity.
+
+
+def ordinal_scores(
+    structure: Structure, m: Matrices, group: int, rows: Tensor, categories: Categories
+) -> Tensor:
+    """The factors' mean given each of one group's rows, (n, factors). An empty row gets NaN."""
+    implied = joint(structure, of_group(structure, m, group))
+    lower, upper = categories.intervals(rows, structure.table.ordered)
+    uniqueness = structure.residual_variances(m)[group]
+    is_item = torch.zeros_like(uniqueness).index_fill(-1, categories.items, 1).bool()
+    cov = _with_residual_noise(implied.row_cov, uniqueness, is_item)
+    disturbances = _factor_mean_within(cov, lower - implied.row_mean, upper - implied.row_mean)
+    scores = implied.factor_moments(disturbances, cov.core)[0]
+    return scores.masked_fill(rows.isnan().all(-1, keepdim=True), torch.nan)
 
 
 def _truncated(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
@@ -34,7 +51,7 @@ def _truncated(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
     return side * mean, 1 + low * at_low - high * at_high - mean.square()
 
 
-def with_residual_noise(cov: FactorCov, uniqueness: Tensor, is_item: Tensor) -> FactorCov:
+def _with_residual_noise(cov: FactorCov, uniqueness: Tensor, is_item: Tensor) -> FactorCov:
     """Give a little residual variance to each item that has none.
 
     Such items are exact functions of the factors, so two of them can make a row impossible. With
@@ -47,7 +64,7 @@ def with_residual_noise(cov: FactorCov, uniqueness: Tensor, is_item: Tensor) -> 
     return cov._replace(diagonal=cov.diagonal + (least - uniqueness) * is_raised)
 
 
-def factor_mean_within(cov: FactorCov, lower: Tensor, upper: Tensor) -> Tensor:
+def _factor_mean_within(cov: FactorCov, lower: Tensor, upper: Tensor) -> Tensor:
     """Of the factors of `cov`, given that each centred variable lies in its interval, (n, p).
 
     A continuous value has equal limits, and a gap has NaN.

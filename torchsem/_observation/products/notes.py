@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from torchsem._inference.fitted import Fitted
+from torchsem._moments.sample import Sample
 from torchsem._notes import Note, listing
 from torchsem._spec.table import FIXED, ParameterTable
 from torchsem.errors import DataWarning
@@ -19,11 +19,8 @@ _NO_SHARED_ORIGIN = Note(
 )
 
 
-def interaction_notes(fit: Fitted) -> Iterator[Note]:
-    table = fit.structure.table
-    if not table.interactions:
-        return
-    yield Note(_where_main_effects_hold(fit))
+def interaction_notes(table: ParameterTable, sample: Sample) -> Iterator[Note]:
+    yield Note(_where_main_effects_hold(table, sample))
     if table.group_count > 1 and not table.origins:
         yield _NO_SHARED_ORIGIN
     if anchors := _assumed_invariant(table):
@@ -31,12 +28,12 @@ def interaction_notes(fit: Fitted) -> Iterator[Note]:
             "No intercept is constrained equal, so the groups' origins are matched by the means of "
             f"{listing(anchors)}. Comparing main effects assumes that those items are invariant."
         )
-    if any(stage.rows_for_a_pair < stage.count for stage in fit.sample.stages):
+    if any(stage.rows_for_a_pair < stage.count for stage in sample.stages):
         yield _MISSING_VALUES
 
 
-def _where_main_effects_hold(fit: Fitted) -> str:
-    table, means = fit.structure.table, fit.sample.centers[0, 0]
+def _where_main_effects_hold(table: ParameterTable, sample: Sample) -> str:
+    means = sample.centers[0, 0]
     parts = dict.fromkeys(part for each in table.interactions for part in each.parts)
     places = [
         f"{part} is at its mean"
@@ -69,7 +66,7 @@ def hidden_restrictions(larger: ParameterTable, restricted: ParameterTable) -> s
         rows = (row for row in table.rows if row.op == "~~" and row.index != FIXED)
         return sum(not table.is_shown(*row[:3]) for row in rows)
 
-    if not larger.interactions or (count := covariances(larger) - covariances(restricted)) <= 0:
+    if (count := covariances(larger) - covariances(restricted)) <= 0:
         return ""
     return (
         f"{count} of the degrees of freedom {'is' if count == 1 else 'are'} for covariances of the "

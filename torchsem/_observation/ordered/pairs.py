@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchsem._linalg.matrices import outer
 from torchsem._moments.influence import SlopeRule
-from torchsem._moments.ordered.margins import Margins, Probits, Regressions
-from torchsem._moments.ordered.normal import (
+from torchsem._observation.ordered.margins import Margins, Probits, Regressions
+from torchsem._observation.ordered.normal import (
     bivariate_cdf,
     bivariate_density,
     cdf,

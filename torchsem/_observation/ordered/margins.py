@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchsem._linalg.matrices import eigenvalues_exceed, matvec, pseudo_inverse
 from torchsem._moments.influence import SlopeRule
-from torchsem._moments.ordered.normal import INFINITE_THRESHOLD, cdf, chance_between, density
+from torchsem._observation.ordered.normal import INFINITE_THRESHOLD, cdf, chance_between, density
 
 _NEWTON_STEPS = 60  # The likelihood is concave, so a few steps reach a finite maximum.
 _HALVINGS = 30
