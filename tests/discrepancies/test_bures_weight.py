@@ -29,7 +29,7 @@ def test_the_factor_form_equals_the_whole_weight(estimator, monkeypatch):
     monkeypatch.setattr(entry_products, "_CELLWISE_MAX_ENTRIES", 1)
     x = draw(factor_cov(10, 3), 2, 300) * torch.linspace(1, 9, 30) + 1
     model = SEMModule(factor_text(10, 3) + "; f3 ~ f1 + x1; f2 =~ x30", groups=[0, 1])
-    fit = model.fit(x[0], estimator=estimator, group=torch.arange(300) % 2).fitted
+    fit = model.fit(x[0], estimator=estimator, group=torch.arange(300) % 2)._record.fitted
     assert isinstance(fit.weight, FactorBuresWeight)
     whole = Weight()
     whole.apply = fit.weight.apply
@@ -44,7 +44,7 @@ def test_the_factor_form_equals_the_whole_weight(estimator, monkeypatch):
 
 def test_many_matrices_at_once_equal_each_alone():
     model = SEMModule(factor_text(6, 3) + "; f3 ~ f1", means=True)
-    own, halves = model.structure.entries, randn(2, 30, 25, 25)
+    own, halves = model._maps.structure.entries, randn(2, 30, 25, 25)
     a, b = halves + halves.mT
     together = entry_products.paired(own, [(a, b), (b, a)], 40)
     for k in range(30):
@@ -55,5 +55,5 @@ def test_a_wide_model_without_factors():
     """Each variable stands alone, so W is diagonal and a variance's error has a closed form."""
     x = randn(400, 80)
     result = SEMModule("\n".join(f"x{j} ~~ x{j}" for j in range(80))).fit(x)
-    assert isinstance(result.fitted.weight, FactorBuresWeight)
+    assert isinstance(result._record.fitted.weight, FactorBuresWeight)
     close(result.se, (x - x.mean(0)).square().std(0, correction=0) / 20, 1e-9)

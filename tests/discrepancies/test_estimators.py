@@ -1,8 +1,5 @@
 """The estimators, their weights, and the samples that they take."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import torch
@@ -80,7 +77,7 @@ def test_the_fast_path_equals_the_general_route(estimator):
     x = draw(factor_cov(9, 3), 300) * torch.linspace(1, 4, 27) + 1
     text = factor_text(9, 3) + "\nf3 ~ f1\nx1 ~~ x12"
     model = SEMModule(text, groups=[0, 1], group_equal=["loadings", "intercepts"])
-    fit = model.fit(x, estimator=estimator, group=np.arange(300) % 2, se=None).fitted
+    fit = model.fit(x, estimator=estimator, group=np.arange(300) % 2, se=None)._record.fitted
     at = fit.implied if estimator in ("bw", "ml") else fit.sample.moments
     fast, general = fit.discrepancy.weight(at), AutodiffWeight(fit.discrepancy.loss, at, at)
 
@@ -118,7 +115,7 @@ class HalfSquares(Discrepancy):
 @pytest.mark.parametrize("name", ["cfa", "groups_scalar", "missing", "ordinal"])
 def test_a_new_estimator_needs_only_a_name_and_a_loss(name):
     options = {"missing": "two_stage"} if name == "missing" else {}
-    new, uls = (fit_case(name, e, **options)[1] for e in ("half_squares", "uls"))
+    new, uls = (fit_case(name, e, **options)[1] for e in (HalfSquares, "uls"))
     close((new.theta - uls.theta) / uls.se, 0, 0.5)
     close(new.se / uls.se, 1, 0.1)
     close(new.test().statistic, uls.test().statistic, 1e-3)
@@ -127,9 +124,9 @@ def test_a_new_estimator_needs_only_a_name_and_a_loss(name):
 
 def test_a_new_estimator_works_in_batches_and_under_autograd(holzinger):
     x, model = torch.tensor(holzinger[ITEMS].to_numpy()), SEMModule(THREE)
-    theta = model.fit(x, estimator="half_squares").theta
-    close(model.fit_batch(torch.stack([x, x.flip(0)]), estimator="half_squares").theta, theta, 1e-5)
-    found = model.solve(cov := covariance(x).requires_grad_(), estimator="half_squares")
+    theta = model.fit(x, estimator=HalfSquares).theta
+    close(model.fit_batch(torch.stack([x, x.flip(0)]), estimator=HalfSquares).theta, theta, 1e-5)
+    found = model.solve(cov := covariance(x).requires_grad_(), estimator=HalfSquares)
     close(found, theta, 1e-5)
     # The variances are homogeneous of degree 1 in the covariance.
     variance = found[model.parameter_names.index("x1 ~~ x1")]
@@ -152,17 +149,8 @@ def test_a_new_estimator_may_raise_outside_its_domain(holzinger):
     x, model = torch.tensor(holzinger[ITEMS].to_numpy())[:300].reshape(3, 100, 9), SEMModule(THREE)
     x[1, :, 0] = 2 * x[1, :, 1]
     x[1, :, 2] = x[1, :, 0] - x[1, :, 1]
-    batch = model.fit_batch(x, estimator="stein", se=None, max_iterations=200)
+    batch = model.fit_batch(x, estimator=Stein, se=None, max_iterations=200)
     assert batch.converged.tolist() == [True, False, True]
-    close(batch.loss[2], model.fit(x[2], estimator="stein").loss, 1e-8)
+    close(batch.loss[2], model.fit(x[2], estimator=Stein).loss, 1e-8)
     with pytest.raises(torchsem.OptionError, match="ignores them"):
-        SEMModule(THREE, means=True).fit(x[0], estimator="stein")
-
-
-def test_an_estimator_cannot_take_another_ones_name():
-    code = "from torchsem._discrepancies.base import Discrepancy as D\nclass Mine(D): name = 'bw'"
-    code += "\nimport torchsem; torchsem.SEMModule('y ~ x').fit(cov=[[1, 0], [0, 1]], n=9)"
-    assert (
-        "the same name"
-        in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
-    )
+        SEMModule(THREE, means=True).fit(x[0], estimator=Stein)

@@ -1,1 +1,1 @@
-"""The estimators, one to a file. `base.Discrepancy` says how to add one."""
+"""The estimators, one to a file. `base.Discrepancy` is their interface, and is public."""

@@ -47,10 +47,26 @@ class Sensitivity(NamedTuple):
 
 
 class Discrepancy:
-    """A function F(sample moments, implied moments), bound to one `Sample`.
+    """An estimator: a function F(sample moments, implied moments) that a fit minimises.
 
-    To add an estimator, put a subclass with a `name` and a `loss` in a file of this package.
-    Autograd then gives all the rest. Override other methods for speed, or for a convention.
+    To make your own, define `loss` in a subclass and pass the class as `estimator=`. Autograd gives
+    its gradient and its Hessian, and with those the standard errors and tests. `check_discrepancy`
+    tests such a class. Only `name` and `loss` are stable; the other members serve the built-in
+    estimators.
+
+    Attributes:
+        name: What results call the estimator. By default it is the class's name.
+
+    Examples:
+        >>> from torchsem import SEMModule
+        >>> from torchsem.datasets import PAPER_MODEL, holzinger_swineford
+        >>> class Frobenius(Discrepancy):
+        ...     def loss(self, sample, implied):
+        ...         cov, mean = sample.minus(implied)
+        ...         value = cov.square().sum((-2, -1))
+        ...         return value if mean is None else value + mean.square().sum(-1)
+        >>> SEMModule(PAPER_MODEL).fit(holzinger_swineford(), estimator=Frobenius).status
+        'converged'
     """
 
     name: ClassVar[str]
@@ -76,8 +92,15 @@ class Discrepancy:
         self.sample = sample
 
     def loss(self, sample: Moments, implied: Moments) -> Tensor:
-        """F for each problem and group, (B, G): least where the moments are equal, and twice
-        differentiable in both. Outside its domain it gives NaN or raises `LinAlgError`."""
+        """F for each of B data sets and G groups, (B, G).
+
+        It must be least where the two sets of moments are equal, and twice differentiable in both.
+        Outside its domain it may give NaN or raise `LinAlgError`, and the solver steps back.
+
+        Args:
+            sample, implied: `cov` is (B, G, p, p), and `mean` is (B, G, m) or None. With ordered
+                items, `mean` has their thresholds after the continuous variables' means.
+        """
         raise NotImplementedError
 
     # Derivatives.
@@ -100,7 +123,7 @@ class Discrepancy:
         """A factorisation that fails raises for the whole batch, so then each goes alone."""
         sample = Moments(*(x.clone() for x in self.sample.moments.tensors()))
         try:
-            return self.loss(sample, implied)
+            return _checked_loss(self.loss(sample, implied), implied)
         except torch.linalg.LinAlgError:
             if len(sample.cov) == 1:
                 return (
@@ -217,6 +240,20 @@ class Discrepancy:
             if isinstance(held, Tensor | FixedTarget):
                 setattr(part, name, held[members])
         return part
+
+
+def _checked_loss(value: object, implied: Moments) -> Tensor:
+    """What a subclass's `loss` returned, if that is one differentiable value for each group."""
+    shape = tuple(implied.cov.shape[:2])
+    if not (isinstance(value, Tensor) and value.shape == shape):
+        given = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
+        raise OptionError(f"The estimator's loss must have shape (B, G) = {shape}, not {given}.")
+    if not value.requires_grad:
+        raise OptionError(
+            "The estimator's loss has no gradient in the implied moments. Write it with torch "
+            "operations."
+        )
+    return value
 
 
 class ZeroAtFit(Discrepancy):

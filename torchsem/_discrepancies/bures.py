@@ -92,9 +92,7 @@ class BuresWasserstein(ZeroAtFit):
 
     def evaluate_model(self, structure: Structure, m: Matrices) -> Evaluation:
         """A singular S has no triangular root to save work with, and Σ's own root does that."""
-        is_plain = structure.r and not (
-            structure.has_pairs or structure.has_ordered or structure.table.between
-        )
+        is_plain = structure.r and structure.is_direct and not structure.has_pairs
         if (
             self.target.padding is not None
             and structure.p >= _FACTOR_FORM_MIN_VARIABLES

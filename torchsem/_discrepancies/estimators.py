@@ -1,23 +1,33 @@
-"""From an estimator's name to a discrepancy."""
+"""From the argument `estimator` (a name, a class or a function) to a discrepancy."""
 
-import functools
-import importlib
-import pkgutil
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 
-from torchsem import _discrepancies
 from torchsem._discrepancies.base import Discrepancy
+from torchsem._discrepancies.bures import BuresWasserstein, ScaledBuresWasserstein
 from torchsem._discrepancies.custom import Custom, CustomLoss
+from torchsem._discrepancies.dwls import DiagonallyWeightedLeastSquares
 from torchsem._discrepancies.fiml import FullInformation
+from torchsem._discrepancies.gls import GeneralisedLeastSquares
+from torchsem._discrepancies.ml import MaximumLikelihood
+from torchsem._discrepancies.uls import UnweightedLeastSquares
 from torchsem._linalg.matrices import correlation, eigenvalues_exceed
 from torchsem._moments.checks import why_singular
 from torchsem._moments.sample import Sample
 from torchsem._notes import Note, check_choice
+from torchsem._options import EstimatorName
 from torchsem.errors import DataWarning, OptionError
 
+EstimatorArgument = EstimatorName | type[Discrepancy] | CustomLoss
+NAMED_ESTIMATORS: dict[str, type[Discrepancy]] = {
+    "bw": BuresWasserstein,
+    "bw_scaled": ScaledBuresWasserstein,
+    "dwls": DiagonallyWeightedLeastSquares,
+    "gls": GeneralisedLeastSquares,
+    "ml": MaximumLikelihood,
+    "uls": UnweightedLeastSquares,
+}
 _LAVAANS_NAMES = {
     "mlr": 'estimator="ml", se="huber_white", test="yuan_bentler"',
     "mlm": 'estimator="ml", se="sandwich", test="scaled"',
@@ -29,28 +39,13 @@ _LAVAANS_NAMES = {
 }
 
 
-def _subclasses(kind: type[Discrepancy]) -> Iterator[type[Discrepancy]]:
-    for child in kind.__subclasses__():
-        yield child
-        yield from _subclasses(child)
-
-
-@functools.cache
-def _import_all() -> None:
-    for module in pkgutil.iter_modules(_discrepancies.__path__):
-        importlib.import_module(f"{_discrepancies.__name__}.{module.name}")
-
-
-def named_estimators() -> dict[str, type[Discrepancy]]:
-    """Every discrepancy with a name of its own."""
-    _import_all()
-    found: dict[str, type[Discrepancy]] = {}
-    for kind in (kind for kind in _subclasses(Discrepancy) if "name" in vars(kind)):
-        # A class defined again in one place, as in a notebook, replaces its earlier self.
-        if kind.name in found and repr(found[kind.name]) != repr(kind):
-            raise TypeError(f"{found[kind.name]} and {kind} have the same name, {kind.name!r}.")
-        found[kind.name] = kind
-    return dict(sorted(found.items()))
+def _name_and_class(given: type) -> tuple[str, type[Discrepancy]]:
+    """A user's class, checked. Without a `name` of its own it is called by the class's name."""
+    if not issubclass(given, Discrepancy):
+        raise OptionError(f"estimator={given.__name__} must be a subclass of torchsem.Discrepancy.")
+    if given.loss is Discrepancy.loss:
+        raise OptionError(f"estimator={given.__name__} must define loss(self, sample, implied).")
+    return vars(given).get("name", given.__name__), given
 
 
 @dataclass(frozen=True)
@@ -62,21 +57,24 @@ class Estimator:
     function: CustomLoss | None = None
 
     @staticmethod
-    def of(estimator: str | CustomLoss, fiml: bool = False) -> "Estimator":
+    def of(estimator: EstimatorArgument | str, by_rows: bool = False) -> "Estimator":
+        """From the argument `estimator`. With `by_rows`, ML is the likelihood of each row."""
         if isinstance(estimator, str) and estimator in _LAVAANS_NAMES:
             raise OptionError(
                 f"{estimator.upper()} is lavaan's name for {_LAVAANS_NAMES[estimator]}. Pass "
                 "those, or use the calls in torchsem.lavaan."
             )
         if not callable(estimator):
-            check_choice("estimator", estimator, tuple(kinds := named_estimators()))
-        if fiml and estimator != "ml":
+            check_choice("estimator", estimator, tuple(NAMED_ESTIMATORS))
+        if by_rows and estimator != "ml":
             raise OptionError(
                 'missing="fiml" needs estimator="ml". Other estimators take missing="two_stage".'
             )
+        if isinstance(estimator, type):
+            return Estimator(*_name_and_class(estimator))
         if callable(estimator):
             return Estimator("custom", Custom, estimator)
-        return Estimator(estimator, FullInformation if fiml else kinds[estimator])
+        return Estimator(estimator, FullInformation if by_rows else NAMED_ESTIMATORS[estimator])
 
     def __call__(self, sample: Sample) -> Discrepancy:
         return self.kind(sample) if self.function is None else Custom(sample, self.function)

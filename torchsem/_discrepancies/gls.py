@@ -31,13 +31,14 @@ class GeneralisedLeastSquares(NormalTheory):
 
     @classmethod
     def accepts(cls, sample: Sample) -> Tensor:
-        return ~sample.is_singular
+        return ~sample.is_singular & (not any(stage.is_on_boundary for stage in sample.stages))
 
     @classmethod
     def prepared(cls, sample: Sample) -> Sample:
-        if super().prepared(sample).is_singular.any():
+        if not cls.accepts(sample).all():
+            cause = why_singular(sample) if sample.is_singular.any() else "its estimate is singular"
             raise DataError(
-                f"GLS needs the inverse of the sample covariance, but {why_singular(sample)}. Use "
+                f"GLS needs the inverse of the sample covariance, but {cause}. Use "
                 'fewer variables, or estimator="ml" or "bw".'
             )
         return sample

@@ -1,22 +1,11 @@
 """What ML and GLS share: a W that is Γ⁻¹ for complete normal data."""
 
 from torchsem._discrepancies.base import ZeroAtFit
-from torchsem._moments.sample import Sample
-from torchsem.errors import OptionError
 
 
 class NormalTheory(ZeroAtFit):
     depends_on_units = False
     defines_indices = True
-
-    @classmethod
-    def prepared(cls, sample: Sample) -> Sample:
-        if not sample.has_likelihood:
-            raise OptionError(
-                f'Ordered items have no normal theory, which {cls.name.upper()} needs. Use "bw" '
-                'or "dwls".'
-            )
-        return sample
 
     @property
     def is_efficient(self) -> bool:
