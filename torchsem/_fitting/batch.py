@@ -16,7 +16,7 @@ from torchsem._fitting.pipeline import (
     solve_usable,
     structure_for,
 )
-from torchsem._fitting.single import result_of
+from torchsem._fitting.single import record_from
 from torchsem._inference.diagnoses.identification import NullSpace
 from torchsem._inference.diagnoses.units import harmed_by_units
 from torchsem._inference.errors.small_sample import SmallSample
@@ -25,11 +25,10 @@ from torchsem._inference.errors.standardising import depends_on_scaling
 from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._linalg.structured.squares import dense, diagonal_of
 from torchsem._moments.sample import Sample
-from torchsem._notes import listing, warn
+from torchsem._notes import listing, status_of, warn
 from torchsem._results.batch import BatchResult
-from torchsem._results.estimated import status_of
 from torchsem._results.origin import Origin
-from torchsem._results.result import SEMResult
+from torchsem._results.record import FitRecord
 from torchsem._runtime import computing, require_memory
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Solution
@@ -66,7 +65,7 @@ def errors_and_statuses(solved: Solved, se: str | None) -> tuple[Uncertainty, li
     flags["singular_data"] = fit.sample.is_singular & fit.sample.is_complete
     uncertainty = Uncertainty(fit.theta, None)
     if not waits:
-        uncertainty = solved.uncertainty(chosen_method(se, fit.discrepancy))
+        uncertainty = solved.uncertainty(chosen_method(se, fit))
     if (matrix := uncertainty.matrix) is not None:
         flags["no_standard_errors"] = solved.converged & ~diagonal_of(matrix).isfinite().all(1)
     if not waits:
@@ -192,7 +191,7 @@ def _member(
     fingerprints: Tensor,
     noise_shares: Tensor,
     index: int,
-) -> SEMResult:
+) -> FitRecord:
     """The batch holds no copy of the data, so this reads the member's again."""
     with computing(structure.p, structure.device):
         sample, chunk = member_sample(batch, index, options), slice(index, index + 1)
@@ -201,4 +200,4 @@ def _member(
         objective = Objective(structure, options.estimator(sample))
         solved = concluded(objective, whole.select(chunk), options.settings)
         solved.fit.noise_share = noise_shares[chunk] if options.debias else None
-        return result_of(solved, batch, options)
+        return record_from(solved, batch, options)

@@ -13,6 +13,7 @@ from torchsem._inference.fitted import Fitted
 from torchsem._inference.hypotheses.of_fit import ChiSquareTest
 from torchsem._linalg.roots import psd_root
 from torchsem._notes import warn
+from torchsem._observation import capabilities
 from torchsem._runtime import (
     require_memory,
 )
@@ -28,7 +29,7 @@ def _symmetric_root(matrix: Tensor) -> Tensor:
 def _under_the_model(fit: Fitted) -> list[Tensor]:
     """Each group's rows, turned so that their moments are the implied ones."""
     sample, (cov, mean), groups = fit.sample, fit.implied.select(0), []
-    fit.structure.table.refuse_if_derived("The Bollen-Stine test")
+    fit.observation.require(capabilities.BOLLEN_STINE)
     if not sample.is_complete or sample.is_streamed or sample.design or sample.is_singular:
         raise OptionError(
             "The Bollen-Stine test needs complete, continuous rows in memory, without weights or "

@@ -30,16 +30,10 @@ from torchsem._inference.errors.row_scores import row_effects
 from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._inference.fitted import Fitted
 from torchsem._moments.first_stage import LevelScales
-from torchsem._moments.levels.resamples import (
-    ResampledLevels,
-    is_worth_batching,
-    numbers_per_resample,
-)
-from torchsem._moments.levels.stage import TwoLevels
 from torchsem._moments.moments import Moments
 from torchsem._moments.stacked import stacked
-from torchsem._moments.summarise import stage_for
 from torchsem._notes import Note, listing
+from torchsem._observation.base import Resampler
 from torchsem._runtime import WORKING_NUMBERS, map_chunks, require_memory, worker_count
 from torchsem._solvers.objective import numbers_per_problem
 from torchsem._structure.bounds.admissibility import BOUNDARY, is_well_inside, smallest_margin
@@ -93,7 +87,8 @@ def _refitted_units(
     samples, failures = [], Counter[str]()
     for seed in seeds:
         resample = resampled_units(rows, seed)
-        if not rows.table.between:  # Only errors need the clusters, and it may have too few.
+        # Unless clusters are the units, only standard errors need them, and there may be too few.
+        if not fit.observation.needs_clusters:
             resample = replace(resample, clusters=None)
         if min(resample.counts) < 2:
             failures[_LOST] += 1
@@ -109,18 +104,16 @@ def _refitted_units(
     return draws, failures
 
 
-def _batched_levels(fit: Fitted, options: FitOptions) -> TwoLevels | None:
-    """The first stage, if its resamples can be fitted as one batch."""
-    stage, *others = fit.sample.stages
-    is_plain = not (others or options.estimates_need_influence)
-    if is_plain and isinstance(stage, TwoLevels) and is_worth_batching(stage.likelihood.data):
-        return stage
-    return None
+def _resampler(fit: Fitted, options: FitOptions) -> Resampler | None:
+    """What fits resamples of whole clusters as one batch, if this fit allows that."""
+    if len(fit.sample.stages) > 1 or options.estimates_need_influence:
+        return None
+    return fit.observation.resampler(fit.sample.stages[0])
 
 
-def _refitted_levels(
+def _refitted_in_one_batch(
     fit: Fitted,
-    stage: TwoLevels,
+    resampler: Resampler,
     rows: Rows,
     seeds: Sequence[int],
     options: FitOptions,
@@ -129,11 +122,12 @@ def _refitted_levels(
     """`_refitted_units` as one batch. It leaves any resample in doubt to that function."""
     assert rows.clusters is not None
     counts = drawn_counts(rows, seeds)[:, rows.clusters.unique()].to(fit.theta)
-    resamples = ResampledLevels(stage, counts, not fit.discrepancy.is_likelihood_of_rows)
+    resamples = resampler.stage_for(counts, not fit.discrepancy.is_likelihood_of_rows)
     sample = replace(
         fit.sample,
         moments=Moments(*(x.unsqueeze(1) for x in resamples.moments.tensors())),
-        level_scales=LevelScales(*(x.unsqueeze(1) for x in resamples.level_scales)),
+        level_scales=resamples.level_scales
+        and LevelScales(*(x.unsqueeze(1) for x in resamples.level_scales)),
         flags=dict(resamples.flags),
         stages=(resamples,),
     )
@@ -178,7 +172,7 @@ def _note(fit: Fitted, draws: Tensor, failures: Counter[str]) -> Note:
 
 def _numbers_per_resample(fit: Fitted, rows: Rows, options: FitOptions) -> int:
     """About how many a resample of clusters or weighted rows holds until its chunk is solved."""
-    stage = stage_for(rows.table, options.keep_incomplete)
+    stage = fit.observation.first_stage(options.keep_incomplete)
     of_rows = _COPIES_OF_ROWS * rows.values.numel()
     of_rows += stage.working_numbers(rows, options.estimates_need_influence)
     # The size of a resample varies with how often it draws the large clusters.
@@ -199,19 +193,19 @@ def bootstrap(fit: Fitted, rows: Rows, options: FitOptions) -> tuple[Uncertainty
     options = replace(options, solver="batched", se=None, history=None, keeps_rotation=False)
     seeds = seeds_from(options.seed, count)
 
-    levels = _batched_levels(fit, options)
+    resampler = _resampler(fit, options)
 
     def refit(chunk: slice) -> tuple[Tensor, Counter[str]]:
-        if levels is not None:
-            return _refitted_levels(fit, levels, rows, seeds[chunk], options, original)
+        if resampler is not None:
+            return _refitted_in_one_batch(fit, resampler, rows, seeds[chunk], options, original)
         if rows.has_design:
             return _refitted_units(fit, rows, seeds[chunk], options, original)
         places = drawn_places(rows, seeds[chunk])
         start = _predicted(fit, effects, places) if is_inside and effects is not None else original
         return _refitted_rows(fit, resampled(rows, places), options, start)
 
-    if levels is not None:
-        each = numbers_per_problem(structure) + numbers_per_resample(levels.likelihood.data)
+    if resampler is not None:
+        each = numbers_per_problem(structure) + resampler.numbers_per_resample
         workers = worker_count(structure.device)
         chunks = map_chunks(refit, count, WORKING_NUMBERS // each, workers, options.progress)
     elif rows.has_design:  # Each first stage holds the interpreter, so threads would gain nothing.

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchsem._fitting.differentiable import differentiable_fit
 from torchsem._fitting.options import checked_options
-from torchsem._spec.defaults import build_table
+from torchsem._observation.kinds import model_table, structure_of
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._structure.structure import Structure
 
@@ -24,7 +24,7 @@ Answer = TypeVar("Answer")
 @functools.lru_cache(16)
 def _model(description: str, device: torch.device) -> tuple[Structure, bool]:
     text, options, bounds = json.loads(description)
-    return Structure(build_table(ModelSpec(text), **options), device), bounds
+    return structure_of(model_table(ModelSpec(text), **options), device), bounds
 
 
 def _solved(

@@ -58,7 +58,7 @@ def _with_unbiased_residuals(fit: Fitted, plain: Fitted) -> Tensor:
     The other parameters' bias depends on how the factors are scaled, and is left.
     """
     structure, layout = fit.structure, fit.structure.layout
-    if structure.has_ordered:  # An item's residual variance follows from the other parameters.
+    if structure.has_derived_entries:  # Some residual variances follow from other parameters.
         return fit.theta
     cov = dense(covariance(plain, plain.discrepancy.default_errors())).nan_to_num()
     pull = plain.pull(mean_second_order_change(structure, plain.matrices, plain.jacobian, cov))

@@ -12,7 +12,9 @@ from torchsem._data.matrices import given_moments
 from torchsem._fitting.options import FitOptions
 from torchsem._fitting.pipeline import Solved, in_chunks, solve_usable
 from torchsem._linalg.distance.bures import batch_first
+from torchsem._moments.moments import Moments
 from torchsem._notes import check_choice, warn, warn_unused
+from torchsem._observation.kinds import observation_of
 from torchsem._runtime import computing
 from torchsem._solvers.implicit import moment_gradients
 from torchsem._structure.reported.report import SCALES, reported
@@ -59,6 +61,7 @@ class _Job:
         batch = given_moments(
             moments[..., :p].reshape(*shape, p), mean, self.n, structure.table, True
         )
+        observation_of(structure.table).check_moments(Moments(batch.cov, batch.mean))
 
         def run(chunk: slice) -> tuple[Tensor, Solved] | None:
             found = solve_usable(structure, batch.select(chunk), self.options, self.start)

@@ -10,7 +10,7 @@ from torchsem._inference.fitted import Fitted
 from torchsem._inference.hypotheses.indices import plain_indices
 from torchsem._moments.checks import is_usable
 from torchsem._moments.running import RunningMoments
-from torchsem._moments.summarise import summarise
+from torchsem._observation.summarise import summarise
 from torchsem._runtime import computing
 from torchsem._solvers.objective import Objective
 from torchsem._structure.structure import Structure

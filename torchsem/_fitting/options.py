@@ -1,23 +1,35 @@
 """The options of a fit, checked before any work is done."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, TypedDict
 
 from torchsem._data.resamples import check_resamples
-from torchsem._discrepancies.custom import CustomLoss
-from torchsem._discrepancies.estimators import Estimator
+from torchsem._discrepancies.bures import BuresWasserstein
+from torchsem._discrepancies.estimators import Estimator, EstimatorArgument
+from torchsem._discrepancies.normal_theory import NormalTheory
 from torchsem._inference.errors.standard_errors import METHODS, SMALL_SAMPLE
 from torchsem._inference.hypotheses.of_fit import TESTS
 from torchsem._notes import check_choice, check_count, warn_unused
+from torchsem._observation import capabilities
+from torchsem._observation.base import ObservationModel
+from torchsem._observation.kinds import observation_of
+from torchsem._options import (
+    FitTest,
+    MissingValues,
+    Solver,
+    StandardErrors,
+    as_flag,
+    choices,
+    plain,
+)
 from torchsem._solvers.solution import History, Settings
 from torchsem._spec.table import ParameterTable
 from torchsem.errors import OptionError
 
 ORIGINAL_MDSEM = "mdsem_alpha"
-MISSING_METHODS = ("listwise", "two_stage", "fiml", "pairwise")
+MISSING_METHODS = choices(MissingValues)
 _RESAMPLES = 1000
 # The alternating solver converges linearly, so it needs many more of its cheap passes.
 _ALTERNATIONS = 20_000
@@ -68,36 +80,56 @@ class FitOptions:
         return _RESAMPLES if self.bootstrap is None else self.bootstrap
 
 
-def options_among(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Of a method's arguments, those that `checked_options` takes."""
-    return {name: x for name, x in arguments.items() if name in FitOptions.__annotations__}
+class FitArguments(TypedDict, total=False):
+    """The same as a user gives them, before they are checked."""
+
+    estimator: EstimatorArgument
+    solver: Solver
+    standardize: bool
+    missing: MissingValues
+    se: StandardErrors | None
+    tolerance: float
+    max_iterations: int | None
+    alpha: float | None
+    scores: bool
+    bootstrap: int | None
+    seed: int
+    debias: bool
+    test: FitTest
+    progress: bool | None
+    shrinkage: float | str | None
 
 
 def checked_options(
-    table: ParameterTable, bounds: bool, estimator: str | CustomLoss = "bw", **given: Any
+    table: ParameterTable, bounds: bool, estimator: EstimatorArgument | str = "bw", **given: Any
 ) -> FitOptions:
+    """The options for a fit of this model, or an error that says which of them cannot hold."""
+    observation = observation_of(table)
+    given = {name: plain(value) for name, value in given.items()}
+    given["scores"] = as_flag("scores", given.get("scores"))
     estimator = estimator.lower() if isinstance(estimator, str) else estimator
     _check_alpha(estimator, given.get("alpha"), given.get("se"))
     if estimator == ORIGINAL_MDSEM:
-        estimator, given["solver"] = "bw", "alternating"
-    if table.ordered and (missing := given.get("missing")) in ("two_stage", "fiml"):
-        raise OptionError(
-            f'missing={missing!r} assumes normal values. Ordered items take missing="pairwise".'
-        )
-    by_rows = given.get("missing") == "fiml" or bool(table.between and estimator == "ml")
+        estimator = "bw"
+        given["solver"] = "alternating"
+    missing = given.get("missing")
+    if missing in ("two_stage", "fiml"):
+        observation.require(capabilities.NORMAL_MISSING_VALUES, f"missing={missing!r}")
+    by_rows = missing == "fiml" or (estimator == "ml" and not observation.moments_are_sufficient)
     options = FitOptions(Estimator.of(estimator, by_rows), bounds, **given)
     _check_values(options)
     _check_solver(options)
-    _check_against_model(options, table)
-    _check_shrinkage(options, table)
-    _warn_of_unused(options, table)
+    _check_against_model(options, observation)
+    _check_shrinkage(options, observation)
+    _warn_of_unused(options, observation)
     se = SMALL_SAMPLE if options.debias and options.se == "auto" else options.se
     se = None if options.shrinkage else se
     return replace(options, se=se, standardize=options.standardize and not _has_scales(table))
 
 
 def _has_scales(table: ParameterTable) -> bool:
-    return table.conditional or any(row.op == "~*~" for row in table.listed_rows if table.ordered)
+    """Whether the model's variables may have other variances than the sample gives them."""
+    return table.conditional or table.has_scale_factors
 
 
 def _check_values(options: FitOptions) -> None:
@@ -119,27 +151,26 @@ def _check_values(options: FitOptions) -> None:
         )
 
 
-def _check_against_model(options: FitOptions, table: ParameterTable) -> None:
-    unsupported = {
-        "standardize=True": options.standardize,
-        'test="bollen_stine"': options.test == "bollen_stine",
-        f"estimator={ORIGINAL_MDSEM!r}": options.alpha is not None,
+def _check_against_model(options: FitOptions, observation: ObservationModel) -> None:
+    table = observation.table
+    is_asked = {
+        capabilities.STANDARDIZE: options.standardize,
+        # With ordered items, released programs get their fit, and only the test itself refuses.
+        capabilities.BOLLEN_STINE: options.test == "bollen_stine" and not observation.categorical,
+        capabilities.ORIGINAL_MDSEM: options.alpha is not None,
+        capabilities.DEBIAS: options.debias,
+        capabilities.ALTERNATING_SOLVER: options.solver == "alternating",
+        capabilities.PAIRWISE_MISSING_VALUES: options.missing == "pairwise",
     }
-    if table.between:
-        name = options.estimator.name
-        unsupported |= {
-            "debias=True": options.debias,
-            "solver='alternating'": options.solver == "alternating",
-        }
-        unsupported[f"estimator={name!r}"] = name not in ("bw", "bw_scaled", "ml")
-    for what in (what for what, is_asked in unsupported.items() if is_asked):
-        table.refuse_if_derived(what)
-    if options.missing == "pairwise" and not table.ordered:
-        raise OptionError(
-            'missing="pairwise" is for ordered items. Use missing="two_stage", or with ML '
-            'missing="fiml".'
-        )
-    if options.standardize and _has_scales(table) and len(table.ordered) < len(table.observed):
+    for operation in filter(is_asked.get, is_asked):
+        observation.require(operation)
+    if issubclass(options.estimator.kind, NormalTheory):
+        asked_as = f"estimator={options.estimator.name!r}"
+        observation.require(capabilities.NORMAL_THEORY_ESTIMATORS, asked_as)
+    else:
+        observation.require(capabilities.OTHER_ESTIMATORS)
+    has_units = len(observation.categorical) < len(table.observed)
+    if options.standardize and _has_scales(table) and has_units:
         raise OptionError(
             'standardize=True cannot go with scale factors or conditional_x; use "bw_scaled".'
         )
@@ -149,14 +180,14 @@ def _check_against_model(options: FitOptions, table: ParameterTable) -> None:
         raise OptionError(f"{ORIGINAL_MDSEM} takes no rotation.")
 
 
-def _check_shrinkage(options: FitOptions, table: ParameterTable) -> None:
+def _check_shrinkage(options: FitOptions, observation: ObservationModel) -> None:
     amount = options.shrinkage
     is_share = isinstance(amount, Real) and not isinstance(amount, bool) and 0 <= float(amount) <= 1
     if not (is_share or amount is None or (isinstance(amount, str) and amount == "auto")):
         raise OptionError(f'shrinkage must be "auto" or a number from 0 to 1, not {amount!r}.')
     if not amount:
         return
-    table.refuse_if_derived("shrinkage=")
+    observation.require(capabilities.SHRINKAGE)
     if options.se not in ("auto", None) or options.test != "auto":
         raise OptionError(
             "A fit with shrinkage= has no valid standard errors or tests, since it is biased on "
@@ -165,7 +196,6 @@ def _check_shrinkage(options: FitOptions, table: ParameterTable) -> None:
     if options.missing == "fiml":
         raise OptionError('shrinkage= acts on a covariance, so it needs missing="two_stage".')
     need_unshrunk_rows = {
-        "ordered items": bool(table.ordered),
         "debias=True": options.debias,
         "scores=True": options.scores,
         f"estimator={options.estimator.name!r}": options.estimator.kind.weighs_by_influence,
@@ -174,18 +204,18 @@ def _check_shrinkage(options: FitOptions, table: ParameterTable) -> None:
         raise OptionError(f"shrinkage= cannot be combined with {conflicts[0]}.")
 
 
-def _warn_of_unused(options: FitOptions, table: ParameterTable) -> None:
+def _warn_of_unused(options: FitOptions, observation: ObservationModel) -> None:
     resamples_rows = options.se == "bootstrap" or options.test == "bollen_stine"
     if options.bootstrap is not None and not resamples_rows:
         warn_unused(f"bootstrap={options.bootstrap}", 'it needs se="bootstrap"')
     if options.seed and not resamples_rows and not options.scores:
         reason = 'only se="bootstrap" and scores=True draw random numbers'
         warn_unused(f"seed={options.seed}", reason)
-    if options.standardize and len(table.ordered) == len(table.observed):
+    if options.standardize and len(observation.categorical) == len(observation.table.observed):
         warn_unused("standardize=True", "ordered items have no units")
 
 
-def _check_alpha(estimator: str | CustomLoss, alpha: float | None, se: str | None) -> None:
+def _check_alpha(estimator: object, alpha: float | None, se: str | None) -> None:
     if (estimator == ORIGINAL_MDSEM) != (alpha is not None):
         raise OptionError(
             f'alpha= and estimator="{ORIGINAL_MDSEM}" go together; each needs the other.'
@@ -200,7 +230,7 @@ def _check_alpha(estimator: str | CustomLoss, alpha: float | None, se: str | Non
 
 def _check_solver(options: FitOptions) -> None:
     solver = options.solver
-    if solver == "alternating" and options.estimator.name != "bw":
+    if solver == "alternating" and options.estimator.kind is not BuresWasserstein:
         raise OptionError('solver="alternating" minimises the BW loss alone; use estimator="bw".')
     if solver == "alternating" and not options.bounds:
         raise OptionError("A matrix decomposition has no negative variances; it needs bounds=True.")

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchsem._data.matrices import GivenMoments
-from torchsem._data.rows import Rows, usable_rows
+from torchsem._data.rows import Rows
 from torchsem._data.sources import Source
 from torchsem._discrepancies.weights.spectral import WRITTEN_OUT_MAX_VARIABLES
 from torchsem._fitting.debias import debiased
@@ -29,11 +29,12 @@ from torchsem._linalg.matrices import SINGULAR, eigenvalues_exceed
 from torchsem._linalg.structured.squares import nan_where
 from torchsem._moments.checks import check_sample, is_usable, why_singular
 from torchsem._moments.constants import Tolerance
-from torchsem._moments.levels.likelihood import require_information
+from torchsem._moments.first_stage import FirstStage
 from torchsem._moments.sample import Sample
 from torchsem._moments.shrinkage import shrunk
 from torchsem._moments.stacked import stackable
-from torchsem._moments.summarise import stage_for, summarise
+from torchsem._observation.kinds import observation_of
+from torchsem._observation.summarise import summarise
 from torchsem._runtime import WORKING_NUMBERS, map_chunks, require_memory, worker_count
 from torchsem._solvers.minimise import minimise, misfits_widely, start_for
 from torchsem._solvers.objective import Objective, numbers_per_problem
@@ -101,14 +102,13 @@ def structure_for(structure: Structure, source: Source) -> Structure:
     table = source.table
     if isinstance(source, Rows):
         table = table.with_thresholds(source.threshold_counts)
-    return structure if table is structure.table else Structure(table, structure.device)
+    return structure.for_table(table)
 
 
 def check_memory(structure: Structure, options: FitOptions) -> None:
-    """For the estimates alone, and with two levels for their standard errors too."""
-    between = len(structure.table.between.intersection(structure.table.observed))
-    if between and options.se is not None:
-        require_information(structure.p - between, between, clusters=structure.p)  # at least
+    """Refuse a fit that would not fit in memory, before any work is done."""
+    if options.se is not None:
+        observation_of(structure.table).check_memory_for_errors()
     if not structure.is_wide:
         structure.require_matrices()
     entries, p = len(structure.entries.left), structure.p
@@ -220,9 +220,13 @@ def concluded(
     return Solved(fit, solution, solution.converged(settings))
 
 
+def first_stage_for(batch: Batch, options: FitOptions) -> type[FirstStage]:
+    return observation_of(batch.table).first_stage(options.keep_incomplete)
+
+
 def is_vectorised(batch: Batch, options: FitOptions) -> bool:
     """Whether the first stage takes many data sets at once."""
-    if not stage_for(batch.table, options.keep_incomplete).takes_batches:
+    if not first_stage_for(batch, options).takes_batches:
         return False
     # Members that lose rows differ in size.
     return not (options.keep_incomplete and isinstance(batch, Rows) and batch.has_rows_to_drop)
@@ -238,7 +242,8 @@ def member_sample(batch: Batch, index: int, options: FitOptions) -> Sample:
             raise DataError(
                 f"Member {index} has a missing or infinite value; fit can drop such rows."
             )
-        member = usable_rows(member, True) if options.keep_incomplete else member
+        if options.keep_incomplete:
+            member = observation_of(member.table).usable_rows(member, keep_incomplete=True)
     return sample_of(member, options)
 
 
@@ -254,7 +259,7 @@ def solve_usable(
 ) -> tuple[Tensor, Solved] | None:
     """The members whose data can be used, and their solutions; None if there are none."""
     members = torch.arange(len(batch), device=structure.device)
-    if len(batch) == 1 and stage_for(batch.table, options.keep_incomplete).raises_alone:
+    if len(batch) == 1 and first_stage_for(batch, options).raises_alone:
         try:
             sample = member_sample(batch, 0, options)
         except DataError:
@@ -293,7 +298,7 @@ def in_chunks(
         cost += 3 * batch.values[0].numel()  # The rows, their z-scores and their centred copy.
         if batch.has_design or batch.table.fixed_x:  # Their influence, written out.
             cost += 2 * batch.values[0].numel() * structure.p
-        stage = stage_for(batch.table, options.keep_incomplete)
+        stage = first_stage_for(batch, options)
         cost += stage.working_numbers(batch, bool(options.se) or options.estimates_need_influence)
     workers = worker_count(structure.device) if options.estimator.kind.is_thread_safe else 1
     return map_chunks(function, count, budget // cost, workers, options.progress)

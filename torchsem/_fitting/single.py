@@ -15,7 +15,6 @@ from torchsem._fitting.decomposition import decompose, score_matrix
 from torchsem._fitting.options import ORIGINAL_MDSEM, FitOptions
 from torchsem._fitting.pipeline import Solved, estimate, sample_of, structure_for
 from torchsem._inference.diagnoses.diagnosis import identification_notes, solution_notes
-from torchsem._inference.diagnoses.products import interaction_notes
 from torchsem._inference.diagnoses.units import unit_notes
 from torchsem._inference.errors.meat import share_pass
 from torchsem._inference.errors.standard_errors import chosen_method, holds_split_predictors
@@ -28,7 +27,7 @@ from torchsem._linalg.structured.squares import diagonal_of
 from torchsem._notes import Note
 from torchsem._progress import status_line
 from torchsem._results.deferred import Deferred, Inference
-from torchsem._results.result import SEMResult
+from torchsem._results.record import FitRecord
 from torchsem._runtime import computing
 from torchsem._solvers.solution import History
 from torchsem._spec.groups import group_remarks
@@ -55,7 +54,7 @@ _NOT_FROM_LOADER = Note(
 
 def fit_one(
     structure: Structure, source: Source, options: FitOptions, start: Tensor | None
-) -> SEMResult:
+) -> FitRecord:
     history = History()
     with status_line(history.describe, options.progress):
         return _fitted(structure, source, replace(options, history=history), start)
@@ -63,13 +62,13 @@ def fit_one(
 
 def _fitted(
     structure: Structure, source: Source, options: FitOptions, start: Tensor | None
-) -> SEMResult:
+) -> FitRecord:
     structure = structure_for(structure, source)
     if isinstance(source, Rows):
         source = replace(source, table=structure.table)
     sample = sample_of(source, options, alone=structure)
     if (constants := sample.constants) is not None:
-        structure, kept = Structure(constants.table, structure.device), constants.parameters.places
+        structure, kept = structure.for_table(constants.table), constants.parameters.places
         start = None if start is None else start[kept[kept < len(start)]]
         if isinstance(source, Rows):
             source = source.with_columns(constants.is_kept, constants.table)
@@ -82,16 +81,16 @@ def _fitted(
             "The loss is not finite at the start values or near them. Check the model's fixed "
             "values and start(), and any estimator of your own."
         )
-    result = result_of(solved, source, options)
+    result = record_from(solved, source, options)
     for stage in sample.stages:
         stage.release()
     return result
 
 
-def result_of(solved: Solved, source: Source, options: FitOptions) -> SEMResult:
+def record_from(solved: Solved, source: Source, options: FitOptions) -> FitRecord:
     fit, solution, why_no_theory = solved.fit, solved.solution, _why_no_theory(options)
     has_theory = why_no_theory is None
-    method = chosen_method(options.se, fit.discrepancy) if has_theory else None
+    method = chosen_method(options.se, fit) if has_theory else None
     if has_theory and options.test != "auto":
         chosen_test(fit, options.test, method)  # One that does not apply is refused now.
     waits = solved.is_deferred and options.se in ("auto", None) and not options.debias
@@ -106,7 +105,7 @@ def result_of(solved: Solved, source: Source, options: FitOptions) -> SEMResult:
         *solution_notes(fit, solution, diagnosis, options.settings),
         *fit.sample.notes,
         *map(Note, group_remarks(fit.structure.table)),
-        *interaction_notes(fit),
+        *fit.observation.notes(fit.sample),
     ]
     is_flagged = bool(diagnosis.flags["not_identified"])
     rows = source if method == "bootstrap" else None
@@ -124,24 +123,25 @@ def result_of(solved: Solved, source: Source, options: FitOptions) -> SEMResult:
             uncertainty, further = _inference(solved, None, options, method, is_flagged)
             further = (*further, _SANDWICH_INSTEAD)
         deferred, notes = Deferred((uncertainty, ())), [*notes, *further]
-    return SEMResult(
-        0.0 if solution.value.abs() <= solution.rounding_error else float(solution.value),
-        bool(solved.converged),
-        int(solution.iterations),
-        options.estimator.name if options.alpha is None else ORIGINAL_MDSEM,
-        options.solver,
-        method,
-        fit,
-        (*notes, *_option_notes(fit, options), *_notes_on_centring(source)),
-        why_no_theory,
-        deferred,
-        partial(bollen_stine, fit, options),
-        options.settings.history,
-        options.resamples,
-        score_matrix(fit, options.seed) if options.scores else None,
-        options.test,
-        options.seed,
-        fit.sample.constants.parameters if fit.sample.constants else None,
+    is_zero = solution.value.abs() <= solution.rounding_error
+    return FitRecord(
+        fitted=fit,
+        loss=0.0 if is_zero else float(solution.value),
+        converged=bool(solved.converged),
+        iterations=int(solution.iterations),
+        estimator=options.estimator.name if options.alpha is None else ORIGINAL_MDSEM,
+        solver=options.solver,
+        se_method=method,
+        remarks=(*notes, *_option_notes(fit, options), *_notes_on_centring(source)),
+        deferred=deferred,
+        why_no_theory=why_no_theory,
+        chosen_test=options.test,
+        bollen_stine=partial(bollen_stine, fit, options),
+        resamples=options.resamples,
+        seed=options.seed,
+        history=options.settings.history,
+        score_matrix=score_matrix(fit, options.seed) if options.scores else None,
+        embedding=fit.sample.constants.parameters if fit.sample.constants else None,
     )
 
 

@@ -13,6 +13,8 @@ from torchsem._discrepancies.weights.base import Weight
 from torchsem._inference.diagnoses.identification import NullSpace, generalised_inverse
 from torchsem._linalg.structured.squares import Factorable, Square
 from torchsem._moments.moments import Moments
+from torchsem._observation.base import ObservationModel
+from torchsem._observation.kinds import observation_of
 from torchsem._solvers.objective import Objective
 from torchsem._structure.constraints import active_normals
 from torchsem._structure.derivatives.jacobian import Jacobian
@@ -41,6 +43,10 @@ class Fitted:
         self.sample, self.start = objective.sample, start
         self.known: dict[str, Any] = {}  # What `once_per_fit` functions have found.
         self.noise_share: Tensor | None = None  # After debiasing: of the loss, (B,).
+
+    @cached_property
+    def observation(self) -> ObservationModel:
+        return observation_of(self.structure.table)
 
     @cached_property
     def null(self) -> NullSpace | None:

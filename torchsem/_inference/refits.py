@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsem._discrepancies.fiml import ScoreWeighted, likelihood
-from torchsem._discrepancies.ml import LatentResponseLikelihood, likelihood_of_moments
+from torchsem._discrepancies.ml import likelihood_of_moments
 from torchsem._inference.diagnoses.identification import null_space
 from torchsem._inference.fitted import Fitted, once_per_fit
 from torchsem._moments.moments import Moments
@@ -50,9 +50,11 @@ def likelihood_refit(fit: Fitted) -> Fitted:
 
 
 @once_per_fit
-def latent_response_refit(fit: Fitted) -> Fitted:
-    """For ordered items: at the minimum that ML would find for the variables behind them."""
-    return _at_minimum(fit.under(LatentResponseLikelihood(fit.sample.with_ddof(0))), fit.theta)
+def refit_for_indices(fit: Fitted) -> Fitted:
+    """The model at the minimum of the discrepancy that its kind of data has for fit indices."""
+    discrepancy = fit.observation.discrepancy_for_indices(fit.sample)
+    assert discrepancy is not None
+    return _at_minimum(fit.under(discrepancy), fit.theta)
 
 
 def ml_refit_to(fit: Fitted, moments: Moments) -> Fitted:

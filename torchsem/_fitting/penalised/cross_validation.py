@@ -12,7 +12,7 @@ from torchsem._discrepancies.estimators import Estimator
 from torchsem._distributions.joint import joint, of_group
 from torchsem._linalg.structured.factor_cov import inverse_of
 from torchsem._moments.sample import Sample
-from torchsem._moments.summarise import summarise
+from torchsem._observation.summarise import summarise
 from torchsem._runtime import seeded
 from torchsem._solvers.objective import Objective
 from torchsem._structure.structure import Structure

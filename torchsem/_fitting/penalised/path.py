@@ -23,7 +23,7 @@ from torchsem._fitting.pipeline import (
     solved_together,
     structure_for,
 )
-from torchsem._fitting.single import result_of
+from torchsem._fitting.single import record_from
 from torchsem._inference.errors.meat import meat_of
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.hypotheses.of_fit import residual_trace
@@ -80,7 +80,7 @@ class _Problem:
 
     def without(self, zeros: Tensor) -> Structure:
         table = self.structure.table.with_zeros(set(zeros.nonzero().flatten().tolist()))
-        return Structure(table, self.structure.device)
+        return self.structure.for_table(table)
 
     @cached_property
     def first_fit(self) -> tuple[Fitted, Tensor]:
@@ -307,10 +307,11 @@ def _selected(problem: _Problem, solution: Solution, source: Source, strength: f
         )
         solved, options = concluded(objective, regular, options.settings), replace(options, se=None)
         message += "These estimates are shrunk, so standard errors and tests would not be valid."
-    result, names = result_of(solved, source, options), problem.structure.table.parameter_names
-    return replace(
+    result, names = record_from(solved, source, options), problem.structure.table.parameter_names
+    record = replace(
         result,
         remarks=(Note(message), *result.remarks),
         why_no_theory=None if path.refit else "Shrunk estimates have no",
         embedding=Embedding(names, (~zeros).nonzero()[:, 0], theta.new_zeros(len(names)), 0.0),
     )
+    return SEMResult(record)

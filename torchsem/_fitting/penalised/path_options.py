@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchsem._notes import check_choice, check_count, suggestion, warn_unused
-from torchsem._solvers.constrained.penalties import PENALTIES
+from torchsem._options import PenaltyName, choices
 from torchsem._spec.groups import named_parameters
 from torchsem._spec.parsed import describe
 from torchsem._spec.table import ParameterTable
@@ -43,7 +43,7 @@ def checked_path_options(
     progress: bool | None,
 ) -> PathOptions:
     """The arguments are those of `SEMModule.fit_path`."""
-    check_choice("penalty", penalty, PENALTIES)
+    check_choice("penalty", penalty, choices(PenaltyName))
     check_choice("refit", refit, (None, True, False))
     check_choice("progress", progress, (None, True, False))
     check_count("seed", seed, 0)

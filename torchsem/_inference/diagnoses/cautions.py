@@ -14,6 +14,7 @@ from torchsem._inference.hypotheses.of_fit import ChiSquareTest
 from torchsem._inference.refits import efficient
 from torchsem._linalg.structured.squares import times
 from torchsem._notes import Note, listing
+from torchsem._observation import capabilities
 from torchsem._structure.factor_scales import orient
 
 LEVEL = 0.05
@@ -23,7 +24,7 @@ _LEAST_COVERAGE = 0.9435
 _MOST_REJECTIONS = 0.08
 _GOOD_RMSEA, _GOOD_CFI = 0.06, 0.95  # The usual limits (Hu and Bentler 1999).
 _NOTABLE_SHIFT = 1.0  # In standard errors.
-NOISY_INDICES = (
+_NOISY_INDICES = (
     "The robust indices look poor, but the test finds no more misfit than chance would give. "
     "These data are too few for the indices; report the test."
 )
@@ -58,7 +59,9 @@ def _predicted_coverage(fit: Fitted, se: Tensor, test: ChiSquareTest, units: flo
 
 
 def small_sample_notes(fit: Fitted, se: Tensor, test: ChiSquareTest) -> list[Note]:
-    if not fit.discrepancy.can_be_debiased or fit.noise_share is not None or fit.sample.has_levels:
+    if not fit.discrepancy.can_be_debiased or fit.noise_share is not None:
+        return []
+    if not fit.observation.allows(capabilities.DEBIAS):
         return []
     units, kind = min(fit.sample.effective_counts), "rows"
     if fit.sample.design is not None:
@@ -78,7 +81,7 @@ def chi_square_notes(fit: Fitted, test: ChiSquareTest) -> list[Note]:
 
     if not fit.discrepancy.is_likelihood or test.method not in ("chisq", "scaled"):
         return []
-    p = len(fit.structure.table.between.intersection(fit.sample.names)) or fit.structure.p
+    p = fit.observation.variables_in_test
     rows = min(stage.rows_for_a_pair for stage in fit.sample.stages)
     shrinkage = max(1 - (2 * p + 11) / 6 / rows, 0)
     if not special.chdtrc(test.df, shrinkage * special.chdtri(test.df, LEVEL)) > _MOST_REJECTIONS:
@@ -93,7 +96,7 @@ def chi_square_notes(fit: Fitted, test: ChiSquareTest) -> list[Note]:
 def index_notes(indices: dict[str, float], test: ChiSquareTest) -> list[Note]:
     rmsea, cfi = (indices.get(name, math.nan) for name in ("rmsea_robust", "cfi_robust"))
     is_noise = test.pvalue > LEVEL and (rmsea > _GOOD_RMSEA or cfi < _GOOD_CFI)
-    return [Note(NOISY_INDICES)] if is_noise else []
+    return [Note(_NOISY_INDICES, "noisy_indices", rmsea=rmsea, cfi=cfi)] if is_noise else []
 
 
 def misfit_notes(fit: Fitted, se: Tensor, test: ChiSquareTest) -> list[Note]:

@@ -14,6 +14,7 @@ from torchsem._inference.fitted import Fitted
 from torchsem._linalg.matrices import diagonal
 from torchsem._linalg.structured.squares import diagonal_of, times
 from torchsem._notes import Note
+from torchsem._observation import capabilities
 from torchsem.errors import DataWarning, OptionWarning
 
 # Variances within this ratio of each other cost under a tenth of any estimate's efficiency.
@@ -108,7 +109,9 @@ def _harm_note(fit: Fitted, cost: Cost) -> Note:
         fit.sample.units is None and len(fit.sample.counts) == 1 and not fit.structure.is_mapped
     )
     keeps_model = (
-        would_help and not fit.structure.table.source_columns and not depends_on_scaling(fit).any()
+        would_help
+        and fit.observation.allows(capabilities.STANDARDIZE)
+        and not depends_on_scaling(fit).any()
     )
     advice = 'estimator="bw_scaled"'
     if keeps_model:

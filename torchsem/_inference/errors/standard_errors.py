@@ -14,7 +14,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._discrepancies.base import Discrepancy
 from torchsem._discrepancies.weights.base import Weight
 from torchsem._inference.errors import standardising
 from torchsem._inference.errors.meat import (
@@ -42,22 +41,13 @@ from torchsem._linalg.structured.squares import (
 )
 from torchsem._moments.moments import Moments
 from torchsem._notes import check_choice
+from torchsem._observation import capabilities
+from torchsem._options import StandardErrors, choices
 from torchsem._structure.constraints import constraint_curvature, is_restricted
 from torchsem._structure.derivatives.jacobian import Jacobian
 from torchsem.errors import OptionError
 
-METHODS = (
-    "auto",
-    "sandwich",
-    "sandwich_sample",
-    "huber_white",
-    "normal",
-    "normal_sample",
-    "observed",
-    "naive",
-    "bootstrap",
-    None,
-)
+METHODS = (*choices(StandardErrors), None)
 UNROBUST = ("normal", "normal_sample", "observed", "naive")  # These take nothing from the rows.
 SMALL_SAMPLE = "small_sample"  # What "auto" means after debiasing.
 # A product whose terms are this much larger than their sum has lost too many digits.
@@ -66,7 +56,9 @@ _CANCELLED, _CANCELLED_AFTER_REORDERING = 1e9, 1e24
 _CONSTANT = 1e-10
 
 
-def chosen_method(se: str | None, discrepancy: Discrepancy) -> str | None:
+def chosen_method(se: str | None, fit: Fitted) -> str | None:
+    """The kind of standard errors for the argument `se`, if this fit can have them."""
+    discrepancy = fit.discrepancy
     if se == SMALL_SAMPLE:
         return se
     check_choice("se", se, METHODS)
@@ -74,8 +66,10 @@ def chosen_method(se: str | None, discrepancy: Discrepancy) -> str | None:
         raise OptionError('se="observed" is for ML, FIML and GLS on continuous data.')
     if se in UNROBUST and discrepancy.sample.design is not None:
         raise OptionError(f'se={se!r} would ignore the weights and clusters; use "sandwich".')
-    if se in UNROBUST and discrepancy.sample.products:
-        raise OptionError(f'se={se!r} needs normal data, which products are not; use "sandwich".')
+    if se in ("normal", "normal_sample"):
+        fit.observation.require(capabilities.NORMAL_THEORY_ERRORS, f"se={se!r}")
+    elif se in UNROBUST:
+        fit.observation.require(capabilities.NAIVE_ERRORS, f"se={se!r}")
     if se not in ("auto", *UNROBUST, None) and discrepancy.sample.influence is None:
         raise OptionError(f'se={se!r} needs the rows of data. With cov= alone, use se="normal".')
     if se == "normal_sample" and (
@@ -83,7 +77,7 @@ def chosen_method(se: str | None, discrepancy: Discrepancy) -> str | None:
     ):
         raise OptionError('se="normal_sample" is for complete, unstandardised rows; use "normal".')
     if se in ("normal", "normal_sample") and not discrepancy.sample.has_normal_theory:
-        raise OptionError('Ordered items have no normal-theory errors; use se="sandwich".')
+        raise OptionError('These moments have no normal-theory errors; use se="sandwich".')
     return discrepancy.default_errors() if se == "auto" else se
 
 
@@ -97,9 +91,8 @@ class _KnownUnits(NamedTuple):
 
 def holds_split_predictors(fit: Fitted) -> bool:
     """Whether predictors at both levels count as known, though no cluster's own mean is seen."""
-    table = fit.structure.table
-    is_split = set(table.split) & set(table.exogenous)
-    return bool(fit.discrepancy.holds_predictors and is_split and not table.is_constrained)
+    is_held = fit.discrepancy.holds_predictors and not fit.structure.table.is_constrained
+    return is_held and fit.observation.has_unobserved_predictors
 
 
 def _given_predictors(fit: Fitted) -> Fitted:

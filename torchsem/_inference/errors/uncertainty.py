@@ -16,6 +16,7 @@ from torchsem._linalg.matrices import outer, pick
 from torchsem._linalg.structured.block_low_rank import BlockLowRank
 from torchsem._linalg.structured.squares import Square, dense, diagonal_of
 from torchsem._notes import check_choice
+from torchsem._options import Interval, choices
 from torchsem._structure.reported.ranges import Ranges
 from torchsem.errors import OptionError
 
@@ -119,7 +120,7 @@ class Uncertainty:
         gives the values' own, from whether the data are z-scores. `groups` gives the one that each
         value depends on, counted from 1, or 0 if it may depend on several.
         """
-        check_choice("ci", ci, ("auto", "normal", "percentile", "bca"))
+        check_choice("ci", ci, choices(Interval))
         if ci in ("percentile", "bca") and self.draws is None:
             raise OptionError(f'ci={ci!r} needs a fit with se="bootstrap".')
         z, estimate = normal_quantile(level), function(self.theta)

@@ -21,7 +21,6 @@ from torchsem._solvers.minimise import minimise
 from torchsem._solvers.solution import Settings
 from torchsem._spec.defaults import independence_table
 from torchsem._structure.start.values import start_values
-from torchsem._structure.structure import Structure
 
 
 class Misfit(NamedTuple):
@@ -58,7 +57,7 @@ def baseline_misfit(fit: Fitted, misfit_of: Callable[[Fitted], Misfit]) -> Misfi
 @once_per_fit
 def fitted_baseline(fit: Fitted) -> Fitted | None:
     """Under the same discrepancy, if that converges."""
-    structure = Structure(independence_table(fit.structure.table), fit.theta.device)
+    structure = fit.structure.for_table(independence_table(fit.structure.table))
     objective, settings = fit.objective.on(structure), Settings(bounds=False)
     found = minimise(objective, start_values(structure, fit.sample), settings)
     return Fitted(objective, found.theta) if found.converged(settings) else None

@@ -47,11 +47,6 @@ def _check_same_data(a: Sample, b: Sample) -> None:
     def refuse(what: str) -> DataError:
         return DataError(f"The two fits are to different data: their {what} differ.")
 
-    if a.products != b.products:
-        raise OptionError(
-            "Both models need the same latent interactions. To test one, keep it in the smaller "
-            "model with its effect fixed, as in 0*f:g."
-        )
     if set(a.names) != set(b.names) or a.thresholds != b.thresholds:
         raise refuse("variables")
     if a.counts != b.counts:
@@ -65,7 +60,11 @@ def _check_same_data(a: Sample, b: Sample) -> None:
     difference = a.moments.cov - b.moments.cov[..., order, :][..., order].to(deviations)
     if (difference / outer(deviations)).abs().max() > 1e-7:
         raise refuse("covariances")
-    if a.moments.mean is not None and b.moments.mean is not None and not a.thresholds:
+    if (
+        a.moments.mean is not None
+        and b.moments.mean is not None
+        and a.location_names == list(a.names)
+    ):
         difference = a.moments.mean - b.moments.mean[..., order].to(deviations)
         if (difference / deviations).abs().max() > 1e-6:
             raise refuse("means")
@@ -86,9 +85,7 @@ def _at_restricted_solution(larger: Fitted, restricted: Fitted) -> Fitted:
     table, own = larger.structure.table, restricted.structure.table
     if table.conditional != own.conditional:
         raise OptionError("Only one of the two models is conditional on its predictors.")
-    structure = Structure(
-        replace(table, observed=own.observed, ordered=own.ordered), restricted.theta.device
-    )
+    structure = restricted.structure.for_table(table.in_order_of(own))
     target = replace(restricted.sample, moments=restricted.implied)
     objective, settings = Objective(structure, _Standardised(target)), Settings(False, 1e-8)
     for start in (start_values(structure, target), larger.theta.to(restricted.theta)):
@@ -107,6 +104,8 @@ def _nested(a: Fitted, b: Fitted) -> tuple[Fitted, Fitted, int]:
     kinds = [(type(f.discrepancy), getattr(f.discrepancy, "function", None)) for f in (a, b)]
     if kinds[0] != kinds[1]:
         raise OptionError("The two fits use different estimators or treatments of missing values.")
+    a.observation.check_comparable(b.structure.table)
+    b.observation.check_comparable(a.structure.table)
     _check_same_data(a.sample, b.sample)
     larger, restricted = sorted((a, b), key=lambda fit: fit.structure.table.df)
     df = restricted.structure.table.df - larger.structure.table.df

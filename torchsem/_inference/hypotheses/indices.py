@@ -11,7 +11,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchsem._discrepancies.fiml import likelihood
@@ -30,13 +29,11 @@ from torchsem._inference.hypotheses.of_fit import (
     exact_fit_test,
     statistics,
 )
-from torchsem._inference.refits import latent_response_refit, likelihood_refit, ml_refit
-from torchsem._linalg.matrices import correlation, diagonal, outer, vech
+from torchsem._inference.refits import likelihood_refit, ml_refit, refit_for_indices
 from torchsem._linalg.structured.squares import sandwich, trace_of_product
 from torchsem._moments.moments import Moments
 from torchsem._solvers.objective import Objective
 from torchsem._structure.layout import INTERCEPT
-from torchsem._structure.structure import Structure
 
 _CORRECTED = ("cfi", "tli", "rmsea", "rmsea_ci_lower", "rmsea_ci_upper")
 
@@ -92,11 +89,12 @@ def plain_indices(fit: Fitted) -> dict[str, float]:
 def _under_likelihood(fit: Fitted) -> Fitted:
     """The estimates under ML or FIML. Means that the model leaves free are left out."""
     structure, sample, layout = fit.structure, fit.sample, fit.structure.layout
-    are_separate = not (sample.has_levels or structure.table.origins)  # from the covariances
+    # Whether the means could be fitted apart from the covariances.
+    are_separate = not (fit.observation.needs_clusters or structure.table.origins)
     if structure.has_means and sample.has_likelihood and are_separate:
         is_mean = ~np.isin(np.arange(structure.size), layout.index[layout.kind != INTERCEPT])
         if is_mean.sum() >= len(sample.counts) * structure.p:
-            structure = Structure(structure.table.without_means(), structure.device)
+            structure = structure.for_table(structure.table.without_means())
             discrepancy = likelihood(replace(sample, moments=Moments(sample.moments.cov)))
             return Fitted(
                 Objective(structure, discrepancy), fit.theta[:, structure.tensor(~is_mean)]
@@ -139,15 +137,16 @@ def robust_misfits(fit: Fitted, test: str) -> tuple[Misfit, Misfit, Fitted]:
 
     They are the model's and its baseline's, with the fit that they come from.
     """
-    if fit.sample.has_levels:  # No complete data stand behind these, so it is their own likelihood.
+    # No complete data stand behind the moments of clusters, so it is their own likelihood.
+    if fit.observation.needs_clusters:
         source = likelihood_refit(fit)
         return scaled_misfit(source), baseline_misfit(source, scaled_misfit), source
     # For FIML and wholly ordered data, lavaan stays at the estimator's own solution.
     stays = fit.discrepancy.is_likelihood_of_rows or (
-        fit.discrepancy.defines_indices and len(fit.sample.thresholds) == fit.structure.p
+        fit.discrepancy.defines_indices and len(fit.observation.categorical) == fit.structure.p
     )
-    if _restricts_thresholds(fit):
-        source, stays = latent_response_refit(fit), False
+    if fit.observation.discrepancy_for_indices(fit.sample) is not None:
+        source, stays = refit_for_indices(fit), False
     else:
         source = fit if stays else ml_refit(fit)
     misfit_of: Callable[[Fitted], Misfit] = _MisfitAtEstimates() if stays else scaled_misfit
@@ -157,12 +156,6 @@ def robust_misfits(fit: Fitted, test: str) -> tuple[Misfit, Misfit, Fitted]:
     if not (fit.sample.is_complete or fit.discrepancy.defines_indices):
         model = _calibrated(model, fit)
     return model, baseline_misfit(source, misfit_of), source
-
-
-def _restricts_thresholds(fit: Fitted) -> bool:
-    """Whether the model fixes any threshold, or constrains some to be equal."""
-    indices = [row.index for row in fit.structure.table.rows if row.op == "|"]
-    return min(indices, default=0) < 0 or len(set(indices)) < len(indices)
 
 
 def _calibrated(misfit: Misfit, fit: Fitted) -> Misfit:
@@ -240,40 +233,12 @@ def _group_mean(fit: Fitted, values: Tensor) -> float:
 
 
 def srmr(fit: Fitted, moments: Moments, implied: Moments) -> dict[str, float]:
-    if fit.structure.table.between:
-        return _srmr_by_level(fit, moments, implied)
-    sample, difference = fit.sample, moments.minus(implied)
-    standardised = difference.cov * outer(diagonal(moments.cov).rsqrt())
-    if sample.thresholds:  # lavaan counts a 0 for each variance, and for each given predictor.
-        outcomes = ~sample.mask(sample.given)
-        terms = vech(standardised[..., outcomes, :][..., outcomes].triu(1))
-        terms = torch.nn.functional.pad(terms, (0, len(sample.given)))
-    else:
-        means = None if difference.mean is None else difference.mean / sample.location_deviations()
-        terms = Moments(standardised, means).flat()
-    return {"srmr": _group_mean(fit, terms.square().mean(-1).sqrt())}
-
-
-def _srmr_by_level(fit: Fitted, moments: Moments, implied: Moments) -> dict[str, float]:
-    """Of each level's correlations, and as in lavaan their sum."""
-    is_between, found = fit.sample.mask(fit.structure.table.between), {}
-    residuals = correlation(moments.cov) - correlation(implied.cov)
-    for name, own in (("srmr_within", ~is_between), ("srmr_between", is_between)):
-        terms = vech(residuals[..., own, :][..., own])
-        found[name] = _group_mean(fit, terms.square().mean(-1).sqrt())
-    return {"srmr": sum(found.values()), **found}
+    """The standardised root mean squared residual and any parts of it, averaged over the groups."""
+    by_group = fit.observation.srmr(fit.sample, moments, implied)
+    return {name: _group_mean(fit, values) for name, values in by_group.items()}
 
 
 def _gfi(fit: Fitted) -> float:
-    """The moments of fixed predictors are not explained by the model, so they do not count."""
-    table, moments = fit.structure.table, fit.sample.moments
-    counted = Moments(*map(torch.ones_like, moments.select(0, 0).tensors()))
-    if not table.ordered:
-        is_fixed = fit.sample.mask(table.fixed_predictors).to(moments.cov)
-        counted = Moments(1 - outer(is_fixed), 1 - is_fixed)
-    elif fit.sample.given:  # The means of the continuous variables come first.
-        is_fixed = fit.sample.mask(fit.sample.given).to(moments.cov)
-        of_means = is_fixed[~fit.sample.is_ordered]
-        padding = (0, moments.flat().shape[-1] - vech(moments.cov).shape[-1] - len(of_means))
-        counted = Moments(1 - outer(is_fixed), 1 - torch.nn.functional.pad(of_means, padding))
+    """The goodness-of-fit index, over the moments that the model must explain."""
+    counted = fit.observation.modelled_moments(fit.sample)
     return _group_mean(fit, fit.discrepancy.goodness_of_fit(fit.implied, counted))

@@ -25,6 +25,7 @@ from torchsem._linalg.structured.squares import Square, diagonal_of, times, trac
 from torchsem._moments.influence import centred_values
 from torchsem._moments.sample import Sample
 from torchsem._notes import check_choice, warn
+from torchsem._options import FitTest, choices
 from torchsem._runtime import require_memory
 from torchsem.errors import DataError, DataWarning, OptionError
 
@@ -52,19 +53,7 @@ TITLES = {
 # The second leaves the model's own curvature out of the Hessian, as lavaan does for clusters.
 YUAN_BENTLER = ("yuan_bentler", "yuan_bentler_h1")
 SCALED = ("scaled", "scaled_shifted", *YUAN_BENTLER)
-TESTS = (
-    "auto",
-    "residual",
-    "chisq",
-    "scaled",
-    "satorra_bentler",
-    "scaled_shifted",
-    "browne",
-    "browne_adf",
-    *YUAN_BENTLER,
-    "bollen_stine",
-    "naive",
-)
+TESTS = choices(FitTest)
 
 
 def chi_square_tail(statistic: Tensor, df: int) -> Tensor:

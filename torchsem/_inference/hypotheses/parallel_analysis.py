@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsem._data.rows import Rows
 from torchsem._linalg.matrices import correlation
 from torchsem._moments.sample import Sample
-from torchsem._moments.summarise import summarise
+from torchsem._observation.summarise import summarise
 from torchsem._runtime import seeded
 
 _QUANTILE = 0.95  # Glorfeld's (1995). The mean would keep a factor too many in half of all samples.

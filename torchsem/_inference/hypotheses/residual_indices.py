@@ -38,5 +38,5 @@ def _gfi(fit: Fitted, chisq: float) -> float:
     if sample.has_likelihood and not sample.has_row_likelihood and not math.isnan(chisq):
         chisq = float(residual_statistic(fit.under(MaximumLikelihood(sample))))
     rows = sample.effective_n + sum(sample.row_counts) - sample.n
-    p = len(table.source_columns or table.observed) - len(sample.given)
+    p = len(table.columns) - len(sample.given)
     return p / (p + 2 * max(chisq - table.df, 0) / rows)

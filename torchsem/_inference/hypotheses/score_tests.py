@@ -50,7 +50,7 @@ def _released(fit: Fitted, rows: Sequence[Row]) -> Release:
             row = row._replace(index=len(source) - 1)
         held.add(row.index)
         freed.append(row)
-    structure = Structure(replace(table, rows=(*kept, *freed)), fit.theta.device)
+    structure = fit.structure.for_table(replace(table, rows=(*kept, *freed)))
     return Release(structure, source, list(range(len(kept), len(kept) + len(freed))))
 
 
@@ -98,7 +98,7 @@ def _statistics_and_changes(
 def _are_separable(fit: Fitted, test: str) -> bool:
     """Whether a row's score is that of its own derivative, from its own group's rows."""
     sample = fit.sample
-    if fit.structure.has_ordered or changed_by_standardising(fit) or sample.is_streamed:
+    if fit.structure.has_derived_entries or changed_by_standardising(fit) or sample.is_streamed:
         return False
     if sample.clusters_span_groups:
         return False
