@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING
 from torch import Tensor
 
 from torchsem._inference.errors.uncertainty import Uncertainty
+from torchsem._options import Scale
 from torchsem._results import tables
 from torchsem._results.origin import Origin
+from torchsem._results.record import FitRecord
 from torchsem._results.result import SEMResult
 from torchsem._runtime import computing
 from torchsem._structure.structure import Structure
@@ -36,7 +38,7 @@ class BatchResult:
     status: tuple[str, ...]
     _structure: Structure
     _uncertainty: Uncertainty
-    _member: Callable[[int], SEMResult]
+    _member: Callable[[int], FitRecord]
     _origin: Origin
 
     @property
@@ -55,7 +57,7 @@ class BatchResult:
         vcov = self._uncertainty.vcov
         return None if vcov is None else vcov.clone()
 
-    def estimates(self, scale: str = "raw", *, level: float = 0.95) -> "DataFrame":
+    def estimates(self, scale: Scale = "raw", *, level: float = 0.95) -> "DataFrame":
         """Every member's table of estimates, stacked, with a `member` column."""
         with computing(self._structure.p, self.theta.device):
             found = tables.estimates(self._structure, self._uncertainty, scale, level, "auto")
@@ -68,7 +70,7 @@ class BatchResult:
     def __getitem__(self, index: int) -> SEMResult:
         index = range(len(self))[operator.index(index)]
         origin = self._origin._replace(entries=(*self._origin.entries, ("Member", str(index))))
-        return replace(self._member(index), origin=origin)
+        return SEMResult(replace(self._member(index), origin=origin))
 
     def __iter__(self) -> Iterator[SEMResult]:
         return map(self.__getitem__, range(len(self)))

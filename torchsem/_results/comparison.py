@@ -2,14 +2,12 @@
 
 from dataclasses import replace
 
-from torchsem._inference.diagnoses.products import hidden_restrictions
 from torchsem._inference.hypotheses.comparison import difference_test, residual_difference_test
 from torchsem._inference.hypotheses.of_fit import ChiSquareTest
 from torchsem._inference.hypotheses.pooled import d2_test
 from torchsem._notes import check_choice, warn
 from torchsem._results.pooled import PooledResult
-from torchsem._results.result import SEMResult
-from torchsem._runtime import computing
+from torchsem._results.result import SEMResult, record_of
 from torchsem.errors import BoundaryWarning, OptionError
 
 
@@ -38,20 +36,19 @@ def compare(
     if not (isinstance(a, SEMResult) and isinstance(b, SEMResult)):
         kinds = " and ".join(type(result).__name__ for result in (a, b))
         raise OptionError(f"compare takes two results of fit, or two of pool, not {kinds}.")
-    for result in (a, b):
-        result.require_regular("difference test")
-    with computing(a.fitted.structure.p, a.fitted.theta.device):
-        defaults = {a.default_test, b.default_test}
+    records = record_of(a), record_of(b)
+    for record in records:
+        record.require_regular("difference test")
+    fits = [record.fitted for record in records]
+    with records[0].computing():
+        defaults = {record.default_test for record in records}
         if scaled is None and "residual" in defaults:
-            test = residual_difference_test(a.fitted, b.fitted)
+            test = residual_difference_test(*fits)
         else:
-            is_scaled = defaults != {"chisq"} if scaled is None else scaled
-            own_tests = {
-                x.default_test if x.chosen_test == "auto" else x.chosen_test for x in (a, b)
-            }
-            test = difference_test(a.fitted, b.fitted, is_scaled, own_tests == {"scaled_shifted"})
-    if any(note.flag == "boundary" for result in (a, b) for note in result.remarks):
+            is_scaled = defaults != {"chisq"} if scaled is None else bool(scaled)
+            tests = {x.default_test if x.chosen_test == "auto" else x.chosen_test for x in records}
+            test = difference_test(fits[0], fits[1], is_scaled, tests == {"scaled_shifted"})
+    if any(note.flag == "boundary" for record in records for note in record.remarks):
         warn("A solution is on a bound, so the difference may not be chi-square.", BoundaryWarning)
-    larger, restricted = sorted((a, b), key=lambda result: result.df)
-    note = hidden_restrictions(larger.fitted.structure.table, restricted.fitted.structure.table)
-    return replace(test, note=note)
+    larger, restricted = sorted(fits, key=lambda fit: fit.structure.table.df)
+    return replace(test, note=larger.observation.note_on_comparison(restricted.structure.table))

@@ -2,7 +2,7 @@
 
 import contextlib
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,15 +10,17 @@ import torch
 
 from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._inference.fitted import Fitted
+from torchsem._inference.slopes import Moderation
 from torchsem._moments.constants import Constants
-from torchsem._notes import Note
+from torchsem._notes import Note, status_of
+from torchsem._observation import capabilities
+from torchsem._options import Interval, Scale
 from torchsem._results import tables
 from torchsem._results.pictures.plots import slopes_plot
 from torchsem._results.reports.outline import Outline
 from torchsem._results.reports.reporting import Reporting
 from torchsem._runtime import computing
 from torchsem._spec.table import FIXED, ParameterTable
-from torchsem._structure.reported.slopes import Moderation
 from torchsem._structure.structure import Structure
 from torchsem.errors import OptionError
 
@@ -29,12 +31,8 @@ _USUAL_POINTS = (-1, 0, 1)
 _PLOTTED_DEVIATIONS = 2  # They hold 95% of a normal predictor.
 
 
-def status_of(flags: list[str]) -> str:
-    return ", ".join(dict.fromkeys(flags)) or "converged"
-
-
-def remark_lines(notes: Iterable[Note], reword: Callable[[str], str] = str) -> list[str]:
-    return [f"{'Warning' if x.category else 'Note'}: {reword(x.message)}" for x in notes]
+def remark_lines(notes: Iterable[Note]) -> list[str]:
+    return [f"{'Warning' if x.category else 'Note'}: {x.message}" for x in notes]
 
 
 class Estimated(Reporting):
@@ -49,7 +47,7 @@ class Estimated(Reporting):
 
     @property
     @abstractmethod
-    def uncertainty(self) -> Uncertainty: ...
+    def _uncertainty(self) -> Uncertainty: ...
 
     @property
     def _structure(self) -> Structure:
@@ -87,7 +85,7 @@ class Estimated(Reporting):
         return computing(self._structure.p, self._structure.device)
 
     def estimates(
-        self, scale: str = "raw", *, level: float = 0.95, ci: str = "auto"
+        self, scale: Scale = "raw", *, level: float = 0.95, ci: Interval = "auto"
     ) -> "DataFrame":
         """A row for every parameter, fixed ones and `:=` included. Groups count from 1.
 
@@ -101,17 +99,19 @@ class Estimated(Reporting):
                 `debias=True` the default uses Student's t, whose `df` are a further column.
         """
         with self._computing():
-            return tables.estimates(self._structure, self.uncertainty, scale, level, ci)
+            return tables.estimates(self._structure, self._uncertainty, scale, level, ci)
 
-    def factor_correlations(self, *, level: float = 0.95, ci: str = "auto") -> "DataFrame":
+    def factor_correlations(self, *, level: float = 0.95, ci: Interval = "auto") -> "DataFrame":
         """The model-implied correlation of every pair of factors."""
         with self._computing():
-            return tables.factor_correlations(self._structure, self.uncertainty, level, ci)
+            return tables.factor_correlations(self._structure, self._uncertainty, level, ci)
 
-    def effects(self, scale: str = "raw", *, level: float = 0.95, ci: str = "auto") -> "DataFrame":
+    def effects(
+        self, scale: Scale = "raw", *, level: float = 0.95, ci: Interval = "auto"
+    ) -> "DataFrame":
         """Direct, indirect and total effects of `rhs` on `lhs`, for every pair that paths link."""
         with self._computing():
-            return tables.effects(self._structure, self.uncertainty, scale, level, ci)
+            return tables.effects(self._structure, self._uncertainty, scale, level, ci)
 
     def icc(self) -> "DataFrame":
         """The share of each variable's variance that lies between clusters, without the model."""
@@ -124,10 +124,9 @@ class Estimated(Reporting):
             raise OptionError("Give at= in standard deviations or values= in raw units, not both.")
         if not isinstance(hold, Mapping | None):
             raise OptionError('hold= takes a dict of names and values, such as {"w": 0}.')
-        if self._table.between or self._fits[0].sample.units is not None:
-            raise OptionError(
-                "Simple slopes cannot be combined with two levels or standardize=True."
-            )
+        self._fits[0].observation.require(capabilities.SIMPLE_SLOPES)
+        if self._fits[0].sample.units is not None:
+            raise OptionError("Simple slopes cannot be combined with standardize=True.")
         points = next(x for x in (values, at, _USUAL_POINTS) if x is not None)
         points = tuple(points) if isinstance(points, Iterable) else (points,)
         means = torch.cat([fit.sample.centers for fit in self._fits])
@@ -145,7 +144,7 @@ class Estimated(Reporting):
         self,
         predictor: str,
         moderator: str,
-        scale: str = "raw",
+        scale: Scale = "raw",
         *,
         at: Sequence[float] | None = None,
         values: Sequence[float] | None = None,
@@ -165,13 +164,13 @@ class Estimated(Reporting):
         """
         with self._computing():
             model = self._moderation(predictor, moderator, at, values, hold)
-            return tables.simple_slopes(self._structure, self.uncertainty, model, scale, level)
+            return tables.simple_slopes(self._structure, self._uncertainty, model, scale, level)
 
     def plot_slopes(
         self,
         predictor: str,
         moderator: str,
-        scale: str = "all",
+        scale: Scale = "all",
         *,
         at: Sequence[float] | None = None,
         values: Sequence[float] | None = None,
@@ -179,7 +178,7 @@ class Estimated(Reporting):
         ax: Any = None,
     ) -> Any:
         """The lines of `simple_slopes`, in a panel for each outcome. Returns the Figure."""
-        theta, groups = self.uncertainty.theta, self._table.groups
+        theta, groups = self._uncertainty.theta, self._table.groups
         with self._computing():
             model = self._moderation(predictor, moderator, at, values, hold)
             steps = torch.linspace(-1, 1, 41, dtype=theta.dtype, device=theta.device)
@@ -198,7 +197,7 @@ class Estimated(Reporting):
         structure, table = self._structure, self._table
         fixed = [row.index == FIXED for row in table.rows if table.is_shown(*row[:3])]
         fixed += [False] * len(table.definitions)
-        fixed += [True] * len(tables.unit_scale_factors(structure))
+        fixed += [True] * len(tables.constant_rows(table))
         loadings = [row for row in table.rows if row.op == "=~" and not row.group]
         blocks = {
             factors: tuple(row.rhs for row in loadings if row.lhs == factors[0])
@@ -206,6 +205,7 @@ class Estimated(Reporting):
         }
         if structure.unrestricted and structure.is_wide:
             blocks = {table.factors: table.observed}
-        observed = [name for name in table.observed if name not in table.products]
-        between = sorted(table.between)
+        hidden = self._fits[0].observation.hidden_variables
+        observed = [name for name in table.observed if name not in hidden]
+        between = sorted(x for x in (*table.observed, *table.factors) if table.level_of(x) == 2)
         return Outline(observed, table.factors, table.groups, fixed, list(blocks.items()), between)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from torchsem._options import plain
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._version import __version__
 
@@ -65,5 +66,5 @@ def unusual(arguments: Mapping[str, Any], function: Callable[..., Any]) -> dict[
     return {
         k: x
         for k, x in arguments.items()
-        if type(x) is not type(usual.get(k, ...)) or x != usual[k]
+        if type(plain(x)) is not type(usual.get(k, ...)) or x != usual[k]
     }

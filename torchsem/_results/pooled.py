@@ -1,7 +1,6 @@
 """`pool`: one result from the fits of one model to several imputations of the same data."""
 
 import os
-import re
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from statistics import fmean
@@ -24,7 +23,7 @@ from torchsem._results import saved, tables
 from torchsem._results.estimated import Estimated, remark_lines
 from torchsem._results.reports.contents import Overview
 from torchsem._results.reports.overview import pooled_overview
-from torchsem._results.result import SEMResult
+from torchsem._results.result import SEMResult, record_of
 from torchsem._structure.factor_scales import orient
 from torchsem._structure.rotations import aligned
 from torchsem._structure.structure import Structure
@@ -38,7 +37,7 @@ _LEAST_SHARED = 0.1  # Of a variable's values. Imputations share all that were o
 
 
 def _model_of(result: SEMResult) -> str:
-    table = result.fitted.structure.table
+    table = record_of(result).fitted.structure.table
     rows = [row._replace(start=None) for row in table.rows]
     rest = table.groups, table.definitions, table.constraints, table.rotations, table.fixed_x
     return repr((table.observed, rows, rest))  # As text, the NaN in two targets is equal.
@@ -46,16 +45,23 @@ def _model_of(result: SEMResult) -> str:
 
 _MUST_AGREE: dict[str, Callable[[SEMResult], object]] = {
     "its groups or their order (set it with groups= or group_label=)": lambda x: (
-        x.fitted.structure.table.groups
+        record_of(x).fitted.structure.table.groups
     ),
     "its model or ordered items' categories": _model_of,
     "its estimator": lambda x: x.estimator,
-    "bounds= or debias=": lambda x: (x.fitted.bounds, x.fitted.noise_share is None),
+    "bounds= or debias=": lambda x: (
+        record_of(x).fitted.bounds,
+        record_of(x).fitted.noise_share is None,
+    ),
     "its number of rows": lambda x: x.n,
-    "its standard errors or test": lambda x: (x.se_method, x.default_test, x.chosen_test),
+    "its standard errors or test": lambda x: (
+        x.se_method,
+        record_of(x).default_test,
+        record_of(x).chosen_test,
+    ),
     "standardize=, weights= or cluster=": lambda x: (
-        x.fitted.sample.units is None,
-        x.fitted.sample.design is None,
+        record_of(x).fitted.sample.units is None,
+        record_of(x).fitted.sample.design is None,
     ),
 }
 
@@ -140,13 +146,17 @@ class PooledResult(Estimated):
         self.implied_mean = self._mean_of("implied_mean") if self._table.means else None
         with self._computing():
             maps = [
-                _alignment(self._structure, x.fitted.theta, first.fitted.theta)
+                _alignment(
+                    self._structure, record_of(x).fitted.theta, record_of(first).fitted.theta
+                )
                 for x in self.results
             ]
             complete_df = max(
-                sum(first.fitted.sample.effective_counts) - self._table.group_count, 1
+                sum(record_of(first).fitted.sample.effective_counts) - self._table.group_count, 1
             )
-            self._pooled = Pooled.of([x.uncertainty for x in self.results], maps, complete_df)
+            self._pooled = Pooled.of(
+                [record_of(x).uncertainty for x in self.results], maps, complete_df
+            )
         assert self._pooled.vcov is not None
         self.theta = self._pooled.theta[0]
         self.se, self.vcov = self._pooled.se[0], self._pooled.vcov[0]
@@ -154,7 +164,10 @@ class PooledResult(Estimated):
         if all(torch.equal(x.sample_cov, first.sample_cov) for x in self.results):
             message = "All the fits have the same data. The imputer must draw at random."
             self._own_notes = [Note(message, None, DataWarning)]
-        elif not all(_may_share_rows(first.fitted.sample, x.fitted.sample) for x in self.results):
+        elif not all(
+            _may_share_rows(record_of(first).fitted.sample, record_of(x).fitted.sample)
+            for x in self.results
+        ):
             message = (
                 "The fits' data have no values in common, so they are not imputations of one "
                 "table. Rubin's rules do not hold for separate samples or parts of one."
@@ -167,33 +180,38 @@ class PooledResult(Estimated):
 
     @property
     def _fits(self) -> Sequence[Fitted]:
-        return [x.fitted for x in self.results]
+        return [record_of(x).fitted for x in self.results]
 
     @property
-    def uncertainty(self) -> Pooled:
+    def _uncertainty(self) -> Pooled:
         return self._pooled
 
     @cached_property
     def _remarks(self) -> list[Note]:
-        """The fits' notes that differ only in their numbers count as one."""
-        kinds: dict[str, dict[int, Note]] = {}
+        """One note for all the fits' notes that differ only in their numbers."""
+        kinds: dict[object, dict[int, Note]] = {}
         for number, result in enumerate(self.results, 1):
-            for note in result.all_notes:
-                # A number that is part of a name, as in x1, makes another note.
-                kind = re.sub(r"(?<![\w.])\d[\d.,]*", "", note.message)
+            for note in result.diagnostics:
+                names = [repr(x) for x in note.values.values() if not isinstance(x, int | float)]
+                kind = note.code, note.values.get("group"), *names
                 kinds.setdefault(kind, {}).setdefault(number, note)
-        found = list(self._own_notes)
-        for notes in kinds.values():
-            number, first = next(iter(notes.items()))
-            example = f", such as number {number}" if len(set(notes.values())) > 1 else ""
-            start = f"In {len(notes)} of {len(self.results)} imputations{example}: "
-            found.append(first._replace(message=start + self.results[0].reword(first.message)))
-        return found
+        remarks = list(self._own_notes)
+        for by_fit in kinds.values():
+            number, first = next(iter(by_fit.items()))
+            example = f", such as number {number}" if len(set(by_fit.values())) > 1 else ""
+            start = f"In {len(by_fit)} of {len(self.results)} imputations{example}: "
+            remarks.append(first.reworded(start + first.message, imputations=list(by_fit)))
+        return remarks
 
     @property
     def notes(self) -> tuple[str, ...]:
         """The fits' warnings and remarks, with how many fits have each."""
         return tuple(note.message for note in self._remarks)
+
+    @property
+    def diagnostics(self) -> tuple[Note, ...]:
+        """The same as `Note` objects. `values["imputations"]` lists the fits that have each."""
+        return tuple(self._remarks)
 
     @cached_property
     def _share_of_noise(self) -> float:
@@ -208,21 +226,22 @@ class PooledResult(Estimated):
                 there are many degrees of freedom.
         """
         check_choice("method", method, ("d4", "d2"))
-        if self.results[0].chosen_test == "bollen_stine":
+        if record_of(self.results[0]).chosen_test == "bollen_stine":
             raise OptionError("Bollen-Stine tests cannot be pooled, since they are not chi-square.")
         tests = [x.test() for x in self.results]
         return d2_test(tests) if method == "d2" else d4_test(tests, self._share_of_noise)
 
     @cached_property
     def _indices(self) -> dict[str, float]:
-        each, fit = [x.fit_indices() for x in self.results], self.results[0].fitted
+        each, fit = [x.fit_indices() for x in self.results], record_of(self.results[0]).fitted
         plain = [
             (Misfit(x["chisq"], self.df), Misfit(x["baseline_chisq"], int(x["baseline_df"])))
             for x in each
         ]
         with self._computing():
             robust = [
-                indices.robust_misfits(x.fitted, x.test_for_indices)[:2] for x in self.results
+                indices.robust_misfits(record_of(x).fitted, record_of(x).test_for_indices)[:2]
+                for x in self.results
             ]
             model, null = (
                 Misfit(x.statistic / x.scaling, x.df)
@@ -250,7 +269,7 @@ class PooledResult(Estimated):
     def r_squared(self) -> "DataFrame":
         pairs = zip(self.results, self._pooled.maps, strict=True)
         with self._computing():
-            thetas = torch.cat([x.fitted.theta @ turn for x, turn in pairs])
+            thetas = torch.cat([record_of(x).fitted.theta @ turn for x, turn in pairs])
             return tables.r_squared(self._structure, self._structure.matrices(thetas))
 
     def residuals(self, kind: str = "correlation", *, group: object = None) -> "DataFrame":
@@ -259,8 +278,16 @@ class PooledResult(Estimated):
         return sum(x.residuals(kind, group=group) for x in self.results) / len(self.results)
 
     def _overview(self, in_full: bool = False) -> Overview:
-        record = (*self.results[0].origin.record(), ("Pooled", f"{len(self.results)} imputations"))
-        return Overview(pooled_overview(self), remark_lines(self._remarks), True, record)
+        record = (
+            *record_of(self.results[0]).origin.record(),
+            ("Pooled", f"{len(self.results)} imputations"),
+        )
+        return Overview(
+            pooled_overview(self, [record_of(result) for result in self.results]),
+            remark_lines(self._remarks),
+            True,
+            record,
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the pooled numbers as JSON, for `load_result`."""

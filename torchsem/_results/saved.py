@@ -14,6 +14,7 @@ from torch import Tensor
 from torchsem._files import read_bytes, write_text
 from torchsem._inference.hypotheses.of_fit import ChiSquareTest
 from torchsem._notes import check_choice
+from torchsem._options import Scale
 from torchsem._results import tables
 from torchsem._results.reports.contents import Overview
 from torchsem._results.reports.outline import Outline
@@ -177,11 +178,11 @@ class SavedResult(Reporting):
             raise OptionError(entry)
         return entry
 
-    def estimates(self, scale: str = "raw", *, level: float = 0.95) -> "DataFrame":
+    def estimates(self, scale: Scale = "raw", *, level: float = 0.95) -> "DataFrame":
         check_choice("scale", scale, SCALES)
         return self._table(f"estimates {scale}", level)
 
-    def effects(self, scale: str = "raw") -> "DataFrame":
+    def effects(self, scale: Scale = "raw") -> "DataFrame":
         check_choice("scale", scale, SCALES)
         return self._table(f"effects {scale}")
 

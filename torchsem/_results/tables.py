@@ -14,14 +14,16 @@ from torchsem._inference.errors.uncertainty import Inferred, Uncertainty
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.hypotheses.of_fit import chi_square_tail
 from torchsem._inference.hypotheses.score_tests import ScoreTest, ties
+from torchsem._inference.slopes import Moderation
 from torchsem._linalg.matrices import correlation, diagonal
-from torchsem._spec.levels import BETWEEN, plain_name
+from torchsem._observation import capabilities
+from torchsem._observation.kinds import observation_of
+from torchsem._spec.levels import plain_name
 from torchsem._spec.table import ParameterTable
 from torchsem._structure.layout import REGRESSION
 from torchsem._structure.reported import report
 from torchsem._structure.reported.ranges import Ranges, reported_ranges
 from torchsem._structure.reported.reliability import cronbachs_alpha, reliability, scoring_keys
-from torchsem._structure.reported.slopes import Moderation
 from torchsem._structure.structure import Matrices, Structure
 from torchsem.errors import OptionError
 
@@ -45,25 +47,17 @@ def frame(columns: Mapping[str, Any]) -> "DataFrame":
 def _labelled(rows: "DataFrame", table: ParameterTable) -> "DataFrame":
     """The rows that users see, under their names. A defined parameter has no group or level."""
     names = [name for name in ("lhs", "factor", "variable", "rhs") if name in rows]
-    if table.interactions:
-        ops = rows.op if "op" in rows else [""] * len(rows)
-        keys = zip(rows[names[0]], ops, rows[names[-1]], strict=True)
-        rows = rows.loc[[table.is_shown(*key) for key in keys]].reset_index(drop=True)
-    if table.between:
-        levels = np.array(list(map(table.level_of, rows[names[0]])), int) * (rows.group > 0)
-        rows.insert(rows.columns.get_loc("group") + 1, "level", levels)
-        rows = rows.assign(**{name: list(map(plain_name, rows[name])) for name in names})
+    rows = observation_of(table).labelled(rows, names)
     if table.groups:
         labels = (None, *table.groups)
         rows["group_label"] = np.fromiter((labels[g] for g in rows.group), object, len(rows))
     return rows
 
 
-def unit_scale_factors(structure: Structure) -> list[tuple[str, str, str, int, str]]:
-    """The ordered items' rows of 1, unless the parameter table has rows of its own for them."""
-    table = structure.table
-    items = () if structure.layout.has_scales else table.ordered
-    return [(x, "~*~", x, g + 1, "") for g in range(table.group_count) for x in items]
+def constant_rows(table: ParameterTable) -> list[tuple[str, str, str, int, str]]:
+    """The keys of the rows of value 1 that end a table of estimates."""
+    keys = observation_of(table).constant_rows()
+    return [(*key, group + 1, "") for group in range(table.group_count) for key in keys]
 
 
 def _groups_of(keys: Sequence[Sequence[Any]]) -> list[int]:
@@ -99,14 +93,14 @@ def estimate_columns(
         (row.lhs, table.written_op(row), row.rhs, row.group + 1, row.label) for row in table.rows
     ]
     keys += [(d.name, ":=", d.expression.text, 0, d.name) for d in table.definitions]
-    keys += (scales := unit_scale_factors(structure))
+    keys += (scales := constant_rows(table))
 
     def values(theta: Tensor) -> Tensor:
         found = report.reported(structure, theta, scale)
         return torch.nn.functional.pad(found, (0, len(scales)), value=1.0)
 
     found = None
-    if scale == "raw" and ci == "auto" and not (table.definitions or table.ordered):
+    if scale == "raw" and ci == "auto" and not (table.definitions or structure.has_derived_entries):
         found = uncertainty.of_elements(
             structure.tensor(layout.index), structure.tensor(layout.value), level
         )
@@ -119,7 +113,9 @@ def estimate_columns(
     found = found or uncertainty.infer(values, level, ci, cost, ranges, _groups_of(keys))
     if scale == "all":  # Rounding can leave an error to a value that z-scores fix at 0.
         found = found._replace(se=found.se.masked_fill(found.se < _ROUNDING, 0))
-    if table.ordered and scale == "raw":  # As in lavaan, these do not count as parameters.
+    if (
+        structure.has_derived_entries and scale == "raw"
+    ):  # As in lavaan, these do not count as parameters.
         derived = structure.tensor(np.pad(layout.is_derived, (0, len(keys) - len(table.rows))))
         found = found._replace(se=torch.where(derived, 0 * found.se, found.se))
     return _inference_columns(keys, found, "label")
@@ -238,7 +234,7 @@ def mean_residuals(fit: Fitted, group: int, robust: bool) -> "DataFrame":
     normalised = difference[0, group] / moment_errors(fit, group, robust).tensors()[1]
     columns = {"residual": difference[0, group], "standardized": standardised[0, group]}
     found = frame(columns | {"normalized": normalised.nan_to_num(0.0, 0.0, 0.0)}).set_axis(names)
-    return found.drop([*sample.products, *fit.structure.table.split])
+    return found.drop(list(fit.observation.without_sample_mean))
 
 
 def residuals(fit: Fitted, kind: str, group: int, robust: bool) -> "DataFrame":
@@ -251,7 +247,7 @@ def residuals(fit: Fitted, kind: str, group: int, robust: bool) -> "DataFrame":
     if kind == "normalized":  # A moment that does not vary has no residual.
         difference = (difference / moment_errors(fit, group, robust).cov).nan_to_num(0.0, 0.0, 0.0)
     names = list(fit.sample.names)
-    hidden = list(fit.sample.products)
+    hidden = list(fit.observation.hidden_variables)
     return pd.DataFrame(difference.cpu().numpy(), names, names).drop(index=hidden, columns=hidden)
 
 
@@ -269,16 +265,15 @@ def intraclass_correlations(fits: Sequence[Fitted]) -> "DataFrame":
     """The mean over the fits."""
     table = fits[0].structure.table
     variances = diagonal(torch.cat([fit.sample.moments.cov for fit in fits]))
-    if not table.between:
-        raise OptionError("Intraclass correlations need a model with two levels.")
-    within, between = (
-        variances[..., [table.observed.index(name + suffix) for name in table.split]]
-        for suffix in ("", BETWEEN)
-    )
-    groups = np.arange(table.group_count).repeat(len(table.split)) + 1
-    columns = {"variable": table.split * table.group_count, "group": groups}
-    found = frame(columns | {"icc": (between / (within + between)).mean(0)})
-    return _labelled(found, table).drop(columns="level")
+    fits[0].observation.require(capabilities.INTRACLASS_CORRELATIONS)
+    shares = fits[0].observation.intraclass_correlations(variances)
+    groups = range(table.group_count)
+    columns = {
+        "variable": [name for _ in groups for name in shares],
+        "group": np.arange(1, table.group_count + 1).repeat(len(shares)),
+        "icc": np.array([float(share[:, g].mean()) for g in groups for share in shares.values()]),
+    }
+    return _labelled(frame(columns), table).drop(columns="level")
 
 
 def simple_slopes(

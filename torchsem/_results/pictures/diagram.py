@@ -17,6 +17,7 @@ import numpy as np
 
 from torchsem._files import buffered, write_text
 from torchsem._notes import check_choice, check_count, optional
+from torchsem._options import Scale
 from torchsem._results.pictures.diagram_layout import in_panels, lay_out
 from torchsem._results.pictures.diagram_scene import FONT, Array, Curve, Link, Scene
 from torchsem._results.reports.outline import Estimate, Panel, explained_by
@@ -216,7 +217,7 @@ class Diagram:
         return self.svg
 
 
-def suitable_scale(rows: Sequence[Estimate]) -> str:
+def suitable_scale(rows: Sequence[Estimate]) -> Scale:
     """The scale on which to draw these unstandardised estimates: "raw", or "all" (standardised).
 
     It is "raw" if some factor has several nonzero loadings that are all fixed, as in a growth

@@ -1,12 +1,14 @@
 """What a summary says of the fit as a whole: its settings, its tests and its indices."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from torchsem._moments.sample import Sample
+from torchsem._inference.fitted import Fitted
+from torchsem._observation import capabilities
+from torchsem._results import tables
+from torchsem._results.record import FitRecord
 from torchsem._results.reports.summary import Section
 from torchsem._results.reports.text import fixed, number
-from torchsem._spec.table import ParameterTable
 from torchsem.errors import SEMError
 
 _IDENTIFICATION = {"variance": "variance (disturbances 1)", "marker": "marker (first loadings 1)"}
@@ -15,13 +17,14 @@ _MAIN = "Fit indices to report"
 _ROTATIONS = {"none": "principal axes"}
 
 
-def _settings(result: Any, pooled: Any = None) -> Section:
-    table, sample, whole = result.fitted.structure.table, result.fitted.sample, pooled or result
-    errors = "on request" if result.is_brief and result.se_method else result.se_method
+def _settings(record: FitRecord, pooled: Any = None) -> Section:
+    """How the fit was made. With a `pooled` result, `record` is its first fit's."""
+    table, sample, whole = record.fitted.structure.table, record.fitted.sample, pooled or record
+    errors = "on request" if record.is_brief and record.se_method else record.se_method
     rows = [
         ("Status", whole.status),
-        ("Estimator", result.estimator.upper()),
-        ("Solver", f"{result.solver}, {whole.iterations} iterations"),
+        ("Estimator", record.estimator.upper()),
+        ("Solver", f"{record.solver}, {whole.iterations} iterations"),
         ("Standard errors", errors or "none"),
     ]
     if table.rotations:
@@ -32,25 +35,30 @@ def _settings(result: Any, pooled: Any = None) -> Section:
         )
     if set(table.factors) - {name for block in table.rotations for name in block.factors}:
         rows.append(("Identification", _IDENTIFICATION[table.identification]))
-    rows += [("Free parameters", str(table.parameter_count)), ("Observations", str(result.n))]
+    rows += [
+        ("Free parameters", str(table.parameter_count)),
+        ("Observations", str(sum(sample.row_counts))),
+    ]
     rows += [
         (f"  in {label}", str(n)) for label, n in zip(table.groups, sample.row_counts, strict=False)
     ]
-    rows += [("Clusters", str(sample.n))] if table.between else []
+    rows += [
+        (name, str(n)) for name, n in record.fitted.observation.counts_of_units(sample).items()
+    ]
     rows += [("Imputations", str(len(pooled.results)))] if pooled else []
     return Section("Structural equation model", [*rows, ("Loss", f"{whole.loss:.7g}")])
 
 
-def _tests(result: Any) -> Iterator[Section]:
-    both = result.fitted.discrepancy.is_efficient and (
-        result.default_test == "scaled" or result.chosen_test not in ("auto", "chisq", "residual")
+def _tests(record: FitRecord) -> Iterator[Section]:
+    both = record.fitted.discrepancy.is_efficient and (
+        record.default_test == "scaled" or record.chosen_test not in ("auto", "chisq", "residual")
     )
     methods = ("chisq", "auto") if both else ("auto",)
-    if result.fitted.discrepancy.floor.isnan() and result.default_test != "residual":
+    if record.fitted.discrepancy.floor.isnan() and record.default_test != "residual":
         yield Section("Test of fit", [(_NEEDS_INVERSE, "")])
         return
-    for method in methods if result.has_theory else ():
-        yield _test(result, method)
+    for method in methods if record.has_theory else ():
+        yield _test(record, method)
 
 
 def _test(result: Any, method: str) -> Section:
@@ -75,37 +83,39 @@ def _index_rows(found: dict[str, float], suffix: str, remark: str) -> list[tuple
     ]
 
 
-def _main_indices(found: dict[str, float], sample: Sample, title: str) -> Section:
+def _main_indices(found: dict[str, float], fit: Fitted, title: str) -> Section:
+    sample = fit.sample
     remark = ", normal theory" if sample.influence is None else ", robust"
     rows = [*_index_rows(found, "_robust", remark), ("SRMR", fixed(found["srmr"]))]
-    if sample.has_levels:
-        rows += [(f"  {level}", fixed(found[f"srmr_{level}"])) for level in ("within", "between")]
+    rows += [(f"  {part}", fixed(found[f"srmr_{part}"])) for part in fit.observation.srmr_parts]
     return Section(title, [*rows, (_NEEDS_INVERSE, "")] if sample.is_singular else rows)
 
 
-def _indices(result: Any, is_noise: bool) -> Iterator[Section]:
+def _indices(record: FitRecord, is_noise: bool) -> Iterator[Section]:
     try:
-        found = result.fit_indices()
+        found = record.indices
     except SEMError as error:
         yield Section("Fit indices", [(str(error), "")])
         return
-    sample, own = result.fitted.sample, result.fitted.discrepancy.defines_indices
-    yield _main_indices(found, sample, "Fit indices, too noisy to report" if is_noise else _MAIN)
+    sample, own = record.fitted.sample, record.fitted.discrepancy.defines_indices
+    yield _main_indices(
+        found, record.fitted, "Fit indices, too noisy to report" if is_noise else _MAIN
+    )
     rows: list[tuple[str, ...]] = []
     if not own:
         rows.append(("Chi-square (descriptive)", fixed(found["chisq"])))
     if own or sample.has_likelihood:
         rows += _index_rows(found, "", "") + _index_rows(found, "_scaled", ", scaled")
-    others = ("aic", "bic") if sample.has_levels else ("gfi", "agfi", "aic", "bic")
+    others = record.fitted.observation.further_indices
     rows += [(name.upper(), fixed(found[name])) for name in others if name in found]
     title = "Other fit indices"
     yield Section(title if own else f"{title} (ML formulas at these estimates)", rows)
 
 
-def _quick_indices(result: Any) -> Section:
+def _quick_indices(record: FitRecord) -> Section:
     """Those that need no matrix in θ."""
-    fit = result.fitted
-    found = result.plain_indices()
+    fit = record.fitted
+    found = record.plain_indices()
     common = 1 - fit.matrices.uniqueness / fit.matrices.variances
     rows = [("Mean communality", fixed(float(common.mean()))), ("SRMR", fixed(found["srmr"]))]
     names = {"logl": "Log-likelihood", "bic": "BIC"}
@@ -114,32 +124,36 @@ def _quick_indices(result: Any) -> Section:
     )
 
 
-def _intraclass(result: Any, table: ParameterTable) -> Iterator[Section]:
-    if table.split:
-        rows = [
-            (x.variable + (f" [{x.group_label}]" if table.groups else ""), fixed(x.icc))
-            for x in result.icc().itertuples()
-        ]
+def _intraclass(fits: Sequence[Fitted]) -> Iterator[Section]:
+    if not fits[0].observation.allows(capabilities.INTRACLASS_CORRELATIONS):
+        return
+    has_groups = bool(fits[0].structure.table.groups)
+    rows = [
+        (row.variable + (f" [{row.group_label}]" if has_groups else ""), fixed(row.icc))
+        for row in tables.intraclass_correlations(fits).itertuples()
+    ]
+    if rows:
         yield Section("Intraclass correlations", rows)
 
 
-def overview(result: Any, is_noise: bool) -> list[Section]:
+def overview(record: FitRecord, is_noise: bool) -> list[Section]:
     """`is_noise` says that the robust indices look poor by chance."""
-    if result.is_brief or result.fitted.sample.shrinkage:
-        return [_settings(result), _quick_indices(result)]
-    levels = _intraclass(result, result.fitted.structure.table)
-    return [_settings(result), *_tests(result), *_indices(result, is_noise), *levels]
+    if record.is_brief or record.fitted.sample.shrinkage:
+        return [_settings(record), _quick_indices(record)]
+    levels = _intraclass([record.fitted])
+    return [_settings(record), *_tests(record), *_indices(record, is_noise), *levels]
 
 
-def pooled_overview(pooled: Any) -> list[Section]:
-    first, fmi = pooled.results[0], pooled.estimates().fmi
+def pooled_overview(pooled: Any, records: Sequence[FitRecord]) -> list[Section]:
+    """The sections of a `PooledResult`, whose fits have these records."""
+    fmi = pooled.estimates().fmi
     return [
-        _settings(first, pooled),
+        _settings(records[0], pooled),
         _test(pooled, "d4"),
-        _main_indices(pooled.fit_indices(), first.fitted.sample, _MAIN),
+        _main_indices(pooled.fit_indices(), records[0].fitted, _MAIN),
         Section(
             "Fraction of missing information",
             [("Mean", fixed(fmi.mean())), ("Largest", fixed(fmi.max()))],
         ),
-        *_intraclass(pooled, first.fitted.structure.table),
+        *_intraclass([record.fitted for record in records]),
     ]

@@ -6,11 +6,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from itertools import repeat, starmap
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from torchsem._files import write_text
 from torchsem._inference.hypotheses.of_fit import ChiSquareTest
 from torchsem._notes import check_choice
+from torchsem._options import Scale
 from torchsem._results import tables
 from torchsem._results.pictures.diagram import Diagram, diagram_of, suitable_scale
 from torchsem._results.pictures.plots import loading_heat_map
@@ -60,7 +61,7 @@ class Reporting(ABC):
     def test(self) -> ChiSquareTest: ...
 
     @abstractmethod
-    def estimates(self, scale: str = "raw", *, level: float = 0.95) -> "DataFrame": ...
+    def estimates(self, scale: Scale = "raw", *, level: float = 0.95) -> "DataFrame": ...
 
     @abstractmethod
     def r_squared(self) -> "DataFrame": ...
@@ -68,22 +69,22 @@ class Reporting(ABC):
     @abstractmethod
     def fit_indices(self) -> dict[str, float]: ...
 
-    def _columns(self, scale: str, level: float, with_errors: bool) -> dict[str, list[Any]]:
+    def _columns(self, scale: Scale, level: float, with_errors: bool) -> dict[str, list[Any]]:
         """Those of `estimates`. Without `with_errors` a result may leave its errors NaN."""
         return self.estimates(scale, level=level).to_dict("list")
 
-    def _point_estimates(self, scale: str) -> list[float]:
+    def _point_estimates(self, scale: Scale) -> list[float]:
         return self._columns(scale, 0.95, with_errors=False)["est"]
 
     def _rows(
-        self, scale: str, level: float = 0.95, with_errors: bool = False, **further: Any
+        self, scale: Scale, level: float = 0.95, with_errors: bool = False, **further: Any
     ) -> list[Estimate]:
         """`further` are columns of `Estimate` that the table of estimates lacks."""
         columns = {name: repeat(x) for name, x in Estimate._field_defaults.items()} | further
         columns |= self._columns(scale, level, with_errors) | {"fixed": self._outline.fixed}
         return list(map(Estimate, *(columns[name] for name in Estimate._fields)))
 
-    def loadings(self, scale: str = "raw", *, group: object = None) -> "DataFrame":
+    def loadings(self, scale: Scale = "raw", *, group: object = None) -> "DataFrame":
         """The loadings as a matrix, with a column for each factor. It computes no errors.
 
         Args:
@@ -116,9 +117,9 @@ class Reporting(ABC):
         return groups.index(label)
 
     def _sections(
-        self, overview: Overview, scale: str, ci: bool, level: float, r_squared: bool
+        self, overview: Overview, scale: Scale, ci: bool, level: float, r_squared: bool
     ) -> list[Section]:
-        std_lv, std_all = map(self._point_estimates, ("latent", "all"))
+        std_lv, std_all = self._point_estimates("latent"), self._point_estimates("all")
         rows = self._rows(scale, level, overview.has_errors, std_lv=std_lv, std_all=std_all)
         if not any(x.op == "~*~" and (x.est != 1 or not x.fixed) for x in rows):
             rows = [row for row in rows if row.op != "~*~"]
@@ -134,7 +135,12 @@ class Reporting(ABC):
         return [*overview.sections, *matrices, *lists, *shares]
 
     def summary(
-        self, scale: str = "raw", *, ci: bool = False, level: float = 0.95, r_squared: bool = False
+        self,
+        scale: Scale = "raw",
+        *,
+        ci: bool = False,
+        level: float = 0.95,
+        r_squared: bool = False,
     ) -> str:
         """The fit, its doubts and its estimates as text.
 
@@ -151,7 +157,7 @@ class Reporting(ABC):
 
     def diagram(
         self,
-        scale: str = "auto",
+        scale: Scale | Literal["auto"] = "auto",
         *,
         group: object = None,
         digits: int = 2,
@@ -181,7 +187,7 @@ class Reporting(ABC):
     def write(
         self,
         path: str | os.PathLike[str],
-        scale: str = "raw",
+        scale: Scale = "raw",
         *,
         level: float = 0.95,
         stars: bool = False,
@@ -242,7 +248,7 @@ class Reporting(ABC):
             test = self.test()
         return Journal(lines, level, journal_note(self, overview, indices, test))
 
-    def _sheets(self, overview: Overview, scale: str, level: float) -> dict[str, "DataFrame"]:
+    def _sheets(self, overview: Overview, scale: Scale, level: float) -> dict[str, "DataFrame"]:
         import pandas as pd
 
         lines = [
