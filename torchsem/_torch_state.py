@@ -186,8 +186,9 @@ class JoinWatch:
     """Tells whether a DDP module of this process runs under `join()`.
 
     A process that has joined answers DDP's collectives and no others, so one of ours would abort
-    the run. torch gives no way to ask, and the loss may be called outside the DDP module, so the
-    modules are looked up once.
+    the run. `join` marks only the DDP module itself, torch keeps no list of those, and the loss may
+    be called outside the module's forward. So they are found once, among the garbage collector's
+    objects. A global forward hook would find them too, but would slow every module's call.
     """
 
     def __init__(self) -> None:

@@ -26,16 +26,16 @@ from torch import Tensor
 from torchsem import _torch_state
 from torchsem._linalg.autodiff import autodiff_jacobian
 from torchsem._linalg.matrices import EPS, diagonal, matvec, outer
-from torchsem._module.coding import WEIGHT_AFTER_FIT
-from torchsem._module.parameters import ModelParameters
-from torchsem._module.stored import FORMAT, as_bytes
 from torchsem._moments.moments import Moments
 from torchsem._notes import warn
+from torchsem._observation.kinds import model_table
 from torchsem._runtime import computing
-from torchsem._spec.defaults import build_table
 from torchsem._spec.groups import GroupTies
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.table import FIXED
+from torchsem._state.coding import WEIGHT_AFTER_FIT
+from torchsem._state.module import ModelParts, ModelState
+from torchsem._state.stored import FORMAT, as_bytes
 from torchsem._structure.bounds.admissibility import BOUNDARY, smallest_margin
 from torchsem._structure.constraints import equality_rows, slack
 from torchsem._structure.layout import INTERCEPT
@@ -97,17 +97,17 @@ def upgraded(
             changed["_center"] = center * (state["_scale"] != 1)
     if not options["group_equal"]:
         return changed
-    tables = build_table(spec, **options, ties=_Format1Ties), build_table(spec, **options)
+    tables = model_table(spec, **options, ties=_Format1Ties), model_table(spec, **options)
     if tables[0] == tables[1]:
         return changed
-    old, new = (ModelParameters(table, bounds, "cpu", torch.float64) for table in tables)
+    old, new = (ModelParts(ModelState(table, bounds, "cpu", torch.float64)) for table in tables)
     try:
-        old.load_state_dict({**state, **changed})
+        old.module.load_state_dict({**state, **changed})
     except RuntimeError:  # It is another model's state, which loading it as it is will say.
         return changed
     with torch.no_grad():
-        new.store_theta(_same_moments(old.structure, old.working_theta(), new.structure))
-    for name, value in new.state_dict().items():
+        new.store.put(_same_moments(old.structure, old.store.theta(), new.structure))
+    for name, value in new.module.state_dict().items():
         if not name.startswith("_"):
             changed[name] = value.to(state[name])
     return changed
@@ -117,22 +117,22 @@ def _parameters_from_format_3(
     state: Mapping[str, Tensor], spec: ModelSpec, options: Mapping[str, Any], bounds: bool
 ) -> dict[str, Tensor]:
     """The raw Parameters with their description, if today's model has other free ones."""
-    if not (spec.parsed.between or spec.parsed.interactions):
+    if not spec.parsed.has_made_variables:
         return {}
-    tables = build_table(spec, **options, ties=_Format3Ties), build_table(spec, **options)
+    tables = model_table(spec, **options, ties=_Format3Ties), model_table(spec, **options)
     if tables[0].rows == tables[1].rows:
         return {}
-    old, new = (ModelParameters(table, bounds, "cpu", torch.float64) for table in tables)
+    old, new = (ModelParts(ModelState(table, bounds, "cpu", torch.float64)) for table in tables)
     try:
-        old.load_state_dict(state, strict=False)
+        old.module.load_state_dict(state, strict=False)
     except RuntimeError:  # It is another model's state, which loading it as it is will say.
         return {}
     with computing(old.structure.p, old.structure.device):
-        new.store_theta(_nearest_moments(old.structure, old.working_theta(), new.structure))
+        new.store.put(_nearest_moments(old.structure, old.store.theta(), new.structure))
     like = state["raw_uniqueness"]
     return {
         name: value.to(like if value.is_floating_point() else like.device)
-        for name, value in new.state_dict().items()
+        for name, value in new.module.state_dict().items()
         if not name.startswith("_") or name == "_order"
     }
 
@@ -169,7 +169,7 @@ def _nearest_moments(old: Structure, theta: Tensor, new: Structure) -> Tensor:
 
 
 def upgrade_unpickled_parameters(
-    model: ModelParameters, spec: ModelSpec, options: Mapping[str, Any], bounds: bool
+    model: ModelState, spec: ModelSpec, options: Mapping[str, Any], bounds: bool
 ) -> None:
     """For a pickle of format 2 or 3, which has no mark of its format."""
     stored = {name: x.detach() for name, x in model.named_parameters(recurse=False)}
@@ -178,12 +178,12 @@ def upgrade_unpickled_parameters(
             getattr(model, name).data = value
 
 
-def upgrade_unpickled(model: ModelParameters, spec: ModelSpec, options: Mapping[str, Any]) -> None:
+def upgrade_unpickled(model: ModelState, spec: ModelSpec, options: Mapping[str, Any]) -> None:
     """Format 1 kept its description in buffers, and lacked two others."""
     buffers = dict(model.named_buffers(recurse=False))
     if "_format" not in buffers:
         return
-    like, items = buffers["_scale"], len(model.structure.table.ordered)
+    like, items = buffers["_scale"], len(ModelParts(model).observation.categorical)
     stored = {name: x.detach() for name, x in model.named_parameters(recurse=False)} | buffers
     for name in [name for name in buffers if name.endswith(("_mask", "_format", "_order"))]:
         if not name.startswith("raw_"):  # Pruning has masks of its own.

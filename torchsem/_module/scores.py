@@ -1,5 +1,7 @@
 """Factor scores for rows in the data's units."""
 
+import math
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any
 
 import torch
@@ -7,24 +9,28 @@ from torch import Tensor
 
 from torchsem._data.columns import as_frame
 from torchsem._data.design import read_clusters
-from torchsem._data.rows import as_observed
-from torchsem._distributions.level_scores import level_scores
-from torchsem._distributions.scores import factor_scores
 from torchsem._linalg.distance.bures import answer_dtype
 from torchsem._linalg.matrices import centre
 from torchsem._linalg.procrustes import optimal_scores
 from torchsem._linalg.roots import triangular_root
-from torchsem._module.probabilistic import ProbabilisticModel
 from torchsem._notes import check_choice, listing, warn, warn_unused
+from torchsem._observation import capabilities
+from torchsem._observation.base import RowContext
+from torchsem._options import ScoreMethod, choices
 from torchsem._runtime import full_precision, seeded, working_dtype
 from torchsem._spec.table import ParameterTable
+from torchsem._state.module import ModelParts
 from torchsem._structure.bounds.square_roots import block_matrix, check_decomposable
 from torchsem._structure.structure import Matrices, Structure
 from torchsem._torch_state import is_opaque
-from torchsem._training.features import features, membership_of
+from torchsem._training.features import checked_clusters, chosen_groups, features, membership_of
 from torchsem.errors import DataError, DataWarning, OptionError
 
-SCORE_METHODS = ("regression", "bartlett", "mdsem")
+_OPERATIONS = {
+    "regression": capabilities.REGRESSION_SCORES,
+    "bartlett": capabilities.BARTLETT_SCORES,
+    "mdsem": capabilities.DECOMPOSITION_SCORES,
+}
 
 
 @torch.no_grad()
@@ -45,90 +51,90 @@ def _decomposition_scores(
     return scores[:, : len(structure.table.factors)]
 
 
-def _clusters_of(table: ParameterTable, data: Any, cluster: Any, rows: Tensor) -> Tensor | None:
-    if bool(table.between) != (cluster is not None):
-        raise DataError("Scores need cluster= if the model has two levels, and only then.")
-    found = read_clusters(data, cluster, rows.shape[0], rows.device)
-    if found is not None and (found < 0).any():
-        raise DataError("cluster= has missing labels.")
-    return found
-
-
-def _as_modelled(rows: Tensor, table: ParameterTable) -> Tensor:
-    """Products count as unseen, since the items that they are made of say the same."""
-    if table.interactions:
-        is_product = rows.new_tensor([name in table.products for name in table.observed]).bool()
-        return as_observed(rows, table).masked_fill(is_product, torch.nan)
-    return as_observed(rows, table)
-
-
 def score_rows(
-    model: ProbabilisticModel, data: Any, method: str, group: Any, cluster: Any, seed: int
+    model: ModelParts, data: Any, method: str, group: Any, cluster: Any, seed: int
 ) -> Any:
-    check_choice("method", method, SCORE_METHODS)
-    table, structure = model.structure.table, model.structure
+    """`SEMModule.scores`: a tensor (..., factors) for a tensor, and a table for a table."""
+    structure, table, observation = model.structure, model.structure.table, model.observation
+    check_choice("method", method, choices(ScoreMethod))
     if not table.factors:
         raise OptionError("The model has no factors to score.")
-    if table.ordered and method != "regression":
-        raise OptionError(f'Ordered items have no {method} scores; use method="regression".')
-    if method == "mdsem" or (table.between and method == "bartlett"):
-        table.refuse_if_derived(f"method={method!r}")
+    observation.require(_OPERATIONS[method])
     if seed and method != "mdsem":
         warn_unused(f"seed={seed}", 'only method="mdsem" draws random numbers')
-    if table.ordered:
-        _clusters_of(table, data, cluster, model.raw_uniqueness)
-        coded = model.in_fitted_codes(data)
-        return _as_given(
-            model, data, features(structure, coded), model.ordinal_scores(coded, group)
-        )
-    x = features(structure, data)
-    traced = is_opaque(x)
-    rows = _as_modelled(x.flatten(0, -2).to(working_dtype(x.device)), table)
-    model.check_centring(rows)
-    clusters = _clusters_of(table, data, cluster, rows)
-    membership = membership_of(data, group, table.groups, rows.shape[0], x.device)
+    x = features(model, model.coding.in_fitted_codes(data))
+    rows = observation.variables_to_score(x.flatten(0, -2).to(working_dtype(x.device)))
+    model.coding.check_centring(rows)
+    clusters = read_clusters(data, cluster, rows.shape[0], rows.device)
+    clusters = checked_clusters(observation, clusters, "scores")
+    membership = _group_of_each_row(table, data, group, x)
     m = model.hooked_matrices()[0]
 
-    def of_group(g: int, chosen: Tensor | slice) -> Tensor:
-        center, scale = model.units(g)
-        part = (rows[chosen] - center) / scale
-        if clusters is not None:
-            return level_scores(structure, m, g, part, clusters[chosen])
+    def in_group(g: int, chosen: Tensor | slice) -> Tensor:
+        center, scale = model.coding.units(g)
+        standardised = (rows[chosen] - center) / scale
         if method == "mdsem":
-            return _decomposition_scores(structure, m, g, part, seed)
-        return factor_scores(structure, m, g, part, method)
+            return _decomposition_scores(structure, m, g, standardised, seed)
+        context = RowContext(
+            None if clusters is None else clusters[chosen], model.coding.categories(g)
+        )
+        return observation.factor_scores(structure, m, g, standardised, method, context)
 
     with full_precision(x.device):
-        if membership is None:
-            found = of_group(0, slice(None))
+        if isinstance(membership, int):
+            scores = in_group(membership, slice(None))
         else:
-            found = rows.new_full((rows.shape[0], len(table.factors)), torch.nan)
+            scores = rows.new_full((rows.shape[0], len(table.factors)), torch.nan)
             for g in range(table.group_count):
-                if traced:
-                    found = torch.where(
-                        (membership == g).unsqueeze(1), of_group(g, slice(None)), found
-                    )
-                elif (chosen := membership == g).any():
-                    found[chosen] = of_group(g, chosen)
-    if table.interactions:
-        found = found[:, [table.factors.index(name) for name in table.named_factors]]
-    if method == "bartlett" and not traced and len(found) and (blank := found.isnan().all(0)).any():
-        names = listing(
-            name for name, flag in zip(table.named_factors, blank.tolist(), strict=True) if flag
-        )
+                chosen = membership == g
+                if is_opaque(x):  # A trace cannot select rows, so each group scores them all.
+                    scores = torch.where(chosen.unsqueeze(1), in_group(g, slice(None)), scores)
+                elif chosen.any():
+                    scores[chosen] = in_group(g, chosen)
+    if observation.scored_factors != table.factors:
+        scores = scores[:, [table.factors.index(name) for name in observation.scored_factors]]
+    if method == "bartlett" and not is_opaque(x) and len(scores):
+        _warn_of_unmeasured(observation.scored_factors, scores)
+    return _as_given(model, data, x, scores)
+
+
+def _group_of_each_row(table: ParameterTable, data: Any, group: Any, x: Tensor) -> int | Tensor:
+    """One group for all rows, or each row's after `x` is flattened, with −1 for a missing label.
+
+    With leading dimensions, a vector may also give the labels that all the batches share.
+    """
+    if table.groups and (isinstance(group, str) or not _is_vector(group)):
+        names = getattr(data, "columns", data if isinstance(data, Mapping) else ())
+        if group is not None and not (isinstance(group, str) and group in names):
+            return chosen_groups(data, group, table.groups, None, x.device)
+    is_shared = x.ndim > 2 and _is_vector(group) and len(group) == x.shape[-2]
+    count = x.shape[-2] if is_shared else math.prod(x.shape[:-1])
+    membership = membership_of(data, group, table.groups, count, x.device)
+    if membership is None:
+        return 0
+    return membership.repeat(math.prod(x.shape[:-2])) if is_shared else membership
+
+
+def _is_vector(labels: Any) -> bool:
+    has_length = isinstance(labels, Sized) and not isinstance(labels, str)
+    return has_length and getattr(labels, "ndim", 1) > 0
+
+
+def _warn_of_unmeasured(factors: Sequence[str], bartlett_scores: Tensor) -> None:
+    is_blank = bartlett_scores.isnan().all(0).tolist()
+    if names := [name for name, blank in zip(factors, is_blank, strict=True) if blank]:
         warn(
-            f"{names} has no indicators of its own here, so its Bartlett scores are NaN.",
+            f"{listing(names)} has no indicators of its own here, so its Bartlett scores are NaN.",
             DataWarning,
         )
-    return _as_given(model, data, x, found)
 
 
-def _as_given(model: ProbabilisticModel, data: Any, x: Tensor, scores: Tensor) -> Any:
+def _as_given(model: ModelParts, data: Any, x: Tensor, scores: Tensor) -> Any:
     """A table for a table. It cannot carry a gradient, so columns that need one get a tensor."""
-    names = list(model.structure.table.named_factors)
+    names = list(model.observation.scored_factors)
     if is_opaque(x) or x.requires_grad or x.ndim > 2 or (frame := as_frame(data)) is None:
         scores = scores.view(*x.shape[:-1], len(names))
-        return scores.to(answer_dtype(x, model.raw_uniqueness))
+        return scores.to(answer_dtype(x, model.module.raw_uniqueness))
     import pandas as pd
 
     return pd.DataFrame(scores.detach().cpu().numpy(), frame.index, names)

@@ -1,101 +1,90 @@
-"""`SEMModule`: the front door."""
+"""`SEMModule`: its public methods with their documentation. Other files do their work."""
 
 import inspect
-import json
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, Unpack
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from torchsem._data.columns import order_is_doubtful
-from torchsem._data.matrices import read_moments
-from torchsem._data.sources import DataArguments, Source, read_many, read_one
-from torchsem._discrepancies.custom import CustomLoss
-from torchsem._distributions.sampling import draw_rows
-from torchsem._fitting.batch import fit_batch
-from torchsem._fitting.compiled import call_text, solve_operator
-from torchsem._fitting.differentiable import differentiable_fit
-from torchsem._fitting.options import FitOptions, checked_options, options_among
-from torchsem._fitting.penalised.path import fit_path
-from torchsem._fitting.penalised.path_options import PATH_DEFAULTS, checked_path_options
-from torchsem._fitting.pipeline import check_memory
-from torchsem._fitting.single import fit_one
-from torchsem._inference.errors.standard_errors import METHODS, SMALL_SAMPLE
-from torchsem._linalg.distance.bures import answer_dtype
+from torchsem._data.sources import DataArguments
+from torchsem._discrepancies.estimators import EstimatorArgument
+from torchsem._fitting.options import FitArguments
+from torchsem._fitting.penalised.path_options import checked_path_options
+from torchsem._module import probabilistic, views
+from torchsem._module.definition import ModelDefinition, as_names
+from torchsem._module.fits import ModuleFits
 from torchsem._module.migration import upgrade_unpickled, upgrade_unpickled_parameters, upgraded
-from torchsem._module.probabilistic import ProbabilisticModel
 from torchsem._module.score_layers import linear_encoder
 from torchsem._module.scores import score_rows
-from torchsem._module.stored import FORMAT
-from torchsem._moments.running import RunningMoments
-from torchsem._notes import (
-    announce,
-    check_choice,
-    check_count,
-    listing,
-    suggestion,
-    warn,
-    warn_unused,
+from torchsem._moments.moments import Moments
+from torchsem._notes import check_choice, warn_unused
+from torchsem._observation import capabilities
+from torchsem._observation.kinds import model_table
+from torchsem._options import (
+    ConventionArguments,
+    FitTest,
+    Identification,
+    LinearScoreMethod,
+    MissingValues,
+    PenaltyName,
+    Scale,
+    ScoreMethod,
+    Solver,
+    StandardErrors,
+    plain,
 )
 from torchsem._results.batch import BatchResult
-from torchsem._results.origin import Origin, unusual, written_call
 from torchsem._results.path import PathResult
 from torchsem._results.result import SEMResult
-from torchsem._runtime import computing, float64_device, moved
-from torchsem._spec.defaults import build_table
 from torchsem._spec.groups import unused_options
 from torchsem._spec.model_spec import ModelSpec
-from torchsem._spec.table import ParameterTable
-from torchsem._structure.structure import Structure
-from torchsem._torch_state import is_recording
-from torchsem._training.features import holds_tensors, stacked
+from torchsem._state.maps import IndexMaps
+from torchsem._state.module import ModelParts, ModelState
+from torchsem._state.stored import FORMAT
+from torchsem._structure.bounds.open_coordinates import from_reals, to_reals
+from torchsem._training.moments_of import moments_of
 from torchsem._training.step import StepOptions, batch_loss
-from torchsem.errors import DataError, OptionError, OptionWarning
+
+# The arguments of `fit` that a penalty path cannot take. Shrinkage would spoil the likelihood by
+# which the path chooses.
+_NOT_FOR_PATHS = {"self", "alpha", "scores", "shrinkage"}
 
 
-def _names(argument: str, value: Any) -> tuple[Any, ...]:
-    if isinstance(value, str):
-        return (value,)
-    if not isinstance(value, Iterable):
-        raise OptionError(f"{argument} must be a list, not {value!r}.")
-    return tuple(value.tolist() if hasattr(value, "tolist") else value)
-
-
-def _as_moments(given: DataArguments) -> DataArguments:
-    """The arguments with their `RunningMoments` written out as cov=, mean= and n=."""
-    if any(argument is not None for argument in given[1:]):
-        raise DataError(
-            "A RunningMoments is the whole of one sample, so it takes no further data arguments. "
-            "For groups, pass each one's cov(), mean and n in cov=, mean= and n=."
-        )
-    return DataArguments(None, given.data.cov(), given.data.mean, given.data.n, None)
-
-
-class SEMModule(ProbabilisticModel):
+class SEMModule(ModelState):
     """A structural equation model as an `nn.Module`. Calling it gives Σ(θ).
 
         Φ = (I − B)⁻ᵀ Ω (I − B)⁻¹        Σ = Λ Φ Λᵀ + Ψ        Ω = TᵀT        ψ = κ²
 
+    Λ holds the loadings, B the paths among factors, Ω the covariances of the factors'
+    disturbances, and Ψ those of the residuals, with ψ on its diagonal. Φ is the factors'
+    covariance. The Parameters `raw_loadings`, `raw_paths`, `raw_disturbances` and `raw_uniqueness`
+    hold Λ, B, T and κ, and θ is the vector of all that is free. There are p observed variables, r
+    factors, q free parameters and G groups. With groups, each matrix has a dimension for them.
+
+    Attributes:
+        spec: The model, as a `ModelSpec`.
+
     Args:
-        spec: lavaan model text, or a `ModelSpec`.
+        spec: lavaan model syntax, or a `ModelSpec`.
         observed: The column order of unnamed data; by default, order of first appearance.
         identification: "variance" fixes each disturbance variance at 1, and "marker" each
-            first loading. "auto" is "variance" unless that would change what the text means.
+            first loading. "auto" is "variance" unless that would change what the syntax means.
         bounds: Keep Ω and Ψ positive semidefinite.
         groups: The group labels, in order.
         group_equal: What the groups share, in lavaan's words, such as "loadings".
         ordered: The names of ordinal items, or True for all.
         means: Whether to model means. By default, with `~ 1`, groups or FIML.
         group_partial: Parameters exempt from `group_equal`, such as "x3 ~ 1".
-        conventions: What the text leaves unsaid, by lavaan's names: `fixed_x`, `conditional_x`,
+        conventions: What the syntax leaves unsaid, by lavaan's names: `fixed_x`, `conditional_x`,
             `parameterization`, `effect_coding`, `effect_coding_once`, `orthogonal`,
             `orthogonal_x`, `orthogonal_y`,
             `int_ov_free`, `int_lv_free`, `auto_fix_first`, `auto_fix_single`, `auto_var`,
             `auto_cov_lv_x`, `auto_cov_y`, `auto_th`, `auto_delta`, `rotation`, `rotation_args`
-            and `rotation_se`. The defaults are those of `sem()`, but the first two are False
-            and the last is "delta".
+            and `rotation_se`. The defaults are those of lavaan's `sem()`, except that `fixed_x`
+            and `conditional_x` are False, and `rotation_se` is "delta".
 
     Examples:
         >>> from torchsem.datasets import PAPER_MODEL, holzinger_swineford
@@ -108,7 +97,7 @@ class SEMModule(ProbabilisticModel):
         self,
         spec: str | ModelSpec,
         observed: Sequence[str] | None = None,
-        identification: str = "auto",
+        identification: Identification = "auto",
         bounds: bool = True,
         groups: Sequence[Any] | None = None,
         group_equal: Sequence[str] = (),
@@ -118,81 +107,69 @@ class SEMModule(ProbabilisticModel):
         dtype: torch.dtype | None = None,
         *,
         group_partial: Sequence[str] = (),
-        **conventions: Any,
+        **conventions: Unpack[ConventionArguments],
     ) -> None:
         check_choice("bounds", bounds, (True, False))
         spec = spec if isinstance(spec, ModelSpec) else ModelSpec(spec)
+        ordered = plain(ordered)
         if ordered is None or isinstance(ordered, bool):
             ordered = spec.observed if ordered else ()
         options: dict[str, Any] = {
-            "observed": None if observed is None else _names("observed", observed),
-            "identification": identification,
-            "groups": None if groups is None else _names("groups", groups),
-            "group_equal": _names("group_equal", () if group_equal is None else group_equal),
-            "group_partial": _names("group_partial", group_partial),
-            "ordered": _names("ordered", ordered),
-            "means": means,
-            **conventions,
+            "observed": None if observed is None else as_names("observed", observed),
+            "identification": plain(identification),
+            "groups": None if groups is None else as_names("groups", groups),
+            "group_equal": as_names("group_equal", () if group_equal is None else group_equal),
+            "group_partial": as_names("group_partial", group_partial),
+            "ordered": as_names("ordered", ordered),
+            "means": plain(means),
+            **{name: plain(value) for name, value in conventions.items()},
         }
-        super().__init__(build_table(spec, **options), bounds, device, dtype)
-        self.spec, self._options = spec, options
-        self._describe()
-        for unused in unused_options(
-            self.structure.table, options["group_equal"], options["group_partial"]
+        table = model_table(spec, **options)
+        super().__init__(table, plain(bounds), device, dtype)
+        self.spec = spec
+        self._options = options
+        self._prepare_for_tracing()
+        for option, reason in unused_options(
+            table, options["group_equal"], options["group_partial"]
         ):
-            warn_unused(*unused)
+            warn_unused(option, reason)
 
-    def _describe(self) -> None:
-        """Settle now what a compiler could not trace later."""
-        is_given = self._options["observed"] is not None or self.spec.order_given
-        self._order_is_doubtful = not is_given and order_is_doubtful(self.structure.table.columns)
-        self._as_text = json.dumps((str(self.spec), self._options, self._bounds), default=str)
+    @property
+    def _definition(self) -> ModelDefinition:
+        return ModelDefinition(self.spec, self._options, self._bounds)
+
+    def _prepare_for_tracing(self) -> None:
+        """Work out now what `torch.compile` could not trace later."""
+        is_order_given = self._options["observed"] is not None or self.spec.order_given
+        self._order_is_doubtful = not is_order_given and order_is_doubtful(self.columns)
+        self._as_text = self._definition.as_json()
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {name: x for name, x in super().__getstate__().items() if name not in self.DERIVED}
+        state = {name: x for name, x in super().__getstate__().items() if name != "_maps"}
         return state | {"format": FORMAT}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({name: x for name, x in state.items() if name != "format"})
-        self._adopt(build_table(self.spec, **self._options), self._scale.device)
-        self._describe()
+        self._maps = IndexMaps(self._definition.table(), self._bounds, self._scale.device)
+        self._prepare_for_tracing()
         upgrade_unpickled(self, self.spec, self._options)
         if "format" not in state:
             upgrade_unpickled_parameters(self, self.spec, self._options, self._bounds)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
-        own = {k.removeprefix(prefix): x for k, x in state_dict.items() if k.startswith(prefix)}
-        for name, value in upgraded(own, self.spec, self._options).items():
+        entries = {k.removeprefix(prefix): x for k, x in state_dict.items() if k.startswith(prefix)}
+        for name, value in upgraded(entries, self.spec, self._options).items():
             state_dict[prefix + name] = value
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def extra_repr(self) -> str:
-        table = self.structure.table
+        table = self._maps.structure.table
         return (
             f"{len(table.observed)} observed, {len(table.factors)} factors, {table.size} free "
             f"parameters, identification={table.identification!r}, bounds={self._bounds}"
         )
 
-    def _table_for(self, missing: str) -> ParameterTable:
-        """FIML estimates means unless the user has said that the model has none."""
-        if missing == "fiml" and self._options["means"] is None and not self.structure.has_means:
-            options: dict[str, Any] = {**self._options, "means": True}
-            return build_table(self.spec, **options)
-        return self.structure.table
-
-    def _in_float64(self) -> Structure:
-        """Fits need float64, so they run on the CPU if the module's device lacks it."""
-        return self.structure_on(float64_device(self.structure.device))
-
-    def _start(self, warm_start: bool, table: ParameterTable) -> Tensor | None:
-        """The first elements of the θ of `table`, which may have means that the module lacks."""
-        if not warm_start:
-            return None
-        theta = moved(self.working_theta().detach(), self._in_float64().device)
-        if table is self.structure.table:
-            return theta
-        places = enumerate(self.structure.table.indices_in(table))
-        return theta[: sum(own == other for own, other in places)]
+    # Fitting.
 
     def fit(
         self,
@@ -201,11 +178,11 @@ class SEMModule(ProbabilisticModel):
         cov: Any = None,
         n: Any = None,
         mean: Any = None,
-        estimator: str | CustomLoss = "bw",
-        solver: str = "lbfgs",
+        estimator: EstimatorArgument = "bw",
+        solver: Solver = "lbfgs",
         standardize: bool = False,
-        se: str | None = "auto",
-        missing: str = "listwise",
+        se: StandardErrors | None = "auto",
+        missing: MissingValues = "listwise",
         group: Any = None,
         warm_start: bool = False,
         alpha: float | None = None,
@@ -218,10 +195,10 @@ class SEMModule(ProbabilisticModel):
         debias: bool = False,
         weights: Any = None,
         cluster: Any = None,
-        test: str = "auto",
+        test: FitTest = "auto",
         progress: bool | None = None,
         mask: Any = None,
-        shrinkage: float | str | None = None,
+        shrinkage: float | Literal["auto"] | None = None,
     ) -> SEMResult:
         """Estimate θ in float64, leave it in the module, and return the result.
 
@@ -231,14 +208,14 @@ class SEMModule(ProbabilisticModel):
             cov, n, mean: Sample moments in place of data, used as given. With groups, one of
                 each for every group. If the model has no means, `mean` only says how `scores`
                 and `log_prob` centre new rows.
-            estimator: "bw", "bw_scaled", "ml", "gls", "uls", "dwls", "mdsem_alpha", or a
-                function `(sample_cov, implied_cov) -> loss`.
+            estimator: "bw", "bw_scaled", "ml", "gls", "uls", "dwls", "mdsem_alpha", a subclass
+                of `Discrepancy`, or a function `(sample_cov, implied_cov) -> loss`.
             solver: "lbfgs", or "alternating" over the score matrix.
             standardize: Replace each column by its z-score first.
             se: "sandwich", "sandwich_sample", "huber_white", "normal", "normal_sample",
                 "observed", "naive", "bootstrap" or None. "auto" is "normal" for ML, GLS or `cov`,
                 and otherwise "sandwich". With weights or clusters, ML and GLS get "huber_white".
-                For a wide model, "auto" waits until the errors are asked for.
+                With over 1,000 parameters, "auto" may put them off until they are first read.
             missing: "listwise", "two_stage", for ML "fiml", or for ordered items "pairwise".
             group: The column, or a vector, that assigns rows to the model's groups.
             warm_start: Start from the module's values, not from the data.
@@ -248,11 +225,12 @@ class SEMModule(ProbabilisticModel):
             seed: For the resamples and for the score matrix.
             tolerance: The longest step that still counts as converged, measured by its effect
                 on the standardised moments.
-            max_iterations: For each of up to three attempts: 1,000, or 20,000 if alternating.
+            max_iterations: The limit for each attempt, of which the solver makes up to three. By
+                default it is 1,000, or 20,000 for the alternating solver.
             distributed: Pool the rows of all processes. By default a loader's rows are pooled
                 once `torch.distributed` is initialised, and a table's are not.
-            debias: Correct BW's small-sample bias. The default errors and intervals are then
-                those for small samples, which stay inside each parameter's range.
+            debias: Correct BW's small-sample bias. The default standard errors and intervals are
+                then made for small samples, and an interval cannot leave its parameter's range.
             weights: The column, or a vector, of sampling weights.
             cluster: The column, or a vector, that says which rows are not independent.
             test: The result's default test of fit; see `SEMResult.test`.
@@ -266,54 +244,41 @@ class SEMModule(ProbabilisticModel):
                 Give a from 0 to 1, or "auto" for Ledoit and Wolf's. Unless it is 0, the fit has no
                 standard errors or tests.
         """
-        origin = self._origin(SEMModule.fit, locals())
-        check_choice("solver", solver, ("lbfgs", "alternating"))
-        structure, table = self._in_float64(), self._table_for(missing)
-        options = checked_options(table, self._bounds, **options_among(locals()))
         given = DataArguments(data, cov, mean, n, group, weights, cluster, mask)
-        with computing(structure.p, structure.device):
-            source = self._source(given, table, options, distributed)
-            result = fit_one(structure, source, options, self._start(warm_start, table))
-            announce(result.remarks)  # First, in case warnings are errors.
-            self.adopt_fit(result.fitted)
-        return replace(result, origin=origin)
+        arguments = FitArguments(
+            estimator=estimator,
+            solver=solver,
+            standardize=standardize,
+            se=se,
+            missing=missing,
+            alpha=alpha,
+            scores=scores,
+            bootstrap=bootstrap,
+            seed=seed,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+            debias=debias,
+            test=test,
+            progress=progress,
+            shrinkage=shrinkage,
+        )
+        called_with = {
+            **given._asdict(),
+            **arguments,
+            "warm_start": warm_start,
+            "distributed": distributed,
+        }
+        origin = self._definition.origin(SEMModule.__init__, SEMModule.fit, called_with)
+        return self._fits().fit(given, arguments, warm_start, distributed, origin)
 
-    def _origin(self, method: Callable[..., Any], arguments: Mapping[str, Any]) -> Origin:
-        """The two calls, with the arguments that are not defaults."""
-        built = {**self._options, "bounds": self._bounds}
-        first = written_call("SEMModule", ["model"], unusual(built, SEMModule.__init__))
-        given = {k: x for k, x in arguments.items() if k not in ("self", "data", "options")}
-        given = unusual(given, method) | arguments.get("options", {})
-        second = written_call(method.__name__, [] if arguments["data"] is None else ["data"], given)
-        return Origin(self.spec, (("Call", f"{first}.{second}"),))
-
-    def _source(
-        self,
-        given: DataArguments,
-        table: ParameterTable,
-        options: FitOptions,
-        distributed: bool | None,
-    ) -> Source:
-        """The data of a fit that the module will keep."""
-        if obstacles := self.obstacles_to_fit():
-            warn(
-                f"{listing(obstacles)}, but fit estimates every free parameter and stores it. To "
-                "hold a value, fix it in the model text.",
-                OptionWarning,
-            )
-        if isinstance(given.data, RunningMoments):
-            given = _as_moments(given)
-        if distributed and given.cov is not None:
-            warn_unused("distributed=True", "it pools rows, and cov= has none")
-        check_memory(structure := self._in_float64(), options)
-        self.check_column_order(given.data, given.cov)
-        return read_one(given, table, structure.device, options.keep_incomplete, distributed)
+    def _fits(self) -> ModuleFits:
+        return ModuleFits(ModelParts(self), self._definition)
 
     def fit_path(
         self,
         data: Any = None,
         penalize: Sequence[str] = (),
-        penalty: str = "lasso",
+        penalty: PenaltyName = "lasso",
         *,
         strengths: Any = 40,
         gamma: float | None = None,
@@ -341,32 +306,29 @@ class SEMModule(ProbabilisticModel):
             progress: Show a progress bar. By default it shows on a terminal, after a second.
             options: Further arguments of `fit`, such as `estimator`, `missing` and `group`.
         """
-        origin = self._origin(SEMModule.fit_path, locals())
-        self.structure.table.refuse_if_derived("fit_path")
-        path = checked_path_options(
-            _names("penalize", penalize), penalty, strengths, gamma, cv, refit, seed, progress
+        self._maps.observation.require(capabilities.PENALTIES)
+        called_with = {
+            "data": data,
+            "penalize": penalize,
+            "penalty": penalty,
+            "strengths": strengths,
+            "gamma": gamma,
+            "cv": cv,
+            "refit": refit,
+            "seed": seed,
+            "progress": progress,
+        }
+        origin = self._definition.origin(
+            SEMModule.__init__, SEMModule.fit_path, called_with, options
         )
-        known = inspect.signature(SEMModule.fit).parameters.keys() - {"self", "alpha", "scores"}
-        known.discard("shrinkage")  # It would spoil the likelihood by which the path chooses.
-        for name in options.keys() - known:
-            raise OptionError(f"fit_path has no option {name}=.{suggestion(name, known)}")
-        given = DataArguments(data, *(options.pop(x, None) for x in DataArguments._fields[1:]))
-        start = self._start(options.pop("warm_start", False), self.structure.table)
-        distributed = options.pop("distributed", None)
-        if not path.refit and options.pop("debias", False):
-            warn_unused("debias=True", "it corrects a refit, and these estimates are shrunk")
-        if not path.refit and options.get("se", "auto") not in ("auto", None):
-            warn_unused(f"se={options['se']!r}", "shrunk estimates have no standard errors")
-        structure, table = self._in_float64(), self._table_for(options.get("missing", "listwise"))
-        check_choice("solver", options.setdefault("solver", "lbfgs"), ("lbfgs",))
-        seed = 0 if cv and options.get("se") != "bootstrap" else seed
-        checked = checked_options(table, self._bounds, **{**PATH_DEFAULTS, **options}, seed=seed)
-        with computing(structure.p, structure.device):
-            source = self._source(given, table, checked, distributed)
-            found, best = fit_path(structure, source, checked, path, start)
-            announce(found.best.remarks)
-            self.adopt_fit(best)
-        return replace(found, best=replace(found.best, origin=origin))
+        path = checked_path_options(
+            as_names("penalize", penalize),
+            penalty,
+            strengths,
+            *map(plain, (gamma, cv, refit, seed, progress)),
+        )
+        known_names = inspect.signature(SEMModule.fit).parameters.keys() - _NOT_FOR_PATHS
+        return self._fits().fit_path(data, path, options, known_names, origin)
 
     def fit_batch(
         self,
@@ -375,50 +337,79 @@ class SEMModule(ProbabilisticModel):
         cov: Any = None,
         n: Any = None,
         mean: Any = None,
-        estimator: str | CustomLoss = "bw",
+        estimator: EstimatorArgument = "bw",
         standardize: bool = False,
-        se: str | None = "auto",
+        se: StandardErrors | None = "auto",
         group: Any = None,
         warm_start: bool = False,
         tolerance: float = 1e-6,
         max_iterations: int = 1000,
         memory: int = 2**28,
-        missing: str = "listwise",
+        missing: MissingValues = "listwise",
         debias: bool = False,
         weights: Any = None,
         cluster: Any = None,
         progress: bool | None = None,
     ) -> BatchResult:
-        """Fit B independent problems at once. The module does not change.
+        """Fit B independent data sets at once. The module does not change.
 
-        A member with unusable data gets NaN and a status, and does not affect the others.
+        A data set that cannot be used gets NaN and a status, and does not affect the others.
 
         Args:
             data: (B, n, p), or a list of tables with the same number of rows.
             cov, n, mean: (B, p, p) with one sample size, in place of data.
             memory: About how many bytes of working memory to use at a time.
-            missing: As in `fit`, except that "listwise" drops no row: such a member is unusable.
+            missing: As in `fit`, except that "listwise" drops no row: a data set with a missing
+                value counts as unusable.
 
         The other arguments are those of `fit`.
         """
-        origin = self._origin(SEMModule.fit_batch, locals())
-        check_choice(
-            "se", se, [method for method in (*METHODS, SMALL_SAMPLE) if method != "bootstrap"]
+        given = DataArguments(data, cov, mean, n, group, weights, cluster)
+        arguments = FitArguments(
+            estimator=estimator,
+            standardize=standardize,
+            se=se,
+            missing=missing,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+            debias=debias,
+            progress=progress,
         )
-        check_count("memory", memory)
-        structure, table = self._in_float64(), self._table_for(missing)
-        options = checked_options(table, self._bounds, **options_among(locals()))
-        check_memory(structure, options)
-        if se is not None:
-            structure.require_matrices()
-        self.check_column_order(data, cov)
-        with computing(structure.p, structure.device):
-            batch = read_many(
-                DataArguments(data, cov, mean, n, group, weights, cluster), table, structure.device
-            )
-            return fit_batch(
-                structure, batch, options, self._start(warm_start, table), memory, origin
-            )
+        called_with = {**given._asdict(), **arguments, "warm_start": warm_start, "memory": memory}
+        origin = self._definition.origin(SEMModule.__init__, SEMModule.fit_batch, called_with)
+        return self._fits().fit_batch(given, arguments, warm_start, memory, origin)
+
+    # Training.
+
+    def loss(
+        self, x: Tensor, group: Any = None, *, mask: Any = None, cluster: Any = None
+    ) -> Tensor:
+        """d²(cov(x), Σ(θ)), plus ‖mean(x) − μ(θ)‖² if the model has means.
+
+        `x` is (rows, p); leading dimensions are separate batches. Gradients reach x and θ.
+        With a `mask` of shape `x.shape[:-1]`, the marked rows form one batch.
+        `x` may also be a dict of named columns, or a list of rows. In training mode, a module
+        that has not been fitted follows the features' means, which `scores` then removes.
+        The rows are this process's own; `BWLoss` can pool those of all processes.
+
+        d² is the squared Bures-Wasserstein distance. With two levels, `cluster` gives each row's
+        cluster, and the loss has a term for each level. (`SEMResult.loss` is not a method but
+        a number: the minimum that a fit reached.)
+        """
+        return batch_loss(self, x, group, mask, StepOptions(training=self.training), cluster)
+
+    def moments_of(
+        self, x: Any, group: Any = None, *, mask: Any = None, cluster: Any = None
+    ) -> Moments:
+        """The sample moments of the model's variables in a batch, with gradients to `x`.
+
+        They are ordered as `observed`, so `model.solve(*model.moments_of(x))` is a differentiable
+        fit. Covariances have divisor n. A latent interaction's product indicators are made from
+        the columns. With two levels, the block between clusters is the covariance of the clusters'
+        means less what the rows' own variation adds to it, and with few clusters it may be
+        indefinite. The arguments are those of `loss`.
+        """
+        return moments_of(ModelParts(self), x, group, cluster, mask)
 
     def solve(
         self,
@@ -426,8 +417,8 @@ class SEMModule(ProbabilisticModel):
         mean: Any = None,
         *,
         select: str | Sequence[str] | None = None,
-        scale: str = "raw",
-        estimator: str | CustomLoss = "bw",
+        scale: Scale = "raw",
+        estimator: EstimatorArgument = "bw",
         n: Sequence[int] | None = None,
         warm_start: bool = False,
         max_iterations: int = 1000,
@@ -438,7 +429,8 @@ class SEMModule(ProbabilisticModel):
         has no solution or no derivative gives NaN and a warning.
 
         Args:
-            cov: (..., p, p), or (..., G, p, p) with groups.
+            cov: (..., p, p), or (..., G, p, p) with groups, ordered as `observed`. `moments_of`
+                gives it for a batch.
             mean: (..., p) or (..., G, p), if the model has means.
             select: Labels, `:=` names or parameters such as "f3 ~ f1". By default θ̂, ordered
                 as `parameter_names`. One name alone gives no last dimension.
@@ -453,60 +445,16 @@ class SEMModule(ProbabilisticModel):
             >>> round(slope.item(), 4), round(cov.grad[1, 1].item(), 4)
             (0.25, -0.0625)
         """
-        self.structure.table.refuse_if_derived("solve")
-        if self.structure.table.is_constrained:
-            raise OptionError("solve cannot keep this model's constraints or rotation; fit can.")
-        self.check_column_order(cov)
-        structure, start = self._in_float64(), self._start(warm_start, self.structure.table)
-        cov, mean = self._stacked(cov, "cov"), self._stacked(mean, "mean")
-        cov, mean = read_moments(cov, mean, self.observed, self.structure.device, keep_tensors=True)
-        dtype = answer_dtype(cov, cov if mean is None else mean)
-        cov, mean = cov.to(structure.device), None if mean is None else mean.to(structure.device)
-        if is_recording() and isinstance(estimator, str):
-            last = (
-                []
-                if isinstance(select, str)
-                else [structure.size if select is None else len(select)]
-            )
-            shape = [*cov.shape[: -3 if structure.table.groups else -2], *last]
-            call = call_text(estimator, max_iterations, n, select, scale)
-            found = solve_operator(cov, mean, start, self._as_text, call, shape)
-        else:
-            options = checked_options(
-                structure.table, self._bounds, estimator, max_iterations=max_iterations
-            )
-            solve = differentiable_fit
-            if torch.compiler.is_compiling():  # A user's function cannot go into an operator.
-                solve = torch.compiler.disable(solve)
-            elif is_recording():
-                raise OptionError("A trace cannot record solve with an estimator of your own.")
-            found = solve(structure, cov, mean, n, options, start, select, scale)
-        return found.to(dtype).to(self.structure.device)
+        return self._fits().solve(
+            cov, mean, select, scale, estimator, n, warm_start, max_iterations, self._as_text
+        )
 
-    def _stacked(self, given: Any, what: str) -> Any:
-        """Tensors, and lists of them, as one in their graph. Anything else is left to be read."""
-        if isinstance(given, Mapping) or not holds_tensors(given):
-            return given
-        device = self.structure.device
-        if (found := stacked(given, device, what)).device != device:
-            raise DataError(f"{what} is on {found.device} and the model is on {device}.")
-        return found
-
-    def loss(self, x: Tensor, group: Any = None, *, mask: Any = None) -> Tensor:
-        """d²(cov(x), Σ(θ)), plus ‖mean(x) − μ(θ)‖² if the model has means.
-
-        `x` is (rows, p); leading dimensions are separate batches. Gradients reach x and θ.
-        With a `mask` of shape `x.shape[:-1]`, the marked rows form one batch.
-        `x` may also be a dict of named columns, or a list of rows. In training mode, a module
-        that has not been fitted follows the features' means, which `scores` then removes.
-        The rows are this process's own; `BWLoss` can pool those of all processes.
-        """
-        return batch_loss(self, x, group, mask, StepOptions(training=self.training))
+    # Scores and new rows.
 
     def scores(
         self,
         x: Any,
-        method: str = "regression",
+        method: ScoreMethod = "regression",
         *,
         group: Any = None,
         cluster: Any = None,
@@ -524,10 +472,11 @@ class SEMModule(ProbabilisticModel):
                 cluster's scores too, and all of a cluster's rows inform its scores.
             seed: For the part of the "mdsem" scores that the data leave open.
         """
-        self.check_column_order(x)
-        return score_rows(self, x, method, group, cluster, seed)
+        model = ModelParts(self)
+        model.coding.check_column_order(x)
+        return score_rows(model, x, method, group, cluster, seed)
 
-    def encoder(self, method: str = "regression", *, group: Any = None) -> nn.Linear:
+    def encoder(self, method: LinearScoreMethod = "regression", *, group: Any = None) -> nn.Linear:
         """A new `nn.Linear` that gives the factor scores of complete rows, in the data's units.
 
         It is a copy, so it does not follow later changes to the model. It needs no torchsem to
@@ -538,18 +487,192 @@ class SEMModule(ProbabilisticModel):
             method: "regression" or "bartlett".
             group: With groups, the label of the one to score.
         """
-        return linear_encoder(self, method, group)
+        return linear_encoder(ModelParts(self), method, group)
 
-    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor:
+    def sample(
+        self, n: int, generator: torch.Generator | None = None, *, cluster: Any = None
+    ) -> Tensor:
         """Normal rows with the model's moments: (n, p), or (G, n, p) with groups.
 
         They are in the model's own units: z-scores after `standardize=True`, and centred if the
         model has no means. Ordered items come as category numbers from 0. For rows in the data's
         units and codes, use `distribution().sample`.
+
+        The columns are ordered as `columns`. With two levels, `cluster` gives each of the n rows'
+        cluster. With a latent interaction the disturbances and residuals are normal, and the
+        product is that of its two parts, so what it predicts is not normal.
         """
-        check_count("n", n, 0)
-        self.structure.table.refuse_if_derived("sample")
-        with computing(self.structure.p, self.structure.device):
-            return self._for_user(
-                draw_rows(self.structure, self.hooked_matrices()[0], self._thresholds, n, generator)
-            )
+        return probabilistic.sample(ModelParts(self), n, generator, cluster)
+
+    # The model as a distribution.
+
+    def distribution(self, theta: Any = None, *, group: Any = None) -> Distribution:
+        """The distribution of the rows, in the data's units.
+
+        It has `mean`, `variance`, `covariance_matrix`, `rsample`, `log_prob` and `entropy`, and
+        works with `kl_divergence`. With ordered items it has `sample`, `mean` and `variance`.
+
+        Args:
+            theta: (..., q), ordered as `parameter_names`, in place of the module's own. Its
+                leading dimensions are the distribution's batch, and broadcast against any rows.
+            group: With groups, one label, or a vector with each row's.
+        """
+        return self.intervene({}, theta, group=group)
+
+    def intervene(
+        self, values: Mapping[str, Any], theta: Any = None, *, group: Any = None
+    ) -> Distribution:
+        """The rows' distribution once these variables are cut off from their causes and set.
+
+        A variable may be a factor, and a value a tensor that broadcasts like `theta`. An observed
+        one becomes a constant, so `log_prob` needs NaN in its column.
+
+        Examples:
+            >>> from torchsem import SEMModule
+            >>> model = SEMModule("m ~ 0.5*x; y ~ 0.4*m + 0.3*x")
+            >>> model.observed, model.intervene({"m": 2.0}).mean.detach()
+            (['m', 'x', 'y'], tensor([2.0000, 0.0000, 0.8000]))
+        """
+        return probabilistic.intervene(ModelParts(self), values, theta, group)
+
+    def factor_distribution(self, theta: Any = None, *, group: Any = None) -> Distribution:
+        """The distribution of the factors, such as a VAE needs for its prior."""
+        return probabilistic.factor_distribution(ModelParts(self), theta, group)
+
+    def log_prob(self, x: Any, theta: Any = None, *, group: Any = None) -> Tensor:
+        """Each row's log-likelihood, (n,), in the data's units. A NaN cell is marginalised.
+
+        `theta` and `group` are as in `distribution`; `group` may also name a column of `x`.
+
+        Raises:
+            DataError: Σ is singular. Under `torch.func` or `torch.compile` that gives NaN.
+        """
+        return probabilistic.log_prob(ModelParts(self), x, theta, group)
+
+    def posterior(self, x: Any, theta: Any = None, *, group: Any = None) -> Distribution:
+        """The distribution of the factors given each row. Its mean is the regression score."""
+        return probabilistic.posterior(ModelParts(self), x, theta, group)
+
+    def predict(self, x: Any, theta: Any = None, *, group: Any = None) -> Any:
+        """`x` with each NaN replaced by its mean given the rest of its row.
+
+        A DataFrame comes back as a DataFrame, with its other columns as they were.
+        """
+        return probabilistic.predict(ModelParts(self), x, theta, group)
+
+    def constrain(self, raw: Any) -> Tensor:
+        """θ from any real numbers, (..., q), such as a network's output.
+
+        Variances come out positive, and covariance matrices positive definite. Loadings, paths
+        and intercepts pass through unchanged, as everything does with `bounds=False`.
+        """
+        return probabilistic.in_other_coordinates(ModelParts(self), from_reals, raw, "raw")
+
+    def unconstrain(self, theta: Any) -> Tensor:
+        """The inverse of `constrain`. A θ on a bound comes back just inside it."""
+        return probabilistic.in_other_coordinates(ModelParts(self), to_reals, theta, "theta")
+
+    # Names and matrices.
+
+    @property
+    def observed(self) -> list[str]:
+        """Names, in the order of Σ's rows."""
+        return list(self._maps.structure.table.observed)
+
+    @property
+    def columns(self) -> list[str]:
+        """Names, in the order of a tensor's columns.
+
+        They are `observed`, unless the model has two levels or a latent interaction.
+        """
+        return list(self._maps.structure.table.columns)
+
+    @property
+    def factors(self) -> list[str]:
+        """Names, in the order of Λ's columns."""
+        return list(self._maps.structure.table.factors)
+
+    @property
+    def variables(self) -> list[str]:
+        """The factors' names and then the observed variables', as in `direct_effects`."""
+        return self.factors + self.observed
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """The names of θ's elements."""
+        return self._maps.structure.table.parameter_names
+
+    @property
+    def theta(self) -> Tensor:
+        """The free parameters, (q,)."""
+        store = ModelParts(self).store
+        return store.theta().to(store.answer_dtype)
+
+    def set_theta(self, theta: Any) -> None:
+        """Set the free parameters, ordered as `parameter_names`."""
+        ModelParts(self).store.put_checked(theta)
+
+    @property
+    def loadings(self) -> Tensor:
+        """Λ, (p, r): the direct effect of each factor on each observed variable.
+
+        This is a tensor, whereas `SEMResult.loadings` is a method that gives a table.
+        """
+        model = ModelParts(self)
+        return model.store.for_user(views.loadings(model.structure, model.store.matrices()))
+
+    @property
+    def paths(self) -> Tensor:
+        """B, (r, r): `paths[i, j]` is the effect of factor i on factor j."""
+        model = ModelParts(self)
+        return model.store.for_user(
+            views.among_factors(model.structure, model.store.matrices().paths)
+        )
+
+    @property
+    def disturbance_cov(self) -> Tensor:
+        """Ω, (r, r): the covariance of what the paths leave unexplained in the factors."""
+        model = ModelParts(self)
+        return model.store.for_user(
+            views.among_factors(model.structure, model.store.matrices().disturbance_cov)
+        )
+
+    @property
+    def factor_cov(self) -> Tensor:
+        """Φ, (r, r): the covariance of the factors."""
+        model = ModelParts(self)
+        return model.store.for_user(
+            views.among_factors(model.structure, model.store.matrices().factor_cov)
+        )
+
+    @property
+    def uniqueness(self) -> Tensor:
+        """ψ, (p,): each observed variable's residual variance."""
+        model = ModelParts(self)
+        return model.store.for_user(model.structure.residual_variances(model.store.matrices()))
+
+    @property
+    def residual_cov(self) -> Tensor:
+        """Ψ, (p, p), which has `uniqueness` on its diagonal."""
+        model = ModelParts(self)
+        return model.store.for_user(views.residual_cov(model.structure, model.store.matrices()))
+
+    @property
+    def implied_mean(self) -> Tensor | None:
+        """μ(θ), (p,), or None without a mean structure."""
+        model = ModelParts(self)
+        return (
+            model.store.for_user(model.store.matrices().means)
+            if model.structure.has_means
+            else None
+        )
+
+    @property
+    def direct_effects(self) -> Tensor:
+        """`[i, j]` is the effect of variable i on variable j, in the data's units.
+
+        It holds every loading and path, so a penalty for sparsity or against cycles is one line.
+        With groups it has a leading dimension for them.
+        """
+        model = ModelParts(self)
+        return model.store.for_user(views.effects_in_data_units(model))

@@ -16,11 +16,11 @@ from torchsem._linalg.distance.low_rank_float32 import float32_pass
 from torchsem._linalg.matrices import eye_like
 from torchsem._linalg.structured.factor_cov import FactorCov
 from torchsem._runtime import keeps_float32, working_dtype
+from torchsem._state.factor_map import FactorMap
 from torchsem._torch_state import has_tangent, is_traced
 from torchsem._training.batch_moments import batch_moments, standardised
 from torchsem._training.debiased_loss import debiased_loss
 from torchsem._training.debiased_pass import debiased_pass
-from torchsem._training.factor_map import FactorMap
 from torchsem._training.momentum import OneGroup
 from torchsem._training.plain_loss import distance_from_rows
 

@@ -6,19 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsem._data.columns import as_tensor, locate, read_columns
+from torchsem._data.columns import as_tensor, holds_tensors, locate, read_columns
 from torchsem._data.groups import read_groups
-from torchsem._structure.structure import Structure
+from torchsem._observation.base import ObservationModel
+from torchsem._state.module import ModelParts
 from torchsem._torch_state import is_traced
 from torchsem.errors import DataError
-
-
-def holds_tensors(value: Any) -> bool:
-    if isinstance(value, Mapping):
-        value = list(value.values())
-    if isinstance(value, list | tuple):
-        return any(holds_tensors(item) for item in value)
-    return isinstance(value, Tensor)
 
 
 def stacked(value: Any, device: torch.device, what: str) -> Tensor:
@@ -35,13 +28,14 @@ def stacked(value: Any, device: torch.device, what: str) -> Tensor:
     return torch.stack(parts)
 
 
-def features(structure: Structure, data: Any) -> Tensor:
+def features(model: ModelParts, data: Any) -> Tensor:
     """(..., rows, p) on the model's device, from a tensor, a table, named columns or rows."""
+    structure = model.structure
     names, x = structure.table.columns, data
     if isinstance(data, Tensor):
         pass
     elif not holds_tensors(data):
-        return read_columns(data, names, structure.device, structure.table.ordered)
+        return read_columns(data, names, structure.device, model.observation.categorical)
     elif isinstance(data, Mapping):
         data = dict(data)
         for name in (name for name in names if ":" in name and name not in data):
@@ -85,6 +79,15 @@ def membership_of(
     for position, label in enumerate(numbers):
         found = found.masked_fill(group == label, position)
     return found.to(device)
+
+
+def checked_clusters(observation: ObservationModel, clusters: Any, what: str) -> Tensor | None:
+    """Each row's cluster, which must be given if the model has two levels, and only then."""
+    if observation.needs_clusters != (clusters is not None):
+        raise DataError(f"{what} needs cluster= if the model has two levels, and only then.")
+    if clusters is not None and (clusters < 0).any():
+        raise DataError("cluster= has missing labels.")
+    return clusters
 
 
 def chosen_groups(

@@ -10,8 +10,8 @@ from torchsem._linalg.distance.bures import answer_dtype, bw_squared
 from torchsem._linalg.matrices import EPS, diagonal, eye_like, outer
 from torchsem._linalg.structured.factor_cov import FactorCov
 from torchsem._runtime import moved
+from torchsem._state.buffers import WithStatistics
 from torchsem._training.features import checked_features, stacked
-from torchsem._training.model import WithStatistics
 from torchsem._training.step_rows import RowReader
 from torchsem.errors import DataError, OptionError
 

@@ -12,7 +12,10 @@ from torchsem._linalg.distance.bures import answer_dtype
 from torchsem._linalg.matrices import diagonal
 from torchsem._linalg.structured.factor_cov import FactorCov
 from torchsem._notes import check_choice, check_count, warn, warn_unused
+from torchsem._options import as_flag, as_optional_flag, plain
 from torchsem._runtime import has_peers
+from torchsem._state.buffers import WithStatistics
+from torchsem._state.module import ModelParts, ModelState
 from torchsem._torch_state import (
     HostCount,
     JoinWatch,
@@ -24,7 +27,6 @@ from torchsem._torch_state import (
 )
 from torchsem._training.batch_moments import BatchMoments, Total
 from torchsem._training.fixed_covariance import FixedCovariance
-from torchsem._training.model import Trainable, WithStatistics
 from torchsem._training.momentum import Blend, OneGroup, Replay, Running
 from torchsem._training.pooling import sum_over
 from torchsem._training.refresh import KeptTransport, distances_by_tangent
@@ -78,7 +80,7 @@ class BWLoss(WithStatistics):
 
     def __init__(
         self,
-        model: Trainable | Tensor,
+        model: ModelState | Tensor,
         standardize: bool = False,
         momentum: float | None = None,
         *,
@@ -89,12 +91,15 @@ class BWLoss(WithStatistics):
         refresh: int = 1,
     ) -> None:
         super().__init__()
-        self.model = model if isinstance(model, Trainable) else FixedCovariance(model)
+        standardize = as_flag("standardize", standardize)
+        distributed = as_optional_flag("distributed", distributed)
+        momentum, debias, seed, refresh = map(plain, (momentum, debias, seed, refresh))
+        self.model = model if isinstance(model, ModelState) else FixedCovariance(model)
         if isinstance(self.model, FixedCovariance):
             like = self.model()
             groups, p = tuple(like.shape[:-2]), like.shape[-1]
         else:
-            like, structure = self.model.raw_uniqueness, self.model.structure
+            like, structure = self.model.raw_uniqueness, ModelParts(self.model).structure
             groups, p = structure.table.group_shape, structure.p
         if process_group is not None:
             check_choice("distributed, beside a process_group,", distributed, (None, True))
@@ -135,7 +140,7 @@ class BWLoss(WithStatistics):
         """Of Σ as a factor model, in which residuals that covary are factors too."""
         if isinstance(self.model, FixedCovariance):
             return 0
-        structure = self.model.structure
+        structure = ModelParts(self.model).structure
         return max(1, structure.r + (len(structure.paired_variables) if structure.has_pairs else 0))
 
     def reset_running_stats(self) -> None:
@@ -277,7 +282,9 @@ class BWLoss(WithStatistics):
         self._kept.forget()
         return False
 
-    def forward(self, x: Tensor, group: Any = None, *, mask: Any = None) -> Tensor:
+    def forward(
+        self, x: Tensor, group: Any = None, *, mask: Any = None, cluster: Any = None
+    ) -> Tensor:
         """The loss of a batch (rows, p); leading dimensions are separate batches.
 
         `x` may also be a dict of named columns, or a list of rows. A group with fewer than two
@@ -286,15 +293,19 @@ class BWLoss(WithStatistics):
         A `mask` has the shape of `x` without its last dimension, and holds booleans or 0 and 1.
         All the marked rows form one batch. The others may hold anything, NaN included, and get a
         zero gradient. `group` then has the mask's shape, or one label for each sequence.
+
+        With two levels, `cluster` gives each row's cluster in the same way.
         """
         total = functools.partial(sum_over, self.process_group) if self._is_pooled() else None
         options = StepOptions(self.standardize, self.training, True, total, None, self.debias)
         if self.training and self.momentum is not None:
             if self.refresh > 1 and torch.compiler.is_compiling() and not is_exporting():
                 # Which steps refresh is decided on the host, so they stay out of the graph.
-                return torch.compiler.disable(BWLoss.forward)(self, x, group, mask=mask)
+                return torch.compiler.disable(BWLoss.forward)(
+                    self, x, group, mask=mask, cluster=cluster
+                )
             options = self._with_momentum(options, self.momentum)
-        loss = batch_loss(self.model, x, group, mask, options)
+        loss = batch_loss(self.model, x, group, mask, options, cluster)
         if self.debias and self.training and not is_recomputing():
             self._count_step()
         return loss

@@ -10,8 +10,8 @@ from torchsem._linalg.distance.kept_transport import Factorised, linear_in_model
 from torchsem._linalg.matrices import diagonal
 from torchsem._linalg.structured.factor_cov import FactorCov
 from torchsem._runtime import float64_device
+from torchsem._state.buffers import WithStatistics
 from torchsem._training.batch_moments import Total
-from torchsem._training.model import WithStatistics
 from torchsem._training.momentum import Blend
 from torchsem.errors import OptionError
 

@@ -12,7 +12,10 @@ from torchsem._linalg.distance.bures import answer_dtype
 from torchsem._linalg.distance.low_rank import ScaledRows
 from torchsem._linalg.matrices import eye_like
 from torchsem._linalg.structured.factor_cov import FactorCov
+from torchsem._observation import capabilities
+from torchsem._observation.capabilities import Trait
 from torchsem._runtime import full_precision, keeps_float32, working_dtype
+from torchsem._state.module import ModelParts, ModelState
 from torchsem._structure.structure import Matrices
 from torchsem._torch_state import has_hooks, is_recomputing, may_be_recomputed, updating
 from torchsem._training.batch_moments import (
@@ -24,15 +27,15 @@ from torchsem._training.batch_moments import (
     pooled_moments,
     standardised,
 )
+from torchsem._training.clustered import clustered_batches, clustered_loss
 from torchsem._training.debiased_loss import LEAST_ROWS, check_debiased_rows, debiased_loss
 from torchsem._training.fast_loss import fast_loss, is_ordinary
-from torchsem._training.features import features
+from torchsem._training.features import checked_clusters, features
 from torchsem._training.fixed_covariance import FixedCovariance
-from torchsem._training.model import Trainable
 from torchsem._training.momentum import OneGroup
 from torchsem._training.plain_loss import distances_to, plain_loss
 from torchsem._training.step_rows import RowReader, step_rows
-from torchsem.errors import OptionError
+from torchsem.errors import DataError
 
 Refreshed = Callable[[BatchMoments, BatchMoments | None, FactorCov], tuple[BatchMoments, Tensor]]
 
@@ -51,12 +54,28 @@ class StepOptions(NamedTuple):
 
 
 def batch_loss(
-    model: Trainable | FixedCovariance, data: Any, group: Any, mask: Any, options: StepOptions
+    target: ModelState | FixedCovariance,
+    data: Any,
+    group: Any,
+    mask: Any,
+    options: StepOptions,
+    cluster: Any = None,
 ) -> Tensor:
-    if isinstance(model, FixedCovariance):
-        reader, like = model.reader, model()
+    """The loss of a batch against a model or a fixed matrix. The rest are the user's arguments."""
+    model: ModelParts | FixedCovariance
+    if isinstance(target, FixedCovariance):
+        if cluster is not None:
+            raise DataError("cluster= needs a model with two levels, not a fixed matrix.")
+        model, reader, like = target, target.reader, target()
     else:
-        reader, like = _reader_of(model), model.raw_uniqueness
+        model, like = ModelParts(target), target.raw_uniqueness
+        _check_trainable(model, options)
+        if model.observation.needs_clusters:
+            with full_precision(like.device):
+                batches = clustered_batches(model, data, group, cluster, mask, options.total)
+                return clustered_loss(model, batches).to(answer_dtype(like))
+        checked_clusters(model.observation, cluster, "A batch")
+        reader = row_reader(model)
     # One process's rows need not be enough if the processes pool theirs.
     least_rows = 0 if options.total else LEAST_ROWS if options.debias else 2
     x, membership = step_rows(reader, data, group, mask, least_rows, bool(options.refreshed))
@@ -68,6 +87,11 @@ def batch_loss(
     if options.debias and options.total is None:
         check_debiased_rows(x.shape[-2])
     with full_precision(x.device):
+        if isinstance(model, ModelParts) and not model.observation.offers(
+            Trait.VARIABLES_ARE_COLUMNS
+        ):
+            x = x.to(working_dtype(x.device))
+            x = model.observation.batch_variables(x, membership, options.total)
         if options.refreshed:
             return _refreshed_loss(model, x, membership, options).to(dtype)
         if isinstance(model, FixedCovariance):
@@ -75,14 +99,21 @@ def batch_loss(
         return _loss(model, x, membership, options, dtype).to(dtype)
 
 
-def _reader_of(model: Trainable) -> RowReader:
-    """How the model reads a batch, unless it is one that the loss cannot train."""
-    table = model.structure.table
-    if table.ordered:
-        raise OptionError("The loss takes continuous features, and this model has ordered items.")
-    table.refuse_if_derived("The loss")
+def _check_trainable(model: ModelParts, options: StepOptions) -> None:
+    """Refuse a model that the loss cannot train, or not with these options."""
+    model.observation.require(capabilities.LOSS)
     model.refuse_constraints("The loss")
-    return RowReader(partial(features, model.structure), table.columns, table.groups)
+    if options.standardize:
+        model.observation.require(capabilities.STANDARDIZE)
+    if options.debias:
+        model.observation.require(capabilities.DEBIASED_LOSS)
+    if options.blend or options.refreshed:
+        model.observation.require(capabilities.MOMENTUM)
+
+
+def row_reader(model: ModelParts) -> RowReader:
+    table = model.structure.table
+    return RowReader(partial(features, model), table.columns, table.groups)
 
 
 def _loss_to_matrix(
@@ -118,7 +149,11 @@ def _loss_to_matrix(
 
 
 def _loss(
-    model: Trainable, x: Tensor, membership: Tensor | None, options: StepOptions, dtype: torch.dtype
+    model: ModelParts,
+    x: Tensor,
+    membership: Tensor | None,
+    options: StepOptions,
+    dtype: torch.dtype,
 ) -> Tensor:
     """By `fast_loss` on the rows, or on their covariance, or else by autograd."""
     structure, is_simple = model.structure, membership is None and _is_simple(model, x)
@@ -130,12 +165,12 @@ def _loss(
     x = x.to(working_dtype(x.device))
     batch = _moments(model, structure.table.group_count, x, membership, options)
     cov = batch.cov[0] if is_simple and not from_rows and batch.cov is not None else None
-    if cov is not None and model.factor_map:  # This path needs none of the model's matrices.
-        found = fast_loss(cov, False, model.raw_parameters(), model.factor_map, dtype)
+    if cov is not None and model.maps.factor_map:  # This path needs none of the model's matrices.
+        found = fast_loss(cov, False, model.store.raw_parameters(), model.maps.factor_map, dtype)
         if found is not None:
             return found
     (m, hooked), distances = model.hooked_matrices(), None
-    if cov is not None and not model.factor_map:
+    if cov is not None and not model.maps.factor_map:
         distances = fast_loss(cov, False, _general(m), None, dtype)
     if distances is None:
         distances = plain_loss(structure, m, batch, hooked)
@@ -148,7 +183,7 @@ def _takes_rows(options: StepOptions) -> bool:
     return not options.total and (options.blend is None or options.one_group is not None)
 
 
-def implied_by_group(model: Trainable, m: Matrices) -> tuple[FactorCov, Tensor | None]:
+def implied_by_group(model: ModelParts, m: Matrices) -> tuple[FactorCov, Tensor | None]:
     """Each group's Σ as a factor model, and its means if the model has them."""
     structure = model.structure
     groups = torch.arange(structure.table.group_count, device=m.flat.device)
@@ -157,13 +192,15 @@ def implied_by_group(model: Trainable, m: Matrices) -> tuple[FactorCov, Tensor |
 
 
 def _refreshed_loss(
-    model: Trainable | FixedCovariance, x: Tensor, membership: Tensor | None, options: StepOptions
+    model: ModelParts | FixedCovariance, x: Tensor, membership: Tensor | None, options: StepOptions
 ) -> Tensor:
     assert options.refreshed is not None
     if isinstance(model, FixedCovariance):
         followed, cov, means = None, model.as_model, None
-    elif model.factor_map:  # It is the same Σ, in far fewer operations.
-        common, unique = model.factor_map.differentiable_once(model.raw_parameters(), x.dtype)
+    elif model.maps.factor_map:  # It is the same Σ, in far fewer operations.
+        common, unique = model.maps.factor_map.differentiable_once(
+            model.store.raw_parameters(), x.dtype
+        )
         followed, cov, means = model, FactorCov(common, eye_like(common.mT), unique[None]), None
     else:
         followed, (cov, means) = model, implied_by_group(model, model.hooked_matrices()[0])
@@ -180,7 +217,7 @@ def _refreshed_loss(
 
 
 def _debiased(
-    model: Trainable, x: Tensor, membership: Tensor | None, options: StepOptions
+    model: ModelParts, x: Tensor, membership: Tensor | None, options: StepOptions
 ) -> Tensor:
     m, hooked = model.hooked_matrices()
     cov, means = implied_by_group(model, m)
@@ -188,9 +225,9 @@ def _debiased(
     return debiased_loss(batch, cov, options.standardize, options.total, means, hooked)
 
 
-def _is_simple(model: Trainable, x: Tensor) -> bool:
-    simple = not (model.structure.has_pairs or has_hooks(model))
-    return simple and is_ordinary(x, *model.raw_parameters())
+def _is_simple(model: ModelParts, x: Tensor) -> bool:
+    simple = not (model.structure.has_pairs or has_hooks(model.module))
+    return simple and is_ordinary(x, *model.store.raw_parameters())
 
 
 def _general(m: Matrices) -> tuple[Tensor, ...]:
@@ -200,18 +237,20 @@ def _general(m: Matrices) -> tuple[Tensor, ...]:
 
 
 def _from_rows(
-    model: Trainable, x: Tensor, options: StepOptions, dtype: torch.dtype
+    model: ModelParts, x: Tensor, options: StepOptions, dtype: torch.dtype
 ) -> Tensor | None:
     def follow(rows: ScaledRows) -> None:
         variances = None if rows.norms is None else rows.norms.square() / len(x)
         if options.debias:  # Its pass does not fail on a batch with a NaN.
             _follow(model, options.after_fit, rows.mean[None], x.new_ones(1), None, variances)
         else:
-            model.follow_units(rows.mean, variances, options.after_fit)
+            model.coding.follow_units(rows.mean, variances, options.after_fit)
 
     check_batch_size(len(x))
-    factor_map = model.factor_map
-    parameters = model.raw_parameters() if factor_map else _general(model.hooked_matrices()[0])
+    factor_map = model.maps.factor_map
+    parameters = (
+        model.store.raw_parameters() if factor_map else _general(model.hooked_matrices()[0])
+    )
     if options.debias and not factor_map and not parameters[0].isfinite().all():
         return None
     on_rows = follow if options.training else None
@@ -220,7 +259,7 @@ def _from_rows(
 
 
 def _moments(
-    model: Trainable | None,
+    model: ModelParts | None,
     groups: int,
     x: Tensor,
     membership: Tensor | None,
@@ -239,7 +278,7 @@ def _moments(
 
 
 def _followed(
-    model: Trainable | None, x: Tensor, batch: BatchMoments, options: StepOptions
+    model: ModelParts | None, x: Tensor, batch: BatchMoments, options: StepOptions
 ) -> BatchMoments | None:
     """The batch's z-scores, if it is standardised. In training, any model follows its units."""
     z_scores, *units = standardised(batch) if options.standardize else (None,)
@@ -251,7 +290,7 @@ def _followed(
 
 
 def _follow(
-    model: Trainable,
+    model: ModelParts,
     after_fit: bool,
     group_means: Tensor,
     counts: Tensor,
@@ -263,4 +302,4 @@ def _follow(
     if model.structure.has_means:  # The model has the groups' own means.
         center = torch.zeros_like(center) if mean is None else mean.expand_as(center)
     is_finite = (group_means if variances is None else group_means + variances).isfinite().all()
-    model.follow_units(center, variances, after_fit, ((counts > 0) & is_finite).unsqueeze(1))
+    model.coding.follow_units(center, variances, after_fit, ((counts > 0) & is_finite).unsqueeze(1))

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsem._data.columns import holds_tensors
 from torchsem._data.masks import MarkedRows, check_marked_count, for_each_row, named_mask, read_mask
 from torchsem._torch_state import is_readable, is_traced
-from torchsem._training.features import holds_tensors, membership_of
+from torchsem._training.features import membership_of
 from torchsem.errors import DataError
 
 

@@ -1,0 +1,1 @@
+"""What an `SEMModule` holds: its Parameters, how it codes its inputs, and their stored form."""
