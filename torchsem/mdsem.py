@@ -20,6 +20,7 @@ from torchsem._linalg.procrustes import optimal_scores
 from torchsem._module.sem import SEMModule
 from torchsem._notes import check_count
 from torchsem._runtime import seeded
+from torchsem._state.module import ModelParts
 from torchsem._structure.bounds import square_roots
 from torchsem.errors import DataError
 
@@ -32,9 +33,11 @@ def block_matrix(model: SEMModule) -> Tensor:
     It is (p, r + p), behind any group dimension. Here r also counts the observed variables
     that take part in a regression.
     """
-    square_roots.check_decomposable(model.structure, matrices := model.matrices())
-    block = square_roots.block_matrix(model.structure, matrices)
-    return block if model.structure.table.groups else block[0]
+    parts = ModelParts(model)
+    matrices = parts.store.matrices()
+    square_roots.check_decomposable(parts.structure, matrices)
+    block = square_roots.block_matrix(parts.structure, matrices)
+    return block if parts.structure.table.groups else block[0]
 
 
 def _centred(x: Any, xi: Tensor) -> Tensor:

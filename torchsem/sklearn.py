@@ -2,18 +2,22 @@
 
 import math
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from torchsem._data.columns import as_frame, frame_values, locate
+from torchsem._discrepancies.estimators import EstimatorArgument
 from torchsem._distributions.joint import joint, of_group
 from torchsem._linalg.matrices import pseudo_inverse
 from torchsem._module.sem import SEMModule
 from torchsem._notes import check_choice, check_count, optional, warn
+from torchsem._observation import capabilities
+from torchsem._options import LinearScoreMethod, MissingValues, choices
 from torchsem._spec.model_spec import ModelSpec
+from torchsem._state.module import ModelParts
 from torchsem.errors import DataError, OptionError, OptionWarning
 
 optional("sklearn", "sklearn")  # Its absence gets an error that names the extra.
@@ -59,13 +63,13 @@ class SEMTransformer(TransformerMixin, BaseEstimator):
     def __init__(
         self,
         model: int | str | ModelSpec = 10,
-        estimator: str = "ml",
+        estimator: EstimatorArgument = "ml",
         *,
         rotation: str | None = None,
         standardize: bool = False,
-        shrinkage: float | str | None = None,
-        missing: str = "listwise",
-        method: str = "regression",
+        shrinkage: float | Literal["auto"] | None = None,
+        missing: MissingValues = "listwise",
+        method: LinearScoreMethod = "regression",
     ) -> None:
         self.model = model
         self.estimator = estimator
@@ -83,12 +87,12 @@ class SEMTransformer(TransformerMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the model to the rows of X. `y` is ignored."""
-        check_choice("method", self.method, ("regression", "bartlett"))
+        check_choice("method", self.method, choices(LinearScoreMethod))
         if isinstance(self.model, str | ModelSpec):
             if self.rotation is not None:
                 raise OptionError("rotation= goes with a number of factors. State it in the model.")
             module = SEMModule(self.model, device="cpu", dtype=torch.float64)
-            module.structure.table.refuse_if_derived("SEMTransformer")
+            ModelParts(module).observation.require(capabilities.TRANSFORMER)
             rows = self._rows(X, module, is_first=True)
         else:
             rows = self._rows(X, None, is_first=True)
@@ -139,7 +143,7 @@ class SEMTransformer(TransformerMixin, BaseEstimator):
         frame = None if named_by is None else as_frame(X)
         if named_by is None or frame is None:
             if named_by is not None and is_first:
-                named_by.check_column_order(X)
+                ModelParts(named_by).coding.check_column_order(X)
             rows = validate_data(self, X, reset=is_first, **checks)
             return rows if is_first else rows[:, self._places]
         validate_data(self, X, reset=is_first, skip_check_array=True)
@@ -154,14 +158,15 @@ class SEMTransformer(TransformerMixin, BaseEstimator):
 
     def _keep_linear_part(self, places: list[int]) -> None:
         """The regression of the features on the factors. An unused feature gets NaN."""
-        structure = self.model_.structure
-        moments = joint(structure, of_group(structure, self.model_.matrices(), 0))
+        model = ModelParts(self.model_)
+        structure = model.structure
+        moments = joint(structure, of_group(structure, model.store.matrices(), 0))
         factor_mean, factor_cov = moments.factor_moments(None, moments.row_cov.core)
         effects = moments.factor_loadings
         cross_cov = (
             moments.row_cov.loadings @ moments.row_cov.core[:, : effects.shape[1]] @ effects.mT
         )
-        center, scale = self.model_.units(0)
+        center, scale = model.coding.units(0)
         self._places, self._factor_mean = places, factor_mean.numpy()
         self.components_ = np.full((self.n_components_, self.n_features_in_), np.nan)
         self.components_[:, places] = (pseudo_inverse(factor_cov) @ cross_cov.mT * scale).numpy()

@@ -9,7 +9,7 @@ from torchsem._linalg.distance.bures import bw_squared
 from torchsem._module.sem import SEMModule
 from torchsem._notes import held_warnings
 from torchsem._results.pictures.plots import convergence_plot
-from torchsem._results.result import SEMResult
+from torchsem._results.result import SEMResult, record_of
 from torchsem._results.tables import frame
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._structure.bounds.square_roots import block_matrix
@@ -19,13 +19,13 @@ if TYPE_CHECKING:
 
 
 def _has_score_matrix(result: SEMResult) -> bool:
-    structure = result.fitted.structure
+    structure = record_of(result).fitted.structure
     return result.n > structure.p + structure.r
 
 
 def _equivalence_gap(result: SEMResult) -> float:
     """‖X − ZΞᵀ‖² / n at the best Z, less d²(S, Σ), in absolute value."""
-    fit = result.fitted
+    fit = record_of(result).fitted
     if not _has_score_matrix(result):
         return math.nan
     centred, scores = centred_rows(fit.sample), score_matrix(fit, seed=0)

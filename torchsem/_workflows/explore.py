@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,14 +12,15 @@ import torch
 from torchsem._data.columns import as_frame, is_stream, refuse_list_of_tables
 from torchsem._data.groups import labels_in
 from torchsem._data.rows import Rows
-from torchsem._data.sources import DataArguments, read_one
+from torchsem._data.sources import DataArguments
 from torchsem._inference.hypotheses.parallel_analysis import eigenvalues, eigenvalues_by_chance
 from torchsem._module.sem import SEMModule
 from torchsem._notes import Note, announce, check_count, held_warnings, listing, warn
+from torchsem._observation.reading import read_one
 from torchsem._progress import progress_bar
 from torchsem._results.pictures.plots import exploration_plot
 from torchsem._results.reports.text import TABLE_STYLE
-from torchsem._results.result import SEMResult
+from torchsem._results.result import SEMResult, record_of, revised
 from torchsem._results.tables import frame
 from torchsem._runtime import computing
 from torchsem._spec.conventions import BIFACTOR_ROTATIONS, CONVENTIONS, check_names
@@ -134,7 +135,7 @@ def explore(
                 model = SEMModule(
                     _spec(names, count, rotation), **{"dtype": torch.float64, **build}
                 )
-                results[count] = replace(model.fit(data, progress=False, **fit), model=model)
+                results[count] = revised(model.fit(data, progress=False, **fit), model=model)
                 rows.append(_table_row(count, results[count]))
             bar.update()
         scree = _scree(results[counts[0]], data, fit, draws, seed, bar.update)
@@ -150,7 +151,7 @@ def _nearest(counts: Iterable[int], wanted: int) -> int:
 
 def _warn_of(count: int, held: Sequence[Note]) -> None:
     prefix = f"With {count} factor{'s' * (count != 1)}: "
-    announce(note._replace(message=prefix + note.message) for note in dict.fromkeys(held))
+    announce(note.reworded(prefix + note.message) for note in dict.fromkeys(held))
 
 
 def _split(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -208,8 +209,8 @@ def _spec(observed: Sequence[str] | int, count: int, rotation: str | None) -> Mo
 
 def _table_row(count: int, result: SEMResult) -> dict[str, Any]:
     """A wide model gets the plain indices, which need no matrix in θ."""
-    if result.is_brief:
-        indices = result.plain_indices()
+    if record_of(result).is_brief:
+        indices = record_of(result).plain_indices()
         statistic = indices["chisq"] if "pvalue" in indices else math.nan
         pvalue = indices.get("pvalue", math.nan)
     else:
@@ -229,7 +230,7 @@ def _table_row(count: int, result: SEMResult) -> dict[str, Any]:
 def _scree(
     result: SEMResult, data: Any, fit: dict[str, Any], draws: int, seed: int, tick: Any
 ) -> "DataFrame":
-    sample, structure = result.fitted.sample, result.fitted.structure
+    sample, structure = record_of(result).fitted.sample, record_of(result).fitted.structure
     keep_incomplete, constants = fit.get("missing", "listwise") != "listwise", sample.constants
     given = DataArguments(data, *(fit.get(name) for name in DataArguments._fields[1:]))
     with computing(structure.p, structure.device):

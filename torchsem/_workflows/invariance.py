@@ -4,30 +4,31 @@ import inspect
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from torchsem._data.columns import refuse_list_of_tables
 from torchsem._data.groups import labels_in
-from torchsem._discrepancies.estimators import named_estimators
+from torchsem._discrepancies.estimators import NAMED_ESTIMATORS
 from torchsem._fitting.options import MISSING_METHODS
 from torchsem._inference.errors.standard_errors import METHODS
 from torchsem._inference.hypotheses.of_fit import TESTS
 from torchsem._module.sem import SEMModule
 from torchsem._notes import check_choice
+from torchsem._observation.kinds import model_table
 from torchsem._results.comparison import compare
 from torchsem._results.origin import Origin, unusual, written_call
 from torchsem._results.reports.text import TABLE_STYLE
-from torchsem._results.result import SEMResult
+from torchsem._results.result import SEMResult, record_of, revised
 from torchsem._results.tables import frame
 from torchsem._spec.conventions import CONVENTIONS, check_names
-from torchsem._spec.defaults import build_table
 from torchsem._spec.editing import with_later_intercepts
 from torchsem._spec.groups import equality_word, named_parameters
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.parsed import describe
 from torchsem._spec.syntax.lexer import quote
 from torchsem._spec.table import FIXED
+from torchsem._state.module import ModelParts
 from torchsem.errors import OptionError
 from torchsem.lavaan._estimation import estimation
 
@@ -111,7 +112,8 @@ def measurement_invariance(
         raise OptionError(f"Invariance needs at least two groups, and there is only {groups!r}.")
     spec = spec if isinstance(spec, ModelSpec) else ModelSpec(spec)
     group_partial = [group_partial] if isinstance(group_partial, str) else group_partial
-    items = SEMModule(spec, observed, groups=groups, ordered=ordered).structure.table.ordered
+    configural = SEMModule(spec, observed, groups=groups, ordered=ordered)
+    items = ModelParts(configural).observation.categorical
     build, options = _split(options, spec, items)
     identification = build.pop("identification", "marker")
     results: dict[str, SEMResult] = {}
@@ -132,7 +134,7 @@ def measurement_invariance(
         previous = result
     # Its report holds the whole table, so it must say how to get that.
     origin = Origin(spec, (("Call", call),))
-    results["configural"] = replace(results["configural"], origin=origin)
+    results["configural"] = revised(results["configural"], origin=origin)
     return Invariance(frame({name: [row[name] for row in rows] for name in rows[0]}), results)
 
 
@@ -162,15 +164,14 @@ def _split(
 def _has_lavaans_words(given: dict[str, Any]) -> bool:
     """Whether an argument of the estimation has a value that `fit` does not know."""
     estimator = given.get("estimator", "bw")
-    is_own = callable(estimator) or str(estimator).lower() in named_estimators()
+    is_own = callable(estimator) or str(estimator).lower() in NAMED_ESTIMATORS
     is_own &= given.get("missing", "listwise") in MISSING_METHODS
     is_own &= given.get("se", "auto") in METHODS and given.get("test", "auto") in TESTS
     return not is_own or "information" in given
 
 
 def _has_binary_item(result: SEMResult) -> bool:
-    table = result.fitted.structure.table
-    return bool(set(table.ordered) - {row.lhs for row in table.rows if row.key[1:] == ("|", "t2")})
+    return 1 in record_of(result).fitted.sample.thresholds.values()
 
 
 def _with_item_intercepts(
@@ -192,7 +193,7 @@ def _usable(
     build: dict[str, Any],
 ) -> list[str]:
     """The exempt parameters that this level would tie."""
-    table = build_table(spec, None, "marker", groups, equal, **build)
+    table = model_table(spec, identification="marker", groups=groups, group_equal=equal, **build)
     first = {row.index for row in table.rows if row.group == 0 and row.index >= 0}
     tied = {
         row.key: row[:3]
@@ -202,7 +203,7 @@ def _usable(
     usable = []
     for key in sorted(named_parameters(exempt)):
         # No row ties these yet: the data decide the thresholds, and the first intercept is fixed.
-        of_item = key[0] in table.ordered and key[1] in ("|", "~1")
+        of_item = key[0] in build.get("ordered", ()) and key[1] in ("|", "~1")
         of_item = of_item and equality_word(*key, table.factors) in equal
         if key in tied or of_item:
             lhs, op, rhs = tied.get(key, key)
@@ -233,10 +234,12 @@ def _invariance_row(
 
 
 def _worst_new_tie(result: SEMResult, words: Sequence[str]) -> str:
-    table = result.fitted.structure.table
+    fit = record_of(result).fitted
+    table = fit.structure.table
     ties = [(x.statistic, x.lhs, x.op, x.rhs, x.group) for x in result.score_tests().itertuples()]
-    if table.ordered:  # Their intercepts and residual variances are equal by being fixed.
-        held = {row[:4] for row in table.rows if row.index == FIXED and row.lhs in table.ordered}
+    # The intercepts and residual variances of ordered items are equal by being fixed.
+    if items := fit.observation.categorical:
+        held = {row[:4] for row in table.rows if row.index == FIXED and row.lhs in items}
         ties += [
             (x.mi, x.lhs, x.op, x.rhs, x.group)
             for x in result.modification_indices().itertuples()

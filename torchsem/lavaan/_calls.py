@@ -8,15 +8,16 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader
 
-from torchsem._data.columns import as_frame, is_stream
+from torchsem._data.columns import as_frame, holds_tensors, is_stream
 from torchsem._data.groups import labels_in
 from torchsem._module.sem import SEMModule
 from torchsem._notes import Note, announce, held_warnings, listing, recorded_warnings
+from torchsem._options import plain
 from torchsem._results.origin import Origin, written_call
 from torchsem._results.pooled import pool
-from torchsem._results.result import SEMResult
+from torchsem._results.result import SEMResult, record_of, revised
 from torchsem._runtime import float64_device
-from torchsem._training.features import holds_tensors
+from torchsem._state.module import ModelParts
 from torchsem.errors import OptionError, OptionWarning
 from torchsem.lavaan._markers import better_markers, with_markers
 from torchsem.lavaan._translation import AUTOMATIC, Call, is_default, translated, z_scores
@@ -50,7 +51,7 @@ def run_call(
     to_fit: Mapping[str, Any] | None = None,
 ) -> Any:
     """`to_fit` has arguments of `fit` that replace the translated ones."""
-    given = {name.replace(".", "_"): value for name, value in options.items()}
+    given = {name.replace(".", "_"): plain(value) for name, value in options.items()}
     data = _with_tables_listed(data)
     if isinstance(data, list | tuple) and data and all(as_frame(x) is not None for x in data):
         if not is_default(given.get("group")) and is_default(given.get("group_label")):
@@ -65,23 +66,24 @@ def run_call(
     written = written_call(
         f"torchsem.lavaan.{function}", ["model"] if data is None else ["model", "data"], given
     )
-    return replace(
-        result.with_notes([*call.notes, *warned]),
+    record = replace(
+        record_of(result).with_notes([*call.notes, *warned]),
         origin=Origin(as_written.spec, (("Call", written),)),
         lavaan_version=version_of(given),
     )
+    return SEMResult(record)
 
 
 def _fitted(call: Call) -> SEMResult:
     device = float64_device(torch.get_default_device())
     module = SEMModule(call.spec, device=device, dtype=torch.float64, **call.build)
     if not call.std_ov:
-        return replace(module.fit(**call.fit), model=module)
+        return revised(module.fit(**call.fit), model=module)
     data, units = z_scores(call)
     result = module.fit(**call.fit | {"data": data})
     order = [call.spec.observed.index(name) for name in module.columns]
-    module.prepend_units(*(x[..., order].to(device) for x in units))
-    return replace(result, model=module)
+    ModelParts(module).coding.prepend_units(*(x[..., order].to(device) for x in units))
+    return revised(result, model=module)
 
 
 def _with_sound_markers(call: Call, given: Mapping[str, Any]) -> SEMResult:
@@ -93,7 +95,7 @@ def _with_sound_markers(call: Call, given: Mapping[str, Any]) -> SEMResult:
     with held_warnings() as warned:
         result = _fitted(call)
     limit = float(least) if least or is_chosen else BAD_MARKER_CRIT["0.7"]
-    markers = better_markers(call.spec, result.fitted, limit)
+    markers = better_markers(call.spec, record_of(result).fitted, limit)
     swaps = listing(f"{old} by {new}" for old, new in markers.values())
     what = f"replaces the marker {swaps}, as it hardly correlates with the other indicators"
     if markers and least and not isinstance(call.fit.get("data"), Iterator):
@@ -103,6 +105,7 @@ def _with_sound_markers(call: Call, given: Mapping[str, Any]) -> SEMResult:
             message = f"As lavaan 0.7 does, this fit {what}. bad_marker_crit=0 keeps the first."
             result, warned = other, [Note(message, None, OptionWarning), *again]
     elif markers and not least:
-        result = result.with_notes([note_on(f"{what} (bad_marker_crit=)")])
+        note = note_on(f"{what} (bad_marker_crit=)")
+        result = SEMResult(record_of(result).with_notes([note]))
     announce(warned)
     return result

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchsem._inference.fitted import Fitted
+from torchsem._observation.capabilities import Trait
 from torchsem._spec.editing import with_terms
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.parsed import key_of
@@ -24,7 +25,7 @@ def better_markers(spec: ModelSpec, fit: Fitted, least: float) -> dict[str, tupl
     Only a marker that the text leaves to the default, and that alone sets the unit, is replaced.
     """
     table, found = fit.structure.table, {}
-    if table.identification != "marker" or table.between or table.interactions:
+    if table.identification != "marker" or not fit.observation.offers(Trait.VARIABLES_ARE_COLUMNS):
         return {}
     pooled = (fit.sample.shares[:, None, None] * fit.sample.moments.cov[0]).sum(0)
     loadings = [row for row in table.rows if row.op == "=~" and row.group == 0]

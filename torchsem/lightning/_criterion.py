@@ -5,27 +5,29 @@ from typing import Any
 from torch import Tensor
 
 from torchsem._data.masks import MarkedRows
+from torchsem._module.sem import SEMModule
 from torchsem._notes import warn
 from torchsem._torch_state import is_traced
 from torchsem._training.debiased_loss import LEAST_ROWS
 from torchsem._training.loss import BWLoss
-from torchsem._training.model import Trainable
 from torchsem.errors import DataError, DataWarning
 
 
 class AnyBatchLoss(BWLoss):
     """`BWLoss`, but a batch of one row gives a warning and a loss of zero."""
 
-    def forward(self, x: Tensor, group: Any = None, *, mask: Any = None) -> Tensor:
-        if isinstance(x, Tensor) and mask is not None and not is_traced():
+    def forward(
+        self, x: Tensor, group: Any = None, *, mask: Any = None, cluster: Any = None
+    ) -> Tensor:
+        if isinstance(x, Tensor) and mask is not None and cluster is None and not is_traced():
             marked = MarkedRows(x, mask, ())
             x, group, mask = marked.data, marked.select(group, "group"), None
         # The loss is asked first, since it alone counts the rows of the other processes.
         try:
-            return super().forward(x, group, mask=mask)
+            return super().forward(x, group, mask=mask, cluster=cluster)
         except DataError:
-            assert isinstance(self.model, Trainable)
-            p, least = self.model.structure.p, LEAST_ROWS if self.debias else 2
+            assert isinstance(self.model, SEMModule)
+            p, least = len(self.model.columns), LEAST_ROWS if self.debias else 2
             if not (isinstance(x, Tensor) and x.shape[1:] == (p,) and len(x) < least):
                 raise
         warn(

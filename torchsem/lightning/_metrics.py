@@ -12,7 +12,9 @@ from torchsem._fitting.monitor import MONITORED, monitored
 from torchsem._linalg.distance.bures import answer_dtype
 from torchsem._moments.running import RunningMoments
 from torchsem._notes import warn
+from torchsem._observation import capabilities
 from torchsem._runtime import has_peers, moved
+from torchsem._state.module import ModelParts
 from torchsem.errors import DataError, DataWarning
 
 
@@ -21,7 +23,9 @@ class EpochFit:
 
     def __init__(self, criterion: Any) -> None:
         self._criterion = criterion
-        structure = criterion.model.structure
+        model = ModelParts(criterion.model)
+        model.observation.require(capabilities.LIGHTNING_METRICS)
+        structure = model.structure
         self._moments = RunningMoments(structure.p, structure.device)
         self._has_diverged = False
         self._values: dict[str, float] | None = None
@@ -50,10 +54,10 @@ class EpochFit:
         if moments.n < 2:
             warn(f"The epoch's metrics are NaN: they need two rows, not {moments.n}.", DataWarning)
             return dict.fromkeys(MONITORED, math.nan)
-        model = self._criterion.model
-        structure = model.structure_on(moments.mean.device)
+        model = ModelParts(self._criterion.model)
+        structure = model.maps.structure_on(moments.mean.device)
         with torch.no_grad():
-            theta = moved(model.working_theta(), structure.device)
+            theta = moved(model.store.theta(), structure.device)
         return monitored(structure, theta, moments, self._criterion.standardize)
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsem._fitting.monitor import MONITORED
+from torchsem._state.module import ModelParts
 from torchsem.lightning._features import FeatureWatch
 from torchsem.lightning._metrics import EpochFit, EpochMetric
 from torchsem.lightning._packages import Callback
@@ -78,7 +79,7 @@ class FitReporter(Callback):
         # A `TableDataModule` that standardises knows the units of the rows that it gives.
         units = getattr(trainer.datamodule, "standardised_by", None)
         if units is not None and len(features) == 1 and torch.equal(features[0], batch):
-            self.module.model.set_units(*units)
+            ModelParts(self.module.model).coding.set_units(*units)
 
     def on_validation_batch_end(
         self,

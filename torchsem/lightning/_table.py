@@ -13,6 +13,7 @@ from torchsem._linalg.matrices import centre
 from torchsem._moments.checks import check_variances
 from torchsem._notes import announce, check_count, warn
 from torchsem._runtime import seeded
+from torchsem._state.module import ModelParts
 from torchsem.errors import DataError, DataWarning, OptionError
 from torchsem.lightning._checkpoints import plain
 from torchsem.lightning._module import SEMLightningModule
@@ -97,7 +98,7 @@ class TableDataModule(LightningDataModule):
             and isinstance(module, SEMLightningModule)
             and isinstance(module.encoder, nn.Identity)
         ):
-            module.model.check_column_order(data)
+            ModelParts(module.model).coding.check_column_order(data)
             names = module.model.observed
         if names is None:
             frame = as_frame(data)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from torchsem._discrepancies.estimators import named_estimators
+from torchsem._discrepancies.estimators import NAMED_ESTIMATORS
 from torchsem._inference.errors.standard_errors import METHODS
 from torchsem._inference.errors.uncertainty import normal_quantile
 from torchsem._notes import check_choice, check_count, listing, optional, suggestion
@@ -68,7 +68,7 @@ class Procedure:
     def __post_init__(self) -> None:
         if isinstance(self.estimator, str):
             object.__setattr__(self, "estimator", self.estimator.lower())
-        check_choice("estimator", self.estimator, tuple(named_estimators()))
+        check_choice("estimator", self.estimator, tuple(NAMED_ESTIMATORS))
         check_choice("se", self.se, [method for method in METHODS if method != "bootstrap"])
         check_choice(
             "test", self.test, ("auto", "residual", "chisq", "scaled", "scaled_shifted", None)

@@ -11,7 +11,8 @@ from torch import Tensor
 from torchsem._linalg.autodiff import autodiff_jacobian
 from torchsem._linalg.matrices import correlation
 from torchsem._notes import listing, warn_unused
-from torchsem._spec.defaults import build_table
+from torchsem._observation import capabilities
+from torchsem._observation.kinds import model_table, observation_of
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.parsed import Key, ParsedModel, key_of
 from torchsem._spec.table import FIXED, ParameterTable
@@ -28,9 +29,7 @@ def _check_drawable(parsed: ParsedModel) -> None:
     scale_factors = [x for x in parsed.parameters.values() if x.op == "~*~"]
     unsupported = {
         "'group:' blocks": parsed.blocks,
-        "two levels": parsed.between,
-        "thresholds or scale factors": parsed.thresholded or scale_factors,
-        "a product with a factor": parsed.interactions,
+        "scale factors": scale_factors,
         "an efa() block": parsed.exploratory,
     }
     if present := [what for what, found in unsupported.items() if found]:
@@ -50,7 +49,8 @@ class Population:
         spec = ModelSpec(text)
         _check_drawable(spec.parsed)
         said = spec.parsed.parameters
-        table = build_table(spec, identification="variance")
+        table = model_table(spec, identification="variance")
+        observation_of(table).require(capabilities.STUDY_POPULATION)
         if vague := [
             table.name(i) for i, row in enumerate(table.rows) if row.key in said and row.index >= 0
         ]:

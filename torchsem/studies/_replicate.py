@@ -20,14 +20,13 @@ from torchsem._inference.hypotheses.of_fit import chi_square_tail, chosen_test, 
 from torchsem._linalg.matrices import finite_or_identity
 from torchsem._linalg.structured.squares import dense
 from torchsem._notes import listing
-from torchsem._spec.defaults import build_table
+from torchsem._observation.kinds import model_table, structure_of
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.table import FIXED
 from torchsem._structure.factor_scales import orient
 from torchsem._structure.layout import LOADING
 from torchsem._structure.reported.ranges import Ranges, reported_ranges
 from torchsem._structure.reported.report import factor_correlations, reported
-from torchsem._structure.structure import Structure
 from torchsem.errors import SpecError
 from torchsem.studies._config import Config, Distribution, Procedure
 from torchsem.studies._population import Population
@@ -54,8 +53,8 @@ class Experiment:
 
     def __init__(self, config: Config) -> None:
         self.config, self.population = config, Population(config.population)
-        table = build_table(ModelSpec(config.model), identification=config.identification)
-        self.structure = Structure(table, torch.device("cpu"))
+        table = model_table(ModelSpec(config.model), identification=config.identification)
+        self.structure = structure_of(table, torch.device("cpu"))
         observed = self.population.observed
         if self.population.products and any(x.name != "normal" for x in config.distribution):
             raise SpecError("A population with a product has known moments only for normal data.")
@@ -161,7 +160,7 @@ class Experiment:
         if inferred.df is not None:
             found["df"] = inferred.df
         if procedure.test is not None:
-            se = chosen_method(procedure.se, fit.discrepancy)
+            se = chosen_method(procedure.se, fit)
             unscaled, divisor, shift = statistics(fit, chosen_test(fit, procedure.test, se))
             found["statistic"] = (unscaled / divisor + shift).masked_fill(failed, torch.nan)
             found["pvalue"] = chi_square_tail(found["statistic"], self.structure.table.df)
