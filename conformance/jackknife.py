@@ -26,6 +26,7 @@ from conformance.families import FAMILIES
 from conformance.generator import drawn
 from conformance.population import Population
 from torchsem import SEMError, SEMModule
+from torchsem._results.result import record_of
 
 DEFAULT_COUNT = 800
 ROWS, CLUSTER_SIZE = 96, 3
@@ -179,7 +180,7 @@ def _largest_error(case: Case, copies: int) -> float | None:
         return None
     varies = expected > _CONSTANT
     if case.has("conditional_x"):  # The predictors' own moments count as known.
-        varies[result.fitted.structure.table.predictor_indices] = False
+        varies[record_of(result).fitted.structure.table.predictor_indices] = False
     return float((result.se / expected - 1)[varies].abs().max().nan_to_num(torch.inf))
 
 
@@ -195,7 +196,7 @@ def largest_default_error(case: Case) -> float | None:
     if not default.is_regular or default.test().pvalue < _FALSE_MODEL:
         return None
     # A binary predictor is not normal, whatever the rest is.
-    counts = (exact.se > _CONSTANT) & ~default.fitted.is_of_predictor
+    counts = (exact.se > _CONSTANT) & ~record_of(default).fitted.is_of_predictor
     return float((default.se / exact.se - 1)[counts].abs().max().nan_to_num(torch.inf))
 
 

@@ -16,6 +16,7 @@ from conformance.matching import polyserial_outliers
 from conformance.tolerance import LIKELIHOOD_KEYS
 from conformance.torchsem_answers import Values, column
 from torchsem import SEMError, SEMResult, SEMWarning, lavaan
+from torchsem._results.result import record_of
 
 SCRIPT = Path(__file__).with_name("answers.R")
 # lavaan's own descent is not finished here, and with constraints it stops about 1e-3 short.
@@ -71,7 +72,7 @@ def _answers(result: SEMResult, outputs: dict[str, Any]) -> dict[str, Values]:
         "indices": {name.replace("_", "."): value for name, value in indices.items()},
     }
     if "normalized_residuals" in outputs:
-        groups = result.fitted.structure.table.groups
+        groups = record_of(result).fitted.structure.table.groups
         table = result.residuals("normalized", group=groups[0] if groups else None)
         pairs = combinations_with_replacement(sorted(table.index), 2)
         found["normalized_residuals"] = {f"{a}~~{b}": table.at[a, b] for a, b in pairs}

@@ -3,8 +3,9 @@
 import argparse
 import sys
 from collections import Counter
+from functools import partial
 
-from conformance.recovery import studies
+from conformance.recovery import layers, studies
 from conformance.recovery.checks import faults, is_meaningful
 from conformance.recovery.populations import PAIRS, draw
 
@@ -17,11 +18,14 @@ def main(arguments: list[str] | None = None) -> int:
     for pair in (pair for pair in PAIRS if options.only in ("", *pair)):
         if not is_meaningful(population := draw(pair, options.seed)):
             continue
-        for estimator in ("bw", "ml"):
-            found = faults(population, estimator)
+        checks = {name: partial(faults, population, name) for name in ("bw", "ml")}
+        if population.has("two levels", "interaction"):
+            checks |= layers.checks(population)
+        for name, check in checks.items():
+            found = check()
             counts["Contradicted" if found else "Recovered"] += 1
             if found:
-                print(f"{' with '.join(pair)}, {estimator}", *found, sep="\n  ", flush=True)
+                print(f"{' with '.join(pair)}, {name}", *found, sep="\n  ", flush=True)
     if options.only in ("", "studies"):
         counts["Contradicted" if (found := studies.faults(options.seed)) else "Recovered"] += 1
         print(*(f"studies\n  {fault}\n" for fault in found), end="", sep="")

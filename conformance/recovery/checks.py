@@ -98,7 +98,7 @@ def _rows(table: pd.DataFrame, lhs: str, op: str, rhs: str, group: int, level: i
     return table[chosen & (table.get("level", level) == level)]
 
 
-def _parameters(population: Population, result: Any) -> Iterator[str]:
+def parameters(population: Population, result: Any) -> Iterator[str]:
     raw, standardised = result.estimates(), result.estimates("all")
     has_raw_units = not population.has("ordered items", "exploratory")
     for g, group in enumerate(population.groups):
@@ -169,11 +169,11 @@ def _scores(population: Population, model: SEMModule, fit: dict[str, Any]) -> It
             yield f"The groups' mean scores are off by {errors.round(2).to_numpy().tolist()}"
 
 
-def _module(result: Any, model: SEMModule) -> Iterator[str]:
+def _module(population: Population, result: Any, model: SEMModule) -> Iterator[str]:
     """The module keeps the estimates of its last fit."""
     fitted, own = getattr(result, "results", [result])[-1].implied_cov, model().detach()
     units = (fitted.diagonal(0, -2, -1) / own.diagonal(0, -2, -1)).sqrt()
-    if model.structure.table.ordered:  # The result gives each item a variance of 1 in every group.
+    if population.has("ordered items"):  # The result gives each item a variance of 1 in all groups.
         own = own * units.unsqueeze(-1) * units.unsqueeze(-2)
     if not (gap := float((own - fitted).abs().max() / fitted.max())) < _SAME_MOMENTS:
         yield f"The module's covariance is {gap:.2g} from the result's"
@@ -190,8 +190,8 @@ def _invariance(population: Population, estimator: str) -> Iterator[str]:
             yield from _rejected(f"The {step.model} step of invariance", step.diff_pvalue)
 
 
-def faults(population: Population, estimator: str) -> list[str]:
-    """`estimator` is "bw" or "ml". For ordered items DWLS takes ML's place."""
+def faults(population: Population, estimator: Any) -> list[str]:
+    """`estimator` is as in `fit`. For ordered items DWLS takes the place of "ml"."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", torchsem.SEMWarning)
         found: list[str] = []
@@ -199,8 +199,8 @@ def faults(population: Population, estimator: str) -> list[str]:
             result, model = _fitted(population, estimator)
             if not result.is_regular:
                 return [f"The status is {result.status}"]
-            found += _parameters(population, result)
-            found += _module(result, model)
+            found += parameters(population, result)
+            found += _module(population, result, model)
             found += _derived(population, result)
             found += _tests(population, result, estimator)
             found += _scores(population, model, options(population, estimator)[1])

@@ -105,7 +105,7 @@ def test_the_likelihood_is_that_of_each_cluster_as_one_normal_vector(ragged):
 
 def test_scores_are_the_means_given_the_whole_cluster(ragged):
     model, result, data = ragged
-    structure, m = result.fitted.structure, result.fitted.matrices
+    structure, m = result._record.fitted.structure, result._record.fitted.matrices
     with_variables, means = (m.loadings @ m.factor_cov)[0, 0].numpy(), m.factor_means[0, 0].numpy()
     found = model.scores(data.sample(frac=1, random_state=0), cluster="cluster")
     assert list(found) == list(structure.table.factors) == ["f", "f@2"]
@@ -164,7 +164,7 @@ def test_reports_saved_results_and_the_command_line(tmp_path, capsys):
     [
         (TEXT, {"cluster": None}, DataError, "needs cluster="),
         (TEXT, {"weights": "cluster"}, OptionError, "weights= cannot be combined with two levels"),
-        (TEXT, {"estimator": "gls"}, OptionError, "'gls' cannot be combined with two levels"),
+        (TEXT, {"debias": True}, OptionError, "debias=True cannot be combined with two levels"),
         (TEXT.replace("f ~ w1", "f ~ x2"), {}, DataError, "x2 varies within clusters"),
         (TEXT.replace("f ~ x1", "f ~ w2"), {}, DataError, "w2 is constant within every cluster"),
         ("level: 1; y1 ~ rv('s')*x1; level: 2; y1 ~~ s", {}, ModelSyntaxError, "andom slopes"),
@@ -191,8 +191,8 @@ def test_condensing_like_clusters_changes_nothing(monkeypatch):
     data = data.assign(w1=data.groupby("cluster").w1.transform("first").mask(data.cluster < 60))
     model, options = SEMModule(TEXT), {"cluster": "cluster", "estimator": "ml", "missing": "fiml"}
     quick = model.fit(data, **options)
-    assert len(quick.fitted.sample.stages[0].likelihood.data.condensed.weights) < 100
-    monkeypatch.setattr("torchsem._moments.levels.clusters.CONDENSED_FROM", len(data))
+    assert len(quick._record.fitted.sample.stages[0].likelihood.data.condensed.weights) < 100
+    monkeypatch.setattr("torchsem._observation.levels.clusters.CONDENSED_FROM", len(data))
     plain = model.fit(data, **options)
     close(quick.theta, plain.theta, 1e-6)
     close(quick.se, plain.se, 1e-6)
@@ -219,11 +219,13 @@ def test_counts_are_refused():
 @pytest.mark.parametrize("expected", [False, True])
 def test_conjugate_gradients_solve_with_the_information_matrix(expected, monkeypatch):
     data = nested_rows(np.random.default_rng(0), 80, 0.3)
-    stage = SEMModule(TWO_LEVELS).fit(data, cluster="cluster", se=None).fitted.sample.stages[0]
+    stage = (
+        SEMModule(TWO_LEVELS).fit(data, cluster="cluster", se=None)._record.fitted.sample.stages[0]
+    )
     at = stage.moments.select(0).tensors()
     found, scores = [], stage.likelihood.scores(*at)
     for steps in (10**6, 0):
-        monkeypatch.setattr("torchsem._moments.levels.likelihood._USUAL_STEPS", steps)
+        monkeypatch.setattr("torchsem._observation.levels.likelihood._USUAL_STEPS", steps)
         found.append(stage.likelihood.over_information(*at, expected, scores))
     close(*found, 1e-5)
 
@@ -232,7 +234,9 @@ def test_the_information_is_the_hessian_with_gaps_and_variables_at_one_level():
     text = "level: 1\n f =~ y1 + y2 + y3; f ~ x1\nlevel: 2\n g =~ y1 + y2 + y3; g ~ w1"
     data = NESTED.head(400).assign(y2=NESTED.y2.mask(NESTED.index % 7 == 0))
     data["w1"] = data.w1.mask(data.cluster == 3)
-    fit = SEMModule(text).fit(data, cluster="cluster", estimator="ml", missing="fiml").fitted
+    fit = (
+        SEMModule(text).fit(data, cluster="cluster", estimator="ml", missing="fiml")._record.fitted
+    )
     likelihood, at = fit.sample.stages[0].likelihood, fit.implied.select(0, 0)
     with torch.inference_mode(False):
 
@@ -255,5 +259,5 @@ def test_resamples_in_a_batch_give_the_draws_of_single_fits(estimator, missing, 
         return SEMModule(TWO_LEVELS).fit(data, cluster="cluster", **options).bootstrap_draws
 
     batched = draws()
-    monkeypatch.setattr("torchsem._moments.levels.resamples._MOST_NUMBERS", 0)
+    monkeypatch.setattr("torchsem._observation.levels.resamples._MOST_NUMBERS", 0)
     close(batched, draws(), 1e-5)

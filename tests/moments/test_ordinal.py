@@ -141,8 +141,8 @@ def test_few_binary_rows_reach_their_bound_and_their_tests_refit_quickly():
     for x in (draw(factor_cov(3, 3), 6 * 100) > 0.25).double().split(100):
         result = SEMModule(factor_text(3, 3), ordered=True).fit(x)
         assert result.converged and result.iterations < 60
-        if not result.fitted.sample.is_singular:
-            assert ml_refit(result.fitted).theta.ne(result.theta).any()
+        if not result._record.fitted.sample.is_singular:
+            assert ml_refit(result._record.fitted).theta.ne(result.theta).any()
 
 
 def test_the_difference_of_two_wlsmv_fits_is_lavaans():
