@@ -1,7 +1,7 @@
 site_name: torchsem
 use_directory_urls: false  # so that the pages open from the disk
 exclude_docs: |
-  typeset.py
+  *.py
   __pycache__
 theme:
   name: material
@@ -53,6 +53,7 @@ nav:
       - ordinal.md
       - levels.md
       - interactions.md
+      - capabilities.md
       - penalties.md
       - command-line.md
       - from-lavaan.md

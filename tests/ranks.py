@@ -25,7 +25,9 @@ class Network(torch.nn.Module):
         )
 
     def forward(self, x):
-        group = (x[:, 0] > 3.3).long() if self.criterion.model.structure.table.groups else None
+        group = (
+            (x[:, 0] > 3.3).long() if self.criterion.model._maps.structure.table.groups else None
+        )
         return self.criterion(x @ self.mixing, group)
 
 

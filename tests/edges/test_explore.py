@@ -57,7 +57,7 @@ def test_two_factors_are_found_in_any_kind_of_data(kind):
 def test_shuffling_keeps_each_groups_values_and_gaps():
     values, groups = randn(1, 40, 3), torch.arange(40) % 2
     values[values > 1] = math.nan
-    table = SEMModule("f =~ a + b + c", groups=[0, 1]).structure.table
+    table = SEMModule("f =~ a + b + c", groups=[0, 1])._maps.structure.table
     mixed = _shuffled(Rows(table, values, groups), generator(0)).values
     assert mixed.isnan().equal(values.isnan()) and not mixed.nan_to_num().equal(values.nan_to_num())
     for group in (0, 1):

@@ -216,7 +216,7 @@ def test_the_moments_of_a_population_with_products_are_those_of_its_rows():
 
 @pytest.mark.parametrize("line", ["x | 0*t1", "f =~ .5*u + .5*v + .5*w; y ~ .1*f:x"])
 def test_what_a_study_cannot_draw_is_refused(line):
-    with pytest.raises(SEMError, match="cannot draw"):
+    with pytest.raises(SEMError, match=r"cannot (draw|be combined)"):
         Population(f"y ~ 0.2*x; {line}")
 
 

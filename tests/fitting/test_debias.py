@@ -41,7 +41,9 @@ def test_a_regression_keeps_its_slopes_and_gets_back_its_degrees_of_freedom():
 
 def test_the_mean_second_order_change_equals_autograds():
     text = THREE + "; f3 ~ f1 + f2; x9 ~ x1; x2 ~~ x4"
-    structure = SEMModule(text, groups=[0, 1], group_equal=["loadings", "intercepts"]).structure
+    structure = SEMModule(
+        text, groups=[0, 1], group_equal=["loadings", "intercepts"]
+    )._maps.structure
     theta, root = randn(1, structure.size), randn(structure.size, 3, seed=1)
     m = structure.matrices(theta)
     found = mean_second_order_change(structure, m, structure.jacobian(m), (root @ root.T)[None])

@@ -61,7 +61,7 @@ def test_blocks_equal_whole_matrices(name, holzinger, monkeypatch):
         monkeypatch.setattr(entries, "_ARROWHEAD_MIN_SIZE", smallest)
         model = SEMModule(text, groups=[0, 1, 2], **model_options)
         result = model.fit(data, group="part", tolerance=1e-8, **options)
-        assert isinstance(result.fitted.information, BlockLowRank) == (smallest == 1)
+        assert isinstance(result._record.fitted.information, BlockLowRank) == (smallest == 1)
         found = numbers(result)
         assert pickle.loads(pickle.dumps(result)).summary() == result.summary()
         return result.status, found

@@ -60,7 +60,7 @@ def outcome(build, options):
         result.theta.tolist(),
         result.se.tolist(),
         result.iterations,
-        result.chosen_test,
+        result._record.chosen_test,
         result.notes,
     )
 

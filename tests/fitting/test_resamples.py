@@ -48,12 +48,14 @@ def test_the_draws_are_those_of_single_fits(holzinger, kind):
     data = data if "missing" in options else data.dropna(subset=ITEMS)
     group = "school" if "groups" in build else None
     result = model.fit(data, se="bootstrap", bootstrap=6, group=group, **options)
-    rows = read_rows(data, group, model.structure.table, torch.device("cpu"))
+    rows = read_rows(data, group, model._maps.structure.table, torch.device("cpu"))
     drawn = resampled(rows, drawn_places(rows, seeds_from(0, 6)))
     labels = group and [build["groups"][k] for k in drawn.membership.tolist()]
     singles = [model.fit(x, group=labels, **options) for x in drawn.values]
     theta = torch.stack([each.theta for each in singles])
-    close(result.bootstrap_draws, aligned(result.fitted.structure, theta, result.theta), 1e-5)
+    close(
+        result.bootstrap_draws, aligned(result._record.fitted.structure, theta, result.theta), 1e-5
+    )
     batch = model.fit_batch(drawn.values, group=labels, **options)
     close(batch.theta, theta, 1e-5)
     close(batch.se, torch.stack([each.se for each in singles]), 1e-4)
@@ -74,7 +76,7 @@ def test_so_are_those_of_clusters_and_of_weighted_rows(holzinger, design):
     data = change(holzinger).assign(family=holzinger.index**2 // 1500, w=1 + holzinger.index % 3)
     model, group = SEMModule(THREE, dtype=torch.float64, **build), build.get("groups") and "school"
     result = model.fit(data, se="bootstrap", bootstrap=4, group=group, **options)
-    rows = read_rows(data, group, model.structure.table, torch.device("cpu"))
+    rows = read_rows(data, group, model._maps.structure.table, torch.device("cpu"))
     rows = rows.with_design(data, options.get("weights"), options.get("cluster"))
     for draw, seed in zip(result.bootstrap_draws, seeds_from(0, 4), strict=True):
         drawn = resampled_units(rows, seed)
@@ -114,7 +116,7 @@ def test_resamples_that_lose_a_category_are_counted(holzinger):
     data.loc[0, "x1"] = 3  # A resample lacks this row with chance 0.37.
     with pytest.warns(ConvergenceWarning, match="lost a category or a group") as caught:
         result = SEMModule(THREE, ordered=True).fit(data, se="bootstrap", bootstrap=30)
-    rows = read_rows(data, None, result.fitted.structure.table, torch.device("cpu"))
+    rows = read_rows(data, None, result._record.fitted.structure.table, torch.device("cpu"))
     lost = int((drawn_places(rows, seeds_from(0, 30)) != 0).all(1).sum())
     assert result.bootstrap_failures == lost > 0
     assert any(f"({lost} lost a category" in str(each.message) for each in caught)

@@ -64,7 +64,10 @@ def test_selecting_on_a_scale(cov):
 
 def test_groups_and_means():
     model, result = fit_case("groups_scalar")
-    moments, counts = [x[0] for x in result.fitted.sample.moments], result.fitted.sample.counts
+    moments, counts = (
+        [x[0] for x in result._record.fitted.sample.moments],
+        result._record.fitted.sample.counts,
+    )
     close(model.solve(*moments, n=counts), result.theta, 1e-6)
     check_derivative(lambda s, m: model.solve(s, m, n=counts), *moments)
 

@@ -9,8 +9,8 @@ from scipy import stats
 from torchsem import BWLoss, SEMModule
 from torchsem._inference import refits
 from torchsem._inference.errors.uncertainty import _corrected
-from torchsem._moments.levels.likelihood import TwoLevelLikelihood
-from torchsem._moments.ordered.normal import bivariate_cdf
+from torchsem._observation.levels.likelihood import TwoLevelLikelihood
+from torchsem._observation.ordered.normal import bivariate_cdf
 from torchsem._training.batch_moments import pooled_moments
 
 
@@ -38,7 +38,7 @@ def test_a_debiased_variance_has_its_exact_standard_error(groups):
 
 
 def test_a_refit_that_its_start_leads_astray_begins_again_at_the_estimates(holzinger):
-    fit = SEMModule(THREE).fit(holzinger).fitted
+    fit = SEMModule(THREE).fit(holzinger)._record.fitted
     again = refits._at_minimum(fit.under_normal_theory, torch.full_like(fit.theta, torch.nan))
     close(again.statistic, 85.306, 1e-3)
 
@@ -74,7 +74,9 @@ def test_with_equal_clusters_the_expected_information_is_the_observed_one():
     rows = draw(factor_cov(3, 1), 200) + draw(factor_cov(3, 1), 40, seed=1).repeat(5, 1)
     block = "x1 ~~ x2 + x3; x2 ~~ x3"
     model = SEMModule(f"level: 1\n{block}\nlevel: 2\n{block}")
-    fit = model.fit(rows, cluster=np.arange(200) % 40, estimator="ml", tolerance=1e-10).fitted
+    fit = model.fit(
+        rows, cluster=np.arange(200) % 40, estimator="ml", tolerance=1e-10
+    )._record.fitted
     likelihood, at = fit.sample.stages[0].likelihood, fit.implied.select(0, 0).tensors()
     assert isinstance(likelihood, TwoLevelLikelihood)
     close(*(likelihood.information_matrix(*at, expected=x) for x in (True, False)), 1e-5)

@@ -98,7 +98,7 @@ def test_the_baseline_in_closed_form_equals_the_minimised_one(extra, model, opti
 
     def found():
         result = SEMModule(THREE + extra, **model).fit(data, group=group, **options)
-        return result.fit_indices(), "fitted_baseline" in ml_refit(result.fitted).known
+        return result.fit_indices(), "fitted_baseline" in ml_refit(result._record.fitted).known
 
     fast, was_minimised = found()
     monkeypatch.setattr(baseline, "_has_closed_form", lambda _: False)

@@ -129,7 +129,7 @@ def test_separate_tests_equal_those_of_one_wider_model(extra, model, options, mo
         result = SEMModule(THREE).fit(cov=data[ITEMS].cov(), n=301, **model)
     else:
         result = SEMModule(THREE + extra, **model).fit(data, group=group, **options)
-    assert score_tests._are_separable(result.fitted, result.default_test)
+    assert score_tests._are_separable(result._record.fitted, result._record.default_test)
     fast = result.modification_indices(), result.score_tests()
     monkeypatch.setattr(score_tests, "_are_separable", lambda *_: False)
     for pair in zip(fast, (result.modification_indices(), result.score_tests()), strict=True):

@@ -30,7 +30,7 @@ def test_sandwiches_are_the_papers_formula_built_by_torch_func(holzinger):
     theta, sample = result.theta, vech(covariance(x))
 
     def moments(theta):
-        return vech(model.structure.implied(theta).cov[0])
+        return vech(model._maps.structure.implied(theta).cov[0])
 
     def distance(s, sigma):
         return bw_squared(unvech(s, 9), unvech(sigma, 9))

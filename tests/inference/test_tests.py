@@ -79,7 +79,7 @@ def test_the_residual_test_is_its_formula(holzinger):
     x = torch.tensor(holzinger[ITEMS].to_numpy())
     model = SEMModule(THREE, dtype=torch.float64)
     found, ml, centred = model.fit(x).test(), model.fit(x, estimator="ml"), x - x.mean(0)
-    delta = torch.func.jacrev(lambda t: model.structure.implied(t).cov[0].flatten())(ml.theta)
+    delta = torch.func.jacrev(lambda t: model._maps.structure.implied(t).cov[0].flatten())(ml.theta)
     inverse = torch.linalg.inv(ml.implied_cov).contiguous()
     weight = torch.kron(inverse, inverse) / 2
     u = weight - weight @ delta @ torch.linalg.solve(delta.T @ weight @ delta, delta.T @ weight)

@@ -63,7 +63,7 @@ def test_each_group_has_its_own_encoder():
 
 
 def test_what_has_no_encoder():
-    with pytest.raises(OptionError, match="not a linear function"):
+    with pytest.raises(OptionError, match="Use FactorScores"):
         SEMModule(TEXT, ordered=True).encoder()
     with pytest.raises(OptionError, match="no factors"):
         SEMModule("y ~ x").encoder()

@@ -1,7 +1,5 @@
 """Multiple imputation, against semTools and Rubin's formulas."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,6 +19,7 @@ from torchsem import (
 from torchsem._cli import main
 from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._results.deferred import Deferred
+from torchsem._results.result import revised
 
 STACKED, ANSWERS = read_data("holzinger_imputed.csv"), reference("pooled")
 TABLES = [x.reset_index(drop=True) for _, x in STACKED.groupby("imputation")]
@@ -79,9 +78,11 @@ def test_functions_of_parameters_are_pooled_as_themselves():
 
 def turned(result, matrix):
     """The same fit with its parameters signed and ordered otherwise."""
-    fitted = type(result.fitted)(result.fitted.objective, result.fitted.theta @ matrix)
+    fitted = type(result._record.fitted)(
+        result._record.fitted.objective, result._record.fitted.theta @ matrix
+    )
     uncertainty = Uncertainty(fitted.theta, (matrix.T @ result.vcov @ matrix)[None])
-    return replace(result, fitted=fitted, _deferred=Deferred((uncertainty, ())))
+    return revised(result, fitted=fitted, deferred=Deferred((uncertainty, ())))
 
 
 @pytest.mark.parametrize("spec", [THREE, ModelSpec.exploratory(ITEMS, 2, "geomin")])

@@ -132,7 +132,7 @@ def test_what_does_not_combine_is_named():
     with pytest.raises(OptionError, match="cannot be combined with a latent interaction"):
         SEMModule(TEXT, ordered=["x1"])
     with pytest.raises(OptionError, match="cannot be combined with a latent interaction"):
-        SEMModule(TEXT).loss(torch.zeros(9, 7))
+        SEMModule(TEXT).log_prob(torch.zeros(9, 7))
     with pytest.raises(OptionError, match=r"0\*f:g"):
         compare(*(SEMModule(text).fit(SMALL) for text in (TEXT, MEASURES + "y ~ f + g")))
     with pytest.raises(ModelSyntaxError, match="two parts"):

@@ -13,7 +13,7 @@ from torchsem import SEMModule
 
 @pytest.mark.parametrize("name", ["democracy", "mimic", "growth", "groups_scalar", "ordinal"])
 def test_hand_written_derivatives_equal_autograd(name):
-    fit = fit_case(name, se=None)[1].fitted
+    fit = fit_case(name, se=None)[1]._record.fitted
     theta, objective = fit.theta * 1.02, fit.objective
 
     def loss(x):
@@ -47,7 +47,7 @@ def test_the_derivatives_for_ordered_items_equal_autograd(text, options):
     data = read_data("likert.csv")
     group = (data.index % 2).to_numpy() if "groups" in options else None
     model = SEMModule(text, ordered=["u1", "u2", "u3", "u4"], **options)
-    fit = model.fit(data, estimator="uls", group=group, se=None).fitted
+    fit = model.fit(data, estimator="uls", group=group, se=None)._record.fitted
     theta, objective = fit.theta * 1.02, fit.objective
     jacobian = fit.structure.jacobian(fit.structure.matrices(theta))
     expected = torch.func.jacrev(lambda x: fit.structure.implied(x[None]).flat()[0])(theta[0])

@@ -136,7 +136,10 @@ def test_the_spec_keeps_its_rotation_in_its_text():
     spec = ModelSpec.exploratory(pd.Index(["a b", "c", "d", "e"]), np.int64(2), "bi-geomin")
     assert ModelSpec.parse(str(spec)) == spec == pickle.loads(pickle.dumps(spec))
     assert spec != ModelSpec.exploratory(spec.observed, 2)
-    assert SEMModule(spec, rotation="varimax").structure.table.rotations[0].criterion == "varimax"
+    assert (
+        SEMModule(spec, rotation="varimax")._maps.structure.table.rotations[0].criterion
+        == "varimax"
+    )
 
 
 @pytest.mark.parametrize(

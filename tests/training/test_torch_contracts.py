@@ -73,7 +73,7 @@ def divergences(model, x):
 
 
 def moderated(model, x):
-    size = model.structure.size
+    size = model._maps.structure.size
     start = model.unconstrain(x.new_full((size,), 0.5)) + model.direct_effects.mean()
     theta = model.constrain(start + x[:, :1] / 10)
     return model.log_prob(x, theta, group=GROUP).mean()

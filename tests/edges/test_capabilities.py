@@ -1,0 +1,147 @@
+"""Every cell of the table of capabilities: what it allows runs, and the rest is refused by it."""
+
+import functools
+import runpy
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from torchsem import BWLoss, SEMModule, SEMWarning
+from torchsem._observation import capabilities as table
+from torchsem._observation.base import ObservationModel
+from torchsem._observation.kinds import special_kinds
+from torchsem.studies._population import Population
+
+ROWS = 240
+ONE_LEVEL = "f =~ x1 + x2 + x3\ny ~ f + w"
+SYNTAX = {
+    "continuous rows": ONE_LEVEL,
+    "two levels": f"level: 1\n{ONE_LEVEL}\nlevel: 2\nx1 ~~ x2 + x3 + y\nx2 ~~ x3 + y\nx3 ~~ y",
+    "a latent interaction": f"{ONE_LEVEL} + f:w",
+    "ordered items": f"{ONE_LEVEL}\nx1 | t1\nx2 | t1\nx3 | t1",
+}
+POPULATION = "f =~ 0.7*x1 + 0.7*x2 + 0.7*x3\ny ~ 0.3*f + 0.2*w"
+POPULATIONS = {
+    "continuous rows": POPULATION,
+    "two levels": f"level: 1\n{POPULATION}\nlevel: 2\ny ~~ 0.2*y",
+    "a latent interaction": f"{POPULATION} + 0.2*f:w",
+    "ordered items": f"{POPULATION}\nx1 | 0*t1",
+}
+KINDS = {kind.title: kind for kind in (ObservationModel, *special_kinds())}
+
+
+class Case:
+    """One kind's model and data."""
+
+    def __init__(self, title):
+        rng, self.title, self.syntax = np.random.default_rng(0), title, SYNTAX[title]
+        f, w = rng.normal(size=(2, ROWS))
+        values = f[:, None] + rng.normal(size=(ROWS, 4)) + rng.normal(size=(40, 4)).repeat(6, 0)
+        self.data = pd.DataFrame(values, columns=["x1", "x2", "x3", "y"]).assign(w=w, v=w**2)
+        if title == "ordered items":
+            self.data[["x1", "x2", "x3"]] = (values[:, :3] > 0).astype(float)
+        self.labels = {"cluster": np.arange(ROWS) // 6} if title == "two levels" else {}
+        self.model = SEMModule(self.syntax, dtype=torch.float64)
+        self.result = self.model.fit(self.data, **self.labels)
+        self.x = torch.tensor(self.data[self.model.columns].to_numpy())
+
+    def fit(self, data=None, **options):
+        data = self.data if data is None else data
+        return SEMModule(self.syntax).fit(data, **self.labels, **options).theta
+
+    def loss(self, **options):
+        return BWLoss(SEMModule(self.syntax), **options)(self.x, **self.labels)
+
+    def scores(self, method):
+        return self.model.scores(self.x, method, **self.labels)
+
+    def slopes(self):
+        model = SEMModule(self.syntax.replace("y ~ f + w", "y ~ f + v + w:v + w"))
+        return model.fit(self.data, **self.labels).simple_slopes("w", "v").est.to_numpy()
+
+    def original_mdsem(self):
+        syntax = self.syntax.replace("y ~ f + w", "f =~ y") if self.title[0] == "c" else self.syntax
+        return (
+            SEMModule(syntax).fit(self.data, estimator="mdsem_alpha", alpha=1, **self.labels).loss
+        )
+
+    def lightning_metrics(self):
+        from torchsem.lightning._metrics import EpochFit
+
+        epoch = EpochFit(BWLoss(self.model))
+        epoch.add(self.x)
+        return epoch.value("srmr")
+
+    def transformer(self):
+        from torchsem.sklearn import SEMTransformer
+
+        return SEMTransformer(self.syntax).fit_transform(self.data[self.model.columns])
+
+
+CALLS = {
+    table.FIXED_PREDICTORS: lambda c: SEMModule(c.syntax, fixed_x=True).theta,
+    table.EFFECT_CODING: lambda c: SEMModule(c.syntax, effect_coding="loadings").theta,
+    table.GIVEN_MOMENTS: lambda c: SEMModule(c.syntax).fit(cov=c.result.sample_cov, n=ROWS).theta,
+    table.LOADER: lambda c: c.fit(iter([c.data[:100], c.data[100:]]), se=None),
+    table.WEIGHTS: lambda c: c.fit(weights=1 + np.arange(ROWS) % 2),
+    table.NORMAL_MISSING_VALUES: lambda c: c.fit(missing="two_stage"),
+    table.PAIRWISE_MISSING_VALUES: lambda c: c.fit(missing="pairwise"),
+    table.STANDARDIZE: lambda c: c.fit(standardize=True),
+    table.SHRINKAGE: lambda c: c.fit(shrinkage=0.1),
+    table.NORMAL_THEORY_ESTIMATORS: lambda c: c.fit(estimator="gls"),
+    table.OTHER_ESTIMATORS: lambda c: c.fit(estimator="dwls"),
+    table.DEBIAS: lambda c: c.fit(debias=True),
+    table.ALTERNATING_SOLVER: lambda c: c.fit(solver="alternating", max_iterations=5),
+    table.ORIGINAL_MDSEM: Case.original_mdsem,
+    table.PENALTIES: lambda c: (
+        SEMModule(c.syntax).fit_path(c.data, "y ~ w", strengths=2, **c.labels).theta
+    ),
+    table.NORMAL_THEORY_ERRORS: lambda c: c.fit(se="normal"),
+    table.NAIVE_ERRORS: lambda c: c.fit(se="naive"),
+    table.BOLLEN_STINE: lambda c: c.result.test("bollen_stine", bootstrap=3).pvalue,
+    table.SIMPLE_SLOPES: Case.slopes,
+    table.INTRACLASS_CORRELATIONS: lambda c: c.result.icc().icc.to_numpy(),
+    table.LOSS: Case.loss,
+    table.MOMENTUM: lambda c: c.loss(momentum=0.1),
+    table.DEBIASED_LOSS: lambda c: c.loss(debias=True),
+    table.MOMENTS_OF: lambda c: c.model.moments_of(c.x, **c.labels).cov,
+    table.SOLVE: lambda c: c.model.solve(
+        *(x[0, 0] for x in c.result._fit.sample.moments.tensors())
+    ),
+    table.LIGHTNING_METRICS: Case.lightning_metrics,
+    table.SAMPLE: lambda c: c.model.sample(ROWS, torch.Generator(), **c.labels),
+    table.DISTRIBUTION: lambda c: c.model.distribution().mean,
+    table.DENSITY: lambda c: c.model.log_prob(c.x),
+    table.REGRESSION_SCORES: lambda c: c.scores("regression"),
+    table.BARTLETT_SCORES: lambda c: c.scores("bartlett"),
+    table.DECOMPOSITION_SCORES: lambda c: c.scores("mdsem"),
+    table.ENCODER: lambda c: c.model.encoder().weight,
+    table.TRANSFORMER: Case.transformer,
+    table.STUDY_POPULATION: lambda c: Population(POPULATIONS[c.title]).cov,
+}
+case_of = functools.cache(Case)
+
+
+@pytest.mark.parametrize("operation", table.OPERATIONS, ids=lambda operation: operation.name)
+@pytest.mark.parametrize("title", KINDS)
+def test_cell(title, operation):
+    unmet = [need for need in operation.needs if need.trait in KINDS[title].lacks]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SEMWarning)
+        case = case_of(title)
+        if not unmet:
+            assert torch.asarray(CALLS[operation](case), copy=True).isfinite().all()
+            return
+        with pytest.raises(unmet[0].error) as caught:
+            CALLS[operation](case)
+    reason = unmet[0].refusal or f"with {title}: {KINDS[title].lacks[unmet[0].trait]}."
+    assert reason in str(caught.value)
+
+
+def test_the_manual_shows_the_table():
+    script = runpy.run_path(Path(__file__).parents[2] / "docs" / "capability_table.py")
+    assert script["PAGE"].read_text(encoding="utf-8") == script["page"]()
