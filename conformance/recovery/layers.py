@@ -37,13 +37,21 @@ def _model_and_labels(population: Population) -> tuple[SEMModule, dict[str, Any]
     return model, labels | ({"cluster": "cluster"} if population.has("two levels") else {})
 
 
+def _with_w_centred(population: Population) -> pd.DataFrame:
+    """The rows as they would be if w had a mean of 0, so that y keeps its true intercept."""
+    table = population.tables[0]
+    slopes = dict(zip("ab", (group.slopes[2] for group in population.groups), strict=False))
+    mean = table.w.mean()
+    return table.assign(w=table.w - mean, y=table.y - mean * table.group.map(slopes))
+
+
 def _contradictions(population: Population, model: SEMModule, what: str) -> Iterator[str]:
-    """Hold the module's θ to the truth, by the standard errors that a fit would give it."""
+    """Hold a fit to the truth, and the module's θ to that fit, each by its standard errors."""
     theta = model.theta.detach()
     result = model.fit(population.tables[0], **options(population, "bw")[1])
     yield from parameters(population, result)
     distances = ((theta - result.theta).abs() / result.se).nan_to_num()
-    if not distances.max() < 1:
+    if not distances.max() < MOST_ERRORS:
         name = model.parameter_names[int(distances.argmax())]
         yield f"{what} leaves {name} {float(distances.max()):.1f} standard errors from the fit"
 
@@ -59,9 +67,8 @@ def solved(population: Population) -> Iterator[str]:
 def trained(population: Population) -> Iterator[str]:
     """Start from the estimates of another estimator, moved by a tenth, and minimise the loss."""
     model, labels = _model_and_labels(population)
-    table = population.tables[0]
-    # A predictor far from 0 makes the loss too ill-conditioned for plain L-BFGS.
-    population = replace(population, tables=[table := table.assign(w=table.w - table.w.mean())])
+    table = _with_w_centred(population)  # Far from 0, it is too ill-conditioned for plain L-BFGS.
+    population = replace(population, tables=[table])
     model.fit(table, **options(population, "ml")[1])
     with torch.no_grad():
         for parameter in model.parameters():
@@ -100,10 +107,9 @@ def sampled(population: Population, seed: int = 0) -> Iterator[str]:
 
 def cross_level_slopes(population: Population) -> Iterator[str]:
     """y gains 0.1 w v, where v is a cluster's own value. The slope on w is then linear in v."""
-    table, build = population.tables[0], options(population, "bw")[0]
+    table, build = _with_w_centred(population), options(population, "bw")[0]
     v = np.random.default_rng(0).normal(3, 2, table.cluster.max() + 1)[table.cluster]
-    w = table.w - table.w.mean()
-    table = table.assign(v=v, w=w, y=table.y + 0.1 * w * v)
+    table = table.assign(v=v, y=table.y + 0.1 * table.w * v)
     text = model_text(population).replace("\nlevel: 2", "\ny ~ w:v\nlevel: 2\ny ~ v")
     result = SEMModule(text, **build).fit(table, **options(population, "bw")[1])
     for row in result.simple_slopes("w", "v", values=[-1, 6]).itertuples():
