@@ -1,4 +1,4 @@
-"""Changed copies of a model text."""
+"""Edited copies of a `ModelSpec`, made by changing its model syntax and parsing it again."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -10,33 +10,39 @@ from torchsem._spec.syntax.statements import Formula, GroupBlock, Term
 
 
 def with_terms(spec: ModelSpec, op: str, changed: Callable[[str, Term], Term]) -> ModelSpec:
-    """Pass each right-hand term of the formulas with this operator through `changed(lhs, term)`."""
+    """The spec with right-hand terms replaced by `changed(lhs, term)`.
+
+    Only formulas with the operator `op` and a single left-hand variable are changed.
+    """
     statements = read_statements(Tokens(str(spec)))
     edited = [
-        replace(x, rhs=tuple(changed(x.lhs[0], term) for term in x.rhs))
-        if isinstance(x, Formula) and x.op == op and len(x.lhs) == 1
-        else x
-        for x in statements
+        replace(statement, rhs=tuple(changed(statement.lhs[0], term) for term in statement.rhs))
+        if isinstance(statement, Formula) and statement.op == op and len(statement.lhs) == 1
+        else statement
+        for statement in statements
     ]
     return spec if edited == list(statements) else ModelSpec("\n".join(map(str, edited)))
 
 
 def with_lines(spec: ModelSpec, lines: Sequence[str]) -> ModelSpec:
-    """Add the lines at the end of the text, or at the end of each `group:` block."""
+    """The spec with `lines` added at its end, or at the end of each `group:` block."""
     if not lines:
         return spec
-    text: list[str] = []
+    new_lines: list[str] = []
     is_in_block = False
     for statement in read_statements(Tokens(str(spec))):
         if isinstance(statement, GroupBlock):
-            text += lines if is_in_block else ()
+            new_lines += lines if is_in_block else ()
             is_in_block = True
-        text.append(str(statement))
-    return ModelSpec("\n".join([*text, *lines]))
+        new_lines.append(str(statement))
+    return ModelSpec("\n".join([*new_lines, *lines]))
 
 
 def with_later_intercepts(spec: ModelSpec, items: Sequence[str], group_count: int) -> ModelSpec:
-    """Free these ordered items' intercepts in every group but the first, where they stay 0."""
+    """The spec with the intercepts of the ordered `items` at 0 in the first group and free after.
+
+    Intercepts that the syntax already names are left alone.
+    """
     settings = ", ".join(["0"] + ["NA"] * (group_count - 1))
     unstated = [name for name in items if (name, "~1", "") not in spec.parsed.parameters]
     return with_lines(spec, [f"{quote(name)} ~ c({settings})*1" for name in unstated])

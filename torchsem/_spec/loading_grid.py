@@ -1,6 +1,7 @@
-"""The loadings of a wholly exploratory model, which are not listed one by one until that is needed.
+"""Lazy containers for the loadings of a wholly exploratory model.
 
-A network's features give hundreds of thousands of them, and they are all alike.
+A network's features give hundreds of thousands of loadings, all alike. So they are kept as a grid
+of items by factors, and the function `listed` makes an object for each only when one is read.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,7 +13,7 @@ Item = TypeVar("Item")
 
 
 class LoadingGrid(NamedTuple):
-    """Every item has a free loading on every factor. They are numbered item by item."""
+    """A free loading of every item on every factor, numbered item by item."""
 
     factors: tuple[str, ...]
     items: tuple[str, ...]
@@ -23,14 +24,15 @@ class LoadingGrid(NamedTuple):
 
 
 class GridParameters(Mapping[Key, Item], Generic[Key, Item]):
-    """What `ParsedModel.parameters` holds for a grid.
+    """A lazy mapping from keys to a grid's loadings, which serves as `ParsedModel.parameters`.
 
     Attributes:
-        sample: The loadings of its first items alone. They imply the same defaults as all do.
+        sample: The loadings of the first two items. They imply the same defaults as all do.
     """
 
     def __init__(self, grid: LoadingGrid, listed: Callable[[LoadingGrid], dict[Key, Item]]) -> None:
-        self.grid, self._listed = grid, listed
+        self.grid = grid
+        self._listed = listed
         self.sample = listed(grid._replace(items=grid.items[:2]))
 
     @cached_property
@@ -51,12 +53,14 @@ class GridParameters(Mapping[Key, Item], Generic[Key, Item]):
 
 
 class GridRows(Sequence[Item], Generic[Item]):
-    """What `ParameterTable.rows` holds for a grid: its loadings, and then the `rest`."""
+    """A lazy `ParameterTable.rows`: a grid's loadings, and then the other rows, `rest`."""
 
     def __init__(
         self, grid: LoadingGrid, listed: Callable[[LoadingGrid], list[Item]], rest: Sequence[Item]
     ) -> None:
-        self.grid, self._listed, self.rest = grid, listed, tuple(rest)
+        self.grid = grid
+        self._listed = listed
+        self.rest = tuple(rest)
 
     @cached_property
     def _whole(self) -> tuple[Item, ...]:

@@ -1,4 +1,9 @@
-"""`ModelSpec`: a model's description, from text or from masks."""
+"""`ModelSpec`: a model's description, from model syntax or from masks of free entries.
+
+A spec holds its statements and their interpretation, `parsed`. Its `order_given` says whether the
+user chose the order of the observed variables, as with masks, or it is merely their order of
+appearance in the syntax. p is the number of observed variables, and r the number of factors.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -14,13 +19,13 @@ from torchsem._spec.syntax.parser import check_size, read_statements
 from torchsem._spec.syntax.statements import Fault, Formula, Modifier, Statement, Term
 from torchsem.errors import SpecError
 
-_ZERO = (Modifier("set", (0.0,)),)
+_ZERO = (Modifier("set", (0.0,)),)  # The modifiers of a term that is written `0*x`.
 
 
 class ModelSpec:
     """An immutable description of a model. Build one with `parse`, `exploratory` or `from_masks`.
 
-    `str(spec)` is model text that parses back to an equal spec.
+    `str(spec)` is model syntax that parses back to an equal spec.
 
     Examples:
         >>> spec = ModelSpec.parse("f =~ x1 + a*x2 + a*x3  # two equal loadings")
@@ -37,13 +42,14 @@ class ModelSpec:
         self._adopt(read_statements(tokens), tokens.error, order_given=False)
 
     def _adopt(self, statements: tuple[Statement, ...], fault: Fault, order_given: bool) -> None:
+        """Store and interpret the statements. `fault` builds the exception for an error in them."""
         self._statements = statements
         self.parsed = interpret(statements, fault)
         self.order_given = order_given
 
     @classmethod
     def parse(cls, text: str) -> "ModelSpec":
-        """Read lavaan model text. A fault raises `ModelSyntaxError` with its position."""
+        """Read lavaan model syntax. A mistake raises `ModelSyntaxError` with its position."""
         return cls(text)
 
     @classmethod
@@ -59,6 +65,9 @@ class ModelSpec:
     ) -> "ModelSpec":
         """Describe a model by which entries are free (true or 1) and which are zero.
 
+        The model has p observed variables and r factors. Λ holds the loadings, B the paths among
+        factors, Ω the covariances of their disturbances, and Ψ those of the items' residuals.
+
         Args:
             loadings: (p, r), for Λ.
             paths: (r, r), for B. `paths[i, j]` is the effect of factor i on factor j.
@@ -66,7 +75,7 @@ class ModelSpec:
                 exogenous factors covary, and so do the disturbances of pure outcomes.
             residual_covariances: (p, p), for Ψ off its diagonal.
             observed: Names of the rows of `loadings`; x1, x2, ... by default.
-            factors: Names of its columns; f1, f2, ... by default.
+            factors: Names of the columns of `loadings`; f1, f2, ... by default.
 
         Examples:
             >>> print(ModelSpec.from_masks([[1, 0], [1, 0], [0, 1], [0, 1]], [[0, 1], [0, 0]]))
@@ -92,7 +101,8 @@ class ModelSpec:
                 raise SpecError(f"The factor {factor} has no loading and affects no other factor.")
             formulas.append(Formula((factor,), "=~", indicators))
         formulas += [
-            Formula((f,), "~", terms(latents, effects[:, j])) for j, f in enumerate(latents)
+            Formula((factor,), "~", terms(latents, effects[:, j]))
+            for j, factor in enumerate(latents)
         ]
         if covariances is not None:
             free = _mask("covariances", covariances, r)
@@ -103,14 +113,18 @@ class ModelSpec:
         if residual_covariances is not None:
             free = _mask("residual_covariances", residual_covariances, p)
             free = np.triu(free | free.T, 1)
-            formulas += [Formula((x,), "~~", terms(items, free[i])) for i, x in enumerate(items)]
+            formulas += [
+                Formula((item,), "~~", terms(items, free[i])) for i, item in enumerate(items)
+            ]
         if list(dict.fromkeys(np.nonzero(pattern.T)[1].tolist())) != list(range(p)):
             # Naming the variances first makes the order of appearance that of the rows.
             formulas[:0] = [
-                Formula((x,), "~~", (Term(x, _ZERO if _sole(pattern, i) else ()),))
-                for i, x in enumerate(items)
+                Formula(
+                    (item,), "~~", (Term(item, _ZERO if _is_sole_indicator(pattern, i) else ()),)
+                )
+                for i, item in enumerate(items)
             ]
-        return cls._of(tuple(formula for formula in formulas if formula.rhs))
+        return cls._from_statements(tuple(formula for formula in formulas if formula.rhs))
 
     @classmethod
     def exploratory(
@@ -134,19 +148,24 @@ class ModelSpec:
             efa(block, rotation = "none")*f + efa(block)*g =~ x1 + x2 + x3 + x4 + x5
         """
         check_choice("rotation", rotation, (None, *ROTATIONS))
-        p, names = _counted("observed", observed)
-        r, labels = _counted("factors", factors, least=0)
+        p, names = _count_and_names("observed", observed)
+        r, labels = _count_and_names("factors", factors, least=0)
         check_size(p * r)
         if r >= p:
             raise SpecError(f"There must be more variables than factors, not {p} for {r}.")
         items, latents = _both_names(names, labels, p, r)
         if not latents:
-            return cls._of(tuple(Formula((name,), "~~", (Term(name),)) for name in items))
+            return cls._from_statements(
+                tuple(Formula((name,), "~~", (Term(name),)) for name in items)
+            )
         terms = tuple(map(Term, items))
-        return cls._of((Formula(tuple(latents), "=~", terms, 0, "block", rotation or "none"),))
+        return cls._from_statements(
+            (Formula(tuple(latents), "=~", terms, 0, "block", rotation or "none"),)
+        )
 
     @classmethod
-    def _of(cls, statements: tuple[Statement, ...]) -> "ModelSpec":
+    def _from_statements(cls, statements: tuple[Statement, ...]) -> "ModelSpec":
+        """A spec from statements that were built in code, and so have no positions to report."""
         spec = cls.__new__(cls)
         cls._adopt(spec, statements, lambda message, _: SpecError(message), order_given=True)
         return spec
@@ -159,7 +178,9 @@ class ModelSpec:
     @property
     def factors(self) -> tuple[str, ...]:
         """The latent variables, in order of definition."""
-        return tuple(x for x in self.parsed.factors if x not in self.parsed.product_factors)
+        return tuple(
+            name for name in self.parsed.factors if name not in self.parsed.product_factors
+        )
 
     def __str__(self) -> str:
         return "\n".join(map(str, self._statements))
@@ -174,19 +195,20 @@ class ModelSpec:
         return hash(self._statements)
 
     def __reduce__(self) -> tuple[Callable[[str], "ModelSpec"], tuple[str], dict[str, bool]]:
-        # Stored as text, so that a pickle does not depend on the classes behind it.
+        # Stored as model syntax, so that a pickle does not depend on the classes behind it.
         return ModelSpec, (str(self),), {"order_given": self.order_given}
 
     def __setstate__(self, state: dict[str, bool]) -> None:
         self.order_given = state["order_given"]
 
 
-def _sole(pattern: NDArray[np.bool_], item: int) -> bool:
+def _is_sole_indicator(pattern: NDArray[np.bool_], item: int) -> bool:
     """Whether an item is the only indicator of its only factor."""
     return bool(pattern[:, pattern[item]].sum() == 1)
 
 
 def _mask(name: str, value: Any, side: int | None = None) -> NDArray[np.bool_]:
+    """The argument `name` as a boolean matrix, which must be (side, side) if `side` is given."""
     try:
         array = np.array(value.tolist() if hasattr(value, "tolist") else value, dtype=float)
     except (TypeError, ValueError):
@@ -201,8 +223,8 @@ def _mask(name: str, value: Any, side: int | None = None) -> NDArray[np.bool_]:
     return array.astype(bool)
 
 
-def _counted(name: str, given: Any, least: int = 1) -> tuple[int, list[str] | None]:
-    """From a count or from names: how many there are, and any names."""
+def _count_and_names(name: str, given: Any, least: int = 1) -> tuple[int, list[str] | None]:
+    """Read an argument that is a count or a list of names, as (count, names or None)."""
     given = given.tolist() if hasattr(given, "tolist") else given
     names = None if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
     count = given if names is None else len(names)
@@ -216,17 +238,22 @@ def _counted(name: str, given: Any, least: int = 1) -> tuple[int, list[str] | No
 def _both_names(
     observed: Sequence[str] | None, factors: Sequence[str] | None, p: int, r: int
 ) -> tuple[list[str], list[str]]:
-    items, latents = _names("observed", observed, "x", p), _names("factors", factors, "f", r)
+    """The names of the observed variables and of the factors, which must not overlap."""
+    items = _names("observed", observed, "x", p)
+    latents = _names("factors", factors, "f", r)
     if shared := set(items) & set(latents):
         raise SpecError(f"{listing(sorted(shared))} is both observed and a factor.")
     return items, latents
 
 
 def _names(name: str, given: Sequence[str] | None, prefix: str, count: int) -> list[str]:
+    """The `count` names given, checked; or by default `prefix` numbered from 1."""
     if given is None:
         return [f"{prefix}{i + 1}" for i in range(count)]
     names = list(given)
-    usable = all(isinstance(n, str) and n and not set(n) & set("`\n\r") for n in names)
+    usable = all(
+        isinstance(entry, str) and entry and not set(entry) & set("`\n\r") for entry in names
+    )
     if not usable or len(names) != count or len(set(names)) != count:
         raise SpecError(
             f"{name} must be {count} different names, without backticks or line breaks."

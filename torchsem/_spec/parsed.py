@@ -1,4 +1,10 @@
-"""Statements checked against each other, with repeated mentions of a parameter merged."""
+"""`interpret`: from the statements of model syntax to a `ParsedModel`.
+
+Statements are checked against each other, and repeated mentions of a parameter are merged. No
+defaults are added yet. A parameter is (lhs, op, rhs), with lavaan's operators: `=~` a loading, `~`
+a regression, `~~` a variance or covariance, `~1` an intercept, `|` a threshold and `~*~` a scale
+factor. `fault(message, position)` builds the exception for an error in the syntax.
+"""
 
 import graphlib
 from collections.abc import Iterable, Mapping, Sequence
@@ -29,7 +35,7 @@ from torchsem._spec.syntax.statements import (
 )
 from torchsem.errors import SizeError
 
-MAX_VARIABLES = 100_000
+MAX_VARIABLES = 100_000  # Refuses absurd syntax before it can exhaust memory.
 ONE_ROTATION = "A model has one rotation for all its efa blocks, and this one names two."
 
 Key = tuple[str, str, str]
@@ -43,35 +49,46 @@ def key_of(lhs: str, op: str, rhs: str) -> Key:
 
 
 def describe(lhs: str, op: str, rhs: str) -> str:
+    """A parameter written in model syntax, such as "f =~ x1" or "x1 ~ 1"."""
     return f"{lhs} ~ 1" if op == "~1" else f"{lhs} {op} {rhs}"
 
 
 @dataclass(slots=True)
 class StatedParameter:
-    """A parameter that the text names, with all the modifiers it is given."""
+    """A parameter of the model, with all the modifiers that the syntax gives it."""
 
     lhs: str
     op: str
     rhs: str
     modifiers: tuple[Modifier, ...] = ()
     is_weight: bool = False  # of a composite: a regression that was written with `<~`
-    is_written: bool = True  # False for one that the text leaves understood
+    is_written: bool = True  # False for one that is added by default
 
     @property
     def has_number(self) -> bool:
-        """Whether the text fixes it, in any group."""
-        settings = (x for each in self.modifiers if each.kind == "set" for x in each.values)
+        """Whether the syntax fixes this parameter at a number, in any group."""
+        settings = (
+            setting
+            for modifier in self.modifiers
+            if modifier.kind == "set"
+            for setting in modifier.values
+        )
         return any(isinstance(setting, float) for setting in settings)
 
 
 @dataclass(frozen=True)
 class ParsedModel:
+    """What model syntax says: its variables, parameters, `:=` definitions and constraints.
+
+    With `group:` blocks, the fields describe all the blocks together.
+    """
+
     observed: tuple[str, ...]
     factors: tuple[str, ...]
     parameters: Mapping[Key, StatedParameter]
     definitions: tuple[Definition, ...] = ()  # each after those it uses
-    equalities: tuple[Equality, ...] = ()
-    constraints: tuple[Constraint, ...] = ()
+    equalities: tuple[Equality, ...] = ()  # `a == b` or `a == 1`, met by merging or fixing rows
+    constraints: tuple[Constraint, ...] = ()  # all others, which the solver must meet
     # Each efa block's factors, and each `group:` block's own model.
     exploratory: dict[str, tuple[str, ...]] = field(default_factory=dict)
     blocks: dict[str, "ParsedModel"] = field(default_factory=dict)
@@ -81,56 +98,77 @@ class ParsedModel:
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
-        """What the data must have."""
+        """The columns that the data must have: `observed` without products or level suffixes."""
         if self.between:
             return tuple(dict.fromkeys(map(plain_name, self.observed)))
-        made = {indicator_name(pair) for each in self.interactions for pair in each.indicators}
-        return tuple(name for name in self.observed if name not in made)
+        product_indicators = {
+            indicator_name(pair)
+            for interaction in self.interactions
+            for pair in interaction.indicators
+        }
+        return tuple(name for name in self.observed if name not in product_indicators)
 
     @property
     def has_made_variables(self) -> bool:
-        """Whether some of `observed` are made from the data's columns, and are not columns."""
+        """Whether `observed` has variables made from the columns: products, or parts by level."""
         return bool(self.between or self.interactions)
 
     @cached_property
     def product_factors(self) -> set[str]:
-        return {each.name for each in self.interactions}
+        """The names of the latent products, such as "f:g"."""
+        return {interaction.name for interaction in self.interactions}
 
     def needs_means(self, ordered: Sequence[str], group_equal: Iterable[str]) -> bool:
-        in_text = any(parameter.op == "~1" for parameter in self.parameters.values())
-        are_tied = not {"intercepts", "means"}.isdisjoint(group_equal)
-        return in_text or are_tied or bool(ordered or self.between)
+        """Whether the syntax or the options call for a mean structure."""
+        has_intercepts = any(parameter.op == "~1" for parameter in self.parameters.values())
+        has_equal_means = not {"intercepts", "means"}.isdisjoint(group_equal)
+        return has_intercepts or has_equal_means or bool(ordered or self.between)
 
     @cached_property
     def composites(self) -> set[str]:
-        return {m.lhs for m in self.parameters.values() if m.is_weight}
+        """The factors that `<~` defines as weighted sums of their indicators."""
+        return {parameter.lhs for parameter in self.parameters.values() if parameter.is_weight}
 
     @property
     def thresholded(self) -> set[str]:
-        """The variables that the text itself treats as ordered items."""
-        return {m.lhs for m in self.parameters.values() if m.op == "|"}
+        """The variables that the syntax marks as ordered items, by naming a threshold."""
+        return {parameter.lhs for parameter in self.parameters.values() if parameter.op == "|"}
 
     @cached_property
     def exogenous(self) -> tuple[str, ...]:
         """The observed predictors that nothing explains.
 
-        As in lavaan, one stops counting once the text gives it a moment of its own.
+        As in lavaan, a predictor stops counting once the syntax names a moment of it: a variance,
+        covariance, intercept or threshold.
         """
-        said = self.parameters.values()
-        if not (predictors := {m.rhs for m in said if m.op == "~"}):
+        stated = self.parameters.values()
+        if not (predictors := {parameter.rhs for parameter in stated if parameter.op == "~"}):
             return ()
         explained = {key[0] for key in self.parameters if key[1] == "~"}
-        modelled = {name for m in said if m.op in ("~~", "~1", "|") for name in (m.lhs, m.rhs)}
+        modelled = {
+            name
+            for parameter in stated
+            if parameter.op in ("~~", "~1", "|")
+            for name in (parameter.lhs, parameter.rhs)
+        }
         chosen = predictors - explained - modelled
         return tuple(name for name in self.observed if name in chosen)
 
 
 def _grid_parameters(grid: LoadingGrid) -> dict[Key, StatedParameter]:
-    return {(x, "~", f): StatedParameter(f, "=~", x) for x in grid.items for f in grid.factors}
+    """List a grid's loadings one by one, under their keys."""
+    return {
+        (item, "~", factor): StatedParameter(factor, "=~", item)
+        for item in grid.items
+        for factor in grid.factors
+    }
 
 
 def _as_grid(statements: Sequence[Statement]) -> ParsedModel | None:
-    """The model, if it is one exploratory block of plain, distinct names and nothing else."""
+    """The model with its loadings kept as a lazy grid, or None if it cannot be.
+
+    It must be one exploratory block of distinct names, without modifiers, and nothing else.
+    """
     formula = statements[0] if len(statements) == 1 else None
     if not (isinstance(formula, Formula) and formula.efa):
         return None
@@ -151,24 +189,33 @@ def _as_grid(statements: Sequence[Statement]) -> ParsedModel | None:
 
 
 def interpret(statements: Sequence[Statement], fault: Fault) -> ParsedModel:
+    """Check the statements against each other, and gather them into one model."""
     if (exploratory := _as_grid(statements)) is not None:
         return exploratory
     between: frozenset[str] = frozenset()
     if any(isinstance(statement, LevelBlock) for statement in statements):
         statements, between = as_one_model(statements, fault)
-    model = _of_formulas([s for s in statements if isinstance(s, Formula)], fault)
+    model = _of_formulas(
+        [statement for statement in statements if isinstance(statement, Formula)], fault
+    )
     if between:
         _check_levels(model, fault)
     labels = {
-        v
-        for m in model.parameters.values()
-        for each in m.modifiers
-        for v in each.values
-        if isinstance(v, str)
+        setting
+        for parameter in model.parameters.values()
+        for modifier in parameter.modifiers
+        for setting in modifier.values
+        if isinstance(setting, str)
     }
-    definitions = _in_order([s for s in statements if isinstance(s, Definition)], labels, fault)
-    known, equalities, constraints = labels | {d.name for d in definitions}, [], []
-    for statement in (s for s in statements if isinstance(s, Equality | Constraint)):
+    definitions = _in_dependency_order(
+        [statement for statement in statements if isinstance(statement, Definition)], labels, fault
+    )
+    known = labels | {definition.name for definition in definitions}
+    equalities = []
+    constraints = []
+    for statement in statements:
+        if not isinstance(statement, Equality | Constraint):
+            continue
         constraint = statement.as_constraint() if isinstance(statement, Equality) else statement
         for label in constraint.labels:
             if label not in known and label not in CONSTANTS:
@@ -189,17 +236,19 @@ def interpret(statements: Sequence[Statement], fault: Fault) -> ParsedModel:
 
 
 def _check_levels(model: ParsedModel, fault: Fault) -> None:
+    """Refuse what a two-level model cannot have: latent interactions, or a name in two roles."""
     factors = set(map(plain_name, model.factors))
     if mixed := [name for name in map(plain_name, model.observed) if name in factors]:
         raise fault(f"{mixed[0]} is a factor at one level and observed at the other.", 0)
     if (
-        any(factors.intersection(plain_name(x).split(":")) for x in model.observed)
+        any(factors.intersection(plain_name(name).split(":")) for name in model.observed)
         or model.interactions
     ):
         raise fault("Latent interactions cannot be combined with two levels.", 0)
 
 
 def _of_formulas(formulas: Sequence[Formula], fault: Fault) -> ParsedModel:
+    """The variables and parameters that formulas state, with those that latent products add."""
     if not formulas:
         raise fault("The model has no statement with =~, ~ or ~~.", 0)
     interactions = find_interactions(formulas, fault)
@@ -226,7 +275,7 @@ def _of_formulas(formulas: Sequence[Formula], fault: Fault) -> ParsedModel:
             )
         for term in formula.rhs:
             for lhs in formula.lhs:
-                _add(parameters, lhs, formula, term, fault)
+                _add_parameter(parameters, lhs, formula, term, fault)
     for parameter in parameters.values():
         if parameter.op in ("|", "~*~") and parameter.lhs in factors:
             message = f"{parameter.lhs} is a factor, and '{parameter.op}' is for ordered items."
@@ -244,9 +293,10 @@ def _of_formulas(formulas: Sequence[Formula], fault: Fault) -> ParsedModel:
     )
 
 
-def _add(
+def _add_parameter(
     parameters: dict[Key, StatedParameter], lhs: str, formula: Formula, term: Term, fault: Fault
 ) -> None:
+    """Add the parameter of one term to `parameters`, or add its modifiers to an earlier mention."""
     op = "~1" if not term.name else "~" if formula.op == "<~" else formula.op
     if len(term.modifiers) > 8:
         raise fault(f"{term.name} has more than 8 modifiers.", formula.position)
@@ -268,6 +318,7 @@ def _add(
 def _group_blocks(
     statements: Sequence[Statement], whole: ParsedModel, fault: Fault
 ) -> dict[str, ParsedModel]:
+    """The model of each `group:` block, by label. Each must have all the variables of `whole`."""
     if not any(isinstance(statement, GroupBlock) for statement in statements):
         return {}
     formulas: dict[GroupBlock, list[Formula]] = {}
@@ -280,9 +331,10 @@ def _group_blocks(
             if not formulas:
                 raise fault("With 'group:' blocks, each formula goes in one.", statement.position)
             formulas[next(reversed(formulas))].append(statement)
-    blocks, names = {}, {*whole.observed, *whole.factors}
-    for block, own in formulas.items():
-        model = _of_formulas(own, fault) if own else None
+    blocks = {}
+    names = {*whole.observed, *whole.factors}
+    for block, block_formulas in formulas.items():
+        model = _of_formulas(block_formulas, fault) if block_formulas else None
         if (
             model is None
             or (absent := names - {*model.observed, *model.factors})
@@ -297,9 +349,10 @@ def _group_blocks(
     return blocks
 
 
-def _in_order(
+def _in_dependency_order(
     definitions: Sequence[Definition], labels: set[str], fault: Fault
 ) -> tuple[Definition, ...]:
+    """Check the `:=` definitions, and sort them so that each comes after those it uses."""
     by_name: dict[str, Definition] = {}
     definitions = list(dict.fromkeys(definitions))  # Saying one twice changes nothing.
     for definition in definitions:
@@ -312,7 +365,7 @@ def _in_order(
             if label not in labels and label not in by_name and label not in CONSTANTS:
                 hint = suggestion(label, [*labels, *by_name])
                 raise fault(f"{label!r} is not a label in this model.{hint}", definition.position)
-        needs[definition.name] = [n for n in definition.expression.labels if n in by_name]
+        needs[definition.name] = [name for name in definition.expression.labels if name in by_name]
     try:
         return tuple(by_name[name] for name in graphlib.TopologicalSorter(needs).static_order())
     except graphlib.CycleError as error:
