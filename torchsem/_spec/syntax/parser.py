@@ -36,6 +36,7 @@ from torchsem._spec.syntax.statements import (
     Statement,
     Term,
 )
+from torchsem._wording import worded
 from torchsem.errors import ModelSyntaxError, SizeError
 
 # Short syntax can describe a huge model, so its size is checked before anything is expanded.
@@ -52,7 +53,7 @@ _LABEL_MODIFIERS = ("label", "equal")
 _LEVELS = {"1": 1, "within": 1, "2": 2, "between": 2}
 # Commands of the semopy package are refused, each with advice on what to write instead.
 _SEMOPY_COMMANDS = {
-    "DEFINE": 'A factor needs only its "=~" line, and ordinal items go in ordered=[...].',
+    "DEFINE": 'A factor needs only its "=~" line, and ordinal items go in {ordered}.',
     "START": "Write a start value before its variable, as in y ~ start(1.5)*x.",
     "BOUND": "Write the limits as constraints on a label, as in a > 0; a < 1.",
     "CONSTRAINT": "Write the constraint on a line of its own, as in a == 2*b.",
@@ -180,7 +181,8 @@ def _statement(tokens: Tokens, levels: dict[str, int]) -> Statement:
     """Read one statement of any kind. `levels` has the labels of the `level:` headings so far."""
     first = tokens.peek()
     if _is_call(tokens, *_SEMOPY_COMMANDS):
-        message = f"{first.text}() is semopy's. {_SEMOPY_COMMANDS[first.text]}"
+        advice = _SEMOPY_COMMANDS[first.text].format(ordered=worded("ordered=[...]", "--ordered"))
+        message = f"{first.text}() is semopy's. {advice}"
         raise tokens.error(message, first.start)
     # "level:x" may also begin an interaction of a variable called level, so look further ahead.
     heading = first.text.lower() if tokens.peek(1).kind == ":" else ""
