@@ -1,4 +1,8 @@
-"""What a model text leaves unsaid. The names are lavaan's, and the defaults those of `sem()`."""
+"""The switches that decide what model syntax leaves unsaid, such as which factors covary.
+
+Their names are lavaan's with underscores for dots, and their defaults are those of lavaan's
+`sem()`.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
@@ -7,6 +11,7 @@ from typing import Any
 
 from torchsem._notes import check_choice, check_count, suggestion
 from torchsem._options import Parameterization, RotationErrors, RotationName, choices, plain
+from torchsem._wording import option
 from torchsem.errors import OptionError
 
 BIFACTOR_ROTATIONS = ("bifactor", "bi-quartimin", "bi-geomin")
@@ -16,13 +21,13 @@ ROTATIONS = choices(RotationName)
 
 @dataclass(frozen=True)
 class RotationOptions:
-    """lavaan's `rotation.args`."""
+    """The options of a factor rotation, as in lavaan's `rotation.args`."""
 
     orthogonal: bool | None = None  # By default a rotation is oblique if it can be.
     row_weights: str = "default"  # Kaiser's for varimax, and otherwise none.
     std_ov: bool = True  # Rotate the standardised loadings.
-    geomin_epsilon: float = 0.001
-    rstarts: int = 30
+    geomin_epsilon: float = 0.001  # Added to the squared loadings in the geomin criterion.
+    rstarts: int = 30  # The number of random starts.
     target: Any = field(default=None, compare=False)  # (items, factors), with NaN for any loading
     target_mask: Any = field(default=None, compare=False)  # 0 where the target does not count
 
@@ -37,11 +42,36 @@ class RotationOptions:
 
 @dataclass(frozen=True)
 class Conventions:
+    """The switches, checked when they are given. `understood` applies most of them.
+
+    Attributes:
+        fixed_x: Treat the exogenous observed predictors' moments as known.
+        conditional_x: Model the ordered items' moments given those predictors.
+        parameterization: Whether an ordered item's scale factor ("delta") or its residual variance
+            ("theta") is the parameter. The other is derived from it.
+        effect_coding: "loadings", "intercepts", or True for both. Each factor's loadings then
+            average 1, and its items' intercepts 0.
+        effect_coding_once: Code only the first group, for what `group_equal` makes equal.
+        orthogonal, orthogonal_x, orthogonal_y: Fix unwritten covariances at 0 among all factors,
+            among the exogenous ones, or among the others.
+        int_ov_free, int_lv_free: Free the intercepts of observed variables, and of factors.
+        auto_fix_first: Fix each factor's first loading at 1, under marker identification.
+        auto_fix_single: Fix the residual variance of a factor's only indicator at 0.
+        auto_var: Free the variances that the syntax does not name.
+        auto_cov_lv_x: Let the exogenous factors covary.
+        auto_cov_y: Let the residuals of outcomes that predict nothing covary.
+        auto_th: Add the thresholds that the syntax does not name.
+        auto_delta: Free the scale factors in later groups, if the thresholds are equal.
+        rotation: The criterion that rotates exploratory blocks.
+        rotation_se: How standard errors allow for the rotation; see `Rotation.bordered`.
+        rotation_args: The fields of `RotationOptions`, spelt with dots or underscores.
+    """
+
     fixed_x: bool = False
     conditional_x: bool = False
     parameterization: Parameterization = "delta"
     effect_coding: bool | str | Sequence[str] = False
-    effect_coding_once: bool = False  # What `group_equal` ties is coded in the first group alone.
+    effect_coding_once: bool = False
     orthogonal: bool = False
     orthogonal_x: bool = False
     orthogonal_y: bool = False
@@ -59,9 +89,9 @@ class Conventions:
     rotation_args: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for each in fields(self):
-            if each.type is bool:
-                check_choice(each.name, getattr(self, each.name), (True, False))
+        for switch in fields(self):
+            if switch.type is bool:
+                check_choice(switch.name, getattr(self, switch.name), (True, False))
         check_choice("parameterization", self.parameterization, choices(Parameterization))
         check_choice("rotation", self.rotation, ROTATIONS)
         check_choice("rotation_se", self.rotation_se, choices(RotationErrors))
@@ -70,7 +100,8 @@ class Conventions:
         options = self.rotation_options
         if self.rotation in _ALWAYS_ORTHOGONAL and options.orthogonal is False:
             raise OptionError(
-                f'rotation={self.rotation!r} is orthogonal; "geomin" and "bi-geomin" are oblique.'
+                f"{option('rotation', self.rotation)} is orthogonal; "
+                '"geomin" and "bi-geomin" are oblique.'
             )
         has_target = options.target is not None or options.target_mask is not None
         if (options.target is None) if self.rotation == "target" else has_target:
@@ -81,6 +112,7 @@ class Conventions:
 
     @property
     def effect_coded(self) -> tuple[str, ...]:
+        """Which of "loadings" and "intercepts" are effect-coded."""
         if isinstance(self.effect_coding, bool):
             return ("loadings", "intercepts") * self.effect_coding
         words = self.effect_coding
@@ -92,7 +124,7 @@ class Conventions:
             str(name).replace(".", "_"): plain(value)
             for name, value in dict(self.rotation_args).items()
         }
-        check_names("rotation_args", given, [each.name for each in fields(RotationOptions)])
+        check_names("rotation_args", given, [declared.name for declared in fields(RotationOptions)])
         return RotationOptions(**given)
 
     @property
@@ -104,11 +136,12 @@ class Conventions:
         )
 
 
-CONVENTIONS = tuple(each.name for each in fields(Conventions))
+CONVENTIONS = tuple(switch.name for switch in fields(Conventions))
 
 
 NOT_OF_COVARIANCES = "are not models of a covariance matrix, and are not supported."
-_BEYOND = {
+# Options of other programs that ask for an unsupported kind of model, with the name of that kind.
+_UNSUPPORTED_MODELS = {
     **dict.fromkeys(("count", "counts", "family", "link"), "Counts and other such outcomes"),
     **dict.fromkeys(("classes", "mixture"), "Mixtures"),
     **dict.fromkeys(("random", "random_slopes"), "Random slopes"),
@@ -116,8 +149,11 @@ _BEYOND = {
 
 
 def check_names(owner: str, given: Mapping[str, Any], known: Sequence[str]) -> None:
+    """Raise `OptionError` if `given` has a key that is not `known`. `owner` takes the options."""
     for name in given:
-        if name in _BEYOND:
-            raise OptionError(f"{owner} has no {name}=. {_BEYOND[name]} {NOT_OF_COVARIANCES}")
+        if name in _UNSUPPORTED_MODELS:
+            raise OptionError(
+                f"{owner} has no {name}=. {_UNSUPPORTED_MODELS[name]} {NOT_OF_COVARIANCES}"
+            )
         if name not in known:
             raise OptionError(f"{owner} does not support {name}=.{suggestion(name, known)}")

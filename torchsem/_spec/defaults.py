@@ -1,4 +1,10 @@
-"""From what the text says to a full table, with the defaults of lavaan's `sem()`."""
+"""`build_table`: from a parsed model to its full parameter table, with lavaan's `sem()` defaults.
+
+The steps are to add the parameters that the syntax leaves unsaid (`understood`), to fix or free
+each one in each group (`drafts`, `groups`), to number the free ones, and to attach constraints and
+rotations. A factor's scale is identified by the rule "marker", which fixes its first loading at 1,
+or "variance", which fixes the variance of its disturbance at 1.
+"""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -24,6 +30,7 @@ from torchsem._spec.syntax.parser import check_size, read_constraints
 from torchsem._spec.syntax.statements import Constraint, Free
 from torchsem._spec.table import DERIVED, FIXED, ParameterTable, Row
 from torchsem._spec.understood import Defaults, sole_indicators, with_defaults
+from torchsem._wording import option, worded
 from torchsem.errors import OptionError, SpecError
 
 
@@ -39,12 +46,21 @@ def build_table(
     ties: type[GroupTies] = GroupTies,
     **switches: Any,
 ) -> ParameterTable:
-    """`switches` are the fields of `Conventions`."""
+    """Build the parameter table of `spec`. Most arguments are `SEMModule`'s of the same name.
+
+    `identification="auto"` chooses "variance" where that gives the same model as "marker", and
+    otherwise "marker". `ties` is the class that decides which parameters are equal across groups;
+    states saved in older formats pass a subclass. `switches` are the fields of `Conventions`.
+    Unwritten thresholds are added later, by `with_thresholds`, when the categories are known.
+    """
     check_names("SEMModule", switches, CONVENTIONS)
-    parsed, grid = spec.parsed, None
+    parsed = spec.parsed
+    grid = None
     is_plain = groups is None and not switches.get("effect_coding")
     if isinstance(parsed.parameters, GridParameters) and is_plain:
-        grid, parsed = parsed.parameters.grid, replace(parsed, parameters=parsed.parameters.sample)
+        # Build the table from a sample of the loadings, and put the whole grid in afterwards.
+        grid = parsed.parameters.grid
+        parsed = replace(parsed, parameters=parsed.parameters.sample)
     if parsed.rotation:
         switches.setdefault("rotation", parsed.rotation)
     conventions = Conventions(**switches)
@@ -60,10 +76,12 @@ def build_table(
             "'group:' blocks with different products cannot be combined with a latent interaction."
         )
     if means is False and parsed.between:
-        raise OptionError("means=False cannot be combined with two levels.")
+        raise OptionError(f"{option('means', False)} cannot be combined with two levels.")
     needs_means = parsed.needs_means(ordinal, group_equal)
     if means is False and needs_means:
-        raise OptionError("means=False contradicts '~ 1', ordered items or equal intercepts.")
+        raise OptionError(
+            f"{option('means', False)} contradicts '~ 1', ordered items or equal intercepts."
+        )
     means = needs_means or bool(labels) if means is None else means
 
     exogenous = parsed.exogenous
@@ -72,20 +90,22 @@ def build_table(
     conditional = conventions.conditional_x and bool(exogenous)
     if conditional and not ordinal:
         raise OptionError(
-            "conditional_x=True is for ordered items. For ML, fixed_x=True is the same."
+            f"{worded('conditional_x=True', '--set conditional_x=true')} is for ordered items. "
+            f"For ML, {option('fixed_x', True)} is the same."
         )
     has_scales = _needs_scales(parsed, ordinal, conventions, group_equal)
     models = _models_of_groups(parsed, labels)
-    distinct = {id(own): own for own in models}
+    # Groups without blocks of their own share one model, which is completed only once.
+    distinct = {id(model): model for model in models}
     completed = {
-        key: with_defaults(own, parsed.between, means, conventions, ordinal if has_scales else ())
-        for key, own in distinct.items()
+        key: with_defaults(model, parsed.between, means, conventions, ordinal if has_scales else ())
+        for key, model in distinct.items()
     }
-    by_group = [(own, completed[id(own)]) for own in models]
+    by_group = [(model, completed[id(model)]) for model in models]
     check_size(sum(len(parameters) for _, parameters in by_group))
-    every = [parameter for parameters in completed.values() for parameter in parameters]
-    shared = ties(parsed, every, group_equal, group_partial, ordinal)
-    shares_origins = means and shared.shares_origins
+    all_parameters = [parameter for parameters in completed.values() for parameter in parameters]
+    group_ties = ties(parsed, all_parameters, group_equal, group_partial, ordinal)
+    shares_origins = means and group_ties.shares_origins
     frame = ParameterTable(
         observed=parsed.observed if parsed.has_made_variables else order,
         factors=parsed.factors,
@@ -97,34 +117,43 @@ def build_table(
         exogenous=exogenous,
         fixed_x=conventions.fixed_x or conditional,
         conditional=conditional,
-        weights_of_composites=frozenset(k for k, m in parsed.parameters.items() if m.is_weight),
-        shared_thresholds=shared.frees_scales if conventions.auto_th else None,
-        exempt_thresholds=frozenset(key for key in shared.exempt if key[1] == "|"),
+        weights_of_composites=frozenset(
+            key for key, parameter in parsed.parameters.items() if parameter.is_weight
+        ),
+        shared_thresholds=group_ties.frees_scales if conventions.auto_th else None,
+        exempt_thresholds=frozenset(key for key in group_ties.exempt if key[1] == "|"),
         between=parsed.between,
         interactions=parsed.interactions,
         source_columns=order if parsed.has_made_variables else (),
     )
 
-    def table(rule: str) -> ParameterTable:
+    def identified_by(rule: str) -> ParameterTable:
+        """The table under the identification rule "marker" or "variance"."""
         drafts = []
-        for g, (own, parameters) in enumerate(by_group):
-            in_group = [draft_of(m, g, frame.group_count) for m in parameters]
-            Defaults(own, replace(frame, identification=rule), conventions, shared).apply(in_group)
+        for group, (model, parameters) in enumerate(by_group):
+            in_group = [draft_of(parameter, group, frame.group_count) for parameter in parameters]
+            Defaults(model, replace(frame, identification=rule), conventions, group_ties).apply(
+                in_group
+            )
             drafts += in_group
-            drafts += paths_from_parts(parsed.interactions, g) if g and shares_origins else []
+            drafts += (
+                paths_from_parts(parsed.interactions, group) if group and shares_origins else []
+            )
         for draft in drafts if group_equal else ():
-            # A label replaces the automatic tie, as in lavaan: c(a, b)* keeps the groups apart.
+            # A label overrides `group_equal`, as in lavaan: c(a, b)* keeps the groups apart.
             if draft.value is None and not draft.label:
-                draft.tie = shared.tie(draft.lhs, draft.op, draft.rhs)
-        found = replace(frame, rows=resolved_rows(drafts, parsed), identification=rule)
-        found = found if grid is None else found.with_grid(grid)
-        found = replace(found, origins=tuple(shared_origins(found))) if shares_origins else found
-        return _constrained(found, drafts, parsed, conventions, group_equal)
+                draft.tie = group_ties.tie(draft.lhs, draft.op, draft.rhs)
+        table = replace(frame, rows=resolved_rows(drafts, parsed), identification=rule)
+        table = table if grid is None else table.with_grid(grid)
+        table = replace(table, origins=tuple(shared_origins(table))) if shares_origins else table
+        return _constrained(table, drafts, parsed, conventions, group_equal)
 
     if identification != "auto":
-        return table(identification)
+        return identified_by(identification)
     has_own_units = parsed.constraints or parsed.blocks or parsed.exploratory or has_scales
-    unmeasured = set(parsed.factors) - {m.lhs for m in every if m.op == "=~"}
+    unmeasured = set(parsed.factors) - {
+        parameter.lhs for parameter in all_parameters if parameter.op == "=~"
+    }
     if (
         has_own_units
         or parsed.interactions
@@ -133,34 +162,48 @@ def build_table(
         or conventions.effect_coded
         or not conventions.auto_var
     ):
-        return table("marker")
-    # Without modifiers or ties between groups, no constraint can depend on a factor's scale.
-    plain = not group_equal and not any(parameter.modifiers for parameter in every)
-    if plain and not sole_indicators(parsed).intersection(parsed.factors):
-        return table("variance")
-    marker = table("marker")
+        return identified_by("marker")
+    # Without modifiers or equalities across groups, no constraint can depend on a factor's scale.
+    has_no_restrictions = not group_equal and not any(
+        parameter.modifiers for parameter in all_parameters
+    )
+    if has_no_restrictions and not sole_indicators(parsed).intersection(parsed.factors):
+        return identified_by("variance")
+    marker = identified_by("marker")
     if marker.constraints or not _scales_are_arbitrary(marker, parsed):
         return marker
-    return table("variance")
+    return identified_by("variance")
 
 
 def _units_of_products(table: ParameterTable) -> Iterator[Constraint]:
-    """Where an item's loading is free, that of its product must follow it."""
+    """Yield constraints that set the unit of each latent product whose first loading is free.
+
+    That loading must equal the product of the loadings of the two items behind its indicator.
+    """
     for place, row in enumerate(table.rows if table.interactions else ()):
-        for each in table.interactions:
-            if row[:3] == (each.name, "=~", indicator_name(each.indicators[0])) and row.index >= 0:
-                items = {
-                    (f, "=~", x, row.group)
-                    for f, x in zip(each.parts, each.indicators[0], strict=True)
+        for interaction in table.interactions:
+            if (
+                row[:3] == (interaction.name, "=~", indicator_name(interaction.indicators[0]))
+                and row.index >= 0
+            ):
+                item_loadings = {
+                    (part, "=~", item, row.group)
+                    for part, item in zip(interaction.parts, interaction.indicators[0], strict=True)
                 }
-                names = [f"`{table.name(k)}`" for k, x in enumerate(table.rows) if x[:4] in items]
-                product = " * ".join(names * 2 if each.parts[0] == each.parts[1] else names)
+                names = [
+                    f"`{table.name(position)}`"
+                    for position, other in enumerate(table.rows)
+                    if other[:4] in item_loadings
+                ]
+                product = " * ".join(
+                    names * 2 if interaction.parts[0] == interaction.parts[1] else names
+                )
                 ((left, right),) = read_constraints(f"`{table.name(place)}` == {product}")
                 yield Constraint(left, "==", right)
 
 
 def _models_of_groups(parsed: ParsedModel, labels: Sequence[object]) -> list[ParsedModel]:
-    """Blocks go with the groups of the same label; or if they are numbered, in that order."""
+    """Each group's model. `group:` blocks match groups by label, or else by number from 1."""
     if not parsed.blocks:
         return [parsed] * (len(labels) or 1)
     for names in ([*map(str, labels)], [str(k + 1) for k in range(len(labels))]):
@@ -177,8 +220,8 @@ def _needs_scales(
     conventions: Conventions,
     group_equal: Sequence[str],
 ) -> bool:
-    """Whether an ordered item's variance may be other than 1."""
-    stated = {m.lhs for m in parsed.parameters.values() if m.op == "~*~"}
+    """Whether ordered items need scale factors, since their variances may be other than 1."""
+    stated = {parameter.lhs for parameter in parsed.parameters.values() if parameter.op == "~*~"}
     if continuous := stated - set(ordinal):
         raise SpecError(
             f"'~*~' is for ordered items, and {listing(sorted(continuous))} is not ordered."
@@ -194,6 +237,10 @@ def _constrained(
     conventions: Conventions,
     group_equal: Sequence[str],
 ) -> ParameterTable:
+    """The table with its rotations and all its constraints, the equalities first.
+
+    Constraints come from the syntax, effect coding, `lower()` and `upper()`, and latent products.
+    """
     coded_once = group_equal if conventions.effect_coding_once else ()
     limits = [
         Constraint(Expression.of_sum([table.name(place)]), op, Expression.of_number(limit))
@@ -210,16 +257,18 @@ def _constrained(
         return table
     table = replace(
         table,
-        constraints=tuple(sorted(constraints, key=lambda each: each.op != "==")),
+        constraints=tuple(sorted(constraints, key=lambda constraint: constraint.op != "==")),
         rotations=tuple(rotations(table, parsed, conventions)),
     )
     return replace(table, independent_equalities=equality_rank(table))
 
 
 def _column_order(parsed: ParsedModel, observed: Sequence[str] | None) -> tuple[str, ...]:
+    """The data's columns in the order of `observed`, which must list each of the model's once."""
     if observed is None:
         return parsed.columns
-    given, known = Counter(observed), set(parsed.columns)
+    given = Counter(observed)
+    known = set(parsed.columns)
     if repeated := [name for name, count in given.items() if count > 1]:
         raise SpecError(f"observed repeats {listing(repeated)}.")
     if absent := [name for name in parsed.columns if name not in given]:
@@ -231,45 +280,58 @@ def _column_order(parsed: ParsedModel, observed: Sequence[str] | None) -> tuple[
 
 
 def _ordinal(observed: Sequence[str], ordered: Sequence[str]) -> tuple[str, ...]:
+    """The names in `ordered`, checked and put in the order of `observed`."""
     for name in ordered:
         if name not in observed:
             hint = suggestion(name, observed)
-            raise SpecError(f"ordered lists {name!r}, which the model does not observe.{hint}")
+            argument = worded("ordered", "--ordered")
+            raise SpecError(f"{argument} lists {name!r}, which the model does not observe.{hint}")
     return tuple(name for name in observed if name in ordered) if ordered else ()
 
 
 def _scales_are_arbitrary(marker: ParameterTable, parsed: ParsedModel) -> bool:
-    """Whether unit disturbance variances give the model that `marker` does."""
-    unit_rows, constraints = unit_setting_rows(marker), scale_constraints(marker)
+    """Whether fixing the disturbance variances at 1 gives the same model as the table `marker`.
+
+    It does not if a fixed value, a label or a start value depends on the unit of some factor.
+    """
+    unit_rows = unit_setting_rows(marker)
+    constraints = scale_constraints(marker)
     if any(marker.rows[place].op == "~" for place in unit_rows.values()):
         return False  # A fixed path passes its predictor's unit on.
     variances = {(row.group, row.lhs): row for row in marker.rows if row.is_variance}
-    labels = Counter(row.label for row in marker.rows if row.label)
-    labels.update(str(side) for e in parsed.equalities for side in (e.label, e.other))
-    first: dict[str, StatedParameter] = {}
+    label_counts = Counter(row.label for row in marker.rows if row.label)
+    label_counts.update(
+        str(side) for equality in parsed.equalities for side in (equality.label, equality.other)
+    )
+    first_loadings: dict[str, StatedParameter] = {}
     for parameter in parsed.parameters.values():
         if parameter.op == "=~":
-            first.setdefault(parameter.lhs, parameter)
+            first_loadings.setdefault(parameter.lhs, parameter)
     for group in range(marker.group_count):
         for factor in marker.factors:
-            loading = draft_of(first[factor], group, marker.group_count)
+            loading = draft_of(first_loadings[factor], group, marker.group_count)
             written = parsed.parameters.get((factor, "~~", factor))
             variance = variances[group, factor]
             if loading.stated:  # There is no automatic marker to give up.
                 unscaled = (group, factor) not in constraints and variance.index >= 0
-                wanted_free = written and any(Free in m.values for m in written.modifiers)
-                same = (unscaled and not wanted_free) or variance.index == FIXED
+                wanted_free = written and any(
+                    Free in modifier.values for modifier in written.modifiers
+                )
+                is_same_model = (unscaled and not wanted_free) or variance.index == FIXED
             else:
                 untouched = not (written and written.modifiers) and variance.index >= 0
-                alone = loading.start is None and labels[loading.label] <= 1
-                same = (group, factor) in unit_rows and untouched and alone
-            if not same:
+                alone = loading.start is None and label_counts[loading.label] <= 1
+                is_same_model = (group, factor) in unit_rows and untouched and alone
+            if not is_same_model:
                 return False
     return True
 
 
 def independence_table(table: ParameterTable) -> ParameterTable:
-    """The baseline of the incremental fit indices: only exogenous predictors covary."""
+    """The table of the independence model, the baseline of incremental fit indices such as CFI.
+
+    Variances, means and thresholds are free, and only exogenous predictors covary.
+    """
     cells = [(name, "~~", name) for name in table.observed]
     pairs = combinations(table.exogenous, 2)
     cells += [(a, "~~", b) for a, b in pairs if table.level_of(a) == table.level_of(b)]
@@ -278,7 +340,8 @@ def independence_table(table: ParameterTable) -> ParameterTable:
     if table.conditional:  # As in lavaan, the predictors keep their effects.
         outcomes = [name for name in table.observed if name not in table.exogenous]
         cells += [(name, "~", predictor) for name in outcomes for predictor in table.exogenous]
-    rows, size = [], 0
+    rows = []
+    size = 0
     for group in range(table.group_count):
         for lhs, op, rhs in cells:
             if lhs in table.ordered and op != "|" and rhs in (lhs, ""):
@@ -286,7 +349,8 @@ def independence_table(table: ParameterTable) -> ParameterTable:
             elif op == "~1" and lhs in table.split:
                 index = FIXED
             else:
-                index, size = size, size + 1
+                index = size
+                size += 1
             rows.append(Row(lhs, op, rhs, group, index))
     return replace(
         table.unconstrained(), factors=(), rows=tuple(rows), definitions=(), interactions=()

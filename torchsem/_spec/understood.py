@@ -1,4 +1,9 @@
-"""The parameters that a text leaves understood, and the values that it leaves fixed."""
+"""What model syntax leaves unsaid: the parameters that are added, and the values that are fixed.
+
+`with_defaults` adds variances, covariances, intercepts and scale factors. `Defaults` then decides
+whether each parameter is free or fixed, unless the syntax does. Both follow lavaan, under the
+switches in `Conventions`. A "source" is a factor that nothing explains.
+"""
 
 import math
 from collections import Counter
@@ -12,6 +17,7 @@ from torchsem._spec.interactions import Interaction, indicator_name
 from torchsem._spec.parsed import ParsedModel, StatedParameter, key_of
 from torchsem._spec.syntax.parser import check_size
 from torchsem._spec.table import ParameterTable
+from torchsem._wording import option
 from torchsem.errors import SpecError
 
 
@@ -22,9 +28,14 @@ def with_defaults(
     conventions: Conventions,
     scaled: Sequence[str],
 ) -> list[StatedParameter]:
-    """The parameters that the text names, then those that it leaves understood."""
-    said = list(parsed.parameters.values())
-    names, (sources, outcomes) = (*parsed.observed, *parsed.factors), _sources_and_outcomes(parsed)
+    """The parameters that the syntax names, then those that are added by default.
+
+    `between` holds the names of level 2, which do not covary with those of level 1. `scaled` lists
+    the ordered items that need a scale factor.
+    """
+    stated = list(parsed.parameters.values())
+    names = (*parsed.observed, *parsed.factors)
+    sources, outcomes = _sources_and_outcomes(parsed)
     covarying = (
         sources if conventions.auto_cov_lv_x else (),
         outcomes if conventions.auto_cov_y else (),
@@ -38,52 +49,71 @@ def with_defaults(
     understood += [(name, "~*~", name) for name in scaled]
     understood += [(name, "~1", "") for name in names if means]
     unsaid = {key: row for row in understood if (key := key_of(*row)) not in parsed.parameters}
-    found = {key: StatedParameter(*row, is_written=False) for key, row in unsaid.items()}
+    added = {key: StatedParameter(*row, is_written=False) for key, row in unsaid.items()}
     for a, b in _pairs_for_interactions(parsed, sources):
         if (key := key_of(a, "~~", b)) not in parsed.parameters:
-            found[key] = StatedParameter(a, "~~", b)
-    return said + list(found.values())
+            added[key] = StatedParameter(a, "~~", b)
+    return stated + list(added.values())
 
 
 def _pairs_for_interactions(parsed: ParsedModel, sources: Sequence[str]) -> list[tuple[str, str]]:
-    """A product covaries with its parts, with what causes them, and with every other predictor.
+    """The pairs of variables that must covary because the model has latent products.
 
-    That needs the observed predictors to covary with the factors too.
+    A product covaries with its parts, with what causes them, and with every other predictor. That
+    needs the observed predictors to covary with the sources too.
     """
     paths = [(effect, cause) for effect, op, cause in parsed.parameters if op == "~"]
-    pairs = [(f, x) for f in sources if parsed.interactions for x in parsed.exogenous]
-    for each in parsed.interactions:
-        related = list(dict.fromkeys(each.parts))
+    pairs = [
+        (factor, predictor)
+        for factor in sources
+        if parsed.interactions
+        for predictor in parsed.exogenous
+    ]
+    for interaction in parsed.interactions:
+        related = list(dict.fromkeys(interaction.parts))
         for name in related:  # The list grows by each one's causes.
             related += [cause for effect, cause in paths if effect == name and cause not in related]
         others = dict.fromkeys((*related, *sources, *parsed.exogenous))
-        pairs += [(each.name, name) for name in others if name != each.name]
+        pairs += [(interaction.name, name) for name in others if name != interaction.name]
     return pairs
 
 
 def _sources_and_outcomes(parsed: ParsedModel) -> tuple[list[str], list[str]]:
     """The factors that nothing explains, and the outcomes that explain and indicate nothing."""
-    said = parsed.parameters.values()
-    indicators = {m.rhs for m in said if m.op == "=~"}
-    outcomes = {m.lhs for m in said if m.op == "~"}
-    pure = outcomes - {m.rhs for m in said if m.op == "~"} - indicators - parsed.composites
+    stated = parsed.parameters.values()
+    indicators = {parameter.rhs for parameter in stated if parameter.op == "=~"}
+    outcomes = {parameter.lhs for parameter in stated if parameter.op == "~"}
+    pure_outcomes = (
+        outcomes
+        - {parameter.rhs for parameter in stated if parameter.op == "~"}
+        - indicators
+        - parsed.composites
+    )
     caused = indicators | outcomes
     return (
         [name for name in parsed.factors if name not in caused],
-        [name for name in (*parsed.factors, *parsed.observed) if name in pure],
+        [name for name in (*parsed.factors, *parsed.observed) if name in pure_outcomes],
     )
 
 
 def sole_indicators(parsed: ParsedModel) -> set[str]:
     """Variables that are the only indicator of their only factor, with no variance written."""
-    loadings = [m for m in parsed.parameters.values() if m.op == "=~"]
-    per_factor, per_item = Counter(m.lhs for m in loadings), Counter(m.rhs for m in loadings)
-    sole = {m.rhs for m in loadings if per_factor[m.lhs] == per_item[m.rhs] == 1}
+    loadings = [parameter for parameter in parsed.parameters.values() if parameter.op == "=~"]
+    per_factor = Counter(loading.lhs for loading in loadings)
+    per_item = Counter(loading.rhs for loading in loadings)
+    sole = {
+        loading.rhs for loading in loadings if per_factor[loading.lhs] == per_item[loading.rhs] == 1
+    }
     return {name for name in sole if (name, "~~", name) not in parsed.parameters}
 
 
 class Defaults:
-    """The value that each of one group's parameters is fixed at if the text does not say."""
+    """The rules that fix or free one group's parameters where the syntax does not.
+
+    Each rule takes a draft and returns the value to fix it at, or None to leave it free. `frame` is
+    the parameter table without its rows, and `shared` says what is equal across groups. An instance
+    serves one call of `apply`, as it remembers the loadings that it has seen.
+    """
 
     def __init__(
         self,
@@ -92,15 +122,22 @@ class Defaults:
         conventions: Conventions,
         shared: GroupTies,
     ) -> None:
-        self.parsed, self.frame, self.conventions, self.shared = parsed, frame, conventions, shared
+        self.parsed = parsed
+        self.frame = frame
+        self.conventions = conventions
+        self.shared = shared
         self.factors = set(parsed.factors)
         self.ordinal = set(frame.ordered)
-        self.sole = sole_indicators(parsed) if conventions.auto_fix_single else set()
-        self.block_of = {name: block for block, own in parsed.exploratory.items() for name in own}
-        self.is_theta, self.marked = conventions.parameterization == "theta", set[str]()
-        self.known = set(frame.exogenous) if frame.fixed_x else set()
+        self.sole_indicators = sole_indicators(parsed) if conventions.auto_fix_single else set()
+        self.block_of = {
+            name: block for block, factors in parsed.exploratory.items() for name in factors
+        }
+        self.is_theta = conventions.parameterization == "theta"
+        self.marked = set[str]()  # the factors whose first loading has been seen
+        self.fixed_predictors = set(frame.exogenous) if frame.fixed_x else set()
 
     def apply(self, drafts: Sequence[Draft]) -> None:
+        """Set the value of each of one group's drafts, in place, unless the syntax stated it."""
         rules = {
             "=~": self._loading,
             "~~": self._covariance,
@@ -110,24 +147,28 @@ class Defaults:
         for draft in drafts:
             default = rules[draft.op](draft) if draft.op in rules else None
             draft.value = draft.value if draft.stated else default
-        for each in self.parsed.interactions:
-            self._scaled_as_product(each, drafts)
+        for interaction in self.parsed.interactions:
+            self._scaled_as_product(interaction, drafts)
         if "intercepts" in self.conventions.effect_coded:
             self._free_coded_means(drafts)
 
-    def _scaled_as_product(self, each: Interaction, drafts: Sequence[Draft]) -> None:
-        """Its first loading is the product of its items'. If one is free, a constraint says so."""
-        loadings = {(d.lhs, d.rhs): d for d in drafts if d.op == "=~"}
-        pairs = zip(each.parts, each.indicators[0], strict=True)
+    def _scaled_as_product(self, interaction: Interaction, drafts: Sequence[Draft]) -> None:
+        """Fix a latent product's first loading at the product of its two items' loadings.
+
+        If one of those is free, so is this loading, and `build_table` adds a constraint instead.
+        """
+        loadings = {(draft.lhs, draft.rhs): draft for draft in drafts if draft.op == "=~"}
+        pairs = zip(interaction.parts, interaction.indicators[0], strict=True)
         values = [loadings[pair].value for pair in pairs if pair in loadings]
         if None not in values:
-            first = loadings[each.name, indicator_name(each.indicators[0])]
-            first.value = math.prod(x for x in values if x is not None)
+            first = loadings[interaction.name, indicator_name(interaction.indicators[0])]
+            first.value = math.prod(value for value in values if value is not None)
 
     def _free_coded_means(self, drafts: Sequence[Draft]) -> None:
+        """Free the mean of each factor whose items' intercepts are all free, for effect coding."""
         intercepts = {draft.lhs: draft for draft in drafts if draft.op == "~1"}
         for factor in self.parsed.factors if intercepts else ():
-            items = [d.rhs for d in drafts if (d.lhs, d.op) == (factor, "=~")]
+            items = [draft.rhs for draft in drafts if (draft.lhs, draft.op) == (factor, "=~")]
             if (
                 items
                 and all(intercepts[item].value is None for item in items)
@@ -136,6 +177,7 @@ class Defaults:
                 intercepts[factor].value = None
 
     def _loading(self, draft: Draft) -> float | None:
+        """Under marker identification, fix a factor's first loading at 1 or at its start value."""
         if draft.lhs in self.marked:
             return None
         self.marked.add(draft.lhs)
@@ -151,13 +193,16 @@ class Defaults:
         return 1.0 if draft.start is None else draft.start
 
     def _covariance(self, draft: Draft) -> float | None:
+        """Free a covariance, unless it is unwritten and between factors that must be orthogonal."""
         if draft.lhs == draft.rhs and draft.lhs in self.ordinal:
             return self._ordered_variance(draft)
         if draft.lhs == draft.rhs:
             return self._variance(draft)
-        pair, conventions = {draft.lhs, draft.rhs}, self.conventions
+        pair = {draft.lhs, draft.rhs}
+        conventions = self.conventions
         if draft.is_written or not pair <= self.factors:
             return None
+        # Both are in one efa block. The defaults, 0 and None, differ for factors in no block.
         if self.block_of.get(draft.lhs, 0) == self.block_of.get(draft.rhs):
             is_rotated = not (draft.group and "loadings" in self.shared.words)
             return 0.0 if conventions.rotates_orthogonally and is_rotated else None
@@ -168,24 +213,27 @@ class Defaults:
         return 0.0 if conventions.orthogonal else None
 
     def _variance(self, draft: Draft) -> float | None:
+        """Fix a variance at 1 to set a factor's unit, or at 0 if there is none to estimate."""
         name = draft.lhs
         if name in self.parsed.product_factors or name in self.frame.products:
             return None
-        if name in self.sole and self.conventions.auto_var:
+        if name in self.sole_indicators and self.conventions.auto_var:
             return 0.0
         if name in self.block_of or (
             name in self.factors and self.frame.identification == "variance"
         ):
             return None if draft.group and self.shared.frees_variances else 1.0
-        if draft.is_written or name in self.known:
+        if draft.is_written or name in self.fixed_predictors:
             return None
         return 0.0 if name in self.parsed.composites or not self.conventions.auto_var else None
 
     def _ordered_variance(self, draft: Draft) -> float | None:
+        """An ordered item's residual variance: derived under "delta", usually 1 under "theta"."""
         if not self.is_theta:
             self._derive(
                 draft,
-                'an ordered item has no such parameter without parameterization="theta"',
+                "an ordered item has no such parameter without "
+                + option("parameterization", "theta"),
             )
             return None
         is_freed = (
@@ -196,9 +244,12 @@ class Defaults:
         return None if draft.is_written or is_freed else 1.0
 
     def _scale(self, draft: Draft) -> float | None:
+        """An ordered item's scale factor: derived under "theta", and usually 1 under "delta"."""
         if self.is_theta:
             self._derive(
-                draft, 'under parameterization="theta" it follows from the residual variance'
+                draft,
+                f"under {option('parameterization', 'theta')} "
+                "it follows from the residual variance",
             )
             return None
         is_freed = draft.group and self.shared.frees_scales and self.conventions.auto_delta
@@ -206,14 +257,20 @@ class Defaults:
 
     @staticmethod
     def _derive(draft: Draft, reason: str) -> None:
+        """Mark a parameter as determined by the others, which the syntax must then leave alone."""
         if draft.stated or draft.label:
             raise SpecError(f"'{draft.name}' cannot be fixed, freed or labelled: {reason}.")
         draft.is_derived = True
 
     def _intercept(self, draft: Draft) -> float | None:
+        """By default, free continuous variables' intercepts and fix the others at 0."""
         if draft.lhs in self.frame.split and not draft.is_written:  # Level 2 has its mean.
             return 0.0
-        if draft.is_written or draft.lhs in self.known or draft.lhs in self.frame.products:
+        if (
+            draft.is_written
+            or draft.lhs in self.fixed_predictors
+            or draft.lhs in self.frame.products
+        ):
             return None
         if draft.lhs in self.parsed.product_factors:
             return None if draft.group and self.shared.shares_origins else 0.0
