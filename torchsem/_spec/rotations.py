@@ -1,4 +1,10 @@
-"""The rotations that a model's exploratory blocks call for."""
+"""Finding the `Rotation`s that a model's exploratory blocks call for.
+
+An exploratory (efa) block is a set of factors that all load on the same items, so it is identified
+only up to a rotation. Blocks whose loadings are constrained equal, as across groups, must rotate
+together: one is the leader, whose criterion is minimised, and the rest are its copies. θ is the
+vector of free parameters. `_structure/rotations.py` does the rotating.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -26,6 +32,7 @@ class _Block(NamedTuple):
 
 
 def _blocks(table: ParameterTable, parsed: ParsedModel) -> Iterator[_Block]:
+    """Yield each efa block in each group, after checking that all its loadings are free."""
     loadings: dict[tuple[int, str], dict[str, int]] = {}
     unit_variances = set()
     for lhs, op, rhs, group, index, value, _, _ in table.listed_rows:
@@ -38,37 +45,46 @@ def _blocks(table: ParameterTable, parsed: ParsedModel) -> Iterator[_Block]:
             indices = np.arange(table.grid.size).reshape(-1, len(factors)).T
             yield _Block(name, 0, factors, table.grid.items, indices, has_unit_variances=True)
             continue
-        first = loadings.get((0, factors[0]), {})
+        first_loadings = loadings.get((0, factors[0]), {})
         for group in range(table.group_count):
             columns = [loadings.get((group, factor), {}) for factor in factors]
-            is_full = all(x.keys() == first.keys() and FIXED not in x.values() for x in columns)
-            if not is_full or len(first) <= len(factors):
+            is_full = all(
+                column.keys() == first_loadings.keys() and FIXED not in column.values()
+                for column in columns
+            )
+            if not is_full or len(first_loadings) <= len(factors):
                 raise SpecError(
                     f"In the efa block {name!r}, {listing(factors)} must all have free loadings on "
                     "the same items, and there must be more items than factors."
                 )
-            indices = np.array([[column[item] for item in first] for column in columns])
+            indices = np.array([[column[item] for item in first_loadings] for column in columns])
             is_unit = all((group, factor) in unit_variances for factor in factors)
-            yield _Block(name, group, factors, tuple(first), indices, is_unit)
+            yield _Block(name, group, factors, tuple(first_loadings), indices, is_unit)
 
 
 def _tied_factors(leader: _Block, block: _Block) -> tuple[str, ...] | None:
-    """The block's factors in the order of the leader's, if ties make the two turn together.
+    """The block's factors in the order of the leader's, or None if the two rotate separately.
 
-    That takes as many tied loadings on each factor as there are factors.
+    They rotate together if each of the leader's factors shares, with a different factor of the
+    block, at least as many loadings as there are factors.
     """
     count = len(leader.factors)
     if len(block.factors) != count:
         return None
-    shared = np.array([np.isin(block.indices, own).sum(1) for own in leader.indices])
-    order = shared.argmax(1)
-    if len(set(order)) < count or (shared.max(1) < count).any():
+    shared_counts = np.array(
+        [np.isin(block.indices, leader_indices).sum(1) for leader_indices in leader.indices]
+    )
+    order = shared_counts.argmax(1)
+    if len(set(order)) < count or (shared_counts.max(1) < count).any():
         return None
     return tuple(block.factors[k] for k in order)
 
 
 def _matrix_for(block: _Block, name: str, given: Any) -> NDArray[np.float64]:
-    """A dict holds a matrix for each block. A DataFrame's rows are matched to items by name."""
+    """The rotation option `name` as a matrix for this block, (items, factors).
+
+    A dict holds a matrix for each block. A DataFrame's rows are matched to items by name.
+    """
     if isinstance(given, Mapping):
         if block.name not in given:
             raise OptionError(f"The rotation's {name} has no matrix for the block {block.name!r}.")
@@ -88,6 +104,7 @@ def _matrix_for(block: _Block, name: str, given: Any) -> NDArray[np.float64]:
 
 
 def _target(block: _Block, options: RotationOptions) -> tuple[tuple[float, ...], ...]:
+    """The block's target loadings by item, with NaN where any will do; () if there is no target."""
     if options.target is None:
         return ()
     target = _matrix_for(block, "target", options.target)
@@ -101,13 +118,17 @@ def _target(block: _Block, options: RotationOptions) -> tuple[tuple[float, ...],
 def rotations(
     table: ParameterTable, parsed: ParsedModel, conventions: Conventions
 ) -> Iterator[Rotation]:
-    """One for each set of blocks, in any groups, whose loadings are tied to each other."""
+    """Yield one rotation for each set of blocks, in any groups, that must rotate together.
+
+    A block whose factors have variances fixed at 1 is preferred as the leader.
+    """
     if not parsed.exploratory:
         return
-    options, criterion = conventions.rotation_options, conventions.rotation
+    options = conventions.rotation_options
+    criterion = conventions.rotation
     kaiser = {"kaiser": True, "none": False, "default": criterion == "varimax"}[options.row_weights]
     leaders: list[tuple[_Block, list[tuple[int, tuple[str, ...]]]]] = []
-    for block in sorted(_blocks(table, parsed), key=lambda each: not each.has_unit_variances):
+    for block in sorted(_blocks(table, parsed), key=lambda block: not block.has_unit_variances):
         for leader, copies in leaders:
             if factors := _tied_factors(leader, block):
                 copies.append((block.group, factors))

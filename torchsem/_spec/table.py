@@ -1,4 +1,9 @@
-"""The parameter table: the one description of a model that every other layer reads."""
+"""The parameter table: the one description of a model that every other layer reads.
+
+As in lavaan, it has a row for each parameter in each group, whether free or fixed. θ is the vector
+of free parameters, and p the number of observed variables. An "index" is a position in θ, while a
+"position" or "place" is that of a row in the table.
+"""
 
 import itertools
 import math
@@ -14,15 +19,17 @@ from torchsem._spec.levels import BETWEEN
 from torchsem._spec.loading_grid import GridRows, LoadingGrid
 from torchsem._spec.parsed import Key, describe, key_of
 from torchsem._spec.syntax.statements import Constraint, Definition
+from torchsem._wording import worded
 from torchsem.errors import DataError, OptionError
 
+# The index of a row that is not in θ. A FIXED row has a given value. A DERIVED one follows from the
+# others: an ordered item's residual variance from its scale factor, or the other way round.
 FIXED = -1
-# An ordered item's residual variance follows from its scale factor, or the other way round.
 DERIVED = -2
 
 
 class Row(NamedTuple):
-    """One parameter in one group. Tied rows have the same `index` into θ."""
+    """One parameter in one group. Rows that are constrained equal have the same `index` into θ."""
 
     lhs: str
     op: str  # =~, ~, ~~, ~1, | for a threshold, or ~*~ for a scale factor
@@ -52,12 +59,13 @@ class Rotation(NamedTuple):
     factors: tuple[str, ...]
     items: tuple[str, ...]
     group: int
-    copies: tuple[tuple[int, tuple[str, ...]], ...]  # the groups and factors that turn with it
+    copies: tuple[tuple[int, tuple[str, ...]], ...]  # (group, factors) that rotate with it
     criterion: str
     orthogonal: bool
-    kaiser: bool
+    kaiser: bool  # Kaiser normalisation: each item is scaled to a communality of 1.
     options: RotationOptions
-    bordered: bool  # As lavaan's, its errors weigh the items as if the factors were uncorrelated.
+    # As in lavaan, standard errors then weigh the items as if the factors were uncorrelated.
+    bordered: bool
     target: tuple[tuple[float, ...], ...]  # for each item and factor, with NaN for any loading
 
     @property
@@ -66,6 +74,7 @@ class Rotation(NamedTuple):
 
     @property
     def equalities(self) -> int:
+        """How many equality constraints it takes to single out one rotation."""
         pairs = len(self.factors) * (len(self.factors) - 1)
         return pairs // 2 if self.orthogonal else pairs
 
@@ -79,33 +88,37 @@ class SharedOrigin(NamedTuple):
 
     @property
     def equalities(self) -> int:
+        """The number of equalities: one for each path from a part, and one for the mean."""
         return len(self.interaction.indicators) * len(set(self.interaction.parts)) + 1
 
 
 def _grid_rows(grid: LoadingGrid) -> list[Row]:
+    """List a grid's loadings as rows, which take the first indices of θ."""
     cells = enumerate(itertools.product(grid.items, grid.factors))
     return [Row(factor, "=~", item, 0, index) for index, (item, factor) in cells]
 
 
 @dataclass(frozen=True)
 class ParameterTable:
+    """A model's variables, its parameters as rows, and the constraints on them. It is immutable."""
+
     observed: tuple[str, ...]
     factors: tuple[str, ...]
     rows: Sequence[Row]
-    definitions: tuple[Definition, ...] = ()
-    groups: tuple[object, ...] = ()
-    ordered: tuple[str, ...] = ()
-    means: bool = False
-    identification: str = "variance"
+    definitions: tuple[Definition, ...] = ()  # from `:=`, each after those it uses
+    groups: tuple[object, ...] = ()  # their labels; empty for a model without groups
+    ordered: tuple[str, ...] = ()  # the observed variables with ordered categories
+    means: bool = False  # The model has a mean structure.
+    identification: str = "variance"  # or "marker": what sets the factors' units by default
     exogenous: tuple[str, ...] = ()  # observed predictors whose moments the model leaves alone
     fixed_x: bool = False  # Those moments count as known.
     conditional: bool = False  # The ordered items' moments are given the predictors.
     constraints: tuple[Constraint, ...] = ()  # the equalities first
     independent_equalities: int = 0  # among those
     rotations: tuple[Rotation, ...] = ()
-    weights_of_composites: frozenset[Key] = frozenset()
-    # For thresholds that the text does not name: None if it must name all, and otherwise whether
-    # the groups share them. They do not share the exempt ones.
+    weights_of_composites: frozenset[Key] = frozenset()  # the regressions written with `<~`
+    # For thresholds that the syntax does not name: None if it must name all, and otherwise whether
+    # they are equal across groups. The exempt ones never are.
     shared_thresholds: bool | None = False
     exempt_thresholds: frozenset[Key] = frozenset()
     between: frozenset[str] = frozenset()  # the variables and factors of level 2, if there is one
@@ -126,15 +139,17 @@ class ParameterTable:
         return self.rows.rest if isinstance(self.rows, GridRows) else self.rows
 
     def with_grid(self, grid: LoadingGrid) -> "ParameterTable":
-        """The table with these loadings in place of its own, which must be free and come first."""
+        """The table with the grid in place of its own loadings, which must be free and first."""
         rest = [row for row in self.rows if row.op != "=~"]
         shift = grid.size - (len(self.rows) - len(rest))
-        rest = [Row(*x[:4], x.index + shift, *x[5:]) if x.index >= 0 else x for x in rest]
+        rest = [
+            Row(*row[:4], row.index + shift, *row[5:]) if row.index >= 0 else row for row in rest
+        ]
         return replace(self, rows=GridRows(grid, _grid_rows, rest))
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """What the data must have, in the order of unnamed ones."""
+        """The columns that the data must have, in the order that unnamed columns are read in."""
         return self.source_columns or self.observed
 
     def level_of(self, name: str) -> int:
@@ -147,17 +162,22 @@ class ParameterTable:
 
     @cached_property
     def products(self) -> dict[str, tuple[str, str]]:
-        """The interactions' indicators, with the two variables behind each."""
-        return {indicator_name(x): x for each in self.interactions for x in each.indicators}
+        """The latent products' indicators, each with the two observed variables multiplied."""
+        return {
+            indicator_name(pair): pair
+            for interaction in self.interactions
+            for pair in interaction.indicators
+        }
 
     def is_shown(self, lhs: str, op: str, rhs: str) -> bool:
-        """Of all that an interaction adds to the model, users see only its effects."""
-        factors = {each.name for each in self.interactions}
+        """Whether reports show a parameter. They hide all that a product adds but its effects."""
+        factors = {interaction.name for interaction in self.interactions}
         return not (
             {lhs, rhs} & self.products.keys() or lhs in factors or (rhs in factors and op != "~")
         )
 
     def _pairs_across_levels(self, names: Sequence[str]) -> int:
+        """How many pairs of these variables have one at each level, and so cannot covary."""
         count = len(self.between.intersection(names))
         return count * (len(names) - count)
 
@@ -177,6 +197,7 @@ class ParameterTable:
 
     @property
     def fixed_predictors(self) -> tuple[str, ...]:
+        """The exogenous predictors if their moments count as known, and otherwise none."""
         return self.exogenous if self.fixed_x else ()
 
     @property
@@ -185,29 +206,31 @@ class ParameterTable:
 
     @property
     def implicit_equalities(self) -> int:
-        """How many the rotations and the products' origins add to the stated constraints."""
-        rotations = sum(each.equalities for each in self.rotations)
-        return rotations + sum(each.equalities for each in self.origins)
+        """How many equality constraints the rotations and `origins` add to the stated ones."""
+        rotations = sum(rotation.equalities for rotation in self.rotations)
+        return rotations + sum(origin.equalities for origin in self.origins)
 
     def unconstrained(self) -> "ParameterTable":
+        """The table without constraints, rotations and origins. Rows keep their shared indices."""
         return replace(self, constraints=(), independent_equalities=0, rotations=(), origins=())
 
     @property
     def origin_indices(self) -> set[int]:
         """The elements of θ that `origins` determine."""
-        products = {each.interaction.name for each in self.origins}
+        products = {origin.interaction.name for origin in self.origins}
         paths = [row for row in self.rows if row.op == "~" and row.lhs in self.products]
         means = [row for row in self.rows if row.op == "~1" and row.lhs in products]
         return {row.index for row in (*paths, *means) if row.index >= 0}
 
     @property
     def equality_count(self) -> int:
+        """The number of independent equality constraints on θ, stated or implicit."""
         return self.independent_equalities + self.implicit_equalities
 
     @cached_property
     def constrained_rows(self) -> list[int]:
-        """Those that a constraint names, also by way of `:=`."""
-        names = {name for each in self.constraints for name in each.labels}
+        """The positions of the rows that a constraint names, directly or by way of `:=`."""
+        names = {name for constraint in self.constraints for name in constraint.labels}
         for definition in reversed(self.definitions):
             if definition.name in names:
                 names = names - {definition.name} | set(definition.expression.labels)
@@ -221,7 +244,7 @@ class ParameterTable:
 
     @property
     def parameter_count(self) -> int:
-        """As AIC counts them."""
+        """The number of parameters as AIC counts them: θ less equalities and known moments."""
         return self.size - self.equality_count - self.fixed_x * len(self.predictor_indices)
 
     @property
@@ -236,7 +259,8 @@ class ParameterTable:
     @cached_property
     def first_rows(self) -> tuple[int, ...]:
         """For each element of θ, the first row that it fills."""
-        rows, start = self.listed_rows, len(self.rows) - len(self.listed_rows)
+        rows = self.listed_rows
+        start = len(self.rows) - len(self.listed_rows)
         first = {index: i for i in reversed(range(len(rows))) if (index := rows[i].index) >= 0}
         return (*range(start), *(start + first[start + k] for k in range(len(first))))
 
@@ -247,7 +271,13 @@ class ParameterTable:
 
     @cached_property
     def moment_count(self) -> int:
-        p, ordinal = len(self.observed), len(self.ordered)
+        """The number of sample statistics in all groups: covariances, means and thresholds.
+
+        Ordered items have no variance or mean. With two levels, covariances across the levels and
+        means of within-cluster parts are 0 by construction, and do not count.
+        """
+        p = len(self.observed)
+        ordinal = len(self.ordered)
         thresholds = sum(row.op == "|" for row in self.listed_rows)
         means = p - ordinal if self.means else 0
         zeros = self._pairs_across_levels(self.observed) + len(self.split) * self.means
@@ -255,18 +285,23 @@ class ParameterTable:
 
     @property
     def df(self) -> int:
+        """The model's degrees of freedom."""
         return self.moment_count - self.size + self.equality_count
 
     @property
     def independence_df(self) -> int:
-        """That of `independence_table`: the pairs that it leaves unrelated."""
-        p, x = len(self.observed), len(self.exogenous)
-        related = math.comb(x, 2) + self.conditional * x * (p - x)
+        """The independence model's degrees of freedom: the pairs that it leaves unrelated."""
+        p = len(self.observed)
+        predictor_count = len(self.exogenous)
+        related = math.comb(predictor_count, 2) + self.conditional * predictor_count * (
+            p - predictor_count
+        )
         related += self._pairs_across_levels(self.observed)
         related -= self._pairs_across_levels(self.exogenous)
         return self.group_count * (math.comb(p, 2) - related)
 
     def written_op(self, row: Row) -> str:
+        """A row's operator as the user wrote it: `<~` for a composite's weight, stored as `~`."""
         weights = self.weights_of_composites
         return "<~" if weights and row.key in weights else row.op
 
@@ -275,12 +310,14 @@ class ParameterTable:
         return f" in the group {self.groups[group]!r}" if self.groups else ""
 
     def name(self, position: int) -> str:
+        """A row in model syntax, with its group if there are several: "f =~ x2 [boys]"."""
         row = self.rows[position]
         text = describe(row.lhs, row.op, row.rhs)
         return f"{text} [{self.groups[row.group]}]" if len(self.groups) > 1 else text
 
     @cached_property
     def parameter_names(self) -> tuple[str, ...]:
+        """The name of each element of θ, which is that of its first row."""
         return tuple(self.name(position) for position in self.first_rows)
 
     @cached_property
@@ -300,19 +337,26 @@ class ParameterTable:
 
     @cached_property
     def _positions(self) -> dict[str, int]:
-        found = {}
+        """The position for each row's name, label and `:=` name. `a ~~ b` is also `b ~~ a`."""
+        positions = {}
         for i, row in enumerate(self.rows):
             name = self.name(i)
-            found[name] = i
+            positions[name] = i
             if row.op == "~~":
                 forward = describe(row.lhs, "~~", row.rhs)
-                found[describe(row.rhs, "~~", row.lhs) + name[len(forward) :]] = i
-        found.update(self.labels)
-        found.update({d.name: len(self.rows) + i for i, d in enumerate(self.definitions)})
-        return found
+                positions[describe(row.rhs, "~~", row.lhs) + name[len(forward) :]] = i
+        positions.update(self.labels)
+        positions.update(
+            {definition.name: len(self.rows) + i for i, definition in enumerate(self.definitions)}
+        )
+        return positions
 
     def position(self, name: str) -> int:
-        """Where a label, a `:=` name or text such as `f3 ~ f1` is, among rows then definitions."""
+        """The position of a label, a `:=` name or syntax such as `f3 ~ f1`.
+
+        Definitions are numbered after the rows. Spaces and backticks are ignored, and an unknown
+        name raises `OptionError`.
+        """
         if name in self._positions:
             return self._positions[name]
         bare = "".join(str(name).split()).replace("`", "")
@@ -342,8 +386,12 @@ class ParameterTable:
 
     @property
     def exploratory_blocks(self) -> list[tuple[str, ...]]:
-        """The factors of each rotation, and of each block that turns with it."""
-        return [x for each in self.rotations for x in (each.factors, *(f for _, f in each.copies))]
+        """The factors of each rotation, and of each block that rotates with it."""
+        return [
+            block
+            for rotation in self.rotations
+            for block in (rotation.factors, *(factors for _, factors in rotation.copies))
+        ]
 
     @property
     def only_explored(self) -> set[str]:
@@ -351,33 +399,36 @@ class ParameterTable:
         factors = {name for block in self.exploratory_blocks for name in block}
         if self.constraints or self.source_columns:
             return set()
-        found = set(self.observed) - set(self.ordered)
-        loading = set()
+        candidates = set(self.observed) - set(self.ordered)
+        explored = set()
         for row in self.rows:
             if row.op == "=~" and row.lhs in factors:
-                loading.add(row.rhs)
+                explored.add(row.rhs)
             is_plain = (row.op == "=~" and row.lhs in factors) or row.is_variance or row.op == "~1"
             if not is_plain or row.label or row.index == FIXED:
-                found -= {row.lhs, row.rhs}
-        return found & loading
+                candidates -= {row.lhs, row.rhs}
+        return candidates & explored
 
     def without(self, names: Collection[str]) -> tuple["ParameterTable", list[int]]:
-        """The table without some of `only_explored`, and the elements of θ that remain."""
+        """Drop variables that are in `only_explored`. Returns the table and the indices kept."""
         rows = [row for row in self.rows if row.lhs not in names and row.rhs not in names]
         rotations = []
-        for each in self.rotations:
-            kept = [item not in names for item in each.items]
-            items, target = (tuple(itertools.compress(x, kept)) for x in (each.items, each.target))
-            rotations.append(each._replace(items=items, target=target))  # type: ignore[arg-type]
+        for rotation in self.rotations:
+            kept = [item not in names for item in rotation.items]
+            items, target = (
+                tuple(itertools.compress(by_item, kept))
+                for by_item in (rotation.items, rotation.target)
+            )
+            rotations.append(rotation._replace(items=items, target=target))  # type: ignore[arg-type]
         observed = tuple(name for name in self.observed if name not in names)
         rest, indices = self._with_rows(rows)
         return replace(rest, observed=observed, rotations=tuple(rotations)), indices
 
     def _with_rows(self, rows: Sequence[Row]) -> tuple["ParameterTable", list[int]]:
-        """With the elements of θ that these rows use, which keep their order."""
+        """Return the table with these rows, renumbered in order, and their old indices in θ."""
         indices = sorted({row.index for row in rows if row.index >= 0})
-        new = {old: index for index, old in enumerate(indices)}
-        renumbered = (Row(*row[:4], new.get(row.index, row.index), *row[5:]) for row in rows)
+        new_index = {old: index for index, old in enumerate(indices)}
+        renumbered = (Row(*row[:4], new_index.get(row.index, row.index), *row[5:]) for row in rows)
         return replace(self, rows=tuple(renumbered)), indices
 
     def first_group_alone(self) -> "ParameterTable | None":
@@ -385,16 +436,18 @@ class ParameterTable:
 
         θ then holds the groups' own parameters, one group after another.
         """
-        count, length = self.group_count, len(self.rows) // self.group_count
+        count = self.group_count
+        length = len(self.rows) // count
         if count == 1 or self.constraints or self.source_columns or len(self.rows) % count:
             return None
-        first, size = self.rows[:length], self.size // count
+        first = self.rows[:length]
+        size = self.size // count
         for group in range(count):
-            for row, model in zip(self.rows[group * length :], first, strict=False):
-                index = model.index + group * size if model.index >= 0 else model.index
-                if row[:6] != (*model[:3], group, index, model.value):
+            for row, template in zip(self.rows[group * length :], first, strict=False):
+                index = template.index + group * size if template.index >= 0 else template.index
+                if row[:6] != (*template[:3], group, index, template.value):
                     return None
-        rotations = tuple(each for each in self.rotations if each.group == 0)
+        rotations = tuple(rotation for rotation in self.rotations if rotation.group == 0)
         return replace(self, rows=first, groups=(), definitions=(), rotations=rotations)
 
     def without_means(self) -> "ParameterTable":
@@ -403,7 +456,10 @@ class ParameterTable:
         return replace(rest, definitions=(), constraints=(), means=False)
 
     def with_thresholds(self, counts: Mapping[str, int]) -> "ParameterTable":
-        """The table with the thresholds that the data's categories call for."""
+        """The table with the thresholds that the syntax does not name added at the end of θ.
+
+        `counts` gives each ordered item's number of thresholds, one fewer than its categories.
+        """
         if not counts:
             return self
         stated = {(row.key, row.group) for row in self.rows if row.op == "|"}
@@ -412,19 +468,21 @@ class ParameterTable:
                 raise DataError(
                     f"There is no '{name} | {number}': {name} has {counts[name] + 1} categories."
                 )
-        rows, indices = list(self.rows), dict[object, int]()
+        rows = list(self.rows)
+        indices = dict[object, int]()
         keys = [(name, "|", f"t{k + 1}") for name, count in counts.items() for k in range(count)]
         for group, key in itertools.product(range(self.group_count), keys):
             if (key, group) in stated:
                 continue
             if self.shared_thresholds is None:
-                raise OptionError(
-                    f"The text lacks '{describe(*key)}'. Write it, or pass auto_th=True."
-                )
-            tie = (
+                switch = worded("auto_th=True", "--set auto_th=true")
+                raise OptionError(f"The text lacks '{describe(*key)}'. Write it, or pass {switch}.")
+            equality_class = (
                 key
                 if self.shared_thresholds and key not in self.exempt_thresholds
                 else (key, group)
             )
-            rows.append(Row(*key, group, indices.setdefault(tie, self.size + len(indices))))
+            rows.append(
+                Row(*key, group, indices.setdefault(equality_class, self.size + len(indices)))
+            )
         return replace(self, rows=tuple(rows))
