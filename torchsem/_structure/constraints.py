@@ -1,4 +1,9 @@
-"""The model's constraints as functions of θ."""
+"""A model's K constraints as functions of its q free parameters θ, with their derivatives.
+
+The equalities of rotations and of latent products' origins are implicit, and the other constraints
+are stated in `table.constraints`. Parameters that merely share a label need no constraint, since
+they are one element of θ. B is the number of data sets.
+"""
 
 from functools import partial
 
@@ -15,71 +20,88 @@ from torchsem._structure.structure import Structure
 
 _ACTIVE = 1e-7  # An inequality within this many of its own units is at its limit.
 _REPEATED = 1e-8  # A constraint within this angle of the others repeats them.
-_FLOAT32_SLACK = 1e-5  # Of each parameter: what storing it may move it by, with room to spare.
+# Storing a parameter in float32 moves it by less than this share of its value, with room to spare.
+_FLOAT32_SLACK = 1e-5
 
 
 def equality_rows(table: ParameterTable) -> int:
     """How many of `slack`'s values are equalities, any that repeat others included."""
-    stated = sum(each.op == "==" for each in table.constraints)
+    stated = sum(constraint.op == "==" for constraint in table.constraints)
     return stated + table.implicit_equalities
 
 
 def is_restricted(structure: Structure) -> bool:
     """Whether the constraints limit the implied moments, which a rotation usually does not."""
-    return bool(structure.table.constraints or structure.table.origins) or not rotates_freely(
-        structure
-    )
+    table = structure.table
+    return bool(table.constraints or table.origins) or not rotates_freely(structure)
 
 
 def slack(structure: Structure, theta: Tensor, for_errors: bool = False) -> Tensor:
-    """(..., K): the implicit equalities, the stated ones, then inequalities, which must be ≥ 0."""
-    table, m = structure.table, structure.matrices(theta)
+    """The constraints' values at θ, (..., K). Equalities are met at 0, and inequalities at ≥ 0.
+
+    The implicit equalities come first, then the stated ones, then the inequalities. `for_errors`
+    selects the form of a rotation's equalities that standard errors use (see `Rotation.bordered`).
+    """
+    table = structure.table
+    m = structure.matrices(theta)
     rows = structure.row_values(m)
-    known = dict(zip((each.name for each in table.definitions), defined(table, rows), strict=True))
-    names = {name for each in table.constraints for name in each.labels} - known.keys()
+    known = dict(
+        zip(
+            (definition.name for definition in table.definitions), defined(table, rows), strict=True
+        )
+    )
+    names = {name for constraint in table.constraints for name in constraint.labels} - known.keys()
     names -= CONSTANTS.keys() - table.labels.keys()
     known |= {name: rows[..., table.position(name)] for name in names}
-    found = [stationarity(structure, m, each, for_errors) for each in table.rotations]
-    found += [origin_equalities(structure, m, each) for each in table.origins]
-    for each in table.constraints:
-        left, right = (evaluate(side, known, rows[..., 0]) for side in (each.left, each.right))
-        found.append((right - left if each.op == "<" else left - right).unsqueeze(-1))
-    return torch.cat([theta[..., :0], *found], -1)
+    values = [stationarity(structure, m, rotation, for_errors) for rotation in table.rotations]
+    values += [origin_equalities(structure, m, origin) for origin in table.origins]
+    for constraint in table.constraints:
+        left, right = (
+            evaluate(side, known, rows[..., 0]) for side in (constraint.left, constraint.right)
+        )
+        values.append((right - left if constraint.op == "<" else left - right).unsqueeze(-1))
+    return torch.cat([theta[..., :0], *values], -1)
 
 
 def active_normals(structure: Structure, theta: Tensor, units: Tensor) -> Tensor:
-    """The constraints' gradients, (B, K, q), with zeros for an inequality that has room."""
-    slopes = autodiff_jacobian(
+    """The constraints' gradients, (B, K, q), with zeros for inequalities that are not active.
+
+    `units`, (B, q), is each parameter's typical size, by which nearness to a limit is judged.
+    """
+    normals = autodiff_jacobian(
         partial(slack, structure, for_errors=True), theta, structure.layout.width
     )
-    slopes = slopes.nan_to_num(0.0, 0.0, 0.0)
-    has_room = slack(structure, theta) > _ACTIVE * (slopes * units.unsqueeze(1)).norm(dim=-1)
+    normals = normals.nan_to_num(0.0, 0.0, 0.0)
+    has_room = slack(structure, theta) > _ACTIVE * (normals * units.unsqueeze(1)).norm(dim=-1)
     has_room[:, : equality_rows(structure.table)] = False
-    return slopes * ~has_room.unsqueeze(-1)
+    return normals * ~has_room.unsqueeze(-1)
 
 
 def constraint_curvature(
     structure: Structure, theta: Tensor, normals: Tensor, gradient: Tensor
 ) -> Tensor:
-    """What the constraints add to the loss's Hessian along them, (B, q, q).
+    """The term that curved constraints add to the Hessian of the Lagrangian, (B, q, q).
 
-    It is minus their own Hessians times the multipliers, which make `gradient` of the `normals`.
+    It is −Σₖ λₖ ∇²cₖ, for the constraints cₖ. The Lagrange multipliers λ are the least-squares
+    coefficients of the loss's `gradient`, (B, q), on the `normals` from `active_normals`.
     """
     lengths = normals.norm(dim=-1, keepdim=True).clamp(min=1e-300)
     multipliers = gradient.unsqueeze(1) @ torch.linalg.pinv(normals / lengths, rtol=_REPEATED)
     multipliers = torch.where(normals.any(-1), multipliers.squeeze(1) / lengths.squeeze(-1), 0)
 
-    def pull(theta: Tensor) -> Tensor:
+    def weighted_slack(theta: Tensor) -> Tensor:
         return (slack(structure, theta, for_errors=True) * multipliers.clone()).sum()
 
-    return -autodiff_jacobian(torch.func.grad(pull), theta, structure.layout.width).nan_to_num()
+    return -autodiff_jacobian(
+        torch.func.grad(weighted_slack), theta, structure.layout.width
+    ).nan_to_num()
 
 
 def are_met(structure: Structure, theta: Tensor) -> bool:
-    """By one θ, up to its rounding in float32."""
+    """Whether one θ, (q,), meets all the constraints, up to its rounding in float32."""
     values = slack(structure, theta)
-    slopes = autodiff_jacobian(partial(slack, structure), theta[None], structure.layout.width)[0]
+    jacobian = autodiff_jacobian(partial(slack, structure), theta[None], structure.layout.width)[0]
     values[: equality_rows(structure.table)].abs_().neg_()
     return bool(
-        (values >= -_FLOAT32_SLACK * (slopes * theta).nan_to_num().abs().sum(1) - _ACTIVE).all()
+        (values >= -_FLOAT32_SLACK * (jacobian * theta).nan_to_num().abs().sum(1) - _ACTIVE).all()
     )

@@ -1,4 +1,12 @@
-"""Rotations of exploratory blocks. Each is a set of equalities: its criterion's slope is zero."""
+"""Rotating a model's exploratory blocks, and the equality constraints that a rotation amounts to.
+
+A block's factors can be replaced by linear combinations of them without changing the fit. A
+rotation picks the combinations that minimise a criterion of the loadings (see `_linalg/rotation`),
+so the criterion's slope is zero there. Solvers and standard errors treat that as constraints.
+
+θ, (..., q), holds the free parameters, and `m` the model's matrices at θ. Λ is the loadings, Ω the
+covariances of the factors' disturbances, and B in a shape the number of data sets.
+"""
 
 import numpy as np
 import torch
@@ -10,13 +18,15 @@ from torchsem._spec.table import ParameterTable, Rotation
 from torchsem._structure.layout import LOADING
 from torchsem._structure.structure import Matrices, Structure
 
-# Of a factor's largest. As in lavaan, the places of such items order the factors.
+# A factor's main items have at least this share of its largest loading. As in lavaan, their
+# positions order the factors.
 _MAIN_LOADING = 0.8
 _CLOSED_FORMS = {"none": criteria.principal_axes, "echelon": criteria.echelon}
 _ROUNDING = 1e-8  # Far below what a restriction changes at an arbitrary θ.
 
 
 def _criterion(structure: Structure, rotation: Rotation) -> criteria.Criterion:
+    """The function of the loadings that a rotation minimises."""
     if rotation.criterion == "target":
         return criteria.towards(structure.tensor(np.array(rotation.target)))
     if rotation.criterion == "varimax":
@@ -27,23 +37,25 @@ def _criterion(structure: Structure, rotation: Rotation) -> criteria.Criterion:
 
 
 def _numbers(names: tuple[str, ...], among: tuple[str, ...]) -> list[int]:
+    """The position of each of `names` in `among`."""
     number = {name: k for k, name in enumerate(among)}
     return [number[name] for name in names]
 
 
 def _loadings(structure: Structure, m: Matrices, rotation: Rotation) -> Tensor:
-    """The block's own, (..., items, factors)."""
+    """The loadings of a block's items on its factors, (..., items, factors)."""
     layout = structure.layout
     rows = np.flatnonzero((layout.kind == LOADING) & (layout.group == rotation.group))
     cells = np.zeros((len(layout.names), len(layout.table.factors)), np.int64)
     cells[layout.first[rows], layout.second[rows] - layout.p] = rows
-    own = np.ix_(
+    block_cells = np.ix_(
         _numbers(rotation.items, layout.names), _numbers(rotation.factors, layout.structural)
     )
-    return structure.row_values(m)[..., structure.tensor(cells[own])]
+    return structure.row_values(m)[..., structure.tensor(cells[block_cells])]
 
 
 def _factor_cov(structure: Structure, m: Matrices, rotation: Rotation) -> Tensor:
+    """A block's part of Ω, (..., factors, factors)."""
     factors = _numbers(rotation.factors, structure.layout.structural)
     return m.disturbance_cov[..., rotation.group, factors, :][..., factors]
 
@@ -51,8 +63,14 @@ def _factor_cov(structure: Structure, m: Matrices, rotation: Rotation) -> Tensor
 def _weighted_loadings(
     structure: Structure, m: Matrices, rotation: Rotation, for_errors: bool = False
 ) -> Tensor:
-    """The loadings as the criterion takes them."""
-    loadings, cov = _loadings(structure, m, rotation), _factor_cov(structure, m, rotation)
+    """A block's loadings as its criterion takes them, (..., items, factors).
+
+    Each item's are divided by the root of its common variance under Kaiser normalisation, or else
+    by its standard deviation under `std_ov`. With `for_errors`, a bordered rotation computes that
+    deviation as if the factors were uncorrelated.
+    """
+    loadings = _loadings(structure, m, rotation)
+    cov = _factor_cov(structure, m, rotation)
     if rotation.kaiser:
         return loadings * (loadings @ cov * loadings).sum(-1, keepdim=True).rsqrt()
     if not rotation.options.std_ov:
@@ -65,8 +83,14 @@ def _weighted_loadings(
 
 
 def stationarity(structure: Structure, m: Matrices, rotation: Rotation, for_errors: bool) -> Tensor:
-    """(..., equalities), all zero where no rotation lowers the criterion to first order."""
-    loadings, count = _weighted_loadings(structure, m, rotation, for_errors), len(rotation.factors)
+    """A rotation's equalities, (..., `rotation.equalities`), which are 0 at a stationary point.
+
+    With D the criterion's gradient in Λ, ΛᵀD must be symmetric for an orthogonal rotation (Archer
+    and Jennrich 1973), and ΛᵀDΩ⁻¹ diagonal for an oblique one (Jennrich 1973). Principal axes
+    ("none") have a diagonal ΛᵀΛ, and the echelon form has zeros above Λ's diagonal.
+    """
+    loadings = _weighted_loadings(structure, m, rotation, for_errors)
+    count = len(rotation.factors)
     i, j = torch.triu_indices(count, count, 1, device=loadings.device)
     if rotation.criterion == "none":
         return (loadings.mT @ loadings)[..., i, j]
@@ -80,44 +104,55 @@ def stationarity(structure: Structure, m: Matrices, rotation: Rotation, for_erro
 
 
 def rotation_zeros(table: ParameterTable) -> set[int]:
-    """Elements of θ that pick one rotation without changing the fit: the factors' correlations."""
-    blocks = [(set(each.factors), each.group) for each in table.rotations]
+    """The indices in θ of the free covariances among each block's factors.
+
+    Fixing them at 0 narrows the choice of rotation without changing the fit.
+    """
+    blocks = [(set(rotation.factors), rotation.group) for rotation in table.rotations]
     covariances = (
         row for row in table.listed_rows if row.op == "~~" and row.lhs != row.rhs and row.index >= 0
     )
     return {
         row.index
         for row in covariances
-        if any({row.lhs, row.rhs} <= own and row.group == g for own, g in blocks)
+        if any({row.lhs, row.rhs} <= factors and row.group == group for factors, group in blocks)
     }
 
 
 def _turn_(structure: Structure, m: Matrices, rotation: Rotation, to_old: Tensor) -> Tensor:
-    """Change `m` to new factors, which `to_old` maps to the old ones. Returns its θ."""
+    """Change a block and its copies to new factors, in place in `m`, and return the new θ.
+
+    The old factors are `to_old`, (..., factors, factors), times the new ones. The products that `m`
+    holds, such as `effects`, are not updated.
+    """
     for group, names in ((rotation.group, rotation.factors), *rotation.copies):
         factors = structure.tensor(np.array(_numbers(names, structure.layout.structural)))
-        own = m.loadings, m.paths, m.disturbance_cov
-        loadings, paths, omega = (matrix[..., group, :, :] for matrix in own)
-        whole = eye_like(paths).expand_as(paths).clone()
-        whole[..., factors.unsqueeze(1), factors] = to_old
-        back = torch.linalg.inv_ex(whole)[0]
-        loadings.copy_(loadings @ whole)
-        paths.copy_(whole.mT @ paths @ back.mT)
-        omega.copy_(back @ omega @ back.mT)
+        matrices = m.loadings, m.paths, m.disturbance_cov
+        loadings, paths, omega = (matrix[..., group, :, :] for matrix in matrices)
+        all_to_old = eye_like(paths).expand_as(paths).clone()
+        all_to_old[..., factors.unsqueeze(1), factors] = to_old
+        to_new = torch.linalg.inv_ex(all_to_old)[0]
+        loadings.copy_(loadings @ all_to_old)
+        paths.copy_(all_to_old.mT @ paths @ to_new.mT)
+        omega.copy_(to_new @ omega @ to_new.mT)
         if structure.has_means:
-            m.factor_intercepts[..., group, :] = matvec(back, m.factor_intercepts[..., group, :])
+            m.factor_intercepts[..., group, :] = matvec(to_new, m.factor_intercepts[..., group, :])
     return structure.theta_of(m)
 
 
 def _mean_places(loadings: Tensor) -> Tensor:
-    """Of each factor's main items."""
+    """The mean position of each factor's main items, (B, factors), from (B, items, factors)."""
     is_main = loadings.abs() >= _MAIN_LOADING * loadings.abs().amax(1, keepdim=True)
     places = torch.arange(loadings.shape[1], device=loadings.device).unsqueeze(1)
     return (is_main * places).sum(1).to(loadings.dtype) / is_main.sum(1)
 
 
 def _arranged(rotation: Rotation, to_old: Tensor, raw: Tensor, weighted: Tensor) -> Tensor:
-    """`to_old` with the order and signs that the rotation leaves open, from its new loadings."""
+    """`to_old` with the new factors' order and signs chosen, where the criterion leaves them open.
+
+    `raw` and `weighted` are the rotated loadings, without and with the items' weights. As a rule,
+    each factor's loadings get a positive sum, and the factors follow the order of their main items.
+    """
     deciding = {"echelon": diagonal(raw), "none": weighted.sum(1)}
     is_negative = deciding.get(rotation.criterion, raw.sum(1)) < 0
     if rotation.criterion == "target":  # Only a column of zeros leaves its sign open.
@@ -125,21 +160,23 @@ def _arranged(rotation: Rotation, to_old: Tensor, raw: Tensor, weighted: Tensor)
     to_old = torch.where(is_negative.unsqueeze(1), -to_old, to_old)
     if rotation.criterion in ("target", *_CLOSED_FORMS):
         return to_old
-    # One item in large units can be the main one of all the factors.
+    # One item in large units can be the main one of all the factors. So the weighted loadings
+    # decide where the raw ones do not.
     order = _mean_places(weighted).argsort(stable=True)
     places = _mean_places(raw)
     if rotation.is_bifactor:
-        places[:, 0] = -1
+        places[:, 0] = -1  # The general factor stays first.
     order = order.gather(1, places.gather(1, order).argsort(stable=True))
     return to_old.take_along_dim(order.unsqueeze(1), 2)
 
 
 def _root(structure: Structure, m: Matrices, rotation: Rotation) -> Tensor:
+    """The Cholesky factor of a block's Ω, which maps uncorrelated factors to the block's."""
     return torch.linalg.cholesky_ex(_factor_cov(structure, m, rotation))[0]
 
 
 def uncorrelated(structure: Structure, theta: Tensor) -> Tensor:
-    """θ with each block turned to uncorrelated factors."""
+    """θ with each block changed to uncorrelated factors of variance 1."""
     for rotation in structure.table.rotations:
         m = structure.matrices(theta)
         theta = _turn_(structure, m, rotation, _root(structure, m, rotation))
@@ -147,21 +184,26 @@ def uncorrelated(structure: Structure, theta: Tensor) -> Tensor:
 
 
 def rotated(structure: Structure, theta: Tensor) -> tuple[Tensor, Tensor]:
-    """θ, (B, q), with each block at its best rotation, and how far any is from stationary."""
+    """Rotate each block of θ, (B, q), to the minimum of its criterion.
+
+    Returns the new θ, and the largest relative slope that remains in any block's criterion, (B,). A
+    block whose loadings are not finite is left as it was, and gives an infinite slope.
+    """
     largest_slope = theta.new_zeros(len(theta))
     for rotation in structure.table.rotations:
         m = structure.matrices(theta)
         root = _root(structure, m, rotation)
         loadings = _weighted_loadings(structure, m, rotation) @ root
-        is_lost = ~loadings.isfinite().flatten(1).all(1)
-        loadings[is_lost] = torch.eye(*loadings.shape[1:]).to(loadings)
+        is_not_finite = ~loadings.isfinite().flatten(1).all(1)
+        loadings[is_not_finite] = torch.eye(*loadings.shape[1:]).to(loadings)
         if rotation.criterion == "target":  # With many factors, no random start would be near.
             nearest = criteria.nearest_to(loadings.new_tensor(rotation.target), loadings)
             root, loadings = root @ nearest, loadings @ nearest
         if rotation.criterion in _CLOSED_FORMS:
             turn = _CLOSED_FORMS[rotation.criterion](loadings)
         else:
-            criterion, starts = _criterion(structure, rotation), rotation.options.rstarts
+            criterion = _criterion(structure, rotation)
+            starts = rotation.options.rstarts
             turn, slope = criteria.best_rotation(loadings, criterion, rotation.orthogonal, starts)
             largest_slope = largest_slope.maximum(slope)
         to_new = torch.linalg.inv_ex(turn)[0].mT
@@ -169,14 +211,16 @@ def rotated(structure: Structure, theta: Tensor) -> tuple[Tensor, Tensor]:
         turned = _turn_(
             structure, m, rotation, _arranged(rotation, root @ to_new, raw, loadings @ to_new)
         )
-        theta, largest_slope[is_lost] = torch.where(is_lost.unsqueeze(1), theta, turned), torch.inf
+        theta = torch.where(is_not_finite.unsqueeze(1), theta, turned)
+        largest_slope[is_not_finite] = torch.inf
     return theta, largest_slope
 
 
 def rotates_freely(structure: Structure) -> bool:
     """Whether the rotations only choose among values of θ that imply the same moments.
 
-    They do not if the model treats a block's factors differently, as `y ~ f1` alone does.
+    They do not if the model treats a block's factors differently, as `y ~ f1` alone does. The test
+    rotates the matrices of an arbitrary θ, and checks that some θ still gives the result.
     """
     if not structure.table.rotations:
         return True
@@ -185,7 +229,8 @@ def rotates_freely(structure: Structure) -> bool:
     # Small enough that a block's correlations are those of a positive definite matrix.
     theta = pseudorandom(structure.size, 1, structure.device)[:, 0] / max(layout.r, 1) + is_variance
     for rotation in structure.table.rotations:
-        m, count = structure.matrices(theta), len(rotation.factors)
+        m = structure.matrices(theta)
+        count = len(rotation.factors)
         turn = (
             pseudorandom(count, count, structure.device) / count + eye_like(m.paths)[:count, :count]
         )
@@ -201,22 +246,25 @@ def rotates_freely(structure: Structure) -> bool:
 def aligned(
     structure: Structure, thetas: Tensor, like: Tensor, instead: Tensor | None = None
 ) -> Tensor:
-    """(B, q), with each block's factors in the order and with the signs nearest to `like`, (q,).
+    """`thetas`, (B, q), with each block's factors reordered and reflected to match `like`, (q,).
 
-    `instead`, (K, q), is changed as the one θ would have been.
+    If `instead`, (K, q), is given, `thetas` must be a single θ. The change that aligns it is then
+    applied to each row of `instead`, and those rows are returned.
     """
     changed = thetas if instead is None else instead
     if not structure.table.rotations or not rotates_freely(structure):
         return changed
     from scipy.optimize import linear_sum_assignment
 
-    for rotation in (each for each in structure.table.rotations if each.criterion != "target"):
+    for rotation in structure.table.rotations:
+        if rotation.criterion == "target":  # The target has already set the order.
+            continue
         wanted = _weighted_loadings(structure, structure.matrices(like), rotation)
-        found = _weighted_loadings(structure, structure.matrices(thetas), rotation)
-        agreement = (wanted.mT @ found).nan_to_num()
+        loadings = _weighted_loadings(structure, structure.matrices(thetas), rotation)
+        agreement = (wanted.mT @ loadings).nan_to_num()
         to_old = np.zeros(agreement.shape)
-        for own, each in zip(to_old, agreement.cpu().numpy(), strict=True):
-            places, order = linear_sum_assignment(np.abs(each), maximize=True)
-            own[order, places] = np.where(each[places, order] < 0, -1, 1)
+        for permutation, similarity in zip(to_old, agreement.cpu().numpy(), strict=True):
+            places, order = linear_sum_assignment(np.abs(similarity), maximize=True)
+            permutation[order, places] = np.where(similarity[places, order] < 0, -1, 1)
         changed = _turn_(structure, structure.matrices(changed), rotation, structure.tensor(to_old))
     return changed

@@ -1,8 +1,19 @@
-"""The pure function from θ to the implied moments, and its derivatives.
+"""`Structure`: the pure function from the free parameters θ to the implied moments Σ and μ.
 
     Φ = (I − B)⁻ᵀ Ω (I − B)⁻¹        Σ = Λ Φ Λᵀ + Ψ        μ = ν + Λ (I − B)⁻ᵀ α
 
-Everything broadcasts over the leading dimensions of θ and has a group dimension after them.
+This is the LISREL model (Bollen 1989), for p observed and r structural variables. The latter are
+the factors, then dummy factors, which stand in for observed variables in regressions.
+
+    Λ (p, r)   loadings
+    B (r, r)   paths among the structural variables; B[j, i] is the effect of j on i
+    Ω, Φ       covariances of their disturbances, and of the structural variables themselves
+    Ψ (p, p)   covariances of the observed variables' residuals
+    ν, α       intercepts of the observed and of the structural variables
+
+θ is (..., q). Everything broadcasts over its leading dimensions, and has a dimension for the G
+groups after them. `m` is always the `Matrices` at some θ. Derivatives are taken in the E "entries":
+the cells of one group's matrices that are not fixed in all groups (see `Entries`).
 """
 
 from functools import cached_property
@@ -24,19 +35,20 @@ from torchsem._structure.layout import Array, Layout
 from torchsem._structure.unrestricted import Unrestricted, unrestricted
 
 _COPIES_OF_MATRICES = 6  # The index maps, the masks, the Parameters and one evaluation.
-# With more free entries in a group, a matrix in θ costs more than the evaluations that it saves.
+# With more free entries in a group, a q × q matrix costs more than the evaluations that it saves.
+_WIDE_ENTRIES = 4000
 # An exploratory block makes that matrix singular, so there it saves few.
-_WIDE_ENTRIES, _WIDE_EXPLORATORY_ENTRIES = 4000, 400
+_WIDE_EXPLORATORY_ENTRIES = 400
 
 
 class Matrices(NamedTuple):
-    """The model's matrices at one θ, dummy factors included."""
+    """The model's matrices at one θ, dummy factors included, and three products of them."""
 
-    flat: Tensor
-    loadings: Tensor  # Λ
-    paths: Tensor  # B
-    disturbance_cov: Tensor  # Ω
-    uniqueness: Tensor  # ψ
+    flat: Tensor  # the fields from `loadings` to `scales` laid end to end, (..., G, width)
+    loadings: Tensor  # Λ, (..., G, p, r)
+    paths: Tensor  # B, (..., G, r, r)
+    disturbance_cov: Tensor  # Ω, (..., G, r, r)
+    uniqueness: Tensor  # ψ, the diagonal of Ψ, (..., G, p)
     residual_covs: Tensor  # Ψ off its diagonal, one value for each pair
     intercepts: Tensor  # ν
     factor_intercepts: Tensor  # α
@@ -48,7 +60,7 @@ class Matrices(NamedTuple):
 
     @property
     def factor_cov(self) -> Tensor:
-        """Φ."""
+        """Φ, the covariances of the structural variables, (..., G, r, r)."""
         return self.effects.mT @ self.disturbance_cov @ self.effects
 
     @property
@@ -58,6 +70,7 @@ class Matrices(NamedTuple):
 
     @property
     def factor_means(self) -> Tensor:
+        """The means of the structural variables, (I − B)⁻ᵀα, (..., G, r)."""
         return matvec(self.effects.mT, self.factor_intercepts)
 
     @property
@@ -67,11 +80,16 @@ class Matrices(NamedTuple):
 
     @property
     def means(self) -> Tensor:
+        """μ, the means of the observed variables, (..., G, p)."""
         return self.intercepts + matvec(self.total_loadings, self.factor_intercepts)
 
 
 def _depth(linked: Array) -> int | None:
-    """The length of the longest chain of paths; None if it is long or has a loop."""
+    """The length of the longest chain of paths in the boolean (r, r) matrix `linked`.
+
+    It is None for a loop or a chain of more than three paths. (I − B)⁻¹ is then found by inversion,
+    and otherwise as a short sum of powers of B.
+    """
     chains = linked
     for depth in range(4):
         if not chains.any():
@@ -81,16 +99,19 @@ def _depth(linked: Array) -> int | None:
 
 
 class Structure:
-    """A parameter table's index maps on one device.
+    """A model's implied moments and their derivatives, from index maps kept on one device.
 
     This class serves data that show Σ and μ themselves. Other kinds of data have subclasses in
     `_observation`, whose `structure_of` picks the right one.
     """
 
     def __init__(self, table: ParameterTable, device: torch.device) -> None:
-        self.table, self.device = table, device
+        self.table = table
+        self.device = device
         layout = self.layout = Layout(table)
-        self.p, self.r, self.size = layout.p, layout.r, table.size
+        self.p = layout.p
+        self.r = layout.r
+        self.size = table.size  # q
         self.has_means = table.means
         require_memory(
             _COPIES_OF_MATRICES * table.group_count * layout.width,
@@ -113,14 +134,17 @@ class Structure:
         lookup[:, layout.dummy_factors * self.r + dummy_columns] = self.size + 1
         lookup[layout.group, layout.slot] = lookup[layout.group, layout.mirror] = source
         linked = (lookup[:, layout.sizes[0] : sum(layout.sizes[:2])] != self.size).any(0)
-        self.has_paths, self._depth = bool(linked.any()), _depth(linked.reshape(self.r, self.r))
+        self.has_paths = bool(linked.any())
+        self._depth = _depth(linked.reshape(self.r, self.r))
         with torch.inference_mode(False):
-            self._constants, self._lookup = self.tensor(constants), self.tensor(lookup.flatten())
+            self._constants = self.tensor(constants)
+            self._lookup = self.tensor(lookup.flatten())
             self.row_cells = self.tensor(layout.cell)
             self.dummy_factors = self.tensor(layout.dummy_factors)
             self.ordered_items = self.tensor(layout.ordered)
             self._identity = self.tensor(np.eye(self.r))
             self.pair_rows, self.pair_columns = map(self.tensor, layout.residual_pairs.T.copy())
+            # The cells of each residual covariance in the flattened Ψ, then their transposes.
             self._pair_slots = self.tensor(
                 (layout.residual_pairs @ [[self.p, 1], [1, self.p]]).T.flatten()
             )
@@ -146,13 +170,16 @@ class Structure:
         return self if table is self.table else type(self)(table, self.device)
 
     def _located(self, means: Tensor) -> Tensor:
+        """Map μ to the means that the sample has; see `_map_of_means`."""
         return means if self._location is None else means @ self._location.to(means.dtype).mT
 
     def tensor(self, array: Array) -> Tensor:
+        """An array as a constant tensor on this structure's device."""
         return constant(np.asarray(array), self.device)
 
     @cached_property
     def unrestricted(self) -> Unrestricted | None:
+        """The positions of the parameters in θ if the model is an unrestricted factor model."""
         return unrestricted(self.layout)
 
     @cached_property
@@ -168,7 +195,7 @@ class Structure:
 
     @cached_property
     def is_wide(self) -> bool:
-        """Whether it is fitted without a matrix in θ."""
+        """Whether the model has so many parameters that it is fitted without a q × q matrix."""
         entries = len(self.entries.left)
         needs_matrix = self.is_mapped or self.table.constraints or self.table.origins
         if needs_matrix or entries <= _WIDE_EXPLORATORY_ENTRIES:
@@ -176,7 +203,7 @@ class Structure:
         return entries > _WIDE_ENTRIES or self.is_exploratory
 
     def require_matrices(self) -> None:
-        """Refuse work with matrices in θ if they would not fit in memory."""
+        """Refuse work with q × q matrices if they would not fit in memory."""
         in_groups = 4 * self.table.group_count * len(self.entries.left) ** 2
         require_memory(
             in_groups + 7 * self.entries.matrix_numbers,
@@ -186,10 +213,12 @@ class Structure:
 
     @cached_property
     def reparameterisation(self) -> Reparameterisation:
+        """The map between θ and the coordinates that keep its variances within bounds."""
         with torch.inference_mode(False):
             return Reparameterisation(self.layout, self.device)
 
     def matrices(self, theta: Tensor) -> Matrices:
+        """The model's matrices at θ, (..., q)."""
         constants = self._constants.to(theta.dtype).expand(*theta.shape[:-1], -1)
         flat = pick(torch.cat([theta, constants], -1), self._lookup)
         return self._completed(
@@ -197,7 +226,10 @@ class Structure:
         )
 
     def shifted(self, m: Matrices, shift: Tensor) -> Matrices:
-        """With each entry moved, (..., G or 1, E). The groups then do not affect each other."""
+        """The matrices with `shift`, (..., G or 1, E), added to their entries.
+
+        Each group's entries move on their own, even if they are constrained equal across groups.
+        """
         by_slot = torch.nn.functional.pad(shift, (0, 1))[..., self.tensor(self.entries.of_slot)]
         return self._completed(m.flat.clone() + by_slot)
 
@@ -206,20 +238,21 @@ class Structure:
         return self.unpack(flat)
 
     def unpack(self, flat: Tensor) -> Matrices:
-        """From the matrices laid end to end, as in `Matrices.flat`."""
-        p, r, lead = self.p, self.r, flat.shape[:-1]
+        """Split `flat`, laid out as `Matrices.flat`, into views, and compute their products."""
+        p, r = self.p, self.r
+        lead = flat.shape[:-1]
         loadings, paths, omega, *vectors = flat.split_with_sizes(self.layout.sizes, -1)
         matrices = loadings.view(*lead, p, r), paths.view(*lead, r, r), omega.view(*lead, r, r)
         return Matrices._make((flat, *matrices, *vectors, *self._products(*matrices)))
 
     def replaced(self, m: Matrices, **changed: Tensor) -> Matrices:
-        """With some matrices changed, and their products made anew. `flat` stays as it was."""
+        """`m` with some matrices changed and their products recomputed. `flat` stays as it was."""
         m = m._replace(**changed)
         effects, total, cross = self._products(m.loadings, m.paths, m.disturbance_cov)
         return m._replace(effects=effects, total_loadings=total, disturbance_cross_cov=cross)
 
     def _products(self, loadings: Tensor, paths: Tensor, omega: Tensor) -> tuple[Tensor, ...]:
-        """The last three of `Matrices`."""
+        """(I − B)⁻¹, Λ(I − B)⁻ᵀ and Λ(I − B)⁻ᵀΩ, the last three fields of `Matrices`."""
         identity = self._identity.to(paths.dtype)
         if self._depth is None:
             effects = torch.linalg.inv_ex(identity - paths)[0]
@@ -231,7 +264,7 @@ class Structure:
         return effects, total_loadings, total_loadings @ omega
 
     def with_residuals(self, common: Tensor, m: Matrices) -> Tensor:
-        """Add Ψ to a fresh (..., p, p) matrix, in place."""
+        """Return `common` + Ψ. The (..., p, p) matrix `common` is overwritten, so must be fresh."""
         diagonal(common).add_(m.uniqueness)
         if not self.has_pairs:
             return common
@@ -239,48 +272,62 @@ class Structure:
         return common.flatten(-2).index_add(-1, self._pair_slots, both).view_as(common)
 
     def covariance(self, m: Matrices) -> Tensor:
-        """Σ. For an ordered item it is that of the normal variable behind it."""
+        """Σ, (..., G, p, p). An ordered item is represented by the normal variable behind it."""
         return self.with_residuals(m.disturbance_cross_cov @ m.total_loadings.mT, m)
 
     def moments(self, m: Matrices) -> Moments:
-        """What the sample's moments are compared with."""
+        """The implied moments, in the form that the sample's moments are compared with."""
         return Moments(self.covariance(m), self._located(m.means) if self.has_means else None)
 
     def theta_of(self, m: Matrices) -> Tensor:
+        """Read θ, (..., q), back from the matrices."""
         return self.row_values(m)[..., self.tensor(self.layout.first_rows)]
 
     def implied(self, theta: Tensor) -> Moments:
+        """The implied moments at θ."""
         return self.moments(self.matrices(theta))
 
     def row_values(self, m: Matrices) -> Tensor:
-        """The value of every row of the table."""
+        """The value of every row of the parameter table, (..., rows)."""
         return pick(m.flat.flatten(-2), self.row_cells)
 
     def derived_variances(self, m: Matrices) -> Tensor:
-        """The residual variances that follow from θ without being in it, in all groups."""
+        """The residual variances that follow from θ without being in it, in all groups.
+
+        Only ordered items have any, so the result is empty here.
+        """
         return m.flat[..., :0].flatten(-2)
 
     def residual_variances(self, m: Matrices) -> Tensor:
-        """Each observed variable's, (..., G, p). That of a dummy factor's variable is in Ω."""
+        """Each observed variable's residual variance, (..., G, p).
+
+        It is in Ω for a variable with a dummy factor, and otherwise in Ψ.
+        """
         of_dummies = diagonal(m.disturbance_cov)[..., len(self.table.factors) :]
         return m.uniqueness.index_add(-1, self.dummy_factors, of_dummies)
 
     def standardising(self, multipliers: Tensor) -> Tensor:
-        """What standardises each variable and factor, given what gives each a variance of 1."""
+        """The multipliers that standardise the variables, from those that give unit variances.
+
+        The two are the same here. They differ for latent products, whose subclass overrides this.
+        """
         return multipliers
 
     def total_variances(self, m: Matrices) -> Tensor:
-        """Of the observed variables, then the factors: (..., G, p + factors)."""
+        """The variances of the observed variables, then of the factors, (..., G, p + factors)."""
         return torch.cat([m.variances, diagonal(m.factor_cov)[..., : len(self.table.factors)]], -1)
 
     def pullback(self, m: Matrices, gradient: Moments) -> Tensor:
         """The gradient in θ of a function whose gradient in the moments is `gradient`.
 
-        With G the gradient in Σ, E = (I − B)⁻¹ and L = ΛEᵀ, that in Ω is LᵀGL, in Λ 2GLΩE, in
-        B 2EᵀΩLᵀGL and in Ψ G. The factors 2 are in `Entries.multiplier`.
+        Let D be the gradient in Σ, A = (I − B)⁻¹ and L = ΛAᵀ. The gradient is then LᵀDL in Ω, 2DLΩA
+        in Λ, 2AᵀΩLᵀDL in B, and D in Ψ. `Entries.multiplier` supplies the factors of 2, so the
+        terms from the means are halved here. A local `in_x` is the gradient in x.
         """
         if self.is_mapped:
-            return autodiff_gradient(lambda x: gradient.inner(self.implied(x)), self.theta_of(m))
+            return autodiff_gradient(
+                lambda theta: gradient.inner(self.implied(theta)), self.theta_of(m)
+            )
         in_total_loadings = gradient.cov @ m.total_loadings
         in_omega = m.total_loadings.mT @ in_total_loadings
         disturbance_factor_cov = m.disturbance_cov @ m.effects
@@ -291,32 +338,44 @@ class Structure:
             tail.append(gradient.cov[..., self.pair_rows, self.pair_columns])
         if gradient.mean is not None:
             in_means = self.in_means(gradient.mean)
-            in_alpha, half = matvec(m.total_loadings.mT, in_means), m.factor_means / 2
-            in_loadings = in_loadings + outer(in_means, half)
-            in_paths = in_paths + outer(half, in_alpha)
+            in_alpha = matvec(m.total_loadings.mT, in_means)
+            half_factor_means = m.factor_means / 2
+            in_loadings = in_loadings + outer(in_means, half_factor_means)
+            in_paths = in_paths + outer(half_factor_means, in_alpha)
             tail += [in_means, in_alpha]
         parts = [in_loadings.flatten(-2), in_paths.flatten(-2), in_omega.flatten(-2), *tail]
         return self.entries.to_theta(self._gradient_in_entries(m, parts, gradient))
 
     def _gradient_in_entries(self, m: Matrices, parts: list[Tensor], gradient: Moments) -> Tensor:
-        """The gradient in the free entries, from `parts`: that in each matrix, laid end to end."""
+        """The gradient in the entries, (..., G, E), from the flat `parts`, one for each matrix."""
         return pick(torch.cat(parts, -1), self.entries.slot) * self.entries.multiplier
 
     def in_means(self, gradient: Tensor) -> Tensor:
-        """A gradient in the sample's means and thresholds, as one in μ."""
+        """Turn a gradient in the sample's means and thresholds into one in μ."""
         return gradient if self._location is None else gradient @ self._location
 
     def basis_means(self, m: Matrices) -> Tensor:
-        """For each column v of the basis, what an entry's u is multiplied by to give ∂μ."""
+        """The coefficient that each column of `_basis` has in the derivative of μ.
+
+        An entry with the columns u and v has ∂μ = u times v's coefficient. That is a factor's mean
+        for a column of ΛΦ, 1 for the last column, which intercepts use, and otherwise 0.
+        """
         levels = torch.nn.functional.pad(m.factor_means, (self.p + self.r, 0))
         return torch.nn.functional.pad(levels, (0, 1), value=1.0)
 
     def with_multipliers(self, gradient: Tensor, basis: Tensor) -> Tensor:
-        """A gradient in Σ, without its component along any derived variances."""
+        """Remove from a gradient in Σ its component along any derived variances.
+
+        Only ordered items have such variances, and their subclass does this by Lagrange
+        multipliers.
+        """
         return gradient
 
     def _basis(self, m: Matrices) -> Tensor:
-        """[I, Λ(I − B)⁻ᵀ, ΛΦ, 0], whose columns make up every derivative of Σ."""
+        """The basis [I, Λ(I − B)⁻ᵀ, ΛΦ, 0], (..., G, p, p + 2r + 1).
+
+        The derivative of Σ in any entry is a multiple of uvᵀ + vuᵀ, for two of its columns u and v.
+        """
         identity = torch.diag_embed(torch.ones_like(m.uniqueness))
         return torch.cat(
             [identity, m.total_loadings, m.cross_cov, torch.zeros_like(identity[..., :1])], -1

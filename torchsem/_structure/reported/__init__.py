@@ -1,1 +1,1 @@
-"""Functions of θ that a result reports."""
+"""Functions of the free parameters θ that a result reports, such as standardised estimates."""

@@ -1,4 +1,4 @@
-"""The values that each reported quantity can take."""
+"""The admissible range of each reported estimate, which small-sample intervals stay inside."""
 
 from typing import NamedTuple
 
@@ -12,14 +12,15 @@ from torchsem._structure.structure import Structure
 
 
 class Ranges(NamedTuple):
-    """Each is (K,)."""
+    """The lower and upper limits of K quantities. Each field is (K,)."""
 
     low: Tensor
     high: Tensor
-    is_share: Tensor  # It is 1 − R².
+    is_share: Tensor  # True for a standardised variance, which is 1 − R².
 
     @staticmethod
     def within(limit: float, count: int, device: torch.device) -> "Ranges":
+        """`count` ranges from −`limit` to `limit`."""
         high = torch.full((count,), limit, dtype=torch.float64, device=device)
         return Ranges(-high, high, high < 0)
 
@@ -27,28 +28,46 @@ class Ranges(NamedTuple):
         return Ranges(*(torch.cat(pair) for pair in zip(self, other, strict=True)))
 
     def select(self, which: list[int]) -> "Ranges":
-        return Ranges(*(x[which] for x in self))
+        return Ranges(*(field[which] for field in self))
 
 
 def reported_ranges(structure: Structure, scale: str, z_scores: bool) -> Ranges:
-    """Of what `report.reported` gives. With `z_scores`, the data were standardised."""
+    """The range of each value that `report.reported` gives on this `scale`.
+
+    A variance is at least 0, and a covariance is limited by the two variances if they are known.
+    The only path to a variable lies within ±1 if both its ends have a variance of 1. `z_scores`
+    says that the data were standardised.
+    """
     layout = structure.layout
+    # Each row is in the group g and relates the variables a and b. A path runs from b to a.
     g, a, b = layout.group, layout.first, layout.second
-    is_factor, is_path = np.arange(len(layout.names)) >= layout.p, layout.is_path
+    is_factor = np.arange(len(layout.names)) >= layout.p
+    is_path = layout.is_path
     is_covariance = (layout.kind == COVARIANCE) & ~layout.is_variance
-    parents, linked = layout.parent_counts, is_covariance & ~layout.is_zero
+    parents = layout.parent_counts
+    linked = is_covariance & ~layout.is_zero
     covaries = np.zeros_like(parents)
     # A residual that may covary with its own predictor lets a standardised path exceed 1.
-    for own, other in ((a, b), (b, a)):
-        covaries[g[linked], own[linked]] |= np.isin(other[linked], b[is_path])
+    for variable, partner in ((a, b), (b, a)):
+        covaries[g[linked], variable[linked]] |= np.isin(partner[linked], b[is_path])
     is_scaled = np.full(parents.shape, {"raw": False, "latent": is_factor, "all": True}[scale])
     rows = layout.variance_row
+    # An upper limit for each variable's (residual) variance on this scale, (groups, variables).
     variance = np.where(layout.index[rows] == FIXED, layout.value[rows], np.inf)
-    is_unit = is_scaled | (z_scores & ~is_factor) | ((variance == 1) & (parents == 0))
-    variance = np.where(is_scaled | (is_unit & (parents == 0)), 1, variance.clip(min=1e-300))
+    has_unit_variance = is_scaled | (z_scores & ~is_factor) | ((variance == 1) & (parents == 0))
+    variance = np.where(
+        is_scaled | (has_unit_variance & (parents == 0)), 1, variance.clip(min=1e-300)
+    )
 
     high = np.where(is_covariance, np.sqrt(variance[g, a] * variance[g, b]), np.inf)
-    high[is_path & (parents[g, a] == 1) & is_unit[g, a] & is_unit[g, b] & (covaries[g, a] == 0)] = 1
-    low, is_share = np.where(layout.is_variance, 0, -high), layout.is_variance & is_scaled[g, a]
+    high[
+        is_path
+        & (parents[g, a] == 1)
+        & has_unit_variance[g, a]
+        & has_unit_variance[g, b]
+        & (covaries[g, a] == 0)
+    ] = 1
+    low = np.where(layout.is_variance, 0, -high)
+    is_share = layout.is_variance & is_scaled[g, a]
     defined = Ranges.within(np.inf, len(structure.table.definitions), structure.device)
     return Ranges(*map(structure.tensor, (low, high, is_share))).joined(defined)

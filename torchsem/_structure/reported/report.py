@@ -1,4 +1,12 @@
-"""Every row of the table, and every `:=`, on a reporting scale. Differentiable in θ."""
+"""The estimates that a result reports, as differentiable functions of the free parameters θ.
+
+The `scale` "raw" leaves the estimates as they are, "latent" standardises the factors, and "all" the
+observed variables too. A variable whose variance is not positive cannot be standardised. So
+multipliers come with a marker, which is NaN there and otherwise 1, and is added rather than
+multiplied in so that an undefined value cannot spoil the derivatives of the others.
+
+`m` is the model's matrices at θ, and G the number of groups.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -16,7 +24,7 @@ from torchsem._structure.layout import SCALE
 from torchsem._structure.structure import Matrices, Structure
 
 SCALES = choices(Scale)
-# Those of R's functions that torch names otherwise.
+# The functions of `:=` expressions, by R's names, that torch lacks or names otherwise.
 _FUNCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "dnorm": lambda x: (-x * x / 2).exp() / math.sqrt(2 * math.pi),
     "pnorm": torch.special.ndtr,
@@ -29,9 +37,9 @@ _FUNCTIONS: dict[str, Callable[[Tensor], Tensor]] = {
 def standardising_scales(
     structure: Structure, variances: Tensor, scale: str
 ) -> tuple[Tensor, Tensor]:
-    """What standardises each variable, and a marker that is NaN where nothing can.
+    """Each variable's multiplier on this scale, and its marker, both in the shape of `variances`.
 
-    The two are kept apart so that an undefined row cannot spoil another row's derivative.
+    `variances`, (..., G, variables), has the observed variables and then the factors.
     """
     check_choice("scale", scale, SCALES)
     start = {"raw": variances.shape[-1], "latent": structure.p, "all": 0}[scale]
@@ -41,34 +49,40 @@ def standardising_scales(
 
 
 def _unit_variance(variances: Tensor, wanted: Tensor | bool) -> tuple[Tensor, Tensor]:
+    """1 / √variance where that is `wanted` and defined, and otherwise 1; and the marker."""
     usable = wanted & (variances > 0)
     undefined = torch.ones_like(variances).masked_fill(wanted & ~usable, torch.nan)
     return torch.where(usable, variances, 1).rsqrt(), undefined
 
 
 def standardising_factors(structure: Structure, m: Matrices, scale: str) -> tuple[Tensor, Tensor]:
-    """What puts each row on a scale, and a marker that is NaN where nothing can."""
-    total, bad_total = standardising_scales(structure, structure.total_variances(m), scale)
+    """The multiplier that puts each row of the table on this scale, and its marker, (..., rows)."""
+    total, total_marker = standardising_scales(structure, structure.total_variances(m), scale)
     # As in lavaan, a covariance becomes the correlation of the two residuals.
     residuals = structure.row_values(m)[..., structure.tensor(structure.layout.variance_row)]
-    residual, bad_residual = standardising_scales(structure, residuals, scale)
-    return multipliers(structure, total, residual), multipliers(structure, bad_total, bad_residual)
+    residual, residual_marker = standardising_scales(structure, residuals, scale)
+    return multipliers(structure, total, residual), multipliers(
+        structure, total_marker, residual_marker
+    )
 
 
 def reported_rows(structure: Structure, m: Matrices, scale: str) -> Tensor:
+    """Each table row's value on this scale, (..., rows). A row that is fixed at 0 is never NaN."""
     values = structure.row_values(m)
     if scale == "raw":
         return values
     factors, marker = standardising_factors(structure, m, scale)
     if scale == "all" and structure.layout.has_scales:  # A standardised item has no scale left.
         is_scale = structure.tensor(structure.layout.kind == SCALE)
-        values, factors = values.masked_fill(is_scale, 1), factors.masked_fill(is_scale, 1)
+        values = values.masked_fill(is_scale, 1)
+        factors = factors.masked_fill(is_scale, 1)
     return values * factors + (marker - 1).masked_fill(
         structure.tensor(structure.layout.is_zero), 0
     )
 
 
 def evaluate(expression: Expression, labels: Mapping[str, Tensor], like: Tensor) -> Tensor:
+    """An expression's value, given its labels' values. Numbers become tensors shaped as `like`."""
     return expression.evaluate(
         labels,
         lambda number: torch.full_like(like, number),
@@ -77,10 +91,10 @@ def evaluate(expression: Expression, labels: Mapping[str, Tensor], like: Tensor)
 
 
 def defined(table: ParameterTable, rows: Tensor) -> list[Tensor]:
-    """The value of each `:=`, from the rows' values."""
+    """The value of each `:=` definition, (...), from the rows' values, (..., rows)."""
     if not table.definitions:
         return []
-    used = {label for d in table.definitions for label in d.expression.labels}
+    used = {label for definition in table.definitions for label in definition.expression.labels}
     known = {label: rows[..., i] for label, i in table.labels.items() if label in used}
     for definition in table.definitions:
         known[definition.name] = evaluate(definition.expression, known, rows[..., 0])
@@ -88,13 +102,13 @@ def defined(table: ParameterTable, rows: Tensor) -> list[Tensor]:
 
 
 def reported(structure: Structure, theta: Tensor, scale: str) -> Tensor:
-    """(..., rows + definitions)."""
+    """The table's rows and then the `:=` definitions on this scale, (..., rows + definitions)."""
     rows = reported_rows(structure, structure.matrices(theta), scale)
     return torch.cat([rows, *(value.unsqueeze(-1) for value in defined(structure.table, rows))], -1)
 
 
 def factor_correlations(structure: Structure, theta: Tensor) -> Tensor:
-    """(..., G, pairs), for the pairs of factors i < j."""
+    """The correlation of each pair of factors i < j, (..., G, pairs); NaN where it is undefined."""
     count = len(structure.table.factors)
     i, j = torch.triu_indices(count, count, 1, device=theta.device)
     cov = structure.matrices(theta).factor_cov
@@ -105,14 +119,18 @@ def factor_correlations(structure: Structure, theta: Tensor) -> Tensor:
 
 
 def effects(structure: Structure, theta: Tensor, scale: str) -> tuple[Tensor, Tensor]:
-    """Direct and indirect effects among the structural variables, (..., G, from, to)."""
-    m, layout = structure.matrices(theta), structure.layout
+    """Direct and indirect effects among the structural variables, each (..., G, from, to).
+
+    The direct effects are the paths B. The indirect ones are B² + B³ + ... = B²(I − B)⁻¹.
+    """
+    m = structure.matrices(theta)
+    layout = structure.layout
     variables = [layout.names.index(name) for name in layout.structural]
     scaling, undefined = (
-        x[..., variables]
-        for x in standardising_scales(structure, structure.total_variances(m), scale)
+        by_variable[..., variables]
+        for by_variable in standardising_scales(structure, structure.total_variances(m), scale)
     )
     ratio = scaling.unsqueeze(-2) / scaling.unsqueeze(-1)
-    blank = undefined.unsqueeze(-2) - undefined.unsqueeze(-1)
+    zero_or_nan = undefined.unsqueeze(-2) - undefined.unsqueeze(-1)
     indirect = m.paths @ m.paths @ m.effects
-    return m.paths * ratio + blank, indirect * ratio + blank
+    return m.paths * ratio + zero_or_nan, indirect * ratio + zero_or_nan
