@@ -1,1 +1,4 @@
-"""What a user passes, as named and checked rows or moments. `sources` is the way in."""
+"""Reading and checking the data that a user passes: rows, covariance matrices or loaders.
+
+Start at `sources`, which lists the three forms that the data take once they are read.
+"""

@@ -1,7 +1,9 @@
-"""Ordered items that come as pandas Categoricals or as words.
+"""Ordered items (ranked categories, such as ratings) that come as pandas Categoricals or words.
 
-A Categorical of rising numbers stands for those numbers. Any other has labels, and stands for their
-positions. Those differ between Categoricals, so new rows are read by the labels of the fit.
+An ordered Categorical whose categories are increasing numbers stands for those numbers. Any other
+ordered Categorical has *labels*, and each value stands for its label's position, counted from 0. A
+label's position can differ between two Categoricals, so new rows are read by the labels that the
+fit saw.
 """
 
 from collections.abc import Mapping, Sequence
@@ -16,7 +18,7 @@ from torchsem._notes import listing
 from torchsem.errors import DataError
 
 Label = str | float
-Labels = Mapping[str, Sequence[Label]]  # of each item that has them, in their order
+Labels = Mapping[str, Sequence[Label]]  # Each labelled item's labels, lowest first.
 
 
 def is_ordered_categorical(column: Any) -> bool:
@@ -39,10 +41,15 @@ def as_ordered_categorical(column: Any) -> Any:
 
 
 def _label(value: Any) -> Label:
+    """A category as a float or a string, so that 1 and 1.0 are the same label."""
     return float(value) if isinstance(value, Real) else str(value)
 
 
 def labels_of(column: Any) -> list[Label] | None:
+    """An ordered Categorical's labels, lowest first.
+
+    Returns None for any other column, and if the categories are increasing numbers.
+    """
     if not is_ordered_categorical(column):
         return None
     labels: list[Any] = [_label(value) for value in column.cat.categories]
@@ -51,38 +58,45 @@ def labels_of(column: Any) -> list[Label] | None:
 
 
 def positions(column: Any) -> NDArray[Any]:
-    """Of a Categorical's values among its own categories."""
+    """Each value's position among its Categorical's categories, from 0, or NaN if it is missing."""
     return np.where(column.isna(), np.nan, column.cat.codes)
 
 
 def as_fitted(
     column: Any, name: str, labels: Sequence[Label] | None, codes: Sequence[float]
 ) -> Any:
-    """A column of new rows in the `codes` of a fit, which had these `labels` or none."""
+    """Recode the ordered item `name` in new rows to the numbers that a fit used for it.
+
+    `codes` are the item's sorted distinct values in the fit (not pandas' `cat.codes`). `labels` are
+    the labels that it had there, or None if it was fitted as numbers.
+    """
     if labels is not None:
         return _by_label(column, name, labels)
-    if (own := labels_of(column)) is None:
+    if (new_labels := labels_of(column)) is None:
         return column
-    if len(own) == len(codes) and isinstance(own[0], str):
+    if len(new_labels) == len(codes) and isinstance(new_labels[0], str):
         return np.append(codes, np.nan)[column.cat.codes]
-    if isinstance(own[0], float):
+    if isinstance(new_labels[0], float):
         return column.astype(float)
-    if set(codes) <= set(range(len(own))):
+    if set(codes) <= set(range(len(new_labels))):
         return positions(column)
+    fitted_numbers = listing(f"{code:g}" for code in codes)
     raise DataError(
-        f"The ordered item {name!r} was fitted as the numbers {listing(f'{x:g}' for x in codes)}, "
-        f"which do not match its {len(own)} labels here. Give it as those numbers."
+        f"The ordered item {name!r} was fitted as the numbers {fitted_numbers}, "
+        f"which do not match its {len(new_labels)} labels here. Give it as those numbers."
     )
 
 
 def _by_label(column: Any, name: str, labels: Sequence[Label]) -> Any:
-    place = {label: k for k, label in enumerate(labels)}
-    found = [_label(value) for value in column.dropna().unique()]
-    if all(isinstance(x, float) for x in found) and all(isinstance(x, str) for x in labels):
+    """Each value's position among the fit's `labels`, as a float, or NaN if it is missing."""
+    position_of = {label: k for k, label in enumerate(labels)}
+    present = [_label(value) for value in column.dropna().unique()]
+    are_numbers = all(isinstance(value, float) for value in present)
+    if are_numbers and all(isinstance(label, str) for label in labels):
         return column.astype(float)  # They are positions already.
-    if unknown := [label for label in found if label not in place]:
+    if unknown := [label for label in present if label not in position_of]:
         raise DataError(
             f"The ordered item {name!r} has the value {unknown[0]!r}, which was not among its "
             f"categories in the fit: {listing(map(repr, labels))}."
         )
-    return column.astype(object).map(lambda x: place[_label(x)], "ignore").astype(float)
+    return column.astype(object).map(lambda cell: position_of[_label(cell)], "ignore").astype(float)

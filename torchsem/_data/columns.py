@@ -1,4 +1,9 @@
-"""The user's table or tensor as float64 columns in the model's order."""
+"""Turn a user's table, array or tensor into float64 columns in the model's order.
+
+A table has named columns: a pandas, Polars or Arrow table, a dict or a structured array. Its
+columns are found by name, while those of an array or tensor are taken in order. n is the number of
+rows and p of columns. pandas is imported only if the data have names.
+"""
 
 import re
 import statistics
@@ -15,6 +20,7 @@ from torch import Tensor
 from torchsem._data.categories import Labels, as_ordered_categorical, labels_of, positions
 from torchsem._notes import listing, suggestion, warn
 from torchsem._runtime import moved
+from torchsem._wording import option
 from torchsem.errors import DataError, DataWarning
 
 _EXACT_INTEGERS = 2**53  # Up to here, float64 holds every integer.
@@ -49,7 +55,7 @@ def as_frame(data: Any) -> Any:
 
 
 def _with_arrow_categoricals(frame: Any) -> Any:
-    """pandas can also hold an ordered dictionary in Arrow's own form."""
+    """The frame, with each ordered Arrow dictionary column converted to a pandas Categorical."""
     if "pyarrow" not in sys.modules:
         return frame
     kinds = [getattr(kind, "pyarrow_dtype", None) for kind in frame.dtypes]
@@ -61,7 +67,7 @@ def _with_arrow_categoricals(frame: Any) -> Any:
 
 
 def as_column(column: Any) -> Any:
-    """A pandas or NumPy object, of any shape."""
+    """A column from any library as a pandas or NumPy object. Its shape is not checked."""
     if isinstance(column, Tensor):
         column = column.detach().cpu()
         return (column.float() if column.dtype == torch.bfloat16 else column).numpy()
@@ -82,14 +88,17 @@ def as_column(column: Any) -> Any:
 
 
 class _Misshapen:
-    """Fills the column of an entry that lacks a value for each row. Only using it is an error."""
+    """A placeholder for the cells of a column whose length differs from the table's.
+
+    A batch may hold such entries beside the variables, so it is an error only to use one.
+    """
 
     def __init__(self, shape: tuple[int, ...], rows: int) -> None:
         self.fault = f"has shape {shape}, and the table's other columns have {rows} rows"
 
 
 def _as_cells(column: Any, rows: int) -> Any:
-    """One cell for each row. A batch's token ids, say, become a column of arrays."""
+    """A column with one cell for each row. A batch's token ids, say, become a column of arrays."""
     if column.ndim == 0 or column.shape == (rows,):
         return column
     if len(column) == rows:
@@ -108,11 +117,15 @@ def _check_cells(column: Any, name: str) -> None:
 
 
 def _canonical(label: object) -> str:
+    """A label as text, in one Unicode spelling and without surrounding spaces."""
     return unicodedata.normalize("NFKC", str(label)).strip()
 
 
 def warn_of_lookalikes(labels: Iterable[object], kind: str) -> None:
-    """Distinct labels that print alike, as with a non-breaking space, are probably one."""
+    """Warn of the first two labels that differ but print alike, as with a non-breaking space.
+
+    `kind` says what they label, such as "group".
+    """
     seen: dict[str, str] = {}
     for label in (label for label in labels if isinstance(label, str)):
         visible = "".join(c for c in _canonical(label) if unicodedata.category(c) != "Cf")
@@ -121,32 +134,46 @@ def warn_of_lookalikes(labels: Iterable[object], kind: str) -> None:
                 f"The {kind} labels {first!a} and {label!a} differ only in spaces or in how their "
                 f"letters are encoded, and count as two {kind}s.",
                 DataWarning,
+                "lookalike_labels",
+                kind=kind,
+                labels=[str(first), str(label)],
             )
             return
 
 
 def locate(labels: Sequence[object], names: Sequence[str], what: str = "column") -> list[int]:
-    """Where each name is among the labels. Unicode spelling and padding are a second resort."""
+    """The position of each name among `labels`. `DataError` if one is absent or repeated.
+
+    A name without an exact match may match a label that differs only in its Unicode spelling or
+    surrounding spaces. `what` says what a label names, for the error message.
+    """
     exact: dict[object, list[int]] = {}
     for position, label in enumerate(labels):
         exact.setdefault(label, []).append(position)
-    found = [exact.get(name, []) for name in names]
-    if not all(found):
+    matches = [exact.get(name, []) for name in names]
+    if not all(matches):
         loose: dict[str, list[int]] = {}
         for position, label in enumerate(labels):
             loose.setdefault(_canonical(label), []).append(position)
-        found = [hit or loose.get(_canonical(n), []) for hit, n in zip(found, names, strict=True)]
-    if absent := [name for name, hit in zip(names, found, strict=True) if not hit]:
+        matches = [
+            match or loose.get(_canonical(name), [])
+            for match, name in zip(matches, names, strict=True)
+        ]
+    if absent := [name for name, match in zip(names, matches, strict=True) if not match]:
         hint = suggestion(absent[0], [label for label in labels if label not in names])
         hint = hint or f" The {what}s are {listing(labels)}."
         raise DataError(f"The data have no {what} {listing(map(repr, absent))}.{hint}")
-    if repeated := [name for name, hit in zip(names, found, strict=True) if len(hit) > 1]:
+    if repeated := [name for name, match in zip(names, matches, strict=True) if len(match) > 1]:
         raise DataError(f"The {what} name {listing(map(repr, repeated))} appears more than once.")
-    return [hit[0] for hit in found]
+    return [match[0] for match in matches]
 
 
 def refuse_list_of_tables(data: Any, may_be_sequences: bool = False) -> None:
-    """Such a list could be one sample, several, or imputations of one. Only the user knows."""
+    """Raise `DataError` if `data` is a list of tables or of `RunningMoments`.
+
+    Such a list could be one sample, several, or imputations of one, and only the user knows which.
+    With `may_be_sequences`, a list of arrays without column names is allowed.
+    """
     if not (isinstance(data, list | tuple) and data):
         return
     if hasattr(data[0], "scatter") and hasattr(data[0], "merge"):
@@ -172,37 +199,49 @@ def is_stream(data: Any) -> bool:
     return isinstance(data, Iterable) and as_frame(data) is None
 
 
-def named_column(data: Any, name: str, option: str) -> Any:
+def named_column(data: Any, name: str, argument: str) -> Any:
+    """The table's column `name` as a Series. Errors mention `argument`, such as "group"."""
     if (frame := as_frame(data)) is None:
         refuse_list_of_tables(data)
         if is_stream(data):
             raise DataError(
-                f"The labels of {option}={name!r} cannot be read ahead from a loader. List them "
+                f"The labels of {argument}={name!r} cannot be read ahead from a loader. List them "
                 "with groups= (group_label= in the lavaan calls), or pass one table."
             )
-        raise DataError(f"{option}= names a column, but the data have no names; pass a vector.")
+        raise DataError(
+            f"{option(argument)} names a column, but the data have no names; pass a vector."
+        )
     column = frame.iloc[:, locate(frame.columns.tolist(), [name])[0]]
     _check_cells(column, name)
     return column
 
 
-def one_for_each_row(data: Any, given: Any, rows: int, option: str, what: str) -> Any:
-    """An argument that names a column of the data, or is a vector beside them."""
+def one_for_each_row(data: Any, given: Any, rows: int, argument: str, what: str) -> Any:
+    """The vector (rows,) for an argument such as `weights`, as a pandas or NumPy object.
+
+    `given` is the name of a column of `data`, or the vector itself. `argument` and `what` ("value"
+    or "label") word the errors.
+    """
     if isinstance(given, str):
-        given = named_column(data, given, option)
+        given = named_column(data, given, argument)
     elif hasattr(given, "iloc"):
         frame = as_frame(data)
         if frame is not None and not given.index.equals(frame.index):
-            raise DataError(f"The index of {option}= differs from that of the data.")
+            raise DataError(f"The index of {argument}= differs from that of the data.")
     vector = np.array(given, dtype=object) if isinstance(given, list) else as_column(given)
     if vector.shape != (rows,):
         raise DataError(
-            f"{option}= must have one {what} for each of {rows} rows, not {vector.shape}."
+            f"{argument}= must have one {what} for each of {rows} rows, not {vector.shape}."
         )
     return vector
 
 
 def frame_values(frame: Any, names: Sequence[str], ordered: Sequence[str] = ()) -> NDArray[Any]:
+    """The columns `names` of a DataFrame as a numeric array, (n, len(names)).
+
+    A name such as "a:b" that is no column is the product of a and b. The `ordered` columns may hold
+    labels, which become their positions.
+    """
     if products := [name for name in names if ":" in name and name not in frame.columns]:
         frame = frame.copy(deep=False)
         for name in products:
@@ -212,10 +251,11 @@ def frame_values(frame: Any, names: Sequence[str], ordered: Sequence[str] = ()) 
     if not ordered and (values := chosen.to_numpy()).dtype.kind in "biuf":
         return values
     pairs = zip(places, names, strict=True)
-    return np.column_stack([_numbers(frame.iloc[:, j], n, n in ordered) for j, n in pairs])
+    return np.column_stack([_numbers(frame.iloc[:, j], name, name in ordered) for j, name in pairs])
 
 
 def _numbers(column: Any, name: str, is_ordered: bool) -> NDArray[Any]:
+    """One column as float64 with NaN for missing values. `DataError` if a cell is no number."""
     if column.dtype.name == "category":
         if is_ordered and labels_of(column) is not None:
             return positions(column)
@@ -223,24 +263,27 @@ def _numbers(column: Any, name: str, is_ordered: bool) -> NDArray[Any]:
     if column.dtype.kind not in "biuf":
         _check_cells(column, name)
         present = column.dropna()
-        odd = [
-            v
-            for v in present
-            if isinstance(v, str | bytes | complex) or not hasattr(v, "__float__")
+        non_numbers = [
+            cell
+            for cell in present
+            if isinstance(cell, str | bytes | complex) or not hasattr(cell, "__float__")
         ]
-        if odd:
-            words = [v for v in odd if not re.fullmatch(r"\s*[-+]?[\d.]+\s*", str(v))]
+        if non_numbers:
+            words = [
+                cell for cell in non_numbers if not re.fullmatch(r"\s*[-+]?[\d.]+\s*", str(cell))
+            ]
             advice = " Make it an ordered Categorical." if is_ordered else " Code it as numbers."
+            example = (words or non_numbers)[0]
             raise DataError(
-                f"The column {name!r} holds {(words or odd)[0]!r}, which is not a number.{advice}"
+                f"The column {name!r} holds {example!r}, which is not a number.{advice}"
             )
     return column.to_numpy(np.float64, na_value=np.nan)
 
 
 def as_tensor(data: Any, device: torch.device, what: str = "data") -> Tensor:
     """Unnamed numbers as a detached float64 tensor, which may share memory with `data`."""
-    if isinstance(data, list | tuple) and data and all(isinstance(x, Tensor) for x in data):
-        data = [x.detach().cpu().double().numpy() for x in data]
+    if isinstance(data, list | tuple) and data and all(isinstance(part, Tensor) for part in data):
+        data = [part.detach().cpu().double().numpy() for part in data]
     if not isinstance(data, Tensor):
         if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
             raise DataError(f"{what} is a path. Read the file first, with torchsem.io.read_table.")
@@ -251,8 +294,8 @@ def as_tensor(data: Any, device: torch.device, what: str = "data") -> Tensor:
             array = np.ma.filled(array.astype(np.float64, copy=False), np.nan)
         except (TypeError, ValueError) as error:
             raise DataError(f"{what} must be an array of real numbers: {error}.") from None
-        usable = array.flags.writeable and min(array.strides, default=0) >= 0
-        data = torch.from_numpy(np.asarray(array) if usable else np.array(array))
+        can_share_memory = array.flags.writeable and min(array.strides, default=0) >= 0
+        data = torch.from_numpy(np.asarray(array) if can_share_memory else np.array(array))
     if data.is_complex():
         raise DataError(f"{what} must hold real numbers, not {data.dtype}.")
     return moved(data.detach(), device)
@@ -261,7 +304,7 @@ def as_tensor(data: Any, device: torch.device, what: str = "data") -> Tensor:
 def read_columns(
     data: Any, names: Sequence[str], device: torch.device, ordered: Sequence[str] = ()
 ) -> Tensor:
-    """An (n, p) tensor, with NaN where a value is missing."""
+    """The columns `names` of a table or array as an (n, p) tensor, with NaN for missing values."""
     refuse_list_of_tables(data)
     frame = as_frame(data)
     values = as_tensor(data if frame is None else frame_values(frame, names, ordered), device)
@@ -277,23 +320,28 @@ def read_columns(
 
 
 def read_labels(data: Any, ordered: Sequence[str]) -> Labels:
+    """The category labels of those `ordered` items that have any (see `categories.labels_of`)."""
     if not ordered or (frame := as_frame(data)) is None:
         return {}
     places = locate(frame.columns.tolist(), ordered)
-    found = {name: labels_of(frame.iloc[:, j]) for name, j in zip(ordered, places, strict=True)}
-    return {name: labels for name, labels in found.items() if labels is not None}
+    by_item = {name: labels_of(frame.iloc[:, j]) for name, j in zip(ordered, places, strict=True)}
+    return {name: labels for name, labels in by_item.items() if labels is not None}
 
 
 def check_same_labels(parts: Sequence[Labels]) -> None:
-    for name in {name for labels in parts for name in labels}:
-        if any(labels.get(name) != parts[0].get(name) for labels in parts):
-            raise DataError(
-                f"The ordered item {name!r} has different categories in different parts of the "
-                "data. Give every part the same ones."
-            )
+    """Raise `DataError` unless every part of the data has the same labels for each ordered item."""
+    items = {name for labels in parts for name in labels}
+    if differing := [
+        name for name in items if any(labels.get(name) != parts[0].get(name) for labels in parts)
+    ]:
+        raise DataError(
+            f"The ordered item {differing[0]!r} has different categories in different parts of the "
+            "data. Give every part the same ones."
+        )
 
 
 def named(names: Sequence[str], flags: Tensor) -> str:
+    """The names whose entry in the boolean `flags` is true, quoted and joined for a message."""
     return listing(repr(name) for name, flag in zip(names, flags.tolist(), strict=True) if flag)
 
 
@@ -302,6 +350,7 @@ def order_is_doubtful(names: Sequence[str]) -> bool:
     latest: dict[str, tuple[int, ...]] = {}
     for name in names:
         stem = re.sub(r"[0-9]+", "#", name)
+        # Only the first digits are compared, since `int` refuses a very long string.
         numbers = tuple(int(digits[:18]) for digits in re.findall(r"[0-9]+", name))
         # With several numbers, as in t1_x2, either may be the one that runs fastest.
         before = latest.get(stem, numbers)
@@ -312,7 +361,7 @@ def order_is_doubtful(names: Sequence[str]) -> bool:
 
 
 def holds_tensors(value: Any) -> bool:
-    """Whether this is a tensor, or a list or dict with one somewhere inside."""
+    """Whether `value` is a tensor, or a list, tuple or dict with one somewhere inside."""
     if isinstance(value, Mapping):
         value = list(value.values())
     if isinstance(value, list | tuple):

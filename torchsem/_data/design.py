@@ -1,4 +1,4 @@
-"""Each row's sampling weight and cluster."""
+"""Read the sampling design: the weight and the cluster of each of the n rows."""
 
 from typing import Any
 
@@ -7,26 +7,30 @@ import torch
 from torch import Tensor
 
 from torchsem._data.columns import as_tensor, one_for_each_row, read_columns, warn_of_lookalikes
+from torchsem._wording import option
 from torchsem.errors import DataError
 
 
 def read_weights(data: Any, weights: Any, rows: int, device: torch.device) -> Tensor | None:
-    """(n,), with NaN where a weight is missing."""
+    """The sampling weights, (n,), from a column's name or a vector. A missing weight is NaN."""
     if weights is None:
         return None
     vector = one_for_each_row(data, weights, rows, "weights", "value")
     if hasattr(vector, "iloc"):
         name = weights if isinstance(weights, str) else "weights"
-        found = read_columns({name: vector}, [name], device)[:, 0]
+        values = read_columns({name: vector}, [name], device)[:, 0]
     else:
-        found = as_tensor(vector, device, "weights")
-    if ((found < 0) | found.isinf()).any():
-        raise DataError("weights= must be finite, and not negative.")
-    return found
+        values = as_tensor(vector, device, "weights")
+    if ((values < 0) | values.isinf()).any():
+        raise DataError(f"{option('weights')} must be finite, and not negative.")
+    return values
 
 
 def read_clusters(data: Any, cluster: Any, rows: int, device: torch.device) -> Tensor | None:
-    """(n,): a number for each cluster, and -1 where the label is missing."""
+    """Each row's cluster number, (n,), from a column's name or a vector of labels.
+
+    Clusters are numbered from 0 as they first appear. A missing label gives -1.
+    """
     if cluster is None:
         return None
     import pandas as pd

@@ -1,4 +1,8 @@
-"""Rows of data: read, checked, and rid of those that cannot be used."""
+"""Rows of data in memory: reading them, and dropping those that cannot be used.
+
+B is the number of data sets, n of rows in each, p of variables and G of groups. A fixed predictor
+is an exogenous variable whose moments the model takes as given.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -20,42 +24,52 @@ from torchsem._data.design import read_clusters, read_weights
 from torchsem._data.groups import read_groups
 from torchsem._notes import Note
 from torchsem._spec.table import ParameterTable
+from torchsem._wording import option, worded
 from torchsem.errors import DataError, DataWarning
 
 
 @dataclass(frozen=True)
 class Rows:
-    """B data sets with the same groups. A single fit has B = 1.
+    """The rows of B data sets that share their groups, weights and clusters.
 
-    They are read as the data's columns, which the observation model turns into its p variables.
+    A single fit has B = 1. When first read, `values` holds the data's columns (`table.columns`).
+    The observation model then turns those into the model's p variables (`table.observed`).
     """
 
     table: ParameterTable
     values: Tensor  # (B, n, p), with NaN where a value is missing
     membership: Tensor | None = None  # (n,): each row's group, or -1 if it has no label
     notes: tuple[Note, ...] = ()
-    categories: dict[str, Tensor] = field(default_factory=dict)  # of each ordered item
+    categories: dict[str, Tensor] = field(default_factory=dict)  # each ordered item's codes
     weights: Tensor | None = None  # (n,): sampling weights
     clusters: Tensor | None = None  # (n,): each row's cluster, or -1
-    labels: Labels = field(default_factory=dict)  # that the ordered items' codes stand for
+    labels: Labels = field(
+        default_factory=dict
+    )  # the labels that the ordered items' codes stand for
 
     def __len__(self) -> int:
         return len(self.values)
 
-    def select(self, members: Tensor | slice) -> "Rows":
-        return replace(self, values=self.values[members])
+    def select(self, data_sets: Tensor | slice) -> "Rows":
+        """The data sets at these positions of the batch."""
+        return replace(self, values=self.values[data_sets])
 
     def with_columns(self, kept: Tensor, table: ParameterTable) -> "Rows":
+        """Only the `kept` variables, with the parameter table of the model for those."""
         return replace(self, table=table, values=self.values[..., kept])
 
     def means_and_variances(self) -> tuple[Tensor, Tensor]:
-        """Of one data set's values, (G, p). Going by way of one makes a constant's exactly 0."""
+        """The means and variances of a single data set, each (G, p), ignoring missing values.
+
+        A reference row is subtracted first, so that a constant column has a variance of exactly 0.
+        """
         means, variances = [], []
         for (values,) in self.by_group():
             origin = values[0]
-            if has_gaps := bool(values.sum().isnan()):
+            if has_missing := bool(values.sum().isnan()):
                 origin = values.nanmedian(0).values
-            shifted, mean = values - origin, torch.nanmean if has_gaps else torch.mean
+            shifted = values - origin
+            mean = torch.nanmean if has_missing else torch.mean
             offset = mean(shifted, 0)
             means.append(origin + offset)
             variances.append(mean(shifted.sub_(offset).square_(), 0))
@@ -63,63 +77,85 @@ class Rows:
 
     @property
     def threshold_counts(self) -> dict[str, int]:
+        """The number of thresholds between each ordered item's categories."""
         return {name: len(values) - 1 for name, values in self.categories.items()}
 
     @property
     def counts(self) -> list[int]:
-        """Of each group's rows."""
+        """The number of rows in each group."""
         if self.membership is None:
             return [self.values.shape[1]]
         return (self.membership + 1).bincount(minlength=self.table.group_count + 1)[1:].tolist()
 
     @property
     def has_rows_to_drop(self) -> bool:
-        """Whether some member has a row that is unusable even if gaps are allowed."""
-        gaps, table = self.values.isnan(), self.table
+        """Whether any data set has a row that is unusable even if missing values are allowed.
+
+        Such a row has no values at all, or lacks a fixed predictor.
+        """
+        is_missing = self.values.isnan()
+        table = self.table
         fixed = [table.observed.index(name) for name in table.fixed_predictors]
-        return bool(gaps.all(2).any() or gaps[..., fixed].any())
+        return bool(is_missing.all(2).any() or is_missing[..., fixed].any())
 
     @property
     def dropped_rows(self) -> str:
         """The sentences of the notes that say which rows were dropped."""
-        return " ".join(x.message for x in self.notes if x.code == "dropped_rows")
+        return " ".join(note.message for note in self.notes if note.code == "dropped_rows")
 
     @property
     def has_design(self) -> bool:
+        """Whether the rows have sampling weights or clusters."""
         return self.weights is not None or self.clusters is not None
 
     @property
     def clusters_span_groups(self) -> bool:
+        """Whether any cluster has rows in more than one group."""
         if self.clusters is None:
             return False
-        return sum(len(x.unique()) for x in self.split(self.clusters)) > len(self.clusters.unique())
+        return sum(len(part.unique()) for part in self.split(self.clusters)) > len(
+            self.clusters.unique()
+        )
 
     def by_group(self) -> list[Tensor]:
+        """The values of each group, (B, the group's rows, p)."""
         return self.split(self.values, 1)
 
     def split(self, by_row: Tensor, dim: int = 0) -> list[Tensor]:
-        """Values with one for each row along `dim`, by group."""
+        """Split a tensor by group along `dim`, which runs over the rows.
+
+        Rows without a group label are left out.
+        """
         if self.membership is None:
             return [by_row]
-        counts, order = self.counts, self.membership.argsort(stable=True)
+        counts = self.counts
+        order = self.membership.argsort(stable=True)
         return list(by_row.index_select(dim, order[len(order) - sum(counts) :]).split(counts, dim))
 
     def where(self, kept: Tensor) -> "Rows":
-        """The rows that `kept` marks, or lists."""
+        """The rows that `kept` selects, as a boolean mask or as positions."""
         vectors = {name: getattr(self, name) for name in ("membership", "weights", "clusters")}
-        own = {name: x[kept] for name, x in vectors.items() if x is not None}
-        return replace(self, values=self.values[:, kept], **own)
+        kept_vectors = {
+            name: vector[kept] for name, vector in vectors.items() if vector is not None
+        }
+        return replace(self, values=self.values[:, kept], **kept_vectors)
 
     def with_design(self, data: Any, weights: Any, cluster: Any) -> "Rows":
-        count, device = self.values.shape[1], self.values.device
-        own = read_weights(data, weights, count, device)
-        return replace(self, weights=own, clusters=read_clusters(data, cluster, count, device))
+        """A copy with sampling weights and clusters, each given as a column's name or a vector."""
+        count = self.values.shape[1]
+        device = self.values.device
+        row_weights = read_weights(data, weights, count, device)
+        return replace(
+            self, weights=row_weights, clusters=read_clusters(data, cluster, count, device)
+        )
 
     def unplaced(self) -> dict[str, Tensor]:
-        """For each reason, the rows that cannot be used whatever their values."""
-        found = {} if self.membership is None else {"no group label": self.membership < 0}
-        found |= {} if self.clusters is None else {"no cluster label": self.clusters < 0}
-        return found | ({} if self.weights is None else {"no weight above 0": ~(self.weights > 0)})
+        """Masks (n,) of the rows that lack a group, a cluster or a weight, keyed by that reason."""
+        by_reason = {} if self.membership is None else {"no group label": self.membership < 0}
+        by_reason |= {} if self.clusters is None else {"no cluster label": self.clusters < 0}
+        return by_reason | (
+            {} if self.weights is None else {"no weight above 0": ~(self.weights > 0)}
+        )
 
 
 def dropped_note(count: int, total: int, reason: str) -> Note:
@@ -140,7 +176,7 @@ def read_rows(
     device: torch.device,
     categorical: Sequence[str] = (),
 ) -> Rows:
-    """The columns of one data set, as they are. The `categorical` ones may hold labels."""
+    """Read one data set, keeping every row. The `categorical` columns may hold labels."""
     values = read_columns(data, table.columns, device, categorical)
     membership = read_groups(data, group, table.groups, len(values), device)
     return Rows(table, values[None], membership, labels=read_labels(data, categorical))
@@ -149,11 +185,15 @@ def read_rows(
 def read_batch(
     data: Any, group: Any, table: ParameterTable, device: torch.device, categorical: Sequence[str]
 ) -> Rows:
-    """The columns of several data sets. Bad values in one are left for its own fit to report."""
+    """Read B data sets, from a list of tables or an array (B, n, p), with one `group` for all.
+
+    Bad values in a data set are left for its own fit to report.
+    """
     if isinstance(data, list | tuple) and data and as_frame(data[0]) is not None:
         check_same_labels([read_labels(frame, categorical) for frame in data])
         data = [read_columns(frame, table.columns, device, categorical) for frame in data]
-    values, p = as_tensor(data, device), len(table.columns)
+    values = as_tensor(data, device)
+    p = len(table.columns)
     if values.ndim != 3 or values.shape[2] != p:
         raise DataError(f"data must have shape (B, n, {p}), not {tuple(values.shape)}.")
     rows = Rows(
@@ -168,48 +208,59 @@ def read_batch(
 
 
 def _dropping(rows: Rows, unusable: Tensor, total: int, reason: str) -> Rows:
+    """The rows without the `unusable` ones, and with a note if there were any."""
     if not (count := int(unusable.sum())):
         return rows
     return replace(rows.where(~unusable), notes=(*rows.notes, dropped_note(count, total, reason)))
 
 
 def without_unusable_rows(rows: Rows, keep_incomplete: bool, advised_method: str) -> Rows:
-    """One data set without the rows that lack a label or values, and with a note on those.
+    """Drop one data set's unusable rows, with a note for each reason.
 
-    `advised_method` is the value of `missing=` that would keep the incomplete rows.
+    Those are the `unplaced` rows and the rows with any missing value. With `keep_incomplete`,
+    missing values drop a row only if it has no values or lacks a fixed predictor. `advised_method`
+    is the value of `missing=` that would keep the incomplete rows.
     """
-    table, total = rows.table, rows.values.shape[1]
+    table = rows.table
+    total = rows.values.shape[1]
     _check_not_a_covariance(rows.values[0])
     for reason in rows.unplaced():
         rows = _dropping(rows, rows.unplaced()[reason], total, reason)
     if keep_incomplete and table.fixed_predictors:
-        gaps = rows.values[0][:, [table.observed.index(name) for name in table.exogenous]].isnan()
-        reason = f"no value of the fixed predictor {named(table.exogenous, gaps.any(0))}"
-        rows = _dropping(rows, gaps.any(1), total, reason)
+        is_missing = rows.values[0][
+            :, [table.observed.index(name) for name in table.exogenous]
+        ].isnan()
+        reason = f"no value of the fixed predictor {named(table.exogenous, is_missing.any(0))}"
+        rows = _dropping(rows, is_missing.any(1), total, reason)
     if rows.values.sum().isnan():
-        gaps = rows.values[0].isnan()
-        is_column = gaps.new_tensor([name in table.columns for name in table.observed])
-        if (empty := gaps.all(0) & is_column).any():
+        is_missing = rows.values[0].isnan()
+        is_column = is_missing.new_tensor([name in table.columns for name in table.observed])
+        if (empty := is_missing.all(0) & is_column).any():
             raise DataError(f"The column {named(table.observed, empty)} has no values.")
-        reason = f"missing values in {named(table.observed, gaps.any(0) & is_column)}"
-        reason += f'; missing="{advised_method}" would keep them'
-        unusable, reason = (gaps.all(1), "no values") if keep_incomplete else (gaps.any(1), reason)
-        rows = _dropping(rows, unusable, total, reason)
+        reason = f"missing values in {named(table.observed, is_missing.any(0) & is_column)}"
+        reason += f"; {option('missing', advised_method)} would keep them"
+        if keep_incomplete:
+            rows = _dropping(rows, is_missing.all(1), total, "no values")
+        else:
+            rows = _dropping(rows, is_missing.any(1), total, reason)
     check_counts(rows.counts, table, rows.notes)
     if keep_incomplete and (count := int(rows.values.isnan().any(2).sum())):
         rows_have, were = ("row has", "was") if count == 1 else ("rows have", "were")
-        kept = Note(f"{count} {rows_have} missing values and {were} kept.")
+        message = f"{count} {rows_have} missing values and {were} kept."
+        kept = Note(message, "incomplete_rows", count=count)
         rows = replace(rows, notes=(*rows.notes, kept))
     return rows
 
 
 def check_counts(counts: list[int], table: ParameterTable, notes: tuple[Note, ...] = ()) -> None:
-    for group, count in enumerate(counts):
-        if count < 2:
-            why = f" {notes[-1].message}" if notes else ""
-            raise DataError(
-                f"Too few rows{table.in_group(group)}: {count}, and a covariance needs two.{why}"
-            )
+    """Raise `DataError` if a group has fewer than two rows, quoting the last note as the cause."""
+    group = next((g for g, count in enumerate(counts) if count < 2), None)
+    if group is not None:
+        why = f" {notes[-1].message}" if notes else ""
+        raise DataError(
+            f"Too few rows{table.in_group(group)}: {counts[group]}, and a covariance needs "
+            f"two.{why}"
+        )
 
 
 def _check_not_a_covariance(values: Tensor) -> None:
@@ -217,5 +268,5 @@ def _check_not_a_covariance(values: Tensor) -> None:
     if is_square and (values.diagonal() > 0).all() and torch.allclose(values, values.mT, 1e-4, 0):
         raise DataError(
             "The data are square and symmetric, like a covariance matrix. If they are one, "
-            "pass it as fit(cov=..., n=...)."
+            f"pass it {worded('as fit(cov=..., n=...)', 'with --cov and --n')}."
         )

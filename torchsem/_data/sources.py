@@ -1,4 +1,8 @@
-"""The arguments that hold a fit's data, and the three kinds of source that they become."""
+"""The arguments that hold a fit's data, and the three kinds of source that they become.
+
+A `Source` is rows in memory (`Rows`), covariance matrices and means (`GivenMoments`), or rows that
+arrive in batches (`Loader`).
+"""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +14,7 @@ Source = Rows | GivenMoments | Loader
 
 
 class DataArguments(NamedTuple):
-    """As `fit` and `fit_batch` take them."""
+    """The data arguments of `fit` and `fit_batch`, as the user gave them and not yet checked."""
 
     data: Any
     cov: Any
@@ -23,4 +27,5 @@ class DataArguments(NamedTuple):
 
     @property
     def has_design(self) -> bool:
+        """Whether sampling weights or clusters were given."""
         return self.weights is not None or self.cluster is not None
