@@ -14,16 +14,18 @@ from torchsem.errors import DataError
 
 DEPENDENT_ROWS = Note(
     "Standard errors and tests take all the marked rows as independent. If the rows of a sequence "
-    "are alike, pass cluster= with a label for each sequence."
+    "are alike, pass cluster= with a label for each sequence.",
+    "dependent_rows",
 )
 
 
 def read_mask(
     mask: Any, rows_shape: Sequence[int], device: torch.device, argument: str = "mask"
 ) -> Tensor:
-    """A boolean mask on `device`. `rows_shape` is the features' shape without the last dimension.
+    """Check a mask of booleans or of 0 and 1, and return it as booleans on `device`.
 
-    A trace or `vmap` hides a mask's values. Only its shape is checked there.
+    `rows_shape` is the features' shape without the last dimension. Tracing or `vmap` hides a mask's
+    values, so only its shape is checked there.
     """
     if not isinstance(mask, Tensor):
         mask = as_tensor(mask, device, argument)
@@ -49,7 +51,7 @@ def check_marked_count(count: int, least: int, argument: str = "mask") -> None:
 
 
 def named_mask(data: Any, mask: Any) -> Any:
-    """The mask itself, if `mask` is the name of one of the data's entries."""
+    """The data's entry of that name if `mask` is a string, and otherwise `mask` itself."""
     if not isinstance(mask, str):
         return mask
     if isinstance(data, Mapping) and mask in data:
@@ -58,7 +60,10 @@ def named_mask(data: Any, mask: Any) -> Any:
 
 
 def for_each_row(values: Any, rows_shape: Sequence[int], argument: str) -> Any:
-    """Labels in the rows' shape. They may also come with one for each whole sequence."""
+    """Broadcast `values`, such as group labels, to `rows_shape`, such as (batch, time).
+
+    They come with one value for each row, or one for each whole sequence.
+    """
     if values.shape != tuple(rows_shape[: values.ndim]) or not values.ndim:
         raise DataError(
             f"{argument}= must have the mask's shape {tuple(rows_shape)}, or one value for each "
@@ -80,7 +85,8 @@ class MarkedRows:
     """
 
     def __init__(self, data: Any, mask: Any, names: Sequence[str]) -> None:
-        mask, cpu = named_mask(data, mask), torch.device("cpu")
+        mask = named_mask(data, mask)
+        cpu = torch.device("cpu")
         frame = None if isinstance(data, Mapping) else as_frame(data)
         if frame is not None:
             if hasattr(mask, "iloc") and not mask.index.equals(frame.index):
@@ -100,10 +106,11 @@ class MarkedRows:
             data = data if isinstance(data, Tensor) else as_tensor(data, cpu)
             self._marks = read_mask(mask, data.shape[:-1], data.device)
             self.data = data[self._marks]
-        self.count, self.has_sequences = int(self._marks.sum()), self._marks.ndim > 1
+        self.count = int(self._marks.sum())
+        self.has_sequences = self._marks.ndim > 1
 
     def select(self, labels: Any, argument: str) -> Any:
-        """The marked rows' values of an argument such as `group`. A column's name is kept."""
+        """The marked rows' values of an argument such as `group`. None or a name passes through."""
         if labels is None or isinstance(labels, str):
             return labels
         if hasattr(labels, "iloc") and labels.shape == self._marks.shape == (len(labels),):
@@ -116,7 +123,7 @@ class MarkedRows:
 
 
 def _as_array(values: Any) -> Any:
-    """Something with a shape. A list keeps its labels as they are, numbers beside words."""
+    """`values` as a tensor, array or Series. Numbers in a list with strings stay numbers."""
     if isinstance(values, Tensor):
         return values
     array = as_column(values)

@@ -1,4 +1,8 @@
-"""Covariance matrices and means that a user gives in place of rows."""
+"""Read the covariance matrices and means (the moments) that a user gives in place of rows.
+
+B is the number of data sets, G of groups and p of observed variables. `names` are the model's
+variables, in its order.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,6 +17,7 @@ from torchsem._data.columns import as_frame, as_tensor, frame_values, locate
 from torchsem._linalg.matrices import diagonal
 from torchsem._notes import check_count
 from torchsem._spec.table import ParameterTable
+from torchsem._wording import option
 from torchsem.errors import DataError
 
 
@@ -23,37 +28,44 @@ class GivenMoments:
     table: ParameterTable
     cov: Tensor  # (B, G, p, p)
     mean: Tensor  # (B, G, p); zeros if none were given
-    counts: tuple[int, ...]
+    counts: tuple[int, ...]  # the number of rows in each group
     has_mean: bool = True
 
     def __len__(self) -> int:
         return len(self.cov)
 
-    def select(self, members: Tensor | slice) -> "GivenMoments":
-        return replace(self, cov=self.cov[members], mean=self.mean[members])
+    def select(self, data_sets: Tensor | slice) -> "GivenMoments":
+        """The data sets at these positions of the batch."""
+        return replace(self, cov=self.cov[data_sets], mean=self.mean[data_sets])
 
     def with_columns(self, kept: Tensor, table: ParameterTable) -> "GivenMoments":
+        """Only the `kept` variables, with the parameter table of the model for those."""
         cov = self.cov[..., kept, :][..., kept]
         return replace(self, table=table, cov=cov, mean=self.mean[..., kept])
 
     def means_and_variances(self) -> tuple[Tensor, Tensor]:
-        """Of one data set, (G, p)."""
+        """The first data set's means and absolute variances, each (G, p)."""
         return self.mean[0], diagonal(self.cov[0]).abs()
 
 
 def read_covariance(cov: Any, names: Sequence[str], device: torch.device) -> Tensor:
-    """A tensor (..., p, p), also from a lower triangle. Labelled ones get the model's order."""
+    """Covariance matrices, given whole or as lower triangles, as a tensor (..., p, p).
+
+    A matrix with named columns is put in the order of `names`. That is done last, since a triangle
+    can be mirrored only in its own order.
+    """
     if isinstance(cov, list | tuple) and [_length(row) for row in cov] == [*range(1, len(cov) + 1)]:
         cov = [[*row, *[math.nan] * (len(cov) - len(row))] for row in cov]
     if isinstance(cov, list | tuple) and cov and as_frame(cov[0]) is not None:
-        return torch.stack([read_covariance(one, names, device) for one in cov])
+        return torch.stack([read_covariance(matrix, names, device) for matrix in cov])
     if (frame := as_frame(cov)) is not None:
-        numbered = frame.index.dtype.kind in "iu" and len(frame) == frame.shape[1]
-        labels = (frame.columns if numbered else frame.index).tolist()
-        locate(frame.columns.tolist(), names)  # A product's moments cannot be made from these.
-        in_file_order = [names[k] for k in np.argsort(locate(labels, names, "row"))]
-        cov = frame_values(frame.iloc[locate(labels, in_file_order, "row")], in_file_order)
-        places = locate(in_file_order, names)
+        has_numbered_rows = frame.index.dtype.kind in "iu" and len(frame) == frame.shape[1]
+        labels = (frame.columns if has_numbered_rows else frame.index).tolist()
+        # Every name must be a column: `frame_values` would make up "a:b" by multiplying two.
+        locate(frame.columns.tolist(), names)
+        in_given_order = [names[k] for k in np.argsort(locate(labels, names, "row"))]
+        cov = frame_values(frame.iloc[locate(labels, in_given_order, "row")], in_given_order)
+        places = locate(in_given_order, names)
         return _mirrored(as_tensor(cov, device, "cov"))[places][:, places]
     return _mirrored(as_tensor(cov, device, "cov"))
 
@@ -63,15 +75,16 @@ def _length(row: Any) -> int:
 
 
 def _mirrored(cov: Tensor) -> Tensor:
-    """The whole matrix, if all above its diagonal is NaN or 0."""
+    """Fill in the upper triangle from the lower if it holds only NaN or 0."""
     if cov.ndim < 2 or cov.shape[-1] != cov.shape[-2] or cov.nan_to_num().triu(1).any():
         return cov
     return cov.tril() + cov.tril(-1).mT
 
 
 def read_mean(mean: Any, names: Sequence[str], device: torch.device) -> Tensor:
+    """Means as a tensor (..., p). A Series or DataFrame is put in the order of `names`."""
     if isinstance(mean, list | tuple) and mean and hasattr(mean[0], "iloc"):
-        return torch.stack([read_mean(one, names, device) for one in mean])
+        return torch.stack([read_mean(vector, names, device) for vector in mean])
     if hasattr(mean, "iloc"):
         is_table = mean.ndim == 2
         mean = frame_values(mean, names) if is_table else mean.iloc[locate(list(mean.index), names)]
@@ -79,57 +92,74 @@ def read_mean(mean: Any, names: Sequence[str], device: torch.device) -> Tensor:
 
 
 def variable_names(given: Any) -> list[list[Any]]:
-    """Of each matrix or vector of means; none if they have no names."""
+    """The variable names of each given matrix or vector of means, or [] if any lacks names."""
     parts = given if isinstance(given, list | tuple) else [given]
-    parts = [x if hasattr(x, "iloc") else as_frame(x) for x in parts]
-    return [] if any(x is None for x in parts) else [x.axes[-1].tolist() for x in parts]
+    parts = [part if hasattr(part, "iloc") else as_frame(part) for part in parts]
+    return [] if any(part is None for part in parts) else [part.axes[-1].tolist() for part in parts]
 
 
 def read_moments(
     cov: Any, mean: Any, names: Sequence[str], device: torch.device, keep_tensors: bool = False
 ) -> tuple[Tensor, Tensor | None]:
-    """In the order of `names`. If only one of the two has names, the other is in its order.
+    """The covariances (..., p, p) and any means (..., p), in the order of `names`.
 
-    With `keep_tensors`, a tensor stays as it is, and so in its graph.
+    If only one of the two has names, the other is taken to be in the same order. With
+    `keep_tensors`, a tensor is not converted, and so stays in its autograd graph.
     """
-    is_kept = [keep_tensors and isinstance(x, Tensor) for x in (cov, mean)]
-    matrices = cov if is_kept[0] else read_covariance(cov, names, device)
+    keeps_cov = keep_tensors and isinstance(cov, Tensor)
+    keeps_mean = keep_tensors and isinstance(mean, Tensor)
+    matrices = cov if keeps_cov else read_covariance(cov, names, device)
     if mean is None:
         return matrices, None
-    means = mean if is_kept[1] else read_mean(mean, names, device)
-    of_cov, of_mean = variable_names(cov), variable_names(mean)
-    if of_cov and not of_mean and means.ndim > 0:
-        means = _reordered(means, of_cov, names)
-    if of_mean and not of_cov and matrices.ndim > 1:
-        matrices = _reordered(_reordered(matrices, of_mean, names).mT, of_mean, names).mT
+    means = mean if keeps_mean else read_mean(mean, names, device)
+    cov_names = variable_names(cov)
+    mean_names = variable_names(mean)
+    if cov_names and not mean_names and means.ndim > 0:
+        means = _reordered(means, cov_names, names)
+    if mean_names and not cov_names and matrices.ndim > 1:
+        matrices = _reordered(_reordered(matrices, mean_names, names).mT, mean_names, names).mT
     return matrices, means
 
 
 def _reordered(values: Tensor, orders: list[list[Any]], names: Sequence[str]) -> Tensor:
-    """The last dimension in the order of `names`, from one order or one for each of the first.
+    """`values` with the last dimension put in the order of `names`.
 
-    If the lengths differ, as beside a larger matrix, it is in the order of `names` already.
+    `orders` holds the present order: one list of names, or one for each entry of the first
+    dimension. If the lengths differ, as when means come with a matrix of more variables than the
+    model's, `values` is taken to be in the order of `names` already.
     """
-    if len(orders) not in (1, len(values)) or any(len(x) != values.shape[-1] for x in orders):
+    if len(orders) not in (1, len(values)) or any(
+        len(order) != values.shape[-1] for order in orders
+    ):
         return values
     if len(orders) == 1:
         return values[..., locate(orders[0], names)]
-    return torch.stack([x[..., locate(own, names)] for x, own in zip(values, orders, strict=True)])
+    return torch.stack(
+        [part[..., locate(order, names)] for part, order in zip(values, orders, strict=True)]
+    )
 
 
 def given_moments(
     cov: Tensor, mean: Tensor | None, n: Any, table: ParameterTable, batched: bool
 ) -> GivenMoments:
-    p, groups = len(table.observed), table.group_shape
+    """Check the shapes of the moments and the row counts `n`, and add any B and G dimensions.
+
+    `batched` says that the first dimension counts data sets. A group dimension comes next, if the
+    model has groups.
+    """
+    p = len(table.observed)
+    groups = table.group_shape
     wanted = (*cov.shape[:batched], *groups, p, p)
     if cov.shape != wanted:
         shown = ("B",) * batched + (*groups, p, p)
         raise DataError(f"cov must have shape {shown}, not {tuple(cov.shape)}.".replace("'", ""))
     if mean is None and table.means:
         raise DataError(
-            "The model has means, so cov= needs mean= beside it; or build it with means=False."
+            f"The model has means, so {option('cov')} needs mean= beside it; or build it with "
+            f"{option('means', False)}."
         )
-    if mean is not None and batched and not table.means:  # One fit keeps it to centre new rows.
+    # A single fit accepts means that it does not model, and keeps them to centre new rows.
+    if mean is not None and batched and not table.means:
         raise DataError(
             "The model has no mean structure to fit mean= to; build it with means=True."
         )
@@ -143,11 +173,16 @@ def given_moments(
 
 
 def _counts(n: Any, groups: int) -> tuple[int, ...]:
+    """The argument `n` as one whole number of rows for each group."""
     if n is None:
-        raise DataError("cov= needs n=, the number of rows it was computed from.")
+        raise DataError(
+            f"{option('cov')} needs {option('n')}, the number of rows it was computed from."
+        )
     given = n.tolist() if hasattr(n, "tolist") else n
     counts = list(given) if isinstance(given, list | tuple) else [given]
-    counts = [int(c) if isinstance(c, float) and c.is_integer() else c for c in counts]
+    counts = [
+        int(count) if isinstance(count, float) and count.is_integer() else count for count in counts
+    ]
     if len(counts) != groups:
         raise DataError(f"n must give one count for each of the model's {groups} group(s).")
     for count in counts:

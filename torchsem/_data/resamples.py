@@ -1,4 +1,8 @@
-"""Rows drawn with replacement, within each group. Each resample has a seed of its own."""
+"""Bootstrap resamples of one data set: rows or clusters drawn with replacement (Efron 1979).
+
+Draws are within each group, unless clusters span groups. Each of the R resamples has its own seed,
+so it does not depend on which others are drawn with it. n is the number of rows.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,7 +15,7 @@ from torchsem._notes import check_count
 from torchsem._runtime import seeded
 from torchsem.errors import SizeError
 
-_MOST_RESAMPLES = 10**7  # They would give a p-value to four digits, and take hours.
+_MOST_RESAMPLES = 10**7  # So many would give a p-value to four digits, and take hours.
 
 
 def check_resamples(count: int) -> None:
@@ -24,46 +28,57 @@ def check_resamples(count: int) -> None:
 
 
 def seeds_from(seed: int, count: int) -> list[int]:
+    """One seed for each of `count` resamples, drawn from the user's `seed`."""
     generator = seeded(seed)
     return torch.randint(2**62, (count,), generator=generator, device="cpu").tolist()
 
 
 def drawn_places(rows: Rows, seeds: Sequence[int]) -> Tensor:
-    """(R, n): places among the rows sorted by group."""
-    generator, counts = torch.Generator(), rows.counts
+    """The rows that each resample draws, (R, n), as positions among the rows sorted by group."""
+    generator = torch.Generator()
+    counts = rows.counts
     places = torch.empty(len(seeds), sum(counts), dtype=torch.long, device="cpu")
     for seed, *by_group in zip(seeds, *places.split(counts, 1), strict=True):
         generator.manual_seed(seed)
-        for own, count in zip(by_group, counts, strict=True):
-            own.random_(count, generator=generator)
+        for group_places, count in zip(by_group, counts, strict=True):
+            group_places.random_(count, generator=generator)
     sizes = torch.tensor(counts, device="cpu")
     return places.add_((sizes.cumsum(0) - sizes).repeat_interleave(sizes)).to(rows.values.device)
 
 
 def resampled(rows: Rows, places: Tensor) -> Rows:
+    """The resamples at the `drawn_places`, as a batch of R data sets with rows sorted by group."""
     values = torch.cat(rows.by_group(), 1)[0]
     drawn = values.index_select(0, places.flatten()).view(*places.shape, -1)
     membership = None if rows.membership is None else rows.membership.sort().values
     return replace(rows, values=drawn, membership=membership)
 
 
-def _units(rows: Rows) -> Tensor:
+def _sampling_units(rows: Rows) -> Tensor:
+    """The number of the unit that each row is drawn with, (n,): its cluster, or the row itself."""
     numbers = torch.arange(rows.values.shape[1], device=rows.values.device)
     return numbers if rows.clusters is None else rows.clusters
 
 
 def drawn_counts(rows: Rows, seeds: Sequence[int]) -> Tensor:
-    """How often each resample draws each cluster, or each row: (R, the last one's number + 1)."""
-    units = _units(rows)
-    pools = [x.unique() for x in ([units] if rows.clusters_span_groups else rows.split(units))]
-    found, length = [], int(units.max()) + 1
+    """How often each resample draws each cluster, or each row if there are no clusters.
+
+    The shape is (R, the highest cluster or row number + 1).
+    """
+    units = _sampling_units(rows)
+    pools = [
+        part.unique() for part in ([units] if rows.clusters_span_groups else rows.split(units))
+    ]
+    counts = []
+    length = int(units.max()) + 1
     for generator in map(seeded, seeds):
         places = (
-            torch.randint(len(x), (len(x),), generator=generator, device="cpu") for x in pools
+            torch.randint(len(pool), (len(pool),), generator=generator, device="cpu")
+            for pool in pools
         )
-        drawn = torch.cat([pool[own] for pool, own in zip(pools, places, strict=True)])
-        found.append(drawn.bincount(minlength=length))
-    return torch.stack(found)
+        drawn = torch.cat([pool[chosen] for pool, chosen in zip(pools, places, strict=True)])
+        counts.append(drawn.bincount(minlength=length))
+    return torch.stack(counts)
 
 
 def resampled_units(rows: Rows, seed: int) -> Rows:
@@ -71,7 +86,7 @@ def resampled_units(rows: Rows, seed: int) -> Rows:
 
     A cluster that is drawn twice counts as two.
     """
-    units = _units(rows)
+    units = _sampling_units(rows)
     copies = drawn_counts(rows, [seed])[0, units]
     places = torch.repeat_interleave(copies)
     copy_number = (
@@ -84,10 +99,13 @@ def resampled_units(rows: Rows, seed: int) -> Rows:
 
 
 def lacks_a_category_or_group(rows: Rows) -> Tensor:
-    """For each member, (B,)."""
-    found = torch.full_like(rows.values[:, 0, 0], min(rows.counts) < 2, dtype=torch.bool)
+    """Whether each of B data sets is too sparse to be fitted, (B,).
+
+    It is if a group has fewer than two rows, or lacks a category of an ordered item.
+    """
+    is_lacking = torch.full_like(rows.values[:, 0, 0], min(rows.counts) < 2, dtype=torch.bool)
     for values in rows.by_group() if rows.categories else ():
         for name, codes in rows.categories.items():
             column = values[..., rows.table.observed.index(name), None]
-            found |= ~(column == codes).any(1).all(1)
-    return found
+            is_lacking |= ~(column == codes).any(1).all(1)
+    return is_lacking
