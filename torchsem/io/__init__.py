@@ -1,4 +1,4 @@
-"""Data files and model files, as people really save them."""
+"""Read data tables, covariance matrices and model syntax from files."""
 
 import os
 from collections.abc import Iterable, Sequence
@@ -10,6 +10,7 @@ from torchsem._data.columns import locate
 from torchsem._notes import check_choice, warn_unused
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._spec.syntax.lexer import MAX_CHARACTERS
+from torchsem._wording import option
 from torchsem.errors import DataError
 from torchsem.io._cells import is_number
 from torchsem.io._delimited import filled_records
@@ -24,16 +25,18 @@ __all__ = ["read_cov", "read_model", "read_table"]
 
 
 def read_model(path: str | os.PathLike[str], *, encoding: str | None = None) -> ModelSpec:
-    """The model in a text file."""
+    """Read a text file of model syntax. Its encoding is detected, unless `encoding` gives it."""
     # No encoding takes more than four bytes for a character.
     return ModelSpec(read_text(path, encoding, most_bytes=4 * MAX_CHARACTERS))
 
 
-def _unused(kind: str, **options: Any) -> None:
+def _warn_inapplicable(kind: str, **options: Any) -> None:
+    """Warn of each of these options that was given, since a file of this `kind` ignores it."""
     for name, value in options.items():
         if value is not None:
             article = "an" if kind == "Excel" else "a"
-            warn_unused(f"{name}={value!r}", f"this is {article} {kind} file")
+            shown = repr(value)[1:-1] if isinstance(value, str) else value  # A tab shows as \t.
+            warn_unused(option(name, shown), f"this is {article} {kind} file")
 
 
 def read_table(
@@ -75,25 +78,26 @@ def read_table(
     check_choice("decimal", decimal, (None, ".", ","))
     codes = [missing] if isinstance(missing, str | float | int) else list(missing)
     answers = [answers] if isinstance(answers, str) else answers
-    is_one_scale = any(not isinstance(x, list | tuple) for x in answers)
+    is_one_scale = any(not isinstance(entry, list | tuple) for entry in answers)
     words = Words(codes, cast(Any, [answers] if is_one_scale else answers))
-    source, request = FileTable(path), Request(columns, words, names, decimal)
+    source = FileTable(path)
+    request = Request(columns, words, names, decimal)
     kind = kind_of(path, source.start)
     value_labels: dict[str, dict[Any, str]] = {}
     if kind == "text":
-        _unused(kind, sheet=sheet, labels=labels or None)
-        found = text_table(source, request, encoding, delimiter, progress)
+        _warn_inapplicable(kind, sheet=sheet, labels=labels or None)
+        parsed = text_table(source, request, encoding, delimiter, progress)
     elif kind == "Excel":
-        _unused(kind, delimiter=delimiter, encoding=encoding, labels=labels or None)
-        found = sheet_table(excel_cells(source.whole(), sheet, columns), request)
+        _warn_inapplicable(kind, delimiter=delimiter, encoding=encoding, labels=labels or None)
+        parsed = sheet_table(excel_cells(source.whole(), sheet, columns), request)
     else:
-        _unused(kind, delimiter=delimiter, decimal=decimal, sheet=sheet, names=names)
+        _warn_inapplicable(kind, delimiter=delimiter, decimal=decimal, sheet=sheet, names=names)
         if kind == "SPSS portable":
-            _unused(kind, encoding=encoding)
+            _warn_inapplicable(kind, encoding=encoding)
             encoding = None
-        found, value_labels = statistics_table(*labelled_table(path, kind, encoding), request)
-    table = without_codes(found.values, codes, found.mark, words)
-    check_far_values(table, found.required)
+        parsed, value_labels = statistics_table(*labelled_table(path, kind, encoding), request)
+    table = without_codes(parsed.values, codes, parsed.mark, words)
+    check_far_values(table, parsed.required)
     if value_labels:
         table.attrs["value_labels"] = value_labels
         labelled = locate(list(table.columns), [labels] if isinstance(labels, str) else labels)
@@ -111,7 +115,7 @@ def read_cov(
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
-    """A covariance matrix in a text or Excel file, whole or as its lower triangle.
+    """Read a covariance matrix, whole or as its lower triangle, from a text or Excel file.
 
     Args:
         names: The variables, if neither a header nor the first column names them.
@@ -119,19 +123,24 @@ def read_cov(
     check_choice("decimal", decimal, (None, ".", ","))
     source = FileTable(path)
     if (kind := kind_of(path, source.start)) == "Excel":
-        _unused(kind, delimiter=delimiter, encoding=encoding)
+        _warn_inapplicable(kind, delimiter=delimiter, encoding=encoding)
         return matrix_from_cells(excel_cells(source.whole(), sheet, ()), names, decimal, None)
     if kind != "text":
         raise DataError(f"A covariance matrix comes in a text or Excel file, not from {kind}.")
-    _unused(kind, sheet=sheet)
+    _warn_inapplicable(kind, sheet=sheet)
     lines = read_text(path, encoding).splitlines(True)
     readings = {
-        each: list(filled_records(lines, each))
-        for each in delimiter or next((x for x in "\t;" if x in "".join(lines)), " ,")
+        candidate: list(filled_records(lines, candidate))
+        for candidate in delimiter
+        or next((character for character in "\t;" if character in "".join(lines)), " ,")
     }
 
-    def is_numeric(each: str) -> bool:  # A triangle's rows differ in length, so that is no guide.
-        last = readings[each][-1][1] if readings[each] else []
+    def is_numeric(candidate: str) -> bool:
+        """Whether this delimiter splits the last row into numbers, after any row name.
+
+        A triangle's rows differ in length, so their lengths cannot tell the delimiter.
+        """
+        last = readings[candidate][-1][1] if readings[candidate] else []
         return len(last) > 1 and all(map(is_number, last[1:])) and not last[0].endswith(",")
 
     delimiter = max(readings, key=is_numeric)

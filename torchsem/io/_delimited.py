@@ -1,4 +1,8 @@
-"""Delimited text. pandas parses it; the csv module reads its first rows, and finds a faulty one."""
+"""Read delimited text, such as CSV.
+
+pandas parses the data. The slower csv module reads the first rows, and the whole file only when
+line numbers or the rows' true lengths are needed, which pandas does not report.
+"""
 
 import csv
 import io
@@ -21,16 +25,23 @@ from torchsem.errors import DataError
 from torchsem.io._cells import MISSING, Cells, is_long_integer, is_word, tidy
 from torchsem.io._layout import HEAD, check_width, matches
 
-SAMPLE_BYTES = 1_000_000  # What the encoding and the delimiter are told from.
-_CHUNK_CELLS = 1_000_000  # Between two updates of the progress bar.
+SAMPLE_BYTES = 1_000_000  # So much of a file's start is used to detect encoding and delimiter.
+_CHUNK_CELLS = 1_000_000  # Cells read between two updates of the progress bar.
 _BRIEF_BYTES = 300_000_000  # A smaller file takes a second or two, and needs no bar.
-_LONGEST_CELL, _LIMIT_LOCK = 2**31 - 1, threading.Lock()  # The most that any platform takes.
-_END = "\ufdd0"  # Not a character, so no file holds it.
-_SPELLINGS = sorted({x for word in MISSING for x in (word, word.upper(), word.title())} | {"NaN"})
+_LONGEST_CELL = 2**31 - 1  # The highest limit that the csv module accepts on every platform.
+_LIMIT_LOCK = threading.Lock()
+_END = "\ufdd0"  # An end marker. It is a Unicode noncharacter, so no file holds it.
+# The spellings of a missing value for pandas, which does not ignore letter case.
+_SPELLINGS = sorted(
+    {form for word in MISSING for form in (word, word.upper(), word.title())} | {"NaN"}
+)
 
 
 def _next_of_any_length(reader: Iterator[list[str]]) -> list[str] | None:
-    """The csv module's limit on a cell is global, so it is lifted for this one row alone."""
+    """A csv reader's next row however long its cells are, or None at the end.
+
+    The csv module's limit on a cell's length is global, so it is lifted for this one row alone.
+    """
     with _LIMIT_LOCK:
         limit = csv.field_size_limit(_LONGEST_CELL)
         try:
@@ -43,24 +54,32 @@ def records(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[st
     """Every row, empty ones too, with the line that it ends on."""
     lines = (line.strip() + "\n" for line in lines) if delimiter == " " else lines
     # A last line of its own shows whether a quote was left open, which would swallow it.
-    reader, last = csv.reader(chain(lines, [_END]), delimiter=delimiter, skipinitialspace=True), 0
+    reader = csv.reader(chain(lines, [_END]), delimiter=delimiter, skipinitialspace=True)
+    last_line = 0
     try:
         while (row := _next_of_any_length(reader)) is not None:
             if row and row[-1].endswith(_END):
                 if row != [_END]:
-                    raise DataError(f"A quote is left open after line {last}.")
+                    raise DataError(f"A quote is left open after line {last_line}.")
                 return
-            yield (last := reader.line_num), row
+            yield (last_line := reader.line_num), row
     except csv.Error as error:
         message = f"Line {reader.line_num} cannot be read: {error}. Is a quote left open?"
         raise DataError(message) from None
 
 
 def filled_records(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """The `records` that have at least one cell that is not empty."""
     return (record for record in records(lines, delimiter) if any(map(tidy, record[1])))
 
 
 def delimiter_of(text: str, names: Sequence[str]) -> str:
+    """Guess the delimiter from the start of a file.
+
+    The best one splits the most of the column `names` out of one row. Among those, it gives the
+    largest share of the rows the same number of cells, which must be above one.
+    """
+
     def merit(candidate: str) -> tuple[int, float]:
         head: Cells = []
         with suppress(DataError):  # The sample may end inside a quote.
@@ -73,6 +92,13 @@ def delimiter_of(text: str, names: Sequence[str]) -> str:
 
 
 class DelimitedFile:
+    """A delimited text file, which `opened` opens anew for each pass.
+
+    `names` are columns that the file should have, which help to guess the delimiter. `head` holds
+    the first non-empty rows. Call `rows` before the other methods, since it sets where the data
+    start.
+    """
+
     def __init__(
         self,
         opened: Callable[[], BinaryIO],
@@ -80,7 +106,8 @@ class DelimitedFile:
         delimiter: str | None,
         names: Sequence[str],
     ) -> None:
-        self._opened, self._encoding = opened, encoding
+        self._opened = opened
+        self._encoding = encoding
         if delimiter is not None and len(delimiter) != 1:
             raise DataError(f"The delimiter must be one character, not {delimiter!r}.")
         with self._text() as file:
@@ -89,10 +116,11 @@ class DelimitedFile:
         self.delimiter = delimiter or (declared[1] if declared else delimiter_of(sample, names))
         with self._text() as file:
             self.head = list(islice(filled_records(file, self.delimiter), bool(declared), HEAD))
-        self._start = 0  # The lines before the data.
-        self._most = 0  # The cells in its longest row.
+        self._lines_before_data = 0
+        self._longest_row = 0  # Its number of cells.
 
     def _text(self, skipped: int = 0) -> io.TextIOWrapper:
+        """The file opened as text, after its first `skipped` lines."""
         file = io.TextIOWrapper(self._opened(), self._encoding)
         for _ in range(skipped):
             file.readline()
@@ -101,52 +129,60 @@ class DelimitedFile:
     def rows(
         self, skipped: int, width: int, decimal: str | None, progress: bool | None
     ) -> pd.DataFrame:
-        """The rows that are not empty. Their index counts the empty ones too."""
-        self._start, body = self.head[skipped - 1][0] if skipped else 0, self.head[skipped:]
-        self._width, most = width, max(width, *(len(row) for _, row in body))
+        """The non-empty rows after the first `skipped` of `head`, with `width` numbered columns.
+
+        The index counts the empty rows too, as `line_of` expects. Columns that show words or long
+        integers in `head` stay text, and all do if `decimal` is None.
+        """
+        self._lines_before_data = self.head[skipped - 1][0] if skipped else 0
+        body = self.head[skipped:]
+        self._width = width
+        longest = max(width, *(len(row) for _, row in body))
         for line, row in body:
             check_width(line, row, width)
-        cells = (each for _, row in body for each in enumerate(row))
-        words = {j: object for j, cell in cells if is_word(cell) or is_long_integer(cell)}
-        words = words if decimal else dict.fromkeys(range(width), object)
+        cells = (numbered_cell for _, row in body for numbered_cell in enumerate(row))
+        text_dtypes = {j: object for j, cell in cells if is_word(cell) or is_long_integer(cell)}
+        text_dtypes = text_dtypes if decimal else dict.fromkeys(range(width), object)
         try:
-            table = self._parsed(most, words, decimal, progress)
+            table = self._parsed(longest, text_dtypes, decimal, progress)
         except pd.errors.ParserError:
-            table = self._parsed(most := max(most, *self._scan[1]), words, decimal, progress)
-        self._most = most
-        has_more = table.iloc[:, width:].notna().any(axis=None)
+            longest = max(longest, *self._lines_and_widths[1])
+            table = self._parsed(longest, text_dtypes, decimal, progress)
+        self._longest_row = longest
+        has_extra_cells = table.iloc[:, width:].notna().any(axis=None)
         may_have_empty_rows = (
             table[table[0].isna() & table[width - 1].isna()].isna().all(axis=1).any()
         )
-        if has_more or may_have_empty_rows or not self._is_even(table):
-            table = table[self._scan[1][: len(table)] > 0]
+        if has_extra_cells or may_have_empty_rows or not self._has_only_full_rows(table):
+            table = table[self._lines_and_widths[1][: len(table)] > 0]
         return table.iloc[:, :width]
 
     def has_leading_zeros(self, decimal: str) -> bool:
-        """Whether any number is written as 07 is. It is far quicker than `as_written`."""
+        """Whether any number has a leading zero, as in 07. Far quicker than `as_written`."""
         pattern = re.compile(rf"0(?<![\d{decimal if decimal != self.delimiter else ''}]0)\d")
-        with self._text(self._start) as file:
+        with self._text(self._lines_before_data) as file:
             blocks = iter(lambda: file.read(SAMPLE_BYTES) + file.readline(), "")
             return any(map(pattern.search, blocks))
 
     def as_written(self, columns: Sequence[int], decimal: str | None) -> pd.DataFrame:
-        """Some columns of the last `rows` again, as text."""
-        kinds = dict.fromkeys(columns, object)
-        return self._parsed(self._most, kinds, decimal, False, usecols=columns)
+        """Read some columns of the last call of `rows` again, as text."""
+        dtypes = dict.fromkeys(columns, object)
+        return self._parsed(self._longest_row, dtypes, decimal, False, usecols=columns)
 
     def _parsed(
         self,
         width: int,
-        kinds: dict[int, Any],
+        dtypes: dict[int, Any],
         decimal: str | None,
         progress: bool | None,
-        **more: Any,
+        **further_options: Any,
     ) -> pd.DataFrame:
+        """Parse the data with pandas into `width` columns. `dtypes` fixes some columns' types."""
         options = {
-            **more,
+            **further_options,
             "sep": r"\s+" if self.delimiter == " " else self.delimiter,
             "names": range(width),
-            "dtype": kinds,
+            "dtype": dtypes,
             "decimal": decimal or ".",
             "na_values": _SPELLINGS,
             "keep_default_na": False,
@@ -154,17 +190,19 @@ class DelimitedFile:
             "skip_blank_lines": False,
         }
         with self._opened() as raw:
-            size, name = raw.seek(0, io.SEEK_END), getattr(raw, "name", None)
+            size = raw.seek(0, io.SEEK_END)
+            path = getattr(raw, "name", None)
         with (
-            self._text(self._start) as file,
+            self._text(self._lines_before_data) as file,
             progress_bar(size, "B", progress, unit_scale=True, desc="Reading") as bar,
         ):
             at_once = bar.disable or (progress is None and size < _BRIEF_BYTES)
-            if at_once and name and self._encoding == "utf-8" and self._start == 1:
-                # Given a path, pandas uses several threads. `converted` takes mixed columns.
+            if at_once and path and self._encoding == "utf-8" and self._lines_before_data == 1:
+                # Given a path, pandas uses several threads. Its warning of mixed types is moot,
+                # since `_values.converted` handles such columns.
                 with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
                     return pd.read_csv(
-                        os.path.abspath(name), skiprows=1, compression=None, **options
+                        os.path.abspath(path), skiprows=1, compression=None, **options
                     )
             chunks = []
             for chunk in pd.read_csv(
@@ -174,14 +212,18 @@ class DelimitedFile:
                 bar.update(cast(BinaryIO, file.buffer).tell() - bar.n)
         return pd.concat(chunks)
 
-    def _is_even(self, table: pd.DataFrame) -> bool:
-        """Whether no row can be short or empty. pandas pads those with NaN and says nothing."""
+    def _has_only_full_rows(self, table: pd.DataFrame) -> bool:
+        """Whether a quick check proves that no row is short or empty.
+
+        pandas silently pads such rows with NaN. If the last column has any NaN, the file's
+        delimiters are counted, where that can be done on the bytes.
+        """
         if not table[self._width - 1].isna().any():
             return True
         if self.delimiter == " " or not self.delimiter.isascii() or self._encoding != "utf-8":
             return False
         with self._opened() as raw:
-            for _ in range(self._start):
+            for _ in range(self._lines_before_data):
                 raw.readline()
             count = 0
             while block := raw.read(SAMPLE_BYTES):
@@ -193,15 +235,19 @@ class DelimitedFile:
         return count == len(table) * (table.shape[1] - 1)  # No row is longer than the table.
 
     @cached_property
-    def _scan(self) -> np.ndarray:
-        """Each row's line, and below it its number of cells, or 0 if they are all empty."""
-        found = []
-        with self._text(self._start) as file:
+    def _lines_and_widths(self) -> np.ndarray:
+        """An array (2, rows) of each row's line number and its number of cells, 0 if all are empty.
+
+        Raises `DataError` at a row whose width does not match the header's.
+        """
+        pairs = []
+        with self._text(self._lines_before_data) as file:
             for line, row in records(file, self.delimiter):
                 if is_filled := any(map(tidy, row)):
-                    check_width(self._start + line, row, self._width)
-                found.append((self._start + line, len(row) * is_filled))
-        return np.array(found).T
+                    check_width(self._lines_before_data + line, row, self._width)
+                pairs.append((self._lines_before_data + line, len(row) * is_filled))
+        return np.array(pairs).T
 
     def line_of(self, index: int) -> int:
-        return int(self._scan[0, index])
+        """The line number in the file of the row with this index in `rows`."""
+        return int(self._lines_and_widths[0, index])

@@ -1,4 +1,4 @@
-"""Excel, SPSS and Stata files."""
+"""Recognise a file's format, and read Excel, SPSS and Stata files with optional packages."""
 
 import io
 import os
@@ -8,14 +8,16 @@ from typing import Any
 import pandas as pd
 
 from torchsem._notes import listing, optional, suggestion, warn
+from torchsem._wording import option
 from torchsem.errors import DataError, DataWarning
 from torchsem.io._cells import Cells, tidy
 from torchsem.io._layout import matches
 
-_PORTABLE_HEADER = 500  # Bytes, in lines of 80. It ends with the signature.
+_PORTABLE_HEADER = 500  # Bytes that hold a portable file's signature, which a line may split.
 
 
 def kind_of(path: str | os.PathLike[str], start: bytes) -> str:
+    """The format by a file's first bytes: "SPSS", "SPSS portable", "Stata", "Excel" or "text"."""
     if start[:4] in (b"$FL2", b"$FL3"):
         return "SPSS"
     if b"SPSSPORT" in b"".join(start[:_PORTABLE_HEADER].split()):
@@ -27,6 +29,11 @@ def kind_of(path: str | os.PathLike[str], start: bytes) -> str:
 
 
 def excel_cells(content: bytes, sheet: str | None, names: Sequence[str]) -> Cells:
+    """The non-empty rows of a workbook's `sheet`.
+
+    If no sheet is named, it is the one with the most of the column `names` in one of its first
+    rows. Raises `DataError` if several sheets do equally well.
+    """
     engine = optional("openpyxl" if content[:2] == b"PK" else "xlrd", "files").__name__
     try:
         sheets = pd.read_excel(
@@ -34,39 +41,45 @@ def excel_cells(content: bytes, sheet: str | None, names: Sequence[str]) -> Cell
         )
     except Exception as error:  # Each reader has its own errors for a damaged workbook.
         raise DataError(f"The file is not a readable Excel workbook: {error}") from None
-    found = {
+    cells_by_sheet = {
         title: [
             (k + 1, row) for k, row in enumerate(frame.to_numpy().tolist()) if any(map(tidy, row))
         ]
         for title, frame in sheets.items()
     }
     if sheet is not None:
-        if sheet not in found:
-            hint = suggestion(sheet, found) or f" Its sheets are {listing(found)}."
+        if sheet not in cells_by_sheet:
+            hint = (
+                suggestion(sheet, cells_by_sheet) or f" Its sheets are {listing(cells_by_sheet)}."
+            )
             raise DataError(f"The workbook has no sheet {sheet!r}.{hint}")
-        return found[sheet]
-    scores = {title: max(matches(cells, names)) for title, cells in found.items() if cells}
+        return cells_by_sheet[sheet]
+    scores = {title: max(matches(cells, names)) for title, cells in cells_by_sheet.items() if cells}
     best = [title for title, score in scores.items() if score == max(scores.values())]
     if len(best) > 1:
         raise DataError(
-            f"The sheets {listing(best)} could each hold the data. Choose one with sheet=."
+            f"The sheets {listing(best)} could each hold the data. "
+            f"Choose one with {option('sheet')}."
         )
-    return found[best[0]] if best else []
+    return cells_by_sheet[best[0]] if best else []
 
 
 def labelled_table(
     path: str | os.PathLike[str], kind: str, encoding: str | None
 ) -> tuple[pd.DataFrame, dict[str, dict[Any, str]]]:
-    """The values, and each column's labels for them. What the file declares missing is NaN."""
+    """An SPSS or Stata file's table, and each column's mapping from values to their labels.
+
+    Values that the file declares missing are NaN.
+    """
     reader = optional("pyreadstat", "files")
     read = {"SPSS": reader.read_sav, "Stata": reader.read_dta}.get(kind, reader.read_por)
 
     def contents(**options: Any) -> tuple[pd.DataFrame, dict[str, dict[Any, str]]]:
         try:
-            table, about = read(os.fspath(path), **options)
+            table, metadata = read(os.fspath(path), **options)
         except (OverflowError, ValueError):  # A date that Python cannot hold stays a number.
-            table, about = read(os.fspath(path), disable_datetime_conversion=True, **options)
-        return table, about.variable_value_labels
+            table, metadata = read(os.fspath(path), disable_datetime_conversion=True, **options)
+        return table, metadata.variable_value_labels
 
     try:
         try:
@@ -83,16 +96,27 @@ def labelled_table(
 def _decoded(
     table: pd.DataFrame, labels: dict[str, dict[Any, str]], encoding: str
 ) -> tuple[pd.DataFrame, dict[str, dict[Any, str]]]:
-    """From a reading byte by byte, so that one broken letter does not cost the whole file."""
+    """Decode a table and labels that were read as latin-1, which keeps every byte, and warn.
+
+    Invalid characters are replaced, so that one broken letter does not cost the whole file.
+    """
 
     def text(cell: Any) -> Any:
         return cell.encode("latin1").decode(encoding, "replace") if isinstance(cell, str) else cell
 
     for name in table.select_dtypes(["object", "string"]):
         table[name] = table[name].map(text)
-    labels = {text(k): {text(x): text(y) for x, y in own.items()} for k, own in labels.items()}
+    labels = {
+        text(name): {text(value): text(label) for value, label in by_value.items()}
+        for name, by_value in labels.items()
+    }
     message = (
         f"Some text in the file is not valid {encoding}, and its faulty letters were replaced."
     )
-    warn(f"{message} If its words look wrong, give its encoding with encoding=.", DataWarning)
+    warn(
+        f"{message} If its words look wrong, give its encoding with {option('encoding')}.",
+        DataWarning,
+        "invalid_characters",
+        encoding=encoding,
+    )
     return table.rename(columns=text), labels

@@ -1,4 +1,9 @@
-"""The steps from a file of each kind to its table."""
+"""Turn a file of each kind into a table: find its header, and convert its columns.
+
+The ways in are `text_table` for delimited text, `sheet_table` for Excel, and `statistics_table` for
+SPSS and Stata. A required column is one that the caller asked for, and must hold numbers. A `mark`
+is the decimal mark.
+"""
 
 import io
 import os
@@ -30,28 +35,36 @@ from torchsem.io._values import (
 
 
 class Request(NamedTuple):
-    columns: Sequence[str]
+    """The arguments of `read_table` that say how the cells are to be read."""
+
+    columns: Sequence[str]  # the required columns
     words: Words
-    names: Sequence[str] | None
+    names: Sequence[str] | None  # all the columns' names, if the file has no header
     decimal: str | None
 
 
 class Table(NamedTuple):
+    """A file's converted columns, in which numeric missing codes have yet to become NaN."""
+
     values: pd.DataFrame
     required: list[int]  # the positions of the columns that were asked for
     mark: str = "."
 
 
 class FileTable:
-    """A file that can be read again and again. A pipe's contents are kept."""
+    """A file that can be read several times. A pipe's contents are kept in memory for that.
+
+    `start` holds the first bytes, from which the format and encoding are detected.
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path, self._content = path, None if Path(path).is_file() else read_bytes(path)
+        self.path = path
+        self._content = None if Path(path).is_file() else read_bytes(path)
         try:
             with self.open() as file:
                 self.start = file.read(SAMPLE_BYTES)
         except OSError:
-            self.start = read_bytes(path)  # It words the error.
+            self.start = read_bytes(path)  # This raises a `DataError` that says why.
 
     def open(self) -> BinaryIO:
         return Path(self.path).open("rb") if self._content is None else io.BytesIO(self._content)
@@ -62,7 +75,7 @@ class FileTable:
 
 
 def _as_frame(cells: Cells, width: int) -> pd.DataFrame:
-    """Indexed by line."""
+    """The first `width` cells of each row, unconverted, with the line numbers as the index."""
     return pd.DataFrame(
         [row[:width] for _, row in cells], [line for line, _ in cells], dtype=object
     )
@@ -76,6 +89,7 @@ def _finished(
     mark: str,
     line_of: LineOf,
 ) -> Table:
+    """Convert and name the numbered columns of `rows`, and drop any totals below the data."""
     columns = {
         j: converted(rows[j], header[j], j in required, request.words, mark, line_of) for j in rows
     }
@@ -85,6 +99,7 @@ def _finished(
 
 
 def sheet_table(cells: Cells, request: Request) -> Table:
+    """The table in an Excel sheet's cells. Rows are indexed by line, so `int` is their `LineOf`."""
     written, skipped = layout_of(cells, request.columns, request.names, None)
     header, needed = with_wanted_names(written, request.columns)
     for line, row in cells[skipped:]:
@@ -98,10 +113,15 @@ def sheet_table(cells: Cells, request: Request) -> Table:
 def statistics_table(
     values: pd.DataFrame, labels: Mapping[str, Any], request: Request
 ) -> tuple[Table, dict[str, Any]]:
-    """From an SPSS or Stata file, where numbers may be stored as text."""
+    """The table of an SPSS or Stata file, and its value labels under the final column names.
+
+    Numbers that the file stores as text are converted.
+    """
     header, needed = with_wanted_names(list(values.columns), request.columns)
     labels = {new: labels[old] for old, new in zip(values, header, strict=True) if old in labels}
-    table, required, words = values.set_axis(header, axis=1), locate(header, needed), request.words
+    table = values.set_axis(header, axis=1)
+    required = locate(header, needed)
+    words = request.words
     for j, name in enumerate(header):
         column = without_labelled_codes(table.iloc[:, j], labels.get(name, {}), words)
         if j in required and column.dtype.kind == "O":
@@ -120,6 +140,10 @@ def _row_number(index: int) -> int:
 
 
 def _text_table(file: DelimitedFile, request: Request, progress: bool | None) -> Table:
+    """Parse a delimited file with the decimal mark that its first rows suggest.
+
+    It is parsed again if the later rows show another mark.
+    """
     written, skipped = layout_of(file.head, request.columns, request.names, file.delimiter)
     header, needed = with_wanted_names(written, request.columns)
     required = locate(header, needed)
@@ -145,13 +169,16 @@ def _text_table(file: DelimitedFile, request: Request, progress: bool | None) ->
 def _restore_labels(
     rows: pd.DataFrame, required: list[int], file: DelimitedFile, mark: str
 ) -> None:
-    """Put the text back in each column whose labels became one number, as 1.1 and 1.10 do."""
+    """Put the text back into `rows` where parsing merged two labels, such as 1.1 and 1.10.
+
+    Only columns that are not required are changed. `rows` is changed in place.
+    """
     numeric = [j for j in rows if j not in required and rows[j].dtype.kind in "iuf"]
-    has_padding = bool(numeric) and file.has_leading_zeros(mark)
+    has_leading_zeros = bool(numeric) and file.has_leading_zeros(mark)
     candidates = [
         j
         for j in numeric
-        if (has_padding or (rows[j].dtype.kind == "f" and (rows[j] % 1 > 0).any()))
+        if (has_leading_zeros or (rows[j].dtype.kind == "f" and (rows[j] % 1 > 0).any()))
         and may_be_labels(rows[j])
     ]
     if candidates:
@@ -167,10 +194,12 @@ def text_table(
     delimiter: str | None,
     progress: bool | None,
 ) -> Table:
+    """The table in a delimited text file, whose encoding is detected from its start if possible."""
+
     def table(content: bytes, is_whole: bool) -> Table:
-        found = encoding_of(content, encoding, request.columns, is_whole)
+        detected = encoding_of(content, encoding, request.columns, is_whole)
         return _text_table(
-            DelimitedFile(source.open, found, delimiter, request.columns), request, progress
+            DelimitedFile(source.open, detected, delimiter, request.columns), request, progress
         )
 
     try:
