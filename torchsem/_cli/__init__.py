@@ -1,4 +1,8 @@
-"""The `torchsem` command. Each subcommand is a module, imported once its arguments are read."""
+"""The `torchsem` command.
+
+Each subcommand is a module, imported only once the arguments are read. Its `run(args)` returns
+False if a fit did not converge or is not identified.
+"""
 
 import contextlib
 import gc
@@ -17,8 +21,11 @@ from torchsem.errors import SEMError, SEMWarning
 
 
 def _imported(command: str, owns_process: bool) -> ModuleType:
-    """A subcommand's module. Collecting garbage among all that torch and pandas define takes a
-    fifth of a short run and finds none, so a process that runs only the command skips it."""
+    """Import a subcommand's module. `owns_process` says that this process runs only the command.
+
+    Collecting garbage among all that torch and pandas define takes a fifth of a short run and finds
+    none, so such a process skips it.
+    """
     if not (owns_process and gc.isenabled()):
         return importlib.import_module(f"{__name__}.{command}")
     gc.disable()
@@ -30,19 +37,25 @@ def _imported(command: str, owns_process: bool) -> ModuleType:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    args = parsed(words := sys.argv[1:] if argv is None else argv)
+    """Run the command, and return its exit status. Errors and warnings print as one line each.
+
+    The status is 0 if all went well, 1 for bad input, 3 if a fit did not converge or is not
+    identified, and 130 after Ctrl-C. Bad arguments exit at once with 2.
+    """
+    words = sys.argv[1:] if argv is None else argv
+    args = parsed(words)
 
     def say(kind: str, message: object) -> None:
         line = printable(str(message).split("\n")[0])
         print(f"torchsem: {kind}: {line}", file=sys.stderr)
 
-    if isinstance(sys.stdout, io.TextIOWrapper):  # A console that lacks a name's letters.
+    if isinstance(sys.stdout, io.TextIOWrapper):  # The console may lack a name's letters.
         sys.stdout.reconfigure(errors="backslashreplace")
     wording = naming_flags() if args.command == "fit" else contextlib.nullcontext()
     with warnings.catch_warnings(), wording:
         warnings.simplefilter("default", SEMWarning)
         warnings.showwarning = lambda message, *_, **__: say("warning", message)
-        args.typed = shlex.join(["torchsem", *words])
+        args.typed = shlex.join(["torchsem", *words])  # Reports quote the command.
         try:
             return 0 if _imported(args.command, owns_process=argv is None).run(args) else 3
         except (SEMError, ImportError, OSError) as error:

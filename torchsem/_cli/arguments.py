@@ -28,26 +28,34 @@ _EXITS = "exit status: 0 done; 1 bad input; 2 bad arguments; 3 not converged or 
 
 
 class _Parser(argparse.ArgumentParser):
+    """An argument parser whose errors are one line, without the usage text."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {printable(message)} (see --help)\n")
 
 
 def _words(text: str, separator: str = ",") -> list[str]:
+    """Split a list such as "a, b" into its non-empty items."""
     return [word.strip() for word in text.split(separator) if word.strip()]
 
 
+# Settings for a flag that may be repeated. `_LISTS` splits each value at commas and joins the
+# items in one list, while `_REPEATED` keeps one entry for each use of the flag.
 _LISTS: dict[str, Any] = {"type": _words, "action": "extend", "default": [], "metavar": "A,B"}
 _REPEATED: dict[str, Any] = {"action": "append", "default": [], "metavar": "A,B"}
 
 
 def _setting(text: str) -> tuple[str, Any]:
+    """Parse the NAME=VALUE of --set, where the value is a boolean, a whole number or text.
+
+    Dots and hyphens in the name become underscores, so lavaan's spellings work.
+    """
     name, equals, value = (part.strip() for part in text.partition("="))
     if not equals:
         raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE")
-    known: dict[str, Any] = {"true": True, "false": False}
-    return re.sub("[.-]", "_", name), known.get(
-        value.lower(), int(value) if value.isdecimal() else value
-    )
+    booleans: dict[str, Any] = {"true": True, "false": False}
+    parsed_value = booleans.get(value.lower(), int(value) if value.isdecimal() else value)
+    return re.sub("[.-]", "_", name), parsed_value
 
 
 def _add_model(fit: argparse.ArgumentParser) -> None:
@@ -176,12 +184,14 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def parsed(argv: Sequence[str]) -> argparse.Namespace:
+    """Parse the command's arguments, and exit with status 2 if they are wrong or contradictory."""
     words: list[str] = []
     for word in argv:  # argparse would take a value such as -99,-98 for a flag.
         if words[-1:] == ["--na"] and re.match(r"-[\d.]", word):
             word = f"{words.pop()}={word}"
         words.append(word)
-    args = (parser := _parser()).parse_args(words)
+    parser = _parser()
+    args = parser.parse_args(words)
     if args.command == "fit" and args.estimator in LAVAAN_ESTIMATORS and not args.lavaan:
         parser.error(f"--estimator {args.estimator} is lavaan's, and needs --lavaan sem")
     if args.command == "fit" and args.version and not args.lavaan:

@@ -1,4 +1,4 @@
-"""`torchsem fit`."""
+"""`torchsem fit`: translate the flags into the library's calls, and run the fits."""
 
 import argparse
 from collections.abc import Sequence
@@ -21,6 +21,7 @@ from torchsem.errors import OptionError
 from torchsem.io import read_model
 from torchsem.lavaan._calls import run_call
 
+# The flags whose values go unchanged to the arguments of `SEMModule.fit` with the same names.
 _AS_GIVEN = (
     *("solver", "alpha", "standardize", "missing", "debias", "weights", "cluster", "test"),
     "max_iterations",
@@ -28,14 +29,19 @@ _AS_GIVEN = (
 
 
 def _inference(args: argparse.Namespace) -> dict[str, Any]:
-    """The arguments of `fit` that say how errors and the test are found."""
-    se, is_for_the_test = args.se, args.test == "bollen_stine"
-    if args.bootstrap is not None and not is_for_the_test:
+    """The arguments of `fit` that choose the standard errors and the test of fit.
+
+    --bootstrap implies bootstrap standard errors, unless it is for the Bollen-Stine test. A seed
+    that serves only the factor scores is kept from `fit`, which would warn that it has no effect.
+    """
+    se = args.se
+    test_resamples = args.test == "bollen_stine"
+    if args.bootstrap is not None and not test_resamples:
         if se not in ("auto", "bootstrap"):
             raise OptionError(f"--bootstrap contradicts --se {se}.")
         se = "bootstrap"
-    seeds_scores = args.scores is not None and args.score_method == "mdsem"
-    seed = 0 if seeds_scores and se != "bootstrap" and not is_for_the_test else args.seed
+    scores_use_seed = args.scores is not None and args.score_method == "mdsem"
+    seed = 0 if scores_use_seed and se != "bootstrap" and not test_resamples else args.seed
     return {
         "se": None if se == "none" else se,
         "test": args.test,
@@ -50,11 +56,12 @@ def _fit_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _ordered(args: argparse.Namespace, spec: ModelSpec) -> Any:
+    """The ordered items' names, or True for `--ordered all` unless a variable is named "all"."""
     return True if args.ordered == ["all"] and "all" not in spec.observed else args.ordered
 
 
 def _model_options(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> dict[str, Any]:
-    """Those that `SEMModule` and `measurement_invariance` share."""
+    """The model's options that both `SEMModule` and `measurement_invariance` take."""
     return {
         "groups": inputs.groups,
         "group_partial": args.group_partial,
@@ -64,6 +71,7 @@ def _model_options(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) ->
 
 
 def _by_lavaan(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> SEMResult:
+    """Fit by the lavaan call that --lavaan names, with the flags under lavaan's names."""
     if args.solver != "lbfgs" or args.alpha is not None:
         raise OptionError("--lavaan cannot be combined with --solver or --alpha.")
     options = {
@@ -85,25 +93,37 @@ def _by_lavaan(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> SEM
         "group_partial": args.group_partial,
         **({"sample_cov": inputs.data, "sample_nobs": args.n} if args.cov else {}),
     }
-    asked = {k: x for k, x in _inference(args).items() if x not in ("auto", 0) and (x or k == "se")}
+    # Pass on only what the user chose. se=None is a choice, and any other None is a default.
+    chosen_inference = {
+        name: value
+        for name, value in _inference(args).items()
+        if value not in ("auto", 0) and (value or name == "se")
+    }
     return run_call(
-        args.lavaan, spec, None if args.cov else inputs.data, options | dict(args.set), asked
+        args.lavaan,
+        spec,
+        None if args.cov else inputs.data,
+        options | dict(args.set),
+        chosen_inference,
     )
 
 
 def _fitted(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> SEMResult:
+    """Fit one model to one data set. The result holds the fitted module, for factor scores."""
     if args.lavaan:
         return _by_lavaan(args, spec, inputs)
     check_names("--set without --lavaan", dict(args.set), CONVENTIONS)
-    build = _model_options(args, spec, inputs) | dict(args.set)
-    build |= {name: getattr(args, name) for name in ("identification", "group_equal", "means")}
-    model = SEMModule(spec, dtype=torch.float64, **build)
+    model_options = _model_options(args, spec, inputs) | dict(args.set)
+    model_options |= {
+        name: getattr(args, name) for name in ("identification", "group_equal", "means")
+    }
+    model = SEMModule(spec, dtype=torch.float64, **model_options)
     source = {"cov": inputs.data, "n": args.n} if args.cov else {"data": inputs.data}
     return revised(model.fit(**source, group=inputs.group, **_fit_options(args)), model=model)
 
 
 def _for_output(args: argparse.Namespace, result: SEMResult, notes: Sequence[Note]) -> SEMResult:
-    """With the reader's warnings, and the command in place of the Python call."""
+    """The result with these further notes, and the command as its origin in place of a call."""
     entries = [("Data", Path(args.data).name), ("Command", args.typed)]
     entries += [("Compared with", str(spec)) for spec in args.specs[1:]]
     record = record_of(result).with_notes(notes)
@@ -114,21 +134,24 @@ def _for_output(args: argparse.Namespace, result: SEMResult, notes: Sequence[Not
 def _result(
     args: argparse.Namespace, spec: ModelSpec, inputs: Inputs, notes: Sequence[Note]
 ) -> SEMResult | PooledResult:
-    def fitted(own: Inputs, earlier: Sequence[Note]) -> SEMResult:
-        with recorded_warnings() as warned:
-            result = _fitted(args, spec, own)
-        return _for_output(args, result, [*earlier, *warned])
+    """Fit one model, pooling over any imputations. `notes` come from reading the files."""
+
+    def fitted(data_set: Inputs, earlier_notes: Sequence[Note]) -> SEMResult:
+        with recorded_warnings() as fit_warnings:
+            result = _fitted(args, spec, data_set)
+        return _for_output(args, result, [*earlier_notes, *fit_warnings])
 
     if not args.imputation:
         return fitted(inputs, notes)
-    with recorded_warnings() as on_splitting:
+    with recorded_warnings() as split_warnings:
         parts = list(imputations(inputs, args.imputation))
-    return pool(fitted(each, [*notes, *on_splitting]) for each in parts)
+    return pool(fitted(imputed, [*notes, *split_warnings]) for imputed in parts)
 
 
 def _invariance(
     args: argparse.Namespace, spec: ModelSpec, inputs: Inputs, notes: Sequence[Note]
 ) -> list[SEMResult]:
+    """Fit the models of measurement invariance, print their comparison, and return the fits."""
     if args.group_equal or args.lavaan or args.set or args.means is False:
         raise OptionError(
             "--invariance cannot be combined with --group-equal, --lavaan, --set or --no-means."
@@ -137,20 +160,22 @@ def _invariance(
         unused = "--scale" if args.scale else "--identification"
         warn_unused(unused, "--invariance uses markers and prints no estimates")
     options = _model_options(args, spec, inputs) | _fit_options(args)
-    found = measurement_invariance(spec, inputs.data, inputs.group, **options)
-    print(found)
+    invariance = measurement_invariance(spec, inputs.data, inputs.group, **options)
+    print(invariance)
     if args.report:
-        configural = _for_output(args, found.results["configural"], notes)
-        replace(found, results={"configural": configural}).write(args.report)
-    return list(found.results.values())
+        configural = _for_output(args, invariance.results["configural"], notes)
+        replace(invariance, results={"configural": configural}).write(args.report)
+    return list(invariance.results.values())
 
 
 def run(args: argparse.Namespace) -> bool:
-    """Whether every fit converged and is identified."""
+    """Read, fit, print and write. Returns whether every fit converged and is identified."""
     check_outputs(args)
     with recorded_warnings() as notes:
         specs = args.specs = [read_model(path) for path in (args.model, args.compare) if path]
-        inputs = read_inputs(args, list(dict.fromkeys(x for spec in specs for x in spec.observed)))
+        inputs = read_inputs(
+            args, list(dict.fromkeys(name for spec in specs for name in spec.observed))
+        )
     if args.invariance:
         return all(result.is_regular for result in _invariance(args, specs[0], inputs, notes))
     results = [_result(args, spec, inputs, notes) for spec in specs]

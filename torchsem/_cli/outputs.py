@@ -17,6 +17,7 @@ from torchsem.errors import OptionError
 from torchsem.io._writing import write_table
 
 _TABLE_TYPES = (".csv", ".json", ".xlsx")
+# Each flag that writes a file, and the suffixes that it allows.
 _FILES = {
     "estimates": _TABLE_TYPES,
     "scores": _TABLE_TYPES,
@@ -24,42 +25,46 @@ _FILES = {
     "report": REPORT_TYPES,
     "save": (".json",),
 }
-_LARGEST = 10  # modification indices shown
+_LARGEST = 10  # So many modification indices and score tests are shown.
 
 
-def _is_page(path: Path | None) -> bool:
+def _is_html(path: Path | None) -> bool:
     return path is not None and path.suffix.lower() == ".html"
 
 
 def check_outputs(args: argparse.Namespace) -> None:
-    """Before the fit, so that a slow one is not lost to a typing error."""
-    of_one_fit = (*_FILES, "compare", "modification_indices", "ci", "r_squared")
-    if args.invariance and (asked := [x for x in of_one_fit if getattr(args, x) and x != "report"]):
+    """Check the output flags and paths before the fit, so that a typing error does not waste it."""
+    single_fit_outputs = (*_FILES, "compare", "modification_indices", "ci", "r_squared")
+    asked = [name for name in single_fit_outputs if getattr(args, name) and name != "report"]
+    if args.invariance and asked:
         flag = asked[0].replace("_", "-")
         raise OptionError(f"--invariance fits several models, so it cannot give --{flag}.")
-    for name in ("invariance", "scores", "modification_indices") if args.imputation else ():
-        if getattr(args, name):
-            raise OptionError(f"--imputation cannot be combined with --{name.replace('_', '-')}.")
+    unpooled = [
+        name for name in ("invariance", "scores", "modification_indices") if getattr(args, name)
+    ]
+    if args.imputation and unpooled:
+        flag = unpooled[0].replace("_", "-")
+        raise OptionError(f"--imputation cannot be combined with --{flag}.")
     if args.score_method != "regression" and args.scores is None:
         warn_unused("--score-method", "it needs --scores FILE")
-    if args.stars and not (args.diagram or _is_page(args.report)):
+    if args.stars and not (args.diagram or _is_html(args.report)):
         warn_unused("--stars", "it needs --diagram or an .html report")
-    taken = {Path(path).resolve() for path in (args.model, args.data, args.compare) if path}
-    for name, kinds in _FILES.items():
+    paths_in_use = {Path(path).resolve() for path in (args.model, args.data, args.compare) if path}
+    for name, suffixes in _FILES.items():
         if (path := getattr(args, name)) is None:
             continue
-        if (suffix := path.suffix.lower()) not in kinds:
-            raise OptionError(f"--{name} writes {', '.join(kinds)}, not {suffix!r}.")
+        if (suffix := path.suffix.lower()) not in suffixes:
+            raise OptionError(f"--{name} writes {', '.join(suffixes)}, not {suffix!r}.")
         if not path.parent.is_dir():
             raise OptionError(f"The folder {path.parent} for --{name} does not exist.")
         if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
             reason = "it is a folder" if path.is_dir() else "there is no permission"
             raise OptionError(f"--{name} cannot write {path}: {reason}.")
-        if path.resolve() in taken:
+        if path.resolve() in paths_in_use:
             raise OptionError(f"--{name} would overwrite {path}, which this command also uses.")
         if suffix in (".png", ".pdf", ".xlsx"):
             optional(*(("openpyxl", "files") if suffix == ".xlsx" else ("matplotlib", "plot")))
-        taken.add(path.resolve())
+        paths_in_use.add(path.resolve())
 
 
 def print_table(title: str, table: Any) -> None:
@@ -68,6 +73,10 @@ def print_table(title: str, table: Any) -> None:
 
 
 def put_out(args: argparse.Namespace, result: Any, inputs: Inputs, other: Any) -> None:
+    """Print the result's summary, and write the files that the flags ask for.
+
+    `result` is a single or a pooled result. `other` is that of the --compare model, or None.
+    """
     scale = args.scale or "raw"
     print(result.summary(scale, ci=args.ci, r_squared=args.r_squared))
     if args.save:
@@ -90,28 +99,28 @@ def put_out(args: argparse.Namespace, result: Any, inputs: Inputs, other: Any) -
         further = _further_tables(args, result, other)
     finally:  # A comparison that is refused does not cost the report.
         if args.report:
-            stars = args.stars and _is_page(args.report)
+            stars = args.stars and _is_html(args.report)
             result.write(args.report, scale, stars=stars, further=further)
 
 
 def _further_tables(args: argparse.Namespace, result: Any, other: Any) -> dict[str, Any]:
-    """They are printed too."""
-    found = {}
+    """Print any modification indices and model comparison, and return the tables by title."""
+    tables = {}
     if args.modification_indices and result.is_regular:
-        each = {
+        candidates = {
             "Modification indices": result.modification_indices(),
             "Score tests of ties": result.score_tests(),
         }
-        found = {title: table.head(_LARGEST) for title, table in each.items() if len(table)}
-        for title, table in found.items():
+        tables = {title: table.head(_LARGEST) for title, table in candidates.items() if len(table)}
+        for title, table in tables.items():
             print_table(title, table)
     if other is not None and not (result.is_regular and other.is_regular):
         statuses = {"model": [args.model, args.compare], "status": [result.status, other.status]}
         title = "Models that cannot be compared"
-        found[title] = frame(statuses)
-        print_table(title, found[title])
+        tables[title] = frame(statuses)
+        print_table(title, tables[title])
     elif other is not None:
         print(f"\n{(test := compare(result, other))}")
         numbers = {name: [getattr(test, name)] for name in ("statistic", "df", "pvalue")}
-        found["Comparison"] = frame({"test": [test.title], **numbers})
-    return found
+        tables["Comparison"] = frame({"test": [test.title], **numbers})
+    return tables

@@ -1,4 +1,4 @@
-"""`torchsem study`."""
+"""`torchsem study`: run or resume a Monte Carlo study, and print its summary and any power."""
 
 import argparse
 
@@ -8,16 +8,17 @@ from torchsem.studies._figures import shown_for_power
 
 
 def run(args: argparse.Namespace) -> bool:
-    found = run_study(
+    study = run_study(
         args.config, args.output, replications=args.replications, progress=not args.quiet
     )
-    if found is not None:
-        print(found.summary.to_string(index=False, float_format="{:.3f}".format))
-        if (found.folder / "power.png").exists():
-            rows, keys = shown_for_power(found.parameters), ["distribution", "n", "procedure"]
+    if study is not None:
+        print(study.summary.to_string(index=False, float_format="{:.3f}".format))
+        if (study.folder / "power.png").exists():
+            rows = shown_for_power(study.parameters)
+            keys = ["distribution", "n", "procedure"]
             power = rows.pivot_table("power", keys, "parameter", sort=False).rename_axis(
                 columns=None
             )
             print_table("Power", power.reset_index())
-        print(f"Tables and figures are in {found.folder}")
+        print(f"Tables and figures are in {study.folder}")
     return True
