@@ -1,4 +1,4 @@
-"""Files that are read or written whole."""
+"""Read whole files with clear errors, and write them so that no partial file is left."""
 
 import contextlib
 import io
@@ -12,6 +12,7 @@ from torchsem.errors import DataError, SizeError
 
 
 def read_bytes(path: str | os.PathLike[str], most: int | None = None) -> bytes:
+    """A file's contents. `DataError` if it is unreadable, and `SizeError` if above `most` bytes."""
     try:
         with Path(path).open("rb") as file:
             content = file.read(-1 if most is None else most + 1)
@@ -24,18 +25,22 @@ def read_bytes(path: str | os.PathLike[str], most: int | None = None) -> bytes:
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A draft to write, which then takes the file's place, so that a kill leaves no half file."""
-    target = Path(os.path.realpath(path))  # A link stays a link.
+    """Yield a temporary path to write to, which replaces `path` when the block succeeds.
+
+    So a process that is killed leaves no half-written file at `path`.
+    """
+    target = Path(os.path.realpath(path))  # Replace a link's target, and keep the link.
     draft = target.with_name(f".{uuid.uuid4().hex}{path.suffix}")
     try:
         if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
-            yield target  # A pipe takes the bytes, and a protected file refuses them.
+            # Write directly: a pipe cannot be replaced, and a read-only file should raise.
+            yield target
             return
         yield draft
         if target.exists():
             shutil.copymode(target, draft)
         draft.replace(target)
-    except OSError as error:  # It would name the draft.
+    except OSError as error:  # Name the user's path in the error, and not the draft.
         raise OSError(error.errno, error.strerror or str(error), str(path)) from None
     finally:
         with contextlib.suppress(OSError):
@@ -49,7 +54,10 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
 
 @contextlib.contextmanager
 def buffered(path: Path) -> Iterator[io.BytesIO]:
-    """For the writers of PDF and Excel files, which fail in their own ways on a full disk."""
+    """Yield a buffer in memory, whose contents replace the file at `path` when the block succeeds.
+
+    The writers of PDF and Excel files use it, since they fail in their own ways on a full disk.
+    """
     with replacing(path) as draft:
         yield (content := io.BytesIO())
         draft.write_bytes(content.getvalue())

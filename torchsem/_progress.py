@@ -1,4 +1,7 @@
-"""Signs of life during long work. By default they show only to a person, and after a second."""
+"""Progress bars and status lines for long work.
+
+`show` is True, False or None. None shows them only in a terminal or notebook, after a second.
+"""
 
 import contextlib
 import sys
@@ -6,7 +9,8 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
-_DELAY, _REFRESH = 1.0, 0.2  # Seconds.
+_DELAY = 1.0  # Seconds before a bar appears, so that quick work shows none.
+_REFRESH = 0.2  # Seconds between updates of a status line.
 
 
 def _is_shown(show: bool | None) -> bool:
@@ -18,13 +22,14 @@ def progress_bar(total: int | None, unit: str, show: bool | None, **options: Any
     """A tqdm bar, for work in a known number of parts."""
     from tqdm import tqdm
 
-    hidden, delay = not _is_shown(show), 0 if show else _DELAY
+    hidden = not _is_shown(show)
+    delay = 0 if show else _DELAY
     return tqdm(total=total, unit=unit, disable=hidden, delay=delay, leave=False, **options)
 
 
 @contextlib.contextmanager
 def counter(total: int, unit: str, show: bool | None) -> Iterator[Callable[[int], object]]:
-    """A function that moves such a bar on. A hidden one costs nothing."""
+    """Yield a function that advances a progress bar by a count. A hidden bar costs nothing."""
     if not _is_shown(show):
         yield lambda _: None
         return
@@ -34,7 +39,10 @@ def counter(total: int, unit: str, show: bool | None) -> Iterator[Callable[[int]
 
 @contextlib.contextmanager
 def status_line(describe: Callable[[], str], show: bool | None) -> Iterator[None]:
-    """A line with the time so far. A thread renews it, so it also moves during one long step."""
+    """Show the text from `describe` and the elapsed time while the block runs.
+
+    A thread renews the line, so it also moves during one long step.
+    """
     if not _is_shown(show):
         yield
         return

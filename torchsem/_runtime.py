@@ -1,4 +1,7 @@
-"""What a computation borrows from the process: threads, gradient modes, memory, seeds, peers."""
+"""The process's resources: threads, gradient modes, memory, seeds, devices and their dtypes.
+
+Sizes are counted in float64 numbers, of 8 bytes each.
+"""
 
 import contextlib
 import functools
@@ -26,28 +29,34 @@ Answer = TypeVar("Answer")
 # holds a core the threads' waiting for each other slows a factorisation many times over.
 _THREADED_FROM = 200
 _WITHOUT_FLOAT64 = ("mps",)  # Apple GPUs.
-_LARGEST_CHUNK = 1000  # Members. More would not be faster, and progress would show too seldom.
-_LEAST_FOR_A_THREAD = 32  # Members.
+_LARGEST_CHUNK = 1000  # Data sets. More would not be faster, and progress would show too seldom.
+_LEAST_FOR_A_THREAD = 32  # Data sets. With fewer for each worker, chunks are not split further.
 WORKING_NUMBERS = 2**25  # What all the workers hold at once, unless the user says otherwise.
 CACHE_NUMBERS = 2**17  # So many float64 numbers stay in the processor's cache.
 BLOCK_NUMBERS = 2**22  # The most to hold at once in a pass over the rows.
 
 
 class _Caller(threading.local):
-    threads: int | None = None  # this thread's own count, while a computation has lowered it
+    """Each thread's own record of its thread setting and of whether it should stop."""
+
+    threads: int | None = (
+        None  # the caller's torch thread count, while a computation has changed it
+    )
     stop: threading.Event | None = None  # set once a worker's answer is no longer wanted
 
 
-_caller, _thread_setting = _Caller(), threading.Lock()
+_caller = _Caller()
+_thread_setting = threading.Lock()
 
 
 def _callers_count() -> int:
+    """The number of torch threads that the caller set, even inside `single_thread`."""
     with _thread_setting:  # A thread's first call must not see another's change half made.
         return _caller.threads or torch.get_num_threads()
 
 
 def _set_own_threads(count: int, usual: int) -> None:
-    """For this thread alone.
+    """Set torch's thread count for the current thread alone.
 
     torch also gives the latest setting to every thread that has yet to make its first call. So a
     throwaway thread sets that back to `usual`.
@@ -64,7 +73,10 @@ def _set_own_threads(count: int, usual: int) -> None:
 
 @contextlib.contextmanager
 def _with_threads(count: int) -> Iterator[None]:
-    outer, usual, before = _caller.threads, _callers_count(), torch.get_num_threads()
+    """Run torch on `count` threads within the block, remembering the caller's setting."""
+    outer = _caller.threads
+    usual = _callers_count()
+    before = torch.get_num_threads()
     try:
         _caller.threads = usual
         _set_own_threads(count, usual)
@@ -80,13 +92,16 @@ def single_thread() -> contextlib.AbstractContextManager[None]:
 
 
 def callers_threads(wanted: bool) -> contextlib.AbstractContextManager[None]:
-    """For one long operation inside `single_thread`, go back to the caller's setting."""
+    """Use the caller's thread count if `wanted`, for one long operation inside `single_thread`."""
     return _with_threads(_callers_count()) if wanted else contextlib.nullcontext()
 
 
 @contextlib.contextmanager
 def computing(variables: int, device: torch.device) -> Iterator[None]:
-    """Shield a fit from the caller's inference mode, gradient mode, autocast and checkpointing."""
+    """Shield a fit from the caller's inference mode, gradient mode, autocast and checkpointing.
+
+    Gradients are off within it, and a model with few `variables` runs on one thread.
+    """
     with contextlib.ExitStack() as stack:
         if torch.is_inference_mode_enabled():
             stack.enter_context(torch.inference_mode(False))
@@ -113,7 +128,10 @@ def worker_count(device: torch.device) -> int:
 
 
 def check_interrupt() -> None:
-    """Long loops call this, since Ctrl-C itself reaches only the main thread."""
+    """Raise `KeyboardInterrupt` in a worker of `parallel_map` whose answer is no longer wanted.
+
+    Long loops call this, since Ctrl-C itself reaches only the main thread.
+    """
     if _caller.stop is not None and _caller.stop.is_set():
         raise KeyboardInterrupt
 
@@ -121,7 +139,11 @@ def check_interrupt() -> None:
 def parallel_map(
     function: Callable[[Item], Answer], items: Sequence[Item], workers: int
 ) -> list[Answer]:
-    """Map over chunks with one thread each, since LAPACK walks a batch on a single core."""
+    """Apply `function` to each item on up to `workers` threads, and return the answers in order.
+
+    LAPACK works through a batch on a single core, so chunks of a batch gain from a thread each. A
+    worker has one torch thread and no gradients. A call from within a worker runs serially.
+    """
     if workers <= 1 or len(items) <= 1 or _caller.stop is not None:
         return [function(item) for item in items]
     stop = threading.Event()
@@ -148,8 +170,12 @@ def map_chunks(
     workers: int,
     progress: bool | None,
 ) -> list[Answer]:
-    """Over even chunks of `count` members, of which the workers hold at most `at_once`."""
+    """Call `function` on slices that split `count` data sets evenly, and list its answers.
+
+    The slices run in parallel, and all the workers together hold at most `at_once` data sets.
+    """
     workers = max(1, min(workers, at_once))
+    # -(-a // b) is a / b rounded up.
     chunks = -(-count // max(1, min(at_once // workers, _LARGEST_CHUNK)))
     if count >= _LEAST_FOR_A_THREAD * workers:
         chunks = -(-chunks // workers) * workers
@@ -167,6 +193,7 @@ def map_chunks(
 
 @functools.cache
 def _host_memory() -> float:
+    """The bytes that this process may use: the least of the RAM, cgroup and resource limits."""
     limit = float("inf")
     with contextlib.suppress(AttributeError, OSError, ValueError):
         limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
@@ -182,12 +209,14 @@ def _host_memory() -> float:
 
 
 def has_memory(numbers: float) -> bool:
+    """Whether so many float64 numbers are within the process's memory limit."""
     return 8 * numbers <= _host_memory()
 
 
 def require_memory(numbers: float, job: str, advice: str) -> None:
     """Refuse a job that needs more float64 `numbers` than the machine has room for."""
-    needed, available = 8 * numbers, _host_memory()
+    needed = 8 * numbers
+    available = _host_memory()
     if needed > available:
         raise SizeError(
             f"{job} needs about {needed / 2**30:,.1f} GiB of memory, and this process may have "
@@ -196,7 +225,7 @@ def require_memory(numbers: float, job: str, advice: str) -> None:
 
 
 def seeded(seed: int) -> torch.Generator:
-    """Its own stream on the CPU, from a whole number of any type and size."""
+    """A new CPU random generator, seeded by a whole number of any type and size."""
     return torch.Generator().manual_seed(operator.index(seed) % 2**64)
 
 
@@ -206,12 +235,13 @@ def has_peers() -> bool:
 
 
 def working_dtype(device: torch.device) -> torch.dtype:
+    """float64, or float32 on a device that lacks it."""
     return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
 
 
 def keeps_float32(x: Tensor) -> bool:
-    """Whether float32 products on its device keep their digits, and do not use TF32 or bfloat16."""
-    if torch.compiler.is_compiling():  # It cannot ask.
+    """Whether float32 matrix products on the device of `x` are sure not to use TF32 or bfloat16."""
+    if torch.compiler.is_compiling():  # The compiler cannot trace a look at the setting.
         return False
     backend = torch.backends.cuda if x.is_cuda else torch.backends.mkldnn
     precision = getattr(getattr(backend, "matmul", None), "fp32_precision", None)
@@ -227,18 +257,18 @@ def float64_device(device: torch.device) -> torch.device:
 
 
 def in_float64(x: Tensor) -> Tensor:
-    """On its own device, or on the CPU if that lacks float64. `moved` brings an answer back."""
+    """`x` in float64, on the CPU if its own device lacks that. `moved` brings an answer back."""
     return x if x.is_meta else x.to(float64_device(x.device)).double()
 
 
 def moved(x: Tensor, device: torch.device) -> Tensor:
-    """To a device and its working dtype, with any float64 on the side that has it."""
+    """`x` on `device` in its `working_dtype`. The cast is done on the side that has float64."""
     dtype = working_dtype(device)
     return x.to(device).to(dtype) if dtype == torch.float64 else x.to(dtype).to(device)
 
 
 def constant(array: NDArray[Any], device: torch.device) -> Tensor:
-    """An array on a device, in a type that the device has."""
+    """A NumPy array as a tensor on `device`: floats in its `working_dtype`, integers as int64."""
     # Indices must be int64, and NumPy 1 on Windows makes int32.
     dtype = {"f": working_dtype(device), "i": torch.int64}.get(array.dtype.kind)
     return torch.as_tensor(array, dtype=dtype, device=device)

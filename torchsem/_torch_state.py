@@ -22,7 +22,7 @@ _TRACKER = ModuleTracker()  # It is never entered, so it registers no hooks.
 
 
 def is_transforming() -> bool:
-    """Whether this runs under a `torch.func` transform."""
+    """Whether the caller runs under a `torch.func` transform, such as `grad` or `vmap`."""
     try:
         return torch._C._are_functorch_transforms_active()
     except AttributeError:
@@ -43,19 +43,23 @@ def is_traced() -> bool:
 
 
 def is_opaque(x: Tensor) -> bool:
-    """Whether this tensor's values cannot be read."""
+    """Whether code must not branch on the values of `x`: it is traced, or on the meta device."""
     return is_traced() or x.is_meta
 
 
 def is_readable(x: Tensor) -> bool:
-    """Whether this tensor has one set of values that may be read. `torch.func.grad` allows that."""
+    """Whether `x` has one set of values that may be read.
+
+    Unlike `not is_opaque(x)`, this holds under `torch.func.grad`, and under a `vmap` that does not
+    map over `x`.
+    """
     if is_recording() or x.is_meta:
         return False
     return not is_transforming() or torch.func.debug_unwrap(x).ndim == x.ndim
 
 
 def has_tangent(*tensors: Tensor) -> bool:
-    """Whether any is being differentiated in forward mode."""
+    """Whether any of the tensors is being differentiated in forward mode."""
     return any(forward_ad.unpack_dual(x).tangent is not None for x in tensors)
 
 
@@ -68,14 +72,17 @@ def forward_mode() -> Iterator[None]:
 
 
 def has_hooks(module: nn.Module) -> bool:
-    """Pruning, weight normalisation and FSDP all act through the module's call."""
+    """Whether calling the module runs any forward or backward hooks, its own or global ones.
+
+    Pruning, weight normalisation and FSDP all act through hooks, which bypassing the call skips.
+    """
     try:
-        own = module._forward_pre_hooks or module._forward_hooks
-        own = own or module._backward_pre_hooks or module._backward_hooks
-        shared = nn.modules.module
-        everywhere = shared._global_forward_pre_hooks or shared._global_forward_hooks
-        everywhere = everywhere or shared._global_backward_pre_hooks
-        return bool(own or everywhere or shared._global_backward_hooks)
+        module_hooks = module._forward_pre_hooks or module._forward_hooks
+        module_hooks = module_hooks or module._backward_pre_hooks or module._backward_hooks
+        registry = nn.modules.module
+        global_hooks = registry._global_forward_pre_hooks or registry._global_forward_hooks
+        global_hooks = global_hooks or registry._global_backward_pre_hooks
+        return bool(module_hooks or global_hooks or registry._global_backward_hooks)
     except AttributeError:
         return True
 
@@ -86,7 +93,7 @@ def is_recomputing() -> bool:
 
 
 def may_be_recomputed() -> bool:
-    """Whether this forward runs under either kind of activation checkpointing."""
+    """Whether this forward may be under activation checkpointing, reentrant or not."""
     if torch.compiler.is_compiling() or torch.is_inference_mode_enabled():
         return False
     if not torch.is_grad_enabled():
@@ -94,7 +101,7 @@ def may_be_recomputed() -> bool:
             return not torch._C._is_fwd_grad_enabled()
         except AttributeError:
             return True
-    return _has_saved_tensor_hooks()  # The other kind hooks the saved tensors.
+    return _has_saved_tensor_hooks()  # The non-reentrant kind hooks the saved tensors.
 
 
 def _has_saved_tensor_hooks() -> bool:
@@ -107,28 +114,33 @@ def _has_saved_tensor_hooks() -> bool:
 
 @contextlib.contextmanager
 def own_saved_tensors() -> Iterator[None]:
-    """Keep a graph that is built and used up here from the caller's saved-tensor hooks.
+    """Suspend the caller's saved-tensor hooks, for a graph that is built and used up in the block.
 
-    Checkpointing would take its backward for the caller's, and run the caller's forward again.
+    Checkpointing would take that graph's backward for the caller's, and run the caller's forward
+    again.
     """
-    top = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
+    innermost_hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
     with contextlib.ExitStack() as stack:
-        while top is not None and (hooks := top(True)) is not None:
+        while innermost_hooks is not None and (hooks := innermost_hooks(True)) is not None:
             suspended = saved_tensors_hooks(*hooks)
             suspended.__exit__()
             stack.callback(suspended.__enter__)
-        if top is None and _has_saved_tensor_hooks():
+        if innermost_hooks is None and _has_saved_tensor_hooks():
             stack.enter_context(saved_tensors_hooks(Tensor.detach, lambda x: x))
         yield
 
 
 def outside_transforms() -> contextlib.AbstractContextManager[object]:
-    """Tensors made or changed here do not belong to the `torch.func` transform around the call."""
+    """A context whose tensors do not belong to the `torch.func` transform around the call."""
     return getattr(torch._C, "_DisableFuncTorch", contextlib.nullcontext)()
 
 
 def updating(*tensors: Tensor) -> contextlib.AbstractContextManager[list[Tensor] | None]:
-    """The tensors' values, for changing buffers in place. None under `vmap`, which has many."""
+    """A context for updating buffers in place, which yields the tensors' detached values.
+
+    It yields None, and the update must be skipped, if `vmap` maps over any of the tensors or a
+    `torch.func` transform is being compiled.
+    """
     if not is_transforming():
         return contextlib.nullcontext([x.detach() for x in tensors])
     if torch.compiler.is_compiling():
@@ -154,15 +166,19 @@ def compiled_sum(tensor: Tensor, processes: Any) -> Tensor | None:
 
 
 class HostCount:
-    """The host's copy of a counter on a device. It is read again if anything else changes it."""
+    """A Python copy of a counter tensor, which saves waiting for the device to read it.
+
+    The tensor is read again if anything but `add_one` changes it. A pickled copy starts empty.
+    """
 
     def __init__(self) -> None:
-        self._known: tuple[Any, ...] = (None, None, 0)
+        self._known: tuple[Any, ...] = (None, None, 0)  # the tensor, its version and its count
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return HostCount, ()
 
     def of(self, counter: Tensor) -> int:
+        """The counter's present value."""
         tensor, version, count = self._known
         if tensor is not counter or version != _version(counter):
             return int(counter)
@@ -175,7 +191,7 @@ class HostCount:
 
 
 def _version(x: Tensor) -> object:
-    """It differs after any change in place; and always, where torch keeps no count of those."""
+    """A token that differs after any in-place change of `x`, and always if torch counts none."""
     try:
         return x._version
     except (AttributeError, RuntimeError):
@@ -183,7 +199,7 @@ def _version(x: Tensor) -> object:
 
 
 class JoinWatch:
-    """Tells whether a DDP module of this process runs under `join()`.
+    """Tells whether a DistributedDataParallel (DDP) module of this process runs under `join()`.
 
     A process that has joined answers DDP's collectives and no others, so one of ours would abort
     the run. `join` marks only the DDP module itself, torch keeps no list of those, and the loss may
@@ -199,8 +215,10 @@ class JoinWatch:
 
     def is_active(self) -> bool:
         if self._modules is None:
-            found = (x for x in gc.get_objects() if issubclass(type(x), DistributedDataParallel))
-            self._modules = weakref.WeakSet(found)
+            ddp_modules = (
+                item for item in gc.get_objects() if issubclass(type(item), DistributedDataParallel)
+            )
+            self._modules = weakref.WeakSet(ddp_modules)
         with contextlib.suppress(AttributeError):
             if (running := DistributedDataParallel._get_active_ddp_module()) is not None:
                 self._modules.add(running)

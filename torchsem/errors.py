@@ -10,7 +10,7 @@ class SpecError(SEMError):
 
 
 class ModelSyntaxError(SpecError):
-    """A fault at a known place in model text; `line` and `column` count from 1."""
+    """A fault at a known place in the model syntax; `line` and `column` count from 1."""
 
     line: int = 0
     column: int = 0
@@ -33,7 +33,7 @@ class SEMWarning(UserWarning):
 
 
 class ConvergenceWarning(SEMWarning):
-    """An iteration stopped before it passed its test."""
+    """An iterative method stopped before it converged."""
 
 
 class BoundaryWarning(SEMWarning):

@@ -1,6 +1,11 @@
-"""The score-matrix form of the model, X ≈ ZΞᵀ. It does not use the Bures-Wasserstein code.
+"""Matrix decomposition SEM (MDSEM): the model in its score-matrix form, X ≈ ZΞᵀ.
 
-The paper's central result is that the least `reconstruction_loss` is n · d²(S, Σ):
+X, (n, p), is the centred data, with covariance S = XᵀX / n. Ξ, (p, k), is the model's
+`block_matrix`, and Σ = ΞΞᵀ its implied covariance. Z, (n, k), holds uncorrelated scores of variance
+1, with a column for each of r factors and p residuals. d is the Bures-Wasserstein distance, whose
+code is not used here.
+
+The central result of Yamashita's paper is that the least `reconstruction_loss` is n · d²(S, Σ):
 
 >>> import torch, torchsem
 >>> model = torchsem.SEMModule("f =~ x1 + x2 + x3", dtype=torch.float64)
@@ -28,9 +33,12 @@ __all__ = ["best_scores", "block_matrix", "reconstruction_loss"]
 
 
 def block_matrix(model: SEMModule) -> Tensor:
-    """Ξ = [Λ(I − B)⁻ᵀTᵀ, Ψ^½] in float64, so that ΞΞᵀ = Σ. It is differentiable in θ.
+    """The block matrix Ξ = [Λ(I − B)⁻ᵀTᵀ, Ψ^½] in float64, for which ΞΞᵀ = Σ.
 
-    It is (p, r + p), behind any group dimension. Here r also counts the observed variables
+    Λ holds the loadings and B the paths among factors. TᵀT is the covariance of the factors'
+    disturbances, and Ψ that of the residuals. Ξ is differentiable in the model's parameters.
+
+    The shape is (p, r + p), after any group dimension. Here r also counts the observed variables
     that take part in a regression.
     """
     parts = ModelParts(model)
@@ -41,6 +49,7 @@ def block_matrix(model: SEMModule) -> Tensor:
 
 
 def _centred(x: Any, xi: Tensor) -> Tensor:
+    """The data `x` in float64 with column means of 0, once `x` and `xi` have been checked."""
     rows = x.double() if isinstance(x, Tensor) else as_tensor(x, xi.device)
     if xi.ndim != 2 or rows.ndim != 2 or rows.shape[1] != len(xi) or not len(rows):
         raise DataError(
@@ -63,7 +72,7 @@ def best_scores(x: Any, xi: Tensor, seed: int = 0) -> Tensor:
 
 
 def reconstruction_loss(x: Any, z: Tensor, xi: Tensor) -> Tensor:
-    """‖X − ZΞᵀ‖², where X is `x` with its columns centred."""
+    """The sum of squares ‖X − ZΞᵀ‖², where X is `x` with its columns centred."""
     centred = _centred(x, xi)
     if z.shape != (len(centred), xi.shape[1]):
         raise DataError(f"z must have shape {(len(centred), xi.shape[1])}, not {tuple(z.shape)}.")
