@@ -51,7 +51,8 @@ class RowContext(NamedTuple):
 class Resampler(NamedTuple):
     """Builds one first stage for many bootstrap resamples of the clusters."""
 
-    # From how often each resample draws each cluster, and whether their moments are wanted.
+    # It takes how often each resample draws each cluster, (B, clusters), and whether to estimate
+    # each resample's own moments.
     stage_for: Callable[[Tensor, bool], ResampledStage]
     numbers_per_resample: int  # About how many numbers one resample holds.
 
