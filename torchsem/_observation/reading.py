@@ -1,4 +1,9 @@
-"""From a fit's data arguments to its source: rows of variables, given moments or a loader."""
+"""Read and check a fit's data arguments, and return its source of data.
+
+A source is one of three things: `Rows` in memory, `GivenMoments` from `cov=`, or a `Loader` that
+yields the rows in batches. Rows hold the model's variables, which the observation model makes from
+the data's columns. `summarise` then turns a source into sample moments.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -16,6 +21,7 @@ from torchsem._observation.base import ObservationModel
 from torchsem._observation.kinds import observation_of
 from torchsem._runtime import has_peers
 from torchsem._spec.table import ParameterTable
+from torchsem._wording import option
 from torchsem.errors import DataError
 
 
@@ -26,14 +32,19 @@ def read_one(
     keep_incomplete: bool,
     distributed: bool | None,
 ) -> Source:
-    """The source of a single fit. Rows that cannot be used are dropped, with a note."""
+    """Read the data of a single fit. Rows that cannot be used are dropped, with a note.
+
+    `keep_incomplete` keeps rows that have missing values. If `distributed` is True, each process
+    holds a shard of the data. If it is None, a loader counts as a shard whenever there are other
+    processes.
+    """
     observation = observation_of(table)
-    _check(given, observation)
+    _check_arguments(given, observation)
     if given.cov is not None:
         return _read_moments(given, table, device, batched=False)
     refuse_list_of_tables(given.data, may_be_sequences=given.mask is not None)
-    streams = is_stream(given.data)
-    if not (streams or distributed):
+    is_loader = is_stream(given.data)
+    if not (is_loader or distributed):
         rows = _read_table(given, observation, device)
         return observation.usable_rows(_as_variables(rows, observation), keep_incomplete)
     observation.require(capabilities.LOADER)
@@ -41,21 +52,21 @@ def read_one(
         raise DataError(
             "weights= and cluster= need all the rows in one table, not a loader or shards."
         )
-    if streams and not isinstance(given.group, str | None):
+    if is_loader and not isinstance(given.group, str | None):
         raise DataError("With a loader, group= must name a column of its batches.")
-    shared = has_peers() and distributed is not False
-    if streams and (isinstance(given.mask, bool) or not isinstance(given.mask, str | int | None)):
+    is_sharded = has_peers() and distributed is not False
+    if is_loader and (isinstance(given.mask, bool) or not isinstance(given.mask, str | int | None)):
         raise DataError(
             'With a loader, mask= must be the mask\'s key in each batch, such as "attention_mask", '
             "or its position in each tuple, such as 1."
         )
-    batches = given.data if streams else [(given.data,)]
+    batches = given.data if is_loader else [(given.data,)]
     loader = Loader(
         table,
         batches,
         given.group,
         device,
-        shared,
+        is_sharded,
         mask=given.mask,
         categorical=observation.categorical,
     )
@@ -70,17 +81,17 @@ def _as_variables(rows: Rows, observation: ObservationModel) -> Rows:
 
 
 def _read_table(given: DataArguments, observation: ObservationModel, device: torch.device) -> Rows:
-    table, categorical = observation.table, observation.categorical
+    """Read rows that are in memory, with their weights and clusters, after applying any mask."""
+    table = observation.table
+    categorical = observation.categorical
     if given.mask is None:
         rows = read_rows(given.data, given.group, table, device, categorical)
         return rows.with_design(given.data, given.weights, given.cluster)
     marked = MarkedRows(given.data, given.mask, table.columns)
     check_marked_count(marked.count, 2)
     rows = read_rows(marked.data, marked.select(given.group, "group"), table, device, categorical)
-    weights, cluster = (
-        marked.select(given.weights, "weights"),
-        marked.select(given.cluster, "cluster"),
-    )
+    weights = marked.select(given.weights, "weights")
+    cluster = marked.select(given.cluster, "cluster")
     notes = (DEPENDENT_ROWS,) if marked.has_sequences and cluster is None else ()
     return replace(rows.with_design(marked.data, weights, cluster), notes=notes)
 
@@ -88,14 +99,14 @@ def _read_table(given: DataArguments, observation: ObservationModel, device: tor
 def read_many(
     given: DataArguments, table: ParameterTable, device: torch.device
 ) -> Rows | GivenMoments:
-    """The source of a batch of fits. No row is dropped."""
+    """Read the data sets of a batch of fits. No row is dropped, since they must keep one shape."""
     observation = observation_of(table)
-    _check(given, observation)
+    _check_arguments(given, observation)
     source: Rows | GivenMoments
     if given.cov is None:
         group, weights, cluster = (
-            _shared_column(given.data, getattr(given, x), x)
-            for x in ("group", "weights", "cluster")
+            _shared_column(given.data, getattr(given, name), name)
+            for name in ("group", "weights", "cluster")
         )
         rows = read_batch(given.data, group, table, device, observation.categorical)
         source = observation.coded(_as_variables(rows, observation))
@@ -109,39 +120,55 @@ def read_many(
     return source
 
 
-def _shared_column(tables: Any, given: Any, option: str) -> Any:
-    """A batch has one vector for all its data sets, so a named column must agree in them."""
-    is_list = isinstance(tables, list | tuple) and tables and as_frame(tables[0]) is not None
-    if not (is_list and isinstance(given, str)):
-        return given
-    first, *others = (named_column(table, given, option).reset_index(drop=True) for table in tables)
+def _shared_column(tables: Any, column: Any, argument_name: str) -> Any:
+    """Resolve the argument `group`, `weights` or `cluster` for a batch of data sets.
+
+    A batch has one such vector for all its data sets. So if `column` names a column in a list of
+    tables, it must be the same in each, and its values are returned. Anything else is returned as
+    it is.
+    """
+    is_list_of_frames = (
+        isinstance(tables, list | tuple) and tables and as_frame(tables[0]) is not None
+    )
+    if not (is_list_of_frames and isinstance(column, str)):
+        return column
+    first, *others = (
+        named_column(table, column, argument_name).reset_index(drop=True) for table in tables
+    )
     if not all(first.equals(other) for other in others):
         raise DataError(
-            f"{option}={given!r} differs between the tables, and a batch needs one for all. Fit "
-            "each table by itself."
+            f"{argument_name}={column!r} differs between the tables, and a batch needs one for "
+            "all. Fit each table by itself."
         )
     return first
 
 
-def _check(given: DataArguments, observation: ObservationModel) -> None:
+def _check_arguments(given: DataArguments, observation: ObservationModel) -> None:
     """Refuse data arguments that contradict each other or the model."""
     if given.cov is not None:
         observation.require(capabilities.GIVEN_MOMENTS)
     if given.weights is not None:
         observation.require(capabilities.WEIGHTS)
     if observation.needs_clusters and given.cluster is None:
-        raise DataError("A two-level model needs cluster=, which says what each row is nested in.")
+        raise DataError(
+            f"A two-level model needs {option('cluster')}, which says what each row is nested in."
+        )
     if (given.data is None) == (given.cov is None):
-        raise DataError("Give either the rows of data, or cov= and n=.")
+        raise DataError(f"Give either the rows of data, or {option('cov')} and {option('n')}.")
     if given.cov is None and (given.n is not None or given.mean is not None):
-        raise DataError("n= and mean= go with cov=; with data they come from the rows.")
+        raise DataError(
+            f"{option('n')} and mean= go with {option('cov')}; with data they come from the rows."
+        )
     if given.cov is not None and given.has_design:
-        raise DataError("weights= and cluster= go with data, not with cov=.")
+        raise DataError(
+            f"{option('weights')} and {option('cluster')} go with data, not with {option('cov')}."
+        )
     if given.cov is not None and given.mask is not None:
         raise DataError("mask= goes with data, not with cov=.")
     if given.cov is not None and given.group is not None:
         raise DataError(
-            "group= goes with data; with cov=, give one matrix and one n for each group."
+            f"{option('group')} goes with data; with {option('cov')}, give one matrix and one n "
+            "for each group."
         )
 
 

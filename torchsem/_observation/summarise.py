@@ -1,4 +1,9 @@
-"""From a source to a `Sample`: standardise, run a first stage on each group, and stack them."""
+"""Turn a source of data into a `Sample`, which holds the sample moments that a model is fitted to.
+
+The data are standardised if that was asked for. A *first stage* then estimates each group's
+covariances and means, and the groups are stacked. `Units` are the shift and scale that standardise
+each variable. Shapes: B data sets, G groups, p variables.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,6 +26,7 @@ from torchsem._moments.streamed import FirstPass, Streamed
 from torchsem._notes import Note
 from torchsem._observation.kinds import observation_of
 from torchsem._spec.table import ParameterTable
+from torchsem._wording import option
 from torchsem.errors import DataError
 
 
@@ -30,9 +36,14 @@ def summarise(
     keep_incomplete: bool = False,
     tolerance: Tolerance | None = None,
 ) -> Sample:
-    """With a `tolerance`, one problem's constant variables are left out where its model allows."""
+    """Compute every group's sample moments from rows, given moments or a loader.
+
+    `keep_incomplete` chooses a first stage that handles missing values. With a `tolerance`, which
+    is for a single data set, constant variables are left out of the sample if they only load on
+    exploratory factors.
+    """
     if keep_incomplete and not isinstance(source, Rows):
-        raise DataError("Missing values need the rows of data, not cov=.")
+        raise DataError(f"Missing values need the rows of data, not {option('cov')}.")
     data = FirstPass(source) if isinstance(source, Loader) else source
     constants = tolerance and Constants.among(data.table, *data.means_and_variances(), tolerance)
     if constants:
@@ -47,7 +58,9 @@ def summarise(
 
 
 def _from_rows(rows: Rows, standardize: bool, keep_incomplete: bool) -> Sample:
-    table, observation = rows.table, observation_of(rows.table)
+    """Summarise rows in memory, by the first stage that their kind of data calls for."""
+    table = rows.table
+    observation = observation_of(rows.table)
     design = observation.design(rows)
     none_in_each_group = [None] * table.group_count
     clusters = none_in_each_group if rows.clusters is None else rows.split(rows.clusters)
@@ -57,8 +70,9 @@ def _from_rows(rows: Rows, standardize: bool, keep_incomplete: bool) -> Sample:
     if standardize:
         has_no_units = [name in observation.categorical for name in table.observed]
         units = units_of_rows(groups, weights, exempt=rows.values.new_tensor(has_no_units).bool())
-        groups = [(x - units.shift.unsqueeze(1)) / units.scale.unsqueeze(1) for x in groups]
-    stages, stage_class = [], observation.first_stage(keep_incomplete)
+        groups = [(raw - units.shift.unsqueeze(1)) / units.scale.unsqueeze(1) for raw in groups]
+    stages = []
+    stage_class = observation.first_stage(keep_incomplete)
     for group, values in enumerate(groups):
         group_rows = replace(
             rows, values=values, membership=None, weights=weights[group], clusters=clusters[group]
@@ -66,17 +80,20 @@ def _from_rows(rows: Rows, standardize: bool, keep_incomplete: bool) -> Sample:
         try:
             stages.append(stage_class.of(group_rows))
         except DataError as error:
-            raise DataError(_placed(str(error), table, group)) from None
+            raise DataError(_with_group_name(str(error), table, group)) from None
     sample = _stacked(table, stages, units, rows.notes).with_notes(*design.notes if design else ())
     return observation.completed(replace(sample, design=design), rows)
 
 
 def _units_of_moments(cov: Tensor, mean: Tensor, counts: Sequence[int]) -> Units:
+    """The pooled units of groups with covariances (B, G, p, p), means (B, G, p) and sizes."""
     return pooled_units(cov.new_tensor(counts).unsqueeze(-1).expand_as(mean), mean, diagonal(cov))
 
 
 def _from_moments(given: GivenMoments, standardize: bool) -> Sample:
-    cov, mean, units = given.cov, given.mean, None
+    cov = given.cov
+    mean = given.mean
+    units = None
     if standardize:
         units = _units_of_moments(cov, mean, given.counts)
         cov, mean = cov / outer(units.scale).unsqueeze(1), units.group_means
@@ -84,17 +101,22 @@ def _from_moments(given: GivenMoments, standardize: bool) -> Sample:
     return _stacked(given.table, stages, units)
 
 
-def _from_loader(first: FirstPass, standardize: bool) -> Sample:
-    mean, units = first.means_and_variances()[0][None], None
+def _from_loader(first_pass: FirstPass, standardize: bool) -> Sample:
+    """Summarise a loader, from the moments that one pass over its batches accumulated."""
+    mean = first_pass.means_and_variances()[0][None]
+    units = None
     shift, scale = torch.zeros_like(mean[:, 0]), torch.ones_like(mean[:, 0])
     if standardize:
-        cov = torch.stack([moments.cov() for moments in first.whole])[None]
-        shift, scale, *_ = units = _units_of_moments(cov, mean, [m.n for m in first.whole])
-    stages = [Streamed(first, g, shift, scale) for g in range(len(first.whole))]
-    return _stacked(first.table, stages, units, first.notes)
+        cov = torch.stack([moments.cov() for moments in first_pass.whole])[None]
+        shift, scale, *_ = units = _units_of_moments(
+            cov, mean, [group.n for group in first_pass.whole]
+        )
+    stages = [Streamed(first_pass, g, shift, scale) for g in range(len(first_pass.whole))]
+    return _stacked(first_pass.table, stages, units, first_pass.notes)
 
 
-def _placed(message: str, table: ParameterTable, group: int) -> str:
+def _with_group_name(message: str, table: ParameterTable, group: int) -> str:
+    """Append a sentence that says which group a message is about, if there are groups."""
     return f"{message} This is{table.in_group(group)}." if table.groups else message
 
 
@@ -104,13 +126,19 @@ def _stacked(
     units: Units | None,
     notes: tuple[Note, ...] = (),
 ) -> Sample:
+    """Join the groups' first stages into one `Sample`, whose tensors are (B, G, ...)."""
     cov, mean = (torch.stack(x, 1) for x in zip(*(stage.moments for stage in stages), strict=True))
     for group, stage in enumerate(stages):
         notes += tuple(
-            x.reworded(_placed(x.message, table, group), group=group + 1) for x in stage.notes
+            note.reworded(_with_group_name(note.message, table, group), group=group + 1)
+            for note in stage.notes
         )
-    moments, counts = Moments(cov, mean if table.means else None), tuple(s.count for s in stages)
-    flags = {x: torch.stack([stage.flags[x] for stage in stages]).any(0) for x in stages[0].flags}
+    moments = Moments(cov, mean if table.means else None)
+    counts = tuple(s.count for s in stages)
+    flags = {
+        code: torch.stack([stage.flags[code] for stage in stages]).any(0)
+        for code in stages[0].flags
+    }
     by_group = zip(*(stage.level_scales for stage in stages if stage.level_scales), strict=True)
     scales = [torch.stack(x, 1) for x in by_group]
     return Sample(
@@ -120,6 +148,7 @@ def _stacked(
         tuple(stages),
         units,
         notes=notes,
+        # Standardising estimates the units from the data, so no predictor then counts as fixed.
         fixed=table.fixed_predictors if units is None else (),
         given=table.given,
         has_likelihood=stages[0].has_likelihood,
