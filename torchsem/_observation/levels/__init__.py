@@ -1,1 +1,6 @@
-"""The first stage for rows within clusters, and the normal likelihood of such rows."""
+"""Two-level data: rows within clusters.
+
+`model` is the observation model, and `stage` estimates each level's covariances. `clusters`
+summarises the rows, and `posterior` has the normal likelihood and the notation that the other
+modules use.
+"""

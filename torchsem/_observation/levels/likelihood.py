@@ -1,4 +1,9 @@
-"""The likelihood of clusters, in the flat moments of a model with a block for each level."""
+"""The normal likelihood of clusters as a function of the moments, with its scores and information.
+
+Σ, (p, p), has a block for each level, and μ is (p,). The *flat* moments are the lower triangle of Σ
+and then μ. The deviance is −2 times a cluster's mean log-likelihood, less its constant, and the
+information is half its Hessian. `posterior` and `information` have the formulas.
+"""
 
 import copy
 import math
@@ -23,108 +28,142 @@ from torchsem._observation.levels.clusters import Clusters, DataSets
 from torchsem._observation.levels.information import times_information
 from torchsem._observation.levels.posterior import Posterior
 from torchsem._runtime import BLOCK_NUMBERS, require_memory
+from torchsem._wording import option
 
-_MOST_STEPS, _TOLERANCE = 500, 1e-7  # Of conjugate gradients.
-_USUAL_STEPS = 15  # With fewer than so many moments for each cluster, the matrix is quicker.
+# Conjugate gradients stop after this many steps, or once the residual has shrunk by this factor.
+_MOST_STEPS = 500
+_TOLERANCE = 1e-7
+# Conjugate gradients take about this many products with the information for each cluster. Building
+# the matrix takes one for each moment, so that is quicker if the moments are fewer.
+_USUAL_STEPS = 15
 
 
 def require_information(within: int, between: int, clusters: float = math.inf) -> None:
-    """Refuse to solve with the saturated model's information if that would not fit in memory."""
+    """Refuse to solve with the saturated model's information if that would not fit in memory.
+
+    `within` and `between` count each level's variables. Given the number of `clusters`, conjugate
+    gradients may take the place of the whole matrix.
+    """
     p = within + between
-    flat = p * (p + 3) // 2
+    moment_count = p * (p + 3) // 2
     require_memory(
-        min(2 * flat**2, 12 * flat * clusters),
+        min(2 * moment_count**2, 12 * moment_count * clusters),
         f"A two-level fit's standard errors or test, with {max(within, between):,} variables,",
-        'Use fewer variables, or estimator="bw" with se=None.',
+        f"Use fewer variables, or {option('estimator', 'bw')} with {option('se', None)}.",
     )
 
 
 def _deviance(data: Clusters, cov: Tensor, mean: Tensor) -> tuple[Tensor, ...]:
-    at = Posterior(data, cov, mean)
-    return at.value(), *at.gradient().tensors()
+    """One data set's deviance, and its gradients with respect to Σ and μ."""
+    posterior = Posterior(data, cov, mean)
+    return posterior.value(), *posterior.gradient().tensors()
 
 
 def _rough_information(data: Clusters, cov: Tensor) -> tuple[Tensor, Tensor]:
-    levels, upper = data.levels, data.levels.between_columns
-    degrees = torch.as_tensor(data.row_count / data.count - 1).to(cov).clamp(min=1)
+    """`TwoLevelLikelihood.rough_information` for one data set."""
+    levels = data.levels
+    level_2 = data.levels.between_columns
+    degrees_within = torch.as_tensor(data.row_count / data.count - 1).to(cov).clamp(min=1)
     precision = Posterior(data, cov, 0 * cov[0]).mean_precision
-    of_upper = Cholesky.of(precision[upper][:, upper]).inverse()
-    means = torch.zeros_like(precision).index_put((upper[:, None], upper), of_upper)
-    of_means = levels.spread_means(levels.spread_means(precision).mT)
-    return whitener(levels.joined(levels.blocks(cov)[0] / degrees.sqrt(), means)), of_means
+    level_2_cov = Cholesky.of(precision[level_2][:, level_2]).inverse()
+    cov_of_means = torch.zeros_like(precision).index_put((level_2[:, None], level_2), level_2_cov)
+    mean_information = levels.spread_means(levels.spread_means(precision).mT)
+    return whitener(
+        levels.joined(levels.blocks(cov)[0] / degrees_within.sqrt(), cov_of_means)
+    ), mean_information
 
 
 class TwoLevelLikelihood(RowLikelihood, Derivatives):
-    """Of one data set, or of `members` that resample it.
+    """The likelihood of one data set's clusters, or of a batch of resamples of them, `members`.
 
-    A moment that is 0 by construction has information 1.
+    `is_moment` marks the flat moments that can vary. The others, such as a covariance across the
+    levels, are 0 by construction. They get an information of 1, to keep the matrix invertible.
     """
 
     def __init__(self, data: Clusters, members: DataSets | None = None) -> None:
-        self.data, self.levels, like = data, data.levels, data.origin
+        self.data = data
+        self.levels = data.levels
+        like = data.origin
         self._members = members or data
         self.observed_count = like.new_tensor([data.value_count / data.count])
-        ones, w = like.new_ones(len(like), len(like)), len(self.levels.within)
+        ones = like.new_ones(len(like), len(like))
+        w = len(self.levels.within)
         pattern = Moments(self.levels.joined(ones[:w, :w], ones), self.levels.spread_means(ones[0]))
         self.is_moment = pattern.flat() > 0
 
     def select(self, members: Tensor) -> Self:
-        part = copy.copy(self)
-        vars(part)["_members"] = self._members.select(members)
-        return part
+        selected = copy.copy(self)
+        vars(selected)["_members"] = self._members.select(members)
+        return selected
 
     def derivatives(self, member: int) -> Derivatives:
-        own = self._members.member(member)
-        return self if own is self.data else TwoLevelLikelihood(own)
+        data = self._members.member(member)
+        return self if data is self.data else TwoLevelLikelihood(data)
 
     def deviance(self, cov: Tensor, mean: Tensor) -> Deviance:
         return Deviance(*self._members.map(_deviance, cov, mean))
 
     def rough_information(self, cov: Tensor) -> tuple[Tensor, Tensor]:
-        """That of clusters of one size, whose rows and means are independent."""
-        basis, of_means = self._members.map(_rough_information, cov)
-        return basis, of_means
+        """Approximate the information as if the clusters had one size and no missing values.
+
+        The rows' deviations and the clusters' means are then independent. It returns L and M, both
+        (B, p, p), such that changes δΣ and δμ have an information near ½‖LᵀδΣL‖² + δμᵀMδμ.
+        """
+        basis, mean_information = self._members.map(_rough_information, cov)
+        return basis, mean_information
 
     def information(self, cov: Tensor, mean: Tensor, expected: bool = False) -> Information:
         return partial(self._times, Posterior(self.data, cov, mean), expected)
 
-    def _times(self, at: Posterior, expected: bool, changes: Tensor) -> Tensor:
-        return times_information(at, expected, changes).where(self.is_moment, changes)
+    def _times(self, posterior: Posterior, expected: bool, changes: Tensor) -> Tensor:
+        return times_information(posterior, expected, changes).where(self.is_moment, changes)
 
     def information_matrix(self, cov: Tensor, mean: Tensor, expected: bool = False) -> Tensor:
         require_information(len(self.levels.within), len(self.levels.between))
-        whole = self.is_moment.new_ones(len(self.is_moment), dtype=cov.dtype).diag()
+        matrix = self.is_moment.new_ones(len(self.is_moment), dtype=cov.dtype).diag()
         information = self.information(cov, mean, expected)
-        for places in self.is_moment.nonzero()[:, 0].split(max(1, BLOCK_NUMBERS // len(whole))):
-            whole[places] = information(whole[places])
-        return whole
+        for block in self.is_moment.nonzero()[:, 0].split(max(1, BLOCK_NUMBERS // len(matrix))):
+            matrix[block] = information(matrix[block])
+        return matrix
 
     def scoring_steps(self, cov: Tensor, mean: Tensor) -> tuple[Information, Tensor]:
         steps = self.over_information(cov, mean, True, self.scores(cov, mean))
         return self.information(cov, mean, True), steps
 
     def over_information(self, cov: Tensor, mean: Tensor, expected: bool, scores: Tensor) -> Tensor:
-        """Each score over the information; NaN unless that is positive definite."""
+        """Multiply each cluster's score, (clusters, moments), by the inverse of the information.
+
+        The result is NaN unless the information is positive definite. With many moments it comes
+        from conjugate gradients, preconditioned by the rough information.
+        """
         if _USUAL_STEPS * len(scores) > self.is_moment.sum():
             return over_information(self.information_matrix(cov, mean, expected), scores)
         require_information(len(self.levels.within), len(self.levels.between), len(scores))
-        (basis, of_means), p = _rough_information(self.data, cov), len(cov)
-        precision, of_means = gram(basis), of_means + (diagonal(of_means) == 0).diag()
-        spread, spread_of_means = (Cholesky.of(x).inverse() for x in (precision, of_means))
-        cells = Moments(torch.ones_like(cov), torch.ones_like(mean)).flat(dual=True)
+        basis, mean_information = _rough_information(self.data, cov)
+        p = len(cov)
+        precision = gram(basis)
+        mean_information = mean_information + (diagonal(mean_information) == 0).diag()
+        rough_cov, rough_mean_cov = (
+            Cholesky.of(x).inverse() for x in (precision, mean_information)
+        )
+        multiplicities = Moments(torch.ones_like(cov), torch.ones_like(mean)).flat(dual=True)
         information = self.information(cov, mean, expected)
 
-        def over_rough(columns: Tensor) -> Tensor:
-            in_cov, in_mean = Moments.from_flat(columns.mT / cells, p).tensors()
-            return Moments(2 * spread @ in_cov @ spread, in_mean @ spread_of_means).flat().mT
+        def solve_rough(columns: Tensor) -> Tensor:
+            in_cov, in_mean = Moments.from_flat(columns.mT / multiplicities, p).tensors()
+            return Moments(2 * rough_cov @ in_cov @ rough_cov, in_mean @ rough_mean_cov).flat().mT
 
         def excess_of_rough(columns: Tensor) -> Tensor:
-            of_cov, of_mean = Moments.from_flat(columns.mT, p).tensors()
-            own = Moments(precision @ of_cov @ precision / 2, of_mean @ of_means).flat(dual=True)
-            return (own - information(columns.mT)).mT
+            cov_change, mean_change = Moments.from_flat(columns.mT, p).tensors()
+            rough_product = Moments(
+                precision @ cov_change @ precision / 2, mean_change @ mean_information
+            ).flat(dual=True)
+            return (rough_product - information(columns.mT)).mT
 
-        found = conjugate_gradients(over_rough, excess_of_rough, scores.mT, _TOLERANCE, _MOST_STEPS)
-        return over_rough(found).mT
+        rough_times_solution = conjugate_gradients(
+            solve_rough, excess_of_rough, scores.mT, _TOLERANCE, _MOST_STEPS
+        )
+        return solve_rough(rough_times_solution).mT
 
     def scores(self, cov: Tensor, mean: Tensor) -> Tensor:
         return Posterior(self.data, cov, mean, by_cluster=True).cluster_scores()
