@@ -44,6 +44,7 @@ from torchsem._observation.levels.structure import TwoLevelStructure
 from torchsem._spec.levels import BETWEEN, plain_name
 from torchsem._spec.table import ParameterTable
 from torchsem._structure.structure import Matrices, Structure
+from torchsem._wording import option
 from torchsem.errors import DataError, DataWarning
 
 if TYPE_CHECKING:
@@ -53,13 +54,6 @@ if TYPE_CHECKING:
 _CENTRED_SHARE = 1e-3
 # A standardised moment that should be 0 may be this large, as in a check by finite differences.
 _NEARLY_ZERO = 1e-2
-_SPLIT_CLUSTERS = Note(
-    "Some clusters have rows in several groups, and each part counts as a cluster of its own. So "
-    "errors and tests that compare or tie the groups at level 2 are wrong, unless they come from "
-    'se="bootstrap", which draws whole clusters.',
-    None,
-    DataWarning,
-)
 
 
 class TwoLevelRows(ObservationModel):
@@ -100,10 +94,10 @@ class TwoLevelRows(ObservationModel):
         return TwoLevels
 
     def design(self, rows: Rows) -> None:
-        """There is none: the clusters are the first stage's own units."""
+        """Return no sampling design, since the clusters are already the first stage's units."""
 
     def completed(self, sample: Sample, rows: Rows) -> Sample:
-        return sample.with_notes(_SPLIT_CLUSTERS) if rows.clusters_span_groups else sample
+        return sample.with_notes(_note_on_split_clusters()) if rows.clusters_span_groups else sample
 
     def check_moments(self, moments: Moments) -> None:
         is_between = moments.cov.new_tensor(self._is_between).bool()
@@ -139,7 +133,7 @@ class TwoLevelRows(ObservationModel):
 
     @property
     def variables_in_test(self) -> int:
-        """Those of level 2, which has the fewest observations."""
+        """The number of variables at level 2, which has the fewest observations."""
         return sum(self._is_between) or len(self._is_between)
 
     @property
@@ -166,7 +160,7 @@ class TwoLevelRows(ObservationModel):
         return (name + BETWEEN,) if outcome in self.table.between else (name, name + BETWEEN)
 
     def labelled(self, rows: "DataFrame", name_columns: list[str]) -> "DataFrame":
-        """With a column `level`, which is 0 for a defined parameter, and names without "@2"."""
+        """Add a column `level`, which is 0 for a defined parameter, and drop "@2" from names."""
         levels = np.array([self.table.level_of(name) for name in rows[name_columns[0]]], int)
         rows.insert(rows.columns.get_loc("group") + 1, "level", levels * (rows.group > 0))
         return rows.assign(**{name: list(map(plain_name, rows[name])) for name in name_columns})
@@ -215,6 +209,16 @@ class TwoLevelRows(ObservationModel):
     ) -> ClusteredBatch:
         levels = Levels.of(self.table.observed, self.table.between, columns.device)
         return BatchOfClusters(self.variables(columns), clusters, levels, total)
+
+
+def _note_on_split_clusters() -> Note:
+    return Note(
+        "Some clusters have rows in several groups, and each part counts as a cluster of its own. "
+        "So errors and tests that compare or tie the groups at level 2 are wrong, unless they come "
+        f"from {option('se', 'bootstrap')}, which draws whole clusters.",
+        "clusters_span_groups",
+        DataWarning,
+    )
 
 
 def _check_varies_between_clusters(rows: Rows, name: str) -> None:

@@ -1,4 +1,10 @@
-"""The first stage for two levels: the saturated ML estimates, and each cluster's influence."""
+"""The first stage for two levels: the saturated ML estimates, and their influence function.
+
+A first stage turns one group's rows into the moments that a model is fitted to. Here those are the
+means and the unrestricted covariances within and between clusters, Σ_W and Σ_B, which are the
+blocks of one matrix. A cluster's influence is its score times the inverse of the information.
+Shapes: B data sets, n rows, p variables.
+"""
 
 import math
 from functools import cached_property
@@ -22,12 +28,19 @@ from torchsem._spec.levels import plain_name
 from torchsem._spec.table import ParameterTable
 from torchsem.errors import ConvergenceWarning, DataError, DataWarning
 
-_MOST_FOR_NORMAL_THEORY = 1000  # Moments. It inverts a matrix of that side.
-_DEGENERATE = 1e-7  # The steps near a singular Σ_W slowly, so this much counts as one.
+# Normal theory inverts a matrix with a row for each moment, which is quick up to this many.
+_MOST_FOR_NORMAL_THEORY = 1000
+# The iteration approaches a singular Σ_W only slowly, so an eigenvalue of the correlation matrix
+# below this counts as 0.
+_DEGENERATE = 1e-7
 
 
 def level_scales(levels: Levels, cov: Tensor, size: Tensor, clusters: int) -> LevelScales:
-    """`size` is each data set's mean number of rows in a cluster, (B,)."""
+    """Find the typical size of each level's variables, and how often a cluster observes them.
+
+    `cov` is the saturated covariance, (B, p, p). `size` is each data set's mean number of rows in a
+    cluster, (B,), and `clusters` is the number of clusters.
+    """
     # Level 2 gets the noise of a cluster's mean, so that none of its variances is near 0.
     within = cov[:, levels.within][:, :, levels.within]
     extra = len(levels.means) - len(levels.within)
@@ -39,11 +52,15 @@ def level_scales(levels: Levels, cov: Tensor, size: Tensor, clusters: int) -> Le
 
 
 def are_estimable(scales: LevelScales) -> Tensor:
+    """Whether each data set's Σ_W and covariance of clusters' means are nonsingular, (B,)."""
     return eigenvalues_exceed(scales.typical_cov, _DEGENERATE)
 
 
 class TwoLevels(FirstStage):
-    """From rows (1, n, p) and their clusters (n,). Its independent units are the clusters."""
+    """The saturated moments of one group's rows, (1, n, p), in their clusters, (n,).
+
+    The independent units are the clusters, so `count` is their number.
+    """
 
     likelihood: TwoLevelLikelihood
     takes_batches = False
@@ -51,15 +68,18 @@ class TwoLevels(FirstStage):
     def __init__(self, rows: Tensor, clusters: Tensor, table: ParameterTable) -> None:
         self._levels = Levels.of(table.observed, table.between, rows.device)
         cluster_of = clusters.unique(return_inverse=True)[1]
-        self.count, self._row_count = int(cluster_of.max()) + 1, rows.shape[1]
+        self.count = int(cluster_of.max()) + 1
+        self._row_count = rows.shape[1]
         if self.count < 3:
             raise DataError(f"Two levels need at least three clusters, not {self.count}.")
-        self._table, self._values = table, rows.squeeze(0).clone()
+        self._table = table
+        self._values = rows.squeeze(0).clone()
         data = Clusters(self._values, cluster_of, self._levels, table.observed)
         data.check_for_fitting()
         self.likelihood = TwoLevelLikelihood(data)
         self.moments, has_converged = saturated_moments(data, data)
-        self._estimates, converged = self.moments.select(0), bool(has_converged)
+        self._estimates = self.moments.select(0)
+        converged = bool(has_converged)
         self.is_on_boundary = is_singular_between(data, self._estimates)
         self.center = self.moments.tensors()[1]
         size = rows.new_tensor([self.row_count / self.count])
@@ -81,14 +101,15 @@ class TwoLevels(FirstStage):
         notes = []
         if not converged:
             message = f"The saturated two-level model did not converge in {MAX_STEPS:,} steps."
-            notes.append(Note(message, "em_not_converged", ConvergenceWarning))
+            notes.append(Note(message, "em_not_converged", ConvergenceWarning, steps=MAX_STEPS))
         if self.count < FEW_CLUSTERS:
             message = (
                 f"With only {self.count} clusters, errors and tests at level 2 are unreliable."
             )
-            notes.append(Note(message, None, DataWarning))
+            notes.append(Note(message, "few_clusters", DataWarning, count=self.count))
         if self.is_on_boundary:
-            notes.append(Note("The covariance matrix between clusters is estimated as singular."))
+            message = "The covariance matrix between clusters is estimated as singular."
+            notes.append(Note(message, "singular_between_clusters"))
         return notes
 
     @property
@@ -97,11 +118,15 @@ class TwoLevels(FirstStage):
 
     @property
     def rows(self) -> Tensor:
-        """Only their number counts, since two levels are never standardised."""
+        """A placeholder with one empty row for each cluster, (1, clusters, 0).
+
+        Only standardising would need the values, and two levels are never standardised.
+        """
         return self.center.new_zeros(1, self.count, 0)
 
     @cached_property
     def _influence(self) -> Influence:
+        """Each cluster's influence. It uses the expected information if Σ_B is singular."""
         cov, mean = self._estimates.tensors()
         scores = self.likelihood.scores(cov, mean)
         values = self.likelihood.over_information(
@@ -114,27 +139,34 @@ class TwoLevels(FirstStage):
         return LazyInfluence(lambda: self._influence)
 
     @cached_property
-    def _root(self) -> Tensor:
-        (cov, mean), is_moment = self._estimates.tensors(), self.likelihood.is_moment
+    def _normal_root(self) -> Tensor:
+        """R such that RRᵀ is the inverse of the expected information, with a batch axis of 1."""
+        cov, mean = self._estimates.tensors()
+        is_moment = self.likelihood.is_moment
         root = whitener(self.likelihood.information_matrix(cov, mean, expected=True))
         return root[None, :, is_moment] * is_moment.unsqueeze(1)
 
     @property
     def normal_influence(self) -> Influence:
-        return LazyInfluence(lambda: with_covariance(self._root))
+        return LazyInfluence(lambda: with_covariance(self._normal_root))
 
     @property
     def has_quick_normal_theory(self) -> bool:
         return len(self.likelihood.is_moment) <= _MOST_FOR_NORMAL_THEORY
 
     def predictors_deviance(self, is_fixed: Tensor) -> Tensor:
-        """Of the fixed predictors at one level. As in lavaan, those at both stay in the total."""
+        """−2 times a cluster's mean log-likelihood of the fixed predictors alone, (1,).
+
+        Only predictors at a single level count. As in lavaan, those at both levels stay in the
+        model's total.
+        """
         names, split = self._table.observed, self._table.split
-        kept = [k for k, x in enumerate(names) if is_fixed[k] and plain_name(x) not in split]
+        kept = [k for k, name in enumerate(names) if is_fixed[k] and plain_name(name) not in split]
         if not kept:
             return self.center.new_zeros(1)
-        own, (cov, mean) = [names[k] for k in kept], self._estimates.tensors()
-        levels = Levels.of(own, self._table.between, is_fixed.device)
-        data = Clusters(self._values[:, kept], self.likelihood.data.cluster_of, levels, own)
-        value = Posterior(data, cov[kept][:, kept], mean[kept]).value()
-        return value[None] + math.log(2 * math.pi) * data.value_count / data.count
+        kept_names = [names[k] for k in kept]
+        cov, mean = self._estimates.tensors()
+        levels = Levels.of(kept_names, self._table.between, is_fixed.device)
+        data = Clusters(self._values[:, kept], self.likelihood.data.cluster_of, levels, kept_names)
+        deviance = Posterior(data, cov[kept][:, kept], mean[kept]).value()
+        return deviance[None] + math.log(2 * math.pi) * data.value_count / data.count
