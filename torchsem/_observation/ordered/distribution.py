@@ -34,7 +34,10 @@ class _WithinCategories(constraints.Constraint):
 
 
 class ThresholdedNormal(Distribution):
-    """Normal rows in which each ordered item is cut into its categories."""
+    """Normal rows in which each ordered item is cut into its categories.
+
+    It has samples, a mean and a variance, in the data's codes. It has no density.
+    """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
 
@@ -49,17 +52,21 @@ class ThresholdedNormal(Distribution):
     def support(self) -> constraints.Constraint:
         return _WithinCategories(self.categories, len(self.categories.items) == self.event_shape[0])
 
-    def _with_items(self, whole: Tensor, of_items: Tensor) -> Tensor:
-        return whole.index_copy(-1, self.categories.items, of_items.to(whole.dtype))
+    def _with_items(self, rows: Tensor, item_values: Tensor) -> Tensor:
+        """Copy `rows`, (..., p), with `item_values` in the ordered items' columns."""
+        return rows.index_copy(-1, self.categories.items, item_values.to(rows.dtype))
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        rows, limits = self.normal.sample(sample_shape), self.categories.limits()
+        rows = self.normal.sample(sample_shape)
+        limits = self.categories.limits()
         latent = rows[..., self.categories.items, None]
         is_inside = (latent > limits[..., :-1]) & (latent <= limits[..., 1:])
         return self._with_items(rows, (is_inside * self.categories.known_codes()).sum(-1))
 
     def _moment(self, power: int) -> Tensor:
-        items, limits = self.categories.items, self.categories.limits()
+        """The expected value of each item's code raised to `power`, (..., items)."""
+        items = self.categories.items
+        limits = self.categories.limits()
         mean, deviation = (x[..., items, None] for x in (self.normal.mean, self.normal.stddev))
         below = torch.special.ndtr((limits.nan_to_num(0.0, 0.0, 0.0) - mean) / deviation)
         chances = torch.where(limits.isinf(), limits > 0, below).diff()

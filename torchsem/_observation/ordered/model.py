@@ -90,13 +90,13 @@ class OrderedRows(ObservationModel):
         return replace(sample, categories=rows.categories, labels=rows.labels)
 
     def discrepancy_for_indices(self, sample: Sample) -> Discrepancy | None:
-        """If the model fixes thresholds or constrains them equal, their misfit must count too."""
+        """A discrepancy that counts the thresholds' misfit, if any is fixed or constrained."""
         indices = [row.index for row in self.table.rows if row.op == "|"]
         are_free = min(indices, default=0) >= 0 and len(set(indices)) == len(indices)
         return None if are_free else LatentResponseLikelihood(sample.with_ddof(0))
 
     def srmr(self, sample: Sample, moments: Moments, implied: Moments) -> dict[str, Tensor]:
-        """As in lavaan: the correlations, with a 0 for each variance and each given predictor."""
+        """lavaan's SRMR: of the correlations, with a 0 for each variance and given predictor."""
         standardised = (moments.cov - implied.cov) * outer(diagonal(moments.cov).rsqrt())
         is_outcome = ~sample.mask(sample.given)
         residuals = vech(standardised[..., is_outcome, :][..., is_outcome].triu(1))
