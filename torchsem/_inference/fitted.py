@@ -1,4 +1,9 @@
-"""A solution with its implied moments and derivatives, each computed on demand."""
+"""A fitted model with its implied moments and derivatives, each computed on demand.
+
+All standard errors, tests and diagnoses start from a `Fitted`. θ holds the q free parameters of
+each of B data sets. Δ is the Jacobian of the implied moments in θ. W is the estimator's weight:
+near a perfect fit the loss is rᵀWr, for residual moments r.
+"""
 
 from collections.abc import Callable
 from functools import cached_property, partial, wraps
@@ -25,9 +30,11 @@ Answer = TypeVar("Answer")
 
 
 class Fitted:
-    """B solutions. `null` may be a function that finds it, and is then called at the first use.
+    """The estimates `theta`, (B, q), of one model on B data sets, and what follows from them.
 
-    `start` holds the data's start values, if they have been worked out.
+    `null` holds the directions in θ that are not identified, or is a function that finds them and
+    is called at the first use. `bounds` says whether the fit was kept to admissible values. `start`
+    holds the start values from the data, if they have been computed.
     """
 
     def __init__(
@@ -38,19 +45,26 @@ class Fitted:
         bounds: bool = True,
         start: Tensor | None = None,
     ) -> None:
-        self.objective, self.theta, self._null, self.bounds = objective, theta, null, bounds
-        self.structure, self.discrepancy = objective.structure, objective.discrepancy
-        self.sample, self.start = objective.sample, start
-        self.known: dict[str, Any] = {}  # What `once_per_fit` functions have found.
-        self.noise_share: Tensor | None = None  # After debiasing: of the loss, (B,).
+        self.objective = objective
+        self.theta = theta
+        self._null = null
+        self.bounds = bounds
+        self.structure = objective.structure
+        self.discrepancy = objective.discrepancy
+        self.sample = objective.sample
+        self.start = start
+        self.known: dict[str, Any] = {}  # results cached by `once_per_fit` and others
+        # Set only by debiasing: the share of the loss that sampling noise explains, (B,).
+        self.noise_share: Tensor | None = None
 
     @cached_property
     def observation(self) -> ObservationModel:
+        """The rules for this model's kind of data, such as continuous, ordered or two-level."""
         return observation_of(self.structure.table)
 
     @cached_property
     def null(self) -> NullSpace | None:
-        """The directions in θ that the data leave open, if there are any."""
+        """The directions in θ that are not identified, or None if there are none."""
         if not callable(self._null):
             return self._null
         with torch.inference_mode():
@@ -62,33 +76,36 @@ class Fitted:
 
     @cached_property
     def implied(self) -> Moments:
+        """The moments that the model implies, with an exactly symmetric covariance matrix."""
         cov, mean = self.structure.moments(self.matrices)
         return Moments((cov + cov.mT) / 2, mean)
 
     @cached_property
     def jacobian(self) -> Jacobian:
+        """The Jacobian Δ at the estimates."""
         self.structure.require_matrices()
         return self.structure.jacobian(self.matrices)
 
     @cached_property
     def weight(self) -> Weight:
+        """The weight W at the implied moments."""
         return self.discrepancy.weight_of_model(
             self.structure, self.matrices, self.jacobian, self.implied
         )
 
     @cached_property
     def information(self) -> Factorable:
-        """ΔᵀWΔ."""
+        """The information matrix ΔᵀWΔ, (B, q, q)."""
         return self.objective.information(self.weight, self.jacobian)
 
     @cached_property
     def bread(self) -> Square:
-        """(ΔᵀWΔ)⁻¹."""
+        """The inverse information (ΔᵀWΔ)⁻¹, which is the outer factor of a sandwich covariance."""
         return self.inverse(self.information)
 
     @cached_property
     def normals(self) -> Tensor | None:
-        """The gradients of the constraints that hold with equality."""
+        """The constraints' gradients, (B, K, q), with zeros for any inactive inequality."""
         if not self.structure.table.is_constrained:
             return None
         return active_normals(self.structure, self.theta, self.objective.units(self.jacobian))
@@ -99,59 +116,71 @@ class Fitted:
         return held_at_zero(self.structure, self.theta)
 
     def inverse(self, matrix: Factorable) -> Square:
-        barred = [x for x in (self.normals, self.held) if x is not None]
+        """Invert a (B, q, q) matrix within the identified directions that the constraints allow."""
+        barred = [directions for directions in (self.normals, self.held) if directions is not None]
         return generalised_inverse(matrix, self.null, torch.cat(barred, 1) if barred else None)
 
     @cached_property
     def _by_group(self) -> tuple[Tensor, Moments]:
-        """The loss and its gradient. The metric is a closure, which would not pickle."""
+        """Each group's loss, and its gradient in the moments.
+
+        The third result of `evaluate`, the metric, is dropped: it is a closure and would not
+        pickle.
+        """
         return self.discrepancy.evaluate(self.implied)[:2]
 
     @cached_property
     def value(self) -> Tensor:
-        """The loss."""
+        """The loss, (B,): the weighted sum of the groups' discrepancies."""
         return self.objective.weighted(self._by_group[0]).sum(1)
 
     @property
     def moment_gradient(self) -> Moments:
+        """The gradient of the loss in the implied moments."""
         return self.objective.weighted_moments(self._by_group[1])
 
     @cached_property
     def gradient(self) -> Tensor:
+        """The gradient of the loss in θ, (B, q)."""
         return self.structure.pullback(self.matrices, self.moment_gradient)
 
     def pull(self, change: Moments) -> Tensor:
-        """ΔᵀWδ, (B, q), for a change δ of the moments."""
+        """The product ΔᵀWδ, (B, q), for a change δ of the moments."""
         weighted = self.objective.weighted_moments(self.weight.times(change))
         return self.structure.pullback(self.matrices, weighted)
 
     @cached_property
     def statistic(self) -> Tensor:
-        """n times the discrepancy."""
+        """The unscaled test statistic, (B,): n times the loss's excess over a perfect fit's."""
         return self.sample.effective_n * (self.value - self.discrepancy.floor).clamp(min=0)
 
     def under(self, discrepancy: Discrepancy) -> "Fitted":
-        """The same estimates, judged by another discrepancy."""
-        objective, null = Objective(self.structure, discrepancy), partial(getattr, self, "null")
+        """The same estimates, judged by another discrepancy. Nothing is refitted."""
+        objective = Objective(self.structure, discrepancy)
+        null = partial(getattr, self, "null")
         other = Fitted(objective, self.theta, null, self.bounds)
-        other.matrices, other.implied = self.matrices, self.implied
+        other.matrices = self.matrices
+        other.implied = self.implied
         return other
 
     @cached_property
     def under_normal_theory(self) -> "Fitted":
-        """Under the normal likelihood of the moments, with divisor n."""
+        """The same estimates, judged by the normal likelihood of the moments with divisor n."""
         return self.under(likelihood_of_moments(self.sample))
 
     @property
     def is_of_predictor(self) -> Tensor:
-        """Which parameters are the predictors' own moments, (q,)."""
+        """Which parameters are moments of the observed exogenous predictors, (q,)."""
         table = self.structure.table
         flags = [table.rows[i].lhs in table.exogenous for i in table.first_rows]
         return self.theta.new_tensor(flags).bool()
 
 
 def once_per_fit(function: Callable[[Fitted], Answer]) -> Callable[[Fitted], Answer]:
-    """Keep the answer with the fit, as `cached_property` would."""
+    """Cache a function of a fit in `fit.known`, as `cached_property` would.
+
+    The key is the function's name, so no two decorated functions may share a name.
+    """
 
     @wraps(function)
     def cached(fit: Fitted) -> Answer:

@@ -1,8 +1,9 @@
-"""The point at which a model is tested, whichever estimator it was fitted by.
+"""Maximum likelihood (ML) refits, at which a model is tested whichever estimator fitted it.
 
-BW weighs residuals by the variables' variances, so a test built on its loss changes with their
-units. The normal-theory weight does not. One step under that weight would do asymptotically;
-going on to its minimum makes the tests the same in any units, also for a model that is wrong.
+The Bures-Wasserstein (BW) loss weighs residuals by the variables' variances, so a test built on it
+changes with their units. The normal-theory weight does not. One step under that weight would do
+asymptotically; going on to its minimum makes the tests the same in any units, also for a model that
+is wrong.
 """
 
 from dataclasses import replace
@@ -19,22 +20,27 @@ from torchsem._solvers.minimise import minimise, start_for
 from torchsem._solvers.objective import Objective
 from torchsem._solvers.solution import Settings
 
-# Their matrix may be singular, and its likelihood then has no minimum to wait for.
-_MOST_FOR_POLYCHORICS = 150
+# A limit on the iterations. A matrix of polychoric correlations may be singular, and its ML
+# discrepancy then has no minimum to wait for.
+_MAX_POLYCHORIC_ITERATIONS = 150
 
 
 @once_per_fit
 def ml_refit(fit: Fitted) -> Fitted:
-    """The same model and sample at the minimum of the normal likelihood of the moments."""
+    """The same model and sample, refitted by the normal likelihood of the moments."""
     if fit.discrepancy.is_likelihood_of_moments:
         return fit
-    fit.structure.require_matrices()  # What the refit is for would need them.
+    fit.structure.require_matrices()  # Refuse early: the tests would need (q, q) matrices.
     return _at_minimum(fit.under_normal_theory, fit.start)
 
 
 @once_per_fit
 def efficient(fit: Fitted) -> Fitted:
-    """`ml_refit`; or `likelihood_refit`, under the weight of its score test."""
+    """The ML refit on which the residual test and its score tests are computed.
+
+    That is `ml_refit`, unless the moments are not sufficient statistics, as with missing values.
+    Then it is `likelihood_refit`, under the weight that makes the residual test a score test.
+    """
     if not fit.sample.has_row_likelihood:
         return ml_refit(fit)
     refit = likelihood_refit(fit)
@@ -43,7 +49,7 @@ def efficient(fit: Fitted) -> Fitted:
 
 @once_per_fit
 def likelihood_refit(fit: Fitted) -> Fitted:
-    """At the minimum of the likelihood of the rows, where their moments are not sufficient."""
+    """The model refitted by the likelihood of the rows, for data whose moments do not suffice."""
     if fit.discrepancy.is_likelihood_of_rows:
         return fit
     return _at_minimum(fit.under(likelihood(fit.sample)), fit.start)
@@ -58,24 +64,34 @@ def refit_for_indices(fit: Fitted) -> Fitted:
 
 
 def ml_refit_to(fit: Fitted, moments: Moments) -> Fitted:
-    """`ml_refit` for other moments of the same kind, with divisor n."""
+    """The ML refit of the same model to other `moments` of the same kind, with divisor n."""
     normal = likelihood_of_moments(replace(fit.sample.with_ddof(0), moments=moments))
     return _at_minimum(Fitted(Objective(fit.structure, normal), fit.theta, None, fit.bounds), None)
 
 
 def _at_minimum(fit: Fitted, start: Tensor | None) -> Fitted:
-    """Of the fit's discrepancy, or at its own θ̂ where there is none."""
-    objective, own, settings = fit.objective, fit.theta, Settings(fit.bounds)
+    """Minimise the fit's discrepancy, from `start` or else from the data's start values.
+
+    A data set that fails, or ends worse than `fit.theta`, is tried again from `fit.theta`. If that
+    fails too, it keeps those estimates.
+    """
+    objective = fit.objective
+    estimates = fit.theta
+    settings = Settings(fit.bounds)
     if not (fit.sample.has_likelihood or fit.structure.is_wide):
-        settings = replace(settings, max_iterations=_MOST_FOR_POLYCHORICS)
-    found = minimise(objective, start_for(objective) if start is None else start, settings)
-    is_worse = fit.value < found.value - found.rounding_error
-    failed = ~found.converged(settings) | is_worse
+        settings = replace(settings, max_iterations=_MAX_POLYCHORIC_ITERATIONS)
+    solution = minimise(objective, start_for(objective) if start is None else start, settings)
+    is_worse = fit.value < solution.value - solution.rounding_error
+    failed = ~solution.converged(settings) | is_worse
     if failed.any():  # The data's start values led astray, so begin at the estimates.
-        members = failed.nonzero().squeeze(-1)
-        again = minimise(objective.select(members), own[members], settings)
-        converged = again.converged(settings).unsqueeze(-1)
-        found.theta[members] = torch.where(converged, again.theta, own[members])
-    if (suspect := found.near_singular | failed).any():
-        suspect &= objective.evaluate(found.theta).value.isfinite()
-    return Fitted(objective, found.theta, null_space(objective, found.theta, suspect), fit.bounds)
+        failed_indices = failed.nonzero().squeeze(-1)
+        retry = minimise(objective.select(failed_indices), estimates[failed_indices], settings)
+        converged = retry.converged(settings).unsqueeze(-1)
+        solution.theta[failed_indices] = torch.where(
+            converged, retry.theta, estimates[failed_indices]
+        )
+    if (suspect := solution.near_singular | failed).any():
+        suspect &= objective.evaluate(solution.theta).value.isfinite()
+    return Fitted(
+        objective, solution.theta, null_space(objective, solution.theta, suspect), fit.bounds
+    )

@@ -2,9 +2,12 @@
 
 An equation's terms are evaluated at chosen values of the predictor and the moderator. Any other
 variable in a product with them is held at its mean, unless the user gives it a value. A product of
-columns multiplies their values. A product with a factor multiplies distances from its origin.
-With two levels, each level's equation has slopes of its own (Aiken and West 1991; Preacher, Curran
-and Bauer 2006).
+columns multiplies their values. A product with a factor multiplies distances from its origin, the
+point about which the model centres that product. With two levels, each level's equation has slopes
+of its own (Aiken and West 1991; Preacher, Curran and Bauer 2006).
+
+Shapes: B parameter vectors, G groups, p observed variables, and K values of the moderator. `m`
+holds the model's matrices at the parameters `theta`.
 """
 
 import math
@@ -25,15 +28,18 @@ from torchsem.errors import OptionError
 
 
 class Equation(NamedTuple):
+    """One outcome's regression in one group: the terms with the predictor or the moderator."""
+
     outcome: str
     group: int
-    terms: tuple[tuple[int, tuple[str, ...]], ...]  # a row of the table, and what it multiplies
+    terms: tuple[tuple[int, tuple[str, ...]], ...]  # (row of the table, variables multiplied)
 
 
 class Moderation:
-    """`points` are the moderator's values: raw ones, or standard deviations from its mean.
+    """The simple slopes of `predictor`, in every equation that has its product with `moderator`.
 
-    `sample_means` are the observed variables', (G, p), for a model that has none of its own.
+    `points` are the moderator's values: raw ones if `is_raw`, or else standard deviations from its
+    mean. `sample_means`, (G, p), stand in for the observed variables' means if the model has none.
     `hold` has the user's values for other variables.
     """
 
@@ -47,21 +53,29 @@ class Moderation:
         sample_means: Tensor,
         hold: Mapping[str, float],
     ) -> None:
-        if not points or not all(isinstance(x, Real) and math.isfinite(x) for x in points):
+        if not points or not all(
+            isinstance(value, Real) and math.isfinite(value) for value in points
+        ):
             raise OptionError(f"The moderator's values must be finite numbers, not {points!r}.")
-        self.structure, self.predictor, self.moderator = structure, predictor, moderator
-        self.points, self._is_raw, self._sample_means = points, is_raw, sample_means
+        self.structure = structure
+        self.predictor = predictor
+        self.moderator = moderator
+        self.points = points
+        self._is_raw = is_raw
+        self._sample_means = sample_means
         self._observation = observation_of(structure.table)
         self.equations = list(self._equations())
         if not self.equations:
-            known = dict.fromkeys(
-                x.rhs for x in structure.table.rows if x.op == "~" and ":" in x.rhs
+            products = dict.fromkeys(
+                row.rhs for row in structure.table.rows if row.op == "~" and ":" in row.rhs
             )
             raise OptionError(
                 f"No equation has the product {predictor}:{moderator}. "
-                f"The model's products: {listing(known) or 'none'}."
+                f"The model's products: {listing(products) or 'none'}."
             )
-        names = (name for each in self.equations for _, parts in each.terms for name in parts)
+        names = (
+            name for equation in self.equations for _, parts in equation.terms for name in parts
+        )
         self.others = [name for name in dict.fromkeys(names) if name not in (predictor, moderator)]
         self._hold = hold
         if unknown := [name for name in hold if name not in self.others]:
@@ -69,61 +83,68 @@ class Moderation:
                 f"hold= names {listing(unknown)}, which is in no product with {predictor} or "
                 f"{moderator}. Those that are: {listing(self.others) or 'none'}."
             )
-        if not all(isinstance(x, Real) and math.isfinite(x) for x in hold.values()):
+        if not all(isinstance(value, Real) and math.isfinite(value) for value in hold.values()):
             raise OptionError(f"The values in hold= must be finite numbers, not {dict(hold)!r}.")
 
     def _equations(self) -> Iterator[Equation]:
+        """The equations in which some term multiplies the predictor by the moderator."""
         pair = sorted((self.predictor, self.moderator))
-        found: dict[tuple[str, int], list[tuple[int, tuple[str, ...]]]] = {}
-        for place, row in enumerate(self.structure.table.rows):
-            is_shown, parts = (
-                self.structure.table.is_shown(*row[:3]),
-                self._observation.parts_of(row.rhs),
-            )
+        terms_by_equation: dict[tuple[str, int], list[tuple[int, tuple[str, ...]]]] = {}
+        for position, row in enumerate(self.structure.table.rows):
+            is_shown = self.structure.table.is_shown(*row[:3])
+            parts = self._observation.parts_of(row.rhs)
             if is_shown and row.op == "~" and set(parts) & set(pair):
-                found.setdefault((row.lhs, row.group), []).append((place, parts))
-        for (outcome, group), terms in found.items():
+                terms_by_equation.setdefault((row.lhs, row.group), []).append((position, parts))
+        for (outcome, group), terms in terms_by_equation.items():
             if any(Counter(pair) <= Counter(parts) for _, parts in terms):
                 yield Equation(outcome, group, tuple(terms))
 
-    def _places(self, name: str, equation: Equation) -> list[int]:
-        """Where the variables or factors are whose sum `name` stands for in this equation."""
+    def _positions(self, name: str, equation: Equation) -> list[int]:
+        """The positions of the variables or factors whose sum `name` stands for in an equation."""
         names = self.structure.layout.names
         behind = self._observation.variables_behind(name, equation.outcome)
-        if not (places := [names.index(variable) for variable in behind if variable in names]):
+        if not (positions := [names.index(variable) for variable in behind if variable in names]):
             raise OptionError(f"Simple slopes need {name} itself in the model, as a main effect.")
-        return places
+        return positions
 
     def _mean_and_deviation(
         self, m: Matrices, name: str, equation: Equation
     ) -> tuple[Tensor, Tensor]:
         """The model's mean and standard deviation of `name`, (B, 1) each."""
-        structure, group, places = self.structure, equation.group, self._places(name, equation)
-        deviation = structure.total_variances(m)[:, group, places].sum(-1, keepdim=True).sqrt()
+        structure = self.structure
+        group = equation.group
+        positions = self._positions(name, equation)
+        deviation = structure.total_variances(m)[:, group, positions].sum(-1, keepdim=True).sqrt()
         if structure.has_means:
             means = torch.cat([m.means, m.factor_means], -1)
         else:  # The factors' means are then 0.
             means = torch.nn.functional.pad(self._sample_means, (0, structure.r))
-        return means[..., group, places].sum(-1, keepdim=True).expand_as(deviation), deviation
+        return means[..., group, positions].sum(-1, keepdim=True).expand_as(deviation), deviation
 
     def _distances(self, m: Matrices, equation: Equation) -> Tensor:
-        """Of the points from the moderator's mean, (B, K)."""
+        """The points' distances from the moderator's mean, in its own units, (B, K)."""
         mean, deviation = self._mean_and_deviation(m, self.moderator, equation)
         points = deviation.new_tensor(self.points)
         return points - mean if self._is_raw else points * deviation
 
     def places(self, theta: Tensor) -> dict[str, Tensor]:
-        """The points of all equations, in standard deviations and as values."""
-        m, at, values = self.structure.matrices(theta), [], []
-        for each in self.equations:
-            mean, deviation = self._mean_and_deviation(m, self.moderator, each)
-            at.append(self._distances(m, each) / deviation)
-            values.append(mean + at[-1] * deviation)
-        found = {"at": torch.cat(at, 1), "value": torch.cat(values, 1)}
+        """The table columns that say where each slope is taken, each (B, equations × K).
+
+        "at" is the moderator in standard deviations from its mean, and "value" its raw value. Any
+        further columns hold the values of the other variables.
+        """
+        m = self.structure.matrices(theta)
+        z_scores = []
+        values = []
+        for equation in self.equations:
+            mean, deviation = self._mean_and_deviation(m, self.moderator, equation)
+            z_scores.append(self._distances(m, equation) / deviation)
+            values.append(mean + z_scores[-1] * deviation)
+        columns = {"at": torch.cat(z_scores, 1), "value": torch.cat(values, 1)}
         for name in self.others:
-            held = [self._held(m, name, each) for each in self.equations]
-            found[f"{name} held at"] = torch.cat(held, 1).repeat_interleave(len(self.points), 1)
-        return found
+            held = [self._held(m, name, equation) for equation in self.equations]
+            columns[f"{name} held at"] = torch.cat(held, 1).repeat_interleave(len(self.points), 1)
+        return columns
 
     def _held(self, m: Matrices, name: str, equation: Equation) -> Tensor:
         """The value of a variable that is neither the predictor nor the moderator, (B, 1)."""
@@ -142,49 +163,69 @@ class Moderation:
         return 0 * mean
 
     def _outcome(self, m: Matrices, equation: Equation, x: Tensor, z: Tensor) -> Tensor:
-        """At the distances x and z from the two means, up to a constant."""
-        values, total = self.structure.row_values(m), 0 * (x + z)
+        """The predicted outcome, up to a constant.
+
+        `x` is the predictor's distance from its mean, and `z` the moderator's. They broadcast.
+        """
+        coefficients = self.structure.row_values(m)
+        total = 0 * (x + z)
         # A variable that moderates itself moves on from each point.
-        moved = {self.moderator: z} | {self.predictor: x + z * (self.predictor == self.moderator)}
+        from_mean = {self.moderator: z} | {
+            self.predictor: x + z * (self.predictor == self.moderator)
+        }
         for name in self.others:
-            moved[name] = (
+            from_mean[name] = (
                 self._held(m, name, equation) - self._mean_and_deviation(m, name, equation)[0]
             )
-        for place, parts in equation.terms:
-            term = values[:, place, None]
+        for position, parts in equation.terms:
+            term = coefficients[:, position, None]
             for name in parts:
                 term = term * (
-                    moved[name] + self._mean_from_origin(m, ":".join(parts), name, equation)
+                    from_mean[name] + self._mean_from_origin(m, ":".join(parts), name, equation)
                 )
             total = total + term
         return total
 
     def _scaling(self, m: Matrices, equation: Equation, scale: str) -> list[Tensor]:
-        """What standardises the predictor, and the outcome."""
+        """The multipliers that put the predictor and the outcome on `scale`, (B, 1) each."""
         structure = self.structure
         scaling, undefined = standardising_scales(structure, structure.total_variances(m), scale)
-        places = (
-            self._places(self.predictor, equation)[0],
+        positions = (
+            self._positions(self.predictor, equation)[0],
             structure.layout.names.index(equation.outcome),
         )
-        return [(scaling * undefined)[:, equation.group, place, None] for place in places]
+        return [(scaling * undefined)[:, equation.group, position, None] for position in positions]
 
     def slopes(self, theta: Tensor, scale: str) -> Tensor:
-        """At the predictor's mean, (B, equations × K). A central difference is exact here."""
-        m, found = self.structure.matrices(theta), []
-        for each in self.equations:
-            z = self._distances(m, each)
-            step = self._mean_and_deviation(m, self.predictor, each)[1]
-            rise = self._outcome(m, each, step, z) - self._outcome(m, each, -step, z)
-            of_x, of_y = self._scaling(m, each, scale)
-            found.append(rise / (2 * step) * of_y / of_x)
-        return torch.cat(found, 1)
+        """The simple slopes at the predictor's mean, (B, equations × K).
+
+        They are central differences, which are exact up to a square of the predictor.
+        """
+        m = self.structure.matrices(theta)
+        by_equation = []
+        for equation in self.equations:
+            distances = self._distances(m, equation)
+            step = self._mean_and_deviation(m, self.predictor, equation)[1]
+            rise = self._outcome(m, equation, step, distances) - self._outcome(
+                m, equation, -step, distances
+            )
+            predictor_scaling, outcome_scaling = self._scaling(m, equation, scale)
+            by_equation.append(rise / (2 * step) * outcome_scaling / predictor_scaling)
+        return torch.cat(by_equation, 1)
 
     def curves(self, theta: Tensor, equation: Equation, steps: Tensor, scale: str) -> Tensor:
-        """The outcome at `steps` deviations of the predictor, less that at both means, (K, ·)."""
+        """The predicted outcome for a plot, (K, steps), less its value at both variables' means.
+
+        `steps` are the predictor's standard deviations from its mean, and B must be 1. A variable
+        that moderates itself has only one curve.
+        """
         m = self.structure.matrices(theta)
-        x = steps * self._mean_and_deviation(m, self.predictor, equation)[1]
-        z = self._distances(m, equation).mT
-        z = z[:1] * 0 if self.predictor == self.moderator else z
-        found = self._outcome(m, equation, x, z) - self._outcome(m, equation, 0 * x, 0 * z)
-        return found * self._scaling(m, equation, scale)[1]
+        predictor_distances = steps * self._mean_and_deviation(m, self.predictor, equation)[1]
+        moderator_distances = self._distances(m, equation).mT
+        moderator_distances = (
+            moderator_distances[:1] * 0 if self.predictor == self.moderator else moderator_distances
+        )
+        outcome = self._outcome(
+            m, equation, predictor_distances, moderator_distances
+        ) - self._outcome(m, equation, 0 * predictor_distances, 0 * moderator_distances)
+        return outcome * self._scaling(m, equation, scale)[1]
