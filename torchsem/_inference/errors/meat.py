@@ -1,4 +1,9 @@
-"""ΔᵀWΓWΔ and tr WΓ of a fit: from its rows or from normal theory, allowing for standardising."""
+"""A fit's meat ΔᵀWΓWΔ, the middle of the sandwich covariance, and its trace tr WΓ.
+
+θ is the q free parameters, Δ the Jacobian of the implied moments in θ, W the estimator's weight on
+the residual moments, and Γ is n times the covariance of the sample moments. Γ comes from the rows
+if there are any, and otherwise from normal theory. B is the number of data sets.
+"""
 
 from collections.abc import Sequence
 
@@ -14,6 +19,7 @@ from torchsem._structure.derivatives.jacobian import Jacobian, WrittenOutJacobia
 
 
 def meat_of(fit: Fitted) -> Square:
+    """The meat, (B, q, q), corrected for any standardising of the data."""
     meat, _, scaling = variation_of(fit)
     if scaling is None:
         return meat
@@ -21,6 +27,7 @@ def meat_of(fit: Fitted) -> Square:
 
 
 def trace_of(fit: Fitted) -> Tensor:
+    """The trace of WΓ, (B,), corrected for any standardising of the data."""
     _, trace, scaling = variation_of(fit, with_trace=True)
     assert trace is not None
     if scaling is None:
@@ -30,13 +37,17 @@ def trace_of(fit: Fitted) -> Tensor:
 
 @once_per_fit
 def response_to_units(fit: Fitted) -> standardising.Response:
+    """How the fit's scores and loss respond to a change of the variables' units and origins."""
     return standardising.response(fit.objective, fit.weight, fit.jacobian, fit.implied)
 
 
 def variation_of(fit: Fitted, with_trace: bool = False) -> Variation:
-    """From the rows if there are any, and otherwise from normal theory."""
-    known = fit.known.get("variation")
-    if known is None or (with_trace and known.trace is None):
+    """The fit's meat and optionally its trace, before any correction for standardising.
+
+    The result is cached, and is computed again only if a trace is wanted that it lacks.
+    """
+    cached = fit.known.get("variation")
+    if cached is None or (with_trace and cached.trace is None):
         if fit.discrepancy.influence is None:
             fit.known["variation"] = normal_variation(fit, with_trace)
         else:
@@ -45,7 +56,7 @@ def variation_of(fit: Fitted, with_trace: bool = False) -> Variation:
 
 
 def share_pass(fits: Sequence[Fitted], with_trace: bool) -> None:
-    """Give each fit its variation from one pass over the rows, which they have in common."""
+    """Cache each fit's `variation_of`, from one pass over the rows that they have in common."""
     jobs = []
     for fit in fits:
         wide = None
@@ -59,10 +70,13 @@ def share_pass(fits: Sequence[Fitted], with_trace: bool) -> None:
 
 
 def normal_variation(fit: Fitted, with_trace: bool, jacobian: Jacobian | None = None) -> Variation:
+    """The meat and optionally the trace for normal data, by default with the fit's Jacobian."""
     jacobian = jacobian or fit.jacobian
     if (influence := fit.sample.normal_influence) is not None:
         return variation_under(fit, fit.weight, influence, jacobian)
-    cov, trace, scaling = fit.discrepancy.normal_cov(fit.implied), None, None
+    cov = fit.discrepancy.normal_cov(fit.implied)
+    trace = None
+    scaling = None
     meat = fit.objective.weighted(fit.weight.normal_meat(jacobian, cov))
     if with_trace:
         trace = fit.weight.normal_trace(cov, fit.structure.has_means).sum(1)
@@ -76,6 +90,6 @@ def normal_variation(fit: Fitted, with_trace: bool, jacobian: Jacobian | None = 
 def variation_under(
     fit: Fitted, weight: Weight, influence: Sequence[Influence] | None, jacobian: Jacobian
 ) -> Variation:
-    """With another weight, other rows or another jacobian than the fit's own."""
+    """The meat from the rows, with any weight, influence function and Jacobian."""
     assert influence is not None
     return from_rows([RowSums(fit.objective, weight, jacobian, with_trace=False)], influence)[0]

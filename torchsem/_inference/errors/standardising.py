@@ -1,9 +1,13 @@
-"""Standardising as part of the estimator.
+"""Corrections of standard errors and tests for data that were standardised before the fit.
 
-Z-scores are made with estimated deviations and means. With c a row's influence on the log
-variances and the means, and A the moments' derivative in those, a row's influence on the
-standardised moments is z − Ac, where z is what it would be if they were known. So each
-row's score ΔᵀWz becomes ΔᵀWz − ΔᵀWA c.
+Z-scores are made with estimated standard deviations and means. Let c be a row's influence on the
+log variances and the means, and A the moments' derivative in those. A row's influence on the
+standardised moments is then z − Ac, where z is what it would be if they were known. So each row's
+score ΔᵀWz becomes ΔᵀWz − ΔᵀWA c.
+
+Δ is the Jacobian of the implied moments in the q free parameters θ, and W the estimator's weight on
+the residual moments. Shapes: B data sets, p variables, and k elements of c, which is p, or 2p with
+means.
 """
 
 from typing import NamedTuple
@@ -29,7 +33,7 @@ from torchsem._structure.derivatives.jacobian import Jacobian
 
 # The share of a change of units that the model may fail to absorb, and still count as absorbing.
 _ROUNDING = 1e-8
-_RIDGE = 1e-10  # Relative. It keeps a singular information's rounding out of that answer.
+_RIDGE = 1e-10  # relative to the information's diagonal; it damps rounding if that is singular
 
 
 class ScalingVariation(NamedTuple):
@@ -40,6 +44,7 @@ class ScalingVariation(NamedTuple):
     with_own_scores: Tensor  # tr Cov(AᵀWz, c), (B,)
 
     def of_estimates(self, bread: Square) -> "ScalingVariation":
+        """The same with the estimates in place of the scores. `bread` is (ΔᵀWΔ)⁻¹."""
         return self._replace(with_scores=bread @ self.with_scores)
 
 
@@ -51,16 +56,24 @@ class Response(NamedTuple):
 
 
 def with_unit_changes(jacobian: Jacobian, sample: Sample, at: Moments) -> Jacobian:
-    """[Δ, A]. Ordered items have no units, so their columns of A are zero."""
-    p, start = len(sample.names), jacobian.basis.shape[-1]
+    """The Jacobian [Δ, A], with A taken at the moments `at`.
+
+    Ordered items have no units, so their columns of A are zero.
+    """
+    p = len(sample.names)
+    start = jacobian.basis.shape[-1]
     variable = torch.arange(p, device=at.cov.device)
     continuous = (~sample.is_ordered).to(at.cov)
     if at.mean is None:
         return jacobian.widened(at.cov, variable, start + variable, continuous / 2, None)
-    own_mean = at.cov.new_zeros(p, at.mean.shape[-1])
-    own_mean[continuous > 0, torch.arange(int(continuous.sum()), device=at.cov.device)] = 1
+    mean_selector = at.cov.new_zeros(p, at.mean.shape[-1])
+    mean_selector[continuous > 0, torch.arange(int(continuous.sum()), device=at.cov.device)] = 1
     location = torch.cat(
-        [own_mean * at.mean.unsqueeze(-2) / 2, own_mean.expand(*at.cov.shape[:2], -1, -1)], -2
+        [
+            mean_selector * at.mean.unsqueeze(-2) / 2,
+            mean_selector.expand(*at.cov.shape[:2], -1, -1),
+        ],
+        -2,
     )
     weight = torch.cat([continuous / 2, 0 * continuous])
     return jacobian.widened(
@@ -69,6 +82,7 @@ def with_unit_changes(jacobian: Jacobian, sample: Sample, at: Moments) -> Jacobi
 
 
 def response(objective: Objective, weight: Weight, jacobian: Jacobian, at: Moments) -> Response:
+    """The `Response` to a change of units under `weight`, with A taken at the moments `at`."""
     q = objective.structure.size
     wide = with_unit_changes(jacobian, objective.sample, at)
     # The lower block is the right one also for a W that is not symmetric.
@@ -77,65 +91,77 @@ def response(objective: Objective, weight: Weight, jacobian: Jacobian, at: Momen
 
 
 def likelihood_response(fit: Fitted) -> Tensor:
-    """`Response.of_scores` for a likelihood of rows, exactly.
+    """The exact `Response.of_scores` for a likelihood of the rows, such as FIML's.
 
     Rescaling the rows is the same as rescaling the implied moments the other way. That moves them,
     and rescales the gradient too.
     """
-    jacobian, implied, gradient = fit.jacobian, fit.implied, fit.moment_gradient
-    found = response(fit.objective, fit.discrepancy.curvature(implied), jacobian, implied).of_scores
-    own = eye_like(implied.cov)
-    half = own.unsqueeze(-1) * gradient.cov.unsqueeze(-3)
-    mean = None if gradient.mean is None else own * gradient.mean.unsqueeze(-2)
+    jacobian = fit.jacobian
+    implied = fit.implied
+    gradient = fit.moment_gradient
+    of_scores = response(
+        fit.objective, fit.discrepancy.curvature(implied), jacobian, implied
+    ).of_scores
+    identity = eye_like(implied.cov)
+    half = identity.unsqueeze(-1) * gradient.cov.unsqueeze(-3)
+    mean = None if gradient.mean is None else identity * gradient.mean.unsqueeze(-2)
     rescaled = Moments(half + half.mT, mean).flat(dual=True) @ jacobian.flat().mT / 4
     in_theta = jacobian.to_theta(rescaled.transpose(1, 2)).mT
-    return found + torch.nn.functional.pad(in_theta, (0, found.shape[-1] - len(own)))
+    return of_scores + torch.nn.functional.pad(in_theta, (0, of_scores.shape[-1] - len(identity)))
 
 
 def corrected_meat(meat: Square, scaling: ScalingVariation, of_scores: Tensor) -> Square:
-    """Cov(ΔᵀWz − ΔᵀWA c), from `meat`, the covariance of its first term."""
+    """The covariance of the scores ΔᵀWz − ΔᵀWA c, from `meat`, that of their first term."""
     return minus_symmetrised(meat, scaling.with_scores - of_scores @ scaling.cov / 2, of_scores)
 
 
 def corrected_trace(trace: Tensor, scaling: ScalingVariation, length: Tensor) -> Tensor:
-    """tr W Cov(z − Ac), from tr W Cov(z)."""
+    """The trace of W Cov(z − Ac), from that of W Cov(z). `length` is AᵀWA."""
     return trace - 2 * scaling.with_own_scores + (length * scaling.cov).sum((-2, -1))
 
 
 def normal_scaling_variation(
     objective: Objective, weight: Weight, jacobian: Jacobian, at: Moments, cov: Tensor
 ) -> ScalingVariation:
-    """For complete normal data with covariance `cov`.
+    """The `ScalingVariation` of complete normal data with covariance matrix `cov`.
 
-    With σ its column j and m the group's mean z-score, variable j's pooled variance covaries
-    with S by 2σσᵀ and with the means by 2mσ, and its pooled mean with the means by σ.
+    Let σ be column j of `cov`, and m the group's mean z-score of variable j. That variable's pooled
+    variance covaries with the sample covariance matrix by 2σσᵀ and with the means by 2mσ. Its
+    pooled mean covaries with the means by σ.
     """
-    sample, q, means = objective.sample, objective.structure.size, at.mean is not None
+    sample = objective.sample
+    q = objective.structure.size
+    has_means = at.mean is not None
     assert sample.units is not None
-    p, m = len(sample.names), sample.units.group_means
+    p = len(sample.names)
+    m = sample.units.group_means
     wide = with_unit_changes(jacobian, sample, at)
     column = wide.basis.shape[-1] + torch.arange(p, device=cov.device)
-    among = 2 * cov.square() + 4 * outer(m) * cov
+    cov_of_units = 2 * cov.square() + 4 * outer(m) * cov
     divisor = objective.weighted(diagonal(cov) + m.square()).sum(1)
-    weights, location = torch.ones_like(cov[0, 0, 0]), None
-    if means:
+    weights = torch.ones_like(cov[0, 0, 0])
+    location = None
+    if has_means:
         mixed = 2 * m.unsqueeze(-1) * cov
-        location, column = torch.cat([mixed, cov], -2), column.repeat(2)
-        among = torch.cat([torch.cat([among, mixed], -1), torch.cat([mixed.mT, cov], -1)], -2)
+        location = torch.cat([mixed, cov], -2)
+        column = column.repeat(2)
+        cov_of_units = torch.cat(
+            [torch.cat([cov_of_units, mixed], -1), torch.cat([mixed.mT, cov], -1)], -2
+        )
         weights = torch.cat([weights, 0 * weights])
         divisor = torch.nn.functional.pad(divisor, (0, p), value=1.0)
     count = len(column)
     blocks = objective.information(weight, wide.widened(cov, column, column, weights, location))
-    together = last_rows(blocks, count).mT[:, : q + count] / divisor.unsqueeze(-2)
+    cross_cov = last_rows(blocks, count).mT[:, : q + count] / divisor.unsqueeze(-2)
     return ScalingVariation(
-        objective.weighted(among).sum(1) / outer(divisor),
-        together[:, :q],
-        diagonal(together[:, q:]).sum(-1),
+        objective.weighted(cov_of_units).sum(1) / outer(divisor),
+        cross_cov[:, :q],
+        diagonal(cross_cov[:, q:]).sum(-1),
     )
 
 
 def transferred(scaling: ScalingVariation, observed_meat: Tensor, meat: Tensor) -> ScalingVariation:
-    """The rows' `scaling` for scores whose covariance is `meat`, not `observed_meat`.
+    """Adapt the rows' `scaling` to scores whose covariance is `meat`, not `observed_meat`.
 
     Incomplete rows have no normal theory for c, so its regression on the scores is kept.
     """
@@ -151,22 +177,26 @@ def changed_by_standardising(fit: Fitted) -> bool:
 
 @once_per_fit
 def depends_on_scaling(fit: Fitted) -> Tensor:
-    """Whether standardising changes the model, (B,): no change of θ follows some change of units.
+    """Whether standardising changes the model, (B,).
 
-    That is so with ties between variables, and with fixed values that do more than set a
-    factor's unit.
+    It does if there is a change of units that no change of θ can follow. That is so with equality
+    constraints between variables, and with fixed values that do more than set a factor's unit.
     """
     if fit.structure.unrestricted is not None:
         return fit.theta.new_zeros(len(fit.theta), dtype=torch.bool)
-    objective, sample, jacobian, implied = fit.objective, fit.sample, fit.jacobian, fit.implied
+    objective = fit.objective
+    sample = fit.sample
+    jacobian = fit.jacobian
+    implied = fit.implied
     basis = torch.diag_embed(diagonal(sample.moments.cov).rsqrt())
-    means = None if implied.mean is None else sample.location_deviations() ** -2
-    weight = SpectralWeight(basis, 0.5, means)
+    mean_weights = None if implied.mean is None else sample.location_deviations() ** -2
+    weight = SpectralWeight(basis, 0.5, mean_weights)
     of_scores, length = response(objective, weight, jacobian, implied)
-    information, whole = objective.information(weight, jacobian), diagonal(length)
+    information = objective.information(weight, jacobian)
+    total = diagonal(length)
     ridge = _RIDGE * diagonal_of(information)
     followed = fit.inverse(add_to_diagonal_(information, ridge)) @ of_scores
     # In this form the inverse's error, which is large near non-identification, counts only squared.
-    left = whole + (followed * (information @ followed - 2 * of_scores)).sum(1)
-    held_back = (followed.square() * ridge.unsqueeze(-1)).sum(1)
-    return (left > _ROUNDING * whole + 2 * held_back).any(1)
+    unabsorbed = total + (followed * (information @ followed - 2 * of_scores)).sum(1)
+    due_to_ridge = (followed.square() * ridge.unsqueeze(-1)).sum(1)
+    return (unabsorbed > _ROUNDING * total + 2 * due_to_ridge).any(1)
