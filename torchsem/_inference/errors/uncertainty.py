@@ -1,4 +1,10 @@
-"""From the estimates' covariance, or bootstrap draws, to errors and intervals of any function."""
+"""Standard errors and intervals for any function of the parameters θ.
+
+They come from the estimates' covariance matrix by the delta method, or from bootstrap draws. BCa is
+the bias-corrected and accelerated bootstrap interval (Efron 1987).
+
+Shapes: B data sets, n rows, q free parameters, K values of the function, and R draws.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -18,12 +24,15 @@ from torchsem._linalg.structured.squares import Square, dense, diagonal_of
 from torchsem._notes import check_choice
 from torchsem._options import Interval, choices
 from torchsem._structure.reported.ranges import Ranges
+from torchsem._wording import option
 from torchsem.errors import OptionError
 
 OfTheta = Callable[[Tensor], Tensor]
 
 
 class Inferred(NamedTuple):
+    """Estimates with their standard errors and confidence limits, each (B, K)."""
+
     estimate: Tensor
     se: Tensor
     lower: Tensor
@@ -34,6 +43,7 @@ class Inferred(NamedTuple):
 
 
 def normal_quantile(level: float) -> float:
+    """The half-width of a normal interval at this confidence level, in standard errors."""
     if not (isinstance(level, float | int) and 0 < level < 1):
         raise OptionError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
     return NormalDist().inv_cdf((1 + level) / 2)
@@ -46,7 +56,11 @@ def with_normal_interval(estimate: Tensor, se: Tensor, level: float) -> Inferred
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """Estimates (B, q) with their covariance, and for one problem any bootstrap draws."""
+    """The estimates `theta`, (B, q), with what is known of their sampling distribution.
+
+    `matrix` is their covariance, or None without standard errors. `null` holds any directions that
+    are not identified. Only a single data set can have bootstrap `draws`.
+    """
 
     theta: Tensor
     matrix: Square | None
@@ -57,19 +71,16 @@ class Uncertainty:
 
     @property
     def vcov(self) -> Tensor | None:
-        """`matrix`, with NaN for the parameters that are not identified."""
+        """The dense covariance matrix, with NaN for the parameters that are not identified."""
         if self.matrix is None:
             return None
-        whole = dense(self.matrix)
-        whole = whole if whole is self.matrix else (whole + whole.mT).div_(2)
-        return (
-            whole
-            if self.null is None
-            else whole.masked_fill(~outer(~self.null.involved), torch.nan)
-        )
+        cov = dense(self.matrix)
+        cov = cov if cov is self.matrix else (cov + cov.mT).div_(2)
+        return cov if self.null is None else cov.masked_fill(~outer(~self.null.involved), torch.nan)
 
     @property
     def se(self) -> Tensor:
+        """The standard errors of θ, (B, q), with NaN where there are none."""
         if self.matrix is None:
             return torch.full_like(self.theta, torch.nan)
         se = diagonal_of(self.matrix).sqrt()
@@ -77,6 +88,7 @@ class Uncertainty:
 
     @property
     def _is_plain(self) -> bool:
+        """Whether the model is identified and its intervals are the normal ones."""
         return self.draws is None and self.small_sample is None and self.null is None
 
     @property
@@ -85,22 +97,24 @@ class Uncertainty:
         return self.theta.numel() > 0 and bool(self.se.isnan().all())
 
     def linearised(self, function: OfTheta, cost: int) -> tuple[Tensor, Tensor]:
-        """The Jacobian (B, K, q) of a function of θ, and which of its values are left open."""
+        """The Jacobian of a function of θ, (B, K, q), and which values are unidentified, (B, K)."""
         slopes = autodiff_jacobian(function, self.theta, cost)
         if self.null is None:
             return slopes, torch.zeros_like(slopes.sum(-1), dtype=torch.bool)
         return slopes, self.null.spoils(slopes)
 
     def of_elements(self, index: Tensor, fixed: Tensor, level: float) -> Inferred | None:
-        """`infer` for values that are each an element of θ, or `fixed` where `index` is negative.
+        """A fast `infer` for values that are each an element of θ or a constant.
 
-        None if that needs the Jacobian after all.
+        Value k is θ at `index[k]`, or is taken from `fixed` if that index is negative. Returns None
+        if the general `infer` is needed after all.
         """
         if not self._is_plain or self.matrix is None or not self.theta.numel():
             return None
         if not (variances := diagonal_of(self.matrix)).isfinite().all():
             return None
-        is_free, index = index >= 0, index.clamp(min=0)
+        is_free = index >= 0
+        index = index.clamp(min=0)
         estimate = torch.where(is_free, pick(self.theta, index), fixed)
         se = pick(variances, index).clamp_(min=0).sqrt_().mul_(is_free)
         return with_normal_interval(estimate, se, level)
@@ -116,14 +130,16 @@ class Uncertainty:
     ) -> Inferred:
         """Values, standard errors and intervals for a function from (·, q) to (·, K).
 
-        `cost` is about how many numbers one evaluation holds, which sizes the chunks. `ranges`
-        gives the values' own, from whether the data are z-scores. `groups` gives the one that each
-        value depends on, counted from 1, or 0 if it may depend on several.
+        `ci` is the kind of interval. `cost` is about how many numbers one evaluation holds, which
+        sizes the chunks. `ranges` gives the values' admissible ranges, from whether the data are
+        z-scores. `groups` gives the group that each value depends on, counted from 1, or 0 if it
+        may depend on several.
         """
         check_choice("ci", ci, choices(Interval))
         if ci in ("percentile", "bca") and self.draws is None:
-            raise OptionError(f'ci={ci!r} needs a fit with se="bootstrap".')
-        z, estimate = normal_quantile(level), function(self.theta)
+            raise OptionError(f"{option('ci', ci)} needs a fit with {option('se', 'bootstrap')}.")
+        z = normal_quantile(level)
+        estimate = function(self.theta)
         if self.matrix is None or (self._is_plain and self._is_lost):
             unknown = torch.full_like(estimate, torch.nan)
             return Inferred(estimate, unknown, unknown, unknown)
@@ -132,59 +148,72 @@ class Uncertainty:
             if variances.isfinite().all():
                 se = variances.clamp(min=0).sqrt() + 0 * estimate
                 return with_normal_interval(estimate, se, level)
-        slopes, is_open = self.linearised(function, cost)
-        blank = (0 * estimate).masked_fill(is_open, torch.nan)
+        slopes, is_unidentified = self.linearised(function, cost)
+        nan_if_undefined = (0 * estimate).masked_fill(is_unidentified, torch.nan)
         if self.draws is None or len(self.draws) < 2:
-            se = (slopes @ self.matrix * slopes).sum(-1).clamp(min=0).sqrt() + blank
+            se = (slopes @ self.matrix * slopes).sum(-1).clamp(min=0).sqrt() + nan_if_undefined
             if self.small_sample is None or ci == "normal":
                 return with_normal_interval(estimate, se, level)
-            own = None if ranges is None else ranges(self.small_sample.z_scores)
+            value_ranges = None if ranges is None else ranges(self.small_sample.z_scores)
             df = self.small_sample.df(slopes)
-            lower, upper, pvalue = intervals(estimate, se, df, own, level)
+            lower, upper, pvalue = intervals(estimate, se, df, value_ranges, level)
             return Inferred(estimate, se, lower, upper, df, pvalue)
         values = torch.cat([function(part) for part in self.draws.split(max(1, 2**22 // cost))])
         counts = values.isfinite().sum(0)
-        se = ((values - values.nanmean(0)).square().nansum(0) / (counts - 1)).sqrt() + blank
+        se = (
+            (values - values.nanmean(0)).square().nansum(0) / (counts - 1)
+        ).sqrt() + nan_if_undefined
         if ci == "normal":
             return with_normal_interval(estimate, se, level)
         tails = values.new_tensor([[-z], [z]]).expand(-1, values.shape[1])
         if ci == "bca" and self.row_effects is not None:
             tails = _corrected(tails, values, estimate[0], self.row_effects[0] @ slopes[0].mT)
         lower, upper = _quantiles(values, counts, torch.special.ndtr(tails))
-        return Inferred(estimate, se, lower + blank, upper + blank)
+        return Inferred(estimate, se, lower + nan_if_undefined, upper + nan_if_undefined)
 
 
 def _variances_by_group(
     function: OfTheta, theta: Tensor, cov: BlockLowRank, groups: Sequence[int], cost: int
 ) -> Tensor:
-    """The delta method in time linear in the groups: one derivative moves a parameter of each."""
-    direction, local = cov.partition.local, cov.within_sets()
+    """The delta method's variances, (B, K), in time linear in the number of groups.
+
+    One derivative moves a parameter of every group at once, which serves all values that depend on
+    a single group. Only the others need the full Jacobian.
+    """
+    direction = cov.partition.local
+    local = cov.within_sets()
     variances = theta.new_empty(len(theta), len(groups))
     origin = theta.new_zeros(len(theta), local.shape[-1])
     slopes = forward_jacobian(lambda shift: function(theta + shift[:, direction]), origin, cost)
     labels, order = torch.tensor(groups, device=theta.device).sort(stable=True)
     across, *within = order.split(labels.bincount().tolist())
-    for group, values in enumerate(within):
-        own = slopes[..., values]
-        variances[:, values] = (local[:, group] @ own * own).sum(1)
+    for group, positions in enumerate(within):
+        group_slopes = slopes[..., positions]
+        variances[:, positions] = (local[:, group] @ group_slopes * group_slopes).sum(1)
     if len(across):
-        whole = autodiff_jacobian(lambda x: function(x)[:, across], theta, cost)
-        variances[:, across] = (whole @ cov * whole).sum(-1)
+        jacobian = autodiff_jacobian(lambda point: function(point)[:, across], theta, cost)
+        variances[:, across] = (jacobian @ cov * jacobian).sum(-1)
     return variances
 
 
 def _corrected(tails: Tensor, values: Tensor, estimate: Tensor, effects: Tensor) -> Tensor:
-    """Efron's bias-corrected and accelerated normal quantiles."""
+    """Adjust the normal quantiles `tails`, (2, K), to those of the BCa interval.
+
+    `values`, (R, K), are the draws, and `effects`, (n, K), the rows' effects on `estimate`.
+    """
     counts = values.isfinite().sum(0)
-    below = ((values < estimate).sum(0) + (values == estimate).sum(0) / 2) / counts
-    bias = torch.special.ndtri(below.clamp(0.5 / counts, 1 - 0.5 / counts).to(values.dtype))
+    share_below = ((values < estimate).sum(0) + (values == estimate).sum(0) / 2) / counts
+    bias = torch.special.ndtri(share_below.clamp(0.5 / counts, 1 - 0.5 / counts).to(values.dtype))
     acceleration = (effects.pow(3).sum(0) / (6 * effects.square().sum(0) ** 1.5)).nan_to_num()
     return bias + (bias + tails) / (1 - acceleration * (bias + tails)).clamp(min=1e-6)
 
 
-def _quantiles(values: Tensor, counts: Tensor, chances: Tensor) -> Tensor:
-    """Each column's own quantiles, interpolated between order statistics."""
+def _quantiles(values: Tensor, counts: Tensor, probabilities: Tensor) -> Tensor:
+    """Each column's quantiles at its own probabilities, interpolated between order statistics.
+
+    `counts` is the number of finite values in each column.
+    """
     ordered = values.nan_to_num(math.inf).sort(0).values
-    position = chances.nan_to_num(0.5) * (counts - 1).clamp(min=0)
-    low, high = (ordered.gather(0, x.long()) for x in (position.floor(), position.ceil()))
+    position = probabilities.nan_to_num(0.5) * (counts - 1).clamp(min=0)
+    low, high = (ordered.gather(0, rank.long()) for rank in (position.floor(), position.ceil()))
     return low.lerp(high, position.frac())
