@@ -1,8 +1,13 @@
 """Fit indices, by lavaan's definitions.
 
-An estimator without indices of its own, such as BW, gets those of the likelihood, evaluated at
-its estimates. The robust indices estimate one population value whatever the estimator and the
-data: that of the ML discrepancy between the complete, continuous covariances and the model.
+An estimator without indices of its own, such as Bures-Wasserstein (BW), gets those of the
+likelihood, evaluated at its estimates. The robust indices estimate one population value whatever
+the estimator and the data: that of the maximum likelihood (ML) discrepancy between the complete,
+continuous covariances and the model. The baseline is the independence model.
+
+θ is the free parameters, Δ the Jacobian of the implied moments in θ, W the estimator's weight on
+the residual moments, and Γ is n times the covariance of the sample moments. tr UΓ is the mean of a
+test statistic under a correct model (see `of_fit`).
 """
 
 import math
@@ -35,39 +40,48 @@ from torchsem._moments.moments import Moments
 from torchsem._solvers.objective import Objective
 from torchsem._structure.layout import INTERCEPT
 
+# The indices that have a robust version.
 _CORRECTED = ("cfi", "tli", "rmsea", "rmsea_ci_lower", "rmsea_ci_upper")
 
 
 def fit_indices(fit: Fitted, test: str) -> dict[str, float]:
-    """`test` is the fit's default. A scaled one adds its own indices."""
-    found, is_scaled = plain_indices(fit), test in ("scaled_shifted", *YUAN_BENTLER)
+    """All fit indices of one data set, by name.
+
+    `test` is the fit's default test. The names of the scaled indices end in "_scaled", and those of
+    the robust ones in "_robust".
+    """
+    indices = plain_indices(fit)
+    is_scaled = test in ("scaled_shifted", *YUAN_BENTLER)
     has_statistic = fit.discrepancy.defines_indices and not fit.discrepancy.floor.isnan()
     if has_statistic and (is_scaled or test == "scaled" or not fit.discrepancy.is_efficient):
         scaled = _scaled_indices(fit, test if is_scaled else "scaled")
-        found |= {f"{name}_scaled": value for name, value in scaled.items()}
+        indices |= {f"{name}_scaled": value for name, value in scaled.items()}
     robust = _robust_indices(fit, test)
     if not (fit.sample.has_likelihood or fit.discrepancy.defines_indices):
-        found |= robust  # Uncorrected, they would count the polychorics' noise as misfit.
-    return found | {f"{name}_robust": value for name, value in robust.items()}
+        indices |= robust  # Uncorrected, they would count the polychorics' noise as misfit.
+    return indices | {f"{name}_robust": value for name, value in robust.items()}
 
 
 def plain_indices(fit: Fitted) -> dict[str, float]:
-    """Those that need nothing but the moments and θ."""
-    table, sample, own = fit.structure.table, fit.sample, fit.discrepancy.defines_indices
-    if not own:
+    """The uncorrected indices, which need nothing but the moments and the estimates."""
+    table = fit.structure.table
+    sample = fit.sample
+    has_own_indices = fit.discrepancy.defines_indices
+    if not has_own_indices:
         fit = _under_likelihood(fit)
-    defined = not fit.discrepancy.floor.isnan()
-    model, null = unscaled_misfit(fit), Misfit(math.nan, table.independence_df)
-    if defined:
-        null = baseline_misfit(fit, unscaled_misfit)
-    gfi = _gfi(fit) if defined else math.nan
-    found = {
+    has_statistic = not fit.discrepancy.floor.isnan()
+    model = unscaled_misfit(fit)
+    baseline = Misfit(math.nan, table.independence_df)
+    if has_statistic:
+        baseline = baseline_misfit(fit, unscaled_misfit)
+    gfi = _gfi(fit) if has_statistic else math.nan
+    indices = {
         "npar": table.parameter_count,
         "chisq": model.statistic,
         "df": table.df,
-        "baseline_chisq": null.statistic,
-        "baseline_df": null.df,
-        **from_misfits(model, null, fit),
+        "baseline_chisq": baseline.statistic,
+        "baseline_df": baseline.df,
+        **from_misfits(model, baseline, fit),
         **srmr(fit, sample.moments, fit.implied),
         "gfi": gfi,
         "agfi": 1 - fit.structure.table.moment_count / table.df * (1 - gfi)
@@ -76,19 +90,22 @@ def plain_indices(fit: Fitted) -> dict[str, float]:
     }
     if sample.shrinkage:  # A χ² of shrunk covariances has no known distribution.
         descriptive = ("npar", "df", "baseline_df", "srmr")
-        return {name: value if name in descriptive else math.nan for name, value in found.items()}
-    if own and fit.discrepancy.is_efficient:
-        found["pvalue"] = chi_square_test(model.statistic, table.df, "chisq").pvalue
+        return {name: value if name in descriptive else math.nan for name, value in indices.items()}
+    if has_own_indices and fit.discrepancy.is_efficient:
+        indices["pvalue"] = chi_square_test(model.statistic, table.df, "chisq").pvalue
         if (likelihoods := fit.discrepancy.log_likelihood(fit.value)) is not None:
             logl = float(likelihoods)
-            found["logl"], found["aic"] = logl, 2 * (table.parameter_count - logl)
-            found["bic"] = table.parameter_count * math.log(sum(sample.row_counts)) - 2 * logl
-    return found
+            indices["logl"] = logl
+            indices["aic"] = 2 * (table.parameter_count - logl)
+            indices["bic"] = table.parameter_count * math.log(sum(sample.row_counts)) - 2 * logl
+    return indices
 
 
 def _under_likelihood(fit: Fitted) -> Fitted:
-    """The estimates under ML or FIML. Means that the model leaves free are left out."""
-    structure, sample, layout = fit.structure, fit.sample, fit.structure.layout
+    """The same estimates, judged by ML or FIML. Means that the model leaves free are left out."""
+    structure = fit.structure
+    sample = fit.sample
+    layout = fit.structure.layout
     # Whether the means could be fitted apart from the covariances.
     are_separate = not (fit.observation.needs_clusters or structure.table.origins)
     if structure.has_means and sample.has_likelihood and are_separate:
@@ -103,21 +120,26 @@ def _under_likelihood(fit: Fitted) -> Fitted:
 
 
 def _scaled_indices(fit: Fitted, method: str) -> dict[str, float]:
+    """The χ², CFI, TLI and RMSEA, with the scaled test `method` in place of the plain test."""
+
     def by_test(baseline: Fitted) -> Misfit:
         statistic = (
             math.nan if fit.sample.is_streamed else exact_fit_test(baseline, method).statistic
         )
         return Misfit(statistic, baseline.structure.table.df)
 
-    test, is_scaled = exact_fit_test(fit, method), method == "scaled" and not fit.sample.is_streamed
-    other, df, scaling = baseline_misfit(fit, scaled_misfit if is_scaled else by_test)
-    other = other / scaling if scaling > 0 else math.nan
+    test = exact_fit_test(fit, method)
+    is_scaled = method == "scaled" and not fit.sample.is_streamed
+    baseline_statistic, baseline_df, baseline_scaling = baseline_misfit(
+        fit, scaled_misfit if is_scaled else by_test
+    )
+    baseline_statistic = baseline_statistic / baseline_scaling if baseline_scaling > 0 else math.nan
     model = Misfit(test.statistic, test.df)
     # lavaan's interval refers a mean-scaled test's unscaled statistic to tr UΓ degrees of freedom.
     stretch = 1.0 if method == "scaled_shifted" else test.scaling
     return {
         "chisq": test.statistic,
-        **_incremental(model, Misfit(other, df)),
+        **_incremental(model, Misfit(baseline_statistic, baseline_df)),
         **_rmsea(model, fit, stretch),
     }
 
@@ -128,29 +150,34 @@ def _robust_indices(fit: Fitted, test: str) -> dict[str, float]:
     return from_misfits(*robust_misfits(fit, test))
 
 
-def from_misfits(model: Misfit, null: Misfit, fit: Fitted) -> dict[str, float]:
-    return _incremental(model, null) | _rmsea(model, fit)
+def from_misfits(model: Misfit, baseline: Misfit, fit: Fitted) -> dict[str, float]:
+    """The CFI, TLI and RMSEA with its interval, from the model's and the baseline's misfit."""
+    return _incremental(model, baseline) | _rmsea(model, fit)
 
 
 def robust_misfits(fit: Fitted, test: str) -> tuple[Misfit, Misfit, Fitted]:
-    """Brosseau-Liard and Savalei's: the ML statistic, with its mean under a correct model.
+    """The model's and the baseline's misfit for the robust indices, and the fit they come from.
 
-    They are the model's and its baseline's, with the fit that they come from.
+    Each is the ML statistic with its mean under a correct model, as in Brosseau-Liard and Savalei
+    (2014).
     """
-    # No complete data stand behind the moments of clusters, so it is their own likelihood.
+    # Two-level moments stand for no complete data matrix, so use the two-level likelihood.
     if fit.observation.needs_clusters:
         source = likelihood_refit(fit)
         return scaled_misfit(source), baseline_misfit(source, scaled_misfit), source
     # For FIML and wholly ordered data, lavaan stays at the estimator's own solution.
-    stays = fit.discrepancy.is_likelihood_of_rows or (
+    keeps_estimates = fit.discrepancy.is_likelihood_of_rows or (
         fit.discrepancy.defines_indices and len(fit.observation.categorical) == fit.structure.p
     )
     if fit.observation.discrepancy_for_indices(fit.sample) is not None:
-        source, stays = refit_for_indices(fit), False
+        source = refit_for_indices(fit)
+        keeps_estimates = False
     else:
-        source = fit if stays else ml_refit(fit)
-    misfit_of: Callable[[Fitted], Misfit] = _MisfitAtEstimates() if stays else scaled_misfit
-    if test in YUAN_BENTLER and not stays:
+        source = fit if keeps_estimates else ml_refit(fit)
+    misfit_of: Callable[[Fitted], Misfit] = (
+        _MisfitAtEstimates() if keeps_estimates else scaled_misfit
+    )
+    if test in YUAN_BENTLER and not keeps_estimates:
         misfit_of = partial(_misfit_by_test, test)
     model = misfit_of(source)
     if not (fit.sample.is_complete or fit.discrepancy.defines_indices):
@@ -159,9 +186,9 @@ def robust_misfits(fit: Fitted, test: str) -> tuple[Misfit, Misfit, Fitted]:
 
 
 def _calibrated(misfit: Misfit, fit: Fitted) -> Misfit:
-    """With the scaling that makes it the residual test's statistic.
+    """Rescale `misfit` so that its scaled statistic equals the residual test's.
 
-    For moments from gaps or ordered items, a first-order scaling is far too small with few rows.
+    With missing values or ordered items, a first-order scaling is far too small with few rows.
     """
     if misfit.df <= 0:
         return misfit
@@ -172,63 +199,76 @@ def _calibrated(misfit: Misfit, fit: Fitted) -> Misfit:
 
 
 def _misfit_by_test(test: str, fit: Fitted) -> Misfit:
+    """The fit's unscaled statistic, with the scaling factor of `test`."""
     return Misfit(float(fit.statistic), fit.structure.table.df, exact_fit_test(fit, test).scaling)
 
 
 class _MisfitAtEstimates:
-    """With V the ML weight, the mean is tr VPΓPᵀ, where P = I − Δ(ΔᵀWΔ)⁻¹ΔᵀW."""
+    """A function that gives the ML misfit at another estimator's estimates, without a refit.
+
+    With V the ML weight, the statistic's mean is tr VPΓPᵀ, where P = I − Δ(ΔᵀWΔ)⁻¹ΔᵀW.
+    """
 
     def __init__(self) -> None:
-        # Σ, and tr VΓ there. Under FIML the model and its baseline take V at the same Σ.
-        self._known: tuple[Tensor, Tensor] | None = None
+        # A covariance matrix, and tr VΓ with V taken there. Under FIML the model and its baseline
+        # take V at the same matrix, so the second call reuses the trace.
+        self._cached_trace: tuple[Tensor, Tensor] | None = None
 
     def __call__(self, fit: Fitted) -> Misfit:
-        df, normal = fit.structure.table.df, fit.under_normal_theory
-        objective, statistic = normal.objective, float(normal.statistic)
+        df = fit.structure.table.df
+        normal = fit.under_normal_theory
+        objective = normal.objective
+        statistic = float(normal.statistic)
         if df <= 0 or fit.discrepancy.influence is None:
             return Misfit(statistic, df)
-        at = fit.implied._replace(cov=fit.discrepancy.normal_cov(fit.implied))
-        weight = objective.discrepancy.weight(at)
+        moments = fit.implied._replace(cov=fit.discrepancy.normal_cov(fit.implied))
+        weight = objective.discrepancy.weight(moments)
         sketch = fit.sample.sketched_influence
-        if self._known is None or self._known[0] is not at.cov:
+        if self._cached_trace is None or self._cached_trace[0] is not moments.cov:
             influence = sketch or fit.discrepancy.influence
-            self._known = at.cov, weighted_trace(weight, fit.sample, influence)
+            self._cached_trace = moments.cov, weighted_trace(weight, fit.sample, influence)
         meat, mixed = score_covariances(fit, weight, sketch)
-        moved = trace_of_product(
+        estimation_trace = trace_of_product(
             sandwich(fit.bread, meat), objective.information(weight, fit.jacobian)
         )
-        trace = self._known[1] + moved - 2 * trace_of_product(fit.bread, mixed)
+        trace = self._cached_trace[1] + estimation_trace - 2 * trace_of_product(fit.bread, mixed)
         return Misfit(statistic, df, float(trace) / df)
 
 
-def _incremental(model: Misfit, null: Misfit) -> dict[str, float]:
-    if math.isnan(model.excess + null.excess) or model.df < 0:
+def _incremental(model: Misfit, baseline: Misfit) -> dict[str, float]:
+    """The comparative fit index (Bentler 1990) and the Tucker-Lewis (1973) index."""
+    if math.isnan(model.excess + baseline.excess) or model.df < 0:
         return {"cfi": math.nan, "tli": math.nan}
-    worst = max(model.excess, null.excess, 0)
-    has_df = model.df and null.df
+    worst = max(model.excess, baseline.excess, 0)
+    has_df = model.df and baseline.df
     return {
         "cfi": 1 - max(model.excess, 0) / worst if worst > 1e-8 else 1.0,
-        "tli": 1 - model.excess * null.df / (null.excess * model.df) if has_df else 1.0,
+        "tli": 1 - model.excess * baseline.df / (baseline.excess * model.df) if has_df else 1.0,
     }
 
 
 def _rmsea(model: Misfit, fit: Fitted, stretch: float = 1.0) -> dict[str, float]:
-    """With its 90% interval, from the noncentral χ² distribution on `stretch` times the df."""
+    """The root mean square error of approximation, with its 90% confidence interval.
+
+    The interval comes from the noncentral χ² distribution on `stretch` times the df.
+    """
     from scipy import special
 
     names = _CORRECTED[2:]
     if model.df <= 0 or math.isnan(model.excess):
         return dict.fromkeys(names, 0.0 if model.df == 0 and model.statistic >= 0 else math.nan)
-    chisq, df = stretch * model.statistic / model.scaling, stretch * model.df
+    chisq = stretch * model.statistic / model.scaling
+    df = stretch * model.df
     central = special.chdtr(df, chisq)
     limits = [special.chndtrinc(chisq, df, tail) if central > tail else 0 for tail in (0.95, 0.05)]
-    rows = fit.sample.effective_n + sum(fit.sample.row_counts) - fit.sample.n
-    divisor = df * rows / len(fit.sample.counts) / model.scaling
+    n = fit.sample.effective_n + sum(fit.sample.row_counts) - fit.sample.n
+    divisor = df * n / len(fit.sample.counts) / model.scaling
     excesses = (max(chisq - df, 0), *limits)
-    return {name: math.sqrt(x / divisor) for name, x in zip(names, excesses, strict=True)}
+    return {name: math.sqrt(excess / divisor) for name, excess in zip(names, excesses, strict=True)}
 
 
 def _group_mean(fit: Fitted, values: Tensor) -> float:
+    """The mean of one value for each group, (1, G), weighted by the groups' numbers of rows."""
     return float(values[0] @ values.new_tensor(fit.sample.row_counts)) / sum(fit.sample.row_counts)
 
 

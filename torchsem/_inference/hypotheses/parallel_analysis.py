@@ -1,7 +1,8 @@
-"""Parallel analysis: the correlations' eigenvalues, beside those of independent variables.
+"""Parallel analysis (Horn 1965): the correlations' eigenvalues, and those that chance would give.
 
 The independent data are the real ones with each column shuffled (Buja and Eyuboglu 1992). So they
-keep the margins, the categories and the gaps, and go through the same first stage.
+keep the marginal distributions, the categories and the missing values, and their correlations are
+estimated in the same way. There are G groups and p variables.
 """
 
 from collections.abc import Callable
@@ -20,34 +21,40 @@ _QUANTILE = 0.95  # Glorfeld's (1995). The mean would keep a factor too many in 
 
 
 def eigenvalues(cov: Tensor, shares: Tensor) -> Tensor:
-    """Of the correlations within the groups, from (G, p, p). The largest comes first."""
+    """The eigenvalues of the pooled within-group correlation matrix, (p,), largest first.
+
+    `cov` is (G, p, p), and `shares`, (G,), are the groups' weights.
+    """
     return torch.linalg.eigvalsh((correlation(cov) * shares[:, None, None]).sum(0)).flip(0)
 
 
 def _shuffled(rows: Rows, generator: torch.Generator) -> Rows:
-    """Each column's values change rows within their group. The gaps stay where they are."""
+    """Permute each column within each group, leaving the missing values where they are."""
     values = rows.values[0].clone()
-    for places in rows.split(torch.arange(len(values), device=values.device)):
-        own = values[places]
-        keys = torch.rand(own.shape, generator=generator, dtype=own.dtype, device="cpu").to(
-            own.device
-        )
-        # Both orders put a column's gaps last.
-        sources = (keys + own.isnan()).argsort(0)
-        targets = own.isnan().byte().argsort(dim=0, stable=True)
-        values[places] = own.scatter(0, targets, own.gather(0, sources))
+    for positions in rows.split(torch.arange(len(values), device=values.device)):
+        group_values = values[positions]
+        keys = torch.rand(
+            group_values.shape, generator=generator, dtype=group_values.dtype, device="cpu"
+        ).to(group_values.device)
+        # Both orders put a column's missing values last.
+        sources = (keys + group_values.isnan()).argsort(0)
+        targets = group_values.isnan().byte().argsort(dim=0, stable=True)
+        values[positions] = group_values.scatter(0, targets, group_values.gather(0, sources))
     return replace(rows, values=values[None])
 
 
 def _normal_scatter(count: int, p: int, generator: torch.Generator) -> Tensor:
-    """Of so many centred, independent normal rows, by Bartlett's decomposition."""
+    """Draw the (p, p) scatter matrix of `count` centred rows of independent normal variables.
+
+    Bartlett's decomposition of the Wishart distribution gives it without drawing the rows.
+    """
     from scipy.special import chdtri
 
     rank = min(count - 1, p)
     root = torch.randn(p, rank, generator=generator, dtype=torch.float64, device="cpu").tril(-1)
-    chances = torch.rand(rank, generator=generator, dtype=torch.float64, device="cpu")
+    uniforms = torch.rand(rank, generator=generator, dtype=torch.float64, device="cpu")
     root.diagonal().copy_(
-        torch.from_numpy(chdtri(range(count - 1, count - 1 - rank, -1), chances.numpy())).sqrt()
+        torch.from_numpy(chdtri(range(count - 1, count - 1 - rank, -1), uniforms.numpy())).sqrt()
     )
     return root @ root.mT
 
@@ -60,14 +67,19 @@ def eigenvalues_by_chance(
     seed: int,
     tick: Callable[[], object],
 ) -> Tensor:
-    """(p,). Without the `rows`, the independent variables are normal."""
-    generator, found = seeded(seed), []
+    """The 95th percentile of each eigenvalue over `draws` sets of independent variables, (p,).
+
+    The draws shuffle `rows`, or are normal if there are none. `keep_incomplete` keeps rows with
+    missing values, and `tick` is called after each draw to report progress.
+    """
+    generator = seeded(seed)
+    by_draw = []
     for _ in range(draws):
         if rows is None:
             scatters = [_normal_scatter(n, len(sample.names), generator) for n in sample.counts]
             cov = torch.stack(scatters).to(sample.shares.device)
         else:
             cov = summarise(_shuffled(rows, generator), False, keep_incomplete).joint_cov()[0]
-        found.append(eigenvalues(cov, sample.shares))
+        by_draw.append(eigenvalues(cov, sample.shares))
         tick()
-    return torch.stack(found).quantile(_QUANTILE, dim=0)
+    return torch.stack(by_draw).quantile(_QUANTILE, dim=0)
