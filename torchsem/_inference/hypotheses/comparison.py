@@ -1,4 +1,12 @@
-"""Tests of restrictions: between two nested fits, and Wald tests within one."""
+"""Tests of restrictions: between two nested fits, and Wald tests within one.
+
+Of two nested models, the larger has more free parameters than the restricted one. The twin is the
+larger model at the parameters that reproduce the restricted model's implied moments.
+
+θ is the free parameters, Δ the Jacobian of the implied moments in θ, W the estimator's weight on
+the residual moments, and Γ is n times the covariance of the sample moments. The bread is (ΔᵀWΔ)⁻¹.
+U₀ and U₁ are the restricted and the larger model's W − WΔ(ΔᵀWΔ)⁻¹ΔᵀW.
+"""
 
 from dataclasses import replace
 
@@ -31,6 +39,7 @@ from torchsem._spec.syntax.expression import CONSTANTS, Expression
 from torchsem._structure.reported.report import evaluate, reported
 from torchsem._structure.start.values import start_values
 from torchsem._structure.structure import Structure
+from torchsem._wording import option
 from torchsem.errors import DataError, OptionError
 
 _BARRED = 1e-12  # A direction with this share of the largest variance has none but for rounding.
@@ -38,12 +47,15 @@ _SAME_FIT = 1e-5  # Ten times the solver's default tolerance.
 
 
 def _have_one_design(a: Sample, b: Sample) -> bool:
+    """Whether two samples have the same clusters and sampling weights, or both have none."""
     if a.design is None or b.design is None:
         return a.design is b.design
     return a.design.is_like(b.design)
 
 
 def _check_same_data(a: Sample, b: Sample) -> None:
+    """Raise unless both samples come from the same data. The variables' order may differ."""
+
     def refuse(what: str) -> DataError:
         return DataError(f"The two fits are to different data: their {what} differ.")
 
@@ -52,7 +64,9 @@ def _check_same_data(a: Sample, b: Sample) -> None:
     if a.counts != b.counts:
         raise refuse(f"numbers of rows ({a.counts} and {b.counts})")
     if (a.moments.mean is None) != (b.moments.mean is None):
-        raise OptionError("Only one of the two models has means. Build both with means=True.")
+        raise OptionError(
+            f"Only one of the two models has means. Build both with {option('means', True)}."
+        )
     if not _have_one_design(a, b):
         raise refuse("clusters or sampling weights")
     order = [b.names.index(name) for name in a.names]
@@ -81,18 +95,23 @@ class _Standardised(UnweightedLeastSquares):
 
 
 def _at_restricted_solution(larger: Fitted, restricted: Fitted) -> Fitted:
-    """The larger model where it reproduces the restricted one's moments."""
-    table, own = larger.structure.table, restricted.structure.table
-    if table.conditional != own.conditional:
+    """The twin: the larger model where it reproduces the restricted one's moments.
+
+    If there is no such point, the models are not nested, and this raises `OptionError`.
+    """
+    table = larger.structure.table
+    restricted_table = restricted.structure.table
+    if table.conditional != restricted_table.conditional:
         raise OptionError("Only one of the two models is conditional on its predictors.")
-    structure = restricted.structure.for_table(table.in_order_of(own))
+    structure = restricted.structure.for_table(table.in_order_of(restricted_table))
     target = replace(restricted.sample, moments=restricted.implied)
-    objective, settings = Objective(structure, _Standardised(target)), Settings(False, 1e-8)
+    objective = Objective(structure, _Standardised(target))
+    settings = Settings(False, 1e-8)
     for start in (start_values(structure, target), larger.theta.to(restricted.theta)):
-        found = minimise(objective, start, settings)
-        if found.value < 1e-9:
-            null = null_space(objective, found.theta, found.near_singular)
-            return Fitted(Objective(structure, restricted.discrepancy), found.theta, null)
+        solution = minimise(objective, start, settings)
+        if solution.value < 1e-9:
+            null = null_space(objective, solution.theta, solution.near_singular)
+            return Fitted(Objective(structure, restricted.discrepancy), solution.theta, null)
     raise OptionError(
         "The models are not nested: the one with more parameters cannot reproduce the other's "
         "implied moments."
@@ -100,7 +119,7 @@ def _at_restricted_solution(larger: Fitted, restricted: Fitted) -> Fitted:
 
 
 def _nested(a: Fitted, b: Fitted) -> tuple[Fitted, Fitted, int]:
-    """The larger and the restricted model, and the number of restrictions."""
+    """The larger fit, the restricted one and the number of restrictions, if they are comparable."""
     kinds = [(type(f.discrepancy), getattr(f.discrepancy, "function", None)) for f in (a, b)]
     if kinds[0] != kinds[1]:
         raise OptionError("The two fits use different estimators or treatments of missing values.")
@@ -117,17 +136,17 @@ def _nested(a: Fitted, b: Fitted) -> tuple[Fitted, Fitted, int]:
 
 
 def _trace_of_restrictions(larger: Fitted, twin: Fitted, restricted: Fitted) -> float:
-    """tr (U₀ − U₁)Γ, where `twin` is the larger model at the restricted solution."""
+    """The trace of (U₀ − U₁)Γ, which is the difference's mean if the restrictions hold."""
     if twin.null is not None:
         raise OptionError(
             "The larger model is not identified under the restriction, so the difference has no "
             "chi-square distribution."
         )
-    if restricted.sample.is_streamed:  # Each at its own solution.
-        own = residual_trace(larger) if larger.structure.table.df else 0
-        return float(residual_trace(restricted) - own)
-    shares = [trace_of_product(fit.bread, meat_of(fit)) for fit in (twin, restricted)]
-    return float(shares[0] - shares[1])
+    if restricted.sample.is_streamed:  # Take each model at its own solution.
+        larger_trace = residual_trace(larger) if larger.structure.table.df else 0
+        return float(residual_trace(restricted) - larger_trace)
+    absorbed_traces = [trace_of_product(fit.bread, meat_of(fit)) for fit in (twin, restricted)]
+    return float(absorbed_traces[0] - absorbed_traces[1])
 
 
 def _has_met_restrictions(larger: Fitted, restricted: Fitted) -> bool:
@@ -142,7 +161,7 @@ def _has_met_restrictions(larger: Fitted, restricted: Fitted) -> bool:
 
 
 def residual_difference_test(a: Fitted, b: Fitted) -> ChiSquareTest:
-    """The part of the restricted model's residual test that the larger model could remove."""
+    """Test the part of the restricted model's residual statistic that the larger could remove."""
     larger, restricted, df = _nested(a, b)
     if _has_met_restrictions(larger, restricted):
         return chi_square_test(0.0, df, "residual_difference")
@@ -156,7 +175,7 @@ def residual_difference_test(a: Fitted, b: Fitted) -> ChiSquareTest:
 
 
 def difference_test(a: Fitted, b: Fitted, scaled: bool, shifted: bool = False) -> ChiSquareTest:
-    """The difference in the estimator's own statistic.
+    """Test two nested fits by the difference in the estimator's own statistic.
 
     Satorra's (2000) scaling takes both models at the restricted solution. With `shifted` it matches
     the variance too, as each model's own test then does, and as lavaan's `anova` does.
@@ -167,7 +186,7 @@ def difference_test(a: Fitted, b: Fitted, scaled: bool, shifted: bool = False) -
     if a.noise_share is not None or b.noise_share is not None:
         raise OptionError(
             "A debiased fit is not at the minimum of its loss, so the losses cannot be compared. "
-            "Leave out scaled=, or debias=True."
+            f"Leave out scaled=, or {option('debias', True)}."
         )
     if _has_met_restrictions(larger, restricted):
         return chi_square_test(0.0, df, "scaled_difference" if scaled else "difference")
@@ -199,19 +218,24 @@ def _removed_by_restrictions(larger: Fitted, restricted: Fitted) -> Tensor:
     As in lavaan, each model's derivatives are taken at its own solution, and those directions are
     found by least squares.
     """
-    sizes = diagonal(dense(restricted.bread)).sqrt()
-    unit_bread = dense(restricted.bread) / outer(sizes.where(sizes > 0, 1))
+    deviations = diagonal(dense(restricted.bread)).sqrt()
+    unit_bread = dense(restricted.bread) / outer(deviations.where(deviations > 0, 1))
     values, vectors = torch.linalg.eigh(unit_bread[0])
-    allowed = sizes.mT * vectors[:, values > _BARRED * values[-1]]  # by any constraints
-    own, other = _derivatives(larger), _derivatives(restricted) @ allowed
-    lengths = own.norm(dim=0).clamp(min=EPS)
-    directions = torch.linalg.pinv(own / lengths) @ other / lengths.unsqueeze(1)
-    within = directions.mT @ dense(larger.information)[0] @ directions
-    return dense(larger.bread)[0] - directions @ pseudo_inverse(within) @ directions.mT
+    allowed = deviations.mT * vectors[:, values > _BARRED * values[-1]]  # by any constraints
+    larger_jacobian = _derivatives(larger)
+    restricted_jacobian = _derivatives(restricted) @ allowed
+    lengths = larger_jacobian.norm(dim=0).clamp(min=EPS)
+    directions = (
+        torch.linalg.pinv(larger_jacobian / lengths) @ restricted_jacobian / lengths.unsqueeze(1)
+    )
+    restricted_information = directions.mT @ dense(larger.information)[0] @ directions
+    return (
+        dense(larger.bread)[0] - directions @ pseudo_inverse(restricted_information) @ directions.mT
+    )
 
 
 def _derivatives(fit: Fitted) -> Tensor:
-    """Δ, (moments of all groups, q)."""
+    """The Jacobian Δ as one matrix, (moments of all groups, free parameters)."""
     slopes = fit.jacobian.transformed(torch.ones_like(fit.theta).diag_embed()).flat()
     return slopes[0].mT.flatten(0, 1)
 
@@ -222,6 +246,11 @@ def wald_test(
     constraints: list[tuple[Expression, Expression]],
     scale: str,
 ) -> ChiSquareTest:
+    """The joint Wald test that the two sides of each of `constraints` are equal.
+
+    The sides are expressions in the parameters' labels, evaluated on `scale`. The statistic is NaN
+    if one of them is not identified.
+    """
     if uncertainty.matrix is None:
         raise OptionError("A Wald test needs a fit with standard errors.")
     names = {name for pair in constraints for side in pair for name in side.labels}
@@ -230,13 +259,15 @@ def wald_test(
 
     def differences(theta: Tensor) -> Tensor:
         values = reported(structure, theta, scale)
-        known = {name: values[..., position] for name, position in positions.items()}
-        sides = [[evaluate(side, known, values[..., 0]) for side in pair] for pair in constraints]
+        by_label = {name: values[..., position] for name, position in positions.items()}
+        sides = [
+            [evaluate(side, by_label, values[..., 0]) for side in pair] for pair in constraints
+        ]
         return torch.stack([left - right for left, right in sides], -1)
 
-    slopes, is_open = uncertainty.linearised(differences, structure.layout.width)
-    cov = (slopes @ uncertainty.matrix @ slopes.mT)[0]
-    if is_open.any() or not cov.isfinite().all():
+    jacobian, is_unidentified = uncertainty.linearised(differences, structure.layout.width)
+    cov = (jacobian @ uncertainty.matrix @ jacobian.mT)[0]
+    if is_unidentified.any() or not cov.isfinite().all():
         return chi_square_test(float("nan"), len(constraints), "wald")
     if not (diagonal(cov) > 0).all() or torch.linalg.eigvalsh(correlation(cov))[0] < 1e-10:
         raise OptionError("A constraint repeats the others, or holds by the model's definition.")

@@ -1,8 +1,17 @@
-"""Tests of a model's fit.
+"""Tests of exact fit: whether a model reproduces the population's moments.
 
-Under a correct model nF tends to a weighted sum of χ²₁ variables. The weights are the
-eigenvalues of UΓ, where U = W − WΔ(ΔᵀWΔ)⁻¹ΔᵀW. The residual test is n rᵀUr over their mean,
-with r the residual moments and W the normal-theory weight, both at `refits.efficient`.
+θ is the free parameters, Δ the Jacobian of the implied moments in θ, W the estimator's weight on
+the residual moments, and Γ is n times the covariance of the sample moments. F is the minimised
+loss, and B the number of data sets.
+
+Under a correct model nF tends to a weighted sum of χ²₁ variables. The weights are the eigenvalues
+of UΓ, where
+
+    U = W − WΔ(ΔᵀWΔ)⁻¹ΔᵀW
+
+The scaled test divides nF by their mean, tr UΓ / df (Satorra and Bentler 1994). The residual test
+divides n rᵀUr by that mean, with r the residual moments and W the normal-theory weight, both at the
+ML refit `refits.efficient`. Browne's (1984) tests take W = Γ⁻¹ and need no scaling.
 """
 
 import math
@@ -57,6 +66,7 @@ TESTS = choices(FitTest)
 
 
 def chi_square_tail(statistic: Tensor, df: int) -> Tensor:
+    """The upper tail probability of χ² on `df` degrees of freedom; NaN if there are none."""
     if df <= 0:
         return torch.full_like(statistic, torch.nan)
     half = statistic.clamp(min=0).cpu() / 2
@@ -98,6 +108,7 @@ class ChiSquareTest:
 def chi_square_test(
     unscaled: float, df: int, method: str, scaling: float = 1.0, shift: float = 0.0
 ) -> ChiSquareTest:
+    """The test that refers `unscaled / scaling + shift` to χ² on `df` degrees of freedom."""
     statistic = unscaled / scaling + shift if scaling > 0 else math.nan
     pvalue = chi_square_tail(torch.tensor(statistic, dtype=torch.float64, device="cpu"), df)
     return ChiSquareTest(statistic, df, float(pvalue), method, scaling, shift)
@@ -108,12 +119,17 @@ def default_test(fit: Fitted, se: str | None) -> str:
 
     Comparisons and score tests follow it too.
     """
-    if changed_by_standardising(fit):  # The others take the deviations as known.
+    if changed_by_standardising(fit):  # The others take the standard deviations as known.
         return "residual"
     return fit.discrepancy.default_test(se not in (*UNROBUST, None))
 
 
 def chosen_test(fit: Fitted, method: str, se: str | None) -> str:
+    """Resolve the user's `method` to a test that this fit supports, or raise `OptionError`.
+
+    `se` is the fit's kind of standard errors, which "auto" follows. Without rows of data, the
+    residual and scaled tests become their normal-theory forms.
+    """
     check_choice("method", method, TESTS)
     is_efficient = fit.discrepancy.is_efficient
     if method == "chisq" and not is_efficient:
@@ -137,46 +153,57 @@ def chosen_test(fit: Fitted, method: str, se: str | None) -> str:
 
 
 def residual_trace(fit: Fitted) -> Tensor:
-    """tr UΓ, (B,)."""
+    """The trace of UΓ, (B,), which is the mean of nF under a correct model."""
     trace = trace_of(fit)
-    left = trace - trace_of_product(fit.bread, meat_of(fit))
-    return left.masked_fill(left < 1e-12 * trace, torch.nan)  # Rounding is all that is left.
+    remainder = trace - trace_of_product(fit.bread, meat_of(fit))
+    # If the two terms cancel this far, rounding error is all that remains.
+    return remainder.masked_fill(remainder < 1e-12 * trace, torch.nan)
 
 
 def small_sample_factor(sample: Sample) -> float:
-    """What tr UΓ is multiplied by, so that it estimates the mean of n rᵀUr in small samples too.
+    """The factor that makes tr UΓ estimate the mean of n rᵀUr in small samples too.
 
-    For independent variables, a correlation's n r² has mean n / (n − 1), whatever their
+    For independent variables, n times a squared correlation has mean n / (n − 1), whatever their
     distribution, and the rows' estimate of it has mean (n − 2) / (n − 1).
     """
-    lost = 1 if sample.influence is None else 2
-    allowed = int(sample.is_clustered)  # The clusters' influence values already allow for one.
+    lost_df = 1 if sample.influence is None else 2
+    already_corrected = int(
+        sample.is_clustered
+    )  # The clusters' influence values already allow for one.
     counts = sample.effective_counts
-    return fmean((n - allowed) / (n - lost) if n > lost else math.nan for n in counts)
+    return fmean(
+        (n - already_corrected) / (n - lost_df) if n > lost_df else math.nan for n in counts
+    )
 
 
 def absorbed(fit: Fitted, gradient: Tensor | None = None) -> Tensor:
-    """n rᵀWΔ(ΔᵀWΔ)⁻¹ΔᵀWr: what one scoring step from θ would take off the statistic."""
+    """The amount that one scoring step from θ would take off the statistic, (B,).
+
+    That is n rᵀWΔ(ΔᵀWΔ)⁻¹ΔᵀWr. `gradient` is ±2ΔᵀWr, and by default the loss's own.
+    """
     gradient = fit.gradient if gradient is None else gradient
     return fit.sample.effective_n * (gradient * times(fit.bread, gradient)).sum(-1) / 4
 
 
 def residual_statistic(fit: Fitted) -> Tensor:
-    """n rᵀUr."""
+    """The unscaled residual statistic n rᵀUr, (B,)."""
     residual = fit.discrepancy.residual(fit.implied)
-    length = fit.objective.weighted(fit.weight.quadratic(residual)).sum(1)
-    return (fit.sample.effective_n * length - absorbed(fit, 2 * fit.pull(residual))).clamp(min=0)
+    squared_length = fit.objective.weighted(fit.weight.quadratic(residual)).sum(1)
+    return (fit.sample.effective_n * squared_length - absorbed(fit, 2 * fit.pull(residual))).clamp(
+        min=0
+    )
 
 
 def statistics(fit: Fitted, method: str) -> tuple[Tensor, Tensor, Tensor]:
-    """For each member: the unscaled statistic, its divisor and its shift."""
+    """The unscaled statistic of the test `method`, its divisor and its shift, each (B,)."""
     if method not in fit.known:  # A summary asks for it for the test, the indices and the notes.
         fit.known[method] = _statistics(fit, method)
     return fit.known[method]
 
 
 def _statistics(fit: Fitted, method: str) -> tuple[Tensor, Tensor, Tensor]:
-    df, one = fit.structure.table.df, fit.theta.new_ones(len(fit.theta))
+    df = fit.structure.table.df
+    one = fit.theta.new_ones(len(fit.theta))
     if method in ("residual", "residual_normal") and df > 0:
         scaling = residual_trace(efficient(fit)) * small_sample_factor(fit.sample) / df
         return residual_statistic(efficient(fit)), scaling, 0 * one
@@ -187,14 +214,15 @@ def _statistics(fit: Fitted, method: str) -> tuple[Tensor, Tensor, Tensor]:
     if method in YUAN_BENTLER:
         return fit.statistic, _yuan_bentler_trace(fit, method == "yuan_bentler") / df, 0 * one
     if method == "scaled_shifted":
-        first, second = _two_traces(fit)
-        divisor = (second / df).sqrt()
-        return fit.statistic, divisor, df - first / divisor
-    plain = method == "browne" and fit.sample.is_complete
-    return _browne_normal(fit) if plain else _browne_dense(fit, method), one, 0 * one
+        trace, trace_of_square = _two_traces(fit)
+        divisor = (trace_of_square / df).sqrt()
+        return fit.statistic, divisor, df - trace / divisor
+    has_closed_form = method == "browne" and fit.sample.is_complete
+    return _browne_normal(fit) if has_closed_form else _browne_dense(fit, method), one, 0 * one
 
 
 def exact_fit_test(fit: Fitted, method: str, se: str | None = None) -> ChiSquareTest:
+    """The test of fit for one data set. `method` and `se` are as in `chosen_test`."""
     method = chosen_test(fit, method, se)
     unscaled, scaling, shift = map(float, statistics(fit, method))
     if (
@@ -202,15 +230,19 @@ def exact_fit_test(fit: Fitted, method: str, se: str | None = None) -> ChiSquare
         and math.isnan(unscaled + scaling)
         and fit.theta.isfinite().all()
     ):
-        reason = "The residual test cannot weigh the residuals here: the implied covariance "
-        warn(reason + "matrix is singular, or there are too few rows.", DataWarning)
+        message = (
+            "The residual test cannot weigh the residuals here: the implied covariance "
+            "matrix is singular, or there are too few rows."
+        )
+        warn(message, DataWarning, "residual_test_undefined")
     if math.isnan(unscaled) and not method.startswith("residual") and fit.discrepancy.floor.isnan():
-        warn("This test needs the inverse of the sample covariance, which has none.", DataWarning)
+        message = "This test needs the inverse of the sample covariance, which has none."
+        warn(message, DataWarning, "test_needs_inverse")
     return chi_square_test(unscaled, fit.structure.table.df, method, scaling, shift)
 
 
 def _yuan_bentler_trace(fit: Fitted, model_curvature: bool) -> Tensor:
-    """Mplus's estimate of tr UΓ: tr H⁻¹B of the saturated model, less that of this one."""
+    """Mplus's estimate of tr UΓ: the saturated model's `observed_trace`, less this model's."""
     assert fit.sample.influence is not None
     weight = fit.discrepancy.weight(fit.sample.moments)
     saturated = weighted_trace(weight, fit.sample, fit.sample.influence)
@@ -218,7 +250,7 @@ def _yuan_bentler_trace(fit: Fitted, model_curvature: bool) -> Tensor:
 
 
 def _gammas(fit: Fitted, normal: bool = False) -> list[Tensor]:
-    """Each group's Γ in full."""
+    """Each group's Γ as a full matrix, from the rows or, if `normal`, from normal theory."""
     influence = fit.sample.normal_influence if normal else fit.discrepancy.influence
     if influence is None:
         raise OptionError("This test needs the rows of data, or is not defined for ordered items.")
@@ -228,29 +260,39 @@ def _gammas(fit: Fitted, normal: bool = False) -> list[Tensor]:
         f"This test on {size:,} moments",
         'test("scaled") needs no matrix of that size.',
     )
-    rows = (centred_values(each, fit.structure.has_means) for each in influence)
-    return [z.mT @ z / z.shape[-2] for z in rows]
+    by_group = (centred_values(of_group, fit.structure.has_means) for of_group in influence)
+    return [values.mT @ values / values.shape[-2] for values in by_group]
 
 
 def _two_traces(fit: Fitted) -> tuple[Tensor, Tensor]:
-    """tr UΓ and tr (UΓ)², from the blocks of the groups."""
+    """The traces of UΓ and of (UΓ)², each (B,), from the groups' blocks."""
     gamma = torch.stack(_gammas(fit), 1)
-    dual, weighted = fit.weight.apply(fit.jacobian.flat()), fit.weight.apply(gamma)
+    weighted_jacobian = fit.weight.apply(fit.jacobian.flat())
+    weighted_gamma = fit.weight.apply(gamma)
 
-    def pooled(blocks: Tensor) -> Square:
+    def bread_times(blocks: Tensor) -> Square:
         return fit.bread @ fit.jacobian.matrix_to_theta(fit.objective.weighted(blocks))
 
-    pulled = dual @ gamma
-    model, mixed = pooled(pulled @ dual.mT), pooled(dual @ weighted @ pulled.mT)
+    projected_gamma = weighted_jacobian @ gamma  # ΔᵀWΓ
+    model = bread_times(projected_gamma @ weighted_jacobian.mT)  # (ΔᵀWΔ)⁻¹ ΔᵀWΓWΔ
+    mixed = bread_times(
+        weighted_jacobian @ weighted_gamma @ projected_gamma.mT
+    )  # (ΔᵀWΔ)⁻¹ ΔᵀWΓWΓWΔ
     if fit.sample.clusters_span_groups:
         raise OptionError('The shifted test needs clusters that lie within groups; use "scaled".')
-    first = diagonal(weighted).sum((1, 2)) - diagonal_of(model).sum(1)
-    second = (weighted * weighted.mT).sum((1, 2, 3)) + trace_of_product(model, model)
-    return first, second - 2 * diagonal_of(mixed).sum(1)
+    trace = diagonal(weighted_gamma).sum((1, 2)) - diagonal_of(model).sum(1)
+    square_terms = (weighted_gamma * weighted_gamma.mT).sum((1, 2, 3)) + trace_of_product(
+        model, model
+    )
+    return trace, square_terms - 2 * diagonal_of(mixed).sum(1)
 
 
 def _browne_normal(fit: Fitted) -> Tensor:
-    """n times what one GLS step from θ̂ would leave of the GLS discrepancy."""
+    """Browne's normal-theory statistic for complete data, (B,).
+
+    It is n times what one generalised least squares (GLS) step from the estimates would leave of
+    the GLS discrepancy.
+    """
     if fit.sample.is_singular.any():
         raise DataError("Browne's test needs a sample covariance matrix that has an inverse.")
     gls = fit.under(GeneralisedLeastSquares(fit.sample))
@@ -258,7 +300,10 @@ def _browne_normal(fit: Fitted) -> Tensor:
 
 
 def _browne_dense(fit: Fitted, method: str) -> Tensor:
-    """The same with W = Γ⁻¹ in full."""
+    """Browne's statistic n rᵀUr with W = Γ⁻¹ as a full matrix, (B,).
+
+    Γ comes from normal theory for "browne", and from the rows for "browne_adf".
+    """
     gamma = torch.stack(_gammas(fit, normal=method == "browne"), 1)
     varies = diagonal(gamma).flatten(0, 1).amax(0) > 0  # An ordered item's variance does not.
     gamma = gamma[..., varies, :][..., varies]
