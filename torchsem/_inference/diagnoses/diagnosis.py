@@ -1,4 +1,9 @@
-"""What is doubtful about a solution. Convergence and admissibility are kept apart."""
+"""Flags and notes for a solution that is unconverged, unidentified, on a bound or improper.
+
+Convergence and admissibility are kept apart. A margin is a distance from the edge of the admissible
+values, such as a variance's from 0. It is about 0 in a boundary solution, and negative in an
+improper one. Shapes: B data sets and G groups.
+"""
 
 from typing import NamedTuple
 
@@ -13,23 +18,29 @@ from torchsem._spec.scaling import unit_setting_rows
 from torchsem._spec.table import FIXED
 from torchsem._structure.bounds.admissibility import BOUNDARY, margin_names, quick_margins
 from torchsem._structure.structure import Matrices, Structure
+from torchsem._wording import option, worded
 from torchsem.errors import BoundaryWarning, ConvergenceWarning, IdentificationWarning
 
 
 class Diagnosis(NamedTuple):
-    """For each of B problems."""
+    """What is doubtful about each of B solutions. Each flag is a boolean (B,)."""
 
     flags: dict[str, Tensor]  # not_converged, not_identified, boundary and improper
-    margins: Tensor
+    margins: Tensor  # (B, ·), in the order of `margin_names`; empty if all are well above 0
     vanished: Tensor  # (B, G, factors): a fixed disturbance variance is no share of the total
-    knows_null_space: bool
+    knows_null_space: bool  # False if identification was judged only by counting
 
 
-def _vanished(structure: Structure, m: Matrices) -> Tensor:
+def _vanished(structure: Structure, matrices: Matrices) -> Tensor:
+    """Which factors have vanished disturbances, (B, G, factors).
+
+    Such a disturbance variance is fixed to set the factor's unit, but has become a negligible share
+    of the factor's total variance.
+    """
     layout = structure.layout
     rows = layout.variance_row[:, layout.p :]
     fixed = structure.tensor(np.where(layout.index[rows] == FIXED, layout.value[rows], 0))
-    totals = m.factor_cov.diagonal(dim1=-2, dim2=-1)[..., : rows.shape[1]]
+    totals = matrices.factor_cov.diagonal(dim1=-2, dim2=-1)[..., : rows.shape[1]]
     vanished = (fixed > 0) & (fixed < BOUNDARY * totals)
     if vanished.any():  # A small variance that sets no unit is the user's own choice.
         vanished &= structure.tensor(
@@ -46,101 +57,134 @@ def _is_too_large(fit: Fitted) -> bool:
 
 
 def diagnose(fit: Fitted, converged: Tensor, with_identification: bool = True) -> Diagnosis:
-    """Without `with_identification` it needs no matrix in θ, and only counts the parameters."""
+    """Flag each solution, given which ones `converged`, (B,).
+
+    Without `with_identification`, identification is judged only by counting the parameters, which
+    needs no matrix over all pairs of them.
+    """
     above_floors = fit.matrices
     if fit.bounds and fit.objective.floors is not None:
         above_floors = fit.structure.matrices(fit.objective.above_floors(fit.theta))
-    distances = quick_margins(fit.structure, above_floors)
+    margins = quick_margins(fit.structure, above_floors)
     vanished = _vanished(fit.structure, fit.matrices)
     any_vanished = vanished.flatten(1).any(1)
-    is_open = torch.full_like(converged, not with_identification and _is_too_large(fit))
+    is_unidentified = torch.full_like(converged, not with_identification and _is_too_large(fit))
     if with_identification and fit.null is not None:
-        is_open = fit.null.involved.any(1)
+        is_unidentified = fit.null.involved.any(1)
     flags = {
         "not_converged": ~converged,
-        # Raw estimates are open at a vanished disturbance too, but that is a boundary solution.
-        "not_identified": is_open & ~any_vanished,
-        "boundary": (distances.abs() <= BOUNDARY).any(1) | any_vanished,
-        "improper": (distances < -BOUNDARY).any(1),
+        # A vanished disturbance leaves raw estimates unidentified too, but counts as a boundary.
+        "not_identified": is_unidentified & ~any_vanished,
+        "boundary": (margins.abs() <= BOUNDARY).any(1) | any_vanished,
+        "improper": (margins < -BOUNDARY).any(1),
     }
-    return Diagnosis(flags, distances, vanished, with_identification)
+    return Diagnosis(flags, margins, vanished, with_identification)
 
 
 def solution_notes(
-    fit: Fitted, solution: Solution, found: Diagnosis, settings: Settings
+    fit: Fitted, solution: Solution, diagnosis: Diagnosis, settings: Settings
 ) -> list[Note]:
-    """For one problem."""
-    structure, table, notes = fit.structure, fit.structure.table, []
-    failed, _, on_edge, outside = map(bool, found.flags.values())
+    """The notes for one data set's flags, and for any inequality constraint that is active."""
+    structure = fit.structure
+    table = fit.structure.table
+    notes = []
+    failed, _, is_boundary, is_improper = map(bool, diagnosis.flags.values())
     if failed:
-        advice = "Check the model, or raise max_iterations."
+        advice = f"Check the model, or raise {worded('max_iterations', '--max-iterations')}."
         if table.constraints:
             advice = "Check that the constraints can all hold."
         elif not settings.bounds:
-            advice = "Without bounds there may be no minimum; try bounds=True"
-            negative = table.identification == "variance" and table.factors
-            advice += ', or identification="marker".' if negative else "."
+            advice = f"Without bounds there may be no minimum; try {option('bounds', True)}"
+            marker_may_help = table.identification == "variance" and table.factors
+            advice += f", or {option('identification', 'marker')}." if marker_may_help else "."
         message = (
             f"The fit did not converge in {int(solution.iterations)} iterations: the next step "
             f"would be {float(solution.step_size):.2g}, and the tolerance is "
             f"{settings.tolerance:.2g}. The estimates are not a solution and have no standard "
             f"errors. {advice}"
         )
-        notes.append(Note(message, "not_converged", ConvergenceWarning))
-    notes += identification_notes(fit, found)
+        notes.append(
+            Note(
+                message,
+                "not_converged",
+                ConvergenceWarning,
+                iterations=int(solution.iterations),
+                step_size=float(solution.step_size),
+                tolerance=float(settings.tolerance),
+            )
+        )
+    notes += identification_notes(fit, diagnosis)
     if table.constraints and fit.normals is not None and not failed:
-        held = fit.normals[0, len(fit.normals[0]) - len(table.constraints) :].any(1).tolist()
-        if limits := [
-            x for x, on in zip(table.constraints, held, strict=True) if on and x.op != "=="
+        are_active = fit.normals[0, len(fit.normals[0]) - len(table.constraints) :].any(1).tolist()
+        if active := [
+            constraint
+            for constraint, is_active in zip(table.constraints, are_active, strict=True)
+            if is_active and constraint.op != "=="
         ]:
             message = (
-                f"The estimates are at the limit of {listing(limits)}. Standard errors treat that "
+                f"The estimates are at the limit of {listing(active)}. Standard errors treat that "
                 "as an equality. The df do not count it, so the test of fit may reject too often."
             )
-            notes.append(Note(message, None, BoundaryWarning))
-    if on_edge:
-        notes.append(Note(_boundary_message(fit, found), "boundary", BoundaryWarning))
-    if outside:
-        subject = _subject(structure, found.margins[0] < -BOUNDARY)
-        notes.append(Note(f"Improper solution: {subject} negative.", "improper", BoundaryWarning))
+            written = list(map(str, active))
+            notes.append(Note(message, "active_inequality", BoundaryWarning, constraints=written))
+    if is_boundary:
+        notes.append(_boundary_note(fit, diagnosis))
+    if is_improper:
+        below_zero = _chosen(margin_names(structure), diagnosis.margins[0] < -BOUNDARY)
+        message = f"Improper solution: {_subject(below_zero)} negative."
+        notes.append(Note(message, "improper", BoundaryWarning, quantities=below_zero))
     return notes
 
 
-def identification_notes(fit: Fitted, found: Diagnosis) -> list[Note]:
-    if not found.flags["not_identified"]:
+def identification_notes(fit: Fitted, diagnosis: Diagnosis) -> list[Note]:
+    """A note if the model is not identified on one data set, naming the parameters if known."""
+    if not diagnosis.flags["not_identified"]:
         return []
     table = fit.structure.table
     message = "The model is not identified: other values"
-    if found.knows_null_space and fit.null is not None:
+    values: dict[str, object] = {}
+    if diagnosis.knows_null_space and fit.null is not None:
         names = _chosen(table.parameter_names, fit.null.involved[0])
-        message += f" of {names} fit equally well, so these have no standard errors."
+        message += f" of {listing(names)} fit equally well, so these have no standard errors."
+        values["parameters"] = names
     else:
         message += f" fit its {fit.sample.n} rows equally well."
+        values["row_count"] = fit.sample.n
     if table.df < 0:
         message += f" It has {table.size} parameters and {table.moment_count} moments."
-    return [Note(message, "not_identified", IdentificationWarning)]
+        values |= {"parameter_count": table.size, "moment_count": table.moment_count}
+    return [Note(message, "not_identified", IdentificationWarning, **values)]
 
 
-def _chosen(names: tuple[str, ...] | list[str], flags: Tensor) -> str:
-    return listing(name for name, flag in zip(names, flags.tolist(), strict=True) if flag)
+def _chosen(names: tuple[str, ...] | list[str], flags: Tensor) -> list[str]:
+    return [name for name, flag in zip(names, flags.tolist(), strict=True) if flag]
 
 
-def _subject(structure: Structure, flags: Tensor) -> str:
-    return f"{_chosen(margin_names(structure), flags)} {'is' if flags.sum() == 1 else 'are'}"
+def _subject(names: list[str]) -> str:
+    """The names with their verb, such as "a is" or "a, b are"."""
+    return f"{listing(names)} {'is' if len(names) == 1 else 'are'}"
 
 
-def _boundary_message(fit: Fitted, found: Diagnosis) -> str:
-    structure, message = fit.structure, "Boundary solution:"
-    if (zero := found.margins[0].abs() <= BOUNDARY).any():
-        message += f" {_subject(structure, zero)} zero"
+def _boundary_note(fit: Fitted, diagnosis: Diagnosis) -> Note:
+    """The note that names the margins at 0, and the factors whose disturbances have vanished."""
+    structure = fit.structure
+    message = "Boundary solution:"
+    values: dict[str, object] = {}
+    if (is_zero := diagnosis.margins[0].abs() <= BOUNDARY).any():
+        values["quantities"] = at_zero = _chosen(margin_names(structure), is_zero)
+        message += f" {_subject(at_zero)} zero"
         has_floors = fit.bounds and fit.objective.floors is not None
         share = fit.discrepancy.least_uniqueness
         message += (
             f", or for a uniqueness its floor of {share:g} of the variance." if has_floors else "."
         )
-    if names := _chosen(structure.table.factors, found.vanished[0].any(0)):
+        if has_floors:
+            values["floor"] = float(share)
+    if names := _chosen(structure.table.factors, diagnosis.vanished[0].any(0)):
         message += (
-            f" the disturbance of {names} is no share of its variance, so its raw paths and "
-            'loadings are arbitrary; read scale="latent".'
+            f" the disturbance of {listing(names)} is no share of its variance, so its raw paths "
+            f"and loadings are arbitrary; read {option('scale', 'latent')}."
         )
-    return message + " Standard errors and tests assume a solution inside the bounds."
+        values["factors"] = names
+    message += " Standard errors and tests assume a solution inside the bounds."
+    return Note(message, "boundary", BoundaryWarning, **values)

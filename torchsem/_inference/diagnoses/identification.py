@@ -1,4 +1,9 @@
-"""Directions in θ that leave the implied moments unchanged."""
+"""Local identification: the directions in θ that leave the implied moments unchanged.
+
+θ holds the q free parameters of each of B data sets, and Δ is the Jacobian of the implied moments
+in θ. The model is locally identified if Δ has no null space (Rothenberg 1971). Otherwise the
+information matrix is singular, and standard errors need `generalised_inverse`.
+"""
 
 from typing import NamedTuple
 
@@ -27,65 +32,78 @@ _SINGULAR = 1e-10
 
 
 class NullSpace(NamedTuple):
-    """Direction k is `scale * vectors[..., k]`. Members with fewer have columns of zeros."""
+    """The directions in θ that are not identified.
+
+    Direction k is `scale * vectors[..., k]`. A data set with fewer directions than others has
+    columns of zeros.
+    """
 
     vectors: Tensor  # (B, q, k), orthonormal
     scale: Tensor  # (B, q)
 
     @property
     def involved(self) -> Tensor:
-        """Which parameters the data leave open, (B, q)."""
+        """Which parameters are not identified, (B, q)."""
         return self.vectors.square().sum(-1) > 1e-8
 
     def spoils(self, slopes: Tensor) -> Tensor:
-        """Which functions of θ, with this (B, K, q) Jacobian, the data leave open."""
+        """Which of K functions of θ are not identified, (B, K), from their Jacobian (B, K, q)."""
         scaled = slopes * self.scale.unsqueeze(-2)
         return (scaled @ self.vectors).square().sum(-1) > 1e-8 * scaled.square().sum(-1)
 
 
 def null_space(objective: Objective, theta: Tensor, suspect: Tensor) -> NullSpace | None:
-    """The null space of Δ for the `suspect` members, in a metric that ignores units."""
+    """The null space of Δ, in a metric that ignores units, or None if there is none.
+
+    Only the data sets that `suspect`, (B,), marks are examined.
+    """
     if not suspect.any():
         return None
-    part, structure = objective.select(suspect), objective.structure
+    of_suspects = objective.select(suspect)
+    structure = objective.structure
     structure.require_matrices()
     matrices = structure.matrices(theta[suspect])
-    cov, variances = structure.moments(matrices).cov, diagonal(part.sample.typical_cov)
+    cov = structure.moments(matrices).cov
+    variances = diagonal(of_suspects.sample.typical_cov)
     regular = eigenvalues_exceed(cov, 1e-9)[..., None, None]
     basis = torch.where(regular, whitener(cov), torch.diag_embed(variances.rsqrt()))
-    means = part.sample.location_deviations() ** -2 if structure.has_means else None
-    information = part.information(SpectralWeight(basis, 0.5, means), structure.jacobian(matrices))
+    mean_weights = of_suspects.sample.location_deviations() ** -2 if structure.has_means else None
+    information = of_suspects.information(
+        SpectralWeight(basis, 0.5, mean_weights), structure.jacobian(matrices)
+    )
     scale = _to_unit_diagonal(information)
     information = scale_(information, scale)
     if isinstance(information, Arrowhead) and _is_regular(information):
         return None
-    unit = dense(information)
-    if structure.table.is_constrained:  # An equality settles what the data leave open.
+    unit_information = dense(information)
+    if structure.table.is_constrained:  # An equality constraint can identify a direction.
         normals = active_normals(structure, theta[suspect], scale)[
             :, : equality_rows(structure.table)
         ]
-        unit = unit + _onto(normals * scale.unsqueeze(-2))
+        unit_information = unit_information + _onto(normals * scale.unsqueeze(-2))
     if (held := held_at_zero(structure, theta[suspect])) is not None:
-        unit = unit + held
-    if eigenvalues_exceed(unit, _SINGULAR).all():
+        unit_information = unit_information + held
+    if eigenvalues_exceed(unit_information, _SINGULAR).all():
         return None
-    values, vectors = safe_eigh(unit)
-    flat = values < _SINGULAR
-    count = int(flat.sum(-1).max())
+    values, vectors = safe_eigh(unit_information)
+    is_null = values < _SINGULAR
+    count = int(is_null.sum(-1).max())
     if not count:
         return None
-    found = NullSpace(theta.new_zeros(*theta.shape, count), torch.ones_like(theta))
-    found.vectors[suspect] = (vectors * flat.unsqueeze(-2))[..., :count]
-    found.scale[suspect] = scale
-    return found
+    null = NullSpace(theta.new_zeros(*theta.shape, count), torch.ones_like(theta))
+    null.vectors[suspect] = (vectors * is_null.unsqueeze(-2))[..., :count]
+    null.scale[suspect] = scale
+    return null
 
 
 def _to_unit_diagonal(matrix: Square) -> Tensor:
+    """The scale of rows and columns that makes each positive diagonal element 1, (B, q)."""
     size = diagonal_of(matrix)
     return torch.where(size > 0, size, 1).rsqrt()
 
 
 def _is_regular(unit: Arrowhead) -> bool:
+    """Whether all eigenvalues exceed `_SINGULAR`, by Cholesky and without a dense matrix."""
     size = unit.diagonal()
     lowered = unit.clone().add_to_diagonal_(torch.full_like(size, -_SINGULAR))
     return bool(size.isfinite().all()) and not lowered.cholesky().failed.any()
@@ -100,15 +118,17 @@ def _onto(rows: Tensor) -> Tensor:
 def generalised_inverse(
     matrix: Factorable, null: NullSpace | None, normals: Tensor | None = None
 ) -> Square:
-    """An inverse that is right for everything identified; NaN unless positive definite.
+    """An inverse of a (B, q, q) matrix that is right for everything identified.
 
-    With the constraints' `normals`, it is the inverse within the directions that those allow.
+    With the constraints' gradients `normals`, it is the inverse within the directions that those
+    allow. It is NaN unless the matrix is positive definite in the identified, allowed directions.
     """
     if null is None and normals is None:  # Cholesky's rounding does not depend on the units.
         factor = cholesky(matrix)
         return nan_where(factor.failed, factor.inverse())
     scale = _to_unit_diagonal(matrix)
-    unit, allowed = dense(matrix) * outer(scale), None
+    unit = dense(matrix) * outer(scale)
+    allowed = None
     if normals is not None:
         barred = _onto(normals * scale.unsqueeze(-2))
         allowed = eye_like(barred) - barred
