@@ -1,1 +1,4 @@
-"""Options to moments to a solution to a result. `pipeline` is what every kind of fit runs."""
+"""Fitting: from options and data, through sample moments and a solver, to a result.
+
+`pipeline` holds the steps that every kind of fit runs.
+"""

@@ -1,4 +1,10 @@
-"""One fit by matrix decomposition, in place of `pipeline.estimate`."""
+"""One fit by matrix decomposition SEM (MDSEM), in place of `pipeline.estimate`.
+
+MDSEM minimises ‖X − ZΞᵀ‖², by turns over Z and over the parameters. X is the centred data, with n
+rows and p variables. The score matrix Z, (n, r + p), holds the scores on the r factors and the p
+unique parts, with ZᵀZ = nI. Ξ, (p, r + p), is the model's block matrix, for which ΞΞᵀ is the
+implied covariance. The estimates are those of the Bures-Wasserstein loss; see docs/method.md.
+"""
 
 from torch import Tensor
 
@@ -19,7 +25,7 @@ from torchsem.errors import OptionError
 
 
 def centred_rows(sample: Sample) -> Tensor:
-    """X, (n, p)."""
+    """The centred data X, (n, p), or an `OptionError` if the sample has no such plain matrix."""
     if (
         sample.influence is None
         or sample.is_streamed
@@ -34,7 +40,7 @@ def centred_rows(sample: Sample) -> Tensor:
 
 
 def score_matrix(fit: Fitted, seed: int) -> Tensor:
-    """The best Z at these estimates."""
+    """The best Z at the fit's estimates. `seed` draws the part that the data leave undetermined."""
     block = block_matrix(fit.structure, fit.matrices)[0, 0]
     return optimal_scores(centred_rows(fit.sample), block, seeded(seed))
 
@@ -42,9 +48,17 @@ def score_matrix(fit: Fitted, seed: int) -> Tensor:
 def decompose(
     structure: Structure, sample: Sample, options: FitOptions, start: Tensor | None
 ) -> Solved:
+    """Fit one sample with the alternating solver.
+
+    The step for Z works on the covariance alone, unless `options.scores` asks for the rows. Setting
+    `options.alpha` selects the original MDSEM, whose loss adds alpha · ‖F − FB‖² for the factor
+    scores F and the paths B. All its disturbances covary, so the solution may be of a model with
+    more parameters than `structure`.
+    """
     if not rotates_freely(structure):
         raise OptionError("A matrix decomposition takes no rotation that restricts the model.")
-    objective, settings = Objective(structure, options.estimator(sample)), options.settings
+    objective = Objective(structure, options.estimator(sample))
+    settings = options.settings
     start = starting_point(objective, start)
     procrustes = alternating.on_covariance(sample.moments.cov)
     if options.scores:
@@ -66,5 +80,6 @@ def decompose(
     )
     if widened.size > structure.size:
         remark += " Its disturbances all covary; the module keeps only those in its model."
-    objective = Objective(widened, options.estimator(sample.with_notes(Note(remark))))
+    note = Note(remark, "original_mdsem", alpha=options.alpha)
+    objective = Objective(widened, options.estimator(sample.with_notes(note)))
     return concluded(objective, solution._replace(theta=theta), settings)

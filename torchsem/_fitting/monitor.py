@@ -22,16 +22,19 @@ MONITORED = ("loss", *_INDICES)
 def monitored(
     structure: Structure, theta: Tensor, moments: RunningMoments, standardize: bool
 ) -> dict[str, float]:
-    """The BW loss and the fit indices.
+    """The Bures-Wasserstein loss and the fit indices at θ, (q,), under the keys `MONITORED`.
 
-    All are NaN if a parameter or a moment is not finite, and the indices if a feature is constant.
+    Nothing is fitted. All values are NaN if a parameter or a moment is not finite. The indices
+    alone are NaN if the moments cannot be used, as when a feature is constant.
     """
-    if not all(x.isfinite().all() for x in (theta, moments.mean, moments.scatter)):
+    if not all(tensor.isfinite().all() for tensor in (theta, moments.mean, moments.scatter)):
         return dict.fromkeys(MONITORED, math.nan)
     with computing(structure.p, structure.device):
-        mean, theta = moments.mean if structure.has_means else None, theta.detach()[None]
+        mean = moments.mean if structure.has_means else None
+        theta = theta.detach()[None]
         given = given_moments(moments.cov(), mean, moments.n, structure.table, batched=False)
-        sample, indices = summarise(given, standardize), dict.fromkeys(_INDICES, math.nan)
+        sample = summarise(given, standardize)
+        indices = dict.fromkeys(_INDICES, math.nan)
         objective = Objective(structure, BuresWasserstein(sample))
         if is_usable(sample):
             indices = plain_indices(Fitted(objective, theta))

@@ -1,4 +1,8 @@
-"""The options of a fit, checked before any work is done."""
+"""The options of a fit, checked before any work is done.
+
+`checked_options` turns a user's `FitArguments` into `FitOptions`. It refuses combinations that
+cannot work, and warns of options that have no effect. BW is the Bures-Wasserstein loss.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -26,18 +30,20 @@ from torchsem._options import (
 )
 from torchsem._solvers.solution import History, Settings
 from torchsem._spec.table import ParameterTable
+from torchsem._wording import option
 from torchsem.errors import OptionError
 
+# Matrix decomposition SEM as first proposed, with a weight alpha on its structural term.
 ORIGINAL_MDSEM = "mdsem_alpha"
 MISSING_METHODS = choices(MissingValues)
-_RESAMPLES = 1000
+_RESAMPLES = 1000  # The usual number for a bootstrap's percentile intervals.
 # The alternating solver converges linearly, so it needs many more of its cheap passes.
 _ALTERNATIONS = 20_000
 
 
 @dataclass(frozen=True)
 class FitOptions:
-    """The arguments of `SEMModule.fit` that say how to fit. It documents them."""
+    """The checked arguments of `SEMModule.fit` that say how to fit. That method documents them."""
 
     estimator: Estimator
     bounds: bool
@@ -55,24 +61,31 @@ class FitOptions:
     test: str = "auto"
     progress: bool | None = None
     shrinkage: float | str | None = None
-    # These are the solver's own.
+    # Users cannot set these. They pass straight to the solver's `Settings`.
     history: History | None = None
     safety_factor: float = Settings.safety_factor
     keeps_rotation: bool = Settings.keeps_rotation
 
     @property
     def settings(self) -> Settings:
-        usual = _ALTERNATIONS if self.solver == "alternating" else Settings.max_iterations
-        most = usual if self.max_iterations is None else self.max_iterations
-        own = self.history, self.safety_factor, self.keeps_rotation
-        return Settings(self.bounds, self.tolerance, most, *own)
+        default_limit = _ALTERNATIONS if self.solver == "alternating" else Settings.max_iterations
+        return Settings(
+            bounds=self.bounds,
+            tolerance=self.tolerance,
+            max_iterations=default_limit if self.max_iterations is None else self.max_iterations,
+            history=self.history,
+            safety_factor=self.safety_factor,
+            keeps_rotation=self.keeps_rotation,
+        )
 
     @property
     def keep_incomplete(self) -> bool:
+        """Whether rows with missing values are used, and not deleted."""
         return self.missing != "listwise"
 
     @property
     def estimates_need_influence(self) -> bool:
+        """Whether the estimates themselves need the influence function of the sample moments."""
         return self.debias or self.estimator.kind.weighs_by_influence
 
     @property
@@ -81,7 +94,7 @@ class FitOptions:
 
 
 class FitArguments(TypedDict, total=False):
-    """The same as a user gives them, before they are checked."""
+    """The options of a fit as a user gives them, before they are checked."""
 
     estimator: EstimatorArgument
     solver: Solver
@@ -114,9 +127,11 @@ def checked_options(
         given["solver"] = "alternating"
     missing = given.get("missing")
     if missing in ("two_stage", "fiml"):
-        observation.require(capabilities.NORMAL_MISSING_VALUES, f"missing={missing!r}")
-    by_rows = missing == "fiml" or (estimator == "ml" and not observation.moments_are_sufficient)
-    options = FitOptions(Estimator.of(estimator, by_rows), bounds, **given)
+        observation.require(capabilities.NORMAL_MISSING_VALUES, option("missing", missing))
+    needs_row_likelihood = missing == "fiml" or (
+        estimator == "ml" and not observation.moments_are_sufficient
+    )
+    options = FitOptions(Estimator.of(estimator, needs_row_likelihood), bounds, **given)
     _check_values(options)
     _check_solver(options)
     _check_against_model(options, observation)
@@ -128,11 +143,16 @@ def checked_options(
 
 
 def _has_scales(table: ParameterTable) -> bool:
-    """Whether the model's variables may have other variances than the sample gives them."""
+    """Whether the model has scale factors or conditions on predictors.
+
+    Its variables may then have other variances than the sample gives them, so the data cannot be
+    standardised.
+    """
     return table.conditional or table.has_scale_factors
 
 
 def _check_values(options: FitOptions) -> None:
+    """Check that each option has an allowed value, and that the estimator can be debiased."""
     check_choice("standardize", options.standardize, (True, False))
     check_choice("missing", options.missing, MISSING_METHODS)
     check_choice("test", options.test, TESTS)
@@ -146,16 +166,18 @@ def _check_values(options: FitOptions) -> None:
         raise OptionError(f"tolerance must be between 0 and 1, not {options.tolerance!r}.")
     if options.debias and (options.alpha is not None or not options.estimator.kind.can_be_debiased):
         raise OptionError(
-            "debias=True undoes the concavity of BW's square root, which other estimators do not "
-            'have. Use estimator="bw", or "bw_scaled", which like ML does not depend on units.'
+            f"{option('debias', True)} undoes the concavity of BW's square root, which other "
+            f'estimators do not have. Use {option("estimator", "bw")}, or "bw_scaled", which like '
+            "ML does not depend on units."
         )
 
 
 def _check_against_model(options: FitOptions, observation: ObservationModel) -> None:
+    """Refuse options that this model, or its kind of data, cannot support."""
     table = observation.table
     is_asked = {
         capabilities.STANDARDIZE: options.standardize,
-        # With ordered items, released programs get their fit, and only the test itself refuses.
+        # For compatibility, ordered items still get their fit, and only the test itself refuses.
         capabilities.BOLLEN_STINE: options.test == "bollen_stine" and not observation.categorical,
         capabilities.ORIGINAL_MDSEM: options.alpha is not None,
         capabilities.DEBIAS: options.debias,
@@ -165,14 +187,15 @@ def _check_against_model(options: FitOptions, observation: ObservationModel) -> 
     for operation in filter(is_asked.get, is_asked):
         observation.require(operation)
     if issubclass(options.estimator.kind, NormalTheory):
-        asked_as = f"estimator={options.estimator.name!r}"
+        asked_as = option("estimator", options.estimator.name)
         observation.require(capabilities.NORMAL_THEORY_ESTIMATORS, asked_as)
     else:
         observation.require(capabilities.OTHER_ESTIMATORS)
     has_units = len(observation.categorical) < len(table.observed)
     if options.standardize and _has_scales(table) and has_units:
         raise OptionError(
-            'standardize=True cannot go with scale factors or conditional_x; use "bw_scaled".'
+            f"{option('standardize', True)} cannot go with scale factors or conditional_x; use "
+            '"bw_scaled".'
         )
     if options.solver == "alternating" and (_has_scales(table) or table.constraints):
         raise OptionError("A matrix decomposition takes no constraints or scale factors.")
@@ -200,25 +223,27 @@ def _check_shrinkage(options: FitOptions, observation: ObservationModel) -> None
         "scores=True": options.scores,
         f"estimator={options.estimator.name!r}": options.estimator.kind.weighs_by_influence,
     }
-    if conflicts := [what for what, is_asked in need_unshrunk_rows.items() if is_asked]:
+    if conflicts := [argument for argument, is_asked in need_unshrunk_rows.items() if is_asked]:
         raise OptionError(f"shrinkage= cannot be combined with {conflicts[0]}.")
 
 
 def _warn_of_unused(options: FitOptions, observation: ObservationModel) -> None:
     resamples_rows = options.se == "bootstrap" or options.test == "bollen_stine"
     if options.bootstrap is not None and not resamples_rows:
-        warn_unused(f"bootstrap={options.bootstrap}", 'it needs se="bootstrap"')
+        reason = f"it needs {option('se', 'bootstrap')}"
+        warn_unused(option("bootstrap", options.bootstrap), reason)
     if options.seed and not resamples_rows and not options.scores:
-        reason = 'only se="bootstrap" and scores=True draw random numbers'
-        warn_unused(f"seed={options.seed}", reason)
+        reason = f"only {option('se', 'bootstrap')} and scores=True draw random numbers"
+        warn_unused(option("seed", options.seed), reason)
     if options.standardize and len(observation.categorical) == len(observation.table.observed):
-        warn_unused("standardize=True", "ordered items have no units")
+        warn_unused(option("standardize", True), "ordered items have no units")
 
 
 def _check_alpha(estimator: object, alpha: float | None, se: str | None) -> None:
     if (estimator == ORIGINAL_MDSEM) != (alpha is not None):
         raise OptionError(
-            f'alpha= and estimator="{ORIGINAL_MDSEM}" go together; each needs the other.'
+            f"{option('alpha')} and {option('estimator', ORIGINAL_MDSEM)} go together; each needs "
+            "the other."
         )
     if alpha is not None and not (isinstance(alpha, float | int) and 0 <= alpha < math.inf):
         raise OptionError(f"alpha must be a number of at least 0, not {alpha!r}.")
@@ -231,10 +256,16 @@ def _check_alpha(estimator: object, alpha: float | None, se: str | None) -> None
 def _check_solver(options: FitOptions) -> None:
     solver = options.solver
     if solver == "alternating" and options.estimator.kind is not BuresWasserstein:
-        raise OptionError('solver="alternating" minimises the BW loss alone; use estimator="bw".')
+        raise OptionError(
+            f"{option('solver', 'alternating')} minimises the BW loss alone; use "
+            f"{option('estimator', 'bw')}."
+        )
     if solver == "alternating" and not options.bounds:
-        raise OptionError("A matrix decomposition has no negative variances; it needs bounds=True.")
+        raise OptionError(
+            f"A matrix decomposition has no negative variances; it needs {option('bounds', True)}."
+        )
     if solver != "alternating" and options.scores:
         raise OptionError(
-            'scores=True needs solver="alternating". After any fit, model.scores works.'
+            f"scores=True needs {option('solver', 'alternating')}. After any fit, model.scores "
+            "works."
         )

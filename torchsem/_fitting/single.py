@@ -1,4 +1,9 @@
-"""One fit, from its source to its result."""
+"""A single fit, from its source of data to the `FitRecord` behind an `SEMResult`.
+
+"Inference" here is all that needs a q × q matrix in the q free parameters θ: the standard errors,
+and the checks of identification and of units. For a large model it is deferred until the user asks
+for it. S is the sample covariance.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -33,28 +38,37 @@ from torchsem._solvers.solution import History
 from torchsem._spec.groups import group_remarks
 from torchsem._structure.rotations import rotates_freely
 from torchsem._structure.structure import Structure
+from torchsem._wording import option
 from torchsem.errors import ConvergenceWarning, DataError, OptionError, OptionWarning, SizeError
 
 _DEFERRED = Note(
     "Standard errors, robust tests and the checks of identification and units are slow at this "
-    "size. They are computed when you ask for them, as with estimates() or test()."
+    "size. They are computed when you ask for them, as with estimates() or test().",
+    "inference_deferred",
 )
 _IDENTIFICATION_DEFERRED = Note(
-    "The check of identification is slow at this size. It runs when you ask for estimates()."
+    "The check of identification is slow at this size. It runs when you ask for estimates().",
+    "identification_deferred",
 )
 _SANDWICH_INSTEAD = Note(
     "The likelihood's Hessian is not positive definite, as can happen on a bound. So the standard "
-    "errors are the sandwich, which does not need it."
+    "errors are the sandwich, which does not need it.",
+    "sandwich_instead",
 )
 _NOT_FROM_LOADER = Note(
     "Standard errors are slow at this size, and need the loader again. To compute them during "
-    'the fit, pass se="sandwich".'
+    'the fit, pass se="sandwich".',
+    "standard_errors_need_loader",
 )
 
 
 def fit_one(
     structure: Structure, source: Source, options: FitOptions, start: Tensor | None
 ) -> FitRecord:
+    """Fit the model to one data set, with a status line that shows the solver's progress.
+
+    `start` holds start values for the leading elements of θ. With None, all come from the data.
+    """
     history = History()
     with status_line(history.describe, options.progress):
         return _fitted(structure, source, replace(options, history=history), start)
@@ -63,17 +77,22 @@ def fit_one(
 def _fitted(
     structure: Structure, source: Source, options: FitOptions, start: Tensor | None
 ) -> FitRecord:
+    """Summarise the data, run the solver, and assemble the record.
+
+    An exploratory model may leave out constant variables, and their parameters with them.
+    """
     structure = structure_for(structure, source)
     if isinstance(source, Rows):
         source = replace(source, table=structure.table)
     sample = sample_of(source, options, alone=structure)
     if (constants := sample.constants) is not None:
-        structure, kept = structure.for_table(constants.table), constants.parameters.places
-        start = None if start is None else start[kept[kept < len(start)]]
+        structure = structure.for_table(constants.table)
+        kept_indices = constants.parameters.places
+        start = None if start is None else start[kept_indices[kept_indices < len(start)]]
         if isinstance(source, Rows):
             source = source.with_columns(constants.is_kept, constants.table)
     if options.se == "bootstrap" and sample.is_streamed:
-        raise OptionError('se="bootstrap" needs the rows in memory, not a loader.')
+        raise OptionError(f"{option('se', 'bootstrap')} needs the rows in memory, not a loader.")
     solver = decompose if options.solver == "alternating" else estimate
     solved = solver(structure, sample, options, start)
     if options.solver == "lbfgs" and not solved.solution.value.isfinite():
@@ -81,52 +100,69 @@ def _fitted(
             "The loss is not finite at the start values or near them. Check the model's fixed "
             "values and start(), and any estimator of your own."
         )
-    result = record_from(solved, source, options)
+    record = record_from(solved, source, options)
     for stage in sample.stages:
         stage.release()
-    return result
+    return record
 
 
 def record_from(solved: Solved, source: Source, options: FitOptions) -> FitRecord:
-    fit, solution, why_no_theory = solved.fit, solved.solution, _why_no_theory(options)
+    """The record of one solved problem: its estimates, its notes, and its inference.
+
+    The inference runs now unless the model is large and the options leave it open. Nothing is
+    announced here; the caller gives the warnings in the record's `remarks`.
+    """
+    fit = solved.fit
+    solution = solved.solution
+    why_no_theory = _why_no_theory(options)
     has_theory = why_no_theory is None
     method = chosen_method(options.se, fit) if has_theory else None
     if has_theory and options.test != "auto":
-        chosen_test(fit, options.test, method)  # One that does not apply is refused now.
-    waits = solved.is_deferred and options.se in ("auto", None) and not options.debias
-    until_then = _IDENTIFICATION_DEFERRED if options.shrinkage else _DEFERRED
+        chosen_test(fit, options.test, method)  # Raises now if the test does not apply.
+    defers_inference = solved.is_deferred and options.se in ("auto", None) and not options.debias
+    pending_note = _IDENTIFICATION_DEFERRED if options.shrinkage else _DEFERRED
     needs_loader = fit.sample.is_streamed and method not in (None, "normal")
-    if waits and needs_loader and fit.structure.is_exploratory:  # It will be gone by then.
-        method, until_then = None, _NOT_FROM_LOADER
+    if defers_inference and needs_loader and fit.structure.is_exploratory:
+        # The loader will be gone when deferred inference runs, so it can give no standard errors.
+        method = None
+        pending_note = _NOT_FROM_LOADER
     elif needs_loader:
-        waits = False
+        defers_inference = False
     diagnosis = solved.quick_diagnosis
     notes = [
         *solution_notes(fit, solution, diagnosis, options.settings),
         *fit.sample.notes,
-        *map(Note, group_remarks(fit.structure.table)),
+        *group_remarks(fit.structure.table),
         *fit.observation.notes(fit.sample),
     ]
-    is_flagged = bool(diagnosis.flags["not_identified"])
+    is_unidentified = bool(diagnosis.flags["not_identified"])
     rows = source if method == "bootstrap" else None
-    inference = partial(_inference, solved, rows, options, method, is_flagged)
-    if waits:
-        deferred = Deferred(inference, until_then)
-        # A singular S spoils only what has not been computed, so it is no doubt about the result.
-        notes = [Note(x.message) if x.flag == "singular_data" else x for x in notes]
+    inference = partial(_inference, solved, rows, options, method, is_unidentified)
+    if defers_inference:
+        deferred = Deferred(inference, pending_note)
+        # A singular S spoils only the deferred inference, so it is a remark and not a status.
+        notes = [
+            Note(note.message, "singular_wide_data", **note.values)
+            if note.flag == "singular_data"
+            else note
+            for note in notes
+        ]
     else:
-        uncertainty, further = inference()
-        if _needs_sandwich_instead(fit, options, method, further):
-            if options.test == "auto":  # The test stays the one that went with them.
+        uncertainty, inference_notes = inference()
+        if _needs_sandwich_instead(fit, options, method, inference_notes):
+            if options.test == "auto":  # Keep the test that goes with the first choice of method.
                 options = replace(options, test=default_test(fit, method))
             method = "sandwich"
-            uncertainty, further = _inference(solved, None, options, method, is_flagged)
-            further = (*further, _SANDWICH_INSTEAD)
-        deferred, notes = Deferred((uncertainty, ())), [*notes, *further]
-    is_zero = solution.value.abs() <= solution.rounding_error
+            uncertainty, inference_notes = _inference(
+                solved, None, options, method, is_unidentified
+            )
+            inference_notes = (*inference_notes, _SANDWICH_INSTEAD)
+        deferred = Deferred((uncertainty, ()))
+        notes = [*notes, *inference_notes]
+    is_exact_fit = solution.value.abs() <= solution.rounding_error
     return FitRecord(
         fitted=fit,
-        loss=0.0 if is_zero else float(solution.value),
+        loss=0.0 if is_exact_fit else float(solution.value),
         converged=bool(solved.converged),
         iterations=int(solution.iterations),
         estimator=options.estimator.name if options.alpha is None else ORIGINAL_MDSEM,
@@ -155,89 +191,109 @@ def _needs_sandwich_instead(
 
 
 def _why_no_theory(options: FitOptions) -> str | None:
-    """How the sentence that refuses a test begins, if the fit has no tests."""
+    """The start of the sentence that refuses a test, or None if the fit has a sampling theory."""
     if options.alpha is not None:
         return f"{ORIGINAL_MDSEM} has no asymptotic theory, so it has no"
     return "A fit with shrinkage= is biased on purpose, so it has no" if options.shrinkage else None
 
 
 def _inference(
-    solved: Solved, source: Source | None, options: FitOptions, method: str | None, is_flagged: bool
+    solved: Solved,
+    source: Source | None,
+    options: FitOptions,
+    method: str | None,
+    is_unidentified: bool,
 ) -> Inference:
-    """All that needs a matrix in θ. `is_flagged` says that the fit is known to be unidentified."""
+    """The standard errors by `method`, with the notes from them and from the deferrable checks.
+
+    `source` is needed only for the bootstrap. `is_unidentified` says that the fit already has that
+    flag, so that the notes on identification are not repeated.
+    """
     fit = solved.fit
     try:
         with computing(fit.structure.p, fit.structure.device):
             fit.structure.require_matrices()
-            notes = [] if is_flagged else identification_notes(fit, solved.diagnosis)
+            notes = [] if is_unidentified else identification_notes(fit, solved.diagnosis)
             uncertainty, error_notes = _uncertainty(solved, source, options, method)
             notes += [*error_notes, *unit_notes(fit)]
     except SizeError as error:
         if not solved.is_deferred:
             raise
         message = f"There are no standard errors and no check of identification. {error}"
-        return Uncertainty(fit.theta, None), (Note(message, None, OptionWarning),)
+        return Uncertainty(fit.theta, None), (Note(message, "inference_too_large", OptionWarning),)
     if options.debias:
-        notes.append(Note("The estimates are corrected for small-sample bias."))
+        notes.append(Note("The estimates are corrected for small-sample bias.", "debiased"))
     return uncertainty, tuple(notes)
 
 
 def _notes_on_centring(source: Source) -> list[Note]:
+    """A note if the data were a covariance without means, so that new rows cannot be centred."""
     if not isinstance(source, GivenMoments) or source.has_mean:
         return []
     message = "The covariance came without means, so scores and densities take rows as centred."
-    return [Note(message)]
+    return [Note(message, "assumed_centred")]
 
 
 def _option_notes(fit: Fitted, options: FitOptions) -> list[Note]:
+    """Notes on combinations of model and options that may not do what the user expects."""
     notes = []
     if not rotates_freely(fit.structure):
         message = (
             "The model treats the factors of an exploratory block differently, by its paths, ties "
             "or fixed values. So the fit depends on the rotation."
         )
-        notes.append(Note(message))
+        notes.append(Note(message, "fit_depends_on_rotation"))
     if fit.structure.table.fixed_predictors and not fit.discrepancy.holds_predictors:
-        notes.append(
-            Note("The predictors' own moments were estimated; only ML holds them at the sample's.")
-        )
+        notes.append(_estimated_predictors_note(fit))
     if holds_split_predictors(fit):
         message = (
             "As in lavaan, the predictors' parts between clusters count as known, which makes "
-            "the errors at level 2 a little too small. fixed_x=False allows for them."
+            f"the errors at level 2 a little too small. {option('fixed_x', False)} allows for them."
         )
-        notes.append(Note(message))
+        notes.append(Note(message, "fixed_predictors_between_clusters"))
     if "naive" in (options.se, options.test) and not fit.discrepancy.is_efficient:
         message = (
             "Naive standard errors and tests are not valid for this estimator; the robust ones are."
         )
-        notes.append(Note(message, None, OptionWarning))
+        notes.append(Note(message, "naive_inference", OptionWarning))
     return notes
+
+
+def _estimated_predictors_note(fit: Fitted) -> Note:
+    """The note that says why the predictors' moments were estimated in spite of `fixed_x`."""
+    if fit.discrepancy.is_likelihood and fit.sample.units is not None:
+        message = "Standardising makes the predictors' moments estimates, so they are not fixed."
+        return Note(message, "predictors_standardized")
+    message = "The predictors' own moments were estimated; only ML holds them at the sample's."
+    return Note(message, "predictors_estimated")
 
 
 def _uncertainty(
     solved: Solved, source: Source | None, options: FitOptions, method: str | None
 ) -> tuple[Uncertainty, list[Note]]:
-    fit, notes = solved.fit, []
+    """The estimates' covariance by `method`, with notes such as that it is not finite."""
+    fit = solved.fit
+    notes = []
     if method is None:
         return Uncertainty(fit.theta, None, fit.null), []
     if fit.sample.is_streamed and method != "normal":
-        # The loader will be gone, so the tests and indices share the pass that the errors need.
-        sharing = dict.fromkeys((fit, ml_refit(fit), fitted_baseline(ml_refit(fit))))
-        share_pass([each for each in sharing if each is not None], with_trace=True)
+        # The loader will be gone, so the tests and indices share the standard errors' pass.
+        related_fits = dict.fromkeys((fit, ml_refit(fit), fitted_baseline(ml_refit(fit))))
+        share_pass([related for related in related_fits if related is not None], with_trace=True)
     if method == "bootstrap" and solved.converged and isinstance(source, Rows):
-        found, note = bootstrap(fit, source, options)
+        uncertainty, note = bootstrap(fit, source, options)
         notes.append(note)
     else:
-        found = solved.uncertainty(method)
+        uncertainty = solved.uncertainty(method)
     notes += fit.discrepancy.error_notes(method)
     if (
         solved.converged
-        and found.matrix is not None
-        and not diagonal_of(found.matrix).isfinite().all()
+        and uncertainty.matrix is not None
+        and not diagonal_of(uncertainty.matrix).isfinite().all()
     ):
         message = f"There are no {method} standard errors: a matrix is singular, indefinite or NaN."
         if method in ("normal", "observed", "huber_white") and fit.sample.influence is not None:
-            message += ' se="sandwich" needs no Hessian, which on a bound may be indefinite.'
-        notes.append(Note(message, "no_standard_errors", ConvergenceWarning))
-    return found, notes
+            sandwich = option("se", "sandwich")
+            message += f" {sandwich} needs no Hessian, which on a bound may be indefinite."
+        notes.append(Note(message, "no_standard_errors", ConvergenceWarning, method=method))
+    return uncertainty, notes
