@@ -1,4 +1,9 @@
-"""Bollen and Stine's test: the statistic in resamples of data that the model fits exactly."""
+"""The bootstrap test of fit of Bollen and Stine (1992).
+
+Each group's centred rows X become X S^(−½) Σ^½, where S is their covariance and Σ the fitted
+model's, so that the model holds exactly. The p-value is the share of resamples of those rows whose
+test statistic exceeds the observed one.
+"""
 
 import math
 
@@ -14,21 +19,24 @@ from torchsem._inference.hypotheses.of_fit import ChiSquareTest
 from torchsem._linalg.roots import psd_root
 from torchsem._notes import warn
 from torchsem._observation import capabilities
-from torchsem._runtime import (
-    require_memory,
-)
+from torchsem._runtime import require_memory
 from torchsem.errors import ConvergenceWarning, OptionError
 
 
 def _symmetric_root(matrix: Tensor) -> Tensor:
-    """Bollen and Stine's. Another root would turn the rows, and change their higher moments."""
-    left, values, _ = torch.linalg.svd(psd_root(matrix)[0])
-    return left * values @ left.mT
+    """The symmetric square root of a positive semidefinite matrix, as Bollen and Stine use.
+
+    Any other root would also rotate the rows, and so change their higher moments.
+    """
+    vectors, singular_values, _ = torch.linalg.svd(psd_root(matrix)[0])
+    return vectors * singular_values @ vectors.mT
 
 
 def _under_the_model(fit: Fitted) -> list[Tensor]:
-    """Each group's rows, turned so that their moments are the implied ones."""
-    sample, (cov, mean), groups = fit.sample, fit.implied.select(0), []
+    """Each group's rows, transformed so that their moments are the implied ones."""
+    sample = fit.sample
+    cov, mean = fit.implied.select(0)
+    groups = []
     fit.observation.require(capabilities.BOLLEN_STINE)
     if not sample.is_complete or sample.is_streamed or sample.design or sample.is_singular:
         raise OptionError(
@@ -39,33 +47,41 @@ def _under_the_model(fit: Fitted) -> list[Tensor]:
         if stage.influence is None:
             raise OptionError("The Bollen-Stine test needs the rows of data.")
         rows = next(stage.influence.blocks(sample.n)).rows[0]
-        turned = rows @ torch.linalg.solve(
+        transformed = rows @ torch.linalg.solve(
             _symmetric_root(sample.moments.cov[0, g]), _symmetric_root(cov[g])
         )
-        groups.append(turned if mean is None else turned + mean[g])
+        groups.append(transformed if mean is None else transformed + mean[g])
     return groups
 
 
 def bollen_stine(fit: Fitted, options: FitOptions, resamples: int, seed: int) -> ChiSquareTest:
-    groups, table, device = _under_the_model(fit), fit.structure.table, fit.theta.device
+    """The Bollen-Stine test of one fit. Resamples that fail are left out, with a warning."""
+    groups = _under_the_model(fit)
+    table = fit.structure.table
+    device = fit.theta.device
     require_memory(8 * resamples, f"A bootstrap of {resamples:,} resamples", "Draw fewer.")
     sizes = torch.tensor(fit.sample.counts, device=device)
     membership = torch.repeat_interleave(sizes) if table.groups else None
-    rows, seeds = Rows(table, torch.cat(groups)[None], membership), seeds_from(seed, resamples)
+    rows = Rows(table, torch.cat(groups)[None], membership)
+    seeds = seeds_from(seed, resamples)
     options = FitOptions(options.estimator, options.bounds, standardize=options.standardize)
 
-    def of_chunk(chunk: slice) -> Tensor:
+    def resampled_statistics(chunk: slice) -> Tensor:
         drawn = resampled(rows, drawn_places(rows, seeds[chunk]))
-        if (found := solve_usable(fit.structure, drawn, options)) is None:
+        if (outcome := solve_usable(fit.structure, drawn, options)) is None:
             return rows.values.new_zeros(0)
-        return found[1].fit.statistic[found[1].converged]
+        _, solved = outcome
+        return solved.fit.statistic[solved.converged]
 
-    statistics = torch.cat(in_chunks(of_chunk, resamples, fit.structure, rows, options))
+    statistics = torch.cat(in_chunks(resampled_statistics, resamples, fit.structure, rows, options))
     observed = float(fit.statistic)
     if failed := resamples - len(statistics):
         warn(
             f"Bollen-Stine: {failed} of {resamples} resamples failed and were left out.",
             ConvergenceWarning,
+            "bollen_stine_failures",
+            count=failed,
+            total=resamples,
         )
     pvalue = float((statistics > observed).double().mean()) if table.df > 0 else math.nan
     return ChiSquareTest(observed, table.df, pvalue, "bollen_stine")
