@@ -1,6 +1,7 @@
-"""`solve` as one operator, for `torch.compile` and `torch.export`.
+"""`SEMModule.solve` as one custom operator, for `torch.compile` and `torch.export`.
 
-The operator takes the model and the options as text, so an exported program is complete.
+The operator takes two JSON strings, so that an exported program needs no Python object. `model`
+comes from `ModelDefinition.as_json`, and `call`, the other arguments of `solve`, from `call_text`.
 """
 
 import functools
@@ -23,13 +24,15 @@ Answer = TypeVar("Answer")
 
 @functools.lru_cache(16)
 def _model(description: str, device: torch.device) -> tuple[Structure, bool]:
-    text, options, bounds = json.loads(description)
-    return structure_of(model_table(ModelSpec(text), **options), device), bounds
+    """The structure that a model's JSON describes, and whether the model has bounds."""
+    syntax, options, bounds = json.loads(description)
+    return structure_of(model_table(ModelSpec(syntax), **options), device), bounds
 
 
 def _solved(
     cov: Tensor, mean: Tensor | None, start: Tensor | None, model: str, call: str
 ) -> Tensor:
+    """Decode the operator's arguments and run `differentiable_fit`."""
     structure, bounds = _model(model, cov.device)
     estimator, max_iterations, n, select, scale = json.loads(call)
     options = checked_options(structure.table, bounds, estimator, max_iterations=max_iterations)
@@ -37,7 +40,10 @@ def _solved(
 
 
 def _with_autograd(function: Callable[[], Answer]) -> Answer:
-    """An operator runs with autograd switched off for its thread, and the solver needs it."""
+    """Call `function` in a new thread, where autograd is on.
+
+    An operator runs with autograd switched off for its thread, and the solver needs it.
+    """
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(function).result()
 
@@ -46,25 +52,29 @@ def _with_autograd(function: Callable[[], Answer]) -> Answer:
 def solve_operator(
     cov: Tensor, mean: Tensor | None, start: Tensor | None, model: str, call: str, shape: list[int]
 ) -> Tensor:
-    """`shape` is the answer's."""
-    given = cov.detach(), None if mean is None else mean.detach()
-    return _with_autograd(lambda: _solved(*given, start, model, call).contiguous().clone())
+    """The estimates for these moments. `shape` is the output's, which only the compiler reads."""
+    moments = cov.detach(), None if mean is None else mean.detach()
+    return _with_autograd(lambda: _solved(*moments, start, model, call).contiguous().clone())
 
 
 @torch.library.custom_op("torchsem::solve_backward", mutates_args=())
 def _gradients(
     upstream: Tensor, cov: Tensor, mean: Tensor | None, start: Tensor | None, model: str, call: str
 ) -> list[Tensor]:
-    """Nothing but tensors can pass from the forward, so this solves again."""
+    """The gradients with respect to `cov` and any `mean`, given the estimates' as `upstream`.
+
+    Only tensors can be saved from the forward, so this solves the problems again.
+    """
 
     def pulled_back() -> list[Tensor]:
         leaves = [x.detach().requires_grad_() for x in (cov, mean) if x is not None]
-        found = _solved(leaves[0], None if mean is None else leaves[1], start, model, call)
-        return [x.contiguous().clone() for x in torch.autograd.grad(found, leaves, upstream)]
+        estimates = _solved(leaves[0], None if mean is None else leaves[1], start, model, call)
+        return [x.contiguous().clone() for x in torch.autograd.grad(estimates, leaves, upstream)]
 
     return _with_autograd(pulled_back)
 
 
+# The fake implementations tell the compiler each output's shape and dtype.
 @solve_operator.register_fake
 def _(cov: Tensor, mean: Any, start: Any, model: str, call: str, shape: list[int]) -> Tensor:
     return cov.new_empty(shape, dtype=torch.float64)
@@ -77,25 +87,25 @@ def _(upstream: Tensor, cov: Tensor, mean: Tensor | None, *rest: Any) -> list[Te
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     ctx.save_for_backward(*inputs[:3])
-    ctx.texts = inputs[3:5]
+    ctx.descriptions = inputs[3:5]
 
 
 def _backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-    in_cov, *in_mean = _gradients(upstream, *ctx.saved_tensors, *ctx.texts)
-    return in_cov, in_mean[0] if in_mean else None, None, None, None, None
+    cov_gradient, *mean_gradients = _gradients(upstream, *ctx.saved_tensors, *ctx.descriptions)
+    return cov_gradient, mean_gradients[0] if mean_gradients else None, None, None, None, None
 
 
 solve_operator.register_autograd(_backward, setup_context=_save)
 
 
 def call_text(estimator: str, max_iterations: int, n: Any, select: Any, scale: str) -> str:
-    """JSON, written by hand because the compiler cannot trace `json.dumps`."""
+    """The arguments of `solve` as JSON, written out because `json.dumps` cannot be compiled."""
 
-    def text(value: Any) -> str:
+    def as_json(value: Any) -> str:
         if isinstance(value, str):
             return '"' + value.replace("\\", "\\\\").replace('"', '\\"') + '"'
         if isinstance(value, list | tuple):
-            return "[" + ",".join([text(item) for item in value]) + "]"
+            return "[" + ",".join([as_json(item) for item in value]) + "]"
         return "null" if value is None else str(value)
 
-    return text((estimator, max_iterations, n, select, scale))
+    return as_json((estimator, max_iterations, n, select, scale))
