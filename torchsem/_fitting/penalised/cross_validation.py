@@ -1,4 +1,4 @@
-"""Folds of the rows, and how well estimates from the others fit each one."""
+"""Cross-validation for a penalty path: folds of the rows, and the loss on a held-out fold."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -21,7 +21,8 @@ from torchsem.errors import DataError
 
 def folds(rows: Rows, count: int, seed: int) -> Iterator[tuple[Rows, Rows]]:
     """The training and the held-out rows of each fold, with the groups spread evenly."""
-    n, device = rows.values.shape[1], rows.values.device
+    n = rows.values.shape[1]
+    device = rows.values.device
     if count > min(part.shape[1] for part in rows.by_group()) // 2:
         raise DataError(f"cv={count} needs at least {2 * count} rows in each group.")
     order = torch.randperm(n, generator=seeded(seed), device="cpu").to(device)
@@ -40,18 +41,20 @@ def folds(rows: Rows, count: int, seed: int) -> Iterator[tuple[Rows, Rows]]:
 def held_out_loss(
     structure: Structure, sample: Sample, estimator: Estimator, rows: Rows
 ) -> Callable[[Tensor], float]:
-    """A function of θ, (1, q): −2 log-likelihood a row, under normality and in the data's units.
+    """A function that gives the loss on the held-out `rows` at estimates θ, (1, q).
 
-    Unlike a discrepancy from the fold's own covariance, that favours the truth in a fold of any
-    size. Ordered items have no such likelihood, and do get the discrepancy. `sample` is that of
-    the training rows.
+    The loss is −2 times the mean normal log-likelihood of a row, in the data's units. Unlike a
+    discrepancy from the fold's own covariance, it favours the true model in a fold of any size.
+    Ordered items have no such likelihood, so they do get that discrepancy. `sample` summarises the
+    training rows, and supplies the centring and scaling.
     """
     log_scale = 0.0
     if sample.units is not None:
-        seen = (~rows.values[0].isnan()).to(rows.values.dtype).mean(0)
-        shift, scale = sample.units.shift[0], sample.units.scale[0]
+        observed_shares = (~rows.values[0].isnan()).to(rows.values.dtype).mean(0)
+        shift = sample.units.shift[0]
+        scale = sample.units.scale[0]
         rows = replace(rows, values=(rows.values - shift) / scale)
-        log_scale = float(seen @ scale.log())
+        log_scale = float(observed_shares @ scale.log())
     if not sample.has_likelihood:
         try:
             fold = estimator.kind.prepared(summarise(rows))
@@ -64,14 +67,18 @@ def held_out_loss(
     log_two_pi = weights.new_tensor(math.log(2 * math.pi))
 
     def loss(theta: Tensor) -> float:
-        m, total = structure.matrices(theta[0]), 0.0
+        matrices = structure.matrices(theta[0])
+        total = 0.0
         for group, (values,) in enumerate(rows.by_group()):
-            model, seen = joint(structure, of_group(structure, m, group)), ~values.isnan()
-            mean = model.row_mean if structure.has_means else sample.stages[group].center
-            inverse = inverse_of(model.row_cov, None if seen.all() else seen)
+            implied = joint(structure, of_group(structure, matrices, group))
+            is_observed = ~values.isnan()
+            mean = implied.row_mean if structure.has_means else sample.stages[group].center
+            inverse = inverse_of(implied.row_cov, None if is_observed.all() else is_observed)
             deviance = inverse.quadratic((values - mean).nan_to_num()) + inverse.logdet
             deviance = deviance.masked_fill(~inverse.is_regular, torch.nan)
-            total += float(rows.split(weights)[group] @ (deviance + seen.sum(1) * log_two_pi))
+            total += float(
+                rows.split(weights)[group] @ (deviance + is_observed.sum(1) * log_two_pi)
+            )
         return total / float(weights.sum()) + 2 * log_scale
 
     return loss

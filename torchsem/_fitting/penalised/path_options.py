@@ -22,10 +22,12 @@ _FOLDS = 5  # For cv=True.
 
 @dataclass(frozen=True)
 class PathOptions:
+    """The checked arguments of `SEMModule.fit_path`. That method documents them."""
+
     penalize: tuple[str, ...]
     penalty: str
-    strengths: int | list[float]  # a count, or values that fall
-    gamma: float
+    strengths: int | list[float]  # how many, or their values in descending order
+    gamma: float  # The minimax concave penalty (MCP) stops shrinking beyond gamma × the strength.
     cv: int | None
     refit: bool
     seed: int
@@ -42,7 +44,7 @@ def checked_path_options(
     seed: int,
     progress: bool | None,
 ) -> PathOptions:
-    """The arguments are those of `SEMModule.fit_path`."""
+    """Check the arguments of `SEMModule.fit_path`, and fill in their defaults."""
     check_choice("penalty", penalty, choices(PenaltyName))
     check_choice("refit", refit, (None, True, False))
     check_choice("progress", progress, (None, True, False))
@@ -66,18 +68,25 @@ def checked_path_options(
 
 
 def _strengths(given: Any) -> int | list[float]:
+    """The argument `strengths`, checked: a count, or a list in descending order."""
     given = given.tolist() if hasattr(given, "tolist") else given
     if isinstance(given, int):
         check_count("strengths", given)
         return given
     values = list(given) if isinstance(given, list | tuple) else [given]
-    if not values or not all(isinstance(x, float | int) and 0 <= x < math.inf for x in values):
+    if not values or not all(
+        isinstance(value, float | int) and 0 <= value < math.inf for value in values
+    ):
         raise OptionError(f"strengths must be a count, or numbers of at least 0, not {given!r}.")
     return sorted(map(float, values), reverse=True)
 
 
 def _rows_named(table: ParameterTable, name: str) -> list[int]:
-    """Model text names its parameters in every group; a label or a full name, just one."""
+    """The positions in the parameter table that one entry of `penalize` names.
+
+    Model syntax names its parameters in every group. A label or an entry of `parameter_names` names
+    one row. A position beyond the last row is that of a `:=` definition.
+    """
     try:
         keys = set() if name in table.labels else named_parameters([name])
     except SpecError:
@@ -94,7 +103,7 @@ def _rows_named(table: ParameterTable, name: str) -> list[int]:
 
 
 def chosen_parameters(table: ParameterTable, names: tuple[str, ...]) -> Array:
-    """Which elements of θ the names stand for, (q,)."""
+    """A boolean mask, (q,), of the free parameters θ that `names` asks to penalise."""
     chosen = np.zeros(table.size, bool)
     for name in names:
         for position in _rows_named(table, name):
