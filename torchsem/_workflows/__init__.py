@@ -1,1 +1,1 @@
-"""Several fits that answer one question."""
+"""Public functions that run several fits to answer one question, such as how many factors."""

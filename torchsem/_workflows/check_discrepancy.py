@@ -18,7 +18,7 @@ _MODEL = "f =~ x1 + x2 + x3 + x4"
 _SHAPE = (3, 2, 4)  # data sets, groups and variables; they differ, so that no mix-up passes
 _STEP = 1e-4  # Of central differences, whose error is then near its square.
 _AGREEMENT = 1e-4  # Relative, between autograd and those differences.
-_ROWS = 2000
+_ROWS = 2000  # In each group; enough for the standard errors to be small and reliable.
 _MOST_ERRORS = 5.0  # An estimate this many standard errors from the truth is not chance.
 
 
@@ -60,7 +60,8 @@ def _random_moments(generator: torch.Generator) -> Moments:
 def _check_values(
     loss: Callable[[Moments, Moments], Tensor], sample: Moments, other: Moments
 ) -> None:
-    at_equal, apart = loss(sample, sample), loss(sample, other)
+    at_equal = loss(sample, sample)
+    apart = loss(sample, other)
     has_shape = isinstance(apart, Tensor) and apart.shape == _SHAPE[:2]
     _require(has_shape, "loss must return one value for each data set and group, (B, G).")
     _require(apart.dtype == torch.float64, "loss must keep its arguments' dtype, float64.")
@@ -81,7 +82,7 @@ def _check_values(
 def _check_derivatives(
     loss: Callable[[Moments, Moments], Tensor], sample: Moments, direction: Moments, where: str
 ) -> None:
-    """Along the line from `sample` in one direction, near the point where the moments are equal."""
+    """Check the loss's first two derivatives along `direction`, where the moments are equal."""
 
     def along_line(distance: Tensor) -> Tensor:
         pairs = zip(sample.tensors(), direction.tensors(), strict=True)
@@ -112,7 +113,8 @@ def _check_recovery(
     """Fit two groups whose factors' means differ, with equal loadings and intercepts."""
     noise = torch.randn(2 * _ROWS, 5, generator=generator, dtype=torch.float64, device="cpu")
     group = torch.arange(2, device="cpu").repeat_interleave(_ROWS)
-    loadings, difference = noise.new_tensor([0.8, 0.7, 0.6, 0.75]), 0.5
+    loadings = noise.new_tensor([0.8, 0.7, 0.6, 0.75])
+    difference = 0.5
     factor = noise[:, :1] + difference * group.unsqueeze(1)
     rows = factor * loadings + noise[:, 1:] * (1 - loadings.square()).sqrt()
     if is_ordered:
@@ -130,7 +132,8 @@ def _check_recovery(
     truth = {f"f =~ x{k + 1} [0]": value for k, value in enumerate(loadings.tolist())}
     for name, value in (truth | {"f ~ 1 [1]": difference}).items():
         place = result.parameter_names.index(name)
-        estimate, error_size = float(result.theta[place]), float(result.se[place])
+        estimate = float(result.theta[place])
+        error_size = float(result.se[place])
         _require(
             abs(estimate - value) <= _MOST_ERRORS * error_size,
             f"With {with_what}, {name} is {estimate:.3f} with a standard error of "

@@ -1,4 +1,10 @@
-"""Do direct BW and alternating MDSEM agree?"""
+"""`compare_solvers`: a check that two ways of fitting a model give the same estimates.
+
+One minimises d²(S, Σ), the squared Bures-Wasserstein (BW) distance between the sample and the
+implied covariance. The other, matrix decomposition SEM (MDSEM), minimises ‖X − ZΞᵀ‖² / n. X is the
+n centred rows, Z their common and unique scores with ZᵀZ = nI, and Ξ the model's block matrix, for
+which ΞΞᵀ = Σ. At the best Z the two losses are equal; see docs/method.md.
+"""
 
 import math
 import time
@@ -19,16 +25,18 @@ if TYPE_CHECKING:
 
 
 def _has_score_matrix(result: SEMResult) -> bool:
+    """Whether Z exists, which takes more rows than variables and factors together."""
     structure = record_of(result).fitted.structure
     return result.n > structure.p + structure.r
 
 
 def _equivalence_gap(result: SEMResult) -> float:
-    """‖X − ZΞᵀ‖² / n at the best Z, less d²(S, Σ), in absolute value."""
+    """The absolute difference between ‖X − ZΞᵀ‖² / n at the best Z and d²(S, Σ)."""
     fit = record_of(result).fitted
     if not _has_score_matrix(result):
         return math.nan
-    centred, scores = centred_rows(fit.sample), score_matrix(fit, seed=0)
+    centred = centred_rows(fit.sample)
+    scores = score_matrix(fit, seed=0)
     block = block_matrix(fit.structure, fit.matrices)[0, 0]
     decomposition = (centred - scores @ block.mT).square().sum() / result.n
     return float((decomposition - bw_squared(fit.sample.moments.cov, fit.implied.cov)).abs())
@@ -56,16 +64,17 @@ def compare_solvers(
         rows than variables and factors; with fewer, its route is left out and the gap is NaN.
     """
     model = SEMModule(spec, **options)
-    with held_warnings():  # The same fit follows. This one pays for imports.
-        first = model.fit(data, standardize=standardize, se=None)
+    with held_warnings():  # An untimed fit pays for imports. The timed one repeats its warnings.
+        warm_up = model.fit(data, standardize=standardize, se=None)
     routes: dict[str, dict[str, Any]] = {
         "lbfgs": {},
         "alternating": {"solver": "alternating"},
         "alternating_scores": {"solver": "alternating", "scores": True},
     }
-    if not _has_score_matrix(first):
+    if not _has_score_matrix(warm_up):
         del routes["alternating_scores"]
-    results, seconds = {}, []
+    results = {}
+    seconds = []
     for name, route in routes.items():
         started = time.perf_counter()
         results[name] = model.fit(data, standardize=standardize, se=None, **route)
@@ -73,7 +82,8 @@ def compare_solvers(
     if plot is not False:
         histories = {name: result.history for name, result in results.items()}
         convergence_plot(histories, None if plot is True else plot)
-    fits, direct = list(results.values()), results["lbfgs"].theta
+    fits = list(results.values())
+    direct_theta = results["lbfgs"].theta
     return frame(
         {
             "solver": list(results),
@@ -82,7 +92,9 @@ def compare_solvers(
                 for name in ("loss", "converged", "iterations")
             },
             "seconds": seconds,
-            "max_parameter_difference": [float((fit.theta - direct).abs().max()) for fit in fits],
+            "max_parameter_difference": [
+                float((fit.theta - direct_theta).abs().max()) for fit in fits
+            ],
             "equivalence_gap": [_equivalence_gap(fit) for fit in fits],
         }
     )

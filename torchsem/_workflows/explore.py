@@ -1,4 +1,8 @@
-"""Exploratory factor analysis: how many factors, and what do they look like?"""
+"""Exploratory factor analysis: fits with several numbers of factors, and a parallel analysis.
+
+Parallel analysis (Horn 1965) compares the sample's eigenvalues with those of data sets whose
+variables are independent.
+"""
 
 import inspect
 import math
@@ -31,7 +35,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _DEFAULT_FACTORS = range(1, 9)
-_SCREE_LENGTH = 20  # Eigenvalues drawn, or twice the factors if that is more.
+_SCREE_LENGTH = 20  # A scree plot shows this many eigenvalues, or twice the factors if more.
 _INDICES = ("cfi", "tli", "rmsea", "srmr")
 
 
@@ -59,7 +63,7 @@ class Exploration:
             )
         return self.results[factors]
 
-    __iter__ = None  # Python would count from 0, and there is no such fit.
+    __iter__ = None  # Python would iterate from self[0], and no fit has 0 factors.
 
     def plot(self, factors: int | None = None, *, group: object = None, axes: Any = None) -> Any:
         """A scree plot, and a heat map of the standardised loadings. Returns the Figure.
@@ -115,32 +119,40 @@ def explore(
     """
     check_count("draws", draws, 2)
     check_count("seed", seed, 0)
-    build, fit = _split(options)
-    refuse_list_of_tables(data, may_be_sequences=fit.get("mask") is not None)
-    if fit.get("shrinkage"):
+    module_arguments, fit_arguments = _split_arguments(options)
+    refuse_list_of_tables(data, may_be_sequences=fit_arguments.get("mask") is not None)
+    if fit_arguments.get("shrinkage"):
         raise OptionError(
             "explore compares fits by their tests, which shrinkage= would make invalid. Choose the "
             "number of factors by held-out log_prob instead."
         )
-    if fit.get("group") is not None and build.get("groups") is None:
-        build["groups"] = labels_in(data, fit["group"], fit.get("mask"))
-    if fit.get("se") == "bootstrap" or fit.get("test") == "bollen_stine":
-        fit["seed"] = seed
-    names = _variables(data, fit) if observed is None else observed
+    if fit_arguments.get("group") is not None and module_arguments.get("groups") is None:
+        module_arguments["groups"] = labels_in(
+            data, fit_arguments["group"], fit_arguments.get("mask")
+        )
+    if fit_arguments.get("se") == "bootstrap" or fit_arguments.get("test") == "bollen_stine":
+        fit_arguments["seed"] = seed
+    names = _variables(data, fit_arguments) if observed is None else observed
     counts = _factor_counts(factors, names if isinstance(names, int) else len(names))
-    results, rows, warnings = {}, [], {}
+    results = {}
+    rows = []
+    warnings = {}
     with progress_bar(len(counts) + draws, "step", progress) as bar:
         for count in counts:
             with held_warnings() as warnings[count]:
                 model = SEMModule(
-                    _spec(names, count, rotation), **{"dtype": torch.float64, **build}
+                    _exploratory_spec(names, count, rotation),
+                    **{"dtype": torch.float64, **module_arguments},
                 )
-                results[count] = revised(model.fit(data, progress=False, **fit), model=model)
+                results[count] = revised(
+                    model.fit(data, progress=False, **fit_arguments), model=model
+                )
                 rows.append(_table_row(count, results[count]))
             bar.update()
-        scree = _scree(results[counts[0]], data, fit, draws, seed, bar.update)
+        scree = _scree(results[counts[0]], data, fit_arguments, draws, seed, bar.update)
     suggested = int((scree.eigenvalue > scree.by_chance).cummin().sum())
-    _warn_of(shown := _nearest(results, suggested), warnings[shown])
+    nearest = _nearest(results, suggested)
+    _warn_of(nearest, warnings[nearest])
     table = frame({name: [row[name] for row in rows] for name in rows[0]}).join(scree, "factors")
     return Exploration(table.assign(status=table.pop("status")), suggested, scree, results)
 
@@ -150,24 +162,27 @@ def _nearest(counts: Iterable[int], wanted: int) -> int:
 
 
 def _warn_of(count: int, held: Sequence[Note]) -> None:
+    """Give the warnings that were held back from the fit with `count` factors, once each."""
     prefix = f"With {count} factor{'s' * (count != 1)}: "
-    announce(note.reworded(prefix + note.message) for note in dict.fromkeys(held))
-
-
-def _split(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The arguments of `SEMModule`, and those of `fit`."""
-    of_fit = inspect.signature(SEMModule.fit).parameters.keys() - {"self", "data"}
-    of_module = inspect.signature(SEMModule).parameters.keys() - {"spec", "conventions"}
-    check_names("explore", options, [*of_fit, *of_module, *CONVENTIONS])
-    return (
-        {name: value for name, value in options.items() if name not in of_fit},
-        {name: value for name, value in options.items() if name in of_fit},
+    announce(
+        note.reworded(prefix + note.message, factor_count=count) for note in dict.fromkeys(held)
     )
 
 
-def _variables(data: Any, fit: dict[str, Any]) -> list[str] | int:
-    """Their names, or their number if they have none."""
-    given = fit.get("cov") if data is None else data
+def _split_arguments(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Sort the options into the arguments of `SEMModule` and those of `fit`."""
+    fit_names = inspect.signature(SEMModule.fit).parameters.keys() - {"self", "data"}
+    module_names = inspect.signature(SEMModule).parameters.keys() - {"spec", "conventions"}
+    check_names("explore", options, [*fit_names, *module_names, *CONVENTIONS])
+    return (
+        {name: value for name, value in options.items() if name not in fit_names},
+        {name: value for name, value in options.items() if name in fit_names},
+    )
+
+
+def _variables(data: Any, fit_arguments: dict[str, Any]) -> list[str] | int:
+    """The names of the variables to analyse, or their number if the data have no names."""
+    given = fit_arguments.get("cov") if data is None else data
     if given is None:
         raise DataError("Give either the rows of data, or cov= and n=.")
     if is_stream(given):
@@ -179,13 +194,16 @@ def _variables(data: Any, fit: dict[str, Any]) -> list[str] | int:
         if len(shape) < 2:
             raise DataError(f"The data must be a table, and their shape is {tuple(shape)}.")
         return int(shape[-1])
-    roles = [fit.get(name) for name in ("group", "weights", "cluster", "mask")]
+    roles = [fit_arguments.get(name) for name in ("group", "weights", "cluster", "mask")]
     taken = {role for role in roles if isinstance(role, str)}
     return [str(name) for name in table.columns if name not in taken]
 
 
 def _factor_counts(factors: int | Iterable[int] | None, p: int) -> list[int]:
-    """Those that p variables identify, which is Ledermann's bound."""
+    """The requested numbers of factors k that p variables can identify, in ascending order.
+
+    The condition is Ledermann's bound, (p − k)² ≥ p + k.
+    """
     asked: Any = _DEFAULT_FACTORS if factors is None else factors
     asked = list(asked) if isinstance(asked, Iterable) else [asked]
     for count in asked:
@@ -194,12 +212,20 @@ def _factor_counts(factors: int | Iterable[int] | None, p: int) -> list[int]:
     if not counts:
         raise OptionError(f"{p} variables cannot identify {listing(asked) or 'no'} factors.")
     if factors is not None and (too_many := sorted(set(asked) - set(counts))):
-        warn(f"{p} variables cannot identify {listing(too_many)} factors.", OptionWarning)
+        warn(
+            f"{p} variables cannot identify {listing(too_many)} factors.",
+            OptionWarning,
+            "too_many_factors",
+            variable_count=p,
+            factor_counts=[int(count) for count in too_many],
+        )
     return counts
 
 
-def _spec(observed: Sequence[str] | int, count: int, rotation: str | None) -> ModelSpec:
-    names, prefix = () if isinstance(observed, int) else set(observed), "f"
+def _exploratory_spec(observed: Sequence[str] | int, count: int, rotation: str | None) -> ModelSpec:
+    """An exploratory model with `count` factors, named so as not to clash with any variable."""
+    names = () if isinstance(observed, int) else set(observed)
+    prefix = "f"
     while any(f"{prefix}{k + 1}" in names for k in range(count)):
         prefix += "_"
     if rotation in BIFACTOR_ROTATIONS and count < 3:  # There are no specific factors to rotate.
@@ -208,14 +234,20 @@ def _spec(observed: Sequence[str] | int, count: int, rotation: str | None) -> Mo
 
 
 def _table_row(count: int, result: SEMResult) -> dict[str, Any]:
-    """A wide model gets the plain indices, which need no matrix in θ."""
+    """The row of `Exploration.table` for the fit with `count` factors.
+
+    A very large model gets the plain indices, since robust ones need a matrix in all its
+    parameters.
+    """
     if record_of(result).is_brief:
         indices = record_of(result).plain_indices()
         statistic = indices["chisq"] if "pvalue" in indices else math.nan
         pvalue = indices.get("pvalue", math.nan)
     else:
-        indices, test = result.fit_indices(), result.test()
-        statistic, pvalue = test.statistic, test.pvalue
+        indices = result.fit_indices()
+        test = result.test()
+        statistic = test.statistic
+        pvalue = test.pvalue
     return {
         "factors": count,
         "statistic": statistic,
@@ -228,14 +260,23 @@ def _table_row(count: int, result: SEMResult) -> dict[str, Any]:
 
 
 def _scree(
-    result: SEMResult, data: Any, fit: dict[str, Any], draws: int, seed: int, tick: Any
+    result: SEMResult, data: Any, fit_arguments: dict[str, Any], draws: int, seed: int, tick: Any
 ) -> "DataFrame":
-    sample, structure = record_of(result).fitted.sample, record_of(result).fitted.structure
-    keep_incomplete, constants = fit.get("missing", "listwise") != "listwise", sample.constants
-    given = DataArguments(data, *(fit.get(name) for name in DataArguments._fields[1:]))
+    """The sample's eigenvalues beside their values by chance, indexed from 1.
+
+    The data are read again, since the parallel analysis shuffles the rows. `tick` advances the
+    progress bar.
+    """
+    sample = record_of(result).fitted.sample
+    structure = record_of(result).fitted.structure
+    keep_incomplete = fit_arguments.get("missing", "listwise") != "listwise"
+    constants = sample.constants
+    given = DataArguments(data, *(fit_arguments.get(name) for name in DataArguments._fields[1:]))
     with computing(structure.p, structure.device):
         table = structure.table if constants is None else constants.whole
-        source = read_one(given, table, structure.device, keep_incomplete, fit.get("distributed"))
+        source = read_one(
+            given, table, structure.device, keep_incomplete, fit_arguments.get("distributed")
+        )
         rows = source if isinstance(source, Rows) else None
         if rows is not None and constants is not None:
             rows = rows.with_columns(constants.is_kept, constants.table)

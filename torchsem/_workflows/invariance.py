@@ -1,4 +1,4 @@
-"""Measurement invariance: does the model hold alike in every group?"""
+"""Measurement invariance: nested models that constrain more and more to be equal across groups."""
 
 import inspect
 import math
@@ -35,14 +35,16 @@ from torchsem.lavaan._estimation import estimation
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+# Each level of invariance, with its `group_equal`. The last word is the one that it adds.
 _LEVELS = {
     "configural": (),
     "metric": ("loadings",),
     "scalar": ("loadings", "intercepts"),
     "strict": ("loadings", "intercepts", "residuals"),
 }
-# Wu and Estabrook's (2016) order. Equal thresholds fix each item's origin and unit, so until the
-# intercepts are tied the later groups have free intercepts, and factor means of 0.
+# Wu and Estabrook's (2016) order, for ordered items. Equal thresholds fix each item's origin and
+# unit, so until the intercepts are constrained equal, the later groups have free intercepts and
+# factor means of 0.
 _ORDINAL_LEVELS = {
     "configural": (),
     "thresholds": ("means", "thresholds"),
@@ -59,7 +61,7 @@ class Invariance:
     Attributes:
         table: A row for each model, with its test of fit and its test against the one before.
             The indices are robust if the tests are. Where a step fails at the 5% level,
-            `suspect` names its new tie with the largest score test.
+            `suspect` names its new equality constraint with the largest score test.
         results: Each model's `SEMResult`, by name.
     """
 
@@ -113,61 +115,80 @@ def measurement_invariance(
     spec = spec if isinstance(spec, ModelSpec) else ModelSpec(spec)
     group_partial = [group_partial] if isinstance(group_partial, str) else group_partial
     configural = SEMModule(spec, observed, groups=groups, ordered=ordered)
-    items = ModelParts(configural).observation.categorical
-    build, options = _split(options, spec, items)
-    identification = build.pop("identification", "marker")
+    ordered_items = ModelParts(configural).observation.categorical
+    module_arguments, options = _split_arguments(options, spec, ordered_items)
+    identification = module_arguments.pop("identification", "marker")
     results: dict[str, SEMResult] = {}
-    rows, previous, levels = [], None, _ORDINAL_LEVELS if items else _LEVELS
+    rows = []
+    previous = None
+    levels = _ORDINAL_LEVELS if ordered_items else _LEVELS
     for name, equal in levels.items():
-        if items and name in ("thresholds", "metric") and _has_binary_item(results["configural"]):
+        if (
+            ordered_items
+            and name in ("thresholds", "metric")
+            and _has_binary_item(results["configural"])
+        ):
             continue
-        own = _with_item_intercepts(spec, items, len(groups), equal, group_partial)
+        level_spec = _with_item_intercepts(spec, ordered_items, len(groups), equal, group_partial)
         # The last level takes every exemption, and warns of those that no level can use.
         exempt = (
-            group_partial if name == "strict" else _usable(own, groups, equal, group_partial, build)
+            group_partial
+            if name == "strict"
+            else _applicable_exemptions(level_spec, groups, equal, group_partial, module_arguments)
         )
         model = SEMModule(
-            own, observed, identification, bounds, groups, equal, group_partial=exempt, **build
+            level_spec,
+            observed,
+            identification,
+            bounds,
+            groups,
+            equal,
+            group_partial=exempt,
+            **module_arguments,
         )
         result = results[name] = model.fit(data, group=group, **options)
         rows.append(_invariance_row(name, result, previous, levels[name][-1:]))
         previous = result
-    # Its report holds the whole table, so it must say how to get that.
+    # The configural model's report holds the whole table, so it must show this function's call.
     origin = Origin(spec, (("Call", call),))
     results["configural"] = revised(results["configural"], origin=origin)
     return Invariance(frame({name: [row[name] for row in rows] for name in rows[0]}), results)
 
 
-def _split(
-    given: dict[str, Any], spec: ModelSpec, items: Sequence[str]
+def _split_arguments(
+    given: dict[str, Any], spec: ModelSpec, ordered_items: Sequence[str]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The arguments of `SEMModule` and those of `fit`, from their own words or lavaan's."""
-    of_fit = inspect.signature(SEMModule.fit).parameters.keys() - {"self", "data"}
-    of_lavaan = ("std_lv", "sampling_weights", "information", "meanstructure", "means")
+    """Sort arguments into those of `SEMModule` and those of `fit`, translating lavaan's."""
+    fit_names = inspect.signature(SEMModule.fit).parameters.keys() - {"self", "data"}
+    lavaan_names = ("std_lv", "sampling_weights", "information", "meanstructure", "means")
     check_names(
-        "measurement_invariance", given, [*of_fit, *CONVENTIONS, "identification", *of_lavaan]
+        "measurement_invariance", given, [*fit_names, *CONVENTIONS, "identification", *lavaan_names]
     )
     for name in ("means", "meanstructure"):
         check_choice(f"{name}, which equal intercepts need,", given.get(name, True), (True,))
-    build = {name: x for name, x in given.items() if name in (*CONVENTIONS, "identification")}
-    build |= {"identification": "variance"} if given.get("std_lv") else {}
-    if items:  # Equal residual variances are a step only where those are parameters.
-        check_choice("parameterization", build.get("parameterization", "theta"), ("theta",))
-        build |= {"ordered": items, "parameterization": "theta"}
-    fit = {name: x for name, x in given.items() if name in of_fit}
-    fit |= {"weights": given["sampling_weights"]} if "sampling_weights" in given else {}
+    module_arguments = {
+        name: value for name, value in given.items() if name in (*CONVENTIONS, "identification")
+    }
+    module_arguments |= {"identification": "variance"} if given.get("std_lv") else {}
+    if ordered_items:  # Equal residual variances are a step only where those are parameters.
+        check_choice(
+            "parameterization", module_arguments.get("parameterization", "theta"), ("theta",)
+        )
+        module_arguments |= {"ordered": ordered_items, "parameterization": "theta"}
+    fit_arguments = {name: value for name, value in given.items() if name in fit_names}
+    fit_arguments |= {"weights": given["sampling_weights"]} if "sampling_weights" in given else {}
     if _has_lavaans_words(given):
-        fit |= estimation(given, bool(items), spec.parsed)[0]
-    return build, fit
+        fit_arguments |= estimation(given, bool(ordered_items), spec.parsed)[0]
+    return module_arguments, fit_arguments
 
 
 def _has_lavaans_words(given: dict[str, Any]) -> bool:
     """Whether an argument of the estimation has a value that `fit` does not know."""
     estimator = given.get("estimator", "bw")
-    is_own = callable(estimator) or str(estimator).lower() in NAMED_ESTIMATORS
-    is_own &= given.get("missing", "listwise") in MISSING_METHODS
-    is_own &= given.get("se", "auto") in METHODS and given.get("test", "auto") in TESTS
-    return not is_own or "information" in given
+    is_native = callable(estimator) or str(estimator).lower() in NAMED_ESTIMATORS
+    is_native &= given.get("missing", "listwise") in MISSING_METHODS
+    is_native &= given.get("se", "auto") in METHODS and given.get("test", "auto") in TESTS
+    return not is_native or "information" in given
 
 
 def _has_binary_item(result: SEMResult) -> bool:
@@ -175,51 +196,66 @@ def _has_binary_item(result: SEMResult) -> bool:
 
 
 def _with_item_intercepts(
-    spec: ModelSpec, items: Sequence[str], count: int, equal: Sequence[str], exempt: Sequence[str]
+    spec: ModelSpec,
+    items: Sequence[str],
+    group_count: int,
+    equal: Sequence[str],
+    exempt: Sequence[str],
 ) -> ModelSpec:
-    """An ordered item's intercept is 0 unless the text frees it."""
+    """The model with ordered items' intercepts freed after the first group, as this level needs.
+
+    Such an intercept is 0 unless the model syntax frees it. Once thresholds are equal it is freed,
+    and it stays free at the scalar level only if it is `exempt`.
+    """
     if "thresholds" not in equal:
         return spec
-    keys = named_parameters(exempt)
-    untied = [name for name in items if "intercepts" not in equal or (name, "~1", "") in keys]
-    return with_later_intercepts(spec, untied, count)
+    exempt_keys = named_parameters(exempt)
+    freed = [name for name in items if "intercepts" not in equal or (name, "~1", "") in exempt_keys]
+    return with_later_intercepts(spec, freed, group_count)
 
 
-def _usable(
+def _applicable_exemptions(
     spec: ModelSpec,
     groups: Sequence[Any],
     equal: Sequence[str],
     exempt: Sequence[str],
-    build: dict[str, Any],
+    module_arguments: dict[str, Any],
 ) -> list[str]:
-    """The exempt parameters that this level would tie."""
-    table = model_table(spec, identification="marker", groups=groups, group_equal=equal, **build)
-    first = {row.index for row in table.rows if row.group == 0 and row.index >= 0}
-    tied = {
+    """The `exempt` parameters that this level would otherwise constrain equal, as model syntax."""
+    table = model_table(
+        spec, identification="marker", groups=groups, group_equal=equal, **module_arguments
+    )
+    first_group_indices = {row.index for row in table.rows if row.group == 0 and row.index >= 0}
+    constrained = {
         row.key: row[:3]
         for row in table.rows
-        if row.group == 1 and row.index in first and not row.label
+        if row.group == 1 and row.index in first_group_indices and not row.label
     }
-    usable = []
+    applicable = []
     for key in sorted(named_parameters(exempt)):
-        # No row ties these yet: the data decide the thresholds, and the first intercept is fixed.
-        of_item = key[0] in build.get("ordered", ()) and key[1] in ("|", "~1")
-        of_item = of_item and equality_word(*key, table.factors) in equal
-        if key in tied or of_item:
-            lhs, op, rhs = tied.get(key, key)
-            usable.append(describe(quote(lhs), op, quote(rhs)))
-    return usable
+        # The table cannot show these as equal yet: the data decide how many thresholds there are,
+        # and an item's intercept is fixed in the first group.
+        is_item_constraint = key[0] in module_arguments.get("ordered", ()) and key[1] in ("|", "~1")
+        is_item_constraint = is_item_constraint and equality_word(*key, table.factors) in equal
+        if key in constrained or is_item_constraint:
+            lhs, op, rhs = constrained.get(key, key)
+            applicable.append(describe(quote(lhs), op, quote(rhs)))
+    return applicable
 
 
 def _invariance_row(
-    name: str, result: SEMResult, previous: SEMResult | None, newly_tied: Sequence[str]
+    name: str, result: SEMResult, previous: SEMResult | None, newly_equal: Sequence[str]
 ) -> dict[str, Any]:
-    test, indices, step, suspect = result.test(), result.fit_indices(), (math.nan,) * 3, ""
+    """One level's row of the table: its fit, and its test against the `previous` level."""
+    test = result.test()
+    indices = result.fit_indices()
+    step = (math.nan,) * 3
+    suspect = ""
     suffix = "" if test.method == "chisq" else "_robust"
     if previous and previous.is_regular and result.is_regular and previous.df != result.df:
         difference = compare(previous, result)
         step = (difference.statistic, difference.df, difference.pvalue)
-        suspect = _worst_new_tie(result, newly_tied) if difference.pvalue < 0.05 else ""
+        suspect = _worst_new_constraint(result, newly_equal) if difference.pvalue < 0.05 else ""
     return {
         "model": name,
         "statistic": test.statistic,
@@ -233,20 +269,27 @@ def _invariance_row(
     }
 
 
-def _worst_new_tie(result: SEMResult, words: Sequence[str]) -> str:
+def _worst_new_constraint(result: SEMResult, newly_equal: Sequence[str]) -> str:
+    """The parameter whose new equality constraint has the largest score test, or "" if none.
+
+    `newly_equal` holds the words of `group_equal` that this level added.
+    """
     fit = record_of(result).fitted
     table = fit.structure.table
-    ties = [(x.statistic, x.lhs, x.op, x.rhs, x.group) for x in result.score_tests().itertuples()]
+    candidates = [
+        (test.statistic, test.lhs, test.op, test.rhs, test.group)
+        for test in result.score_tests().itertuples()
+    ]
     # The intercepts and residual variances of ordered items are equal by being fixed.
     if items := fit.observation.categorical:
-        held = {row[:4] for row in table.rows if row.index == FIXED and row.lhs in items}
-        ties += [
-            (x.mi, x.lhs, x.op, x.rhs, x.group)
-            for x in result.modification_indices().itertuples()
-            if (x.lhs, x.op, x.rhs, x.group - 1) in held
+        fixed_rows = {row[:4] for row in table.rows if row.index == FIXED and row.lhs in items}
+        candidates += [
+            (test.mi, test.lhs, test.op, test.rhs, test.group)
+            for test in result.modification_indices().itertuples()
+            if (test.lhs, test.op, test.rhs, test.group - 1) in fixed_rows
         ]
-    for _, lhs, op, rhs, group in sorted(ties, reverse=True):
-        if equality_word(lhs, op, rhs, table.factors) in words:
+    for _, lhs, op, rhs, group in sorted(candidates, reverse=True):
+        if equality_word(lhs, op, rhs, table.factors) in newly_equal:
             where = f" [{table.groups[group - 1]}]" if table.group_count > 2 else ""
             return describe(lhs, op, rhs) + where
     return ""
