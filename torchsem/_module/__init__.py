@@ -1,1 +1,4 @@
-"""`SEMModule`, its parameters and its stored state. Stored pickles name `sem`, so it must stay."""
+"""`SEMModule`, and the work behind its methods.
+
+Stored pickles name the file `sem`, so it must keep that name.
+"""

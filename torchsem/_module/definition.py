@@ -33,7 +33,7 @@ class ModelDefinition(NamedTuple):
         return model_table(self.spec, **{**self.options, **changed})
 
     def as_json(self) -> str:
-        """For the operator that stands for `solve` in a compiled or exported program."""
+        """The definition as JSON, for the operator that stands for `solve` once compiled."""
         return json.dumps((str(self.spec), self.options, self.bounds), default=str)
 
     def origin(
@@ -48,7 +48,11 @@ class ModelDefinition(NamedTuple):
         `arguments` has the named ones of `method`, and `further` any that went into its `**`.
         """
         built_with = unusual({**self.options, "bounds": self.bounds}, constructor)
-        names = [x for x in inspect.signature(method).parameters if x in arguments and x != "data"]
+        names = [
+            name
+            for name in inspect.signature(method).parameters
+            if name in arguments and name != "data"
+        ]
         called_with = unusual({name: arguments[name] for name in names}, method)
         first = written_call("SEMModule", ["model"], built_with)
         data = [] if arguments["data"] is None else ["data"]

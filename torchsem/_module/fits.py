@@ -82,6 +82,8 @@ class ModuleFits:
                 f"{listing(obstacles)}, but fit estimates every free parameter and stores it. To "
                 "hold a value, fix it in the model text.",
                 OptionWarning,
+                "parameters_overwritten",
+                obstacles=obstacles,
             )
         if isinstance(given.data, RunningMoments):
             given = _with_running_moments_written_out(given)
@@ -100,7 +102,8 @@ class ModuleFits:
         origin: Origin,
     ) -> SEMResult:
         check_choice("solver", arguments["solver"], choices(Solver))
-        structure, table = self._structure, self._table_for(arguments["missing"])
+        structure = self._structure
+        table = self._table_for(arguments["missing"])
         options = checked_options(table, self._definition.bounds, **arguments)
         with computing(structure.p, structure.device):
             source = self._source(given, table, options, distributed)
@@ -117,12 +120,17 @@ class ModuleFits:
         known_names: Collection[str],
         origin: Origin,
     ) -> PathResult:
-        """`arguments` are further ones of `fit`, of which the path takes `known_names`."""
+        """Run a penalty path, and leave the best estimates in the module.
+
+        `arguments` are further arguments of `fit`, of which a path accepts only `known_names`.
+        """
         if unknown := [name for name in arguments if name not in known_names]:
             hint = suggestion(unknown[0], known_names)
             raise OptionError(f"fit_path has no option {unknown[0]}=.{hint}")
         structure = self._structure
-        given = DataArguments(data, *(arguments.pop(x, None) for x in DataArguments._fields[1:]))
+        given = DataArguments(
+            data, *(arguments.pop(name, None) for name in DataArguments._fields[1:])
+        )
         start = self._start(arguments.pop("warm_start", False), structure.table)
         distributed = arguments.pop("distributed", None)
         if not path.refit and arguments.pop("debias", False):
@@ -153,7 +161,8 @@ class ModuleFits:
         methods = [method for method in (*METHODS, SMALL_SAMPLE) if method != "bootstrap"]
         check_choice("se", arguments["se"], methods)
         check_count("memory", memory)
-        structure, table = self._structure, self._table_for(arguments["missing"])
+        structure = self._structure
+        table = self._table_for(arguments["missing"])
         options = checked_options(table, self._definition.bounds, **arguments)
         check_memory(structure, options)
         if options.se is not None:
@@ -176,13 +185,16 @@ class ModuleFits:
         max_iterations: int,
         model_as_json: str,
     ) -> Tensor:
-        structure, table = self._structure, self._structure.table
+        structure = self._structure
+        table = self._structure.table
         self._model.observation.require(capabilities.SOLVE)
         if table.is_constrained:
             raise OptionError("solve cannot keep this model's constraints or rotation; fit can.")
         self._model.coding.check_column_order(cov)
-        start, module_device = self._start(warm_start, table), self._model.structure.device
-        cov, mean = _in_graph(cov, "cov", module_device), _in_graph(mean, "mean", module_device)
+        start = self._start(warm_start, table)
+        module_device = self._model.structure.device
+        cov = _in_graph(cov, "cov", module_device)
+        mean = _in_graph(mean, "mean", module_device)
         cov, mean = read_moments(cov, mean, table.observed, module_device, keep_tensors=True)
         dtype = answer_dtype(cov, cov if mean is None else mean)
         cov = cov.to(structure.device)

@@ -1,6 +1,9 @@
 """Opening stored states of an earlier format.
 
-In format 1, `group_equal` also tied the moments of observed predictors, and equal intercepts
+A state is a module's `state_dict` or its pickle. Its entry `_format` holds the format's number and
+whether the model has bounds. θ is the vector of free parameters.
+
+In format 1, `group_equal` also constrained the moments of observed predictors, and equal intercepts
 freed the mean of every factor. Such a state becomes today's with the same implied moments.
 It also lacked the order of its variables, and the weight of the next batch in its units.
 With ordered items it lacked their codes, and its centre held means that the model has itself.
@@ -43,16 +46,19 @@ from torchsem._structure.structure import Structure
 from torchsem._training import loss, momentum
 from torchsem.errors import OptionWarning
 
+# The files that old pickles name, and the modules that now hold their classes.
 _MOVED = {"loss": loss, "momentum": momentum, "pooling": _torch_state}
-sys.modules.update({f"torchsem._module.{name}": now for name, now in _MOVED.items()})
+sys.modules.update({f"torchsem._module.{name}": moved for name, moved in _MOVED.items()})
 
 
 _GAUSS_NEWTON_STEPS = 20  # The problem is nearly linear, and a few would do.
-_CONSTRAINT_WEIGHT = 1e4  # Beside standardised moments, so that today's constraints hold.
+_CONSTRAINT_WEIGHT = 1e4  # Far above the standardised moments' 1, so that the constraints hold.
 _SAME_MOMENTS = 1e-5  # A standardised difference below this is the rounding of a float32 state.
 
 
 class _Format3Ties(GroupTies):
+    """The rules for equality across groups as they were in formats 2 and 3."""
+
     shares_origins = False
 
     @cached_property
@@ -61,6 +67,8 @@ class _Format3Ties(GroupTies):
 
 
 class _Format1Ties(GroupTies):
+    """The rules for equality across groups as they were in format 1."""
+
     @cached_property
     def never_tied(self) -> set[str]:
         return set()
@@ -73,21 +81,24 @@ class _Format1Ties(GroupTies):
 def upgraded(
     state: Mapping[str, Tensor], spec: ModelSpec, options: Mapping[str, Any]
 ) -> dict[str, Tensor]:
-    """The entries of a module's state that today's format has otherwise."""
-    stored = state.get("_format")
-    if stored is None or stored.is_meta or int(stored[0]) >= FORMAT:
+    """The entries to add to a stored state, or replace in it, to bring it to today's format.
+
+    `spec` and `options` define the model that is loading it. A current state needs none.
+    """
+    stored_format = state.get("_format")
+    if stored_format is None or stored_format.is_meta or int(stored_format[0]) >= FORMAT:
         return {}
-    bounds = bool(stored[1])
-    changed = {"_format": stored.new_tensor([FORMAT, bounds])}
-    if int(stored[0]) > 1:
+    bounds = bool(stored_format[1])
+    changed = {"_format": stored_format.new_tensor([FORMAT, bounds])}
+    if int(stored_format[0]) > 1:
         changed |= _parameters_from_format_3({**state, **changed}, spec, options, bounds)
-    if int(stored[0]) == 3:
+    if int(stored_format[0]) == 3:
         return changed
     if (thresholds := state.get("_thresholds")) is not None and options["ordered"]:
         changed["_labels"] = as_bytes(None)
-        items = len(thresholds) // max(len(options["groups"] or ()), 1)
-        changed["_categories"] = state.get("_categories", thresholds[:items, :0])
-    if int(stored[0]) == 2:
+        item_count = len(thresholds) // max(len(options["groups"] or ()), 1)
+        changed["_categories"] = state.get("_categories", thresholds[:item_count, :0])
+    if int(stored_format[0]) == 2:
         return changed
     if (center := state.get("_center")) is not None:  # Only a fit set the units.
         changed["_units_weight"] = torch.where(
@@ -103,7 +114,7 @@ def upgraded(
     old, new = (ModelParts(ModelState(table, bounds, "cpu", torch.float64)) for table in tables)
     try:
         old.module.load_state_dict({**state, **changed})
-    except RuntimeError:  # It is another model's state, which loading it as it is will say.
+    except RuntimeError:  # The state is another model's. Loading it unchanged will report that.
         return changed
     with torch.no_grad():
         new.store.put(_same_moments(old.structure, old.store.theta(), new.structure))
@@ -116,7 +127,10 @@ def upgraded(
 def _parameters_from_format_3(
     state: Mapping[str, Tensor], spec: ModelSpec, options: Mapping[str, Any], bounds: bool
 ) -> dict[str, Tensor]:
-    """The raw Parameters with their description, if today's model has other free ones."""
+    """The raw Parameters of a state of format 2 or 3, converted, with their masks and order.
+
+    The answer is empty unless today's parameter table differs from the one that was stored.
+    """
     if not spec.parsed.has_made_variables:
         return {}
     tables = model_table(spec, **options, ties=_Format3Ties), model_table(spec, **options)
@@ -125,23 +139,31 @@ def _parameters_from_format_3(
     old, new = (ModelParts(ModelState(table, bounds, "cpu", torch.float64)) for table in tables)
     try:
         old.module.load_state_dict(state, strict=False)
-    except RuntimeError:  # It is another model's state, which loading it as it is will say.
+    except RuntimeError:  # The state is another model's. Loading it unchanged will report that.
         return {}
     with computing(old.structure.p, old.structure.device):
         new.store.put(_nearest_moments(old.structure, old.store.theta(), new.structure))
-    like = state["raw_uniqueness"]
+    template = state["raw_uniqueness"]
     return {
-        name: value.to(like if value.is_floating_point() else like.device)
+        name: value.to(template if value.is_floating_point() else template.device)
         for name, value in new.module.state_dict().items()
         if not name.startswith("_") or name == "_order"
     }
 
 
 def _nearest_moments(old: Structure, theta: Tensor, new: Structure) -> Tensor:
-    """θ for the new table, by Gauss-Newton steps from the values that both tables have."""
-    values, places = old.row_values(old.matrices(theta)).tolist(), old.table.row_places
+    """The θ of the `new` model whose implied moments are nearest to those of `old` at `theta`.
+
+    Gauss-Newton steps start from the values that both models have, and those values are kept if the
+    steps leave the bounds. A warning says if the moments could not be matched.
+    """
+    old_values = old.row_values(old.matrices(theta)).tolist()
+    old_places = old.table.row_places
     rows = (new.table.rows[place][:4] for place in new.table.first_rows)
-    start = found = theta.new_tensor([[values[places[x]] if x in places else 0.0 for x in rows]])
+    start = theta.new_tensor(
+        [[old_values[old_places[row]] if row in old_places else 0.0 for row in rows]]
+    )
+    new_theta = start
     target = old.implied(theta)
     deviations = diagonal(target.cov).abs().sqrt()
     deviations = deviations.where(deviations > 0, 1)
@@ -153,25 +175,30 @@ def _nearest_moments(old: Structure, theta: Tensor, new: Structure) -> Tensor:
         return torch.cat([differences, _CONSTRAINT_WEIGHT * equalities], 1)
 
     for _ in range(_GAUSS_NEWTON_STEPS):
-        slopes = autodiff_jacobian(misfit, found).nan_to_num()
-        sizes = slopes.norm(dim=1).clamp(min=EPS)
-        found = found - matvec(torch.linalg.pinv(slopes / sizes[:, None]), misfit(found)) / sizes
-    if not smallest_margin(new, new.matrices(found.nan_to_num())) > -BOUNDARY:
-        found = start
-    if not misfit(found).abs().max() < _SAME_MOMENTS:
+        jacobian = autodiff_jacobian(misfit, new_theta).nan_to_num()
+        column_norms = jacobian.norm(dim=1).clamp(min=EPS)
+        new_theta = (
+            new_theta
+            - matvec(torch.linalg.pinv(jacobian / column_norms[:, None]), misfit(new_theta))
+            / column_norms
+        )
+    if not smallest_margin(new, new.matrices(new_theta.nan_to_num())) > -BOUNDARY:
+        new_theta = start
+    if not misfit(new_theta).abs().max() < _SAME_MOMENTS:
         warn(
             "This state is of a model whose groups were compared wrongly, through a factor's mean "
             "at both levels or a product's origin. It was loaded as the nearest right model; fit "
             "it again.",
             OptionWarning,
+            "stored_model_changed",
         )
-    return found[0]
+    return new_theta[0]
 
 
 def upgrade_unpickled_parameters(
     model: ModelState, spec: ModelSpec, options: Mapping[str, Any], bounds: bool
 ) -> None:
-    """For a pickle of format 2 or 3, which has no mark of its format."""
+    """Convert in place the Parameters of a pickle of format 2 or 3, which has no format mark."""
     stored = {name: x.detach() for name, x in model.named_parameters(recurse=False)}
     for name, value in _parameters_from_format_3(stored, spec, options, bounds).items():
         if name in stored:
@@ -179,31 +206,42 @@ def upgrade_unpickled_parameters(
 
 
 def upgrade_unpickled(model: ModelState, spec: ModelSpec, options: Mapping[str, Any]) -> None:
-    """Format 1 kept its description in buffers, and lacked two others."""
+    """Bring a module unpickled from format 1 up to date in place. Others are left alone.
+
+    Format 1 kept the masks, order and format in buffers, and lacked the buffers `_units_weight` and
+    `_categories`.
+    """
     buffers = dict(model.named_buffers(recurse=False))
     if "_format" not in buffers:
         return
-    like, items = buffers["_scale"], len(ModelParts(model).observation.categorical)
+    template = buffers["_scale"]
+    item_count = len(ModelParts(model).observation.categorical)
     stored = {name: x.detach() for name, x in model.named_parameters(recurse=False)} | buffers
     for name in [name for name in buffers if name.endswith(("_mask", "_format", "_order"))]:
         if not name.startswith("raw_"):  # Pruning has masks of its own.
             delattr(model, name)
-    model.register_buffer("_units_weight", like.new_ones(1))
-    if items:
-        model.register_buffer("_categories", buffers.get("_categories", like.new_empty(items, 0)))
-    with torch.inference_mode(like.is_inference()), torch.no_grad():
+    model.register_buffer("_units_weight", template.new_ones(1))
+    if item_count:
+        model.register_buffer(
+            "_categories", buffers.get("_categories", template.new_empty(item_count, 0))
+        )
+    with torch.inference_mode(template.is_inference()), torch.no_grad():
         for name, value in upgraded(stored, spec, options).items():
             if name not in ("_format", "_labels") and not name.endswith("_mask"):
                 getattr(model, name).copy_(value)
 
 
 def _same_moments(old: Structure, theta: Tensor, new: Structure) -> Tensor:
-    """θ for the new table. A mean that is now zero moves to the factors that it affected."""
-    m, layout = old.matrices(theta), new.layout
+    """The θ of the `new` model that implies the same moments as `old` does at `theta`.
+
+    A factor's intercept that is now fixed at zero moves along the paths to the factors it affected.
+    """
+    matrices = old.matrices(theta)
+    layout = new.layout
     zeroed = np.zeros((new.table.group_count, layout.r), bool)
-    rows = (layout.kind == INTERCEPT) & (layout.index == FIXED) & (old.layout.index >= 0)
-    zeroed[layout.group[rows], layout.first[rows] - layout.p] = True
+    is_zeroed_mean = (layout.kind == INTERCEPT) & (layout.index == FIXED) & (old.layout.index >= 0)
+    zeroed[layout.group[is_zeroed_mean], layout.first[is_zeroed_mean] - layout.p] = True
     for _ in range(int(zeroed.sum(1).max())):
-        moved = m.factor_intercepts * new.tensor(zeroed)
-        m.factor_intercepts.add_(matvec(m.paths.mT, moved) - moved)
-    return old.row_values(m)[new.tensor(layout.first_rows)]
+        moved = matrices.factor_intercepts * new.tensor(zeroed)
+        matrices.factor_intercepts.add_(matvec(matrices.paths.mT, moved) - moved)
+    return old.row_values(matrices)[new.tensor(layout.first_rows)]

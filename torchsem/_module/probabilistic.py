@@ -30,7 +30,8 @@ from torchsem._torch_state import is_opaque
 from torchsem._training.features import checked_clusters, chosen_groups, features, stacked
 from torchsem.errors import DataError, DataWarning, OptionError
 
-# From the joint distribution, that of the rows in the data's units, and the rows.
+# A function that gives answers for each row. It takes the joint distribution of rows and factors,
+# the rows' distribution in the data's units, and the rows.
 PerRow = Callable[[Joint, FactorNormal, Tensor], tuple[Tensor, ...]]
 
 
@@ -135,7 +136,8 @@ def intervene(model: ModelParts, values: Mapping[str, Any], theta: Any, group: A
 
 def _in_model_units(model: ModelParts, name: str, value: Any, group: Group) -> Tensor:
     """The value that an intervention gives a variable, if that variable can be set."""
-    structure, table = model.structure, model.structure.table
+    structure = model.structure
+    table = model.structure.table
     if name not in structure.layout.names:
         hint = suggestion(name, structure.layout.names)
         raise OptionError(f"The model has no variable {name!r}.{hint}")
@@ -233,12 +235,13 @@ def log_prob(model: ModelParts, x: Any, theta: Any, group: Any) -> Tensor:
 
 
 def _warn_of_offsets(residuals: Tensor) -> None:
-    """Training cannot move the mean of a model that has none, so an offset becomes variance."""
+    """Warn if the rows are off centre, which a model without means would learn as variance."""
     if are_off_centre(residuals):
         warn(
             "log_prob is being trained on rows whose mean is far from the model's, and this "
             "model cannot learn a mean. Build it with means=True, or centre the rows.",
             DataWarning,
+            "uncentred_rows",
         )
 
 

@@ -14,7 +14,8 @@ from torchsem._state.module import ModelParts, ModelState
 from torchsem._training.features import chosen_groups
 from torchsem.errors import DataWarning, OptionError
 
-_NOTABLE_ROUNDING = 1e-3  # In standard deviations of the factor.
+# A rounding error above this many standard deviations of the factor deserves a warning.
+_NOTABLE_ROUNDING = 1e-3
 
 
 class FactorScores(nn.Module):
@@ -36,7 +37,8 @@ class FactorScores(nn.Module):
         if not isinstance(model, ModelState):
             raise OptionError(f"model must be an SEMModule, not {type(model).__name__}.")
         check_choice("method", method, choices(LinearScoreMethod))
-        self.model, self.method = model, method
+        self.model = model
+        self.method = method
 
     def forward(self, x: Any, group: Any = None, *, cluster: Any = None) -> Any:
         """The scores (..., r) of rows (..., p). A NaN cell counts as missing."""
@@ -51,45 +53,62 @@ class FactorScores(nn.Module):
 
 
 def linear_encoder(model: ModelParts, method: str, group: Any) -> nn.Linear:
-    """The scores of complete rows are an affine function, which this reads off `score_rows`."""
-    table, device = model.structure.table, model.structure.device
+    """An `nn.Linear` that gives one group's factor scores for complete rows.
+
+    Those scores are affine in the row. So the bias is the value of `score_rows` at zero, and the
+    weight is its gradient.
+    """
+    table = model.structure.table
+    device = model.structure.device
     check_choice("method", method, choices(LinearScoreMethod))
     model.observation.require(capabilities.ENCODER)
-    place = chosen_groups(None, group, table.groups, None, device)
-    if not isinstance(place, int):
+    group_index = chosen_groups(None, group, table.groups, None, device)
+    if not isinstance(group_index, int):
         raise OptionError("An encoder serves one group, so group= must be one label.")
-    count, width = len(model.observation.scored_factors), len(table.columns)
-    with computing(width, device), torch.enable_grad():
+    factor_count = len(model.observation.scored_factors)
+    column_count = len(table.columns)
+    with computing(column_count, device), torch.enable_grad():
         # Each factor gets a row of its own, so that one backward pass gives all their weights.
-        rows = torch.zeros(count, width, dtype=working_dtype(device), device=device)
-        labels = [table.groups[place]] * count if table.groups else None
+        rows = torch.zeros(factor_count, column_count, dtype=working_dtype(device), device=device)
+        labels = [table.groups[group_index]] * factor_count if table.groups else None
         model.coding.check_column_order(rows)
         bias = score_rows(model, rows.requires_grad_(), method, labels, None, 0).diagonal()
         (weight,) = torch.autograd.grad(bias.sum(), rows)
-    if blank := [
-        name for name, x in zip(model.observation.scored_factors, bias, strict=True) if x.isnan()
+    if unscored := [
+        name
+        for name, score in zip(model.observation.scored_factors, bias, strict=True)
+        if score.isnan()
     ]:
-        raise OptionError(f"{listing(blank)} has no {method} scores, so there is no encoder.")
+        raise OptionError(f"{listing(unscored)} has no {method} scores, so there is no encoder.")
     dtype = model.store.answer_dtype
-    with computing(width, device):
-        layer = nn.utils.skip_init(nn.Linear, width, count, device=device, dtype=dtype)
+    with computing(column_count, device):
+        layer = nn.utils.skip_init(
+            nn.Linear, column_count, factor_count, device=device, dtype=dtype
+        )
         layer.weight.copy_(weight)
         layer.bias.copy_(bias)
-        _warn_of_rounding(model, place, weight, dtype)
+        _warn_of_rounding(model, group_index, weight, dtype)
     return layer
 
 
 def _warn_of_rounding(model: ModelParts, group: int, weight: Tensor, dtype: torch.dtype) -> None:
-    """A linear layer subtracts the means after its product, so large means cost digits."""
-    table, m = model.structure.table, model.store.matrices()
+    """Warn if a linear layer with this `weight` would lose notable accuracy in `dtype`.
+
+    The layer subtracts the means after its product, so large means cost digits.
+    """
+    table = model.structure.table
+    matrices = model.store.matrices()
     center, scale = model.coding.units(group)
-    means = center + scale * m.means[group] if table.means else center
+    means = center + scale * matrices.means[group] if table.means else center
     columns = [table.observed.index(name) for name in table.columns]
     factors = [table.factors.index(name) for name in model.observation.scored_factors]
     rounding = torch.finfo(dtype).eps * (weight.abs() @ means[columns].abs())
-    if (rounding > _NOTABLE_ROUNDING * m.factor_cov[group].diagonal()[factors].sqrt()).any():
+    if (rounding > _NOTABLE_ROUNDING * matrices.factor_cov[group].diagonal()[factors].sqrt()).any():
         warn(
             f"The data lie so far from 0 that a linear layer in {dtype} rounds the scores by about "
             f"{float(rounding.max()):.1g}. Centre the data before the fit.",
             DataWarning,
+            "encoder_rounding",
+            dtype=str(dtype),
+            rounding_error=float(rounding.max()),
         )

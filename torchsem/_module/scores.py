@@ -1,4 +1,8 @@
-"""Factor scores for rows in the data's units."""
+"""Factor scores for rows in the data's units, by regression, Bartlett's method or MDSEM.
+
+This file reads the rows, sorts them into groups and converts their units. The observation model
+computes the first two kinds of score. Those of matrix decomposition SEM (MDSEM) are computed here.
+"""
 
 import math
 from collections.abc import Mapping, Sequence, Sized
@@ -35,73 +39,86 @@ _OPERATIONS = {
 
 @torch.no_grad()
 def _decomposition_scores(
-    structure: Structure, m: Matrices, group: int, rows: Tensor, seed: int
+    structure: Structure, matrices: Matrices, group: int, rows: Tensor, seed: int
 ) -> Tensor:
-    """F = F̃T(I − B)⁻¹, from the best score matrix Z = [F̃, U] of these rows."""
-    check_decomposable(structure, m)
+    """The MDSEM factor scores F = F̃T(I − B)⁻¹ of one group's complete rows, (n, factors).
+
+    F̃ is the first r columns, one for each factor, of the orthonormal score matrix that fits these
+    rows best. TᵀT is the disturbances' covariance, and B holds the paths. Any factor means are
+    added.
+    """
+    check_decomposable(structure, matrices)
     if rows.isnan().any():
         raise DataError(
             'Matrix-decomposition scores need complete rows; "regression" scores do not.'
         )
-    block, generator = block_matrix(structure, m)[group], seeded(seed)
+    block = block_matrix(structure, matrices)[group]
+    generator = seeded(seed)
     whitened = optimal_scores(centre(rows)[0], block, generator)[:, : structure.r]
-    scores = whitened @ triangular_root(m.disturbance_cov[group]).mT @ m.effects[group]
+    scores = (
+        whitened @ triangular_root(matrices.disturbance_cov[group]).mT @ matrices.effects[group]
+    )
     if structure.has_means:
-        scores = scores + m.factor_means[group]
+        scores = scores + matrices.factor_means[group]
     return scores[:, : len(structure.table.factors)]
 
 
 def score_rows(
     model: ModelParts, data: Any, method: str, group: Any, cluster: Any, seed: int
 ) -> Any:
-    """`SEMModule.scores`: a tensor (..., factors) for a tensor, and a table for a table."""
-    structure, table, observation = model.structure, model.structure.table, model.observation
+    """The work of `SEMModule.scores`: a tensor (..., factors), or a DataFrame for a table."""
+    structure = model.structure
+    table = model.structure.table
+    observation = model.observation
     check_choice("method", method, choices(ScoreMethod))
     if not table.factors:
         raise OptionError("The model has no factors to score.")
     observation.require(_OPERATIONS[method])
     if seed and method != "mdsem":
         warn_unused(f"seed={seed}", 'only method="mdsem" draws random numbers')
-    x = features(model, model.coding.in_fitted_codes(data))
-    rows = observation.variables_to_score(x.flatten(0, -2).to(working_dtype(x.device)))
+    columns = features(model, model.coding.in_fitted_codes(data))
+    rows = observation.variables_to_score(columns.flatten(0, -2).to(working_dtype(columns.device)))
     model.coding.check_centring(rows)
     clusters = read_clusters(data, cluster, rows.shape[0], rows.device)
     clusters = checked_clusters(observation, clusters, "scores")
-    membership = _group_of_each_row(table, data, group, x)
-    m = model.hooked_matrices()[0]
+    membership = _group_of_each_row(table, data, group, columns)
+    matrices = model.hooked_matrices()[0]
 
-    def in_group(g: int, chosen: Tensor | slice) -> Tensor:
+    def scores_in_group(g: int, selection: Tensor | slice) -> Tensor:
         center, scale = model.coding.units(g)
-        standardised = (rows[chosen] - center) / scale
+        standardised = (rows[selection] - center) / scale
         if method == "mdsem":
-            return _decomposition_scores(structure, m, g, standardised, seed)
+            return _decomposition_scores(structure, matrices, g, standardised, seed)
         context = RowContext(
-            None if clusters is None else clusters[chosen], model.coding.categories(g)
+            None if clusters is None else clusters[selection], model.coding.categories(g)
         )
-        return observation.factor_scores(structure, m, g, standardised, method, context)
+        return observation.factor_scores(structure, matrices, g, standardised, method, context)
 
-    with full_precision(x.device):
+    with full_precision(columns.device):
         if isinstance(membership, int):
-            scores = in_group(membership, slice(None))
+            scores = scores_in_group(membership, slice(None))
         else:
             scores = rows.new_full((rows.shape[0], len(table.factors)), torch.nan)
             for g in range(table.group_count):
-                chosen = membership == g
-                if is_opaque(x):  # A trace cannot select rows, so each group scores them all.
-                    scores = torch.where(chosen.unsqueeze(1), in_group(g, slice(None)), scores)
-                elif chosen.any():
-                    scores[chosen] = in_group(g, chosen)
+                selection = membership == g
+                if is_opaque(columns):  # A trace cannot select rows, so each group scores them all.
+                    scores = torch.where(
+                        selection.unsqueeze(1), scores_in_group(g, slice(None)), scores
+                    )
+                elif selection.any():
+                    scores[selection] = scores_in_group(g, selection)
     if observation.scored_factors != table.factors:
         scores = scores[:, [table.factors.index(name) for name in observation.scored_factors]]
-    if method == "bartlett" and not is_opaque(x) and len(scores):
+    if method == "bartlett" and not is_opaque(columns) and len(scores):
         _warn_of_unmeasured(observation.scored_factors, scores)
-    return _as_given(model, data, x, scores)
+    return _in_form_of_data(model, data, columns, scores)
 
 
 def _group_of_each_row(table: ParameterTable, data: Any, group: Any, x: Tensor) -> int | Tensor:
-    """One group for all rows, or each row's after `x` is flattened, with −1 for a missing label.
+    """The group index that all rows share, or each row's once `x` is flattened to (rows, p).
 
-    With leading dimensions, a vector may also give the labels that all the batches share.
+    A missing label gives −1. If `x` has leading batch dimensions, `group` may also be one vector of
+    labels that all the batches share.
     """
     if table.groups and (isinstance(group, str) or not _is_vector(group)):
         names = getattr(data, "columns", data if isinstance(data, Mapping) else ())
@@ -121,16 +138,23 @@ def _is_vector(labels: Any) -> bool:
 
 
 def _warn_of_unmeasured(factors: Sequence[str], bartlett_scores: Tensor) -> None:
+    """Warn of factors whose Bartlett scores are NaN in every row."""
     is_blank = bartlett_scores.isnan().all(0).tolist()
     if names := [name for name, blank in zip(factors, is_blank, strict=True) if blank]:
         warn(
             f"{listing(names)} has no indicators of its own here, so its Bartlett scores are NaN.",
             DataWarning,
+            "no_bartlett_scores",
+            factors=names,
         )
 
 
-def _as_given(model: ModelParts, data: Any, x: Tensor, scores: Tensor) -> Any:
-    """A table for a table. It cannot carry a gradient, so columns that need one get a tensor."""
+def _in_form_of_data(model: ModelParts, data: Any, x: Tensor, scores: Tensor) -> Any:
+    """The scores as a DataFrame if `data` is a table, and otherwise as a tensor.
+
+    `x` is `data` as a tensor. A DataFrame cannot carry a gradient, so a table whose columns need
+    one gets a tensor too.
+    """
     names = list(model.observation.scored_factors)
     if is_opaque(x) or x.requires_grad or x.ndim > 2 or (frame := as_frame(data)) is None:
         scores = scores.view(*x.shape[:-1], len(names))

@@ -84,7 +84,8 @@ class SEMModule(ModelState):
             `int_ov_free`, `int_lv_free`, `auto_fix_first`, `auto_fix_single`, `auto_var`,
             `auto_cov_lv_x`, `auto_cov_y`, `auto_th`, `auto_delta`, `rotation`, `rotation_args`
             and `rotation_se`. The defaults are those of lavaan's `sem()`, except that `fixed_x`
-            and `conditional_x` are False, and `rotation_se` is "delta".
+            and `conditional_x` are False, and `rotation_se` is "delta". `effect_coding_once` is
+            not lavaan's: it effect-codes what `group_equal` constrains in the first group alone.
 
     Examples:
         >>> from torchsem.datasets import PAPER_MODEL, holzinger_swineford
@@ -208,18 +209,24 @@ class SEMModule(ModelState):
             cov, n, mean: Sample moments in place of data, used as given. With groups, one of
                 each for every group. If the model has no means, `mean` only says how `scores`
                 and `log_prob` centre new rows.
-            estimator: "bw", "bw_scaled", "ml", "gls", "uls", "dwls", "mdsem_alpha", a subclass
-                of `Discrepancy`, or a function `(sample_cov, implied_cov) -> loss`.
+            estimator: "bw" (Bures-Wasserstein), "bw_scaled", "ml", "gls", "uls", "dwls",
+                "mdsem_alpha", a subclass of `Discrepancy`, or a function
+                `(sample_cov, implied_cov) -> loss`.
             solver: "lbfgs", or "alternating" over the score matrix.
             standardize: Replace each column by its z-score first.
             se: "sandwich", "sandwich_sample", "huber_white", "normal", "normal_sample",
                 "observed", "naive", "bootstrap" or None. "auto" is "normal" for ML, GLS or `cov`,
                 and otherwise "sandwich". With weights or clusters, ML and GLS get "huber_white".
                 With over 1,000 parameters, "auto" may put them off until they are first read.
+                "sandwich" is robust to non-normality but assumes a correct model, and "huber_white"
+                assumes neither. "normal" and "observed" assume normality, and "naive" an efficient
+                estimator. The "_sample" forms are evaluated at the sample's moments, not at Σ(θ).
             missing: "listwise", "two_stage", for ML "fiml", or for ordered items "pairwise".
             group: The column, or a vector, that assigns rows to the model's groups.
             warm_start: Start from the module's values, not from the data.
-            alpha: The weight of the structural term in "mdsem_alpha".
+            alpha: The weight, at least 0, of the structural term ‖F − FB‖² in the loss of
+                "mdsem_alpha", where F holds the factor scores. That estimator needs it, and no
+                other takes it.
             scores: Make the alternating solver work on the rows, and keep `score_matrix`.
             bootstrap: The number of resamples for se="bootstrap"; 1,000 by default.
             seed: For the resamples and for the score matrix.
@@ -294,7 +301,7 @@ class SEMModule(ModelState):
         errors and tests after selection are not valid.**
 
         Args:
-            penalize: Free parameters, as model text such as "f1 =~ x4 + x5" or as labels.
+            penalize: Free parameters, as model syntax such as "f1 =~ x4 + x5" or as labels.
             penalty: "lasso" or "mcp", which give exact zeros, or "ridge".
             strengths: How many, or their values. A lasso's strength is about how far it
                 shrinks a standardised parameter.
