@@ -1,1 +1,1 @@
-"""What a fit returns: tables, the summary and pictures."""
+"""What a fit returns: the result classes, and their tables, summaries, reports and pictures."""

@@ -1,4 +1,4 @@
-"""`BatchResult`: many independent fits."""
+"""`BatchResult`: independent fits of one model, with q free parameters, to B data sets."""
 
 import operator
 from collections import Counter
@@ -23,12 +23,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BatchResult:
-    """What `SEMModule.fit_batch` returns. `batch[i]` is member i as a full `SEMResult`.
+    """What `SEMModule.fit_batch` returns. `batch[i]` is the full `SEMResult` of data set i.
 
     Attributes:
-        theta: (B, q). NaN for a member whose data could not be used.
-        loss, converged, iterations: (B,).
-        status: One for each member, as in `SEMResult`, or "invalid_data".
+        theta: The estimates, (B, q), for B data sets and q free parameters. NaN for a data set
+            that could not be used.
+        loss, converged, iterations: One value for each data set, (B,), as in `SEMResult`.
+        status: One for each data set, as in `SEMResult`, or "invalid_data".
     """
 
     theta: Tensor
@@ -38,7 +39,7 @@ class BatchResult:
     status: tuple[str, ...]
     _structure: Structure
     _uncertainty: Uncertainty
-    _member: Callable[[int], FitRecord]
+    _member: Callable[[int], FitRecord]  # builds the record of the data set with this index
     _origin: Origin
 
     @property
@@ -53,16 +54,16 @@ class BatchResult:
 
     @property
     def vcov(self) -> Tensor | None:
-        """(B, q, q), or None with `se=None`."""
+        """The covariance matrices of `theta`, (B, q, q), or None with `se=None`."""
         vcov = self._uncertainty.vcov
         return None if vcov is None else vcov.clone()
 
     def estimates(self, scale: Scale = "raw", *, level: float = 0.95) -> "DataFrame":
-        """Every member's table of estimates, stacked, with a `member` column."""
+        """All the tables of estimates, stacked. The column `member` is the data set's index."""
         with computing(self._structure.p, self.theta.device):
-            found = tables.estimates(self._structure, self._uncertainty, scale, level, "auto")
-        found.insert(0, "member", found.index // (len(found) // len(self)))
-        return found
+            stacked = tables.estimates(self._structure, self._uncertainty, scale, level, "auto")
+        stacked.insert(0, "member", stacked.index // (len(stacked) // len(self)))
+        return stacked
 
     def __len__(self) -> int:
         return len(self.status)

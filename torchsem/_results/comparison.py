@@ -1,4 +1,4 @@
-"""`compare`: a test between two results."""
+"""`compare`: the chi-square difference test between the fits of two nested models."""
 
 from dataclasses import replace
 
@@ -16,7 +16,8 @@ def compare(
 ) -> ChiSquareTest:
     """Test the more restricted of two nested fits against the other, in either order.
 
-    Two pooled results are compared in each imputation, and the tests are pooled by D2.
+    Two pooled results are compared in each imputation, and the tests are pooled by D2
+    (Li, Meng, Raghunathan and Rubin, 1991).
 
     Args:
         scaled: By default the test is of the same kind as `test()`: the residual test for BW,
@@ -32,7 +33,8 @@ def compare(
     if isinstance(a, PooledResult) and isinstance(b, PooledResult):
         if len(a.results) != len(b.results):
             raise OptionError("The two pooled results must come from the same imputations.")
-        return d2_test([compare(*x, scaled=scaled) for x in zip(a.results, b.results, strict=True)])
+        pairs = zip(a.results, b.results, strict=True)
+        return d2_test([compare(*pair, scaled=scaled) for pair in pairs])
     if not (isinstance(a, SEMResult) and isinstance(b, SEMResult)):
         kinds = " and ".join(type(result).__name__ for result in (a, b))
         raise OptionError(f"compare takes two results of fit, or two of pool, not {kinds}.")
@@ -41,14 +43,21 @@ def compare(
         record.require_regular("difference test")
     fits = [record.fitted for record in records]
     with records[0].computing():
-        defaults = {record.default_test for record in records}
-        if scaled is None and "residual" in defaults:
+        default_tests = {record.default_test for record in records}
+        if scaled is None and "residual" in default_tests:
             test = residual_difference_test(*fits)
         else:
-            is_scaled = defaults != {"chisq"} if scaled is None else bool(scaled)
-            tests = {x.default_test if x.chosen_test == "auto" else x.chosen_test for x in records}
+            is_scaled = default_tests != {"chisq"} if scaled is None else bool(scaled)
+            tests = {
+                record.default_test if record.chosen_test == "auto" else record.chosen_test
+                for record in records
+            }
             test = difference_test(fits[0], fits[1], is_scaled, tests == {"scaled_shifted"})
     if any(note.flag == "boundary" for record in records for note in record.remarks):
-        warn("A solution is on a bound, so the difference may not be chi-square.", BoundaryWarning)
+        warn(
+            "A solution is on a bound, so the difference may not be chi-square.",
+            BoundaryWarning,
+            "comparison_on_boundary",
+        )
     larger, restricted = sorted(fits, key=lambda fit: fit.structure.table.df)
     return replace(test, note=larger.observation.note_on_comparison(restricted.structure.table))

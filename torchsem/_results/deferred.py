@@ -1,4 +1,8 @@
-"""The part of a result that needs matrices in θ, which for a wide model waits to be asked for."""
+"""Standard errors that are computed when they are first read.
+
+They need q × q matrices, for q free parameters. A wide model (`Structure.is_wide`) has so many
+parameters that it is fitted without such matrices, so its result puts that work off.
+"""
 
 from collections.abc import Callable
 
@@ -10,25 +14,33 @@ Inference = tuple[Uncertainty, tuple[Note, ...]]
 
 
 class Deferred:
-    """Standard errors, with the notes from them and from the checks that go with them."""
+    """A fit's standard errors, with the notes from them and from the identification check.
+
+    Args:
+        inference: The uncertainty and its notes, or a function that computes them.
+        until_then: A note to show for as long as that function has not been called.
+    """
 
     def __init__(
         self, inference: Inference | Callable[[], Inference], until_then: Note | None = None
     ) -> None:
-        self._inference, self._until_then = inference, until_then
+        self._inference = inference
+        self._until_then = until_then
 
     @property
     def is_pending(self) -> bool:
+        """Whether the standard errors have yet to be computed."""
         return callable(self._inference)
 
     @property
     def notes(self) -> tuple[Note, ...]:
-        """Those known so far."""
+        """The notes known so far. Reading them computes nothing."""
         if callable(self._inference):
             return () if self._until_then is None else (self._until_then,)
         return self._inference[1]
 
     def uncertainty(self) -> Uncertainty:
+        """The estimates' uncertainty. If it is pending, compute it and give its warnings."""
         if callable(self._inference):
             with status_line(lambda: "Computing standard errors", None):
                 self._inference = self._inference()

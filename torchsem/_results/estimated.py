@@ -1,4 +1,8 @@
-"""The tables that follow from estimates and their uncertainty, for one fit or for pooled ones."""
+"""`Estimated`: the methods that `SEMResult` and `PooledResult` share.
+
+They need only the model, the estimates θ and their uncertainty. Σ is the covariance matrix of the
+observed variables that the model implies.
+"""
 
 import contextlib
 from abc import abstractmethod
@@ -22,32 +26,38 @@ from torchsem._results.reports.reporting import Reporting
 from torchsem._runtime import computing
 from torchsem._spec.table import FIXED, ParameterTable
 from torchsem._structure.structure import Structure
+from torchsem._wording import option
 from torchsem.errors import OptionError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_USUAL_POINTS = (-1, 0, 1)
-_PLOTTED_DEVIATIONS = 2  # They hold 95% of a normal predictor.
+_USUAL_POINTS = (-1, 0, 1)  # Simple slopes are taken so many deviations from the moderator's mean.
+_PLOTTED_DEVIATIONS = 2  # ±2 standard deviations hold 95% of a normal predictor.
 
 
 def remark_lines(notes: Iterable[Note]) -> list[str]:
-    return [f"{'Warning' if x.category else 'Note'}: {x.message}" for x in notes]
+    """The notes as a summary prints them, each after "Warning:" or "Note:"."""
+    return [f"{'Warning' if note.category else 'Note'}: {note.message}" for note in notes]
 
 
 class Estimated(Reporting):
+    """A result that still holds its fits, and so can compute tables at any confidence level."""
+
     @property
     @abstractmethod
     def _fits(self) -> Sequence[Fitted]:
-        """One, or one for each imputation."""
+        """The one fit, or the fit to each imputation."""
 
     @property
     @abstractmethod
-    def _remarks(self) -> Sequence[Note]: ...
+    def _remarks(self) -> Sequence[Note]:
+        """The notes from which the status follows."""
 
     @property
     @abstractmethod
-    def _uncertainty(self) -> Uncertainty: ...
+    def _uncertainty(self) -> Uncertainty:
+        """The estimates with their sampling distribution."""
 
     @property
     def _structure(self) -> Structure:
@@ -59,6 +69,7 @@ class Estimated(Reporting):
 
     @property
     def _constants(self) -> Constants | None:
+        """The variables that were left out of the fit because they are constant, if any."""
         return self._fits[0].sample.constants
 
     @property
@@ -73,12 +84,12 @@ class Estimated(Reporting):
 
     @property
     def df(self) -> int:
-        """Moments less free parameters."""
+        """The degrees of freedom: the number of moments less the number of free parameters."""
         return self._table.df
 
     @property
     def observed(self) -> tuple[str, ...]:
-        """The names of Σ's rows."""
+        """The observed variables' names, in the order of the rows of `implied_cov`."""
         return (self._constants.whole if self._constants else self._table).observed
 
     def _computing(self) -> contextlib.AbstractContextManager[None]:
@@ -120,14 +131,17 @@ class Estimated(Reporting):
     def _moderation(
         self, predictor: str, moderator: str, at: Any, values: Any, hold: Any
     ) -> Moderation:
+        """Check the arguments of `simple_slopes`, and describe the interaction that they name."""
         if at is not None and values is not None:
             raise OptionError("Give at= in standard deviations or values= in raw units, not both.")
         if not isinstance(hold, Mapping | None):
             raise OptionError('hold= takes a dict of names and values, such as {"w": 0}.')
         self._fits[0].observation.require(capabilities.SIMPLE_SLOPES)
         if self._fits[0].sample.units is not None:
-            raise OptionError("Simple slopes cannot be combined with standardize=True.")
-        points = next(x for x in (values, at, _USUAL_POINTS) if x is not None)
+            raise OptionError(
+                f"Simple slopes cannot be combined with {option('standardize', True)}."
+            )
+        points = next(given for given in (values, at, _USUAL_POINTS) if given is not None)
         points = tuple(points) if isinstance(points, Iterable) else (points,)
         means = torch.cat([fit.sample.centers for fit in self._fits])
         return Moderation(
@@ -163,8 +177,10 @@ class Estimated(Reporting):
                 as w in `x:w`. By default each is held at its mean. The table has a column for each.
         """
         with self._computing():
-            model = self._moderation(predictor, moderator, at, values, hold)
-            return tables.simple_slopes(self._structure, self._uncertainty, model, scale, level)
+            moderation = self._moderation(predictor, moderator, at, values, hold)
+            return tables.simple_slopes(
+                self._structure, self._uncertainty, moderation, scale, level
+            )
 
     def plot_slopes(
         self,
@@ -178,23 +194,32 @@ class Estimated(Reporting):
         ax: Any = None,
     ) -> Any:
         """The lines of `simple_slopes`, in a panel for each outcome. Returns the Figure."""
-        theta, groups = self._uncertainty.theta, self._table.groups
+        theta = self._uncertainty.theta
+        groups = self._table.groups
         with self._computing():
-            model = self._moderation(predictor, moderator, at, values, hold)
+            moderation = self._moderation(predictor, moderator, at, values, hold)
             steps = torch.linspace(-1, 1, 41, dtype=theta.dtype, device=theta.device)
             steps = steps * _PLOTTED_DEVIATIONS
             panels = {}
-            for each in model.equations:
-                title = f"{each.outcome} [{groups[each.group]}]" if groups else each.outcome
-                panels[title] = model.curves(theta, each, steps, scale).cpu().numpy()
-        places = (f"at {x:+g} SD" if x else "at its mean" for x in model.points)
-        places = places if values is None else (f"= {x:g}" for x in model.points)
-        legend = [f"{moderator} {place}" for place in places]
+            for equation in moderation.equations:
+                title = (
+                    f"{equation.outcome} [{groups[equation.group]}]" if groups else equation.outcome
+                )
+                panels[title] = moderation.curves(theta, equation, steps, scale).cpu().numpy()
+        point_labels = (
+            f"at {point:+g} SD" if point else "at its mean" for point in moderation.points
+        )
+        point_labels = (
+            point_labels if values is None else (f"= {point:g}" for point in moderation.points)
+        )
+        legend = [f"{moderator} {label}" for label in point_labels]
         return slopes_plot(steps.cpu().numpy(), panels, legend, predictor, ax)
 
     @cached_property
     def _outline(self) -> Outline:
-        structure, table = self._structure, self._table
+        structure = self._structure
+        table = self._table
+        # The table of estimates lists the parameters, then the definitions, then constant rows.
         fixed = [row.index == FIXED for row in table.rows if table.is_shown(*row[:3])]
         fixed += [False] * len(table.definitions)
         fixed += [True] * len(tables.constant_rows(table))
@@ -207,5 +232,7 @@ class Estimated(Reporting):
             blocks = {table.factors: table.observed}
         hidden = self._fits[0].observation.hidden_variables
         observed = [name for name in table.observed if name not in hidden]
-        between = sorted(x for x in (*table.observed, *table.factors) if table.level_of(x) == 2)
+        between = sorted(
+            name for name in (*table.observed, *table.factors) if table.level_of(name) == 2
+        )
         return Outline(observed, table.factors, table.groups, fixed, list(blocks.items()), between)

@@ -1,4 +1,8 @@
-"""`FitRecord`: one fit as the package sees it. An `SEMResult` holds one, and shows it to users."""
+"""`FitRecord`: one fit as the package sees it. An `SEMResult` holds one, and shows it to users.
+
+θ is the vector of q free parameters. A wide model (`Structure.is_wide`) has so many that it is
+fitted without any q × q matrix, and what needs one, such as standard errors, waits to be read.
+"""
 
 import contextlib
 import math
@@ -28,6 +32,7 @@ from torchsem._results.deferred import Deferred
 from torchsem._results.origin import Origin
 from torchsem._runtime import computing
 from torchsem._solvers.solution import History
+from torchsem._wording import option
 from torchsem.errors import OptionError, OptionWarning, SEMError, SizeError
 
 
@@ -44,19 +49,20 @@ class FitRecord:
     se_method: str | None
     remarks: tuple[Note, ...]  # the notes that were known when the fit returned
     deferred: Deferred  # the standard errors, which for a wide model wait until they are read
-    why_no_theory: str | None  # If it has no tests, how the sentence that refuses one begins.
+    why_no_theory: str | None  # For a fit without tests, how the message that refuses one begins.
     chosen_test: str  # the argument `test` of the fit
-    bollen_stine: Callable[[int, int], ChiSquareTest]  # of a number of resamples and a seed
+    bollen_stine: Callable[[int, int], ChiSquareTest]  # takes a number of resamples and a seed
     resamples: int
     seed: int
     history: History | None
     score_matrix: Tensor | None
     embedding: Embedding | None  # If θ is reported as part of a larger model's.
-    model: Any = None  # the module, where the user never had it in hand
+    model: Any = None  # the `SEMModule`, if a lavaan call or the command line built it
     origin: Origin = field(default_factory=Origin)
-    lavaan_version: str = "0.6"  # Whose definitions the fit indices follow.
+    lavaan_version: str = "0.6"  # the version whose definitions the fit indices follow
 
     def computing(self) -> contextlib.AbstractContextManager[None]:
+        """The context in which to compute anything further about this fit."""
         return computing(self.fitted.structure.p, self.fitted.structure.device)
 
     # Standard errors.
@@ -71,25 +77,25 @@ class FitRecord:
 
     @property
     def is_brief(self) -> bool:
-        """Whether it is reported without errors or tests, as a wide exploratory fit is at first."""
+        """Whether to omit standard errors and tests, as a wide exploratory fit does at first."""
         return self.deferred.is_pending and self.fitted.structure.is_exploratory
 
     def without_errors(self) -> "FitRecord":
         """The same fit with no standard errors, so that showing it does not compute them."""
-        none = Deferred((Uncertainty(self.fitted.theta, None), ()))
-        return replace(self, se_method=None, deferred=none)
+        no_errors = Deferred((Uncertainty(self.fitted.theta, None), ()))
+        return replace(self, se_method=None, deferred=no_errors)
 
     # Notes.
 
     def with_notes(self, notes: Iterable[Note]) -> "FitRecord":
-        """The record with those of the notes that it does not have yet."""
+        """A copy of the record with the notes added, except for messages that it already has."""
         known = {note.message for note in self.known_notes}
         added = {note.message: note for note in notes if note.message not in known}
         return replace(self, remarks=(*self.remarks, *added.values()))
 
     @property
     def known_notes(self) -> tuple[Note, ...]:
-        """The notes that cost nothing further: `remarks`, and those of any computed errors."""
+        """The notes that need no computing: `remarks`, and those of `deferred` so far."""
         return (*self.remarks, *self.deferred.notes)
 
     @property
@@ -112,6 +118,7 @@ class FitRecord:
 
     @cached_property
     def _notes_on_few_rows(self) -> tuple[Note, ...]:
+        """Notes that the sample is too small to trust the estimates or the chi-square test."""
         if (test := self._test_for_cautions) is None:
             return ()
         with self.computing():
@@ -137,6 +144,7 @@ class FitRecord:
         return self.why_no_theory is None
 
     def require_theory(self, what: str) -> None:
+        """Raise OptionError, saying that there is no `what`, unless `has_theory`."""
         if not self.has_theory:
             raise OptionError(f"{self.why_no_theory} {what}.")
 
@@ -150,6 +158,7 @@ class FitRecord:
         return self.converged and all(note.flag != "not_identified" for note in self.known_notes)
 
     def require_regular(self, what: str) -> None:
+        """Raise OptionError, saying that there is no `what`, unless tests are valid here."""
         self.require_theory(what)
         if not self.is_regular:
             raise OptionError(f"A fit with the status {self.status!r} has no {what}.")
@@ -171,11 +180,13 @@ class FitRecord:
     def test(
         self, method: str = "auto", bootstrap: int | None = None, seed: int | None = None
     ) -> ChiSquareTest:
-        """`SEMResult.test`."""
+        """The test of exact fit. `SEMResult.test` describes the arguments."""
         self.require_theory("test of fit")
         method = self.chosen_test if method == "auto" else method
         if method != "bollen_stine" and (bootstrap, seed) != (None, None):
-            warn_unused("bootstrap= or seed=", 'only "bollen_stine" draws resamples')
+            warn_unused(
+                f"{option('bootstrap')} or {option('seed')}", 'only "bollen_stine" draws resamples'
+            )
         with self.computing():
             if method == "bollen_stine":
                 resamples = self.resamples if bootstrap is None else bootstrap
@@ -187,15 +198,16 @@ class FitRecord:
 
     @cached_property
     def indices(self) -> dict[str, float]:
-        """`SEMResult.fit_indices`."""
+        """The fit indices by name, as `SEMResult.fit_indices` returns them."""
         with self.computing():
-            fit, test = self.fitted, self.test_for_indices
+            fit = self.fitted
+            test = self.test_for_indices
             try:
                 indices = fit_indices(fit, test) if self.has_theory else plain_indices(fit)
             except SizeError as error:
                 if not fit.structure.is_wide:
                     raise
-                warn(f"There are no robust indices. {error}", OptionWarning)
+                warn(f"There are no robust indices. {error}", OptionWarning, "no_robust_indices")
                 indices = plain_indices(fit)
             if self.lavaan_version == "0.7":
                 indices = as_in_lavaan_07(indices, fit, self.chosen_test)
@@ -204,6 +216,6 @@ class FitRecord:
         return indices
 
     def plain_indices(self) -> dict[str, float]:
-        """The indices that need no matrix in θ, and so are quick for a wide model."""
+        """The indices that need no q × q matrix, and so are quick for a wide model."""
         with self.computing():
             return plain_indices(self.fitted)

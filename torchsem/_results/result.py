@@ -1,4 +1,9 @@
-"""`SEMResult`: one fit. It cannot be changed, and computes its extras when they are asked for."""
+"""`SEMResult`: the public, read-only view of one fit, whose `FitRecord` holds the numbers.
+
+θ is the vector of free parameters and θ̂ its estimate. Σ(θ) and μ(θ) are the covariance matrix and
+the means that the model implies. BW is the Bures-Wasserstein estimator. Inside the package, tensors
+start with the axes (data set, group), and a result has just one data set.
+"""
 
 import os
 from collections.abc import Sequence
@@ -10,9 +15,7 @@ from torch import Tensor
 from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.hypotheses.comparison import wald_test
-from torchsem._inference.hypotheses.of_fit import (
-    ChiSquareTest,
-)
+from torchsem._inference.hypotheses.of_fit import ChiSquareTest
 from torchsem._inference.hypotheses.score_tests import (
     constraint_score_tests,
     equality_score_tests,
@@ -47,7 +50,7 @@ class SEMResult(Estimated):
 
     @property
     def loss(self) -> float:
-        """The estimator's discrepancy at the solution; d² for BW.
+        """The estimator's discrepancy at the solution; for BW, the squared distance d².
 
         This is a number, whereas `SEMModule.loss` is a method that takes a batch.
         """
@@ -105,9 +108,11 @@ class SEMResult(Estimated):
         return self._record.known_notes
 
     def _by_group(self, tensor: Tensor) -> Tensor:
+        """A copy of a (1, G, ...) tensor without its first axis, or both if there are no groups."""
         return (tensor[0] if self._table.groups else tensor[0, 0]).clone()
 
     def _by_parameter(self, tensor: Tensor) -> Tensor:
+        """A copy of a tensor whose last axis runs over θ, laid out as `parameter_names` is."""
         return (
             self._record.embedding.by_parameter(tensor)
             if self._record.embedding
@@ -121,7 +126,7 @@ class SEMResult(Estimated):
 
     @property
     def diagnostics(self) -> tuple[Note, ...]:
-        """The same as `Note` objects, each with a `code` and `values` for programs to read."""
+        """The notes as `Note` objects, each with a `code` and `values` for programs to read."""
         return self._record.notes
 
     @property
@@ -150,16 +155,18 @@ class SEMResult(Estimated):
 
     @property
     def implied_cov(self) -> Tensor:
-        """Σ(θ̂): (p, p), or (G, p, p) with groups."""
-        cov, constants = self._fit.implied.cov, self._constants
+        """The implied covariance matrix Σ(θ̂): (p, p), or (G, p, p) with groups."""
+        cov = self._fit.implied.cov
+        constants = self._constants
         return self._by_group(constants.cov(cov, constants.uniqueness) if constants else cov)
 
     @property
     def implied_mean(self) -> Tensor | None:
-        """μ(θ̂), or None without a mean structure."""
+        """The implied means μ(θ̂), or None without a mean structure."""
         if not self._table.means:
             return None
-        means, constants = self._fit.matrices.means, self._constants
+        means = self._fit.matrices.means
+        constants = self._constants
         return self._by_group(constants.by_variable(means, constants.means) if constants else means)
 
     @property
@@ -185,7 +192,7 @@ class SEMResult(Estimated):
 
     @property
     def score_matrix(self) -> Tensor | None:
-        """Z, (n, r + p), from a fit with `scores=True`."""
+        """The scores Z of the r factors and p unique parts, (n, r + p), after `scores=True`."""
         return None if self._record.score_matrix is None else self._record.score_matrix.clone()
 
     @property
@@ -205,10 +212,14 @@ class SEMResult(Estimated):
         return 0 if draws is None else self._record.resamples - len(draws)
 
     def residuals(self, kind: str = "correlation", *, group: object = None) -> "DataFrame":
-        """Sample less implied correlations, or with `kind` "covariance" or "mean" those.
+        """The sample's moments less the implied ones.
 
-        "normalized" is each covariance's residual over that covariance's standard error. The
-        means' residuals come so too, and `standardized`, in sample standard deviations.
+        Args:
+            kind: "correlation"; "covariance"; "normalized", which is each covariance's residual
+                divided by that covariance's standard error; or "mean". The table for "mean" has
+                the columns `residual`, `standardized` (in sample standard deviations) and
+                `normalized`.
+            group: One group's label, if the model has several.
         """
         check_choice("kind", kind, ("correlation", "covariance", "normalized", "mean"))
         if kind in ("normalized", "mean") and self._fit.sample.shrinkage:
@@ -235,7 +246,7 @@ class SEMResult(Estimated):
             return tables.reliabilities(self._fit, self._uncertainty, scale == "all", level)
 
     def r_squared(self) -> "DataFrame":
-        """One less the residual's share of variance, for each indicator and outcome."""
+        """R² of each indicator and outcome: 1 less the residual's share of its variance."""
         return tables.r_squared(self._fit.structure, self._fit.matrices)
 
     def test(
@@ -277,26 +288,28 @@ class SEMResult(Estimated):
         """Score tests (`mi`) and expected changes (`epc`) of parameters left out, largest first."""
         self._record.require_regular("modification indices")
         with self._computing():
-            found = modification_indices(self._fit, self._record.default_test)
-            return tables.modification_indices(self._table, found)
+            tests = modification_indices(self._fit, self._record.default_test)
+            return tables.modification_indices(self._table, tests)
 
     def score_tests(self) -> "DataFrame":
-        """For each tied parameter and each constraint, the score test of releasing it alone.
+        """The score test of releasing each equality or other constraint, one at a time.
 
-        `tied_to` says what it is held equal to, and `epc` how far it would move.
+        `tied_to` says what a parameter is constrained to equal, and `epc` how far it would move.
         """
         self._record.require_regular("score tests")
         with self._computing():
-            fit, test = self._fit, self._record.default_test
-            found = [*equality_score_tests(fit, test), *constraint_score_tests(fit, test)]
-            return tables.score_tests(self._table, sorted(found, key=lambda each: -each.statistic))
+            fit = self._fit
+            method = self._record.default_test
+            tests = [*equality_score_tests(fit, method), *constraint_score_tests(fit, method)]
+            return tables.score_tests(self._table, sorted(tests, key=lambda test: -test.statistic))
 
     def plot_residuals(self, *, group: object = None, ax: Any = None) -> Any:
         """A heat map of the residual correlations. Returns the matplotlib Figure."""
         return residual_heat_map(self.residuals(group=group), ax)
 
     def _overview(self, in_full: bool = False) -> Overview:
-        record, further_notes = self._record, tuple[Note, ...]()
+        record = self._record
+        further_notes: tuple[Note, ...] = ()
         if in_full or not record.is_brief:
             record.deferred.uncertainty()
             further_notes = record.cautions
@@ -312,17 +325,21 @@ class SEMResult(Estimated):
         if not self._fit.observation.offers(Trait.VARIABLES_ARE_COLUMNS):
             return SEMResult(record).estimates(scale, level=level).to_dict("list")
         with self._computing():  # Without a DataFrame, so that a summary need not import pandas.
-            found = tables.estimate_columns(self._structure, record.uncertainty, scale, level)
-        return {name: x if isinstance(x, list) else x[0].tolist() for name, x in found.items()}
+            columns = tables.estimate_columns(self._structure, record.uncertainty, scale, level)
+        return {
+            name: values if isinstance(values, list) else values[0].tolist()
+            for name, values in columns.items()
+        }
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the numbers as JSON, which `load_result` reads in this and every later version.
 
-        A wide exploratory fit is saved without errors and tests unless they have been computed.
+        A wide exploratory fit is saved without standard errors and tests, unless they have been
+        computed.
         """
-        found = self._overview()
+        contents = self._overview()
         source = SEMResult(self._record.without_errors()) if self._record.is_brief else self
-        saved.save(source, self._outline, found, path, with_tests=not self._record.is_brief)
+        saved.save(source, self._outline, contents, path, with_tests=not self._record.is_brief)
 
     def __repr__(self) -> str:
         numbers = f"loss {self.loss:.6g}, n {self.n}, df {self.df}"
