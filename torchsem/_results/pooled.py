@@ -1,4 +1,9 @@
-"""`pool`: one result from the fits of one model to several imputations of the same data."""
+"""`pool`: one result from the fits of one model to several imputations of the same data.
+
+By Rubin's (1987) rules, the pooled estimate of the q free parameters θ is the mean over the m fits.
+Its covariance is W + (1 + 1/m)B, where W is the mean of the fits' covariance matrices and B is the
+covariance of their estimates. The data have n rows and p observed variables.
+"""
 
 import os
 from collections.abc import Callable, Iterable, Sequence
@@ -21,88 +26,109 @@ from torchsem._moments.sample import Sample
 from torchsem._notes import Note, announce, check_choice, listing
 from torchsem._results import saved, tables
 from torchsem._results.estimated import Estimated, remark_lines
+from torchsem._results.record import FitRecord
 from torchsem._results.reports.contents import Overview
 from torchsem._results.reports.overview import pooled_overview
 from torchsem._results.result import SEMResult, record_of
 from torchsem._structure.factor_scales import orient
 from torchsem._structure.rotations import aligned
 from torchsem._structure.structure import Structure
+from torchsem._wording import option
 from torchsem.errors import DataWarning, OptionError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_SAME_VALUE = 1e-12  # Of a column's largest value: the rounding of centring it.
-_LEAST_SHARED = 0.1  # Of a variable's values. Imputations share all that were observed.
+# Two values count as equal within this share of their column's largest, since centring rounds them.
+_SAME_VALUE = 1e-12
+# Imputations share every observed value, so some variable should have more than this share in both.
+_LEAST_SHARED = 0.1
 
 
-def _model_of(result: SEMResult) -> str:
-    table = record_of(result).fitted.structure.table
+def _model_of(record: FitRecord) -> str:
+    """A string that is equal for two fits of the same model, whatever their start values."""
+    table = record.fitted.structure.table
     rows = [row._replace(start=None) for row in table.rows]
     rest = table.groups, table.definitions, table.constraints, table.rotations, table.fixed_x
-    return repr((table.observed, rows, rest))  # As text, the NaN in two targets is equal.
+    return repr((table.observed, rows, rest))  # As text, NaNs in rotation targets compare equal.
 
 
-_MUST_AGREE: dict[str, Callable[[SEMResult], object]] = {
-    "its groups or their order (set it with groups= or group_label=)": lambda x: (
-        record_of(x).fitted.structure.table.groups
-    ),
-    "its model or ordered items' categories": _model_of,
-    "its estimator": lambda x: x.estimator,
-    "bounds= or debias=": lambda x: (
-        record_of(x).fitted.bounds,
-        record_of(x).fitted.noise_share is None,
-    ),
-    "its number of rows": lambda x: x.n,
-    "its standard errors or test": lambda x: (
-        x.se_method,
-        record_of(x).default_test,
-        record_of(x).chosen_test,
-    ),
-    "standardize=, weights= or cluster=": lambda x: (
-        record_of(x).fitted.sample.units is None,
-        record_of(x).fitted.sample.design is None,
-    ),
-}
+def _must_agree() -> dict[str, Callable[[FitRecord], object]]:
+    """What pooled fits must have in common: its name in a message, and how to read it."""
+    group_options = f"{option('groups')} or {option('group_label')}"
+    data_options = f"{option('standardize')}, {option('weights')} or {option('cluster')}"
+    return {
+        f"its groups or their order (set it with {group_options})": lambda record: (
+            record.fitted.structure.table.groups
+        ),
+        "its model or ordered items' categories": _model_of,
+        "its estimator": lambda record: record.estimator,
+        f"{option('bounds')} or {option('debias')}": lambda record: (
+            record.fitted.bounds,
+            record.fitted.noise_share is None,
+        ),
+        "its number of rows": lambda record: sum(record.fitted.sample.row_counts),
+        "its standard errors or test": lambda record: (
+            record.se_method,
+            record.default_test,
+            record.chosen_test,
+        ),
+        data_options: lambda record: (
+            record.fitted.sample.units is None,
+            record.fitted.sample.design is None,
+        ),
+    }
 
 
-def _checked(results: Iterable[SEMResult]) -> tuple[SEMResult, ...]:
-    found = tuple(results) if isinstance(results, Iterable) else ()
-    if len(found) < 2 or not all(isinstance(x, SEMResult) for x in found):
+def _checked(given: Iterable[SEMResult]) -> tuple[SEMResult, ...]:
+    """The results as a tuple. Raises OptionError if they cannot be pooled."""
+    results = tuple(given) if isinstance(given, Iterable) else ()
+    if len(results) < 2 or not all(isinstance(result, SEMResult) for result in results):
         raise OptionError(
             "pool needs a list of at least two results of fit, one for each imputation."
         )
-    for what, key in _MUST_AGREE.items():
-        wanted = key(found[0])
-        for number in (k for k, x in enumerate(found, 1) if key(x) != wanted):
-            raise OptionError(
-                f"Fit {number} differs from the first in {what}, so they cannot be pooled."
-            )
-    if failed := [f"{k} ({x.status})" for k, x in enumerate(found, 1) if not x.is_regular]:
+    for what, read in _must_agree().items():
+        expected = read(record_of(results[0]))
+        for number, result in enumerate(results, 1):
+            if read(record_of(result)) != expected:
+                raise OptionError(
+                    f"Fit {number} differs from the first in {what}, so they cannot be pooled."
+                )
+    failed = [
+        f"{number} ({result.status})"
+        for number, result in enumerate(results, 1)
+        if not result.is_regular
+    ]
+    if failed:
         raise OptionError(
             f"These fits cannot be pooled: {listing(failed)}. Mend the model, or leave them out."
         )
-    if any(x.vcov is None or not x.se.isfinite().all() for x in found):
+    if any(result.vcov is None or not result.se.isfinite().all() for result in results):
         raise OptionError("Pooling needs standard errors from every fit.")
-    return found
+    return results
 
 
 def _may_share_rows(a: Sample, b: Sample) -> bool:
-    """False if some rows are known, and no variable has a tenth of its values in both samples.
+    """Whether two samples could be imputations of one table, whatever the order of their rows.
 
-    Imputations agree wherever a value was observed. The rows may come in any order.
+    Imputations agree wherever a value was observed. So the answer is False only if both samples
+    hold their rows, and no variable has more than a tenth of its values in both.
     """
-    columns = [_sorted_columns(sample) for sample in (a, b)]
-    if columns[0] is None or columns[1] is None:
+    sorted_a, sorted_b = _sorted_columns(a), _sorted_columns(b)
+    if sorted_a is None or sorted_b is None:
         return True
-    own, other = columns[0], columns[1]
-    rounding = _SAME_VALUE * own.abs().amax(1, keepdim=True)
-    matches = torch.searchsorted(other, own + rounding) > torch.searchsorted(other, own - rounding)
+    rounding = _SAME_VALUE * sorted_a.abs().amax(1, keepdim=True)
+    # A value of `a` has a match if some value of `b` lies within rounding of it.
+    upper = torch.searchsorted(sorted_b, sorted_a + rounding)
+    matches = upper > torch.searchsorted(sorted_b, sorted_a - rounding)
     return bool(matches.double().mean(1).max() > _LEAST_SHARED)
 
 
 def _sorted_columns(sample: Sample) -> Tensor | None:
-    """(p, n) in the data's units, for complete rows in memory."""
+    """Each variable's values, sorted, (p, n), in the data's units.
+
+    Returns None unless the sample has complete rows in memory.
+    """
     if not sample.is_complete or sample.influence is None or sample.is_streamed:
         return None
     parts = []
@@ -116,7 +142,10 @@ def _sorted_columns(sample: Sample) -> Tensor | None:
 
 
 def _alignment(structure: Structure, theta: Tensor, like: Tensor) -> Tensor:
-    """The signed permutation that gives θ's factors the signs and the order of those of `like`."""
+    """The signed permutation matrix, (q, q), that aligns the factors of `theta` with `like`.
+
+    Both are (1, q). `theta @ matrix` has its factors in the order and with the signs of `like`.
+    """
     signs = orient(structure, theta, like)
     return aligned(structure, theta * signs, like[0], instead=signs[0].diag())
 
@@ -138,49 +167,54 @@ class PooledResult(Estimated):
     def __init__(self, results: Iterable[SEMResult]) -> None:
         self.results = _checked(results)
         first = self.results[0]
-        self.estimator, self.se_method, self.solver = first.estimator, first.se_method, first.solver
-        self.iterations = sum(x.iterations for x in self.results)
-        self.loss = fmean(x.loss for x in self.results)
+        self.estimator = first.estimator
+        self.se_method = first.se_method
+        self.solver = first.solver
+        self.iterations = sum(result.iterations for result in self.results)
+        self.loss = fmean(result.loss for result in self.results)
         self.parameter_names = self._table.parameter_names
         self.implied_cov, self.sample_cov = map(self._mean_of, ("implied_cov", "sample_cov"))
         self.implied_mean = self._mean_of("implied_mean") if self._table.means else None
         with self._computing():
-            maps = [
+            alignments = [
                 _alignment(
-                    self._structure, record_of(x).fitted.theta, record_of(first).fitted.theta
+                    self._structure, record_of(result).fitted.theta, record_of(first).fitted.theta
                 )
-                for x in self.results
+                for result in self.results
             ]
+            # The degrees of freedom that a t interval would have if nothing were missing.
             complete_df = max(
                 sum(record_of(first).fitted.sample.effective_counts) - self._table.group_count, 1
             )
             self._pooled = Pooled.of(
-                [record_of(x).uncertainty for x in self.results], maps, complete_df
+                [record_of(result).uncertainty for result in self.results], alignments, complete_df
             )
         assert self._pooled.vcov is not None
         self.theta = self._pooled.theta[0]
-        self.se, self.vcov = self._pooled.se[0], self._pooled.vcov[0]
-        self._own_notes = []
-        if all(torch.equal(x.sample_cov, first.sample_cov) for x in self.results):
+        self.se = self._pooled.se[0]
+        self.vcov = self._pooled.vcov[0]
+        self._pooling_notes = []
+        if all(torch.equal(result.sample_cov, first.sample_cov) for result in self.results):
             message = "All the fits have the same data. The imputer must draw at random."
-            self._own_notes = [Note(message, None, DataWarning)]
+            self._pooling_notes = [Note(message, "identical_imputations", DataWarning)]
         elif not all(
-            _may_share_rows(record_of(first).fitted.sample, record_of(x).fitted.sample)
-            for x in self.results
+            _may_share_rows(record_of(first).fitted.sample, record_of(result).fitted.sample)
+            for result in self.results
         ):
             message = (
                 "The fits' data have no values in common, so they are not imputations of one "
                 "table. Rubin's rules do not hold for separate samples or parts of one."
             )
-            self._own_notes = [Note(message, None, DataWarning)]
-        announce(self._own_notes)
+            self._pooling_notes = [Note(message, "not_imputations", DataWarning)]
+        announce(self._pooling_notes)
 
     def _mean_of(self, name: str) -> Tensor:
-        return torch.stack([getattr(x, name) for x in self.results]).mean(0)
+        """The mean over the fits of the tensor attribute with this name."""
+        return torch.stack([getattr(result, name) for result in self.results]).mean(0)
 
     @property
     def _fits(self) -> Sequence[Fitted]:
-        return [record_of(x).fitted for x in self.results]
+        return [record_of(result).fitted for result in self.results]
 
     @property
     def _uncertainty(self) -> Pooled:
@@ -188,19 +222,23 @@ class PooledResult(Estimated):
 
     @cached_property
     def _remarks(self) -> list[Note]:
-        """One note for all the fits' notes that differ only in their numbers."""
-        kinds: dict[object, dict[int, Note]] = {}
+        """The notes on pooling, then the fits' notes, merged where they differ only in numbers."""
+        notes_by_kind: dict[object, dict[int, Note]] = {}
         for number, result in enumerate(self.results, 1):
             for note in result.diagnostics:
-                names = [repr(x) for x in note.values.values() if not isinstance(x, int | float)]
+                names = [
+                    repr(value)
+                    for value in note.values.values()
+                    if not isinstance(value, int | float)
+                ]
                 kind = note.code, note.values.get("group"), *names
-                kinds.setdefault(kind, {}).setdefault(number, note)
-        remarks = list(self._own_notes)
-        for by_fit in kinds.values():
+                notes_by_kind.setdefault(kind, {}).setdefault(number, note)
+        remarks = list(self._pooling_notes)
+        for by_fit in notes_by_kind.values():
             number, first = next(iter(by_fit.items()))
             example = f", such as number {number}" if len(set(by_fit.values())) > 1 else ""
-            start = f"In {len(by_fit)} of {len(self.results)} imputations{example}: "
-            remarks.append(first.reworded(start + first.message, imputations=list(by_fit)))
+            prefix = f"In {len(by_fit)} of {len(self.results)} imputations{example}: "
+            remarks.append(first.reworded(prefix + first.message, imputations=list(by_fit)))
         return remarks
 
     @property
@@ -210,11 +248,12 @@ class PooledResult(Estimated):
 
     @property
     def diagnostics(self) -> tuple[Note, ...]:
-        """The same as `Note` objects. `values["imputations"]` lists the fits that have each."""
+        """The notes as `Note` objects. `values["imputations"]` lists the fits that have each."""
         return tuple(self._remarks)
 
     @cached_property
     def _share_of_noise(self) -> float:
+        """The share of the fits' mean test statistic that is due to the imputations' noise."""
         with self._computing():
             return share_of_noise(self._fits)
 
@@ -228,34 +267,39 @@ class PooledResult(Estimated):
         check_choice("method", method, ("d4", "d2"))
         if record_of(self.results[0]).chosen_test == "bollen_stine":
             raise OptionError("Bollen-Stine tests cannot be pooled, since they are not chi-square.")
-        tests = [x.test() for x in self.results]
+        tests = [result.test() for result in self.results]
         return d2_test(tests) if method == "d2" else d4_test(tests, self._share_of_noise)
 
     @cached_property
     def _indices(self) -> dict[str, float]:
-        each, fit = [x.fit_indices() for x in self.results], record_of(self.results[0]).fitted
+        per_fit = [result.fit_indices() for result in self.results]
+        fit = record_of(self.results[0]).fitted
+        # `plain` and `robust` hold, for each fit, the misfits of the model and of its baseline.
         plain = [
-            (Misfit(x["chisq"], self.df), Misfit(x["baseline_chisq"], int(x["baseline_df"])))
-            for x in each
+            (
+                Misfit(values["chisq"], self.df),
+                Misfit(values["baseline_chisq"], int(values["baseline_df"])),
+            )
+            for values in per_fit
         ]
         with self._computing():
             robust = [
-                indices.robust_misfits(record_of(x).fitted, record_of(x).test_for_indices)[:2]
-                for x in self.results
+                indices.robust_misfits(record.fitted, record.test_for_indices)[:2]
+                for record in map(record_of, self.results)
             ]
-            model, null = (
-                Misfit(x.statistic / x.scaling, x.df)
-                for x in pooled_misfits(plain, self._share_of_noise)
+            model, baseline = (
+                Misfit(misfit.statistic / misfit.scaling, misfit.df)
+                for misfit in pooled_misfits(plain, self._share_of_noise)
             )
             corrected = indices.from_misfits(*pooled_misfits(robust, self._share_of_noise), fit)
-        sample = Moments.mean_of([x.sample.moments for x in self._fits])
-        implied = Moments.mean_of([x.implied for x in self._fits])
-        # With ordered items, only the robust ones mean what they do for other data.
+        sample = Moments.mean_of([fitted.sample.moments for fitted in self._fits])
+        implied = Moments.mean_of([fitted.implied for fitted in self._fits])
+        # With ordered items, only the robust indices mean what they do for other data.
         usual = corrected
         if fit.sample.has_likelihood or fit.discrepancy.is_efficient:
-            usual = {"chisq": model.statistic, **indices.from_misfits(model, null, fit)}
+            usual = {"chisq": model.statistic, **indices.from_misfits(model, baseline, fit)}
         return {
-            "npar": each[0]["npar"],
+            "npar": per_fit[0]["npar"],
             "df": self.df,
             **usual,
             **{f"{name}_robust": value for name, value in corrected.items()},
@@ -267,15 +311,19 @@ class PooledResult(Estimated):
         return dict(self._indices)
 
     def r_squared(self) -> "DataFrame":
+        """R² of each indicator and outcome, averaged over the imputations."""
         pairs = zip(self.results, self._pooled.maps, strict=True)
         with self._computing():
-            thetas = torch.cat([record_of(x).fitted.theta @ turn for x, turn in pairs])
+            thetas = torch.cat(
+                [record_of(result).fitted.theta @ alignment for result, alignment in pairs]
+            )
             return tables.r_squared(self._structure, self._structure.matrices(thetas))
 
     def residuals(self, kind: str = "correlation", *, group: object = None) -> "DataFrame":
-        """As `SEMResult.residuals`, of the kinds "correlation" and "covariance"."""
+        """The mean of the fits' `SEMResult.residuals`, of kind "correlation" or "covariance"."""
         check_choice("kind", kind, ("correlation", "covariance"))
-        return sum(x.residuals(kind, group=group) for x in self.results) / len(self.results)
+        total = sum(result.residuals(kind, group=group) for result in self.results)
+        return total / len(self.results)
 
     def _overview(self, in_full: bool = False) -> Overview:
         record = (

@@ -1,4 +1,8 @@
-"""A result as a JSON file. It holds the numbers as they were computed, and no rows of data."""
+"""Saving a result as a JSON file, and loading it as a `SavedResult`.
+
+The file holds the numbers and tables as they were computed, and no rows of data. In this module,
+`record` is the file's top-level object.
+"""
 
 import contextlib
 import hashlib
@@ -27,30 +31,45 @@ from torchsem.errors import DataError, OptionError, SEMError
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_KIND, _FORMAT = "torchsem result", 2  # Format 1 has no exploratory blocks in its outline.
+_KIND = "torchsem result"
+_FORMAT = 2  # Format 1 has no exploratory blocks in its outline.
+# The top-level keys that a file may have.
 _PARTS = {"kind", "format", "written_by", "values", "outline", "overview", "origin", "keys"}
 _PARTS |= {"test", "fit_indices", "tables"}
-_INFERRED = {"lhs", "op", "rhs", "group", "est", "se", "z", "pvalue", "ci_lower", "ci_upper"}
+_INFERENCE_COLUMNS = {
+    "lhs",
+    "op",
+    "rhs",
+    "group",
+    "est",
+    "se",
+    "z",
+    "pvalue",
+    "ci_lower",
+    "ci_upper",
+}
+# The columns that each stored table must have.
 _COLUMNS = {
-    **dict.fromkeys(("estimates", "effects", "factor_correlations"), _INFERRED),
+    **dict.fromkeys(("estimates", "effects", "factor_correlations"), _INFERENCE_COLUMNS),
     "r_squared": {"variable", "group", "r2"},
     "icc": {"variable", "group", "icc"},
 }
 
 
 def _encoded(value: Any) -> Any:
-    """JSON has no NaN or infinity, so each becomes an object that spells it."""
+    """A value in JSON's types. JSON lacks NaN and infinity, so NaN becomes {"float": "nan"}."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
-        return {key: _encoded(each) for key, each in value.items()}
+        return {key: _encoded(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_encoded(each) for each in value]
+        return [_encoded(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return {"float": str(value)}
     return value if value is None or isinstance(value, str | float | int) else str(value)
 
 
 def _decoded(entry: dict[str, Any]) -> Any:
+    """The hook for `json.loads` that restores the NaNs and infinities of `_encoded`."""
     return float(entry["float"]) if entry.keys() == {"float"} else entry
 
 
@@ -61,8 +80,13 @@ def save(
     path: str | os.PathLike[str],
     with_tests: bool,
 ) -> None:
-    def optional(compute: Any) -> Any:
-        """Or the reason why this fit has none."""
+    """Write an `SEMResult` or a `PooledResult` to `path`.
+
+    Without `with_tests`, the test of fit and the fit indices are neither computed nor stored.
+    """
+
+    def value_or_reason(compute: Any) -> Any:
+        """What `compute()` returns, or a string that says why this fit has no such value."""
         if not with_tests:
             return "The result was saved before its tests and indices were computed."
         try:
@@ -70,10 +94,10 @@ def save(
         except SEMError as error:
             return str(error)
 
-    found = {f"estimates {scale}": result.estimates(scale) for scale in SCALES}
-    found |= {f"effects {scale}": result.effects(scale) for scale in SCALES}
-    found |= {"r_squared": result.r_squared(), "factor_correlations": result.factor_correlations()}
-    found |= {"icc": result.icc()} if outline.between else {}
+    frames = {f"estimates {scale}": result.estimates(scale) for scale in SCALES}
+    frames |= {f"effects {scale}": result.effects(scale) for scale in SCALES}
+    frames |= {"r_squared": result.r_squared(), "factor_correlations": result.factor_correlations()}
+    frames |= {"icc": result.icc()} if outline.between else {}
     sections, remarks, has_errors, origin = overview
     record = {
         "kind": _KIND,
@@ -83,9 +107,11 @@ def save(
         "outline": outline._asdict() | {"has_errors": has_errors, "remarks": remarks},
         "overview": sections,
         "origin": origin,
-        "test": optional(lambda: {k: x for k, x in asdict(result.test()).items() if k != "note"}),
-        "fit_indices": optional(result.fit_indices),
-        "tables": {name: table.to_dict("list") for name, table in found.items()},
+        "test": value_or_reason(
+            lambda: {key: value for key, value in asdict(result.test()).items() if key != "note"}
+        ),
+        "fit_indices": value_or_reason(result.fit_indices),
+        "tables": {name: table.to_dict("list") for name, table in frames.items()},
     }
     encoded = _encoded(record)
     write_text(path, json.dumps(encoded | {"keys": _digest_of_keys(encoded)}, allow_nan=False))
@@ -97,15 +123,15 @@ def _digest_of_keys(record: dict[str, Any]) -> str:
     def keys(value: Any) -> list[Any]:
         if not isinstance(value, dict) or value.keys() == {"float"}:
             return []
-        return [[key, keys(each)] for key, each in sorted(value.items()) if key != "keys"]
+        return [[key, keys(item)] for key, item in sorted(value.items()) if key != "keys"]
 
     return hashlib.sha256(json.dumps(keys(record)).encode()).hexdigest()[:16]
 
 
-def _check_whole(result: "SavedResult", record: dict[str, Any]) -> None:
+def _check_undamaged(result: "SavedResult", record: dict[str, Any]) -> None:
     """Read every part now, so that a damaged file raises here and not in later use.
 
-    Files without a fingerprint get only the second check.
+    The keys are first compared with their fingerprint, if the file has one.
     """
     if record.keys() - _PARTS or record.get("keys", digest := _digest_of_keys(record)) != digest:
         raise KeyError("keys")
@@ -160,10 +186,17 @@ class SavedResult(Reporting):
 
     @property
     def _outline(self) -> Outline:
-        return Outline(**{k: x for k, x in self._stored["outline"].items() if k in Outline._fields})
+        return Outline(
+            **{
+                name: value
+                for name, value in self._stored["outline"].items()
+                if name in Outline._fields
+            }
+        )
 
     def _overview(self, in_full: bool = False) -> Overview:
-        stored, outline = self._stored, self._stored["outline"]
+        stored = self._stored
+        outline = stored["outline"]
         sections = [Section(title, list(map(tuple, rows))) for title, rows, _ in stored["overview"]]
         record = stored.get("origin", [("Version", f"torchsem {stored['written_by']}")])
         return Overview(sections, outline["remarks"], outline["has_errors"], record)
@@ -174,6 +207,7 @@ class SavedResult(Reporting):
         return tables.frame(self._stored["tables"][name])
 
     def _entry(self, name: str) -> Any:
+        """The stored test or fit indices. A string in their place is the reason to raise."""
         if isinstance(entry := self._stored[name], str):
             raise OptionError(entry)
         return entry
@@ -216,7 +250,7 @@ def load_result(path: str | os.PathLike[str]) -> SavedResult:
         if record["format"] not in range(1, _FORMAT + 1):
             raise DataError(f"The result has format {record['format']}, from a later torchsem.")
         result = SavedResult(record)
-        _check_whole(result, record)
+        _check_undamaged(result, record)
         return result
     except DataError:
         raise

@@ -1,4 +1,12 @@
-"""A fit's numbers as DataFrames. pandas is imported only when one is asked for."""
+"""A fit's numbers as DataFrames. pandas is imported only when one is asked for.
+
+θ holds the free parameters, (B, q) for B data sets. A row's key is (lhs, op, rhs, group, ...), as
+in lavaan's tables. Groups count from 1 there, and a defined parameter has group 0.
+
+Shared arguments: `scale` is "raw", "latent" or "all" (how far to standardise), `level` is the
+intervals' coverage, and `ci` is their kind. `cost` is about how many numbers one evaluation at θ
+holds, from which `Uncertainty.infer` sizes its chunks.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -25,6 +33,7 @@ from torchsem._structure.reported import report
 from torchsem._structure.reported.ranges import Ranges, reported_ranges
 from torchsem._structure.reported.reliability import cronbachs_alpha, reliability, scoring_keys
 from torchsem._structure.structure import Matrices, Structure
+from torchsem._wording import option
 from torchsem.errors import OptionError
 
 if TYPE_CHECKING:
@@ -34,6 +43,7 @@ _ROUNDING = 1e-11  # A relative standard error. Below it the estimate is a const
 
 
 def frame(columns: Mapping[str, Any]) -> "DataFrame":
+    """A DataFrame of these columns, with any tensors flattened."""
     import pandas as pd
 
     return pd.DataFrame(
@@ -45,7 +55,10 @@ def frame(columns: Mapping[str, Any]) -> "DataFrame":
 
 
 def _labelled(rows: "DataFrame", table: ParameterTable) -> "DataFrame":
-    """The rows that users see, under their names. A defined parameter has no group or level."""
+    """The rows that users see, with the names that users gave and a column of group labels.
+
+    A defined parameter has no group or level.
+    """
     names = [name for name in ("lhs", "factor", "variable", "rhs") if name in rows]
     rows = observation_of(table).labelled(rows, names)
     if table.groups:
@@ -55,7 +68,10 @@ def _labelled(rows: "DataFrame", table: ParameterTable) -> "DataFrame":
 
 
 def constant_rows(table: ParameterTable) -> list[tuple[str, str, str, int, str]]:
-    """The keys of the rows of value 1 that end a table of estimates."""
+    """The keys of the rows that end a table of estimates, and whose value is always 1.
+
+    They are the scale factors of ordered items, where the model has no parameters for them.
+    """
     keys = observation_of(table).constant_rows()
     return [(*key, group + 1, "") for group in range(table.group_count) for key in keys]
 
@@ -65,65 +81,80 @@ def _groups_of(keys: Sequence[Sequence[Any]]) -> list[int]:
 
 
 def _inference_columns(
-    keys: Sequence[Sequence[object]], found: Inferred, *further_names: str
+    keys: Sequence[Sequence[object]], inferred: Inferred, *further_names: str
 ) -> dict[str, Any]:
-    """One row for each key, repeated for each member of a batch."""
+    """The columns of a table of estimates: a row for each key, repeated for each data set.
+
+    `further_names` names the keys' elements after the group.
+    """
     names = ("lhs", "op", "rhs", "group", *further_names)
-    estimate, se, lower, upper, df, pvalue, fmi = found
-    constant = se <= _ROUNDING * estimate.abs()  # such as a standardised variance
-    z = (estimate / se).masked_fill(constant, torch.nan)
+    estimate, se, lower, upper, df, pvalue, fmi = inferred
+    is_constant = se <= _ROUNDING * estimate.abs()  # such as a standardised variance
+    z = (estimate / se).masked_fill(is_constant, torch.nan)
+    # Adding 0 * z passes on the NaN of a constant.
     pvalue = 2 * torch.special.ndtr(-z.abs()) if pvalue is None else pvalue + 0 * z
     return {
         **{name: [key[i] for key in keys] * len(estimate) for i, name in enumerate(names)},
         "est": estimate,
-        "se": se.masked_fill(constant, 0),
+        "se": se.masked_fill(is_constant, 0),
         "z": z,
         "pvalue": pvalue,
-        "ci_lower": torch.where(constant, estimate, lower),
-        "ci_upper": torch.where(constant, estimate, upper),
-        **{name: x + 0 * z for name, x in (("df", df), ("fmi", fmi)) if x is not None},
+        "ci_lower": torch.where(is_constant, estimate, lower),
+        "ci_upper": torch.where(is_constant, estimate, upper),
+        **{
+            name: values + 0 * z
+            for name, values in (("df", df), ("fmi", fmi))
+            if values is not None
+        },
     }
 
 
 def estimate_columns(
     structure: Structure, uncertainty: Uncertainty, scale: str, level: float, ci: str = "auto"
 ) -> dict[str, Any]:
-    table, layout = structure.table, structure.layout
+    """The columns of the table of estimates, as lists and (B, rows) tensors, without pandas."""
+    table = structure.table
+    layout = structure.layout
     keys = [
         (row.lhs, table.written_op(row), row.rhs, row.group + 1, row.label) for row in table.rows
     ]
-    keys += [(d.name, ":=", d.expression.text, 0, d.name) for d in table.definitions]
-    keys += (scales := constant_rows(table))
+    keys += [
+        (definition.name, ":=", definition.expression.text, 0, definition.name)
+        for definition in table.definitions
+    ]
+    keys += (scale_rows := constant_rows(table))
 
     def values(theta: Tensor) -> Tensor:
-        found = report.reported(structure, theta, scale)
-        return torch.nn.functional.pad(found, (0, len(scales)), value=1.0)
+        reported = report.reported(structure, theta, scale)
+        return torch.nn.functional.pad(reported, (0, len(scale_rows)), value=1.0)
 
-    found = None
+    # Where every row is an element of θ or a fixed number, no derivatives are needed.
+    inferred = None
     if scale == "raw" and ci == "auto" and not (table.definitions or structure.has_derived_entries):
-        found = uncertainty.of_elements(
+        inferred = uncertainty.of_elements(
             structure.tensor(layout.index), structure.tensor(layout.value), level
         )
 
     def ranges(z_scores: bool) -> Ranges:
-        unbounded = Ranges.within(math.inf, len(scales), structure.device)
+        unbounded = Ranges.within(math.inf, len(scale_rows), structure.device)
         return reported_ranges(structure, scale, z_scores).joined(unbounded)
 
     cost = table.group_count * layout.width
-    found = found or uncertainty.infer(values, level, ci, cost, ranges, _groups_of(keys))
-    if scale == "all":  # Rounding can leave an error to a value that z-scores fix at 0.
-        found = found._replace(se=found.se.masked_fill(found.se < _ROUNDING, 0))
-    if (
-        structure.has_derived_entries and scale == "raw"
-    ):  # As in lavaan, these do not count as parameters.
+    inferred = inferred or uncertainty.infer(values, level, ci, cost, ranges, _groups_of(keys))
+    if scale == "all":  # Rounding can leave a standard error on a value that z-scores fix at 0.
+        inferred = inferred._replace(se=inferred.se.masked_fill(inferred.se < _ROUNDING, 0))
+    if structure.has_derived_entries and scale == "raw":
+        # As in lavaan, entries that follow from others (such as an ordered item's residual
+        # variance) do not count as parameters, and get a standard error of 0.
         derived = structure.tensor(np.pad(layout.is_derived, (0, len(keys) - len(table.rows))))
-        found = found._replace(se=torch.where(derived, 0 * found.se, found.se))
-    return _inference_columns(keys, found, "label")
+        inferred = inferred._replace(se=torch.where(derived, 0 * inferred.se, inferred.se))
+    return _inference_columns(keys, inferred, "label")
 
 
 def estimates(
     structure: Structure, uncertainty: Uncertainty, scale: str, level: float, ci: str
 ) -> "DataFrame":
+    """The table of every parameter, fixed and defined ones included."""
     columns = estimate_columns(structure, uncertainty, scale, level, ci)
     return _labelled(frame(columns), structure.table)
 
@@ -131,11 +162,12 @@ def estimates(
 def factor_correlations(
     structure: Structure, uncertainty: Uncertainty, level: float, ci: str
 ) -> "DataFrame":
+    """The table of implied correlations between each two factors of the same level."""
     table = structure.table
     pairs = list(combinations(table.factors, 2))
     kept = [k for k, (a, b) in enumerate(pairs) if table.level_of(a) == table.level_of(b)]
     keys = [(pairs[k][0], "~~", pairs[k][1], g + 1) for g in range(table.group_count) for k in kept]
-    found = uncertainty.infer(
+    inferred = uncertainty.infer(
         lambda theta: report.factor_correlations(structure, theta)[..., kept].flatten(1),
         level,
         ci,
@@ -143,101 +175,131 @@ def factor_correlations(
         lambda _: Ranges.within(1.0, len(keys), structure.device),
         _groups_of(keys),
     )
-    return _labelled(frame(_inference_columns(keys, found)), structure.table)
+    return _labelled(frame(_inference_columns(keys, inferred)), structure.table)
 
 
 def effects(
     structure: Structure, uncertainty: Uncertainty, scale: str, level: float, ci: str
 ) -> "DataFrame":
-    layout, groups = structure.layout, structure.table.group_count
-    names, kinds = layout.structural, ("direct", "indirect", "total")
+    """The table of direct, indirect and total effects, for each pair that a chain of paths links.
+
+    `linked[g, i, j]` says that in group g some chain leads from structural variable i to j.
+    """
+    layout = structure.layout
+    groups = structure.table.group_count
+    names = layout.structural
+    kinds = ("direct", "indirect", "total")
     linked = np.zeros((groups, layout.r, layout.r), bool)
     cells = layout.slot - layout.sizes[0]
     paths = (layout.kind <= REGRESSION) & ~layout.is_zero & (cells >= 0)
     linked[layout.group[paths], cells[paths] // layout.r, cells[paths] % layout.r] = True
+    # Each squaring doubles the length of the chains of paths that `linked` covers.
     for _ in range(layout.r.bit_length()):
         linked = linked | (linked @ linked)
     g, j, i = np.nonzero(linked.swapaxes(1, 2))
-    has_route = structure.tensor((linked @ linked)[g, i, j])
+    has_indirect_route = structure.tensor((linked @ linked)[g, i, j])
     keys = [
-        (names[b], "~", names[a], int(k) + 1, kind)
-        for k, a, b in zip(g, i, j, strict=True)
+        (names[outcome], "~", names[cause], int(group) + 1, kind)
+        for group, cause, outcome in zip(g, i, j, strict=True)
         for kind in kinds
     ]
 
     def values(theta: Tensor) -> Tensor:
-        direct, indirect = (x[:, g, i, j] for x in report.effects(structure, theta, scale))
-        indirect = indirect * has_route
+        direct, indirect = (
+            effect[:, g, i, j] for effect in report.effects(structure, theta, scale)
+        )
+        indirect = indirect * has_indirect_route
         return torch.stack([direct, indirect, direct + indirect], -1).flatten(1)
 
-    found = uncertainty.infer(values, level, ci, groups * layout.width, groups=_groups_of(keys))
-    return _labelled(frame(_inference_columns(keys, found, "effect")), structure.table)
+    inferred = uncertainty.infer(values, level, ci, groups * layout.width, groups=_groups_of(keys))
+    return _labelled(frame(_inference_columns(keys, inferred, "effect")), structure.table)
 
 
 def reliabilities(
     fit: Fitted, uncertainty: Uncertainty, standardized: bool, level: float
 ) -> "DataFrame":
-    structure, table = fit.structure, fit.structure.table
-    keys = scoring_keys(structure, fit.theta[0])
-    g, k = keys.any(1).nonzero(as_tuple=True)
-    found = uncertainty.infer(
-        lambda theta: reliability(structure, theta, keys, standardized)[:, g, k].flatten(1),
+    """The table of omega, average variance extracted (AVE) and alpha for each factor with items.
+
+    `item_signs`, (groups, items, factors), is +1 or −1 for a factor's items and 0 for the rest. The
+    inferred values alternate between omega and AVE.
+    """
+    structure = fit.structure
+    table = structure.table
+    item_signs = scoring_keys(structure, fit.theta[0])
+    g, k = item_signs.any(1).nonzero(as_tuple=True)
+    inferred = uncertainty.infer(
+        lambda theta: reliability(structure, theta, item_signs, standardized)[:, g, k].flatten(1),
         level,
         "auto",
         table.group_count * (structure.layout.width + structure.p**2),
         groups=(g + 1).repeat_interleave(2).tolist(),
     )
     columns = {"factor": [table.factors[j] for j in k.tolist()], "group": g + 1}
-    columns |= {"omega": found.estimate[0, ::2], "ave": found.estimate[0, 1::2]}
-    parts = {"se": found.se, "ci_lower": found.lower, "ci_upper": found.upper}
-    for first, name in enumerate(("omega", "ave")):
-        columns |= {f"{name}_{part}": values[0, first::2] for part, values in parts.items()}
-    columns["alpha"] = cronbachs_alpha(fit.sample.joint_cov()[0], keys, standardized)[g, k]
+    columns |= {"omega": inferred.estimate[0, ::2], "ave": inferred.estimate[0, 1::2]}
+    parts = {"se": inferred.se, "ci_lower": inferred.lower, "ci_upper": inferred.upper}
+    for offset, name in enumerate(("omega", "ave")):
+        columns |= {f"{name}_{part}": values[0, offset::2] for part, values in parts.items()}
+    columns["alpha"] = cronbachs_alpha(fit.sample.joint_cov()[0], item_signs, standardized)[g, k]
     columns["reversed"] = [
-        ", ".join(plain_name(x) for x, key in zip(table.observed, own, strict=True) if key < 0)
-        for own in keys[g, :, k].tolist()
+        ", ".join(
+            plain_name(item) for item, sign in zip(table.observed, signs, strict=True) if sign < 0
+        )
+        for signs in item_signs[g, :, k].tolist()
     ]
     return _labelled(frame(columns), table)
 
 
-def _score_columns(found: Sequence[ScoreTest]) -> dict[str, Any]:
-    statistics = torch.tensor([each.statistic for each in found], dtype=torch.float64, device="cpu")
+def _score_columns(tests: Sequence[ScoreTest]) -> dict[str, Any]:
+    statistics = torch.tensor([test.statistic for test in tests], dtype=torch.float64, device="cpu")
     return {
-        "lhs": [each.row.lhs for each in found],
-        "op": [each.row.op for each in found],
-        "rhs": [each.row.rhs for each in found],
-        "group": [each.row.group + 1 for each in found],
+        "lhs": [test.row.lhs for test in tests],
+        "op": [test.row.op for test in tests],
+        "rhs": [test.row.rhs for test in tests],
+        "group": [test.row.group + 1 for test in tests],
         "statistic": statistics,
         "pvalue": chi_square_tail(statistics, 1),
-        "epc": [each.change for each in found],
+        "epc": [test.change for test in tests],
     }
 
 
-def modification_indices(table: ParameterTable, found: Sequence[ScoreTest]) -> "DataFrame":
-    columns = _score_columns(found) | {"sepc_all": [each.standardised_change for each in found]}
+def modification_indices(table: ParameterTable, tests: Sequence[ScoreTest]) -> "DataFrame":
+    """The table of score tests for parameters that the model leaves out."""
+    columns = _score_columns(tests) | {"sepc_all": [test.standardised_change for test in tests]}
     return _labelled(frame(columns).rename(columns={"statistic": "mi"}), table)
 
 
-def score_tests(table: ParameterTable, found: Sequence[ScoreTest]) -> "DataFrame":
-    rows, tied_to = frame(_score_columns(found)), ties(table)
-    rows.insert(4, "tied_to", [tied_to.get(each.row, "") for each in found])
+def score_tests(table: ParameterTable, tests: Sequence[ScoreTest]) -> "DataFrame":
+    """The table of score tests for releasing constraints."""
+    rows = frame(_score_columns(tests))
+    tied_to = ties(table)
+    rows.insert(4, "tied_to", [tied_to.get(test.row, "") for test in tests])
     rows.insert(6, "df", 1)
     return _labelled(rows, table)
 
 
 def mean_residuals(fit: Fitted, group: int, robust: bool) -> "DataFrame":
-    sample, difference = fit.sample, fit.sample.moments.minus(fit.implied).mean
+    """Sample less implied means in one group, counted from 0: raw, standardised and normalised.
+
+    `robust` says whether the standard errors that normalise them are robust ones.
+    """
+    sample = fit.sample
+    difference = sample.moments.minus(fit.implied).mean
     if difference is None:
-        raise OptionError("The model has no means. Build it with means=True.")
+        raise OptionError(f"The model has no means. Build it with {option('means', True)}.")
     names = sample.location_names
     standardised = difference / sample.location_deviations()
     normalised = difference[0, group] / moment_errors(fit, group, robust).tensors()[1]
     columns = {"residual": difference[0, group], "standardized": standardised[0, group]}
-    found = frame(columns | {"normalized": normalised.nan_to_num(0.0, 0.0, 0.0)}).set_axis(names)
-    return found.drop(list(fit.observation.without_sample_mean))
+    rows = frame(columns | {"normalized": normalised.nan_to_num(0.0, 0.0, 0.0)}).set_axis(names)
+    return rows.drop(list(fit.observation.without_sample_mean))
 
 
 def residuals(fit: Fitted, kind: str, group: int, robust: bool) -> "DataFrame":
+    """Sample less implied covariances in one group, counted from 0, as a square table.
+
+    `kind` is "covariance", "correlation" or "normalized". The last divides by standard errors,
+    which are robust ones if `robust`.
+    """
     import pandas as pd
 
     sample, implied = fit.sample.moments.cov[0, group], fit.implied.cov[0, group]
@@ -251,18 +313,18 @@ def residuals(fit: Fitted, kind: str, group: int, robust: bool) -> "DataFrame":
     return pd.DataFrame(difference.cpu().numpy(), names, names).drop(index=hidden, columns=hidden)
 
 
-def r_squared(structure: Structure, m: Matrices) -> "DataFrame":
-    """The mean over the members of `m`."""
+def r_squared(structure: Structure, matrices: Matrices) -> "DataFrame":
+    """The table of R² for each variable that a path leads to, averaged over the data sets."""
     layout = structure.layout
     g, j = np.nonzero(layout.parent_counts)
-    unexplained = structure.row_values(m)[:, layout.variance_row[g, j]]
-    share = (unexplained / structure.total_variances(m)[:, g, j]).mean(0)
+    unexplained = structure.row_values(matrices)[:, layout.variance_row[g, j]]
+    share = (unexplained / structure.total_variances(matrices)[:, g, j]).mean(0)
     rows = frame({"variable": [layout.names[k] for k in j], "group": g + 1, "r2": 1 - share})
     return _labelled(rows, structure.table)
 
 
 def intraclass_correlations(fits: Sequence[Fitted]) -> "DataFrame":
-    """The mean over the fits."""
+    """The table of each variable's share of variance between clusters, averaged over the fits."""
     table = fits[0].structure.table
     variances = diagonal(torch.cat([fit.sample.moments.cov for fit in fits]))
     fits[0].observation.require(capabilities.INTRACLASS_CORRELATIONS)
@@ -277,17 +339,18 @@ def intraclass_correlations(fits: Sequence[Fitted]) -> "DataFrame":
 
 
 def simple_slopes(
-    structure: Structure, uncertainty: Uncertainty, model: Moderation, scale: str, level: float
+    structure: Structure, uncertainty: Uncertainty, moderation: Moderation, scale: str, level: float
 ) -> "DataFrame":
+    """The table of the predictor's slope in each equation, at each value of the moderator."""
     table = structure.table
     keys = [
-        (each.outcome, "~", model.predictor, each.group + 1, model.moderator)
-        for each in model.equations
-        for _ in model.points
+        (equation.outcome, "~", moderation.predictor, equation.group + 1, moderation.moderator)
+        for equation in moderation.equations
+        for _ in moderation.points
     ]
     cost = table.group_count * structure.layout.width
-    found = uncertainty.infer(lambda theta: model.slopes(theta, scale), level, "auto", cost)
-    rows = frame(_inference_columns(keys, found, "moderator"))
-    for place, (name, values) in enumerate(model.places(uncertainty.theta).items(), 5):
-        rows.insert(place, name, values[0].cpu().numpy())
+    inferred = uncertainty.infer(lambda theta: moderation.slopes(theta, scale), level, "auto", cost)
+    rows = frame(_inference_columns(keys, inferred, "moderator"))
+    for position, (name, values) in enumerate(moderation.places(uncertainty.theta).items(), 5):
+        rows.insert(position, name, values[0].cpu().numpy())
     return _labelled(rows, table)
