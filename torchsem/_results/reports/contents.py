@@ -11,23 +11,25 @@ RECORD_TITLE = "To repeat this analysis"
 
 
 class Overview(NamedTuple):
-    """What is said of the fit as a whole. A report adds the estimates to its sections."""
+    """What a report says of the fit as a whole. A report adds the estimates to its sections."""
 
     sections: Sequence[Section]
-    remarks: Sequence[str]
-    has_errors: bool
+    remarks: Sequence[str]  # the warnings and notes, as printed
+    has_errors: bool  # whether there are standard errors to show
     record: Sequence[Sequence[str]]  # names and texts: the model, the call, the version
 
 
 def with_row_names(table: Any) -> Any:
-    """With its index as a first column, unless that only numbers the rows."""
+    """A DataFrame with its index as a first column, unless the index only numbers the rows."""
     if table.index.dtype.kind in "iu" and table.index.name is None:
         return table
-    return table.reset_index(names=[x or "" for x in table.index.names], allow_duplicates=True)
+    return table.reset_index(
+        names=[name or "" for name in table.index.names], allow_duplicates=True
+    )
 
 
 def section_of(title: str, table: Any) -> Section:
-    """A DataFrame. Its first column names the rows."""
+    """A DataFrame as a section of printed cells. Its first column names the rows."""
     table = table.astype(object).where(table.notna(), None)
 
     def cell(value: Any) -> str:

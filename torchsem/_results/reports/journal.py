@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from torchsem._results.reports.contents import Overview
 from torchsem._results.reports.outline import Estimate, Panel
 
-_KINDS = {
+_HEADINGS = {
     "=~": "Loadings",
     "<~": "Weights",
     "~": "Paths",
@@ -17,7 +17,7 @@ _KINDS = {
     ":=": "Defined effects",
 }
 _ESTIMATORS = {"bw": "Bures-Wasserstein", "ml": "maximum likelihood", "fiml": "full-information ML"}
-_ERRORS = {
+_STANDARD_ERRORS = {
     "normal": "normal theory",
     "normal_sample": "normal theory",
     "observed": "observed information",
@@ -27,28 +27,36 @@ _ERRORS = {
     "small_sample": "robust, for small samples",
 }
 CAPTION = "Unstandardised and standardised estimates of the structural equation model"
-LEAST_P, LEAST_PLAIN = 0.001, 0.005  # Smaller numbers would be printed as zeros.
-P_VALUES = {"P(>|z|)", "P-value", "pvalue", "diff_pvalue"}  # Names of columns and of rows.
+LEAST_P = 0.001  # A smaller p-value is printed as "< .001".
+LEAST_PLAIN = 0.005  # A smaller estimate would be printed as 0.00, so it gets more digits.
+P_VALUES = {"P(>|z|)", "P-value", "pvalue", "diff_pvalue"}  # columns and rows that hold p-values
 
 
 class Line(NamedTuple):
-    """A heading has no numbers. NaN stands for one that does not apply."""
+    """One line of the table: a parameter, or a heading, which has no numbers.
+
+    `numbers` are the estimate, its standard error and p-value, then the standardised estimate and
+    its two confidence limits. NaN stands for one that does not apply.
+    """
 
     name: str
-    numbers: tuple[float, ...] = ()  # estimate, error, p, standardised estimate and its limits
+    numbers: tuple[float, ...] = ()
 
 
 class Journal(NamedTuple):
+    """The table's lines, the coverage of its intervals, and the note beneath it."""
+
     lines: list[Line]
     level: float
     note: str
 
     @property
     def interval(self) -> str:
+        """The heading of the intervals' column, such as "95% CI"."""
         return f"{100 * self.level:g}% CI"
 
 
-def _name(row: Estimate) -> str:
+def _parameter_name(row: Estimate) -> str:
     if row.op in ("~1", ":=") or row.lhs == row.rhs:
         return row.lhs
     if row.op == "~~":
@@ -57,44 +65,63 @@ def _name(row: Estimate) -> str:
 
 
 def _is_listed(row: Estimate, factors: Sequence[str]) -> bool:
+    """Whether the journal's table shows this parameter.
+
+    Paths and definitions are shown unless fixed at 0. Other parameters must be estimated, and the
+    intercepts of observed variables are left out.
+    """
     if row.op in ("=~", "<~", "~", ":="):
         return not row.is_zero
     return not row.fixed and row.se != 0 and (row.op != "~1" or row.lhs in factors)
 
 
 def journal_lines(panel: Panel) -> Iterator[Line]:
-    """From raw estimates that have their standardised ones."""
-    for kind, heading in _KINDS.items():
-        if own := [x for x in panel.rows if x.kind == kind and _is_listed(x, panel.factors)]:
+    """The lines of one panel, whose rows are raw estimates with the standardised fields set."""
+    for kind, heading in _HEADINGS.items():
+        if listed := [
+            row for row in panel.rows if row.kind == kind and _is_listed(row, panel.factors)
+        ]:
             yield Line(f"{heading} ({panel.title})" if panel.title else heading)
-        for row in own:
+        for row in listed:
             has_limits = row.std_lower < row.std_upper
             limits = (row.std_lower, row.std_upper) if has_limits else (math.nan, math.nan)
-            yield Line(_name(row), (row.est, row.se or math.nan, row.pvalue, row.std_all, *limits))
+            yield Line(
+                _parameter_name(row),
+                (row.est, row.se or math.nan, row.pvalue, row.std_all, *limits),
+            )
 
 
 def p_text(pvalue: float) -> str:
+    """A p-value in APA style, such as ".042" or "< .001". NaN gives an empty string."""
     if math.isnan(pvalue):
         return ""
     return "< .001" if pvalue < LEAST_P else f"{pvalue:.3f}".removeprefix("0")
 
 
 def cells_of(line: Line) -> tuple[str, ...]:
+    """A line's five printed cells: estimate, standard error, p, standardised estimate, interval."""
     if not line.numbers:
         return ()
     est, se, pvalue, *standardised = line.numbers
-    std, lower, upper = ("" if math.isnan(x) else f"{x:z.2f}" for x in standardised)
-    return _raw(est), _raw(se), p_text(pvalue), std, f"[{lower}, {upper}]" if lower else ""
+    std, lower, upper = ("" if math.isnan(value) else f"{value:z.2f}" for value in standardised)
+    return (
+        _unstandardised_text(est),
+        _unstandardised_text(se),
+        p_text(pvalue),
+        std,
+        f"[{lower}, {upper}]" if lower else "",
+    )
 
 
-def _raw(value: float) -> str:
-    """Two decimals, or more for a coefficient in small units."""
+def _unstandardised_text(value: float) -> str:
+    """A number with two decimals, or two significant digits if that would show only zeros."""
     if math.isnan(value):
         return ""
     return f"{value:.2g}" if 1e-12 < abs(value) < LEAST_PLAIN else f"{value:z.2f}"
 
 
 def _sample_size(n: int, facts: Mapping[str, str]) -> str:
+    """The phrase "N = ...", with the groups, clusters and imputations that the overview lists."""
     groups = [
         f"{count} {name.strip()}" for name, count in facts.items() if name.startswith("  in ")
     ]
@@ -107,26 +134,32 @@ def _sample_size(n: int, facts: Mapping[str, str]) -> str:
 
 
 def journal_note(result: Any, overview: Overview, indices: Mapping[str, float], test: Any) -> str:
-    """A saved result has its counts only in the overview, so they are read from there."""
+    """The note under the table: the sample, the estimator, the test of fit and the main indices.
+
+    A saved result has its counts only in the overview, so they are read from there. `test` is None
+    for a fit that has none.
+    """
     facts = {name: value for section in overview.sections for name, value in section.rows}
     estimator = _ESTIMATORS.get(result.estimator, result.estimator.upper())
     parts = [f"{_sample_size(result.n, facts)}. Estimator: {estimator}."]
     if result.se_method:
-        parts.append(f"Standard errors: {_ERRORS.get(result.se_method, 'robust (sandwich)')}.")
+        parts.append(
+            f"Standard errors: {_STANDARD_ERRORS.get(result.se_method, 'robust (sandwich)')}."
+        )
     if test is not None and not math.isnan(test.pvalue):
         p = p_text(test.pvalue)
         parts.append(
             f"{test.title}: χ²({test.df}) = {test.statistic:.2f}, p {p if '<' in p else '= ' + p}."
         )
-    shown = {"Robust CFI": "cfi_robust", "robust RMSEA": "rmsea_robust", "SRMR": "srmr"}
+    index_keys = {"Robust CFI": "cfi_robust", "robust RMSEA": "rmsea_robust", "SRMR": "srmr"}
     if "CFI, normal theory" in facts:  # Without the rows, nothing is robust.
-        shown = dict(zip(("CFI", "RMSEA", "SRMR"), shown.values(), strict=True))
-    known = (
+        index_keys = dict(zip(("CFI", "RMSEA", "SRMR"), index_keys.values(), strict=True))
+    index_texts = (
         f"{name} = {indices[key]:.3f}"
-        for name, key in shown.items()
+        for name, key in index_keys.items()
         if indices.get(key, math.nan) >= 0
     )
-    if result.df > 0 and (listed := ", ".join(known)):
+    if result.df > 0 and (listed := ", ".join(index_texts)):
         parts.append(f"{listed}.")
     parts.append("SE and p belong to the estimate, and the interval to the standardised estimate.")
     parts.append("An estimate without an error is fixed." if result.se_method else "")

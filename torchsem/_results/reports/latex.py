@@ -1,4 +1,4 @@
-"""A report as LaTeX tables to `\\input`. Users' names stay text."""
+"""A report as LaTeX tables to `\\input`. Users' names are escaped, so they never act as markup."""
 
 from torchsem._results.reports import journal
 from torchsem._results.reports.contents import RECORD_TITLE, Overview
@@ -7,7 +7,7 @@ from torchsem._results.reports.text import printable
 
 _LATEX = str.maketrans(
     {c: "\\" + c for c in "&%$#_{}"}
-    | {c: f"{{{c}}}" for c in "[]*"}  # After a row's end these would be read as its options.
+    | {c: f"{{{c}}}" for c in "[]*"}  # After \\, LaTeX would read these as its options.
     | {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"$\sim$"}
     | {"<": "$<$", ">": "$>$", "|": "$|$", "-": "-{}", "`": r"\textasciigrave{}"}
     | {"→": r"$\rightarrow$", "↔": r"$\leftrightarrow$", "χ": r"$\chi$", "²": "$^2$"}
@@ -15,29 +15,31 @@ _LATEX = str.maketrans(
 )
 
 
-def _latex(text: str) -> str:
+def _escaped(text: str) -> str:
     return printable(text).translate(_LATEX)
 
 
 def _row(name: str, cells: tuple[str, ...], count: int) -> str:
-    values = [_latex(cell).replace("-{}", "$-$") for cell in cells] or [""] * count
+    """One row of a table. A heading has no cells, and gets `count` empty ones."""
+    values = [_escaped(cell).replace("-{}", "$-$") for cell in cells] or [""] * count
     indent = r"\quad " if name.startswith("  ") else ""
-    return " & ".join([indent + _latex(name.strip()), *values]) + r" \\"
+    return " & ".join([indent + _escaped(name.strip()), *values]) + r" \\"
 
 
 def _journal_table(table: journal.Journal) -> str:
-    names = rf"Parameter & Estimate & $SE$ & $p$ & Standardised & {_latex(table.interval)}"
-    header, note = rf"\toprule {names} \\ \midrule", rf"\emph{{Note.}} {_latex(table.note)}"
+    names = rf"Parameter & Estimate & $SE$ & $p$ & Standardised & {_escaped(table.interval)}"
+    header = rf"\toprule {names} \\ \midrule"
+    note = rf"\emph{{Note.}} {_escaped(table.note)}"
     lines = [
         r"\begin{longtable}{lrrrrc}",
         rf"\caption{{{journal.CAPTION}}} \\",
         rf"{header} \endfirsthead",
         rf"{header} \endhead",
         *(
-            _row(f"  {x.name}", journal.cells_of(x), 5)
-            if x.numbers
-            else rf"\multicolumn{{6}}{{l}}{{\emph{{{_latex(x.name)}}}}} \\*"
-            for x in table.lines
+            _row(f"  {line.name}", journal.cells_of(line), 5)
+            if line.numbers
+            else rf"\multicolumn{{6}}{{l}}{{\emph{{{_escaped(line.name)}}}}} \\*"
+            for line in table.lines
         ),
         r"\bottomrule",
         rf"\multicolumn{{6}}{{p{{0.8\linewidth}}}}{{\footnotesize{note}}}",
@@ -47,39 +49,41 @@ def _journal_table(table: journal.Journal) -> str:
 
 
 def _plain_table(section: Section) -> str:
+    """A section as a table without a caption. A p-value of 0.000 is shown as "< .001"."""
     title, rows, columns = section
     count = len(columns) or 1
     rows = [
         tuple(
-            "< .001" if x == "0.000" and {row[0], name} & journal.P_VALUES else x
-            for x, name in zip(row, ("", *(columns or ("",))), strict=False)
+            "< .001" if cell == "0.000" and {row[0], name} & journal.P_VALUES else cell
+            for cell, name in zip(row, ("", *(columns or ("",))), strict=False)
         )
         for row in rows
     ]
     lines = [
         rf"\begin{{longtable}}{{l{'r' * count}}}",
         r"\toprule",
-        " & ".join(map(_latex, (title, *(columns or ("",))))) + r" \\",
+        " & ".join(map(_escaped, (title, *(columns or ("",))))) + r" \\",
         r"\midrule\endhead",
         *(_row(name, tuple(cells), count) for name, *cells in rows),
         r"\bottomrule",
         r"\end{longtable}",
-        r"\addtocounter{table}{-1}",  # It has no caption, so it should take no number.
+        r"\addtocounter{table}{-1}",  # A table without a caption should take no number.
     ]
     return "\n".join(lines)
 
 
 def as_latex(table: journal.Journal, contents: Overview) -> str:
+    """The whole report: the journal's table, remarks, sections, and how to repeat the fit."""
     record = (
-        rf"\noindent\emph{{{_latex(name)}}}"
-        + "".join(rf"\\ \texttt{{{_latex(line)}}}" for line in text.splitlines())
+        rf"\noindent\emph{{{_escaped(name)}}}"
+        + "".join(rf"\\ \texttt{{{_escaped(line)}}}" for line in text.splitlines())
         for name, text in contents.record
     )
     blocks = [
         "% These tables need the packages booktabs and longtable. The first one stands alone.",
         _journal_table(table),
         r"\begingroup\footnotesize\raggedright\setlength{\tabcolsep}{3pt}",
-        *(rf"\noindent {_latex(remark)}" for remark in contents.remarks),
+        *(rf"\noindent {_escaped(remark)}" for remark in contents.remarks),
         *map(_plain_table, contents.sections),
         rf"\noindent\textbf{{{RECORD_TITLE}}}",
         *record,

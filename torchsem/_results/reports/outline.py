@@ -9,7 +9,7 @@ from torchsem._spec.levels import plain_name
 
 
 class Estimate(NamedTuple):
-    """A row of the table of estimates, and what reports add to it."""
+    """A row of the table of estimates, and what reports add to it. The names are lavaan's."""
 
     lhs: str
     op: str
@@ -24,9 +24,9 @@ class Estimate(NamedTuple):
     ci_upper: float
     fixed: bool
     level: int = 1
-    std_lv: float = math.nan
-    std_all: float = math.nan
-    std_lower: float = math.nan  # the limits of `std_all`
+    std_lv: float = math.nan  # the estimate with the factors standardised
+    std_all: float = math.nan  # the estimate with every variable standardised
+    std_lower: float = math.nan  # the confidence limits of `std_all`
     std_upper: float = math.nan
 
     @property
@@ -36,11 +36,12 @@ class Estimate(NamedTuple):
 
     @property
     def is_zero(self) -> bool:
+        """Whether the parameter is fixed at 0."""
         return self.fixed and self.est == 0
 
 
 def explained_by(rows: Iterable[Estimate]) -> set[str]:
-    """The variables that these rows' paths lead to."""
+    """The outcomes of these rows: the indicators, composites and variables regressed on others."""
     paths = (row for row in rows if row.op in ("=~", "~", "<~"))
     return {row.rhs if row.op == "=~" else row.lhs for row in paths}
 
@@ -53,7 +54,11 @@ class Block(NamedTuple):
 
 
 class Panel(NamedTuple):
-    """One level of one group, with its names as its rows spell them. Both count from 1."""
+    """The estimates of one level of one group.
+
+    `group` and `level` count from 1, and are 0 in the panel of defined parameters. The names in
+    `observed`, `factors` and `blocks` carry no level tag, like those in `rows`.
+    """
 
     group: int
     level: int
@@ -65,7 +70,7 @@ class Panel(NamedTuple):
 
 
 class Outline(NamedTuple):
-    """What the table of estimates does not say of the model."""
+    """The facts about a model that reports need and the table of estimates lacks."""
 
     observed: Sequence[str]
     factors: Sequence[str]
@@ -75,23 +80,31 @@ class Outline(NamedTuple):
     between: Sequence[str] = ()  # the variables and factors of level 2
 
     def panels(self, rows: Iterable[Estimate]) -> list[Panel]:
-        """Each group's levels in order, and last the defined parameters, which have group 0."""
-        own: dict[tuple[int, int], list[Estimate]] = defaultdict(list)
+        """Split the rows into a panel for each level of each group, and a last for definitions."""
+        rows_by_panel: dict[tuple[int, int], list[Estimate]] = defaultdict(list)
         for row in rows:
-            own[row.group, row.level if row.group else 0].append(row)
+            rows_by_panel[row.group, row.level if row.group else 0].append(row)
         levels = {1: "level 1", 2: "level 2"} if self.between else {1: ""}
-        found = []
+        panels = []
         for group, label in enumerate(self.groups or [""], 1):
-            for level, words in levels.items():
-                title = ", ".join(filter(None, (str(label), words)))
-                found.append(Panel(group, level, title, own[group, level], *self._names(level)))
-        return [*found, Panel(0, 0, "", own[0, 0])]
+            for level, level_title in levels.items():
+                title = ", ".join(filter(None, (str(label), level_title)))
+                panels.append(
+                    Panel(group, level, title, rows_by_panel[group, level], *self._names(level))
+                )
+        return [*panels, Panel(0, 0, "", rows_by_panel[0, 0])]
 
     def _names(self, level: int) -> tuple[Sequence[str], Sequence[str], list[Block]]:
+        """The observed variables, factors and exploratory blocks of one level, without its tag."""
+
         def at_level(names: Sequence[str]) -> Sequence[str]:
             if not self.between:
                 return names
-            return [plain_name(x) for x in names if (x in self.between) == (level == 2)]
+            return [plain_name(name) for name in names if (name in self.between) == (level == 2)]
 
         blocks = (Block(at_level(factors), at_level(items)) for factors, items in self.blocks)
-        return at_level(self.observed), at_level(self.factors), [x for x in blocks if x.factors]
+        return (
+            at_level(self.observed),
+            at_level(self.factors),
+            [block for block in blocks if block.factors],
+        )

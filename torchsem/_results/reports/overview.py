@@ -13,19 +13,21 @@ from torchsem.errors import SEMError
 
 _IDENTIFICATION = {"variance": "variance (disturbances 1)", "marker": "marker (first loadings 1)"}
 _NEEDS_INVERSE = "NA: these need a sample covariance with an inverse"
-_MAIN = "Fit indices to report"
+_MAIN_TITLE = "Fit indices to report"
 _ROTATIONS = {"none": "principal axes"}
 
 
 def _settings(record: FitRecord, pooled: Any = None) -> Section:
-    """How the fit was made. With a `pooled` result, `record` is its first fit's."""
-    table, sample, whole = record.fitted.structure.table, record.fitted.sample, pooled or record
-    errors = "on request" if record.is_brief and record.se_method else record.se_method
+    """The section on how the fit was made. With a `pooled` result, `record` is its first fit's."""
+    table = record.fitted.structure.table
+    sample = record.fitted.sample
+    overall = pooled or record
+    se_text = "on request" if record.is_brief and record.se_method else record.se_method
     rows = [
-        ("Status", whole.status),
+        ("Status", overall.status),
         ("Estimator", record.estimator.upper()),
-        ("Solver", f"{record.solver}, {whole.iterations} iterations"),
-        ("Standard errors", errors or "none"),
+        ("Solver", f"{record.solver}, {overall.iterations} iterations"),
+        ("Standard errors", se_text or "none"),
     ]
     if table.rotations:
         block = table.rotations[0]
@@ -46,22 +48,24 @@ def _settings(record: FitRecord, pooled: Any = None) -> Section:
         (name, str(n)) for name, n in record.fitted.observation.counts_of_units(sample).items()
     ]
     rows += [("Imputations", str(len(pooled.results)))] if pooled else []
-    return Section("Structural equation model", [*rows, ("Loss", f"{whole.loss:.7g}")])
+    return Section("Structural equation model", [*rows, ("Loss", f"{overall.loss:.7g}")])
 
 
-def _tests(record: FitRecord) -> Iterator[Section]:
-    both = record.fitted.discrepancy.is_efficient and (
+def _test_sections(record: FitRecord) -> Iterator[Section]:
+    """The fit's test, after the plain chi-square if the estimator is efficient and they differ."""
+    shows_both = record.fitted.discrepancy.is_efficient and (
         record.default_test == "scaled" or record.chosen_test not in ("auto", "chisq", "residual")
     )
-    methods = ("chisq", "auto") if both else ("auto",)
+    methods = ("chisq", "auto") if shows_both else ("auto",)
     if record.fitted.discrepancy.floor.isnan() and record.default_test != "residual":
         yield Section("Test of fit", [(_NEEDS_INVERSE, "")])
         return
     for method in methods if record.has_theory else ():
-        yield _test(record, method)
+        yield _test_section(record, method)
 
 
-def _test(result: Any, method: str) -> Section:
+def _test_section(result: Any, method: str) -> Section:
+    """One test of a `FitRecord` or a `PooledResult`, or the reason why it cannot be computed."""
     try:
         test = result.test(method)
     except SEMError as error:
@@ -73,58 +77,72 @@ def _test(result: Any, method: str) -> Section:
     return Section(test.title, rows)
 
 
-def _index_rows(found: dict[str, float], suffix: str, remark: str) -> list[tuple[str, ...]]:
-    if f"cfi{suffix}" not in found:
+def _index_rows(indices: dict[str, float], suffix: str, remark: str) -> list[tuple[str, ...]]:
+    """Rows for the CFI, TLI and RMSEA whose keys end in `suffix`, with `remark` after each name."""
+    if f"cfi{suffix}" not in indices:
         return []
-    value, low, high = (fixed(found[f"rmsea{x}{suffix}"]) for x in ("", "_ci_lower", "_ci_upper"))
+    value, low, high = (
+        fixed(indices[f"rmsea{part}{suffix}"]) for part in ("", "_ci_lower", "_ci_upper")
+    )
     return [
-        *((name.upper() + remark, fixed(found[name + suffix])) for name in ("cfi", "tli")),
+        *((name.upper() + remark, fixed(indices[name + suffix])) for name in ("cfi", "tli")),
         (f"RMSEA{remark} [90% interval]", f"{value} [{low}, {high}]"),
     ]
 
 
-def _main_indices(found: dict[str, float], fit: Fitted, title: str) -> Section:
+def _main_indices(indices: dict[str, float], fit: Fitted, title: str) -> Section:
+    """The section of the indices to report: the robust CFI, TLI and RMSEA, and the SRMR."""
     sample = fit.sample
     remark = ", normal theory" if sample.influence is None else ", robust"
-    rows = [*_index_rows(found, "_robust", remark), ("SRMR", fixed(found["srmr"]))]
-    rows += [(f"  {part}", fixed(found[f"srmr_{part}"])) for part in fit.observation.srmr_parts]
+    rows = [*_index_rows(indices, "_robust", remark), ("SRMR", fixed(indices["srmr"]))]
+    rows += [(f"  {part}", fixed(indices[f"srmr_{part}"])) for part in fit.observation.srmr_parts]
     return Section(title, [*rows, (_NEEDS_INVERSE, "")] if sample.is_singular else rows)
 
 
-def _indices(record: FitRecord, is_noise: bool) -> Iterator[Section]:
+def _index_sections(record: FitRecord, is_noise: bool) -> Iterator[Section]:
+    """The sections of the main fit indices and of the others, or the reason why there are none."""
     try:
-        found = record.indices
+        indices = record.indices
     except SEMError as error:
         yield Section("Fit indices", [(str(error), "")])
         return
-    sample, own = record.fitted.sample, record.fitted.discrepancy.defines_indices
+    sample = record.fitted.sample
+    # Otherwise the plain indices apply ML's formulas to another estimator's solution.
+    estimator_defines_indices = record.fitted.discrepancy.defines_indices
     yield _main_indices(
-        found, record.fitted, "Fit indices, too noisy to report" if is_noise else _MAIN
+        indices, record.fitted, "Fit indices, too noisy to report" if is_noise else _MAIN_TITLE
     )
     rows: list[tuple[str, ...]] = []
-    if not own:
-        rows.append(("Chi-square (descriptive)", fixed(found["chisq"])))
-    if own or sample.has_likelihood:
-        rows += _index_rows(found, "", "") + _index_rows(found, "_scaled", ", scaled")
+    if not estimator_defines_indices:
+        rows.append(("Chi-square (descriptive)", fixed(indices["chisq"])))
+    if estimator_defines_indices or sample.has_likelihood:
+        rows += _index_rows(indices, "", "") + _index_rows(indices, "_scaled", ", scaled")
     others = record.fitted.observation.further_indices
-    rows += [(name.upper(), fixed(found[name])) for name in others if name in found]
+    rows += [(name.upper(), fixed(indices[name])) for name in others if name in indices]
     title = "Other fit indices"
-    yield Section(title if own else f"{title} (ML formulas at these estimates)", rows)
+    yield Section(
+        title if estimator_defines_indices else f"{title} (ML formulas at these estimates)", rows
+    )
 
 
 def _quick_indices(record: FitRecord) -> Section:
-    """Those that need no matrix in θ."""
+    """The indices that need no matrix over all parameters, for a wide or a shrunk fit."""
     fit = record.fitted
-    found = record.plain_indices()
-    common = 1 - fit.matrices.uniqueness / fit.matrices.variances
-    rows = [("Mean communality", fixed(float(common.mean()))), ("SRMR", fixed(found["srmr"]))]
+    indices = record.plain_indices()
+    communalities = 1 - fit.matrices.uniqueness / fit.matrices.variances
+    rows = [
+        ("Mean communality", fixed(float(communalities.mean()))),
+        ("SRMR", fixed(indices["srmr"])),
+    ]
     names = {"logl": "Log-likelihood", "bic": "BIC"}
     return Section(
-        "Fit", rows + [(name, f"{found[k]:.1f}") for k, name in names.items() if k in found]
+        "Fit",
+        rows + [(name, f"{indices[key]:.1f}") for key, name in names.items() if key in indices],
     )
 
 
 def _intraclass(fits: Sequence[Fitted]) -> Iterator[Section]:
+    """The section of intraclass correlations, for a model with two levels."""
     if not fits[0].observation.allows(capabilities.INTRACLASS_CORRELATIONS):
         return
     has_groups = bool(fits[0].structure.table.groups)
@@ -137,11 +155,19 @@ def _intraclass(fits: Sequence[Fitted]) -> Iterator[Section]:
 
 
 def overview(record: FitRecord, is_noise: bool) -> list[Section]:
-    """`is_noise` says that the robust indices look poor by chance."""
+    """The sections that open the summary of one fit.
+
+    `is_noise` says that the robust indices look poor by chance, which their title then says.
+    """
     if record.is_brief or record.fitted.sample.shrinkage:
         return [_settings(record), _quick_indices(record)]
-    levels = _intraclass([record.fitted])
-    return [_settings(record), *_tests(record), *_indices(record, is_noise), *levels]
+    intraclass = _intraclass([record.fitted])
+    return [
+        _settings(record),
+        *_test_sections(record),
+        *_index_sections(record, is_noise),
+        *intraclass,
+    ]
 
 
 def pooled_overview(pooled: Any, records: Sequence[FitRecord]) -> list[Section]:
@@ -149,8 +175,8 @@ def pooled_overview(pooled: Any, records: Sequence[FitRecord]) -> list[Section]:
     fmi = pooled.estimates().fmi
     return [
         _settings(records[0], pooled),
-        _test(pooled, "d4"),
-        _main_indices(pooled.fit_indices(), records[0].fitted, _MAIN),
+        _test_section(pooled, "d4"),
+        _main_indices(pooled.fit_indices(), records[0].fitted, _MAIN_TITLE),
         Section(
             "Fraction of missing information",
             [("Mean", fixed(fmi.mean())), ("Largest", fixed(fmi.max()))],

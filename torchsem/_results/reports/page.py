@@ -36,6 +36,8 @@ div { overflow-x: auto; }
 
 
 def _heat_map(title: str, loadings: Any) -> str:
+    """A DataFrame of loadings as an HTML table, red where positive and blue where negative."""
+
     def cell(value: float) -> str:
         if math.isnan(value):
             return "<td></td>"
@@ -46,8 +48,8 @@ def _heat_map(title: str, loadings: Any) -> str:
 
     head = "".join(f'<th style="text-align:right">{escaped(name)}</th>' for name in loadings)
     rows = (
-        f"<tr><td>{escaped(name)}</td>{''.join(map(cell, own))}</tr>"
-        for name, *own in loadings.itertuples()
+        f"<tr><td>{escaped(name)}</td>{''.join(map(cell, values))}</tr>"
+        for name, *values in loadings.itertuples()
     )
     head = f'<tr><th style="text-align:left">{escaped(title)}</th>{head}</tr>'
     return f"<table>{head}{''.join(rows)}</table>"
@@ -56,9 +58,18 @@ def _heat_map(title: str, loadings: Any) -> str:
 def as_page(
     table: journal.Journal, contents: Overview, svg: str | None, heat_maps: Mapping[str, Any]
 ) -> str:
-    """`heat_maps` are matrices of standardised loadings, by their titles."""
-    lines = [(f"  {x.name}" if x.numbers else x.name, *journal.cells_of(x)) for x in table.lines]
-    first = Section("Parameter", lines, ("Estimate", "SE", "p", "Standardised", table.interval))
+    """The whole report as HTML.
+
+    `svg` is the path diagram, or None if the model is too large to draw. `heat_maps` are matrices
+    of standardised loadings, by their titles.
+    """
+    lines = [
+        (f"  {line.name}" if line.numbers else line.name, *journal.cells_of(line))
+        for line in table.lines
+    ]
+    journal_section = Section(
+        "Parameter", lines, ("Estimate", "SE", "p", "Standardised", table.interval)
+    )
     record = (
         f"<dt>{escaped(name)}</dt><dd>{'<br>'.join(map(escaped, text.splitlines()))}</dd>"
         for name, text in contents.record
@@ -69,8 +80,9 @@ def as_page(
         f"<figure>{svg}</figure>"
         if svg
         else "<p>The model has too many variables for a diagram.</p>",
-        *(_heat_map(*each) for each in heat_maps.items()),
-        f"<h2>{journal.CAPTION}</h2>{as_html([first], ())}<small>{escaped(table.note)}</small>",
+        *(_heat_map(title, loadings) for title, loadings in heat_maps.items()),
+        f"<h2>{journal.CAPTION}</h2>{as_html([journal_section], ())}"
+        f"<small>{escaped(table.note)}</small>",
         f"<h2>In full</h2>{as_html(contents.sections, ())}",
         f"<h2>{RECORD_TITLE}</h2><dl>{''.join(record)}</dl>",
     ]

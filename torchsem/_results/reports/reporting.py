@@ -32,6 +32,7 @@ from torchsem._results.reports.summary import (
 from torchsem._results.reports.text import as_number
 from torchsem._results.reports.workbook import JOURNAL_SHEET, write_workbook
 from torchsem._spec.levels import plain_name
+from torchsem._wording import option
 from torchsem.errors import OptionError, SEMError
 
 if TYPE_CHECKING:
@@ -41,6 +42,8 @@ _MOST_DRAWN = 80  # A report's diagram of more variables could not be read.
 
 
 class Reporting(ABC):
+    """The base of `SEMResult`, `PooledResult` and `SavedResult`, which lays out their tables."""
+
     if TYPE_CHECKING:
 
         @property
@@ -51,11 +54,15 @@ class Reporting(ABC):
 
     @property
     @abstractmethod
-    def _outline(self) -> Outline: ...
+    def _outline(self) -> Outline:
+        """The facts about the model that the table of estimates lacks."""
 
     @abstractmethod
     def _overview(self, in_full: bool = False) -> Overview:
-        """`in_full` computes the errors and tests that a wide exploratory fit leaves waiting."""
+        """What a report says of the fit as a whole.
+
+        `in_full` computes the standard errors and tests that a wide exploratory fit puts off.
+        """
 
     @abstractmethod
     def test(self) -> ChiSquareTest: ...
@@ -70,7 +77,7 @@ class Reporting(ABC):
     def fit_indices(self) -> dict[str, float]: ...
 
     def _columns(self, scale: Scale, level: float, with_errors: bool) -> dict[str, list[Any]]:
-        """Those of `estimates`. Without `with_errors` a result may leave its errors NaN."""
+        """The columns of `estimates` as lists. Standard errors may be NaN unless `with_errors`."""
         return self.estimates(scale, level=level).to_dict("list")
 
     def _point_estimates(self, scale: Scale) -> list[float]:
@@ -79,29 +86,38 @@ class Reporting(ABC):
     def _rows(
         self, scale: Scale, level: float = 0.95, with_errors: bool = False, **further: Any
     ) -> list[Estimate]:
-        """`further` are columns of `Estimate` that the table of estimates lacks."""
-        columns = {name: repeat(x) for name, x in Estimate._field_defaults.items()} | further
+        """The table of estimates as rows. `further` gives columns of `Estimate` that it lacks."""
+        columns = {
+            name: repeat(default) for name, default in Estimate._field_defaults.items()
+        } | further
         columns |= self._columns(scale, level, with_errors) | {"fixed": self._outline.fixed}
         return list(map(Estimate, *(columns[name] for name in Estimate._fields)))
 
     def loadings(self, scale: Scale = "raw", *, group: object = None) -> "DataFrame":
-        """The loadings as a matrix, with a column for each factor. It computes no errors.
+        """The loadings as a matrix, with a column for each factor. No standard errors are computed.
 
         Args:
             scale: As in `estimates`.
         """
-        rows, outline, chosen = self._rows(scale), self._outline, self._group(group) + 1
-        cells = {(x.rhs, x.lhs, x.level): x.est for x in rows if x.op == "=~" and x.group == chosen}
+        rows = self._rows(scale)
+        outline = self._outline
+        group_number = self._group(group) + 1
+        cells = {
+            (row.rhs, row.lhs, row.level): row.est
+            for row in rows
+            if row.op == "=~" and row.group == group_number
+        }
         indicators = dict.fromkeys(name for name, _, _ in cells)
         measured = {factor for _, factor, _ in cells}
         not_indicators = {*outline.observed, *outline.factors} - indicators.keys()
-        names = [x for x in (*self.observed, *outline.factors) if x not in not_indicators]
+        names = [name for name in (*self.observed, *outline.factors) if name not in not_indicators]
         if outline.between or any(":" in factor for factor in outline.factors):
             names = list(indicators)
         columns = {}
-        for factor in (x for x in outline.factors if ":" not in x or x in measured):
-            place = (plain_name(factor), 2) if factor in outline.between else (factor, 1)
-            columns[factor] = [cells.get((name, *place), 0.0) for name in names]
+        # A product of factors, "f:g", has a column only if it has indicators.
+        for factor in (name for name in outline.factors if ":" not in name or name in measured):
+            name_and_level = (plain_name(factor), 2) if factor in outline.between else (factor, 1)
+            columns[factor] = [cells.get((name, *name_and_level), 0.0) for name in names]
         return tables.frame(columns).set_axis(names)
 
     def plot_loadings(self, *, group: object = None, ax: Any = None) -> Any:
@@ -109,30 +125,38 @@ class Reporting(ABC):
         return loading_heat_map(self.loadings("all", group=group), ax)
 
     def _group(self, label: object) -> int:
+        """The index, from 0, of the group with this label. None will do if there is only one."""
         groups = self._outline.groups
         if label is None and len(groups) <= 1:
             return 0
         if label not in groups:
-            raise OptionError(f"group= must be one of the model's groups, {list(groups)!r}.")
+            raise OptionError(
+                f"{option('group')} must be one of the model's groups, {list(groups)!r}."
+            )
         return groups.index(label)
 
     def _sections(
         self, overview: Overview, scale: Scale, ci: bool, level: float, r_squared: bool
     ) -> list[Section]:
-        std_lv, std_all = self._point_estimates("latent"), self._point_estimates("all")
+        """A summary's sections: the overview, exploratory loadings, other estimates and R²."""
+        std_lv = self._point_estimates("latent")
+        std_all = self._point_estimates("all")
         rows = self._rows(scale, level, overview.has_errors, std_lv=std_lv, std_all=std_all)
-        if not any(x.op == "~*~" and (x.est != 1 or not x.fixed) for x in rows):
+        # Scale factors are shown only if one of them is not fixed at 1.
+        if not any(row.op == "~*~" and (row.est != 1 or not row.fixed) for row in rows):
             rows = [row for row in rows if row.op != "~*~"]
-        explained = self.r_squared() if r_squared else None
-        matrices, lists, shares = list[Section](), list[Section](), list[Section]()
+        r2_table = self.r_squared() if r_squared else None
+        matrices: list[Section] = []
+        lists: list[Section] = []
+        r2_sections: list[Section] = []
         for panel in self._outline.panels(rows):
             blocks = () if ci else panel.blocks
             listed = without_blocks(panel.rows, blocks)
             matrices += titled(block_sections(panel.rows, blocks), panel)
             lists += titled(estimate_sections(listed, overview.has_errors, level, ci), panel)
-            if explained is not None:
-                shares += titled(r_squared_sections(explained, panel), panel)
-        return [*overview.sections, *matrices, *lists, *shares]
+            if r2_table is not None:
+                r2_sections += titled(r_squared_sections(r2_table, panel), panel)
+        return [*overview.sections, *matrices, *lists, *r2_sections]
 
     def summary(
         self,
@@ -175,7 +199,9 @@ class Reporting(ABC):
                 So is each item's largest. `plot_loadings` shows them all.
         """
         if stars and self.se_method is None:
-            raise OptionError("stars=True needs standard errors, and this fit has none.")
+            raise OptionError(
+                f"{option('stars', True)} needs standard errors, and this fit has none."
+            )
         outline = self._outline
         scale = suitable_scale(self._rows("raw")) if scale == "auto" else scale
         rows = self._rows(scale, with_errors=stars, std_all=self._point_estimates("all"))
@@ -196,25 +222,34 @@ class Reporting(ABC):
         """Write a report: an Excel workbook (.xlsx), LaTeX tables (.tex) or a page (.html).
 
         Each has a table laid out for a journal, the fit, the warnings, all estimates with their
-        intervals, R², and the model text, the call and the version. The page holds the diagram
+        intervals, R², and the model syntax, the call and the version. The page holds the diagram
         too, with `stars` if asked, and needs no other file.
 
         Args:
             further: More tables by their titles, such as `modification_indices()`.
         """
-        path, further = Path(path), further or {}
+        path = Path(path)
+        further = further or {}
         check_choice("the report's file type", suffix := path.suffix.lower(), REPORT_TYPES)
         if stars and suffix != ".html":
-            raise OptionError("stars=True is for the diagram, which only an .html report has.")
-        if not all(isinstance(x, str) and hasattr(own, "itertuples") for x, own in further.items()):
+            raise OptionError(
+                f"{option('stars', True)} is for the diagram, which only an .html report has."
+            )
+        if not all(
+            isinstance(title, str) and hasattr(table, "itertuples")
+            for title, table in further.items()
+        ):
             raise OptionError("further= must map titles to DataFrames.")
         further = {title: with_row_names(table) for title, table in further.items()}
         overview = self._overview(in_full=True)
-        outline, for_journal = self._outline, self._journal(overview, level)
+        outline = self._outline
+        for_journal = self._journal(overview, level)
         if suffix == ".xlsx":
             sheets = self._sheets(overview, scale, level)
             taken = {*sheets, JOURNAL_SHEET}
-            sheets |= {f"{x} 2" if x in taken else x: own for x, own in further.items()}
+            sheets |= {
+                f"{title} 2" if title in taken else title: table for title, table in further.items()
+            }
             write_workbook(sheets, path, for_journal)
             return
         sections = self._sections(overview, scale, ci=True, level=level, r_squared=True)
@@ -229,26 +264,31 @@ class Reporting(ABC):
             write_text(path, as_page(for_journal, contents, svg, self._exploratory_loadings()))
 
     def _exploratory_loadings(self) -> dict[str, "DataFrame"]:
+        """Each group's standardised loadings by title, if the model has exploratory factors."""
         if not (outline := self._outline).blocks:
             return {}
         if not outline.groups:
             return {"Standardised loadings": self.loadings("all")}
         return {
-            f"Standardised loadings [{x}]": self.loadings("all", group=x) for x in outline.groups
+            f"Standardised loadings [{label}]": self.loadings("all", group=label)
+            for label in outline.groups
         }
 
     def _journal(self, overview: Overview, level: float) -> Journal:
-        own = self._columns("all", level, with_errors=True)
-        limits = {"std_lower": own["ci_lower"], "std_upper": own["ci_upper"]}
-        rows = self._rows("raw", level, with_errors=True, std_all=own["est"], **limits)
+        """The table for a journal, with raw and standardised estimates side by side."""
+        standardised = self._columns("all", level, with_errors=True)
+        limits = {"std_lower": standardised["ci_lower"], "std_upper": standardised["ci_upper"]}
+        rows = self._rows("raw", level, with_errors=True, std_all=standardised["est"], **limits)
         lines = [line for panel in self._outline.panels(rows) for line in journal_lines(panel)]
-        indices, test = {}, None
+        indices = {}
+        test = None
         with contextlib.suppress(SEMError):  # The overview says why a fit has none.
             indices = self.fit_indices()
             test = self.test()
         return Journal(lines, level, journal_note(self, overview, indices, test))
 
     def _sheets(self, overview: Overview, scale: Scale, level: float) -> dict[str, "DataFrame"]:
+        """The tables of an Excel report, by their sheets' titles."""
         import pandas as pd
 
         lines = [

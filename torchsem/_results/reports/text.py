@@ -10,19 +10,19 @@ TABLE_STYLE = {"index": False, "float_format": "{:.3f}".format, "na_rep": ""}
 
 
 def printable(text: str) -> str:
-    """Without control characters, which a terminal or an XML parser would act on."""
+    """The text with U+FFFD for control characters, which a terminal or XML parser would act on."""
     if text.isprintable():
         return text
     return "".join("\ufffd" if unicodedata.category(c) in ("Cc", "Cs", "Cn") else c for c in text)
 
 
 def escaped(text: object) -> str:
-    """For HTML and SVG."""
+    """A value as printable text that is safe to put in HTML or SVG."""
     return html.escape(printable(str(text)))
 
 
 def width(text: str) -> int:
-    """In terminal cells."""
+    """The text's width in terminal cells: 2 for a wide character, and 0 for a combining one."""
     if text.isascii():
         return len(text)
     wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
@@ -30,19 +30,23 @@ def width(text: str) -> int:
 
 
 def number(value: float, digits: int = 3) -> str:
+    """A number with `digits` decimals, or with an exponent if it is huge or would show as 0.
+
+    NaN is "NA". A value below 1e-13 is taken for rounding error, and does show as 0.
+    """
     if math.isnan(value):
         return "NA"
-    plain = 10.0**-digits / 2 <= abs(value) < 1e6 or abs(value) < 1e-13
-    return f"{value:z.{digits}f}" if plain else f"{value:.2e}"
+    is_plain = 10.0**-digits / 2 <= abs(value) < 1e6 or abs(value) < 1e-13
+    return f"{value:z.{digits}f}" if is_plain else f"{value:.2e}"
 
 
 def fixed(value: float) -> str:
-    """With three decimals, however small."""
+    """A number with three decimals, however small it is. NaN and huge values are as in `number`."""
     return f"{value:z.3f}" if abs(value) < 1e6 else number(value)
 
 
 def as_number(text: str) -> float | int | str:
-    """A printed number as itself, and other text as it is."""
+    """The int or float that the text spells, or else the text itself."""
     if not re.fullmatch(r"-?\d+(\.\d+)?(e[-+]\d+)?", text, re.ASCII):
         return text
     return int(text) if text.isdecimal() else float(text)

@@ -13,21 +13,26 @@ from torchsem._results.reports.text import printable, width
 
 JOURNAL_SHEET = "Table"
 _P_FORMAT = f'[<{journal.LEAST_P}]"< .001";.000'
-_LONGEST_TITLE, _WIDEST_COLUMN = 31, 80  # The first is Excel's limit.
+_LONGEST_TITLE = 31  # Excel's limit for the name of a sheet
+_WIDEST_COLUMN = 80  # in characters, so that a long remark does not fill the screen
 
 
 def _put(sheet: Any, row: int, column: int, value: Any, number_format: str = "0.000") -> Any:
+    """Write a value to a cell, counted from 1, and return the cell. NaN and ±∞ leave it empty."""
     cell = sheet.cell(row, column)
     if isinstance(value, float | int):
         cell.value = value if math.isfinite(value) else None
         cell.number_format = number_format if isinstance(value, float) else "General"
     elif value is not None:
         cell.value = printable(str(value))
-        cell.data_type, cell.quotePrefix = "s", True  # Or "=~" would be a formula.
+        # Mark it as a string, or Excel would read "=~" as a formula.
+        cell.data_type = "s"
+        cell.quotePrefix = True
     return cell
 
 
 def _add_table(book: Any, title: str, table: Any) -> None:
+    """Add a sheet that holds a DataFrame, with p-values in their own number format."""
     sheet = book.create_sheet(
         re.sub(r"[][:*?/\\']", " ", printable(title))[:_LONGEST_TITLE] or "Sheet"
     )
@@ -39,44 +44,50 @@ def _add_table(book: Any, title: str, table: Any) -> None:
         for i, value in enumerate(values):
             is_p = str(name).endswith("pvalue") or (name == "value" and is_p_row[i])
             _put(sheet, i + 2, j, value, _P_FORMAT if is_p else "0.000")
-        widest = max(8, *(width(x) for x in (str(name), *values) if isinstance(x, str)))
+        widest = max(8, *(width(text) for text in (str(name), *values) if isinstance(text, str)))
         sheet.column_dimensions[heading.column_letter].width = min(widest, _WIDEST_COLUMN) + 2
     sheet.freeze_panes = "A2"
 
 
 def _add_journal(book: Any, table: journal.Journal) -> None:
-    styles, sheet = optional("openpyxl.styles", "files"), book.create_sheet(JOURNAL_SHEET)
-    rule, italic = styles.Side("thin"), styles.Font(italic=True)
+    """Add the sheet with the journal's table: its caption, header, lines and note."""
+    styles = optional("openpyxl.styles", "files")
+    sheet = book.create_sheet(JOURNAL_SHEET)
+    rule = styles.Side("thin")
+    italic = styles.Font(italic=True)
     _put(sheet, 1, 1, journal.CAPTION).font = styles.Font(bold=True)
     limits = [f"{table.interval} {side}" for side in ("lower", "upper")]
     header = ["Parameter", "Estimate", "SE", "p", "Standardised", *limits]
-    last = len(table.lines) + 2
+    last_row = len(table.lines) + 2
     for j, name in enumerate(header, 1):
         cell = _put(sheet, 2, j, name)
         cell.border = styles.Border(top=rule, bottom=rule)
         cell.alignment = styles.Alignment("right" if j > 1 else "left")
-        sheet.cell(last, j).border = styles.Border(bottom=rule)
+        sheet.cell(last_row, j).border = styles.Border(bottom=rule)
         sheet.column_dimensions[cell.column_letter].width = 14
     for i, line in enumerate(table.lines, 3):
         cell = _put(sheet, i, 1, line.name)
         cell.alignment = styles.Alignment(indent=1 if line.numbers else 0)
         cell.font = styles.Font() if line.numbers else italic
         for j, value in enumerate(line.numbers, 2):
-            plain = "0.0E+0" if j < 4 and 0 < abs(value) < journal.LEAST_PLAIN else "0.00"
-            _put(sheet, i, j, value, _P_FORMAT if header[j - 1] == "p" else plain)
+            number_format = "0.0E+0" if j < 4 and 0 < abs(value) < journal.LEAST_PLAIN else "0.00"
+            _put(sheet, i, j, value, _P_FORMAT if header[j - 1] == "p" else number_format)
     widest = max([20, *(width(line.name) for line in table.lines)])
     sheet.column_dimensions["A"].width = min(widest, _WIDEST_COLUMN) + 2
-    _put(sheet, last + 1, 1, f"Note. {table.note}").alignment = styles.Alignment(
+    _put(sheet, last_row + 1, 1, f"Note. {table.note}").alignment = styles.Alignment(
         vertical="top", wrap_text=True
     )
-    sheet.merge_cells(start_row=last + 1, end_row=last + 1, start_column=1, end_column=len(header))
-    sheet.row_dimensions[last + 1].height, sheet.sheet_view.showGridLines = 62, False
+    sheet.merge_cells(
+        start_row=last_row + 1, end_row=last_row + 1, start_column=1, end_column=len(header)
+    )
+    sheet.row_dimensions[last_row + 1].height = 62  # points: room for four lines of the note
+    sheet.sheet_view.showGridLines = False
 
 
 def write_workbook(
     tables: Mapping[str, Any], path: Path, for_journal: journal.Journal | None = None
 ) -> None:
-    """A sheet for each DataFrame."""
+    """Write a workbook with a sheet for each DataFrame, and one for any journal's table."""
     book = optional("openpyxl", "files").Workbook()
     book.remove(book.active)
     for title, table in tables.items():
