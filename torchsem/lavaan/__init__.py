@@ -15,7 +15,7 @@ def sem(model: Any, data: Any = None, **options: Any) -> SEMResult:
     """lavaan's `sem()`. The result's `model` is its `SEMModule`.
 
     Args:
-        model: Model text, or a list of its lines.
+        model: Model syntax, or a list of its lines.
         data: A DataFrame. A list of imputed ones gives a `PooledResult`.
         options: lavaan's, with `_` for `.`, such as `std_lv`, `estimator`, `missing`, `ordered`,
             `group`, `group_equal`, `sample_cov`, `se`, `test`, `cluster` and `sampling_weights`.
@@ -42,5 +42,5 @@ def growth(model: Any, data: Any = None, **options: Any) -> SEMResult:
 
 
 def lavaan(model: Any, data: Any = None, **options: Any) -> SEMResult:
-    """lavaan's `lavaan()`: as `sem`, but what the text leaves out is not added."""
+    """lavaan's `lavaan()`: as `sem`, but no parameters are added to those in the syntax."""
     return run_call("lavaan", model, data, options)

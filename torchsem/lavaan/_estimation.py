@@ -1,13 +1,18 @@
-"""lavaan's words for estimators, errors, tests and missing values, as `fit`'s."""
+"""lavaan's words for estimators, standard errors, tests and missing values, translated.
+
+The keys of each table are lavaan's words. Apart from those noted, the values are the words that
+`SEMModule.fit` takes.
+"""
 
 from collections.abc import Mapping
 from typing import Any
 
 from torchsem._notes import Note, check_choice
 from torchsem._spec.parsed import ParsedModel
+from torchsem._wording import option
 from torchsem.errors import OptionError
 
-# Each with its standard errors and its test.
+# The estimator of `fit`, then the default `se` and `test` in lavaan's words.
 _ESTIMATORS = {
     "ml": ("ml", "standard", "standard"),
     "mlm": ("ml", "robust.sem", "satorra.bentler"),
@@ -23,7 +28,7 @@ _ESTIMATORS = {
     "bw": ("bw", "auto", "auto"),
     "bw_scaled": ("bw_scaled", "auto", "auto"),
 }
-_ERRORS = {
+_STANDARD_ERRORS = {
     "standard": "normal",
     "robust": "sandwich",
     "robust.sem": "sandwich",
@@ -34,7 +39,8 @@ _ERRORS = {
     "bootstrap": "bootstrap",
     "boot": "bootstrap",
     "none": None,
-    **{word: word for word in ("auto", "sandwich", "huber_white", "normal")},  # as messages advise
+    # torchsem's own words are accepted too, here and for tests, since its messages advise them.
+    **{word: word for word in ("auto", "sandwich", "huber_white", "normal")},
 }
 _TESTS = {
     "standard": "chisq",
@@ -47,7 +53,7 @@ _TESTS = {
     "boot": "bollen_stine",
     "browne.residual.nt": "browne",
     "browne.residual.adf": "browne_adf",
-    **{word: word for word in ("residual", "scaled")},  # as messages advise
+    **{word: word for word in ("residual", "scaled")},
     "none": "auto",  # A test is computed only when it is asked for.
     "auto": "auto",
 }
@@ -63,11 +69,13 @@ _MISSING = {
 ESTIMATION = ("estimator", "se", "test", "missing", "information")
 
 
-def _word(options: Mapping[str, Any], name: str, default: str, known: Mapping[str, Any]) -> str:
-    """In any letter case, and with `.`, `_` or `-`."""
+def _chosen_key(
+    options: Mapping[str, Any], name: str, default: str, known: Mapping[str, Any]
+) -> str:
+    """The key of `known` that option `name` spells, in any case and with `.`, `_` or `-`."""
     given = options.get(name, default)
     if isinstance(given, list | tuple) and name == "test":  # lavaan always has the standard one.
-        others = [each for each in given if each != "standard"] or ["standard"]
+        others = [test for test in given if test != "standard"] or ["standard"]
         given = others[0] if len(others) == 1 else given
     spellings = {word.replace("_", "."): word for word in known}
     word = spellings.get(str(given).lower().replace("_", ".").replace("-", "."), given)
@@ -78,43 +86,61 @@ def _word(options: Mapping[str, Any], name: str, default: str, known: Mapping[st
 def estimation(
     options: Mapping[str, Any], is_ordinal: bool, model: ParsedModel
 ) -> tuple[dict[str, Any], list[Note]]:
+    """The arguments `estimator`, `se`, `test` and `missing` of `fit`, and notes on the choice.
+
+    `options` are lavaan's arguments, without those left at their defaults. `is_ordinal` says that
+    the model has ordered items.
+    """
     is_clustered = "cluster" in options and not model.between
-    has_design = is_clustered or "sampling_weights" in options or model.interactions
-    name = _word(options, "estimator", "wlsmv" if is_ordinal else "ml", _ESTIMATORS)
+    needs_robust_errors = is_clustered or "sampling_weights" in options or model.interactions
+    name = _chosen_key(options, "estimator", "wlsmv" if is_ordinal else "ml", _ESTIMATORS)
     estimator, se, test = _ESTIMATORS[name]
-    missing, notes = _word(options, "missing", "listwise", _MISSING), []
-    if has_design and se == "standard":
+    missing = _chosen_key(options, "missing", "listwise", _MISSING)
+    notes = []
+    if needs_robust_errors and se == "standard":
         se, test = _ESTIMATORS["mlr" if name == "ml" else "mlm"][1:]
     if _MISSING[missing] == "two_stage" and estimator == "ml":
-        se, test = "standard" if missing == "two.stage" else "robust.sem", "satorra.bentler"
-    se, test = _word(options, "se", se, _ERRORS), _word(options, "test", test, _TESTS)
-    found = {
+        se = "standard" if missing == "two.stage" else "robust.sem"
+        test = "satorra.bentler"
+    se = _chosen_key(options, "se", se, _STANDARD_ERRORS)
+    test = _chosen_key(options, "test", test, _TESTS)
+    arguments = {
         "estimator": estimator,
-        "se": _ERRORS[se],
+        "se": _STANDARD_ERRORS[se],
         "test": _TESTS[test],
         "missing": _MISSING[missing],
     }
-    if is_clustered and name == "ml" and found["test"] == "yuan_bentler":
-        found["test"] = "yuan_bentler_h1"
-    if found["missing"] == "fiml" and estimator.startswith("bw"):
-        found["missing"] = "two_stage"
+    if is_clustered and name == "ml" and arguments["test"] == "yuan_bentler":
+        arguments["test"] = "yuan_bentler_h1"
+    if arguments["missing"] == "fiml" and estimator.startswith("bw"):
+        arguments["missing"] = "two_stage"
         notes.append(
-            Note("FIML needs the likelihood, so BW was fitted to the moments that EM gives.")
+            Note(
+                "FIML needs the likelihood, so BW was fitted to the moments that EM gives.",
+                "two_stage_for_fiml",
+            )
         )
-    if se == "robust" and found["missing"] == "fiml":
-        found["se"] = "huber_white"
-    if estimator in ("uls", "dwls"):  # lavaan's standard ones take these to be efficient.
-        found |= {key: "naive" for key, word in (("se", se), ("test", test)) if word == "standard"}
+    if se == "robust" and arguments["missing"] == "fiml":
+        arguments["se"] = "huber_white"
+    if estimator in ("uls", "dwls"):
+        # lavaan's "standard" errors and test treat these estimators as if they were efficient.
+        arguments |= {
+            key: "naive" for key, word in (("se", se), ("test", test)) if word == "standard"
+        }
     elif estimator.startswith("bw") and test == "standard":
-        found["test"] = "auto"
-    usual = (
+        arguments["test"] = "auto"
+    default_information = (
         "observed"
-        if found["missing"] == "fiml" or found["se"] == "huber_white" or model.between
+        if arguments["missing"] == "fiml" or arguments["se"] == "huber_white" or model.between
         else "expected"
     )
-    information = _word(options, "information", usual, dict.fromkeys(("expected", "observed")))
-    if information != usual:
-        if (found["se"], information) != ("normal", "observed"):
-            raise OptionError(f"information={information!r} is not supported with these errors.")
-        found["se"] = "observed"
-    return found, notes
+    information = _chosen_key(
+        options, "information", default_information, dict.fromkeys(("expected", "observed"))
+    )
+    if information != default_information:
+        if (arguments["se"], information) != ("normal", "observed"):
+            raise OptionError(
+                f"{option('information', information)} is not supported with these errors."
+            )
+        arguments["se"] = "observed"
+    return arguments, notes

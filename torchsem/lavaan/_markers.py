@@ -1,4 +1,7 @@
-"""lavaan 0.7's `bad.marker.crit`: a first indicator that hardly goes with the rest is replaced."""
+"""lavaan 0.7's `bad.marker.crit`: replacing a marker that hardly goes with the other items.
+
+A factor's marker is the indicator whose loading is fixed at 1 to set the factor's unit.
+"""
 
 from torch import Tensor
 
@@ -14,37 +17,42 @@ from torchsem._spec.table import FIXED
 def _item_rest_correlations(cov: Tensor) -> Tensor:
     """Each item's correlation with the sum of the others, in absolute value."""
     variances = cov.diagonal()
-    with_rest = cov.sum(1) - variances
-    of_rest = cov.sum() - 2 * with_rest - variances
-    return (with_rest / (variances * of_rest).sqrt()).abs()
+    cov_with_rest = cov.sum(1) - variances
+    variance_of_rest = cov.sum() - 2 * cov_with_rest - variances
+    return (cov_with_rest / (variances * variance_of_rest).sqrt()).abs()
 
 
 def better_markers(spec: ModelSpec, fit: Fitted, least: float) -> dict[str, tuple[str, str]]:
-    """For each factor whose marker correlates below `least`: that marker, and the best indicator.
+    """The poor markers and their replacements, as {factor: (marker, best indicator)}.
 
-    Only a marker that the text leaves to the default, and that alone sets the unit, is replaced.
+    A marker is poor if its correlation with the sum of the factor's other indicators is below
+    `least`, while the best indicator's reaches it. Only a marker that the model syntax leaves to
+    the default, and that alone sets the unit, is replaced.
     """
-    table, found = fit.structure.table, {}
+    table = fit.structure.table
+    replacements = {}
     if table.identification != "marker" or not fit.observation.offers(Trait.VARIABLES_ARE_COLUMNS):
         return {}
-    pooled = (fit.sample.shares[:, None, None] * fit.sample.moments.cov[0]).sum(0)
+    pooled_cov = (fit.sample.shares[:, None, None] * fit.sample.moments.cov[0]).sum(0)
     loadings = [row for row in table.rows if row.op == "=~" and row.group == 0]
     for factor in table.factors:
-        own = [row for row in loadings if row.lhs == factor]
-        fixed = [row.rhs for row in own if row.index == FIXED]
-        items = [row.rhs for row in own if row.rhs in table.observed]
+        factor_loadings = [row for row in loadings if row.lhs == factor]
+        fixed = [row.rhs for row in factor_loadings if row.index == FIXED]
+        items = [row.rhs for row in factor_loadings if row.rhs in table.observed]
         if len(items) < 3 or fixed != items[:1]:
             continue
         if spec.parsed.parameters[key_of(factor, "=~", items[0])].has_number:
             continue
-        places = [table.observed.index(item) for item in items]
-        correlations = _item_rest_correlations(pooled[places][:, places]).nan_to_num(0)
+        indices = [table.observed.index(item) for item in items]
+        correlations = _item_rest_correlations(pooled_cov[indices][:, indices]).nan_to_num(0)
         if correlations[0] < least <= correlations.max():
-            found[factor] = items[0], items[int(correlations.argmax())]
-    return found
+            replacements[factor] = items[0], items[int(correlations.argmax())]
+    return replacements
 
 
 def with_markers(spec: ModelSpec, markers: dict[str, tuple[str, str]]) -> ModelSpec:
+    """The model with each old marker's loading freed, and its replacement's fixed at 1."""
+
     def changed(factor: str, term: Term) -> Term:
         if term.name not in markers.get(factor, ()):
             return term

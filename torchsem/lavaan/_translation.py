@@ -1,4 +1,7 @@
-"""From a lavaan call to the arguments of `SEMModule` and its `fit`."""
+"""Translating a call of lavaan 0.6-14 into the arguments of `SEMModule` and of its `fit`.
+
+`options` are lavaan's arguments throughout, with `_` for `.` in their names.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -14,12 +17,14 @@ from torchsem._notes import Note, check_choice, listing, warn
 from torchsem._spec.conventions import CONVENTIONS, check_names
 from torchsem._spec.groups import GROUP_EQUAL
 from torchsem._spec.model_spec import ModelSpec
+from torchsem._wording import option, worded
 from torchsem.errors import DataError, OptionError, OptionWarning
 from torchsem.lavaan._estimation import ESTIMATION, estimation
 from torchsem.lavaan._idle import IDLE, without_fixed_variances, without_idle_options
 
 # What `sem()` switches on and `lavaan()` does not.
 AUTOMATIC = ("int_ov_free", *(name for name in CONVENTIONS if name.startswith("auto_")))
+# Options that go straight to `fit`, with their names there.
 _TO_FIT = {
     "cluster": "cluster",
     "sampling_weights": "weights",
@@ -27,23 +32,24 @@ _TO_FIT = {
     "seed": "seed",
     "iseed": "seed",
     "verbose": "progress",
-    # lavaan lacks these, and warnings advise them.
+    # lavaan lacks these. They are accepted since torchsem's warnings advise them.
     "debias": "debias",
     "standardize": "standardize",
     "max_iterations": "max_iterations",
     "tolerance": "tolerance",
 }
-# lavaan lacks "identification", and a warning advises it.
+# Options that go straight to `SEMModule`. lavaan lacks "identification", which a warning advises.
 _TO_MODULE = (*CONVENTIONS, "identification", "group_equal", "group_partial")
 _SWITCHES = ("std_lv", "std_ov", "meanstructure", "sample_cov_rescale", "warn")
 _OTHERS = (
     *("ordered", "constraints", "bounds", "group", "group_label"),
     *("sample_cov", "sample_mean", "sample_nobs", "version", "bad_marker_crit"),
 )
-# These have no other value.
+# Options that are accepted only with this value.
 _ONLY_AS = {"mimic": "lavaan", "likelihood": "normal", "auto_efa": True, "do_fit": True}
 _BOUNDS = {"none": False, "pos.var": True, False: False, True: True}
-_TIED_TOGETHER = {"intercepts", "thresholds"}  # With ordered items, each implies the other.
+_EQUAL_TOGETHER = {"intercepts", "thresholds"}  # With ordered items, each implies the other.
+# The words of `group_equal` and of `rotation` that `SEMModule` spells differently.
 _GROUP_EQUAL = {"composite.weights": ("composite.loadings",), "all": GROUP_EQUAL}
 _ROTATIONS = {
     "none": "echelon",  # lavaan's unrotated loadings are triangular.
@@ -52,51 +58,52 @@ _ROTATIONS = {
     "biquartimin": "bi-quartimin",
     "bigeomin": "bi-geomin",
 }
-_BORDERED = Note(
-    "As in lavaan, the errors of an oblique rotation are approximate. "
-    'rotation_se="delta" gives the exact ones.'
-)
 
 
 class Call(NamedTuple):
     """One of lavaan's calls, as the arguments of `SEMModule` (`build`) and of its `fit`."""
 
-    function: str
+    function: str  # "sem", "cfa", "growth" or "lavaan"
     spec: ModelSpec
     build: dict[str, Any]
     fit: dict[str, Any]
     notes: list[Note]
-    std_ov: bool
+    std_ov: bool  # whether to fit to z-scores
 
 
 def is_default(value: Any) -> bool:
+    """Whether a value asks for lavaan's default: None, "default" or an empty string."""
     return value is None or (isinstance(value, str) and value in ("default", ""))
 
 
-def _text(model: Any) -> Any:
+def _syntax(model: Any) -> Any:
+    """The model syntax as one string, from a list of lines or a `ModelSpec`. Other values pass."""
     if isinstance(model, list | tuple):
         return "\n".join(model)
     return str(model) if isinstance(model, ModelSpec) else model
 
 
 def translated(function: str, model: Any, data: Any, options: Mapping[str, Any]) -> Call:
+    """Check the arguments of the lavaan call named `function`, and translate them into a `Call`."""
     known = [*_TO_MODULE, *ESTIMATION, *_TO_FIT, *_SWITCHES, *_OTHERS, *_ONLY_AS, *IDLE]
     check_names(f"{function}()", options, known)
     options = {name: value for name, value in options.items() if not is_default(value)}
-    options, idle = without_idle_options(options)
+    options, idle_notes = without_idle_options(options)
     for name in _ONLY_AS.keys() & options.keys():
         check_choice(name, options[name], (_ONLY_AS[name],))
     for name in _SWITCHES:
         check_choice(name, options.get(name, True), (True, False))
-    extra = options.get("constraints")
-    spec = ModelSpec(_text(model) if extra is None else f"{_text(model)}\n{_text(extra)}")
+    constraints = options.get("constraints")
+    spec = ModelSpec(
+        _syntax(model) if constraints is None else f"{_syntax(model)}\n{_syntax(constraints)}"
+    )
     ordered = _ordered(spec, data, options.get("ordered", ()))
     fit, notes = estimation(options, bool(ordered), spec.parsed)
-    notes += idle
+    notes += idle_notes
     if ordered and options.get("parameterization", "delta") != "theta":
-        spec, ignored = without_fixed_variances(spec, ordered)
-        notes += ignored
-    fit |= {own: options[name] for name, own in _TO_FIT.items() if name in options}
+        spec, variance_notes = without_fixed_variances(spec, ordered)
+        notes += variance_notes
+    fit |= {fit_name: options[name] for name, fit_name in _TO_FIT.items() if name in options}
     bounds = options.get("bounds", fit["estimator"].startswith("bw"))
     check_choice("bounds", bounds, tuple(_BOUNDS))
     is_two_stage_ml = fit["missing"] == "two_stage" and fit["estimator"] == "ml"
@@ -112,60 +119,81 @@ def translated(function: str, model: Any, data: Any, options: Mapping[str, Any])
     if isinstance(rotation := build.get("rotation"), str):
         build["rotation"] = _ROTATIONS.get(rotation, rotation)
     if words := tied_words(options):
-        implied = _TIED_TOGETHER if ordered and _TIED_TOGETHER & words else set()
+        implied = _EQUAL_TOGETHER if ordered and _EQUAL_TOGETHER & words else set()
         build["group_equal"] = sorted(words | implied)
     if isinstance(bootstrap := fit.get("bootstrap"), Mapping):
-        check_names("bootstrap=", bootstrap, ["R"])
+        check_names(option("bootstrap"), bootstrap, ["R"])
         fit["bootstrap"] = bootstrap.get("R")
     if "sample_cov" in options:
         if data is not None or options.get("std_ov"):
-            raise OptionError("sample_cov= stands in for the data, and does not take std_ov=.")
+            sample_cov = worded("sample_cov=", "--cov")
+            std_ov = worded("std_ov=", "--standardize")
+            raise OptionError(f"{sample_cov} stands in for the data, and does not take {std_ov}.")
         layout, moments = _moments(spec, options, fit["estimator"])
-        build, fit = build | layout, fit | moments
+        build = build | layout
+        fit = fit | moments
     else:
         if data is None or options.keys() & {"sample_mean", "sample_nobs"}:
             raise DataError("Give either data, or sample_cov= with sample_nobs=.")
         data, build["groups"] = _grouped(data, options)
         if options.get("std_ov") and spec.parsed.between:
-            raise OptionError("std_ov=True cannot be combined with two levels.")
+            std_ov = worded("std_ov=True", "--standardize")
+            raise OptionError(f"{std_ov} cannot be combined with two levels.")
         fit |= {"data": data, "group": options.get("group")}
     if spec.parsed.exploratory and "rotation_se" not in options:
-        notes.append(_BORDERED)
+        message = (
+            "As in lavaan, the errors of an oblique rotation are approximate. "
+            f"{option('rotation_se', 'delta')} gives the exact ones."
+        )
+        notes.append(Note(message, "approximate_rotation_se"))
     build["means"] = _has_means(spec, options, build, fit)
     return Call(function, spec, build, fit, notes, options.get("std_ov", False))
 
 
 def tied_words(options: Mapping[str, Any]) -> set[str]:
-    """Those of `group_equal`, as `SEMModule` spells them."""
+    """The kinds of parameter that `group_equal` constrains equal, as `SEMModule` spells them."""
     given = options.get("group_equal", ())
     words = [given] if isinstance(given, str) else given
-    return {own for word in words for own in _GROUP_EQUAL.get(word, [word])}
+    return {spelling for word in words for spelling in _GROUP_EQUAL.get(word, [word])}
 
 
 def _ordered(spec: ModelSpec, data: Any, given: Any) -> list[str]:
-    """Those named, those with thresholds, and ordered Categoricals; but never a predictor."""
-    frame, predictors = as_frame(data), spec.parsed.exogenous
+    """The names of the ordered items, from lavaan's argument `ordered` (`given`) and the data.
+
+    They are the variables that it names (all, if it is True), those with thresholds in the model,
+    and ordered Categoricals. A predictor is never one.
+    """
+    frame = as_frame(data)
+    predictors = spec.parsed.exogenous
     if isinstance(given, bool):
         given = [name for name in spec.observed if given and name not in predictors]
     names = {given} if isinstance(given, str) else set(given)
     if frame is not None:
         if unknown := names - {*frame.columns, *spec.observed}:
-            raise DataError(f"ordered= names {listing(sorted(unknown))}, which the data lack.")
+            raise DataError(
+                f"{option('ordered')} names {listing(sorted(unknown))}, which the data lack."
+            )
         names |= {name for name, kind in frame.dtypes.items() if getattr(kind, "ordered", False)}
     if numeric := [name for name in predictors if name in names]:
         warn(
             f"The ordered predictor {listing(numeric)} is used as a number, as in lavaan.",
             OptionWarning,
+            "ordered_predictor",
+            variables=numeric,
         )
     names |= spec.parsed.thresholded
     return [name for name in spec.observed if name in names and name not in predictors]
 
 
 def _grouped(data: Any, options: Mapping[str, Any]) -> tuple[Any, Sequence[Any] | None]:
-    """As in lavaan, `group_label` orders the groups and may leave some out."""
+    """The data and the groups' labels, which are None without groups.
+
+    As in lavaan, `group_label` orders the groups and may leave some out. Their rows are dropped
+    here if `group` names a column.
+    """
     if "group" not in options:
         if "group_label" in options:
-            raise OptionError("group_label= needs group=.")
+            raise OptionError(f"group_label= needs {option('group')}.")
         return data, None
     if "group_label" not in options:
         return data, labels_in(data, options["group"])
@@ -178,14 +206,19 @@ def _grouped(data: Any, options: Mapping[str, Any]) -> tuple[Any, Sequence[Any] 
 
 
 def z_scores(call: Call) -> tuple[Any, tuple[Tensor, Tensor]]:
-    """lavaan's `std.ov`: within each group, with divisor n − 1, and not for fixed predictors.
+    """Standardise the data as lavaan's `std.ov` does: within each group, with divisor n − 1.
 
-    Returns the data, with the means and the deviations that standardised them.
+    Ordered items and fixed predictors are left alone. Returns the data, with the means and standard
+    deviations that standardised them: (p,) for p variables, or (G, p) for G groups.
     """
-    spec, build, group, missing = call.spec, call.build, call.fit["group"], call.fit["missing"]
+    spec = call.spec
+    build = call.build
+    group = call.fit["group"]
+    missing = call.fit["missing"]
     if (frame := as_frame(call.fit["data"])) is None:
         raise DataError("std_ov=True needs data with column names.")
-    frame, ordered = frame.copy(), build["ordered"]
+    frame = frame.copy()
+    ordered = build["ordered"]
     left_alone = {*ordered, *(spec.parsed.exogenous if build["fixed_x"] else ())}
     names = [name for name in spec.observed if name not in left_alone]
     values = frame_values(frame, spec.observed, ordered).astype(float)
@@ -197,8 +230,13 @@ def z_scores(call: Call) -> tuple[Any, tuple[Tensor, Tensor]]:
     frame[names] = (frame[names] - by_group.transform("mean")) / by_group.transform("std")
 
     def in_order(table: Any, otherwise: float) -> Tensor:
-        own = table.reindex(build["groups"]).reindex(columns=spec.observed, fill_value=otherwise)
-        return torch.tensor(own.to_numpy().tolist(), dtype=torch.float64, device="cpu").squeeze(0)
+        """The table in the model's order, with `otherwise` for the variables left alone."""
+        reordered = table.reindex(build["groups"]).reindex(
+            columns=spec.observed, fill_value=otherwise
+        )
+        return torch.tensor(
+            reordered.to_numpy().tolist(), dtype=torch.float64, device="cpu"
+        ).squeeze(0)
 
     return frame, (in_order(by_group.mean(), 0.0), in_order(by_group.std(), 1.0))
 
@@ -206,14 +244,18 @@ def z_scores(call: Call) -> tuple[Any, tuple[Tensor, Tensor]]:
 def _moments(
     spec: ModelSpec, options: Mapping[str, Any], estimator: str
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Arguments of `SEMModule` and of `fit`. Groups come as a list, or as a dict by label."""
+    """The arguments of `SEMModule` and of `fit` for a call that gives `sample_cov`.
+
+    Several groups come as a list of matrices, or as a dict by label.
+    """
     cov, mean, n = (options.get(f"sample_{name}") for name in ("cov", "mean", "nobs"))
     if n is None:
         raise DataError("sample_cov= needs sample_nobs=.")
     labels = options.get("group_label", list(cov) if isinstance(cov, Mapping) else None)
     if isinstance(cov, Mapping):
         cov, mean, n = (
-            [x[k] for k in cov] if isinstance(x, Mapping) else x for x in (cov, mean, n)
+            [given[k] for k in cov] if isinstance(given, Mapping) else given
+            for given in (cov, mean, n)
         )
     observed = spec.observed if variable_names(cov) or variable_names(mean) else None
     matrices, mean = read_moments(cov, mean, spec.observed, torch.device("cpu"))
@@ -230,6 +272,7 @@ def _moments(
 def _has_means(
     spec: ModelSpec, options: Mapping[str, Any], build: Mapping[str, Any], fit: Mapping[str, Any]
 ) -> bool:
+    """Whether the means are modelled: of necessity, on request, or by lavaan's default."""
     if (
         spec.parsed.needs_means(build["ordered"], tied_words(options))
         or fit["missing"] != "listwise"
