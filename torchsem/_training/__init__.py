@@ -1,1 +1,1 @@
-"""`BWLoss` and one training step. `step.batch_loss` is the place to start."""
+"""The Bures-Wasserstein training loss, `BWLoss`. Start reading at `step.batch_loss`."""

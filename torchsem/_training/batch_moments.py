@@ -1,6 +1,8 @@
-"""A batch's moments in each group, differentiable in its rows.
+"""A batch's means and covariances in each of G groups, differentiable in its rows.
 
-Groups are masks over all the rows, so no shape depends on the labels and a group may be absent.
+The features `x` are (..., n, p). `membership`, (n,), is each row's group index, −1 for an unknown
+label, or None if there is one group. Groups are masks over all the rows, so no shape depends on the
+labels and a group may be absent.
 """
 
 from collections.abc import Callable
@@ -16,19 +18,22 @@ Total = Callable[[Tensor], Tensor]  # a sum over the processes
 
 
 class BatchMoments(NamedTuple):
-    """Each covariance has divisor n, and is held in `cov`, or as `rows`ᵀ`rows`, or both.
+    """Each group's row count, mean and covariance, whose divisor is that count.
 
-    `rows` are this process's own, centred, and zero in the other groups.
+    The covariance is held in `cov`, or as `rows`ᵀ`rows`, or both. `rows` are centred, divided by
+    the root of their group's count, and zero in the other groups. If processes pool their batches,
+    `rows` holds only this process's.
     """
 
     counts: Tensor  # (G,)
     has_cov: Tensor  # (G,): whether the group has the two rows that a covariance needs
     mean: Tensor  # (..., G, p)
-    cov: Tensor | None
-    rows: Tensor | None = None
+    cov: Tensor | None  # (..., G, p, p)
+    rows: Tensor | None = None  # (..., G, n, p)
 
     @property
     def shares(self) -> Tensor:
+        """Each group's share of the rows, (G,)."""
         return self.counts / self.counts.sum()
 
     @property
@@ -45,7 +50,7 @@ def check_batch_size(count: int) -> None:
 
 
 def _masks(x: Tensor, membership: Tensor | None, groups: int) -> Tensor:
-    """(G, b). A row whose label is unknown makes everything NaN."""
+    """Indicators of each group's rows, (G, n). A row with an unknown label gets NaN in all."""
     if membership is None:
         return x.new_ones(1, x.shape[-2])
     masks = membership == torch.arange(groups, device=x.device).unsqueeze(1)
@@ -53,7 +58,7 @@ def _masks(x: Tensor, membership: Tensor | None, groups: int) -> Tensor:
 
 
 def batch_moments(x: Tensor, membership: Tensor | None, groups: int, dense: bool) -> BatchMoments:
-    """With `cov` if `dense`, or if there are more rows than variables."""
+    """A batch's moments, with `cov` only if `dense` or if there are more rows than features."""
     batch = batch_rows(x, membership, groups)
     assert batch.rows is not None
     is_dense = dense or x.shape[-2] > x.shape[-1]
@@ -61,15 +66,17 @@ def batch_moments(x: Tensor, membership: Tensor | None, groups: int, dense: bool
 
 
 def batch_rows(x: Tensor, membership: Tensor | None, groups: int) -> BatchMoments:
-    """Without `cov`."""
+    """A batch's moments, with the covariance held only as `rows`."""
     count = x.shape[-2]
     check_batch_size(count)
     centred, mean = centre(x.unsqueeze(-3))
     if membership is None:
-        counts, rows = x.new_full((1,), count), centred / count**0.5
+        counts = x.new_full((1,), count)
+        rows = centred / count**0.5
     else:
         masks = _masks(x, membership, groups).unsqueeze(-1)
-        counts, divisor = masks.sum((1, 2)), masks.sum(1).clamp(min=1)
+        counts = masks.sum((1, 2))
+        divisor = masks.sum(1).clamp(min=1)
         offsets = (masks * centred).sum(-2) / divisor
         rows = masks * (centred - offsets.unsqueeze(-2)) / divisor.sqrt().unsqueeze(-1)
         mean = mean + offsets
@@ -77,7 +84,7 @@ def batch_rows(x: Tensor, membership: Tensor | None, groups: int) -> BatchMoment
 
 
 def pooled_moments(x: Tensor, membership: Tensor | None, groups: int, total: Total) -> BatchMoments:
-    """Of all the processes' rows together, however unequal their shares."""
+    """The moments of all the processes' rows together. Their numbers of rows may differ."""
     masks = _masks(x, membership, groups)
     sums = total(masks @ torch.nn.functional.pad(x, (0, 1), value=1.0))
     counts = sums.detach()[..., -1].reshape(-1, groups)[0]
@@ -102,19 +109,25 @@ def overall(counts: Tensor, means: Tensor, variances: Tensor) -> tuple[Tensor, T
 
 
 def scaling(variances: Tensor, size: Tensor | None = None) -> Tensor:
-    """What gives each feature the variance `size`, or 1, (..., 1, p). A constant one stays zero."""
+    """The multipliers, (..., 1, p), that give each feature the variance `size`, by default 1.
+
+    A constant feature gets a finite multiplier, so its centred values stay zero.
+    """
     varies = variances > 0 if size is None else (variances > 0) & (size > 0)
     scale = torch.where(varies, variances, 1).rsqrt()
     return (scale if size is None else scale * size.sqrt()).unsqueeze(-2)
 
 
 def standardised(batch: BatchMoments) -> tuple[BatchMoments, Tensor, Tensor]:
-    """With one scaling for all groups, and then the mean and variances that it is by."""
+    """Return the moments of the batch's z-scores, and the mean and variances that define them.
+
+    All groups share that one mean and scale, so their differences remain.
+    """
     mean, variances = overall(batch.counts, batch.mean, batch.variances)
     scale = scaling(variances)
-    found = batch._replace(
+    z_scores = batch._replace(
         mean=(batch.mean - mean.unsqueeze(-2)) * scale,
         cov=None if batch.cov is None else batch.cov * outer(scale),
         rows=None if batch.rows is None else batch.rows * scale.unsqueeze(-2),
     )
-    return found, mean, variances
+    return z_scores, mean, variances

@@ -1,4 +1,8 @@
-"""A batch whose independent units are clusters: its loss, and its moments in each group."""
+"""The training loss of a two-level model, whose independent units are clusters and not rows.
+
+The observation model summarises each group's clusters as a `ClusteredBatch`, which gives their
+moments and their distance from the model's.
+"""
 
 from typing import Any
 
@@ -20,7 +24,11 @@ from torchsem.errors import DataError, OptionError
 def clustered_batches(
     model: ModelParts, data: Any, group: Any, cluster: Any, mask: Any, total: Total | None
 ) -> list[ClusteredBatch]:
-    """Read a batch, and summarise each group's clusters. `total` pools several processes'."""
+    """Read a batch, and return a summary of the clusters in each of the model's groups.
+
+    `data`, `group`, `cluster` and `mask` are the user's arguments. `total`, if given, sums over the
+    processes, and so pools their batches.
+    """
     table = model.structure.table
     if is_traced():
         raise OptionError("The number of clusters depends on the data, so it cannot be traced.")
@@ -43,17 +51,22 @@ def clustered_batches(
     elif (membership < 0).any():
         raise DataError("group= has missing labels.")
     x = x.to(working_dtype(x.device))
-    in_groups = (membership == g for g in range(table.group_count))
-    batches = [model.observation.clustered_batch(x[r], clusters[r], total) for r in in_groups]
+    in_groups = (membership == index for index in range(table.group_count))
+    batches = [
+        model.observation.clustered_batch(x[rows], clusters[rows], total) for rows in in_groups
+    ]
     if not any(batch.count > 1 for batch in batches):
         raise DataError("A covariance between clusters needs two of them, and the batch has fewer.")
     return batches
 
 
 def clustered_loss(model: ModelParts, batches: list[ClusteredBatch]) -> Tensor:
-    """The groups' distances, weighted by their clusters. A group with under two adds nothing."""
-    m, hooked_cov = model.hooked_matrices()
-    cov, mean = model.structure.moments(m)
+    """The mean of the groups' distances from the model, weighted by their numbers of clusters.
+
+    A group with fewer than two clusters adds nothing.
+    """
+    matrices, hooked_cov = model.hooked_matrices()
+    cov, mean = model.structure.moments(matrices)
     implied = Moments(cov if hooked_cov is None else hooked_cov.view_as(cov), mean)
     terms = [
         batch.count * batch.distance(implied.select(group))

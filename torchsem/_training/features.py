@@ -1,4 +1,4 @@
-"""Features and group labels as a training step passes them, with any gradient kept."""
+"""Read features, group labels and cluster labels from a user's arguments, keeping any gradient."""
 
 from collections.abc import Mapping, Sequence, Sized
 from typing import Any
@@ -15,7 +15,10 @@ from torchsem.errors import DataError
 
 
 def stacked(value: Any, device: torch.device, what: str) -> Tensor:
-    """Nested lists of tensors and numbers as one tensor, still in their graph."""
+    """Turn nested lists of tensors and numbers into one tensor, keeping their gradients.
+
+    `what` names the argument in error messages.
+    """
     if isinstance(value, Tensor):
         return value
     if not holds_tensors(value):
@@ -29,9 +32,14 @@ def stacked(value: Any, device: torch.device, what: str) -> Tensor:
 
 
 def features(model: ModelParts, data: Any) -> Tensor:
-    """(..., rows, p) on the model's device, from a tensor, a table, named columns or rows."""
+    """The model's p columns of `data` as a tensor, (..., rows, p), on the model's device.
+
+    `data` is a tensor, a table, a dict of columns or a list of rows. A product column such as "x:z"
+    that a dict lacks is computed from its parts.
+    """
     structure = model.structure
-    names, x = structure.table.columns, data
+    names = structure.table.columns
+    x = data
     if isinstance(data, Tensor):
         pass
     elif not holds_tensors(data):
@@ -54,6 +62,7 @@ def features(model: ModelParts, data: Any) -> Tensor:
 
 
 def checked_features(x: Tensor, width: int, device: torch.device) -> Tensor:
+    """Return `x` after checking that it is real, on `device`, and of shape (..., rows, width)."""
     if x.ndim < 2 or x.shape[-1] != width or x.is_complex():
         raise DataError(f"x must be real, with shape (rows, {width}), not {tuple(x.shape)}.")
     if x.device != device:
@@ -64,7 +73,11 @@ def checked_features(x: Tensor, width: int, device: torch.device) -> Tensor:
 def membership_of(
     data: Any, group: Any, labels: Sequence[object], rows: int, device: torch.device
 ) -> Tensor | None:
-    """Each row's group, or -1. Numbers in a tensor are matched where they are, without a read."""
+    """Each row's index in `labels`, (rows,), or −1 for a missing label. None without groups.
+
+    Numeric labels in a traced tensor, or in one on an accelerator, are matched without reading them
+    on the host. An unknown label then gets −1 too.
+    """
     if isinstance(group, str) and isinstance(data, Mapping) and group in data:
         group, data = data[group], None
     numbers = [label for label in labels if isinstance(label, int | float)]
@@ -75,14 +88,17 @@ def membership_of(
         raise DataError(
             f"group= must have one label for each of {rows} rows, not {tuple(group.shape)}."
         )
-    found = torch.full_like(group, -1, dtype=torch.long)
+    membership = torch.full_like(group, -1, dtype=torch.long)
     for position, label in enumerate(numbers):
-        found = found.masked_fill(group == label, position)
-    return found.to(device)
+        membership = membership.masked_fill(group == label, position)
+    return membership.to(device)
 
 
 def checked_clusters(observation: ObservationModel, clusters: Any, what: str) -> Tensor | None:
-    """Each row's cluster, which must be given if the model has two levels, and only then."""
+    """Return `clusters` after checking that they are given for a two-level model, and only then.
+
+    A negative index is a missing label, and is refused. `what` names the caller in the message.
+    """
     if observation.needs_clusters != (clusters is not None):
         raise DataError(f"{what} needs cluster= if the model has two levels, and only then.")
     if clusters is not None and (clusters < 0).any():
@@ -97,7 +113,11 @@ def chosen_groups(
     rows: Sequence[int] | None,
     device: torch.device,
 ) -> int | Tensor:
-    """One group from its label, or each row's from a vector or a column. `rows` is their shape."""
+    """Resolve `group=` to one group's index, or to each row's if it is a vector or a column.
+
+    `labels` are the model's groups. `rows` is the data's shape without the features, or None to
+    take the number of rows from `group`.
+    """
     if group is None and len(labels) <= 1:
         return 0
     if not labels:
@@ -116,8 +136,8 @@ def chosen_groups(
             raise DataError(f"group={group!r} is no column, and not in groups={list(labels)!r}.")
         return labels.index(group)
     count = rows[-1] if rows else len(group)
-    found = membership_of(data, group, labels, count, device)
-    assert found is not None
-    if not is_traced() and not found.is_meta and (found < 0).any():
+    membership = membership_of(data, group, labels, count, device)
+    assert membership is not None
+    if not is_traced() and not membership.is_meta and (membership < 0).any():
         raise DataError("group= has missing or unknown labels.")
-    return found
+    return membership

@@ -1,4 +1,8 @@
-"""A fixed covariance matrix in the place of a model, as the target of `BWLoss`."""
+"""A fixed covariance matrix in the place of a model, as the target of `BWLoss`.
+
+The matrix Σ, of p features in each of G groups, is also written as a factor model FFᵀ + diag(ψ)
+with r factors, so that it can take the same fast routes as a model.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -15,7 +19,8 @@ from torchsem._training.features import checked_features, stacked
 from torchsem._training.step_rows import RowReader
 from torchsem.errors import DataError, OptionError
 
-_ROUNDINGS = 4  # Of the largest eigenvalue. Storing a matrix moves the others by less.
+# Storing a matrix moves its eigenvalues by less than this many rounding errors of the largest.
+_ROUNDINGS = 4
 
 
 class Factored(NamedTuple):
@@ -46,11 +51,13 @@ class FixedCovariance(WithStatistics):
 
     @property
     def as_model(self) -> FactorCov:
+        """Σ as a `FactorCov` with uncorrelated factors of variance 1."""
         loadings, uniqueness = self.factored[:2]
         return FactorCov(loadings, eye_like(loadings.mT), uniqueness)
 
     @property
     def reader(self) -> RowReader:
+        """How `step_rows` reads a batch for this target, whose columns have no names."""
         return RowReader(self._features, (), range(len(self._cov)) if self._cov.ndim == 3 else ())
 
     def _features(self, data: Any) -> Tensor:
@@ -71,7 +78,7 @@ class FixedCovariance(WithStatistics):
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: x for name, x in super().__getstate__().items() if name != "factored"}
+        return {name: value for name, value in super().__getstate__().items() if name != "factored"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -86,7 +93,7 @@ class FixedCovariance(WithStatistics):
 
 
 def _checked(given: Any) -> Tensor:
-    """A symmetric copy of the user's matrix."""
+    """Check that the user's matrix is a valid covariance, and return an exactly symmetric copy."""
     if isinstance(given, nn.Parameter):
         raise OptionError("The target matrix stays fixed. To learn one, use bw_squared.")
     if not (isinstance(given, Tensor | list | tuple) or hasattr(given, "__array__")):
@@ -112,12 +119,14 @@ def _checked(given: Any) -> Tensor:
 
 
 def _factored(stored: Tensor) -> Factored:
-    """ψ is the variances times the correlations' least eigenvalue, which keeps F narrow.
+    """Write each matrix in `stored`, (G, p, p), as FFᵀ + diag(ψ).
 
-    An eigenvalue within the rounding of the stored matrix counts as 0. Its square root would not
-    be small, so a singular Σ must stay singular.
+    ψ is the variances times the smallest eigenvalue of the correlation matrix, which leaves F few
+    columns. An eigenvalue within the rounding of the stored matrix counts as 0. Its square root
+    would not be small, so a singular Σ must stay singular.
     """
-    device, variances = stored.device, diagonal(stored)
+    device = stored.device
+    variances = diagonal(stored)
     if stored.is_meta or torch.equal(stored, torch.diag_embed(variances)):
         parts = (torch.zeros_like(stored[..., :1]), variances, stored)
         loadings, uniqueness, cov = (moved(part, device) for part in parts)

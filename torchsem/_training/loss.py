@@ -1,4 +1,10 @@
-"""`BWLoss`: the loss as a module, with its running statistics."""
+"""`BWLoss`: the Bures-Wasserstein (BW) training loss as a module, with its running statistics.
+
+The loss is the squared BW distance d² between the covariance of a batch of p features and the
+model's covariance Σ(θ), where θ is the free parameters and G the number of groups.
+`step.batch_loss` computes it. This file checks the options, and keeps the buffers that momentum
+needs.
+"""
 
 import functools
 import math
@@ -33,14 +39,16 @@ from torchsem._training.refresh import KeptTransport, distances_by_tangent
 from torchsem._training.step import StepOptions, batch_loss
 from torchsem.errors import DataError, OptionError, OptionWarning
 
+# The buffers of momentum, in the order of the first four fields of `Running`.
 _BUFFERS = ("running_mean", "running_cov", "running_activity", "num_batches_tracked")
-# Older pickles lack these.
+# The options that older pickles lack, with their defaults.
 _ADDED_OPTIONS = {"process_group": None, "debias": False, "seed": 0, "refresh": 1}
 
 
 class BWLoss(WithStatistics):
-    """d²(cov(x), Σ(θ)) as a module. It holds the model, so its parameters include θ.
+    """The squared Bures-Wasserstein distance between a batch's covariance and a model's.
 
+    The loss is d²(cov(x), Σ(θ)). It holds the model, so its parameters include the model's, θ.
     In training mode the model follows the features' means and scales, so that its `scores`
     take features as they are.
 
@@ -97,16 +105,25 @@ class BWLoss(WithStatistics):
         self.model = model if isinstance(model, ModelState) else FixedCovariance(model)
         if isinstance(self.model, FixedCovariance):
             like = self.model()
-            groups, p = tuple(like.shape[:-2]), like.shape[-1]
+            group_shape = tuple(like.shape[:-2])
+            p = like.shape[-1]
         else:
-            like, structure = self.model.raw_uniqueness, ModelParts(self.model).structure
-            groups, p = structure.table.group_shape, structure.p
+            like = self.model.raw_uniqueness
+            structure = ModelParts(self.model).structure
+            group_shape = structure.table.group_shape
+            p = structure.p
         if process_group is not None:
             check_choice("distributed, beside a process_group,", distributed, (None, True))
-        self.standardize, self.momentum = standardize, momentum
-        self.distributed, self.process_group = distributed, process_group
-        self._replay, self._join, self._count = Replay[Any](), JoinWatch(), HostCount()
-        self.debias, self.seed, self.refresh = debias, seed, refresh
+        self.standardize = standardize
+        self.momentum = momentum
+        self.distributed = distributed
+        self.process_group = process_group
+        self._replay = Replay[Any]()
+        self._join = JoinWatch()
+        self._count = HostCount()
+        self.debias = debias
+        self.seed = seed
+        self.refresh = refresh
         check_count("refresh", refresh)
         if refresh > 1 and momentum is None:
             raise OptionError(
@@ -129,15 +146,15 @@ class BWLoss(WithStatistics):
         for name, shape in zip(_BUFFERS, ((p,), (p, p), (p,), ()), strict=True):
             dtype = answer_dtype(like) if shape else torch.int64
             self.register_buffer(
-                name, torch.empty((*groups, *shape), dtype=dtype, device=like.device)
+                name, torch.empty((*group_shape, *shape), dtype=dtype, device=like.device)
             )
         if refresh > 1:
-            sizes = math.prod(groups), p, self._factor_count()
+            sizes = math.prod(group_shape), p, self._factor_count()
             self._kept = KeptTransport(*sizes, like, answer_dtype(like))
         self.reset_running_stats()
 
     def _factor_count(self) -> int:
-        """Of Σ as a factor model, in which residuals that covary are factors too."""
+        """The number of factors when Σ is a `FactorCov`, in which covarying residuals count too."""
         if isinstance(self.model, FixedCovariance):
             return 0
         structure = ModelParts(self.model).structure
@@ -151,25 +168,31 @@ class BWLoss(WithStatistics):
             self._kept.reset_parameters()
 
     def reset_parameters(self) -> None:
-        """The same. As with any module, the model inside has its own `reset_parameters`."""
+        """Reset the running statistics. The model inside has its own `reset_parameters`."""
         self.reset_running_stats()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         helpers = {"_replay": Replay[Any](), "_join": JoinWatch(), "_count": HostCount()}
         super().__setstate__(_ADDED_OPTIONS | helpers | state)
-        if self.momentum is not None and "running_activity" not in self._buffers:  # Format 1.
+        # Files in the first stored format lack `running_activity`.
+        if self.momentum is not None and "running_activity" not in self._buffers:
             self.register_buffer("running_activity", torch.ones_like(self.running_mean))
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
         if (mean := state_dict.get(f"{prefix}running_mean")) is not None and self.momentum:
-            state_dict.setdefault(f"{prefix}running_activity", torch.ones_like(mean))  # Format 1.
-        if self.refresh == 1:  # It has no use for a factorisation that was kept.
+            # Files in the first stored format lack this buffer.
+            state_dict.setdefault(f"{prefix}running_activity", torch.ones_like(mean))
+        if self.refresh == 1:  # A stored factorisation is of use only with refresh > 1.
             for key in [key for key in state_dict if key.startswith(f"{prefix}_kept.")]:
                 del state_dict[key]
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def _blend(self, batch: BatchMoments, z_scores: BatchMoments | None) -> BatchMoments:
-        """The batch with the running moments, which it then joins."""
+        """Blend a batch's moments with the running ones, update the buffers, and return the blend.
+
+        When activation checkpointing repeats a call, the repeat uses the running moments that the
+        first run saw, and leaves the buffers alone.
+        """
         if batch.cov is None or batch.cov.ndim != 3 or self.momentum is None:
             raise DataError("With momentum, x must be one batch, (rows, p).")
         past = self._replay.find(batch) if is_recomputing() else None
@@ -178,8 +201,8 @@ class BWLoss(WithStatistics):
         blend = Blend(past, batch, z_scores, self.momentum)
         if not is_repeat:
             with torch.no_grad():
-                self._keep(blend.running())
-            self._remember(batch, past)
+                self._update_buffers(blend.running())
+            self._record_for_replay(batch, past)
         return blend.moments()
 
     def _refreshed(
@@ -189,7 +212,11 @@ class BWLoss(WithStatistics):
         z_scores: BatchMoments | None,
         cov: FactorCov,
     ) -> tuple[BatchMoments, Tensor]:
-        """The same, with each group's distance by way of the factorisation that is kept."""
+        """Do the job of `_blend` for `refresh` > 1, and also return each group's d², (G,).
+
+        The distances to Σ = `cov` come from the kept factorisation, and the returned moments have
+        no covariance.
+        """
         if batch.mean.ndim != 2 or self.momentum is None:
             raise DataError("With momentum, x must be one batch, (rows, p).")
         repeated = self._replay.find(batch) if is_recomputing() else None
@@ -199,15 +226,18 @@ class BWLoss(WithStatistics):
             with_rows = batch.mean.requires_grad or may_be_recomputed()
             with torch.no_grad():
                 tangent = self._kept.advance(blend, cov, self.refresh, total, with_rows)
-                self._keep_in_place(blend)
-            self._remember(batch, (past, tangent))
+                self._update_buffers_in_place(blend)
+            self._record_for_replay(batch, (past, tangent))
         is_fixed = isinstance(self.model, FixedCovariance)
         return blend.moments(dense=False), distances_by_tangent(
             blend, cov, is_fixed, tangent, total
         )
 
     def _running_moments(self, dtype: torch.dtype, with_cov: bool = True) -> Running:
-        """Copies, since the buffers change in place; but the covariance only `with_cov`."""
+        """Copy the buffers, which change in place, into `dtype` with a leading group dimension.
+
+        Unless `with_cov`, the covariance is not copied, and shares its memory with the buffer.
+        """
         buffers = [getattr(self, name) for name in _BUFFERS]
         mean, cov, activity, batches = (
             buffers if buffers[0].ndim == 2 else (x[None] for x in buffers)
@@ -218,30 +248,34 @@ class BWLoss(WithStatistics):
         cov = cov.to(dtype, copy=True) if with_cov else cov
         return Running(mean, cov, activity, batches.clone(), variances)
 
-    def _keep_in_place(self, blend: Blend) -> None:
-        now = blend.running(dense=False)
-        blend.update_cov(now.cov)
-        for name, value in zip(_BUFFERS, now, strict=False):
+    def _update_buffers_in_place(self, blend: Blend) -> None:
+        """Add a batch to the running moments, if it is finite, without copying the covariance."""
+        updated = blend.running(dense=False)
+        blend.update_cov(updated.cov)
+        for name, value in zip(_BUFFERS, updated, strict=False):
             if name != "running_cov":
                 buffer = getattr(self, name)
                 buffer.copy_(torch.where(blend.is_finite, value.view_as(buffer), buffer))
 
-    def _keep(self, now: Running) -> None:
-        with updating(*now[:4], *(getattr(self, name) for name in _BUFFERS)) as values:
+    def _update_buffers(self, updated: Running) -> None:
+        """Store the updated running moments, unless their variances are not finite."""
+        with updating(*updated[:4], *(getattr(self, name) for name in _BUFFERS)) as values:
             if values is None:
                 raise OptionError("momentum updates buffers, which vmap cannot. Use eval mode.")
-            # A batch with a NaN leaves no trace.
-            finite = diagonal(values[1]).to(self.running_cov.dtype).sum().isfinite()
+            # `values` holds the four new tensors, and then the four buffers.
+            is_finite = diagonal(values[1]).to(self.running_cov.dtype).sum().isfinite()
             for name, value, buffer in zip(_BUFFERS, values[:4], values[4:], strict=True):
-                self._store(name, buffer, torch.where(finite, value.view_as(buffer), buffer))
+                self._store(name, buffer, torch.where(is_finite, value.view_as(buffer), buffer))
 
     def _store(self, name: str, buffer: Tensor, value: Tensor) -> None:
+        """Write to a buffer: in place in eager mode, and by replacing it while compiling."""
         if torch.compiler.is_compiling():  # A compiled backward may read the old one again.
             setattr(self, name, value.to(buffer.dtype))
         else:
             buffer.copy_(value)
 
-    def _remember(self, batch: BatchMoments, past: Any) -> None:
+    def _record_for_replay(self, batch: BatchMoments, past: Any) -> None:
+        """Keep the state that this call used, if activation checkpointing may repeat the call."""
         if not torch.compiler.is_compiling():
             self._replay.forget_used()
         if may_be_recomputed():
@@ -253,6 +287,7 @@ class BWLoss(WithStatistics):
                 self._store("num_batches_tracked", count, count + 1)
 
     def _is_pooled(self) -> bool:
+        """Whether this call pools its batch with those of the other processes."""
         if not ((self.training if self.distributed is None else self.distributed) and has_peers()):
             return False
         if torch.compiler.is_compiling() or not self._join.is_active():
@@ -260,10 +295,15 @@ class BWLoss(WithStatistics):
         cause = "Under DDP's join() a process that has run out of batches cannot pool its rows"
         if self.distributed:
             raise OptionError(f"{cause}. Give each as many batches, or pass distributed=False.")
-        warn(f"{cause}, so each uses its own. distributed=False silences this.", OptionWarning)
+        warn(
+            f"{cause}, so each uses its own. distributed=False silences this.",
+            OptionWarning,
+            "not_pooled",
+        )
         return False
 
     def _with_momentum(self, options: StepOptions, momentum: float) -> StepOptions:
+        """Add to a step's options the callbacks that blend its batch with the running moments."""
         if self.refresh > 1 and self._can_refresh():
             return options._replace(refreshed=functools.partial(self._refreshed, options.total))
         one_group = None
@@ -274,7 +314,10 @@ class BWLoss(WithStatistics):
         return options._replace(blend=self._blend, one_group=one_group)
 
     def _can_refresh(self) -> bool:
-        """If not, this step is exact, and the next one that can will refresh."""
+        """Whether this step can use the kept factorisation, which hooks and tracing rule out.
+
+        If it cannot, the step is exact, and the next step that can will factorise afresh.
+        """
         if has_hooks(self.model):
             warn_unused("refresh=", "the model has hooks, which may change Σ in any way")
         elif not is_traced():

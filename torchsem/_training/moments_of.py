@@ -17,8 +17,12 @@ from torchsem._training.step_rows import step_rows
 
 
 def moments_of(model: ModelParts, data: Any, group: Any, cluster: Any, mask: Any) -> Moments:
-    """`SEMModule.moments_of`. A group with fewer than two units gets NaN."""
-    observation, table = model.observation, model.structure.table
+    """Each group's covariance, and its mean if the model has means, for `SEMModule.moments_of`.
+
+    A group with fewer than two rows, or clusters in a two-level model, gets a covariance of NaN.
+    """
+    observation = model.observation
+    table = model.structure.table
     observation.require(capabilities.MOMENTS_OF)
     with full_precision(model.structure.device):
         if observation.needs_clusters:

@@ -17,16 +17,19 @@ class RowReader(NamedTuple):
     """What a model or a fixed target expects of a batch."""
 
     features: Callable[[Any], Tensor]  # from the user's data to (..., rows, p)
-    names: Sequence[str]  # of the columns
-    groups: Sequence[object]  # their labels
+    names: Sequence[str]  # the columns' names
+    groups: Sequence[object]  # the groups' labels; empty without groups
 
 
 def step_rows(
     reader: RowReader, data: Any, group: Any, mask: Any, least_rows: int, never_waits: bool = False
 ) -> tuple[Tensor, Tensor | None]:
-    """The features, and each row's group if that matters. A mask must mark `least_rows`.
+    """Return a batch's features, (..., rows, p), and each row's group index if that matters.
 
-    With `never_waits`, a mask on an accelerator is applied there, and its values are not checked.
+    A mask selects rows, and must mark at least `least_rows`. If its values cannot be read, all the
+    rows come back, with the unmarked ones in no group. `never_waits` asks for that too when the
+    mask is on an accelerator, where reading it would wait for the device. Its values are then
+    unchecked.
     """
     mask = named_mask(data, mask)
     if isinstance(mask, Tensor) and (not is_readable(mask) or (never_waits and not mask.is_cpu)):
@@ -49,10 +52,11 @@ def step_rows(
 def _rows_under_hidden_mask(
     reader: RowReader, data: Any, group: Any, mask: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """All the rows, since a trace or `vmap` cannot select any. The unmarked ones join no group.
+    """Apply a mask without reading its values, as a trace or `vmap` requires.
 
-    They become copies of a marked row, so that a NaN in them does no harm and a constant feature
-    stays constant.
+    All the rows come back, and the unmarked ones get a group index past the last group. They become
+    copies of a marked row, so that a NaN in them does no harm and a constant feature stays
+    constant.
     """
     x = reader.features(data)
     is_marked = read_mask(mask != 0 if is_readable(mask) else mask, x.shape[:-1], x.device)
