@@ -1,7 +1,11 @@
-"""The loss of an ordinary eager step, with its gradients from the same pass.
+"""The loss of an ordinary eager step, with its gradients from the same pass and without autograd.
 
-It works in float32 where the inputs are no finer and the pass finds that accurate, and otherwise
-in float64. Where that is in doubt too, it gives nothing, and `plain_loss` takes over.
+The loss is the squared Bures-Wasserstein distance between the covariance of one group's rows and
+Σ = FFᵀ + diag(ψ). A "pass" is a function such as `direct_pass`, which returns the value and the
+gradients, or None if it doubts their accuracy. `fast_loss` tries float32 if the inputs are no
+finer, and then float64. If both are in doubt it returns None, and the caller uses `plain_loss`.
+
+A name `in_x` means the gradient with respect to x.
 """
 
 from collections.abc import Callable
@@ -24,7 +28,7 @@ from torchsem._training.debiased_pass import debiased_pass
 from torchsem._training.momentum import OneGroup
 from torchsem._training.plain_loss import distance_from_rows
 
-# Above this side of the eigenproblem, the direct pass is seldom accurate enough in float32.
+# If the matrix to eigendecompose has more rows, `direct_pass` is seldom accurate in float32.
 _DIRECT_MAX_SIDE = 96
 # A pass, with the dtypes of the rows and of the model.
 _IN_FLOAT32 = (direct_pass, torch.float32, torch.float32)
@@ -39,10 +43,13 @@ def is_ordinary(x: Tensor, *others: Tensor) -> bool:
 
 
 class _Precomputed(torch.autograd.Function):
-    """A value whose gradients are known. `plain` computes it under autograd, to go further.
+    """Attaches precomputed gradients to a value.
 
-    It keeps copies of the inputs for that, so the caller may change the inputs in place. They are
-    outputs too, which is how torch connects a saved tensor to the graph.
+    `known` holds the value, its gradient in each input, and a function `plain` that recomputes the
+    value under autograd. That function runs only when higher derivatives are asked for.
+
+    Copies of the inputs are kept for it, so the caller may change the inputs in place. The copies
+    are outputs too, which is how torch connects a saved tensor to the graph.
     """
 
     @staticmethod
@@ -59,18 +66,23 @@ class _Precomputed(torch.autograd.Function):
     ) -> tuple[Tensor | None, ...]:
         if upstream is None:
             return None, *in_copies
-        needed, saved = ctx.needs_input_grad[1:], ctx.saved_tensors
+        needed = ctx.needs_input_grad[1:]
+        saved = ctx.saved_tensors
         copies, gradients = saved[: len(needed)], saved[len(needed) :]
         if torch.is_grad_enabled():
             value = ctx.plain(*(copies := [x.view_as(x) for x in copies]))
             gradients = torch.autograd.grad(
                 value, copies, create_graph=True, materialize_grads=True
             )
-        found: list[Tensor | None] = [None]
-        for need, gradient, further in zip(needed, gradients, in_copies, strict=True):
-            own = gradient * upstream if need else None
-            found.append(own if own is None or further is None else own + further)
-        return tuple(found)
+        in_inputs: list[Tensor | None] = [None]
+        for is_needed, gradient, through_copy in zip(needed, gradients, in_copies, strict=True):
+            through_value = gradient * upstream if is_needed else None
+            in_inputs.append(
+                through_value
+                if through_value is None or through_copy is None
+                else through_value + through_copy
+            )
+        return tuple(in_inputs)
 
 
 def fast_loss(
@@ -84,13 +96,18 @@ def fast_loss(
     on_rows: Callable[[ScaledRows], None] | None = None,
     momentum: OneGroup | None = None,
 ) -> Tensor | None:
-    """The loss of rows or of their covariance, in `dtype`. The last four arguments are for rows.
+    """The loss in `dtype`, or None if no pass was accurate enough.
 
-    `parameters` are the raw ones of `factor_map`, or without it F and ψ. `on_rows` sees the rows'
-    means and norms if the pass succeeds.
+    Args:
+        data: The rows, (n, p), if `is_rows`, and otherwise their covariance, (p, p).
+        parameters: The raw Parameters that `factor_map` takes, or without one, F and ψ.
+        standardize, debias: As in `BWLoss`. These and the next two apply only to rows.
+        on_rows: Called with the scaled rows if a pass succeeds, to read their means and norms.
+        momentum: The running moments to blend with, which are updated if a pass succeeds.
     """
 
     def plain(data: Tensor, *parameters: Tensor) -> Tensor:
+        """The same loss by autograd in float64, for higher derivatives."""
         cov = factor_map.forward(parameters, torch.float64).cov if factor_map else parameters
         model = FactorCov(cov[0], eye_like(cov[0].mT), cov[1])
         if not is_rows:
@@ -98,10 +115,10 @@ def fast_loss(
         batch = batch_moments(data.double(), None, 1, dense=past is not None)
         batch = standardised(batch)[0] if standardize else batch
         if past is not None and batch.cov is not None:
-            change = (batch.mean - past.mean) * (1 - past.weight) ** 0.5 * (not standardize)
-            own = batch.cov[0] + change.mT * change
+            mean_shift = (batch.mean - past.mean) * (1 - past.weight) ** 0.5 * (not standardize)
+            batch_cov = batch.cov[0] + mean_shift.mT * mean_shift
             return distance(
-                past.cov.double() * (1 - past.weight) + own * past.weight, model.dense()
+                past.cov.double() * (1 - past.weight) + batch_cov * past.weight, model.dense()
             )
         if debias:
             return debiased_loss(batch, model, standardize)
@@ -112,33 +129,42 @@ def fast_loss(
         image = rows @ model.loadings @ model.loadings.mT + rows * model.diagonal
         return distance_from_rows(rows, image, model.variances().sum())
 
-    with_data, attempts = data.requires_grad and torch.is_grad_enabled(), [_IN_FLOAT64]
+    with_data = data.requires_grad and torch.is_grad_enabled()
+    attempts = [_IN_FLOAT64]
     if debias:
         attempts = [(debiased_pass, data.dtype, data.dtype)]
     elif dtype == torch.float32 and keeps_float32(data):
-        side = data.shape[1] if momentum else min(data.shape)
-        attempts.insert(0, _IN_FLOAT32 if side <= _DIRECT_MAX_SIDE else _MIXED)
+        matrix_size = data.shape[1] if momentum else min(data.shape)
+        attempts.insert(0, _IN_FLOAT32 if matrix_size <= _DIRECT_MAX_SIDE else _MIXED)
     with torch.inference_mode():  # It makes each small operation a fifth cheaper.
         past = momentum.past() if momentum else None
-        for one_pass, of_rows, of_model in attempts:
-            at = factor_map and factor_map.forward(parameters, of_model)
-            cov = at.cov if at else LowRank(*(x.to(of_model) for x in parameters))
-            sample = (
-                ScaledRows.of(data, standardize, of_rows, past) if is_rows else data.to(of_model)
+        for one_pass, rows_dtype, model_dtype in attempts:
+            intermediates = factor_map and factor_map.forward(parameters, model_dtype)
+            cov = (
+                intermediates.cov
+                if intermediates
+                else LowRank(*(x.to(model_dtype) for x in parameters))
             )
-            if found := one_pass(sample, cov, with_data):
+            sample = (
+                ScaledRows.of(data, standardize, rows_dtype, past)
+                if is_rows
+                else data.to(model_dtype)
+            )
+            if result := one_pass(sample, cov, with_data):
                 break
         else:
             return None
-        if factor_map and at:  # Half of each parameter's gradient.
-            halves = factor_map.half_gradients(at, found.times_common, found.in_diagonal)
+        if factor_map and intermediates:
+            half_gradients = factor_map.half_gradients(
+                intermediates, result.times_common, result.in_diagonal
+            )
         else:
-            halves = (found.times_common, found.in_diagonal / 2)
+            half_gradients = (result.times_common, result.in_diagonal / 2)
         if on_rows and isinstance(sample, ScaledRows):
             on_rows(sample)
         if momentum and isinstance(sample, ScaledRows):
             momentum.keep(sample)
     # These are new tensors, since autograd cannot save one from inference mode.
-    in_data = None if found.in_data is None else found.in_data.clone()
-    known = (found.value.to(dtype), (in_data, *(half + half for half in halves)), plain)
+    in_data = None if result.in_data is None else result.in_data.clone()
+    known = (result.value.to(dtype), (in_data, *(half + half for half in half_gradients)), plain)
     return _Precomputed.apply(known, data, *parameters)[0]

@@ -1,4 +1,7 @@
-"""Sums and rows from all the processes of a distributed loss."""
+"""Differentiable sums and gathers over the processes of a distributed loss.
+
+`group` is a `torch.distributed` process group, or None for all the processes.
+"""
 
 from typing import Any
 
@@ -10,7 +13,10 @@ from torchsem._torch_state import compiled_sum
 
 
 class _Sum(torch.autograd.Function):
-    """Its backward sums too, which cancels DDP's averaging of the parameters' gradients."""
+    """An all-reduce sum with derivatives.
+
+    Its backward sums too, which cancels DDP's averaging of the parameters' gradients.
+    """
 
     @staticmethod
     def forward(tensor: Tensor, group: Any) -> Tensor:
@@ -36,10 +42,11 @@ class _Sum(torch.autograd.Function):
 
 
 def sum_over(group: Any, tensor: Tensor) -> Tensor:
+    """The sum of `tensor` over the processes. Every process must make the call."""
     if torch.compiler.is_compiling():
-        found = compiled_sum(tensor, group or dist.group.WORLD)
-        if found is not None:
-            return found
+        total = compiled_sum(tensor, group or dist.group.WORLD)
+        if total is not None:
+            return total
     return _Sum.apply(tensor, group)
 
 
@@ -48,6 +55,6 @@ def gather_rows(group: Any, rows: Tensor) -> Tensor:
     counts = torch.zeros(dist.get_world_size(group), dtype=torch.int64, device=rows.device)
     rank = dist.get_rank(group)
     counts[rank] = rows.shape[-2]
-    each = sum_over(group, counts).tolist()
-    padded = torch.nn.functional.pad(rows, (0, 0, sum(each[:rank]), sum(each[rank + 1 :])))
+    sizes = sum_over(group, counts).tolist()
+    padded = torch.nn.functional.pad(rows, (0, 0, sum(sizes[:rank]), sum(sizes[rank + 1 :])))
     return sum_over(group, padded)

@@ -1,4 +1,8 @@
-"""`bw_squared_rows`: the distance between two batches, with their checks, masks and pooling."""
+"""`bw_squared_rows`: the squared Bures-Wasserstein distance between two batches of rows.
+
+This file checks, masks and pools the rows. `rows_distance` computes the distance, and
+`split_halves_loss` its debiased form. A name `in_x` means the gradient with respect to x.
+"""
 
 from typing import Any
 
@@ -76,7 +80,9 @@ def bw_squared_rows(
         y = y.flatten(0, -2)
     _check_pair(x, y)
     is_pooled = (distributed or process_group is not None) and has_peers()
-    if not is_pooled and any(m is not None and not is_readable(m) for m in (x_mask, y_mask)):
+    if not is_pooled and any(
+        mask is not None and not is_readable(mask) for mask in (x_mask, y_mask)
+    ):
         return _with_hidden_masks(x, y, x_mask, y_mask, means, debias)
 
     x, y = _marked(x, x_mask), _marked(y, y_mask)
@@ -88,6 +94,7 @@ def bw_squared_rows(
 
 
 def _distance(x: Tensor, y: Tensor, means: bool, debias: bool) -> Tensor:
+    """The distance between checked rows, computed on a device that has float64."""
     if (device := float64_device(x.device)) != x.device and not x.is_meta:
         return _distance(x.to(device), y.to(device), means, debias).to(x.device)
     with full_precision(x.device):
@@ -125,7 +132,7 @@ def _check_pair(x: Tensor, y: Tensor) -> None:
     if x.device != y.device:
         raise DataError(f"x is on {x.device} and y is on {y.device}.")
     sizes = zip(x.shape[:-2][::-1], y.shape[:-2][::-1], strict=False)
-    if any(of_x != of_y and of_x != 1 and of_y != 1 for of_x, of_y in sizes):
+    if any(x_size != y_size and x_size != 1 and y_size != 1 for x_size, y_size in sizes):
         raise DataError(
             f"The leading dimensions of x, {tuple(x.shape[:-2])}, and of y, "
             f"{tuple(y.shape[:-2])}, do not broadcast."
@@ -152,7 +159,11 @@ def _check_row_count(rows: Tensor, argument: str, is_masked: bool, debias: bool)
 def _with_hidden_masks(
     x: Tensor, y: Tensor, x_mask: Tensor | None, y_mask: Tensor | None, means: bool, debias: bool
 ) -> Tensor:
-    """The distance, as its Taylor expansion to first order. A second derivative is NaN."""
+    """The distance under masks whose values cannot be read.
+
+    The result is a first-order Taylor expansion about the detached rows, so the value and the
+    gradient are exact. A second derivative is NaN.
+    """
     x_mask = x.new_ones(x.shape[-2], dtype=torch.bool) if x_mask is None else x_mask
     y_mask = y.new_ones(y.shape[-2], dtype=torch.bool) if y_mask is None else y_mask
     x, y = x.where(x_mask.unsqueeze(-1), 0), y.where(y_mask.unsqueeze(-1), 0)
@@ -182,12 +193,15 @@ def _masked_pass(
 
 @_masked_pass.register_fake
 def _blank_pass(x: Tensor, y: Tensor, *_: object) -> tuple[Tensor, Tensor, Tensor]:
+    """Uninitialised tensors with the shapes and dtypes of `_masked_pass`'s results."""
     value = x.new_empty(x.shape[:-2], dtype=answer_dtype(x, y))
     return value, x.new_empty(x.shape), y.new_empty(y.shape)
 
 
 @_masked_pass.register_vmap
 def _(info: Any, in_dims: tuple[Any, ...], *arguments: Any) -> Any:
-    tensors, options = batch_first(info, in_dims, *arguments[:4]), arguments[4:]
-    passes = [_masked_pass(*each, *options) for each in zip(*tensors, strict=True)]
+    """The `vmap` rule of `_masked_pass`: one call for each batch element."""
+    tensors = batch_first(info, in_dims, *arguments[:4])
+    options = arguments[4:]
+    passes = [_masked_pass(*element, *options) for element in zip(*tensors, strict=True)]
     return tuple(torch.stack(parts) for parts in zip(*passes, strict=True)), (0, 0, 0)
