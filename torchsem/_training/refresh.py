@@ -1,4 +1,10 @@
-"""`BWLoss(refresh=k)`: steps that share one factorisation, and so never wait for the device."""
+"""`BWLoss(refresh=k)`: approximate steps that share one eigendecomposition, renewed every k steps.
+
+The squared Bures-Wasserstein distance between the running covariance S and the model's Σ is d² = tr
+S + tr Σ − 2 tr M^½, with M = PᵀSP and PPᵀ = Σ. A refresh picks the P that makes M diagonal. The
+steps between keep P, blend each batch into M, and use the first-order expansions of
+`kept_transport`, so they never wait for the device. There are G groups and p features.
+"""
 
 from typing import Any, NamedTuple
 
@@ -17,22 +23,25 @@ from torchsem.errors import OptionError
 
 
 class Tangent(NamedTuple):
-    """All that one step's value and gradients need, besides its rows and the model."""
+    """One step's linear approximation of d², to be combined with its rows and the model's Σ."""
 
     constant: Tensor  # tr S − 2 tr M^½, (G,), plus what `linear_in_model` gave at the refresh
-    in_rows: Tensor | None  # the gradient in `Blend.loss_rows`
-    at: Factorised  # without its two large matrices
+    in_rows: Tensor | None  # the gradient with respect to `Blend.loss_rows`, if asked for
+    factorisation: Factorised  # the one kept, with its P and M left empty
 
 
 class KeptTransport(WithStatistics):
-    """The factorisation as buffers, so that a resumed run goes on exactly as it would have."""
+    """The latest factorisation, with a buffer for each field of `Factorised`.
 
-    basis: Tensor
-    projected: Tensor
+    As buffers they go into the state dict, so a resumed run goes on exactly as it would have.
+    """
+
+    basis: Tensor  # P
+    projected: Tensor  # M
     rounding: Tensor
     in_core: Tensor
     offset: Tensor  # `linear_in_model` at the refresh
-    trace: Tensor  # Of the S that M stands for, so that their errors cancel in the distance.
+    trace: Tensor  # tr S, of the S that M stands for, so that their errors cancel in d².
     age: Tensor  # Steps since the refresh, that one included. It is 0 before the first.
 
     def __init__(self, groups: int, p: int, factors: int, like: Tensor, dtype: torch.dtype) -> None:
@@ -44,7 +53,7 @@ class KeptTransport(WithStatistics):
         self._age = 0  # The host's copy, since reading the buffer would wait for the device.
 
     def reset_parameters(self) -> None:
-        """The next step refreshes."""
+        """Zero the buffers, so that the next step refreshes."""
         for buffer in self.buffers():
             buffer.zero_()
         self._age = 0
@@ -56,7 +65,7 @@ class KeptTransport(WithStatistics):
         self._age = 0 if self.age.is_meta else int(self.age)
 
     def forget(self) -> None:
-        """The running covariance has moved without it, so the next step refreshes."""
+        """Make the next step refresh, because a step has changed S without updating M."""
         self._age = 0
 
     def advance(
@@ -67,61 +76,80 @@ class KeptTransport(WithStatistics):
         total: Total | None,
         with_rows: bool,
     ) -> Tangent:
-        """Take in one batch. It must run without autograd, before the running moments change."""
-        rows, is_due = blend.finite_rows, self._age == 0 or self._age >= period
-        shared = 0 if blend.is_standardised else 1
+        """Take in one batch, refreshing every `period` steps, and return the step's `Tangent`.
+
+        Call this without autograd, and before the running moments change. `cov` is Σ, and `total`
+        sums over the processes. The gradient in the rows is computed only if `with_rows`.
+        """
+        rows = blend.finite_rows
+        is_due = self._age == 0 or self._age >= period
+        # Without standardising, the last row is the change in the mean, which all processes share.
+        shared_rows = 0 if blend.is_standardised else 1
         if is_due:
-            self._refresh(blend, _gram(rows, shared, total), cov)
+            self._refresh(blend, _gram(rows, shared_rows, total), cov)
         self._age = 1 if is_due else self._age + 1
         self.age.fill_(self._age)
 
         kept = self.basis, self.projected, self.rounding, self.trace
         basis, projected, rounding, trace = (x.to(rows.dtype) for x in kept)
-        turned, weight = rows @ basis, blend.finite(blend.weight).unsqueeze(-1)
-        batch_cov, batch_trace = _gram(turned, shared, total), blend.batch_trace()
+        rows_in_basis = rows @ basis
+        weight = blend.finite(blend.weight).unsqueeze(-1)
+        batch_cov = _gram(rows_in_basis, shared_rows, total)
+        batch_trace = blend.batch_trace()
         if not is_due:  # A refresh has the batch already.
             projected.lerp_(batch_cov, weight)
             trace.lerp_(blend.finite(batch_trace), weight.flatten())
-        roots, mapped = near_diagonal(projected, rounding, turned if with_rows else None)
-        constant = trace - 2 * roots + self.offset + 0 * batch_trace  # A NaN in gives a NaN out.
+        # `in_rows` starts as XPM^−½ for the rows X, and becomes the gradient below.
+        root_trace, in_rows = near_diagonal(
+            projected, rounding, rows_in_basis if with_rows else None
+        )
+        constant = (
+            trace - 2 * root_trace + self.offset + 0 * batch_trace
+        )  # A NaN in gives a NaN out.
         if blend.is_standardised:
-            of_seen, of_batch = blend.from_seen_to_kept()
-            projected.mul_(of_seen).addcmul_(batch_cov, of_batch)
-            trace.mul_(of_seen.flatten()).addcmul_(blend.finite(batch_trace), of_batch.flatten())
-        if projected is not self.projected:  # They were converted.
+            blend_weight, batch_weight = blend.from_seen_to_kept()
+            projected.mul_(blend_weight).addcmul_(batch_cov, batch_weight)
+            trace.mul_(blend_weight.flatten()).addcmul_(
+                blend.finite(batch_trace), batch_weight.flatten()
+            )
+        if projected is not self.projected:  # Another dtype made them copies.
             self.projected.copy_(projected)
             self.trace.copy_(trace)
 
-        if mapped is not None:
-            mapped = rows.baddbmm(mapped, basis.mT, alpha=-1).mul_(2 * weight)
-        small = (getattr(self, name).clone() for name in Factorised._fields[2:])
-        return Tangent(constant, mapped, Factorised(basis[:0], basis[:0], *small))
+        if in_rows is not None:
+            in_rows = rows.baddbmm(in_rows, basis.mT, alpha=-1).mul_(2 * weight)
+        small_fields = (getattr(self, name).clone() for name in Factorised._fields[2:])
+        return Tangent(constant, in_rows, Factorised(basis[:0], basis[:0], *small_fields))
 
     def _refresh(self, blend: Blend, batch_cov: Tensor, cov: FactorCov) -> None:
+        """Factorise afresh, for Σ = `cov` and S = the blend of the past with `batch_cov`."""
         device = float64_device(batch_cov.device)
         weight = blend.finite(blend.weight).unsqueeze(-1)
         sample = blend.past_cov().to(batch_cov.dtype).lerp(batch_cov, weight).to(device)
         cov = FactorCov(*(x.to(device).double() for x in cov))
-        found = kept_transport.factorised(sample, cov, torch.finfo(self.basis.dtype).eps)
-        values = {**found._asdict(), "offset": linear_in_model(found, cov)}
+        factorisation = kept_transport.factorised(sample, cov, torch.finfo(self.basis.dtype).eps)
+        values = {**factorisation._asdict(), "offset": linear_in_model(factorisation, cov)}
         values["trace"] = diagonal(sample).sum(1)
-        has_slopes = self.in_core.numel() > 0  # A fixed matrix needs none.
-        for name in values if has_slopes else ("basis", "projected", "rounding", "trace"):
+        needs_gradients = self.in_core.numel() > 0  # A fixed matrix needs none.
+        for name in values if needs_gradients else ("basis", "projected", "rounding", "trace"):
             getattr(self, name).copy_(values[name].to(self.basis.dtype))
 
 
 def _gram(rows: Tensor, shared: int, total: Total | None) -> Tensor:
-    """Of every process's own rows, and once of the last `shared`, which they all have."""
+    """rowsᵀrows, (G, p, p), summed over the processes if there is a `total`.
+
+    The last `shared` rows are the same in every process, and count once.
+    """
     if total is None:
         return rows.mT @ rows
-    own, common = rows.tensor_split([rows.shape[1] - shared], 1)
-    return total(own.mT @ own).baddbmm_(common.mT, common)
+    local_rows, common_rows = rows.tensor_split([rows.shape[1] - shared], 1)
+    return total(local_rows.mT @ local_rows).baddbmm_(common_rows.mT, common_rows)
 
 
 class _WithGradient(torch.autograd.Function):
-    """Each group's value, with a known gradient in its rows.
+    """Attaches a precomputed gradient in the rows to each group's value, which is clamped at 0.
 
-    It refuses a second derivative, which a tangent would give wrongly.
+    It refuses a second derivative, which a linear approximation would give wrongly.
     """
 
     @staticmethod
@@ -142,13 +170,18 @@ class _WithGradient(torch.autograd.Function):
 def distances_by_tangent(
     blend: Blend, cov: FactorCov, is_fixed: bool, tangent: Tangent, total: Total | None
 ) -> Tensor:
-    """Each group's d², (G,), differentiable once in the rows and in the model."""
+    """Each group's d², (G,), differentiable once in the rows and in Σ = `cov`.
+
+    `is_fixed` says that Σ is a fixed target, which cannot have moved since the refresh.
+    """
     value = tangent.constant + cov.variances().sum(1)
-    value = value if is_fixed else value - linear_in_model(tangent.at, cov)
-    rows, in_rows = blend.loss_rows(), tangent.in_rows
+    value = value if is_fixed else value - linear_in_model(tangent.factorisation, cov)
+    rows = blend.loss_rows()
+    in_rows = tangent.in_rows
     if total is not None and in_rows is not None:
         # Every process's loss depends on this one's own rows, so their gradient comes from a sum.
-        count = rows.shape[1] - (not blend.is_standardised)
-        along = total((in_rows[:, :count] * rows[:, :count]).sum((1, 2)))
-        value, rows, in_rows = value + (along - along.detach()), rows[:, count:], in_rows[:, count:]
+        local_count = rows.shape[1] - (not blend.is_standardised)
+        linear_term = total((in_rows[:, :local_count] * rows[:, :local_count]).sum((1, 2)))
+        value = value + (linear_term - linear_term.detach())
+        rows, in_rows = rows[:, local_count:], in_rows[:, local_count:]
     return _WithGradient.apply(value, rows, in_rows)
