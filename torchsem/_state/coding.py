@@ -217,6 +217,7 @@ class InputCoding:
                 "These rows are far from centred, and the model was fitted without their means. "
                 "Pass mean= beside cov= in the fit, or centre the rows.",
                 DataWarning,
+                "uncentred_rows",
             )
 
     # Ordered items.
