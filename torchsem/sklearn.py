@@ -116,6 +116,7 @@ class SEMTransformer(TransformerMixin, BaseEstimator):
         return self
 
     def _factor_count(self, width: int) -> int:
+        """The number of factors asked for, lowered to the most that `width` features identify."""
         if not isinstance(self.model, Integral):
             raise OptionError(
                 "model must be a number of factors, model syntax or a ModelSpec, "
@@ -124,17 +125,28 @@ class SEMTransformer(TransformerMixin, BaseEstimator):
         check_count("model", self.model)
         if width < 2:
             raise DataError(f"A factor needs at least two features, and n_features = {width}.")
-        # Ledermann's bound. Two features identify no factor, and the fit of one then says so.
+        # Ledermann's (1937) bound. Two features identify no factor; the fit of one says so.
         most = max(1, math.floor((2 * width + 1 - math.sqrt(8 * width + 1)) / 2))
         if self.model > most:
             message = (
                 f"{width} features cannot identify {self.model} factors, so {most} are fitted."
             )
-            warn(message, OptionWarning)
+            warn(
+                message,
+                OptionWarning,
+                "too_many_factors",
+                features=int(width),
+                requested=int(self.model),
+                fitted=most,
+            )
         return min(int(self.model), most)
 
     def _rows(self, X: Any, named_by: SEMModule | None, is_first: bool = False) -> NDArray[Any]:
-        """X as checked numbers. With `named_by`, a table's columns come in that model's order."""
+        """Validate X as scikit-learn does, and return it as an array in the model's column order.
+
+        With `named_by`, a table's columns are matched to that model's by name. `is_first` marks the
+        call from `fit`, which records the number and the names of the features.
+        """
         checks = {
             "dtype": _FLOATS,
             "ensure_all_finite": True if self.missing == "listwise" else "allow-nan",
@@ -157,7 +169,10 @@ class SEMTransformer(TransformerMixin, BaseEstimator):
         return locate(self.feature_names_in_.tolist(), names)
 
     def _keep_linear_part(self, places: list[int]) -> None:
-        """The regression of the features on the factors. An unused feature gets NaN."""
+        """Set `components_` and `mean_` from the regression of the features on the factors.
+
+        `places` is the result of `_column_order`. A feature that the model does not use gets NaN.
+        """
         model = ModelParts(self.model_)
         structure = model.structure
         moments = joint(structure, of_group(structure, model.store.matrices(), 0))
@@ -167,13 +182,15 @@ class SEMTransformer(TransformerMixin, BaseEstimator):
             moments.row_cov.loadings @ moments.row_cov.core[:, : effects.shape[1]] @ effects.mT
         )
         center, scale = model.coding.units(0)
-        self._places, self._factor_mean = places, factor_mean.numpy()
+        self._places = places
+        self._factor_mean = factor_mean.numpy()
         self.components_ = np.full((self.n_components_, self.n_features_in_), np.nan)
         self.components_[:, places] = (pseudo_inverse(factor_cov) @ cross_cov.mT * scale).numpy()
         self.mean_ = np.full(self.n_features_in_, np.nan)
         self.mean_[places] = (center + scale * moments.row_mean).numpy()
 
     def _new_rows(self, X: Any) -> NDArray[Any]:
+        """Validate rows given after the fit, and put their columns in the order of the model."""
         check_is_fitted(self)
         is_by_name = hasattr(self, "feature_names_in_") and not isinstance(self.model, Integral)
         return self._rows(X, self.model_ if is_by_name else None)
@@ -221,7 +238,7 @@ class SEMTransformer(TransformerMixin, BaseEstimator):
 
 
 def _as_table(rows: NDArray[Any], module: SEMModule) -> Any:
-    """Rows that are in the model's order already, with its names on them."""
+    """Label rows that are already in the model's column order with its names, as a DataFrame."""
     import pandas as pd
 
     if rows.shape[1] != len(module.columns):

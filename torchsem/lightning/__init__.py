@@ -10,4 +10,4 @@ from torchsem.lightning._table import RowBatches, TableDataModule
 
 __all__ = ["SEMLightningModule", "TableDataModule", "main"]
 
-_Loader = RowBatches  # Its name in the pickles of version 0.1.0.
+_Loader = RowBatches  # The name that it has in the pickles of version 0.1.0.

@@ -16,7 +16,7 @@ INSTANTIATOR = "_instantiator"
 
 
 def plain(value: Any) -> Any:
-    """Python's own types in place of a `ModelSpec`, NumPy scalars and arrays of names."""
+    """Convert any `ModelSpec`, NumPy scalar or array of names in `value` to Python's own types."""
     if isinstance(value, ModelSpec):
         return str(value)
     if isinstance(value, np.generic):
@@ -60,6 +60,7 @@ class LoadFromEitherPackage:
 
 
 def _names_other_package(error: Exception) -> bool:
+    """Whether loading failed because the checkpoint names the other Lightning package."""
     (other,) = set(PACKAGE_NAMES) - {PACKAGES[0].__name__}
     if isinstance(error, ModuleNotFoundError):
         return (error.name or "").split(".")[0] == other.split(".")[0]

@@ -19,23 +19,29 @@ _SUBCOMMANDS = ("fit", "validate", "test", "predict")
 
 
 def _words(args: list[str]) -> list[str]:
+    """The arguments, with each `--option=value` split in two."""
     return [word for arg in args for word in arg.split("=", 1)]
 
 
 def _file_or_itself(value: str) -> str:
+    """The contents of the file that `value` names, or `value` itself if it names none."""
     if not os.path.isfile(value):
         return value
     return Path(value).read_text(encoding="utf-8", errors="replace")
 
 
 def _config_texts(args: list[str]) -> Iterator[str]:
+    """Yield the text of each configuration given to --config or --trainer."""
     for option, value in itertools.pairwise(_words(args)):
         if option in ("-c", "--config", "--trainer"):
             yield _file_or_itself(value)
 
 
 def _package_for(args: list[str]) -> ModuleType:
-    """A Trainer refuses the callbacks and loggers of the other package, so follow their paths."""
+    """The Lightning package whose classes the arguments name, or else the first one installed.
+
+    A Trainer refuses the callbacks and loggers of the other package.
+    """
     text = "\n".join([*args, *_config_texts(args)])
     return next((package for package in PACKAGES if f"{package.__name__}." in text), PACKAGES[0])
 
@@ -53,7 +59,7 @@ def _names_a_class(section: str, args: Any) -> bool:
 
     for option, value in itertools.pairwise([*_words(args), ""]):
         if option.startswith(
-            tuple(f"--{section}.{x}" for x in ("class_path", "init_args", "help"))
+            tuple(f"--{section}.{key}" for key in ("class_path", "init_args", "help"))
         ):
             return True
         if option == f"--{section}" and _has_class_path({section: read(value)}, section):
@@ -64,7 +70,7 @@ def _names_a_class(section: str, args: Any) -> bool:
 
 
 def _has_class_path(config: Any, section: str) -> bool:
-    """Also under a subcommand, such as `fit:`."""
+    """Whether a config names a class for `section`, at its top or under a subcommand."""
     if not isinstance(config, dict):
         return False
     value = config.get(section)
@@ -91,11 +97,11 @@ def main(args: list[str] | None = None) -> None:
             if config.get("lr_scheduler") and not config.get("optimizer"):
                 raise OptionError("lr_scheduler needs an optimizer section beside it.")
 
-    own_data = _names_a_class("data", given)
+    has_data_class = _names_a_class("data", given)
     CommandLine(
         SEMLightningModule,
-        package.LightningDataModule if own_data else TableDataModule,
+        package.LightningDataModule if has_data_class else TableDataModule,
         args=args,
-        subclass_mode_data=own_data,
+        subclass_mode_data=has_data_class,
         subclass_mode_model=_names_a_class("model", given),
     )

@@ -1,4 +1,4 @@
-"""The BW loss for batches whose size a DataLoader decides."""
+"""The Bures-Wasserstein loss for a DataLoader, whose last batch may be too small."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ from torchsem.errors import DataError, DataWarning
 
 
 class AnyBatchLoss(BWLoss):
-    """`BWLoss`, but a batch of one row gives a warning and a loss of zero."""
+    """`BWLoss`, but a batch under two rows (four with `debias`) gives a warning and a loss of 0."""
 
     def forward(
         self, x: Tensor, group: Any = None, *, mask: Any = None, cluster: Any = None
@@ -27,14 +27,17 @@ class AnyBatchLoss(BWLoss):
             return super().forward(x, group, mask=mask, cluster=cluster)
         except DataError:
             assert isinstance(self.model, SEMModule)
-            p, least = len(self.model.columns), LEAST_ROWS if self.debias else 2
-            if not (isinstance(x, Tensor) and x.shape[1:] == (p,) and len(x) < least):
+            p = len(self.model.columns)
+            least_rows = LEAST_ROWS if self.debias else 2
+            if not (isinstance(x, Tensor) and x.shape[1:] == (p,) and len(x) < least_rows):
                 raise
         warn(
             f"A batch of {'one row' if len(x) == 1 else f'{len(x)} rows'} is too small, so its BW "
             "loss is taken as zero. It still counts in the epoch's metrics. Another batch size "
             "avoids this.",
             DataWarning,
+            "batch_too_small",
+            count=len(x),
         )
         # DDP waits for a gradient of every parameter, and a NaN must stay visible.
         return sum(((0 * tensor).sum() for tensor in self.parameters()), (0 * x).sum())

@@ -1,4 +1,4 @@
-"""Seeing the features of a step, whoever wrote the step."""
+"""Capture the features of a Lightning step by hooks, so that a subclass's own step is seen too."""
 
 from typing import Any
 
@@ -18,7 +18,9 @@ class FeatureWatch:
 
     def __init__(self, module: Any) -> None:
         self._names = module.model.observed
-        self._criterion, self._module, self._encoder = module.criterion, module, module.encoder
+        self._criterion = module.criterion
+        self._module = module
+        self._encoder = module.encoder
         self._seen: dict[nn.Module, list[Tensor]] = {}
         self._in_backward = self._is_superseded = False
         self._hooks = [
@@ -51,7 +53,8 @@ class FeatureWatch:
 
     def end_backward(self) -> None:
         """Let a further evaluation replace this one: L-BFGS makes many of the same batch."""
-        self._in_backward, self._is_superseded = False, True
+        self._in_backward = False
+        self._is_superseded = True
 
     def close(self) -> list[Tensor]:
         """Remove the hooks, and give the features of each call, (rows, p)."""

@@ -31,6 +31,7 @@ class EpochFit:
         self._values: dict[str, float] | None = None
 
     def add(self, features: Tensor) -> None:
+        """Add features, (rows, p), to the moments. A non-finite value makes every metric NaN."""
         self._values = None
         try:
             self._moments.update(features)
@@ -38,7 +39,7 @@ class EpochFit:
             self._has_diverged = True
 
     def value(self, name: str) -> Tensor:
-        """One of `MONITORED`. Every process must ask."""
+        """The metric of this name in `MONITORED`. Every process must ask, to pool its moments."""
         if self._values is None:
             self._values = self._evaluate()
         like = self._criterion.model.raw_uniqueness
@@ -52,7 +53,12 @@ class EpochFit:
         if diverged:
             return dict.fromkeys(MONITORED, math.nan)
         if moments.n < 2:
-            warn(f"The epoch's metrics are NaN: they need two rows, not {moments.n}.", DataWarning)
+            warn(
+                f"The epoch's metrics are NaN: they need two rows, not {moments.n}.",
+                DataWarning,
+                "too_few_rows",
+                count=int(moments.n),
+            )
             return dict.fromkeys(MONITORED, math.nan)
         model = ModelParts(self._criterion.model)
         structure = model.maps.structure_on(moments.mean.device)
@@ -66,11 +72,12 @@ class EpochMetric(Metric):
 
     def __init__(self, fit: EpochFit, name: str) -> None:
         super().__init__(sync_on_compute=False, compute_with_cache=False)
-        self.fit, self.name = fit, name
+        self.fit = fit
+        self.name = name
         self.update()  # Without an update, torchmetrics warns that there is nothing to compute.
 
     def update(self) -> None:
-        """The features go to the `EpochFit`, which several metrics share."""
+        """Do nothing: the features go to the `EpochFit`, which several metrics share."""
 
     def compute(self) -> Tensor:
         return self.fit.value(self.name)

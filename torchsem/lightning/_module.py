@@ -22,7 +22,7 @@ from torchsem.lightning._reporter import FitReporter
 
 
 class SEMLightningModule(LightningModule):
-    """Minimises the BW loss of each batch, or of an encoder's features of it.
+    """Minimises the Bures-Wasserstein loss of each batch, or of an encoder's features of it.
 
     After each epoch it logs `train_loss`, `val_loss` or `test_loss`, and the indices `srmr`,
     `cfi`, `tli` and `rmsea` of all the epoch's features, with the same prefixes. They are NaN
@@ -30,7 +30,7 @@ class SEMLightningModule(LightningModule):
     Override `training_step` to add a task loss; the epoch's metrics are still logged.
 
     Args:
-        spec: lavaan model text, or a `ModelSpec`.
+        spec: lavaan model syntax, or a `ModelSpec`.
         encoder: Maps a batch to features (rows, p). `load_from_checkpoint` needs it again.
         optimizer: "adam", or "lbfgs", which suits one batch of all the rows.
         lr: By default 0.01 for Adam and 1 for L-BFGS.
@@ -57,7 +57,7 @@ class SEMLightningModule(LightningModule):
     ) -> None:
         super().__init__()
         if isinstance(spec, ModelSpec) and spec.order_given and observed is None:
-            observed = list(spec.observed)  # The text alone does not say that the order is meant.
+            observed = list(spec.observed)  # The syntax alone would lose the given order.
         if isinstance(observed, Iterable) and not isinstance(observed, str):
             observed = list(observed)
         spec, observed, identification = plain((spec, observed, identification))
@@ -85,6 +85,7 @@ class SEMLightningModule(LightningModule):
         return self.encoder(x)
 
     def _features(self, batch: Any) -> Tensor:
+        """Encode a batch, or the first item of one such as (inputs, labels)."""
         return self(batch[0] if isinstance(batch, list | tuple) else batch)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
@@ -109,10 +110,11 @@ class SEMLightningModule(LightningModule):
 
     @trainer.setter
     def trainer(self, trainer: Any) -> None:
-        # Each run sets this. A subclass would replace the list of `configure_callbacks`.
+        # Each run sets this, so the `FitReporter` is added here. If `configure_callbacks` added it,
+        # a subclass that overrides that method would lose it.
         inspect.getattr_static(LightningModule, "trainer").fset(self, trainer)
         if trainer is not None and trainer.lightning_module is self:
-            others = [c for c in trainer.callbacks if not isinstance(c, FitReporter)]
+            others = [other for other in trainer.callbacks if not isinstance(other, FitReporter)]
             trainer.callbacks = [FitReporter(self), *others]
 
     @torch.compiler.disable  # Compiled, its `super()` would find this method again.

@@ -19,13 +19,20 @@ PACKAGE_NAMES = ("pytorch_lightning", "lightning.pytorch")
 
 
 def _installed() -> list[ModuleType]:
+    """Import the Lightning packages that are installed. With none, raise an ImportError."""
     packages = []
     for name in PACKAGE_NAMES:
         try:
             packages.append(importlib.import_module(name))
         except ImportError as error:
             if error.name not in (name, name.split(".")[0]):
-                warn(f"{name} is installed but cannot be imported: {error}", SEMWarning)
+                warn(
+                    f"{name} is installed but cannot be imported: {error}",
+                    SEMWarning,
+                    "import_failed",
+                    package=name,
+                    error=str(error),
+                )
     return packages or [optional(PACKAGE_NAMES[0], "lightning")]
 
 
@@ -33,11 +40,14 @@ PACKAGES = _installed()
 
 
 def _package_driving(instance: Any) -> ModuleType:
+    """The package of the Trainer attached to `instance`, or the first package if there is none."""
     try:
         trainer = instance.trainer
     except (AttributeError, RuntimeError):  # A LightningModule raises when it has no Trainer.
         return PACKAGES[0]
-    return next((p for p in PACKAGES if isinstance(trainer, p.Trainer)), PACKAGES[0])
+    return next(
+        (package for package in PACKAGES if isinstance(trainer, package.Trainer)), PACKAGES[0]
+    )
 
 
 class _MethodOfTrainersPackage:
@@ -55,12 +65,13 @@ class _MethodOfTrainersPackage:
         return self.versions[_package_driving(instance).__name__].__get__(instance, owner)
 
 
-def _is_self_contained(member: Any) -> bool:
-    """Whether this is a method that does not call `super()`, and so reach both packages anyway."""
-    return inspect.isfunction(member) and "__class__" not in member.__code__.co_freevars
+def _is_self_contained(attribute: Any) -> bool:
+    """Whether this is a method that never calls `super()`. One that does reaches both packages."""
+    return inspect.isfunction(attribute) and "__class__" not in attribute.__code__.co_freevars
 
 
 def _shared_base(class_name: str) -> type:
+    """A class that inherits from the class of this name in every installed package."""
     bases = {package.__name__: getattr(package, class_name) for package in PACKAGES}
     first, *others = bases.values()
     if not others:

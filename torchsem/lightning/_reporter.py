@@ -22,7 +22,7 @@ class FitReporter(Callback):
         self._taken: set[str] = set()
 
     def leave_to_user(self, name: str) -> None:
-        """Log nothing under this name."""
+        """Stop logging a metric under this name, because the user's code logs its own."""
         self._taken.add(name)
 
     def _begin_batch(self, trainer: Any, pl_module: Any, *_: Any, **__: Any) -> None:
@@ -33,11 +33,14 @@ class FitReporter(Callback):
     on_train_batch_start = on_validation_batch_start = on_test_batch_start = _begin_batch
 
     def _stop_watching(self) -> list[Tensor]:
+        """Remove any hooks, and return the features that they saw."""
         watch, self._watch = self._watch, None
         return [] if watch is None else watch.close()
 
     def _end_batch(self, stage: str, loader: int) -> list[Tensor]:
-        fits, seen = self._fits[stage], self._stop_watching()
+        """Add the batch's features to the `EpochFit` of this stage and loader, and return them."""
+        fits = self._fits[stage]
+        seen = self._stop_watching()
         for features in seen:
             if loader not in fits:
                 fits[loader] = EpochFit(self.module.criterion)
@@ -46,6 +49,7 @@ class FitReporter(Callback):
         return seen
 
     def _log(self, stage: str, fit: EpochFit) -> None:
+        """Log each of `fit`'s metrics, which Lightning will compute at the end of the epoch."""
         for name in MONITORED:
             if (key := f"{stage}_{name}") not in self._taken:
                 # Without `metric_attribute`, Lightning looks for the metric among the submodules.

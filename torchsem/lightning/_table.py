@@ -21,7 +21,7 @@ from torchsem.lightning._packages import LightningDataModule
 
 
 class RowBatches:
-    """Each row once an epoch, in batches of nearly equal size that the processes share.
+    """Yields each row once an epoch, in batches of nearly equal size that the processes share.
 
     The order depends only on the seed and the epoch, so a resumed run sees the same batches.
     It is not a DataLoader, whose DistributedSampler would repeat rows to even the shares.
@@ -34,14 +34,16 @@ class RowBatches:
         return max(1, len(self.rows) // (self.data.batch_size or len(self.rows)))
 
     def __iter__(self) -> Iterator[Tensor]:
-        trainer, rows = self.data.trainer, self.rows
-        rank, size = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
+        trainer = self.data.trainer
+        rows = self.rows
+        rank, world_size = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
         if self.shuffle:
             epoch = trainer.current_epoch if trainer else 0
+            # The large multiplier keeps one seed's epochs apart from those of the next seed.
             rows = rows[_permutation(len(rows), self.data.seed * 1_000_003 + epoch + 1)]
         dtype = self.data.batch_dtype()
         for batch in rows.tensor_split(len(self)):
-            yield batch[rank::size].to(dtype)
+            yield batch[rank::world_size].to(dtype)
 
 
 def _permutation(count: int, seed: int) -> Tensor:
@@ -61,6 +63,7 @@ class TableDataModule(LightningDataModule):
             the model keeps those, so its `scores` take raw rows. With one, see `transform`.
         test: The share of rows to hold out for `trainer.test`, which otherwise takes the
             validation rows.
+        seed: Decides which rows are held out, and each epoch's order.
     """
 
     test = 0.0  # For the pickles of version 0.1.0, which lack it.
@@ -82,12 +85,18 @@ class TableDataModule(LightningDataModule):
         for name, share in {"validation": validation, "test": test}.items():
             if not 0 <= share < 1:
                 raise OptionError(f"{name} must be at least 0 and below 1, not {share!r}.")
-        self.data, self.columns, self.batch_size = data, plain(columns), plain(batch_size)
-        self.validation, self.standardize, self.seed = validation, standardize, plain(seed)
+        self.data = data
+        self.columns = plain(columns)
+        self.batch_size = plain(batch_size)
+        self.validation = validation
+        self.standardize = standardize
+        self.seed = plain(seed)
         self.test = test
 
     def _read(self) -> tuple[Tensor, Sequence[str]]:
-        data, names = self.data, self.columns
+        """The table's chosen columns as a tensor, (rows, columns), and their names."""
+        data = self.data
+        names = self.columns
         if isinstance(data, str | os.PathLike):
             from torchsem.io import read_table
 
@@ -110,21 +119,28 @@ class TableDataModule(LightningDataModule):
         complete = rows[~rows.isnan().any(1)]
         if len(complete) < len(rows):
             announce([dropped_note(len(rows) - len(complete), len(rows), "missing values")])
-        validating, testing = (round(x * len(complete)) for x in (self.validation, self.test))
-        training = len(complete) - validating - testing
-        if training < 2:
-            raise DataError(f"Training needs two rows, and there are {max(training, 0)}.")
+        validation_count, test_count = (
+            round(share * len(complete)) for share in (self.validation, self.test)
+        )
+        training_count = len(complete) - validation_count - test_count
+        if training_count < 2:
+            raise DataError(f"Training needs two rows, and there are {max(training_count, 0)}.")
         order = _permutation(len(complete), self.seed)
-        parts = [part.sort().values for part in order.split([validating, testing, training])]
+        parts = [
+            part.sort().values
+            for part in order.split([validation_count, test_count, training_count])
+        ]
         if self.standardize:
             centred, mean = centre(complete[parts[-1]])
             check_variances(variances := centred.square().mean(0), names)
             self.standardised_by = mean, variances.sqrt()
-        self._names, complete = names, self._in_units(complete)
+        self._names = names
+        complete = self._in_units(complete)
         self._validation, self._test, self._train = (complete[part] for part in parts)
         self._complete = complete
 
     def _in_units(self, rows: Tensor) -> Tensor:
+        """The rows as z-scores if this module standardises, and otherwise unchanged."""
         if self.standardised_by is None:
             return rows
         mean, deviation = self.standardised_by
@@ -143,13 +159,14 @@ class TableDataModule(LightningDataModule):
         return dtype if isinstance(dtype, torch.dtype) else torch.get_default_dtype()
 
     def _evaluated(self, *choices: Tensor) -> RowBatches:
-        """The first of the held-out parts that has rows."""
+        """Batches of the first held-out part that has rows, or else of the training rows."""
         rows = next((rows for rows in choices if len(rows)), None)
         if rows is None:
             warn(
                 "No rows are held out for this, so the metrics are those of the training rows. "
                 "Give TableDataModule a share in validation= or test=.",
                 DataWarning,
+                "no_held_out_rows",
             )
         return RowBatches(self, self._train if rows is None else rows, shuffle=False)
 
