@@ -1,4 +1,8 @@
-"""Monte Carlo studies from a config. They resume after a kill, and share work under torchrun."""
+"""Monte Carlo studies from a config. They resume after a kill, and share work under torchrun.
+
+The replications are split into parts, each saved in the output folder as parts/*.npz when it
+finishes. The folder's study.json records the design, so that another study cannot resume there.
+"""
 
 import contextlib
 import json
@@ -30,8 +34,9 @@ from torchsem.studies._tables import TABLES, tabulate
 
 __all__ = ["Study", "load_study", "run_study"]
 
-_FORMAT = 2  # Of study.json and the parts. `Experiment` says how format 1 differs.
-_BLOCK = 250  # Replications in a part, at most.
+_FORMAT = 2  # The version of study.json and the parts. `Experiment` says how format 1 differs.
+_MOST_REPLICATIONS = 250  # in one part, which limits the work that a kill can lose
+_MOST_NUMBERS = 2**26  # held at once for one part: 512 MiB in float64
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,8 @@ class Study:
 
 
 class _Part(NamedTuple):
+    """A run of replications for one distribution and sample size, which is saved as one file."""
+
     distribution: Distribution
     n: int
     replications: range
@@ -63,18 +70,22 @@ class _Part(NamedTuple):
 
 
 def _parts(experiment: Experiment) -> Iterator[_Part]:
-    """They depend on the config alone, so any number of processes gives the same numbers."""
-    config, structure = experiment.config, experiment.structure
+    """Split the study into parts that fit in memory.
+
+    The split depends on the config alone, so any number of processes gives the same numbers.
+    """
+    config = experiment.config
+    structure = experiment.structure
     for distribution in config.distribution:
         for n in config.sample_sizes:
             cost = 2 * numbers_per_problem(structure) + 6 * n * len(experiment.population.observed)
             require_memory(cost, f"One replication with n = {n:,}", "Use a smaller n.")
-            size = max(1, min(_BLOCK, 2**26 // cost))
+            size = max(1, min(_MOST_REPLICATIONS, _MOST_NUMBERS // cost))
             for first in range(0, config.replications, size):
                 yield _Part(distribution, n, range(first, min(first + size, config.replications)))
 
 
-def _is_whole(path: Path) -> bool:
+def _is_intact(path: Path) -> bool:
     """Whether a part is there and can be read. One that a full disk cut short is run again."""
     try:
         with zipfile.ZipFile(path) as archive:
@@ -84,6 +95,7 @@ def _is_whole(path: Path) -> bool:
 
 
 def _manifest(folder: Path) -> dict[str, Any]:
+    """Read the folder's study.json, which holds its format and its design."""
     try:
         stored = json.loads((folder / "study.json").read_text(encoding="utf-8"))
     except (OSError, ValueError):
@@ -95,14 +107,19 @@ def _manifest(folder: Path) -> dict[str, Any]:
     return stored
 
 
-def _claim(folder: Path, experiment: Experiment) -> int:
-    """The folder's format. One that holds another study's replications is refused."""
-    design, version = experiment.config.design(), _FORMAT
+def _claim_folder(folder: Path, experiment: Experiment) -> int:
+    """Write this study's study.json in the folder, and return the folder's format.
+
+    A folder that holds the replications of another design is refused.
+    """
+    design = experiment.config.design()
+    version = _FORMAT
     if experiment.population.products:  # Earlier versions drew a product as a column of its own.
         design["way of drawing products"] = "from their parts"
     if any((folder / "parts").glob("[!.]*.npz")):
         manifest = _manifest(folder)
-        stored, version = manifest["design"], manifest["format"]
+        stored = manifest["design"]
+        version = manifest["format"]
         if changed := [key for key in design if design[key] != stored.get(key)]:
             raise OptionError(
                 f"{folder} holds a study whose {changed[0]!r} differs. Choose another folder."
@@ -114,7 +131,7 @@ def _claim(folder: Path, experiment: Experiment) -> int:
 
 @contextlib.contextmanager
 def _processes() -> Iterator[tuple[int, int]]:
-    """This process's rank and their number, joining torchrun's group if there is one."""
+    """Yield this process's rank and the number of processes, joining any group of torchrun's."""
     join = int(os.environ.get("WORLD_SIZE", "1")) > 1 and not dist.is_initialized()
     if join:
         dist.init_process_group("gloo", timeout=timedelta(days=7))
@@ -126,6 +143,7 @@ def _processes() -> Iterator[tuple[int, int]]:
 
 
 def _gathered(parts: list[_Part], folder: Path) -> dict[tuple[str, int], Arrays]:
+    """Load the saved parts, and join their replications for each distribution and sample size."""
     cells: dict[tuple[str, int], list[Arrays]] = {}
     for part in parts:
         with np.load(part.path(folder)) as stored:
@@ -133,8 +151,10 @@ def _gathered(parts: list[_Part], folder: Path) -> dict[tuple[str, int], Arrays]
             arrays = {"df": np.full_like(stored["se"], np.nan), **stored}
         cells.setdefault((str(part.distribution), part.n), []).append(arrays)
     return {
-        key: {name: np.concatenate([x[name] for x in own], 1) for name in own[0]}
-        for key, own in cells.items()
+        key: {
+            name: np.concatenate([saved[name] for saved in cell_parts], 1) for name in cell_parts[0]
+        }
+        for key, cell_parts in cells.items()
     }
 
 
@@ -157,25 +177,30 @@ def run_study(
     """
     checked = read_config(config, replications)
     name = "study" if isinstance(config, Mapping) else Path(config).stem
-    folder, cpu = Path(output or checked.output or Path("results") / name), torch.device("cpu")
+    folder = Path(output or checked.output or Path("results") / name)
+    cpu = torch.device("cpu")
     if checked.figures:
         optional("matplotlib", "studies")
-    with computing(0, cpu), _processes() as (rank, size):
+    with computing(0, cpu), _processes() as (rank, world_size):
         experiment = Experiment(checked)
         parts = list(_parts(experiment))
-        experiment.is_format_1 = _claim(folder, experiment) == 1
-        own = parts[rank::size]
-        waiting = [part for part in own if not _is_whole(part.path(folder))]
+        experiment.is_format_1 = _claim_folder(folder, experiment) == 1
+        assigned = parts[rank::world_size]
+        waiting = [part for part in assigned if not _is_intact(part.path(folder))]
         if waiting and experiment.is_format_1:
             warn(
                 f"The study in {folder} goes on as it began: its default test is the scaled one, "
                 "and standardize treats z-scores as data. A new folder gets today's.",
                 OptionWarning,
+                "old_study_format",
+                folder=str(folder),
             )
-        total, left = (sum(len(part.replications) for part in each) for each in (own, waiting))
+        total, remaining = (
+            sum(len(part.replications) for part in chosen) for chosen in (assigned, waiting)
+        )
         bar = tqdm(
             total=total,
-            initial=total - left,
+            initial=total - remaining,
             unit=" replications",
             disable=not progress or rank > 0,
         )
@@ -188,7 +213,7 @@ def run_study(
 
         with bar:
             parallel_map(run, waiting, worker_count(cpu))
-        if size > 1:
+        if world_size > 1:
             dist.barrier()
     if rank:
         return None

@@ -17,26 +17,40 @@ from torchsem.io._encoding import read_text
 
 Section = TypeVar("Section")
 
+# The figures that a study can draw. All but "condition" are plotted against the sample size.
+#   bias_variance: the squared bias and the variance of each block of parameters
+#   coverage: the coverage of each block's confidence intervals
+#   stability: the shares of failed, boundary and improper fits, and the 95th percentile of RMSE
+#   condition: box plots of the condition numbers of the fits' Hessians
+#   rejection: the share of tests of fit that reject the model
+#   power: for each parameter, the share of confidence intervals that exclude 0
 FIGURES = ("bias_variance", "coverage", "stability", "condition", "rejection", "power")
 
 
 def _section(kind: type[Section], given: Any, where: str) -> Section:
+    """Build the dataclass `kind` from a mapping, refusing unknown and missing keys.
+
+    `where` names the mapping in error messages.
+    """
     if not isinstance(given, Mapping):
         raise OptionError(f"{where} must be a mapping of keys to values, not {given!r}.")
     fields = {field.name: field for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
-    for key in given:
-        if key not in fields:
-            hint = suggestion(key, fields) or f" The keys are {listing(fields, 20)}."
-            raise OptionError(f"Unknown key {key!r} in {where}.{hint}")
-    for name, field in fields.items():
-        if name not in given and field.default is dataclasses.MISSING:
-            raise OptionError(f"The key {name!r} is missing from {where}.")
+    if unknown := [key for key in given if key not in fields]:
+        hint = suggestion(unknown[0], fields) or f" The keys are {listing(fields, 20)}."
+        raise OptionError(f"Unknown key {unknown[0]!r} in {where}.{hint}")
+    required = [name for name, field in fields.items() if field.default is dataclasses.MISSING]
+    if absent := [name for name in required if name not in given]:
+        raise OptionError(f"The key {absent[0]!r} is missing from {where}.")
     return kind(**given)
 
 
 @dataclass(frozen=True)
 class Distribution:
-    """`t` is multivariate t. `skewed` mixes independent χ² variables through a root of Σ."""
+    """The distribution that rows are drawn from, always with the population's covariance Σ.
+
+    `name` is "normal", "t" for multivariate t, or "skewed" for independent χ² variables mixed by a
+    root of Σ. The last two need their degrees of freedom, `df`.
+    """
 
     name: str
     df: float | None = None
@@ -55,7 +69,7 @@ class Distribution:
 
 @dataclass(frozen=True)
 class Procedure:
-    """One way to fit each data set."""
+    """One way to fit and test each data set. `name` labels it in the tables and figures."""
 
     estimator: str = "bw"
     name: str = ""
@@ -85,6 +99,21 @@ def _listed(value: Any) -> list[Any]:
 
 @dataclass(frozen=True)
 class Config:
+    """A study's settings, with one field for each key of its YAML file.
+
+    Attributes:
+        population: Model syntax with the true values, from which the data are drawn.
+        model: The syntax of the model to fit.
+        sample_sizes, procedures, distribution, figures: One entry or a list. Each becomes a tuple:
+            of numbers, `Procedure`s, `Distribution`s and names in `FIGURES`.
+        replications: The number of data sets for each distribution and sample size.
+        scale: The standardisation on which estimates are compared with the true values.
+        identification: As in `SEMModule`.
+        level: The confidence level of the intervals. The test of fit rejects below 1 − `level`.
+        condition_numbers: Whether to record the condition number of each fit's Hessian.
+        output: The folder for the results.
+    """
+
     population: str
     model: str
     sample_sizes: Any
@@ -101,8 +130,10 @@ class Config:
 
     def __post_init__(self) -> None:
         def sections(kind: type, name: str, shorthand: str) -> list[Any]:
+            """The field `name` as a list of `kind`. A bare string is the value of `shorthand`."""
             entries = (
-                {shorthand: x} if isinstance(x, str) else x for x in _listed(getattr(self, name))
+                {shorthand: item} if isinstance(item, str) else item
+                for item in _listed(getattr(self, name))
             )
             return [_section(kind, entry, repr(name)) for entry in entries]
 
@@ -115,7 +146,7 @@ class Config:
             "distribution": sections(Distribution, "distribution", "name"),
         }
         for name, values in lists.items():
-            labels = [x.name if isinstance(x, Procedure) else str(x) for x in values]
+            labels = [item.name if isinstance(item, Procedure) else str(item) for item in values]
             if not labels or len(set(labels)) < len(labels):
                 raise OptionError(f"The key {name!r} must list different entries, not {labels}.")
         for name, values in {**lists, "figures": _listed(self.figures)}.items():
@@ -133,19 +164,23 @@ class Config:
             raise OptionError("The figure 'condition' needs condition_numbers: true.")
 
     def design(self) -> dict[str, Any]:
-        """What decides a replication's numbers. The rest may change between runs."""
-        free = ("sample_sizes", "replications", "distribution", "figures", "output", "level")
-        found = {k: v for k, v in dataclasses.asdict(self).items() if k not in free}
-        # Without a `debias` that is false, it equals the design that an earlier folder holds.
+        """The settings that decide a replication's numbers. The rest may change between runs."""
+        changeable = ("sample_sizes", "replications", "distribution", "figures", "output", "level")
+        settings = {
+            key: value for key, value in dataclasses.asdict(self).items() if key not in changeable
+        }
+        # Leave out debias=False, so that folders written before that option existed still match.
         procedures = [
-            {k: v for k, v in x.items() if k != "debias" or v} for x in found["procedures"]
+            {key: value for key, value in procedure.items() if key != "debias" or value}
+            for procedure in settings["procedures"]
         ]
-        return found | {"procedures": procedures}
+        return settings | {"procedures": procedures}
 
 
 def read_config(
     source: str | os.PathLike[str] | Mapping[str, Any], replications: int | None = None
 ) -> Config:
+    """Read and check a YAML file or a mapping. `replications` overrides the config's number."""
     given: Any = source
     if not isinstance(source, Mapping):
         yaml = optional("yaml", "studies")
@@ -163,7 +198,7 @@ def read_config(
 
 
 def _refuse_repeats(node: Any, visited: set[int]) -> None:
-    """YAML would keep the last of two equal keys without a word."""
+    """Raise if a mapping under this YAML node repeats a key. PyYAML would keep the last."""
     if node is None or node.id == "scalar" or id(node) in visited:
         return
     visited.add(id(node))

@@ -12,24 +12,29 @@ from torchsem._notes import optional
 from torchsem._results.reports.text import printable
 from torchsem.studies._config import Config
 
+# Black and six colours of the Okabe-Ito palette, which colour-blind readers can tell apart.
 _COLOURS = ("#111111", "#0072B2", "#D55E00", "#56B4E9", "#E69F00", "#009E73", "#CC79A7")
 _MARKERS = "osD^vPX"
 
 
 class Chart(NamedTuple):
+    """One panel: a column of `rows` against the sample size, with a line for each procedure."""
+
     title: str
-    label: str
+    label: str  # of the y axis
     rows: pd.DataFrame
     column: str
-    log: bool = False
-    target: float | None = None
+    log: bool = False  # Use a log scale if the values are positive and span a factor above 10.
+    target: float | None = None  # the height of a dotted reference line
 
 
 def _plain(text: object) -> str:
+    """Printable text in which Matplotlib will not take a dollar sign for mathematics."""
     return printable(str(text)).replace("$", r"\$")
 
 
 def _canvas(rows: int, columns: int) -> tuple[Any, Any]:
+    """An empty figure, and its axes as an array of shape (rows, columns)."""
     size = (max(3.0 * columns, 6), 2.5 * rows + 0.5)
     figure = optional("matplotlib.figure", "plot").Figure(size, layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False)
@@ -39,26 +44,29 @@ def _canvas(rows: int, columns: int) -> tuple[Any, Any]:
 
 
 def _lines(grid: Sequence[Sequence[Chart]], procedures: Sequence[str]) -> Any:
+    """Draw a grid of line charts as one figure, with a legend of the procedures."""
     figure, axes = _canvas(len(grid), max(map(len, grid)))
-    first_of: dict[str, Any] = {}  # Panels of the same measure share their axis.
-    every = [panel for panels in grid for panel in panels]
+    first_axes: dict[str, Any] = {}  # Panels of the same measure share their axis.
+    all_panels = [panel for panels in grid for panel in panels]
     for panels, row in zip(grid, axes, strict=True):
         for ax in row[len(panels) :]:
             ax.set_axis_off()
         for panel, ax in zip(panels, row, strict=False):
-            if (first := first_of.setdefault(panel.label, ax)) is not ax:
+            if (first := first_axes.setdefault(panel.label, ax)) is not ax:
                 ax.sharey(first)
             for k, name in enumerate(procedures):
-                own = panel.rows[panel.rows.procedure == name].sort_values("n")
+                points = panel.rows[panel.rows.procedure == name].sort_values("n")
                 style = {
                     "color": _COLOURS[k % 7],
                     "marker": _MARKERS[k % 7],
                     "zorder": 2 + (k == 0),
                 }
-                ax.plot(own.n, own[panel.column], markersize=3.5, linewidth=1.1, **style)
+                ax.plot(points.n, points[panel.column], markersize=3.5, linewidth=1.1, **style)
             if panel.target is not None:
                 ax.axhline(panel.target, color="grey", linewidth=0.8, linestyle=":")
-            values = pd.concat([x.rows[x.column] for x in every if x.label == panel.label])
+            values = pd.concat(
+                [other.rows[other.column] for other in all_panels if other.label == panel.label]
+            )
             is_log = panel.log and values.max() > 10 * values.min() > 0
             ax.set(xlabel="n", ylabel=panel.label, yscale="log" if is_log else "linear")
             if panel.column == "power":
@@ -76,9 +84,10 @@ def _lines(grid: Sequence[Sequence[Chart]], procedures: Sequence[str]) -> Any:
 
 
 def _conditions(fits: pd.DataFrame, procedures: Sequence[str]) -> Any:
-    """Box plots over all the fits, failed ones included."""
+    """Box plots of the condition numbers of all the fits, failed ones included."""
     cells = list(fits.groupby(["distribution", "n"], sort=False))
-    columns, logs = min(len(cells), 4), np.log10(fits.condition.clip(upper=1e20))
+    columns = min(len(cells), 4)
+    logs = np.log10(fits.condition.clip(upper=1e20))
     figure, axes = _canvas(-(-len(cells) // columns), columns)
     for ax in axes.flat[len(cells) :]:
         ax.set_axis_off()
@@ -96,36 +105,46 @@ def _conditions(fits: pd.DataFrame, procedures: Sequence[str]) -> Any:
 
 
 def shown_for_power(parameters: pd.DataFrame) -> pd.DataFrame:
-    """The paths and defined parameters if there are any, and at most twelve."""
+    """The rows of `parameters` whose power is shown, for at most twelve parameters.
+
+    They are the paths and defined parameters if the model has any, and otherwise the first of all.
+    """
     structural = parameters[parameters.block.isin(["paths", "defined"])]
     rows = structural if len(structural) else parameters
     return rows[rows.parameter.isin(rows.parameter.unique()[:12])]
 
 
 def _grid(kind: str, tables: Mapping[str, pd.DataFrame], config: Config) -> list[list[Chart]]:
+    """The rows of panels in the figure `kind`, for all the distributions."""
     grid = []
     for distribution in map(str, config.distribution):
-        own = {name: table[table.distribution == distribution] for name, table in tables.items()}
+        selected = {
+            name: table[table.distribution == distribution] for name, table in tables.items()
+        }
         suffix = f", {distribution}" if len(config.distribution) > 1 else ""
         if kind == "rejection":
-            label, level = "share of tests that reject", 1 - config.level
-            grid.append([Chart(distribution, label, own["summary"], kind, target=level)])
+            label = "share of tests that reject"
+            level = 1 - config.level
+            grid.append([Chart(distribution, label, selected["summary"], kind, target=level)])
         else:
-            grid += _rows_of_panels(kind, own, suffix, config.level)
+            grid += _rows_of_panels(kind, selected, suffix, config.level)
     return [[panel for (panel,) in grid]] if kind == "rejection" else grid
 
 
 def _rows_of_panels(
     kind: str, tables: Mapping[str, pd.DataFrame], suffix: str, level: float
 ) -> list[list[Chart]]:
-    """For one distribution."""
+    """One distribution's rows of panels in the figure `kind`. Their titles end in `suffix`."""
 
     def by_block(label: str, column: str, **style: Any) -> list[Chart]:
         blocks = tables["blocks"].query("block != 'disturbances'").groupby("block", sort=False)
         return [Chart(name + suffix, label, rows, column, **style) for name, rows in blocks]
 
     if kind == "bias_variance":
-        return [by_block(x.replace("_", " "), x, log=True) for x in ("squared_bias", "variance")]
+        return [
+            by_block(name.replace("_", " "), name, log=True)
+            for name in ("squared_bias", "variance")
+        ]
     if kind == "coverage":
         return [by_block("coverage", "coverage", target=level)]
     if kind == "stability":
@@ -138,6 +157,7 @@ def _rows_of_panels(
 
 
 def draw(tables: Mapping[str, pd.DataFrame], config: Config, folder: Path) -> None:
+    """Save each figure that the config asks for in `folder`, as PNG and as PDF."""
     procedures = [procedure.name for procedure in config.procedures]
     for kind in config.figures:
         if kind == "condition":

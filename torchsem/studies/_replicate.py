@@ -1,4 +1,4 @@
-"""One block of replications: every procedure on the same data sets."""
+"""Run a study's replications: draw data sets, and fit each with every procedure."""
 
 from dataclasses import replace
 from typing import Any
@@ -32,31 +32,40 @@ from torchsem.studies._config import Config, Distribution, Procedure
 from torchsem.studies._population import Population
 
 Arrays = dict[str, NDArray[Any]]
+# What is recorded once for each fit, beside the estimates.
 MEASURES = ("loss", "iterations", "statistic", "pvalue", "condition")
 
 
 def _block(op: str, lhs: str, rhs: str, factors: tuple[str, ...]) -> str:
+    """The block of parameters, such as "loadings", that `lhs op rhs` is summarised in."""
     if op == "~~":
         return "disturbances" if lhs in factors or rhs in factors else "uniquenesses"
     return {"=~": "loadings", "~": "paths", "~1": "intercepts"}[op]
 
 
 class Experiment:
-    """A config made ready to run. `names`, `blocks` and `truth` describe the quantities tracked:
-    the free parameters on the config's scale, the `:=` ones, and the factor correlations.
+    """A study's config made ready to run, with its population and the model to fit.
 
-    A study that began in format 1 must not mix two methods. It keeps that format's default
-    tests, and treats z-scores as data.
+    The quantities tracked are the parameters that vary on the config's scale, the `:=` definitions,
+    and the factor correlations.
+
+    Attributes:
+        names, blocks, truth: Each quantity's name, block of parameters, and population value.
+        is_format_1: Whether the study began in stored format 1. So as not to mix two methods, it
+            then keeps that format's default tests, and treats z-scores as data.
     """
 
     is_format_1 = False
 
     def __init__(self, config: Config) -> None:
-        self.config, self.population = config, Population(config.population)
+        self.config = config
+        self.population = Population(config.population)
         table = model_table(ModelSpec(config.model), identification=config.identification)
         self.structure = structure_of(table, torch.device("cpu"))
         observed = self.population.observed
-        if self.population.products and any(x.name != "normal" for x in config.distribution):
+        if self.population.products and any(
+            distribution.name != "normal" for distribution in config.distribution
+        ):
             raise SpecError("A population with a product has known moments only for normal data.")
         if absent := [name for name in table.observed if name not in observed]:
             raise SpecError(f"The model uses {listing(absent)}, which the population lacks.")
@@ -65,7 +74,10 @@ class Experiment:
         explained = {row.key[0] for row in table.rows if row.key[1] == "~"}
 
         def varies(row: Any) -> bool:
-            """Standardising frees a marker, and fixes the variance of what nothing explains."""
+            """Whether this parameter's estimate varies between samples, on the config's scale.
+
+            Standardising frees a marker loading, and fixes the variance of what nothing explains.
+            """
             standardised = config.scale == "all" or (
                 config.scale == "latent" and row.lhs in table.factors
             )
@@ -74,9 +86,12 @@ class Experiment:
             return row.index != FIXED or (config.scale != "raw" and not row.is_zero)
 
         self._rows = [i for i, row in enumerate(table.rows) if varies(row)]
-        self.names = [table.name(i) for i in self._rows] + [d.name for d in table.definitions]
+        self.names = [table.name(i) for i in self._rows] + [
+            definition.name for definition in table.definitions
+        ]
         self.blocks = [
-            _block(r.op, r.lhs, r.rhs, table.factors) for r in (table.rows[i] for i in self._rows)
+            _block(row.op, row.lhs, row.rhs, table.factors)
+            for row in (table.rows[i] for i in self._rows)
         ]
         self.blocks += ["defined"] * len(table.definitions)
         self._rows += range(len(table.rows), len(truth))
@@ -85,28 +100,49 @@ class Experiment:
         self.blocks += ["correlations"] * len(pairs)
         self.truth = np.array([*truth[self._rows].tolist(), *pairs.values()])
         first_rows = self.structure.layout.first_rows
+        # The true loadings as a vector like θ, with 0 elsewhere, to orient the factors by.
         self._direction = (
             truth[first_rows]
             * self.structure.tensor(self.structure.layout.kind[first_rows] == LOADING)
         ).nan_to_num()
 
     def _quantities(self, theta: Tensor) -> Tensor:
+        """The tracked quantities, (replications, quantities), at the free parameters `theta`."""
         rows = reported(self.structure, theta, self.config.scale)[:, self._rows]
         return torch.cat([rows, factor_correlations(self.structure, theta)[:, 0]], 1)
 
-    def limits(self, procedure: Procedure, found: Arrays) -> list[NDArray[Any]]:
-        """The intervals, which are not stored because the level may change between runs."""
-        level, estimate, se = self.config.level, found["est"], found["se"]
+    def limits(self, procedure: Procedure, results: Arrays) -> list[NDArray[Any]]:
+        """The lower and upper confidence limits from one procedure's `results`.
+
+        They are not stored, because the level may change between runs.
+        """
+        level = self.config.level
+        estimate = results["est"]
+        se = results["se"]
         if not (procedure.debias and procedure.se == "auto"):
             return [estimate + side * normal_quantile(level) * se for side in (-1, 1)]
-        rows = reported_ranges(self.structure, self.config.scale, procedure.standardize)
-        pairs = Ranges.within(1.0, len(self.names) - len(self._rows), self.structure.device)
-        values, errors, df = (torch.from_numpy(found[name]) for name in ("est", "se", "df"))
-        both = intervals(values, errors, df, rows.select(self._rows).joined(pairs), level)
-        return [x.numpy() for x in both[:2]]
+        row_ranges = reported_ranges(self.structure, self.config.scale, procedure.standardize)
+        correlation_ranges = Ranges.within(
+            1.0, len(self.names) - len(self._rows), self.structure.device
+        )
+        values, standard_errors, df = (
+            torch.from_numpy(results[name]) for name in ("est", "se", "df")
+        )
+        bounds = intervals(
+            values,
+            standard_errors,
+            df,
+            row_ranges.select(self._rows).joined(correlation_ranges),
+            level,
+        )
+        return [bound.numpy() for bound in bounds[:2]]
 
     def run(self, distribution: Distribution, n: int, replications: range) -> Arrays:
-        """Arrays with leading dimensions (procedures, replications)."""
+        """Draw and fit these replications. Each array starts with (procedures, replications).
+
+        The keys are `MEASURES`, "status", and with a last dimension for the quantities, "est", "se"
+        and "df", the degrees of freedom of a small-sample interval.
+        """
         rows = self.population.draw(distribution, n, replications, self.config.seed)[
             ..., self._columns
         ]
@@ -114,13 +150,15 @@ class Experiment:
         return {name: np.stack([part[name] for part in parts]) for name in parts[0]}
 
     def _apply(self, procedure: Procedure, rows: Tensor) -> Arrays:
-        table, count = self.structure.table, len(rows)
+        """Fit the data sets `rows`, (replications, n, p). One that cannot be used gets NaN."""
+        table = self.structure.table
+        count = len(rows)
         if self.is_format_1 and procedure.standardize:
             rows = (rows - rows.mean(1, keepdim=True)) / rows.std(1, correction=0, keepdim=True)
             procedure = replace(procedure, standardize=False)
         if self.is_format_1 and procedure.test == "auto":
-            earlier = {"ml": "chisq", "gls": "chisq", "dwls": "scaled_shifted"}
-            procedure = replace(procedure, test=earlier.get(procedure.estimator, "scaled"))
+            format_1_tests = {"ml": "chisq", "gls": "chisq", "dwls": "scaled_shifted"}
+            procedure = replace(procedure, test=format_1_tests.get(procedure.estimator, "scaled"))
         options = checked_options(
             table,
             procedure.bounds,
@@ -129,48 +167,51 @@ class Experiment:
             se=procedure.se,
             debias=procedure.debias,
         )
-        found = {name: np.full(count, np.nan) for name in MEASURES}
-        found |= {name: np.full((count, len(self.names)), np.nan) for name in ("est", "se", "df")}
+        results = {name: np.full(count, np.nan) for name in MEASURES}
+        results |= {name: np.full((count, len(self.names)), np.nan) for name in ("est", "se", "df")}
         statuses = np.full(count, INVALID, dtype=object)
         if usable := solve_usable(self.structure, Rows(table, rows), options):
-            members, solved = usable[0].numpy(), usable[1]
-            uncertainty, statuses[members] = errors_and_statuses(solved, options.se)
+            indices = usable[0].numpy()
+            solved = usable[1]
+            uncertainty, statuses[indices] = errors_and_statuses(solved, options.se)
             for name, values in self._measure(procedure, solved, uncertainty).items():
-                found[name][members] = values.numpy()
-        return found | {"status": statuses.astype(str)}
+                results[name][indices] = values.numpy()
+        return results | {"status": statuses.astype(str)}
 
     def _measure(
         self, procedure: Procedure, solved: Solved, uncertainty: Uncertainty
     ) -> dict[str, Tensor]:
-        fit, failed = solved.fit, solved.failed
+        """The estimates, standard errors and `MEASURES` of the data sets that could be used."""
+        fit = solved.fit
+        failed = solved.failed
         # A factor's sign is arbitrary, so each is turned to agree with the population's.
         signs = orient(self.structure, fit.theta, self._direction[None])
         inferred = uncertainty.infer(
-            lambda x: self._quantities(x * signs),
+            lambda theta: self._quantities(theta * signs),
             self.config.level,
             "auto",
             self.structure.layout.width,
         )
-        found = {
+        results = {
             "est": inferred.estimate,
             "se": inferred.se,
             "loss": solved.solution.value,
             "iterations": solved.solution.iterations,
         }
         if inferred.df is not None:
-            found["df"] = inferred.df
+            results["df"] = inferred.df
         if procedure.test is not None:
             se = chosen_method(procedure.se, fit)
             unscaled, divisor, shift = statistics(fit, chosen_test(fit, procedure.test, se))
-            found["statistic"] = (unscaled / divisor + shift).masked_fill(failed, torch.nan)
-            found["pvalue"] = chi_square_tail(found["statistic"], self.structure.table.df)
+            results["statistic"] = (unscaled / divisor + shift).masked_fill(failed, torch.nan)
+            results["pvalue"] = chi_square_tail(results["statistic"], self.structure.table.df)
         if self.config.condition_numbers:
-            found["condition"] = _condition(fit)
-        return found
+            results["condition"] = _condition(fit)
+        return results
 
 
 def _condition(fit: Fitted) -> Tensor:
-    """Of the full Hessian in θ: its largest eigenvalue over its smallest, in absolute value."""
+    """The condition number of each fit's full Hessian in θ, from its absolute eigenvalues."""
     hessian, finite = finite_or_identity(dense(fit.objective.half_hessian(fit.theta)))
     smallest, largest = torch.linalg.eigvalsh(hessian).abs().aminmax(dim=-1)
     return (largest / smallest).masked_fill(~finite, torch.nan)

@@ -17,21 +17,22 @@ TABLES = ("summary", "blocks", "parameters", "fits")
 
 
 def _share(flags: pd.DataFrame, counted: pd.DataFrame) -> pd.Series:
-    """Of each column's flags, where `counted` is not NaN."""
+    """The share of true `flags` in each column, among the rows where `counted` is not NaN."""
     return flags.astype(float).where(counted.notna()).mean()
 
 
-def _cell(experiment: Experiment, procedure: Procedure, found: Arrays) -> dict[str, pd.DataFrame]:
+def _cell(experiment: Experiment, procedure: Procedure, results: Arrays) -> dict[str, pd.DataFrame]:
     """The tables of one procedure, distribution and sample size."""
-    level, status = experiment.config.level, pd.Series(found["status"])
+    level = experiment.config.level
+    status = pd.Series(results["status"])
     failed = status.str.contains("not_converged|not_identified|invalid_data")
     fits = pd.DataFrame({"replication": status.index, "status": status, "failed": failed})
-    fits = fits.assign(**{name: found[name] for name in MEASURES})
+    fits = fits.assign(**{name: results[name] for name in MEASURES})
     kept = ~failed.to_numpy()
-    estimates, se = (pd.DataFrame(found[name][kept]) for name in ("est", "se"))
+    estimates, se = (pd.DataFrame(results[name][kept]) for name in ("est", "se"))
     truth = experiment.truth
     errors = estimates - truth
-    lower, upper = (pd.DataFrame(x[kept]) for x in experiment.limits(procedure, found))
+    lower, upper = (pd.DataFrame(limit[kept]) for limit in experiment.limits(procedure, results))
     parameters = pd.DataFrame(
         {
             "parameter": experiment.names,
@@ -48,14 +49,14 @@ def _cell(experiment: Experiment, procedure: Procedure, found: Arrays) -> dict[s
         }
     )
     blocks = []
-    for block, own in parameters.groupby("block", sort=False):
-        rmse = np.sqrt((errors[own.index] ** 2).mean(axis=1))
+    for block, block_rows in parameters.groupby("block", sort=False):
+        rmse = np.sqrt((errors[block_rows.index] ** 2).mean(axis=1))
         means = {
-            "squared_bias": (own.bias**2).mean(),
-            "variance": own.variance.mean(),
-            "coverage": own.coverage.mean(),
+            "squared_bias": (block_rows.bias**2).mean(),
+            "variance": block_rows.variance.mean(),
+            "coverage": block_rows.coverage.mean(),
         }
-        typical = {"rmse_95": rmse.quantile(0.95), "median_error": own.median_error.mean()}
+        typical = {"rmse_95": rmse.quantile(0.95), "median_error": block_rows.median_error.mean()}
         blocks.append({"block": block, **means, **typical})
     summary: dict[str, Any] = {"replications": len(fits), "failed": failed.mean()}
     summary |= {
@@ -74,9 +75,10 @@ def _cell(experiment: Experiment, procedure: Procedure, found: Arrays) -> dict[s
 def tabulate(
     experiment: Experiment, results: Mapping[tuple[str, int], Arrays]
 ) -> dict[str, pd.DataFrame]:
+    """Build each of `TABLES` from the arrays of every distribution and sample size."""
     cells = {
         (distribution, n, procedure.name): _cell(
-            experiment, procedure, {name: x[k] for name, x in arrays.items()}
+            experiment, procedure, {name: values[k] for name, values in arrays.items()}
         )
         for (distribution, n), arrays in results.items()
         for k, procedure in enumerate(experiment.config.procedures)
