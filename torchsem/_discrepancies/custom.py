@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsem._discrepancies.base import Discrepancy
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
+from torchsem._wording import option
 from torchsem.errors import OptionError
 
 CustomLoss = Callable[[Tensor, Tensor], Tensor]
@@ -23,7 +24,7 @@ class Custom(Discrepancy):
         if sample.moments.mean is not None:
             raise OptionError(
                 "A callable estimator sees covariances alone, so it cannot fit a mean structure. "
-                "Build the model with means=False."
+                f"Build the model with {option('means', False)}."
             )
         super().__init__(sample)
         self.function = function

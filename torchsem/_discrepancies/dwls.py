@@ -9,6 +9,7 @@ from torchsem._discrepancies.weights.base import Weight
 from torchsem._moments.influence import HeldInfluence, Influence, SlopeRule, variances_of
 from torchsem._moments.moments import Moments
 from torchsem._notes import Note
+from torchsem._wording import option
 from torchsem.errors import OptionError
 
 # A moment with less than this share of its usual sampling variance would swamp the others.
@@ -32,7 +33,9 @@ class DiagonallyWeightedLeastSquares(UnweightedLeastSquares):
     def _diagonal(self) -> Tensor:
         sample = self.sample
         if self.influence is None:
-            raise OptionError('estimator="dwls" takes its weights from the rows, so it needs data.')
+            raise OptionError(
+                f"{option('estimator', 'dwls')} takes its weights from the rows, so it needs data."
+            )
         means = sample.moments.mean is not None
         self._variances = torch.stack(
             [variances_of(rows, sample.moments.cov, means) for rows in self.influence], 1
@@ -70,7 +73,8 @@ class DiagonallyWeightedLeastSquares(UnweightedLeastSquares):
     def error_notes(self, method: str | None) -> list[Note]:
         if method != "huber_white" or self._weights_are_differentiable:
             return []
-        return [Note("These errors take DWLS's weights as known, which under misfit they are not.")]
+        message = "These errors take DWLS's weights as known, which under misfit they are not."
+        return [Note(message, "weights_taken_as_known")]
 
     def _metric(self, implied: Moments) -> Weight:
         return self.weight(implied)

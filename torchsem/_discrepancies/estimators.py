@@ -17,6 +17,7 @@ from torchsem._moments.checks import why_singular
 from torchsem._moments.sample import Sample
 from torchsem._notes import Note, check_choice
 from torchsem._options import EstimatorName
+from torchsem._wording import option
 from torchsem.errors import DataWarning, OptionError
 
 EstimatorArgument = EstimatorName | type[Discrepancy] | CustomLoss
@@ -28,14 +29,15 @@ NAMED_ESTIMATORS: dict[str, type[Discrepancy]] = {
     "ml": MaximumLikelihood,
     "uls": UnweightedLeastSquares,
 }
+# lavaan's robust estimators, each as the values of the options `estimator`, `se` and `test`.
 _LAVAANS_NAMES = {
-    "mlr": 'estimator="ml", se="huber_white", test="yuan_bentler"',
-    "mlm": 'estimator="ml", se="sandwich", test="scaled"',
-    "mlmv": 'estimator="ml", se="sandwich", test="scaled_shifted"',
-    "ulsm": 'estimator="uls", se="sandwich", test="scaled"',
-    "ulsmv": 'estimator="uls", se="sandwich", test="scaled_shifted"',
-    "wlsm": 'estimator="dwls", se="sandwich", test="scaled"',
-    "wlsmv": 'estimator="dwls", se="sandwich", test="scaled_shifted"',
+    "mlr": ("ml", "huber_white", "yuan_bentler"),
+    "mlm": ("ml", "sandwich", "scaled"),
+    "mlmv": ("ml", "sandwich", "scaled_shifted"),
+    "ulsm": ("uls", "sandwich", "scaled"),
+    "ulsmv": ("uls", "sandwich", "scaled_shifted"),
+    "wlsm": ("dwls", "sandwich", "scaled"),
+    "wlsmv": ("dwls", "sandwich", "scaled_shifted"),
 }
 
 
@@ -60,15 +62,17 @@ class Estimator:
     def of(estimator: EstimatorArgument | str, by_rows: bool = False) -> "Estimator":
         """From the argument `estimator`. With `by_rows`, ML is the likelihood of each row."""
         if isinstance(estimator, str) and estimator in _LAVAANS_NAMES:
+            options = map(option, ("estimator", "se", "test"), _LAVAANS_NAMES[estimator])
             raise OptionError(
-                f"{estimator.upper()} is lavaan's name for {_LAVAANS_NAMES[estimator]}. Pass "
+                f"{estimator.upper()} is lavaan's name for {', '.join(options)}. Pass "
                 "those, or use the calls in torchsem.lavaan."
             )
         if not callable(estimator):
             check_choice("estimator", estimator, tuple(NAMED_ESTIMATORS))
         if by_rows and estimator != "ml":
             raise OptionError(
-                'missing="fiml" needs estimator="ml". Other estimators take missing="two_stage".'
+                f"{option('missing', 'fiml')} needs {option('estimator', 'ml')}. Other estimators "
+                f"take {option('missing', 'two_stage')}."
             )
         if isinstance(estimator, type):
             return Estimator(*_name_and_class(estimator))
@@ -85,17 +89,26 @@ class Estimator:
         if sample.is_singular and (sample.is_complete or self.kind.least_uniqueness):
             cause = why_singular(sample, with_names)
             message = f"{cause[0].upper()}{cause[1:]}. Tests and standard errors may be unreliable."
+            values: dict[str, float] = {"rows": min(sample.counts), "columns": len(sample.names)}
             if share := self.kind.least_uniqueness:
+                values["least_uniqueness"] = share
                 message += (
                     " The chi-square and the indices that need the inverse are NaN, and no "
                     f"uniqueness may fall below {share:g} of its variable's variance."
                 )
-            return found.with_notes(Note(message, "singular_data", DataWarning))
+            return found.with_notes(Note(message, "singular_data", DataWarning, **values))
         if sample.is_singular and not eigenvalues_exceed(cov, 0).all():
             least = float(torch.linalg.eigvalsh(correlation(cov)).min())
             done = "it was used as it is" if found is sample else "its negative part was removed"
             message = (
                 f"The polychoric matrix is indefinite (smallest eigenvalue {least:.3g}); {done}."
             )
-            return found.with_notes(Note(message, "indefinite_data", DataWarning))
+            note = Note(
+                message,
+                "indefinite_data",
+                DataWarning,
+                smallest_eigenvalue=least,
+                repaired=found is not sample,
+            )
+            return found.with_notes(note)
         return found

@@ -11,6 +11,7 @@ from torchsem._linalg.matrices import matvec
 from torchsem._moments.checks import why_singular
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
+from torchsem._wording import option
 from torchsem.errors import DataError
 
 
@@ -39,7 +40,7 @@ class GeneralisedLeastSquares(NormalTheory):
             cause = why_singular(sample) if sample.is_singular.any() else "its estimate is singular"
             raise DataError(
                 f"GLS needs the inverse of the sample covariance, but {cause}. Use "
-                'fewer variables, or estimator="ml" or "bw".'
+                f'fewer variables, or {option("estimator", "ml")} or "bw".'
             )
         return sample
 

@@ -23,6 +23,7 @@ from torchsem._linalg.structured.factor_cov import FactorCov, Inverse, inverse_o
 from torchsem._notes import listing
 from torchsem._runtime import full_precision, working_dtype
 from torchsem._torch_state import is_opaque
+from torchsem._wording import option
 from torchsem.errors import DataError
 
 _LOG_TWO_PI = math.log(2 * math.pi)
@@ -152,7 +153,7 @@ class FactorNormal(Distribution):
         if not is_dense and (exact & (variances > 0)).any():
             message += (
                 " BW can shrink uniquenesses to 0 under misfit or with few rows. For a density, "
-                'fit with estimator="ml".'
+                f"fit with {option('estimator', 'ml')}."
             )
         return message
 

@@ -10,6 +10,7 @@ from torchsem._linalg.matrices import SINGULAR, correlation, diagonal, eigenvalu
 from torchsem._moments.sample import Sample
 from torchsem._notes import listing
 from torchsem._spec.table import ParameterTable
+from torchsem._wording import option
 from torchsem.errors import DataError
 
 _INDEFINITE = -1e-5  # An eigenvalue below this is more than rounding, even of a float32 matrix.
@@ -41,7 +42,7 @@ def check_sample(sample: Sample, table: ParameterTable) -> None:
         raise DataError("cov is not symmetric. Give the full matrix, not one triangle.")
     raise DataError(
         "cov is not positive semidefinite, so no data have it as their covariance. Pairwise "
-        'deletion can cause this; missing="two_stage" on the rows does not.'
+        f"deletion can cause this; {option('missing', 'two_stage')} on the rows does not."
     )
 
 

@@ -62,10 +62,15 @@ class Constants:
     @property
     def note(self) -> Note:
         what = "constant" if self.are_exact else "constant, or too small for this estimator to see"
+        left_out = list(compress(self.whole.observed, (~self.is_kept).tolist()))
         return Note(
-            f"{int((~self.is_kept).sum())} of the variables are {what}, and were left out of the "
+            f"{len(left_out)} of the variables are {what}, and were left out of the "
             f"fit: {named(self.whole.observed, ~self.is_kept)}. They get loadings of 0 and a "
-            f"uniqueness of {self.uniqueness:.1e}."
+            f"uniqueness of {self.uniqueness:.1e}.",
+            "constant_variables",
+            count=len(left_out),
+            variables=left_out,
+            uniqueness=self.uniqueness,
         )
 
     def by_variable(self, values: Tensor, filler: Tensor | float) -> Tensor:

@@ -15,6 +15,7 @@ from torchsem._data.rows import Rows
 from torchsem._moments.influence import Influence, RowChunk
 from torchsem._notes import Note
 from torchsem._runtime import BLOCK_NUMBERS, require_memory
+from torchsem._wording import option
 from torchsem.errors import DataError, DataWarning
 
 FEW_CLUSTERS = 30  # Below about this many, cluster-robust intervals are clearly too short.
@@ -82,17 +83,20 @@ class Design(NamedTuple):
         own = [part.unique(return_inverse=True) for part in rows.split(shared)]
         fewest, spans = min(len(x) for x, _ in own), rows.clusters_span_groups
         if fewest < 3:
-            raise DataError(f"cluster= needs at least three clusters in each group, not {fewest}.")
+            raise DataError(
+                f"{option('cluster')} needs at least three clusters in each group, not {fewest}."
+            )
         groups = (
             GroupDesign(w, x[places], len(labels), len(x))
             if spans
             else GroupDesign(w, places, len(x), len(x))
             for w, (x, places) in zip(weights, own, strict=True)
         )
-        note = Note(f"Standard errors and tests allow for {len(labels)} clusters.")
+        message = f"Standard errors and tests allow for {len(labels)} clusters."
+        note = Note(message, "cluster_robust", count=len(labels))
         if fewest < FEW_CLUSTERS:
             message = f"With only {fewest} clusters, the standard errors and tests are unreliable."
-            note = Note(message, None, DataWarning)
+            note = Note(message, "few_clusters", DataWarning, count=fewest)
         return Design(tuple(groups), spans, (note,))
 
 

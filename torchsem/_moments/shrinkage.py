@@ -7,6 +7,7 @@ cells, as a share of its squared distance from that target.
 """
 
 from dataclasses import replace
+from itertools import compress
 
 import torch
 from torch import Tensor
@@ -19,6 +20,7 @@ from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
 from torchsem._notes import Note, listing
 from torchsem._runtime import BLOCK_NUMBERS
+from torchsem._wording import option
 from torchsem.errors import DataError, DataWarning
 
 # A variable is lost in the target if shrinking adds this many times its own variance to it.
@@ -55,7 +57,10 @@ def _automatic_amounts(sample: Sample) -> list[float]:
     amounts = []
     for stage, influence in zip(sample.stages, influences or (), strict=True):
         if influence is None:
-            raise DataError('shrinkage="auto" needs the rows of data. With cov=, give a number.')
+            raise DataError(
+                f"{option('shrinkage', 'auto')} needs the rows of data. With {option('cov')}, "
+                "give a number."
+            )
         cov = stage.moments.cov
         if stage.is_complete and not sample.design:
             scatter = _sum_of_fourth_powers(influence, cov) / stage.count - cov.square().sum()
@@ -82,7 +87,10 @@ def _notes(sample: Sample, amounts: list[float], added: Tensor) -> list[Note]:
         Note(
             f"The covariance was shrunk toward equal variances and no correlation, by "
             f"{listing(f'{amount:.3g}' for amount in amounts)}. The estimates are biased on "
-            "purpose, so there are no standard errors, tests or likelihood."
+            "purpose, so there are no standard errors, tests or likelihood.",
+            "shrunk_covariance",
+            smallest_amount=min(amounts),
+            largest_amount=max(amounts),
         )
     ]
     variances = diagonal(sample.moments.cov[0])
@@ -90,7 +98,10 @@ def _notes(sample: Sample, amounts: list[float], added: Tensor) -> list[Note]:
         message = (
             f"Shrinkage adds over {_SWAMPED} times its own variance to "
             f"{named(sample.names, is_swamped)}. If the variables' units differ, pass "
-            "standardize=True."
+            f"{option('standardize', True)}."
         )
-        notes.append(Note(message, None, DataWarning))
+        swamped = list(compress(sample.names, is_swamped.tolist()))
+        notes.append(
+            Note(message, "excessive_shrinkage", DataWarning, variables=swamped, ratio=_SWAMPED)
+        )
     return notes

@@ -19,6 +19,7 @@ from torchsem._moments.incomplete.completion import Completion
 from torchsem._moments.incomplete.gaps import Gaps
 from torchsem._moments.moments import Moments
 from torchsem._runtime import BLOCK_NUMBERS, CACHE_NUMBERS, require_memory
+from torchsem._wording import option
 
 _CHANGES_AT_ONCE = 48  # Fewer would make thin products, and more would leave the cache.
 
@@ -81,7 +82,7 @@ class LouisInformation:
         require_memory(
             self._missing_cells * len(self.cov),
             f"The information of rows with {self._missing_cells:,} missing values",
-            'Use fewer variables or rows, or missing="listwise".',
+            f"Use fewer variables or rows, or {option('missing', 'listwise')}.",
         )
         return [self.rows[rows] for rows in self.by_column]
 

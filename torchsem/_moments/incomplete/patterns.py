@@ -22,6 +22,7 @@ from torchsem._moments.incomplete.saturated import is_factorised
 from torchsem._moments.likelihood import Derivatives, Information
 from torchsem._moments.moments import Moments
 from torchsem._runtime import BLOCK_NUMBERS, parallel_map, require_memory, worker_count
+from torchsem._wording import option
 
 _MATRIX_MAX_VARIABLES = 30  # Up to here the whole information is quickly built and applied.
 _LOUIS_MIN_EIGENVALUE = 1e-4  # Of the correlations. Below it Σ⁻¹ costs too many digits.
@@ -107,7 +108,7 @@ class Patterns(Derivatives):
         require_memory(
             p**4,
             f"The whole information of {p:,} incomplete variables",
-            'Use fewer variables, or missing="listwise".',
+            f"Use fewer variables, or {option('missing', 'listwise')}.",
         )
         products = cov.new_zeros(p * (p + 1) // 2, (p + 1) * (p + 2) // 2)
         for shares, precision, scatter, mean_score in self._terms(cov, mean):
@@ -124,7 +125,9 @@ class Patterns(Derivatives):
 
     def scores(self, cov: Tensor, mean: Tensor) -> Tensor:
         (n, p), start = self.values.shape, 0
-        require_memory(n * p * p, f"The scores of {n:,} incomplete rows", 'Use se="normal".')
+        require_memory(
+            n * p * p, f"The scores of {n:,} incomplete rows", f"Use {option('se', 'normal')}."
+        )
         found = cov.new_empty(n, p * (p + 3) // 2)
         for terms in self._terms(cov, mean):
             place, start = self.pattern_of - start, start + len(terms.shares)

@@ -61,7 +61,7 @@ class Incomplete(FirstStage):
         self.flags = {"em_not_converged": ~converged}
         if members == 1 and not converged:
             message = f"EM for the missing values did not converge in {MAX_STEPS:,} steps."
-            self.notes = (Note(message, "em_not_converged", ConvergenceWarning),)
+            self.notes = (Note(message, "em_not_converged", ConvergenceWarning, steps=MAX_STEPS),)
 
     @classmethod
     def of(cls, rows: Rows) -> FirstStage:

@@ -35,6 +35,7 @@ from torchsem._spec.scaling import unit_setting_rows
 from torchsem._spec.table import FIXED, ParameterTable, Row
 from torchsem._structure.factor_scales import FreeScales
 from torchsem._structure.structure import Structure
+from torchsem._wording import option
 from torchsem.errors import OptionError
 
 _RATE_WINDOW = 10  # Iterations that the rate of convergence is averaged over, to steady it.
@@ -83,8 +84,9 @@ def check_expressible(structure: Structure) -> None:
     fault = next((name for name, is_present in faults.items() if is_present), None)
     if fault is not None:
         raise OptionError(
-            f'estimator="mdsem_alpha" cannot express {fault}. It has free or zero loadings '
-            'and paths, and free factor correlations. estimator="bw" fits such a model.'
+            f"{option('estimator', 'mdsem_alpha')} cannot express {fault}. It has free or zero "
+            f"loadings and paths, and free factor correlations. {option('estimator', 'bw')} fits "
+            "such a model."
         )
 
 

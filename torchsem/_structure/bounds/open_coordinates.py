@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchsem._structure.bounds.reparameterisation import Reparameterisation
 from torchsem._torch_state import is_opaque
+from torchsem._wording import option
 from torchsem.errors import OptionError
 
 # A θ on a bound would map to infinity, so it is moved this far inside. A variance of 0 is then
@@ -44,7 +45,9 @@ def to_reals(coordinates: Reparameterisation, theta: Tensor) -> Tensor:
         outside = mismatch > _MAX_MISMATCH * theta.abs() + 1e-10 * theta.abs().amax(-1, True)
         if outside.any():
             name = coordinates.layout.table.parameter_names[int(outside.nonzero()[0, -1])]
-            raise OptionError(f"In this theta {name} is out of bounds, which needs bounds=False.")
+            raise OptionError(
+                f"In this theta {name} is out of bounds, which needs {option('bounds', False)}."
+            )
     room = (1 - coordinates.squared_sizes(raw)).clamp(min=_LEAST_ROOT)
     root = torch.where(coordinates.is_scale, raw, 1).clamp(min=_LEAST_ROOT)
     reals = torch.where(coordinates.is_direction, 2 * raw / room, raw)
