@@ -1,4 +1,8 @@
-"""The likelihood of incomplete rows: `completion` for all members at once, `patterns` for one."""
+"""The normal likelihood of rows with missing values, which full-information ML maximises.
+
+`Completion` gives the deviance and its gradient for all B data sets at once. `Patterns` gives the
+scores and the information for one data set at a time. Each has n rows of p variables.
+"""
 
 import copy
 from typing import Self
@@ -14,18 +18,22 @@ from torchsem._moments.likelihood import Deviance, RowLikelihood
 
 
 class IncompleteLikelihood(RowLikelihood):
-    """From rows (B, n, p) and any sampling weights (n,)."""
+    """The likelihood of rows (B, n, p), with NaN where missing, and any sampling weights (n,)."""
 
     def __init__(self, rows: Tensor, weights: Tensor | None) -> None:
         shares = rows.new_ones(rows.shape[1]) if weights is None else weights
-        self._rows, self._shares = rows, shares / shares.sum()
+        self._rows = rows
+        self._shares = shares / shares.sum()
         self.gaps = Gaps.condensed(rows, self._shares.expand(len(rows), -1))
         self.observed_count = ((~self.gaps.values.isnan()).sum(2) * self.gaps.shares).sum(1)
-        self._members, self._patterns = list(range(len(rows))), dict[int, Patterns]()
+        # `select` shares `_rows` and the cache `_patterns`, which `_members` indexes.
+        self._members = list(range(len(rows)))
+        self._patterns: dict[int, Patterns] = {}
 
     def select(self, members: Tensor) -> Self:
         part = copy.copy(self)
-        part.gaps, part.observed_count = self.gaps.select(members), self.observed_count[members]
+        part.gaps = self.gaps.select(members)
+        part.observed_count = self.observed_count[members]
         part._members = torch.tensor(self._members, device=members.device)[members].tolist()  # noqa: SLF001
         return part
 
@@ -35,11 +43,15 @@ class IncompleteLikelihood(RowLikelihood):
         return self._patterns[place]
 
     def deviance(self, cov: Tensor, mean: Tensor) -> Deviance:
-        at = Completion(self.gaps, cov, mean)
-        in_cov = at.precision @ (cov - at.second_moments) @ at.precision
-        return Deviance(at.value, in_cov, -2 * matvec(at.precision, at.shift))
+        completion = Completion(self.gaps, cov, mean)
+        in_cov = completion.precision @ (cov - completion.second_moments) @ completion.precision
+        return Deviance(
+            completion.value, in_cov, -2 * matvec(completion.precision, completion.shift)
+        )
 
     def best_mean(self, cov: Tensor) -> Tensor:
-        at = Completion(self.gaps, cov, origin := self.gaps.available_means())
-        score = matvec(at.precision, at.shift).unsqueeze(-1)
-        return origin + torch.linalg.solve_ex(at.mean_precision, score)[0].squeeze(-1)
+        """The μ that maximises the likelihood for this Σ. One Newton step gives it exactly."""
+        origin = self.gaps.available_means()
+        completion = Completion(self.gaps, cov, origin)
+        score = matvec(completion.precision, completion.shift).unsqueeze(-1)
+        return origin + torch.linalg.solve_ex(completion.mean_precision, score)[0].squeeze(-1)

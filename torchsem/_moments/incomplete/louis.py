@@ -1,12 +1,16 @@
-"""Products with the information of one data set's incomplete rows, in the symbols of `completion`.
+"""Products with the information matrix of one data set's incomplete rows, without forming it.
 
-The information is that of complete rows less the missing information (Louis's identity). The
-second part is simplest in the natural parameters. A change δ of Σ and d of μ moves those by
-D = KδK and e = Kd, and with C padded by zeros its quadratic form is the mean over the rows of
+The observed information is that of complete rows less the missing information (Louis, 1982). There
+are n rows of p variables, with covariance matrix Σ, means μ and K = Σ⁻¹. As in `completion`, x is a
+row less μ, completed by its conditional mean, and C is the conditional covariance of its missing
+cells, padded with zeros.
+
+The missing information is simplest in the natural parameters. A change δ of Σ and d of μ moves
+those by D = KδK and e = Kd, and its quadratic form is the mean over the rows of
 
     (Dx + e)ᵀ C (Dx + e) + ½ tr CDCD
 
-Here many changes are held together as (p, p + 1, R): D with e beside it, and the changes last.
+R changes are held together as (p, p + 1, R): D with e as a further column, and the changes last.
 """
 
 from functools import cached_property
@@ -25,36 +29,51 @@ _CHANGES_AT_ONCE = 48  # Fewer would make thin products, and more would leave th
 
 
 def side_by_side(changes: Moments) -> Tensor:
-    """(R, p, p) and (R, p) as (p, p + 1, R)."""
+    """Pack R changes, with `cov` (R, p, p) and `mean` (R, p), into one tensor (p, p + 1, R)."""
     assert changes.mean is not None
     return torch.cat([changes.cov, changes.mean.unsqueeze(-1)], -1).permute(1, 2, 0).contiguous()
 
 
 def one_by_one(changes: Tensor) -> Moments:
-    """The reverse."""
+    """Unpack R changes, (p, p + 1, R), into `Moments`. This is the inverse of `side_by_side`."""
     whole = changes.permute(2, 0, 1).contiguous()
     return Moments(whole[..., :-1], whole[..., -1])
 
 
 def between(left: Tensor, changes: Tensor, right: Tensor | None = None) -> Tensor:
-    """`left` [D, e] `right`ᵀ for each change. By default `right` is `left`, and leaves e alone."""
+    """The product `left` [D, e] `right`ᵀ for each change.
+
+    With L for `left`, the default `right` gives [LDLᵀ, Le].
+    """
     right = torch.block_diag(left, left.new_ones(1, 1)) if right is None else right
     return right @ (left @ changes.flatten(1)).view(changes.shape)
 
 
 def symmetrise_(changes: Tensor) -> Tensor:
+    """Symmetrise the square part D of each change in place, and return the changes."""
     square = changes[:, :-1]
     square.copy_(square + square.transpose(0, 1)).div_(2)
     return changes
 
 
 class LouisInformation:
+    """The information of one data set, as an operator at one Σ and μ.
+
+    Most attributes are those of a `Completion`, without its batch dimension.
+    """
+
     def __init__(self, gaps: Gaps, cov: Tensor, mean: Tensor) -> None:
-        at, is_missing = Completion(gaps, cov[None], mean[None]), gaps.values[0].isnan()
-        self.gaps, self.shares, self.cov = gaps, gaps.shares[0], cov
-        self.precision, self.mean_precision = at.precision[0], at.mean_precision[0]
-        self.rows, self.scatter, self.unseen = at.rows[0], at.scatter[0], at.unseen[0]
-        self.conditionals = at.conditionals
+        completion = Completion(gaps, cov[None], mean[None])
+        is_missing = gaps.values[0].isnan()
+        self.gaps = gaps
+        self.shares = gaps.shares[0]
+        self.cov = cov
+        self.precision = completion.precision[0]
+        self.mean_precision = completion.mean_precision[0]
+        self.rows = completion.rows[0]
+        self.scatter = completion.scatter[0]
+        self.unseen = completion.unseen[0]
+        self.conditionals = completion.conditionals
         # The rows that lack each column.
         self.by_column = is_missing.mT.nonzero()[:, 1].split(is_missing.sum(0).tolist())
 
@@ -62,11 +81,11 @@ class LouisInformation:
         """The distinct entries of each row's padded C, (n, p(p + 1) / 2)."""
         count = len(self.cov) * (len(self.cov) + 1) // 2
         slot = unvech(torch.arange(count, device=self.cov.device), len(self.cov))
-        whole = self.cov.new_zeros(len(self.rows), count)
-        for like, conditional in zip(self.gaps.by_count, self.conditionals, strict=True):
-            cells = slot[like.cells.unsqueeze(-1), like.cells.unsqueeze(-2)][like.pattern_of]
-            whole[like.rows[:, None, None], cells] = conditional[like.pattern_of]
-        return whole
+        triangles = self.cov.new_zeros(len(self.rows), count)
+        for bucket, conditional in zip(self.gaps.by_count, self.conditionals, strict=True):
+            cells = slot[bucket.cells.unsqueeze(-1), bucket.cells.unsqueeze(-2)][bucket.pattern_of]
+            triangles[bucket.rows[:, None, None], cells] = conditional[bucket.pattern_of]
+        return triangles
 
     @property
     def _missing_cells(self) -> int:
@@ -77,7 +96,7 @@ class LouisInformation:
         return max(1, min(_CHANGES_AT_ONCE, BLOCK_NUMBERS // max(self._missing_cells, 1)))
 
     @cached_property
-    def _lacking(self) -> list[Tensor]:
+    def _rows_lacking(self) -> list[Tensor]:
         """For each column, the completed rows that lack it."""
         require_memory(
             self._missing_cells * len(self.cov),
@@ -88,50 +107,76 @@ class LouisInformation:
 
     @cached_property
     def _by_row(self) -> list[tuple[Tensor, Tensor]]:
-        """Like rows' places among the missing cells, column by column, and their weighted C."""
-        is_missing, found = self.gaps.values[0].isnan(), []
+        """For each entry of `gaps.by_count`: where its rows' missing cells are, and their C.
+
+        The places, (rows, k), count all the missing cells column by column. Each C, (rows, k, k),
+        is multiplied by its row's share.
+        """
+        is_missing = self.gaps.values[0].isnan()
+        by_bucket = []
         place = (is_missing.mT.flatten().cumsum(0) - 1).view(is_missing.shape[::-1]).mT
-        for like, conditional in zip(self.gaps.by_count, self.conditionals, strict=True):
-            weighted = conditional[like.pattern_of] * self.shares[like.rows, None, None]
-            found.append((place[like.rows.unsqueeze(1), like.cells[like.pattern_of]], weighted))
-        return found
+        for bucket, conditional in zip(self.gaps.by_count, self.conditionals, strict=True):
+            weighted = conditional[bucket.pattern_of] * self.shares[bucket.rows, None, None]
+            by_bucket.append(
+                (place[bucket.rows.unsqueeze(1), bucket.cells[bucket.pattern_of]], weighted)
+            )
+        return by_bucket
 
     def _add_conditional_products(self, total: Tensor, natural: Tensor, factor: float) -> None:
-        """Add the mean of CDC, times `factor`."""
+        """Add the rows' mean of CDC, times `factor`, to `total` in place."""
         side, count = natural.shape[1:]
         source, target = natural.view(-1, count), total.view(-1, count)
-        for like, conditional in zip(self.gaps.by_count, self.conditionals, strict=True):
-            k = like.cells.shape[1]
-            pairs = like.cells.unsqueeze(-1) * side + like.cells.unsqueeze(-2)
-            parts = conditional, conditional * (factor * like.shares[:, None, None]), pairs
+        for bucket, conditional in zip(self.gaps.by_count, self.conditionals, strict=True):
+            k = bucket.cells.shape[1]
+            pairs = bucket.cells.unsqueeze(-1) * side + bucket.cells.unsqueeze(-2)
+            parts = conditional, conditional * (factor * bucket.shares[:, None, None]), pairs
             size = max(1, CACHE_NUMBERS // (k * k * count))
-            for own, weighted, cells in zip(*(x.split(size) for x in parts), strict=True):
-                half = own @ source.index_select(0, cells.flatten()).view(-1, k, k * count)
-                turned = half.view(-1, k, k, count).transpose(1, 2).reshape(half.shape)
-                target.index_add_(0, cells.flatten(), (weighted @ turned).view(-1, count))
+            for unweighted, weighted, cells in zip(*(x.split(size) for x in parts), strict=True):
+                half = unweighted @ source.index_select(0, cells.flatten()).view(-1, k, k * count)
+                transposed = half.view(-1, k, k, count).transpose(1, 2).reshape(half.shape)
+                target.index_add_(0, cells.flatten(), (weighted @ transposed).view(-1, count))
 
     def missing_information(self, natural: Tensor) -> Tensor:
-        """Its product with changes of the natural parameters."""
-        moves = torch.cat([rows @ own for rows, own in zip(self._lacking, natural, strict=True)])
+        """Multiply changes of the natural parameters, (p, p + 1, R), by the missing information."""
+        # Dx + e at every missing cell, column by column. Each row's cells are then multiplied by C.
+        moves = torch.cat(
+            [rows @ change for rows, change in zip(self._rows_lacking, natural, strict=True)]
+        )
         for places, weighted in self._by_row:
             moves[places] = weighted @ moves[places]
-        by_column = zip(self._lacking, moves.split([len(x) for x in self._lacking]), strict=True)
-        total = symmetrise_(torch.stack([rows.mT @ own for rows, own in by_column]))
+        by_column = zip(
+            self._rows_lacking,
+            moves.split([len(lacking) for lacking in self._rows_lacking]),
+            strict=True,
+        )
+        total = symmetrise_(
+            torch.stack([rows.mT @ column_moves for rows, column_moves in by_column])
+        )
         self._add_conditional_products(total, natural, 0.5)
         return total
 
     def information(self, changes: Tensor, expected: bool) -> Tensor:
-        """`Patterns.information` times changes of Σ and μ, as gradients in those."""
-        precision, pad = self.precision, torch.nn.functional.pad
+        """Multiply changes of Σ and μ, (p, p + 1, R), by the observed or expected information.
+
+        The result has the same layout, and holds gradients in Σ and μ.
+        """
+        pad = torch.nn.functional.pad
+        precision = self.precision
         natural = between(precision, changes)
-        whole = torch.block_diag(precision, precision.new_ones(1, 1))
+        bordered_precision = torch.block_diag(precision, precision.new_ones(1, 1))
         if expected:
-            second = whole - pad(precision / 2 + precision @ self.unseen @ precision, (0, 1, 0, 1))
+            second = bordered_precision - pad(
+                precision / 2 + precision @ self.unseen @ precision, (0, 1, 0, 1)
+            )
             total = between(precision, changes, second)
             total[:, -1] = self.mean_precision @ changes[:, -1]
-            self._add_conditional_products(missing := torch.zeros_like(natural), natural, -0.5)
+            missing = torch.zeros_like(natural)
+            self._add_conditional_products(missing, natural, -0.5)
         else:
             scatter = self.scatter + pad(self.unseen, (0, 1, 0, 1))
-            second = whole @ scatter @ whole - pad(precision / 2, (0, 1, 0, 1))
-            total, missing = between(precision, changes, second), self.missing_information(natural)
+            second = bordered_precision @ scatter @ bordered_precision - pad(
+                precision / 2, (0, 1, 0, 1)
+            )
+            total = between(precision, changes, second)
+            missing = self.missing_information(natural)
         return symmetrise_(total).sub_(between(precision, missing))

@@ -1,7 +1,11 @@
 """The information and the scores of one data set's incomplete rows, pattern by pattern.
 
-That is the plain form, and the fastest for a few variables. `louis` gives the same products with
-less work otherwise, but only where all of Σ is well conditioned.
+A pattern is a set of observed variables. There are K of them among n rows of p variables. At the
+covariance matrix Σ and the means μ, a pattern has P, the inverse of its block of Σ padded with
+zeros, and M, its rows' second moments about μ. δ is a change of Σ.
+
+Summing over the patterns is the plain way, and the fastest for a few variables. With more, `louis`
+gives the same products with less work, but only where all of Σ is well conditioned.
 """
 
 import functools
@@ -25,12 +29,15 @@ from torchsem._runtime import BLOCK_NUMBERS, parallel_map, require_memory, worke
 from torchsem._wording import option
 
 _MATRIX_MAX_VARIABLES = 30  # Up to here the whole information is quickly built and applied.
-_LOUIS_MIN_EIGENVALUE = 1e-4  # Of the correlations. Below it Σ⁻¹ costs too many digits.
-_TOLERANCE, _MAX_STEPS = 1e-8, 500  # Of conjugate gradients. A test statistic needs few digits.
+# If the correlations have a smaller eigenvalue, Σ⁻¹ loses too many digits for `louis`.
+_LOUIS_MIN_EIGENVALUE = 1e-4
+# The limits of conjugate gradients. They serve a test statistic, which needs few digits.
+_TOLERANCE = 1e-8
+_MAX_STEPS = 500
 
 
 class _Summaries(NamedTuple):
-    """Of some patterns' rows."""
+    """For a block of patterns: each one's mask, share of the rows, means and covariances."""
 
     seen: Tensor  # (K, p)
     shares: Tensor  # (K,)
@@ -39,6 +46,8 @@ class _Summaries(NamedTuple):
 
 
 class _Terms(NamedTuple):
+    """What a block of patterns contributes to the derivatives at one Σ and μ."""
+
     shares: Tensor
     precision: Tensor  # the inverse of each pattern's block of Σ, padded with zeros
     scatter: Tensor  # second moments about μ
@@ -61,14 +70,17 @@ class Patterns(Derivatives):
         return Patterns(values, pattern_of, seen, weights / weights.sum())
 
     @property
-    def _held_patterns(self) -> int:
+    def _block_size(self) -> int:
+        """How many patterns' p × p matrices are held in memory at once."""
         return max(1, BLOCK_NUMBERS // self.values.shape[1] ** 2)
 
     def _summaries(self, start: int) -> _Summaries:
-        """Of as many patterns from `start` on as are held at once."""
-        seen, p = self.seen[start : start + self._held_patterns], self.values.shape[1]
+        """Summarise the block of patterns that begins at the index `start`."""
+        seen = self.seen[start : start + self._block_size]
+        p = self.values.shape[1]
         chosen = (self.pattern_of >= start) & (self.pattern_of < start + len(seen))
-        filled, weights = self.values[chosen].nan_to_num(), self.row_shares[chosen]
+        filled = self.values[chosen].nan_to_num()
+        weights = self.row_shares[chosen]
         pattern_of = self.pattern_of[chosen] - start
         shares = weights.new_zeros(len(seen)).index_add_(0, pattern_of, weights)
         weights = (weights / shares[pattern_of]).unsqueeze(1)
@@ -76,7 +88,7 @@ class Patterns(Derivatives):
         centred = (filled - means[pattern_of]) * weights.sqrt()
         covs = filled.new_zeros(len(seen), p, p)
         for rows, index in zip(
-            *(x.split(self._held_patterns) for x in (centred, pattern_of)), strict=True
+            *(x.split(self._block_size) for x in (centred, pattern_of)), strict=True
         ):
             covs.index_add_(0, index, outer(rows))
         return _Summaries(seen, shares, means, covs)
@@ -86,9 +98,10 @@ class Patterns(Derivatives):
         return self._summaries(0)
 
     def _terms(self, cov: Tensor, mean: Tensor) -> Iterator[_Terms]:
-        for start in range(0, len(self.seen), self._held_patterns):
+        for start in range(0, len(self.seen), self._block_size):
             seen, shares, means, covs = self._summaries(start) if start else self._first_summaries
-            precision, difference = inverse_on(cov, seen)[0], (means - mean) * seen
+            precision = inverse_on(cov, seen)[0]
+            difference = (means - mean) * seen
             scatter = covs + outer(difference)
             yield _Terms(shares, precision, scatter, matvec(precision, difference))
 
@@ -97,12 +110,13 @@ class Patterns(Derivatives):
         return Gaps.of(self.values[None], self.row_shares[None])
 
     def louis(self, cov: Tensor, mean: Tensor) -> LouisInformation:
+        """The information at this Σ and μ, in the form of Louis's identity."""
         return LouisInformation(self._gaps, cov, mean)
 
     def information_matrix(self, cov: Tensor, mean: Tensor, expected: bool = False) -> Tensor:
         """Half the Hessian of the deviance in the flat moments: the observed information.
 
-        The `expected` one takes each pattern to have these moments.
+        With `expected`, each pattern's rows are taken to have exactly the moments Σ and μ.
         """
         p = len(mean)
         require_memory(
@@ -124,29 +138,36 @@ class Patterns(Derivatives):
         return functools.partial(_by_louis, self.louis(cov, mean), expected)
 
     def scores(self, cov: Tensor, mean: Tensor) -> Tensor:
-        (n, p), start = self.values.shape, 0
+        n, p = self.values.shape
+        start = 0
         require_memory(
             n * p * p, f"The scores of {n:,} incomplete rows", f"Use {option('se', 'normal')}."
         )
-        found = cov.new_empty(n, p * (p + 3) // 2)
+        row_scores = cov.new_empty(n, p * (p + 3) // 2)
         for terms in self._terms(cov, mean):
-            place, start = self.pattern_of - start, start + len(terms.shares)
+            place = self.pattern_of - start
+            start += len(terms.shares)
             chosen = ((place >= 0) & (place < len(terms.shares))).nonzero()[:, 0]
-            for rows in chosen.split(self._held_patterns):
+            for rows in chosen.split(self._block_size):
                 precision = terms.precision[place[rows]]
                 score = matvec(precision, (self.values[rows] - mean).nan_to_num())
-                found[rows] = Moments((outer(score) - precision) / 2, score).flat(dual=True)
-        return found
+                row_scores[rows] = Moments((outer(score) - precision) / 2, score).flat(dual=True)
+        return row_scores
 
     def scoring_steps(self, cov: Tensor, mean: Tensor) -> tuple[Information, Tensor]:
-        """With many variables by conjugate gradients, preconditioned as for complete rows."""
+        """The expected information I, and each row's Fisher scoring step I⁻¹ · score.
+
+        With many variables, conjugate gradients find the steps. They are preconditioned by the
+        information of complete rows.
+        """
         n, p = self.values.shape
         if is_factorised(n, p * (p + 3) // 2):
             return super().scoring_steps(cov, mean)
-        scores, information = self.scores(cov, mean), self.information(cov, mean, expected=True)
+        scores = self.scores(cov, mean)
+        information = self.information(cov, mean, expected=True)
         precision = Cholesky.of(cov).inverse()
 
-        def over_complete(gradients: Tensor) -> Tensor:
+        def solve_complete(gradients: Tensor) -> Tensor:
             in_cov, in_mean = Moments.from_flat(gradients.mT, p, dual=True)
             assert in_mean is not None
             return Moments(2 * cov @ in_cov @ cov, in_mean @ cov).flat().mT
@@ -158,28 +179,36 @@ class Patterns(Derivatives):
             return (complete.flat(dual=True) - information(changes.mT)).mT
 
         solved = (
-            conjugate_gradients(over_complete, missing, part.mT, _TOLERANCE, _MAX_STEPS)
+            conjugate_gradients(solve_complete, missing, part.mT, _TOLERANCE, _MAX_STEPS)
             for part in scores.split(max(1, BLOCK_NUMBERS // p**2))
         )
-        return information, torch.cat([over_complete(x).mT for x in solved])
+        return information, torch.cat([solve_complete(solution).mT for solution in solved])
 
     def goodness_of_fit(self, cov: Tensor, mean: Tensor, counted: Moments) -> Tensor:
-        """lavaan's GFI for FIML: the pairwise moments, weighted by the expected information."""
-        available, seen = self.values.nanmean(0), self.seen[self.pattern_of].to(cov.dtype)
-        rows = (self.values - available).nan_to_num()
+        """lavaan's goodness-of-fit index for FIML, over the moments that `counted` marks with 1.
+
+        It compares Σ and μ with the pairwise moments, weighted by the expected information.
+        """
+        available_means = self.values.nanmean(0)
+        seen = self.seen[self.pattern_of].to(cov.dtype)
+        rows = (self.values - available_means).nan_to_num()
         counts, sums = seen.mT @ seen, rows.mT @ seen
         pairwise = (rows.mT @ rows - sums * sums.mT / counts) / (counts - 1).clamp(min=1)
         pairwise *= 1 - 1 / len(rows)
-        means = torch.stack([available - mean, available])
+        means = torch.stack([available_means - mean, available_means])
         changes = Moments(torch.stack([pairwise - cov, pairwise]), means).flat() * counted.flat()
         unexplained, whole = (self.information(cov, mean, expected=True)(changes) * changes).sum(1)
         return 1 - unexplained / whole
 
 
 def _by_louis(louis: LouisInformation, expected: bool, changes: Tensor) -> Tensor:
+    """Multiply flat changes of Σ and μ by the information, in parallel blocks."""
+
     def applied(part: Tensor) -> Tensor:
-        found = louis.information(side_by_side(Moments.from_flat(part, len(louis.cov))), expected)
-        return one_by_one(found).flat(dual=True)
+        products = louis.information(
+            side_by_side(Moments.from_flat(part, len(louis.cov))), expected
+        )
+        return one_by_one(products).flat(dual=True)
 
     parts = changes.split(louis.changes_at_once)
     return torch.cat(parallel_map(applied, parts, worker_count(changes.device)))

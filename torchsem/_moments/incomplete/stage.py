@@ -1,4 +1,8 @@
-"""The first stage for rows with missing values: the saturated model's ML estimates, by EM."""
+"""The first stage for rows with missing values: the saturated model's ML estimates, by EM.
+
+The saturated model has free means and covariances. Shapes are for B data sets of n rows and p
+variables. Γ is n times the sampling covariance of the estimates.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -25,9 +29,10 @@ from torchsem.errors import ConvergenceWarning, DataError
 
 
 class Incomplete(FirstStage):
-    """From rows (B, n, p). A row's influence is its score over the information.
+    """The EM estimates of the moments of rows (B, n, p), with NaN where a value is missing.
 
-    One data set without an estimate raises. Members of a batch get NaN.
+    A row's influence is the inverse information times its score. If the moments cannot be
+    estimated, a single data set raises `DataError`, and one in a batch gets a covariance of NaN.
     """
 
     likelihood: IncompleteLikelihood
@@ -35,22 +40,24 @@ class Incomplete(FirstStage):
     def __init__(
         self, rows: Tensor, weights: Tensor | None, names: Sequence[str], means: bool
     ) -> None:
-        members, self.count, p = rows.shape
-        if members == 1:
+        batch_size, self.count, p = rows.shape
+        if batch_size == 1:
             check_coverage(rows[0], names)
-        self._values, self._size = rows.clone(), p * (p + 1) // 2 + p * means
+        self._values = rows.clone()
+        self._moment_count = p * (p + 1) // 2 + p * means
         self.likelihood = IncompleteLikelihood(self._values, weights)
-        gaps, self._saturated = self.likelihood.gaps, dict[int, SaturatedInformation]()
+        gaps = self.likelihood.gaps
+        self._saturated: dict[int, SaturatedInformation] = {}
         cov, self.center, converged = saturated_moments(gaps, accelerated=True)
         self.moments = Moments(cov, self.center)
         is_usable = is_covered(gaps.values, gaps.shares)
         failed = is_usable & ~self._is_maximum(is_usable)
         if failed.any():  # Acceleration can end at a saddle that plain EM would pass.
-            again = saturated_moments(gaps.select(failed), accelerated=False)
-            cov[failed], self.center[failed], converged[failed] = again
+            plain_estimates = saturated_moments(gaps.select(failed), accelerated=False)
+            cov[failed], self.center[failed], converged[failed] = plain_estimates
             self._saturated.clear()
             is_usable &= ~failed | self._is_maximum(failed)
-        if members == 1 and not is_usable:
+        if batch_size == 1 and not is_usable:
             involved = dependent_columns(cov.nan_to_num(), names)
             raise DataError(
                 "The covariance matrix cannot be estimated from these incomplete rows: there are "
@@ -59,7 +66,7 @@ class Incomplete(FirstStage):
             )
         cov[~is_usable] = torch.nan
         self.flags = {"em_not_converged": ~converged}
-        if members == 1 and not converged:
+        if batch_size == 1 and not converged:
             message = f"EM for the missing values did not converge in {MAX_STEPS:,} steps."
             self.notes = (Note(message, "em_not_converged", ConvergenceWarning, steps=MAX_STEPS),)
 
@@ -72,27 +79,34 @@ class Incomplete(FirstStage):
         n, p = rows.values.shape[1:]
         return 6 * n * p + (2 * (n * p * p + p**4) if with_influence else 0)
 
-    def _is_maximum(self, members: Tensor) -> Tensor:
-        found = members & eigenvalues_exceed(self.moments.cov, DEGENERATE)
+    def _is_maximum(self, candidates: Tensor) -> Tensor:
+        """Which candidates, a mask (B,), have a positive definite covariance and information."""
+        is_maximum = candidates & eigenvalues_exceed(self.moments.cov, DEGENERATE)
         is_sure = is_surely_definite(self.likelihood.gaps, self.moments.cov, self.center)
-        for member in (found & ~is_sure).nonzero()[:, 0].tolist():
-            found[member] = self.saturated(member).is_definite()
-        return found
+        for index in (is_maximum & ~is_sure).nonzero()[:, 0].tolist():
+            is_maximum[index] = self.saturated(index).is_definite()
+        return is_maximum
 
     def saturated(self, member: int) -> SaturatedInformation:
-        """Only the latest is kept, so a batch holds no more than one member's matrices."""
+        """The observed information of one data set, at its EM estimates.
+
+        Only the latest is cached, so a batch holds no more than one data set's matrices.
+        """
         if member not in self._saturated:
-            at = self.likelihood.derivatives(member).louis(
+            louis = self.likelihood.derivatives(member).louis(
                 self.moments.cov[member], self.center[member]
             )
-            self._saturated = {member: SaturatedInformation(at)}
+            self._saturated = {member: SaturatedInformation(louis)}
         return self._saturated[member]
 
-    def _for_each(self, compute: Callable[[SaturatedInformation], Tensor]) -> Tensor:
-        """An unusable member gets a usable one's answer, which nothing reads."""
+    def _for_each_data_set(self, compute: Callable[[SaturatedInformation], Tensor]) -> Tensor:
+        """Stack the results of `compute` for all the data sets.
+
+        One without estimates gets a copy of another's result, which nothing reads.
+        """
         usable = self.moments.cov[:, 0, 0].isfinite()
-        found = torch.stack([compute(self.saturated(k)) for k in usable.nonzero()[:, 0].tolist()])
-        return found if usable.all() else found[(usable.cumsum(0) - 1).clamp(min=0)]
+        results = torch.stack([compute(self.saturated(k)) for k in usable.nonzero()[:, 0].tolist()])
+        return results if usable.all() else results[(usable.cumsum(0) - 1).clamp(min=0)]
 
     @property
     def rows(self) -> Tensor:
@@ -104,8 +118,8 @@ class Incomplete(FirstStage):
 
     @cached_property
     def _influence(self) -> Influence:
-        values = self._for_each(SaturatedInformation.influence)
-        return HeldInfluence(self.rows, values[..., : self._size])
+        values = self._for_each_data_set(SaturatedInformation.influence)
+        return HeldInfluence(self.rows, values[..., : self._moment_count])
 
     @property
     def influence(self) -> Influence:
@@ -115,16 +129,19 @@ class Incomplete(FirstStage):
     def sketched_influence(self) -> Influence | None:  # type: ignore[override]
         if self.has_quick_normal_theory:
             return None
-        return with_covariance(self._for_each(SaturatedInformation.sketch)[:, : self._size])
+        return with_covariance(
+            self._for_each_data_set(SaturatedInformation.sketch)[:, : self._moment_count]
+        )
 
     @cached_property
-    def _root(self) -> Tensor:
-        return self._for_each(SaturatedInformation.root)[:, : self._size]
+    def _normal_root(self) -> Tensor:
+        """A root R, (B, moments, ·), of the Γ of normal data: RRᵀ is the inverse information."""
+        return self._for_each_data_set(SaturatedInformation.root)[:, : self._moment_count]
 
     @property
     def normal_influence(self) -> Influence:
-        return LazyInfluence(lambda: with_covariance(self._root))
+        return LazyInfluence(lambda: with_covariance(self._normal_root))
 
     @property
     def has_quick_normal_theory(self) -> bool:
-        return is_factorised(self.count, self._size)
+        return is_factorised(self.count, self._moment_count)
