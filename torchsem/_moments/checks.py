@@ -1,4 +1,8 @@
-"""Moments that are legal arrays but cannot give an honest fit."""
+"""Checks that sample moments can be fitted, and messages that say why they cannot.
+
+The `is_` functions give a mask over a batch of B data sets. The `check_` functions take one data
+set and raise `DataError`. G is the number of groups, n of rows and p of variables.
+"""
 
 from collections.abc import Sequence
 
@@ -18,7 +22,7 @@ _MAX_VARIANCE = 1e150  # The product of two such variances is still finite.
 
 
 def is_usable(sample: Sample) -> Tensor:
-    """Which of the problems `check_sample` would pass, (B,)."""
+    """Which of the data sets `check_sample` would pass, (B,)."""
     cov = sample.moments.cov
     usable = sample.moments.flat().isfinite().flatten(1).all(1) & ~_is_asymmetric(sample)
     usable &= ((diagonal(cov) > 0) & (diagonal(cov) < _MAX_VARIANCE)).flatten(1).all(1)
@@ -28,7 +32,7 @@ def is_usable(sample: Sample) -> Tensor:
 
 
 def check_sample(sample: Sample, table: ParameterTable) -> None:
-    """Refuse one problem's moments, with the reason, if they cannot be fitted."""
+    """Raise `DataError`, with the reason, if one data set's moments cannot be fitted."""
     if is_usable(sample):
         return
     for what, tensor in zip(("cov", "mean"), sample.moments.tensors(), strict=False):
@@ -47,13 +51,14 @@ def check_sample(sample: Sample, table: ParameterTable) -> None:
 
 
 def _is_asymmetric(sample: Sample) -> Tensor:
-    found = torch.zeros_like(sample.is_singular)
+    is_asymmetric = torch.zeros_like(sample.is_singular)
     for stage in sample.stages:
-        found |= stage.is_asymmetric
-    return found
+        is_asymmetric |= stage.is_asymmetric
+    return is_asymmetric
 
 
 def check_variances(variances: Tensor, names: Sequence[str], where: str = "") -> None:
+    """Raise if a variance is 0, negative, NaN or huge. `where` is a phrase naming the group."""
     if (constant := variances == 0).any():
         raise DataError(f"The column {named(names, constant)} is constant{where}.")
     if (extreme := ~((variances > 0) & (variances < _MAX_VARIANCE))).any():
@@ -65,12 +70,15 @@ def check_variances(variances: Tensor, names: Sequence[str], where: str = "") ->
 def dependent_columns(cov: Tensor, names: Sequence[str]) -> tuple[str, ...]:
     """The columns that take part in a linear dependence, in any of the (G, p, p) matrices."""
     values, vectors = torch.linalg.eigh(correlation(cov).nan_to_num())
+    # A column's weight is the squared length of its projection on the null space.
     weight = (vectors.square() * (values < 2 * SINGULAR).unsqueeze(-2)).sum(-1).amax(0)
     return tuple(name for name, w in zip(names, weight.tolist(), strict=True) if w > 1e-10)
 
 
 def why_singular(sample: Sample, with_names: bool = True) -> str:
-    fewest, p = min(sample.counts), len(sample.names)
+    """A clause for a message, which says why the sample covariance is singular."""
+    fewest = min(sample.counts)
+    p = len(sample.names)
     if fewest <= p:
         return f"{fewest} rows are too few for {p} variables, so their covariance is singular"
     if not with_names:  # Finding them takes longer than some fits.
@@ -80,12 +88,16 @@ def why_singular(sample: Sample, with_names: bool = True) -> str:
 
 
 def is_covered(values: Tensor, shares: Tensor) -> Tensor:
-    """Whether every pair of columns is observed together, in each of B data sets."""
+    """Whether every pair of columns is observed together, in each of B data sets.
+
+    `values` is (B, n, p), with NaN where missing. Rows whose `shares`, (B, n), are 0 do not count.
+    """
     seen = (~values.isnan()).to(values.dtype)
     return (seen.mT * shares.unsqueeze(1) @ seen > 0).flatten(1).all(1)
 
 
 def check_coverage(values: Tensor, names: Sequence[str]) -> None:
+    """Raise if a column of the rows, (n, p), is empty, constant or never observed with another."""
     seen = (~values.isnan()).to(values.dtype)
     together = seen.mT @ seen
     if (empty := diagonal(together) == 0).any():

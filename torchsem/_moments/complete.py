@@ -1,4 +1,8 @@
-"""The first stage for complete, continuous data: ordinary means and covariances."""
+"""The first stages for complete, continuous data: ordinary means and covariances.
+
+Shapes are for B data sets of n rows and p variables. x is a row less the mean, and the covariances
+of rows have divisor n.
+"""
 
 from functools import cached_property
 
@@ -17,14 +21,15 @@ _ASYMMETRY = 1e-4
 
 
 class Complete(FirstStage):
-    """From rows in memory, (B, n, p)."""
+    """The means and covariances of complete rows that are held in memory, (B, n, p)."""
 
     is_complete = True
     has_fourth_order = True
     raises_alone = False
 
     def __init__(self, rows: Tensor) -> None:
-        self.count, covs, means = rows.shape[1], [], []
+        self.count = rows.shape[1]
+        covs, means = [], []
         for piece in rows.split(max(1, CACHE_NUMBERS // rows[0].numel())):
             centred, mean = centre(piece)
             covs.append(gram(centred.mT) / self.count)
@@ -44,15 +49,19 @@ class Complete(FirstStage):
         return HeldInfluence(self._rows if self._is_centred else centre(self._rows)[0])
 
     def influence_on_variances(self) -> Tensor:
-        """The square of its own influence, and what it does by moving the means."""
+        """Each row's influence on the diagonal of Γ, the moments' asymptotic variances.
+
+        It is the square of the row's influence on each moment, plus the effect of its moving the
+        means that the products xᵢxⱼ are centred on. The result is centred, (B, n, moments).
+        """
         rows = centre(self._rows)[0]
-        own = RowChunk(rows).flat(means=True)
+        products = RowChunk(rows).flat(means=True)
         skew = rows.square().mT @ rows / self.count  # the mean of xᵢ²xⱼ
         i, j = vech_indices(rows.shape[-1], rows.device)
-        moved = rows[..., i] * skew[:, None, j, i] + rows[..., j] * skew[:, None, i, j]
-        found = (own - own.mean(1, keepdim=True)).square()
-        found[..., : len(i)] -= 2 * moved
-        return found - found.mean(1, keepdim=True)
+        through_means = rows[..., i] * skew[:, None, j, i] + rows[..., j] * skew[:, None, i, j]
+        influence = (products - products.mean(1, keepdim=True)).square()
+        influence[..., : len(i)] -= 2 * through_means
+        return influence - influence.mean(1, keepdim=True)
 
     def thin_root(self) -> Tensor | None:
         if self.count > self.center.shape[-1] or len(self.center) > 1:
@@ -64,10 +73,11 @@ class Complete(FirstStage):
 
 
 class Weighted(Complete):
-    """The same with sampling weights, (n,), whose mean is 1."""
+    """The means and covariances of complete rows with sampling weights, (n,), whose mean is 1."""
 
     def __init__(self, rows: Tensor, weights: Tensor) -> None:
-        self.count, (centred, mean) = rows.shape[1], centre(rows)
+        self.count = rows.shape[1]
+        centred, mean = centre(rows)
         offset = weights @ centred / self.count
         self._rows = centred - offset.unsqueeze(1)
         self._is_centred = True
@@ -80,13 +90,15 @@ class Weighted(Complete):
 
 
 class GivenStage(FirstStage):
-    """Moments that the user computed, which are taken as they are."""
+    """Moments that come without rows, as from `cov=`. They are only copied and symmetrised."""
 
     is_complete = may_be_indefinite = True
 
     def __init__(self, cov: Tensor, mean: Tensor, count: int) -> None:
         asymmetry = ((cov - cov.mT) / outer(diagonal(cov).abs().sqrt())).abs().amax((-2, -1))
-        self.count, self.center, self.is_asymmetric = count, mean.clone(), asymmetry > _ASYMMETRY
+        self.count = count
+        self.center = mean.clone()
+        self.is_asymmetric = asymmetry > _ASYMMETRY
         self.moments = Moments((cov + cov.mT) / 2, self.center)
 
     @property

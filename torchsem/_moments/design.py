@@ -1,6 +1,8 @@
-"""Sampling weights and clusters, which act on any first stage's influence values.
+"""Survey designs: sampling weights and clusters, applied to any first stage's influence function.
 
-A row's influence is multiplied by its weight. A cluster's is the sum of its rows'.
+A unit is an independent draw: a cluster if there are clusters, and otherwise one of a group's n
+rows. A row's influence is multiplied by its weight, and a cluster's is the sum of its rows'. The
+covariance of those sums gives cluster-robust standard errors (Binder, 1983).
 """
 
 from collections.abc import Iterator
@@ -22,19 +24,24 @@ FEW_CLUSTERS = 30  # Below about this many, cluster-robust intervals are clearly
 
 
 class GroupDesign(NamedTuple):
+    """One group's sampling weights and clusters."""
+
     weights: Tensor | None  # (n,), with mean 1
     clusters: Tensor | None  # (n,), from 0 to `units` − 1
     units: int  # How many influence values there are. A cluster without rows here has zeros.
-    own_clusters: int
+    own_clusters: int  # How many clusters have rows in this group; n if there are no clusters.
 
     def effective_count(self, rows: int) -> float:
-        """Of independent units: the clusters, or Kish's number of rows."""
+        """The number of clusters, or without any Kish's (1965) effective size n / mean(w²)."""
         if self.clusters is not None:
             return self.own_clusters
         return rows if self.weights is None else rows / float(self.weights.square().mean())
 
     def scale(self, rows: int) -> float:
-        """What makes the units' sums an influence, and allows for the clusters' estimated mean."""
+        """The factor that turns the units' sums into influence values.
+
+        With C clusters it includes √(C / (C − 1)), which allows for their estimated mean.
+        """
         for_the_mean = 1 if self.clusters is None else self.own_clusters / (self.own_clusters - 1)
         return (self.units / rows * for_the_mean) ** 0.5
 
@@ -46,17 +53,20 @@ class GroupDesign(NamedTuple):
 
 
 def _have_same_values(a: Tensor, b: Tensor) -> bool:
+    """Whether two vectors hold nearly the same values, in any order."""
     a, b = (x.cpu().double().sort().values for x in (a, b))
     return a.shape == b.shape and torch.allclose(a, b)
 
 
 class Design(NamedTuple):
+    """The sampling weights and clusters of all groups, with the notes that describe them."""
+
     groups: tuple[GroupDesign, ...]
     spans_groups: bool  # Some cluster has rows in several groups, which then share their units.
     notes: tuple[Note, ...]
 
     def is_like(self, other: "Design") -> bool:
-        """Whatever the order of the rows and the clusters' labels."""
+        """Whether two designs have units of the same weighted sizes, in any order."""
         pairs = zip(self.groups, other.groups, strict=True)
         return all(
             a.own_clusters == b.own_clusters and _have_same_values(a.sizes(), b.sizes())
@@ -65,6 +75,7 @@ class Design(NamedTuple):
 
     @staticmethod
     def of(rows: Rows) -> "Design | None":
+        """The design of these rows, or None if they have neither weights nor clusters."""
         if not rows.has_design:
             return None
         counts = rows.counts
@@ -79,18 +90,21 @@ class Design(NamedTuple):
                 False,
                 (),
             )
-        labels, shared = rows.clusters.unique(return_inverse=True)
-        own = [part.unique(return_inverse=True) for part in rows.split(shared)]
-        fewest, spans = min(len(x) for x, _ in own), rows.clusters_span_groups
+        labels, cluster_of_row = rows.clusters.unique(return_inverse=True)
+        clusters_by_group = [
+            part.unique(return_inverse=True) for part in rows.split(cluster_of_row)
+        ]
+        fewest = min(len(present) for present, _ in clusters_by_group)
+        spans = rows.clusters_span_groups
         if fewest < 3:
             raise DataError(
                 f"{option('cluster')} needs at least three clusters in each group, not {fewest}."
             )
         groups = (
-            GroupDesign(w, x[places], len(labels), len(x))
+            GroupDesign(w, present[places], len(labels), len(present))
             if spans
-            else GroupDesign(w, places, len(x), len(x))
-            for w, (x, places) in zip(weights, own, strict=True)
+            else GroupDesign(w, places, len(present), len(present))
+            for w, (present, places) in zip(weights, clusters_by_group, strict=True)
         )
         message = f"Standard errors and tests allow for {len(labels)} clusters."
         note = Note(message, "cluster_robust", count=len(labels))
@@ -102,17 +116,23 @@ class Design(NamedTuple):
 
 @dataclass(frozen=True)
 class Surveyed(Influence):
-    """An influence value for each unit, scaled so that their covariance is n times the moments'."""
+    """A group's influence function under a design, with one value for each unit.
+
+    The values are scaled so that their covariance is n times the moments' sampling covariance.
+    """
 
     influence: Influence
     design: GroupDesign
-    rows: int
-    side: int
-    means: bool
+    rows: int  # n
+    side: int  # p, the number of variables
+    means: bool  # whether the moments include the means
 
     @cached_property
-    def _whole(self) -> tuple[Tensor, int]:
-        """The values with any scaling beside them, and where that begins."""
+    def _unit_values(self) -> tuple[Tensor, int]:
+        """The units' centred influence values, (B, units, ·), and the number of moments.
+
+        Any columns after the moments' are `RowChunk.scaling`.
+        """
         weights, clusters, units, _ = self.design
         require_memory(
             2 * units * self.side**2,
@@ -120,25 +140,29 @@ class Surveyed(Influence):
             "Use fewer variables.",
         )
         unit_of = torch.arange(units) if clusters is None else clusters
-        total, start, width = None, 0, 0
+        total = None
+        start = moment_count = 0
         for block in self.influence.blocks(max(1, BLOCK_NUMBERS // self.side**2)):
             values = block.flat(self.means)
-            width, stop = values.shape[-1], start + values.shape[1]
+            moment_count = values.shape[-1]
+            stop = start + values.shape[1]
             scaling = values[..., :0] if block.scaling is None else block.scaling
             values = torch.cat([values, scaling, torch.ones_like(values[..., :1])], -1)
             if weights is not None:
                 values = values * weights[start:stop, None]
             if total is None:
                 total = values.new_zeros(len(values), units, values.shape[-1])
-            total, start = total.index_add_(1, unit_of[start:stop].to(values.device), values), stop
+            total.index_add_(1, unit_of[start:stop].to(values.device), values)
+            start = stop
         assert total is not None
+        # The last column summed the ones, so it holds each unit's weighted number of rows.
         centred = (
             total[..., :-1] - total[..., -1:] * total[..., :-1].sum(1, keepdim=True) / self.rows
         )
-        return centred * self.design.scale(self.rows), width
+        return centred * self.design.scale(self.rows), moment_count
 
     def blocks(self, size: int) -> Iterator[RowChunk]:
-        whole, width = self._whole
-        for part in whole.split(size, 1):
-            scaling = part[..., width:] if part.shape[-1] > width else None
-            yield RowChunk(part[..., :0], part[..., :width], scaling)
+        values, moment_count = self._unit_values
+        for part in values.split(size, 1):
+            scaling = part[..., moment_count:] if part.shape[-1] > moment_count else None
+            yield RowChunk(part[..., :0], part[..., :moment_count], scaling)

@@ -1,4 +1,4 @@
-"""A smaller model's θ within the whole model's."""
+"""`Embedding`: where a reduced model's free parameters θ lie among those of the whole model."""
 
 from typing import NamedTuple
 
@@ -6,17 +6,21 @@ from torch import Tensor
 
 
 class Embedding(NamedTuple):
-    """For a fit without its constant variables, or without what a penalty set to zero."""
+    """The map from a reduced model's θ to the whole model's.
 
-    names: tuple[str, ...]  # of the whole θ
-    places: Tensor  # of the smaller θ's elements in it
-    others: Tensor  # a whole θ, with the values of those that were left out
-    filler: float  # what their errors and draws are reported as
+    The reduced model lacks the constant variables, or the parameters that a penalty set to zero.
+    """
+
+    names: tuple[str, ...]  # the names of the whole θ's elements
+    places: Tensor  # the index in the whole θ of each element of the reduced θ
+    others: Tensor  # a whole θ, with the values of the parameters that were left out
+    filler: float  # the value reported for those parameters' standard errors and draws
 
     def theta(self, smaller: Tensor) -> Tensor:
+        """The whole θ, from the reduced model's."""
         return self.others.index_copy(0, self.places, smaller)
 
     def by_parameter(self, values: Tensor) -> Tensor:
-        """Along the last dimension."""
+        """Expand the last dimension from the reduced θ to the whole θ, padding with `filler`."""
         whole = values.new_full((*values.shape[:-1], len(self.names)), self.filler)
         return whole.index_copy(-1, self.places, values)

@@ -1,4 +1,10 @@
-"""The interface of a first stage: from one group's data to its moments."""
+"""The interface of a first stage, which estimates one group's moments from its data.
+
+The model is fitted to those moments in a second stage. Each kind of data (complete, incomplete,
+ordered, two-level) has its own subclass. Shapes are for B data sets of n rows and p variables, with
+m means, thresholds and slopes. Γ is n times the sampling covariance of the moments, which is the
+covariance of their influence function over the rows.
+"""
 
 import math
 from collections.abc import Mapping
@@ -16,49 +22,51 @@ from torchsem._notes import Note
 
 
 class LevelScales(NamedTuple):
-    """How large each level's variables are, and how well they are known."""
+    """For two-level data: how large each level's variables are, and how well they are known."""
 
     typical_cov: Tensor  # (B, p, p): what start values and the parameters' units are taken from
-    importance: Tensor  # (B, p): how many observations of each variable a unit holds
+    importance: Tensor  # (B, p): each variable's degrees of freedom in one cluster
 
 
 class FirstStage:
-    """One group's moments in each of B data sets. It knows nothing of other groups or of units.
+    """One group's moments in each of B data sets. It knows nothing of the other groups.
 
     Attributes:
         count: The number of independent units, which are usually the rows.
         moments: (B, p, p) and (B, m). They include the means even if the model has none.
         center: The variables' means, (B, p).
-        notes: What is doubtful, if B is 1.
-        flags: For each flag that a note may have, the members that it applies to, (B,).
+        notes: Any doubts about the moments, if B is 1.
+        flags: For each status code that a note may have, the data sets that it applies to, (B,).
     """
 
-    takes_batches = True
-    raises_alone = True  # It raises a fault in its only member, and marks one among several.
-    has_likelihood = True  # The variables are seen, so a normal model gives the data a likelihood.
+    takes_batches = True  # Whether B may be more than 1.
+    raises_alone = True  # Bad data raise `DataError` if B is 1, and are only marked in a batch.
+    has_likelihood = True  # Whether a normal model gives the data a likelihood.
     is_complete = False  # The moments are ordinary ones, whose Γ has a closed form.
-    has_fourth_order = False
-    may_be_indefinite = False  # No rows stand behind the covariances.
-    is_asymmetric: Tensor | bool = False  # So were the matrices that a user gave.
+    has_fourth_order = False  # Whether `influence_on_variances` is implemented.
+    may_be_indefinite = False  # The covariances were given, and not computed from rows.
+    # True for each input covariance matrix that was asymmetric before it was symmetrised.
+    is_asymmetric: Tensor | bool = False
     is_on_boundary = False  # The estimates are held semidefinite, so their score is not 0.
     count: int
     moments: Moments
     center: Tensor
     notes: tuple[Note, ...] = ()
     flags: Mapping[str, Tensor] = {}
-    level_scales: LevelScales | None = None  # If the units are clusters, with a block a level.
+    level_scales: LevelScales | None = None  # Only for two-level data.
     likelihood: RowLikelihood | None = None  # If the moments are not sufficient for ML.
-    # Where `influence` would take too long: far fewer values that give nearly the same traces.
+    # A stand-in where `influence` would take too long: far fewer values, whose covariance gives
+    # nearly the same traces as Γ in the scaled test statistics.
     sketched_influence: Influence | None = None
 
     @classmethod
     def of(cls, rows: Rows) -> "FirstStage":
-        """From one group's rows, after any standardising. Their weights have mean 1."""
+        """Build the stage from one group's rows, after any standardising. Weights have mean 1."""
         raise NotImplementedError
 
     @staticmethod
     def working_numbers(rows: Rows, with_influence: bool) -> int:
-        """About how many it holds for one member, beyond the rows and two copies of them."""
+        """Roughly how many numbers one data set holds, beyond three copies of its rows."""
         return 0
 
     @property
@@ -68,12 +76,15 @@ class FirstStage:
 
     @property
     def influence(self) -> Influence | None:
-        """None if the rows are not known."""
+        """The moments' influence function, or None if the rows are not known."""
         raise NotImplementedError
 
     @property
     def normal_influence(self) -> Influence | None:
-        """Values with the Γ of normal data, where that has no closed form but does exist."""
+        """Artificial influence values whose covariance is the Γ of normal data.
+
+        It is None if that Γ has a closed form, as for complete rows, or does not exist.
+        """
         return None
 
     @property
@@ -82,34 +93,40 @@ class FirstStage:
         return self.is_complete
 
     def influence_by(self, rule: SlopeRule) -> Influence | None:
-        """Another form of `influence`, if the slopes behind it can be estimated in several ways."""
+        """`influence`, with the estimating equations' derivatives estimated by `rule`.
+
+        A stage that has no such choice ignores the rule.
+        """
         return self.influence
 
     def influence_on_variances(self) -> Tensor:
-        """Each row's on the variances of the `OF_ALL` form, (B, n, ·), if `has_fourth_order`."""
+        """Each row's influence on the diagonal of Γ, (B, n, moments), if `has_fourth_order`.
+
+        That diagonal, under `SlopeRule.OF_ALL`, is what DWLS takes its weights from.
+        """
         raise NotImplementedError
 
     @property
     def row_count(self) -> int:
-        """It differs from `count` where the independent units are clusters."""
+        """The number of rows. It differs from `count` if the independent units are clusters."""
         return self.count
 
     def predictors_deviance(self, is_fixed: Tensor) -> Tensor:
-        """−2 log-likelihood a unit of these variables alone, (B,)."""
+        """−2 log-likelihood per unit, (B,), of the variables that the mask `is_fixed` picks."""
         cov = self.moments.cov[:, is_fixed][:, :, is_fixed]
         return torch.logdet(cov) + cov.shape[-1] * (1 + math.log(2 * math.pi))
 
     @property
     def rows_for_a_pair(self) -> float:
-        """About how many rows have both of two variables."""
+        """Roughly the number of rows in which both of two variables are observed."""
         return self.count
 
     def thin_root(self) -> Tensor | None:
-        """R, (p, n), with RRᵀ the covariance, if this is one problem with n ≤ p."""
+        """A matrix R, (p, n), with RRᵀ the covariance; None unless B is 1 and n ≤ p."""
         return None
 
     def divisor_ratio(self, ddof: int) -> float:
-        """What multiplies the covariances to give them the divisor n − ddof, if they have one."""
+        """The factor that changes the covariances' divisor to n − ddof; 1 if they have none."""
         return 1.0
 
     @property
@@ -121,7 +138,7 @@ class FirstStage:
         """Let go of anything that a result must not keep."""
 
     def select(self, members: Tensor) -> "FirstStage":
-        """Some of the data sets, by a mask or by their places. `Sample` selects the flags."""
+        """The data sets that `members` picks, by mask or by index. `Sample` selects the flags."""
         return _Selected(self, members)
 
 
@@ -139,12 +156,18 @@ class ResampledStage(FirstStage):
 
 
 class _Selected(FirstStage):
-    """It copies nothing until it is read, since a solver selects at every step."""
+    """A view of some of a first stage's data sets.
+
+    It copies nothing until it is read, since a solver selects at every step.
+    """
 
     def __init__(self, whole: FirstStage, members: Tensor) -> None:
-        self._whole, self._members = whole, members
-        self.count, self.is_complete = whole.count, whole.is_complete
-        self.has_fourth_order, self.is_on_boundary = whole.has_fourth_order, whole.is_on_boundary
+        self._whole = whole
+        self._members = members
+        self.count = whole.count
+        self.is_complete = whole.is_complete
+        self.has_fourth_order = whole.has_fourth_order
+        self.is_on_boundary = whole.is_on_boundary
 
     @cached_property
     def moments(self) -> Moments:  # type: ignore[override]
@@ -162,23 +185,23 @@ class _Selected(FirstStage):
     def rows(self) -> Tensor:
         return self._whole.rows[self._members]
 
-    def _own(self, whole: Influence | None) -> Influence | None:
+    def _selected(self, whole: Influence | None) -> Influence | None:
         return whole and MappedInfluence(whole, partial(RowChunk.select, members=self._members))
 
     @property
     def influence(self) -> Influence | None:
-        return self._own(self._whole.influence)
+        return self._selected(self._whole.influence)
 
     @property
     def normal_influence(self) -> Influence | None:
-        return self._own(self._whole.normal_influence)
+        return self._selected(self._whole.normal_influence)
 
     @property
     def has_quick_normal_theory(self) -> bool:
         return self._whole.has_quick_normal_theory
 
     def influence_by(self, rule: SlopeRule) -> Influence | None:
-        return self._own(self._whole.influence_by(rule))
+        return self._selected(self._whole.influence_by(rule))
 
     def influence_on_variances(self) -> Tensor:
         return self._whole.influence_on_variances()[self._members]

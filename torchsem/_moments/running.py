@@ -1,4 +1,9 @@
-"""`RunningMoments`: the moments of more rows than one process holds."""
+"""`RunningMoments`: the mean and covariance of rows that are never all in memory at once.
+
+For n rows of p variables it holds the mean and the scatter, which is n times the covariance. Two
+sets of rows with counts a and b, whose means differ by d, have the sum of their scatters plus ddᵀ
+ab / (a + b) (Chan, Golub and LeVeque, 1979).
+"""
 
 from typing import Any
 
@@ -34,10 +39,11 @@ class RunningMoments:
         self.scatter = self.mean.new_zeros(variables, variables)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        # Older pickles have an underscore before some of the names.
         self.__dict__.update({name.lstrip("_"): value for name, value in state.items()})
 
     def update(self, rows: Any) -> "RunningMoments":
-        """Add a batch, (b, p)."""
+        """Add a batch of b complete rows, (b, p), and return this accumulator."""
         rows = as_tensor(rows, self.mean.device, "rows")
         if rows.ndim != 2 or rows.shape[1] != len(self.mean):
             raise DataError(f"rows must have shape (b, {len(self.mean)}), not {tuple(rows.shape)}.")
@@ -56,8 +62,10 @@ class RunningMoments:
         return self
 
     def _absorb(self, n: int, mean: Tensor, scatter: Tensor) -> None:
+        """Add n rows, given by their mean and their scatter about it."""
         if n:
-            difference, share = mean - self.mean, n / (self.n + n)
+            difference = mean - self.mean
+            share = n / (self.n + n)
             self.scatter = self.scatter + scatter + outer(difference * self.n * share, difference)
             self.mean = self.mean + difference * share
             self.n += n
@@ -67,8 +75,9 @@ class RunningMoments:
         p = len(self.mean)
         received = [torch.cat([self.mean.new_tensor([self.n]), self.mean, self.scatter.flatten()])]
         if has_peers():
-            own, received = received[0], [received[0].clone() for _ in range(dist.get_world_size())]
-            dist.all_gather(received, own)
+            sent = received[0]
+            received = [sent.clone() for _ in range(dist.get_world_size())]
+            dist.all_gather(received, sent)
         whole = RunningMoments(p, self.mean.device)
         for message in received:
             whole._absorb(int(message[0]), message[1 : p + 1], message[p + 1 :].view(p, p))

@@ -1,4 +1,12 @@
-"""`Sample`: all that solvers and inference know of the data."""
+"""`Sample`: all that solvers and inference know of the data.
+
+Shapes are for B data sets, each with G groups and p variables. A first stage is what computed one
+group's moments from its data; see `first_stage`. An influence function says how each row moves
+those moments, and its covariance over the rows is Γ; see `influence`.
+
+The locations are the m entries of `moments.mean`: the continuous variables' means, then the ordered
+items' thresholds, then the regression slopes on any `given` predictors.
+"""
 
 from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, field, replace
@@ -20,24 +28,27 @@ from torchsem._notes import Note
 
 @dataclass(frozen=True)
 class Sample:
-    """The moments of B independent problems with G groups each; `moments.cov` is (B, G, p, p).
+    """The moments of B independent data sets with G groups each; `moments.cov` is (B, G, p, p).
 
     Attributes:
+        counts: Each group's number of independent units: rows, or with two levels clusters.
         stages: Each group's first stage; none in a batch of samples that differ in size.
         units: How the data were standardised, if they were.
         categories: Each ordered item's codes in the data.
-        ddof: Tests and errors use n − ddof, and covariances of rows were divided by it.
+        ddof: Tests and standard errors use n − ddof, which also divided the covariances of rows.
         design: Any sampling weights and clusters.
         fixed: The predictors whose moments count as known.
-        given: Those that the other moments are conditional on. The means then end in slopes.
-        constants: Any variables that were left out.
+        given: The predictors that the other moments are conditional on. The locations then
+            include the slopes on them.
+        constants: Any constant variables that were left out of the fit.
         labels: What the codes stand for, for the items that had labels.
         influence_correction: Allows for anything that was estimated before the first stage. It
             takes a group's influence, its moments, and whether the model has means.
-        may_be_normal: False if the variables cannot be normal, so that robust errors are needed.
-        has_likelihood: Ordered items have none: their moments are of variables that are never seen.
-        flags: For each doubt of some first stage, the members that it applies to, (B,).
-        level_scales: With two levels, the first stages', (B, G, ...).
+        may_be_normal: False if the variables cannot be normal, so standard errors must be robust.
+        has_likelihood: Whether a normal model gives the data a likelihood. It is False with
+            ordered items, whose moments are those of unobserved response variables.
+        flags: For each status code that a first stage can give, the data sets that have it, (B,).
+        level_scales: For two-level data, the groups' `LevelScales`, stacked to (B, G, ...).
         shrinkage: How far each group's covariance was shrunk, if that was asked for.
     """
 
@@ -63,19 +74,19 @@ class Sample:
 
     @property
     def row_counts(self) -> tuple[int, ...]:
-        """`counts` are of the independent units, which for two levels are the clusters."""
+        """Each group's number of rows. With two levels, `counts` counts the clusters instead."""
         return tuple(stage.row_count for stage in self.stages) or self.counts
 
     @property
     def effective_counts(self) -> list[float]:
-        """Of each group's independent units, allowing for any sampling weights and clusters."""
+        """Each group's number of independent units, allowing for sampling weights and clusters."""
         if self.design is None:
             return list(self.counts)
         return list(map(GroupDesign.effective_count, self.design.groups, self.counts))
 
     @property
     def is_clustered(self) -> bool:
-        """By the design. Two levels have clusters for their units instead."""
+        """Whether the sampling design has clusters. Those of a two-level model do not count."""
         return self.design is not None and self.design.groups[0].clusters is not None
 
     @property
@@ -84,6 +95,11 @@ class Sample:
 
     @property
     def typical_cov(self) -> Tensor:
+        """The covariances that set the variables' scales, (B, G, p, p).
+
+        They are the sample's, except that with two levels the between-cluster variances are kept
+        away from 0.
+        """
         return self.moments.cov if self.level_scales is None else self.level_scales.typical_cov
 
     @property
@@ -93,7 +109,7 @@ class Sample:
 
     @cached_property
     def thresholds(self) -> dict[str, int]:
-        """How many each ordered item has."""
+        """The number of thresholds of each ordered item, by name."""
         return {name: len(codes) - 1 for name, codes in self.categories.items()}
 
     @cached_property
@@ -119,7 +135,7 @@ class Sample:
 
     @property
     def unrepaired_cov(self) -> Tensor:
-        """The first stages' own, before an estimator removed any negative part."""
+        """The covariances from the first stages, before any repair of an indefinite matrix."""
         return torch.stack([stage.moments.cov for stage in self.stages], 1)
 
     @property
@@ -129,10 +145,11 @@ class Sample:
 
     @cached_property
     def has_row_likelihood(self) -> bool:
+        """Whether ML needs the rows and not just the moments, as it does with missing values."""
         return any(stage.likelihood is not None for stage in self.stages)
 
     def mask(self, names: Container[str]) -> Tensor:
-        """Which of the variables are among these, (p,)."""
+        """A boolean mask, (p,), of the variables that are in `names`."""
         return self.moments.cov.new_tensor([name in names for name in self.names]).bool()
 
     @property
@@ -141,7 +158,7 @@ class Sample:
 
     @property
     def location_names(self) -> list[str]:
-        """Of the means, the thresholds and the slopes."""
+        """The names of the means, the thresholds and the slopes, in lavaan's notation."""
         means = [name for name in self.names if name not in self.thresholds]
         cuts = [f"{name} | t{k + 1}" for name, n in self.thresholds.items() for k in range(n)]
         slopes = [f"{y} ~ {x}" for y in self.names if y not in self.given for x in self.given]
@@ -150,7 +167,7 @@ class Sample:
     @cached_property
     def is_singular(self) -> Tensor:
         """Whether some group's covariance matrix has no inverse, (B,)."""
-        if self.has_row_likelihood:  # Its first stage has seen to it that it needs no inverse.
+        if self.has_row_likelihood:  # Such a likelihood never inverts the sample covariance.
             return self.moments.cov.new_zeros(len(self.moments.cov), dtype=torch.bool)
         if any(stage.thin_root() is not None for stage in self.stages):
             return self.moments.cov.new_ones(1, dtype=torch.bool)
@@ -158,19 +175,24 @@ class Sample:
 
     @property
     def influence(self) -> tuple[Influence, ...] | None:
-        """For each group, each row's effect on the moments; None without the rows."""
+        """Each group's influence function for its moments; None without the rows."""
         return self.as_sampled(self._corrected(stage.influence for stage in self.stages))
 
     def influence_by(self, rule: SlopeRule) -> tuple[Influence, ...] | None:
-        return self.as_sampled(self._corrected(x.influence_by(rule) for x in self.stages))
+        """`influence`, with the estimating equations' derivatives estimated by `rule`."""
+        return self.as_sampled(self._corrected(stage.influence_by(rule) for stage in self.stages))
 
     @property
     def normal_influence(self) -> tuple[Influence, ...] | None:
+        """Each group's `FirstStage.normal_influence`; None if the first stages have none."""
         return tuple(filter(None, (stage.normal_influence for stage in self.stages))) or None
 
     @property
     def sketched_influence(self) -> tuple[Influence, ...]:
-        """Empty unless every group has one. Weights and clusters need the rows one by one."""
+        """Each group's `FirstStage.sketched_influence`, or () unless every group has one.
+
+        Sampling weights and clusters need the rows one by one, so they also give ().
+        """
         sketches = () if self.design else tuple(stage.sketched_influence for stage in self.stages)
         return tuple(filter(None, sketches)) if all(sketches) else ()
 
@@ -194,28 +216,38 @@ class Sample:
         )
 
     def as_sampled(self, by_group: Iterable[Influence | None]) -> tuple[Influence, ...] | None:
-        """Each group's influence, allowing for standardising, weights and clusters."""
-        known, means = tuple(filter(None, by_group)), self.moments.mean is not None
-        if known and self.units is not None:
-            share, pairs = self.units.observed / self.n, zip(known, self.stages, strict=True)
-            known = tuple(with_scaling(rows, stage.center, share, means) for rows, stage in pairs)
-        if known and self.design is not None:
-            parts = zip(known, self.design.groups, self.counts, strict=True)
-            known = tuple(Surveyed(*part, len(self.names), means) for part in parts)
-        return known or None
+        """Adjust each group's influence function for standardising, weights and clusters."""
+        influences = tuple(filter(None, by_group))
+        has_means = self.moments.mean is not None
+        if influences and self.units is not None:
+            share = self.units.observed / self.n
+            pairs = zip(influences, self.stages, strict=True)
+            influences = tuple(
+                with_scaling(rows, stage.center, share, has_means) for rows, stage in pairs
+            )
+        if influences and self.design is not None:
+            parts = zip(influences, self.design.groups, self.counts, strict=True)
+            influences = tuple(Surveyed(*part, len(self.names), has_means) for part in parts)
+        return influences or None
 
     @property
     def influence_given_predictors(self) -> tuple[Influence, ...] | None:
+        """`influence` conditional on the fixed predictors. Only complete data are adjusted so."""
         if not (self.fixed and self.is_complete):
             return self.influence
-        places, means = self.mask(self.fixed), self.moments.mean is not None
+        is_fixed = self.mask(self.fixed)
+        has_means = self.moments.mean is not None
         return self.as_sampled(
-            stage.influence and given_predictors(stage.influence, stage.moments.cov, places, means)
+            stage.influence
+            and given_predictors(stage.influence, stage.moments.cov, is_fixed, has_means)
             for stage in self.stages
         )
 
     def _by_slope(self, by_variable: Tensor) -> tuple[Tensor, Tensor]:
-        """For each slope, its outcome's value and its predictor's."""
+        """Look up each slope's outcome and predictor in `by_variable`, (..., p).
+
+        The two results are (..., slopes), in the order of `location_names`.
+        """
         is_given = self.mask(self.given)
         both = torch.broadcast_tensors(
             by_variable[..., ~is_given, None], by_variable[..., None, is_given]
@@ -223,21 +255,31 @@ class Sample:
         return both[0].flatten(-2), both[1].flatten(-2)
 
     def location_deviations(self, cov: Tensor | None = None) -> Tensor:
-        """The standard deviation behind each mean and threshold, and each slope's unit."""
+        """The natural unit of each location, (B, G, m), from `cov` or else `typical_cov`.
+
+        It is the standard deviation for a mean, and 1 for a threshold. For a slope it is the
+        outcome's standard deviation over the predictor's.
+        """
         deviations = diagonal(self.typical_cov if cov is None else cov).sqrt()
         if not self.thresholds:
             return deviations
         padding = (0, sum(self.thresholds.values()))
-        found = torch.nn.functional.pad(deviations[..., ~self.is_ordered], padding, value=1.0)
-        return torch.cat([found, torch.div(*self._by_slope(deviations))], -1)
+        of_means_and_thresholds = torch.nn.functional.pad(
+            deviations[..., ~self.is_ordered], padding, value=1.0
+        )
+        return torch.cat([of_means_and_thresholds, torch.div(*self._by_slope(deviations))], -1)
 
     def squared_units(self) -> Moments:
-        """Of each moment: the product of two variances, or a squared `location_deviations`."""
+        """Each moment's squared unit: a product of variances, or `location_deviations` squared."""
         means = None if self.moments.mean is None else self.location_deviations().square()
         return Moments(outer(diagonal(self.typical_cov)), means)
 
     def location_weights(self, cov: Tensor) -> Tensor:
-        """What puts each squared difference in its outcome's squared units: 1, but for a slope."""
+        """The weights, (B, G, m), that put the locations' squared residuals in comparable units.
+
+        A mean or a threshold has weight 1. A slope has its predictor's variance, which gives it the
+        squared units of its outcome.
+        """
         assert self.moments.mean is not None
         if not self.given:
             return torch.ones_like(self.moments.mean)
@@ -246,21 +288,25 @@ class Sample:
         return torch.nn.functional.pad(variances, padding, value=1.0)
 
     def joint_cov(self) -> Tensor:
-        """The covariances without any conditioning."""
+        """The covariances of all the variables, with any conditioning on `given` undone."""
         cov, mean = self.moments
         if not self.given or mean is None:
             return cov
         is_given = self.mask(self.given)
-        effects, cells = eye_like(cov).expand_as(cov).clone(), outer(~is_given, is_given)
-        effects[..., cells] = mean[..., -int(cells.sum()) :]
+        effects = eye_like(cov).expand_as(cov).clone()
+        is_slope = outer(~is_given, is_given)
+        effects[..., is_slope] = mean[..., -int(is_slope.sum()) :]
         return effects @ cov @ effects.mT
 
     def to_ddof(self, ddof: int) -> Tensor:
         """What multiplies each group's covariances to give them the divisor n − ddof, (G, 1, 1)."""
-        ratios = [x.divisor_ratio(ddof) / x.divisor_ratio(self.ddof) for x in self.stages]
+        ratios = [
+            stage.divisor_ratio(ddof) / stage.divisor_ratio(self.ddof) for stage in self.stages
+        ]
         return self.moments.cov.new_tensor(ratios)[:, None, None]
 
     def with_ddof(self, ddof: int) -> "Sample":
+        """The sample with its covariances rescaled to the divisor n − ddof."""
         if ddof == self.ddof:
             return self
         cov, mean = self.moments
@@ -271,20 +317,23 @@ class Sample:
 
     def of_group(self, group: int) -> "Sample":
         """One group's moments as a sample of their own, to be solved and not for inference."""
-        own = slice(group, group + 1)
-        moments = self.moments.select(slice(None), own)
-        return replace(self, moments=moments, counts=self.counts[own], stages=self.stages[own])
+        one_group = slice(group, group + 1)
+        moments = self.moments.select(slice(None), one_group)
+        return replace(
+            self, moments=moments, counts=self.counts[one_group], stages=self.stages[one_group]
+        )
 
     def select(self, members: Tensor) -> "Sample":
-        """Some of the problems."""
+        """The data sets that `members` picks, by mask or by index. A batch of one is kept."""
         if len(self.moments.cov) == 1:
             return self
-        units, scales = self.units, self.level_scales
+        units = self.units
+        scales = self.level_scales
         return replace(
             self,
             moments=self.moments.select(members),
             stages=tuple(stage.select(members) for stage in self.stages),
-            units=units and Units(*(x[members] for x in units)),
-            flags={flag: x[members] for flag, x in self.flags.items()},
-            level_scales=scales and LevelScales(*(x[members] for x in scales)),
+            units=units and Units(*(values[members] for values in units)),
+            flags={flag: values[members] for flag, values in self.flags.items()},
+            level_scales=scales and LevelScales(*(values[members] for values in scales)),
         )

@@ -2,8 +2,9 @@
 
     S* = (1 − a) S + a (tr S / p) I
 
-The automatic amount is Ledoit and Wolf's (2004): the sampling variance of S, summed over its
-cells, as a share of its squared distance from that target.
+S is the sample covariance of p variables, and a is the amount, between 0 and 1. The automatic
+amount is Ledoit and Wolf's (2004): the sampling variance of S, summed over its cells, as a share
+of its squared distance from the target (tr S / p) I.
 """
 
 from dataclasses import replace
@@ -28,7 +29,10 @@ _SWAMPED = 100
 
 
 def shrunk(sample: Sample, shrinkage: float | str) -> Sample:
-    """One problem's sample with shrunk covariances, and without its rows, which no longer fit."""
+    """Shrink one data set's covariances by the amount `shrinkage`, which may be "auto".
+
+    The new sample has no rows, since they would no longer match its moments.
+    """
     cov, mean = sample.moments
     amounts = (
         _automatic_amounts(sample)
@@ -52,8 +56,9 @@ def shrunk(sample: Sample, shrinkage: float | str) -> Sample:
 
 
 def _automatic_amounts(sample: Sample) -> list[float]:
+    """Ledoit and Wolf's amount for each group."""
     # Without weights or clusters, standardised rows count as data, as they do for scikit-learn.
-    influences = sample.influence if sample.design else [x.influence for x in sample.stages]
+    influences = sample.influence if sample.design else [stage.influence for stage in sample.stages]
     amounts = []
     for stage, influence in zip(sample.stages, influences or (), strict=True):
         if influence is None:
@@ -63,18 +68,20 @@ def _automatic_amounts(sample: Sample) -> list[float]:
             )
         cov = stage.moments.cov
         if stage.is_complete and not sample.design:
-            scatter = _sum_of_fourth_powers(influence, cov) / stage.count - cov.square().sum()
+            gamma_trace = _sum_of_fourth_powers(influence, cov) / stage.count - cov.square().sum()
         else:
-            cells = vech(torch.ones_like(cov), dual=True)
-            scatter = (variances_of(influence, cov, False)[:, : cells.shape[1]] * cells).sum()
+            multiplicity = vech(torch.ones_like(cov), dual=True)
+            gamma_trace = (
+                variances_of(influence, cov, False)[:, : multiplicity.shape[1]] * multiplicity
+            ).sum()
         distance = float((cov - diagonal(cov).mean() * eye_like(cov)).square().sum())
-        noise = max(float(scatter) / stage.count, 0.0)
+        noise = max(float(gamma_trace) / stage.count, 0.0)
         amounts.append(min(noise / distance, 1.0) if distance > 0 else 0.0)
     return amounts
 
 
 def _sum_of_fourth_powers(influence: Influence, cov: Tensor) -> Tensor:
-    """Σ ‖x‖⁴ over the centred rows, which needs no value for each cell of each row."""
+    """The sum of ‖x‖⁴ over the centred rows x. It avoids forming each row's p² products."""
     total = cov.new_zeros(())
     for block in influence.blocks(max(1, BLOCK_NUMBERS // cov.shape[-1])):
         total = total + block.rows.square().sum(-1).square().sum()
@@ -82,7 +89,10 @@ def _sum_of_fourth_powers(influence: Influence, cov: Tensor) -> Tensor:
 
 
 def _notes(sample: Sample, amounts: list[float], added: Tensor) -> list[Note]:
-    """`added` is what each group's variances gain, (G, 1)."""
+    """A note on the shrinkage, and a warning if it swamps a variable's own variance.
+
+    `added` is what each group's variances gain, (G, 1).
+    """
     notes = [
         Note(
             f"The covariance was shrunk toward equal variances and no correlation, by "

@@ -16,7 +16,10 @@ from torchsem._moments.sample import Sample
 
 
 def stackable(samples: Sequence[Sample]) -> list[list[int]]:
-    """Their places, in sets. A batch's members must give each group the same share of the loss."""
+    """Sort the samples' indices into lists that `stacked` can join.
+
+    All the data sets of a batch must give each group the same share of the loss.
+    """
     by_shares = defaultdict(list)
     for place, sample in enumerate(samples):
         by_shares[tuple(sample.shares.tolist())].append(place)
@@ -24,15 +27,16 @@ def stackable(samples: Sequence[Sample]) -> list[list[int]]:
 
 
 def stacked(samples: Sequence[Sample]) -> Sample:
+    """Join samples along the batch dimension. The batch takes its counts from the first."""
     first = samples[0]
     if len(samples) == 1:
         return first
-    moments = zip(*(x.moments.tensors() for x in samples), strict=True)
-    scales = zip(*(x.level_scales for x in samples if x.level_scales), strict=True)
+    moments = zip(*(sample.moments.tensors() for sample in samples), strict=True)
+    scales = zip(*(sample.level_scales for sample in samples if sample.level_scales), strict=True)
     return replace(
         first,
         moments=Moments(*map(torch.cat, moments)),
-        flags={flag: torch.cat([x.flags[flag] for x in samples]) for flag in first.flags},
+        flags={flag: torch.cat([sample.flags[flag] for sample in samples]) for flag in first.flags},
         level_scales=first.level_scales and LevelScales(*map(torch.cat, scales)),
         stages=(),
         units=None,

@@ -1,4 +1,7 @@
-"""Z-scores: the units that they are made with, and each row's influence on those."""
+"""Standardising: the shift and scale that give z-scores, and each row's influence on them.
+
+Shapes are for B data sets, each with G groups, n rows in a group and p variables.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -22,22 +25,30 @@ class Units(NamedTuple):
 def pooled_units(
     counts: Tensor, means: Tensor, variances: Tensor, exempt: Tensor | bool = False
 ) -> Units:
-    """From each group's values, (B, G, p). A constant keeps its scale, and is refused later."""
+    """The units of all groups together, from each group's counts and moments, (B, G, p) each.
+
+    Variables marked `exempt` get shift 0 and scale 1. So does a constant, which is refused later.
+    """
     shares = counts / counts.sum(1, keepdim=True)
     shift = (shares * means).nansum(1)
-    total = (shares * (variances + (means - shift.unsqueeze(1)).square())).nansum(1)
-    kept = ~((total > 0) & total.isfinite()) | exempt
-    shift, scale = shift.masked_fill(kept, 0), total.sqrt().masked_fill(kept, 1)
+    pooled_variance = (shares * (variances + (means - shift.unsqueeze(1)).square())).nansum(1)
+    is_unchanged = ~((pooled_variance > 0) & pooled_variance.isfinite()) | exempt
+    shift, scale = (
+        shift.masked_fill(is_unchanged, 0),
+        pooled_variance.sqrt().masked_fill(is_unchanged, 1),
+    )
     return Units(shift, scale, (means - shift.unsqueeze(1)) / scale.unsqueeze(1), counts.sum(1))
 
 
 def units_of_rows(
     groups: Sequence[Tensor], weights: Sequence[Tensor | None], exempt: Tensor
 ) -> Units:
-    """From whatever values each column has, in each group's rows (B, n, p)."""
+    """`pooled_units` from each group's rows, (B, n, p), and sampling weights, skipping NaNs."""
     parts = []
-    for rows, own in zip(groups, weights, strict=True):
-        seen = (~rows.isnan()).to(rows.dtype) * (1 if own is None else own.unsqueeze(1))
+    for rows, row_weights in zip(groups, weights, strict=True):
+        seen = (~rows.isnan()).to(rows.dtype) * (
+            1 if row_weights is None else row_weights.unsqueeze(1)
+        )
         count = seen.sum(1)
         mean = (rows * seen).nansum(1) / count
         parts.append((count, mean, ((rows - mean.unsqueeze(1)).square() * seen).nansum(1) / count))
@@ -46,9 +57,11 @@ def units_of_rows(
 
 
 def with_scaling(whole: Influence, center: Tensor, share: Tensor, means: bool) -> Influence:
-    """Its blocks also say how each row moves the pooled log variances and means.
+    """Add `RowChunk.scaling` to an influence function, for data that were standardised.
 
-    The rows were centred on `center`, and `share` of all rows have each variable: (B, p) each.
+    `scaling` is each row's influence on the pooled log variances, followed by that on the pooled
+    means if `means` is set. The rows were centred on `center`, and `share` is the fraction of all
+    rows in which each variable is observed. Both are (B, p).
     """
     return MappedInfluence(whole, partial(_with_scaling, center, share, means))
 
@@ -56,4 +69,6 @@ def with_scaling(whole: Influence, center: Tensor, share: Tensor, means: bool) -
 def _with_scaling(center: Tensor, share: Tensor, means: bool, block: RowChunk) -> RowChunk:
     z = block.rows + center.unsqueeze(1)
     parts = [z.square() - 1, z] if means else [z.square() - 1]
-    return block._replace(scaling=torch.cat([x.nan_to_num() / share[:, None] for x in parts], -1))
+    return block._replace(
+        scaling=torch.cat([part.nan_to_num() / share[:, None] for part in parts], -1)
+    )
