@@ -1,4 +1,12 @@
-"""The model as a recipe for rows: x = ν + Λη + ε, where η = α + Bᵀη + ζ."""
+"""The joint distribution of the observed variables x and the factors η, and interventions on it.
+
+    x = ν + Λη + ε        η = α + Bᵀη + ζ
+
+ν and α are intercepts, Λ is the loadings, and B the paths, indexed [from, to]. The residuals ε are
+independent of the disturbances ζ. An observed variable that takes part in a regression has a dummy
+factor that stands for it, after the model's own factors. The argument `m` holds the model's
+matrices at the parameters θ, for G groups until `of_group` picks one.
+"""
 
 from typing import NamedTuple
 
@@ -18,9 +26,10 @@ def of_group(structure: Structure, m: Matrices, group: int | Tensor) -> Matrices
     if isinstance(group, int) or m.flat.ndim == 2:
         flat = m.flat[..., group, :]
     else:
-        lead, width = torch.broadcast_shapes(m.flat.shape[:-2], group.shape), m.flat.shape[-1]
-        index = group[..., None, None].expand(*lead, 1, width)
-        flat = m.flat.expand(*lead, -1, width).gather(-2, index).squeeze(-2)
+        batch_shape = torch.broadcast_shapes(m.flat.shape[:-2], group.shape)
+        width = m.flat.shape[-1]
+        index = group[..., None, None].expand(*batch_shape, 1, width)
+        flat = m.flat.expand(*batch_shape, -1, width).gather(-2, index).squeeze(-2)
     m = structure.unpack(flat)
     if structure.has_means:
         return m
@@ -29,23 +38,27 @@ def of_group(structure: Structure, m: Matrices, group: int | Tensor) -> Matrices
 
 
 def intervened(structure: Structure, m: Matrices, name: str, value: Tensor) -> Matrices:
-    """The variable loses its incoming paths and its residual, and takes this value."""
+    """The matrices under the intervention do(`name` = `value`) (Pearl, 2009).
+
+    The variable loses its incoming paths and its residual, and its intercept becomes the value.
+    """
     layout = structure.layout
     if name in layout.structural:
-        own = torch.arange(structure.r, device=value.device) == layout.structural.index(name)
+        is_target = torch.arange(structure.r, device=value.device) == layout.structural.index(name)
         return structure.replaced(
             m,
-            factor_intercepts=torch.where(own, value.unsqueeze(-1), m.factor_intercepts),
-            paths=m.paths * ~own,
-            disturbance_cov=m.disturbance_cov * outer(~own),
+            factor_intercepts=torch.where(is_target, value.unsqueeze(-1), m.factor_intercepts),
+            paths=m.paths * ~is_target,
+            disturbance_cov=m.disturbance_cov * outer(~is_target),
         )
-    own = torch.arange(structure.p, device=value.device) == layout.names.index(name)
+    is_target = torch.arange(structure.p, device=value.device) == layout.names.index(name)
     return structure.replaced(
         m,
-        intercepts=torch.where(own, value.unsqueeze(-1), m.intercepts),
-        loadings=m.loadings * ~own.unsqueeze(-1),
-        uniqueness=m.uniqueness * ~own,
-        residual_covs=m.residual_covs * ~(own[structure.pair_rows] | own[structure.pair_columns]),
+        intercepts=torch.where(is_target, value.unsqueeze(-1), m.intercepts),
+        loadings=m.loadings * ~is_target.unsqueeze(-1),
+        uniqueness=m.uniqueness * ~is_target,
+        residual_covs=m.residual_covs
+        * ~(is_target[structure.pair_rows] | is_target[structure.pair_columns]),
     )
 
 
@@ -62,13 +75,14 @@ class Joint(NamedTuple):
 
     def factor_moments(self, mean: Tensor | None, cov: Tensor) -> tuple[Tensor, Tensor]:
         """The factors' mean and covariance, from those of the factors of `row_cov`."""
-        effects, r = self.factor_loadings, self.factor_loadings.shape[-1]
+        effects = self.factor_loadings
+        r = effects.shape[-1]
         shift = 0 if mean is None else shared_matvec(effects, mean[..., :r])
         return self.factor_mean + shift, effects @ cov[..., :r, :r] @ effects.mT
 
 
 def joint(structure: Structure, m: Matrices) -> Joint:
-    """From the matrices that `of_group` gives."""
+    """Build the joint distribution from one group's matrices, as `of_group` gives them."""
     cov = FactorCov(m.total_loadings, m.disturbance_cov, m.uniqueness)
     if structure.has_pairs:
         cov = _with_covarying_residuals(structure, cov, m.residual_covs)
@@ -79,23 +93,33 @@ def joint(structure: Structure, m: Matrices) -> Joint:
 
 
 def _with_covarying_residuals(structure: Structure, cov: FactorCov, values: Tensor) -> FactorCov:
-    """They become factors, each with one loading of 1."""
-    paired, places = structure.paired_variables, structure.pair_places
-    own = torch.arange(structure.p, device=paired.device).unsqueeze(-1) == paired
-    count, unique = len(paired), cov.diagonal
+    """Add residual covariances, one of `values` for each pair, to a factor covariance.
+
+    Each residual that covaries becomes a further factor, with a loading of 1 on its variable. Its
+    variance moves from the diagonal to that factor.
+    """
+    paired = structure.paired_variables
+    places = structure.pair_places
+    loads_on = torch.arange(structure.p, device=paired.device).unsqueeze(-1) == paired
+    count = len(paired)
+    uniqueness = cov.diagonal
     half = values.new_zeros(*values.shape[:-1], count * count).index_add(-1, places, values)
     half = half.unflatten(-1, (count, count))
-    block = half + half.mT + torch.diag_embed(unique.index_select(-1, paired))
-    return cov.with_factors(own.to(unique.dtype), block, unique * ~own.any(-1))
+    block = half + half.mT + torch.diag_embed(uniqueness.index_select(-1, paired))
+    return cov.with_factors(loads_on.to(uniqueness.dtype), block, uniqueness * ~loads_on.any(-1))
 
 
 def direct_effects(structure: Structure, m: Matrices) -> Tensor:
-    """(..., G, from, to), among the factors and then the observed variables."""
-    count, dummies = len(structure.table.factors), structure.dummy_factors
+    """All loadings and paths as one square matrix, (..., G, from, to).
+
+    Both axes list the factors and then the observed variables.
+    """
+    factor_count = len(structure.table.factors)
+    dummies = structure.dummy_factors
     # An observed variable's dummy factor stands for it, so their link of 1 is no effect.
     on_observed = m.loadings.mT.index_fill(-1, dummies, 0)
-    on_observed = on_observed.index_add(-1, dummies, m.paths[..., count:])
-    outgoing = torch.cat([m.paths[..., :count], on_observed], -1)
-    sources = torch.cat([torch.arange(count, device=dummies.device), count + dummies])
+    on_observed = on_observed.index_add(-1, dummies, m.paths[..., factor_count:])
+    outgoing = torch.cat([m.paths[..., :factor_count], on_observed], -1)
+    sources = torch.cat([torch.arange(factor_count, device=dummies.device), factor_count + dummies])
     side = outgoing.shape[-1]
     return outgoing.new_zeros(*outgoing.shape[:-2], side, side).index_add(-2, sources, outgoing)

@@ -1,4 +1,9 @@
-"""The normal distribution of a factor model, as a `torch.distributions.Distribution`."""
+"""The normal distribution of a factor model, as a `torch.distributions.Distribution`.
+
+Its covariance Σ is a `FactorCov`, so a density of p variables and r factors costs O(p·r²). A NaN in
+a row marks a missing value, which is marginalised out. Importing this file registers the KL
+divergences between `FactorNormal` and PyTorch's own normal distributions.
+"""
 
 import math
 from collections.abc import Sequence
@@ -30,12 +35,12 @@ _LOG_TWO_PI = math.log(2 * math.pi)
 
 
 class Conditioned(NamedTuple):
-    """A distribution with some cells of each row known."""
+    """What densities and posteriors need of some rows, given their observed values."""
 
-    residual: Tensor  # the rows less the mean, and 0 where they have a gap
-    seen: Tensor | None  # None if there are no gaps
-    inverse: Inverse
-    validity: Tensor  # 1, or NaN where the covariance is singular and that could not be raised
+    residual: Tensor  # the rows less the mean, and 0 where a value is missing
+    seen: Tensor | None  # True where a value is observed; None if none is missing
+    inverse: Inverse  # the inverse of Σ's observed block
+    validity: Tensor  # 1, or NaN where Σ has no inverse and no error was raised, as when tracing
 
 
 class FactorNormal(Distribution):
@@ -56,7 +61,10 @@ class FactorNormal(Distribution):
         names: Sequence[str] = (),
         batch_shape: Sequence[int] = (),
     ) -> None:
-        self.location, self.cov, self.dtype, self.names = location, cov, dtype, names
+        self.location = location
+        self.cov = cov
+        self.dtype = dtype
+        self.names = names
         batch = torch.broadcast_shapes(location.shape[:-1], cov.batch_shape, batch_shape)
         super().__init__(batch, location.shape[-1:], validate_args=False)
 
@@ -92,7 +100,8 @@ class FactorNormal(Distribution):
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         with full_precision(self.location.device):
             shape = (*sample_shape, *self.batch_shape)
-            like, width = self.location, sum(self.cov.loadings.shape[-2:])
+            like = self.location
+            width = sum(self.cov.loadings.shape[-2:])  # one draw for each variable and each factor
             noise = torch.randn((*shape, width), dtype=like.dtype, device=like.device)
             deviations = self.cov.from_noise(noise)
             if (
@@ -104,7 +113,7 @@ class FactorNormal(Distribution):
             return (self.location + deviations).to(self.dtype)
 
     def given(self, x: Tensor) -> Conditioned:
-        """For rows in which NaN marks a gap. Call it with autocast off."""
+        """Condition on rows `x`, (..., p), with NaN where missing. Call it with autocast off."""
         if x.ndim < 1 or x.shape[-1] != self.event_shape[0]:
             raise DataError(
                 f"x must have shape (..., {self.event_shape[0]}), not {tuple(x.shape)}."
@@ -118,7 +127,11 @@ class FactorNormal(Distribution):
         )
 
     def checked_inverse(self, seen: Tensor | None = None) -> tuple[Inverse, Tensor]:
-        """With its validity. Parameters that are not finite give NaN, and are no error."""
+        """The inverse of Σ's `seen` block, and a factor that is 1 if it exists and NaN if not.
+
+        A singular Σ raises `DataError` if its values can be read. Parameters that are not finite
+        give NaN, and raise nothing.
+        """
         inverse = inverse_of(self.cov, seen)
         if not is_opaque(self.location) and not inverse.is_regular.all():
             variances = self.cov.variances()
@@ -128,7 +141,7 @@ class FactorNormal(Distribution):
         return inverse, one.masked_fill(~inverse.is_regular, torch.nan)
 
     def _why_singular(self, is_singular: Tensor, variances: Tensor, seen: Tensor | None) -> str:
-        """It describes the first row or member of the batch that is singular."""
+        """The error message for a singular Σ, with the cause in its first singular element."""
         places = is_singular.nonzero().tolist()
         where = ""
         if is_singular.numel() > 1:
@@ -137,20 +150,20 @@ class FactorNormal(Distribution):
         message = (
             f"The implied covariance is singular or indefinite{where}, so there is no density."
         )
-        variances, unique, is_seen = (
+        variances, uniqueness, is_seen = (
             x.expand(*is_singular.shape, -1)[tuple(places[0])]
             for x in (variances, self.cov.diagonal, variances.isfinite() if seen is None else seen)
         )
-        exact = is_seen & (unique <= rounding_level(variances) * variances)
-        is_dense = self.cov.loadings.shape[-1] == len(self.names)  # Then none has an error.
+        has_no_error = is_seen & (uniqueness <= rounding_level(variances) * variances)
+        is_dense = self.cov.loadings.shape[-1] == len(self.names)  # A dense Σ has no uniquenesses.
         for flags, what in (
             (is_seen & (variances <= 0), "variance"),
-            (exact & (not is_dense), "error variance"),
+            (has_no_error & (not is_dense), "error variance"),
         ):
             if flags.any() and self.names:
                 message += f" {named(self.names, flags)} has no {what}; a NaN leaves a cell out."
                 break
-        if not is_dense and (exact & (variances > 0)).any():
+        if not is_dense and (has_no_error & (variances > 0)).any():
             message += (
                 " BW can shrink uniquenesses to 0 under misfit or with few rows. For a density, "
                 f"fit with {option('estimator', 'ml')}."
@@ -161,10 +174,12 @@ class FactorNormal(Distribution):
         """The log density of each row's cells that are not NaN."""
         with full_precision(self.location.device):
             residual, seen, inverse, validity = self.given(value)
-            cells = value.shape[-1] if seen is None else seen.sum(-1).to(residual.dtype)
-            found = -(inverse.quadratic(residual) + inverse.logdet + cells * _LOG_TWO_PI) / 2
-            found = (found * validity).to(torch.promote_types(self.dtype, value.dtype))
-        return found.expand(torch.broadcast_shapes(found.shape, self.batch_shape))
+            observed_count = value.shape[-1] if seen is None else seen.sum(-1).to(residual.dtype)
+            log_density = (
+                -(inverse.quadratic(residual) + inverse.logdet + observed_count * _LOG_TWO_PI) / 2
+            )
+            log_density = (log_density * validity).to(torch.promote_types(self.dtype, value.dtype))
+        return log_density.expand(torch.broadcast_shapes(log_density.shape, self.batch_shape))
 
     def entropy(self) -> Tensor:
         with full_precision(self.location.device):
@@ -174,7 +189,7 @@ class FactorNormal(Distribution):
 
 
 def _logdet(cov: FactorCov) -> Tensor:
-    """−∞ for a singular covariance."""
+    """The log determinant of a covariance, which is −∞ if it is singular."""
     inverse = inverse_of(cov)
     variances = cov.variances()
     is_singular = ~inverse.is_regular & ((variances >= 0) & variances.isfinite()).all(-1)
@@ -182,6 +197,7 @@ def _logdet(cov: FactorCov) -> Tensor:
 
 
 def _as_factor_normal(normal: Distribution) -> FactorNormal:
+    """Convert one of PyTorch's multivariate or independent normals to a `FactorNormal`."""
     if isinstance(normal, FactorNormal):
         return normal
     mean = normal.mean
@@ -200,6 +216,12 @@ def _as_factor_normal(normal: Distribution) -> FactorNormal:
 
 
 def _kl_divergence(first: Distribution, second: Distribution) -> Tensor:
+    """KL(p ‖ q) between the normal distributions p = `first` and q = `second`.
+
+    With means a and b, covariances P and Q, and k variables, it is half of
+
+        tr Q⁻¹P + (a − b)ᵀQ⁻¹(a − b) − k + log |Q| − log |P|
+    """
     if first.event_shape != second.event_shape:
         shapes = f"{tuple(first.event_shape)} and {tuple(second.event_shape)}"
         raise DataError(f"A KL divergence needs equal event shapes, not {shapes}.")
@@ -210,8 +232,8 @@ def _kl_divergence(first: Distribution, second: Distribution) -> Tensor:
         trace = trace + (inverse.diagonal() * p.cov.diagonal).sum(-1)
         distance = inverse.quadratic(p.location - q.location)
         twice = trace + distance - p.event_shape[0] + inverse.logdet - _logdet(p.cov)
-        found = (twice * validity / 2).to(torch.promote_types(p.dtype, q.dtype))
-    return found.expand(torch.broadcast_shapes(p.batch_shape, q.batch_shape))
+        divergence = (twice * validity / 2).to(torch.promote_types(p.dtype, q.dtype))
+    return divergence.expand(torch.broadcast_shapes(p.batch_shape, q.batch_shape))
 
 
 for _other in (FactorNormal, MultivariateNormal, LowRankMultivariateNormal, Independent):

@@ -1,4 +1,7 @@
-"""Normal draws with the model's moments."""
+"""Normal draws with a model's implied covariance matrix Σ and means μ.
+
+Shapes are for G groups, with n rows of p variables in each.
+"""
 
 import torch
 from torch import Tensor
@@ -11,7 +14,7 @@ _ROUNDING = 1e-7  # A negative eigenvalue within this share of the largest is ro
 
 
 def normal_draws(cov: Tensor, n: int, generator: torch.Generator | None) -> Tensor:
-    """n rows with mean 0 for each group's covariance matrix: (G, n, p) from (G, p, p)."""
+    """Draw n rows with mean 0 for each group's covariance matrix: (G, n, p) from (G, p, p)."""
     root, negative = psd_root(cov)
     if not root.is_meta and (negative < -_ROUNDING).any():
         raise OptionError("The implied covariance is indefinite, so nothing can be drawn from it.")

@@ -1,6 +1,13 @@
 """Regression and Bartlett factor scores, from whatever values each row has.
 
-The first is the posterior's mean, but a singular Σ is no error here.
+Let x be a row of p variables less its mean, Σ its covariance matrix, Λ the loadings and Φ the
+covariance of the r factors. Only a row's observed variables take part. About the factors' means,
+
+    regression scores (Thurstone, 1935)    ΦΛᵀΣ⁻¹x
+    Bartlett scores (Bartlett, 1937)       (ΛᵀΣ⁻¹Λ)⁻¹ΛᵀΣ⁻¹x
+
+Regression scores are the factors' posterior mean. Unlike the posterior, they allow a singular Σ, by
+using its pseudo-inverse.
 """
 
 import torch
@@ -23,39 +30,44 @@ _UNRECOVERED = 1e-6  # A factor that the weights recover less exactly has no Bar
 
 
 def _with_independent_factors(structure: Structure, m: Matrices) -> Matrices:
-    """Paths into the factors are cut. What observed variables pass on to each other is kept.
+    """The matrices with the model's own factors made independent, for Bartlett scores.
 
-    Any positive variances give the same Bartlett scores, and allow a uniqueness of zero.
+    Paths into those factors are cut. Paths into observed variables, which dummy factors stand for,
+    are kept. Any positive factor variances give the same scores, and unlike the usual formula in
+    the inverse uniquenesses, this one allows a uniqueness of zero.
     """
-    sizes = diagonal(m.factor_cov)
-    is_dummy = torch.arange(structure.r, device=sizes.device) >= len(structure.table.factors)
-    omega = m.disturbance_cov * outer(is_dummy) + (sizes.abs() * ~is_dummy).diag()
+    variances = diagonal(m.factor_cov)
+    is_dummy = torch.arange(structure.r, device=variances.device) >= len(structure.table.factors)
+    omega = m.disturbance_cov * outer(is_dummy) + (variances.abs() * ~is_dummy).diag()
     return structure.replaced(m, paths=m.paths * is_dummy, disturbance_cov=omega)
 
 
 def _inverse(cov: FactorCov, seen: Tensor | None) -> Inverse:
+    """The inverse of Σ's `seen` block, or its pseudo-inverse if it is or may be singular."""
     p, r = cov.loadings.shape[-2:]
     if not is_opaque(cov.diagonal if seen is None else seen):
-        found = inverse_of(cov, seen)
-        if found.is_regular.all():
-            return found
+        inverse = inverse_of(cov, seen)
+        if inverse.is_regular.all():
+            return inverse
     elif p > 2 * r:  # Otherwise the pseudo-inverse costs no more than O(pr²) either.
         return inverse_of(_with_least_uniqueness(cov), seen)
     return PseudoInverse(cov, seen)
 
 
 def _with_least_uniqueness(cov: FactorCov) -> FactorCov:
-    """A trace cannot ask whether Σ is singular, so it takes the pseudo-inverse as a limit.
+    """Raise each uniqueness near 0 to a small floor, so that Σ has an inverse.
 
-    A uniqueness of 0 becomes a share of its variance that is near the root of the precision. The
+    Traced code cannot branch on whether Σ is singular, so it takes the pseudo-inverse as a limit.
+    The floor is a share of the variable's variance, near the root of the machine precision. The
     scores then differ from the pseudo-inverse's by about that share.
     """
-    unique, variances = cov.diagonal.detach(), cov.variances().detach().abs()
-    least = torch.finfo(unique.dtype).eps ** 0.5 / 10 * variances.where(variances > 0, 1)
-    return cov._replace(diagonal=cov.diagonal + (least - unique) * (unique.abs() < least))
+    uniqueness, variances = cov.diagonal.detach(), cov.variances().detach().abs()
+    least = torch.finfo(uniqueness.dtype).eps ** 0.5 / 10 * variances.where(variances > 0, 1)
+    return cov._replace(diagonal=cov.diagonal + (least - uniqueness) * (uniqueness.abs() < least))
 
 
 def _bartlett(inverse: Inverse, loadings: Tensor, rows: Tensor) -> Tensor:
+    """Bartlett scores of centred rows, with NaN for a factor that the row does not determine."""
     information = inverse.congruence(loadings)
     cov = pseudo_inverse(information)
     unknown = (diagonal(cov @ information) - 1).abs() > _UNRECOVERED
@@ -63,20 +75,26 @@ def _bartlett(inverse: Inverse, loadings: Tensor, rows: Tensor) -> Tensor:
 
 
 def factor_scores(structure: Structure, m: Matrices, group: int, x: Tensor, method: str) -> Tensor:
-    """(n, factors) from one group's rows, which are centred if the model has no means."""
+    """The factor scores, (n, factors), of one group's rows `x`, (n, p), with NaN where missing.
+
+    `method` is "bartlett" or "regression". If the model has no means, `x` must already be centred.
+    A row without any observed value gets NaN.
+    """
     m = of_group(structure, m, group)
-    whole = joint(structure, m)
-    cov, count = whole.row_cov, len(structure.table.factors)
+    model = joint(structure, m)
+    cov = model.row_cov
+    factor_count = len(structure.table.factors)
     if method == "bartlett":
         cov = joint(structure, _with_independent_factors(structure, m)).row_cov
 
     def scores(rows: Tensor, seen: Tensor | None) -> Tensor:
-        inverse, rows = _inverse(cov, seen), rows - whole.row_mean
+        inverse = _inverse(cov, seen)
+        rows = rows - model.row_mean
         rows = rows if seen is None else torch.where(seen, rows, 0)
         if method == "bartlett":
-            return _bartlett(inverse, cov.loadings[:, :count], rows) + whole.factor_mean
-        found = whole.factor_moments(inverse.factor_mean(rows), cov.core)[0]
-        return found if seen is None else found.masked_fill(~seen.any(1, keepdim=True), torch.nan)
+            return _bartlett(inverse, cov.loadings[:, :factor_count], rows) + model.factor_mean
+        means = model.factor_moments(inverse.factor_mean(rows), cov.core)[0]
+        return means if seen is None else means.masked_fill(~seen.any(1, keepdim=True), torch.nan)
 
     if is_opaque(x):  # Nothing may depend on which values are missing.
         return scores(x, ~x.isnan())
