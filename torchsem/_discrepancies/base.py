@@ -1,4 +1,13 @@
-"""What solvers and inference ask of an estimator."""
+"""`Discrepancy`: the interface that solvers and inference use for every estimator.
+
+An estimator minimises a function F of the sample moments and the moments that the model implies
+(Browne, 1984). Shapes are for B data sets, each with G groups, n rows and p variables.
+
+W, the weight, is half the Hessian of F in the implied moments at a perfect fit, so that F is near
+rᵀWr for small residuals r. Δ is the Jacobian of the implied moments in the parameters, and Γ is n
+times the sampling covariance of the sample moments. A metric is a positive definite stand-in for
+half the Hessian, which a solver scales its steps by.
+"""
 
 import copy
 import enum
@@ -30,19 +39,26 @@ class Accuracy(enum.Enum):
 
 
 class Evaluation(NamedTuple):
+    """A discrepancy's value, gradient and metric at one set of implied moments."""
+
     value: Tensor  # (B, G); NaN where the implied moments are outside the domain
     gradient: Moments  # in the implied moments
     metric: Callable[[Accuracy], Weight]  # a positive weight near the curvature here
 
 
 class Sensitivity(NamedTuple):
-    """`weight` takes `influence` to each row's exact effect on the gradient."""
+    """Each row's exact effect on the gradient of F, for standard errors that allow for misfit.
+
+    That effect is `weight` applied to the row's value in `influence`, which has an entry for each
+    group.
+    """
 
     weight: Weight
     influence: tuple[Influence, ...] | None
     acts_on_moments: bool = True  # False if `influence` already holds gradients
-    groups_are_random: bool = False  # Their sizes count as drawn, as in lavaan's likelihoods.
-    # A change of units acts as it would on these moments; by default the sample's.
+    groups_are_random: bool = False  # Whether group sizes are random, as in lavaan's likelihoods.
+    # For standardised data: the moments to rescale when finding how the estimates respond to the
+    # estimated units. None stands for the sample's.
     rescaled: Moments | None = None
 
 
@@ -75,7 +91,7 @@ class Discrepancy:
     has_rough_metric: ClassVar[bool] = False
     # Whether the variables' units can cost precision, which a warning then reports.
     depends_on_units: ClassVar[bool] = True
-    # Of a variable's variance: the floor of its uniqueness, where `Objective.floors` sets one.
+    # The least uniqueness, as a share of its variable's variance, where `Objective.floors` applies.
     least_uniqueness: ClassVar[float] = 0.0
     # Whether it is the normal likelihood of the sample's moments, or that of its rows one by one.
     is_likelihood_of_moments: ClassVar[bool] = False
@@ -86,7 +102,7 @@ class Discrepancy:
     defines_indices: ClassVar[bool] = False
     weighs_by_influence: ClassVar[bool] = False  # Its loss takes its weights from the rows.
     is_thread_safe: ClassVar[bool] = True
-    can_be_debiased: ClassVar[bool] = False
+    can_be_debiased: ClassVar[bool] = False  # Whether it takes the option `debias`.
 
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
@@ -106,6 +122,7 @@ class Discrepancy:
     # Derivatives.
 
     def evaluate(self, implied: Moments) -> Evaluation:
+        """F with its gradient and metric at the implied moments. By default autograd is used."""
         with torch.inference_mode(False), torch.enable_grad():
             leaves = [x.clone().detach().requires_grad_() for x in implied.tensors()]
             value = self._loss_or_nan(Moments(*leaves))
@@ -120,7 +137,11 @@ class Discrepancy:
         return self.evaluate(structure.moments(m))
 
     def _loss_or_nan(self, implied: Moments) -> Tensor:
-        """A factorisation that fails raises for the whole batch, so then each goes alone."""
+        """`loss`, with NaN for each data set in which it raises `LinAlgError`.
+
+        A failed factorisation raises for the whole batch, so the data sets are then tried one by
+        one. The NaN is computed from `implied`, so that autograd can still run.
+        """
         sample = Moments(*(x.clone() for x in self.sample.moments.tensors()))
         try:
             return _checked_loss(self.loss(sample, implied), implied)
@@ -129,19 +150,19 @@ class Discrepancy:
                 return (
                     torch.stack([x.flatten(2).sum(2) for x in implied.tensors()]).sum(0) * torch.nan
                 )
-        members = torch.arange(len(sample.cov), device=sample.cov.device).split(1)
+        indices = torch.arange(len(sample.cov), device=sample.cov.device).split(1)
         return torch.cat(
-            [Discrepancy._loss_or_nan(self.select(k), implied.select(k)) for k in members]
+            [Discrepancy._loss_or_nan(self.select(k), implied.select(k)) for k in indices]
         )
 
     def _metric(self, implied: Moments) -> Weight:
         """The loss's own W; or ML's, if it has none, as with a sum of absolute values."""
-        own = self.weight(implied)
+        weight = self.weight(implied)
         try:
-            usable = bool((own.quadratic(self.sample.moments) > 0).all())
+            usable = bool((weight.quadratic(self.sample.moments) > 0).all())
         except RuntimeError:
             usable = False
-        return own if usable else normal_weight(implied)
+        return weight if usable else normal_weight(implied)
 
     @property
     def floor(self) -> Tensor:
@@ -149,7 +170,7 @@ class Discrepancy:
         return self.loss(self.sample.moments, self.sample.moments) @ self.sample.shares
 
     def weight(self, at: Moments) -> Weight:
-        """W, half the Hessian in the implied moments, where the model fits perfectly at these."""
+        """W, half the Hessian in the implied moments, if both sets of moments were `at`."""
         return AutodiffWeight(self.loss, at, at)
 
     def weight_of_model(
@@ -163,30 +184,35 @@ class Discrepancy:
         return AutodiffWeight(self.loss, self.sample.moments, implied)
 
     def sensitivity(self, implied: Moments) -> Sensitivity:
+        """Each row's exact effect on the gradient, through the mixed second derivative of F."""
         exact = AutodiffWeight(self.loss, self.sample.moments, implied, mixed=True)
         return Sensitivity(exact, self.sample.influence_by(SlopeRule.EXACT))
 
-    # The samples that it takes.
+    # The samples that an estimator takes.
 
     @classmethod
     def accepts(cls, sample: Sample) -> Tensor:
-        """Which of a batch's usable problems it can fit, (B,)."""
+        """Which of a batch's usable data sets this estimator can fit, (B,)."""
         return torch.ones_like(sample.is_singular)
 
     @classmethod
     def prepared(cls, sample: Sample) -> Sample:
-        """The sample after any repair. If it cannot be fitted, this raises why."""
+        """The sample after any repair that this estimator needs. Raises if it cannot be fitted."""
         return sample
 
-    # Its statistical theory.
+    # Statistical theory.
 
     @property
     def influence(self) -> tuple[Influence, ...] | None:
+        """Each group's influence function for the moments, in the form this estimator uses."""
         return self.sample.influence
 
     @property
     def is_efficient(self) -> bool:
-        """Whether nF is χ², and the inverse information the estimates' covariance, if normal."""
+        """Whether W is Γ⁻¹ for normal data.
+
+        nF is then asymptotically χ², and the inverse information is the estimates' covariance.
+        """
         return False
 
     @property
@@ -199,31 +225,36 @@ class Discrepancy:
         return bool(self.sample.fixed) and (self.is_likelihood or bool(self.sample.given))
 
     def log_likelihood(self, value: Tensor) -> Tensor | None:
-        """From the loss, (B,), if it gives one."""
+        """The log-likelihood, (B,), where F is `value`; None if F is not a likelihood."""
         return None
 
     def residual(self, implied: Moments) -> Moments:
-        """r, such that the gradient is near −2Wr."""
+        """The residual moments r, such that the gradient is near −2Wr."""
         return self.sample.moments.minus(implied)
 
     def goodness_of_fit(self, implied: Moments, counted: Moments) -> Tensor:
-        """Each group's GFI, (B, G), over the moments that `counted` marks with 1."""
-        weight, moments = self.weight(implied), self.sample.moments
+        """Each group's goodness-of-fit index, (B, G), over the moments `counted` marks with 1.
+
+        For the sample moments s and their residuals r, GFI = 1 − rᵀWr / sᵀWs.
+        """
+        weight = self.weight(implied)
+        moments = self.sample.moments
         unexplained, whole = (
-            weight.quadratic(Moments(*map(torch.mul, each.tensors(), counted.tensors())))
-            for each in (moments.minus(implied), moments)
+            weight.quadratic(Moments(*map(torch.mul, part.tensors(), counted.tensors())))
+            for part in (moments.minus(implied), moments)
         )
         return 1 - unexplained / whole
 
     def default_errors(self) -> str:
+        """The name of the default method for standard errors."""
         return "normal" if self.sample.influence is None else "sandwich"
 
     def error_notes(self, method: str | None) -> list[Note]:
-        """What these standard errors leave out."""
+        """Notes on what the standard errors of this `method` leave out."""
         return []
 
     def default_test(self, robust: bool) -> str:
-        """`robust` says that the standard errors are."""
+        """The name of the default test of fit, given whether the standard errors are `robust`."""
         return "residual"
 
     def normal_cov(self, at: Moments) -> Tensor:
@@ -231,7 +262,10 @@ class Discrepancy:
         return at.cov
 
     def select(self, members: Tensor) -> Self:
-        """Some of the problems. Every tensor that a subclass holds has B as its first dimension."""
+        """The discrepancy for the data sets that `members` picks, by mask or by index.
+
+        Every tensor that a subclass holds must have B as its first dimension.
+        """
         if len(self.sample.moments.cov) == 1:
             return self
         part = copy.copy(self)

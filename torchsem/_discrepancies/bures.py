@@ -1,11 +1,14 @@
-"""The squared Bures-Wasserstein distance as an estimator, with S factorised once.
+"""The squared Bures-Wasserstein (BW) distance d² as an estimator (Bhatia, Jain and Lim, 2019).
 
-With S = RRᵀ, RᵀΣR = Q diag(s²) Qᵀ and P = RQ diag(s)^(−1/2),
+S and m are the sample's covariance matrix and means, and Σ and μ are the model's. Shapes are for B
+data sets of G groups and p variables. S is factorised once, and each Σ then takes one
+eigendecomposition. With S = RRᵀ, RᵀΣR = Q diag(s²) Qᵀ and P = RQ diag(s)^(−1/2),
 
-    d² = tr S + tr Σ − 2 Σ s        ∂d²/∂Σ = I − PPᵀ
+    d² = tr S + tr Σ − 2 sum(s)        ∂d²/∂Σ = I − PPᵀ
 
 and half the Hessian in Σ is the spectral weight with basis P and kernel 1 / 2(sᵢ + sⱼ).
 Means add ‖m − μ‖², which makes it the squared 2-Wasserstein distance between Gaussians.
+In the code, `basis` is P and `roots` is s. W is that half Hessian where Σ = S.
 """
 
 from dataclasses import replace
@@ -35,18 +38,26 @@ from torchsem._moments.sample import Sample
 from torchsem._structure.derivatives.jacobian import Jacobian
 from torchsem._structure.structure import Matrices, Structure
 
-# With fewer, one product with the whole basis is faster than several thin ones.
-_FACTOR_FORM_MIN_VARIABLES, _FACTOR_FORM_VARIABLES_PER_FACTOR = 80, 8
-_FACTOR_FORM_MAX_CONDITION = 1e5  # Of Σ. Woodbury's identity loses about as many digits.
+# The factor form treats Σ as low rank plus diagonal. With fewer variables than these, one product
+# with the whole basis is faster than its several thin ones.
+_FACTOR_FORM_MIN_VARIABLES = 80
+_FACTOR_FORM_VARIABLES_PER_FACTOR = 8
+# Woodbury's identity magnifies rounding errors by about the condition number of Σ.
+_FACTOR_FORM_MAX_CONDITION = 1e5
 
 
 class BuresWasserstein(ZeroAtFit):
+    """The BW loss, F = d²(S, Σ) + ‖m − μ‖²."""
+
     name = "bw"
     can_be_debiased = True
 
     @classmethod
     def prepared(cls, sample: Sample) -> Sample:
-        """The distance needs S to be semidefinite, which polychoric correlations may not be."""
+        """Repair an indefinite S, as polychoric correlations can be. The distance needs that.
+
+        The correlations' negative eigenvalues are set to 0, and the variances are then restored.
+        """
         cov, mean = sample.moments
         if sample.is_complete or sample.has_row_likelihood or eigenvalues_exceed(cov, 0).all():
             return sample
@@ -61,7 +72,10 @@ class BuresWasserstein(ZeroAtFit):
         self.target = FixedTarget.of(cov if self._scale is None else cov * outer(self._scale))
 
     def _scales(self, sample: Moments) -> tuple[Tensor | None, Tensor | None]:
-        """What multiplies each variable, and each mean's squared difference."""
+        """The factor for each variable, and the weight of each mean's squared difference.
+
+        The first is None if the variables are not rescaled, and the second if there are no means.
+        """
         if levels := self.sample.level_scales:
             return levels.importance.sqrt(), levels.importance
         return None, None if sample.mean is None else self.sample.location_weights(sample.cov)
@@ -73,13 +87,14 @@ class BuresWasserstein(ZeroAtFit):
 
     @cached_property
     def principal_axes(self) -> tuple[Tensor, Tensor]:
-        """For one problem and group: the eigenvalues of S so scaled, largest first, and vectors."""
+        """The eigenvalues, largest first, and eigenvectors of the first group's scaled S."""
         values, vectors = torch.linalg.eigh(self._scaled(self.sample.moments.cov)[0, 0])
         return values.flip(-1).clamp(min=0), vectors.flip(-1)
 
     def _weight(
         self, basis: Tensor, roots: Tensor, tolerance: float = KERNEL_TOLERANCE
     ) -> BuresWeight:
+        """The weight with basis P and roots s, converted from the scaled variables' units."""
         if self._scale is not None:
             basis = basis * self._scale.unsqueeze(-1)
         return BuresWeight(basis, roots, self._mean_weight, tolerance)
@@ -91,7 +106,10 @@ class BuresWasserstein(ZeroAtFit):
         return self._evaluation(self.target.factorise(self._scaled(implied.cov)), implied.mean)
 
     def evaluate_model(self, structure: Structure, m: Matrices) -> Evaluation:
-        """A singular S has no triangular root to save work with, and Σ's own root does that."""
+        """`evaluate`, from the loadings and uniquenesses if S is large and singular.
+
+        A singular S has no triangular root to save work with, so a root of Σ is used instead.
+        """
         is_plain = structure.r and structure.is_direct and not structure.has_pairs
         if (
             self.target.padding is not None
@@ -102,14 +120,17 @@ class BuresWasserstein(ZeroAtFit):
             if (negative >= -structure.r * EPS).all() and (m.uniqueness >= 0).all():
                 scale = self.variable_scale
                 loadings = m.total_loadings @ root * scale.unsqueeze(-1)
-                found = self.target.factorise_factors(loadings, m.uniqueness.sqrt() * scale)
-                return self._evaluation(found, m.means if structure.has_means else None)
+                factorised = self.target.factorise_factors(loadings, m.uniqueness.sqrt() * scale)
+                return self._evaluation(factorised, m.means if structure.has_means else None)
         return super().evaluate_model(structure, m)
 
     def _evaluation(self, factorised: Factorised, mean: Tensor | None) -> Evaluation:
-        (value, basis, roots), in_mean, target = factorised, None, self.sample.moments.mean
-        if mean is not None and target is not None and self._mean_weight is not None:
-            difference = mean - target
+        """Add the means' term and the gradient to the distance that `factorised` holds."""
+        value, basis, roots = factorised
+        sample_mean = self.sample.moments.mean
+        in_mean = None
+        if mean is not None and sample_mean is not None and self._mean_weight is not None:
+            difference = mean - sample_mean
             in_mean = 2 * difference * self._mean_weight
             value = value + (difference * in_mean).sum(-1) / 2
         slope = Moments(self._scaled(gradient(basis)), in_mean)
@@ -135,24 +156,26 @@ class BuresWasserstein(ZeroAtFit):
     def weight_of_model(
         self, structure: Structure, m: Matrices, jacobian: Jacobian, at: Moments
     ) -> Weight:
-        plain, p = self.weight(at), structure.p
+        """W, in its faster factor form if Σ is large, well conditioned and has few factors."""
+        dense = self.weight(at)
+        p = structure.p
         is_wide = p >= max(
             _FACTOR_FORM_MIN_VARIABLES, _FACTOR_FORM_VARIABLES_PER_FACTOR * structure.r
         )
         if not is_wide or structure.has_pairs or structure.is_mapped:
-            return plain
+            return dense
         metric = torch.ones_like(m.uniqueness) if self._scale is None else self._scale**-2
-        least = (m.uniqueness / metric).amin(-1).clamp(max=0) + plain.roots.amin(-1) / 2
-        if not (plain.roots.amax(-1) < _FACTOR_FORM_MAX_CONDITION * least).all():
-            return plain
-        return FactorBuresWeight(plain, m, jacobian, metric)
+        least = (m.uniqueness / metric).amin(-1).clamp(max=0) + dense.roots.amin(-1) / 2
+        if not (dense.roots.amax(-1) < _FACTOR_FORM_MAX_CONDITION * least).all():
+            return dense
+        return FactorBuresWeight(dense, m, jacobian, metric)
 
     def curvature(self, implied: Moments) -> Weight:
         return self._weight(*self.target.factorise(self._scaled(implied.cov))[1:])
 
 
 class ScaledBuresWasserstein(BuresWasserstein):
-    """d²(D⁻¹SD⁻¹, D⁻¹ΣD⁻¹), with D each group's sample standard deviations."""
+    """The scale-free BW loss d²(D⁻¹SD⁻¹, D⁻¹ΣD⁻¹), with D each group's standard deviations."""
 
     name = "bw_scaled"
     depends_on_units = False

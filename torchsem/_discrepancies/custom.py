@@ -1,4 +1,7 @@
-"""A user's own discrepancy, differentiated by autograd."""
+"""An estimator from a user's function of the sample and implied covariance matrices.
+
+The function takes two (p, p) tensors and returns one number. Autograd differentiates it.
+"""
 
 from collections.abc import Callable
 
@@ -15,9 +18,10 @@ CustomLoss = Callable[[Tensor, Tensor], Tensor]
 
 
 class Custom(Discrepancy):
-    """A function of one pair of covariance matrices."""
+    """A discrepancy that calls the user's function once for each data set and group."""
 
-    depends_on_units = False  # It is not known, and the function need not have a W to tell by.
+    # This is unknown, and the check of units needs a Hessian that the function may not have.
+    depends_on_units = False
     is_thread_safe = False
 
     def __init__(self, sample: Sample, function: CustomLoss) -> None:
@@ -29,11 +33,14 @@ class Custom(Discrepancy):
         super().__init__(sample)
         self.function = function
 
-    def _one(self, sample: Tensor, implied: Tensor) -> Tensor:
+    def _checked_value(self, sample: Tensor, implied: Tensor) -> Tensor:
+        """Call the function on one pair of matrices, and check that it gives a usable scalar."""
         value = self.function(sample, implied)
         if not isinstance(value, Tensor) or value.numel() != 1:
-            found = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
-            raise OptionError(f"The estimator must return a tensor with one element, not {found}.")
+            returned = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
+            raise OptionError(
+                f"The estimator must return a tensor with one element, not {returned}."
+            )
         if implied.requires_grad and torch.is_grad_enabled() and not value.requires_grad:
             raise OptionError(
                 "The estimator's value has no gradient in the implied covariance. Write it with "
@@ -43,4 +50,6 @@ class Custom(Discrepancy):
 
     def loss(self, sample: Moments, implied: Moments) -> Tensor:
         pairs = zip(sample.cov.flatten(0, 1), implied.cov.flatten(0, 1), strict=True)
-        return torch.stack([self._one(*pair) for pair in pairs]).view(implied.cov.shape[:2])
+        return torch.stack([self._checked_value(*pair) for pair in pairs]).view(
+            implied.cov.shape[:2]
+        )

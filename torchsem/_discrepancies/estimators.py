@@ -1,4 +1,4 @@
-"""From the argument `estimator` (a name, a class or a function) to a discrepancy."""
+"""Turning the argument `estimator` (a name, a class or a function) into a `Discrepancy`."""
 
 from dataclasses import dataclass
 
@@ -42,7 +42,10 @@ _LAVAANS_NAMES = {
 
 
 def _name_and_class(given: type) -> tuple[str, type[Discrepancy]]:
-    """A user's class, checked. Without a `name` of its own it is called by the class's name."""
+    """Check a user's `Discrepancy` subclass, and return the estimator's name with the class.
+
+    The name is the class's own `name` attribute, and not an inherited one, or else its `__name__`.
+    """
     if not issubclass(given, Discrepancy):
         raise OptionError(f"estimator={given.__name__} must be a subclass of torchsem.Discrepancy.")
     if given.loss is Discrepancy.loss:
@@ -52,7 +55,7 @@ def _name_and_class(given: type) -> tuple[str, type[Discrepancy]]:
 
 @dataclass(frozen=True)
 class Estimator:
-    """A kind of discrepancy that is not yet bound to a sample."""
+    """A kind of discrepancy that is not yet bound to a sample. Calling it with one binds it."""
 
     name: str
     kind: type[Discrepancy]
@@ -60,7 +63,7 @@ class Estimator:
 
     @staticmethod
     def of(estimator: EstimatorArgument | str, by_rows: bool = False) -> "Estimator":
-        """From the argument `estimator`. With `by_rows`, ML is the likelihood of each row."""
+        """Check and resolve the argument `estimator`. `by_rows` asks for full-information ML."""
         if isinstance(estimator, str) and estimator in _LAVAANS_NAMES:
             options = map(option, ("estimator", "se", "test"), _LAVAANS_NAMES[estimator])
             raise OptionError(
@@ -84,8 +87,12 @@ class Estimator:
         return self.kind(sample) if self.function is None else Custom(sample, self.function)
 
     def prepared(self, sample: Sample, with_names: bool = True) -> Sample:
-        """One problem's sample as this estimator takes it, with notes on what is doubtful."""
-        found, cov = self.kind.prepared(sample), sample.moments.cov
+        """One data set's sample after any repair, with a note if it is singular or indefinite.
+
+        `with_names` makes the note name the linearly dependent columns, which can be slow to find.
+        """
+        prepared_sample = self.kind.prepared(sample)
+        cov = sample.moments.cov
         if sample.is_singular and (sample.is_complete or self.kind.least_uniqueness):
             cause = why_singular(sample, with_names)
             message = f"{cause[0].upper()}{cause[1:]}. Tests and standard errors may be unreliable."
@@ -96,19 +103,24 @@ class Estimator:
                     " The chi-square and the indices that need the inverse are NaN, and no "
                     f"uniqueness may fall below {share:g} of its variable's variance."
                 )
-            return found.with_notes(Note(message, "singular_data", DataWarning, **values))
+            return prepared_sample.with_notes(Note(message, "singular_data", DataWarning, **values))
         if sample.is_singular and not eigenvalues_exceed(cov, 0).all():
-            least = float(torch.linalg.eigvalsh(correlation(cov)).min())
-            done = "it was used as it is" if found is sample else "its negative part was removed"
+            smallest = float(torch.linalg.eigvalsh(correlation(cov)).min())
+            treatment = (
+                "it was used as it is"
+                if prepared_sample is sample
+                else "its negative part was removed"
+            )
             message = (
-                f"The polychoric matrix is indefinite (smallest eigenvalue {least:.3g}); {done}."
+                f"The polychoric matrix is indefinite (smallest eigenvalue {smallest:.3g}); "
+                f"{treatment}."
             )
             note = Note(
                 message,
                 "indefinite_data",
                 DataWarning,
-                smallest_eigenvalue=least,
-                repaired=found is not sample,
+                smallest_eigenvalue=smallest,
+                repaired=prepared_sample is not sample,
             )
-            return found.with_notes(note)
-        return found
+            return prepared_sample.with_notes(note)
+        return prepared_sample

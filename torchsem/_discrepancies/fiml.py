@@ -1,4 +1,10 @@
-"""The likelihood of rows with missing values, and a weight that is efficient for them."""
+"""Full-information maximum likelihood (FIML; Arbuckle, 1996), and the loss of its score test.
+
+FIML serves data whose likelihood needs the rows, as with missing values or two levels. Each group's
+first stage holds that likelihood. Σ and μ are the implied covariance matrix and means of p
+variables, and the saturated model is the one that leaves them free. A deviance is −2 log-likelihood
+per row or cluster, less its constant. Flat vectors are ordered as `Moments.flat`.
+"""
 
 from functools import cached_property, partial
 from typing import Any, Self
@@ -24,41 +30,56 @@ def _likelihoods(sample: Sample) -> list[RowLikelihood]:
     return [stage.likelihood for stage in sample.stages if stage.likelihood is not None]
 
 
-def _with_means(sample: Sample, at: Moments) -> Moments:
-    """Without a mean structure, the means are the best ones for Σ."""
-    if at.mean is not None:
-        return at
-    pairs = zip(_likelihoods(sample), at.cov.unbind(1), strict=True)
-    return at._replace(mean=torch.stack([own.best_mean(cov) for own, cov in pairs], 1))
+def _with_means(sample: Sample, moments: Moments) -> Moments:
+    """The moments with means. If the model has none, they are the ML means for its Σ."""
+    if moments.mean is not None:
+        return moments
+    pairs = zip(_likelihoods(sample), moments.cov.unbind(1), strict=True)
+    return moments._replace(
+        mean=torch.stack([of_group.best_mean(cov) for of_group, cov in pairs], 1)
+    )
 
 
-def _for_each(sample: Sample, at: Moments, method: str, *more: object) -> list[list[Any]]:
-    """A method of the likelihoods' `Derivatives`, for each group and then each member."""
-    at, members = _with_means(sample, at), range(len(at.cov))
+def _call_derivatives(
+    sample: Sample, moments: Moments, method: str, *arguments: object
+) -> list[list[Any]]:
+    """Call the `Derivatives` method of this name at the moments, giving [group][data set]."""
+    moments = _with_means(sample, moments)
+    data_sets = range(len(moments.cov))
     return [
-        [getattr(own.derivatives(k), method)(*at.select(k, group), *more) for k in members]
-        for group, own in enumerate(_likelihoods(sample))
+        [
+            getattr(of_group.derivatives(k), method)(*moments.select(k, group), *arguments)
+            for k in data_sets
+        ]
+        for group, of_group in enumerate(_likelihoods(sample))
     ]
 
 
-def _net_of_means(slopes: Tensor, information: Information, p: int) -> Tensor:
-    """(K, ·) derivatives in the covariances, when the means follow to their best values."""
-    size = slopes.shape[-1] - p
-    of_means = information(torch.nn.functional.pad(torch.eye(p).to(slopes), (size, 0)))
-    following = torch.linalg.solve(of_means[:, size:], of_means[:, :size])
-    return slopes[:, :size] - slopes[:, size:] @ following
+def _net_of_means(derivatives: Tensor, information: Information, p: int) -> Tensor:
+    """Profile the means out of K flat derivatives, which leaves (K, p(p + 1) / 2).
+
+    With c for the covariances, m for the means and I for the information, a derivative g becomes
+    g_c − g_m I_mm⁻¹ I_mc. That is its value when the means follow Σ to their best values.
+    """
+    cov_count = derivatives.shape[-1] - p
+    of_means = information(torch.nn.functional.pad(torch.eye(p).to(derivatives), (cov_count, 0)))
+    following = torch.linalg.solve(of_means[:, cov_count:], of_means[:, :cov_count])
+    return derivatives[:, :cov_count] - derivatives[:, cov_count:] @ following
 
 
 class InformationWeight(Weight):
-    """The information in Σ and μ, for each group and then each member.
+    """The information in Σ and μ as a weight. `by_group` is indexed [group][data set].
 
     Means that the model lacks stay as they are, or with `means_follow` take their best values.
     """
 
     def __init__(self, by_group: list[list[Information]], p: int, means_follow: bool) -> None:
-        self.by_group, self.p, self.means_follow = by_group, p, means_follow
+        self.by_group = by_group
+        self.p = p
+        self.means_follow = means_follow
 
     def _applied(self, information: Information, change: Tensor) -> Tensor:
+        """Multiply one data set's flat changes, with or without means, by its information."""
         p = self.p
         if change.shape[-1] > p * (p + 1) // 2:
             return information(change)
@@ -67,18 +88,22 @@ class InformationWeight(Weight):
 
     def apply(self, change: Tensor, groups: slice = ALL) -> Tensor:
         by_group = zip(self.by_group[groups], change.unbind(1), strict=True)
-        return torch.stack([torch.stack(list(map(self._applied, *each))) for each in by_group], 1)
+        return torch.stack([torch.stack(list(map(self._applied, *pair))) for pair in by_group], 1)
 
 
 class FullInformation(MaximumLikelihood):
-    """The likelihood ratio against the saturated model, each row with the values it has."""
+    """The FIML loss: the model's deviance less the saturated model's, from the observed values."""
 
     is_efficient = uses_observed_information = is_likelihood_of_rows = True
     is_likelihood_of_moments = False
 
-    def _deviance(self, at: Moments) -> Deviance:
-        at, likelihoods = _with_means(self.sample, at), _likelihoods(self.sample)
-        by_group = (own.deviance(*at.select(ALL, g).tensors()) for g, own in enumerate(likelihoods))
+    def _deviance(self, moments: Moments) -> Deviance:
+        moments = _with_means(self.sample, moments)
+        likelihoods = _likelihoods(self.sample)
+        by_group = (
+            of_group.deviance(*moments.select(ALL, g).tensors())
+            for g, of_group in enumerate(likelihoods)
+        )
         return Deviance(*(torch.stack(part, 1) for part in zip(*by_group, strict=True)))
 
     @property
@@ -89,17 +114,19 @@ class FullInformation(MaximumLikelihood):
         return self._deviance(self._saturated).value
 
     def _observed_counts(self) -> Tensor | int:
-        return torch.stack([own.observed_count for own in _likelihoods(self.sample)], 1)
+        return torch.stack([of_group.observed_count for of_group in _likelihoods(self.sample)], 1)
 
     def evaluate(self, implied: Moments) -> Evaluation:
         value, in_cov, in_mean = self._deviance(implied)
         gradient = Moments(in_cov, None if implied.mean is None else in_mean)
 
         def metric(accuracy: Accuracy) -> Weight:
-            """The likelihood's own, or that of complete rows with the same gradient."""
+            """The likelihood's rough information, or ML's metric for data with this gradient."""
             pairs = zip(_likelihoods(self.sample), implied.cov.unbind(1), strict=True)
-            if own := [x for each, cov in pairs if (x := each.rough_information(cov))]:
-                basis, of_means = (torch.stack(part, 1) for part in zip(*own, strict=True))
+            if by_group := [
+                rough for of_group, cov in pairs if (rough := of_group.rough_information(cov))
+            ]:
+                basis, of_means = (torch.stack(part, 1) for part in zip(*by_group, strict=True))
                 return SpectralWeight(basis, 0.5, of_means)
             scatter = implied.cov - implied.cov @ in_cov @ implied.cov
             return likelihood_metric(implied, scatter, accuracy)
@@ -109,7 +136,7 @@ class FullInformation(MaximumLikelihood):
     @cached_property
     def _saturated_information(self) -> Weight:
         expected = any(stage.is_on_boundary for stage in self.sample.stages)
-        by_group = _for_each(self.sample, self._saturated, "information", expected)
+        by_group = _call_derivatives(self.sample, self._saturated, "information", expected)
         return InformationWeight(by_group, len(self.sample.names), means_follow=True)
 
     def select(self, members: Tensor) -> Self:
@@ -119,55 +146,68 @@ class FullInformation(MaximumLikelihood):
         return part
 
     def weight(self, at: Moments) -> Weight:
-        # Only at the saturated moments is the observed information sure to be positive.
+        """The information at the saturated moments, whatever `at` is.
+
+        Only there is the observed information sure to be positive definite.
+        """
         return self._saturated_information
 
     def normal_cov(self, at: Moments) -> Tensor:
         return self.sample.moments.cov
 
     def curvature(self, implied: Moments) -> Weight:
-        by_group = _for_each(self.sample, implied, "information", False)
+        by_group = _call_derivatives(self.sample, implied, "information", False)
         return InformationWeight(by_group, len(self.sample.names), means_follow=True)
 
     def sensitivity(self, implied: Moments) -> Sensitivity:
-        sample, scores = self.sample, _for_each(self.sample, implied, "scores")
+        """Each row's score, which is itself the row's effect on the gradient."""
+        sample = self.sample
+        scores = _call_derivatives(self.sample, implied, "scores")
         if implied.mean is None:
             net = partial(_net_of_means, p=len(sample.names))
-            pairs = zip(scores, _for_each(sample, implied, "information", False), strict=True)
+            pairs = zip(
+                scores, _call_derivatives(sample, implied, "information", False), strict=True
+            )
             scores = [list(map(net, *pair)) for pair in pairs]
         by_group = zip(sample.stages, scores, strict=True)
-        rows = sample.as_sampled(HeldInfluence(stage.rows, torch.stack(x)) for stage, x in by_group)
+        rows = sample.as_sampled(
+            HeldInfluence(stage.rows, torch.stack(of_group)) for stage, of_group in by_group
+        )
         identity = DiagonalWeight(torch.ones_like(implied.flat()))
         return Sensitivity(identity, rows, acts_on_moments=False, groups_are_random=True)
 
     def goodness_of_fit(self, implied: Moments, counted: Moments) -> Tensor:
         if implied.mean is None:
             counted = counted._replace(mean=torch.zeros_like(counted.cov[0]))
-        by_group = _for_each(self.sample, implied, "goodness_of_fit", counted)
-        return torch.stack([torch.stack(each) for each in by_group], 1)
+        by_group = _call_derivatives(self.sample, implied, "goodness_of_fit", counted)
+        return torch.stack([torch.stack(of_group) for of_group in by_group], 1)
 
 
 class ScoreWeighted(MaximumLikelihood):
-    """δᵀWδ, with W the expected information of the rows' likelihood at `at`.
+    """The loss δᵀWδ, with W the expected information of the rows' likelihood at the moments `at`.
 
-    δ is from the moments that one scoring step from `at` gives. At the likelihood's maximum that
-    makes it Rao's score statistic. The saturated moments would do asymptotically, but with few
-    rows they make a test reject too often.
+    δ is the implied moments less those that one Fisher scoring step from `at` reaches. If `at` is
+    the model's ML fit, n times the loss is Rao's (1948) score statistic. Measuring δ from the
+    saturated moments would do asymptotically, but with few rows that test rejects too often.
     """
 
     is_likelihood_of_moments = False
 
     def __init__(self, sample: Sample, at: Moments) -> None:
-        found, p = _for_each(sample, at, "scoring_steps"), len(sample.names)
-        moves, influence = [], []
-        for group, (stage, by_member) in enumerate(zip(sample.stages, found, strict=True)):
-            steps = torch.stack([own for _, own in by_member])[..., : at.flat().shape[-1]]
+        scoring = _call_derivatives(sample, at, "scoring_steps")
+        p = len(sample.names)
+        mean_steps, influence = [], []
+        for group, (stage, by_data_set) in enumerate(zip(sample.stages, scoring, strict=True)):
+            steps = torch.stack([row_steps for _, row_steps in by_data_set])[
+                ..., : at.flat().shape[-1]
+            ]
             weights = sample.design and sample.design.groups[group].weights
-            moves.append(steps.mean(1) if weights is None else weights @ steps / len(weights))
-            influence.append(HeldInfluence(stage.rows, steps - moves[-1].unsqueeze(1)))
-        information = [[own for own, _ in by_member] for by_member in found]
-        self.sample, self._weight = sample, InformationWeight(information, p, False)
-        self._target = Moments.from_flat(at.flat() + torch.stack(moves, 1), p)
+            mean_steps.append(steps.mean(1) if weights is None else weights @ steps / len(weights))
+            influence.append(HeldInfluence(stage.rows, steps - mean_steps[-1].unsqueeze(1)))
+        information = [[product for product, _ in by_data_set] for by_data_set in scoring]
+        self.sample = sample
+        self._weight = InformationWeight(information, p, means_follow=False)
+        self._target = Moments.from_flat(at.flat() + torch.stack(mean_steps, 1), p)
         self._influence = sample.as_sampled(influence)
 
     @property
@@ -186,7 +226,7 @@ class ScoreWeighted(MaximumLikelihood):
 
 
 def likelihood(sample: Sample) -> MaximumLikelihood:
-    """The normal one, with divisor n: of the rows if they have gaps, and else of the moments."""
+    """The normal likelihood with divisor n: FIML if it needs the rows, and otherwise ML."""
     if sample.has_row_likelihood:
         return FullInformation(sample.with_ddof(0))
     return likelihood_of_moments(sample)

@@ -1,4 +1,7 @@
-"""Generalised least squares, by lavaan's definition."""
+"""Generalised least squares (GLS), by lavaan's definition (Browne, 1974).
+
+S and m are the sample's covariance matrix and means, and Σ and μ are the model's.
+"""
 
 from torch import Tensor
 
@@ -15,7 +18,8 @@ from torchsem._wording import option
 from torchsem.errors import DataError
 
 
-def _generalised(inverse: Tensor, difference: Moments) -> tuple[Tensor, Moments]:
+def _value_and_gradient(inverse: Tensor, difference: Moments) -> tuple[Tensor, Moments]:
+    """The GLS loss and its gradient in Σ and μ, from S⁻¹ and the differences Σ − S and μ − m."""
     weighted = inverse @ difference.cov @ inverse
     value = (weighted * difference.cov).sum((-2, -1)) / 2
     if difference.mean is None:
@@ -25,7 +29,7 @@ def _generalised(inverse: Tensor, difference: Moments) -> tuple[Tensor, Moments]
 
 
 class GeneralisedLeastSquares(NormalTheory):
-    """½ tr (S⁻¹(S − Σ))² + (m − μ)ᵀ S⁻¹ (m − μ)."""
+    """The GLS loss, F = ½ tr[(S⁻¹(S − Σ))²] + (m − μ)ᵀ S⁻¹ (m − μ)."""
 
     name = "gls"
     ddof = 1
@@ -49,11 +53,11 @@ class GeneralisedLeastSquares(NormalTheory):
         self._inverse = inverse_and_logdet(sample.moments.cov)[0]
 
     def evaluate(self, implied: Moments) -> Evaluation:
-        value, gradient = _generalised(self._inverse, implied.minus(self.sample.moments))
+        value, gradient = _value_and_gradient(self._inverse, implied.minus(self.sample.moments))
         return Evaluation(value, gradient, lambda _: self.weight(implied))
 
     def loss(self, sample: Moments, implied: Moments) -> Tensor:
-        return _generalised(inverse_and_logdet(sample.cov)[0], implied.minus(sample))[0]
+        return _value_and_gradient(inverse_and_logdet(sample.cov)[0], implied.minus(sample))[0]
 
     def weight(self, at: Moments) -> Weight:
         return normal_weight(self.sample.moments)

@@ -1,4 +1,9 @@
-"""BW with a share of it replaced by least squares under a fixed BW weight."""
+"""The loss behind `debias=True`: a mixture of the BW distance and its quadratic approximation.
+
+d² is the squared Bures-Wasserstein (BW) distance between the sample's moments and the model's.
+Sampling noise biases its minimiser, because it is not quadratic in the sample covariance. So a
+share f of it is replaced by least squares under a fixed BW weight W. B is the number of data sets.
+"""
 
 from typing import Self
 
@@ -10,17 +15,21 @@ from torchsem._moments.moments import Moments
 
 
 class Linearised(ZeroAtFit):
-    """f δᵀWδ + (1 − f) d², where δ is the implied moments less `cov` and the sample's means.
+    """The loss f δᵀWδ + (1 − f) d².
 
-    `share` is f, (B,), and `distance` gives d².
+    δ is the implied moments less `cov` and the sample's means. `share` is f, (B,), `weight` is W,
+    and `distance` gives d².
     """
 
     def __init__(
         self, distance: Discrepancy, weight: BuresWeight, cov: Tensor, share: Tensor
     ) -> None:
         super().__init__(distance.sample)
+        # W is held as its tensors, so that `Discrepancy.select` can index them.
         self._basis, self._roots, self._mean_weight = weight.basis, weight.roots, weight.mean_weight
-        self._cov, self._share, self.distance = cov, share, distance
+        self._cov = cov
+        self._share = share
+        self.distance = distance
 
     def select(self, members: Tensor) -> Self:
         part = super().select(members)
@@ -40,9 +49,9 @@ class Linearised(ZeroAtFit):
         if (self._share == 1).all():
             return linear
 
-        def mixed(own: Tensor, of_distance: Tensor) -> Tensor:
-            share = self._share.view(-1, *[1] * (own.ndim - 1))
-            return own.where(share == 1, of_distance.lerp(own, share))
+        def mixed(of_quadratic: Tensor, of_distance: Tensor) -> Tensor:
+            share = self._share.view(-1, *[1] * (of_quadratic.ndim - 1))
+            return of_quadratic.where(share == 1, of_distance.lerp(of_quadratic, share))
 
         value, gradient, _ = self.distance.evaluate(implied)
         gradient = Moments(*map(mixed, linear.gradient.tensors(), gradient.tensors()))

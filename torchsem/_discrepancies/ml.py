@@ -1,4 +1,10 @@
-"""Maximum likelihood for normal data."""
+"""Maximum likelihood (ML) for normal data (Jöreskog, 1969).
+
+S and m are the sample's covariance matrix and means, for p variables, and Σ and μ are the model's.
+W is half the Hessian of the loss at a perfect fit, and Γ is n times the sampling covariance of the
+moments. A deviance is −2 log-likelihood per row, less its constant. Shapes are for B data sets of G
+groups.
+"""
 
 import math
 from functools import partial
@@ -18,7 +24,11 @@ from torchsem._moments.sample import Sample
 
 
 def likelihood_metric(implied: Moments, scatter: Tensor, accuracy: Accuracy) -> SpectralWeight:
-    """For Newton's steps, Σ⁻¹SΣ⁻¹ in place of Σ⁻¹ gives the curvature to first order in S − Σ."""
+    """An approximation to half the Hessian of the ML loss, with `scatter` as S.
+
+    It is usually the expected information. For Newton's steps, Σ⁻¹SΣ⁻¹ takes the place of Σ⁻¹,
+    which gives the curvature to first order in S − Σ.
+    """
     if accuracy is not Accuracy.NEWTON:
         return normal_weight(implied)
     inverse = Cholesky.of(implied.cov).inverse()
@@ -27,7 +37,7 @@ def likelihood_metric(implied: Moments, scatter: Tensor, accuracy: Accuracy) -> 
 
 
 class MaximumLikelihood(NormalTheory):
-    """log |Σ| − log |S| + tr SΣ⁻¹ − p + (m − μ)ᵀ Σ⁻¹ (m − μ).
+    """The ML loss, F = log |Σ| − log |S| + tr SΣ⁻¹ − p + (m − μ)ᵀ Σ⁻¹ (m − μ).
 
     A singular S has no log |S|. The sum of the log variances stands in for it, so the loss is
     finite, may be negative, and gives no χ².
@@ -46,6 +56,7 @@ class MaximumLikelihood(NormalTheory):
         ).where(~sample.is_singular[:, None], independent)
 
     def _saturated_deviance(self) -> Tensor:
+        """The deviance where Σ = S and μ = m, (B, G), which is log |S| + p."""
         cov = self.sample.moments.cov
         return Cholesky.of(cov).logdet + cov.shape[-1]
 
@@ -54,7 +65,7 @@ class MaximumLikelihood(NormalTheory):
         return super().floor.where(~self.sample.is_singular, torch.nan)
 
     def _observed_counts(self) -> Tensor | int:
-        """Of values in a row, for each member and group."""
+        """The mean number of observed values in a row, for each data set and group."""
         return len(self.sample.names)
 
     @property
@@ -62,7 +73,7 @@ class MaximumLikelihood(NormalTheory):
         return self.sample.influence_given_predictors
 
     def _predictors_deviance(self) -> Tensor:
-        """Fixed predictors are not modelled, so their own likelihood is left out."""
+        """The fixed predictors' own −2 log-likelihood per row, (B, G), which is not modelled."""
         is_fixed = self.sample.mask(self.sample.fixed)
         return torch.stack([stage.predictors_deviance(is_fixed) for stage in self.sample.stages], 1)
 
@@ -73,7 +84,8 @@ class MaximumLikelihood(NormalTheory):
 
     def evaluate(self, implied: Moments) -> Evaluation:
         inverse, logdet = inverse_and_logdet(implied.cov)
-        scatter, difference = self.sample.moments.cov, self.sample.moments.minus(implied).mean
+        scatter = self.sample.moments.cov
+        difference = self.sample.moments.minus(implied).mean
         about_model = scatter if difference is None else scatter + outer(difference)
         product = inverse @ about_model
         # With a singular S, Σ is nearly so, and two inverses would lose the gradient's digits.
@@ -106,7 +118,7 @@ class MaximumLikelihood(NormalTheory):
         return super().sensitivity(implied)._replace(groups_are_random=True)
 
     def residual(self, implied: Moments) -> Moments:
-        """r, such that the gradient is −2Wr. It takes S about the implied means."""
+        """The residuals r, such that the gradient is −2Wr. S is taken about the implied means."""
         cov, mean = self.sample.moments.minus(implied)
         return Moments(cov if mean is None else cov + outer(mean), mean)
 
@@ -118,12 +130,13 @@ class QuasiLikelihood(MaximumLikelihood):
     """
 
     def _location_weight(self) -> Tensor:
-        """Of the means' and thresholds' residuals, (B, G, m, m)."""
+        """The diagonal weight matrix of the residuals of the means, thresholds and slopes."""
         return torch.diag_embed(self.sample.location_deviations() ** -2)
 
     def evaluate(self, implied: Moments) -> Evaluation:
         value, gradient, _ = super().evaluate(Moments(implied.cov))
-        difference, weight = implied.minus(self.sample.moments).mean, self._location_weight()
+        difference = implied.minus(self.sample.moments).mean
+        weight = self._location_weight()
         assert difference is not None
         in_mean = 2 * matvec(weight, difference)
         value = value + (difference * in_mean).sum(-1) / 2
@@ -138,10 +151,13 @@ class QuasiLikelihood(MaximumLikelihood):
         return SpectralWeight(whitener(at.cov), 0.5, self._location_weight())
 
     def residual(self, implied: Moments) -> Moments:
-        """Repairing polychorics removes noise that Γ still counts, so this is from before that."""
+        """The residuals from the polychoric correlations as they were before any repair.
+
+        Repairing an indefinite matrix removes noise that Γ still counts.
+        """
         return self.sample.moments._replace(cov=self.sample.unrepaired_cov).minus(implied)
 
 
 def likelihood_of_moments(sample: Sample) -> MaximumLikelihood:
-    """With divisor n. It can weigh any moments, whatever gave them."""
+    """The ML loss of a sample's moments, with divisor n, whatever kind of data gave them."""
     return (MaximumLikelihood if sample.has_likelihood else QuasiLikelihood)(sample.with_ddof(0))

@@ -1,9 +1,15 @@
-"""What ML and GLS share: a W that is Γ⁻¹ for complete normal data."""
+"""What maximum likelihood (ML) and generalised least squares (GLS) share.
+
+Both weigh the residual moments by the inverse of their sampling covariance for complete normal
+data. For such data they are efficient, and need no robust standard errors or scaled test.
+"""
 
 from torchsem._discrepancies.base import ZeroAtFit
 
 
 class NormalTheory(ZeroAtFit):
+    """The base class of ML and GLS, which chooses their default standard errors and test."""
+
     depends_on_units = False
     defines_indices = True
 

@@ -1,4 +1,8 @@
-"""Unweighted least squares, by lavaan's definition."""
+"""Unweighted least squares (ULS), by lavaan's definition.
+
+The loss is rᵀWr, where r holds the distinct sample moments less the implied ones. W is diagonal,
+with weights of 1. DWLS is a subclass that changes them.
+"""
 
 import torch
 from torch import Tensor
@@ -24,13 +28,20 @@ class UnweightedLeastSquares(ZeroAtFit):
         self._weights = self._diagonal()
 
     def _diagonal(self) -> Tensor:
-        """An ordered item's variance is 1 by definition, and is not a moment to fit."""
+        """The weight of each distinct moment, in the order of `Moments.flat`.
+
+        It is 1, except for an ordered item's variance. That is 1 by definition, so it gets weight
+        0.
+        """
         cov, mean = self.sample.moments
         ones = None if mean is None else torch.ones_like(mean)
         return Moments((~self.sample.is_ordered.diag()).to(cov).expand_as(cov), ones).flat()
 
     def _metric(self, implied: Moments) -> Weight:
-        """W with half its weight on the variances, which needs no dense Jacobian."""
+        """The solver's stand-in for W, which halves the variances' weight.
+
+        In that form it needs no dense Jacobian.
+        """
         means = None if implied.mean is None else torch.ones_like(implied.mean)
         return SpectralWeight(eye_like(implied.cov).expand_as(implied.cov), 0.5, means)
 
