@@ -44,7 +44,7 @@ class Note:
     def __init__(
         self,
         message: str,
-        code: str | None = None,
+        code: str,
         category: type[SEMWarning] | None = None,
         /,
         **values: Any,
@@ -102,9 +102,7 @@ def recorded_warnings(is_quiet: bool = False) -> Iterator[list[Note]]:
         announce(() if is_quiet else held)
 
 
-def warn(
-    message: str, category: type[SEMWarning], code: str | None = None, /, **values: Any
-) -> None:
+def warn(message: str, category: type[SEMWarning], code: str, /, **values: Any) -> None:
     """Warn, pointing at the first caller outside this package.
 
     If warnings are being collected for a result, this becomes a `Note` with the code and values.
