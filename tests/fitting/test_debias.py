@@ -18,6 +18,7 @@ from torch.utils.data import DataLoader
 
 from torchsem import OptionError, SEMModule
 from torchsem._structure.derivatives.curvature import mean_second_order_change
+from torchsem._structure.reported.ranges import reported_ranges
 from torchsem.studies import run_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchsem.BoundaryWarning")
@@ -229,3 +230,9 @@ def test_it_removes_the_bias_of_binary_items_loadings():
         means[name] = table[table.op == "=~"].est.mean()
     assert means["bw"] > means["debiased"] + 0.015
     close(means["debiased"], 0.7, 0.012), close(means["debiased"], means["dwls"], 0.012)
+
+
+@pytest.mark.parametrize("covariances", ["y ~~ x; y ~~ z", "y ~~ z; y ~~ x"])
+def test_a_path_may_exceed_one_if_its_residual_covaries_with_the_predictor(covariances):
+    structure = SEMModule(f"y ~ x; {covariances}")._maps.structure
+    assert reported_ranges(structure, "all", False).high[structure.table.position("y ~ x")].isinf()

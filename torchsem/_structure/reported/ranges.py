@@ -49,7 +49,8 @@ def reported_ranges(structure: Structure, scale: str, z_scores: bool) -> Ranges:
     covaries = np.zeros_like(parents)
     # A residual that may covary with its own predictor lets a standardised path exceed 1.
     for variable, partner in ((a, b), (b, a)):
-        covaries[g[linked], variable[linked]] |= np.isin(partner[linked], b[is_path])
+        with_predictor = linked & np.isin(partner, b[is_path])
+        covaries[g[with_predictor], variable[with_predictor]] = 1
     is_scaled = np.full(parents.shape, {"raw": False, "latent": is_factor, "all": True}[scale])
     rows = layout.variance_row
     # An upper limit for each variable's (residual) variance on this scale, (groups, variables).
