@@ -69,3 +69,12 @@ def test_labels_that_print_alike_get_a_warning(lookalike, holzinger):
     labels = [lookalike, *(f"school {k // 5}" for k in range(1, 301))]
     with pytest.warns(DataWarning, match="count as two clusters"):
         SEMModule(TEXT).fit(holzinger.assign(school=labels), cluster="school")
+
+
+def test_numbers_in_new_rows_mean_the_labels_that_spell_them(holzinger):
+    numbers = holzinger[["x1", "x2", "x3"]].apply(lambda x: pd.qcut(x, 4, labels=False) + 1)
+    spelled = numbers.astype(str).astype(pd.CategoricalDtype(list("1234"), ordered=True))
+    model = SEMModule("f =~ x1 + x2 + x3", ordered=True)
+    model.fit(spelled)
+    chosen = (numbers < 4).all(axis=1)  # Such rows would pass for positions too.
+    pd.testing.assert_frame_equal(model.scores(numbers[chosen]), model.scores(spelled[chosen]))

@@ -87,13 +87,24 @@ def as_fitted(
     )
 
 
+def _as_numbers(labels: Sequence[Label]) -> list[Label] | None:
+    """The numbers that labels such as "1" and "2" spell, or None if any is a word."""
+    try:
+        return [float(label) for label in labels]
+    except ValueError:
+        return None
+
+
 def _by_label(column: Any, name: str, labels: Sequence[Label]) -> Any:
     """Each value's position among the fit's `labels`, as a float, or NaN if it is missing."""
     position_of = {label: k for k, label in enumerate(labels)}
     present = [_label(value) for value in column.dropna().unique()]
     are_numbers = all(isinstance(value, float) for value in present)
     if are_numbers and all(isinstance(label, str) for label in labels):
-        return column.astype(float)  # They are positions already.
+        numbers = _as_numbers(labels)
+        if numbers is None:
+            return column.astype(float)  # They are positions already.
+        position_of = {number: k for k, number in enumerate(numbers)}
     if unknown := [label for label in present if label not in position_of]:
         raise DataError(
             f"The ordered item {name!r} has the value {unknown[0]!r}, which was not among its "
