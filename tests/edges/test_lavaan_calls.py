@@ -116,3 +116,17 @@ def test_bollen_stine_follows_the_chi_square_for_normal_data():
     found, plain = result.test(), result.test("chisq")
     assert (found.method, found.statistic) == ("bollen_stine", pytest.approx(plain.statistic))
     assert found.pvalue == pytest.approx(plain.pvalue, abs=0.05)
+
+
+def test_group_label_orders_a_dict_of_matrices_by_its_keys(holzinger):
+    parts = {name: rows[["x1", "x2", "x3"]] for name, rows in holzinger.groupby("school")}
+    moments = {
+        "sample_cov": {name: rows.cov() for name, rows in parts.items()},
+        "sample_nobs": [len(rows) for rows in parts.values()],
+    }
+    tables = [
+        lavaan.sem("f =~ x1 + x2 + x3", **moments, group_label=order).estimates()
+        for order in (list(parts), list(parts)[::-1])
+    ]
+    first, second = (table[table.group_label == "Pasteur"][["est", "se"]] for table in tables)
+    assert first.to_numpy() == pytest.approx(second.to_numpy(), abs=1e-5)

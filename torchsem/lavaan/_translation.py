@@ -3,7 +3,7 @@
 `options` are lavaan's arguments throughout, with `_` for `.` in their names.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -241,6 +241,16 @@ def z_scores(call: Call) -> tuple[Any, tuple[Tensor, Tensor]]:
     return frame, (in_order(by_group.mean(), 0.0), in_order(by_group.std(), 1.0))
 
 
+def _in_order(by_group: Any, keys: list[Any], order: Any) -> Any:
+    """The groups' values as a list in `order`, from a dict, or from a list ordered as `keys`."""
+    if isinstance(by_group, Mapping):
+        return [by_group[key] for key in order]
+    if list(order) == keys or not isinstance(by_group, Sized) or len(by_group) != len(keys):
+        return by_group
+    by_place: Any = getattr(by_group, "iloc", by_group)
+    return [by_place[keys.index(key)] for key in order]
+
+
 def _moments(
     spec: ModelSpec, options: Mapping[str, Any], estimator: str
 ) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -253,10 +263,10 @@ def _moments(
         raise DataError("sample_cov= needs sample_nobs=.")
     labels = options.get("group_label", list(cov) if isinstance(cov, Mapping) else None)
     if isinstance(cov, Mapping):
-        cov, mean, n = (
-            [given[k] for k in cov] if isinstance(given, Mapping) else given
-            for given in (cov, mean, n)
-        )
+        # Labels that name the dict's own keys choose their order. Other labels rename them.
+        keys = list(cov)
+        order = labels if set(labels) == set(keys) else keys
+        cov, mean, n = (_in_order(given, keys, order) for given in (cov, mean, n))
     observed = spec.observed if variable_names(cov) or variable_names(mean) else None
     matrices, mean = read_moments(cov, mean, spec.observed, torch.device("cpu"))
     if matrices.ndim == 3 and labels is None:
