@@ -21,6 +21,7 @@ from torchsem._state.stored import by_matrix
 from torchsem._structure.bounds.admissibility import BOUNDARY, margin_names, margins
 from torchsem._structure.start.values import neutral_values
 from torchsem._structure.structure import Matrices
+from torchsem._wording import option
 from torchsem.errors import OptionError, SpecError
 
 _CPU = torch.device("cpu")
@@ -34,7 +35,9 @@ def check_variances_are_not_negative(table: ParameterTable) -> None:
     for position, row in enumerate(table.listed_rows, first_listed):
         if row.is_variance and min(row.value, row.start or 0) < 0:
             name = table.name(position)
-            raise SpecError(f"The variance '{name}' is set below zero, which needs bounds=False.")
+            raise SpecError(
+                f"The variance '{name}' is set below zero, which needs {option('bounds', False)}."
+            )
 
 
 class ParameterStore:

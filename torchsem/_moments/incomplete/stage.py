@@ -62,7 +62,7 @@ class Incomplete(FirstStage):
             raise DataError(
                 "The covariance matrix cannot be estimated from these incomplete rows: there are "
                 f"too few rows, or columns are linearly dependent ({listing(involved or names)}). "
-                "Use fewer variables, or impute the gaps and pool the fits."
+                "Use fewer variables, or impute the missing values and pool the fits."
             )
         cov[~is_usable] = torch.nan
         self.flags = {"em_not_converged": ~converged}
