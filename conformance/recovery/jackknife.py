@@ -12,13 +12,14 @@ import numpy as np
 import pandas as pd
 import torch
 
-from conformance.jackknife import COPIES, TOLERANCE
+from conformance.jackknife import COPIES, MORE_COPIES, TOLERANCE
 from conformance.recovery.checks import is_meaningful, model_text, options
 from conformance.recovery.populations import CLUSTER_SIZE, PAIRS, Population, draw
 from torchsem import SEMModule, SEMResult, SEMWarning
 
 CHECKED = ("weights", "two levels", "interaction")
-CLUSTERS = 40  # In each group.
+# In each group. Two levels need more, or a variance at level 2 ends on its bound.
+CLUSTERS, CLUSTERS_FOR_TWO_LEVELS = 40, 150
 _SOLVER_TOLERANCE = 1e-9
 _CONSTANT = 1e-6  # A smaller standard error is the refits' own error, for a constant.
 
@@ -36,13 +37,15 @@ def _is_interior(result: SEMResult) -> bool:
     return result.is_regular and not any(x in result.status for x in ("boundary", "improper"))
 
 
-def largest_error(population: Population, estimator: str, clusters: int = CLUSTERS) -> float | None:
+def largest_error(
+    population: Population, estimator: str, clusters: int = CLUSTERS, copies: int = COPIES
+) -> float | None:
     """Of a `huber_white` error, as a share of the jackknife's. None if a fit is not interior."""
     rows, (build, fit) = _misfitted_rows(population, clusters), options(population, estimator)
     model = SEMModule(model_text(population), dtype=torch.float64, **build)
     fit |= {"cluster": "cluster", "tolerance": _SOLVER_TOLERANCE}
     span = rows.cluster.max() + 1
-    repeated = pd.concat([rows.assign(cluster=rows.cluster + k * span) for k in range(COPIES)])
+    repeated = pd.concat([rows.assign(cluster=rows.cluster + k * span) for k in range(copies)])
     result = model.fit(repeated, se="huber_white", **fit)
     if not _is_interior(result):
         return None
@@ -60,7 +63,7 @@ def largest_error(population: Population, estimator: str, clusters: int = CLUSTE
     strata = np.zeros(len(groups)) if estimator == "ml" else np.array(groups)
     by_unit = pd.DataFrame(slopes)
     by_unit -= by_unit.groupby(strata).transform("mean")
-    expected = np.sqrt(COPIES * np.square(by_unit.to_numpy()).sum(0))
+    expected = np.sqrt(copies * np.square(by_unit.to_numpy()).sum(0))
     if not np.isfinite(expected).all():
         return None
     varies = expected > _CONSTANT
@@ -79,7 +82,10 @@ def main(arguments: list[str] | None = None) -> int:
             continue
         # With a design, DWLS takes its weights as known, and says so.
         for estimator in ("bw",) if population.has("ordered items") else ("bw", "ml"):
-            error = largest_error(population, estimator)
+            clusters = CLUSTERS_FOR_TWO_LEVELS if population.has("two levels") else CLUSTERS
+            error = largest_error(population, estimator, clusters)
+            if error is not None and error >= TOLERANCE:  # It may be the differences' own error.
+                error = largest_error(population, estimator, clusters, MORE_COPIES)
             verdict = "a fit is on a bound" if error is None else f"{error:.2%}"
             print(f"{' with '.join(pair)}, {estimator}: {verdict}", flush=True)
             errors += [] if error is None else [error]
