@@ -17,7 +17,8 @@ from torchsem._torch_state import is_opaque, outside_transforms
 EPS = torch.finfo(torch.float64).eps
 # An eigenvalue of a correlation matrix below this counts as an exact linear dependence.
 SINGULAR = 1e-11
-# The most matrices to pass to one `eigh`. cuSOLVER is reported to refuse about twice as many.
+# The most matrices that `pseudo_inverse` takes at once. cuSOLVER's `eigh` is reported to refuse
+# about twice as many.
 _MOST_AT_ONCE = 2**14
 
 
@@ -129,7 +130,7 @@ def pseudo_inverse(matrix: Tensor, least: float = SINGULAR) -> Tensor:
     variances = diagonal(matrix).detach()
     scale = outer(torch.where(variances > 0, variances, 1).rsqrt())
     scaled = (matrix * scale).nan_to_num()
-    # The tolerances are tensors because torch would make them float64, which some devices lack.
+    # If the tolerances were Python floats, torch would make them float64, which some devices lack.
     rtol = scaled.new_full((), max(least, scaled.shape[-1] * torch.finfo(scaled.dtype).eps))
     return torch.linalg.pinv(scaled, atol=scaled.new_zeros(()), rtol=rtol, hermitian=True) * scale
 
@@ -192,6 +193,6 @@ def pseudorandom(size: int, count: int, device: torch.device) -> Tensor:
 
     No random generator is used. The result is cached, so do not change it in place.
     """
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), outside_transforms():  # As in `_triangle`.
         index = torch.arange(1, size * count + 1, dtype=torch.float64, device=device)
         return index.square().sin().view(size, count)

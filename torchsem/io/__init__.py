@@ -128,7 +128,7 @@ def read_cov(
     if kind != "text":
         raise DataError(f"A covariance matrix comes in a text or Excel file, not from {kind}.")
     _warn_inapplicable(kind, sheet=sheet)
-    lines = read_text(path, encoding).splitlines(True)
+    lines = read_text(path, encoding, is_data=True).splitlines(True)
     readings = {
         candidate: list(filled_records(lines, candidate))
         for candidate in delimiter

@@ -17,8 +17,9 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# Legacy encodings in the order in which they are tried. The last, latin-1, decodes any bytes.
+# Legacy encodings in the order in which they are tried.
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257")
+# These are tried next. The last, latin-1, decodes any bytes.
 _OTHER_PAGES = ("cp932", "gb18030", "cp949", "cp950", "mac_roman", "cp850", "latin-1")
 
 
@@ -29,14 +30,17 @@ def _decoded_or_none(content: bytes, encoding: str, is_whole: bool) -> str | Non
         return None
 
 
-def encoding_of(content: bytes, given: str | None, names: Sequence[str], is_whole: bool) -> str:
+def encoding_of(
+    content: bytes, given: str | None, names: Sequence[str], is_whole: bool, is_data: bool = True
+) -> str:
     """The encoding of a file's `content`. Raises `DataError` if it is not text.
 
     That is the `given` one, or else the one shown by a byte order mark or by UTF-16's many zero
     bytes, or else UTF-8. If the content is not UTF-8, it is the first legacy code page whose text
     contains all the non-ASCII `names`, which the file is expected to hold. A code page that no such
     name confirms gives a warning. `is_whole` is false if `content` is only the file's start, and so
-    may end in the middle of a character.
+    may end in the middle of a character. With `is_data`, the error also names the other formats
+    that data may come in.
     """
     marked = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
     start = content[:4000]
@@ -50,7 +54,8 @@ def encoding_of(content: bytes, given: str | None, names: Sequence[str], is_whol
     if text is None and (given or marked):
         raise DataError(f"The file is not valid {encoding} text.")
     if "\x00" in (content.decode("latin-1") if text is None else text).rstrip("\x00"):
-        raise DataError("The file is not text, Excel, SPSS or Stata data.")
+        other_formats = ", Excel, SPSS or Stata data" if is_data else ""
+        raise DataError(f"The file is not text{other_formats}.")
     if text is not None:
         return encoding
     wanted = [name for name in names if not name.isascii()]
@@ -77,12 +82,15 @@ def encoding_of(content: bytes, given: str | None, names: Sequence[str], is_whol
 
 
 def read_text(
-    path: str | os.PathLike[str], encoding: str | None = None, most_bytes: int | None = None
+    path: str | os.PathLike[str],
+    encoding: str | None = None,
+    most_bytes: int | None = None,
+    is_data: bool = False,
 ) -> str:
     """A whole file's text, without byte order mark or padding at the end.
 
-    A file of more than `most_bytes` is refused with `SizeError`.
+    A file of more than `most_bytes` is refused with `SizeError`. `is_data` is as in `encoding_of`.
     """
     content = read_bytes(path, most_bytes)
-    text = content.decode(encoding_of(content, encoding, (), is_whole=True))
+    text = content.decode(encoding_of(content, encoding, (), is_whole=True, is_data=is_data))
     return text.rstrip("\x00\x1a").lstrip("\ufeff")
