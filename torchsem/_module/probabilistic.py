@@ -1,6 +1,9 @@
 """The model as a distribution, in the data's units, with the module's θ or one for each row.
 
 The functions here do the work of `SEMModule`'s methods of the same names.
+`in_other_coordinates` does that of `constrain` and `unconstrain`.
+
+`nan_if_singular` is NaN where the observed part of the covariance is singular, and otherwise 1.
 """
 
 from collections.abc import Callable, Mapping
@@ -51,11 +54,14 @@ def _as_vectors(structure: Structure, given: Any, argument: str) -> Tensor:
 
 
 def in_other_coordinates(
-    model: ModelParts, change: Callable[..., Tensor], given: Any, argument: str
+    model: ModelParts, asked_as: str, change: Callable[..., Tensor], given: Any, argument: str
 ) -> Tensor:
-    """`constrain` or `unconstrain`, for which `change` is `from_reals` or `to_reals`."""
+    """`constrain` or `unconstrain`, for which `change` is `from_reals` or `to_reals`.
+
+    Errors call the method `asked_as`, and its input `argument`.
+    """
     vectors = _as_vectors(model.structure, given, argument)
-    model.refuse_constraints("constrain")
+    model.refuse_constraints(asked_as)
     if model.structure.has_derived:
         raise OptionError(
             "No coordinates keep an ordered item's residual variance positive, since it is "
@@ -91,6 +97,7 @@ def _joint_in_group(
     structure: Structure, m: Matrices, group: Group, settings: Mapping[str, Tensor] | None = None
 ) -> Joint:
     """The rows and factors of one group, or of each row's, with some variables set to values."""
+    # An unknown label has a negative index. Group 0 stands in, and `coding.units` gives it NaN.
     m = of_group(structure, m, group if isinstance(group, int) else group.clamp(min=0))
     for name, value in (settings or {}).items():
         m = intervened(structure, m, name, value)
@@ -169,7 +176,7 @@ def factor_distribution(model: ModelParts, theta: Any, group: Any) -> Distributi
         _check_broadcast(m, [chosen.shape] if isinstance(chosen, Tensor) else [])
         implied = _joint_in_group(structure, m, chosen)
         mean, cov = implied.factor_moments(None, implied.row_cov.core)
-        nan_if_label_is_unknown = 0 * model.coding.units(chosen)[0][..., :1]
+        nan_if_label_is_unknown = 0 * model.coding.units(chosen)[0][..., :1]  # otherwise 0
         return _normal_factors(structure, mean + nan_if_label_is_unknown, cov, dtype)
 
 

@@ -61,8 +61,13 @@ class SEMModule(ModelState):
     Λ holds the loadings, B the paths among factors, Ω the covariances of the factors'
     disturbances, and Ψ those of the residuals, with ψ on its diagonal. Φ is the factors'
     covariance. The Parameters `raw_loadings`, `raw_paths`, `raw_disturbances` and `raw_uniqueness`
-    hold Λ, B, T and κ, and θ is the vector of all that is free. There are p observed variables, r
-    factors, q free parameters and G groups. With groups, each matrix has a dimension for them.
+    hold Λ, B, T and κ, or with `bounds=False` Λ, B, Ω and ψ. (With bounds, a disturbance whose
+    variance is fixed has coordinates on a sphere in place of T's cells.) θ is the vector of all
+    that is free. There are p observed variables, r factors, q free parameters and G groups. With
+    groups, each matrix has a dimension for them.
+
+    A model with two levels is for rows in clusters, such as pupils in schools. Its syntax has a
+    part for within clusters, after `level: 1`, and one for between them, after `level: 2`.
 
     Attributes:
         spec: The model, as a `ModelSpec`.
@@ -71,7 +76,8 @@ class SEMModule(ModelState):
         spec: lavaan model syntax, or a `ModelSpec`.
         observed: The column order of unnamed data; by default, order of first appearance.
         identification: "variance" fixes each disturbance variance at 1, and "marker" each
-            first loading. "auto" is "variance" unless that would change what the syntax means.
+            first loading. "auto" is "variance" where both give the same model, and otherwise
+            "marker", as when loadings are constrained equal across factors.
         bounds: Keep Ω and Ψ positive semidefinite.
         groups: The group labels, in order.
         group_equal: What the groups share, in lavaan's words, such as "loadings".
@@ -85,7 +91,7 @@ class SEMModule(ModelState):
             `auto_cov_lv_x`, `auto_cov_y`, `auto_th`, `auto_delta`, `rotation`, `rotation_args`
             and `rotation_se`. The defaults are those of lavaan's `sem()`, except that `fixed_x`
             and `conditional_x` are False, and `rotation_se` is "delta". `effect_coding_once` is
-            not lavaan's: it effect-codes what `group_equal` constrains in the first group alone.
+            not lavaan's: what `group_equal` makes equal is then effect-coded only in group 1.
 
     Examples:
         >>> from torchsem.datasets import PAPER_MODEL, holzinger_swineford
@@ -209,25 +215,35 @@ class SEMModule(ModelState):
             cov, n, mean: Sample moments in place of data, used as given. With groups, one of
                 each for every group. If the model has no means, `mean` only says how `scores`
                 and `log_prob` centre new rows.
-            estimator: "bw" (Bures-Wasserstein), "bw_scaled", "ml", "gls", "uls", "dwls",
-                "mdsem_alpha", a subclass of `Discrepancy`, or a function
+            estimator: The loss between the sample's covariance S and Σ(θ). "bw" is the squared
+                Bures-Wasserstein distance. "bw_scaled" first divides both by the sample's standard
+                deviations, so it does not depend on units. "ml" is normal maximum likelihood.
+                "uls" is least squares on S − Σ, "gls" weights that by S⁻¹, and "dwls" divides each
+                square by its sampling variance. "mdsem_alpha" is the original matrix-decomposition
+                SEM; see `alpha`. You may also give a subclass of `Discrepancy`, or a function
                 `(sample_cov, implied_cov) -> loss`.
-            solver: "lbfgs", or "alternating" over the score matrix.
+            solver: "lbfgs" is a quasi-Newton method. "alternating" updates θ and the score matrix
+                Z by turns. Z, (n, r + p), holds the rows' common and unique scores, with ZᵀZ = nI.
             standardize: Replace each column by its z-score first.
-            se: "sandwich", "sandwich_sample", "huber_white", "normal", "normal_sample",
-                "observed", "naive", "bootstrap" or None. "auto" is "normal" for ML, GLS or `cov`,
+            se: The standard errors, or None for none. "sandwich" is robust to non-normality but
+                assumes a correct model, and "huber_white" assumes neither normality nor that.
+                "normal" assumes both, as does "observed", which uses the full Hessian.
+                "sandwich_sample" and "normal_sample" are evaluated at the sample's moments, not at
+                Σ(θ). "naive" assumes that the estimator is as precise as ML. "bootstrap" refits
+                resamples of the rows. "auto" is "normal" for ML, GLS or `cov`,
                 and otherwise "sandwich". With weights or clusters, ML and GLS get "huber_white".
                 With over 1,000 parameters, "auto" may put them off until they are first read.
-                "sandwich" is robust to non-normality but assumes a correct model, and "huber_white"
-                assumes neither. "normal" and "observed" assume normality, and "naive" an efficient
-                estimator. The "_sample" forms are evaluated at the sample's moments, not at Σ(θ).
-            missing: "listwise", "two_stage", for ML "fiml", or for ordered items "pairwise".
+            missing: "listwise" drops incomplete rows. "two_stage" estimates the means and
+                covariances from all rows by ML, and fits the model to those. "fiml", for ML,
+                maximises the likelihood of the values that each row has. "pairwise", for ordered
+                items, estimates each correlation from the rows that have both variables.
             group: The column, or a vector, that assigns rows to the model's groups.
             warm_start: Start from the module's values, not from the data.
             alpha: The weight, at least 0, of the structural term ‖F − FB‖² in the loss of
                 "mdsem_alpha", where F holds the factor scores. That estimator needs it, and no
                 other takes it.
-            scores: Make the alternating solver work on the rows, and keep `score_matrix`.
+            scores: Make the alternating solver work on the rows, not just their covariance, and
+                keep Z as the result's `score_matrix`.
             bootstrap: The number of resamples for se="bootstrap"; 1,000 by default.
             seed: For the resamples and for the score matrix.
             tolerance: The longest step that still counts as converged, measured by its effect
@@ -441,7 +457,8 @@ class SEMModule(ModelState):
             mean: (..., p) or (..., G, p), if the model has means.
             select: Labels, `:=` names or parameters such as "f3 ~ f1". By default θ̂, ordered
                 as `parameter_names`. One name alone gives no last dimension.
-            scale: "raw", "latent" or "all".
+            scale: "raw" leaves the estimates as they are. "latent" standardises them so that the
+                factors have variance 1, and "all" so that every variable has.
             n: With groups, their sizes, which weight them.
 
         Examples:
@@ -573,11 +590,15 @@ class SEMModule(ModelState):
         Variances come out positive, and covariance matrices positive definite. Loadings, paths
         and intercepts pass through unchanged, as everything does with `bounds=False`.
         """
-        return probabilistic.in_other_coordinates(ModelParts(self), from_reals, raw, "raw")
+        return probabilistic.in_other_coordinates(
+            ModelParts(self), "constrain", from_reals, raw, "raw"
+        )
 
     def unconstrain(self, theta: Any) -> Tensor:
         """The inverse of `constrain`. A θ on a bound comes back just inside it."""
-        return probabilistic.in_other_coordinates(ModelParts(self), to_reals, theta, "theta")
+        return probabilistic.in_other_coordinates(
+            ModelParts(self), "unconstrain", to_reals, theta, "theta"
+        )
 
     # Names and matrices.
 
