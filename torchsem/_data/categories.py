@@ -74,11 +74,12 @@ def as_fitted(
         return _by_label(column, name, labels)
     if (new_labels := labels_of(column)) is None:
         return column
+    # The item was fitted as numbers, but has labels here. One word for each code: match in order.
     if len(new_labels) == len(codes) and isinstance(new_labels[0], str):
         return np.append(codes, np.nan)[column.cat.codes]
-    if isinstance(new_labels[0], float):
+    if isinstance(new_labels[0], float):  # The labels are numbers, though not in rising order.
         return column.astype(float)
-    if set(codes) <= set(range(len(new_labels))):
+    if set(codes) <= set(range(len(new_labels))):  # The fit's codes can be read as positions.
         return positions(column)
     fitted_numbers = listing(f"{code:g}" for code in codes)
     raise DataError(
@@ -103,7 +104,8 @@ def _by_label(column: Any, name: str, labels: Sequence[Label]) -> Any:
     if are_numbers and all(isinstance(label, str) for label in labels):
         numbers = _as_numbers(labels)
         if numbers is None:
-            return column.astype(float)  # They are positions already.
+            # The fit's labels are words, so numbers are assumed to be positions, counted from 0.
+            return column.astype(float)
         position_of = {number: k for k, number in enumerate(numbers)}
     if unknown := [label for label in present if label not in position_of]:
         raise DataError(

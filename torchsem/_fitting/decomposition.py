@@ -3,7 +3,9 @@
 MDSEM minimises ‖X − ZΞᵀ‖², by turns over Z and over the parameters. X is the centred data, with n
 rows and p variables. The score matrix Z, (n, r + p), holds the scores on the r factors and the p
 unique parts, with ZᵀZ = nI. Ξ, (p, r + p), is the model's block matrix, for which ΞΞᵀ is the
-implied covariance. The estimates are those of the Bures-Wasserstein loss; see docs/method.md.
+implied covariance. Its two blocks are the loadings on the factors' whitened disturbances, and a
+root of the residual covariance. Without `alpha`, the estimates are those of the Bures-Wasserstein
+loss; see docs/method.md.
 """
 
 from torch import Tensor
@@ -53,7 +55,8 @@ def decompose(
     The step for Z works on the covariance alone, unless `options.scores` asks for the rows. Setting
     `options.alpha` selects the original MDSEM, whose loss adds alpha · ‖F − FB‖² for the factor
     scores F and the paths B. All its disturbances covary, so the solution may be of a model with
-    more parameters than `structure`.
+    more parameters than `structure`. The result then reports the extra covariances, but the
+    `SEMModule` has no place for them and stores only its own parameters.
     """
     if not rotates_freely(structure):
         raise OptionError("A matrix decomposition takes no rotation that restricts the model.")

@@ -160,6 +160,7 @@ def _has_minimum(table: ParameterTable, sample: Sample, options: FitOptions) -> 
     Only a likelihood with a singular sample covariance can lack one. With bounds, each free
     uniqueness has a floor, and it is enough that the other variables are linearly independent.
     """
+    # `least_uniqueness` is that floor, and is nonzero only for a likelihood.
     if not (options.estimator.kind.least_uniqueness and sample.is_singular.any()):
         return torch.ones_like(sample.is_singular)
     if not options.settings.bounds:
@@ -175,8 +176,8 @@ def _has_minimum(table: ParameterTable, sample: Sample, options: FitOptions) -> 
 def sample_of(source: Source, options: FitOptions, alone: Structure | None = None) -> Sample:
     """The checked sample of one problem, or a `DataError` that says why it cannot be fitted.
 
-    Pass the model as `alone` if this is a single fit, and not one of a batch or a path. An
-    exploratory model may then leave constant variables out.
+    `alone` is the model's `Structure` in a single fit, and None in a batch or a penalty path. In a
+    single fit, an exploratory model may leave constant variables out.
     """
     may_leave_out = alone is not None and alone.table.rotations
     if options.shrinkage and not options.standardize:  # Shrinkage gives a constant a variance.
@@ -206,7 +207,8 @@ def starting_point(objective: Objective, given: Tensor | None) -> Tensor:
     """Start values, (B, q), computed from the data except where they are `given`.
 
     `given` is a vector of θ's leading elements that all problems share, or a whole θ for each
-    problem, (B, q).
+    problem, (B, q). It may be short because a fit can append parameters that the module lacks,
+    such as thresholds.
     """
     if given is not None and not given.isfinite().all():
         raise OptionError("warm_start=True needs finite parameters, and the module has others.")

@@ -23,8 +23,9 @@ _MAX_SHARE = 0.3  # If the block would span more than this share of the space, `
 _MAX_SWEEPS = 8
 _MAX_DEGREE = 12
 # The most that one sweep may amplify the top eigenvector, or its rounding would swamp the others.
+# It may exceed 1 / EPS since the other vectors start with only a small part along the top one.
 _MAX_GROWTH = 1e18
-# A residual within this many rounding errors of the largest eigenvalue is as small as it can be.
+# A residual below this many times EPS times the largest eigenvalue is as small as it can be.
 _ROUNDING_ERRORS = 50
 
 
@@ -41,7 +42,7 @@ def leading_eigenpairs(
     """The `count` largest eigenpairs of M, (p, p), followed by spare ones that may be inaccurate.
 
     Each wanted eigenvalue w and its vector u have ‖Mu − wu‖ ≤ `tolerance`, or as near to that as
-    rounding allows. `guess` is the result for a nearby matrix. Its vectors need not be orthogonal.
+    rounding allows. `guess` is the result for a nearby matrix.
     """
     side = len(matrix)
     width = count + max(_SPARE_VECTORS, int(_SPARE_SHARE * count))
@@ -82,6 +83,8 @@ def _filtered(matrix: Tensor, count: int, guess: Eigenpairs) -> Tensor:
     # eigenvalue is 0 if the matrix has a low rank.
     half_width = max(smallest, least_wanted / 100) / 2
     safe_degree = math.log(_MAX_GROWTH) / math.log(2 * largest / half_width)
+    # The degree that amplifies the least wanted eigenvector by 1e4 · least_wanted / half_width
+    # against the damped ones. One sweep needs no more.
     sufficient_degree = math.acosh(1e4 * least_wanted / half_width) / math.acosh(
         max(least_wanted / half_width - 1, 1.001)
     )

@@ -1,8 +1,9 @@
 """Turn a source of data into a `Sample`, which holds the sample moments that a model is fitted to.
 
 The data are standardised if that was asked for. A *first stage* then estimates each group's
-covariances and means, and the groups are stacked. `Units` are the shift and scale that standardise
-each variable. Shapes: B data sets, G groups, p variables.
+covariances and means, and the groups are stacked. `Units` hold the shift and scale that standardise
+each variable, the groups' standardised means, and how many rows have each variable.
+Shapes: B data sets, G groups, p variables.
 """
 
 from collections.abc import Sequence
@@ -40,7 +41,7 @@ def summarise(
 
     `keep_incomplete` chooses a first stage that handles missing values. With a `tolerance`, which
     is for a single data set, constant variables are left out of the sample if they only load on
-    exploratory factors.
+    exploratory factors. The tolerance says how small a variance counts as constant.
     """
     if keep_incomplete and not isinstance(source, Rows):
         raise DataError(f"Missing values need the rows of data, not {option('cov')}.")
@@ -90,15 +91,15 @@ def _units_of_moments(cov: Tensor, mean: Tensor, counts: Sequence[int]) -> Units
     return pooled_units(cov.new_tensor(counts).unsqueeze(-1).expand_as(mean), mean, diagonal(cov))
 
 
-def _from_moments(given: GivenMoments, standardize: bool) -> Sample:
-    cov = given.cov
-    mean = given.mean
+def _from_moments(source: GivenMoments, standardize: bool) -> Sample:
+    cov = source.cov
+    mean = source.mean
     units = None
     if standardize:
-        units = _units_of_moments(cov, mean, given.counts)
+        units = _units_of_moments(cov, mean, source.counts)
         cov, mean = cov / outer(units.scale).unsqueeze(1), units.group_means
-    stages = [GivenStage(cov[:, g], mean[:, g], count) for g, count in enumerate(given.counts)]
-    return _stacked(given.table, stages, units)
+    stages = [GivenStage(cov[:, g], mean[:, g], count) for g, count in enumerate(source.counts)]
+    return _stacked(source.table, stages, units)
 
 
 def _from_loader(first_pass: FirstPass, standardize: bool) -> Sample:
@@ -150,7 +151,7 @@ def _stacked(
         notes=notes,
         # Standardising estimates the units from the data, so no predictor then counts as fixed.
         fixed=table.fixed_predictors if units is None else (),
-        given=table.given,
+        given=table.given,  # the predictors that the moments are conditional on
         has_likelihood=stages[0].has_likelihood,
         flags=flags,
         level_scales=LevelScales(*scales) if scales else None,

@@ -76,7 +76,7 @@ def _defaults(function: Callable[..., Any]) -> dict[str, Any]:
 
 
 def unusual(arguments: Mapping[str, Any], function: Callable[..., Any]) -> dict[str, Any]:
-    """The arguments that differ from the function's defaults."""
+    """The arguments that differ from the function's defaults, or have no default."""
     defaults = _defaults(function)
     return {
         name: value

@@ -4,15 +4,17 @@ This is a shortcut for training steps. For a small model, autograd through the g
 more than the distance does.
 
 With loadings Λ, (p, r), paths B among the r factors, and the disturbances' covariance Ω = LLᵀ,
-F = Λ(I − B)⁻ᵀL. A free uniqueness in ψ is the square of its raw number κ. L is lower triangular, as
-in `Reparameterisation`. If a disturbance's variance is free, its row of L is raw numbers. If it is
-fixed at ρ², row i must lie on the sphere of radius ρ, and is the stereographic projection
+F = Λ(I − B)⁻ᵀL. A free uniqueness in ψ is the square of its raw number κ. Each block of L is lower
+triangular in the order that `Reparameterisation` gives its variables. If a disturbance's variance
+is free, its row of L is raw numbers. If it is fixed at ρ², row i must lie on the sphere of radius
+ρ, and is the stereographic projection
 
     2ρu / |u|² − ρeᵢ
 
 where eᵢ is the i-th unit vector, and the "direction" u is eᵢ plus the row's raw numbers.
 
-A name `in_x` means the gradient with respect to x, or half of it in `half_gradients`.
+A name `in_x` means the gradient with respect to x. In `half_gradients` it means half of that,
+except for `in_diagonal`, which is the whole gradient in ψ.
 """
 
 from collections.abc import Mapping
@@ -29,7 +31,11 @@ from torchsem._structure.structure import Structure
 
 
 class _Constants(NamedTuple):
-    """The masks and fixed values. A matrix is its raw Parameter times `free_*`, plus `fixed_*`."""
+    """The masks, `free_*`, that multiply the raw Parameters, and the fixed values.
+
+    Λ is `fixed_loadings` plus its masked Parameter, and I − B is `fixed_rest` minus the masked
+    paths. ψ is `fixed_uniqueness` plus the square of the masked κ.
+    """
 
     free_loadings: Tensor
     fixed_loadings: Tensor

@@ -31,6 +31,7 @@ _MOST_ROUNDING = 1e-2
 
 def check_variances_are_not_negative(table: ParameterTable) -> None:
     """Refuse syntax that fixes or starts a variance below zero, which bounds could not hold."""
+    # `listed_rows` are the table's last rows: all but any compact grid of loadings.
     first_listed = len(table.rows) - len(table.listed_rows)
     for position, row in enumerate(table.listed_rows, first_listed):
         if row.is_variance and min(row.value, row.start or 0) < 0:
@@ -88,7 +89,11 @@ class ParameterStore:
         )
 
     def obstacles_to_fit(self) -> list[str]:
-        """A phrase for each frozen, pruned or parametrized Parameter, which a fit overrides."""
+        """A phrase for each frozen, pruned or parametrized Parameter, for a fit to warn with.
+
+        The fit still estimates and stores every free parameter, and unfreezes or unprunes nothing.
+        Only a sharded module stops it: this method then raises `OptionError`.
+        """
         obstacles = []
         for name in self._maps.matrix_names:
             if not self._maps.description[f"{name}_mask"].any():
@@ -103,7 +108,11 @@ class ParameterStore:
         return obstacles
 
     def means_lost_to_rounding(self, theta: Tensor) -> Tensor:
-        """How far the implied means at θ, (G, p), lie from those at its stored, rounded copy."""
+        """How far the implied means at θ, (G, p), lie from those at its stored, rounded copy.
+
+        θ must be stored already. The caller shifts the data's centre by the result. It is all zeros
+        if the copy differs by more than rounding, as after pruning.
+        """
         structure = self._maps.structure_on(theta.device)
         stored = self.theta().to(theta.device).double()
         lost = structure.matrices(theta).means - structure.matrices(stored).means

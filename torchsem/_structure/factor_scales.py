@@ -7,6 +7,8 @@ loadings, paths, covariances and mean change to match. `multipliers` gives those
 
 Shapes: B data sets, G groups, and q free parameters θ. A row is a row of the parameter table.
 The variables are the observed ones, followed by the factors.
+A composite is a factor that is a weighted sum of its causes. A scale factor (`~*~`) is 1 / the
+standard deviation of an ordered item's underlying normal variable.
 """
 
 from functools import cached_property
@@ -30,11 +32,13 @@ def multipliers(structure: Structure, scaling: Tensor, cov_scaling: Tensor | Non
     """The number that each row's value is multiplied by when the variables are rescaled.
 
     If each variable a is multiplied by sₐ, a path from b to a is multiplied by sₐ / s_b, a
-    covariance by sₐ s_b, and an intercept, threshold or scale factor by sₐ.
+    covariance by sₐ s_b, and an intercept or threshold by sₐ. A scale factor's row gets sₐ too,
+    although rescaling would divide it by sₐ, so a caller that rescales items must set it itself.
 
     Args:
         scaling: s, (..., G, variables).
         cov_scaling: If given, it replaces `scaling` in covariances of two different variables.
+            Standardised estimates use it to turn those into correlations of the residuals.
 
     Returns:
         The multipliers, (..., rows).

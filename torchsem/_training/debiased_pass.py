@@ -1,7 +1,8 @@
 """`debiased_loss` for one group and Σ = FFᵀ + diag(ψ), with its gradients from the same pass.
 
 X is the batch's n centred rows of p features, scaled so that S = XᵀX is its covariance or
-correlation matrix. `quadratic_distance` approximates the distance by ‖E‖² = ⟨E, W(E)⟩, for
+correlation matrix. The loss estimates the squared Bures-Wasserstein distance without its
+small-batch bias. `quadratic_distance` approximates that distance by ‖E‖² = ⟨E, W(E)⟩, for
 E = S − Σ and W(E) = Σₖₗ Aₖₗ RₖERₗ. There Rₖ = (Σ + tₖI)⁻¹ = diag(dₖ) − CₖᵀCₖ for three numbers tₖ,
 the "shifts", and A is a 3 × 3 matrix. Let d have the dₖ as rows, d̃ = Ad, and C be the Cₖ one below
 the other. With ∘ an elementwise product that repeats a shift's row or cell as needed,
@@ -9,7 +10,8 @@ the other. With ∘ an elementwise product that repeats a shift's row or cell as
     W(E) = E ∘ dᵀd̃ − JᵀC − CᵀJ        J = CE ∘ d̃ − ½(CECᵀ ∘ A)C
 
 The gradient in Σ is −2W(S − Σ). That in X is 4B, where B = X W(cS − Σ) + Σₖ wₖ ∘ XRₖ, for
-c = (n − 1)² / n(n − 3) and row weights wₖ. The value is then ⟨X, B⟩ − ⟨Σ, W(S − Σ)⟩.
+c = (n − 1)² / n(n − 3) and row weights wₖ. These two do the debiasing. The value is then
+⟨X, B⟩ − ⟨Σ, W(S − Σ)⟩. Far from the model, `slowed` reduces it and scales the gradients to match.
 
 A name `in_x` means a gradient with respect to x, up to a constant factor.
 """
@@ -28,6 +30,8 @@ _DENSE_MAX_SIDE = 128
 
 def debiased_pass(data: ScaledRows | Tensor, cov: LowRank, with_data: bool) -> Pass:
     """Compute the debiased loss of the rows `data` against Σ = `cov`, and its gradients.
+
+    The `Pass` holds the value, the gradient in the rows, half that in F, and that in ψ.
 
     This overwrites `data.values`, and gives the gradient in the rows whatever `with_data` says.
     Other passes return None if they doubt their rounding error. This one never does, because its

@@ -4,6 +4,7 @@ The loss is the squared Bures-Wasserstein distance between the covariance of one
 Σ = FFᵀ + diag(ψ). A "pass" is a function such as `direct_pass`, which returns the value and the
 gradients, or None if it doubts their accuracy. `fast_loss` tries float32 if the inputs are no
 finer, and then float64. If both are in doubt it returns None, and the caller uses `plain_loss`.
+With `debias` there is only one attempt, in the data's dtype.
 
 A name `in_x` means the gradient with respect to x.
 """
@@ -37,7 +38,10 @@ _IN_FLOAT64 = (direct_pass, torch.float64, torch.float64)
 
 
 def is_ordinary(x: Tensor, *others: Tensor) -> bool:
-    """Whether x is one batch in eager mode, and all are differentiated only by a backward pass."""
+    """Whether x is one batch in eager mode, and all are differentiated only by a backward pass.
+
+    x must also be on a device that has float64, and not on the meta device.
+    """
     has_float64 = not x.is_meta and working_dtype(x.device) == torch.float64
     return not is_traced() and x.ndim == 2 and has_float64 and not has_tangent(x, *others)
 
@@ -115,6 +119,7 @@ def fast_loss(
         batch = batch_moments(data.double(), None, 1, dense=past is not None)
         batch = standardised(batch)[0] if standardize else batch
         if past is not None and batch.cov is not None:
+            # `past.weight` is the new batch's weight in the blend.
             mean_shift = (batch.mean - past.mean) * (1 - past.weight) ** 0.5 * (not standardize)
             batch_cov = batch.cov[0] + mean_shift.mT * mean_shift
             return distance(
@@ -154,6 +159,8 @@ def fast_loss(
                 break
         else:
             return None
+        # A pass gives half the gradient in F. Doubling the halves at the end also makes the copies
+        # that autograd needs.
         if factor_map and intermediates:
             half_gradients = factor_map.half_gradients(
                 intermediates, result.times_common, result.in_diagonal

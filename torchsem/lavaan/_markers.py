@@ -28,6 +28,10 @@ def better_markers(spec: ModelSpec, fit: Fitted, least: float) -> dict[str, tupl
     A marker is poor if its correlation with the sum of the factor's other indicators is below
     `least`, while the best indicator's reaches it. Only a marker that the model syntax leaves to
     the default, and that alone sets the unit, is replaced.
+
+    The correlations come from the groups' pooled covariance, and a factor needs three observed
+    indicators. Nothing is replaced unless the model is identified by markers and its variables
+    are the data's own columns.
     """
     table = fit.structure.table
     replacements = {}

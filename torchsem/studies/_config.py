@@ -18,6 +18,7 @@ from torchsem.io._encoding import read_text
 Section = TypeVar("Section")
 
 # The figures that a study can draw. All but "condition" are plotted against the sample size.
+# A block is the parameters of one kind, such as the loadings or the paths.
 #   bias_variance: the squared bias and the variance of each block of parameters
 #   coverage: the coverage of each block's confidence intervals
 #   stability: the shares of failed, boundary and improper fits, and the 95th percentile of RMSE
@@ -69,7 +70,18 @@ class Distribution:
 
 @dataclass(frozen=True)
 class Procedure:
-    """One way to fit and test each data set. `name` labels it in the tables and figures."""
+    """One way to fit and test each data set. `name` labels it in the tables and figures.
+
+    Attributes:
+        estimator, se: As in `SEMModule.fit`. For `se` and `test`, "auto" is the estimator's
+            default, and None leaves them out.
+        bounds: Keep the variances nonnegative and the covariance matrices positive semidefinite.
+        standardize: Fit the z-scores.
+        test: The test of fit. "residual" is a robust test of the residual covariances, and "chisq"
+            is n times the loss. "scaled" corrects the latter's mean, and "scaled_shifted" its
+            variance too.
+        debias: Correct the Bures-Wasserstein estimator's small-sample bias.
+    """
 
     estimator: str = "bw"
     name: str = ""
@@ -164,7 +176,11 @@ class Config:
             raise OptionError("The figure 'condition' needs condition_numbers: true.")
 
     def design(self) -> dict[str, Any]:
-        """The settings that decide a replication's numbers. The rest may change between runs."""
+        """The settings that must stay the same when a study's folder is reused.
+
+        With a distribution and a sample size, they decide a replication's numbers. The lists of
+        those two may change between runs, like the other settings that are left out.
+        """
         changeable = ("sample_sizes", "replications", "distribution", "figures", "output", "level")
         settings = {
             key: value for key, value in dataclasses.asdict(self).items() if key not in changeable

@@ -14,8 +14,9 @@ from torchsem._spec.table import ParameterTable
 from torchsem._structure.layout import Array
 from torchsem.errors import OptionError, SpecError
 
-_GAMMA = 3.0  # The usual choice for MCP when the loss has curvature 1.
-# A penalised fit takes Newton's steps, and needs far fewer than `fit` allows.
+_GAMMA = 3.0  # The usual choice for the minimax concave penalty (MCP) at a loss curvature of 1.
+# The defaults of a path's fits. That of `se` only repeats `fit`'s. A penalised fit takes Newton's
+# steps, and needs far fewer than `fit` allows.
 PATH_DEFAULTS = {"se": "auto", "max_iterations": 300}
 _FOLDS = 5  # For cv=True.
 
@@ -27,7 +28,7 @@ class PathOptions:
     penalize: tuple[str, ...]
     penalty: str
     strengths: int | list[float]  # how many, or their values in descending order
-    gamma: float  # The minimax concave penalty (MCP) stops shrinking beyond gamma × the strength.
+    gamma: float  # MCP stops shrinking beyond gamma × the strength.
     cv: int | None
     refit: bool
     seed: int

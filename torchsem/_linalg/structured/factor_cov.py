@@ -1,8 +1,8 @@
 """Factor-model covariances Σ = UCUᵀ + diag(d), and their inverses when values are missing.
 
 Σ is the covariance of x = Uz + e, for p variables x and r factors z. U is the loadings, C the
-covariance of z, and d the variances of the independent noise e. The mask `seen` is True for the
-observed variables. With W = diag(seen / d) and G = UᵀWU, Woodbury's identity gives
+covariance of z, and d (`unique`) the variances of the independent noise e. The mask `seen` is True
+for the observed variables. With W = diag(seen / d) and G = UᵀWU, Woodbury's identity gives
 
     V = (I + CG)⁻¹C        Σ⁻¹ = W − WUVUᵀW        |Σ| = |I + CG| ∏ d
 
@@ -11,6 +11,9 @@ for the observed part of Σ, in O(p·r²). Given x, the factors z have mean VU�
 The formulas need no root of C, so it may be singular or indefinite. That also handles a d near
 zero, which W would divide by: `inverse_of` increases that d, and adds a factor with a negative
 variance that takes the same amount away again.
+
+`is_recording` holds while a graph is compiled or exported. `is_opaque`, under which no value may be
+read, holds then too, and also in `torch.func` transforms and on the meta device.
 """
 
 from typing import NamedTuple
@@ -26,7 +29,7 @@ from torchsem._torch_state import is_opaque, is_recording
 # A d below this share of its variable's variance would cost the formulas too many digits.
 _SMALL_SHARE = 1e-4
 # At most r plus this many small d are increased. More than r of them make Σ nearly singular, but
-# its observed part can still be regular in a row where some of those variables are missing.
+# its observed part can still be regular for a row of data that lacks some of those variables.
 _SPARE_FACTORS = 32
 
 
@@ -286,9 +289,7 @@ def inverse_of(cov: FactorCov, seen: Tensor | None = None) -> Inverse:
     unique = cov.diagonal.detach()
     variances = cov.variances().detach()
     shares = unique / variances.abs().clamp(min=torch.finfo(unique.dtype).tiny)
-    small_count = (
-        r  # How many d to increase. While tracing they cannot be counted, so r is assumed.
-    )
+    small_count = r  # How many d to increase. If their values cannot be read, r is assumed.
     if not is_opaque(shares):
         counts = (shares < _SMALL_SHARE).sum(-1)
         small_count = min(int(counts.max()) if counts.numel() else 0, r + _SPARE_FACTORS)

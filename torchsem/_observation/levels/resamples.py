@@ -1,7 +1,8 @@
 """Many bootstrap resamples of one data set's clusters, fitted as one batch.
 
 No rows are copied. `counts`, (B, clusters), says how often each of the B resamples draws each
-cluster. A *cell* is the rows of one cluster that have one pattern of missing values.
+cluster. A *cell* is the rows of one cluster that have one pattern of missing values. A *first
+stage* turns rows into the sample moments that a model is fitted to.
 """
 
 import copy
@@ -49,8 +50,8 @@ class Resamples:
 def is_worth_batching(data: Clusters) -> bool:
     """Whether a batch of resamples is quicker than fitting each by itself.
 
-    A single fit merges clusters of the same kind (`Clusters.condensed`). A batch cannot, so it is
-    the slower with very many clusters.
+    A single fit merges clusters that have the same cells and missing values (`Clusters.condensed`).
+    A batch cannot, so it is the slower with very many clusters.
     """
     return numbers_per_resample(data) <= _MOST_NUMBERS
 
@@ -94,7 +95,11 @@ class ResampledLevels(ResampledStage):
 
     @property
     def are_usable(self) -> Tensor:
-        """Whether each resample observes every pair of variables and has valid moments, (B,)."""
+        """Whether each resample can be fitted, (B,).
+
+        It must observe each variable in more than one drawn cluster, observe every pair of
+        variables, and have valid moments.
+        """
         data, counts = self.likelihood.data, self._counts
         patterns = summed(counts.mT[data.cells.clusters], data.cells.patterns, len(data.patterns))
         is_seen = (counts @ data.seen.to(counts) > 1).all(1)

@@ -15,7 +15,8 @@ from torch import Tensor
 INFINITE_THRESHOLD = 30.0
 # Bounds on |ρ|, each with the number of Gauss-Legendre nodes that gives 15 digits (Genz 2004).
 _NODES = ((0.3, 6), (0.75, 12), (0.925, 20))
-_LEAST_EXPONENT = -200.0  # It stands for a term of 0. One that underflows takes far longer.
+# A floor on exponents. Its exp is as good as 0, and an exp that underflows takes far longer.
+_LEAST_EXPONENT = -200.0
 _TINY = 1e-15  # It stands in for an h or k of 0, which Owen's formula divides by.
 
 
@@ -56,7 +57,7 @@ def _by_quadrature(h: Tensor, k: Tensor, rho: Tensor, count: int) -> Tensor:
     nodes, weights = map(h.new_tensor, _legendre(count))
     angle = rho.asin()
     sines = (angle.unsqueeze(-1) * (nodes + 1) / 2).sin()
-    rates = 1 / (1 - sines * sines)
+    rates = 1 / (1 - sines * sines)  # 1 / cos² at each node
     exponents = ((h * h + k * k) / -2).unsqueeze(-1) * rates
     exponents.addcmul_((h * k).unsqueeze(-1), sines * rates).clamp_(min=_LEAST_EXPONENT)
     return (exponents.exp_() @ weights * angle / (4 * math.pi)).addcmul_(cdf(h), cdf(k))
@@ -83,7 +84,8 @@ class _BivariateCDF(torch.autograd.Function):
         ctx.save_for_backward(h, k, rho)
         shape = torch.broadcast_shapes(h.shape, k.shape, rho.shape)
         # Each ρ goes by the method that suits it, so all three arguments are expanded along the
-        # leading dimensions that ρ varies in. One mask then selects from all of them.
+        # leading dimensions that ρ varies in. One mask then selects from all of them. An extra
+        # first dimension of size 1 gives that mask something to index even if ρ is one number.
         parts = [x.reshape((1,) * (len(shape) + 1 - x.ndim) + x.shape) for x in (h, k, rho)]
         leading_dims = 1 + max((d for d, size in enumerate(parts[2].shape) if size != 1), default=0)
         parts = [x.expand(*(1, *shape)[:leading_dims], *x.shape[leading_dims:]) for x in parts]

@@ -10,7 +10,8 @@ mean of those scores, the row's influence on that correlation is
 
     (u + ∂U/∂φ · the row's influence on φ) / (−∂U/∂ρ)
 
-A `SlopeRule` says whether those derivatives are exact, or are estimated by mean products of scores.
+A `SlopeRule` says where those derivatives are estimated by mean products of scores: nowhere
+(`EXACT`), wherever an ordered item takes part (`OF_ITEMS`), or everywhere (`OF_ALL`).
 Elsewhere in this file a *slope* is a regression coefficient. Shapes: B data sets, n rows, p
 variables, and V variables of one kind with M parameters each.
 """
@@ -104,7 +105,7 @@ class OrderedItems(FirstStage):
         self._fit_pairs()
         cov = self._correlations(self._rho) * outer(self._log_deviations(self._phi).exp())
         places = torch.tensor(self._given, dtype=torch.long, device=rows.device)
-        # The divisor is the one that lavaan reports them with.
+        # As in lavaan, the predictors' covariances have divisor n − 1, or n with weights.
         cov[:, places[:, None], places] = (
             predictor_cov * self.count / (self.count - (weights is None))
         )
@@ -123,8 +124,9 @@ class OrderedItems(FirstStage):
     def working_numbers(rows: Rows, with_influence: bool) -> int:
         """About how many floating-point numbers this stage holds for one data set.
 
-        If any variable is not an item, pairs go row by row and not by their tables. That, like the
-        influence function, takes numbers for every row and pair.
+        A pair with a continuous variable goes row by row and not by its table, as all pairs do if
+        there are predictors. That, like the influence function, takes numbers for every row and
+        pair.
         """
         n, p = rows.values.shape[1:]
         return 16 * n * p + (4 * n * p * p if with_influence or len(rows.table.ordered) < p else 0)
@@ -316,6 +318,8 @@ class OrderedItems(FirstStage):
                 *(estimates[margins][:, which] for margins, which in pairs.sides),
                 correlations.unsqueeze(-1),
             )
+            # `in_first` and `in_second` are −∂U/∂φ in the two variables' own parameters, and
+            # `in_phi` spreads them over all of φ. `information` is −∂U/∂ρ.
             scores, in_first, in_second, information = pairs.scores_and_derivatives(
                 parameters, weights, rule
             )

@@ -1,4 +1,8 @@
-"""The estimates as every report reads them: in rows, with a panel for each level of each group."""
+"""The estimates as every report reads them: in rows, with a panel for each level of each group.
+
+Within a two-level model, a name that both levels have carries a *level tag* at level 2: the suffix
+"@2". Reports leave it out.
+"""
 
 import math
 from collections import defaultdict
@@ -41,7 +45,10 @@ class Estimate(NamedTuple):
 
 
 def explained_by(rows: Iterable[Estimate]) -> set[str]:
-    """The outcomes of these rows: the indicators, composites and variables regressed on others."""
+    """The variables that these rows explain, and not their predictors.
+
+    They are the indicators, the composites and the variables regressed on others.
+    """
     paths = (row for row in rows if row.op in ("=~", "~", "<~"))
     return {row.rhs if row.op == "=~" else row.lhs for row in paths}
 

@@ -3,7 +3,9 @@
 It minimises ‖X − FΛᵀ − UΨ^½‖² + α ‖F − FB‖² over both the scores and the parameters. X, (n, p), is
 the centred data. F, (n, r), and U, (n, p), are the scores of the common and the unique factors. Λ
 holds the loadings, B the paths among the factors, and the diagonal Ψ the uniquenesses κ². The
-weight α balances the paths' misfit against the measurements'.
+weight α balances the paths' misfit against the measurements'. B[i, j] is the effect of factor i on
+factor j. The method is "original" beside Yamashita's Bures-Wasserstein formulation of MDSEM, the
+default estimator, which has no α.
 
 Write F = F̃T with F̃ᵀF̃ = nI and unit columns tⱼ in T, so that Φ = TᵀT is the factors' correlation
 matrix. With Z = [F̃, U], the loss divided by n is
@@ -196,5 +198,6 @@ def as_parameters(structure: Structure, blocks: Decomposition) -> tuple[Structur
     parts = (blocks.loadings, blocks.paths, disturbance_cov, blocks.kappa.square())
     flat = torch.cat([part.flatten() for part in parts])
     layout = free_scales.structure.layout
+    # For each element of θ, take its first table row, and that row's position in `flat`.
     theta = flat[structure.tensor(layout.slot[layout.first_rows])]
     return structure, free_scales.restore(theta[None])

@@ -3,7 +3,10 @@
 A cycle is a short run of BFGS or L-BFGS steps, preconditioned by a quadratic model of the loss.
 The model is renewed after each cycle, and the step to its minimum is the test of convergence.
 A batch holds B independent problems, and each leaves the loop as soon as it stops. θ is the
-model's q parameters, and x the same point in the coordinates that the solver moves in.
+SEM's q parameters, and x the same point in the coordinates that the solver moves in.
+
+The loop stops at a step size of `settings.target`. By default that equals `settings.tolerance`, by
+which convergence is judged, but a caller may set it lower.
 """
 
 from collections.abc import Callable

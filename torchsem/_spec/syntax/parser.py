@@ -8,7 +8,8 @@ Statements are separated by line breaks or semicolons. In outline, the grammar i
     definition = name ":=" expression                                  ab := a*b
     constraint = expression ("==" | ">" | "<") expression              a == 2*b
 
-A modifier fixes, frees, labels or bounds a parameter, or gives its start value. The parser checks
+A modifier fixes, frees, labels or bounds a parameter, or gives its start value. Its values, one for
+all groups or one for each, are *settings*: numbers, labels or `NA`, which frees. The parser checks
 only the form of each statement: what the statements mean together is for `_spec/parsed.py`. Its
 functions consume what they read from a shared `Tokens`, and raise `ModelSyntaxError` on bad syntax.
 """
@@ -45,6 +46,8 @@ MAX_PARAMETERS = 1_000_000
 # Kinds of token. A "quoted" token is a name in backticks.
 _NAMES = ("name", "quoted")
 _ENDS = ("newline", ";", "end")
+# In order: loadings, a composite's weights, regressions, covariances, thresholds, ordered items'
+# scale factors, and definitions.
 _OPERATORS = ("=~", "<~", "~", "~~", "|", "~*~", ":=")
 _RELATIONS = ("==", ">", "<")
 # The modifiers that are written as calls, by what their arguments are.
@@ -167,7 +170,8 @@ def _level_block(tokens: Tokens, levels: dict[str, int]) -> LevelBlock:
         )
         raise tokens.error(f"{message} Three levels are not supported.", start)
     level = _LEVELS.get(name) or levels.get(name) or unused[0]
-    # One level may not have both a standard label and a label of the user's own.
+    # One level may not have both a standard label and a label of the user's own. That happens if
+    # "level: school" comes first, and so becomes level 1, and "level: within" follows.
     if any(
         earlier_level == level and (earlier_name in _LEVELS) != (name in _LEVELS)
         for earlier_name, earlier_level in levels.items()
@@ -186,10 +190,10 @@ def _statement(tokens: Tokens, levels: dict[str, int]) -> Statement:
         raise tokens.error(message, first.start)
     # "level:x" may also begin an interaction of a variable called level, so look further ahead.
     heading = first.text.lower() if tokens.peek(1).kind == ":" else ""
-    is_block = bool(heading) and first.kind == "name" and tokens.peek(3).kind in _ENDS
-    if heading == "level" and (is_block or tokens.peek(2).kind == "number"):
+    is_heading = bool(heading) and first.kind == "name" and tokens.peek(3).kind in _ENDS
+    if heading == "level" and (is_heading or tokens.peek(2).kind == "number"):
         return _level_block(tokens, levels)
-    if heading == "class" and is_block:
+    if heading == "class" and is_heading:
         raise tokens.error(f"Mixtures ('class:') {NOT_OF_COVARIANCES}", first.start)
     if heading == "group" and _next_operator_or(tokens, _ENDS) in _ENDS:
         return _group_block(tokens)
@@ -201,21 +205,21 @@ def _statement(tokens: Tokens, levels: dict[str, int]) -> Statement:
     while tokens.accept("+", ","):  # semopy's syntax separates the names by commas.
         efa_prefixes.append(_efa_prefix(tokens))
         lhs.append(_variable(tokens))
-    blocks = {block for block, _ in efa_prefixes}
+    efa_names = {efa_name for efa_name, _ in efa_prefixes}
     rotations = {rotation for _, rotation in efa_prefixes if rotation}
     if len(rotations) > 1:
         raise tokens.error(ONE_ROTATION, first.start)
     operator = tokens.accept(*_OPERATORS)
     if operator is None:
         raise _unexpected_token(tokens, "an operator (=~, ~, ~~, := or ==)")
-    if len(blocks) > 1 or (blocks != {""} and operator.kind != "=~"):
+    if len(efa_names) > 1 or (efa_names != {""} and operator.kind != "=~"):
         raise tokens.error("efa() goes before each factor of one block, left of '=~'.", first.start)
     if operator.kind == ":=":
         if len(lhs) > 1:
             raise tokens.error("':=' takes one name on its left.", first.start)
         return Definition(lhs[0], read_expression(tokens), first.start)
     rhs = _terms(tokens, operator.kind, len(lhs))
-    return Formula(tuple(lhs), operator.kind, rhs, first.start, blocks.pop(), "".join(rotations))
+    return Formula(tuple(lhs), operator.kind, rhs, first.start, efa_names.pop(), "".join(rotations))
 
 
 def _group_block(tokens: Tokens) -> GroupBlock:

@@ -70,6 +70,8 @@ class Formula:
     Attributes:
         op: `=~` (loadings), `<~` (a composite's weights), `~` (regressions and intercepts), `~~`
             (variances and covariances), `|` (thresholds) or `~*~` (scale factors).
+            A scale factor is 1 / the standard deviation of an ordered item's underlying normal
+            variable.
         rhs: Empty for `f =~ 0`, which declares a factor without indicators.
         efa: The name of the block of exploratory factors, from `efa(name)*f`, or "". Only `=~`
             can have one.

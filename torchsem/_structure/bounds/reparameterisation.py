@@ -15,6 +15,11 @@ for each of the q free parameters θ, and any raw vector gives a θ within the b
 Every map reaches the boundary at a finite point and passes through it smoothly, so a solver can
 converge to a solution on the boundary. Two kinds of block get no map, and can become indefinite:
 one with an ordered item's derived variance, and one whose fixed values leave no room inside.
+
+A *derived* variance is a residual variance that is not a parameter, but whatever gives an item its
+set total variance. A radial map's *centre* is the positive definite matrix that it gives at raw
+numbers of 0. K blocks are written as LLᵀ, and the largest has k variables. An array named `rows`
+holds, for each cell of a block, its row in the parameter table.
 """
 
 from collections.abc import Sequence
@@ -45,7 +50,7 @@ class Reparameterisation:
     Attributes:
         blocks: Every covariance block of every group.
         factored: The K distinct blocks that are written as LLᵀ, with their variables in L's order.
-        free_blocks: Those of `factored` in which every cell is a parameter of its own.
+        free_blocks: Those of `factored` in which no cell is fixed or constrained equal to another.
         radial_maps: The maps of the blocks that have no L.
         bounded: The positions in θ of the parameters that are not simply their raw numbers.
         is_root: (q,), True where the parameter is the square of its raw number.
@@ -207,17 +212,17 @@ class Reparameterisation:
     def factors(self, raw: Tensor) -> Tensor:
         """The triangular L of each block in `factored`, padded with zeros: (..., K, k, k)."""
         cells = raw[..., self._cells]
-        free = cells * self._in_factor
+        raw_cells = cells * self._in_factor
         if not self._any_sphere:
-            return free
+            return raw_cells
         # Project the rows that lie on a sphere. Its radius ρ is the root of the row's variance.
         radius = torch.where(
             self._has_free_variance, diagonal(cells), self._fixed_radius.to(raw.dtype)
         )
-        stretch = 2 * radius / (1 + free.square().sum(-1))
+        stretch = 2 * radius / (1 + raw_cells.square().sum(-1))
         sphere_diagonal = torch.diag_embed((stretch - radius) * self._on_sphere)
         return torch.addcmul(
-            sphere_diagonal, free, torch.where(self._on_sphere, stretch, 1).unsqueeze(-1)
+            sphere_diagonal, raw_cells, torch.where(self._on_sphere, stretch, 1).unsqueeze(-1)
         )
 
     def constrain(self, raw: Tensor) -> Tensor:

@@ -13,6 +13,9 @@ A fit's start values follow the data's units and signs, and do not depend on the
 Shapes: B data sets, G groups, q parameters, and V variables: the p observed ones, then the factors.
 A row is a row of the parameter table. `g`, `a` and `b` hold each row's group and its two variables,
 and a path runs from b to a.
+
+Ordered items' scale factors start at 1. `listed_rows` is all the table's rows except any that are
+held as a compact grid of loadings.
 """
 
 from collections import Counter
@@ -68,7 +71,9 @@ def neutral_values(structure: Structure, raw: bool = False) -> Tensor:
         row.start is None for row in layout.table.listed_rows
     )
     # Every free covariance starts at 0, so the raw coordinates are just the roots of the variances.
-    # Only a radial map or a stated start value rules out that shortcut.
+    # A stated start value rules out that shortcut, and so does a radial map. That gives the
+    # coordinates of a covariance block that cannot be written as LLᵀ, as with fixed or equal
+    # covariances. Its coordinates are not roots, and zero covariances may be outside its bounds.
     variance = np.where(layout.first < layout.p, 0.5**0.5 if raw and is_plain else 0.5, 1.0)
     values = np.where(layout.kind == LOADING, 0.5**0.5, np.where(layout.is_variance, variance, 0.0))
     values[layout.kind == SCALE] = 1
@@ -229,7 +234,8 @@ def _set_units(
     """Write these factors' standard deviations into `deviations`, (B, G, V), in place.
 
     Each is chosen, with a sign, so that the factor's fixed variance, fixed loadings or fixed weight
-    come out right. It is 1 if nothing is fixed. `slopes` and `shares` are from `_regressions`.
+    come out right. A negative one flips the factor. It is 1 if nothing is fixed. `slopes` and
+    `shares` are from `_regressions`.
     """
     fixed_variance = layout.value[layout.variance_row[:, factors]]
     deviation = np.where(fixed_variance > 0, np.sqrt(fixed_variance / shares[..., factors]), 1)
@@ -239,7 +245,8 @@ def _set_units(
         by_factor: Any = (slice(None), layout.group[rows], layout.second[rows])
         indicator_deviation = deviations[:, layout.group[rows], layout.first[rows]]
         # A loading λ is slope · (indicator's deviation) / (factor's deviation). Solve that for the
-        # factor's deviation by least squares over its fixed loadings, as if no slope were near 0.
+        # factor's deviation by least squares over its fixed loadings. The floor of 0.1 · `scale`
+        # keeps slopes near 0 from giving a deviation near 0.
         agreement, scale, squared_loadings = np.zeros((3, *deviations.shape))
         np.add.at(agreement, by_factor, fixed_loadings * slopes[:, rows] * indicator_deviation)
         np.add.at(scale, by_factor, np.abs(fixed_loadings * indicator_deviation))
