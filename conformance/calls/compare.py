@@ -141,6 +141,10 @@ def faults(case: Case, outputs: dict[str, Any], version: str = "0.6") -> list[st
             return [f"torchsem raised {error!r}"]
     extra = found["estimates"].keys() - outputs["estimates"].keys()
     measures = {name: x for name, x in outputs["indices"].items() if name in _MEASURES}
+    if version == "0.7" and {"composite", "equal_intercepts"} <= set(case.tags):
+        # lavaan holds the indicators' moments fixed, and torchsem estimates them with equal means.
+        is_no_lower = found["indices"]["logl"] > measures["logl"] - 1e-3
+        return of_note + ([] if is_no_lower else ["lavaan's likelihood is higher"])
     if version == "0.7":
         outputs, measures = _comparable_with_07(case, outputs, measures)
     if case.has("std_ov=True") and case.model.predictors:  # lavaan's depends on their units.
