@@ -4,7 +4,7 @@ from importlib import resources
 
 import pandas as pd
 
-__all__ = ["PAPER_MODEL", "holzinger_swineford"]
+__all__ = ["PAPER_MODEL", "bfi", "holzinger_swineford"]
 
 PAPER_MODEL = """\
 f1 =~ x1 + x2 + x3
@@ -13,6 +13,11 @@ f3 =~ x7 + x8 + x9
 f3 ~ f1 + f2
 """
 """The model of the empirical example in Yamashita's paper."""
+
+
+def _read(name: str) -> pd.DataFrame:
+    with resources.files(__name__).joinpath(name).open("rb") as file:
+        return pd.read_csv(file)
 
 
 def holzinger_swineford() -> pd.DataFrame:
@@ -25,5 +30,18 @@ def holzinger_swineford() -> pd.DataFrame:
         >>> holzinger_swineford().shape
         (301, 12)
     """
-    with resources.files(__name__).joinpath("holzinger.csv").open("rb") as file:
-        return pd.read_csv(file)
+    return _read("holzinger.csv")
+
+
+def bfi() -> pd.DataFrame:
+    """25 six-point personality items of 2,800 people, with gender, education and age.
+
+    The items A1 to O5 come from the International Personality Item Pool, five for each of the
+    "big five" traits, and some answers are missing. Collected by Revelle, Wilt and Rosenthal (2010)
+    for the SAPA project, and distributed with the R package psych.
+
+    Examples:
+        >>> bfi().shape
+        (2800, 28)
+    """
+    return _read("bfi.csv")
