@@ -38,12 +38,9 @@ def _along_axes(linear: Callable[[Tensor], tuple[Tensor, ...]], like: Tensor, co
     return torch.func.vmap(linear, chunk_size=chunk)(axes)[0].movedim(0, 1)
 
 
-@torch.inference_mode(False)
 def autodiff_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """The gradient at `x` of a scalar function, even under `no_grad` or `inference_mode`."""
-    with torch.enable_grad():
-        tracked = x.detach().clone().requires_grad_()
-        return torch.autograd.grad(function(tracked), tracked)[0]
+    return gradient_of(function, x)[1]
 
 
 @torch.inference_mode(False)
@@ -60,3 +57,56 @@ def forward_jacobian(function: Callable[[Tensor], Tensor], x: Tensor, cost: int)
         1
     ]
     return _along_axes(push_forward, x, cost)
+
+
+def gradient_of(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """A scalar function's value at `x` and its gradient, whatever the gradient mode."""
+    with torch.inference_mode(False), torch.enable_grad():
+        tracked = x.detach().clone().requires_grad_()
+        value = function(tracked)
+        return value.detach(), torch.autograd.grad(value, tracked)[0]
+
+
+def rows_of_jacobian(outputs: Tensor, inputs: Tensor, cost: int) -> Tensor:
+    """The Jacobian, (K, ...), of K `outputs` that autograd has traced from `inputs`, (...).
+
+    Unlike `autodiff_jacobian`, this lets the function branch on its values. `cost` is as there.
+    """
+    if not (len(outputs) and outputs.requires_grad):
+        return inputs.new_zeros(len(outputs), *inputs.shape)
+
+    def pull_back(upstream: Tensor) -> Tensor:
+        (gradient,) = torch.autograd.grad(outputs, inputs, upstream, True, allow_unused=True)
+        return torch.zeros_like(inputs) if gradient is None else gradient
+
+    axes = torch.ones_like(outputs).diag()
+    return torch.func.vmap(pull_back, chunk_size=max(1, _NUMBERS_PER_CHUNK // cost))(axes)
+
+
+def columns_of_jacobian(outputs: Tensor, inputs: Tensor, wanted: Tensor, cost: int) -> Tensor:
+    """The derivatives of many traced `outputs`, (...), in the `wanted` inputs: (wanted, ...).
+
+    It takes one pass for each of those inputs. Gradients must be enabled.
+    """
+    # The gradient of Σ uᵢyᵢ is linear in u, and its derivative in uᵢ is the gradient of yᵢ.
+    multipliers = torch.ones_like(outputs, requires_grad=True)
+    (gradient,) = torch.autograd.grad(outputs, inputs, multipliers, create_graph=True)
+    return rows_of_jacobian(gradient[wanted], multipliers, cost)
+
+
+def jacobian_of(function: Callable[[Tensor], Tensor], x: Tensor, cost: int) -> Tensor:
+    """`rows_of_jacobian` for a function of `x` that gives K values.
+
+    It does without `torch.func.vjp`, whose first call takes two seconds to import the compiler.
+    """
+    with torch.inference_mode(False), torch.enable_grad():
+        tracked = x.detach().clone().requires_grad_()
+        return rows_of_jacobian(function(tracked), tracked, cost)
+
+
+def hessian_of(function: Callable[[Tensor], Tensor], x: Tensor, cost: int = 1) -> Tensor:
+    """A scalar function's Hessian at `x`, (q, q). `cost` is as in `autodiff_jacobian`."""
+    with torch.inference_mode(False), torch.enable_grad():
+        tracked = x.detach().clone().requires_grad_()
+        (gradient,) = torch.autograd.grad(function(tracked), tracked, create_graph=True)
+        return rows_of_jacobian(gradient, tracked, max(cost, len(x)))

@@ -7,14 +7,14 @@ half the Hessian of the discrepancy in Σ. A uniqueness is an observed variable'
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
 from torchsem._discrepancies.base import Accuracy, Discrepancy
 from torchsem._discrepancies.weights.base import Weight
 from torchsem._linalg.matrices import diagonal
-from torchsem._linalg.structured.squares import Factorable, add_
+from torchsem._linalg.structured.squares import Factorable, add_, dense
 from torchsem._moments.moments import Moments
 from torchsem._runtime import check_interrupt
 from torchsem._structure.derivatives.curvature import half_model_curvature
@@ -30,6 +30,31 @@ class Point(NamedTuple):
     matrices: Matrices  # the model's matrices at θ
     moment_gradient: Moments  # in Σ, weighted by the groups' shares
     metric: Callable[[Accuracy], Weight]  # builds a positive approximation to W at this θ
+
+
+class Curvatures(NamedTuple):
+    """A loss's Hessian as the sum of two parts, (B, q, q), with the parameters' units, (B, q)."""
+
+    information: Tensor  # positive semidefinite, and near the Hessian if the model fits
+    rest: Tensor
+    units: Tensor  # the changes in θ that move the standardised moments by about 1
+
+
+class SmoothLoss(Protocol):
+    """What sequential quadratic programming needs of a loss. `Objective` describes the methods.
+
+    A point has at least the first three fields of `Point`.
+    """
+
+    structure: Structure
+
+    def select(self, problems: Tensor) -> "SmoothLoss": ...
+
+    def above_floors(self, theta: Tensor) -> Tensor: ...
+
+    def evaluate(self, theta: Tensor) -> Any: ...
+
+    def curvatures(self, point: Any) -> Curvatures: ...
 
 
 def numbers_per_problem(structure: Structure) -> int:
@@ -121,6 +146,18 @@ class Objective:
         """The diagonal of ΔᵀWΔ to within a small factor, (B, q), without forming the matrix."""
         by_entry = weight.information_diagonal(jacobian, self.sample.moments)
         return jacobian.entries.to_theta(self.weighted(by_entry))
+
+    def curvatures(self, point: Point) -> Curvatures:
+        """The Hessian at a point that `evaluate` gave, for a method without a line search."""
+        structure = self.structure
+        jacobian = structure.jacobian(point.matrices)
+        if self.discrepancy.has_rough_metric:
+            weight = self.discrepancy.weight(structure.moments(point.matrices))
+        else:
+            weight = point.metric(Accuracy.NEWTON)
+        of_model = half_model_curvature(structure, point.matrices, point.moment_gradient, jacobian)
+        information = dense(self.information(weight, jacobian))
+        return Curvatures(2 * information, 2 * dense(of_model), self.units(jacobian))
 
     def half_hessian(self, theta: Tensor) -> Factorable:
         """Half the exact Hessian of the loss in θ, (B, q, q).

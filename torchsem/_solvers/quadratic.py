@@ -62,6 +62,26 @@ class QuadraticModel(NamedTuple):
     trust_radius: Tensor  # (B,): the Hessian can be reused within this many units; 0 if unknown
     saddle_step: Tensor  # (B, q): a step off a boundary point that is no minimum, or zero
 
+    @staticmethod
+    def whitened(point: Iterate, rounding_error: Tensor) -> "QuadraticModel":
+        """The model in coordinates whose Hessian is the identity. The step size is its length."""
+        ones = torch.ones_like(point.gradient)
+        zero = torch.zeros_like(point.value)
+        return QuadraticModel(
+            point.value,
+            point.gradient,
+            scale=ones,
+            cholesky=Identity(),
+            units=ones,
+            step=-point.gradient,
+            step_size=point.gradient.norm(dim=1),
+            rounding_error=rounding_error,
+            near_singular=zero.bool(),
+            ill_conditioned=zero.bool(),
+            trust_radius=zero,
+            saddle_step=0 * ones,
+        )
+
     def select(self, problems: Tensor) -> "QuadraticModel":
         """The models of some of the problems, given by indices or by a mask."""
         fields: Any = (

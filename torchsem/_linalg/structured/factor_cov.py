@@ -16,6 +16,7 @@ variance that takes the same amount away again.
 read, holds then too, and also in `torch.func` transforms and on the meta device.
 """
 
+import copy
 from typing import NamedTuple
 
 import torch
@@ -123,6 +124,14 @@ class Inverse:
     cov: FactorCov
     is_regular: Tensor
     logdet: Tensor
+    _by_pattern: tuple[str, ...] = ()  # The further attributes that depend on what is observed.
+
+    def of_rows(self, pattern_of: Tensor) -> "Inverse":
+        """From one inverse for each kind of row, such as a pattern, the inverse for each row."""
+        by_row = copy.copy(self)
+        for name in ("is_regular", "logdet", *self._by_pattern):
+            setattr(by_row, name, getattr(self, name).index_select(0, pattern_of))
+        return by_row
 
     def solve(self, x: Tensor) -> Tensor:
         """Σ⁻¹x, (..., p)."""
@@ -151,6 +160,8 @@ class Inverse:
 
 class DenseInverse(Inverse):
     """Σ⁻¹ by a Cholesky factor of the full (p, p) matrix, for when Woodbury would save nothing."""
+
+    _by_pattern = ("_whitener",)
 
     def __init__(self, cov: FactorCov, seen: Tensor | None) -> None:
         full = cov.dense()
@@ -200,11 +211,15 @@ class WoodburyInverse(Inverse):
     `inverse_of` added to handle a small d.
     """
 
+    _by_pattern: tuple[str, ...] = ("_weights", "_posterior_cov")
+
     def __init__(self, cov: FactorCov, seen: Tensor | None, count: int) -> None:
         unique = cov.diagonal if seen is None else torch.where(seen, cov.diagonal, 1)
         self._weights = 1 / unique if seen is None else seen / unique
         self._loadings = cov.loadings
         self._factor_count = count
+        if cov.loadings.ndim > 2:
+            self._by_pattern = (*self._by_pattern, "_loadings")
         information = _weighted_gram(cov.loadings, self._weights)  # G
         # Rescale the factors so that G has a unit diagonal. Their units then cost no accuracy.
         precisions = diagonal(information).detach()
@@ -277,15 +292,11 @@ def _is_definite(information: Tensor, core: Tensor) -> Tensor:
     return torch.linalg.cholesky_ex(root.mT @ core @ root + (1 - margin) * identity)[1] == 0
 
 
-def inverse_of(cov: FactorCov, seen: Tensor | None = None) -> Inverse:
-    """The inverse of the observed part of Σ, by Woodbury's identity where that saves work.
-
-    `seen`, (..., p), is True for the observed variables, and broadcasts against `cov`. None means
-    that all are observed.
-    """
+def without_small_diagonal(cov: FactorCov) -> FactorCov | None:
+    """The same Σ in a form that suits Woodbury's identity, or None if that would save no work."""
     p, r = cov.loadings.shape[-2:]
     if p <= r:
-        return DenseInverse(cov, seen)
+        return None
     unique = cov.diagonal.detach()
     variances = cov.variances().detach()
     shares = unique / variances.abs().clamp(min=torch.finfo(unique.dtype).tiny)
@@ -294,9 +305,9 @@ def inverse_of(cov: FactorCov, seen: Tensor | None = None) -> Inverse:
         counts = (shares < _SMALL_SHARE).sum(-1)
         small_count = min(int(counts.max()) if counts.numel() else 0, r + _SPARE_FACTORS)
     if p <= r + small_count:
-        return DenseInverse(cov, seen)
+        return None
     if not small_count:
-        return WoodburyInverse(cov, seen, r)
+        return cov
     # Increase each small d by about its variable's variance. A new factor that loads on that
     # variable alone subtracts the same amount, so that Σ is unchanged.
     chosen = shares.topk(small_count, largest=False).indices
@@ -305,7 +316,17 @@ def inverse_of(cov: FactorCov, seen: Tensor | None = None) -> Inverse:
     indicators = (torch.arange(p, device=chosen.device)[:, None] == chosen.unsqueeze(-2)).to(
         added.dtype
     )
-    equivalent = cov.with_factors(
+    return cov.with_factors(
         indicators, torch.diag_embed(-added), cov.diagonal + shared_matvec(indicators, added)
     )
-    return WoodburyInverse(equivalent, seen, r)
+
+
+def inverse_of(cov: FactorCov, seen: Tensor | None = None) -> Inverse:
+    """The inverse of the observed part of Σ, by Woodbury's identity where that saves work.
+
+    `seen`, (..., p), is True for the observed variables, and broadcasts against `cov`. None means
+    that all are observed.
+    """
+    if (equivalent := without_small_diagonal(cov)) is None:
+        return DenseInverse(cov, seen)
+    return WoodburyInverse(equivalent, seen, cov.loadings.shape[-1])

@@ -20,19 +20,20 @@ from torch import Tensor
 
 from torchsem._linalg.autodiff import autodiff_jacobian
 from torchsem._linalg.matrices import diagonal
-from torchsem._solvers.objective import Objective
+from torchsem._solvers.objective import Objective, SmoothLoss
 from torchsem._spec.table import FIXED
 from torchsem._structure.factor_scales import multipliers
 
 _LEAST_VARIANCE = 1e-30  # A floor on a factor's variance, so that its inverse root is finite.
 
 
-def standardising_multipliers(objective: Objective, theta: Tensor) -> Tensor:
+def standardising_multipliers(objective: SmoothLoss, theta: Tensor) -> Tensor:
     """The multipliers m that standardise the parameters, (B, q).
 
     Rows of the parameter table that are constrained equal share one parameter, which gets the mean
     of their multipliers.
     """
+    assert isinstance(objective, Objective)  # Only a fit to moments takes a penalty.
     structure = objective.structure
     layout = structure.layout
     factor_count = len(structure.table.factors)
@@ -88,7 +89,7 @@ class Penalty:
     def _value(self, sizes: Tensor) -> Tensor:
         return self.weight * (self._slope_at_zero * sizes + self._smooth_part(sizes)[0]).sum(1)
 
-    def at(self, objective: Objective, theta: Tensor) -> LocalPenalty:
+    def at(self, objective: SmoothLoss, theta: Tensor) -> LocalPenalty:
         """Evaluate the penalty at θ, and split it into its kinks and its smooth remainder."""
         with torch.enable_grad():
             tracked = theta.detach().requires_grad_()
@@ -101,7 +102,7 @@ class Penalty:
         curvature = weight * self._smooth_part(theta.abs() * scale)[1] * scale.square()
         return LocalPenalty(value.detach(), kinks, gradient - kinks * theta.sign(), curvature)
 
-    def hessian(self, objective: Objective, theta: Tensor, local: LocalPenalty) -> Tensor:
+    def hessian(self, objective: SmoothLoss, theta: Tensor, local: LocalPenalty) -> Tensor:
         """The Hessian of the penalty's smooth remainder, (B, q, q). `local` is the penalty at θ.
 
         The Hessian is diagonal unless θ moves the factors' variances, and with them m.
@@ -132,9 +133,9 @@ class HeldAtZero:
     def select(self, problems: Tensor) -> "HeldAtZero":
         return HeldAtZero(self.chosen[problems])
 
-    def at(self, objective: Objective, theta: Tensor) -> LocalPenalty:
+    def at(self, objective: SmoothLoss, theta: Tensor) -> LocalPenalty:
         zeros = torch.zeros_like(theta)
         return LocalPenalty(zeros.sum(1), zeros.masked_fill(self.chosen, torch.inf), zeros, zeros)
 
-    def hessian(self, objective: Objective, theta: Tensor, local: LocalPenalty) -> Tensor:
+    def hessian(self, objective: SmoothLoss, theta: Tensor, local: LocalPenalty) -> Tensor:
         return local.curvature.diag_embed()

@@ -24,19 +24,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsem._discrepancies.base import Accuracy
 from torchsem._linalg.autodiff import autodiff_jacobian
 from torchsem._linalg.cholesky import Cholesky
 from torchsem._linalg.matrices import diagonal, eye_like, matvec, outer
-from torchsem._linalg.structured.squares import dense
 from torchsem._solvers.constrained.box_quadratic import minimise_in_box
 from torchsem._solvers.constrained.penalties import HeldAtZero, LocalPenalty, Penalty
-from torchsem._solvers.objective import Objective, Point
+from torchsem._solvers.objective import Point, SmoothLoss
 from torchsem._solvers.quadratic import LOSS_ROUNDING, size_in_units
 from torchsem._solvers.solution import Settings, Solution
 from torchsem._structure.bounds.admissibility import BOUNDARY, margins, quick_margins
 from torchsem._structure.constraints import equality_rows, slack
-from torchsem._structure.derivatives.curvature import half_model_curvature
 
 # The damping is added to a Hessian that has been scaled to about a unit diagonal.
 _MIN_DAMPING = 1e-7  # Keeps the Hessian definite along a direction that is not identified.
@@ -92,7 +89,7 @@ class _State(NamedTuple):
 class _Program:
     """A batch's loss, penalty and constraints, with the operations that SQP needs on them."""
 
-    objective: Objective
+    objective: SmoothLoss
     penalty: Penalty | HeldAtZero
     # Whether the bounds on variances and covariances are among the inequalities. They cost time,
     # so they are added only once a step has crossed one.
@@ -142,18 +139,9 @@ class _Program:
         objective = self.objective
         structure = objective.structure
         point = here.point
-        jacobian = structure.jacobian(point.matrices)
-        if objective.discrepancy.has_rough_metric:  # SQP has no line search to make up for that.
-            weight = objective.discrepancy.weight(structure.moments(point.matrices))
-        else:
-            weight = point.metric(Accuracy.NEWTON)
-        information = 2 * dense(objective.information(weight, jacobian))
+        information, rest, units = objective.curvatures(point)
         # The rest of the Hessian is the curvature of the model, the penalty and the constraints.
-        half_model = half_model_curvature(
-            structure, point.matrices, point.moment_gradient, jacobian
-        )
-        rest = 2 * dense(half_model) + self.penalty.hessian(objective, here.theta, here.penalty)
-        units = objective.units(jacobian)
+        rest = rest + self.penalty.hessian(objective, here.theta, here.penalty)
         typical = diagonal(information)
         curvatures = typical * units.square()
         # A parameter that has no effect at this point is given the average curvature.
@@ -262,7 +250,7 @@ class _Program:
 
 
 def sequential_quadratic(
-    objective: Objective, start: Tensor, penalty: Penalty | HeldAtZero, settings: Settings
+    objective: SmoothLoss, start: Tensor, penalty: Penalty | HeldAtZero, settings: Settings
 ) -> Solution:
     """Minimise the loss plus `penalty` from `start`, (B, q), under the model's constraints.
 

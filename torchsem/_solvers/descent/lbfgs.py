@@ -7,13 +7,12 @@ x is the same point in the solver's coordinates, (1, q).
 
 import contextlib
 import math
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 from torch.optim import LBFGS
 
-from torchsem._solvers.coordinates.plain import Coordinates
 from torchsem._solvers.quadratic import QuadraticModel
 from torchsem._solvers.solution import Iterate, Settings
 
@@ -24,6 +23,12 @@ _FIRST_GRADIENT = 1e14
 # rise is a share of the predicted fall, plus a minimum so that the two losses are never equal.
 _RISE_SHARE = 0.25
 _MIN_RISE = 1e-9 * _FIRST_GRADIENT
+
+
+class Evaluates(Protocol):
+    """Coordinates that give the loss and its gradient at any x."""
+
+    def evaluate(self, x: Tensor, /) -> Iterate: ...
 
 
 class _LBFGS(LBFGS):
@@ -49,7 +54,7 @@ class _PreconditionedLoss:
     """
 
     def __init__(
-        self, coordinates: Coordinates, x: Tensor, model: QuadraticModel, settings: Settings
+        self, coordinates: Evaluates, x: Tensor, model: QuadraticModel, settings: Settings
     ) -> None:
         self.coordinates = coordinates
         self.start = x
@@ -102,7 +107,7 @@ class _PreconditionedLoss:
 
 
 def lbfgs_cycle(
-    coordinates: Coordinates, x: Tensor, model: QuadraticModel, settings: Settings
+    coordinates: Evaluates, x: Tensor, model: QuadraticModel, settings: Settings
 ) -> tuple[Iterate, int]:
     """Take L-BFGS steps from x, and return the best point with the number of evaluations."""
     if not model.step_size > settings.cycle_target:
