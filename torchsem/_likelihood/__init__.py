@@ -1,1 +1,5 @@
-"""Likelihoods that stand alone: they need the rows, and no estimate of a saturated model."""
+"""Fits by the likelihood of each row or cluster, which need no estimate of a saturated model.
+
+`base` has the interface, `units` the weights and clusters, and `maximum` the solver. The
+likelihoods themselves are in `normal_rows`, and in `_observation` for other kinds of data.
+"""
