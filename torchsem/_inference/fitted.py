@@ -18,22 +18,66 @@ from torchsem._discrepancies.weights.base import Weight
 from torchsem._inference.diagnoses.identification import NullSpace, generalised_inverse
 from torchsem._linalg.structured.squares import Factorable, Square
 from torchsem._moments.moments import Moments
+from torchsem._moments.sample import Sample
 from torchsem._observation.base import ObservationModel
 from torchsem._observation.kinds import observation_of
 from torchsem._solvers.objective import Objective
 from torchsem._structure.constraints import active_normals
 from torchsem._structure.derivatives.jacobian import Jacobian
-from torchsem._structure.structure import Matrices
+from torchsem._structure.structure import Matrices, Structure
 from torchsem._structure.vanished import held_at_zero
 
 Answer = TypeVar("Answer")
 
 
-class Fitted:
-    """The estimates `theta`, (B, q), of one model on B data sets, and what follows from them.
+class AnyFit:
+    """The estimates `theta`, (B, q), of one model on B data sets, however they were found.
 
-    `null` holds the directions in θ that are not identified, or is a function that finds them and
-    is called at the first use. `bounds` says whether the fit was kept to admissible values. `start`
+    Attributes:
+        bounds: Whether the fit was kept to admissible values.
+        null: The directions in θ that are not identified, or None if there are none.
+        normals: Any constraints' gradients, (B, K, q), with zeros for an inactive inequality.
+    """
+
+    null: NullSpace | None
+    normals: Tensor | None
+
+    def __init__(self, structure: Structure, theta: Tensor, sample: Sample, bounds: bool) -> None:
+        self.structure = structure
+        self.theta = theta
+        self.sample = sample
+        self.bounds = bounds
+
+    @cached_property
+    def observation(self) -> ObservationModel:
+        """The rules for this model's kind of data, such as continuous, ordered or two-level."""
+        return observation_of(self.structure.table)
+
+    @cached_property
+    def matrices(self) -> Matrices:
+        return self.structure.matrices(self.theta)
+
+    @cached_property
+    def implied(self) -> Moments:
+        """The moments that the model implies, with an exactly symmetric covariance matrix."""
+        cov, mean = self.structure.moments(self.structure.as_shown(self.matrices))
+        return Moments((cov + cov.mT) / 2, mean)
+
+    @property
+    def parameter_count(self) -> int:
+        """The number of parameters as AIC counts them."""
+        return self.structure.table.parameter_count
+
+    @property
+    def floors(self) -> tuple[Tensor, float] | None:
+        """Any lower bounds above 0 on the uniquenesses in θ, and their share of the variances."""
+        return None
+
+
+class Fitted(AnyFit):
+    """Estimates that minimise a discrepancy from the sample's moments, and what follows from them.
+
+    `null` may be a function that finds those directions, and is called at the first use. `start`
     holds the start values from the data, if they have been computed.
     """
 
@@ -45,40 +89,32 @@ class Fitted:
         bounds: bool = True,
         start: Tensor | None = None,
     ) -> None:
+        super().__init__(objective.structure, theta, objective.sample, bounds)
         self.objective = objective
-        self.theta = theta
         self._null = null
-        self.bounds = bounds
-        self.structure = objective.structure
         self.discrepancy = objective.discrepancy
-        self.sample = objective.sample
         self.start = start
         self.known: dict[str, Any] = {}  # results cached by `once_per_fit` and others
         # Set only by debiasing: the share of the loss that sampling noise explains, (B,).
         self.noise_share: Tensor | None = None
 
     @cached_property
-    def observation(self) -> ObservationModel:
-        """The rules for this model's kind of data, such as continuous, ordered or two-level."""
-        return observation_of(self.structure.table)
-
-    @cached_property
-    def null(self) -> NullSpace | None:
+    def null(self) -> NullSpace | None:  # type: ignore[override]
         """The directions in θ that are not identified, or None if there are none."""
         if not callable(self._null):
             return self._null
         with torch.inference_mode():
             return self._null()
 
-    @cached_property
-    def matrices(self) -> Matrices:
-        return self.structure.matrices(self.theta)
+    @property
+    def floors(self) -> tuple[Tensor, float] | None:
+        floors = self.objective.floors if self.bounds else None
+        return None if floors is None else (floors, self.discrepancy.least_uniqueness)
 
-    @cached_property
-    def implied(self) -> Moments:
-        """The moments that the model implies, with an exactly symmetric covariance matrix."""
-        cov, mean = self.structure.moments(self.matrices)
-        return Moments((cov + cov.mT) / 2, mean)
+    @property
+    def units(self) -> Tensor:
+        """The change in each parameter that moves the standardised moments by about 1, (B, q)."""
+        return self.objective.units(self.jacobian)
 
     @cached_property
     def jacobian(self) -> Jacobian:
@@ -104,11 +140,11 @@ class Fitted:
         return self.inverse(self.information)
 
     @cached_property
-    def normals(self) -> Tensor | None:
+    def normals(self) -> Tensor | None:  # type: ignore[override]
         """The constraints' gradients, (B, K, q), with zeros for any inactive inequality."""
         if not self.structure.table.is_constrained:
             return None
-        return active_normals(self.structure, self.theta, self.objective.units(self.jacobian))
+        return active_normals(self.structure, self.theta, self.units)
 
     @cached_property
     def held(self) -> Tensor | None:
@@ -153,6 +189,12 @@ class Fitted:
     def statistic(self) -> Tensor:
         """The unscaled test statistic, (B,): n times the loss's excess over a perfect fit's."""
         return self.sample.effective_n * (self.value - self.discrepancy.floor).clamp(min=0)
+
+    def widened(self, structure: Structure, theta: Tensor) -> "Fitted":
+        """A model with more parameters, on the same data, at the θ that equals these estimates."""
+        wide = Fitted(self.objective.on(structure), theta)
+        wide.weight = self.weight
+        return wide
 
     def under(self, discrepancy: Discrepancy) -> "Fitted":
         """The same estimates, judged by another discrepancy. Nothing is refitted."""

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsem._inference.fitted import Fitted
+from torchsem._inference.fitted import AnyFit, Fitted
 from torchsem._notes import Note, listing
 from torchsem._solvers.solution import Settings, Solution
 from torchsem._spec.scaling import unit_setting_rows
@@ -49,22 +49,22 @@ def _vanished(structure: Structure, matrices: Matrices) -> Tensor:
     return vanished
 
 
-def _is_too_large(fit: Fitted) -> bool:
+def _is_too_large(fit: AnyFit) -> bool:
     """Whether the model has more parameters than moments, or more factors than the rows span."""
     structure = fit.structure
     is_unrestricted = bool(structure.unrestricted or structure.unrestricted_in_each_group)
     return structure.table.df < 0 or (is_unrestricted and min(fit.sample.counts) <= structure.r)
 
 
-def diagnose(fit: Fitted, converged: Tensor, with_identification: bool = True) -> Diagnosis:
+def diagnose(fit: AnyFit, converged: Tensor, with_identification: bool = True) -> Diagnosis:
     """Flag each solution, given which ones `converged`, (B,).
 
     Without `with_identification`, identification is judged only by counting the parameters, which
     needs no matrix over all pairs of them.
     """
     above_floors = fit.matrices
-    if fit.bounds and fit.objective.floors is not None:
-        above_floors = fit.structure.matrices(fit.objective.above_floors(fit.theta))
+    if fit.floors is not None:
+        above_floors = fit.structure.matrices(fit.theta - fit.floors[0])
     margins = quick_margins(fit.structure, above_floors)
     vanished = _vanished(fit.structure, fit.matrices)
     any_vanished = vanished.flatten(1).any(1)
@@ -82,7 +82,7 @@ def diagnose(fit: Fitted, converged: Tensor, with_identification: bool = True) -
 
 
 def solution_notes(
-    fit: Fitted, solution: Solution, diagnosis: Diagnosis, settings: Settings
+    fit: AnyFit, solution: Solution, diagnosis: Diagnosis, settings: Settings
 ) -> list[Note]:
     """The notes for one data set's flags, and for any inequality constraint that is active."""
     structure = fit.structure
@@ -136,7 +136,7 @@ def solution_notes(
     return notes
 
 
-def identification_notes(fit: Fitted, diagnosis: Diagnosis) -> list[Note]:
+def identification_notes(fit: AnyFit, diagnosis: Diagnosis) -> list[Note]:
     """A note if the model is not identified on one data set, naming the parameters if known."""
     if not diagnosis.flags["not_identified"]:
         return []
@@ -150,7 +150,7 @@ def identification_notes(fit: Fitted, diagnosis: Diagnosis) -> list[Note]:
     else:
         message += f" fit its {fit.sample.n} rows equally well."
         values["row_count"] = fit.sample.n
-    if table.df < 0:
+    if table.df < 0 and isinstance(fit, Fitted):
         message += f" It has {table.size} parameters and {table.moment_count} moments."
         values |= {"parameter_count": table.size, "moment_count": table.moment_count}
     return [Note(message, "not_identified", IdentificationWarning, **values)]
@@ -165,7 +165,7 @@ def _subject(names: list[str]) -> str:
     return f"{listing(names)} {'is' if len(names) == 1 else 'are'}"
 
 
-def _boundary_note(fit: Fitted, diagnosis: Diagnosis) -> Note:
+def _boundary_note(fit: AnyFit, diagnosis: Diagnosis) -> Note:
     """The note that names the margins at 0, and the factors whose disturbances have vanished."""
     structure = fit.structure
     message = "Boundary solution:"
@@ -173,13 +173,10 @@ def _boundary_note(fit: Fitted, diagnosis: Diagnosis) -> Note:
     if (is_zero := diagnosis.margins[0].abs() <= BOUNDARY).any():
         values["quantities"] = at_zero = _chosen(margin_names(structure), is_zero)
         message += f" {_subject(at_zero)} zero"
-        has_floors = fit.bounds and fit.objective.floors is not None
-        share = fit.discrepancy.least_uniqueness
-        message += (
-            f", or for a uniqueness its floor of {share:g} of the variance." if has_floors else "."
-        )
-        if has_floors:
-            values["floor"] = float(share)
+        if fit.floors is not None:
+            values["floor"] = share = float(fit.floors[1])
+            message += f", or for a uniqueness its floor of {share:g} of the variance"
+        message += "."
     if names := _chosen(structure.table.factors, diagnosis.vanished[0].any(0)):
         message += (
             f" the disturbance of {listing(names)} is no share of its variance, so its raw paths "

@@ -18,7 +18,7 @@ from torchsem._discrepancies.weights.base import Weight
 from torchsem._inference.diagnoses.identification import null_space
 from torchsem._inference.errors.meat import meat_of
 from torchsem._inference.errors.uncertainty import Uncertainty
-from torchsem._inference.fitted import Fitted
+from torchsem._inference.fitted import AnyFit, Fitted
 from torchsem._inference.hypotheses.of_fit import (
     ChiSquareTest,
     absorbed,
@@ -34,7 +34,7 @@ from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
 from torchsem._solvers.minimise import minimise
 from torchsem._solvers.objective import Objective
-from torchsem._solvers.solution import Settings
+from torchsem._solvers.solution import Settings, Solution
 from torchsem._spec.syntax.expression import CONSTANTS, Expression
 from torchsem._structure.reported.report import evaluate, reported
 from torchsem._structure.start.values import start_values
@@ -53,27 +53,32 @@ def _have_one_design(a: Sample, b: Sample) -> bool:
     return a.design.is_like(b.design)
 
 
-def _check_same_data(a: Sample, b: Sample) -> None:
-    """Raise unless both samples come from the same data. The variables' order may differ."""
+def _different_data(what: str) -> DataError:
+    return DataError(f"The two fits are to different data: their {what} differ.")
 
-    def refuse(what: str) -> DataError:
-        return DataError(f"The two fits are to different data: their {what} differ.")
 
+def check_same_rows(a: Sample, b: Sample) -> None:
+    """Raise unless two samples have the same variables, in any order, and the same design."""
     if set(a.names) != set(b.names) or a.thresholds != b.thresholds:
-        raise refuse("variables")
+        raise _different_data("variables")
     if a.counts != b.counts:
-        raise refuse(f"numbers of rows ({a.counts} and {b.counts})")
+        raise _different_data(f"numbers of rows ({a.counts} and {b.counts})")
+    if not _have_one_design(a, b):
+        raise _different_data("clusters or sampling weights")
+
+
+def _check_same_data(a: Sample, b: Sample) -> None:
+    """Raise unless both samples have the same rows and the same moments."""
+    check_same_rows(a, b)
     if (a.moments.mean is None) != (b.moments.mean is None):
         raise OptionError(
             f"Only one of the two models has means. Build both with {option('means', True)}."
         )
-    if not _have_one_design(a, b):
-        raise refuse("clusters or sampling weights")
     order = [b.names.index(name) for name in a.names]
     deviations = diagonal(a.moments.cov).sqrt()
     difference = a.moments.cov - b.moments.cov[..., order, :][..., order].to(deviations)
     if (difference / outer(deviations)).abs().max() > 1e-7:
-        raise refuse("covariances")
+        raise _different_data("covariances")
     if (
         a.moments.mean is not None
         and b.moments.mean is not None
@@ -81,7 +86,7 @@ def _check_same_data(a: Sample, b: Sample) -> None:
     ):
         difference = a.moments.mean - b.moments.mean[..., order].to(deviations)
         if (difference / deviations).abs().max() > 1e-6:
-            raise refuse("means")
+            raise _different_data("means")
 
 
 class _Standardised(UnweightedLeastSquares):
@@ -94,8 +99,8 @@ class _Standardised(UnweightedLeastSquares):
         return self.weight(implied)
 
 
-def _at_restricted_solution(larger: Fitted, restricted: Fitted) -> Fitted:
-    """The twin: the larger model where it reproduces the restricted one's moments.
+def twin_parameters(larger: AnyFit, restricted: AnyFit) -> tuple[Objective, Solution]:
+    """Find where the larger model reproduces the restricted one's moments, by least squares.
 
     If there is no such point, the models are not nested, and this raises `OptionError`.
     """
@@ -104,18 +109,24 @@ def _at_restricted_solution(larger: Fitted, restricted: Fitted) -> Fitted:
     if table.conditional != restricted_table.conditional:
         raise OptionError("Only one of the two models is conditional on its predictors.")
     structure = restricted.structure.for_table(table.in_order_of(restricted_table))
-    target = replace(restricted.sample, moments=restricted.implied)
+    target = replace(restricted.sample, moments=restricted.implied, given=restricted_table.given)
     objective = Objective(structure, _Standardised(target))
     settings = Settings(False, 1e-8)
     for start in (start_values(structure, target), larger.theta.to(restricted.theta)):
         solution = minimise(objective, start, settings)
         if solution.value < 1e-9:
-            null = null_space(objective, solution.theta, solution.near_singular)
-            return Fitted(Objective(structure, restricted.discrepancy), solution.theta, null)
+            return objective, solution
     raise OptionError(
         "The models are not nested: the one with more parameters cannot reproduce the other's "
         "implied moments."
     )
+
+
+def _at_restricted_solution(larger: Fitted, restricted: Fitted) -> Fitted:
+    """The twin, under the restricted model's discrepancy."""
+    objective, solution = twin_parameters(larger, restricted)
+    null = null_space(objective, solution.theta, solution.near_singular)
+    return Fitted(Objective(objective.structure, restricted.discrepancy), solution.theta, null)
 
 
 def _nested(a: Fitted, b: Fitted) -> tuple[Fitted, Fitted, int]:

@@ -55,6 +55,8 @@ TITLES = {
     "difference": "Chi-square difference test",
     "scaled_difference": "Scaled difference test",
     "scaled_shifted_difference": "Scaled and shifted difference test",
+    "likelihood_ratio": "Likelihood-ratio test",
+    "scaled_likelihood_ratio": "Scaled likelihood-ratio test",
     "wald": "Wald test",
     "d4": "Pooled test (D4)",
     "d2": "Pooled test (D2)",

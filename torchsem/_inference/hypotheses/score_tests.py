@@ -26,6 +26,7 @@ from torchsem._inference.fitted import Fitted
 from torchsem._inference.hypotheses import separate_scores
 from torchsem._inference.hypotheses.of_fit import residual_trace, small_sample_factor
 from torchsem._inference.hypotheses.separate_scores import LEAST_SHARE, Directions, Release
+from torchsem._inference.likelihood.fit import LikelihoodFit
 from torchsem._inference.refits import efficient
 from torchsem._linalg.matrices import diagonal
 from torchsem._linalg.structured.squares import dense
@@ -34,6 +35,9 @@ from torchsem._spec.table import FIXED, ParameterTable, Row
 from torchsem._structure.reported.report import standardising_factors
 from torchsem._structure.structure import Structure
 
+SomeFit = Fitted | LikelihoodFit
+# An observed information is only as exact as the maximum, and as any integrals in it.
+_LEAST_OBSERVED_SHARE = 1e-4
 _CHUNK = 400  # Candidates tested at once; the work for each grows with this number.
 
 
@@ -46,7 +50,7 @@ class ScoreTest(NamedTuple):
     standardised_change: float
 
 
-def _released(fit: Fitted, rows: Sequence[Row]) -> Release:
+def _released(fit: SomeFit, rows: Sequence[Row]) -> Release:
     """The wider model in which each of `rows` has a free parameter of its own."""
     table = fit.structure.table
     chosen = set(rows)
@@ -65,27 +69,37 @@ def _released(fit: Fitted, rows: Sequence[Row]) -> Release:
 
 
 def _slope_variance(
-    fit: Fitted, along: Tensor, curvature: Tensor, wide: Fitted, test: str
+    fit: SomeFit, along: Tensor, curvature: Tensor, wide: SomeFit, test: str
 ) -> Tensor:
     """The variance of the slope in each direction, as `test` estimates it.
 
     The columns of `along` are the directions, in the θ of `wide`.
     """
+    if isinstance(wide, LikelihoodFit):
+        # With few units, the observed information in a new direction can be near 0 by chance.
+        of_scores = (wide.meat[0] @ along * along).sum(0) + 0 * curvature
+        return of_scores.maximum(curvature) if test == "chisq" else of_scores
     if test == "chisq":
         return curvature
-    if test == "scaled" and fit.sample.is_streamed:  # Reuse the test of fit's scaling factor.
+    if (
+        test == "scaled" and isinstance(fit, Fitted) and fit.sample.is_streamed
+    ):  # Reuse the test of fit's scaling factor.
         return curvature * residual_trace(fit) / fit.structure.table.df
     return (dense(meat_of(wide))[0] @ along * along).sum(0) + 0 * curvature
 
 
-def _in_wider_model(release: Release, fit: Fitted, test: str) -> Directions:
+def _least_share(fit: SomeFit) -> float:
+    """A candidate with less of its information left than this share would not be identified."""
+    return LEAST_SHARE if isinstance(fit, Fitted) else _LEAST_OBSERVED_SHARE
+
+
+def _in_wider_model(release: Release, fit: SomeFit, test: str) -> Directions:
     """Each tested row's `Directions`, from the full information matrix of the wider model."""
     structure = release.structure
     layout = release.structure.layout
     source = torch.tensor(release.source, device=fit.theta.device)
     tested = structure.tensor(layout.index[release.tested])
-    wide = Fitted(fit.objective.on(structure), release.theta(fit))
-    wide.weight = fit.weight
+    wide = fit.widened(structure, release.theta(fit))
     information = dense(wide.information)[0]
     # Sum the wider model's parameters into the fitted ones. A last row collects the FIXED.
     cross_information = information.new_zeros(fit.structure.size + 1, len(tested))
@@ -95,19 +109,21 @@ def _in_wider_model(release: Release, fit: Fitted, test: str) -> Directions:
     ]
     along[tested, torch.arange(len(tested), device=source.device)] += 1
     curvature = (information @ along * along).sum(0)
-    curvature = curvature.where(curvature > LEAST_SHARE * diagonal(information)[tested], torch.nan)
+    curvature = curvature.where(
+        curvature > _least_share(fit) * diagonal(information)[tested], torch.nan
+    )
     variance = _slope_variance(fit, along, curvature, wide, test)
     return Directions(wide.gradient[0] @ along / 2, curvature, variance, diagonal(along[tested]))
 
 
 def _statistics_and_changes(
-    fit: Fitted, test: str, directions: Callable[[Fitted, str], Directions]
+    fit: SomeFit, test: str, directions: Callable[[SomeFit, str], Directions]
 ) -> tuple[Tensor, Tensor]:
     """The score statistic and the expected parameter change for each of the `directions`.
 
     The changes are those of the fit's own estimator, so they need no robust variance.
     """
-    tested_fit = efficient(fit) if test == "residual" else fit
+    tested_fit = efficient(fit) if test == "residual" and isinstance(fit, Fitted) else fit
     tested = directions(tested_fit, test)
     of_estimator = tested if tested_fit is fit else directions(fit, "chisq")
     variance = tested.variance * (small_sample_factor(fit.sample) if test == "residual" else 1)
@@ -115,12 +131,14 @@ def _statistics_and_changes(
     return statistics, -of_estimator.slope / of_estimator.curvature * of_estimator.own_step
 
 
-def _are_separable(fit: Fitted, test: str) -> bool:
+def _are_separable(fit: SomeFit, test: str) -> bool:
     """Whether `separate_scores` applies.
 
     For that, a candidate's score must depend only on its own derivative and its own group's data.
     """
     sample = fit.sample
+    if not isinstance(fit, Fitted):
+        return False
     if fit.structure.has_derived_entries or changed_by_standardising(fit) or sample.is_streamed:
         return False
     if sample.clusters_span_groups:
@@ -128,9 +146,9 @@ def _are_separable(fit: Fitted, test: str) -> bool:
     return test != "scaled" or sample.influence is not None
 
 
-def _ranked(fit: Fitted, rows: Sequence[Row], test: str) -> list[ScoreTest]:
+def _ranked(fit: SomeFit, rows: Sequence[Row], test: str) -> list[ScoreTest]:
     """The score tests of those `rows` that would be identified if freed, largest first."""
-    directions = _in_wider_model
+    directions: Callable[..., Directions] = _in_wider_model
     chunk_size = max(_CHUNK, fit.structure.size)
     if rows and _are_separable(fit, test):
         directions = separate_scores.directions
@@ -181,10 +199,13 @@ def _left_out(structure: Structure) -> Iterator[Row]:
                 yield row
 
 
-def modification_indices(fit: Fitted, test: str) -> list[ScoreTest]:
+def modification_indices(fit: SomeFit, test: str) -> list[ScoreTest]:
     """The score tests of the fixed and the omitted parameters, largest first."""
     is_shown = fit.structure.table.is_shown
-    return _ranked(fit, [row for row in _left_out(fit.structure) if is_shown(*row[:3])], test)
+    rows = [row for row in _left_out(fit.structure) if is_shown(*row[:3])]
+    if isinstance(fit, LikelihoodFit):
+        rows = list(filter(fit.observation.has_likelihood_with, rows))
+    return _ranked(fit, rows, test)
 
 
 def ties(table: ParameterTable) -> dict[Row, str]:
@@ -206,16 +227,16 @@ def ties(table: ParameterTable) -> dict[Row, str]:
     return equal_to
 
 
-def equality_score_tests(fit: Fitted, test: str) -> list[ScoreTest]:
+def equality_score_tests(fit: SomeFit, test: str) -> list[ScoreTest]:
     """The score tests of the rows in `ties`, largest first. Each frees one row and no other."""
     return _ranked(fit, list(ties(fit.structure.table)), test)
 
 
-def _leaving_constraints(fit: Fitted, test: str) -> Directions:
+def _leaving_constraints(fit: SomeFit, test: str) -> Directions:
     """The `Directions` that each change one stated constraint by 1, and keep the others."""
     assert fit.normals is not None
     normals = fit.normals[0]
-    units = fit.objective.units(fit.jacobian)[0]
+    units = fit.units[0]
     first_stated = len(normals) - len(fit.structure.table.constraints)
     lengths = (normals * units).norm(dim=1, keepdim=True).clamp(min=1e-300)
     inverse = units[:, None] * torch.linalg.pinv(normals * units / lengths, rtol=1e-6) / lengths.mT
@@ -229,7 +250,7 @@ def _leaving_constraints(fit: Fitted, test: str) -> Directions:
         (information @ steps * steps).sum(0) for steps in (along, raw_directions)
     )
     curvature = curvature.where(
-        is_independent & (curvature > LEAST_SHARE * raw_curvature), torch.nan
+        is_independent & (curvature > _least_share(fit) * raw_curvature), torch.nan
     )
     variance = _slope_variance(fit, along, curvature, fit, test)
     return Directions(
@@ -237,7 +258,7 @@ def _leaving_constraints(fit: Fitted, test: str) -> Directions:
     )
 
 
-def constraint_score_tests(fit: Fitted, test: str) -> list[ScoreTest]:
+def constraint_score_tests(fit: SomeFit, test: str) -> list[ScoreTest]:
     """The score tests of the stated constraints that restrict the fit.
 
     The expected change is in a constraint's left side less its right side.

@@ -19,7 +19,7 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from torchsem._inference.errors.meat import variation_of
-from torchsem._inference.fitted import Fitted
+from torchsem._inference.fitted import AnyFit, Fitted
 from torchsem._linalg.matrices import matvec
 from torchsem._linalg.structured.squares import sandwich, times
 from torchsem._runtime import BLOCK_NUMBERS
@@ -38,7 +38,7 @@ class Release(NamedTuple):
     source: list[int]  # for each parameter, its place in the fitted θ, or FIXED
     tested: list[int]  # positions of the tested rows, each with a parameter of its own
 
-    def theta(self, fit: Fitted) -> Tensor:
+    def theta(self, fit: AnyFit) -> Tensor:
         """The wider model's θ at the fitted solution."""
         source = self.structure.tensor(np.array(self.source))
         layout = self.structure.layout

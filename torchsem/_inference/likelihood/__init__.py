@@ -1,0 +1,1 @@
+"""Standard errors, identification and comparisons for fits by a `Likelihood`, without moments."""

@@ -1,0 +1,169 @@
+"""`LikelihoodFit`: the maximum of a `Likelihood`, with its derivatives, each computed on demand.
+
+The names and scales are those of `Fitted`, whose loss is −2ℓ per unit. So `information` is the
+observed information of an average unit, and `bread` its inverse. θ has q elements.
+"""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchsem._inference.diagnoses.identification import NullSpace, generalised_inverse
+from torchsem._inference.errors.uncertainty import Uncertainty
+from torchsem._inference.fitted import AnyFit
+from torchsem._inference.likelihood.identification import flat_directions
+from torchsem._likelihood.base import Likelihood
+from torchsem._likelihood.coordinates import RawCoordinates
+from torchsem._likelihood.loss import LikelihoodLoss, unit_scale
+from torchsem._linalg.matrices import diagonal, outer
+from torchsem._linalg.structured.squares import dense
+from torchsem._moments.sample import Sample
+from torchsem._observation.kinds import observation_of
+from torchsem._structure.bounds.admissibility import BOUNDARY, smallest_margin
+from torchsem._structure.constraints import (
+    active_normals,
+    constraint_curvature,
+    equality_rows,
+    is_restricted,
+)
+from torchsem._structure.structure import Structure
+from torchsem._structure.vanished import vanished_loadings
+
+# A parameter is held by its bound if its variance is below this share of what its curvature gives.
+_HELD_BY_BOUND = 1e-6
+
+
+class LikelihoodFit(AnyFit):
+    """The estimates `theta`, (1, q). The sample has their counts and categories, but NaN moments.
+
+    `information` is the likelihood's at `theta`, if the solver has computed it.
+    """
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        theta: Tensor,
+        sample: Sample,
+        bounds: bool,
+        information: Tensor | None = None,
+    ) -> None:
+        super().__init__(likelihood.structure, theta, sample, bounds)
+        self.likelihood = likelihood
+        self._loss = LikelihoodLoss(likelihood)
+        self._known_information = information
+
+    def widened(self, structure: Structure, theta: Tensor) -> "LikelihoodFit":
+        """A model with more parameters, on the same data, at the θ that equals these estimates."""
+        likelihood = observation_of(structure.table).likelihood(structure, self.likelihood.rows)
+        likelihood.adapt(theta[0])
+        return LikelihoodFit(likelihood, theta, self.sample, self.bounds)
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        return float(self.likelihood.total(self.theta[0]))
+
+    @property
+    def parameter_count(self) -> int:
+        """The number of parameters as AIC counts them, without any that have no effect."""
+        table = self.structure.table
+        return table.size - table.equality_count - int(self.likelihood.is_held.sum())
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        return 2 * self._loss.value_and_gradient(self.theta[0])[1][None]
+
+    @cached_property
+    def information(self) -> Tensor:
+        """Half the Hessian of the loss, (1, q, q), with the curvature of any constraints."""
+        theta, known = self.theta[0], self._known_information
+        information = self.likelihood.information(theta) if known is None else known
+        self._known_information = None
+        hessian = self._loss.hessian(theta, information)[None]
+        if self.structure.table.is_constrained and is_restricted(self.structure):
+            normals = active_normals(self.structure, self.theta, unit_scale(hessian))
+            hessian = (
+                hessian
+                + constraint_curvature(self.structure, self.theta, normals, self.gradient) / 2
+            )
+        return hessian
+
+    @property
+    def units(self) -> Tensor:
+        """Each parameter's standard error from one unit, if the others were known, (1, q)."""
+        return unit_scale(self.information)
+
+    @cached_property
+    def normals(self) -> Tensor | None:  # type: ignore[override]
+        if not self.structure.table.is_constrained:
+            return None
+        return active_normals(self.structure, self.theta, self.units) * ~self.likelihood.is_held
+
+    def _score_products(self, by_cluster: bool) -> Tensor:
+        products = self.likelihood.score_products(self.theta[0], by_cluster)
+        return products * outer(~self.likelihood.is_held) / self.sample.n
+
+    @cached_property
+    def meat(self) -> Tensor:
+        """The covariance of the units' scores, allowing for weights and clusters, (1, q, q)."""
+        return self._score_products(by_cluster=True)[None]
+
+    @cached_property
+    def _is_on_boundary(self) -> bool:
+        has_no_margin = bool(smallest_margin(self.structure, self.matrices) <= BOUNDARY)
+        return self.bounds and (has_no_margin or self.likelihood.is_on_bound(self.theta[0]))
+
+    @cached_property
+    def _is_excused(self) -> Tensor:
+        """The parameters that another note explains, which do not count as unidentified."""
+        has_vanished = vanished_loadings(self.structure, self.theta)[0]
+        return self.likelihood.undetermined(self.theta[0]) | has_vanished
+
+    @cached_property
+    def null(self) -> NullSpace | None:  # type: ignore[override]
+        normals = self.normals
+        equalities = None if normals is None else normals[0, : equality_rows(self.structure.table)]
+        return flat_directions(
+            self.information[0],
+            lambda: self._score_products(by_cluster=False),
+            equalities,
+            is_checked=~(self.likelihood.is_held | self._is_excused),
+            error=self.likelihood.error,
+        )
+
+    @cached_property
+    def bread(self) -> Tensor:
+        """The inverse information, (1, q, q), within the directions in which θ can move.
+
+        On a bound the gradient is not 0, and the Hessian in θ need not be positive definite. That
+        in the raw coordinates is, and it treats the bound as an equality.
+        """
+        if not self._is_on_boundary or self.null is not None:
+            bread = dense(generalised_inverse(self.information, self.null, self.normals))
+        else:
+            coordinates = RawCoordinates(self.structure, bounds=True)
+            raw = coordinates.from_theta(self.theta[0])
+            slopes = coordinates.slopes(raw)
+            hessian = coordinates.hessian(raw, self.gradient[0] / 2, self.information[0])[None]
+            normals = None if self.normals is None else self.normals @ slopes
+            bread = slopes @ dense(generalised_inverse(hessian, None, normals)) @ slopes.mT
+        return bread * outer(~self.likelihood.is_held)
+
+    def uncertainty(self, is_robust: bool) -> Uncertainty:
+        """The estimates' covariance, by the sandwich or by the information alone."""
+        bread = self.bread
+        matrix = (bread @ self.meat @ bread if is_robust else bread) / self.sample.n
+        is_unknown = self.likelihood.undetermined(self.theta[0])
+        if self._is_on_boundary:
+            is_held = diagonal(bread)[0] < _HELD_BY_BOUND * self.units[0].square()
+            is_variance = self.structure.tensor(
+                self.structure.layout.is_variance[self.structure.layout.first_rows]
+            )
+            is_unknown = is_unknown | (is_held & is_variance & ~self.likelihood.is_held)
+        null = self.null
+        if is_unknown.any():
+            axes = is_unknown.to(bread).diag()[None][..., is_unknown]
+            null = NullSpace(
+                axes if null is None else torch.cat([null.vectors, axes], 2), self.units
+            )
+        return Uncertainty(self.theta, (matrix + matrix.mT) / 2, null)
