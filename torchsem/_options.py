@@ -8,7 +8,7 @@ from typing import Any, Literal, TypedDict, get_args
 
 from torchsem.errors import OptionError
 
-EstimatorName = Literal["bw", "bw_scaled", "dwls", "gls", "ml", "uls", "mdsem_alpha"]
+EstimatorName = Literal["bw", "bw_scaled", "dwls", "gls", "ml", "mml", "uls", "mdsem_alpha"]
 Solver = Literal["lbfgs", "alternating"]
 StandardErrors = Literal[
     "auto",
@@ -42,6 +42,7 @@ Interval = Literal["auto", "normal", "percentile", "bca"]
 LinearScoreMethod = Literal["regression", "bartlett"]
 ScoreMethod = Literal[LinearScoreMethod, "mdsem"]
 PenaltyName = Literal["lasso", "mcp", "ridge"]
+LinkName = Literal["probit", "logit"]
 Parameterization = Literal["delta", "theta"]
 RotationName = Literal[
     "geomin",
@@ -63,6 +64,7 @@ class ConventionArguments(TypedDict, total=False):
 
     fixed_x: bool
     conditional_x: bool
+    link: LinkName | None
     parameterization: Parameterization
     effect_coding: bool | str | Sequence[str]
     effect_coding_once: bool

@@ -4,19 +4,30 @@ Their names are lavaan's with underscores for dots, and their defaults are those
 `sem()`.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
 from torchsem._notes import check_choice, check_count, suggestion
-from torchsem._options import Parameterization, RotationErrors, RotationName, choices, plain
+from torchsem._options import (
+    LinkName,
+    Parameterization,
+    RotationErrors,
+    RotationName,
+    choices,
+    plain,
+)
 from torchsem._wording import option
 from torchsem.errors import OptionError
 
 BIFACTOR_ROTATIONS = ("bifactor", "bi-quartimin", "bi-geomin")
 _ALWAYS_ORTHOGONAL = ("none", "echelon", "varimax", "bifactor")
 ROTATIONS = choices(RotationName)
+# The variances of the standard normal and logistic distributions. With its link's as its residual
+# variance, an item's loading is its slope in item response theory.
+RESIDUAL_VARIANCES = {"probit": 1.0, "logit": math.pi**2 / 3}
 
 
 @dataclass(frozen=True)
@@ -47,6 +58,9 @@ class Conventions:
     Attributes:
         fixed_x: Treat the exogenous observed predictors' moments as known.
         conditional_x: Model the ordered items' moments given those predictors.
+        link: The distribution of the ordered items' residuals. Giving it puts the items on the
+            scale of item response theory: "theta" becomes the default, and residual variances are
+            fixed in every group. Without it they are normal, as under "probit".
         parameterization: Whether an ordered item's scale factor ("delta") or its residual variance
             ("theta") is the parameter. The other is derived from it.
         effect_coding: "loadings", "intercepts", or True for both. Each factor's loadings then
@@ -69,6 +83,7 @@ class Conventions:
 
     fixed_x: bool = False
     conditional_x: bool = False
+    link: LinkName | None = None
     parameterization: Parameterization = "delta"
     effect_coding: bool | str | Sequence[str] = False
     effect_coding_once: bool = False
@@ -92,6 +107,7 @@ class Conventions:
         for switch in fields(self):
             if switch.type is bool:
                 check_choice(switch.name, getattr(self, switch.name), (True, False))
+        check_choice("link", self.link, (None, *choices(LinkName)))
         check_choice("parameterization", self.parameterization, choices(Parameterization))
         check_choice("rotation", self.rotation, ROTATIONS)
         check_choice("rotation_se", self.rotation_se, choices(RotationErrors))
@@ -142,9 +158,7 @@ CONVENTIONS = tuple(switch.name for switch in fields(Conventions))
 NOT_OF_COVARIANCES = "are not models of a covariance matrix, and are not supported."
 # Options of other programs that ask for an unsupported kind of model, with the name of that kind.
 _UNSUPPORTED_MODELS = {
-    **dict.fromkeys(("count", "counts", "family", "link"), "Counts and other such outcomes"),
-    **dict.fromkeys(("classes", "mixture"), "Mixtures"),
-    **dict.fromkeys(("random", "random_slopes"), "Random slopes"),
+    **dict.fromkeys(("count", "counts", "family"), "Counts and other such outcomes"),
 }
 
 

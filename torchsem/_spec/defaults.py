@@ -7,12 +7,12 @@ or "variance", which fixes the variance of its disturbance at 1.
 """
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
-from torchsem._notes import check_choice, listing, suggestion
+from torchsem._notes import check_choice, check_count, listing, suggestion
 from torchsem._options import Identification, choices
 from torchsem._spec.constraints import effect_coding, equality_rank
 from torchsem._spec.conventions import CONVENTIONS, Conventions, check_names
@@ -30,6 +30,7 @@ from torchsem._spec.syntax.parser import check_size, read_constraints
 from torchsem._spec.syntax.statements import Constraint, Free
 from torchsem._spec.table import DERIVED, FIXED, ParameterTable, Row
 from torchsem._spec.understood import Defaults, sole_indicators, with_defaults
+from torchsem._spec.varying import with_covariates
 from torchsem._wording import option, worded
 from torchsem.errors import OptionError, SpecError
 
@@ -44,6 +45,9 @@ def build_table(
     ordered: Sequence[str] = (),
     means: bool | None = None,
     ties: type[GroupTies] = GroupTies,
+    moderators: Mapping[str, Sequence[str]] | None = None,
+    classes: int | None = None,
+    class_predictors: Sequence[str] = (),
     **switches: Any,
 ) -> ParameterTable:
     """Build the parameter table of `spec`. Most arguments are `SEMModule`'s of the same name.
@@ -55,22 +59,40 @@ def build_table(
     """
     check_names("SEMModule", switches, CONVENTIONS)
     parsed = spec.parsed
+    covariates = {*parsed.varying_by("data"), *(moderators or ()), *class_predictors}
+    by_likelihood = bool(covariates or classes is not None or parsed.varying_by("rv"))
+    if by_likelihood:
+        groups = _groups_or_classes(groups, classes)
+        switches = _for_likelihood(parsed, switches, bool(ordered or parsed.thresholded), classes)
+        if means is False:
+            raise OptionError(
+                f"{option('means', False)} cannot be combined with data(), rv(), moderators or "
+                f"classes."
+            )
+        means = True
     grid = None
-    is_plain = groups is None and not switches.get("effect_coding")
+    is_plain = groups is None and not switches.get("effect_coding") and not by_likelihood
     if isinstance(parsed.parameters, GridParameters) and is_plain:
         # Build the table from a sample of the loadings, and put the whole grid in afterwards.
         grid = parsed.parameters.grid
         parsed = replace(parsed, parameters=parsed.parameters.sample)
     if parsed.rotation:
         switches.setdefault("rotation", parsed.rotation)
+    if switches.get("link"):
+        switches.setdefault("parameterization", "theta")
     conventions = Conventions(**switches)
     check_choice("identification", identification, choices(Identification))
     check_choice("means", means, (None, True, False))
     labels = group_labels(
         [*parsed.blocks] if groups is None and parsed.blocks else groups, group_equal, group_partial
     )
-    order = _column_order(parsed, observed)
+    only_covariates = covariates - set(parsed.columns)
+    order = _column_order(parsed, observed and [x for x in observed if x not in only_covariates])
     ordinal = _ordinal(order, [*ordered, *parsed.thresholded])
+    if conventions.link and not ordinal:
+        raise OptionError(
+            f"{option('link')} is for ordered items; name them in {option('ordered')}."
+        )
     if any(block.interactions != parsed.interactions for block in parsed.blocks.values()):
         raise OptionError(
             "'group:' blocks with different products cannot be combined with a latent interaction."
@@ -113,6 +135,7 @@ def build_table(
         definitions=parsed.definitions,
         groups=labels,
         ordered=ordinal,
+        link=conventions.link or "",
         means=means,
         exogenous=exogenous,
         fixed_x=conventions.fixed_x or conditional,
@@ -124,6 +147,7 @@ def build_table(
         exempt_thresholds=frozenset(key for key in group_ties.exempt if key[1] == "|"),
         between=parsed.between,
         interactions=parsed.interactions,
+        classes=classes or 0,
         source_columns=order if parsed.has_made_variables else (),
     )
 
@@ -146,17 +170,20 @@ def build_table(
         table = replace(frame, rows=resolved_rows(drafts, parsed), identification=rule)
         table = table if grid is None else table.with_grid(grid)
         table = replace(table, origins=tuple(shared_origins(table))) if shares_origins else table
-        return _constrained(table, drafts, parsed, conventions, group_equal)
+        table = _constrained(table, drafts, parsed, conventions, group_equal)
+        return with_covariates(table, moderators or {}, class_predictors, observed)
 
     if identification != "auto":
         return identified_by(identification)
-    has_own_units = parsed.constraints or parsed.blocks or parsed.exploratory or has_scales
+    has_own_units = parsed.constraints or parsed.blocks or parsed.exploratory
     unmeasured = set(parsed.factors) - {
         parameter.lhs for parameter in all_parameters if parameter.op == "=~"
     }
     if (
         has_own_units
+        or (has_scales and not conventions.link)
         or parsed.interactions
+        or parsed.varying_by("data")
         or unmeasured
         or not conventions.auto_fix_first
         or conventions.effect_coded
@@ -173,6 +200,36 @@ def build_table(
     if marker.constraints or not _scales_are_arbitrary(marker, parsed):
         return marker
     return identified_by("variance")
+
+
+def _groups_or_classes(
+    groups: Sequence[object] | None, classes: int | None
+) -> Sequence[object] | None:
+    if classes is None:
+        return groups
+    check_count("classes", classes)
+    if groups is not None:
+        raise OptionError(f"{option('classes')} cannot be combined with {option('groups')}.")
+    check_size(classes)
+    return range(1, classes + 1)
+
+
+def _for_likelihood(
+    parsed: ParsedModel, switches: Mapping[str, Any], has_items: bool, classes: int | None
+) -> dict[str, Any]:
+    """The switches of a model that has no single covariance matrix.
+
+    Ordered items get a link. Classes and random slopes are conditional on their predictors, whose
+    own distribution would otherwise help to form the classes.
+    """
+    changed = {**switches, "conditional_x": False}
+    if has_items:
+        changed["link"] = switches.get("link") or "probit"
+        if switches.get("parameterization", "theta") != "theta":
+            raise OptionError(
+                f"Items whose parameters vary need {option('parameterization', 'theta')}."
+            )
+    return changed | ({"fixed_x": True} if classes or parsed.varying_by("rv") else {})
 
 
 def _units_of_products(table: ParameterTable) -> Iterator[Constraint]:

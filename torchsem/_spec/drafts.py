@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torchsem._spec.parsed import ParsedModel, StatedParameter, describe
-from torchsem._spec.syntax.statements import Equality
+from torchsem._spec.syntax.statements import VARYING_MODIFIERS, Equality
 from torchsem._spec.table import DERIVED, FIXED, Row
 from torchsem._wording import option
 from torchsem.errors import SpecError
@@ -32,6 +32,7 @@ class Draft:
     tie: object = None  # Unlabelled drafts with the same key here are equal across groups.
     is_derived: bool = False  # The other parameters determine it.
     limits: tuple[tuple[str, float], ...] = ()  # from lower() and upper()
+    varies_by: str = ""  # as in `Row`
 
     @property
     def name(self) -> str:
@@ -51,7 +52,12 @@ def draft_of(parameter: StatedParameter, group: int, group_count: int) -> Draft:
                 f"has {group_count} group(s). Give the group labels with {option('groups')}."
             )
         setting = modifier.values[group % len(modifier.values)]
-        if modifier.kind in ("lower", "upper") and isinstance(setting, float):
+        if modifier.kind in VARYING_MODIFIERS:
+            clash = len(parameter.modifiers) > 1 or parameter.op in ("|", "~*~")
+            draft.varies_by = str(setting)
+            draft.value = float(modifier.kind == "data")
+            draft.stated = True
+        elif modifier.kind in ("lower", "upper") and isinstance(setting, float):
             draft.limits = (*draft.limits, (">" if modifier.kind == "lower" else "<", setting))
             clash = False
         elif isinstance(setting, str):
@@ -141,5 +147,5 @@ def resolved_rows(drafts: Sequence[Draft], parsed: ParsedModel) -> tuple[Row, ..
         else:
             index = FIXED if value is not None else indices.setdefault(equality_class, len(indices))
         where = (draft.lhs, draft.op, draft.rhs, draft.group)
-        rows.append(Row(*where, index, value or 0.0, draft.label, draft.start))
+        rows.append(Row(*where, index, value or 0.0, draft.label, draft.start, draft.varies_by))
     return tuple(rows)

@@ -20,6 +20,7 @@ from torchsem._spec.interactions import (
 )
 from torchsem._spec.levels import as_one_model, plain_name
 from torchsem._spec.loading_grid import GridParameters, LoadingGrid
+from torchsem._spec.random_slopes import with_slope_factors
 from torchsem._spec.syntax.expression import CONSTANTS
 from torchsem._spec.syntax.statements import (
     Constraint,
@@ -118,6 +119,16 @@ class ParsedModel:
         """The names of the latent products, such as "f:g"."""
         return {interaction.name for interaction in self.interactions}
 
+    def varying_by(self, kind: str) -> tuple[str, ...]:
+        """The names that the modifiers of this kind give: columns for "data", slopes for "rv"."""
+        stated = (
+            self.parameters.sample
+            if isinstance(self.parameters, GridParameters)
+            else self.parameters
+        )
+        modifiers = (modifier for parameter in stated.values() for modifier in parameter.modifiers)
+        return tuple(dict.fromkeys(str(x.values[0]) for x in modifiers if x.kind == kind))
+
     def needs_means(self, ordered: Sequence[str], group_equal: Iterable[str]) -> bool:
         """Whether the syntax or the options call for a mean structure."""
         has_intercepts = any(parameter.op == "~1" for parameter in self.parameters.values())
@@ -193,6 +204,7 @@ def interpret(statements: Sequence[Statement], fault: Fault) -> ParsedModel:
     if (exploratory := _as_grid(statements)) is not None:
         return exploratory
     between: frozenset[str] = frozenset()
+    statements = with_slope_factors(statements, fault)
     if any(isinstance(statement, LevelBlock) for statement in statements):
         statements, between = as_one_model(statements, fault)
     model = _of_formulas(
@@ -205,7 +217,7 @@ def interpret(statements: Sequence[Statement], fault: Fault) -> ParsedModel:
         for parameter in model.parameters.values()
         for modifier in parameter.modifiers
         for setting in modifier.values
-        if isinstance(setting, str)
+        if isinstance(setting, str) and modifier.kind == "set"
     }
     definitions = _in_dependency_order(
         [statement for statement in statements if isinstance(statement, Definition)], labels, fault
@@ -238,6 +250,8 @@ def interpret(statements: Sequence[Statement], fault: Fault) -> ParsedModel:
 def _check_levels(model: ParsedModel, fault: Fault) -> None:
     """Refuse what a two-level model cannot have: latent interactions, or a name in two roles."""
     factors = set(map(plain_name, model.factors))
+    if reused := [name for name in model.varying_by("rv") if name not in model.between]:
+        raise fault(f"The random slope {reused[0]} needs a name that level 1 does not use.", 0)
     if mixed := [name for name in map(plain_name, model.observed) if name in factors]:
         raise fault(f"{mixed[0]} is a factor at one level and observed at the other.", 0)
     if (

@@ -35,7 +35,7 @@ def _blocks(table: ParameterTable, parsed: ParsedModel) -> Iterator[_Block]:
     """Yield each efa block in each group, after checking that all its loadings are free."""
     loadings: dict[tuple[int, str], dict[str, int]] = {}
     unit_variances = set()
-    for lhs, op, rhs, group, index, value, _, _ in table.listed_rows:
+    for lhs, op, rhs, group, index, value, *_ in table.listed_rows:
         if op == "=~":
             loadings.setdefault((group, lhs), {})[rhs] = index
         elif op == "~~" and lhs == rhs and (index, value) == (FIXED, 1):

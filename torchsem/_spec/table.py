@@ -26,6 +26,11 @@ from torchsem.errors import DataError, OptionError
 # others: an ordered item's residual variance from its scale factor, or the other way round.
 FIXED = -1
 DERIVED = -2
+# The operators of rows that model syntax cannot write. "f =~ x2" by "age" is a moderator's slope.
+# "class" logit "1" is a class's log odds against the first, and "class" logit "age" a slope of
+# that.
+MODERATED = "by"
+LOGIT = "logit"
 
 
 class Row(NamedTuple):
@@ -39,6 +44,9 @@ class Row(NamedTuple):
     value: float = 0.0  # when fixed
     label: str = ""
     start: float | None = None
+    # The column that gives each row of data its value, or the random slope that gives each cluster
+    # its value. The row is then FIXED, at a typical value or at 0.
+    varies_by: str = ""
 
     @property
     def key(self) -> Key:
@@ -108,6 +116,7 @@ class ParameterTable:
     definitions: tuple[Definition, ...] = ()  # from `:=`, each after those it uses
     groups: tuple[object, ...] = ()  # their labels; empty for a model without groups
     ordered: tuple[str, ...] = ()  # the observed variables with ordered categories
+    link: str = ""  # "probit" or "logit", if the user chose one for those
     means: bool = False  # The model has a mean structure.
     identification: str = "variance"  # or "marker": what sets the factors' units by default
     exogenous: tuple[str, ...] = ()  # observed predictors whose moments the model leaves alone
@@ -125,6 +134,8 @@ class ParameterTable:
     interactions: tuple[Interaction, ...] = ()
     source_columns: tuple[str, ...] = ()  # of the data, if `observed` are made from them
     origins: tuple[SharedOrigin, ...] = ()
+    covariates: tuple[str, ...] = ()  # the columns that change each row's parameters or class
+    classes: int = 0  # If there are latent classes, `groups` numbers them from 1.
     # The arguments of `SEMModule`, as (keyword, value), that select a further kind of data.
     data_options: tuple[tuple[str, Any], ...] = ()
 
@@ -151,6 +162,31 @@ class ParameterTable:
     def columns(self) -> tuple[str, ...]:
         """The columns that the data must have, in the order that unnamed columns are read in."""
         return self.source_columns or self.observed
+
+    @property
+    def data_groups(self) -> tuple[object, ...]:
+        """The groups whose labels the data must give."""
+        return () if self.classes else self.groups
+
+    @cached_property
+    def random_slopes(self) -> tuple[str, ...]:
+        """The factors of level 2 that are slopes at level 1."""
+        names = {row.varies_by for row in self.listed_rows} if self.between else set()
+        return tuple(name for name in self.factors if name in names)
+
+    @property
+    def has_one_distribution(self) -> bool:
+        """Whether each group of the data has one covariance matrix."""
+        return not (self.covariates or self.classes or self.random_slopes)
+
+    def with_typical_values(self, means: Mapping[str, float]) -> "ParameterTable":
+        """The table with each coefficient from `data()` fixed at its column's mean."""
+        # A value of exactly 0 would take the parameter out of the model.
+        rows = (
+            row._replace(value=means[row.varies_by] or 1e-9) if row.varies_by in means else row
+            for row in self.rows
+        )
+        return replace(self, rows=tuple(rows)) if means else self
 
     def level_of(self, name: str) -> int:
         return 2 if name in self.between else 1

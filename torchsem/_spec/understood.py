@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import combinations
 
-from torchsem._spec.conventions import Conventions
+from torchsem._spec.conventions import RESIDUAL_VARIANCES, Conventions
 from torchsem._spec.drafts import Draft
 from torchsem._spec.groups import GroupTies
 from torchsem._spec.interactions import Interaction, indicator_name
@@ -133,6 +133,7 @@ class Defaults:
             name: block for block, factors in parsed.exploratory.items() for name in factors
         }
         self.is_theta = conventions.parameterization == "theta"
+        self.random_slopes = parsed.varying_by("rv") if frame.between else ()
         self.marked = set[str]()  # the factors whose first loading has been seen
         self.fixed_predictors = set(frame.exogenous) if frame.fixed_x else set()
 
@@ -217,6 +218,8 @@ class Defaults:
         name = draft.lhs
         if name in self.parsed.product_factors or name in self.frame.products:
             return None
+        if name in self.random_slopes:
+            return None
         if name in self.sole_indicators and self.conventions.auto_var:
             return 0.0
         if name in self.block_of or (
@@ -228,7 +231,7 @@ class Defaults:
         return 0.0 if name in self.parsed.composites or not self.conventions.auto_var else None
 
     def _ordered_variance(self, draft: Draft) -> float | None:
-        """An ordered item's residual variance: derived under "delta", usually 1 under "theta"."""
+        """An ordered item's residual variance: derived under "delta", else usually fixed."""
         if not self.is_theta:
             self._derive(
                 draft,
@@ -240,8 +243,10 @@ class Defaults:
             draft.group
             and self.shared.frees_scales
             and not self.shared.tie(draft.lhs, "~~", draft.lhs)
+            and not self.conventions.link
         )
-        return None if draft.is_written or is_freed else 1.0
+        is_free = draft.is_written or is_freed
+        return None if is_free else RESIDUAL_VARIANCES[self.conventions.link or "probit"]
 
     def _scale(self, draft: Draft) -> float | None:
         """An ordered item's scale factor: derived under "theta", and usually 1 under "delta"."""

@@ -25,6 +25,7 @@ from torchsem._spec.parsed import ONE_ROTATION
 from torchsem._spec.syntax.expression import FUNCTIONS, Expression, read_expression, read_operand
 from torchsem._spec.syntax.lexer import Tokens
 from torchsem._spec.syntax.statements import (
+    VARYING_MODIFIERS,
     Constraint,
     Definition,
     Equality,
@@ -364,15 +365,20 @@ def _modifier(tokens: Tokens) -> Modifier:
     token = tokens.peek()
     if token.kind != "name" or tokens.peek(1).kind != "(" or token.text in ("c", "rep", *FUNCTIONS):
         return Modifier("set", _settings(tokens, in_brackets=False))
-    if token.text == "rv":
-        raise tokens.error(f"Random slopes (rv()) {NOT_OF_COVARIANCES}", token.start)
-    if token.text not in (*_NUMBER_MODIFIERS, *_LABEL_MODIFIERS):
-        known = ", ".join(f"{name}()" for name in (*_NUMBER_MODIFIERS, *_LABEL_MODIFIERS))
+    calls = (*_NUMBER_MODIFIERS, *_LABEL_MODIFIERS, *VARYING_MODIFIERS)
+    if token.text not in calls:
+        known = ", ".join(f"{name}()" for name in calls)
         message = f"The modifier {token.text}() is not supported; use {known} or c()."
         raise tokens.error(message, token.start)
     tokens.take()
     tokens.accept("(")
     values = _setting_list(tokens, 0)
+    if token.text in VARYING_MODIFIERS:
+        if len(values) != 1 or not (isinstance(values[0], str) and values[0]):
+            raise tokens.error(
+                f'{token.text}() takes one name, as in {token.text}("a").', token.start
+            )
+        return Modifier(token.text, values)  # type: ignore[arg-type]
     if token.text in _LABEL_MODIFIERS:
         return _checked_values(Modifier("set", values), str, tokens, token.start)
     return _checked_values(Modifier(token.text, values), float, tokens, token.start)  # type: ignore[arg-type]

@@ -16,6 +16,9 @@ from torchsem.errors import SEMError
 Fault = Callable[[str, int], SEMError]
 
 
+VARYING_MODIFIERS = ("data", "rv")
+
+
 class Free:
     """The marker for `NA`, which frees a parameter that would be fixed by default.
 
@@ -32,12 +35,13 @@ class Modifier(NamedTuple):
     """One prefix of a term, such as the `0.5*`, `c(a, b)*` or `start(1)*` before a variable.
 
     Attributes:
-        kind: "set" fixes, labels or frees the parameter. The other kinds give its start value, or
-            its lower or upper bound.
+        kind: "set" fixes, labels or frees the parameter. "start", "lower" and "upper" give its
+            start value and bounds. "data" names the column that supplies it, and "rv" the random
+            slope that it is.
         values: One value for all groups, or one for each group.
     """
 
-    kind: Literal["set", "start", "lower", "upper"]
+    kind: Literal["set", "start", "lower", "upper", "data", "rv"]
     values: tuple[Setting, ...]
 
     def __str__(self) -> str:
