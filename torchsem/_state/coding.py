@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from torchsem._data.categories import Labels, as_fitted, is_ordered_categorical, positions
 from torchsem._data.columns import as_frame, holds_tensors, locate
 from torchsem._distributions.categories import Categories
-from torchsem._inference.fitted import Fitted
+from torchsem._inference.fitted import AnyFit
 from torchsem._notes import listing, warn
 from torchsem._runtime import working_dtype
 from torchsem._state.maps import IndexMaps
@@ -90,7 +90,7 @@ class InputCoding:
         if scale is not None and scale.ndim != module._scale.ndim:
             module._scale = module._scale.new_empty(module._center.shape[-scale.ndim :])
 
-    def adopt_fit(self, fit: Fitted) -> None:
+    def adopt_fit(self, fit: AnyFit) -> None:
         """Keep the units, thresholds and categories that a fit's rows were measured in."""
         module, sample, has_means = self._module, fit.sample, self._structure.has_means
         center = sample.centers[0]
@@ -108,7 +108,7 @@ class InputCoding:
         module._units_weight = module._scale.new_full((1,), -WEIGHT_AFTER_FIT)
         module._labels = sample.labels
         if self._items:
-            counts = list(sample.thresholds.values()) * len(sample.counts)
+            counts = list(sample.thresholds.values()) * self._structure.table.group_count
             module._thresholds = self._padded(fit.matrices.thresholds.flatten().split(counts))
             module._categories = self._padded(sample.categories.values())
 
@@ -228,9 +228,31 @@ class InputCoding:
         if not self._items:
             return None
         if not module._thresholds.shape[1]:
-            raise OptionError("Ordered items have no thresholds until the model is fitted.")
+            return self._stated_categories(group)
         by_group = module._thresholds.unflatten(0, (structure.table.group_count, -1))
         return Categories(structure.ordered_items, by_group[group], module._categories)
+
+    def _stated_categories(self, group: Group | slice) -> Categories:
+        """The categories 0, 1, ... of a model that has not been fitted, if its syntax gives them.
+
+        The thresholds are placeholders for the model's parameters.
+        """
+        structure = self._structure
+        stated = {(row.lhs, row.rhs) for row in structure.table.listed_rows if row.op == "|"}
+        counts = [sum(name == item for name, _ in stated) for item in self._items]
+        pairs = zip(self._items, counts, strict=True)
+        if not all(
+            count and all((item, f"t{k + 1}") in stated for k in range(count))
+            for item, count in pairs
+        ):
+            raise OptionError(
+                "Ordered items have no thresholds until the model is fitted, unless its syntax "
+                "names them all, as in 'x1 | t1 + t2'."
+            )
+        like = self._module._scale
+        codes = self._padded(torch.arange(count + 1, device=like.device) for count in counts)
+        thresholds = codes[:, 1:].expand(structure.table.group_count, -1, -1)
+        return Categories(structure.ordered_items, thresholds[group], codes)
 
     def in_fitted_codes(self, data: Any) -> Any:
         """New rows, with a table's ordered items coded as they were in the fit."""

@@ -11,7 +11,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchsem._inference.fitted import Fitted
+from torchsem._inference.fitted import AnyFit
 from torchsem._linalg.distance.bures import answer_dtype
 from torchsem._runtime import full_precision
 from torchsem._spec.table import ParameterTable
@@ -75,7 +75,7 @@ class ModelState(WithStatistics):
         structure, store = self._maps.structure, ParameterStore(self, self._maps)
         with full_precision(structure.device):
             theta = store.theta()
-            cov = structure.covariance(structure.matrices(theta))
+            cov = structure.covariance(structure.as_shown(structure.matrices(theta)))
             implied = store.for_user((cov + cov.mT) / 2)
         if _call is not None:
             _call.theta = theta
@@ -147,6 +147,8 @@ class ModelParts:
         # keeps the digits that the output's dtype lacks.
         with full_precision(structure.device):
             change = output.to(call.theta.dtype) - call.implied.to(call.theta.dtype)
+            if structure.has_varying_rows:  # Σ is then NaN, and nothing uses it.
+                return structure.matrices(call.theta), None
             m = structure.matrices(call.theta + 0 * change.sum())
             return m, structure.covariance(m).detach() + change
 
@@ -158,7 +160,7 @@ class ModelParts:
                 "fit can. Ties by label, such as a == b, and fixed values do hold in training."
             )
 
-    def adopt_fit(self, fit: Fitted) -> None:
+    def adopt_fit(self, fit: AnyFit) -> None:
         """Keep a fit's estimates, with the units and thresholds that its rows were measured in."""
         structure, constants = self.structure, fit.sample.constants
         theta = fit.theta[0]

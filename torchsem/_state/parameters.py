@@ -77,6 +77,10 @@ class ParameterStore:
         with full_precision(self._maps.structure.device):
             return self._maps.structure.matrices(self.theta())
 
+    def shown_matrices(self) -> Matrices:
+        """`matrices`, with NaN for any entry that differs between rows or clusters."""
+        return self._maps.structure.as_shown(self.matrices())
+
     @property
     def answer_dtype(self) -> torch.dtype:
         """The dtype of what the module returns: that of its Parameters, or at least float32."""

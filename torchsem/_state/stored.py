@@ -26,6 +26,7 @@ NAMES = (
     "factor_intercepts",
     "thresholds",
     "scales",
+    "coefficients",
 )
 
 
@@ -36,7 +37,7 @@ def by_matrix(structure: Structure, flat: Tensor) -> dict[str, Tensor]:
     """
     p, r = structure.p, structure.r
     parts = flat.view(structure.table.group_count, -1).split(structure.layout.sizes, 1)
-    shapes = ((p, r), (r, r), (r, r), *[(-1,)] * 6)
+    shapes = ((p, r), (r, r), (r, r), *[(-1,)] * 7)
     named = zip(NAMES, parts, shapes, strict=False)
     return {
         name: part.reshape(len(part), *shape).clone() for name, part, shape in named if part.numel()
@@ -47,7 +48,7 @@ def description(structure: Structure, bounds: bool) -> dict[str, Tensor]:
     """The constants that identify a model in its state dict, on the CPU.
 
     `<name>_mask` marks a matrix's free cells, `_format` holds `FORMAT` and `bounds`, and `_order`
-    holds the names of the variables, factors and groups in order.
+    holds the names of the variables, factors and groups in order, and any link.
     """
     table, layout = structure.table, structure.layout
     mask = np.zeros(table.group_count * layout.width, bool)
@@ -58,6 +59,8 @@ def description(structure: Structure, bounds: bool) -> dict[str, Tensor]:
         "factors": layout.structural,
         "groups": [*map(str, table.groups)],
     }
+    orders |= {"covariates": table.covariates} if table.covariates else {}
+    orders |= {"link": [table.link]} if table.link else {}
     return {
         **{f"{name}_mask": free for name, free in masks.items()},
         "_format": torch.from_numpy(np.array([FORMAT, bounds], np.int64)),
@@ -95,8 +98,11 @@ def mismatches(expected: Mapping[str, Tensor], stored: Mapping[str, Tensor]) -> 
             yield f"The state is of a model with bounds={bool(bounds)}."
     if "_order" in stored:
         stored_orders, expected_orders = (from_bytes(x["_order"]) for x in (stored, expected))
+        links = [orders.pop("link", ["probit"])[0] for orders in (stored_orders, expected_orders)]
+        if links[0] != links[1]:
+            yield f"The state is of a model with link={links[0]!r}."
         for kind, names in stored_orders.items():
-            places = {name: place for place, name in enumerate(expected_orders[kind])}
+            places = {name: place for place, name in enumerate(expected_orders.get(kind, ()))}
             if any(places.get(name, place) != place for place, name in enumerate(names)):
                 yield f"The state is of a model with its {kind} in the order {listing(names)}."
     masks = [name for name in stored if name.endswith("_mask")]

@@ -20,7 +20,7 @@ from torch import Tensor
 from torchsem._spec.scaling import unit_setting_rows
 from torchsem._spec.table import FIXED
 from torchsem._structure.bounds.blocks import components
-from torchsem._structure.layout import COVARIANCE, LOADING, REGRESSION, Array, Layout
+from torchsem._structure.layout import COEFFICIENT, COVARIANCE, LOADING, REGRESSION, Array, Layout
 from torchsem._structure.structure import Structure
 
 # A disturbance variance of exactly 0 cannot be rescaled to a fixed value such as 1. So it is first
@@ -59,9 +59,18 @@ def multipliers(structure: Structure, scaling: Tensor, cov_scaling: Tensor | Non
         [flat_scaling, 1 / flat_scaling, flat_cov_scaling, torch.ones_like(flat_scaling[..., :1])],
         -1,
     )
+    first_entry = group_offset + layout.first + cov_offset
+    if (is_coefficient := layout.kind == COEFFICIENT).any():
+        # A moderator's slope changes as its parameter does, unless it is on the log scale.
+        targets = layout.target_row
+        has_no_unit = is_coefficient & (
+            (layout.kind[targets] == COEFFICIENT) | layout.is_variance[targets]
+        )
+        first_entry, second_entry = (
+            np.where(has_no_unit, 3 * count, x[targets]) for x in (first_entry, second_entry)
+        )
     return (
-        options[..., structure.tensor(group_offset + layout.first + cov_offset)]
-        * options[..., structure.tensor(second_entry)]
+        options[..., structure.tensor(first_entry)] * options[..., structure.tensor(second_entry)]
     )
 
 
@@ -158,6 +167,7 @@ def _reflections(layout: Layout) -> list[tuple[Array, Array]]:
         flipped[[node for node in nodes if node >= 0]] = True
         # A row changes sign if exactly one of its variables does.
         changes = flipped[first] ^ (flipped[second] & (layout.kind <= COVARIANCE))
+        changes = changes[layout.target_row]
         changes_in_theta = changes[layout.first_rows]
         # Rows that are constrained equal must all change, or all stay.
         if (

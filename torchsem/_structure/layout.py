@@ -20,13 +20,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchsem._spec.loading_grid import LoadingGrid
-from torchsem._spec.table import DERIVED, FIXED, ParameterTable
+from torchsem._spec.parsed import describe
+from torchsem._spec.table import DERIVED, FIXED, LOGIT, MODERATED, ParameterTable
 
 Array = NDArray[Any]
 
 # The kinds of row. Code relies on their order: `kind <= REGRESSION` selects the paths, and
 # `kind <= COVARIANCE` the rows that relate two variables. SCALE is an ordered item's scale factor.
-LOADING, REGRESSION, COVARIANCE, INTERCEPT, THRESHOLD, SCALE = range(6)
+# COEFFICIENT is a moderator's slope or a class's logit, which no moment of one group depends on.
+LOADING, REGRESSION, COVARIANCE, INTERCEPT, THRESHOLD, SCALE, COEFFICIENT = range(7)
 _KINDS = {
     "=~": LOADING,
     "~": REGRESSION,
@@ -34,6 +36,8 @@ _KINDS = {
     "~1": INTERCEPT,
     "|": THRESHOLD,
     "~*~": SCALE,
+    MODERATED: COEFFICIENT,
+    LOGIT: COEFFICIENT,
 }
 
 
@@ -67,10 +71,10 @@ class Layout:
 
     One group's matrices lie end to end in a flat vector of length `width`, whose positions are
     called slots. Its parts have the lengths `sizes`: Λ, B, Ω, ψ, residual covariances, ν, α,
-    thresholds and scale factors.
+    thresholds, scale factors and coefficients.
 
     Attributes:
-        kind: Each row's kind, from LOADING to SCALE.
+        kind: Each row's kind, from LOADING to COEFFICIENT.
         first, second: The numbers of its two variables. A path runs from `second` to `first`. A
             row about one variable has that variable as both.
         group: Its group.
@@ -81,6 +85,7 @@ class Layout:
         left, right: The columns u and v of [I, Λ(I − B)⁻ᵀ, ΛΦ, 0] that give the derivative in this
             row, ∂Σ = weight · (uvᵀ + vuᵀ). The weight is ½ for a variance, and otherwise 1.
         first_rows: For each element of θ, the first row that has it.
+        is_varying: Whether its value comes from a column of the data, or is a random slope.
         has_ties: Whether any rows are constrained equal.
         inner: For each variable, its number among the structural variables, or -1.
         residual_pairs: The two observed variables of each residual covariance, (pairs, 2).
@@ -106,6 +111,10 @@ class Layout:
         thresholds = sorted(threshold_keys, key=lambda key: (number[key[0]], int(key[2][1:])))
         scaled_items = table.ordered if any(row.op == "~*~" for row in table.listed_rows) else ()
         threshold_number = {key: k for k, key in enumerate(thresholds)}
+        coefficient_rows = [row for row in table.listed_rows if _KINDS[row.op] == COEFFICIENT]
+        coefficients = {
+            key: k for k, key in enumerate(dict.fromkeys(row[:3] for row in coefficient_rows))
+        }
         self.has_scales = bool(scaled_items)  # The ordered items have scale factors of their own.
         mean_sizes = (p, r) if table.means else (0, 0)
         self.sizes = (
@@ -117,6 +126,7 @@ class Layout:
             *mean_sizes,
             len(thresholds),
             len(scaled_items),
+            len(coefficients),
         )
         # The slot at which each part begins.
         (
@@ -127,8 +137,9 @@ class Layout:
             residual_start,
             nu_start,
             alpha_start,
-            threshold_start,
+            self.threshold_start,
             scale_start,
+            self.coefficient_start,
             self.width,
         ) = np.cumsum((0, *self.sizes)).tolist()
         zero_column = p + 2 * r  # The column of zeros, for rows that do not move Σ.
@@ -137,6 +148,10 @@ class Layout:
         for lhs, op, rhs, group, index, *_ in table.listed_rows:
             target, source = (rhs, lhs) if op == "=~" else (lhs, rhs)
             kind = _KINDS[op]
+            if kind == COEFFICIENT:  # It belongs to no variable, and gets the first as a stand-in.
+                slot = self.coefficient_start + coefficients[lhs, op, rhs]
+                cells.append((kind, 0, 0, group, index, slot, slot, zero_column, zero_column))
+                continue
             # a and b number the two variables among all, and i and j among the structural ones.
             a, i = number[target], inner.get(target)
             b, j = (number[source], inner.get(source, -1)) if kind <= COVARIANCE else (a, -1)
@@ -155,7 +170,7 @@ class Layout:
                 right = zero_column
             else:
                 slot = mirror = (
-                    threshold_start + threshold_number[lhs, op, rhs]
+                    self.threshold_start + threshold_number[lhs, op, rhs]
                     if kind == THRESHOLD
                     else scale_start + scaled_items.index(lhs)
                 )
@@ -175,6 +190,9 @@ class Layout:
         self.is_derived = self.index == DERIVED
         self.is_path = (self.kind <= REGRESSION) & ~self.is_zero  # a loading or a regression
         self.is_loading = (self.kind == LOADING) & ~self.is_zero
+        self.is_varying = np.pad(
+            [bool(row.varies_by) for row in table.listed_rows], (len(table.rows) - len(values), 0)
+        )
         self.has_ties = bool((self.index >= 0).sum() > table.size)
         self.inner = np.array([inner.get(name, -1) for name in self.names], np.int64)
         self.residual_pairs = np.array(list(pairs), dtype=np.int64).reshape(-1, 2)
@@ -199,6 +217,33 @@ class Layout:
         index = np.arange(grid.size)
         cells = (LOADING, item, p + factor, 0, index, slot, slot, item, p + r + factor)
         return np.stack(np.broadcast_arrays(*cells))
+
+    @cached_property
+    def target_row(self) -> Array:
+        """For a moderator's slope, the row that it moderates. Any other row is its own target."""
+        rows = self.table.rows
+        targets = np.arange(len(rows))
+        coefficients = np.flatnonzero(self.kind == COEFFICIENT).tolist()
+        slopes = [k for k in coefficients if rows[k].op == MODERATED]
+        places = {
+            (describe(*row[:3]), row.group): k for k, row in enumerate(rows if slopes else ())
+        }
+        targets[slopes] = [places[rows[k].lhs, rows[k].group] for k in slopes]
+        return targets
+
+    @cached_property
+    def has_varying_moments(self) -> Array:
+        """Whether each variable depends on a row that `is_varying`, (G, p + factors)."""
+        depends = np.zeros(self.variance_row.shape, bool)
+        is_covariance = self.is_varying & (self.kind == COVARIANCE)
+        depends[self.group[self.is_varying], self.first[self.is_varying]] = True
+        depends[self.group[is_covariance], self.second[is_covariance]] = True
+        group, effect, cause = (
+            array[self.is_path] for array in (self.group, self.first, self.second)
+        )
+        while (is_new := depends[group, cause] & ~depends[group, effect]).any():
+            depends[group[is_new], effect[is_new]] = True
+        return depends
 
     @cached_property
     def uniqueness_rows(self) -> Array:

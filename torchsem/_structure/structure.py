@@ -44,7 +44,7 @@ _WIDE_EXPLORATORY_ENTRIES = 400
 class Matrices(NamedTuple):
     """The model's matrices at one θ, dummy factors included, and three products of them."""
 
-    flat: Tensor  # the fields from `loadings` to `scales` laid end to end, (..., G, width)
+    flat: Tensor  # the fields from `loadings` to `coefficients` laid end to end, (..., G, width)
     loadings: Tensor  # Λ, (..., G, p, r)
     paths: Tensor  # B, (..., G, r, r)
     disturbance_cov: Tensor  # Ω, (..., G, r, r)
@@ -54,6 +54,7 @@ class Matrices(NamedTuple):
     factor_intercepts: Tensor  # α
     thresholds: Tensor
     scales: Tensor  # the ordered items' scale factors; empty if they are all 1
+    coefficients: Tensor  # moderators' slopes, or a class's logits
     effects: Tensor  # (I − B)⁻¹
     total_loadings: Tensor  # Λ (I − B)⁻ᵀ
     disturbance_cross_cov: Tensor  # Λ (I − B)⁻ᵀ Ω
@@ -123,6 +124,7 @@ class Structure:
         self.has_derived = bool((layout.is_derived & layout.is_variance).any())
         # Whether the moments are standardised or conditional, and so not linear in Σ and μ.
         self.is_mapped = table.conditional or layout.has_scales
+        self.has_varying_rows = bool(layout.is_varying.any())
         self.has_pairs = bool(len(layout.residual_pairs))  # of residuals that covary
         # Every matrix entry is looked up in θ followed by the constants 0, 1 and the fixed values.
         fixed = (layout.index == FIXED) & ~layout.is_zero
@@ -224,6 +226,14 @@ class Structure:
         return self._completed(
             flat.view(*theta.shape[:-1], self.table.group_count, self.layout.width)
         )
+
+    def as_shown(self, m: Matrices) -> Matrices:
+        """The matrices for users, with NaN for any entry that differs between rows or clusters."""
+        layout = self.layout
+        if not self.has_varying_rows:
+            return m
+        slots = np.concatenate([layout.slot[layout.is_varying], layout.mirror[layout.is_varying]])
+        return self.unpack(m.flat.index_fill(-1, self.tensor(slots), torch.nan))
 
     def shifted(self, m: Matrices, shift: Tensor) -> Matrices:
         """The matrices with `shift`, (..., G or 1, E), added to their entries.

@@ -6,6 +6,7 @@ point. So the reals are first mapped to raw coordinates that stay off the bounds
 
 - A scale (the root of a variance, or a diagonal cell of a Cholesky factor) goes through softplus.
 - A direction v of size s, whose bound is at size 1, becomes v / (1 + √(1 + s²)).
+- In a model with a `link`, a threshold that follows another is that one plus a softplus.
 - Every other coordinate stays as it is.
 """
 
@@ -30,7 +31,10 @@ def from_reals(coordinates: Reparameterisation, reals: Tensor) -> Tensor:
     positive = torch.logaddexp(reals, torch.zeros_like(reals))
     raw = torch.where(coordinates.is_scale, positive, reals)
     inside = raw / (1 + (1 + coordinates.squared_sizes(raw)).sqrt())
-    return coordinates.constrain(torch.where(coordinates.is_direction, inside, raw))
+    theta = coordinates.constrain(torch.where(coordinates.is_direction, inside, raw))
+    for previous, following in coordinates.threshold_steps:
+        theta = theta.index_copy(-1, following, theta[..., previous] + positive[..., following])
+    return theta
 
 
 def to_reals(coordinates: Reparameterisation, theta: Tensor) -> Tensor:
@@ -48,8 +52,12 @@ def to_reals(coordinates: Reparameterisation, theta: Tensor) -> Tensor:
             raise OptionError(
                 f"In this theta {name} is out of bounds, which needs {option('bounds', False)}."
             )
+    is_positive = coordinates.is_scale
+    for previous, following in coordinates.threshold_steps:
+        raw = raw.index_copy(-1, following, theta[..., following] - theta[..., previous])
+        is_positive = is_positive.index_fill(0, following, True)
     room = (1 - coordinates.squared_sizes(raw)).clamp(min=_LEAST_ROOT)
-    root = torch.where(coordinates.is_scale, raw, 1).clamp(min=_LEAST_ROOT)
+    root = torch.where(is_positive, raw, 1).clamp(min=_LEAST_ROOT)
     reals = torch.where(coordinates.is_direction, 2 * raw / room, raw)
     # The inverse of softplus, log(eˣ − 1), in a form that cannot overflow.
-    return torch.where(coordinates.is_scale, root + (-torch.expm1(-root)).log(), reals)
+    return torch.where(is_positive, root + (-torch.expm1(-root)).log(), reals)

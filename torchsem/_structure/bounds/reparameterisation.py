@@ -70,6 +70,20 @@ class Reparameterisation:
         self.radial_maps: list[RadialMap] = []
         factored = self._classify()
         self._build_index_maps(factored)
+        self.threshold_steps = self._threshold_steps() if layout.table.link else []
+
+    def _threshold_steps(self) -> list[tuple[Tensor, Tensor]]:
+        """For t2, t3, ... in turn, the indices of the free thresholds before them and their own."""
+        rows = (row for row in self.layout.table.listed_rows if row.op == "|" and row.index >= 0)
+        indices = {(row.lhs, row.group, int(row.rhs[1:])): row.index for row in rows}
+        by_number: dict[int, dict[int, int]] = {}
+        for (item, group, number), index in sorted(indices.items(), key=lambda entry: entry[0][2]):
+            if (previous := indices.get((item, group, number - 1))) is not None:
+                by_number.setdefault(number, {})[index] = previous
+        return [
+            (self._tensor(np.array([*steps.values()])), self._tensor(np.array([*steps])))
+            for steps in by_number.values()
+        ]
 
     def _tensor(self, array: Array) -> Tensor:
         return constant(array, self.device)

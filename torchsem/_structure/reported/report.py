@@ -44,6 +44,8 @@ def standardising_scales(
     check_choice("scale", scale, SCALES)
     start = {"raw": variances.shape[-1], "latent": structure.p, "all": 0}[scale]
     wanted = structure.tensor(np.arange(variances.shape[-1]) >= start)
+    if structure.has_varying_rows:  # A variable that depends on one has no single variance.
+        variances = variances.masked_fill(structure.tensor(structure.layout.has_varying_moments), 0)
     scaling, undefined = _unit_variance(variances, wanted)
     return structure.standardising(scaling), structure.standardising(undefined)
 
@@ -132,5 +134,8 @@ def effects(structure: Structure, theta: Tensor, scale: str) -> tuple[Tensor, Te
     )
     ratio = scaling.unsqueeze(-2) / scaling.unsqueeze(-1)
     zero_or_nan = undefined.unsqueeze(-2) - undefined.unsqueeze(-1)
+    if structure.has_varying_rows:  # Effects on what depends on one differ between rows.
+        varies = structure.tensor(layout.has_varying_moments[:, variables])
+        zero_or_nan = zero_or_nan.masked_fill(varies.unsqueeze(-2), torch.nan)
     indirect = m.paths @ m.paths @ m.effects
     return m.paths * ratio + zero_or_nan, indirect * ratio + zero_or_nan

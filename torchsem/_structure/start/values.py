@@ -19,6 +19,7 @@ held as a compact grid of loadings.
 """
 
 from collections import Counter
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -54,17 +55,18 @@ def start_values(structure: Structure, sample: Sample) -> Tensor:
     with np.errstate(all="ignore"):
         values = _row_values(layout, cov)
     theta = structure.tensor(_averaged_to_theta(layout, values))
-    if structure.has_means:
+    if structure.has_means and sample.moments.mean is not None:
         theta = _fit_locations(structure, theta, sample)
-    return pulled_inside(structure, _with_stated_starts(structure, theta))
+    return pulled_inside(structure, with_stated_starts(structure, theta))
 
 
 def neutral_values(structure: Structure, raw: bool = False) -> Tensor:
     """Values of θ, (q,), for a model that has seen no data.
 
     Loadings are √½ and residual variances ½, so an item with one factor has variance 1. Factors
-    have variance 1, and paths, covariances and intercepts are 0. Stated start values are kept.
-    With `raw`, the result is in the unconstrained coordinates of `Reparameterisation`.
+    have variance 1, and paths, covariances and intercepts are 0. Thresholds are spread out. Stated
+    start values are kept. With `raw`, the result is in the unconstrained coordinates of
+    `Reparameterisation`.
     """
     layout = structure.layout
     is_plain = not structure.reparameterisation.radial_maps and all(
@@ -77,11 +79,19 @@ def neutral_values(structure: Structure, raw: bool = False) -> Tensor:
     variance = np.where(layout.first < layout.p, 0.5**0.5 if raw and is_plain else 0.5, 1.0)
     values = np.where(layout.kind == LOADING, 0.5**0.5, np.where(layout.is_variance, variance, 0.0))
     values[layout.kind == SCALE] = 1
+    values[layout.kind == THRESHOLD] = _spread_thresholds(layout)
     theta = structure.tensor((values * _symmetry_breaking(layout))[layout.first_rows])
     if is_plain:
         return theta
-    theta = pulled_inside(structure, _with_stated_starts(structure, theta))
+    theta = pulled_inside(structure, with_stated_starts(structure, theta))
     return structure.reparameterisation.unconstrain(theta) if raw else theta
+
+
+def _spread_thresholds(layout: Layout) -> list[float]:
+    """For each threshold's row, the value that makes its item's categories equally likely."""
+    rows = [row for row in layout.table.listed_rows if row.op == "|"]
+    counts = {row.lhs: int(row.rhs[1:]) for row in sorted(rows, key=lambda row: int(row.rhs[1:]))}
+    return [NormalDist().inv_cdf(int(row.rhs[1:]) / (counts[row.lhs] + 1)) for row in rows]
 
 
 def _symmetry_breaking(layout: Layout) -> Array:
@@ -105,7 +115,7 @@ def _symmetry_breaking(layout: Layout) -> Array:
     return multipliers
 
 
-def _with_stated_starts(structure: Structure, theta: Tensor) -> Tensor:
+def with_stated_starts(structure: Structure, theta: Tensor) -> Tensor:
     """Write the model syntax's `start()` values into θ, in place, and return θ."""
     for row in structure.table.listed_rows:
         if row.start is not None and row.index >= 0:
