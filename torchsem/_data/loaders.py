@@ -108,10 +108,17 @@ class Loader:
         self.check_mask(joined.shape[1])
         membership = (
             torch.cat([batch.to(self.device) for batch in memberships])
-            if self.table.groups
+            if self.table.data_groups
             else None
         )
-        return Rows(self.table, joined, membership, self.notes, labels=labels[0])
+        return Rows(
+            self.table,
+            joined,
+            membership,
+            self.notes,
+            labels=labels[0],
+            is_on_every_process=self.shared,
+        )
 
     @property
     def notes(self) -> tuple[Note, ...]:

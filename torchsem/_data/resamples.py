@@ -48,10 +48,13 @@ def drawn_places(rows: Rows, seeds: Sequence[int]) -> Tensor:
 
 def resampled(rows: Rows, places: Tensor) -> Rows:
     """The resamples at the `drawn_places`, as a batch of R data sets with rows sorted by group."""
-    values = torch.cat(rows.by_group(), 1)[0]
-    drawn = values.index_select(0, places.flatten()).view(*places.shape, -1)
+
+    def drawn(values: Tensor) -> Tensor:
+        sorted_by_group = torch.cat(rows.split(values, 1), 1)[0]
+        return sorted_by_group.index_select(0, places.flatten()).view(*places.shape, -1)
+
     membership = None if rows.membership is None else rows.membership.sort().values
-    return replace(rows, values=drawn, membership=membership)
+    return replace(rows.mapped(drawn), membership=membership)
 
 
 def _sampling_units(rows: Rows) -> Tensor:

@@ -4,7 +4,7 @@ B is the number of data sets, n of rows in each, p of variables and G of groups.
 is an exogenous variable whose moments the model takes as given.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -22,7 +22,7 @@ from torchsem._data.columns import (
 )
 from torchsem._data.design import read_clusters, read_weights
 from torchsem._data.groups import read_groups
-from torchsem._notes import Note
+from torchsem._notes import Note, listing
 from torchsem._spec.table import ParameterTable
 from torchsem._wording import option, worded
 from torchsem.errors import DataError, DataWarning
@@ -46,13 +46,24 @@ class Rows:
     labels: Labels = field(
         default_factory=dict
     )  # the labels that the ordered items' codes stand for
+    auxiliary: Tensor | None = None  # (B, n, a): variables that only help with missing values
+    auxiliary_names: tuple[str, ...] = ()
+    covariates: Tensor | None = None  # (B, n, c): the values of the table's `covariates`
+    is_on_every_process: bool = False  # The rows were gathered from all of `torch.distributed`.
 
     def __len__(self) -> int:
         return len(self.values)
 
     def select(self, data_sets: Tensor | slice) -> "Rows":
         """The data sets at these positions of the batch."""
-        return replace(self, values=self.values[data_sets])
+        return self.mapped(lambda values: values[data_sets])
+
+    def mapped(self, pick: Callable[[Tensor], Tensor]) -> "Rows":
+        """The rows or data sets that `pick` takes from `values`, and from the further columns."""
+        auxiliary, covariates = (
+            x if x is None else pick(x) for x in (self.auxiliary, self.covariates)
+        )
+        return replace(self, values=pick(self.values), auxiliary=auxiliary, covariates=covariates)
 
     def with_columns(self, kept: Tensor, table: ParameterTable) -> "Rows":
         """Only the `kept` variables, with the parameter table of the model for those."""
@@ -138,7 +149,7 @@ class Rows:
         kept_vectors = {
             name: vector[kept] for name, vector in vectors.items() if vector is not None
         }
-        return replace(self, values=self.values[:, kept], **kept_vectors)
+        return replace(self.mapped(lambda values: values[:, kept]), **kept_vectors)
 
     def with_design(self, data: Any, weights: Any, cluster: Any) -> "Rows":
         """A copy with sampling weights and clusters, each given as a column's name or a vector."""
@@ -148,6 +159,35 @@ class Rows:
         return replace(
             self, weights=row_weights, clusters=read_clusters(data, cluster, count, device)
         )
+
+    def with_auxiliary(self, data: Any, auxiliary: Any) -> "Rows":
+        """A copy with auxiliary variables, given as the names of columns or as an array (n, a)."""
+        names = [auxiliary] if isinstance(auxiliary, str) else auxiliary
+        device = self.values.device
+        if isinstance(names, list | tuple) and all(isinstance(name, str) for name in names):
+            if as_frame(data) is None:
+                raise DataError(
+                    "auxiliary= names columns, and the data have no names. Give its values."
+                )
+            if repeated := [
+                name for name in names if name in self.table.columns or names.count(name) > 1
+            ]:
+                raise DataError(
+                    f"The auxiliary variable {repeated[0]!r} is in the model, or is named twice."
+                )
+            values = read_columns(data, names, device)
+        else:
+            values = as_tensor(auxiliary, device, "auxiliary")
+            values = values.unsqueeze(1) if values.ndim == 1 else values
+            if values.ndim != 2 or len(values) != self.values.shape[1] or values.isinf().any():
+                raise DataError(
+                    f"auxiliary= must have one row of finite values or NaN for each of "
+                    f"{self.values.shape[1]} rows."
+                )
+            names = [f"auxiliary {k + 1}" for k in range(values.shape[1])]
+        message = f"The missing values are explained with the help of {listing(names)}."
+        notes = (*self.notes, Note(message, "auxiliary_variables", variables=list(names)))
+        return replace(self, auxiliary=values[None], auxiliary_names=tuple(names), notes=notes)
 
     def unplaced(self) -> dict[str, Tensor]:
         """Masks (n,) of the rows that lack a group, a cluster or a weight, keyed by that reason."""
@@ -178,7 +218,7 @@ def read_rows(
 ) -> Rows:
     """Read one data set, keeping every row. The `categorical` columns may hold labels."""
     values = read_columns(data, table.columns, device, categorical)
-    membership = read_groups(data, group, table.groups, len(values), device)
+    membership = read_groups(data, group, table.data_groups, len(values), device)
     return Rows(table, values[None], membership, labels=read_labels(data, categorical))
 
 
@@ -207,7 +247,7 @@ def read_batch(
     return rows
 
 
-def _dropping(rows: Rows, unusable: Tensor, total: int, reason: str) -> Rows:
+def dropping(rows: Rows, unusable: Tensor, total: int, reason: str) -> Rows:
     """The rows without the `unusable` ones, and with a note if there were any."""
     if not (count := int(unusable.sum())):
         return rows
@@ -225,13 +265,13 @@ def without_unusable_rows(rows: Rows, keep_incomplete: bool, advised_method: str
     total = rows.values.shape[1]
     _check_not_a_covariance(rows.values[0])
     for reason in rows.unplaced():
-        rows = _dropping(rows, rows.unplaced()[reason], total, reason)
+        rows = dropping(rows, rows.unplaced()[reason], total, reason)
     if keep_incomplete and table.fixed_predictors:
         is_missing = rows.values[0][
             :, [table.observed.index(name) for name in table.exogenous]
         ].isnan()
         reason = f"no value of the fixed predictor {named(table.exogenous, is_missing.any(0))}"
-        rows = _dropping(rows, is_missing.any(1), total, reason)
+        rows = dropping(rows, is_missing.any(1), total, reason)
     if rows.values.sum().isnan():
         is_missing = rows.values[0].isnan()
         is_column = is_missing.new_tensor([name in table.columns for name in table.observed])
@@ -240,9 +280,11 @@ def without_unusable_rows(rows: Rows, keep_incomplete: bool, advised_method: str
         reason = f"missing values in {named(table.observed, is_missing.any(0) & is_column)}"
         reason += f"; {option('missing', advised_method)} would keep them"
         if keep_incomplete:
-            rows = _dropping(rows, is_missing.all(1), total, "no values")
+            is_empty = is_missing.all(1)
+            is_empty &= True if rows.auxiliary is None else rows.auxiliary[0].isnan().all(1)
+            rows = dropping(rows, is_empty, total, "no values")
         else:
-            rows = _dropping(rows, is_missing.any(1), total, reason)
+            rows = dropping(rows, is_missing.any(1), total, reason)
     check_counts(rows.counts, table, rows.notes)
     if keep_incomplete and (count := int(rows.values.isnan().any(2).sum())):
         rows_have, were = ("row has", "was") if count == 1 else ("rows have", "were")

@@ -24,6 +24,7 @@ class DataArguments(NamedTuple):
     weights: Any = None
     cluster: Any = None
     mask: Any = None
+    auxiliary: Any = None
 
     @property
     def has_design(self) -> bool:

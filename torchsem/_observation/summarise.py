@@ -20,6 +20,7 @@ from torchsem._linalg.matrices import diagonal, outer
 from torchsem._moments.complete import GivenStage
 from torchsem._moments.constants import Constants, Tolerance
 from torchsem._moments.first_stage import FirstStage, LevelScales
+from torchsem._moments.incomplete.auxiliary import WithAuxiliaries
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
 from torchsem._moments.standardise import Units, pooled_units, units_of_rows
@@ -58,6 +59,13 @@ def summarise(
     return replace(sample, constants=constants).with_notes(constants.note) if constants else sample
 
 
+def first_stage_for(source: Rows | GivenMoments, keep_incomplete: bool) -> type[FirstStage]:
+    """The class that turns each group of these rows into moments."""
+    if isinstance(source, Rows) and source.auxiliary is not None:
+        return WithAuxiliaries
+    return observation_of(source.table).first_stage(keep_incomplete)
+
+
 def _from_rows(rows: Rows, standardize: bool, keep_incomplete: bool) -> Sample:
     """Summarise rows in memory, by the first stage that their kind of data calls for."""
     table = rows.table
@@ -73,15 +81,21 @@ def _from_rows(rows: Rows, standardize: bool, keep_incomplete: bool) -> Sample:
         units = units_of_rows(groups, weights, exempt=rows.values.new_tensor(has_no_units).bool())
         groups = [(raw - units.shift.unsqueeze(1)) / units.scale.unsqueeze(1) for raw in groups]
     stages = []
-    stage_class = observation.first_stage(keep_incomplete)
+    stage_class = first_stage_for(rows, keep_incomplete)
+    auxiliary = none_in_each_group if rows.auxiliary is None else rows.split(rows.auxiliary, 1)
     for group, values in enumerate(groups):
         group_rows = replace(
-            rows, values=values, membership=None, weights=weights[group], clusters=clusters[group]
+            rows,
+            values=values,
+            membership=None,
+            weights=weights[group],
+            clusters=clusters[group],
+            auxiliary=auxiliary[group],
         )
         try:
             stages.append(stage_class.of(group_rows))
         except DataError as error:
-            raise DataError(_with_group_name(str(error), table, group)) from None
+            raise type(error)(_with_group_name(str(error), table, group)) from None
     sample = _stacked(table, stages, units, rows.notes).with_notes(*design.notes if design else ())
     return observation.completed(replace(sample, design=design), rows)
 
