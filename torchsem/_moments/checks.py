@@ -21,6 +21,10 @@ _INDEFINITE = -1e-5  # An eigenvalue below this is more than rounding, even of a
 _MAX_VARIANCE = 1e150  # The product of two such variances is still finite.
 
 
+class NoSaturatedModel(DataError):
+    """The rows do not determine free means and covariances, though they may determine a model."""
+
+
 def is_usable(sample: Sample) -> Tensor:
     """Which of the data sets `check_sample` would pass, (B,)."""
     cov = sample.moments.cov
@@ -101,9 +105,11 @@ def check_coverage(values: Tensor, names: Sequence[str]) -> None:
     seen = (~values.isnan()).to(values.dtype)
     together = seen.mT @ seen
     if (empty := diagonal(together) == 0).any():
-        raise DataError(f"The column {names[int(empty.nonzero()[0])]!r} has no values.")
+        raise NoSaturatedModel(f"The column {names[int(empty.nonzero()[0])]!r} has no values.")
     if apart := (together == 0).triu().nonzero().tolist():
         pairs = listing(f"{names[i]} and {names[j]}" for i, j in apart)
-        raise DataError(f"{pairs} are never observed together, so their covariance is unknown.")
+        raise NoSaturatedModel(
+            f"{pairs} are never observed together, so their covariance is unknown."
+        )
     ranges = values.nan_to_num(-torch.inf).amax(0) - values.nan_to_num(torch.inf).amin(0)
     check_variances(ranges, names)

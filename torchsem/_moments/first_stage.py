@@ -208,3 +208,21 @@ class _Selected(FirstStage):
 
     def divisor_ratio(self, ddof: int) -> float:
         return self._whole.divisor_ratio(ddof)
+
+
+class CountsAlone(FirstStage):
+    """Stands for a group that has no moments, in a fit by likelihood. `center` is the model's."""
+
+    def __init__(self, count: int, row_count: int, center: Tensor | None = None) -> None:
+        self.count = count
+        self._row_count = row_count
+        if center is not None:
+            self.center = center
+
+    @property
+    def row_count(self) -> int:
+        return self._row_count
+
+    @property
+    def influence(self) -> None:
+        return None

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsem._data.rows import Rows
 from torchsem._linalg.anderson import MAX_STEPS
 from torchsem._linalg.matrices import eigenvalues_exceed
-from torchsem._moments.checks import check_coverage, dependent_columns, is_covered
+from torchsem._moments.checks import NoSaturatedModel, check_coverage, dependent_columns, is_covered
 from torchsem._moments.first_stage import FirstStage
 from torchsem._moments.incomplete.em import DEGENERATE, saturated_moments
 from torchsem._moments.incomplete.likelihood import IncompleteLikelihood
@@ -25,7 +25,7 @@ from torchsem._moments.incomplete.saturated import (
 from torchsem._moments.influence import HeldInfluence, Influence, LazyInfluence, with_covariance
 from torchsem._moments.moments import Moments
 from torchsem._notes import Note, listing
-from torchsem.errors import ConvergenceWarning, DataError
+from torchsem.errors import ConvergenceWarning
 
 
 class Incomplete(FirstStage):
@@ -43,6 +43,12 @@ class Incomplete(FirstStage):
         batch_size, self.count, p = rows.shape
         if batch_size == 1:
             check_coverage(rows[0], names)
+            if self.count <= p:
+                raise NoSaturatedModel(
+                    f"The covariance matrix cannot be estimated from these incomplete rows: "
+                    f"{self.count} are "
+                    f"too few rows for {p} variables."
+                )
         self._values = rows.clone()
         self._moment_count = p * (p + 1) // 2 + p * means
         self.likelihood = IncompleteLikelihood(self._values, weights)
@@ -59,10 +65,9 @@ class Incomplete(FirstStage):
             is_usable &= ~failed | self._is_maximum(failed)
         if batch_size == 1 and not is_usable:
             involved = dependent_columns(cov.nan_to_num(), names)
-            raise DataError(
+            raise NoSaturatedModel(
                 "The covariance matrix cannot be estimated from these incomplete rows: there are "
-                f"too few rows, or columns are linearly dependent ({listing(involved or names)}). "
-                "Use fewer variables, or impute the missing values and pool the fits."
+                f"too few rows, or columns are linearly dependent ({listing(involved or names)})."
             )
         cov[~is_usable] = torch.nan
         self.flags = {"em_not_converged": ~converged}
