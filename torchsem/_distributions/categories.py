@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsem._data.rows import Rows
 from torchsem._torch_state import is_opaque
 from torchsem.errors import DataError, OptionError
 
@@ -20,6 +21,14 @@ class Categories(NamedTuple):
     items: Tensor  # (k,): their places among the observed variables
     thresholds: Tensor  # (..., k, K − 1)
     codes: Tensor  # (k, K); without columns if they are not known
+
+    @staticmethod
+    def of_rows(rows: Rows, items: Tensor, *batch: int) -> "Categories | None":
+        """The categories of the rows' items, if they have any. The thresholds are placeholders."""
+        if not rows.categories:
+            return None
+        codes = torch.nn.utils.rnn.pad_sequence([*rows.categories.values()], True, torch.inf)
+        return Categories(items, codes[:, 1:].expand(*batch, -1, -1), codes)
 
     def limits(self) -> Tensor:
         """The thresholds with −∞ before them and ∞ after them, (..., k, K + 1)."""
@@ -35,27 +44,42 @@ class Categories(NamedTuple):
         numbers = torch.arange(count, dtype=like.dtype, device=like.device)
         return self.codes.nan_to_num(0.0, 0.0) if self.codes.shape[1] else numbers
 
-    def intervals(self, x: Tensor, names: Sequence[str]) -> tuple[Tensor, Tensor]:
-        """The lower and upper limits of the normal variable behind each cell of `x`, (..., p).
+    def intervals_of_items(self, x: Tensor, names: Sequence[str]) -> tuple[Tensor, Tensor]:
+        """The lower and upper limits of the variable behind each answer in `x`, (..., k).
 
-        A continuous variable has its value as both limits, and a missing value has NaN. `names` are
-        the ordered items' names, for the error about a code that the fit did not see.
+        A missing answer lies between −∞ and ∞, and so does any answer to an item that had only one
+        category in the fit. `names` are the items', for the error about a code that the fit did not
+        see. If the values cannot be read, such a code gives NaN.
         """
         if not self.codes.shape[1]:
             raise OptionError("This state was saved without its items' categories. Fit it again.")
         values = x.index_select(-1, self.items)
         # The comparison is in float32, since the codes or the rows may have been stored in it.
         matches = values.unsqueeze(-1).float() == self.codes.float()
-        is_known = matches.any(-1)
-        if not is_opaque(x) and (is_unknown_code := ~is_known & ~values.isnan()).any():
+        says_nothing = values.isnan() | (self.codes.isfinite().sum(-1) < 2)
+        is_unknown_code = ~matches.any(-1) & ~says_nothing
+        if not is_opaque(x) and is_unknown_code.any():
             place = is_unknown_code.nonzero()[0]
             raise DataError(
                 f"The ordered item {names[int(place[-1])]!r} has the value "
                 f"{float(values[tuple(place)]):g}, which was not among its categories in the fit."
             )
         limits = self.limits()
-        bounds = []
-        for side in (limits[..., :-1], limits[..., 1:]):
-            item_limits = torch.where(matches, side, 0).sum(-1).masked_fill(~is_known, torch.nan)
-            bounds.append(x.index_copy(-1, self.items, item_limits.to(x.dtype)))
-        return bounds[0], bounds[1]
+        lower, upper = (
+            torch.where(says_nothing, end, torch.where(matches, side, 0).sum(-1))
+            for side, end in ((limits[..., :-1], -torch.inf), (limits[..., 1:], torch.inf))
+        )
+        return lower.masked_fill(is_unknown_code, torch.nan), upper
+
+    def intervals(self, x: Tensor, names: Sequence[str]) -> tuple[Tensor, Tensor]:
+        """The limits of every cell of `x`, (..., p), with NaN where a cell says nothing.
+
+        A continuous variable has its value as both limits.
+        """
+        lower, upper = self.intervals_of_items(x, names)
+        says_nothing = lower.isnan() | (lower.isinf() & upper.isinf())
+        lower, upper = (
+            x.index_copy(-1, self.items, side.masked_fill(says_nothing, torch.nan).to(x.dtype))
+            for side in (lower, upper)
+        )
+        return lower, upper

@@ -25,6 +25,7 @@ from torchsem._data.columns import named
 from torchsem._linalg.matrices import eye_like
 from torchsem._linalg.roots import rounding_level
 from torchsem._linalg.structured.factor_cov import FactorCov, Inverse, inverse_of
+from torchsem._moments.incomplete.gaps import find_patterns
 from torchsem._notes import listing
 from torchsem._runtime import full_precision, working_dtype
 from torchsem._torch_state import is_opaque
@@ -32,6 +33,7 @@ from torchsem._wording import option
 from torchsem.errors import DataError
 
 _LOG_TWO_PI = math.log(2 * math.pi)
+_MANY_ROWS = 100  # From here on, it pays to invert once for each pattern of missing values.
 
 
 class Conditioned(NamedTuple):
@@ -41,6 +43,12 @@ class Conditioned(NamedTuple):
     seen: Tensor | None  # True where a value is observed; None if none is missing
     inverse: Inverse  # the inverse of Σ's observed block
     validity: Tensor  # 1, or NaN where Σ has no inverse and no error was raised, as when tracing
+
+    def log_density(self) -> Tensor:
+        """The log density of each row's observed values."""
+        residual, seen, inverse, validity = self
+        count = residual.shape[-1] if seen is None else seen.sum(-1).to(residual.dtype)
+        return -(inverse.quadratic(residual) + inverse.logdet + count * _LOG_TWO_PI) / 2 * validity
 
 
 class FactorNormal(Distribution):
@@ -75,6 +83,13 @@ class FactorNormal(Distribution):
     def expand(self, batch_shape: Any, _instance: Any = None) -> "FactorNormal":
         self.mean.expand(*batch_shape, -1)  # This raises for a shape that the batch cannot take.
         return FactorNormal(self.location, self.cov, self.dtype, self.names, batch_shape)
+
+    def marginal(self, places: Sequence[int]) -> "FactorNormal":
+        """The distribution of the variables at these places."""
+        loadings, core, uniqueness = self.cov
+        cov = FactorCov(loadings[..., places, :], core, uniqueness[..., places])
+        names = [self.names[place] for place in places] if self.names else ()
+        return FactorNormal(self.location[..., places], cov, self.dtype, names)
 
     def _expanded(self, value: Tensor, event_dims: int) -> Tensor:
         return value.to(self.dtype).expand((*self.batch_shape, *self.event_shape * event_dims))
@@ -122,9 +137,12 @@ class FactorNormal(Distribution):
         if not is_opaque(x) and not x.detach().sum().isnan():
             return Conditioned(x - self.location, None, *self.checked_inverse())
         seen = ~x.isnan()
-        return Conditioned(
-            torch.where(seen, x - self.location, 0), seen, *self.checked_inverse(seen)
-        )
+        residual = torch.where(seen, x - self.location, 0)
+        if x.ndim == 2 and len(x) >= _MANY_ROWS and not (self.cov.batch_shape or is_opaque(x)):
+            patterns, pattern_of, _ = find_patterns(x.detach())
+            if (inverse := inverse_of(self.cov, patterns)).is_regular.all():
+                return Conditioned(residual, seen, inverse.of_rows(pattern_of), x.new_ones(()))
+        return Conditioned(residual, seen, *self.checked_inverse(seen))
 
     def checked_inverse(self, seen: Tensor | None = None) -> tuple[Inverse, Tensor]:
         """The inverse of Σ's `seen` block, and a factor that is 1 if it exists and NaN if not.
@@ -173,12 +191,8 @@ class FactorNormal(Distribution):
     def log_prob(self, value: Tensor) -> Tensor:
         """The log density of each row's cells that are not NaN."""
         with full_precision(self.location.device):
-            residual, seen, inverse, validity = self.given(value)
-            observed_count = value.shape[-1] if seen is None else seen.sum(-1).to(residual.dtype)
-            log_density = (
-                -(inverse.quadratic(residual) + inverse.logdet + observed_count * _LOG_TWO_PI) / 2
-            )
-            log_density = (log_density * validity).to(torch.promote_types(self.dtype, value.dtype))
+            log_density = self.given(value).log_density()
+            log_density = log_density.to(torch.promote_types(self.dtype, value.dtype))
         return log_density.expand(torch.broadcast_shapes(log_density.shape, self.batch_shape))
 
     def entropy(self) -> Tensor:
