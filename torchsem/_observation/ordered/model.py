@@ -6,6 +6,7 @@ Each item is a normal variable that is never observed, cut into categories at it
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -18,8 +19,11 @@ from torchsem._data.far_values import USUAL_CODES, far_value_notes, far_values
 from torchsem._data.rows import Rows
 from torchsem._discrepancies.base import Discrepancy
 from torchsem._distributions.categories import Categories
-from torchsem._distributions.normal import FactorNormal
+from torchsem._distributions.given_rows import GivenRows, in_data_units
+from torchsem._distributions.joint import joint, of_group
 from torchsem._distributions.sampling import normal_rows
+from torchsem._likelihood.base import Likelihood
+from torchsem._likelihood.units import Units
 from torchsem._linalg.matrices import diagonal, outer, vech
 from torchsem._moments.first_stage import FirstStage
 from torchsem._moments.moments import Moments
@@ -27,14 +31,20 @@ from torchsem._moments.sample import Sample
 from torchsem._notes import Note
 from torchsem._observation.base import ObservationModel, RowContext
 from torchsem._observation.capabilities import Trait
-from torchsem._observation.ordered.distribution import ThresholdedNormal
+from torchsem._observation.ordered.distribution import ThresholdedRows
 from torchsem._observation.ordered.latent_response import LatentResponseLikelihood
+from torchsem._observation.ordered.marginal.curves import ItemCurves
+from torchsem._observation.ordered.marginal.equations import ItemEquations, dependence_fault
+from torchsem._observation.ordered.marginal.given_items import GivenItems
+from torchsem._observation.ordered.marginal.likelihood import ItemResponses
+from torchsem._observation.ordered.marginal.links import logistic_noise
+from torchsem._observation.ordered.marginal.start import rough_item_moments
 from torchsem._observation.ordered.scores import ordinal_scores
 from torchsem._observation.ordered.stage import OrderedItems
 from torchsem._observation.ordered.structure import ThresholdStructure
-from torchsem._spec.table import ParameterTable
+from torchsem._spec.table import ParameterTable, Row
 from torchsem._structure.structure import Matrices, Structure
-from torchsem.errors import DataError
+from torchsem.errors import DataError, OptionError
 
 _MAX_CATEGORIES = 30  # An item with more is as good as continuous, and its tables are mostly empty.
 
@@ -46,6 +56,7 @@ class OrderedRows(ObservationModel):
     lacks: ClassVar[Mapping[Trait, str]] = {
         Trait.CONTINUOUS: "the normal variable behind an item is never observed",
         Trait.TWO_LEVELS: ObservationModel.lacks[Trait.TWO_LEVELS],
+        Trait.CLASSES: ObservationModel.lacks[Trait.CLASSES],
     }
     structure_class = ThresholdStructure
     advised_for_missing_values = "pairwise"
@@ -58,8 +69,8 @@ class OrderedRows(ObservationModel):
     def applies_to(cls, table: ParameterTable) -> bool:
         return bool(table.ordered)
 
-    def usable_rows(self, rows: Rows, keep_incomplete: bool) -> Rows:
-        rows = super().usable_rows(rows, keep_incomplete)
+    def usable_rows(self, rows: Rows, keep_incomplete: bool, advised: str = "") -> Rows:
+        rows = super().usable_rows(rows, keep_incomplete, advised)
         return replace(rows, notes=(*rows.notes, *self._notes_on_far_codes(rows)))
 
     def _notes_on_far_codes(self, rows: Rows) -> list[Note]:
@@ -88,6 +99,30 @@ class OrderedRows(ObservationModel):
 
     def completed(self, sample: Sample, rows: Rows) -> Sample:
         return replace(sample, categories=rows.categories, labels=rows.labels)
+
+    @property
+    def default_estimator(self) -> str:
+        return "mml" if self.table.link else super().default_estimator
+
+    @property
+    def why_no_saturated_model(self) -> str:
+        return "The marginal likelihood has no saturated model to be tested against."
+
+    def likelihood(self, structure: Structure, rows: Rows, points: int | None = None) -> Likelihood:
+        return ItemResponses(structure, rows, points)
+
+    def rough_moments(self, rows: Rows) -> Moments:
+        return rough_item_moments(rows, Units.of(rows).sampling_weights.split(rows.counts))
+
+    def has_likelihood_with(self, row: Row) -> bool:
+        return not dependence_fault(self.table, row)
+
+    def item_curves(self, structure: Structure) -> ItemCurves:
+        return ItemCurves(structure)
+
+    def check_comparable(self, other: ParameterTable) -> None:
+        if (other.link or "probit") != (self.table.link or "probit"):
+            raise OptionError("The models have different links, so neither restricts the other.")
 
     def discrepancy_for_indices(self, sample: Sample) -> Discrepancy | None:
         """A discrepancy that counts the thresholds' misfit, if any is fixed or constrained."""
@@ -123,12 +158,47 @@ class OrderedRows(ObservationModel):
         method: str,
         context: RowContext,
     ) -> Tensor:
-        assert context.categories is not None
-        return ordinal_scores(structure, m, group, rows, context.categories)
+        in_group = of_group(structure, m, group)
+        if not self.table.link:
+            categories = _categories(structure, in_group, context)
+            return ordinal_scores(structure, m, group, rows, categories)
+        means = self._given_items(structure, in_group, context, rows).factor_moments()[0]
+        return means.masked_fill(rows.isnan().all(-1, keepdim=True), torch.nan)
 
-    def distribution(self, normal: FactorNormal, categories: Categories | None) -> Distribution:
-        assert categories is not None
-        return ThresholdedNormal(normal, categories)
+    def _given_items(
+        self, structure: Structure, m: Matrices, context: RowContext, rows: Tensor
+    ) -> GivenItems:
+        equations = _equations_of(structure)
+        equations.require_independence("The likelihood of a row")
+        implied = joint(structure, m)
+        normal = in_data_units(structure, implied, context.units)
+        return GivenItems(implied, normal, rows, m, equations, _categories(structure, m, context))
+
+    def given_rows(
+        self,
+        structure: Structure,
+        m: Matrices,
+        group: int | Tensor,
+        rows: Tensor,
+        context: RowContext,
+    ) -> GivenRows:
+        return self._given_items(structure, of_group(structure, m, group), context, rows)
+
+    def _normal_part(self, structure: Structure, m: Matrices) -> tuple[Matrices, Tensor | None]:
+        """The matrices of all that is normal, and the scales of any logistic residuals."""
+        if self.table.link != "logit":
+            return m, None
+        equations = _equations_of(structure)
+        equations.require_independence("The logit link")
+        return equations.without_residuals(m), equations.scaled(m)[1]
+
+    def distribution(
+        self, structure: Structure, m: Matrices, context: RowContext, dtype: torch.dtype
+    ) -> Distribution:
+        normal_part, logistic_scales = self._normal_part(structure, m)
+        normal = in_data_units(structure, joint(structure, normal_part), context.units, dtype)
+        given = partial(self._given_items, structure, m, context)
+        return ThresholdedRows(normal, _categories(structure, m, context), logistic_scales, given)
 
     def draw(
         self,
@@ -139,8 +209,23 @@ class OrderedRows(ObservationModel):
         context: RowContext,
     ) -> Tensor:
         """Each item comes as the number of its category, from 0."""
-        assert context.categories is not None
-        items, thresholds, _ = context.categories
-        rows = normal_rows(structure, m, n, generator)
-        passed = rows[..., items, None] > thresholds.unsqueeze(1)
+        items, thresholds, _ = _categories(structure, m, context)
+        normal_part, logistic_scales = self._normal_part(structure, m)
+        rows = normal_rows(structure, normal_part, n, generator)
+        latent = rows[..., items]
+        if logistic_scales is not None:
+            latent = latent + logistic_scales.unsqueeze(1) * logistic_noise(latent, generator)
+        passed = latent.unsqueeze(-1) > thresholds.unsqueeze(1)
         return rows.index_copy(-1, items, passed.sum(-1).to(rows.dtype))
+
+
+def _equations_of(structure: Structure) -> ItemEquations:
+    assert isinstance(structure, ThresholdStructure)
+    return structure.equations
+
+
+def _categories(structure: Structure, m: Matrices, context: RowContext) -> Categories:
+    """The context's categories, with the thresholds that are parameters taken from `m`."""
+    assert context.categories is not None and isinstance(structure, ThresholdStructure)
+    thresholds = structure.with_own_thresholds(context.categories.thresholds, m)
+    return context.categories._replace(thresholds=thresholds)

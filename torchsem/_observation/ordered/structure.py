@@ -18,6 +18,7 @@ from torch import Tensor
 from torchsem._linalg.autodiff import forward_jacobian
 from torchsem._linalg.matrices import diagonal, outer
 from torchsem._moments.moments import Moments
+from torchsem._observation.ordered.marginal.equations import ItemEquations
 from torchsem._spec.table import ParameterTable
 from torchsem._structure.derivatives.jacobian import Jacobian, WrittenOutJacobian
 from torchsem._structure.layout import THRESHOLD, Array
@@ -51,6 +52,23 @@ class ThresholdStructure(Structure):
             self._given_factors = self.tensor(np.flatnonzero(is_given_factor))
             self._outcomes = self.tensor(np.flatnonzero(~is_given))
             self._variable_of_location = self.tensor(np.concatenate([continuous, layout.cut_items]))
+            # Each threshold's item among the items, and its number among that item's thresholds.
+            keys = {row[:3] for row in table.listed_rows if row.op == "|"}
+            item_number = {name: k for k, name in enumerate(table.ordered)}
+            places = sorted((item_number[name], int(rhs[1:]) - 1) for name, _, rhs in keys)
+            self._threshold_places = self.tensor(np.array(places, np.int64).reshape(-1, 2).T)
+            self.equations = ItemEquations(self)
+
+    def with_own_thresholds(self, thresholds: Tensor, m: Matrices) -> Tensor:
+        """The items' padded thresholds, (..., items, K − 1), with those that `m` has put in."""
+        items, numbers = self._threshold_places
+        if not len(items):
+            return thresholds
+        shape = torch.broadcast_shapes(thresholds.shape[:-2], m.thresholds.shape[:-1])
+        flat = thresholds.to(m.thresholds.dtype).expand(*shape, -1, -1).flatten(-2)
+        places = items * thresholds.shape[-1] + numbers
+        flat = flat.index_copy(-1, places, m.thresholds.expand(*shape, -1))
+        return flat.unflatten(-1, thresholds.shape[-2:])
 
     def _map_of_means(self) -> Array:
         """The continuous variables' means, and then minus its item's mean for each threshold."""
@@ -130,7 +148,7 @@ class ThresholdStructure(Structure):
         of_locations = self._jacobian_of_means(m, basis)
         thresholds = self.tensor(np.flatnonzero(entries.kind == THRESHOLD))
         # The syntax may name the thresholds in any order.
-        numbers = entries.slot[thresholds] - sum(self.layout.sizes[:-2])
+        numbers = entries.slot[thresholds] - self.layout.threshold_start
         of_locations[..., thresholds, self._continuous_count + numbers] = 1.0
         return Jacobian(entries, basis, of_locations, self._derived_jacobian(basis))
 
