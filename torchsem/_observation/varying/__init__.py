@@ -1,0 +1,1 @@
+"""Parameters that vary from row to row: coefficients from `data()`, and moderators."""
