@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchsem._data.rows import Rows
+from torchsem._distributions.joint import of_group
 from torchsem._distributions.sampling import normal_rows
 from torchsem._likelihood.base import Likelihood
 from torchsem._linalg.matrices import correlation, diagonal, outer, vech
@@ -31,8 +32,9 @@ from torchsem._observation.base import (
 from torchsem._observation.capabilities import Trait
 from torchsem._observation.levels.batch import BatchOfClusters
 from torchsem._observation.levels.clusters import Levels
+from torchsem._observation.levels.given_clusters import ClusterSums, GivenClusters, Roles
 from torchsem._observation.levels.likelihood import require_information
-from torchsem._observation.levels.normal_clusters import NormalClusters
+from torchsem._observation.levels.normal_clusters import NormalClusters, rough_level_moments
 from torchsem._observation.levels.resamples import (
     ResampledLevels,
     is_worth_batching,
@@ -64,6 +66,7 @@ class TwoLevelRows(ObservationModel):
         Trait.INDEPENDENT_ROWS: "the rows of a cluster depend on each other",
         Trait.VARIABLES_ARE_COLUMNS: "a column's part at each level is not observed",
         Trait.CATEGORIES: ObservationModel.lacks[Trait.CATEGORIES],
+        Trait.CLASSES: ObservationModel.lacks[Trait.CLASSES],
     }
     structure_class = TwoLevelStructure
     moments_are_sufficient = False
@@ -84,11 +87,11 @@ class TwoLevelRows(ObservationModel):
         """Both parts of a column get its whole value. The first stage separates them."""
         return columns[..., self._column_of_variable]
 
-    def usable_rows(self, rows: Rows, keep_incomplete: bool) -> Rows:
+    def usable_rows(self, rows: Rows, keep_incomplete: bool, advised: str = "") -> Rows:
         # This comes first, since dropping rows would give the clusters' means a little variance.
         for name in self.table.split:
             _check_varies_between_clusters(rows, name)
-        return super().usable_rows(rows, keep_incomplete)
+        return super().usable_rows(rows, keep_incomplete, advised)
 
     def first_stage(self, keep_incomplete: bool) -> type[FirstStage]:
         return TwoLevels
@@ -128,8 +131,20 @@ class TwoLevelRows(ObservationModel):
             partial(ResampledLevels, stage), numbers_per_resample(stage.likelihood.data)
         )
 
-    def likelihood(self, structure: Structure, rows: Rows) -> Likelihood:
+    def likelihood(self, structure: Structure, rows: Rows, points: int | None = None) -> Likelihood:
         return NormalClusters(structure, rows)
+
+    def rough_moments(self, rows: Rows) -> Moments:
+        return rough_level_moments(rows)
+
+    def given_clusters(
+        self, structure: Structure, m: Matrices, group: int, rows: Tensor, clusters: Tensor
+    ) -> GivenClusters:
+        roles = Roles(structure)
+        sums = ClusterSums.of(structure, roles, rows, clusters)
+        return GivenClusters(
+            structure, roles, of_group(structure, m, group), group, sums, has_factors=True
+        )
 
     @property
     def variables_in_test(self) -> int:

@@ -1,0 +1,71 @@
+"""The observation model for two levels with random slopes. `given_clusters` has the formulas."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+from torch import Tensor
+
+from torchsem._notes import listing
+from torchsem._observation.base import RowContext
+from torchsem._observation.capabilities import Trait
+from torchsem._observation.levels.model import TwoLevelRows
+from torchsem._spec.table import ParameterTable
+from torchsem._structure.structure import Matrices, Structure
+from torchsem.errors import SpecError
+
+
+class RowsWithRandomSlopes(TwoLevelRows):
+    """Continuous rows within clusters, in which some predictors' slopes differ between clusters."""
+
+    title = "random slopes"
+    lacks: ClassVar[Mapping[Trait, str]] = {
+        **TwoLevelRows.lacks,
+        Trait.SAMPLE_MOMENTS: "each cluster has a covariance matrix of its own",
+        Trait.SAME_PARAMETERS: "each cluster has slopes of its own",
+    }
+    advised_for_missing_values = "fiml"
+
+    def __init__(self, table: ParameterTable) -> None:
+        super().__init__(table)
+        predictors = dict.fromkeys(
+            row.rhs for row in table.rows if row.varies_by in table.random_slopes
+        )
+        if wrong := [x for x in predictors if x not in table.exogenous or x in table.split]:
+            raise SpecError(
+                f"A random slope needs an observed predictor that is only at level 1, and that "
+                f"nothing "
+                f"explains, unlike {listing(wrong)}. For its effect between clusters, put its "
+                "cluster means in a column of their own."
+            )
+
+    @classmethod
+    def applies_to(cls, table: ParameterTable) -> bool:
+        return bool(table.random_slopes)
+
+    @property
+    def default_estimator(self) -> str:
+        return "ml"
+
+    @property
+    def why_no_saturated_model(self) -> str:
+        return "A model with random slopes has no single covariance matrix."
+
+    def note_on_comparison(self, restricted: ParameterTable) -> str:
+        if set(self.table.random_slopes) <= set(restricted.random_slopes):
+            return ""
+        return (
+            "A slope's variance of 0 is on a bound, so this p-value is too large, by up to a half."
+        )
+
+    def factor_scores(
+        self,
+        structure: Structure,
+        m: Matrices,
+        group: int,
+        rows: Tensor,
+        method: str,
+        context: RowContext,
+    ) -> Tensor:
+        assert context.clusters is not None
+        clusters = context.clusters.unique(return_inverse=True)[1]
+        return self.given_clusters(structure, m, group, rows, clusters).scores(rows, clusters)
