@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import torch
 
-from torchsem import BWLoss, SEMModule, SEMWarning
+from torchsem import BWLoss, SEMModule, SEMWarning, impute
 from torchsem._observation import capabilities as table
 from torchsem._observation.base import ObservationModel
 from torchsem._observation.kinds import special_kinds
@@ -23,13 +23,16 @@ SYNTAX = {
     "two levels": f"level: 1\n{ONE_LEVEL}\nlevel: 2\nx1 ~~ x2 + x3 + y\nx2 ~~ x3 + y\nx3 ~~ y",
     "a latent interaction": f"{ONE_LEVEL} + f:w",
     "ordered items": f"{ONE_LEVEL}\nx1 | t1\nx2 | t1\nx3 | t1",
+    "the logit link": f"{ONE_LEVEL}\nx1 | t1\nx2 | t1\nx3 | t1",
 }
+OPTIONS = {"the logit link": {"link": "logit"}}
 POPULATION = "f =~ 0.7*x1 + 0.7*x2 + 0.7*x3\ny ~ 0.3*f + 0.2*w"
 POPULATIONS = {
     "continuous rows": POPULATION,
     "two levels": f"level: 1\n{POPULATION}\nlevel: 2\ny ~~ 0.2*y",
     "a latent interaction": f"{POPULATION} + 0.2*f:w",
     "ordered items": f"{POPULATION}\nx1 | 0*t1",
+    "the logit link": f"{POPULATION}\nx1 | 0*t1",
 }
 KINDS = {kind.title: kind for kind in (ObservationModel, *special_kinds())}
 
@@ -42,31 +45,40 @@ class Case:
         f, w = rng.normal(size=(2, ROWS))
         values = f[:, None] + rng.normal(size=(ROWS, 4)) + rng.normal(size=(40, 4)).repeat(6, 0)
         self.data = pd.DataFrame(values, columns=["x1", "x2", "x3", "y"]).assign(w=w, v=w**2)
-        if title == "ordered items":
+        if " | " in self.syntax:
             self.data[["x1", "x2", "x3"]] = (values[:, :3] > 0).astype(float)
+        self.keeping_rows = (
+            "fiml" if title in OPTIONS else "pairwise" if " | " in self.syntax else "two_stage"
+        )
         self.labels = {"cluster": np.arange(ROWS) // 6} if title == "two levels" else {}
-        self.model = SEMModule(self.syntax, dtype=torch.float64)
+        self.model = self.built(dtype=torch.float64)
         self.result = self.model.fit(self.data, **self.labels)
         self.x = torch.tensor(self.data[self.model.columns].to_numpy())
 
+    def built(self, syntax=None, **options):
+        return SEMModule(syntax or self.syntax, **OPTIONS.get(self.title, {}), **options)
+
+    def imputed(self):
+        return self.fit(impute(self.data.assign(y=self.data.y[1:]), 2)[0])
+
     def fit(self, data=None, **options):
         data = self.data if data is None else data
-        return SEMModule(self.syntax).fit(data, **self.labels, **options).theta
+        return self.built().fit(data, **self.labels, **options).theta
 
     def loss(self, **options):
-        return BWLoss(SEMModule(self.syntax), **options)(self.x, **self.labels)
+        return BWLoss(self.built(), **options)(self.x, **self.labels)
 
     def scores(self, method):
         return self.model.scores(self.x, method, **self.labels)
 
     def slopes(self):
-        model = SEMModule(self.syntax.replace("y ~ f + w", "y ~ f + v + w:v + w"))
+        model = self.built(self.syntax.replace("y ~ f + w", "y ~ f + v + w:v + w"))
         return model.fit(self.data, **self.labels).simple_slopes("w", "v").est.to_numpy()
 
     def original_mdsem(self):
         syntax = self.syntax.replace("y ~ f + w", "f =~ y") if self.title[0] == "c" else self.syntax
         return (
-            SEMModule(syntax).fit(self.data, estimator="mdsem_alpha", alpha=1, **self.labels).loss
+            self.built(syntax).fit(self.data, estimator="mdsem_alpha", alpha=1, **self.labels).loss
         )
 
     def lightning_metrics(self):
@@ -83,13 +95,17 @@ class Case:
 
 
 CALLS = {
-    table.FIXED_PREDICTORS: lambda c: SEMModule(c.syntax, fixed_x=True).theta,
-    table.EFFECT_CODING: lambda c: SEMModule(c.syntax, effect_coding="loadings").theta,
-    table.GIVEN_MOMENTS: lambda c: SEMModule(c.syntax).fit(cov=c.result.sample_cov, n=ROWS).theta,
+    table.FIXED_PREDICTORS: lambda c: c.built(fixed_x=True).theta,
+    table.EFFECT_CODING: lambda c: c.built(effect_coding="loadings").theta,
+    table.GIVEN_MOMENTS: lambda c: c.built().fit(cov=c.result.sample_cov, n=ROWS).theta,
     table.LOADER: lambda c: c.fit(iter([c.data[:100], c.data[100:]]), se=None),
     table.WEIGHTS: lambda c: c.fit(weights=1 + np.arange(ROWS) % 2),
-    table.NORMAL_MISSING_VALUES: lambda c: c.fit(missing="two_stage"),
+    table.NORMAL_MISSING_VALUES: lambda c: c.fit(missing="two_stage", estimator="bw"),
     table.PAIRWISE_MISSING_VALUES: lambda c: c.fit(missing="pairwise"),
+    table.AUXILIARY: lambda c: c.fit(auxiliary=["v"], missing=c.keeping_rows),
+    table.IMPUTED_TABLES: Case.imputed,
+    table.MARGINAL_LIKELIHOOD: lambda c: c.fit(estimator="mml"),
+    table.ITEM_PARAMETERS: lambda c: c.result.item_parameters().est.to_numpy(),
     table.STANDARDIZE: lambda c: c.fit(standardize=True),
     table.SHRINKAGE: lambda c: c.fit(shrinkage=0.1),
     table.NORMAL_THEORY_ESTIMATORS: lambda c: c.fit(estimator="gls"),
@@ -97,9 +113,7 @@ CALLS = {
     table.DEBIAS: lambda c: c.fit(debias=True),
     table.ALTERNATING_SOLVER: lambda c: c.fit(solver="alternating", max_iterations=5),
     table.ORIGINAL_MDSEM: Case.original_mdsem,
-    table.PENALTIES: lambda c: (
-        SEMModule(c.syntax).fit_path(c.data, "y ~ w", strengths=2, **c.labels).theta
-    ),
+    table.PENALTIES: lambda c: c.built().fit_path(c.data, "y ~ w", strengths=2, **c.labels).theta,
     table.NORMAL_THEORY_ERRORS: lambda c: c.fit(se="normal"),
     table.NAIVE_ERRORS: lambda c: c.fit(se="naive"),
     table.BOLLEN_STINE: lambda c: c.result.test("bollen_stine", bootstrap=3).pvalue,

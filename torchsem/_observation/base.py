@@ -17,11 +17,14 @@ from torch.distributions import Distribution
 from torchsem._data.rows import Rows, without_unusable_rows
 from torchsem._discrepancies.base import Discrepancy
 from torchsem._distributions.categories import Categories
-from torchsem._distributions.normal import FactorNormal
+from torchsem._distributions.given_rows import GivenRows, in_data_units
+from torchsem._distributions.joint import joint, of_group
 from torchsem._distributions.sampling import normal_rows
 from torchsem._distributions.scores import factor_scores
 from torchsem._likelihood.base import Likelihood
 from torchsem._likelihood.normal_rows import NormalRows
+from torchsem._likelihood.rough_moments import pairwise_moments
+from torchsem._likelihood.units import Units
 from torchsem._linalg.matrices import diagonal, outer
 from torchsem._moments.complete import Complete
 from torchsem._moments.design import Design
@@ -32,11 +35,14 @@ from torchsem._moments.sample import Sample
 from torchsem._notes import Note
 from torchsem._observation import capabilities
 from torchsem._observation.capabilities import Operation, Trait
-from torchsem._spec.table import ParameterTable
+from torchsem._spec.table import ParameterTable, Row
 from torchsem._structure.structure import Matrices, Structure
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+    from torchsem._observation.levels.given_clusters import GivenClusters
+    from torchsem._observation.ordered.marginal.curves import ItemCurves
 
 SumOverProcesses = Callable[[Tensor], Tensor]
 
@@ -46,6 +52,16 @@ class RowContext(NamedTuple):
 
     clusters: Tensor | None = None  # each row's cluster, (n,)
     categories: Categories | None = None  # the ordered items' thresholds and codes
+    units: tuple[Tensor, Tensor] | None = None  # the data's centre and scale, if rows have them
+    covariates: Tensor | None = None  # each row's, (..., covariates)
+
+    def of_group(self, group: int) -> "RowContext":
+        """One group's part of a context that holds all the groups' thresholds and units."""
+        categories = self.categories and self.categories._replace(
+            thresholds=self.categories.thresholds[group]
+        )
+        units = self.units and (self.units[0][group], self.units[1].expand_as(self.units[0])[group])
+        return self._replace(categories=categories, units=units)
 
 
 class Resampler(NamedTuple):
@@ -87,6 +103,7 @@ class ObservationModel:
     lacks: ClassVar[Mapping[Trait, str]] = {
         Trait.CATEGORIES: "no column is an ordered item",
         Trait.TWO_LEVELS: "the model has one level",
+        Trait.CLASSES: "the model has no latent classes",
     }
     keyword: ClassVar[str] = ""  # An argument of `SEMModule` that selects this kind, if any.
     structure_class: ClassVar[type[Structure]] = Structure
@@ -143,15 +160,21 @@ class ObservationModel:
         """Each row's values of the variables, (..., p), from its columns. NaN stays NaN."""
         return columns
 
+    def covariates(self, columns: Tensor) -> Tensor | None:
+        """Each row's values of the table's `covariates`, for a kind that can have any."""
+        return None
+
     def centred(self, variables: Tensor, weights: Tensor | None) -> Tensor:
         """One group's variables, (B, n, p), after any step that needs all of the group's rows."""
         return variables
 
-    def usable_rows(self, rows: Rows, keep_incomplete: bool) -> Rows:
-        """One data set without the rows that cannot be fitted, and with notes on those."""
-        return self.coded(
-            without_unusable_rows(rows, keep_incomplete, self.advised_for_missing_values)
-        )
+    def usable_rows(self, rows: Rows, keep_incomplete: bool, advised: str = "") -> Rows:
+        """One data set without the rows that cannot be fitted, and with notes on those.
+
+        `advised` is the value of `missing=` that the notes recommend, if not the usual one.
+        """
+        advised = advised or self.advised_for_missing_values
+        return self.coded(without_unusable_rows(rows, keep_incomplete, advised))
 
     def coded(self, rows: Rows) -> Rows:
         """The rows with the categories that occur in each categorical column."""
@@ -181,10 +204,35 @@ class ObservationModel:
         """A way to fit this first stage's resamples of clusters as one batch, if there is one."""
         return None
 
-    def likelihood(self, structure: Structure, rows: Rows) -> Likelihood:
-        """The likelihood of one data set's units, which needs no first stage."""
+    # Fits by likelihood, which need no first stage.
+
+    @property
+    def default_estimator(self) -> str:
+        return "bw"
+
+    @property
+    def why_no_saturated_model(self) -> str:
+        """A sentence on why a fit by this kind's own likelihood has no test of fit."""
+        return f"A model with {self.title} has no saturated model to be tested against."
+
+    def likelihood(self, structure: Structure, rows: Rows, points: int | None = None) -> Likelihood:
+        """The likelihood of one data set's units. `points` is `fit`'s argument `quadrature`."""
         self.require(capabilities.DENSITY, "A likelihood of the rows")
         return NormalRows(structure, rows)
+
+    def rough_moments(self, rows: Rows) -> Moments:
+        """Moments for start values, (G, ...), which any number of incomplete rows can give."""
+        groups = [values[0] for values in rows.by_group()]
+        weights = Units.of(rows).sampling_weights.split(rows.counts)
+        return pairwise_moments(groups, weights, self.table.observed)
+
+    def has_likelihood_with(self, row: Row) -> bool:
+        """Whether `likelihood` could estimate this further parameter."""
+        return True
+
+    def item_curves(self, structure: Structure) -> "ItemCurves":
+        """The ordered items' parameters and curves, for a kind that has any."""
+        raise NotImplementedError
 
     # Inference.
 
@@ -276,9 +324,29 @@ class ObservationModel:
         """The scores (n, factors) of one group's rows, which are in the model's units."""
         return factor_scores(structure, m, group, rows, method)
 
-    def distribution(self, normal: FactorNormal, categories: Categories | None) -> Distribution:
-        """The distribution of the columns, from that of the variables."""
-        return normal
+    def distribution(
+        self, structure: Structure, m: Matrices, context: RowContext, dtype: torch.dtype
+    ) -> Distribution:
+        """The distribution of the columns, in `dtype`, from the matrices that `of_group` gives."""
+        return in_data_units(structure, joint(structure, m), context.units, dtype)
+
+    def given_rows(
+        self,
+        structure: Structure,
+        m: Matrices,
+        group: int | Tensor,
+        rows: Tensor,
+        context: RowContext,
+    ) -> GivenRows:
+        """The model conditioned on rows, (..., p), of one group or each of its own."""
+        implied = joint(structure, of_group(structure, m, group))
+        return GivenRows(implied, in_data_units(structure, implied, context.units), rows)
+
+    def given_clusters(
+        self, structure: Structure, m: Matrices, group: int, rows: Tensor, clusters: Tensor
+    ) -> "GivenClusters":
+        """The model conditioned on one group's clusters, for a kind that `needs_clusters`."""
+        raise NotImplementedError
 
     def draw(
         self,

@@ -32,6 +32,10 @@ class Trait(enum.Enum):
     NO_ADDED_FACTORS = "the model has only the factors that its syntax defines"
     CATEGORIES = "some columns hold ordered categories"
     TWO_LEVELS = "the variables have parts within and between clusters"
+    SAMPLE_MOMENTS = "the model can be fitted to one set of sample moments for each group"
+    SAME_PARAMETERS = "all the rows of a group have the same parameters"
+    OBSERVED_GROUPS = "each row's group is known"
+    CLASSES = "the model has latent classes"
 
 
 class Need(NamedTuple):
@@ -72,6 +76,10 @@ def _use_sandwich() -> str:
 _INDEPENDENT_ROWS = Need(Trait.INDEPENDENT_ROWS)
 _COLUMNS = Need(Trait.VARIABLES_ARE_COLUMNS)
 _CONTINUOUS = Need(Trait.CONTINUOUS)
+_MOMENTS = Need(
+    Trait.SAMPLE_MOMENTS, lambda: f"Leave out {option('estimator')}, to fit by likelihood."
+)
+_ONE_COVARIANCE = Need(Trait.SAMPLE_MOMENTS)
 _PASS_ROWS = "Pass the rows of data."
 
 # Building a model.
@@ -81,13 +89,25 @@ EFFECT_CODING = Operation("effect_coding", (Need(Trait.NO_ADDED_FACTORS),))
 # The data of a fit.
 GIVEN_MOMENTS = Operation(
     lambda: option("cov"),
-    (Need(Trait.VARIABLES_ARE_COLUMNS, _PASS_ROWS), Need(Trait.CONTINUOUS, _PASS_ROWS, DataError)),
+    (
+        Need(Trait.VARIABLES_ARE_COLUMNS, _PASS_ROWS),
+        Need(Trait.CONTINUOUS, _PASS_ROWS, DataError),
+        Need(Trait.SAMPLE_MOMENTS, _PASS_ROWS),
+    ),
 )
-LOADER = Operation("A loader or distributed=True", (_INDEPENDENT_ROWS,))
+LOADER = Operation("A loader", (_INDEPENDENT_ROWS,))
 WEIGHTS = Operation(lambda: option("weights"), (_INDEPENDENT_ROWS,))
 NORMAL_MISSING_VALUES = Operation(
     lambda: option("missing", "two_stage") + ' or "fiml"',
-    (Need(Trait.CONTINUOUS, lambda: f"Use {option('missing', 'pairwise')}."),),
+    (
+        Need(
+            Trait.CONTINUOUS,
+            lambda: (
+                f"Use {option('missing', 'pairwise')}, or {option('missing', 'fiml')} with "
+                f"{option('estimator', 'mml')}."
+            ),
+        ),
+    ),
 )
 PAIRWISE_MISSING_VALUES = Operation(
     lambda: option("missing", "pairwise"),
@@ -99,30 +119,66 @@ PAIRWISE_MISSING_VALUES = Operation(
             ),
             refusal_wording=lambda: f"{option('missing', 'pairwise')} is for ordered items.",
         ),
+        _MOMENTS,
     ),
 )
-STANDARDIZE = Operation(lambda: option("standardize", True), (_COLUMNS,))
-SHRINKAGE = Operation("shrinkage=", (_COLUMNS, _CONTINUOUS))
+AUXILIARY = Operation(lambda: option("auxiliary"), (_COLUMNS, _CONTINUOUS, _ONE_COVARIANCE))
+IMPUTED_TABLES = Operation(
+    "A table from impute",
+    (
+        Need(
+            Trait.VARIABLES_ARE_COLUMNS,
+            lambda: (
+                f"The imputations lack that structure. Fit the incomplete table with "
+                f"{option('missing', 'fiml')}."
+            ),
+            DataError,
+        ),
+        Need(Trait.SAME_PARAMETERS, error=DataError),
+        Need(Trait.OBSERVED_GROUPS, error=DataError),
+    ),
+)
+STANDARDIZE = Operation(lambda: option("standardize", True), (_COLUMNS, _ONE_COVARIANCE))
+SHRINKAGE = Operation("shrinkage=", (_COLUMNS, _CONTINUOUS, _ONE_COVARIANCE))
 
 # Estimators.
 NORMAL_THEORY_ESTIMATORS = Operation(
-    lambda: option("estimator", "ml") + ' or "gls"',
-    (Need(Trait.CONTINUOUS, 'Use "bw" or "dwls".'),),
+    lambda: option("estimator", "gls") + ", or ML of the sample moments",
+    (Need(Trait.CONTINUOUS, 'Use "bw", "dwls" or "mml".'), _MOMENTS),
 )
-OTHER_ESTIMATORS = Operation("BW, ULS, DWLS or an estimator of your own")
-DEBIAS = Operation(lambda: option("debias", True), (_INDEPENDENT_ROWS,))
-ALTERNATING_SOLVER = Operation(lambda: option("solver", "alternating"), (_INDEPENDENT_ROWS,))
-ORIGINAL_MDSEM = Operation(lambda: option("estimator", "mdsem_alpha"), (_COLUMNS, _CONTINUOUS))
-PENALTIES = Operation("fit_path", (_COLUMNS,))
+OTHER_ESTIMATORS = Operation("BW, ULS, DWLS or an estimator of your own", (_MOMENTS,))
+MARGINAL_LIKELIHOOD = Operation(
+    lambda: option("estimator", "mml"),
+    (
+        Need(
+            Trait.CATEGORIES,
+            lambda: f"Name them in {option('ordered')}, or use {option('estimator', 'ml')}.",
+        ),
+    ),
+)
+DEBIAS = Operation(lambda: option("debias", True), (_INDEPENDENT_ROWS, _MOMENTS))
+ALTERNATING_SOLVER = Operation(
+    lambda: option("solver", "alternating"), (_INDEPENDENT_ROWS, _MOMENTS)
+)
+ORIGINAL_MDSEM = Operation(
+    lambda: option("estimator", "mdsem_alpha"), (_COLUMNS, _CONTINUOUS, _ONE_COVARIANCE)
+)
+PENALTIES = Operation("fit_path", (_COLUMNS, _ONE_COVARIANCE))
 
 # Inference.
 NORMAL_THEORY_ERRORS = Operation(
     lambda: option("se", "normal"),
     (Need(Trait.MAY_BE_NORMAL, _use_sandwich), Need(Trait.CONTINUOUS, _use_sandwich)),
 )
-NAIVE_ERRORS = Operation(lambda: option("se", "naive"), (Need(Trait.MAY_BE_NORMAL, _use_sandwich),))
-BOLLEN_STINE = Operation("The Bollen-Stine test", (_COLUMNS, _CONTINUOUS))
+NAIVE_ERRORS = Operation(
+    lambda: option("se", "naive"),
+    (Need(Trait.MAY_BE_NORMAL, _use_sandwich), _ONE_COVARIANCE),
+)
+BOLLEN_STINE = Operation("The Bollen-Stine test", (_COLUMNS, _CONTINUOUS, _ONE_COVARIANCE))
 SIMPLE_SLOPES = Operation("simple_slopes")
+ITEM_PARAMETERS = Operation(
+    "item_parameters, plot_items or plot_information", (Need(Trait.CATEGORIES),)
+)
 INTRACLASS_CORRELATIONS = Operation(
     "icc",
     (
@@ -130,39 +186,55 @@ INTRACLASS_CORRELATIONS = Operation(
             Trait.TWO_LEVELS,
             refusal_wording="Intraclass correlations need a model with two levels.",
         ),
+        _ONE_COVARIANCE,
     ),
 )
 
 # Training.
-LOSS = Operation("The loss", (_CONTINUOUS,))
-MOMENTUM = Operation("BWLoss(momentum=)", (_INDEPENDENT_ROWS, _CONTINUOUS))
-DEBIASED_LOSS = Operation("BWLoss(debias=True)", (_COLUMNS, _CONTINUOUS))
-MOMENTS_OF = Operation("moments_of", (_CONTINUOUS,))
-SOLVE = Operation("solve", (Need(Trait.CONTINUOUS, error=DataError),))
-LIGHTNING_METRICS = Operation("SEMLightningModule's metrics", (_COLUMNS, _CONTINUOUS))
+LOSS = Operation("The loss", (_CONTINUOUS, _ONE_COVARIANCE))
+MOMENTUM = Operation("BWLoss(momentum=)", (_INDEPENDENT_ROWS, _CONTINUOUS, _ONE_COVARIANCE))
+DEBIASED_LOSS = Operation("BWLoss(debias=True)", (_COLUMNS, _CONTINUOUS, _ONE_COVARIANCE))
+MOMENTS_OF = Operation("moments_of", (_CONTINUOUS, _ONE_COVARIANCE))
+SOLVE = Operation("solve", (Need(Trait.CONTINUOUS, error=DataError), _ONE_COVARIANCE))
+LIGHTNING_METRICS = Operation(
+    "SEMLightningModule's metrics", (_COLUMNS, _CONTINUOUS, _ONE_COVARIANCE)
+)
 
 # Distributions and scores.
-SAMPLE = Operation("sample")
-DISTRIBUTION = Operation("distribution, intervene or factor_distribution", (_COLUMNS,))
-DENSITY = Operation(
-    "log_prob, posterior or predict",
-    (_COLUMNS, Need(Trait.CONTINUOUS, "Use scores, or the sample and mean of distribution.")),
+SAMPLE = Operation("sample", (Need(Trait.SAME_PARAMETERS),))
+DISTRIBUTION = Operation(
+    "distribution, intervene or factor_distribution",
+    (_COLUMNS, Need(Trait.SAME_PARAMETERS), Need(Trait.OBSERVED_GROUPS)),
+)
+DENSITY = Operation("log_prob or posterior", (Need(Trait.MAY_BE_NORMAL),))
+PREDICT = Operation("predict", (_COLUMNS,))
+CLASS_PROBABILITIES = Operation(
+    "class_probabilities, class_shares or plot_profiles", (Need(Trait.CLASSES),)
 )
 REGRESSION_SCORES = Operation("Regression scores")
 _USE_REGRESSION = Need(Trait.CONTINUOUS, 'Use method="regression".')
-BARTLETT_SCORES = Operation("Bartlett scores", (_INDEPENDENT_ROWS, _USE_REGRESSION))
-DECOMPOSITION_SCORES = Operation("Matrix-decomposition scores", (_COLUMNS, _USE_REGRESSION))
+BARTLETT_SCORES = Operation(
+    "Bartlett scores", (_INDEPENDENT_ROWS, _USE_REGRESSION, _ONE_COVARIANCE)
+)
+DECOMPOSITION_SCORES = Operation(
+    "Matrix-decomposition scores", (_COLUMNS, _USE_REGRESSION, _ONE_COVARIANCE)
+)
 ENCODER = Operation(
     "encoder",
     (
         Need(Trait.INDEPENDENT_ROWS, "Use FactorScores."),
         Need(Trait.CONTINUOUS, "Use FactorScores."),
+        Need(Trait.SAMPLE_MOMENTS, "Use FactorScores."),
     ),
 )
-TRANSFORMER = Operation("SEMTransformer", (_COLUMNS, _CONTINUOUS))
+TRANSFORMER = Operation("SEMTransformer", (_COLUMNS, _CONTINUOUS, _ONE_COVARIANCE))
 STUDY_POPULATION = Operation(
     "A study's population",
-    (Need(Trait.VARIABLES_ARE_COLUMNS, error=SpecError), Need(Trait.CONTINUOUS, error=SpecError)),
+    (
+        Need(Trait.VARIABLES_ARE_COLUMNS, error=SpecError),
+        Need(Trait.CONTINUOUS, error=SpecError),
+        Need(Trait.SAMPLE_MOMENTS, error=SpecError),
+    ),
 )
 
 OPERATIONS = tuple(value for value in list(globals().values()) if isinstance(value, Operation))

@@ -20,6 +20,12 @@ KINDS = [
     "torchsem._observation.levels.model:TwoLevelRows",
     "torchsem._observation.products.model:RowsWithProducts",
     "torchsem._observation.ordered.model:OrderedRows",
+    "torchsem._observation.ordered.logit:LogitRows",
+    "torchsem._observation.levels.random_slopes:RowsWithRandomSlopes",
+    "torchsem._observation.varying.model:VaryingRows",
+    "torchsem._observation.varying.model:VaryingItems",
+    "torchsem._observation.classes.model:LatentClasses",
+    "torchsem._observation.classes.model:OrderedClasses",
 ]
 
 _class_named = functools.cache(pkgutil.resolve_name)
@@ -31,8 +37,12 @@ def special_kinds() -> list[type[ObservationModel]]:
 
 
 def observation_of(table: ParameterTable) -> ObservationModel:
-    """The observation model that a parameter table calls for. No two kinds combine."""
-    kinds = [kind for kind in special_kinds() if kind.applies_to(table)]
+    """The observation model that a parameter table calls for.
+
+    If several kinds apply, one of them must be a subclass of all the others.
+    """
+    applying = [kind for kind in special_kinds() if kind.applies_to(table)]
+    kinds = [kind for kind in applying if sum(issubclass(other, kind) for other in applying) == 1]
     if len(kinds) > 1:
         raise OptionError(
             f"{kinds[1].title.capitalize()} cannot be combined with {kinds[0].title}."
