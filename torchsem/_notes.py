@@ -27,7 +27,7 @@ _NOT_THE_CALLER = (
 STATUS_CODES = frozenset(
     {"not_converged", "not_identified", "boundary", "improper", "no_standard_errors"}
     | {"em_not_converged", "bootstrap_failures", "uneven_units", "standardized_constraints"}
-    | {"singular_data", "indefinite_data", "empty_cell", "perfect_correlation"}
+    | {"singular_data", "indefinite_data", "empty_cell", "perfect_correlation", "infinite_slope"}
 )
 
 

@@ -1,6 +1,7 @@
 """Turning the argument `estimator` (a name, a class or a function) into a `Discrepancy`."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import torch
 
@@ -20,7 +21,7 @@ from torchsem._options import EstimatorName
 from torchsem._wording import option
 from torchsem.errors import DataWarning, OptionError
 
-EstimatorArgument = EstimatorName | type[Discrepancy] | CustomLoss
+EstimatorArgument = EstimatorName | Literal["auto"] | type[Discrepancy] | CustomLoss
 NAMED_ESTIMATORS: dict[str, type[Discrepancy]] = {
     "bw": BuresWasserstein,
     "bw_scaled": ScaledBuresWasserstein,
@@ -71,7 +72,7 @@ class Estimator:
                 "those, or use the calls in torchsem.lavaan."
             )
         if not callable(estimator):
-            check_choice("estimator", estimator, tuple(NAMED_ESTIMATORS))
+            check_choice("estimator", estimator, (*NAMED_ESTIMATORS, "mml"))
         if by_rows and estimator != "ml":
             raise OptionError(
                 f"{option('missing', 'fiml')} needs {option('estimator', 'ml')}. Other estimators "

@@ -12,12 +12,14 @@ from typing import Any, TypedDict
 from torchsem._data.resamples import check_resamples
 from torchsem._discrepancies.bures import BuresWasserstein
 from torchsem._discrepancies.estimators import Estimator, EstimatorArgument
+from torchsem._discrepancies.ml import MaximumLikelihood
 from torchsem._discrepancies.normal_theory import NormalTheory
 from torchsem._inference.errors.standard_errors import METHODS, SMALL_SAMPLE
 from torchsem._inference.hypotheses.of_fit import TESTS
-from torchsem._notes import check_choice, check_count, warn_unused
+from torchsem._notes import Note, check_choice, check_count, warn_unused
 from torchsem._observation import capabilities
 from torchsem._observation.base import ObservationModel
+from torchsem._observation.capabilities import Trait
 from torchsem._observation.kinds import observation_of
 from torchsem._options import (
     FitTest,
@@ -31,7 +33,7 @@ from torchsem._options import (
 from torchsem._solvers.solution import History, Settings
 from torchsem._spec.table import ParameterTable
 from torchsem._wording import option
-from torchsem.errors import OptionError
+from torchsem.errors import OptionError, SizeError
 
 # Matrix decomposition SEM as first proposed, with a weight alpha on its structural term.
 ORIGINAL_MDSEM = "mdsem_alpha"
@@ -39,6 +41,8 @@ MISSING_METHODS = choices(MissingValues)
 _RESAMPLES = 1000  # The usual number for a bootstrap's percentile intervals.
 # The alternating solver converges linearly, so it needs many more of its cheap passes.
 _ALTERNATIONS = 20_000
+_ERRORS_OF_LIKELIHOOD = (None, "auto", "normal", "observed", "sandwich", "huber_white")
+_MOST_POINTS = 301  # Of a Gauss-Hermite rule. With more, its outer weights underflow.
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,11 @@ class FitOptions:
     test: str = "auto"
     progress: bool | None = None
     shrinkage: float | str | None = None
-    # Users cannot set these. They pass straight to the solver's `Settings`.
+    quadrature: int | None = None
+    starts: int | None = None
+    # Users cannot set the rest.
+    by_likelihood: bool = False  # The fit maximises a `Likelihood`, and has no sample moments.
+    notes: tuple[Note, ...] = ()  # on what was chosen for the user
     history: History | None = None
     safety_factor: float = Settings.safety_factor
     keeps_rotation: bool = Settings.keeps_rotation
@@ -82,6 +90,14 @@ class FitOptions:
     def keep_incomplete(self) -> bool:
         """Whether rows with missing values are used, and not deleted."""
         return self.missing != "listwise"
+
+    def require_moments(self, method: str) -> None:
+        """Refuse a fit by likelihood in `method`, which needs sample moments."""
+        if self.by_likelihood:
+            raise OptionError(
+                f"{method} fits sample moments, and {option('estimator', self.estimator.name)} has "
+                f"none here. Use fit."
+            )
 
     @property
     def estimates_need_influence(self) -> bool:
@@ -111,6 +127,8 @@ class FitArguments(TypedDict, total=False):
     test: FitTest
     progress: bool | None
     shrinkage: float | str | None
+    quadrature: int | None
+    starts: int | None
 
 
 def checked_options(
@@ -125,13 +143,24 @@ def checked_options(
     if estimator == ORIGINAL_MDSEM:
         estimator = "bw"
         given["solver"] = "alternating"
+    if estimator == "auto":
+        estimator = observation.default_estimator
+        given["notes"] = _notes_on_default(estimator)
     missing = given.get("missing")
-    if missing in ("two_stage", "fiml"):
-        observation.require(capabilities.NORMAL_MISSING_VALUES, option("missing", missing))
-    needs_row_likelihood = missing == "fiml" or (
-        estimator == "ml" and not observation.moments_are_sufficient
-    )
-    options = FitOptions(Estimator.of(estimator, needs_row_likelihood), bounds, **given)
+    if estimator == "mml":
+        observation.require(capabilities.MARGINAL_LIKELIHOOD)
+    if estimator == "mml" or (estimator == "ml" and not observation.offers(Trait.SAMPLE_MOMENTS)):
+        name = "mml" if observation.categorical else "ml"
+        options = FitOptions(
+            Estimator(name, MaximumLikelihood), bounds, by_likelihood=True, **given
+        )
+    else:
+        if missing in ("two_stage", "fiml"):
+            observation.require(capabilities.NORMAL_MISSING_VALUES, option("missing", missing))
+        needs_row_likelihood = missing == "fiml" or (
+            estimator == "ml" and not observation.moments_are_sufficient
+        )
+        options = FitOptions(Estimator.of(estimator, needs_row_likelihood), bounds, **given)
     _check_values(options)
     _check_solver(options)
     _check_against_model(options, observation)
@@ -140,6 +169,30 @@ def checked_options(
     se = SMALL_SAMPLE if options.debias and options.se == "auto" else options.se
     se = None if options.shrinkage else se
     return replace(options, se=se, standardize=options.standardize and not _has_scales(table))
+
+
+def _notes_on_default(estimator: str) -> tuple[Note, ...]:
+    if estimator == "bw":
+        return ()
+    message = f"No estimator was named, and this model calls for {option('estimator', estimator)}."
+    return (Note(message, "default_estimator", estimator=estimator),)
+
+
+def check_for_likelihood(options: FitOptions, why_no_moments: str) -> None:
+    """Refuse the options that need sample moments, in a fit that has only a likelihood."""
+    is_asked = {
+        option("missing", options.missing): options.missing not in ("listwise", "fiml"),
+        option("se", options.se): options.se not in _ERRORS_OF_LIKELIHOOD,
+        option("test", options.test): options.test == "bollen_stine",
+        option("standardize", True): options.standardize,
+    }
+    if refused := [name for name, asked in is_asked.items() if asked]:
+        raise OptionError(
+            f"{refused[0]} needs sample moments, and this fit has only the rows' likelihood. "
+            f"{why_no_moments} It takes {option('missing', 'fiml')} and "
+            f"{option('se', 'sandwich')}, "
+            f"and {option('scale', 'all')} standardises its estimates."
+        )
 
 
 def _has_scales(table: ParameterTable) -> bool:
@@ -162,6 +215,12 @@ def _check_values(options: FitOptions) -> None:
     check_count("seed", options.seed, 0)
     check_count("max_iterations", options.settings.max_iterations, 0)
     check_resamples(options.resamples)
+    if options.starts is not None:
+        check_count("starts", options.starts)
+    if options.quadrature is not None:
+        check_count("quadrature", options.quadrature, 2)
+        if options.quadrature > _MOST_POINTS:
+            raise SizeError(f"A grid can have at most {_MOST_POINTS} points on each factor.")
     if not (isinstance(options.tolerance, float | int) and 0 < options.tolerance < 1):
         raise OptionError(f"tolerance must be between 0 and 1, not {options.tolerance!r}.")
     if options.debias and (options.alpha is not None or not options.estimator.kind.can_be_debiased):
@@ -186,11 +245,14 @@ def _check_against_model(options: FitOptions, observation: ObservationModel) -> 
     }
     for operation in filter(is_asked.get, is_asked):
         observation.require(operation)
-    if issubclass(options.estimator.kind, NormalTheory):
+    if options.by_likelihood:
+        check_for_likelihood(options, observation.why_no_saturated_model)
+    elif issubclass(options.estimator.kind, NormalTheory):
         asked_as = option("estimator", options.estimator.name)
         observation.require(capabilities.NORMAL_THEORY_ESTIMATORS, asked_as)
     else:
-        observation.require(capabilities.OTHER_ESTIMATORS)
+        asked_as = option("estimator", options.estimator.name)
+        observation.require(capabilities.OTHER_ESTIMATORS, asked_as)
     has_units = len(observation.categorical) < len(table.observed)
     if options.standardize and _has_scales(table) and has_units:
         raise OptionError(
@@ -232,9 +294,17 @@ def _warn_of_unused(options: FitOptions, observation: ObservationModel) -> None:
     if options.bootstrap is not None and not resamples_rows:
         reason = f"it needs {option('se', 'bootstrap')}"
         warn_unused(option("bootstrap", options.bootstrap), reason)
-    if options.seed and not resamples_rows and not options.scores:
+    has_classes = observation.offers(Trait.CLASSES)
+    if options.starts is not None and not has_classes:
+        warn_unused(option("starts"), f"it needs {option('classes')}")
+    if options.seed and not (resamples_rows or options.scores or has_classes):
         reason = f"only {option('se', 'bootstrap')} and scores=True draw random numbers"
         warn_unused(option("seed", options.seed), reason)
+    has_own_rule = options.estimator.name == "mml" and observation.table.has_one_distribution
+    if options.quadrature is not None and not has_own_rule:
+        warn_unused(
+            option("quadrature"), f"it needs {option('estimator', 'mml')} with fixed parameters"
+        )
     if options.standardize and len(observation.categorical) == len(observation.table.observed):
         warn_unused(option("standardize", True), "ordered items have no units")
 

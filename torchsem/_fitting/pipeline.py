@@ -32,14 +32,13 @@ from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._inference.fitted import Fitted
 from torchsem._linalg.matrices import SINGULAR, eigenvalues_exceed
 from torchsem._linalg.structured.squares import nan_where
-from torchsem._moments.checks import check_sample, is_usable, why_singular
+from torchsem._moments.checks import NoSaturatedModel, check_sample, is_usable, why_singular
 from torchsem._moments.constants import Tolerance
-from torchsem._moments.first_stage import FirstStage
 from torchsem._moments.sample import Sample
 from torchsem._moments.shrinkage import shrunk
 from torchsem._moments.stacked import stackable
 from torchsem._observation.kinds import observation_of
-from torchsem._observation.summarise import summarise
+from torchsem._observation.summarise import first_stage_for, summarise
 from torchsem._runtime import WORKING_NUMBERS, map_chunks, require_memory, worker_count
 from torchsem._solvers.minimise import minimise, misfits_widely, start_for
 from torchsem._solvers.objective import Objective, numbers_per_problem
@@ -117,6 +116,9 @@ def structure_for(structure: Structure, source: Source) -> Structure:
     table = source.table
     if isinstance(source, Rows):
         table = table.with_thresholds(source.threshold_counts)
+        if source.covariates is not None:
+            means = source.covariates.nanmean((0, 1)).nan_to_num().tolist()
+            table = table.with_typical_values(dict(zip(table.covariates, means, strict=True)))
     return structure.for_table(table)
 
 
@@ -186,6 +188,16 @@ def sample_of(source: Source, options: FitOptions, alone: Structure | None = Non
     try:
         sample = _summarised(source, options, tolerance)
         check_sample(sample, source.table)
+    except NoSaturatedModel as error:
+        if isinstance(source, Rows) and source.auxiliary is not None:
+            raise DataError(f"{error} Use fewer auxiliary variables, or none.") from None
+        if options.missing == "fiml" and alone is not None:
+            raise
+        raise DataError(
+            f"{error} In fit, {option('estimator', 'ml')} with {option('missing', 'fiml')} needs "
+            f"no "
+            "such matrix."
+        ) from None
     except DataError as error:  # The dropped rows may be the cause, so mention them.
         if not (isinstance(source, Rows) and source.dropped_rows):
             raise
@@ -262,13 +274,9 @@ def concluded(
     return Solved(fit, solution, solution.converged(settings))
 
 
-def first_stage_for(batch: Batch, options: FitOptions) -> type[FirstStage]:
-    return observation_of(batch.table).first_stage(options.keep_incomplete)
-
-
 def is_vectorised(batch: Batch, options: FitOptions) -> bool:
     """Whether the first stage takes many data sets at once."""
-    if not first_stage_for(batch, options).takes_batches:
+    if not first_stage_for(batch, options.keep_incomplete).takes_batches:
         return False
     # Data sets that lose rows differ in size, so they cannot share one tensor.
     return not (options.keep_incomplete and isinstance(batch, Rows) and batch.has_rows_to_drop)
@@ -311,7 +319,7 @@ def solve_usable(
     Returns their indices in the batch and their solutions, or None if none can be used.
     """
     indices = torch.arange(len(batch), device=structure.device)
-    if len(batch) == 1 and first_stage_for(batch, options).raises_alone:
+    if len(batch) == 1 and first_stage_for(batch, options.keep_incomplete).raises_alone:
         try:
             sample = member_sample(batch, 0, options)
         except DataError:
@@ -358,7 +366,7 @@ def in_chunks(
         )  # The rows, their z-scores and their centred copy.
         if batch.has_design or batch.table.fixed_x:  # The rows' influence function, held in full.
             numbers_per_data_set += 2 * batch.values[0].numel() * structure.p
-        stage = first_stage_for(batch, options)
+        stage = first_stage_for(batch, options.keep_incomplete)
         numbers_per_data_set += stage.working_numbers(
             batch, bool(options.se) or options.estimates_need_influence
         )

@@ -16,6 +16,7 @@ from torchsem._data.rows import Rows
 from torchsem._data.sources import Source
 from torchsem._fitting.bollen_stine import bollen_stine
 from torchsem._fitting.bootstrap import bootstrap
+from torchsem._fitting.by_likelihood import fit_by_likelihood
 from torchsem._fitting.decomposition import decompose, score_matrix
 from torchsem._fitting.options import ORIGINAL_MDSEM, FitOptions
 from torchsem._fitting.pipeline import Solved, estimate, sample_of, structure_for
@@ -29,7 +30,9 @@ from torchsem._inference.hypotheses.baseline import fitted_baseline
 from torchsem._inference.hypotheses.of_fit import chosen_test, default_test
 from torchsem._inference.refits import ml_refit
 from torchsem._linalg.structured.squares import diagonal_of
+from torchsem._moments.checks import NoSaturatedModel
 from torchsem._notes import Note
+from torchsem._observation.kinds import observation_of
 from torchsem._progress import status_line
 from torchsem._results.deferred import Deferred, Inference
 from torchsem._results.record import FitRecord
@@ -84,7 +87,14 @@ def _fitted(
     structure = structure_for(structure, source)
     if isinstance(source, Rows):
         source = replace(source, table=structure.table)
-    sample = sample_of(source, options, alone=structure)
+        if options.by_likelihood:
+            why_no_test = observation_of(structure.table).why_no_saturated_model
+            return fit_by_likelihood(structure, source, options, start, why_no_test)
+    try:
+        sample = sample_of(source, options, alone=structure)
+    except NoSaturatedModel as error:  # Only FIML lets this through.
+        assert isinstance(source, Rows)
+        return fit_by_likelihood(structure, source, options, start, str(error))
     if (constants := sample.constants) is not None:
         structure = structure.for_table(constants.table)
         kept_indices = constants.parameters.places

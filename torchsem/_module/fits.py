@@ -91,7 +91,9 @@ class ModuleFits:
             warn_unused("distributed=True", "it pools rows, and cov= has none")
         check_memory(self._structure, options)
         self._model.coding.check_column_order(given.data, given.cov)
-        return read_one(given, table, self._structure.device, options.keep_incomplete, distributed)
+        advised = "fiml" if options.by_likelihood else ""
+        device = self._structure.device
+        return read_one(given, table, device, options.keep_incomplete, distributed, advised)
 
     def fit(
         self,
@@ -143,6 +145,7 @@ class ModuleFits:
         seed = 0 if path.cv and arguments.get("se") != "bootstrap" else path.seed
         arguments = {**PATH_DEFAULTS, **arguments, "seed": seed}
         options = checked_options(table, self._definition.bounds, **arguments)
+        options.require_moments("fit_path")
         with computing(structure.p, structure.device):
             source = self._source(given, table, options, distributed)
             result, best = penalised_fits.fit_path(structure, source, options, path, start)
@@ -164,6 +167,7 @@ class ModuleFits:
         structure = self._structure
         table = self._table_for(arguments["missing"])
         options = checked_options(table, self._definition.bounds, **arguments)
+        options.require_moments("fit_batch")
         check_memory(structure, options)
         if options.se is not None:
             structure.require_matrices()

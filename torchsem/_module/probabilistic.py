@@ -2,11 +2,10 @@
 
 The functions here do the work of `SEMModule`'s methods of the same names.
 `in_other_coordinates` does that of `constrain` and `unconstrain`.
-
-`nan_if_singular` is NaN where the observed part of the covariance is singular, and otherwise 1.
 """
 
-from collections.abc import Callable, Mapping
+import operator
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -15,15 +14,15 @@ from torch.distributions import Distribution
 
 from torchsem._data.columns import as_frame, locate
 from torchsem._data.design import read_clusters
-from torchsem._distributions.joint import Joint, intervened, joint, of_group
+from torchsem._distributions.given_rows import GivenRows
+from torchsem._distributions.joint import intervened, joint, of_group
 from torchsem._distributions.normal import FactorNormal
 from torchsem._linalg.distance.bures import answer_dtype
-from torchsem._linalg.matrices import diagonal, outer
-from torchsem._linalg.roots import rounding_level
-from torchsem._linalg.structured.factor_cov import FactorCov, shared_matvec
+from torchsem._linalg.structured.factor_cov import FactorCov
 from torchsem._notes import check_count, suggestion, warn
 from torchsem._observation import capabilities
 from torchsem._observation.base import RowContext
+from torchsem._observation.capabilities import Trait
 from torchsem._runtime import computing, full_precision, working_dtype
 from torchsem._state.coding import Group, are_off_centre
 from torchsem._state.module import ModelParts
@@ -33,9 +32,7 @@ from torchsem._torch_state import is_opaque
 from torchsem._training.features import checked_clusters, chosen_groups, features, stacked
 from torchsem.errors import DataError, DataWarning, OptionError
 
-# A function that gives answers for each row. It takes the joint distribution of rows and factors,
-# the rows' distribution in the data's units, and the rows.
-PerRow = Callable[[Joint, FactorNormal, Tensor], tuple[Tensor, ...]]
+PerRow = Callable[[Any], tuple[Tensor, ...]]  # From a `GivenRows`, it gives answers for each row.
 
 
 def _as_vectors(structure: Structure, given: Any, argument: str) -> Tensor:
@@ -93,35 +90,22 @@ def _matrices_at(model: ModelParts, theta: Any) -> tuple[Matrices, torch.dtype]:
     return m, model.store.answer_dtype
 
 
-def _joint_in_group(
-    structure: Structure, m: Matrices, group: Group, settings: Mapping[str, Tensor] | None = None
-) -> Joint:
-    """The rows and factors of one group, or of each row's, with some variables set to values."""
-    # An unknown label has a negative index. Group 0 stands in, and `coding.units` gives it NaN.
-    m = of_group(structure, m, group if isinstance(group, int) else group.clamp(min=0))
-    for name, value in (settings or {}).items():
-        m = intervened(structure, m, name, value)
-    return joint(structure, m)
+def _known(group: Group) -> Group:
+    """An unknown label has a negative index. Group 0 stands in, and its units are NaN."""
+    return group if isinstance(group, int) else group.clamp(min=0)
 
 
-def _normal_rows(
-    model: ModelParts, implied: Joint, group: Group, dtype: torch.dtype
-) -> FactorNormal:
-    """The distribution of the model's variables, in the data's units."""
-    center, scale = model.coding.units(group)
-    loadings, core, uniqueness = implied.row_cov
-    cov = FactorCov(loadings * scale.unsqueeze(-1), core, uniqueness * scale.square())
-    return FactorNormal(
-        center + scale * implied.row_mean, cov, dtype, model.structure.table.observed
-    )
+def row_context(model: ModelParts, group: Group) -> RowContext:
+    chosen = slice(None) if model.observation.offers(Trait.CLASSES) else group
+    return RowContext(categories=model.coding.categories(chosen), units=model.coding.units(chosen))
 
 
 def _normal_factors(
-    structure: Structure, mean: Tensor, cov: Tensor, dtype: torch.dtype
+    names: Sequence[str], mean: Tensor, cov: Tensor, dtype: torch.dtype
 ) -> FactorNormal:
-    if not structure.table.factors:
+    if not names:
         raise OptionError("The model has no factors.")
-    return FactorNormal(mean, FactorCov.of_dense(cov), dtype, structure.table.factors)
+    return FactorNormal(mean, FactorCov.of_dense(cov), dtype, names)
 
 
 def intervene(model: ModelParts, values: Mapping[str, Any], theta: Any, group: Any) -> Distribution:
@@ -136,9 +120,10 @@ def intervene(model: ModelParts, values: Mapping[str, Any], theta: Any, group: A
         _check_broadcast(
             m, [x.shape for x in (chosen, *settings.values()) if isinstance(x, Tensor)]
         )
-        implied = _joint_in_group(structure, m, chosen, settings)
-        normal = _normal_rows(model, implied, chosen, dtype)
-    return model.observation.distribution(normal, model.coding.categories(chosen))
+        m = of_group(structure, m, _known(chosen))
+        for name, value in settings.items():
+            m = intervened(structure, m, name, value)
+        return model.observation.distribution(structure, m, row_context(model, chosen), dtype)
 
 
 def _in_model_units(model: ModelParts, name: str, value: Any, group: Group) -> Tensor:
@@ -174,10 +159,10 @@ def factor_distribution(model: ModelParts, theta: Any, group: Any) -> Distributi
         m, dtype = _matrices_at(model, theta)
         chosen = chosen_groups(None, group, structure.table.groups, None, structure.device)
         _check_broadcast(m, [chosen.shape] if isinstance(chosen, Tensor) else [])
-        implied = _joint_in_group(structure, m, chosen)
+        implied = joint(structure, of_group(structure, m, _known(chosen)))
         mean, cov = implied.factor_moments(None, implied.row_cov.core)
         nan_if_label_is_unknown = 0 * model.coding.units(chosen)[0][..., :1]  # otherwise 0
-        return _normal_factors(structure, mean + nan_if_label_is_unknown, cov, dtype)
+        return _normal_factors(structure.table.factors, mean + nan_if_label_is_unknown, cov, dtype)
 
 
 def sample(model: ModelParts, n: int, generator: torch.Generator | None, cluster: Any) -> Tensor:
@@ -190,22 +175,26 @@ def sample(model: ModelParts, n: int, generator: torch.Generator | None, cluster
     with computing(structure.p, structure.device):
         context = RowContext(clusters, model.coding.categories(slice(None)))
         rows = model.observation.draw(structure, model.hooked_matrices()[0], n, generator, context)
-        return model.store.for_user(rows)
+        return (rows if structure.table.data_groups else rows[0]).to(model.store.answer_dtype)
 
 
 # Given rows.
 
 
 def _for_rows(
-    model: ModelParts, asked_as: str, function: PerRow, data: Any, theta: Any, group: Any
+    model: ModelParts, function: PerRow, data: Any, theta: Any, group: Any
 ) -> tuple[tuple[Tensor, ...], torch.dtype]:
     """The function's answers for each row, and the dtype to give them in."""
     structure = model.structure
-    model.observation.require(capabilities.DENSITY, asked_as)
+    observation = model.observation
     model.coding.check_column_order(data)
     is_one_row = isinstance(data, Tensor) and data.ndim == 1
-    x = features(model, data[None])[0] if is_one_row else features(model, data)
-    chosen = chosen_groups(data, group, structure.table.groups, x.shape[:-1], x.device)
+    x = (
+        features(model, data[None])[0]
+        if is_one_row
+        else features(model, model.coding.in_fitted_codes(data))
+    )
+    chosen = chosen_groups(data, group, structure.table.data_groups, x.shape[:-1], x.device)
     with full_precision(x.device):
         m, dtype = _matrices_at(model, theta)
         _check_broadcast(m, [x.shape[:-1]])
@@ -214,8 +203,13 @@ def _for_rows(
         model.coding.check_centring(x)
 
         def answer(rows: Tensor, rows_group: Group) -> tuple[Tensor, ...]:
-            implied = _joint_in_group(structure, m, rows_group)
-            return function(implied, _normal_rows(model, implied, rows_group, x.dtype), rows)
+            context = row_context(model, rows_group)._replace(
+                covariates=observation.covariates(rows)
+            )
+            rows = observation.variables(rows)
+            return function(
+                model.observation.given_rows(structure, m, _known(rows_group), rows, context)
+            )
 
         is_one_table = x.ndim == 2 and m.flat.ndim == 2 and not is_opaque(x) and len(x)
         if isinstance(chosen, int) or not is_one_table:
@@ -228,14 +222,63 @@ def _for_rows(
         return tuple(torch.cat(parts)[order.argsort()] for parts in answers), dtype
 
 
-def log_prob(model: ModelParts, x: Any, theta: Any, group: Any) -> Tensor:
+def _for_clusters(
+    model: ModelParts,
+    function: Callable[[Any], tuple[Tensor, ...]],
+    data: Any,
+    theta: Any,
+    group: Any,
+    cluster: Any,
+) -> tuple[tuple[Tensor, ...], torch.dtype]:
+    """The function's answers for each cluster, in the order of first rows, and their dtype."""
+    structure = model.structure
+    model.coding.check_column_order(data)
+    x = features(model, data)
+    clusters = read_clusters(data, cluster, x.shape[-2], x.device)
+    clusters = checked_clusters(model.observation, clusters, "This method")
+    assert clusters is not None
+    chosen = chosen_groups(data, group, structure.table.data_groups, x.shape[:-1], x.device)
+    membership = torch.as_tensor(chosen, device=x.device).expand_as(clusters)
+    with full_precision(x.device):
+        m, dtype = _matrices_at(model, theta)
+        if x.ndim != 2 or m.flat.ndim != 2:
+            raise DataError("With two levels, x must be one table of rows, and theta one vector.")
+        variables = model.observation.variables(x.to(working_dtype(x.device)))
+        labels, by_group = [], []
+        for number in membership.unique().tolist():
+            is_in = membership == number
+            present, numbers = clusters[is_in].unique(return_inverse=True)
+            rows = variables[is_in] - model.coding.units(number)[0]
+            by_group.append(
+                function(model.observation.given_clusters(structure, m, number, rows, numbers))
+            )
+            labels.append(present)
+    if len(order := torch.cat(labels).argsort()) > int(clusters.max()) + 1:
+        raise DataError("Some clusters have rows in several groups. Give each part its own label.")
+    answers = tuple(torch.cat(parts)[order] for parts in zip(*by_group, strict=True))
+    return answers, torch.promote_types(dtype, x.dtype)
+
+
+def class_probabilities(model: ModelParts, x: Any, theta: Any) -> Any:
+    model.observation.require(capabilities.CLASS_PROBABILITIES, "class_probabilities")
+    (chances,), dtype = _for_rows(
+        model, lambda given: (given.class_probabilities(),), x, theta, None
+    )
+    if isinstance(x, Tensor | Mapping) or chances.ndim > 2 or (frame := as_frame(x)) is None:
+        return chances.to(dtype)
+    return type(frame)(chances.detach().cpu().numpy(), frame.index, model.structure.table.groups)
+
+
+def log_prob(model: ModelParts, x: Any, theta: Any, group: Any, cluster: Any) -> Tensor:
+    model.observation.require(capabilities.DENSITY, "log_prob")
+    if model.observation.needs_clusters or cluster is not None:
+        (values,), dtype = _for_clusters(model, _log_prob, x, theta, group, cluster)
+        return values.to(dtype)
     is_training = model.module.training and torch.is_grad_enabled()
     if model.structure.has_means or not is_training:
-        (values,), dtype = _for_rows(model, "log_prob", _log_prob, x, theta, group)
+        (values,), dtype = _for_rows(model, _log_prob, x, theta, group)
         return values.to(dtype)
-    (values, residuals), dtype = _for_rows(
-        model, "log_prob", _log_prob_and_residuals, x, theta, group
-    )
+    (values, residuals), dtype = _for_rows(model, _log_prob_and_residuals, x, theta, group)
     if values.requires_grad and not is_opaque(values):  # Only a backward shows that it is trained.
         values.register_hook(lambda _: _warn_of_offsets(residuals))
     return values.to(dtype)
@@ -252,14 +295,31 @@ def _warn_of_offsets(residuals: Tensor) -> None:
         )
 
 
-def posterior(model: ModelParts, x: Any, theta: Any, group: Any) -> Distribution:
-    (mean, cov), dtype = _for_rows(model, "posterior", _posterior, x, theta, group)
-    return _normal_factors(model.structure, mean, cov, dtype)
+def posterior(model: ModelParts, x: Any, theta: Any, group: Any, cluster: Any) -> Distribution:
+    model.observation.require(capabilities.DENSITY, "posterior")
+    table, moments = model.structure.table, operator.methodcaller("factor_moments")
+    if model.observation.needs_clusters or cluster is not None:
+        (mean, cov), dtype = _for_clusters(model, moments, x, theta, group, cluster)
+        return _normal_factors(
+            [x for x in table.factors if table.level_of(x) == 2], mean, cov, dtype
+        )
+    (mean, cov), dtype = _for_rows(model, moments, x, theta, group)
+    return _normal_factors(table.factors, mean, cov, dtype)
 
 
 def predict(model: ModelParts, x: Any, theta: Any, group: Any) -> Any:
-    (rows,), dtype = _for_rows(model, "predict", _filled, x, theta, group)
+    model.observation.require(capabilities.PREDICT)
+    table = model.structure.table
+    (rows,), dtype = _for_rows(model, lambda given: (given.filled(),), x, theta, group)
     if isinstance(x, Tensor | Mapping) or rows.ndim > 2 or (frame := as_frame(x)) is None:
+        if table.covariates:  # They come back as they were.
+            columns = (
+                (x if isinstance(x, Tensor) else features(model, x))
+                .to(rows)
+                .expand(*rows.shape[:-1], -1)
+            )
+            of_variables = [table.columns.index(name) for name in table.observed]
+            rows = columns.index_copy(-1, rows.new_tensor(of_variables).long(), rows)
         return rows.to(dtype)
     filled = frame.copy()
     places = locate(frame.columns.tolist(), model.structure.table.observed)
@@ -281,29 +341,9 @@ def _check_broadcast(m: Matrices, shapes: list[torch.Size]) -> None:
             )
 
 
-def _log_prob(implied: Joint, normal: FactorNormal, rows: Tensor) -> tuple[Tensor]:
-    return (normal.log_prob(rows),)
+def _log_prob(given: GivenRows) -> tuple[Tensor]:
+    return (given.log_prob(),)
 
 
-def _log_prob_and_residuals(
-    implied: Joint, normal: FactorNormal, rows: Tensor
-) -> tuple[Tensor, Tensor]:
-    return normal.log_prob(rows), rows.detach() - normal.location.detach()
-
-
-def _posterior(implied: Joint, normal: FactorNormal, rows: Tensor) -> tuple[Tensor, Tensor]:
-    """The factors' mean and covariance given each row."""
-    residual, _seen, inverse, nan_if_singular = normal.given(rows)
-    mean, cov = implied.factor_moments(inverse.factor_mean(residual), inverse.factor_cov())
-    # If the row determines a factor, rounding leaves it a tiny variance, which is set to 0.
-    prior = diagonal(implied.factor_moments(None, normal.cov.core)[1]).abs()
-    cov = (cov + cov.mT) / 2 * outer(diagonal(cov).abs() > rounding_level(cov) * prior)
-    mean = mean * nan_if_singular.unsqueeze(-1)
-    return mean, (cov * nan_if_singular[..., None, None]).expand(*mean.shape, -1)
-
-
-def _filled(implied: Joint, normal: FactorNormal, rows: Tensor) -> tuple[Tensor]:
-    """The rows with each missing value replaced by its mean given the others."""
-    residual, _seen, inverse, nan_if_singular = normal.given(rows)
-    expected = normal.location + shared_matvec(normal.cov.loadings, inverse.factor_mean(residual))
-    return (torch.where(rows.isnan(), expected * nan_if_singular.unsqueeze(-1), rows),)
+def _log_prob_and_residuals(given: GivenRows) -> tuple[Tensor, Tensor]:
+    return given.log_prob(), given.rows.detach() - given.normal.location.detach()

@@ -17,9 +17,10 @@ from torchsem._linalg.distance.bures import answer_dtype
 from torchsem._linalg.matrices import centre
 from torchsem._linalg.procrustes import optimal_scores
 from torchsem._linalg.roots import triangular_root
+from torchsem._module.probabilistic import row_context
 from torchsem._notes import check_choice, listing, warn, warn_unused
 from torchsem._observation import capabilities
-from torchsem._observation.base import RowContext
+from torchsem._observation.capabilities import Trait
 from torchsem._options import ScoreMethod, choices
 from torchsem._runtime import full_precision, seeded, working_dtype
 from torchsem._spec.table import ParameterTable
@@ -77,7 +78,8 @@ def score_rows(
     if seed and method != "mdsem":
         warn_unused(f"seed={seed}", 'only method="mdsem" draws random numbers')
     columns = features(model, model.coding.in_fitted_codes(data))
-    rows = observation.variables_to_score(columns.flatten(0, -2).to(working_dtype(columns.device)))
+    flat = columns.flatten(0, -2).to(working_dtype(columns.device))
+    rows = observation.variables_to_score(flat)
     model.coding.check_centring(rows)
     clusters = read_clusters(data, cluster, rows.shape[0], rows.device)
     clusters = checked_clusters(observation, clusters, "scores")
@@ -89,9 +91,14 @@ def score_rows(
         standardised = (rows[selection] - center) / scale
         if method == "mdsem":
             return _decomposition_scores(structure, matrices, g, standardised, seed)
-        context = RowContext(
-            None if clusters is None else clusters[selection], model.coding.categories(g)
+        context = row_context(model, g)._replace(
+            clusters=None if clusters is None else clusters[selection],
+            covariates=observation.covariates(flat[selection]),
         )
+        if observation.offers(Trait.OBSERVED_GROUPS):
+            context = context._replace(units=None)
+        else:  # Each class has units of its own.
+            standardised = rows[selection]
         return observation.factor_scores(structure, matrices, g, standardised, method, context)
 
     with full_precision(columns.device):
@@ -120,13 +127,13 @@ def _group_of_each_row(table: ParameterTable, data: Any, group: Any, x: Tensor) 
     A missing label gives −1. If `x` has leading batch dimensions, `group` may also be one vector of
     labels that all the batches share.
     """
-    if table.groups and (isinstance(group, str) or not _is_vector(group)):
+    if table.data_groups and (isinstance(group, str) or not _is_vector(group)):
         names = getattr(data, "columns", data if isinstance(data, Mapping) else ())
         if group is not None and not (isinstance(group, str) and group in names):
-            return chosen_groups(data, group, table.groups, None, x.device)
+            return chosen_groups(data, group, table.data_groups, None, x.device)
     is_shared = x.ndim > 2 and _is_vector(group) and len(group) == x.shape[-2]
     count = x.shape[-2] if is_shared else math.prod(x.shape[:-1])
-    membership = membership_of(data, group, table.groups, count, x.device)
+    membership = membership_of(data, group, table.data_groups, count, x.device)
     if membership is None:
         return 0
     return membership.repeat(math.prod(x.shape[:-2])) if is_shared else membership

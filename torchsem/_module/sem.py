@@ -41,6 +41,7 @@ from torchsem._results.path import PathResult
 from torchsem._results.result import SEMResult
 from torchsem._spec.groups import unused_options
 from torchsem._spec.model_spec import ModelSpec
+from torchsem._spec.varying import checked_moderators
 from torchsem._state.maps import IndexMaps
 from torchsem._state.module import ModelParts, ModelState
 from torchsem._state.stored import FORMAT
@@ -50,7 +51,7 @@ from torchsem._training.step import StepOptions, batch_loss
 
 # The arguments of `fit` that a penalty path cannot take. Shrinkage would spoil the likelihood by
 # which the path chooses.
-_NOT_FOR_PATHS = {"self", "alpha", "scores", "shrinkage"}
+_NOT_FOR_PATHS = {"self", "alpha", "scores", "shrinkage", "quadrature", "starts"}
 
 
 class SEMModule(ModelState):
@@ -84,8 +85,14 @@ class SEMModule(ModelState):
         ordered: The names of ordinal items, or True for all.
         means: Whether to model means. By default, with `~ 1`, groups or FIML.
         group_partial: Parameters exempt from `group_equal`, such as "x3 ~ 1".
+        moderators: For each moderating column, what depends on it: `group_equal`'s words, or
+            parameters such as "f =~ x2". Each is then its base value plus a slope times the
+            moderator, and a variance is so on the log scale.
+        classes: The number of latent classes. They are groups that nobody observed, numbered
+            from 1 by size, so everything differs between them unless `group_equal` says otherwise.
+        class_predictors: Columns that predict each row's class, by a multinomial logit.
         conventions: What the syntax leaves unsaid, by lavaan's names: `fixed_x`, `conditional_x`,
-            `parameterization`, `effect_coding`, `effect_coding_once`, `orthogonal`,
+            `link`, `parameterization`, `effect_coding`, `effect_coding_once`, `orthogonal`,
             `orthogonal_x`, `orthogonal_y`,
             `int_ov_free`, `int_lv_free`, `auto_fix_first`, `auto_fix_single`, `auto_var`,
             `auto_cov_lv_x`, `auto_cov_y`, `auto_th`, `auto_delta`, `rotation`, `rotation_args`
@@ -114,6 +121,9 @@ class SEMModule(ModelState):
         dtype: torch.dtype | None = None,
         *,
         group_partial: Sequence[str] = (),
+        moderators: Mapping[str, Sequence[str]] | None = None,
+        classes: int | None = None,
+        class_predictors: Sequence[str] = (),
         **conventions: Unpack[ConventionArguments],
     ) -> None:
         check_choice("bounds", bounds, (True, False))
@@ -131,6 +141,12 @@ class SEMModule(ModelState):
             "means": plain(means),
             **{name: plain(value) for name, value in conventions.items()},
         }
+        varying = {
+            "moderators": checked_moderators(moderators),
+            "class_predictors": as_names("class_predictors", class_predictors),
+        }
+        options |= {name: value for name, value in varying.items() if value}
+        options |= {} if classes is None else {"classes": plain(classes)}
         table = model_table(spec, **options)
         super().__init__(table, plain(bounds), device, dtype)
         self.spec = spec
@@ -185,7 +201,7 @@ class SEMModule(ModelState):
         cov: Any = None,
         n: Any = None,
         mean: Any = None,
-        estimator: EstimatorArgument = "bw",
+        estimator: EstimatorArgument = "auto",
         solver: Solver = "lbfgs",
         standardize: bool = False,
         se: StandardErrors | None = "auto",
@@ -206,6 +222,9 @@ class SEMModule(ModelState):
         progress: bool | None = None,
         mask: Any = None,
         shrinkage: float | Literal["auto"] | None = None,
+        quadrature: int | None = None,
+        auxiliary: Any = None,
+        starts: int | None = None,
     ) -> SEMResult:
         """Estimate θ in float64, leave it in the module, and return the result.
 
@@ -221,7 +240,9 @@ class SEMModule(ModelState):
                 "uls" is least squares on S − Σ, "gls" weights that by S⁻¹, and "dwls" divides each
                 square by its sampling variance. "mdsem_alpha" is the original matrix-decomposition
                 SEM; see `alpha`. You may also give a subclass of `Discrepancy`, or a function
-                `(sample_cov, implied_cov) -> loss`.
+                `(sample_cov, implied_cov) -> loss`. "mml" is the marginal maximum likelihood of
+                ordered items, as in item response theory. "auto" is "bw", unless the model has a
+                `link`, `data()`, `rv()`, moderators or classes. Those need a likelihood.
             solver: "lbfgs" is a quasi-Newton method. "alternating" updates θ and the score matrix
                 Z by turns. Z, (n, r + p), holds the rows' common and unique scores, with ZᵀZ = nI.
             standardize: Replace each column by its z-score first.
@@ -234,9 +255,9 @@ class SEMModule(ModelState):
                 and otherwise "sandwich". With weights or clusters, ML and GLS get "huber_white".
                 With over 1,000 parameters, "auto" may put them off until they are first read.
             missing: "listwise" drops incomplete rows. "two_stage" estimates the means and
-                covariances from all rows by ML, and fits the model to those. "fiml", for ML,
-                maximises the likelihood of the values that each row has. "pairwise", for ordered
-                items, estimates each correlation from the rows that have both variables.
+                covariances from all rows by ML, and fits the model to those. "fiml", for ML and
+                MML, maximises the likelihood of the values that each row has. "pairwise", for
+                ordered items, estimates each correlation from the rows that have both variables.
             group: The column, or a vector, that assigns rows to the model's groups.
             warm_start: Start from the module's values, not from the data.
             alpha: The weight, at least 0, of the structural term ‖F − FB‖² in the loss of
@@ -245,7 +266,7 @@ class SEMModule(ModelState):
             scores: Make the alternating solver work on the rows, not just their covariance, and
                 keep Z as the result's `score_matrix`.
             bootstrap: The number of resamples for se="bootstrap"; 1,000 by default.
-            seed: For the resamples and for the score matrix.
+            seed: For the resamples, the starts and the score matrix.
             tolerance: The longest step that still counts as converged, measured by its effect
                 on the standardised moments.
             max_iterations: The limit for each attempt, of which the solver makes up to three. By
@@ -266,8 +287,14 @@ class SEMModule(ModelState):
             shrinkage: For few rows, fit (1 − a) S + a (tr S / p) I in place of the covariance S.
                 Give a from 0 to 1, or "auto" for Ledoit and Wolf's. Unless it is 0, the fit has no
                 standard errors or tests.
+            quadrature: For "mml", the number of Gauss-Hermite points on each factor. By default
+                the integrals get as many nodes as they need.
+            auxiliary: Further columns, or an array of them, that help to explain the missing values
+                under "fiml" or "two_stage". They add no parameters to the result.
+            starts: With latent classes, the number of random starts; 50 by default.
         """
-        given = DataArguments(data, cov, mean, n, group, weights, cluster, mask)
+        auxiliary = None if isinstance(auxiliary, list | tuple) and not auxiliary else auxiliary
+        given = DataArguments(data, cov, mean, n, group, weights, cluster, mask, auxiliary)
         arguments = FitArguments(
             estimator=estimator,
             solver=solver,
@@ -284,6 +311,8 @@ class SEMModule(ModelState):
             test=test,
             progress=progress,
             shrinkage=shrinkage,
+            quadrature=quadrature,
+            starts=starts,
         )
         called_with = {
             **given._asdict(),
@@ -563,24 +592,40 @@ class SEMModule(ModelState):
         """The distribution of the factors, such as a VAE needs for its prior."""
         return probabilistic.factor_distribution(ModelParts(self), theta, group)
 
-    def log_prob(self, x: Any, theta: Any = None, *, group: Any = None) -> Tensor:
+    def log_prob(
+        self, x: Any, theta: Any = None, *, group: Any = None, cluster: Any = None
+    ) -> Tensor:
         """Each row's log-likelihood, (n,), in the data's units. A NaN cell is marginalised.
 
-        `theta` and `group` are as in `distribution`; `group` may also name a column of `x`.
+        `theta` and `group` are as in `distribution`; `group` may also name a column of `x`. With
+        two levels, `cluster` gives each row's cluster, and the result has a value for each cluster,
+        in the order of their first rows. There and with classes, it is given any fixed predictors.
 
         Raises:
             DataError: Σ is singular. Under `torch.func` or `torch.compile` that gives NaN.
         """
-        return probabilistic.log_prob(ModelParts(self), x, theta, group)
+        return probabilistic.log_prob(ModelParts(self), x, theta, group, cluster)
 
-    def posterior(self, x: Any, theta: Any = None, *, group: Any = None) -> Distribution:
-        """The distribution of the factors given each row. Its mean is the regression score."""
-        return probabilistic.posterior(ModelParts(self), x, theta, group)
+    def posterior(
+        self, x: Any, theta: Any = None, *, group: Any = None, cluster: Any = None
+    ) -> Distribution:
+        """The distribution of the factors given each row. Its mean is the regression score.
+
+        With ordered items or classes it is the normal distribution with the posterior's mean and
+        covariance. With two levels it is that of each cluster's factors of level 2, as in
+        `log_prob`.
+        """
+        return probabilistic.posterior(ModelParts(self), x, theta, group, cluster)
+
+    def class_probabilities(self, x: Any, theta: Any = None) -> Any:
+        """Each row's probability of each latent class, (n, classes). A DataFrame gives one too."""
+        return probabilistic.class_probabilities(ModelParts(self), x, theta)
 
     def predict(self, x: Any, theta: Any = None, *, group: Any = None) -> Any:
         """`x` with each NaN replaced by its mean given the rest of its row.
 
-        A DataFrame comes back as a DataFrame, with its other columns as they were.
+        A DataFrame comes back as a DataFrame, with its other columns as they were. An ordered item
+        gets the mean of its codes, weighted by their chances.
         """
         return probabilistic.predict(ModelParts(self), x, theta, group)
 
@@ -588,7 +633,8 @@ class SEMModule(ModelState):
         """θ from any real numbers, (..., q), such as a network's output.
 
         Variances come out positive, and covariance matrices positive definite. Loadings, paths
-        and intercepts pass through unchanged, as everything does with `bounds=False`.
+        and intercepts pass through unchanged, as everything does with `bounds=False`. With a
+        `link`, each item's free thresholds come out in increasing order.
         """
         return probabilistic.in_other_coordinates(
             ModelParts(self), "constrain", from_reals, raw, "raw"
@@ -611,7 +657,8 @@ class SEMModule(ModelState):
     def columns(self) -> list[str]:
         """Names, in the order of a tensor's columns.
 
-        They are `observed`, unless the model has two levels or a latent interaction.
+        They are `observed`, unless the model has two levels or a latent interaction. Any
+        covariates, such as moderators, come last.
         """
         return list(self._maps.structure.table.columns)
 
@@ -647,14 +694,14 @@ class SEMModule(ModelState):
         This is a tensor, whereas `SEMResult.loadings` is a method that gives a table.
         """
         model = ModelParts(self)
-        return model.store.for_user(views.loadings(model.structure, model.store.matrices()))
+        return model.store.for_user(views.loadings(model.structure, model.store.shown_matrices()))
 
     @property
     def paths(self) -> Tensor:
         """B, (r, r): `paths[i, j]` is the effect of factor i on factor j."""
         model = ModelParts(self)
         return model.store.for_user(
-            views.among_factors(model.structure, model.store.matrices().paths)
+            views.among_factors(model.structure, model.store.shown_matrices().paths)
         )
 
     @property
@@ -662,7 +709,7 @@ class SEMModule(ModelState):
         """Ω, (r, r): the covariance of what the paths leave unexplained in the factors."""
         model = ModelParts(self)
         return model.store.for_user(
-            views.among_factors(model.structure, model.store.matrices().disturbance_cov)
+            views.among_factors(model.structure, model.store.shown_matrices().disturbance_cov)
         )
 
     @property
@@ -670,27 +717,31 @@ class SEMModule(ModelState):
         """Φ, (r, r): the covariance of the factors."""
         model = ModelParts(self)
         return model.store.for_user(
-            views.among_factors(model.structure, model.store.matrices().factor_cov)
+            views.among_factors(model.structure, model.store.shown_matrices().factor_cov)
         )
 
     @property
     def uniqueness(self) -> Tensor:
         """ψ, (p,): each observed variable's residual variance."""
         model = ModelParts(self)
-        return model.store.for_user(model.structure.residual_variances(model.store.matrices()))
+        return model.store.for_user(
+            model.structure.residual_variances(model.store.shown_matrices())
+        )
 
     @property
     def residual_cov(self) -> Tensor:
         """Ψ, (p, p), which has `uniqueness` on its diagonal."""
         model = ModelParts(self)
-        return model.store.for_user(views.residual_cov(model.structure, model.store.matrices()))
+        return model.store.for_user(
+            views.residual_cov(model.structure, model.store.shown_matrices())
+        )
 
     @property
     def implied_mean(self) -> Tensor | None:
         """μ(θ), (p,), or None without a mean structure."""
         model = ModelParts(self)
         return (
-            model.store.for_user(model.store.matrices().means)
+            model.store.for_user(model.store.shown_matrices().means)
             if model.structure.has_means
             else None
         )

@@ -32,7 +32,7 @@ def _has_score_matrix(result: SEMResult) -> bool:
 
 def _equivalence_gap(result: SEMResult) -> float:
     """The absolute difference between ‖X − ZΞᵀ‖² / n at the best Z and d²(S, Σ)."""
-    fit = record_of(result).fitted
+    fit = record_of(result).of_moments()
     if not _has_score_matrix(result):
         return math.nan
     centred = centred_rows(fit.sample)

@@ -267,7 +267,7 @@ def _scree(
     The data are read again, since the parallel analysis shuffles the rows. `tick` advances the
     progress bar.
     """
-    sample = record_of(result).fitted.sample
+    sample = record_of(result).of_moments("eigenvalues").sample
     structure = record_of(result).fitted.structure
     keep_incomplete = fit_arguments.get("missing", "listwise") != "listwise"
     constants = sample.constants

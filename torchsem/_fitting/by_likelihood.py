@@ -1,0 +1,223 @@
+"""A fit by the likelihood of each row or cluster, from the rows to the record behind a result.
+
+Such a fit has no saturated model, and so no χ² test and no indices but its information criteria.
+θ has q elements.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchsem._data.rows import Rows
+from torchsem._fitting.options import FitOptions, check_for_likelihood
+from torchsem._inference.diagnoses.diagnosis import diagnose, identification_notes, solution_notes
+from torchsem._inference.errors.standard_errors import UNROBUST
+from torchsem._inference.errors.uncertainty import Uncertainty
+from torchsem._inference.likelihood.fit import LikelihoodFit
+from torchsem._likelihood.base import Likelihood, Search
+from torchsem._likelihood.maximum import Maximum, maximum
+from torchsem._linalg.matrices import diagonal
+from torchsem._moments.first_stage import CountsAlone
+from torchsem._moments.moments import Moments
+from torchsem._moments.sample import Sample
+from torchsem._notes import Note
+from torchsem._observation.kinds import observation_of
+from torchsem._results.deferred import Deferred, Inference
+from torchsem._results.likelihood_record import LikelihoodRecord
+from torchsem._runtime import computing, require_memory
+from torchsem._spec.groups import group_remarks
+from torchsem._structure.structure import Structure
+from torchsem._wording import option
+from torchsem.errors import ConvergenceWarning, DataError, OptionError
+
+_DEFERRED_FROM = 1000  # With more parameters, the exact information takes far longer than the fit.
+_MATRICES_HELD = 12  # About how many q × q matrices the solver and the standard errors hold.
+_NOTABLE_SHIFT = 0.1  # In standard errors. An integral's error beyond this deserves a warning.
+_DEFERRED = Note(
+    "Standard errors and the check of identification are slow at this size. They are computed "
+    "when you ask for them, as with estimates().",
+    "inference_deferred",
+)
+
+
+def _rough_sample(likelihood: Likelihood) -> Sample:
+    """The data's counts, design and categories, with moments that are good only for a start."""
+    rows = likelihood.rows
+    observation = observation_of(rows.table)
+    moments = observation.rough_moments(rows).select(None)
+    unit_counts = [
+        round(float(copies.sum()))
+        for copies in likelihood.units.copies.split(likelihood.units.sizes)
+    ]
+    stages = tuple(map(CountsAlone, unit_counts, rows.counts))
+    design = observation.design(rows)
+    notes = (*rows.notes, *(design.notes if design else ()))
+    sample = Sample(
+        rows.table.observed, moments, tuple(unit_counts), stages, notes=notes, design=design
+    )
+    return replace(sample, categories=rows.categories, labels=rows.labels)
+
+
+def _without_moments(sample: Sample, structure: Structure, theta: Tensor) -> Sample:
+    """The sample that a result keeps: NaN for its moments, and the model's means as its centres."""
+    means = structure.matrices(theta).means.unbind(1)
+    stages = [
+        CountsAlone(stage.count, stage.row_count, center)
+        for stage, center in zip(sample.stages, means, strict=False)  # Classes have one stage.
+    ]
+    shapes = ((1, len(means), *x.shape[2:]) for x in sample.moments.tensors())
+    moments = Moments(*(theta.new_full(shape, torch.nan) for shape in shapes))
+    return replace(sample, moments=moments, stages=tuple(stages))
+
+
+def _best_maximum(
+    likelihood: Likelihood,
+    sample: Sample,
+    options: FitOptions,
+    given: Tensor | None,
+    is_exact: bool,
+) -> Maximum:
+    """The first maximum that the likelihood accepts, from any `given` start or from its own."""
+    settings = options.settings
+    starts = likelihood.candidates(sample, Search(options.starts, options.seed))
+    if given is not None:
+        if not given.isfinite().all():
+            raise OptionError("warm_start=True needs finite parameters, and the module has others.")
+        start = likelihood.start(sample)
+        warm = torch.where(likelihood.is_held, start, torch.cat([given, start[len(given) :]]))
+        starts = itertools.chain([warm], starts)
+    for start in starts:
+        found = maximum(likelihood, start, settings, is_exact)
+        if likelihood.accepts(theta := found.solution.theta[0]):
+            arranged = likelihood.arranged(sample, theta)
+            return found if arranged is theta else maximum(likelihood, arranged, settings, is_exact)
+    return found
+
+
+def _method(options: FitOptions, sample: Sample) -> str | None:
+    """The kind of standard errors."""
+    if options.se in UNROBUST and sample.design is not None:
+        raise OptionError(
+            f'{option("se", options.se)} would ignore the weights and clusters; use "sandwich".'
+        )
+    if options.se == "auto":
+        return "huber_white" if sample.design is not None else "observed"
+    return "huber_white" if options.se == "sandwich" else options.se
+
+
+def fit_by_likelihood(
+    structure: Structure, rows: Rows, options: FitOptions, given: Tensor | None, why_no_test: str
+) -> LikelihoodRecord:
+    """Fit the model, starting from any `given` leading elements of θ.
+
+    `why_no_test` is the sentence that says why the fit has no saturated model.
+    """
+    check_for_likelihood(options, why_no_test)
+    require_memory(
+        _MATRICES_HELD * structure.size**2,
+        f"A fit of {structure.size:,} parameters by their likelihood",
+        "Train on model.log_prob, which needs no matrix of that size.",
+    )
+    likelihood = observation_of(structure.table).likelihood(structure, rows, options.quadrature)
+    sample = _rough_sample(likelihood)
+    is_deferred = structure.size > _DEFERRED_FROM and options.se in ("auto", None)
+    options = replace(
+        options, se=_method(options, sample), bounds=options.bounds or likelihood.needs_bounds
+    )
+    likelihood.shares_work = rows.is_on_every_process
+    try:
+        found = _best_maximum(likelihood, sample, options, given, not is_deferred)
+    finally:
+        likelihood.shares_work = False  # Later calls may come from one process alone.
+    return _record(likelihood, found, sample, options, why_no_test, is_deferred)
+
+
+def _record(
+    likelihood: Likelihood,
+    found: Maximum,
+    sample: Sample,
+    options: FitOptions,
+    why_no_test: str,
+    is_deferred: bool,
+) -> LikelihoodRecord:
+    solution, settings = found.solution, options.settings
+    if not solution.value.isfinite():
+        raise DataError(
+            "The likelihood is not finite at the start values or near them. Check the model's "
+            "fixed values and start()."
+        )
+    structure = likelihood.structure
+    theta = likelihood.completed(solution.theta[0])[None]
+    sample = _without_moments(sample, structure, theta)
+    fit = LikelihoodFit(likelihood, theta, sample, options.bounds, found.information)
+    converged = solution.converged(settings)
+    notes = [
+        *solution_notes(fit, solution, diagnose(fit, converged, not is_deferred), settings),
+        *likelihood.notes(theta[0]),
+        *sample.notes,
+        *options.notes,
+        *group_remarks(structure.table),
+        Note(f"There is no χ² test, and no index that needs one. {why_no_test}", "no_test_of_fit"),
+    ]
+    inference = partial(_inference, fit, converged, options.se, is_deferred)
+    if is_deferred:
+        deferred = Deferred(inference, _DEFERRED)
+    else:
+        uncertainty, inference_notes = inference()
+        deferred = Deferred((uncertainty, ()))
+        notes += inference_notes
+    return LikelihoodRecord(
+        fitted=fit,
+        loss=-2 * fit.log_likelihood / sum(sample.row_counts),
+        converged=bool(converged),
+        iterations=int(solution.iterations),
+        estimator=options.estimator.name,
+        solver="lbfgs",
+        se_method=options.se,
+        remarks=tuple(notes),
+        deferred=deferred,
+        history=settings.history,
+        why_no_test=why_no_test,
+    )
+
+
+def _inference(
+    fit: LikelihoodFit, converged: Tensor, method: str | None, checks_identification: bool
+) -> Inference:
+    """The standard errors, with the notes from them and from any deferred check."""
+    with computing(fit.structure.p, fit.structure.device):
+        notes = identification_notes(fit, diagnose(fit, converged)) if checks_identification else []
+        if not converged:
+            unknown = fit.theta.new_full((1, 1, 1), torch.nan).expand(-1, *[fit.structure.size] * 2)
+            return Uncertainty(fit.theta, None if method is None else unknown), tuple(notes)
+        notes += _notes_on_integration(fit)
+        if method is None:
+            return Uncertainty(fit.theta, None, fit.null), tuple(notes)
+        uncertainty = fit.uncertainty(is_robust=method not in UNROBUST)
+    if not diagonal(fit.bread).isfinite().all():
+        message = "There are no standard errors: the information is singular, indefinite or NaN."
+        notes.append(Note(message, "no_standard_errors", ConvergenceWarning, method=method))
+    return uncertainty, tuple(notes)
+
+
+def _notes_on_integration(fit: LikelihoodFit) -> Iterator[Note]:
+    """A note that measures the error of approximate integrals, against more accurate ones."""
+    if (finer := fit.likelihood.finer()) is None:
+        return
+    (total, gradient), (finer_total, finer_gradient) = (
+        likelihood.total_and_gradient(fit.theta[0]) for likelihood in (fit.likelihood, finer)
+    )
+    bread = fit.bread[0] / fit.sample.n
+    shifts = (bread @ (finer_gradient - gradient) * diagonal(bread).rsqrt()).nan_to_num(0, 0, 0)
+    shift, change = float(shifts.abs().max()), abs(float(finer_total - total))
+    message = (
+        "The likelihood's integrals are approximate. With more nodes the log-likelihood changes by "
+        f"{change:.2g}, and no estimate by more than {shift:.2g} of its standard error."
+    )
+    category = ConvergenceWarning if shift > _NOTABLE_SHIFT or math.isnan(change) else None
+    yield Note(message, "approximate_integrals", category, logl_change=change, largest_shift=shift)
