@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 
+from torchsem._inference.fitted import Fitted
 from torchsem._inference.hypotheses.comparison import difference_test, residual_difference_test
 from torchsem._inference.hypotheses.of_fit import ChiSquareTest
 from torchsem._inference.hypotheses.pooled import d2_test
+from torchsem._inference.likelihood.comparison import likelihood_ratio_test
 from torchsem._notes import check_choice, warn
 from torchsem._results.pooled import PooledResult
 from torchsem._results.result import SEMResult, record_of
@@ -16,6 +18,7 @@ def compare(
 ) -> ChiSquareTest:
     """Test the more restricted of two nested fits against the other, in either order.
 
+    Fits that have a likelihood and no saturated model get the likelihood-ratio test.
     Two pooled results are compared in each imputation, and the tests are pooled by D2
     (Li, Meng, Raghunathan and Rubin, 1991).
 
@@ -42,17 +45,20 @@ def compare(
     for record in records:
         record.require_regular("difference test")
     fits = [record.fitted for record in records]
+    first, second = fits
     with records[0].computing():
         default_tests = {record.default_test for record in records}
-        if scaled is None and "residual" in default_tests:
-            test = residual_difference_test(*fits)
+        is_scaled = default_tests != {"chisq"} if scaled is None else bool(scaled)
+        if not (isinstance(first, Fitted) and isinstance(second, Fitted)):
+            test = likelihood_ratio_test(first, second, is_scaled)
+        elif scaled is None and "residual" in default_tests:
+            test = residual_difference_test(first, second)
         else:
-            is_scaled = default_tests != {"chisq"} if scaled is None else bool(scaled)
             tests = {
                 record.default_test if record.chosen_test == "auto" else record.chosen_test
                 for record in records
             }
-            test = difference_test(fits[0], fits[1], is_scaled, tests == {"scaled_shifted"})
+            test = difference_test(first, second, is_scaled, tests == {"scaled_shifted"})
     if any(note.flag == "boundary" for record in records for note in record.remarks):
         warn(
             "A solution is on a bound, so the difference may not be chi-square.",
@@ -60,4 +66,6 @@ def compare(
             "comparison_on_boundary",
         )
     larger, restricted = sorted(fits, key=lambda fit: fit.structure.table.df)
-    return replace(test, note=larger.observation.note_on_comparison(restricted.structure.table))
+    return replace(
+        test, note=test.note or larger.observation.note_on_comparison(restricted.structure.table)
+    )

@@ -11,16 +11,17 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import torch
+from torch import Tensor
 
 from torchsem._inference.errors.uncertainty import Uncertainty
-from torchsem._inference.fitted import Fitted
+from torchsem._inference.fitted import AnyFit
 from torchsem._inference.slopes import Moderation
 from torchsem._moments.constants import Constants
-from torchsem._notes import Note, status_of
+from torchsem._notes import Note, check_choice, status_of
 from torchsem._observation import capabilities
-from torchsem._options import Interval, Scale
+from torchsem._options import Interval, Scale, choices
 from torchsem._results import tables
-from torchsem._results.pictures.plots import slopes_plot
+from torchsem._results.pictures.plots import information_plot, item_curves_plot, slopes_plot
 from torchsem._results.reports.outline import Outline
 from torchsem._results.reports.reporting import Reporting
 from torchsem._runtime import computing
@@ -46,7 +47,7 @@ class Estimated(Reporting):
 
     @property
     @abstractmethod
-    def _fits(self) -> Sequence[Fitted]:
+    def _fits(self) -> Sequence[AnyFit]:
         """The one fit, or the fit to each imputation."""
 
     @property
@@ -127,6 +128,84 @@ class Estimated(Reporting):
     def icc(self) -> "DataFrame":
         """The share of each variable's variance that lies between clusters, without the model."""
         return tables.intraclass_correlations(self._fits)
+
+    def item_parameters(self, scale: Scale = "raw", *, level: float = 0.95) -> "DataFrame":
+        """The ordered items' discriminations and difficulties, as in item response theory.
+
+        The chance of an answer above a threshold is F(discrimination · (factor − difficulty)),
+        where F is the model's link. The column `of` names the factor or the threshold.
+
+        Args:
+            scale: "raw" leaves the factors as the model identifies them. "latent" and "all" give
+                each group's a mean of 0 and a variance of 1.
+        """
+        self._fits[0].observation.require(capabilities.ITEM_PARAMETERS, "item_parameters")
+        check_choice("scale", scale, choices(Scale))
+        with self._computing():
+            return tables.item_parameters(self._structure, self._uncertainty, scale != "raw", level)
+
+    def _item_curves(
+        self, asked_as: str, factor: str | None, items: Any, group: object
+    ) -> tuple[Any, ...]:
+        """The factor's name and values, with its chosen items' chances and information."""
+        observation = self._fits[0].observation
+        observation.require(capabilities.ITEM_PARAMETERS, asked_as)
+        of_model = observation.item_curves(self._structure)
+        if not of_model.factors:
+            raise OptionError(f"{asked_as} needs a factor with ordered items.")
+        factor = of_model.factors[0] if factor is None else factor
+        check_choice("factor", factor, of_model.factors)
+        with self._computing():
+            curves = of_model.along(self._theta, factor, self._group(group))
+        names = (
+            list(curves.chances)
+            if items is None
+            else [items]
+            if isinstance(items, str)
+            else list(items)
+        )
+        for name in names or [None]:
+            check_choice("items", name, list(curves.chances))
+        by_item = ({name: part[name].cpu().numpy() for name in names} for part in curves[1:])
+        return factor, curves.values.cpu().numpy(), *by_item
+
+    def plot_items(
+        self,
+        items: Sequence[str] | None = None,
+        *,
+        factor: str | None = None,
+        group: object = None,
+        ax: Any = None,
+    ) -> Any:
+        """The item characteristic curves: each answer's chance along a factor. Returns the Figure.
+
+        Args:
+            items: By default, all the factor's.
+            factor: By default, the first that has ordered items. Any others stay at their means.
+        """
+        factor, values, chances, _ = self._item_curves("plot_items", factor, items, group)
+        return item_curves_plot(values, chances, factor, ax)
+
+    def plot_information(
+        self,
+        items: Sequence[str] | None = None,
+        *,
+        factor: str | None = None,
+        group: object = None,
+        ax: Any = None,
+    ) -> Any:
+        """The test information along a factor, with the arguments of `plot_items`."""
+        factor, values, _, information = self._item_curves("plot_information", factor, items, group)
+        return information_plot(values, information, factor, ax)
+
+    @property
+    def _theta(self) -> Tensor:
+        """The estimates, (q,). Reading them computes no standard errors."""
+        return self._fits[0].theta[0] if len(self._fits) == 1 else self._uncertainty.theta[0]
+
+    def _own_tables(self) -> dict[str, "DataFrame"]:
+        is_item_response_model = self.estimator == "mml" and self._table.factors
+        return {"item_parameters": self.item_parameters()} if is_item_response_model else {}
 
     def _moderation(
         self, predictor: str, moderator: str, at: Any, values: Any, hold: Any

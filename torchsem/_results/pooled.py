@@ -5,6 +5,7 @@ Its covariance is W + (1 + 1/m)B, where W is the mean of the fits' covariance ma
 covariance of their estimates. The data have n rows and p observed variables.
 """
 
+import math
 import os
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
@@ -15,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchsem._inference.errors.pooled import Pooled
-from torchsem._inference.fitted import Fitted
+from torchsem._inference.fitted import AnyFit
 from torchsem._inference.hypotheses import indices
 from torchsem._inference.hypotheses.baseline import Misfit
 from torchsem._inference.hypotheses.of_fit import ChiSquareTest
@@ -24,6 +25,7 @@ from torchsem._moments.influence import HeldInfluence
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
 from torchsem._notes import Note, announce, check_choice, listing
+from torchsem._observation.capabilities import Trait
 from torchsem._results import saved, tables
 from torchsem._results.estimated import Estimated, remark_lines
 from torchsem._results.record import FitRecord
@@ -65,7 +67,7 @@ def _must_agree() -> dict[str, Callable[[FitRecord], object]]:
         "its estimator": lambda record: record.estimator,
         f"{option('bounds')} or {option('debias')}": lambda record: (
             record.fitted.bounds,
-            record.fitted.noise_share is None,
+            getattr(record.fitted, "noise_share", None) is None,
         ),
         "its number of rows": lambda record: sum(record.fitted.sample.row_counts),
         "its standard errors or test": lambda record: (
@@ -86,6 +88,10 @@ def _checked(given: Iterable[SEMResult]) -> tuple[SEMResult, ...]:
     if len(results) < 2 or not all(isinstance(result, SEMResult) for result in results):
         raise OptionError(
             "pool needs a list of at least two results of fit, one for each imputation."
+        )
+    if record_of(results[0]).fitted.observation.offers(Trait.CLASSES):
+        raise OptionError(
+            'Latent classes cannot be pooled. Fit the incomplete table with missing="fiml".'
         )
     for what, read in _must_agree().items():
         expected = read(record_of(results[0]))
@@ -162,6 +168,7 @@ class PooledResult(Estimated):
     """
 
     converged = is_regular = True
+    estimator: str
     se_method: str | None
 
     def __init__(self, results: Iterable[SEMResult]) -> None:
@@ -213,7 +220,7 @@ class PooledResult(Estimated):
         return torch.stack([getattr(result, name) for result in self.results]).mean(0)
 
     @property
-    def _fits(self) -> Sequence[Fitted]:
+    def _fits(self) -> Sequence[AnyFit]:
         return [record_of(result).fitted for result in self.results]
 
     @property
@@ -255,7 +262,7 @@ class PooledResult(Estimated):
     def _share_of_noise(self) -> float:
         """The share of the fits' mean test statistic that is due to the imputations' noise."""
         with self._computing():
-            return share_of_noise(self._fits)
+            return share_of_noise([record_of(result).of_moments() for result in self.results])
 
     def test(self, method: str = "d4") -> ChiSquareTest:
         """The fits' own tests of exact fit, pooled.
@@ -268,12 +275,17 @@ class PooledResult(Estimated):
         if record_of(self.results[0]).chosen_test == "bollen_stine":
             raise OptionError("Bollen-Stine tests cannot be pooled, since they are not chi-square.")
         tests = [result.test() for result in self.results]
+        if untested := [test for test in tests if test.note and math.isnan(test.statistic)]:
+            return untested[0]
         return d2_test(tests) if method == "d2" else d4_test(tests, self._share_of_noise)
 
     @cached_property
     def _indices(self) -> dict[str, float]:
         per_fit = [result.fit_indices() for result in self.results]
-        fit = record_of(self.results[0]).fitted
+        if any(record_of(result).why_no_test for result in self.results):
+            counts = {name: per_fit[0][name] for name in ("npar", "df")}
+            return dict.fromkeys(per_fit[0], math.nan) | counts
+        fit = record_of(self.results[0]).of_moments()
         # `plain` and `robust` hold, for each fit, the misfits of the model and of its baseline.
         plain = [
             (
@@ -284,7 +296,7 @@ class PooledResult(Estimated):
         ]
         with self._computing():
             robust = [
-                indices.robust_misfits(record.fitted, record.test_for_indices)[:2]
+                indices.robust_misfits(record.of_moments(), record.test_for_indices)[:2]
                 for record in map(record_of, self.results)
             ]
             model, baseline = (
@@ -339,7 +351,7 @@ class PooledResult(Estimated):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the pooled numbers as JSON, for `load_result`."""
-        saved.save(self, self._outline, self._overview(), path, with_tests=True)
+        saved.save(self, self._outline, self._overview(), path, True, self._own_tables())
 
     def __repr__(self) -> str:
         numbers = f"{self.status}, n {self.n}, df {self.df}"

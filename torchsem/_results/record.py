@@ -26,6 +26,7 @@ from torchsem._inference.hypotheses.of_fit import (
     exact_fit_test,
 )
 from torchsem._inference.hypotheses.residual_indices import as_in_lavaan_07
+from torchsem._inference.likelihood.fit import LikelihoodFit
 from torchsem._moments.embedding import Embedding
 from torchsem._notes import Note, held_warnings, status_of, warn, warn_unused
 from torchsem._results.deferred import Deferred
@@ -40,7 +41,7 @@ from torchsem.errors import OptionError, OptionWarning, SEMError, SizeError
 class FitRecord:
     """A solution with the choices that led to it. Tests and indices are computed on first use."""
 
-    fitted: Fitted
+    fitted: Fitted | LikelihoodFit
     loss: float
     converged: bool
     iterations: int
@@ -49,14 +50,16 @@ class FitRecord:
     se_method: str | None
     remarks: tuple[Note, ...]  # the notes that were known when the fit returned
     deferred: Deferred  # the standard errors, which for a wide model wait until they are read
-    why_no_theory: str | None  # For a fit without tests, how the message that refuses one begins.
-    chosen_test: str  # the argument `test` of the fit
-    bollen_stine: Callable[[int, int], ChiSquareTest]  # takes a number of resamples and a seed
-    resamples: int
-    seed: int
     history: History | None
-    score_matrix: Tensor | None
-    embedding: Embedding | None  # If θ is reported as part of a larger model's.
+    # For a fit without tests, how the message that refuses one begins.
+    why_no_theory: str | None = None
+    why_no_test: str = ""  # For a fit without sample moments, a sentence that says why it has none.
+    chosen_test: str = "auto"  # the argument `test` of the fit
+    bollen_stine: Callable[[int, int], ChiSquareTest] | None = None  # of resamples and a seed
+    resamples: int = 0
+    seed: int = 0
+    score_matrix: Tensor | None = None
+    embedding: Embedding | None = None  # If θ is reported as part of a larger model's.
     model: Any = None  # the `SEMModule`, if a lavaan call or the command line built it
     origin: Origin = field(default_factory=Origin)
     lavaan_version: str = "0.6"  # the version whose definitions the fit indices follow
@@ -64,6 +67,12 @@ class FitRecord:
     def computing(self) -> contextlib.AbstractContextManager[None]:
         """The context in which to compute anything further about this fit."""
         return computing(self.fitted.structure.p, self.fitted.structure.device)
+
+    def of_moments(self, what: str = "sample moments") -> Fitted:
+        """The fit, if it has sample moments. Otherwise the error says that there are no `what`."""
+        if not isinstance(self.fitted, Fitted):
+            raise OptionError(f"This fit has no {what}. {self.why_no_test}")
+        return self.fitted
 
     # Standard errors.
 
@@ -113,7 +122,7 @@ class FitRecord:
         is_affordable = self.se_method is not None or not self.fitted.structure.is_wide
         if self.has_theory and is_affordable and self.is_regular:
             with held_warnings(), self.computing(), contextlib.suppress(SEMError):
-                return exact_fit_test(self.fitted, self.default_test, self.se_method)
+                return exact_fit_test(self.of_moments(), self.default_test, self.se_method)
         return None
 
     @cached_property
@@ -122,8 +131,8 @@ class FitRecord:
         if (test := self._test_for_cautions) is None:
             return ()
         with self.computing():
-            on_bias = cautions.small_sample_notes(self.fitted, self.uncertainty.se[0], test)
-        return (*on_bias, *cautions.chi_square_notes(self.fitted, test))
+            on_bias = cautions.small_sample_notes(self.of_moments(), self.uncertainty.se[0], test)
+        return (*on_bias, *cautions.chi_square_notes(self.of_moments(), test))
 
     @cached_property
     def cautions(self) -> tuple[Note, ...]:
@@ -132,7 +141,7 @@ class FitRecord:
             return ()
         notes = list(self._notes_on_few_rows)
         with self.computing(), contextlib.suppress(SEMError):
-            notes += cautions.misfit_notes(self.fitted, self.uncertainty.se[0], test)
+            notes += cautions.misfit_notes(self.of_moments(), self.uncertainty.se[0], test)
             notes += cautions.index_notes(self.indices, test)
         return tuple(notes)
 
@@ -169,7 +178,7 @@ class FitRecord:
         if self.chosen_test in ("residual", "chisq"):
             return self.chosen_test
         is_scaled = self.chosen_test in (*SCALED, "satorra_bentler")
-        return default_test(self.fitted, "sandwich" if is_scaled else self.se_method)
+        return default_test(self.of_moments(), "sandwich" if is_scaled else self.se_method)
 
     @property
     def test_for_indices(self) -> str:
@@ -188,19 +197,19 @@ class FitRecord:
                 f"{option('bootstrap')} or {option('seed')}", 'only "bollen_stine" draws resamples'
             )
         with self.computing():
-            if method == "bollen_stine":
+            if method == "bollen_stine" and self.bollen_stine is not None:
                 resamples = self.resamples if bootstrap is None else bootstrap
                 check_resamples(resamples)
                 test = self.bollen_stine(resamples, self.seed if seed is None else seed)
             else:
-                test = exact_fit_test(self.fitted, method, self.se_method)
+                test = exact_fit_test(self.of_moments(), method, self.se_method)
         return test if self.is_regular else replace(test, pvalue=math.nan)
 
     @cached_property
     def indices(self) -> dict[str, float]:
         """The fit indices by name, as `SEMResult.fit_indices` returns them."""
         with self.computing():
-            fit = self.fitted
+            fit = self.of_moments()
             test = self.test_for_indices
             try:
                 indices = fit_indices(fit, test) if self.has_theory else plain_indices(fit)
@@ -218,4 +227,4 @@ class FitRecord:
     def plain_indices(self) -> dict[str, float]:
         """The indices that need no q × q matrix, and so are quick for a wide model."""
         with self.computing():
-            return plain_indices(self.fitted)
+            return plain_indices(self.of_moments())

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from torchsem._inference.errors.uncertainty import Uncertainty
-from torchsem._inference.fitted import Fitted
+from torchsem._inference.fitted import AnyFit, Fitted
 from torchsem._inference.hypotheses.comparison import wald_test
 from torchsem._inference.hypotheses.of_fit import ChiSquareTest
 from torchsem._inference.hypotheses.score_tests import (
@@ -21,6 +21,7 @@ from torchsem._inference.hypotheses.score_tests import (
     equality_score_tests,
     modification_indices,
 )
+from torchsem._inference.likelihood.fit import LikelihoodFit
 from torchsem._notes import Note, check_choice
 from torchsem._observation.capabilities import Trait
 from torchsem._options import FitTest, Scale
@@ -51,6 +52,8 @@ class SEMResult(Estimated):
     @property
     def loss(self) -> float:
         """The estimator's discrepancy at the solution; for BW, the squared distance d².
+
+        Without a saturated model, it is −2 times the log-likelihood over the number of rows.
 
         This is a number, whereas `SEMModule.loss` is a method that takes a batch.
         """
@@ -92,11 +95,11 @@ class SEMResult(Estimated):
         return self._record.model
 
     @property
-    def _fit(self) -> Fitted:
+    def _fit(self) -> Fitted | LikelihoodFit:
         return self._record.fitted
 
     @property
-    def _fits(self) -> Sequence[Fitted]:
+    def _fits(self) -> Sequence[AnyFit]:
         return (self._fit,)
 
     @property
@@ -165,7 +168,7 @@ class SEMResult(Estimated):
         """The implied means μ(θ̂), or None without a mean structure."""
         if not self._table.means:
             return None
-        means = self._fit.matrices.means
+        means = self._structure.as_shown(self._fit.matrices).means
         constants = self._constants
         return self._by_group(constants.by_variable(means, constants.means) if constants else means)
 
@@ -222,13 +225,12 @@ class SEMResult(Estimated):
             group: One group's label, if the model has several.
         """
         check_choice("kind", kind, ("correlation", "covariance", "normalized", "mean"))
-        if kind in ("normalized", "mean") and self._fit.sample.shrinkage:
+        fit = self._record.of_moments("residuals")
+        if kind in ("normalized", "mean") and fit.sample.shrinkage:
             self._record.require_theory("standard errors for its residuals")
         if kind == "mean":
-            return tables.mean_residuals(
-                self._fit, self._group(group), self._record.has_robust_errors
-            )
-        return tables.residuals(self._fit, kind, self._group(group), self._record.has_robust_errors)
+            return tables.mean_residuals(fit, self._group(group), self._record.has_robust_errors)
+        return tables.residuals(fit, kind, self._group(group), self._record.has_robust_errors)
 
     def reliability(self, scale: Scale = "raw", *, level: float = 0.95) -> "DataFrame":
         """Each factor's composite reliability (`omega`), variance extracted (`ave`) and `alpha`.
@@ -339,7 +341,8 @@ class SEMResult(Estimated):
         """
         contents = self._overview()
         source = SEMResult(self._record.without_errors()) if self._record.is_brief else self
-        saved.save(source, self._outline, contents, path, with_tests=not self._record.is_brief)
+        own_tables = source._own_tables()  # noqa: SLF001
+        saved.save(source, self._outline, contents, path, not self._record.is_brief, own_tables)
 
     def __repr__(self) -> str:
         numbers = f"loss {self.loss:.6g}, n {self.n}, df {self.df}"

@@ -32,7 +32,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _KIND = "torchsem result"
-_FORMAT = 2  # Format 1 has no exploratory blocks in its outline.
+# Format 1 has no exploratory blocks in its outline, and format 2 none of `_OWN_TABLES`.
+_FORMAT = 3
 # The top-level keys that a file may have.
 _PARTS = {"kind", "format", "written_by", "values", "outline", "overview", "origin", "keys"}
 _PARTS |= {"test", "fit_indices", "tables"}
@@ -54,6 +55,8 @@ _COLUMNS = {
     "r_squared": {"variable", "group", "r2"},
     "icc": {"variable", "group", "icc"},
 }
+# The tables that only some kinds of model have, likewise.
+_OWN_TABLES = {"item_parameters": {"item", "parameter", "of", "est", "se"}}
 
 
 def _encoded(value: Any) -> Any:
@@ -79,6 +82,7 @@ def save(
     overview: Overview,
     path: str | os.PathLike[str],
     with_tests: bool,
+    own_tables: dict[str, "DataFrame"],
 ) -> None:
     """Write an `SEMResult` or a `PooledResult` to `path`.
 
@@ -98,6 +102,7 @@ def save(
     frames |= {f"effects {scale}": result.effects(scale) for scale in SCALES}
     frames |= {"r_squared": result.r_squared(), "factor_correlations": result.factor_correlations()}
     frames |= {"icc": result.icc()} if outline.between else {}
+    frames |= own_tables
     sections, remarks, has_errors, origin = overview
     record = {
         "kind": _KIND,
@@ -136,7 +141,7 @@ def _check_undamaged(result: "SavedResult", record: dict[str, Any]) -> None:
     if record.keys() - _PARTS or record.get("keys", digest := _digest_of_keys(record)) != digest:
         raise KeyError("keys")
     for name, table in record["tables"].items():
-        if not _COLUMNS[name.split()[0]] <= table.keys():
+        if not (_COLUMNS | _OWN_TABLES)[name.split()[0]] <= table.keys():
             raise KeyError(name)
     for scale in SCALES:
         result.estimates(scale), result.effects(scale)
@@ -230,6 +235,14 @@ class SavedResult(Reporting):
         if "icc" not in self._stored["tables"]:
             raise OptionError("Intraclass correlations need a model with two levels.")
         return self._table("icc")
+
+    def _own_tables(self) -> dict[str, "DataFrame"]:
+        return {name: self._table(name) for name in _OWN_TABLES if name in self._stored["tables"]}
+
+    def item_parameters(self) -> "DataFrame":
+        if "item_parameters" not in self._stored["tables"]:
+            raise OptionError('Item parameters are saved only after estimator="mml".')
+        return self._table("item_parameters")
 
     def test(self) -> ChiSquareTest:
         return ChiSquareTest(**self._entry("test"))

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torchsem._inference.errors.moment_errors import moment_errors
 from torchsem._inference.errors.uncertainty import Inferred, Uncertainty
-from torchsem._inference.fitted import Fitted
+from torchsem._inference.fitted import AnyFit, Fitted
 from torchsem._inference.hypotheses.of_fit import chi_square_tail
 from torchsem._inference.hypotheses.score_tests import ScoreTest, ties
 from torchsem._inference.slopes import Moderation
@@ -116,7 +116,8 @@ def estimate_columns(
     table = structure.table
     layout = structure.layout
     keys = [
-        (row.lhs, table.written_op(row), row.rhs, row.group + 1, row.label) for row in table.rows
+        (row.lhs, table.written_op(row), row.rhs, row.group + 1, row.label or row.varies_by)
+        for row in table.rows
     ]
     keys += [
         (definition.name, ":=", definition.expression.text, 0, definition.name)
@@ -148,6 +149,11 @@ def estimate_columns(
         # variance) do not count as parameters, and get a standard error of 0.
         derived = structure.tensor(np.pad(layout.is_derived, (0, len(keys) - len(table.rows))))
         inferred = inferred._replace(se=torch.where(derived, 0 * inferred.se, inferred.se))
+    if structure.has_varying_rows:
+        varies = structure.tensor(np.pad(layout.is_varying, (0, len(keys) - len(table.rows))))
+        inferred = Inferred._make(
+            x if x is None else x.masked_fill(varies, torch.nan) for x in inferred
+        )
     return _inference_columns(keys, inferred, "label")
 
 
@@ -216,7 +222,7 @@ def effects(
 
 
 def reliabilities(
-    fit: Fitted, uncertainty: Uncertainty, standardized: bool, level: float
+    fit: AnyFit, uncertainty: Uncertainty, standardized: bool, level: float
 ) -> "DataFrame":
     """The table of omega, average variance extracted (AVE) and alpha for each factor with items.
 
@@ -319,11 +325,12 @@ def r_squared(structure: Structure, matrices: Matrices) -> "DataFrame":
     g, j = np.nonzero(layout.parent_counts)
     unexplained = structure.row_values(matrices)[:, layout.variance_row[g, j]]
     share = (unexplained / structure.total_variances(matrices)[:, g, j]).mean(0)
+    share = share.masked_fill(structure.tensor(layout.has_varying_moments[g, j]), torch.nan)
     rows = frame({"variable": [layout.names[k] for k in j], "group": g + 1, "r2": 1 - share})
     return _labelled(rows, structure.table)
 
 
-def intraclass_correlations(fits: Sequence[Fitted]) -> "DataFrame":
+def intraclass_correlations(fits: Sequence[AnyFit]) -> "DataFrame":
     """The table of each variable's share of variance between clusters, averaged over the fits."""
     table = fits[0].structure.table
     variances = diagonal(torch.cat([fit.sample.moments.cov for fit in fits]))
@@ -353,4 +360,19 @@ def simple_slopes(
     rows = frame(_inference_columns(keys, inferred, "moderator"))
     for position, (name, values) in enumerate(moderation.places(uncertainty.theta).items(), 5):
         rows.insert(position, name, values[0].cpu().numpy())
+    return _labelled(rows, table)
+
+
+def item_parameters(
+    structure: Structure, uncertainty: Uncertainty, is_standardised: bool, level: float
+) -> "DataFrame":
+    """The table of the ordered items' discriminations and difficulties."""
+    table = structure.table
+    curves = observation_of(table).item_curves(structure)
+    cost = table.group_count * structure.layout.width
+    inferred = uncertainty.infer(
+        lambda theta: curves.parameters(theta, is_standardised), level, "auto", cost
+    )
+    names = {"lhs": "item", "op": "parameter", "rhs": "of"}
+    rows = frame(_inference_columns(curves.keys, inferred)).rename(columns=names)
     return _labelled(rows, table)

@@ -4,7 +4,7 @@ Each chart is drawn on the given `ax` or `axes`, or on a new figure if that is N
 returns the figure.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _MAX_NAMED_CURVES = 10  # As many as matplotlib has colours.
+_MAX_PANELS_ABREAST = 5
 _LINE_STYLES = ("--", "-", ":", "-.")  # They tell lines apart in print too.
 _MAX_TICKS, _MAX_NUMBERED_ROWS, _MAX_NUMBERED_COLUMNS = 60, 50, 12  # More could not be read.
 
@@ -116,8 +117,7 @@ def slopes_plot(
         ax.set_xlabel(f"{printable(predictor)}, in SDs from its mean", parse_math=False)
         ax.set_ylabel(f"Expected change in {printable(outcome)}", parse_math=False)
         if len(lines) > 1:
-            for text in ax.legend(lines, map(printable, legend), frameon=False).get_texts():
-                text.set_parse_math(False)
+            _with_legend(ax, lines, legend)
     return axes[0].figure
 
 
@@ -162,3 +162,61 @@ def path_plot(table: "DataFrame", curves: Mapping[str, Any], best: int, axes: An
         ax.set_xscale("log" if table.strength.min() > 0 else "linear")
         ax.axvline(table.strength[best], color="black", linestyle=":", linewidth=1)
     return left.figure
+
+
+def _grid_of_axes(count: int, axes: Any) -> Any:
+    """One Axes for each of `count` panels: the user's, or those of a new figure."""
+    if axes is not None:
+        if np.size(axes) != count:
+            raise OptionError(f"ax= must hold {count} axes, one for each panel.")
+        return np.ravel(axes)
+    columns = min(count, _MAX_PANELS_ABREAST)
+    rows = -(-count // columns)
+    figure = optional("matplotlib.pyplot", "plot").figure(
+        figsize=(0.8 + 2.6 * columns, 0.6 + 2.2 * rows), layout="constrained"
+    )
+    return [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
+
+
+def _with_legend(ax: Any, lines: Sequence[Any], names: Iterable[object], **options: Any) -> None:
+    legend = ax.legend(lines, [printable(str(name)) for name in names], frameon=False, **options)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+
+
+def item_curves_plot(values: Any, chances: Mapping[str, Any], factor: str, axes: Any) -> Any:
+    """Each item's chances, (values, categories), against the factor.
+
+    Binary items share one panel, which shows the chance of the higher answer. Otherwise each item
+    has a panel, with a curve for each category.
+    """
+    if all(curves.shape[1] <= 2 for curves in chances.values()):
+        (ax,) = axes = _grid_of_axes(1, _new_axes((6.4, 4.0)) if axes is None else axes)
+        lines = [ax.plot(values, curves[:, -1])[0] for curves in chances.values()]
+        if len(lines) <= _MAX_NAMED_CURVES:
+            _with_legend(ax, lines, chances)
+        ax.set_ylabel("Chance of the higher answer")
+    else:
+        axes = _grid_of_axes(len(chances), axes)
+        for ax, (item, curves) in zip(axes, chances.items(), strict=True):
+            lines = ax.plot(values, curves)
+            ax.set_title(printable(item), parse_math=False)
+            if ax is axes[0]:
+                _with_legend(ax, lines, range(1, len(lines) + 1), title="Category", fontsize=7)
+                ax.set_ylabel("Chance")
+    for ax in axes:
+        ax.set_ylim(0, 1)
+        ax.set_xlabel(printable(factor), parse_math=False)
+    return axes[0].figure
+
+
+def information_plot(values: Any, information: Mapping[str, Any], factor: str, ax: Any) -> Any:
+    """The test information, which is the sum of the items', with the items' own beneath it."""
+    ax = _new_axes((6.4, 4.0)) if ax is None else ax
+    by_item = np.stack(list(information.values()), 1)
+    of_items = ax.plot(values, by_item, color="0.7", linewidth=0.8)
+    (of_test,) = ax.plot(values, by_item.sum(1), linewidth=2)
+    _with_legend(ax, [of_test, of_items[0]], ["Test", "Items"])
+    ax.set_ylabel("Information")
+    ax.set_xlabel(printable(factor), parse_math=False)
+    return ax.figure

@@ -39,3 +39,9 @@ def section_of(title: str, table: Any) -> Section:
 
     rows = [tuple(map(cell, row)) for row in table.itertuples(index=False)]
     return Section(title, rows, tuple(map(str, table.columns[1:])) or ("",))
+
+
+def for_reading(table: Any) -> Any:
+    """A table of estimates without its tests, and with its groups by label if it has any."""
+    table = table.drop(columns=["z", "pvalue", "group"], errors="ignore")
+    return table.rename(columns={"group_label": "group"})

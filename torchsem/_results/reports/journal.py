@@ -14,9 +14,16 @@ _HEADINGS = {
     "~~": "Covariances",
     "~1": "Factor means and intercepts",
     "variance": "Variances and residual variances",
+    "by": "Moderators' slopes",
+    "logit": "Log odds against class 1",
     ":=": "Defined effects",
 }
-_ESTIMATORS = {"bw": "Bures-Wasserstein", "ml": "maximum likelihood", "fiml": "full-information ML"}
+_ESTIMATORS = {
+    "bw": "Bures-Wasserstein",
+    "ml": "maximum likelihood",
+    "fiml": "full-information ML",
+    "mml": "marginal maximum likelihood",
+}
 _STANDARD_ERRORS = {
     "normal": "normal theory",
     "normal_sample": "normal theory",
@@ -59,6 +66,12 @@ class Journal(NamedTuple):
 def _parameter_name(row: Estimate) -> str:
     if row.op in ("~1", ":=") or row.lhs == row.rhs:
         return row.lhs
+    if row.op in ("by", "logit"):
+        return (
+            f"{row.lhs} by {row.rhs}"
+            if row.op == "by"
+            else row.rhs.replace("1", "Intercept", row.rhs == "1")
+        )
     if row.op == "~~":
         return f"{row.lhs} ↔ {row.rhs}"
     return f"{row.lhs} → {row.rhs}" if row.op == "=~" else f"{row.rhs} → {row.lhs}"

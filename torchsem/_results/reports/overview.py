@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from torchsem._inference.fitted import Fitted
+from torchsem._inference.fitted import AnyFit, Fitted
 from torchsem._observation import capabilities
 from torchsem._results import tables
 from torchsem._results.record import FitRecord
@@ -38,11 +38,12 @@ def _settings(record: FitRecord, pooled: Any = None) -> Section:
     if set(table.factors) - {name for block in table.rotations for name in block.factors}:
         rows.append(("Identification", _IDENTIFICATION[table.identification]))
     rows += [
-        ("Free parameters", str(table.parameter_count)),
+        ("Free parameters", str(record.fitted.parameter_count)),
         ("Observations", str(sum(sample.row_counts))),
     ]
     rows += [
-        (f"  in {label}", str(n)) for label, n in zip(table.groups, sample.row_counts, strict=False)
+        (f"  in {label}", str(n))
+        for label, n in zip(table.data_groups, sample.row_counts, strict=False)
     ]
     rows += [
         (name, str(n)) for name, n in record.fitted.observation.counts_of_units(sample).items()
@@ -53,11 +54,11 @@ def _settings(record: FitRecord, pooled: Any = None) -> Section:
 
 def _test_sections(record: FitRecord) -> Iterator[Section]:
     """The fit's test, after the plain chi-square if the estimator is efficient and they differ."""
-    shows_both = record.fitted.discrepancy.is_efficient and (
+    shows_both = record.of_moments().discrepancy.is_efficient and (
         record.default_test == "scaled" or record.chosen_test not in ("auto", "chisq", "residual")
     )
     methods = ("chisq", "auto") if shows_both else ("auto",)
-    if record.fitted.discrepancy.floor.isnan() and record.default_test != "residual":
+    if record.of_moments().discrepancy.floor.isnan() and record.default_test != "residual":
         yield Section("Test of fit", [(_NEEDS_INVERSE, "")])
         return
     for method in methods if record.has_theory else ():
@@ -108,9 +109,11 @@ def _index_sections(record: FitRecord, is_noise: bool) -> Iterator[Section]:
         return
     sample = record.fitted.sample
     # Otherwise the plain indices apply ML's formulas to another estimator's solution.
-    estimator_defines_indices = record.fitted.discrepancy.defines_indices
+    estimator_defines_indices = record.of_moments().discrepancy.defines_indices
     yield _main_indices(
-        indices, record.fitted, "Fit indices, too noisy to report" if is_noise else _MAIN_TITLE
+        indices,
+        record.of_moments(),
+        "Fit indices, too noisy to report" if is_noise else _MAIN_TITLE,
     )
     rows: list[tuple[str, ...]] = []
     if not estimator_defines_indices:
@@ -141,7 +144,15 @@ def _quick_indices(record: FitRecord) -> Section:
     )
 
 
-def _intraclass(fits: Sequence[Fitted]) -> Iterator[Section]:
+def _likelihood_section(indices: dict[str, float]) -> Section:
+    """The indices of a fit without a saturated model."""
+    names = {"logl": "Log-likelihood", "aic": "AIC", "bic": "BIC", "entropy": "Entropy"}
+    return Section(
+        "Fit", [(name, fixed(indices[key])) for key, name in names.items() if key in indices]
+    )
+
+
+def _intraclass(fits: Sequence[AnyFit]) -> Iterator[Section]:
     """The section of intraclass correlations, for a model with two levels."""
     if not fits[0].observation.allows(capabilities.INTRACLASS_CORRELATIONS):
         return
@@ -159,6 +170,8 @@ def overview(record: FitRecord, is_noise: bool) -> list[Section]:
 
     `is_noise` says that the robust indices look poor by chance, which their title then says.
     """
+    if record.why_no_test:
+        return [_settings(record), _likelihood_section(record.indices)]
     if record.is_brief or record.fitted.sample.shrinkage:
         return [_settings(record), _quick_indices(record)]
     intraclass = _intraclass([record.fitted])
@@ -173,10 +186,13 @@ def overview(record: FitRecord, is_noise: bool) -> list[Section]:
 def pooled_overview(pooled: Any, records: Sequence[FitRecord]) -> list[Section]:
     """The sections of a `PooledResult`, whose fits have these records."""
     fmi = pooled.estimates().fmi
+    of_fit = []
+    if not any(record.why_no_test for record in records):
+        indices = _main_indices(pooled.fit_indices(), records[0].of_moments(), _MAIN_TITLE)
+        of_fit = [_test_section(pooled, "d4"), indices]
     return [
         _settings(records[0], pooled),
-        _test_section(pooled, "d4"),
-        _main_indices(pooled.fit_indices(), records[0].fitted, _MAIN_TITLE),
+        *of_fit,
         Section(
             "Fraction of missing information",
             [("Mean", fixed(fmi.mean())), ("Largest", fixed(fmi.max()))],

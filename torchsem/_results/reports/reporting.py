@@ -15,7 +15,13 @@ from torchsem._options import Scale
 from torchsem._results import tables
 from torchsem._results.pictures.diagram import Diagram, diagram_of, suitable_scale
 from torchsem._results.pictures.plots import loading_heat_map
-from torchsem._results.reports.contents import REPORT_TYPES, Overview, section_of, with_row_names
+from torchsem._results.reports.contents import (
+    REPORT_TYPES,
+    Overview,
+    for_reading,
+    section_of,
+    with_row_names,
+)
 from torchsem._results.reports.journal import Journal, journal_lines, journal_note
 from torchsem._results.reports.latex import as_latex
 from torchsem._results.reports.loading_matrix import block_sections, without_blocks
@@ -52,6 +58,9 @@ class Reporting(ABC):
         @property
         def se_method(self) -> str | None: ...
 
+        @property
+        def estimator(self) -> str: ...
+
     @property
     @abstractmethod
     def _outline(self) -> Outline:
@@ -75,6 +84,17 @@ class Reporting(ABC):
 
     @abstractmethod
     def fit_indices(self) -> dict[str, float]: ...
+
+    @abstractmethod
+    def _own_tables(self) -> dict[str, "DataFrame"]:
+        """The tables that only this kind of model has, by the names of their methods."""
+
+    def _titled_tables(self) -> dict[str, "DataFrame"]:
+        """`_own_tables` by their titles, with the columns that a reader needs."""
+        return {
+            name.replace("_", " ").capitalize(): for_reading(table)
+            for name, table in self._own_tables().items()
+        }
 
     def _columns(self, scale: Scale, level: float, with_errors: bool) -> dict[str, list[Any]]:
         """The columns of `estimates` as lists. Standard errors may be NaN unless `with_errors`."""
@@ -156,7 +176,8 @@ class Reporting(ABC):
             lists += titled(estimate_sections(listed, overview.has_errors, level, ci), panel)
             if r2_table is not None:
                 r2_sections += titled(r_squared_sections(r2_table, panel), panel)
-        return [*overview.sections, *matrices, *lists, *r2_sections]
+        own = starmap(section_of, self._titled_tables().items() if overview.has_errors else ())
+        return [*overview.sections, *matrices, *lists, *r2_sections, *own]
 
     def summary(
         self,
@@ -302,6 +323,7 @@ class Reporting(ABC):
             "Estimates": self.estimates(scale, level=level),
             "Standardised": self.estimates("all", level=level),
             "R-square": self.r_squared(),
+            **self._titled_tables(),
             "Fit": pd.DataFrame(lines, columns=["section", "name", "value"]),
             "Fit indices": pd.DataFrame(self.fit_indices().items(), columns=["name", "value"]),
             "Analysis": pd.DataFrame(record, columns=["part", "text"]),

@@ -16,6 +16,8 @@ _TITLES = {
     "|": "Thresholds",
     "variance": "Variances",
     "~*~": "Scale factors",
+    "by": "Moderators' slopes",
+    "logit": "Log odds against class 1",
     ":=": "Defined parameters",
 }
 
@@ -69,7 +71,7 @@ def estimate_sections(
             fixed(row.std_lv),
             fixed(row.std_all),
         )
-        heading = "" if has_no_heading else f"{row.lhs} {row.op}"
+        heading = "" if has_no_heading or kind == "logit" else f"{row.lhs} {row.op}"
         rows_by_kind.setdefault(kind, {}).setdefault(heading, []).append(cells)
     for kind, title in _TITLES.items():
         lines: list[tuple[str, ...]] = []

@@ -1,0 +1,56 @@
+"""`LikelihoodRecord`: the record of a fit that has a likelihood and no saturated model."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from torchsem._inference.hypotheses.of_fit import TESTS, ChiSquareTest
+from torchsem._inference.likelihood.fit import LikelihoodFit
+from torchsem._notes import check_choice
+from torchsem._results.record import FitRecord
+
+# The indices of a fit by ML that compare the model with the sample's moments.
+_OF_SATURATED_MODEL = ("chisq", "pvalue", "baseline_chisq", "baseline_df", "srmr", "gfi", "agfi")
+_WITH_ROBUST_VERSION = ("cfi", "tli", "rmsea", "rmsea_ci_lower", "rmsea_ci_upper")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LikelihoodRecord(FitRecord):
+    """Its test of fit, and the indices that would need one, are NaN."""
+
+    fitted: LikelihoodFit
+
+    @property
+    def default_test(self) -> str:
+        return "scaled" if self.has_robust_errors else "chisq"
+
+    @cached_property
+    def _test_for_cautions(self) -> None:
+        return None
+
+    def test(
+        self, method: str = "auto", bootstrap: int | None = None, seed: int | None = None
+    ) -> ChiSquareTest:
+        check_choice("method", method, TESTS)
+        df = self.fitted.structure.table.df
+        return ChiSquareTest(math.nan, df, math.nan, "chisq", note=self.why_no_test)
+
+    @cached_property
+    def indices(self) -> dict[str, float]:
+        fit = self.fitted
+        count, logl = fit.parameter_count, fit.log_likelihood
+        robust = [f"{name}_robust" for name in _WITH_ROBUST_VERSION]
+        with self.computing():
+            further = fit.likelihood.further_indices(fit.theta[0])
+        return {
+            "npar": count,
+            "df": fit.structure.table.df,
+            "logl": logl,
+            "aic": 2 * (count - logl),
+            "bic": count * math.log(sum(fit.sample.row_counts)) - 2 * logl,
+            **further,
+            **dict.fromkeys((*_OF_SATURATED_MODEL, *_WITH_ROBUST_VERSION, *robust), math.nan),
+        }
+
+    def plain_indices(self) -> dict[str, float]:
+        return dict(self.indices)
