@@ -5,6 +5,7 @@ from types import ModuleType
 
 from torchsem import mdsem
 from torchsem._discrepancies.base import Discrepancy
+from torchsem._imputation.impute import impute
 from torchsem._inference.hypotheses.of_fit import ChiSquareTest
 from torchsem._linalg.distance.bures import bw_squared
 from torchsem._module.score_layers import FactorScores
@@ -79,6 +80,7 @@ __all__ = [
     "compare",
     "compare_solvers",
     "explore",
+    "impute",
     "load_result",
     "mdsem",
     "measurement_invariance",

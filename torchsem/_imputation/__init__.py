@@ -1,0 +1,1 @@
+"""Multiple imputation under a normal model: `columns` reads a table, and `sampler` draws values."""
