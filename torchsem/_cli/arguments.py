@@ -10,6 +10,7 @@ from torchsem._options import (
     EstimatorName,
     FitTest,
     Identification,
+    LinkName,
     MissingValues,
     Scale,
     ScoreMethod,
@@ -80,6 +81,7 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
     )
     add("--means", action=argparse.BooleanOptionalAction, help="model the means")
     add("--ordered", **_LISTS, help="the ordinal items, or 'all'")
+    add("--link", choices=choices(LinkName), help="fit those items by item response theory")
     add("--group", metavar="COLUMN", help="the column that assigns rows to groups")
     add("--groups", **_LISTS, help="their labels in order (default: as they first appear)")
     add("--group-equal", **_LISTS, help="what the groups share: loadings, intercepts, ...")
@@ -95,6 +97,7 @@ def _add_estimation(fit: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help=f"{', '.join(ESTIMATORS)}; with --lavaan also {', '.join(LAVAAN_ESTIMATORS)}",
     )
+    add("--quadrature", type=int, metavar="N", help="for mml: points on each factor")
     add("--solver", choices=choices(Solver), default="lbfgs")
     add("--alpha", type=float, help="the weight in mdsem_alpha")
     add("--standardize", action="store_true", help="fit z-scores")
@@ -105,6 +108,8 @@ def _add_estimation(fit: argparse.ArgumentParser) -> None:
         default="listwise",
         type=str.lower,
     )
+    add("--auxiliary", **_LISTS, help="further columns that help to explain missing values")
+    add("--impute", type=int, metavar="M", help="impute so many tables, and pool their fits")
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--cluster", metavar="COLUMN", help="says which rows are not independent")
     add("--imputation", metavar="COLUMN", help="numbers the stacked imputed tables, to pool them")

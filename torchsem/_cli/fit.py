@@ -10,6 +10,7 @@ import torch
 
 from torchsem._cli.inputs import Inputs, imputations, read_inputs
 from torchsem._cli.outputs import check_outputs, put_out
+from torchsem._imputation.impute import impute
 from torchsem._module.sem import SEMModule
 from torchsem._notes import Note, recorded_warnings, warn_unused
 from torchsem._results.pooled import PooledResult, pool
@@ -24,7 +25,7 @@ from torchsem.lavaan._calls import run_call
 # The flags whose values go unchanged to the arguments of `SEMModule.fit` with the same names.
 _AS_GIVEN = (
     *("solver", "alpha", "standardize", "missing", "debias", "weights", "cluster", "test"),
-    "max_iterations",
+    *("max_iterations", "quadrature"),
 )
 
 
@@ -41,7 +42,11 @@ def _inference(args: argparse.Namespace) -> dict[str, Any]:
             raise OptionError(f"--bootstrap contradicts --se {se}.")
         se = "bootstrap"
     scores_use_seed = args.scores is not None and args.score_method == "mdsem"
-    seed = 0 if scores_use_seed and se != "bootstrap" and not test_resamples else args.seed
+    seed = (
+        0
+        if (scores_use_seed or args.impute) and se != "bootstrap" and not test_resamples
+        else args.seed
+    )
     return {
         "se": None if se == "none" else se,
         "test": args.test,
@@ -52,7 +57,8 @@ def _inference(args: argparse.Namespace) -> dict[str, Any]:
 
 def _fit_options(args: argparse.Namespace) -> dict[str, Any]:
     options = {name: getattr(args, name) for name in _AS_GIVEN}
-    return options | _inference(args) | {"estimator": args.estimator or "bw"}
+    options["auxiliary"] = None if args.impute else args.auxiliary
+    return options | _inference(args) | {"estimator": args.estimator or "auto"}
 
 
 def _ordered(args: argparse.Namespace, spec: ModelSpec) -> Any:
@@ -67,6 +73,7 @@ def _model_options(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) ->
         "group_partial": args.group_partial,
         "bounds": args.bounds is not False,
         "ordered": _ordered(args, spec),
+        **({"link": args.link} if args.link else {}),
     }
 
 
@@ -79,6 +86,9 @@ def _by_lavaan(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> SEM
         "estimator": args.estimator,
         "missing": args.missing,
         "ordered": _ordered(args, spec),
+        "link": args.link,
+        "auxiliary": None if args.impute else args.auxiliary or None,
+        "quadrature": args.quadrature,
         "meanstructure": args.means,
         "std_lv": args.identification == "variance",
         "std_ov": args.standardize,
@@ -131,6 +141,24 @@ def _for_output(args: argparse.Namespace, result: SEMResult, notes: Sequence[Not
     return SEMResult(replace(record, origin=origin))
 
 
+def _imputed_tables(args: argparse.Namespace, inputs: Inputs) -> list[Any]:
+    """Impute the columns of all the command's models, with the help of any auxiliary ones."""
+    if args.imputation or args.cov or args.missing != "listwise":
+        raise OptionError("--impute cannot be combined with --imputation, --cov or --missing.")
+    names = (part for spec in args.specs for name in spec.observed for part in name.split(":"))
+    items = _ordered(args, args.specs[0])
+    return impute(
+        inputs.data,
+        args.impute,
+        args.seed,
+        columns=[*names, *args.auxiliary],
+        ordered=list(args.specs[0].observed) if items is True else items or None,
+        group=args.group,
+        cluster=args.cluster,
+        weights=args.weights,
+    )
+
+
 def _result(
     args: argparse.Namespace, spec: ModelSpec, inputs: Inputs, notes: Sequence[Note]
 ) -> SEMResult | PooledResult:
@@ -141,6 +169,12 @@ def _result(
             result = _fitted(args, spec, data_set)
         return _for_output(args, result, [*earlier_notes, *fit_warnings])
 
+    if args.impute is not None:
+        with recorded_warnings() as imputing_warnings:
+            tables = _imputed_tables(args, inputs)
+        return pool(
+            fitted(inputs._replace(data=table), [*notes, *imputing_warnings]) for table in tables
+        )
     if not args.imputation:
         return fitted(inputs, notes)
     with recorded_warnings() as split_warnings:

@@ -54,7 +54,8 @@ def read_inputs(args: argparse.Namespace, columns: Sequence[str]) -> Inputs:
         if args.answers:
             warn_unused("--answers", "a covariance matrix has only numbers")
         return Inputs(read_cov(args.data, **file_options))
-    columns = [*columns, args.weights] if args.weights else columns  # These must be numbers.
+    # These must be numbers.
+    columns = [*columns, *args.auxiliary, *filter(None, [args.weights])]
     data = read_table(
         args.data, columns=columns, missing=args.na, answers=args.answers, **file_options
     )

@@ -42,9 +42,11 @@ def check_outputs(args: argparse.Namespace) -> None:
     unpooled = [
         name for name in ("invariance", "scores", "modification_indices") if getattr(args, name)
     ]
-    if args.imputation and unpooled:
+    if (args.imputation or args.impute) and unpooled:
         flag = unpooled[0].replace("_", "-")
-        raise OptionError(f"--imputation cannot be combined with --{flag}.")
+        raise OptionError(
+            f"{'--impute' if args.impute else '--imputation'} cannot be combined with --{flag}."
+        )
     if args.score_method != "regression" and args.scores is None:
         warn_unused("--score-method", "it needs --scores FILE")
     if args.stars and not (args.diagram or _is_html(args.report)):

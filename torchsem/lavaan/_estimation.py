@@ -25,6 +25,7 @@ _ESTIMATORS = {
     "dwls": ("dwls", "standard", "standard"),
     "wlsm": ("dwls", "robust.sem", "satorra.bentler"),
     "wlsmv": ("dwls", "robust.sem", "scaled.shifted"),
+    "mml": ("mml", "auto", "auto"),
     "bw": ("bw", "auto", "auto"),
     "bw_scaled": ("bw_scaled", "auto", "auto"),
 }
@@ -93,7 +94,8 @@ def estimation(
     """
     is_clustered = "cluster" in options and not model.between
     needs_robust_errors = is_clustered or "sampling_weights" in options or model.interactions
-    name = _chosen_key(options, "estimator", "wlsmv" if is_ordinal else "ml", _ESTIMATORS)
+    default = "mml" if "link" in options else "wlsmv" if is_ordinal else "ml"
+    name = _chosen_key(options, "estimator", default, _ESTIMATORS)
     estimator, se, test = _ESTIMATORS[name]
     missing = _chosen_key(options, "missing", "listwise", _MISSING)
     notes = []
@@ -131,7 +133,10 @@ def estimation(
         arguments["test"] = "auto"
     default_information = (
         "observed"
-        if arguments["missing"] == "fiml" or arguments["se"] == "huber_white" or model.between
+        if arguments["missing"] == "fiml"
+        or arguments["se"] == "huber_white"
+        or model.between
+        or estimator == "mml"
         else "expected"
     )
     information = _chosen_key(

@@ -5,7 +5,7 @@ A factor's marker is the indicator whose loading is fixed at 1 to set the factor
 
 from torch import Tensor
 
-from torchsem._inference.fitted import Fitted
+from torchsem._inference.fitted import AnyFit
 from torchsem._observation.capabilities import Trait
 from torchsem._spec.editing import with_terms
 from torchsem._spec.model_spec import ModelSpec
@@ -22,7 +22,7 @@ def _item_rest_correlations(cov: Tensor) -> Tensor:
     return (cov_with_rest / (variances * variance_of_rest).sqrt()).abs()
 
 
-def better_markers(spec: ModelSpec, fit: Fitted, least: float) -> dict[str, tuple[str, str]]:
+def better_markers(spec: ModelSpec, fit: AnyFit, least: float) -> dict[str, tuple[str, str]]:
     """The poor markers and their replacements, as {factor: (marker, best indicator)}.
 
     A marker is poor if its correlation with the sum of the factor's other indicators is below

@@ -32,11 +32,15 @@ _TO_FIT = {
     "seed": "seed",
     "iseed": "seed",
     "verbose": "progress",
+    "aux": "auxiliary",
+    "integration_ngh": "quadrature",
     # lavaan lacks these. They are accepted since torchsem's warnings advise them.
     "debias": "debias",
     "standardize": "standardize",
     "max_iterations": "max_iterations",
     "tolerance": "tolerance",
+    "quadrature": "quadrature",
+    "auxiliary": "auxiliary",
 }
 # Options that go straight to `SEMModule`. lavaan lacks "identification", which a warning advises.
 _TO_MODULE = (*CONVENTIONS, "identification", "group_equal", "group_partial")
@@ -100,7 +104,10 @@ def translated(function: str, model: Any, data: Any, options: Mapping[str, Any])
     ordered = _ordered(spec, data, options.get("ordered", ()))
     fit, notes = estimation(options, bool(ordered), spec.parsed)
     notes += idle_notes
-    if ordered and options.get("parameterization", "delta") != "theta":
+    if (
+        ordered
+        and options.get("parameterization", "theta" if "link" in options else "delta") != "theta"
+    ):
         spec, variance_notes = without_fixed_variances(spec, ordered)
         notes += variance_notes
     fit |= {fit_name: options[name] for name, fit_name in _TO_FIT.items() if name in options}
