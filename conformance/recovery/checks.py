@@ -74,7 +74,8 @@ def options(population: Population, estimator: str) -> tuple[dict[str, Any], dic
         build |= {"groups": ["a", "b"], "group_equal": _shared(population)}
         fit["group"] = "group"
     if population.has("missing values"):
-        fit["missing"] = "pairwise" if is_ordinal else "fiml" if estimator == "ml" else "two_stage"
+        by_moments = "pairwise" if is_ordinal else "two_stage"
+        fit["missing"] = "fiml" if fit["estimator"] in ("ml", "mml") else by_moments
     fit |= {"weights": "weight"} if population.has("weights") else {}
     fit |= {"cluster": "cluster"} if population.has("clusters", "two levels") else {}
     return build, fit
@@ -143,11 +144,12 @@ def _rejected(what: str, pvalue: float) -> Iterator[str]:
 
 
 def _tests(population: Population, result: Any, estimator: str) -> Iterator[str]:
-    yield from _rejected("The test of fit", result.test().pvalue)
-    indices = result.fit_indices()
-    if not (indices["cfi_robust"] > _GOOD_CFI and indices["rmsea_robust"] < _GOOD_RMSEA):
-        yield f"CFI is {indices['cfi_robust']:.3f} and RMSEA {indices['rmsea_robust']:.3f}"
-    wider = _fitted(population, estimator, "x2 ~~ y")[0]
+    if all(note.code != "no_test_of_fit" for note in result.diagnostics):
+        yield from _rejected("The test of fit", result.test().pvalue)
+        indices = result.fit_indices()
+        if not (indices["cfi_robust"] > _GOOD_CFI and indices["rmsea_robust"] < _GOOD_RMSEA):
+            yield f"CFI is {indices['cfi_robust']:.3f} and RMSEA {indices['rmsea_robust']:.3f}"
+    wider = _fitted(population, estimator, "x2 ~ w" if estimator == "mml" else "x2 ~~ y")[0]
     yield from _rejected("compare", torchsem.compare(result, wider).pvalue)
 
 
