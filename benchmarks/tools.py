@@ -1,6 +1,5 @@
 """Timing, the R peers, and the factor models that the workloads share."""
 
-import io
 import json
 import multiprocessing
 import os
@@ -17,6 +16,8 @@ from typing import Any
 
 import pandas as pd
 import torch
+
+from torchsem import datasets
 
 _PATIENCE = 180.0  # Seconds before a peer is stopped.
 # lavaan 0.7 may live in another R than the other peers do.
@@ -127,8 +128,5 @@ def as_frame(x: torch.Tensor) -> pd.DataFrame:
 
 
 def bfi() -> pd.DataFrame:
-    """25 six-point personality items of 2,800 people, with gaps, from R's psych package."""
-    printed = subprocess.check_output(
-        ["Rscript", "-e", "write.csv(psych::bfi[1:25], row.names=FALSE)"], text=True
-    )
-    return pd.read_csv(io.StringIO(printed))
+    """The 25 personality items alone."""
+    return datasets.bfi().iloc[:, :25]

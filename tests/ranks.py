@@ -83,6 +83,26 @@ def check_pooled_batches(rank):
     close(compiled(x[own_x], y[own_y], distributed=True), bw_squared_rows(x, y), 1e-12)
 
 
+def check_likelihoods_of_shards(rank):
+    """The shards are unequal. Each group is a part of the work, so both processes get one."""
+    answers, own = (ROWS > 3).double(), (slice(60), slice(60, None))[rank]
+    labels = {
+        "group": torch.arange(200) % 2,
+        "cluster": torch.arange(200) // 4,
+        "weights": 1 + ROWS[:, 0].abs(),
+    }
+    model = SEMModule(factor_text(6, 1), ordered=True, link="probit", groups=[0, 1])
+    for names in (["group"], list(labels)):
+        whole = model.fit(answers, **{name: labels[name] for name in names})
+        pooled = model.fit(
+            answers[own], distributed=True, **{name: labels[name][own] for name in names}
+        )
+        close(pooled.theta, whole.theta, 1e-6)
+        close(pooled.vcov, whole.vcov, 1e-6)
+    with pytest.raises(DataError, match="in several processes"):
+        SEMModule(TEXT).fit(ROWS[own], cluster=torch.arange(len(ROWS[own])) // 4, distributed=True)
+
+
 def other_uses(rank):
     """Each asserts for itself, on both processes."""
     from torch.distributed.fsdp import fully_shard
@@ -123,6 +143,8 @@ def other_uses(rank):
     gappy[::7, 2] = torch.nan
     pooled = SEMModule(TEXT).fit(gappy[rank::2], missing="two_stage", distributed=True)
     close(pooled.vcov, SEMModule(TEXT).fit(gappy, missing="two_stage").vcov, 1e-8)
+
+    check_likelihoods_of_shards(rank)
 
     network = torch.nn.parallel.DistributedDataParallel(Network(momentum=0.5))
     with pytest.warns(OptionWarning, match="join"), network.join():

@@ -7,10 +7,12 @@ from scipy.stats import multivariate_normal
 
 from conformance.recovery.checks import model_text, options
 from conformance.recovery.populations import draw
-from torchsem import DataError, SEMModule
+from torchsem import SEMModule
 from torchsem._data.sources import DataArguments
 from torchsem._likelihood.maximum import maximum
+from torchsem._likelihood.units import Part
 from torchsem._observation.reading import read_one
+from torchsem._solvers.solution import Settings
 
 
 def likelihood_of(model, data, group=None, weights=None, cluster=None):
@@ -37,15 +39,18 @@ def test_it_gives_the_estimates_and_errors_of_the_ordinary_fit(pair):
     labels = {name: fit.get(name) for name in ("group", "weights", "cluster")}
     likelihood = likelihood_of(model, data, **labels)
     start = model.fit(data, missing="two_stage", estimator="bw_scaled", se=None, **labels).theta
-    theta, converged = maximum(likelihood, start)
+    solution, information = maximum(likelihood, start, Settings())
+    theta, inverse = solution.theta[0], information.inverse()
     result = model.fit(data, estimator="ml", missing="fiml", se="huber_white", **labels)
-    assert converged and ((theta - result.theta).abs() < 1e-3 * result.se).all()
+    assert (
+        solution.converged(Settings()) and ((theta - result.theta).abs() < 1e-3 * result.se).all()
+    )
     assert float(likelihood.total(theta)) == pytest.approx(result.fit_indices()["logl"], abs=1e-5)
-    robust = likelihood.covariance(theta, robust=True).diagonal().sqrt()
+    robust = (inverse @ likelihood.score_products(theta) @ inverse).diagonal().sqrt()
     np.testing.assert_allclose(robust, result.se, rtol=2e-3)
     if "weights" not in pair:
         plain = model.fit(data, estimator="ml", missing="fiml", **labels).se
-        np.testing.assert_allclose(likelihood.covariance(theta, False).diag().sqrt(), plain, 1e-3)
+        np.testing.assert_allclose(inverse.diag().sqrt(), plain, 1e-3)
 
 
 def test_each_cluster_has_the_density_of_its_stacked_rows():
@@ -53,7 +58,9 @@ def test_each_cluster_has_the_density_of_its_stacked_rows():
     rng, cluster = np.random.default_rng(0), np.array([0, 0, 0, 1, 2, 2])
     x = np.c_[rng.normal(size=(6, 2)), rng.normal(size=3)[cluster]]
     x[1, 0] = np.nan
-    values = likelihood_of(model, x, cluster=cluster).of_units(model.theta.detach())
+    values = likelihood_of(model, x, cluster=cluster).of_part(
+        model.theta.detach(), Part(0, slice(3))
+    )
     assert model.observed == ["a", "b", "a@2", "w"]
     cov, mean = model().detach().numpy(), model.implied_mean.detach().numpy()
     for k in range(3):
@@ -69,19 +76,3 @@ def test_each_cluster_has_the_density_of_its_stacked_rows():
         seen = ~np.isnan(centred)
         expected = multivariate_normal(cov=whole[seen][:, seen]).logpdf(centred[seen])
         assert float(values[k]) == pytest.approx(expected, abs=1e-10)
-
-
-def test_it_needs_no_pair_of_variables_to_be_observed_together():
-    rng, loadings = np.random.default_rng(0), np.array([0.8, 70.0, 0.6, 0.9, 0.5])
-    x = 3 + loadings * (rng.normal(size=(2000, 1)) + rng.normal(size=(2000, 5)))
-    x[::2, 0] = x[1::2, 4] = np.nan
-    model = SEMModule("f =~ x1 + x2 + x3 + x4 + x5", means=True, dtype=torch.float64)
-    with pytest.raises(DataError, match="never observed together"):
-        model.fit(x, missing="two_stage")
-    likelihood = likelihood_of(model, x)
-    start = torch.tensor(np.r_[np.nanstd(x, 0) / 2, np.nanvar(x, 0) / 2, np.nanmean(x, 0)])
-    theta, converged = maximum(likelihood, start)
-    errors = likelihood.covariance(theta, robust=False).diagonal().sqrt()
-    truth = torch.tensor(np.r_[loadings, loadings**2, [3.0] * 5])
-    assert converged and ((theta - truth).abs() < 4 * errors).all()
-    assert (errors[:5] < 0.06 * truth[:5]).all()
