@@ -210,6 +210,7 @@ def interpret(statements: Sequence[Statement], fault: Fault) -> ParsedModel:
     model = _of_formulas(
         [statement for statement in statements if isinstance(statement, Formula)], fault
     )
+    model = replace(model, between=between)
     if between:
         _check_levels(model, fault)
     labels = {
@@ -243,7 +244,6 @@ def interpret(statements: Sequence[Statement], fault: Fault) -> ParsedModel:
         equalities=tuple(equalities),
         constraints=tuple(constraints),
         blocks=_group_blocks(statements, model, fault),
-        between=between,
     )
 
 
