@@ -25,7 +25,7 @@ from torchsem._inference.likelihood.fit import LikelihoodFit
 from torchsem._notes import Note, check_choice
 from torchsem._observation.capabilities import Trait
 from torchsem._options import FitTest, Scale
-from torchsem._results import saved, tables
+from torchsem._results import saved, scale_tables, tables
 from torchsem._results.estimated import Estimated, remark_lines
 from torchsem._results.pictures.plots import residual_heat_map
 from torchsem._results.record import FitRecord
@@ -245,7 +245,7 @@ class SEMResult(Estimated):
         if not any(row.op == "=~" for row in self._table.rows):
             raise OptionError("Reliability needs a factor with indicators.")
         with self._computing():
-            return tables.reliabilities(self._fit, self._uncertainty, scale == "all", level)
+            return scale_tables.reliabilities(self._fit, self._uncertainty, scale == "all", level)
 
     def r_squared(self) -> "DataFrame":
         """R² of each indicator and outcome: 1 less the residual's share of its variance."""

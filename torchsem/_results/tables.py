@@ -26,12 +26,10 @@ from torchsem._inference.slopes import Moderation
 from torchsem._linalg.matrices import correlation, diagonal
 from torchsem._observation import capabilities
 from torchsem._observation.kinds import observation_of
-from torchsem._spec.levels import plain_name
 from torchsem._spec.table import ParameterTable
 from torchsem._structure.layout import REGRESSION
 from torchsem._structure.reported import report
 from torchsem._structure.reported.ranges import Ranges, reported_ranges
-from torchsem._structure.reported.reliability import cronbachs_alpha, reliability, scoring_keys
 from torchsem._structure.structure import Matrices, Structure
 from torchsem._wording import option
 from torchsem.errors import OptionError
@@ -54,7 +52,7 @@ def frame(columns: Mapping[str, Any]) -> "DataFrame":
     )
 
 
-def _labelled(rows: "DataFrame", table: ParameterTable) -> "DataFrame":
+def labelled(rows: "DataFrame", table: ParameterTable) -> "DataFrame":
     """The rows that users see, with the names that users gave and a column of group labels.
 
     A defined parameter has no group or level.
@@ -80,7 +78,7 @@ def _groups_of(keys: Sequence[Sequence[Any]]) -> list[int]:
     return [key[3] for key in keys]
 
 
-def _inference_columns(
+def inference_columns(
     keys: Sequence[Sequence[object]], inferred: Inferred, *further_names: str
 ) -> dict[str, Any]:
     """The columns of a table of estimates: a row for each key, repeated for each data set.
@@ -154,7 +152,7 @@ def estimate_columns(
         inferred = Inferred._make(
             x if x is None else x.masked_fill(varies, torch.nan) for x in inferred
         )
-    return _inference_columns(keys, inferred, "label")
+    return inference_columns(keys, inferred, "label")
 
 
 def estimates(
@@ -162,7 +160,7 @@ def estimates(
 ) -> "DataFrame":
     """The table of every parameter, fixed and defined ones included."""
     columns = estimate_columns(structure, uncertainty, scale, level, ci)
-    return _labelled(frame(columns), structure.table)
+    return labelled(frame(columns), structure.table)
 
 
 def factor_correlations(
@@ -181,7 +179,7 @@ def factor_correlations(
         lambda _: Ranges.within(1.0, len(keys), structure.device),
         _groups_of(keys),
     )
-    return _labelled(frame(_inference_columns(keys, inferred)), structure.table)
+    return labelled(frame(inference_columns(keys, inferred)), structure.table)
 
 
 def effects(
@@ -218,41 +216,7 @@ def effects(
         return torch.stack([direct, indirect, direct + indirect], -1).flatten(1)
 
     inferred = uncertainty.infer(values, level, ci, groups * layout.width, groups=_groups_of(keys))
-    return _labelled(frame(_inference_columns(keys, inferred, "effect")), structure.table)
-
-
-def reliabilities(
-    fit: AnyFit, uncertainty: Uncertainty, standardized: bool, level: float
-) -> "DataFrame":
-    """The table of omega, average variance extracted (AVE) and alpha for each factor with items.
-
-    `item_signs`, (groups, items, factors), is +1 or −1 for a factor's items and 0 for the rest. The
-    inferred values alternate between omega and AVE.
-    """
-    structure = fit.structure
-    table = structure.table
-    item_signs = scoring_keys(structure, fit.theta[0])
-    g, k = item_signs.any(1).nonzero(as_tuple=True)
-    inferred = uncertainty.infer(
-        lambda theta: reliability(structure, theta, item_signs, standardized)[:, g, k].flatten(1),
-        level,
-        "auto",
-        table.group_count * (structure.layout.width + structure.p**2),
-        groups=(g + 1).repeat_interleave(2).tolist(),
-    )
-    columns = {"factor": [table.factors[j] for j in k.tolist()], "group": g + 1}
-    columns |= {"omega": inferred.estimate[0, ::2], "ave": inferred.estimate[0, 1::2]}
-    parts = {"se": inferred.se, "ci_lower": inferred.lower, "ci_upper": inferred.upper}
-    for offset, name in enumerate(("omega", "ave")):
-        columns |= {f"{name}_{part}": values[0, offset::2] for part, values in parts.items()}
-    columns["alpha"] = cronbachs_alpha(fit.sample.joint_cov()[0], item_signs, standardized)[g, k]
-    columns["reversed"] = [
-        ", ".join(
-            plain_name(item) for item, sign in zip(table.observed, signs, strict=True) if sign < 0
-        )
-        for signs in item_signs[g, :, k].tolist()
-    ]
-    return _labelled(frame(columns), table)
+    return labelled(frame(inference_columns(keys, inferred, "effect")), structure.table)
 
 
 def _score_columns(tests: Sequence[ScoreTest]) -> dict[str, Any]:
@@ -271,7 +235,7 @@ def _score_columns(tests: Sequence[ScoreTest]) -> dict[str, Any]:
 def modification_indices(table: ParameterTable, tests: Sequence[ScoreTest]) -> "DataFrame":
     """The table of score tests for parameters that the model leaves out."""
     columns = _score_columns(tests) | {"sepc_all": [test.standardised_change for test in tests]}
-    return _labelled(frame(columns).rename(columns={"statistic": "mi"}), table)
+    return labelled(frame(columns).rename(columns={"statistic": "mi"}), table)
 
 
 def score_tests(table: ParameterTable, tests: Sequence[ScoreTest]) -> "DataFrame":
@@ -280,7 +244,7 @@ def score_tests(table: ParameterTable, tests: Sequence[ScoreTest]) -> "DataFrame
     tied_to = ties(table)
     rows.insert(4, "tied_to", [tied_to.get(test.row, "") for test in tests])
     rows.insert(6, "df", 1)
-    return _labelled(rows, table)
+    return labelled(rows, table)
 
 
 def mean_residuals(fit: Fitted, group: int, robust: bool) -> "DataFrame":
@@ -327,7 +291,7 @@ def r_squared(structure: Structure, matrices: Matrices) -> "DataFrame":
     share = (unexplained / structure.total_variances(matrices)[:, g, j]).mean(0)
     share = share.masked_fill(structure.tensor(layout.has_varying_moments[g, j]), torch.nan)
     rows = frame({"variable": [layout.names[k] for k in j], "group": g + 1, "r2": 1 - share})
-    return _labelled(rows, structure.table)
+    return labelled(rows, structure.table)
 
 
 def intraclass_correlations(fits: Sequence[AnyFit]) -> "DataFrame":
@@ -342,7 +306,7 @@ def intraclass_correlations(fits: Sequence[AnyFit]) -> "DataFrame":
         "group": np.arange(1, table.group_count + 1).repeat(len(shares)),
         "icc": np.array([float(share[:, g].mean()) for g in groups for share in shares.values()]),
     }
-    return _labelled(frame(columns), table).drop(columns="level")
+    return labelled(frame(columns), table).drop(columns="level")
 
 
 def simple_slopes(
@@ -357,10 +321,10 @@ def simple_slopes(
     ]
     cost = table.group_count * structure.layout.width
     inferred = uncertainty.infer(lambda theta: moderation.slopes(theta, scale), level, "auto", cost)
-    rows = frame(_inference_columns(keys, inferred, "moderator"))
+    rows = frame(inference_columns(keys, inferred, "moderator"))
     for position, (name, values) in enumerate(moderation.places(uncertainty.theta).items(), 5):
         rows.insert(position, name, values[0].cpu().numpy())
-    return _labelled(rows, table)
+    return labelled(rows, table)
 
 
 def item_parameters(
@@ -374,5 +338,5 @@ def item_parameters(
         lambda theta: curves.parameters(theta, is_standardised), level, "auto", cost
     )
     names = {"lhs": "item", "op": "parameter", "rhs": "of"}
-    rows = frame(_inference_columns(curves.keys, inferred)).rename(columns=names)
-    return _labelled(rows, table)
+    rows = frame(inference_columns(curves.keys, inferred)).rename(columns=names)
+    return labelled(rows, table)
