@@ -1,5 +1,6 @@
 """The sections of a summary, laid out as lavaan's are, and their rendering as text or HTML."""
 
+import math
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -59,6 +60,7 @@ def estimate_sections(
         kind = row.kind
         has_no_heading = kind in ("variance", "~1", "~*~", ":=")
         name = row.lhs if has_no_heading else row.rhs
+        name = "intercept" if (kind, name) == ("logit", "1") else name
         # As in lavaan, a dot marks the residual of a variable that others explain.
         dot = "." if row.op in ("~~", "~1") and name in explained else " "
         label = f" ({row.label})" if row.label and kind != ":=" else ""
@@ -71,6 +73,8 @@ def estimate_sections(
             fixed(row.std_lv),
             fixed(row.std_all),
         )
+        if row.fixed and math.isnan(row.est) and row.label:  # The label says what gives its values.
+            cells = (cells[0], "varies")
         heading = "" if has_no_heading or kind == "logit" else f"{row.lhs} {row.op}"
         rows_by_kind.setdefault(kind, {}).setdefault(heading, []).append(cells)
     for kind, title in _TITLES.items():
