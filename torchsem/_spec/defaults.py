@@ -67,7 +67,7 @@ def build_table(
         if means is False:
             raise OptionError(
                 f"{option('means', False)} cannot be combined with data(), rv(), moderators or "
-                f"classes."
+                "classes."
             )
         means = True
     grid = None

@@ -27,8 +27,7 @@ from torchsem.errors import DataError, OptionError
 FIXED = -1
 DERIVED = -2
 # The operators of rows that model syntax cannot write. "f =~ x2" by "age" is a moderator's slope.
-# "class" logit "1" is a class's log odds against the first, and "class" logit "age" a slope of
-# that.
+# "class" logit "1" is a class's log odds against the first, and "class" logit "age" their slope.
 MODERATED = "by"
 LOGIT = "logit"
 

@@ -86,8 +86,8 @@ def _moderated_rows(table: ParameterTable, moderator: str, entries: Sequence[str
         ):
             raise SpecError(
                 f"'{describe(*row[:3])}' cannot be moderated. Loadings, paths, intercepts, "
-                f"variances "
-                "and covariances can, unless they come from data() or belong to a predictor."
+                "variances and covariances can, unless they come from data() or belong to a "
+                "predictor."
             )
     return list(dict.fromkeys(rows))
 
@@ -125,8 +125,8 @@ def with_covariates(
     )
     if not (names or table.classes):
         return table
-    if class_predictors and table.classes < 2:
-        raise OptionError(f"{option('class_predictors')} needs two or more {option('classes')}.")
+    if class_predictors and not table.classes:
+        raise OptionError(f"{option('class_predictors')} needs {option('classes')}.")
     if modelled := [
         x for x in names if x in (*table.observed, *table.factors) and x not in table.exogenous
     ]:

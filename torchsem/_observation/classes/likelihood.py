@@ -4,8 +4,7 @@
 """
 
 import math
-from collections.abc import Callable, Iterator
-from functools import cached_property
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import torch
@@ -14,27 +13,23 @@ from torch import Tensor
 from torchsem._data.rows import Rows
 from torchsem._distributions.categories import Categories
 from torchsem._likelihood.base import Likelihood, Search
-from torchsem._likelihood.loss import unit_scale
 from torchsem._likelihood.maximum import maximum
 from torchsem._likelihood.units import Part, Units
-from torchsem._linalg.autodiff import columns_of_jacobian
-from torchsem._linalg.matrices import outer
 from torchsem._moments.sample import Sample
 from torchsem._notes import Note, listing
 from torchsem._observation.base import RowContext
 from torchsem._observation.classes import bounds
 from torchsem._observation.classes.given_classes import GivenClasses, log_shares
-from torchsem._observation.classes.quadratic import QuadraticFeatures
-from torchsem._observation.classes.search import minimise_each
+from torchsem._observation.classes.many_starts import ManyStarts
 from torchsem._observation.classes.starts import (
     random_partitions,
     spaced_rows,
     start_rows,
     starts_from,
 )
-from torchsem._runtime import BLOCK_NUMBERS, seeded
+from torchsem._observation.ordered.marginal.given_items import NUMBERS_PER_ANSWER
+from torchsem._runtime import seeded
 from torchsem._solvers.solution import Settings
-from torchsem._structure.bounds.open_coordinates import from_reals, to_reals
 from torchsem._structure.layout import COEFFICIENT
 from torchsem._structure.structure import Structure
 from torchsem._wording import option
@@ -44,18 +39,19 @@ if TYPE_CHECKING:
     from torchsem._observation.classes.model import LatentClasses
 
 _STARTS = 50
-_LEAST_GAIN = 1e-4  # In the log-likelihood. A start ends when its next step promises less.
 _SAME_MAXIMUM = 0.02  # Two starts whose log-likelihoods end this near have found the same.
 _MOST_SOLVED = 5  # So many of the best starts may be solved exactly, if the first ones collapse.
-_ROWS_FOR_METRIC = 200
-_METRIC_RIDGE = 1e-8  # Relative to the metric's diagonal.
 _SAME_MATRICES = 1e-9
 _SMALL_CLASS = 10  # With fewer rows, a class's standard errors mean little.
-_NODES_OF_AN_ITEM = 60  # About how many numbers `GivenItems` holds for an answer, given factors.
 
 
 class Mixture(Likelihood):
-    """The units are the rows. With ordered items and no design, equal ones are stored once."""
+    """The units are the rows. With ordered items and no design, equal ones are stored once.
+
+    Attributes:
+        values, covariates, weights: Those of the stored rows.
+        categories: The ordered items' codes, if there are any.
+    """
 
     def __init__(self, structure: Structure, rows: Rows, observation: "LatentClasses") -> None:
         assert rows.covariates is not None
@@ -66,31 +62,30 @@ class Mixture(Likelihood):
             units = Units([len(values)], copies.to(values), values.new_ones(len(values)))
         super().__init__(structure, rows, units)
         self._observation = observation
-        self._values, self._covariates = values.tensor_split([structure.p], 1)
+        self.values, self.covariates = values.tensor_split([structure.p], 1)
         self._classes = classes = structure.table.classes
         if len(rows.values[0]) <= classes:
             raise DataError(f"{len(rows.values[0])} rows are too few for {classes} classes.")
-        self._categories = Categories.of_rows(rows, structure.ordered_items, classes)
-        self._weights = units.weights(Part(0, slice(None)))
-        nodes = _NODES_OF_AN_ITEM if structure.table.factors else 4
+        self.categories = Categories.of_rows(rows, structure.ordered_items, classes)
+        self.weights = units.weights(Part(0, slice(None)))
+        nodes = NUMBERS_PER_ANSWER if structure.table.factors else 4
         self.numbers_per_unit = classes * (
             structure.p + structure.r**2 + nodes * len(rows.categories)
         )
         self._notes_on_starts: list[Note] = []
 
-    def _given(self, theta: Tensor, units: slice = slice(None)) -> GivenClasses:
-        context = RowContext(categories=self._categories, covariates=self._covariates[units])
+    def given(self, theta: Tensor, units: slice = slice(None)) -> GivenClasses:
+        """The mixture conditioned on some of the stored rows."""
+        context = RowContext(categories=self.categories, covariates=self.covariates[units])
         m = self.structure.matrices(theta)
-        return self._observation.given_rows(self.structure, m, 0, self._values[units], context)
+        return self._observation.given_rows(self.structure, m, 0, self.values[units], context)
 
     def of_part(self, theta: Tensor, part: Part) -> Tensor:
-        return self._given(theta, part.units).log_prob()
+        return self.given(theta, part.units).log_prob()
 
     def penalty(self, theta: Tensor) -> Tensor:
         return (
-            bounds.penalty(self.structure, theta)
-            if self._categories
-            else 0 * theta.square().sum(-1)
+            bounds.penalty(self.structure, theta) if self.categories else 0 * theta.square().sum(-1)
         )
 
     # What a result shows.
@@ -98,16 +93,16 @@ class Mixture(Likelihood):
     def shares(self, theta: Tensor) -> Tensor:
         """Each class's share of the rows under the model, (..., K), for θ of (..., q)."""
         m = self.structure.matrices(theta.unsqueeze(-2))
-        if not self._covariates.shape[1]:
-            return log_shares(self.structure, m, self._covariates).exp().squeeze(-2)
+        if self._classes == 1 or not self.covariates.shape[1]:
+            return log_shares(self.structure, m, self.covariates[:, :0]).exp().squeeze(-2)
         return (
-            self._weights @ log_shares(self.structure, m, self._covariates).exp() / self.units.total
+            self.weights @ log_shares(self.structure, m, self.covariates).exp() / self.units.total
         )
 
     def probabilities(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Each stored row's probability of each class, (N, K), and the rows' weights."""
-        by_part = [self._given(theta, part.units).class_probabilities() for part in self.parts()]
-        return torch.cat(by_part), self._weights
+        by_part = [self.given(theta, part.units).class_probabilities() for part in self.parts()]
+        return torch.cat(by_part), self.weights
 
     def further_indices(self, theta: Tensor) -> dict[str, float]:
         """The relative entropy (Ramaswamy and others 1993): 1 if every row's class is certain."""
@@ -118,7 +113,7 @@ class Mixture(Likelihood):
         return {"entropy": 1 - float(doubt) / math.log(self._classes)}
 
     def undetermined(self, theta: Tensor) -> Tensor:
-        if not self._categories:
+        if not self.categories:
             return super().undetermined(theta)
         return bounds.beside_empty_categories(
             self.structure, theta, self.units.total * self.shares(theta)
@@ -145,69 +140,12 @@ class Mixture(Likelihood):
 
     # The search.
 
-    def _has_collapsed(self, theta: Tensor) -> Tensor:
+    def has_collapsed(self, theta: Tensor) -> Tensor:
+        """Whether each of B solutions has a class at which the likelihood is unbounded."""
         return bounds.has_collapsed(self.structure, theta, self.units.total * self.shares(theta))
 
     def accepts(self, theta: Tensor) -> bool:
-        return not self._has_collapsed(theta[None])
-
-    @cached_property
-    def _features(self) -> QuadraticFeatures | None:
-        is_quick = not self._categories and QuadraticFeatures.are_quick(self._values)
-        return QuadraticFeatures(self._values) if is_quick else None
-
-    def _totals(self, theta: Tensor) -> Tensor:
-        """ℓ for each start, (B,), but for a constant."""
-        if (features := self._features) is None:
-            return self._given(theta.unsqueeze(1)).log_prob() @ self._weights
-        m = self.structure.matrices(theta.unsqueeze(1))
-        shares = log_shares(self.structure, m, self._covariates[features.order]).mT
-        densities = features.log_densities(self.structure.moments(m).select(slice(None), 0))
-        return (densities + shares).logsumexp(1) @ self._weights[features.order]
-
-    def _losses(
-        self, to_theta: Callable[[Tensor], Tensor], points: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The loss per row at each point and its gradient, for as many at once as fit in memory."""
-        cost = len(self._values) * (self._classes if self._features else self.numbers_per_unit)
-
-        def of_chunk(chunk: Tensor) -> tuple[Tensor, Tensor]:
-            with torch.enable_grad():
-                chunk = chunk.detach().requires_grad_()
-                theta = to_theta(chunk)
-                try:
-                    losses = (self.penalty(theta) - self._totals(theta)) / self.units.total
-                except DataError:  # Some start has no density. Halving finds which.
-                    if len(chunk) == 1:
-                        return chunk.detach()[:, 0] + torch.inf, 0 * chunk.detach()
-                    return _joined([of_chunk(half) for half in chunk.chunk(2)])
-                return losses.detach(), torch.autograd.grad(losses.sum(), chunk)[0]
-
-        return _joined(
-            [of_chunk(chunk) for chunk in points.split(max(1, BLOCK_NUMBERS // 8 // cost))]
-        )
-
-    def _whitening(self, reals: Tensor) -> Tensor:
-        """A basis in which the information of rows with known classes is about the identity."""
-        some = slice(None, None, math.ceil(len(self._values) / _ROWS_FOR_METRIC))
-        with torch.enable_grad():
-            reals = reals.detach().requires_grad_()
-            log_joint = self._given(
-                from_reals(self.structure.reparameterisation, reals), some
-            ).log_joint
-            free = (~self.is_held).nonzero()[:, 0]
-            scores = columns_of_jacobian(
-                log_joint, reals, free, len(log_joint) * self.numbers_per_unit
-            )
-        scores = scores.detach().flatten(1)
-        metric = scores @ scores.mT / scores.shape[1]
-        scale = unit_scale(metric)
-        values, vectors = torch.linalg.eigh((metric * outer(scale)).nan_to_num())
-        # A direction that so few rows do not show gets the curvature of an average one.
-        basis = (
-            vectors * torch.where(values > _METRIC_RIDGE, values, 1).rsqrt() * scale.unsqueeze(1)
-        )
-        return basis.new_zeros(len(reals), len(free)).index_copy_(0, free, basis)
+        return not self.has_collapsed(theta[None])
 
     def _from_weights(self, sample: Sample, weights: Tensor) -> Tensor:
         """Start values, (B, q), for each class's weights of the `start_rows`, (B, K, rows)."""
@@ -221,7 +159,7 @@ class Mixture(Likelihood):
 
     def start(self, sample: Sample) -> Tensor:
         """Start values in which every class is like the whole sample."""
-        weights = self._values.new_ones(1, self._classes, len(start_rows(self.rows)))
+        weights = self.values.new_ones(1, self._classes, len(start_rows(self.rows)))
         return self._from_weights(sample, weights)[0]
 
     def candidates(self, sample: Sample, search: Search) -> Iterator[Tensor]:
@@ -234,25 +172,8 @@ class Mixture(Likelihood):
         partitions = random_partitions(
             start_rows(self.rows), count, self._classes, seeded(search.seed)
         )
-        coordinates = self.structure.reparameterisation
         starts = torch.where(self.is_held, pooled, self._from_weights(sample, partitions))
-        origin = to_reals(coordinates, pooled)
-        basis = self._whitening(origin)
-
-        def to_theta(points: Tensor) -> Tensor:
-            return from_reals(coordinates, origin + points @ basis.mT)
-
-        is_free = ~self.is_held
-        points = torch.linalg.solve(
-            basis[is_free], (to_reals(coordinates, starts) - origin)[:, is_free].mT
-        ).mT
-        ends, losses = minimise_each(
-            lambda points: self._losses(to_theta, points),
-            points,
-            lambda points: self._has_collapsed(to_theta(points)),
-            _LEAST_GAIN / self.units.total,
-        )
-        totals = -losses * self.units.total
+        ends, totals = ManyStarts(self, pooled).climbed(starts)
         for _ in range(_MOST_SOLVED):
             if not totals.max().isfinite():
                 break
@@ -260,13 +181,12 @@ class Mixture(Likelihood):
             self._notes_on_starts = [
                 _note_on_starts(count, int(is_best.sum()), int(totals.isinf().sum()))
             ]
-            yield self.arranged(sample, to_theta(ends[totals.argmax()]))
+            yield self.arranged(sample, ends[totals.argmax()])
             totals[is_best] = -torch.inf
         raise DataError(
             f"In every one of {count} starts a class collapsed on to a few rows or on tied values, "
-            f"where "
-            "the likelihood has no maximum. Use fewer classes, or make their variances equal with "
-            f"{option('group_equal', 'residuals')}."
+            "where the likelihood has no maximum. Use fewer classes, or make their variances "
+            f"equal with {option('group_equal', 'residuals')}."
         )
 
     def arranged(self, sample: Sample, theta: Tensor) -> Tensor:
@@ -288,7 +208,7 @@ class Mixture(Likelihood):
         assert self.rows.covariates is not None
         values = start_rows(self.rows)
         covariates = self.rows.covariates[0, spaced_rows(self.rows)]
-        context = RowContext(categories=self._categories, covariates=covariates)
+        context = RowContext(categories=self.categories, covariates=covariates)
         given = self._observation.given_rows(
             self.structure, self.structure.matrices(theta), 0, values, context
         )
@@ -299,10 +219,6 @@ class Mixture(Likelihood):
             and self.total(solution.theta[0]) >= self.total(theta) - _SAME_MAXIMUM
         )
         return solution.theta[0] if is_same else theta
-
-
-def _joined(parts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
-    return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
 
 
 def _note_on_starts(count: int, at_best: int, collapsed: int) -> Note:

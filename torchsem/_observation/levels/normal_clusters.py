@@ -123,7 +123,7 @@ class NormalClusters(Likelihood):
         if names := [self.structure.table.parameter_names[k] for k in self._vanished_slopes(theta)]:
             message = (
                 f"Boundary solution: the slope's variance {listing(names)} is zero, so the data "
-                f"show no "
-                "variation in it. The other estimates are those of a model without that variation."
+                "show no variation in it. The other estimates are those of a model without that "
+                "variation."
             )
             yield Note(message, "boundary", BoundaryWarning, quantities=names)

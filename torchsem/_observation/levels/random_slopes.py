@@ -32,10 +32,9 @@ class RowsWithRandomSlopes(TwoLevelRows):
         )
         if wrong := [x for x in predictors if x not in table.exogenous or x in table.split]:
             raise SpecError(
-                f"A random slope needs an observed predictor that is only at level 1, and that "
-                f"nothing "
-                f"explains, unlike {listing(wrong)}. For its effect between clusters, put its "
-                "cluster means in a column of their own."
+                "A random slope needs an observed predictor that is only at level 1, and that "
+                f"nothing explains, unlike {listing(wrong)}. For its effect between clusters, put "
+                "its cluster means in a column of their own."
             )
 
     @classmethod

@@ -17,6 +17,7 @@ from torchsem._linalg.structured.factor_cov import inverse_of
 from torchsem._moments.sample import Sample
 from torchsem._notes import Note, listing
 from torchsem._observation.base import RowContext
+from torchsem._observation.ordered.marginal.given_items import NUMBERS_PER_ANSWER
 from torchsem._observation.ordered.marginal.start import item_start
 from torchsem._spec.table import MODERATED
 from torchsem._structure.structure import Structure
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
     from torchsem._observation.varying.model import VaryingRows
 
 _FAR_FROM_ZERO = 3.0  # In standard deviations. Hardly any row is then near a moderator of 0.
-_NODES_OF_AN_ITEM = 60  # About how many numbers `GivenItems` holds for each answer.
 
 
 class RowsOwnDensities(Likelihood):
@@ -38,7 +38,7 @@ class RowsOwnDensities(Likelihood):
         self._values = torch.cat(rows.by_group(), 1)[0]
         self._covariates = torch.cat(rows.split(rows.covariates[0])).nan_to_num()
         self._categories = Categories.of_rows(rows, structure.ordered_items)
-        self.numbers_per_unit = structure.layout.width + _NODES_OF_AN_ITEM * len(rows.categories)
+        self.numbers_per_unit = structure.layout.width + NUMBERS_PER_ANSWER * len(rows.categories)
         features = torch.cat([self._covariates, self._values.isnan()], 1)
         kinds, kind_of_row = features.unique(dim=0, return_inverse=True)
         is_shared = 2 * len(kinds) < len(features) and not rows.categories

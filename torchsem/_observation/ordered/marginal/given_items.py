@@ -24,6 +24,7 @@ from torchsem._torch_state import is_opaque
 from torchsem._wording import option
 from torchsem.errors import DataError
 
+NUMBERS_PER_ANSWER = 60  # About how many `GivenItems` holds, which sizes the chunks of rows.
 # The most nodes for 0, 1, 2, ... dimensions. A fit chooses its rule by the data, but here a row's
 # answer must not depend on the other rows. docs/items.md gives the errors that these leave.
 _MOST_NODES = (1, 61, 450, 800, 2500)

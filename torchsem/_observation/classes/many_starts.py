@@ -1,0 +1,107 @@
+"""`ManyStarts`: a mixture's likelihood for B starts at once, in coordinates that suit a search.
+
+θ has q elements. A *point* is θ without its bounds, less an origin, and whitened.
+"""
+
+import math
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchsem._likelihood.loss import unit_scale
+from torchsem._linalg.autodiff import columns_of_jacobian
+from torchsem._linalg.matrices import outer
+from torchsem._observation.classes.given_classes import log_shares
+from torchsem._observation.classes.quadratic import QuadraticFeatures
+from torchsem._observation.classes.search import minimise_each
+from torchsem._runtime import BLOCK_NUMBERS
+from torchsem._structure.bounds.open_coordinates import from_reals, to_reals
+from torchsem.errors import DataError
+
+if TYPE_CHECKING:
+    from torchsem._observation.classes.likelihood import Mixture
+
+_LEAST_GAIN = 1e-4  # In the log-likelihood. A start ends when its next step promises less.
+_ROWS_FOR_METRIC = 200  # They show the curvature well enough to whiten by.
+_METRIC_RIDGE = 1e-8  # Relative to the metric's diagonal.
+
+
+class ManyStarts:
+    """`origin` is a θ at which every class is like the whole sample."""
+
+    def __init__(self, mixture: "Mixture", origin: Tensor) -> None:
+        self._mixture = mixture
+        self._coordinates = mixture.structure.reparameterisation
+        self._origin = to_reals(self._coordinates, origin)
+        self._basis = self._whitening()
+        is_quick = not mixture.categories and QuadraticFeatures.are_quick(mixture.values)
+        self._features = QuadraticFeatures(mixture.values) if is_quick else None
+
+    def climbed(self, starts: Tensor) -> tuple[Tensor, Tensor]:
+        """The θ, (B, q), at which each start ends, and its ℓ, which is −∞ if it has collapsed."""
+        mixture = self._mixture
+        is_free = ~mixture.is_held
+        offsets = (to_reals(self._coordinates, starts) - self._origin)[:, is_free]
+        ends, losses = minimise_each(
+            self._losses,
+            torch.linalg.solve(self._basis[is_free], offsets.mT).mT,
+            lambda points: mixture.has_collapsed(self._theta(points)),
+            _LEAST_GAIN / mixture.units.total,
+        )
+        return self._theta(ends), -losses * mixture.units.total
+
+    def _whitening(self) -> Tensor:
+        """A basis in which the information of rows with known classes is about the identity."""
+        mixture = self._mixture
+        some = slice(None, None, math.ceil(len(mixture.values) / _ROWS_FOR_METRIC))
+        free = (~mixture.is_held).nonzero()[:, 0]
+        with torch.enable_grad():
+            reals = self._origin.detach().requires_grad_()
+            log_joint = mixture.given(from_reals(self._coordinates, reals), some).log_joint
+            cost = len(log_joint) * mixture.numbers_per_unit
+            scores = columns_of_jacobian(log_joint, reals, free, cost)
+        scores = scores.detach().flatten(1)
+        metric = scores @ scores.mT / scores.shape[1]
+        scale = unit_scale(metric)
+        values, vectors = torch.linalg.eigh((metric * outer(scale)).nan_to_num())
+        # A direction that so few rows do not show gets the curvature of an average one.
+        basis = vectors * torch.where(values > _METRIC_RIDGE, values, 1).rsqrt() * scale[:, None]
+        return basis.new_zeros(len(reals), len(free)).index_copy_(0, free, basis)
+
+    def _theta(self, points: Tensor) -> Tensor:
+        return from_reals(self._coordinates, self._origin + points @ self._basis.mT)
+
+    def _totals(self, theta: Tensor) -> Tensor:
+        """ℓ for each start, (B,), but for a constant."""
+        mixture, structure = self._mixture, self._mixture.structure
+        if (features := self._features) is None:
+            return mixture.given(theta.unsqueeze(1)).log_prob() @ mixture.weights
+        m = structure.matrices(theta.unsqueeze(1))
+        shares = log_shares(structure, m, mixture.covariates[features.order]).mT
+        densities = features.log_densities(structure.moments(m).select(slice(None), 0))
+        return (densities + shares).logsumexp(1) @ mixture.weights[features.order]
+
+    def _losses(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The loss per row at each point and its gradient, for as many at once as fit in memory."""
+        mixture = self._mixture
+        per_row = mixture.structure.table.classes if self._features else mixture.numbers_per_unit
+        chunk_size = max(1, BLOCK_NUMBERS // 8 // (len(mixture.values) * per_row))
+        return _joined([self._of_chunk(chunk) for chunk in points.split(chunk_size)])
+
+    def _of_chunk(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            points = points.detach().requires_grad_()
+            theta = self._theta(points)
+            try:
+                totals = self._totals(theta) - self._mixture.penalty(theta)
+            except DataError:  # Some start has no density. Halving finds which.
+                if len(points) == 1:
+                    return points.detach()[:, 0] + torch.inf, 0 * points.detach()
+                return _joined([self._of_chunk(half) for half in points.chunk(2)])
+            losses = -totals / self._mixture.units.total
+            return losses.detach(), torch.autograd.grad(losses.sum(), points)[0]
+
+
+def _joined(parts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
