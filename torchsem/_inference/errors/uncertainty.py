@@ -1,7 +1,8 @@
 """Standard errors and intervals for any function of the parameters θ.
 
 They come from the estimates' covariance matrix by the delta method, or from bootstrap draws. BCa is
-the bias-corrected and accelerated bootstrap interval (Efron 1987).
+the bias-corrected and accelerated bootstrap interval (Efron 1987). A Monte Carlo interval takes
+its draws from the estimates' normal distribution (MacKinnon, Lockwood and Williams 2004).
 
 Shapes: B data sets, n rows, q free parameters, K values of the function, and R draws.
 """
@@ -23,11 +24,13 @@ from torchsem._linalg.structured.block_low_rank import BlockLowRank
 from torchsem._linalg.structured.squares import Square, dense, diagonal_of
 from torchsem._notes import check_choice
 from torchsem._options import Interval, choices
+from torchsem._runtime import require_memory, seeded
 from torchsem._structure.reported.ranges import Ranges
 from torchsem._wording import option
 from torchsem.errors import OptionError
 
 OfTheta = Callable[[Tensor], Tensor]
+_MONTE_CARLO_DRAWS = 20_000  # A 95% limit then has a random error of about 0.02 standard errors.
 
 
 class Inferred(NamedTuple):
@@ -143,6 +146,10 @@ class Uncertainty:
         if self.matrix is None or (self._is_plain and self._is_lost):
             unknown = torch.full_like(estimate, torch.nan)
             return Inferred(estimate, unknown, unknown, unknown)
+        if ci == "monte_carlo":
+            return self._with_monte_carlo_limits(
+                self.infer(function, level, "normal", cost, groups=groups), function, z, cost
+            )
         if groups and self._is_plain and isinstance(self.matrix, BlockLowRank):
             variances = _variances_by_group(function, self.theta, self.matrix, groups, cost)
             if variances.isfinite().all():
@@ -158,7 +165,7 @@ class Uncertainty:
             df = self.small_sample.df(slopes)
             lower, upper, pvalue = intervals(estimate, se, df, value_ranges, level)
             return Inferred(estimate, se, lower, upper, df, pvalue)
-        values = torch.cat([function(part) for part in self.draws.split(max(1, 2**22 // cost))])
+        values = _values_at(function, self.draws, cost)
         counts = values.isfinite().sum(0)
         se = (
             (values - values.nanmean(0)).square().nansum(0) / (counts - 1)
@@ -170,6 +177,30 @@ class Uncertainty:
             tails = _corrected(tails, values, estimate[0], self.row_effects[0] @ slopes[0].mT)
         lower, upper = _quantiles(values, counts, torch.special.ndtr(tails))
         return Inferred(estimate, se, lower + nan_if_undefined, upper + nan_if_undefined)
+
+    def _with_monte_carlo_limits(
+        self, inferred: Inferred, function: OfTheta, z: float, cost: int
+    ) -> Inferred:
+        """The limits as percentiles of the function over normal draws of θ, at the quantiles ±z."""
+        assert self.matrix is not None
+        if len(self.theta) > 1:
+            raise OptionError(f"{option('ci', 'monte_carlo')} is for one data set at a time.")
+        size = _MONTE_CARLO_DRAWS * (self.theta.shape[1] + 2 * inferred.se.shape[1])
+        require_memory(size, "Monte Carlo intervals", f"Use {option('ci', 'normal')}.")
+        cov = dense(self.matrix)[0].nan_to_num()
+        deviations = cov.diagonal().clamp(min=0).sqrt()
+        variances, axes = torch.linalg.eigh((cov / outer(deviations)).nan_to_num(0, 0, 0))
+        root = (axes * variances.clamp(min=0).sqrt()) @ axes.mT * deviations
+        shape = (_MONTE_CARLO_DRAWS, len(root))
+        noise = torch.randn(shape, generator=seeded(0), dtype=root.dtype, device="cpu")
+        values = _values_at(function, self.theta + noise.to(root.device) @ root, cost)
+        tails = torch.special.ndtr(values.new_tensor([[-z], [z]])).expand(-1, values.shape[1])
+        lower, upper = _quantiles(values, values.isfinite().sum(0), tails) + 0 * inferred.se
+        return inferred._replace(lower=lower[None], upper=upper[None])
+
+
+def _values_at(function: OfTheta, draws: Tensor, cost: int) -> Tensor:
+    return torch.cat([function(part) for part in draws.split(max(1, 2**22 // cost))])
 
 
 def _variances_by_group(
