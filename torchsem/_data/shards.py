@@ -41,8 +41,7 @@ def _check_clusters_are_apart(shards: list[DataArguments]) -> None:
         if repeated := (own & seen) - {None}:
             raise DataError(
                 f"The clusters {listing(sorted(map(str, repeated)))} are in several processes. "
-                f"Keep "
-                "each cluster in one shard, under a label that no other shard uses."
+                "Keep each cluster in one shard, under a label that no other shard uses."
             )
         seen |= own
 

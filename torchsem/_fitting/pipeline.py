@@ -195,8 +195,7 @@ def sample_of(source: Source, options: FitOptions, alone: Structure | None = Non
             raise
         raise DataError(
             f"{error} In fit, {option('estimator', 'ml')} with {option('missing', 'fiml')} needs "
-            f"no "
-            "such matrix."
+            "no such matrix."
         ) from None
     except DataError as error:  # The dropped rows may be the cause, so mention them.
         if not (isinstance(source, Rows) and source.dropped_rows):

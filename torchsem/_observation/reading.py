@@ -133,8 +133,7 @@ def _notes_on_imputation(given: DataArguments, observation: ObservationModel) ->
     return tuple(
         Note(
             f"The missing values were imputed without regard to the model's {what}, which blurs "
-            f"their "
-            f"effects. "
+            "their effects. "
             f"{'Pass group= to impute' if what == 'groups' else 'Fit the incomplete table'}.",
             "imputed_without",
             DataWarning,
