@@ -68,6 +68,10 @@ class AnyFit:
         """The number of parameters as AIC counts them."""
         return self.structure.table.parameter_count
 
+    def covariate_moments(self) -> dict[str, tuple[float, float]]:
+        """The mean and standard deviation of each of the table's `covariates`, over all groups."""
+        return {}
+
     @property
     def floors(self) -> tuple[Tensor, float] | None:
         """Any lower bounds above 0 on the uniquenesses in θ, and their share of the variances."""

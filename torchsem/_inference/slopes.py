@@ -12,19 +12,24 @@ holds the model's matrices at the parameters `theta`.
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsem._inference.fitted import AnyFit
 from torchsem._notes import listing
+from torchsem._observation.base import Term
 from torchsem._observation.kinds import observation_of
 from torchsem._structure.origins import distances_from_origin
 from torchsem._structure.reported.report import standardising_scales
 from torchsem._structure.structure import Matrices, Structure
+from torchsem._wording import option
 from torchsem.errors import OptionError
+
+_USUAL_POINTS = (-1, 0, 1)  # Slopes are taken so many deviations from the moderator's mean.
 
 
 class Equation(NamedTuple):
@@ -32,72 +37,111 @@ class Equation(NamedTuple):
 
     outcome: str
     group: int
-    terms: tuple[tuple[int, tuple[str, ...]], ...]  # (row of the table, variables multiplied)
+    terms: tuple[Term, ...]
+
+
+class Setting(NamedTuple):
+    """Where slopes are taken.
+
+    Attributes:
+        points: The moderator's values: raw ones if `is_raw`, or else standard deviations from its
+            mean.
+        hold: The user's values for other variables.
+        sample_means: (G, p). They stand in for the observed variables' means if the model has none.
+        covariates: The mean and standard deviation of each of the table's covariates.
+    """
+
+    moderator: str
+    points: Sequence[float]
+    is_raw: bool
+    hold: Mapping[str, float]
+    sample_means: Tensor
+    covariates: Mapping[str, tuple[float, float]]
+
+    @staticmethod
+    def of(fits: Sequence[AnyFit], moderator: str, at: Any, values: Any, hold: Any) -> "Setting":
+        """Check the arguments of `simple_slopes` with these names."""
+        if at is not None and values is not None:
+            raise OptionError("Give at= in standard deviations or values= in raw units, not both.")
+        if not isinstance(hold, Mapping | None):
+            raise OptionError('hold= takes a dict of names and values, such as {"w": 0}.')
+        if fits[0].sample.units is not None:
+            standardize = option("standardize", True)
+            raise OptionError(f"Simple slopes cannot be combined with {standardize}.")
+        points = next(given for given in (values, at, _USUAL_POINTS) if given is not None)
+        points = tuple(points) if isinstance(points, Iterable) else (points,)
+        if not (points and _are_finite(points)):
+            raise OptionError(f"The moderator's values must be finite numbers, not {points!r}.")
+        if not _are_finite((hold := dict(hold or {})).values()):
+            raise OptionError(f"The values in hold= must be finite numbers, not {hold!r}.")
+        means = torch.cat([fit.sample.centers for fit in fits]).mean(0)
+        covariates = fits[0].covariate_moments()
+        return Setting(moderator, points, values is not None, hold, means, covariates)
+
+    def check_held(self, others: Sequence[str], partners: str) -> None:
+        """Refuse to hold any variable but the `others`, which multiply the `partners`."""
+        if unknown := [name for name in self.hold if name not in others]:
+            raise OptionError(
+                f"hold= names {listing(unknown)}, which is in no product with {partners}. "
+                f"Those that are: {listing(others) or 'none'}."
+            )
+
+
+def _are_finite(values: Iterable[Any]) -> bool:
+    return all(isinstance(value, Real) and math.isfinite(value) for value in values)
+
+
+def equations_with(structure: Structure, names: Sequence[str]) -> list[Equation]:
+    """The terms that have any of these variables, gathered by outcome and group."""
+    by_equation: dict[tuple[str, int], list[Term]] = {}
+    for term in observation_of(structure.table).terms():
+        if not set(term.parts).isdisjoint(names):
+            by_equation.setdefault((term.outcome, term.group), []).append(term)
+    return [Equation(*key, tuple(terms)) for key, terms in by_equation.items()]
 
 
 class Moderation:
-    """The simple slopes of `predictor`, in every equation that has its product with `moderator`.
+    """The simple slopes of `predictor` in some equations.
 
-    `points` are the moderator's values: raw ones if `is_raw`, or else standard deviations from its
-    mean. `sample_means`, (G, p), stand in for the observed variables' means if the model has none.
-    `hold` has the user's values for other variables.
+    `others` are the further variables that multiply the predictor or the moderator there.
     """
 
     def __init__(
-        self,
-        structure: Structure,
-        predictor: str,
-        moderator: str,
-        points: Sequence[float],
-        is_raw: bool,
-        sample_means: Tensor,
-        hold: Mapping[str, float],
+        self, structure: Structure, predictor: str, setting: Setting, equations: list[Equation]
     ) -> None:
-        if not points or not all(
-            isinstance(value, Real) and math.isfinite(value) for value in points
-        ):
-            raise OptionError(f"The moderator's values must be finite numbers, not {points!r}.")
         self.structure = structure
         self.predictor = predictor
-        self.moderator = moderator
-        self.points = points
-        self._is_raw = is_raw
-        self._sample_means = sample_means
+        self.moderator = setting.moderator
+        self.setting = setting
+        self.equations = equations
         self._observation = observation_of(structure.table)
-        self.equations = list(self._equations())
-        if not self.equations:
-            products = dict.fromkeys(
-                row.rhs for row in structure.table.rows if row.op == "~" and ":" in row.rhs
-            )
+        names = (name for equation in equations for term in equation.terms for name in term.parts)
+        self.others = [x for x in dict.fromkeys(names) if x not in (predictor, self.moderator)]
+
+    @staticmethod
+    def of_product(structure: Structure, predictor: str, setting: Setting) -> "Moderation":
+        """The slopes in every equation in which the predictor multiplies the moderator."""
+        pair = (predictor, setting.moderator)
+        equations = [
+            equation
+            for equation in equations_with(structure, pair)
+            if any(Counter(pair) <= Counter(term.parts) for term in equation.terms)
+        ]
+        if not equations:
+            terms = observation_of(structure.table).terms()
+            products = dict.fromkeys(":".join(term.parts) for term in terms if term.parts[1:])
             raise OptionError(
-                f"No equation has the product {predictor}:{moderator}. "
+                f"No equation has the product {':'.join(pair)}. "
                 f"The model's products: {listing(products) or 'none'}."
             )
-        names = (
-            name for equation in self.equations for _, parts in equation.terms for name in parts
-        )
-        self.others = [name for name in dict.fromkeys(names) if name not in (predictor, moderator)]
-        self._hold = hold
-        if unknown := [name for name in hold if name not in self.others]:
-            raise OptionError(
-                f"hold= names {listing(unknown)}, which is in no product with {predictor} or "
-                f"{moderator}. Those that are: {listing(self.others) or 'none'}."
-            )
-        if not all(isinstance(value, Real) and math.isfinite(value) for value in hold.values()):
-            raise OptionError(f"The values in hold= must be finite numbers, not {dict(hold)!r}.")
+        moderation = Moderation(structure, predictor, setting, equations)
+        setting.check_held(moderation.others, " or ".join(pair))
+        return moderation
 
-    def _equations(self) -> Iterator[Equation]:
-        """The equations in which some term multiplies the predictor by the moderator."""
-        pair = sorted((self.predictor, self.moderator))
-        terms_by_equation: dict[tuple[str, int], list[tuple[int, tuple[str, ...]]]] = {}
-        for position, row in enumerate(self.structure.table.rows):
-            is_shown = self.structure.table.is_shown(*row[:3])
-            parts = self._observation.parts_of(row.rhs)
-            if is_shown and row.op == "~" and set(parts) & set(pair):
-                terms_by_equation.setdefault((row.lhs, row.group), []).append((position, parts))
-        for (outcome, group), terms in terms_by_equation.items():
-            if any(Counter(pair) <= Counter(parts) for _, parts in terms):
-                yield Equation(outcome, group, tuple(terms))
+    def at(self, points: Sequence[float], is_raw: bool, equation: Equation) -> "Moderation":
+        """One equation's slopes at other values of the moderator."""
+        setting = self.setting._replace(points=points, is_raw=is_raw)
+        return Moderation(self.structure, self.predictor, setting, [equation])
 
     def _positions(self, name: str, equation: Equation) -> list[int]:
         """The positions of the variables or factors whose sum `name` stands for in an equation."""
@@ -113,19 +157,24 @@ class Moderation:
         """The model's mean and standard deviation of `name`, (B, 1) each."""
         structure = self.structure
         group = equation.group
+        if name in self.setting.covariates and name not in structure.layout.names:
+            mean, deviation = (
+                m.flat.new_full((len(m.flat), 1), x) for x in self.setting.covariates[name]
+            )
+            return mean, deviation
         positions = self._positions(name, equation)
         deviation = structure.total_variances(m)[:, group, positions].sum(-1, keepdim=True).sqrt()
         if structure.has_means:
             means = torch.cat([m.means, m.factor_means], -1)
         else:  # The factors' means are then 0.
-            means = torch.nn.functional.pad(self._sample_means, (0, structure.r))
+            means = torch.nn.functional.pad(self.setting.sample_means, (0, structure.r))
         return means[..., group, positions].sum(-1, keepdim=True).expand_as(deviation), deviation
 
     def _distances(self, m: Matrices, equation: Equation) -> Tensor:
         """The points' distances from the moderator's mean, in its own units, (B, K)."""
         mean, deviation = self._mean_and_deviation(m, self.moderator, equation)
-        points = deviation.new_tensor(self.points)
-        return points - mean if self._is_raw else points * deviation
+        points = deviation.new_tensor(self.setting.points)
+        return points - mean if self.setting.is_raw else points * deviation
 
     def places(self, theta: Tensor) -> dict[str, Tensor]:
         """The table columns that say where each slope is taken, each (B, equations × K).
@@ -143,13 +192,16 @@ class Moderation:
         columns = {"at": torch.cat(z_scores, 1), "value": torch.cat(values, 1)}
         for name in self.others:
             held = [self._held(m, name, equation) for equation in self.equations]
-            columns[f"{name} held at"] = torch.cat(held, 1).repeat_interleave(len(self.points), 1)
+            columns[f"{name} held at"] = torch.cat(held, 1).repeat_interleave(
+                len(self.setting.points), 1
+            )
         return columns
 
     def _held(self, m: Matrices, name: str, equation: Equation) -> Tensor:
         """The value of a variable that is neither the predictor nor the moderator, (B, 1)."""
         mean = self._mean_and_deviation(m, name, equation)[0]
-        return torch.full_like(mean, self._hold[name]) if name in self._hold else mean
+        held = self.setting.hold.get(name)
+        return mean if held is None else torch.full_like(mean, held)
 
     def _mean_from_origin(self, m: Matrices, product: str, name: str, equation: Equation) -> Tensor:
         """A variable's mean, measured as the term `product` measures that variable."""
@@ -177,7 +229,7 @@ class Moderation:
             from_mean[name] = (
                 self._held(m, name, equation) - self._mean_and_deviation(m, name, equation)[0]
             )
-        for position, parts in equation.terms:
+        for _, _, position, parts in equation.terms:
             term = coefficients[:, position, None]
             for name in parts:
                 term = term * (

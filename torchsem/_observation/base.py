@@ -41,6 +41,7 @@ from torchsem._structure.structure import Matrices, Structure
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+    from torchsem._observation.classes.profiles import ClassProfiles
     from torchsem._observation.levels.given_clusters import GivenClusters
     from torchsem._observation.ordered.marginal.curves import ItemCurves
 
@@ -62,6 +63,15 @@ class RowContext(NamedTuple):
         )
         units = self.units and (self.units[0][group], self.units[1].expand_as(self.units[0])[group])
         return self._replace(categories=categories, units=units)
+
+
+class Term(NamedTuple):
+    """One term of an outcome's equation: a parameter times the product of some variables."""
+
+    outcome: str
+    group: int
+    position: int  # of the parameter's row in the table
+    parts: tuple[str, ...]  # the variables, of which an intercept has none
 
 
 class Resampler(NamedTuple):
@@ -234,6 +244,14 @@ class ObservationModel:
         """The ordered items' parameters and curves, for a kind that has any."""
         raise NotImplementedError
 
+    def class_profiles(self, likelihood: Likelihood) -> "ClassProfiles":
+        """The latent classes' shares and profiles, for a kind that has any."""
+        raise NotImplementedError
+
+    def at_covariates(self, structure: Structure, m: Matrices, covariates: Tensor) -> Matrices:
+        """Each row's matrices, from one group's and the rows' covariates, (..., covariates)."""
+        return m
+
     # Inference.
 
     @property
@@ -273,9 +291,12 @@ class ObservationModel:
 
     # Simple slopes.
 
-    def parts_of(self, term: str) -> tuple[str, ...]:
-        """The names that a predictor multiplies, such as x and z for `x:z`."""
-        return tuple(term.split(":"))
+    def terms(self) -> Iterator[Term]:
+        """The terms of every outcome's equation, loadings included."""
+        for position, row in enumerate(self.table.rows):
+            if row.op in ("~", "=~") and self.table.is_shown(*row[:3]):
+                outcome, _, predictor = row.key
+                yield Term(outcome, row.group, position, tuple(predictor.split(":")))
 
     def variables_behind(self, name: str, outcome: str) -> tuple[str, ...]:
         """The variables whose sum a name stands for in one outcome's equation."""

@@ -173,6 +173,15 @@ class ParameterTable:
         names = {row.varies_by for row in self.listed_rows} if self.between else set()
         return tuple(name for name in self.factors if name in names)
 
+    @cached_property
+    def moderated_rows(self) -> dict[int, int]:
+        """For the position of each moderator's slope, that of the row which it moderates."""
+        if not self.covariates:
+            return {}
+        places = {(describe(*row[:3]), row.group): k for k, row in enumerate(self.rows)}
+        slopes = ((k, row) for k, row in enumerate(self.rows) if row.op == MODERATED)
+        return {k: places[row.lhs, row.group] for k, row in slopes}
+
     @property
     def has_one_distribution(self) -> bool:
         """Whether each group of the data has one covariance matrix."""

@@ -59,6 +59,17 @@ class LikelihoodFit(AnyFit):
         likelihood.adapt(theta[0])
         return LikelihoodFit(likelihood, theta, self.sample, self.bounds)
 
+    def covariate_moments(self) -> dict[str, tuple[float, float]]:
+        rows = self.likelihood.rows
+        if rows.covariates is None:
+            return {}
+        values = rows.covariates[0]
+        weights = ~values.isnan() * (1.0 if rows.weights is None else rows.weights.unsqueeze(1))
+        means = (weights * values).nansum(0) / weights.sum(0)
+        deviations = ((weights * (values - means).square()).nansum(0) / weights.sum(0)).sqrt()
+        moments = zip(means.tolist(), deviations.tolist(), strict=True)
+        return dict(zip(rows.table.covariates, moments, strict=True))
+
     @cached_property
     def log_likelihood(self) -> float:
         return float(self.likelihood.total(self.theta[0]))

@@ -5,7 +5,7 @@ A column that the syntax names at both levels is the sum of two variables: `y` w
 independent units.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, ClassVar
 
@@ -28,6 +28,7 @@ from torchsem._observation.base import (
     Resampler,
     RowContext,
     SumOverProcesses,
+    Term,
 )
 from torchsem._observation.capabilities import Trait
 from torchsem._observation.levels.batch import BatchOfClusters
@@ -165,8 +166,9 @@ class TwoLevelRows(ObservationModel):
         )
         return {"srmr": within + between, "srmr_within": within, "srmr_between": between}
 
-    def parts_of(self, term: str) -> tuple[str, ...]:
-        return super().parts_of(plain_name(term))
+    def terms(self) -> Iterator[Term]:
+        for term in super().terms():
+            yield term._replace(parts=tuple(map(plain_name, term.parts)))
 
     def variables_behind(self, name: str, outcome: str) -> tuple[str, ...]:
         """A row's product multiplies whole values, and a cluster's the parts between clusters."""

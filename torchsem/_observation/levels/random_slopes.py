@@ -1,14 +1,15 @@
 """The observation model for two levels with random slopes. `given_clusters` has the formulas."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import ClassVar
 
 from torch import Tensor
 
 from torchsem._notes import listing
-from torchsem._observation.base import RowContext
+from torchsem._observation.base import RowContext, Term
 from torchsem._observation.capabilities import Trait
 from torchsem._observation.levels.model import TwoLevelRows
+from torchsem._spec.levels import BETWEEN, plain_name
 from torchsem._spec.table import ParameterTable
 from torchsem._structure.structure import Matrices, Structure
 from torchsem.errors import SpecError
@@ -55,6 +56,31 @@ class RowsWithRandomSlopes(TwoLevelRows):
         return (
             "A slope's variance of 0 is on a bound, so this p-value is too large, by up to a half."
         )
+
+    def terms(self) -> Iterator[Term]:
+        """An outcome's equation also takes in those of its random slopes and its intercept."""
+        table = self.table
+        stated = list(super().terms())
+        yield from stated
+        slopes = [row for row in table.rows if row.varies_by in table.random_slopes]
+        for row in slopes:
+            intercept = table.row_places[row.varies_by, "~1", "", row.group]
+            yield Term(row.lhs, row.group, intercept, (row.rhs,))
+            for term in stated:
+                if (term.outcome, term.group) == (row.varies_by, row.group):
+                    yield Term(row.lhs, row.group, term.position, (row.rhs, *term.parts))
+        outcomes = {row.lhs + BETWEEN for row in slopes}
+        for term in stated:
+            if term.outcome in outcomes:
+                yield term._replace(outcome=plain_name(term.outcome))
+
+    def variables_behind(self, name: str, outcome: str) -> tuple[str, ...]:
+        """A variable at both levels predicts a slope by its part between clusters."""
+        predicts_slope = any(
+            row.op == "~" and row.lhs in self.table.random_slopes and row.rhs == name + BETWEEN
+            for row in self.table.rows
+        )
+        return (name + BETWEEN,) if predicts_slope else super().variables_behind(name, outcome)
 
     def factor_scores(
         self,

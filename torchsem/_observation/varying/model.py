@@ -4,7 +4,7 @@ This is moderated nonlinear factor analysis (Bauer 2017), and OpenMx's definitio
 `_spec/varying.py` has the formulas.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import ClassVar
 
 import numpy as np
@@ -16,7 +16,7 @@ from torchsem._distributions.given_rows import GivenRows
 from torchsem._distributions.joint import of_group
 from torchsem._likelihood.base import Likelihood
 from torchsem._notes import listing
-from torchsem._observation.base import ObservationModel, RowContext
+from torchsem._observation.base import ObservationModel, RowContext, Term
 from torchsem._observation.capabilities import Trait
 from torchsem._observation.ordered.model import OrderedRows
 from torchsem._observation.varying.likelihood import RowsOwnDensities
@@ -109,8 +109,19 @@ class VaryingRows(RowsWithCovariates):
     def likelihood(self, structure: Structure, rows: Rows, points: int | None = None) -> Likelihood:
         return RowsOwnDensities(structure, rows, self)
 
+    def terms(self) -> Iterator[Term]:
+        """A moderator's slope multiplies the moderator and whatever its parameter multiplies."""
+        table = self.table
+        stated = {term.position: term for term in super().terms()}
+        yield from stated.values()
+        for position, target in table.moderated_rows.items():
+            row, moderator = table.rows[target], table.rows[position].rhs
+            if row.op == "~1":
+                yield Term(row.lhs, row.group, position, (moderator,))
+            elif term := stated.get(target):
+                yield term._replace(position=position, parts=(*term.parts, moderator))
+
     def at_covariates(self, structure: Structure, m: Matrices, covariates: Tensor) -> Matrices:
-        """Each row's matrices, from one group's and the rows' covariates, (..., covariates)."""
         layout, table = structure.layout, structure.table
         flat = m.flat.expand(*torch.broadcast_shapes(m.flat.shape[:-1], covariates.shape[:-1]), -1)
 
