@@ -175,7 +175,8 @@ NAIVE_ERRORS = Operation(
     (Need(Trait.MAY_BE_NORMAL, _use_sandwich), _ONE_COVARIANCE),
 )
 BOLLEN_STINE = Operation("The Bollen-Stine test", (_COLUMNS, _CONTINUOUS, _ONE_COVARIANCE))
-SIMPLE_SLOPES = Operation("simple_slopes")
+SIMPLE_SLOPES = Operation("simple_slopes or johnson_neyman")
+CONDITIONAL_EFFECTS = Operation("conditional_effects", (_INDEPENDENT_ROWS,))
 ITEM_PARAMETERS = Operation(
     "item_parameters, plot_items or plot_information", (Need(Trait.CATEGORIES),)
 )
@@ -208,9 +209,7 @@ DISTRIBUTION = Operation(
 )
 DENSITY = Operation("log_prob or posterior", (Need(Trait.MAY_BE_NORMAL),))
 PREDICT = Operation("predict", (_COLUMNS,))
-CLASS_PROBABILITIES = Operation(
-    "class_probabilities, class_shares or plot_profiles", (Need(Trait.CLASSES),)
-)
+CLASS_PROBABILITIES = Operation("Class probabilities, shares or profiles", (Need(Trait.CLASSES),))
 REGRESSION_SCORES = Operation("Regression scores")
 _USE_REGRESSION = Need(Trait.CONTINUOUS, 'Use method="regression".')
 BARTLETT_SCORES = Operation(

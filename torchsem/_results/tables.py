@@ -22,7 +22,6 @@ from torchsem._inference.errors.uncertainty import Inferred, Uncertainty
 from torchsem._inference.fitted import AnyFit, Fitted
 from torchsem._inference.hypotheses.of_fit import chi_square_tail
 from torchsem._inference.hypotheses.score_tests import ScoreTest, ties
-from torchsem._inference.slopes import Moderation
 from torchsem._linalg.matrices import correlation, diagonal
 from torchsem._observation import capabilities
 from torchsem._observation.kinds import observation_of
@@ -307,24 +306,6 @@ def intraclass_correlations(fits: Sequence[AnyFit]) -> "DataFrame":
         "icc": np.array([float(share[:, g].mean()) for g in groups for share in shares.values()]),
     }
     return labelled(frame(columns), table).drop(columns="level")
-
-
-def simple_slopes(
-    structure: Structure, uncertainty: Uncertainty, moderation: Moderation, scale: str, level: float
-) -> "DataFrame":
-    """The table of the predictor's slope in each equation, at each value of the moderator."""
-    table = structure.table
-    keys = [
-        (equation.outcome, "~", moderation.predictor, equation.group + 1, moderation.moderator)
-        for equation in moderation.equations
-        for _ in moderation.points
-    ]
-    cost = table.group_count * structure.layout.width
-    inferred = uncertainty.infer(lambda theta: moderation.slopes(theta, scale), level, "auto", cost)
-    rows = frame(inference_columns(keys, inferred, "moderator"))
-    for position, (name, values) in enumerate(moderation.places(uncertainty.theta).items(), 5):
-        rows.insert(position, name, values[0].cpu().numpy())
-    return labelled(rows, table)
 
 
 def item_parameters(
