@@ -5,36 +5,50 @@ observed variables that the model implies.
 """
 
 import contextlib
+import math
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
-import torch
 from torch import Tensor
 
 from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._inference.fitted import AnyFit
-from torchsem._inference.slopes import Moderation
+from torchsem._inference.slopes import Moderation, Setting
 from torchsem._moments.constants import Constants
 from torchsem._notes import Note, check_choice, status_of
 from torchsem._observation import capabilities
 from torchsem._options import Interval, Scale, choices
-from torchsem._results import tables
-from torchsem._results.pictures.plots import information_plot, item_curves_plot, slopes_plot
+from torchsem._results import class_tables, moderation_tables, tables
+from torchsem._results.pictures.plots import (
+    information_plot,
+    item_curves_plot,
+    moderation_plot,
+    profiles_plot,
+    slopes_plot,
+)
 from torchsem._results.reports.outline import Outline
 from torchsem._results.reports.reporting import Reporting
 from torchsem._runtime import computing
+from torchsem._spec.parsed import describe
 from torchsem._spec.table import FIXED, ParameterTable
 from torchsem._structure.structure import Structure
-from torchsem._wording import option
 from torchsem.errors import OptionError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_USUAL_POINTS = (-1, 0, 1)  # Simple slopes are taken so many deviations from the moderator's mean.
-_PLOTTED_DEVIATIONS = 2  # ±2 standard deviations hold 95% of a normal predictor.
+# The standard deviations from its mean at which a predictor is plotted. ±2 hold 95% of a normal.
+_PLOTTED_STEPS = tuple(step / 10 for step in range(-20, 21))
+
+
+def _chosen(argument: str, given: str | Sequence[str] | None, known: list[str]) -> list[str]:
+    """The names that an argument chooses among the `known`, which by default are all."""
+    names = known if given is None else [given] if isinstance(given, str) else list(given)
+    for name in names or [""]:
+        check_choice(argument, name, known)
+    return names
 
 
 def remark_lines(notes: Iterable[Note]) -> list[str]:
@@ -84,9 +98,12 @@ class Estimated(Reporting):
         return sum(self._fits[0].sample.row_counts)
 
     @property
-    def df(self) -> int:
-        """The degrees of freedom: the number of moments less the number of free parameters."""
-        return self._table.df
+    def df(self) -> Any:
+        """The degrees of freedom: the number of moments less the number of free parameters.
+
+        It is an int, or NaN for a model that has no single covariance matrix.
+        """
+        return self._table.df if self._table.has_one_distribution else math.nan
 
     @property
     def observed(self) -> tuple[str, ...]:
@@ -107,7 +124,8 @@ class Estimated(Reporting):
         Args:
             scale: "raw"; "latent", with factor variances 1; or "all", with every variance 1.
             level: The intervals' coverage.
-            ci: "normal", or after a bootstrap "percentile" (its default) or "bca". After
+            ci: "normal"; "monte_carlo", which is asymmetric for products such as indirect
+                effects; or after a bootstrap "percentile" (its default) or "bca". After
                 `debias=True` the default uses Student's t, whose `df` are a further column.
         """
         with self._computing():
@@ -157,15 +175,7 @@ class Estimated(Reporting):
         check_choice("factor", factor, of_model.factors)
         with self._computing():
             curves = of_model.along(self._theta, factor, self._group(group))
-        names = (
-            list(curves.chances)
-            if items is None
-            else [items]
-            if isinstance(items, str)
-            else list(items)
-        )
-        for name in names or [None]:
-            check_choice("items", name, list(curves.chances))
+        names = _chosen("items", items, list(curves.chances))
         by_item = ({name: part[name].cpu().numpy() for name in names} for part in curves[1:])
         return factor, curves.values.cpu().numpy(), *by_item
 
@@ -198,40 +208,46 @@ class Estimated(Reporting):
         factor, values, _, information = self._item_curves("plot_information", factor, items, group)
         return information_plot(values, information, factor, ax)
 
+    def class_shares(self, *, level: float = 0.95) -> "DataFrame":
+        """Each latent class's share of the population.
+
+        `rows` counts the rows for which the class is the most likely one, and `certainty` is their
+        average probability of it. With `class_predictors`, the shares are averages over the rows,
+        whose predictors count as known.
+        """
+        with self._computing():
+            return class_tables.class_shares(self._fits[0], self._uncertainty, level)
+
+    def class_profiles(self, *, level: float = 0.95) -> "DataFrame":
+        """Each latent class's means, and its chance of each ordered item's categories."""
+        with self._computing():
+            return class_tables.class_profiles(self._fits[0], self._uncertainty, level)
+
+    def plot_profiles(self, *, level: float = 0.95, ax: Any = None) -> Any:
+        """The lines of `class_profiles`, with their intervals. Returns the Figure."""
+        return profiles_plot(self.class_profiles(level=level), self.class_shares().est, ax)
+
     @property
     def _theta(self) -> Tensor:
         """The estimates, (q,). Reading them computes no standard errors."""
         return self._fits[0].theta[0] if len(self._fits) == 1 else self._uncertainty.theta[0]
 
     def _own_tables(self) -> dict[str, "DataFrame"]:
-        is_item_response_model = self.estimator == "mml" and self._table.factors
-        return {"item_parameters": self.item_parameters()} if is_item_response_model else {}
+        table = self._table
+        has_items = self.estimator == "mml" and table.factors
+        methods = {
+            self.item_parameters: has_items and table.has_one_distribution,
+            self.class_shares: table.classes,
+            self.class_profiles: table.classes,
+        }
+        return {method.__name__: method() for method, applies in methods.items() if applies}
 
     def _moderation(
         self, predictor: str, moderator: str, at: Any, values: Any, hold: Any
     ) -> Moderation:
-        """Check the arguments of `simple_slopes`, and describe the interaction that they name."""
-        if at is not None and values is not None:
-            raise OptionError("Give at= in standard deviations or values= in raw units, not both.")
-        if not isinstance(hold, Mapping | None):
-            raise OptionError('hold= takes a dict of names and values, such as {"w": 0}.')
         self._fits[0].observation.require(capabilities.SIMPLE_SLOPES)
-        if self._fits[0].sample.units is not None:
-            raise OptionError(
-                f"Simple slopes cannot be combined with {option('standardize', True)}."
-            )
-        points = next(given for given in (values, at, _USUAL_POINTS) if given is not None)
-        points = tuple(points) if isinstance(points, Iterable) else (points,)
-        means = torch.cat([fit.sample.centers for fit in self._fits])
-        return Moderation(
-            self._structure,
-            predictor,
-            moderator,
-            points,
-            values is not None,
-            means.mean(0),
-            hold or {},
-        )
+        setting = Setting.of(self._fits, moderator, at, values, hold)
+        return Moderation.of_product(self._structure, predictor, setting)
 
     def simple_slopes(
         self,
@@ -243,10 +259,12 @@ class Estimated(Reporting):
         values: Sequence[float] | None = None,
         hold: Mapping[str, float] | None = None,
         level: float = 0.95,
+        ci: Interval = "auto",
     ) -> "DataFrame":
         """The slope on `predictor` at some values of `moderator`, wherever their product predicts.
 
-        For a square, such as `f:f`, name the variable twice.
+        For a square, such as `f:f`, name the variable twice. The moderator may also be one of the
+        model's `moderators`, or a predictor of a random slope.
 
         Args:
             scale: As in `estimates`.
@@ -257,28 +275,113 @@ class Estimated(Reporting):
         """
         with self._computing():
             moderation = self._moderation(predictor, moderator, at, values, hold)
-            return tables.simple_slopes(
-                self._structure, self._uncertainty, moderation, scale, level
+            return moderation_tables.simple_slopes(self._uncertainty, moderation, scale, level, ci)
+
+    def johnson_neyman(
+        self,
+        predictor: str,
+        moderator: str,
+        *,
+        hold: Mapping[str, float] | None = None,
+        level: float = 0.95,
+    ) -> "DataFrame":
+        """The ranges of `moderator` in which the slope on `predictor` is significant, or is not.
+
+        Each range is given in raw units, and in standard deviations from the moderator's mean. At
+        its limits, the normal interval of `simple_slopes` touches 0 (Johnson and Neyman 1936).
+        """
+        with self._computing():
+            moderation = self._moderation(predictor, moderator, None, None, hold)
+            return moderation_tables.johnson_neyman(self._uncertainty, moderation, level)
+
+    def conditional_effects(
+        self,
+        predictor: str,
+        outcome: str,
+        moderator: str,
+        scale: Scale = "raw",
+        *,
+        at: Sequence[float] | None = None,
+        values: Sequence[float] | None = None,
+        hold: Mapping[str, float] | None = None,
+        level: float = 0.95,
+        ci: Interval = "auto",
+    ) -> "DataFrame":
+        """The direct, indirect and total effects on `outcome` at some values of `moderator`.
+
+        This is moderated mediation. The other arguments are those of `simple_slopes`.
+        """
+        self._fits[0].observation.require(capabilities.CONDITIONAL_EFFECTS)
+        setting = Setting.of(self._fits, moderator, at, values, hold)
+        with self._computing():
+            return moderation_tables.conditional_effects(
+                self._structure, self._uncertainty, predictor, outcome, setting, scale, level, ci
             )
+
+    def moderated_parameters(
+        self,
+        moderator: str | None = None,
+        *,
+        at: Sequence[float] | None = None,
+        values: Sequence[float] | None = None,
+        hold: Mapping[str, float] | None = None,
+        level: float = 0.95,
+    ) -> "DataFrame":
+        """Each parameter that one of the model's `moderators` changes, at some of its values.
+
+        Args:
+            moderator: By default, the first.
+            at, values, hold: As in `simple_slopes`.
+        """
+        moderator = moderator or moderation_tables.moderators_of(self._structure)[0]
+        setting = Setting.of(self._fits, moderator, at, values, hold)
+        with self._computing():
+            return moderation_tables.moderated_parameters(
+                self._structure, self._uncertainty, setting, level
+            )
+
+    def plot_moderation(
+        self,
+        parameters: str | Sequence[str] | None = None,
+        moderator: str | None = None,
+        *,
+        level: float = 0.95,
+        ax: Any = None,
+    ) -> Any:
+        """Parameters against their moderator, with pointwise intervals. Returns the Figure.
+
+        Args:
+            parameters: Such as "f =~ x2". By default, all that the moderator changes.
+        """
+        rows = self.moderated_parameters(moderator, at=_PLOTTED_STEPS, level=level)
+        rows.index = [describe(*key) for key in zip(rows.lhs, rows.op, rows.rhs, strict=True)]
+        known = list(dict.fromkeys(rows.index))
+        names = _chosen("parameters", parameters, known)
+        return moderation_plot({name: rows.loc[name] for name in names}, ax)
 
     def plot_slopes(
         self,
         predictor: str,
         moderator: str,
-        scale: Scale = "all",
+        scale: Scale | Literal["auto"] = "auto",
         *,
         at: Sequence[float] | None = None,
         values: Sequence[float] | None = None,
         hold: Mapping[str, float] | None = None,
         ax: Any = None,
     ) -> Any:
-        """The lines of `simple_slopes`, in a panel for each outcome. Returns the Figure."""
+        """The lines of `simple_slopes`, in a panel for each outcome. Returns the Figure.
+
+        Args:
+            scale: "auto" is "all", but "raw" if the outcome may have no single variance.
+        """
+        if scale == "auto":
+            scale = "all" if self._table.has_one_distribution else "raw"
         theta = self._uncertainty.theta
         groups = self._table.groups
         with self._computing():
             moderation = self._moderation(predictor, moderator, at, values, hold)
-            steps = torch.linspace(-1, 1, 41, dtype=theta.dtype, device=theta.device)
-            steps = steps * _PLOTTED_DEVIATIONS
+            steps = theta.new_tensor(_PLOTTED_STEPS)
             panels = {}
             for equation in moderation.equations:
                 title = (
@@ -286,10 +389,12 @@ class Estimated(Reporting):
                 )
                 panels[title] = moderation.curves(theta, equation, steps, scale).cpu().numpy()
         point_labels = (
-            f"at {point:+g} SD" if point else "at its mean" for point in moderation.points
+            f"at {point:+g} SD" if point else "at its mean" for point in moderation.setting.points
         )
         point_labels = (
-            point_labels if values is None else (f"= {point:g}" for point in moderation.points)
+            point_labels
+            if values is None
+            else (f"= {point:g}" for point in moderation.setting.points)
         )
         legend = [f"{moderator} {label}" for label in point_labels]
         return slopes_plot(steps.cpu().numpy(), panels, legend, predictor, ax)

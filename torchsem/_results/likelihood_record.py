@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from torchsem._inference.hypotheses.of_fit import TESTS, ChiSquareTest
 from torchsem._inference.likelihood.fit import LikelihoodFit
@@ -21,6 +22,11 @@ class LikelihoodRecord(FitRecord):
     fitted: LikelihoodFit
 
     @property
+    def _df(self) -> Any:
+        table = self.fitted.structure.table
+        return table.df if table.has_one_distribution else math.nan
+
+    @property
     def default_test(self) -> str:
         return "scaled" if self.has_robust_errors else "chisq"
 
@@ -32,8 +38,7 @@ class LikelihoodRecord(FitRecord):
         self, method: str = "auto", bootstrap: int | None = None, seed: int | None = None
     ) -> ChiSquareTest:
         check_choice("method", method, TESTS)
-        df = self.fitted.structure.table.df
-        return ChiSquareTest(math.nan, df, math.nan, "chisq", note=self.why_no_test)
+        return ChiSquareTest(math.nan, self._df, math.nan, "chisq", note=self.why_no_test)
 
     @cached_property
     def indices(self) -> dict[str, float]:
@@ -44,7 +49,7 @@ class LikelihoodRecord(FitRecord):
             further = fit.likelihood.further_indices(fit.theta[0])
         return {
             "npar": count,
-            "df": fit.structure.table.df,
+            "df": self._df,
             "logl": logl,
             "aic": 2 * (count - logl),
             "bic": count * math.log(sum(fit.sample.row_counts)) - 2 * logl,

@@ -56,7 +56,11 @@ _COLUMNS = {
     "icc": {"variable", "group", "icc"},
 }
 # The tables that only some kinds of model have, likewise.
-_OWN_TABLES = {"item_parameters": {"item", "parameter", "of", "est", "se"}}
+_OWN_TABLES = {
+    "item_parameters": {"item", "parameter", "of", "est", "se"},
+    "class_shares": {"class", "est", "se"},
+    "class_profiles": {"class", "variable", "est", "se"},
+}
 
 
 def _encoded(value: Any) -> Any:
@@ -239,10 +243,19 @@ class SavedResult(Reporting):
     def _own_tables(self) -> dict[str, "DataFrame"]:
         return {name: self._table(name) for name in _OWN_TABLES if name in self._stored["tables"]}
 
+    def _own_table(self, name: str, needs: str) -> "DataFrame":
+        if name not in self._stored["tables"]:
+            raise OptionError(f"{name} is saved only after a fit with {needs}.")
+        return self._table(name)
+
     def item_parameters(self) -> "DataFrame":
-        if "item_parameters" not in self._stored["tables"]:
-            raise OptionError('Item parameters are saved only after estimator="mml".')
-        return self._table("item_parameters")
+        return self._own_table("item_parameters", 'estimator="mml"')
+
+    def class_shares(self) -> "DataFrame":
+        return self._own_table("class_shares", "classes=")
+
+    def class_profiles(self) -> "DataFrame":
+        return self._own_table("class_profiles", "classes=")
 
     def test(self) -> ChiSquareTest:
         return ChiSquareTest(**self._entry("test"))

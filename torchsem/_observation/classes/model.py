@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from torchsem._data.rows import Rows
+from torchsem._distributions.categories import Categories
 from torchsem._likelihood.base import Likelihood
 from torchsem._observation.base import ObservationModel, RowContext
 from torchsem._observation.capabilities import Trait
 from torchsem._observation.classes.given_classes import GivenClasses, log_shares
 from torchsem._observation.classes.likelihood import Mixture
+from torchsem._observation.classes.profiles import ClassProfiles
 from torchsem._observation.ordered.model import OrderedRows
 from torchsem._observation.varying.model import RowsWithCovariates
 from torchsem._spec.table import ParameterTable
@@ -22,6 +24,14 @@ _OF_A_MIXTURE = {
     Trait.SAMPLE_MOMENTS: "each class has a covariance matrix of its own",
     Trait.OBSERVED_GROUPS: "nobody observed a row's class",
 }
+
+
+def _in_drawn_classes(by_class: Tensor, logs: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Each row of (K, n, p) from a class that is drawn with these log shares, (K,) or (n, K)."""
+    device = logs.device if generator is None else generator.device
+    uniform = torch.rand(by_class.shape[1], 1, dtype=logs.dtype, device=device, generator=generator)
+    classes = (uniform.to(logs.device) > logs.detach().exp().cumsum(-1)[..., :-1]).sum(-1)
+    return by_class.take_along_dim(classes.view(1, -1, 1), 0)
 
 
 class LatentClasses(RowsWithCovariates):
@@ -39,6 +49,10 @@ class LatentClasses(RowsWithCovariates):
 
     def likelihood(self, structure: Structure, rows: Rows, points: int | None = None) -> Likelihood:
         return Mixture(structure, rows, self)
+
+    def class_profiles(self, likelihood: Likelihood) -> ClassProfiles:
+        assert isinstance(likelihood, Mixture)
+        return ClassProfiles(likelihood, self)
 
     def check_comparable(self, other: ParameterTable) -> None:
         super().check_comparable(other)
@@ -77,13 +91,30 @@ class LatentClasses(RowsWithCovariates):
         if self.table.covariates:
             raise OptionError("sample cannot draw the classes, since they depend on predictors.")
         by_class = super().draw(structure, m, n, generator, context)
-        shares = log_shares(structure, m, m.flat[0, :0]).detach().exp()
-        device = shares.device if generator is None else generator.device
-        uniform = torch.rand(n, dtype=shares.dtype, device=device, generator=generator).to(
-            shares.device
+        return _in_drawn_classes(by_class, log_shares(structure, m, m.flat[0, :0]), generator)
+
+    def redrawn(
+        self, structure: Structure, m: Matrices, rows: Rows, generator: torch.Generator
+    ) -> Tensor:
+        """New values for the rows, (1, n, p), with the same predictors and missing values."""
+        assert rows.covariates is not None
+        if rows.categories and self.table.exogenous:
+            raise OptionError("Ordered items cannot be drawn for given values of their predictors.")
+        categories = Categories.of_rows(rows, structure.ordered_items, self.table.classes)
+        n = rows.values.shape[1]
+        by_class = super().draw(structure, m, n, generator, RowContext(categories=categories))
+        if given := [self.table.observed.index(name) for name in self.table.exogenous]:
+            # Moving a draw along its regression on the predictors makes it conditional on them.
+            cov = structure.covariance(m)[:, given]
+            slopes = torch.linalg.solve(cov[..., given], cov)
+            by_class = by_class + (rows.values - by_class)[..., given] @ slopes
+        values = _in_drawn_classes(
+            by_class, log_shares(structure, m, rows.covariates[0]), generator
         )
-        classes = torch.searchsorted(shares.cumsum(0)[:-1], uniform)
-        return by_class.take_along_dim(classes.view(1, n, 1), 0)
+        for name, codes in rows.categories.items():
+            column = values[..., self.table.observed.index(name)]
+            column.copy_(codes[column.long()])
+        return values.masked_fill(rows.values.isnan(), torch.nan)
 
 
 class OrderedClasses(LatentClasses, OrderedRows):

@@ -97,12 +97,15 @@ class ThresholdedRows(Distribution):
         below = Logit().cdf(remaining / self._logistic_scales[..., None, None])
         return (below * (-steps.square() / 2).softmax(0)).sum(-1)
 
-    def _moment(self, power: int) -> Tensor:
-        """The expected value of each item's code raised to `power`, (..., items)."""
+    def category_chances(self) -> Tensor:
+        """The chance of each item's categories, (..., items, K), with 0 for any that it lacks."""
         limits = self.categories.limits()
         below = self._chances_below(limits.nan_to_num(0.0, 0.0, 0.0))
-        chances = torch.where(limits.isinf(), limits > 0, below).diff()
-        return (chances * self.categories.known_codes() ** power).sum(-1)
+        return torch.where(limits.isinf(), limits > 0, below).diff()
+
+    def _moment(self, power: int) -> Tensor:
+        """The expected value of each item's code raised to `power`, (..., items)."""
+        return (self.category_chances() * self.categories.known_codes() ** power).sum(-1)
 
     @property
     def mean(self) -> Tensor:

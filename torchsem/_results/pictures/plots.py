@@ -220,3 +220,46 @@ def information_plot(values: Any, information: Mapping[str, Any], factor: str, a
     ax.set_ylabel("Information")
     ax.set_xlabel(printable(factor), parse_math=False)
     return ax.figure
+
+
+def moderation_plot(panels: Mapping[str, "DataFrame"], axes: Any) -> Any:
+    """A panel for each parameter, from its rows of `moderated_parameters`, with a line a group."""
+    axes = _grid_of_axes(len(panels), axes)
+    for ax, (name, rows) in zip(axes, panels.items(), strict=True):
+        lines = []
+        for _, curve in rows.groupby("group"):
+            lines += ax.plot(curve.value.to_numpy(), curve.est.to_numpy())
+            colour = lines[-1].get_color()
+            ax.fill_between(curve.value, curve.ci_lower, curve.ci_upper, color=colour, alpha=0.2)
+        if "group_label" in rows and ax is axes[0]:
+            _with_legend(ax, lines, dict.fromkeys(rows.group_label))
+        ax.set_title(printable(name), parse_math=False)
+        ax.set_xlabel(printable(rows.moderator.iloc[0]), parse_math=False)
+    return axes[0].figure
+
+
+def profiles_plot(profiles: "DataFrame", shares: Sequence[float], axes: Any) -> Any:
+    """A line for each latent class, from the table of `class_profiles`.
+
+    Means have one panel, and chances another. A binary item shows only its higher answer.
+    """
+    categories = profiles.get("category", profiles.est * np.nan)
+    by_variable = profiles.groupby(["class", "variable"]).est
+    is_lower_of_two = (by_variable.transform("size") == 2) & (by_variable.cumcount() == 0)
+    names = profiles.variable.where(
+        categories.isna(), profiles.variable + " = " + categories.map(str)
+    )
+    parts = {"Mean": categories.isna(), "Chance": categories.notna() & ~is_lower_of_two}
+    panels = {label: profiles[is_in] for label, is_in in parts.items() if is_in.any()}
+    size = (6.4 * len(panels), 4.0)
+    axes = _grid_of_axes(len(panels), _new_axes(size, len(panels), False) if axes is None else axes)
+    for ax, (label, rows) in zip(axes, panels.items(), strict=True):
+        lines = []
+        for (_, own), style in zip(rows.groupby("class"), cycle(_LINE_STYLES)):
+            errors = np.abs([own.est - own.ci_lower, own.ci_upper - own.est])
+            lines.append(ax.errorbar(range(len(own)), own.est, errors, marker="o", linestyle=style))
+        ticks = list(map(printable, names[own.index]))
+        ax.set_xticks(range(len(ticks)), ticks, rotation=45, ha="right", parse_math=False)
+        ax.set_ylabel(label)
+    _with_legend(axes[0], lines, (f"Class {k} ({share:.0%})" for k, share in enumerate(shares, 1)))
+    return axes[0].figure
