@@ -25,6 +25,7 @@ from torchsem._training.loss import BWLoss
 from torchsem._training.two_batches import bw_squared_rows
 from torchsem._version import __version__
 from torchsem._workflows.check_discrepancy import check_discrepancy
+from torchsem._workflows.classes import ClassExploration, explore_classes
 from torchsem._workflows.compare_solvers import compare_solvers
 from torchsem._workflows.explore import Exploration, explore
 from torchsem._workflows.invariance import Invariance, measurement_invariance
@@ -48,6 +49,7 @@ __all__ = [
     "BatchResult",
     "BoundaryWarning",
     "ChiSquareTest",
+    "ClassExploration",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
@@ -80,6 +82,7 @@ __all__ = [
     "compare",
     "compare_solvers",
     "explore",
+    "explore_classes",
     "impute",
     "load_result",
     "mdsem",

@@ -99,6 +99,16 @@ def _best_maximum(
     return found
 
 
+def greatest_log_likelihood(structure: Structure, rows: Rows, options: FitOptions) -> float:
+    """The log-likelihood that a fit would reach, or NaN if it would have no solution."""
+    likelihood = observation_of(structure.table).likelihood(structure, rows, options.quadrature)
+    try:
+        found = _best_maximum(likelihood, _rough_sample(likelihood), options, None, True)
+    except DataError:
+        return math.nan
+    return float(likelihood.total(found.solution.theta[0]))
+
+
 def _method(options: FitOptions, sample: Sample) -> str | None:
     """The kind of standard errors."""
     if options.se in UNROBUST and sample.design is not None:
