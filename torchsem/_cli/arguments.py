@@ -59,6 +59,14 @@ def _setting(text: str) -> tuple[str, Any]:
     return re.sub("[.-]", "_", name), parsed_value
 
 
+def _moderator(text: str) -> tuple[str, list[str]]:
+    """Parse the COLUMN:A,B of --moderators."""
+    name, _, moderated = text.partition(":")
+    if not (name.strip() and _words(moderated)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not COLUMN:A,B")
+    return name.strip(), _words(moderated)
+
+
 def _add_model(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument_group("model").add_argument
     add(
@@ -86,6 +94,16 @@ def _add_model(fit: argparse.ArgumentParser) -> None:
     add("--groups", **_LISTS, help="their labels in order (default: as they first appear)")
     add("--group-equal", **_LISTS, help="what the groups share: loadings, intercepts, ...")
     add("--group-partial", **_LISTS, help="parameters exempt from that, such as 'x3 ~ 1'")
+    add(
+        "--moderators",
+        type=_moderator,
+        action="append",
+        default=[],
+        metavar="COLUMN:A,B",
+        help="a column and what it moderates, such as age:loadings,intercepts; may be repeated",
+    )
+    add("--classes", type=int, metavar="K", help="the number of latent classes")
+    add("--class-predictors", **_LISTS, help="columns that predict each row's class")
 
 
 def _add_estimation(fit: argparse.ArgumentParser) -> None:
@@ -98,6 +116,7 @@ def _add_estimation(fit: argparse.ArgumentParser) -> None:
         help=f"{', '.join(ESTIMATORS)}; with --lavaan also {', '.join(LAVAAN_ESTIMATORS)}",
     )
     add("--quadrature", type=int, metavar="N", help="for mml: points on each factor")
+    add("--starts", type=int, metavar="N", help="for --classes: random starts (default: 50)")
     add("--solver", choices=choices(Solver), default="lbfgs")
     add("--alpha", type=float, help="the weight in mdsem_alpha")
     add("--standardize", action="store_true", help="fit z-scores")
@@ -154,7 +173,7 @@ def _add_output(fit: argparse.ArgumentParser) -> None:
     file: dict[str, Any] = {"type": Path, "metavar": "FILE"}
     add("--report", **file, help="write everything as .html, .xlsx or .tex")
     add("--estimates", **file, help="write them as .csv, .json or .xlsx")
-    add("--scores", **file, help="write factor scores as .csv, .json or .xlsx")
+    add("--scores", **file, help="write factor scores and class probabilities, likewise")
     add("--score-method", choices=choices(ScoreMethod), default="regression")
     add("--diagram", **file, help="write .svg, .png, .pdf or .dot; one for each group")
     add("--stars", action="store_true", help="mark significance in diagrams")

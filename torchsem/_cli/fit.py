@@ -25,7 +25,7 @@ from torchsem.lavaan._calls import run_call
 # The flags whose values go unchanged to the arguments of `SEMModule.fit` with the same names.
 _AS_GIVEN = (
     *("solver", "alpha", "standardize", "missing", "debias", "weights", "cluster", "test"),
-    *("max_iterations", "quadrature"),
+    *("max_iterations", "quadrature", "starts"),
 )
 
 
@@ -77,6 +77,16 @@ def _model_options(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) ->
     }
 
 
+def _varying_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The arguments for moderators and latent classes that were given."""
+    moderators: dict[str, list[str]] = {}
+    for name, moderated in args.moderators:
+        moderators.setdefault(name, []).extend(moderated)
+    options = {"moderators": moderators, "class_predictors": args.class_predictors}
+    options = {name: value for name, value in options.items() if value}
+    return options | ({} if args.classes is None else {"classes": args.classes})
+
+
 def _by_lavaan(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> SEMResult:
     """Fit by the lavaan call that --lavaan names, with the flags under lavaan's names."""
     if args.solver != "lbfgs" or args.alpha is not None:
@@ -89,6 +99,8 @@ def _by_lavaan(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> SEM
         "link": args.link,
         "auxiliary": None if args.impute else args.auxiliary or None,
         "quadrature": args.quadrature,
+        "starts": args.starts,
+        **_varying_options(args),
         "meanstructure": args.means,
         "std_lv": args.identification == "variance",
         "std_ov": args.standardize,
@@ -123,7 +135,7 @@ def _fitted(args: argparse.Namespace, spec: ModelSpec, inputs: Inputs) -> SEMRes
     if args.lavaan:
         return _by_lavaan(args, spec, inputs)
     check_names("--set without --lavaan", dict(args.set), CONVENTIONS)
-    model_options = _model_options(args, spec, inputs) | dict(args.set)
+    model_options = _model_options(args, spec, inputs) | _varying_options(args) | dict(args.set)
     model_options |= {
         name: getattr(args, name) for name in ("identification", "group_equal", "means")
     }
@@ -190,6 +202,8 @@ def _invariance(
         raise OptionError(
             "--invariance cannot be combined with --group-equal, --lavaan, --set or --no-means."
         )
+    if _varying_options(args):
+        raise OptionError("--invariance cannot be combined with --moderators or --classes.")
     if args.scale or args.identification == "variance":
         unused = "--scale" if args.scale else "--identification"
         warn_unused(unused, "--invariance uses markers and prints no estimates")
@@ -207,9 +221,8 @@ def run(args: argparse.Namespace) -> bool:
     check_outputs(args)
     with recorded_warnings() as notes:
         specs = args.specs = [read_model(path) for path in (args.model, args.compare) if path]
-        inputs = read_inputs(
-            args, list(dict.fromkeys(name for spec in specs for name in spec.observed))
-        )
+        columns = [x for spec in specs for x in (*spec.observed, *spec.parsed.varying_by("data"))]
+        inputs = read_inputs(args, list(dict.fromkeys(columns)))
     if args.invariance:
         return all(result.is_regular for result in _invariance(args, specs[0], inputs, notes))
     results = [_result(args, spec, inputs, notes) for spec in specs]

@@ -36,7 +36,7 @@ def read_inputs(args: argparse.Namespace, columns: Sequence[str]) -> Inputs:
     the labels or the codes.
     """
     # lavaan's calls accept --group-equal without groups, and give a note.
-    constrains_groups = args.group_equal and not args.lavaan
+    constrains_groups = args.group_equal and not args.lavaan and args.classes is None
     if args.group is None and (args.groups or args.invariance or constrains_groups):
         raise OptionError("--groups, --group-equal and --invariance need --group COLUMN.")
     file_options = {name: getattr(args, name) for name in ("encoding", "decimal", "sheet")}
@@ -55,7 +55,8 @@ def read_inputs(args: argparse.Namespace, columns: Sequence[str]) -> Inputs:
             warn_unused("--answers", "a covariance matrix has only numbers")
         return Inputs(read_cov(args.data, **file_options))
     # These must be numbers.
-    columns = [*columns, *args.auxiliary, *filter(None, [args.weights])]
+    columns = [*columns, *args.auxiliary, *filter(None, [args.weights]), *args.class_predictors]
+    columns = list(dict.fromkeys([*columns, *(name for name, _ in args.moderators)]))
     data = read_table(
         args.data, columns=columns, missing=args.na, answers=args.answers, **file_options
     )

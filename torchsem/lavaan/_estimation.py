@@ -84,6 +84,12 @@ def _chosen_key(
     return word
 
 
+def has_varying_parameters(options: Mapping[str, Any], model: ParsedModel) -> bool:
+    """Whether the model has classes, moderators, random slopes or coefficients from the data."""
+    is_stated = model.varying_by("data") or model.varying_by("rv")
+    return bool(is_stated or options.get("moderators") or "classes" in options)
+
+
 def estimation(
     options: Mapping[str, Any], is_ordinal: bool, model: ParsedModel
 ) -> tuple[dict[str, Any], list[Note]]:
@@ -94,7 +100,9 @@ def estimation(
     """
     is_clustered = "cluster" in options and not model.between
     needs_robust_errors = is_clustered or "sampling_weights" in options or model.interactions
-    default = "mml" if "link" in options else "wlsmv" if is_ordinal else "ml"
+    varies = has_varying_parameters(options, model)
+    is_item_response = "link" in options or (is_ordinal and varies)
+    default = "mml" if is_item_response else "wlsmv" if is_ordinal else "ml"
     name = _chosen_key(options, "estimator", default, _ESTIMATORS)
     estimator, se, test = _ESTIMATORS[name]
     missing = _chosen_key(options, "missing", "listwise", _MISSING)
@@ -137,6 +145,7 @@ def estimation(
         or arguments["se"] == "huber_white"
         or model.between
         or estimator == "mml"
+        or varies
         else "expected"
     )
     information = _chosen_key(

@@ -40,7 +40,7 @@ def without_idle_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], li
     for name, template in IDLE.items():
         why = template.format(max_iterations=option("max_iterations"))
         idle[name] = Note(f"{name}= has no effect: {why}.", "unused_option", option=name)
-    if not options.keys() & {"group", "sample_cov"}:  # Several matrices make groups too.
+    if not options.keys() & {"group", "classes", "sample_cov"}:  # Several matrices are groups.
         for name in ("group_equal", "group_partial"):
             message = f"{option(name)} has no effect: there is no {option('group')}."
             idle[name] = Note(message, "unused_option", OptionWarning, option=name)

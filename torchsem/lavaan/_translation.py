@@ -19,7 +19,7 @@ from torchsem._spec.groups import GROUP_EQUAL
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._wording import option, worded
 from torchsem.errors import DataError, OptionError, OptionWarning
-from torchsem.lavaan._estimation import ESTIMATION, estimation
+from torchsem.lavaan._estimation import ESTIMATION, estimation, has_varying_parameters
 from torchsem.lavaan._idle import IDLE, without_fixed_variances, without_idle_options
 
 # What `sem()` switches on and `lavaan()` does not.
@@ -41,9 +41,13 @@ _TO_FIT = {
     "tolerance": "tolerance",
     "quadrature": "quadrature",
     "auxiliary": "auxiliary",
+    "starts": "starts",
 }
-# Options that go straight to `SEMModule`. lavaan lacks "identification", which a warning advises.
-_TO_MODULE = (*CONVENTIONS, "identification", "group_equal", "group_partial")
+# Options that go straight to `SEMModule`. lavaan lacks those from "identification" on.
+_TO_MODULE = (
+    *(*CONVENTIONS, "group_equal", "group_partial"),
+    *("identification", "moderators", "classes", "class_predictors"),
+)
 _SWITCHES = ("std_lv", "std_ov", "meanstructure", "sample_cov_rescale", "warn")
 _OTHERS = (
     *("ordered", "constraints", "bounds", "group", "group_label"),
@@ -104,10 +108,9 @@ def translated(function: str, model: Any, data: Any, options: Mapping[str, Any])
     ordered = _ordered(spec, data, options.get("ordered", ()))
     fit, notes = estimation(options, bool(ordered), spec.parsed)
     notes += idle_notes
-    if (
-        ordered
-        and options.get("parameterization", "theta" if "link" in options else "delta") != "theta"
-    ):
+    varies = has_varying_parameters(options, spec.parsed)
+    parameterization = "theta" if "link" in options or varies else "delta"
+    if ordered and options.get("parameterization", parameterization) != "theta":
         spec, variance_notes = without_fixed_variances(spec, ordered)
         notes += variance_notes
     fit |= {fit_name: options[name] for name, fit_name in _TO_FIT.items() if name in options}
@@ -143,9 +146,10 @@ def translated(function: str, model: Any, data: Any, options: Mapping[str, Any])
         if data is None or options.keys() & {"sample_mean", "sample_nobs"}:
             raise DataError("Give either data, or sample_cov= with sample_nobs=.")
         data, build["groups"] = _grouped(data, options)
-        if options.get("std_ov") and spec.parsed.between:
+        if options.get("std_ov") and (spec.parsed.between or varies):
             std_ov = worded("std_ov=True", "--standardize")
-            raise OptionError(f"{std_ov} cannot be combined with two levels.")
+            kind = "two levels" if spec.parsed.between else "data(), moderators or classes"
+            raise OptionError(f"{std_ov} cannot be combined with {kind}.")
         fit |= {"data": data, "group": options.get("group")}
     if spec.parsed.exploratory and "rotation_se" not in options:
         message = (
@@ -153,7 +157,7 @@ def translated(function: str, model: Any, data: Any, options: Mapping[str, Any])
             f"{option('rotation_se', 'delta')} gives the exact ones."
         )
         notes.append(Note(message, "approximate_rotation_se"))
-    build["means"] = _has_means(spec, options, build, fit)
+    build["means"] = varies or _has_means(spec, options, build, fit)
     return Call(function, spec, build, fit, notes, options.get("std_ov", False))
 
 
