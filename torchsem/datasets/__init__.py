@@ -4,7 +4,7 @@ from importlib import resources
 
 import pandas as pd
 
-__all__ = ["PAPER_MODEL", "bfi", "holzinger_swineford"]
+__all__ = ["PAPER_MODEL", "bfi", "holzinger_swineford", "oxford_boys", "sleep_study"]
 
 PAPER_MODEL = """\
 f1 =~ x1 + x2 + x3
@@ -45,3 +45,28 @@ def bfi() -> pd.DataFrame:
         (2800, 28)
     """
     return _read("bfi.csv")
+
+
+def sleep_study() -> pd.DataFrame:
+    """Each of 18 subjects' mean `reaction` time in milliseconds, over ten `days` with little sleep.
+
+    Collected by Belenky and others (2003), and distributed with the R package lme4 as `sleepstudy`.
+
+    Examples:
+        >>> sleep_study().shape
+        (180, 3)
+    """
+    return _read("sleep_study.csv")
+
+
+def oxford_boys() -> pd.DataFrame:
+    """26 boys' heights in centimetres at nine visits, with each boy's own ages at those visits.
+
+    The columns are height1 to height9 and age1 to age9, and the ages are standardised. From
+    Goldstein (1987), as distributed with the R package nlme as `Oxboys`.
+
+    Examples:
+        >>> oxford_boys().filter(like="height").shape
+        (26, 9)
+    """
+    return _read("oxford_boys.csv")
