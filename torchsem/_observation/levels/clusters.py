@@ -19,9 +19,11 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import outer
+from torchsem._moments.design import FEW_CLUSTERS
 from torchsem._moments.incomplete.gaps import CONDENSED_FROM, find_patterns, with_same_moments
+from torchsem._notes import Note
 from torchsem._spec.levels import plain_name
-from torchsem.errors import DataError
+from torchsem.errors import DataError, DataWarning
 
 _SAME_VALUE = 1e-6  # In standard deviations. A cluster's value may have been stored in float32.
 
@@ -304,3 +306,9 @@ class Clusters:
         return summed(
             by_kind[self.kind_cells] * rows[:, None, None], self.kind_patterns, len(self.patterns)
         )
+
+
+def notes_on_few_clusters(count: int) -> list[Note]:
+    """A warning, if a group has too few clusters for large-sample theory."""
+    message = f"With only {count} clusters, errors and tests at level 2 are unreliable."
+    return [Note(message, "few_clusters", DataWarning, count=count)] * (count < FEW_CLUSTERS)

@@ -15,6 +15,7 @@ from torchsem._linalg.matrices import diagonal, outer
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
 from torchsem._notes import Note, listing
+from torchsem._observation.levels.clusters import notes_on_few_clusters
 from torchsem._observation.levels.given_clusters import ClusterSums, GivenClusters, Roles
 from torchsem._spec.levels import plain_name
 from torchsem._structure.bounds.admissibility import BOUNDARY
@@ -120,6 +121,7 @@ class NormalClusters(Likelihood):
         return bool(self._vanished_slopes(theta))
 
     def notes(self, theta: Tensor) -> Iterator[Note]:
+        yield from notes_on_few_clusters(min(self.units.sizes))
         if names := [self.structure.table.parameter_names[k] for k in self._vanished_slopes(theta)]:
             message = (
                 f"Boundary solution: the slope's variance {listing(names)} is zero, so the data "

@@ -16,17 +16,16 @@ from torchsem._data.rows import Rows
 from torchsem._linalg.anderson import MAX_STEPS
 from torchsem._linalg.cholesky import whitener
 from torchsem._linalg.matrices import eigenvalues_exceed
-from torchsem._moments.design import FEW_CLUSTERS
 from torchsem._moments.first_stage import FirstStage, LevelScales
 from torchsem._moments.influence import HeldInfluence, Influence, LazyInfluence, with_covariance
 from torchsem._notes import Note
-from torchsem._observation.levels.clusters import Clusters, Levels
+from torchsem._observation.levels.clusters import Clusters, Levels, notes_on_few_clusters
 from torchsem._observation.levels.likelihood import TwoLevelLikelihood
 from torchsem._observation.levels.posterior import Posterior
 from torchsem._observation.levels.saturated import is_singular_between, saturated_moments
 from torchsem._spec.levels import plain_name
 from torchsem._spec.table import ParameterTable
-from torchsem.errors import ConvergenceWarning, DataError, DataWarning
+from torchsem.errors import ConvergenceWarning, DataError
 
 # Normal theory inverts a matrix with a row for each moment, which is quick up to this many.
 _MOST_FOR_NORMAL_THEORY = 1000
@@ -102,11 +101,7 @@ class TwoLevels(FirstStage):
         if not converged:
             message = f"The saturated two-level model did not converge in {MAX_STEPS:,} steps."
             notes.append(Note(message, "em_not_converged", ConvergenceWarning, steps=MAX_STEPS))
-        if self.count < FEW_CLUSTERS:
-            message = (
-                f"With only {self.count} clusters, errors and tests at level 2 are unreliable."
-            )
-            notes.append(Note(message, "few_clusters", DataWarning, count=self.count))
+        notes += notes_on_few_clusters(self.count)
         if self.is_on_boundary:
             message = "The covariance matrix between clusters is estimated as singular."
             notes.append(Note(message, "singular_between_clusters"))
