@@ -162,6 +162,8 @@ def checked_options(
         )
         options = FitOptions(Estimator.of(estimator, needs_row_likelihood), bounds, **given)
     _check_values(options)
+    _require_capabilities(options, observation)
+    _check_debias(options)
     _check_solver(options)
     _check_against_model(options, observation)
     _check_shrinkage(options, observation)
@@ -190,8 +192,7 @@ def check_for_likelihood(options: FitOptions, why_no_moments: str) -> None:
         raise OptionError(
             f"{refused[0]} needs sample moments, and this fit has only the rows' likelihood. "
             f"{why_no_moments} It takes {option('missing', 'fiml')} and "
-            f"{option('se', 'sandwich')}, "
-            f"and {option('scale', 'all')} standardises its estimates."
+            f"{option('se', 'sandwich')}, and {option('scale', 'all')} standardises its estimates."
         )
 
 
@@ -205,7 +206,7 @@ def _has_scales(table: ParameterTable) -> bool:
 
 
 def _check_values(options: FitOptions) -> None:
-    """Check that each option has an allowed value, and that the estimator can be debiased."""
+    """Check that each option has an allowed value."""
     check_choice("standardize", options.standardize, (True, False))
     check_choice("missing", options.missing, MISSING_METHODS)
     check_choice("test", options.test, TESTS)
@@ -223,6 +224,25 @@ def _check_values(options: FitOptions) -> None:
             raise SizeError(f"A grid can have at most {_MOST_POINTS} points on each factor.")
     if not (isinstance(options.tolerance, float | int) and 0 < options.tolerance < 1):
         raise OptionError(f"tolerance must be between 0 and 1, not {options.tolerance!r}.")
+
+
+def _require_capabilities(options: FitOptions, observation: ObservationModel) -> None:
+    """Refuse options that this kind of data cannot support under any estimator."""
+    is_asked = {
+        capabilities.STANDARDIZE: options.standardize,
+        # For compatibility, ordered items still get their fit, and only the test itself refuses.
+        capabilities.BOLLEN_STINE: options.test == "bollen_stine" and not observation.categorical,
+        capabilities.ORIGINAL_MDSEM: options.alpha is not None,
+        capabilities.DEBIAS: options.debias,
+        capabilities.ALTERNATING_SOLVER: options.solver == "alternating",
+        capabilities.PAIRWISE_MISSING_VALUES: options.missing == "pairwise",
+        capabilities.NAIVE_ERRORS: options.se == "naive",
+    }
+    for operation in filter(is_asked.get, is_asked):
+        observation.require(operation)
+
+
+def _check_debias(options: FitOptions) -> None:
     if options.debias and (options.alpha is not None or not options.estimator.kind.can_be_debiased):
         raise OptionError(
             f"{option('debias', True)} undoes the concavity of BW's square root, which other "
@@ -232,19 +252,8 @@ def _check_values(options: FitOptions) -> None:
 
 
 def _check_against_model(options: FitOptions, observation: ObservationModel) -> None:
-    """Refuse options that this model, or its kind of data, cannot support."""
+    """Refuse an estimator or a solver that cannot fit this model."""
     table = observation.table
-    is_asked = {
-        capabilities.STANDARDIZE: options.standardize,
-        # For compatibility, ordered items still get their fit, and only the test itself refuses.
-        capabilities.BOLLEN_STINE: options.test == "bollen_stine" and not observation.categorical,
-        capabilities.ORIGINAL_MDSEM: options.alpha is not None,
-        capabilities.DEBIAS: options.debias,
-        capabilities.ALTERNATING_SOLVER: options.solver == "alternating",
-        capabilities.PAIRWISE_MISSING_VALUES: options.missing == "pairwise",
-    }
-    for operation in filter(is_asked.get, is_asked):
-        observation.require(operation)
     if options.by_likelihood:
         check_for_likelihood(options, observation.why_no_saturated_model)
     elif issubclass(options.estimator.kind, NormalTheory):

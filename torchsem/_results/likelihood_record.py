@@ -8,6 +8,7 @@ from typing import Any
 from torchsem._inference.hypotheses.of_fit import TESTS, ChiSquareTest
 from torchsem._inference.likelihood.fit import LikelihoodFit
 from torchsem._notes import check_choice
+from torchsem._observation import capabilities
 from torchsem._results.record import FitRecord
 
 # The indices of a fit by ML that compare the model with the sample's moments.
@@ -38,6 +39,8 @@ class LikelihoodRecord(FitRecord):
         self, method: str = "auto", bootstrap: int | None = None, seed: int | None = None
     ) -> ChiSquareTest:
         check_choice("method", method, TESTS)
+        if method == "bollen_stine":
+            self.fitted.observation.require(capabilities.BOLLEN_STINE)
         return ChiSquareTest(math.nan, self._df, math.nan, "chisq", note=self.why_no_test)
 
     @cached_property

@@ -155,19 +155,13 @@ class Conventions:
 CONVENTIONS = tuple(switch.name for switch in fields(Conventions))
 
 
-NOT_OF_COVARIANCES = "are not models of a covariance matrix, and are not supported."
-# Options of other programs that ask for an unsupported kind of model, with the name of that kind.
-_UNSUPPORTED_MODELS = {
-    **dict.fromkeys(("count", "counts", "family"), "Counts and other such outcomes"),
-}
+_FOR_COUNTS = ("count", "counts", "family")  # Other programs' options for outcomes that are counts.
 
 
 def check_names(owner: str, given: Mapping[str, Any], known: Sequence[str]) -> None:
     """Raise `OptionError` if `given` has a key that is not `known`. `owner` takes the options."""
     for name in given:
-        if name in _UNSUPPORTED_MODELS:
-            raise OptionError(
-                f"{owner} has no {name}=. {_UNSUPPORTED_MODELS[name]} {NOT_OF_COVARIANCES}"
-            )
+        if name in _FOR_COUNTS:
+            raise OptionError(f"{owner} has no {name}=. Counts and the like are not supported.")
         if name not in known:
             raise OptionError(f"{owner} does not support {name}=.{suggestion(name, known)}")

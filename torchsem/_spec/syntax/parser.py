@@ -20,7 +20,7 @@ import re
 from collections.abc import Sequence
 
 from torchsem._notes import listing
-from torchsem._spec.conventions import NOT_OF_COVARIANCES, ROTATIONS
+from torchsem._spec.conventions import ROTATIONS
 from torchsem._spec.parsed import ONE_ROTATION
 from torchsem._spec.syntax.expression import FUNCTIONS, Expression, read_expression, read_operand
 from torchsem._spec.syntax.lexer import Tokens
@@ -195,7 +195,9 @@ def _statement(tokens: Tokens, levels: dict[str, int]) -> Statement:
     if heading == "level" and (is_heading or tokens.peek(2).kind == "number"):
         return _level_block(tokens, levels)
     if heading == "class" and is_heading:
-        raise tokens.error(f"Mixtures ('class:') {NOT_OF_COVARIANCES}", first.start)
+        raise tokens.error(
+            "There are no 'class:' blocks. For a mixture, pass classes=.", first.start
+        )
     if heading == "group" and _next_operator_or(tokens, _ENDS) in _ENDS:
         return _group_block(tokens)
     if _next_operator_or(tokens, (";", "end")) in _RELATIONS:
@@ -300,7 +302,7 @@ def _terms(tokens: Tokens, op: str, lhs_count: int) -> tuple[Term, ...]:
         terms.append(_term(tokens, op))
         if op == "|" and not re.fullmatch("t[1-9][0-9]?", terms[-1].name):
             if tokens.peek().kind == "~":  # Mplus writes a random slope as s | y ~ x.
-                raise tokens.error(f"Random slopes {NOT_OF_COVARIANCES}", start)
+                raise tokens.error('Write a random slope as y ~ rv("s")*x.', start)
             raise tokens.error("Thresholds are named t1, t2 and so on.", start)
         check_size(lhs_count * len(terms))
     return tuple(terms)
