@@ -5,7 +5,7 @@ import sys
 from collections import Counter
 from functools import partial
 
-from conformance.recovery import layers, likelihoods, studies
+from conformance.recovery import layers, likelihoods, studies, varying
 from conformance.recovery.checks import faults, is_meaningful
 from conformance.recovery.populations import PAIRS, draw
 
@@ -14,7 +14,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m conformance.recovery")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", default="", help="run the pairs with a feature of this name")
-    parser.add_argument("--check", default="", help="run one check, such as mml or impute")
+    parser.add_argument("--check", default="", help="run one check, such as mml, impute or varying")
     options, counts = parser.parse_known_args(arguments)[0], Counter[str]()
     for pair in (pair for pair in PAIRS if options.only in ("", *pair)):
         if not is_meaningful(population := draw(pair, options.seed)):
@@ -29,6 +29,12 @@ def main(arguments: list[str] | None = None) -> int:
             counts["Contradicted" if found else "Recovered"] += 1
             if found:
                 print(f"{' with '.join(pair)}, {name}", *found, sep="\n  ", flush=True)
+    for family, features in varying.CASES if options.check in ("", "varying") else ():
+        if options.only in ("", family, *features):
+            found = varying.faults(varying.draw(family, features, options.seed))
+            counts["Contradicted" if found else "Recovered"] += 1
+            if found:
+                print(" with ".join((family, *features)), *found, sep="\n  ", flush=True)
     if options.only in ("", "studies") and not options.check:
         counts["Contradicted" if (found := studies.faults(options.seed)) else "Recovered"] += 1
         print(*(f"studies\n  {fault}\n" for fault in found), end="", sep="")
