@@ -18,21 +18,35 @@ from torchsem.studies._population import Population
 
 ROWS = 240
 ONE_LEVEL = "f =~ x1 + x2 + x3\ny ~ f + w"
+ITEMS = "\nx1 | t1\nx2 | t1\nx3 | t1"
+LEVEL_2 = "level: 2\nx1 ~~ x2 + x3 + y\nx2 ~~ x3 + y\nx3 ~~ y"
 SYNTAX = {
     "continuous rows": ONE_LEVEL,
-    "two levels": f"level: 1\n{ONE_LEVEL}\nlevel: 2\nx1 ~~ x2 + x3 + y\nx2 ~~ x3 + y\nx3 ~~ y",
+    "two levels": f"level: 1\n{ONE_LEVEL}\n{LEVEL_2}",
     "a latent interaction": f"{ONE_LEVEL} + f:w",
-    "ordered items": f"{ONE_LEVEL}\nx1 | t1\nx2 | t1\nx3 | t1",
-    "the logit link": f"{ONE_LEVEL}\nx1 | t1\nx2 | t1\nx3 | t1",
+    "ordered items": ONE_LEVEL + ITEMS,
+    "the logit link": ONE_LEVEL + ITEMS,
+    "random slopes": f'level: 1\n{ONE_LEVEL} + rv("s")*u\n{LEVEL_2}',
+    "data() or moderators": f'{ONE_LEVEL}\nx3 ~ data("u")*x2',
+    "ordered items with data() or moderators": ONE_LEVEL.replace("x3", 'data("u")*x3') + ITEMS,
+    "latent classes": ONE_LEVEL,
+    "latent classes of ordered items": ONE_LEVEL + ITEMS,
 }
-OPTIONS = {"the logit link": {"link": "logit"}}
+EQUAL_CLASSES = {"classes": 2, "group_equal": ["loadings", "residuals", "regressions"]}
+OPTIONS = {
+    "the logit link": {"link": "logit"},
+    "latent classes": EQUAL_CLASSES,
+    "latent classes of ordered items": EQUAL_CLASSES,
+}
 POPULATION = "f =~ 0.7*x1 + 0.7*x2 + 0.7*x3\ny ~ 0.3*f + 0.2*w"
 POPULATIONS = {
     "continuous rows": POPULATION,
     "two levels": f"level: 1\n{POPULATION}\nlevel: 2\ny ~~ 0.2*y",
     "a latent interaction": f"{POPULATION} + 0.2*f:w",
     "ordered items": f"{POPULATION}\nx1 | 0*t1",
-    "the logit link": f"{POPULATION}\nx1 | 0*t1",
+    "random slopes": f'level: 1\n{POPULATION} + rv("s")*u\nlevel: 2\ny ~~ 0.2*y',
+    "data() or moderators": f'{POPULATION} + data("u")*x1',
+    "ordered items with data() or moderators": f'{POPULATION} + data("u")*x2\nx1 | 0*t1',
 }
 KINDS = {kind.title: kind for kind in (ObservationModel, *special_kinds())}
 
@@ -45,14 +59,17 @@ class Case:
         f, w = rng.normal(size=(2, ROWS))
         values = f[:, None] + rng.normal(size=(ROWS, 4)) + rng.normal(size=(40, 4)).repeat(6, 0)
         self.data = pd.DataFrame(values, columns=["x1", "x2", "x3", "y"]).assign(w=w, v=w**2)
-        if " | " in self.syntax:
+        self.data["u"] = rng.uniform(0.5, 1.5, ROWS)
+        self.has_no_items = " | " not in self.syntax
+        if not self.has_no_items:
             self.data[["x1", "x2", "x3"]] = (values[:, :3] > 0).astype(float)
-        self.keeping_rows = (
-            "fiml" if title in OPTIONS else "pairwise" if " | " in self.syntax else "two_stage"
-        )
-        self.labels = {"cluster": np.arange(ROWS) // 6} if title == "two levels" else {}
+        self.keeping_rows = "two_stage" if self.has_no_items else "pairwise"
+        if table.Trait.SAMPLE_MOMENTS in KINDS[title].lacks:
+            self.keeping_rows = "fiml"
+        self.labels = {"cluster": np.arange(ROWS) // 6} if "level" in self.syntax else {}
+        self.starts = {"starts": 2} if "classes" in title else {}
         self.model = self.built(dtype=torch.float64)
-        self.result = self.model.fit(self.data, **self.labels)
+        self.result = self.model.fit(self.data, **self.labels, **self.starts)
         self.x = torch.tensor(self.data[self.model.columns].to_numpy())
 
     def built(self, syntax=None, **options):
@@ -63,7 +80,7 @@ class Case:
 
     def fit(self, data=None, **options):
         data = self.data if data is None else data
-        return self.built().fit(data, **self.labels, **options).theta
+        return self.built().fit(data, **self.labels, **self.starts, **options).theta
 
     def loss(self, **options):
         return BWLoss(self.built(), **options)(self.x, **self.labels)
@@ -71,9 +88,10 @@ class Case:
     def scores(self, method):
         return self.model.scores(self.x, method, **self.labels)
 
-    def slopes(self):
-        model = self.built(self.syntax.replace("y ~ f + w", "y ~ f + v + w:v + w"))
-        return model.fit(self.data, **self.labels).simple_slopes("w", "v").est.to_numpy()
+    @functools.cached_property
+    def with_product(self):
+        model = self.built(self.syntax.replace("y ~ ", "y ~ v + w:v + ", 1))
+        return model.fit(self.data, **self.labels, **self.starts)
 
     def original_mdsem(self):
         syntax = self.syntax.replace("y ~ f + w", "f =~ y") if self.title[0] == "c" else self.syntax
@@ -100,7 +118,9 @@ CALLS = {
     table.GIVEN_MOMENTS: lambda c: c.built().fit(cov=c.result.sample_cov, n=ROWS).theta,
     table.LOADER: lambda c: c.fit(iter([c.data[:100], c.data[100:]]), se=None),
     table.WEIGHTS: lambda c: c.fit(weights=1 + np.arange(ROWS) % 2),
-    table.NORMAL_MISSING_VALUES: lambda c: c.fit(missing="two_stage", estimator="bw"),
+    table.NORMAL_MISSING_VALUES: lambda c: c.fit(
+        missing="fiml", estimator="ml" if c.has_no_items else "bw"
+    ),
     table.PAIRWISE_MISSING_VALUES: lambda c: c.fit(missing="pairwise"),
     table.AUXILIARY: lambda c: c.fit(auxiliary=["v"], missing=c.keeping_rows),
     table.IMPUTED_TABLES: Case.imputed,
@@ -114,10 +134,15 @@ CALLS = {
     table.ALTERNATING_SOLVER: lambda c: c.fit(solver="alternating", max_iterations=5),
     table.ORIGINAL_MDSEM: Case.original_mdsem,
     table.PENALTIES: lambda c: c.built().fit_path(c.data, "y ~ w", strengths=2, **c.labels).theta,
-    table.NORMAL_THEORY_ERRORS: lambda c: c.fit(se="normal"),
+    table.NORMAL_THEORY_ERRORS: lambda c: c.fit(
+        se="normal", estimator="auto" if c.has_no_items else "bw"
+    ),
     table.NAIVE_ERRORS: lambda c: c.fit(se="naive"),
     table.BOLLEN_STINE: lambda c: c.result.test("bollen_stine", bootstrap=3).pvalue,
-    table.SIMPLE_SLOPES: Case.slopes,
+    table.SIMPLE_SLOPES: lambda c: c.with_product.simple_slopes("w", "v").est.to_numpy(),
+    table.CONDITIONAL_EFFECTS: lambda c: list(
+        c.with_product.conditional_effects("w", "y", "v").est
+    ),
     table.INTRACLASS_CORRELATIONS: lambda c: c.result.icc().icc.to_numpy(),
     table.LOSS: Case.loss,
     table.MOMENTUM: lambda c: c.loss(momentum=0.1),
@@ -129,7 +154,9 @@ CALLS = {
     table.LIGHTNING_METRICS: Case.lightning_metrics,
     table.SAMPLE: lambda c: c.model.sample(ROWS, torch.Generator(), **c.labels),
     table.DISTRIBUTION: lambda c: c.model.distribution().mean,
-    table.DENSITY: lambda c: c.model.log_prob(c.x),
+    table.DENSITY: lambda c: c.model.log_prob(c.x, **c.labels),
+    table.PREDICT: lambda c: c.model.predict(c.x),
+    table.CLASS_PROBABILITIES: lambda c: c.model.class_probabilities(c.x),
     table.REGRESSION_SCORES: lambda c: c.scores("regression"),
     table.BARTLETT_SCORES: lambda c: c.scores("bartlett"),
     table.DECOMPOSITION_SCORES: lambda c: c.scores("mdsem"),
@@ -137,6 +164,7 @@ CALLS = {
     table.TRANSFORMER: Case.transformer,
     table.STUDY_POPULATION: lambda c: Population(POPULATIONS[c.title]).cov,
 }
+TAKE_ONLY_SYNTAX = (table.TRANSFORMER, table.STUDY_POPULATION)
 case_of = functools.cache(Case)
 
 
@@ -144,6 +172,9 @@ case_of = functools.cache(Case)
 @pytest.mark.parametrize("title", KINDS)
 def test_cell(title, operation):
     unmet = [need for need in operation.needs if need.trait in KINDS[title].lacks]
+    if title in OPTIONS and operation in TAKE_ONLY_SYNTAX:  # No argument could ask for this kind.
+        assert unmet
+        return
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SEMWarning)
         case = case_of(title)
@@ -152,8 +183,8 @@ def test_cell(title, operation):
             return
         with pytest.raises(unmet[0].error) as caught:
             CALLS[operation](case)
-    reason = unmet[0].refusal or f"with {title}: {KINDS[title].lacks[unmet[0].trait]}."
-    assert reason in str(caught.value)
+    reasons = [x.refusal or f"with {title}: {KINDS[title].lacks[x.trait]}." for x in unmet]
+    assert any(reason in str(caught.value) for reason in reasons)
 
 
 def test_the_manual_shows_the_table():

@@ -170,7 +170,7 @@ def test_tab_completion_shows_only_what_the_reference_lists(holzinger):
 
 
 def test_the_options_types_agree_with_what_is_implemented():
-    assert set(choices(EstimatorName)) == {*NAMED_ESTIMATORS, "mdsem_alpha"}
+    assert set(choices(EstimatorName)) == {*NAMED_ESTIMATORS, "mdsem_alpha", "mml"}
     fields = {field.name: field.type for field in dataclasses.fields(Conventions)}
     assert ConventionArguments.__annotations__ == fields
 

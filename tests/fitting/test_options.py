@@ -36,6 +36,9 @@ FIT = {
     "test": "browne",
     "mask": [k > 9 for k in range(301)],
     "shrinkage": 0.1,
+    "auxiliary": ["ageyr"],
+    "quadrature": 5,
+    "starts": 5,
 }
 SETTINGS = {
     "gaps": ({}, {}),

@@ -59,7 +59,7 @@ def test_each_cluster_has_the_density_of_its_stacked_rows():
     x = np.c_[rng.normal(size=(6, 2)), rng.normal(size=3)[cluster]]
     x[1, 0] = np.nan
     values = likelihood_of(model, x, cluster=cluster).of_part(
-        model.theta.detach(), Part(0, slice(3))
+        model.theta.detach(), Part(0, slice(0, 3))
     )
     assert model.observed == ["a", "b", "a@2", "w"]
     cov, mean = model().detach().numpy(), model.implied_mean.detach().numpy()

@@ -14,6 +14,7 @@ from conformance.recovery.populations import draw
 from torchsem import BoundaryWarning, DataWarning, OptionError, SEMModule, SizeError, compare
 from torchsem._cli import main
 from torchsem._likelihood.base import Likelihood
+from torchsem._observation.ordered.marginal.quadrature import Rule
 
 SOME = BFI[:300].assign(year=lambda table: 2010 - table.age)
 ONE = factor(NEUROTICISM[:4])
@@ -59,6 +60,9 @@ def test_the_fast_derivatives_are_those_of_the_rows_own_likelihood(name):
         Likelihood.scores(likelihood, theta, part) * scale,
         1e-7,
     )
+    if likelihood._nodes.grids:  # The gradient is then exact, and needs more nodes to match it.
+        coarse, information = information, likelihood.use(Rule(1, 41)).information(theta)
+        close((coarse - information) * scale.outer(scale), 0, 5e-3)
     step = (
         scale * torch.randn(len(theta), generator=torch.Generator().manual_seed(0)).double() / 100
     )

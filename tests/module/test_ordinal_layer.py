@@ -103,13 +103,7 @@ def test_categories_are_stored_and_checked():
 def test_what_is_not_defined_says_so():
     model, _, x, _ = fitted()
     rows = model.distribution()
-    calls = [
-        model.log_prob,
-        model.posterior,
-        model.predict,
-        rows.log_prob,
-        lambda _: rows.rsample(),
-    ]
+    calls = [lambda _: rows.rsample(), lambda _: rows.entropy()]
     calls += [lambda _: model.intervene({"x1": 10}), lambda x: model.scores(x, "bartlett")]
     for call in calls:
         with pytest.raises(OptionError, match=r"[Oo]rdered items"):

@@ -94,13 +94,16 @@ def test_a_rows_influence_is_its_score_over_the_information(is_factorised, monke
 
 
 @pytest.mark.parametrize("at_once", [0, 600])
-def test_a_saddle_of_the_likelihood_is_refused(at_once, monkeypatch):
+def test_a_saddle_of_the_likelihood_is_never_returned(at_once, monkeypatch):
     """Murray's (1977) data: EM from no correlation stays there, between maxima at ±½."""
     monkeypatch.setattr(saturated, "_MAX_FACTORISED_AT_ONCE", at_once)
     first = [1, 1, -1, -1, 2, 2, -2, -2] + [torch.nan] * 4
     second = [1, -1, 1, -1] + [torch.nan] * 4 + [2, 2, -2, -2]
+    model, data = SEMModule("a ~~ b"), {"a": first, "b": second}
     with pytest.raises(DataError, match="cannot be estimated"):
-        SEMModule("a ~~ b").fit({"a": first, "b": second}, estimator="ml", missing="fiml")
+        model.fit(data, missing="two_stage")
+    cov = model.fit(data, estimator="ml", missing="fiml").implied_cov
+    close(cov.abs(), [[8 / 3, 4 / 3], [4 / 3, 8 / 3]], 1e-5)
 
 
 @pytest.mark.parametrize(

@@ -167,10 +167,9 @@ def test_reports_saved_results_and_the_command_line(tmp_path, capsys):
         (TEXT, {"debias": True}, OptionError, "debias=True cannot be combined with two levels"),
         (TEXT.replace("f ~ w1", "f ~ x2"), {}, DataError, "x2 varies within clusters"),
         (TEXT.replace("f ~ x1", "f ~ w2"), {}, DataError, "w2 is constant within every cluster"),
-        ("level: 1; y1 ~ rv('s')*x1; level: 2; y1 ~~ s", {}, ModelSyntaxError, "andom slopes"),
-        ("level: 1; s | y1 ~ x1; level: 2; y1 ~~ s", {}, ModelSyntaxError, "andom slopes"),
+        ("level: 1; s | y1 ~ x1; level: 2; y1 ~~ s", {}, ModelSyntaxError, "rv"),
         ("level: 1; y1 ~ x1; level: 3; y1 ~~ y1", {}, ModelSyntaxError, "level"),
-        ("class: 1; y1 ~ x1; class: 2; y1 ~ x1", {}, ModelSyntaxError, "ixture"),
+        ("class: 1; y1 ~ x1; class: 2; y1 ~ x1", {}, ModelSyntaxError, "classes="),
     ],
 )
 def test_what_does_not_combine_is_named(text, options, error, words):
@@ -212,7 +211,7 @@ def test_where_the_hessian_fails_on_a_bound_ml_falls_back_on_the_sandwich():
 
 
 def test_counts_are_refused():
-    with pytest.raises(OptionError, match="not models of a covariance matrix"):
+    with pytest.raises(OptionError, match="Counts and the like are not supported"):
         lavaan.sem("y1 ~ x1", NESTED, count="y1")
 
 
