@@ -1,1 +1,1 @@
-"""Speed as ratios to peers in one run. `make bench` runs it."""
+"""The scripts behind the manual's figures, in a folder for each subject."""

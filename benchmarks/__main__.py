@@ -4,8 +4,8 @@ import shutil
 import sys
 import warnings
 
+from benchmarks.speed.workloads import WORKLOADS
 from benchmarks.tools import lavaan_version
-from benchmarks.workloads import WORKLOADS
 
 WITH_R = {
     "small",

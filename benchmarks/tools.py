@@ -77,7 +77,7 @@ def _in_r(peer: str, model: str, data: pd.DataFrame, **job: Any) -> tuple[float,
             **job,
         }
         Path(folder, "job.json").write_text(json.dumps(job))
-        script = Path(__file__).with_name("peers.R")
+        script = Path(__file__).parent / "speed" / "peers.R"
         # The forked workers of a bootstrap each have a core, so their BLAS gets one thread.
         env = os.environ | ({"OPENBLAS_NUM_THREADS": "1"} if peer == "bootstrapLavaan" else {})
         rscript = "Rscript" if peer == "OpenMx" else LAVAAN_RSCRIPT

@@ -168,7 +168,7 @@ def main() -> int:
     if not torch.accelerator.is_available():
         print(f"No GPU was found by torch {torch.__version__}, so nothing was checked.")
         return 1
-    from benchmarks.step import SIZES, step
+    from benchmarks.speed.step import SIZES, step
 
     device, failures = torch.accelerator.current_accelerator(), 0
     print(

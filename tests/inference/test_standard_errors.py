@@ -14,7 +14,7 @@ from cases import (
     factor_text,
 )
 
-from benchmarks.validation import simulate
+from benchmarks.accuracy.validation import simulate
 from torchsem import (
     OptionError,
     SEMModule,

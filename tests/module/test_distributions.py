@@ -15,7 +15,7 @@ from torch.distributions import (
 )
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from benchmarks.probabilistic import fit_moderated, moderation_data
+from benchmarks.speed.probabilistic import fit_moderated, moderation_data
 from torchsem import DataError, DataWarning, OptionError, SEMModule
 
 WIDE = factor_text(6, 2)
@@ -370,7 +370,7 @@ def test_nothing_of_size_p_squared_is_formed():
 
 
 def test_moderated_factor_analysis_equals_openmx():
-    """The answers are from `benchmarks/moderation.R`, under OpenMx 2.21.1."""
+    """The answers are from `benchmarks/speed/moderation.R`, under OpenMx 2.21.1."""
     expected = json.loads((HERE / "reference" / "moderation.json").read_text())
     deviance, slopes = fit_moderated(moderation_data())
     close(deviance, expected["deviance"], 1e-4)

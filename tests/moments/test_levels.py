@@ -9,7 +9,7 @@ import torch
 from cases import HERE, close
 from scipy.stats import multivariate_normal
 
-from benchmarks.extensions import TWO_LEVELS, nested_rows
+from benchmarks.accuracy.extensions import TWO_LEVELS, nested_rows
 from torchsem import DataError, ModelSyntaxError, OptionError, SEMModule, lavaan, load_result
 from torchsem._cli import main
 from torchsem._moments.moments import Moments

@@ -8,7 +8,7 @@ import pytest
 import torch
 from cases import THREE, close, covariance, draw, factor_cov, factor_text
 
-from benchmarks import stability
+from benchmarks.accuracy import stability
 from torchsem import SEMModule
 from torchsem._discrepancies.base import Accuracy
 from torchsem._discrepancies.weights.spectral import SpectralWeight

@@ -1,4 +1,4 @@
-"""Where each workload's time goes, on one thread: python -m benchmarks.costs"""
+"""Where each workload's time goes, on one thread: python -m benchmarks.speed.costs"""
 
 import time
 import warnings
@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 import torch
 from torch.profiler import profile
 
+from benchmarks.speed.workloads import paper_data, simulation_sample
 from benchmarks.tools import draw, factor_model
-from benchmarks.workloads import paper_data, simulation_sample
 from torchsem import SEMModule, bw_squared
 from torchsem.datasets import PAPER_MODEL
 

@@ -1,6 +1,6 @@
 """`bw_squared_rows` beside what an engineer would use instead: its speed, and its gradient's error.
 
-`make bench ARGS=two_batches` gives the times, and `python -m benchmarks.rows` the errors.
+`make bench ARGS=two_batches` gives the times, and `python -m benchmarks.speed.rows` the errors.
 """
 
 from collections.abc import Callable
@@ -8,8 +8,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from benchmarks.analyses import Rows
 from benchmarks.features import image_features, like_features, text_features
+from benchmarks.speed.analyses import Rows
 from benchmarks.tools import check, timed
 from torchsem import bw_squared, bw_squared_rows
 

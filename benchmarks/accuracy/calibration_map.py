@@ -1,6 +1,6 @@
 """Coverage, the test's size and the indices of the default fit, in ordinary designs.
 
-python -m benchmarks.calibration_map [replications [kind ...]]
+python -m benchmarks.accuracy.calibration_map [replications [kind ...]]
 
 The model is true: three factors that correlate 0.3, with loadings from 0.5 to 0.8. Coverage is
 that of the worst kind of standardised estimate: loadings, uniquenesses or correlations. "Noted" is

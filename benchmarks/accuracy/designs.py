@@ -1,6 +1,6 @@
 """Coverage and size with ordinal groups, weights, clusters and constraints.
 
-python -m benchmarks.designs [samples] [design ...]
+python -m benchmarks.accuracy.designs [samples] [design ...]
 """
 
 import sys

@@ -1,6 +1,6 @@
 """Coverage, the test's size and failures for two levels, latent interactions and gaps.
 
-python -m benchmarks.extensions levels|interactions|imputations|gaps [replications]
+python -m benchmarks.accuracy.extensions levels|interactions|imputations|gaps [replications]
 """
 
 import itertools

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from benchmarks.analyses import Rows
 from benchmarks.features import image_features, like_features, text_features
+from benchmarks.speed.analyses import Rows
 from benchmarks.tools import check, in_fresh_process, peak_bytes, timed
 from torchsem import ModelSpec, SEMModule
 

@@ -1,4 +1,4 @@
-"""Which options to train with: python -m benchmarks.choices [images | text]
+"""Which options to train with: python -m benchmarks.training.choices [images | text]
 
 The task of examples/measurement_head.py, on the features of `benchmarks.features`.
 """
@@ -10,7 +10,7 @@ import torch
 
 from benchmarks.features import image_features, text_features
 
-sys.path.append(str(Path(__file__).parents[1] / "examples"))
+sys.path.append(str(Path(__file__).parents[2] / "examples"))
 from measurement_head import PENALTIES, SEEDS, bw, compare, measure, split, train
 
 DATA = {"images": image_features, "text": text_features}

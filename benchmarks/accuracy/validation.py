@@ -1,6 +1,6 @@
 """BW with means, groups, missing values and ordered items, by simulation.
 
-python -m benchmarks.validation [replications]
+python -m benchmarks.accuracy.validation [replications]
 """
 
 import sys

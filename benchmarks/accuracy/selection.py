@@ -1,4 +1,4 @@
-"""How often `fit_path` recovers sparse cross-loadings: python -m benchmarks.selection
+"""How often `fit_path` recovers sparse cross-loadings: python -m benchmarks.accuracy.selection
 
 Three factors have four items each, and 3 of the 24 cross-loadings are 0.3 in the population.
 """

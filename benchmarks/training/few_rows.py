@@ -1,6 +1,6 @@
 """What `shrinkage=` gains: classify real features by one factor model for each class.
 
-python -m benchmarks.few_rows
+python -m benchmarks.training.few_rows
 """
 
 import warnings

@@ -5,8 +5,8 @@ import time
 import numpy as np
 import pandas as pd
 
-from benchmarks.analyses import Rows
-from benchmarks.extensions import ITEMS, TWO_LEVELS, nested_rows
+from benchmarks.accuracy.extensions import ITEMS, TWO_LEVELS, nested_rows
+from benchmarks.speed.analyses import Rows
 from benchmarks.tools import ESTIMATES_ONLY, around_r, check, in_fresh_process, peak_bytes, timed
 from torchsem import SEMModule, SEMResult
 

@@ -1,6 +1,6 @@
 """The level and power of the default tests, in equal and unequal units, beside robust ML's.
 
-python -m benchmarks.calibration [replications]
+python -m benchmarks.accuracy.calibration [replications]
 """
 
 import itertools

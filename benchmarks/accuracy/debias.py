@@ -1,4 +1,4 @@
-"""What debiasing does: python -m benchmarks.debias [fits | options | training | features | cost]"""
+"""What debiasing does: python -m benchmarks.accuracy.debias [fits | options | training | features | cost]"""
 
 import itertools
 import sys
@@ -32,7 +32,7 @@ def factors(
 
 
 def populations() -> dict[str, tuple[str, str]]:
-    paper = yaml.safe_load((Path(__file__).parents[1] / "configs/simulation1.yaml").read_text())
+    paper = yaml.safe_load((Path(__file__).parents[2] / "configs/simulation1.yaml").read_text())
     return {
         "paper": (paper["population"], paper["model"]),
         "three factors": factors([0.5, 0.65, 0.8], 3, r=0.3),

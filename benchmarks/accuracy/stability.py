@@ -1,4 +1,4 @@
-"""How reliably the minimiser solves hard problems: `python -m benchmarks.stability [FAMILY ...]`.
+"""How reliably the minimiser solves hard problems: `python -m benchmarks.accuracy.stability [FAMILY ...]`.
 
 Every data set goes to `fit_batch` (BFGS), and the first few of each kind also to `fit` (L-BFGS).
 A loss is "above" if it exceeds the lowest that either found. With `--best FILE` the lowest
@@ -19,8 +19,8 @@ import torch
 from torch import Tensor
 
 from benchmarks.features import like_features
+from benchmarks.speed.workloads import paper_data, simulation_sample
 from benchmarks.tools import draw, factor_model
-from benchmarks.workloads import paper_data, simulation_sample
 from torchsem import ModelSpec, SEMError, SEMModule
 from torchsem.datasets import PAPER_MODEL
 from torchsem.studies._config import Distribution, read_config
@@ -55,7 +55,7 @@ def _uniform(low: float, high: float, *shape: int) -> Tensor:
 
 
 def _simulation3(n: int, count: int) -> tuple[str, Tensor]:
-    config = read_config(Path(__file__).parents[1] / "configs" / "simulation3.yaml")
+    config = read_config(Path(__file__).parents[2] / "configs" / "simulation3.yaml")
     rows = Population(config.population).draw(Distribution("normal"), n, range(count), config.seed)
     return config.model, rows
 

@@ -10,15 +10,15 @@ from pathlib import Path
 import pandas as pd
 import torch
 
-from benchmarks.analyses import Rows, groups, modification, patterns, report, wide_patterns
-from benchmarks.bootstraps import bootstraps
-from benchmarks.exploratory import features_4096, features_bw, features_ml
 from benchmarks.features import image_features
-from benchmarks.levels import levels, wide_levels
-from benchmarks.probabilistic import moderation, wide
-from benchmarks.rows import two_batches
-from benchmarks.scaling import isolated
-from benchmarks.step import step, wide_step
+from benchmarks.speed.analyses import Rows, groups, modification, patterns, report, wide_patterns
+from benchmarks.speed.bootstraps import bootstraps
+from benchmarks.speed.exploratory import features_4096, features_bw, features_ml
+from benchmarks.speed.levels import levels, wide_levels
+from benchmarks.speed.probabilistic import moderation, wide
+from benchmarks.speed.rows import two_batches
+from benchmarks.speed.scaling import isolated
+from benchmarks.speed.step import step, wide_step
 from benchmarks.tools import (
     ESTIMATES_ONLY,
     around_r,
@@ -42,7 +42,7 @@ def paper_data() -> pd.DataFrame:
 
 def simulation_sample() -> tuple[str, torch.Tensor]:
     """Simulation 1's model, and 500 rows from its population."""
-    config = read_config(Path(__file__).parents[1] / "configs" / "simulation1.yaml")
+    config = read_config(Path(__file__).parents[2] / "configs" / "simulation1.yaml")
     rows = Population(config.population).draw(Distribution("normal"), 500, range(1), 0)
     return config.model, rows[0]
 
@@ -247,7 +247,7 @@ def survey() -> Rows:
 
 def startup() -> Rows:
     # pip compiles what it installs, torch included; a checkout has no bytecode yet.
-    compileall.compile_dir(Path(__file__).parents[1] / "torchsem", quiet=1)
+    compileall.compile_dir(Path(__file__).parents[2] / "torchsem", quiet=1)
     own, unit = timed(
         *(
             lambda name=name: subprocess.check_call([sys.executable, "-c", f"import {name}"])

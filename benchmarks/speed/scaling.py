@@ -1,4 +1,4 @@
-"""Time and memory against p, n and batch size: python -m benchmarks.scaling FIGURE.png"""
+"""Time and memory against p, n and batch size: python -m benchmarks.speed.scaling FIGURE.png"""
 
 import sys
 import time
