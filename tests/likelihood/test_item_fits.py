@@ -284,3 +284,11 @@ def test_the_command_line_reports_and_saved_results(tmp_path, monkeypatch, capsy
         assert "difficulty" in (tmp_path / name).read_text(encoding="utf-8")
     with pytest.raises(OptionError, match="no residuals"):
         result.residuals()
+
+
+def test_a_model_without_free_parameters_has_its_likelihood():
+    """Each item has a factor of its own, so all 2⁵ patterns of answers are equally likely."""
+    text = "\n".join(f"f{k} =~ 2*x{k}; f{k} ~~ 1*f{k}; x{k} | 0*t1" for k in range(5))
+    answers = torch.cartesian_prod(*[torch.tensor([0.0, 1.0])] * 5)
+    result = SEMModule(text, link="logit", orthogonal=True).fit(answers)
+    assert result.fit_indices()["logl"] / 32 == pytest.approx(-5 * np.log(2), abs=0.01)

@@ -224,7 +224,7 @@ def _notes_on_integration(fit: LikelihoodFit) -> Iterator[Note]:
     )
     bread = fit.bread[0] / fit.sample.n
     shifts = (bread @ (finer_gradient - gradient) * diagonal(bread).rsqrt()).nan_to_num(0, 0, 0)
-    shift, change = float(shifts.abs().max()), abs(float(finer_total - total))
+    shift, change = max(shifts.abs().tolist(), default=0.0), abs(float(finer_total - total))
     message = (
         "The likelihood's integrals are approximate. With more nodes the log-likelihood changes by "
         f"{change:.2g}, and no estimate by more than {shift:.2g} of its standard error."
