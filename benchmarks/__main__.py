@@ -15,6 +15,9 @@ WITH_R = {
     "bootstraps",
     "levels",
     "wide_levels",
+    "items",
+    "random_slopes",
+    "classes",
     "survey",
     "moderation",
 }
@@ -29,8 +32,8 @@ def _check_r() -> None:
     if not (version := lavaan_version()).startswith("0.7"):
         raise SystemExit(
             f"The peer is lavaan 0.7, and this R has {version}. Install it with `micromamba create "
-            "-p FOLDER -c conda-forge r-lavaan=0.7_2 r-jsonlite`, and set LAVAAN_RSCRIPT to "
-            "FOLDER/bin/Rscript."
+            "-p FOLDER -c conda-forge r-lavaan=0.7_2 r-jsonlite r-lme4 r-mirt`, and set "
+            "LAVAAN_RSCRIPT to FOLDER/bin/Rscript."
         )
 
 

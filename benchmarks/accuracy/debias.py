@@ -1,4 +1,7 @@
-"""What debiasing does: python -m benchmarks.accuracy.debias [fits | options | training | features | cost]"""
+"""What debiasing does.
+
+python -m benchmarks.accuracy.debias [fits | options | training | features | cost]
+"""
 
 import itertools
 import sys

@@ -1,4 +1,6 @@
-"""How reliably the minimiser solves hard problems: `python -m benchmarks.accuracy.stability [FAMILY ...]`.
+"""How reliably the minimiser solves hard problems.
+
+python -m benchmarks.accuracy.stability [FAMILY ...]
 
 Every data set goes to `fit_batch` (BFGS), and the first few of each kind also to `fit` (L-BFGS).
 A loss is "above" if it exceeds the lowest that either found. With `--best FILE` the lowest

@@ -15,6 +15,7 @@ from benchmarks.speed.analyses import Rows, groups, modification, patterns, repo
 from benchmarks.speed.bootstraps import bootstraps
 from benchmarks.speed.exploratory import features_4096, features_bw, features_ml
 from benchmarks.speed.levels import levels, wide_levels
+from benchmarks.speed.likelihoods import classes, items, random_slopes
 from benchmarks.speed.probabilistic import moderation, wide
 from benchmarks.speed.rows import two_batches
 from benchmarks.speed.scaling import isolated
@@ -301,6 +302,9 @@ WORKLOADS = {
         bootstraps,
         levels,
         wide_levels,
+        items,
+        random_slopes,
+        classes,
         loss,
         singular,
         two_batches,

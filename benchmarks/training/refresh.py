@@ -1,4 +1,6 @@
-"""What `refresh=` costs in quality, on real features: python -m benchmarks.training.refresh [outputs ...]
+"""What `refresh=` costs in quality, on real features.
+
+python -m benchmarks.training.refresh [outputs ...]
 
 A linear head is trained so that its outputs follow unrelated factors of eight items each, beside a
 classifier that reads them. The error is that of the outputs' correlations on held-out rows. With
