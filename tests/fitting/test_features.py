@@ -214,6 +214,12 @@ def test_saved_results_of_format_2_open():
     assert "Standardised loadings" in str(saved) and saved.loadings().shape == (6, 2)
 
 
+def test_a_result_with_class_tables_in_format_3_opens():
+    saved = load_result(HERE / "data" / "result3.json")
+    assert saved.class_shares()["class"].tolist() == [1, 2] and "Class profiles" in str(saved)
+    assert saved.class_shares().est.sum() == pytest.approx(1)
+
+
 class _Terminal(io.StringIO):
     def isatty(self):
         return True
