@@ -51,8 +51,11 @@ nav:
       - groups.md
       - missing.md
       - ordinal.md
+      - items.md
       - levels.md
       - interactions.md
+      - varying.md
+      - classes.md
       - capabilities.md
       - penalties.md
       - command-line.md
