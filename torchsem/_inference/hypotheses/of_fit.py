@@ -14,6 +14,7 @@ divides n rᵀUr by that mean, with r the residual moments and W the normal-theo
 ML refit `refits.efficient`. Browne's (1984) tests take W = Γ⁻¹ and need no scaling.
 """
 
+import html
 import math
 from dataclasses import dataclass
 from statistics import fmean
@@ -75,9 +76,11 @@ def chi_square_tail(statistic: Tensor, df: int) -> Tensor:
     return torch.special.gammaincc(torch.full_like(half, df / 2), half).to(statistic.device)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class ChiSquareTest:
     """A statistic that is referred to χ² with `df` degrees of freedom.
+
+    It prints as one line, and a notebook shows it as a table. Its attributes are not rounded.
 
     Attributes:
         statistic: The unscaled statistic divided by `scaling`, plus `shift`.
@@ -101,10 +104,37 @@ class ChiSquareTest:
         """The test's name in words."""
         return TITLES[self.method]
 
-    def __str__(self) -> str:
-        p = "< 0.001" if self.pvalue < 0.0005 else f"= {self.pvalue:.3f}"
-        line = f"{self.title}: {self.statistic:.3f} on {self.df} df, p {p}"
-        return f"{line}\n{self.note}" if self.note else line
+    @property
+    def _printed_p(self) -> str:
+        """The p-value with three decimals, or "< 0.001" if those would all be 0."""
+        return f"{self.pvalue:.3f}".replace("0.000", "< 0.001").replace("nan", "NA")
+
+    def __repr__(self) -> str:
+        if math.isnan(self.statistic):
+            outcome = "not available"
+        elif math.isnan(self.pvalue):
+            outcome = f"{self.statistic:z.3f} on {self.df} df, with no p-value"
+        else:
+            p = self._printed_p if "<" in self._printed_p else f"= {self._printed_p}"
+            outcome = f"{self.statistic:z.3f} on {self.df} df, p {p}"
+        return "\n".join(filter(None, (f"{self.title}: {outcome}", self.note)))
+
+    def _repr_html_(self) -> str:
+        if math.isnan(self.statistic):
+            body = f"<p>{html.escape(repr(self))}</p>"
+        else:
+            cells = {
+                "Test": self.title,
+                "Statistic": f"{self.statistic:z.3f}",
+                "df": str(self.df),
+                "p": self._printed_p,
+            }
+            header = "".join(f"<th>{name}</th>" for name in cells)
+            values = "".join(f"<td>{html.escape(cell)}</td>" for cell in cells.values())
+            body = f"<table><tr>{header}</tr><tr>{values}</tr></table>"
+            body += f"<p>{html.escape(self.note)}</p>" if self.note else ""
+        # The classes keep a notebook from reading $...$ in a name as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
 def chi_square_test(

@@ -5,8 +5,7 @@ import math
 import re
 import unicodedata
 
-# How pandas is to print a table, as text or as HTML.
-TABLE_STYLE = {"index": False, "float_format": "{:.3f}".format, "na_rep": ""}
+SMALL_P = "< 0.001"  # printed for a p-value that three decimals would show as 0.000
 
 
 def printable(text: str) -> str:
@@ -43,6 +42,26 @@ def number(value: float, digits: int = 3) -> str:
 def fixed(value: float) -> str:
     """A number with three decimals, however small it is. NaN and huge values are as in `number`."""
     return f"{value:z.3f}" if abs(value) < 1e6 else number(value)
+
+
+def p_value(value: float) -> str:
+    """A p-value as in `fixed`, but never 0.000, which would claim that it is exactly 0."""
+    text = fixed(value)
+    return SMALL_P if text == "0.000" else text
+
+
+def names_p_values(name: object) -> bool:
+    """Whether a column or a row with this name holds p-values."""
+    return name == "P-value" or "pvalue" in str(name).split("_")
+
+
+# How pandas is to print a table, as text or as HTML.
+TABLE_STYLE = {
+    "index": False,
+    "float_format": "{:.3f}".format,
+    "formatters": dict.fromkeys(("pvalue", "diff_pvalue"), p_value),
+    "na_rep": "",
+}
 
 
 def as_number(text: str) -> float | int | str:
