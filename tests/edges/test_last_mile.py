@@ -4,6 +4,7 @@ import errno
 import re
 from pathlib import Path
 
+import docx
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -85,6 +86,8 @@ def command(tmp_path, monkeypatch, holzinger):
 
 
 def text_of(path):
+    if path.endswith(".docx"):
+        return " ".join(docx.Document(path).element.xpath("//w:t/text()"))
     if path.endswith(".xlsx"):
         return " ".join(
             str(x.value) for sheet in openpyxl.load_workbook(path) for cells in sheet for x in cells
@@ -92,7 +95,7 @@ def text_of(path):
     return Path(path).read_text().replace("-{}", "-")
 
 
-@pytest.mark.parametrize("name", ["r.html", "r.tex", "r.xlsx"])
+@pytest.mark.parametrize("name", ["r.html", "r.tex", "r.xlsx", "r.docx"])
 def test_a_report_is_enough_to_repeat_the_analysis(command, name, capsys):
     assert command("--compare", "other.lav", "--modification-indices", "--report", name) == 0
     assert "far from the rest" in " ".join(capsys.readouterr().out.split())
@@ -131,6 +134,8 @@ def test_the_journals_table(holzinger, tmp_path):
         raw.est,
         raw.se,
         raw.pvalue,
+        raw.ci_lower,
+        raw.ci_upper,
         standardised.est,
         standardised.ci_lower,
         standardised.ci_upper,
@@ -140,7 +145,8 @@ def test_the_journals_table(holzinger, tmp_path):
     assert 85.306 in pd.read_excel(tmp_path / "r.xlsx", "Fit").value.tolist()
     result.write(tmp_path / "r.tex")
     table = (tmp_path / "r.tex").read_text().split(r"\end{longtable}")[0]
-    assert r"f1 $\rightarrow$ x2 & 0.55 & 0.10 & $<$ .001 & 0.42 & {[}0.31, 0.54{]}" in table
+    numbers = "0.55 & 0.10 & $<$ .001 & {[}0.36, 0.75{]} & 0.42 & {[}0.31, 0.54{]}"  # lavaan's
+    assert rf"f1 $\rightarrow$ x2 & {numbers}" in table
     assert r"\caption" in table and "85.31" in table and "0.000" not in table
 
 

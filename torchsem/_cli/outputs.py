@@ -25,6 +25,13 @@ _FILES = {
     "report": REPORT_TYPES,
     "save": (".json",),
 }
+# The package that writes each kind of file, and the extra that installs it.
+_PACKAGES = {
+    ".png": ("matplotlib", "plot"),
+    ".pdf": ("matplotlib", "plot"),
+    ".xlsx": ("openpyxl", "files"),
+    ".docx": ("docx", "files"),
+}
 _LARGEST = 10  # So many modification indices and score tests are shown.
 
 
@@ -64,8 +71,8 @@ def check_outputs(args: argparse.Namespace) -> None:
             raise OptionError(f"--{name} cannot write {path}: {reason}.")
         if path.resolve() in paths_in_use:
             raise OptionError(f"--{name} would overwrite {path}, which this command also uses.")
-        if suffix in (".png", ".pdf", ".xlsx"):
-            optional(*(("openpyxl", "files") if suffix == ".xlsx" else ("matplotlib", "plot")))
+        if suffix in _PACKAGES:
+            optional(*_PACKAGES[suffix])
         paths_in_use.add(path.resolve())
 
 

@@ -1,1 +1,1 @@
-"""A result for people to read: the summary, and HTML, LaTeX and Excel files."""
+"""A result for people to read: the summary, and HTML, Word, LaTeX and Excel files."""

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from torchsem._results.reports.summary import Section
-from torchsem._results.reports.text import fixed
+from torchsem._results.reports.text import fixed, names_p_values, p_value
 
-REPORT_TYPES = (".xlsx", ".tex", ".html")
+REPORT_TYPES = (".xlsx", ".tex", ".html", ".docx")
 RECORD_TITLE = "To repeat this analysis"
+POOLED_TEST_ROW = "Tests pooled"  # the row of an overview that names each imputation's own test
 
 
 class Overview(NamedTuple):
@@ -32,12 +33,12 @@ def section_of(title: str, table: Any) -> Section:
     """A DataFrame as a section of printed cells. Its first column names the rows."""
     table = table.astype(object).where(table.notna(), None)
 
-    def cell(value: Any) -> str:
+    def cell(column: object, value: Any) -> str:
         if isinstance(value, float):
-            return fixed(value)
+            return p_value(value) if names_p_values(column) else fixed(value)
         return "" if value is None else str(value)
 
-    rows = [tuple(map(cell, row)) for row in table.itertuples(index=False)]
+    rows = [tuple(map(cell, table.columns, row)) for row in table.itertuples(index=False)]
     return Section(title, rows, tuple(map(str, table.columns[1:])) or ("",))
 
 

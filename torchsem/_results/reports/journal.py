@@ -1,11 +1,12 @@
-"""One table of estimates as a journal would print it, with its caption and its note."""
+"""One table of estimates as a journal would print it. `journal_note` writes the note beneath it."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
-from torchsem._results.reports.contents import Overview
 from torchsem._results.reports.outline import Estimate, Panel
+from torchsem._results.reports.summary import Section
+from torchsem._spec.parsed import describe
 
 _HEADINGS = {
     "=~": "Loadings",
@@ -18,36 +19,35 @@ _HEADINGS = {
     "logit": "Log odds against class 1",
     ":=": "Defined effects",
 }
-_ESTIMATORS = {
-    "bw": "Bures-Wasserstein",
-    "ml": "maximum likelihood",
-    "fiml": "full-information ML",
-    "mml": "marginal maximum likelihood",
-}
-_STANDARD_ERRORS = {
-    "normal": "normal theory",
-    "normal_sample": "normal theory",
-    "observed": "observed information",
-    "naive": "unadjusted",
-    "bootstrap": "bootstrap",
-    "huber_white": "robust (Huber-White)",
-    "small_sample": "robust, for small samples",
-}
+# The headings of a model whose observed variables' intercepts and thresholds are of interest too.
+_HEADINGS_WITH_LOCATIONS = {"=~": "Loadings", "|": "Thresholds"} | _HEADINGS
+_HEADINGS_WITH_LOCATIONS["~1"] = "Means and intercepts"
 CAPTION = "Unstandardised and standardised estimates of the structural equation model"
+SYMBOLS = ("SE", "p")  # the headings that journals set in italics
+VARIES = "varies"  # in place of the estimate of a coefficient that has no single value
 LEAST_P = 0.001  # A smaller p-value is printed as "< .001".
 LEAST_PLAIN = 0.005  # A smaller estimate would be printed as 0.00, so it gets more digits.
-P_VALUES = {"P(>|z|)", "P-value", "pvalue", "diff_pvalue"}  # columns and rows that hold p-values
+
+
+class Numbers(NamedTuple):
+    """One parameter's numbers, in the order of the columns. NaN is for one that does not apply."""
+
+    est: float
+    se: float
+    pvalue: float
+    lower: float
+    upper: float
+    std: float
+    std_lower: float
+    std_upper: float
 
 
 class Line(NamedTuple):
-    """One line of the table: a parameter, or a heading, which has no numbers.
-
-    `numbers` are the estimate, its standard error and p-value, then the standardised estimate and
-    its two confidence limits. NaN stands for one that does not apply.
-    """
+    """One line of the table: a parameter, or a heading, which has no numbers."""
 
     name: str
-    numbers: tuple[float, ...] = ()
+    numbers: Numbers | None = None
+    varies: bool = False  # as in `Estimate`
 
 
 class Journal(NamedTuple):
@@ -59,49 +59,103 @@ class Journal(NamedTuple):
 
     @property
     def interval(self) -> str:
-        """The heading of the intervals' column, such as "95% CI"."""
+        """The heading of a column of intervals, such as "95% CI"."""
         return f"{100 * self.level:g}% CI"
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The headings of the cells that `cells_of` gives."""
+        return ("Estimate", "SE", "p", self.interval, "Standardised", self.interval)
+
+    def as_section(self) -> Section:
+        """The table as printed cells, with each parameter indented under its heading."""
+        rows = [
+            (f"  {line.name}" if line.numbers else line.name, *cells_of(line))
+            for line in self.lines
+        ]
+        return Section("Parameter", rows, self.columns)
 
 
 def _parameter_name(row: Estimate) -> str:
-    if row.op in ("~1", ":=") or row.lhs == row.rhs:
+    """A parameter's name under its heading, with arrows in place of the operators."""
+    if row.op == "logit":
+        return "Intercept" if row.rhs == "1" else row.rhs
+    if row.kind in ("~1", ":=", "variance"):
         return row.lhs
-    if row.op in ("by", "logit"):
-        return (
-            f"{row.lhs} by {row.rhs}"
-            if row.op == "by"
-            else row.rhs.replace("1", "Intercept", row.rhs == "1")
-        )
+    if row.op == "|":
+        return f"{row.lhs}, threshold {row.rhs.removeprefix('t')}"
     if row.op == "~~":
         return f"{row.lhs} ↔ {row.rhs}"
     return f"{row.lhs} → {row.rhs}" if row.op == "=~" else f"{row.rhs} → {row.lhs}"
 
 
-def _is_listed(row: Estimate, factors: Sequence[str]) -> bool:
+def _moderated_name(row: Estimate, is_factor: bool) -> str:
+    """A parameter's name in the line of a moderator's slope, where no heading gives its kind."""
+    if row.kind == "variance":
+        return f"Log variance of {row.lhs}"
+    if row.op == "~1":
+        return f"{'Mean or intercept' if is_factor else 'Intercept'} of {row.lhs}"
+    return _parameter_name(row)
+
+
+def _is_listed(row: Estimate, factors: Sequence[str], with_locations: bool) -> bool:
     """Whether the journal's table shows this parameter.
 
-    Paths and definitions are shown unless fixed at 0. Other parameters must be estimated, and the
-    intercepts of observed variables are left out.
+    Paths and definitions are shown unless fixed at 0. Other parameters must be estimated or vary.
+    The intercepts of observed variables are shown only `with_locations`.
     """
-    if row.op in ("=~", "<~", "~", ":="):
+    if row.op in ("=~", "<~", "~", ":=") or row.varies:
         return not row.is_zero
-    return not row.fixed and row.se != 0 and (row.op != "~1" or row.lhs in factors)
+    return (
+        not row.fixed and row.se != 0 and (row.op != "~1" or with_locations or row.lhs in factors)
+    )
 
 
-def journal_lines(panel: Panel) -> Iterator[Line]:
-    """The lines of one panel, whose rows are raw estimates with the standardised fields set."""
-    for kind, heading in _HEADINGS.items():
-        if listed := [
-            row for row in panel.rows if row.kind == kind and _is_listed(row, panel.factors)
-        ]:
+def _numbers(row: Estimate) -> Numbers:
+    """The row's numbers, without the standard error and limits of a value that is not estimated."""
+
+    def limits(lower: float, upper: float) -> tuple[float, float]:
+        return (lower, upper) if lower < upper else (math.nan, math.nan)
+
+    raw = (row.est, row.se or math.nan, row.pvalue, *limits(row.ci_lower, row.ci_upper))
+    if row.op == "logit":  # Log odds have no standardised form.
+        return Numbers(*raw, math.nan, math.nan, math.nan)
+    return Numbers(*raw, row.std_all, *limits(row.std_lower, row.std_upper))
+
+
+def _panel_lines(panel: Panel, with_locations: bool) -> Iterator[Line]:
+    """The headings and parameters of one level of one group."""
+    # The left side of a moderator's slope is the moderated parameter, in model syntax.
+    by_syntax = {describe(row.lhs, row.op, row.rhs): row for row in panel.rows}
+
+    def name_of(row: Estimate) -> str:
+        if row.op == "by":
+            base = by_syntax.get(row.lhs)
+            moderated = _moderated_name(base, base.lhs in panel.factors) if base else row.lhs
+            return f"{moderated}, by {row.rhs}"
+        return _parameter_name(row) + (f" ({row.label})" if row.varies else "")
+
+    listed = [row for row in panel.rows if _is_listed(row, panel.factors, with_locations)]
+    for kind, heading in (_HEADINGS_WITH_LOCATIONS if with_locations else _HEADINGS).items():
+        if rows := [row for row in listed if row.kind == kind]:
             yield Line(f"{heading} ({panel.title})" if panel.title else heading)
-        for row in listed:
-            has_limits = row.std_lower < row.std_upper
-            limits = (row.std_lower, row.std_upper) if has_limits else (math.nan, math.nan)
-            yield Line(
-                _parameter_name(row),
-                (row.est, row.se or math.nan, row.pvalue, row.std_all, *limits),
-            )
+            yield from (Line(name_of(row), _numbers(row), row.varies) for row in rows)
+
+
+def journal_lines(panels: Sequence[Panel], estimator: str) -> list[Line]:
+    """The table's lines. The panels' rows are raw estimates with the standardised fields set.
+
+    Thresholds and observed variables' intercepts are usually left out, since they only restate the
+    data's means. They are findings in an item response model, and with latent classes, moderators
+    or coefficients that vary.
+    """
+    rows = [row for panel in panels for row in panel.rows]
+    with_locations = estimator == "mml" or any(
+        row.op in ("by", "logit") or row.varies for row in rows
+    )
+    if any(row.op == "logit" for row in rows):
+        panels = [panel._replace(title=panel.title and f"class {panel.title}") for panel in panels]
+    return [line for panel in panels for line in _panel_lines(panel, with_locations)]
 
 
 def p_text(pvalue: float) -> str:
@@ -112,18 +166,25 @@ def p_text(pvalue: float) -> str:
 
 
 def cells_of(line: Line) -> tuple[str, ...]:
-    """A line's five printed cells: estimate, standard error, p, standardised estimate, interval."""
-    if not line.numbers:
+    """A line's printed cells, one for each of `Journal.columns`. A heading has none."""
+    if (numbers := line.numbers) is None:
         return ()
-    est, se, pvalue, *standardised = line.numbers
-    std, lower, upper = ("" if math.isnan(value) else f"{value:z.2f}" for value in standardised)
+
+    def interval(lower: float, upper: float, text: Callable[[float], str]) -> str:
+        return "" if math.isnan(lower) else f"[{text(lower)}, {text(upper)}]"
+
     return (
-        _unstandardised_text(est),
-        _unstandardised_text(se),
-        p_text(pvalue),
-        std,
-        f"[{lower}, {upper}]" if lower else "",
+        VARIES if line.varies else _unstandardised_text(numbers.est),
+        _unstandardised_text(numbers.se),
+        p_text(numbers.pvalue),
+        interval(numbers.lower, numbers.upper, _unstandardised_text),
+        _standardised_text(numbers.std),
+        interval(numbers.std_lower, numbers.std_upper, _standardised_text),
     )
+
+
+def _standardised_text(value: float) -> str:
+    return "" if math.isnan(value) else f"{value:z.2f}"
 
 
 def _unstandardised_text(value: float) -> str:
@@ -131,50 +192,3 @@ def _unstandardised_text(value: float) -> str:
     if math.isnan(value):
         return ""
     return f"{value:.2g}" if 1e-12 < abs(value) < LEAST_PLAIN else f"{value:z.2f}"
-
-
-def _sample_size(n: int, facts: Mapping[str, str]) -> str:
-    """The phrase "N = ...", with the groups, clusters and imputations that the overview lists."""
-    groups = [
-        f"{count} {name.strip()}" for name, count in facts.items() if name.startswith("  in ")
-    ]
-    text = f"N = {n} ({', '.join(groups)})" if groups else f"N = {n}"
-    if "Clusters" in facts:
-        text += f", in {facts['Clusters']} clusters"
-    if "Imputations" in facts:
-        text += f", pooled over {facts['Imputations']} imputations"
-    return text
-
-
-def journal_note(result: Any, overview: Overview, indices: Mapping[str, float], test: Any) -> str:
-    """The note under the table: the sample, the estimator, the test of fit and the main indices.
-
-    A saved result has its counts only in the overview, so they are read from there. `test` is None
-    for a fit that has none.
-    """
-    facts = {name: value for section in overview.sections for name, value in section.rows}
-    estimator = _ESTIMATORS.get(result.estimator, result.estimator.upper())
-    parts = [f"{_sample_size(result.n, facts)}. Estimator: {estimator}."]
-    if result.se_method:
-        parts.append(
-            f"Standard errors: {_STANDARD_ERRORS.get(result.se_method, 'robust (sandwich)')}."
-        )
-    if test is not None and not math.isnan(test.pvalue):
-        p = p_text(test.pvalue)
-        parts.append(
-            f"{test.title}: χ²({test.df}) = {test.statistic:.2f}, p {p if '<' in p else '= ' + p}."
-        )
-    index_keys = {"Robust CFI": "cfi_robust", "robust RMSEA": "rmsea_robust", "SRMR": "srmr"}
-    if "CFI, normal theory" in facts:  # Without the rows, nothing is robust.
-        index_keys = dict(zip(("CFI", "RMSEA", "SRMR"), index_keys.values(), strict=True))
-    index_texts = (
-        f"{name} = {indices[key]:.3f}"
-        for name, key in index_keys.items()
-        if indices.get(key, math.nan) >= 0
-    )
-    if result.df > 0 and (listed := ", ".join(index_texts)):
-        parts.append(f"{listed}.")
-    parts.append("SE and p belong to the estimate, and the interval to the standardised estimate.")
-    parts.append("An estimate without an error is fixed." if result.se_method else "")
-    parts.append("" if result.status == "converged" else f"The fit's status is: {result.status}.")
-    return " ".join(filter(None, parts))

@@ -27,38 +27,35 @@ def _row(name: str, cells: tuple[str, ...], count: int) -> str:
 
 
 def _journal_table(table: journal.Journal) -> str:
-    names = rf"Parameter & Estimate & $SE$ & $p$ & Standardised & {_escaped(table.interval)}"
+    count = len(table.columns)
+    headings = (
+        f"${name}$" if name in journal.SYMBOLS else _escaped(name) for name in table.columns
+    )
+    names = " & ".join(["Parameter", *headings])
     header = rf"\toprule {names} \\ \midrule"
     note = rf"\emph{{Note.}} {_escaped(table.note)}"
     lines = [
-        r"\begin{longtable}{lrrrrc}",
+        r"\begin{longtable}{lrrrcrc}",
         rf"\caption{{{journal.CAPTION}}} \\",
         rf"{header} \endfirsthead",
         rf"{header} \endhead",
         *(
-            _row(f"  {line.name}", journal.cells_of(line), 5)
+            _row(f"  {line.name}", journal.cells_of(line), count)
             if line.numbers
-            else rf"\multicolumn{{6}}{{l}}{{\emph{{{_escaped(line.name)}}}}} \\*"
+            else rf"\multicolumn{{{count + 1}}}{{l}}{{\emph{{{_escaped(line.name)}}}}} \\*"
             for line in table.lines
         ),
         r"\bottomrule",
-        rf"\multicolumn{{6}}{{p{{0.8\linewidth}}}}{{\footnotesize{note}}}",
+        rf"\multicolumn{{{count + 1}}}{{p{{0.8\linewidth}}}}{{\footnotesize{note}}}",
         r"\end{longtable}",
     ]
     return "\n".join(lines)
 
 
 def _plain_table(section: Section) -> str:
-    """A section as a table without a caption. A p-value of 0.000 is shown as "< .001"."""
+    """A section as a table without a caption."""
     title, rows, columns = section
     count = len(columns) or 1
-    rows = [
-        tuple(
-            "< .001" if cell == "0.000" and {row[0], name} & journal.P_VALUES else cell
-            for cell, name in zip(row, ("", *(columns or ("",))), strict=False)
-        )
-        for row in rows
-    ]
     lines = [
         rf"\begin{{longtable}}{{l{'r' * count}}}",
         r"\toprule",

@@ -43,6 +43,14 @@ class Estimate(NamedTuple):
         """Whether the parameter is fixed at 0."""
         return self.fixed and self.est == 0
 
+    @property
+    def varies(self) -> bool:
+        """Whether the coefficient differs between rows or clusters, and so has no one estimate.
+
+        `label` then names the column or the random slope that gives its values.
+        """
+        return self.fixed and math.isnan(self.est) and bool(self.label)
+
 
 def explained_by(rows: Iterable[Estimate]) -> set[str]:
     """The variables that these rows explain, and not their predictors.

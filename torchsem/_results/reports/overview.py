@@ -7,12 +7,14 @@ from torchsem._inference.fitted import AnyFit, Fitted
 from torchsem._observation import capabilities
 from torchsem._results import tables
 from torchsem._results.record import FitRecord
+from torchsem._results.reports.contents import POOLED_TEST_ROW
 from torchsem._results.reports.summary import Section
 from torchsem._results.reports.text import fixed, number
 from torchsem.errors import SEMError
 
 _IDENTIFICATION = {"variance": "variance (disturbances 1)", "marker": "marker (first loadings 1)"}
 _NEEDS_INVERSE = "NA: these need a sample covariance with an inverse"
+_NO_TEST_TITLE = "Test of fit"
 _MAIN_TITLE = "Fit indices to report"
 _ROTATIONS = {"none": "principal axes"}
 
@@ -29,6 +31,8 @@ def _settings(record: FitRecord, pooled: Any = None) -> Section:
         ("Solver", f"{record.solver}, {overall.iterations} iterations"),
         ("Standard errors", se_text or "none"),
     ]
+    if record.estimator == "mml":
+        rows.insert(2, ("Link", table.link or "probit"))
     if table.rotations:
         block = table.rotations[0]
         kind = "uncorrelated" if block.orthogonal else "correlated"
@@ -59,7 +63,7 @@ def _test_sections(record: FitRecord) -> Iterator[Section]:
     )
     methods = ("chisq", "auto") if shows_both else ("auto",)
     if record.of_moments().discrepancy.floor.isnan() and record.default_test != "residual":
-        yield Section("Test of fit", [(_NEEDS_INVERSE, "")])
+        yield Section(_NO_TEST_TITLE, [(_NEEDS_INVERSE, "")])
         return
     for method in methods if record.has_theory else ():
         yield _test_section(record, method)
@@ -70,12 +74,20 @@ def _test_section(result: Any, method: str) -> Section:
     try:
         test = result.test(method)
     except SEMError as error:
-        return Section("Test of fit", [(str(error), "")])
+        return Section(_NO_TEST_TITLE, [(str(error), "")])
     rows = [("Statistic", fixed(test.statistic)), ("Degrees of freedom", str(test.df))]
     rows.append(("P-value", fixed(test.pvalue)))
     if test.method not in ("chisq", "bollen_stine", "naive"):
         rows.append(("Scaling factor", number(test.scaling)))
     return Section(test.title, rows)
+
+
+def _pooled_test_section(pooled: Any, first: FitRecord) -> Section:
+    """The pooled test, with the name of the test that it pools. `first` is one of its fits."""
+    section = _test_section(pooled, "d4")
+    if section.title == _NO_TEST_TITLE:
+        return section
+    return section._replace(rows=[*section.rows, (POOLED_TEST_ROW, first.test().title)])
 
 
 def _index_rows(indices: dict[str, float], suffix: str, remark: str) -> list[tuple[str, ...]]:
@@ -189,7 +201,7 @@ def pooled_overview(pooled: Any, records: Sequence[FitRecord]) -> list[Section]:
     of_fit = []
     if not any(record.why_no_test for record in records):
         indices = _main_indices(pooled.fit_indices(), records[0].of_moments(), _MAIN_TITLE)
-        of_fit = [_test_section(pooled, "d4"), indices]
+        of_fit = [_pooled_test_section(pooled, records[0]), indices]
     return [
         _settings(records[0], pooled),
         *of_fit,

@@ -6,7 +6,7 @@ from typing import Any
 
 from torchsem._results.reports import journal
 from torchsem._results.reports.contents import RECORD_TITLE, Overview
-from torchsem._results.reports.summary import Section, as_html
+from torchsem._results.reports.summary import as_html
 from torchsem._results.reports.text import escaped
 
 _PAGE = """<!DOCTYPE html>
@@ -63,13 +63,6 @@ def as_page(
     `svg` is the path diagram, or None if the model is too large to draw. `heat_maps` are matrices
     of standardised loadings, by their titles.
     """
-    lines = [
-        (f"  {line.name}" if line.numbers else line.name, *journal.cells_of(line))
-        for line in table.lines
-    ]
-    journal_section = Section(
-        "Parameter", lines, ("Estimate", "SE", "p", "Standardised", table.interval)
-    )
     record = (
         f"<dt>{escaped(name)}</dt><dd>{'<br>'.join(map(escaped, text.splitlines()))}</dd>"
         for name, text in contents.record
@@ -81,7 +74,7 @@ def as_page(
         if svg
         else "<p>The model has too many variables for a diagram.</p>",
         *(_heat_map(title, loadings) for title, loadings in heat_maps.items()),
-        f"<h2>{journal.CAPTION}</h2>{as_html([journal_section], ())}"
+        f"<h2>{journal.CAPTION}</h2>{as_html([table.as_section()], ())}"
         f"<small>{escaped(table.note)}</small>",
         f"<h2>In full</h2>{as_html(contents.sections, ())}",
         f"<h2>{RECORD_TITLE}</h2><dl>{''.join(record)}</dl>",

@@ -22,7 +22,9 @@ from torchsem._results.reports.contents import (
     section_of,
     with_row_names,
 )
-from torchsem._results.reports.journal import Journal, journal_lines, journal_note
+from torchsem._results.reports.document import write_document
+from torchsem._results.reports.journal import Journal, journal_lines
+from torchsem._results.reports.journal_note import journal_note
 from torchsem._results.reports.latex import as_latex
 from torchsem._results.reports.loading_matrix import block_sections, without_blocks
 from torchsem._results.reports.outline import Estimate, Outline
@@ -34,6 +36,7 @@ from torchsem._results.reports.summary import (
     estimate_sections,
     r_squared_sections,
     titled,
+    without_zero_p_values,
 )
 from torchsem._results.reports.text import as_number
 from torchsem._results.reports.workbook import JOURNAL_SHEET, write_workbook
@@ -177,7 +180,8 @@ class Reporting(ABC):
             if r2_table is not None:
                 r2_sections += titled(r_squared_sections(r2_table, panel), panel)
         own = starmap(section_of, self._titled_tables().items() if overview.has_errors else ())
-        return [*overview.sections, *matrices, *lists, *r2_sections, *own]
+        opening = map(without_zero_p_values, overview.sections)
+        return [*opening, *matrices, *lists, *r2_sections, *own]
 
     def summary(
         self,
@@ -240,11 +244,12 @@ class Reporting(ABC):
         stars: bool = False,
         further: Mapping[str, "DataFrame"] | None = None,
     ) -> None:
-        """Write a report: an Excel workbook (.xlsx), LaTeX tables (.tex) or a page (.html).
+        """Write a report in Word (.docx), Excel (.xlsx), LaTeX (.tex) or HTML (.html).
 
         Each has a table laid out for a journal, the fit, the warnings, all estimates with their
-        intervals, R², and the model syntax, the call and the version. The page holds the diagram
-        too, with `stars` if asked, and needs no other file.
+        intervals, R², and the model syntax, the call and the version. The HTML page holds the
+        diagram too, with `stars` if asked, and needs no other file. Word and Excel need the extra
+        `files`.
 
         Args:
             further: More tables by their titles, such as `modification_indices()`.
@@ -275,8 +280,10 @@ class Reporting(ABC):
             return
         sections = self._sections(overview, scale, ci=True, level=level, r_squared=True)
         sections += starmap(section_of, further.items())
-        contents = overview._replace(sections=sections)
-        if suffix == ".tex":
+        contents = overview._replace(sections=list(map(without_zero_p_values, sections)))
+        if suffix == ".docx":
+            write_document(for_journal, contents, path)
+        elif suffix == ".tex":
             write_text(path, as_latex(for_journal, contents))
         elif len(outline.observed) + len(outline.factors) > _MOST_DRAWN:
             write_text(path, as_page(for_journal, contents, None, {}))
@@ -300,13 +307,13 @@ class Reporting(ABC):
         standardised = self._columns("all", level, with_errors=True)
         limits = {"std_lower": standardised["ci_lower"], "std_upper": standardised["ci_upper"]}
         rows = self._rows("raw", level, with_errors=True, std_all=standardised["est"], **limits)
-        lines = [line for panel in self._outline.panels(rows) for line in journal_lines(panel)]
+        lines = journal_lines(self._outline.panels(rows), self.estimator)
         indices = {}
         test = None
         with contextlib.suppress(SEMError):  # The overview says why a fit has none.
             indices = self.fit_indices()
             test = self.test()
-        return Journal(lines, level, journal_note(self, overview, indices, test))
+        return Journal(lines, level, journal_note(self, overview, rows, indices, test))
 
     def _sheets(self, overview: Overview, scale: Scale, level: float) -> dict[str, "DataFrame"]:
         """The tables of an Excel report, by their sheets' titles."""

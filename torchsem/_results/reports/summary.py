@@ -1,12 +1,19 @@
 """The sections of a summary, laid out as lavaan's are, and their rendering as text or HTML."""
 
-import math
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from torchsem._results.reports.outline import Estimate, Panel, explained_by
-from torchsem._results.reports.text import escaped, fixed, number, printable, width
+from torchsem._results.reports.text import (
+    SMALL_P,
+    escaped,
+    fixed,
+    names_p_values,
+    number,
+    printable,
+    width,
+)
 
 _TITLES = {
     "=~": "Latent variables",
@@ -21,6 +28,7 @@ _TITLES = {
     "logit": "Log odds against class 1",
     ":=": "Defined parameters",
 }
+_LAVAAN_P_COLUMN = "P(>|z|)"
 
 
 class Section(NamedTuple):
@@ -33,6 +41,27 @@ class Section(NamedTuple):
 
 class Matrix(Section):
     """A section whose columns are as narrow as they can be."""
+
+
+def without_zero_p_values(section: Section) -> Section:
+    """The section with "< 0.001" for each p-value that it has as 0.000.
+
+    This works on the printed cells, because a saved result holds its overview only in that form.
+    """
+    p_columns = {
+        position
+        for position, name in enumerate(section.columns, 1)
+        if name == _LAVAAN_P_COLUMN or names_p_values(name)
+    }
+
+    def corrected(row: tuple[str, ...]) -> tuple[str, ...]:
+        positions = {1} if len(row) == 2 and names_p_values(row[0]) else p_columns
+        return tuple(
+            SMALL_P if cell == "0.000" and position in positions else cell
+            for position, cell in enumerate(row)
+        )
+
+    return section._replace(rows=list(map(corrected, section.rows)))
 
 
 def titled(sections: Iterable[Section], panel: Panel) -> Iterator[Section]:
@@ -73,7 +102,7 @@ def estimate_sections(
             fixed(row.std_lv),
             fixed(row.std_all),
         )
-        if row.fixed and math.isnan(row.est) and row.label:  # The label says what gives its values.
+        if row.varies:
             cells = (cells[0], "varies")
         heading = "" if has_no_heading or kind == "logit" else f"{row.lhs} {row.op}"
         rows_by_kind.setdefault(kind, {}).setdefault(heading, []).append(cells)
@@ -81,7 +110,7 @@ def estimate_sections(
         lines: list[tuple[str, ...]] = []
         for heading, rows_of_heading in rows_by_kind.get(kind, {}).items():
             lines += [(heading,), *rows_of_heading] if heading else rows_of_heading
-        columns = ("Estimate", "Std.Err", "z-value", "P(>|z|)")
+        columns = ("Estimate", "Std.Err", "z-value", _LAVAAN_P_COLUMN)
         headers = (*columns, *limits) if has_interval(kind) else columns
         if lines:
             yield Section(title, lines, (*headers, "Std.lv", "Std.all"))

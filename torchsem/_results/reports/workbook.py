@@ -9,11 +9,14 @@ from typing import Any
 from torchsem._files import buffered
 from torchsem._notes import optional
 from torchsem._results.reports import journal
-from torchsem._results.reports.text import printable, width
+from torchsem._results.reports.text import names_p_values, printable, width
 
 JOURNAL_SHEET = "Table"
 _P_FORMAT = f'[<{journal.LEAST_P}]"< .001";.000'
 _LONGEST_TITLE = 31  # Excel's limit for the name of a sheet
+_LAST_RAW_COLUMN = 6  # In the journal's table, the standardised numbers follow this column.
+_LINE_HEIGHT = 15.5  # in points
+_NOTE_WIDTH = 130  # about how many characters fit across the journal's table
 _WIDEST_COLUMN = 80  # in characters, so that a long remark does not fill the screen
 
 
@@ -37,12 +40,12 @@ def _add_table(book: Any, title: str, table: Any) -> None:
         re.sub(r"[][:*?/\\']", " ", printable(title))[:_LONGEST_TITLE] or "Sheet"
     )
     bold = optional("openpyxl.styles", "files").Font(bold=True)
-    is_p_row = table.isin(journal.P_VALUES).any(axis=1).tolist()
+    is_p_row = [any(map(names_p_values, row)) for row in table.values] if "value" in table else []
     for j, (name, column) in enumerate(table.items(), 1):
         (heading := _put(sheet, 1, j, name)).font = bold
         values = column.astype(object).where(column.notna(), None).tolist()
         for i, value in enumerate(values):
-            is_p = str(name).endswith("pvalue") or (name == "value" and is_p_row[i])
+            is_p = names_p_values(name) or (name == "value" and is_p_row[i])
             _put(sheet, i + 2, j, value, _P_FORMAT if is_p else "0.000")
         widest = max(8, *(width(text) for text in (str(name), *values) if isinstance(text, str)))
         sheet.column_dimensions[heading.column_letter].width = min(widest, _WIDEST_COLUMN) + 2
@@ -57,21 +60,25 @@ def _add_journal(book: Any, table: journal.Journal) -> None:
     italic = styles.Font(italic=True)
     _put(sheet, 1, 1, journal.CAPTION).font = styles.Font(bold=True)
     limits = [f"{table.interval} {side}" for side in ("lower", "upper")]
-    header = ["Parameter", "Estimate", "SE", "p", "Standardised", *limits]
+    raw_limits = [f"Estimate {limit}" for limit in limits]
+    header = ["Parameter", "Estimate", "SE", "p", *raw_limits, "Standardised", *limits]
     last_row = len(table.lines) + 2
     for j, name in enumerate(header, 1):
         cell = _put(sheet, 2, j, name)
         cell.border = styles.Border(top=rule, bottom=rule)
         cell.alignment = styles.Alignment("right" if j > 1 else "left")
         sheet.cell(last_row, j).border = styles.Border(bottom=rule)
-        sheet.column_dimensions[cell.column_letter].width = 14
+        sheet.column_dimensions[cell.column_letter].width = max(len(name) + 2, 11)
     for i, line in enumerate(table.lines, 3):
         cell = _put(sheet, i, 1, line.name)
         cell.alignment = styles.Alignment(indent=1 if line.numbers else 0)
         cell.font = styles.Font() if line.numbers else italic
-        for j, value in enumerate(line.numbers, 2):
-            number_format = "0.0E+0" if j < 4 and 0 < abs(value) < journal.LEAST_PLAIN else "0.00"
+        for j, value in enumerate(line.numbers or (), 2):
+            is_tiny = j <= _LAST_RAW_COLUMN and 0 < abs(value) < journal.LEAST_PLAIN
+            number_format = "0.0E+0" if is_tiny else "0.00"
             _put(sheet, i, j, value, _P_FORMAT if header[j - 1] == "p" else number_format)
+        if line.varies:
+            _put(sheet, i, 2, journal.VARIES).alignment = styles.Alignment("right")
     widest = max([20, *(width(line.name) for line in table.lines)])
     sheet.column_dimensions["A"].width = min(widest, _WIDEST_COLUMN) + 2
     _put(sheet, last_row + 1, 1, f"Note. {table.note}").alignment = styles.Alignment(
@@ -80,7 +87,7 @@ def _add_journal(book: Any, table: journal.Journal) -> None:
     sheet.merge_cells(
         start_row=last_row + 1, end_row=last_row + 1, start_column=1, end_column=len(header)
     )
-    sheet.row_dimensions[last_row + 1].height = 62  # points: room for four lines of the note
+    sheet.row_dimensions[last_row + 1].height = _LINE_HEIGHT * (len(table.note) // _NOTE_WIDTH + 2)
     sheet.sheet_view.showGridLines = False
 
 
