@@ -8,6 +8,7 @@ from cases import (
     reference,
     row,
 )
+from scipy import stats
 
 from torchsem import SEMModule
 
@@ -52,3 +53,8 @@ def test_a_standardised_intercept_of_z_scores_has_no_p_value(holzinger):
     model = SEMModule("f =~ x4 + x5 + x6 + x1", means=True)
     table = model.fit(holzinger, estimator="ml", standardize=True).estimates("all")
     assert table.query("op == '~1'").pvalue.isna().all()
+
+
+def test_a_tiny_p_value_keeps_its_digits(holzinger):
+    row = SEMModule("x4 ~ x5").fit(holzinger, estimator="ml").estimates().iloc[0]
+    assert row.z > 15 and row.pvalue == pytest.approx(2 * stats.norm.sf(row.z), rel=1e-9, abs=0)

@@ -89,7 +89,7 @@ def inference_columns(
     is_constant = se <= _ROUNDING * estimate.abs()  # such as a standardised variance
     z = (estimate / se).masked_fill(is_constant, torch.nan)
     # Adding 0 * z passes on the NaN of a constant.
-    pvalue = 2 * torch.special.ndtr(-z.abs()) if pvalue is None else pvalue + 0 * z
+    pvalue = (z.abs() / math.sqrt(2)).erfc() if pvalue is None else pvalue + 0 * z
     return {
         **{name: [key[i] for key in keys] * len(estimate) for i, name in enumerate(names)},
         "est": estimate,
