@@ -8,7 +8,15 @@ from cases import close, read_data, reference
 from scipy import stats
 
 from conformance.recovery import varying
-from torchsem import BoundaryWarning, OptionError, SEMModule, SpecError, compare, lavaan
+from torchsem import (
+    BoundaryWarning,
+    OptionError,
+    SEMModule,
+    SpecError,
+    compare,
+    lavaan,
+    load_result,
+)
 from torchsem.datasets import sleep_study
 
 pytestmark = pytest.mark.filterwarnings("ignore:With only 18 clusters")
@@ -51,7 +59,7 @@ def test_the_sleep_study_is_lme4s():
     assert "varies" in result.summary() and "only 18 clusters" in " ".join(result.notes)
 
 
-def test_a_cross_level_interaction_is_lme4s():
+def test_a_cross_level_interaction_is_lme4s(tmp_path):
     answer = ANSWERS["schools"]
     result = lavaan.sem(SCHOOLS, read_data("math_achievement.csv"), cluster="school")
     assert result.fit_indices()["logl"] == pytest.approx(answer["logl"], abs=1e-5)
@@ -67,6 +75,8 @@ def test_a_cross_level_interaction_is_lme4s():
     close(
         [simple.est, simple.se**2], [weights @ result.theta, weights @ result.vcov @ weights], 1e-10
     )
+    result.save(tmp_path / "r.json")
+    assert load_result(tmp_path / "r.json").summary() == result.summary()
     low, middle, _ = result.plot_slopes("ses", "mean_ses", values=[-1, 0, 1]).axes[0].lines
     assert np.isfinite(low.get_ydata()).all() and (low.get_ydata() < middle.get_ydata()).all()
 
@@ -114,7 +124,8 @@ def test_a_slope_that_does_not_vary_is_a_boundary():
     assert result.converged
     assert result.fit_indices()["logl"] == pytest.approx(plain.fit_indices()["logl"], abs=1e-5)
     close(by_name(result, "s ~ 1")[1], by_name(plain, "reaction ~ days")[1], 1e-4)
-    test = compare(plain, result)
+    with pytest.warns(BoundaryWarning, match="on a bound"):
+        test = compare(plain, result)
     assert test.statistic == pytest.approx(0, abs=1e-4) and "bound" in test.note
 
 

@@ -21,6 +21,7 @@ from torchsem._notes import check_choice
 from torchsem._options import Scale
 from torchsem._results import tables
 from torchsem._results.reports.contents import Overview
+from torchsem._results.reports.fit_indices import FitIndices
 from torchsem._results.reports.outline import Outline
 from torchsem._results.reports.reporting import Reporting
 from torchsem._results.reports.summary import Section
@@ -105,7 +106,8 @@ def save(
     frames = {f"estimates {scale}": result.estimates(scale) for scale in SCALES}
     frames |= {f"effects {scale}": result.effects(scale) for scale in SCALES}
     frames |= {"r_squared": result.r_squared(), "factor_correlations": result.factor_correlations()}
-    frames |= {"icc": result.icc()} if outline.between else {}
+    with contextlib.suppress(OptionError):  # Most kinds of model have none.
+        frames["icc"] = result.icc()
     frames |= own_tables
     sections, remarks, has_errors, origin = overview
     record = {
@@ -261,7 +263,7 @@ class SavedResult(Reporting):
         return ChiSquareTest(**self._entry("test"))
 
     def fit_indices(self) -> dict[str, float]:
-        return dict(self._entry("fit_indices"))
+        return FitIndices(self._entry("fit_indices"))
 
     def __repr__(self) -> str:
         return f"<SavedResult {self.estimator}: {self.status}, n {self.n}, df {self.df}>"
