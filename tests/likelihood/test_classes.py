@@ -97,9 +97,8 @@ def test_latent_class_analysis_is_ems():
     with pytest.warns(BoundaryWarning, match="never chooses the category beside N1"):
         result = fitted("N1 + N2 + N3 + N4 | t1", data, {"starts": 4}, classes=2)[1]
     assert chances.min() < 1e-6
-    assert result.fit_indices()["logl"] == pytest.approx(
-        special.logsumexp(joint, 1).sum(), abs=1e-4
-    )
+    # The empty category's 10⁻⁴ added answers cost the likelihood as much.
+    close(result.fit_indices()["logl"], special.logsumexp(joint, 1).sum() - 1e-4, 1e-6)
     profiles = result.class_profiles()
     close(profiles.est.to_numpy(), chances[np.argsort(-memberships.sum(0))].flatten(), 1e-4)
     assert profiles.category.tolist() == words * 8

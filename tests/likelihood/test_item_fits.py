@@ -61,7 +61,10 @@ def test_the_fast_derivatives_are_those_of_the_rows_own_likelihood(name):
         1e-7,
     )
     if likelihood._nodes.grids:  # The gradient is then exact, and needs more nodes to match it.
-        coarse, information = information, likelihood.use(Rule(len(model.factors), 31)).information(theta)
+        coarse, information = (
+            information,
+            likelihood.use(Rule(len(model.factors), 31)).information(theta),
+        )
         close((coarse - information) * scale.outer(scale), 0, 5e-3)
     step = (
         scale * torch.randn(len(theta), generator=torch.Generator().manual_seed(0)).double() / 100

@@ -97,12 +97,7 @@ def put_out(args: argparse.Namespace, result: Any, inputs: Inputs, other: Any) -
         diagram = result.diagram(args.scale or "auto", group=label, stars=args.stars)
         diagram.save(args.diagram.with_stem(stem))
     if args.scores:
-        seed = args.seed if args.score_method == "mdsem" else 0
-        cluster = args.cluster if record_of(result).fitted.observation.needs_clusters else None
-        scores = result.model.scores(
-            inputs.data, args.score_method, group=inputs.group, cluster=cluster, seed=seed
-        )
-        write_table(scores, args.scores, "Scores")
+        write_table(_scores(args, result, inputs), args.scores, "Scores")
     further = None
     try:
         further = _further_tables(args, result, other)
@@ -110,6 +105,21 @@ def put_out(args: argparse.Namespace, result: Any, inputs: Inputs, other: Any) -
         if args.report:
             stars = args.stars and _is_html(args.report)
             result.write(args.report, scale, stars=stars, further=further)
+
+
+def _scores(args: argparse.Namespace, result: Any, inputs: Inputs) -> Any:
+    """Each row's factor scores, and then its probability of each latent class."""
+    model, chances = result.model, None
+    if args.classes:
+        chances = model.class_probabilities(inputs.data).add_prefix("class ")
+        if not model.factors:
+            return chances
+    seed = args.seed if args.score_method == "mdsem" else 0
+    cluster = args.cluster if record_of(result).fitted.observation.needs_clusters else None
+    scores = model.scores(
+        inputs.data, args.score_method, group=inputs.group, cluster=cluster, seed=seed
+    )
+    return scores if chances is None else scores.join(chances)
 
 
 def _further_tables(args: argparse.Namespace, result: Any, other: Any) -> dict[str, Any]:

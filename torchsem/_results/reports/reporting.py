@@ -1,6 +1,7 @@
 """What a fresh result and a loaded one both offer: the summary, the diagram and reports."""
 
 import contextlib
+import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -165,8 +166,8 @@ class Reporting(ABC):
         std_lv = self._point_estimates("latent")
         std_all = self._point_estimates("all")
         rows = self._rows(scale, level, overview.has_errors, std_lv=std_lv, std_all=std_all)
-        # Scale factors are shown only if one of them is not fixed at 1.
-        if not any(row.op == "~*~" and (row.est != 1 or not row.fixed) for row in rows):
+        # Scale factors are shown only if one of them is not 1.
+        if all(math.isclose(row.est, 1) for row in rows if row.op == "~*~"):
             rows = [row for row in rows if row.op != "~*~"]
         r2_table = self.r_squared() if r_squared else None
         matrices: list[Section] = []
