@@ -13,6 +13,7 @@ import openpyxl
 import pandas as pd
 import pytest
 import torch
+import yaml
 from cases import HERE, THREE
 
 from torchsem import SEMModule, lavaan, load_result
@@ -197,3 +198,8 @@ def test_help_lists_exactly_the_arguments_that_are_accepted(call, monkeypatch):
     idle_names = set(re.findall(r"`(\w+)`", idle.partition("Returns:")[0]))
     assert names | idle_names == accepted | {"model", "data"}
     assert inspect.signature(call).parameters.keys() == names | {"options"}
+
+
+def test_fit_indices_go_into_yaml_as_a_plain_dict_does(holzinger):
+    indices = SEMModule("f =~ x1 + x2 + x3 + x4").fit(holzinger).fit_indices()
+    assert yaml.safe_load(yaml.safe_dump(indices)) == indices == yaml.safe_load(yaml.dump(indices))

@@ -1,7 +1,9 @@
 """`FitIndices`: the dict that `fit_indices()` returns, which displays itself as a table."""
 
 import math
+import sys
 from collections import OrderedDict
+from collections.abc import Mapping
 from typing import Any
 
 from torchsem._results.reports.summary import Section, as_html, as_text
@@ -22,6 +24,12 @@ class FitIndices(dict[str, float]):
     It prints as a table with a row for each index and a column for each version of it. A key is the
     row's name followed by the column's suffix. Indices that are NaN are listed below the table.
     """
+
+    def __init__(self, indices: Mapping[str, float]) -> None:
+        super().__init__(indices)
+        if yaml := sys.modules.get("yaml"):  # It would not write a subclass of dict as a mapping.
+            for dumper in (yaml.Dumper, yaml.SafeDumper):
+                dumper.add_representer(FitIndices, dumper.represent_dict)
 
     def _table(self) -> tuple[Section, str]:
         """The table of the indices that the fit has, and a sentence that names the others."""
