@@ -157,12 +157,17 @@ def check_count(name: str, value: object, least: int = 1) -> None:
         raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
+# The packages that pip knows by another name than Python does.
+_PACKAGE_OF = {"docx": "python-docx", "yaml": "pyyaml", "sklearn": "scikit-learn"}
+
+
 def optional(module: str, extra: str) -> ModuleType:
     """Import a package that one of torchsem's extras installs."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        name = module.split(".")[0]
         raise ImportError(
-            f"This needs {module.split('.')[0]}. Install it, or torchsem's extra '{extra}': "
+            f"This needs {_PACKAGE_OF.get(name, name)}. Install it, or torchsem's extra '{extra}': "
             f'pip install ".[{extra}]" in a clone.'
         ) from error

@@ -171,7 +171,7 @@ def _add_output(fit: argparse.ArgumentParser) -> None:
     add("--invariance", action="store_true", help="compare configural to strict invariance")
     add = fit.add_argument_group("files").add_argument
     file: dict[str, Any] = {"type": Path, "metavar": "FILE"}
-    add("--report", **file, help="write everything as .html, .xlsx or .tex")
+    add("--report", **file, help="write everything as .docx, .html, .xlsx or .tex")
     add("--estimates", **file, help="write them as .csv, .json or .xlsx")
     add("--scores", **file, help="write factor scores and class probabilities, likewise")
     add("--score-method", choices=choices(ScoreMethod), default="regression")
