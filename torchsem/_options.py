@@ -47,8 +47,10 @@ Parameterization = Literal["delta", "theta"]
 RotationName = Literal[
     "geomin",
     "varimax",
+    "quartimax",
     "quartimin",
     "oblimin",
+    "promax",
     "target",
     "bifactor",
     "bi-quartimin",

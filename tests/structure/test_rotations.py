@@ -10,6 +10,7 @@ import torch
 from cases import ITEMS, close, draw, factor_cov, randn, reference
 
 from torchsem import BWLoss, ModelSpec, SEMError, SEMModule, bw_squared
+from torchsem._linalg.promax import Promax
 from torchsem.lavaan import cfa
 
 PATTERN = np.kron(np.eye(3), np.ones((3, 1)))
@@ -35,6 +36,61 @@ def test_rotations_agree_with_lavaan(holzinger, rotation):
     assert len(both) == len(expected["rows"]["est"]) and result.df == expected["df"]
     close(both.est_x.to_numpy(), both.est_y.to_numpy(), 5e-4)
     close(both.se_x.to_numpy(), both.se_y.to_numpy(), 2e-3)
+
+
+@pytest.mark.parametrize(
+    ("case", "rotation", "arguments"),
+    [
+        ("quartimax", "quartimax", {}),
+        ("promax", "promax", {}),
+        ("plain_promax", "promax", {"row.weights": "none", "promax.kappa": 3}),
+    ],
+)
+def test_promax_and_quartimax_agree_with_lavaan(holzinger, case, rotation, arguments):
+    expected = pd.DataFrame(reference("scales")["rotations"][case])
+    model = exploratory(ITEMS, 3, rotation, rotation_args={"rstarts": 2, **arguments})
+    result = model.fit(holzinger, estimator="ml", se="normal" if "se" in expected else None)
+    both = result.estimates().merge(expected, on=["lhs", "op", "rhs"])
+    assert len(both) == len(expected) and (result.status, result.df) == ("converged", 12)
+    close(both.est_x.to_numpy(), both.est_y.to_numpy(), 5e-4)
+    if "se" in expected:
+        close(both.se_x.to_numpy(), both.se_y.to_numpy(), 2e-3)
+
+
+def test_promax_has_the_standard_errors_of_refits():
+    """Where a model fits exactly, ML's covariance is that of the estimates' change with S."""
+    loadings = torch.tensor([[0.8, 0], [0.7, 0.1], [0.5, 0.3], [0.1, 0.7], [0, 0.6], [0.3, 0.6]])
+    units = torch.tensor([1, 2, 0.5, 1, 3, 1]).double()
+    common = loadings.double() @ torch.tensor([[1, 0.4], [0.4, 1]]).double() @ loadings.double().T
+    cov = common.fill_diagonal_(1) * units.outer(units)
+    model = exploratory(6, 2, "promax", rotation_args={"rstarts": 0})
+    result = model.fit(cov=cov, n=400, estimator="ml")
+    # Under normality, S varies independently along these directions, with a variance of 1 / n.
+    root, (i, j) = torch.linalg.cholesky(cov), torch.triu_indices(6, 6)
+    directions = root.T[i, :, None] * root.T[j, None, :]
+    directions = (directions + directions.mT) * torch.where(i == j, 0.5**0.5, 1)[:, None, None]
+    moved = torch.cat([cov + 1e-3 * directions, cov - 1e-3 * directions])
+    refits = model.fit_batch(cov=moved, n=400, estimator="ml", se=None, tolerance=1e-9).theta
+    slopes = (refits[:21] - refits[21:]) / 2e-3
+    close(result.se, slopes.norm(dim=0) / 400**0.5, 1e-5)
+
+
+def test_the_promax_equations_have_exact_first_and_second_derivatives():
+    loadings = torch.tensor(PATTERN) * 0.7 + 0.1 * randn(9, 3)
+    factor_cov, direction = 0.7 * torch.eye(3).double() + 0.3, randn(9, 3, seed=1)
+    weights = randn(3, 3, seed=2)
+
+    def value(step):
+        return (
+            Promax(4, True, 0).equations(loadings + step * direction, factor_cov) * weights
+        ).sum()
+
+    origin = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    (slope,) = torch.autograd.grad(value(origin), origin, create_graph=True)
+    (curvature,) = torch.autograd.grad(slope, origin)
+    below, at, above = (value(step) for step in (-1e-4, 0, 1e-4))
+    close(slope.detach(), (above - below) / 2e-4, 1e-4)
+    close(curvature, (above - 2 * at + below) / 1e-8, 1e-2)
 
 
 def test_without_a_rotation_the_factors_are_principal_axes(holzinger):
@@ -152,7 +208,10 @@ def test_the_spec_keeps_its_rotation_in_its_text():
         (lambda: ModelSpec.exploratory(["a", "a", "b"], 1), "different names"),
         (lambda: ModelSpec.exploratory(["f1", "a", "b"], 1), "both observed and a factor"),
         (lambda: ModelSpec.exploratory(10**6, 10**3), "more than 1,000,000"),
-        (lambda: ModelSpec.exploratory(9, 2, "promax"), "is not one of"),
+        (lambda: ModelSpec.exploratory(9, 2, "equamax"), "is not one of"),
+        (lambda: exploratory(9, 2, "promax", orthogonal=True), "is oblique"),
+        (lambda: exploratory(9, 2, "promax", rotation_args={"promax_kappa": 1}), "above 1"),
+        (lambda: exploratory(9, 2, "quartimax", rotation_args={"orthogonal": False}), "is orthog"),
         (lambda: ModelSpec("efa(e, turn = 'none')*f =~ a + b"), "takes rotation"),
         (lambda: ModelSpec("efa(e, rotation = none)*f + efa(e, rotation = geomin)*g =~ a"), "two"),
         (lambda: exploratory(9, 2, "bifactor"), "at least two specific"),

@@ -51,7 +51,11 @@ def varimax(loadings: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def quartimin(loadings: Tensor) -> tuple[Tensor, Tensor]:
-    """The quartimin criterion, which penalises products of squared loadings within a row."""
+    """The quartimin criterion, which penalises products of squared loadings within a row.
+
+    Among orthogonal rotations it has the same minimum as quartimax (Neuhaus and Wrigley 1954),
+    which maximises the sum of the loadings' fourth powers.
+    """
     others = loadings.square().sum(-1, keepdim=True) - loadings.square()
     return (loadings.square() * others).sum((-2, -1)) / 4, loadings * others
 

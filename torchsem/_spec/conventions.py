@@ -23,7 +23,7 @@ from torchsem._wording import option
 from torchsem.errors import OptionError
 
 BIFACTOR_ROTATIONS = ("bifactor", "bi-quartimin", "bi-geomin")
-_ALWAYS_ORTHOGONAL = ("none", "echelon", "varimax", "bifactor")
+_ALWAYS_ORTHOGONAL = ("none", "echelon", "varimax", "quartimax", "bifactor")
 ROTATIONS = choices(RotationName)
 # The variances of the standard normal and logistic distributions. With its link's as its residual
 # variance, an item's loading is its slope in item response theory.
@@ -35,12 +35,13 @@ class RotationOptions:
     """The options of a factor rotation, as in lavaan's `rotation.args`."""
 
     orthogonal: bool | None = None  # By default a rotation is oblique if it can be.
-    row_weights: str = "default"  # Kaiser's for varimax, and otherwise none.
+    row_weights: str = "default"  # Kaiser's for varimax and promax, and otherwise none.
     std_ov: bool = True  # Rotate the standardised loadings.
     geomin_epsilon: float = 0.001  # Added to the squared loadings in the geomin criterion.
     rstarts: int = 30  # The number of random starts.
     target: Any = field(default=None, compare=False)  # (items, factors), with NaN for any loading
     target_mask: Any = field(default=None, compare=False)  # 0 where the target does not count
+    promax_kappa: float = 4  # The power to which promax raises the varimax loadings.
 
     def __post_init__(self) -> None:
         check_choice("orthogonal", self.orthogonal, (None, True, False))
@@ -49,6 +50,8 @@ class RotationOptions:
         check_count("rstarts", self.rstarts, 0)
         if not (isinstance(self.geomin_epsilon, float | int) and self.geomin_epsilon > 0):
             raise OptionError(f"geomin_epsilon must be above 0, not {self.geomin_epsilon!r}.")
+        if not (isinstance(self.promax_kappa, float | int) and 1 < self.promax_kappa < math.inf):
+            raise OptionError(f"promax_kappa must be above 1, not {self.promax_kappa!r}.")
 
 
 @dataclass(frozen=True)
@@ -118,6 +121,10 @@ class Conventions:
             raise OptionError(
                 f"{option('rotation', self.rotation)} is orthogonal; "
                 '"geomin" and "bi-geomin" are oblique.'
+            )
+        if self.rotation == "promax" and self.rotates_orthogonally:
+            raise OptionError(
+                f'{option("rotation", "promax")} is oblique; "varimax" is its orthogonal form.'
             )
         has_target = options.target is not None or options.target_mask is not None
         if (options.target is None) if self.rotation == "target" else has_target:

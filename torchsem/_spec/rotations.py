@@ -126,7 +126,8 @@ def rotations(
         return
     options = conventions.rotation_options
     criterion = conventions.rotation
-    kaiser = {"kaiser": True, "none": False, "default": criterion == "varimax"}[options.row_weights]
+    kaiser_by_default = criterion in ("varimax", "promax")
+    kaiser = {"kaiser": True, "none": False, "default": kaiser_by_default}[options.row_weights]
     leaders: list[tuple[_Block, list[tuple[int, tuple[str, ...]]]]] = []
     for block in sorted(_blocks(table, parsed), key=lambda block: not block.has_unit_variances):
         for leader, copies in leaders:
@@ -141,7 +142,8 @@ def rotations(
             orthogonal=conventions.rotates_orthogonally,
             kaiser=kaiser,
             options=options,
-            bordered=conventions.rotation_se == "bordered",
+            # lavaan has no standard errors for promax, so there is no approximation to follow.
+            bordered=conventions.rotation_se == "bordered" and criterion != "promax",
             target=_target(block, options),
         )
         if rotation.is_bifactor and len(block.factors) == 2:

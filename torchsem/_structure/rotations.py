@@ -3,6 +3,7 @@
 A block's factors can be replaced by linear combinations of them without changing the fit. A
 rotation picks the combinations that minimise a criterion of the loadings (see `_linalg/rotation`),
 so the criterion's slope is zero there. Solvers and standard errors treat that as constraints.
+Promax has no criterion, and gives other equations (see `_linalg/promax`).
 
 θ, (..., q), holds the free parameters, and `m` the model's matrices at θ. Λ is the loadings, Ω the
 covariances of the factors' disturbances, and B in a shape the number of data sets.
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from torchsem._linalg import rotation as criteria
 from torchsem._linalg.matrices import diagonal, eye_like, matvec, pseudorandom
+from torchsem._linalg.promax import Promax
 from torchsem._spec.table import ParameterTable, Rotation
 from torchsem._structure.layout import LOADING
 from torchsem._structure.structure import Matrices, Structure
@@ -34,6 +36,10 @@ def _criterion(structure: Structure, rotation: Rotation) -> criteria.Criterion:
     is_geomin = rotation.criterion in ("geomin", "bi-geomin")
     plain = criteria.geomin(rotation.options.geomin_epsilon) if is_geomin else criteria.quartimin
     return criteria.bifactor(plain) if rotation.is_bifactor else plain
+
+
+def _promax(rotation: Rotation) -> Promax:
+    return Promax(rotation.options.promax_kappa, rotation.kaiser, rotation.options.rstarts)
 
 
 def _numbers(names: tuple[str, ...], among: tuple[str, ...]) -> list[int]:
@@ -71,7 +77,7 @@ def _weighted_loadings(
     """
     loadings = _loadings(structure, m, rotation)
     cov = _factor_cov(structure, m, rotation)
-    if rotation.kaiser:
+    if rotation.kaiser and rotation.criterion != "promax":  # Promax normalises only its first step.
         return loadings * (loadings @ cov * loadings).sum(-1, keepdim=True).rsqrt()
     if not rotation.options.std_ov:
         return loadings
@@ -96,6 +102,9 @@ def stationarity(structure: Structure, m: Matrices, rotation: Rotation, for_erro
         return (loadings.mT @ loadings)[..., i, j]
     if rotation.criterion == "echelon":
         return loadings[..., i, j]
+    if rotation.criterion == "promax":
+        equations = _promax(rotation).equations(loadings, _factor_cov(structure, m, rotation))
+        return torch.cat([equations[..., i, j], equations[..., j, i]], -1)
     slope = loadings.mT @ _criterion(structure, rotation)(loadings)[1]
     if rotation.orthogonal:
         return slope[..., i, j] - slope[..., j, i]
@@ -201,6 +210,9 @@ def rotated(structure: Structure, theta: Tensor) -> tuple[Tensor, Tensor]:
             root, loadings = root @ nearest, loadings @ nearest
         if rotation.criterion in _CLOSED_FORMS:
             turn = _CLOSED_FORMS[rotation.criterion](loadings)
+        elif rotation.criterion == "promax":
+            turn, slope = _promax(rotation).rotation(loadings)
+            largest_slope = largest_slope.maximum(slope)
         else:
             criterion = _criterion(structure, rotation)
             starts = rotation.options.rstarts
