@@ -1,7 +1,8 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
-from cases import ITEMS, THREE, close, covariance, fit_case, randn, read_data, reference, row
+from cases import HERE, ITEMS, THREE, close, covariance, fit_case, randn, read_data, reference, row
 
 from torchsem import DataError, DataWarning, OptionError, SEMModule
 
@@ -99,3 +100,76 @@ def test_bartlett_scores_of_a_growth_curve_with_time_varying_covariates():
     design = np.vander(np.arange(4), 2, increasing=True) * roots[:, None]
     expected = np.linalg.lstsq(design, (adjusted * roots).T)[0].T
     close(values(model.scores(data, "bartlett")), expected, 1e-9)
+
+
+@pytest.mark.parametrize("method", ["regression", "bartlett"])
+def test_standard_errors_match_lavaan(holzinger, method):
+    expected = reference("scales")["scores"][method]
+    errors = fit_case("cfa", "ml", se=None)[0].score_se(holzinger[5:7], method)
+    assert list(errors.index) == [5, 6] and list(errors) == ["f1", "f2", "f3"]
+    close(values(errors), [expected["complete"]] * 2, 1e-5)
+    model, data = fit_case("missing", "ml", se=None)[0], read_data("holzinger_missing.csv")[:20]
+    close(values(model.score_se(data, method)), expected["fiml"], 1e-5)
+    data = data.copy()
+    data.loc[0, ITEMS], data.loc[1, ITEMS[:3]] = np.nan, np.nan
+    assert model.score_se(data, method).isna().equals(model.scores(data, method).isna())
+
+
+@pytest.mark.parametrize("method", ["regression", "bartlett"])
+def test_standard_errors_are_those_of_the_scores_weights(holzinger, method):
+    """Scores are Wx, so their error has the covariance WΣWᵀ − WC − CᵀWᵀ + Φ, with C = cov(x, η)."""
+    model = SEMModule(
+        f"{THREE}; x1 ~~ x9; f3 ~ f1 + f2", groups=["Pasteur", "Grant-White"], dtype=torch.float64
+    )
+    model.fit(holzinger.assign(x4=10 * holzinger.x4), group="school", estimator="ml", se=None)
+    errors = model.score_se(holzinger, method, group="school")
+    for g, school in enumerate(["Pasteur", "Grant-White"]):
+        weights, factor_cov = model.encoder(method, group=school).weight, model.factor_cov[g]
+        shared = weights @ model.loadings[g] @ factor_cov
+        expected = (weights @ model()[g] @ weights.T - 2 * shared + factor_cov).diag().sqrt()
+        close(values(errors[holzinger.school == school])[-1], expected.detach(), 1e-8)
+
+
+def test_standard_errors_of_ordered_items_are_posterior_deviations():
+    data, items = read_data("likert.csv"), ["u1", "u2", "u3", "u4"]
+    model = SEMModule("f =~ u1 + u2 + u3 + u4", ordered=True, dtype=torch.float64)
+    table = model.fit(data, se=None).estimates()
+    z = torch.linspace(-8, 8, 801, dtype=torch.float64)
+    for answers in data[items].drop_duplicates()[:4].itertuples(index=False):
+        posterior = (-z.square() / 2).exp()
+        for item, answer in zip(items, answers, strict=True):
+            limits = [-np.inf, *table.query("op == '|' and lhs == @item").est, np.inf]
+            place = list(np.unique(data[item])).index(answer)
+            loading = row(table, f"f =~ {item}").est
+            lower, upper = (
+                torch.special.ndtr((limit - loading * z) / (1 - loading**2) ** 0.5)
+                for limit in limits[place : place + 2]
+            )
+            posterior = posterior * (upper - lower)
+        expected = z.cov(aweights=posterior, correction=0).sqrt()
+        close(values(model.score_se(pd.DataFrame([answers], columns=items)))[0, 0], expected, 1e-5)
+    with pytest.raises(OptionError, match="Bartlett scores cannot"):
+        model.score_se(data, "bartlett")
+
+
+def test_standard_errors_at_two_levels_condition_on_the_whole_cluster():
+    data = pd.read_csv(HERE / "reference" / "lavaan_calls" / "data" / "nested.csv")
+    text = "level: 1\nw =~ y1 + y2 + y3\nlevel: 2\nb =~ y1 + y2 + y3"
+    model = SEMModule(text, dtype=torch.float64)
+    model.fit(data, cluster="cluster", se=None)
+    rows = data[:8].copy()  # Five rows of one cluster, and three of another.
+    rows.loc[0, "y1"], rows.loc[2, ["y2", "y3"]], rows.loc[6, "y3"] = np.nan, np.nan, np.nan
+    together = np.equal.outer(values(rows.cluster), values(rows.cluster))
+    cov, loadings = model().detach().numpy(), model.loadings.detach().numpy()
+    seen = rows[["y1", "y2", "y3"]].notna().to_numpy().flatten()
+    whole = (np.kron(np.eye(8), cov[:3, :3]) + np.kron(together, cov[3:, 3:]))[seen][:, seen]
+    errors = model.score_se(rows, cluster="cluster")
+    by_factor = {"w": np.kron(np.eye(8), loadings[:3, 0]), "b": np.kron(together, loadings[3:, 1])}
+    for name, cross in by_factor.items():
+        explained = cross[:, seen] @ np.linalg.solve(whole, cross[:, seen].T)
+        close(values(errors[name]), np.sqrt(1 - np.diag(explained)), 1e-9)
+
+
+def test_decomposition_scores_have_no_standard_errors(holzinger):
+    with pytest.raises(OptionError, match="not one of 'regression', 'bartlett'"):
+        SEMModule(THREE).score_se(holzinger, "mdsem")

@@ -8,7 +8,15 @@ covariance of the r factors. Only a row's observed variables take part. About th
 
 Regression scores are the factors' posterior mean. Unlike the posterior, they allow a singular Σ, by
 using its pseudo-inverse.
+
+A score's standard error is the standard deviation of the score less the factor, with the parameters
+taken as known (Skrondal and Rabe-Hesketh, 2009). Its square is on the diagonal of
+
+    for regression scores                  Φ − ΦΛᵀΣ⁻¹ΛΦ
+    for Bartlett scores                    (ΛᵀΣ⁻¹Λ)⁻¹ − Φ
 """
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -27,6 +35,8 @@ from torchsem._structure.structure import Matrices, Structure
 from torchsem._torch_state import is_opaque
 
 _UNRECOVERED = 1e-6  # A factor that the weights recover less exactly has no Bartlett score.
+# An error variance within this share of its factor's variance below 0 is rounding, and counts as 0.
+_ROUNDING = 1e-6
 
 
 def _with_independent_factors(structure: Structure, m: Matrices) -> Matrices:
@@ -66,12 +76,29 @@ def _with_least_uniqueness(cov: FactorCov) -> FactorCov:
     return cov._replace(diagonal=cov.diagonal + (least - uniqueness) * (uniqueness.abs() < least))
 
 
-def _bartlett(inverse: Inverse, loadings: Tensor, rows: Tensor) -> Tensor:
-    """Bartlett scores of centred rows, with NaN for a factor that the row does not determine."""
+def _bartlett_cov(inverse: Inverse, loadings: Tensor) -> tuple[Tensor, Tensor]:
+    """(ΛᵀΣ⁻¹Λ)⁻¹, and a mask of the factors that the observed values do not determine."""
     information = inverse.congruence(loadings)
     cov = pseudo_inverse(information)
-    unknown = (diagonal(cov @ information) - 1).abs() > _UNRECOVERED
+    return cov, (diagonal(cov @ information) - 1).abs() > _UNRECOVERED
+
+
+def _bartlett(inverse: Inverse, loadings: Tensor, rows: Tensor) -> Tensor:
+    """Bartlett scores of centred rows, with NaN for a factor that the row does not determine."""
+    cov, unknown = _bartlett_cov(inverse, loadings)
     return shared_matvec(cov, inverse.solve(rows) @ loadings).masked_fill(unknown, torch.nan)
+
+
+def _in_blocks(
+    function: Callable[[Tensor, Tensor | None], Tensor], x: Tensor, cov: FactorCov
+) -> Tensor:
+    """Apply `function(rows, seen)` to `x`. Incomplete rows go in blocks, to bound the memory."""
+    if is_opaque(x):  # Nothing may depend on which values are missing.
+        return function(x, ~x.isnan())
+    if not x.isnan().any():
+        return function(x, None)
+    parts = x.split(max(1, BLOCK_NUMBERS // cov.loadings.numel() // cov.loadings.shape[1]))
+    return torch.cat([function(part, ~part.isnan()) for part in parts])
 
 
 def factor_scores(structure: Structure, m: Matrices, group: int, x: Tensor, method: str) -> Tensor:
@@ -96,9 +123,32 @@ def factor_scores(structure: Structure, m: Matrices, group: int, x: Tensor, meth
         means = model.factor_moments(inverse.factor_mean(rows), cov.core)[0]
         return means if seen is None else means.masked_fill(~seen.any(1, keepdim=True), torch.nan)
 
-    if is_opaque(x):  # Nothing may depend on which values are missing.
-        return scores(x, ~x.isnan())
-    if not x.isnan().any():
-        return scores(x, None)
-    parts = x.split(max(1, BLOCK_NUMBERS // cov.loadings.numel() // cov.loadings.shape[1]))
-    return torch.cat([scores(part, ~part.isnan()) for part in parts])
+    return _in_blocks(scores, x, cov)
+
+
+def standard_errors_from(error_variances: Tensor, factor_variances: Tensor) -> Tensor:
+    """The roots of the scores' error variances. A negative one, from an improper fit, gives NaN."""
+    is_negative = error_variances < -_ROUNDING * factor_variances.abs()
+    return error_variances.clamp(min=0).sqrt().masked_fill(is_negative, torch.nan)
+
+
+def score_standard_errors(
+    structure: Structure, m: Matrices, group: int, x: Tensor, method: str
+) -> Tensor:
+    """The standard errors of `factor_scores`, which depend only on which values a row has."""
+    m = of_group(structure, m, group)
+    model = joint(structure, _with_independent_factors(structure, m) if method == "bartlett" else m)
+    cov = model.row_cov
+    factor_variances = diagonal(model.factor_moments(None, cov.core)[1])
+
+    def errors(rows: Tensor, seen: Tensor | None) -> Tensor:
+        inverse = _inverse(cov, seen)
+        if method == "bartlett":
+            score_cov, unknown = _bartlett_cov(inverse, cov.loadings[:, : len(factor_variances)])
+            variances = (diagonal(score_cov) - factor_variances).masked_fill(unknown, torch.nan)
+        else:
+            variances = diagonal(model.factor_moments(None, inverse.factor_cov())[1])
+        is_empty = rows.isnan().all(1, keepdim=True)
+        return torch.where(is_empty, torch.nan, standard_errors_from(variances, factor_variances))
+
+    return _in_blocks(errors, x, cov)

@@ -2,6 +2,7 @@
 
 This file reads the rows, sorts them into groups and converts their units. The observation model
 computes the first two kinds of score. Those of matrix decomposition SEM (MDSEM) are computed here.
+The scores' standard errors take the same route.
 """
 
 import math
@@ -13,15 +14,18 @@ from torch import Tensor
 
 from torchsem._data.columns import as_frame
 from torchsem._data.design import read_clusters
+from torchsem._distributions.scores import score_standard_errors, standard_errors_from
 from torchsem._linalg.distance.bures import answer_dtype
-from torchsem._linalg.matrices import centre
+from torchsem._linalg.matrices import centre, diagonal
 from torchsem._linalg.procrustes import optimal_scores
 from torchsem._linalg.roots import triangular_root
 from torchsem._module.probabilistic import row_context
 from torchsem._notes import check_choice, listing, warn, warn_unused
 from torchsem._observation import capabilities
+from torchsem._observation.base import ObservationModel, RowContext
 from torchsem._observation.capabilities import Trait
-from torchsem._options import ScoreMethod, choices
+from torchsem._observation.levels.score_errors import level_score_errors
+from torchsem._options import LinearScoreMethod, ScoreMethod, choices
 from torchsem._runtime import full_precision, seeded, working_dtype
 from torchsem._spec.table import ParameterTable
 from torchsem._state.module import ModelParts
@@ -64,14 +68,50 @@ def _decomposition_scores(
     return scores[:, : len(structure.table.factors)]
 
 
+def _standard_errors(
+    observation: ObservationModel,
+    structure: Structure,
+    matrices: Matrices,
+    group: int,
+    rows: Tensor,
+    method: str,
+    context: RowContext,
+) -> Tensor:
+    """The standard errors, (n, factors), of the scores that `observation.factor_scores` gives."""
+    has_one_covariance = observation.offers(Trait.SAMPLE_MOMENTS)
+    if observation.needs_clusters:
+        if not has_one_covariance:
+            raise OptionError(
+                f"score_se cannot be combined with {observation.title}. For the factors of level "
+                "2, use posterior(x, cluster=).stddev."
+            )
+        assert context.clusters is not None
+        return level_score_errors(structure, matrices, group, rows, context.clusters)
+    if has_one_covariance and observation.offers(Trait.CONTINUOUS):
+        return score_standard_errors(structure, matrices, group, rows, method)
+    given = observation.given_rows(structure, matrices, group, rows, context)
+    factor_variances = diagonal(matrices.factor_cov[group])[: len(structure.table.factors)]
+    errors = standard_errors_from(diagonal(given.factor_moments()[1]), factor_variances)
+    return errors.masked_fill(rows.isnan().all(-1, keepdim=True), torch.nan)
+
+
 def score_rows(
-    model: ModelParts, data: Any, method: str, group: Any, cluster: Any, seed: int
+    model: ModelParts,
+    data: Any,
+    method: str,
+    group: Any,
+    cluster: Any,
+    seed: int,
+    gives_errors: bool = False,
 ) -> Any:
-    """The work of `SEMModule.scores`: a tensor (..., factors), or a DataFrame for a table."""
+    """The work of `SEMModule.scores`: a tensor (..., factors), or a DataFrame for a table.
+
+    With `gives_errors` it holds the scores' standard errors instead, for `SEMModule.score_se`.
+    """
     structure = model.structure
     table = model.structure.table
     observation = model.observation
-    check_choice("method", method, choices(ScoreMethod))
+    check_choice("method", method, choices(LinearScoreMethod if gives_errors else ScoreMethod))
     if not table.factors:
         raise OptionError("The model has no factors to score.")
     observation.require(_OPERATIONS[method])
@@ -99,6 +139,10 @@ def score_rows(
             context = context._replace(units=None)
         else:  # Each class has units of its own.
             standardised = rows[selection]
+        if gives_errors:
+            return _standard_errors(
+                observation, structure, matrices, g, standardised, method, context
+            )
         return observation.factor_scores(structure, matrices, g, standardised, method, context)
 
     with full_precision(columns.device):

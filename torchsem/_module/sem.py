@@ -529,6 +529,26 @@ class SEMModule(ModelState):
         model.coding.check_column_order(x)
         return score_rows(model, x, method, group, cluster, seed)
 
+    @torch.no_grad()
+    def score_se(
+        self,
+        x: Any,
+        method: LinearScoreMethod = "regression",
+        *,
+        group: Any = None,
+        cluster: Any = None,
+    ) -> Any:
+        """The standard error of each factor score, in the shape that `scores` gives.
+
+        It is the standard deviation of a score's difference from the factor, with the model's
+        parameters taken as known. For regression scores that is the posterior standard deviation.
+        It is larger for a row with missing values, and with ordered items it depends on the
+        answers. The arguments are those of `scores`. The result carries no gradient.
+        """
+        model = ModelParts(self)
+        model.coding.check_column_order(x)
+        return score_rows(model, x, method, group, cluster, seed=0, gives_errors=True)
+
     def encoder(self, method: LinearScoreMethod = "regression", *, group: Any = None) -> nn.Linear:
         """A new `nn.Linear` that gives the factor scores of complete rows, in the data's units.
 
