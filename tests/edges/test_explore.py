@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from cases import ITEMS, close, draw, factor_cov, generator, randn
+from cases import ITEMS, close, draw, factor_cov, generator, randn, reference
 
 from torchsem import DataWarning, ModelSpec, OptionError, OptionWarning, SEMModule, explore
 from torchsem._data.rows import Rows
@@ -29,6 +29,39 @@ def test_the_table_holds_each_fit(holzinger):
     assert sorted(x.get_text() for x in heat.get_yticklabels()) == ITEMS
     with pytest.raises(OptionError, match="only with 1, 2, 3"):
         found[4]
+
+
+def test_kmo_and_bartletts_test_are_base_rs(holzinger):
+    expected = reference("scales")["adequacy"]
+    data = holzinger[ITEMS].assign(x1=100 * holzinger.x1)
+    for given in ({"data": data}, {"cov": data.cov(), "n": len(data)}):
+        found = explore(factors=1, draws=2, estimator="ml", **given)
+        close(found.kmo, expected["kmo"], 1e-6)
+        close(found.kmo_by_variable[ITEMS].to_numpy(), expected["by_variable"], 1e-6)
+        close(found.sphericity.statistic, expected["bartlett"], 1e-5)
+    assert "KMO): 0.752\nBartlett's test of sphericity: 904.097 on 36 df, p < 0.001" in repr(found)
+    assert "p &lt; 0.001" in found._repr_html_()
+
+
+def test_bartletts_test_takes_complete_rows_within_groups():
+    data = _two_factors().round().clip(-1, 1).mask(randn(500, 6, seed=1).numpy() > 1.5)
+    data = data.assign(site=["a", "b"] * 250)
+    found = explore(data, 1, draws=2, ordered=True, missing="pairwise", group="site")
+    parts = [rows.drop(columns="site") for _, rows in data.dropna().groupby("site")]
+    df = sum(len(rows) - 1 for rows in parts)
+    pooled = sum((len(rows) - 1) * rows.corr() for rows in parts) / df
+    close(found.sphericity.statistic, -(df - 17 / 6) * np.linalg.slogdet(pooled)[1], 1e-8)
+    assert f"{df + 2} complete rows" in found.sphericity.note
+
+
+@pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
+def test_kmo_and_bartletts_test_are_withheld_where_they_do_not_hold():
+    data = _two_factors()
+    weighted = explore(data.assign(w=[1, 3] * 250), 1, draws=2, weights="w")
+    assert math.isnan(weighted.sphericity.pvalue) and "sampling weights" in repr(weighted)
+    singular = explore(data.assign(total=data.sum(axis=1)), 1, draws=2)
+    assert math.isnan(singular.kmo) and math.isnan(singular.sphericity.pvalue)
+    assert "singular" in repr(singular) and "KMO" not in repr(singular)
 
 
 def _two_factors():

@@ -1,13 +1,14 @@
 """Exploratory factor analysis: fits with several numbers of factors, and a parallel analysis.
 
 Parallel analysis (Horn 1965) compares the sample's eigenvalues with those of data sets whose
-variables are independent.
+variables are independent. KMO and Bartlett's test say whether the data are worth factoring at all.
 """
 
 import inspect
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from html import escape
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from torchsem._data.columns import as_frame, is_stream, refuse_list_of_tables
 from torchsem._data.groups import labels_in
 from torchsem._data.rows import Rows
 from torchsem._data.sources import DataArguments
+from torchsem._inference.hypotheses.factorability import sampling_adequacy, sphericity_test
+from torchsem._inference.hypotheses.of_fit import ChiSquareTest
 from torchsem._inference.hypotheses.parallel_analysis import eigenvalues, eigenvalues_by_chance
 from torchsem._module.sem import SEMModule
 from torchsem._notes import Note, announce, check_count, held_warnings, listing, warn
@@ -26,13 +29,12 @@ from torchsem._results.pictures.plots import exploration_plot
 from torchsem._results.reports.text import TABLE_STYLE
 from torchsem._results.result import SEMResult, record_of, revised
 from torchsem._results.tables import frame
-from torchsem._runtime import computing
 from torchsem._spec.conventions import BIFACTOR_ROTATIONS, CONVENTIONS, check_names
 from torchsem._spec.model_spec import ModelSpec
 from torchsem.errors import DataError, OptionError, OptionWarning
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame, Series
 
 _DEFAULT_FACTORS = range(1, 9)
 _SCREE_LENGTH = 20  # A scree plot shows this many eigenvalues, or twice the factors if more.
@@ -49,12 +51,20 @@ class Exploration:
         suggested: By parallel analysis: how many of the leading eigenvalues are above chance.
         scree: All the eigenvalues, with their values by chance.
         results: Each `SEMResult`, by its number of factors. Its `model` gives scores.
+        kmo: The Kaiser-Meyer-Olkin measure of sampling adequacy, from 0 to 1. It is NaN if the
+            correlation matrix is singular.
+        kmo_by_variable: The same measure for each variable, also called its MSA.
+        sphericity: Bartlett's test that all the variables are uncorrelated.
     """
 
     table: "DataFrame"
     suggested: int
     scree: "DataFrame"
     results: dict[int, SEMResult]
+    # These have defaults so that an exploration that was pickled without them still opens.
+    kmo: float = math.nan
+    kmo_by_variable: "Series | None" = None
+    sphericity: ChiSquareTest | None = None
 
     def __getitem__(self, factors: int) -> SEMResult:
         if factors not in self.results:
@@ -76,14 +86,19 @@ class Exploration:
         length = max(_SCREE_LENGTH, 2 * self.suggested, 2 * max(self.results))
         return exploration_plot(self.scree[:length], result.loadings("all", group=group), axes)
 
-    def _advice(self) -> str:
-        return f"Parallel analysis suggests {self.suggested} factor{'s' * (self.suggested != 1)}."
+    def _closing_lines(self) -> list[str]:
+        lines = [] if math.isnan(self.kmo) else [f"Sampling adequacy (KMO): {self.kmo:.3f}"]
+        if (test := self.sphericity) is not None:
+            lines += [test.note] if math.isnan(test.statistic) else str(test).splitlines()
+        factors = f"{self.suggested} factor{'s' * (self.suggested != 1)}"
+        return [*lines, f"Parallel analysis suggests {factors}."]
 
     def __repr__(self) -> str:
-        return f"{self.table.to_string(**TABLE_STYLE)}\n{self._advice()}"
+        return "\n".join([self.table.to_string(**TABLE_STYLE), *self._closing_lines()])
 
     def _repr_html_(self) -> str:
-        return f"{self.table.to_html(**TABLE_STYLE)}<p>{self._advice()}</p>"
+        paragraphs = (f"<p>{escape(line, quote=False)}</p>" for line in self._closing_lines())
+        return self.table.to_html(**TABLE_STYLE) + "".join(paragraphs)
 
 
 def explore(
@@ -99,7 +114,8 @@ def explore(
 ) -> Exploration:
     """Fit exploratory models with several numbers of factors, and run a parallel analysis.
 
-    Only the fit nearest to the suggestion gives its warnings. The table has each one's status.
+    Only the fit nearest to the suggestion gives its warnings. The table has each one's status. The
+    result also has the KMO measure and Bartlett's test of sphericity.
 
     Args:
         factors: The numbers to try; by default 1 to 8, or as many as the variables identify.
@@ -149,12 +165,31 @@ def explore(
                 )
                 rows.append(_table_row(count, results[count]))
             bar.update()
-        scree = _scree(results[counts[0]], data, fit_arguments, draws, seed, bar.update)
+        first_record = record_of(results[counts[0]])
+        sample = first_record.of_moments("eigenvalues").sample
+        with first_record.computing():
+            data_rows = _rows_again(results[counts[0]], data, fit_arguments)
+            by_chance = eigenvalues_by_chance(
+                sample, data_rows, _keeps_incomplete_rows(fit_arguments), draws, seed, bar.update
+            )
+            in_sample = eigenvalues(sample.joint_cov()[0], sample.shares)
+            kmo, kmo_by_variable = sampling_adequacy(sample)
+            sphericity = sphericity_test(sample, data_rows)
+    scree = frame({"eigenvalue": in_sample, "by_chance": by_chance})
+    scree = scree.set_axis(range(1, len(scree) + 1))
     suggested = int((scree.eigenvalue > scree.by_chance).cummin().sum())
     nearest = _nearest(results, suggested)
     _warn_of(nearest, warnings[nearest])
     table = frame({name: [row[name] for row in rows] for name in rows[0]}).join(scree, "factors")
-    return Exploration(table.assign(status=table.pop("status")), suggested, scree, results)
+    return Exploration(
+        table.assign(status=table.pop("status")),
+        suggested,
+        scree,
+        results,
+        kmo,
+        frame({"kmo": kmo_by_variable}).set_axis(list(sample.names))["kmo"],
+        sphericity,
+    )
 
 
 def _nearest(counts: Iterable[int], wanted: int) -> int:
@@ -259,29 +294,20 @@ def _table_row(count: int, result: SEMResult) -> dict[str, Any]:
     }
 
 
-def _scree(
-    result: SEMResult, data: Any, fit_arguments: dict[str, Any], draws: int, seed: int, tick: Any
-) -> "DataFrame":
-    """The sample's eigenvalues beside their values by chance, indexed from 1.
-
-    The data are read again, since the parallel analysis shuffles the rows. `tick` advances the
-    progress bar.
-    """
-    sample = record_of(result).of_moments("eigenvalues").sample
+def _rows_again(result: SEMResult, data: Any, fit_arguments: dict[str, Any]) -> Rows | None:
+    """The rows of a fit's variables, which it does not keep; None for moments or a loader."""
     structure = record_of(result).fitted.structure
-    keep_incomplete = fit_arguments.get("missing", "listwise") != "listwise"
-    constants = sample.constants
+    constants = record_of(result).fitted.sample.constants
     given = DataArguments(data, *(fit_arguments.get(name) for name in DataArguments._fields[1:]))
-    with computing(structure.p, structure.device):
-        table = structure.table if constants is None else constants.whole
-        source = read_one(
-            given, table, structure.device, keep_incomplete, fit_arguments.get("distributed")
-        )
-        rows = source if isinstance(source, Rows) else None
-        if rows is not None and constants is not None:
-            rows = rows.with_columns(constants.is_kept, constants.table)
-        columns = {
-            "eigenvalue": eigenvalues(sample.joint_cov()[0], sample.shares),
-            "by_chance": eigenvalues_by_chance(sample, rows, keep_incomplete, draws, seed, tick),
-        }
-    return frame(columns).set_axis(range(1, structure.p + 1))
+    table = structure.table if constants is None else constants.whole
+    keep_incomplete = _keeps_incomplete_rows(fit_arguments)
+    rows = read_one(
+        given, table, structure.device, keep_incomplete, fit_arguments.get("distributed")
+    )
+    if not isinstance(rows, Rows):
+        return None
+    return rows if constants is None else rows.with_columns(constants.is_kept, constants.table)
+
+
+def _keeps_incomplete_rows(fit_arguments: dict[str, Any]) -> bool:
+    return fit_arguments.get("missing", "listwise") != "listwise"
