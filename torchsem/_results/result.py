@@ -238,14 +238,58 @@ class SEMResult(Estimated):
         Omega is the share of the implied variance of its items' sum that the factor explains.
         Cronbach's alpha is from the sample's covariances. Items that run against the factor are
         subtracted, and `reversed` names them. An exploratory factor's items are those that load
-        most on it. With `scale="all"` the items are standardised first. Ordered items count by
-        their underlying normal variables.
+        most on it. With `scale="all"` the items are standardised first. Each omega and `ave` has
+        a standard error and an interval of coverage `level`.
+
+        Ordered items count by their underlying normal variables, and `omega_observed` is for the
+        sum of their codes (Green and Yang 2009). `omega_observed_sample` takes that sum's variance
+        from the sample's polychoric correlations, as semTools does by default.
+
+        With two levels, `omega` is for one level's part of the items. `omega_overall` is for the
+        sum of the items as observed, and `omega_cluster_mean` for a cluster's mean of those sums
+        (Lai 2021).
         """
         check_choice("scale", scale, SCALES)
         if not any(row.op == "=~" for row in self._table.rows):
             raise OptionError("Reliability needs a factor with indicators.")
         with self._computing():
             return scale_tables.reliabilities(self._fit, self._uncertainty, scale == "all", level)
+
+    def bifactor_indices(
+        self, scale: Scale = "all", *, general: str | None = None, level: float = 0.95
+    ) -> "DataFrame":
+        """Omega hierarchical, explained common variance and more, for a bifactor model.
+
+        There is a row for the general factor, whose sum score has all the items, and one for each
+        specific factor and its subscale. `omega` is the share of the sum's variance that all the
+        factors explain, and `omega_h` the share of the row's own. `ecv` is the factor's share of
+        the common variance, `h` its construct replicability, and `puc` the share of uncontaminated
+        correlations. With ordered items, `omega_h_observed` is for the sum of their codes.
+
+        Args:
+            scale: "all" sums the standardised items, and "raw" the items as they are. Only the
+                omegas depend on it.
+            general: The general factor's name. By default it is the first factor of a bifactor
+                rotation, or the one whose items include another factor's.
+            level: The intervals' coverage.
+        """
+        check_choice("scale", scale, SCALES)
+        with self._computing():
+            return scale_tables.bifactor_table(
+                self._fit, self._uncertainty, general, scale == "all", level
+            )
+
+    def htmt(self) -> "DataFrame":
+        """The heterotrait-monotrait ratio of each two factors, for discriminant validity.
+
+        It estimates their absolute correlation from the sample's correlations of their items.
+        `htmt` uses arithmetic means (Henseler, Ringle and Sarstedt 2015), and `htmt2` geometric
+        ones, which allow for unequal loadings (Roemer, Schuberth and Henseler 2021). Both are NaN
+        if the factors share an item, or if one has a single item.
+        """
+        fit = self._record.of_moments("sample correlations, which HTMT needs")
+        with self._computing():
+            return scale_tables.htmt_table(fit)
 
     def r_squared(self) -> "DataFrame":
         """R² of each indicator and outcome: 1 less the residual's share of its variance."""
