@@ -46,6 +46,7 @@ nav:
       - fitting.md
       - findings.md
       - exploratory.md
+      - scales.md
       - reports.md
       - means.md
       - groups.md

@@ -30,6 +30,7 @@ from torchsem._results.estimated import Estimated, remark_lines
 from torchsem._results.pictures.plots import residual_heat_map
 from torchsem._results.record import FitRecord
 from torchsem._results.reports.contents import Overview
+from torchsem._results.reports.fit_indices import FitIndices
 from torchsem._results.reports.overview import overview
 from torchsem._solvers.solution import History
 from torchsem._spec.syntax.parser import read_constraints
@@ -317,7 +318,7 @@ class SEMResult(Estimated):
         of data. For BW the others are the ML formulas at the BW estimate. That chisq is
         descriptive; `test` is the calibrated one.
         """
-        return dict(self._record.indices)
+        return FitIndices(self._record.indices)
 
     def wald(self, constraints: str, scale: Scale = "raw") -> ChiSquareTest:
         """A joint test of equations such as "a == b; c == 0".

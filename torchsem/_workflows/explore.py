@@ -4,7 +4,6 @@ Parallel analysis (Horn 1965) compares the sample's eigenvalues with those of da
 variables are independent. KMO and Bartlett's test say whether the data are worth factoring at all.
 """
 
-import inspect
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -29,8 +28,9 @@ from torchsem._results.pictures.plots import exploration_plot
 from torchsem._results.reports.text import TABLE_STYLE
 from torchsem._results.result import SEMResult, record_of, revised
 from torchsem._results.tables import frame
-from torchsem._spec.conventions import BIFACTOR_ROTATIONS, CONVENTIONS, check_names
+from torchsem._spec.conventions import BIFACTOR_ROTATIONS
 from torchsem._spec.model_spec import ModelSpec
+from torchsem._workflows.arguments import split_arguments
 from torchsem.errors import DataError, OptionError, OptionWarning
 
 if TYPE_CHECKING:
@@ -135,7 +135,7 @@ def explore(
     """
     check_count("draws", draws, 2)
     check_count("seed", seed, 0)
-    module_arguments, fit_arguments = _split_arguments(options)
+    module_arguments, fit_arguments = split_arguments("explore", options)
     refuse_list_of_tables(data, may_be_sequences=fit_arguments.get("mask") is not None)
     if fit_arguments.get("shrinkage"):
         raise OptionError(
@@ -201,17 +201,6 @@ def _warn_of(count: int, held: Sequence[Note]) -> None:
     prefix = f"With {count} factor{'s' * (count != 1)}: "
     announce(
         note.reworded(prefix + note.message, factor_count=count) for note in dict.fromkeys(held)
-    )
-
-
-def _split_arguments(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Sort the options into the arguments of `SEMModule` and those of `fit`."""
-    fit_names = inspect.signature(SEMModule.fit).parameters.keys() - {"self", "data"}
-    module_names = inspect.signature(SEMModule).parameters.keys() - {"spec", "conventions"}
-    check_names("explore", options, [*fit_names, *module_names, *CONVENTIONS])
-    return (
-        {name: value for name, value in options.items() if name not in fit_names},
-        {name: value for name, value in options.items() if name in fit_names},
     )
 
 

@@ -151,7 +151,8 @@ def translated(function: str, model: Any, data: Any, options: Mapping[str, Any])
             kind = "two levels" if spec.parsed.between else "data(), moderators or classes"
             raise OptionError(f"{std_ov} cannot be combined with {kind}.")
         fit |= {"data": data, "group": options.get("group")}
-    if spec.parsed.exploratory and "rotation_se" not in options:
+    is_promax = build.get("rotation", spec.parsed.rotation) == "promax"  # Its errors are exact.
+    if spec.parsed.exploratory and "rotation_se" not in options and not is_promax:
         message = (
             "As in lavaan, the errors of an oblique rotation are approximate. "
             f"{option('rotation_se', 'delta')} gives the exact ones."
