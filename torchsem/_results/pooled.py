@@ -8,33 +8,51 @@ covariance of their estimates. The data have n rows and p observed variables.
 import math
 import os
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from statistics import fmean
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import torch
 from torch import Tensor
 
+from torchsem._inference.alignment import aligned_with, alignment_matrix, moved_to
 from torchsem._inference.errors.pooled import Pooled
+from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._inference.fitted import AnyFit
 from torchsem._inference.hypotheses import indices
 from torchsem._inference.hypotheses.baseline import Misfit
+from torchsem._inference.hypotheses.comparison import constraint_differences
 from torchsem._inference.hypotheses.of_fit import ChiSquareTest
-from torchsem._inference.hypotheses.pooled import d2_test, d4_test, pooled_misfits, share_of_noise
+from torchsem._inference.hypotheses.pooled import (
+    d1_wald_test,
+    d2_test,
+    d4_test,
+    pooled_misfits,
+    pooled_score_tests,
+    share_of_noise,
+)
+from torchsem._inference.hypotheses.score_tests import (
+    ScoreTest,
+    SomeFit,
+    constraint_score_tests,
+    equality_score_tests,
+    modification_indices,
+)
 from torchsem._moments.influence import HeldInfluence
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
 from torchsem._notes import Note, announce, check_choice, listing
 from torchsem._observation.capabilities import Trait
-from torchsem._results import saved, tables
+from torchsem._options import Scale
+from torchsem._results import saved, scale_tables, tables
 from torchsem._results.estimated import Estimated, remark_lines
 from torchsem._results.record import FitRecord
 from torchsem._results.reports.contents import Overview
 from torchsem._results.reports.overview import pooled_overview
 from torchsem._results.result import SEMResult, record_of
-from torchsem._structure.factor_scales import orient
-from torchsem._structure.rotations import aligned
-from torchsem._structure.structure import Structure
+from torchsem._spec.syntax.parser import read_constraints
+from torchsem._spec.table import ParameterTable
+from torchsem._structure.reported.report import SCALES
 from torchsem._wording import option
 from torchsem.errors import DataWarning, OptionError
 
@@ -147,17 +165,16 @@ def _sorted_columns(sample: Sample) -> Tensor | None:
     return rows.mT.sort().values.contiguous()
 
 
-def _alignment(structure: Structure, theta: Tensor, like: Tensor) -> Tensor:
-    """The signed permutation matrix, (q, q), that aligns the factors of `theta` with `like`.
-
-    Both are (1, q). `theta @ matrix` has its factors in the order and with the signs of `like`.
-    """
-    signs = orient(structure, theta, like)
-    return aligned(structure, theta * signs, like[0], instead=signs[0].diag())
+def _columns_without_errors(table: "DataFrame") -> list[str]:
+    """The names of a table's columns of numbers that have no standard error, and are none."""
+    inferred = {name.removesuffix("_se") for name in table if name.endswith("_se")}
+    endings = ("", "_se", "_ci_lower", "_ci_upper")
+    with_errors = {name + ending for name in inferred for ending in endings}
+    return [name for name in table.select_dtypes("float") if name not in with_errors]
 
 
 class PooledResult(Estimated):
-    """What `pool` returns. It has an `SEMResult`'s tables, summary, diagram and reports.
+    """What `pool` returns. It has an `SEMResult`'s tables, tests, summary, diagram and reports.
 
     The tables of estimates gain `df`, the degrees of freedom of each t interval, and `fmi`, the
     fraction of missing information. Matrices, R² and residuals are means over the imputations.
@@ -184,7 +201,7 @@ class PooledResult(Estimated):
         self.implied_mean = self._mean_of("implied_mean") if self._table.means else None
         with self._computing():
             alignments = [
-                _alignment(
+                alignment_matrix(
                     self._structure, record_of(result).fitted.theta, record_of(first).fitted.theta
                 )
                 for result in self.results
@@ -201,7 +218,10 @@ class PooledResult(Estimated):
         self.se = self._pooled.se[0]
         self.vcov = self._pooled.vcov[0]
         self._pooling_notes = []
-        if all(torch.equal(result.sample_cov, first.sample_cov) for result in self.results):
+        # A fit by likelihood has no sample covariances, so its estimates have to tell.
+        compared = "theta" if first.sample_cov.isnan().any() else "sample_cov"
+        of_first = getattr(first, compared)
+        if all(torch.equal(getattr(result, compared), of_first) for result in self.results):
             message = "All the fits have the same data. The imputer must draw at random."
             self._pooling_notes = [Note(message, "identical_imputations", DataWarning)]
         elif not all(
@@ -321,6 +341,90 @@ class PooledResult(Estimated):
     def fit_indices(self) -> dict[str, float]:
         """cfi, tli and rmsea from the pooled statistics, and the srmr of the averaged moments."""
         return dict(self._indices)
+
+    def wald(self, constraints: str, scale: Scale = "raw") -> ChiSquareTest:
+        """A joint test of equations such as "a == b; c == 0", written as for `SEMResult.wald`.
+
+        It is pooled by D1 (Li, Raghunathan and Rubin, 1991). The p-value refers `statistic / df`
+        to an F distribution, which the test's `note` gives.
+        """
+        with self._computing():
+            structure = self._structure
+            differences = constraint_differences(structure, read_constraints(constraints), scale)
+            return d1_wald_test(differences, self._pooled, structure.layout.width)
+
+    def modification_indices(self, method: Literal["d1", "d2"] = "d1") -> "DataFrame":
+        """Pooled score tests (`mi`) and mean expected changes (`epc`) of parameters left out.
+
+        The p-values are from F distributions, which allow for the number of imputations.
+
+        Args:
+            method: "d1" applies Rubin's rules to the signed roots of the fits' statistics. "d2"
+                ignores their signs, as semTools does by default.
+        """
+        return self._score_table(modification_indices, tables.modification_indices, method)
+
+    def score_tests(self, method: Literal["d1", "d2"] = "d1") -> "DataFrame":
+        """The pooled score test of releasing each equality or other constraint, one at a time.
+
+        Args:
+            method: As in `modification_indices`.
+        """
+
+        def of_constraints(fit: SomeFit, test: str) -> list[ScoreTest]:
+            return [*equality_score_tests(fit, test), *constraint_score_tests(fit, test)]
+
+        return self._score_table(of_constraints, tables.score_tests, method)
+
+    def _score_table(
+        self,
+        tests_of: Callable[[SomeFit, str], list[ScoreTest]],
+        tabulate: Callable[[ParameterTable, Sequence[ScoreTest]], "DataFrame"],
+        method: str,
+    ) -> "DataFrame":
+        """The table that `tabulate` makes of the fits' score tests, once they are pooled."""
+        check_choice("method", method, ("d1", "d2"))
+        records = [record_of(result) for result in self.results]
+        with self._computing():
+            by_imputation = [
+                tests_of(aligned_with(record.fitted, records[0].fitted.theta), record.default_test)
+                for record in records
+            ]
+        shown = [
+            (test, pvalue)
+            for test, pvalue in pooled_score_tests(by_imputation, method)
+            if self._table.is_shown(*test.row[:3])
+        ]
+        rows = tabulate(self._table, [test for test, _ in shown])
+        return rows.assign(pvalue=[pvalue for _, pvalue in shown])
+
+    def reliability(self, scale: Scale = "raw", *, level: float = 0.95) -> "DataFrame":
+        """The table of `SEMResult.reliability`, with omega and AVE pooled by Rubin's rules.
+
+        Alpha, which has no standard error, is the mean over the imputations. The pooled estimates
+        decide which items are reversed, so that every imputation scores the same scale.
+        """
+        check_choice("scale", scale, SCALES)
+        if not any(row.op == "=~" for row in self._table.rows):
+            raise OptionError("Reliability needs a factor with indicators.")
+        return self._scale_table(
+            partial(scale_tables.reliabilities, standardized=scale == "all", level=level)
+        )
+
+    def _scale_table(self, tabulate: Callable[[AnyFit, Uncertainty], "DataFrame"]) -> "DataFrame":
+        """The table that `tabulate` makes of a fit and its uncertainty, pooled.
+
+        Columns with standard errors follow Rubin's rules. The others come from each imputation's
+        sample at the pooled estimates, and are averaged.
+        """
+        theta = self._pooled.theta
+        with self._computing():
+            fits = [moved_to(record_of(result).fitted, theta) for result in self.results]
+            rows = tabulate(fits[0], self._pooled)
+            by_imputation = [tabulate(fit, Uncertainty(theta, None)) for fit in fits]
+        averaged = _columns_without_errors(rows)
+        rows[averaged] = sum(table[averaged] for table in by_imputation) / len(fits)
+        return rows
 
     def r_squared(self) -> "DataFrame":
         """R² of each indicator and outcome, averaged over the imputations."""

@@ -17,7 +17,7 @@ from torchsem._discrepancies.uls import UnweightedLeastSquares
 from torchsem._discrepancies.weights.base import Weight
 from torchsem._inference.diagnoses.identification import null_space
 from torchsem._inference.errors.meat import meat_of
-from torchsem._inference.errors.uncertainty import Uncertainty
+from torchsem._inference.errors.uncertainty import OfTheta, Uncertainty
 from torchsem._inference.fitted import AnyFit, Fitted
 from torchsem._inference.hypotheses.of_fit import (
     ChiSquareTest,
@@ -129,14 +129,19 @@ def _at_restricted_solution(larger: Fitted, restricted: Fitted) -> Fitted:
     return Fitted(Objective(objective.structure, restricted.discrepancy), solution.theta, null)
 
 
-def _nested(a: Fitted, b: Fitted) -> tuple[Fitted, Fitted, int]:
-    """The larger fit, the restricted one and the number of restrictions, if they are comparable."""
+def check_same_analysis(a: Fitted, b: Fitted) -> None:
+    """Raise unless two fits are to the same data, by the same estimator."""
     kinds = [(type(f.discrepancy), getattr(f.discrepancy, "function", None)) for f in (a, b)]
     if kinds[0] != kinds[1]:
         raise OptionError("The two fits use different estimators or treatments of missing values.")
     a.observation.check_comparable(b.structure.table)
     b.observation.check_comparable(a.structure.table)
     _check_same_data(a.sample, b.sample)
+
+
+def _nested(a: Fitted, b: Fitted) -> tuple[Fitted, Fitted, int]:
+    """The larger fit, the restricted one and the number of restrictions, if they are comparable."""
+    check_same_analysis(a, b)
     larger, restricted = sorted((a, b), key=lambda fit: fit.structure.table.df)
     df = restricted.structure.table.df - larger.structure.table.df
     if not df:
@@ -251,19 +256,13 @@ def _derivatives(fit: Fitted) -> Tensor:
     return slopes[0].mT.flatten(0, 1)
 
 
-def wald_test(
-    structure: Structure,
-    uncertainty: Uncertainty,
-    constraints: list[tuple[Expression, Expression]],
-    scale: str,
-) -> ChiSquareTest:
-    """The joint Wald test that the two sides of each of `constraints` are equal.
+def constraint_differences(
+    structure: Structure, constraints: list[tuple[Expression, Expression]], scale: str
+) -> OfTheta:
+    """The function from θ to each constraint's left side less its right side.
 
-    The sides are expressions in the parameters' labels, evaluated on `scale`. The statistic is NaN
-    if one of them is not identified.
+    The sides are expressions in the parameters' labels, evaluated on `scale`.
     """
-    if uncertainty.matrix is None:
-        raise OptionError("A Wald test needs a fit with standard errors.")
     names = {name for pair in constraints for side in pair for name in side.labels}
     names -= CONSTANTS.keys() - structure.table.labels.keys()
     positions = {name: structure.table.position(name) for name in names}
@@ -276,11 +275,40 @@ def wald_test(
         ]
         return torch.stack([left - right for left, right in sides], -1)
 
-    jacobian, is_unidentified = uncertainty.linearised(differences, structure.layout.width)
+    return differences
+
+
+def differences_with_cov(
+    differences: OfTheta, uncertainty: Uncertainty, cost: int
+) -> tuple[Tensor, Tensor]:
+    """The k tested differences at the estimates, (k,), and their covariance, (k, k).
+
+    The covariance is NaN if one of them is not identified.
+    """
+    if uncertainty.matrix is None:
+        raise OptionError("A Wald test needs a fit with standard errors.")
+    jacobian, is_unidentified = uncertainty.linearised(differences, cost)
     cov = (jacobian @ uncertainty.matrix @ jacobian.mT)[0]
     if is_unidentified.any() or not cov.isfinite().all():
-        return chi_square_test(float("nan"), len(constraints), "wald")
-    if not (diagonal(cov) > 0).all() or torch.linalg.eigvalsh(correlation(cov))[0] < 1e-10:
+        cov = torch.full_like(cov, torch.nan)
+    elif not (diagonal(cov) > 0).all() or torch.linalg.eigvalsh(correlation(cov))[0] < 1e-10:
         raise OptionError("A constraint repeats the others, or holds by the model's definition.")
-    statistic = (differences(uncertainty.theta) @ whitener(cov)).square().sum()
+    return differences(uncertainty.theta)[0], cov
+
+
+def wald_test(
+    structure: Structure,
+    uncertainty: Uncertainty,
+    constraints: list[tuple[Expression, Expression]],
+    scale: str,
+) -> ChiSquareTest:
+    """The joint Wald test that the two sides of each of `constraints` are equal, on `scale`.
+
+    The statistic is NaN if a side is not identified.
+    """
+    differences = constraint_differences(structure, constraints, scale)
+    values, cov = differences_with_cov(differences, uncertainty, structure.layout.width)
+    if cov.isnan().any():
+        return chi_square_test(float("nan"), len(constraints), "wald")
+    statistic = (values @ whitener(cov)).square().sum()
     return chi_square_test(float(statistic), len(constraints), "wald")

@@ -8,13 +8,24 @@ divided by 1 + r. In the code, r is `increase` and `count` is the number of impu
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from statistics import fmean, variance
 
+import torch
+from torch import Tensor
+
+from torchsem._inference.errors.pooled import Pooled
+from torchsem._inference.errors.uncertainty import OfTheta, Uncertainty
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.hypotheses.baseline import Misfit
+from torchsem._inference.hypotheses.comparison import differences_with_cov
 from torchsem._inference.hypotheses.of_fit import ChiSquareTest
+from torchsem._inference.hypotheses.score_tests import ScoreTest
 from torchsem._inference.refits import efficient, ml_refit, ml_refit_to
+from torchsem._linalg.cholesky import whitener
 from torchsem._moments.moments import Moments
+
+_NO_INCREASE = 1e-12  # A smaller r is rounding error: the imputations agree.
 
 
 def share_of_noise(fits: Sequence[Fitted]) -> float:
@@ -70,7 +81,7 @@ def _f_test(
 
 def _imputation_df(count: int, increase: float) -> float:
     """Rubin's (1987) degrees of freedom for `count` imputations."""
-    return (count - 1) * (1 + 1 / increase) ** 2 if increase > 1e-12 else math.inf
+    return (count - 1) * (1 + 1 / increase) ** 2 if increase > _NO_INCREASE else math.inf
 
 
 def _increase(noise: float, df: float, count: int) -> float:
@@ -99,6 +110,74 @@ def d2_test(tests: Sequence[ChiSquareTest]) -> ChiSquareTest:
     statistic = (fmean(values) - df * increase * (count + 1) / (count - 1)) / (1 + increase)
     other_df = max(df, 1) ** (-3 / count) * _imputation_df(count, increase)
     return _f_test(statistic, df, other_df, "d2", increase)
+
+
+def _d1_df(df: int, count: int, increase: float) -> float:
+    """Li, Raghunathan and Rubin's (1991) denominator degrees of freedom for D1."""
+    if increase <= _NO_INCREASE:
+        return math.inf
+    between_df = df * (count - 1)
+    if between_df > 4:
+        return 4 + (between_df - 4) * (1 + (1 - 2 / between_df) / increase) ** 2
+    return (df + 1) / 2 * _imputation_df(count, increase)
+
+
+def d1_wald_test(differences: OfTheta, pooled: Pooled, cost: int) -> ChiSquareTest:
+    """Test that all the `differences` are 0, by Li, Raghunathan and Rubin's (1991) D1.
+
+    The mean of their values is tested against their mean covariance within imputations, times
+    1 + r. That needs far fewer imputations than an estimate of their whole covariance between.
+    """
+
+    def of_imputation(imputed: Uncertainty, alignment: Tensor) -> tuple[Tensor, Tensor]:
+        return differences_with_cov(lambda theta: differences(theta @ alignment), imputed, cost)
+
+    by_imputation = map(of_imputation, pooled.members, pooled.maps)
+    values, covs = map(torch.stack, zip(*by_imputation, strict=True))
+    count, df = values.shape
+    if covs.isnan().any():
+        return ChiSquareTest(math.nan, df, math.nan, "wald")
+    whitened = values @ whitener(covs.mean(0))
+    increase = (1 + 1 / count) * float(whitened.var(0).mean())
+    statistic = float(whitened.mean(0).square().sum()) / (1 + increase)
+    other_df = _d1_df(df, count, increase)
+    test = _f_test(statistic, df, other_df, "wald", increase)
+    as_f = f"F({df}, {other_df:.1f}) = {statistic / df:.3f}"
+    return replace(test, note=f"Pooled over {count} imputations by D1: {as_f}.")
+
+
+def pooled_score_tests(
+    by_imputation: Sequence[Sequence[ScoreTest]], method: str
+) -> list[tuple[ScoreTest, float]]:
+    """The pooled score tests with their p-values, largest first, by the method "d1" or "d2".
+
+    D1 applies Rubin's rules to the signed roots of the statistics, each of which has variance 1
+    within its imputation. The expected changes are averaged. A parameter is left out unless every
+    imputation has a test of it. The fits' factors must have been aligned.
+    """
+    count = len(by_imputation)
+    lookups = [{test.row[:4]: test for test in tests} for tests in by_imputation]
+    pooled = []
+    for key, first in lookups[0].items():
+        tests = [lookup[key] for lookup in lookups if key in lookup]
+        if len(tests) < count:
+            continue
+        mean_z = fmean(test.z for test in tests)
+        if method == "d2":
+            combined = d2_test([ChiSquareTest(test.statistic, 1, math.nan, "") for test in tests])
+        else:
+            increase = (1 + 1 / count) * sum((test.z - mean_z) ** 2 for test in tests) / (count - 1)
+            other_df = _imputation_df(count, increase)
+            combined = _f_test(mean_z**2 / (1 + increase), 1, other_df, "wald", increase)
+        score_test = ScoreTest(
+            first.row,
+            combined.statistic,
+            fmean(test.change for test in tests),
+            fmean(test.standardised_change for test in tests),
+            math.copysign(math.sqrt(combined.statistic), mean_z),
+        )
+        pooled.append((score_test, combined.pvalue))
+    return sorted(pooled, key=lambda pair: -pair[0].statistic)
 
 
 def pooled_misfits(pairs: Sequence[tuple[Misfit, Misfit]], share: float) -> tuple[Misfit, Misfit]:

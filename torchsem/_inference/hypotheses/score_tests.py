@@ -20,6 +20,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsem._inference.alignment import aligned_with
 from torchsem._inference.errors.meat import meat_of
 from torchsem._inference.errors.standardising import changed_by_standardising
 from torchsem._inference.fitted import Fitted
@@ -48,6 +49,7 @@ class ScoreTest(NamedTuple):
     statistic: float
     change: float
     standardised_change: float
+    z: float  # the statistic's root, positive if the tested value should rise
 
 
 def _released(fit: SomeFit, rows: Sequence[Row]) -> Release:
@@ -116,19 +118,21 @@ def _in_wider_model(release: Release, fit: SomeFit, test: str) -> Directions:
     return Directions(wide.gradient[0] @ along / 2, curvature, variance, diagonal(along[tested]))
 
 
-def _statistics_and_changes(
+def _z_values_and_changes(
     fit: SomeFit, test: str, directions: Callable[[SomeFit, str], Directions]
 ) -> tuple[Tensor, Tensor]:
-    """The score statistic and the expected parameter change for each of the `directions`.
+    """The signed root of the score statistic, and the expected change, in each of `directions`.
 
     The changes are those of the fit's own estimator, so they need no robust variance.
     """
-    tested_fit = efficient(fit) if test == "residual" and isinstance(fit, Fitted) else fit
+    tested_fit = fit
+    if test == "residual" and isinstance(fit, Fitted):
+        tested_fit = aligned_with(efficient(fit), fit.theta)
     tested = directions(tested_fit, test)
     of_estimator = tested if tested_fit is fit else directions(fit, "chisq")
     variance = tested.variance * (small_sample_factor(fit.sample) if test == "residual" else 1)
-    statistics = tested_fit.sample.effective_n * tested.slope.square() / variance
-    return statistics, -of_estimator.slope / of_estimator.curvature * of_estimator.own_step
+    z_values = -tested.slope * (tested_fit.sample.effective_n / variance).sqrt()
+    return z_values, -of_estimator.slope / of_estimator.curvature * of_estimator.own_step
 
 
 def _are_separable(fit: SomeFit, test: str) -> bool:
@@ -156,11 +160,12 @@ def _ranked(fit: SomeFit, rows: Sequence[Row], test: str) -> list[ScoreTest]:
     tests: list[ScoreTest] = []
     for chunk in (rows[start : start + chunk_size] for start in range(0, len(rows), chunk_size)):
         release = _released(fit, chunk)
-        statistics, changes = _statistics_and_changes(fit, test, partial(directions, release))
+        z_values, changes = _z_values_and_changes(fit, test, partial(directions, release))
         matrices = release.structure.matrices(release.theta(fit))
         factors = standardising_factors(release.structure, matrices, "all")
         standardised = changes * (factors[0] * factors[1])[0, release.tested]
-        tests += map(ScoreTest, chunk, statistics.tolist(), changes.tolist(), standardised.tolist())
+        columns = (z_values.square(), changes, standardised, z_values)
+        tests += map(ScoreTest, chunk, *(column.tolist() for column in columns))
     identified = (score for score in tests if score.statistic >= 0)  # The others are NaN.
     return sorted(identified, key=lambda score: -score.statistic)
 
@@ -265,15 +270,16 @@ def constraint_score_tests(fit: SomeFit, test: str) -> list[ScoreTest]:
     """
     if not (constraints := fit.structure.table.constraints):
         return []
-    statistics, changes = _statistics_and_changes(fit, test, _leaving_constraints)
-    parts = zip(constraints, statistics.tolist(), changes.tolist(), strict=True)
+    z_values, changes = _z_values_and_changes(fit, test, _leaving_constraints)
+    parts = zip(constraints, z_values.tolist(), changes.tolist(), strict=True)
     return [
         ScoreTest(
             Row(constraint.left.text, constraint.op, constraint.right.text, -1, FIXED),
-            statistic,
+            z**2,
             -change if constraint.op == "<" else change,
             math.nan,
+            -z if constraint.op == "<" else z,
         )
-        for constraint, statistic, change in parts
-        if statistic >= 0
+        for constraint, z, change in parts
+        if not math.isnan(z)
     ]
