@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from cases import ITEMS, THREE, by_key, close, key, read_data, reference, row
+from scipy import stats
 
 from torchsem import (
     DataWarning,
@@ -98,6 +99,10 @@ def test_signs_and_the_order_of_factors_are_aligned(spec):
     wanted, found = pool(fits), pool([fits[0], turned(fits[1], matrix), fits[2]])
     close(found.vcov, wanted.vcov, 1e-10)
     pd.testing.assert_frame_equal(found.estimates("all"), wanted.estimates("all"))
+    for table in ("modification_indices", "reliability"):
+        pd.testing.assert_frame_equal(getattr(found, table)(), getattr(wanted, table)(), atol=1e-4)
+    loading = "`f1 =~ x2` == 0.3"
+    assert found.wald(loading).statistic == pytest.approx(wanted.wald(loading).statistic)
 
 
 def test_groups_with_ordered_items(holzinger):
@@ -188,3 +193,84 @@ def test_parts_of_one_sample_are_not_taken_for_imputations():
     rows = np.random.default_rng(0).multivariate_normal([0] * 3, np.eye(3) + 1, (2, 200))
     with pytest.warns(DataWarning, match="no values in common"):
         pool([SEMModule("f =~ x1 + x2 + x3").fit(part) for part in rows])
+
+
+def test_the_wald_test_is_d1(pooled):
+    pairs = [("f1 =~ x2", "f1 =~ x3"), ("f2 =~ x5", "f2 =~ x6")]
+    one, two = (pooled.wald("; ".join(f"`{a}` == `{b}`" for a, b in pairs[:k])) for k in (1, 2))
+    semtools = reference("pooled_tests")
+    wanted = semtools["one"]["F"], semtools["one"]["pvalue"]
+    assert (one.statistic, one.pvalue) == pytest.approx(wanted, rel=1e-4)
+    # For several constraints semTools inverts the total covariance, and D1 that within imputations.
+    names = np.array(pooled.parameter_names)
+    contrasts = np.array([1.0 * (names == a) - (names == b) for a, b in pairs])
+    mean = contrasts @ pooled.theta.numpy()
+    within = contrasts @ np.mean([x.vcov.numpy() for x in pooled.results], 0) @ contrasts.T
+    f_ratio = mean @ np.linalg.solve(within, mean) / (2 * (1 + semtools["two"]["ariv"]))
+    wanted = f_ratio, stats.f.sf(f_ratio, 2, semtools["two"]["df2"])
+    assert (two.statistic / 2, two.pvalue) == pytest.approx(wanted, rel=1e-4)
+
+
+def test_modification_indices_by_d2_are_semtools(pooled):
+    found = by_key(pooled.modification_indices("d2"))
+    for wanted in reference("pooled_tests")["modification_indices"]:
+        own = found[key(wanted["lhs"], wanted["op"], wanted["rhs"], 1)]
+        assert (own.mi, own.epc) == pytest.approx((wanted["mi"], wanted["epc"]), abs=1e-3)
+
+
+def test_a_pooled_score_test_follows_rubins_rules():
+    pooled = lavaan.cfa("f =~ x1 + a*x2 + a*x3; g =~ x4 + x5 + x6", TABLES)
+    each = pd.concat([x.score_tests() for x in pooled.results])
+    z = np.sign(each.epc) * each.statistic**0.5
+    t, df = z.mean() / (1 + 1.2 * z.var()) ** 0.5, 4 * (1 + 1 / (1.2 * z.var())) ** 2
+    (found,) = pooled.score_tests().itertuples()
+    wanted = t**2, 2 * stats.t.sf(abs(t), df), each.epc.mean()
+    assert (found.statistic, found.pvalue, found.epc) == pytest.approx(wanted)
+
+
+def test_scores_of_opposite_signs_cancel():
+    """Reversing a variable reverses its score, so the two imputations hold no evidence together."""
+    tables = [TABLES[0], TABLES[0].assign(x4=-TABLES[0].x4)]
+    pooled = pool([SEMModule("x1 ~~ 0*x4").fit(x) for x in tables])
+    assert pooled.modification_indices("d2").mi[0] > 20
+    assert pooled.modification_indices().mi[0] == pytest.approx(0, abs=1e-8)
+
+
+def test_reliability_is_pooled_and_alpha_averaged(pooled):
+    omegas = pd.DataFrame([x.reliability().omega for x in pooled.results])
+    errors = pd.DataFrame([x.reliability().omega_se for x in pooled.results])
+    found = pooled.reliability()
+    close(list(found.omega), list(omegas.mean()), 1e-10)
+    close(list(found.omega_se**2), list((errors**2).mean() + 1.2 * omegas.var()), 1e-10)
+    scales = [x[["x1", "x2", "x3"]] for x in TABLES]
+    alphas = [1.5 * (1 - x.var().sum() / x.sum(axis=1).var()) for x in scales]
+    assert found.alpha[0] == pytest.approx(np.mean(alphas)) and np.ptp(alphas) > 1e-3
+
+
+@pytest.mark.parametrize("kind", ["groups", "ordered", "likelihood"])
+def test_identical_imputations_give_the_answers_of_one_fit(kind, holzinger):
+    text = "f =~ x4 + a*x5 + b*x6 + b*x1 + c*x2; a == 2*c"
+    binary = (holzinger[ITEMS] > holzinger[ITEMS].median()).astype(int)
+    if kind == "groups":
+        fit = SEMModule(text, groups=[1, 2]).fit(holzinger, group="sex")
+    else:
+        estimator = "dwls" if kind == "ordered" else "mml"
+        fit = SEMModule(text, ordered=True).fit(binary, estimator=estimator)
+    with pytest.warns(DataWarning, match="same data"):
+        same = pool([fit] * 2)
+    for table in ("modification_indices", "score_tests", "reliability"):
+        wanted = getattr(fit, table)()
+        columns = [name for name in wanted if "_ci_" not in name]  # Pooled intervals use t.
+        assert len(wanted)
+        pd.testing.assert_frame_equal(getattr(same, table)()[columns], wanted[columns])
+    assert same.wald("a == b").pvalue == pytest.approx(fit.wald("a == b").pvalue)
+
+
+def test_a_table_of_pooled_models(pooled):
+    restricted = lavaan.cfa(THREE + "; f1 ~~ 0*f3", TABLES)
+    table = compare({"restricted": restricted, "free": pooled}).table
+    assert list(table.model) == ["free", "restricted"] and "aic" not in table
+    assert table.statistic[0] == pooled.test().statistic
+    assert table.diff_pvalue[1] == pytest.approx(ANSWERS["difference"]["pvalue"], rel=1e-3)
+    with pytest.raises(OptionError, match="not PooledResult, SEMResult"):
+        compare(pooled, restricted, pooled.results[0])

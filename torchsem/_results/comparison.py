@@ -1,25 +1,126 @@
-"""`compare`: the chi-square difference test between the fits of two nested models."""
+"""`compare`: the difference test between two nested fits, and the table of several models."""
 
-from dataclasses import replace
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, overload
 
 from torchsem._inference.fitted import Fitted
-from torchsem._inference.hypotheses.comparison import difference_test, residual_difference_test
+from torchsem._inference.hypotheses.comparison import (
+    check_same_analysis,
+    check_same_rows,
+    difference_test,
+    residual_difference_test,
+)
 from torchsem._inference.hypotheses.of_fit import ChiSquareTest
 from torchsem._inference.hypotheses.pooled import d2_test
-from torchsem._inference.likelihood.comparison import likelihood_ratio_test
-from torchsem._notes import check_choice, warn
+from torchsem._inference.likelihood.comparison import (
+    _check_same_values,
+    _maximum,
+    likelihood_ratio_test,
+)
+from torchsem._notes import check_choice, listing, warn
 from torchsem._results.pooled import PooledResult
+from torchsem._results.reports import model_table
 from torchsem._results.result import SEMResult, record_of
+from torchsem._results.tables import frame
 from torchsem.errors import BoundaryWarning, OptionError
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+AnyResult = SEMResult | PooledResult
+
+_INDICES = ("cfi", "tli", "rmsea", "rmsea_ci_lower", "rmsea_ci_upper")  # Each has several kinds.
+_WITH_CHANGES = ("cfi", "rmsea")
+_CRITERIA = ("logl", "aic", "bic")
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """What `compare` returns for several models. Print it, or let a notebook show it.
+
+    Attributes:
+        table: A row for each model, from the least restricted to the most. `statistic`, `df` and
+            `pvalue` are its test of fit, and `diff`, `diff_df` and `diff_pvalue` its test against
+            the row above. `test` and `diff_test` name those tests, and `note` says why one is
+            missing. Indices that end in `_scaled` or `_robust` are those of `fit_indices`. Without
+            an ending, `cfi`, `tli` and `rmsea` are the robust ones unless the test is the plain
+            chi-square. A column that begins with `delta_` is an index less that of the row above.
+        results: Each model's result, by name.
+    """
+
+    table: "DataFrame"
+    results: Mapping[str, AnyResult]
+
+    _title: ClassVar[str] = "Model comparison"
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The remarks that are printed below the table."""
+        return tuple(model_table.notes(self.table))
+
+    def formatted(
+        self, indices: Literal["auto", "plain", "scaled", "robust"] = "auto"
+    ) -> "DataFrame":
+        """The table for a paper, with rounded numbers as text under the customary headings.
+
+        Args:
+            indices: The kind of CFI, TLI and RMSEA. "auto" is "plain" with the plain chi-square
+                test, and otherwise "robust". MLM, MLR and WLSMV have "scaled" ones too.
+        """
+        kinds = model_table.index_kinds(self.table)
+        check_choice("indices", indices, tuple(dict.fromkeys(("auto", *kinds, "robust"))))
+        return model_table.for_paper(self.table, kinds[0] if indices == "auto" else indices)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write the first model's report, with this table in it. See `SEMResult.write`."""
+        if Path(path).suffix.lower() == ".xlsx":
+            further = {self._title: self.table, "For a paper": self.formatted()}
+        else:
+            blocks = model_table.blocks(self.table, is_ascii=True)
+            further = {f"{self._title}: {title}": block for title, block in blocks.items()}
+        if self.notes:
+            further[f"{self._title}: notes"] = frame({"Note": self.notes})
+        next(iter(self.results.values())).write(path, further=further)
+
+    def __repr__(self) -> str:
+        return model_table.as_text(self.table, self.notes)
+
+    def _repr_html_(self) -> str:
+        return model_table.as_html(self.table, self.notes)
+
+
+@overload
+def compare(a: AnyResult, b: AnyResult, *, scaled: bool | None = None) -> ChiSquareTest: ...
+
+
+@overload
+def compare(
+    a: AnyResult, b: AnyResult, third: AnyResult, /, *more: AnyResult, scaled: bool | None = None
+) -> Comparison: ...
+
+
+@overload
+def compare(
+    a: Mapping[str, AnyResult] | Sequence[AnyResult], *, scaled: bool | None = None
+) -> Comparison: ...
 
 
 def compare(
-    a: SEMResult | PooledResult, b: SEMResult | PooledResult, *, scaled: bool | None = None
-) -> ChiSquareTest:
-    """Test the more restricted of two nested fits against the other, in either order.
+    a: Any, b: Any = None, *more: Any, scaled: bool | None = None
+) -> ChiSquareTest | Comparison:
+    """Test nested fits against each other. Their order does not matter.
+
+    Two fits give the test of the more restricted one against the other. Three or more, or one list
+    or dict of named fits, give a `Comparison`: a table in which each model is tested against the
+    next less restricted one. Where two are not nested, the table has a note in place of the test.
 
     Fits that have a likelihood and no saturated model get the likelihood-ratio test.
-    Two pooled results are compared in each imputation, and the tests are pooled by D2
+    Pooled results are compared in each imputation, and the tests are pooled by D2
     (Li, Meng, Raghunathan and Rubin, 1991).
 
     Args:
@@ -30,14 +131,144 @@ def compare(
 
     Raises:
         DataError: The fits are to different data.
-        OptionError: They differ in estimator, are not nested, or did not both converge.
+        OptionError: They differ in estimator. For a single test, also if they are not nested or
+            did not both converge.
     """
     check_choice("scaled", scaled, (None, True, False))
+    if b is not None and not more:
+        return _difference(a, b, scaled)
+    results = _named(a if b is None and not more else (a, b, *more))
+    first, *others = results.values()
+    for other in others:
+        for pair in _by_imputation(first, other):
+            _check_same_analysis(*pair)
+    in_order = dict(sorted(results.items(), key=lambda item: _restrictedness(item[1], first)))
+    return Comparison(table_of_models(in_order, scaled), in_order)
+
+
+def _named(given: Any) -> dict[str, AnyResult]:
+    """The results by name. Those without names are numbered in the order given."""
+    results = {}
+    if isinstance(given, Mapping):
+        results = {str(name): result for name, result in given.items()}
+    elif isinstance(given, Sequence):
+        results = {f"model {number}": result for number, result in enumerate(given, 1)}
+    if len(results) < 2:
+        raise OptionError("compare needs at least two results, or a list or dict of them.")
+    if not any(
+        all(isinstance(result, kind) for result in results.values())
+        for kind in (SEMResult, PooledResult)
+    ):
+        kinds = listing(dict.fromkeys(type(result).__name__ for result in results.values()))
+        raise OptionError(f"compare takes results of fit, or results of pool, not {kinds}.")
+    return results
+
+
+def _single_fits(result: AnyResult) -> Sequence[SEMResult]:
+    """The one fit, or the fit to each imputation."""
+    return result.results if isinstance(result, PooledResult) else (result,)
+
+
+def _by_imputation(a: AnyResult, b: AnyResult) -> list[tuple[SEMResult, SEMResult]]:
+    """The two results' fits in pairs: one pair, or one for each imputation."""
+    if len(_single_fits(a)) != len(_single_fits(b)):
+        raise OptionError("The two pooled results must come from the same imputations.")
+    return list(zip(_single_fits(a), _single_fits(b), strict=True))
+
+
+def _check_same_analysis(a: SEMResult, b: SEMResult) -> None:
+    """Raise unless the fits' indices and likelihoods can be compared, be they nested or not."""
+    first, second = fits = [record_of(result).fitted for result in (a, b)]
+    with record_of(a).computing():
+        if isinstance(first, Fitted) and isinstance(second, Fitted):
+            check_same_analysis(first, second)
+            return
+        check_same_rows(first.sample, second.sample)
+        _check_same_values(first, second)
+        is_conditional = any(fit.structure.table.fixed_predictors for fit in fits)
+        for fit in fits:
+            _maximum(fit, is_conditional)  # It raises unless the likelihoods are of one kind.
+
+
+def _restrictedness(result: AnyResult, reference: AnyResult) -> int:
+    """How many more restrictions a model has than the `reference` model."""
+    fit, other = (record_of(_single_fits(one)[0]).fitted for one in (result, reference))
+    if isinstance(fit, Fitted) and isinstance(other, Fitted):
+        return result.df - reference.df
+    return other.parameter_count - fit.parameter_count
+
+
+def table_of_models(results: Mapping[str, AnyResult], scaled: bool | None = None) -> "DataFrame":
+    """The table of a `Comparison`, for models that are already in order."""
+    tests = [result.test() for result in results.values()]
+    neighbours = list(pairwise(results.values()))
+    steps = [_no_step(""), *(_step(*pair, scaled) for pair in neighbours)]
+    indices = [result.fit_indices() for result in results.values()]
+    is_plain = all(test.method == "chisq" for test in tests)
+
+    def index(name: str) -> list[float]:
+        return [values.get(name, math.nan) for values in indices]
+
+    to_report = {name: index(name if is_plain else f"{name}_robust") for name in _INDICES}
+    table = frame(
+        {
+            "model": list(results),
+            "statistic": [test.statistic for test in tests],
+            "df": [result.df for result in results.values()],
+            "pvalue": [test.pvalue for test in tests],
+            "cfi": to_report.pop("cfi"),
+            "rmsea": to_report.pop("rmsea"),
+            "diff": [step.statistic for step in steps],
+            "diff_df": [step.df if step.method else math.nan for step in steps],
+            "diff_pvalue": [step.pvalue for step in steps],
+            "status": [result.status for result in results.values()],
+            **to_report,
+            "srmr": index("srmr"),
+        }
+    )
+    suffixes = ["_robust"]
+    if any("cfi_scaled" in values for values in indices):
+        suffixes.insert(0, "_scaled")
+    table = table.assign(**{name + end: index(name + end) for end in suffixes for name in _INDICES})
+    are_regular = [False, *(a.is_regular and b.is_regular for a, b in neighbours)]
+    for name in (*(name + end for end in ("", *suffixes) for name in _WITH_CHANGES), "srmr"):
+        table[f"delta_{name}"] = table[name].diff().where(are_regular)
+    table["npar"] = index("npar")
+    notes = [step.note for step in steps]
+    if any("aic" in values for values in indices):
+        fits = (record_of(_single_fits(result)[0]).fitted for result in results.values())
+        if len({frozenset(fit.structure.table.fixed_predictors) for fit in fits}) == 1:
+            table = table.assign(**{name: index(name) for name in _CRITERIA})
+        else:
+            notes[0] = (
+                "The models' likelihoods are conditional on different predictors, so AIC and BIC "
+                "cannot be compared and are left out."
+            )
+    return table.assign(
+        test=["" if math.isnan(test.statistic) else test.method for test in tests],
+        diff_test=[step.method for step in steps],
+        note=notes,
+    )
+
+
+def _no_step(reason: str) -> ChiSquareTest:
+    """What stands in a table for a difference test that does not exist."""
+    return ChiSquareTest(math.nan, 0, math.nan, "", note=reason)
+
+
+def _step(previous: AnyResult, result: AnyResult, scaled: bool | None) -> ChiSquareTest:
+    """A model's test against the one before it, or the reason why there is none."""
+    try:
+        return _difference(previous, result, scaled)
+    except OptionError as error:
+        return _no_step(f"There is no test against the model above. {error}")
+
+
+def _difference(a: AnyResult, b: AnyResult, scaled: bool | None) -> ChiSquareTest:
+    """The test of the more restricted of two nested fits against the other."""
     if isinstance(a, PooledResult) and isinstance(b, PooledResult):
-        if len(a.results) != len(b.results):
-            raise OptionError("The two pooled results must come from the same imputations.")
-        pairs = zip(a.results, b.results, strict=True)
-        return d2_test([compare(*pair, scaled=scaled) for pair in pairs])
+        tests = [_difference(*pair, scaled) for pair in _by_imputation(a, b)]
+        return replace(d2_test(tests), note=tests[0].note)
     if not (isinstance(a, SEMResult) and isinstance(b, SEMResult)):
         kinds = " and ".join(type(result).__name__ for result in (a, b))
         raise OptionError(f"compare takes two results of fit, or two of pool, not {kinds}.")
@@ -54,11 +285,11 @@ def compare(
         elif scaled is None and "residual" in default_tests:
             test = residual_difference_test(first, second)
         else:
-            tests = {
+            methods = {
                 record.default_test if record.chosen_test == "auto" else record.chosen_test
                 for record in records
             }
-            test = difference_test(first, second, is_scaled, tests == {"scaled_shifted"})
+            test = difference_test(first, second, is_scaled, methods == {"scaled_shifted"})
     if any(note.flag == "boundary" for record in records for note in record.remarks):
         warn(
             "A solution is on a bound, so the difference may not be chi-square.",
