@@ -45,11 +45,13 @@ nav:
       - models.md
       - fitting.md
       - findings.md
+      - comparing.md
       - exploratory.md
       - scales.md
       - reports.md
       - means.md
       - groups.md
+      - invariance.md
       - missing.md
       - ordinal.md
       - items.md

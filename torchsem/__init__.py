@@ -14,7 +14,7 @@ from torchsem._moments.moments import Moments
 from torchsem._moments.running import RunningMoments
 from torchsem._notes import Note
 from torchsem._results.batch import BatchResult
-from torchsem._results.comparison import compare
+from torchsem._results.comparison import Comparison, compare
 from torchsem._results.path import PathResult
 from torchsem._results.pictures.diagram import Diagram
 from torchsem._results.pooled import PooledResult, pool
@@ -50,6 +50,7 @@ __all__ = [
     "BoundaryWarning",
     "ChiSquareTest",
     "ClassExploration",
+    "Comparison",
     "ConvergenceWarning",
     "DataError",
     "DataWarning",

@@ -11,15 +11,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, overload
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.hypotheses.comparison import (
     check_same_analysis,
-    check_same_rows,
     difference_test,
     residual_difference_test,
 )
 from torchsem._inference.hypotheses.of_fit import ChiSquareTest
 from torchsem._inference.hypotheses.pooled import d2_test
 from torchsem._inference.likelihood.comparison import (
-    _check_same_values,
-    _maximum,
+    comparable_maxima,
     likelihood_ratio_test,
 )
 from torchsem._notes import check_choice, listing, warn
@@ -178,16 +176,12 @@ def _by_imputation(a: AnyResult, b: AnyResult) -> list[tuple[SEMResult, SEMResul
 
 def _check_same_analysis(a: SEMResult, b: SEMResult) -> None:
     """Raise unless the fits' indices and likelihoods can be compared, be they nested or not."""
-    first, second = fits = [record_of(result).fitted for result in (a, b)]
+    first, second = (record_of(result).fitted for result in (a, b))
     with record_of(a).computing():
         if isinstance(first, Fitted) and isinstance(second, Fitted):
             check_same_analysis(first, second)
-            return
-        check_same_rows(first.sample, second.sample)
-        _check_same_values(first, second)
-        is_conditional = any(fit.structure.table.fixed_predictors for fit in fits)
-        for fit in fits:
-            _maximum(fit, is_conditional)  # It raises unless the likelihoods are of one kind.
+        else:
+            comparable_maxima(first, second)
 
 
 def _restrictedness(result: AnyResult, reference: AnyResult) -> int:

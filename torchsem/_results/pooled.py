@@ -48,6 +48,7 @@ from torchsem._results import saved, scale_tables, tables
 from torchsem._results.estimated import Estimated, remark_lines
 from torchsem._results.record import FitRecord
 from torchsem._results.reports.contents import Overview
+from torchsem._results.reports.fit_indices import FitIndices
 from torchsem._results.reports.overview import pooled_overview
 from torchsem._results.result import SEMResult, record_of
 from torchsem._spec.syntax.parser import read_constraints
@@ -340,7 +341,7 @@ class PooledResult(Estimated):
 
     def fit_indices(self) -> dict[str, float]:
         """cfi, tli and rmsea from the pooled statistics, and the srmr of the averaged moments."""
-        return dict(self._indices)
+        return FitIndices(self._indices)
 
     def wald(self, constraints: str, scale: Scale = "raw") -> ChiSquareTest:
         """A joint test of equations such as "a == b; c == 0", written as for `SEMResult.wald`.

@@ -89,14 +89,19 @@ def _trace(fit: AnyFit) -> float:
     return float(observed_trace(fit, model_curvature=True))
 
 
+def comparable_maxima(a: AnyFit, b: AnyFit) -> list[_Maximum]:
+    """The two fits' maxima. It raises unless they are likelihoods of one kind, of the same data."""
+    check_same_rows(a.sample, b.sample)
+    _check_same_values(a, b)
+    given_predictors = any(fit.structure.table.fixed_predictors for fit in (a, b))
+    return [_maximum(fit, given_predictors) for fit in (a, b)]
+
+
 def likelihood_ratio_test(a: AnyFit, b: AnyFit, is_scaled: bool) -> ChiSquareTest:
     """Test the fit with fewer parameters against the other."""
     a.observation.check_comparable(b.structure.table)
     b.observation.check_comparable(a.structure.table)
-    check_same_rows(a.sample, b.sample)
-    _check_same_values(a, b)
-    given_predictors = any(fit.structure.table.fixed_predictors for fit in (a, b))
-    maxima = (_maximum(fit, given_predictors) for fit in (a, b))
+    maxima = comparable_maxima(a, b)
     restricted, larger = sorted(maxima, key=lambda maximum: maximum.parameter_count)
     df = larger.parameter_count - restricted.parameter_count
     if not df:
