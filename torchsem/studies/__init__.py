@@ -28,14 +28,16 @@ from torchsem._solvers.objective import numbers_per_problem
 from torchsem.errors import OptionError, OptionWarning
 from torchsem.io._writing import write_csv
 from torchsem.studies import _figures
-from torchsem.studies._config import Distribution, read_config
-from torchsem.studies._replicate import Arrays, Experiment
+from torchsem.studies._config import OPTIONAL_KEYS, Distribution, read_config
+from torchsem.studies._fitter import Arrays
+from torchsem.studies._replicate import Experiment
 from torchsem.studies._tables import TABLES, tabulate
 
 __all__ = ["Study", "load_study", "run_study"]
 
 _FORMAT = 2  # The version of study.json and the parts. `Experiment` says how format 1 differs.
 _MOST_REPLICATIONS = 250  # in one part, which limits the work that a kill can lose
+_MOST_SINGLE_FITS = 25  # The same limit if data sets are fitted one at a time, which is slower.
 _MOST_NUMBERS = 2**26  # held at once for one part: 512 MiB in float64
 
 
@@ -45,7 +47,9 @@ class Study:
 
     Attributes:
         summary: Shares of failed, boundary and improper fits, and of rejections by the test.
-        blocks: Squared bias, variance, coverage and RMSE for each block of parameters.
+        blocks: Squared bias, variance, coverage and root mean squared error (RMSE) for each block
+            of parameters. `relative_rmse` is the ratio to the first procedure's RMSE, and
+            `relative_rmse_se` its Monte Carlo standard error.
         parameters: Bias, variance, coverage and power for each parameter.
         fits: Each replication's status, loss and test.
     """
@@ -76,11 +80,13 @@ def _parts(experiment: Experiment) -> Iterator[_Part]:
     """
     config = experiment.config
     structure = experiment.structure
+    is_batched = all(fitter.is_batched for fitter in experiment.fitters)
+    most_replications = _MOST_REPLICATIONS if is_batched else _MOST_SINGLE_FITS
     for distribution in config.distribution:
         for n in config.sample_sizes:
             cost = 2 * numbers_per_problem(structure) + 6 * n * len(experiment.population.observed)
             require_memory(cost, f"One replication with n = {n:,}", "Use a smaller n.")
-            size = max(1, min(_MOST_REPLICATIONS, _MOST_NUMBERS // cost))
+            size = max(1, min(most_replications, _MOST_NUMBERS // cost))
             for first in range(0, config.replications, size):
                 yield _Part(distribution, n, range(first, min(first + size, config.replications)))
 
@@ -120,7 +126,9 @@ def _claim_folder(folder: Path, experiment: Experiment) -> int:
         manifest = _manifest(folder)
         stored = manifest["design"]
         version = manifest["format"]
-        if changed := [key for key in design if design[key] != stored.get(key)]:
+        if changed := [
+            key for key in (*design, *OPTIONAL_KEYS) if design.get(key) != stored.get(key)
+        ]:
             raise OptionError(
                 f"{folder} holds a study whose {changed[0]!r} differs. Choose another folder."
             )

@@ -109,7 +109,7 @@ def shown_for_power(parameters: pd.DataFrame) -> pd.DataFrame:
 
     They are the paths and defined parameters if the model has any, and otherwise the first of all.
     """
-    structural = parameters[parameters.block.isin(["paths", "defined"])]
+    structural = parameters[parameters.block.str.startswith(("paths", "defined"))]
     rows = structural if len(structural) else parameters
     return rows[rows.parameter.isin(rows.parameter.unique()[:12])]
 
@@ -137,8 +137,11 @@ def _rows_of_panels(
     """One distribution's rows of panels in the figure `kind`. Their titles end in `suffix`."""
 
     def by_block(label: str, column: str, **style: Any) -> list[Chart]:
-        blocks = tables["blocks"].query("block != 'disturbances'").groupby("block", sort=False)
-        return [Chart(name + suffix, label, rows, column, **style) for name, rows in blocks]
+        blocks = tables["blocks"][~tables["blocks"].block.str.startswith("disturbances")]
+        return [
+            Chart(name + suffix, label, rows, column, **style)
+            for name, rows in blocks.groupby("block", sort=False)
+        ]
 
     if kind == "bias_variance":
         return [
@@ -147,6 +150,8 @@ def _rows_of_panels(
         ]
     if kind == "coverage":
         return [by_block("coverage", "coverage", target=level)]
+    if kind == "accuracy":
+        return [by_block("relative RMSE", "relative_rmse", target=1.0)]
     if kind == "stability":
         flags = ("failed", "boundary", "improper")
         shares = [Chart(flag + suffix, "share of fits", tables["summary"], flag) for flag in flags]
