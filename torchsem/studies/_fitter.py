@@ -62,6 +62,8 @@ def table_of_model(
         raise SpecError(f"The model has thresholds for {listing(continuous)}, which is continuous.")
     if bool(spec.parsed.between) != population.has_levels:
         raise SpecError("The population and the model must both have 'level:' blocks, or neither.")
+    if spec.parsed.blocks and not config.groups:
+        raise SpecError("The model's 'group:' blocks need the key 'groups'.")
     group_equal = [
         "intercepts" if word == "thresholds" and not ordered else word
         for word in config.group_equal

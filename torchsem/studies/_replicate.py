@@ -62,6 +62,7 @@ class Experiment:
         for option, reason in unused_options(table, config.group_equal, config.group_partial):
             warn_unused(option, reason)
         self._warn_of_other_origins()
+        self._warn_of_other_units()
 
     def _check_design(self) -> None:
         """Refuse settings that contradict the population."""
@@ -93,6 +94,17 @@ class Experiment:
                 OptionWarning,
                 "study_origin_differs",
                 parameters=names,
+            )
+
+    def _warn_of_other_units(self) -> None:
+        """Warn if some estimates are in units of categories, and their true values are not."""
+        ignores_order = not all(procedure.ordered for procedure in self.config.procedures)
+        if ignores_order and self.structure.table.ordered and self.config.scale != "all":
+            warn(
+                "With ordered: false, the items' parameters are in units of categories, and will "
+                "count as biased. Compare them with scale: all.",
+                OptionWarning,
+                "study_units_differ",
             )
 
     def data_sets(
