@@ -157,6 +157,15 @@ def test_a_stored_study_of_format_1_opens_and_resumes(tmp_path):
     pd.testing.assert_frame_equal(again.parameters[before.columns], before)
 
 
+def test_a_stored_study_of_format_2_resumes_and_its_config_gives_the_same_numbers(tmp_path):
+    stored = HERE / "data" / "study2"
+    shutil.copytree(stored, tmp_path / "resumed")
+    before = load_study(stored).parameters
+    for folder in ("resumed", "new"):
+        again = run_study(stored / "config.yaml", tmp_path / folder, progress=False)
+        pd.testing.assert_frame_equal(again.parameters[before.columns], before, atol=1e-5)
+
+
 def test_a_study_of_format_1_goes_on_with_its_own_test(tmp_path):
     config = {**SMALL, "procedures": ["bw"], "figures": []}
     run_study(config, tmp_path / "old", progress=False)
@@ -214,9 +223,11 @@ def test_the_moments_of_a_population_with_products_are_those_of_its_rows():
     close(rows.mean(0), population.mean, 0.01)
 
 
-@pytest.mark.parametrize("line", ["x | 0*t1", "f =~ .5*u + .5*v + .5*w; y ~ .1*f:x"])
+@pytest.mark.parametrize(
+    "line", ["x | 0*t1; y ~ .1*z + .1*x:z", "y | 0*t1; y ~~ 1*y", "y | 0*t1; y ~*~ 2*y"]
+)
 def test_what_a_study_cannot_draw_is_refused(line):
-    with pytest.raises(SEMError, match=r"cannot (draw|be combined)"):
+    with pytest.raises(SEMError, match="cannot draw"):
         Population(f"y ~ 0.2*x; {line}")
 
 
