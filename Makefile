@@ -44,7 +44,8 @@ gpu: $(VENV)/.core
 	$(BIN)/python -m conformance.devices
 
 studies: $(VENV)/.studies
-	for name in simulation1 simulation2 simulation3 nonnormal test_size; do \
+	for name in simulation1 simulation2 simulation3 nonnormal test_size \
+	    accuracy_correct accuracy_small_omissions accuracy_large_omissions mdsem; do \
 	  $(BIN)/torchsem study configs/$$name.yaml || exit 1; \
 	done
 

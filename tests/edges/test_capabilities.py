@@ -40,10 +40,11 @@ OPTIONS = {
 }
 POPULATION = "f =~ 0.7*x1 + 0.7*x2 + 0.7*x3\ny ~ 0.3*f + 0.2*w"
 POPULATIONS = {
-    "continuous rows": POPULATION,
     "two levels": f"level: 1\n{POPULATION}\nlevel: 2\ny ~~ 0.2*y",
     "a latent interaction": f"{POPULATION} + 0.2*f:w",
     "ordered items": f"{POPULATION}\nx1 | 0*t1",
+    "the logit link": f"{POPULATION}\nx1 | 0*t1",
+    "latent classes of ordered items": f"{POPULATION}\nx1 | 0*t1",
     "random slopes": f'level: 1\n{POPULATION} + rv("s")*u\nlevel: 2\ny ~~ 0.2*y',
     "data() or moderators": f'{POPULATION} + data("u")*x1',
     "ordered items with data() or moderators": f'{POPULATION} + data("u")*x2\nx1 | 0*t1',
@@ -162,9 +163,10 @@ CALLS = {
     table.DECOMPOSITION_SCORES: lambda c: c.scores("mdsem"),
     table.ENCODER: lambda c: c.model.encoder().weight,
     table.TRANSFORMER: Case.transformer,
-    table.STUDY_POPULATION: lambda c: Population(POPULATIONS[c.title]).cov,
+    table.STUDY_POPULATION: lambda c: (
+        Population(POPULATIONS.get(c.title, POPULATION), **OPTIONS.get(c.title, {})).cov
+    ),
 }
-TAKE_ONLY_SYNTAX = (table.TRANSFORMER, table.STUDY_POPULATION)
 case_of = functools.cache(Case)
 
 
@@ -172,7 +174,9 @@ case_of = functools.cache(Case)
 @pytest.mark.parametrize("title", KINDS)
 def test_cell(title, operation):
     unmet = [need for need in operation.needs if need.trait in KINDS[title].lacks]
-    if title in OPTIONS and operation in TAKE_ONLY_SYNTAX:  # No argument could ask for this kind.
+    if (
+        title in OPTIONS and operation == table.TRANSFORMER
+    ):  # It has no argument to ask for this kind.
         assert unmet
         return
     with warnings.catch_warnings():

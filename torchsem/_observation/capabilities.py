@@ -227,13 +227,6 @@ ENCODER = Operation(
     ),
 )
 TRANSFORMER = Operation("SEMTransformer", (_COLUMNS, _CONTINUOUS, _ONE_COVARIANCE))
-STUDY_POPULATION = Operation(
-    "A study's population",
-    (
-        Need(Trait.VARIABLES_ARE_COLUMNS, error=SpecError),
-        Need(Trait.CONTINUOUS, error=SpecError),
-        Need(Trait.SAMPLE_MOMENTS, error=SpecError),
-    ),
-)
+STUDY_POPULATION = Operation("A study's population", (Need(Trait.SAMPLE_MOMENTS, error=SpecError),))
 
 OPERATIONS = tuple(value for value in list(globals().values()) if isinstance(value, Operation))

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from torchsem._inference.hypotheses.of_fit import TITLES
-from torchsem._results.reports.text import escaped, fixed, printable
+from torchsem._results.reports.text import escaped, fixed, p_value, printable
 from torchsem._results.tables import frame
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def _cell(column: str, value: Any) -> str:
     if math.isnan(value):
         return ""
     if column.endswith("pvalue"):
-        return fixed(value).replace("0.000", "< 0.001")
+        return p_value(value)
     return f"{value:.0f}" if column in _COUNTS else fixed(value)
 
 
