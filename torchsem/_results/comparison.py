@@ -1,40 +1,30 @@
-"""`compare`: the difference test between two nested fits, and the table of several models."""
+"""`compare`, and the `Comparison` that it returns for several models."""
 
-import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, overload
 
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.hypotheses.comparison import (
     check_same_analysis,
-    difference_test,
-    residual_difference_test,
 )
 from torchsem._inference.hypotheses.of_fit import ChiSquareTest
-from torchsem._inference.hypotheses.pooled import d2_test
 from torchsem._inference.likelihood.comparison import (
     comparable_maxima,
-    likelihood_ratio_test,
 )
-from torchsem._notes import check_choice, listing, warn
+from torchsem._notes import check_choice, listing
+from torchsem._results.comparison_table import table_of_models
+from torchsem._results.difference import AnyResult, by_imputation, difference_of, single_fits
 from torchsem._results.pooled import PooledResult
 from torchsem._results.reports import model_table
 from torchsem._results.result import SEMResult, record_of
 from torchsem._results.tables import frame
-from torchsem.errors import BoundaryWarning, OptionError
+from torchsem.errors import OptionError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-AnyResult = SEMResult | PooledResult
-
-_INDICES = ("cfi", "tli", "rmsea", "rmsea_ci_lower", "rmsea_ci_upper")  # Each has several kinds.
-_WITH_CHANGES = ("cfi", "rmsea")
-_CRITERIA = ("logl", "aic", "bic")
 
 
 @dataclass(frozen=True, repr=False)
@@ -134,11 +124,11 @@ def compare(
     """
     check_choice("scaled", scaled, (None, True, False))
     if b is not None and not more:
-        return _difference(a, b, scaled)
+        return difference_of(a, b, scaled)
     results = _named(a if b is None and not more else (a, b, *more))
     first, *others = results.values()
     for other in others:
-        for pair in _by_imputation(first, other):
+        for pair in by_imputation(first, other):
             _check_same_analysis(*pair)
     in_order = dict(sorted(results.items(), key=lambda item: _restrictedness(item[1], first)))
     return Comparison(table_of_models(in_order, scaled), in_order)
@@ -162,18 +152,6 @@ def _named(given: Any) -> dict[str, AnyResult]:
     return results
 
 
-def _single_fits(result: AnyResult) -> Sequence[SEMResult]:
-    """The one fit, or the fit to each imputation."""
-    return result.results if isinstance(result, PooledResult) else (result,)
-
-
-def _by_imputation(a: AnyResult, b: AnyResult) -> list[tuple[SEMResult, SEMResult]]:
-    """The two results' fits in pairs: one pair, or one for each imputation."""
-    if len(_single_fits(a)) != len(_single_fits(b)):
-        raise OptionError("The two pooled results must come from the same imputations.")
-    return list(zip(_single_fits(a), _single_fits(b), strict=True))
-
-
 def _check_same_analysis(a: SEMResult, b: SEMResult) -> None:
     """Raise unless the fits' indices and likelihoods can be compared, be they nested or not."""
     first, second = (record_of(result).fitted for result in (a, b))
@@ -186,111 +164,7 @@ def _check_same_analysis(a: SEMResult, b: SEMResult) -> None:
 
 def _restrictedness(result: AnyResult, reference: AnyResult) -> int:
     """How many more restrictions a model has than the `reference` model."""
-    fit, other = (record_of(_single_fits(one)[0]).fitted for one in (result, reference))
+    fit, other = (record_of(single_fits(one)[0]).fitted for one in (result, reference))
     if isinstance(fit, Fitted) and isinstance(other, Fitted):
         return result.df - reference.df
     return other.parameter_count - fit.parameter_count
-
-
-def table_of_models(results: Mapping[str, AnyResult], scaled: bool | None = None) -> "DataFrame":
-    """The table of a `Comparison`, for models that are already in order."""
-    tests = [result.test() for result in results.values()]
-    neighbours = list(pairwise(results.values()))
-    steps = [_no_step(""), *(_step(*pair, scaled) for pair in neighbours)]
-    indices = [result.fit_indices() for result in results.values()]
-    is_plain = all(test.method == "chisq" for test in tests)
-
-    def index(name: str) -> list[float]:
-        return [values.get(name, math.nan) for values in indices]
-
-    to_report = {name: index(name if is_plain else f"{name}_robust") for name in _INDICES}
-    table = frame(
-        {
-            "model": list(results),
-            "statistic": [test.statistic for test in tests],
-            "df": [result.df for result in results.values()],
-            "pvalue": [test.pvalue for test in tests],
-            "cfi": to_report.pop("cfi"),
-            "rmsea": to_report.pop("rmsea"),
-            "diff": [step.statistic for step in steps],
-            "diff_df": [step.df if step.method else math.nan for step in steps],
-            "diff_pvalue": [step.pvalue for step in steps],
-            "status": [result.status for result in results.values()],
-            **to_report,
-            "srmr": index("srmr"),
-        }
-    )
-    suffixes = ["_robust"]
-    if any("cfi_scaled" in values for values in indices):
-        suffixes.insert(0, "_scaled")
-    table = table.assign(**{name + end: index(name + end) for end in suffixes for name in _INDICES})
-    are_regular = [False, *(a.is_regular and b.is_regular for a, b in neighbours)]
-    for name in (*(name + end for end in ("", *suffixes) for name in _WITH_CHANGES), "srmr"):
-        table[f"delta_{name}"] = table[name].diff().where(are_regular)
-    table["npar"] = index("npar")
-    notes = [step.note for step in steps]
-    if any("aic" in values for values in indices):
-        fits = (record_of(_single_fits(result)[0]).fitted for result in results.values())
-        if len({frozenset(fit.structure.table.fixed_predictors) for fit in fits}) == 1:
-            table = table.assign(**{name: index(name) for name in _CRITERIA})
-        else:
-            notes[0] = (
-                "The models' likelihoods are conditional on different predictors, so AIC and BIC "
-                "cannot be compared and are left out."
-            )
-    return table.assign(
-        test=["" if math.isnan(test.statistic) else test.method for test in tests],
-        diff_test=[step.method for step in steps],
-        note=notes,
-    )
-
-
-def _no_step(reason: str) -> ChiSquareTest:
-    """What stands in a table for a difference test that does not exist."""
-    return ChiSquareTest(math.nan, 0, math.nan, "", note=reason)
-
-
-def _step(previous: AnyResult, result: AnyResult, scaled: bool | None) -> ChiSquareTest:
-    """A model's test against the one before it, or the reason why there is none."""
-    try:
-        return _difference(previous, result, scaled)
-    except OptionError as error:
-        return _no_step(f"There is no test against the model above. {error}")
-
-
-def _difference(a: AnyResult, b: AnyResult, scaled: bool | None) -> ChiSquareTest:
-    """The test of the more restricted of two nested fits against the other."""
-    if isinstance(a, PooledResult) and isinstance(b, PooledResult):
-        tests = [_difference(*pair, scaled) for pair in _by_imputation(a, b)]
-        return replace(d2_test(tests), note=tests[0].note)
-    if not (isinstance(a, SEMResult) and isinstance(b, SEMResult)):
-        kinds = " and ".join(type(result).__name__ for result in (a, b))
-        raise OptionError(f"compare takes two results of fit, or two of pool, not {kinds}.")
-    records = record_of(a), record_of(b)
-    for record in records:
-        record.require_regular("difference test")
-    fits = [record.fitted for record in records]
-    first, second = fits
-    with records[0].computing():
-        default_tests = {record.default_test for record in records}
-        is_scaled = default_tests != {"chisq"} if scaled is None else bool(scaled)
-        if not (isinstance(first, Fitted) and isinstance(second, Fitted)):
-            test = likelihood_ratio_test(first, second, is_scaled)
-        elif scaled is None and "residual" in default_tests:
-            test = residual_difference_test(first, second)
-        else:
-            methods = {
-                record.default_test if record.chosen_test == "auto" else record.chosen_test
-                for record in records
-            }
-            test = difference_test(first, second, is_scaled, methods == {"scaled_shifted"})
-    if any(note.flag == "boundary" for record in records for note in record.remarks):
-        warn(
-            "A solution is on a bound, so the difference may not be chi-square.",
-            BoundaryWarning,
-            "comparison_on_boundary",
-        )
-    larger, restricted = sorted(fits, key=lambda fit: fit.structure.table.df)
-    return replace(
-        test, note=test.note or larger.observation.note_on_comparison(restricted.structure.table)
-    )

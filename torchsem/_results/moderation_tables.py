@@ -14,16 +14,12 @@ from torchsem._inference.errors.uncertainty import Uncertainty, normal_quantile
 from torchsem._inference.slopes import Equation, Moderation, Setting
 from torchsem._notes import check_choice
 from torchsem._observation.kinds import observation_of
-from torchsem._results.tables import frame, inference_columns, labelled
+from torchsem._results.tables import evaluation_cost, frame, inference_columns, labelled
 from torchsem._structure.structure import Structure
 from torchsem.errors import OptionError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-
-def _cost(structure: Structure) -> int:
-    return structure.table.group_count * structure.layout.width
 
 
 def _with_places(rows: "DataFrame", places: dict[str, Tensor], repeats: int = 1) -> "DataFrame":
@@ -43,7 +39,8 @@ def simple_slopes(
         for _ in moderation.setting.points
     ]
     structure = moderation.structure
-    inferred = uncertainty.infer(lambda x: moderation.slopes(x, scale), level, ci, _cost(structure))
+    cost = evaluation_cost(structure)
+    inferred = uncertainty.infer(lambda x: moderation.slopes(x, scale), level, ci, cost)
     rows = frame(inference_columns(keys, inferred, "moderator"))
     return labelled(_with_places(rows, moderation.places(uncertainty.theta)), structure.table)
 
@@ -66,7 +63,8 @@ def conditional_effects(
         for _ in setting.points
         for kind in KINDS
     ]
-    inferred = uncertainty.infer(lambda x: effects.effects(x, scale), level, ci, _cost(structure))
+    cost = evaluation_cost(structure)
+    inferred = uncertainty.infer(lambda x: effects.effects(x, scale), level, ci, cost)
     rows = frame(inference_columns(keys, inferred, "moderator", "effect"))
     rows = _with_places(rows, effects.places(uncertainty.theta), len(KINDS))
     return labelled(rows, structure.table)
@@ -91,7 +89,10 @@ def _regions(
     values = moderation.at(steps, False, equation).places(uncertainty.theta)["value"][0].tolist()
     at_values = moderation.at(values, True, equation)
     inferred = uncertainty.infer(
-        lambda theta: at_values.slopes(theta, "raw"), level, "normal", _cost(moderation.structure)
+        lambda theta: at_values.slopes(theta, "raw"),
+        level,
+        "normal",
+        evaluation_cost(moderation.structure),
     )
     slopes, errors = (x[0].cpu().numpy() for x in inferred[:2])
     if not np.isfinite(errors).all():
@@ -162,7 +163,7 @@ def moderated_parameters(
         return structure.row_values(m)[..., targets].permute(1, 2, 0).flatten(1)
 
     rows = [table.rows[k] for k in targets for _ in points]
-    inferred = uncertainty.infer(values, level, "normal", len(points) * _cost(structure))
+    inferred = uncertainty.infer(values, level, "normal", len(points) * evaluation_cost(structure))
     is_variance = theta.new_tensor([row.is_variance for row in rows]).bool()
     ratio = ((inferred.upper - inferred.estimate) / inferred.estimate).exp()
     inferred = inferred._replace(

@@ -34,19 +34,18 @@ from torchsem._inference.hypotheses.pooled import (
 from torchsem._inference.hypotheses.score_tests import (
     ScoreTest,
     SomeFit,
-    constraint_score_tests,
-    equality_score_tests,
     modification_indices,
+    release_tests,
 )
-from torchsem._moments.influence import HeldInfluence
 from torchsem._moments.moments import Moments
-from torchsem._moments.sample import Sample
-from torchsem._notes import Note, announce, check_choice, listing
-from torchsem._observation.capabilities import Trait
+from torchsem._notes import Note, announce, check_choice
 from torchsem._options import Scale
 from torchsem._results import saved, scale_tables, tables
-from torchsem._results.estimated import Estimated, remark_lines
-from torchsem._results.record import FitRecord
+from torchsem._results.class_methods import ClassMethods
+from torchsem._results.estimated import remark_lines
+from torchsem._results.item_methods import ItemMethods
+from torchsem._results.moderation_methods import ModerationMethods
+from torchsem._results.pooling_checks import checked_for_pooling, notes_on_imputations
 from torchsem._results.reports.contents import Overview
 from torchsem._results.reports.fit_indices import FitIndices
 from torchsem._results.reports.overview import pooled_overview
@@ -54,116 +53,10 @@ from torchsem._results.result import SEMResult, record_of
 from torchsem._spec.syntax.parser import read_constraints
 from torchsem._spec.table import ParameterTable
 from torchsem._structure.reported.report import SCALES
-from torchsem._wording import option
-from torchsem.errors import DataWarning, OptionError
+from torchsem.errors import OptionError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-
-# Two values count as equal within this share of their column's largest, since centring rounds them.
-_SAME_VALUE = 1e-12
-# Imputations share every observed value, so some variable should have more than this share in both.
-_LEAST_SHARED = 0.1
-
-
-def _model_of(record: FitRecord) -> str:
-    """A string that is equal for two fits of the same model, whatever their start values."""
-    table = record.fitted.structure.table
-    rows = [row._replace(start=None) for row in table.rows]
-    rest = table.groups, table.definitions, table.constraints, table.rotations, table.fixed_x
-    return repr((table.observed, rows, rest))  # As text, NaNs in rotation targets compare equal.
-
-
-def _must_agree() -> dict[str, Callable[[FitRecord], object]]:
-    """What pooled fits must have in common: its name in a message, and how to read it."""
-    group_options = f"{option('groups')} or {option('group_label')}"
-    data_options = f"{option('standardize')}, {option('weights')} or {option('cluster')}"
-    return {
-        f"its groups or their order (set it with {group_options})": lambda record: (
-            record.fitted.structure.table.groups
-        ),
-        "its model or ordered items' categories": _model_of,
-        "its estimator": lambda record: record.estimator,
-        f"{option('bounds')} or {option('debias')}": lambda record: (
-            record.fitted.bounds,
-            getattr(record.fitted, "noise_share", None) is None,
-        ),
-        "its number of rows": lambda record: sum(record.fitted.sample.row_counts),
-        "its standard errors or test": lambda record: (
-            record.se_method,
-            record.default_test,
-            record.chosen_test,
-        ),
-        data_options: lambda record: (
-            record.fitted.sample.units is None,
-            record.fitted.sample.design is None,
-        ),
-    }
-
-
-def _checked(given: Iterable[SEMResult]) -> tuple[SEMResult, ...]:
-    """The results as a tuple. Raises OptionError if they cannot be pooled."""
-    results = tuple(given) if isinstance(given, Iterable) else ()
-    if len(results) < 2 or not all(isinstance(result, SEMResult) for result in results):
-        raise OptionError(
-            "pool needs a list of at least two results of fit, one for each imputation."
-        )
-    if record_of(results[0]).fitted.observation.offers(Trait.CLASSES):
-        raise OptionError(
-            'Latent classes cannot be pooled. Fit the incomplete table with missing="fiml".'
-        )
-    for what, read in _must_agree().items():
-        expected = read(record_of(results[0]))
-        for number, result in enumerate(results, 1):
-            if read(record_of(result)) != expected:
-                raise OptionError(
-                    f"Fit {number} differs from the first in {what}, so they cannot be pooled."
-                )
-    failed = [
-        f"{number} ({result.status})"
-        for number, result in enumerate(results, 1)
-        if not result.is_regular
-    ]
-    if failed:
-        raise OptionError(
-            f"These fits cannot be pooled: {listing(failed)}. Mend the model, or leave them out."
-        )
-    if any(result.vcov is None or not result.se.isfinite().all() for result in results):
-        raise OptionError("Pooling needs standard errors from every fit.")
-    return results
-
-
-def _may_share_rows(a: Sample, b: Sample) -> bool:
-    """Whether two samples could be imputations of one table, whatever the order of their rows.
-
-    Imputations agree wherever a value was observed. So the answer is False only if both samples
-    hold their rows, and no variable has more than a tenth of its values in both.
-    """
-    sorted_a, sorted_b = _sorted_columns(a), _sorted_columns(b)
-    if sorted_a is None or sorted_b is None:
-        return True
-    rounding = _SAME_VALUE * sorted_a.abs().amax(1, keepdim=True)
-    # A value of `a` has a match if some value of `b` lies within rounding of it.
-    upper = torch.searchsorted(sorted_b, sorted_a + rounding)
-    matches = upper > torch.searchsorted(sorted_b, sorted_a - rounding)
-    return bool(matches.double().mean(1).max() > _LEAST_SHARED)
-
-
-def _sorted_columns(sample: Sample) -> Tensor | None:
-    """Each variable's values, sorted, (p, n), in the data's units.
-
-    Returns None unless the sample has complete rows in memory.
-    """
-    if not sample.is_complete or sample.influence is None or sample.is_streamed:
-        return None
-    parts = []
-    for stage in sample.stages:
-        if not isinstance(stage.influence, HeldInfluence):
-            return None
-        parts.append(stage.influence.rows[0] + stage.center)
-    rows = torch.cat(parts)
-    rows = rows if sample.units is None else rows * sample.units.scale + sample.units.shift
-    return rows.mT.sort().values.contiguous()
 
 
 def _columns_without_errors(table: "DataFrame") -> list[str]:
@@ -174,7 +67,7 @@ def _columns_without_errors(table: "DataFrame") -> list[str]:
     return [name for name in table.select_dtypes("float") if name not in with_errors]
 
 
-class PooledResult(Estimated):
+class PooledResult(ClassMethods, ItemMethods, ModerationMethods):
     """What `pool` returns. It has an `SEMResult`'s tables, tests, summary, diagram and reports.
 
     The tables of estimates gain `df`, the degrees of freedom of each t interval, and `fmi`, the
@@ -190,7 +83,7 @@ class PooledResult(Estimated):
     se_method: str | None
 
     def __init__(self, results: Iterable[SEMResult]) -> None:
-        self.results = _checked(results)
+        self.results = checked_for_pooling(results)
         first = self.results[0]
         self.estimator = first.estimator
         self.se_method = first.se_method
@@ -200,40 +93,18 @@ class PooledResult(Estimated):
         self.parameter_names = self._table.parameter_names
         self.implied_cov, self.sample_cov = map(self._mean_of, ("implied_cov", "sample_cov"))
         self.implied_mean = self._mean_of("implied_mean") if self._table.means else None
+        fits = self._fits
+        # The degrees of freedom that a t interval would have if nothing were missing.
+        complete_df = max(sum(fits[0].sample.effective_counts) - self._table.group_count, 1)
         with self._computing():
-            alignments = [
-                alignment_matrix(
-                    self._structure, record_of(result).fitted.theta, record_of(first).fitted.theta
-                )
-                for result in self.results
-            ]
-            # The degrees of freedom that a t interval would have if nothing were missing.
-            complete_df = max(
-                sum(record_of(first).fitted.sample.effective_counts) - self._table.group_count, 1
-            )
-            self._pooled = Pooled.of(
-                [record_of(result).uncertainty for result in self.results], alignments, complete_df
-            )
+            maps = [alignment_matrix(self._structure, fit.theta, fits[0].theta) for fit in fits]
+            uncertainties = [record_of(result).uncertainty for result in self.results]
+            self._pooled = Pooled.of(uncertainties, maps, complete_df)
         assert self._pooled.vcov is not None
         self.theta = self._pooled.theta[0]
         self.se = self._pooled.se[0]
         self.vcov = self._pooled.vcov[0]
-        self._pooling_notes = []
-        # A fit by likelihood has no sample covariances, so its estimates have to tell.
-        compared = "theta" if first.sample_cov.isnan().any() else "sample_cov"
-        of_first = getattr(first, compared)
-        if all(torch.equal(getattr(result, compared), of_first) for result in self.results):
-            message = "All the fits have the same data. The imputer must draw at random."
-            self._pooling_notes = [Note(message, "identical_imputations", DataWarning)]
-        elif not all(
-            _may_share_rows(record_of(first).fitted.sample, record_of(result).fitted.sample)
-            for result in self.results
-        ):
-            message = (
-                "The fits' data have no values in common, so they are not imputations of one "
-                "table. Rubin's rules do not hold for separate samples or parts of one."
-            )
-            self._pooling_notes = [Note(message, "not_imputations", DataWarning)]
+        self._pooling_notes = notes_on_imputations(self.results)
         announce(self._pooling_notes)
 
     def _mean_of(self, name: str) -> Tensor:
@@ -371,11 +242,7 @@ class PooledResult(Estimated):
         Args:
             method: As in `modification_indices`.
         """
-
-        def of_constraints(fit: SomeFit, test: str) -> list[ScoreTest]:
-            return [*equality_score_tests(fit, test), *constraint_score_tests(fit, test)]
-
-        return self._score_table(of_constraints, tables.score_tests, method)
+        return self._score_table(release_tests, tables.score_tests, method)
 
     def _score_table(
         self,
@@ -406,8 +273,6 @@ class PooledResult(Estimated):
         decide which items are reversed, so that every imputation scores the same scale.
         """
         check_choice("scale", scale, SCALES)
-        if not any(row.op == "=~" for row in self._table.rows):
-            raise OptionError("Reliability needs a factor with indicators.")
         return self._scale_table(
             partial(scale_tables.reliabilities, standardized=scale == "all", level=level)
         )
@@ -443,16 +308,9 @@ class PooledResult(Estimated):
         return total / len(self.results)
 
     def _overview(self, in_full: bool = False) -> Overview:
-        record = (
-            *record_of(self.results[0]).origin.record(),
-            ("Pooled", f"{len(self.results)} imputations"),
-        )
-        return Overview(
-            pooled_overview(self, [record_of(result) for result in self.results]),
-            remark_lines(self._remarks),
-            True,
-            record,
-        )
+        records = [record_of(result) for result in self.results]
+        origin = (*records[0].origin.record(), ("Pooled", f"{len(records)} imputations"))
+        return Overview(pooled_overview(self, records), remark_lines(self._remarks), True, origin)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the pooled numbers as JSON, for `load_result`."""

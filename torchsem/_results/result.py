@@ -17,16 +17,18 @@ from torchsem._inference.fitted import AnyFit, Fitted
 from torchsem._inference.hypotheses.comparison import wald_test
 from torchsem._inference.hypotheses.of_fit import ChiSquareTest
 from torchsem._inference.hypotheses.score_tests import (
-    constraint_score_tests,
-    equality_score_tests,
     modification_indices,
+    release_tests,
 )
 from torchsem._inference.likelihood.fit import LikelihoodFit
 from torchsem._notes import Note, check_choice
 from torchsem._observation.capabilities import Trait
 from torchsem._options import FitTest, Scale
 from torchsem._results import saved, scale_tables, tables
-from torchsem._results.estimated import Estimated, remark_lines
+from torchsem._results.class_methods import ClassMethods
+from torchsem._results.estimated import remark_lines
+from torchsem._results.item_methods import ItemMethods
+from torchsem._results.moderation_methods import ModerationMethods
 from torchsem._results.pictures.plots import residual_heat_map
 from torchsem._results.record import FitRecord
 from torchsem._results.reports.contents import Overview
@@ -35,13 +37,12 @@ from torchsem._results.reports.overview import overview
 from torchsem._solvers.solution import History
 from torchsem._spec.syntax.parser import read_constraints
 from torchsem._structure.reported.report import SCALES
-from torchsem.errors import OptionError
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-class SEMResult(Estimated):
+class SEMResult(ClassMethods, ItemMethods, ModerationMethods):
     """What `SEMModule.fit` returns. Its tensors are float64.
 
     There are p observed variables, q free parameters and G groups.
@@ -117,11 +118,8 @@ class SEMResult(Estimated):
 
     def _by_parameter(self, tensor: Tensor) -> Tensor:
         """A copy of a tensor whose last axis runs over θ, laid out as `parameter_names` is."""
-        return (
-            self._record.embedding.by_parameter(tensor)
-            if self._record.embedding
-            else tensor.clone()
-        )
+        embedding = self._record.embedding
+        return embedding.by_parameter(tensor) if embedding else tensor.clone()
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -136,9 +134,8 @@ class SEMResult(Estimated):
     @property
     def parameter_names(self) -> tuple[str, ...]:
         """The names of θ's elements."""
-        return (
-            self._record.embedding.names if self._record.embedding else self._table.parameter_names
-        )
+        embedding = self._record.embedding
+        return embedding.names if embedding else self._table.parameter_names
 
     @property
     def theta(self) -> Tensor:
@@ -251,8 +248,6 @@ class SEMResult(Estimated):
         (Lai 2021).
         """
         check_choice("scale", scale, SCALES)
-        if not any(row.op == "=~" for row in self._table.rows):
-            raise OptionError("Reliability needs a factor with indicators.")
         with self._computing():
             return scale_tables.reliabilities(self._fit, self._uncertainty, scale == "all", level)
 
@@ -345,9 +340,7 @@ class SEMResult(Estimated):
         """
         self._record.require_regular("score tests")
         with self._computing():
-            fit = self._fit
-            method = self._record.default_test
-            tests = [*equality_score_tests(fit, method), *constraint_score_tests(fit, method)]
+            tests = release_tests(self._fit, self._record.default_test)
             return tables.score_tests(self._table, sorted(tests, key=lambda test: -test.statistic))
 
     def plot_residuals(self, *, group: object = None, ax: Any = None) -> Any:

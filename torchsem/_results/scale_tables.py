@@ -95,6 +95,8 @@ def reliabilities(
     Ordered items and two levels add the omegas of the sums that their data show.
     """
     structure = fit.structure
+    if not any(row.op == "=~" for row in structure.table.rows):
+        raise OptionError("Reliability needs a factor with indicators.")
     keys = scoring_keys(structure, fit.theta[0])
     rows = _FactorRows(fit, uncertainty, keys, level)
     columns = rows.names()

@@ -73,6 +73,11 @@ def constant_rows(table: ParameterTable) -> list[tuple[str, str, str, int, str]]
     return [(*key, group + 1, "") for group in range(table.group_count) for key in keys]
 
 
+def evaluation_cost(structure: Structure) -> int:
+    """The `cost` of a function that needs each group's matrices, and little else."""
+    return structure.table.group_count * structure.layout.width
+
+
 def _groups_of(keys: Sequence[Sequence[Any]]) -> list[int]:
     return [key[3] for key in keys]
 
@@ -137,7 +142,7 @@ def estimate_columns(
         unbounded = Ranges.within(math.inf, len(scale_rows), structure.device)
         return reported_ranges(structure, scale, z_scores).joined(unbounded)
 
-    cost = table.group_count * layout.width
+    cost = evaluation_cost(structure)
     inferred = inferred or uncertainty.infer(values, level, ci, cost, ranges, _groups_of(keys))
     if scale == "all":  # Rounding can leave a standard error on a value that z-scores fix at 0.
         inferred = inferred._replace(se=inferred.se.masked_fill(inferred.se < _ROUNDING, 0))
@@ -174,7 +179,7 @@ def factor_correlations(
         lambda theta: report.factor_correlations(structure, theta)[..., kept].flatten(1),
         level,
         ci,
-        table.group_count * structure.layout.width,
+        evaluation_cost(structure),
         lambda _: Ranges.within(1.0, len(keys), structure.device),
         _groups_of(keys),
     )
@@ -214,7 +219,8 @@ def effects(
         indirect = indirect * has_indirect_route
         return torch.stack([direct, indirect, direct + indirect], -1).flatten(1)
 
-    inferred = uncertainty.infer(values, level, ci, groups * layout.width, groups=_groups_of(keys))
+    cost = evaluation_cost(structure)
+    inferred = uncertainty.infer(values, level, ci, cost, groups=_groups_of(keys))
     return labelled(frame(inference_columns(keys, inferred, "effect")), structure.table)
 
 
@@ -306,18 +312,3 @@ def intraclass_correlations(fits: Sequence[AnyFit]) -> "DataFrame":
         "icc": np.array([float(share[:, g].mean()) for g in groups for share in shares.values()]),
     }
     return labelled(frame(columns), table).drop(columns="level")
-
-
-def item_parameters(
-    structure: Structure, uncertainty: Uncertainty, is_standardised: bool, level: float
-) -> "DataFrame":
-    """The table of the ordered items' discriminations and difficulties."""
-    table = structure.table
-    curves = observation_of(table).item_curves(structure)
-    cost = table.group_count * structure.layout.width
-    inferred = uncertainty.infer(
-        lambda theta: curves.parameters(theta, is_standardised), level, "auto", cost
-    )
-    names = {"lhs": "item", "op": "parameter", "rhs": "of"}
-    rows = frame(inference_columns(curves.keys, inferred)).rename(columns=names)
-    return labelled(rows, table)

@@ -17,7 +17,8 @@ from torchsem._module.sem import SEMModule
 from torchsem._moments.sample import Sample
 from torchsem._notes import check_choice, listing
 from torchsem._observation.kinds import model_table
-from torchsem._results.comparison import Comparison, table_of_models
+from torchsem._results.comparison import Comparison
+from torchsem._results.comparison_table import table_of_models
 from torchsem._results.origin import Origin, unusual, written_call
 from torchsem._results.result import SEMResult, record_of, revised
 from torchsem._spec.conventions import CONVENTIONS, check_names

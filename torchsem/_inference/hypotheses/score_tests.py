@@ -283,3 +283,8 @@ def constraint_score_tests(fit: SomeFit, test: str) -> list[ScoreTest]:
         for constraint, z, change in parts
         if not math.isnan(z)
     ]
+
+
+def release_tests(fit: SomeFit, method: str) -> list[ScoreTest]:
+    """The score test of releasing each equality, and then of each other constraint."""
+    return [*equality_score_tests(fit, method), *constraint_score_tests(fit, method)]
