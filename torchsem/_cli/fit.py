@@ -33,7 +33,7 @@ def _inference(args: argparse.Namespace) -> dict[str, Any]:
     """The arguments of `fit` that choose the standard errors and the test of fit.
 
     --bootstrap implies bootstrap standard errors, unless it is for the Bollen-Stine test. A seed
-    that serves only the factor scores is kept from `fit`, which would warn that it has no effect.
+    only for the scores or imputations is kept from `fit`, which would warn that it has no effect.
     """
     se = args.se
     test_resamples = args.test == "bollen_stine"
@@ -42,11 +42,8 @@ def _inference(args: argparse.Namespace) -> dict[str, Any]:
             raise OptionError(f"--bootstrap contradicts --se {se}.")
         se = "bootstrap"
     scores_use_seed = args.scores is not None and args.score_method == "mdsem"
-    seed = (
-        0
-        if (scores_use_seed or args.impute) and se != "bootstrap" and not test_resamples
-        else args.seed
-    )
+    is_seed_for_others = scores_use_seed or args.impute
+    seed = 0 if is_seed_for_others and se != "bootstrap" and not test_resamples else args.seed
     return {
         "se": None if se == "none" else se,
         "test": args.test,

@@ -14,6 +14,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
+from statistics import fmean
 from typing import Any, NamedTuple
 
 import torch
@@ -75,7 +76,11 @@ class Setting(NamedTuple):
         if not _are_finite((hold := dict(hold or {})).values()):
             raise OptionError(f"The values in hold= must be finite numbers, not {hold!r}.")
         means = torch.cat([fit.sample.centers for fit in fits]).mean(0)
-        covariates = fits[0].covariate_moments()
+        by_fit = [fit.covariate_moments() for fit in fits]
+        covariates = {
+            name: (fmean(one[name][0] for one in by_fit), fmean(one[name][1] for one in by_fit))
+            for name in by_fit[0]
+        }
         return Setting(moderator, points, values is not None, hold, means, covariates)
 
     def check_held(self, others: Sequence[str], partners: str) -> None:
@@ -192,9 +197,8 @@ class Moderation:
         columns = {"at": torch.cat(z_scores, 1), "value": torch.cat(values, 1)}
         for name in self.others:
             held = [self._held(m, name, equation) for equation in self.equations]
-            columns[f"{name} held at"] = torch.cat(held, 1).repeat_interleave(
-                len(self.setting.points), 1
-            )
+            by_point = torch.cat(held, 1).repeat_interleave(len(self.setting.points), 1)
+            columns[f"{name} held at"] = by_point
         return columns
 
     def _held(self, m: Matrices, name: str, equation: Equation) -> Tensor:
@@ -222,19 +226,16 @@ class Moderation:
         coefficients = self.structure.row_values(m)
         total = 0 * (x + z)
         # A variable that moderates itself moves on from each point.
-        from_mean = {self.moderator: z} | {
-            self.predictor: x + z * (self.predictor == self.moderator)
-        }
+        is_square = self.predictor == self.moderator
+        from_mean = {self.moderator: z, self.predictor: x + z * is_square}
         for name in self.others:
-            from_mean[name] = (
-                self._held(m, name, equation) - self._mean_and_deviation(m, name, equation)[0]
-            )
+            mean = self._mean_and_deviation(m, name, equation)[0]
+            from_mean[name] = self._held(m, name, equation) - mean
         for _, _, position, parts in equation.terms:
             term = coefficients[:, position, None]
             for name in parts:
-                term = term * (
-                    from_mean[name] + self._mean_from_origin(m, ":".join(parts), name, equation)
-                )
+                mean = self._mean_from_origin(m, ":".join(parts), name, equation)
+                term = term * (from_mean[name] + mean)
             total = total + term
         return total
 
@@ -258,11 +259,9 @@ class Moderation:
         for equation in self.equations:
             distances = self._distances(m, equation)
             step = self._mean_and_deviation(m, self.predictor, equation)[1]
-            rise = self._outcome(m, equation, step, distances) - self._outcome(
-                m, equation, -step, distances
-            )
+            above, below = (self._outcome(m, equation, x, distances) for x in (step, -step))
             predictor_scaling, outcome_scaling = self._scaling(m, equation, scale)
-            by_equation.append(rise / (2 * step) * outcome_scaling / predictor_scaling)
+            by_equation.append((above - below) / (2 * step) * outcome_scaling / predictor_scaling)
         return torch.cat(by_equation, 1)
 
     def curves(self, theta: Tensor, equation: Equation, steps: Tensor, scale: str) -> Tensor:
@@ -274,10 +273,8 @@ class Moderation:
         m = self.structure.matrices(theta)
         predictor_distances = steps * self._mean_and_deviation(m, self.predictor, equation)[1]
         moderator_distances = self._distances(m, equation).mT
-        moderator_distances = (
-            moderator_distances[:1] * 0 if self.predictor == self.moderator else moderator_distances
-        )
-        outcome = self._outcome(
-            m, equation, predictor_distances, moderator_distances
-        ) - self._outcome(m, equation, 0 * predictor_distances, 0 * moderator_distances)
+        if self.predictor == self.moderator:
+            moderator_distances = 0 * moderator_distances[:1]
+        at_means = self._outcome(m, equation, 0 * predictor_distances, 0 * moderator_distances)
+        outcome = self._outcome(m, equation, predictor_distances, moderator_distances) - at_means
         return outcome * self._scaling(m, equation, scale)[1]

@@ -38,6 +38,7 @@ class Comparison:
             missing. Indices that end in `_scaled` or `_robust` are those of `fit_indices`. Without
             an ending, `cfi`, `tli` and `rmsea` are the robust ones unless the test is the plain
             chi-square. A column that begins with `delta_` is an index less that of the row above.
+            With a Bollen-Stine test, `resamples` is the number behind each `pvalue`.
         results: Each model's result, by name.
     """
 

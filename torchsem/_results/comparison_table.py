@@ -55,6 +55,8 @@ def table_of_models(results: Mapping[str, AnyResult], scaled: bool | None = None
     for name in (*(name + end for end in ("", *suffixes) for name in _WITH_CHANGES), "srmr"):
         table[f"delta_{name}"] = table[name].diff().where(are_regular)
     table["npar"] = index("npar")
+    if any(test.resamples for test in tests):
+        table["resamples"] = [test.resamples for test in tests]
     notes = [step.note for step in steps]
     if any("aic" in values for values in indices):
         fits = (record_of(single_fits(result)[0]).fitted for result in results.values())

@@ -76,7 +76,7 @@ class ModerationMethods(Estimated):
         """The ranges of `moderator` in which the slope on `predictor` is significant, or is not.
 
         Each range is given in raw units, and in standard deviations from the moderator's mean. At
-        its limits, the normal interval of `simple_slopes` touches 0 (Johnson and Neyman 1936).
+        its limits, the p-value of `simple_slopes` is 1 − `level` (Johnson and Neyman 1936).
         """
         with self._computing():
             moderation = self._moderation(predictor, moderator, None, None, hold)

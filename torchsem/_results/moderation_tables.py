@@ -1,16 +1,14 @@
 """The tables of what depends on a moderator. `tables` describes the shared arguments."""
 
-import math
-from collections.abc import Iterator
-from itertools import pairwise
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchsem._inference.conditional_effects import KINDS, ConditionalEffects
-from torchsem._inference.errors.uncertainty import Uncertainty, normal_quantile
+from torchsem._inference.errors.uncertainty import Inferred, Uncertainty
+from torchsem._inference.significance_regions import significance_regions
 from torchsem._inference.slopes import Equation, Moderation, Setting
 from torchsem._notes import check_choice
 from torchsem._observation.kinds import observation_of
@@ -73,11 +71,7 @@ def conditional_effects(
 def _regions(
     uncertainty: Uncertainty, moderation: Moderation, equation: Equation, level: float
 ) -> Iterator[dict[str, Any]]:
-    """One equation's rows of `johnson_neyman`.
-
-    With z for the moderator's standard deviations from its mean, the slope is linear in z, and its
-    variance quadratic. Three values of z give both, and the limits are where slope² = c²·variance.
-    """
+    """One equation's rows of `johnson_neyman`."""
     predictor, moderator = moderation.predictor, moderation.moderator
     if any(
         term.parts.count(moderator) > 1 + (predictor == moderator)
@@ -85,26 +79,19 @@ def _regions(
         if predictor in term.parts
     ):
         raise OptionError(f"The slope on {predictor} is not linear in {moderator}.")
-    steps = (-1, 0, 1)
-    values = moderation.at(steps, False, equation).places(uncertainty.theta)["value"][0].tolist()
-    at_values = moderation.at(values, True, equation)
-    inferred = uncertainty.infer(
-        lambda theta: at_values.slopes(theta, "raw"),
-        level,
-        "normal",
-        evaluation_cost(moderation.structure),
-    )
-    slopes, errors = (x[0].cpu().numpy() for x in inferred[:2])
-    if not np.isfinite(errors).all():
-        raise OptionError("Regions of significance need standard errors, and this slope has none.")
-    slope = np.polyfit(steps, slopes, 1)
-    excess = np.polyfit(steps, slopes**2 - (normal_quantile(level) * errors) ** 2, 2)
-    roots = sorted(root.real for root in np.roots(excess) if not root.imag)
-    inside = [(a + b) / 2 for a, b in pairwise(roots)]
-    inside = [roots[0] - 1, *inside, roots[-1] + 1] if roots else [0.0]
-    mean, deviation = values[1], values[2] - values[1]
-    for (start, end), z in zip(pairwise([-math.inf, *roots, math.inf]), inside, strict=True):
-        sign = "positive" if np.polyval(slope, z) > 0 else "negative"
+    places = moderation.at((0, 1), False, equation).places(uncertainty.theta)
+    mean, one_above = places["value"][0].tolist()
+    deviation = one_above - mean
+    cost = evaluation_cost(moderation.structure)
+
+    def slopes_at(z_scores: Sequence[float]) -> Inferred:
+        # Raw values, so that the errors of the moderator's mean and variance do not count.
+        at_values = moderation.at([mean + deviation * z for z in z_scores], True, equation)
+        return uncertainty.infer(
+            lambda theta: at_values.slopes(theta, "raw"), level, uncertainty.wald_interval, cost
+        )
+
+    for start, end, slope in significance_regions(slopes_at, level):
         yield {
             "lhs": equation.outcome,
             "op": "~",
@@ -115,7 +102,7 @@ def _regions(
             "upper": mean + deviation * end,
             "lower_sd": start,
             "upper_sd": end,
-            "slope": sign if np.polyval(excess, z) > 0 else "not significant",
+            "slope": slope,
         }
 
 
@@ -163,7 +150,8 @@ def moderated_parameters(
         return structure.row_values(m)[..., targets].permute(1, 2, 0).flatten(1)
 
     rows = [table.rows[k] for k in targets for _ in points]
-    inferred = uncertainty.infer(values, level, "normal", len(points) * evaluation_cost(structure))
+    cost = len(points) * evaluation_cost(structure)
+    inferred = uncertainty.infer(values, level, uncertainty.wald_interval, cost)
     is_variance = theta.new_tensor([row.is_variance for row in rows]).bool()
     ratio = ((inferred.upper - inferred.estimate) / inferred.estimate).exp()
     inferred = inferred._replace(

@@ -49,6 +49,7 @@ from torchsem._results.pooling_checks import checked_for_pooling, notes_on_imput
 from torchsem._results.reports.contents import Overview
 from torchsem._results.reports.fit_indices import FitIndices
 from torchsem._results.reports.overview import pooled_overview
+from torchsem._results.reports.text import counts_text
 from torchsem._results.result import SEMResult, record_of
 from torchsem._spec.syntax.parser import read_constraints
 from torchsem._spec.table import ParameterTable
@@ -317,7 +318,7 @@ class PooledResult(ClassMethods, ItemMethods, ModerationMethods):
         saved.save(self, self._outline, self._overview(), path, True, self._own_tables())
 
     def __repr__(self) -> str:
-        numbers = f"{self.status}, n {self.n}, df {self.df}"
+        numbers = f"{self.status}, {counts_text(self.n, self.df)}"
         return f"<PooledResult of {len(self.results)} {self.estimator} fits: {numbers}>"
 
 

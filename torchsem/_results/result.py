@@ -34,6 +34,7 @@ from torchsem._results.record import FitRecord
 from torchsem._results.reports.contents import Overview
 from torchsem._results.reports.fit_indices import FitIndices
 from torchsem._results.reports.overview import overview
+from torchsem._results.reports.text import counts_text
 from torchsem._solvers.solution import History
 from torchsem._spec.syntax.parser import read_constraints
 from torchsem._structure.reported.report import SCALES
@@ -383,7 +384,7 @@ class SEMResult(ClassMethods, ItemMethods, ModerationMethods):
         saved.save(source, self._outline, contents, path, not self._record.is_brief, own_tables)
 
     def __repr__(self) -> str:
-        numbers = f"loss {self.loss:.6g}, n {self.n}, df {self.df}"
+        numbers = f"loss {self.loss:.6g}, {counts_text(self.n, self.df)}"
         return f"<SEMResult {self.estimator}: {self.status}, {numbers}>"
 
 

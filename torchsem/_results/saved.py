@@ -25,6 +25,7 @@ from torchsem._results.reports.fit_indices import FitIndices
 from torchsem._results.reports.outline import Outline
 from torchsem._results.reports.reporting import Reporting
 from torchsem._results.reports.summary import Section
+from torchsem._results.reports.text import counts_text
 from torchsem._structure.reported.report import SCALES
 from torchsem._version import __version__
 from torchsem.errors import DataError, OptionError, SEMError
@@ -118,9 +119,7 @@ def save(
         "outline": outline._asdict() | {"has_errors": has_errors, "remarks": remarks},
         "overview": sections,
         "origin": origin,
-        "test": value_or_reason(
-            lambda: {key: value for key, value in asdict(result.test()).items() if key != "note"}
-        ),
+        "test": value_or_reason(lambda: asdict(result.test())),
         "fit_indices": value_or_reason(result.fit_indices),
         "tables": {name: table.to_dict("list") for name, table in frames.items()},
     }
@@ -197,13 +196,8 @@ class SavedResult(Reporting):
 
     @property
     def _outline(self) -> Outline:
-        return Outline(
-            **{
-                name: value
-                for name, value in self._stored["outline"].items()
-                if name in Outline._fields
-            }
-        )
+        stored = self._stored["outline"]
+        return Outline(**{name: stored[name] for name in Outline._fields if name in stored})
 
     def _overview(self, in_full: bool = False) -> Overview:
         stored = self._stored
@@ -266,7 +260,7 @@ class SavedResult(Reporting):
         return FitIndices(self._entry("fit_indices"))
 
     def __repr__(self) -> str:
-        return f"<SavedResult {self.estimator}: {self.status}, n {self.n}, df {self.df}>"
+        return f"<SavedResult {self.estimator}: {self.status}, {counts_text(self.n, self.df)}>"
 
 
 def load_result(path: str | os.PathLike[str]) -> SavedResult:

@@ -67,8 +67,12 @@ class Pooled(Uncertainty):
         ranges: Callable[[bool], Ranges] | None = None,
         groups: Sequence[int] | None = None,
     ) -> Inferred:
-        """Pool a function's values, with Barnard and Rubin's (1999) degrees of freedom."""
-        check_choice("ci", ci, ("auto", "normal"))
+        """Pool a function's values, with Barnard and Rubin's (1999) degrees of freedom.
+
+        A Monte Carlo interval draws from the pooled estimates and their total covariance. A mixture
+        of each imputation's draws would be too narrow, unless there were very many imputations.
+        """
+        check_choice("ci", ci, ("auto", "normal", "monte_carlo"))
 
         def of_imputation(imputed: Uncertainty, alignment: Tensor) -> Inferred:
             return imputed.infer(lambda theta: function(theta @ alignment), level, "normal", cost)
@@ -92,4 +96,7 @@ class Pooled(Uncertainty):
         if ci == "normal":
             return with_normal_interval(estimate, se, level)._replace(fmi=fmi)
         lower, upper, pvalue = intervals(estimate, se, df, None, level)
-        return Inferred(estimate, se, lower, upper, df, pvalue, fmi)
+        inferred = Inferred(estimate, se, lower, upper, df, pvalue, fmi)
+        if ci == "monte_carlo":
+            return self._with_monte_carlo_limits(inferred, function, level, cost)
+        return inferred

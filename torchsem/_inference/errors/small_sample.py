@@ -102,6 +102,11 @@ def _with_scipy(name: str, df: Tensor, x: Tensor | float) -> Tensor:
     return torch.from_numpy(getattr(special, name)(df.cpu().numpy(), values)).to(df)
 
 
+def student_quantile(df: Tensor, level: float) -> Tensor:
+    """The half-width of a t interval at this confidence level, in standard errors."""
+    return _with_scipy("stdtrit", df, (1 + level) / 2)
+
+
 def intervals(
     estimate: Tensor, se: Tensor, df: Tensor, ranges: Ranges | None, level: float
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -124,7 +129,7 @@ def intervals(
         1 / torch.maximum(gap, _LEAST_DISTANCE * se) for gap in (x - low, high - x)
     )
     slope = (slope_from_low + slope_from_high).clamp(min=1e-100)  # The slope of the scale at x.
-    margin = _with_scipy("stdtrit", df, (1 + level) / 2) * se
+    margin = student_quantile(df, level) * se
     limits = []
     for side in (-1, 1):
         growth = torch.expm1(side * margin * slope)

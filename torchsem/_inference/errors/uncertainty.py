@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchsem._inference.diagnoses.identification import NullSpace
-from torchsem._inference.errors.small_sample import SmallSample, intervals
+from torchsem._inference.errors.small_sample import SmallSample, intervals, student_quantile
 from torchsem._linalg.autodiff import autodiff_jacobian, forward_jacobian
 from torchsem._linalg.matrices import outer, pick
 from torchsem._linalg.structured.block_low_rank import BlockLowRank
@@ -99,6 +99,11 @@ class Uncertainty:
         """Whether there are parameters, and none has a variance, as without convergence."""
         return self.theta.numel() > 0 and bool(self.se.isnan().all())
 
+    @property
+    def wald_interval(self) -> Interval:
+        """The `ci` whose interval agrees with the p-values: Student's t, or else the normal."""
+        return "auto" if self.draws is None else "normal"
+
     def linearised(self, function: OfTheta, cost: int) -> tuple[Tensor, Tensor]:
         """The Jacobian of a function of θ, (B, K, q), and which values are unidentified, (B, K)."""
         slopes = autodiff_jacobian(function, self.theta, cost)
@@ -147,9 +152,8 @@ class Uncertainty:
             unknown = torch.full_like(estimate, torch.nan)
             return Inferred(estimate, unknown, unknown, unknown)
         if ci == "monte_carlo":
-            return self._with_monte_carlo_limits(
-                self.infer(function, level, "normal", cost, groups=groups), function, z, cost
-            )
+            inferred = self.infer(function, level, self.wald_interval, cost, ranges, groups)
+            return self._with_monte_carlo_limits(inferred, function, level, cost)
         if groups and self._is_plain and isinstance(self.matrix, BlockLowRank):
             variances = _variances_by_group(function, self.theta, self.matrix, groups, cost)
             if variances.isfinite().all():
@@ -167,9 +171,8 @@ class Uncertainty:
             return Inferred(estimate, se, lower, upper, df, pvalue)
         values = _values_at(function, self.draws, cost)
         counts = values.isfinite().sum(0)
-        se = (
-            (values - values.nanmean(0)).square().nansum(0) / (counts - 1)
-        ).sqrt() + nan_if_undefined
+        variances = (values - values.nanmean(0)).square().nansum(0) / (counts - 1)
+        se = variances.sqrt() + nan_if_undefined
         if ci == "normal":
             return with_normal_interval(estimate, se, level)
         tails = values.new_tensor([[-z], [z]]).expand(-1, values.shape[1])
@@ -179,9 +182,14 @@ class Uncertainty:
         return Inferred(estimate, se, lower + nan_if_undefined, upper + nan_if_undefined)
 
     def _with_monte_carlo_limits(
-        self, inferred: Inferred, function: OfTheta, z: float, cost: int
+        self, inferred: Inferred, function: OfTheta, level: float, cost: int
     ) -> Inferred:
-        """The limits as percentiles of the function over normal draws of θ, at the quantiles ±z."""
+        """The limits as percentiles of the function over normal draws of θ.
+
+        Where `inferred` has degrees of freedom, the limits' distances from the estimate grow by the
+        ratio of t's quantile to the normal one. A linear function then keeps its t interval.
+        """
+        z = normal_quantile(level)
         assert self.matrix is not None
         if len(self.theta) > 1:
             raise OptionError(f"{option('ci', 'monte_carlo')} is for one data set at a time.")
@@ -196,6 +204,9 @@ class Uncertainty:
         values = _values_at(function, self.theta + noise.to(root.device) @ root, cost)
         tails = torch.special.ndtr(values.new_tensor([[-z], [z]])).expand(-1, values.shape[1])
         lower, upper = _quantiles(values, values.isfinite().sum(0), tails) + 0 * inferred.se
+        if inferred.df is not None:
+            widening = student_quantile(inferred.df[0], level) / z
+            lower, upper = (inferred.estimate[0].lerp(limit, widening) for limit in (lower, upper))
         return inferred._replace(lower=lower[None], upper=upper[None])
 
 

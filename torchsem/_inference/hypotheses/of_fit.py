@@ -76,6 +76,20 @@ def chi_square_tail(statistic: Tensor, df: int) -> Tensor:
     return torch.special.gammaincc(torch.full_like(half, df / 2), half).to(statistic.device)
 
 
+def p_value_text(pvalue: float, resamples: int = 0) -> str:
+    """A p-value with three decimals, but never 0.000, which would claim that it is exactly 0.
+
+    A small one is "< 0.001". If it is a share of fewer than 1,000 `resamples`, a share of 0 says
+    only that it is below one of them, so with 50 it is "< 0.020".
+    """
+    if math.isnan(pvalue):
+        return "NA"
+    if (text := f"{pvalue:z.3f}") != "0.000":
+        return text
+    thousandths = math.ceil(1000 / resamples) if resamples else 1
+    return f"< {thousandths / 1000:.3f}"
+
+
 @dataclass(frozen=True, repr=False)
 class ChiSquareTest:
     """A statistic that is referred to χ² with `df` degrees of freedom.
@@ -89,6 +103,7 @@ class ChiSquareTest:
             number of imputations.
         method: Which test this is.
         note: What else is needed to read it; usually nothing.
+        resamples: The number behind a bootstrap's p-value, or 0 for any other test.
     """
 
     statistic: float
@@ -98,16 +113,12 @@ class ChiSquareTest:
     scaling: float = 1.0
     shift: float = 0.0
     note: str = ""
+    resamples: int = 0
 
     @property
     def title(self) -> str:
         """The test's name in words."""
         return TITLES[self.method]
-
-    @property
-    def _printed_p(self) -> str:
-        """The p-value with three decimals, or "< 0.001" if those would all be 0."""
-        return f"{self.pvalue:.3f}".replace("0.000", "< 0.001").replace("nan", "NA")
 
     def __repr__(self) -> str:
         if math.isnan(self.statistic):
@@ -115,8 +126,9 @@ class ChiSquareTest:
         elif math.isnan(self.pvalue):
             outcome = f"{self.statistic:z.3f} on {self.df} df, with no p-value"
         else:
-            p = self._printed_p if "<" in self._printed_p else f"= {self._printed_p}"
-            outcome = f"{self.statistic:z.3f} on {self.df} df, p {p}"
+            p = p_value_text(self.pvalue, self.resamples)
+            relation = "" if p.startswith("<") else "= "
+            outcome = f"{self.statistic:z.3f} on {self.df} df, p {relation}{p}"
         return "\n".join(filter(None, (f"{self.title}: {outcome}", self.note)))
 
     def _repr_html_(self) -> str:
@@ -127,7 +139,7 @@ class ChiSquareTest:
                 "Test": self.title,
                 "Statistic": f"{self.statistic:z.3f}",
                 "df": str(self.df),
-                "p": self._printed_p,
+                "p": p_value_text(self.pvalue, self.resamples),
             }
             header = "".join(f"<th>{name}</th>" for name in cells)
             values = "".join(f"<td>{html.escape(cell)}</td>" for cell in cells.values())

@@ -158,8 +158,9 @@ class Diagram:
             for link in links:
                 style = ", dir=both, constraint=false" if link.op == "~~" else ""
                 style += ", style=dashed" if link.is_fixed else ""
+                label = _quoted(link.text)
                 source = f"one{g}" if link.op == "~1" else ids[link.source]
-                lines.append(f'  {source} -> {ids[link.target]} [label="{link.text}"{style}];')
+                lines.append(f"  {source} -> {ids[link.target]} [label={label}{style}];")
             lines += ["  }"] if panel.title else []
         return "\n".join([*lines, f"  label={_quoted('. '.join(self._captions))};", "}", ""])
 
@@ -221,8 +222,11 @@ def suitable_scale(rows: Sequence[Estimate]) -> Scale:
     """The scale on which to draw these unstandardised estimates: "raw", or "all" (standardised).
 
     It is "raw" if some factor has several nonzero loadings that are all fixed, as in a growth
-    curve, since standardising would hide those values.
+    curve, since standardising would hide those values. It is "raw" too if a coefficient varies,
+    since its outcome then has no one variance.
     """
+    if any(row.varies for row in rows):
+        return "raw"
     are_fixed = defaultdict(list)
     for row in (row for row in rows if row.op == "=~" and row.est != 0):
         are_fixed[row.group, row.level, row.lhs].append(row.fixed)
@@ -266,6 +270,7 @@ def _links(
         ends = {"~": (row.rhs, row.lhs), "~1": (row.lhs, row.lhs)}.get(op, (row.lhs, row.rhs))
         decimals = 0 if row.fixed and row.est % 1 == 0 else digits
         text = f"{row.est:z.{decimals}f}" if math.isfinite(row.est) else _UNDEFINED
+        text = f"({row.label})" if row.varies else text
         if stars and not is_variance:
             text += "*" * sum(row.pvalue < level for level in _STARS)
         is_dashed = row.fixed and not is_variance
@@ -290,7 +295,12 @@ def diagram_of(
         captions.append(f"Loadings below {cutoff:g} are not drawn")
     if stars:
         captions.append("* p < .05, ** p < .01, *** p < .001")
-    if any(math.isnan(row.est) for panel in panels for row in panel.rows):
+    estimates = [row for panel in panels for row in panel.rows]
+    if any(row.varies for row in estimates):
+        captions.append("In parentheses: the column or random slope that gives a coefficient")
+    if any(row.op == "by" for row in estimates):
+        captions.append("Estimates where the moderators are 0")
+    if any(math.isnan(row.est) and not row.varies for row in estimates):
         captions.append(f"{_UNDEFINED}: not defined for this solution")
     return Diagram(
         [(panel, _links(rows, panel.factors, digits, stars)) for panel, rows in drawn], captions

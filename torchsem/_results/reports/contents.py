@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from torchsem._inference.hypotheses.of_fit import p_value_text
 from torchsem._results.reports.summary import Section
-from torchsem._results.reports.text import fixed, names_p_values, p_value
+from torchsem._results.reports.text import fixed, names_p_values
 
 REPORT_TYPES = (".xlsx", ".tex", ".html", ".docx")
 RECORD_TITLE = "To repeat this analysis"
@@ -35,7 +36,7 @@ def section_of(title: str, table: Any) -> Section:
 
     def cell(column: object, value: Any) -> str:
         if isinstance(value, float):
-            return p_value(value) if names_p_values(column) else fixed(value)
+            return p_value_text(value) if names_p_values(column) else fixed(value)
         return "" if value is None else str(value)
 
     rows = [tuple(map(cell, table.columns, row)) for row in table.itertuples(index=False)]
@@ -44,5 +45,7 @@ def section_of(title: str, table: Any) -> Section:
 
 def for_reading(table: Any) -> Any:
     """A table of estimates without its tests, and with its groups by label if it has any."""
-    table = table.drop(columns=["z", "pvalue", "group"], errors="ignore")
+    has_errors = table.se.notna().any()
+    unread = ["z", "pvalue", "group", *([] if has_errors else ["se", "ci_lower", "ci_upper"])]
+    table = table.drop(columns=unread, errors="ignore")
     return table.rename(columns={"group_label": "group"})

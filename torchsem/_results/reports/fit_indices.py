@@ -6,8 +6,9 @@ from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
 
+from torchsem._inference.hypotheses.of_fit import p_value_text
 from torchsem._results.reports.summary import Section, as_html, as_text
-from torchsem._results.reports.text import escaped, fixed, names_p_values, p_value
+from torchsem._results.reports.text import escaped, fixed, names_p_values
 
 _VERSIONS = {"": "plain", "_scaled": "_scaled", "_robust": "_robust"}  # key's suffix: heading
 
@@ -15,7 +16,7 @@ _VERSIONS = {"": "plain", "_scaled": "_scaled", "_robust": "_robust"}  # key's s
 def _cell(name: str, value: Any) -> str:
     if not isinstance(value, float):
         return str(value)
-    return p_value(value) if names_p_values(name) else fixed(value)
+    return p_value_text(value) if names_p_values(name) else fixed(value)
 
 
 class FitIndices(dict[str, float]):

@@ -153,8 +153,6 @@ def journal_lines(panels: Sequence[Panel], estimator: str) -> list[Line]:
     with_locations = estimator == "mml" or any(
         row.op in ("by", "logit") or row.varies for row in rows
     )
-    if any(row.op == "logit" for row in rows):
-        panels = [panel._replace(title=panel.title and f"class {panel.title}") for panel in panels]
     return [line for panel in panels for line in _panel_lines(panel, with_locations)]
 
 

@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from torchsem._inference.hypotheses.of_fit import TITLES, ChiSquareTest
+from torchsem._inference.hypotheses.of_fit import TITLES, ChiSquareTest, p_value_text
 from torchsem._results.reports.contents import POOLED_TEST_ROW, Overview
 from torchsem._results.reports.journal import p_text
 from torchsem._results.reports.outline import Estimate
@@ -69,6 +69,8 @@ def _on_fit(
     shows_test = test is not None and not math.isnan(test.pvalue)
     if test is not None and shows_test:
         p = p_text(test.pvalue)
+        if test.resamples and not test.pvalue:
+            p = p_value_text(0.0, test.resamples).replace(" 0.", " .")
         relation = "" if p.startswith("<") else "= "
         yield f"{test.title}: χ²({test.df}) = {test.statistic:.2f}, p {relation}{p}."
     elif test is not None and math.isnan(test.statistic):

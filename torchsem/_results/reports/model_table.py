@@ -8,8 +8,8 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from torchsem._inference.hypotheses.of_fit import TITLES
-from torchsem._results.reports.text import escaped, fixed, p_value, printable
+from torchsem._inference.hypotheses.of_fit import TITLES, p_value_text
+from torchsem._results.reports.text import escaped, fixed, printable
 from torchsem._results.tables import frame
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def _cell(column: str, value: Any) -> str:
     if math.isnan(value):
         return ""
     if column.endswith("pvalue"):
-        return p_value(value)
+        return p_value_text(value)
     return f"{value:.0f}" if column in _COUNTS else fixed(value)
 
 
@@ -61,6 +61,9 @@ def _printed(table: "DataFrame", columns: Iterable[str], is_ascii: bool) -> "Dat
     printed = {}
     for column in ("model", *columns):
         cells = [_cell(column, value) for value in table.get(column, ())]
+        if column == "pvalue" and "resamples" in table:
+            pairs = zip(cells, table.pvalue, table.resamples, strict=True)
+            cells = [cell and p_value_text(pvalue, resamples) for cell, pvalue, resamples in pairs]
         if column.startswith("rmsea") and cells:
             lower, upper = (
                 table[column.replace("rmsea", f"rmsea_ci_{side}")] for side in ("lower", "upper")
@@ -114,7 +117,7 @@ def blocks(table: "DataFrame", is_ascii: bool) -> dict[str, "DataFrame"]:
         names = [*_indices(kind), *_changes(kind)]
         # The SRMR has only one kind, so it is shown once.
         columns[title] = [name for name in names if not (position and "srmr" in name)]
-    if "aic" in table:
+    if "aic" in table and table.aic.notna().any():
         columns["Information criteria"] = list(_CRITERIA)
     printed = {title: _printed(table, names, is_ascii) for title, names in columns.items()}
     return {title: block for title, block in printed.items() if len(block.columns) > 1}

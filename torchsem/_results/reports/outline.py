@@ -94,16 +94,18 @@ class Outline(NamedTuple):
     blocks: Sequence[tuple[Sequence[str], Sequence[str]]] = ()  # exploratory factors and items
     between: Sequence[str] = ()  # the variables and factors of level 2
 
-    def panels(self, rows: Iterable[Estimate]) -> list[Panel]:
+    def panels(self, rows: Sequence[Estimate]) -> list[Panel]:
         """Split the rows into a panel for each level of each group, and a last for definitions."""
         rows_by_panel: dict[tuple[int, int], list[Estimate]] = defaultdict(list)
         for row in rows:
             rows_by_panel[row.group, row.level if row.group else 0].append(row)
         levels = {1: "level 1", 2: "level 2"} if self.between else {1: ""}
+        has_classes = any(row.op == "logit" for row in rows)
         panels = []
         for group, label in enumerate(self.groups or [""], 1):
+            group_title = f"class {label}" if has_classes else str(label)
             for level, level_title in levels.items():
-                title = ", ".join(filter(None, (str(label), level_title)))
+                title = ", ".join(filter(None, (group_title, level_title)))
                 panels.append(
                     Panel(group, level, title, rows_by_panel[group, level], *self._names(level))
                 )

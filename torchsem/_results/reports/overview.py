@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from torchsem._inference.fitted import AnyFit, Fitted
+from torchsem._inference.hypotheses.of_fit import p_value_text
 from torchsem._observation import capabilities
 from torchsem._results import tables
 from torchsem._results.record import FitRecord
@@ -76,7 +77,9 @@ def _test_section(result: Any, method: str) -> Section:
     except SEMError as error:
         return Section(_NO_TEST_TITLE, [(str(error), "")])
     rows = [("Statistic", fixed(test.statistic)), ("Degrees of freedom", str(test.df))]
-    rows.append(("P-value", fixed(test.pvalue)))
+    # A workbook reads this cell back as a number, so only a bootstrap's bound is put in it.
+    p = p_value_text(test.pvalue, test.resamples) if test.resamples else fixed(test.pvalue)
+    rows.append(("P-value", p))
     if test.method not in ("chisq", "bollen_stine", "naive"):
         rows.append(("Scaling factor", number(test.scaling)))
     return Section(test.title, rows)

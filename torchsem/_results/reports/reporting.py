@@ -111,9 +111,8 @@ class Reporting(ABC):
         self, scale: Scale, level: float = 0.95, with_errors: bool = False, **further: Any
     ) -> list[Estimate]:
         """The table of estimates as rows. `further` gives columns of `Estimate` that it lacks."""
-        columns = {
-            name: repeat(default) for name, default in Estimate._field_defaults.items()
-        } | further
+        defaults = {name: repeat(default) for name, default in Estimate._field_defaults.items()}
+        columns = defaults | further
         columns |= self._columns(scale, level, with_errors) | {"fixed": self._outline.fixed}
         return list(map(Estimate, *(columns[name] for name in Estimate._fields)))
 
@@ -180,7 +179,8 @@ class Reporting(ABC):
             lists += titled(estimate_sections(listed, overview.has_errors, level, ci), panel)
             if r2_table is not None:
                 r2_sections += titled(r_squared_sections(r2_table, panel), panel)
-        own = starmap(section_of, self._titled_tables().items() if overview.has_errors else ())
+        are_errors_put_off = self.se_method is not None and not overview.has_errors
+        own = starmap(section_of, () if are_errors_put_off else self._titled_tables().items())
         opening = map(without_zero_p_values, overview.sections)
         return [*opening, *matrices, *lists, *r2_sections, *own]
 
@@ -218,7 +218,7 @@ class Reporting(ABC):
 
         Args:
             scale: As in `estimates`. "auto" is "all", but "raw" if a factor's several loadings
-                are all fixed, as in a growth curve.
+                are all fixed, as in a growth curve, or if a coefficient varies.
             group: One group's label. By default each group has a panel.
             stars: Mark p-values below 0.05, 0.01 and 0.001.
             cutoff: Exploratory loadings are drawn if, standardised, they are at least this large.

@@ -4,9 +4,9 @@ import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+from torchsem._inference.hypotheses.of_fit import p_value_text
 from torchsem._results.reports.outline import Estimate, Panel, explained_by
 from torchsem._results.reports.text import (
-    SMALL_P,
     escaped,
     fixed,
     names_p_values,
@@ -57,7 +57,7 @@ def without_zero_p_values(section: Section) -> Section:
     def corrected(row: tuple[str, ...]) -> tuple[str, ...]:
         positions = {1} if len(row) == 2 and names_p_values(row[0]) else p_columns
         return tuple(
-            SMALL_P if cell == "0.000" and position in positions else cell
+            p_value_text(0.0) if cell == "0.000" and position in positions else cell
             for position, cell in enumerate(row)
         )
 
@@ -104,6 +104,8 @@ def estimate_sections(
         )
         if row.varies:
             cells = (cells[0], "varies")
+        elif kind == "logit":  # Log odds have no standardised form.
+            cells = cells[:-2]
         heading = "" if has_no_heading or kind == "logit" else f"{row.lhs} {row.op}"
         rows_by_kind.setdefault(kind, {}).setdefault(heading, []).append(cells)
     for kind, title in _TITLES.items():

@@ -5,7 +5,7 @@ import math
 import re
 import unicodedata
 
-SMALL_P = "< 0.001"  # printed for a p-value that three decimals would show as 0.000
+from torchsem._inference.hypotheses.of_fit import p_value_text
 
 
 def printable(text: str) -> str:
@@ -44,10 +44,9 @@ def fixed(value: float) -> str:
     return f"{value:z.3f}" if abs(value) < 1e6 else number(value)
 
 
-def p_value(value: float) -> str:
-    """A p-value as in `fixed`, but never 0.000, which would claim that it is exactly 0."""
-    text = fixed(value)
-    return SMALL_P if text == "0.000" else text
+def counts_text(n: int, df: float) -> str:
+    """A result's rows and degrees of freedom for its repr, without a df that it does not have."""
+    return f"n {n}" if math.isnan(df) else f"n {n}, df {df}"
 
 
 def names_p_values(name: object) -> bool:
@@ -59,7 +58,7 @@ def names_p_values(name: object) -> bool:
 TABLE_STYLE = {
     "index": False,
     "float_format": "{:.3f}".format,
-    "formatters": dict.fromkeys(("pvalue", "diff_pvalue"), p_value),
+    "formatters": dict.fromkeys(("pvalue", "diff_pvalue"), p_value_text),
     "na_rep": "",
 }
 
