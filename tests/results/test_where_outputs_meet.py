@@ -1,11 +1,14 @@
 """Intervals, p-values and reports where features meet: pooling, bootstraps, classes and so on."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
 from torchsem import SEMModule, compare, load_result, pool
+from torchsem._cli import main
 
 ROWS = 80
 PRODUCT = "m ~ a*x + w + x:w; y ~ b*m + x; indirect := a*b"
@@ -118,3 +121,13 @@ def test_classes_are_named_and_have_their_shares_without_standard_errors(data):
     assert shares[:6] == ["est", "rows", "certainty", "1", "0.750", "60"]
     log_odds = summary.split("Log odds")[1].splitlines()[2].split()
     assert log_odds == ["intercept", f"{np.log(1 / 3):.3f}"]
+
+
+def test_the_commands_report_keeps_a_comparisons_caveat(data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    data.to_csv("data.csv", index=False)
+    Path("a.lav").write_text('m ~ data("time")*x')
+    Path("b.lav").write_text("m ~ x")
+    flags = ["--estimator=ml", "--means", "--compare=b.lav", "--report=r.html"]
+    assert main(["fit", "a.lav", "data.csv", *flags]) == 0
+    assert "only if the models are nested" in Path("r.html").read_text(encoding="utf-8")

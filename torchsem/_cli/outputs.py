@@ -109,7 +109,8 @@ def put_out(args: argparse.Namespace, result: Any, inputs: Inputs, other: Any) -
 
 def _scores(args: argparse.Namespace, result: Any, inputs: Inputs) -> Any:
     """Each row's factor scores, and then its probability of each latent class."""
-    model, chances = result.model, None
+    model = result.model
+    chances = None
     if args.classes:
         chances = model.class_probabilities(inputs.data).add_prefix("class ")
         if not model.factors:
@@ -141,5 +142,6 @@ def _further_tables(args: argparse.Namespace, result: Any, other: Any) -> dict[s
     elif other is not None:
         print(f"\n{(test := compare(result, other))}")
         numbers = {name: [getattr(test, name)] for name in ("statistic", "df", "pvalue")}
-        tables["Comparison"] = frame({"test": [test.title], **numbers})
+        note = {"note": [test.note]} if test.note else {}
+        tables["Comparison"] = frame({"test": [test.title], **numbers, **note})
     return tables
