@@ -46,6 +46,8 @@ def _add_table(book: Any, title: str, table: Any) -> None:
         values = column.astype(object).where(column.notna(), None).tolist()
         for i, value in enumerate(values):
             is_p = names_p_values(name) or (name == "value" and is_p_row[i])
+            # A bootstrap's p-value of 0 need not be below 0.001.
+            is_p &= not (name == "pvalue" and value == 0 and "resamples" in table)
             _put(sheet, i + 2, j, value, _P_FORMAT if is_p else "0.000")
         widest = max(8, *(width(text) for text in (str(name), *values) if isinstance(text, str)))
         sheet.column_dimensions[heading.column_letter].width = min(widest, _WIDEST_COLUMN) + 2
