@@ -60,8 +60,6 @@ def table_of_model(
     items = [name for name in spec.observed if ordered and name in population.thresholds]
     if continuous := sorted(spec.parsed.thresholded - set(items)):
         raise SpecError(f"The model has thresholds for {listing(continuous)}, which is continuous.")
-    if bool(spec.parsed.between) != population.has_levels:
-        raise SpecError("The population and the model must both have 'level:' blocks, or neither.")
     if spec.parsed.blocks and not config.groups:
         raise SpecError("The model's 'group:' blocks need the key 'groups'.")
     group_equal = [
@@ -77,7 +75,10 @@ def table_of_model(
         ordered=items,
         means=means,
     )
-    observation_of(table).require(capabilities.STUDY_POPULATION, "A study's model")
+    observation = observation_of(table)
+    observation.require(capabilities.STUDY_POPULATION, "A study's model")
+    if observation.needs_clusters != population.has_levels:
+        raise SpecError("The population and the model must both have 'level:' blocks, or neither.")
     return table
 
 
@@ -225,7 +226,8 @@ class Fitter:
 
 def with_all_thresholds(table: ParameterTable, population: Population) -> ParameterTable:
     """A model's table for data in which all the population's categories occur."""
-    return table.with_thresholds({x: population.thresholds[x].shape[1] for x in table.ordered})
+    items = observation_of(table).categorical
+    return table.with_thresholds({item: population.thresholds[item].shape[1] for item in items})
 
 
 def _auxiliary_columns(

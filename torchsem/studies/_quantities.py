@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchsem._inference.errors.uncertainty import Uncertainty
+from torchsem._observation.kinds import observation_of
 from torchsem._spec.table import DERIVED, FIXED, ParameterTable, Row
 from torchsem._structure.factor_scales import orient
 from torchsem._structure.reported.ranges import Ranges, reported_ranges
@@ -77,13 +78,13 @@ class Quantities:
         ]
         self.names += [definition.name for definition in table.definitions]
         self.blocks += ["defined"] * len(table.definitions)
-        products = {interaction.name for interaction in table.interactions}
+        scored = set(observation_of(table).scored_factors)  # all but those that a product adds
         pairs = list(combinations(table.factors, 2))
         self._correlations = []  # their positions among all groups' pairs
         for group in range(table.group_count):
             in_group = f" [{table.groups[group]}]" if table.group_count > 1 else ""
             for place, (a, b) in enumerate(pairs):
-                if table.level_of(a) == table.level_of(b) and not products & {a, b}:
+                if table.level_of(a) == table.level_of(b) and {a, b} <= scored:
                     self._correlations.append(group * len(pairs) + place)
                     self.names.append(f"cor({a}, {b}){in_group}")
                     self.blocks.append(self._at_level("correlations", a))
@@ -95,7 +96,7 @@ class Quantities:
         }
 
     def _at_level(self, block: str, variable: str) -> str:
-        return f"{block} at level 2" if variable in self._table.between else block
+        return f"{block} at level 2" if self._table.level_of(variable) == 2 else block
 
     def truth(self, population: Population) -> NDArray[Any]:
         """The quantities' values in a population, (K,)."""

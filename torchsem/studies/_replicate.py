@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsem._notes import listing, warn, warn_unused
-from torchsem._observation.kinds import structure_of
+from torchsem._observation.kinds import observation_of, structure_of
 from torchsem._spec.groups import unused_options
 from torchsem._spec.table import FIXED
 from torchsem.errors import OptionError, OptionWarning, SpecError
@@ -99,7 +99,8 @@ class Experiment:
     def _warn_of_other_units(self) -> None:
         """Warn if some estimates are in units of categories, and their true values are not."""
         ignores_order = not all(procedure.ordered for procedure in self.config.procedures)
-        if ignores_order and self.structure.table.ordered and self.config.scale != "all":
+        has_items = observation_of(self.structure.table).categorical
+        if ignores_order and has_items and self.config.scale != "all":
             warn(
                 "With ordered: false, the items' parameters are in units of categories, and will "
                 "count as biased. Compare them with scale: all.",
