@@ -43,13 +43,15 @@ class ConditionalEffects:
         if outcome == predictor or outcome not in affected:
             raise OptionError(f"No path leads from {predictor} to {outcome}.")
         products = [term.parts for term in terms if term.outcome in on_route and term.parts[1:]]
+        changed = ([name for name in parts if name in affected] for parts in products)
         moderator = setting.moderator
-        if moderator in affected or any(sum(x in affected for x in ps) > 1 for ps in products):
+        if moderator in affected or any(len(affected_parts) > 1 for affected_parts in changed):
             raise OptionError(
                 f"{predictor} changes the moderator, or both parts of a product, so its effect on "
                 f"{outcome} is not a product of slopes."
             )
-        moderators = {x for ps in products if affected.intersection(ps) for x in ps} - affected
+        moderated = (parts for parts in products if affected.intersection(parts))
+        moderators = {name for parts in moderated for name in parts} - affected
         if moderator not in moderators:
             raise OptionError(
                 f"{moderator} moderates no path from {predictor} to {outcome}. Those that do: "

@@ -21,9 +21,8 @@ def with_slope_factors(statements: Sequence[Statement], fault: Fault) -> list[St
         for term in statement.rhs:
             for modifier in (modifier for modifier in term.modifiers if modifier.kind == "rv"):
                 if level != 1 or statement.op != "~" or not term.name:
-                    message = (
-                        "rv() marks a regression's slope under 'level: 1' of a two-level model."
-                    )
+                    place = "under 'level: 1' of a two-level model"
+                    message = f"rv() marks a regression's slope {place}."
                     raise fault(message, statement.position)
                 slope = (str(modifier.values[0]),)
                 declarations = (("=~", ()), ("~", (Term(""),)))

@@ -48,8 +48,9 @@ def _of_word(table: ParameterTable, word: str) -> list[Row]:
         if row.op == "~1" and row.lhs in table.ordered:
             is_chosen = word in ("intercepts", "thresholds")
         else:
-            may_be = row.index >= 0 or (word in _MODERATED_EVEN_IF_FIXED and row.index == FIXED)
-            is_chosen = own_word == word and may_be and row.op != "|"
+            sets_scale = word in _MODERATED_EVEN_IF_FIXED and row.index == FIXED
+            may_be_moderated = row.index >= 0 or sets_scale
+            is_chosen = own_word == word and may_be_moderated and row.op != "|"
             is_chosen &= not (row.is_variance and row.is_zero)
         if is_chosen and row.lhs not in table.exogenous:
             rows.append(row)
@@ -78,12 +79,8 @@ def _moderated_rows(table: ParameterTable, moderator: str, entries: Sequence[str
             )
         rows += chosen
     for row in rows:
-        if (
-            row.op in ("|", "~*~")
-            or row.index == DERIVED
-            or row.varies_by
-            or row.lhs in table.exogenous
-        ):
+        is_threshold_or_scale = row.op in ("|", "~*~") or row.index == DERIVED
+        if is_threshold_or_scale or row.varies_by or row.lhs in table.exogenous:
             raise SpecError(
                 f"'{describe(*row[:3])}' cannot be moderated. Loadings, paths, intercepts, "
                 "variances and covariances can, unless they come from data() or belong to a "
@@ -117,19 +114,16 @@ def with_covariates(
     column_order: Sequence[str] | None,
 ) -> ParameterTable:
     """The table with its moderators' slopes, its classes' logits, and their columns."""
-    supplied = [
-        row for row in table.listed_rows if row.varies_by and row.varies_by not in table.factors
-    ]
-    names = tuple(
-        dict.fromkeys([*(row.varies_by for row in supplied), *moderators, *class_predictors])
-    )
+    varying = (row for row in table.listed_rows if row.varies_by)
+    supplied = [row for row in varying if row.varies_by not in table.factors]  # by data()
+    supplying = (row.varies_by for row in supplied)
+    names = tuple(dict.fromkeys([*supplying, *moderators, *class_predictors]))
     if not (names or table.classes):
         return table
     if class_predictors and not table.classes:
         raise OptionError(f"{option('class_predictors')} needs {option('classes')}.")
-    if modelled := [
-        x for x in names if x in (*table.observed, *table.factors) and x not in table.exogenous
-    ]:
+    explained = {*table.observed, *table.factors} - set(table.exogenous)
+    if modelled := [name for name in names if name in explained]:
         raise SpecError(
             f"The model explains {listing(modelled)}, so that cannot also change its parameters. "
             "Only a predictor or a column outside the model can."

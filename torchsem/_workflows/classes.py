@@ -94,6 +94,7 @@ def explore_classes(
     """
     check_count("bootstrap", bootstrap, 0)
     module_arguments, fit_arguments = split_arguments("explore_classes", options)
+    module_arguments.setdefault("dtype", torch.float64)
     counts = list(classes) if isinstance(classes, Iterable) else [classes]
     for count in counts or [0]:
         check_count("Each of classes", count)
@@ -103,14 +104,13 @@ def explore_classes(
     if bootstrap and any(fit_arguments.get(name) is not None for name in ("weights", "cluster")):
         raise OptionError("The bootstrap test draws independent rows, without weights or clusters.")
     results: dict[int, SEMResult] = {}
-    warnings, rows = {}, []
+    warnings = {}
+    rows = []
     with progress_bar(len(counts) + bootstrap * (len(counts) - 1), "fit", progress) as bar:
         for count in counts:
             previous = next(reversed(results.values()), None)
             with held_warnings() as warnings[count]:
-                model = SEMModule(
-                    spec, classes=count, **{"dtype": torch.float64, **module_arguments}
-                )
+                model = SEMModule(spec, classes=count, **module_arguments)
                 try:
                     result = model.fit(data, seed=seed, progress=False, **fit_arguments)
                 except DataError as error:
@@ -165,7 +165,8 @@ def _bootstrap_test(
     null, other = (record_of(result).fitted for result in (smaller, larger))
     assert isinstance(null, LikelihoodFit) and isinstance(other, LikelihoodFit)
     assert isinstance(null.observation, LatentClasses)
-    structure, generator = null.structure, seeded(seed)
+    structure = null.structure
+    generator = seeded(seed)
     options = checked_options(structure.table, True, "auto", starts=starts, seed=seed)
     observed = max(2 * (other.log_likelihood - null.log_likelihood), 0.0)
     statistics = []
@@ -173,13 +174,11 @@ def _bootstrap_test(
         m = structure.matrices(null.theta[0])
         for _ in range(draws):
             values = null.observation.redrawn(structure, m, null.likelihood.rows, generator)
-            under_null, under_other = (
-                greatest_log_likelihood(
-                    fit.structure, replace(fit.likelihood.rows, values=values), options
-                )
-                for fit in (null, other)
-            )
-            statistics.append(2 * (under_other - under_null))
+            maxima = []
+            for fit in (null, other):
+                rows = replace(fit.likelihood.rows, values=values)
+                maxima.append(greatest_log_likelihood(fit.structure, rows, options))
+            statistics.append(2 * (maxima[1] - maxima[0]))
             tick()
     usable = [max(statistic, 0.0) for statistic in statistics if not math.isnan(statistic)]
     if failed := draws - len(usable):

@@ -1,6 +1,5 @@
 """Measurement invariance: nested models that make more and more equal across groups or time."""
 
-import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -31,6 +30,7 @@ from torchsem._spec.parsed import describe
 from torchsem._spec.syntax.lexer import quote
 from torchsem._state.module import ModelParts
 from torchsem._wording import option
+from torchsem._workflows.arguments import FIT_NAMES
 from torchsem.errors import DataError, OptionError
 from torchsem.lavaan._estimation import estimation
 
@@ -132,7 +132,7 @@ def measurement_invariance(
     ]
     configural = SEMModule(spec, observed, groups=groups, ordered=ordered)
     ordered_items = ModelParts(configural).observation.categorical
-    module_arguments, options = _split_arguments(options, spec, ordered_items)
+    module_arguments, options = _translated_arguments(options, spec, ordered_items)
     identification = module_arguments.pop("identification", "marker")
     over_time = None
     if occasions is not None:
@@ -175,14 +175,11 @@ def measurement_invariance(
     table = table_of_models(results)
     # If only two groups share a parameter, neither is the odd one out.
     names_group = groups is not None and (len(groups) > 2 or over_time is not None)
-    suspects = [
-        _worst_new_constraint(
-            results[name], results[last], {*levels[name]} - {*levels[last]}, names_group
-        )
-        if pvalue < _FAILS_BELOW
-        else ""
-        for (last, name), pvalue in zip(pairwise(results), table.diff_pvalue[1:], strict=True)
-    ]
+    suspects = []
+    for (last, name), pvalue in zip(pairwise(results), table.diff_pvalue[1:], strict=True):
+        newly_equal = {*levels[name]} - {*levels[last]}
+        step = results[name], results[last], newly_equal, names_group
+        suspects.append(_worst_new_constraint(*step) if pvalue < _FAILS_BELOW else "")
     table.insert(table.columns.get_loc("status") + 1, "suspect", ["", *suspects])
     # The configural model's report holds the whole table, so it must show this function's call.
     origin = Origin(spec, (("Call", call),))
@@ -235,15 +232,13 @@ def _answers(item: str, sample: Sample) -> list[str]:
     return [f"{code:g}" for code in codes]
 
 
-def _split_arguments(
+def _translated_arguments(
     given: dict[str, Any], spec: ModelSpec, ordered_items: Sequence[str]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Sort arguments into those of `SEMModule` and those of `fit`, translating lavaan's."""
-    fit_names = inspect.signature(SEMModule.fit).parameters.keys() - {"self", "data"}
     lavaan_names = ("std_lv", "sampling_weights", "information", "meanstructure", "means")
-    check_names(
-        "measurement_invariance", given, [*fit_names, *CONVENTIONS, "identification", *lavaan_names]
-    )
+    known = [*FIT_NAMES, *CONVENTIONS, "identification", *lavaan_names]
+    check_names("measurement_invariance", given, known)
     for name in ("means", "meanstructure"):
         check_choice(f"{name}, which equal intercepts need,", given.get(name, True), (True,))
     module_arguments = {
@@ -251,11 +246,10 @@ def _split_arguments(
     }
     module_arguments |= {"identification": "variance"} if given.get("std_lv") else {}
     if ordered_items:  # Equal residual variances are a step only where those are parameters.
-        check_choice(
-            "parameterization", module_arguments.get("parameterization", "theta"), ("theta",)
-        )
+        parameterization = module_arguments.get("parameterization", "theta")
+        check_choice("parameterization", parameterization, ("theta",))
         module_arguments |= {"ordered": ordered_items, "parameterization": "theta"}
-    fit_arguments = {name: value for name, value in given.items() if name in fit_names}
+    fit_arguments = {name: value for name, value in given.items() if name in FIT_NAMES}
     fit_arguments |= {"weights": given["sampling_weights"]} if "sampling_weights" in given else {}
     # "auto" leaves the choice open, and lavaan has no such word.
     given = {name: value for name, value in given.items() if not _is_auto(value)}

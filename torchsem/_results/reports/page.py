@@ -33,6 +33,7 @@ small { display: block; margin: -1.2em 0 2em; }
 div { overflow-x: auto; }
 </style>
 """
+_NO_DIAGRAM = "<p>The model has too many variables for a diagram.</p>"
 
 
 def _heat_map(title: str, loadings: Any) -> str:
@@ -41,9 +42,8 @@ def _heat_map(title: str, loadings: Any) -> str:
     def cell(value: float) -> str:
         if math.isnan(value):
             return "<td></td>"
-        colour = (
-            f"rgba({'200,70,50' if value > 0 else '50,110,190'},{0.7 * min(abs(value), 1):.2f})"
-        )
+        hue = "200,70,50" if value > 0 else "50,110,190"
+        colour = f"rgba({hue},{0.7 * min(abs(value), 1):.2f})"
         return f'<td style="text-align:right;background:{colour}">{value:z.2f}</td>'
 
     head = "".join(f'<th style="text-align:right">{escaped(name)}</th>' for name in loadings)
@@ -70,9 +70,7 @@ def as_page(
     parts = [
         "<h1>Structural equation model</h1>",
         as_html([], contents.remarks),
-        f"<figure>{svg}</figure>"
-        if svg
-        else "<p>The model has too many variables for a diagram.</p>",
+        f"<figure>{svg}</figure>" if svg else _NO_DIAGRAM,
         *(_heat_map(title, loadings) for title, loadings in heat_maps.items()),
         f"<h2>{journal.CAPTION}</h2>{as_html([table.as_section()], ())}"
         f"<small>{escaped(table.note)}</small>",
