@@ -28,6 +28,7 @@ from torchsem._inference.errors.standard_errors import UNROBUST, observed_trace
 from torchsem._inference.errors.standardising import changed_by_standardising
 from torchsem._inference.errors.variation import weighted_trace
 from torchsem._inference.fitted import Fitted
+from torchsem._inference.hypotheses.p_values import p_value_text
 from torchsem._inference.refits import efficient
 from torchsem._linalg.cholesky import whitener
 from torchsem._linalg.matrices import SINGULAR, diagonal, eigenvalues_exceed, matvec
@@ -74,20 +75,6 @@ def chi_square_tail(statistic: Tensor, df: int) -> Tensor:
         return torch.full_like(statistic, torch.nan)
     half = statistic.clamp(min=0).cpu() / 2
     return torch.special.gammaincc(torch.full_like(half, df / 2), half).to(statistic.device)
-
-
-def p_value_text(pvalue: float, resamples: int = 0) -> str:
-    """A p-value with three decimals, but never 0.000, which would claim that it is exactly 0.
-
-    A small one is "< 0.001". If it is a share of fewer than 1,000 `resamples`, a share of 0 says
-    only that it is below one of them, so with 50 it is "< 0.020".
-    """
-    if math.isnan(pvalue):
-        return "NA"
-    if (text := f"{pvalue:z.3f}") != "0.000":
-        return text
-    thousandths = math.ceil(1000 / resamples) if resamples else 1
-    return f"< {thousandths / 1000:.3f}"
 
 
 @dataclass(frozen=True, repr=False)

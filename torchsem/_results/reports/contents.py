@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from torchsem._inference.hypotheses.of_fit import p_value_text
+from torchsem._inference.hypotheses.p_values import p_value_text
 from torchsem._results.reports.summary import Section
 from torchsem._results.reports.text import fixed, names_p_values
 

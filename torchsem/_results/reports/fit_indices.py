@@ -6,7 +6,7 @@ from collections import OrderedDict
 from collections.abc import Mapping
 from typing import Any
 
-from torchsem._inference.hypotheses.of_fit import p_value_text
+from torchsem._inference.hypotheses.p_values import p_value_text
 from torchsem._results.reports.summary import Section, as_html, as_text
 from torchsem._results.reports.text import escaped, fixed, names_p_values
 

@@ -8,7 +8,8 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from torchsem._inference.hypotheses.of_fit import TITLES, ChiSquareTest, p_value_text
+from torchsem._inference.hypotheses.of_fit import TITLES, ChiSquareTest
+from torchsem._inference.hypotheses.p_values import p_value_text
 from torchsem._results.reports.contents import POOLED_TEST_ROW, Overview
 from torchsem._results.reports.journal import p_text
 from torchsem._results.reports.outline import Estimate

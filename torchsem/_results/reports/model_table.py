@@ -8,7 +8,8 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from torchsem._inference.hypotheses.of_fit import TITLES, p_value_text
+from torchsem._inference.hypotheses.of_fit import TITLES
+from torchsem._inference.hypotheses.p_values import p_value_text
 from torchsem._results.reports.text import escaped, fixed, printable
 from torchsem._results.tables import frame
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from torchsem._inference.fitted import AnyFit, Fitted
-from torchsem._inference.hypotheses.of_fit import p_value_text
+from torchsem._inference.hypotheses.p_values import p_value_text
 from torchsem._observation import capabilities
 from torchsem._results import tables
 from torchsem._results.record import FitRecord

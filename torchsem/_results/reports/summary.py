@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from torchsem._inference.hypotheses.of_fit import p_value_text
+from torchsem._inference.hypotheses.p_values import p_value_text
 from torchsem._results.reports.outline import Estimate, Panel, explained_by
 from torchsem._results.reports.text import (
     escaped,

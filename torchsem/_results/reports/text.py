@@ -5,7 +5,7 @@ import math
 import re
 import unicodedata
 
-from torchsem._inference.hypotheses.of_fit import p_value_text
+from torchsem._inference.hypotheses.p_values import p_value_text
 
 
 def printable(text: str) -> str:
