@@ -2,14 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test lint installed docs bench studies conformance gpu
+.PHONY: demo test slow lint installed docs bench studies conformance gpu
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/paper.py
 
 test: $(VENV)/.dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+# The long simulations, and most of the tests that compile or start processes.
+slow: $(VENV)/.dev
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -33,7 +38,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
 # The first three need R with jsonlite and lavaan 0.6 or 0.7; ARGS="--rscript PATH" picks the R.
-conformance: $(VENV)/.studies
+conformance: $(VENV)/.studies slow
 	OMP_NUM_THREADS=1 $(BIN)/python -m conformance $(ARGS)
 	OMP_NUM_THREADS=1 $(BIN)/python -m conformance.calls $(ARGS)
 	OMP_NUM_THREADS=1 $(BIN)/python -m conformance.levels $(ARGS)

@@ -1,3 +1,4 @@
+import collections
 import gc
 import sys
 
@@ -18,6 +19,17 @@ def loopback(monkeypatch):
     """Processes that a test starts talk over loopback, and draw without a screen."""
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     monkeypatch.setenv("MPLBACKEND", "Agg")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """`slow_but_one_in(k)` leaves every k-th case of a test to `make test`, from the first."""
+    seen = collections.Counter()
+    for item in items:
+        if marker := item.get_closest_marker("slow_but_one_in"):
+            if seen[item.function] % marker.args[0]:
+                item.add_marker("slow")
+            seen[item.function] += 1
 
 
 def pytest_collection_finish():

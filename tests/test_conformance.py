@@ -18,6 +18,7 @@ SAMPLE = stored.read()
 STALE = "The generator has changed. Run: make conformance ARGS=--store"
 
 
+@pytest.mark.slow_but_one_in(2)
 @pytest.mark.parametrize("number", SAMPLE)
 def test_stored_case(number):
     case, (fingerprint, expected) = generate(stored.SEED, number), SAMPLE[number]

@@ -123,6 +123,7 @@ def test_example(name, printed, capsys, monkeypatch):
     assert re.search(printed, out) and out.encode("cp1252")  # as when it is piped on Windows
 
 
+@pytest.mark.slow
 def test_the_lightning_example_on_two_processes():
     printed = subprocess.check_output(
         [sys.executable, "examples/lightning_ddp.py"], text=True, timeout=200

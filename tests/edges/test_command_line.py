@@ -110,6 +110,7 @@ def test_help_and_argument_errors_do_not_load_torch(words):
     assert done.returncode == (0 if "--help" in words else 2)
 
 
+@pytest.mark.slow
 def test_a_fit_does_not_load_torchs_compiler(run):
     """Loading it takes as long as torch itself."""
     run()

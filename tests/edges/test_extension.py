@@ -31,6 +31,7 @@ from torchsem.lavaan import cfa
 SOURCE = Path(torchsem.__file__).parent
 
 
+@pytest.mark.slow_but_one_in(2)
 @pytest.mark.parametrize("pair", [("equal intercepts", "ordered items"), ("means", "clusters")])
 def test_an_estimator_is_one_class_outside_the_package(pair):
     assert faults(draw(pair, 0), Frobenius) == []
@@ -215,6 +216,7 @@ def test_a_word_is_not_a_flag(holzinger, call):
         call(model, torch.tensor(holzinger[model.columns].to_numpy()))
 
 
+@pytest.mark.slow
 def test_importing_does_not_depend_on_the_programs_name(tmp_path):
     script = tmp_path / "torchsem-script.py"
     script.write_text("import torchsem, torch; print(torchsem.SEMModule, torch.ops.torchsem.solve)")

@@ -55,6 +55,7 @@ def test_one_word_switches_to_bw(name, estimator):
     assert gaps.median() < 1 and estimator.lower() in result.estimator
 
 
+@pytest.mark.slow_but_one_in(2)
 @pytest.mark.parametrize("number", GENERATED)
 def test_a_generated_call(number):
     case, answer = generate(stored.SEED, int(number)), GENERATED[number]

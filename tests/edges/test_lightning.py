@@ -167,6 +167,7 @@ def test_overrides_keep_the_metrics(step):
     assert not any(part._forward_hooks or part._forward_pre_hooks for part in module.modules())
 
 
+@pytest.mark.slow
 def test_a_compiled_module_logs_the_same():
     class Manual(SEMLightningModule):
         def training_step(self, batch, batch_idx):
@@ -413,6 +414,7 @@ print("finite:", bool(run.callback_metrics["train_loss"].isfinite()))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("absent", "present"), [(pl, unified), (unified, pl)])
 def test_one_package_is_enough(absent, present, tmp_path):
     command = [sys.executable, "-c", ALONE, absent.__name__, present.__name__, RELEASED]
@@ -443,6 +445,7 @@ def uneven_shares(rank, folder):
     torch.distributed.destroy_process_group()
 
 
+@pytest.mark.slow
 def test_two_processes_agree(tmp_path):
     code = (
         "import pathlib, sys, test_lightning as t\n"

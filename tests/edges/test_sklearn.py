@@ -84,6 +84,7 @@ def test_bad_arguments():
         SEMTransformer(THREE).fit(ROWS)
 
 
+@pytest.mark.slow
 def test_scikit_learn_stays_optional():
     code = (
         "import sys; sys.modules['sklearn'] = None; import torchsem; print('in'); torchsem.sklearn"

@@ -60,6 +60,7 @@ def test_simulation_1(tmp_path):
     assert (tmp_path / "bias_variance.png").exists()
 
 
+@pytest.mark.slow
 def test_simulation_2(tmp_path):
     study = shipped(
         "simulation2", tmp_path, sample_sizes=[1000], replications=400, procedures=["bw"]
@@ -67,6 +68,7 @@ def test_simulation_2(tmp_path):
     assert study.blocks.coverage.between(0.93, 0.97).all()
 
 
+@pytest.mark.slow
 def test_simulation_3(tmp_path):
     procedures = [{"estimator": "bw", "se": None}, {"estimator": "ml", "bounds": False, "se": None}]
     summary = shipped(
@@ -76,6 +78,7 @@ def test_simulation_3(tmp_path):
     assert bw.failed == bw.improper == 0 < bw.boundary and ml.failed > 0 and ml.improper > 0
 
 
+@pytest.mark.slow
 def test_the_bw_test_holds_its_level_with_heavy_tails(tmp_path):
     changes = {
         "sample_sizes": [500],
@@ -128,6 +131,7 @@ def test_resuming_loses_nothing_and_repeats_nothing(tmp_path, monkeypatch):
         run_study({**SMALL, "seed": 5}, tmp_path / "cut")
 
 
+@pytest.mark.slow
 def test_torchrun_gives_the_results_of_one_process(tmp_path):
     (config := tmp_path / "study.yaml").write_text(yaml.safe_dump(SMALL))
     assert main(["study", str(config), f"--output={tmp_path / 'one'}"]) == 0

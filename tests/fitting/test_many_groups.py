@@ -50,6 +50,7 @@ def numbers(result):
     return [torch.as_tensor(x, dtype=torch.float64) for x in found]
 
 
+@pytest.mark.slow_but_one_in(2)
 @pytest.mark.parametrize("name", CASES)
 def test_blocks_equal_whole_matrices(name, holzinger, monkeypatch):
     text, model_options, options = CASES[name]

@@ -83,6 +83,7 @@ def test_each_solution_meets_the_lassos_conditions(holzinger, estimator):
     assert (pull[signs == 0].abs() < weight.mean()).all()
 
 
+@pytest.mark.slow_but_one_in(4)
 @pytest.mark.parametrize("estimator", ["ml", "bw_scaled", "bw"])
 @pytest.mark.parametrize("penalty", ["lasso", "mcp", "ridge"])
 def test_units_and_identification_change_nothing(holzinger, estimator, penalty):
@@ -166,6 +167,7 @@ def test_the_held_out_loss_is_the_log_likelihood_of_the_other_folds():
     close(path.table.cv_loss[0], sum(losses) / 3, 1e-5)
 
 
+@pytest.mark.slow_but_one_in(3)
 @pytest.mark.parametrize("cv", [None, 2])
 @pytest.mark.parametrize("case", ["groups", "tied groups", "gaps", "ordered", "predictors"])
 def test_it_combines_with_other_options(holzinger, case, cv):

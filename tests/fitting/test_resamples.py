@@ -41,6 +41,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow_but_one_in(3)
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_draws_are_those_of_single_fits(holzinger, kind):
     text, build, options, change = KINDS[kind]
@@ -85,6 +86,7 @@ def test_so_are_those_of_clusters_and_of_weighted_rows(holzinger, design):
         close(draw, model.fit(drawn.values[0], **own).theta, 1e-5)
 
 
+@pytest.mark.slow_but_one_in(2)
 @pytest.mark.parametrize(
     ("build", "options"),
     [({}, {"penalty": "mcp"}), (GROUPS, {"missing": "two_stage", "standardize": True})],

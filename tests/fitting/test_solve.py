@@ -72,6 +72,7 @@ def test_groups_and_means():
     check_derivative(lambda s, m: model.solve(s, m, n=counts), *moments)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchsem.BoundaryWarning")
 def test_a_singular_covariance():
     model = SEMModule("f =~ a*x1 + a*x2 + a*x3 + a*x4 + a*x5 + a*x6", identification="variance")

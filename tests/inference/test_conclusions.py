@@ -172,6 +172,7 @@ def test_advice_works_in_a_lavaan_call(holzinger):
     assert cfa(THREE, data, missing="two_stage").n == 301
 
 
+@pytest.mark.slow_but_one_in(4)
 @pytest.mark.parametrize("ordered", [ITEMS[:3], ITEMS[:6]])
 @pytest.mark.parametrize(("step", "suspect"), [("scalar", "x3 ~ 1"), ("strict", "x3 ~~ x3")])
 def test_an_ordered_item_can_be_the_suspect(ordered, step, suspect):
@@ -235,6 +236,7 @@ def test_scores_after_std_ov_take_the_rows_as_they_were_given(holzinger):
     close(loaded.posterior(holzinger, group="school").mean, expected, 1e-8)
 
 
+@pytest.mark.slow
 def test_the_test_keeps_its_mean_where_polychorics_are_repaired():
     """With the repaired matrix's residuals the mean is 0.83 of the df, and nothing is rejected."""
     rows = (draw(factor_cov(10, 3), 6, 100) > 0.25).double()

@@ -57,6 +57,7 @@ def test_one_misfit_has_one_index_in_every_kind_of_data():
         close([found["cfi_robust"], found["rmsea_robust"]], [truth["cfi"], truth["rmsea"]], 0.007)
 
 
+@pytest.mark.slow_but_one_in(3)
 @pytest.mark.parametrize("estimator", ["bw", "dwls"])
 @pytest.mark.parametrize("n", [399, 400])
 def test_ordered_items_with_arms_of_equal_size(estimator, n):

@@ -7,6 +7,7 @@ import pytest
 from conformance import jackknife
 
 
+@pytest.mark.slow_but_one_in(2)
 @pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
 @pytest.mark.parametrize(
     "tags",
@@ -46,6 +47,7 @@ def test_also_for_tied_groups_with_unequal_clusters_within_or_across_them(number
     assert jackknife.largest_error(case) < jackknife.TOLERANCE
 
 
+@pytest.mark.slow
 def test_also_for_bw_given_predictors_in_uneven_units():
     case = jackknife.generate(0, 264)
     assert {"bw", "conditional_x", "unequal_units", "misspecified"} <= case.tags

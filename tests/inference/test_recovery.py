@@ -7,6 +7,7 @@ from conformance.recovery import checks, jackknife
 from conformance.recovery.populations import draw
 
 
+@pytest.mark.slow_but_one_in(2)
 @pytest.mark.parametrize(
     ("pair", "estimator"),
     [

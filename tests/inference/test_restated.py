@@ -8,6 +8,7 @@ from numpy.random import default_rng
 from conformance import restated
 
 
+@pytest.mark.slow_but_one_in(3)
 @pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
 @pytest.mark.parametrize(
     "tags",

@@ -92,6 +92,7 @@ def test_sharing_the_rows_between_threads_changes_nothing():
     close(*found, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_small_run_of_the_coverage_simulations():
     with warnings.catch_warnings(action="ignore"):
         found = simulate(60, (800,)).set_index("design")

@@ -89,6 +89,7 @@ def test_the_residual_test_is_its_formula(holzinger):
     assert found.method == "residual"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
 def test_the_residual_test_with_fewer_rows_than_variables():
     model, cov = SEMModule(factor_text(12, 2)), factor_cov(12, 2)

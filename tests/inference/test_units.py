@@ -126,6 +126,7 @@ def test_the_warning_comes_exactly_where_the_likelihood_changes(holzinger, extra
     assert (abs(raw.loss - standardised.loss) > 1e-9) == changes
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchsem.OptionWarning")
 def test_a_hypothesis_about_correlations_is_tested_at_its_level():
     cov = torch.full((3, 3), 0.8, dtype=torch.float64).fill_diagonal_(1)

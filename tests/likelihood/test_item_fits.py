@@ -36,6 +36,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow_but_one_in(3)
 @pytest.mark.parametrize("name", CASES)
 def test_the_fast_derivatives_are_those_of_the_rows_own_likelihood(name):
     """`log_prob` shares no shortcut with the fit, and differences share nothing with autograd."""
@@ -153,6 +154,7 @@ def test_a_category_that_one_group_lacks_has_no_chance_there(merged):
     )
 
 
+@pytest.mark.slow
 def test_five_factors_are_approximated_with_a_measured_error():
     """The factors are independent, so five exact fits of one factor are the truth."""
     parts = [binary_items(100, 4, seed)[0].add_prefix(f"f{seed}") for seed in range(5)]

@@ -158,6 +158,7 @@ def test_384_features_put_off_their_standard_errors():
     assert max(float(raw.grad.abs().max()) for raw in model.parameters()) < 1e-4
 
 
+@pytest.mark.slow_but_one_in(3)
 @pytest.mark.parametrize(
     "pair",
     [

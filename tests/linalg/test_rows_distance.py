@@ -245,6 +245,7 @@ class Distance(torch.nn.Module):
         return bw_squared_rows(x, y, x_mask=mask, debias=self.debias)
 
 
+@pytest.mark.slow_but_one_in(4)
 @pytest.mark.parametrize("debias", [False, True])
 @pytest.mark.parametrize("is_masked", [False, True])
 def test_compiled_and_exported_graphs_serve_other_numbers_of_rows(debias, is_masked):

@@ -103,6 +103,7 @@ def test_the_layer_passes_gradients_to_both_sides_and_the_model_itself_refuses_i
         nn.Sequential(head, model)(x)
 
 
+@pytest.mark.slow_but_one_in(2)
 @pytest.mark.parametrize("method", ["regression", "bartlett"])
 def test_an_exported_layer_takes_any_batch_and_forms_no_matrix_for_each_row(method):
     model = SEMModule(factor_text(20, 2), groups=[0, 1], dtype=torch.float64)

@@ -39,6 +39,7 @@ def test_groups_with_nothing_tied_are_the_separate_fits(stage):
     close(*(t[["est", "se"]].to_numpy(copy=True) for t in (found, alone.estimates("all"))), 1e-5)
 
 
+@pytest.mark.slow_but_one_in(3)
 @every_stage
 @pytest.mark.parametrize("standardize", [False, True])
 @pytest.mark.parametrize("grouped", [False, True])

@@ -106,6 +106,7 @@ def test_a_saddle_of_the_likelihood_is_never_returned(at_once, monkeypatch):
     close(cov.abs(), [[8 / 3, 4 / 3], [4 / 3, 8 / 3]], 1e-5)
 
 
+@pytest.mark.slow_but_one_in(3)
 @pytest.mark.parametrize(
     ("model", "options"),
     [

@@ -27,6 +27,7 @@ def nested(clusters=40, size=5):
     return x + 2 * between.repeat_interleave(size, 0), torch.arange(clusters * size) // size
 
 
+@pytest.mark.slow_but_one_in(4)
 @pytest.mark.parametrize(
     ("pair", "check"),
     [

@@ -30,6 +30,7 @@ def test_a_missing_outcome_has_its_exact_predictive_t_distribution():
     assert leverage > 0.5 and stats.kstest(drawn, exact.cdf).pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_items_come_back_as_their_categories_with_the_shares_of_the_full_data():
     rng, n = np.random.default_rng(0), 1500
     x = rng.normal(size=n)
@@ -57,6 +58,7 @@ def test_items_come_back_as_their_categories_with_the_shares_of_the_full_data():
         assert (pooled - truth).abs().max() < 0.025 < 0.04 < (listwise - truth).abs().max()
 
 
+@pytest.mark.slow
 def test_it_recovers_a_known_truth_in_groups_that_differ():
     assert likelihoods.checks(draw(("equal intercepts", "means"), 0))["impute"]() == []
 

@@ -41,6 +41,7 @@ def test_two_stage_removes_the_bias_of_listwise_deletion():
     assert staged.n == 40_000 and staged.test().pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_two_stage_errors_are_the_jackknifes():
     x, model = draw(COV, 150)[:, :4], SEMModule("f =~ x1 + x2 + x3; x4 ~ f")
     x[x[:, 2] > 0.5, 0] = torch.nan

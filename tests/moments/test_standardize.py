@@ -95,6 +95,7 @@ def test_what_has_no_units_keeps_its_error(data, build, options):
     close(raw.test("scaled").statistic, standardised.test("scaled").statistic, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -181,6 +181,7 @@ def test_batches_and_resamples_of_a_wide_model(monkeypatch):
     assert not resampled.bootstrap_failures and (resampled.se < 3 * single.se).all()
 
 
+@pytest.mark.slow_but_one_in(2)
 @pytest.mark.parametrize(("n", "routes"), [(300, 3), (50, 2)])
 @pytest.mark.filterwarnings("ignore::torchsem.DataWarning")
 def test_alternating_reaches_the_same_loss_on_features(n, routes):

@@ -97,6 +97,7 @@ def test_a_product_is_a_column(holzinger):
     close(written.est.to_numpy(), np.linalg.lstsq(design, holzinger.x6)[0][:3], 1e-5)
 
 
+@pytest.mark.slow_but_one_in(3)
 @pytest.mark.parametrize("rotation", ["geomin", "varimax", "quartimin"])
 def test_a_rotations_errors_are_the_delta_methods(holzinger, rotation):
     """Along one direction of S, the refitted θ moves as the errors' linear map says."""

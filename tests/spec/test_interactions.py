@@ -32,6 +32,7 @@ def population(n, seed=0):
 LARGE, SMALL = population(100_000), population(600)
 
 
+@pytest.mark.slow_but_one_in(2)
 @pytest.mark.parametrize("estimator", ["bw", "ml", "gls"])
 @pytest.mark.parametrize(
     ("equation", "value"),

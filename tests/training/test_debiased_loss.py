@@ -114,6 +114,7 @@ def test_the_features_gradient_is_the_values_derivative(rows, standardize):
     assert torch.autograd.gradcheck(criterion, draw(COV, rows).requires_grad_(), fast_mode=True)
 
 
+@pytest.mark.slow_but_one_in(2)
 @pytest.mark.parametrize("scale", [0.3, 10])
 def test_an_encoder_reaches_the_target_variances(scale):
     text = factor_text(4, 2).replace(" x", " 0.8*x") + "\nf1 ~~ 1*f1 + 0*f2; f2 ~~ 1*f2"

@@ -21,6 +21,7 @@ WAITS = dict.fromkeys(
 ) | {"debias": [0] * 4, "a mask": [6] * 4}
 
 
+@pytest.mark.slow
 def test_the_imitated_device_gives_the_cpus_answers_with_few_waits():
     command = [sys.executable, HERE / "imitated_device.py"]
     environment = os.environ | {"PYTHONPATH": str(HERE.parent)}

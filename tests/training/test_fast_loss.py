@@ -109,6 +109,7 @@ def ill_conditioned(kind, rows, p, condition, seed):
     return model, x.float()
 
 
+@pytest.mark.slow_but_one_in(3)
 @pytest.mark.parametrize(
     "shape", [(64, 16), (16, 64), (200, 64), (120, 160), (300, 128), (208, 256), (600, 208)]
 )

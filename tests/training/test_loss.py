@@ -36,6 +36,7 @@ def by_nuclear_norm(model, x):
     )
 
 
+@pytest.mark.slow_but_one_in(3)
 @pytest.mark.parametrize("rows", [2, 4, 6, 7, 30])
 @pytest.mark.parametrize("standardize", [False, True])
 def test_value_and_gradients_at_any_batch_size(rows, standardize):
@@ -109,6 +110,7 @@ def test_shapes():
     close(model.loss(x), torch.stack([model.loss(each) for each in x]), 1e-12)
 
 
+@pytest.mark.slow_but_one_in(5)
 @pytest.mark.parametrize("rows", [4, 30])
 @pytest.mark.parametrize("transform", ["vmap", "compile", "both"])
 def test_transforms_give_eagers_gradients(rows, transform):
@@ -161,6 +163,7 @@ def test_momentum_removes_most_of_the_small_batch_bias(momentum, low, high):
     assert low < sum(trail[100:]) / 200 < high
 
 
+@pytest.mark.slow
 def test_thousands_of_adam_steps_stay_valid_and_near_the_fit():
     x = draw(factor_cov(3, 3, 0.97), 60).float()
     model = SEMModule(THREE + "\nx1 ~~ x2")

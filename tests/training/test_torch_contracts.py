@@ -335,6 +335,7 @@ PAIRS = [
 ]
 
 
+@pytest.mark.slow_but_one_in(5)
 @pytest.mark.parametrize(("entry", "treatment"), PAIRS)
 def test_it_changes_nothing(entry, treatment, request):
     if treatment in ("ddp", "fsdp2"):
@@ -342,6 +343,7 @@ def test_it_changes_nothing(entry, treatment, request):
     check(entry, treatment)
 
 
+@pytest.mark.slow_but_one_in(7)
 @pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
 @pytest.mark.parametrize("batch", HARD)
 @pytest.mark.parametrize("entry", ENTRIES)
@@ -351,6 +353,7 @@ def test_nor_on_a_hard_batch(entry, batch):
         check(entry, treatment, batch)
 
 
+@pytest.mark.slow_but_one_in(2)
 @pytest.mark.parametrize("options", [{"momentum": 0.3}, {"debias": True}], ids=str)
 def test_a_fixed_target_with_a_mask_compiles_and_exports(options):
     def criterion():

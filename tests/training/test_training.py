@@ -59,6 +59,7 @@ def test_columns_rows_and_matrices_in_lists_keep_their_graph():
         model.loss([x[0], x[1, :3]])
 
 
+@pytest.mark.slow_but_one_in(5)
 @pytest.mark.parametrize(
     "build", [{}, {"means": True}, {"groups": [0, 1]}, {"groups": [0, 1], "means": False}]
 )
@@ -247,6 +248,7 @@ def test_gradients_have_the_strides_that_ddp_expects(extra):
     assert all(raw.grad.stride() == raw.stride() for raw in model.parameters())
 
 
+@pytest.mark.slow_but_one_in(3)
 @pytest.mark.parametrize(("rows", "momentum"), [(8, 0.1), (128, 0.1), (128, 0.01)])
 def test_an_encoder_cannot_hide_behind_momentum(rows, momentum):
     """It could shrink its output, let its mean drift, or outrun the running correlations."""
@@ -300,6 +302,7 @@ def test_a_trace_follows_its_input(options):
     close(make_fx(criterion)(first)(2 * second), criterion(2 * second), 1e-10)
 
 
+@pytest.mark.slow
 def test_solve_restarts_inside_a_checkpoint_as_it_does_outside():
     """Small batches of noise, on which the solver often needs its restarts."""
     model = double()
