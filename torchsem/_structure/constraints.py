@@ -63,6 +63,12 @@ def slack(structure: Structure, theta: Tensor, for_errors: bool = False) -> Tens
     return torch.cat([theta[..., :0], *values], -1)
 
 
+def stated_slack(structure: Structure, theta: Tensor) -> Tensor:
+    """`slack` for the constraints of the model syntax alone."""
+    values = slack(structure, theta)
+    return values[..., values.shape[-1] - len(structure.table.constraints) :]
+
+
 def active_normals(structure: Structure, theta: Tensor, units: Tensor) -> Tensor:
     """The constraints' gradients, (B, K, q), with zeros for inequalities that are not active.
 

@@ -30,6 +30,7 @@ from torchsem._observation.classes.starts import (
 from torchsem._observation.ordered.marginal.given_items import NUMBERS_PER_ANSWER
 from torchsem._runtime import seeded
 from torchsem._solvers.solution import Settings
+from torchsem._structure.constraints import are_met
 from torchsem._structure.layout import COEFFICIENT
 from torchsem._structure.structure import Structure
 from torchsem._wording import option
@@ -173,7 +174,7 @@ class Mixture(Likelihood):
             start_rows(self.rows), count, self._classes, seeded(search.seed)
         )
         starts = torch.where(self.is_held, pooled, self._from_weights(sample, partitions))
-        ends, totals = ManyStarts(self, pooled).climbed(starts)
+        ends, totals = ManyStarts(self, pooled, starts).climbed()
         for _ in range(_MOST_SOLVED):
             if not totals.max().isfinite():
                 break
@@ -200,7 +201,8 @@ class Mixture(Likelihood):
         flat[:, structure.layout.coefficient_start :] -= m.coefficients[order[0]]
         permuted = structure.theta_of(m._replace(flat=flat))
         if torch.allclose(structure.matrices(permuted).flat, flat, _SAME_MATRICES, _SAME_MATRICES):
-            return permuted
+            breaks_constraints = structure.table.constraints and not are_met(structure, permuted)
+            return theta if breaks_constraints else permuted
         return self._searched_in_order(sample, theta, order)
 
     def _searched_in_order(self, sample: Sample, theta: Tensor, order: Tensor) -> Tensor:

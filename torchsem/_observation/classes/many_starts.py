@@ -1,22 +1,25 @@
 """`ManyStarts`: a mixture's likelihood for B starts at once, in coordinates that suit a search.
 
-θ has q elements. A *point* is θ without its bounds, less an origin, and whitened.
+θ has q elements. A *point* is θ without its bounds, less an origin, and whitened. Stated
+constraints enter as a penalty, so that the starts are ranked by what they can reach within them.
 """
 
 import math
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchsem._likelihood.loss import unit_scale
-from torchsem._linalg.autodiff import columns_of_jacobian
+from torchsem._linalg.autodiff import autodiff_jacobian, columns_of_jacobian
 from torchsem._linalg.matrices import outer
 from torchsem._observation.classes.given_classes import log_shares
 from torchsem._observation.classes.quadratic import QuadraticFeatures
 from torchsem._observation.classes.search import minimise_each
 from torchsem._runtime import BLOCK_NUMBERS
 from torchsem._structure.bounds.open_coordinates import from_reals, to_reals
+from torchsem._structure.constraints import stated_slack
 from torchsem.errors import DataError
 
 if TYPE_CHECKING:
@@ -25,27 +28,31 @@ if TYPE_CHECKING:
 _LEAST_GAIN = 1e-4  # In the log-likelihood. A start ends when its next step promises less.
 _ROWS_FOR_METRIC = 200  # They show the curvature well enough to whiten by.
 _METRIC_RIDGE = 1e-8  # Relative to the metric's diagonal.
+# The penalty's curvature across a constraint, where that of the loss is about 1. A start then ends
+# with about a thousandth of the gain that leaving the constraint would bring.
+_STIFFNESS = 1000.0
 
 
 class ManyStarts:
-    """`origin` is a θ at which every class is like the whole sample."""
+    """The `starts` are (B, q). `origin` is a θ at which every class is like the whole sample."""
 
-    def __init__(self, mixture: "Mixture", origin: Tensor) -> None:
+    def __init__(self, mixture: "Mixture", origin: Tensor, starts: Tensor) -> None:
         self._mixture = mixture
         self._coordinates = mixture.structure.reparameterisation
         self._origin = to_reals(self._coordinates, origin)
         self._basis = self._whitening()
         is_quick = not mixture.categories and QuadraticFeatures.are_quick(mixture.values)
         self._features = QuadraticFeatures(mixture.values) if is_quick else None
-
-    def climbed(self, starts: Tensor) -> tuple[Tensor, Tensor]:
-        """The θ, (B, q), at which each start ends, and its ℓ, which is −∞ if it has collapsed."""
-        mixture = self._mixture
         is_free = ~mixture.is_held
         offsets = (to_reals(self._coordinates, starts) - self._origin)[:, is_free]
+        self._starts = torch.linalg.solve(self._basis[is_free], offsets.mT).mT
+
+    def climbed(self) -> tuple[Tensor, Tensor]:
+        """The θ, (B, q), at which each start ends, and its ℓ, which is −∞ if it has collapsed."""
+        mixture = self._mixture
         ends, losses = minimise_each(
             self._losses,
-            torch.linalg.solve(self._basis[is_free], offsets.mT).mT,
+            self._starts,
             lambda points: mixture.has_collapsed(self._theta(points)),
             _LEAST_GAIN / mixture.units.total,
         )
@@ -71,6 +78,28 @@ class ManyStarts:
 
     def _theta(self, points: Tensor) -> Tensor:
         return from_reals(self._coordinates, self._origin + points @ self._basis.mT)
+
+    @cached_property
+    def _constraint_units(self) -> Tensor:
+        """How much a step of length 1 typically changes each stated constraint."""
+        structure = self._mixture.structure
+        normals = autodiff_jacobian(
+            lambda points: stated_slack(structure, self._theta(points)),
+            self._starts,
+            structure.layout.width,
+        )
+        lengths = normals.norm(dim=2).nanmedian(0).values
+        return torch.where(lengths > 0, lengths, 1)
+
+    def _constraint_penalty(self, theta: Tensor) -> Tensor | float:
+        """What the constraints add to each start's loss per row, (B,)."""
+        structure = self._mixture.structure
+        if not (constraints := structure.table.constraints):
+            return 0.0
+        slack = stated_slack(structure, theta) / self._constraint_units
+        is_equality = slack.new_tensor([constraint.op == "==" for constraint in constraints]).bool()
+        distances = torch.where(is_equality, slack, slack.clamp(max=0))
+        return _STIFFNESS / 2 * distances.square().sum(1)
 
     def _totals(self, theta: Tensor) -> Tensor:
         """ℓ for each start, (B,), but for a constant."""
@@ -99,7 +128,7 @@ class ManyStarts:
                 if len(points) == 1:
                     return points.detach()[:, 0] + torch.inf, 0 * points.detach()
                 return _joined([self._of_chunk(half) for half in points.chunk(2)])
-            losses = -totals / self._mixture.units.total
+            losses = self._constraint_penalty(theta) - totals / self._mixture.units.total
             return losses.detach(), torch.autograd.grad(losses.sum(), points)[0]
 
 
