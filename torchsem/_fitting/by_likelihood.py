@@ -21,6 +21,7 @@ from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._inference.likelihood.fit import LikelihoodFit
 from torchsem._likelihood.base import Likelihood, Search
 from torchsem._likelihood.maximum import Maximum, maximum
+from torchsem._likelihood.predictors import with_predictor_moments
 from torchsem._linalg.matrices import diagonal
 from torchsem._moments.first_stage import CountsAlone
 from torchsem._moments.moments import Moments
@@ -162,7 +163,7 @@ def _record(
             "fixed values and start()."
         )
     structure = likelihood.structure
-    theta = likelihood.completed(solution.theta[0])[None]
+    theta = with_predictor_moments(likelihood, likelihood.completed(solution.theta[0]))[None]
     sample = _without_moments(sample, structure, theta)
     fit = LikelihoodFit(likelihood, theta, sample, options.bounds, found.information)
     converged = solution.converged(settings)

@@ -114,6 +114,11 @@ class Likelihood(ABC):
         """The estimates, with suitable values for held parameters that the data do not show."""
         return theta
 
+    def weights_of_values(self) -> list[Tensor]:
+        """For each group of the data, how much each value counts in its variable's moments, (n, p)."""
+        weights = Units.of(self.rows).sampling_weights.unsqueeze(1).expand(-1, self.structure.p)
+        return list(weights.split(self.rows.counts))
+
     def undetermined(self, theta: Tensor) -> Tensor:
         """A mask, (q,), of the estimates that these data give no standard error."""
         return torch.zeros_like(self.is_held)

@@ -80,6 +80,13 @@ class NormalClusters(Likelihood):
             structure, self._roles, m, part.group, sums, has_factors=False
         ).log_prob()
 
+    def weights_of_values(self) -> list[Tensor]:
+        """Each cluster counts once in the moments of level 2, whatever its size."""
+        table, like = self.structure.table, self.rows.values
+        is_between = like.new_tensor([name in table.between for name in table.observed]).bool()
+        sizes = (clusters.bincount()[clusters].to(like) for clusters in _cluster_numbers(self.rows))
+        return [torch.where(is_between, 1 / of_rows.unsqueeze(1), 1) for of_rows in sizes]
+
     def rough_information(self, theta: Tensor) -> None:
         return None
 
