@@ -235,6 +235,14 @@ class Structure:
         slots = np.concatenate([layout.slot[layout.is_varying], layout.mirror[layout.is_varying]])
         return self.unpack(m.flat.index_fill(-1, self.tensor(slots), torch.nan))
 
+    def nan_if_varying(self, like: Tensor) -> Tensor:
+        """NaN for each variable whose moments differ between rows, else 0, (G, p + factors).
+
+        Adding it to a result leaves the derivatives of the other results as they are.
+        """
+        varies = self.tensor(self.layout.has_varying_moments)
+        return like.new_zeros(varies.shape).masked_fill(varies, torch.nan)
+
     def shifted(self, m: Matrices, shift: Tensor) -> Matrices:
         """The matrices with `shift`, (..., G or 1, E), added to their entries.
 

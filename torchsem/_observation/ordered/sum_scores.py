@@ -31,7 +31,7 @@ from torchsem._observation.ordered.normal import cdf, density
 from torchsem._observation.ordered.structure import ThresholdStructure
 from torchsem._spec.conventions import RESIDUAL_VARIANCES
 from torchsem._structure.layout import Array
-from torchsem._structure.reported.reliability import measurement_loadings, ratio
+from torchsem._structure.reported.reliability import measurement_loadings, nan_if_items_vary, ratio
 from torchsem._structure.structure import Matrices, Structure
 
 _LAST_TERM = 1e-10  # The series ends where the largest correlation's power is this small.
@@ -162,6 +162,6 @@ class SumsOfCodes:
         impossible_pairs = (model.among_items.abs() > 1 + _ROUNDING).to(is_item) @ is_item * is_item
         is_impossible = (impossible_pairs > 0) | (model.with_factors.abs() > 1 + _ROUNDING)
         factor_variances = diagonal(m.factor_cov)[..., : is_item.shape[-1]]
-        return ratio(by_degree.square().sum(-1), total).masked_fill(
-            is_impossible.any(-2) | (factor_variances < 0), torch.nan
-        )
+        omega = ratio(by_degree.square().sum(-1), total)
+        omega = omega + nan_if_items_vary(self._structure, self._keys)
+        return omega.masked_fill(is_impossible.any(-2) | (factor_variances < 0), torch.nan)

@@ -75,6 +75,12 @@ def scoring_keys(structure: Structure, theta: Tensor, generals: Container[str] =
     return keys * torch.where(keys.sum(1, keepdim=True) < 0, -1, 1)
 
 
+def nan_if_items_vary(structure: Structure, keys: Tensor) -> Tensor:
+    """NaN for each factor with an item whose moments differ between rows, else 0, (G, factors)."""
+    of_items = structure.nan_if_varying(keys)[:, : structure.p, None]
+    return torch.where(keys != 0, of_items, 0).sum(1)
+
+
 def cronbachs_alpha(cov: Tensor, keys: Tensor, standardized: bool) -> Tensor:
     """Alpha, (G, factors), from the sample covariances, (G, p, p). It is NaN for a single item."""
     variances = diagonal(cov).unsqueeze(-1)
@@ -94,10 +100,10 @@ def reliability(
     weighted_loadings = measurement_loadings(structure, m) * weights
     variance_of_sum = (structure.covariance(m) @ weights * weights).sum(-2)
     sum_of_variances = (m.variances.unsqueeze(-1) * weights.square()).sum(-2)
-    return {
-        "omega": ratio(weighted_loadings.sum(-2).square() * factor_variances, variance_of_sum),
-        "ave": ratio(weighted_loadings.square().sum(-2) * factor_variances, sum_of_variances),
-    }
+    omega = ratio(weighted_loadings.sum(-2).square() * factor_variances, variance_of_sum)
+    ave = ratio(weighted_loadings.square().sum(-2) * factor_variances, sum_of_variances)
+    zero_or_nan = nan_if_items_vary(structure, keys)
+    return {"omega": omega + zero_or_nan, "ave": ave + zero_or_nan}
 
 
 def heterotrait_monotrait(cov: Tensor, keys: Tensor) -> dict[str, Tensor]:

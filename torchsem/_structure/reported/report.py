@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsem._linalg.matrices import diagonal
 from torchsem._notes import check_choice
 from torchsem._options import Scale, choices
 from torchsem._spec.syntax.expression import Expression
@@ -114,10 +115,10 @@ def factor_correlations(structure: Structure, theta: Tensor) -> Tensor:
     count = len(structure.table.factors)
     i, j = torch.triu_indices(count, count, 1, device=theta.device)
     cov = structure.matrices(theta).factor_cov
-    scaling, undefined = _unit_variance(cov.diagonal(dim1=-2, dim2=-1), True)
-    return cov[..., i, j] * scaling[..., i] * scaling[..., j] + (
-        undefined[..., i] - undefined[..., j]
-    )
+    scaling, undefined = _unit_variance(diagonal(cov)[..., :count], True)
+    undefined = undefined + structure.nan_if_varying(theta)[:, structure.p :]
+    zero_or_nan = undefined[..., i] - undefined[..., j]
+    return cov[..., i, j] * scaling[..., i] * scaling[..., j] + zero_or_nan
 
 
 def effects(structure: Structure, theta: Tensor, scale: str) -> tuple[Tensor, Tensor]:
@@ -134,8 +135,6 @@ def effects(structure: Structure, theta: Tensor, scale: str) -> tuple[Tensor, Te
     )
     ratio = scaling.unsqueeze(-2) / scaling.unsqueeze(-1)
     zero_or_nan = undefined.unsqueeze(-2) - undefined.unsqueeze(-1)
-    if structure.has_varying_rows:  # Effects on what depends on one differ between rows.
-        varies = structure.tensor(layout.has_varying_moments[:, variables])
-        zero_or_nan = zero_or_nan.masked_fill(varies.unsqueeze(-2), torch.nan)
+    zero_or_nan = zero_or_nan + structure.nan_if_varying(theta)[:, None, variables]
     indirect = m.paths @ m.paths @ m.effects
     return m.paths * ratio + zero_or_nan, indirect * ratio + zero_or_nan

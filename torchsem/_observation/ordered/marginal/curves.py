@@ -63,12 +63,12 @@ class ItemCurves:
         items = self._item_of_threshold
         cuts = (m.thresholds - intercepts[..., items]) / scales[..., items]
         deviations = diagonal(m.factor_cov)[..., self._factors].sqrt()
-        return (
-            cuts,
-            slopes[..., : len(self._factors)],
-            m.factor_means[..., self._factors],
-            deviations,
-        )
+        slopes = slopes[..., : len(self._factors)]
+        return cuts, slopes, m.factor_means[..., self._factors], deviations
+
+    def _nan_if_varying(self, theta: Tensor) -> Tensor:
+        """NaN for each item that depends on a coefficient from `data()`, else 0, (G, items)."""
+        return self._structure.nan_if_varying(theta)[:, self._structure.ordered_items]
 
     def parameters(self, theta: Tensor, is_standardised: bool) -> Tensor:
         """The values of `keys`, (B, ·). `is_standardised` puts each group's factors in z-scores."""
@@ -81,10 +81,9 @@ class ItemCurves:
         has_one_factor = self._structure.tensor(self._depends.sum(1) == 1)
         divisors = torch.where(has_one_factor & (squares > 0), slopes.sum(-1), lengths)
         nan_if_flat = torch.zeros_like(squares).masked_fill(squares == 0, torch.nan)
-        difficulties = (
-            cuts / divisors[..., self._item_of_threshold]
-            + nan_if_flat[..., self._item_of_threshold]
-        )
+        items, nan_if_varying = self._item_of_threshold, self._nan_if_varying(theta)
+        difficulties = cuts / divisors[..., items] + (nan_if_flat + nan_if_varying)[..., items]
+        slopes = slopes + nan_if_varying.unsqueeze(-1)
         return torch.cat([slopes.flatten(-2), difficulties], -1)[..., self._places].flatten(1)
 
     @property
@@ -96,24 +95,17 @@ class ItemCurves:
         """The curves of a factor's items, at θ, (q,), with any other factors at their means."""
         cuts, slopes, means, deviations = (x[group] for x in self._terms(theta))
         place = self.factors.index(factor)
-        steps = (
-            torch.linspace(-1, 1, _PLOTTED_POINTS).to(theta)
-            * _PLOTTED_DEVIATIONS
-            * deviations[place]
-        )
+        reach = _PLOTTED_DEVIATIONS * deviations[place]
+        steps = reach * torch.linspace(-1, 1, _PLOTTED_POINTS).to(theta)
+        far = cuts.new_tensor([FAR])
+        nan_if_varying = self._nan_if_varying(theta)[group]
         chances, information = {}, {}
         for item in np.flatnonzero(self._depends[:, place]):
-            limits = torch.cat(
-                [
-                    cuts.new_tensor([-FAR]),
-                    cuts[self._item_of_threshold == item],
-                    cuts.new_tensor([FAR]),
-                ]
-            )
+            limits = torch.cat([-far, cuts[self._item_of_threshold == item], far])
             limits = limits - (slopes[item] @ means + slopes[item, place] * steps).unsqueeze(1)
             at = self._equations.link.slopes(limits[:, :-1], limits[:, 1:])
             name = self._structure.table.ordered[item]
-            chances[name] = at.log_chance.exp()
+            chances[name] = at.log_chance.exp() + nan_if_varying[item]
             squared_scores = ((at.in_lower + at.in_upper) * slopes[item, place]).square()
-            information[name] = (chances[name] * squared_scores).nansum(1)
+            information[name] = (chances[name] * squared_scores).nansum(1) + nan_if_varying[item]
         return Curves(means[place] + steps, chances, information)
