@@ -26,7 +26,7 @@ from torchsem._linalg.matrices import diagonal
 from torchsem._moments.first_stage import CountsAlone
 from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
-from torchsem._notes import Note
+from torchsem._notes import Note, warn_unused
 from torchsem._observation.kinds import observation_of
 from torchsem._results.deferred import Deferred, Inference
 from torchsem._results.likelihood_record import LikelihoodRecord
@@ -89,9 +89,11 @@ def _best_maximum(
     if given is not None:
         if not given.isfinite().all():
             raise OptionError("warm_start=True needs finite parameters, and the module has others.")
-        start = likelihood.start(sample)
-        warm = torch.where(likelihood.is_held, start, torch.cat([given, start[len(given) :]]))
-        starts = itertools.chain([warm], starts)
+        if (warm := likelihood.warm_start(sample, given)) is None:
+            reason = "the model syntax does not name every threshold, so the module has no full θ"
+            warn_unused("warm_start=True", reason)
+        else:
+            starts = itertools.chain([warm], starts)
     for start in starts:
         found = maximum(likelihood, start, settings, is_exact)
         if likelihood.accepts(theta := found.solution.theta[0]):

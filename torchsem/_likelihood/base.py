@@ -84,6 +84,15 @@ class Likelihood(ABC):
         """Start values of θ, from rough estimates of the moments."""
         return start_values(self.structure, sample)[0]
 
+    def warm_start(self, sample: Sample, given: Tensor) -> Tensor | None:
+        """Start values from the `given` leading elements of θ, or None if those are too few.
+
+        The others are thresholds that the data called for, which may be out of order with them.
+        """
+        start = self.start(sample)
+        warm = torch.where(self.is_held, start, torch.cat([given, start[len(given) :]]))
+        return warm if len(given) == len(start) or self.total(warm).isfinite() else None
+
     def candidates(self, sample: Sample, search: Search) -> Iterator[Tensor]:
         """The start values to try in turn, until this likelihood `accepts` a maximum."""
         yield self.start(sample)
@@ -101,6 +110,7 @@ class Likelihood(ABC):
         return False
 
     def further_indices(self, theta: Tensor) -> dict[str, float]:
+        """Any fit indices of this likelihood's own, beside AIC and BIC."""
         return {}
 
     def adapt(self, theta: Tensor) -> None:  # noqa: B027
@@ -115,7 +125,7 @@ class Likelihood(ABC):
         return theta
 
     def weights_of_values(self) -> list[Tensor]:
-        """For each group of the data, how much each value counts in its variable's moments, (n, p)."""
+        """How much each value counts in its variable's moments: (n, p) for each group of rows."""
         weights = Units.of(self.rows).sampling_weights.unsqueeze(1).expand(-1, self.structure.p)
         return list(weights.split(self.rows.counts))
 

@@ -163,6 +163,10 @@ class Mixture(Likelihood):
         weights = self.values.new_ones(1, self._classes, len(start_rows(self.rows)))
         return self._from_weights(sample, weights)[0]
 
+    def warm_start(self, sample: Sample, given: Tensor) -> Tensor | None:
+        """Thresholds that are alike in all classes would lead to any of the local maxima."""
+        return super().warm_start(sample, given) if len(given) == self.structure.size else None
+
     def candidates(self, sample: Sample, search: Search) -> Iterator[Tensor]:
         """The ends of the best starts that have not collapsed, from the best down."""
         pooled = self.start(sample)
