@@ -9,7 +9,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
+from torchsem._data.rows import Rows
 from torchsem._inference.errors.standard_errors import observed_trace
 from torchsem._inference.fitted import AnyFit, Fitted
 from torchsem._inference.hypotheses.comparison import check_same_rows, twin_parameters
@@ -67,18 +69,22 @@ def _check_same_means(of_moments: AnyFit, of_rows: AnyFit) -> None:
             raise DataError("The two fits are to different data: their means differ.")
 
 
+def _sums_by_column(rows: Rows) -> dict[str, Tensor]:
+    """Three sums of each variable and covariate, which do not depend on the rows' order."""
+    values = rows.values if rows.covariates is None else torch.cat([rows.values, rows.covariates], 2)
+    sums = torch.stack([values[0].abs().pow(power).nansum(0).cpu() for power in (0.5, 1, 2)], 1)
+    return dict(zip((*rows.table.observed, *rows.table.covariates), sums, strict=True))
+
+
 def _check_same_values(a: AnyFit, b: AnyFit) -> None:
-    """Raise unless each variable has the same observed values, as far as both fits keep them."""
+    """Raise unless the variables and covariates have the same values, as far as both keep them."""
     if isinstance(a, Fitted) or isinstance(b, Fitted):
         _check_same_means(*((a, b) if isinstance(a, Fitted) else (b, a)))
         return
-    summaries = []
-    for fit in (a, b):
-        assert isinstance(fit, LikelihoodFit)
-        rows = fit.likelihood.rows
-        values = rows.values[0][:, [rows.table.observed.index(name) for name in a.sample.names]]
-        summaries.append(torch.stack([values.abs().pow(k).nansum(0).cpu() for k in (0.5, 1, 2)]))
-    if not torch.allclose(summaries[0], summaries[1], rtol=_SAME_SUMS):
+    assert isinstance(a, LikelihoodFit) and isinstance(b, LikelihoodFit)
+    of_a, of_b = (_sums_by_column(fit.likelihood.rows) for fit in (a, b))
+    shared = of_a.keys() & of_b.keys()
+    if not all(torch.allclose(of_a[name], of_b[name], rtol=_SAME_SUMS) for name in shared):
         raise DataError("The two fits are to different data: their values differ.")
 
 
