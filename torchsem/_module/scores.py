@@ -68,33 +68,6 @@ def _decomposition_scores(
     return scores[:, : len(structure.table.factors)]
 
 
-def _standard_errors(
-    observation: ObservationModel,
-    structure: Structure,
-    matrices: Matrices,
-    group: int,
-    rows: Tensor,
-    method: str,
-    context: RowContext,
-) -> Tensor:
-    """The standard errors, (n, factors), of the scores that `observation.factor_scores` gives."""
-    has_one_covariance = observation.offers(Trait.SAMPLE_MOMENTS)
-    if observation.needs_clusters:
-        if not has_one_covariance:
-            raise OptionError(
-                f"score_se cannot be combined with {observation.title}. For the factors of level "
-                "2, use posterior(x, cluster=).stddev."
-            )
-        assert context.clusters is not None
-        return level_score_errors(structure, matrices, group, rows, context.clusters)
-    if has_one_covariance and observation.offers(Trait.CONTINUOUS):
-        return score_standard_errors(structure, matrices, group, rows, method)
-    given = observation.given_rows(structure, matrices, group, rows, context)
-    factor_variances = diagonal(matrices.factor_cov[group])[: len(structure.table.factors)]
-    errors = standard_errors_from(diagonal(given.factor_moments()[1]), factor_variances)
-    return errors.masked_fill(rows.isnan().all(-1, keepdim=True), torch.nan)
-
-
 def score_rows(
     model: ModelParts,
     data: Any,
@@ -139,11 +112,8 @@ def score_rows(
             context = context._replace(units=None)
         else:  # Each class has units of its own.
             standardised = rows[selection]
-        if gives_errors:
-            return _standard_errors(
-                observation, structure, matrices, g, standardised, method, context
-            )
-        return observation.factor_scores(structure, matrices, g, standardised, method, context)
+        compute = observation.score_errors if gives_errors else observation.factor_scores
+        return compute(structure, matrices, g, standardised, method, context)
 
     with full_precision(columns.device):
         if isinstance(membership, int):

@@ -20,7 +20,7 @@ from torchsem._distributions.categories import Categories
 from torchsem._distributions.given_rows import GivenRows, in_data_units
 from torchsem._distributions.joint import joint, of_group
 from torchsem._distributions.sampling import normal_rows
-from torchsem._distributions.scores import factor_scores
+from torchsem._distributions.scores import factor_scores, score_standard_errors, standard_errors_from
 from torchsem._likelihood.base import Likelihood
 from torchsem._likelihood.normal_rows import NormalRows
 from torchsem._likelihood.rough_moments import pairwise_moments
@@ -344,6 +344,23 @@ class ObservationModel:
     ) -> Tensor:
         """The scores (n, factors) of one group's rows, which are in the model's units."""
         return factor_scores(structure, m, group, rows, method)
+
+    def score_errors(
+        self,
+        structure: Structure,
+        m: Matrices,
+        group: int,
+        rows: Tensor,
+        method: str,
+        context: RowContext,
+    ) -> Tensor:
+        """The standard errors, (n, factors), of `factor_scores` for the same arguments."""
+        if self.offers(Trait.SAMPLE_MOMENTS) and self.offers(Trait.CONTINUOUS):
+            return score_standard_errors(structure, m, group, rows, method)
+        posterior_cov = self.given_rows(structure, m, group, rows, context).factor_moments()[1]
+        factor_variances = diagonal(m.factor_cov[group])[: len(self.table.factors)]
+        errors = standard_errors_from(diagonal(posterior_cov), factor_variances)
+        return errors.masked_fill(rows.isnan().all(-1, keepdim=True), torch.nan)
 
     def distribution(
         self, structure: Structure, m: Matrices, context: RowContext, dtype: torch.dtype

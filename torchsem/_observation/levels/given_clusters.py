@@ -20,10 +20,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsem._data.columns import named
 from torchsem._linalg.cholesky import inverse_on
-from torchsem._linalg.matrices import eye_like, matvec, outer
+from torchsem._linalg.matrices import diagonal, eye_like, matvec, outer
 from torchsem._moments.incomplete.gaps import find_patterns
 from torchsem._spec.levels import BETWEEN
 from torchsem._structure.structure import Matrices, Structure
@@ -145,7 +146,7 @@ class GivenClusters:
         self._effects = torch.cat([m.total_loadings, m.effects.mT[:count]])
         residual_cov = structure.with_residuals(m.flat.new_zeros(structure.p, structure.p), m)
         self._cov = self._effects @ m.disturbance_cov @ self._effects.mT
-        self._cov = self._cov + torch.nn.functional.pad(residual_cov, (0, count, 0, count))
+        self._cov = self._cov + pad(residual_cov, (0, count, 0, count))
         self._mean = torch.cat([m.means, m.factor_means[:count]])
 
     def _equations(self, targets: list[int]) -> tuple[Tensor, Tensor]:
@@ -156,7 +157,7 @@ class GivenClusters:
         fixed_slopes = torch.linalg.solve_ex(cov[predictors][:, predictors], with_predictors)[0]
         within_cov = cov[targets][:, targets] - with_predictors.mT @ fixed_slopes
         level = mean[targets] + (center[predictors] - mean[predictors]) @ fixed_slopes
-        level = level - torch.nn.functional.pad(center, (0, len(mean) - len(center)))[targets]
+        level = level - pad(center, (0, len(mean) - len(center)))[targets]
         effects = cov.new_zeros(1 + len(predictors), len(targets), len(shared))
         for place, whole in enumerate(roles.wholes):
             effects[0, targets.index(whole), place] = 1
@@ -198,7 +199,7 @@ class GivenClusters:
         within_cov, design = self._equations(self._roles.outcomes)
         inverse, logdet = inverse_on(within_cov, sums.patterns)
         # A row's residual is this, (A + outcomes, outcomes, b + 1), times its (c, y) and (b, 1).
-        of_outcomes = torch.nn.functional.pad(
+        of_outcomes = pad(
             eye_like(within_cov).unsqueeze(2), (len(self._shared), 0)
         )
         design = torch.cat([-design, of_outcomes])
@@ -214,7 +215,7 @@ class GivenClusters:
                 inverse[sums.pattern_of_cell, None] @ spread
             ).flatten(1, 2)
         constants = (logdet + _LOG_TWO_PI * sums.patterns.sum(1).to(logdet))[sums.pattern_of_cell]
-        corner = torch.nn.functional.pad(
+        corner = pad(
             (constants * sums.products[:, 0, 0]).view(-1, 1, 1), (size - 1, 0, size - 1, 0)
         )
         return corner.new_zeros(len(sums.own), size, size).index_add(
@@ -226,7 +227,7 @@ class GivenClusters:
         """Each cluster's log-likelihood, and the mean and covariance of its b."""
         prior_mean, prior_cov, own_density = self._prior()
         quadratic = self._quadratic()
-        padded = torch.nn.functional.pad(prior_mean, (0, 1), value=1.0)
+        padded = pad(prior_mean, (0, 1), value=1.0)
         at_prior = matvec(quadratic, padded)
         system = eye_like(prior_cov) + prior_cov @ quadratic[:, :-1, :-1]
         cov = torch.linalg.inv_ex(system)[0] @ prior_cov
@@ -247,20 +248,40 @@ class GivenClusters:
         _, mean, cov = self._posterior
         return self._mean[factors] + mean[:, places], cov[:, places][:, :, places]
 
-    def scores(self, rows: Tensor, clusters: Tensor) -> Tensor:
-        """The mean of each row's own factors and its cluster's, in the model's order of factors."""
+    def _within_factors(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's factors of level 1, given its values and b.
+
+        Their mean is the first result, (n, factors, b + 1), times (b, 1). The second is their
+        variances, (n, factors).
+        """
         roles = self._roles
         count = len(roles.outcomes)
         cov, design = self._equations([*roles.outcomes, *roles.within_factors])
-        regressors, outcomes = _regressors_and_outcomes(roles, rows - self._sums.center).split(
-            [len(design), count], 1
-        )
-        shared = torch.nn.functional.pad(self._posterior[1], (0, 1), value=1.0)[clusters]
-        expected = torch.einsum("na,ati,ni->nt", regressors, design, shared)
+        vectors = _regressors_and_outcomes(roles, rows - self._sums.center)
+        regressors, outcomes = vectors.split([len(design), count], 1)
+        expected = torch.einsum("na,ati->nti", regressors, design)
+        observed = pad(outcomes.unsqueeze(2), (len(self._shared), 0))
         patterns, pattern_of_row, _ = find_patterns(rows.detach()[:, roles.outcomes])
-        slopes = cov[count:, :count] @ inverse_on(cov[:count, :count], patterns)[0]
-        within = expected[:, count:] + matvec(
-            slopes[pattern_of_row], outcomes - expected[:, :count]
-        )
-        scores = torch.cat([within, self.factor_moments()[0][clusters]], 1)
-        return scores[:, np.argsort([*roles.within_factors, *roles.between_factors]).tolist()]
+        cross_cov = cov[count:, :count]
+        slopes = cross_cov @ inverse_on(cov[:count, :count], patterns)[0]
+        means = expected[:, count:] + slopes[pattern_of_row] @ (observed - expected[:, :count])
+        variances = diagonal(cov)[count:] - (slopes * cross_cov).sum(2)
+        return means, variances[pattern_of_row]
+
+    def _in_model_order(self, within: Tensor, between: Tensor) -> Tensor:
+        """Join each row's values for the factors of the two levels, (n, factors)."""
+        order = np.argsort([*self._roles.within_factors, *self._roles.between_factors])
+        return torch.cat([within, between], 1)[:, order.tolist()]
+
+    def scores(self, rows: Tensor, clusters: Tensor) -> Tensor:
+        """The mean of each row's own factors and its cluster's, in the model's order of factors."""
+        shared = pad(self._posterior[1], (0, 1), value=1.0)[clusters]
+        within = matvec(self._within_factors(rows)[0], shared)
+        return self._in_model_order(within, self.factor_moments()[0][clusters])
+
+    def score_variances(self, rows: Tensor, clusters: Tensor) -> Tensor:
+        """The variances of the factors about their `scores`."""
+        means, variances = self._within_factors(rows)
+        effects = means[..., :-1]
+        within = variances + (effects @ self._posterior[2][clusters] * effects).sum(2)
+        return self._in_model_order(within, diagonal(self.factor_moments()[1])[clusters])

@@ -36,6 +36,7 @@ from torchsem._observation.levels.clusters import Levels
 from torchsem._observation.levels.given_clusters import ClusterSums, GivenClusters, Roles
 from torchsem._observation.levels.likelihood import require_information
 from torchsem._observation.levels.normal_clusters import NormalClusters, rough_level_moments
+from torchsem._observation.levels.score_errors import level_score_errors
 from torchsem._observation.levels.resamples import (
     ResampledLevels,
     is_worth_batching,
@@ -204,6 +205,18 @@ class TwoLevelRows(ObservationModel):
     ) -> Tensor:
         assert context.clusters is not None
         return level_scores(structure, m, group, rows, context.clusters)
+
+    def score_errors(
+        self,
+        structure: Structure,
+        m: Matrices,
+        group: int,
+        rows: Tensor,
+        method: str,
+        context: RowContext,
+    ) -> Tensor:
+        assert context.clusters is not None
+        return level_score_errors(structure, m, group, rows, context.clusters)
 
     def draw(
         self,

@@ -5,6 +5,8 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from torchsem._distributions.scores import standard_errors_from
+from torchsem._linalg.matrices import diagonal
 from torchsem._notes import listing
 from torchsem._observation.base import RowContext, Term
 from torchsem._observation.capabilities import Trait
@@ -94,3 +96,18 @@ class RowsWithRandomSlopes(TwoLevelRows):
         assert context.clusters is not None
         clusters = context.clusters.unique(return_inverse=True)[1]
         return self.given_clusters(structure, m, group, rows, clusters).scores(rows, clusters)
+
+    def score_errors(
+        self,
+        structure: Structure,
+        m: Matrices,
+        group: int,
+        rows: Tensor,
+        method: str,
+        context: RowContext,
+    ) -> Tensor:
+        assert context.clusters is not None
+        clusters = context.clusters.unique(return_inverse=True)[1]
+        given = self.given_clusters(structure, m, group, rows, clusters)
+        factor_variances = diagonal(m.factor_cov[group])[: len(self.table.factors)]
+        return standard_errors_from(given.score_variances(rows, clusters), factor_variances)
