@@ -221,14 +221,9 @@ class Layout:
     @cached_property
     def target_row(self) -> Array:
         """For a moderator's slope, the row that it moderates. Any other row is its own target."""
-        rows = self.table.rows
-        targets = np.arange(len(rows))
-        coefficients = np.flatnonzero(self.kind == COEFFICIENT).tolist()
-        slopes = [k for k in coefficients if rows[k].op == MODERATED]
-        places = {
-            (describe(*row[:3]), row.group): k for k, row in enumerate(rows if slopes else ())
-        }
-        targets[slopes] = [places[rows[k].lhs, rows[k].group] for k in slopes]
+        targets = np.arange(len(self.kind))
+        for slope, moderated in self.table.moderated_rows.items():
+            targets[slope] = moderated
         return targets
 
     @cached_property
