@@ -21,12 +21,8 @@ from torchsem._observation.base import RowContext
 from torchsem._observation.classes import bounds
 from torchsem._observation.classes.given_classes import GivenClasses, log_shares
 from torchsem._observation.classes.many_starts import ManyStarts
-from torchsem._observation.classes.starts import (
-    random_partitions,
-    spaced_rows,
-    start_rows,
-    starts_from,
-)
+from torchsem._observation.classes.order import SAME_MAXIMUM, in_order_of_size
+from torchsem._observation.classes.starts import random_partitions, start_rows, starts_from
 from torchsem._observation.ordered.marginal.given_items import NUMBERS_PER_ANSWER
 from torchsem._runtime import seeded
 from torchsem._solvers.solution import Settings
@@ -40,9 +36,7 @@ if TYPE_CHECKING:
     from torchsem._observation.classes.model import LatentClasses
 
 _STARTS = 50
-_SAME_MAXIMUM = 0.02  # Two starts whose log-likelihoods end this near have found the same.
 _MOST_SOLVED = 5  # So many of the best starts may be solved exactly, if the first ones collapse.
-_SAME_MATRICES = 1e-9
 _SMALL_CLASS = 10  # With fewer rows, a class's standard errors mean little.
 
 
@@ -70,24 +64,27 @@ class Mixture(Likelihood):
         self.categories = Categories.of_rows(rows, structure.ordered_items, classes)
         self.weights = units.weights(Part(0, slice(None)))
         nodes = NUMBERS_PER_ANSWER if structure.table.factors else 4
-        self.numbers_per_unit = classes * (
-            structure.p + structure.r**2 + nodes * len(rows.categories)
-        )
+        numbers_per_class = structure.p + structure.r**2 + nodes * len(rows.categories)
+        self.numbers_per_unit = classes * numbers_per_class
         self._notes_on_starts: list[Note] = []
 
     def given(self, theta: Tensor, units: slice = slice(None)) -> GivenClasses:
         """The mixture conditioned on some of the stored rows."""
-        context = RowContext(categories=self.categories, covariates=self.covariates[units])
+        return self.given_rows(theta, self.values[units], self.covariates[units])
+
+    def given_rows(self, theta: Tensor, values: Tensor, covariates: Tensor) -> GivenClasses:
+        """The mixture conditioned on any rows, with their covariates."""
+        context = RowContext(categories=self.categories, covariates=covariates)
         m = self.structure.matrices(theta)
-        return self._observation.given_rows(self.structure, m, 0, self.values[units], context)
+        return self._observation.given_rows(self.structure, m, 0, values, context)
 
     def of_part(self, theta: Tensor, part: Part) -> Tensor:
         return self.given(theta, part.units).log_prob()
 
     def penalty(self, theta: Tensor) -> Tensor:
-        return (
-            bounds.penalty(self.structure, theta) if self.categories else 0 * theta.square().sum(-1)
-        )
+        if self.categories:
+            return bounds.penalty(self.structure, theta)
+        return 0 * theta.square().sum(-1)
 
     # What a result shows.
 
@@ -96,9 +93,8 @@ class Mixture(Likelihood):
         m = self.structure.matrices(theta.unsqueeze(-2))
         if self._classes == 1 or not self.covariates.shape[1]:
             return log_shares(self.structure, m, self.covariates[:, :0]).exp().squeeze(-2)
-        return (
-            self.weights @ log_shares(self.structure, m, self.covariates).exp() / self.units.total
-        )
+        by_row = log_shares(self.structure, m, self.covariates).exp()
+        return self.weights @ by_row / self.units.total
 
     def probabilities(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Each stored row's probability of each class, (N, K), and the rows' weights."""
@@ -116,9 +112,8 @@ class Mixture(Likelihood):
     def undetermined(self, theta: Tensor) -> Tensor:
         if not self.categories:
             return super().undetermined(theta)
-        return bounds.beside_empty_categories(
-            self.structure, theta, self.units.total * self.shares(theta)
-        )
+        counts = self.units.total * self.shares(theta)
+        return bounds.beside_empty_categories(self.structure, theta, counts)
 
     def notes(self, theta: Tensor) -> Iterator[Note]:
         yield from self._notes_on_starts
@@ -148,20 +143,10 @@ class Mixture(Likelihood):
     def accepts(self, theta: Tensor) -> bool:
         return not self.has_collapsed(theta[None])
 
-    def _from_weights(self, sample: Sample, weights: Tensor) -> Tensor:
-        """Start values, (B, q), for each class's weights of the `start_rows`, (B, K, rows)."""
-        layout = self.structure.layout
-        theta = starts_from(self.structure, self.rows, sample, weights)
-        counts = weights.sum(2)
-        if self._classes > 1:
-            is_intercept = (layout.kind == COEFFICIENT) & (layout.slot == layout.coefficient_start)
-            theta[:, layout.index[is_intercept]] = (counts[:, 1:] / counts[:, :1]).log()
-        return theta
-
     def start(self, sample: Sample) -> Tensor:
         """Start values in which every class is like the whole sample."""
         weights = self.values.new_ones(1, self._classes, len(start_rows(self.rows)))
-        return self._from_weights(sample, weights)[0]
+        return starts_from(self.structure, self.rows, sample, weights)[0]
 
     def warm_start(self, sample: Sample, given: Tensor) -> Tensor | None:
         """Thresholds that are alike in all classes would lead to any of the local maxima."""
@@ -174,15 +159,15 @@ class Mixture(Likelihood):
             yield pooled
             return
         count = search.starts or _STARTS
-        partitions = random_partitions(
-            start_rows(self.rows), count, self._classes, seeded(search.seed)
-        )
-        starts = torch.where(self.is_held, pooled, self._from_weights(sample, partitions))
+        values = start_rows(self.rows)
+        partitions = random_partitions(values, count, self._classes, seeded(search.seed))
+        starts = starts_from(self.structure, self.rows, sample, partitions)
+        starts = torch.where(self.is_held, pooled, starts)
         ends, totals = ManyStarts(self, pooled, starts).climbed()
         for _ in range(_MOST_SOLVED):
             if not totals.max().isfinite():
                 break
-            is_best = totals >= totals.max() - _SAME_MAXIMUM
+            is_best = totals >= totals.max() - SAME_MAXIMUM
             self._notes_on_starts = [
                 _note_on_starts(count, int(is_best.sum()), int(totals.isinf().sum()))
             ]
@@ -195,36 +180,7 @@ class Mixture(Likelihood):
         )
 
     def arranged(self, sample: Sample, theta: Tensor) -> Tensor:
-        """θ with the classes in order of size, if the model treats them alike, or else θ."""
-        structure = self.structure
-        order = self.shares(theta).argsort(descending=True, stable=True)
-        if (order.diff() == 1).all():
-            return theta
-        m = structure.matrices(theta)
-        flat = m.flat[order]
-        flat[:, structure.layout.coefficient_start :] -= m.coefficients[order[0]]
-        permuted = structure.theta_of(m._replace(flat=flat))
-        if torch.allclose(structure.matrices(permuted).flat, flat, _SAME_MATRICES, _SAME_MATRICES):
-            breaks_constraints = structure.table.constraints and not are_met(structure, permuted)
-            return theta if breaks_constraints else permuted
-        return self._searched_in_order(sample, theta, order)
-
-    def _searched_in_order(self, sample: Sample, theta: Tensor, order: Tensor) -> Tensor:
-        """The same maximum with the classes in this order, where the first is a reference class."""
-        assert self.rows.covariates is not None
-        values = start_rows(self.rows)
-        covariates = self.rows.covariates[0, spaced_rows(self.rows)]
-        context = RowContext(categories=self.categories, covariates=covariates)
-        given = self._observation.given_rows(
-            self.structure, self.structure.matrices(theta), 0, values, context
-        )
-        start = self._from_weights(sample, given.class_probabilities().mT[None, order])[0]
-        solution = maximum(self, torch.where(self.is_held, theta, start), Settings()).solution
-        is_same = (
-            solution.theta.isfinite().all()
-            and self.total(solution.theta[0]) >= self.total(theta) - _SAME_MAXIMUM
-        )
-        return solution.theta[0] if is_same else theta
+        return in_order_of_size(self, sample, theta)
 
 
 def _note_on_starts(count: int, at_best: int, collapsed: int) -> Note:

@@ -16,6 +16,7 @@ from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
 from torchsem._observation.ordered.marginal.categories import category_numbers
 from torchsem._observation.ordered.marginal.start import item_start, thresholds_of
+from torchsem._structure.layout import COEFFICIENT
 from torchsem._structure.start.values import start_values
 from torchsem._structure.structure import Structure
 
@@ -31,9 +32,8 @@ def random_partitions(
     z_scores = values - values.nanmean(0)
     z_scores = (z_scores / z_scores.square().nanmean(0).sqrt()).nan_to_num()
     chosen = torch.randint(len(values), (count, classes), generator=generator, device="cpu")
-    noise = torch.randn(
-        count, classes, values.shape[1], generator=generator, dtype=values.dtype, device="cpu"
-    )
+    shape = (count, classes, values.shape[1])
+    noise = torch.randn(shape, generator=generator, dtype=values.dtype, device="cpu")
     centres = z_scores[chosen.to(values.device)] + _JITTER * noise.to(values.device)
 
     def nearest(centres: Tensor) -> Tensor:
@@ -59,8 +59,19 @@ def start_rows(rows: Rows) -> Tensor:
 def starts_from(structure: Structure, rows: Rows, pooled: Sample, weights: Tensor) -> Tensor:
     """θ, (B, q), for each class's weights of the `start_rows`, (B, K, n).
 
-    `pooled` has the rough moments of all the rows together. The classes' logits are left at 0.
+    `pooled` has the rough moments of all the rows together.
     """
+    layout = structure.layout
+    theta = _within_classes(structure, rows, pooled, weights)
+    if structure.table.classes > 1:
+        counts = weights.sum(2)
+        is_intercept = (layout.kind == COEFFICIENT) & (layout.slot == layout.coefficient_start)
+        theta[:, layout.index[is_intercept]] = (counts[:, 1:] / counts[:, :1]).log()
+    return theta
+
+
+def _within_classes(structure: Structure, rows: Rows, pooled: Sample, weights: Tensor) -> Tensor:
+    """`starts_from`, with the classes' logits left at 0."""
     values = start_rows(rows)
     center = values.nanmean(0).nan_to_num()
     seen = (~values.isnan()).to(values)
@@ -69,9 +80,8 @@ def starts_from(structure: Structure, rows: Rows, pooled: Sample, weights: Tenso
     sample = replace(pooled, counts=(len(values),) * weights.shape[1])
     if rows.categories:
         locations = [(center + offsets)[..., ~pooled.is_ordered]]
-        for numbers, codes in zip(
-            category_numbers(rows, values).unbind(1), rows.categories.values(), strict=True
-        ):
+        by_item = category_numbers(rows, values).unbind(1)
+        for numbers, codes in zip(by_item, rows.categories.values(), strict=True):
             is_chosen = numbers.unsqueeze(1) == torch.arange(len(codes), device=values.device)
             locations.append(thresholds_of(weights @ is_chosen.to(values)))
         return item_start(structure, replace(sample, moments=Moments(cov, torch.cat(locations, 2))))
