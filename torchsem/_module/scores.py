@@ -14,17 +14,14 @@ from torch import Tensor
 
 from torchsem._data.columns import as_frame
 from torchsem._data.design import read_clusters
-from torchsem._distributions.scores import score_standard_errors, standard_errors_from
 from torchsem._linalg.distance.bures import answer_dtype
-from torchsem._linalg.matrices import centre, diagonal
+from torchsem._linalg.matrices import centre
 from torchsem._linalg.procrustes import optimal_scores
 from torchsem._linalg.roots import triangular_root
 from torchsem._module.probabilistic import row_context
 from torchsem._notes import check_choice, listing, warn, warn_unused
 from torchsem._observation import capabilities
-from torchsem._observation.base import ObservationModel, RowContext
 from torchsem._observation.capabilities import Trait
-from torchsem._observation.levels.score_errors import level_score_errors
 from torchsem._options import LinearScoreMethod, ScoreMethod, choices
 from torchsem._runtime import full_precision, seeded, working_dtype
 from torchsem._spec.table import ParameterTable

@@ -13,7 +13,7 @@ from torchsem._data.sources import DataArguments
 from torchsem._discrepancies.estimators import EstimatorArgument
 from torchsem._fitting.options import FitArguments
 from torchsem._fitting.penalised.path_options import checked_path_options
-from torchsem._module import probabilistic, views
+from torchsem._module import given_data, probabilistic, views
 from torchsem._module.definition import ModelDefinition, as_names
 from torchsem._module.fits import ModuleFits
 from torchsem._module.migration import upgrade_unpickled, upgrade_unpickled_parameters, upgraded
@@ -624,7 +624,7 @@ class SEMModule(ModelState):
         Raises:
             DataError: Σ is singular. Under `torch.func` or `torch.compile` that gives NaN.
         """
-        return probabilistic.log_prob(ModelParts(self), x, theta, group, cluster)
+        return given_data.log_prob(ModelParts(self), x, theta, group, cluster)
 
     def posterior(
         self, x: Any, theta: Any = None, *, group: Any = None, cluster: Any = None
@@ -635,11 +635,11 @@ class SEMModule(ModelState):
         covariance. With two levels it is that of each cluster's factors of level 2, as in
         `log_prob`.
         """
-        return probabilistic.posterior(ModelParts(self), x, theta, group, cluster)
+        return given_data.posterior(ModelParts(self), x, theta, group, cluster)
 
     def class_probabilities(self, x: Any, theta: Any = None) -> Any:
         """Each row's probability of each latent class, (n, classes). A DataFrame gives one too."""
-        return probabilistic.class_probabilities(ModelParts(self), x, theta)
+        return given_data.class_probabilities(ModelParts(self), x, theta)
 
     def predict(self, x: Any, theta: Any = None, *, group: Any = None) -> Any:
         """`x` with each NaN replaced by its mean given the rest of its row.
@@ -647,7 +647,7 @@ class SEMModule(ModelState):
         A DataFrame comes back as a DataFrame, with its other columns as they were. An ordered item
         gets the mean of its codes, weighted by their chances.
         """
-        return probabilistic.predict(ModelParts(self), x, theta, group)
+        return given_data.predict(ModelParts(self), x, theta, group)
 
     def constrain(self, raw: Any) -> Tensor:
         """θ from any real numbers, (..., q), such as a network's output.

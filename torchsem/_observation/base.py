@@ -20,7 +20,11 @@ from torchsem._distributions.categories import Categories
 from torchsem._distributions.given_rows import GivenRows, in_data_units
 from torchsem._distributions.joint import joint, of_group
 from torchsem._distributions.sampling import normal_rows
-from torchsem._distributions.scores import factor_scores, score_standard_errors, standard_errors_from
+from torchsem._distributions.scores import (
+    factor_scores,
+    score_standard_errors,
+    standard_errors_from,
+)
 from torchsem._likelihood.base import Likelihood
 from torchsem._likelihood.normal_rows import NormalRows
 from torchsem._likelihood.rough_moments import pairwise_moments

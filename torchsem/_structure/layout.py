@@ -20,7 +20,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchsem._spec.loading_grid import LoadingGrid
-from torchsem._spec.parsed import describe
 from torchsem._spec.table import DERIVED, FIXED, LOGIT, MODERATED, ParameterTable
 
 Array = NDArray[Any]

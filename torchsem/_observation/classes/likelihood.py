@@ -13,7 +13,6 @@ from torch import Tensor
 from torchsem._data.rows import Rows
 from torchsem._distributions.categories import Categories
 from torchsem._likelihood.base import Likelihood, Search
-from torchsem._likelihood.maximum import maximum
 from torchsem._likelihood.units import Part, Units
 from torchsem._moments.sample import Sample
 from torchsem._notes import Note, listing
@@ -25,9 +24,6 @@ from torchsem._observation.classes.order import SAME_MAXIMUM, in_order_of_size
 from torchsem._observation.classes.starts import random_partitions, start_rows, starts_from
 from torchsem._observation.ordered.marginal.given_items import NUMBERS_PER_ANSWER
 from torchsem._runtime import seeded
-from torchsem._solvers.solution import Settings
-from torchsem._structure.constraints import are_met
-from torchsem._structure.layout import COEFFICIENT
 from torchsem._structure.structure import Structure
 from torchsem._wording import option
 from torchsem.errors import BoundaryWarning, ConvergenceWarning, DataError, DataWarning

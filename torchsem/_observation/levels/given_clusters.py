@@ -199,9 +199,7 @@ class GivenClusters:
         within_cov, design = self._equations(self._roles.outcomes)
         inverse, logdet = inverse_on(within_cov, sums.patterns)
         # A row's residual is this, (A + outcomes, outcomes, b + 1), times its (c, y) and (b, 1).
-        of_outcomes = pad(
-            eye_like(within_cov).unsqueeze(2), (len(self._shared), 0)
-        )
+        of_outcomes = pad(eye_like(within_cov).unsqueeze(2), (len(self._shared), 0))
         design = torch.cat([-design, of_outcomes])
         size = design.shape[2]
         if len(inverse) == 1:

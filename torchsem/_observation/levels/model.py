@@ -36,12 +36,12 @@ from torchsem._observation.levels.clusters import Levels
 from torchsem._observation.levels.given_clusters import ClusterSums, GivenClusters, Roles
 from torchsem._observation.levels.likelihood import require_information
 from torchsem._observation.levels.normal_clusters import NormalClusters, rough_level_moments
-from torchsem._observation.levels.score_errors import level_score_errors
 from torchsem._observation.levels.resamples import (
     ResampledLevels,
     is_worth_batching,
     numbers_per_resample,
 )
+from torchsem._observation.levels.score_errors import level_score_errors
 from torchsem._observation.levels.scores import level_scores
 from torchsem._observation.levels.stage import TwoLevels
 from torchsem._observation.levels.structure import TwoLevelStructure

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 _FAR_FROM_ZERO = 3.0  # In standard deviations. Hardly any row is then near a moderator of 0.
 
 
-class RowsOwnDensities(Likelihood):
+class VaryingRowLikelihood(Likelihood):
     """The units are the rows. Those with equal covariates and missing values share one inverse."""
 
     def __init__(self, structure: Structure, rows: Rows, observation: "VaryingRows") -> None:

@@ -19,7 +19,7 @@ from torchsem._notes import listing
 from torchsem._observation.base import ObservationModel, RowContext, Term
 from torchsem._observation.capabilities import Trait
 from torchsem._observation.ordered.model import OrderedRows
-from torchsem._observation.varying.likelihood import RowsOwnDensities
+from torchsem._observation.varying.likelihood import VaryingRowLikelihood
 from torchsem._spec.table import LOGIT, MODERATED, ParameterTable
 from torchsem._structure.layout import COEFFICIENT
 from torchsem._structure.structure import Matrices, Structure
@@ -107,7 +107,7 @@ class VaryingRows(RowsWithCovariates):
         )
 
     def likelihood(self, structure: Structure, rows: Rows, points: int | None = None) -> Likelihood:
-        return RowsOwnDensities(structure, rows, self)
+        return VaryingRowLikelihood(structure, rows, self)
 
     def terms(self) -> Iterator[Term]:
         """A moderator's slope multiplies the moderator and whatever its parameter multiplies."""
