@@ -50,10 +50,8 @@ def gathered(given: DataArguments) -> DataArguments:
     """The arguments for the rows of all the processes. Every process must call this."""
     shards: list[Any] = [None] * dist.get_world_size()
     dist.all_gather_object(shards, DataArguments(*map(_on_host, given)))
-    if (
-        len({repr(np.asarray(shard.data).tolist()[:5]) + str(len(shard.data)) for shard in shards})
-        == 1
-    ):
+    fingerprints = {(len(x.data), repr(np.asarray(x.data).tolist()[:5])) for x in shards}
+    if len(fingerprints) == 1:
         raise DataError(SAME_SHARDS)
     if given.cluster is not None:
         _check_clusters_are_apart(shards)

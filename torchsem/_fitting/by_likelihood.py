@@ -51,10 +51,8 @@ def _rough_sample(likelihood: Likelihood) -> Sample:
     rows = likelihood.rows
     observation = observation_of(rows.table)
     moments = observation.rough_moments(rows).select(None)
-    unit_counts = [
-        round(float(copies.sum()))
-        for copies in likelihood.units.copies.split(likelihood.units.sizes)
-    ]
+    units = likelihood.units
+    unit_counts = [round(float(copies.sum())) for copies in units.copies.split(units.sizes)]
     stages = tuple(map(CountsAlone, unit_counts, rows.counts))
     design = observation.design(rows)
     notes = (*rows.notes, *(design.notes if design else ()))
@@ -222,9 +220,8 @@ def _notes_on_integration(fit: LikelihoodFit) -> Iterator[Note]:
     """A note that measures the error of approximate integrals, against more accurate ones."""
     if (finer := fit.likelihood.finer()) is None:
         return
-    (total, gradient), (finer_total, finer_gradient) = (
-        likelihood.total_and_gradient(fit.theta[0]) for likelihood in (fit.likelihood, finer)
-    )
+    total, gradient = fit.likelihood.total_and_gradient(fit.theta[0])
+    finer_total, finer_gradient = finer.total_and_gradient(fit.theta[0])
     bread = fit.bread[0] / fit.sample.n
     shifts = (bread @ (finer_gradient - gradient) * diagonal(bread).rsqrt()).nan_to_num(0, 0, 0)
     shift, change = max(shifts.abs().tolist(), default=0.0), abs(float(finer_total - total))

@@ -94,11 +94,8 @@ def variables_of(table: "DataFrame", ordered: Sequence[Any] | None) -> list[Vari
     if infinite := [variable.name for variable in variables if np.isinf(variable.values).any()]:
         raise DataError(f"The column {listing(infinite)} has an infinite value.")
     numeric = table.select_dtypes("number").items()
-    announce(
-        far_value_notes(
-            [(name, far_values(x.to_numpy(float, na_value=np.nan))) for name, x in numeric]
-        )
-    )
+    far = [(name, far_values(x.to_numpy(float, na_value=np.nan))) for name, x in numeric]
+    announce(far_value_notes(far))
     return variables
 
 

@@ -92,10 +92,8 @@ class _Chains:
     def _truncated(self, lower: Tensor, upper: Tensor) -> Tensor:
         """Standard normal draws between limits, by inversion in the lower tail, which is exact."""
         side = torch.where(lower + upper > 0, -1.0, 1.0).to(lower)
-        low, high = (
-            torch.minimum(side * lower, side * upper),
-            torch.maximum(side * lower, side * upper),
-        )
+        low = torch.minimum(side * lower, side * upper)
+        high = torch.maximum(side * lower, side * upper)
         chance = self._link.cdf(low).lerp(self._link.cdf(high), self._uniform(low))
         return side * self._link.quantile(chance.clamp(1e-300, 1 - 1e-16)).clamp(low, high)
 
@@ -162,9 +160,8 @@ class _Chains:
                 if item.thresholds.shape[1] > 2:
                     self._move_thresholds(item, expected, deviation)
                 limits = ((limit - expected) / deviation for limit in item.limits(item.thresholds))
-                self.values[place][:, item.is_seen] = expected + deviation * self._truncated(
-                    *limits
-                )
+                z_scores = self._truncated(*limits)
+                self.values[place][:, item.is_seen] = expected + deviation * z_scores
         self.steps += 1
         return self._standardised(mean, torch.linalg.inv(precision))
 

@@ -18,9 +18,8 @@ def with_predictor_moments(likelihood: Likelihood, theta: Tensor) -> Tensor:
         return theta
     places = [table.observed.index(name) for name in table.fixed_predictors]
     means, covs = [], []
-    for (values,), weights in zip(
-        likelihood.rows.by_group(), likelihood.weights_of_values(), strict=True
-    ):
+    groups = likelihood.rows.by_group()
+    for (values,), weights in zip(groups, likelihood.weights_of_values(), strict=True):
         shares = weights[:, places] / weights[:, places].sum(0)
         means.append((shares * values[:, places]).sum(0))
         centred = values[:, places] - means[-1]

@@ -41,11 +41,10 @@ def _for_rows(
     observation = model.observation
     model.coding.check_column_order(data)
     is_one_row = isinstance(data, Tensor) and data.ndim == 1
-    x = (
-        features(model, data[None])[0]
-        if is_one_row
-        else features(model, model.coding.in_fitted_codes(data))
-    )
+    if is_one_row:
+        x = features(model, data[None])[0]
+    else:
+        x = features(model, model.coding.in_fitted_codes(data))
     chosen = chosen_groups(data, group, structure.table.data_groups, x.shape[:-1], x.device)
     with full_precision(x.device):
         m, dtype = matrices_at(model, theta)
@@ -55,9 +54,8 @@ def _for_rows(
         model.coding.check_centring(x)
 
         def answer(rows: Tensor, rows_group: Group) -> tuple[Tensor, ...]:
-            context = row_context(model, rows_group)._replace(
-                covariates=observation.covariates(rows)
-            )
+            covariates = observation.covariates(rows)
+            context = row_context(model, rows_group)._replace(covariates=covariates)
             rows = observation.variables(rows)
             return function(
                 model.observation.given_rows(structure, m, known_group(rows_group), rows, context)
@@ -165,11 +163,8 @@ def predict(model: ModelParts, x: Any, theta: Any, group: Any) -> Any:
     (rows,), dtype = _for_rows(model, lambda given: (given.filled(),), x, theta, group)
     if isinstance(x, Tensor | Mapping) or rows.ndim > 2 or (frame := as_frame(x)) is None:
         if table.covariates:  # They come back as they were.
-            columns = (
-                (x if isinstance(x, Tensor) else features(model, x))
-                .to(rows)
-                .expand(*rows.shape[:-1], -1)
-            )
+            columns = x if isinstance(x, Tensor) else features(model, x)
+            columns = columns.to(rows).expand(*rows.shape[:-1], -1)
             of_variables = [table.columns.index(name) for name in table.observed]
             rows = columns.index_copy(-1, rows.new_tensor(of_variables).long(), rows)
         return rows.to(dtype)

@@ -66,7 +66,7 @@ def in_other_coordinates(
         return change(model.structure.reparameterisation, precise).to(answer_dtype(vectors))
 
 
-# From θ and a group to the distributions.
+# From θ and a group to the distributions. `given_data` uses the first four too.
 
 
 def matrices_at(model: ModelParts, theta: Any) -> tuple[Matrices, torch.dtype]:

@@ -744,27 +744,23 @@ class SEMModule(ModelState):
     def uniqueness(self) -> Tensor:
         """ψ, (p,): each observed variable's residual variance."""
         model = ModelParts(self)
-        return model.store.for_user(
-            model.structure.residual_variances(model.store.shown_matrices())
-        )
+        m = model.store.shown_matrices()
+        return model.store.for_user(model.structure.residual_variances(m))
 
     @property
     def residual_cov(self) -> Tensor:
         """Ψ, (p, p), which has `uniqueness` on its diagonal."""
         model = ModelParts(self)
-        return model.store.for_user(
-            views.residual_cov(model.structure, model.store.shown_matrices())
-        )
+        m = model.store.shown_matrices()
+        return model.store.for_user(views.residual_cov(model.structure, m))
 
     @property
     def implied_mean(self) -> Tensor | None:
         """μ(θ), (p,), or None without a mean structure."""
         model = ModelParts(self)
-        return (
-            model.store.for_user(model.store.shown_matrices().means)
-            if model.structure.has_means
-            else None
-        )
+        if not model.structure.has_means:
+            return None
+        return model.store.for_user(model.store.shown_matrices().means)
 
     @property
     def direct_effects(self) -> Tensor:

@@ -39,9 +39,8 @@ def residual_cov(structure: Structure, m: Matrices) -> Tensor:
 def effects_in_data_units(model: ModelParts) -> Tensor:
     """Every loading and path, (G, from, to), among the factors and then the observed variables."""
     with full_precision(model.structure.device):
-        effects = direct_effects(
-            model.structure, model.structure.as_shown(model.hooked_matrices()[0])
-        )
+        m = model.structure.as_shown(model.hooked_matrices()[0])
+        effects = direct_effects(model.structure, m)
         scale = model.coding.units(slice(None))[1]
         scale = torch.nn.functional.pad(scale, (len(model.structure.table.factors), 0), value=1.0)
         return effects * outer(1 / scale, scale)

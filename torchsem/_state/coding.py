@@ -241,10 +241,8 @@ class InputCoding:
         stated = {(row.lhs, row.rhs) for row in structure.table.listed_rows if row.op == "|"}
         counts = [sum(name == item for name, _ in stated) for item in self._items]
         pairs = zip(self._items, counts, strict=True)
-        if not all(
-            count and all((item, f"t{k + 1}") in stated for k in range(count))
-            for item, count in pairs
-        ):
+        needed = {(item, f"t{k + 1}") for item, count in pairs for k in range(max(count, 1))}
+        if not needed <= stated:
             raise OptionError(
                 "Ordered items have no thresholds until the model is fitted, unless its syntax "
                 "names them all, as in 'x1 | t1 + t2'."

@@ -69,9 +69,8 @@ def multipliers(structure: Structure, scaling: Tensor, cov_scaling: Tensor | Non
         first_entry, second_entry = (
             np.where(has_no_unit, 3 * count, x[targets]) for x in (first_entry, second_entry)
         )
-    return (
-        options[..., structure.tensor(first_entry)] * options[..., structure.tensor(second_entry)]
-    )
+    first = options[..., structure.tensor(first_entry)]
+    return first * options[..., structure.tensor(second_entry)]
 
 
 class FreeScales:

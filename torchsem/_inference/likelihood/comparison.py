@@ -71,9 +71,7 @@ def _check_same_means(of_moments: AnyFit, of_rows: AnyFit) -> None:
 
 def _sums_by_column(rows: Rows) -> dict[str, Tensor]:
     """Three sums of each variable and covariate, which do not depend on the rows' order."""
-    values = (
-        rows.values if rows.covariates is None else torch.cat([rows.values, rows.covariates], 2)
-    )
+    values = torch.cat([x for x in (rows.values, rows.covariates) if x is not None], 2)
     sums = torch.stack([values[0].abs().pow(power).nansum(0).cpu() for power in (0.5, 1, 2)], 1)
     return dict(zip((*rows.table.observed, *rows.table.covariates), sums, strict=True))
 

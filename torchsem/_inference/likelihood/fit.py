@@ -93,10 +93,8 @@ class LikelihoodFit(AnyFit):
         hessian = self._loss.hessian(theta, information)[None]
         if self.structure.table.is_constrained and is_restricted(self.structure):
             normals = active_normals(self.structure, self.theta, unit_scale(hessian))
-            hessian = (
-                hessian
-                + constraint_curvature(self.structure, self.theta, normals, self.gradient) / 2
-            )
+            curvature = constraint_curvature(self.structure, self.theta, normals, self.gradient)
+            hessian = hessian + curvature / 2
         return hessian
 
     @property
@@ -167,14 +165,12 @@ class LikelihoodFit(AnyFit):
         is_unknown = self.likelihood.undetermined(self.theta[0])
         if self._is_on_boundary:
             is_held = diagonal(bread)[0] < _HELD_BY_BOUND * self.units[0].square()
-            is_variance = self.structure.tensor(
-                self.structure.layout.is_variance[self.structure.layout.first_rows]
-            )
+            layout = self.structure.layout
+            is_variance = self.structure.tensor(layout.is_variance[layout.first_rows])
             is_unknown = is_unknown | (is_held & is_variance & ~self.likelihood.is_held)
         null = self.null
         if is_unknown.any():
             axes = is_unknown.to(bread).diag()[None][..., is_unknown]
-            null = NullSpace(
-                axes if null is None else torch.cat([null.vectors, axes], 2), self.units
-            )
+            vectors = axes if null is None else torch.cat([null.vectors, axes], 2)
+            null = NullSpace(vectors, self.units)
         return Uncertainty(self.theta, (matrix + matrix.mT) / 2, null)

@@ -47,9 +47,8 @@ def flat_directions(
     if not (values.abs() < _FLAT).any():
         return None
     values, vectors = safe_eigh(basis.mT @ (score_products() * outer(scale)) @ basis)
-    basis = (
-        basis @ vectors[:, values < max(_NO_SCORES, min(_SCORE_ERRORS * error, _FLAT**0.5) ** 2)]
-    )
+    score_error = min(_SCORE_ERRORS * error, _FLAT**0.5)
+    basis = basis @ vectors[:, values < max(_NO_SCORES, score_error**2)]
     values, vectors = safe_eigh(basis.mT @ unit @ basis)
     basis = basis @ vectors[:, values.abs() < _FLAT]
     # Rounding, or an integral's error, gives every other parameter a trace of these directions.

@@ -69,9 +69,8 @@ class ProfileLikelihood(RowLikelihood, Derivatives):
         joint_cov = effects.mT @ (cov / outer(self._deviations[:p])) @ effects
         joint_cov[p:, p:] += (residual_cov + residual_cov.mT) / 2
         joint_mean = torch.cat([own_mean, intercepts + own_mean @ slopes])
-        return Moments(
-            joint_cov * outer(self._deviations), self._origin + joint_mean * self._deviations
-        ).select(None)
+        joint_mean = self._origin + joint_mean * self._deviations
+        return Moments(joint_cov * outer(self._deviations), joint_mean).select(None)
 
     def _best(self, cov: Tensor, mean: Tensor | None) -> tuple[Tensor, Tensor]:
         """The joint moments that are most likely given the model's, by the EM algorithm."""

@@ -45,9 +45,8 @@ class Incomplete(FirstStage):
             check_coverage(rows[0], names)
             if self.count <= p:
                 raise NoSaturatedModel(
-                    f"The covariance matrix cannot be estimated from these incomplete rows: "
-                    f"{self.count} are "
-                    f"too few rows for {p} variables."
+                    "The covariance matrix cannot be estimated from these incomplete rows: "
+                    f"{self.count} are too few rows for {p} variables."
                 )
         self._values = rows.clone()
         self._moment_count = p * (p + 1) // 2 + p * means

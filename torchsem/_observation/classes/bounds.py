@@ -18,10 +18,9 @@ from torchsem._structure.structure import Structure
 # share of the classes' average, or below the second if it has only a few rows for each variable.
 _COLLAPSED, _NARROW = 1e-4, 1e-2
 _FEW_ROWS_PER_VARIABLE = 3
-_ALL_COLLAPSED = (
-    1e-8  # The average variance's share of the total, as when classes sit on tied values.
-)
-_EMPTY = 0.5  # Rows.
+# The least ratio of the variance within classes to that between them, as when they sit on ties.
+_ALL_COLLAPSED = 1e-8
+_EMPTY = 0.5  # A class with fewer expected rows than this has vanished.
 # Each class counts as having so many further answers in every category. That keeps its thresholds
 # finite and in order, and moves the other estimates by far less than their standard errors.
 _ADDED_ANSWERS = 1e-4
@@ -43,11 +42,8 @@ def has_collapsed(structure: Structure, theta: Tensor, counts: Tensor) -> Tensor
     least = safe_eigh(basis.mT @ cov @ basis)[0][..., 0]
     limit = torch.where(counts < _FEW_ROWS_PER_VARIABLE * (len(places) + 1), _NARROW, _COLLAPSED)
     between = ((means - (means * shares).sum(1, keepdim=True)).square() * shares).sum(1)
-    return (
-        is_empty
-        | ~(least > limit).all(1)
-        | (diagonal(average)[:, 0] < _ALL_COLLAPSED * between).any(1)
-    )
+    have_all_collapsed = (diagonal(average)[:, 0] < _ALL_COLLAPSED * between).any(1)
+    return is_empty | ~(least > limit).all(1) | have_all_collapsed
 
 
 def _log_chances(structure: Structure, theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -74,10 +70,7 @@ def beside_empty_categories(structure: Structure, theta: Tensor, counts: Tensor)
     layout = structure.layout
     least = torch.minimum(*_log_chances(structure, theta)).exp() * counts.unsqueeze(1)
     rows = np.flatnonzero((layout.kind == THRESHOLD) & (layout.index >= 0))
-    is_beside = (
-        (least < _NEVER_CHOSEN)
-        .cpu()
-        .numpy()[layout.group[rows], layout.slot[rows] - layout.threshold_start]
-    )
+    by_class = (least < _NEVER_CHOSEN).cpu().numpy()
+    is_beside = by_class[layout.group[rows], layout.slot[rows] - layout.threshold_start]
     indices = np.setdiff1d(layout.index[rows[is_beside]], layout.index[rows[~is_beside]])
     return structure.tensor(np.isin(np.arange(structure.size), indices))

@@ -44,9 +44,8 @@ class QuadraticFeatures:
         inverse, logdet = inverse_on(cov.unsqueeze(2), self._patterns)
         mean = (mean - self._center).unsqueeze(2)
         linear = matvec(inverse, mean)
-        constant = (
-            (linear * mean).sum(-1) + logdet + math.log(2 * math.pi) * self._patterns.sum(1).to(cov)
-        )
+        observed_counts = self._patterns.sum(1).to(cov)
+        constant = (linear * mean).sum(-1) + logdet + math.log(2 * math.pi) * observed_counts
         coefficients = torch.cat([-vech(inverse) / 2, linear, -constant.unsqueeze(-1) / 2], -1)
         parts = [
             of_pattern @ features

@@ -82,9 +82,8 @@ class ClusterSums(NamedTuple):
         products = rows.new_zeros(len(cells), *[vectors.shape[1]] * 2)
         for part, places in zip(vectors.split(2**14), cell_of_row.split(2**14), strict=True):
             products = products.index_add_(0, places, outer(part))
-        own = _cluster_values(
-            rows[:, roles.own], clusters, [structure.table.observed[k] for k in roles.own]
-        )
+        own_names = [structure.table.observed[k] for k in roles.own]
+        own = _cluster_values(rows[:, roles.own], clusters, own_names)
         return ClusterSums(
             center, patterns, cells % len(patterns), cells // len(patterns), products, own
         )
@@ -204,21 +203,18 @@ class GivenClusters:
         size = design.shape[2]
         if len(inverse) == 1:
             by_product = torch.einsum("ayi,yz,bzj->abij", design, inverse[0], design)
-            by_cell = (sums.products.flatten(1) @ by_product.reshape(-1, size**2)).view(
-                -1, size, size
-            )
+            by_cell = sums.products.flatten(1) @ by_product.reshape(-1, size**2)
+            by_cell = by_cell.view(-1, size, size)
         else:
             spread = (sums.products @ design.flatten(1)).view(-1, *design.shape)
-            by_cell = design.flatten(0, 1).mT @ (
-                inverse[sums.pattern_of_cell, None] @ spread
-            ).flatten(1, 2)
+            weighted = inverse[sums.pattern_of_cell, None] @ spread
+            by_cell = design.flatten(0, 1).mT @ weighted.flatten(1, 2)
         constants = (logdet + _LOG_TWO_PI * sums.patterns.sum(1).to(logdet))[sums.pattern_of_cell]
         corner = pad(
             (constants * sums.products[:, 0, 0]).view(-1, 1, 1), (size - 1, 0, size - 1, 0)
         )
-        return corner.new_zeros(len(sums.own), size, size).index_add(
-            0, sums.cluster_of_cell, by_cell + corner
-        )
+        zeros = corner.new_zeros(len(sums.own), size, size)
+        return zeros.index_add(0, sums.cluster_of_cell, by_cell + corner)
 
     @cached_property
     def _posterior(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -230,9 +226,8 @@ class GivenClusters:
         system = eye_like(prior_cov) + prior_cov @ quadratic[:, :-1, :-1]
         cov = torch.linalg.inv_ex(system)[0] @ prior_cov
         shift = -matvec(cov, at_prior[:, :-1])
-        deviance = (
-            (at_prior * padded).sum(1) + (at_prior[:, :-1] * shift).sum(1) + torch.logdet(system)
-        )
+        at_mode = (at_prior * padded).sum(1) + (at_prior[:, :-1] * shift).sum(1)
+        deviance = at_mode + torch.logdet(system)
         return own_density - deviance / 2, prior_mean + shift, (cov + cov.mT) / 2
 
     def log_prob(self) -> Tensor:

@@ -1,7 +1,7 @@
 """The normal likelihood of clusters, with any random slopes. It needs no saturated model."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
 import torch
 from torch import Tensor
@@ -33,11 +33,16 @@ def _cluster_numbers(rows: Rows) -> list[Tensor]:
     return [part.unique(return_inverse=True)[1] for part in rows.split(rows.clusters)]
 
 
+def _mask(rows: Rows, names: Container[str]) -> Tensor:
+    """True for each of the variables, (p,), that is among `names`."""
+    return rows.values.new_tensor([name in names for name in rows.table.observed]).bool()
+
+
 def rough_level_moments(rows: Rows) -> Moments:
     """The moments of the clusters' means, and of the rows about those, for start values."""
     table = rows.table
-    is_between = rows.values.new_tensor([name in table.between for name in table.observed]).bool()
-    is_split = rows.values.new_tensor([name in table.split for name in table.observed]).bool()
+    is_between = _mask(rows, table.between)
+    is_split = _mask(rows, table.split)
     groups = []
     for (values,), clusters in zip(rows.by_group(), _cluster_numbers(rows), strict=True):
         zeros = values.new_zeros(int(clusters.max()) + 1, values.shape[1])
@@ -76,15 +81,14 @@ class NormalClusters(Likelihood):
         structure, first = self.structure, self._first_clusters[part.group]
         sums = self._sums[part.group].select(part.units.start - first, part.units.stop - first)
         m = of_group(structure, structure.matrices(theta), part.group)
-        return GivenClusters(
-            structure, self._roles, m, part.group, sums, has_factors=False
-        ).log_prob()
+        given = GivenClusters(structure, self._roles, m, part.group, sums, has_factors=False)
+        return given.log_prob()
 
     def weights_of_values(self) -> list[Tensor]:
         """Each cluster counts once in the moments of level 2, whatever its size."""
-        table, like = self.structure.table, self.rows.values
-        is_between = like.new_tensor([name in table.between for name in table.observed]).bool()
-        sizes = (clusters.bincount()[clusters].to(like) for clusters in _cluster_numbers(self.rows))
+        rows = self.rows
+        is_between = _mask(rows, rows.table.between)
+        sizes = (numbers.bincount()[numbers].to(rows.values) for numbers in _cluster_numbers(rows))
         return [torch.where(is_between, 1 / of_rows.unsqueeze(1), 1) for of_rows in sizes]
 
     def rough_information(self, theta: Tensor) -> None:
@@ -114,9 +118,8 @@ class NormalClusters(Likelihood):
         is_mean = self.structure.tensor(layout.kind[layout.first_rows] == INTERCEPT) & ~self.is_held
         information = self.information(theta)[is_mean][:, is_mean]
         scale = diagonal(information).rsqrt()
-        inverse = torch.linalg.pinv(
-            (information * outer(scale)).nan_to_num(), hermitian=True
-        ) * outer(scale)
+        scaled = (information * outer(scale)).nan_to_num()
+        inverse = torch.linalg.pinv(scaled, hermitian=True) * outer(scale)
         step = (inverse @ self.total_and_gradient(theta)[1][is_mean]).nan_to_num()
         return theta.masked_scatter(is_mean, theta[is_mean] + step)
 

@@ -1,6 +1,7 @@
 """The likelihood of rows that each have their own parameters."""
 
 from collections.abc import Iterator
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import torch
@@ -42,9 +43,8 @@ class VaryingRowLikelihood(Likelihood):
         features = torch.cat([self._covariates, self._values.isnan()], 1)
         kinds, kind_of_row = features.unique(dim=0, return_inverse=True)
         is_shared = 2 * len(kinds) < len(features) and not rows.categories
-        self._kinds = (
-            (kinds, kind_of_row) if is_shared and not structure.table.fixed_predictors else None
-        )
+        is_shared &= not structure.table.fixed_predictors
+        self._kinds = (kinds, kind_of_row) if is_shared else None
 
     def of_part(self, theta: Tensor, part: Part) -> Tensor:
         structure = self.structure
@@ -75,11 +75,7 @@ class VaryingRowLikelihood(Likelihood):
         table = self.structure.table
         moderators = {row.rhs for row in table.rows if row.op == MODERATED}
         is_far = self._covariates.mean(0).abs() > _FAR_FROM_ZERO * self._covariates.std(0)
-        if far := [
-            x
-            for x, flag in zip(table.covariates, is_far.tolist(), strict=True)
-            if flag and x in moderators
-        ]:
+        if far := [name for name in compress(table.covariates, is_far) if name in moderators]:
             message = (
                 f"The moderated parameters' base values are those where {listing(far)} is 0, far "
                 "outside the data. Centre it to make them readable."

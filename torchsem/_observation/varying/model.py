@@ -5,6 +5,7 @@ This is moderated nonlinear factor analysis (Bauer 2017), and OpenMx's definitio
 """
 
 from collections.abc import Iterator, Mapping
+from itertools import compress
 from typing import ClassVar
 
 import numpy as np
@@ -69,11 +70,7 @@ class RowsWithCovariates(ObservationModel):
     def usable_rows(self, rows: Rows, keep_incomplete: bool, advised: str = "") -> Rows:
         assert rows.covariates is not None
         is_lacking = (rows.covariates.isnan() & self._needed(rows.values, rows.covariates))[0]
-        names = [
-            name
-            for name, lacks in zip(self.table.covariates, is_lacking.any(0), strict=True)
-            if lacks
-        ]
+        names = list(compress(self.table.covariates, is_lacking.any(0)))
         rows = dropping(rows, is_lacking.any(1), len(is_lacking), f"no value of {listing(names)}")
         return super().usable_rows(rows, keep_incomplete, advised)
 

@@ -65,9 +65,8 @@ def scoring_keys(structure: Structure, theta: Tensor, generals: Container[str] =
             specific = [name for name in factors[block.is_bifactor :] if name not in generals]
             rivals = [table.factors.index(name) for name in specific]
             rival_sizes = sizes[group][:, rivals]
-            linked[group][: layout.p, rivals] &= rival_sizes == rival_sizes.max(
-                1, keepdims=True, initial=0
-            )
+            largest = rival_sizes.max(1, keepdims=True, initial=0)
+            linked[group][: layout.p, rivals] &= rival_sizes == largest
     items = linked[:, : layout.p]
     for _ in layout.measurement_order():
         items = items | (items @ linked[:, layout.p :])

@@ -35,7 +35,7 @@ def _excess(structure: Structure, theta: Tensor) -> Tensor:
 
 
 def penalty(structure: Structure, theta: Tensor) -> Tensor:
-    """The cube gives it two continuous derivatives."""
+    """The penalty on steep items, which as a cube has two continuous derivatives."""
     return _STIFFNESS * _excess(structure, theta).pow(3).sum()
 
 

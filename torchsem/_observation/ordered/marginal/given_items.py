@@ -14,6 +14,7 @@ from torchsem._distributions.categories import Categories
 from torchsem._distributions.given_rows import GivenRows
 from torchsem._distributions.joint import Joint
 from torchsem._distributions.normal import FactorNormal
+from torchsem._linalg.matrices import outer
 from torchsem._linalg.structured.factor_cov import shared_matvec
 from torchsem._observation.ordered.marginal.equations import ItemEquations
 from torchsem._observation.ordered.marginal.links import FAR
@@ -58,10 +59,9 @@ class GivenItems(GivenRows):
         self._parents = equations.given(m, implied, normal, rows, unknown)
         self._shifts = intercepts + self._scales * shared_matvec(weights, self._parents.mean)
         self._slopes = weights @ self._parents.root
-        most = (
-            _MOST_NODES[len(unknown)] if len(unknown) < len(_MOST_NODES) else _MOST_STOCHASTIC_NODES
-        )
-        self._rule = [rule for rule in rules(len(unknown)) if rule.node_count <= most][-1]
+        d = len(unknown)
+        most = _MOST_NODES[d] if d < len(_MOST_NODES) else _MOST_STOCHASTIC_NODES
+        self._rule = [rule for rule in rules(d) if rule.node_count <= most][-1]
         if not is_opaque(self._slopes) and m.flat[..., :1].isfinite().all():
             self._check_parameters()
 
@@ -115,13 +115,11 @@ class GivenItems(GivenRows):
         d = self._slopes.shape[-1]
 
         def powers(nodes: Tensor) -> Tensor:
-            return torch.cat([nodes, (nodes.unsqueeze(-1) * nodes.unsqueeze(-2)).flatten(-2)], -1)
+            return torch.cat([nodes, outer(nodes).flatten(-2)], -1)
 
         moments = self._integrated(powers, len(self._categories.items) + d * d)[1]
         mean = moments[..., :d]
-        return mean, moments[..., d:].unflatten(-1, (d, d)) - mean.unsqueeze(-1) * mean.unsqueeze(
-            -2
-        )
+        return mean, moments[..., d:].unflatten(-1, (d, d)) - outer(mean)
 
     def _disturbance_mean(self, mean_of_z: Tensor) -> Tensor:
         parents = self._parents
@@ -148,7 +146,6 @@ class GivenItems(GivenRows):
         d = self._slopes.shape[-1]
         means = self._integrated(nodes_and_codes, limits.shape[-2:].numel())[1]
         explained = shared_matvec(self.normal.cov.loadings, self._disturbance_mean(means[..., :d]))
-        expected = (self.normal.location + explained).index_copy(
-            -1, categories.items, means[..., d:]
-        )
+        expected = self.normal.location + explained
+        expected = expected.index_copy(-1, categories.items, means[..., d:])
         return torch.where(self.rows.isnan(), expected, self.rows)

@@ -127,12 +127,10 @@ class InOwnTerms(NamedTuple):
         for places, curvature in ((at.lower, with_lower), (at.upper, with_upper)):
             values = outer(-c, curvature.mT @ weighted).flatten(2)
             with_cuts.scatter_add_(1, places.unsqueeze(2).expand_as(values), values)
-        moments = (in_shift.mT @ outer(at.regressors, weighted).flatten(2)).unflatten(
-            2, (c.shape[1], -1)
-        )
+        products = outer(at.regressors, weighted).flatten(2)
+        moments = (in_shift.mT @ products).unflatten(2, (c.shape[1], -1))
         with_coefficients = torch.einsum("nkis,kj->nikjs", moments, c)
-        # A coefficient and its own regressor's terms are multiplied, so they have a mixed
-        # derivative.
+        # A coefficient multiplies its own regressor's terms, which gives a mixed derivative.
         direct = (slopes.in_lower + slopes.in_upper).mT @ weighted
         with_coefficients.diagonal(dim1=1, dim2=3).sub_(direct.unsqueeze(3))
         mixed = torch.cat([with_cuts, with_coefficients.reshape(n, -1, size)], 1)[:, is_wanted]

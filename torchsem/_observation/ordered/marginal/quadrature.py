@@ -92,9 +92,8 @@ def chosen_rule(dimensions: int, points: int, numbers_per_node: int) -> Rule:
 @functools.cache
 def _rotations(dimensions: int, count: int) -> np.ndarray:
     """Orthogonal matrices, (count, d, d), from the uniform distribution."""
-    normal = np.random.default_rng([dimensions, count]).standard_normal(
-        (count, dimensions, dimensions)
-    )
+    generator = np.random.default_rng([dimensions, count])
+    normal = generator.standard_normal((count, dimensions, dimensions))
     orthogonal, triangle = np.linalg.qr(normal)
     return orthogonal * np.sign(np.diagonal(triangle, axis1=1, axis2=2))[:, None]
 
@@ -106,10 +105,8 @@ def _spherical_radial_nodes(dimensions: int, frame_count: int) -> tuple[np.ndarr
     half_squares, weights = roots_genlaguerre(_RADII, dimensions / 2 - 1)
     weights = weights / weights.sum()
     counts = np.maximum(1, np.round(frame_count * weights**0.5 / (weights**0.5).sum())).astype(int)
-    frames = (
-        _rotations(dimensions, counts.sum())
-        * np.sqrt(2 * half_squares).repeat(counts)[:, None, None]
-    )
+    radii = np.sqrt(2 * half_squares).repeat(counts)
+    frames = _rotations(dimensions, counts.sum()) * radii[:, None, None]
     points = np.concatenate([frames, -frames], 1).reshape(-1, dimensions)
     return points, np.log(weights / (2 * dimensions * counts)).repeat(2 * dimensions * counts)
 

@@ -92,9 +92,8 @@ def item_start(structure: Structure, sample: Sample) -> Tensor:
     cost = structure.table.group_count * layout.width
     origin = theta[:, places]
     if len(places):
-        design = jacobian_of(lambda x: standardised_locations(x).sum(0), origin, cost).permute(
-            1, 2, 0
-        )
+        jacobian = jacobian_of(lambda x: standardised_locations(x).sum(0), origin, cost)
+        design = jacobian.permute(1, 2, 0)
         residual = (locations / deviations).flatten(1) - standardised_locations(origin)
         products = design @ design.mT
         diagonal(products).mul_(1 + _RIDGE).add_(1e-300)
