@@ -95,6 +95,18 @@ def _least_share(fit: SomeFit) -> float:
     return LEAST_SHARE if isinstance(fit, Fitted) else _LEAST_OBSERVED_SHARE
 
 
+def _usable_curvature(curvature: Tensor, raw: Tensor, along: Tensor, wide: SomeFit) -> Tensor:
+    """The curvature in each direction, or NaN where so little of `raw` is left that it is flat."""
+    if isinstance(wide, LikelihoodFit):
+        # Far from the wider model's maximum the observed curvature can be small or negative. The
+        # scores' variance then stands in, or the worst misfit would be left out.
+        of_scores = (wide.meat[0] @ along * along).sum(0)
+        is_flat = curvature.abs() <= _least_share(wide) * raw.abs()
+        curvature = torch.where(curvature < of_scores / 2, of_scores, curvature)
+        return curvature.masked_fill(is_flat, torch.nan)
+    return curvature.where(curvature > _least_share(wide) * raw, torch.nan)
+
+
 def _in_wider_model(release: Release, fit: SomeFit, test: str) -> Directions:
     """Each tested row's `Directions`, from the full information matrix of the wider model."""
     structure = release.structure
@@ -111,9 +123,7 @@ def _in_wider_model(release: Release, fit: SomeFit, test: str) -> Directions:
     ]
     along[tested, torch.arange(len(tested), device=source.device)] += 1
     curvature = (information @ along * along).sum(0)
-    curvature = curvature.where(
-        curvature > _least_share(fit) * diagonal(information)[tested], torch.nan
-    )
+    curvature = _usable_curvature(curvature, diagonal(information)[tested], along, wide)
     variance = _slope_variance(fit, along, curvature, wide, test)
     return Directions(wide.gradient[0] @ along / 2, curvature, variance, diagonal(along[tested]))
 
@@ -254,8 +264,8 @@ def _leaving_constraints(fit: SomeFit, test: str) -> Directions:
     curvature, raw_curvature = (
         (information @ steps * steps).sum(0) for steps in (along, raw_directions)
     )
-    curvature = curvature.where(
-        is_independent & (curvature > _least_share(fit) * raw_curvature), torch.nan
+    curvature = _usable_curvature(curvature, raw_curvature, along, fit).where(
+        is_independent, torch.nan
     )
     variance = _slope_variance(fit, along, curvature, fit, test)
     return Directions(
