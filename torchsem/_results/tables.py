@@ -26,7 +26,6 @@ from torchsem._linalg.matrices import correlation, diagonal
 from torchsem._observation import capabilities
 from torchsem._observation.kinds import observation_of
 from torchsem._spec.table import ParameterTable
-from torchsem._structure.layout import REGRESSION
 from torchsem._structure.reported import report
 from torchsem._structure.reported.ranges import Ranges, reported_ranges
 from torchsem._structure.structure import Matrices, Structure
@@ -189,21 +188,11 @@ def factor_correlations(
 def effects(
     structure: Structure, uncertainty: Uncertainty, scale: str, level: float, ci: str
 ) -> "DataFrame":
-    """The table of direct, indirect and total effects, for each pair that a chain of paths links.
-
-    `linked[g, i, j]` says that in group g some chain leads from structural variable i to j.
-    """
+    """The table of direct, indirect and total effects, for each pair that a chain links."""
     layout = structure.layout
-    groups = structure.table.group_count
     names = layout.structural
     kinds = ("direct", "indirect", "total")
-    linked = np.zeros((groups, layout.r, layout.r), bool)
-    cells = layout.slot - layout.sizes[0]
-    paths = (layout.kind <= REGRESSION) & ~layout.is_zero & (cells >= 0)
-    linked[layout.group[paths], cells[paths] // layout.r, cells[paths] % layout.r] = True
-    # Each squaring doubles the length of the chains of paths that `linked` covers.
-    for _ in range(layout.r.bit_length()):
-        linked = linked | (linked @ linked)
+    linked = report.linked(layout)
     g, j, i = np.nonzero(linked.swapaxes(1, 2))
     has_indirect_route = structure.tensor((linked @ linked)[g, i, j])
     keys = [

@@ -21,7 +21,7 @@ from torchsem._options import Scale, choices
 from torchsem._spec.syntax.expression import Expression
 from torchsem._spec.table import ParameterTable
 from torchsem._structure.factor_scales import multipliers
-from torchsem._structure.layout import SCALE
+from torchsem._structure.layout import REGRESSION, SCALE, Array, Layout
 from torchsem._structure.structure import Matrices, Structure
 
 SCALES = choices(Scale)
@@ -121,6 +121,23 @@ def factor_correlations(structure: Structure, theta: Tensor) -> Tensor:
     return cov[..., i, j] * scaling[..., i] * scaling[..., j] + zero_or_nan
 
 
+def _paths_among(layout: Layout, is_chosen: Array) -> Array:
+    """Which paths among the structural variables the chosen rows are, (G, from, to)."""
+    cells = layout.slot - layout.sizes[0]
+    rows = (layout.kind <= REGRESSION) & is_chosen & (cells >= 0)
+    paths = np.zeros((len(layout.variance_row), layout.r, layout.r), bool)
+    paths[layout.group[rows], cells[rows] // layout.r, cells[rows] % layout.r] = True
+    return paths
+
+
+def linked(layout: Layout) -> Array:
+    """Whether some chain of paths leads from one structural variable to another, (G, from, to)."""
+    chains = _paths_among(layout, ~layout.is_zero | layout.is_varying)
+    for _ in range(layout.r.bit_length()):  # Each squaring doubles the chains' greatest length.
+        chains = chains | (chains @ chains)
+    return chains
+
+
 def effects(structure: Structure, theta: Tensor, scale: str) -> tuple[Tensor, Tensor]:
     """Direct and indirect effects among the structural variables, each (..., G, from, to).
 
@@ -135,6 +152,10 @@ def effects(structure: Structure, theta: Tensor, scale: str) -> tuple[Tensor, Te
     )
     ratio = scaling.unsqueeze(-2) / scaling.unsqueeze(-1)
     zero_or_nan = undefined.unsqueeze(-2) - undefined.unsqueeze(-1)
-    zero_or_nan = zero_or_nan + structure.nan_if_varying(theta)[:, None, variables]
-    indirect = m.paths @ m.paths @ m.effects
-    return m.paths * ratio + zero_or_nan, indirect * ratio + zero_or_nan
+    direct, indirect = m.paths * ratio, m.paths @ m.paths @ m.effects * ratio
+    if structure.has_varying_rows:  # An effect by way of one differs between rows.
+        varying, chains = _paths_among(layout, layout.is_varying), linked(layout)
+        by_way_of_one = chains @ varying | (varying | chains @ varying) @ chains
+        direct = direct.masked_fill(structure.tensor(varying), torch.nan)
+        indirect = indirect.masked_fill(structure.tensor(by_way_of_one), torch.nan)
+    return direct + zero_or_nan, indirect + zero_or_nan
