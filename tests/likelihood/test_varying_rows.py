@@ -1,5 +1,7 @@
 """Coefficients from the data and moderators, against lme4, OpenMx and models with groups."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -131,3 +133,37 @@ def test_the_command_line_fits_saves_and_reports(tmp_path, monkeypatch, capsys):
 def test_bad_moderators_are_named(moderators, error, words):
     with pytest.raises(error, match=words):
         SEMModule(VERBAL, moderators=moderators)
+
+
+def test_the_worst_misfit_has_a_modification_index():
+    """Far from the wider model's maximum, the likelihood is not concave."""
+    result = SEMModule("x4 ~ 0*x5", moderators={"age": ["x4 ~ 1"]}).fit(PUPILS)
+    top = result.modification_indices().iloc[0]
+    assert {top.lhs, top.rhs} == {"x4", "x5"} and top.mi > 100
+
+
+@pytest.mark.parametrize(
+    ("text", "moderated", "words"),
+    [
+        ("x4 ~ x5", ["x4 ~ x5"], "main effect"),
+        (VERBAL, ["lv.variances", "loadings"], "every loading of f"),
+        (VERBAL, ["means", "intercepts", "f =~ x5"], "every intercept of f"),
+    ],
+)
+def test_moderation_that_would_mislead_warns(text, moderated, words):
+    with warnings.catch_warnings(action="ignore"):
+        notes = (
+            SEMModule(text, moderators={"age": moderated}).fit(PUPILS, max_iterations=5).diagnostics
+        )
+    assert any(words in note.message and note.category for note in notes)
+
+
+def test_only_the_effects_through_a_coefficient_from_the_data_are_unknown():
+    result = SEMModule('x2 ~ data("age")*x1 + x4; x3 ~ x2 + x1').fit(PUPILS)
+    effects = result.effects().set_index(["lhs", "rhs", "effect"]).est
+    paths = result.estimates().query("op == '~'").set_index(["lhs", "rhs"]).est
+    assert set(effects.index[effects.isna()]) == {
+        *(("x2", "x1", kind) for kind in ("direct", "total")),
+        *(("x3", "x1", kind) for kind in ("indirect", "total")),
+    }
+    close(effects["x3", "x4", "indirect"], paths["x3", "x2"] * paths["x2", "x4"], 1e-12)

@@ -20,6 +20,7 @@ from torchsem._notes import Note, listing
 from torchsem._observation.base import RowContext
 from torchsem._observation.ordered.marginal.given_items import NUMBERS_PER_ANSWER
 from torchsem._observation.ordered.marginal.start import item_start
+from torchsem._observation.varying.notes import notes_on_moderation
 from torchsem._spec.table import MODERATED
 from torchsem._structure.structure import Structure
 
@@ -73,6 +74,7 @@ class VaryingRowLikelihood(Likelihood):
 
     def notes(self, theta: Tensor) -> Iterator[Note]:
         table = self.structure.table
+        yield from notes_on_moderation(table)
         moderators = {row.rhs for row in table.rows if row.op == MODERATED}
         is_far = self._covariates.mean(0).abs() > _FAR_FROM_ZERO * self._covariates.std(0)
         if far := [name for name in compress(table.covariates, is_far) if name in moderators]:
