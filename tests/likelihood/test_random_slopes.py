@@ -126,7 +126,9 @@ def test_a_slope_that_does_not_vary_is_a_boundary():
     close(by_name(result, "s ~ 1")[1], by_name(plain, "reaction ~ days")[1], 1e-4)
     with pytest.warns(BoundaryWarning, match="on a bound"):
         test = compare(plain, result)
-    assert test.statistic == pytest.approx(0, abs=1e-4) and "bound" in test.note
+    assert test.statistic == pytest.approx(0, abs=1e-4) and test.note.startswith(
+        "A slope's variance of 0"
+    )
 
 
 def test_two_slopes_of_a_latent_outcome_recover_their_truth_in_groups():

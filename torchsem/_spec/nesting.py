@@ -16,6 +16,11 @@ def restricts(restricted: ParameterTable, larger: ParameterTable) -> bool:
         return {(row.key, row.group): (row.index, row.varies_by or row.value) for row in table.rows}
 
     narrow, wide = settings(restricted), settings(larger)
+    for row in larger.rows:  # A random slope with a free mean can equal any fixed slope.
+        is_added = row.varies_by in set(larger.random_slopes) - set(restricted.random_slopes)
+        if is_added and (mean := wide[(row.varies_by, "~1", ""), row.group])[0] >= 0:
+            del wide[(row.varies_by, "~1", ""), row.group]
+            wide[row.key, row.group] = mean
     taken_by: dict[int, tuple[int, object]] = {}
     for parameter in narrow.keys() | wide.keys():
         needed, offered = (table.get(parameter, (FIXED, 0.0)) for table in (narrow, wide))
