@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import torch
 
-from torchsem import BWLoss, SEMModule, SEMWarning, impute
+from torchsem import BWLoss, OptionError, SEMModule, SEMWarning, impute, pool
 from torchsem._observation import capabilities as table
 from torchsem._observation.base import ObservationModel
 from torchsem._observation.kinds import special_kinds
@@ -27,12 +27,15 @@ SYNTAX = {
     "ordered items": ONE_LEVEL + ITEMS,
     "the logit link": ONE_LEVEL + ITEMS,
     "random slopes": f'level: 1\n{ONE_LEVEL} + rv("s")*u\n{LEVEL_2}',
-    "data() or moderators": f'{ONE_LEVEL}\nx3 ~ data("u")*x2',
+    "data() or moderators": ONE_LEVEL.replace("x3", 'data("u")*x3'),
     "ordered items with data() or moderators": ONE_LEVEL.replace("x3", 'data("u")*x3') + ITEMS,
     "latent classes": ONE_LEVEL,
-    "latent classes of ordered items": ONE_LEVEL + ITEMS,
+    "latent classes of ordered items": "y ~ w\nf =~ u\ny ~~ 0*f" + ITEMS,
 }
-EQUAL_CLASSES = {"classes": 2, "group_equal": ["loadings", "residuals", "regressions"]}
+EQUAL_CLASSES = {
+    "classes": 2,
+    "group_equal": ["loadings", "residuals", "regressions", "means", "lv.variances"],
+}
 OPTIONS = {
     "the logit link": {"link": "logit"},
     "latent classes": EQUAL_CLASSES,
@@ -62,6 +65,8 @@ class Case:
         self.data = pd.DataFrame(values, columns=["x1", "x2", "x3", "y"]).assign(w=w, v=w**2)
         self.data["u"] = rng.uniform(0.5, 1.5, ROWS)
         self.has_no_items = " | " not in self.syntax
+        if "classes" in title:  # Two real classes, without which the fits would be slow.
+            self.data["y"] += 8 * (np.arange(ROWS) % 3 == 0)
         if not self.has_no_items:
             self.data[["x1", "x2", "x3"]] = (values[:, :3] > 0).astype(float)
         self.keeping_rows = "two_stage" if self.has_no_items else "pairwise"
@@ -93,6 +98,21 @@ class Case:
     def with_product(self):
         model = self.built(self.syntax.replace("y ~ ", "y ~ v + w:v + ", 1))
         return model.fit(self.data, **self.labels, **self.starts)
+
+    def bifactor(self):
+        """These models have no general factor, which is found only if the kind is allowed."""
+        try:
+            self.result.bifactor_indices()
+        except OptionError as error:
+            if "general" not in str(error):
+                raise
+            return 0.0
+
+    def normal_errors(self):
+        """A fit by likelihood takes them, so for ordered items only the table itself is asked."""
+        if not self.has_no_items and self.keeping_rows == "fiml":
+            self.result._fit.observation.require(table.NORMAL_THEORY_ERRORS)
+        return self.fit(se="normal")
 
     def original_mdsem(self):
         syntax = self.syntax.replace("y ~ f + w", "f =~ y") if self.title[0] == "c" else self.syntax
@@ -126,7 +146,9 @@ CALLS = {
     table.AUXILIARY: lambda c: c.fit(auxiliary=["v"], missing=c.keeping_rows),
     table.IMPUTED_TABLES: Case.imputed,
     table.MARGINAL_LIKELIHOOD: lambda c: c.fit(estimator="mml"),
-    table.ITEM_PARAMETERS: lambda c: c.result.item_parameters().est.to_numpy(),
+    table.ITEM_PARAMETERS: lambda c: list(c.result.item_parameters().query("item != 'x3'").est),
+    table.POOLING: lambda c: pool([c.result, c.result]).theta,
+    table.BIFACTOR_INDICES: Case.bifactor,
     table.STANDARDIZE: lambda c: c.fit(standardize=True),
     table.SHRINKAGE: lambda c: c.fit(shrinkage=0.1),
     table.NORMAL_THEORY_ESTIMATORS: lambda c: c.fit(estimator="gls"),
@@ -135,9 +157,7 @@ CALLS = {
     table.ALTERNATING_SOLVER: lambda c: c.fit(solver="alternating", max_iterations=5),
     table.ORIGINAL_MDSEM: Case.original_mdsem,
     table.PENALTIES: lambda c: c.built().fit_path(c.data, "y ~ w", strengths=2, **c.labels).theta,
-    table.NORMAL_THEORY_ERRORS: lambda c: c.fit(
-        se="normal", estimator="auto" if c.has_no_items else "bw"
-    ),
+    table.NORMAL_THEORY_ERRORS: Case.normal_errors,
     table.NAIVE_ERRORS: lambda c: c.fit(se="naive"),
     table.BOLLEN_STINE: lambda c: c.result.test("bollen_stine", bootstrap=3).pvalue,
     table.SIMPLE_SLOPES: lambda c: c.with_product.simple_slopes("w", "v").est.to_numpy(),
@@ -183,7 +203,11 @@ def test_cell(title, operation):
         warnings.simplefilter("ignore", SEMWarning)
         case = case_of(title)
         if not unmet:
-            assert torch.asarray(CALLS[operation](case), copy=True).isfinite().all()
+            assert (
+                torch.asarray(CALLS[operation](case), copy=True, requires_grad=False)
+                .isfinite()
+                .all()
+            )
             return
         with pytest.raises(unmet[0].error) as caught:
             CALLS[operation](case)

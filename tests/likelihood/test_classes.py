@@ -141,7 +141,7 @@ def test_numbers_of_classes_get_no_chi_square_test_and_classes_are_not_pooled():
         compare(two, three)
     free = fitted(classes=2)[1]
     assert compare(two, free).df == 4
-    with pytest.raises(OptionError, match="Latent classes"):
+    with pytest.raises(OptionError, match="latent classes"):
         pool([two, two])
 
 

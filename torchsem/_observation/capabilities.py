@@ -177,6 +177,16 @@ NAIVE_ERRORS = Operation(
 BOLLEN_STINE = Operation("The Bollen-Stine test", (_COLUMNS, _CONTINUOUS, _ONE_COVARIANCE))
 SIMPLE_SLOPES = Operation("simple_slopes or johnson_neyman")
 CONDITIONAL_EFFECTS = Operation("conditional_effects", (_INDEPENDENT_ROWS,))
+POOLING = Operation(
+    "pool",
+    (
+        Need(
+            Trait.OBSERVED_GROUPS,
+            lambda: f"Fit the incomplete table with {option('missing', 'fiml')}.",
+        ),
+    ),
+)
+BIFACTOR_INDICES = Operation("bifactor_indices", (Need(Trait.SAME_PARAMETERS),))
 ITEM_PARAMETERS = Operation(
     "item_parameters, plot_items or plot_information", (Need(Trait.CATEGORIES),)
 )

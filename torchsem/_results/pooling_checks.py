@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsem._moments.influence import HeldInfluence
 from torchsem._moments.sample import Sample
 from torchsem._notes import Note, listing
-from torchsem._observation.capabilities import Trait
+from torchsem._observation import capabilities
 from torchsem._results.record import FitRecord
 from torchsem._results.result import SEMResult, record_of
 from torchsem._wording import option
@@ -65,10 +65,7 @@ def checked_for_pooling(given: Iterable[SEMResult]) -> tuple[SEMResult, ...]:
         raise OptionError(
             "pool needs a list of at least two results of fit, one for each imputation."
         )
-    if record_of(results[0]).fitted.observation.offers(Trait.CLASSES):
-        raise OptionError(
-            'Latent classes cannot be pooled. Fit the incomplete table with missing="fiml".'
-        )
+    record_of(results[0]).fitted.observation.require(capabilities.POOLING)
     for what, read in _must_agree().items():
         expected = read(record_of(results[0]))
         for number, result in enumerate(results, 1):

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._inference.fitted import AnyFit
+from torchsem._observation import capabilities
 from torchsem._observation.capabilities import Trait
 from torchsem._observation.levels.composites import LevelComposites
 from torchsem._observation.ordered.sum_scores import SumsOfCodes
@@ -115,11 +116,7 @@ def bifactor_table(
 ) -> "DataFrame":
     """The table of bifactor indices, for each general factor and each of its specific ones."""
     structure = fit.structure
-    if not fit.observation.offers(Trait.SAME_PARAMETERS):
-        raise OptionError(
-            f"Bifactor indices cannot be combined with {fit.observation.title}: "
-            f"{fit.observation.lacks[Trait.SAME_PARAMETERS]}."
-        )
+    fit.observation.require(capabilities.BIFACTOR_INDICES)
     model = find_bifactor(structure, fit.theta[0], general)
     rows = _FactorRows(fit, uncertainty, model.keys, level)
     columns = rows.names() | {"general": rows.of(model.is_general)}
