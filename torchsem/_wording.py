@@ -16,7 +16,8 @@ _WITH_VALUE = {
     *("estimator", "solver", "alpha", "missing", "se", "test", "bootstrap", "seed", "scale"),
     *("group", "groups", "group_equal", "group_partial", "ordered", "identification", "n"),
     *("weights", "cluster", "encoding", "delimiter", "decimal", "sheet", "names", "cov"),
-    *("answers", "version", "max_iterations"),
+    *("answers", "version", "max_iterations", "link", "quadrature", "auxiliary"),
+    *("classes", "class_predictors", "moderators", "starts"),
 }
 _SWITCHES = {"standardize", "debias", "stars", "means", "bounds"}
 _BY_SET = {"fixed_x", "bad_marker_crit", "rotation_se", "parameterization"}  # --set NAME=VALUE

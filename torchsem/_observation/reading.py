@@ -49,9 +49,8 @@ def read_one(
     refuse_list_of_tables(given.data, may_be_sequences=given.mask is not None)
     is_loader = is_stream(given.data)
     if given.auxiliary is not None and not keep_incomplete:
-        raise OptionError(
-            f'{option("auxiliary")} needs {option("missing", "fiml")} or "two_stage".'
-        )
+        methods = " or ".join(option("missing", name) for name in ("fiml", "two_stage"))
+        raise OptionError(f"{option('auxiliary')} needs {methods}.")
     needs_one_table = given.has_design or given.auxiliary is not None
     if not is_loader and (needs_one_table or not distributed):
         is_sharded = bool(distributed) and has_peers()
