@@ -84,4 +84,4 @@ def bollen_stine(fit: Fitted, options: FitOptions, resamples: int, seed: int) ->
             total=resamples,
         )
     pvalue = float((statistics > observed).double().mean()) if table.df > 0 else math.nan
-    return ChiSquareTest(observed, table.df, pvalue, "bollen_stine")
+    return ChiSquareTest(observed, table.df, pvalue, "bollen_stine", resamples=len(statistics))

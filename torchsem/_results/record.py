@@ -201,7 +201,6 @@ class FitRecord:
                 resamples = self.resamples if bootstrap is None else bootstrap
                 check_resamples(resamples)
                 test = self.bollen_stine(resamples, self.seed if seed is None else seed)
-                test = replace(test, resamples=resamples)
             else:
                 test = exact_fit_test(self.of_moments(), method, self.se_method)
         return test if self.is_regular else replace(test, pvalue=math.nan)
