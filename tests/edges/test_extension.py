@@ -143,8 +143,11 @@ def test_a_kind_of_data_is_one_class_and_one_line(holzinger, monkeypatch, tmp_pa
 
 
 def test_only_observation_models_ask_what_kind_the_data_are():
-    """`_spec` writes the table, `layout` lays it out, and `lavaan` copies lavaan's defaults."""
+    """`_spec` writes the table, `layout` lays it out, `lavaan` copies lavaan's defaults, and a
+    study's population draws each kind of data.
+    """
     allowed = ("_observation/", "_spec/", "lavaan/", "_structure/layout.py")
+    allowed += ("studies/_population.py", "studies/_products.py")
     askers = [
         f"{path.relative_to(SOURCE).as_posix()}: {ast.unparse(node)}"
         for path in SOURCE.rglob("*.py")

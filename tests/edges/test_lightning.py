@@ -23,7 +23,6 @@ from torchsem.lightning import SEMLightningModule, TableDataModule, main
 pytestmark = pytest.mark.filterwarnings(
     "ignore::pytorch_lightning.utilities.warnings.PossibleUserWarning",
     "ignore::lightning.pytorch.utilities.warnings.PossibleUserWarning",
-    "ignore:.*LeafSpec",
     "ignore:Total length of `list`",
 )
 either_package = pytest.mark.parametrize("package", [pl, unified], ids=lambda p: p.__name__)

@@ -37,6 +37,7 @@ def test_scikit_learns_checks():
         "check_dataframe_column_names_consistency",
     ],
 )
+@pytest.mark.filterwarnings("ignore:X (has|does not have valid) feature names")  # as they intend
 def test_its_checks_of_feature_names(check):
     getattr(estimator_checks, check)("SEMTransformer", SEMTransformer(1))
 

@@ -47,7 +47,7 @@ def test_the_fast_derivatives_are_those_of_the_rows_own_likelihood(name):
     )
     model, result = fitted(text, data, group, **options)
     assert result.status == "converged"
-    assert float(model.log_prob(data, **group).sum()) == pytest.approx(
+    assert model.log_prob(data, **group).sum().item() == pytest.approx(
         result.fit_indices()["logl"], abs=2e-3
     )
     likelihood, theta = result._fit.likelihood, result.theta

@@ -1,6 +1,7 @@
 """Item response models on real data, against the stored answers of mirt and of lme4's glmer."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from cases import row
 from item_cases import AGGRESSION, BFI, NEUROTICISM, factor, fitted, peers
@@ -100,7 +101,7 @@ def test_a_rasch_model_is_glmers(name):
     data = AGGRESSION.assign(male=AGGRESSION.Gender == "M", Anger=AGGRESSION.Anger / 5 - 4)
     result = cfa(text, data, ordered=ITEMS, link="probit" if has_predictors else "logit")
     table = result.estimates()
-    own = table[table.op.isin(["|", "~"])].sort_values("op", ascending=False, kind="stable")
+    own = pd.concat([table[table.op == "|"], table[table.op == "~"]])
     assert result.fit_indices()["logl"] == pytest.approx(answer["logl"], abs=1e-3)
     np.testing.assert_allclose(np.where(own.op == "|", -own.est, own.est), answer["est"], atol=1e-3)
     np.testing.assert_allclose(own.se, answer["se"], 3e-3)

@@ -62,7 +62,7 @@ def test_a_mask_with_other_kinds_of_data_and_labels():
     expected = model.loss(HIDDEN[MASK], words[TOKEN_SPEAKER])
     by_token = np.where(MASK, words[SPEAKER][:, None], "padding")
     batch = as_columns(HIDDEN) | {"attention_mask": MASK, "who": list(words[SPEAKER]), "step": 3}
-    table = pd.DataFrame(HIDDEN.flatten(0, 1), columns=NAMES)
+    table = pd.DataFrame(HIDDEN.flatten(0, 1).numpy(), columns=NAMES)
     table = table.assign(real=MASK.flatten(), who=by_token.flatten())
     theta = model.fit(HIDDEN[MASK], group=words[TOKEN_SPEAKER]).theta
     model.reset_parameters()

@@ -65,7 +65,12 @@ HARD = {
     "a constant and a copy": ROWS[..., [0, 1, 2, 3, 3, 5]].index_fill(-1, torch.tensor(5), 2.0),
     "nearly collapsed": ROWS[..., :1] + ROWS / 300,
 }
-pytestmark = pytest.mark.filterwarnings("ignore::torchsem.BoundaryWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::torchsem.BoundaryWarning",
+    # torch remarks on hooks and on FSDP for any module whose inputs need no gradient.
+    "ignore:Full backward hook is firing",
+    "ignore:FSDP2-wrapped module .* returned a view",
+)
 
 
 def divergences(model, x):
