@@ -149,6 +149,9 @@ def faults(case: Case, outputs: dict[str, Any], version: str = "0.6") -> list[st
         outputs, measures = _comparable_with_07(case, outputs, measures)
     if case.has("std_ov=True") and case.model.predictors:  # lavaan's depends on their units.
         measures = {name: x for name, x in measures.items() if name not in LIKELIHOOD_KEYS}
+    if case.has("sampling_weights=w") and case.has("missing=fiml"):
+        # lavaan's changes even if every weight is 1. A test checks ours against repeated rows.
+        measures = {name: x for name, x in measures.items() if name != "gfi"}
     if case.has("nonlinear_constraint") and result.se_method == "huber_white":
         # lavaan's leave out the constraint's curvature. `conformance.jackknife` checks these.
         outputs = {name: x for name, x in outputs.items() if name != "errors"}

@@ -93,3 +93,14 @@ def test_a_bad_design_is_an_error(options, words):
 def test_few_clusters_warn():
     with pytest.warns(DataWarning, match="only 6 clusters"):
         fit("bw", cluster="ageyr")
+
+
+def test_the_gfi_of_fiml_counts_a_weight_as_so_many_rows():
+    data = read_data("holzinger_missing.csv").assign(weight=lambda t: 1 + 3 * (t.x1 > 5))
+    model, options = (
+        SEMModule("f =~ x1 + x2 + x3 + x4 + x5"),
+        {"estimator": "ml", "missing": "fiml"},
+    )
+    weighted = model.fit(data, weights="weight", **options)
+    repeated = model.fit(data.loc[data.index.repeat(data.weight)], **options)
+    close(weighted.fit_indices()["gfi"], repeated.fit_indices()["gfi"], 2e-5)

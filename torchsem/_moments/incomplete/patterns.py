@@ -189,11 +189,14 @@ class Patterns(Derivatives):
 
         It compares Σ and μ with the pairwise moments, weighted by the expected information.
         """
-        available_means = self.values.nanmean(0)
         seen = self.seen[self.pattern_of].to(cov.dtype)
+        weights = len(seen) * self.row_shares.unsqueeze(1)
+        available_means = (weights * self.values).nansum(0) / (weights * seen).sum(0)
         rows = (self.values - available_means).nan_to_num()
-        counts, sums = seen.mT @ seen, rows.mT @ seen
-        pairwise = (rows.mT @ rows - sums * sums.mT / counts) / (counts - 1).clamp(min=1)
+        counts, sums = seen.mT @ (weights * seen), rows.mT @ (weights * seen)
+        pairwise = (rows.mT @ (weights * rows) - sums * sums.mT / counts) / (counts - 1).clamp(
+            min=1
+        )
         pairwise *= 1 - 1 / len(rows)
         means = torch.stack([available_means - mean, available_means])
         changes = Moments(torch.stack([pairwise - cov, pairwise]), means).flat() * counted.flat()
