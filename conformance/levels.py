@@ -97,7 +97,7 @@ def _comparable(call: Call, indices: dict[str, Any]) -> tuple[list[str], dict[st
         del measures["logl"]
     if {"groups", "MLR"} <= tags:
         columns.remove("se")  # They are off where the groups' clusters differ in size.
-    if {"groups", "item within only"} <= tags:
+    if "groups" in tags and tags & {"item within only", "free x"}:
         del measures["df"]  # It leaves out the means of variables that are only at level 1.
     return columns, measures
 
@@ -115,8 +115,6 @@ def faults(call: Call, answer: dict[str, Any], version: str = "0.6") -> list[str
     theirs["group"] = pd.factorize(theirs.group)[0] + 1
     both = theirs[theirs.se > 0].merge(ours, "left", keys, suffixes=("_lavaan", ""))
     columns, measures = _comparable(call, answer["indices"])
-    if version == "0.7" and {"groups", "free x"} <= set(call.tags):
-        measures.pop("df", None)  # It leaves out the means of predictors at level 1 too.
     found = [
         f"{name} {' '.join(map(str, row[keys]))}: torchsem {row[name]}, lavaan {wanted}"
         for _, row in both.iterrows()
