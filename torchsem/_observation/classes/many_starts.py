@@ -6,7 +6,7 @@ constraints enter as a penalty, so that the starts are ranked by what they can r
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ from torchsem._linalg.matrices import outer
 from torchsem._observation.classes.given_classes import log_shares
 from torchsem._observation.classes.quadratic import QuadraticFeatures
 from torchsem._observation.classes.search import minimise_each
-from torchsem._runtime import BLOCK_NUMBERS
+from torchsem._runtime import parallel_map, worker_count
 from torchsem._structure.bounds.open_coordinates import from_reals, to_reals
 from torchsem._structure.constraints import stated_slack
 from torchsem.errors import DataError
@@ -31,6 +31,31 @@ _METRIC_RIDGE = 1e-8  # Relative to the metric's diagonal.
 # The penalty's curvature across a constraint, where that of the loss is about 1. A start then ends
 # with about a thousandth of the gain that leaving the constraint would bring.
 _STIFFNESS = 1000.0
+_NEGLIGIBLE = (
+    -50.0
+)  # A log probability. Lower ones change nothing, and their exponentials are slow.
+_CHUNK_NUMBERS = 2**18  # Chunks of this size stay in the cache, and are worth a thread each.
+
+
+class _MixedTotal(torch.autograd.Function):
+    """Σᵢ wᵢ log Σₖ πₖfₖ, (B,), from log f and log π, (B, K, n), in fewer passes than autograd.
+
+    Its gradient in both is the rows' weighted class probabilities, which the forward pass keeps.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, densities: Tensor, shares: Tensor, weights: Tensor) -> Tensor:
+        joint = densities + shares
+        greatest = joint.amax(1, keepdim=True)
+        chances = joint.sub_(greatest).clamp_(min=_NEGLIGIBLE).exp_()
+        sums = chances.sum(1, keepdim=True)
+        ctx.save_for_backward(chances.mul_(weights / sums))
+        return sums.log_().add_(greatest)[:, 0] @ weights
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
+        slopes = ctx.saved_tensors[0] * gradient[:, None, None]
+        return slopes, slopes, None
 
 
 class ManyStarts:
@@ -109,14 +134,16 @@ class ManyStarts:
         m = structure.matrices(theta.unsqueeze(1))
         shares = log_shares(structure, m, mixture.covariates[features.order]).mT
         densities = features.log_densities(structure.moments(m).select(slice(None), 0))
-        return (densities + shares).logsumexp(1) @ mixture.weights[features.order]
+        return _MixedTotal.apply(densities, shares, mixture.weights[features.order])
 
     def _losses(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The loss per row at each point and its gradient, for as many at once as fit in memory."""
         mixture = self._mixture
         per_row = mixture.structure.table.classes if self._features else mixture.numbers_per_unit
-        chunk_size = max(1, BLOCK_NUMBERS // 8 // (len(mixture.values) * per_row))
-        return _joined([self._of_chunk(chunk) for chunk in points.split(chunk_size)])
+        count = math.ceil(len(points) * len(mixture.values) * per_row / _CHUNK_NUMBERS)
+        chunks = points.tensor_split(min(count, len(points)))
+        workers = min(worker_count(points.device), len(chunks))
+        return _joined(parallel_map(self._of_chunk, chunks, workers))
 
     def _of_chunk(self, points: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsem._linalg.matrices import matvec, outer
+from torchsem._linalg.matrices import matvec
 from torchsem._runtime import check_interrupt
 
 _MOST_PASSES = 400
@@ -45,16 +45,17 @@ def _after_step(now: _Running, loss: Loss) -> _Running:
     scaled = torch.where(is_learnt, step / curvature, 0)
     change = torch.where(is_learnt, change, 0)
     image = matvec(now.inverse, change)
-    half = outer(scaled, (step + scaled * (change * image).sum(1, keepdim=True)) / 2 - image)
+    other = (step + scaled * (change * image).sum(1, keepdim=True)) / 2 - image
+    inverse = now.inverse.baddbmm_(torch.stack([scaled, other], 2), torch.stack([other, scaled], 1))
     # Where the loss curves downwards, as between two classes that are parting, steps must grow.
-    growth = torch.where(is_better & ~is_learnt[:, 0], 2, 1)[:, None, None]
+    inverse[is_better & ~is_learnt[:, 0]] *= 2
     moved = is_better.unsqueeze(1)
     return _Running(
         now.starts,
         torch.where(moved, now.x + step, now.x),
         torch.where(is_better, value, now.value),
         torch.where(moved, gradient, now.gradient),
-        (now.inverse + half + half.mT) * growth,
+        inverse,
         torch.where(is_better, 1, now.share * _SHORTENING),
     )
 
