@@ -68,7 +68,7 @@ def test_a_predictor_of_level_2_counts_each_cluster_once(data):
 
 def test_fixed_predictors_keep_a_high_correlation_when_an_outcome_is_missing(data):
     data = data.assign(near=data.x + data.age / 10, m=data.m.where(data.index > 20))
-    model = SEMModule("m ~ x + near; u ~ x", moderators={"t": ["m ~ x"]}, fixed_x=True)
+    model = SEMModule("m ~ x + near; u ~ x", moderators={"t": ["m ~ x", "m ~ 1"]}, fixed_x=True)
     result = model.fit(data, missing="fiml", se=None)
     assert_allclose(estimate(result, "x", "~~", "near"), np.cov(data.x, data.near, ddof=0)[0, 1])
 
