@@ -99,6 +99,7 @@ def test_the_reference_lists_every_public_name_and_the_site_every_page():
     assert sorted(pages) == sorted(page.name for page in MANUAL)
 
 
+@pytest.mark.slow_but_one_in(3)
 @pytest.mark.parametrize(
     ("name", "printed"),
     [

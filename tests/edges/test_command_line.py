@@ -84,6 +84,7 @@ def test_errors_are_one_line(run, flags, options, words):
     assert (code, out, err.count("\n")) == (1, "", 1) and words in err
 
 
+@pytest.mark.slow
 def test_exit_codes(run):
     assert run(model="f =~ x1 + x2")[0] == 3
     with pytest.raises(SystemExit, match="2"):

@@ -89,6 +89,7 @@ def test_ml_with_robust_errors_is_robust_throughout():
         close(a.sum() / b.sum(), 7 / 5, 0.1)
 
 
+@pytest.mark.slow
 def test_ordered_items_have_a_level_of_thresholds():
     """Without exemptions the steps would have 8, 3, 3 and 4 degrees of freedom."""
     data = pd.read_csv(HERE / "reference" / "lavaan_calls" / "data" / "likert.csv")

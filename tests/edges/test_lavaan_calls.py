@@ -40,6 +40,7 @@ def test_a_call_agrees_with_lavaan(name):
             assert x[column] is None or value == pytest.approx(x[column], abs=2e-3), (k, column)
 
 
+@pytest.mark.slow_but_one_in(3)
 @pytest.mark.parametrize("estimator", ["BW", "bw_scaled"])
 @pytest.mark.parametrize("name", CALLS)
 def test_one_word_switches_to_bw(name, estimator):

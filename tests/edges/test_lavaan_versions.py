@@ -27,6 +27,7 @@ def both(text, data=DATA, **options):
     return [lavaan.cfa(text, data, **options, version=x) for x in (None, "0.7")]
 
 
+@pytest.mark.slow_but_one_in(2)
 @pytest.mark.parametrize("number", GENERATED)
 def test_a_generated_call(number):
     case, answer = generate(stored.SEED, int(number)), GENERATED[number]

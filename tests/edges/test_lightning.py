@@ -318,6 +318,7 @@ def test_a_checkpoint_of_the_release_loads_and_resumes(holzinger, package):
     close(run.callback_metrics["train_loss"], 0.0160668, 1e-6)
 
 
+@pytest.mark.slow_but_one_in(2)
 @either_package
 def test_the_cli_takes_the_callbacks_of_either_package(package, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(HERE.parent)

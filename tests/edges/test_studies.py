@@ -50,6 +50,7 @@ def test_the_population_is_the_papers():
         assert stats.kurtosis(x[:, 0]) > 1
 
 
+@pytest.mark.slow
 def test_simulation_1(tmp_path):
     blocks = shipped("simulation1", tmp_path, sample_sizes=[200, 800], replications=40).blocks
     variance = blocks.query("procedure == 'BW'").pivot(

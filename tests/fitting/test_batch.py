@@ -9,6 +9,7 @@ from torchsem import DataError, DataWarning, OptionError, SEMModule, SEMWarning
 TEXT, COV = factor_text(3, 2) + "\nf2 ~ f1", factor_cov(3, 2, 0.5)
 
 
+@pytest.mark.slow_but_one_in(2)
 @pytest.mark.filterwarnings("ignore::torchsem.BoundaryWarning")
 @pytest.mark.parametrize("estimator", ["bw", "bw_scaled", "ml", "gls", "uls", "dwls"])
 @pytest.mark.parametrize("se", ["auto", "huber_white"])

@@ -73,6 +73,7 @@ def test_the_table_has_every_argument_of_fit():
     assert {*others, *FIT} == set(inspect.signature(SEMModule.fit).parameters)
 
 
+@pytest.mark.slow_but_one_in(3)
 @pytest.mark.parametrize("setting", SETTINGS)
 def test_no_argument_of_fit_is_ignored(setting):
     build, options = SETTINGS[setting]

@@ -74,6 +74,7 @@ def assert_same(a, b, scale):
     close(conclusions(a), conclusions(b), 1e-3)
 
 
+@pytest.mark.slow_but_one_in(2)
 @pytest.mark.parametrize(("kind", "seed"), CASES)
 def test_the_order_of_rows_columns_and_statements_changes_nothing(kind, seed):
     case = make(kind, seed)
@@ -95,6 +96,7 @@ def test_the_order_of_groups_changes_nothing(kind, seed):
     close(*(list(r.score_tests().query("op == '~1'").statistic) for r in (a, b)), 1e-3)
 
 
+@pytest.mark.slow_but_one_in(2)
 @pytest.mark.parametrize(("kind", "seed"), CASES)
 def test_units_do_not_change_bw_scaled(kind, seed):
     case, rng = make(kind, seed), np.random.default_rng(seed)

@@ -71,6 +71,7 @@ DESIGNS = {
 }
 
 
+@pytest.mark.slow_but_one_in(2)
 @pytest.mark.parametrize("design", DESIGNS)
 def test_so_are_those_of_clusters_and_of_weighted_rows(holzinger, design):
     build, options, change = DESIGNS[design]

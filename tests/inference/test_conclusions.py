@@ -210,6 +210,7 @@ def test_a_chi_square_test_that_rejects_too_often_says_so(n, is_noted):
     assert any('test="residual"' in note for note in result.notes) == is_noted
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
 @pytest.mark.parametrize("estimator", ["bw", "dwls"])
 def test_binary_items_indices_do_not_condemn_a_true_model_without_a_word(estimator):

@@ -38,6 +38,7 @@ def test_the_robust_interval_includes_zero_for_a_true_model_in_heavy_tails():
     assert robust < 0.15 and plain > 0.4
 
 
+@pytest.mark.slow
 def test_one_misfit_has_one_index_in_every_kind_of_data():
     cov, text = factor_cov(4, 2, 0.8), factor_text(8, 1)
     truth = SEMModule(text).fit(cov=cov, n=10**9, estimator="ml").fit_indices()

@@ -55,6 +55,7 @@ def test_also_for_bw_given_predictors_in_uneven_units():
     assert jackknife.largest_error(case) < jackknife.TOLERANCE
 
 
+@pytest.mark.slow_but_one_in(3)
 @pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
 @pytest.mark.parametrize("tags", [{"ml", "groups"}, {"bw", "all_ordered"}, {"bw", "standardize"}])
 def test_default_errors_agree_with_them_when_the_model_is_true(tags):

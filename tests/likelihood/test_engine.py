@@ -22,6 +22,7 @@ def likelihood_of(model, data, group=None, weights=None, cluster=None):
     return model._maps.observation.likelihood(structure, rows)
 
 
+@pytest.mark.slow_but_one_in(2)
 @pytest.mark.parametrize(
     "pair",
     [

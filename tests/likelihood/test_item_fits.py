@@ -136,6 +136,7 @@ def test_a_constant_item_changes_nothing_else():
     np.testing.assert_allclose(with_it.se[with_it.se.isfinite()], without.se, 1e-4)
 
 
+@pytest.mark.slow_but_one_in(2)
 @pytest.mark.parametrize("merged", [{1: 2}, {3: 2}, {6: 5}, dict.fromkeys(range(1, 6), 6)], ids=str)
 def test_a_category_that_one_group_lacks_has_no_chance_there(merged):
     data = SOME.copy()
@@ -149,7 +150,7 @@ def test_a_category_that_one_group_lacks_has_no_chance_there(merged):
         assert result.fit_indices()[name] == pytest.approx(
             sum(part[name] for part in apart), abs=1e-3
         )
-    assert float(model.log_prob(data, group="gender").sum()) == pytest.approx(
+    assert model.log_prob(data, group="gender").sum().item() == pytest.approx(
         result.fit_indices()["logl"], abs=2e-3
     )
 

@@ -63,6 +63,7 @@ def test_with_complete_rows_they_change_nothing_and_may_be_an_array(holzinger):
     close(helped.se, plain.se, 1e-6)
 
 
+@pytest.mark.slow
 def test_they_go_with_weights_standardising_and_the_bootstrap():
     options = {"missing": "two_stage", "auxiliary": HELPERS}
     doubled = pd.concat([DATA, DATA[DATA.sex == 2]])

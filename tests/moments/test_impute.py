@@ -63,6 +63,7 @@ def test_it_recovers_a_known_truth_in_groups_that_differ():
     assert likelihoods.checks(draw(("equal intercepts", "means"), 0))["impute"]() == []
 
 
+@pytest.mark.slow
 def test_the_pooled_fit_is_near_fiml():
     state = torch.get_rng_state()
     tables = impute(DATA, 30, seed=3)

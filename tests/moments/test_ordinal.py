@@ -33,6 +33,7 @@ def cut(x, *thresholds):
     return torch.bucketize(x.contiguous(), torch.tensor(thresholds, dtype=x.dtype)).double()
 
 
+@pytest.mark.slow_but_one_in(2)
 @pytest.mark.parametrize("estimator", ["bw", "bw_scaled", "dwls", "uls"])
 def test_binary_ordinal_and_continuous_items_together(estimator):
     x = draw(COV, 60_000)
@@ -135,6 +136,7 @@ def test_a_missing_code_among_an_items_categories_is_in_the_summary(holzinger):
     assert model.fit(items + 95).status == "converged"  # Here 99 is a rating like the others.
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
 def test_few_binary_rows_reach_their_bound_and_their_tests_refit_quickly():
     """Unbounded, a loading runs off. The test's refit must reach the minimum that defines it."""

@@ -60,6 +60,7 @@ def test_what_needs_the_rows_again(holzinger):
         SEMModule(THREE).fit(DataLoader(x, batch_size=50, drop_last=True))
 
 
+@pytest.mark.slow
 def test_two_processes_with_unequal_shards_equal_one(tmp_path):
     workers = [
         subprocess.Popen([sys.executable, HERE / "ranks.py", str(rank), tmp_path])

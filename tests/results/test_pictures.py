@@ -26,6 +26,7 @@ def check_layout(diagram):
         )
 
 
+@pytest.mark.slow_but_one_in(2)
 @pytest.mark.parametrize("name", GALLERY)
 def test_nothing_overlaps(name):
     result = GALLERY[name]()

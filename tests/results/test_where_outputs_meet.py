@@ -60,7 +60,9 @@ def test_a_pooled_monte_carlo_interval_of_a_product_is_skewed_as_the_product_is(
     rows = pooled.estimates(ci="monte_carlo").set_index("label")
     places = [list(pooled.theta).index(pytest.approx(rows.est[name])) for name in "ab"]
     cov = pooled.vcov[places][:, places]
-    draws = np.random.default_rng(2).multivariate_normal(pooled.theta[places], cov, 200_000)
+    draws = np.random.default_rng(2).multivariate_normal(
+        pooled.theta[places].numpy(), cov.numpy(), 200_000
+    )
     row = rows.loc["indirect"]
     widening = stats.t.ppf(0.975, row.df) / stats.norm.ppf(0.975)
     limits = row.est + widening * (np.quantile(draws.prod(1), [0.025, 0.975]) - row.est)

@@ -19,6 +19,7 @@ def likelihood(sample, implied):
     return torch.logdet(implied) + torch.trace(torch.linalg.solve(implied, sample))
 
 
+@pytest.mark.slow_but_one_in(3)
 @pytest.mark.parametrize("factor", [1e4, 1e-4, 1e6])
 def test_one_variable_in_other_units(holzinger, factor):
     data = holzinger.assign(x2=holzinger.x2 * factor)

@@ -70,6 +70,7 @@ def never_rises(result):
     return len(losses) > 5 and (losses.diff()[1:] <= 1e-13 * losses[0]).all()
 
 
+@pytest.mark.slow_but_one_in(2)
 @pytest.mark.parametrize("name", [*COVARIANCE_CASES, "growth", "groups_scalar", "ordinal"])
 def test_alternating_reaches_the_direct_solution(name):
     direct, alternating = (fit_case(name, solver=solver)[1] for solver in ("lbfgs", "alternating"))

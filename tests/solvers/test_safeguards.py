@@ -186,6 +186,7 @@ def test_an_attempt_that_leaves_the_bounds_ends_at_once():
     assert batch("small_samples", 2, 20).iterations.double().mean() < 140
 
 
+@pytest.mark.slow
 def test_a_restart_that_converges_wins_a_tie():
     def attempt(value, step_size):
         numbers = (torch.tensor([x]).double() for x in (value, step_size, 1e-13))
@@ -225,6 +226,7 @@ def test_a_shrinking_step_is_progress_where_the_loss_shows_none():
     assert found.step_size <= 1e-15 and found.iterations == 7
 
 
+@pytest.mark.slow
 def test_an_impossible_tolerance_is_soon_given_up():
     found = batch("tight_tolerance", 2, 4)
     assert not found.converged.any() and found.iterations.double().mean() < 1000

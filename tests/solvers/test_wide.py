@@ -115,6 +115,7 @@ COMBINATIONS = {
 }
 
 
+@pytest.mark.slow_but_one_in(3)
 @pytest.mark.filterwarnings("ignore::torchsem.DataWarning")
 @pytest.mark.parametrize(
     ("text", "build", "options"),
@@ -191,6 +192,7 @@ def test_alternating_reaches_the_same_loss_on_features(n, routes):
     assert table.max_parameter_difference.max() < 1e-3
 
 
+@pytest.mark.slow_but_one_in(2)
 @pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
 @pytest.mark.parametrize("spec", [ModelSpec.exploratory(64, 12), factor_text(8, 3)], ids=["a", "b"])
 def test_extrapolation_shortens_a_slow_alternation_and_never_raises_the_loss(spec, monkeypatch):

@@ -124,6 +124,7 @@ def test_transforms_give_eagers_gradients(rows, transform):
     close(gradients(function(x).sum(), x, model), gradients(criterion(x).sum(), x, model), 1e-10)
 
 
+@pytest.mark.slow
 def test_momentum_under_a_compiler_that_recomputes():
     def gradient(wrap):
         torch.compiler.reset()

@@ -63,7 +63,7 @@ def test_a_mask_with_other_kinds_of_data_and_labels():
     by_token = np.where(MASK, words[SPEAKER][:, None], "padding")
     batch = as_columns(HIDDEN) | {"attention_mask": MASK, "who": list(words[SPEAKER]), "step": 3}
     table = pd.DataFrame(HIDDEN.flatten(0, 1).numpy(), columns=NAMES)
-    table = table.assign(real=MASK.flatten(), who=by_token.flatten())
+    table = table.assign(real=MASK.flatten().numpy(), who=by_token.flatten())
     theta = model.fit(HIDDEN[MASK], group=words[TOKEN_SPEAKER]).theta
     model.reset_parameters()
     for data, group, mask in [

@@ -110,6 +110,7 @@ def test_factors_with_the_same_items_do_not_stay_equal(holzinger):
     assert train(BWLoss(model, standardize=True), model.parameters(), [x] * 500) < 0.016
 
 
+@pytest.mark.slow_but_one_in(2)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_feature_that_dies_under_momentum_shows_in_the_loss(dtype):
     criterion = BWLoss(SEMModule(TEXT, dtype=dtype), standardize=True, momentum=0.1)
