@@ -84,7 +84,7 @@ def test_the_narrow_posterior_of_hundreds_of_items():
     data.iloc[2] = 1.0  # Its posterior is far out, and skewed.
     posterior = model.posterior(data)
     for k, answers in enumerate(data.to_numpy()):
-        value, mean = float(model.log_prob(data)[k]), float(posterior.mean[k])
+        value, mean = model.log_prob(data)[k].item(), posterior.mean[k].item()
 
         def density(z, power, signs=2 * answers - 1, value=value):
             return (
@@ -96,7 +96,7 @@ def test_the_narrow_posterior_of_hundreds_of_items():
         moments = [
             quad(density, mean - 5, mean + 5, (power,), points=[mean])[0] for power in range(3)
         ]
-        np.testing.assert_allclose(moments, [1, mean, mean**2 + float(posterior.variance[k])], 1e-6)
+        np.testing.assert_allclose(moments, [1, mean, mean**2 + posterior.variance[k].item()], 1e-6)
 
 
 FREE = "f =~ x1 + x2 + x3 + y\nx1 | t1 + t2\nx2 | t1\nx3 | t1"

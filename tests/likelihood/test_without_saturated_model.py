@@ -44,7 +44,7 @@ def test_forty_rows_of_twelve_variables(tmp_path):
         multivariate_normal(mean[s], cov[s][:, s]).logpdf(r[s])
         for r, s in zip(x, ~np.isnan(x), strict=True)
     )
-    assert indices["logl"] == pytest.approx(by_scipy) == float(model.log_prob(x).sum())
+    assert indices["logl"] == pytest.approx(by_scipy) == model.log_prob(x).sum().item()
     assert np.isnan([indices[name] for name in ("chisq", "cfi", "rmsea_robust", "srmr")]).all()
     assert "too few rows" in result.test().note and "too few rows" in " ".join(
         result.summary().split()
