@@ -98,7 +98,7 @@ def _comparable(call: Call, indices: dict[str, Any]) -> tuple[list[str], dict[st
     if {"groups", "MLR"} <= tags:
         columns.remove("se")  # They are off where the groups' clusters differ in size.
     if "groups" in tags and tags & {"item within only", "free x"}:
-        del measures["df"]  # It leaves out the means of variables that are only at level 1.
+        measures.pop("df", None)  # It leaves out the means of variables only at level 1.
     return columns, measures
 
 
