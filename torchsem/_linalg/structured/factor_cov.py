@@ -149,6 +149,14 @@ class Inverse:
         """The diagonal of Σ⁻¹, (..., p)."""
         raise NotImplementedError
 
+    def dense(self) -> Tensor:
+        """Σ⁻¹ written out, (..., p, p)."""
+        raise NotImplementedError
+
+    def weighted_sum(self, weights: Tensor) -> Tensor:
+        """The sum of K inverses of one Σ's blocks, each times one of the `weights`: (p, p)."""
+        return torch.tensordot(weights, self.dense(), 1)
+
     def factor_mean(self, x: Tensor) -> Tensor:
         """The mean of the factors z given the observed values in x, (..., r)."""
         return shared_matvec(self.cov.core @ self.cov.loadings.mT, self.solve(x))
@@ -185,11 +193,14 @@ class DenseInverse(Inverse):
     def diagonal(self) -> Tensor:
         return self._whitener.square().sum(-2)
 
+    def dense(self) -> Tensor:
+        return self._whitener.mT @ self._whitener
+
 
 class PseudoInverse(Inverse):
     """A generalised inverse, for a Σ that may be singular.
 
-    It does not provide `logdet`, `is_regular` or `diagonal`.
+    It provides only `solve`, `congruence` and what follows from those.
     """
 
     def __init__(self, cov: FactorCov, seen: Tensor | None) -> None:
@@ -257,6 +268,18 @@ class WoodburyInverse(Inverse):
     def diagonal(self) -> Tensor:
         explained = (self._loadings @ self._posterior_cov * self._loadings).sum(-1)
         return self._weights * (1 - self._weights * explained)
+
+    def dense(self) -> Tensor:
+        weighted = self._loadings * self._weights.unsqueeze(-1)
+        inverse = weighted @ -self._posterior_cov @ weighted.mT
+        diagonal(inverse).add_(self._weights)
+        return inverse
+
+    def weighted_sum(self, weights: Tensor) -> Tensor:
+        weighted = self._loadings.mT * self._weights.unsqueeze(-2)  # UᵀW, (K, r, p)
+        explained = self._posterior_cov * weights[:, None, None] @ weighted
+        low_rank = weighted.flatten(0, 1).mT @ explained.flatten(0, 1)
+        return (weights @ self._weights).diag() - low_rank
 
     def factor_mean(self, x: Tensor) -> Tensor:
         return shared_matvec(self._posterior_cov[..., : self._factor_count, :], self._projected(x))
