@@ -6,6 +6,7 @@ variables, and the saturated model is the one that leaves them free. A deviance 
 per row or cluster, less its constant. Flat vectors are ordered as `Moments.flat`.
 """
 
+import math
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -91,33 +92,32 @@ class InformationWeight(Weight):
         return torch.stack([torch.stack(list(map(self._applied, *pair))) for pair in by_group], 1)
 
 
-class FullInformation(MaximumLikelihood):
-    """The FIML loss: the model's deviance less the saturated model's, from the observed values."""
+class RowDeviance(MaximumLikelihood):
+    """−2 log-likelihood per row or cluster, as a loss. Its sample needs only rough moments."""
 
     is_efficient = uses_observed_information = is_likelihood_of_rows = True
     is_likelihood_of_moments = False
 
     def _deviance(self, moments: Moments) -> Deviance:
         moments = _with_means(self.sample, moments)
-        likelihoods = _likelihoods(self.sample)
-        by_group = (
+        return Deviance.of_groups(
             of_group.deviance(*moments.select(ALL, g).tensors())
-            for g, of_group in enumerate(likelihoods)
+            for g, of_group in enumerate(_likelihoods(self.sample))
         )
-        return Deviance(*(torch.stack(part, 1) for part in zip(*by_group, strict=True)))
 
-    @property
-    def _saturated(self) -> Moments:
-        return Moments(self.sample.moments.cov, self.sample.centers)
-
-    def _saturated_deviance(self) -> Tensor:
-        return self._deviance(self._saturated).value
-
-    def _observed_counts(self) -> Tensor | int:
+    def _observed_counts(self) -> Tensor:
         return torch.stack([of_group.observed_count for of_group in _likelihoods(self.sample)], 1)
 
+    def _saturated_deviance(self) -> Tensor:
+        """What is subtracted from the deviance. Here that only restores its constant."""
+        return -math.log(2 * math.pi) * self._observed_counts()
+
     def evaluate(self, implied: Moments) -> Evaluation:
-        value, in_cov, in_mean = self._deviance(implied)
+        return self.evaluation(implied, self._deviance(implied))
+
+    def evaluation(self, implied: Moments, deviance: Deviance) -> Evaluation:
+        """The loss with its gradient and metric, from the groups' `deviance` at these moments."""
+        value, in_cov, in_mean = deviance
         gradient = Moments(in_cov, None if implied.mean is None else in_mean)
 
         def metric(accuracy: Accuracy) -> Weight:
@@ -132,6 +132,21 @@ class FullInformation(MaximumLikelihood):
             return likelihood_metric(implied, scatter, accuracy)
 
         return Evaluation(value - self.saturated_deviance, gradient, metric)
+
+    def curvature(self, implied: Moments) -> Weight:
+        by_group = _call_derivatives(self.sample, implied, "information", False)
+        return InformationWeight(by_group, len(self.sample.names), means_follow=True)
+
+
+class FullInformation(RowDeviance):
+    """The FIML loss: the model's deviance less the saturated model's, from the observed values."""
+
+    @property
+    def _saturated(self) -> Moments:
+        return Moments(self.sample.moments.cov, self.sample.centers)
+
+    def _saturated_deviance(self) -> Tensor:
+        return self._deviance(self._saturated).value
 
     @cached_property
     def _saturated_information(self) -> Weight:
@@ -154,10 +169,6 @@ class FullInformation(MaximumLikelihood):
 
     def normal_cov(self, at: Moments) -> Tensor:
         return self.sample.moments.cov
-
-    def curvature(self, implied: Moments) -> Weight:
-        by_group = _call_derivatives(self.sample, implied, "information", False)
-        return InformationWeight(by_group, len(self.sample.names), means_follow=True)
 
     def sensitivity(self, implied: Moments) -> Sensitivity:
         """Each row's score, which is itself the row's effect on the gradient."""

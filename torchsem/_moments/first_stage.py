@@ -213,8 +213,15 @@ class _Selected(FirstStage):
 class CountsAlone(FirstStage):
     """Stands for a group that has no moments, in a fit by likelihood. `center` is the model's."""
 
-    def __init__(self, count: int, row_count: int, center: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        count: int,
+        row_count: int,
+        center: Tensor | None = None,
+        likelihood: RowLikelihood | None = None,
+    ) -> None:
         self.count = count
+        self.likelihood = likelihood
         self._row_count = row_count
         if center is not None:
             self.center = center

@@ -7,7 +7,7 @@ their clusters, and deviances and information matrices are means over the units.
 holds the lower triangle of Σ and then μ, as `Moments.flat` orders them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -29,6 +29,11 @@ class Deviance(NamedTuple):
     value: Tensor  # (B,)
     in_cov: Tensor
     in_mean: Tensor
+
+    @staticmethod
+    def of_groups(by_group: Iterable["Deviance"]) -> "Deviance":
+        """Stack the groups' deviances, so that each field begins with (B, G)."""
+        return Deviance(*(torch.stack(part, 1) for part in zip(*by_group, strict=True)))
 
 
 def over_information(matrix: Tensor, scores: Tensor) -> Tensor:
