@@ -33,7 +33,7 @@ from torchsem._inference.fitted import Fitted
 from torchsem._linalg.matrices import SINGULAR, eigenvalues_exceed
 from torchsem._linalg.structured.squares import nan_where
 from torchsem._moments.checks import NoSaturatedModel, check_sample, is_usable, why_singular
-from torchsem._moments.constants import Tolerance
+from torchsem._moments.constants import Constants, Tolerance
 from torchsem._moments.sample import Sample
 from torchsem._moments.shrinkage import shrunk
 from torchsem._moments.stacked import stackable
@@ -145,15 +145,33 @@ def _summarised(source: Source, options: FitOptions, tolerance: Tolerance | None
     return shrunk(sample, options.shrinkage) if options.shrinkage else sample
 
 
-def _tolerance_of_constants(options: FitOptions) -> Tolerance:
+def _tolerance_of_constants(table: ParameterTable, options: FitOptions) -> Tolerance | None:
     """The variance up to which a variable is constant, and the uniqueness that it then gets.
 
-    Both are shares of the median variance.
+    Both are shares of the median variance. With None, a single fit leaves no constant out.
     """
+    # Shrinkage gives a constant a variance.
+    if not table.rotations or (options.shrinkage and not options.standardize):
+        return None
     kind = options.estimator.kind
     sees_any_variance = options.standardize or not kind.depends_on_units
     negligible = 0.0 if sees_any_variance else _NEGLIGIBLE_VARIANCE
     return Tolerance(negligible, stand_in=max(kind.least_uniqueness, _NEGLIGIBLE_VARIANCE))
+
+
+def constants_of(rows: Rows, options: FitOptions) -> Constants | None:
+    """The constant variables that a single fit of an exploratory model leaves out, if any."""
+    tolerance = _tolerance_of_constants(rows.table, options)
+    return tolerance and Constants.among(rows.table, *rows.means_and_variances(), tolerance)
+
+
+def without_constants(
+    constants: Constants, structure: Structure, start: Tensor | None
+) -> tuple[Structure, Tensor | None]:
+    """The model and any start values of θ's leading elements, less the constants' parameters."""
+    kept_indices = constants.parameters.places
+    start = None if start is None else start[kept_indices[kept_indices < len(start)]]
+    return structure.for_table(constants.table), start
 
 
 def _has_minimum(table: ParameterTable, sample: Sample, options: FitOptions) -> Tensor:
@@ -181,17 +199,14 @@ def sample_of(source: Source, options: FitOptions, alone: Structure | None = Non
     `alone` is the model's `Structure` in a single fit, and None in a batch or a penalty path. In a
     single fit, an exploratory model may leave constant variables out.
     """
-    may_leave_out = alone is not None and alone.table.rotations
-    if options.shrinkage and not options.standardize:  # Shrinkage gives a constant a variance.
-        may_leave_out = False
-    tolerance = _tolerance_of_constants(options) if may_leave_out else None
+    tolerance = None if alone is None else _tolerance_of_constants(alone.table, options)
     try:
         sample = _summarised(source, options, tolerance)
         check_sample(sample, source.table)
     except NoSaturatedModel as error:
         if isinstance(source, Rows) and source.auxiliary is not None:
             raise DataError(f"{error} Use fewer auxiliary variables, or none.") from None
-        if options.missing == "fiml" and alone is not None:
+        if options.estimator.kind.is_likelihood_of_rows and alone is not None:
             raise
         raise DataError(
             f"{error} In fit, {option('estimator', 'ml')} with {option('missing', 'fiml')} needs "

@@ -315,6 +315,10 @@ class Sample:
     def with_notes(self, *notes: Note) -> "Sample":
         return replace(self, notes=(*self.notes, *notes))
 
+    def with_constants(self, constants: Constants | None) -> "Sample":
+        """The sample, with a record and a note of any constant variables that it leaves out."""
+        return replace(self, constants=constants).with_notes(constants.note) if constants else self
+
     def of_group(self, group: int) -> "Sample":
         """One group's moments as a sample of their own, to be solved and not for inference."""
         one_group = slice(group, group + 1)

@@ -56,7 +56,7 @@ def summarise(
         sample = _from_loader(data, standardize)
     else:
         sample = _from_moments(data, standardize)
-    return replace(sample, constants=constants).with_notes(constants.note) if constants else sample
+    return sample.with_constants(constants)
 
 
 def first_stage_for(source: Rows | GivenMoments, keep_incomplete: bool) -> type[FirstStage]:

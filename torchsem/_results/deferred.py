@@ -6,9 +6,12 @@ parameters that it is fitted without such matrices, so its result puts that work
 
 from collections.abc import Callable
 
+from torch import Tensor
+
 from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._notes import Note, announce
 from torchsem._progress import status_line
+from torchsem.errors import OptionWarning, SizeError
 
 Inference = tuple[Uncertainty, tuple[Note, ...]]
 
@@ -46,3 +49,9 @@ class Deferred:
                 self._inference = self._inference()
             announce(self._inference[1])
         return self._inference[0]
+
+
+def too_large(theta: Tensor, error: SizeError) -> Inference:
+    """No standard errors for the estimates `theta`, with a note that they need too much memory."""
+    message = f"There are no standard errors and no check of identification. {error}"
+    return Uncertainty(theta, None), (Note(message, "inference_too_large", OptionWarning),)

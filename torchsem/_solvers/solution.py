@@ -6,7 +6,7 @@ A cycle is a run of quasi-Newton steps with one preconditioner.
 """
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
@@ -29,6 +29,10 @@ class History:
     def record(self, loss: float) -> None:
         self.losses.append(loss)
         self.seconds.append(time.perf_counter() - self.started)
+
+    def ending_at(self, loss: float) -> "History":
+        """The same history for a loss that differs by a constant, and whose last value is given."""
+        return replace(self, losses=[value - self.losses[-1] + loss for value in self.losses])
 
     def describe(self) -> str:
         """A line for the progress display, with the latest step and loss."""
