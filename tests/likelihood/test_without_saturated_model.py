@@ -10,9 +10,9 @@ from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
 import torchsem
+from benchmarks.accuracy.extensions import TWO_LEVELS, nested_rows
 from conformance.recovery import likelihoods, populations
 from torchsem import DataError, OptionError, SEMModule, compare
-from torchsem._likelihood.base import Likelihood
 from torchsem.lavaan import growth
 
 FIML = {"estimator": "ml", "missing": "fiml"}
@@ -123,29 +123,19 @@ def test_a_covariance_that_no_row_shows_is_not_identified():
     assert np.isnan(row(result.estimates(), "y0 ~~ y4").se) and result.se.isnan().sum() == 1
 
 
-def test_a_variance_on_its_bound_has_no_standard_error_and_the_others_do():
-    x = incomplete(4, 1, 200, 0)
-    x[:, 0] = (x[:, 1:] / x[:, 1:].std(0)).sum(1)
-    x[::2, 1] = x[1::2, 3] = np.nan
-    with pytest.warns(torchsem.BoundaryWarning, match="x1 ~~ x1"):
-        result = SEMModule(factor_text(4, 1)).fit(x, **FIML)
-    fixed = SEMModule(factor_text(4, 1) + "\nx1 ~~ 0*x1").fit(x, **FIML).estimates()
-    both = result.estimates().merge(fixed, on=["lhs", "op", "rhs"])
-    assert both.se_x.isna().sum() == 1
+def test_where_the_hessian_fails_on_a_bound_the_variances_there_count_as_fixed():
+    def fit(text, seed):
+        data = nested_rows(np.random.default_rng(seed), 20, 0.05)
+        data.loc[::2, "y1"] = data.loc[1::2, "y3"] = np.nan
+        return SEMModule(text).fit(data, cluster="cluster", **FIML).estimates()
+
+    with pytest.warns(torchsem.SEMWarning):
+        seed, found = next((k, x) for k in range(20) if (x := fit(TWO_LEVELS, k)).se.isna().any())
+        on_bound = found[found.se.isna()]
+        fixed = fit(TWO_LEVELS + "".join(f"\n{name} ~~ 0*{name}" for name in on_bound.lhs), seed)
+    assert (on_bound.est < 1e-6).all() and (on_bound.level == 2).all()
+    both = found.merge(fixed, on=["lhs", "op", "rhs", "level"])
     np.testing.assert_allclose(both.se_x.fillna(0), both.se_y, 1e-3)
-
-
-def test_many_variables_get_the_same_information_by_products():
-    text = factor_text(22, 2) + "\nx1 ~~ x2\nf2 ~ x45"
-    x = np.c_[incomplete(22, 2, 44), np.random.default_rng(0).normal(size=44)]
-    result = SEMModule(text, fixed_x=True).fit(x, **FIML)
-    likelihood, theta = result._fit.likelihood, result.theta
-    by_products = likelihood.information(theta)
-    likelihood.at_valid_theta = lambda *arguments: Likelihood.at_valid_theta(likelihood, *arguments)
-    scale = torch.where(likelihood.is_held, 0, by_products.diagonal().rsqrt())
-    close(
-        by_products * scale.outer(scale), likelihood.information(theta) * scale.outer(scale), 1e-7
-    )
 
 
 def test_384_features_put_off_their_standard_errors():

@@ -103,6 +103,33 @@ def test_the_likelihood_is_that_of_each_cluster_as_one_normal_vector(ragged):
     assert result.fit_indices()["logl"] == pytest.approx(wanted, abs=1e-6)
 
 
+def test_ml_needs_no_two_variables_to_be_observed_together():
+    data = NESTED[NESTED.cluster <= 80].copy()
+    data.loc[::2, "y1"] = data.loc[1::2, "y3"] = np.nan
+    model = SEMModule(TEXT, dtype=torch.float64)
+    result = model.fit(data, cluster="cluster", estimator="ml", missing="fiml")
+    parts = (dense_cluster(result, rows) for _, rows in data.groupby("cluster"))
+    wanted = sum(multivariate_normal.logpdf(x, cov=cov) for x, cov, *_ in parts)
+    assert result.fit_indices()["logl"] == pytest.approx(wanted, abs=1e-6)
+    model.log_prob(data, cluster="cluster").mean().backward()
+    assert max(float(raw.grad.abs().max()) for raw in model.parameters()) < 1e-4
+    assert "never observed together" in result.test().note
+    assert result.reliability().omega_overall.between(0.5, 1).iloc[0]
+    with pytest.raises(OptionError, match="saturated model"):
+        result.icc()
+
+
+def test_a_group_may_lack_a_variable_whose_parameters_it_shares():
+    data = NESTED.assign(y3=NESTED.y3.mask(NESTED.g == "b"))
+    text = "level: 1; f =~ y1 + y2 + y3; level: 2; f =~ y1 + y2 + y3"
+    options = {"cluster": "cluster", "estimator": "ml", "missing": "fiml"}
+    equal = ["loadings", "intercepts", "residuals", "means", "lv.variances"]
+    by_group = SEMModule(text, groups=["a", "b"], group_equal=equal).fit(data, group="g", **options)
+    pooled = SEMModule(text, identification="marker").fit(data, **options)
+    close(by_group.theta, pooled.theta, 1e-5)
+    close(by_group.se, pooled.se, 1e-5)
+
+
 def test_scores_are_the_means_given_the_whole_cluster(ragged):
     model, result, data = ragged
     structure, m = result._record.fitted.structure, result._record.fitted.matrices

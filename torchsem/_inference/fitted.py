@@ -77,6 +77,12 @@ class AnyFit:
         """Any lower bounds above 0 on the uniquenesses in θ, and their share of the variances."""
         return None
 
+    @property
+    def above_floors(self) -> Matrices:
+        """The matrices with any `floors` subtracted, so that every lower bound is at 0."""
+        floors = self.floors
+        return self.matrices if floors is None else self.structure.matrices(self.theta - floors[0])
+
 
 class Fitted(AnyFit):
     """Estimates that minimise a discrepancy from the sample's moments, and what follows from them.

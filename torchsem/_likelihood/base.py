@@ -55,6 +55,9 @@ class Likelihood(ABC):
     """
 
     needs_bounds = True  # Whether it is undefined for negative variances, even if Σ is definite.
+    estimates_predictors = False  # Whether its solver finds the fixed predictors' moments too.
+    plain_errors = "observed"  # The value of `se` that stands for H⁻¹ by default.
+    floors: tuple[Tensor, float] | None = None  # Any of the solver's, as in `AnyFit.floors`.
     error = 0.0
     shares_work = False
 
@@ -210,6 +213,10 @@ class Likelihood(ABC):
         """A quick approximation to H that the solver can steer by, or None if there is none."""
         every = sum(self.units.sizes) // max(_ROUGH_UNITS, _ROUGH_UNITS_PER_PARAMETER * len(theta))
         return self.information(theta, every) if every > 1 else None
+
+    def expected_information(self, theta: Tensor) -> Tensor:
+        """The expectation of H, (q, q). By default the scores' outer products estimate it."""
+        return self.score_products(theta, by_cluster=False)
 
     def score_products(self, theta: Tensor, by_cluster: bool = True) -> Tensor:
         """The sum of the weighted scores' outer products, (q, q): the meat of the sandwich.

@@ -10,6 +10,7 @@ standard errors. Constraints are met afterwards, by sequential quadratic program
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -33,6 +34,7 @@ _STALLED_ROUNDS = 3  # After so many exact rounds that gain nothing, more will n
 # Over a step this short, the information changes too little to show in the standard errors.
 _SAME_INFORMATION = 1e-4
 _SADDLE_STEPS = (0.3, -0.3, 0.03, -0.03)  # Tried in turn, in the standard deviations of one unit.
+_MOST_SADDLES = 3  # Each is a symmetry of the data that the start shares, so even one is rare.
 _SQP_STEPS = 100  # Each takes an exact information matrix, and ten is usual.
 
 
@@ -83,7 +85,7 @@ class _Search:
         self._move(coordinates, best)
         self.evaluations += evaluations
 
-    def _leaves_saddle(self, coordinates: WhitenedCoordinates) -> bool:
+    def _steps_downhill(self, coordinates: WhitenedCoordinates) -> bool:
         """Move to a lower loss along a direction of negative curvature, if there is one."""
         if coordinates.downhill is None:
             return False
@@ -95,6 +97,10 @@ class _Search:
                 self.step_size = math.inf
                 return True
         return False
+
+    def leaves_saddle(self, information: Tensor) -> bool:
+        """Move off a saddle, if the present θ is one. `information` is the exact one there."""
+        return self._steps_downhill(self._coordinates(information))
 
     def turn_factors(self) -> None:
         """Rotate any exploratory factors, and give all factors their conventional signs."""
@@ -123,7 +129,7 @@ class _Search:
             coordinates = self._coordinates(information)
             is_near = self.step_size < _SAME_INFORMATION
             value_before = self.value
-            if not (is_near and self.may_go_on and self._leaves_saddle(coordinates)):
+            if not (is_near and self.may_go_on and self._steps_downhill(coordinates)):
                 if self.step_size > self.settings.tolerance:
                     self._descend(coordinates)
                 if is_near and self.step_size <= self.settings.tolerance:
@@ -181,3 +187,22 @@ def maximum(
         iterations=torch.tensor([search.evaluations], device=start.device),
     )
     return Maximum(solution, information)
+
+
+def past_saddles(
+    likelihood: Likelihood, solve: Callable[[Tensor], Solution], start: Tensor, settings: Settings
+) -> Maximum:
+    """The maximum by another solver, which cannot tell one from a saddle. `solve` takes a start."""
+    solution = solve(start)
+    for _ in range(_MOST_SADDLES):
+        if not solution.converged(settings):
+            break
+        search = _Search(likelihood, solution.theta[0], settings)
+        information = likelihood.information(search.theta)
+        if not search.leaves_saddle(information):
+            return Maximum(solution, information)
+        again = solve(search.theta)
+        if not again.value < solution.value - LOSS_ROUNDING * (1 + solution.value.abs()):
+            return Maximum(solution, information)  # The way down crosses a bound or a constraint.
+        solution = again._replace(iterations=again.iterations + solution.iterations)
+    return Maximum(solution, None)

@@ -14,7 +14,7 @@ def with_predictor_moments(likelihood: Likelihood, theta: Tensor) -> Tensor:
     """θ, (q,), with the sample means and covariances of any fixed predictors."""
     structure = likelihood.structure
     table, layout = structure.table, structure.layout
-    if not table.fixed_predictors:
+    if likelihood.estimates_predictors or not table.fixed_predictors:
         return theta
     places = [table.observed.index(name) for name in table.fixed_predictors]
     means, covs = [], []

@@ -100,10 +100,8 @@ def is_covered(values: Tensor, shares: Tensor) -> Tensor:
     return (seen.mT * shares.unsqueeze(1) @ seen > 0).flatten(1).all(1)
 
 
-def check_coverage(values: Tensor, names: Sequence[str]) -> None:
-    """Raise if a column of the rows, (n, p), is empty, constant or never observed with another."""
-    seen = (~values.isnan()).to(values.dtype)
-    together = seen.mT @ seen
+def check_pairs(together: Tensor, names: Sequence[str]) -> None:
+    """Raise if a column is empty, or never observed with another. `together` counts each pair."""
     if (empty := diagonal(together) == 0).any():
         raise NoSaturatedModel(f"The column {names[int(empty.nonzero()[0])]!r} has no values.")
     if apart := (together == 0).triu().nonzero().tolist():
@@ -111,5 +109,11 @@ def check_coverage(values: Tensor, names: Sequence[str]) -> None:
         raise NoSaturatedModel(
             f"{pairs} are never observed together, so their covariance is unknown."
         )
+
+
+def check_coverage(values: Tensor, names: Sequence[str]) -> None:
+    """Raise if a column of the rows, (n, p), is empty, constant or never observed with another."""
+    seen = (~values.isnan()).to(values.dtype)
+    check_pairs(seen.mT @ seen, names)
     ranges = values.nan_to_num(-torch.inf).amax(0) - values.nan_to_num(torch.inf).amin(0)
     check_variances(ranges, names)

@@ -293,6 +293,11 @@ def intraclass_correlations(fits: Sequence[AnyFit]) -> "DataFrame":
     table = fits[0].structure.table
     variances = diagonal(torch.cat([fit.sample.moments.cov for fit in fits]))
     fits[0].observation.require(capabilities.INTRACLASS_CORRELATIONS)
+    if variances.isnan().all():
+        raise OptionError(
+            "Intraclass correlations come from the saturated model, which these data cannot "
+            "estimate. The fit's notes say why."
+        )
     shares = fits[0].observation.intraclass_correlations(variances)
     groups = range(table.group_count)
     columns = {

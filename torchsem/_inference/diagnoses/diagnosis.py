@@ -62,10 +62,7 @@ def diagnose(fit: AnyFit, converged: Tensor, with_identification: bool = True) -
     Without `with_identification`, identification is judged only by counting the parameters, which
     needs no matrix over all pairs of them.
     """
-    above_floors = fit.matrices
-    if fit.floors is not None:
-        above_floors = fit.structure.matrices(fit.theta - fit.floors[0])
-    margins = quick_margins(fit.structure, above_floors)
+    margins = quick_margins(fit.structure, fit.above_floors)
     vanished = _vanished(fit.structure, fit.matrices)
     any_vanished = vanished.flatten(1).any(1)
     is_unidentified = torch.full_like(converged, not with_identification and _is_too_large(fit))

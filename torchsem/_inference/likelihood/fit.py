@@ -70,6 +70,10 @@ class LikelihoodFit(AnyFit):
         moments = zip(means.tolist(), deviations.tolist(), strict=True)
         return dict(zip(rows.table.covariates, moments, strict=True))
 
+    @property
+    def floors(self) -> tuple[Tensor, float] | None:
+        return self.likelihood.floors if self.bounds else None
+
     @cached_property
     def log_likelihood(self) -> float:
         return float(self.likelihood.total(self.theta[0]))
@@ -108,18 +112,18 @@ class LikelihoodFit(AnyFit):
             return None
         return active_normals(self.structure, self.theta, self.units) * ~self.likelihood.is_held
 
-    def _score_products(self, by_cluster: bool) -> Tensor:
-        products = self.likelihood.score_products(self.theta[0], by_cluster)
-        return products * outer(~self.likelihood.is_held) / self.sample.n
+    def _per_unit(self, total: Tensor) -> Tensor:
+        """A (q, q) sum over the units as a mean, with zeros for the held parameters."""
+        return total * outer(~self.likelihood.is_held) / self.sample.n
 
     @cached_property
     def meat(self) -> Tensor:
         """The covariance of the units' scores, allowing for weights and clusters, (1, q, q)."""
-        return self._score_products(by_cluster=True)[None]
+        return self._per_unit(self.likelihood.score_products(self.theta[0]))[None]
 
     @cached_property
     def _is_on_boundary(self) -> bool:
-        has_no_margin = bool(smallest_margin(self.structure, self.matrices) <= BOUNDARY)
+        has_no_margin = bool(smallest_margin(self.structure, self.above_floors) <= BOUNDARY)
         return self.bounds and (has_no_margin or self.likelihood.is_on_bound(self.theta[0]))
 
     @cached_property
@@ -134,28 +138,39 @@ class LikelihoodFit(AnyFit):
         equalities = None if normals is None else normals[0, : equality_rows(self.structure.table)]
         return flat_directions(
             self.information[0],
-            lambda: self._score_products(by_cluster=False),
+            lambda: self._per_unit(self.likelihood.expected_information(self.theta[0])),
             equalities,
             is_checked=~(self.likelihood.is_held | self._is_excused),
             error=self.likelihood.error,
         )
 
     @cached_property
-    def bread(self) -> Tensor:
-        """The inverse information, (1, q, q), within the directions in which θ can move.
+    def _plain_inverse(self) -> Tensor:
+        return dense(generalised_inverse(self.information, self.null, self.normals))
 
-        On a bound the gradient is not 0, and the Hessian in θ need not be positive definite. That
-        in the raw coordinates is, and it treats the bound as an equality.
+    @cached_property
+    def _holds_bounds(self) -> bool:
+        """Whether the standard errors treat the bounds that θ is on as equalities.
+
+        On a bound the gradient is not 0, and the Hessian in θ need not be positive definite. If it
+        is, and the likelihood goes on beyond the bound, it is used as in a fit to sample moments.
         """
         if not self._is_on_boundary or self.null is not None:
-            bread = dense(generalised_inverse(self.information, self.null, self.normals))
-        else:
-            coordinates = RawCoordinates(self.structure, bounds=True)
-            raw = coordinates.from_theta(self.theta[0])
-            slopes = coordinates.slopes(raw)
-            hessian = coordinates.hessian(raw, self.gradient[0] / 2, self.information[0])[None]
-            normals = None if self.normals is None else self.normals @ slopes
-            bread = slopes @ dense(generalised_inverse(hessian, None, normals)) @ slopes.mT
+            return False
+        return self.likelihood.needs_bounds or not self._plain_inverse.isfinite().all()
+
+    @cached_property
+    def bread(self) -> Tensor:
+        """The inverse information, (1, q, q), within the directions in which θ can move."""
+        if not self._holds_bounds:
+            return self._plain_inverse * outer(~self.likelihood.is_held)
+        # In the raw coordinates a bound is an ordinary point, with a positive definite Hessian.
+        coordinates = RawCoordinates(self.structure, bounds=True)
+        raw = coordinates.from_theta(self.structure.theta_of(self.above_floors)[0])
+        slopes = coordinates.slopes(raw)
+        hessian = coordinates.hessian(raw, self.gradient[0] / 2, self.information[0])[None]
+        normals = None if self.normals is None else self.normals @ slopes
+        bread = slopes @ dense(generalised_inverse(hessian, None, normals)) @ slopes.mT
         return bread * outer(~self.likelihood.is_held)
 
     def uncertainty(self, is_robust: bool) -> Uncertainty:
@@ -163,7 +178,7 @@ class LikelihoodFit(AnyFit):
         bread = self.bread
         matrix = (bread @ self.meat @ bread if is_robust else bread) / self.sample.n
         is_unknown = self.likelihood.undetermined(self.theta[0])
-        if self._is_on_boundary:
+        if self._holds_bounds:
             is_held = diagonal(bread)[0] < _HELD_BY_BOUND * self.units[0].square()
             layout = self.structure.layout
             is_variance = self.structure.tensor(layout.is_variance[layout.first_rows])

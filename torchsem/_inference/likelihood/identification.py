@@ -1,8 +1,9 @@
 """Local identification of a fit by likelihood: directions in θ along which nothing changes.
 
-Along such a direction the information has no curvature, and every unit's score is 0 (Rothenberg
-1971). Each sign alone can mislead. The information is only as exact as the maximum, and the scores
-span few directions if there are few units. So a direction must show both.
+Along such a direction neither the observed nor the expected information has any curvature
+(Rothenberg 1971). Each sign alone can mislead. The observed information is only as exact as the
+maximum. The expected one may be estimated from the units' scores, which span few directions if
+there are few units. So a direction must show both.
 """
 
 from collections.abc import Callable
@@ -22,7 +23,7 @@ _SCORE_ERRORS = 100  # An approximate integral's derivatives err by about so man
 
 def flat_directions(
     information: Tensor,
-    score_products: Callable[[], Tensor],
+    expected: Callable[[], Tensor],
     equalities: Tensor | None,
     is_checked: Tensor,
     error: float,
@@ -31,7 +32,7 @@ def flat_directions(
 
     Args:
         information: Of an average unit, (q, q).
-        score_products: Gives the mean outer product of the units' scores.
+        expected: Gives the expected information of an average unit.
         equalities: The gradients of any equality constraints, (K, q), which rule directions out.
         is_checked: A mask of the parameters that the directions may involve.
         error: That of one unit's log-likelihood.
@@ -46,7 +47,7 @@ def flat_directions(
     values = safe_eigh(basis.mT @ unit @ basis)[0]
     if not (values.abs() < _FLAT).any():
         return None
-    values, vectors = safe_eigh(basis.mT @ (score_products() * outer(scale)) @ basis)
+    values, vectors = safe_eigh(basis.mT @ (expected() * outer(scale)) @ basis)
     score_error = min(_SCORE_ERRORS * error, _FLAT**0.5)
     basis = basis @ vectors[:, values < max(_NO_SCORES, score_error**2)]
     values, vectors = safe_eigh(basis.mT @ unit @ basis)

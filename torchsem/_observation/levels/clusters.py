@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from torchsem._linalg.matrices import outer
+from torchsem._moments.checks import check_pairs
 from torchsem._moments.design import FEW_CLUSTERS
 from torchsem._moments.incomplete.gaps import CONDENSED_FROM, find_patterns, with_same_moments
 from torchsem._notes import Note
@@ -251,25 +252,25 @@ class Clusters:
             parts.append(Cells(*of_cells, kinds[example], points[:, w:], weights))
         return Cells(*map(torch.cat, zip(*parts, strict=True)))
 
-    def check_for_fitting(self) -> None:
-        """Raise `DataError` if the data cannot show some variance or covariance."""
+    def check_variation(self) -> None:
+        """Raise `DataError` if a column that has values does not vary at a level that it is at."""
         w = len(self.levels.within)
-        seen = self.seen.to(self.means.dtype)
-        names = self._names
-        for column, (name, varies_within) in enumerate(zip(names, self._varies, strict=True)):
+        for column in self.seen.any(0).nonzero()[:, 0].tolist():
+            name, varies_within = self._names[column], self._varies[column]
             if not self.deviations[column] > 0:
                 raise DataError(f"The column {name!r} is constant.")
             if not varies_within and column < w:
                 raise DataError(
                     f"{name} is constant within every cluster, so it belongs at level 2 alone."
                 )
+
+    def check_coverage(self) -> None:
+        """Raise `NoSaturatedModel` if the data cannot show some variance or covariance."""
+        w = len(self.levels.within)
+        seen = self.seen.to(self.means.dtype)
         together = seen.mT @ seen
         together[:w, :w] = outer(self.patterns).sum(0)
-        if apart := (together == 0).nonzero().tolist():
-            a, b = (names[k] for k in apart[0])
-            raise DataError(
-                f"{a} and {b} are never observed together, so their covariance is unknown."
-            )
+        check_pairs(together, self._names)
 
     def _find_kinds(self, clusters: Tensor, patterns: Tensor, sizes: Tensor) -> Tensor:
         """Return each cluster's kind, from the cells' clusters, patterns and sizes.

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchsem._linalg.matrices import diagonal
 from torchsem._moments.sample import Sample
-from torchsem._observation.levels.stage import TwoLevels
+from torchsem._observation.levels.likelihood import TwoLevelLikelihood
 from torchsem._spec.levels import plain_name
 from torchsem._structure.reported.reliability import measurement_loadings, ratio
 from torchsem._structure.structure import Structure
@@ -31,8 +31,8 @@ class LevelComposites:
     def __init__(self, structure: Structure, keys: Tensor, sample: Sample) -> None:
         table = structure.table
         self._structure = structure
-        stages = [stage for stage in sample.stages if isinstance(stage, TwoLevels)]
-        sizes = [stage.likelihood.data.sizes.to(keys) for stage in stages]
+        likelihoods = [stage.likelihood for stage in sample.stages]
+        sizes = [x.data.sizes.to(keys) for x in likelihoods if isinstance(x, TwoLevelLikelihood)]
         self._cluster_sizes = torch.stack([1 / (1 / counts).mean() for counts in sizes])  # ñ, (G,)
         columns = np.array([plain_name(name) for name in table.observed])
         self._same_column = structure.tensor(np.equal.outer(columns, columns).astype(float))

@@ -8,10 +8,11 @@ information is half its Hessian. `posterior` and `information` have the formulas
 import copy
 import math
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchsem._linalg.cholesky import Cholesky, whitener
 from torchsem._linalg.conjugate_gradients import conjugate_gradients
@@ -24,10 +25,12 @@ from torchsem._moments.likelihood import (
     over_information,
 )
 from torchsem._moments.moments import Moments
-from torchsem._observation.levels.clusters import Clusters, DataSets
+from torchsem._observation.levels.clusters import Clusters, DataSets, Levels
 from torchsem._observation.levels.information import times_information
 from torchsem._observation.levels.posterior import Posterior
 from torchsem._runtime import BLOCK_NUMBERS, require_memory
+from torchsem._spec.levels import plain_name
+from torchsem._spec.table import ParameterTable
 from torchsem._wording import option
 
 # Conjugate gradients stop after this many steps, or once the residual has shrunk by this factor.
@@ -65,12 +68,14 @@ def _rough_information(data: Clusters, cov: Tensor) -> tuple[Tensor, Tensor]:
     level_2 = data.levels.between_columns
     degrees_within = torch.as_tensor(data.row_count / data.count - 1).to(cov).clamp(min=1)
     precision = Posterior(data, cov, 0 * cov[0]).mean_precision
+    # A column that this group lacks has no precision, and any of the right size will do.
+    within, between = levels.blocks(cov)
+    variances = diagonal(between) + pad(diagonal(within), (0, len(between) - len(within)))
+    precision = precision + torch.where(diagonal(precision) == 0, 1 / variances, 0).diag_embed()
     level_2_cov = Cholesky.of(precision[level_2][:, level_2]).inverse()
     cov_of_means = torch.zeros_like(precision).index_put((level_2[:, None], level_2), level_2_cov)
     mean_information = levels.spread_means(levels.spread_means(precision).mT)
-    return whitener(
-        levels.joined(levels.blocks(cov)[0] / degrees_within.sqrt(), cov_of_means)
-    ), mean_information
+    return whitener(levels.joined(within / degrees_within.sqrt(), cov_of_means)), mean_information
 
 
 class TwoLevelLikelihood(RowLikelihood, Derivatives):
@@ -167,3 +172,29 @@ class TwoLevelLikelihood(RowLikelihood, Derivatives):
 
     def scores(self, cov: Tensor, mean: Tensor) -> Tensor:
         return Posterior(self.data, cov, mean, by_cluster=True).cluster_scores()
+
+
+class PredictorClusters(NamedTuple):
+    """The clusters' values of the fixed predictors, which a likelihood is conditional on.
+
+    Only predictors at a single level count. As in lavaan, those at both levels stay in the model's
+    own likelihood.
+    """
+
+    places: list[int]  # the predictors' places among the model's variables
+    data: Clusters
+
+    @staticmethod
+    def of(table: ParameterTable, values: Tensor, cluster_of: Tensor) -> "PredictorClusters | None":
+        """The predictors among the rows of all the variables, (n, p), or None if there are none."""
+        names = [name for name in table.fixed_predictors if plain_name(name) not in table.split]
+        if not names:
+            return None
+        places = [table.observed.index(name) for name in names]
+        levels = Levels.of(names, table.between, values.device)
+        return PredictorClusters(places, Clusters(values[:, places], cluster_of, levels, names))
+
+    def log_likelihoods(self, cov: Tensor, mean: Tensor) -> Tensor:
+        """Each cluster's log-likelihood of the predictors, at the moments of all the variables."""
+        marginal = cov[self.places][:, self.places], mean[self.places]
+        return Posterior(self.data, *marginal, by_cluster=True).log_likelihoods()

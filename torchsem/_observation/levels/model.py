@@ -32,10 +32,11 @@ from torchsem._observation.base import (
 )
 from torchsem._observation.capabilities import Trait
 from torchsem._observation.levels.batch import BatchOfClusters
+from torchsem._observation.levels.cluster_units import rough_level_moments
 from torchsem._observation.levels.clusters import Levels
 from torchsem._observation.levels.given_clusters import ClusterSums, GivenClusters, Roles
 from torchsem._observation.levels.likelihood import require_information
-from torchsem._observation.levels.normal_clusters import NormalClusters, rough_level_moments
+from torchsem._observation.levels.normal_clusters import NormalClusters
 from torchsem._observation.levels.resamples import (
     ResampledLevels,
     is_worth_batching,

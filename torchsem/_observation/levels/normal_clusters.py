@@ -1,141 +1,71 @@
-"""The normal likelihood of clusters, with any random slopes. It needs no saturated model."""
+"""The normal likelihood of clusters without random slopes, as the engine for likelihoods needs it.
 
-import itertools
-from collections.abc import Container, Iterator
+`likelihood` and `posterior` have the formulas, as functions of the moments.
+"""
 
-import torch
+from collections.abc import Iterator
+from functools import cached_property
+
 from torch import Tensor
 
 from torchsem._data.rows import Rows
-from torchsem._distributions.joint import of_group
-from torchsem._likelihood.base import Likelihood
-from torchsem._likelihood.rough_moments import pairwise_moments
-from torchsem._likelihood.units import Part, Units
-from torchsem._linalg.matrices import diagonal, outer
-from torchsem._moments.moments import Moments
-from torchsem._moments.sample import Sample
-from torchsem._notes import Note, listing
-from torchsem._observation.levels.clusters import notes_on_few_clusters
-from torchsem._observation.levels.given_clusters import ClusterSums, GivenClusters, Roles
-from torchsem._spec.levels import plain_name
-from torchsem._structure.bounds.admissibility import BOUNDARY
-from torchsem._structure.layout import INTERCEPT
-from torchsem._structure.structure import Structure
-from torchsem._wording import option
-from torchsem.errors import BoundaryWarning, DataError, OptionError
-
-_FIRST_SLOPE_SHARE = 0.05  # A slope's variance starts where it explains so much of its outcome.
+from torchsem._likelihood.normal import NormalLikelihood
+from torchsem._likelihood.units import Part
+from torchsem._notes import Note
+from torchsem._observation.levels.cluster_units import cluster_numbers, cluster_units
+from torchsem._observation.levels.clusters import Clusters, Levels, notes_on_few_clusters
+from torchsem._observation.levels.likelihood import PredictorClusters, TwoLevelLikelihood
+from torchsem._observation.levels.posterior import Posterior
+from torchsem._structure.derivatives.jacobian import Jacobian
+from torchsem._structure.structure import Matrices, Structure
 
 
-def _cluster_numbers(rows: Rows) -> list[Tensor]:
-    """For each group, its rows' clusters, numbered from 0."""
-    assert rows.clusters is not None
-    return [part.unique(return_inverse=True)[1] for part in rows.split(rows.clusters)]
-
-
-def _mask(rows: Rows, names: Container[str]) -> Tensor:
-    """True for each of the variables, (p,), that is among `names`."""
-    return rows.values.new_tensor([name in names for name in rows.table.observed]).bool()
-
-
-def rough_level_moments(rows: Rows) -> Moments:
-    """The moments of the clusters' means, and of the rows about those, for start values."""
-    table = rows.table
-    is_between = _mask(rows, table.between)
-    is_split = _mask(rows, table.split)
-    groups = []
-    for (values,), clusters in zip(rows.by_group(), _cluster_numbers(rows), strict=True):
-        zeros = values.new_zeros(int(clusters.max()) + 1, values.shape[1])
-        counts = zeros.index_add(0, clusters, (~values.isnan()).to(values))
-        means = (zeros.index_add(0, clusters, values.nan_to_num()) / counts)[clusters]
-        groups.append(torch.where(is_between, means, torch.where(is_split, values - means, values)))
-    weights = [values.new_ones(len(values)) for values in groups]
-    cov, means = pairwise_moments(groups, weights, [*map(plain_name, table.observed)]).tensors()
-    return Moments(cov * (is_between[:, None] == is_between), means * ~is_split)
-
-
-class NormalClusters(Likelihood):
+class NormalClusters(NormalLikelihood):
     """The units are the clusters, sorted by group and then by their numbers."""
 
     def __init__(self, structure: Structure, rows: Rows) -> None:
         table = structure.table
-        if split := [name for name in table.fixed_predictors if name in table.split]:
-            raise OptionError(
-                f"This fit is conditional on its predictors, so {listing(split)} cannot be at both "
-                "levels. Keep it at level 1, and put its cluster means in a column of their own."
-            )
-        self._roles = roles = Roles(structure)
-        pairs = zip(rows.by_group(), _cluster_numbers(rows), strict=True)
-        self._sums = [
-            ClusterSums.of(structure, roles, values[0], clusters) for values, clusters in pairs
-        ]
-        sizes = [len(sums.own) for sums in self._sums]
-        if min(sizes) < 2:
-            raise DataError(f"{option('cluster')} needs at least two clusters in each group.")
-        super().__init__(structure, rows, Units.unweighted(sizes, rows.values))
-        self._first_clusters = list(itertools.accumulate(sizes, initial=0))
-        size = self._sums[0].products.shape[1] * (len(roles.acting) + 1)
-        self.numbers_per_unit = size * sum(len(sums.products) for sums in self._sums) // sum(sizes)
+        numbers = cluster_numbers(rows)
+        super().__init__(structure, rows, cluster_units(numbers, rows.values))
+        # A pass takes all of a group's clusters, whatever part it is for.
+        self.numbers_per_unit = 1
+        levels = Levels.of(table.observed, table.between, structure.device)
+        self._data = []
+        self._predictors = []
+        for (values,), clusters in zip(rows.by_group(), numbers, strict=True):
+            self._data.append(Clusters(values, clusters, levels, table.observed))
+            self._data[-1].check_variation()
+            self._predictors.append(PredictorClusters.of(table, values, clusters))
+
+    @cached_property
+    def by_group(self) -> list[TwoLevelLikelihood]:
+        return [TwoLevelLikelihood(data) for data in self._data]
+
+    def _in_part(self, by_cluster: Tensor, part: Part) -> Tensor:
+        """A part's values, from those of all its group's clusters."""
+        first = sum(self.units.sizes[: part.group])
+        return by_cluster[part.units.start - first : part.units.stop - first : part.units.step]
 
     def of_part(self, theta: Tensor, part: Part) -> Tensor:
-        structure, first = self.structure, self._first_clusters[part.group]
-        sums = self._sums[part.group].select(part.units.start - first, part.units.stop - first)
-        m = of_group(structure, structure.matrices(theta), part.group)
-        given = GivenClusters(structure, self._roles, m, part.group, sums, has_factors=False)
-        return given.log_prob()
+        cov, mean = self.structure.implied(theta).select(part.group).tensors()
+        values = Posterior(self._data[part.group], cov, mean, by_cluster=True).log_likelihoods()
+        if (predictors := self._predictors[part.group]) is not None:
+            values = values - predictors.log_likelihoods(cov, mean)
+        return self._in_part(values, part)
 
-    def weights_of_values(self) -> list[Tensor]:
-        """Each cluster counts once in the moments of level 2, whatever its size."""
-        rows = self.rows
-        is_between = _mask(rows, rows.table.between)
-        sizes = (numbers.bincount()[numbers].to(rows.values) for numbers in _cluster_numbers(rows))
-        return [torch.where(is_between, 1 / of_rows.unsqueeze(1), 1) for of_rows in sizes]
+    def scores(self, theta: Tensor, part: Part) -> Tensor:
+        m = self.structure.matrices(theta[None])
+        jacobian = self.structure.jacobian(m).of_group(part.group)
+        cov, mean = self.structure.moments(m).select(0, part.group).tensors()
+        in_moments = self._in_part(self.by_group[part.group].scores(cov, mean), part)
+        return jacobian.to_theta((in_moments @ jacobian.flat()[0, 0].mT)[None, :, None])[0]
 
-    def rough_information(self, theta: Tensor) -> None:
-        return None
-
-    def _slope_variances(self, theta: Tensor) -> Iterator[tuple[int, Tensor]]:
-        """Each slope's free variance: its index in θ, and what would double its outcome's."""
-        structure, layout = self.structure, self.structure.layout
-        variances = structure.total_variances(structure.matrices(theta))
-        for group, outcome, predictor, slope in self._roles.slopes:
-            if (index := int(layout.index[layout.variance_row[group, slope]])) >= 0:
-                of_outcome = variances[group, layout.names.index(layout.structural[outcome])]
-                yield index, of_outcome / variances[group, predictor]
-
-    def start(self, sample: Sample) -> Tensor:
-        """The slopes get their units, and start from their outcomes' pooled regressions."""
-        theta = super().start(sample)
-        structure, layout = self.structure, self.structure.layout
-        for index, unit in list(self._slope_variances(theta)):
-            theta[index] = _FIRST_SLOPE_SHARE * unit
-        is_slope = structure.tensor(layout.is_varying)
-        return theta if not is_slope.any() else self._with_best_means(theta)
-
-    def _with_best_means(self, theta: Tensor) -> Tensor:
-        """θ with the intercepts that are most likely given the rest, in which ℓ is quadratic."""
-        layout = self.structure.layout
-        is_mean = self.structure.tensor(layout.kind[layout.first_rows] == INTERCEPT) & ~self.is_held
-        information = self.information(theta)[is_mean][:, is_mean]
-        scale = diagonal(information).rsqrt()
-        scaled = (information * outer(scale)).nan_to_num()
-        inverse = torch.linalg.pinv(scaled, hermitian=True) * outer(scale)
-        step = (inverse @ self.total_and_gradient(theta)[1][is_mean]).nan_to_num()
-        return theta.masked_scatter(is_mean, theta[is_mean] + step)
-
-    def _vanished_slopes(self, theta: Tensor) -> list[int]:
-        variances = self._slope_variances(theta)
-        return sorted({index for index, unit in variances if theta[index] <= BOUNDARY * unit})
-
-    def is_on_bound(self, theta: Tensor) -> bool:
-        return bool(self._vanished_slopes(theta))
+    def information_of_group(
+        self, m: Matrices, jacobian: Jacobian, group: int, expected: bool
+    ) -> Tensor:
+        cov, mean = self.structure.moments(m).select(0, group).tensors()
+        changes = jacobian.of_group(group).flat()[0, 0]
+        return changes @ self.by_group[group].information(cov, mean, expected)(changes).mT
 
     def notes(self, theta: Tensor) -> Iterator[Note]:
         yield from notes_on_few_clusters(min(self.units.sizes))
-        if names := [self.structure.table.parameter_names[k] for k in self._vanished_slopes(theta)]:
-            message = (
-                f"Boundary solution: the slope's variance {listing(names)} is zero, so the data "
-                "show no variation in it. The other estimates are those of a model without that "
-                "variation."
-            )
-            yield Note(message, "boundary", BoundaryWarning, quantities=names)

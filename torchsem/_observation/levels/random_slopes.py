@@ -5,12 +5,15 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from torchsem._data.rows import Rows
 from torchsem._distributions.scores import standard_errors_from
+from torchsem._likelihood.base import Likelihood
 from torchsem._linalg.matrices import diagonal
 from torchsem._notes import listing
 from torchsem._observation.base import RowContext, Term
 from torchsem._observation.capabilities import Trait
 from torchsem._observation.levels.model import TwoLevelRows
+from torchsem._observation.levels.slope_likelihood import ClustersWithSlopes
 from torchsem._spec.levels import BETWEEN, plain_name
 from torchsem._spec.table import ParameterTable
 from torchsem._structure.structure import Matrices, Structure
@@ -51,6 +54,9 @@ class RowsWithRandomSlopes(TwoLevelRows):
     @property
     def why_no_saturated_model(self) -> str:
         return "A model with random slopes has no single covariance matrix."
+
+    def likelihood(self, structure: Structure, rows: Rows, points: int | None = None) -> Likelihood:
+        return ClustersWithSlopes(structure, rows)
 
     def note_on_comparison(self, restricted: ParameterTable) -> str:
         if set(self.table.random_slopes) <= set(restricted.random_slopes):

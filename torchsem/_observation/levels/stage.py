@@ -6,7 +6,6 @@ blocks of one matrix. A cluster's influence is its score times the inverse of th
 Shapes: B data sets, n rows, p variables.
 """
 
-import math
 from functools import cached_property
 
 import torch
@@ -16,14 +15,13 @@ from torchsem._data.rows import Rows
 from torchsem._linalg.anderson import MAX_STEPS
 from torchsem._linalg.cholesky import whitener
 from torchsem._linalg.matrices import eigenvalues_exceed
+from torchsem._moments.checks import NoSaturatedModel
 from torchsem._moments.first_stage import FirstStage, LevelScales
 from torchsem._moments.influence import HeldInfluence, Influence, LazyInfluence, with_covariance
 from torchsem._notes import Note
 from torchsem._observation.levels.clusters import Clusters, Levels, notes_on_few_clusters
-from torchsem._observation.levels.likelihood import TwoLevelLikelihood
-from torchsem._observation.levels.posterior import Posterior
+from torchsem._observation.levels.likelihood import PredictorClusters, TwoLevelLikelihood
 from torchsem._observation.levels.saturated import is_singular_between, saturated_moments
-from torchsem._spec.levels import plain_name
 from torchsem._spec.table import ParameterTable
 from torchsem.errors import ConvergenceWarning, DataError
 
@@ -74,7 +72,8 @@ class TwoLevels(FirstStage):
         self._table = table
         self._values = rows.squeeze(0).clone()
         data = Clusters(self._values, cluster_of, self._levels, table.observed)
-        data.check_for_fitting()
+        data.check_variation()
+        data.check_coverage()
         self.likelihood = TwoLevelLikelihood(data)
         self.moments, has_converged = saturated_moments(data, data)
         self._estimates = self.moments.select(0)
@@ -84,7 +83,7 @@ class TwoLevels(FirstStage):
         size = rows.new_tensor([self.row_count / self.count])
         self.level_scales = level_scales(self._levels, self.moments.cov, size, self.count)
         if not are_estimable(self.level_scales).all():
-            raise DataError(
+            raise NoSaturatedModel(
                 "The two levels' covariances cannot be estimated: there are too few clusters or "
                 "rows within them, or columns are linearly dependent."
             )
@@ -150,18 +149,8 @@ class TwoLevels(FirstStage):
         return len(self.likelihood.is_moment) <= _MOST_FOR_NORMAL_THEORY
 
     def predictors_deviance(self, is_fixed: Tensor) -> Tensor:
-        """−2 times a cluster's mean log-likelihood of the fixed predictors alone, (1,).
-
-        Only predictors at a single level count. As in lavaan, those at both levels stay in the
-        model's total.
-        """
-        names, split = self._table.observed, self._table.split
-        kept = [k for k, name in enumerate(names) if is_fixed[k] and plain_name(name) not in split]
-        if not kept:
+        """−2 times a cluster's mean log-likelihood of the fixed predictors alone, (1,)."""
+        clusters = self.likelihood.data.cluster_of
+        if (predictors := PredictorClusters.of(self._table, self._values, clusters)) is None:
             return self.center.new_zeros(1)
-        kept_names = [names[k] for k in kept]
-        cov, mean = self._estimates.tensors()
-        levels = Levels.of(kept_names, self._table.between, is_fixed.device)
-        data = Clusters(self._values[:, kept], self.likelihood.data.cluster_of, levels, kept_names)
-        deviance = Posterior(data, cov[kept][:, kept], mean[kept]).value()
-        return deviance[None] + math.log(2 * math.pi) * data.value_count / data.count
+        return -2 * predictors.log_likelihoods(*self._estimates.tensors()).mean(0, keepdim=True)
