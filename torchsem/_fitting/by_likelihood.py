@@ -1,7 +1,7 @@
 """A fit by the likelihood of each row or cluster, from the rows to the record behind a result.
 
-Such a fit has no saturated model, and so no χ² test and no indices but its information criteria.
-θ has q elements.
+Such a fit needs no saturated model. If there is none, it has no χ² test, and no indices but its
+information criteria. θ has q elements.
 """
 
 import itertools
@@ -14,13 +14,17 @@ import torch
 from torch import Tensor
 
 from torchsem._data.rows import Rows
+from torchsem._fitting.option_notes import notes_on_model
 from torchsem._fitting.options import FitOptions, check_for_likelihood
+from torchsem._fitting.pipeline import constants_of, without_constants
+from torchsem._fitting.saturated import against_saturated_model
 from torchsem._inference.diagnoses.diagnosis import diagnose, identification_notes, solution_notes
 from torchsem._inference.errors.standard_errors import UNROBUST
 from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._inference.likelihood.fit import LikelihoodFit
 from torchsem._likelihood.base import Likelihood, Search
-from torchsem._likelihood.maximum import Maximum, maximum
+from torchsem._likelihood.maximum import Maximum, maximum, past_saddles
+from torchsem._likelihood.normal import NormalLikelihood
 from torchsem._likelihood.predictors import with_predictor_moments
 from torchsem._linalg.matrices import diagonal
 from torchsem._moments.first_stage import CountsAlone
@@ -28,13 +32,13 @@ from torchsem._moments.moments import Moments
 from torchsem._moments.sample import Sample
 from torchsem._notes import Note, warn_unused
 from torchsem._observation.kinds import observation_of
-from torchsem._results.deferred import Deferred, Inference
-from torchsem._results.likelihood_record import LikelihoodRecord
+from torchsem._results.deferred import Deferred, Inference, too_large
+from torchsem._results.likelihood_record import LikelihoodRecord, note_on_test
 from torchsem._runtime import computing, require_memory
 from torchsem._spec.groups import group_remarks
 from torchsem._structure.structure import Structure
 from torchsem._wording import option
-from torchsem.errors import ConvergenceWarning, DataError, OptionError
+from torchsem.errors import ConvergenceWarning, DataError, OptionError, SizeError
 
 _DEFERRED_FROM = 1000  # With more parameters, the exact information takes far longer than the fit.
 _MATRICES_HELD = 12  # About how many q × q matrices the solver and the standard errors hold.
@@ -54,6 +58,9 @@ def _rough_sample(likelihood: Likelihood) -> Sample:
     units = likelihood.units
     unit_counts = [round(float(copies.sum())) for copies in units.copies.split(units.sizes)]
     stages = tuple(map(CountsAlone, unit_counts, rows.counts))
+    if isinstance(likelihood, NormalLikelihood):
+        for stage, of_group in zip(stages, likelihood.by_group, strict=True):
+            stage.likelihood = of_group
     design = observation.design(rows)
     notes = (*rows.notes, *(design.notes if design else ()))
     sample = Sample(
@@ -66,12 +73,21 @@ def _without_moments(sample: Sample, structure: Structure, theta: Tensor) -> Sam
     """The sample that a result keeps: NaN for its moments, and the model's means as its centres."""
     means = structure.matrices(theta).means.unbind(1)
     stages = [
-        CountsAlone(stage.count, stage.row_count, center)
+        CountsAlone(stage.count, stage.row_count, center, stage.likelihood)
         for stage, center in zip(sample.stages, means, strict=False)  # Classes have one stage.
     ]
     shapes = ((1, len(means), *x.shape[2:]) for x in sample.moments.tensors())
     moments = Moments(*(theta.new_full(shape, torch.nan) for shape in shapes))
     return replace(sample, moments=moments, stages=tuple(stages))
+
+
+def _require_matrices(structure: Structure, alternative: str) -> None:
+    """Refuse q × q matrices that would not fit in memory. `alternative` begins the advice."""
+    require_memory(
+        _MATRICES_HELD * structure.size**2,
+        f"The information matrix of {structure.size:,} parameters",
+        f"{alternative} no matrix of that size.",
+    )
 
 
 def _best_maximum(
@@ -92,6 +108,12 @@ def _best_maximum(
             warn_unused("warm_start=True", reason)
         else:
             starts = itertools.chain([warm], starts)
+    if isinstance(likelihood, NormalLikelihood):
+        solve = partial(likelihood.solve, sample, settings)
+        if not is_exact:
+            return Maximum(solve(next(starts)), None)
+        return past_saddles(likelihood, solve, next(starts), settings)
+    _require_matrices(likelihood.structure, "Train on model.log_prob, which needs")
     for start in starts:
         found = maximum(likelihood, start, settings, is_exact)
         if likelihood.accepts(theta := found.solution.theta[0]):
@@ -110,14 +132,14 @@ def greatest_log_likelihood(structure: Structure, rows: Rows, options: FitOption
     return float(likelihood.total(found.solution.theta[0]))
 
 
-def _method(options: FitOptions, sample: Sample) -> str | None:
+def _method(options: FitOptions, likelihood: Likelihood, sample: Sample) -> str | None:
     """The kind of standard errors."""
     if options.se in UNROBUST and sample.design is not None:
         raise OptionError(
             f'{option("se", options.se)} would ignore the weights and clusters; use "sandwich".'
         )
     if options.se == "auto":
-        return "huber_white" if sample.design is not None else "observed"
+        return "huber_white" if sample.design is not None else likelihood.plain_errors
     return "huber_white" if options.se == "sandwich" else options.se
 
 
@@ -126,19 +148,23 @@ def fit_by_likelihood(
 ) -> LikelihoodRecord:
     """Fit the model, starting from any `given` leading elements of θ.
 
-    `why_no_test` is the sentence that says why the fit has no saturated model.
+    `why_no_test` is the sentence that says why the fit has no saturated model. If it is empty,
+    there may be one, which the record estimates when something first needs it.
     """
     check_for_likelihood(options, why_no_test)
-    require_memory(
-        _MATRICES_HELD * structure.size**2,
-        f"A fit of {structure.size:,} parameters by their likelihood",
-        "Train on model.log_prob, which needs no matrix of that size.",
-    )
+    constants = None if options.by_likelihood else constants_of(rows, options)
+    if constants is not None:
+        structure, given = without_constants(constants, structure, given)
+        rows = rows.with_columns(constants.is_kept, constants.table)
+    if not rows.categories:  # The result keeps the rows, and these may be the user's own tensor.
+        rows = rows.mapped(Tensor.clone)
     likelihood = observation_of(structure.table).likelihood(structure, rows, options.quadrature)
-    sample = _rough_sample(likelihood)
+    sample = _rough_sample(likelihood).with_constants(constants)
     is_deferred = structure.size > _DEFERRED_FROM and options.se in ("auto", None)
     options = replace(
-        options, se=_method(options, sample), bounds=options.bounds or likelihood.needs_bounds
+        options,
+        se=_method(options, likelihood, sample),
+        bounds=options.bounds or likelihood.needs_bounds,
     )
     likelihood.shares_work = rows.is_on_every_process
     try:
@@ -173,7 +199,8 @@ def _record(
         *sample.notes,
         *options.notes,
         *group_remarks(structure.table),
-        Note(f"There is no χ² test, and no index that needs one. {why_no_test}", "no_test_of_fit"),
+        *notes_on_model(fit, structure.table.fixed_x and fit.observation.has_unobserved_predictors),
+        note_on_test(why_no_test),
     ]
     inference = partial(_inference, fit, converged, options.se, is_deferred)
     if is_deferred:
@@ -194,6 +221,8 @@ def _record(
         deferred=deferred,
         history=settings.history,
         why_no_test=why_no_test,
+        embedding=sample.constants.parameters if sample.constants else None,
+        saturated=None if why_no_test else partial(against_saturated_model, options),
     )
 
 
@@ -201,6 +230,10 @@ def _inference(
     fit: LikelihoodFit, converged: Tensor, method: str | None, checks_identification: bool
 ) -> Inference:
     """The standard errors, with the notes from them and from any deferred check."""
+    try:
+        _require_matrices(fit.structure, "The estimates and model.log_prob need")
+    except SizeError as error:
+        return too_large(fit.theta, error)
     with computing(fit.structure.p, fit.structure.device):
         notes = identification_notes(fit, diagnose(fit, converged)) if checks_identification else []
         if not converged:

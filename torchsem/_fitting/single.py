@@ -18,12 +18,14 @@ from torchsem._fitting.bollen_stine import bollen_stine
 from torchsem._fitting.bootstrap import bootstrap
 from torchsem._fitting.by_likelihood import fit_by_likelihood
 from torchsem._fitting.decomposition import decompose, score_matrix
+from torchsem._fitting.option_notes import option_notes
 from torchsem._fitting.options import ORIGINAL_MDSEM, FitOptions
-from torchsem._fitting.pipeline import Solved, estimate, sample_of, structure_for
+from torchsem._fitting.pipeline import Solved, estimate, sample_of, structure_for, without_constants
+from torchsem._fitting.saturated import defers_saturated_model
 from torchsem._inference.diagnoses.diagnosis import identification_notes, solution_notes
 from torchsem._inference.diagnoses.units import unit_notes
 from torchsem._inference.errors.meat import share_pass
-from torchsem._inference.errors.standard_errors import chosen_method, holds_split_predictors
+from torchsem._inference.errors.standard_errors import chosen_method
 from torchsem._inference.errors.uncertainty import Uncertainty
 from torchsem._inference.fitted import Fitted
 from torchsem._inference.hypotheses.baseline import fitted_baseline
@@ -34,15 +36,14 @@ from torchsem._moments.checks import NoSaturatedModel
 from torchsem._notes import Note
 from torchsem._observation.kinds import observation_of
 from torchsem._progress import status_line
-from torchsem._results.deferred import Deferred, Inference
+from torchsem._results.deferred import Deferred, Inference, too_large
 from torchsem._results.record import FitRecord
 from torchsem._runtime import computing
 from torchsem._solvers.solution import History
 from torchsem._spec.groups import group_remarks
-from torchsem._structure.rotations import rotates_freely
 from torchsem._structure.structure import Structure
 from torchsem._wording import option
-from torchsem.errors import ConvergenceWarning, DataError, OptionError, OptionWarning, SizeError
+from torchsem.errors import ConvergenceWarning, DataError, OptionError, SizeError
 
 _DEFERRED = Note(
     "Standard errors, robust tests and the checks of identification and units are slow at this "
@@ -90,15 +91,15 @@ def _fitted(
         if options.by_likelihood:
             why_no_test = observation_of(structure.table).why_no_saturated_model
             return fit_by_likelihood(structure, source, options, start, why_no_test)
+        if defers_saturated_model(structure, source, options):
+            return fit_by_likelihood(structure, source, options, start, why_no_test="")
     try:
         sample = sample_of(source, options, alone=structure)
-    except NoSaturatedModel as error:  # Only FIML lets this through.
+    except NoSaturatedModel as error:  # Only FIML and two-level ML let this through.
         assert isinstance(source, Rows)
         return fit_by_likelihood(structure, source, options, start, str(error))
     if (constants := sample.constants) is not None:
-        structure = structure.for_table(constants.table)
-        kept_indices = constants.parameters.places
-        start = None if start is None else start[kept_indices[kept_indices < len(start)]]
+        structure, start = without_constants(constants, structure, start)
         if isinstance(source, Rows):
             source = source.with_columns(constants.is_kept, constants.table)
     if options.se == "bootstrap" and sample.is_streamed:
@@ -178,7 +179,7 @@ def record_from(solved: Solved, source: Source, options: FitOptions) -> FitRecor
         estimator=options.estimator.name if options.alpha is None else ORIGINAL_MDSEM,
         solver=options.solver,
         se_method=method,
-        remarks=(*notes, *_option_notes(fit, options), *_notes_on_centring(source)),
+        remarks=(*notes, *option_notes(fit, options), *_notes_on_centring(source)),
         deferred=deferred,
         why_no_theory=why_no_theory,
         chosen_test=options.test,
@@ -229,8 +230,7 @@ def _inference(
     except SizeError as error:
         if not solved.is_deferred:
             raise
-        message = f"There are no standard errors and no check of identification. {error}"
-        return Uncertainty(fit.theta, None), (Note(message, "inference_too_large", OptionWarning),)
+        return too_large(fit.theta, error)
     if options.debias:
         notes.append(Note("The estimates are corrected for small-sample bias.", "debiased"))
     return uncertainty, tuple(notes)
@@ -242,40 +242,6 @@ def _notes_on_centring(source: Source) -> list[Note]:
         return []
     message = "The covariance came without means, so scores and densities take rows as centred."
     return [Note(message, "assumed_centred")]
-
-
-def _option_notes(fit: Fitted, options: FitOptions) -> list[Note]:
-    """Notes on combinations of model and options that may not do what the user expects."""
-    notes = []
-    if not rotates_freely(fit.structure):
-        message = (
-            "The model treats the factors of an exploratory block differently, by its paths, ties "
-            "or fixed values. So the fit depends on the rotation."
-        )
-        notes.append(Note(message, "fit_depends_on_rotation"))
-    if fit.structure.table.fixed_predictors and not fit.discrepancy.holds_predictors:
-        notes.append(_estimated_predictors_note(fit))
-    if holds_split_predictors(fit):
-        message = (
-            "As in lavaan, the predictors' parts between clusters count as known, which makes "
-            f"the errors at level 2 a little too small. {option('fixed_x', False)} allows for them."
-        )
-        notes.append(Note(message, "fixed_predictors_between_clusters"))
-    if "naive" in (options.se, options.test) and not fit.discrepancy.is_efficient:
-        message = (
-            "Naive standard errors and tests are not valid for this estimator; the robust ones are."
-        )
-        notes.append(Note(message, "naive_inference", OptionWarning))
-    return notes
-
-
-def _estimated_predictors_note(fit: Fitted) -> Note:
-    """The note that says why the predictors' moments were estimated in spite of `fixed_x`."""
-    if fit.discrepancy.is_likelihood and fit.sample.units is not None:
-        message = "Standardising makes the predictors' moments estimates, so they are not fixed."
-        return Note(message, "predictors_standardized")
-    message = "The predictors' own moments were estimated; only ML holds them at the sample's."
-    return Note(message, "predictors_estimated")
 
 
 def _uncertainty(

@@ -52,6 +52,11 @@ class Estimated(Reporting):
         """The one fit, or the fit to each imputation."""
 
     @property
+    def _fits_with_moments(self) -> Sequence[AnyFit]:
+        """`_fits`, with any sample moments that they had put off."""
+        return self._fits
+
+    @property
     @abstractmethod
     def _remarks(self) -> Sequence[Note]:
         """The notes from which the status follows."""
@@ -132,7 +137,7 @@ class Estimated(Reporting):
 
     def icc(self) -> "DataFrame":
         """The share of each variable's variance that lies between clusters, without the model."""
-        return tables.intraclass_correlations(self._fits)
+        return tables.intraclass_correlations(self._fits_with_moments)
 
     @property
     def _theta(self) -> Tensor:

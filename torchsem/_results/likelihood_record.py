@@ -1,13 +1,14 @@
-"""`LikelihoodRecord`: the record of a fit that has a likelihood and no saturated model."""
+"""`LikelihoodRecord`: the record of a fit by likelihood, with no saturated model or none yet."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 from torchsem._inference.hypotheses.of_fit import TESTS, ChiSquareTest
 from torchsem._inference.likelihood.fit import LikelihoodFit
-from torchsem._notes import check_choice
+from torchsem._notes import Note, check_choice
 from torchsem._observation import capabilities
 from torchsem._results.record import FitRecord
 
@@ -16,11 +17,33 @@ _OF_SATURATED_MODEL = ("chisq", "pvalue", "baseline_chisq", "baseline_df", "srmr
 _WITH_ROBUST_VERSION = ("cfi", "tli", "rmsea", "rmsea_ci_lower", "rmsea_ci_upper")
 
 
+def note_on_test(why_no_test: str) -> Note:
+    """The note that there is no test of fit, or without a reason that it has yet to be computed."""
+    if why_no_test:
+        return Note(
+            f"There is no χ² test, and no index that needs one. {why_no_test}", "no_test_of_fit"
+        )
+    message = (
+        "The χ² test and the fit indices need a saturated model, which is slow at this size. It is "
+        "estimated when you ask for them, as with test()."
+    )
+    return Note(message, "test_deferred")
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class LikelihoodRecord(FitRecord):
     """Its test of fit, and the indices that would need one, are NaN."""
 
     fitted: LikelihoodFit
+    # If the saturated model was put off, the function that estimates it and gives the new record.
+    saturated: Callable[["LikelihoodRecord"], FitRecord] | None = None
+
+    @property
+    def awaits_saturated_model(self) -> bool:
+        return self.saturated is not None
+
+    def with_saturated_model(self) -> FitRecord:
+        return self if self.saturated is None else self.saturated(self)
 
     @property
     def _df(self) -> Any:

@@ -68,6 +68,15 @@ class FitRecord:
         """The context in which to compute anything further about this fit."""
         return computing(self.fitted.structure.p, self.fitted.structure.device)
 
+    @property
+    def awaits_saturated_model(self) -> bool:
+        """Whether the fit has put off the saturated model, which tests and sample moments need."""
+        return False
+
+    def with_saturated_model(self) -> "FitRecord":
+        """The record after estimating any saturated model that was put off."""
+        return self
+
     def of_moments(self, what: str = "sample moments") -> Fitted:
         """The fit, if it has sample moments. Otherwise the error says that there are no `what`."""
         if not isinstance(self.fitted, Fitted):

@@ -52,6 +52,11 @@ class SEMResult(ClassMethods, ItemMethods, ModerationMethods):
     def __init__(self, record: FitRecord) -> None:
         self._record = record
 
+    def _whole_record(self) -> FitRecord:
+        """The record for whatever needs the sample's moments, which the fit may have put off."""
+        self._record = self._record.with_saturated_model()
+        return self._record
+
     @property
     def loss(self) -> float:
         """The estimator's discrepancy at the solution; for BW, the squared distance d².
@@ -60,7 +65,7 @@ class SEMResult(ClassMethods, ItemMethods, ModerationMethods):
 
         This is a number, whereas `SEMModule.loss` is a method that takes a batch.
         """
-        return self._record.loss
+        return self._whole_record().loss
 
     @property
     def converged(self) -> bool:
@@ -104,6 +109,10 @@ class SEMResult(ClassMethods, ItemMethods, ModerationMethods):
     @property
     def _fits(self) -> Sequence[AnyFit]:
         return (self._fit,)
+
+    @property
+    def _fits_with_moments(self) -> Sequence[AnyFit]:
+        return (self._whole_record().fitted,)
 
     @property
     def _uncertainty(self) -> Uncertainty:
@@ -174,7 +183,7 @@ class SEMResult(ClassMethods, ItemMethods, ModerationMethods):
     @property
     def sample_cov(self) -> Tensor:
         """The matrix that was fitted: after any standardising, EM, polychoric step or shrinkage."""
-        cov = self._fit.sample.moments.cov
+        cov = self._whole_record().fitted.sample.moments.cov
         return self._by_group(self._constants.cov(cov, 0.0) if self._constants else cov)
 
     @property
@@ -186,7 +195,7 @@ class SEMResult(ClassMethods, ItemMethods, ModerationMethods):
     @property
     def history(self) -> "DataFrame":
         """The loss and the seconds elapsed after each accepted step."""
-        history = self._record.history or History()
+        history = self._whole_record().history or History()
         steps = range(len(history.losses))
         return tables.frame(
             {"iteration": steps, "loss": history.losses, "seconds": history.seconds}
@@ -224,7 +233,7 @@ class SEMResult(ClassMethods, ItemMethods, ModerationMethods):
             group: One group's label, if the model has several.
         """
         check_choice("kind", kind, ("correlation", "covariance", "normalized", "mean"))
-        fit = self._record.of_moments("residuals")
+        fit = self._whole_record().of_moments("residuals")
         if kind in ("normalized", "mean") and fit.sample.shrinkage:
             self._record.require_theory("standard errors for its residuals")
         if kind == "mean":
@@ -249,8 +258,9 @@ class SEMResult(ClassMethods, ItemMethods, ModerationMethods):
         (Lai 2021).
         """
         check_choice("scale", scale, SCALES)
+        fit = self._whole_record().fitted
         with self._computing():
-            return scale_tables.reliabilities(self._fit, self._uncertainty, scale == "all", level)
+            return scale_tables.reliabilities(fit, self._uncertainty, scale == "all", level)
 
     def bifactor_indices(
         self, scale: Scale = "all", *, general: str | None = None, level: float = 0.95
@@ -284,7 +294,7 @@ class SEMResult(ClassMethods, ItemMethods, ModerationMethods):
         ones, which allow for unequal loadings (Roemer, Schuberth and Henseler 2021). Both are NaN
         if the factors share an item, or if one has a single item.
         """
-        fit = self._record.of_moments("sample correlations, which HTMT needs")
+        fit = self._whole_record().of_moments("sample correlations, which HTMT needs")
         with self._computing():
             return scale_tables.htmt_table(fit)
 
@@ -305,7 +315,7 @@ class SEMResult(ClassMethods, ItemMethods, ModerationMethods):
                 robust; "scaled_shifted" for DWLS; and otherwise "residual".
             bootstrap, seed: For the resamples of "bollen_stine"; by default the fit's.
         """
-        return self._record.test(method, bootstrap, seed)
+        return self._whole_record().test(method, bootstrap, seed)
 
     def fit_indices(self) -> dict[str, float]:
         """chisq, cfi, tli, rmsea with its 90% interval, srmr, gfi, agfi and others.
@@ -314,7 +324,7 @@ class SEMResult(ClassMethods, ItemMethods, ModerationMethods):
         of data. For BW the others are the ML formulas at the BW estimate. That chisq is
         descriptive; `test` is the calibrated one.
         """
-        return FitIndices(self._record.indices)
+        return FitIndices(self._whole_record().indices)
 
     def wald(self, constraints: str, scale: Scale = "raw") -> ChiSquareTest:
         """A joint test of equations such as "a == b; c == 0".
@@ -329,7 +339,7 @@ class SEMResult(ClassMethods, ItemMethods, ModerationMethods):
 
     def modification_indices(self) -> "DataFrame":
         """Score tests (`mi`) and expected changes (`epc`) of parameters left out, largest first."""
-        self._record.require_regular("modification indices")
+        self._whole_record().require_regular("modification indices")
         with self._computing():
             tests = modification_indices(self._fit, self._record.default_test)
             return tables.modification_indices(self._table, tests)
@@ -339,7 +349,7 @@ class SEMResult(ClassMethods, ItemMethods, ModerationMethods):
 
         `tied_to` says what a parameter is constrained to equal, and `epc` how far it would move.
         """
-        self._record.require_regular("score tests")
+        self._whole_record().require_regular("score tests")
         with self._computing():
             tests = release_tests(self._fit, self._record.default_test)
             return tables.score_tests(self._table, sorted(tests, key=lambda test: -test.statistic))
@@ -352,6 +362,7 @@ class SEMResult(ClassMethods, ItemMethods, ModerationMethods):
         record = self._record
         further_notes: tuple[Note, ...] = ()
         if in_full or not record.is_brief:
+            record = self._whole_record()
             record.deferred.uncertainty()
             further_notes = record.cautions
         sections = overview(
@@ -378,19 +389,21 @@ class SEMResult(ClassMethods, ItemMethods, ModerationMethods):
         A wide exploratory fit is saved without standard errors and tests, unless they have been
         computed.
         """
+        self._whole_record()  # The file holds the loss and the sample's covariances.
         contents = self._overview()
         source = SEMResult(self._record.without_errors()) if self._record.is_brief else self
         own_tables = source._own_tables()  # noqa: SLF001
         saved.save(source, self._outline, contents, path, not self._record.is_brief, own_tables)
 
     def __repr__(self) -> str:
-        numbers = f"loss {self.loss:.6g}, {counts_text(self.n, self.df)}"
+        loss = "" if self._record.awaits_saturated_model else f"loss {self.loss:.6g}, "
+        numbers = loss + counts_text(self.n, self.df)
         return f"<SEMResult {self.estimator}: {self.status}, {numbers}>"
 
 
 def record_of(result: SEMResult) -> FitRecord:
     """What a result holds, for the rest of the package. Users never need it."""
-    return result._record  # noqa: SLF001
+    return result._whole_record()  # noqa: SLF001
 
 
 def revised(result: SEMResult, **changes: Any) -> SEMResult:

@@ -54,7 +54,8 @@ def _settings(record: FitRecord, pooled: Any = None) -> Section:
         (name, str(n)) for name, n in record.fitted.observation.counts_of_units(sample).items()
     ]
     rows += [("Imputations", str(len(pooled.results)))] if pooled else []
-    return Section("Structural equation model", [*rows, ("Loss", f"{overall.loss:.7g}")])
+    rows += [] if record.awaits_saturated_model else [("Loss", f"{overall.loss:.7g}")]
+    return Section("Structural equation model", rows)
 
 
 def _test_sections(record: FitRecord) -> Iterator[Section]:
@@ -185,7 +186,7 @@ def overview(record: FitRecord, is_noise: bool) -> list[Section]:
 
     `is_noise` says that the robust indices look poor by chance, which their title then says.
     """
-    if record.why_no_test:
+    if record.why_no_test or record.awaits_saturated_model:
         return [_settings(record), _likelihood_section(record.indices)]
     if record.is_brief or record.fitted.sample.shrinkage:
         return [_settings(record), _quick_indices(record)]
