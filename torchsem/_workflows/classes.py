@@ -16,15 +16,15 @@ from torchsem._fitting.by_likelihood import greatest_log_likelihood
 from torchsem._fitting.options import checked_options
 from torchsem._inference.likelihood.fit import LikelihoodFit
 from torchsem._module.sem import SEMModule
-from torchsem._notes import Note, announce, check_count, held_warnings, listing, warn
+from torchsem._notes import check_count, held_warnings, warn
 from torchsem._observation.classes.model import LatentClasses
 from torchsem._progress import progress_bar
-from torchsem._results.reports.text import TABLE_STYLE
 from torchsem._results.result import SEMResult, record_of, revised
 from torchsem._results.tables import frame
 from torchsem._runtime import computing, seeded
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._workflows.arguments import split_arguments
+from torchsem._workflows.by_count import FitsByCount, announce_held
 from torchsem.errors import ConvergenceWarning, DataError, OptionError
 
 if TYPE_CHECKING:
@@ -32,38 +32,25 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False)
-class ClassExploration:
+class ClassExploration(FitsByCount):
     """What `explore_classes` returns. `found[k]` is the `SEMResult` with k classes.
 
     Attributes:
         table: A row for each number of classes: the log-likelihood, AIC, BIC, entropy, the
-            `smallest` class's share, and how many starts ended `at_best`. With the bootstrap test,
-            `statistic` and `pvalue` are those of the row before against this one.
+            `smallest` class's share, and how many starts ended `at_best`. One class needs only one
+            start. With the bootstrap test, `statistic` and `pvalue` are those of the row before
+            against this one.
         suggested: The number of classes with the lowest BIC.
         results: Each `SEMResult`, by its number of classes. Its `model` classifies rows.
     """
 
+    _plural = "classes"
     table: "DataFrame"
     suggested: int
     results: dict[int, SEMResult]
 
-    def __getitem__(self, classes: int) -> SEMResult:
-        if classes not in self.results:
-            raise OptionError(
-                f"There is no fit with {classes!r} classes, only with {listing(self.results)}."
-            )
-        return self.results[classes]
-
-    __iter__ = None  # Python would iterate from self[0], and no fit has 0 classes.
-
-    def _advice(self) -> str:
-        return f"BIC is lowest with {_counted(self.suggested)}."
-
-    def __repr__(self) -> str:
-        return f"{self.table.to_string(**TABLE_STYLE)}\n{self._advice()}"
-
-    def _repr_html_(self) -> str:
-        return f"{self.table.to_html(**TABLE_STYLE)}<p>{self._advice()}</p>"
+    def _closing_lines(self) -> list[str]:
+        return [f"BIC is lowest with {_counted(self.suggested)}."]
 
 
 def _counted(classes: int) -> str:
@@ -109,15 +96,14 @@ def explore_classes(
     with progress_bar(len(counts) + bootstrap * (len(counts) - 1), "fit", progress) as bar:
         for count in counts:
             previous = next(reversed(results.values()), None)
-            with held_warnings() as warnings[count]:
-                model = SEMModule(spec, classes=count, **module_arguments)
-                try:
+            try:
+                with held_warnings() as warnings[count]:
+                    model = SEMModule(spec, classes=count, **module_arguments)
                     result = model.fit(data, seed=seed, progress=False, **fit_arguments)
-                except DataError as error:
-                    if previous is None:
-                        raise
-                    result, failure = None, f"With {_counted(count)}: {error}"
-            if result is None:
+            except DataError as error:
+                if previous is None:
+                    raise
+                failure = f"With {_counted(count)}: {error}"
                 warn(failure, ConvergenceWarning, "no_solution", classes=count)
                 break
             results[count] = revised(result, model=model)
@@ -128,17 +114,10 @@ def explore_classes(
                 rows[-1] |= _bootstrap_test(previous, result, bootstrap, starts, seed, bar.update)
     table = frame({name: [row.get(name, math.nan) for row in rows] for name in rows[-1]})
     suggested = int(table.classes[table.bic.idxmin()])
-    announce(_own_warnings(suggested, warnings[suggested]))
+    # One class leaves `group_equal` unused, which is no mistake here.
+    held = (note for note in warnings[suggested] if suggested > 1 or note.code != "unused_option")
+    announce_held(held, _counted(suggested), classes=suggested)
     return ClassExploration(table.assign(status=table.pop("status")), suggested, results)
-
-
-def _own_warnings(count: int, held: Iterable[Note]) -> list[Note]:
-    """The warnings that were held back from one fit. One class leaves `group_equal` unused."""
-    return [
-        note.reworded(f"With {_counted(count)}: {note.message}", classes=count)
-        for note in dict.fromkeys(held)
-        if count > 1 or note.code != "unused_option"
-    ]
 
 
 def _table_row(count: int, result: SEMResult) -> dict[str, Any]:

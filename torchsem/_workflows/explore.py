@@ -7,7 +7,6 @@ variables are independent. KMO and Bartlett's test say whether the data are wort
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from html import escape
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,16 +20,16 @@ from torchsem._inference.hypotheses.factorability import sampling_adequacy, sphe
 from torchsem._inference.hypotheses.of_fit import ChiSquareTest
 from torchsem._inference.hypotheses.parallel_analysis import eigenvalues, eigenvalues_by_chance
 from torchsem._module.sem import SEMModule
-from torchsem._notes import Note, announce, check_count, held_warnings, listing, warn
+from torchsem._notes import check_count, held_warnings, listing, warn
 from torchsem._observation.reading import read_one
 from torchsem._progress import progress_bar
 from torchsem._results.pictures.plots import exploration_plot
-from torchsem._results.reports.text import TABLE_STYLE
 from torchsem._results.result import SEMResult, record_of, revised
 from torchsem._results.tables import frame
 from torchsem._spec.conventions import BIFACTOR_ROTATIONS
 from torchsem._spec.model_spec import ModelSpec
 from torchsem._workflows.arguments import split_arguments
+from torchsem._workflows.by_count import FitsByCount, announce_held
 from torchsem.errors import DataError, OptionError, OptionWarning
 
 if TYPE_CHECKING:
@@ -42,7 +41,7 @@ _INDICES = ("cfi", "tli", "rmsea", "srmr")
 
 
 @dataclass(frozen=True, repr=False)
-class Exploration:
+class Exploration(FitsByCount):
     """What `explore` returns. `found[k]` is the `SEMResult` with k factors.
 
     Attributes:
@@ -57,6 +56,7 @@ class Exploration:
         sphericity: Bartlett's test that all the variables are uncorrelated.
     """
 
+    _plural = "factors"
     table: "DataFrame"
     suggested: int
     scree: "DataFrame"
@@ -65,15 +65,6 @@ class Exploration:
     kmo: float = math.nan
     kmo_by_variable: "Series | None" = None
     sphericity: ChiSquareTest | None = None
-
-    def __getitem__(self, factors: int) -> SEMResult:
-        if factors not in self.results:
-            raise OptionError(
-                f"There is no fit with {factors!r} factors, only with {listing(self.results)}."
-            )
-        return self.results[factors]
-
-    __iter__ = None  # Python would iterate from self[0], and no fit has 0 factors.
 
     def plot(self, factors: int | None = None, *, group: object = None, axes: Any = None) -> Any:
         """A scree plot, and a heat map of the standardised loadings. Returns the Figure.
@@ -90,15 +81,11 @@ class Exploration:
         lines = [] if math.isnan(self.kmo) else [f"Sampling adequacy (KMO): {self.kmo:.3f}"]
         if (test := self.sphericity) is not None:
             lines += [test.note] if math.isnan(test.statistic) else str(test).splitlines()
-        factors = f"{self.suggested} factor{'s' * (self.suggested != 1)}"
-        return [*lines, f"Parallel analysis suggests {factors}."]
+        return [*lines, f"Parallel analysis suggests {_counted(self.suggested)}."]
 
-    def __repr__(self) -> str:
-        return "\n".join([self.table.to_string(**TABLE_STYLE), *self._closing_lines()])
 
-    def _repr_html_(self) -> str:
-        paragraphs = (f"<p>{escape(line, quote=False)}</p>" for line in self._closing_lines())
-        return self.table.to_html(**TABLE_STYLE) + "".join(paragraphs)
+def _counted(factors: int) -> str:
+    return f"{factors} factor{'s' * (factors != 1)}"
 
 
 def explore(
@@ -179,7 +166,7 @@ def explore(
     scree = scree.set_axis(range(1, len(scree) + 1))
     suggested = int((scree.eigenvalue > scree.by_chance).cummin().sum())
     nearest = _nearest(results, suggested)
-    _warn_of(nearest, warnings[nearest])
+    announce_held(warnings[nearest], _counted(nearest), factor_count=nearest)
     table = frame({name: [row[name] for row in rows] for name in rows[0]}).join(scree, "factors")
     return Exploration(
         table.assign(status=table.pop("status")),
@@ -194,14 +181,6 @@ def explore(
 
 def _nearest(counts: Iterable[int], wanted: int) -> int:
     return min(counts, key=lambda count: abs(count - wanted))
-
-
-def _warn_of(count: int, held: Sequence[Note]) -> None:
-    """Give the warnings that were held back from the fit with `count` factors, once each."""
-    prefix = f"With {count} factor{'s' * (count != 1)}: "
-    announce(
-        note.reworded(prefix + note.message, factor_count=count) for note in dict.fromkeys(held)
-    )
 
 
 def _variables(data: Any, fit_arguments: dict[str, Any]) -> list[str] | int:
