@@ -3,7 +3,7 @@
 At each value, every path has a simple slope. An indirect effect is the sum, over the routes from
 the predictor to the outcome, of the products of those slopes (Preacher, Rucker and Hayes 2007).
 
-Shapes: B parameter vectors, G groups, K values of the moderator, and v variables on the routes.
+Shapes: B parameter vectors, G groups, and K values of the moderator.
 """
 
 import torch
@@ -73,7 +73,8 @@ class ConditionalEffects:
         first = self._by_cause[0]
         in_groups = [first.equations[0]._replace(group=g) for g in range(self._group_count)]
         by_group = Moderation(first.structure, first.predictor, first.setting, in_groups)
-        return {name: by_group.places(theta)[name] for name in ("at", "value")}
+        places = by_group.places(theta)
+        return {name: places[name] for name in ("at", "value")}
 
     def effects(self, theta: Tensor, scale: str) -> Tensor:
         """The effects of each of the `KINDS`, (B, G × K × 3)."""
