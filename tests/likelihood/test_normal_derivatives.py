@@ -8,7 +8,7 @@ from cases import HERE, close, draw, factor_cov, factor_text, randn
 
 from torchsem import ModelSpec, SEMModule
 from torchsem._fitting import saturated
-from torchsem._likelihood import factor_form
+from torchsem._likelihood import factor_form, factor_gradient
 from torchsem._likelihood.base import Likelihood
 from torchsem._likelihood.loss import unit_scale
 from torchsem._likelihood.normal import NormalLikelihood
@@ -83,3 +83,17 @@ def test_the_factor_form_gives_the_deviance_and_expected_information_of_the_whol
     weight = likelihood.by_group[0].derivatives(0).information(*moments, True)
     found = likelihood.information_of_group(m, structure.jacobian(m), 0, expected=True)
     close(found, changes @ weight(changes).mT, 1e-10)
+
+
+@pytest.mark.parametrize("case", ["exploratory", "groups"])
+@pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
+def test_the_quick_deviance_has_the_value_and_gradient_of_the_density(case, monkeypatch):
+    monkeypatch.setattr(factor_gradient, "BLOCK_NUMBERS", 500)
+    likelihood, theta = away_from_the_maximum(case, monkeypatch)
+    theta.requires_grad_()
+    constants = [x.observed_count * np.log(2 * np.pi) for x in likelihood.by_group]
+    deviances = likelihood.quick_deviance(likelihood.structure, theta[None])[0]
+    found = (deviances + torch.cat(constants)) @ theta.new_tensor(likelihood.units.sizes) / -2
+    total, gradient = likelihood.total_and_gradient(theta.detach())
+    close(found, total, 1e-8)
+    close(torch.autograd.grad(found, theta)[0], gradient, 1e-8)

@@ -136,6 +136,14 @@ class Discrepancy:
         """`evaluate` at the moments that these matrices imply, whose form may make it faster."""
         return self.evaluate(structure.moments(m))
 
+    def quick_loss(self, structure: Structure, theta: Tensor) -> Tensor | None:
+        """The value at θ, (B, G), for autograd to differentiate once, or None.
+
+        It is for a discrepancy that is quicker without its gradient in Σ, which a line search does
+        not need.
+        """
+        return None
+
     def _loss_or_nan(self, implied: Moments) -> Tensor:
         """`loss`, with NaN for each data set in which it raises `LinAlgError`.
 

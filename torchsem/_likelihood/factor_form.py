@@ -64,12 +64,17 @@ def _blocks(values: Tensor, cov: FactorCov, mean: Tensor, numbers_per_row: int) 
         yield _Block(rows, place, inverse, residuals, inverse.of_rows(place).solve(residuals))
 
 
+def cost_of_completion(gaps: Gaps) -> int:
+    """About how many multiplications take as long as the deviance from the whole Σ."""
+    pairs = sum(len(bucket.cells) * bucket.cells.shape[1] ** 2 for bucket in gaps.by_count)
+    return _COST_OF_MISSING_PAIR * pairs
+
+
 def is_quicker(gaps: Gaps, cov: FactorCov) -> bool:
     """Whether `deviance` beats `Completion`, as it does with few factors or much missing."""
     p, r = cov.loadings.shape
     patterns = sum(len(bucket.cells) for bucket in gaps.by_count)
-    pairs = sum(len(bucket.cells) * bucket.cells.shape[1] ** 2 for bucket in gaps.by_count)
-    return 2 * r < p and patterns * r * p * p < _COST_OF_MISSING_PAIR * pairs
+    return 2 * r < p and patterns * r * p * p < cost_of_completion(gaps)
 
 
 def deviance(gaps: Gaps, cov: FactorCov, mean: Tensor) -> Deviance:

@@ -6,7 +6,7 @@ for wide models. Rough moments stand in for the sample's, and give only the star
 """
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from torch import Tensor
 
@@ -31,14 +31,18 @@ from torchsem.errors import OptionError
 
 
 class _OfModel(RowDeviance):
-    """`RowDeviance`, computed from the model's matrices by a function that may use their form."""
+    """`RowDeviance`, computed by a likelihood that may use the form of the model's matrices."""
 
-    def __init__(self, sample: Sample, deviance: Callable[[Structure, Matrices], Deviance]) -> None:
+    def __init__(self, sample: Sample, likelihood: "NormalLikelihood") -> None:
         super().__init__(sample)
-        self._deviance_of_model = deviance
+        self._likelihood = likelihood
 
     def evaluate_model(self, structure: Structure, m: Matrices) -> Evaluation:
-        return self.evaluation(structure.moments(m), self._deviance_of_model(structure, m))
+        return self.evaluation(structure.moments(m), self._likelihood.deviance(structure, m))
+
+    def quick_loss(self, structure: Structure, theta: Tensor) -> Tensor | None:
+        deviance = self._likelihood.quick_deviance(structure, theta)
+        return None if deviance is None else deviance - self.saturated_deviance
 
 
 class NormalLikelihood(Likelihood):
@@ -85,12 +89,16 @@ class NormalLikelihood(Likelihood):
         groups = range(len(self.units.sizes))
         return Deviance.of_groups(self.deviance_of_group(structure, m, g) for g in groups)
 
+    def quick_deviance(self, structure: Structure, theta: Tensor) -> Tensor | None:
+        """The groups' mean deviances, (1, G), as `Discrepancy.quick_loss` describes."""
+        return None
+
     def solve(self, sample: Sample, settings: Settings, start: Tensor) -> Solution:
         """Minimise −2ℓ per unit from `start`, (q,).
 
         `sample` has the rough moments, and its stages have the likelihoods of `by_group`.
         """
-        objective = Objective(self.structure, _OfModel(sample, self.deviance))
+        objective = Objective(self.structure, _OfModel(sample, self))
         if objective.floors is not None:
             self.floors = objective.floors, objective.discrepancy.least_uniqueness
         solution = minimise(objective, start[None], settings, lbfgs=True)

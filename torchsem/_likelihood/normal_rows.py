@@ -9,6 +9,7 @@ from torchsem._data.rows import Rows
 from torchsem._distributions.given_rows import in_data_units, predictors_log_prob
 from torchsem._distributions.joint import Joint, joint, of_group
 from torchsem._likelihood import factor_form
+from torchsem._likelihood.factor_gradient import RowsInFactorForm
 from torchsem._likelihood.normal import NormalLikelihood
 from torchsem._likelihood.units import Part, Units
 from torchsem._moments.incomplete.likelihood import IncompleteLikelihood
@@ -28,8 +29,8 @@ class NormalRows(NormalLikelihood):
     def __init__(self, structure: Structure, rows: Rows) -> None:
         super().__init__(structure, rows, Units.of(rows))
         self._values = torch.cat(rows.by_group(), 1)[0]
-        factor_count = structure.r + len(structure.paired_variables)
-        self.numbers_per_unit = structure.p + factor_count**2
+        self._factor_count = structure.r + len(structure.paired_variables)
+        self.numbers_per_unit = structure.p + self._factor_count**2
 
     @cached_property
     def by_group(self) -> list[IncompleteLikelihood]:
@@ -38,6 +39,20 @@ class NormalRows(NormalLikelihood):
             self._values.split(sizes), self.units.sampling_weights.split(sizes), strict=True
         )
         return [IncompleteLikelihood(values[None], weights) for values, weights in pairs]
+
+    @cached_property
+    def _in_factor_form(self) -> list[RowsInFactorForm]:
+        return [RowsInFactorForm(of_group.gaps, self._factor_count) for of_group in self.by_group]
+
+    def quick_deviance(self, structure: Structure, theta: Tensor) -> Tensor | None:
+        m = structure.matrices(theta)
+        by_group = []
+        for group, rows in enumerate(self._in_factor_form):
+            mean, cov, *_ = _implied(structure, m, group)
+            if (deviance := rows.deviance(cov, mean)) is None:
+                return None
+            by_group.append(deviance)
+        return torch.stack(by_group)[None]
 
     def deviance_of_group(self, structure: Structure, m: Matrices, group: int) -> Deviance:
         mean, cov, *_ = _implied(structure, m, group)

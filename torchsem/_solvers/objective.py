@@ -133,6 +133,11 @@ class Objective:
         gradient = self.structure.pullback(matrices, moment_gradient)
         return Point(value.sum(1), gradient, matrices, moment_gradient, metric)
 
+    def quick_loss(self, theta: Tensor) -> Tensor | None:
+        """The loss, (B,), for autograd, if the discrepancy has a quicker way than `evaluate`."""
+        by_group = self.discrepancy.quick_loss(self.structure, theta)
+        return None if by_group is None else self.weighted(by_group).sum(1)
+
     def loss(self, sample: Moments, theta: Tensor) -> Tensor:
         """The loss, (B,), in a form that autograd can differentiate in both `sample` and θ."""
         return self.weighted(self.discrepancy.loss(sample, self.structure.implied(theta))).sum(1)

@@ -101,6 +101,8 @@ class BoundedCoordinates(Coordinates):
         with torch.enable_grad():
             tracked = x.detach().requires_grad_()
             theta = self.constrain(tracked)
+            if (value := self.objective.quick_loss(theta)) is not None:
+                return Iterate(x, value.detach(), torch.autograd.grad(value.sum(), tracked)[0])
         point = self.objective.evaluate(theta.detach())
         return Iterate(x, point.value, torch.autograd.grad(theta, tracked, point.gradient)[0])
 
