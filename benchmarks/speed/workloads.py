@@ -14,6 +14,7 @@ from benchmarks.features import image_features
 from benchmarks.speed.analyses import Rows, groups, modification, patterns, report, wide_patterns
 from benchmarks.speed.bootstraps import bootstraps
 from benchmarks.speed.exploratory import features_4096, features_bw, features_ml
+from benchmarks.speed.incomplete_features import features_fiml
 from benchmarks.speed.levels import levels, wide_levels
 from benchmarks.speed.likelihoods import classes, items, random_slopes
 from benchmarks.speed.probabilistic import moderation, wide
@@ -298,6 +299,7 @@ WORKLOADS = {
         features_bw,
         features_ml,
         features_4096,
+        features_fiml,
         refits,
         bootstraps,
         levels,
