@@ -2,6 +2,7 @@
 
 `base` has the interface, `units` the weights and clusters, and `maximum` the solver, with its
 `loss` and `coordinates`. `rough_moments` gives the start, and `predictors` what the likelihood
-leaves out. The likelihoods themselves are in `normal_rows`, and in `_observation` for other kinds
-of data.
+leaves out. `normal` is the base of the likelihoods that depend only on a covariance matrix and
+means. FIML's is in `normal_rows`, with its formulas in `factor_form` and `factor_gradient`. Those
+for other kinds of data are in `_observation`.
 """
