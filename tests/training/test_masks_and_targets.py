@@ -208,7 +208,8 @@ def test_the_target_is_copied_stored_and_moved():
     close(criterion.bfloat16().double()(x), expected, 1e-10)
     with torch.device("meta"):
         empty = BWLoss(torch.eye(6))
-    for other in (BWLoss(np.eye(6)), empty.to_empty(device="cpu").double()):
+    empty.to_empty(device="cpu").model().fill_(torch.nan)  # as uninitialised memory may be
+    for other in (BWLoss(np.eye(6)), empty.double()):
         other.load_state_dict(criterion.state_dict())
         close(other(x), expected, 1e-10)
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsem._linalg.distance.bures import answer_dtype, bw_squared
-from torchsem._linalg.matrices import EPS, diagonal, eye_like, outer
+from torchsem._linalg.matrices import EPS, diagonal, eye_like, outer, safe_eigh
 from torchsem._linalg.structured.factor_cov import FactorCov
 from torchsem._runtime import moved
 from torchsem._state.buffers import WithStatistics
@@ -133,9 +133,9 @@ def _factored(stored: Tensor) -> Factored:
         return Factored(loadings, uniqueness, cov, is_diagonal=True)
     cov, variances = stored.cpu().double(), variances.cpu().double()
     deviations = variances.where(variances > 0, 1).sqrt()
-    values, vectors = torch.linalg.eigh(cov / outer(deviations))
+    values, vectors = safe_eigh(cov / outer(deviations))  # `to_empty` may have left any values.
     rounding = _ROUNDINGS * torch.finfo(stored.dtype).eps * values[:, -1:]
-    values = values.where(values > rounding, 0)
+    values = values.masked_fill(values <= rounding, 0)
     excess = values - values[:, :1]
     rank = max(1, int((excess > _ROUNDINGS * EPS * values[:, -1:]).sum(-1).max()))
     loadings = vectors[..., -rank:] * excess[:, None, -rank:].sqrt() * deviations.unsqueeze(-1)
