@@ -23,7 +23,7 @@ def read_weights(data: Any, weights: Any, rows: int, device: torch.device) -> Te
         values = as_tensor(vector, device, "weights")
     if ((values < 0) | values.isinf()).any():
         raise DataError(f"{option('weights')} must be finite, and not negative.")
-    return values
+    return values.clone()  # A result may keep them, and these may be the user's own tensor.
 
 
 def read_clusters(data: Any, cluster: Any, rows: int, device: torch.device) -> Tensor | None:
