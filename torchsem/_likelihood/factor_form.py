@@ -5,15 +5,15 @@ row has P, the inverse of its observed block padded with zeros, and s = P(x − 
 times its log-likelihood, less the constant. There are p variables and r factors.
 
 The derivative of Σ in one of the model's E entries is w(uvᵀ + vuᵀ), for two columns u and v of the
-Jacobian's basis V. So all that is needed of a row is G = VᵀPV and t = Vᵀs, and no derivative is
-written out. With M = ttᵀ − G/2, and the columns as indices,
+Jacobian's basis Z. So all that is needed of a row is K = ZᵀPZ and t = Zᵀs, and no derivative is
+written out. With M = ttᵀ − K/2, and the columns as indices,
 
-    score        w (t[u] t[v] − G[u, v])
-    information  w w′ (G[u, u′] M[v, v′] + G[u, v′] M[v, u′]
-                       + G[v, u′] M[u, v′] + G[v, v′] M[u, u′])
+    score        w (t[u] t[v] − K[u, v])
+    information  w w′ (K[u, u′] M[v, v′] + K[u, v′] M[v, u′]
+                       + K[v, u′] M[u, v′] + K[v, v′] M[u, u′])
 
-A variable's mean acts like an entry whose u is its axis, and whose v has t = 1 and G = 0. That v is
-the basis's last column. The expected information puts G in place of ttᵀ, but for that 1.
+A variable's mean acts like an entry whose u is its axis, and whose v has t = 1 and K = 0. That v is
+the basis's last column. The expected information puts K in place of ttᵀ, but for that 1.
 """
 
 import itertools
@@ -93,7 +93,7 @@ def deviance(gaps: Gaps, cov: FactorCov, mean: Tensor) -> Deviance:
 
 
 def _in_basis(block: _Block, basis: Tensor) -> tuple[Tensor, Tensor]:
-    """Each pattern's G and each row's t. The basis begins with the identity and ends with zeros."""
+    """Each pattern's K and each row's t. The basis begins with the identity and ends with zeros."""
     p, side = basis.shape
     others = basis[:, p:]
     precision = block.inverse.dense()
@@ -163,7 +163,7 @@ def _cells(matrices: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
 def _terms(gram: Tensor, second: Tensor, a: _Rectangle, b: _Rectangle) -> Iterator[Tensor]:
     """The four terms of the information between two rectangles, each summed over the patterns.
 
-    `gram` is G and `second` is M. Both have the patterns last, so that a cell is picked in one
+    `gram` is K and `second` is M. Both have the patterns last, so that a cell is picked in one
     piece.
     """
     for u, v in itertools.permutations((a.left, a.right)):

@@ -1,9 +1,10 @@
 """The deviance of incomplete normal rows, with its gradient in the parts of Σ = UCUᵀ + diag(d).
 
 It forms no p × p matrix, so a step of a wide fit takes O(p·r²) for each pattern of missing values.
-There are p variables and r factors. W, G and V are each pattern's matrices in Woodbury's identity,
-as `factor_cov` defines them. A row has the factors' mean z = VUᵀW(x − μ), and s = W(x − μ − Uz).
-Its deviance, which is −2 times its log-likelihood less the constant, has the gradients
+There are p variables and r factors. A pattern has W = diag(1 / d) with 0 where it lacks a value,
+G = UᵀWU, and the factors' posterior covariance V = (I + CG)⁻¹C. A row has their posterior mean
+z = VUᵀW(x − μ), and s = W(x − μ − Uz). Its deviance, which is −2 times its log-likelihood less the
+constant, has the gradients
 
     in U: 2(WUV − szᵀ)                  in C: G − GVG − UᵀssᵀU
     in d: diag(W − WUVUᵀW − ssᵀ)        in μ: −2s
