@@ -1,6 +1,7 @@
-"""With many variables, FIML and two-level ML put off the saturated model. No answer may change."""
+"""With many variables, FIML puts off the saturated model. No answer may change."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,8 @@ from item_cases import codes
 
 import torchsem
 from torchsem import ModelSpec, SEMModule, compare
-from torchsem._fitting import saturated
+from torchsem._fitting import saturated, single
+from torchsem._moments.checks import NoSaturatedModel
 from torchsem.datasets import holzinger_swineford
 
 FIML = {"estimator": "ml", "missing": "fiml"}
@@ -44,29 +46,20 @@ def pupils():
     return data.assign(weight=1 + data.index % 3, room=data.index // 5)
 
 
-def nested():
-    return with_gaps(pd.read_csv(NESTED), ["y1", "y2", "y3"])
-
-
-@pytest.mark.slow_but_one_in(2)
 @pytest.mark.parametrize(
-    ("text", "data", "model", "options"),
+    ("text", "model", "options"),
     [
-        (THREE + "\nf3 ~ ageyr", pupils, {"fixed_x": True}, {"weights": "weight"}),
-        (THREE, pupils, {}, {"cluster": "room"}),
-        (LEVELS, nested, {}, {"cluster": "cluster"}),
-        (LEVELS, nested, {"groups": ["a", "b"]}, {"cluster": "cluster", "group": "g"}),
-        (THREE, pupils, {"groups": [1, 2], "group_equal": ["loadings"]}, {"group": "sex"}),
-        (THREE, pupils, {}, {"se": "huber_white"}),
+        (THREE + "\nf3 ~ ageyr", {"fixed_x": True}, {"weights": "weight"}),
+        (THREE, {}, {"cluster": "room"}),
+        (THREE, {"groups": [1, 2], "group_equal": ["loadings"]}, {"group": "sex"}),
+        (THREE, {}, {"se": "huber_white"}),
     ],
-    ids=["weights", "clusters", "two levels", "two levels in groups", "groups", "robust"],
+    ids=["weights", "clusters", "groups", "robust"],
 )
 @pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
-def test_the_answers_are_those_with_the_saturated_model_first(
-    text, data, model, options, both_ways
-):
+def test_the_answers_are_those_with_the_saturated_model_first(text, model, options, both_ways):
     def fit():
-        return SEMModule(text, means=True, **model).fit(data(), **FIML, **options)
+        return SEMModule(text, means=True, **model).fit(pupils(), **FIML, **options)
 
     first, deferred = both_ways(fit)
     assert "test_deferred" in codes(deferred) and "test_deferred" not in codes(first)
@@ -120,11 +113,55 @@ def test_a_dead_feature_is_left_out_either_way(both_ways):
     assert deferred.test().statistic == pytest.approx(first.test().statistic)
 
 
-def test_a_variance_on_its_bound_has_the_same_standard_errors(both_ways):
-    data = holzinger_swineford()
-    data["x1"] = data.x2 + data.x5 + data.x8
-    data.loc[::3, "x2"] = data.loc[1::3, "x8"] = data.loc[2::3, "x5"] = np.nan
-    with pytest.warns(torchsem.BoundaryWarning, match="x1 ~~ x1"):
-        first, deferred = both_ways(lambda: SEMModule("f =~ x1 + x2 + x5 + x8").fit(data, **FIML))
-    close(deferred.theta, first.theta, 1e-4)
-    close(deferred.se, first.se, 1e-4)
+def test_fits_on_a_bound_are_those_with_the_saturated_model_first(both_ways):
+    """So few rows give several maxima, and Hessians that are not positive definite."""
+    methods = set()
+    for start in range(0, 200, 40):
+        data = pupils()[start : start + 40]
+        with warnings.catch_warnings(action="ignore"):
+            first, deferred = both_ways(lambda data=data: SEMModule(THREE).fit(data, **FIML))
+        np.testing.assert_allclose(deferred.theta, first.theta, 1e-3, 1e-3)
+        np.testing.assert_allclose(deferred.se, first.se, 1e-3)
+        methods.add((first.status, deferred.se_method))
+    assert any("boundary" in status for status, _ in methods)
+
+
+def test_a_later_change_to_the_users_arrays_changes_nothing(both_ways):
+    def statistic():
+        data = pupils()
+        x = torch.tensor(data.filter(regex="^x").to_numpy())
+        weights = torch.tensor(data.weight.to_numpy(float))
+        result = SEMModule(THREE).fit(x, weights=weights, **FIML)
+        x[:100] = weights[:100] = 5
+        return result.test().statistic
+
+    first, deferred = both_ways(statistic)
+    assert deferred == pytest.approx(first)
+
+
+def test_a_variable_that_is_constant_in_one_group_is_refused_at_once(monkeypatch):
+    monkeypatch.setattr(saturated, "_MOST_COLUMNS_AT_ONCE", 0)
+    data = pupils()
+    data.loc[data.sex == 1, "x1"] = 1.0
+    model = SEMModule(THREE, groups=[1, 2], group_equal=["loadings", "intercepts", "residuals"])
+    with pytest.raises(torchsem.DataError, match="x1"):
+        model.fit(data, group="sex", **FIML)
+
+
+@pytest.mark.parametrize("groups", [None, ["a", "b"]])
+@pytest.mark.filterwarnings("ignore::torchsem.SEMWarning")
+def test_two_levels_get_the_same_errors_without_the_saturated_model(groups, monkeypatch):
+    def fit():
+        data = with_gaps(pd.read_csv(NESTED), ["y1", "y2", "y3"])
+        model = SEMModule(LEVELS, groups=groups)
+        return model.fit(data, cluster="cluster", group=groups and "g", **FIML)
+
+    def refuse(*_, **__):
+        raise NoSaturatedModel("It is left out.")
+
+    first = fit()
+    monkeypatch.setattr(single, "sample_of", refuse)
+    alone = fit()
+    assert "no_test_of_fit" in codes(alone)
+    close((alone.theta - first.theta) / first.se, 0, 1e-3)
+    close(alone.se / first.se, 1, 1e-3)

@@ -7,7 +7,7 @@ import torch
 from cases import HERE, close, draw, factor_cov, factor_text, randn
 
 from torchsem import ModelSpec, SEMModule
-from torchsem._fitting import saturated
+from torchsem._fitting import single
 from torchsem._likelihood import factor_form, factor_gradient
 from torchsem._likelihood.base import Likelihood
 from torchsem._likelihood.loss import unit_scale
@@ -48,7 +48,8 @@ CASES = {
 
 def away_from_the_maximum(case, monkeypatch):
     """A likelihood, and a θ at which its gradient is far from 0."""
-    monkeypatch.setattr(saturated, "_MOST_COLUMNS_AT_ONCE", 0)
+    monkeypatch.setattr(single, "defers_saturated_model", lambda *_: True)
+    monkeypatch.setattr(single, "needs_saturated_model_now", lambda _: False)
     module, data, options = CASES[case]()
     result = module.fit(data, estimator="ml", missing="fiml", se=None, **options)
     return result._fit.likelihood, result._fit.theta[0] * 1.1 + 0.02

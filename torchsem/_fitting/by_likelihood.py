@@ -33,7 +33,7 @@ from torchsem._moments.sample import Sample
 from torchsem._notes import Note, warn_unused
 from torchsem._observation.kinds import observation_of
 from torchsem._results.deferred import Deferred, Inference, too_large
-from torchsem._results.likelihood_record import LikelihoodRecord, note_on_test
+from torchsem._results.likelihood_record import TEST_DEFERRED, LikelihoodRecord, note_on_no_test
 from torchsem._runtime import computing, require_memory
 from torchsem._spec.groups import group_remarks
 from torchsem._structure.structure import Structure
@@ -144,14 +144,19 @@ def _method(options: FitOptions, likelihood: Likelihood, sample: Sample) -> str 
 
 
 def fit_by_likelihood(
-    structure: Structure, rows: Rows, options: FitOptions, given: Tensor | None, why_no_test: str
+    structure: Structure,
+    rows: Rows,
+    options: FitOptions,
+    given: Tensor | None,
+    why_no_test: str | None,
 ) -> LikelihoodRecord:
     """Fit the model, starting from any `given` leading elements of θ.
 
-    `why_no_test` is the sentence that says why the fit has no saturated model. If it is empty,
+    `why_no_test` is the sentence that says why the fit has no saturated model. With None
     there may be one, which the record estimates when something first needs it.
     """
-    check_for_likelihood(options, why_no_test)
+    if why_no_test is not None:
+        check_for_likelihood(options, why_no_test)
     constants = None if options.by_likelihood else constants_of(rows, options)
     if constants is not None:
         structure, given = without_constants(constants, structure, given)
@@ -179,7 +184,7 @@ def _record(
     found: Maximum,
     sample: Sample,
     options: FitOptions,
-    why_no_test: str,
+    why_no_test: str | None,
     is_deferred: bool,
 ) -> LikelihoodRecord:
     solution, settings = found.solution, options.settings
@@ -200,7 +205,7 @@ def _record(
         *options.notes,
         *group_remarks(structure.table),
         *notes_on_model(fit, structure.table.fixed_x and fit.observation.has_unobserved_predictors),
-        note_on_test(why_no_test),
+        TEST_DEFERRED if why_no_test is None else note_on_no_test(why_no_test),
     ]
     inference = partial(_inference, fit, converged, options.se, is_deferred)
     if is_deferred:
@@ -220,9 +225,9 @@ def _record(
         remarks=tuple(notes),
         deferred=deferred,
         history=settings.history,
-        why_no_test=why_no_test,
+        why_no_test=why_no_test or "",
         embedding=sample.constants.parameters if sample.constants else None,
-        saturated=None if why_no_test else partial(against_saturated_model, options),
+        saturated=partial(against_saturated_model, options) if why_no_test is None else None,
     )
 
 

@@ -21,7 +21,7 @@ from torchsem._fitting.decomposition import decompose, score_matrix
 from torchsem._fitting.option_notes import option_notes
 from torchsem._fitting.options import ORIGINAL_MDSEM, FitOptions
 from torchsem._fitting.pipeline import Solved, estimate, sample_of, structure_for, without_constants
-from torchsem._fitting.saturated import defers_saturated_model
+from torchsem._fitting.saturated import defers_saturated_model, needs_saturated_model_now
 from torchsem._inference.diagnoses.diagnosis import identification_notes, solution_notes
 from torchsem._inference.diagnoses.units import unit_notes
 from torchsem._inference.errors.meat import share_pass
@@ -92,7 +92,10 @@ def _fitted(
             why_no_test = observation_of(structure.table).why_no_saturated_model
             return fit_by_likelihood(structure, source, options, start, why_no_test)
         if defers_saturated_model(structure, source, options):
-            return fit_by_likelihood(structure, source, options, start, why_no_test="")
+            alone = fit_by_likelihood(structure, source, options, start, why_no_test=None)
+            if not needs_saturated_model_now(alone):
+                return alone
+            options = replace(options, history=History())
     try:
         sample = sample_of(source, options, alone=structure)
     except NoSaturatedModel as error:  # Only FIML and two-level ML let this through.

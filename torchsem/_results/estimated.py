@@ -52,11 +52,6 @@ class Estimated(Reporting):
         """The one fit, or the fit to each imputation."""
 
     @property
-    def _fits_with_moments(self) -> Sequence[AnyFit]:
-        """`_fits`, with any sample moments that they had put off."""
-        return self._fits
-
-    @property
     @abstractmethod
     def _remarks(self) -> Sequence[Note]:
         """The notes from which the status follows."""
@@ -137,7 +132,7 @@ class Estimated(Reporting):
 
     def icc(self) -> "DataFrame":
         """The share of each variable's variance that lies between clusters, without the model."""
-        return tables.intraclass_correlations(self._fits_with_moments)
+        return tables.intraclass_correlations(self._fits)
 
     @property
     def _theta(self) -> Tensor:

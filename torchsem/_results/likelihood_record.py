@@ -16,18 +16,15 @@ from torchsem._results.record import FitRecord
 _OF_SATURATED_MODEL = ("chisq", "pvalue", "baseline_chisq", "baseline_df", "srmr", "gfi", "agfi")
 _WITH_ROBUST_VERSION = ("cfi", "tli", "rmsea", "rmsea_ci_lower", "rmsea_ci_upper")
 
+TEST_DEFERRED = Note(
+    "The χ² test and the fit indices need a saturated model, which is slow at this size. It is "
+    "estimated when you ask for them, as with test().",
+    "test_deferred",
+)
 
-def note_on_test(why_no_test: str) -> Note:
-    """The note that there is no test of fit, or without a reason that it has yet to be computed."""
-    if why_no_test:
-        return Note(
-            f"There is no χ² test, and no index that needs one. {why_no_test}", "no_test_of_fit"
-        )
-    message = (
-        "The χ² test and the fit indices need a saturated model, which is slow at this size. It is "
-        "estimated when you ask for them, as with test()."
-    )
-    return Note(message, "test_deferred")
+
+def note_on_no_test(reason: str) -> Note:
+    return Note(f"There is no χ² test, and no index that needs one. {reason}", "no_test_of_fit")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -111,10 +111,6 @@ class SEMResult(ClassMethods, ItemMethods, ModerationMethods):
         return (self._fit,)
 
     @property
-    def _fits_with_moments(self) -> Sequence[AnyFit]:
-        return (self._whole_record().fitted,)
-
-    @property
     def _uncertainty(self) -> Uncertainty:
         return self._record.uncertainty
 
