@@ -1,13 +1,15 @@
 """A likelihood with no saturated first stage, against scipy's densities and the ordinary fits."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
+from cases import HERE
 from scipy.stats import multivariate_normal
 
 from conformance.recovery.checks import model_text, options
 from conformance.recovery.populations import draw
-from torchsem import SEMModule
+from torchsem import ConvergenceWarning, SEMModule
 from torchsem._data.sources import DataArguments
 from torchsem._likelihood.maximum import maximum
 from torchsem._likelihood.units import Part
@@ -77,3 +79,25 @@ def test_each_cluster_has_the_density_of_its_stacked_rows():
         seen = ~np.isnan(centred)
         expected = multivariate_normal(cov=whole[seen][:, seen]).logpdf(centred[seen])
         assert float(values[k]) == pytest.approx(expected, abs=1e-10)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'level: 1; y1 ~ rv("s")*x1; level: 2; y1 ~~ s',
+        "level: 1; f =~ y1 + y2 + y3; f ~ x1; level: 2; f =~ y1 + y2 + y3",
+    ],
+    ids=["random slopes", "no saturated model"],
+)
+@pytest.mark.filterwarnings("ignore::torchsem.BoundaryWarning")
+def test_the_history_is_on_the_scale_of_the_loss(text):
+    data = pd.read_csv(HERE / "reference" / "lavaan_calls" / "two_level" / "data" / "nested.csv")
+    data.loc[::2, "y2"] = data.loc[1::2, "y3"] = np.nan
+    options = {"cluster": "cluster", "estimator": "ml", "missing": "fiml"}
+    model = SEMModule(text, dtype=torch.float64)
+    result = model.fit(data, **options)
+    with pytest.warns(ConvergenceWarning):
+        early = model.fit(data, max_iterations=2, **options)
+    assert early.history.loss[0] == pytest.approx(result.history.loss[0], abs=1e-9)
+    assert early.loss > result.loss + 1e-6
+    assert result.history.loss.iloc[-1] == pytest.approx(result.loss)

@@ -214,9 +214,14 @@ def _record(
         uncertainty, inference_notes = inference()
         deferred = Deferred((uncertainty, ()))
         notes += inference_notes
+    loss = -2 * fit.log_likelihood / sum(sample.row_counts)
+    # The solvers minimise −2ℓ or −ℓ for each unit, and the result's loss is −2ℓ for each row.
+    per_row = likelihood.units.total / sum(sample.row_counts)
+    multiplier = per_row if isinstance(likelihood, NormalLikelihood) else 2 * per_row
+    shift = loss - multiplier * float(solution.value)
     return LikelihoodRecord(
         fitted=fit,
-        loss=-2 * fit.log_likelihood / sum(sample.row_counts),
+        loss=loss,
         converged=bool(converged),
         iterations=int(solution.iterations),
         estimator=options.estimator.name,
@@ -224,7 +229,7 @@ def _record(
         se_method=options.se,
         remarks=tuple(notes),
         deferred=deferred,
-        history=settings.history,
+        history=settings.history and settings.history.rescaled(multiplier, shift),
         why_no_test=why_no_test or "",
         embedding=sample.constants.parameters if sample.constants else None,
         saturated=partial(against_saturated_model, options) if why_no_test is None else None,

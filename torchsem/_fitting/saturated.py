@@ -89,7 +89,7 @@ def against_saturated_model(options: FitOptions, record: LikelihoodRecord) -> Fi
         as_plain,
         fitted=fitted,
         loss=loss,
-        history=record.history and record.history.ending_at(loss),
+        history=record.history and record.history.rescaled(1, loss - record.loss),
         remarks=(*remarks, *new_notes),
         chosen_test=options.test,
         bollen_stine=partial(bollen_stine, fitted, options),

@@ -30,9 +30,9 @@ class History:
         self.losses.append(loss)
         self.seconds.append(time.perf_counter() - self.started)
 
-    def ending_at(self, loss: float) -> "History":
-        """The same history for a loss that differs by a constant, and whose last value is given."""
-        return replace(self, losses=[value - self.losses[-1] + loss for value in self.losses])
+    def rescaled(self, multiplier: float, shift: float) -> "History":
+        """The same history for a multiple of the loss, plus a constant."""
+        return replace(self, losses=[multiplier * loss + shift for loss in self.losses])
 
     def describe(self) -> str:
         """A line for the progress display, with the latest step and loss."""
