@@ -27,7 +27,7 @@ from torch.nn.functional import pad
 
 from torchsem._linalg.matrices import outer
 from torchsem._linalg.structured.factor_cov import FactorCov, Inverse, inverse_of
-from torchsem._moments.incomplete.gaps import Gaps, find_patterns
+from torchsem._moments.incomplete.gaps import Gaps, blocks_of_like_rows, find_patterns
 from torchsem._moments.likelihood import Deviance
 from torchsem._runtime import BLOCK_NUMBERS, check_interrupt
 from torchsem._structure.derivatives.jacobian import Jacobian
@@ -56,9 +56,8 @@ class _Block(NamedTuple):
 def _blocks(values: Tensor, cov: FactorCov, mean: Tensor, numbers_per_row: int) -> Iterator[_Block]:
     """Go through the rows, (n, p), in blocks of bounded memory. Like rows come together."""
     seen, pattern_of, _ = find_patterns(values)
-    for rows in pattern_of.argsort().split(max(1, BLOCK_NUMBERS // numbers_per_row)):
+    for rows, patterns, place in blocks_of_like_rows(pattern_of, BLOCK_NUMBERS // numbers_per_row):
         check_interrupt()
-        patterns, place = pattern_of[rows].unique_consecutive(return_inverse=True)
         inverse = inverse_of(cov, seen[patterns])
         residuals = torch.where(values[rows].isnan(), 0, values[rows] - mean)
         yield _Block(rows, place, inverse, residuals, inverse.of_rows(place).solve(residuals))

@@ -21,7 +21,7 @@ from torchsem._linalg.cholesky import inverse_and_logdet
 from torchsem._linalg.matrices import diagonal, matvec, outer
 from torchsem._linalg.roots import root_or_nan
 from torchsem._linalg.structured.factor_cov import FactorCov, without_small_diagonal
-from torchsem._moments.incomplete.gaps import Gaps, find_patterns
+from torchsem._moments.incomplete.gaps import Gaps, blocks_of_like_rows, find_patterns
 from torchsem._runtime import BLOCK_NUMBERS, check_interrupt
 
 _COST_OF_PATTERN = 3  # In multiplications, about this many times p·r².
@@ -47,10 +47,11 @@ class RowsInFactorForm:
         masks, pattern_of, _ = find_patterns(values)
         cost = _COST_OF_PATTERN * len(masks) * p * factor_count**2
         self._is_quick = _COST_OF_PATTERN * factor_count < p and cost < cost_of_completion(gaps)
-        self._blocks = []
-        block_size = max(1, BLOCK_NUMBERS // (p + factor_count**2))
-        for rows in pattern_of.argsort().split(block_size) if self._is_quick else ():
-            kinds, place = pattern_of[rows].unique_consecutive(return_inverse=True)
+        self._blocks: list[_Block] = []
+        if not self._is_quick:
+            return
+        block_size = BLOCK_NUMBERS // (p + factor_count**2)
+        for rows, kinds, place in blocks_of_like_rows(pattern_of, block_size):
             patterns = masks[kinds].to(values)
             totals = shares.new_zeros(len(kinds)).index_add_(0, place, shares[rows])
             seen = patterns if len(kinds) == len(rows) else patterns[place]

@@ -5,6 +5,7 @@ since their small matrices have the same size. Shapes are for B data sets of n r
 A row's share is its weight as a fraction of its data set's total.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -141,3 +142,12 @@ def find_patterns(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     masks = seen.new_zeros(len(counts), seen.shape[1])
     masks[pattern_of] = seen
     return masks, pattern_of, counts
+
+
+def blocks_of_like_rows(pattern_of: Tensor, size: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Sort the rows by their patterns, and go through them in blocks of at most `size`.
+
+    A block is its rows' indices, its distinct patterns, and each row's place among those patterns.
+    """
+    for rows in pattern_of.argsort().split(max(1, size)):
+        yield rows, *pattern_of[rows].unique_consecutive(return_inverse=True)
