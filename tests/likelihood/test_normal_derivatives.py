@@ -11,7 +11,6 @@ from torchsem._fitting import single
 from torchsem._likelihood import factor_form, factor_gradient
 from torchsem._likelihood.base import Likelihood
 from torchsem._likelihood.loss import unit_scale
-from torchsem._likelihood.normal import NormalLikelihood
 
 NESTED = HERE / "reference" / "lavaan_calls" / "two_level" / "data" / "nested.csv"
 LEVELS = "level: 1; f =~ y1 + y2 + y3; f ~ x1; level: 2; f =~ y1 + y2 + y3; f ~ w1"
@@ -76,8 +75,8 @@ def test_the_factor_form_gives_the_deviance_and_expected_information_of_the_whol
     monkeypatch.setattr(factor_form, "is_quicker", lambda *_: True)
     structure = likelihood.structure
     m = structure.matrices(theta[None])
-    plain = NormalLikelihood.deviance_of_group(likelihood, structure, m, 0)
-    for found, wanted in zip(likelihood.deviance_of_group(structure, m, 0), plain, strict=True):
+    plain = likelihood.by_group[0].deviance(*structure.moments(m).select(slice(None), 0).tensors())
+    for found, wanted in zip(likelihood.factored_deviance(structure, m, 0), plain, strict=True):
         close(found, wanted, 1e-10)
     changes = structure.jacobian(m).flat()[0, 0]
     moments = structure.moments(m).select(0, 0).tensors()

@@ -38,7 +38,8 @@ class _OfModel(RowDeviance):
         self._likelihood = likelihood
 
     def evaluate_model(self, structure: Structure, m: Matrices) -> Evaluation:
-        return self.evaluation(structure.moments(m), self._likelihood.deviance(structure, m))
+        implied = structure.moments(m)
+        return self.evaluation(implied, self._likelihood.deviance(structure, m, implied))
 
     def quick_loss(self, structure: Structure, theta: Tensor) -> Tensor | None:
         deviance = self._likelihood.quick_deviance(structure, theta)
@@ -75,19 +76,21 @@ class NormalLikelihood(Likelihood):
         groups, for a batch of one.
         """
 
-    def deviance_of_group(self, structure: Structure, m: Matrices, group: int) -> Deviance:
-        """One group's mean deviance, with its gradients in Σ and μ, for a batch of one.
+    def factored_deviance(self, structure: Structure, m: Matrices, group: int) -> Deviance | None:
+        """One group's deviance from Σ's factor form, or None if the whole Σ is as quick."""
+        return None
+
+    def deviance(self, structure: Structure, m: Matrices, implied: Moments) -> Deviance:
+        """Each group's mean deviance, with its gradients in the `implied` Σ and μ: (1, G, ...).
 
         The solver may pass another `structure` than this likelihood's, such as one with free
         scales.
         """
-        moments = structure.moments(m).select(slice(None), group)
-        return self.by_group[group].deviance(*moments.tensors())
-
-    def deviance(self, structure: Structure, m: Matrices) -> Deviance:
-        """`deviance_of_group` for every group, (1, G, ...)."""
-        groups = range(len(self.units.sizes))
-        return Deviance.of_groups(self.deviance_of_group(structure, m, g) for g in groups)
+        return Deviance.of_groups(
+            self.factored_deviance(structure, m, group)
+            or of_group.deviance(*implied.select(slice(None), group).tensors())
+            for group, of_group in enumerate(self.by_group)
+        )
 
     def quick_deviance(self, structure: Structure, theta: Tensor) -> Tensor | None:
         """The groups' mean deviances, (1, G), as `Discrepancy.quick_loss` describes."""
@@ -115,7 +118,7 @@ class NormalLikelihood(Likelihood):
         structure = self.structure
         m = structure.matrices(theta[None])
         jacobian = structure.jacobian(m)
-        _, in_cov, in_mean = self.deviance(structure, m)
+        _, in_cov, in_mean = self.deviance(structure, m, structure.moments(m))
         sizes = theta.new_tensor(self.units.sizes).unsqueeze(1)
         gradient = Moments(in_cov * sizes.unsqueeze(2), in_mean * sizes)
         total = self._of_all_groups(m, jacobian, expected=False)

@@ -54,12 +54,10 @@ class NormalRows(NormalLikelihood):
             by_group.append(deviance)
         return torch.stack(by_group)[None]
 
-    def deviance_of_group(self, structure: Structure, m: Matrices, group: int) -> Deviance:
+    def factored_deviance(self, structure: Structure, m: Matrices, group: int) -> Deviance | None:
         mean, cov, *_ = _implied(structure, m, group)
         gaps = self.by_group[group].gaps
-        if factor_form.is_quicker(gaps, cov):
-            return factor_form.deviance(gaps, cov, mean)
-        return super().deviance_of_group(structure, m, group)
+        return factor_form.deviance(gaps, cov, mean) if factor_form.is_quicker(gaps, cov) else None
 
     def of_part(self, theta: Tensor, part: Part) -> Tensor:
         structure = self.structure
