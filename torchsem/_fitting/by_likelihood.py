@@ -81,12 +81,12 @@ def _without_moments(sample: Sample, structure: Structure, theta: Tensor) -> Sam
     return replace(sample, moments=moments, stages=tuple(stages))
 
 
-def _require_matrices(structure: Structure, alternative: str) -> None:
-    """Refuse q × q matrices that would not fit in memory. `alternative` begins the advice."""
+def _require_matrices(structure: Structure, advice: str) -> None:
+    """Refuse q × q matrices that would not fit in memory, with this advice."""
     require_memory(
         _MATRICES_HELD * structure.size**2,
         f"The information matrix of {structure.size:,} parameters",
-        f"{alternative} no matrix of that size.",
+        advice,
     )
 
 
@@ -113,7 +113,9 @@ def _best_maximum(
         if not is_exact:
             return Maximum(solve(next(starts)), None)
         return past_saddles(likelihood, solve, next(starts), settings)
-    _require_matrices(likelihood.structure, "Train on model.log_prob, which needs")
+    _require_matrices(
+        likelihood.structure, "Train on model.log_prob, which needs no matrix of that size."
+    )
     for start in starts:
         found = maximum(likelihood, start, settings, is_exact)
         if likelihood.accepts(theta := found.solution.theta[0]):
@@ -161,7 +163,8 @@ def fit_by_likelihood(
     if constants is not None:
         structure, given = without_constants(constants, structure, given)
         rows = rows.with_columns(constants.is_kept, constants.table)
-    if not rows.categories:  # The result keeps the rows, and these may be the user's own tensor.
+    # The result keeps the rows, which may be the user's own tensor unless items were recoded.
+    if not rows.categories:
         rows = rows.mapped(Tensor.clone)
     likelihood = observation_of(structure.table).likelihood(structure, rows, options.quadrature)
     sample = _rough_sample(likelihood).with_constants(constants)
@@ -241,7 +244,9 @@ def _inference(
 ) -> Inference:
     """The standard errors, with the notes from them and from any deferred check."""
     try:
-        _require_matrices(fit.structure, "The estimates and model.log_prob need")
+        _require_matrices(
+            fit.structure, "The estimates and model.log_prob need no matrix of that size."
+        )
     except SizeError as error:
         return too_large(fit.theta, error)
     with computing(fit.structure.p, fit.structure.device):

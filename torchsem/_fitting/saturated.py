@@ -25,7 +25,8 @@ from torchsem.errors import DataError
 
 # Up to this many columns, the saturated model usually takes less than a second.
 _MOST_COLUMNS_AT_ONCE = 100
-# The kinds of standard errors that a fit by the likelihood alone offers.
+# The values of `se` that name the same formula with and without the saturated model. "sandwich" is
+# not one: without that model it means "huber_white".
 _ERRORS_WITHOUT_IT = (None, "auto", "normal", "observed", "huber_white")
 
 
@@ -46,11 +47,11 @@ def defers_saturated_model(structure: Structure, rows: Rows, options: FitOptions
         or table.constraints
     )
     gains_by_it = (
-        # Only a fit to moments keeps the matrices of several groups in blocks.
+        # A fit to moments keeps each group's information apart, which saves time and memory.
         structure.entries.partition is not None
-        # With many variables, two levels mostly end on a bound; see `needs_saturated_model_now`.
+        # Two-level fits of many variables mostly end on a bound, and would then start again.
         or observation.needs_clusters
-        # It refuses a variable that is constant in one group.
+        # The saturated model's checks refuse a variable that is constant in one group.
         or (len(rows.counts) > 1 and (rows.means_and_variances()[1] == 0).any())
     )
     return not (needs_it or gains_by_it)

@@ -56,8 +56,9 @@ class Likelihood(ABC):
 
     needs_bounds = True  # Whether it is undefined for negative variances, even if Σ is definite.
     estimates_predictors = False  # Whether its solver finds the fixed predictors' moments too.
-    plain_errors = "observed"  # The value of `se` that stands for H⁻¹ by default.
-    floors: tuple[Tensor, float] | None = None  # Any of the solver's, as in `AnyFit.floors`.
+    plain_errors = "observed"  # The name that a result gives to standard errors from H⁻¹.
+    # Any lower bounds that the solver put on the uniquenesses, in the form of `AnyFit.floors`.
+    floors: tuple[Tensor, float] | None = None
     error = 0.0
     shares_work = False
 

@@ -12,8 +12,9 @@ written out. With M = ttᵀ − K/2, and the columns as indices,
     information  w w′ (K[u, u′] M[v, v′] + K[u, v′] M[v, u′]
                        + K[v, u′] M[u, v′] + K[v, v′] M[u, u′])
 
-A variable's mean acts like an entry whose u is its axis, and whose v has t = 1 and K = 0. That v is
-the basis's last column. The expected information puts K in place of ttᵀ, but for that 1.
+The same formulas serve a variable's mean. Its u is that variable's unit vector, and its v is the
+basis's last column, which is given t = 1 and K = 0. The expected information replaces ttᵀ by its
+expectation, which is K except for a 1 in the last diagonal cell.
 """
 
 import itertools
@@ -35,7 +36,7 @@ from torchsem._structure.derivatives.jacobian import Jacobian
 # For a row that lacks k values, `Completion` takes about as long as this many times k²
 # multiplications, since it gathers and scatters each of those cells.
 _COST_OF_MISSING_PAIR = 1000
-_FEWEST_IN_RECTANGLE = 16  # Fewer entries are not worth the calls of their own.
+_FEWEST_IN_RECTANGLE = 16  # With fewer entries, a separate product costs more than it saves.
 
 
 class _Block(NamedTuple):

@@ -71,12 +71,16 @@ class RowsInFactorForm:
                 return None
             by_block = (_of_block(block, cov, root, mean) for block in self._blocks)
             value, *gradients = reduce(lambda a, b: list(map(torch.add, a, b)), by_block)
+        # Each added term is 0, and hands autograd the gradient in one part.
         pairs = zip((*cov, mean), gradients, strict=True)
         return value + sum(((part - part.detach()) * gradient).sum() for part, gradient in pairs)
 
 
 def _of_block(block: _Block, cov: FactorCov, root: Tensor, mean: Tensor) -> list[Tensor]:
-    """A block's share of the deviance, and of its gradients in U, C, d and μ. `root` is C's."""
+    """A block's share of the deviance, and of its gradients in U, C, d and μ.
+
+    `root` is a matrix R with RRᵀ = C.
+    """
     check_interrupt()
     loadings, _, unique = cov
     p, r = loadings.shape

@@ -34,7 +34,7 @@ _STALLED_ROUNDS = 3  # After so many exact rounds that gain nothing, more will n
 # Over a step this short, the information changes too little to show in the standard errors.
 _SAME_INFORMATION = 1e-4
 _SADDLE_STEPS = (0.3, -0.3, 0.03, -0.03)  # Tried in turn, in the standard deviations of one unit.
-_MOST_SADDLES = 3  # Each is a symmetry of the data that the start shares, so even one is rare.
+_MOST_SADDLES = 3  # A search ends at a saddle only if the data are symmetric, so even one is rare.
 _SQP_STEPS = 100  # Each takes an exact information matrix, and ten is usual.
 
 
@@ -192,7 +192,10 @@ def maximum(
 def past_saddles(
     likelihood: Likelihood, solve: Callable[[Tensor], Solution], start: Tensor, settings: Settings
 ) -> Maximum:
-    """The maximum by another solver, which cannot tell one from a saddle. `solve` takes a start."""
+    """Run `solve` from `start`, and again from a better point whenever it ends at a saddle.
+
+    `solve` is a solver that stops wherever the gradient is 0. It takes a start, (q,).
+    """
     solution = solve(start)
     for _ in range(_MOST_SADDLES):
         if not solution.converged(settings):

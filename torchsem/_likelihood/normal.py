@@ -64,7 +64,10 @@ class NormalLikelihood(Likelihood):
     @property
     @abstractmethod
     def by_group(self) -> Sequence[RowLikelihood]:
-        """Each group's likelihood as a function of Σ and μ, with that of any fixed predictors."""
+        """Each group's likelihood as a function of Σ and μ.
+
+        Unlike `of_part`, it is not conditional on any fixed predictors.
+        """
 
     @abstractmethod
     def information_of_group(

@@ -68,7 +68,8 @@ def _rough_information(data: Clusters, cov: Tensor) -> tuple[Tensor, Tensor]:
     level_2 = data.levels.between_columns
     degrees_within = torch.as_tensor(data.row_count / data.count - 1).to(cov).clamp(min=1)
     precision = Posterior(data, cov, 0 * cov[0]).mean_precision
-    # A column that this group lacks has no precision, and any of the right size will do.
+    # A column that this group lacks has a precision of 0. One over its variance stands in for that,
+    # to keep the matrix invertible.
     within, between = levels.blocks(cov)
     variances = diagonal(between) + pad(diagonal(within), (0, len(between) - len(within)))
     precision = precision + torch.where(diagonal(precision) == 0, 1 / variances, 0).diag_embed()

@@ -1,4 +1,4 @@
-"""The normal likelihood of clusters without random slopes, as the engine for likelihoods needs it.
+"""The normal likelihood of clusters without random slopes, for a fit without a saturated model.
 
 `likelihood` and `posterior` have the formulas, as functions of the moments.
 """
@@ -27,7 +27,7 @@ class NormalClusters(NormalLikelihood):
         table = structure.table
         numbers = cluster_numbers(rows)
         super().__init__(structure, rows, cluster_units(numbers, rows.values))
-        # A pass takes all of a group's clusters, whatever part it is for.
+        # `of_part` computes all of a group's clusters at once, so smaller parts would save nothing.
         self.numbers_per_unit = 1
         levels = Levels.of(table.observed, table.between, structure.device)
         self._data = []
